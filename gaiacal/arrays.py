@@ -1,0 +1,91 @@
+"""Array types, and the `attrs` fields that the domain classes share."""
+
+import math
+from collections.abc import Callable
+from typing import Any, TypeAlias
+
+import attrs
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from gaiacal.errors import SettingError
+
+Array: TypeAlias = NDArray[Any]
+Validator: TypeAlias = Callable[[Any, "attrs.Attribute[Any]", Any], None]
+
+
+def frozen_array(values: ArrayLike) -> Array:
+    """A read-only float64 copy."""
+    array = np.array(values, dtype=float)
+    array.flags.writeable = False
+    return array
+
+
+def array_field(ndim: int = 1) -> Any:
+    """A read-only array of finite numbers that compares by value and has a short repr."""
+
+    def check(_: Any, attribute: "attrs.Attribute[Any]", value: Array) -> None:
+        if value.ndim != ndim or not np.isfinite(value).all():
+            raise SettingError(f"{attribute.name} must be a {ndim}-D array of finite numbers")
+
+    return attrs.field(
+        converter=frozen_array,
+        validator=check,
+        eq=attrs.cmp_using(eq=np.array_equal),
+        hash=False,
+        repr=lambda value: f"<array {'×'.join(map(str, value.shape))}>",
+    )
+
+
+def requires(test: Callable[[Any], bool], wanted: str) -> Validator:
+    """A validator that says what it wanted."""
+
+    def check(_: Any, attribute: "attrs.Attribute[Any]", value: Any) -> None:
+        try:
+            valid = test(value)
+        except TypeError:
+            valid = False
+        if not valid:
+            raise SettingError(f"{attribute.name} must be {wanted}, not {value!r}", value)
+
+    return check
+
+
+def whole_number(low: int, high: int) -> Validator:
+    return requires(
+        lambda value: isinstance(value, int | np.integer) and low <= value <= high,
+        f"a whole number from {low} to {high:,}",
+    )
+
+
+def one_of(*choices: str) -> Validator:
+    return requires(lambda value: value in choices, "one of " + ", ".join(choices))
+
+
+positive = requires(lambda value: 0 < value < math.inf, "a positive number")
+not_negative = requires(lambda value: 0 <= value < math.inf, "zero or a positive number")
+finite = requires(math.isfinite, "a finite number")
+fraction = requires(lambda value: 0 <= value <= 1, "between 0 and 1")
+optional_positive = attrs.validators.optional(positive)
+
+
+def group_rows(keys: Array) -> dict[int, Array]:
+    """The row numbers that hold each integer key, in their own order."""
+    if not len(keys):
+        return {}
+    low = keys.min()
+    narrow = keys.max() - low < 2**16  # NumPy sorts 16-bit keys in linear time
+    order = np.argsort((keys - low).astype(np.uint16) if narrow else keys, kind="stable")
+    ordered = keys[order]
+    starts = np.flatnonzero(ordered[1:] != ordered[:-1]) + 1
+    firsts = ordered[np.concatenate([[0], starts])].tolist()
+    return dict(zip(firsts, np.split(order, starts), strict=True))
+
+
+def robust_scatter(values: Array) -> float:
+    """The standard deviation of a normal distribution with the same median absolute deviation."""
+    return float(1.4826 * np.median(np.abs(values - np.median(values))))
+
+
+def rms(values: ArrayLike) -> float:
+    return float(np.sqrt(np.mean(np.square(values))))

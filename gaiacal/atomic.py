@@ -1,0 +1,74 @@
+"""Files that appear whole or not at all."""
+
+import os
+import secrets
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import BinaryIO, TypeAlias
+
+from gaiacal.errors import FileError, GaiacalError
+
+PathLike: TypeAlias = str | os.PathLike[str]
+
+
+def refuse_to_overwrite(output: PathLike, inputs: Iterable[PathLike | None]) -> None:
+    """Raise if `output` is one of `inputs`, under any name."""
+    target = Path(output)
+    for source in inputs:
+        if source and target.exists() and Path(source).exists() and target.samefile(source):
+            raise FileError(f"{output} is also an input, and is never overwritten; choose "
+                            "another name for the output", output)
+
+
+@contextmanager
+def atomic_file(path: PathLike, *, replace: bool = True) -> Iterator[BinaryIO]:
+    """Write a file that takes its name only once it is complete and on disk.
+
+    With `replace=False`, raise `FileExistsError` if the name has been taken meanwhile.
+    """
+    target = Path(path).resolve()
+    if target.exists() and not target.is_file():
+        raise FileError(f"cannot write {path}: it is not a regular file; give a file's name", path)
+    partial = target.with_name(f".gaiacal-{secrets.token_hex(6)}.partial")
+    try:
+        target.parent.mkdir(parents=True, exist_ok=True)
+        descriptor, unnamed = _open_draft(partial)
+        try:
+            with open(descriptor, "wb", closefd=False) as stream:
+                yield stream
+            os.fsync(descriptor)
+            if unnamed:
+                os.link(f"/proc/self/fd/{descriptor}", partial, src_dir_fd=descriptor)
+        finally:
+            os.close(descriptor)
+        _publish(partial, target, replace)
+    except OSError as error:
+        taken = isinstance(error, FileExistsError) and not replace and target.exists()
+        if taken or isinstance(error, GaiacalError):
+            raise
+        raise FileError(f"cannot write {path}: {error.strerror or error}; check the folder, its "
+                        "permissions and its free space", path) from error
+    finally:
+        with suppress(OSError):
+            partial.unlink()
+
+
+def _open_draft(partial: Path) -> tuple[int, bool]:
+    """An unnamed file where the system has them, since even SIGKILL leaves none behind."""
+    if hasattr(os, "O_TMPFILE") and Path("/proc/self/fd").is_dir():
+        with suppress(OSError):
+            return os.open(partial.parent, os.O_TMPFILE | os.O_WRONLY, 0o666), True
+    flags = os.O_CREAT | os.O_EXCL | os.O_WRONLY | getattr(os, "O_BINARY", 0)
+    return os.open(partial, flags, 0o666), False
+
+
+def _publish(partial: Path, target: Path, replace: bool) -> None:
+    if not replace:
+        try:
+            os.link(partial, target)
+            return
+        except OSError:  # the name is taken, or this file system has no hard links
+            if target.exists():
+                raise FileExistsError(target) from None
+    partial.replace(target)

@@ -1,0 +1,1 @@
+"""The template bank and its SQLite store."""

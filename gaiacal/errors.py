@@ -1,0 +1,53 @@
+"""The errors that gaiacal raises on purpose. Each message names the cause and the remedy."""
+
+
+class GaiacalError(Exception):
+    """The root of all gaiacal's errors. `value` holds what was wrong, where there is one."""
+
+    def __init__(self, message: str, value: object = None) -> None:
+        super().__init__(message)
+        self.value = value
+
+
+class SettingError(GaiacalError, ValueError):
+    """An argument, a setting or an instrument description is not valid."""
+
+
+class TableError(GaiacalError, ValueError):
+    """A table or an image cannot be read without guessing."""
+
+
+class FileError(GaiacalError, OSError):
+    """A file is missing, or cannot be written."""
+
+
+class BankError(GaiacalError, OSError):
+    """A bank is missing, damaged, foreign, too new or busy."""
+
+
+class ConflictError(GaiacalError, ValueError):
+    """New data or settings contradict what the bank already holds."""
+
+
+class MissingTemplateError(GaiacalError, LookupError):
+    """The bank has no template for that unit at that time."""
+
+
+class CalibrationError(GaiacalError, RuntimeError):
+    """The windows do not determine a template."""
+
+
+class ClusterError(GaiacalError, ConnectionError):
+    """The Dask scheduler cannot be reached, or the cluster could not finish the work."""
+
+
+class MissingExtraError(GaiacalError, ImportError):
+    """An optional dependency is not installed."""
+
+    @classmethod
+    def of(cls, extra: str) -> "MissingExtraError":
+        return cls(f"this needs the '{extra}' extra: in a clone, run pip install '.[{extra}]'")
+
+
+class GaiacalWarning(UserWarning):
+    """The work went on, but something deserves a look."""

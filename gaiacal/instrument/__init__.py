@@ -1,0 +1,1 @@
+"""The hardware: telescopes, CCDs, the focal plane and the mission's clock."""

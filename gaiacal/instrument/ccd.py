@@ -1,0 +1,42 @@
+"""A detector."""
+
+import attrs
+import numpy as np
+
+from gaiacal.arrays import Array, not_negative, optional_positive, positive, requires, whole_number
+
+
+def _optional_pair(values: tuple[float, ...] | list[float] | None) -> tuple[float, ...] | None:
+    return None if values is None else tuple(values)
+
+
+@attrs.frozen
+class CCD:
+    """One detector. Noise, background and saturation are in electrons a sample."""
+
+    row: int = attrs.field(default=1, validator=whole_number(1, 64))
+    strip: int = attrs.field(default=1, validator=whole_number(1, 64))
+    pixel_um: float = attrs.field(default=10.0, validator=positive)
+    read_noise: float = attrs.field(default=0.0, validator=not_negative)
+    background: float | None = attrs.field(  # None: fitted in each window
+        default=None, validator=attrs.validators.optional(not_negative)
+    )
+    saturation: float | None = attrs.field(default=None, validator=optional_positive)
+    full_well: float | None = attrs.field(default=None, validator=optional_positive)  # a pixel
+    diffusion_um: float = attrs.field(default=0.0, validator=not_negative)  # Gaussian sigma
+    tdi_phases: int = attrs.field(default=0, validator=whole_number(0, 64))  # 0: no TDI
+    exposure_s: float = attrs.field(default=1.0, validator=positive)
+    ac_range: tuple[float, ...] | None = attrs.field(  # None: taken from the data
+        default=None,
+        converter=_optional_pair,
+        validator=requires(
+            lambda pair: pair is None or (len(pair) == 2 and pair[1] - pair[0] > 0),
+            "a first and a larger last across-scan coordinate",
+        ),
+    )
+
+    def transfer(self, frequency: Array) -> Array:
+        """What pixel, charge diffusion (the MTF) and TDI steps leave of cycles a pixel."""
+        diffusion = np.exp(-2 * (np.pi * frequency * self.diffusion_um / self.pixel_um) ** 2)
+        steps = np.sinc(frequency / self.tdi_phases) if self.tdi_phases else 1.0
+        return np.sinc(frequency) * diffusion * steps

@@ -1,0 +1,102 @@
+"""Instrument descriptions in TOML."""
+
+import math
+import tomllib
+from importlib import resources
+from pathlib import Path
+from typing import Any, TypeVar
+
+import attrs
+
+from gaiacal.atomic import PathLike
+from gaiacal.errors import SettingError
+from gaiacal.instrument.ccd import CCD
+from gaiacal.instrument.telescope import Telescope
+from gaiacal.sources.bins import TemperatureBins
+
+Part = TypeVar("Part")
+
+_BUILT_IN = ("gaia", "generic")
+_KEYS = ("name", "rows", "strips", "uas_per_pixel", "telescope", "ccd", "override", "bins")
+_MAX_BYTES = 1_000_000
+_UAS_PER_RADIAN = math.degrees(3600e6)
+
+
+def read_description(source: PathLike) -> dict[str, Any]:
+    try:
+        if source in _BUILT_IN:
+            content = (resources.files("gaiacal.instrument") / f"{source}.toml").read_bytes()
+        else:
+            with Path(source).open("rb") as stream:
+                content = stream.read(_MAX_BYTES + 1)
+        if len(content) > _MAX_BYTES:
+            raise SettingError("a description may be 1 MB at most; is this the right file?")
+        wide = content.startswith((b"\xff\xfe", b"\xfe\xff"))
+        text = content.decode("utf-16" if wide else "utf-8-sig")
+        return {"name": Path(source).stem} | tomllib.loads("\n".join(text.splitlines()))
+    except OSError as error:
+        raise SettingError(f"{error.strerror}; give gaia, generic or a TOML file") from error
+    except (tomllib.TOMLDecodeError, UnicodeError) as error:
+        raise SettingError(f"not valid TOML in UTF-8 ({error}); correct the file") from error
+
+
+def parse_description(description: dict[str, Any]) -> dict[str, Any]:
+    """The fields of a `FocalPlane`."""
+    _check_keys(description, _KEYS, "the top level")
+    telescopes = [
+        _build(Telescope, {"number": number} | table, "[[telescope]]")
+        for number, table in enumerate(_tables(description, "telescope") or [{}], 1)
+    ]
+    ccds = _ccds(description)
+    fields = {"name": description["name"], "telescopes": telescopes, "ccds": ccds}
+    fields["bins"] = _build(TemperatureBins, description.get("bins", {}), "[bins]")
+    if "uas_per_pixel" in description:
+        fields["uas_per_pixel"] = description["uas_per_pixel"]
+    elif focal_length_m := telescopes[0].focal_length_m:
+        fields["uas_per_pixel"] = ccds[0].pixel_um * 1e-6 / focal_length_m * _UAS_PER_RADIAN
+    return fields
+
+
+def _ccds(description: dict[str, Any]) -> list[CCD]:
+    last = {"row": description.get("rows", 1), "strip": description.get("strips", 1)}
+    corner = _build(CCD, last, "rows and strips")
+    common = description.get("ccd", {})
+    _build(CCD, common, "[ccd]")
+    overrides = _tables(description, "override")
+    unused = list(overrides)
+    ccds = []
+    for row in range(1, corner.row + 1):
+        for strip in range(1, corner.strip + 1):
+            fields = dict(common)
+            for override in overrides:
+                if override.get("row", row) == row and override.get("strip", strip) == strip:
+                    fields |= override
+                    unused = [other for other in unused if other is not override]
+            ccds.append(_build(CCD, fields | {"row": row, "strip": strip}, "[[override]]"))
+    if unused:
+        raise SettingError(f"[[override]] {unused[0]} matches no CCD; check its row and strip")
+    return ccds
+
+
+def _tables(description: dict[str, Any], key: str) -> list[dict[str, Any]]:
+    tables = description.get(key, [])
+    tables = tables if isinstance(tables, list) else [tables]
+    if not all(isinstance(table, dict) for table in tables):
+        raise SettingError(f"write each {key} as a [[{key}]] table")
+    return tables
+
+
+def _build(kind: type[Part], table: Any, place: str) -> Part:
+    _check_keys(table, tuple(attrs.fields_dict(kind)), place)  # type: ignore[arg-type]
+    try:
+        return kind(**table)
+    except (SettingError, TypeError) as error:
+        raise SettingError(f"in {place}, {error}") from error
+
+
+def _check_keys(table: Any, known: tuple[str, ...], place: str) -> None:
+    if not isinstance(table, dict):
+        raise SettingError(f"{place} must be a table with the keys {', '.join(known)}")
+    for key in table:
+        if key not in known:
+            raise SettingError(f"unknown key {key!r} in {place}; use {', '.join(known)}", key)

@@ -1,0 +1,103 @@
+"""The focal plane, and the units that are calibrated one by one."""
+
+import math
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import attrs
+import numpy as np
+
+from gaiacal.arrays import Array
+from gaiacal.atomic import PathLike
+from gaiacal.errors import SettingError
+from gaiacal.instrument.ccd import CCD
+from gaiacal.instrument.description import parse_description, read_description
+from gaiacal.instrument.telescope import Telescope
+from gaiacal.sources.bins import TemperatureBins
+
+GAIA_UAS_PER_PIXEL = 58_930.0
+
+
+class Unit(NamedTuple):
+    """One CCD seen through one telescope."""
+
+    telescope: int
+    row: int
+    strip: int
+
+    def __str__(self) -> str:
+        return f"telescope {self.telescope}, row {self.row}, strip {self.strip}"
+
+
+@attrs.frozen
+class FocalPlane:
+    """Telescopes that share a full grid of CCDs, and the colour bins to calibrate them in."""
+
+    name: str = attrs.field(converter=str)
+    telescopes: tuple[Telescope, ...] = attrs.field(converter=tuple, repr=False)
+    ccds: tuple[CCD, ...] = attrs.field(converter=tuple, repr=False)  # row by row
+    bins: TemperatureBins = attrs.field(factory=TemperatureBins)
+    uas_per_pixel: float = attrs.field(default=GAIA_UAS_PER_PIXEL)
+
+    def __attrs_post_init__(self) -> None:
+        numbers = [telescope.number for telescope in self.telescopes]
+        if not numbers or numbers != list(range(1, len(numbers) + 1)):
+            raise SettingError("telescopes must be numbered 1, 2, … in order", numbers)
+        places = [(ccd.row, ccd.strip) for ccd in self.ccds]
+        if not places or places != [unit[1:] for unit in self.units if unit.telescope == 1]:
+            raise SettingError("the CCDs must fill a grid, listed row by row", places)
+        if not isinstance(self.uas_per_pixel, int | float) or not 0 < self.uas_per_pixel < math.inf:
+            raise SettingError("uas_per_pixel must be a positive number", self.uas_per_pixel)
+
+    @classmethod
+    def load(cls, source: "PathLike | FocalPlane" = "gaia") -> "FocalPlane":
+        """ "gaia", "generic", or the path of a TOML description."""
+        if isinstance(source, FocalPlane):
+            return source
+        try:
+            return cls(**parse_description(read_description(source)))
+        except SettingError as error:
+            raise SettingError(f"instrument {source}: {error}", error.value) from error
+
+    @classmethod
+    def from_dict(cls, fields: dict[str, Any]) -> "FocalPlane":
+        """The inverse of `attrs.asdict`."""
+        parts = {
+            "telescopes": [Telescope(**each) for each in fields["telescopes"]],
+            "ccds": [CCD(**each) for each in fields["ccds"]],
+            "bins": TemperatureBins(**fields["bins"]),
+        }
+        return cls(**(fields | parts))
+
+    @property
+    def shape(self) -> tuple[int, int, int]:
+        """The numbers of telescopes, rows and strips."""
+        return len(self.telescopes), self.ccds[-1].row, self.ccds[-1].strip
+
+    @cached_property
+    def units(self) -> tuple[Unit, ...]:
+        """Every unit; a unit's place here is its index."""
+        return tuple(Unit(t + 1, r + 1, s + 1) for t, r, s in np.ndindex(self.shape))
+
+    def index(self, telescope: int | None, row: int | None, strip: int | None) -> int:
+        """The index of one unit. A part of which the instrument has only one may be None."""
+        index = 0
+        asked = (telescope, row, strip)
+        for name, number, size in zip(Unit._fields, asked, self.shape, strict=True):
+            if number is None and size == 1:
+                number = 1
+            if number is None or number not in range(1, size + 1):
+                raise SettingError(f"{self.name} has no {name} {number}; give 1 to {size}", number)
+            index = index * size + int(number) - 1
+        return index
+
+    def telescope_of(self, unit: int) -> Telescope:
+        return self.telescopes[unit // len(self.ccds)]
+
+    def ccd_of(self, unit: int) -> CCD:
+        return self.ccds[unit % len(self.ccds)]
+
+    def per_unit(self, ccd_field: str) -> Array:
+        """A CCD's field for each unit index, NaN where it is None and for the index −1."""
+        values = [getattr(ccd, ccd_field) for ccd in self.ccds] * len(self.telescopes)
+        return np.array([*values, None], dtype=float)

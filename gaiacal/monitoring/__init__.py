@@ -1,0 +1,1 @@
+"""Measuring new windows against a bank, and detecting drift."""

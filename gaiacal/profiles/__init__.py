@@ -1,0 +1,1 @@
+"""Signals, bases, templates and the astrometric bias between them."""

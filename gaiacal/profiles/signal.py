@@ -1,0 +1,86 @@
+"""A super-resolved profile."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Self
+
+import attrs
+import numpy as np
+from numpy.typing import ArrayLike
+
+from gaiacal.arrays import Array, array_field, frozen_array
+from gaiacal.errors import SettingError
+from gaiacal.profiles.plotting import axes_for
+from gaiacal.profiles.sampling import STENCIL, full_width, grid, resample
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+@attrs.frozen
+class Signal:
+    """The share of a star's flux in a pixel centred `x` pixels from it, with its uncertainty."""
+
+    x: Array = array_field()
+    values: Array = array_field()
+    uncertainty: Array = attrs.field(
+        default=attrs.Factory(lambda self: np.zeros_like(self.values), takes_self=True),
+        converter=frozen_array,
+        eq=False,
+        repr=False,
+    )
+
+    def __attrs_post_init__(self) -> None:
+        if not self.x.shape == self.values.shape == self.uncertainty.shape:
+            raise SettingError("x, values and uncertainty must have the same length")
+        steps = np.diff(self.x)
+        if len(self.x) < STENCIL or steps.min() <= 0 or np.ptp(steps) > 1e-6 * steps[0]:
+            raise SettingError(f"x must rise in even steps, through {STENCIL} points or more")
+        if self.values.max() <= 0 or not (self.uncertainty >= 0).all():
+            raise SettingError("a signal needs a positive peak and no negative uncertainty")
+
+    @classmethod
+    def mean(cls, signals: Sequence["Signal"]) -> Self:
+        """The average (Eq. 19), over the range that most of the signals cover."""
+        if not signals:
+            raise SettingError("give at least one signal")
+        x = signals[0].x
+        if not all(np.array_equal(signal.x, x) for signal in signals):
+            x = grid(*np.median([signal.x[[0, -1]] for signal in signals], axis=0))
+        return cls(x, np.mean([signal.on(x) for signal in signals], axis=0))
+
+    def __call__(self, x: ArrayLike) -> Array:
+        return resample(self.x, self.values, x)
+
+    def derivative(self, x: ArrayLike) -> Array:
+        return resample(self.x, self.values, x, derivative=True)
+
+    def on(self, x: Array) -> Array:
+        """Like calling the signal, but with no interpolation where `x` is its own grid."""
+        return self.values if np.array_equal(x, self.x) else self(x)
+
+    @property
+    def fwhm(self) -> float:
+        """The full width at half maximum, in pixels."""
+        return full_width(self.x, self.values)
+
+    def shifted(self, pixels: float) -> Self:
+        """The same shape, moved towards larger x."""
+        return attrs.evolve(self, values=self(self.x - pixels))
+
+    def mirrored(self) -> Self:
+        return type(self)(-self.x[::-1], self.values[::-1], self.uncertainty[::-1])
+
+    def symmetrised(self) -> Self:
+        """The even part (Eq. 20)."""
+        return type(self)(self.x, (self.values + self(-self.x)) / 2)
+
+    def widened(self, factor: float) -> Self:
+        return type(self)(self.x, self(self.x / factor) / factor)
+
+    def plot(self, axes: "Axes | None" = None, label: str = "signal") -> "Axes":
+        """Draw the profile within a band of one standard deviation."""
+        axes = axes_for(axes, "share of the flux in a pixel")
+        (line,) = axes.plot(self.x, self.values, label=label)
+        low, high = self.values - self.uncertainty, self.values + self.uncertainty
+        axes.fill_between(self.x, low, high, color=line.get_color(), alpha=0.3, linewidth=0)
+        return axes

@@ -1,0 +1,11 @@
+"""Diffraction optics and synthetic windows."""
+
+from gaiacal.simulation.changes import Change
+from gaiacal.simulation.dirt import Dirt
+from gaiacal.simulation.field import WavefrontField
+from gaiacal.simulation.optics import Optics
+from gaiacal.simulation.population import Population
+from gaiacal.simulation.simulator import Simulator
+from gaiacal.simulation.wavefront import Wavefront
+
+__all__ = ["Change", "Dirt", "Optics", "Population", "Simulator", "Wavefront", "WavefrontField"]

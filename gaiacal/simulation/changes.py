@@ -1,0 +1,56 @@
+"""What makes an instrument drift."""
+
+import attrs
+import numpy as np
+
+from gaiacal.arrays import Array, finite, one_of
+from gaiacal.instrument import clock
+from gaiacal.instrument.focal_plane import Unit
+from gaiacal.sources.spectrum import CHANNELS_NM
+
+CAUSES = ("refocus", "contamination", "shift", "trail")
+
+_TRAIL_FLUX = 1e5  # electrons, at which a trail has its nominal size
+_TRAIL_PIXELS = 2.0
+
+
+@attrs.frozen
+class Change:
+    """A step of `size` at `time`; or, with `ramp`, a growth of `size` a day from then on.
+
+    "refocus" is in nm of Zernike focus, "contamination" in optical depth at 500 nm, "shift" in
+    µas, and "trail" in the share of a 100,000-electron star's charge that is delayed. It affects
+    the units that match `telescope`, `row` and `strip`, where those are given.
+    """
+
+    cause: str = attrs.field(validator=one_of(*CAUSES))
+    size: float = attrs.field(validator=finite)
+    time: int = attrs.field(converter=clock.instant, repr=lambda time: str(clock.iso(time)))
+    ramp: bool = False
+    telescope: int | None = None
+    row: int | None = None
+    strip: int | None = None
+
+    def affects(self, unit: Unit) -> bool:
+        wanted = (self.telescope, self.row, self.strip)
+        return all(part in (None, own) for part, own in zip(wanted, unit, strict=True))
+
+    def amount(self, time: Array) -> Array:
+        days = (time - self.time) / clock.DAY
+        return self.size * (np.maximum(days, 0) if self.ramp else days >= 0)
+
+
+def transmission(optical_depth: float) -> Array:
+    """Of a layer that scatters as 1/λ², in each spectral channel."""
+    return np.exp(-optical_depth * (500 / CHANNELS_NM) ** 2)
+
+
+def trailed(electrons: Array, share: Array, flux: Array) -> Array:
+    """Delay part of each sample's charge [sample, star]; faint stars lose more, as to traps."""
+    captured = electrons * np.clip(share * (flux / _TRAIL_FLUX) ** -0.3, 0, 1)
+    released, held = 1 - np.exp(-1 / _TRAIL_PIXELS), np.zeros(electrons.shape[1])
+    result = electrons - captured
+    for sample, caught in zip(result, captured, strict=True):
+        sample += released * held
+        held = (1 - released) * held + caught
+    return result

@@ -1,0 +1,95 @@
+"""Noise-free images of many stars in one unit."""
+
+from functools import lru_cache
+
+import attrs
+import numpy as np
+
+from gaiacal.arrays import Array
+from gaiacal.instrument.ccd import CCD
+from gaiacal.instrument.telescope import Telescope
+from gaiacal.jit import kernel, step
+from gaiacal.simulation.changes import transmission
+from gaiacal.simulation.field import WavefrontField
+from gaiacal.simulation.optics import Optics
+from gaiacal.simulation.wavefront import FOCUS, Wavefront
+from gaiacal.sources.spectrum import channel_shares, planck_photons
+
+_STEPS = 32  # a pixel; cubic interpolation between them is good to 2e-8
+_REACH = 18  # pixels
+_X = np.arange(-_REACH * _STEPS, _REACH * _STEPS + 1) / _STEPS
+_INVERSE_K = np.linspace(1 / 500_000, 1 / 1400, 72)
+
+
+@lru_cache(maxsize=4)
+def _optics(telescope: Telescope, ccd: CCD) -> Optics:
+    return Optics(telescope, ccd, _X)
+
+
+@lru_cache(maxsize=1)
+def blackbody_shares() -> Array:
+    return channel_shares(planck_photons(1 / _INVERSE_K))
+
+
+def blackbody_place(temperature: Array) -> Array:
+    """Where temperatures fall among the rows of `blackbody_shares`."""
+    return (1 / temperature - _INVERSE_K[0]) / (_INVERSE_K[1] - _INVERSE_K[0])
+
+
+@lru_cache(maxsize=160)
+def _monochromatic(field: WavefrontField, unit: int, refocus_nm: float) -> Array:
+    """[channel, x, across] at the CCD's two edges and its middle."""
+    ccd = field.instrument.ccd_of(unit)
+    blurring = CCD(pixel_um=ccd.pixel_um, diffusion_um=ccd.diffusion_um, tdi_phases=ccd.tdi_phases)
+    optics = _optics(field.instrument.telescope_of(unit), blurring)
+    focus = Wavefront.of({FOCUS: refocus_nm})
+    return np.stack([optics.monochromatic(field.at(unit, a) + focus) for a in (-1, 0, 1)], axis=-1)
+
+
+@step
+def _cubic(place: float, size: int) -> tuple[int, tuple[float, float, float, float]]:
+    first = max(0, min(int(place) - 1, size - 4))
+    u = place - first
+    return first, (-(u - 1) * (u - 2) * (u - 3) / 6, u * (u - 2) * (u - 3) / 2,
+                   -u * (u - 1) * (u - 3) / 2, u * (u - 1) * (u - 2) / 6)
+
+
+@kernel
+def _draw(table: Array, spectrum: Array, across: Array, first_x: Array, length: int) -> Array:
+    spectra, points, _ = table.shape
+    images = np.zeros((length, len(first_x)))
+    for star in range(len(first_x)):
+        row, in_colour = _cubic(spectrum[star], spectra)
+        a = across[star]
+        before, middle, after = a * (a - 1) / 2, 1 - a * a, a * (a + 1) / 2
+        for k in range(length):
+            place = (first_x[star] + k + _REACH) * _STEPS
+            if 0 <= place < points:
+                point, in_x = _cubic(place, points)
+                total = 0.0
+                for i in range(4):
+                    for j in range(4):
+                        cell = table[row + i, point + j]
+                        value = before * cell[0] + middle * cell[1] + after * cell[2]
+                        total += in_colour[i] * in_x[j] * value
+                images[k, star] = total
+    return images
+
+
+@attrs.frozen(eq=False)
+class UnitImages:
+    """One unit's profiles for a set of spectra, in one state of the instrument."""
+
+    table: Array  # [spectrum, x, across]
+
+    @classmethod
+    def of(
+        cls, field: WavefrontField, unit: int, shares: Array, refocus_nm: float, depth: float
+    ) -> "UnitImages":
+        padded = np.concatenate([shares, np.zeros((max(0, 4 - len(shares)), shares.shape[1]))])
+        detected = padded * transmission(depth)
+        return cls(np.tensordot(detected, _monochromatic(field, unit, refocus_nm), 1))
+
+    def draw(self, spectrum: Array, across: Array, first_x: Array, length: int) -> Array:
+        """[sample, star] for unit flux. A fractional `spectrum` lies between two rows."""
+        return _draw(self.table, spectrum, across, first_x, length)

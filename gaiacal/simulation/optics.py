@@ -1,0 +1,61 @@
+"""The profiles that an aberrated telescope makes on a CCD."""
+
+from functools import cache, cached_property
+
+import attrs
+import numpy as np
+
+from gaiacal.arrays import Array, array_field
+from gaiacal.instrument.ccd import CCD
+from gaiacal.instrument.telescope import Telescope
+from gaiacal.profiles.diffraction import SHIFTS, Diffraction
+from gaiacal.profiles.signal import Signal
+from gaiacal.simulation.wavefront import TERMS, Wavefront, aspect_of, zernikes
+from gaiacal.sources.source import Source
+from gaiacal.sources.spectrum import CHANNELS_NM
+
+_NODES_ALONG, _NODES_ACROSS = 24, 10
+
+
+@cache
+def _overlap(aspect: float) -> tuple[Array, Array]:
+    """Each Zernike's difference between the pupil and its shifted copy, and quadrature weights."""
+    along, along_weights = np.polynomial.legendre.leggauss(_NODES_ALONG)
+    across, across_weights = np.polynomial.legendre.leggauss(_NODES_ACROSS)
+    shift = SHIFTS[:, None, None]
+    middle = (1 - shift) * along[:, None]
+    difference = zernikes(middle + shift, across, aspect) - zernikes(middle - shift, across, aspect)
+    weights = np.outer(along_weights, across_weights).ravel() / 4
+    return difference.reshape(-1, TERMS), weights.astype(np.float32)
+
+
+@attrs.frozen
+class Optics:
+    """Profiles at the offsets `x`, in pixels from the geometric image.
+
+    Binning across scan keeps only the along-scan axis of the optical transfer function, and that
+    is the pupil's autocorrelation along scan. Gauss-Legendre quadrature gives it for a
+    continuous pupil, with no grid and no aliasing.
+    """
+
+    telescope: Telescope
+    ccd: CCD
+    x: Array = array_field()
+
+    @cached_property
+    def _waves(self) -> Array:
+        waves = Diffraction(self.telescope, self.ccd).waves(self.x)
+        return np.concatenate([waves.real, waves.imag], axis=1)
+
+    def monochromatic(self, wavefront: Wavefront) -> Array:
+        """A profile of unit flux for each spectral channel: [channel, x]."""
+        differences, weights = _overlap(aspect_of(self.telescope))
+        path_nm = (differences @ wavefront.coefficients_nm).astype(np.float32)
+        phase = np.outer((2 * np.pi / CHANNELS_NM).astype(np.float32), path_nm)
+        phase = phase.reshape(-1, len(weights))
+        parts = [(part(phase) @ weights).reshape(len(CHANNELS_NM), -1) for part in (np.cos, np.sin)]
+        transfer = np.concatenate([part * (1 - SHIFTS) for part in parts], axis=1)
+        return (transfer[:, None, :] @ self._waves)[:, 0]
+
+    def signal(self, wavefront: Wavefront, source: Source) -> Signal:
+        return Signal(self.x, source.spectrum.shares @ self.monochromatic(wavefront))

@@ -1,0 +1,166 @@
+"""Window tables with a known truth."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import attrs
+import numpy as np
+import pandas as pd
+
+from gaiacal.arrays import Array, group_rows, not_negative, whole_number
+from gaiacal.errors import SettingError
+from gaiacal.instrument import clock
+from gaiacal.instrument.focal_plane import FocalPlane, Unit
+from gaiacal.simulation.changes import CAUSES, Change, trailed
+from gaiacal.simulation.dirt import Dirt, log_uniform, struck
+from gaiacal.simulation.field import WavefrontField
+from gaiacal.simulation.images import UnitImages, blackbody_place, blackbody_shares
+from gaiacal.simulation.population import Population
+from gaiacal.sources.colour import ColourScale
+from gaiacal.sources.passbands import electrons
+from gaiacal.threads import stream_map
+from gaiacal.windows.batch import MAX_SAMPLES, MIN_SAMPLES
+
+BATCH_ROWS = 250_000
+START = "2016-01-01"
+_STATE_NS = clock.DAY // 4  # a ramp of the optics is followed in steps of one revolution
+
+
+def _units(units: Any) -> tuple[Unit, ...]:
+    return tuple(Unit(*unit) for unit in units)
+
+
+@attrs.frozen
+class Simulator:
+    """Observes a population with an instrument. The truth goes into columns named `true_…`.
+
+    Windows have 18 samples for G < 13, 12 down to G = 16 and 6 beyond, unless `length` is given.
+    """
+
+    field: WavefrontField = attrs.field(factory=lambda: WavefrontField.random(FocalPlane.load()))
+    population: Population = attrs.field(factory=Population)
+    units: tuple[Unit, ...] = attrs.field(default=(), converter=_units)  # none: all
+    length: int | None = attrs.field(
+        default=None, validator=attrs.validators.optional(whole_number(MIN_SAMPLES, MAX_SAMPLES))
+    )
+    background: float = attrs.field(default=25.0, validator=not_negative)  # electrons a sample
+    noise: bool = True
+    references: bool = True
+    dirt: Dirt = attrs.field(factory=Dirt)
+    changes: tuple[Change, ...] = attrs.field(default=(), converter=tuple)
+
+    @property
+    def instrument(self) -> FocalPlane:
+        return self.field.instrument
+
+    def windows(
+        self, count: int, seed: int = 0, start: clock.TimeLike = START, days: float = 1.0
+    ) -> pd.DataFrame:
+        """`count` windows, shared evenly among the units, at random times within `days`."""
+        return pd.concat(self.batches(count, seed, start, days), ignore_index=True)
+
+    def batches(
+        self, count: int, seed: int = 0, start: clock.TimeLike = START, days: float = 1.0
+    ) -> Iterator[pd.DataFrame]:
+        """The same windows, a batch at a time."""
+        if count < 1 or seed < 0 or not 0 <= days <= 36_500:
+            raise SettingError("give at least 1 window, a seed of 0 or more, and 0 to 36,500 days")
+        begins = clock.instant(start)
+        units = np.array([self.instrument.index(*u) for u in self.units or self.instrument.units])
+
+        def batch(first: int) -> pd.DataFrame:
+            rng = np.random.default_rng([seed, first, begins % 2**63])
+            numbers = np.arange(first, min(first + BATCH_ROWS, count))
+            offsets = (rng.random(len(numbers)) * days * 86_400e6).astype(np.int64) * 1000
+            unit = rng.permutation(units[numbers % len(units)])
+            return self._observe(rng, numbers + 1, unit, begins + offsets)
+
+        ColourScale.gaia_dr3()  # loads the passbands before the threads want them
+        return stream_map(batch, range(0, count, BATCH_ROWS))
+
+    def _observe(self, rng: np.random.Generator, ids: Array, unit: Array, time: Array) -> pd.DataFrame:
+        count, instrument, dirt = len(ids), self.instrument, self.dirt
+        magnitude = self.population.draw_magnitudes(rng, count)
+        colour_column, spectrum, shares = self._draw_spectra(rng, count)
+        flux = electrons(magnitude, 1.0) * instrument.per_unit("exposure_s")[unit]
+        lengths = self._lengths(magnitude)
+        widest = int(self._lengths(np.array(self.population.magnitudes)).max())
+        across = rng.uniform(-1, 1, count)
+        start = rng.integers(0, 4500, count).astype(float)
+        place = (lengths - 1) / 2 + rng.uniform(-0.5, 0.5, count)
+        read_noise = instrument.per_unit("read_noise")[unit]
+
+        pairs = struck(rng, dirt.companions, count)
+        stars = np.concatenate([np.arange(count), pairs])
+        places = np.concatenate([place, place[pairs] + log_uniform(rng, 0.5, 5, len(pairs))])
+        fluxes = np.concatenate([flux, flux[pairs] * log_uniform(rng, 0.01, 1, len(pairs))])
+        images = np.empty((widest, len(stars)))
+        for index, rows in group_rows(unit[stars]).items():
+            own = stars[rows]
+            images[:, rows] = self._images(
+                index, shares, spectrum[own], across[own], places[rows], fluxes[rows], time[own], widest
+            )
+        samples = images[:, :count] + self.background
+        samples[:, pairs] += images[:, count:]
+        if self.noise:
+            samples = rng.poisson(samples) + read_noise * rng.standard_normal(samples.shape)
+        hit = struck(rng, dirt.cosmic_rays, count)
+        hit_sample = rng.integers(lengths[hit] // 2 if dirt.one_sided else 0, lengths[hit])
+        samples[hit_sample, hit] += log_uniform(rng, 200, 50_000, len(hit))
+        samples = np.minimum(samples, dirt.saturation or np.inf)
+        samples[np.arange(widest)[:, None] >= lengths] = np.nan
+
+        names = np.array(instrument.units, np.int16)[unit].T
+        low, high = np.array([ccd.ac_range or (0, 2000) for ccd in instrument.ccds])[
+            unit % len(instrument.ccds)
+        ].T
+        table = {
+            "source_id": ids, "time": pd.to_datetime(time // 1000, unit="us", utc=True),
+            "telescope": names[0], "ccd_row": names[1], "ccd_strip": names[2], **colour_column,
+            "window_start": start, "ac_position": low + (across + 1) / 2 * (high - low),
+            "background": np.full(count, self.background), "read_noise": read_noise,
+        }
+        if self.references:
+            reference = start + place + dirt.reference_noise * rng.standard_normal(count)
+            wrong = struck(rng, dirt.wrong_references, count)
+            reference[wrong] += log_uniform(rng, 0.02, 1, len(wrong))
+            table["reference_position"] = reference
+        table |= {f"s{k}": row for k, row in enumerate(samples)}
+        table |= {"true_position": start + place, "true_flux": flux, "true_magnitude": magnitude}
+        return pd.DataFrame(table, copy=False)
+
+    def _lengths(self, magnitude: Array) -> Array:
+        by_magnitude = np.select([magnitude < 13, magnitude <= 16], [18, 12], 6)
+        return np.full_like(by_magnitude, self.length) if self.length else by_magnitude
+
+    def _draw_spectra(
+        self, rng: np.random.Generator, count: int
+    ) -> tuple[dict[str, Array], Array, Array]:
+        """The colour column, each star's place in a table of spectra, and that table."""
+        if spectra := self.population.spectra:
+            chosen = rng.integers(len(spectra), size=count)
+            colours = np.array([spectrum.bp_rp for spectrum in spectra])
+            shares = np.array([spectrum.shares for spectrum in spectra])
+            return {"bp_rp": colours[chosen]}, chosen.astype(float), shares
+        temperature = self.population.draw_temperatures(rng, count)
+        return {"temperature": temperature}, blackbody_place(temperature), blackbody_shares()
+
+    def _images(
+        self, unit: int, shares: Array, spectrum: Array, across: Array, place: Array, flux: Array,
+        time: Array, length: int,
+    ) -> Array:
+        """Expected electrons [sample, star] in one unit, with the changes that affect it."""
+        amount = {cause: np.zeros(len(time)) for cause in CAUSES}
+        stepped = time - time % _STATE_NS + _STATE_NS // 2
+        for change in self.changes:
+            if change.affects(self.instrument.units[unit]):
+                coarse = change.ramp and change.cause in ("refocus", "contamination")
+                amount[change.cause] += change.amount(stepped if coarse else time)
+        first_x = -place - amount["shift"] / self.instrument.uas_per_pixel
+        states, state = np.unique(amount["refocus"] + 1j * amount["contamination"], return_inverse=True)
+        images = np.empty((length, len(time)))
+        for index, rows in group_rows(state).items():
+            profiles = UnitImages.of(self.field, unit, shares, states[index].real, states[index].imag)
+            images[:, rows] = profiles.draw(spectrum[rows], across[rows], first_x[rows], length)
+        images *= flux
+        return trailed(images, amount["trail"], flux) if amount["trail"].any() else images

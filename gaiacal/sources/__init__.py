@@ -1,0 +1,1 @@
+"""The light: spectra, passbands, colours and temperature bins."""

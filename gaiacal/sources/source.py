@@ -1,0 +1,45 @@
+"""A star."""
+
+from typing import Self
+
+import attrs
+
+from gaiacal.arrays import finite
+from gaiacal.sources.colour import ColourScale, nu_eff_from_bp_rp
+from gaiacal.sources.passbands import electrons
+from gaiacal.sources.spectrum import Spectrum
+
+
+@attrs.frozen
+class Source:
+    """A point source: the spectrum that arrives, and a G magnitude."""
+
+    spectrum: Spectrum = attrs.field(validator=attrs.validators.instance_of(Spectrum))
+    magnitude: float = attrs.field(default=15.0, validator=finite)
+
+    @classmethod
+    def blackbody(cls, temperature: float, magnitude: float = 15.0) -> Self:
+        return cls(Spectrum.blackbody(temperature), magnitude)
+
+    @classmethod
+    def from_bp_rp(cls, bp_rp: float, magnitude: float = 15.0) -> Self:
+        """The blackbody of that colour."""
+        return cls.blackbody(float(ColourScale.gaia_dr3().temperature(bp_rp)), magnitude)
+
+    @property
+    def bp_rp(self) -> float:
+        return self.spectrum.bp_rp
+
+    @property
+    def nu_eff(self) -> float:
+        """The effective wavenumber in 1/µm, on the Gaia archive's scale."""
+        return float(nu_eff_from_bp_rp(self.bp_rp))
+
+    @property
+    def temperature(self) -> float:
+        """The colour temperature in K: that of the blackbody with the same `bp_rp`."""
+        return float(ColourScale.gaia_dr3().temperature(self.bp_rp))
+
+    def flux(self, exposure_s: float) -> float:
+        """Electrons detected in one exposure."""
+        return float(electrons(self.magnitude, exposure_s))

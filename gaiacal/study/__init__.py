@@ -1,0 +1,1 @@
+"""The experiments of Gai, Busonero & Cancelliere (2013), rerun."""

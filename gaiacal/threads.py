@@ -1,0 +1,79 @@
+"""How many threads gaiacal uses, and the one way in which it starts them.
+
+Kernels release the GIL and run on threads that live only as long as one call. With no pool
+left behind, a process may fork at any time, and several threads may call in at once.
+"""
+
+import os
+import threading
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import TypeVar
+
+from gaiacal.errors import SettingError
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+
+_chosen: int | None = None
+_inside = threading.local()
+
+
+def set_threads(count: int | None) -> None:
+    """Set the number of threads. None means `GAIACAL_THREADS`, or else every core."""
+    global _chosen
+    if count is not None and count < 1:
+        raise SettingError(f"the number of threads must be at least 1, not {count}", count)
+    _chosen = count
+
+
+def thread_count() -> int:
+    """The number of threads for the next piece of work: 1 within one of our own threads."""
+    if getattr(_inside, "worker", False):
+        return 1
+    if _chosen is not None:
+        return _chosen
+    if text := os.environ.get("GAIACAL_THREADS"):
+        if not text.isdecimal() or int(text) < 1:
+            raise SettingError(f"GAIACAL_THREADS must be 1 or more, not {text!r}", text)
+        return int(text)
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
+
+
+def _mark_worker() -> None:
+    _inside.worker = True
+
+
+def stream_map(work: Callable[[Item], Result], items: Iterable[Item]) -> Iterator[Result]:
+    """`map` on threads: results in order, and only a few items in memory at once."""
+    count = thread_count()
+    if count == 1:
+        yield from map(work, items)
+        return
+    pool = ThreadPoolExecutor(count, initializer=_mark_worker)
+    running: deque[Future[Result]] = deque()
+    try:
+        for item in items:
+            running.append(pool.submit(work, item))
+            if len(running) > count:
+                yield running.popleft().result()
+        while running:
+            yield running.popleft().result()
+    finally:
+        pool.shutdown(cancel_futures=True)
+
+
+def parallel_map(work: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
+    """`map` on threads, for items that are all in memory."""
+    items = list(items)
+    count = min(thread_count(), len(items))
+    if count <= 1:
+        return [work(item) for item in items]
+    pool = ThreadPoolExecutor(count, initializer=_mark_worker)
+    try:
+        return list(pool.map(work, items))
+    finally:
+        pool.shutdown(cancel_futures=True)

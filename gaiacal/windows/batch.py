@@ -1,0 +1,79 @@
+"""Windows, as columns."""
+
+from collections.abc import Sequence
+from typing import Self
+
+import attrs
+import numpy as np
+
+from gaiacal.arrays import Array
+from gaiacal.errors import SettingError
+from gaiacal.instrument.clock import NO_TIME
+
+MIN_SAMPLES, MAX_SAMPLES = 4, 32
+
+_TYPES = {"samples": np.float32, "unit": np.int32, "time": np.int64, "flag": np.int32,
+          "excluded": np.int8}
+
+
+@attrs.frozen(eq=False)
+class WindowBatch:
+    """Many windows. Every field has an entry for each, on its last axis; NaN means unknown."""
+
+    samples: Array  # [sample, window] in electrons; NaN is masked or past the end
+    unit: Array  # the index in the focal plane, or −1
+    time: Array  # see `clock`
+    colour: Array  # the coordinate of `TemperatureBins`
+    window_start: Array
+    background: Array  # NaN: fit it
+    read_noise: Array
+    ac_position: Array
+    reference_position: Array
+    reference_error: Array
+    flag: Array  # what was found while reading
+    excluded: Array  # 0, or the catalog's rule that bars the star from calibration
+
+    def __attrs_post_init__(self) -> None:
+        # The kernels do not check bounds, so this is what keeps them within their arrays.
+        if self.samples.ndim != 2 or not MIN_SAMPLES <= len(self.samples) <= MAX_SAMPLES:
+            raise SettingError(f"a window has {MIN_SAMPLES} to {MAX_SAMPLES} samples")
+        for name, column in self._columns().items():
+            if column.shape[-1] != len(self) or column.dtype != _TYPES.get(name, np.float64):
+                raise SettingError(f"{name} has the wrong length or type; use WindowBatch.of")
+
+    @classmethod
+    def of(cls, samples: Array, **columns: Array | float) -> Self:
+        """From samples and any other fields; single values are repeated."""
+        count = samples.shape[-1]
+        defaults = {"unit": 0, "time": NO_TIME, "colour": 0, "window_start": 0, "read_noise": 0,
+                    "flag": 0, "excluded": 0}
+        fields = {"samples": np.ascontiguousarray(samples, dtype=np.float32)}
+        for name in attrs.fields_dict(WindowBatch).keys() - {"samples"}:
+            given = columns.pop(name, defaults.get(name, np.nan))
+            fields[name] = np.broadcast_to(np.asarray(given, _TYPES.get(name, float)), count)
+        return cls(**fields, **columns)  # type: ignore[arg-type]
+
+    @classmethod
+    def concatenate(cls, batches: Sequence["WindowBatch"]) -> Self:
+        length = max(len(batch.samples) for batch in batches)
+        ends = np.cumsum([len(batch) for batch in batches])
+        samples = np.full((length, ends[-1]), np.nan, np.float32)
+        for batch, end in zip(batches, ends, strict=True):
+            samples[: len(batch.samples), end - len(batch) : end] = batch.samples
+        names = attrs.fields_dict(WindowBatch).keys() - {"samples"}
+        joined = {name: np.concatenate([getattr(b, name) for b in batches]) for name in names}
+        return cls(samples, **joined)
+
+    def __len__(self) -> int:
+        return self.samples.shape[1]
+
+    def take(self, rows: Array) -> Self:
+        """The windows at these row numbers, or where this mask is true."""
+        rows = np.flatnonzero(rows) if rows.dtype == bool else rows
+        return type(self)(**{
+            name: column.take(rows, axis=-1) if column.strides[-1] else column[..., rows]
+            for name, column in self._columns().items()
+        })
+
+    def _columns(self) -> dict[str, Array]:
+        return attrs.asdict(self, recurse=False)

@@ -1,0 +1,73 @@
+"""Between the table types of pandas, Arrow and astropy."""
+
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+UNIT_KEY = b"unit"
+
+
+def is_astropy(table: Any) -> bool:
+    return hasattr(table, "colnames")
+
+
+def is_nested(kind: Any) -> bool:
+    return pa.types.is_list(kind) or pa.types.is_large_list(kind) or pa.types.is_fixed_size_list(kind)
+
+
+def unit_of(field: Any) -> str:
+    return str((field.metadata or {}).get(UNIT_KEY, b"").decode())
+
+
+def astropy_to_arrow(table: Any) -> Any:
+    """Masks become nulls, `Time` becomes UTC, and units go into each field's metadata."""
+    fields, arrays = [], []
+    for name in table.colnames:
+        column = table[name]
+        arrays.append(_astropy_column(column))
+        unit = getattr(column, "unit", None)
+        metadata = None if unit is None else {UNIT_KEY: str(unit)}
+        fields.append(pa.field(name, arrays[-1].type, metadata=metadata))
+    return pa.table(arrays, schema=pa.schema(fields))
+
+
+def _astropy_column(column: Any) -> Any:
+    if hasattr(column, "jd1"):
+        stamps = getattr(column, "unmasked", column).utc.datetime64
+        return pa.array(stamps, pa.timestamp("ns", "UTC"), mask=np.array(column.mask))
+    values = np.asarray(getattr(column, "unmasked", column))
+    mask = np.broadcast_to(getattr(column, "mask", False), values.shape).ravel()
+    flat = values.ravel()
+    if flat.dtype.kind == "O":
+        return objects_to_arrow([None if hide else cell for cell, hide in zip(flat, mask, strict=True)])
+    if flat.dtype.kind == "S":
+        flat = np.char.decode(flat, "utf-8", "replace")
+    array = pa.array(flat.astype(flat.dtype.newbyteorder("="), copy=False), mask=np.array(mask))
+    for size in reversed(values.shape[1:]):
+        array = pa.FixedSizeListArray.from_arrays(array, size)
+    return array
+
+
+def objects_to_arrow(cells: Any) -> Any:
+    """Python objects of any mix: arrays become lists, and what has no common type becomes text."""
+    cells = [
+        np.ma.filled(cell.astype(float), np.nan).tolist() if isinstance(cell, np.ndarray) else cell
+        for cell in cells
+    ]
+    try:
+        return pa.array(cells, from_pandas=True)
+    except (pa.ArrowException, OverflowError, TypeError):
+        return pa.array([None if cell is None else str(cell) for cell in cells])
+
+
+def arrow_to_pandas(table: Any) -> Any:
+    """Integers stay exact beside empty cells."""
+    import pandas as pd
+
+    frame = table.to_pandas(ignore_metadata=True)
+    for place, column in enumerate(table.columns):
+        if pa.types.is_integer(column.type) and column.null_count:
+            exact = pd.UInt64Dtype() if column.type == pa.uint64() else pd.Int64Dtype()
+            frame.isetitem(place, column.to_pandas(types_mapper={column.type: exact}.get))
+    return frame

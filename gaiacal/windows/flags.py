@@ -1,0 +1,27 @@
+"""The one registry of flags."""
+
+import enum
+
+
+class Flag(enum.IntFlag):
+    """The bits of `locate`'s `flag` column. A clean window has none."""
+
+    # The window has no position.
+    UNKNOWN_UNIT = 1  # the instrument has no such telescope, row or strip
+    NO_TEMPLATE = 2  # the bank has none for this unit at this time
+    BAD_VALUE = 4  # a cell is unreadable, infinite or impossible
+    TOO_FEW_SAMPLES = 8  # no more usable samples than unknowns
+    NO_STAR = 16  # the flux is below three times its error
+    NOT_CONVERGED = 32
+    OUTSIDE_WINDOW = 64  # the star is not within the samples
+    # The window has a position, to be used with care.
+    POOR_FIT = 128  # chi-square is far above that of the calibration stars
+    MASKED_SAMPLES = 256
+    SATURATED = 512  # saturated samples were left out
+    DEFAULT_COLOUR = 1024  # the star has no usable colour
+    COLOUR_CLAMPED = 2048  # its colour is beyond the temperature bins
+    COLOUR_UNCALIBRATED = 4096  # the calibration had too few stars near its colour
+    NO_TIME = 8192  # it has no time, so the newest of several intervals was used
+
+
+FAILED = int(Flag.POOR_FIT) - 1  # any of the bits that mean "no position"

@@ -1,0 +1,124 @@
+"""Profiles laid out for the kernels.
+
+All samples of a window share one pixel phase. So around nodes 0.2 pixel apart a profile is kept
+as quintics, and the nodes of one phase lie side by side: a vector load fetches one coefficient
+for a whole window. Each quintic holds to 0.22 pixel from its node, so a fit seldom needs two.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import Any, Self
+
+import attrs
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+
+from gaiacal.arrays import Array
+
+NODES_PER_PIXEL = 5
+REACH = 0.22  # pixels from its node over which a quintic holds
+POWERS = 6
+MARGIN_STEPS = 4  # of 0.1 pixel that a profile must extend beyond its first and last node
+MAX_SHAPES = 16
+COLOUR_NODES = 33  # evenly spaced in the colour coordinate
+PADDING = 64  # zeros around the coefficients, for windows that overhang a profile
+
+
+def _quintic_operator() -> Array:
+    """From nine grid values to the quintic that matches them best within `REACH`."""
+    steps = np.arange(-MARGIN_STEPS, MARGIN_STEPS + 1)
+    points = REACH * np.cos(np.pi * (np.arange(POWERS) + 0.5) / POWERS)
+    interpolate = np.vander(points * 10, len(steps)) @ np.linalg.inv(np.vander(steps))
+    return np.linalg.solve(np.vander(points, increasing=True), interpolate)
+
+
+_TO_QUINTIC = _quintic_operator()
+
+HEADER = np.dtype(
+    [
+        ("start", np.int64),  # in the stack's coefficients
+        ("pixels", np.int64),  # the length of a row of coefficients
+        ("shapes", np.int64),
+        ("first_node", np.int64),
+        ("last_node", np.int64),
+        *((name, np.float32) for name in (
+            "peak_x", "peak", "ac_middle", "ac_scale", "saturation", "chi2_floor", "chi2_slope",
+            "uncertainty_limit",
+        )),
+        ("feature", np.uint16, MAX_SHAPES),  # 8 × the order across scan + the order in colour
+        ("uncertainty", np.float32, COLOUR_NODES),
+    ],
+    align=True,
+)
+
+
+def _joined(parts: list[Array]) -> Array:
+    """Concatenated, from the start of a cache line."""
+    size = sum(map(len, parts))
+    space = np.empty(size + 16, np.float32)
+    start = -space.ctypes.data % 64 // 4
+    return np.concatenate(parts, out=space[start : start + size])
+
+
+@attrs.frozen
+class Misfit:
+    """The reduced chi-square of a typical star: floor + slope × flux.
+
+    The floor covers understated noise, and the slope a misfit that is a share of the flux.
+    """
+
+    floor: float = 1.0
+    slope: float = 0.0
+
+    def __call__(self, flux: Array) -> Array:
+        return self.floor + self.slope * flux
+
+
+@attrs.frozen(eq=False)
+class Lookup:
+    """One or more profiles: a header for each, and coefficients [phase, shape, power, pixel]."""
+
+    headers: Array
+    coefficients: Array
+
+    @classmethod
+    def of(
+        cls,
+        family: Any,
+        misfit: Misfit = Misfit(),  # noqa: B008
+        saturation: float | None = None,
+        uncertainty: Array | float = 0.0,
+        uncertainty_limit: float = math.inf,
+    ) -> Self:
+        """From a `SignalFamily` that starts at a node. Uncertainties are in pixels."""
+        quintics = sliding_window_view(family.shapes, 2 * MARGIN_STEPS + 1, axis=1)[:, ::2]
+        shapes, nodes = quintics.shape[:2]
+        pixels = 16 * math.ceil(nodes / NODES_PER_PIXEL / 16)  # rows start on cache lines
+        table = np.zeros((shapes, pixels * NODES_PER_PIXEL, POWERS), np.float32)
+        table[:, :nodes] = quintics @ _TO_QUINTIC.T
+        table = table.reshape(shapes, pixels, NODES_PER_PIXEL, POWERS).transpose(2, 0, 3, 1)
+
+        typical = family.typical
+        core = np.maximum(typical - typical.max() / 2, 0)
+        low, high = family.ac_range
+        first_node = (family.first_step + MARGIN_STEPS) // 2
+        features = np.zeros(MAX_SHAPES)
+        features[:shapes] = family.orders @ (1, 8)
+        header = (
+            PADDING, pixels, shapes, first_node, first_node + nodes - 1,
+            core @ family.x / core.sum(), typical.max(), (low + high) / 2, 2 / (high - low),
+            saturation or math.inf, misfit.floor, misfit.slope, uncertainty_limit,
+            features, uncertainty,
+        )
+        padding = np.zeros(PADDING, np.float32)
+        return cls(np.array([header], HEADER), _joined([padding, table.ravel(), padding]))
+
+    @classmethod
+    def stack(cls, lookups: Sequence["Lookup"]) -> Self:
+        """Several single profiles as one; each keeps its place in the sequence."""
+        if not lookups:
+            return cls(np.zeros(0, HEADER), np.zeros(0, np.float32))
+        headers = np.concatenate([lookup.headers for lookup in lookups], dtype=HEADER)
+        sizes = np.array([len(lookup.coefficients) for lookup in lookups])
+        headers["start"] += np.cumsum(sizes) - sizes
+        return cls(headers, _joined([lookup.coefficients for lookup in lookups]))

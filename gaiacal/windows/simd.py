@@ -1,0 +1,183 @@
+"""Vectors of 16 single-precision lanes for numba kernels.
+
+LLVM turns them into whatever the processor has: one AVX-512 register, two of AVX2, four of
+NEON. Arithmetic and comparisons work as on numbers, and a number on either side is spread over
+all lanes. Arrays must be contiguous and are addressed as if flat, with no bounds check.
+"""
+
+import operator
+from collections.abc import Callable
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic, models, overload, register_model
+
+LANES = 16
+
+_FLOATS = ir.VectorType(ir.FloatType(), LANES)
+_DOUBLES = ir.VectorType(ir.DoubleType(), 8)
+_BITS = ir.VectorType(ir.IntType(1), LANES)
+_CONTRACT = ("contract",)  # lets a multiply and an add fuse
+
+
+class LaneType(types.Type):
+    def __init__(self, name: str) -> None:
+        super().__init__(name=name)
+
+
+Vector, Mask = LaneType("float32x16"), LaneType("boolx16")
+
+
+@register_model(LaneType)
+class _LaneModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, kind: LaneType) -> None:
+        super().__init__(manager, kind, _FLOATS if kind == Vector else _BITS)
+
+
+def _shuffle(builder: Any, first: Any, second: Any, order: list[int]) -> Any:
+    indices = ir.Constant(ir.VectorType(ir.IntType(32), len(order)), order)
+    return builder.shuffle_vector(first, second, indices)
+
+
+def _spread(builder: Any, number: Any, kind: Any) -> Any:
+    first = builder.insert_element(ir.Constant(kind, None), number, ir.IntType(32)(0))
+    return _shuffle(builder, first, first, [0] * kind.count)
+
+
+def _lanewise(result: Any, emit: Callable[..., Any]) -> Callable[..., Any]:
+    """The typing of an intrinsic whose `emit(builder, *operands)` sees only vectors and masks."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        operands = [
+            value if isinstance(kind, LaneType)
+            else _spread(builder, context.cast(builder, value, kind, types.float32), _FLOATS)
+            for value, kind in zip(values, signature.args, strict=True)
+        ]
+        return emit(builder, *operands)
+
+    return lambda *kinds: (result(*kinds), generate)
+
+
+def _unary(result: Any, emit: Callable[..., Any]) -> Any:
+    return intrinsic(lambda _, a: _lanewise(result, emit)(a))
+
+
+def _binary(result: Any, emit: Callable[..., Any], *operators: Any) -> Any:
+    operation = intrinsic(lambda _, a, b: _lanewise(result, emit)(a, b))
+
+    def select(a: Any, b: Any) -> Any:
+        def implementation(a: Any, b: Any) -> Any:
+            return operation(a, b)
+
+        return implementation if isinstance(a, LaneType) or isinstance(b, LaneType) else None
+
+    for symbol in operators:
+        overload(symbol)(select)
+    return operation
+
+
+def _builtin(name: str) -> Callable[..., Any]:
+    def emit(builder: Any, vector: Any) -> Any:
+        kind = ir.FunctionType(_FLOATS, [_FLOATS])
+        function = cgutils.get_or_insert_function(builder.module, kind, f"llvm.{name}.v16f32")
+        return builder.call(function, [vector])
+
+    return emit
+
+
+def _comparison(symbol: str) -> Callable[..., Any]:
+    return lambda builder, a, b: builder.fcmp_ordered(symbol, a, b)
+
+
+_binary(Vector, lambda emit, a, b: emit.fadd(a, b, flags=_CONTRACT), operator.add, operator.iadd)
+_binary(Vector, lambda emit, a, b: emit.fsub(a, b, flags=_CONTRACT), operator.sub, operator.isub)
+_binary(Vector, lambda emit, a, b: emit.fmul(a, b, flags=_CONTRACT), operator.mul, operator.imul)
+_binary(Vector, lambda emit, a, b: emit.fdiv(a, b), operator.truediv)
+_binary(Mask, lambda emit, a, b: emit.and_(a, b), operator.and_, operator.iand)
+_binary(Mask, lambda emit, a, b: emit.or_(a, b), operator.or_, operator.ior)
+for _operator, _symbol in (
+    (operator.lt, "<"), (operator.le, "<="), (operator.gt, ">"), (operator.ge, ">=")
+):
+    _binary(Mask, _comparison(_symbol), _operator)
+
+# Where the first operand is NaN, these two give the second.
+maximum = _binary(Vector, lambda emit, a, b: emit.select(emit.fcmp_ordered(">", a, b), a, b))
+minimum = _binary(Vector, lambda emit, a, b: emit.select(emit.fcmp_ordered("<", a, b), a, b))
+spread = _unary(Vector, lambda _, a: a)
+absolute, square_root, nearest = (_unary(Vector, _builtin(n)) for n in ("fabs", "sqrt", "rint"))
+negated = _unary(Mask, lambda emit, mask: emit.not_(mask))
+is_number = _unary(Mask, lambda emit, a: emit.fcmp_ordered("==", a, a))
+lane_bits = _unary(  # a mask as an integer, lane 0 lowest
+    types.int64,
+    lambda builder, mask: builder.zext(builder.bitcast(mask, ir.IntType(LANES)), ir.IntType(64)),
+)
+
+
+@intrinsic
+def where(_: Any, mask: Any, yes: Any, no: Any) -> Any:
+    return _lanewise(Vector, lambda builder, *operands: builder.select(*operands))(mask, yes, no)
+
+
+def _address(context: Any, builder: Any, signature: Any, values: Any, place: int, kind: Any) -> Any:
+    """A vector pointer from the array in argument `place` and the offset that follows it."""
+    array = context.make_array(signature.args[place])(context, builder, values[place])
+    return builder.bitcast(builder.gep(array.data, [values[place + 1]]), kind.as_pointer())
+
+
+def _holds(array: Any, kind: Any) -> bool:
+    return isinstance(array, types.Array) and array.dtype == kind and array.layout == "C"
+
+
+@intrinsic
+def load(_: Any, array: Any, offset: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.load(_address(context, builder, signature, values, 0, _FLOATS), align=4)
+
+    return (Vector(array, types.intp), generate) if _holds(array, types.float32) else None
+
+
+@intrinsic
+def store(_: Any, array: Any, offset: Any, vector: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        builder.store(values[2], _address(context, builder, signature, values, 0, _FLOATS), align=4)
+
+    typed = types.void(array, types.intp, Vector)
+    return (typed, generate) if _holds(array, types.float32) else None
+
+
+@intrinsic
+def transpose(_: Any, source: Any, start: Any, target: Any, offset: Any) -> Any:
+    """Copy 16 vectors, exchanging vector and lane."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        read, write = (_address(context, builder, signature, values, n, _FLOATS) for n in (0, 2))
+        places = [[ir.IntType(32)(row)] for row in range(LANES)]
+        rows = [builder.load(builder.gep(read, place), align=4) for place in places]
+        half = LANES // 2
+        zips = [[k + lane for k in range(at, at + half) for lane in (0, LANES)] for at in (0, half)]
+        for _ in range(4):  # four perfect shuffles transpose 2⁴ × 2⁴
+            rows = [_shuffle(builder, rows[i], rows[i + half], z) for i in range(half) for z in zips]
+        for row, place in zip(rows, places, strict=True):
+            builder.store(row, builder.gep(write, place), align=4)
+
+    typed = types.void(source, types.intp, target, types.intp)
+    usable = _holds(source, types.float32) and _holds(target, types.float32)
+    return (typed, generate) if usable else None
+
+
+@intrinsic
+def add_scaled(_: Any, target: Any, offset: Any, source: Any, start: Any, factor: Any) -> Any:
+    """In double precision, add `factor` times eight numbers of `source` to eight of `target`."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        total, term = (_address(context, builder, signature, values, n, _DOUBLES) for n in (0, 2))
+        scale = _spread(builder, values[4], _DOUBLES)
+        product = builder.fmul(builder.load(term, align=8), scale, flags=_CONTRACT)
+        summed = builder.fadd(builder.load(total, align=8), product, flags=_CONTRACT)
+        builder.store(summed, total, align=8)
+
+    typed = types.void(target, types.intp, source, types.intp, types.float64)
+    usable = _holds(source, types.float64) and _holds(target, types.float64)
+    return (typed, generate) if usable else None
