@@ -8,7 +8,7 @@ import os
 import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor, as_completed
 from typing import TypeVar
 
 from gaiacal.errors import SettingError
@@ -66,14 +66,23 @@ def stream_map(work: Callable[[Item], Result], items: Iterable[Item]) -> Iterato
         pool.shutdown(cancel_futures=True)
 
 
-def parallel_map(work: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
-    """`map` on threads, for items that are all in memory."""
+def parallel_map(
+    work: Callable[[Item], Result], items: Iterable[Item], on_error: Callable[[], None] | None = None
+) -> list[Result]:
+    """`map` on threads, for items that are all in memory. `on_error` can tell long work to stop."""
     items = list(items)
     count = min(thread_count(), len(items))
     if count <= 1:
         return [work(item) for item in items]
     pool = ThreadPoolExecutor(count, initializer=_mark_worker)
     try:
-        return list(pool.map(work, items))
+        futures = [pool.submit(work, item) for item in items]
+        for future in as_completed(futures):
+            future.result()
+        return [future.result() for future in futures]
+    except BaseException:
+        if on_error:
+            on_error()
+        raise
     finally:
         pool.shutdown(cancel_futures=True)

@@ -22,7 +22,7 @@ def _range(low: float, high: float) -> Validator:
 class Population:
     """Magnitudes and colours.
 
-    By default stars are blackbodies whose `bp_rp` is log-normal around 1.25, so that one in seven
+    By default stars are blackbodies whose `bp_rp` is log-normal around 1.33, so that one in seven
     is cooler than 3,000 K, with a tenth spread evenly from 2,000 to 30,000 K in log temperature.
     `temperatures` spreads them all so; `spectra` replaces the blackbodies.
     """
@@ -42,5 +42,5 @@ class Population:
         even = coolest * (hottest / coolest) ** rng.random(count)
         if self.temperatures:
             return even
-        field = ColourScale.gaia_dr3().temperature(rng.lognormal(np.log(1.25), 0.48, count))
+        field = ColourScale.gaia_dr3().temperature(rng.lognormal(np.log(1.33), 0.52, count))
         return np.where((rng.random(count) < 0.1) | (field < coolest), even, field)

@@ -1,0 +1,94 @@
+"""What a bank holds about one unit."""
+
+from functools import cached_property
+from typing import Any
+
+import attrs
+import numpy as np
+from numpy.typing import ArrayLike
+
+from gaiacal.arrays import Array, array_field, one_of
+from gaiacal.instrument.clock import NO_TIME
+from gaiacal.profiles.basis import Basis
+from gaiacal.profiles.family import SignalFamily
+from gaiacal.profiles.sampling import resample
+from gaiacal.profiles.signal import Signal
+from gaiacal.windows.lookup import COLOUR_NODES, Lookup, Misfit
+
+
+@attrs.frozen
+class Interval:
+    """The half-open span of time in which one calibration holds for one unit."""
+
+    unit: int
+    start: int
+    end: int
+    series: int  # stays the same while data are added and the ends move
+    calibration: int
+    id: int = attrs.field(default=0, eq=False)
+
+
+@attrs.frozen
+class Evidence:
+    """The windows that a calibration rests on, over all the runs that fed it."""
+
+    windows: int
+    stars_by_bin: tuple[int, ...] = attrs.field(converter=tuple)
+    rejected: dict[str, int]
+    information: float  # the sum of 1 / position_error², in pixels⁻²
+    typical_flux: float
+    band_limit: float  # cycles a pixel, where the expected spectrum is down to 0.001
+    reference_scatter: float  # pixels, beyond the stated errors
+    first_time: int = NO_TIME
+    last_time: int = NO_TIME
+    validation: dict[str, Any] = attrs.field(factory=dict)  # on the newest run's held-out stars
+
+
+@attrs.frozen
+class UnitSignals:
+    """A unit's signals, and how well they are known."""
+
+    family: SignalFamily
+    origin: str = attrs.field(validator=one_of("reference", "profile"))
+    misfit: Misfit
+    saturation: float | None
+    uncertainty: Array = array_field()  # of a position, in pixels, at `COLOUR_NODES` colours
+    uncertainty_limit: float  # a colour beyond this is uncalibrated
+    signal_uncertainty: Array = array_field(ndim=2)  # on an even grid of colour and x
+    evidence: Evidence
+
+    def uncertainty_at(self, colour: ArrayLike) -> Array:
+        return np.interp(np.asarray(colour), np.linspace(-1, 1, COLOUR_NODES), self.uncertainty)
+
+    def supports(self, colour: ArrayLike) -> Array:
+        return self.uncertainty_at(colour) <= self.uncertainty_limit
+
+    def signal(self, colour: float, across: float = 0.0) -> Signal:
+        x, (colours, points) = self.family.x, self.signal_uncertainty.shape
+        nearness = np.maximum(1 - np.abs((colour + 1) / 2 * (colours - 1) - np.arange(colours)), 0)
+        coarse = nearness @ self.signal_uncertainty
+        uncertainty = np.interp(x, np.linspace(x[0], x[-1], points), coarse)
+        return Signal(x, self.family.values(colour, across), uncertainty)
+
+    def lookup(self, family: SignalFamily | None = None) -> Lookup:
+        return Lookup.of(family or self.family, self.misfit, self.saturation, self.uncertainty,
+                         self.uncertainty_limit)
+
+
+@attrs.frozen
+class UnitCalibration:
+    """A unit's signals, and the basis in which they become templates."""
+
+    signals: UnitSignals
+    basis: Basis
+
+    @cached_property
+    def templates(self) -> SignalFamily:
+        """The plain fits. Coefficients are linear in the signal, so each shape has its own."""
+        family, basis = self.signals.family, self.basis
+        coefficients = basis.project(resample(family.x, family.shapes, basis.x))
+        return attrs.evolve(family, shapes=coefficients @ basis(family.x))
+
+    def lookup(self, correct: bool) -> Lookup:
+        """With `correct`, each template has its stored discrepancy added back."""
+        return self.signals.lookup(None if correct else self.templates)

@@ -1,0 +1,64 @@
+"""Choosing the basis in which each unit's signals become templates."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from gaiacal.bank import rows
+from gaiacal.bank.bank import TemplateBank
+from gaiacal.bank.records import Interval, UnitCalibration, UnitSignals
+from gaiacal.profiles.basis import Basis, ideal_signal
+from gaiacal.profiles.signal import Signal
+from gaiacal.profiles.weight import IDEAL_WIDENING, Weight
+
+
+def expand(
+    bank: TemplateBank, intervals: Sequence[Interval], fresh: Mapping[int, UnitSignals]
+) -> dict[int, UnitCalibration]:
+    """By series: calibrations for the `fresh` signals, and for others whose basis they change.
+
+    Intervals that share a basis get a new one when another joins them or when all of them have
+    new signals. Otherwise they keep it, so a daily run does not rewrite the past.
+    """
+    settings, old = bank.settings, {interval.series: interval for interval in bank._intervals}
+    groups: dict[tuple[int | None, int | None], list[Interval]] = {}
+    for interval in intervals:
+        unit = interval.unit if settings.basis == "learned" else None
+        start = interval.start if settings.basis_scope == "interval" else None
+        groups.setdefault((unit, start), []).append(interval)
+    calibrations = {}
+    for members in groups.values():
+        changed = [member.series for member in members if member.series in fresh]
+        if not changed:
+            continue
+        if len(changed) < len(members) and all(series in old for series in changed):
+            basis = bank._calibration(old[changed[0]]).basis
+            signals = {series: fresh[series] for series in changed}
+        else:
+            signals = {m.series: fresh.get(m.series) or bank._calibration(m).signals for m in members}
+            basis = _basis(bank, members[0].unit, list(signals.values()))
+        calibrations |= {series: UnitCalibration(own, basis) for series, own in signals.items()}
+    return calibrations
+
+
+def _basis(bank: TemplateBank, unit: int, members: list[UnitSignals]) -> Basis:
+    settings, instrument = bank.settings, bank.instrument
+    signals = []
+    for member in members:
+        family, kelvin = member.family, list(rows.stored_temperatures(instrument, member).values())
+        varies = settings.basis == "learned" and family.orders[:, 1].any()
+        across = np.array([[0.0], [-0.8], [0.8]]) if varies else 0.0
+        values = family.values(instrument.bins.coordinate(kelvin), across)
+        values = values.reshape(-1, len(family.x))
+        if settings.basis != "learned":  # only the mean matters
+            values = values.mean(axis=0, keepdims=True)
+        signals += [Signal(family.x, profile) for profile in values]
+    optics = instrument.telescope_of(unit), instrument.ccd_of(unit)
+    reference = Signal.mean(signals).symmetrised()
+    if settings.reference_function == "ideal":
+        reference = ideal_signal(*optics, reference.x, IDEAL_WIDENING)
+    weight = Weight.around(reference, settings.pedestal, settings.weight_reading)
+    if settings.basis == "ideal":
+        return Basis.ideal(*optics, weight.x, settings.terms, weight).in_single_precision()
+    build = Basis.learned if settings.basis == "learned" else Basis.tuned
+    return build(signals, settings.terms, weight).in_single_precision()

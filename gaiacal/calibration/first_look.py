@@ -1,0 +1,70 @@
+"""A rough profile from windows alone, to start the fit."""
+
+from typing import Self
+
+import attrs
+import numpy as np
+
+from gaiacal.arrays import Array, robust_scatter
+from gaiacal.calibration.equations import Support
+from gaiacal.calibration.prior import CORE_FLUX, Frame
+from gaiacal.errors import CalibrationError
+from gaiacal.windows.batch import WindowBatch
+from gaiacal.windows.lookup import NODES_PER_PIXEL
+
+_MAX_REFERENCE_OFFSET = 3.0  # pixels
+_MAX_REACH = 17 * NODES_PER_PIXEL
+
+
+@attrs.frozen(eq=False)
+class FirstLook:
+    """Centroids and widths of the windows that clearly hold a star."""
+
+    rows: Array
+    centroid: Array  # after the first sample
+    fwhm: float
+    first_sample: Array
+    last_sample: Array
+
+    @classmethod
+    def at(cls, batch: WindowBatch) -> Self:
+        present = np.isfinite(batch.samples)
+        samples = np.where(present, batch.samples, np.nan)
+        level = np.where(np.isnan(batch.background), np.fmin.reduce(samples), batch.background)
+        with np.errstate(invalid="ignore", over="ignore"):
+            star = np.where(present, samples - level, 0)
+            peak = star.max(axis=0)
+            noise = np.sqrt(np.maximum(peak + level, 0) + batch.read_noise**2 + 1)
+            clear = (peak > 4 * noise) & (present.sum(axis=0) > 2) & np.isfinite(batch.window_start)
+        rows = np.flatnonzero(clear & (batch.read_noise >= 0))
+        shape, present = star[:, rows] / peak[rows], present[:, rows]
+        core = np.maximum(shape - 0.25, 0)
+        centroid = np.arange(len(core)) @ core / core.sum(axis=0)
+        widths = np.minimum(core / 0.5, 1).sum(axis=0)
+        fwhm = max(float(np.median(widths)), 1.0) if len(rows) else np.nan
+        return cls(rows, centroid, fwhm, present.argmax(0), len(present) - 1 - present[::-1].argmax(0))
+
+    def reference_offset(self, batch: WindowBatch) -> float:
+        """Where the peak is, after the reference position."""
+        offsets = self.centroid + (batch.window_start - batch.reference_position)[self.rows]
+        offsets = offsets[np.isfinite(offsets)]
+        offset, scatter = float(np.median(offsets)), robust_scatter(offsets)
+        if abs(offset) > _MAX_REFERENCE_OFFSET or scatter > 0.6:
+            raise CalibrationError(
+                f"its stars are {offset:.1f} ± {scatter:.1f} pixels from their reference_position; "
+                "give that in the coordinate of window_start, or use --ignore-references"
+            )
+        return offset
+
+    def support(self, peak_x: float) -> Support:
+        """The offsets that more than a few windows reach, for a profile that peaks at `peak_x`."""
+        few = min(max(len(self.rows) // 50, 1), 30, len(self.rows) - 1)
+        first = np.partition(self.first_sample - self.centroid, few)[few] + peak_x
+        last = -np.partition(self.centroid - self.last_sample, few)[few] + peak_x
+        low, high = round(first * NODES_PER_PIXEL - 0.2), round(last * NODES_PER_PIXEL + 0.2)
+        return Support(max(low, -_MAX_REACH), min(high, _MAX_REACH))
+
+    def profile(self, support: Support, frame: Frame, peak_x: float) -> Array:
+        """A Moffat profile on the support's grid."""
+        shape = (1 + 1.657 * ((support.x - peak_x) / self.fwhm) ** 2) ** -2.0
+        return shape * CORE_FLUX / (shape @ frame.taper(support.x) / 10)

@@ -1,0 +1,140 @@
+"""The calibration manager."""
+
+from collections.abc import Iterable, Mapping
+from contextlib import AbstractContextManager
+from pathlib import Path
+from typing import Any
+
+import attrs
+from threadpoolctl import threadpool_limits
+
+from gaiacal.atomic import PathLike
+from gaiacal.bank.bank import TemplateBank
+from gaiacal.bank.revision import changing, founding
+from gaiacal.bank.settings import TemplateSettings
+from gaiacal.bank.store import WAIT_S
+from gaiacal.calibration.record import CalibrationRecord
+from gaiacal.calibration.run import Run
+from gaiacal.calibration.settings import FitSettings
+from gaiacal.errors import CalibrationError, ConflictError, SettingError
+from gaiacal.instrument import clock
+from gaiacal.instrument.focal_plane import FocalPlane, Unit
+from gaiacal.tables.catalogs import read_catalog
+from gaiacal.tables.feed import Feed, Progress
+from gaiacal.windows.intake import UNIT_COLUMNS, Digitisation, Intake
+
+Cuts = clock.TimeLike | Iterable[clock.TimeLike] | Mapping[Unit, Iterable[clock.TimeLike]]
+
+
+def _instrument(source: PathLike | FocalPlane | None) -> FocalPlane | None:
+    return None if source is None else FocalPlane.load(source)
+
+
+@attrs.frozen
+class CalibrationManager:
+    """Builds a bank from windows, or adds to it.
+
+    The instrument and the `TemplateSettings` that are left as None are the bank's own; a new
+    bank gets Gaia and the defaults. Values that contradict the bank are refused.
+    """
+
+    bank: Path = attrs.field(converter=Path)
+    instrument: FocalPlane | None = attrs.field(default=None, converter=_instrument)
+    basis: str | None = attrs.field(default=None, kw_only=True)
+    terms: int | None = attrs.field(default=None, kw_only=True)
+    pedestal: float | None = attrs.field(default=None, kw_only=True)
+    weight_reading: str | None = attrs.field(default=None, kw_only=True)
+    reference_function: str | None = attrs.field(default=None, kw_only=True)
+    basis_scope: str | None = attrs.field(default=None, kw_only=True)
+    fit: FitSettings = attrs.field(factory=FitSettings, kw_only=True)
+    wait_s: float = attrs.field(default=WAIT_S, kw_only=True)  # for another writer
+
+    def __attrs_post_init__(self) -> None:
+        TemplateSettings(**self._chosen)
+
+    def calibrate(
+        self, windows: Any, *, catalog: Any = None, new_intervals: Cuts = (),
+        digitisation: Digitisation | None = None, scheduler: str | None = None, note: str = "",
+        progress: Progress | None = None,
+    ) -> CalibrationRecord:
+        """Add windows to the bank, as one revision: all of it is written, or none.
+
+        `windows` is a table, a file's path, or several of either. `new_intervals` are times at
+        which validity intervals start, for all units or by unit. Raises `CalibrationError` if
+        there are new windows but no unit can be calibrated.
+        """
+        with Feed.open(windows, scheduler, progress) as feed, threadpool_limits(1):
+            return self._calibrate(feed, catalog, new_intervals, digitisation or Digitisation(), note)
+
+    def _calibrate(
+        self, feed: Feed, catalog: Any, new_intervals: Cuts, digitisation: Digitisation, note: str
+    ) -> CalibrationRecord:
+        listed = None if catalog is None else read_catalog(catalog)
+        try:
+            with self._locked() as bank:
+                self._refuse_conflicts(bank, feed)
+                cuts = _cuts_by_unit(bank.instrument, new_intervals)
+                intake = Intake(bank.instrument, bank.colour_scale, listed, digitisation,
+                                with_reference=self.fit.use_references)
+                settings = attrs.asdict(bank.settings) | attrs.asdict(self.fit) | attrs.asdict(digitisation)
+                settings["new_intervals"] = [clock.iso(t) for t in sorted(set().union(*cuts.values()))]
+                settings["catalog"] = str(catalog) if isinstance(catalog, str | Path) else listed is not None
+                record = Run(bank, feed, intake, self.fit, cuts).execute(settings, note)
+                if record.revision is None and "given before" not in record.rejected:
+                    raise CalibrationError(_nothing_calibrated(feed, bank.instrument, record), record)
+        except FileExistsError:  # another writer founded the bank meanwhile: add to theirs
+            return self._calibrate(feed, catalog, new_intervals, digitisation, note)
+        return record
+
+    @property
+    def _chosen(self) -> dict[str, Any]:
+        chosen = {name: getattr(self, name) for name in attrs.fields_dict(TemplateSettings)}
+        return {name: value for name, value in chosen.items() if value is not None}
+
+    def _locked(self) -> AbstractContextManager[TemplateBank]:
+        if self.bank.exists():
+            return changing(self.bank, self.wait_s)
+        instrument, settings = self.instrument or FocalPlane.load(), TemplateSettings(**self._chosen)
+        needs_optics = "ideal" in (settings.basis, settings.reference_function)
+        if needs_optics and not all(telescope.has_optics for telescope in instrument.telescopes):
+            raise SettingError(f"the ideal profile needs an aperture and a focal length, which "
+                               f"{instrument.name} lacks; give them in a TOML file, or use the "
+                               "learned or tuned basis")
+        return founding(self.bank, instrument, settings)
+
+    def _refuse_conflicts(self, bank: TemplateBank, feed: Feed) -> None:
+        own, remedy = bank.instrument, "leave the setting out, or use a new bank"
+        if self.instrument not in (None, own):
+            raise ConflictError(f"{self.bank} was built for the instrument {own.name}, and this "
+                                f"one ({self.instrument.name}) differs; {remedy}")
+        if self.instrument is None and len(own.units) == 1 and _names_units(feed):
+            raise ConflictError(f"{self.bank} is for the one detector of the instrument {own.name}, "
+                                "but these windows name telescopes and CCDs; use a new bank, or "
+                                "name that instrument to pool them")
+        for name, value in self._chosen.items():
+            if value != (kept := getattr(bank.settings, name)):
+                raise ConflictError(f"{self.bank} was built with {name} {kept}, which conflicts "
+                                    f"with {value}; {remedy}", value)
+
+
+def _names_units(feed: Feed) -> bool:
+    columns = next(feed.heads())
+    return all(columns.first_of(*names) for names in UNIT_COLUMNS)
+
+
+def _cuts_by_unit(instrument: FocalPlane, cuts: Cuts) -> dict[int, set[int]]:
+    if isinstance(cuts, Mapping):
+        return {instrument.index(*unit): set(map(clock.instant, own)) for unit, own in cuts.items()}
+    single = isinstance(cuts, str) or not isinstance(cuts, Iterable) or getattr(cuts, "isscalar", False)
+    times: Any = [cuts] if single else cuts
+    return dict.fromkeys(range(len(instrument.units)), set(map(clock.instant, times)))
+
+
+def _nothing_calibrated(feed: Feed, instrument: FocalPlane, record: CalibrationRecord) -> str:
+    if not record.failed:
+        telescopes, rows, strips = instrument.shape
+        return (f"{feed.label}: every window is on an unknown CCD or telescope; {instrument.name} has "
+                f"telescope 1–{telescopes}, ccd_row 1–{rows} and ccd_strip 1–{strips}")
+    first, others = record.failed[0], len(record.failed) - 1
+    more = f" ({others} more units also failed)" if others else ""
+    return f"{feed.label}: no unit could be calibrated. For {first.label}, {first.problem}{more}"

@@ -1,0 +1,99 @@
+"""The two passes over the windows. Each runs on any thread or worker, and its results merge."""
+
+from collections.abc import Iterable
+from typing import Self
+
+import attrs
+import numpy as np
+
+from gaiacal.arrays import Array
+from gaiacal.bank.ingested import block_keys
+from gaiacal.bank.timeline import Timeline
+from gaiacal.calibration.screening import Screens
+from gaiacal.calibration.statistics import Accumulator
+from gaiacal.instrument.clock import DAY
+from gaiacal.windows.batch import WindowBatch
+from gaiacal.windows.columns import Columns
+from gaiacal.windows.flags import FAILED, Flag
+from gaiacal.windows.intake import Intake
+from gaiacal.windows.survey import Block, Ledger, Reservoir, fingerprints, in_blocks
+
+# The pilot's sample is drawn evenly from five ranges of colour and three of window length, and
+# from one more stratum for windows that a flag may bar, so the rare kinds are in it too.
+STRATA = 16
+_DOUBTFUL = int(FAILED | Flag.DEFAULT_COLOUR | Flag.COLOUR_CLAMPED | Flag.SATURATED)
+
+
+@attrs.frozen(eq=False)
+class Router:
+    """Reads windows, and finds the span of each: −1 for an unknown unit or a repeat."""
+
+    intake: Intake
+    timeline: Timeline
+    repeated: set[Block] = attrs.field(factory=set)
+
+    def route(self, source: int, columns: Columns) -> tuple[WindowBatch, Array]:
+        batch = self.intake.batch(columns)
+        span = self.timeline.find(batch.unit, batch.time)
+        if self.repeated:
+            span[in_blocks(self.repeated, source, block_keys(span, batch.time, DAY))] = -1
+        return batch, span
+
+
+@attrs.define
+class Survey:
+    """The first pass: what the data are, and a sample of them."""
+
+    ledger: Ledger = attrs.field(factory=Ledger)
+    reservoir: Reservoir = attrs.field(factory=lambda: Reservoir(200_000, least=300, most=4000))
+
+    def merge(self, other: "Survey") -> Self:
+        self.ledger.merge(other.ledger)
+        self.reservoir.merge(other.reservoir)
+        return self
+
+
+def survey(router: Router, tables: Iterable[tuple[int, Columns]]) -> Survey:
+    result = Survey()
+    for source, columns in tables:
+        batch, span = router.route(source, columns)
+        prints = fingerprints(batch)
+        result.ledger.add(source, block_keys(span, batch.time, DAY), prints)
+        stratum = np.minimum((batch.colour * 2.5 + 2.5).astype(np.int8), 4)
+        for longer_than in (8, 14):
+            if len(batch.samples) > longer_than:
+                stratum += np.isfinite(batch.samples[longer_than]) * np.int8(5)
+        stratum[(batch.flag & _DOUBTFUL > 0) | (batch.excluded > 0)] = STRATA - 1
+        result.reservoir.add(batch, span.astype(np.int64) * STRATA + stratum, prints, span >= 0)
+    return result
+
+
+@attrs.define
+class Harvest:
+    """The second pass: statistics, and the windows held out of them with their screens."""
+
+    accumulator: Accumulator
+    held_out: list[tuple[WindowBatch, Array]] = attrs.field(factory=list)
+
+    def merge(self, other: "Harvest") -> Self:
+        self.accumulator.merge(other.accumulator)
+        self.held_out += other.held_out
+        return self
+
+
+def harvest(
+    router: Router, screens: Screens, screen_of_span: Array, held_out_share: Array,
+    tables: Iterable[tuple[int, Columns]],
+) -> Harvest:
+    """Both arrays end in an entry for −1."""
+    result = Harvest(Accumulator(router.intake.instrument.bins))
+    limits = (held_out_share * 2**32).astype(np.uint32)
+    for source, columns in tables:
+        batch, span = router.route(source, columns)
+        profile = screen_of_span.take(span)
+        # The low bits, since the pilot's sample was chosen by the high ones.
+        held = np.flatnonzero(fingerprints(batch).astype(np.uint32) < limits.take(profile))
+        result.held_out.append((batch.take(held), profile[held]))
+        profile[held] = -1
+        result.accumulator.add(batch, screens, profile)
+    return result

@@ -1,0 +1,123 @@
+"""Iterating on a sample of a unit's windows, until one Newton step on all of them will do."""
+
+import attrs
+import numpy as np
+
+from gaiacal.arrays import Array
+from gaiacal.calibration import coverage
+from gaiacal.calibration.equations import Support
+from gaiacal.calibration.first_look import FirstLook
+from gaiacal.calibration.memory import Memory
+from gaiacal.calibration.prior import Complexity, Frame
+from gaiacal.calibration.screening import Screen
+from gaiacal.calibration.thresholds import adapted, clipping_level
+from gaiacal.calibration.unit_fit import Task, UnitFit
+from gaiacal.errors import ConflictError
+from gaiacal.profiles.family import SignalFamily
+from gaiacal.profiles.sampling import resample
+from gaiacal.windows.batch import WindowBatch
+from gaiacal.windows.fit import Fit, fit
+from gaiacal.windows.flags import FAILED, Flag
+
+_WARM_UP = ((0, 1), (0, 1, 2, 8))  # the features of a new unit's first rounds
+_FEATURES = (0, 1, 2, 3, 4, 8, 9, 12)
+_SETTLED = 0.1  # the mean chi-square by which a round may still move a window
+
+
+def run_pilot(task: Task, sample: WindowBatch, memory: Memory | None) -> UnitFit:
+    """Raises `CalibrationError` if the windows cannot give a profile."""
+    state = _resumed(task, sample, memory) if memory else _started(task, sample)
+    rounds = [*(() if memory else _WARM_UP), *[_FEATURES] * task.settings.iterations]
+    tuned = memory is not None
+    for features in rounds:
+        state, fitted = _adapted(state, sample)
+        statistics = state.statistics_of(sample, fitted)
+        total = statistics + state.earlier
+        coverage.require_coverage(total.tally, task.settings.min_stars)
+        before, final = state.screen.family, features is _FEATURES
+        state = state.solved(total, features, rounds=2 if final and not tuned else 0)[0]
+        moved = statistics.equations.distance(before, state.screen.family)
+        if final and tuned and moved < max(_SETTLED * statistics.tally.used * _slack(sample, task), 1):
+            break
+        tuned |= final
+    return _adapted(state, sample)[0]
+
+
+def _slack(sample: WindowBatch, task: Task) -> float:
+    """A sample that is all the data must converge fully, since no larger step follows."""
+    return 0.05 if 2 * len(sample) > task.windows else 1.0
+
+
+def _adapted(state: UnitFit, sample: WindowBatch) -> tuple[UnitFit, Fit]:
+    fitted = fit(sample, state.screen.lookup)
+    candidates = _candidates(state.screen, sample) & (
+        fitted.flux > state.task.settings.min_signal_to_noise * fitted.flux_error
+    )
+    return attrs.evolve(state, screen=adapted(state.screen, sample, fitted, candidates)), fitted
+
+
+def _candidates(screen: Screen | None, sample: WindowBatch) -> Array:
+    barring = FAILED | Flag.COLOUR_CLAMPED | Flag.SATURATED
+    barring |= Flag.DEFAULT_COLOUR if screen and screen.needs_colour else 0
+    return (sample.flag & int(barring) == 0) & (sample.excluded == 0)
+
+
+def _started(task: Task, sample: WindowBatch) -> UnitFit:
+    settings, ccd = task.settings, task.instrument.ccd_of(task.unit)
+    batch = sample.take(_candidates(None, sample))
+    coloured = batch.flag & Flag.DEFAULT_COLOUR.value == 0
+    needs_colour = bool(coloured.sum() >= min(settings.min_stars, len(batch) / 2))
+    batch = batch.take(coloured) if needs_colour else batch
+    look = FirstLook.at(batch)
+    coverage.require_stars(len(look.rows), settings.min_stars, _losses(sample, batch, look))
+    referenced = _referenced(task, batch, look)
+    peak_x = look.reference_offset(batch) if referenced else 0.0
+    support, frame = look.support(peak_x), Frame.near(peak_x, look.fwhm, referenced)
+    coverage.require_room(look.fwhm, support, peak_x)
+    family = SignalFamily(support.first_step, [look.profile(support, frame, peak_x)],
+                          ac_range=ccd.ac_range or _range_of(batch.ac_position))
+    saturation = ccd.saturation or clipping_level(batch.samples)
+    screen = Screen(family, referenced, needs_colour, saturation, uncertainty=0.02)
+    return UnitFit(task, frame, Complexity.expected(look.fwhm), screen, None)
+
+
+def _resumed(task: Task, sample: WindowBatch, memory: Memory) -> UnitFit:
+    screen, family = memory.screen, memory.screen.family
+    batch = sample.take(_candidates(screen, sample))
+    look = FirstLook.at(batch)
+    if _referenced(task, batch, look) and not screen.use_references:
+        raise ConflictError(
+            f"{task.instrument.units[task.unit]} was calibrated without reference positions, so its "
+            "origin is its own, and these windows have them; use --ignore-references, "
+            "--new-interval or a new bank"
+        )
+    support = Support.of(family)
+    if len(look.rows) >= task.settings.min_stars:
+        support |= look.support(float(family.x[family.typical.argmax()]))
+        if _referenced(task, batch, look):
+            look.reference_offset(batch)
+    family = attrs.evolve(family, first_step=support.first_step,
+                          shapes=resample(family.x, family.shapes, support.x))
+    saturation = screen.saturation or clipping_level(batch.samples)
+    screen = attrs.evolve(screen, family=family, saturation=saturation)
+    return UnitFit(task, memory.frame, memory.complexity, screen, memory.statistics)
+
+
+def _referenced(task: Task, batch: WindowBatch, look: FirstLook) -> bool:
+    return bool(np.isfinite(batch.reference_position[look.rows]).sum() >= task.settings.min_stars)
+
+
+def _range_of(ac_position: Array) -> tuple[float, float]:
+    known = ac_position[np.isfinite(ac_position)]
+    return (float(known.min()), float(known.max())) if len(known) and np.ptp(known) else (-1.0, 1.0)
+
+
+def _losses(sample: WindowBatch, batch: WindowBatch, look: FirstLook) -> dict[str, int]:
+    losses = {
+        "not clean in the catalog": int((sample.excluded > 0).sum()),
+        "bad value": int((sample.flag & FAILED > 0).sum()),
+        "saturated": int((sample.flag & Flag.SATURATED.value > 0).sum()),
+        "colour out of range": int((sample.flag & Flag.COLOUR_CLAMPED.value > 0).sum()),
+        "too faint, or with unusable noise or samples": len(batch) - len(look.rows),
+    }
+    return {reason: count for reason, count in losses.items() if count}

@@ -1,0 +1,92 @@
+"""How a run's windows map onto the bank's intervals."""
+
+from collections.abc import Collection, Mapping, Sequence
+from itertools import pairwise
+from typing import Self
+
+import attrs
+
+from gaiacal.bank.bank import TemplateBank
+from gaiacal.bank.records import Interval
+from gaiacal.bank.timeline import Timeline
+from gaiacal.errors import ConflictError
+from gaiacal.instrument.clock import ALWAYS, FOREVER, NO_TIME, iso
+
+
+@attrs.frozen
+class Span:
+    """A unit's time between two neighbouring boundaries, old or new."""
+
+    unit: int
+    start: int
+    end: int
+    uncut_end: int  # the next old boundary
+    home_of: Interval | None  # the interval whose statistics belong here
+    splits_data: bool  # its end falls among windows that the bank has already merged
+
+
+@attrs.frozen(eq=False)
+class Plan:
+    """Spans that cover all time for every unit."""
+
+    spans: tuple[Span, ...]
+    timeline: Timeline
+
+    @classmethod
+    def of(cls, bank: TemplateBank, cuts: Mapping[int, Collection[int]]) -> Self:
+        """`cuts` has, by unit, the instants at which a new interval is to start."""
+        units = len(bank.instrument.units)
+        own: dict[int, dict[int, Interval]] = {unit: {} for unit in range(units)}
+        for interval in bank._intervals:
+            own[interval.unit][interval.start] = interval
+        spans = []
+        for unit, intervals in own.items():
+            old = sorted({ALWAYS, FOREVER, *intervals, *(each.end for each in intervals.values())})
+            for start, end in pairwise(old):
+                inside = sorted({cut for cut in cuts.get(unit, ()) if start < cut < end})
+                interval, first, last = intervals.get(start), start, start
+                if interval and inside:
+                    evidence = bank._calibration(interval).signals.evidence
+                    if evidence.first_time != NO_TIME:
+                        first, last = evidence.first_time, evidence.last_time
+                spans += [
+                    Span(unit, a, b, end, interval if a <= first < b else None, first < b <= last)
+                    for a, b in pairwise([start, *inside, end])
+                ]
+        return cls(tuple(spans), Timeline.of([(s.unit, s.start, s.end) for s in spans], units))
+
+    def refuse_splits(self, bank: TemplateBank, units: Collection[int]) -> None:
+        for span in self.spans:
+            if span.splits_data and span.unit in units:
+                raise ConflictError(
+                    f"{bank.instrument.units[span.unit]}: a new interval at {iso(span.end)} would "
+                    "overlap one that already holds windows from before and after that time; "
+                    "withdraw that interval (gaiacal bank withdraw), then give all its windows again"
+                )
+
+    def unmade_cuts(self, calibrated: Collection[int]) -> list[int]:
+        """Where the newest interval of a calibrated unit runs on past a cut."""
+        newest = {span.unit: span for _, span in self._filled(calibrated)}.values()
+        return sorted({span.end for span in newest if span.end != span.uncut_end})
+
+    def _filled(self, calibrated: Collection[int]) -> list[tuple[int, Span]]:
+        """The spans that have templates, in the units that have a calibrated one."""
+        touched = {self.spans[index].unit for index in calibrated}
+        return [
+            (index, span) for index, span in enumerate(self.spans)
+            if span.unit in touched and (index in calibrated or span.home_of)
+        ]
+
+    def intervals(self, old: Sequence[Interval], series: Mapping[int, int]) -> list[Interval]:
+        """All intervals, once the spans in `series` are calibrated; theirs get calibration 0."""
+        filled = self._filled(series)
+        newest = {span.unit: index for index, span in filled}
+        result = [interval for interval in old if interval.unit not in newest]
+        for index, span in filled:
+            # A cut with no calibrated span after it is not made: the newest stays open-ended.
+            end = span.uncut_end if newest[span.unit] == index else span.end
+            if index in series:
+                result.append(Interval(span.unit, span.start, end, series[index], 0))
+            elif span.home_of:
+                result.append(attrs.evolve(span.home_of, start=span.start, end=end))
+        return result

@@ -1,0 +1,88 @@
+"""What a profile is expected to look like before any data: a Gaussian process.
+
+It is band-limited, with a smooth taper, and it falls off in the wings. The band limit matters
+most. A profile times any function of period one pixel fits the data equally well, and so, with
+no references, does a profile warped with that period; only the band limit tells them apart.
+"""
+
+from functools import lru_cache
+from typing import Self
+
+import attrs
+import numpy as np
+
+from gaiacal.arrays import Array
+from gaiacal.calibration.equations import Support
+from gaiacal.profiles.features import FEATURES
+
+BANDS = 1.8 / 1.07 ** np.arange(44)[::-1]  # cycles a pixel, where the spectrum is down to 0.001
+CORE_FLUX = 0.7  # the tapered flux that the working profiles are held to
+
+# Each feature's size is expected at this multiple of its parent's, give or take this in log.
+PARENTS = (None, 0, 1, 2, 3, 4, 5, 6, 0, 8, 9, 10, 8)
+RATIOS = np.array([1.0, 0.15, *[0.2] * 6, 0.003, *[0.2] * 3, 0.1])
+LOG_SCATTER = np.array([1.0, *[0.7] * 7, 2.5, *[0.7] * 3, 1.5])
+
+
+@attrs.frozen
+class Frame:
+    """Roughly where a unit's profile is and how wide, fixed by its first windows."""
+
+    centre: float
+    fwhm: float
+    free_origin: bool  # reference positions fix the origin, so the profile need not
+
+    @classmethod
+    def near(cls, centre: float, fwhm: float, free_origin: bool) -> Self:
+        """Rounded, so that similar units share their modes."""
+        width = 2 ** (round(4 * np.log2(fwhm)) / 4)
+        return cls(round(2 * centre) / 2 if free_origin else 0.0, width, free_origin)
+
+    @property
+    def taper_radius(self) -> float:
+        return 2.5 * max(1, round(self.fwhm / 2))
+
+    def taper(self, x: Array) -> Array:
+        """Tukey's biweight, which defines the core's flux and, with no references, the origin."""
+        return np.maximum(1 - ((x - self.centre) / self.taper_radius) ** 2, 0) ** 2
+
+
+@attrs.frozen
+class Complexity:
+    """The prior's adjustable part: a band limit, and the expected size of each feature."""
+
+    band: int  # a place in `BANDS`
+    scales: tuple[float, ...] = attrs.field(converter=tuple)
+
+    @classmethod
+    def expected(cls, fwhm: float) -> Self:
+        scales = RATIOS.copy()
+        for feature in range(1, len(FEATURES)):
+            scales[feature] *= scales[PARENTS[feature]]
+        return cls(int(np.abs(np.log(BANDS * fwhm / 2.0)).argmin()), scales)
+
+
+@lru_cache(maxsize=512)
+def modes(support: Support, frame: Frame, band: int) -> Array:
+    """[x, 1 + mode]: the prior's mean for the first feature, then independent unit modes.
+
+    The data cannot see the profile's scale, nor with no references its origin. The mean has the
+    agreed core flux and origin, and no mode changes them.
+    """
+    x, limit = support.x, BANDS[band]
+    frequency = np.linspace(0, 1.5 * limit, 200)
+    spectrum = np.exp(-np.log(1000) * (frequency / limit) ** 2.5)
+    spectrum[0] /= 2
+    knots = np.arange(x[0] - 2 / limit, x[-1] + 2 / limit, 0.33 / limit)
+    waves = np.exp(2j * np.pi * np.outer(x, frequency)) * spectrum
+    smoothing = (waves @ np.exp(-2j * np.pi * np.outer(frequency, knots))).real
+    root = smoothing / (1 + ((knots - frame.centre) / (0.6 * frame.fwhm)) ** 2)
+    root *= 0.5 / frame.fwhm / np.sqrt(np.square(root).sum(axis=1).max())
+
+    taper = frame.taper(x) / 10
+    fixed = np.array([taper] if frame.free_origin else [taper, taper * x]) @ root
+    inverse = np.linalg.pinv(fixed)
+    mean = root @ inverse[:, 0] * CORE_FLUX
+    shapes, strengths, _ = np.linalg.svd(root - root @ inverse @ fixed, full_matrices=False)
+    kept = strengths > 3e-6 * strengths[0]
+    return np.column_stack([mean, shapes[:, kept] * strengths[kept]])

@@ -1,0 +1,90 @@
+"""What a calibration run did."""
+
+from collections import Counter
+from typing import TYPE_CHECKING
+
+import attrs
+
+from gaiacal.instrument.focal_plane import Unit
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_LISTED = 8  # units named in the text
+
+
+@attrs.frozen
+class UnitRecord:
+    """One unit in one interval. `problem` says why it was not calibrated, if it was not."""
+
+    unit: Unit
+    valid_from: str | None
+    windows: int
+    used: int = 0
+    rejected: dict[str, int] = attrs.field(factory=dict)
+    templates: int = 0
+    uncertainty_uas: float | None = None  # the median over its templates
+    origin: str | None = None
+    notes: tuple[str, ...] = ()
+    problem: str | None = None
+
+    @property
+    def label(self) -> str:
+        return f"{self.unit} from {self.valid_from}" if self.valid_from else str(self.unit)
+
+
+@attrs.frozen
+class CalibrationRecord:
+    """Every window read is either used or counted under one reason in `rejected`."""
+
+    revision: int | None  # None if the bank did not change
+    windows: int
+    units: tuple[UnitRecord, ...] = attrs.field(converter=tuple, repr=False)
+    unassigned: dict[str, int] = attrs.field(repr=False)  # rejected before reaching a unit
+    notes: tuple[str, ...] = ()
+
+    @property
+    def calibrated(self) -> tuple[UnitRecord, ...]:
+        return tuple(unit for unit in self.units if unit.problem is None)
+
+    @property
+    def failed(self) -> tuple[UnitRecord, ...]:
+        return tuple(unit for unit in self.units if unit.problem is not None)
+
+    @property
+    def used(self) -> int:
+        return sum(unit.used for unit in self.units)
+
+    @property
+    def rejected(self) -> dict[str, int]:
+        counts = sum((Counter(unit.rejected) for unit in self.units), Counter(self.unassigned))
+        return dict(counts.most_common())
+
+    def to_frame(self) -> "pd.DataFrame":
+        """A row for each unit and interval."""
+        import pandas as pd
+
+        names = ("telescope", "ccd_row", "ccd_strip")
+        return pd.DataFrame([
+            dict(zip(names, each.unit, strict=True))
+            | attrs.asdict(each, filter=lambda field, _: field.name != "unit")
+            for each in self.units
+        ])
+
+    def __str__(self) -> str:
+        lines = [f"Read {self.windows:,} windows and used {self.used:,}."]
+        lines += [f"  rejected {count:>10,}  {reason}" for reason, count in self.rejected.items()]
+        if self.revision is None:
+            lines.append("The bank is unchanged.")
+        else:
+            templates = sum(unit.templates for unit in self.calibrated)
+            units = len({record.unit for record in self.calibrated})
+            lines.append(f"Revision {self.revision}: {templates:,} template(s) for {units} unit(s).")
+        lines += _listed("Not calibrated", [f"{u.label}: {u.problem}" for u in self.failed])
+        lines += _listed("Missing", [f"{u.label}: {n}" for u in self.units for n in u.notes])
+        return "\n".join([*lines, *self.notes])
+
+
+def _listed(heading: str, entries: list[str]) -> list[str]:
+    lines = [f"{heading}: {entry}" for entry in entries[:_LISTED]]
+    return lines + [f"… and {len(entries) - _LISTED} more"] * (len(entries) > _LISTED)

@@ -1,0 +1,212 @@
+"""One calibration run, inside the bank's transaction."""
+
+from collections import Counter
+from collections.abc import Callable, Collection, Mapping
+from functools import partial
+from typing import Any, TypeVar
+
+import attrs
+import numpy as np
+
+from gaiacal.arrays import group_rows
+from gaiacal.bank import ingested, rows
+from gaiacal.bank.bank import TemplateBank
+from gaiacal.bank.revision import Revision
+from gaiacal.calibration import coverage, passes
+from gaiacal.calibration.expansion import expand
+from gaiacal.calibration.memory import Memory
+from gaiacal.calibration.pilot import run_pilot
+from gaiacal.calibration.planning import Plan
+from gaiacal.calibration.record import CalibrationRecord, UnitRecord
+from gaiacal.calibration.screening import Screens
+from gaiacal.calibration.settings import FitSettings
+from gaiacal.calibration.tally import named_rejections
+from gaiacal.calibration.unit_fit import Outcome, Task, UnitFit
+from gaiacal.errors import CalibrationError, SettingError, TableError
+from gaiacal.instrument.clock import iso
+from gaiacal.tables.feed import Feed
+from gaiacal.threads import stream_map
+from gaiacal.windows.batch import WindowBatch
+from gaiacal.windows.intake import Intake
+
+Result = TypeVar("Result")
+
+MAX_SPANS = 13_000  # units × intervals with data in one run
+_MAX_HELD_OUT = 200_000  # windows, which wait in memory
+_MIN_TO_HOLD_OUT = 100
+_MAX_PASSES = 4
+_SETTLED = 0.5  # the mean chi-square by which the last step may move a window
+
+
+class Run:
+    """Surveys the windows, fits each span that has any, and writes one revision."""
+
+    def __init__(
+        self, bank: TemplateBank, feed: Feed, intake: Intake, settings: FitSettings,
+        cuts: Mapping[int, Collection[int]],
+    ) -> None:
+        self._bank, self._feed, self._settings = bank, feed, settings
+        self._plan = Plan.of(bank, cuts)
+        self._router = passes.Router(intake, self._plan.timeline)
+        self._problems: dict[int, str] = {}
+
+    def execute(self, recorded_settings: dict[str, Any], note: str) -> CalibrationRecord:
+        survey = self._survey()
+        samples = self._samples(survey)
+        states = self._for_each("Finding profiles", samples, self._pilot)
+        del samples, survey
+        outcomes = self._converge(states)
+        revision = self._write(outcomes, recorded_settings, note) if outcomes else None
+        return self._record(outcomes, revision)
+
+    def _survey(self) -> passes.Survey:
+        survey = self._feed.fold("Surveying", partial(passes.survey, self._router))
+        self._ledger, spans = survey.ledger, self._plan.spans
+        if not self._ledger.counts:
+            raise TableError(f"{self._feed.label}: the table is empty; give one with a row for "
+                             "each window")
+        series = {n: [span.home_of.series] for n, span in enumerate(spans) if span.home_of}
+        repeated = ingested.repeated_blocks(self._bank._store, "calibrate", self._ledger, series)
+        self._router = attrs.evolve(self._router, repeated=repeated)
+        self._windows: Counter[int] = Counter()
+        self._unassigned: Counter[str] = Counter()
+        units = set()
+        for block, count in self._ledger.counts.items():
+            span = ingested.span_and_slot(block[1])[0]
+            if span < 0:
+                self._unassigned["unknown unit"] += count
+                continue
+            units.add(spans[span].unit)
+            if block in repeated:
+                self._unassigned["given before"] += count
+            else:
+                self._windows[span] += count
+        self._plan.refuse_splits(self._bank, units)
+        if len(self._windows) > MAX_SPANS:
+            raise SettingError(f"these windows fall in {len(self._windows):,} intervals of all units "
+                               f"together; give at most {MAX_SPANS:,} in one run")
+        if self._unassigned["given before"] and self._windows:  # the sample may be all repeats
+            return self._feed.fold("Surveying what is new", partial(passes.survey, self._router))
+        return survey
+
+    def _samples(self, survey: passes.Survey) -> dict[int, WindowBatch]:
+        sample, strata = survey.reservoir.sample()
+        groups = group_rows(strata // passes.STRATA)
+        return {span: sample.take(groups[span]) for span in sorted(self._windows)}
+
+    def _pilot(self, span: int, sample: WindowBatch) -> UnitFit:
+        home, memory = self._plan.spans[span].home_of, None
+        if home:
+            memory = Memory.from_bytes(self._bank._store.get("statistics", home.series)["arrays"])
+        task = Task(self._bank.instrument, self._plan.spans[span].unit, self._windows[span], self._settings)
+        return run_pilot(task, sample, memory)
+
+    def _converge(self, states: dict[int, UnitFit]) -> dict[int, Outcome]:
+        """Pass over all windows; again, for any span that the pilot had left too far off."""
+        outcomes: dict[int, Outcome] = {}
+        for _ in range(_MAX_PASSES):
+            if not states:
+                break
+            finished = self._pass(states)
+            outcomes |= {span: o for span, o in finished.items() if o.moved <= _SETTLED}
+            states = {
+                span: attrs.evolve(states[span], screen=o.memory.screen, complexity=o.memory.complexity)
+                for span, o in finished.items() if span not in outcomes
+            }
+        for span in states:
+            self._problems[span] = ("its fit did not converge; check that the windows hold single "
+                                    "stars of one detector, or allow more --iterations")
+        return dict(sorted(outcomes.items()))
+
+    def _pass(self, states: dict[int, UnitFit]) -> dict[int, Outcome]:
+        spans = list(states)
+        screen_of_span = np.full(len(self._plan.spans) + 1, -1, np.int32)
+        screen_of_span[spans] = np.arange(len(spans))
+        counts = np.array([*(self._windows[span] for span in spans), 1])
+        shares = np.minimum(self._settings.held_out, _MAX_HELD_OUT / len(spans) / counts)
+        screens = Screens([state.screen for state in states.values()], self._settings)
+        harvest = self._feed.fold("Accumulating", partial(
+            passes.harvest, self._router, screens, screen_of_span, shares * (counts >= _MIN_TO_HOLD_OUT)
+        ))
+        batches, profiles = zip(*harvest.held_out, strict=True)
+        held_out, held_rows = WindowBatch.concatenate(batches), group_rows(np.concatenate(profiles))
+
+        def finish(span: int, state: UnitFit) -> Outcome:
+            index = int(screen_of_span[span])
+            own = held_out.take(held_rows[index]) if index in held_rows else None
+            return state.finish(harvest.accumulator.statistics.pop(index, None), own)
+
+        return self._for_each("Solving", states, finish)
+
+    def _for_each(
+        self, stage: str, items: Mapping[int, Any], work: Callable[[int, Any], Result]
+    ) -> dict[int, Result]:
+        """A span that fails is noted, and does not stop the others."""
+
+        def attempt(span: int) -> Result | None:
+            try:
+                return work(span, items[span])
+            except CalibrationError as error:
+                self._problems[span] = str(error)
+                return None
+
+        results = {}
+        for done, (span, result) in enumerate(zip(items, stream_map(attempt, items), strict=True), 1):
+            self._feed.progress(stage, done, len(items))
+            if result is not None:
+                results[span] = result
+        return results
+
+    def _write(self, outcomes: dict[int, Outcome], settings: dict[str, Any], note: str) -> int:
+        bank, store, series = self._bank, self._bank._store, {}
+        unused = store.next_id("intervals", "series")
+        for span in outcomes:
+            home = self._plan.spans[span].home_of
+            series[span], unused = (home.series, unused) if home else (unused, unused + 1)
+        intervals = self._plan.intervals(bank._intervals, series)
+        calibrations = expand(bank, intervals, {series[n]: o.signals for n, o in outcomes.items()})
+        units = {interval.series: interval.unit for interval in intervals}
+
+        revision = Revision(bank, "calibrate", settings, self._inputs(), note)
+        stored = revision.add_calibrations([(units[n], each) for n, each in calibrations.items()])
+        ids = dict(zip(calibrations, stored, strict=True))
+        revision.set_intervals([
+            attrs.evolve(each, calibration=ids.get(each.series, each.calibration)) for each in intervals
+        ])
+        for span, outcome in outcomes.items():
+            revision.keep_statistics(series[span], outcome.memory.to_bytes())
+        ingested.remember_blocks(store, "calibrate", self._ledger, self._router.repeated, series)
+        return revision.number
+
+    def _inputs(self) -> list[dict[str, Any]]:
+        counts, digests = Counter[int](), Counter[int]()
+        for block, count in self._ledger.counts.items():
+            counts[block[0]] += count
+            digests[block[0]] += self._ledger.digests[block]
+        return [
+            {"name": name, "windows": counts[source], "digest": f"{digests[source] % 2**64:016x}"}
+            for source, name in enumerate(self._feed.names)
+        ]
+
+    def _record(self, outcomes: dict[int, Outcome], revision: int | None) -> CalibrationRecord:
+        instrument, units = self._bank.instrument, []
+        for index, windows in sorted(self._windows.items()):
+            span = self._plan.spans[index]
+            record = UnitRecord(instrument.units[span.unit], iso(span.start), windows)
+            if outcome := outcomes.get(index):
+                signals = outcome.signals
+                kelvin = list(rows.stored_temperatures(instrument, signals).values())
+                uncertainty = np.median(signals.uncertainty_at(instrument.bins.coordinate(kelvin)))
+                units.append(attrs.evolve(
+                    record, used=outcome.tally.used, rejected=named_rejections(outcome.tally.reasons),
+                    templates=len(kelvin), uncertainty_uas=float(uncertainty) * instrument.uas_per_pixel,
+                    origin=signals.origin, notes=tuple(coverage.shortfalls(signals, instrument.bins)),
+                ))
+            else:
+                rejected = {"unit not calibrated": windows}
+                units.append(attrs.evolve(record, rejected=rejected, problem=self._problems[index]))
+        notes = tuple(
+            f"No interval starts at {iso(cut)} or later: no windows after it were calibrated."
+            for cut in self._plan.unmade_cuts(outcomes.keys() or self._windows.keys())[:1]
+        )
+        return CalibrationRecord(revision, sum(self._ledger.counts.values()), units, dict(+self._unassigned), notes)

@@ -1,0 +1,157 @@
+"""Solving the equations, with the prior's complexity chosen by the evidence."""
+
+from collections.abc import Sequence
+from functools import cached_property
+
+import attrs
+import numpy as np
+from scipy.linalg import lapack
+
+from gaiacal.arrays import Array
+from gaiacal.calibration import prior
+from gaiacal.calibration.equations import Equations
+from gaiacal.calibration.prior import Complexity, Frame
+from gaiacal.errors import CalibrationError
+from gaiacal.profiles.features import PRODUCTS
+
+_FACTORS = np.exp(np.linspace(-5, 3, 33))  # by which one round may change a feature's scale
+_UNSEEN = 1e-3  # a mode whose signal-to-noise ratio squared is below this keeps its prior
+
+
+@attrs.frozen(eq=False, slots=False)
+class Posterior:
+    """A Gaussian over the amounts of the prior's modes, each in units of its prior scatter."""
+
+    features: tuple[int, ...]
+    complexity: Complexity
+    modes: Array  # [x, 1 + mode]
+    seen: Array  # [feature, mode]: which are unknowns
+    factor: Array  # Cholesky's, lower, of their precision
+    amounts: Array
+    log_evidence: float
+    strengths: Array  # for each feature, the chi-square that leaving it out would add
+
+    @cached_property
+    def _root(self) -> Array:
+        """covariance = root.T @ root"""
+        return np.asarray(lapack.dtrtri(self.factor, lower=1)[0])
+
+    @cached_property
+    def _blocks(self) -> list[slice]:
+        ends = np.cumsum(self.seen.sum(axis=1)).tolist()
+        return [slice(start, end) for start, end in zip([0, *ends], ends, strict=False)]
+
+    @property
+    def _scales(self) -> Array:
+        return np.take(self.complexity.scales, self.features)
+
+    @property
+    def shapes(self) -> Array:
+        """[feature, x]"""
+        amounts = np.zeros(self.seen.shape)
+        amounts[self.seen] = self.amounts
+        shapes = (amounts * self._scales[:, None]) @ self.modes[:, 1:].T
+        shapes[0] += self.modes[:, 0]
+        return shapes
+
+    def covariances(self, functionals: Array) -> Array:
+        """[n, feature, feature] of linear functionals [n, x] of the shapes."""
+        on_modes = functionals @ self.modes[:, 1:]
+        parts = np.stack([
+            scale * on_modes[:, seen] @ self._root[:, block].T
+            for scale, seen, block in zip(self._scales, self.seen, self._blocks, strict=True)
+        ], axis=1)
+        unseen = np.square(on_modes) @ ~self.seen.T * self._scales**2
+        return parts @ parts.transpose(0, 2, 1) + unseen[:, :, None] * np.eye(len(self.features))
+
+    def rescaled(self) -> Complexity:
+        """Each feature's most probable scale, given the others' present ones."""
+        scales = list(self.complexity.scales)
+        for feature, block in zip(self.features, self._blocks, strict=True):
+            root = self._root[block.start :, block]
+            variances, axes = np.linalg.eigh(root.T @ root)
+            variances = np.clip(variances, 1e-15, 1)
+            squares = _FACTORS[:, None] ** 2
+            damping = 1 + (1 / variances - 1) * squares
+            found = np.square(self.amounts[block] @ axes) / variances
+            score = (found * (squares - 1) / damping - np.log(damping)).sum(axis=1)
+            parent = prior.PARENTS[feature]
+            expected = prior.RATIOS[feature] * (1 if parent is None else scales[parent])
+            score -= (np.log(scales[feature] * _FACTORS / expected) / prior.LOG_SCATTER[feature]) ** 2
+            scales[feature] *= _FACTORS[score.argmax()]
+        return Complexity(self.complexity.band, scales)
+
+
+class Solver:
+    """One set of anchored equations, for a choice of features."""
+
+    def __init__(self, equations: Equations, frame: Frame, features: Sequence[int]) -> None:
+        self._equations, self._frame, self._features = equations, frame, tuple(features)
+        self._by_phase = equations.by_phase()
+        self._projections: dict[int, tuple[Array, Array, Array]] = {}
+
+    def solve(self, complexity: Complexity) -> Posterior:
+        modes, matrix, vector = self._projected(complexity.band)
+        scales = np.take(complexity.scales, self._features)
+        size = len(scales), modes.shape[1]
+        mean_term = vector[0] - matrix[0, 0] / 2
+        gradient = vector - matrix[0]
+
+        scatter = np.repeat(scales, size[1])
+        seen = (matrix.diagonal() * scatter**2 > _UNSEEN).reshape(size)
+        seen[:, 0], seen[:, 1] = False, True
+        places = np.flatnonzero(seen)
+        scatter = scatter[places]
+        precision = matrix.take(places, 0).take(places, 1)
+        precision *= scatter
+        precision *= scatter[:, None]
+        gradient = gradient[places] * scatter
+        # The relative term outweighs rounding where billions of windows all have one colour.
+        np.fill_diagonal(precision, precision.diagonal() * (1 + 1e-13) + 1)
+        try:
+            factor = np.linalg.cholesky(precision.T)
+        except np.linalg.LinAlgError as error:
+            raise CalibrationError("its equations have no solution; check the windows' "
+                                   "background and read_noise") from error
+        amounts = lapack.dpotrs(factor.T, gradient)[0]
+        evidence = mean_term + gradient @ amounts / 2 - np.log(factor.diagonal()).sum()
+        ends = np.cumsum(seen.sum(axis=1)).tolist()
+        strengths = [
+            (own := amounts[a:b]) @ precision[a:b, a:b] @ own - own @ own
+            for a, b in zip([0, *ends], ends, strict=False)
+        ]
+        return Posterior(self._features, complexity, modes, seen[:, 1:], factor, amounts,
+                         float(evidence), np.array(strengths))
+
+    def tune(self, complexity: Complexity, rounds: int = 1) -> Posterior:
+        """Climb the evidence in the features' scales and in the band limit."""
+        best = self.solve(complexity)
+        for _ in range(rounds):
+            best = self.solve(best.rescaled())
+            start = best.complexity.band
+            for direction in (-1, 1):
+                while 0 <= (band := best.complexity.band + direction) < len(prior.BANDS):
+                    trial = self.solve(attrs.evolve(best.complexity, band=band))
+                    if trial.log_evidence <= best.log_evidence:
+                        break
+                    best = trial
+                if best.complexity.band != start:
+                    break
+            if best.complexity.band == start:
+                break
+        return best
+
+    def _projected(self, band: int) -> tuple[Array, Array, Array]:
+        """The modes, and the equations for their amounts [feature × (1 + mode)]."""
+        if band not in self._projections:
+            equations, features = self._equations, list(self._features)
+            modes = prior.modes(equations.support, self._frame, band)
+            count, size = modes.shape[1], len(features) * modes.shape[1]
+            applied = equations.apply(self._by_phase, modes)
+            at_nodes = modes[equations.support.at_nodes]
+            blocks = at_nodes.T @ applied.reshape(len(applied), -1)
+            products = PRODUCTS[np.ix_(features, features)][:, None]
+            matrix = products @ blocks.reshape(count, -1, count)  # [feature, mode, feature, mode]
+            vector = equations.vector[:, features].T @ at_nodes
+            self._projections[band] = modes, matrix.reshape(size, size), vector.ravel()
+        return self._projections[band]

@@ -1,0 +1,69 @@
+"""Mergeable statistics, and the pass over the windows that gathers them."""
+
+from typing import Self
+
+import attrs
+import numpy as np
+
+from gaiacal.arrays import Array, group_rows
+from gaiacal.calibration.equations import Equations, Support
+from gaiacal.calibration.screening import Screens
+from gaiacal.calibration.tally import REASONS, Reason, Tally
+from gaiacal.sources.bins import TemperatureBins
+from gaiacal.windows.batch import WindowBatch
+from gaiacal.windows.fit import Fit
+from gaiacal.windows.lookup import NODES_PER_PIXEL
+
+
+@attrs.frozen(eq=False)
+class Statistics:
+    """All that a unit's windows say about its signals."""
+
+    equations: Equations
+    tally: Tally
+
+    def __add__(self, other: "Statistics | None") -> "Statistics":
+        if other is None:
+            return self
+        return Statistics(self.equations + other.equations, self.tally + other.tally)
+
+
+@attrs.define
+class Accumulator:
+    """Statistics for each of several screens. They do not depend on order or batching."""
+
+    bins: TemperatureBins
+    statistics: dict[int, Statistics] = attrs.field(factory=dict)
+
+    def add(
+        self, batch: WindowBatch, screens: Screens, profile: Array, fitted: Fit | None = None,
+        explain: bool = True,
+    ) -> None:
+        """Add each window to the statistics of its `profile`-th screen, unless that is −1."""
+        reasons, stars = screens.judge(batch, profile, fitted)
+        if explain:
+            screens.explain(batch, profile, reasons)
+        counts = np.bincount((profile + 1) * REASONS + reasons, minlength=(len(screens.each) + 1) * REASONS)
+        counts = counts.reshape(-1, REASONS)[1:]
+        used = np.flatnonzero((reasons == Reason.USED) & (profile >= 0))
+        # Windows of one phase touch the same part of the matrix: keep them together.
+        phase = np.rint(stars["first_x"][used] * NODES_PER_PIXEL).astype(np.int16) % NODES_PER_PIXEL
+        used = used[np.argsort(phase, kind="stable")]
+        rows_of = group_rows(profile[used])
+        edges = self.bins.coordinate(self.bins.edges[1:-1])
+        for index in np.flatnonzero(counts.any(axis=1)).tolist():
+            screen = screens.each[index]
+            if index not in self.statistics:
+                equations = Equations.empty(Support.of(screen.family))
+                self.statistics[index] = Statistics(equations, Tally.empty(self.bins.count))
+            own = self.statistics[index]
+            own.tally.reasons[:] += counts[index]
+            if index in rows_of:
+                rows = used[rows_of[index]]
+                own.equations.add(batch.samples, stars, rows, screen.lookup)
+                own.tally.add(stars, rows, edges)
+
+    def merge(self, other: "Accumulator") -> Self:
+        for index, theirs in other.statistics.items():
+            self.statistics[index] = theirs + self.statistics.get(index)
+        return self

@@ -1,0 +1,62 @@
+"""Residuals of stars that a profile was not fitted to."""
+
+from typing import Any
+
+import numpy as np
+
+from gaiacal.arrays import Array
+from gaiacal.calibration.screening import Screen
+from gaiacal.instrument.focal_plane import FocalPlane
+from gaiacal.sources.passbands import G_ZERO_POINT
+from gaiacal.windows.batch import WindowBatch
+from gaiacal.windows.fit import Fit
+
+_BINS = 6
+
+
+def validate(
+    batch: WindowBatch, fitted: Fit, screen: Screen, instrument: FocalPlane, total_flux: float
+) -> dict[str, list[list[Any]]]:
+    """For each axis, bins of [centre, stars, mean residual in µas, its error, mean chi-square].
+
+    The residual is None where there are no reference positions. `total_flux` is that of the
+    screen's profile.
+    """
+    if not len(batch):
+        return {}
+    rate = fitted.flux * total_flux / instrument.ccd_of(int(batch.unit[0])).exposure_s
+    axes = {
+        "phase": (fitted.position - batch.window_start + 0.5) % 1 - 0.5,
+        "colour": batch.colour,
+        "magnitude": G_ZERO_POINT - 2.5 * np.log10(rate),
+        "ac_position": batch.ac_position,
+    }
+    residual = (fitted.position - batch.reference_position) * instrument.uas_per_pixel
+    variance = fitted.position_error**2 * screen.misfit(fitted.flux) + screen.reference_scatter**2
+    variance += np.minimum(np.abs(np.nan_to_num(batch.reference_error)), 1e9) ** 2
+    referenced = np.isfinite(residual) & screen.use_references
+    weight = referenced / (variance * instrument.uas_per_pixel**2)
+    columns = (np.ones(len(batch)), weight, weight * np.where(referenced, residual, 0), fitted.chi2)
+
+    validation = {}
+    for axis, values in axes.items():
+        known = np.isfinite(values)
+        if not known.any() or not (extent := np.ptp(values[known])):
+            continue
+        place = ((values[known] - values[known].min()) * (_BINS - 1e-9) / extent).astype(int)
+        centres, stars, weights, sums, chi2 = (
+            np.bincount(place, column[known], _BINS) for column in (values, *columns)
+        )
+        centres = centres / np.maximum(stars, 1)
+        if axis == "colour":
+            axis, centres = "temperature", instrument.bins.temperature(centres)
+        validation[axis] = [
+            [_short(centres[n]), int(stars[n]), _short(sums[n] / weights[n]) if weights[n] else None,
+             _short(weights[n] ** -0.5) if weights[n] else None, _short(chi2[n] / stars[n])]
+            for n in np.flatnonzero(stars)
+        ]
+    return validation
+
+
+def _short(value: Array) -> float:
+    return float(f"{value:.4g}")

@@ -1,0 +1,95 @@
+"""Running work on Dask."""
+
+import time
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+from typing import Any, TypeVar
+
+import attrs
+from threadpoolctl import threadpool_limits
+
+from gaiacal.errors import ClusterError, MissingExtraError
+
+Result = TypeVar("Result")
+
+CONNECT_S = 10
+NO_WORKERS_S = 60
+_POLL_S = 2
+
+
+def _run(function: Callable[..., Result], packed: "_Opaque") -> Result:
+    with threadpool_limits(1):
+        return function(*packed.arguments)
+
+
+@attrs.frozen(eq=False)
+class _Opaque:
+    """Keeps Dask from searching the arguments for tasks."""
+
+    arguments: tuple[Any, ...]
+
+
+@attrs.frozen
+class Cluster:
+    """Tasks only read and compute, so Dask may repeat those of a lost worker."""
+
+    address: str
+    client: Any
+
+    @classmethod
+    @contextmanager
+    def connect(cls, address: str) -> Iterator["Cluster"]:
+        try:
+            import dask
+            from distributed import Client
+        except ImportError as error:
+            raise MissingExtraError.of("cluster") from error
+        if not address.strip():
+            raise ClusterError("the scheduler's address is empty; give one like tcp://host:8786")
+        try:
+            client = Client(address, timeout=CONNECT_S, set_as_default=False)
+        except (OSError, ValueError, TypeError) as error:
+            raise ClusterError(f"cannot reach a Dask scheduler at {address}; check the address, "
+                               "start one with `dask scheduler`, or leave --scheduler out") from error
+        with client, dask.config.set({"distributed.admin.large-graph-warning-threshold": "1GB"}):
+            yield cls(address, client)
+
+    def map(self, function: Callable[..., Result], tasks: Iterable[tuple[Any, ...]]) -> Iterator[Result]:
+        """Results in order, each exactly once, with a bounded number under way."""
+        running: deque[Any] = deque()
+        limit = 2 * max(self._threads(), 1)
+        for arguments in tasks:
+            running.append(self.client.submit(_run, function, _Opaque(arguments), pure=False))
+            if len(running) >= limit:
+                yield self._result(running.popleft())
+        while running:
+            yield self._result(running.popleft())
+
+    def _threads(self) -> int:
+        try:
+            return sum(self.client.nthreads().values())
+        except (OSError, RuntimeError, AttributeError) as error:
+            raise self._lost(error) from error
+
+    def _result(self, future: Any) -> Any:
+        from concurrent.futures import CancelledError
+
+        from distributed import KilledWorker
+
+        last_seen = time.monotonic()
+        while True:
+            try:
+                return future.result(timeout=_POLL_S)
+            except TimeoutError:
+                if self._threads():
+                    last_seen = time.monotonic()
+                elif time.monotonic() - last_seen > NO_WORKERS_S:
+                    raise ClusterError(f"the scheduler at {self.address} has had no workers for "
+                                       f"{NO_WORKERS_S} s; start some with `dask worker`") from None
+            except (KilledWorker, CancelledError) as error:
+                raise self._lost(error) from error
+
+    def _lost(self, error: BaseException) -> ClusterError:
+        return ClusterError(f"the cluster at {self.address} stopped working ({type(error).__name__}); "
+                            "nothing was written, so check its logs and run again")

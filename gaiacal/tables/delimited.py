@@ -1,0 +1,154 @@
+"""CSV and its relatives, as people save them."""
+
+import csv
+import io
+import re
+from collections.abc import Iterator
+from itertools import islice
+from typing import Any, Self
+
+import attrs
+import pyarrow as pa
+import pyarrow.compute as pc
+import pyarrow.csv
+
+from gaiacal.atomic import PathLike
+from gaiacal.tables import text
+from gaiacal.tables.header import Header, split_line
+from gaiacal.tables.names import is_numeric, is_sample
+from gaiacal.tables.numerals import decimal_marks, narrowest_type, with_decimal_points
+from gaiacal.windows import cells
+from gaiacal.windows.columns import canonical
+from gaiacal.windows.conversion import UNIT_KEY
+from gaiacal.windows.samples import ARRAY_NAMES
+
+_CHUNK_BYTES = 2**24
+_HEAD_BYTES = 2**19
+_BROKEN = "unreadable row"  # in place of the samples of a row whose cells cannot be told apart
+
+
+@attrs.frozen
+class Delimited:
+    """A text table whose layout and column types have been worked out."""
+
+    path: PathLike
+    header: Header
+    marks: tuple[str | None, ...] = ()
+    types: tuple[Any, ...] = ()
+
+    @classmethod
+    def inspect(cls, path: PathLike) -> Self:
+        """Reads the file once, since a column's type may show only in its last row."""
+        head = b"".join(islice(text.chunks(path, _HEAD_BYTES), 2))
+        table = cls(path, Header.find(head, path))
+        names = table._names
+        first = table._cells(head[table.header.size :])
+        marks = decimal_marks(names, [cells.tidy(column) for column in first], path)
+        types = [pa.float64() if is_sample(name) else pa.null() for name in names]
+        for chunk in table._chunks():
+            types = [
+                kind if is_sample(name) else narrowest_type(name, column, mark, kind)
+                for name, column, mark, kind in zip(names, table._cells(chunk), marks, types, strict=True)
+            ]
+        return cls(path, table.header, tuple(marks), tuple(types))
+
+    @property
+    def schema(self) -> Any:
+        described = zip(self.header.names, self.types, self.header.units, strict=True)
+        return pa.schema([
+            pa.field(name, kind, metadata={UNIT_KEY: unit} if unit else None)
+            for name, kind, unit in described if name
+        ])
+
+    def tables(self) -> Iterator[Any]:
+        for chunk in self._chunks():
+            described = zip(self.header.names, self._cells(chunk), self.marks, self.types, strict=True)
+            columns = [_typed(name, *rest) for name, *rest in described if name]
+            yield pa.table(columns, schema=self.schema)
+
+    @property
+    def _names(self) -> list[str]:
+        return [canonical(name) for name in self.header.names]
+
+    def _chunks(self) -> Iterator[bytes]:
+        skip = self.header.size
+        for chunk in text.chunks(self.path, _CHUNK_BYTES):
+            yield chunk[skip:]
+            skip = max(0, skip - len(chunk))
+
+    def _cells(self, chunk: bytes) -> list[Any]:
+        """A column of text for each of the header's, without the rows that hold no data."""
+        columns = self._regular_cells(chunk) or self._irregular_cells(chunk)
+        names = self._names
+        blank = pa.repeat(not all(map(is_sample, names)), len(columns[0]))  # else: a masked window
+        repeated_header = pa.repeat(True, len(columns[0]))
+        for name, column in zip(self.header.names, columns, strict=True):
+            trimmed = pc.utf8_trim(column, " \t\ufeff")
+            blank = pc.and_(blank, pc.equal(trimmed, ""))
+            repeated_header = pc.and_(repeated_header, pc.is_in(trimmed, pa.array([name, ""])))
+            if not pc.any(pc.or_(blank, repeated_header)).as_py():
+                return columns
+        repeated_header = pc.and_(repeated_header, pc.not_equal(columns[-1 if self.header.names[-1] else 0], ""))
+        keep = pc.invert(pc.or_(blank, repeated_header))
+        return [column.filter(keep) for column in columns]
+
+    def _regular_cells(self, chunk: bytes) -> list[Any] | None:
+        if self.header.delimiter == " " or b"\n#" in chunk or chunk.startswith(b"#"):
+            return None
+        if b'"' in chunk and (chunk.count(b'"') % 2 or self.header.delimiter.encode() + b' "' in chunk):
+            return None
+        places = [str(place) for place in range(len(self.header.names))]
+        try:
+            table = pyarrow.csv.read_csv(
+                pa.py_buffer(chunk),
+                pyarrow.csv.ReadOptions(column_names=places, block_size=len(chunk) + 1, use_threads=False),
+                pyarrow.csv.ParseOptions(delimiter=self.header.delimiter, newlines_in_values=True),
+                pyarrow.csv.ConvertOptions(column_types=dict.fromkeys(places, pa.string())),
+            )
+        except pa.ArrowInvalid:
+            return None
+        return [cells.plain(column) for column in table.columns]
+
+    def _irregular_cells(self, chunk: bytes) -> list[Any]:
+        """Slowly: short rows are padded, and rows that cannot be lined up are marked as broken."""
+        names, rows = self._names, []
+        holds_samples = [is_sample(name) or name in ARRAY_NAMES for name in names]
+        for row in self._rows(chunk.decode(), chunk.count(b'"') % 2 == 0):
+            if not any(row) or (row[0].startswith("#") and len(row) != len(names)):
+                continue
+            lost = [name for name in names[len(row) :] if name and not is_sample(name)]
+            broken = bool(lost) or any(row[len(names) :])
+            row = (row + [""] * len(names))[: len(names)]
+            if broken:
+                row = [_BROKEN if own else cell for cell, own in zip(row, holds_samples, strict=True)]
+                row = row if any(holds_samples) else [""] * len(names)
+            rows.append(row)
+        return [pa.array([row[place] for row in rows], pa.string()) for place in range(len(names))]
+
+    def _rows(self, content: str, quotes_pair_up: bool) -> list[list[str]]:
+        delimiter = self.header.delimiter
+        if quotes_pair_up and delimiter != " ":
+            try:
+                stream = io.StringIO(content, newline="")
+                return list(csv.reader(stream, delimiter=delimiter, skipinitialspace=True))
+            except csv.Error:
+                pass
+        return [split_line(line, delimiter) for line in re.split(r"\r\n|\r|\n", content)]
+
+
+def _typed(name: str, column: Any, mark: str | None, kind: Any) -> Any:
+    if kind == pa.null():
+        return pa.nulls(len(column))
+    if kind == pa.string():
+        column = pc.replace_substring_regex(pc.utf8_trim_whitespace(column), r"^'([=+\-@\t\r])", r"\1")
+        column = pc.if_else(pc.equal(column, ""), None, column)
+        return with_decimal_points(column, mark) if is_numeric(canonical(name)) else column
+    if mark != ",":
+        column = pc.if_else(pc.equal(column, ""), None, column)
+        try:
+            column[:64].cast(kind)
+            return column.cast(kind)
+        except pa.ArrowInvalid:
+            pass
+    column = with_decimal_points(cells.tidy(column), mark)
+    return cells.parse_numbers(column) if kind == pa.float64() else column.cast(kind)

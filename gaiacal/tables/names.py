@@ -1,0 +1,34 @@
+"""Column names that gaiacal knows, in `canonical` form."""
+
+from gaiacal.windows.intake import TIME_COLUMNS, UNIT_COLUMNS
+from gaiacal.windows.samples import ARRAY_NAMES, PIXEL_NAME, SAMPLE_NAME
+
+# A catalog's columns, as the Gaia archive and VizieR name them.
+SOURCE_ID = ("source_id", "source", "gaiadr3", "gaiaedr3", "gaiadr2", "designation", "dr3name")
+NU_EFF = ("nu_eff", "nu_eff_used_in_astrometry", "nueff")
+BP_RP = ("bp_rp",)
+BP, RP = ("phot_bp_mean_mag", "bpmag"), ("phot_rp_mean_mag", "rpmag")
+PSEUDOCOLOUR = ("pseudocolour", "pscol")
+TEFF = ("teff_gspphot", "teff_val", "teff", "teff50")
+
+EVENT_TIME = ("end", "time", "mjd", "obmt_rev", "start")
+
+IDENTIFIERS = {*SOURCE_ID, "transit_id"}
+_NUMERIC = {
+    "temperature", "window_start", "background", "read_noise", "ac_position", "reference_position",
+    "reference_error", "mjd", "obmt_rev", "ruwe", "start", "end",
+    *NU_EFF, *BP_RP, *BP, *RP, *PSEUDOCOLOUR, *TEFF,
+}
+_OTHER = {*TIME_COLUMNS, *ARRAY_NAMES, *(name for names in UNIT_COLUMNS for name in names)}
+
+
+def is_sample(name: str) -> bool:
+    return bool(SAMPLE_NAME.fullmatch(name) or PIXEL_NAME.fullmatch(name))
+
+
+def is_numeric(name: str) -> bool:
+    return name in _NUMERIC or is_sample(name)
+
+
+def is_known(name: str) -> bool:
+    return is_numeric(name) or name in IDENTIFIERS or name in _OTHER

@@ -1,0 +1,132 @@
+"""Writing tables, whole or not at all."""
+
+import gzip
+from collections.abc import Iterable
+from contextlib import ExitStack
+from itertools import chain
+from typing import IO, Any, cast
+
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from gaiacal.atomic import PathLike, atomic_file
+from gaiacal.errors import TableError
+from gaiacal.tables.astro import iso_text, write_astropy
+from gaiacal.tables.formats import MAX_WHOLE_ROWS, format_of, is_gzipped_name
+from gaiacal.windows import cells
+from gaiacal.windows.columns import as_table
+
+_FORMULA = r"^\s*[=+\-@]|^[\t\r]"
+
+
+def to_arrow(table: Any) -> Any:
+    table = as_table(table)
+    if isinstance(table, pa.Table):
+        return table
+    return pa.Table.from_pandas(table, preserve_index=False).replace_schema_metadata()
+
+
+def check_output(path: PathLike, rows: int | None = None) -> None:
+    """Raise now if a table of this many rows could not be written there."""
+    kind = format_of(path)
+    if kind == "parquet" and is_gzipped_name(path):
+        raise TableError(f"{path}: Parquet is compressed already; leave .gz out")
+    if rows is not None and rows > MAX_WHOLE_ROWS.get(kind, rows):
+        raise TableError(f"{path}: {kind} output is limited to {MAX_WHOLE_ROWS[kind]:,} rows; write "
+                         "Parquet or CSV")
+
+
+def write_table(table: Any, path: PathLike) -> None:
+    """Write a DataFrame, an Arrow table or an astropy Table in the format that the ending names."""
+    write_tables([table], path)
+
+
+def write_tables(tables: Iterable[Any], path: PathLike) -> None:
+    """Write one or more tables with the same columns as one."""
+    check_output(path)
+    kind, batches = format_of(path), map(to_arrow, tables)
+    first = next(batches)
+    with atomic_file(path) as file, ExitStack() as stack:
+        stream: IO[bytes] = file
+        if is_gzipped_name(path):
+            stream = cast(IO[bytes], stack.enter_context(gzip.GzipFile("", "wb", 3, file, mtime=0)))
+        if kind == "parquet":
+            _write_parquet(first.schema, chain([first], batches), stream)
+        elif kind in ("csv", "tsv"):
+            _write_text(first.schema, chain([first], batches), "," if kind == "csv" else "\t", stream)
+        else:
+            gathered = [first]
+            for table in batches:
+                gathered.append(table)
+                check_output(path, sum(map(len, gathered)))
+            write_astropy(pa.concat_tables(gathered), kind, stream)
+
+
+def _write_parquet(schema: Any, tables: Iterable[Any], stream: IO[bytes]) -> None:
+    import pyarrow.parquet
+
+    # Measurements seldom repeat, and trying a dictionary on them is most of the cost of writing.
+    repeating = [f.name for f in schema if not pa.types.is_primitive(f.type) or f.type.bit_width < 64]
+    with pyarrow.parquet.ParquetWriter(stream, schema, use_dictionary=repeating) as writer:
+        for table in tables:
+            writer.write_table(table)
+
+
+def _write_text(schema: Any, tables: Iterable[Any], delimiter: str, stream: IO[bytes]) -> None:
+    import pyarrow.csv
+
+    names = _guarded(pa.array(schema.names, pa.string())).to_pylist()
+    quoted = ['"' + n.replace('"', '""') + '"' if set(n) & set(',;\t"\r\n') else n for n in names]
+    stream.write((delimiter.join(quoted) + "\n").encode())
+    options = pyarrow.csv.WriteOptions(include_header=False, delimiter=delimiter)
+    for table in tables:
+        columns = [_for_text(cells.plain(column)) for column in table.columns]
+        pyarrow.csv.write_csv(pa.table(columns, names=names), stream, options)
+
+
+def _for_text(column: Any) -> Any:
+    kind = column.type
+    if pa.types.is_floating(kind):
+        return pc.if_else(pc.is_nan(column), None, column)
+    if pa.types.is_timestamp(kind):
+        return iso_text(column)
+    if pa.types.is_primitive(kind) or pa.types.is_decimal(kind):
+        return column
+    if not cells.is_text(column):
+        words = [c.decode(errors="replace") if isinstance(c, bytes) else c for c in column.to_pylist()]
+        column = pa.array([None if word is None else str(word) for word in words], pa.string())
+    return _guarded(column.cast(pa.string()))
+
+
+def _guarded(text: Any) -> Any:
+    """An apostrophe keeps a spreadsheet from taking text for a formula. Our reader removes it."""
+    formula = pc.and_not(
+        pc.match_substring_regex(text, _FORMULA), pc.match_substring_regex(text, cells.NUMBER)
+    )
+    return pc.if_else(formula, pc.binary_join_element_wise("'", text, ""), text)
+
+
+def common_schema(schemas: list[Any]) -> Any:
+    """Every column of any schema, in a type that holds all its values; text if need be."""
+    fields: dict[str, Any] = {}
+    for field in chain.from_iterable(schemas):
+        known = fields.setdefault(field.name, field)
+        try:
+            pair = [pa.schema([known]), pa.schema([field])]
+            fields[field.name] = pa.unify_schemas(pair, promote_options="permissive").field(0)
+        except pa.ArrowException:
+            fields[field.name] = known.with_type(pa.string())
+    return pa.schema([field.with_nullable(True) for field in fields.values()])
+
+
+def conformed(table: Any, schema: Any, label: str) -> Any:
+    """The table with the columns of `schema`; those that it lacks are empty."""
+    columns = []
+    for field in schema:
+        present = field.name in table.column_names
+        try:
+            columns.append(table[field.name].cast(field.type) if present else pa.nulls(len(table), field.type))
+        except (pa.ArrowException, KeyError) as error:
+            raise TableError(f"{label}: column {field.name} cannot be joined with that of the other "
+                             "files; locate the files one by one") from error
+    return pa.table(columns, schema=schema)
