@@ -12,6 +12,7 @@ _HOMES = {
     "CCD": "instrument.ccd",
     "CalibrationManager": "calibration.manager",
     "Digitisation": "windows.intake",
+    "Extraction": "tables.images",
     "FitSettings": "calibration.settings",
     "Flag": "windows.flags",
     "FocalPlane": "instrument.focal_plane",
@@ -26,6 +27,8 @@ _HOMES = {
     "TemplateBank": "bank.bank",
     "Weight": "profiles.weight",
     "calibration_budget": "study.budget",
+    "extract_windows": "tables.images",
+    "locate_files": "calibration.reduction",
     "read_catalog": "tables.catalogs",
     "read_events": "tables.events",
     "set_threads": "threads",
@@ -34,31 +37,62 @@ _HOMES = {
 }
 
 if TYPE_CHECKING:
-    from gaiacal.profiles.basis import Basis
-    from gaiacal.instrument.ccd import CCD
+    from gaiacal.bank.bank import TemplateBank
     from gaiacal.calibration.manager import CalibrationManager
-    from gaiacal.windows.intake import Digitisation
+    from gaiacal.calibration.reduction import locate_files
     from gaiacal.calibration.settings import FitSettings
-    from gaiacal.windows.flags import Flag
+    from gaiacal.instrument.ccd import CCD
     from gaiacal.instrument.focal_plane import FocalPlane
+    from gaiacal.instrument.telescope import Telescope
     from gaiacal.monitoring.monitor import Monitor
-    from gaiacal.tables.catalogs import Selection
+    from gaiacal.profiles.basis import Basis
     from gaiacal.profiles.signal import Signal
+    from gaiacal.profiles.template import Template
+    from gaiacal.profiles.weight import Weight
+    from gaiacal.report.page import write_report
+    from gaiacal.sources.bins import TemperatureBins
     from gaiacal.sources.source import Source
     from gaiacal.sources.spectrum import Spectrum
-    from gaiacal.instrument.telescope import Telescope
-    from gaiacal.sources.bins import TemperatureBins
-    from gaiacal.profiles.template import Template
-    from gaiacal.bank.bank import TemplateBank
-    from gaiacal.profiles.weight import Weight
     from gaiacal.study.budget import calibration_budget
-    from gaiacal.tables.catalogs import read_catalog
+    from gaiacal.tables.catalogs import Selection, read_catalog
     from gaiacal.tables.events import read_events
-    from gaiacal.threads import set_threads
-    from gaiacal.report.page import write_report
+    from gaiacal.tables.images import Extraction, extract_windows
     from gaiacal.tables.writing import write_table
+    from gaiacal.threads import set_threads
+    from gaiacal.windows.flags import Flag
+    from gaiacal.windows.intake import Digitisation
 
-__all__ = ['Basis', 'CCD', 'CalibrationManager', 'Digitisation', 'FitSettings', 'Flag', 'FocalPlane', 'GaiacalError', 'GaiacalWarning', 'Monitor', 'Selection', 'Signal', 'Source', 'Spectrum', 'Telescope', 'TemperatureBins', 'Template', 'TemplateBank', 'Weight', '__version__', 'calibration_budget', 'read_catalog', 'read_events', 'set_threads', 'write_report', 'write_table']
+__all__ = [
+    "CCD",
+    "Basis",
+    "CalibrationManager",
+    "Digitisation",
+    "Extraction",
+    "FitSettings",
+    "Flag",
+    "FocalPlane",
+    "GaiacalError",
+    "GaiacalWarning",
+    "Monitor",
+    "Selection",
+    "Signal",
+    "Source",
+    "Spectrum",
+    "Telescope",
+    "TemperatureBins",
+    "Template",
+    "TemplateBank",
+    "Weight",
+    "__version__",
+    "calibration_budget",
+    "extract_windows",
+    "locate_files",
+    "read_catalog",
+    "read_events",
+    "set_threads",
+    "write_report",
+    "write_table",
+]
 
 
 def __getattr__(name: str) -> Any:

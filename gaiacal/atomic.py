@@ -17,8 +17,11 @@ def refuse_to_overwrite(output: PathLike, inputs: Iterable[PathLike | None]) -> 
     target = Path(output)
     for source in inputs:
         if source and target.exists() and Path(source).exists() and target.samefile(source):
-            raise FileError(f"{output} is also an input, and is never overwritten; choose "
-                            "another name for the output", output)
+            raise FileError(
+                f"{output} is also an input, and is never overwritten; choose "
+                "another name for the output",
+                output,
+            )
 
 
 @contextmanager
@@ -47,8 +50,11 @@ def atomic_file(path: PathLike, *, replace: bool = True) -> Iterator[BinaryIO]:
         taken = isinstance(error, FileExistsError) and not replace and target.exists()
         if taken or isinstance(error, GaiacalError):
             raise
-        raise FileError(f"cannot write {path}: {error.strerror or error}; check the folder, its "
-                        "permissions and its free space", path) from error
+        raise FileError(
+            f"cannot write {path}: {error.strerror or error}; check the folder, its "
+            "permissions and its free space",
+            path,
+        ) from error
     finally:
         with suppress(OSError):
             partial.unlink()

@@ -67,7 +67,9 @@ def stream_map(work: Callable[[Item], Result], items: Iterable[Item]) -> Iterato
 
 
 def parallel_map(
-    work: Callable[[Item], Result], items: Iterable[Item], on_error: Callable[[], None] | None = None
+    work: Callable[[Item], Result],
+    items: Iterable[Item],
+    on_error: Callable[[], None] | None = None,
 ) -> list[Result]:
     """`map` on threads, for items that are all in memory. `on_error` can tell long work to stop."""
     items = list(items)

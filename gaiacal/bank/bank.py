@@ -50,7 +50,11 @@ class TemplateBank:
 
     @classmethod
     def open(
-        cls, path: PathLike, *, revision: int | None = None, writable: bool = False,
+        cls,
+        path: PathLike,
+        *,
+        revision: int | None = None,
+        writable: bool = False,
         wait_s: float = WAIT_S,
     ) -> Self:
         """Open the newest revision, or pin an earlier one."""
@@ -69,14 +73,19 @@ class TemplateBank:
         meta = {row["key"]: json.loads(row["value"]) for row in store.select("meta")}
         newest = store.next_id("revisions") - 1
         if revision is not None and revision not in range(1, newest + 1):
-            raise BankError(f"{store.label} has no revision {revision}; give 1 to {newest}", revision)
+            raise BankError(
+                f"{store.label} has no revision {revision}; give 1 to {newest}", revision
+            )
         revision = newest if revision is None else int(revision)
         instrument = FocalPlane.from_dict(meta["instrument"])
         live = "added_in <= ? and (retired_in is null or retired_in > ?)"
         found = store.select("intervals", live, revision, revision)
         intervals = [rows.interval_from(instrument, row) for row in found]
         return cls(
-            store, revision, instrument, TemplateSettings(**meta["settings"]),
+            store,
+            revision,
+            instrument,
+            TemplateSettings(**meta["settings"]),
             ColourScale(**meta["colour_scale"]),
             tuple(sorted(intervals, key=lambda interval: (interval.unit, interval.start))),
         )
@@ -99,13 +108,22 @@ class TemplateBank:
         return self._store.path
 
     def template(
-        self, telescope: int | None = None, row: int | None = None, strip: int | None = None,
-        temperature: float | None = None, *, time: clock.TimeLike | None = None,
+        self,
+        telescope: int | None = None,
+        row: int | None = None,
+        strip: int | None = None,
+        temperature: float | None = None,
+        *,
+        time: clock.TimeLike | None = None,
         ac_position: float | None = None,
     ) -> Template:
         """The template at exactly this colour and place; by default the newest, mid-CCD."""
         calibration = self._calibration(self._interval_at(telescope, row, strip, time))
-        signals, bins, scale = calibration.signals, self.instrument.bins, self.instrument.uas_per_pixel
+        signals, bins, scale = (
+            calibration.signals,
+            self.instrument.bins,
+            self.instrument.uas_per_pixel,
+        )
         flag = Flag(0)
         if temperature is None or math.isnan(temperature):
             temperature = bins.default
@@ -117,15 +135,22 @@ class TemplateBank:
         uncertainty = float(signals.uncertainty_at(colour)) * scale
         if not signals.supports(colour):
             flag |= Flag.COLOUR_UNCALIBRATED
-            warnings.warn(f"this unit was calibrated with too few stars near {temperature:.0f} K: "
-                          f"its template there is uncertain by {uncertainty:.0f} µas",
-                          GaiacalWarning, stacklevel=2)
+            warnings.warn(
+                f"this unit was calibrated with too few stars near {temperature:.0f} K: "
+                f"its template there is uncertain by {uncertainty:.0f} µas",
+                GaiacalWarning,
+                stacklevel=2,
+            )
         across = 0.0 if ac_position is None else float(signals.family.across(ac_position))
         fitted = Template.fit(signals.signal(colour, across), calibration.basis, scale)
         return attrs.evolve(fitted, uncertainty=uncertainty, flag=flag)
 
     def locate(
-        self, windows: Any, *, catalog: Catalog | None = None, correct: bool = True,
+        self,
+        windows: Any,
+        *,
+        catalog: Catalog | None = None,
+        correct: bool = True,
         digitisation: Digitisation | None = None,
     ) -> "pd.DataFrame":
         """Fit position and flux in a DataFrame, an Arrow table or an astropy Table.
@@ -173,8 +198,13 @@ class TemplateBank:
         return compare(self, other)
 
     def withdraw(
-        self, telescope: int | None = None, row: int | None = None, strip: int | None = None, *,
-        reason: str, time: clock.TimeLike | None = None,
+        self,
+        telescope: int | None = None,
+        row: int | None = None,
+        strip: int | None = None,
+        *,
+        reason: str,
+        time: clock.TimeLike | None = None,
     ) -> "TemplateBank":
         """Take one unit's interval out of use, by default its newest. Returns the new revision.
 
@@ -205,20 +235,30 @@ class TemplateBank:
     def _locators(self) -> dict[bool, Locator]:
         def locator(correct: bool) -> Locator:
             return Locator(
-                self._timeline, len(self._intervals),
+                self._timeline,
+                len(self._intervals),
                 lambda index: self._calibration(self._intervals[index]).lookup(correct),
             )
 
         return {correct: locator(correct) for correct in (True, False)}
 
     def _locate(
-        self, columns: Columns, catalog: Catalog | None, correct: bool,
+        self,
+        columns: Columns,
+        catalog: Catalog | None,
+        correct: bool,
         digitisation: Digitisation | None,
     ) -> Any:
         if catalog is not None and not isinstance(catalog, Catalog):
             raise SettingError("make the catalog with gaiacal.read_catalog")
-        intake = Intake(self.instrument, self.colour_scale, catalog, digitisation or Digitisation(),
-                        with_time=self._timeline.is_split, with_reference=False)
+        intake = Intake(
+            self.instrument,
+            self.colour_scale,
+            catalog,
+            digitisation or Digitisation(),
+            with_time=self._timeline.is_split,
+            with_reference=False,
+        )
         return self._locators[bool(correct)].locate(columns, intake)
 
     def _interval_at(

@@ -21,9 +21,11 @@ _FLUX, _BACKGROUND = 1e5, 50.0
 def compare(first: TemplateBank, second: TemplateBank) -> pd.DataFrame:
     """A row for each unit and each span in which both banks have templates for it."""
     if first.instrument.shape != second.instrument.shape:
-        raise ConflictError(f"{first._store.label} is for {first.instrument.name} and "
-                            f"{second._store.label} for {second.instrument.name}; compare banks "
-                            "with the same telescopes and CCDs")
+        raise ConflictError(
+            f"{first._store.label} is for {first.instrument.name} and "
+            f"{second._store.label} for {second.instrument.name}; compare banks "
+            "with the same telescopes and CCDs"
+        )
     by_unit: dict[int, tuple[list[Interval], list[Interval]]] = {}
     for side, bank in enumerate((first, second)):
         for interval in bank._intervals:
@@ -37,14 +39,26 @@ def compare(first: TemplateBank, second: TemplateBank) -> pd.DataFrame:
             shifts = _shifts(first, a, second, b) * first.instrument.uas_per_pixel
             figures = {"status": "no colour in common"}
             if len(shifts):
-                figures = {"status": "in both", "mean_uas": shifts.mean(), "rms_uas": rms(shifts),
-                           "max_uas": np.abs(shifts).max()}
+                figures = {
+                    "status": "in both",
+                    "mean_uas": shifts.mean(),
+                    "rms_uas": rms(shifts),
+                    "max_uas": np.abs(shifts).max(),
+                }
             records.append(cells | span | figures)
         for side, (status, own) in enumerate((("only in first", ours), ("only in second", theirs))):
             for interval in set(own) - {pair[side] for pair in pairs}:
                 span = {"valid_from": iso(interval.start), "valid_to": iso(interval.end)}
                 records.append(cells | span | {"status": status})
-    columns = [*rows.UNIT_COLUMNS, "valid_from", "valid_to", "status", "mean_uas", "rms_uas", "max_uas"]
+    columns = [
+        *rows.UNIT_COLUMNS,
+        "valid_from",
+        "valid_to",
+        "status",
+        "mean_uas",
+        "rms_uas",
+        "max_uas",
+    ]
     return with_times(pd.DataFrame(records, columns=columns), "valid_from", "valid_to")
 
 
@@ -56,13 +70,17 @@ def _shifts(first: TemplateBank, a: Interval, second: TemplateBank, b: Interval)
     kelvin, across = (grid.ravel() for grid in np.meshgrid(kelvin, [-0.7, 0, 0.7]))
     length = min(round(family.x[-1] - family.x[0] - 0.8), MAX_SAMPLES)
     x = family.x.mean() + np.arange(length)[:, None] - (length - 1) / 2 + _PHASES
-    profiles = resample(family.x, family.values(first.instrument.bins.coordinate(kelvin), across), x)
+    profiles = resample(
+        family.x, family.values(first.instrument.bins.coordinate(kelvin), across), x
+    )
     samples = _BACKGROUND + _FLUX * profiles.transpose(1, 0, 2).reshape(length, -1)
     ac_position = np.interp(across, (-1, 1), family.ac_range).repeat(len(_PHASES))
     fits = []
     for bank, interval in ((first, a), (second, b)):
         colour = bank.instrument.bins.coordinate(kelvin).repeat(len(_PHASES))
-        batch = WindowBatch.of(samples, colour=colour, ac_position=ac_position, background=_BACKGROUND)
+        batch = WindowBatch.of(
+            samples, colour=colour, ac_position=ac_position, background=_BACKGROUND
+        )
         own = bank._calibration(interval).signals
         fits.append(np.where(own.supports(colour), fit(batch, own.lookup()).position, np.nan))
     shifts = fits[1] - fits[0]

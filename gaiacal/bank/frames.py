@@ -11,10 +11,14 @@ VALIDATION_COLUMNS = ("centre", "stars", "residual_uas", "error_uas", "chi2")
 
 def with_times(frame: pd.DataFrame, *columns: str) -> pd.DataFrame:
     """With these columns of ISO text as UTC timestamps."""
-    return frame.assign(**{
-        name: pd.to_datetime(frame[name], utc=True, format="ISO8601").astype("datetime64[ns, UTC]")
-        for name in columns
-    })
+    return frame.assign(
+        **{
+            name: pd.to_datetime(frame[name], utc=True, format="ISO8601").astype(
+                "datetime64[ns, UTC]"
+            )
+            for name in columns
+        }
+    )
 
 
 def _interval_rows(bank: TemplateBank, history: bool) -> list[Row]:
@@ -24,7 +28,9 @@ def _interval_rows(bank: TemplateBank, history: bool) -> list[Row]:
     for row in found:
         if (row["retired_in"] or 0) > bank.revision:
             row["retired_in"] = None
-    return sorted(found, key=lambda row: (rows.unit_of(bank.instrument, row), row["valid_from"] or ""))
+    return sorted(
+        found, key=lambda row: (rows.unit_of(bank.instrument, row), row["valid_from"] or "")
+    )
 
 
 def template_frame(bank: TemplateBank, history: bool) -> pd.DataFrame:
@@ -51,7 +57,11 @@ def validation_frame(bank: TemplateBank) -> pd.DataFrame:
         calibration = bank._calibration(rows.interval_from(bank.instrument, row))
         for axis, bins in calibration.signals.evidence.validation.items():
             for values in bins:
-                records.append(row | {"axis": axis} | dict(zip(VALIDATION_COLUMNS, values, strict=True)))
+                records.append(
+                    row | {"axis": axis} | dict(zip(VALIDATION_COLUMNS, values, strict=True))
+                )
     columns = [*rows.UNIT_COLUMNS, "valid_from", "axis", *VALIDATION_COLUMNS]
-    frame = pd.DataFrame(records, columns=columns).astype({"residual_uas": float, "error_uas": float})
+    frame = pd.DataFrame(records, columns=columns).astype(
+        {"residual_uas": float, "error_uas": float}
+    )
     return with_times(frame, "valid_from")

@@ -55,8 +55,13 @@ def remember_blocks(
     for block in sorted(ledger.counts.keys() - repeated):
         span, slot = span_and_slot(block[1])
         if span in series:
-            entries.append({
-                "purpose": purpose, "series": series[span], "slot": slot,
-                "windows": ledger.counts[block], "digest": f"{ledger.digests[block]:016x}",
-            })
+            entries.append(
+                {
+                    "purpose": purpose,
+                    "series": series[span],
+                    "slot": slot,
+                    "windows": ledger.counts[block],
+                    "digest": f"{ledger.digests[block]:016x}",
+                }
+            )
     store.insert("ingested", entries)

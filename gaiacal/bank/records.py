@@ -71,8 +71,13 @@ class UnitSignals:
         return Signal(x, self.family.values(colour, across), uncertainty)
 
     def lookup(self, family: SignalFamily | None = None) -> Lookup:
-        return Lookup.of(family or self.family, self.misfit, self.saturation, self.uncertainty,
-                         self.uncertainty_limit)
+        return Lookup.of(
+            family or self.family,
+            self.misfit,
+            self.saturation,
+            self.uncertainty,
+            self.uncertainty_limit,
+        )
 
 
 @attrs.frozen

@@ -49,15 +49,27 @@ class Revision:
     """One new revision of `bank`, written within the caller's transaction."""
 
     def __init__(
-        self, bank: TemplateBank, action: str, settings: Mapping[str, Any] | None = None,
-        inputs: Sequence[Mapping[str, Any]] = (), note: str = "",
+        self,
+        bank: TemplateBank,
+        action: str,
+        settings: Mapping[str, Any] | None = None,
+        inputs: Sequence[Mapping[str, Any]] = (),
+        note: str = "",
     ) -> None:
         self._bank, self._store = bank, bank._store
-        (self.number,) = self._store.insert("revisions", [{
-            "created": datetime.now(UTC).strftime("%Y-%m-%dT%H:%M:%SZ"), "action": action,
-            "program_version": __version__, "settings": rows.to_json(settings or {}),
-            "inputs": rows.to_json(inputs), "note": note,
-        }])
+        (self.number,) = self._store.insert(
+            "revisions",
+            [
+                {
+                    "created": datetime.now(UTC).strftime("%Y-%m-%dT%H:%M:%SZ"),
+                    "action": action,
+                    "program_version": __version__,
+                    "settings": rows.to_json(settings or {}),
+                    "inputs": rows.to_json(inputs),
+                    "note": note,
+                }
+            ],
+        )
 
     def add_calibrations(self, calibrations: Sequence[tuple[int, UnitCalibration]]) -> list[int]:
         """Store (unit, calibration) pairs with their templates, and return their ids."""
@@ -65,16 +77,23 @@ class Revision:
         bases = {id(each.basis): each.basis for _, each in calibrations}
         stored = self._store.insert("bases", [rows.basis_row(basis) for basis in bases.values()])
         basis_ids = dict(zip(bases, stored, strict=True))
-        ids = self._store.insert("calibrations", [
-            rows.unit_cells(instrument, unit) | rows.signals_row(each.signals)
-            | {"revision": self.number, "basis": basis_ids[id(each.basis)]}
-            for unit, each in calibrations
-        ])
-        self._store.insert("templates", [
-            row | {"calibration": number}
-            for number, (_, each) in zip(ids, calibrations, strict=True)
-            for row in rows.template_rows(instrument, each)
-        ])
+        ids = self._store.insert(
+            "calibrations",
+            [
+                rows.unit_cells(instrument, unit)
+                | rows.signals_row(each.signals)
+                | {"revision": self.number, "basis": basis_ids[id(each.basis)]}
+                for unit, each in calibrations
+            ],
+        )
+        self._store.insert(
+            "templates",
+            [
+                row | {"calibration": number}
+                for number, (_, each) in zip(ids, calibrations, strict=True)
+                for row in rows.template_rows(instrument, each)
+            ],
+        )
         return ids
 
     def set_intervals(self, intervals: Sequence[Interval]) -> None:
@@ -84,10 +103,14 @@ class Revision:
         retired = [self._store.get("intervals", i.id) for i in bank._intervals if i not in wanted]
         self._store.replace("intervals", [row | {"retired_in": self.number} for row in retired])
         existing = set(bank._intervals)
-        self._store.insert("intervals", [
-            rows.interval_row(bank.instrument, interval, self.number)
-            for interval in intervals if interval not in existing
-        ])
+        self._store.insert(
+            "intervals",
+            [
+                rows.interval_row(bank.instrument, interval, self.number)
+                for interval in intervals
+                if interval not in existing
+            ],
+        )
 
     def keep_statistics(self, series: int, arrays: bytes) -> None:
         self._store.replace("statistics", [{"id": series, "arrays": arrays}])

@@ -51,21 +51,31 @@ def _unpack(blob: bytes, *shape: int) -> Array:
 
 def interval_row(instrument: FocalPlane, interval: Interval, revision: int) -> Row:
     return unit_cells(instrument, interval.unit) | {
-        "series": interval.series, "valid_from": iso(interval.start), "valid_to": iso(interval.end),
-        "calibration": interval.calibration, "added_in": revision, "retired_in": None,
+        "series": interval.series,
+        "valid_from": iso(interval.start),
+        "valid_to": iso(interval.end),
+        "calibration": interval.calibration,
+        "added_in": revision,
+        "retired_in": None,
     }
 
 
 def interval_from(instrument: FocalPlane, row: Row) -> Interval:
     start, end = time_of(row["valid_from"], ALWAYS), time_of(row["valid_to"], FOREVER)
-    return Interval(unit_of(instrument, row), start, end, row["series"], row["calibration"], row["id"])
+    return Interval(
+        unit_of(instrument, row), start, end, row["series"], row["calibration"], row["id"]
+    )
 
 
 def basis_row(basis: Basis) -> Row:
     weight = basis.weight
     return {
-        "kind": basis.kind, "pedestal": weight.pedestal, "weight_reading": weight.reading,
-        "first_x": basis.x[0], "points": len(basis.x), "reference": _pack(weight.reference),
+        "kind": basis.kind,
+        "pedestal": weight.pedestal,
+        "weight_reading": weight.reading,
+        "first_x": basis.x[0],
+        "points": len(basis.x),
+        "reference": _pack(weight.reference),
         "functions": _pack(basis.functions),
     }
 
@@ -79,14 +89,22 @@ def basis_from(row: Row) -> Basis:
 def signals_row(signals: UnitSignals) -> Row:
     family, evidence = signals.family, signals.evidence
     return {
-        "origin": signals.origin, "saturation": signals.saturation,
-        "chi2_floor": signals.misfit.floor, "chi2_slope": signals.misfit.slope,
-        "uncertainty": _pack(signals.uncertainty), "uncertainty_limit": signals.uncertainty_limit,
+        "origin": signals.origin,
+        "saturation": signals.saturation,
+        "chi2_floor": signals.misfit.floor,
+        "chi2_slope": signals.misfit.slope,
+        "uncertainty": _pack(signals.uncertainty),
+        "uncertainty_limit": signals.uncertainty_limit,
         "signal_uncertainty": _pack(signals.signal_uncertainty),
-        "first_x": family.x[0], "points": len(family.x), "shapes": _pack(family.shapes),
-        "features": to_json(family.features), "typical_colour": family.typical_colour,
-        "ac_low": family.ac_range[0], "ac_high": family.ac_range[1],
-        "first_time": iso(evidence.first_time), "last_time": iso(evidence.last_time),
+        "first_x": family.x[0],
+        "points": len(family.x),
+        "shapes": _pack(family.shapes),
+        "features": to_json(family.features),
+        "typical_colour": family.typical_colour,
+        "ac_low": family.ac_range[0],
+        "ac_high": family.ac_range[1],
+        "first_time": iso(evidence.first_time),
+        "last_time": iso(evidence.last_time),
         **{name: getattr(evidence, name) for name in _EVIDENCE_NUMBERS},
         **{name: to_json(getattr(evidence, name)) for name in _EVIDENCE_JSON},
     }
@@ -94,18 +112,27 @@ def signals_row(signals: UnitSignals) -> Row:
 
 def signals_from(row: Row) -> UnitSignals:
     family = SignalFamily(
-        round(row["first_x"] * STEPS_PER_PIXEL), _unpack(row["shapes"], -1, row["points"]),
-        json.loads(row["features"]), (row["ac_low"], row["ac_high"]), row["typical_colour"],
+        round(row["first_x"] * STEPS_PER_PIXEL),
+        _unpack(row["shapes"], -1, row["points"]),
+        json.loads(row["features"]),
+        (row["ac_low"], row["ac_high"]),
+        row["typical_colour"],
     )
     evidence = Evidence(
-        first_time=time_of(row["first_time"]), last_time=time_of(row["last_time"]),
+        first_time=time_of(row["first_time"]),
+        last_time=time_of(row["last_time"]),
         **{name: row[name] for name in _EVIDENCE_NUMBERS},
         **{name: json.loads(row[name]) for name in _EVIDENCE_JSON},
     )
     return UnitSignals(
-        family, row["origin"], Misfit(row["chi2_floor"], row["chi2_slope"]), row["saturation"],
-        _unpack(row["uncertainty"], -1), row["uncertainty_limit"],
-        _unpack(row["signal_uncertainty"], *SIGNAL_UNCERTAINTY_SHAPE), evidence,
+        family,
+        row["origin"],
+        Misfit(row["chi2_floor"], row["chi2_slope"]),
+        row["saturation"],
+        _unpack(row["uncertainty"], -1),
+        row["uncertainty_limit"],
+        _unpack(row["signal_uncertainty"], *SIGNAL_UNCERTAINTY_SHAPE),
+        evidence,
     )
 
 
@@ -114,7 +141,11 @@ def stored_temperatures(instrument: FocalPlane, signals: UnitSignals) -> dict[in
     bins, kelvin = instrument.bins, instrument.bins.centres
     usable = signals.supports(bins.coordinate(kelvin))
     if not usable.any():  # the stars' colours lie between two centres
-        typical = float(bins.temperature(np.linspace(-1, 1, len(signals.uncertainty))[signals.uncertainty.argmin()]))
+        typical = float(
+            bins.temperature(
+                np.linspace(-1, 1, len(signals.uncertainty))[signals.uncertainty.argmin()]
+            )
+        )
         return {int(bins.index(typical)): typical}
     return {int(index): float(kelvin[index]) for index in np.flatnonzero(usable)}
 
@@ -130,8 +161,11 @@ def template_rows(instrument: FocalPlane, calibration: UnitCalibration) -> list[
     uncertainties = signals.uncertainty_at(colours)
     return [
         {
-            "bin": index, "temperature": kelvin, "bias_uas": biases[n] * scale,
-            "uncertainty_uas": uncertainties[n] * scale, "rms_discrepancy": discrepancies[n],
+            "bin": index,
+            "temperature": kelvin,
+            "bias_uas": biases[n] * scale,
+            "uncertainty_uas": uncertainties[n] * scale,
+            "rms_discrepancy": discrepancies[n],
             "stars": signals.evidence.stars_by_bin[index],
             **{f"c{term}": value for term, value in enumerate(coefficients[n].tolist())},
         }

@@ -55,8 +55,10 @@ class Store:
     def open(cls, path: PathLike, writable: bool = False, wait_s: float = WAIT_S) -> Self:
         store = cls(path, writable, wait_s)
         if not store.path.is_file():
-            raise BankError(f"there is no bank at {path}; check the name, or build one with "
-                            "gaiacal calibrate", path)
+            raise BankError(
+                f"there is no bank at {path}; check the name, or build one with gaiacal calibrate",
+                path,
+            )
         try:
             store._migrate(store._format_version())
         except BaseException:
@@ -211,8 +213,10 @@ class Store:
 
     def _migrate(self, version: int) -> None:
         if version > schema.FORMAT_VERSION:
-            raise BankError(f"{self.label} has format version {version}, newer than the "
-                            f"{schema.FORMAT_VERSION} that this gaiacal reads; upgrade gaiacal")
+            raise BankError(
+                f"{self.label} has format version {version}, newer than the "
+                f"{schema.FORMAT_VERSION} that this gaiacal reads; upgrade gaiacal"
+            )
         if version == schema.FORMAT_VERSION:
             return
         if version not in schema.MIGRATIONS:
@@ -232,17 +236,23 @@ class Store:
         self.writable = writable
 
     def _foreign(self) -> BankError:
-        return BankError(f"{self.label} is not a gaiacal bank; give a file that gaiacal "
-                         "calibrate wrote, or a new name")
+        return BankError(
+            f"{self.label} is not a gaiacal bank; give a file that gaiacal "
+            "calibrate wrote, or a new name"
+        )
 
     def _explained(self, error: Exception) -> BankError:
         code = getattr(error, "sqlite_errorcode", 0) & 0xFF
         if code in (sqlite3.SQLITE_BUSY, sqlite3.SQLITE_LOCKED):
-            return BankError(f"{self.label} is locked by another writer, and was still busy after "
-                             f"{self._wait_s:g} s; try again when that has finished, or wait longer")
+            return BankError(
+                f"{self.label} is locked by another writer, and was still busy after "
+                f"{self._wait_s:g} s; try again when that has finished, or wait longer"
+            )
         if code in (sqlite3.SQLITE_FULL, sqlite3.SQLITE_IOERR):
-            return BankError(f"{self.label}: {error}. The bank is unchanged; check the disk's free "
-                             "space and run again")
+            return BankError(
+                f"{self.label}: {error}. The bank is unchanged; check the disk's free "
+                "space and run again"
+            )
         if code in (sqlite3.SQLITE_READONLY, sqlite3.SQLITE_CANTOPEN, sqlite3.SQLITE_PERM):
             return BankError(f"{self.label}: {error}; check the permissions of the file and folder")
         return self._foreign() if code == sqlite3.SQLITE_NOTADB else self.damaged(str(error))

@@ -47,9 +47,18 @@ class BankSummary:
                 rejected[reason] = rejected.get(reason, 0) + number
         uncertainties = [row["uncertainty_uas"] for row in templates]
         return cls(
-            store.label, schema.FORMAT_VERSION, bank.revision, bank.instrument.name,
-            bank.settings.basis, bank.settings.terms, len(bank.instrument.units), len(calibrations),
-            len(bank._intervals), count[0]["n"], sum(row["windows"] for row in calibrations), rejected,
+            store.label,
+            schema.FORMAT_VERSION,
+            bank.revision,
+            bank.instrument.name,
+            bank.settings.basis,
+            bank.settings.terms,
+            len(bank.instrument.units),
+            len(calibrations),
+            len(bank._intervals),
+            count[0]["n"],
+            sum(row["windows"] for row in calibrations),
+            rejected,
             float(np.median(uncertainties)) if templates else None,
             rms([row["bias_uas"] for row in templates]) if templates else None,
             bank.path.stat().st_size,

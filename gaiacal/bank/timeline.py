@@ -21,15 +21,19 @@ class Timeline:
 
     @classmethod
     def of(cls, spans: Sequence[tuple[int, int, int]], units: int) -> Self:
-        boundaries = np.array(sorted({ALWAYS, *(t for span in spans for t in span[1:])} - {FOREVER}))
+        boundaries = np.array(
+            sorted({ALWAYS, *(t for span in spans for t in span[1:])} - {FOREVER})
+        )
         places = {time: place for place, time in enumerate([*boundaries.tolist(), FOREVER], 1)}
         table = np.full((units + 1, len(places)), -1, np.int32)  # the last row is for unit −1
         counts, reached = np.zeros(units + 1, int), {}
         for index in sorted(range(len(spans)), key=spans.__getitem__):
             unit, start, end = spans[index]
             if start < reached.get(unit, ALWAYS) or end <= start:
-                raise ConflictError(f"the interval from {iso(start)} to {iso(end)} is empty or "
-                                    "overlaps another of the same unit; withdraw one of them")
+                raise ConflictError(
+                    f"the interval from {iso(start)} to {iso(end)} is empty or "
+                    "overlaps another of the same unit; withdraw one of them"
+                )
             reached[unit] = end
             table[unit, 0] = table[unit, places[start] : places[end]] = index
             counts[unit] += 1

@@ -24,7 +24,9 @@ def require_stars(usable: int, wanted: int, rejected: dict[str, int]) -> None:
 
 
 def require_room(fwhm: float, support: Support, peak_x: float) -> None:
-    room = 2 * min(support.last / NODES_PER_PIXEL - peak_x, peak_x - support.first / NODES_PER_PIXEL)
+    room = 2 * min(
+        support.last / NODES_PER_PIXEL - peak_x, peak_x - support.first / NODES_PER_PIXEL
+    )
     if fwhm > 0.75 * room:
         raise CalibrationError(
             f"the windows are too short: they reach {max(room, 0) / 2:.1f} pixels from a star that "
@@ -49,11 +51,15 @@ def require_quality(signals: UnitSignals) -> None:
     require_room(family.fwhm, Support.of(family), float(family.x[family.typical.argmax()]))
     excess = (signals.misfit.floor + signals.misfit.slope * flux - 1) * len(family.x) / 10 / flux
     if excess > _MAX_MISFIT**2 or family.typical.min() < -0.2 * family.typical.max():
-        raise CalibrationError("its windows share no common profile; check that they hold single "
-                               "stars, in electrons, with the right background and read_noise")
+        raise CalibrationError(
+            "its windows share no common profile; check that they hold single "
+            "stars, in electrons, with the right background and read_noise"
+        )
     if signals.uncertainty.min() > _MAX_UNCERTAINTY:
-        raise CalibrationError(f"its profile is uncertain by {signals.uncertainty.min():.2f} pixel; "
-                               "give more stars, or brighter ones")
+        raise CalibrationError(
+            f"its profile is uncertain by {signals.uncertainty.min():.2f} pixel; "
+            "give more stars, or brighter ones"
+        )
 
 
 def shortfalls(signals: UnitSignals, bins: TemperatureBins) -> list[str]:
@@ -69,6 +75,8 @@ def shortfalls(signals: UnitSignals, bins: TemperatureBins) -> list[str]:
         )
     reach = Support.of(signals.family).nodes / NODES_PER_PIXEL / 2
     if reach < 1.75 * signals.family.fwhm:
-        notes.append(f"window length: the profile is known only to ±{reach:.0f} pixels, so locate "
-                     "uses no sample beyond that and extrapolates the flux")
+        notes.append(
+            f"window length: the profile is known only to ±{reach:.0f} pixels, so locate "
+            "uses no sample beyond that and extrapolates the flux"
+        )
     return notes

@@ -72,8 +72,15 @@ class Equations:
 
     def add(self, samples: Array, stars: Array, rows: Array, lookup: Lookup) -> None:
         """Add windows that were fitted with `lookup`, which has this same support."""
-        add_windows(read_only(samples), rows, stars, (lookup.headers, lookup.coefficients),
-                    (FEATURES, MOMENTS), self.matrix, self.vector)
+        add_windows(
+            read_only(samples),
+            rows,
+            stars,
+            (lookup.headers, lookup.coefficients),
+            (FEATURES, MOMENTS),
+            self.matrix,
+            self.vector,
+        )
 
     def __add__(self, other: "Equations") -> "Equations":
         total = Equations.empty(self.support | other.support)

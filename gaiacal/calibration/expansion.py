@@ -35,7 +35,9 @@ def expand(
             basis = bank._calibration(old[changed[0]]).basis
             signals = {series: fresh[series] for series in changed}
         else:
-            signals = {m.series: fresh.get(m.series) or bank._calibration(m).signals for m in members}
+            signals = {
+                m.series: fresh.get(m.series) or bank._calibration(m).signals for m in members
+            }
             basis = _basis(bank, members[0].unit, list(signals.values()))
         calibrations |= {series: UnitCalibration(own, basis) for series, own in signals.items()}
     return calibrations

@@ -42,7 +42,9 @@ class FirstLook:
         centroid = np.arange(len(core)) @ core / core.sum(axis=0)
         widths = np.minimum(core / 0.5, 1).sum(axis=0)
         fwhm = max(float(np.median(widths)), 1.0) if len(rows) else np.nan
-        return cls(rows, centroid, fwhm, present.argmax(0), len(present) - 1 - present[::-1].argmax(0))
+        return cls(
+            rows, centroid, fwhm, present.argmax(0), len(present) - 1 - present[::-1].argmax(0)
+        )
 
     def reference_offset(self, batch: WindowBatch) -> float:
         """Where the peak is, after the reference position."""

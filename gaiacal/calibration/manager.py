@@ -6,8 +6,10 @@ from pathlib import Path
 from typing import Any
 
 import attrs
+import numpy as np
 from threadpoolctl import threadpool_limits
 
+from gaiacal.arrays import Array
 from gaiacal.atomic import PathLike
 from gaiacal.bank.bank import TemplateBank
 from gaiacal.bank.revision import changing, founding
@@ -28,6 +30,15 @@ Cuts = clock.TimeLike | Iterable[clock.TimeLike] | Mapping[Unit, Iterable[clock.
 
 def _instrument(source: PathLike | FocalPlane | None) -> FocalPlane | None:
     return None if source is None else FocalPlane.load(source)
+
+
+@attrs.frozen(eq=False)
+class _Request:
+    catalog: Any
+    digitisation: Digitisation
+    note: str
+    cuts: Cuts
+    since: Array | None = None
 
 
 @attrs.frozen
@@ -53,8 +64,14 @@ class CalibrationManager:
         TemplateSettings(**self._chosen)
 
     def calibrate(
-        self, windows: Any, *, catalog: Any = None, new_intervals: Cuts = (),
-        digitisation: Digitisation | None = None, scheduler: str | None = None, note: str = "",
+        self,
+        windows: Any,
+        *,
+        catalog: Any = None,
+        new_intervals: Cuts = (),
+        digitisation: Digitisation | None = None,
+        scheduler: str | None = None,
+        note: str = "",
         progress: Progress | None = None,
     ) -> CalibrationRecord:
         """Add windows to the bank, as one revision: all of it is written, or none.
@@ -63,27 +80,78 @@ class CalibrationManager:
         which validity intervals start, for all units or by unit. Raises `CalibrationError` if
         there are new windows but no unit can be calibrated.
         """
-        with Feed.open(windows, scheduler, progress) as feed, threadpool_limits(1):
-            return self._calibrate(feed, catalog, new_intervals, digitisation or Digitisation(), note)
+        request = _Request(catalog, digitisation or Digitisation(), note, new_intervals)
+        return self._execute(windows, request, scheduler, progress)
 
-    def _calibrate(
-        self, feed: Feed, catalog: Any, new_intervals: Cuts, digitisation: Digitisation, note: str
+    def recalibrate(
+        self,
+        windows: Any,
+        changes: Mapping[Unit, tuple[clock.TimeLike, clock.TimeLike]],
+        *,
+        catalog: Any = None,
+        digitisation: Digitisation | None = None,
+        scheduler: str | None = None,
+        progress: Progress | None = None,
     ) -> CalibrationRecord:
-        listed = None if catalog is None else read_catalog(catalog)
-        try:
-            with self._locked() as bank:
-                self._refuse_conflicts(bank, feed)
-                cuts = _cuts_by_unit(bank.instrument, new_intervals)
-                intake = Intake(bank.instrument, bank.colour_scale, listed, digitisation,
-                                with_reference=self.fit.use_references)
-                settings = attrs.asdict(bank.settings) | attrs.asdict(self.fit) | attrs.asdict(digitisation)
-                settings["new_intervals"] = [clock.iso(t) for t in sorted(set().union(*cuts.values()))]
-                settings["catalog"] = str(catalog) if isinstance(catalog, str | Path) else listed is not None
-                record = Run(bank, feed, intake, self.fit, cuts).execute(settings, note)
-                if record.revision is None and "given before" not in record.rejected:
-                    raise CalibrationError(_nothing_calibrated(feed, bank.instrument, record), record)
-        except FileExistsError:  # another writer founded the bank meanwhile: add to theirs
-            return self._calibrate(feed, catalog, new_intervals, digitisation, note)
+        """Start new intervals where the instrument changed, from the windows after the change.
+
+        `changes` has, for each unit, when the change began and from when to use windows, as in a
+        `MonitorRecord`. Windows of other units and earlier times are left out. If the bank has
+        already merged windows from after a change, the new interval starts after those.
+        """
+        cuts, since, late = {}, {}, 0
+        with TemplateBank.open(self.bank, wait_s=self.wait_s) as bank:
+            for unit, (began, settled) in changes.items():
+                evidence = bank._calibration(bank._interval_at(*unit, began)).signals.evidence
+                merged_until = (evidence.last_time // clock.SECOND + 1) * clock.SECOND
+                cut = max(clock.instant(began), merged_until)
+                late += cut > clock.instant(began)
+                cuts[unit] = [np.datetime64(cut, "ns")]
+                since[bank.instrument.index(*unit)] = max(cut, clock.instant(settled))
+            limits = np.array(
+                [since.get(n, clock.FOREVER) for n in range(len(bank.instrument.units))]
+            )
+        request = _Request(
+            catalog, digitisation or Digitisation(), "after a drift alarm", cuts, limits
+        )
+        manager = attrs.evolve(self, instrument=self.instrument or bank.instrument)
+        record = manager._execute(windows, request, scheduler, progress)
+        note = (
+            f"In {late} unit(s) the old interval already held windows from after the change, "
+            "so it ends after the last of those."
+        )
+        return attrs.evolve(record, notes=(*record.notes, note)) if late else record
+
+    def _execute(
+        self, windows: Any, request: _Request, scheduler: str | None, progress: Progress | None
+    ) -> CalibrationRecord:
+        # The linear algebra is small, and is run on our own threads.
+        with Feed.open(windows, scheduler, progress) as feed, threadpool_limits(1):
+            try:
+                return self._run(feed, request)
+            except FileExistsError:  # another writer founded the bank meanwhile: add to theirs
+                return self._run(feed, request)
+
+    def _run(self, feed: Feed, request: _Request) -> CalibrationRecord:
+        catalog = None if request.catalog is None else read_catalog(request.catalog)
+        with self._locked() as bank:
+            self._refuse_conflicts(bank, feed)
+            cuts = _cuts_by_unit(bank.instrument, request.cuts)
+            intake = Intake(
+                bank.instrument,
+                bank.colour_scale,
+                catalog,
+                request.digitisation,
+                with_reference=self.fit.use_references,
+            )
+            parts = (bank.settings, self.fit, request.digitisation)
+            settings = {name: value for part in parts for name, value in attrs.asdict(part).items()}
+            settings["new_intervals"] = [clock.iso(t) for t in sorted(set().union(*cuts.values()))]
+            settings["catalog"] = catalog and {"name": catalog.name, "removed": catalog.removed}
+            run = Run(bank, feed, intake, self.fit, cuts, request.since)
+            record = run.execute(settings, request.note)
+            if record.revision is None and "given before" not in record.rejected:
+                raise CalibrationError(_nothing_calibrated(feed, bank.instrument, record), record)
         return record
 
     @property
@@ -94,27 +162,39 @@ class CalibrationManager:
     def _locked(self) -> AbstractContextManager[TemplateBank]:
         if self.bank.exists():
             return changing(self.bank, self.wait_s)
-        instrument, settings = self.instrument or FocalPlane.load(), TemplateSettings(**self._chosen)
+        instrument, settings = (
+            self.instrument or FocalPlane.load(),
+            TemplateSettings(**self._chosen),
+        )
         needs_optics = "ideal" in (settings.basis, settings.reference_function)
         if needs_optics and not all(telescope.has_optics for telescope in instrument.telescopes):
-            raise SettingError(f"the ideal profile needs an aperture and a focal length, which "
-                               f"{instrument.name} lacks; give them in a TOML file, or use the "
-                               "learned or tuned basis")
+            raise SettingError(
+                f"the ideal profile needs an aperture and a focal length, which "
+                f"{instrument.name} lacks; give them in a TOML file, or use the "
+                "learned or tuned basis"
+            )
         return founding(self.bank, instrument, settings)
 
     def _refuse_conflicts(self, bank: TemplateBank, feed: Feed) -> None:
         own, remedy = bank.instrument, "leave the setting out, or use a new bank"
         if self.instrument not in (None, own):
-            raise ConflictError(f"{self.bank} was built for the instrument {own.name}, and this "
-                                f"one ({self.instrument.name}) differs; {remedy}")
+            raise ConflictError(
+                f"{self.bank} was built for the instrument {own.name}, and this "
+                f"one ({self.instrument.name}) differs; {remedy}"
+            )
         if self.instrument is None and len(own.units) == 1 and _names_units(feed):
-            raise ConflictError(f"{self.bank} is for the one detector of the instrument {own.name}, "
-                                "but these windows name telescopes and CCDs; use a new bank, or "
-                                "name that instrument to pool them")
+            raise ConflictError(
+                f"{self.bank} is for the one detector of the instrument {own.name}, "
+                "but these windows name telescopes and CCDs; use a new bank, or "
+                "name that instrument to pool them"
+            )
         for name, value in self._chosen.items():
             if value != (kept := getattr(bank.settings, name)):
-                raise ConflictError(f"{self.bank} was built with {name} {kept}, which conflicts "
-                                    f"with {value}; {remedy}", value)
+                raise ConflictError(
+                    f"{self.bank} was built with {name} {kept}, which conflicts "
+                    f"with {value}; {remedy}",
+                    value,
+                )
 
 
 def _names_units(feed: Feed) -> bool:
@@ -125,16 +205,22 @@ def _names_units(feed: Feed) -> bool:
 def _cuts_by_unit(instrument: FocalPlane, cuts: Cuts) -> dict[int, set[int]]:
     if isinstance(cuts, Mapping):
         return {instrument.index(*unit): set(map(clock.instant, own)) for unit, own in cuts.items()}
-    single = isinstance(cuts, str) or not isinstance(cuts, Iterable) or getattr(cuts, "isscalar", False)
+    single = (
+        isinstance(cuts, str) or not isinstance(cuts, Iterable) or getattr(cuts, "isscalar", False)
+    )
     times: Any = [cuts] if single else cuts
     return dict.fromkeys(range(len(instrument.units)), set(map(clock.instant, times)))
 
 
 def _nothing_calibrated(feed: Feed, instrument: FocalPlane, record: CalibrationRecord) -> str:
+    if "not asked for" in record.rejected and not record.failed:
+        return f"{feed.label}: no window is from after the change; give the files that are"
     if not record.failed:
         telescopes, rows, strips = instrument.shape
-        return (f"{feed.label}: every window is on an unknown CCD or telescope; {instrument.name} has "
-                f"telescope 1–{telescopes}, ccd_row 1–{rows} and ccd_strip 1–{strips}")
+        return (
+            f"{feed.label}: every window is on an unknown CCD or telescope; {instrument.name} has "
+            f"telescope 1–{telescopes}, ccd_row 1–{rows} and ccd_strip 1–{strips}"
+        )
     first, others = record.failed[0], len(record.failed) - 1
     more = f" ({others} more units also failed)" if others else ""
     return f"{feed.label}: no unit could be calibrated. For {first.label}, {first.problem}{more}"

@@ -28,27 +28,69 @@ class Memory:
         """A NumPy .npz archive of plain numbers."""
         screen, family, stream = self.screen, self.screen.family, io.BytesIO()
         state = [
-            *attrs.astuple(self.frame), self.complexity.band, screen.needs_colour,
-            screen.saturation or 0, *attrs.astuple(screen.misfit), screen.reference_scatter,
-            screen.flux_cap, *family.ac_range, family.typical_colour,
+            *attrs.astuple(self.frame),
+            self.complexity.band,
+            screen.needs_colour,
+            screen.saturation or 0,
+            *attrs.astuple(screen.misfit),
+            screen.reference_scatter,
+            screen.flux_cap,
+            *family.ac_range,
+            family.typical_colour,
         ]
         arrays = self.statistics.equations.to_arrays() | attrs.asdict(self.statistics.tally)
-        np.savez(stream, state=np.array(state, float), scales=self.complexity.scales,
-                 shapes=family.shapes, features=family.features, uncertainty=screen.uncertainty,
-                 **arrays)
+        np.savez(
+            stream,
+            state=np.array(state, float),
+            scales=self.complexity.scales,
+            shapes=family.shapes,
+            features=family.features,
+            uncertainty=screen.uncertainty,
+            **arrays,
+        )
         return stream.getvalue()
 
     @classmethod
     def from_bytes(cls, blob: bytes) -> Self:
         with np.load(io.BytesIO(blob), allow_pickle=False) as archive:
             arrays = dict(archive)
-        (centre, fwhm, free_origin, band, needs_colour, saturation, floor, slope, scatter, flux_cap,
-         ac_low, ac_high, colour) = arrays["state"].tolist()
+        (
+            centre,
+            fwhm,
+            free_origin,
+            band,
+            needs_colour,
+            saturation,
+            floor,
+            slope,
+            scatter,
+            flux_cap,
+            ac_low,
+            ac_high,
+            colour,
+        ) = arrays["state"].tolist()
         equations = Equations.from_arrays(arrays)
         tally = Tally(*(arrays[name] for name in attrs.fields_dict(Tally)))
-        family = SignalFamily(equations.support.first_step, arrays["shapes"],
-                              arrays["features"].tolist(), (ac_low, ac_high), colour)
-        screen = Screen(family, bool(free_origin), bool(needs_colour), saturation or None,
-                        Misfit(floor, slope), scatter, flux_cap, arrays["uncertainty"])
-        return cls(Statistics(equations, tally), Frame(centre, fwhm, bool(free_origin)),
-                   Complexity(int(band), arrays["scales"]), screen)
+        family = SignalFamily(
+            equations.support.first_step,
+            arrays["shapes"],
+            arrays["features"].tolist(),
+            (ac_low, ac_high),
+            colour,
+        )
+        screen = Screen(
+            family,
+            bool(free_origin),
+            bool(needs_colour),
+            saturation or None,
+            Misfit(floor, slope),
+            scatter,
+            flux_cap,
+            arrays["uncertainty"],
+        )
+        return cls(
+            Statistics(equations, tally),
+            Frame(centre, fwhm, bool(free_origin)),
+            Complexity(int(band), arrays["scales"]),
+            screen,
+        )

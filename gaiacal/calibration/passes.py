@@ -21,22 +21,26 @@ from gaiacal.windows.survey import Block, Ledger, Reservoir, fingerprints, in_bl
 # The pilot's sample is drawn evenly from five ranges of colour and three of window length, and
 # from one more stratum for windows that a flag may bar, so the rare kinds are in it too.
 STRATA = 16
+SKIPPED = -2
 _DOUBTFUL = int(FAILED | Flag.DEFAULT_COLOUR | Flag.COLOUR_CLAMPED | Flag.SATURATED)
 
 
 @attrs.frozen(eq=False)
 class Router:
-    """Reads windows, and finds the span of each: −1 for an unknown unit or a repeat."""
+    """Reads windows, and finds the span of each: `SKIPPED`, or −1 for an unknown unit."""
 
     intake: Intake
     timeline: Timeline
+    since: Array | None = None  # by unit: earlier windows are not wanted
     repeated: set[Block] = attrs.field(factory=set)
 
     def route(self, source: int, columns: Columns) -> tuple[WindowBatch, Array]:
         batch = self.intake.batch(columns)
         span = self.timeline.find(batch.unit, batch.time)
+        if self.since is not None:
+            span[(span >= 0) & (batch.time < self.since.take(batch.unit))] = SKIPPED
         if self.repeated:
-            span[in_blocks(self.repeated, source, block_keys(span, batch.time, DAY))] = -1
+            span[in_blocks(self.repeated, source, block_keys(span, batch.time, DAY))] = SKIPPED
         return batch, span
 
 
@@ -82,10 +86,13 @@ class Harvest:
 
 
 def harvest(
-    router: Router, screens: Screens, screen_of_span: Array, held_out_share: Array,
+    router: Router,
+    screens: Screens,
+    screen_of_span: Array,
+    held_out_share: Array,
     tables: Iterable[tuple[int, Columns]],
 ) -> Harvest:
-    """Both arrays end in an entry for −1."""
+    """Both arrays end in entries for the negative indices."""
     result = Harvest(Accumulator(router.intake.instrument.bins))
     limits = (held_out_share * 2**32).astype(np.uint32)
     for source, columns in tables:

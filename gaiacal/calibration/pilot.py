@@ -37,7 +37,11 @@ def run_pilot(task: Task, sample: WindowBatch, memory: Memory | None) -> UnitFit
         before, final = state.screen.family, features is _FEATURES
         state = state.solved(total, features, rounds=2 if final and not tuned else 0)[0]
         moved = statistics.equations.distance(before, state.screen.family)
-        if final and tuned and moved < max(_SETTLED * statistics.tally.used * _slack(sample, task), 1):
+        if (
+            final
+            and tuned
+            and moved < max(_SETTLED * statistics.tally.used * _slack(sample, task), 1)
+        ):
             break
         tuned |= final
     return _adapted(state, sample)[0]
@@ -74,8 +78,11 @@ def _started(task: Task, sample: WindowBatch) -> UnitFit:
     peak_x = look.reference_offset(batch) if referenced else 0.0
     support, frame = look.support(peak_x), Frame.near(peak_x, look.fwhm, referenced)
     coverage.require_room(look.fwhm, support, peak_x)
-    family = SignalFamily(support.first_step, [look.profile(support, frame, peak_x)],
-                          ac_range=ccd.ac_range or _range_of(batch.ac_position))
+    family = SignalFamily(
+        support.first_step,
+        [look.profile(support, frame, peak_x)],
+        ac_range=ccd.ac_range or _range_of(batch.ac_position),
+    )
     saturation = ccd.saturation or clipping_level(batch.samples)
     screen = Screen(family, referenced, needs_colour, saturation, uncertainty=0.02)
     return UnitFit(task, frame, Complexity.expected(look.fwhm), screen, None)
@@ -96,8 +103,9 @@ def _resumed(task: Task, sample: WindowBatch, memory: Memory) -> UnitFit:
         support |= look.support(float(family.x[family.typical.argmax()]))
         if _referenced(task, batch, look):
             look.reference_offset(batch)
-    family = attrs.evolve(family, first_step=support.first_step,
-                          shapes=resample(family.x, family.shapes, support.x))
+    family = attrs.evolve(
+        family, first_step=support.first_step, shapes=resample(family.x, family.shapes, support.x)
+    )
     saturation = screen.saturation or clipping_level(batch.samples)
     screen = attrs.evolve(screen, family=family, saturation=saturation)
     return UnitFit(task, memory.frame, memory.complexity, screen, memory.statistics)

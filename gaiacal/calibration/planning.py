@@ -73,7 +73,8 @@ class Plan:
         """The spans that have templates, in the units that have a calibrated one."""
         touched = {self.spans[index].unit for index in calibrated}
         return [
-            (index, span) for index, span in enumerate(self.spans)
+            (index, span)
+            for index, span in enumerate(self.spans)
             if span.unit in touched and (index in calibrated or span.home_of)
         ]
 

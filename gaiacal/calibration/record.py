@@ -65,11 +65,13 @@ class CalibrationRecord:
         import pandas as pd
 
         names = ("telescope", "ccd_row", "ccd_strip")
-        return pd.DataFrame([
-            dict(zip(names, each.unit, strict=True))
-            | attrs.asdict(each, filter=lambda field, _: field.name != "unit")
-            for each in self.units
-        ])
+        return pd.DataFrame(
+            [
+                dict(zip(names, each.unit, strict=True))
+                | attrs.asdict(each, filter=lambda field, _: field.name != "unit")
+                for each in self.units
+            ]
+        )
 
     def __str__(self) -> str:
         lines = [f"Read {self.windows:,} windows and used {self.used:,}."]
@@ -79,7 +81,9 @@ class CalibrationRecord:
         else:
             templates = sum(unit.templates for unit in self.calibrated)
             units = len({record.unit for record in self.calibrated})
-            lines.append(f"Revision {self.revision}: {templates:,} template(s) for {units} unit(s).")
+            lines.append(
+                f"Revision {self.revision}: {templates:,} template(s) for {units} unit(s)."
+            )
         lines += _listed("Not calibrated", [f"{u.label}: {u.problem}" for u in self.failed])
         lines += _listed("Missing", [f"{u.label}: {n}" for u in self.units for n in u.notes])
         return "\n".join([*lines, *self.notes])

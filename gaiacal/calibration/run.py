@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 import attrs
 import numpy as np
 
-from gaiacal.arrays import group_rows
+from gaiacal.arrays import Array, group_rows
 from gaiacal.bank import ingested, rows
 from gaiacal.bank.bank import TemplateBank
 from gaiacal.bank.revision import Revision
@@ -42,12 +42,17 @@ class Run:
     """Surveys the windows, fits each span that has any, and writes one revision."""
 
     def __init__(
-        self, bank: TemplateBank, feed: Feed, intake: Intake, settings: FitSettings,
+        self,
+        bank: TemplateBank,
+        feed: Feed,
+        intake: Intake,
+        settings: FitSettings,
         cuts: Mapping[int, Collection[int]],
+        since: Array | None,
     ) -> None:
         self._bank, self._feed, self._settings = bank, feed, settings
         self._plan = Plan.of(bank, cuts)
-        self._router = passes.Router(intake, self._plan.timeline)
+        self._router = passes.Router(intake, self._plan.timeline, since)
         self._problems: dict[int, str] = {}
 
     def execute(self, recorded_settings: dict[str, Any], note: str) -> CalibrationRecord:
@@ -63,8 +68,9 @@ class Run:
         survey = self._feed.fold("Surveying", partial(passes.survey, self._router))
         self._ledger, spans = survey.ledger, self._plan.spans
         if not self._ledger.counts:
-            raise TableError(f"{self._feed.label}: the table is empty; give one with a row for "
-                             "each window")
+            raise TableError(
+                f"{self._feed.label}: the table is empty; give one with a row for each window"
+            )
         series = {n: [span.home_of.series] for n, span in enumerate(spans) if span.home_of}
         repeated = ingested.repeated_blocks(self._bank._store, "calibrate", self._ledger, series)
         self._router = attrs.evolve(self._router, repeated=repeated)
@@ -74,7 +80,9 @@ class Run:
         for block, count in self._ledger.counts.items():
             span = ingested.span_and_slot(block[1])[0]
             if span < 0:
-                self._unassigned["unknown unit"] += count
+                self._unassigned["not asked for" if span == passes.SKIPPED else "unknown unit"] += (
+                    count
+                )
                 continue
             units.add(spans[span].unit)
             if block in repeated:
@@ -83,8 +91,10 @@ class Run:
                 self._windows[span] += count
         self._plan.refuse_splits(self._bank, units)
         if len(self._windows) > MAX_SPANS:
-            raise SettingError(f"these windows fall in {len(self._windows):,} intervals of all units "
-                               f"together; give at most {MAX_SPANS:,} in one run")
+            raise SettingError(
+                f"these windows fall in {len(self._windows):,} intervals of all units "
+                f"together; give at most {MAX_SPANS:,} in one run"
+            )
         if self._unassigned["given before"] and self._windows:  # the sample may be all repeats
             return self._feed.fold("Surveying what is new", partial(passes.survey, self._router))
         return survey
@@ -98,7 +108,9 @@ class Run:
         home, memory = self._plan.spans[span].home_of, None
         if home:
             memory = Memory.from_bytes(self._bank._store.get("statistics", home.series)["arrays"])
-        task = Task(self._bank.instrument, self._plan.spans[span].unit, self._windows[span], self._settings)
+        task = Task(
+            self._bank.instrument, self._plan.spans[span].unit, self._windows[span], self._settings
+        )
         return run_pilot(task, sample, memory)
 
     def _converge(self, states: dict[int, UnitFit]) -> dict[int, Outcome]:
@@ -110,24 +122,36 @@ class Run:
             finished = self._pass(states)
             outcomes |= {span: o for span, o in finished.items() if o.moved <= _SETTLED}
             states = {
-                span: attrs.evolve(states[span], screen=o.memory.screen, complexity=o.memory.complexity)
-                for span, o in finished.items() if span not in outcomes
+                span: attrs.evolve(
+                    states[span], screen=o.memory.screen, complexity=o.memory.complexity
+                )
+                for span, o in finished.items()
+                if span not in outcomes
             }
         for span in states:
-            self._problems[span] = ("its fit did not converge; check that the windows hold single "
-                                    "stars of one detector, or allow more --iterations")
+            self._problems[span] = (
+                "its fit did not converge; check that the windows hold single "
+                "stars of one detector, or allow more --iterations"
+            )
         return dict(sorted(outcomes.items()))
 
     def _pass(self, states: dict[int, UnitFit]) -> dict[int, Outcome]:
         spans = list(states)
-        screen_of_span = np.full(len(self._plan.spans) + 1, -1, np.int32)
+        screen_of_span = np.full(len(self._plan.spans) + 2, -1, np.int32)
         screen_of_span[spans] = np.arange(len(spans))
         counts = np.array([*(self._windows[span] for span in spans), 1])
         shares = np.minimum(self._settings.held_out, _MAX_HELD_OUT / len(spans) / counts)
         screens = Screens([state.screen for state in states.values()], self._settings)
-        harvest = self._feed.fold("Accumulating", partial(
-            passes.harvest, self._router, screens, screen_of_span, shares * (counts >= _MIN_TO_HOLD_OUT)
-        ))
+        harvest = self._feed.fold(
+            "Accumulating",
+            partial(
+                passes.harvest,
+                self._router,
+                screens,
+                screen_of_span,
+                shares * (counts >= _MIN_TO_HOLD_OUT),
+            ),
+        )
         batches, profiles = zip(*harvest.held_out, strict=True)
         held_out, held_rows = WindowBatch.concatenate(batches), group_rows(np.concatenate(profiles))
 
@@ -151,7 +175,9 @@ class Run:
                 return None
 
         results = {}
-        for done, (span, result) in enumerate(zip(items, stream_map(attempt, items), strict=True), 1):
+        for done, (span, result) in enumerate(
+            zip(items, stream_map(attempt, items), strict=True), 1
+        ):
             self._feed.progress(stage, done, len(items))
             if result is not None:
                 results[span] = result
@@ -170,9 +196,12 @@ class Run:
         revision = Revision(bank, "calibrate", settings, self._inputs(), note)
         stored = revision.add_calibrations([(units[n], each) for n, each in calibrations.items()])
         ids = dict(zip(calibrations, stored, strict=True))
-        revision.set_intervals([
-            attrs.evolve(each, calibration=ids.get(each.series, each.calibration)) for each in intervals
-        ])
+        revision.set_intervals(
+            [
+                attrs.evolve(each, calibration=ids.get(each.series, each.calibration))
+                for each in intervals
+            ]
+        )
         for span, outcome in outcomes.items():
             revision.keep_statistics(series[span], outcome.memory.to_bytes())
         ingested.remember_blocks(store, "calibrate", self._ledger, self._router.repeated, series)
@@ -197,11 +226,17 @@ class Run:
                 signals = outcome.signals
                 kelvin = list(rows.stored_temperatures(instrument, signals).values())
                 uncertainty = np.median(signals.uncertainty_at(instrument.bins.coordinate(kelvin)))
-                units.append(attrs.evolve(
-                    record, used=outcome.tally.used, rejected=named_rejections(outcome.tally.reasons),
-                    templates=len(kelvin), uncertainty_uas=float(uncertainty) * instrument.uas_per_pixel,
-                    origin=signals.origin, notes=tuple(coverage.shortfalls(signals, instrument.bins)),
-                ))
+                units.append(
+                    attrs.evolve(
+                        record,
+                        used=outcome.tally.used,
+                        rejected=named_rejections(outcome.tally.reasons),
+                        templates=len(kelvin),
+                        uncertainty_uas=float(uncertainty) * instrument.uas_per_pixel,
+                        origin=signals.origin,
+                        notes=tuple(coverage.shortfalls(signals, instrument.bins)),
+                    )
+                )
             else:
                 rejected = {"unit not calibrated": windows}
                 units.append(attrs.evolve(record, rejected=rejected, problem=self._problems[index]))
@@ -209,4 +244,6 @@ class Run:
             f"No interval starts at {iso(cut)} or later: no windows after it were calibrated."
             for cut in self._plan.unmade_cuts(outcomes.keys() or self._windows.keys())[:1]
         )
-        return CalibrationRecord(revision, sum(self._ledger.counts.values()), units, dict(+self._unassigned), notes)
+        return CalibrationRecord(
+            revision, sum(self._ledger.counts.values()), units, dict(+self._unassigned), notes
+        )

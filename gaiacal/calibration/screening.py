@@ -21,18 +21,29 @@ from gaiacal.windows.lanes import across_coordinate
 from gaiacal.windows.lookup import COLOUR_NODES, Lookup, Misfit
 
 _EXACT = 1e-7  # pixels: the error of a reference position that has none
-_RULES = np.dtype([
-    ("flux_cap", float), ("reference_scatter", float), ("use_references", bool),
-    ("needs_colour", bool), ("uncertainty", float, COLOUR_NODES),
-], align=True)
+_RULES = np.dtype(
+    [
+        ("flux_cap", float),
+        ("reference_scatter", float),
+        ("use_references", bool),
+        ("needs_colour", bool),
+        ("uncertainty", float, COLOUR_NODES),
+    ],
+    align=True,
+)
 
 # A flag that bars a window, in order of precedence.
-_BARRING = np.array([
-    (Flag.UNKNOWN_UNIT, Reason.UNKNOWN_UNIT), (Flag.BAD_VALUE, Reason.BAD_VALUE),
-    (Flag.SATURATED, Reason.SATURATED), (Flag.TOO_FEW_SAMPLES, Reason.TOO_FEW_SAMPLES),
-    (Flag.NO_STAR, Reason.TOO_FAINT), (FAILED, Reason.NOT_FITTED),
-    (Flag.COLOUR_CLAMPED, Reason.COLOUR_OUT_OF_RANGE),
-])
+_BARRING = np.array(
+    [
+        (Flag.UNKNOWN_UNIT, Reason.UNKNOWN_UNIT),
+        (Flag.BAD_VALUE, Reason.BAD_VALUE),
+        (Flag.SATURATED, Reason.SATURATED),
+        (Flag.TOO_FEW_SAMPLES, Reason.TOO_FEW_SAMPLES),
+        (Flag.NO_STAR, Reason.TOO_FAINT),
+        (FAILED, Reason.NOT_FITTED),
+        (Flag.COLOUR_CLAMPED, Reason.COLOUR_OUT_OF_RANGE),
+    ]
+)
 _DEFAULT_COLOUR = int(Flag.DEFAULT_COLOUR)
 _NO_COLOUR, _TOO_FAINT = int(Reason.NO_COLOUR), int(Reason.TOO_FAINT)
 _POOR_FIT, _WRONG_REFERENCE = int(Reason.POOR_FIT), int(Reason.WRONG_REFERENCE)
@@ -69,8 +80,15 @@ def _barred(flag: int, excluded: int, needs_colour: bool) -> int:
 
 @kernel
 def _judge(
-    windows: Any, fitted: Any, profile: Array, headers: Array, rules: Array, limits: Array,
-    sigmas: float, min_signal_to_noise: float, stars: Array,
+    windows: Any,
+    fitted: Any,
+    profile: Array,
+    headers: Array,
+    rules: Array,
+    limits: Array,
+    sigmas: float,
+    min_signal_to_noise: float,
+    stars: Array,
 ) -> Array:
     start, colour, ac_position, background, read_noise, reference, stated, time, excluded = windows
     position, error, flux, flux_error, chi2, flag, level, dof = fitted
@@ -125,22 +143,41 @@ class Screens:
 
     @cached_property
     def _rules(self) -> Array:
-        return np.array([
-            (s.flux_cap, s.reference_scatter, s.use_references, s.needs_colour, s.uncertainty)
-            for s in self.each
-        ], _RULES)
+        return np.array(
+            [
+                (s.flux_cap, s.reference_scatter, s.use_references, s.needs_colour, s.uncertainty)
+                for s in self.each
+            ],
+            _RULES,
+        )
 
-    def judge(self, batch: WindowBatch, profile: Array, fitted: Fit | None = None) -> tuple[Array, Array]:
+    def judge(
+        self, batch: WindowBatch, profile: Array, fitted: Fit | None = None
+    ) -> tuple[Array, Array]:
         """Each window's `Reason`, and for those that are used, its `STAR`."""
         fitted = fitted or fit(batch, self.lookup, profile)
-        windows = (batch.window_start, batch.colour, batch.ac_position, batch.background,
-                   batch.read_noise, batch.reference_position, batch.reference_error, batch.time,
-                   batch.excluded)
+        windows = (
+            batch.window_start,
+            batch.colour,
+            batch.ac_position,
+            batch.background,
+            batch.read_noise,
+            batch.reference_position,
+            batch.reference_error,
+            batch.time,
+            batch.excluded,
+        )
         stars, sigmas = np.empty(len(batch), STAR), float(self.settings.rejection_sigma)
         reasons = _judge(
-            tuple(map(read_only, windows)), attrs.astuple(fitted, recurse=False), read_only(profile),
-            self.lookup.headers, self._rules, chi2_quantiles(sigmas), sigmas,
-            float(self.settings.min_signal_to_noise), stars,
+            tuple(map(read_only, windows)),
+            attrs.astuple(fitted, recurse=False),
+            read_only(profile),
+            self.lookup.headers,
+            self._rules,
+            chi2_quantiles(sigmas),
+            sigmas,
+            float(self.settings.min_signal_to_noise),
+            stars,
         )
         return reasons, stars
 
@@ -156,5 +193,6 @@ class Screens:
         flat_top = (poor.samples == np.nanmax(poor.samples, axis=0)).sum(axis=0) > 1
         reasons[rows] = np.select(
             [flat_top, one_sample & (shapes.spike > 0), shapes.amounts[0] > 0],
-            [Reason.SATURATED, Reason.COSMIC_RAY, Reason.COMPANION], Reason.POOR_FIT,
+            [Reason.SATURATED, Reason.COSMIC_RAY, Reason.COMPANION],
+            Reason.POOR_FIT,
         )

@@ -57,10 +57,13 @@ class Posterior:
     def covariances(self, functionals: Array) -> Array:
         """[n, feature, feature] of linear functionals [n, x] of the shapes."""
         on_modes = functionals @ self.modes[:, 1:]
-        parts = np.stack([
-            scale * on_modes[:, seen] @ self._root[:, block].T
-            for scale, seen, block in zip(self._scales, self.seen, self._blocks, strict=True)
-        ], axis=1)
+        parts = np.stack(
+            [
+                scale * on_modes[:, seen] @ self._root[:, block].T
+                for scale, seen, block in zip(self._scales, self.seen, self._blocks, strict=True)
+            ],
+            axis=1,
+        )
         unseen = np.square(on_modes) @ ~self.seen.T * self._scales**2
         return parts @ parts.transpose(0, 2, 1) + unseen[:, :, None] * np.eye(len(self.features))
 
@@ -77,7 +80,9 @@ class Posterior:
             score = (found * (squares - 1) / damping - np.log(damping)).sum(axis=1)
             parent = prior.PARENTS[feature]
             expected = prior.RATIOS[feature] * (1 if parent is None else scales[parent])
-            score -= (np.log(scales[feature] * _FACTORS / expected) / prior.LOG_SCATTER[feature]) ** 2
+            score -= (
+                np.log(scales[feature] * _FACTORS / expected) / prior.LOG_SCATTER[feature]
+            ) ** 2
             scales[feature] *= _FACTORS[score.argmax()]
         return Complexity(self.complexity.band, scales)
 
@@ -111,8 +116,9 @@ class Solver:
         try:
             factor = np.linalg.cholesky(precision.T)
         except np.linalg.LinAlgError as error:
-            raise CalibrationError("its equations have no solution; check the windows' "
-                                   "background and read_noise") from error
+            raise CalibrationError(
+                "its equations have no solution; check the windows' background and read_noise"
+            ) from error
         amounts = lapack.dpotrs(factor.T, gradient)[0]
         evidence = mean_term + gradient @ amounts / 2 - np.log(factor.diagonal()).sum()
         ends = np.cumsum(seen.sum(axis=1)).tolist()
@@ -120,8 +126,16 @@ class Solver:
             (own := amounts[a:b]) @ precision[a:b, a:b] @ own - own @ own
             for a, b in zip([0, *ends], ends, strict=False)
         ]
-        return Posterior(self._features, complexity, modes, seen[:, 1:], factor, amounts,
-                         float(evidence), np.array(strengths))
+        return Posterior(
+            self._features,
+            complexity,
+            modes,
+            seen[:, 1:],
+            factor,
+            amounts,
+            float(evidence),
+            np.array(strengths),
+        )
 
     def tune(self, complexity: Complexity, rounds: int = 1) -> Posterior:
         """Climb the evidence in the features' scales and in the band limit."""

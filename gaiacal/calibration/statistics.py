@@ -36,14 +36,20 @@ class Accumulator:
     statistics: dict[int, Statistics] = attrs.field(factory=dict)
 
     def add(
-        self, batch: WindowBatch, screens: Screens, profile: Array, fitted: Fit | None = None,
+        self,
+        batch: WindowBatch,
+        screens: Screens,
+        profile: Array,
+        fitted: Fit | None = None,
         explain: bool = True,
     ) -> None:
         """Add each window to the statistics of its `profile`-th screen, unless that is −1."""
         reasons, stars = screens.judge(batch, profile, fitted)
         if explain:
             screens.explain(batch, profile, reasons)
-        counts = np.bincount((profile + 1) * REASONS + reasons, minlength=(len(screens.each) + 1) * REASONS)
+        counts = np.bincount(
+            (profile + 1) * REASONS + reasons, minlength=(len(screens.each) + 1) * REASONS
+        )
         counts = counts.reshape(-1, REASONS)[1:]
         used = np.flatnonzero((reasons == Reason.USED) & (profile >= 0))
         # Windows of one phase touch the same part of the matrix: keep them together.

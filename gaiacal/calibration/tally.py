@@ -47,7 +47,9 @@ def named_rejections(counts: Array) -> dict[str, int]:
 
 
 @kernel
-def _count(stars: Array, rows: Array, edges: Array, sums: Array, phases: Array, bins: Array, times: Array) -> None:
+def _count(
+    stars: Array, rows: Array, edges: Array, sums: Array, phases: Array, bins: Array, times: Array
+) -> None:
     for row in rows:
         star = stars[row]
         sums[_INFORMATION] += star.information
@@ -76,8 +78,13 @@ class Tally:
 
     @classmethod
     def empty(cls, bins: int) -> Self:
-        return cls(np.zeros(REASONS, np.int64), np.zeros(5), np.zeros(PHASE_BINS, np.int64),
-                   np.zeros(bins, np.int64), np.array([FOREVER, NO_TIME]))
+        return cls(
+            np.zeros(REASONS, np.int64),
+            np.zeros(5),
+            np.zeros(PHASE_BINS, np.int64),
+            np.zeros(bins, np.int64),
+            np.array([FOREVER, NO_TIME]),
+        )
 
     def add(self, stars: Array, rows: Array, edges: Array) -> None:
         """Count used windows. `edges` are the colour coordinates between the bins."""
@@ -85,8 +92,13 @@ class Tally:
 
     def __add__(self, other: "Tally") -> "Tally":
         times = np.array([min(self.times[0], other.times[0]), max(self.times[1], other.times[1])])
-        return Tally(self.reasons + other.reasons, self.sums + other.sums,
-                     self.phases + other.phases, self.bins + other.bins, times)
+        return Tally(
+            self.reasons + other.reasons,
+            self.sums + other.sums,
+            self.phases + other.phases,
+            self.bins + other.bins,
+            times,
+        )
 
     @property
     def used(self) -> int:

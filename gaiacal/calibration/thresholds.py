@@ -27,7 +27,9 @@ def adapted(screen: Screen, batch: WindowBatch, fitted: Fit, candidates: Array) 
         return screen
     rows = rows[np.argsort(fitted.flux[rows])]
     flux = fitted.flux[rows]
-    misfit = _misfit(flux, fitted.chi2[rows] / _MEDIAN_CHI2[fitted.dof[rows]], fitted.dof[rows].mean())
+    misfit = _misfit(
+        flux, fitted.chi2[rows] / _MEDIAN_CHI2[fitted.dof[rows]], fitted.dof[rows].mean()
+    )
     scatter = screen.reference_scatter
     offsets = fitted.position[rows] - batch.reference_position[rows]
     referenced = np.isfinite(offsets)
@@ -36,12 +38,16 @@ def adapted(screen: Screen, batch: WindowBatch, fitted: Fit, candidates: Array) 
         variance += np.minimum(np.abs(np.nan_to_num(batch.reference_error[rows])), 1e9) ** 2
         scatter = _extra_scatter(offsets[referenced] ** 2, variance[referenced])
     few = min(max(math.isqrt(len(rows)), len(rows) // 100), len(rows) // 2)
-    return attrs.evolve(screen, misfit=misfit, reference_scatter=scatter, flux_cap=3 * flux[-few - 1])
+    return attrs.evolve(
+        screen, misfit=misfit, reference_scatter=scatter, flux_cap=3 * flux[-few - 1]
+    )
 
 
 def _misfit(flux: Array, excess: Array, dof: float) -> Misfit:
     """A line through the median excess of chi-square, for stars in rising order of flux."""
-    shares = (0, 0.4, 0.7, 0.9, 1) if len(flux) >= 200 else (0, 0.5, 1) if len(flux) >= 16 else (0, 1)
+    shares = (
+        (0, 0.4, 0.7, 0.9, 1) if len(flux) >= 200 else (0, 0.5, 1) if len(flux) >= 16 else (0, 1)
+    )
     edges = np.rint(np.multiply(shares, len(flux))).astype(int)
     groups = [slice(*pair) for pair in zip(edges, edges[1:], strict=False)]
     x, y = (np.array([_median(values[group]) for group in groups]) for values in (flux, excess))

@@ -80,7 +80,8 @@ class UnitFit:
         tally = total.tally
         with_colour, with_across = self.task.instrument.bins.count > 1, tally.across[1] > 0.02
         features = [
-            n for n in features
+            n
+            for n in features
             if (with_colour or not FEATURES[n, 0]) and (with_across or not FEATURES[n, 1])
         ]
         posterior = Solver(total.equations, self.frame, features).tune(self.complexity, rounds)
@@ -88,9 +89,13 @@ class UnitFit:
         kept[0] = True
         if not np.isfinite(shapes := posterior.shapes[kept]).all():
             raise CalibrationError("its fit diverged; check the samples for absurd values")
-        family = SignalFamily(total.equations.support.first_step, shapes,
-                              np.compress(kept, features).tolist(), self.screen.family.ac_range,
-                              tally.typical_colour)
+        family = SignalFamily(
+            total.equations.support.first_step,
+            shapes,
+            np.compress(kept, features).tolist(),
+            self.screen.family.ac_range,
+            tally.typical_colour,
+        )
         uncertainty = position_uncertainty(posterior, family, tally.across)
         screen = attrs.evolve(self.screen, family=family, uncertainty=uncertainty)
         return attrs.evolve(self, screen=screen, complexity=posterior.complexity), posterior
@@ -130,10 +135,13 @@ class UnitFit:
         fitted = fit(batch, self.screen.lookup)
         screens = Screens([self.screen], self.task.settings)
         rows = screens.judge(batch, np.zeros(len(batch), np.int32), fitted)[0] == Reason.USED
-        return validate(batch.take(rows), fitted[rows], self.screen, self.task.instrument,
-                        self._total_flux())
+        return validate(
+            batch.take(rows), fitted[rows], self.screen, self.task.instrument, self._total_flux()
+        )
 
-    def _signals(self, posterior: Posterior, tally: Tally, validation: dict[str, Any]) -> UnitSignals:
+    def _signals(
+        self, posterior: Posterior, tally: Tally, validation: dict[str, Any]
+    ) -> UnitSignals:
         screen, scale = self.screen, self._total_flux()
         if not scale > 0.1:
             raise CalibrationError("its profile has no flux; check the windows' background")
@@ -141,13 +149,23 @@ class UnitFit:
         # A template is usable while it adds less error than a typical calibration star has.
         limit = max((tally.used / tally.information) ** 0.5, 3 * float(uncertainty.min()))
         evidence = Evidence(
-            tally.used, tally.bins.tolist(), named_rejections(tally.reasons), tally.information,
-            tally.typical_flux * scale, float(BANDS[self.complexity.band]), screen.reference_scatter,
-            *tally.span, validation,
+            tally.used,
+            tally.bins.tolist(),
+            named_rejections(tally.reasons),
+            tally.information,
+            tally.typical_flux * scale,
+            float(BANDS[self.complexity.band]),
+            screen.reference_scatter,
+            *tally.span,
+            validation,
         )
         return UnitSignals(
             normalised(screen.family, self.task.cutoff).in_single_precision(),
             "reference" if screen.use_references else "profile",
-            Misfit(screen.misfit.floor, screen.misfit.slope / scale), screen.saturation, uncertainty,
-            limit, (signal_uncertainty(posterior) / scale).astype(np.float32), evidence,
+            Misfit(screen.misfit.floor, screen.misfit.slope / scale),
+            screen.saturation,
+            uncertainty,
+            limit,
+            (signal_uncertainty(posterior) / scale).astype(np.float32),
+            evidence,
         )

@@ -51,8 +51,13 @@ def validate(
         if axis == "colour":
             axis, centres = "temperature", instrument.bins.temperature(centres)
         validation[axis] = [
-            [_short(centres[n]), int(stars[n]), _short(sums[n] / weights[n]) if weights[n] else None,
-             _short(weights[n] ** -0.5) if weights[n] else None, _short(chi2[n] / stars[n])]
+            [
+                _short(centres[n]),
+                int(stars[n]),
+                _short(sums[n] / weights[n]) if weights[n] else None,
+                _short(weights[n] ** -0.5) if weights[n] else None,
+                _short(chi2[n] / stars[n]),
+            ]
             for n in np.flatnonzero(stars)
         ]
     return validation

@@ -52,8 +52,11 @@ def period_length(period: str) -> int:
     match = re.fullmatch(r"(\d+\.?\d*)\s*([a-z]+)", period.strip().lower())
     seconds = float(match[1]) * _PERIOD_UNITS_S.get(match[2], 0) if match else 0
     if not 1 <= seconds <= 1e9:
-        raise SettingError(f"cannot use the period {period!r}; give a number and one of "
-                           f"{', '.join(_PERIOD_UNITS_S)}, such as 1d", period)
+        raise SettingError(
+            f"cannot use the period {period!r}; give a number and one of "
+            f"{', '.join(_PERIOD_UNITS_S)}, such as 1d",
+            period,
+        )
     return round(seconds) * SECOND
 
 

@@ -32,7 +32,9 @@ class WavefrontField:
         """With this RMS error over all units; each unit has more or less."""
         if not 0 <= rms_nm <= MAX_RMS_NM:
             raise SettingError(f"the wavefront error must be 0 to {MAX_RMS_NM} nm RMS", rms_nm)
-        drawn = random_coefficients(np.random.default_rng(seed), (instrument.shape[0], _FIELD_TERMS))
+        drawn = random_coefficients(
+            np.random.default_rng(seed), (instrument.shape[0], _FIELD_TERMS)
+        )
         drawn *= np.array([1, 0.6, 0.6, 0.3, 0.3, 0.3])[:, None]
         unscaled = cls(instrument, drawn)
         errors = [

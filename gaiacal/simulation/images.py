@@ -50,8 +50,12 @@ def _monochromatic(field: WavefrontField, unit: int, refocus_nm: float) -> Array
 def _cubic(place: float, size: int) -> tuple[int, tuple[float, float, float, float]]:
     first = max(0, min(int(place) - 1, size - 4))
     u = place - first
-    return first, (-(u - 1) * (u - 2) * (u - 3) / 6, u * (u - 2) * (u - 3) / 2,
-                   -u * (u - 1) * (u - 3) / 2, u * (u - 1) * (u - 2) / 6)
+    return first, (
+        -(u - 1) * (u - 2) * (u - 3) / 6,
+        u * (u - 2) * (u - 3) / 2,
+        -u * (u - 1) * (u - 3) / 2,
+        u * (u - 1) * (u - 2) / 6,
+    )
 
 
 @kernel

@@ -78,7 +78,9 @@ class Simulator:
         ColourScale.gaia_dr3()  # loads the passbands before the threads want them
         return stream_map(batch, range(0, count, BATCH_ROWS))
 
-    def _observe(self, rng: np.random.Generator, ids: Array, unit: Array, time: Array) -> pd.DataFrame:
+    def _observe(
+        self, rng: np.random.Generator, ids: Array, unit: Array, time: Array
+    ) -> pd.DataFrame:
         count, instrument, dirt = len(ids), self.instrument, self.dirt
         magnitude = self.population.draw_magnitudes(rng, count)
         colour_column, spectrum, shares = self._draw_spectra(rng, count)
@@ -98,7 +100,14 @@ class Simulator:
         for index, rows in group_rows(unit[stars]).items():
             own = stars[rows]
             images[:, rows] = self._images(
-                index, shares, spectrum[own], across[own], places[rows], fluxes[rows], time[own], widest
+                index,
+                shares,
+                spectrum[own],
+                across[own],
+                places[rows],
+                fluxes[rows],
+                time[own],
+                widest,
             )
         samples = images[:, :count] + self.background
         samples[:, pairs] += images[:, count:]
@@ -115,10 +124,16 @@ class Simulator:
             unit % len(instrument.ccds)
         ].T
         table = {
-            "source_id": ids, "time": pd.to_datetime(time // 1000, unit="us", utc=True),
-            "telescope": names[0], "ccd_row": names[1], "ccd_strip": names[2], **colour_column,
-            "window_start": start, "ac_position": low + (across + 1) / 2 * (high - low),
-            "background": np.full(count, self.background), "read_noise": read_noise,
+            "source_id": ids,
+            "time": pd.to_datetime(time // 1000, unit="us", utc=True),
+            "telescope": names[0],
+            "ccd_row": names[1],
+            "ccd_strip": names[2],
+            **colour_column,
+            "window_start": start,
+            "ac_position": low + (across + 1) / 2 * (high - low),
+            "background": np.full(count, self.background),
+            "read_noise": read_noise,
         }
         if self.references:
             reference = start + place + dirt.reference_noise * rng.standard_normal(count)
@@ -146,8 +161,15 @@ class Simulator:
         return {"temperature": temperature}, blackbody_place(temperature), blackbody_shares()
 
     def _images(
-        self, unit: int, shares: Array, spectrum: Array, across: Array, place: Array, flux: Array,
-        time: Array, length: int,
+        self,
+        unit: int,
+        shares: Array,
+        spectrum: Array,
+        across: Array,
+        place: Array,
+        flux: Array,
+        time: Array,
+        length: int,
     ) -> Array:
         """Expected electrons [sample, star] in one unit, with the changes that affect it."""
         amount = {cause: np.zeros(len(time)) for cause in CAUSES}
@@ -157,10 +179,14 @@ class Simulator:
                 coarse = change.ramp and change.cause in ("refocus", "contamination")
                 amount[change.cause] += change.amount(stepped if coarse else time)
         first_x = -place - amount["shift"] / self.instrument.uas_per_pixel
-        states, state = np.unique(amount["refocus"] + 1j * amount["contamination"], return_inverse=True)
+        states, state = np.unique(
+            amount["refocus"] + 1j * amount["contamination"], return_inverse=True
+        )
         images = np.empty((length, len(time)))
         for index, rows in group_rows(state).items():
-            profiles = UnitImages.of(self.field, unit, shares, states[index].real, states[index].imag)
+            profiles = UnitImages.of(
+                self.field, unit, shares, states[index].real, states[index].imag
+            )
             images[:, rows] = profiles.draw(spectrum[rows], across[rows], first_x[rows], length)
         images *= flux
         return trailed(images, amount["trail"], flux) if amount["trail"].any() else images

@@ -32,7 +32,9 @@ def zernikes(along: Array, across: Array, aspect: float) -> Array:
         n, signed = noll_orders(index)
         m = abs(signed)
         radial = sum(
-            (-1) ** k * math.comb(n - k, k) * math.comb(n - 2 * k, (n - m) // 2 - k)
+            (-1) ** k
+            * math.comb(n - k, k)
+            * math.comb(n - 2 * k, (n - m) // 2 - k)
             * radius ** (n - 2 * k)
             for k in range((n - m) // 2 + 1)
         )

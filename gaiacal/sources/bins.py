@@ -27,8 +27,10 @@ class TemperatureBins:
 
     def __attrs_post_init__(self) -> None:
         if not self.coolest <= self.default <= self.hottest or self.coolest == self.hottest:
-            raise SettingError("temperature bins need coolest < hottest, and the default "
-                               "temperature between them", self)
+            raise SettingError(
+                "temperature bins need coolest < hottest, and the default temperature between them",
+                self,
+            )
 
     @property
     def edges(self) -> Array:

@@ -18,6 +18,7 @@ class Catalog:
     bp_rp: Array
     temperature: Array
     broken_rule: Array  # 0 for a clean source, else 1 + the place in `RULES`
+    name: str = "the catalog"
 
     def __attrs_post_init__(self) -> None:
         if not len(self) or (np.diff(self.source_id) <= 0).any():

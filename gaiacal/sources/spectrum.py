@@ -37,8 +37,10 @@ class Spectrum:
     def __attrs_post_init__(self) -> None:
         photons = self.photons
         if photons.shape != WAVELENGTH_NM.shape or photons.min() < 0 or not photons.any():
-            raise SettingError("a spectrum needs light between 320 and 1,100 nm and no negative "
-                               "values; build it with Spectrum.blackbody or Spectrum.tabulated")
+            raise SettingError(
+                "a spectrum needs light between 320 and 1,100 nm and no negative "
+                "values; build it with Spectrum.blackbody or Spectrum.tabulated"
+            )
 
     @classmethod
     def blackbody(cls, temperature: float) -> Self:

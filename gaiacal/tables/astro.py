@@ -19,7 +19,7 @@ from gaiacal.windows.conversion import astropy_to_arrow, is_nested, unit_of
 _ECSV_CHUNK_BYTES = 2**23
 
 
-def _quietly(read: Any, *arguments: Any, **options: Any) -> Any:
+def quietly(read: Any, *arguments: Any, **options: Any) -> Any:
     """Archive exports break small rules of their formats; a truncated file is another matter."""
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
@@ -35,12 +35,12 @@ def read_fits(path: PathLike) -> Iterator[Any]:
     from astropy.table import Table
 
     source = io.BytesIO(read_whole(path)) if is_gzipped(path) else path
-    with _quietly(fits.open, source, lazy_load_hdus=False, character_as_bytes=True) as hdus:
+    with quietly(fits.open, source, lazy_load_hdus=False, character_as_bytes=True) as hdus:
         tables = [hdu for hdu in hdus if isinstance(hdu, fits.BinTableHDU | fits.TableHDU)]
         if not tables:
             raise TableError(f"{path} holds no table; for an image, run gaiacal extract first")
         options = {"astropy_native": "TIMESYS" in tables[0].header, "unit_parse_strict": "silent"}
-        table = _quietly(Table.read, tables[0], format="fits", mask_invalid=False, **options)
+        table = quietly(Table.read, tables[0], format="fits", mask_invalid=False, **options)
         for start in range(0, max(len(table), 1), BATCH_ROWS):
             yield astropy_to_arrow(table[start : start + BATCH_ROWS])
 
@@ -54,17 +54,19 @@ def read_ecsv(path: PathLike) -> Iterator[Any]:
         names = next(n for n, line in enumerate([*lines, "-"]) if line.strip() and line[0] != "#")
         header = lines[: names + 1]
         empty = [("", "0"), ("null", "0")]
-        yield astropy_to_arrow(_quietly(Table.read, lines, format="ascii.ecsv", fill_values=empty))
+        yield astropy_to_arrow(quietly(Table.read, lines, format="ascii.ecsv", fill_values=empty))
 
 
 def read_votable(path: PathLike) -> Iterator[Any]:
     from astropy.io import votable
 
     content = read_whole(path)
-    if b"<STREAM" in content and any(b"href" in part.split(b">")[0] for part in content.split(b"<STREAM")[1:]):
+    if b"<STREAM" in content and any(
+        b"href" in part.split(b">")[0] for part in content.split(b"<STREAM")[1:]
+    ):
         raise TableError(f"{path} only links to its data; export a VOTable that holds them")
-    parsed = _quietly(votable.parse_single_table, io.BytesIO(content), verify="ignore")
-    yield astropy_to_arrow(_quietly(parsed.to_table, use_names_over_ids=True))
+    parsed = quietly(votable.parse_single_table, io.BytesIO(content), verify="ignore")
+    yield astropy_to_arrow(quietly(parsed.to_table, use_names_over_ids=True))
 
 
 def parquet_units(schema: Any) -> dict[str, str]:
@@ -121,12 +123,12 @@ def _values_and_mask(column: Any, ascii_only: bool) -> tuple[Any, Any]:
 
 
 def write_astropy(table: Any, kind: str, stream: IO[bytes]) -> None:
-    converted = _quietly(to_astropy, table, ascii_only=kind == "fits")
+    converted = quietly(to_astropy, table, ascii_only=kind == "fits")
     if kind == "ecsv":
         content = io.StringIO()
-        _quietly(converted.write, content, format="ascii.ecsv")
+        quietly(converted.write, content, format="ascii.ecsv")
         stream.write(content.getvalue().encode())
     else:
         binary = io.BytesIO()
-        _quietly(converted.write, binary, format=kind)
+        quietly(converted.write, binary, format=kind)
         stream.write(binary.getbuffer())

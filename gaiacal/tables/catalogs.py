@@ -55,12 +55,14 @@ def read_catalog(catalog: Any, selection: Selection | None = None) -> Catalog:
             raise columns.error("it has no source_id column; include that in the export")
         broken = (selection or Selection()).broken_rules(columns)
         parts.append((columns.identifiers(id_column), *_colours(columns), broken))
-    ids, *rest = map(np.concatenate, zip(*parts, strict=True))
+    ids, bp_rp, temperature, broken = map(np.concatenate, zip(*parts, strict=True))
     distinct, rows = np.unique(ids, return_index=True)
     rows = rows[distinct != cells.NO_ID]
     if not len(rows):
-        raise TableError(f"{source.name}: no row has an integer source_id; export the catalog again")
-    return Catalog(ids[rows], *(column[rows] for column in rest))
+        raise TableError(
+            f"{source.name}: no row has an integer source_id; export the catalog again"
+        )
+    return Catalog(ids[rows], bp_rp[rows], temperature[rows], broken[rows], source.name)
 
 
 def _colours(columns: Columns) -> tuple[Array, Array]:
@@ -84,7 +86,9 @@ def _colours(columns: Columns) -> tuple[Array, Array]:
     ):
         bp_rp = filled(bp_rp, spare)
     stated = read(read_temperature, ("temperature",))
-    return np.where(np.isnan(stated), bp_rp, np.nan), filled(stated, read(read_temperature, names.TEFF))
+    return np.where(np.isnan(stated), bp_rp, np.nan), filled(
+        stated, read(read_temperature, names.TEFF)
+    )
 
 
 def _number(columns: Columns, *choices: str) -> Array:

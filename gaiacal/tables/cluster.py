@@ -50,12 +50,16 @@ class Cluster:
         try:
             client = Client(address, timeout=CONNECT_S, set_as_default=False)
         except (OSError, ValueError, TypeError) as error:
-            raise ClusterError(f"cannot reach a Dask scheduler at {address}; check the address, "
-                               "start one with `dask scheduler`, or leave --scheduler out") from error
+            raise ClusterError(
+                f"cannot reach a Dask scheduler at {address}; check the address, "
+                "start one with `dask scheduler`, or leave --scheduler out"
+            ) from error
         with client, dask.config.set({"distributed.admin.large-graph-warning-threshold": "1GB"}):
             yield cls(address, client)
 
-    def map(self, function: Callable[..., Result], tasks: Iterable[tuple[Any, ...]]) -> Iterator[Result]:
+    def map(
+        self, function: Callable[..., Result], tasks: Iterable[tuple[Any, ...]]
+    ) -> Iterator[Result]:
         """Results in order, each exactly once, with a bounded number under way."""
         running: deque[Any] = deque()
         limit = 2 * max(self._threads(), 1)
@@ -85,11 +89,15 @@ class Cluster:
                 if self._threads():
                     last_seen = time.monotonic()
                 elif time.monotonic() - last_seen > NO_WORKERS_S:
-                    raise ClusterError(f"the scheduler at {self.address} has had no workers for "
-                                       f"{NO_WORKERS_S} s; start some with `dask worker`") from None
+                    raise ClusterError(
+                        f"the scheduler at {self.address} has had no workers for "
+                        f"{NO_WORKERS_S} s; start some with `dask worker`"
+                    ) from None
             except (KilledWorker, CancelledError) as error:
                 raise self._lost(error) from error
 
     def _lost(self, error: BaseException) -> ClusterError:
-        return ClusterError(f"the cluster at {self.address} stopped working ({type(error).__name__}); "
-                            "nothing was written, so check its logs and run again")
+        return ClusterError(
+            f"the cluster at {self.address} stopped working ({type(error).__name__}); "
+            "nothing was written, so check its logs and run again"
+        )

@@ -48,21 +48,28 @@ class Delimited:
         for chunk in table._chunks():
             types = [
                 kind if is_sample(name) else narrowest_type(name, column, mark, kind)
-                for name, column, mark, kind in zip(names, table._cells(chunk), marks, types, strict=True)
+                for name, column, mark, kind in zip(
+                    names, table._cells(chunk), marks, types, strict=True
+                )
             ]
         return cls(path, table.header, tuple(marks), tuple(types))
 
     @property
     def schema(self) -> Any:
         described = zip(self.header.names, self.types, self.header.units, strict=True)
-        return pa.schema([
-            pa.field(name, kind, metadata={UNIT_KEY: unit} if unit else None)
-            for name, kind, unit in described if name
-        ])
+        return pa.schema(
+            [
+                pa.field(name, kind, metadata={UNIT_KEY: unit} if unit else None)
+                for name, kind, unit in described
+                if name
+            ]
+        )
 
     def tables(self) -> Iterator[Any]:
         for chunk in self._chunks():
-            described = zip(self.header.names, self._cells(chunk), self.marks, self.types, strict=True)
+            described = zip(
+                self.header.names, self._cells(chunk), self.marks, self.types, strict=True
+            )
             columns = [_typed(name, *rest) for name, *rest in described if name]
             yield pa.table(columns, schema=self.schema)
 
@@ -88,20 +95,26 @@ class Delimited:
             repeated_header = pc.and_(repeated_header, pc.is_in(trimmed, pa.array([name, ""])))
             if not pc.any(pc.or_(blank, repeated_header)).as_py():
                 return columns
-        repeated_header = pc.and_(repeated_header, pc.not_equal(columns[-1 if self.header.names[-1] else 0], ""))
+        repeated_header = pc.and_(
+            repeated_header, pc.not_equal(columns[-1 if self.header.names[-1] else 0], "")
+        )
         keep = pc.invert(pc.or_(blank, repeated_header))
         return [column.filter(keep) for column in columns]
 
     def _regular_cells(self, chunk: bytes) -> list[Any] | None:
         if self.header.delimiter == " " or b"\n#" in chunk or chunk.startswith(b"#"):
             return None
-        if b'"' in chunk and (chunk.count(b'"') % 2 or self.header.delimiter.encode() + b' "' in chunk):
+        if b'"' in chunk and (
+            chunk.count(b'"') % 2 or self.header.delimiter.encode() + b' "' in chunk
+        ):
             return None
         places = [str(place) for place in range(len(self.header.names))]
         try:
             table = pyarrow.csv.read_csv(
                 pa.py_buffer(chunk),
-                pyarrow.csv.ReadOptions(column_names=places, block_size=len(chunk) + 1, use_threads=False),
+                pyarrow.csv.ReadOptions(
+                    column_names=places, block_size=len(chunk) + 1, use_threads=False
+                ),
                 pyarrow.csv.ParseOptions(delimiter=self.header.delimiter, newlines_in_values=True),
                 pyarrow.csv.ConvertOptions(column_types=dict.fromkeys(places, pa.string())),
             )
@@ -120,7 +133,9 @@ class Delimited:
             broken = bool(lost) or any(row[len(names) :])
             row = (row + [""] * len(names))[: len(names)]
             if broken:
-                row = [_BROKEN if own else cell for cell, own in zip(row, holds_samples, strict=True)]
+                row = [
+                    _BROKEN if own else cell for cell, own in zip(row, holds_samples, strict=True)
+                ]
                 row = row if any(holds_samples) else [""] * len(names)
             rows.append(row)
         return [pa.array([row[place] for row in rows], pa.string()) for place in range(len(names))]
@@ -140,7 +155,9 @@ def _typed(name: str, column: Any, mark: str | None, kind: Any) -> Any:
     if kind == pa.null():
         return pa.nulls(len(column))
     if kind == pa.string():
-        column = pc.replace_substring_regex(pc.utf8_trim_whitespace(column), r"^'([=+\-@\t\r])", r"\1")
+        column = pc.replace_substring_regex(
+            pc.utf8_trim_whitespace(column), r"^'([=+\-@\t\r])", r"\1"
+        )
         column = pc.if_else(pc.equal(column, ""), None, column)
         return with_decimal_points(column, mark) if is_numeric(canonical(name)) else column
     if mark != ",":

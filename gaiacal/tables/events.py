@@ -30,8 +30,11 @@ def read_events(path: PathLike, matching: Sequence[str] = ()) -> list[np.datetim
         else:
             times = cells.times(columns.raw(name))
         if (unknown := times <= clock.ALWAYS).any():
-            raise columns.cell_error(name, int(unknown.argmax()), "give every event a time, all in "
-                                     "OBMT revolutions or all in ISO 8601")
+            raise columns.cell_error(
+                name,
+                int(unknown.argmax()),
+                "give every event a time, all in OBMT revolutions or all in ISO 8601",
+            )
         if matching:
             if "description" not in columns:
                 raise columns.error("it has no description column to match; add one")
@@ -39,5 +42,7 @@ def read_events(path: PathLike, matching: Sequence[str] = ()) -> list[np.datetim
             times = times[[any(word.lower() in text for word in matching) for text in described]]
         events += times.tolist()
     if not events:
-        raise TableError(f"{path}: no event {'matches' if matching else 'is listed'}; check the file")
+        raise TableError(
+            f"{path}: no event {'matches' if matching else 'is listed'}; check the file"
+        )
     return [np.datetime64(time, "ns") for time in sorted(set(events))]

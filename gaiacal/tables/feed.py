@@ -53,7 +53,9 @@ class Feed:
         cls, inputs: Any, scheduler: str | None = None, progress: Progress | None = None
     ) -> Iterator["Feed"]:
         """From a table, a path, or an iterable of either."""
-        single = is_path(inputs) or any(hasattr(inputs, a) for a in ("columns", "colnames", "items"))
+        single = is_path(inputs) or any(
+            hasattr(inputs, a) for a in ("columns", "colnames", "items")
+        )
         several = not single and isinstance(inputs, Iterable)
         sources = tuple(
             open_source(each, f"table {number}" if several else "the table")
@@ -90,7 +92,9 @@ class Feed:
     def fold(self, stage: str, work: Callable[[Iterable[tuple[int, Columns]]], Partial]) -> Partial:
         """Share the batches, each with its source's number, among calls of `work`, and merge."""
         if self.cluster:
-            tasks = [(work, n, part) for n, source in enumerate(self.sources) for part in source.parts()]
+            tasks = [
+                (work, n, part) for n, source in enumerate(self.sources) for part in source.parts()
+            ]
             partials = self._counted(stage, self.cluster.map(_fold_part, tasks), len(tasks))
             return reduce(lambda total, part: total.merge(part), partials)
         batches, lock, stop = self._batches(stage), threading.Lock(), threading.Event()
@@ -130,7 +134,9 @@ class Feed:
             else:
                 yield from source.parts()
 
-    def _counted(self, stage: str, results: Iterator[Result], total: int | None) -> Iterator[Result]:
+    def _counted(
+        self, stage: str, results: Iterator[Result], total: int | None
+    ) -> Iterator[Result]:
         for done, result in enumerate(results, 1):
             self.progress(stage, done, total)
             yield result

@@ -19,8 +19,12 @@ MAX_WHOLE_BYTES = 2**29  # of a file that cannot be streamed: VOTable and gzippe
 MAX_WHOLE_ROWS = {"fits": 20_000_000, "ecsv": 2_000_000, "votable": 2_000_000}  # when written
 
 _ENDINGS = {
-    "csv": ("csv", "txt", "dat"), "tsv": ("tsv", "tab"), "parquet": ("parquet", "pq", "parq"),
-    "fits": ("fits", "fit", "fts"), "ecsv": ("ecsv",), "votable": ("vot", "votable", "xml"),
+    "csv": ("csv", "txt", "dat"),
+    "tsv": ("tsv", "tab"),
+    "parquet": ("parquet", "pq", "parq"),
+    "fits": ("fits", "fit", "fts"),
+    "ecsv": ("ecsv",),
+    "votable": ("vot", "votable", "xml"),
 }
 
 
@@ -33,8 +37,11 @@ def format_of(path: PathLike) -> str:
     for kind, endings in _ENDINGS.items():
         if name.suffix.lower()[1:] in endings:
             return kind
-    raise TableError(f"{path}: its ending names no table format; use .csv, .tsv, .parquet, .fits, "
-                     ".ecsv or .vot, and add .gz for gzip", path)
+    raise TableError(
+        f"{path}: its ending names no table format; use .csv, .tsv, .parquet, .fits, "
+        ".ecsv or .vot, and add .gz for gzip",
+        path,
+    )
 
 
 def require_file(path: PathLike) -> None:
@@ -60,8 +67,10 @@ def read_whole(path: PathLike) -> bytes:
         with open_bytes(path) as stream:
             if len(content := stream.read(MAX_WHOLE_BYTES + 1)) <= MAX_WHOLE_BYTES:
                 return content
-    raise TableError(f"{path} is over the limit of {MAX_WHOLE_BYTES >> 20} MB for a file that must "
-                     "be read whole; split it, or convert it to Parquet")
+    raise TableError(
+        f"{path} is over the limit of {MAX_WHOLE_BYTES >> 20} MB for a file that must "
+        "be read whole; split it, or convert it to Parquet"
+    )
 
 
 @contextmanager
@@ -73,7 +82,18 @@ def reading(path: PathLike, kind: str) -> Iterator[None]:
         raise
     except PermissionError as error:
         raise FileError(f"cannot read {path}: {error.strerror}; check its permissions") from error
-    except (OSError, ValueError, LookupError, TypeError, EOFError, zlib.error, pa.ArrowException) as error:
+    except (
+        OSError,
+        ValueError,
+        LookupError,
+        TypeError,
+        EOFError,
+        zlib.error,
+        pa.ArrowException,
+    ) as error:
         cause = " ".join(str(error).split())[:200]
-        raise TableError(f"{path} cannot be read as {kind} ({cause}); check that it is complete, and "
-                         "that its ending matches its format", path) from error
+        raise TableError(
+            f"{path} cannot be read as {kind} ({cause}); check that it is complete, and "
+            "that its ending matches its format",
+            path,
+        ) from error

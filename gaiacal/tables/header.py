@@ -59,7 +59,9 @@ class Header:
         for after in (place + 1, place + 2):  # VizieR puts units and a rule under the names
             if after < len(lines) and _RULE.fullmatch(lines[after]):
                 stated = split_line(lines[after - 1], delimiter)
-                if after == place + 1 or not any(cell[:1].isdigit() and "/" not in cell for cell in stated):
+                if after == place + 1 or not any(
+                    cell[:1].isdigit() and "/" not in cell for cell in stated
+                ):
                     units = stated if after > place + 1 and len(stated) == len(names) else units
                     first = after + 1
                 break
@@ -67,13 +69,17 @@ class Header:
         rows = [split_line(line, delimiter) for line in lines[first : first + _SEARCHED]]
         rows = [row for row in rows if any(row) and not row[0].startswith("#")]
         width = Counter(map(len, rows)).most_common(1)[0][0] if rows else len(names)
-        filled = {place for row in rows if len(row) == width for place, cell in enumerate(row) if cell}
+        filled = {
+            place for row in rows if len(row) == width for place, cell in enumerate(row) if cell
+        }
         if width == len(names) + 1 and width - 1 in filled and _counts_up([row[0] for row in rows]):
             names, units = ["", *names], ["", *units]  # R's row names
         elif max(filled, default=0) >= len(names):
-            raise TableError(f"{path}, line {first + 1}: the rows have {width} cells but the header "
-                             f"has {len(names)}; name every column, and with decimal commas use "
-                             "semicolons between cells")
+            raise TableError(
+                f"{path}, line {first + 1}: the rows have {width} cells but the header "
+                f"has {len(names)}; name every column, and with decimal commas use "
+                "semicolons between cells"
+            )
         extra = [""] * (width - len(names))
         names = [
             name or ("" if n not in filled else f"column_{n + 1}" if n else "index_0")
@@ -91,13 +97,17 @@ def _best_line(lines: list[str], path: PathLike) -> tuple[int, str]:
     content = [n for n, line in enumerate(lines) if line.strip() and not line.startswith("#")]
     if not content and not any(line.strip("# \r\n") for line in lines):
         raise TableError(f"{path} is empty; give a table with a header and rows")
-    last_comment = [n for n in range(content[0] if content else len(lines)) if lines[n].strip()][-1:]
+    last_comment = [n for n in range(content[0] if content else len(lines)) if lines[n].strip()][
+        -1:
+    ]
     for places in (content[:_SEARCHED], last_comment):
         best = (0, 0, ",")
         for place in places:
             for delimiter in DELIMITERS:
                 cells = split_line(lines[place].lstrip("# "), delimiter)[: MAX_COLUMNS + 1]
-                known = sum(is_known(canonical(_name_and_unit(c)[0])) for c in cells if c[:1].isalpha())
+                known = sum(
+                    is_known(canonical(_name_and_unit(c)[0])) for c in cells if c[:1].isalpha()
+                )
                 if known > best[0]:
                     best = known, place, delimiter
             if best[0] >= 4:  # no title has so many

@@ -15,9 +15,24 @@ EVENT_TIME = ("end", "time", "mjd", "obmt_rev", "start")
 
 IDENTIFIERS = {*SOURCE_ID, "transit_id"}
 _NUMERIC = {
-    "temperature", "window_start", "background", "read_noise", "ac_position", "reference_position",
-    "reference_error", "mjd", "obmt_rev", "ruwe", "start", "end",
-    *NU_EFF, *BP_RP, *BP, *RP, *PSEUDOCOLOUR, *TEFF,
+    "temperature",
+    "window_start",
+    "background",
+    "read_noise",
+    "ac_position",
+    "reference_position",
+    "reference_error",
+    "mjd",
+    "obmt_rev",
+    "ruwe",
+    "start",
+    "end",
+    *NU_EFF,
+    *BP_RP,
+    *BP,
+    *RP,
+    *PSEUDOCOLOUR,
+    *TEFF,
 }
 _OTHER = {*TIME_COLUMNS, *ARRAY_NAMES, *(name for names in UNIT_COLUMNS for name in names)}
 

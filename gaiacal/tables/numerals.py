@@ -40,7 +40,9 @@ def decimal_marks(names: Sequence[str], columns: Sequence[Any], path: PathLike) 
         comma, point = (_matches(column, _number(mark)) for mark in ",.")
         only = {",": pc.and_not(comma, point), ".": pc.and_not(point, comma)}
         shown.append({mark for mark, mask in only.items() if _any(mask)})
-    in_file = set().union(*(own for name, own in zip(names, shown, strict=True) if is_numeric(name)))
+    in_file = set().union(
+        *(own for name, own in zip(names, shown, strict=True) if is_numeric(name))
+    )
     marks: list[str | None] = []
     for name, column, own in zip(names, columns, shown, strict=True):
         possible = own or in_file
@@ -52,8 +54,10 @@ def decimal_marks(names: Sequence[str], columns: Sequence[Any], path: PathLike) 
             doubtful = _matches(column, _either_way(",." if "," in possible else ","))
             if is_numeric(name) and not own and _any(doubtful):
                 value = column.filter(doubtful)[0].as_py()
-                raise TableError(f"{path}, column {name}: {value} may have a decimal mark or a "
-                                 "thousands separator; save it with decimal points and no separators")
+                raise TableError(
+                    f"{path}, column {name}: {value} may have a decimal mark or a "
+                    "thousands separator; save it with decimal points and no separators"
+                )
             marks.append(None if own or _any(doubtful) else ".")
     return marks
 

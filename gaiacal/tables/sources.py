@@ -85,7 +85,9 @@ class ParquetFile:
         for end in range(1, len(self.group_rows) + 1):
             sizes = self.group_rows[start:end]
             if sum(sizes) >= _PART_ROWS or end == len(self.group_rows):
-                parts.append(ParquetFile(self.name, self.path, sizes, self.first_group + start, row))
+                parts.append(
+                    ParquetFile(self.name, self.path, sizes, self.first_group + start, row)
+                )
                 start, row = end, row + sum(sizes)
         return parts or [self]
 
@@ -96,10 +98,14 @@ class ParquetFile:
 
         with pyarrow.parquet.ParquetFile(self.path, buffer_size=2**20, pre_buffer=False) as file:
             units = parquet_units(file.schema_arrow)
-            schema = pa.schema([
-                field.with_metadata({UNIT_KEY: units[field.name]}) if field.name in units else field
-                for field in file.schema_arrow
-            ])
+            schema = pa.schema(
+                [
+                    field.with_metadata({UNIT_KEY: units[field.name]})
+                    if field.name in units
+                    else field
+                    for field in file.schema_arrow
+                ]
+            )
             if not self.rows:
                 yield schema.empty_table()
                 return
@@ -140,7 +146,9 @@ def _checked(tables: Iterator[Any], name: str, kind: str, first_row: int) -> Ite
     with reading(name, kind):
         for table in tables:
             if table.num_columns > MAX_COLUMNS:
-                raise TableError(f"{name} has {table.num_columns:,} columns; the limit is {MAX_COLUMNS:,}")
+                raise TableError(
+                    f"{name} has {table.num_columns:,} columns; the limit is {MAX_COLUMNS:,}"
+                )
             columns = Columns(table, name, first_row)
             if "source_id" in columns:
                 columns.refuse_damaged_ids("source_id")

@@ -10,12 +10,18 @@ from gaiacal.errors import GaiacalWarning, TableError
 from gaiacal.tables.formats import MAX_LINE_BYTES, open_bytes
 
 _MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"), (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"), (codecs.BOM_UTF16_BE, "utf-16"),
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
 )
 _NOT_TEXT = {
-    b"PAR1": "Parquet", b"SIMPLE  =": "FITS", b"<?xml": "XML", b"SQLite": "an SQLite database",
-    b"PK\x03\x04": "a zip archive or a spreadsheet", b"\xd0\xcf\x11\xe0": "a spreadsheet",
+    b"PAR1": "Parquet",
+    b"SIMPLE  =": "FITS",
+    b"<?xml": "XML",
+    b"SQLite": "an SQLite database",
+    b"PK\x03\x04": "a zip archive or a spreadsheet",
+    b"\xd0\xcf\x11\xe0": "a spreadsheet",
 }
 
 
@@ -35,8 +41,10 @@ def _blocks(stream: IO[bytes], size: int, path: PathLike) -> Iterator[bytes]:
     if encoding is None:
         kind = next((kind for start, kind in _NOT_TEXT.items() if block.startswith(start)), None)
         if kind or b"\0" in block[:1000]:
-            raise TableError(f"{path} is {kind or 'a binary file'}, not a text table; give it the "
-                             "right ending, or export it as CSV")
+            raise TableError(
+                f"{path} is {kind or 'a binary file'}, not a text table; give it the "
+                "right ending, or export it as CSV"
+            )
     decoder = codecs.getincrementaldecoder(encoding)() if encoding else None
     block = block.removeprefix(codecs.BOM_UTF8)
     while block:
@@ -50,8 +58,12 @@ def _as_utf8(chunk: bytes, path: PathLike) -> bytes:
     try:
         chunk.decode()
     except UnicodeDecodeError:
-        warnings.warn(f"{path} is not in UTF-8, and its text was read as Windows-1252; save it as "
-                      "UTF-8 if accents come out wrong", GaiacalWarning, stacklevel=1)
+        warnings.warn(
+            f"{path} is not in UTF-8, and its text was read as Windows-1252; save it as "
+            "UTF-8 if accents come out wrong",
+            GaiacalWarning,
+            stacklevel=1,
+        )
         return chunk.decode("cp1252", "replace").encode()
     return chunk
 
@@ -80,7 +92,9 @@ def chunks(path: PathLike, size: int) -> Iterator[bytes]:
                 data = data[cut:]
             data += block
             if len(data) - _last_break(data, len(data)) > MAX_LINE_BYTES:
-                raise TableError(f"{path} has a line over the limit of {MAX_LINE_BYTES >> 20} MB; "
-                                 "give a table with a row on each line")
+                raise TableError(
+                    f"{path} has a line over the limit of {MAX_LINE_BYTES >> 20} MB; "
+                    "give a table with a row on each line"
+                )
         if data := data.removesuffix(b"\x1a"):  # the end-of-file mark of DOS
             yield _as_utf8(data, path)

@@ -1,7 +1,7 @@
 """Writing tables, whole or not at all."""
 
 import gzip
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from contextlib import ExitStack
 from itertools import chain
 from typing import IO, Any, cast
@@ -32,8 +32,10 @@ def check_output(path: PathLike, rows: int | None = None) -> None:
     if kind == "parquet" and is_gzipped_name(path):
         raise TableError(f"{path}: Parquet is compressed already; leave .gz out")
     if rows is not None and rows > MAX_WHOLE_ROWS.get(kind, rows):
-        raise TableError(f"{path}: {kind} output is limited to {MAX_WHOLE_ROWS[kind]:,} rows; write "
-                         "Parquet or CSV")
+        raise TableError(
+            f"{path}: {kind} output is limited to {MAX_WHOLE_ROWS[kind]:,} rows; write "
+            "Parquet or CSV"
+        )
 
 
 def write_table(table: Any, path: PathLike) -> None:
@@ -53,7 +55,9 @@ def write_tables(tables: Iterable[Any], path: PathLike) -> None:
         if kind == "parquet":
             _write_parquet(first.schema, chain([first], batches), stream)
         elif kind in ("csv", "tsv"):
-            _write_text(first.schema, chain([first], batches), "," if kind == "csv" else "\t", stream)
+            _write_text(
+                first.schema, chain([first], batches), "," if kind == "csv" else "\t", stream
+            )
         else:
             gathered = [first]
             for table in batches:
@@ -66,7 +70,9 @@ def _write_parquet(schema: Any, tables: Iterable[Any], stream: IO[bytes]) -> Non
     import pyarrow.parquet
 
     # Measurements seldom repeat, and trying a dictionary on them is most of the cost of writing.
-    repeating = [f.name for f in schema if not pa.types.is_primitive(f.type) or f.type.bit_width < 64]
+    repeating = [
+        f.name for f in schema if not pa.types.is_primitive(f.type) or f.type.bit_width < 64
+    ]
     with pyarrow.parquet.ParquetWriter(stream, schema, use_dictionary=repeating) as writer:
         for table in tables:
             writer.write_table(table)
@@ -93,7 +99,9 @@ def _for_text(column: Any) -> Any:
     if pa.types.is_primitive(kind) or pa.types.is_decimal(kind):
         return column
     if not cells.is_text(column):
-        words = [c.decode(errors="replace") if isinstance(c, bytes) else c for c in column.to_pylist()]
+        words = [
+            c.decode(errors="replace") if isinstance(c, bytes) else c for c in column.to_pylist()
+        ]
         column = pa.array([None if word is None else str(word) for word in words], pa.string())
     return _guarded(column.cast(pa.string()))
 
@@ -106,7 +114,7 @@ def _guarded(text: Any) -> Any:
     return pc.if_else(formula, pc.binary_join_element_wise("'", text, ""), text)
 
 
-def common_schema(schemas: list[Any]) -> Any:
+def common_schema(schemas: list[Any], last: Collection[str]) -> Any:
     """Every column of any schema, in a type that holds all its values; text if need be."""
     fields: dict[str, Any] = {}
     for field in chain.from_iterable(schemas):
@@ -116,7 +124,8 @@ def common_schema(schemas: list[Any]) -> Any:
             fields[field.name] = pa.unify_schemas(pair, promote_options="permissive").field(0)
         except pa.ArrowException:
             fields[field.name] = known.with_type(pa.string())
-    return pa.schema([field.with_nullable(True) for field in fields.values()])
+    ordered = sorted(fields.values(), key=lambda field: field.name in last)
+    return pa.schema([field.with_nullable(True) for field in ordered])
 
 
 def conformed(table: Any, schema: Any, label: str) -> Any:
@@ -125,8 +134,12 @@ def conformed(table: Any, schema: Any, label: str) -> Any:
     for field in schema:
         present = field.name in table.column_names
         try:
-            columns.append(table[field.name].cast(field.type) if present else pa.nulls(len(table), field.type))
+            columns.append(
+                table[field.name].cast(field.type) if present else pa.nulls(len(table), field.type)
+            )
         except (pa.ArrowException, KeyError) as error:
-            raise TableError(f"{label}: column {field.name} cannot be joined with that of the other "
-                             "files; locate the files one by one") from error
+            raise TableError(
+                f"{label}: column {field.name} cannot be joined with that of the other "
+                "files; locate the files one by one"
+            ) from error
     return pa.table(columns, schema=schema)

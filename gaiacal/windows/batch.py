@@ -12,8 +12,13 @@ from gaiacal.instrument.clock import NO_TIME
 
 MIN_SAMPLES, MAX_SAMPLES = 4, 32
 
-_TYPES = {"samples": np.float32, "unit": np.int32, "time": np.int64, "flag": np.int32,
-          "excluded": np.int8}
+_TYPES = {
+    "samples": np.float32,
+    "unit": np.int32,
+    "time": np.int64,
+    "flag": np.int32,
+    "excluded": np.int8,
+}
 
 
 @attrs.frozen(eq=False)
@@ -45,8 +50,15 @@ class WindowBatch:
     def of(cls, samples: Array, **columns: Array | float) -> Self:
         """From samples and any other fields; single values are repeated."""
         count = samples.shape[-1]
-        defaults = {"unit": 0, "time": NO_TIME, "colour": 0, "window_start": 0, "read_noise": 0,
-                    "flag": 0, "excluded": 0}
+        defaults = {
+            "unit": 0,
+            "time": NO_TIME,
+            "colour": 0,
+            "window_start": 0,
+            "read_noise": 0,
+            "flag": 0,
+            "excluded": 0,
+        }
         fields = {"samples": np.ascontiguousarray(samples, dtype=np.float32)}
         for name in attrs.fields_dict(WindowBatch).keys() - {"samples"}:
             given = columns.pop(name, defaults.get(name, np.nan))
@@ -70,10 +82,12 @@ class WindowBatch:
     def take(self, rows: Array) -> Self:
         """The windows at these row numbers, or where this mask is true."""
         rows = np.flatnonzero(rows) if rows.dtype == bool else rows
-        return type(self)(**{
-            name: column.take(rows, axis=-1) if column.strides[-1] else column[..., rows]
-            for name, column in self._columns().items()
-        })
+        return type(self)(
+            **{
+                name: column.take(rows, axis=-1) if column.strides[-1] else column[..., rows]
+                for name, column in self._columns().items()
+            }
+        )
 
     def _columns(self) -> dict[str, Array]:
         return attrs.asdict(self, recurse=False)

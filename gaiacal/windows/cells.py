@@ -70,7 +70,9 @@ def damaged_ids(column: Any) -> Array:
         exact = 2.0 ** (24 if column.type == pa.float32() else 53)
         return np.abs(numbers(column)) > exact
     if is_text(column):
-        rounded = pc.match_substring_regex(column, r"^\s*(\d([.,]\d+)?[eE]\+?\d\d|\d{16,}[.,]0*)\s*$")
+        rounded = pc.match_substring_regex(
+            column, r"^\s*(\d([.,]\d+)?[eE]\+?\d\d|\d{16,}[.,]0*)\s*$"
+        )
         return rounded.fill_null(False).to_numpy(zero_copy_only=False)
     return np.zeros(len(column), bool)
 

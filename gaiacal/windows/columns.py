@@ -26,8 +26,10 @@ def as_table(table: Any) -> Any:
         return pa.Table.from_batches([table])
     if isinstance(table, pa.Table) or (hasattr(table, "iloc") and table.ndim == 2):
         return table
-    raise TableError(f"cannot read a {type(table).__name__}; give a DataFrame, an Arrow table or "
-                     "an astropy Table")
+    raise TableError(
+        f"cannot read a {type(table).__name__}; give a DataFrame, an Arrow table or "
+        "an astropy Table"
+    )
 
 
 class Columns:
@@ -54,6 +56,11 @@ class Columns:
         part = copy.copy(self)
         part._rows, part.first_row = self._rows[start:stop], self.first_row + start
         return part
+
+    def alone(self) -> "Columns":
+        """These rows as a table of their own."""
+        rows = getattr(self.table, "iloc", self.table)[self._rows.start : self._rows.stop]
+        return Columns(rows, self.label, self.first_row)
 
     def first_of(self, *names: str) -> str | None:
         return next((name for name in names if name in self), None)
@@ -95,9 +102,13 @@ class Columns:
     def refuse_damaged_ids(self, name: str) -> None:
         damaged = cells.damaged_ids(self.raw(name))
         if damaged.any():
-            raise self.cell_error(name, int(damaged.argmax()), "it has been through a float and "
-                                  "lost digits; export the table again with this column as a "
-                                  "64-bit integer or as text")
+            raise self.cell_error(
+                name,
+                int(damaged.argmax()),
+                "it has been through a float and "
+                "lost digits; export the table again with this column as a "
+                "64-bit integer or as text",
+            )
 
     def require_some(self, name: str, good: Array, bad: Array, remedy: str) -> None:
         """A bad cell costs only its row; but a column that starts with nothing else is misread."""

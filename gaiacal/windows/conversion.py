@@ -13,7 +13,9 @@ def is_astropy(table: Any) -> bool:
 
 
 def is_nested(kind: Any) -> bool:
-    return pa.types.is_list(kind) or pa.types.is_large_list(kind) or pa.types.is_fixed_size_list(kind)
+    return (
+        pa.types.is_list(kind) or pa.types.is_large_list(kind) or pa.types.is_fixed_size_list(kind)
+    )
 
 
 def unit_of(field: Any) -> str:
@@ -40,7 +42,9 @@ def _astropy_column(column: Any) -> Any:
     mask = np.broadcast_to(getattr(column, "mask", False), values.shape).ravel()
     flat = values.ravel()
     if flat.dtype.kind == "O":
-        return objects_to_arrow([None if hide else cell for cell, hide in zip(flat, mask, strict=True)])
+        return objects_to_arrow(
+            [None if hide else cell for cell, hide in zip(flat, mask, strict=True)]
+        )
     if flat.dtype.kind == "S":
         flat = np.char.decode(flat, "utf-8", "replace")
     array = pa.array(flat.astype(flat.dtype.newbyteorder("="), copy=False), mask=np.array(mask))

@@ -21,21 +21,23 @@ from gaiacal.windows.simd import LANES, add_scaled
 _MAX_ORDER = 16
 _SAMPLE, _WEIGHT, _BY_PROFILE, _BY_SLOPE, _RESIDUAL = range(POWERS, POWERS + 5)  # after the powers
 
-STAR = np.dtype([
-    ("first_x", float),  # the first sample's offset from the star's best position
-    ("colour", float),
-    ("across", float),
-    ("flux", float),
-    ("level", float),  # the background
-    ("free", float),  # 1 if that was fitted
-    ("read_variance", float),
-    ("precision", float),  # of the reference position; 0 with none
-    ("pull", float),  # the first sample's offset from the reference, minus `first_x`
-    ("scale", float),  # of the samples' weights
-    ("share", float),  # of its own weight that the window is given
-    ("information", float),  # its weight as 1 / position_error²
-    ("time", np.int64),
-])
+STAR = np.dtype(
+    [
+        ("first_x", float),  # the first sample's offset from the star's best position
+        ("colour", float),
+        ("across", float),
+        ("flux", float),
+        ("level", float),  # the background
+        ("free", float),  # 1 if that was fitted
+        ("read_variance", float),
+        ("precision", float),  # of the reference position; 0 with none
+        ("pull", float),  # the first sample's offset from the reference, minus `first_x`
+        ("scale", float),  # of the samples' weights
+        ("share", float),  # of its own weight that the window is given
+        ("information", float),  # its weight as 1 / position_error²
+        ("time", np.int64),
+    ]
+)
 
 
 @step
@@ -55,7 +57,11 @@ def _weigh(star: Any, t: float, low: int, high: int, work: Array) -> tuple[Any, 
     ss = star.precision / flux**2
     for k in range(low, high):
         p, s = work[0, k], work[1, k]
-        w = 0.0 if np.isnan(work[_SAMPLE, k]) else star.scale / max(flux * p + level + read_variance, floor)
+        w = (
+            0.0
+            if np.isnan(work[_SAMPLE, k])
+            else star.scale / max(flux * p + level + read_variance, floor)
+        )
         work[_WEIGHT, k], work[_BY_PROFILE, k], work[_BY_SLOPE, k] = w, w * p, w * s
         pp, ps, ss = pp + w * p * p, ps + w * p * s, ss + w * s * s
         p1, s1, ones = p1 + w * p, s1 + w * s, ones + w
@@ -69,7 +75,9 @@ def _weigh(star: Any, t: float, low: int, high: int, work: Array) -> tuple[Any, 
         value = work[POWERS - 1, k]
         for power in range(POWERS - 2, -1, -1):
             value = value * t + work[power, k]
-        residual = work[_SAMPLE, k] - level - flux * value + blur * (work[2, k] + 3 * t * work[3, k])
+        residual = (
+            work[_SAMPLE, k] - level - flux * value + blur * (work[2, k] + 3 * t * work[3, k])
+        )
         work[_RESIDUAL, k] = residual = residual if work[_WEIGHT, k] else 0.0
         rp, rs = rp + work[_BY_PROFILE, k] * residual, rs + work[_BY_SLOPE, k] * residual
         r1 += work[_WEIGHT, k] * residual
@@ -77,7 +85,9 @@ def _weigh(star: Any, t: float, low: int, high: int, work: Array) -> tuple[Any, 
 
 
 @step
-def _add(star: Any, t: float, low: int, high: int, node: int, work: Array, terms: Any, sums: Any) -> None:
+def _add(
+    star: Any, t: float, low: int, high: int, node: int, work: Array, terms: Any, sums: Any
+) -> None:
     """`node` is sample 0's row in the sums."""
     (features, moments), (matrix, gradient) = terms, sums
     factors, (more_flux, moment, more_level) = _weigh(star, t, low, high, work)
@@ -87,7 +97,9 @@ def _add(star: Any, t: float, low: int, high: int, node: int, work: Array, terms
         row, weight = node + NODES_PER_PIXEL * i, work[_WEIGHT, i]
         left = work[_RESIDUAL, i] - more_flux * work[0, i] - moment * work[1, i] - more_level
         for eight in range(0, len(features), 8):
-            add_scaled(gradient, row * len(features) + eight, features, eight, strength * weight * left)
+            add_scaled(
+                gradient, row * len(features) + eight, features, eight, strength * weight * left
+            )
         a, b, c = solve_normal(factors, work[_BY_PROFILE, i], work[_BY_SLOPE, i], weight)
         for j in range(low, i + 1):
             explained = a * work[_BY_PROFILE, j] + b * work[_BY_SLOPE, j] + c * work[_WEIGHT, j]
@@ -98,7 +110,13 @@ def _add(star: Any, t: float, low: int, high: int, node: int, work: Array, terms
 
 @kernel
 def add_windows(
-    samples: Array, rows: Array, stars: Array, lookup: Any, orders: Any, matrix: Array, gradient: Array
+    samples: Array,
+    rows: Array,
+    stars: Array,
+    lookup: Any,
+    orders: Any,
+    matrix: Array,
+    gradient: Array,
 ) -> None:
     """Add the windows at `rows` of `samples` and of `stars`, whose type is `STAR`.
 
@@ -137,4 +155,13 @@ def add_windows(
             high -= 1
         if high - low > 2:
             t = star.first_x - node / NODES_PER_PIXEL
-            _add(star, t, low, high, node - header.first_node, work, (features, moments), (matrix, gradient))
+            _add(
+                star,
+                t,
+                low,
+                high,
+                node - header.first_node,
+                work,
+                (features, moments),
+                (matrix, gradient),
+            )

@@ -47,8 +47,16 @@ class Fit:
     def empty(cls, count: int, detailed: bool = False) -> Self:
         details = count if detailed else 0
         position, position_error, flux, flux_error, chi2 = np.empty((5, count))
-        return cls(position, position_error, flux, flux_error, chi2, np.empty(count, np.int32),
-                   np.empty(details), np.empty(details, np.int8))
+        return cls(
+            position,
+            position_error,
+            flux,
+            flux_error,
+            chi2,
+            np.empty(count, np.int32),
+            np.empty(details),
+            np.empty(details, np.int8),
+        )
 
     def __getitem__(self, rows: slice | Array) -> Self:
         return type(self)(*(column[rows] if len(column) else column for column in self._columns()))
@@ -70,7 +78,9 @@ class Shapes:
     spike: Array  # the chi-square that the worst sample adds, with the sign of its residual
 
 
-def fit(batch: WindowBatch, lookup: Lookup, profile: Array | int = 0, out: Fit | None = None) -> Fit:
+def fit(
+    batch: WindowBatch, lookup: Lookup, profile: Array | int = 0, out: Fit | None = None
+) -> Fit:
     """Fit each window with the `profile`-th of `lookup`, or flag it where that is −1."""
     out = out or Fit.empty(len(batch), detailed=True)
     _run(batch, lookup, profile, out, np.empty((0, 0), np.float32))
@@ -91,7 +101,15 @@ def _run(batch: WindowBatch, lookup: Lookup, profile: Array | int, out: Fit, sha
     profiles = np.broadcast_to(np.asarray(profile, np.int32), len(batch))
     if profiles.max(initial=-1) >= len(lookup.headers) or len(out.flag) != len(batch):
         raise SettingError("the profiles or the results do not match the batch")
-    columns = (batch.samples, profiles, batch.flag, batch.colour, batch.window_start,
-               batch.background, batch.read_noise, batch.ac_position)
+    columns = (
+        batch.samples,
+        profiles,
+        batch.flag,
+        batch.colour,
+        batch.window_start,
+        batch.background,
+        batch.read_noise,
+        batch.ac_position,
+    )
     windows = tuple(map(read_only, columns))
     fit_windows(windows, (lookup.headers, lookup.coefficients), _POOR_FIT, out._columns(), shapes)

@@ -106,8 +106,10 @@ class Intake:
         pixels, stated = layout.read(columns), columns.unit(layout.names[0])
         gain, bias_level = self.digitisation.gain, self.digitisation.bias_level
         if gain is None and stated and not columns.is_in(layout.names[0], "electron"):
-            raise columns.error(f"its samples are in {stated}; give --gain (and --bias-level) to "
-                                "turn them into electrons")
+            raise columns.error(
+                f"its samples are in {stated}; give --gain (and --bias-level) to "
+                "turn them into electrons"
+            )
         if gain is not None or bias_level:
             pixels = (pixels - np.float32(bias_level)) * np.float32(gain or 1)
         if pixels.shape[1] == 1:
@@ -161,8 +163,10 @@ def read_times(columns: Columns, name: str) -> Array:
         return clock.from_obmt(np.where(ids > 0, clock.decode_transits(ids).obmt_rev, np.nan))
     if name == "time":
         time = cells.times(columns.raw(name))
-        remedy = ("write times year first, like 2016-04-22T12:00:00, or put numbers in a column "
-                  "named mjd or obmt_rev")
+        remedy = (
+            "write times year first, like 2016-04-22T12:00:00, or put numbers in a column "
+            "named mjd or obmt_rev"
+        )
     else:
         days = name == "mjd"
         values = columns.numbers(name, "d" if days else None).astype(float)

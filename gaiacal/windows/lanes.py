@@ -30,8 +30,25 @@ ROW = PAGE + LANES
 
 # The rows of a page, each with a number for every window.
 (
-    BACKGROUND, READ_VARIANCE, COLOUR, ACROSS, SATURATION, PEAK_X, PEAK, FIRST_NODE, LAST_NODE,
-    NODE, OFFSET, VARIANCE, FLUX, FLUX_ERROR, LEVEL, CHI2, DOF, FOUND, SHAPES,
+    BACKGROUND,
+    READ_VARIANCE,
+    COLOUR,
+    ACROSS,
+    SATURATION,
+    PEAK_X,
+    PEAK,
+    FIRST_NODE,
+    LAST_NODE,
+    NODE,
+    OFFSET,
+    VARIANCE,
+    FLUX,
+    FLUX_ERROR,
+    LEVEL,
+    CHI2,
+    DOF,
+    FOUND,
+    SHAPES,
 ) = range(0, 19 * ROW, ROW)
 SAMPLES = SHAPES + 7 * ROW
 
@@ -60,8 +77,15 @@ def aligned_zeros(size: int) -> Array:
 def scratch_in(space: Array, lanes: Array) -> Scratch:
     """Divide `space`, which holds 32 × `PLANE` numbers."""
     run = MAX_SAMPLES * LANES
-    return Scratch(lanes, space, space[run:], space[2 * run :], space[3 * run :],
-                   space[4 * run :], space[4 * run + 2 * POWERS * PLANE :])
+    return Scratch(
+        lanes,
+        space,
+        space[run:],
+        space[2 * run :],
+        space[3 * run :],
+        space[4 * run :],
+        space[4 * run + 2 * POWERS * PLANE :],
+    )
 
 
 @step

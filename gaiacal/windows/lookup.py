@@ -41,10 +41,19 @@ HEADER = np.dtype(
         ("shapes", np.int64),
         ("first_node", np.int64),
         ("last_node", np.int64),
-        *((name, np.float32) for name in (
-            "peak_x", "peak", "ac_middle", "ac_scale", "saturation", "chi2_floor", "chi2_slope",
-            "uncertainty_limit",
-        )),
+        *(
+            (name, np.float32)
+            for name in (
+                "peak_x",
+                "peak",
+                "ac_middle",
+                "ac_scale",
+                "saturation",
+                "chi2_floor",
+                "chi2_slope",
+                "uncertainty_limit",
+            )
+        ),
         ("feature", np.uint16, MAX_SHAPES),  # 8 × the order across scan + the order in colour
         ("uncertainty", np.float32, COLOUR_NODES),
     ],
@@ -85,33 +94,44 @@ class Lookup:
     def of(
         cls,
         family: Any,
-        misfit: Misfit = Misfit(),  # noqa: B008
+        misfit: Misfit = Misfit(),
         saturation: float | None = None,
         uncertainty: Array | float = 0.0,
         uncertainty_limit: float = math.inf,
     ) -> Self:
         """From a `SignalFamily` that starts at a node. Uncertainties are in pixels."""
-        quintics = sliding_window_view(family.shapes, 2 * MARGIN_STEPS + 1, axis=1)[:, ::2]
-        shapes, nodes = quintics.shape[:2]
-        pixels = 16 * math.ceil(nodes / NODES_PER_PIXEL / 16)  # rows start on cache lines
-        table = np.zeros((shapes, pixels * NODES_PER_PIXEL, POWERS), np.float32)
-        table[:, :nodes] = quintics @ _TO_QUINTIC.T
-        table = table.reshape(shapes, pixels, NODES_PER_PIXEL, POWERS).transpose(2, 0, 3, 1)
+        lookup = cls.of_each(family.first_step, family.shapes[None], family.typical[None])
+        header, (low, high) = lookup.headers[0], family.ac_range
+        header["feature"][: len(family.shapes)] = family.orders @ (1, 8)
+        header["ac_middle"], header["ac_scale"] = (low + high) / 2, 2 / (high - low)
+        header["chi2_floor"], header["chi2_slope"] = misfit.floor, misfit.slope
+        header["uncertainty"], header["uncertainty_limit"] = uncertainty, uncertainty_limit
+        header["saturation"] = saturation or math.inf
+        return lookup
 
-        typical = family.typical
-        core = np.maximum(typical - typical.max() / 2, 0)
-        low, high = family.ac_range
-        first_node = (family.first_step + MARGIN_STEPS) // 2
-        features = np.zeros(MAX_SHAPES)
-        features[:shapes] = family.orders @ (1, 8)
-        header = (
-            PADDING, pixels, shapes, first_node, first_node + nodes - 1,
-            core @ family.x / core.sum(), typical.max(), (low + high) / 2, 2 / (high - low),
-            saturation or math.inf, misfit.floor, misfit.slope, uncertainty_limit,
-            features, uncertainty,
+    @classmethod
+    def of_each(cls, first_step: int, shapes: Array, typical: Array) -> Self:
+        """Many profiles [profile, shape, x] on one grid, with what they look like [profile, x]."""
+        near = sliding_window_view(shapes, 2 * MARGIN_STEPS + 1, axis=2)[:, :, ::2]
+        count, terms, nodes, _ = near.shape
+        pixels = 16 * math.ceil(nodes / NODES_PER_PIXEL / 16)  # rows start on cache lines
+        table = np.zeros((count, terms, pixels * NODES_PER_PIXEL, POWERS), np.float32)
+        table[:, :, :nodes] = near @ _TO_QUINTIC.T
+        table = table.reshape(count, terms, pixels, NODES_PER_PIXEL, POWERS).transpose(
+            0, 3, 1, 4, 2
         )
+
+        headers = np.zeros(count, HEADER)
+        headers["start"] = PADDING + np.arange(count) * table[0].size
+        headers["pixels"], headers["shapes"] = pixels, terms
+        headers["first_node"] = (first_step + MARGIN_STEPS) // 2
+        headers["last_node"] = headers["first_node"] + nodes - 1
+        headers["peak"] = peak = typical.max(axis=1)
+        core = np.maximum(typical - peak[:, None] / 2, 1e-30)
+        headers["peak_x"] = (core @ np.arange(core.shape[1]) / core.sum(axis=1) + first_step) / 10
+        headers["saturation"], headers["chi2_floor"] = math.inf, 1
         padding = np.zeros(PADDING, np.float32)
-        return cls(np.array([header], HEADER), _joined([padding, table.ravel(), padding]))
+        return cls(headers, _joined([padding, table.ravel(), padding]))
 
     @classmethod
     def stack(cls, lookups: Sequence["Lookup"]) -> Self:

@@ -5,7 +5,6 @@ from typing import Any, Self
 
 import attrs
 import numpy as np
-import pyarrow as pa
 import pyarrow.compute as pc
 
 from gaiacal.arrays import Array
@@ -30,7 +29,9 @@ class SampleLayout:
     @classmethod
     def of(cls, columns: Columns) -> Self:
         along = sorted(
-            (int(match[1]), name) for name in columns.names if (match := SAMPLE_NAME.fullmatch(name))
+            (int(match[1]), name)
+            for name in columns.names
+            if (match := SAMPLE_NAME.fullmatch(name))
         )
         pixels = sorted(
             (int(match[1]), int(match[2]), name)
@@ -42,8 +43,10 @@ class SampleLayout:
                 if number < expected:
                     raise columns.error(f"sample {name} has two columns; rename or drop one")
                 if number > expected:
-                    raise columns.error(f"column s{expected} is missing; samples must run s0, s1, "
-                                        "… with no gap (leave a masked sample's cells empty)")
+                    raise columns.error(
+                        f"column s{expected} is missing; samples must run s0, s1, "
+                        "… with no gap (leave a masked sample's cells empty)"
+                    )
             _check_size(columns, len(along))
             return cls(tuple(name for _, name in along))
         if pixels:
@@ -54,8 +57,10 @@ class SampleLayout:
             return cls(tuple(name for *_, name in pixels), shape[1])
         if name := columns.first_of(*ARRAY_NAMES) or _only_array(columns):
             return cls((name,))
-        raise columns.error("it has no sample columns; name them s0, s1, …, or give one array "
-                            f"column named samples (found: {', '.join(columns.names[:12])})")
+        raise columns.error(
+            "it has no sample columns; name them s0, s1, …, or give one array "
+            f"column named samples (found: {', '.join(columns.names[:12])})"
+        )
 
     def read(self, columns: Columns) -> Array:
         """[along, across, window] in the table's own unit; NaN where empty."""
@@ -70,7 +75,8 @@ class SampleLayout:
 
 def _only_array(columns: Columns) -> str | None:
     arrays = [
-        name for name in columns.names
+        name
+        for name in columns.names
         if not isinstance(column := columns.raw(name), np.ndarray) and is_nested(column.type)
     ]
     return arrays[0] if len(arrays) == 1 else None

@@ -38,7 +38,9 @@ _NOT_CONVERGED = float(Flag.NOT_CONVERGED)
 
 
 @step
-def _normal_equations(length: int, t: Any, flux: Any, level: Any, free: Any, scratch: Scratch) -> Any:
+def _normal_equations(
+    length: int, t: Any, flux: Any, level: Any, free: Any, scratch: Scratch
+) -> Any:
     """The factored normal matrix, its right-hand sides, and the sum of squares."""
     read_variance = load(scratch.lanes, at.READ_VARIANCE)
     floor, rest = maximum(read_variance, 1.0), level + read_variance
@@ -88,7 +90,9 @@ def fit_block(owner: Array, alive: int, length: int, lookup: Any, scratch: Scrat
         flux_variance = d_profile + l_cross * l_cross * d_slope
         chi2 = rr - more_flux * rp - moment * rs - more_level * r1
         for place, result in (
-            (at.VARIANCE, variance), (at.FLUX_ERROR, flux_variance), (at.CHI2, chi2)
+            (at.VARIANCE, variance),
+            (at.FLUX_ERROR, flux_variance),
+            (at.CHI2, chi2),
         ):
             store(lanes, place, where(active, result, load(lanes, place)))
 

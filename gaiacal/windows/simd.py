@@ -51,7 +51,8 @@ def _lanewise(result: Any, emit: Callable[..., Any]) -> Callable[..., Any]:
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         operands = [
-            value if isinstance(kind, LaneType)
+            value
+            if isinstance(kind, LaneType)
             else _spread(builder, context.cast(builder, value, kind, types.float32), _FLOATS)
             for value, kind in zip(values, signature.args, strict=True)
         ]
@@ -98,7 +99,10 @@ _binary(Vector, lambda emit, a, b: emit.fdiv(a, b), operator.truediv)
 _binary(Mask, lambda emit, a, b: emit.and_(a, b), operator.and_, operator.iand)
 _binary(Mask, lambda emit, a, b: emit.or_(a, b), operator.or_, operator.ior)
 for _operator, _symbol in (
-    (operator.lt, "<"), (operator.le, "<="), (operator.gt, ">"), (operator.ge, ">=")
+    (operator.lt, "<"),
+    (operator.le, "<="),
+    (operator.gt, ">"),
+    (operator.ge, ">="),
 ):
     _binary(Mask, _comparison(_symbol), _operator)
 
@@ -158,7 +162,9 @@ def transpose(_: Any, source: Any, start: Any, target: Any, offset: Any) -> Any:
         half = LANES // 2
         zips = [[k + lane for k in range(at, at + half) for lane in (0, LANES)] for at in (0, half)]
         for _ in range(4):  # four perfect shuffles transpose 2⁴ × 2⁴
-            rows = [_shuffle(builder, rows[i], rows[i + half], z) for i in range(half) for z in zips]
+            rows = [
+                _shuffle(builder, rows[i], rows[i + half], z) for i in range(half) for z in zips
+            ]
         for row, place in zip(rows, places, strict=True):
             builder.store(row, builder.gep(write, place), align=4)
 

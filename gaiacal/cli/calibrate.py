@@ -1,0 +1,124 @@
+"""gaiacal calibrate"""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+from typer import Option
+
+from gaiacal.cli import options
+from gaiacal.cli.progress import progress_bars
+
+
+def calibrate(
+    files: options.Files,
+    bank: options.Bank,
+    instrument: Annotated[
+        str | None, Option(metavar="gaia|generic|FILE.toml", help="[default: the bank's, or gaia]")
+    ] = None,
+    catalog: options.Catalog = None,
+    max_ruwe: Annotated[float, Option(help="The catalog's sources above this are not used.")] = 1.4,
+    basis: Annotated[
+        str | None, Option(metavar="learned|tuned|ideal", help="[default: learned]")
+    ] = None,
+    terms: Annotated[int | None, Option(help="Terms in each template.  [default: 6]")] = None,
+    pedestal: Annotated[
+        float | None, Option(help="The p of the weight (F + p) / (1 + p).  [default: 0.5]")
+    ] = None,
+    weight_reading: Annotated[
+        str | None,
+        Option(
+            metavar="multiply|variance",
+            help="Whether that weight multiplies or divides.  [default: multiply]",
+        ),
+    ] = None,
+    reference_function: Annotated[
+        str | None,
+        Option(
+            metavar="mean|ideal",
+            help="The F of that weight.  [default: ideal for the ideal basis, else mean]",
+        ),
+    ] = None,
+    basis_scope: Annotated[
+        str | None,
+        Option(
+            metavar="interval|mission",
+            help="A basis for each interval, or one for all.  [default: interval]",
+        ),
+    ] = None,
+    new_interval: Annotated[
+        list[str] | None,
+        Option(metavar="TIME", help="Start a validity interval at this UTC time. May be repeated."),
+    ] = None,
+    events: Annotated[
+        Path | None,
+        Option(metavar="FILE", help="Start an interval at the end of each event in this table."),
+    ] = None,
+    events_matching: Annotated[
+        list[str] | None,
+        Option(metavar="TEXT", help="Only events with this in their description. May be repeated."),
+    ] = None,
+    ignore_references: Annotated[
+        bool, Option("--ignore-references", help="Self-calibrate, even with reference positions.")
+    ] = False,
+    min_stars: Annotated[int, Option(help="The fewest stars that may start a unit.")] = 20,
+    iterations: Annotated[int, Option(help="The most rounds on a unit's pilot sample.")] = 30,
+    note: Annotated[str, Option(help="Kept in the bank's history.")] = "",
+    gain: options.Gain = None,
+    bias_level: options.BiasLevel = 0.0,
+    scheduler: options.Scheduler = None,
+    threads: options.Threads = None,
+    wait: options.Wait = 30.0,
+) -> None:
+    """Build a template bank from windows, or add to it.
+
+    The instrument, and the settings from --basis to --basis-scope, are fixed when a bank is
+    made; later runs take them from the bank.
+    """
+    import gaiacal
+    from gaiacal.instrument.clock import instant
+
+    focal_plane = None if instrument is None else gaiacal.FocalPlane.load(instrument)
+    if events_matching and events is None:
+        raise typer.BadParameter("--events-matching needs --events")
+    with options.usage():
+        gaiacal.set_threads(threads)
+        fit = gaiacal.FitSettings(
+            min_stars, iterations=iterations, use_references=not ignore_references
+        )
+        manager = gaiacal.CalibrationManager(
+            bank,
+            focal_plane,
+            basis=basis,
+            terms=terms,
+            pedestal=pedestal,
+            weight_reading=weight_reading,
+            reference_function=reference_function,
+            basis_scope=basis_scope,
+            fit=fit,
+            wait_s=wait,
+        )
+        digitisation, selection = (
+            gaiacal.Digitisation(gain, bias_level),
+            gaiacal.Selection(max_ruwe),
+        )
+        cuts: list[Any] = list(new_interval or ())
+        for cut in cuts:
+            instant(cut)
+    if events is not None:
+        cuts += gaiacal.read_events(events, events_matching or ())
+    sources = None if catalog is None else gaiacal.read_catalog(catalog, selection)
+    if sources is not None:
+        removed = ", ".join(f"{count:,} {rule}" for rule, count in sources.removed.items())
+        print(f"The catalog has {len(sources):,} sources. Not used for calibration: {removed}.")
+    with progress_bars() as progress:
+        record = manager.calibrate(
+            files,
+            catalog=sources,
+            new_intervals=cuts,
+            digitisation=digitisation,
+            scheduler=scheduler,
+            note=note,
+            progress=progress,
+        )
+    print(record)

@@ -1,0 +1,48 @@
+"""gaiacal locate"""
+
+from typing import Annotated
+
+import typer
+
+from gaiacal.cli import options
+from gaiacal.cli.progress import progress_bars
+
+
+def locate(
+    files: options.Files,
+    bank: options.Bank,
+    output: options.Output,
+    catalog: options.Catalog = None,
+    correction: Annotated[bool, typer.Option(help="Correct for the templates' misfit.")] = True,
+    revision: options.Revision = None,
+    gain: options.Gain = None,
+    bias_level: options.BiasLevel = 0.0,
+    scheduler: options.Scheduler = None,
+    threads: options.Threads = None,
+) -> None:
+    """Fit each window's position and flux.
+
+    The output has a row for each input row: its columns without the samples, and position,
+    position_error, flux, flux_error, chi2 and flag.
+    """
+    import gaiacal
+
+    with options.usage():
+        gaiacal.set_threads(threads)
+        digitisation = gaiacal.Digitisation(gain, bias_level)
+    with (
+        gaiacal.TemplateBank.open(bank, revision=revision) as templates,
+        progress_bars() as progress,
+    ):
+        sources = None if catalog is None else gaiacal.read_catalog(catalog)
+        record = gaiacal.locate_files(
+            templates,
+            files,
+            output,
+            catalog=sources,
+            correct=correction,
+            digitisation=digitisation,
+            scheduler=scheduler,
+            progress=progress,
+        )
+    print(record)

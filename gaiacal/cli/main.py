@@ -1,0 +1,71 @@
+"""The `gaiacal` command. Each subcommand imports what it needs only when it runs."""
+
+import os
+import sys
+import warnings
+from typing import Annotated, Any
+
+import typer
+
+from gaiacal.cli import bank, calibrate, extract, locate, monitor, simulate, tours
+from gaiacal.errors import GaiacalError
+from gaiacal.version import __version__
+
+app = typer.Typer(
+    help="Calibrate the Gaia astrometric focal plane with six-term templates, and locate stars with them.",
+    epilog="Exit status: 0 done, 1 failed, 2 wrong usage, 3 monitor raised an alarm.",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+for command in (
+    tours.demo,
+    simulate.simulate,
+    calibrate.calibrate,
+    locate.locate,
+    monitor.monitor,
+    monitor.report,
+    extract.extract,
+    tours.study,
+):
+    app.command()(command)
+app.add_typer(bank.app, name="bank")
+
+
+def _show_version(asked: bool) -> None:
+    if asked:
+        print(f"gaiacal {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool,
+        typer.Option("--version", callback=_show_version, is_eager=True, help="Show the version."),
+    ] = False,
+) -> None:
+    pass
+
+
+def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
+    print(f"warning: {message}", file=sys.stderr)
+
+
+def main() -> None:
+    """Run, and turn a failure into one line and exit status 1."""
+    warnings.showwarning = _show_warning
+    if hasattr(sys.stdout, "reconfigure"):
+        sys.stdout.reconfigure(errors="backslashreplace")  # not every terminal can show µ
+    try:
+        app(prog_name="gaiacal")
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+    except GaiacalError as error:
+        sys.exit(f"error: {error}")
+    except OSError as error:
+        sys.exit(f"error: {error}; check the path, its permissions and the free space")
+    except MemoryError:
+        sys.exit("error: out of memory; give fewer units or intervals at a time")

@@ -1,0 +1,96 @@
+"""gaiacal monitor, and gaiacal report"""
+
+import json
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+from typer import Option
+
+from gaiacal.cli import options
+from gaiacal.cli.progress import progress_bars
+
+ALARM_STATUS = 3
+
+
+def _sizes(entries: list[str]) -> dict[str, float]:
+    try:
+        pairs = [entry.rpartition("=") for entry in entries]
+        return {name or "position": float(size) for name, _, size in pairs}
+    except ValueError as error:
+        raise typer.BadParameter(
+            "write --min-size like 5 (µas of position) or width=200"
+        ) from error
+
+
+def monitor(
+    files: options.Files,
+    bank: options.Bank,
+    period: Annotated[str, Option(help="The length of a period, such as 6h, 1d or 4rev.")] = "1d",
+    as_json: options.Json = False,
+    min_size: Annotated[
+        list[str] | None,
+        Option(
+            metavar="[MEASURE=]SIZE",
+            help="The smallest change worth an alarm: µas of position, or another measure in its own unit. May be repeated.",
+        ),
+    ] = None,
+    sigma: Annotated[
+        float | None, Option(help="The alarm's threshold.  [default: from the number of tests]")
+    ] = None,
+    recalibrate: Annotated[
+        bool,
+        Option(
+            "--recalibrate",
+            help="Close the interval where each standing alarm began, and calibrate a new one from these files.",
+        ),
+    ] = False,
+    catalog: options.Catalog = None,
+    gain: options.Gain = None,
+    bias_level: options.BiasLevel = 0.0,
+    scheduler: options.Scheduler = None,
+    threads: options.Threads = None,
+    wait: options.Wait = 30.0,
+) -> None:
+    """Measure new windows against a bank, and detect drift.
+
+    The series is stored in the bank. The exit status is 3 if these windows raise an alarm.
+    """
+    import gaiacal
+
+    with options.usage():
+        gaiacal.set_threads(threads)
+        watch = gaiacal.Monitor(
+            bank, period, smallest=_sizes(min_size or []), sigma=sigma, wait_s=wait
+        )
+        shared: dict[str, Any] = {
+            "digitisation": gaiacal.Digitisation(gain, bias_level),
+            "scheduler": scheduler,
+        }
+    shared["catalog"] = None if catalog is None else gaiacal.read_catalog(catalog)
+    with progress_bars() as progress:
+        record = watch.check(files, progress=progress, **shared)
+    result, redone = record.to_dict(), None
+    try:
+        if recalibrate and record.changes:
+            with progress_bars() as progress:
+                manager = gaiacal.CalibrationManager(bank, wait_s=wait)
+                redone = manager.recalibrate(files, record.changes, progress=progress, **shared)
+            result["recalibrated_revision"] = redone.revision
+    finally:  # the alarms are told even if the recalibration fails
+        print(json.dumps(result) if as_json else f"{record}\n{redone or ''}".rstrip())
+    if record.alarms:
+        raise typer.Exit(ALARM_STATUS)
+
+
+def report(
+    bank: options.Bank,
+    output: Annotated[
+        Path,
+        Option("--output", "-o", metavar="FILE.html", help="Where to write.", show_default=False),
+    ],
+) -> None:
+    """Write a bank's health as one HTML file that works offline."""
+    import gaiacal
+
+    print(gaiacal.write_report(bank, output))

@@ -1,0 +1,67 @@
+"""Arguments that several commands share."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from gaiacal.errors import SettingError
+
+Files = Annotated[
+    list[Path],
+    typer.Argument(
+        metavar="FILE...",
+        help="Window tables: .csv, .tsv (also .gz), .parquet, .fits, .ecsv or .vot.",
+        show_default=False,
+    ),
+]
+Bank = Annotated[
+    Path,
+    typer.Option("--bank", metavar="BANK", help="The template bank's file.", show_default=False),
+]
+Output = Annotated[
+    Path,
+    typer.Option(
+        "--output",
+        "-o",
+        metavar="FILE",
+        help="Where to write; the ending gives the format.",
+        show_default=False,
+    ),
+]
+Catalog = Annotated[
+    Path | None,
+    typer.Option(
+        metavar="FILE", help="A Gaia archive or VizieR export, joined on source_id for colours."
+    ),
+]
+Scheduler = Annotated[
+    str | None,
+    typer.Option(metavar="ADDRESS", help="Run on this Dask scheduler, such as tcp://host:8786."),
+]
+Revision = Annotated[
+    int | None, typer.Option(min=1, help="Use this revision of the bank, not the newest.")
+]
+Threads = Annotated[
+    int | None,
+    typer.Option(min=1, help="Threads to use.  [default: GAIACAL_THREADS, or every core]"),
+]
+Gain = Annotated[float | None, typer.Option(help="Electrons per ADU, for samples in ADU.")]
+BiasLevel = Annotated[float, typer.Option(help="ADU to subtract from each sample before the gain.")]
+Wait = Annotated[
+    float,
+    typer.Option(min=0, max=1e6, metavar="SECONDS", help="How long to wait for another writer."),
+]
+Seed = Annotated[int, typer.Option(min=0, help="The same seed gives the same result.")]
+Json = Annotated[bool, typer.Option("--json", help="Print one JSON object.")]
+
+
+@contextmanager
+def usage() -> Iterator[None]:
+    """A setting that is refused within this block is wrong usage: exit status 2."""
+    try:
+        yield
+    except SettingError as error:
+        raise typer.BadParameter(str(error)) from error

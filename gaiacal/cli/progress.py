@@ -1,0 +1,46 @@
+"""Progress on standard error: bars on a terminal, and a line now and then in a log."""
+
+import sys
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+_LOG_EVERY_S = 10
+
+
+@contextmanager
+def progress_bars() -> Iterator[Callable[[str, int, int | None], None]]:
+    if not sys.stderr.isatty():
+        yield _log_lines()
+        return
+    from rich.console import Console
+    from rich.progress import Progress
+
+    stages: dict[str, Any] = {}
+    with Progress(
+        console=Console(stderr=True), transient=True, redirect_stdout=sys.stdout.isatty()
+    ) as bars:
+
+        def show(stage: str, done: int, total: int | None) -> None:
+            if stage not in stages:
+                for finished in stages.values():
+                    bars.remove_task(finished)
+                stages.clear()
+                stages[stage] = bars.add_task(stage, total=total)
+            bars.update(stages[stage], completed=done)
+
+        show("Starting (the first run compiles its kernels)", 0, None)
+        yield show
+
+
+def _log_lines() -> Callable[[str, int, int | None], None]:
+    last = time.monotonic()
+
+    def show(stage: str, done: int, total: int | None) -> None:
+        nonlocal last
+        if time.monotonic() - last > _LOG_EVERY_S:
+            last = time.monotonic()
+            print(f"{stage}: {done:,}{f' of {total:,}' if total else ''}", file=sys.stderr)
+
+    return show

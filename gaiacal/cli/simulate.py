@@ -1,0 +1,108 @@
+"""gaiacal simulate"""
+
+from collections.abc import Iterator
+from typing import Annotated, Any
+
+import typer
+from typer import Option
+
+from gaiacal.cli import options
+from gaiacal.cli.progress import progress_bars
+
+
+def _unit(text: str) -> tuple[int, int, int]:
+    try:
+        telescope, row, strip = map(int, text.split(","))
+    except ValueError as error:
+        raise typer.BadParameter(f"write a unit like 1,4,5, not {text!r}") from error
+    return telescope, row, strip
+
+
+def _change(text: str) -> Any:
+    from gaiacal.simulation import Change
+
+    try:
+        cause, size, time, *place = text.split(",")
+        amount, numbers = float(size.removesuffix("/d")), [int(number) for number in place]
+        return Change(cause, amount, time, size.endswith("/d"), *numbers)
+    except (ValueError, TypeError) as error:
+        raise typer.BadParameter(
+            f"write a change like refocus,0.5,2016-01-05,2 ({error})"
+        ) from error
+
+
+def simulate(
+    output: options.Output,
+    windows: Annotated[
+        int, Option(min=1, max=10**10, help="How many, shared evenly among the units.")
+    ] = 100_000,
+    seed: options.Seed = 0,
+    instrument: Annotated[
+        str, Option(metavar="gaia|FILE.toml", help="It must state its optics.")
+    ] = "gaia",
+    unit: Annotated[
+        list[str] | None,
+        Option(metavar="TELESCOPE,ROW,STRIP", help="Only this unit. May be repeated."),
+    ] = None,
+    optics_seed: Annotated[
+        int, Option(min=0, help="Chooses the wavefronts, which --seed leaves alone.")
+    ] = 0,
+    wavefront_nm: Annotated[
+        float, Option(help="The RMS wavefront error over the focal plane.")
+    ] = 50.0,
+    magnitudes: Annotated[
+        tuple[float, float], Option(metavar="BRIGHT FAINT", help="The range of G.")
+    ] = (13.0, 16.0),
+    temperatures: Annotated[
+        tuple[float, float] | None,
+        Option(metavar="COOL HOT", help="Even in log K.  [default: like the sky]"),
+    ] = None,
+    length: Annotated[
+        int | None, Option(help="Samples in a window.  [default: 18, 12 or 6, by magnitude]")
+    ] = None,
+    start: Annotated[
+        str, Option(metavar="TIME", help="When observing starts, in UTC.")
+    ] = "2016-01-01",
+    days: Annotated[float, Option(help="How long it lasts.")] = 1.0,
+    noise: Annotated[bool, Option(help="Poisson and read noise.")] = True,
+    references: Annotated[bool, Option(help="A reference_position column.")] = True,
+    cosmic_rays: Annotated[float, Option(help="The share of windows with one.")] = 0.0,
+    companions: Annotated[float, Option(help="The share of stars with one.")] = 0.0,
+    change: Annotated[
+        list[str] | None,
+        Option(
+            metavar="CAUSE,SIZE[/d],TIME[,TELESCOPE[,ROW[,STRIP]]]",
+            help="A step, or with /d a ramp: refocus (nm), shift (µas), contamination (optical depth) or trail (share). May be repeated.",
+        ),
+    ] = None,
+    threads: options.Threads = None,
+) -> None:
+    """Write synthetic windows, with the truth in columns named true_*."""
+    import gaiacal
+    from gaiacal.simulation import Dirt, Population, Simulator, WavefrontField
+    from gaiacal.tables.writing import check_output, write_tables
+
+    focal_plane = gaiacal.FocalPlane.load(instrument)
+    check_output(output, windows)
+    with options.usage():
+        gaiacal.set_threads(threads)
+        simulator = Simulator(
+            WavefrontField.random(focal_plane, wavefront_nm, optics_seed),
+            Population(magnitudes, temperatures),
+            [_unit(text) for text in unit or ()],
+            length,
+            noise=noise,
+            references=references,
+            dirt=Dirt(cosmic_rays, companions),
+            changes=[_change(text) for text in change or ()],
+        )
+        batches = simulator.batches(windows, seed, start, days)
+    with progress_bars() as progress:
+
+        def counted() -> Iterator[Any]:
+            for batch in batches:
+                yield batch
+                progress("Simulating", int(batch["source_id"].iloc[-1]), windows)
+
+        write_tables(counted(), output)
+    print(f"Wrote {windows:,} windows to {output}.")

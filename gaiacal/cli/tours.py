@@ -1,0 +1,46 @@
+"""gaiacal demo, and gaiacal study"""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Option
+
+from gaiacal.cli import options
+from gaiacal.cli.progress import progress_bars
+
+Folder = Annotated[Path, Option(metavar="DIR", help="The folder to write into.")]
+
+
+def demo(
+    out: Folder = Path("gaiacal-demo"), seed: options.Seed = 0, threads: options.Threads = None
+) -> None:
+    """Calibrate a simulated focal plane, locate stars, find a drift and write a report."""
+    import gaiacal
+    from gaiacal.study.demo import run_demo
+
+    gaiacal.set_threads(threads)
+    with progress_bars() as progress:
+        for paragraph in run_demo(out / "bank.db", seed, progress):
+            print(paragraph, end="\n\n", flush=True)
+    print(f"Bank:   {out / 'bank.db'}")
+    print(f"Report: {gaiacal.write_report(out / 'bank.db', out / 'report.html')}")
+
+
+def study(
+    instances: Annotated[
+        int, Option(min=4, max=100_000, help="Signals in each aberration set.")
+    ] = 10_000,
+    out: Folder = Path("gaiacal-study"),
+    seed: options.Seed = 0,
+    threads: options.Threads = None,
+) -> None:
+    """Rerun the experiments of Gai, Busonero & Cancelliere (2013)."""
+    import gaiacal
+    from gaiacal.study.run import run_study
+
+    gaiacal.set_threads(threads)
+    with progress_bars() as progress:
+        tables = run_study(out, instances, seed, progress)
+    print("Simulated, at six terms and a pedestal of 0.5, for both readings of the weight:")
+    print(tables["comparison"].to_string(index=False, na_rep="", float_format="{:.4g}".format))
+    print(f"Tables and figures are in {out}.")

@@ -1,0 +1,164 @@
+"""Alarms for units, and events for whole telescopes."""
+
+from collections import Counter
+from collections.abc import Sequence
+from statistics import median_low
+from typing import Any
+
+import attrs
+
+from gaiacal.bank import rows
+from gaiacal.bank.bank import TemplateBank
+from gaiacal.bank.store import Row
+from gaiacal.instrument.clock import SECOND
+from gaiacal.instrument.focal_plane import Unit
+from gaiacal.monitoring.sums import UNITS
+
+_SAME_CHANGE = 3  # periods within which two starts are taken for one
+_MIN_EVENT_UNITS = 3
+
+
+@attrs.frozen
+class Alarm:
+    """One change in one unit, described by the measure that shows it most clearly.
+
+    Times are ISO 8601 starts of periods: `time` of the one in which the change began, `settled`
+    of the first that is wholly after it, and `detected` of the one that raised the alarm.
+    """
+
+    unit: Unit
+    measure: str
+    pattern: str  # "step" or "ramp"
+    size: float  # in `size_unit`
+    sigma: float
+    time: str
+    settled: str
+    detected: str
+    period_s: int
+    also: tuple[str, ...]  # other measures that changed with it
+    resolved: bool  # its interval has since been closed or withdrawn
+    id: int = attrs.field(repr=False)
+
+    @property
+    def kind(self) -> str:
+        return f"{self.measure} {self.pattern}"
+
+    @property
+    def size_unit(self) -> str:
+        return (UNITS[self.measure] + " a day" * (self.pattern == "ramp")).strip()
+
+    def to_dict(self) -> dict[str, Any]:
+        own = attrs.asdict(self, filter=lambda field, _: field.name not in ("unit", "id"))
+        place = dict(zip(rows.UNIT_COLUMNS, self.unit, strict=True))
+        return place | {"kind": self.kind, "size_unit": self.size_unit} | own
+
+    def __str__(self) -> str:
+        also = f"; also {', '.join(self.also)}" if self.also else ""
+        size = f"{self.size:+.3g} {self.size_unit}".strip()
+        return f"{self.unit}: {self.kind} of {size} ({self.sigma:.1f}σ) from {self.time}{also}"
+
+
+@attrs.frozen
+class Event:
+    """A change that most of a telescope's monitored units share."""
+
+    telescope: int
+    time: str
+    kind: str
+    alarms: tuple[Alarm, ...] = attrs.field(repr=False)
+
+    def to_dict(self) -> dict[str, Any]:
+        return {
+            "telescope": self.telescope,
+            "time": self.time,
+            "kind": self.kind,
+            "units": len(self.alarms),
+        }
+
+    def __str__(self) -> str:
+        return f"telescope {self.telescope}, {len(self.alarms)} units together: {self.kind} from {self.time}"
+
+
+def stored_alarms(bank: TemplateBank) -> list[Alarm]:
+    """Every alarm in the bank. A change that shows in several measures is one alarm."""
+    groups: dict[tuple[int, int], list[list[Row]]] = {}
+    for row in sorted(bank._store.select("alarms"), key=lambda row: row["detected"]):
+        own = groups.setdefault((row["series"], row["period_s"]), [])
+        slack = _SAME_CHANGE * row["period_s"] * SECOND
+        if own and rows.time_of(row["began"]) <= rows.time_of(own[-1][0]["detected"]) + slack:
+            own[-1].append(row)
+        else:
+            own.append([row])
+    ends = {interval.series: interval.end for interval in bank._intervals}
+    newest = {interval.unit: interval.series for interval in bank._intervals}
+    alarms = []
+    for group in (group for own in groups.values() for group in own):
+        first = [row for row in group if row["detected"] == group[0]["detected"]]
+        lead = max(first, key=lambda row: row["sigma"])
+        unit = rows.unit_of(bank.instrument, lead)
+        alarms.append(
+            Alarm(
+                bank.instrument.units[unit],
+                lead["measure"],
+                lead["pattern"],
+                lead["size"],
+                lead["sigma"],
+                lead["began"],
+                lead["settled"],
+                lead["detected"],
+                lead["period_s"],
+                tuple(sorted({row["measure"] for row in group} - {lead["measure"]})),
+                lead["series"] not in ends
+                or (
+                    newest[unit] != lead["series"]
+                    and ends[lead["series"]]
+                    <= rows.time_of(lead["detected"])
+                    + (1 + _SAME_CHANGE) * lead["period_s"] * SECOND
+                ),
+                min(row["id"] for row in group),
+            )
+        )
+    return sorted(alarms, key=lambda alarm: (alarm.time, alarm.unit))
+
+
+def monitored_units(bank: TemplateBank) -> list[Unit]:
+    found = bank._store.query(
+        "select telescope, ccd_row, ccd_strip from measurements "
+        "where id in (select min(id) from measurements group by series)"
+    )
+    return sorted({Unit(*row.values()) for row in found})
+
+
+def telescope_events(alarms: Sequence[Alarm], monitored: Sequence[Unit]) -> list[Event]:
+    events = []
+    for telescope, units in sorted(Counter(unit.telescope for unit in monitored).items()):
+        left = [alarm for alarm in alarms if alarm.unit.telescope == telescope]
+        while left:
+            starts = [rows.time_of(alarm.time) for alarm in left]
+            together = max(
+                (
+                    [
+                        a
+                        for a, start in zip(left, starts, strict=True)
+                        if abs(start - centre)
+                        <= _SAME_CHANGE * a.period_s * SECOND * (3 if a.pattern == "ramp" else 1)
+                    ]
+                    for centre in sorted(set(starts))
+                ),
+                key=len,
+            )
+            if len({alarm.unit for alarm in together}) < max(_MIN_EVENT_UNITS, units / 2):
+                break
+            kind = Counter(alarm.kind for alarm in together).most_common(1)[0][0]
+            events.append(
+                Event(telescope, median_low(a.time for a in together), kind, tuple(together))
+            )
+            left = [alarm for alarm in left if alarm not in together]
+    return events
+
+
+def summarised(alarms: Sequence[Alarm], events: Sequence[Event]) -> list[Event | Alarm]:
+    """The events that these alarms are part of, then the alarms that are part of none."""
+    covered = {alarm for event in events for alarm in event.alarms}
+    touched = [event for event in events if not set(event.alarms).isdisjoint(alarms)]
+    return [*touched, *(alarm for alarm in alarms if alarm not in covered)]

@@ -1,0 +1,228 @@
+"""The two passes over the windows: a robust look at each period, then its sums."""
+
+from collections.abc import Iterable
+from typing import Self
+
+import attrs
+import numpy as np
+import pandas as pd
+
+from gaiacal.arrays import Array
+from gaiacal.bank.bank import TemplateBank
+from gaiacal.bank.ingested import block_keys
+from gaiacal.instrument.clock import NO_TIME
+from gaiacal.monitoring import sums
+from gaiacal.windows.batch import WindowBatch
+from gaiacal.windows.columns import Columns
+from gaiacal.windows.fit import Fit, Shapes, chi2_quantiles, fit_with_shapes
+from gaiacal.windows.flags import Flag
+from gaiacal.windows.intake import Intake
+from gaiacal.windows.lookup import COLOUR_NODES
+from gaiacal.windows.survey import Block, Ledger, Reservoir, fingerprints, in_blocks, number_keys
+
+# Why a window has no interval to be measured in. These stand in for the interval's index.
+SKIPPED = {-1: "no template", -2: "no time", -3: "doubtful colour", -4: "not clean in the catalog"}
+
+_SIGMAS = 4.0  # as in calibration, so that both see the same stars
+_MAX_FLUX = 30.0  # times the typical calibration star's: brighter ones weigh no more
+_BAD_COLOUR = int(Flag.COLOUR_CLAMPED | Flag.DEFAULT_COLOUR)
+
+
+@attrs.frozen(eq=False)
+class Residuals:
+    """A batch's fits, with what the bank expects of them. Offsets and variances are in µas."""
+
+    fit: Fit
+    shapes: Shapes
+    misfit: Array
+    offset: Array
+    variance: Array  # without the template's
+    template_variance: Array
+    information: Array  # as a share of the calibration's
+    typical_flux: Array
+    sigma: Array  # of a Gaussian as wide as the profile
+
+
+@attrs.frozen(eq=False)
+class Gauge:
+    """Measures windows against one revision of a bank."""
+
+    bank: TemplateBank
+    intake: Intake
+    period_ns: int
+
+    def route(self, columns: Columns) -> tuple[WindowBatch, Array, Array]:
+        """The windows, their intervals and their blocks' keys."""
+        batch = self.intake.batch(columns)
+        interval = self.bank._timeline.find(batch.unit, batch.time)
+        interval[batch.excluded > 0] = -4
+        doubtful = batch.flag & _BAD_COLOUR
+        if (
+            "temperature" not in columns
+            and not columns.first_of("nu_eff", "bp_rp")
+            and self.intake.catalog is None
+        ):
+            doubtful = np.zeros_like(doubtful)  # all stars have the default colour
+        interval[doubtful > 0] = -3
+        interval[batch.time == NO_TIME] = -2
+        return batch, interval, block_keys(interval, batch.time, self.period_ns)
+
+    def residuals(self, batch: WindowBatch, interval: Array) -> Residuals:
+        fitted, shapes = fit_with_shapes(batch, *self.bank._locators[True].profiles(interval))
+        distinct, place = number_keys(interval.astype(np.int64))
+        units = [self.bank._calibration(self.bank._intervals[n]).signals for n in distinct]
+        floor, slope, scatter, information, typical_flux, fwhm = np.array(
+            [
+                (
+                    u.misfit.floor,
+                    u.misfit.slope,
+                    u.evidence.reference_scatter,
+                    u.evidence.information,
+                    u.evidence.typical_flux,
+                    u.family.fwhm,
+                )
+                for u in units
+            ]
+        ).T.take(place, axis=1)
+        node = (batch.colour + 1) * ((COLOUR_NODES - 1) / 2)
+        table, below = (
+            np.array([u.uncertainty for u in units]),
+            np.minimum(node.astype(int), COLOUR_NODES - 2),
+        )
+        lower, upper = table[place, below], table[place, below + 1]
+        template = (lower + (node - below) * (upper - lower)) ** 2
+        misfit, scale = floor + slope * fitted.flux, self.bank.instrument.uas_per_pixel
+        own = np.maximum(fitted.position_error**2 - template, 0.01 * template) * misfit
+        stated = np.minimum(np.abs(np.nan_to_num(batch.reference_error)), 1e9)
+        return Residuals(
+            fitted,
+            shapes,
+            misfit,
+            (fitted.position - batch.reference_position) * scale,
+            (own + scatter**2 + stated**2) * scale**2,
+            template * scale**2,
+            1 / (own * information),
+            typical_flux,
+            fwhm / 2.355,
+        )
+
+
+@attrs.define
+class Survey:
+    ledger: Ledger = attrs.field(factory=Ledger)
+    reservoir: Reservoir = attrs.field(factory=lambda: Reservoir(200_000, least=24, most=400))
+
+    def merge(self, other: "Survey") -> Self:
+        self.ledger.merge(other.ledger)
+        self.reservoir.merge(other.reservoir)
+        return self
+
+
+def survey(gauge: Gauge, tables: Iterable[tuple[int, Columns]]) -> Survey:
+    result = Survey()
+    for source, columns in tables:
+        batch, interval, keys = gauge.route(columns)
+        prints = fingerprints(batch)
+        result.ledger.add(source, keys, prints)
+        result.reservoir.add(batch, keys, prints, interval >= 0)
+    return result
+
+
+def centres(gauge: Gauge, sample: WindowBatch, keys: Array) -> pd.DataFrame:
+    """By key: what is typical in that period, so that a large change is measured, not rejected."""
+    found = gauge.residuals(sample, gauge.bank._timeline.find(sample.unit, sample.time))
+    chi2 = found.fit.chi2 / found.misfit / chi2_quantiles(0.0)[found.fit.dof]
+    frame = pd.DataFrame({"offset": found.offset, "chi2": chi2, "variance": found.variance}, keys)
+    frame = frame.replace([np.inf, -np.inf], np.nan)
+    groups = frame.groupby(level=0)
+    frame["square"] = (frame["offset"] - groups["offset"].transform("median")) ** 2 / 0.4549
+    typical, allowance = frame.groupby(level=0).median(), 1 + 4 / np.sqrt(groups.size())
+    scattered = typical["square"] > typical["variance"] * allowance**2
+    return pd.DataFrame(
+        {
+            "offset": typical["offset"],
+            "extra_variance": (typical["square"] - typical["variance"]).where(scattered, 0),
+            "chi2": typical["chi2"].where(typical["chi2"] > allowance**0.5, 1),
+        }
+    ).fillna(0)
+
+
+@attrs.define
+class Totals:
+    """A row of `sums` for each key of the `centres`."""
+
+    sums: Array
+
+    def merge(self, other: "Totals") -> Self:
+        self.sums = self.sums + other.sums
+        return self
+
+
+def measure(
+    gauge: Gauge, typical: pd.DataFrame, repeated: set[Block], tables: Iterable[tuple[int, Columns]]
+) -> Totals:
+    totals = np.zeros((len(typical), sums.WIDTH))
+    bins, nodes = gauge.bank.instrument.bins, np.linspace(-1, 1, 257)
+    bp_rp = gauge.bank.colour_scale.bp_rp(bins.temperature(nodes))
+    for source, columns in tables:
+        batch, interval, keys = gauge.route(columns)
+        rows = np.flatnonzero((interval >= 0) & ~in_blocks(repeated, source, keys))
+        if not len(rows):
+            continue
+        batch = batch.take(rows)
+        distinct, place = number_keys(keys[rows])
+        place = np.searchsorted(typical.index.to_numpy(), distinct).take(place)
+        colour = bp_rp.take(np.rint((batch.colour + 1) * 128).astype(int))
+        terms = _terms(
+            gauge.residuals(batch, interval[rows]), colour, typical.to_numpy().T.take(place, 1)
+        )
+        for column, (chosen, values) in terms.items():
+            totals[:, column] += np.bincount(place, np.where(chosen, values, 0), len(totals))
+    return Totals(totals)
+
+
+def _terms(
+    found: Residuals, colour: Array, typical: Array
+) -> dict[int, tuple[Array, Array | float]]:
+    """For each place in a row of sums: which windows add to it, and what."""
+    fitted, (centre, extra_variance, typical_chi2) = found.fit, typical
+    chi2, variance = fitted.chi2 / found.misfit, found.variance + extra_variance
+    referenced = np.isfinite(found.offset)
+    used = fitted.located & (fitted.flag & Flag.SATURATED.value == 0)
+    used &= chi2 <= chi2_quantiles(_SIGMAS)[fitted.dof] * typical_chi2
+    used &= ~referenced | ((found.offset - centre) ** 2 <= _SIGMAS**2 * variance)
+    counted = (fitted.flag & Flag.COLOUR_UNCALIBRATED.value == 0) & ~(
+        fitted.flux < 10 * fitted.flux_error
+    )
+    used &= counted
+    referenced &= used
+
+    brightness = np.where(used, fitted.flux / found.typical_flux, 1)
+    share = np.minimum(1, _MAX_FLUX / brightness)
+    weight, offset = share / variance, np.where(referenced, found.offset, 0)
+    axes = (1.0, colour, -2.5 * np.log10(brightness))
+    terms: dict[int, tuple[Array, Array | float]] = {
+        sums.WINDOWS: (counted, 1.0),
+        sums.USED: (used, 1.0),
+        sums.REFERENCED: (referenced, 1.0),
+        sums.CHI2: (used, fitted.chi2),
+        sums.CHI2_SQUARED: (used, fitted.chi2**2),
+        sums.OFFSET_SQUARED: (referenced, weight * offset**2),
+        sums.TEMPLATE_VARIANCE: (referenced, weight * found.template_variance),
+        sums.TEMPLATE_SHARE: (used, share * found.information),
+    }
+    terms |= {
+        sums.OFFSET.start + n: (referenced, weight * offset * axis) for n, axis in enumerate(axes)
+    }
+    terms |= {
+        sums.DESIGN.start + n: (referenced, weight * axes[i] * axes[j])
+        for n, (i, j) in enumerate(sums.PAIRS)
+    }
+    # To parts per million of the width, and of the skewness and kurtosis of Gram and Charlier.
+    for n, to_ppm in enumerate((1e6, -6e6 / found.sigma**3, 24e6 / found.sigma**4)):
+        amount = np.where(used, found.shapes.amounts[n], 0) * to_ppm
+        own = np.where(used, found.shapes.weights[n], 0) * share / (found.misfit * to_ppm**2)
+        terms[sums.SHAPE_WEIGHT.start + n] = (used, own)
+        terms[sums.SHAPE.start + n] = (used, own * amount)
+        terms[sums.SHAPE_SQUARED.start + n] = (used, own * amount**2)
+    return terms

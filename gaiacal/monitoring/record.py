@@ -1,0 +1,59 @@
+"""What a monitoring run found."""
+
+from statistics import median_low
+from typing import Any
+
+import attrs
+
+from gaiacal.instrument.focal_plane import Unit
+from gaiacal.monitoring.alarms import Alarm, Event, summarised
+
+
+@attrs.frozen
+class MonitorRecord:
+    """`alarms` are those that these windows raise; `standing` are earlier ones, not yet resolved."""
+
+    windows: int
+    measured: int
+    periods: int
+    skipped: dict[str, int]
+    threshold_sigma: float
+    alarms: tuple[Alarm, ...]
+    standing: tuple[Alarm, ...]
+    events: tuple[Event, ...]
+    monitored: tuple[Unit, ...] = attrs.field(repr=False)
+
+    @property
+    def changes(self) -> dict[Unit, tuple[str, str]]:
+        """For `CalibrationManager.recalibrate`: when each unit's latest change began, and settled.
+
+        An event counts for all its telescope's monitored units, and dates their change.
+        """
+        changes: dict[Unit, tuple[str, str]] = {}
+        for found in summarised(self.alarms + self.standing, self.events):
+            if isinstance(found, Event):
+                units = [unit for unit in self.monitored if unit.telescope == found.telescope]
+                times = found.time, median_low(alarm.settled for alarm in found.alarms)
+            else:
+                units, times = [found.unit], (found.time, found.settled)
+            changes |= {unit: max(times, changes.get(unit, times)) for unit in units}
+        return changes
+
+    def to_dict(self) -> dict[str, Any]:
+        counts = ("windows", "measured", "periods", "skipped", "threshold_sigma")
+        lists = {
+            name: [each.to_dict() for each in getattr(self, name)]
+            for name in ("alarms", "standing", "events")
+        }
+        return lists | {name: getattr(self, name) for name in counts}
+
+    def __str__(self) -> str:
+        lines = [
+            f"Read {self.windows:,} windows and measured {self.measured:,}, in {self.periods:,} period(s)."
+        ]
+        lines += [f"  skipped {count:>10,}  {reason}" for reason, count in self.skipped.items()]
+        lines += [f"ALARM  {found}" for found in summarised(self.alarms, self.events)] or [
+            "No alarm."
+        ]
+        lines += [f"Still standing: {found}" for found in summarised(self.standing, self.events)]
+        return "\n".join(lines)

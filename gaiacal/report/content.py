@@ -1,0 +1,138 @@
+"""What the report shows, as plain data."""
+
+import math
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from gaiacal.arrays import Array, rms
+from gaiacal.bank import rows
+from gaiacal.bank.bank import TemplateBank
+from gaiacal.bank.records import Interval, UnitSignals
+from gaiacal.bank.schema import MEASURES
+from gaiacal.instrument.clock import DAY, iso
+from gaiacal.monitoring.monitor import measurement_frame
+from gaiacal.monitoring.sums import UNITS
+from gaiacal.profiles.bias import astrometric_bias
+from gaiacal.profiles.sampling import resample
+
+_MAX_POINTS = 50_000  # periods of all units together; beyond this, neighbours are averaged
+_CURVES = 3  # temperatures drawn for each unit
+_RECENT = 5  # periods that the map of drift averages
+
+
+def rounded(values: Any, digits: int = 3) -> Any:
+    """Nested lists of short numbers, with None for NaN."""
+    if np.ndim(values):
+        return [
+            rounded(each, digits) if isinstance(each, list) else _short(each, digits)
+            for each in np.asarray(values).tolist()
+        ]
+    return _short(float(values), digits)
+
+
+def _short(value: float, digits: int) -> float | None:
+    if not math.isfinite(value):
+        return None
+    short = float(f"{value:.{digits}g}")
+    return int(short) if short.is_integer() else short
+
+
+def report_data(bank: TemplateBank) -> dict[str, Any]:
+    instrument, series = bank.instrument, _series(bank)
+    by_unit: dict[int, list[Interval]] = {}
+    for interval in bank._intervals:
+        by_unit.setdefault(interval.unit, []).append(interval)
+    units = {}
+    for index, intervals in by_unit.items():
+        unit = instrument.units[index]
+        spans = [[iso(each.start), iso(each.end)] for each in intervals]
+        units["-".join(map(str, unit))] = _unit(bank, intervals[-1]) | {
+            "intervals": spans,
+            "series": series.get(unit),
+        }
+    return {
+        "shape": instrument.shape,
+        "telescopes": [telescope.name for telescope in instrument.telescopes],
+        "measures": UNITS,
+        "recent": _RECENT,
+        "units": units,
+    }
+
+
+def _unit(bank: TemplateBank, interval: Interval) -> dict[str, Any]:
+    instrument, calibration = bank.instrument, bank._calibration(interval)
+    signals, templates = (
+        calibration.signals,
+        pd.DataFrame(rows.template_rows(instrument, calibration)),
+    )
+    kelvin = templates["temperature"].to_numpy()
+    shown = kelvin[np.unique(np.linspace(0, len(kelvin) - 1, _CURVES).round().astype(int))]
+    colours = instrument.bins.coordinate(shown)
+    values, fits = signals.family.values(colours), calibration.templates.values(colours)
+    noise = signals.signal(colours[len(colours) // 2]).uncertainty
+    inner = slice(4, -4)  # the margins are extrapolated
+    return {
+        "maps": {
+            "bias": rounded(rms(templates["bias_uas"])),
+            "uncertainty": rounded(templates["uncertainty_uas"].median()),
+            "chromaticity": rounded(_chromaticity(signals, values) * instrument.uas_per_pixel),
+            "stars": signals.evidence.windows,
+        },
+        "origin": signals.origin,
+        "fwhm": rounded(signals.family.fwhm),
+        "rejected": signals.evidence.rejected,
+        "validation": signals.evidence.validation,
+        "x": rounded(signals.family.x[inner], 4),
+        "shown": rounded(shown) if instrument.bins.count > 1 else [None],
+        "signals": rounded(values[:, inner], 4),
+        "templates": rounded(fits[:, inner], 4),
+        "residuals": rounded((values - fits)[:, inner] * 1e6),
+        "noise": rounded(noise[inner] * 1e6),
+        "temperature": rounded(kelvin, 4),
+        "coefficients": rounded(templates[[f"c{n}" for n in range(bank.settings.terms)]].T, 4),
+        "bias": rounded(templates["bias_uas"]),
+        "uncertainty": rounded(templates["uncertainty_uas"]),
+    }
+
+
+def _chromaticity(signals: UnitSignals, values: Array) -> float:
+    """In pixels: Eq. 5 for the coolest star minus that for the hottest, with one template for both."""
+    if len(values) < 2:
+        return math.nan
+    family = signals.family
+    slopes = resample(family.x, values, family.x, derivative=True)
+    biases = astrometric_bias(values, slopes, family.typical)
+    return float(biases[0] - biases[-1])
+
+
+def _series(bank: TemplateBank) -> dict[Any, dict[str, Any]]:
+    """By unit, for the length of period that the bank has most of."""
+    frame = measurement_frame(bank)
+    if frame.empty:
+        return {}
+    period_s = int(frame["period_s"].mode().iloc[0])
+    frame = frame[frame["period_s"] == period_s]
+    frame = frame.assign(day=frame["period_start"].astype("int64") / DAY)
+    errors = [f"{name}_error" for name in MEASURES]
+    merged = math.ceil(len(frame) / _MAX_POINTS)
+    if merged > 1:
+        slot = frame["day"] * 86_400 // (period_s * merged)
+        groups = frame.groupby([*rows.UNIT_COLUMNS, slot.rename("slot"), "series"])
+        frame = groups[["day", *MEASURES, *errors]].mean()
+        frame[errors] = frame[errors].div(np.sqrt(groups.size()), axis=0)
+        frame = frame.reset_index()
+    current = {
+        bank.instrument.units[interval.unit]: interval.series for interval in bank._intervals
+    }
+    series = {}
+    for unit, own in frame.groupby(list(rows.UNIT_COLUMNS)):
+        recent = own[own["series"] == current.get(unit)].tail(_RECENT)
+        series[unit] = {
+            "day": rounded(own["day"], 10),
+            "recent": {name: rounded(recent[name].mean()) for name in ("position", "width")},
+            **{name: rounded(own[name], 4 if name == "chi2" else 3) for name in MEASURES},
+            **{name: rounded(own[name], 2) for name in errors},
+        }
+    return series

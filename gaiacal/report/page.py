@@ -1,0 +1,104 @@
+"""The report: one HTML file that needs nothing else."""
+
+from importlib import resources
+from pathlib import Path
+from typing import Any
+
+import jinja2
+
+from gaiacal.atomic import PathLike, atomic_file, refuse_to_overwrite
+from gaiacal.bank.bank import TemplateBank
+from gaiacal.instrument.focal_plane import Unit
+from gaiacal.monitoring.alarms import (
+    Alarm,
+    Event,
+    monitored_units,
+    stored_alarms,
+    summarised,
+    telescope_events,
+)
+from gaiacal.report.content import report_data
+from gaiacal.version import __version__
+
+
+def write_report(bank: PathLike | TemplateBank, path: PathLike) -> Path:
+    """Write the report of a bank, open or by its path, and return where it is."""
+    if not isinstance(bank, TemplateBank):
+        with TemplateBank.open(bank) as opened:
+            return write_report(opened, path)
+    refuse_to_overwrite(path, [bank.path])
+    assets = resources.files("gaiacal.report") / "assets"
+    sources = {
+        asset.name: asset.read_text("utf-8") for asset in assets.iterdir() if asset.is_file()
+    }
+    environment = jinja2.Environment(
+        loader=jinja2.DictLoader(sources), autoescape=True, undefined=jinja2.StrictUndefined
+    )
+    environment.policies["json.dumps_kwargs"] = {"separators": (",", ":"), "allow_nan": False}
+    page = environment.get_template("report.html").render(assets=sources, **_context(bank))
+    with atomic_file(path) as stream:
+        stream.write(page.encode(errors="backslashreplace"))
+    return Path(path)
+
+
+def _context(bank: TemplateBank) -> dict[str, Any]:
+    alarms, monitored = stored_alarms(bank), monitored_units(bank)
+    findings = {}
+    for resolved in (False, True):
+        own = [alarm for alarm in alarms if alarm.resolved == resolved]
+        findings[resolved] = [
+            _finding(each) for each in summarised(own, telescope_events(own, monitored))
+        ]
+    standing = [alarm for alarm in alarms if not alarm.resolved]
+    span = bank._store.query(
+        "select min(period_start) as a, max(period_start) as b from measurements"
+    )[0]
+    marks = [
+        {"unit": _key(a.unit), "time": a.time, "kind": a.kind, "resolved": a.resolved}
+        for a in alarms
+    ]
+    return {
+        "name": bank.path.name,
+        "version": __version__,
+        "summary": bank.summary(),
+        "standing": findings[False],
+        "resolved": findings[True],
+        "drifting_units": len({alarm.unit for alarm in standing}),
+        "since": _day(min((alarm.time for alarm in standing), default="")),
+        "monitored_units": len(monitored),
+        "monitored_span": [_day(time or "") for time in span.values()],
+        "revisions": bank._store.select(
+            "revisions", "id between ? and ?", bank.revision - 9, bank.revision
+        )[::-1],
+        "data": report_data(bank) | {"alarms": marks},
+    }
+
+
+def _finding(found: Alarm | Event) -> dict[str, str]:
+    alarms = (
+        [a for a in found.alarms if a.kind == found.kind] if isinstance(found, Event) else [found]
+    )
+    lead = max(alarms, key=lambda alarm: alarm.sigma)
+    whole = isinstance(found, Event)
+    where = (
+        f"telescope {found.telescope}: {len(found.alarms)} units together"
+        if isinstance(found, Event)
+        else str(lead.unit)
+    )
+    return {
+        "where": where.capitalize(),
+        "unit": _key(lead.unit),
+        "kind": found.kind.replace("_", " "),
+        "size": f"{'up to ' * whole}{lead.size:+.4g} {lead.size_unit}",
+        "sigma": f"{lead.sigma:.0f}σ",
+        "began": _day(found.time),
+        "detected": _day(lead.detected),
+    }
+
+
+def _key(unit: Unit) -> str:
+    return "-".join(map(str, unit))
+
+
+def _day(time: str) -> str:
+    return time.removesuffix("T00:00:00Z").replace("T", " ").removesuffix("Z")

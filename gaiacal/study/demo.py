@@ -1,0 +1,81 @@
+"""The whole job on a simulated focal plane: calibrate, locate, watch, report."""
+
+from collections.abc import Iterator
+from pathlib import Path
+
+import attrs
+import numpy as np
+
+from gaiacal.arrays import rms
+from gaiacal.atomic import PathLike
+from gaiacal.bank.bank import TemplateBank
+from gaiacal.calibration.manager import CalibrationManager
+from gaiacal.errors import BankError, FileError
+from gaiacal.monitoring.monitor import Monitor
+from gaiacal.simulation import Change, Dirt, Population, Simulator
+from gaiacal.tables.feed import Progress
+
+_NOTE = "gaiacal demo"
+_PER_UNIT, _DAILY_PER_UNIT, _DAYS = 16_000, 1200, 12
+_CHANGES = (
+    Change("refocus", 3.0, "2016-01-10", telescope=2),
+    Change("shift", 80.0, "2016-01-07", telescope=1, row=3, strip=6),
+)
+
+
+def run_demo(bank: PathLike, seed: int, progress: Progress) -> Iterator[str]:
+    """Build and monitor `bank`, and yield the story a paragraph at a time."""
+    _clear(Path(bank))
+    simulator = Simulator(dirt=Dirt(cosmic_rays=0.01, companions=0.01), changes=_CHANGES)
+    units = len(simulator.instrument.units)
+    windows = []
+    for batch in simulator.batches(_PER_UNIT * units, seed):
+        windows.append(batch.filter(regex="^(?!true_)"))  # calibration never sees the truth
+        progress("Simulating", sum(map(len, windows)), _PER_UNIT * units)
+    record = CalibrationManager(bank).calibrate(windows, note=_NOTE, progress=progress)
+    del windows
+    yield f"1. Calibration, on simulated stars of G 13–16 with cosmic rays and companions\n{record}"
+    yield f"2. Fresh stars, against the truth\n{_accuracy(simulator, bank, seed + 1)}"
+
+    watched = simulator.batches(_DAILY_PER_UNIT * _DAYS * units, seed + 2, "2016-01-02", _DAYS)
+    found = Monitor(bank).check([b.filter(regex="^(?!true_)") for b in watched], progress=progress)
+    yield (
+        f"3. {_DAYS} more days. Injected: an 80 µas shift of telescope 1, row 3, strip 6 on 2016-01-07,\n"
+        f"   and a 3 nm refocus of telescope 2 on 2016-01-10\n{found}"
+    )
+
+
+def _clear(path: Path) -> None:
+    """Remove the bank of an earlier demo, and nothing else."""
+    if not path.exists():
+        return
+    try:
+        with TemplateBank.open(path) as bank:
+            ours = set(bank.history()["note"]) == {_NOTE}
+    except BankError:
+        ours = False
+    if not ours:
+        raise FileError(
+            f"{path} exists and is not the demo's own; choose another folder with --out"
+        )
+    path.unlink()
+
+
+def _accuracy(simulator: Simulator, path: PathLike, seed: int) -> str:
+    clean = attrs.evolve(simulator, dirt=Dirt(), references=False, population=Population((13, 20)))
+    lines = ["  G       RMS error   photon limit   systematic   (µas)"]
+    with TemplateBank.open(path) as bank:
+        scale = bank.instrument.uas_per_pixel
+        for magnitudes in ((13, 14), (14, 16), (16.01, 18), (18, 20)):
+            fresh = attrs.evolve(clean, population=Population(magnitudes))
+            noisy = bank.locate(fresh.windows(20_000, seed))
+            exact = bank.locate(attrs.evolve(fresh, noise=False).windows(20_000, seed))
+            error, systematic = (
+                rms((t["position"] - t["true_position"]).dropna()) for t in (noisy, exact)
+            )
+            # The stated error includes the templates' own, which the photon limit does not.
+            limit = np.sqrt(np.nanmean(exact["position_error"] ** 2) - systematic**2)
+            lines.append(
+                f"  {magnitudes[0]:.0f}–{magnitudes[1]}{error * scale:12.1f}{limit * scale:15.1f}{systematic * scale:13.1f}"
+            )
+    return "\n".join(lines)

@@ -1,0 +1,208 @@
+"""The experiments. Each gives a table."""
+
+from itertools import product
+
+import attrs
+import numpy as np
+import pandas as pd
+
+from gaiacal.arrays import Array, rms
+from gaiacal.profiles.basis import Basis
+from gaiacal.profiles.sampling import resample
+from gaiacal.profiles.signal import Signal
+from gaiacal.profiles.weight import READINGS
+from gaiacal.study.budget import calibration_budget
+from gaiacal.study.judging import bias_uas, figures, fitted, located_uas, paper_basis
+from gaiacal.study.sets import INNER, MIXES, SAS, WIDE_X, SignalSet, X, values_and_slopes
+from gaiacal.threads import parallel_map
+
+PEDESTALS = (0.001, 0.01, 0.1, 0.5, 1.0)
+MAX_TERMS = 12
+SPLIT_K = 8800.0
+TEMPERATURE_ERRORS = (0.0, -0.01, 0.01, -0.05, 0.05)
+GRID_K = np.geomspace(3000, 30_000, 20)
+BETWEEN_K = np.sqrt(GRID_K[1:] * GRID_K[:-1])
+
+
+def wavefront_errors(*sets: SignalSet) -> pd.DataFrame:
+    """Table 1."""
+    return pd.DataFrame(
+        [
+            {
+                "set": each.recipe.name,
+                "instances": len(sizes := each.rms_nm),
+                "mean_nm": sizes.mean(),
+                "sd_nm": sizes.std(),
+                "paper_mean_nm": each.recipe.mean_rms_nm,
+                "paper_sd_nm": each.recipe.scatter_rms_nm,
+                "median_temperature": np.median(each.temperatures),
+            }
+            for each in sets
+        ]
+    )
+
+
+def terms_and_pedestal(signals: SignalSet, kind: str) -> pd.DataFrame:
+    values, slopes = values_and_slopes(signals.wide[:, 0])
+
+    def rows(choice: tuple[str, float]) -> list[dict[str, object]]:
+        reading, pedestal = choice
+        basis, found = paper_basis(signals, kind, reading, pedestal, MAX_TERMS), []
+        for terms in range(1, MAX_TERMS + 1):
+            templates = fitted(basis.truncated(terms), values)
+            own = bias_uas(values, slopes, templates, 1 / basis.weight.factors)
+            found.append(
+                {
+                    "set": signals.recipe.name,
+                    "basis": kind,
+                    "reading": reading,
+                    "pedestal": pedestal,
+                    "terms": terms,
+                    **figures(values, slopes, templates),
+                    "own_weight_rms_uas": rms(own),
+                }
+            )
+        return found
+
+    return pd.DataFrame(
+        [row for part in parallel_map(rows, product(READINGS, PEDESTALS)) for row in part]
+    )
+
+
+def temperature_split(large: SignalSet) -> pd.DataFrame:
+    values, slopes = values_and_slopes(large.wide[:, 0])
+    cool = large.temperatures < SPLIT_K
+    return pd.DataFrame(
+        [
+            {
+                "reading": reading,
+                "side": side,
+                "instances": chosen.sum(),
+                **figures(
+                    values[chosen],
+                    slopes[chosen],
+                    fitted(paper_basis(large, "tuned", reading), values[chosen]),
+                ),
+            }
+            for reading in READINGS
+            for side, chosen in (("below 8800 K", cool), ("above 8800 K", ~cool))
+            if chosen.any()
+        ]
+    )
+
+
+def temperature_errors(large: SignalSet) -> pd.DataFrame:
+    """Table 2: templates of the nominal temperature, on stars of another."""
+    values, slopes = values_and_slopes(large.wide)
+    paper = dict(
+        zip(
+            TEMPERATURE_ERRORS,
+            ((3.50, 2.46), (3.20, 2.41), (3.82, 2.53), (1.93, 2.50), (5.00, 2.90)),
+            strict=True,
+        )
+    )
+    rows = []
+    for reading in READINGS:
+        templates = fitted(paper_basis(large, "tuned", reading), values[:, 0])
+        biases = bias_uas(values, slopes, templates[:, None])
+        for place, error in enumerate(large.errors):
+            change = biases[:, place] - biases[:, 0]
+            rows.append(
+                {
+                    "reading": reading,
+                    "temperature_error_percent": 100 * error,
+                    **figures(values[:, place], slopes[:, place], templates),
+                    "change_mean_uas": change.mean(),
+                    "change_sd_uas": change.std(),
+                    "paper_mean_uas": paper[error][0],
+                    "paper_sd_uas": paper[error][1],
+                }
+            )
+    return pd.DataFrame(rows)
+
+
+def spectral_sensitivity(large: SignalSet, on_grid: Array) -> pd.DataFrame:
+    """`on_grid` is [wavefront, temperature, x] at `GRID_K`."""
+    values, slopes = values_and_slopes(on_grid)
+    rows = []
+    for reading in READINGS:
+        templates = fitted(paper_basis(large, "tuned", reading), values)
+        biases = bias_uas(values, slopes, templates)
+        for n, kelvin in enumerate(GRID_K):
+            first = {f"instance_{k + 1}_uas": bias for k, bias in enumerate(biases[:4, n])}
+            rows.append(
+                {
+                    "reading": reading,
+                    "temperature": kelvin,
+                    **figures(values[:, n], slopes[:, n], templates[:, n]),
+                    **first,
+                }
+            )
+    return pd.DataFrame(rows)
+
+
+def learned_basis(on_grid: Array, between: Array) -> pd.DataFrame:
+    """Each wavefront's own basis from `GRID_K`, judged at `BETWEEN_K`."""
+    values, slopes = values_and_slopes(between)
+    bases = [Basis.learned([Signal(X, row) for row in own[:, INNER]], 8) for own in on_grid]
+    rows = []
+    for terms in range(1, 9):
+        templates = np.array(
+            [fitted(b.truncated(terms), v) for b, v in zip(bases, values, strict=True)]
+        )
+        flat = [each.reshape(-1, len(X)) for each in (values, slopes, templates)]
+        rows.append({"terms": terms, **figures(*flat, located=len(flat[0]))})
+    return pd.DataFrame(rows)
+
+
+def unstated_choices(count: int, seed: int) -> pd.DataFrame:
+    """SAS at six terms of the ideal basis, with one of the paper's open choices changed at a time."""
+    default = SignalSet.draw(SAS, count, seed)
+    centroids = default.wide[:, 0, INNER] @ X / default.wide[:, 0, INNER].sum(axis=1)
+    peaks = WIDE_X[default.wide[:, 0].argmax(axis=1)]
+    variants = {"as in the study": default}
+    variants |= {
+        f"Zernike mix: {mix}": SignalSet.draw(attrs.evolve(SAS, mix=mix), count, seed)
+        for mix in MIXES
+        if mix != "default"
+    }
+    variants["tilt over the pupil kept"] = SignalSet.draw(
+        attrs.evolve(SAS, keep_tilt=True), count, seed
+    )
+    for name, centres in (("centred on the centroid", centroids), ("centred on the peak", peaks)):
+        moved = [
+            resample(WIDE_X, row, WIDE_X + centre)
+            for row, centre in zip(default.wide, centres, strict=True)
+        ]
+        variants[name] = attrs.evolve(default, wide=np.array(moved))
+    rows = []
+    for (name, signals), reading in product(variants.items(), READINGS):
+        values, slopes = values_and_slopes(signals.wide[:, 0])
+        basis = paper_basis(signals, "ideal", reading)
+        templates = fitted(basis, values)
+        variances = {
+            "photon": None,
+            "own_weight": 1 / basis.weight.factors,
+            "uniform": np.ones(len(X)),
+        }
+        rows.append(
+            {
+                "choice": name,
+                "reading": reading,
+                **{
+                    f"{kind}_rms_uas": rms(bias_uas(values, slopes, templates, v))
+                    for kind, v in variances.items()
+                },
+                "located_rms_uas": rms(located_uas(values, templates)),
+            }
+        )
+    return pd.DataFrame(rows)
+
+
+def budgets() -> pd.DataFrame:
+    return pd.DataFrame(
+        [
+            {"precision_uas": precision, **calibration_budget(precision)._asdict()}
+            for precision in (10, 3, 1, 0.3)
+        ]
+    )
