@@ -124,7 +124,7 @@ class TemplateBank:
             self.instrument.bins,
             self.instrument.uas_per_pixel,
         )
-        flag = Flag(0)
+        flag = 0
         if temperature is None or math.isnan(temperature):
             temperature = bins.default
             flag |= Flag.DEFAULT_COLOUR if bins.count > 1 else 0

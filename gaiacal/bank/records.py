@@ -39,6 +39,7 @@ class Evidence:
     typical_flux: float
     band_limit: float  # cycles a pixel, where the expected spectrum is down to 0.001
     reference_scatter: float  # pixels, beyond the stated errors
+    rejection_sigma: float
     first_time: int = NO_TIME
     last_time: int = NO_TIME
     validation: dict[str, Any] = attrs.field(factory=dict)  # on the newest run's held-out stars

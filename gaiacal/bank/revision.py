@@ -6,6 +6,7 @@ from datetime import UTC, datetime
 from typing import Any
 
 import attrs
+import numpy as np
 
 from gaiacal.atomic import PathLike
 from gaiacal.bank import rows
@@ -36,8 +37,7 @@ def founding(
         meta = {
             "instrument": attrs.asdict(instrument),
             "settings": attrs.asdict(settings),
-            "colour_scale": attrs.asdict(scale)
-            | {"inverse_temperature": scale.inverse_temperature.tolist()},
+            "colour_scale": {name: np.asarray(v).tolist() for name, v in attrs.asdict(scale).items()},
         }
         with store.transaction():
             store.insert("meta", [{"key": k, "value": rows.to_json(v)} for k, v in meta.items()])

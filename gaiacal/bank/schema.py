@@ -87,6 +87,7 @@ def tables(terms: int) -> dict[str, dict[str, type]]:
             "chi2_slope": float,
             "saturation": float,
             "reference_scatter": float,
+            "rejection_sigma": float,
             "information": float,
             "uncertainty_limit": float,
             "stars_by_bin": str,

@@ -23,8 +23,6 @@ class FirstLook:
     rows: Array
     centroid: Array  # after the first sample
     fwhm: float
-    first_sample: Array
-    last_sample: Array
 
     @classmethod
     def at(cls, batch: WindowBatch) -> Self:
@@ -37,14 +35,11 @@ class FirstLook:
             noise = np.sqrt(np.maximum(peak + level, 0) + batch.read_noise**2 + 1)
             clear = (peak > 4 * noise) & (present.sum(axis=0) > 2) & np.isfinite(batch.window_start)
         rows = np.flatnonzero(clear & (batch.read_noise >= 0))
-        shape, present = star[:, rows] / peak[rows], present[:, rows]
-        core = np.maximum(shape - 0.25, 0)
+        core = np.maximum(star[:, rows] / peak[rows] - 0.25, 0)
         centroid = np.arange(len(core)) @ core / core.sum(axis=0)
         widths = np.minimum(core / 0.5, 1).sum(axis=0)
         fwhm = max(float(np.median(widths)), 1.0) if len(rows) else np.nan
-        return cls(
-            rows, centroid, fwhm, present.argmax(0), len(present) - 1 - present[::-1].argmax(0)
-        )
+        return cls(rows, centroid, fwhm)
 
     def reference_offset(self, batch: WindowBatch) -> float:
         """Where the peak is, after the reference position."""
@@ -58,15 +53,16 @@ class FirstLook:
             )
         return offset
 
-    def support(self, peak_x: float) -> Support:
-        """The offsets that more than a few windows reach, for a profile that peaks at `peak_x`."""
-        few = min(max(len(self.rows) // 50, 1), 30, len(self.rows) - 1)
-        first = np.partition(self.first_sample - self.centroid, few)[few] + peak_x
-        last = -np.partition(self.centroid - self.last_sample, few)[few] + peak_x
-        low, high = round(first * NODES_PER_PIXEL - 0.2), round(last * NODES_PER_PIXEL + 0.2)
-        return Support(max(low, -_MAX_REACH), min(high, _MAX_REACH))
-
     def profile(self, support: Support, frame: Frame, peak_x: float) -> Array:
         """A Moffat profile on the support's grid."""
         shape = (1 + 1.657 * ((support.x - peak_x) / self.fwhm) ** 2) ** -2.0
         return shape * CORE_FLUX / (shape @ frame.taper(support.x) / 10)
+
+
+def reach(samples: Array, first_x: Array) -> Support:
+    """The offsets that more than a few windows cover, given each one's offset of sample 0."""
+    present, few = np.isfinite(samples), min(max(len(first_x) // 50, 1), 30, len(first_x) - 1)
+    first = np.partition(first_x + present.argmax(axis=0), few)[few]
+    last = -np.partition(present[::-1].argmax(axis=0) - first_x - len(samples) + 1, few)[few]
+    low, high = round(first * NODES_PER_PIXEL - 0.2), round(last * NODES_PER_PIXEL + 0.2)
+    return Support(max(low, -_MAX_REACH), min(high, _MAX_REACH))

@@ -30,6 +30,7 @@ class Memory:
         state = [
             *attrs.astuple(self.frame),
             self.complexity.band,
+            self.complexity.floor,
             screen.needs_colour,
             screen.saturation or 0,
             *attrs.astuple(screen.misfit),
@@ -59,6 +60,7 @@ class Memory:
             fwhm,
             free_origin,
             band,
+            detail,
             needs_colour,
             saturation,
             floor,
@@ -91,6 +93,6 @@ class Memory:
         return cls(
             Statistics(equations, tally),
             Frame(centre, fwhm, bool(free_origin)),
-            Complexity(int(band), arrays["scales"]),
+            Complexity(int(band), arrays["scales"], detail),
             screen,
         )

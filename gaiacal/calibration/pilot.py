@@ -6,7 +6,7 @@ import numpy as np
 from gaiacal.arrays import Array
 from gaiacal.calibration import coverage
 from gaiacal.calibration.equations import Support
-from gaiacal.calibration.first_look import FirstLook
+from gaiacal.calibration.first_look import FirstLook, reach
 from gaiacal.calibration.memory import Memory
 from gaiacal.calibration.prior import Complexity, Frame
 from gaiacal.calibration.screening import Screen
@@ -29,8 +29,10 @@ def run_pilot(task: Task, sample: WindowBatch, memory: Memory | None) -> UnitFit
     state = _resumed(task, sample, memory) if memory else _started(task, sample)
     rounds = [*(() if memory else _WARM_UP), *[_FEATURES] * task.settings.iterations]
     tuned = memory is not None
-    for features in rounds:
+    for number, features in enumerate(rounds):
         state, fitted = _adapted(state, sample)
+        if number == (0 if memory else len(_WARM_UP)):
+            state, fitted = _on_final_support(state, sample, fitted)
         statistics = state.statistics_of(sample, fitted)
         total = statistics + state.earlier
         coverage.require_coverage(total.tally, task.settings.min_stars)
@@ -57,7 +59,21 @@ def _adapted(state: UnitFit, sample: WindowBatch) -> tuple[UnitFit, Fit]:
     candidates = _candidates(state.screen, sample) & (
         fitted.flux > state.task.settings.min_signal_to_noise * fitted.flux_error
     )
-    return attrs.evolve(state, screen=adapted(state.screen, sample, fitted, candidates)), fitted
+    return attrs.evolve(state, screen=adapted(state.screen, sample, fitted, candidates, state.task.settings.rejection_sigma)), fitted
+
+
+def _on_final_support(state: UnitFit, sample: WindowBatch, fitted: Fit) -> tuple[UnitFit, Fit]:
+    """As far as the good windows reach; cosmic rays may have misled the first look."""
+    family, used = state.screen.family, state.accepts(sample, fitted)
+    if used.sum() < state.task.settings.min_stars:
+        return state, fitted
+    support = reach(sample.samples[:, used], (sample.window_start - fitted.position)[used])
+    support |= Support.of(family) if state.earlier else support
+    if support == Support.of(family):
+        return state, fitted
+    shapes = resample(family.x, family.shapes, support.x)
+    family = attrs.evolve(family, first_step=support.first_step, shapes=shapes)
+    return _adapted(attrs.evolve(state, screen=attrs.evolve(state.screen, family=family)), sample)
 
 
 def _candidates(screen: Screen | None, sample: WindowBatch) -> Array:
@@ -76,7 +92,8 @@ def _started(task: Task, sample: WindowBatch) -> UnitFit:
     coverage.require_stars(len(look.rows), settings.min_stars, _losses(sample, batch, look))
     referenced = _referenced(task, batch, look)
     peak_x = look.reference_offset(batch) if referenced else 0.0
-    support, frame = look.support(peak_x), Frame.near(peak_x, look.fwhm, referenced)
+    support = reach(batch.samples[:, look.rows], peak_x - look.centroid)
+    frame = Frame.near(peak_x, look.fwhm, referenced)
     coverage.require_room(look.fwhm, support, peak_x)
     family = SignalFamily(
         support.first_step,
@@ -89,7 +106,7 @@ def _started(task: Task, sample: WindowBatch) -> UnitFit:
 
 
 def _resumed(task: Task, sample: WindowBatch, memory: Memory) -> UnitFit:
-    screen, family = memory.screen, memory.screen.family
+    screen = memory.screen
     batch = sample.take(_candidates(screen, sample))
     look = FirstLook.at(batch)
     if _referenced(task, batch, look) and not screen.use_references:
@@ -98,16 +115,10 @@ def _resumed(task: Task, sample: WindowBatch, memory: Memory) -> UnitFit:
             "origin is its own, and these windows have them; use --ignore-references, "
             "--new-interval or a new bank"
         )
-    support = Support.of(family)
-    if len(look.rows) >= task.settings.min_stars:
-        support |= look.support(float(family.x[family.typical.argmax()]))
-        if _referenced(task, batch, look):
-            look.reference_offset(batch)
-    family = attrs.evolve(
-        family, first_step=support.first_step, shapes=resample(family.x, family.shapes, support.x)
-    )
+    if _referenced(task, batch, look):
+        look.reference_offset(batch)
     saturation = screen.saturation or clipping_level(batch.samples)
-    screen = attrs.evolve(screen, family=family, saturation=saturation)
+    screen = attrs.evolve(screen, saturation=saturation)
     return UnitFit(task, memory.frame, memory.complexity, screen, memory.statistics)
 
 

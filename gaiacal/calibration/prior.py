@@ -16,12 +16,15 @@ from gaiacal.calibration.equations import Support
 from gaiacal.profiles.features import FEATURES
 
 BANDS = 1.8 / 1.07 ** np.arange(44)[::-1]  # cycles a pixel, where the spectrum is down to 0.001
+# Measured and sharp profiles have a faint floor of detail far beyond their main band.
+FLOORS = (0.0, 3e-5, 1e-4, 3e-4, 1e-3, 3e-3, 1e-2)
+_FLOOR_BAND = 2.0
 CORE_FLUX = 0.7  # the tapered flux that the working profiles are held to
 
 # Each feature's size is expected at this multiple of its parent's, give or take this in log.
-PARENTS = (None, 0, 1, 2, 3, 4, 5, 6, 0, 8, 9, 10, 8)
-RATIOS = np.array([1.0, 0.15, *[0.2] * 6, 0.003, *[0.2] * 3, 0.1])
-LOG_SCATTER = np.array([1.0, *[0.7] * 7, 2.5, *[0.7] * 3, 1.5])
+PARENTS = (None, 0, 1, 2, 3, 4, 5, 6, 0, 8, 9, 10, 8, 12, 13)
+RATIOS = np.array([1.0, 0.2, *[0.25] * 6, 0.003, *[0.3] * 3, 0.05, 0.3, 0.3])
+LOG_SCATTER = np.array([1.0, *[0.7] * 7, 2.5, *[0.7] * 3, 1.5, 0.7, 0.7])
 
 
 @attrs.frozen
@@ -49,10 +52,11 @@ class Frame:
 
 @attrs.frozen
 class Complexity:
-    """The prior's adjustable part: a band limit, and the expected size of each feature."""
+    """The prior's adjustable part: a band limit, a floor, and the expected size of each feature."""
 
     band: int  # a place in `BANDS`
     scales: tuple[float, ...] = attrs.field(converter=tuple)
+    floor: float = 0.0
 
     @classmethod
     def expected(cls, fwhm: float) -> Self:
@@ -63,17 +67,19 @@ class Complexity:
 
 
 @lru_cache(maxsize=512)
-def modes(support: Support, frame: Frame, band: int) -> Array:
+def modes(support: Support, frame: Frame, band: int, floor: float) -> Array:
     """[x, 1 + mode]: the prior's mean for the first feature, then independent unit modes.
 
     The data cannot see the profile's scale, nor with no references its origin. The mean has the
     agreed core flux and origin, and no mode changes them.
     """
     x, limit = support.x, BANDS[band]
-    frequency = np.linspace(0, 1.5 * limit, 200)
+    highest = max(1.5 * limit, 1.2 * _FLOOR_BAND * bool(floor))
+    frequency = np.linspace(0, highest, 300)
     spectrum = np.exp(-np.log(1000) * (frequency / limit) ** 2.5)
+    spectrum += floor * np.exp(-((frequency / _FLOOR_BAND) ** 10))
     spectrum[0] /= 2
-    knots = np.arange(x[0] - 2 / limit, x[-1] + 2 / limit, 0.33 / limit)
+    knots = np.arange(x[0] - 2 / limit, x[-1] + 2 / limit, 0.5 / highest)
     waves = np.exp(2j * np.pi * np.outer(x, frequency)) * spectrum
     smoothing = (waves @ np.exp(-2j * np.pi * np.outer(frequency, knots))).real
     root = smoothing / (1 + ((knots - frame.centre) / (0.6 * frame.fwhm)) ** 2)

@@ -13,7 +13,7 @@ from gaiacal.calibration.settings import FitSettings
 from gaiacal.calibration.tally import FIRST_RULE, Reason
 from gaiacal.jit import kernel, step
 from gaiacal.profiles.family import SignalFamily
-from gaiacal.windows.batch import WindowBatch
+from gaiacal.windows.batch import MAX_SAMPLES, WindowBatch
 from gaiacal.windows.equations_kernel import STAR
 from gaiacal.windows.fit import Fit, chi2_quantiles, fit, fit_with_shapes, read_only
 from gaiacal.windows.flags import FAILED, Flag
@@ -24,6 +24,8 @@ _EXACT = 1e-7  # pixels: the error of a reference position that has none
 _RULES = np.dtype(
     [
         ("flux_cap", float),
+        ("sigmas", float),
+        ("chi2_limits", float, MAX_SAMPLES + 1),
         ("reference_scatter", float),
         ("use_references", bool),
         ("needs_colour", bool),
@@ -61,6 +63,7 @@ class Screen:
     reference_scatter: float = 0.0  # pixels, beyond the stated errors
     flux_cap: float = math.inf  # a brighter star weighs as much as one of this flux
     uncertainty: Array | float = 0.0  # of the profile, in pixels, by colour
+    sigmas: float = 4.0  # beyond which a chi-square or an offset from the reference is rejected
 
     @cached_property
     def lookup(self) -> Lookup:
@@ -85,8 +88,6 @@ def _judge(
     profile: Array,
     headers: Array,
     rules: Array,
-    limits: Array,
-    sigmas: float,
     min_signal_to_noise: float,
     stars: Array,
 ) -> Array:
@@ -106,7 +107,7 @@ def _judge(
         doubt = rule.uncertainty[int((colour[row] + 1) * (COLOUR_NODES - 1) / 2 + 0.5)] ** 2
         misfit = header.chi2_floor + header.chi2_slope * flux[row]
         variance = error[row] ** 2 * misfit
-        if chi2[row] > limits[dof[row]] * misfit * (1 + doubt / variance):
+        if chi2[row] > rule.chi2_limits[dof[row]] * misfit * (1 + doubt / variance):
             reasons[row] = _POOR_FIT
             continue
         star, best = stars[row], position[row]
@@ -115,7 +116,7 @@ def _judge(
             own = stated[row] ** 2 if math.isfinite(stated[row]) else 0.0
             spread = own + rule.reference_scatter**2 + _EXACT**2
             offset = position[row] - reference[row]
-            if offset**2 > sigmas**2 * (variance + spread + doubt):
+            if offset**2 > rule.sigmas**2 * (variance + spread + doubt):
                 reasons[row] = _WRONG_REFERENCE
                 continue
             star.precision, star.pull = 1 / spread, offset * spread / (variance + spread)
@@ -145,7 +146,7 @@ class Screens:
     def _rules(self) -> Array:
         return np.array(
             [
-                (s.flux_cap, s.reference_scatter, s.use_references, s.needs_colour, s.uncertainty)
+                (s.flux_cap, s.sigmas, chi2_quantiles(s.sigmas), s.reference_scatter, s.use_references, s.needs_colour, s.uncertainty)
                 for s in self.each
             ],
             _RULES,
@@ -167,15 +168,13 @@ class Screens:
             batch.time,
             batch.excluded,
         )
-        stars, sigmas = np.empty(len(batch), STAR), float(self.settings.rejection_sigma)
+        stars = np.empty(len(batch), STAR)
         reasons = _judge(
             tuple(map(read_only, windows)),
             attrs.astuple(fitted, recurse=False),
             read_only(profile),
             self.lookup.headers,
             self._rules,
-            chi2_quantiles(sigmas),
-            sigmas,
             float(self.settings.min_signal_to_noise),
             stars,
         )

@@ -11,8 +11,8 @@ class FitSettings:
 
     min_stars: int = attrs.field(default=20, validator=whole_number(10, 10**9))
     min_signal_to_noise: float = attrs.field(default=10.0, validator=positive)  # of the flux
-    rejection_sigma: float = attrs.field(
-        default=4.0, validator=requires(lambda sigma: 2 <= sigma <= 1e6, "2 or more")
+    rejection_sigma: float = attrs.field(  # one less where over 1% of windows are beyond it
+        default=4.0, validator=requires(lambda sigma: 3 <= sigma <= 1e6, "3 or more")
     )
     iterations: int = attrs.field(default=30, validator=whole_number(1, 1000))  # at most
     held_out: float = attrs.field(  # the share of the stars that validate before they are added

@@ -15,6 +15,7 @@ from gaiacal.errors import CalibrationError
 from gaiacal.profiles.features import PRODUCTS
 
 _FACTORS = np.exp(np.linspace(-5, 3, 33))  # by which one round may change a feature's scale
+_SAFE_BAND = int(np.searchsorted(prior.BANDS, 1.0)) - 1  # the last below one cycle a pixel
 _UNSEEN = 1e-3  # a mode whose signal-to-noise ratio squared is below this keeps its prior
 
 
@@ -84,7 +85,7 @@ class Posterior:
                 np.log(scales[feature] * _FACTORS / expected) / prior.LOG_SCATTER[feature]
             ) ** 2
             scales[feature] *= _FACTORS[score.argmax()]
-        return Complexity(self.complexity.band, scales)
+        return attrs.evolve(self.complexity, scales=scales)
 
 
 class Solver:
@@ -93,10 +94,10 @@ class Solver:
     def __init__(self, equations: Equations, frame: Frame, features: Sequence[int]) -> None:
         self._equations, self._frame, self._features = equations, frame, tuple(features)
         self._by_phase = equations.by_phase()
-        self._projections: dict[int, tuple[Array, Array, Array]] = {}
+        self._projections: dict[tuple[int, float], tuple[Array, Array, Array]] = {}
 
     def solve(self, complexity: Complexity) -> Posterior:
-        modes, matrix, vector = self._projected(complexity.band)
+        modes, matrix, vector = self._projected(complexity.band, complexity.floor)
         scales = np.take(complexity.scales, self._features)
         size = len(scales), modes.shape[1]
         mean_term = vector[0] - matrix[0, 0] / 2
@@ -138,28 +139,37 @@ class Solver:
         )
 
     def tune(self, complexity: Complexity, rounds: int = 1) -> Posterior:
-        """Climb the evidence in the features' scales and in the band limit."""
+        """Climb the evidence in the features' scales, the band limit and the floor."""
         best = self.solve(complexity)
         for _ in range(rounds):
-            best = self.solve(best.rescaled())
-            start = best.complexity.band
-            for direction in (-1, 1):
-                while 0 <= (band := best.complexity.band + direction) < len(prior.BANDS):
-                    trial = self.solve(attrs.evolve(best.complexity, band=band))
-                    if trial.log_evidence <= best.log_evidence:
-                        break
-                    best = trial
-                if best.complexity.band != start:
-                    break
-            if best.complexity.band == start:
+            before = best.complexity
+            best = self._climb_band(self.solve(best.rescaled()))
+            if best.complexity.floor or best.complexity.band > _SAFE_BAND:
+                # A band this wide hardly pins the profile down: see if a floor explains it better.
+                start = attrs.evolve(best.complexity, band=min(best.complexity.band, _SAFE_BAND))
+                trials = (self._climb_band(self.solve(attrs.evolve(start, floor=f))) for f in prior.FLOORS)
+                best = max(best, *trials, key=lambda trial: trial.log_evidence)
+            if (best.complexity.band, best.complexity.floor) == (before.band, before.floor):
                 break
         return best
 
-    def _projected(self, band: int) -> tuple[Array, Array, Array]:
+    def _climb_band(self, start: Posterior) -> Posterior:
+        best = start
+        for direction in (-1, 1):
+            while 0 <= (band := best.complexity.band + direction) < len(prior.BANDS):
+                trial = self.solve(attrs.evolve(best.complexity, band=band))
+                if trial.log_evidence <= best.log_evidence:
+                    break
+                best = trial
+            if best is not start:
+                break
+        return best
+
+    def _projected(self, band: int, floor: float) -> tuple[Array, Array, Array]:
         """The modes, and the equations for their amounts [feature × (1 + mode)]."""
-        if band not in self._projections:
+        if (band, floor) not in self._projections:
             equations, features = self._equations, list(self._features)
-            modes = prior.modes(equations.support, self._frame, band)
+            modes = prior.modes(equations.support, self._frame, band, floor)
             count, size = modes.shape[1], len(features) * modes.shape[1]
             applied = equations.apply(self._by_phase, modes)
             at_nodes = modes[equations.support.at_nodes]
@@ -167,5 +177,5 @@ class Solver:
             products = PRODUCTS[np.ix_(features, features)][:, None]
             matrix = products @ blocks.reshape(count, -1, count)  # [feature, mode, feature, mode]
             vector = equations.vector[:, features].T @ at_nodes
-            self._projections[band] = modes, matrix.reshape(size, size), vector.ravel()
-        return self._projections[band]
+            self._projections[band, floor] = modes, matrix.reshape(size, size), vector.ravel()
+        return self._projections[band, floor]

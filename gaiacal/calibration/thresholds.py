@@ -14,13 +14,14 @@ from gaiacal.windows.lookup import Misfit
 _MEDIAN_CHI2 = chi2_quantiles(0.0)
 _MEDIAN_SQUARE = 0.4549  # of a unit normal
 _MIN_STARS = 10
+_DIRTY = 0.01  # of the windows
 
 
 def _median(values: Array) -> float:
     return float(np.partition(values, len(values) // 2)[len(values) // 2])
 
 
-def adapted(screen: Screen, batch: WindowBatch, fitted: Fit, candidates: Array) -> Screen:
+def adapted(screen: Screen, batch: WindowBatch, fitted: Fit, candidates: Array, sigmas: float) -> Screen:
     """The screen for these fits. With too few stars to tell, it stays as it is."""
     rows = np.flatnonzero(candidates & fitted.located)
     if len(rows) < _MIN_STARS:
@@ -37,9 +38,12 @@ def adapted(screen: Screen, batch: WindowBatch, fitted: Fit, candidates: Array) 
         variance = fitted.position_error[rows] ** 2 * misfit(flux)
         variance += np.minimum(np.abs(np.nan_to_num(batch.reference_error[rows])), 1e9) ** 2
         scatter = _extra_scatter(offsets[referenced] ** 2, variance[referenced])
+    # Many outliers mean more that lie just within the threshold, and those would bias the profile.
+    outliers = fitted.chi2[rows] > chi2_quantiles(sigmas)[fitted.dof[rows]] * misfit(flux)
+    sigmas -= outliers.sum() > max(_DIRTY * len(rows), 2)
     few = min(max(math.isqrt(len(rows)), len(rows) // 100), len(rows) // 2)
     return attrs.evolve(
-        screen, misfit=misfit, reference_scatter=scatter, flux_cap=3 * flux[-few - 1]
+        screen, misfit=misfit, reference_scatter=scatter, sigmas=float(sigmas), flux_cap=3 * flux[-few - 1]
     )
 
 

@@ -6,6 +6,8 @@ from typing import Any, Self
 import attrs
 import numpy as np
 
+from gaiacal.arrays import Array
+from gaiacal.sources.colour import ColourScale
 from gaiacal.bank.records import Evidence, UnitSignals
 from gaiacal.calibration import coverage
 from gaiacal.calibration.equations import Equations, Support
@@ -18,7 +20,7 @@ from gaiacal.calibration.statistics import Accumulator, Statistics
 from gaiacal.calibration.tally import Reason, Tally, named_rejections
 from gaiacal.calibration.uncertainty import position_uncertainty, signal_uncertainty
 from gaiacal.calibration.validation import validate
-from gaiacal.calibration.wings import normalised, total_flux
+from gaiacal.calibration.wings import WingHeight, normalised, total_flux
 from gaiacal.errors import CalibrationError
 from gaiacal.instrument.focal_plane import FocalPlane
 from gaiacal.profiles.family import SignalFamily
@@ -28,7 +30,6 @@ from gaiacal.windows.fit import Fit, fit
 from gaiacal.windows.lookup import Misfit
 
 _NEGLIGIBLE_CHI2 = 1.0  # a feature that explains less is left out
-_RED_NM = np.array(750.0)
 
 
 @attrs.frozen
@@ -36,14 +37,22 @@ class Task:
     """Whose windows are being fitted, and how many of them there are."""
 
     instrument: FocalPlane
+    colour_scale: ColourScale
     unit: int
     windows: int
     settings: FitSettings
 
     @property
-    def cutoff(self) -> float | None:
-        telescope, ccd = self.instrument.telescope_of(self.unit), self.instrument.ccd_of(self.unit)
-        return float(telescope.cutoff(_RED_NM, ccd.pixel_um)) if telescope.has_optics else None
+    def diffraction(self) -> WingHeight | None:
+        """λF / (2π² D) in pixels, if the optics and the stars' colours are known."""
+        telescope, bins = self.instrument.telescope_of(self.unit), self.instrument.bins
+        pixel_um = self.instrument.ccd_of(self.unit).pixel_um
+
+        def height(colour: Array) -> Array:
+            wavelength_nm = self.colour_scale.wavelength_nm(bins.temperature(colour))
+            return 1 / (2 * np.pi**2 * telescope.cutoff(wavelength_nm, pixel_um))
+
+        return height if telescope.has_optics and bins.count > 1 else None
 
 
 @attrs.frozen(eq=False)
@@ -72,6 +81,10 @@ class UnitFit:
         screens = Screens([self.screen], self.task.settings)
         accumulator.add(batch, screens, np.zeros(len(batch), np.int32), fitted, fitted is None)
         return self._anchored(accumulator.statistics.get(0))
+
+    def accepts(self, batch: WindowBatch, fitted: Fit) -> Array:
+        screens = Screens([self.screen], self.task.settings)
+        return screens.judge(batch, np.zeros(len(batch), np.int32), fitted)[0] == Reason.USED
 
     def solved(
         self, total: Statistics, features: Sequence[int], rounds: int = 0
@@ -129,12 +142,11 @@ class UnitFit:
 
     def _total_flux(self) -> float:
         family = self.screen.family
-        return float(total_flux(family, family.typical_colour, self.task.cutoff))
+        return float(total_flux(family, np.array(family.typical_colour), self.task.diffraction))
 
     def _validation(self, batch: WindowBatch) -> dict[str, Any]:
         fitted = fit(batch, self.screen.lookup)
-        screens = Screens([self.screen], self.task.settings)
-        rows = screens.judge(batch, np.zeros(len(batch), np.int32), fitted)[0] == Reason.USED
+        rows = self.accepts(batch, fitted)
         return validate(
             batch.take(rows), fitted[rows], self.screen, self.task.instrument, self._total_flux()
         )
@@ -156,11 +168,12 @@ class UnitFit:
             tally.typical_flux * scale,
             float(BANDS[self.complexity.band]),
             screen.reference_scatter,
+            screen.sigmas,
             *tally.span,
             validation,
         )
         return UnitSignals(
-            normalised(screen.family, self.task.cutoff).in_single_precision(),
+            normalised(screen.family, self.task.diffraction).in_single_precision(),
             "reference" if screen.use_references else "profile",
             Misfit(screen.misfit.floor, screen.misfit.slope / scale),
             screen.saturation,

@@ -14,7 +14,7 @@ from gaiacal.instrument.clock import NO_TIME
 from gaiacal.monitoring import sums
 from gaiacal.windows.batch import WindowBatch
 from gaiacal.windows.columns import Columns
-from gaiacal.windows.fit import Fit, Shapes, chi2_quantiles, fit_with_shapes
+from gaiacal.windows.fit import Fit, Shapes, chi2_quantile, fit_with_shapes
 from gaiacal.windows.flags import Flag
 from gaiacal.windows.intake import Intake
 from gaiacal.windows.lookup import COLOUR_NODES
@@ -23,7 +23,6 @@ from gaiacal.windows.survey import Block, Ledger, Reservoir, fingerprints, in_bl
 # Why a window has no interval to be measured in. These stand in for the interval's index.
 SKIPPED = {-1: "no template", -2: "no time", -3: "doubtful colour", -4: "not clean in the catalog"}
 
-_SIGMAS = 4.0  # as in calibration, so that both see the same stars
 _MAX_FLUX = 30.0  # times the typical calibration star's: brighter ones weigh no more
 _BAD_COLOUR = int(Flag.COLOUR_CLAMPED | Flag.DEFAULT_COLOUR)
 
@@ -41,6 +40,7 @@ class Residuals:
     information: Array  # as a share of the calibration's
     typical_flux: Array
     sigma: Array  # of a Gaussian as wide as the profile
+    rejection_sigma: Array  # the calibration's, so that both use the same stars
 
 
 @attrs.frozen(eq=False)
@@ -71,7 +71,7 @@ class Gauge:
         fitted, shapes = fit_with_shapes(batch, *self.bank._locators[True].profiles(interval))
         distinct, place = number_keys(interval.astype(np.int64))
         units = [self.bank._calibration(self.bank._intervals[n]).signals for n in distinct]
-        floor, slope, scatter, information, typical_flux, fwhm = np.array(
+        floor, slope, scatter, information, typical_flux, fwhm, rejection_sigma = np.array(
             [
                 (
                     u.misfit.floor,
@@ -80,6 +80,7 @@ class Gauge:
                     u.evidence.information,
                     u.evidence.typical_flux,
                     u.family.fwhm,
+                    u.evidence.rejection_sigma,
                 )
                 for u in units
             ]
@@ -104,6 +105,7 @@ class Gauge:
             1 / (own * information),
             typical_flux,
             fwhm / 2.355,
+            rejection_sigma,
         )
 
 
@@ -131,7 +133,7 @@ def survey(gauge: Gauge, tables: Iterable[tuple[int, Columns]]) -> Survey:
 def centres(gauge: Gauge, sample: WindowBatch, keys: Array) -> pd.DataFrame:
     """By key: what is typical in that period, so that a large change is measured, not rejected."""
     found = gauge.residuals(sample, gauge.bank._timeline.find(sample.unit, sample.time))
-    chi2 = found.fit.chi2 / found.misfit / chi2_quantiles(0.0)[found.fit.dof]
+    chi2 = found.fit.chi2 / found.misfit / chi2_quantile(0.0, found.fit.dof)
     frame = pd.DataFrame({"offset": found.offset, "chi2": chi2, "variance": found.variance}, keys)
     frame = frame.replace([np.inf, -np.inf], np.nan)
     groups = frame.groupby(level=0)
@@ -189,8 +191,8 @@ def _terms(
     chi2, variance = fitted.chi2 / found.misfit, found.variance + extra_variance
     referenced = np.isfinite(found.offset)
     used = fitted.located & (fitted.flag & Flag.SATURATED.value == 0)
-    used &= chi2 <= chi2_quantiles(_SIGMAS)[fitted.dof] * typical_chi2
-    used &= ~referenced | ((found.offset - centre) ** 2 <= _SIGMAS**2 * variance)
+    used &= chi2 <= chi2_quantile(found.rejection_sigma, fitted.dof) * typical_chi2
+    used &= ~referenced | ((found.offset - centre) ** 2 <= found.rejection_sigma**2 * variance)
     counted = (fitted.flag & Flag.COLOUR_UNCALIBRATED.value == 0) & ~(
         fitted.flux < 10 * fitted.flux_error
     )

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from gaiacal.arrays import Array, array_field
 from gaiacal.errors import SettingError
 from gaiacal.sources.passbands import bp_rp_of
-from gaiacal.sources.spectrum import planck_photons
+from gaiacal.sources.spectrum import CHANNELS_NM, channel_shares, planck_photons
 
 
 def nu_eff_from_bp_rp(bp_rp: ArrayLike) -> Array:
@@ -29,6 +29,7 @@ class ColourScale:
     first_bp_rp: float
     bp_rp_step: float
     inverse_temperature: Array = array_field()  # nearly linear in bp_rp
+    mean_wavelength_nm: Array = array_field()  # of the detected photons
 
     def __attrs_post_init__(self) -> None:
         if self.bp_rp_step <= 0 or not (np.diff(self.inverse_temperature) > 0).all():
@@ -41,9 +42,11 @@ class ColourScale:
         from scipy.interpolate import CubicSpline
 
         inverse = np.linspace(1 / 500_000, 1 / 700, 200)
-        colours = bp_rp_of(planck_photons(1 / inverse))
+        photons = planck_photons(1 / inverse)
+        colours = bp_rp_of(photons)
         grid = np.arange(colours[0], colours[-1], 0.01)
-        return ColourScale(float(grid[0]), 0.01, CubicSpline(colours, inverse)(grid))
+        columns = (inverse, channel_shares(photons) @ CHANNELS_NM)
+        return ColourScale(float(grid[0]), 0.01, *(CubicSpline(colours, c)(grid) for c in columns))
 
     def temperature(self, bp_rp: ArrayLike) -> Array:
         """Kelvin, clamped to the ends of the scale. NaN stays NaN."""
@@ -51,6 +54,9 @@ class ColourScale:
         place = np.clip(np.subtract(bp_rp, self.first_bp_rp) / self.bp_rp_step, 0, len(table) - 1)
         below = np.fmin(place, len(table) - 2).astype(np.intp)
         return 1 / (table.take(below) + (place - below) * np.diff(table).take(below))
+
+    def wavelength_nm(self, temperature: ArrayLike) -> Array:
+        return np.interp(np.divide(1.0, temperature), self.inverse_temperature, self.mean_wavelength_nm)
 
     def bp_rp(self, temperature: ArrayLike) -> Array:
         steps = np.arange(len(self.inverse_temperature))

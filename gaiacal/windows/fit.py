@@ -14,10 +14,16 @@ from gaiacal.windows.lookup import Lookup
 RESULT_COLUMNS = ("position", "position_error", "flux", "flux_error", "chi2", "flag")
 
 
+def chi2_quantile(sigmas: Array | float, dof: Array) -> Array:
+    """The reduced chi-square this far up a normal tail (Wilson and Hilferty)."""
+    spread = (2 / 9) / np.maximum(dof, 1)
+    root = 1 - spread + sigmas * np.sqrt(spread)
+    return root * root * root
+
+
 def chi2_quantiles(sigmas: float) -> Array:
-    """The reduced chi-square this far up a normal tail, by degrees of freedom (Wilson-Hilferty)."""
-    spread = 2 / (9 * np.maximum(np.arange(MAX_SAMPLES + 1), 1))
-    return (1 - spread + sigmas * np.sqrt(spread)) ** 3
+    """The same for every number of degrees of freedom that a window can have."""
+    return chi2_quantile(sigmas, np.arange(MAX_SAMPLES + 1))
 
 
 _POOR_FIT = chi2_quantiles(5.0)

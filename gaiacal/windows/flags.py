@@ -3,7 +3,8 @@
 import enum
 
 
-class Flag(enum.IntFlag):
+# Not an IntFlag: those are iterable, so pandas would refuse `stars.flag & Flag.POOR_FIT`.
+class Flag(enum.IntEnum):
     """The bits of `locate`'s `flag` column. A clean window has none."""
 
     # The window has no position.
@@ -23,5 +24,10 @@ class Flag(enum.IntFlag):
     COLOUR_UNCALIBRATED = 4096  # the calibration had too few stars near its colour
     NO_TIME = 8192  # it has no time, so the newest of several intervals was used
 
+    @classmethod
+    def within(cls, bits: int) -> list["Flag"]:
+        """The flags that are set in one value of the column."""
+        return [flag for flag in cls if bits & flag]
 
-FAILED = int(Flag.POOR_FIT) - 1  # any of the bits that mean "no position"
+
+FAILED = Flag.POOR_FIT - 1  # any of the bits that mean "no position"
