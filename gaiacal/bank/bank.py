@@ -142,7 +142,7 @@ class TemplateBank:
                 stacklevel=2,
             )
         across = 0.0 if ac_position is None else float(signals.family.across(ac_position))
-        fitted = Template.fit(signals.signal(colour, across), calibration.basis, scale)
+        fitted = Template.fit(signals.signal(colour, across), calibration.basis_at(across), scale)
         return attrs.evolve(fitted, uncertainty=uncertainty, flag=flag)
 
     def locate(

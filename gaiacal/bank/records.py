@@ -88,12 +88,28 @@ class UnitCalibration:
     signals: UnitSignals
     basis: Basis
 
+    def basis_at(self, across: float) -> Basis:
+        """The stored basis is for mid-CCD. A learned one bends with the signals across the CCD."""
+        family, basis = self.signals.family, self.basis
+        if basis.kind != "learned" or across == 0 or not family.orders[:, 1].any():
+            return basis
+        colours = np.linspace(-1, 1, COLOUR_NODES)
+        middle, here = (resample(family.x, family.values(colours, a), basis.x) for a in (0, across))
+        bends = np.linalg.lstsq(basis.project(middle), here - middle, rcond=1e-6)[0]
+        return Basis.orthonormalised(basis.kind, basis.functions + bends, basis.weight)
+
     @cached_property
     def templates(self) -> SignalFamily:
         """The plain fits. Coefficients are linear in the signal, so each shape has its own."""
         family, basis = self.signals.family, self.basis
-        coefficients = basis.project(resample(family.x, family.shapes, basis.x))
-        return attrs.evolve(family, shapes=coefficients @ basis(family.x))
+        fits = basis.project(resample(family.x, family.shapes, basis.x)) @ basis(family.x)
+        if basis.kind != "learned":
+            return attrs.evolve(family, shapes=fits)
+        # Since the basis bends, the discrepancy of mid-CCD holds everywhere.
+        in_colour, in_across = family.orders.T
+        at_middle = np.cos(in_across * np.pi / 2) * (in_colour[:, None] == in_colour)
+        discrepancy = (at_middle * (in_across == 0)[:, None]) @ (family.shapes - fits)
+        return attrs.evolve(family, shapes=family.shapes - discrepancy)
 
     def lookup(self, correct: bool) -> Lookup:
         """With `correct`, each template has its stored discrepancy added back."""

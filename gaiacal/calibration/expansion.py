@@ -2,8 +2,6 @@
 
 from collections.abc import Mapping, Sequence
 
-import numpy as np
-
 from gaiacal.bank import rows
 from gaiacal.bank.bank import TemplateBank
 from gaiacal.bank.records import Interval, UnitCalibration, UnitSignals
@@ -48,10 +46,7 @@ def _basis(bank: TemplateBank, unit: int, members: list[UnitSignals]) -> Basis:
     signals = []
     for member in members:
         family, kelvin = member.family, list(rows.stored_temperatures(instrument, member).values())
-        varies = settings.basis == "learned" and family.orders[:, 1].any()
-        across = np.array([[0.0], [-0.8], [0.8]]) if varies else 0.0
-        values = family.values(instrument.bins.coordinate(kelvin), across)
-        values = values.reshape(-1, len(family.x))
+        values = family.values(instrument.bins.coordinate(kelvin))
         if settings.basis != "learned":  # only the mean matters
             values = values.mean(axis=0, keepdims=True)
         signals += [Signal(family.x, profile) for profile in values]

@@ -77,7 +77,7 @@ def simulate(
     ] = None,
     threads: options.Threads = None,
 ) -> None:
-    """Write synthetic windows, with the truth in columns named true_*."""
+    """Write synthetic windows, with the truth in true_* columns."""
     import gaiacal
     from gaiacal.simulation import Dirt, Population, Simulator, WavefrontField
     from gaiacal.tables.writing import check_output, write_tables

@@ -14,7 +14,10 @@ Folder = Annotated[Path, Option(metavar="DIR", help="The folder to write into.")
 def demo(
     out: Folder = Path("gaiacal-demo"), seed: options.Seed = 0, threads: options.Threads = None
 ) -> None:
-    """Calibrate a simulated focal plane, locate stars, find a drift and write a report."""
+    """Run the whole job on a simulated focal plane.
+
+    It calibrates, locates fresh stars, finds an injected drift and writes a report.
+    """
     import gaiacal
     from gaiacal.study.demo import run_demo
 

@@ -47,6 +47,10 @@ class Alarm:
     def size_unit(self) -> str:
         return (UNITS[self.measure] + " a day" * (self.pattern == "ramp")).strip()
 
+    @property
+    def size_text(self) -> str:
+        return f"{float(f'{self.size:.3g}'):+,g} {self.size_unit}".strip()
+
     def to_dict(self) -> dict[str, Any]:
         own = attrs.asdict(self, filter=lambda field, _: field.name not in ("unit", "id"))
         place = dict(zip(rows.UNIT_COLUMNS, self.unit, strict=True))
@@ -54,8 +58,7 @@ class Alarm:
 
     def __str__(self) -> str:
         also = f"; also {', '.join(self.also)}" if self.also else ""
-        size = f"{self.size:+.3g} {self.size_unit}".strip()
-        return f"{self.unit}: {self.kind} of {size} ({self.sigma:.1f}σ) from {self.time}{also}"
+        return f"{self.unit}: {self.kind} of {self.size_text} ({self.sigma:.1f}σ) from {self.time}{also}"
 
 
 @attrs.frozen

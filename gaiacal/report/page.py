@@ -89,7 +89,7 @@ def _finding(found: Alarm | Event) -> dict[str, str]:
         "where": where.capitalize(),
         "unit": _key(lead.unit),
         "kind": found.kind.replace("_", " "),
-        "size": f"{'up to ' * whole}{lead.size:+.4g} {lead.size_unit}",
+        "size": f"{'up to ' * whole}{lead.size_text}",
         "sigma": f"{lead.sigma:.0f}σ",
         "began": _day(found.time),
         "detected": _day(lead.detected),

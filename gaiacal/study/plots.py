@@ -94,6 +94,7 @@ def _spectral(tables: Mapping[str, pd.DataFrame], large: SignalSet) -> Figure:
     for chosen, side in ((cool, "below"), (~cool, "above")):
         split.hist(biases[chosen, 0], edges, histtype="step", label=f"{side} 8,800 K")
     split.set(title="Tuned basis, six terms", xlabel="Eq. 5 (µas)", ylabel="instances")
+    split.locator_params(axis="x", nbins=5)
     for axes, places in ((one, (1, 2)), (five, (3, 4))):
         changes = biases[:, places] - biases[:, :1]
         edges = np.linspace(-1, 1, 41) * np.quantile(np.abs(changes), 0.97)

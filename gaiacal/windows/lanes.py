@@ -124,24 +124,23 @@ def first_guess(length: int, scratch: Scratch) -> tuple[Any, Any, Any]:
     given = load(scratch.lanes, BACKGROUND)
     level = where(is_number(given), given, lowest)
 
-    # The top of a parabola through the highest triple, after smoothing with (1, 2, 1).
-    best = spread(-1e30)
-    far = before = here = after = top = left = right = height = spread(0.0)
-    for k in range(length + 2):
-        beyond = spread(0.0)
-        if k < length:
-            beyond = (load(scratch.samples, k * LANES) - level) * load(scratch.usable, k * LANES)
+    # The centroid above half maximum, after smoothing with (1, 2, 1): sound even for twin peaks.
+    best = height = before = spread(0.0)
+    here = (load(scratch.samples, 0) - level) * load(scratch.usable, 0)
+    for k in range(length):
+        after = spread(0.0)
+        if k + 1 < length:
+            at = (k + 1) * LANES
+            after = (load(scratch.samples, at) - level) * load(scratch.usable, at)
         smooth = before + 2 * here + after
-        if k >= 2:
-            better = smooth > best
-            best = where(better, smooth, best)
-            top = where(better, k - 2, top)
-            left = where(better, far + 2 * before + here, left)
-            right = where(better, here + 2 * after + beyond, right)
-            height = where(better, maximum(here, maximum(before, after)), height)
-        far, before, here, after = before, here, after, beyond
-    shift = 0.5 * (right - left) / (2 * best - left - right)
-    centre = top + minimum(maximum(shift, -0.5), 0.5)
+        store(scratch.used, k * LANES, smooth)  # free until the profile is fetched
+        best, height = maximum(smooth, best), maximum(here, height)
+        before, here = here, after
+    total = moment = place = spread(0.0)
+    for k in range(length):
+        above = maximum(load(scratch.used, k * LANES) - 0.5 * best, 0.0)
+        total, moment, place = total + above, moment + above * place, place + 1.0
+    centre = where(total > 0.0, moment / total, length / 2)
     return load(scratch.lanes, PEAK_X) - centre, height / load(scratch.lanes, PEAK), level
 
 

@@ -126,8 +126,11 @@ class Lookup:
         headers["pixels"], headers["shapes"] = pixels, terms
         headers["first_node"] = (first_step + MARGIN_STEPS) // 2
         headers["last_node"] = headers["first_node"] + nodes - 1
-        headers["peak"] = peak = typical.max(axis=1)
-        core = np.maximum(typical - peak[:, None] / 2, 1e-30)
+        headers["peak"] = typical.max(axis=1)
+        smooth = 2 * typical  # as `first_guess` sees it
+        smooth[:, 10:] += typical[:, :-10]
+        smooth[:, :-10] += typical[:, 10:]
+        core = np.maximum(smooth - smooth.max(axis=1, keepdims=True) / 2, 1e-30)
         headers["peak_x"] = (core @ np.arange(core.shape[1]) / core.sum(axis=1) + first_step) / 10
         headers["saturation"], headers["chi2_floor"] = math.inf, 1
         padding = np.zeros(PADDING, np.float32)

@@ -1,0 +1,168 @@
+"""The figures of docs/performance.md:  python scripts/benchmark.py [SECTION ...]
+
+It needs the dev extra and about 4 GB of temporary disk. Compare figures only within one run.
+"""
+
+import os
+import shutil
+import signal
+import subprocess
+import sys
+import tempfile
+import threading
+import time
+from collections.abc import Callable
+from functools import cache
+from pathlib import Path
+
+import baselines
+import numpy as np
+import pandas as pd
+from rig import UAS, UNIT, blind, show
+from scipy.interpolate import CubicSpline
+
+from gaiacal import CalibrationManager, TemplateBank, set_threads
+from gaiacal.arrays import rms
+from gaiacal.simulation import Simulator
+from gaiacal.tables.writing import write_tables
+
+FOLDER = Path(tempfile.mkdtemp(prefix="gaiacal-benchmark-"))
+GAIACAL = (sys.executable, "-m", "gaiacal")
+
+# The same input and an output of the same size, with pyarrow's defaults and no fitting.
+COPY = """
+import sys, pyarrow.parquet as pq
+source, writer = pq.ParquetFile(sys.argv[1]), None
+for batch in source.iter_batches(131072):
+    batch = batch.drop_columns([f"s{k}" for k in range(6, 12)])
+    writer = writer or pq.ParquetWriter(sys.argv[2], batch.schema)
+    writer.write_batch(batch)
+writer.close()
+"""
+# Started from this small process, a command's peak memory is its own and not ours.
+MEASURE = """
+import resource, subprocess, sys, time
+start = time.perf_counter()
+subprocess.run(sys.argv[1:], check=True, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL)
+print(time.perf_counter() - start, resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss / 1024)
+"""
+
+
+def best_of(repeats: int, work: Callable[[], object]) -> float:
+    times = []
+    for _ in range(repeats):
+        start = time.perf_counter()
+        work()
+        times.append(time.perf_counter() - start)
+    return min(times)
+
+
+def command(*words: object, fresh: Path | None = None) -> dict[str, float]:
+    """The better of two runs."""
+    runs = []
+    for _ in range(2):
+        if fresh:
+            fresh.unlink(missing_ok=True)
+        output = subprocess.check_output([sys.executable, "-c", MEASURE, *map(str, words)])
+        runs.append(tuple(map(float, output.split())))
+    return dict(zip(("seconds", "MB"), min(runs), strict=True))
+
+
+@cache
+def windows_file(count: int) -> Path:
+    path = FOLDER / f"{count}.parquet"
+    write_tables(map(blind, Simulator().batches(count, seed=count)), path)
+    return path
+
+
+@cache
+def bank_file() -> Path:
+    CalibrationManager(FOLDER / "bank.db").calibrate(windows_file(10**7))
+    return FOLDER / "bank.db"
+
+
+def kernel() -> None:
+    windows = pd.concat(map(blind, Simulator().batches(2_000_000, seed=1)), ignore_index=True)
+    single = Simulator(units=[UNIT]).windows(200_000)
+    samples, truth = single.filter(regex=r"^s\d").to_numpy().copy(), single.true_position - single.window_start
+    rows = []
+    with TemplateBank.open(bank_file()) as bank:
+        x = np.arange(-64, 65) / 10
+        template = CubicSpline(x, bank.template(*UNIT, temperature=5000)(x))
+        for name, count in (("numpy", 200_000), ("numba", 200_000), ("scipy", 1000), ("photutils", 300)):
+            locate = getattr(baselines, f"with_{name}")
+            error = rms(locate(samples[:count], template) - truth[:count]) * UAS
+            seconds = best_of(3, lambda locate=locate, count=count: locate(samples[:count], template))
+            rows.append({"method": name, "a second": count / seconds, "RMS error (µas)": error})
+        error = rms((bank.locate(single).position - single.true_position).dropna()) * UAS
+        for threads in (1, None):
+            set_threads(threads)
+            rate = len(windows) / best_of(7, lambda: bank.locate(windows))
+            rows.append({"method": f"bank.locate, threads: {threads or 'all'}", "a second": rate, "RMS error (µas)": error})
+    show("Windows in memory", [row | {"times numpy": row["a second"] / rows[0]["a second"]} for row in rows])
+
+
+def files() -> None:
+    rows, out, bank = [], FOLDER / "out.parquet", FOLDER / "fresh.db"
+    for count in (10**6, 10**7):
+        source = windows_file(count)
+        runs = {
+            "read and write": command(sys.executable, "-c", COPY, source, out),
+            "locate": command(*GAIACAL, "locate", source, "--bank", bank_file(), "-o", out),
+            "calibrate": command(*GAIACAL, "calibrate", source, "--bank", bank, fresh=bank),
+        }
+        rows += [{"windows": count, "command": name} | run | {"times locate": run["seconds"] / runs["locate"]["seconds"]} for name, run in runs.items()]
+    show("From Parquet, all 126 units", rows)
+
+
+def start_up() -> None:
+    stages: dict[str, float] = {}
+    last = time.perf_counter()
+
+    def clock(stage: str, *_: object) -> None:
+        nonlocal last
+        stages[stage] = stages.get(stage, 0) + time.perf_counter() - last
+        last = time.perf_counter()
+
+    source, small, bank = windows_file(10**7), FOLDER / "small.csv", bank_file()
+    last = time.perf_counter()
+    CalibrationManager(FOLDER / "stages.db").calibrate(source, progress=clock)
+    clock("Writing")
+    show("Stages of calibrate at 10⁷ windows (s)", [stages])
+    write_tables([Simulator().windows(1000)], small)
+    show("Start-up", [
+        {"command": "--help"} | command(*GAIACAL, "--help"),
+        {"command": "locate, 1,000 windows"} | command(*GAIACAL, "locate", small, "--bank", bank, "-o", FOLDER / "out.csv"),
+    ])
+
+
+def cluster() -> None:
+    from distributed import LocalCluster
+
+    rows, source, bank = [], windows_file(10**7), bank_file()
+    options = {"host": "127.0.0.1", "dashboard_address": None, "silence_logs": 50}
+    with LocalCluster(n_workers=2, threads_per_worker=1, **options) as workers:
+        for killed in (False, True):
+            path, victim = FOLDER / f"dask-{killed}.db", workers.workers[0].pid
+            midway = threading.Timer(0.1, os.kill, (victim, signal.SIGKILL))
+
+            def progress(stage: str, done: int, _: object, midway: threading.Timer = midway, killed: bool = killed) -> None:
+                if killed and (stage, done) == ("Accumulating", 3):
+                    midway.start()
+
+            start = time.perf_counter()
+            CalibrationManager(path).calibrate(source, scheduler=workers.scheduler_address, progress=progress)
+            seconds = time.perf_counter() - start
+            with TemplateBank.open(bank) as local, TemplateBank.open(path) as remote:
+                rows.append({"a worker killed": killed, "seconds": seconds, "largest difference (µas)": local.diff(remote)["max_uas"].max()})
+    show("Two Dask workers against one machine, 10⁷ windows", rows)
+
+
+SECTIONS = {run.__name__: run for run in (kernel, files, start_up, cluster)}
+
+if __name__ == "__main__":
+    try:
+        for section in sys.argv[1:] or SECTIONS:
+            SECTIONS[section]()
+    finally:
+        shutil.rmtree(FOLDER)
