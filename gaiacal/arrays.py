@@ -69,6 +69,14 @@ fraction = requires(lambda value: 0 <= value <= 1, "between 0 and 1")
 optional_positive = attrs.validators.optional(positive)
 
 
+def aligned_zeros(shape: tuple[int, ...], dtype: type = float) -> Array:
+    """Zeros that start on a cache line, so that no vector load straddles two."""
+    size = math.prod(shape) * np.dtype(dtype).itemsize
+    space = np.zeros(size + 64, np.uint8)
+    start = -space.ctypes.data % 64
+    return space[start : start + size].view(dtype).reshape(shape)
+
+
 def group_rows(keys: Array) -> dict[int, Array]:
     """The row numbers that hold each integer key, in their own order."""
     if not len(keys):

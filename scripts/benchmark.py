@@ -29,13 +29,14 @@ from gaiacal.tables.writing import write_tables
 FOLDER = Path(tempfile.mkdtemp(prefix="gaiacal-benchmark-"))
 GAIACAL = (sys.executable, "-m", "gaiacal")
 
-# The same input and an output of the same size, with pyarrow's defaults and no fitting.
+# The same input and an output of the same size, with the same settings and no fitting.
 COPY = """
 import sys, pyarrow.parquet as pq
-source, writer = pq.ParquetFile(sys.argv[1]), None
+source, writer = pq.ParquetFile(sys.argv[1], pre_buffer=False), None
+units = ["telescope", "ccd_row", "ccd_strip"]
 for batch in source.iter_batches(131072):
     batch = batch.drop_columns([f"s{k}" for k in range(6, 12)])
-    writer = writer or pq.ParquetWriter(sys.argv[2], batch.schema)
+    writer = writer or pq.ParquetWriter(sys.argv[2], batch.schema, use_dictionary=units)
     writer.write_batch(batch)
 writer.close()
 """

@@ -3,6 +3,7 @@
 import sys
 from pathlib import Path
 
+import attrs
 import numpy as np
 import pandas as pd
 from rig import UAS, calibrated, errors_uas, noise_free, one_unit, outside_data, show
@@ -77,7 +78,10 @@ def real_spectra(data: Path, optics: int, count: int = 600_000) -> dict[str, flo
     windows = noise_free(simulator)
     with calibrated(simulator.windows(count, optics)) as bank:
         errors, clamped = errors_uas(bank, windows), bank.locate(windows).flag & Flag.COLOUR_CLAMPED > 0
-    return {"nm": 50 + 10 * optics, "error": rms(errors), "within the bins": rms(errors[~clamped]), "share clamped": clamped.mean()}
+    # With no noise in the calibration either, what is left is what bp_rp does not say of a spectrum.
+    with calibrated(attrs.evolve(simulator, noise=False).windows(count, optics)) as bank:
+        floor = rms(errors_uas(bank, windows)[~clamped])
+    return {"nm": 50 + 10 * optics, "error": rms(errors), "share clamped": clamped.mean(), "within the bins": rms(errors[~clamped]), "floor": floor}
 
 
 def profile_windows(profile: CubicSpline, count: int, noise: bool) -> pd.DataFrame:

@@ -5,14 +5,12 @@ from typing import Self
 import attrs
 import numpy as np
 
-from gaiacal.arrays import Array
+from gaiacal.arrays import Array, aligned_zeros
 from gaiacal.profiles.family import SignalFamily
 from gaiacal.profiles.features import FEATURES, MOMENTS, PRODUCTS
-from gaiacal.windows.equations_kernel import add_windows
+from gaiacal.windows.equations_kernel import FEATURE_WIDTH, MOMENT_WIDTH, add_windows
 from gaiacal.windows.fit import read_only
 from gaiacal.windows.lookup import MARGIN_STEPS, NODES_PER_PIXEL, Lookup
-
-_MOMENT_WIDTH, _FEATURE_WIDTH = (-(-len(orders) // 8) * 8 for orders in (MOMENTS, FEATURES))
 
 
 @attrs.frozen
@@ -67,8 +65,8 @@ class Equations:
 
     @classmethod
     def empty(cls, support: Support) -> Self:
-        matrix = np.zeros((support.nodes, support.pixels, _MOMENT_WIDTH))
-        return cls(support, matrix, np.zeros((support.nodes, _FEATURE_WIDTH)))
+        matrix = aligned_zeros((support.nodes, support.pixels, MOMENT_WIDTH))
+        return cls(support, matrix, aligned_zeros((support.nodes, FEATURE_WIDTH)))
 
     def add(self, samples: Array, stars: Array, rows: Array, lookup: Lookup) -> None:
         """Add windows that were fitted with `lookup`, which has this same support."""

@@ -23,6 +23,7 @@ class FirstLook:
     rows: Array
     centroid: Array  # after the first sample
     fwhm: float
+    shapes: Array  # [sample, window] over each window's sum; NaN where there is no sample
 
     @classmethod
     def at(cls, batch: WindowBatch) -> Self:
@@ -39,7 +40,8 @@ class FirstLook:
         centroid = np.arange(len(core)) @ core / core.sum(axis=0)
         widths = np.minimum(core / 0.5, 1).sum(axis=0)
         fwhm = max(float(np.median(widths)), 1.0) if len(rows) else np.nan
-        return cls(rows, centroid, fwhm)
+        shapes = np.where(present, star, np.nan)[:, rows] / np.maximum(star[:, rows], 0).sum(axis=0)
+        return cls(rows, centroid, fwhm, shapes)
 
     def reference_offset(self, batch: WindowBatch) -> float:
         """Where the peak is, after the reference position."""
@@ -54,8 +56,17 @@ class FirstLook:
         return offset
 
     def profile(self, support: Support, frame: Frame, peak_x: float) -> Array:
-        """A Moffat profile on the support's grid."""
-        shape = (1 + 1.657 * ((support.x - peak_x) / self.fwhm) ** 2) ** -2.0
+        """The windows stacked on their centroids and smoothed, on the support's grid."""
+        x = support.x
+        steps = np.rint((np.arange(len(self.shapes))[:, None] - self.centroid + peak_x - x[0]) * 10)
+        inside = np.isfinite(self.shapes) & (steps >= 0) & (steps < len(x))
+        places = steps[inside].astype(int)
+        smoothing = np.exp(-0.5 * ((x[:, None] - x) / max(0.3, 0.12 * self.fwhm)) ** 2)
+        stacked = smoothing @ np.bincount(places, self.shapes[inside], len(x))
+        stacked /= smoothing @ np.bincount(places, minlength=len(x)) + 1e-3
+        # A little of a Moffat profile keeps the wings positive, and with them the first weights sane.
+        moffat = (1 + 1.657 * ((x - peak_x) / self.fwhm) ** 2) ** -2.0
+        shape = np.maximum(stacked, 0) + 0.1 * stacked.max() * moffat
         return shape * CORE_FLUX / (shape @ frame.taper(support.x) / 10)
 
 

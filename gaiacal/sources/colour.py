@@ -39,14 +39,12 @@ class ColourScale:
     @cache
     def gaia_dr3() -> "ColourScale":
         """Blackbodies of 700 to 500,000 K through the DR3 passbands."""
-        from scipy.interpolate import CubicSpline
-
-        inverse = np.linspace(1 / 500_000, 1 / 700, 200)
+        inverse = np.linspace(1 / 500_000, 1 / 700, 2000)
         photons = planck_photons(1 / inverse)
         colours = bp_rp_of(photons)
         grid = np.arange(colours[0], colours[-1], 0.01)
         columns = (inverse, channel_shares(photons) @ CHANNELS_NM)
-        return ColourScale(float(grid[0]), 0.01, *(CubicSpline(colours, c)(grid) for c in columns))
+        return ColourScale(float(grid[0]), 0.01, *(np.interp(grid, colours, c) for c in columns))
 
     def temperature(self, bp_rp: ArrayLike) -> Array:
         """Kelvin, clamped to the ends of the scale. NaN stays NaN."""

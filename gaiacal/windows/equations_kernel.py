@@ -13,13 +13,17 @@ import numpy as np
 from gaiacal.arrays import Array
 from gaiacal.jit import kernel, step
 from gaiacal.windows.batch import MAX_SAMPLES
-from gaiacal.windows.lanes import aligned_zeros
+from gaiacal.windows.lanes import aligned_floats
 from gaiacal.windows.lookup import NODES_PER_PIXEL, POWERS
 from gaiacal.windows.quintics import PLANE, combine_shapes, factor_normal, solve_normal
-from gaiacal.windows.simd import LANES, add_scaled
+from gaiacal.windows.simd import LANES, outer_adder
 
 _MAX_ORDER = 16
-_SAMPLE, _WEIGHT, _BY_PROFILE, _BY_SLOPE, _RESIDUAL = range(POWERS, POWERS + 5)  # after the powers
+# The rows of the working array, after those of the quintic.
+_SAMPLE, _WEIGHT, _BY_PROFILE, _BY_SLOPE, _RESIDUAL, _ENTRIES = range(POWERS, POWERS + 6)
+
+FEATURE_WIDTH, MOMENT_WIDTH = 16, 48  # room for the features, and for their products
+_add_features, _add_moments = outer_adder(FEATURE_WIDTH), outer_adder(MOMENT_WIDTH)
 
 STAR = np.dtype(
     [
@@ -91,21 +95,20 @@ def _add(
     """`node` is sample 0's row in the sums."""
     (features, moments), (matrix, gradient) = terms, sums
     factors, (more_flux, moment, more_level) = _weigh(star, t, low, high, work)
-    _, size, width = matrix.shape
-    strength = star.share * star.flux
+    strength, entries = star.share * star.flux, work[_ENTRIES]
     for i in range(low, high):
         row, weight = node + NODES_PER_PIXEL * i, work[_WEIGHT, i]
         left = work[_RESIDUAL, i] - more_flux * work[0, i] - moment * work[1, i] - more_level
-        for eight in range(0, len(features), 8):
-            add_scaled(
-                gradient, row * len(features) + eight, features, eight, strength * weight * left
-            )
-        a, b, c = solve_normal(factors, work[_BY_PROFILE, i], work[_BY_SLOPE, i], weight)
-        for j in range(low, i + 1):
-            explained = a * work[_BY_PROFILE, j] + b * work[_BY_SLOPE, j] + c * work[_WEIGHT, j]
-            entry = strength * star.flux * ((weight if i == j else 0.0) - explained)
-            for eight in range(0, width, 8):
-                add_scaled(matrix, (row * size + i - j) * width + eight, moments, eight, entry)
+        entries[0] = strength * weight * left
+        _add_features(gradient, row * FEATURE_WIDTH, entries, 1, features)
+
+        scale = -strength * star.flux
+        a, b, c = solve_normal(factors, scale * work[_BY_PROFILE, i], scale * work[_BY_SLOPE, i], scale * weight)
+        for back in range(i - low + 1):
+            j = np.uint64(i - back)
+            entries[back] = a * work[_BY_PROFILE, j] + b * work[_BY_SLOPE, j] + c * work[_WEIGHT, j]
+        entries[0] -= scale * weight
+        _add_moments(matrix, row * matrix.shape[1] * MOMENT_WIDTH, entries, i - low + 1, moments)
 
 
 @kernel
@@ -120,16 +123,16 @@ def add_windows(
 ) -> None:
     """Add the windows at `rows` of `samples` and of `stars`, whose type is `STAR`.
 
-    `matrix` is [node, pixels back to the other node, moment] and `gradient` is [node, feature]; their last
-    axes are multiples of eight.
+    `matrix` is [node, pixels back to the other node, `MOMENT_WIDTH`], and `gradient` is
+    [node, `FEATURE_WIDTH`].
     """
     header, coefficients = lookup[0][0], lookup[1]
     feature_orders, moment_orders = orders
     length = len(samples)
-    spread_out, single = aligned_zeros(2 * POWERS * PLANE), aligned_zeros(24 * LANES)
-    work = np.zeros((POWERS + 5, MAX_SAMPLES))
+    spread_out, single = aligned_floats(2 * POWERS * PLANE), aligned_floats(24 * LANES)
+    work = np.zeros((POWERS + 6, MAX_SAMPLES))
     in_colour, in_across = np.zeros(_MAX_ORDER), np.zeros(_MAX_ORDER)
-    features, moments = np.zeros(gradient.shape[1]), np.zeros(matrix.shape[2])
+    features, moments = np.zeros(FEATURE_WIDTH), np.zeros(MOMENT_WIDTH)
     for row in rows:
         star = stars[row]
         _chebyshev(star.colour, _MAX_ORDER, in_colour)

@@ -136,7 +136,7 @@ def _empty_page(
 def fit_windows(windows: Any, lookup: Any, limits: Array, results: Any, shapes: Array) -> None:
     """Fill `results` (see `Fit`), and `shapes` (see `Shapes`) unless it has no rows."""
     length, total = windows[0].shape
-    page, space = at.aligned_zeros(at.SAMPLES + length * at.ROW), at.aligned_zeros(32 * PLANE)
+    page, space = at.aligned_floats(at.SAMPLES + length * at.ROW), at.aligned_floats(32 * PLANE)
     starts, all_slots = np.zeros(_BUCKETS + 1, np.uint32), np.zeros(at.PAGE, np.uint32)
     owner = np.zeros(at.PAGE, np.int32)
     for first in range(0, total, at.PAGE):

@@ -68,7 +68,7 @@ class Scratch(NamedTuple):
 
 
 @kernel
-def aligned_zeros(size: int) -> Array:
+def aligned_floats(size: int) -> Array:
     block = np.zeros(size + LANES, np.float32)
     return block[np.intp(64 - block.ctypes.data % 64) // 4 :]
 

@@ -13,7 +13,7 @@ import attrs
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from gaiacal.arrays import Array
+from gaiacal.arrays import Array, aligned_zeros
 
 NODES_PER_PIXEL = 5
 REACH = 0.22  # pixels from its node over which a quintic holds
@@ -62,11 +62,7 @@ HEADER = np.dtype(
 
 
 def _joined(parts: list[Array]) -> Array:
-    """Concatenated, from the start of a cache line."""
-    size = sum(map(len, parts))
-    space = np.empty(size + 16, np.float32)
-    start = -space.ctypes.data % 64 // 4
-    return np.concatenate(parts, out=space[start : start + size])
+    return np.concatenate(parts, out=aligned_zeros((sum(map(len, parts)),), np.float32))
 
 
 @attrs.frozen

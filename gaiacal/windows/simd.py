@@ -173,17 +173,30 @@ def transpose(_: Any, source: Any, start: Any, target: Any, offset: Any) -> Any:
     return (typed, generate) if usable else None
 
 
-@intrinsic
-def add_scaled(_: Any, target: Any, offset: Any, source: Any, start: Any, factor: Any) -> Any:
-    """In double precision, add `factor` times eight numbers of `source` to eight of `target`."""
+def outer_adder(width: int) -> Any:
+    """An intrinsic for an outer product in double precision, with `width` a multiple of eight.
+
+    `(target, offset, factors, count, vector)` adds each of `count` factors times `vector` to
+    successive runs of `width` numbers in `target`. The vector stays in registers throughout.
+    """
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
-        total, term = (_address(context, builder, signature, values, n, _DOUBLES) for n in (0, 2))
-        scale = _spread(builder, values[4], _DOUBLES)
-        product = builder.fmul(builder.load(term, align=8), scale, flags=_CONTRACT)
-        summed = builder.fadd(builder.load(total, align=8), product, flags=_CONTRACT)
-        builder.store(summed, total, align=8)
+        factors, vector = (context.make_array(signature.args[n])(context, builder, values[n]).data for n in (2, 4))
+        rows = _address(context, builder, signature, values, 0, _DOUBLES)
+        places, vector = range(width // 8), builder.bitcast(vector, _DOUBLES.as_pointer())
+        parts = [builder.load(builder.gep(vector, [cgutils.intp_t(n)]), align=8) for n in places]
+        with cgutils.for_range(builder, values[3]) as loop:
+            factor = _spread(builder, builder.load(builder.gep(factors, [loop.index])), _DOUBLES)
+            row = builder.gep(rows, [builder.mul(loop.index, cgutils.intp_t(len(parts)))])
+            for place, part in enumerate(parts):
+                total = builder.gep(row, [cgutils.intp_t(place)])
+                product = builder.fmul(part, factor, flags=_CONTRACT)
+                summed = builder.fadd(builder.load(total, align=8), product, flags=_CONTRACT)
+                builder.store(summed, total, align=8)
 
-    typed = types.void(target, types.intp, source, types.intp, types.float64)
-    usable = _holds(source, types.float64) and _holds(target, types.float64)
-    return (typed, generate) if usable else None
+    @intrinsic
+    def add_outer(_: Any, target: Any, offset: Any, factors: Any, count: Any, vector: Any) -> Any:
+        usable = all(_holds(array, types.float64) for array in (target, factors, vector))
+        return (types.void(target, types.intp, factors, types.intp, vector), generate) if usable else None
+
+    return add_outer

@@ -1,0 +1,68 @@
+import contextlib
+import io
+import subprocess
+import sys
+import warnings
+from typing import NamedTuple
+from unittest import mock
+
+import numpy as np
+import pandas as pd
+
+from gaiacal import set_threads
+from gaiacal.cli.main import main
+from gaiacal.tables.sources import open_source
+from gaiacal.windows.conversion import arrow_to_pandas
+
+COMMAND = (sys.executable, "-m", "gaiacal")
+SAMPLES = [f"s{k}" for k in range(12)]
+UNIT_CELLS = {"telescope": 1, "ccd_row": 4, "ccd_strip": 5}
+
+
+class Outcome(NamedTuple):
+    status: int
+    out: str
+    err: str
+
+
+def run(*words):
+    """The command line, in this process."""
+    out, err = io.StringIO(), io.StringIO()
+    with (
+        mock.patch("sys.argv", ["gaiacal", *map(str, words)]), warnings.catch_warnings(),
+        contextlib.redirect_stdout(out), contextlib.redirect_stderr(err),
+    ):
+        try:
+            main()
+        except SystemExit as stop:
+            code = stop.code
+        finally:
+            set_threads(None)
+    if isinstance(code, str):
+        return Outcome(1, out.getvalue(), err.getvalue() + code)
+    return Outcome(code or 0, out.getvalue(), err.getvalue())
+
+
+def start(*words, **options):
+    """The command line, in a process of its own."""
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
+    return subprocess.Popen([*COMMAND, *map(str, words)], **pipes, **options)
+
+
+def read(path):
+    return pd.concat([arrow_to_pandas(c.table) for c in open_source(path).batches()], ignore_index=True)
+
+
+def drawn(profile, positions, flux=1e5, length=12, rng=None, **columns):
+    """Windows of any profile, with noise if there is a generator."""
+    positions = np.atleast_1d(positions)
+    samples = 30 + np.reshape(flux, (-1, 1)) * profile(np.arange(length) - positions[:, None])
+    if rng is not None:
+        samples = rng.poisson(samples) + rng.normal(0, 4, samples.shape)
+    table = pd.DataFrame(samples).add_prefix("s")
+    return table.assign(**{"background": 30.0, "read_noise": 4.0, "true_position": positions} | columns)
+
+
+def gaussians(*parts):
+    """A profile from (share, centre, sigma) triples."""
+    return lambda x: sum(a * np.exp(-0.5 * ((x - c) / s) ** 2) / (s * np.sqrt(2 * np.pi)) for a, c, s in parts)

@@ -1,0 +1,222 @@
+import attrs
+import numpy as np
+import pandas as pd
+import pytest
+from helpers import SAMPLES, drawn, gaussians
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from rig import GAIA, blind, calibrated, error_uas, one_unit
+
+from gaiacal import CalibrationManager, FitSettings, Flag, GaiacalWarning, TemplateBank, set_threads
+from gaiacal.calibration.memory import Memory
+from gaiacal.calibration.screening import Screens
+from gaiacal.calibration.statistics import Accumulator
+from gaiacal.errors import CalibrationError, ConflictError, MissingTemplateError, TableError
+from gaiacal.simulation import Dirt, Population
+from gaiacal.windows.columns import Columns
+from gaiacal.windows.intake import Intake
+
+STAR = gaussians((1, 0, 0.9))
+
+
+@given(st.permutations(range(120)), st.lists(st.integers(0, 120), max_size=4))
+def test_accumulation_does_not_depend_on_order_or_batching(bank, simulator, order, cuts):
+    screens = Screens([Memory.from_bytes(bank._store.get("statistics", 1)["arrays"]).screen], FitSettings())
+    batch = Intake(GAIA).batch(Columns(attrs.evolve(simulator, dirt=Dirt(0.1)).windows(120)))
+
+    def gathered(parts):
+        total = Accumulator(GAIA.bins)
+        for rows in parts:
+            own = Accumulator(GAIA.bins)
+            own.add(batch.take(rows), screens, np.zeros(len(rows), np.int32))
+            total.merge(own)
+        return total.statistics[0]
+
+    whole, split = gathered([np.arange(120)]), gathered(np.split(np.array(order), sorted(cuts)))
+    for name in ("matrix", "vector"):
+        expected = getattr(whole.equations, name)
+        np.testing.assert_allclose(getattr(split.equations, name), expected, rtol=0, atol=1e-12 * np.abs(expected).max())
+    assert split.tally.reasons.tolist() == whole.tally.reasons.tolist()
+
+
+@settings(max_examples=4)
+@given(st.integers(0, 1000), st.integers(2, 7), st.integers(1, 3))
+def test_the_bank_does_not_depend_on_order_batching_or_threads(bank, simulator, seed, parts, threads):
+    windows = blind(simulator.windows(100_000)).sample(frac=1, random_state=seed)
+    set_threads(threads)
+    try:
+        with calibrated([windows[n::parts] for n in range(parts)]) as other:
+            assert bank.diff(other).max_uas.item() < 0.02
+    finally:
+        set_threads(None)
+
+
+def test_the_record_accounts_for_every_window(tmp_path):
+    windows = blind(one_unit(dirt=Dirt(0.02)).windows(3000))
+    windows.loc[0:4, "ccd_row"] = 9
+    windows.loc[5:10, "ccd_row"] = 2
+    windows.loc[11:12, "temperature"] = np.nan
+    windows.loc[13, "temperature"] = 900
+    windows.loc[14, "read_noise"] = np.inf
+    windows.loc[15, SAMPLES] = np.nan
+    windows.loc[16, SAMPLES] = 25.0
+    record = CalibrationManager(tmp_path / "b.db").calibrate(windows)
+    expected = {"unknown unit": 5, "unit not calibrated": 6, "no colour": 2, "colour out of range": 1, "bad value": 1, "too few samples": 1}
+    assert {reason: record.rejected[reason] for reason in expected} == expected
+    assert record.used + sum(record.rejected.values()) == record.windows == 3000
+    assert [(unit.unit, unit.problem[:24]) for unit in record.failed] == [((1, 2, 5), "too few stars: 6 usable;")]
+    assert "row 2, strip 5: too few stars" in str(record)
+    assert record.to_frame().templates.tolist() == [0, 20]
+    with TemplateBank.open(tmp_path / "b.db") as bank, pytest.raises(MissingTemplateError, match="row 2"):
+        bank.template(1, 2, 5, 5000)
+
+
+def unusable(case):
+    rng = np.random.default_rng(0)
+    places = rng.uniform(5, 6, 300)
+    return {
+        "too few stars": lambda: drawn(STAR, places[:6], rng=rng),
+        "pixel phases": lambda: drawn(STAR, np.full(300, 5.3), rng=rng),
+        "phases are missing": lambda: drawn(STAR, np.full(300, 5.3), rng=rng, reference_position=5.3),
+        "too faint": lambda: drawn(STAR, places, flux=0, rng=rng),
+        "unusable noise": lambda: drawn(STAR, places, rng=rng, read_noise=np.inf),
+        "too short": lambda: drawn(gaussians((1, 0, 9)), places, rng=rng),
+        "reference_position": lambda: drawn(STAR, places, rng=rng, reference_position=places + 1000),
+        "no common profile|too short|not converge": lambda: drawn(lambda x: rng.random(x.shape) ** 6, places, rng=rng),
+    }[case]()
+
+
+@pytest.mark.parametrize("cause", [
+    "too few stars", "pixel phases", "phases are missing", "too faint", "unusable noise", "too short",
+    "reference_position", "no common profile|too short|not converge",
+])
+def test_unusable_data_are_named_and_make_no_bank(tmp_path, cause):
+    with pytest.raises(CalibrationError, match=cause):
+        CalibrationManager(tmp_path / "b.db", "generic").calibrate(unusable(cause))
+    assert not list(tmp_path.iterdir())
+
+
+def test_empty_tables_and_unknown_ccds(tmp_path, windows):
+    with pytest.raises(TableError, match="empty"):
+        CalibrationManager(tmp_path / "b.db").calibrate(windows[:0])
+    with pytest.raises(CalibrationError, match="unknown CCD.*ccd_strip 1–9"):
+        CalibrationManager(tmp_path / "b.db").calibrate(windows.assign(ccd_strip=10))
+
+
+def test_one_colour_gives_templates_only_near_it(tmp_path):
+    simulator = one_unit(population=Population(temperatures=(5800, 5800)))
+    record = CalibrationManager(tmp_path / "b.db").calibrate(blind(simulator.windows(20_000)))
+    assert "colours" in record.units[0].notes[0]
+    with TemplateBank.open(tmp_path / "b.db") as bank:
+        assert error_uas(bank, simulator) < 4
+        assert bank.to_frame().temperature.between(4000, 9000).all()
+        cold = bank.locate(attrs.evolve(simulator, population=Population(temperatures=(2500, 2500))).windows(200))
+        assert (cold.flag & Flag.COLOUR_UNCALIBRATED).all()
+        assert ((cold.position - cold.true_position).abs() < 4 * cold.position_error).all()
+        with pytest.warns(GaiacalWarning, match="too few stars near 2500 K"):
+            assert bank.template(1, 4, 5, 2500).flag == Flag.COLOUR_UNCALIBRATED
+
+
+def test_no_colours_at_all(simulator):
+    windows = attrs.evolve(simulator, population=Population(temperatures=(5000, 5000))).windows(2000).drop(columns="temperature")
+    with calibrated(windows) as bank:
+        assert (bank.locate(windows).flag == Flag.DEFAULT_COLOUR).all()
+
+
+def test_the_threshold_adapts_when_all_stars_fit_badly():
+    rng = np.random.default_rng(0)
+    windows = drawn(STAR, rng.uniform(5, 6, 2000), 10 ** rng.uniform(4, 6, 2000), rng=rng)
+    windows[SAMPLES] *= rng.normal(1, 0.02, (2000, 12))
+    windows.loc[:19, "s9"] += 50_000
+    with calibrated(windows, "generic") as bank:
+        located = bank.locate(windows)
+        assert located.chi2.median() > 2
+        assert 1850 < bank.summary().windows <= 1980
+    assert located.flag[:20].all()
+    assert (located.flag[20:] == 0).mean() > 0.97
+
+
+def test_zero_read_noise_and_background():
+    rng = np.random.default_rng(0)
+    places = rng.uniform(5, 6, 2000)
+    windows = pd.DataFrame(rng.poisson(1e5 * STAR(np.arange(12) - places[:, None]))).add_prefix("s").assign(background=0, read_noise=0)
+    with calibrated(windows, "generic") as bank:
+        assert np.std(bank.locate(windows).position - places) == pytest.approx(0.9 / 1e5**0.5, rel=0.05)
+
+
+def test_held_out_stars_are_stored_and_show_a_fault(bank):
+    sound = bank.validation()
+    assert set(sound.axis) == {"phase", "temperature", "magnitude", "ac_position"}
+    assert sound.groupby("axis").stars.sum().to_numpy() == pytest.approx(20_000, rel=0.03)
+    assert (sound.residual_uas / sound.error_uas).abs().max() < 4
+    windows = one_unit().windows(30_000)
+    windows["reference_position"] -= (windows.true_magnitude - 14.5) * 40 / GAIA.uas_per_pixel
+    with calibrated(windows) as faulty:
+        bins = faulty.validation().query("axis == 'magnitude'")
+    assert np.polyfit(bins.centre, bins.residual_uas, 1)[0] == pytest.approx(40, abs=10)
+
+
+def test_ten_daily_runs_are_as_good_as_one(tmp_path, simulator):
+    days = [blind(simulator.windows(10_000, start=f"2016-01-{day:02}")) for day in range(1, 11)]
+    for day in days:
+        CalibrationManager(tmp_path / "b.db").calibrate(day)
+    with calibrated(days) as together, TemplateBank.open(tmp_path / "b.db") as daily:
+        assert daily.diff(together).rms_uas.item() < 0.5 * error_uas(together, simulator)
+        assert daily.summary().windows == pytest.approx(100_000, abs=50)
+
+
+def test_later_runs_add_colours_and_longer_windows(tmp_path, simulator):
+    manager = CalibrationManager(tmp_path / "b.db")
+    manager.calibrate(blind(attrs.evolve(simulator, length=6, population=Population(temperatures=(5800, 5800))).windows(300)))
+    manager.calibrate(blind(attrs.evolve(simulator, length=18).windows(100_000)))
+    with TemplateBank.open(tmp_path / "b.db") as bank:
+        assert error_uas(bank, simulator) < 4
+        assert bank.template(1, 4, 5, 3000).signal.x[-1] > 9
+        assert bank.summary().windows > 100_200
+
+
+def test_data_given_twice_count_once(tmp_path, simulator):
+    first, second = (blind(simulator.windows(2000, start=day)) for day in ("2016-01-01", "2016-01-02"))
+    first.to_csv(tmp_path / "a.csv", index=False)
+    first.sample(frac=1).to_parquet(tmp_path / "b.parquet")
+    manager = CalibrationManager(tmp_path / "b.db")
+    assert manager.calibrate([tmp_path / "a.csv", tmp_path / "b.parquet"]).rejected["given before"] == 2000
+    before = (tmp_path / "b.db").read_bytes()
+    for again in (first, [first[:700], first[700:]]):
+        record = manager.calibrate(again)
+        assert (record.revision, record.rejected) == (None, {"given before": 2000})
+    assert (tmp_path / "b.db").read_bytes() == before
+    assert manager.calibrate(pd.concat([first, second])).used == pytest.approx(2000, abs=3)
+    with TemplateBank.open(tmp_path / "b.db") as bank:
+        assert bank.summary().windows == pytest.approx(4000, abs=5)
+
+
+@pytest.mark.parametrize("conflict", [{"instrument": "generic"}, {"basis": "tuned"}, {"terms": 5}, {"pedestal": 0.1}, {"basis_scope": "mission"}])
+def test_conflicting_settings_are_refused(own_bank, windows, conflict):
+    before = own_bank.read_bytes()
+    with pytest.raises(ConflictError, match=next(iter(conflict))):
+        CalibrationManager(own_bank, **conflict).calibrate(windows)
+    assert own_bank.read_bytes() == before
+
+
+def test_two_origins_are_not_mixed(tmp_path, simulator, windows):
+    CalibrationManager(tmp_path / "b.db").calibrate(blind(attrs.evolve(simulator, references=False).windows(500)))
+    with pytest.raises(ConflictError, match="without reference positions"):
+        CalibrationManager(tmp_path / "b.db").calibrate(windows)
+    assert CalibrationManager(tmp_path / "b.db", fit=FitSettings(use_references=False)).calibrate(windows).used > 195
+
+
+def test_gaia_windows_are_not_pooled_into_a_generic_bank_by_accident(tmp_path, windows):
+    CalibrationManager(tmp_path / "b.db", "generic").calibrate(windows[:100])
+    with pytest.raises(ConflictError, match="one detector"):
+        CalibrationManager(tmp_path / "b.db").calibrate(windows[100:])
+
+
+@pytest.mark.parametrize("basis", ["learned", "tuned", "ideal"])
+def test_the_settings_shape_the_basis(windows, basis):
+    chosen = {"terms": 9, "pedestal": 0.02, "weight_reading": "variance", "reference_function": "ideal"}
+    with calibrated(windows, basis=basis, **chosen) as bank:
+        template = bank.template(1, 4, 5, 5000)
+    weight = template.basis.weight
+    assert (template.basis.kind, len(template.coefficients), weight.pedestal, weight.reading) == (basis, 9, 0.02, "variance")
+    assert (weight.reference > 0.5).sum() == 19  # the ideal profile, 6% wider
