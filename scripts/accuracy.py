@@ -6,12 +6,12 @@ from pathlib import Path
 
 import attrs
 import numpy as np
-from rig import UAS, blind, calibrated, error_uas, errors_uas, noise_free, one_unit, show
 
 from gaiacal import CalibrationManager, TemplateBank
 from gaiacal.arrays import rms
 from gaiacal.simulation import Dirt, Population, Wavefront
 from gaiacal.simulation.wavefront import COMA, FOCUS
+from rig import UAS, blind, calibrated, error_uas, errors_uas, noise_free, one_unit, show
 
 OPTICS = ((0, 50.0), (1, 60.0), (2, 70.0), (3, 80.0))  # seed, and RMS wavefront error in nm
 
@@ -24,13 +24,23 @@ def over_optics(count: int, optics: tuple = OPTICS, **settings: object) -> dict[
         with calibrated([blind(batch) for batch in simulator.batches(count, seed)]) as bank:
             errors.append(error_uas(bank, simulator))
             stated.append(rms(bank.to_frame()["uncertainty_uas"]))
-            limits.append(UAS / bank._calibration(bank._intervals[0]).signals.evidence.information**0.5)
-    return {"error": rms(errors), "worst": max(errors), "stated": rms(stated), "photon limit": rms(limits)}
+            limits.append(
+                UAS / bank._calibration(bank._intervals[0]).signals.evidence.information ** 0.5
+            )
+    return {
+        "error": rms(errors),
+        "worst": max(errors),
+        "stated": rms(stated),
+        "photon limit": rms(limits),
+    }
 
 
 def curve() -> None:
     counts = (100, 1000, 10**4, 10**5, 10**6, 10**7)
-    show("Error (µas) against windows, with references", [{"windows": n} | over_optics(n) for n in counts])
+    show(
+        "Error (µas) against windows, with references",
+        [{"windows": n} | over_optics(n) for n in counts],
+    )
     sky = [{"windows": n} | over_optics(n, population=Population()) for n in (10**5, 10**6)]
     show("The same, calibrated on the sky's mix of colours", sky)
 
@@ -38,14 +48,20 @@ def curve() -> None:
 def dirt() -> None:
     across = Wavefront.of({FOCUS: 4.0, COMA: 4.0})
     cases = {
-        "3% cosmic rays, 3% companions, one side": (400_000, {"dirt": Dirt(0.03, 0.03, one_sided=True)}),
+        "3% cosmic rays, 3% companions, one side": (
+            400_000,
+            {"dirt": Dirt(0.03, 0.03, one_sided=True)},
+        ),
         "3% wrong references": (400_000, {"dirt": Dirt(wrong_references=0.03)}),
         "clipped at 120,000 e": (400_000, {"dirt": Dirt(saturation=120_000)}),
         "references with 1 mas of noise": (400_000, {"dirt": Dirt(reference_noise=1000 / UAS)}),
         "none of these": (400_000, {}),
         "focus and coma change by 4 nm across": (10**6, {"across_ccd": across}),
     }
-    show("Dirty data (µas)", [{"case": name, "windows": n} | over_optics(n, **own) for name, (n, own) in cases.items()])
+    show(
+        "Dirty data (µas)",
+        [{"case": name, "windows": n} | over_optics(n, **own) for name, (n, own) in cases.items()],
+    )
     rows = []
     for seed, rms_nm in OPTICS:
         simulator = one_unit(seed, rms_nm, across)
@@ -63,9 +79,13 @@ def error_bars() -> None:
         for length in (6, 12, 18):
             for magnitude in (13, 16, 18, 20):
                 stars = Population((magnitude, magnitude))
-                located = bank.locate(attrs.evolve(simulator, length=length, population=stars).windows(100_000, 1))
+                located = bank.locate(
+                    attrs.evolve(simulator, length=length, population=stars).windows(100_000, 1)
+                )
                 pulls = {
-                    name: ((located[name] - located[f"true_{name}"]) / located[f"{name}_error"]).std()
+                    name: (
+                        (located[name] - located[f"true_{name}"]) / located[f"{name}_error"]
+                    ).std()
                     for name in ("position", "flux")
                 }
                 rows.append({"samples": length, "G": magnitude} | pulls)
@@ -77,9 +97,18 @@ def correction() -> None:
     for seed, rms_nm in OPTICS:
         simulator = one_unit(seed, rms_nm)
         with calibrated(simulator.windows(10**5, seed), basis="tuned") as bank:
-            plain, corrected = (errors_uas(bank, noise_free(simulator), correct=on) for on in (False, True))
-            rows.append({"nm": rms_nm, "mean Eq. 5": bank.to_frame()["bias_uas"].mean(), "plain mean": plain.mean(),
-                         "corrected mean": corrected.mean(), "corrected RMS": rms(corrected)})
+            plain, corrected = (
+                errors_uas(bank, noise_free(simulator), correct=on) for on in (False, True)
+            )
+            rows.append(
+                {
+                    "nm": rms_nm,
+                    "mean Eq. 5": bank.to_frame()["bias_uas"].mean(),
+                    "plain mean": plain.mean(),
+                    "corrected mean": corrected.mean(),
+                    "corrected RMS": rms(corrected),
+                }
+            )
     show("A tuned bank from 100,000 windows (µas)", rows)
 
 
@@ -92,8 +121,14 @@ def daily() -> None:
             for day in days:
                 CalibrationManager(Path(folder) / "daily.db").calibrate(day)
             with TemplateBank.open(Path(folder) / "daily.db") as bank:
-                rows.append({"nm": rms_nm, "ten runs": error_uas(bank, simulator), "one run": error_uas(together, simulator),
-                             "between them": bank.diff(together)["rms_uas"].item()})
+                rows.append(
+                    {
+                        "nm": rms_nm,
+                        "ten runs": error_uas(bank, simulator),
+                        "one run": error_uas(together, simulator),
+                        "between them": bank.diff(together)["rms_uas"].item(),
+                    }
+                )
     show("Ten days of 30,000 windows (µas)", rows)
 
 
@@ -102,7 +137,9 @@ def no_reference() -> None:
     for count in (100, 1000, 10**4, 10**5, 10**6):
         errors = []
         for seed, rms_nm in OPTICS:
-            simulator = one_unit(seed, rms_nm, references=False, population=Population(temperatures=(5800, 5800)))
+            simulator = one_unit(
+                seed, rms_nm, references=False, population=Population(temperatures=(5800, 5800))
+            )
             with calibrated(simulator.windows(count, seed)) as bank:
                 errors.append(np.std(errors_uas(bank, noise_free(simulator))))
         rows.append({"windows": count, "error": rms(errors), "worst": max(errors)})

@@ -21,9 +21,18 @@ def with_numpy(samples: np.ndarray, template: CubicSpline) -> np.ndarray:
             value, slope = template(x), -flux[:, None] * slope_of(x)
             model = flux[:, None] * value
             weight, residual = 1 / (model + BACKGROUND + READ_NOISE**2), star - model
-            pairs = ((value, value), (value, slope), (slope, slope), (value, residual), (slope, residual))
+            pairs = (
+                (value, value),
+                (value, slope),
+                (slope, slope),
+                (value, residual),
+                (slope, residual),
+            )
             a, b, c, u, v = ((weight * one * other).sum(axis=1) for one, other in pairs)
-            flux, position = flux + (c * u - b * v) / (a * c - b * b), position + (a * v - b * u) / (a * c - b * b)
+            flux, position = (
+                flux + (c * u - b * v) / (a * c - b * b),
+                position + (a * v - b * u) / (a * c - b * b),
+            )
         positions.append(position)
     return np.concatenate(positions)
 
@@ -42,12 +51,18 @@ def _loop(samples: np.ndarray, knots: np.ndarray, cubics: np.ndarray) -> np.ndar
             for k in range(samples.shape[1]):
                 piece = max(0, min(int((k - position - knots[0]) / spacing), len(knots) - 2))
                 t, (c3, c2, c1, c0) = k - position - knots[piece], cubics[:, piece]
-                value, slope = ((c3 * t + c2) * t + c1) * t + c0, -flux * ((3 * c3 * t + 2 * c2) * t + c1)
+                value, slope = (
+                    ((c3 * t + c2) * t + c1) * t + c0,
+                    -flux * ((3 * c3 * t + 2 * c2) * t + c1),
+                )
                 weight = 1 / (flux * value + BACKGROUND + READ_NOISE**2)
                 residual = samples[row, k] - BACKGROUND - flux * value
                 a, b, c = a + weight * value**2, b + weight * value * slope, c + weight * slope**2
                 u, v = u + weight * value * residual, v + weight * slope * residual
-            flux, position = flux + (c * u - b * v) / (a * c - b * b), position + (a * v - b * u) / (a * c - b * b)
+            flux, position = (
+                flux + (c * u - b * v) / (a * c - b * b),
+                position + (a * v - b * u) / (a * c - b * b),
+            )
         positions[row] = position
     return positions
 
@@ -64,13 +79,19 @@ def with_scipy(samples: np.ndarray, template: CubicSpline) -> np.ndarray:
         model = guess[1] * template(pixels - guess[0]) + BACKGROUND
         return (window - model) / np.sqrt(window + READ_NOISE**2)
 
-    return np.array([
-        least_squares(residuals, [pixels.mean(), window.sum()], args=(window,), method="lm").x[0]
-        for window in samples
-    ])
+    return np.array(
+        [
+            least_squares(residuals, [pixels.mean(), window.sum()], args=(window,), method="lm").x[
+                0
+            ]
+            for window in samples
+        ]
+    )
 
 
-def as_image(samples: np.ndarray, across_sigma: float = 1.0) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def as_image(
+    samples: np.ndarray, across_sigma: float = 1.0
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """For two-dimensional tools: a strip of stamps, each window times one noiseless Gaussian in y.
 
     Returns the image without background, and the x and y of each stamp's middle.
@@ -78,7 +99,9 @@ def as_image(samples: np.ndarray, across_sigma: float = 1.0) -> tuple[np.ndarray
     length, pitch = samples.shape[1], 21
     across = np.exp(-0.5 * ((np.arange(pitch) - pitch // 2) / across_sigma) ** 2)
     stamps = np.zeros((len(samples), pitch, pitch))
-    stamps[:, :, 4 : 4 + length] = across[:, None] / across.sum() * (samples - BACKGROUND)[:, None, :]
+    stamps[:, :, 4 : 4 + length] = (
+        across[:, None] / across.sum() * (samples - BACKGROUND)[:, None, :]
+    )
     y = np.arange(len(samples)) * pitch + pitch // 2
     return stamps.reshape(-1, pitch), np.full(len(samples), 4 + (length - 1) / 2), y.astype(float)
 

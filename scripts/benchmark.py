@@ -15,16 +15,16 @@ from collections.abc import Callable
 from functools import cache
 from pathlib import Path
 
-import baselines
 import numpy as np
 import pandas as pd
-from rig import UAS, UNIT, blind, show
 from scipy.interpolate import CubicSpline
 
+import baselines
 from gaiacal import CalibrationManager, TemplateBank, set_threads
 from gaiacal.arrays import rms
 from gaiacal.simulation import Simulator
 from gaiacal.tables.writing import write_tables
+from rig import UAS, UNIT, blind, show
 
 FOLDER = Path(tempfile.mkdtemp(prefix="gaiacal-benchmark-"))
 GAIACAL = (sys.executable, "-m", "gaiacal")
@@ -85,22 +85,41 @@ def bank_file() -> Path:
 def kernel() -> None:
     windows = pd.concat(map(blind, Simulator().batches(2_000_000, seed=1)), ignore_index=True)
     single = Simulator(units=[UNIT]).windows(200_000)
-    samples, truth = single.filter(regex=r"^s\d").to_numpy().copy(), single.true_position - single.window_start
+    samples, truth = (
+        single.filter(regex=r"^s\d").to_numpy().copy(),
+        single.true_position - single.window_start,
+    )
     rows = []
     with TemplateBank.open(bank_file()) as bank:
         x = np.arange(-64, 65) / 10
         template = CubicSpline(x, bank.template(*UNIT, temperature=5000)(x))
-        for name, count in (("numpy", 200_000), ("numba", 200_000), ("scipy", 1000), ("photutils", 300)):
+        for name, count in (
+            ("numpy", 200_000),
+            ("numba", 200_000),
+            ("scipy", 1000),
+            ("photutils", 300),
+        ):
             locate = getattr(baselines, f"with_{name}")
             error = rms(locate(samples[:count], template) - truth[:count]) * UAS
-            seconds = best_of(3, lambda locate=locate, count=count: locate(samples[:count], template))
+            seconds = best_of(
+                3, lambda locate=locate, count=count: locate(samples[:count], template)
+            )
             rows.append({"method": name, "a second": count / seconds, "RMS error (µas)": error})
         error = rms((bank.locate(single).position - single.true_position).dropna()) * UAS
         for threads in (1, None):
             set_threads(threads)
             rate = len(windows) / best_of(7, lambda: bank.locate(windows))
-            rows.append({"method": f"bank.locate, threads: {threads or 'all'}", "a second": rate, "RMS error (µas)": error})
-    show("Windows in memory", [row | {"times numpy": row["a second"] / rows[0]["a second"]} for row in rows])
+            rows.append(
+                {
+                    "method": f"bank.locate, threads: {threads or 'all'}",
+                    "a second": rate,
+                    "RMS error (µas)": error,
+                }
+            )
+    show(
+        "Windows in memory",
+        [row | {"times numpy": row["a second"] / rows[0]["a second"]} for row in rows],
+    )
 
 
 def files() -> None:
@@ -112,7 +131,12 @@ def files() -> None:
             "locate": command(*GAIACAL, "locate", source, "--bank", bank_file(), "-o", out),
             "calibrate": command(*GAIACAL, "calibrate", source, "--bank", bank, fresh=bank),
         }
-        rows += [{"windows": count, "command": name} | run | {"times locate": run["seconds"] / runs["locate"]["seconds"]} for name, run in runs.items()]
+        rows += [
+            {"windows": count, "command": name}
+            | run
+            | {"times locate": run["seconds"] / runs["locate"]["seconds"]}
+            for name, run in runs.items()
+        ]
     show("From Parquet, all 126 units", rows)
 
 
@@ -131,10 +155,14 @@ def start_up() -> None:
     clock("Writing")
     show("Stages of calibrate at 10⁷ windows (s)", [stages])
     write_tables([Simulator().windows(1000)], small)
-    show("Start-up", [
-        {"command": "--help"} | command(*GAIACAL, "--help"),
-        {"command": "locate, 1,000 windows"} | command(*GAIACAL, "locate", small, "--bank", bank, "-o", FOLDER / "out.csv"),
-    ])
+    show(
+        "Start-up",
+        [
+            {"command": "--help"} | command(*GAIACAL, "--help"),
+            {"command": "locate, 1,000 windows"}
+            | command(*GAIACAL, "locate", small, "--bank", bank, "-o", FOLDER / "out.csv"),
+        ],
+    )
 
 
 def cluster() -> None:
@@ -147,15 +175,29 @@ def cluster() -> None:
             path, victim = FOLDER / f"dask-{killed}.db", workers.workers[0].pid
             midway = threading.Timer(0.1, os.kill, (victim, signal.SIGKILL))
 
-            def progress(stage: str, done: int, _: object, midway: threading.Timer = midway, killed: bool = killed) -> None:
+            def progress(
+                stage: str,
+                done: int,
+                _: object,
+                midway: threading.Timer = midway,
+                killed: bool = killed,
+            ) -> None:
                 if killed and (stage, done) == ("Accumulating", 3):
                     midway.start()
 
             start = time.perf_counter()
-            CalibrationManager(path).calibrate(source, scheduler=workers.scheduler_address, progress=progress)
+            CalibrationManager(path).calibrate(
+                source, scheduler=workers.scheduler_address, progress=progress
+            )
             seconds = time.perf_counter() - start
             with TemplateBank.open(bank) as local, TemplateBank.open(path) as remote:
-                rows.append({"a worker killed": killed, "seconds": seconds, "largest difference (µas)": local.diff(remote)["max_uas"].max()})
+                rows.append(
+                    {
+                        "a worker killed": killed,
+                        "seconds": seconds,
+                        "largest difference (µas)": local.diff(remote)["max_uas"].max(),
+                    }
+                )
     show("Two Dask workers against one machine, 10⁷ windows", rows)
 
 

@@ -9,20 +9,24 @@ from pathlib import Path
 import attrs
 import numpy as np
 import pandas as pd
-from rig import blind, error_uas, one_unit, show
 
 from gaiacal import CalibrationManager, Monitor, TemplateBank, write_report
 from gaiacal.simulation import Change, Dirt, Population, Simulator
+from rig import blind, error_uas, one_unit, show
 
 BEGINS = pd.Timestamp("2016-01-07", tz="UTC")  # after five quiet days
 CALIBRATION, DAILY = 300_000, 20_000
 
 
 def day_of(simulator: Simulator, day: int, count: int = DAILY, seed: int = 0) -> pd.DataFrame:
-    return blind(simulator.windows(count, seed, pd.Timestamp("2016-01-02") + pd.Timedelta(days=day)))
+    return blind(
+        simulator.windows(count, seed, pd.Timestamp("2016-01-02") + pd.Timedelta(days=day))
+    )
 
 
-def first_alarm(bank: Path, simulator: Simulator, days: int = 45, seed: int = 0) -> tuple[float, float]:
+def first_alarm(
+    bank: Path, simulator: Simulator, days: int = 45, seed: int = 0
+) -> tuple[float, float]:
     """With a run each day: the days of changed data until the alarm, and its error in dating."""
     for day in range(days):
         if alarms := Monitor(bank).check(day_of(simulator, day, seed=seed)).alarms:
@@ -41,25 +45,48 @@ def delays(folder: Path) -> None:
         CalibrationManager(original).calibrate(blind(steady.windows(CALIBRATION, optics)))
         for change in changes:
             bank = shutil.copy(original, folder / "trial.db")
-            results[change].append(first_alarm(bank, attrs.evolve(steady, changes=[change]), seed=optics))
-    show("Days to an alarm, over eight wavefronts", [
-        {"cause": change.cause, "size": change.size, "ramp": change.ramp, "median": np.median(found[:, 0]),
-         "worst": found[:, 0].max(), "worst dating": np.nanmax(np.abs(found[:, 1]))}
-        for change, found in zip(results, map(np.array, results.values()), strict=True)
-    ])
+            results[change].append(
+                first_alarm(bank, attrs.evolve(steady, changes=[change]), seed=optics)
+            )
+    show(
+        "Days to an alarm, over eight wavefronts",
+        [
+            {
+                "cause": change.cause,
+                "size": change.size,
+                "ramp": change.ramp,
+                "median": np.median(found[:, 0]),
+                "worst": found[:, 0].max(),
+                "worst dating": np.nanmax(np.abs(found[:, 1])),
+            }
+            for change, found in zip(results, map(np.array, results.values()), strict=True)
+        ],
+    )
 
 
 def recalibration(folder: Path) -> None:
     rows = []
     for optics in range(3):
-        simulator, bank = one_unit(optics, 50.0, changes=[Change("refocus", 1.0, BEGINS)]), folder / f"r{optics}.db"
+        simulator, bank = (
+            one_unit(optics, 50.0, changes=[Change("refocus", 1.0, BEGINS)]),
+            folder / f"r{optics}.db",
+        )
         CalibrationManager(bank).calibrate(blind(simulator.windows(CALIBRATION, optics)))
         days = [day_of(simulator, day) for day in range(20)]
         with TemplateBank.open(bank) as old:
-            row = {"usual": error_uas(old, simulator), "drifted": error_uas(old, simulator, start=BEGINS)}
+            row = {
+                "usual": error_uas(old, simulator),
+                "drifted": error_uas(old, simulator, start=BEGINS),
+            }
         CalibrationManager(bank).recalibrate(days, Monitor(bank).check(days).changes)
         with TemplateBank.open(bank) as new:
-            rows.append(row | {"before, again": error_uas(new, simulator), "after": error_uas(new, simulator, start=BEGINS)})
+            rows.append(
+                row
+                | {
+                    "before, again": error_uas(new, simulator),
+                    "after": error_uas(new, simulator, start=BEGINS),
+                }
+            )
     show("Error (µas) around a 1 nm refocus, with 15 days of data after it", rows)
 
 
@@ -68,14 +95,25 @@ def steady(folder: Path) -> None:
     rows = []
     for seed, dirt in enumerate((Dirt(), Dirt(0.01, 0.01))):
         simulator, bank = Simulator(dirt=dirt), folder / f"s{seed}.db"
-        CalibrationManager(bank).calibrate(map(blind, simulator.batches(126 * CALIBRATION // 20, seed)))
+        CalibrationManager(bank).calibrate(
+            map(blind, simulator.batches(126 * CALIBRATION // 20, seed))
+        )
         for first in range(0, 365, 73):
             start = pd.Timestamp("2016-01-02") + pd.Timedelta(days=first)
-            Monitor(bank).check(map(blind, simulator.batches(126 * 73 * DAILY // 20, seed, start, 73)))
+            Monitor(bank).check(
+                map(blind, simulator.batches(126 * 73 * DAILY // 20, seed, start, 73))
+            )
         start = time.perf_counter()
         size = write_report(bank, folder / "report.html").stat().st_size
-        rows.append({"dirt": dirt.cosmic_rays, "days": 365, "false alarms": len(Monitor(bank).alarms()),
-                     "report (s)": time.perf_counter() - start, "report (MB)": size / 1e6})
+        rows.append(
+            {
+                "dirt": dirt.cosmic_rays,
+                "days": 365,
+                "false alarms": len(Monitor(bank).alarms()),
+                "report (s)": time.perf_counter() - start,
+                "report (MB)": size / 1e6,
+            }
+        )
     show("A steady focal plane of 126 units", rows)
 
 

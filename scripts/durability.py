@@ -14,10 +14,9 @@ import time
 from collections import Counter
 from pathlib import Path
 
-from rig import blind
-
 from gaiacal import CalibrationManager, TemplateBank, write_table
 from gaiacal.simulation import Simulator
+from rig import blind
 
 
 def state(path: Path) -> tuple:
@@ -29,17 +28,26 @@ def state(path: Path) -> tuple:
 def kill_repeatedly(folder: Path, kills: int, how: int = signal.SIGKILL) -> Counter:
     """Counts of what the bank was found to be. Raises if a rerun does not complete it."""
     simulator, rng = Simulator(units=[(1, 1, strip) for strip in range(1, 10)]), random.Random(0)
-    original, bank, journal, day = (folder / name for name in ("original.db", "bank.db", "bank.db-journal", "day.parquet"))
+    original, bank, journal, day = (
+        folder / name for name in ("original.db", "bank.db", "bank.db-journal", "day.parquet")
+    )
     CalibrationManager(original).calibrate(blind(simulator.windows(9000)))
     write_table(blind(simulator.windows(9000, start="2016-01-02")), day)
     command = [sys.executable, "-m", "gaiacal", "calibrate", day, "--bank", bank]
     shutil.copy(original, bank)
     start = time.monotonic()
     subprocess.run(command, check=True, capture_output=True)
-    seconds, before, after, found = time.monotonic() - start, state(original), state(bank), Counter()
+    seconds, before, after, found = (
+        time.monotonic() - start,
+        state(original),
+        state(bank),
+        Counter(),
+    )
     for number in range(kills):
         shutil.copy(original, bank)
-        with subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL) as process:
+        with subprocess.Popen(
+            command, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL
+        ) as process:
             while number % 3 and process.poll() is None and not journal.exists():
                 time.sleep(0.0005)
             time.sleep(rng.uniform(0, 0.06 if number % 3 else seconds))

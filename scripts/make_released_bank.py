@@ -4,21 +4,29 @@ import sys
 from pathlib import Path
 
 import pandas as pd
-from rig import blind, one_unit
 
 from gaiacal import CalibrationManager, Monitor, TemplateBank, write_table
 from gaiacal.bank.schema import FORMAT_VERSION
 from gaiacal.simulation import Change, Wavefront
+from rig import blind, one_unit
 
 
 def main(path: Path) -> None:
-    simulator = one_unit(across_ccd=Wavefront.of({8: 4}), changes=[Change("shift", 300, "2016-01-04")])
-    manager, later = CalibrationManager(path), blind(simulator.windows(8000, start="2016-01-02", days=4))
+    simulator = one_unit(
+        across_ccd=Wavefront.of({8: 4}), changes=[Change("shift", 300, "2016-01-04")]
+    )
+    manager, later = (
+        CalibrationManager(path),
+        blind(simulator.windows(8000, start="2016-01-02", days=4)),
+    )
     manager.calibrate(blind(simulator.windows(20_000)))
     manager.recalibrate(later, Monitor(path).check(later).changes)
     with TemplateBank.open(path, writable=True) as bank:
         bank.withdraw(1, 4, 5, time="2016-01-01", reason="to exercise the history")
-    windows, tables = blind(simulator.windows(30, seed=1, days=6)).round({f"s{k}": 1 for k in range(12)}), []
+    windows, tables = (
+        blind(simulator.windows(30, seed=1, days=6)).round({f"s{k}": 1 for k in range(12)}),
+        [],
+    )
     for revision in (1, 2, 3):
         with TemplateBank.open(path, revision=revision) as bank:
             results = bank.locate(windows)[["position", "position_error", "flux", "flag"]]

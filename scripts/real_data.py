@@ -6,13 +6,13 @@ from pathlib import Path
 import attrs
 import numpy as np
 import pandas as pd
-from rig import UAS, calibrated, errors_uas, noise_free, one_unit, outside_data, show
 from scipy.interpolate import CubicSpline
 from scipy.spatial import KDTree
 
 from gaiacal import Extraction, FitSettings, Flag, Spectrum, extract_windows
 from gaiacal.arrays import rms, robust_scatter
 from gaiacal.simulation import Population
+from rig import UAS, calibrated, errors_uas, noise_free, one_unit, outside_data, show
 
 BRIGHT_SINGLES = [0, 1, 2, 3, 5, 6, 7, 8, 9, 10, 11, 17, 18, 19, 20, 42, 60, 65, 77, 122, 123]
 
@@ -35,11 +35,17 @@ def sdss(data: Path) -> dict[str, float]:
         with calibrated(path, "generic") as bank:
             bands.append(bank.locate(pd.read_csv(path)))
     both = bands[0].merge(bands[1], on="star").dropna()
-    differences, x, y = (c.to_numpy() for c in (both.position_x - both.position_y, both.position_x, both.ac_position_x))
+    differences, x, y = (
+        c.to_numpy()
+        for c in (both.position_x - both.position_y, both.position_x, both.ac_position_x)
+    )
     return {
-        "located r": bands[0].position.notna().mean(), "located i": bands[1].position.notna().mean(),
-        "unflagged r": (bands[0].flag == 0).mean(), "unflagged i": (bands[1].flag == 0).mean(),
-        "stars": len(both), "repeatability (px)": repeatability(differences, x, y, 3),
+        "located r": bands[0].position.notna().mean(),
+        "located i": bands[1].position.notna().mean(),
+        "unflagged r": (bands[0].flag == 0).mean(),
+        "unflagged i": (bands[1].flag == 0).mean(),
+        "stars": len(both),
+        "repeatability (px)": repeatability(differences, x, y, 3),
     }
 
 
@@ -55,16 +61,27 @@ def exposures(data: Path, extraction: Extraction) -> list[dict[str, float]]:
         distance, match = KDTree(frames[b]).query(frames[a] + drift)
         first, second = frames[a][distance < 1], frames[b][match[distance < 1]]
         scatter = repeatability(second[:, 0] - first[:, 0], *first.T, 1)
-        rows.append({"pair": f"{a + 1}–{b + 1}", "stars": len(first), "one position (px)": scatter, "difference (px)": scatter * np.sqrt(2)})
+        rows.append(
+            {
+                "pair": f"{a + 1}–{b + 1}",
+                "stars": len(first),
+                "one position (px)": scatter,
+                "difference (px)": scatter * np.sqrt(2),
+            }
+        )
     return rows
 
 
 def flight_windows(data: Path) -> tuple[float, pd.DataFrame]:
     """The width of a template from the bright single stars, and all windows located with it."""
     windows = pd.read_csv(data / "windows" / "gaia_af_windows_136.csv")
-    with calibrated(windows[windows["index"].isin(BRIGHT_SINGLES)], "generic", fit=FitSettings(min_stars=10)) as bank:
+    with calibrated(
+        windows[windows["index"].isin(BRIGHT_SINGLES)], "generic", fit=FitSettings(min_stars=10)
+    ) as bank:
         located = bank.locate(windows)
-        located["labels"] = located["labels"].mask(located["index"].isin(BRIGHT_SINGLES), "bright single")
+        located["labels"] = located["labels"].mask(
+            located["index"].isin(BRIGHT_SINGLES), "bright single"
+        )
         return bank.template().signal.fwhm, located
 
 
@@ -72,16 +89,26 @@ def real_spectra(data: Path, optics: int, count: int = 600_000) -> dict[str, flo
     table = pd.read_csv(data / "pickles_dwarfs_300_1100nm.csv", index_col=0).clip(lower=0)
     spectra = [
         Spectrum.tabulated(table.index, table[name]).reddened(a_v)
-        for name in table for a_v in np.linspace(0, 1.5, 7)
+        for name in table
+        for a_v in np.linspace(0, 1.5, 7)
     ]
     simulator = one_unit(optics, 50.0 + 10 * optics, population=Population(spectra=spectra))
     windows = noise_free(simulator)
     with calibrated(simulator.windows(count, optics)) as bank:
-        errors, clamped = errors_uas(bank, windows), bank.locate(windows).flag & Flag.COLOUR_CLAMPED > 0
+        errors, clamped = (
+            errors_uas(bank, windows),
+            bank.locate(windows).flag & Flag.COLOUR_CLAMPED > 0,
+        )
     # With no noise in the calibration either, what is left is what bp_rp does not say of a spectrum.
     with calibrated(attrs.evolve(simulator, noise=False).windows(count, optics)) as bank:
         floor = rms(errors_uas(bank, windows)[~clamped])
-    return {"nm": 50 + 10 * optics, "error": rms(errors), "share clamped": clamped.mean(), "within the bins": rms(errors[~clamped]), "floor": floor}
+    return {
+        "nm": 50 + 10 * optics,
+        "error": rms(errors),
+        "share clamped": clamped.mean(),
+        "within the bins": rms(errors[~clamped]),
+        "floor": floor,
+    }
 
 
 def profile_windows(profile: CubicSpline, count: int, noise: bool) -> pd.DataFrame:
@@ -99,7 +126,10 @@ def hst(data: Path, name: str, count: int = 20_000) -> dict[str, object]:
     profile = CubicSpline(table.index, table.iloc[:, table.shape[1] // 2])
     windows, exact = profile_windows(profile, count, True), profile_windows(profile, 2000, False)
     row: dict[str, object] = {"profile": name}
-    for label, given in (("no references", windows), ("references", windows.assign(reference_position=windows.true_position))):
+    for label, given in (
+        ("no references", windows),
+        ("references", windows.assign(reference_position=windows.true_position)),
+    ):
         with calibrated(given, "generic") as bank:
             row[label] = np.std(errors_uas(bank, exact)) / UAS
     star, centroid = exact.filter(regex=r"^s\d").to_numpy() - 50, np.full(len(exact), 5.5)
@@ -115,14 +145,31 @@ def main(data: Path) -> None:
     show("Three exposures, in y, at default settings", exposures(data, Extraction()))
     show("The same, with gain and bias level", exposures(data, Extraction(gain=39, bias_level=320)))
     fwhm, located = flight_windows(data)
-    show(f"Gaia flight windows, with a template of FWHM {fwhm:.2f} px", [
-        {"label": label, "windows": len(own), "no position": own.position.isna().sum(),
-         "poor fit": (own.flag & Flag.POOR_FIT > 0).sum(), "clean": (own.flag == 0).sum(), "median chi2": own.chi2.median()}
-        for label, own in located.groupby("labels")
-    ])
-    show("HST profiles: pixel-phase error (px)", [hst(data, name) for name in ("wfc3uv_f606w", "wfc3ir_f160w")])
-    show("Pickles spectra known by bp_rp (µas)", [real_spectra(data, optics) for optics in range(4)])
+    show(
+        f"Gaia flight windows, with a template of FWHM {fwhm:.2f} px",
+        [
+            {
+                "label": label,
+                "windows": len(own),
+                "no position": own.position.isna().sum(),
+                "poor fit": (own.flag & Flag.POOR_FIT > 0).sum(),
+                "clean": (own.flag == 0).sum(),
+                "median chi2": own.chi2.median(),
+            }
+            for label, own in located.groupby("labels")
+        ],
+    )
+    show(
+        "HST profiles: pixel-phase error (px)",
+        [hst(data, name) for name in ("wfc3uv_f606w", "wfc3ir_f160w")],
+    )
+    show(
+        "Pickles spectra known by bp_rp (µas)", [real_spectra(data, optics) for optics in range(4)]
+    )
 
 
 if __name__ == "__main__":
-    main(outside_data() or sys.exit("set GAIACAL_OUTSIDE_DATA to the folder that docs/real-data.md describes"))
+    main(
+        outside_data()
+        or sys.exit("set GAIACAL_OUTSIDE_DATA to the folder that docs/real-data.md describes")
+    )

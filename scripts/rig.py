@@ -22,12 +22,17 @@ ALL_COLOURS = (2000.0, 30_000.0)
 
 
 def one_unit(
-    optics: int = 0, rms_nm: float = 65.0, across_ccd: Wavefront | None = None,
-    instrument: FocalPlane = GAIA, **settings: Any,
+    optics: int = 0,
+    rms_nm: float = 65.0,
+    across_ccd: Wavefront | None = None,
+    instrument: FocalPlane = GAIA,
+    **settings: Any,
 ) -> Simulator:
     """By default G is 13–16, and colours are even in log temperature."""
     wavefront = WavefrontField.random(instrument, seed=optics).at(0)
-    field = WavefrontField.uniform(instrument, wavefront.scaled_to(rms_nm, instrument.telescopes[0]), across_ccd)
+    field = WavefrontField.uniform(
+        instrument, wavefront.scaled_to(rms_nm, instrument.telescopes[0]), across_ccd
+    )
     settings.setdefault("population", Population(temperatures=ALL_COLOURS))
     return Simulator(field, units=[UNIT], **settings)
 
@@ -75,4 +80,7 @@ def outside_data() -> Path | None:
 
 
 def show(title: str, rows: list[dict[str, Any]]) -> None:
-    print(f"\n{title}\n{pd.DataFrame(rows).to_string(index=False, float_format='{:.4g}'.format)}", flush=True)
+    print(
+        f"\n{title}\n{pd.DataFrame(rows).to_string(index=False, float_format='{:.4g}'.format)}",
+        flush=True,
+    )

@@ -13,11 +13,11 @@ import attrs
 import numpy as np
 from astropy.nddata import NDData
 from astropy.table import Table
-from baselines import as_image, fit_with_photutils
 from photutils.psf import EPSFBuilder, extract_stars
-from rig import UAS, calibrated, errors_uas, one_unit, show
 
+from baselines import as_image, fit_with_photutils
 from gaiacal.simulation import Population
+from rig import UAS, calibrated, errors_uas, one_unit, show
 
 STARS = 1000
 SETTINGS = list(product((2, 4), ("quartic", None)))  # oversampling, smoothing
@@ -26,7 +26,10 @@ SETTINGS = list(product((2, 4), ("quartic", None)))  # oversampling, smoothing
 def compare(optics: int) -> dict[str, object]:
     colour = Population(temperatures=(5800, 5800))
     simulator = one_unit(optics, 50.0 + 10 * optics, references=False, population=colour)
-    noisy, exact = simulator.windows(STARS, optics), attrs.evolve(simulator, noise=False).windows(300, 99)
+    noisy, exact = (
+        simulator.windows(STARS, optics),
+        attrs.evolve(simulator, noise=False).windows(300, 99),
+    )
     with calibrated(noisy) as bank:
         ours = np.std(errors_uas(bank, exact))
 
@@ -34,11 +37,19 @@ def compare(optics: int) -> dict[str, object]:
     truth, theirs = (exact["true_position"] - exact["window_start"]).to_numpy(), {}
     for oversampling, smoothing in SETTINGS:
         stars = extract_stars(NDData(image), Table({"x": x, "y": y}), size=11)
-        builder = EPSFBuilder(oversampling=oversampling, smoothing_kernel=smoothing, maxiters=15, progress_bar=False)
+        builder = EPSFBuilder(
+            oversampling=oversampling, smoothing_kernel=smoothing, maxiters=15, progress_bar=False
+        )
         positions = fit_with_photutils(exact.filter(regex=r"^s\d").to_numpy(), builder(stars).epsf)
         theirs[oversampling, smoothing] = np.std(positions - truth) * UAS
     best = min(theirs, key=theirs.get)
-    return {"nm": 50 + 10 * optics, "gaiacal": ours, "photutils, default": theirs[4, "quartic"], "photutils, best": theirs[best], "with": best}
+    return {
+        "nm": 50 + 10 * optics,
+        "gaiacal": ours,
+        "photutils, default": theirs[4, "quartic"],
+        "photutils, best": theirs[best],
+        "with": best,
+    }
 
 
 if __name__ == "__main__":

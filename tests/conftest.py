@@ -2,12 +2,16 @@ import shutil
 
 import pytest
 from hypothesis import HealthCheck, settings
-from rig import blind, one_unit, outside_data
 
 from gaiacal import CalibrationManager, TemplateBank
+from rig import blind, one_unit, outside_data
 
 settings.register_profile(
-    "seeded", derandomize=True, deadline=None, database=None, max_examples=30,
+    "seeded",
+    derandomize=True,
+    deadline=None,
+    database=None,
+    max_examples=30,
     suppress_health_check=[HealthCheck.too_slow],
 )
 settings.load_profile("seeded")

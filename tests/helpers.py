@@ -29,8 +29,10 @@ def run(*words):
     """The command line, in this process."""
     out, err = io.StringIO(), io.StringIO()
     with (
-        mock.patch("sys.argv", ["gaiacal", *map(str, words)]), warnings.catch_warnings(),
-        contextlib.redirect_stdout(out), contextlib.redirect_stderr(err),
+        mock.patch("sys.argv", ["gaiacal", *map(str, words)]),
+        warnings.catch_warnings(),
+        contextlib.redirect_stdout(out),
+        contextlib.redirect_stderr(err),
     ):
         try:
             main()
@@ -50,7 +52,9 @@ def start(*words, **options):
 
 
 def read(path):
-    return pd.concat([arrow_to_pandas(c.table) for c in open_source(path).batches()], ignore_index=True)
+    return pd.concat(
+        [arrow_to_pandas(c.table) for c in open_source(path).batches()], ignore_index=True
+    )
 
 
 def drawn(profile, positions, flux=1e5, length=12, rng=None, **columns):
@@ -60,9 +64,13 @@ def drawn(profile, positions, flux=1e5, length=12, rng=None, **columns):
     if rng is not None:
         samples = rng.poisson(samples) + rng.normal(0, 4, samples.shape)
     table = pd.DataFrame(samples).add_prefix("s")
-    return table.assign(**{"background": 30.0, "read_noise": 4.0, "true_position": positions} | columns)
+    return table.assign(
+        **{"background": 30.0, "read_noise": 4.0, "true_position": positions} | columns
+    )
 
 
 def gaussians(*parts):
     """A profile from (share, centre, sigma) triples."""
-    return lambda x: sum(a * np.exp(-0.5 * ((x - c) / s) ** 2) / (s * np.sqrt(2 * np.pi)) for a, c, s in parts)
+    return lambda x: sum(
+        a * np.exp(-0.5 * ((x - c) / s) ** 2) / (s * np.sqrt(2 * np.pi)) for a, c, s in parts
+    )

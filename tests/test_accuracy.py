@@ -3,14 +3,14 @@
 import attrs
 import numpy as np
 import pytest
-from accuracy import over_optics
-from helpers import drawn, gaussians
-from rig import GAIA, UAS, calibrated, error_uas, errors_uas, noise_free, one_unit
 
+from accuracy import over_optics
 from gaiacal import FitSettings, Signal, Source
 from gaiacal.arrays import rms
 from gaiacal.profiles.sampling import grid
 from gaiacal.simulation import Dirt, Optics, Population, Wavefront
+from helpers import drawn, gaussians
+from rig import GAIA, UAS, calibrated, error_uas, errors_uas, noise_free, one_unit
 
 ONE_COLOUR = Population(temperatures=(5800, 5800))
 
@@ -55,7 +55,10 @@ def test_with_no_references_the_origin_is_the_biweight_centre():
 
 def test_neither_error_nor_origin_wanders_with_iterations():
     skewed, rng = gaussians((0.75, -0.2, 0.8), (0.25, 1.2, 1.3)), np.random.default_rng(3)
-    windows, exact = drawn(skewed, rng.uniform(5, 6, 200), rng=rng), drawn(skewed, np.linspace(5, 6, 50))
+    windows, exact = (
+        drawn(skewed, rng.uniform(5, 6, 200), rng=rng),
+        drawn(skewed, np.linspace(5, 6, 50)),
+    )
     errors = []
     for iterations in (1, 5, 50):
         with calibrated(windows, "generic", fit=FitSettings(iterations=iterations)) as bank:
@@ -66,11 +69,16 @@ def test_neither_error_nor_origin_wanders_with_iterations():
 
 @pytest.mark.parametrize(("sigma", "length"), [(0.55, 8), (0.9, 5), (2.0, 20), (3.5, 32)])
 def test_generic_learns_any_width(sigma, length):
-    profile, rng = gaussians((0.9, 0, sigma), (0.1, 0.4 * sigma, 1.3 * sigma)), np.random.default_rng(4)
+    profile, rng = (
+        gaussians((0.9, 0, sigma), (0.1, 0.4 * sigma, 1.3 * sigma)),
+        np.random.default_rng(4),
+    )
     places = (length - 1) / 2 + rng.uniform(-0.5, 0.5, 5000)
     with calibrated(drawn(profile, places, length=length, rng=rng), "generic") as bank:
         assert np.std(errors_uas(bank, drawn(profile, places, length=length))) < 5e-4 * UAS
-        assert bank.template().signal.fwhm == pytest.approx(Signal(grid(-9, 9), profile(grid(-9, 9))).fwhm, rel=0.01)
+        assert bank.template().signal.fwhm == pytest.approx(
+            Signal(grid(-9, 9), profile(grid(-9, 9))).fwhm, rel=0.01
+        )
 
 
 def test_cosmic_rays_and_companions_on_one_side():
@@ -82,7 +90,10 @@ def test_cosmic_rays_and_companions_on_one_side():
     assert rejected["companion"] == pytest.approx(12_000, rel=0.25)
 
 
-@pytest.mark.parametrize(("dirt", "reason"), [(Dirt(wrong_references=0.1), "wrong reference"), (Dirt(saturation=100_000), "saturated")])
+@pytest.mark.parametrize(
+    ("dirt", "reason"),
+    [(Dirt(wrong_references=0.1), "wrong reference"), (Dirt(saturation=100_000), "saturated")],
+)
 def test_other_faults_are_counted_and_leave_no_bias(dirt, reason):
     simulator = one_unit(rms_nm=50, dirt=dirt)
     with calibrated(simulator.windows(100_000)) as bank:
@@ -104,7 +115,13 @@ def test_a_few_very_bright_stars_do_not_own_the_fit():
     places = rng.uniform(5, 6, 2000)
     bright = np.arange(2000) < 4
     # Their references are wrong, but by too little for faint stars to expose at once.
-    windows = drawn(profile, places, np.where(bright, 1e9, 1e4), rng=rng, reference_position=places + 0.003 * bright)
+    windows = drawn(
+        profile,
+        places,
+        np.where(bright, 1e9, 1e4),
+        rng=rng,
+        reference_position=places + 0.003 * bright,
+    )
     with calibrated(windows, "generic") as bank:
         assert abs(errors_uas(bank, drawn(profile, places)).mean()) < 0.0007 * UAS
 
@@ -150,8 +167,12 @@ def test_the_papers_bias_is_stated_and_corrected(basis):
         for kelvin in (3000, 9000):
             template, truth = bank.template(1, 4, 5, kelvin), true_signal(simulator, kelvin)
             slope = truth.derivative(truth.x)
-            eq5 = -np.sum((truth.values - template(truth.x)) * slope / truth.values) / np.sum(slope**2 / truth.values)
+            eq5 = -np.sum((truth.values - template(truth.x)) * slope / truth.values) / np.sum(
+                slope**2 / truth.values
+            )
             assert template.bias == pytest.approx(eq5 * UAS, rel=0.1)
-        plain, corrected = (errors_uas(bank, noise_free(simulator), correct=on) for on in (False, True))
+        plain, corrected = (
+            errors_uas(bank, noise_free(simulator), correct=on) for on in (False, True)
+        )
     assert abs(plain.mean()) > 100 * abs(corrected.mean())
     assert rms(corrected) < 6

@@ -9,10 +9,8 @@ import numpy as np
 import pandas as pd
 import pytest
 from astropy.table import Table
-from helpers import read, run
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from rig import UAS, blind, error_uas, errors_uas, noise_free
 
 from gaiacal import CalibrationManager, Flag, Monitor, TemplateBank, read_events
 from gaiacal.bank import schema
@@ -20,6 +18,8 @@ from gaiacal.bank.records import UnitCalibration
 from gaiacal.bank.revision import Revision, founding
 from gaiacal.errors import BankError, ConflictError, MissingTemplateError
 from gaiacal.simulation import Change
+from helpers import read, run
+from rig import UAS, blind, error_uas, errors_uas, noise_free
 
 RELEASED = Path(__file__).parent / "released"
 
@@ -32,18 +32,33 @@ def alter(path, sql):
 @settings(max_examples=10)
 @given(st.floats(0.5, 2), st.floats(1e-9, 1e9), st.text(), st.integers(0, 125))
 def test_a_bank_reads_back_what_was_written(bank, tmp_path_factory, scale, number, text, unit):
-    interval, path = attrs.evolve(bank._intervals[0], unit=unit), tmp_path_factory.mktemp("law") / "b.db"
+    interval, path = (
+        attrs.evolve(bank._intervals[0], unit=unit),
+        tmp_path_factory.mktemp("law") / "b.db",
+    )
     old = bank._calibration(interval)
-    family = attrs.evolve(old.signals.family, shapes=old.signals.family.shapes * scale).in_single_precision()
-    evidence = attrs.evolve(old.signals.evidence, information=number, rejected={text: 1}, last_time=int(number * 1e9))
-    written = UnitCalibration(attrs.evolve(old.signals, family=family, evidence=evidence), old.basis)
+    family = attrs.evolve(
+        old.signals.family, shapes=old.signals.family.shapes * scale
+    ).in_single_precision()
+    evidence = attrs.evolve(
+        old.signals.evidence, information=number, rejected={text: 1}, last_time=int(number * 1e9)
+    )
+    written = UnitCalibration(
+        attrs.evolve(old.signals, family=family, evidence=evidence), old.basis
+    )
     instrument = attrs.evolve(bank.instrument, name=text)
     with founding(path, instrument, bank.settings) as new:
         revision = Revision(new, "calibrate", note=text)
-        revision.set_intervals([attrs.evolve(interval, calibration=revision.add_calibrations([(unit, written)])[0])])
+        revision.set_intervals(
+            [attrs.evolve(interval, calibration=revision.add_calibrations([(unit, written)])[0])]
+        )
     with TemplateBank.open(path) as reopened:
         assert reopened._calibration(reopened._intervals[0]) == written
-        assert (reopened.instrument, reopened.colour_scale, reopened.history().note[0]) == (instrument, bank.colour_scale, text)
+        assert (reopened.instrument, reopened.colour_scale, reopened.history().note[0]) == (
+            instrument,
+            bank.colour_scale,
+            text,
+        )
 
 
 def test_stored_templates_are_the_ones_looked_up(bank):
@@ -52,7 +67,9 @@ def test_stored_templates_are_the_ones_looked_up(bank):
     for row in frame.itertuples():
         template = bank.template(telescope=1, row=4, strip=5, temperature=row.temperature)
         stored = [row.c0, row.c1, row.c2, row.c3, row.c4, row.c5, row.bias_uas, row.uncertainty_uas]
-        assert stored == pytest.approx([*template.coefficients, template.bias, template.uncertainty], abs=1e-7)
+        assert stored == pytest.approx(
+            [*template.coefficients, template.bias, template.uncertainty], abs=1e-7
+        )
     assert frame.stars.sum() == bank.summary().windows
 
 
@@ -71,10 +88,15 @@ def refocused(simulator):
 
 
 def test_each_window_gets_the_templates_of_its_time(tmp_path, refocused):
-    CalibrationManager(tmp_path / "b.db").calibrate(blind(refocused.windows(80_000, days=4)), new_intervals="2016-01-03")
+    CalibrationManager(tmp_path / "b.db").calibrate(
+        blind(refocused.windows(80_000, days=4)), new_intervals="2016-01-03"
+    )
     with TemplateBank.open(tmp_path / "b.db") as bank:
         assert error_uas(bank, refocused, start="2015-12-30", days=10) < 6
-        old, edge, new = (bank.template(1, 4, 5, 5000, time=t) for t in ("2016-01-02T23:59:59.999999", "2016-01-03", None))
+        old, edge, new = (
+            bank.template(1, 4, 5, 5000, time=t)
+            for t in ("2016-01-02T23:59:59.999999", "2016-01-03", None)
+        )
         assert old != edge == new
         untimed = bank.locate(noise_free(refocused, start="2016-02-01").drop(columns="time"))
     assert (untimed.flag == Flag.NO_TIME).all()
@@ -87,10 +109,14 @@ def test_an_interval_cannot_start_among_merged_windows(own_bank, windows):
 
 
 def test_intervals_from_an_events_file(tmp_path, simulator):
-    (tmp_path / "events.csv").write_text("\ufeffstart,end,description\n3000,3001,Hit\n3181,3182,Refocus\n9000,9001,refocus\n")
+    (tmp_path / "events.csv").write_text(
+        "\ufeffstart,end,description\n3000,3001,Hit\n3181,3182,Refocus\n9000,9001,refocus\n"
+    )
     events = read_events(tmp_path / "events.csv", ["REFOCUS"])
     assert [str(event)[:13] for event in events] == ["2016-01-02T08", "2019-12-27T02"]
-    record = CalibrationManager(tmp_path / "b.db").calibrate(blind(simulator.windows(3000, days=3)), new_intervals=events)
+    record = CalibrationManager(tmp_path / "b.db").calibrate(
+        blind(simulator.windows(3000, days=3)), new_intervals=events
+    )
     assert "No interval starts at 2019-12-27" in record.notes[0]
     with TemplateBank.open(tmp_path / "b.db") as bank:
         spans = bank.to_frame()[["valid_from", "valid_to"]].drop_duplicates().notna()
@@ -102,9 +128,13 @@ def test_intervals_from_an_events_file(tmp_path, simulator):
 def test_a_basis_for_each_interval_or_for_the_mission(tmp_path, refocused, basis, scope):
     manager = CalibrationManager(tmp_path / "b.db", basis=basis, basis_scope=scope)
     for day in (2, 3, 4):
-        manager.calibrate(blind(refocused.windows(2000, start=f"2016-01-0{day}")), new_intervals="2016-01-03")
+        manager.calibrate(
+            blind(refocused.windows(2000, start=f"2016-01-0{day}")), new_intervals="2016-01-03"
+        )
     with TemplateBank.open(tmp_path / "b.db") as bank:
-        early, late = (bank.template(1, 4, 5, 5000, time=time).basis for time in ("2016-01-01", "2016-01-09"))
+        early, late = (
+            bank.template(1, 4, 5, 5000, time=time).basis for time in ("2016-01-01", "2016-01-09")
+        )
         assert (early == late) == (scope == "mission")
         bank.verify()
 
@@ -113,7 +143,9 @@ def test_a_pinned_revision_gives_the_same_positions_for_ever(own_bank, simulator
     with TemplateBank.open(own_bank) as bank:
         expected = bank.locate(windows)
     with TemplateBank.open(own_bank) as early:
-        CalibrationManager(own_bank).calibrate(blind(simulator.windows(5000, start="2016-01-05")), note="more")
+        CalibrationManager(own_bank).calibrate(
+            blind(simulator.windows(5000, start="2016-01-05")), note="more"
+        )
         with TemplateBank.open(own_bank, writable=True) as bank:
             assert not bank.locate(windows).equals(expected)
             withdrawn = bank.withdraw(1, 4, 5, reason="a test")
@@ -126,7 +158,10 @@ def test_a_pinned_revision_gives_the_same_positions_for_ever(own_bank, simulator
         assert pinned.locate(windows).equals(expected)
         with pytest.raises(BankError, match="writable=True"):
             pinned.withdraw(1, 4, 5, reason="not allowed")
-    assert history[["action", "note"]].to_numpy().tolist()[1:] == [["calibrate", "more"], ["withdraw", "a test"]]
+    assert history[["action", "note"]].to_numpy().tolist()[1:] == [
+        ["calibrate", "more"],
+        ["withdraw", "a test"],
+    ]
     assert json.loads(history.inputs[1])[0]["windows"] == 5000
     assert json.loads(history.settings[1])["basis"] == "learned"
 
@@ -138,7 +173,9 @@ def test_diff_measures_a_shift(bank, simulator, tmp_path):
     with TemplateBank.open(tmp_path / "b.db") as other:
         table = bank.diff(other)
         exact = noise_free(simulator)
-        assert (errors_uas(other, exact) - errors_uas(bank, exact)).mean() == pytest.approx(25, abs=0.5)
+        assert (errors_uas(other, exact) - errors_uas(bank, exact)).mean() == pytest.approx(
+            25, abs=0.5
+        )
     assert table.status.tolist() == ["only in second", "in both"]
     assert table.mean_uas[1] == pytest.approx(25, abs=0.5)
 
@@ -147,21 +184,36 @@ def test_diff_measures_a_shift(bank, simulator, tmp_path):
 def test_an_export_is_usable_without_gaiacal(bank, bank_path, tmp_path, ending):
     assert run("bank", "export", bank_path, "-o", tmp_path / f"x.{ending}").status == 0
     if ending == "fits":
-        templates, bases, profiles = (Table.read(tmp_path / "x.fits", hdu=n).to_pandas() for n in ("TEMPLATES", "BASES", "PROFILES"))
+        templates, bases, profiles = (
+            Table.read(tmp_path / "x.fits", hdu=n).to_pandas()
+            for n in ("TEMPLATES", "BASES", "PROFILES")
+        )
     else:
-        templates, bases, profiles = (getattr(pd, f"read_{ending}")(tmp_path / f"x{n}.{ending}") for n in ("", "_bases", "_profiles"))
+        templates, bases, profiles = (
+            getattr(pd, f"read_{ending}")(tmp_path / f"x{n}.{ending}")
+            for n in ("", "_bases", "_profiles")
+        )
     row = templates.iloc[7]
     rebuilt = bases.filter(like="psi").to_numpy() @ row[[f"c{n}" for n in range(6)]].to_numpy(float)
     assert rebuilt == pytest.approx(bank.template(1, 4, 5, row.temperature)(bases.x), abs=1e-9)
     assert rebuilt == pytest.approx(profiles[profiles.bin == row.bin].template.to_numpy(), abs=1e-7)
 
 
-@pytest.mark.parametrize("sql", [
-    "update templates set c1 = c1 * 1.0000001 where id = 3", "delete from templates where id = 3",
-    "update calibrations set shapes = zeroblob(length(shapes))", "update intervals set valid_to = '2016-01-01T00:00:00Z'",
-    "delete from intervals", "delete from statistics", "update meta set value = '{}' where id = 1",
-    "update revisions set note = 'x'", "drop table alarms", "update ingested set windows = 1",
-])
+@pytest.mark.parametrize(
+    "sql",
+    [
+        "update templates set c1 = c1 * 1.0000001 where id = 3",
+        "delete from templates where id = 3",
+        "update calibrations set shapes = zeroblob(length(shapes))",
+        "update intervals set valid_to = '2016-01-01T00:00:00Z'",
+        "delete from intervals",
+        "delete from statistics",
+        "update meta set value = '{}' where id = 1",
+        "update revisions set note = 'x'",
+        "drop table alarms",
+        "update ingested set windows = 1",
+    ],
+)
 def test_verify_finds_any_alteration(own_bank, sql):
     assert run("bank", "verify", own_bank).status == 0
     alter(own_bank, sql)
@@ -179,11 +231,21 @@ def test_altered_templates_are_never_used(own_bank, windows):
 @pytest.mark.parametrize("damage", ["half", "last bytes", "empty", "text", "other database"])
 def test_truncated_and_foreign_files(own_bank, windows, damage):
     whole = own_bank.read_bytes()
-    own_bank.write_bytes({"half": whole[: len(whole) // 2], "last bytes": whole[:-10], "text": b"s0,s1\n" * 200}.get(damage, b""))
+    own_bank.write_bytes(
+        {"half": whole[: len(whole) // 2], "last bytes": whole[:-10], "text": b"s0,s1\n" * 200}.get(
+            damage, b""
+        )
+    )
     if damage == "other database":
         alter(own_bank, "create table templates (x)")
-    before, cause = own_bank.read_bytes(), "damaged" if damage in ("half", "last bytes") else "not a gaiacal bank"
-    for use in (lambda: TemplateBank.open(own_bank), lambda: CalibrationManager(own_bank).calibrate(windows)):
+    before, cause = (
+        own_bank.read_bytes(),
+        "damaged" if damage in ("half", "last bytes") else "not a gaiacal bank",
+    )
+    for use in (
+        lambda: TemplateBank.open(own_bank),
+        lambda: CalibrationManager(own_bank).calibrate(windows),
+    ):
         with pytest.raises(BankError, match=f"bank.db is {cause}"):
             use()
     assert own_bank.read_bytes() == before
@@ -222,16 +284,27 @@ def test_a_released_bank_opens_whole_and_gives_its_positions(released, tmp_path)
         with TemplateBank.open(path, revision=revision) as bank:
             bank.verify()
             located = bank.locate(rows)
-        for name, tolerance in (("position", 0.05 / UAS), ("position_error", 1e-7), ("flux", 0.5), ("flag", 0)):
-            assert located[name].to_numpy() == pytest.approx(rows[f"expected_{name}"].to_numpy(), abs=tolerance, nan_ok=True)
+        for name, tolerance in (
+            ("position", 0.05 / UAS),
+            ("position_error", 1e-7),
+            ("flux", 0.5),
+            ("flag", 0),
+        ):
+            assert located[name].to_numpy() == pytest.approx(
+                rows[f"expected_{name}"].to_numpy(), abs=tolerance, nan_ok=True
+            )
     assert [alarm.kind for alarm in Monitor(path).alarms()] == ["position step"]
     assert len(Monitor(path).series()) == 4
-    record = CalibrationManager(path).calibrate(expected.query("revision == 1 and time > '2016-01-04'"))
+    record = CalibrationManager(path).calibrate(
+        expected.query("revision == 1 and time > '2016-01-04'")
+    )
     assert record.used > 10  # its statistics still take new windows
 
 
 def test_there_is_a_released_bank_for_every_format():
-    assert [path.name for path in sorted(RELEASED.glob("*.db"))] == [f"format-{n}.db" for n in range(1, schema.FORMAT_VERSION + 1)]
+    assert [path.name for path in sorted(RELEASED.glob("*.db"))] == [
+        f"format-{n}.db" for n in range(1, schema.FORMAT_VERSION + 1)
+    ]
 
 
 def test_no_template_is_a_lookup_error_and_a_notebook_gets_a_summary(bank):

@@ -8,13 +8,13 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import drawn, gaussians
 from hypothesis import settings
 from hypothesis import strategies as st
 from hypothesis.stateful import RuleBasedStateMachine, invariant, precondition, rule
 
 from gaiacal import CCD, CalibrationManager, FocalPlane, Telescope, TemperatureBins, TemplateBank
 from gaiacal.errors import ConflictError, MissingTemplateError
+from helpers import drawn, gaussians
 
 PAIR = FocalPlane("pair", [Telescope()], [CCD(strip=1), CCD(strip=2)], TemperatureBins(1))
 STAR = gaussians((1, 0, 0.9))
@@ -44,7 +44,9 @@ class BankMachine(RuleBasedStateMachine):
         shutil.rmtree(self.path.parent)
 
     def span_of(self, strip, day, revision=-1):
-        return next((span for span in self.revisions[revision][strip] if span[0] <= day < span[1]), None)
+        return next(
+            (span for span in self.revisions[revision][strip] if span[0] <= day < span[1]), None
+        )
 
     def commit(self, strip, spans):
         self.revisions.append(self.revisions[-1] | {strip: spans})
@@ -54,11 +56,16 @@ class BankMachine(RuleBasedStateMachine):
         spans, span = dict(self.revisions[-1][strip]), self.span_of(strip, day)
         held = spans.pop(span, frozenset())
         ends = [edge for other in spans for edge in other]
-        start, end = span or (max((e for e in ends if e <= day), default=-math.inf), min((e for e in ends if e > day), default=math.inf))
+        start, end = span or (
+            max((e for e in ends if e <= day), default=-math.inf),
+            min((e for e in ends if e > day), default=math.inf),
+        )
         cut = cut and start != day
 
         def calibrate():
-            return CalibrationManager(self.path, PAIR).calibrate(observed(strip, day), new_intervals=[midnight(day)] * cut)
+            return CalibrationManager(self.path, PAIR).calibrate(
+                observed(strip, day), new_intervals=[midnight(day)] * cut
+            )
 
         if cut and held and min(held) < day <= max(held):
             with pytest.raises(ConflictError):
@@ -81,7 +88,9 @@ class BankMachine(RuleBasedStateMachine):
                     bank.withdraw(strip=strip, time=midnight(day), reason="none there")
             else:
                 bank.withdraw(strip=strip, time=midnight(day), reason="the model says so")
-                self.commit(strip, {k: v for k, v in self.revisions[-1][strip].items() if k != span})
+                self.commit(
+                    strip, {k: v for k, v in self.revisions[-1][strip].items() if k != span}
+                )
 
     @precondition(lambda self: self.path.exists())
     @rule(back=st.integers(0, 3))
@@ -98,7 +107,9 @@ class BankMachine(RuleBasedStateMachine):
             assert located.position.notna().item() == (span is not None)
             if span:
                 calibration = bank._calibration(bank._interval_at(1, 1, strip + 1, midnight(day)))
-                assert calibration.signals.evidence.windows == 40 * len(self.revisions[bank.revision][strip + 1][span])
+                assert calibration.signals.evidence.windows == 40 * len(
+                    self.revisions[bank.revision][strip + 1][span]
+                )
 
     @invariant()
     def look_ups_agree(self):

@@ -2,10 +2,8 @@ import attrs
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import SAMPLES, drawn, gaussians
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from rig import GAIA, blind, calibrated, error_uas, one_unit
 
 from gaiacal import CalibrationManager, FitSettings, Flag, GaiacalWarning, TemplateBank, set_threads
 from gaiacal.calibration.memory import Memory
@@ -15,13 +13,17 @@ from gaiacal.errors import CalibrationError, ConflictError, MissingTemplateError
 from gaiacal.simulation import Dirt, Population
 from gaiacal.windows.columns import Columns
 from gaiacal.windows.intake import Intake
+from helpers import SAMPLES, drawn, gaussians
+from rig import GAIA, blind, calibrated, error_uas, one_unit
 
 STAR = gaussians((1, 0, 0.9))
 
 
 @given(st.permutations(range(120)), st.lists(st.integers(0, 120), max_size=4))
 def test_accumulation_does_not_depend_on_order_or_batching(bank, simulator, order, cuts):
-    screens = Screens([Memory.from_bytes(bank._store.get("statistics", 1)["arrays"]).screen], FitSettings())
+    screens = Screens(
+        [Memory.from_bytes(bank._store.get("statistics", 1)["arrays"]).screen], FitSettings()
+    )
     batch = Intake(GAIA).batch(Columns(attrs.evolve(simulator, dirt=Dirt(0.1)).windows(120)))
 
     def gathered(parts):
@@ -35,13 +37,17 @@ def test_accumulation_does_not_depend_on_order_or_batching(bank, simulator, orde
     whole, split = gathered([np.arange(120)]), gathered(np.split(np.array(order), sorted(cuts)))
     for name in ("matrix", "vector"):
         expected = getattr(whole.equations, name)
-        np.testing.assert_allclose(getattr(split.equations, name), expected, rtol=0, atol=1e-12 * np.abs(expected).max())
+        np.testing.assert_allclose(
+            getattr(split.equations, name), expected, rtol=0, atol=1e-12 * np.abs(expected).max()
+        )
     assert split.tally.reasons.tolist() == whole.tally.reasons.tolist()
 
 
 @settings(max_examples=4)
 @given(st.integers(0, 1000), st.integers(2, 7), st.integers(1, 3))
-def test_the_bank_does_not_depend_on_order_batching_or_threads(bank, simulator, seed, parts, threads):
+def test_the_bank_does_not_depend_on_order_batching_or_threads(
+    bank, simulator, seed, parts, threads
+):
     windows = blind(simulator.windows(100_000)).sample(frac=1, random_state=seed)
     set_threads(threads)
     try:
@@ -61,13 +67,25 @@ def test_the_record_accounts_for_every_window(tmp_path):
     windows.loc[15, SAMPLES] = np.nan
     windows.loc[16, SAMPLES] = 25.0
     record = CalibrationManager(tmp_path / "b.db").calibrate(windows)
-    expected = {"unknown unit": 5, "unit not calibrated": 6, "no colour": 2, "colour out of range": 1, "bad value": 1, "too few samples": 1}
+    expected = {
+        "unknown unit": 5,
+        "unit not calibrated": 6,
+        "no colour": 2,
+        "colour out of range": 1,
+        "bad value": 1,
+        "too few samples": 1,
+    }
     assert {reason: record.rejected[reason] for reason in expected} == expected
     assert record.used + sum(record.rejected.values()) == record.windows == 3000
-    assert [(unit.unit, unit.problem[:24]) for unit in record.failed] == [((1, 2, 5), "too few stars: 6 usable;")]
+    assert [(unit.unit, unit.problem[:24]) for unit in record.failed] == [
+        ((1, 2, 5), "too few stars: 6 usable;")
+    ]
     assert "row 2, strip 5: too few stars" in str(record)
     assert record.to_frame().templates.tolist() == [0, 20]
-    with TemplateBank.open(tmp_path / "b.db") as bank, pytest.raises(MissingTemplateError, match="row 2"):
+    with (
+        TemplateBank.open(tmp_path / "b.db") as bank,
+        pytest.raises(MissingTemplateError, match="row 2"),
+    ):
         bank.template(1, 2, 5, 5000)
 
 
@@ -77,19 +95,34 @@ def unusable(case):
     return {
         "too few stars": lambda: drawn(STAR, places[:6], rng=rng),
         "pixel phases": lambda: drawn(STAR, np.full(300, 5.3), rng=rng),
-        "phases are missing": lambda: drawn(STAR, np.full(300, 5.3), rng=rng, reference_position=5.3),
+        "phases are missing": lambda: drawn(
+            STAR, np.full(300, 5.3), rng=rng, reference_position=5.3
+        ),
         "too faint": lambda: drawn(STAR, places, flux=0, rng=rng),
         "unusable noise": lambda: drawn(STAR, places, rng=rng, read_noise=np.inf),
         "too short": lambda: drawn(gaussians((1, 0, 9)), places, rng=rng),
-        "reference_position": lambda: drawn(STAR, places, rng=rng, reference_position=places + 1000),
-        "no common profile|too short|not converge": lambda: drawn(lambda x: rng.random(x.shape) ** 6, places, rng=rng),
+        "reference_position": lambda: drawn(
+            STAR, places, rng=rng, reference_position=places + 1000
+        ),
+        "no common profile|too short|not converge": lambda: drawn(
+            lambda x: rng.random(x.shape) ** 6, places, rng=rng
+        ),
     }[case]()
 
 
-@pytest.mark.parametrize("cause", [
-    "too few stars", "pixel phases", "phases are missing", "too faint", "unusable noise", "too short",
-    "reference_position", "no common profile|too short|not converge",
-])
+@pytest.mark.parametrize(
+    "cause",
+    [
+        "too few stars",
+        "pixel phases",
+        "phases are missing",
+        "too faint",
+        "unusable noise",
+        "too short",
+        "reference_position",
+        "no common profile|too short|not converge",
+    ],
+)
 def test_unusable_data_are_named_and_make_no_bank(tmp_path, cause):
     with pytest.raises(CalibrationError, match=cause):
         CalibrationManager(tmp_path / "b.db", "generic").calibrate(unusable(cause))
@@ -110,7 +143,9 @@ def test_one_colour_gives_templates_only_near_it(tmp_path):
     with TemplateBank.open(tmp_path / "b.db") as bank:
         assert error_uas(bank, simulator) < 4
         assert bank.to_frame().temperature.between(4000, 9000).all()
-        cold = bank.locate(attrs.evolve(simulator, population=Population(temperatures=(2500, 2500))).windows(200))
+        cold = bank.locate(
+            attrs.evolve(simulator, population=Population(temperatures=(2500, 2500))).windows(200)
+        )
         assert (cold.flag & Flag.COLOUR_UNCALIBRATED).all()
         assert ((cold.position - cold.true_position).abs() < 4 * cold.position_error).all()
         with pytest.warns(GaiacalWarning, match="too few stars near 2500 K"):
@@ -118,7 +153,11 @@ def test_one_colour_gives_templates_only_near_it(tmp_path):
 
 
 def test_no_colours_at_all(simulator):
-    windows = attrs.evolve(simulator, population=Population(temperatures=(5000, 5000))).windows(2000).drop(columns="temperature")
+    windows = (
+        attrs.evolve(simulator, population=Population(temperatures=(5000, 5000)))
+        .windows(2000)
+        .drop(columns="temperature")
+    )
     with calibrated(windows) as bank:
         assert (bank.locate(windows).flag == Flag.DEFAULT_COLOUR).all()
 
@@ -139,9 +178,15 @@ def test_the_threshold_adapts_when_all_stars_fit_badly():
 def test_zero_read_noise_and_background():
     rng = np.random.default_rng(0)
     places = rng.uniform(5, 6, 2000)
-    windows = pd.DataFrame(rng.poisson(1e5 * STAR(np.arange(12) - places[:, None]))).add_prefix("s").assign(background=0, read_noise=0)
+    windows = (
+        pd.DataFrame(rng.poisson(1e5 * STAR(np.arange(12) - places[:, None])))
+        .add_prefix("s")
+        .assign(background=0, read_noise=0)
+    )
     with calibrated(windows, "generic") as bank:
-        assert np.std(bank.locate(windows).position - places) == pytest.approx(0.9 / 1e5**0.5, rel=0.05)
+        assert np.std(bank.locate(windows).position - places) == pytest.approx(
+            0.9 / 1e5**0.5, rel=0.05
+        )
 
 
 def test_held_out_stars_are_stored_and_show_a_fault(bank):
@@ -167,7 +212,13 @@ def test_ten_daily_runs_are_as_good_as_one(tmp_path, simulator):
 
 def test_later_runs_add_colours_and_longer_windows(tmp_path, simulator):
     manager = CalibrationManager(tmp_path / "b.db")
-    manager.calibrate(blind(attrs.evolve(simulator, length=6, population=Population(temperatures=(5800, 5800))).windows(300)))
+    manager.calibrate(
+        blind(
+            attrs.evolve(
+                simulator, length=6, population=Population(temperatures=(5800, 5800))
+            ).windows(300)
+        )
+    )
     manager.calibrate(blind(attrs.evolve(simulator, length=18).windows(100_000)))
     with TemplateBank.open(tmp_path / "b.db") as bank:
         assert error_uas(bank, simulator) < 4
@@ -176,11 +227,16 @@ def test_later_runs_add_colours_and_longer_windows(tmp_path, simulator):
 
 
 def test_data_given_twice_count_once(tmp_path, simulator):
-    first, second = (blind(simulator.windows(2000, start=day)) for day in ("2016-01-01", "2016-01-02"))
+    first, second = (
+        blind(simulator.windows(2000, start=day)) for day in ("2016-01-01", "2016-01-02")
+    )
     first.to_csv(tmp_path / "a.csv", index=False)
     first.sample(frac=1).to_parquet(tmp_path / "b.parquet")
     manager = CalibrationManager(tmp_path / "b.db")
-    assert manager.calibrate([tmp_path / "a.csv", tmp_path / "b.parquet"]).rejected["given before"] == 2000
+    assert (
+        manager.calibrate([tmp_path / "a.csv", tmp_path / "b.parquet"]).rejected["given before"]
+        == 2000
+    )
     before = (tmp_path / "b.db").read_bytes()
     for again in (first, [first[:700], first[700:]]):
         record = manager.calibrate(again)
@@ -191,7 +247,16 @@ def test_data_given_twice_count_once(tmp_path, simulator):
         assert bank.summary().windows == pytest.approx(4000, abs=5)
 
 
-@pytest.mark.parametrize("conflict", [{"instrument": "generic"}, {"basis": "tuned"}, {"terms": 5}, {"pedestal": 0.1}, {"basis_scope": "mission"}])
+@pytest.mark.parametrize(
+    "conflict",
+    [
+        {"instrument": "generic"},
+        {"basis": "tuned"},
+        {"terms": 5},
+        {"pedestal": 0.1},
+        {"basis_scope": "mission"},
+    ],
+)
 def test_conflicting_settings_are_refused(own_bank, windows, conflict):
     before = own_bank.read_bytes()
     with pytest.raises(ConflictError, match=next(iter(conflict))):
@@ -200,10 +265,17 @@ def test_conflicting_settings_are_refused(own_bank, windows, conflict):
 
 
 def test_two_origins_are_not_mixed(tmp_path, simulator, windows):
-    CalibrationManager(tmp_path / "b.db").calibrate(blind(attrs.evolve(simulator, references=False).windows(500)))
+    CalibrationManager(tmp_path / "b.db").calibrate(
+        blind(attrs.evolve(simulator, references=False).windows(500))
+    )
     with pytest.raises(ConflictError, match="without reference positions"):
         CalibrationManager(tmp_path / "b.db").calibrate(windows)
-    assert CalibrationManager(tmp_path / "b.db", fit=FitSettings(use_references=False)).calibrate(windows).used > 195
+    assert (
+        CalibrationManager(tmp_path / "b.db", fit=FitSettings(use_references=False))
+        .calibrate(windows)
+        .used
+        > 195
+    )
 
 
 def test_gaia_windows_are_not_pooled_into_a_generic_bank_by_accident(tmp_path, windows):
@@ -214,9 +286,19 @@ def test_gaia_windows_are_not_pooled_into_a_generic_bank_by_accident(tmp_path, w
 
 @pytest.mark.parametrize("basis", ["learned", "tuned", "ideal"])
 def test_the_settings_shape_the_basis(windows, basis):
-    chosen = {"terms": 9, "pedestal": 0.02, "weight_reading": "variance", "reference_function": "ideal"}
+    chosen = {
+        "terms": 9,
+        "pedestal": 0.02,
+        "weight_reading": "variance",
+        "reference_function": "ideal",
+    }
     with calibrated(windows, basis=basis, **chosen) as bank:
         template = bank.template(1, 4, 5, 5000)
     weight = template.basis.weight
-    assert (template.basis.kind, len(template.coefficients), weight.pedestal, weight.reading) == (basis, 9, 0.02, "variance")
+    assert (template.basis.kind, len(template.coefficients), weight.pedestal, weight.reading) == (
+        basis,
+        9,
+        0.02,
+        "variance",
+    )
     assert (weight.reference > 0.5).sum() == 19  # the ideal profile, 6% wider

@@ -1,23 +1,27 @@
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import read, run
 
 from gaiacal import Flag, Selection, read_catalog, write_table
 from gaiacal.errors import TableError
 from gaiacal.sources.colour import nu_eff_from_bp_rp
+from helpers import read, run
 
 NAN = np.nan
 
 
 def test_colour_comes_from_the_best_column_of_each_row():
-    catalog = read_catalog(pd.DataFrame({
-        "SOURCE_ID": [1, 2, 3, 4, 5, 6],
-        "nu_eff_used_in_astrometry": [nu_eff_from_bp_rp(1.0), NAN, 1.24, NAN, NAN, NAN],
-        "bp_rp": [9, 2.0, 4.0, NAN, NAN, NAN],
-        "pseudocolour": [1.3, 1.3, 1.3, nu_eff_from_bp_rp(0.5), NAN, NAN],
-        "teff_gspphot": [5000, 5000, 5000, 5000, 6000, NAN],
-    }))
+    catalog = read_catalog(
+        pd.DataFrame(
+            {
+                "SOURCE_ID": [1, 2, 3, 4, 5, 6],
+                "nu_eff_used_in_astrometry": [nu_eff_from_bp_rp(1.0), NAN, 1.24, NAN, NAN, NAN],
+                "bp_rp": [9, 2.0, 4.0, NAN, NAN, NAN],
+                "pseudocolour": [1.3, 1.3, 1.3, nu_eff_from_bp_rp(0.5), NAN, NAN],
+                "teff_gspphot": [5000, 5000, 5000, 5000, 6000, NAN],
+            }
+        )
+    )
     assert catalog.bp_rp == pytest.approx([1, 2, 4, 0.5, NAN, NAN], nan_ok=True)
     assert catalog.temperature[4:] == pytest.approx([6000, NAN], nan_ok=True)
 
@@ -35,11 +39,16 @@ def test_a_vizier_export(tmp_path):
 
 def test_the_selection_is_for_calibration_only_and_says_what_it_removed(bank, windows, tmp_path):
     ids = windows.source_id + 5853498713190525696
-    catalog = pd.DataFrame({
-        "source_id": ids, "bp_rp": bank.colour_scale.bp_rp(windows.temperature),
-        "ruwe": np.where(windows.index < 5, 2.0, 1.0), "ipd_frac_multi_peak": np.where(windows.index < 9, 30, 0),
-        "phot_variable_flag": np.where(windows.index < 12, "VARIABLE", "NOT_AVAILABLE"), "duplicated_source": windows.index < 14,
-    })
+    catalog = pd.DataFrame(
+        {
+            "source_id": ids,
+            "bp_rp": bank.colour_scale.bp_rp(windows.temperature),
+            "ruwe": np.where(windows.index < 5, 2.0, 1.0),
+            "ipd_frac_multi_peak": np.where(windows.index < 9, 30, 0),
+            "phot_variable_flag": np.where(windows.index < 12, "VARIABLE", "NOT_AVAILABLE"),
+            "duplicated_source": windows.index < 14,
+        }
+    )
     write_table(catalog[:-1], tmp_path / "catalog.csv")
     write_table(windows.drop(columns="temperature").assign(source_id=ids), tmp_path / "w.csv")
     shared = (tmp_path / "w.csv", "--catalog", tmp_path / "catalog.csv")
@@ -49,14 +58,20 @@ def test_the_selection_is_for_calibration_only_and_says_what_it_removed(bank, wi
     assert read_catalog(catalog, Selection(max_ruwe=3)).removed["high RUWE"] == 0
     run("locate", *shared, "--bank", bank.path, "-o", tmp_path / "out.csv")
     found = read(tmp_path / "out.csv")
-    assert found.position[:-1].to_numpy() == pytest.approx(bank.locate(windows).position[:-1].to_numpy(), abs=1e-6, rel=0)
+    assert found.position[:-1].to_numpy() == pytest.approx(
+        bank.locate(windows).position[:-1].to_numpy(), abs=1e-6, rel=0
+    )
     assert found.flag.iloc[-1] & Flag.DEFAULT_COLOUR
 
 
-@pytest.mark.parametrize(("table", "cause"), [
-    ({"ra": [1], "bp_rp": [1]}, "no source_id"), ({"source_id": [1], "ra": [1]}, "no colours"),
-    ({"source_id": [5.85e18], "bp_rp": [1]}, "lost digits"),
-])
+@pytest.mark.parametrize(
+    ("table", "cause"),
+    [
+        ({"ra": [1], "bp_rp": [1]}, "no source_id"),
+        ({"source_id": [1], "ra": [1]}, "no colours"),
+        ({"source_id": [5.85e18], "bp_rp": [1]}, "lost digits"),
+    ],
+)
 def test_an_unusable_catalog(table, cause):
     with pytest.raises(TableError, match=cause):
         read_catalog(pd.DataFrame(table))

@@ -5,11 +5,11 @@ import sys
 
 import pandas as pd
 import pytest
-from helpers import read, run
 
 from gaiacal import TemplateBank, calibration_budget, write_table
 from gaiacal.arrays import rms
 from gaiacal.errors import SettingError
+from helpers import read, run
 
 
 def test_the_demo(tmp_path):
@@ -18,8 +18,13 @@ def test_the_demo(tmp_path):
     with TemplateBank.open(tmp_path / "bank.db") as bank:
         assert 2500 <= len(bank.to_frame()) <= 2520
     rows = re.findall(r"^  \d\d–\d\d +([\d.]+) +([\d.]+)", out, re.MULTILINE)
-    assert [float(error) / float(limit) for error, limit in rows] == pytest.approx([1] * 4, abs=0.03)
-    assert re.findall(r"ALARM  (telescope \d, \w+ \w+).* from (\S{10})", out) == [("telescope 2, 63 units", "2016-01-10"), ("telescope 1, row 3", "2016-01-07")]
+    assert [float(error) / float(limit) for error, limit in rows] == pytest.approx(
+        [1] * 4, abs=0.03
+    )
+    assert re.findall(r"ALARM  (telescope \d, \w+ \w+).* from (\S{10})", out) == [
+        ("telescope 2, 63 units", "2016-01-10"),
+        ("telescope 1, row 3", "2016-01-07"),
+    ]
     assert out.rstrip().endswith(str(tmp_path / "report.html"))
 
 
@@ -31,12 +36,24 @@ def test_the_demo_spares_a_users_bank(own_bank):
 
 def test_the_study(tmp_path):
     assert run("study", "--instances", 60, "--out", tmp_path).status == 0
-    fits, learned = pd.read_csv(tmp_path / "fits.csv"), pd.read_csv(tmp_path / "learned.csv", index_col="terms")
+    fits, learned = (
+        pd.read_csv(tmp_path / "fits.csv"),
+        pd.read_csv(tmp_path / "learned.csv", index_col="terms"),
+    )
     assert len(fits) == 3 * 2 * 5 * 12
-    assert learned.loc[6, ["eq5_rms_uas", "located_rms_uas"]].max() < 0.1 < learned.loc[2, "eq5_rms_uas"]
+    assert (
+        learned.loc[6, ["eq5_rms_uas", "located_rms_uas"]].max()
+        < 0.1
+        < learned.loc[2, "eq5_rms_uas"]
+    )
     small = fits.query("set == 'SAS' and terms == 6 and pedestal == 0.5")
     assert small.eq5_rms_uas.between(500, 1700).all()  # the range of an independent simulation
-    assert pd.read_csv(tmp_path / "choices.csv").query("choice.str.contains('even')").photon_rms_uas.max() < 0.01
+    assert (
+        pd.read_csv(tmp_path / "choices.csv")
+        .query("choice.str.contains('even')")
+        .photon_rms_uas.max()
+        < 0.01
+    )
     assert len(list(tmp_path.glob("*.png"))) == 4
 
 
@@ -61,7 +78,10 @@ def test_from_simulate_to_withdraw(tmp_path, monkeypatch):
         "report --bank bank.db -o report.html",
     ):
         assert run(*line.split()).status == 0, line
-    corrected, plain = (rms((t.position - t.true_position) / t.position_error) for t in map(read, ("out.csv", "plain.csv")))
+    corrected, plain = (
+        rms((t.position - t.true_position) / t.position_error)
+        for t in map(read, ("out.csv", "plain.csv"))
+    )
     assert corrected == pytest.approx(1, abs=0.05)
     assert plain > 1.5
     assert "mistaken" in run("bank", "history", "bank.db").out
@@ -69,26 +89,35 @@ def test_from_simulate_to_withdraw(tmp_path, monkeypatch):
     assert (info["basis"], info["terms"], info["templates"]) == ("tuned", 7, 20)
 
 
-@pytest.mark.parametrize(("line", "status", "cause"), [
-    ("calibrate none.csv --bank new.db", 1, "none.csv does not exist"),
-    ("calibrate w.csv --bank new.db --instrument hubble", 1, "give gaia, generic or a TOML file"),
-    ("calibrate w.csv --bank new.db --instrument generic --basis ideal", 1, "aperture"),
-    ("calibrate w.csv --bank new.db --basis best", 2, "learned, tuned, ideal"),
-    ("calibrate w.csv --bank new.db --terms 0", 2, "terms must be"),
-    ("calibrate w.csv --bank new.db --new-interval 1/2/2016", 2, "cannot read the time"),
-    ("calibrate w.csv --bank w.csv/new.db", 1, "cannot write"),
-    ("locate w.csv --bank w.csv -o out.csv", 1, "w.csv is not a gaiacal bank"),
-    ("locate w.csv --bank bank.db -o out.xlsx", 1, "names no table format"),
-    ("locate w.csv --bank bank.db -o out.csv --revision 9", 1, "no revision 9"),
-    ("locate w.csv --bank bank.db", 2, "--output"),
-    ("monitor w.csv --bank bank.db --period soon", 2, "such as 1d"),
-    ("monitor w.csv --bank bank.db --min-size height=3", 2, "width"),
-    ("simulate -o out.csv --unit 3,1,1", 2, "no telescope 3"),
-    ("simulate -o out.csv --instrument generic", 2, "aperture"),
-    ("simulate -o out.vot --windows 99000000", 1, "limited to"),
-    ("bank info new.db", 1, "no bank at"),
-])
-def test_a_failure_names_its_cause_and_writes_nothing(own_bank, windows, monkeypatch, line, status, cause):
+@pytest.mark.parametrize(
+    ("line", "status", "cause"),
+    [
+        ("calibrate none.csv --bank new.db", 1, "none.csv does not exist"),
+        (
+            "calibrate w.csv --bank new.db --instrument hubble",
+            1,
+            "give gaia, generic or a TOML file",
+        ),
+        ("calibrate w.csv --bank new.db --instrument generic --basis ideal", 1, "aperture"),
+        ("calibrate w.csv --bank new.db --basis best", 2, "learned, tuned, ideal"),
+        ("calibrate w.csv --bank new.db --terms 0", 2, "terms must be"),
+        ("calibrate w.csv --bank new.db --new-interval 1/2/2016", 2, "cannot read the time"),
+        ("calibrate w.csv --bank w.csv/new.db", 1, "cannot write"),
+        ("locate w.csv --bank w.csv -o out.csv", 1, "w.csv is not a gaiacal bank"),
+        ("locate w.csv --bank bank.db -o out.xlsx", 1, "names no table format"),
+        ("locate w.csv --bank bank.db -o out.csv --revision 9", 1, "no revision 9"),
+        ("locate w.csv --bank bank.db", 2, "--output"),
+        ("monitor w.csv --bank bank.db --period soon", 2, "such as 1d"),
+        ("monitor w.csv --bank bank.db --min-size height=3", 2, "width"),
+        ("simulate -o out.csv --unit 3,1,1", 2, "no telescope 3"),
+        ("simulate -o out.csv --instrument generic", 2, "aperture"),
+        ("simulate -o out.vot --windows 99000000", 1, "limited to"),
+        ("bank info new.db", 1, "no bank at"),
+    ],
+)
+def test_a_failure_names_its_cause_and_writes_nothing(
+    own_bank, windows, monkeypatch, line, status, cause
+):
     monkeypatch.chdir(own_bank.parent)
     write_table(windows, "w.csv")
     outcome = run(*line.split())
@@ -99,7 +128,10 @@ def test_a_failure_names_its_cause_and_writes_nothing(own_bank, windows, monkeyp
 
 def test_an_empty_table_is_said_to_be_empty(bank, windows, tmp_path):
     write_table(windows[:0], tmp_path / "w.csv")
-    assert "empty" in run("locate", tmp_path / "w.csv", "--bank", bank.path, "-o", tmp_path / "out.csv").out
+    assert (
+        "empty"
+        in run("locate", tmp_path / "w.csv", "--bank", bank.path, "-o", tmp_path / "out.csv").out
+    )
     assert (tmp_path / "out.csv").read_text().endswith("chi2,flag\n")
 
 

@@ -7,13 +7,13 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
 
 import pytest
-from durability import kill_repeatedly, state
-from helpers import start
-from rig import blind
 
+from durability import kill_repeatedly, state
 from gaiacal import CalibrationManager, TemplateBank, write_table
 from gaiacal.errors import BankError
 from gaiacal.tables.writing import write_tables
+from helpers import start
+from rig import blind
 
 
 @pytest.mark.parametrize(("how", "kills"), [(signal.SIGKILL, 9), (signal.SIGINT, 3)])
@@ -27,7 +27,13 @@ def test_running_out_of_disk(own_bank, windows, tmp_path, new):
     write_table(windows, tmp_path / "day.csv")
     before, bank = own_bank.read_bytes(), tmp_path / "new.db" if new else own_bank
     limit = 50_000 if new else len(before) + 4096
-    process = start("calibrate", tmp_path / "day.csv", "--bank", bank, preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_FSIZE, (limit, limit)))
+    process = start(
+        "calibrate",
+        tmp_path / "day.csv",
+        "--bank",
+        bank,
+        preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_FSIZE, (limit, limit)),
+    )
     _, err = process.communicate()
     assert (process.returncode, err.count("\n")) == (1, 1)
     assert "free space" in err
@@ -63,7 +69,10 @@ def test_readers_work_during_a_write_and_a_second_writer_is_told(own_bank, windo
 
 
 def test_a_second_writer_waits_its_turn(own_bank, windows):
-    with closing(sqlite3.connect(own_bank, isolation_level=None)) as first, ThreadPoolExecutor() as pool:
+    with (
+        closing(sqlite3.connect(own_bank, isolation_level=None)) as first,
+        ThreadPoolExecutor() as pool,
+    ):
         first.execute("begin immediate")
         second = pool.submit(CalibrationManager(own_bank).calibrate, windows)
         time.sleep(0.5)

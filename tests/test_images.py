@@ -1,11 +1,11 @@
 import numpy as np
 import pytest
 from astropy.io import fits
-from helpers import read, run
 from scipy.special import ndtr
 
 from gaiacal import extract_windows
 from gaiacal.errors import TableError
+from helpers import read, run
 
 
 def exposure(path, x, y, flux):
@@ -13,7 +13,9 @@ def exposure(path, x, y, flux):
     along_x, along_y = (np.diff(ndtr((edges - centres[:, None]) / 0.9)) for centres in (x, y))
     electrons = np.random.default_rng(0).poisson(400 + (along_y.T * flux) @ along_x)
     electrons[15, 15] += 30_000  # a hot pixel
-    fits.writeto(path, np.minimum(electrons / 2 + 300, 30_000).astype(np.int16), fits.Header({"GAIN": 2.0}))
+    fits.writeto(
+        path, np.minimum(electrons / 2 + 300, 30_000).astype(np.int16), fits.Header({"GAIN": 2.0})
+    )
 
 
 @pytest.mark.parametrize("axis", ["x", "y"])
@@ -30,16 +32,25 @@ def test_from_an_image_to_positions(tmp_path, axis):
     ):
         assert run(*words).status == 0
     found, (along, across) = read(tmp_path / "p.csv"), (x, y) if axis == "x" else (y, x)
-    star = np.hypot(found.position.to_numpy()[:, None] - along, found.ac_position.to_numpy()[:, None] - across).argmin(1)
+    star = np.hypot(
+        found.position.to_numpy()[:, None] - along, found.ac_position.to_numpy()[:, None] - across
+    ).argmin(1)
     assert sorted(star) == list(range(3, 81))
-    assert np.sqrt(np.mean(((found.position - along[star]) / found.position_error) ** 2)) == pytest.approx(1, abs=0.25)
+    assert np.sqrt(
+        np.mean(((found.position - along[star]) / found.position_error) ** 2)
+    ) == pytest.approx(1, abs=0.25)
     assert (found.flux / flux[star]).median() == pytest.approx(1, abs=0.03)
 
 
-@pytest.mark.parametrize(("data", "cause"), [
-    (None, "no two-dimensional image"), (np.ones((3, 40, 40)), "no two-dimensional image"),
-    (np.zeros((99, 99)), "no isolated"), (np.full((99, 99), np.nan), "no isolated"),
-])
+@pytest.mark.parametrize(
+    ("data", "cause"),
+    [
+        (None, "no two-dimensional image"),
+        (np.ones((3, 40, 40)), "no two-dimensional image"),
+        (np.zeros((99, 99)), "no isolated"),
+        (np.full((99, 99), np.nan), "no isolated"),
+    ],
+)
 def test_unusable_images(tmp_path, data, cause):
     fits.PrimaryHDU(data).writeto(tmp_path / "a.fits")
     with pytest.raises(TableError, match=f"a.fits.*{cause}"):

@@ -26,14 +26,24 @@ def test_a_users_description(tmp_path, encoding):
     text = "strips = 3\r\n[[telescope]]\r\nfocal_length_m = 10\r\n[ccd]\r\npixel_um = 5\r\n[[override]]\r\nstrip = 2\r\nread_noise = 9\r\n"
     (tmp_path / "mine.toml").write_bytes(text.encode(encoding))
     mine = FocalPlane.load(tmp_path / "mine.toml")
-    assert (mine.name, mine.shape, [ccd.read_noise for ccd in mine.ccds]) == ("mine", (1, 1, 3), [0, 9, 0])
+    assert (mine.name, mine.shape, [ccd.read_noise for ccd in mine.ccds]) == (
+        "mine",
+        (1, 1, 3),
+        [0, 9, 0],
+    )
     assert mine.uas_per_pixel == pytest.approx(103_132.4)
 
 
-@pytest.mark.parametrize(("text", "cause"), [
-    ("rowz = 2", "unknown key 'rowz'"), ("rows = 0", "whole number"), ("rows = ", "line 1"),
-    ("[ccd]\nread_noise = 'low'", r"\[ccd\], read_noise"), ("[[override]]\nrow = 5", "matches no CCD"),
-])
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        ("rowz = 2", "unknown key 'rowz'"),
+        ("rows = 0", "whole number"),
+        ("rows = ", "line 1"),
+        ("[ccd]\nread_noise = 'low'", r"\[ccd\], read_noise"),
+        ("[[override]]\nrow = 5", "matches no CCD"),
+    ],
+)
 def test_a_bad_description_names_the_file_and_the_place(tmp_path, text, cause):
     (tmp_path / "bad.toml").write_text(text + "\n#")
     with pytest.raises(SettingError, match=f"bad.toml.*{cause}"):
@@ -43,13 +53,19 @@ def test_a_bad_description_names_the_file_and_the_place(tmp_path, text, cause):
 @pytest.mark.parametrize("revolutions", [1100.0, 3626.4444, 6000.5])
 def test_on_board_time_agrees_with_astropy(revolutions):
     expected = Time(2015.0 + (revolutions - 1717.6256) / 1461, format="jyear", scale="tcb")
-    assert clock.from_obmt(np.array([revolutions]))[0] == pytest.approx(clock.instant(expected), abs=3e6)
+    assert clock.from_obmt(np.array([revolutions]))[0] == pytest.approx(
+        clock.instant(expected), abs=3e6
+    )
 
 
 def test_times_and_periods():
     noon = clock.instant("2016-04-22T14:00+02:00")
     assert clock.iso(noon) == "2016-04-22T12:00:00Z"
-    assert clock.from_mjd(np.array([57500.5, np.nan, 2457500.0])).tolist() == [noon, clock.NO_TIME, clock.NO_TIME]
+    assert clock.from_mjd(np.array([57500.5, np.nan, 2457500.0])).tolist() == [
+        noon,
+        clock.NO_TIME,
+        clock.NO_TIME,
+    ]
     assert clock.period_length("4rev") == clock.period_length("24h") == clock.DAY
     for ambiguous in ("01/02/2016", "now", 57500):
         with pytest.raises(SettingError):

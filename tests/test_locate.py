@@ -5,21 +5,23 @@ import attrs
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import SAMPLES, UNIT_CELLS, drawn, gaussians
 from hypothesis import given
 from hypothesis import strategies as st
-from rig import UAS, calibrated
 from scipy.optimize import minimize
 
 from gaiacal import Flag, set_threads
 from gaiacal.errors import TableError
 from gaiacal.simulation import Population
+from helpers import SAMPLES, UNIT_CELLS, drawn, gaussians
+from rig import UAS, calibrated
 
 RESULTS = ["position", "position_error", "flux", "flux_error", "chi2", "flag"]
 
 
 def stars(bank, positions, **more):
-    return drawn(bank.template(1, 4, 5, 5800).signal, positions, temperature=5800.0, **UNIT_CELLS, **more)
+    return drawn(
+        bank.template(1, 4, 5, 5800).signal, positions, temperature=5800.0, **UNIT_CELLS, **more
+    )
 
 
 @given(st.floats(3.5, 7.5), st.floats(-1e6, 1e6), st.floats(300, 1e8))
@@ -33,13 +35,17 @@ def test_positions_follow_a_shift_and_ignore_the_flux(bank, place, start, flux):
 def test_it_is_the_maximum_of_the_likelihood(bank):
     signal = bank.template(1, 4, 5, 5800).signal
     windows = stars(bank, np.linspace(5.1, 5.9, 6), flux=2000, rng=np.random.default_rng(0))
-    for counts, found in zip(windows[SAMPLES].to_numpy(), bank.locate(windows).itertuples(), strict=True):
+    for counts, found in zip(
+        windows[SAMPLES].to_numpy(), bank.locate(windows).itertuples(), strict=True
+    ):
 
         def cost(guess, counts=counts):
             expected = 2000 * guess[1] * signal(np.arange(12) - guess[0]) + 30 + 16
             return (expected - (counts + 16) * np.log(expected)).sum()
 
-        best = minimize(cost, [5.5, 1], method="Nelder-Mead", options={"xatol": 1e-7, "fatol": 1e-10}).x
+        best = minimize(
+            cost, [5.5, 1], method="Nelder-Mead", options={"xatol": 1e-7, "fatol": 1e-10}
+        ).x
         assert found.position == pytest.approx(best[0], abs=0.002 * found.position_error)
         assert found.flux == pytest.approx(2000 * best[1], abs=0.01 * found.flux_error)
 
@@ -48,9 +54,13 @@ def test_it_is_the_maximum_of_the_likelihood(bank):
 @pytest.mark.parametrize("magnitude", [13, 17, 20])
 def test_error_bars_match_the_scatter(bank, simulator, length, magnitude):
     population = Population((magnitude, magnitude))
-    located = bank.locate(attrs.evolve(simulator, length=length, population=population).windows(20_000, 1))
+    located = bank.locate(
+        attrs.evolve(simulator, length=length, population=population).windows(20_000, 1)
+    )
     for name in ("position", "flux"):
-        assert ((located[name] - located[f"true_{name}"]) / located[f"{name}_error"]).std() == pytest.approx(1, abs=0.03)
+        assert (
+            (located[name] - located[f"true_{name}"]) / located[f"{name}_error"]
+        ).std() == pytest.approx(1, abs=0.03)
     assert located.chi2.mean() == pytest.approx(1, abs=0.03)
     assert (located.flag != 0).sum() <= 2
 
@@ -105,14 +115,20 @@ def test_one_bad_window_gets_a_flag_and_costs_only_itself(bank, case):
 def test_no_numbers_give_a_clean_flag_without_a_result(bank, numbers):
     window = pd.DataFrame([numbers], columns=[*SAMPLES, "background", "read_noise", "ac_position"])
     located = bank.locate(window.assign(temperature=5000, **UNIT_CELLS)).iloc[0]
-    assert np.isfinite(located[RESULTS].to_numpy(float)).all() == (located.flag % Flag.POOR_FIT == 0)
+    assert np.isfinite(located[RESULTS].to_numpy(float)).all() == (
+        located.flag % Flag.POOR_FIT == 0
+    )
 
 
 def test_twin_peaks_are_not_mistaken_for_each_other():
     twins, rng = gaussians((0.5, -1.5, 0.8), (0.5, 1.5, 0.8)), np.random.default_rng(1)
     places = rng.uniform(7, 8, 2000)
-    with calibrated(drawn(twins, places, length=16, rng=rng, reference_position=places), "generic") as bank:
-        assert bank.locate(drawn(twins, places, length=16)).position.to_numpy() == pytest.approx(places, abs=1e-3)
+    with calibrated(
+        drawn(twins, places, length=16, rng=rng, reference_position=places), "generic"
+    ) as bank:
+        assert bank.locate(drawn(twins, places, length=16)).position.to_numpy() == pytest.approx(
+            places, abs=1e-3
+        )
 
 
 def test_rows_and_other_columns_pass_through(bank, windows):
@@ -129,7 +145,15 @@ def test_an_empty_table_gives_an_empty_result(bank, windows):
     assert bank.locate(windows[:0]).dtypes.equals(bank.locate(windows).dtypes)
 
 
-@pytest.mark.parametrize(("dropped", "cause"), [("ccd_row", "ccd_row is missing"), ("s3", "s3 is missing"), (SAMPLES, "no sample columns"), (SAMPLES[3:], "4 to 32")])
+@pytest.mark.parametrize(
+    ("dropped", "cause"),
+    [
+        ("ccd_row", "ccd_row is missing"),
+        ("s3", "s3 is missing"),
+        (SAMPLES, "no sample columns"),
+        (SAMPLES[3:], "4 to 32"),
+    ],
+)
 def test_a_missing_column_is_named(bank, windows, dropped, cause):
     with pytest.raises(TableError, match=cause):
         bank.locate(windows.drop(columns=dropped))

@@ -5,15 +5,15 @@ import attrs
 import numpy as np
 import pandas as pd
 import pytest
-from drift import BEGINS, day_of, first_alarm
-from helpers import drawn, gaussians, run
-from rig import UAS, blind, error_uas, one_unit
 
+from drift import BEGINS, day_of, first_alarm
 from gaiacal import CalibrationManager, Monitor, TemplateBank, write_table
 from gaiacal.bank.schema import MEASURES
 from gaiacal.errors import TableError
 from gaiacal.monitoring.detection import first_change, threshold
 from gaiacal.simulation import Change, Simulator
+from helpers import drawn, gaussians, run
+from rig import UAS, blind, error_uas, one_unit
 
 STEADY = one_unit(1, 50.0)
 
@@ -55,7 +55,14 @@ def test_a_ramp_is_told_from_a_step_and_raises_one_alarm(path):
     assert alarm.size == pytest.approx(3, rel=0.2)
 
 
-@pytest.mark.parametrize(("change", "measure"), [(("trail", 0.002), "magnitude_slope"), (("contamination", 0.02), "width"), (("shift", 20_000), "position")])
+@pytest.mark.parametrize(
+    ("change", "measure"),
+    [
+        (("trail", 0.002), "magnitude_slope"),
+        (("contamination", 0.02), "width"),
+        (("shift", 20_000), "position"),
+    ],
+)
 def test_the_real_causes_show_in_their_measures(path, change, measure):
     (alarm,) = Monitor(path).check(days(changed(*change))).alarms
     assert measure in (alarm.measure, *alarm.also)
@@ -63,7 +70,9 @@ def test_the_real_causes_show_in_their_measures(path, change, measure):
 
 
 def test_shapes_are_watched_without_references(path):
-    (alarm,) = Monitor(path).check(days(attrs.evolve(changed("refocus", 0.5), references=False))).alarms
+    (alarm,) = (
+        Monitor(path).check(days(attrs.evolve(changed("refocus", 0.5), references=False))).alarms
+    )
     assert pd.Timestamp(alarm.time) == BEGINS
     assert Monitor(path).series().position.isna().all()
 
@@ -73,7 +82,9 @@ def test_each_measure_has_its_stated_meaning(path):
     with TemplateBank.open(path) as bank:
         colour = bank.colour_scale.bp_rp(windows.temperature)
     offsets = 30 + 40 * (colour - colour.mean()) - 20 * (windows.true_magnitude - 14)
-    Monitor(path).check(blind(windows.assign(reference_position=windows.reference_position - offsets / UAS)))
+    Monitor(path).check(
+        blind(windows.assign(reference_position=windows.reference_position - offsets / UAS))
+    )
     row = Monitor(path).series().iloc[0]
     assert (row.colour_slope, row.magnitude_slope) == pytest.approx((40, -20), abs=2.5)
     assert row.position == pytest.approx(np.average(offsets, weights=windows.true_flux), abs=4)
@@ -81,7 +92,10 @@ def test_each_measure_has_its_stated_meaning(path):
 
 def test_width_is_a_stretch_in_parts_per_million(tmp_path):
     rng = np.random.default_rng(0)
-    old, new = (drawn(gaussians((1, 0, sigma)), rng.uniform(5, 6, 20_000), rng=rng, time="2016-01-02") for sigma in (0.9, 0.9018))
+    old, new = (
+        drawn(gaussians((1, 0, sigma)), rng.uniform(5, 6, 20_000), rng=rng, time="2016-01-02")
+        for sigma in (0.9, 0.9018)
+    )
     CalibrationManager(tmp_path / "b.db", "generic").calibrate(old)
     assert [alarm.kind for alarm in Monitor(tmp_path / "b.db").check(new).alarms] == ["width step"]
     assert Monitor(tmp_path / "b.db").series().width.item() == pytest.approx(2000, abs=100)
@@ -93,7 +107,9 @@ def test_a_steady_unit_is_quiet_and_its_errors_are_true(path):
     series = Monitor(path).series()
     assert (record.alarms, len(series)) == ((), 150)
     for measure in MEASURES[:-1]:
-        assert (series[measure] / series[f"{measure}_error"].mean()).std() == pytest.approx(1, abs=0.2)
+        assert (series[measure] / series[f"{measure}_error"].mean()).std() == pytest.approx(
+            1, abs=0.2
+        )
     with TemplateBank.open(path) as bank:
         assert bank.revision == 1
         assert bank.to_frame().equals(before)
@@ -112,7 +128,15 @@ def test_the_templates_own_error_raises_no_alarm(tmp_path):
 def test_false_alarms_of_the_detector_on_noise():
     rng, sigmas = np.random.default_rng(0), threshold(126 * 8, 1)
     alarms = sum(
-        first_change(np.arange(200), rng.normal(size=200) + rng.normal(0, 0.3), np.ones(200), 0.09, False, sigmas) is not None
+        first_change(
+            np.arange(200),
+            rng.normal(size=200) + rng.normal(0, 0.3),
+            np.ones(200),
+            0.09,
+            False,
+            sigmas,
+        )
+        is not None
         for _ in range(5 * 126 * 8)
     )
     assert alarms <= 4  # in 1,000 days of the whole focal plane; 10 are allowed
@@ -133,9 +157,14 @@ def test_data_given_twice_count_once_and_parts_of_a_day_add(path):
 
 
 def test_a_second_change_raises_a_second_alarm(path):
-    simulator = attrs.evolve(STEADY, changes=[Change("shift", 30, BEGINS), Change("shift", -30, "2016-01-25")])
+    simulator = attrs.evolve(
+        STEADY, changes=[Change("shift", 30, BEGINS), Change("shift", -30, "2016-01-25")]
+    )
     alarms = Monitor(path).check(days(simulator, 30, count=5000)).alarms
-    assert [(alarm.time[:10], round(alarm.size, -1)) for alarm in alarms] == [("2016-01-07", 30), ("2016-01-25", -30)]
+    assert [(alarm.time[:10], round(alarm.size, -1)) for alarm in alarms] == [
+        ("2016-01-07", 30),
+        ("2016-01-25", -30),
+    ]
 
 
 def test_the_smallest_size_worth_an_alarm(path):
@@ -146,11 +175,22 @@ def test_the_smallest_size_worth_an_alarm(path):
 def test_recalibration_from_the_command_line(path, tmp_path, hour):
     simulator = changed("refocus", 2, time=BEGINS + pd.Timedelta(hours=hour))
     write_table(pd.concat(days(simulator, 16)), tmp_path / "days.parquet")
-    status, out, _ = run("monitor", tmp_path / "days.parquet", "--bank", path, "--json", "--recalibrate")
+    status, out, _ = run(
+        "monitor", tmp_path / "days.parquet", "--bank", path, "--json", "--recalibrate"
+    )
     (alarm,) = json.loads(out)["alarms"]
-    assert (status, alarm["telescope"], alarm["ccd_row"], alarm["ccd_strip"], alarm["time"]) == (3, 1, 4, 5, "2016-01-07T00:00:00Z")
+    assert (status, alarm["telescope"], alarm["ccd_row"], alarm["ccd_strip"], alarm["time"]) == (
+        3,
+        1,
+        4,
+        5,
+        "2016-01-07T00:00:00Z",
+    )
     with TemplateBank.open(path) as bank:
-        assert max(error_uas(bank, simulator, start=start) for start in ("2016-01-01", "2016-01-09")) < 2.5
+        assert (
+            max(error_uas(bank, simulator, start=start) for start in ("2016-01-01", "2016-01-09"))
+            < 2.5
+        )
     write_table(day_of(simulator, 17), tmp_path / "next.parquet")
     status, out, _ = run("monitor", tmp_path / "next.parquet", "--bank", path, "--json")
     assert (status, json.loads(out)["standing"]) == (0, [])
@@ -161,7 +201,9 @@ def test_a_change_of_a_whole_telescope_is_one_event(tmp_path):
     simulator = Simulator(units=units, changes=[Change("refocus", 3, BEGINS, telescope=2)])
     CalibrationManager(tmp_path / "b.db").calibrate(blind(simulator.windows(80_000)))
     record = Monitor(tmp_path / "b.db").check(days(simulator, count=8000))
-    assert [(event.telescope, len(event.alarms), event.time[:10]) for event in record.events] == [(2, 4, "2016-01-07")]
+    assert [(event.telescope, len(event.alarms), event.time[:10]) for event in record.events] == [
+        (2, 4, "2016-01-07")
+    ]
     assert str(record).count("ALARM") == 1
     assert set(record.changes) == set(units[4:])
 

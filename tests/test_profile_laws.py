@@ -2,11 +2,9 @@
 
 import numpy as np
 import pytest
-from helpers import gaussians
 from hypothesis import given
 from hypothesis import strategies as st
 from matplotlib.figure import Figure
-from rig import GAIA, UAS
 
 from gaiacal import Basis, Signal, Template, Weight
 from gaiacal.profiles.basis import KINDS, ideal_signal
@@ -16,22 +14,38 @@ from gaiacal.profiles.sampling import grid
 from gaiacal.profiles.template import expansion_figures
 from gaiacal.profiles.weight import READINGS
 from gaiacal.windows.equations_kernel import FEATURE_WIDTH, MOMENT_WIDTH
+from helpers import gaussians
+from rig import GAIA, UAS
 
 X = grid(-6.5, 6.5)
 OPTICS = GAIA.telescopes[0], GAIA.ccds[0]
 
 profiles = st.builds(
-    lambda share, centre, sigma: gaussians((0.9 - share, 0, sigma), (share, centre, 1.2), (0.1, 0, 4)),
-    st.floats(0.05, 0.3), st.floats(-1.5, 1.5), st.floats(0.7, 1.1),
+    lambda share, centre, sigma: gaussians(
+        (0.9 - share, 0, sigma), (share, centre, 1.2), (0.1, 0, 4)
+    ),
+    st.floats(0.05, 0.3),
+    st.floats(-1.5, 1.5),
+    st.floats(0.7, 1.1),
 )
 signals = profiles.map(lambda profile: Signal(X, profile(X)))
 
 
 @st.composite
 def bases(draw):
-    kind, terms, sample = draw(st.sampled_from(KINDS)), draw(st.integers(2, 12)), draw(st.lists(signals, min_size=1, max_size=8))
-    weight = Weight.around(sample[0].symmetrised(), draw(st.floats(0.001, 1)), draw(st.sampled_from(READINGS)))
-    return Basis.ideal(*OPTICS, X, terms, weight) if kind == "ideal" else getattr(Basis, kind)(sample, terms, weight)
+    kind, terms, sample = (
+        draw(st.sampled_from(KINDS)),
+        draw(st.integers(2, 12)),
+        draw(st.lists(signals, min_size=1, max_size=8)),
+    )
+    weight = Weight.around(
+        sample[0].symmetrised(), draw(st.floats(0.001, 1)), draw(st.sampled_from(READINGS))
+    )
+    return (
+        Basis.ideal(*OPTICS, X, terms, weight)
+        if kind == "ideal"
+        else getattr(Basis, kind)(sample, terms, weight)
+    )
 
 
 @given(bases())
@@ -44,19 +58,25 @@ def test_a_basis_is_orthonormal_under_its_weight(basis):
 @given(bases(), signals)
 def test_each_term_lowers_chi_square_by_its_coefficient_squared(basis, signal):
     fits = [Template.fit(signal, basis.truncated(terms)) for terms in range(1, basis.terms + 1)]
-    assert -np.diff([fit.chi2 for fit in fits]) == pytest.approx(fits[-1].coefficients[1:] ** 2, abs=1e-10)
+    assert -np.diff([fit.chi2 for fit in fits]) == pytest.approx(
+        fits[-1].coefficients[1:] ** 2, abs=1e-10
+    )
 
 
 @given(signals, st.floats(-0.005, 0.005))
 def test_a_small_shift_shows_as_that_bias(signal, shift):
     exact = Template.fit(signal, Basis.learned([signal]))
-    assert exact.bias_against(signal.shifted(shift)) == pytest.approx(shift * UAS, rel=0.005, abs=1e-3)
+    assert exact.bias_against(signal.shifted(shift)) == pytest.approx(
+        shift * UAS, rel=0.005, abs=1e-3
+    )
 
 
 @given(signals, signals)
 def test_a_mirror_image_flips_the_bias(signal, other):
     basis = Basis.tuned([other])
-    assert Template.fit(signal.mirrored(), basis).bias == pytest.approx(-Template.fit(signal, basis).bias, abs=0.01)
+    assert Template.fit(signal.mirrored(), basis).bias == pytest.approx(
+        -Template.fit(signal, basis).bias, abs=0.01
+    )
 
 
 @given(profiles, st.floats(-6, 6))
@@ -64,20 +84,26 @@ def test_values_and_slopes_hold_between_grid_points(profile, x):
     signal = Signal(X, profile(X))
     template = Template.fit(signal, Basis.learned([signal]))
     assert template(x) == pytest.approx(profile(x), abs=2e-8)
-    assert template.derivative(x) == pytest.approx((profile(x + 1e-5) - profile(x - 1e-5)) / 2e-5, abs=3e-7)
+    assert template.derivative(x) == pytest.approx(
+        (profile(x + 1e-5) - profile(x - 1e-5)) / 2e-5, abs=3e-7
+    )
 
 
 @given(bases(), signals)
 def test_many_templates_at_once_equal_each_alone(basis, signal):
     alone = Template.fit(signal, basis)
     coefficients, bias, discrepancy = expansion_figures(X, signal.values[None], basis)
-    assert [*coefficients[0], bias[0] * UAS, discrepancy[0]] == pytest.approx([*alone.coefficients, alone.bias, alone.rms_discrepancy], abs=1e-7)
+    assert [*coefficients[0], bias[0] * UAS, discrepancy[0]] == pytest.approx(
+        [*alone.coefficients, alone.bias, alone.rms_discrepancy], abs=1e-7
+    )
 
 
 @given(st.floats(-1, 1), st.floats(-1, 1))
 def test_moments_give_every_product_of_features(colour, across):
     features = feature_values(colour, across)
-    assert PRODUCTS @ feature_values(colour, across, MOMENTS) == pytest.approx(np.outer(features, features), abs=1e-12)
+    assert PRODUCTS @ feature_values(colour, across, MOMENTS) == pytest.approx(
+        np.outer(features, features), abs=1e-12
+    )
 
 
 def test_the_kernel_has_room_for_the_features():
@@ -88,7 +114,9 @@ def test_the_kernel_has_room_for_the_features():
 def test_numerical_derivatives_give_the_analytic_basis():
     analytic = Basis.ideal(*OPTICS, X)
     functions = successive_derivatives(ideal_signal(*OPTICS, grid(-9, 9)), X, 6)
-    assert Basis.orthonormalised("tuned", functions, analytic.weight).functions == pytest.approx(analytic.functions, abs=2e-4)
+    assert Basis.orthonormalised("tuned", functions, analytic.weight).functions == pytest.approx(
+        analytic.functions, abs=2e-4
+    )
 
 
 def test_they_plot_themselves(bank):

@@ -3,15 +3,15 @@
 import numpy as np
 import pandas as pd
 import pytest
-import real_data
 from astropy.table import Table
-from rig import GAIA
 
+import real_data
 from gaiacal import Extraction, Flag, read_catalog, read_events
 from gaiacal.instrument import clock
 from gaiacal.sources.colour import ColourScale, bp_rp_from_nu_eff
 from gaiacal.windows.columns import Columns
 from gaiacal.windows.intake import Intake
+from rig import GAIA
 
 
 def test_sdss_stars_repeat_better_than_a_weighted_centroid(outside):
@@ -31,17 +31,26 @@ def test_every_catalog_loads(outside):
 def test_real_colours_fall_in_the_bins_and_agree(outside):
     path, scale = outside / "catalogs" / "gdr3_sm.fits", ColourScale.gaia_dr3()
     catalog, table = read_catalog(path), Table.read(path, unit_parse_strict="silent")
-    kelvin = np.where(np.isnan(catalog.bp_rp), catalog.temperature, scale.temperature(catalog.bp_rp))
+    kelvin = np.where(
+        np.isnan(catalog.bp_rp), catalog.temperature, scale.temperature(catalog.bp_rp)
+    )
     assert GAIA.bins.outside(kelvin[np.isfinite(kelvin)]).mean() <= 0.03
     nu_eff, bp_rp = (table[name].filled(np.nan) for name in ("nu_eff_used_in_astrometry", "bp_rp"))
-    assert np.nanmedian(np.abs(scale.temperature(bp_rp_from_nu_eff(nu_eff)) / scale.temperature(bp_rp) - 1)) < 0.03
+    assert (
+        np.nanmedian(
+            np.abs(scale.temperature(bp_rp_from_nu_eff(nu_eff)) / scale.temperature(bp_rp) - 1)
+        )
+        < 0.03
+    )
 
 
 def test_flight_windows_decode(outside):
     table = pd.read_csv(outside / "windows" / "gaia_af_windows_136.csv")
     batch = Intake(GAIA).batch(Columns(table.drop(columns=["obmt_rev", "fov", "row"])))
     assert batch.samples.shape == (18, 136)
-    assert [GAIA.units[unit] for unit in batch.unit] == list(zip(table.fov + 1, table.row, table.af_strip, strict=True))
+    assert [GAIA.units[unit] for unit in batch.unit] == list(
+        zip(table.fov + 1, table.row, table.af_strip, strict=True)
+    )
     assert batch.time == pytest.approx(clock.from_obmt(table.obmt_rev.to_numpy()), abs=1e6, rel=0)
     assert clock.iso(batch.time[0]).startswith("2016-04-22")
 
@@ -54,7 +63,9 @@ def test_flight_doubles_stand_out_from_single_stars(outside):
 
 
 def test_positions_repeat_between_exposures(outside):
-    assert max(row["one position (px)"] for row in real_data.exposures(outside, Extraction())) <= 0.02
+    assert (
+        max(row["one position (px)"] for row in real_data.exposures(outside, Extraction())) <= 0.02
+    )
 
 
 @pytest.mark.parametrize("name", ["wfc3uv_f606w", "wfc3ir_f160w"])

@@ -2,14 +2,14 @@ import attrs
 import hcipy
 import numpy as np
 import pytest
-from helpers import SAMPLES
-from rig import GAIA, UAS, one_unit
 from scipy.ndimage import gaussian_filter1d, uniform_filter1d
 
 from gaiacal import Source
 from gaiacal.profiles.sampling import grid
 from gaiacal.simulation import Change, Optics, Population, Simulator, Wavefront, WavefrontField
 from gaiacal.sources.spectrum import CHANNELS_NM
+from helpers import SAMPLES
+from rig import GAIA, UAS, one_unit
 
 TELESCOPE, CCD = GAIA.telescopes[0], GAIA.ccds[0]
 X, FINE = grid(-6, 6), np.arange(-900, 901) / 100
@@ -25,19 +25,29 @@ def test_a_perfect_telescope_gives_sinc_squared():
     star = Source.blackbody(6000)
     cutoffs = (1.45 * 10e-6 / (CHANNELS_NM * 1e-9 * 35))[:, None]
     expected = detected(star.spectrum.shares @ (cutoffs * np.sinc(cutoffs * FINE) ** 2))
-    assert Optics(TELESCOPE, CCD, X).signal(Wavefront.of({}), star).values == pytest.approx(expected, abs=1e-4 * expected.max())
+    assert Optics(TELESCOPE, CCD, X).signal(Wavefront.of({}), star).values == pytest.approx(
+        expected, abs=1e-4 * expected.max()
+    )
 
 
-@pytest.mark.parametrize(("terms", "kelvin"), [({4: 60, 8: -50, 11: 25}, 3500), ({5: 80, 6: 40, 7: 60, 10: 70, 16: 40, 21: 50}, 12_000)])
+@pytest.mark.parametrize(
+    ("terms", "kelvin"),
+    [({4: 60, 8: -50, 11: 25}, 3500), ({5: 80, 6: 40, 7: 60, 10: 70, 16: 40, 21: 50}, 12_000)],
+)
 def test_aberrated_profiles_agree_with_hcipy(terms, kelvin):
     star, pupil = Source.blackbody(kelvin), hcipy.make_pupil_grid([290, 50], [1.45, 0.5])
-    path = sum(nm * 1e-9 * hcipy.zernike_noll(index, np.hypot(1.45, 0.5), pupil) for index, nm in terms.items())
+    path = sum(
+        nm * 1e-9 * hcipy.zernike_noll(index, np.hypot(1.45, 0.5), pupil)
+        for index, nm in terms.items()
+    )
     optical = np.zeros(len(FINE))
     for share, wavelength in zip(star.spectrum.shares, CHANNELS_NM * 1e-9, strict=True):
         # Across scan, one whole period of the sampled pupil's image.
         across = (np.arange(50) - 25) * wavelength * 35 / 0.5
         focal = hcipy.CartesianGrid(hcipy.SeparatedCoords((FINE * 10e-6, across)))
-        light = hcipy.Wavefront(hcipy.Field(np.exp(2j * np.pi * path / wavelength), pupil), wavelength)
+        light = hcipy.Wavefront(
+            hcipy.Field(np.exp(2j * np.pi * path / wavelength), pupil), wavelength
+        )
         image = hcipy.FraunhoferPropagator(pupil, focal, focal_length=35)(light)
         optical += share * image.power.shaped.sum(axis=0) * 100 / light.total_power
     ours = Optics(TELESCOPE, CCD, X).signal(Wavefront.of(terms), star).values
@@ -49,13 +59,21 @@ def test_windows_are_the_optics_profile():
     for star in simulator.windows(5).itertuples():
         x = star.window_start + np.arange(12) - star.true_position
         wavefront = simulator.field.at(GAIA.index(1, 4, 5), (star.ac_position - 996.5) / 983)
-        expected = Optics(TELESCOPE, CCD, x).signal(wavefront, Source.blackbody(star.temperature)).values
-        assert (np.array([getattr(star, name) for name in SAMPLES]) - 25) / star.true_flux == pytest.approx(expected, abs=1e-6)
+        expected = (
+            Optics(TELESCOPE, CCD, x).signal(wavefront, Source.blackbody(star.temperature)).values
+        )
+        assert (
+            np.array([getattr(star, name) for name in SAMPLES]) - 25
+        ) / star.true_flux == pytest.approx(expected, abs=1e-6)
 
 
 def test_noise_is_poisson_plus_read_noise(simulator):
-    noisy, exact = (attrs.evolve(simulator, noise=on).windows(20_000)[SAMPLES] for on in (True, False))
-    assert ((noisy - exact) / np.sqrt(exact + 4.33**2)).to_numpy().std() == pytest.approx(1, abs=0.005)
+    noisy, exact = (
+        attrs.evolve(simulator, noise=on).windows(20_000)[SAMPLES] for on in (True, False)
+    )
+    assert ((noisy - exact) / np.sqrt(exact + 4.33**2)).to_numpy().std() == pytest.approx(
+        1, abs=0.005
+    )
 
 
 def test_seeds_lengths_and_the_mix_of_stars():
@@ -64,17 +82,24 @@ def test_seeds_lengths_and_the_mix_of_stars():
     assert windows.equals(simulator.windows(20_000, seed=3))
     assert not windows.equals(simulator.windows(20_000, seed=4))
     lengths = windows.filter(regex=r"^s\d").notna().sum(axis=1)
-    assert (lengths == np.select([windows.true_magnitude < 13, windows.true_magnitude < 16], [18, 12], 6)).all()
+    assert (
+        lengths
+        == np.select([windows.true_magnitude < 13, windows.true_magnitude < 16], [18, 12], 6)
+    ).all()
     assert (windows.temperature < 3000).mean() == pytest.approx(1 / 7, abs=0.02)
 
 
 def test_wavefronts_vary_smoothly_and_have_the_size_asked_for():
     field = WavefrontField.random(GAIA, 70)
-    assert np.sqrt(np.mean([field.at(unit).rms_nm(TELESCOPE) ** 2 for unit in range(126)])) == pytest.approx(70)
+    assert np.sqrt(
+        np.mean([field.at(unit).rms_nm(TELESCOPE) ** 2 for unit in range(126)])
+    ) == pytest.approx(70)
     assert field.at(0, 1).coefficients_nm == pytest.approx(field.at(9, -1).coefficients_nm)
 
 
-@pytest.mark.parametrize(("cause", "size"), [("shift", 500), ("trail", 0.02), ("contamination", 0.2), ("refocus", 5)])
+@pytest.mark.parametrize(
+    ("cause", "size"), [("shift", 500), ("trail", 0.02), ("contamination", 0.2), ("refocus", 5)]
+)
 def test_a_change_starts_on_time_and_does_what_it_says(cause, size):
     steady = one_unit(noise=False)
     changed = attrs.evolve(steady, changes=[Change(cause, size, "2016-01-02")])

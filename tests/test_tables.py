@@ -10,8 +10,6 @@ import pyarrow as pa
 import pytest
 from astropy.table import QTable, Table
 from astropy.time import Time
-from helpers import SAMPLES, read, run
-from rig import GAIA
 
 from gaiacal import Digitisation, Flag, GaiacalWarning, locate_files, write_table
 from gaiacal.errors import FileError, TableError
@@ -20,6 +18,8 @@ from gaiacal.sources.colour import nu_eff_from_bp_rp
 from gaiacal.tables import delimited
 from gaiacal.windows.columns import Columns
 from gaiacal.windows.intake import Intake
+from helpers import SAMPLES, read, run
+from rig import GAIA
 
 PROXIMA = 5853498713190525696
 FORMATS = ["csv", "tsv", "csv.gz", "tsv.gz", "parquet", "fits", "fits.gz", "ecsv", "vot"]
@@ -41,17 +41,29 @@ def located(bank, tmp_path):
 
 
 def same(found, expected, tolerance=1e-9):
-    assert found.position.to_numpy() == pytest.approx(expected.position.to_numpy(), abs=tolerance, rel=0)
+    assert found.position.to_numpy() == pytest.approx(
+        expected.position.to_numpy(), abs=tolerance, rel=0
+    )
     assert found.flag.tolist() == expected.flag.tolist()
 
 
 @pytest.mark.parametrize("ending", FORMATS)
 def test_every_format_in_and_out_keeps_ids_exact(bank, clean, tmp_path, ending):
     clean["source_id"] = pd.array([PROXIMA, None, 999_999, *range(27)], "Int64")
-    clean["name"] = ["a, \"b\"", "=1+1", *"x" * 28]
+    clean["name"] = ['a, "b"', "=1+1", *"x" * 28]
     clean.loc[3, "s11"] = np.nan
     write_table(clean, tmp_path / f"in.{ending}")
-    assert run("locate", tmp_path / f"in.{ending}", "--bank", bank.path, "-o", tmp_path / f"out.{ending}").status == 0
+    assert (
+        run(
+            "locate",
+            tmp_path / f"in.{ending}",
+            "--bank",
+            bank.path,
+            "-o",
+            tmp_path / f"out.{ending}",
+        ).status
+        == 0
+    )
     found = read(tmp_path / f"out.{ending}")
     same(found, bank.locate(clean))
     assert found.source_id.equals(clean.source_id)
@@ -71,25 +83,42 @@ SAVED = {
     "decimal commas": lambda t: csv(t, sep=";", decimal=","),
     "quoted decimal commas": lambda t: csv(t, decimal=","),
     "thousands": lambda t: csv(t, float_format="{:,.3f}".format),
-    "German thousands": lambda t: csv(t, sep=";", float_format=lambda v: f"{v:_.3f}".replace(".", ",").replace("_", ".")),
+    "German thousands": lambda t: csv(
+        t, sep=";", float_format=lambda v: f"{v:_.3f}".replace(".", ",").replace("_", ".")
+    ),
     "sep line": lambda t: "sep=;\r\n" + csv(t, sep=";", lineterminator="\r\n"),
     "old Mac lines": lambda t: csv(t, lineterminator="\r"),
     "upper case, sorted as text": lambda t: csv(t.rename(columns=str.upper).sort_index(axis=1)),
     "padding": lambda t: csv(t).replace(",", " ,  "),
     "blanks for delimiters": lambda t: t.drop(columns="time").to_string(index=False),
-    "title and blank rows": lambda t: "Windows, by time\n\n,,,\n" + csv(t).replace("\n", "\n\n" + "," * 22 + "\n", 3),
+    "title and blank rows": lambda t: (
+        "Windows, by time\n\n,,,\n" + csv(t).replace("\n", "\n\n" + "," * 22 + "\n", 3)
+    ),
     "comments": lambda t: "# s0,s1\n" + csv(t).replace("\n", "\n# a remark\n", 2),
     "commented header": lambda t: "# " + csv(t),
     "index column": lambda t: t.to_csv(),
     "R's row names": lambda t: t.to_csv(index_label=False),
-    "trailing delimiters": lambda t: re.sub(r"(?<=\d)\n", ",\n", csv(t.assign(last="0")).replace("last\n", "last \n")),
+    "trailing delimiters": lambda t: re.sub(
+        r"(?<=\d)\n", ",\n", csv(t.assign(last="0")).replace("last\n", "last \n")
+    ),
     "two files joined": lambda t: csv(t[:9]) + csv(t[9:]),
     "all quoted": lambda t: csv(t, quoting=1),
     "strips by name": lambda t: csv(t.assign(ccd_strip="AF5")),
     "ragged rows": lambda t: csv(t.assign(s12=np.nan, s13=np.nan)).replace(",,\n", "\n"),
-    "array as text": lambda t: csv(t.drop(columns=SAMPLES).assign(samples=t[SAMPLES].to_numpy().tolist())),
-    "units in the header": lambda t: csv(t.assign(temperature=t.temperature / 1000).rename(columns={"temperature": "temperature [kK]"})),
-    **{f"{word} for empty": lambda t, word=word: csv(t.assign(s12=np.nan, bp_rp=np.nan), na_rep=word) for word in ("null", "--", "NaN", "NA")},
+    "array as text": lambda t: csv(
+        t.drop(columns=SAMPLES).assign(samples=t[SAMPLES].to_numpy().tolist())
+    ),
+    "units in the header": lambda t: csv(
+        t.assign(temperature=t.temperature / 1000).rename(
+            columns={"temperature": "temperature [kK]"}
+        )
+    ),
+    **{
+        f"{word} for empty": lambda t, word=word: csv(
+            t.assign(s12=np.nan, bp_rp=np.nan), na_rep=word
+        )
+        for word in ("null", "--", "NaN", "NA")
+    },
 }
 
 
@@ -107,7 +136,13 @@ def test_a_legacy_code_page_is_read_with_a_warning(clean, located):
 
 def test_other_columns_keep_their_text_and_their_types(clean, located, monkeypatch):
     monkeypatch.setattr(delimited, "_CHUNK_BYTES", 900)
-    extra = {"code": "007", "late": [*map(str, range(29)), "x"], "mixed": [*map(str, range(29)), "0.5"], "lines": "a\nb", "wide": "1" * 20}
+    extra = {
+        "code": "007",
+        "late": [*map(str, range(29)), "x"],
+        "mixed": [*map(str, range(29)), "0.5"],
+        "lines": "a\nb",
+        "wide": "1" * 20,
+    }
     found = located(csv(clean.assign(**extra)))
     assert found[list(extra)].iloc[-1].tolist() == ["007", "x", 0.5, "a\nb", "1" * 20]
 
@@ -125,22 +160,36 @@ def test_bad_rows_cost_only_themselves_and_are_counted(bank, clean, tmp_path):
     same(found.drop([2, 4, 6]), bank.locate(clean).drop([2, 4, 6]))
 
 
-@pytest.mark.parametrize(("content", "cause"), [
-    (lambda t: "", "empty"),
-    (lambda t: csv(t.assign(source_id="5.85E+18")), r"row 1, column source_id.*5.85E\+18.*lost digits"),
-    (lambda t: csv(t.round().astype(dict.fromkeys(t.select_dtypes(float), int)).assign(s5="12,345"), sep="\t"), "column s5: 12,345.*thousands"),
-    (lambda t: csv(t, sep=";", decimal=",").replace(";", ","), "decimal commas"),
-    (lambda t: csv(t.assign(S0=1)), "two columns"),
-    (lambda t: csv(t.assign(temperature=3.7)), "temperatures in K"),
-    (lambda t: csv(t.drop(columns="temperature").assign(nu_eff=1.5e6)), "1/µm"),
-    (lambda t: csv(t.assign(background="dark")), "column background"),
-    (lambda t: csv(t.assign(**{f"s{k}": 1 for k in range(12, 33)})), "4 to 32"),
-    (lambda t: "s0," * 5000 + "\n1", "limit is 4,096"),
-    (lambda t: "s0,s1\n" + "1" * 3_000_000, "limit of 1 MB"),
-    (lambda t: t.to_parquet(), "is Parquet"),
-    (lambda t: gzip.compress(csv(t).encode())[:-99], "complete"),
-])
-def test_what_cannot_be_read_without_guessing_names_the_file_and_the_cause(clean, located, content, cause):
+@pytest.mark.parametrize(
+    ("content", "cause"),
+    [
+        (lambda t: "", "empty"),
+        (
+            lambda t: csv(t.assign(source_id="5.85E+18")),
+            r"row 1, column source_id.*5.85E\+18.*lost digits",
+        ),
+        (
+            lambda t: csv(
+                t.round().astype(dict.fromkeys(t.select_dtypes(float), int)).assign(s5="12,345"),
+                sep="\t",
+            ),
+            "column s5: 12,345.*thousands",
+        ),
+        (lambda t: csv(t, sep=";", decimal=",").replace(";", ","), "decimal commas"),
+        (lambda t: csv(t.assign(S0=1)), "two columns"),
+        (lambda t: csv(t.assign(temperature=3.7)), "temperatures in K"),
+        (lambda t: csv(t.drop(columns="temperature").assign(nu_eff=1.5e6)), "1/µm"),
+        (lambda t: csv(t.assign(background="dark")), "column background"),
+        (lambda t: csv(t.assign(**{f"s{k}": 1 for k in range(12, 33)})), "4 to 32"),
+        (lambda t: "s0," * 5000 + "\n1", "limit is 4,096"),
+        (lambda t: "s0,s1\n" + "1" * 3_000_000, "limit of 1 MB"),
+        (lambda t: t.to_parquet(), "is Parquet"),
+        (lambda t: gzip.compress(csv(t).encode())[:-99], "complete"),
+    ],
+)
+def test_what_cannot_be_read_without_guessing_names_the_file_and_the_cause(
+    clean, located, content, cause
+):
     with pytest.raises(TableError, match=f"in.csv.*{cause}"):
         located(content(clean))
 
@@ -159,11 +208,25 @@ def test_arrow_and_astropy_tables_and_array_columns(bank, clean, located, tmp_pa
     table["samples"] = clean[SAMPLES].to_numpy() * u.electron
     table["temperature"] = (rest.temperature.to_numpy() * u.K).to(u.deg_C, u.temperature())
     table["time"] = Time(clean.time.dt.tz_localize(None).to_numpy()).tcb
-    for given in (table, pa.Table.from_pandas(clean), rest.assign(samples=list(clean[SAMPLES].to_numpy())), clean.astype(str), clean.convert_dtypes()):
+    for given in (
+        table,
+        pa.Table.from_pandas(clean),
+        rest.assign(samples=list(clean[SAMPLES].to_numpy())),
+        clean.astype(str),
+        clean.convert_dtypes(),
+    ):
         same(bank.locate(given), expected, 1e-6)
     del table["time"]
-    table["samples"], table["temperature"] = table["samples"].value * u.ct, table["temperature"].to(u.kK, u.temperature())
-    for ending, kind in (("fits", "fits"), ("ecsv", "ascii.ecsv"), ("parquet", "parquet"), ("vot", "votable")):
+    table["samples"], table["temperature"] = (
+        table["samples"].value * u.ct,
+        table["temperature"].to(u.kK, u.temperature()),
+    )
+    for ending, kind in (
+        ("fits", "fits"),
+        ("ecsv", "ascii.ecsv"),
+        ("parquet", "parquet"),
+        ("vot", "votable"),
+    ):
         Table(table).write(tmp_path / f"theirs.{ending}", format=kind)
         same(located((tmp_path / f"theirs.{ending}").read_bytes(), f"in.{ending}"), expected, 1e-6)
 
@@ -173,14 +236,27 @@ def test_every_colour_column_gives_one_result(bank, clean):
     rest, nu_eff = clean.drop(columns="temperature"), nu_eff_from_bp_rp(bp_rp)
     with_unit = Table.from_pandas(rest.drop(columns="time"))
     with_unit["nu_eff"] = nu_eff * 1e6 / u.m
-    mixed = clean.assign(temperature=clean.temperature.where(clean.index % 2 == 0), bp_rp=np.where(clean.index % 2, bp_rp, 0))
-    for given in (rest.assign(bp_rp=bp_rp), rest.assign(nu_eff=nu_eff), rest.assign(nu_eff=nu_eff / 1000), with_unit, mixed):
+    mixed = clean.assign(
+        temperature=clean.temperature.where(clean.index % 2 == 0),
+        bp_rp=np.where(clean.index % 2, bp_rp, 0),
+    )
+    for given in (
+        rest.assign(bp_rp=bp_rp),
+        rest.assign(nu_eff=nu_eff),
+        rest.assign(nu_eff=nu_eff / 1000),
+        with_unit,
+        mixed,
+    ):
         same(bank.locate(given), expected, 1e-6)
 
 
 def test_samples_in_adu(bank, clean):
     adu = clean.assign(**(clean[SAMPLES] / 3.9 + 1500))
-    same(bank.locate(adu, digitisation=Digitisation(gain=3.9, bias_level=1500)), bank.locate(clean), 1e-6)
+    same(
+        bank.locate(adu, digitisation=Digitisation(gain=3.9, bias_level=1500)),
+        bank.locate(clean),
+        1e-6,
+    )
     table = Table.from_pandas(adu.drop(columns="time"), units=dict.fromkeys(SAMPLES, u.adu))
     with pytest.raises(TableError, match="adu; give --gain"):
         bank.locate(table)
@@ -190,26 +266,49 @@ def test_two_dimensional_windows_are_summed(bank, clean):
     shares, rest = np.array([0.1, 0.3, 0.4, 0.2]), clean.drop(columns=SAMPLES)
     pixels = clean[SAMPLES].to_numpy()[:, :, None] * shares
     rest = rest.assign(background=25 / 4, read_noise=4.33 / 2)
-    named = rest.join(pd.DataFrame({f"al{i:02}_ac{j:02}": pixels[:, i, j] for i, j in np.ndindex(12, 4)}))
+    named = rest.join(
+        pd.DataFrame({f"al{i:02}_ac{j:02}": pixels[:, i, j] for i, j in np.ndindex(12, 4)})
+    )
     for given in (named, rest.assign(samples=list(pixels))):
         same(bank.locate(given), bank.locate(clean), 1e-6)
     named.loc[0, "al05_ac02"] = 190_000
     assert bank.locate(named).flag[0] & Flag.SATURATED
 
 
-@pytest.mark.parametrize(("column", "value"), [
-    *(("time", text) for text in (
-        "2016-04-22T12:00:00", "2016-04-22 12:00", "2016-04-22T12:00:00.000Z", "2016-04-22T14:00:00+02:00",
-        "2016-04-22T05:00:00-0700", "2016-04-22 12:00:00 UTC", "2016/04/22 12:00:00", "20160422T120000", " 2016-04-22t12:00:00,0z",
-    )),
-    ("time", pd.Timestamp("2016-04-22T21:00", tz="Asia/Tokyo")), ("MJD", 57500.5),
-])
+@pytest.mark.parametrize(
+    ("column", "value"),
+    [
+        *(
+            ("time", text)
+            for text in (
+                "2016-04-22T12:00:00",
+                "2016-04-22 12:00",
+                "2016-04-22T12:00:00.000Z",
+                "2016-04-22T14:00:00+02:00",
+                "2016-04-22T05:00:00-0700",
+                "2016-04-22 12:00:00 UTC",
+                "2016/04/22 12:00:00",
+                "20160422T120000",
+                " 2016-04-22t12:00:00,0z",
+            )
+        ),
+        ("time", pd.Timestamp("2016-04-22T21:00", tz="Asia/Tokyo")),
+        ("MJD", 57500.5),
+    ],
+)
 def test_times_in_their_usual_spellings(clean, column, value):
     batch = Intake(GAIA).batch(Columns(clean.drop(columns="time").assign(**{column: value})))
     assert set(batch.time) == {instant("2016-04-22T12:00")}
 
 
-@pytest.mark.parametrize(("column", "value", "remedy"), [("time", "01/02/2016", "year first"), ("time", 57500.5, "mjd"), ("mjd", 2457500.5, "2400000.5")])
+@pytest.mark.parametrize(
+    ("column", "value", "remedy"),
+    [
+        ("time", "01/02/2016", "year first"),
+        ("time", 57500.5, "mjd"),
+        ("mjd", 2457500.5, "2400000.5"),
+    ],
+)
 def test_ambiguous_times_are_refused(clean, column, value, remedy):
     with pytest.raises(TableError, match=remedy):
         Intake(GAIA).batch(Columns(clean.drop(columns="time").assign(**{column: value})))
@@ -219,7 +318,9 @@ def test_a_transit_id_gives_time_telescope_and_row(clean):
     transit_id = (3 * 10**11 << 17) | (1 << 15) | (6 << 12) | 900
     rest = clean.drop(columns=["time", "telescope", "ccd_row"])
     batch = Intake(GAIA).batch(Columns(rest.assign(transit_id=transit_id)))
-    stated = Intake(GAIA).batch(Columns(rest.assign(telescope=2, ccd_row=6, obmt_rev=3e11 * 204_800e-9 / 21_600)))
+    stated = Intake(GAIA).batch(
+        Columns(rest.assign(telescope=2, ccd_row=6, obmt_rev=3e11 * 204_800e-9 / 21_600))
+    )
     assert set(batch.unit) == {GAIA.index(2, 6, 5)}
     assert batch.time == pytest.approx(stated.time, abs=2000, rel=0)
 

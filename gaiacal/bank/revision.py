@@ -37,7 +37,9 @@ def founding(
         meta = {
             "instrument": attrs.asdict(instrument),
             "settings": attrs.asdict(settings),
-            "colour_scale": {name: np.asarray(v).tolist() for name, v in attrs.asdict(scale).items()},
+            "colour_scale": {
+                name: np.asarray(v).tolist() for name, v in attrs.asdict(scale).items()
+            },
         }
         with store.transaction():
             store.insert("meta", [{"key": k, "value": rows.to_json(v)} for k, v in meta.items()])

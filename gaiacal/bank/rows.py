@@ -20,7 +20,14 @@ from gaiacal.windows.lookup import Misfit
 UNIT_COLUMNS = ("telescope", "ccd_row", "ccd_strip")
 SIGNAL_UNCERTAINTY_SHAPE = (7, 25)  # colours, x
 
-_EVIDENCE_NUMBERS = ("windows", "information", "typical_flux", "band_limit", "reference_scatter", "rejection_sigma")
+_EVIDENCE_NUMBERS = (
+    "windows",
+    "information",
+    "typical_flux",
+    "band_limit",
+    "reference_scatter",
+    "rejection_sigma",
+)
 _EVIDENCE_JSON = ("stars_by_bin", "rejected", "validation")
 
 

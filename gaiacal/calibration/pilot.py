@@ -59,7 +59,12 @@ def _adapted(state: UnitFit, sample: WindowBatch) -> tuple[UnitFit, Fit]:
     candidates = _candidates(state.screen, sample) & (
         fitted.flux > state.task.settings.min_signal_to_noise * fitted.flux_error
     )
-    return attrs.evolve(state, screen=adapted(state.screen, sample, fitted, candidates, state.task.settings.rejection_sigma)), fitted
+    return attrs.evolve(
+        state,
+        screen=adapted(
+            state.screen, sample, fitted, candidates, state.task.settings.rejection_sigma
+        ),
+    ), fitted
 
 
 def _on_final_support(state: UnitFit, sample: WindowBatch, fitted: Fit) -> tuple[UnitFit, Fit]:

@@ -109,7 +109,11 @@ class Run:
         if home:
             memory = Memory.from_bytes(self._bank._store.get("statistics", home.series)["arrays"])
         task = Task(
-            self._bank.instrument, self._bank.colour_scale, self._plan.spans[span].unit, self._windows[span], self._settings
+            self._bank.instrument,
+            self._bank.colour_scale,
+            self._plan.spans[span].unit,
+            self._windows[span],
+            self._settings,
         )
         return run_pilot(task, sample, memory)
 

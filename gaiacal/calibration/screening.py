@@ -146,7 +146,15 @@ class Screens:
     def _rules(self) -> Array:
         return np.array(
             [
-                (s.flux_cap, s.sigmas, chi2_quantiles(s.sigmas), s.reference_scatter, s.use_references, s.needs_colour, s.uncertainty)
+                (
+                    s.flux_cap,
+                    s.sigmas,
+                    chi2_quantiles(s.sigmas),
+                    s.reference_scatter,
+                    s.use_references,
+                    s.needs_colour,
+                    s.uncertainty,
+                )
                 for s in self.each
             ],
             _RULES,

@@ -147,7 +147,9 @@ class Solver:
             if best.complexity.floor or best.complexity.band > _SAFE_BAND:
                 # A band this wide hardly pins the profile down: see if a floor explains it better.
                 start = attrs.evolve(best.complexity, band=min(best.complexity.band, _SAFE_BAND))
-                trials = (self._climb_band(self.solve(attrs.evolve(start, floor=f))) for f in prior.FLOORS)
+                trials = (
+                    self._climb_band(self.solve(attrs.evolve(start, floor=f))) for f in prior.FLOORS
+                )
                 best = max(best, *trials, key=lambda trial: trial.log_evidence)
             if (best.complexity.band, best.complexity.floor) == (before.band, before.floor):
                 break

@@ -21,7 +21,9 @@ def _median(values: Array) -> float:
     return float(np.partition(values, len(values) // 2)[len(values) // 2])
 
 
-def adapted(screen: Screen, batch: WindowBatch, fitted: Fit, candidates: Array, sigmas: float) -> Screen:
+def adapted(
+    screen: Screen, batch: WindowBatch, fitted: Fit, candidates: Array, sigmas: float
+) -> Screen:
     """The screen for these fits. With too few stars to tell, it stays as it is."""
     rows = np.flatnonzero(candidates & fitted.located)
     if len(rows) < _MIN_STARS:
@@ -43,7 +45,11 @@ def adapted(screen: Screen, batch: WindowBatch, fitted: Fit, candidates: Array, 
     sigmas -= outliers.sum() > max(_DIRTY * len(rows), 2)
     few = min(max(math.isqrt(len(rows)), len(rows) // 100), len(rows) // 2)
     return attrs.evolve(
-        screen, misfit=misfit, reference_scatter=scatter, sigmas=float(sigmas), flux_cap=3 * flux[-few - 1]
+        screen,
+        misfit=misfit,
+        reference_scatter=scatter,
+        sigmas=float(sigmas),
+        flux_cap=3 * flux[-few - 1],
     )
 
 

@@ -7,7 +7,6 @@ import attrs
 import numpy as np
 
 from gaiacal.arrays import Array
-from gaiacal.sources.colour import ColourScale
 from gaiacal.bank.records import Evidence, UnitSignals
 from gaiacal.calibration import coverage
 from gaiacal.calibration.equations import Equations, Support
@@ -25,6 +24,7 @@ from gaiacal.errors import CalibrationError
 from gaiacal.instrument.focal_plane import FocalPlane
 from gaiacal.profiles.family import SignalFamily
 from gaiacal.profiles.features import FEATURES
+from gaiacal.sources.colour import ColourScale
 from gaiacal.windows.batch import WindowBatch
 from gaiacal.windows.fit import Fit, fit
 from gaiacal.windows.lookup import Misfit

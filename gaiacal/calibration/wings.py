@@ -34,7 +34,10 @@ def total_flux(family: SignalFamily, colour: Array, diffraction: WingHeight | No
         wings = np.zeros_like(inside)
         for distance in (offset, -offset):
             edge = distance.max() + 0.1
-            outer, inner = distance > 0.7 * edge, (distance > 0.45 * edge) & (distance <= 0.7 * edge)
+            outer, inner = (
+                distance > 0.7 * edge,
+                (distance > 0.45 * edge) & (distance <= 0.7 * edge),
+            )
             if not inner.any():
                 continue
             far, rest, power = distance[outer], values[..., outer], _HALO_POWER
@@ -43,7 +46,9 @@ def total_flux(family: SignalFamily, colour: Array, diffraction: WingHeight | No
                 spacing = far.mean() / distance[inner].mean()
                 power = float(np.clip(np.log(max(fall, 1)) / np.log(spacing), 2, 8))
             else:  # a profile with no such wings must not be given them
-                height = np.clip(1.5 * (rest * far**2).mean(axis=-1), 0, diffraction(colour) * total)
+                height = np.clip(
+                    1.5 * (rest * far**2).mean(axis=-1), 0, diffraction(colour) * total
+                )
                 wings, rest = wings + height / edge, rest - height[..., None] / far**2
             halo = np.maximum((rest * far**power).mean(axis=-1), 0)
             wings = wings + halo * edge ** (1 - power) / (power - 1)

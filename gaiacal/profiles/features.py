@@ -7,7 +7,9 @@ from numpy.typing import ArrayLike
 from gaiacal.arrays import Array
 
 # (order in colour, order across scan). Banks refer to these by their place: only append.
-FEATURES = np.array([(c, 0) for c in range(8)] + [(c, 1) for c in range(4)] + [(c, 2) for c in range(3)])
+FEATURES = np.array(
+    [(c, 0) for c in range(8)] + [(c, 1) for c in range(4)] + [(c, 2) for c in range(3)]
+)
 
 
 def feature_values(colour: ArrayLike, across: ArrayLike, orders: Array = FEATURES) -> Array:

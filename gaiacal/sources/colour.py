@@ -54,7 +54,9 @@ class ColourScale:
         return 1 / (table.take(below) + (place - below) * np.diff(table).take(below))
 
     def wavelength_nm(self, temperature: ArrayLike) -> Array:
-        return np.interp(np.divide(1.0, temperature), self.inverse_temperature, self.mean_wavelength_nm)
+        return np.interp(
+            np.divide(1.0, temperature), self.inverse_temperature, self.mean_wavelength_nm
+        )
 
     def bp_rp(self, temperature: ArrayLike) -> Array:
         steps = np.arange(len(self.inverse_temperature))

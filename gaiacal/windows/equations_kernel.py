@@ -103,7 +103,9 @@ def _add(
         _add_features(gradient, row * FEATURE_WIDTH, entries, 1, features)
 
         scale = -strength * star.flux
-        a, b, c = solve_normal(factors, scale * work[_BY_PROFILE, i], scale * work[_BY_SLOPE, i], scale * weight)
+        a, b, c = solve_normal(
+            factors, scale * work[_BY_PROFILE, i], scale * work[_BY_SLOPE, i], scale * weight
+        )
         for back in range(i - low + 1):
             j = np.uint64(i - back)
             entries[back] = a * work[_BY_PROFILE, j] + b * work[_BY_SLOPE, j] + c * work[_WEIGHT, j]

@@ -181,7 +181,9 @@ def outer_adder(width: int) -> Any:
     """
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
-        factors, vector = (context.make_array(signature.args[n])(context, builder, values[n]).data for n in (2, 4))
+        factors, vector = (
+            context.make_array(signature.args[n])(context, builder, values[n]).data for n in (2, 4)
+        )
         rows = _address(context, builder, signature, values, 0, _DOUBLES)
         places, vector = range(width // 8), builder.bitcast(vector, _DOUBLES.as_pointer())
         parts = [builder.load(builder.gep(vector, [cgutils.intp_t(n)]), align=8) for n in places]
@@ -197,6 +199,10 @@ def outer_adder(width: int) -> Any:
     @intrinsic
     def add_outer(_: Any, target: Any, offset: Any, factors: Any, count: Any, vector: Any) -> Any:
         usable = all(_holds(array, types.float64) for array in (target, factors, vector))
-        return (types.void(target, types.intp, factors, types.intp, vector), generate) if usable else None
+        return (
+            (types.void(target, types.intp, factors, types.intp, vector), generate)
+            if usable
+            else None
+        )
 
     return add_outer
