@@ -1,4 +1,4 @@
-"""Calibrate the Gaia astrometric focal plane with six-term templates, and locate stars with them."""
+"""Calibrate the Gaia focal plane with six-term templates, and locate stars with them."""
 
 from importlib import import_module
 from typing import TYPE_CHECKING, Any

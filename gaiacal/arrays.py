@@ -1,7 +1,7 @@
 """Array types, and the `attrs` fields that the domain classes share."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any, TypeAlias
 
 import attrs
@@ -21,6 +21,11 @@ def frozen_array(values: ArrayLike) -> Array:
     return array
 
 
+def as_tuple(values: Iterable[Any]) -> tuple[Any, ...]:
+    """A converter whose type, unlike that of `tuple`, mypy can follow."""
+    return tuple(values)
+
+
 def array_field(ndim: int = 1) -> Any:
     """A read-only array of finite numbers that compares by value and has a short repr."""
 
@@ -37,7 +42,7 @@ def array_field(ndim: int = 1) -> Any:
     )
 
 
-def requires(test: Callable[[Any], bool], wanted: str) -> Validator:
+def requires(test: Callable[[Any], object], wanted: str) -> Validator:
     """A validator that says what it wanted."""
 
     def check(_: Any, attribute: "attrs.Attribute[Any]", value: Any) -> None:

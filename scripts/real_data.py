@@ -9,7 +9,7 @@ import pandas as pd
 from scipy.interpolate import CubicSpline
 from scipy.spatial import KDTree
 
-from gaiacal import Extraction, FitSettings, Flag, Spectrum, extract_windows
+from gaiacal import Extraction, Flag, Spectrum, extract_windows
 from gaiacal.arrays import rms, robust_scatter
 from gaiacal.simulation import Population
 from rig import UAS, calibrated, errors_uas, noise_free, one_unit, outside_data, show
@@ -75,9 +75,7 @@ def exposures(data: Path, extraction: Extraction) -> list[dict[str, float]]:
 def flight_windows(data: Path) -> tuple[float, pd.DataFrame]:
     """The width of a template from the bright single stars, and all windows located with it."""
     windows = pd.read_csv(data / "windows" / "gaia_af_windows_136.csv")
-    with calibrated(
-        windows[windows["index"].isin(BRIGHT_SINGLES)], "generic", fit=FitSettings(min_stars=10)
-    ) as bank:
+    with calibrated(windows[windows["index"].isin(BRIGHT_SINGLES)], "generic") as bank:
         located = bank.locate(windows)
         located["labels"] = located["labels"].mask(
             located["index"].isin(BRIGHT_SINGLES), "bright single"
@@ -99,7 +97,7 @@ def real_spectra(data: Path, optics: int, count: int = 600_000) -> dict[str, flo
             errors_uas(bank, windows),
             bank.locate(windows).flag & Flag.COLOUR_CLAMPED > 0,
         )
-    # With no noise in the calibration either, what is left is what bp_rp does not say of a spectrum.
+    # With no noise in the calibration either, what is left is what bp_rp does not say.
     with calibrated(attrs.evolve(simulator, noise=False).windows(count, optics)) as bank:
         floor = rms(errors_uas(bank, windows)[~clamped])
     return {

@@ -104,8 +104,8 @@ def unusable(case):
         "reference_position": lambda: drawn(
             STAR, places, rng=rng, reference_position=places + 1000
         ),
-        "no common profile|too short|not converge": lambda: drawn(
-            lambda x: rng.random(x.shape) ** 6, places, rng=rng
+        "no common profile": lambda: drawn(
+            lambda x: STAR(x) * rng.lognormal(0, 0.8, x.shape), places, rng=rng
         ),
     }[case]()
 
@@ -120,7 +120,7 @@ def unusable(case):
         "unusable noise",
         "too short",
         "reference_position",
-        "no common profile|too short|not converge",
+        "no common profile",
     ],
 )
 def test_unusable_data_are_named_and_make_no_bank(tmp_path, cause):
@@ -132,7 +132,7 @@ def test_unusable_data_are_named_and_make_no_bank(tmp_path, cause):
 def test_empty_tables_and_unknown_ccds(tmp_path, windows):
     with pytest.raises(TableError, match="empty"):
         CalibrationManager(tmp_path / "b.db").calibrate(windows[:0])
-    with pytest.raises(CalibrationError, match="unknown CCD.*ccd_strip 1–9"):
+    with pytest.raises(CalibrationError, match=r"unknown CCD.*ccd_strip 1–9"):
         CalibrationManager(tmp_path / "b.db").calibrate(windows.assign(ccd_strip=10))
 
 

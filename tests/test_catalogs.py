@@ -28,12 +28,14 @@ def test_colour_comes_from_the_best_column_of_each_row():
 
 def test_a_vizier_export(tmp_path):
     (tmp_path / "asu.tsv").write_text(
-        "#\n#Column\tSource\t(I19)\tUnique source identifier\n\nSource\tRUWE\tBP-RP\tVarFlag\n \t \tmag\t\n"
-        "-------------------\t-----\t------\t---\n5853498713190525696\t0.971\t 3.805\tNOT_AVAILABLE\n"
-        "  65603946117575936\t     \t      \tVARIABLE\n\n"
+        "#\n#Column\tSource\t(I19)\tUnique source identifier\n\n"
+        "Source\tRUWE\tBP-RP\tVarFlag\n \t \tmag\t\n"
+        "-------------------\t-----\t------\t---\n"
+        "5853498713190525696\t0.971\t 3.805\tNOT_AVAILABLE\n"
+        "  12345678901234567\t     \t      \tVARIABLE\n\n"
     )
     catalog = read_catalog(tmp_path / "asu.tsv")
-    assert catalog.source_id.tolist() == [65603946117575936, 5853498713190525696]
+    assert catalog.source_id.tolist() == [12345678901234567, 5853498713190525696]
     assert (catalog.bp_rp[1], catalog.broken_rule.tolist()) == (3.805, [3, 0])
 
 

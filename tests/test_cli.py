@@ -67,7 +67,8 @@ def test_from_simulate_to_withdraw(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     for line in (
         "simulate -o a.parquet --windows 5000 --unit 2,3,4 --seed 1",
-        "simulate -o b.csv --windows 5000 --unit 2,3,4 --seed 2 --start 2016-01-02 --change shift,5/d,2016-01-02,2",
+        "simulate -o b.csv --windows 5000 --unit 2,3,4 --seed 2 --start 2016-01-02 "
+        "--change shift,5/d,2016-01-02,2",
         "calibrate a.parquet --bank bank.db --basis tuned --terms 7 --pedestal 0.1",
         "calibrate b.csv --bank bank.db --note second",
         "locate b.csv --bank bank.db -o out.csv --threads 1",
@@ -110,7 +111,7 @@ def test_from_simulate_to_withdraw(tmp_path, monkeypatch):
         ("monitor w.csv --bank bank.db --period soon", 2, "such as 1d"),
         ("monitor w.csv --bank bank.db --min-size height=3", 2, "width"),
         ("simulate -o out.csv --unit 3,1,1", 2, "no telescope 3"),
-        ("simulate -o out.csv --instrument generic", 2, "aperture"),
+        ("simulate -o out.csv --instrument generic", 1, "aperture"),
         ("simulate -o out.vot --windows 99000000", 1, "limited to"),
         ("bank info new.db", 1, "no bank at"),
     ],

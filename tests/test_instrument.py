@@ -23,7 +23,8 @@ def test_generic_is_one_detector_and_one_colour():
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
 def test_a_users_description(tmp_path, encoding):
-    text = "strips = 3\r\n[[telescope]]\r\nfocal_length_m = 10\r\n[ccd]\r\npixel_um = 5\r\n[[override]]\r\nstrip = 2\r\nread_noise = 9\r\n"
+    text = "strips = 3\r\n[[telescope]]\r\nfocal_length_m = 10\r\n"
+    text += "[ccd]\r\npixel_um = 5\r\n[[override]]\r\nstrip = 2\r\nread_noise = 9\r\n"
     (tmp_path / "mine.toml").write_bytes(text.encode(encoding))
     mine = FocalPlane.load(tmp_path / "mine.toml")
     assert (mine.name, mine.shape, [ccd.read_noise for ccd in mine.ccds]) == (

@@ -176,3 +176,12 @@ def test_it_works_in_other_processes(bank, windows, method):
     expected = bank.locate(windows)
     with multiprocessing.get_context(method).Pool(1) as pool:
         assert pool.apply_async(bank.locate, [windows]).get(120).equals(expected)
+
+
+@pytest.mark.parametrize("background", [30.0, np.nan])
+def test_a_wide_double_is_a_poor_fit_to_one_of_its_stars(bank, background):
+    star = bank.template(1, 4, 5, 5000)
+    double = drawn(lambda x: star(x) + 0.9 * star(x - 7), 5.2, length=18, background=background)
+    located = bank.locate(double.assign(temperature=5000, **UNIT_CELLS))
+    assert located.flag.item() == Flag.POOR_FIT
+    assert located.position.item() == pytest.approx(5.2, abs=0.2)

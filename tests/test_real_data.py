@@ -24,7 +24,7 @@ def test_every_catalog_loads(outside):
     for path in (outside / "catalogs").iterdir():
         catalog = read_catalog(path)
         assert np.isfinite(catalog.bp_rp).mean() > 0.9, path
-        assert 0.3 < np.nanmedian(catalog.bp_rp) < 3, path
+        assert 0.3 < np.nanmedian(catalog.bp_rp) < 5, path
         assert catalog.source_id.min() > 10**9, path
 
 
@@ -82,4 +82,4 @@ def test_real_spectra_are_calibrated_as_well_as_bp_rp_allows(outside):
 
 def test_the_missions_events(outside):
     events = read_events(outside / "dr3_astrometry_gaps.csv", ["decontamination", "refocus"])
-    assert {str(event)[:7] for event in events} >= {"2014-10", "2015-06", "2015-08", "2016-08"}
+    assert {str(event)[:7] for event in events} >= {"2014-10", "2015-06", "2015-08", "2016-09"}

@@ -32,7 +32,7 @@ def browser():
 
 @pytest.fixture
 def visit(browser, tmp_path):
-    """Opens a bank's report; afterwards, checks that the page raised nothing and fetched nothing."""
+    """Opens a bank's report, then checks that the page raised nothing and fetched nothing."""
     page, trouble, address = browser.new_page(), [], (tmp_path / "report.html").as_uri()
     page.on("console", lambda message: trouble.append(message.text))
     page.on("pageerror", trouble.append)

@@ -37,7 +37,7 @@ def compare(first: TemplateBank, second: TemplateBank) -> pd.DataFrame:
         for a, b in pairs:
             span = {"valid_from": iso(max(a.start, b.start)), "valid_to": iso(min(a.end, b.end))}
             shifts = _shifts(first, a, second, b) * first.instrument.uas_per_pixel
-            figures = {"status": "no colour in common"}
+            figures: dict[str, object] = {"status": "no colour in common"}
             if len(shifts):
                 figures = {
                     "status": "in both",
@@ -66,8 +66,8 @@ def _shifts(first: TemplateBank, a: Interval, second: TemplateBank, b: Interval)
     """In pixels, for noise-free windows of all phases, colours and across-scan positions."""
     signals = first._calibration(a).signals
     family = signals.family
-    kelvin = list(rows.stored_temperatures(first.instrument, signals).values())
-    kelvin, across = (grid.ravel() for grid in np.meshgrid(kelvin, [-0.7, 0, 0.7]))
+    stored = list(rows.stored_temperatures(first.instrument, signals).values())
+    kelvin, across = (grid.ravel() for grid in np.meshgrid(stored, [-0.7, 0, 0.7]))
     length = min(round(family.x[-1] - family.x[0] - 0.8), MAX_SAMPLES)
     x = family.x.mean() + np.arange(length)[:, None] - (length - 1) / 2 + _PHASES
     profiles = resample(

@@ -7,7 +7,7 @@ import attrs
 import numpy as np
 from numpy.typing import ArrayLike
 
-from gaiacal.arrays import Array, array_field, one_of
+from gaiacal.arrays import Array, array_field, as_tuple, one_of
 from gaiacal.instrument.clock import NO_TIME
 from gaiacal.profiles.basis import Basis
 from gaiacal.profiles.family import SignalFamily
@@ -33,7 +33,7 @@ class Evidence:
     """The windows that a calibration rests on, over all the runs that fed it."""
 
     windows: int
-    stars_by_bin: tuple[int, ...] = attrs.field(converter=tuple)
+    stars_by_bin: tuple[int, ...] = attrs.field(converter=as_tuple)
     rejected: dict[str, int]
     information: float  # the sum of 1 / position_error², in pixels⁻²
     typical_flux: float
@@ -53,10 +53,10 @@ class UnitSignals:
     origin: str = attrs.field(validator=one_of("reference", "profile"))
     misfit: Misfit
     saturation: float | None
-    uncertainty: Array = array_field()  # of a position, in pixels, at `COLOUR_NODES` colours
-    uncertainty_limit: float  # a colour beyond this is uncalibrated
-    signal_uncertainty: Array = array_field(ndim=2)  # on an even grid of colour and x
     evidence: Evidence
+    uncertainty_limit: float  # a colour with more is uncalibrated
+    uncertainty: Array = array_field()  # of a position, in pixels, at `COLOUR_NODES` colours
+    signal_uncertainty: Array = array_field(ndim=2)  # on an even grid of colour and x
 
     def uncertainty_at(self, colour: ArrayLike) -> Array:
         return np.interp(np.asarray(colour), np.linspace(-1, 1, COLOUR_NODES), self.uncertainty)

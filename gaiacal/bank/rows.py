@@ -136,10 +136,10 @@ def signals_from(row: Row) -> UnitSignals:
         row["origin"],
         Misfit(row["chi2_floor"], row["chi2_slope"]),
         row["saturation"],
-        _unpack(row["uncertainty"], -1),
-        row["uncertainty_limit"],
-        _unpack(row["signal_uncertainty"], *SIGNAL_UNCERTAINTY_SHAPE),
         evidence,
+        row["uncertainty_limit"],
+        _unpack(row["uncertainty"], -1),
+        _unpack(row["signal_uncertainty"], *SIGNAL_UNCERTAINTY_SHAPE),
     )
 
 

@@ -66,7 +66,7 @@ class BankSummary:
 
     def lines(self) -> dict[str, str]:
         lines = {
-            "bank": f"{self.path} ({self.size_bytes / 1e6:.1f} MB, format version {self.format_version})",
+            "bank": f"{self.path} ({self.size_bytes / 1e6:.1f} MB, format {self.format_version})",
             "revision": str(self.revision),
             "instrument": self.instrument,
             "units": f"{self.calibrated_units} of {self.units} calibrated",

@@ -26,7 +26,7 @@ class Timeline:
         )
         places = {time: place for place, time in enumerate([*boundaries.tolist(), FOREVER], 1)}
         table = np.full((units + 1, len(places)), -1, np.int32)  # the last row is for unit −1
-        counts, reached = np.zeros(units + 1, int), {}
+        counts, reached = np.zeros(units + 1, int), dict[int, int]()
         for index in sorted(range(len(spans)), key=spans.__getitem__):
             unit, start, end = spans[index]
             if start < reached.get(unit, ALWAYS) or end <= start:

@@ -70,8 +70,8 @@ def shortfalls(signals: UnitSignals, bins: TemperatureBins) -> list[str]:
         colours = np.linspace(-1, 1, len(signals.uncertainty))
         kelvin = bins.temperature(colours[signals.supports(colours)])
         notes.append(
-            f"colours: {bins.count - len(usable)} of {bins.count} bins have too few stars near them "
-            f"(templates hold from {kelvin.min():,.0f} to {kelvin.max():,.0f} K)"
+            f"colours: {bins.count - len(usable)} of {bins.count} bins have too few stars near "
+            f"them (templates hold from {kelvin.min():,.0f} to {kelvin.max():,.0f} K)"
         )
     reach = Support.of(signals.family).nodes / NODES_PER_PIXEL / 2
     if reach < 1.75 * signals.family.fwhm:

@@ -139,4 +139,4 @@ class Equations:
 
     def _in_range(self) -> Array:
         node, back = np.indices(self.matrix.shape[:2])
-        return NODES_PER_PIXEL * back <= node
+        return np.asarray(NODES_PER_PIXEL * back <= node)

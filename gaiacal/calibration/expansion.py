@@ -24,7 +24,7 @@ def expand(
         unit = interval.unit if settings.basis == "learned" else None
         start = interval.start if settings.basis_scope == "interval" else None
         groups.setdefault((unit, start), []).append(interval)
-    calibrations = {}
+    calibrations: dict[int, UnitCalibration] = {}
     for members in groups.values():
         changed = [member.series for member in members if member.series in fresh]
         if not changed:

@@ -64,7 +64,7 @@ class FirstLook:
         smoothing = np.exp(-0.5 * ((x[:, None] - x) / max(0.3, 0.12 * self.fwhm)) ** 2)
         stacked = smoothing @ np.bincount(places, self.shapes[inside], len(x))
         stacked /= smoothing @ np.bincount(places, minlength=len(x)) + 1e-3
-        # A little of a Moffat profile keeps the wings positive, and with them the first weights sane.
+        # A little of a Moffat profile keeps the wings positive, and so the first weights sane.
         moffat = (1 + 1.657 * ((x - peak_x) / self.fwhm) ** 2) ** -2.0
         shape = np.maximum(stacked, 0) + 0.1 * stacked.max() * moffat
         return shape * CORE_FLUX / (shape @ frame.taper(support.x) / 10)

@@ -209,7 +209,8 @@ def _cuts_by_unit(instrument: FocalPlane, cuts: Cuts) -> dict[int, set[int]]:
         isinstance(cuts, str) or not isinstance(cuts, Iterable) or getattr(cuts, "isscalar", False)
     )
     times: Any = [cuts] if single else cuts
-    return dict.fromkeys(range(len(instrument.units)), set(map(clock.instant, times)))
+    instants = set(map(clock.instant, times))
+    return {unit: set(instants) for unit in range(len(instrument.units))}
 
 
 def _nothing_calibrated(feed: Feed, instrument: FocalPlane, record: CalibrationRecord) -> str:

@@ -1,7 +1,7 @@
 """What a bank keeps of a unit between runs, so that new windows add to the old."""
 
 import io
-from typing import Self
+from typing import Any, Self
 
 import attrs
 import numpy as np
@@ -39,7 +39,8 @@ class Memory:
             *family.ac_range,
             family.typical_colour,
         ]
-        arrays = self.statistics.equations.to_arrays() | attrs.asdict(self.statistics.tally)
+        arrays: dict[str, Any] = attrs.asdict(self.statistics.tally)
+        arrays |= self.statistics.equations.to_arrays()
         np.savez(
             stream,
             state=np.array(state, float),

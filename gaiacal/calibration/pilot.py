@@ -102,7 +102,7 @@ def _started(task: Task, sample: WindowBatch) -> UnitFit:
     coverage.require_room(look.fwhm, support, peak_x)
     family = SignalFamily(
         support.first_step,
-        [look.profile(support, frame, peak_x)],
+        look.profile(support, frame, peak_x)[None],
         ac_range=ccd.ac_range or _range_of(batch.ac_position),
     )
     saturation = ccd.saturation or clipping_level(batch.samples)
@@ -116,8 +116,8 @@ def _resumed(task: Task, sample: WindowBatch, memory: Memory) -> UnitFit:
     look = FirstLook.at(batch)
     if _referenced(task, batch, look) and not screen.use_references:
         raise ConflictError(
-            f"{task.instrument.units[task.unit]} was calibrated without reference positions, so its "
-            "origin is its own, and these windows have them; use --ignore-references, "
+            f"{task.instrument.units[task.unit]} was calibrated without reference positions, so "
+            "its origin is its own, and these windows have them; use --ignore-references, "
             "--new-interval or a new bank"
         )
     if _referenced(task, batch, look):

@@ -37,8 +37,8 @@ class Plan:
         """`cuts` has, by unit, the instants at which a new interval is to start."""
         units = len(bank.instrument.units)
         own: dict[int, dict[int, Interval]] = {unit: {} for unit in range(units)}
-        for interval in bank._intervals:
-            own[interval.unit][interval.start] = interval
+        for stored in bank._intervals:
+            own[stored.unit][stored.start] = stored
         spans = []
         for unit, intervals in own.items():
             old = sorted({ALWAYS, FOREVER, *intervals, *(each.end for each in intervals.values())})
@@ -61,7 +61,7 @@ class Plan:
                 raise ConflictError(
                     f"{bank.instrument.units[span.unit]}: a new interval at {iso(span.end)} would "
                     "overlap one that already holds windows from before and after that time; "
-                    "withdraw that interval (gaiacal bank withdraw), then give all its windows again"
+                    "withdraw that interval (gaiacal bank withdraw) and give all its windows again"
                 )
 
     def unmade_cuts(self, calibrated: Collection[int]) -> list[int]:

@@ -11,7 +11,7 @@ from typing import Self
 import attrs
 import numpy as np
 
-from gaiacal.arrays import Array
+from gaiacal.arrays import Array, as_tuple
 from gaiacal.calibration.equations import Support
 from gaiacal.profiles.features import FEATURES
 
@@ -55,7 +55,7 @@ class Complexity:
     """The prior's adjustable part: a band limit, a floor, and the expected size of each feature."""
 
     band: int  # a place in `BANDS`
-    scales: tuple[float, ...] = attrs.field(converter=tuple)
+    scales: tuple[float, ...] = attrs.field(converter=as_tuple)
     floor: float = 0.0
 
     @classmethod

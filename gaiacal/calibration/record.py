@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING
 
 import attrs
 
+from gaiacal.arrays import as_tuple
 from gaiacal.instrument.focal_plane import Unit
 
 if TYPE_CHECKING:
@@ -39,7 +40,7 @@ class CalibrationRecord:
 
     revision: int | None  # None if the bank did not change
     windows: int
-    units: tuple[UnitRecord, ...] = attrs.field(converter=tuple, repr=False)
+    units: tuple[UnitRecord, ...] = attrs.field(converter=as_tuple, repr=False)
     unassigned: dict[str, int] = attrs.field(repr=False)  # rejected before reaching a unit
     notes: tuple[str, ...] = ()
 

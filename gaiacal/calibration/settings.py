@@ -9,7 +9,7 @@ from gaiacal.arrays import positive, requires, whole_number
 class FitSettings:
     """How windows become signals. They may differ from run to run."""
 
-    min_stars: int = attrs.field(default=20, validator=whole_number(10, 10**9))
+    min_stars: int = attrs.field(default=12, validator=whole_number(10, 10**9))
     min_signal_to_noise: float = attrs.field(default=10.0, validator=positive)  # of the flux
     rejection_sigma: float = attrs.field(  # one less where over 1% of windows are beyond it
         default=4.0, validator=requires(lambda sigma: 3 <= sigma <= 1e6, "3 or more")

@@ -43,7 +43,8 @@ _NAMES |= {FIRST_RULE + place: f"catalog: {rule}" for place, rule in enumerate(R
 
 
 def named_rejections(counts: Array) -> dict[str, int]:
-    return {_NAMES[n]: int(counts[n]) for n in np.flatnonzero(counts) if n > Reason.HELD_OUT}
+    present = np.flatnonzero(counts).tolist()
+    return {_NAMES[n]: int(counts[n]) for n in present if n > Reason.HELD_OUT}
 
 
 @kernel

@@ -1,6 +1,7 @@
 """Fitting a screen to the stars at hand, so that it rejects the unusual rather than the typical."""
 
 import math
+from itertools import pairwise
 
 import attrs
 import numpy as np
@@ -59,7 +60,7 @@ def _misfit(flux: Array, excess: Array, dof: float) -> Misfit:
         (0, 0.4, 0.7, 0.9, 1) if len(flux) >= 200 else (0, 0.5, 1) if len(flux) >= 16 else (0, 1)
     )
     edges = np.rint(np.multiply(shares, len(flux))).astype(int)
-    groups = [slice(*pair) for pair in zip(edges, edges[1:], strict=False)]
+    groups = [slice(*pair) for pair in pairwise(edges)]
     x, y = (np.array([_median(values[group]) for group in groups]) for values in (flux, excess))
     noise = 1.25 * np.sqrt(2 / dof / np.diff(edges))
     # Up to a tenth of spoiled windows raises a median by 6%.

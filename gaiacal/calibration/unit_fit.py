@@ -177,8 +177,8 @@ class UnitFit:
             "reference" if screen.use_references else "profile",
             Misfit(screen.misfit.floor, screen.misfit.slope / scale),
             screen.saturation,
-            uncertainty,
-            limit,
-            (signal_uncertainty(posterior) / scale).astype(np.float32),
             evidence,
+            limit,
+            uncertainty,
+            (signal_uncertainty(posterior) / scale).astype(np.float32),
         )

@@ -44,10 +44,10 @@ def validate(
         if not known.any() or not (extent := np.ptp(values[known])):
             continue
         place = ((values[known] - values[known].min()) * (_BINS - 1e-9) / extent).astype(int)
-        centres, stars, weights, sums, chi2 = (
+        totals, stars, weights, sums, chi2 = (
             np.bincount(place, column[known], _BINS) for column in (values, *columns)
         )
-        centres = centres / np.maximum(stars, 1)
+        centres = totals / np.maximum(stars, 1)
         if axis == "colour":
             axis, centres = "temperature", instrument.bins.temperature(centres)
         validation[axis] = [

@@ -61,7 +61,7 @@ def calibrate(
     ignore_references: Annotated[
         bool, Option("--ignore-references", help="Self-calibrate, even with reference positions.")
     ] = False,
-    min_stars: Annotated[int, Option(help="The fewest stars that may start a unit.")] = 20,
+    min_stars: Annotated[int, Option(help="The fewest stars that may start a unit.")] = 12,
     iterations: Annotated[int, Option(help="The most rounds on a unit's pilot sample.")] = 30,
     note: Annotated[str, Option(help="Kept in the bank's history.")] = "",
     gain: options.Gain = None,

@@ -12,7 +12,7 @@ from gaiacal.errors import GaiacalError
 from gaiacal.version import __version__
 
 app = typer.Typer(
-    help="Calibrate the Gaia astrometric focal plane with six-term templates, and locate stars with them.",
+    help="Calibrate the Gaia focal plane with six-term templates, and locate stars with them.",
     epilog="Exit status: 0 done, 1 failed, 2 wrong usage, 3 monitor raised an alarm.",
     no_args_is_help=True,
     add_completion=False,

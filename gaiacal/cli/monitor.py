@@ -32,7 +32,8 @@ def monitor(
         list[str] | None,
         Option(
             metavar="[MEASURE=]SIZE",
-            help="The smallest change worth an alarm: µas of position, or another measure in its own unit. May be repeated.",
+            help="The smallest change worth an alarm: µas of position, or another measure in "
+            "its own unit. May be repeated.",
         ),
     ] = None,
     sigma: Annotated[
@@ -42,7 +43,8 @@ def monitor(
         bool,
         Option(
             "--recalibrate",
-            help="Close the interval where each standing alarm began, and calibrate a new one from these files.",
+            help="Close the interval where each standing alarm began, and calibrate a new "
+            "one from these files.",
         ),
     ] = False,
     catalog: options.Catalog = None,

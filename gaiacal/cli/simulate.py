@@ -72,7 +72,8 @@ def simulate(
         list[str] | None,
         Option(
             metavar="CAUSE,SIZE[/d],TIME[,TELESCOPE[,ROW[,STRIP]]]",
-            help="A step, or with /d a ramp: refocus (nm), shift (µas), contamination (optical depth) or trail (share). May be repeated.",
+            help="A step, or with /d a ramp: refocus (nm), shift (µas), contamination "
+            "(optical depth) or trail (share). May be repeated.",
         ),
     ] = None,
     threads: options.Threads = None,

@@ -22,7 +22,7 @@ _REVOLUTION_S = 21_600
 _PERIOD_UNITS_S = {"s": 1, "min": 60, "h": 3600, "rev": _REVOLUTION_S, "d": 86_400, "w": 604_800}
 
 
-def instant(time: TimeLike | Any) -> int:
+def instant(time: Any) -> int:
     """One ISO 8601 text, datetime or astropy Time. Without a zone it is UTC."""
     import pandas as pd
 

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import attrs
 import numpy as np
 
-from gaiacal.arrays import Array
+from gaiacal.arrays import Array, as_tuple
 from gaiacal.atomic import PathLike
 from gaiacal.errors import SettingError
 from gaiacal.instrument.ccd import CCD
@@ -34,8 +34,8 @@ class FocalPlane:
     """Telescopes that share a full grid of CCDs, and the colour bins to calibrate them in."""
 
     name: str = attrs.field(converter=str)
-    telescopes: tuple[Telescope, ...] = attrs.field(converter=tuple, repr=False)
-    ccds: tuple[CCD, ...] = attrs.field(converter=tuple, repr=False)  # row by row
+    telescopes: tuple[Telescope, ...] = attrs.field(converter=as_tuple, repr=False)
+    ccds: tuple[CCD, ...] = attrs.field(converter=as_tuple, repr=False)  # row by row
     bins: TemperatureBins = attrs.field(factory=TemperatureBins)
     uas_per_pixel: float = attrs.field(default=GAIA_UAS_PER_PIXEL)
 
@@ -62,7 +62,7 @@ class FocalPlane:
     @classmethod
     def from_dict(cls, fields: dict[str, Any]) -> "FocalPlane":
         """The inverse of `attrs.asdict`."""
-        parts = {
+        parts: dict[str, Any] = {
             "telescopes": [Telescope(**each) for each in fields["telescopes"]],
             "ccds": [CCD(**each) for each in fields["ccds"]],
             "bins": TemperatureBins(**fields["bins"]),

@@ -58,7 +58,8 @@ class Alarm:
 
     def __str__(self) -> str:
         also = f"; also {', '.join(self.also)}" if self.also else ""
-        return f"{self.unit}: {self.kind} of {self.size_text} ({self.sigma:.1f}σ) from {self.time}{also}"
+        change = f"{self.kind} of {self.size_text} ({self.sigma:.1f}σ)"
+        return f"{self.unit}: {change} from {self.time}{also}"
 
 
 @attrs.frozen
@@ -79,7 +80,8 @@ class Event:
         }
 
     def __str__(self) -> str:
-        return f"telescope {self.telescope}, {len(self.alarms)} units together: {self.kind} from {self.time}"
+        place = f"telescope {self.telescope}, {len(self.alarms)} units together"
+        return f"{place}: {self.kind} from {self.time}"
 
 
 def stored_alarms(bank: TemplateBank) -> list[Alarm]:

@@ -38,7 +38,7 @@ class Detection(NamedTuple):
 def _best_change(
     t: Array, y: Array, w: Array, now: int, latest: int, priors: Any, smallest: float
 ) -> Any:
-    """The likeliest change in t[: now + 1] that began by `latest`: (χ² gained, start, ramp, size)."""
+    """The likeliest change up to `now` that began by `latest`: (χ² gained, start, ramp, size)."""
     s0, s1, s2, sy, sty = priors[0], 0.0, priors[1], 0.0, 0.0
     for n in range(now + 1):
         s0, s1, s2 = s0 + w[n], s1 + w[n] * t[n], s2 + w[n] * t[n] ** 2
@@ -91,14 +91,14 @@ def first_change(
 ) -> Detection | None:
     """The first change that the series would have raised, had it come in period by period.
 
-    `t` counts periods. The undisturbed level is zero within `level_variance`, which may be infinite.
+    `t` counts periods. The undisturbed level is zero within `level_variance`, even if infinite.
     """
     if not len(t):
         return None
     weights = 1 / variance
     priors = (1 / max(level_variance, 1e-300), 0.0 if free_slope else 1e18 * float(weights.max()))
-    arrays = (np.ascontiguousarray(each, float) for each in (t - t[0], y, weights))
-    now, (gain, start, ramp, size) = _scan(*arrays, priors, float(sigmas), float(smallest))  # type: ignore[call-arg]
+    t, y, weights = (np.ascontiguousarray(each, float) for each in (t - t[0], y, weights))
+    now, (gain, start, ramp, size) = _scan(t, y, weights, priors, float(sigmas), float(smallest))
     if now < 0:
         return None
     after = slice(start + 1, start + 1 + _LOOK_AHEAD)

@@ -11,7 +11,7 @@ from gaiacal.monitoring.alarms import Alarm, Event, summarised
 
 @attrs.frozen
 class MonitorRecord:
-    """`alarms` are those that these windows raise; `standing` are earlier ones, not yet resolved."""
+    """These windows raise the `alarms`; `standing` are earlier ones, not yet resolved."""
 
     windows: int
     measured: int
@@ -49,7 +49,8 @@ class MonitorRecord:
 
     def __str__(self) -> str:
         lines = [
-            f"Read {self.windows:,} windows and measured {self.measured:,}, in {self.periods:,} period(s)."
+            f"Read {self.windows:,} windows and measured {self.measured:,}, "
+            f"in {self.periods:,} period(s)."
         ]
         lines += [f"  skipped {count:>10,}  {reason}" for reason, count in self.skipped.items()]
         lines += [f"ALARM  {found}" for found in summarised(self.alarms, self.events)] or [

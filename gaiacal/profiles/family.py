@@ -7,7 +7,7 @@ import attrs
 import numpy as np
 from numpy.typing import ArrayLike
 
-from gaiacal.arrays import Array, array_field
+from gaiacal.arrays import Array, array_field, as_tuple
 from gaiacal.errors import SettingError
 from gaiacal.profiles.features import FEATURES, feature_values
 from gaiacal.profiles.sampling import STEPS_PER_PIXEL, full_width
@@ -23,8 +23,8 @@ class SignalFamily:
 
     first_step: int  # the first x, in steps of the standard grid
     shapes: Array = array_field(ndim=2)
-    features: tuple[int, ...] = attrs.field(default=(0,), converter=tuple)
-    ac_range: tuple[float, ...] = attrs.field(default=(-1.0, 1.0), converter=tuple)
+    features: tuple[int, ...] = attrs.field(default=(0,), converter=as_tuple)
+    ac_range: tuple[float, ...] = attrs.field(default=(-1.0, 1.0), converter=as_tuple)
     typical_colour: float = 0.0  # that of the stars which made it
 
     def __attrs_post_init__(self) -> None:

@@ -26,7 +26,7 @@ class Template:
 
     basis: Basis = attrs.field(repr=lambda basis: f"<{basis.kind}, {basis.terms} terms>")
     coefficients: Array = array_field()
-    signal: Signal = attrs.field(repr=False)
+    signal: Signal = attrs.field(repr=False)  # type: ignore[misc]  # array_field has no default
     uas_per_pixel: float = attrs.field(default=GAIA_UAS_PER_PIXEL, validator=positive, repr=False)
     uncertainty: float = attrs.field(default=math.nan, eq=False)  # from its own noise, in µas
     flag: int = 0  # the colour bits of `Flag`, for a template from a bank

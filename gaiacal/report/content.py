@@ -98,7 +98,7 @@ def _unit(bank: TemplateBank, interval: Interval) -> dict[str, Any]:
 
 
 def _chromaticity(signals: UnitSignals, values: Array) -> float:
-    """In pixels: Eq. 5 for the coolest star minus that for the hottest, with one template for both."""
+    """In pixels: Eq. 5 for the coolest star minus that for the hottest, with one template."""
     if len(values) < 2:
         return math.nan
     family = signals.family

@@ -3,7 +3,7 @@
 import attrs
 import numpy as np
 
-from gaiacal.arrays import Array, Validator, requires
+from gaiacal.arrays import Array, Validator, as_tuple, requires
 from gaiacal.sources.colour import ColourScale
 from gaiacal.sources.spectrum import Spectrum
 
@@ -31,7 +31,7 @@ class Population:
     temperatures: tuple[float, float] | None = attrs.field(
         default=None, validator=_range(_COLDEST_K, _HOTTEST_K)
     )
-    spectra: tuple[Spectrum, ...] = attrs.field(default=(), converter=tuple, repr=False)
+    spectra: tuple[Spectrum, ...] = attrs.field(default=(), converter=as_tuple, repr=False)
 
     def draw_magnitudes(self, rng: np.random.Generator, count: int) -> Array:
         bright, faint = 10 ** (_COUNTS_SLOPE * np.array(self.magnitudes))

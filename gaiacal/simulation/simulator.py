@@ -7,7 +7,7 @@ import attrs
 import numpy as np
 import pandas as pd
 
-from gaiacal.arrays import Array, group_rows, not_negative, whole_number
+from gaiacal.arrays import Array, as_tuple, group_rows, not_negative, whole_number
 from gaiacal.errors import SettingError
 from gaiacal.instrument import clock
 from gaiacal.instrument.focal_plane import FocalPlane, Unit
@@ -47,7 +47,7 @@ class Simulator:
     noise: bool = True
     references: bool = True
     dirt: Dirt = attrs.field(factory=Dirt)
-    changes: tuple[Change, ...] = attrs.field(default=(), converter=tuple)
+    changes: tuple[Change, ...] = attrs.field(default=(), converter=as_tuple)
 
     @property
     def instrument(self) -> FocalPlane:

@@ -74,7 +74,7 @@ class Wavefront:
         """From a few terms, such as `{4: 30, 8: -20}`."""
         if not set(noll_terms_nm) <= set(range(1, TERMS + 1)):
             raise SettingError(f"Noll indices run from 1 to {TERMS}", noll_terms_nm)
-        return cls([noll_terms_nm.get(index, 0.0) for index in range(1, TERMS + 1)])
+        return cls(np.array([noll_terms_nm.get(index, 0.0) for index in range(1, TERMS + 1)]))
 
     def __add__(self, other: "Wavefront") -> Self:
         return type(self)(self.coefficients_nm + other.coefficients_nm)

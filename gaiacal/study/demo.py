@@ -40,8 +40,8 @@ def run_demo(bank: PathLike, seed: int, progress: Progress) -> Iterator[str]:
     watched = simulator.batches(_DAILY_PER_UNIT * _DAYS * units, seed + 2, "2016-01-02", _DAYS)
     found = Monitor(bank).check([b.filter(regex="^(?!true_)") for b in watched], progress=progress)
     yield (
-        f"3. {_DAYS} more days. Injected: an 80 µas shift of telescope 1, row 3, strip 6 on 2016-01-07,\n"
-        f"   and a 3 nm refocus of telescope 2 on 2016-01-10\n{found}"
+        f"3. {_DAYS} more days. Injected: an 80 µas shift of telescope 1, row 3, strip 6\n"
+        f"   on 2016-01-07, and a 3 nm refocus of telescope 2 on 2016-01-10\n{found}"
     )
 
 
@@ -76,6 +76,7 @@ def _accuracy(simulator: Simulator, path: PathLike, seed: int) -> str:
             # The stated error includes the templates' own, which the photon limit does not.
             limit = np.sqrt(np.nanmean(exact["position_error"] ** 2) - systematic**2)
             lines.append(
-                f"  {magnitudes[0]:.0f}–{magnitudes[1]}{error * scale:12.1f}{limit * scale:15.1f}{systematic * scale:13.1f}"
+                f"  {magnitudes[0]:.0f}–{magnitudes[1]}{error * scale:12.1f}"
+                f"{limit * scale:15.1f}{systematic * scale:13.1f}"
             )
     return "\n".join(lines)

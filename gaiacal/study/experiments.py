@@ -150,13 +150,13 @@ def learned_basis(on_grid: Array, between: Array) -> pd.DataFrame:
         templates = np.array(
             [fitted(b.truncated(terms), v) for b, v in zip(bases, values, strict=True)]
         )
-        flat = [each.reshape(-1, len(X)) for each in (values, slopes, templates)]
-        rows.append({"terms": terms, **figures(*flat, located=len(flat[0]))})
+        signal, slope, template = (each.reshape(-1, len(X)) for each in (values, slopes, templates))
+        rows.append({"terms": terms, **figures(signal, slope, template, located=len(signal))})
     return pd.DataFrame(rows)
 
 
 def unstated_choices(count: int, seed: int) -> pd.DataFrame:
-    """SAS at six terms of the ideal basis, with one of the paper's open choices changed at a time."""
+    """SAS at six terms of the ideal basis, with one unstated choice changed at a time."""
     default = SignalSet.draw(SAS, count, seed)
     centroids = default.wide[:, 0, INNER] @ X / default.wide[:, 0, INNER].sum(axis=1)
     peaks = WIDE_X[default.wide[:, 0].argmax(axis=1)]

@@ -95,8 +95,8 @@ class Feed:
             tasks = [
                 (work, n, part) for n, source in enumerate(self.sources) for part in source.parts()
             ]
-            partials = self._counted(stage, self.cluster.map(_fold_part, tasks), len(tasks))
-            return reduce(lambda total, part: total.merge(part), partials)
+            results = self._counted(stage, self.cluster.map(_fold_part, tasks), len(tasks))
+            return reduce(lambda total, part: total.merge(part), results)
         batches, lock, stop = self._batches(stage), threading.Lock(), threading.Event()
 
         def share() -> Iterator[tuple[int, Columns]]:

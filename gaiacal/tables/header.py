@@ -93,7 +93,7 @@ def _counts_up(cells: list[str]) -> bool:
 
 
 def _best_line(lines: list[str], path: PathLike) -> tuple[int, str]:
-    """The line and delimiter that give the most known names; a comment only if nothing else does."""
+    """The line and delimiter with the most known names; a comment only as a last resort."""
     content = [n for n, line in enumerate(lines) if line.strip() and not line.startswith("#")]
     if not content and not any(line.strip("# \r\n") for line in lines):
         raise TableError(f"{path} is empty; give a table with a header and rows")

@@ -84,8 +84,8 @@ class Intake:
                 if size == 1:
                     continue
                 raise columns.error(
-                    f"column {names[0]} is missing; add it (1 to {size} for {self.instrument.name}), "
-                    "or calibrate one detector with --instrument generic"
+                    f"column {names[0]} is missing; add it (1 to {size} for "
+                    f"{self.instrument.name}), or calibrate one detector with --instrument generic"
                 )
             with np.errstate(invalid="ignore"):
                 whole = number.astype(np.int32)

@@ -125,7 +125,7 @@ def first_guess(length: int, scratch: Scratch) -> tuple[Any, Any, Any]:
     level = where(is_number(given), given, lowest)
 
     # The centroid above half maximum, after smoothing with (1, 2, 1): sound even for twin peaks.
-    best = height = before = spread(0.0)
+    best = height = before = summit = place = spread(0.0)
     here = (load(scratch.samples, 0) - level) * load(scratch.usable, 0)
     for k in range(length):
         after = spread(0.0)
@@ -134,11 +134,15 @@ def first_guess(length: int, scratch: Scratch) -> tuple[Any, Any, Any]:
             after = (load(scratch.samples, at) - level) * load(scratch.usable, at)
         smooth = before + 2 * here + after
         store(scratch.used, k * LANES, smooth)  # free until the profile is fetched
+        summit = where(smooth > best, place, summit)
         best, height = maximum(smooth, best), maximum(here, height)
-        before, here = here, after
+        before, here, place = here, after, place + 1.0
+    # A second star is left out, or the fit would start in the gap between the two.
+    radius = maximum(1.5 / load(scratch.lanes, PEAK), 3.0)
     total = moment = place = spread(0.0)
     for k in range(length):
         above = maximum(load(scratch.used, k * LANES) - 0.5 * best, 0.0)
+        above = where(absolute(place - summit) > radius, 0.0, above)
         total, moment, place = total + above, moment + above * place, place + 1.0
     centre = where(total > 0.0, moment / total, length / 2)
     return load(scratch.lanes, PEAK_X) - centre, height / load(scratch.lanes, PEAK), level

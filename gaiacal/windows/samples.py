@@ -55,8 +55,8 @@ class SampleLayout:
             if [pixel[:2] for pixel in pixels] != list(np.ndindex(shape)):
                 raise columns.error("the alNN_acNN columns must fill a rectangle from al00_ac00")
             return cls(tuple(name for *_, name in pixels), shape[1])
-        if name := columns.first_of(*ARRAY_NAMES) or _only_array(columns):
-            return cls((name,))
+        if array := columns.first_of(*ARRAY_NAMES) or _only_array(columns):
+            return cls((array,))
         raise columns.error(
             "it has no sample columns; name them s0, s1, …, or give one array "
             f"column named samples (found: {', '.join(columns.names[:12])})"
