@@ -120,6 +120,25 @@ def fit_with_photutils(samples: np.ndarray, psf: object) -> np.ndarray:
     return np.array(PSFPhotometry(psf, 9)(image, init_params=guesses)["x_fit"]) - 4
 
 
+def with_piff(samples: np.ndarray, template: CubicSpline) -> np.ndarray:
+    import galsim
+    import piff
+
+    psf = galsim.InterpolatedImage(galsim.Image(_psf_image(template, 4), scale=0.25))
+    fitter = piff.SimplePSF(piff.GSObjectModel(psf, include_pixel=False), piff.Mean())
+    fitter.set_num(None)
+    image, x, y = as_image(samples)
+    positions = []
+    for stamp, flux in zip(np.split(image, len(samples)), samples.sum(axis=1), strict=True):
+        pixels = galsim.Image(stamp, scale=1.0, xmin=0, ymin=0)[galsim.BoundsI(5, 14, 6, 14)]
+        data = piff.StarData(pixels, galsim.PositionD(x[0], y[0]))
+        star = piff.Star(data, piff.StarFit(np.array([1.0, 0.0, 0.0]), flux))
+        for _ in range(_ITERATIONS):
+            star = fitter.reflux(star)
+        positions.append(x[0] + star.fit.center[0] - 4)
+    return np.array(positions)
+
+
 def with_photutils(samples: np.ndarray, template: CubicSpline) -> np.ndarray:
     from photutils.psf import ImagePSF
 

@@ -1,6 +1,7 @@
 """The figures of docs/performance.md:  python scripts/benchmark.py [SECTION ...]
 
-It needs the dev extra and about 4 GB of temporary disk. Compare figures only within one run.
+It needs the dev extra and about 4 GB of temporary disk; Piff joins in if it is installed.
+Compare figures only within one run.
 """
 
 import os
@@ -13,6 +14,7 @@ import threading
 import time
 from collections.abc import Callable
 from functools import cache
+from importlib.util import find_spec
 from pathlib import Path
 
 import numpy as np
@@ -98,6 +100,7 @@ def kernel() -> None:
             ("numba", 200_000),
             ("scipy", 1000),
             ("photutils", 300),
+            *[("piff", 100)] * bool(find_spec("piff")),
         ):
             locate = getattr(baselines, f"with_{name}")
             error = rms(locate(samples[:count], template) - truth[:count]) * UAS

@@ -27,7 +27,7 @@ FORMATS = ["csv", "tsv", "csv.gz", "tsv.gz", "parquet", "fits", "fits.gz", "ecsv
 
 @pytest.fixture
 def clean(windows):
-    return windows[:30].round(3)
+    return windows[:30].round(dict.fromkeys(windows.select_dtypes(float), 3))
 
 
 @pytest.fixture
@@ -170,7 +170,7 @@ def test_bad_rows_cost_only_themselves_and_are_counted(bank, clean, tmp_path):
         ),
         (
             lambda t: csv(
-                t.round().astype(dict.fromkeys(t.select_dtypes(float), int)).assign(s5="12,345"),
+                t.astype(dict.fromkeys(t.select_dtypes(float), int)).assign(s5="12,345"),
                 sep="\t",
             ),
             "column s5: 12,345.*thousands",

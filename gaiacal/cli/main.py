@@ -56,6 +56,7 @@ def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
 
 def main() -> None:
     """Run, and turn a failure into one line and exit status 1."""
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # its threads would fight ours
     warnings.showwarning = _show_warning
     if hasattr(sys.stdout, "reconfigure"):
         sys.stdout.reconfigure(errors="backslashreplace")  # not every terminal can show µ

@@ -36,7 +36,7 @@ def blackbody_place(temperature: Array) -> Array:
     return (1 / temperature - _INVERSE_K[0]) / (_INVERSE_K[1] - _INVERSE_K[0])
 
 
-@lru_cache(maxsize=160)
+@lru_cache(maxsize=256)  # of 1 MB each: all of Gaia, before and after a refocus
 def _monochromatic(field: WavefrontField, unit: int, refocus_nm: float) -> Array:
     """[channel, x, across] at the CCD's two edges and its middle."""
     ccd = field.instrument.ccd_of(unit)

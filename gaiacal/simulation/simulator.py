@@ -6,6 +6,7 @@ from typing import Any
 import attrs
 import numpy as np
 import pandas as pd
+from threadpoolctl import threadpool_limits
 
 from gaiacal.arrays import Array, as_tuple, group_rows, not_negative, whole_number
 from gaiacal.errors import SettingError
@@ -57,7 +58,8 @@ class Simulator:
         self, count: int, seed: int = 0, start: clock.TimeLike = START, days: float = 1.0
     ) -> pd.DataFrame:
         """`count` windows, shared evenly among the units, at random times within `days`."""
-        return pd.concat(self.batches(count, seed, start, days), ignore_index=True)
+        with threadpool_limits(1):
+            return pd.concat(self.batches(count, seed, start, days), ignore_index=True)
 
     def batches(
         self, count: int, seed: int = 0, start: clock.TimeLike = START, days: float = 1.0
