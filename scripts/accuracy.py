@@ -6,9 +6,12 @@ from pathlib import Path
 
 import attrs
 import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
 
 from gaiacal import CalibrationManager, TemplateBank
 from gaiacal.arrays import rms
+from gaiacal.profiles.plotting import PALETTE
 from gaiacal.simulation import Dirt, Population, Wavefront
 from gaiacal.simulation.wavefront import COMA, FOCUS
 from rig import UAS, blind, calibrated, error_uas, errors_uas, noise_free, one_unit, show
@@ -37,12 +40,19 @@ def over_optics(count: int, optics: tuple = OPTICS, **settings: object) -> dict[
 
 def curve() -> None:
     counts = (100, 1000, 10**4, 10**5, 10**6, 10**7)
-    show(
-        "Error (µas) against windows, with references",
-        [{"windows": n} | over_optics(n) for n in counts],
-    )
+    even = [{"windows": n} | over_optics(n) for n in counts]
+    show("Error (µas) against windows, with references", even)
     sky = [{"windows": n} | over_optics(n, population=Population()) for n in (10**5, 10**6)]
     show("The same, calibrated on the sky's mix of colours", sky)
+    figure = Figure(figsize=(6, 4), dpi=100, layout="constrained")
+    axes, table = figure.subplots(), pd.DataFrame(even).set_index("windows")
+    axes.set_prop_cycle(color=PALETTE)
+    for column, style in (("error", "o-"), ("stated", "x:"), ("photon limit", "--")):
+        axes.loglog(table[column], style, label=column)
+    axes.set(xlabel="windows in one unit", ylabel="RMS (µas)", title="Systematic error, simulated")
+    axes.grid(alpha=0.25)
+    axes.legend()
+    figure.savefig(Path(__file__).parents[1] / "docs" / "figures" / "accuracy.png")
 
 
 def dirt() -> None:

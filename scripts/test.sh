@@ -6,4 +6,4 @@ root=$(cd "$(dirname "$0")/.." && pwd)
 . "$root/scripts/environment.sh"
 use_environment .venv-dev "[dev]"
 cd "$root"
-OPENBLAS_NUM_THREADS=1 exec pytest --numprocesses 2 --dist loadfile "$@"
+OPENBLAS_NUM_THREADS=1 exec pytest --numprocesses 2 --dist worksteal "$@"

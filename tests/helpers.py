@@ -8,6 +8,8 @@ from unittest import mock
 
 import numpy as np
 import pandas as pd
+from astropy.io import fits
+from scipy.special import ndtr
 
 from gaiacal import set_threads
 from gaiacal.cli.main import main
@@ -74,3 +76,13 @@ def gaussians(*parts):
     return lambda x: sum(
         a * np.exp(-0.5 * ((x - c) / s) ** 2) / (s * np.sqrt(2 * np.pi)) for a, c, s in parts
     )
+
+
+def exposure(path, x, y, flux):
+    """A FITS image of Gaussian stars, in ADU."""
+    edges = np.arange(301) - 0.5
+    along_x, along_y = (np.diff(ndtr((edges - centres[:, None]) / 0.9)) for centres in (x, y))
+    electrons = np.random.default_rng(0).poisson(400 + (along_y.T * flux) @ along_x)
+    electrons[15, 15] += 30_000  # a hot pixel
+    adu = np.minimum(electrons / 2 + 300, 30_000).astype(np.int16)
+    fits.writeto(path, adu, fits.Header({"GAIN": 2.0}))

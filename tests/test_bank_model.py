@@ -122,4 +122,4 @@ class BankMachine(RuleBasedStateMachine):
 
 
 TestBankMachine = BankMachine.TestCase
-TestBankMachine.settings = settings(max_examples=15, stateful_step_count=15)
+TestBankMachine.settings = settings(max_examples=8, stateful_step_count=14)

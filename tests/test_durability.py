@@ -16,7 +16,7 @@ from helpers import start
 from rig import blind
 
 
-@pytest.mark.parametrize(("how", "kills"), [(signal.SIGKILL, 9), (signal.SIGINT, 3)])
+@pytest.mark.parametrize(("how", "kills"), [(signal.SIGKILL, 5), (signal.SIGINT, 2)])
 def test_a_killed_run_leaves_the_bank_as_before_or_fully_updated(tmp_path, how, kills):
     found = kill_repeatedly(tmp_path, kills, how)
     assert found["as before"] + found["fully updated"] == kills

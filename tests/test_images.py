@@ -1,21 +1,10 @@
 import numpy as np
 import pytest
 from astropy.io import fits
-from scipy.special import ndtr
 
 from gaiacal import extract_windows
 from gaiacal.errors import TableError
-from helpers import read, run
-
-
-def exposure(path, x, y, flux):
-    edges = np.arange(301) - 0.5
-    along_x, along_y = (np.diff(ndtr((edges - centres[:, None]) / 0.9)) for centres in (x, y))
-    electrons = np.random.default_rng(0).poisson(400 + (along_y.T * flux) @ along_x)
-    electrons[15, 15] += 30_000  # a hot pixel
-    fits.writeto(
-        path, np.minimum(electrons / 2 + 300, 30_000).astype(np.int16), fits.Header({"GAIN": 2.0})
-    )
+from helpers import exposure, read, run
 
 
 @pytest.mark.parametrize("axis", ["x", "y"])

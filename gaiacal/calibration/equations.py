@@ -73,11 +73,10 @@ class Equations:
         add_windows(
             read_only(samples),
             rows,
-            stars,
+            stars.view(float).reshape(len(stars), -1),
             (lookup.headers, lookup.coefficients),
             (FEATURES, MOMENTS),
-            self.matrix,
-            self.vector,
+            (self.matrix, self.vector),
         )
 
     def __add__(self, other: "Equations") -> "Equations":

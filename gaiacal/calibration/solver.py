@@ -12,7 +12,8 @@ from gaiacal.calibration import prior
 from gaiacal.calibration.equations import Equations
 from gaiacal.calibration.prior import Complexity, Frame
 from gaiacal.errors import CalibrationError
-from gaiacal.profiles.features import PRODUCTS
+from gaiacal.jit import kernel
+from gaiacal.profiles.features import QUARTERS
 
 _FACTORS = np.exp(np.linspace(-5, 3, 33))  # by which one round may change a feature's scale
 _SAFE_BAND = int(np.searchsorted(prior.BANDS, 1.0)) - 1  # the last below one cycle a pixel
@@ -88,30 +89,42 @@ class Posterior:
         return attrs.evolve(self.complexity, scales=scales)
 
 
+@kernel
+def _assembled(blocks: Array, quarters: Array, seen: Array, scales: Array) -> Array:
+    """The matrix for the `seen` [feature, mode], each in units of its feature's scale."""
+    feature, mode = np.nonzero(seen)
+    matrix = np.empty((len(mode), len(mode)))
+    for i in range(len(mode)):
+        block, own = blocks[mode[i]], quarters[feature[i]]
+        for j in range(i + 1):
+            n, k = np.uint64(feature[j]), np.uint64(mode[j])
+            total = 0.0
+            for quarter in range(4):
+                total += block[np.uint64(own[n, quarter]), k]
+            matrix[i, j] = matrix[j, i] = total * (0.25 * scales[feature[i]] * scales[n])
+    return matrix
+
+
 class Solver:
     """One set of anchored equations, for a choice of features."""
 
     def __init__(self, equations: Equations, frame: Frame, features: Sequence[int]) -> None:
         self._equations, self._frame, self._features = equations, frame, tuple(features)
         self._by_phase = equations.by_phase()
+        self._quarters = QUARTERS[np.ix_(self._features, self._features)]
         self._projections: dict[tuple[int, float], tuple[Array, Array, Array]] = {}
 
     def solve(self, complexity: Complexity) -> Posterior:
-        modes, matrix, vector = self._projected(complexity.band, complexity.floor)
-        scales = np.take(complexity.scales, self._features)
-        size = len(scales), modes.shape[1]
-        mean_term = vector[0] - matrix[0, 0] / 2
-        gradient = vector - matrix[0]
+        modes, blocks, vector = self._projected(complexity.band, complexity.floor)
+        scales, quarters = np.take(complexity.scales, self._features), self._quarters
+        with_mean = blocks[0][quarters[0]].mean(axis=1)  # [feature, mode]
+        mean_term = vector[0, 0] - with_mean[0, 0] / 2
 
-        scatter = np.repeat(scales, size[1])
-        seen = (matrix.diagonal() * scatter**2 > _UNSEEN).reshape(size)
+        diagonal = blocks.diagonal(axis1=0, axis2=2)[quarters.diagonal().T].mean(axis=1)
+        seen = diagonal * scales[:, None] ** 2 > _UNSEEN
         seen[:, 0], seen[:, 1] = False, True
-        places = np.flatnonzero(seen)
-        scatter = scatter[places]
-        precision = matrix.take(places, 0).take(places, 1)
-        precision *= scatter
-        precision *= scatter[:, None]
-        gradient = gradient[places] * scatter
+        precision = _assembled(blocks, quarters, seen, scales)
+        gradient = ((vector - with_mean) * scales[:, None])[seen]
         # The relative term outweighs rounding where billions of windows all have one colour.
         np.fill_diagonal(precision, precision.diagonal() * (1 + 1e-13) + 1)
         try:
@@ -168,16 +181,14 @@ class Solver:
         return best
 
     def _projected(self, band: int, floor: float) -> tuple[Array, Array, Array]:
-        """The modes, and the equations for their amounts [feature × (1 + mode)]."""
+        """The modes, and for their amounts: [mode, moment, mode] and [feature, mode]."""
         if (band, floor) not in self._projections:
             equations, features = self._equations, list(self._features)
             modes = prior.modes(equations.support, self._frame, band, floor)
-            count, size = modes.shape[1], len(features) * modes.shape[1]
+            count = modes.shape[1]
             applied = equations.apply(self._by_phase, modes)
             at_nodes = modes[equations.support.at_nodes]
             blocks = at_nodes.T @ applied.reshape(len(applied), -1)
-            products = PRODUCTS[np.ix_(features, features)][:, None]
-            matrix = products @ blocks.reshape(count, -1, count)  # [feature, mode, feature, mode]
             vector = equations.vector[:, features].T @ at_nodes
-            self._projections[band, floor] = modes, matrix.reshape(size, size), vector.ravel()
+            self._projections[band, floor] = modes, blocks.reshape(count, -1, count), vector
         return self._projections[band, floor]

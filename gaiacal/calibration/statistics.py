@@ -52,9 +52,8 @@ class Accumulator:
         )
         counts = counts.reshape(-1, REASONS)[1:]
         used = np.flatnonzero((reasons == Reason.USED) & (profile >= 0))
-        # Windows of one phase touch the same part of the matrix: keep them together.
-        phase = np.rint(stars["first_x"][used] * NODES_PER_PIXEL).astype(np.int16) % NODES_PER_PIXEL
-        used = used[np.argsort(phase, kind="stable")]
+        node = np.rint(stars["first_x"][used] * NODES_PER_PIXEL).astype(np.int16)
+        used = used[np.argsort(node, kind="stable")]
         rows_of = group_rows(profile[used])
         edges = self.bins.coordinate(self.bins.edges[1:-1])
         for index in np.flatnonzero(counts.any(axis=1)).tolist():

@@ -22,7 +22,7 @@ def feature_values(colour: ArrayLike, across: ArrayLike, orders: Array = FEATURE
     return (in_colour * in_across).reshape(*shape, len(orders))
 
 
-def _products() -> tuple[Array, Array]:
+def _products() -> tuple[Array, Array, Array]:
     """T_i T_j = (T_{i+j} + T_{|i−j|}) / 2, so a few moments give every product of features."""
     terms = [
         (m, n, (abs(c1 + c_sign * c2), abs(a1 + a_sign * a2)))
@@ -35,8 +35,9 @@ def _products() -> tuple[Array, Array]:
     table = np.zeros((len(FEATURES), len(FEATURES), len(moments)))
     for m, n, orders in terms:
         table[m, n, moments.index(orders)] += 0.25
-    return np.array(moments), table
+    places = np.array([moments.index(orders) for _, _, orders in terms])
+    return np.array(moments), table, places.reshape(len(FEATURES), len(FEATURES), 4)
 
 
-# feature m × feature n = Σ PRODUCTS[m, n, q] × moment q
-MOMENTS, PRODUCTS = _products()
+# feature m × feature n = Σ PRODUCTS[m, n, q] × moment q = the mean of the moments QUARTERS[m, n]
+MOMENTS, PRODUCTS, QUARTERS = _products()

@@ -4,6 +4,9 @@ Each window's flux, its position (as far as a reference leaves it free) and its 
 is not given) are eliminated from the equations. Its residuals are exact, so the solution has no
 bias and no blur. They are then entered as if the star were at the nearest node, at most 0.1 pixel
 away. That costs about 1% in precision, and it makes the equations small enough to keep.
+
+Windows at one node are taken 16 at a time, in double precision: in single, rounding would make
+the matrix negative in the directions that the data cannot see.
 """
 
 from typing import Any
@@ -15,15 +18,11 @@ from gaiacal.jit import kernel, step
 from gaiacal.windows.batch import MAX_SAMPLES
 from gaiacal.windows.lanes import aligned_floats
 from gaiacal.windows.lookup import NODES_PER_PIXEL, POWERS
-from gaiacal.windows.quintics import PLANE, combine_shapes, factor_normal, solve_normal
-from gaiacal.windows.simd import LANES, outer_adder
-
-_MAX_ORDER = 16
-# The rows of the working array, after those of the quintic.
-_SAMPLE, _WEIGHT, _BY_PROFILE, _BY_SLOPE, _RESIDUAL, _ENTRIES = range(POWERS, POWERS + 6)
+from gaiacal.windows.quintics import factor_normal, solve_normal
+from gaiacal.windows.simd import LANES, load, maximum, row_adder, spread_wide, store, where
 
 FEATURE_WIDTH, MOMENT_WIDTH = 16, 48  # room for the features, and for their products
-_add_features, _add_moments = outer_adder(FEATURE_WIDTH), outer_adder(MOMENT_WIDTH)
+_add_features, _add_moments = row_adder(FEATURE_WIDTH), row_adder(MOMENT_WIDTH)
 
 STAR = np.dtype(
     [
@@ -43,130 +42,186 @@ STAR = np.dtype(
     ]
 )
 
+# The working space holds vectors: one for each of the first fields of `STAR`, then runs of them.
+_FIELDS, _RUN = 11, MAX_SAMPLES * LANES
+(
+    _FIRST_X,
+    _COLOUR,
+    _ACROSS,
+    _FLUX,
+    _LEVEL,
+    _FREE,
+    _READ_VARIANCE,
+    _PRECISION,
+    _PULL,
+    _SCALE,
+    _SHARE,
+) = range(0, _FIELDS * LANES, LANES)
+(
+    _IN_COLOUR,
+    _IN_ACROSS,
+    _FEATURES,
+    _SAMPLES,
+    _PROFILE,
+    _SLOPE,
+    _CURVE,
+    _WEIGHT,
+    _RESIDUAL,
+    _ENTRIES,
+    _END,
+) = range(_RUN, 12 * _RUN, _RUN)
+
 
 @step
-def _chebyshev(coordinate: float, count: int, out: Array) -> None:
-    previous, current = coordinate, 1.0
-    for order in range(count):
-        out[order] = current
-        previous, current = current, 2 * coordinate * current - previous
+def _fill_lanes(samples: Array, rows: Array, fields: Array, work: Array) -> int:
+    """Spare lanes repeat the last window. Returns the length of the longest."""
+    length = 0
+    for lane in range(LANES):
+        row = np.uint64(rows[min(lane, len(rows) - 1)])
+        for field in range(_FIELDS):
+            work[np.uint64(field * LANES + lane)] = fields[row, field]
+        for k in range(len(samples)):
+            work[np.uint64(_SAMPLES + k * LANES + lane)] = sample = samples[k, row]
+            length = length if np.isnan(sample) else max(length, k + 1)
+    return length
 
 
 @step
-def _weigh(star: Any, t: float, low: int, high: int, work: Array) -> tuple[Any, Any]:
-    """Fill the rows of `work`. Returns the factored normal matrix and the nuisances' residuals."""
-    flux, level, read_variance = star.flux, star.level, star.read_variance
-    floor = max(read_variance, 1.0)
-    pp = ps = p1 = s1 = ones = 0.0
-    ss = star.precision / flux**2
-    for k in range(low, high):
-        p, s = work[0, k], work[1, k]
-        w = (
-            0.0
-            if np.isnan(work[_SAMPLE, k])
-            else star.scale / max(flux * p + level + read_variance, floor)
-        )
-        work[_WEIGHT, k], work[_BY_PROFILE, k], work[_BY_SLOPE, k] = w, w * p, w * s
+def _fill_polynomials(work: Array, coordinate: int, run: int, orders: int) -> None:
+    x = load(work, coordinate)
+    previous, current = x, spread_wide(1.0)
+    for order in range(orders):
+        store(work, run + order * LANES, current)
+        previous, current = current, 2 * x * current - previous
+
+
+@step
+def _fill_products(orders: Array, work: Array, out: Array) -> None:
+    """`out` is [lane, product of a polynomial in colour and one across scan]."""
+    for n in range(len(orders)):
+        in_colour = load(work, _IN_COLOUR + orders[n, 0] * LANES)
+        store(work, _ENTRIES, in_colour * load(work, _IN_ACROSS + orders[n, 1] * LANES))
+        for lane in range(LANES):
+            out[lane, n] = work[_ENTRIES + lane]
+
+
+@step
+def _evaluate(header: Any, coefficients: Array, node: int, used: Any, work: Array) -> None:
+    """Each star's profile and slope at the node, and its residual and curvature where it is."""
+    for shape in range(header.shapes):
+        across, colour = divmod(header.feature[shape], 8)
+        feature = load(work, _IN_COLOUR + colour * LANES) * load(work, _IN_ACROSS + across * LANES)
+        store(work, _FEATURES + shape * LANES, feature)
+    t = load(work, _FIRST_X) - node / NODES_PER_PIXEL
+    pixel, phase = divmod(node - header.first_node, NODES_PER_PIXEL)
+    first, stride = header.start + phase * header.shapes * POWERS * header.pixels, header.pixels
+    for k in range(*used):
+        value, at = spread_wide(0.0), k * LANES
+        for power in range(POWERS - 1, -1, -1):
+            term, place = spread_wide(0.0), first + power * stride + pixel + k
+            for shape in range(header.shapes):
+                coefficient = coefficients[np.uint64(place + shape * POWERS * stride)]
+                term += coefficient * load(work, _FEATURES + shape * LANES)
+            value = value * t + term
+            if power == 3:
+                store(work, _CURVE + at, 3 * t * term)
+            elif power == 2:
+                store(work, _CURVE + at, load(work, _CURVE + at) + term)
+            elif power < 2:
+                store(work, (_SLOPE if power else _PROFILE) + at, term)
+        star = load(work, _SAMPLES + at) - load(work, _LEVEL)
+        store(work, _RESIDUAL + at, star - load(work, _FLUX) * value)
+
+
+@step
+def _weigh(saturation: float, used: Any, work: Array) -> tuple[Any, Any]:
+    """Returns the factored normal matrix of the nuisances, and what the residuals add to them."""
+    flux, read_variance = load(work, _FLUX), load(work, _READ_VARIANCE)
+    rest, floor = load(work, _LEVEL) + read_variance, maximum(read_variance, 1.0)
+    pp = ps = p1 = s1 = ones = rp = r1 = spread_wide(0.0)
+    ss = load(work, _PRECISION) / (flux * flux)
+    for at in range(used[0] * LANES, used[1] * LANES, LANES):
+        p, s = load(work, _PROFILE + at), load(work, _SLOPE + at)
+        w = load(work, _SCALE) / maximum(flux * p + rest, floor)
+        w = where(load(work, _SAMPLES + at) < saturation, w, 0.0)
+        store(work, _WEIGHT + at, w)
         pp, ps, ss = pp + w * p * p, ps + w * p * s, ss + w * s * s
         p1, s1, ones = p1 + w * p, s1 + w * s, ones + w
-    factors = factor_normal(pp, ps, ss, p1, s1, ones, star.free)
+    factors = factor_normal(pp, ps, ss, p1, s1, ones, load(work, _FREE))
 
     # A fitted position scatters, which leaves this much curvature in the mean residual.
     blur = factors[5] / flux
-    rp = r1 = 0.0
-    rs = star.precision / flux * star.pull
-    for k in range(low, high):
-        value = work[POWERS - 1, k]
-        for power in range(POWERS - 2, -1, -1):
-            value = value * t + work[power, k]
-        residual = (
-            work[_SAMPLE, k] - level - flux * value + blur * (work[2, k] + 3 * t * work[3, k])
-        )
-        work[_RESIDUAL, k] = residual = residual if work[_WEIGHT, k] else 0.0
-        rp, rs = rp + work[_BY_PROFILE, k] * residual, rs + work[_BY_SLOPE, k] * residual
-        r1 += work[_WEIGHT, k] * residual
+    rs = load(work, _PRECISION) / flux * load(work, _PULL)
+    for at in range(used[0] * LANES, used[1] * LANES, LANES):
+        w = load(work, _WEIGHT + at)
+        residual = where(w > 0.0, load(work, _RESIDUAL + at) + blur * load(work, _CURVE + at), 0.0)
+        store(work, _RESIDUAL + at, residual)
+        wr = w * residual
+        rp, rs, r1 = rp + wr * load(work, _PROFILE + at), rs + wr * load(work, _SLOPE + at), r1 + wr
     return factors, solve_normal(factors, rp, rs, r1)
 
 
 @step
-def _add(
-    star: Any, t: float, low: int, high: int, node: int, work: Array, terms: Any, sums: Any
-) -> None:
-    """`node` is sample 0's row in the sums."""
+def _add(fit: Any, used: Any, count: int, node: int, work: Array, terms: Any, sums: Any) -> None:
+    """`node` is sample 0's row in the sums, and `count` the number of lanes in use."""
     (features, moments), (matrix, gradient) = terms, sums
-    factors, (more_flux, moment, more_level) = _weigh(star, t, low, high, work)
-    strength, entries = star.share * star.flux, work[_ENTRIES]
-    for i in range(low, high):
-        row, weight = node + NODES_PER_PIXEL * i, work[_WEIGHT, i]
-        left = work[_RESIDUAL, i] - more_flux * work[0, i] - moment * work[1, i] - more_level
-        entries[0] = strength * weight * left
-        _add_features(gradient, row * FEATURE_WIDTH, entries, 1, features)
+    factors, (more_flux, moment, more_level) = fit
+    flux = load(work, _FLUX)
+    for i in range(*used):
+        row, at = node + NODES_PER_PIXEL * i, i * LANES
+        p, s = load(work, _PROFILE + at), load(work, _SLOPE + at)
+        weight = load(work, _SHARE) * flux * load(work, _WEIGHT + at)
+        left = load(work, _RESIDUAL + at) - more_flux * p - moment * s - more_level
+        store(work, _ENTRIES, weight * left)
+        _add_features(gradient, row * FEATURE_WIDTH, work, _ENTRIES, count, features)
 
-        scale = -strength * star.flux
-        a, b, c = solve_normal(
-            factors, scale * work[_BY_PROFILE, i], scale * work[_BY_SLOPE, i], scale * weight
-        )
-        for back in range(i - low + 1):
-            j = np.uint64(i - back)
-            entries[back] = a * work[_BY_PROFILE, j] + b * work[_BY_SLOPE, j] + c * work[_WEIGHT, j]
-        entries[0] -= scale * weight
-        _add_moments(matrix, row * matrix.shape[1] * MOMENT_WIDTH, entries, i - low + 1, moments)
+        weight *= flux
+        a, b, c = solve_normal(factors, weight * p, weight * s, weight)
+        for back in range(i - used[0] + 1):
+            other = at - back * LANES
+            shared = a * load(work, _PROFILE + other) + b * load(work, _SLOPE + other) + c
+            own = weight if back == 0 else spread_wide(0.0)
+            store(work, _ENTRIES + back * LANES, own - shared * load(work, _WEIGHT + other))
+        for back in range(i - used[0] + 1):
+            place = (row * matrix.shape[1] + back) * MOMENT_WIDTH
+            _add_moments(matrix, place, work, _ENTRIES + back * LANES, count, moments)
 
 
 @kernel
 def add_windows(
-    samples: Array,
-    rows: Array,
-    stars: Array,
-    lookup: Any,
-    orders: Any,
-    matrix: Array,
-    gradient: Array,
+    samples: Array, rows: Array, stars: Array, lookup: Any, orders: Any, sums: Any
 ) -> None:
-    """Add the windows at `rows` of `samples` and of `stars`, whose type is `STAR`.
+    """Add the windows at `rows` of `samples` and of `stars`, best sorted by `first_x`'s node.
 
-    `matrix` is [node, pixels back to the other node, `MOMENT_WIDTH`], and `gradient` is
-    [node, `FEATURE_WIDTH`].
+    `stars` is a `STAR` array viewed as numbers [window, field]. `sums` are the matrix [node,
+    pixels back to the other node, `MOMENT_WIDTH`] and the gradient [node, `FEATURE_WIDTH`].
     """
     header, coefficients = lookup[0][0], lookup[1]
-    feature_orders, moment_orders = orders
-    length = len(samples)
-    spread_out, single = aligned_floats(2 * POWERS * PLANE), aligned_floats(24 * LANES)
-    work = np.zeros((POWERS + 6, MAX_SAMPLES))
-    in_colour, in_across = np.zeros(_MAX_ORDER), np.zeros(_MAX_ORDER)
-    features, moments = np.zeros(FEATURE_WIDTH), np.zeros(MOMENT_WIDTH)
-    for row in rows:
-        star = stars[row]
-        _chebyshev(star.colour, _MAX_ORDER, in_colour)
-        _chebyshev(star.across, 5, in_across)
-        for m in range(len(feature_orders)):
-            features[m] = in_colour[feature_orders[m, 0]] * in_across[feature_orders[m, 1]]
-            single[(feature_orders[m, 0] + 8 * feature_orders[m, 1]) * LANES] = features[m]
-        for q in range(len(moment_orders)):
-            moments[q] = in_colour[moment_orders[q, 0]] * in_across[moment_orders[q, 1]]
+    work = _aligned(_END)
+    features = _aligned(LANES * FEATURE_WIDTH).reshape(LANES, -1)
+    moments = _aligned(LANES * MOMENT_WIDTH).reshape(LANES, -1)
+    nodes, first = np.empty(len(rows), np.int64), 0
+    for n in range(len(rows)):
+        nodes[n] = np.rint(stars[rows[n], 0] * NODES_PER_PIXEL)
+    while first < len(rows):
+        node, count = nodes[first], 1
+        while count < min(LANES, len(rows) - first) and nodes[first + count] == node:
+            count += 1
+        length = _fill_lanes(samples, rows[first : first + count], stars, work)
+        _fill_polynomials(work, _COLOUR, _IN_COLOUR, 16)
+        _fill_polynomials(work, _ACROSS, _IN_ACROSS, 5)
+        _fill_products(orders[0], work, features)
+        _fill_products(orders[1], work, moments)
+        used = (
+            max(0, -((node - header.first_node) // NODES_PER_PIXEL)),
+            min(length, (header.last_node - node) // NODES_PER_PIXEL + 1),
+        )
+        _evaluate(header, coefficients, node, used, work)
+        fit = _weigh(header.saturation, used, work)
+        _add(fit, used, count, node - header.first_node, work, (features, moments), sums)
+        first += count
 
-        node = int(np.rint(star.first_x * NODES_PER_PIXEL))
-        pixel = (node - header.first_node) // NODES_PER_PIXEL
-        low, high = max(0, -pixel), min(length, (header.last_node - node) // NODES_PER_PIXEL + 1)
-        for half in range((high + LANES - 1) >> 4):
-            first = node + half * LANES * NODES_PER_PIXEL
-            combine_shapes(header, coefficients, first, single, 0, spread_out, half * LANES)
-        for k in range(low, high):
-            sample = samples[k, row]
-            work[_SAMPLE, k] = sample if sample < header.saturation else np.nan
-            for power in range(POWERS):
-                work[power, k] = spread_out[power * PLANE + k]
-        while high > low and np.isnan(work[_SAMPLE, high - 1]):
-            high -= 1
-        if high - low > 2:
-            t = star.first_x - node / NODES_PER_PIXEL
-            _add(
-                star,
-                t,
-                low,
-                high,
-                node - header.first_node,
-                work,
-                (features, moments),
-                (matrix, gradient),
-            )
+
+@kernel
+def _aligned(size: int) -> Array:
+    return aligned_floats(2 * size)[: 2 * size].view(np.float64)

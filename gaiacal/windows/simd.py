@@ -1,8 +1,8 @@
-"""Vectors of 16 single-precision lanes for numba kernels.
+"""Vectors of 16 lanes, in single or double precision, for numba kernels.
 
-LLVM turns them into whatever the processor has: one AVX-512 register, two of AVX2, four of
-NEON. Arithmetic and comparisons work as on numbers, and a number on either side is spread over
-all lanes. Arrays must be contiguous and are addressed as if flat, with no bounds check.
+LLVM turns them into whatever the processor has: in single precision, one AVX-512 register, two of
+AVX2 or four of NEON. Arithmetic and comparisons work as on numbers, and a number on either side is
+spread over all lanes. Arrays must be contiguous and are addressed as if flat, with no bounds check.
 """
 
 import operator
@@ -17,23 +17,28 @@ from numba.extending import intrinsic, models, overload, register_model
 LANES = 16
 
 _FLOATS = ir.VectorType(ir.FloatType(), LANES)
-_DOUBLES = ir.VectorType(ir.DoubleType(), 8)
-_BITS = ir.VectorType(ir.IntType(1), LANES)
+_EIGHT_DOUBLES = ir.VectorType(ir.DoubleType(), 8)
 _CONTRACT = ("contract",)  # lets a multiply and an add fuse
 
 
 class LaneType(types.Type):
-    def __init__(self, name: str) -> None:
-        super().__init__(name=name)
+    def __init__(self, number: Any) -> None:
+        super().__init__(name=f"{number}x{LANES}")
+        self.number = number
+
+    @property
+    def in_llvm(self) -> Any:
+        lane = {types.float32: ir.FloatType(), types.float64: ir.DoubleType()}
+        return ir.VectorType(lane.get(self.number, ir.IntType(1)), LANES)
 
 
-Vector, Mask = LaneType("float32x16"), LaneType("boolx16")
+Vector, Wide, Mask = map(LaneType, (types.float32, types.float64, types.boolean))
 
 
 @register_model(LaneType)
 class _LaneModel(models.PrimitiveModel):
     def __init__(self, manager: Any, kind: LaneType) -> None:
-        super().__init__(manager, kind, _FLOATS if kind == Vector else _BITS)
+        super().__init__(manager, kind, kind.in_llvm)
 
 
 def _shuffle(builder: Any, first: Any, second: Any, order: list[int]) -> Any:
@@ -47,18 +52,25 @@ def _spread(builder: Any, number: Any, kind: Any) -> Any:
 
 
 def _lanewise(result: Any, emit: Callable[..., Any]) -> Callable[..., Any]:
-    """The typing of an intrinsic whose `emit(builder, *operands)` sees only vectors and masks."""
+    """The typing of an intrinsic whose `emit(builder, *operands)` sees only vectors and masks.
+
+    A `result` of `Vector` becomes `Wide` where an operand is.
+    """
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        lanes = Wide if Wide in (*signature.args, result) else Vector
         operands = [
             value
             if isinstance(kind, LaneType)
-            else _spread(builder, context.cast(builder, value, kind, types.float32), _FLOATS)
+            else _spread(builder, context.cast(builder, value, kind, lanes.number), lanes.in_llvm)
             for value, kind in zip(values, signature.args, strict=True)
         ]
         return emit(builder, *operands)
 
-    return lambda *kinds: (result(*kinds), generate)
+    return lambda *kinds: (
+        (Wide if result == Vector and Wide in kinds else result)(*kinds),
+        generate,
+    )
 
 
 def _unary(result: Any, emit: Callable[..., Any]) -> Any:
@@ -109,7 +121,7 @@ for _operator, _symbol in (
 # Where the first operand is NaN, these two give the second.
 maximum = _binary(Vector, lambda emit, a, b: emit.select(emit.fcmp_ordered(">", a, b), a, b))
 minimum = _binary(Vector, lambda emit, a, b: emit.select(emit.fcmp_ordered("<", a, b), a, b))
-spread = _unary(Vector, lambda _, a: a)
+spread, spread_wide = (_unary(kind, lambda _, a: a) for kind in (Vector, Wide))
 absolute, square_root, nearest = (_unary(Vector, _builtin(n)) for n in ("fabs", "sqrt", "rint"))
 negated = _unary(Mask, lambda emit, mask: emit.not_(mask))
 is_number = _unary(Mask, lambda emit, a: emit.fcmp_ordered("==", a, a))
@@ -136,19 +148,22 @@ def _holds(array: Any, kind: Any) -> bool:
 
 @intrinsic
 def load(_: Any, array: Any, offset: Any) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return builder.load(_address(context, builder, signature, values, 0, _FLOATS), align=4)
+    kind = Wide if _holds(array, types.float64) else Vector
 
-    return (Vector(array, types.intp), generate) if _holds(array, types.float32) else None
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.load(_address(context, builder, signature, values, 0, kind.in_llvm), align=4)
+
+    return (kind(array, types.intp), generate) if _holds(array, kind.number) else None
 
 
 @intrinsic
 def store(_: Any, array: Any, offset: Any, vector: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
-        builder.store(values[2], _address(context, builder, signature, values, 0, _FLOATS), align=4)
+        place = _address(context, builder, signature, values, 0, vector.in_llvm)
+        builder.store(values[2], place, align=4)
 
-    typed = types.void(array, types.intp, Vector)
-    return (typed, generate) if _holds(array, types.float32) else None
+    usable = vector in (Vector, Wide) and _holds(array, vector.number)
+    return (types.void(array, types.intp, vector), generate) if usable else None
 
 
 @intrinsic
@@ -173,36 +188,41 @@ def transpose(_: Any, source: Any, start: Any, target: Any, offset: Any) -> Any:
     return (typed, generate) if usable else None
 
 
-def outer_adder(width: int) -> Any:
-    """An intrinsic for an outer product in double precision, with `width` a multiple of eight.
+def row_adder(width: int) -> Any:
+    """An intrinsic for a vector times a matrix in double precision; `width` is a multiple of eight.
 
-    `(target, offset, factors, count, vector)` adds each of `count` factors times `vector` to
-    successive runs of `width` numbers in `target`. The vector stays in registers throughout.
+    `(target, at, factors, start, count, rows)` adds `count` runs of `width` numbers in `rows`, each
+    times its factor from `start` on, to one run in `target`. That stays in registers throughout.
     """
+    parts = [[cgutils.intp_t(part)] for part in range(width // 8)]
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
-        factors, vector = (
-            context.make_array(signature.args[n])(context, builder, values[n]).data for n in (2, 4)
-        )
-        rows = _address(context, builder, signature, values, 0, _DOUBLES)
-        places, vector = range(width // 8), builder.bitcast(vector, _DOUBLES.as_pointer())
-        parts = [builder.load(builder.gep(vector, [cgutils.intp_t(n)]), align=8) for n in places]
-        with cgutils.for_range(builder, values[3]) as loop:
-            factor = _spread(builder, builder.load(builder.gep(factors, [loop.index])), _DOUBLES)
+        target = _address(context, builder, signature, values, 0, _EIGHT_DOUBLES)
+        factors = _address(context, builder, signature, values, 2, ir.DoubleType())
+        rows = context.make_array(signature.args[5])(context, builder, values[5]).data
+        rows = builder.bitcast(rows, _EIGHT_DOUBLES.as_pointer())
+        sums = [
+            cgutils.alloca_once_value(builder, builder.load(builder.gep(target, part), align=8))
+            for part in parts
+        ]
+        with cgutils.for_range(builder, values[4]) as loop:
+            factor = _spread(
+                builder, builder.load(builder.gep(factors, [loop.index])), _EIGHT_DOUBLES
+            )
             row = builder.gep(rows, [builder.mul(loop.index, cgutils.intp_t(len(parts)))])
-            for place, part in enumerate(parts):
-                total = builder.gep(row, [cgutils.intp_t(place)])
-                product = builder.fmul(part, factor, flags=_CONTRACT)
-                summed = builder.fadd(builder.load(total, align=8), product, flags=_CONTRACT)
-                builder.store(summed, total, align=8)
+            for total, part in zip(sums, parts, strict=True):
+                own = builder.load(builder.gep(row, part), align=8)
+                product = builder.fmul(own, factor, flags=_CONTRACT)
+                builder.store(builder.fadd(builder.load(total), product, flags=_CONTRACT), total)
+        for total, part in zip(sums, parts, strict=True):
+            builder.store(builder.load(total), builder.gep(target, part), align=8)
 
     @intrinsic
-    def add_outer(_: Any, target: Any, offset: Any, factors: Any, count: Any, vector: Any) -> Any:
-        usable = all(_holds(array, types.float64) for array in (target, factors, vector))
-        return (
-            (types.void(target, types.intp, factors, types.intp, vector), generate)
-            if usable
-            else None
-        )
+    def add_rows(
+        _: Any, target: Any, at: Any, factors: Any, start: Any, count: Any, rows: Any
+    ) -> Any:
+        typed = types.void(target, types.intp, factors, types.intp, types.intp, rows)
+        usable = all(_holds(array, types.float64) for array in (target, factors, rows))
+        return (typed, generate) if usable else None
 
-    return add_outer
+    return add_rows
