@@ -2,7 +2,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from gaiacal import Flag, Selection, read_catalog, write_table
+from gaiacal import Flag, GaiacalWarning, Selection, read_catalog, write_table
 from gaiacal.errors import TableError
 from gaiacal.sources.colour import nu_eff_from_bp_rp
 from helpers import read, run
@@ -77,3 +77,10 @@ def test_the_selection_is_for_calibration_only_and_says_what_it_removed(bank, wi
 def test_an_unusable_catalog(table, cause):
     with pytest.raises(TableError, match=cause):
         read_catalog(pd.DataFrame(table))
+
+
+def test_unreadable_cells_are_counted_and_cost_only_themselves(tmp_path):
+    (tmp_path / "c.csv").write_text("source_id,bp_rp\n1,0.8\n2,(0.3)\n3,0.3-\n4,1.5\n")
+    with pytest.warns(GaiacalWarning, match=r"c.csv, row 2, column bp_rp.* 2 such"):
+        catalog = read_catalog(tmp_path / "c.csv")
+    assert catalog.bp_rp == pytest.approx([0.8, NAN, NAN, 1.5], nan_ok=True)

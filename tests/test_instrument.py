@@ -71,3 +71,9 @@ def test_times_and_periods():
     for ambiguous in ("01/02/2016", "now", 57500):
         with pytest.raises(SettingError):
             clock.instant(ambiguous)
+
+
+def test_an_empty_description_is_refused(tmp_path):
+    (tmp_path / "empty.toml").touch()
+    with pytest.raises(SettingError, match="the file is empty"):
+        FocalPlane.load(tmp_path / "empty.toml")

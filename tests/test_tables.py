@@ -18,7 +18,7 @@ from gaiacal.sources.colour import nu_eff_from_bp_rp
 from gaiacal.tables import delimited
 from gaiacal.windows.columns import Columns
 from gaiacal.windows.intake import Intake
-from helpers import SAMPLES, read, run
+from helpers import SAMPLES, UNIT_CELLS, read, run
 from rig import GAIA
 
 PROXIMA = 5853498713190525696
@@ -108,6 +108,11 @@ SAVED = {
     "array as text": lambda t: csv(
         t.drop(columns=SAMPLES).assign(samples=t[SAMPLES].to_numpy().tolist())
     ),
+    "a row of units": lambda t: csv(
+        t[[*SAMPLES, *UNIT_CELLS, "window_start", "background"]].assign(
+            ac_position=t.ac_position, temperature=t.temperature / 1000
+        )
+    ).replace("\n", "\n" + "e-," * 12 + "-,-,-,[px],e-,px,kK\n", 1),
     "units in the header": lambda t: csv(
         t.assign(temperature=t.temperature / 1000).rename(
             columns={"temperature": "temperature [kK]"}

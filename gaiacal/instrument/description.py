@@ -33,6 +33,8 @@ def read_description(source: PathLike) -> dict[str, Any]:
             raise SettingError("a description may be 1 MB at most; is this the right file?")
         wide = content.startswith((b"\xff\xfe", b"\xfe\xff"))
         text = content.decode("utf-16" if wide else "utf-8-sig")
+        if not text.strip():
+            raise SettingError("the file is empty; describe the instrument, or give generic")
         return {"name": Path(source).stem} | tomllib.loads("\n".join(text.splitlines()))
     except OSError as error:
         raise SettingError(f"{error.strerror}; give gaia, generic or a TOML file") from error

@@ -1,5 +1,6 @@
 """Catalogs, as the Gaia archive and VizieR export them."""
 
+import warnings
 from typing import Any
 
 import attrs
@@ -8,7 +9,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from gaiacal.arrays import Array, positive
-from gaiacal.errors import TableError
+from gaiacal.errors import GaiacalWarning, TableError
 from gaiacal.sources.catalog import Catalog
 from gaiacal.sources.colour import bp_rp_from_nu_eff
 from gaiacal.tables import names
@@ -73,7 +74,10 @@ def _colours(columns: Columns) -> tuple[Array, Array]:
 
     def read(reader: Any, choices: tuple[str, ...]) -> Array:
         name = columns.first_of(*choices)
-        return np.full(len(columns), np.nan) if name is None else np.asarray(reader(columns, name))
+        if name is None:
+            return np.full(len(columns), np.nan)
+        _warn_of_unreadable(columns, name)
+        return np.asarray(reader(columns, name))
 
     from_nu_eff = read(read_wavenumber_as_bp_rp, names.NU_EFF)
     trusted = (from_nu_eff > _UNCLAMPED_BP_RP[0]) & (from_nu_eff < _UNCLAMPED_BP_RP[1])
@@ -92,9 +96,18 @@ def _colours(columns: Columns) -> tuple[Array, Array]:
 
 
 def _number(columns: Columns, *choices: str) -> Array:
-    name = columns.first_of(*choices)
-    values = np.full(len(columns), np.nan) if name is None else columns.numbers(name)
+    if (name := columns.first_of(*choices)) is None:
+        return np.full(len(columns), np.nan)
+    _warn_of_unreadable(columns, name)
+    values = columns.numbers(name)
     return np.where(np.isfinite(values), values, np.nan)
+
+
+def _warn_of_unreadable(columns: Columns, name: str) -> None:
+    if (unreadable := np.isinf(columns.numbers(name))).any():
+        remedy = f"{unreadable.sum():,} such cell(s) count as empty until they are plain numbers"
+        message = columns.cell_error(name, int(unreadable.argmax()), remedy)
+        warnings.warn(str(message), GaiacalWarning, stacklevel=2)
 
 
 def _is_set(columns: Columns, *choices: str) -> Array:

@@ -11,12 +11,14 @@ from gaiacal.atomic import PathLike
 from gaiacal.errors import TableError
 from gaiacal.tables.formats import MAX_COLUMNS
 from gaiacal.tables.names import is_known
+from gaiacal.windows.cells import EMPTY_WORDS
 from gaiacal.windows.columns import canonical
 
 DELIMITERS = (",", ";", "\t", "|", " ")  # a space stands for any run of blanks
 _SEARCHED = 200  # lines that are not comments
 _RULE = re.compile(r"[-=\s,;|+]*---[-=\s,;|+]*")
 _UNIT = re.compile(r"(.*\S)\s*[\[(]([^\[\]()]*)[\])]")
+_USUAL_UNIT = re.compile(r"(?i)k|e-?|electrons?|adu|dn|px|pix(els?)?|mag|rev|1/[uµn]m")
 _FORMULA_GUARD = re.compile(r"^'(?=[=+\-@])")
 
 
@@ -65,6 +67,11 @@ class Header:
                     units = stated if after > place + 1 and len(stated) == len(names) else units
                     first = after + 1
                 break
+        else:
+            stated = split_line(lines[first], delimiter) if first < len(lines) else []
+            stated = ["" if c.lower() in EMPTY_WORDS else c.strip("[]()") for c in stated]
+            if len(stated) == len(names) and _are_units(stated):
+                units, first = stated, first + 1
 
         rows = [split_line(line, delimiter) for line in lines[first : first + _SEARCHED]]
         rows = [row for row in rows if any(row) and not row[0].startswith("#")]
@@ -86,6 +93,11 @@ class Header:
             for n, name in enumerate(names + extra)
         ]
         return cls(delimiter, tuple(names), tuple(units + extra), sum(map(len, raw[:first])))
+
+
+def _are_units(cells: list[str]) -> bool:
+    numbers = any(re.match(r"[+-]?[\d.]", cell) and "/" not in cell for cell in cells)
+    return not numbers and any(map(_USUAL_UNIT.fullmatch, cells))
 
 
 def _counts_up(cells: list[str]) -> bool:

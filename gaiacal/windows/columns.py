@@ -121,7 +121,8 @@ class Columns:
     def cell_error(self, name: str, row: int, message: str) -> TableError:
         value = cells.plain(self.raw(name))[row].as_py()
         place = f"{self.label}, row {self.first_row + row + 1}, column {name}"
-        return TableError(f"{place}: cannot use {str(value)[:60]!r}: {message}", value)
+        shown = "an empty cell" if value is None else repr(str(value)[:60])
+        return TableError(f"{place}: cannot use {shown}: {message}", value)
 
     def _converted(self, name: str, values: Array, wanted: str) -> Array:
         given = self.unit(name)
