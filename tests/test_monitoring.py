@@ -10,8 +10,10 @@ from drift import BEGINS, day_of, first_alarm
 from gaiacal import CalibrationManager, Monitor, TemplateBank, write_table
 from gaiacal.bank.schema import MEASURES
 from gaiacal.errors import TableError
+from gaiacal.monitoring import passes
 from gaiacal.monitoring.detection import first_change, threshold
-from gaiacal.simulation import Change, Simulator
+from gaiacal.simulation import Change, Dirt, Simulator
+from gaiacal.windows.survey import Reservoir
 from helpers import drawn, gaussians, run
 from rig import UAS, blind, error_uas, one_unit
 
@@ -114,6 +116,18 @@ def test_a_steady_unit_is_quiet_and_its_errors_are_true(path):
         assert bank.revision == 1
         assert bank.to_frame().equals(before)
         bank.verify()
+
+
+def test_dirty_periods_are_measured_alike_however_many_share_a_run(tmp_path, monkeypatch):
+    dirty, series = attrs.evolve(STEADY, dirt=Dirt(0.01, 0.01)), []
+    CalibrationManager(tmp_path / "b.db").calibrate(blind(dirty.windows(15_000)))
+    windows = blind(dirty.windows(100_000, start="2016-01-02", days=100))
+    for sample in (400, 24):  # the most and the least that a period gets for its first look
+        monkeypatch.setattr(passes, "Reservoir", lambda *_, n=sample, **__: Reservoir(0, n, n))
+        monitor = Monitor(shutil.copy(tmp_path / "b.db", tmp_path / f"{sample}.db"))
+        assert not monitor.check(windows).alarms
+        series.append(monitor.series())
+    assert ((series[0].position - series[1].position) / series[0].position_error).std() < 0.15
 
 
 def test_the_templates_own_error_raises_no_alarm(tmp_path):

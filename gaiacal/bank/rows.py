@@ -1,6 +1,7 @@
 """Between records and the rows of the bank's tables. Arrays are little-endian float32."""
 
 import json
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -35,6 +36,7 @@ def to_json(value: Any) -> str:
     return json.dumps(value, separators=(",", ":"), allow_nan=False)
 
 
+@lru_cache(maxsize=4096)  # the units share their intervals' ends
 def time_of(text: str | None, otherwise: int = NO_TIME) -> int:
     """The inverse of `clock.iso`."""
     return otherwise if text is None else int(np.datetime64(text[:-1], "ns").astype(np.int64))

@@ -79,10 +79,15 @@ class FocalPlane:
         """Every unit; a unit's place here is its index."""
         return tuple(Unit(t + 1, r + 1, s + 1) for t, r, s in np.ndindex(self.shape))
 
+    @cached_property
+    def _indices(self) -> dict[tuple[Any, ...], int]:
+        return {unit: index for index, unit in enumerate(self.units)}
+
     def index(self, telescope: int | None, row: int | None, strip: int | None) -> int:
         """The index of one unit. A part of which the instrument has only one may be None."""
-        index = 0
-        asked = (telescope, row, strip)
+        index, asked = 0, (telescope, row, strip)
+        if asked in self._indices:
+            return self._indices[asked]
         for name, number, size in zip(Unit._fields, asked, self.shape, strict=True):
             if number is None and size == 1:
                 number = 1

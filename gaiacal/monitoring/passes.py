@@ -140,9 +140,10 @@ def centres(gauge: Gauge, sample: WindowBatch, keys: Array) -> pd.DataFrame:
     frame["square"] = (frame["offset"] - groups["offset"].transform("median")) ** 2 / 0.4549
     typical, allowance = frame.groupby(level=0).median(), 1 + 4 / np.sqrt(groups.size())
     scattered = typical["square"] > typical["variance"] * allowance**2
+    shifted = typical["offset"] ** 2 > typical["variance"] * (allowance - 1) ** 2
     return pd.DataFrame(
         {
-            "offset": typical["offset"],
+            "offset": typical["offset"].where(shifted, 0),
             "extra_variance": (typical["square"] - typical["variance"]).where(scattered, 0),
             "chi2": typical["chi2"].where(typical["chi2"] > allowance**0.5, 1),
         }
@@ -192,7 +193,9 @@ def _terms(
     referenced = np.isfinite(found.offset)
     used = fitted.located & (fitted.flag & Flag.SATURATED.value == 0)
     used &= chi2 <= chi2_quantile(found.rejection_sigma, fitted.dof) * typical_chi2
-    used &= ~referenced | ((found.offset - centre) ** 2 <= found.rejection_sigma**2 * variance)
+    # The centre comes from a small sample and may be off, so it only ever lets more stars in.
+    distance = np.minimum(np.abs(found.offset), np.abs(found.offset - centre))
+    used &= ~referenced | (distance**2 <= found.rejection_sigma**2 * variance)
     counted = (fitted.flag & Flag.COLOUR_UNCALIBRATED.value == 0) & ~(
         fitted.flux < 10 * fitted.flux_error
     )

@@ -89,6 +89,7 @@ class Series:
         stored = bank._store.select("alarms", where, self.interval.series, self.period_ns // SECOND)
         values, errors = sums.measures(self.sums)
         shared = sums.template_variances(self.sums, errors)
+        errors[:, -1] = np.maximum(errors[:, -1], sums.usual_rejection_errors(self.sums))
         # Older templates had errors of their own, each common to all the periods that used it.
         current = self.calibrations == self.calibrations[-1]
         _, which, counts = np.unique(self.calibrations, return_inverse=True, return_counts=True)

@@ -66,6 +66,12 @@ def _offsets(sums: Array) -> tuple[Array, Array]:
     return np.column_stack([mean, np.where(varies, slopes, np.nan)]), variances * excess[:, None]
 
 
+def usual_rejection_errors(sums: Array) -> Array:
+    """From the share of all periods together: one with few rejections would understate its own."""
+    share = 1 - sums[:, USED].sum() / max(sums[:, WINDOWS].sum(), 1)
+    return np.sqrt(share * (1 - share) / np.maximum(sums[:, WINDOWS], 1))
+
+
 def template_variances(sums: Array, errors: Array) -> Array:
     """What the templates' own noise adds to each measure. It is the same every day.
 
