@@ -16,7 +16,7 @@ from gaiacal.windows.batch import WindowBatch
 from gaiacal.windows.columns import Columns
 from gaiacal.windows.flags import FAILED, Flag
 from gaiacal.windows.intake import Intake
-from gaiacal.windows.survey import Block, Ledger, Reservoir, fingerprints, in_blocks
+from gaiacal.windows.survey import Block, Reservoir, Survey, fingerprints, in_blocks
 
 # The pilot's sample is drawn evenly from five ranges of colour and three of window length, and
 # from one more stratum for windows that a flag may bar, so the rare kinds are in it too.
@@ -44,21 +44,8 @@ class Router:
         return batch, span
 
 
-@attrs.define
-class Survey:
-    """The first pass: what the data are, and a sample of them."""
-
-    ledger: Ledger = attrs.field(factory=Ledger)
-    reservoir: Reservoir = attrs.field(factory=lambda: Reservoir(200_000, least=300, most=4000))
-
-    def merge(self, other: "Survey") -> Self:
-        self.ledger.merge(other.ledger)
-        self.reservoir.merge(other.reservoir)
-        return self
-
-
 def survey(router: Router, tables: Iterable[tuple[int, Columns]]) -> Survey:
-    result = Survey()
+    result = Survey(Reservoir(200_000, least=300, most=4000))
     for source, columns in tables:
         batch, span = router.route(source, columns)
         prints = fingerprints(batch)

@@ -28,6 +28,7 @@ from gaiacal.tables.feed import Feed
 from gaiacal.threads import stream_map
 from gaiacal.windows.batch import WindowBatch
 from gaiacal.windows.intake import Intake
+from gaiacal.windows.survey import Survey
 
 Result = TypeVar("Result")
 
@@ -64,7 +65,7 @@ class Run:
         revision = self._write(outcomes, recorded_settings, note) if outcomes else None
         return self._record(outcomes, revision)
 
-    def _survey(self) -> passes.Survey:
+    def _survey(self) -> Survey:
         survey = self._feed.fold("Surveying", partial(passes.survey, self._router))
         self._ledger, spans = survey.ledger, self._plan.spans
         if not self._ledger.counts:
@@ -99,7 +100,7 @@ class Run:
             return self._feed.fold("Surveying what is new", partial(passes.survey, self._router))
         return survey
 
-    def _samples(self, survey: passes.Survey) -> dict[int, WindowBatch]:
+    def _samples(self, survey: Survey) -> dict[int, WindowBatch]:
         sample, strata = survey.reservoir.sample()
         groups = group_rows(strata // passes.STRATA)
         return {span: sample.take(groups[span]) for span in sorted(self._windows)}

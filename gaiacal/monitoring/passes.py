@@ -18,7 +18,7 @@ from gaiacal.windows.fit import Fit, Shapes, chi2_quantile, fit_with_shapes
 from gaiacal.windows.flags import Flag
 from gaiacal.windows.intake import Intake
 from gaiacal.windows.lookup import COLOUR_NODES
-from gaiacal.windows.survey import Block, Ledger, Reservoir, fingerprints, in_blocks, number_keys
+from gaiacal.windows.survey import Block, Reservoir, Survey, fingerprints, in_blocks, number_keys
 
 # Why a window has no interval to be measured in. These stand in for the interval's index.
 SKIPPED = {-1: "no template", -2: "no time", -3: "doubtful colour", -4: "not clean in the catalog"}
@@ -109,19 +109,8 @@ class Gauge:
         )
 
 
-@attrs.define
-class Survey:
-    ledger: Ledger = attrs.field(factory=Ledger)
-    reservoir: Reservoir = attrs.field(factory=lambda: Reservoir(200_000, least=24, most=400))
-
-    def merge(self, other: "Survey") -> Self:
-        self.ledger.merge(other.ledger)
-        self.reservoir.merge(other.reservoir)
-        return self
-
-
 def survey(gauge: Gauge, tables: Iterable[tuple[int, Columns]]) -> Survey:
-    result = Survey()
+    result = Survey(Reservoir(200_000, least=24, most=400))
     for source, columns in tables:
         batch, interval, keys = gauge.route(columns)
         prints = fingerprints(batch)

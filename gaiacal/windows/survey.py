@@ -179,3 +179,16 @@ class Reservoir:
         last, kept = order[place == size - 1], order[place < size]
         self._thresholds = dict(zip(strata[last].tolist(), prints[last].tolist(), strict=True))
         self._parts = [(WindowBatch.concatenate(batches).take(kept), strata[kept], prints[kept])]
+
+
+@attrs.define
+class Survey:
+    """What a first pass finds: what the data are, and a sample of them."""
+
+    reservoir: Reservoir
+    ledger: Ledger = attrs.field(factory=Ledger)
+
+    def merge(self, other: "Survey") -> Self:
+        self.ledger.merge(other.ledger)
+        self.reservoir.merge(other.reservoir)
+        return self
