@@ -30,7 +30,7 @@ _BASIS_TEMPERATURE_K = 6000.0
 def ideal_signal(telescope: Telescope, ccd: CCD, x: Array, widening: float = 1.0) -> Signal:
     """The paper's parent function: a 6,000 K star through a perfect telescope."""
     shares = Spectrum.blackbody(_BASIS_TEMPERATURE_K).shares
-    return Signal(x, Diffraction(telescope, ccd).ideal(x / widening, shares) / widening)
+    return Signal(x, Diffraction(telescope, ccd).ideal(x / widening, shares)[0] / widening)
 
 
 @attrs.frozen
@@ -64,8 +64,7 @@ class Basis:
         """
         weight = weight or Weight.around(ideal_signal(telescope, ccd, x, IDEAL_WIDENING))
         shares = Spectrum.blackbody(_BASIS_TEMPERATURE_K).shares
-        optics = Diffraction(telescope, ccd)
-        functions = [optics.ideal(weight.x, shares, order) for order in range(_checked(terms))]
+        functions = Diffraction(telescope, ccd).ideal(weight.x, shares, _checked(terms))
         return cls.orthonormalised("ideal", functions, weight)
 
     @classmethod

@@ -19,14 +19,18 @@ class Diffraction:
     telescope: Telescope
     ccd: CCD
 
-    def waves(self, x: Array, derivative: int = 0) -> Array:
-        """Complex factors [channel, shift, x]. The profile is Re(Σ shares × OTF × waves)."""
-        cutoff = self.telescope.cutoff(CHANNELS_NM, self.ccd.pixel_um)[:, None]
-        frequency = cutoff * SHIFTS
-        angular = 2j * np.pi * frequency
-        amplitude = cutoff * _weights * self.ccd.transfer(frequency) * angular**derivative
-        return amplitude[..., None] * np.exp(angular[..., None] * x)
+    @property
+    def _cutoffs(self) -> Array:
+        return self.telescope.cutoff(CHANNELS_NM, self.ccd.pixel_um)[:, None]
 
-    def ideal(self, x: Array, shares: Array, derivative: int = 0) -> Array:
-        """The unaberrated polychromatic profile, or a derivative of it (Eqs. 6, 7 and 9)."""
-        return shares @ np.einsum("s,csx->cx", 1 - SHIFTS, self.waves(x, derivative).real)
+    def waves(self, x: Array) -> Array:
+        """Complex factors [channel, shift, x]. The profile is Re(Σ shares × OTF × waves)."""
+        frequency = self._cutoffs * SHIFTS
+        amplitude = self._cutoffs * _weights * self.ccd.transfer(frequency)
+        return amplitude[..., None] * np.exp(2j * np.pi * frequency[..., None] * x)
+
+    def ideal(self, x: Array, shares: Array, terms: int = 1) -> Array:
+        """[term, x]: the unaberrated polychromatic profile and its derivatives (Eqs. 6, 7, 9)."""
+        angular = 2j * np.pi * self._cutoffs * SHIFTS
+        factors = [np.outer(shares, 1 - SHIFTS) * angular**order for order in range(terms)]
+        return np.tensordot(factors, self.waves(x)).real

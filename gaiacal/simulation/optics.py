@@ -1,9 +1,11 @@
 """The profiles that an aberrated telescope makes on a CCD."""
 
+import math
 from functools import cache, cached_property
 
 import attrs
 import numpy as np
+from numpy.polynomial.chebyshev import chebpts1, chebvander
 
 from gaiacal.arrays import Array, array_field
 from gaiacal.instrument.ccd import CCD
@@ -15,6 +17,18 @@ from gaiacal.sources.source import Source
 from gaiacal.sources.spectrum import CHANNELS_NM
 
 _NODES_ALONG, _NODES_ACROSS = 24, 10
+_WAVENUMBERS = 2 * np.pi / CHANNELS_NM
+
+
+@cache
+def _spectral_nodes(count: int) -> tuple[Array, Array]:
+    """A few wavenumbers, and the matrix that interpolates from them to every channel."""
+    if count >= len(_WAVENUMBERS):
+        return _WAVENUMBERS.astype(np.float32), np.eye(len(_WAVENUMBERS))
+    middle, half = (_WAVENUMBERS[0] + _WAVENUMBERS[-1]) / 2, np.ptp(_WAVENUMBERS) / 2
+    nodes = (middle + half * chebpts1(count)).astype(np.float32)
+    known, wanted = (chebvander((k - middle) / half, count - 1) for k in (nodes, _WAVENUMBERS))
+    return nodes, wanted @ np.linalg.inv(known)
 
 
 @cache
@@ -51,10 +65,11 @@ class Optics:
         """A profile of unit flux for each spectral channel: [channel, x]."""
         differences, weights = _overlap(aspect_of(self.telescope))
         path_nm = (differences @ wavefront.coefficients_nm).astype(np.float32)
-        phase = np.outer((2 * np.pi / CHANNELS_NM).astype(np.float32), path_nm)
-        phase = phase.reshape(-1, len(weights))
-        parts = [(part(phase) @ weights).reshape(len(CHANNELS_NM), -1) for part in (np.cos, np.sin)]
-        transfer = np.concatenate([part * (1 - SHIFTS) for part in parts], axis=1)
+        turn = float(np.abs(path_nm).max() * np.ptp(_WAVENUMBERS) / 2)
+        wavenumbers, to_channels = _spectral_nodes(math.ceil(9 + 1.6 * turn))  # good to 1e-7
+        phase = np.outer(wavenumbers, path_nm).reshape(-1, len(weights))
+        parts = [(part(phase) @ weights).reshape(len(wavenumbers), -1) for part in (np.cos, np.sin)]
+        transfer = to_channels @ np.concatenate([part * (1 - SHIFTS) for part in parts], axis=1)
         return (transfer[:, None, :] @ self._waves)[:, 0]
 
     def signal(self, wavefront: Wavefront, source: Source) -> Signal:
