@@ -129,9 +129,12 @@ def with_piff(samples: np.ndarray, template: CubicSpline) -> np.ndarray:
     fitter.set_num(None)
     image, x, y = as_image(samples)
     positions = []
-    for stamp, flux in zip(np.split(image, len(samples)), samples.sum(axis=1), strict=True):
+    for stamp, flux in zip(
+        np.split(image, len(samples)), (samples - BACKGROUND).sum(axis=1), strict=True
+    ):
         pixels = galsim.Image(stamp, scale=1.0, xmin=0, ymin=0)[galsim.BoundsI(5, 14, 6, 14)]
-        data = piff.StarData(pixels, galsim.PositionD(x[0], y[0]))
+        weight = galsim.Image(1 / (np.abs(pixels.array) + READ_NOISE**2), bounds=pixels.bounds)
+        data = piff.StarData(pixels, galsim.PositionD(x[0], y[0]), weight=weight)
         star = piff.Star(data, piff.StarFit(np.array([1.0, 0.0, 0.0]), flux))
         for _ in range(_ITERATIONS):
             star = fitter.reflux(star)

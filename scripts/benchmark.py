@@ -23,7 +23,6 @@ from scipy.interpolate import CubicSpline
 
 import baselines
 from gaiacal import CalibrationManager, TemplateBank, set_threads
-from gaiacal.arrays import rms
 from gaiacal.simulation import Simulator
 from gaiacal.tables.writing import write_tables
 from rig import UAS, UNIT, blind, show
@@ -103,12 +102,13 @@ def kernel() -> None:
             *[("piff", 100)] * bool(find_spec("piff")),
         ):
             locate = getattr(baselines, f"with_{name}")
-            error = rms(locate(samples[:count], template) - truth[:count]) * UAS
+            # The mean is left out, since Piff puts the origin at the centroid.
+            error = np.std(locate(samples[:count], template) - truth[:count]) * UAS
             seconds = best_of(
                 3, lambda locate=locate, count=count: locate(samples[:count], template)
             )
-            rows.append({"method": name, "a second": count / seconds, "RMS error (µas)": error})
-        error = rms((bank.locate(single).position - single.true_position).dropna()) * UAS
+            rows.append({"method": name, "a second": count / seconds, "scatter (µas)": error})
+        error = (bank.locate(single).position - single.true_position).std() * UAS
         for threads in (1, None):
             set_threads(threads)
             rate = len(windows) / best_of(7, lambda: bank.locate(windows))
@@ -116,7 +116,7 @@ def kernel() -> None:
                 {
                     "method": f"bank.locate, threads: {threads or 'all'}",
                     "a second": rate,
-                    "RMS error (µas)": error,
+                    "scatter (µas)": error,
                 }
             )
     show(

@@ -1,0 +1,90 @@
+"""The manual's examples run, and its reference tables are complete."""
+
+import re
+import runpy
+import shlex
+import sqlite3
+from contextlib import closing
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import gaiacal
+from gaiacal import Flag, FocalPlane
+from helpers import exposure, run
+
+ROOT = Path(__file__).parents[1]
+PAGES = {path.stem: path.read_text(encoding="utf-8") for path in sorted(ROOT.glob("docs/*.md"))}
+
+
+def blocks(page):
+    return re.findall(r"^```(\w+)\n(.*?)^```", PAGES[page], re.DOTALL | re.MULTILINE)
+
+
+def test_the_examples_run(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    rng, names = np.random.default_rng(0), {}
+    for night in ("night1.fits", "night2.fits"):
+        grids = np.meshgrid(*[np.arange(30, 280, 30)] * 2)
+        exposure(night, *(grid.ravel() + rng.random(81) for grid in grids), np.full(81, 1e5))
+    for page in sorted(PAGES, key=lambda page: page != "tutorial"):  # the others use its files
+        for language, code in blocks(page):
+            if language == "python":
+                exec(code, names)
+            elif language == "sql":
+                with closing(sqlite3.connect("bank.db")) as database:
+                    assert database.execute(code).fetchall()
+            elif language == "sh":
+                for line in code.replace("\\\n", "").splitlines():
+                    program, *words = shlex.split(line, comments=True)
+                    assert program == "gaiacal", line
+                    assert run(*words).status == (3 if "exits with 3" in line else 0), line
+
+
+def test_the_example_instrument(tmp_path):
+    (tmp_path / "mine.toml").write_text(dict(blocks("conventions"))["toml"], encoding="utf-8")
+    instrument = FocalPlane.load(tmp_path / "mine.toml")
+    assert [ccd.read_noise for ccd in instrument.ccds] == [9, 5, 5] * 2
+
+
+def test_the_example_scripts(tmp_path, monkeypatch, capsys):
+    monkeypatch.setattr("sys.argv", ["example", str(tmp_path / "bank.db")])
+    for script in ("example_build_bank.py", "example_reduce.py"):
+        runpy.run_path(str(ROOT / "scripts" / script), run_name="__main__")
+    printed = capsys.readouterr().out
+    assert "catalog: high RUWE" in printed
+    assert float(printed.split()[-1]) == pytest.approx(1, abs=0.05)
+
+
+def test_the_synthetic_catalog_is_what_its_script_makes():
+    made = runpy.run_path(str(ROOT / "catalogs" / "make_synthetic.py"))["synthetic_catalog"]()
+    kept = pd.read_csv(ROOT / "catalogs" / "synthetic.csv")
+    pd.testing.assert_frame_equal(made, kept, atol=2e-5)
+
+
+def test_every_public_name_and_flag_is_documented():
+    assert [name for name in gaiacal.__all__ if name not in PAGES["api"]] == ["__version__"]
+    assert not [f for f in Flag if f"| {f.value} | `{f.name}` |" not in PAGES["conventions"]]
+
+
+def test_every_column_of_the_bank_is_documented(bank_path):
+    with closing(sqlite3.connect(bank_path)) as database:
+        query = "select c.name from sqlite_master t, pragma_table_info(t.name) c"
+        columns = {re.sub(r"^c\d$", "c0", name) for (name,) in database.execute(query)}
+    assert {name.removesuffix("_error") for name in columns} <= set(
+        re.findall(r"`(\w+)`", PAGES["bank"])
+    )
+
+
+@pytest.mark.parametrize(
+    "path", [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))], ids=lambda p: p.name
+)
+def test_links_lead_somewhere(path):
+    for name, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", path.read_text("utf-8")):
+        target = path.parent / (name or path.name)
+        assert target.exists()
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", target.read_text("utf-8"), re.MULTILINE)
+            assert anchor in [re.sub(r"[^\w ]", "", h.lower()).replace(" ", "-") for h in headings]
