@@ -1,5 +1,7 @@
 """The `gaiacal` command. Each subcommand imports what it needs only when it runs."""
 
+import atexit
+import gc
 import os
 import sys
 import warnings
@@ -57,6 +59,7 @@ def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
 def main() -> None:
     """Run, and turn a failure into one line and exit status 1."""
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # its threads would fight ours
+    atexit.register(gc.freeze)  # sweeping the libraries' objects on the way out takes 0.4 s
     warnings.showwarning = _show_warning
     if hasattr(sys.stdout, "reconfigure"):
         sys.stdout.reconfigure(errors="backslashreplace")  # not every terminal can show µ
