@@ -1,10 +1,12 @@
 """The figures of docs/performance.md:  python scripts/benchmark.py [SECTION ...]
 
-It needs the dev extra and about 4 GB of temporary disk; Piff joins in if it is installed.
+It needs the dev extra and about 5 GB of temporary disk; Piff joins in if it is installed.
 Compare figures only within one run.
 """
 
+import cProfile
 import os
+import pstats
 import shutil
 import signal
 import subprocess
@@ -13,7 +15,7 @@ import tempfile
 import threading
 import time
 from collections.abc import Callable
-from functools import cache
+from functools import cache, partial
 from importlib.util import find_spec
 from pathlib import Path
 
@@ -59,21 +61,20 @@ def best_of(repeats: int, work: Callable[[], object]) -> float:
     return min(times)
 
 
-def command(*words: object, fresh: Path | None = None) -> dict[str, float]:
+def command(*words: object, before: Callable[[], object] = lambda: None) -> dict[str, float]:
     """The better of two runs."""
     runs = []
     for _ in range(2):
-        if fresh:
-            fresh.unlink(missing_ok=True)
+        before()
         output = subprocess.check_output([sys.executable, "-c", MEASURE, *map(str, words)])
         runs.append(tuple(map(float, output.split())))
     return dict(zip(("seconds", "MB"), min(runs), strict=True))
 
 
 @cache
-def windows_file(count: int) -> Path:
-    path = FOLDER / f"{count}.parquet"
-    write_tables(map(blind, Simulator().batches(count, seed=count)), path)
+def windows_file(count: int, day: str = "2016-01-01") -> Path:
+    path = FOLDER / f"{count}-{day}.parquet"
+    write_tables(map(blind, Simulator().batches(count, seed=count, start=day)), path)
     return path
 
 
@@ -81,6 +82,15 @@ def windows_file(count: int) -> Path:
 def bank_file() -> Path:
     CalibrationManager(FOLDER / "bank.db").calibrate(windows_file(10**7))
     return FOLDER / "bank.db"
+
+
+def kernel_share(bank: TemplateBank, windows: pd.DataFrame) -> float:
+    set_threads(1)
+    with cProfile.Profile() as profile:
+        bank.locate(windows)
+    set_threads(None)
+    times = pstats.Stats(profile).get_stats_profile()
+    return times.func_profiles["fit_windows"].cumtime / times.total_tt
 
 
 def kernel() -> None:
@@ -119,20 +129,25 @@ def kernel() -> None:
                     "scatter (µas)": error,
                 }
             )
+        share = kernel_share(bank, windows)
     show(
         "Windows in memory",
         [row | {"times numpy": row["a second"] / rows[0]["a second"]} for row in rows],
     )
+    show("Of bank.locate's time on one thread", [{"share in the kernel": share}])
 
 
 def files() -> None:
     rows, out, bank = [], FOLDER / "out.parquet", FOLDER / "fresh.db"
+    no_bank = partial(bank.unlink, missing_ok=True)
+    same_bank = partial(shutil.copy, bank_file(), bank)
     for count in (10**6, 10**7):
-        source = windows_file(count)
+        source, next_day = windows_file(count), windows_file(count, "2016-01-02")
         runs = {
             "read and write": command(sys.executable, "-c", COPY, source, out),
             "locate": command(*GAIACAL, "locate", source, "--bank", bank_file(), "-o", out),
-            "calibrate": command(*GAIACAL, "calibrate", source, "--bank", bank, fresh=bank),
+            "calibrate": command(*GAIACAL, "calibrate", source, "--bank", bank, before=no_bank),
+            "monitor": command(*GAIACAL, "monitor", next_day, "--bank", bank, before=same_bank),
         }
         rows += [
             {"windows": count, "command": name}

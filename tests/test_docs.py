@@ -43,6 +43,15 @@ def test_the_examples_run(tmp_path, monkeypatch):
                     assert run(*words).status == (3 if "exits with 3" in line else 0), line
 
 
+def test_the_readme_example(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    readme = (ROOT / "README.md").read_text(encoding="utf-8")
+    for line in re.findall(r"^gaiacal (.* --.*)", readme, re.MULTILINE):
+        assert run(*shlex.split(line)).status == 0
+    exec(re.findall(r"^```python\n(.*?)^```", readme, re.DOTALL | re.MULTILINE)[0], {})
+    assert "[60000 rows x 5 columns]" in capsys.readouterr().out
+
+
 def test_the_example_instrument(tmp_path):
     (tmp_path / "mine.toml").write_text(dict(blocks("conventions"))["toml"], encoding="utf-8")
     instrument = FocalPlane.load(tmp_path / "mine.toml")

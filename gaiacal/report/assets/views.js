@@ -120,7 +120,7 @@ function unitPage(key) {
     html("p", {}, `Valid from ${intervals.slice(-4).join("; ")}${intervals.length > 4 ? " (and earlier)" : ""}.`),
   ];
   if (series) {
-    page.push(heading("In time", "Bands are ±1σ. Red lines are alarms; dashed lines start validity intervals."),
+    page.push(heading("In time", "Errors are ±1σ. Red lines are alarms; dashed lines start validity intervals."),
       cards(...timeCharts([key], (measure) =>
         [withErrors(series.day, series[measure], series[`${measure}_error`], { points: series.day.length < 40 })])));
   }
