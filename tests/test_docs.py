@@ -16,11 +16,12 @@ from gaiacal import Flag, FocalPlane
 from helpers import exposure, run
 
 ROOT = Path(__file__).parents[1]
-PAGES = {path.stem: path.read_text(encoding="utf-8") for path in sorted(ROOT.glob("docs/*.md"))}
+README, DOCS = ROOT / "README.md", sorted(ROOT.glob("docs/*.md"))
+PAGES = {path.stem: path.read_text(encoding="utf-8") for path in DOCS}
 
 
-def blocks(page):
-    return re.findall(r"^```(\w+)\n(.*?)^```", PAGES[page], re.DOTALL | re.MULTILINE)
+def blocks(text):
+    return re.findall(r"^```(\w+)\n(.*?)^```", text, re.DOTALL | re.MULTILINE)
 
 
 def test_the_examples_run(tmp_path, monkeypatch):
@@ -30,7 +31,7 @@ def test_the_examples_run(tmp_path, monkeypatch):
         grids = np.meshgrid(*[np.arange(30, 280, 30)] * 2)
         exposure(night, *(grid.ravel() + rng.random(81) for grid in grids), np.full(81, 1e5))
     for page in sorted(PAGES, key=lambda page: page != "tutorial"):  # the others use its files
-        for language, code in blocks(page):
+        for language, code in blocks(PAGES[page]):
             if language == "python":
                 exec(code, names)
             elif language == "sql":
@@ -45,15 +46,16 @@ def test_the_examples_run(tmp_path, monkeypatch):
 
 def test_the_readme_example(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
-    readme = (ROOT / "README.md").read_text(encoding="utf-8")
+    readme = README.read_text(encoding="utf-8")
     for line in re.findall(r"^gaiacal (.* --.*)", readme, re.MULTILINE):
         assert run(*shlex.split(line)).status == 0
-    exec(re.findall(r"^```python\n(.*?)^```", readme, re.DOTALL | re.MULTILINE)[0], {})
+    exec(dict(blocks(readme))["python"], {})
     assert "[60000 rows x 5 columns]" in capsys.readouterr().out
 
 
 def test_the_example_instrument(tmp_path):
-    (tmp_path / "mine.toml").write_text(dict(blocks("conventions"))["toml"], encoding="utf-8")
+    example = dict(blocks(PAGES["conventions"]))["toml"]
+    (tmp_path / "mine.toml").write_text(example, encoding="utf-8")
     instrument = FocalPlane.load(tmp_path / "mine.toml")
     assert [ccd.read_noise for ccd in instrument.ccds] == [9, 5, 5] * 2
 
@@ -87,9 +89,7 @@ def test_every_column_of_the_bank_is_documented(bank_path):
     )
 
 
-@pytest.mark.parametrize(
-    "path", [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))], ids=lambda p: p.name
-)
+@pytest.mark.parametrize("path", [README, *DOCS], ids=lambda p: p.name)
 def test_links_lead_somewhere(path):
     for name, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", path.read_text("utf-8")):
         target = path.parent / (name or path.name)
