@@ -7,6 +7,7 @@ from scipy.ndimage import gaussian_filter1d, uniform_filter1d
 from gaiacal import Source
 from gaiacal.profiles.sampling import grid
 from gaiacal.simulation import Change, Optics, Population, Simulator, Wavefront, WavefrontField
+from gaiacal.simulation.optics import _spectral_nodes
 from gaiacal.sources.spectrum import CHANNELS_NM
 from helpers import SAMPLES
 from rig import GAIA, UAS, one_unit
@@ -52,6 +53,15 @@ def test_aberrated_profiles_agree_with_hcipy(terms, kelvin):
         optical += share * image.power.shaped.sum(axis=0) * 100 / light.total_power
     ours = Optics(TELESCOPE, CCD, X).signal(Wavefront.of(terms), star).values
     assert np.abs(ours - detected(optical)).max() < 3e-4 * ours.max()
+
+
+@pytest.mark.parametrize("rms_nm", [20, 65, 150, 400])
+def test_interpolating_over_wavenumber_matches_computing_every_channel(rms_nm, monkeypatch):
+    wavefront = WavefrontField.random(GAIA).at(0).scaled_to(rms_nm, TELESCOPE)
+    profiles = Optics(TELESCOPE, CCD, X).monochromatic
+    interpolated, every_channel = profiles(wavefront), _spectral_nodes(len(CHANNELS_NM))
+    monkeypatch.setattr("gaiacal.simulation.optics._spectral_nodes", lambda _: every_channel)
+    assert np.abs(interpolated - profiles(wavefront)).max() < 1e-7
 
 
 def test_windows_are_the_optics_profile():
