@@ -11,10 +11,10 @@ _HOMES = {
     "Basis": "profiles.basis",
     "CCD": "instrument.ccd",
     "CalibrationManager": "calibration.manager",
-    "Digitisation": "windows.intake",
-    "Extraction": "tables.images",
-    "FitSettings": "calibration.settings",
-    "Flag": "windows.flags",
+    "Digitisation": "tables.reader",
+    "Extraction": "importers.images",
+    "FitSettings": "estimation.settings",
+    "Flag": "flags",
     "FocalPlane": "instrument.focal_plane",
     "Monitor": "monitoring.monitor",
     "Selection": "tables.catalogs",
@@ -27,8 +27,8 @@ _HOMES = {
     "TemplateBank": "bank.bank",
     "Weight": "profiles.weight",
     "calibration_budget": "study.budget",
-    "extract_windows": "tables.images",
-    "locate_files": "calibration.reduction",
+    "extract_windows": "importers.images",
+    "locate_files": "bank.reduction",
     "read_catalog": "tables.catalogs",
     "read_events": "tables.events",
     "set_threads": "threads",
@@ -38,9 +38,11 @@ _HOMES = {
 
 if TYPE_CHECKING:
     from gaiacal.bank.bank import TemplateBank
+    from gaiacal.bank.reduction import locate_files
     from gaiacal.calibration.manager import CalibrationManager
-    from gaiacal.calibration.reduction import locate_files
-    from gaiacal.calibration.settings import FitSettings
+    from gaiacal.estimation.settings import FitSettings
+    from gaiacal.flags import Flag
+    from gaiacal.importers.images import Extraction, extract_windows
     from gaiacal.instrument.ccd import CCD
     from gaiacal.instrument.focal_plane import FocalPlane
     from gaiacal.instrument.telescope import Telescope
@@ -56,11 +58,9 @@ if TYPE_CHECKING:
     from gaiacal.study.budget import calibration_budget
     from gaiacal.tables.catalogs import Selection, read_catalog
     from gaiacal.tables.events import read_events
-    from gaiacal.tables.images import Extraction, extract_windows
+    from gaiacal.tables.reader import Digitisation
     from gaiacal.tables.writing import write_table
     from gaiacal.threads import set_threads
-    from gaiacal.windows.flags import Flag
-    from gaiacal.windows.intake import Digitisation
 
 __all__ = [
     "CCD",

@@ -1,6 +1,7 @@
 """The decorator for compiled kernels."""
 
 import logging
+import re
 import zlib
 from collections.abc import Callable
 from functools import cache
@@ -13,20 +14,40 @@ from numba.core.caching import FunctionCache
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 _OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}}
+_IMPORT = re.compile(r"^from (gaiacal[\w.]*) import (\w*)", re.MULTILINE)
 _log = logging.getLogger(__name__)
+COMPILING = "Compiling gaiacal's kernels. This takes up to a minute, on the first run only."
 
 
 @cache
-def _sources_checksum() -> int:
-    package = Path(__file__).parent
-    files = [package / "jit.py", *sorted(package.glob("windows/*.py"))]
-    return zlib.crc32(b"".join(path.read_bytes() for path in files))
+def _source_and_imports(module: str) -> tuple[bytes, list[str]]:
+    path = Path(__file__).parents[1].joinpath(*module.split(".")).with_suffix(".py")
+    source = path.read_bytes() if path.is_file() else b""
+    found = _IMPORT.findall(source.decode())
+    return source, [name for home, first in found for name in (home, f"{home}.{first}")]
+
+
+def sources_of(module: str) -> list[str]:
+    """The module and all of gaiacal's that it imports, directly or not."""
+    found, waiting = set(), [module]
+    while waiting:
+        if (name := waiting.pop()) not in found:
+            found.add(name)
+            waiting += _source_and_imports(name)[1]
+    return sorted(name for name in found if _source_and_imports(name)[0])
 
 
 class _Cache(FunctionCache):
     def _index_key(self, signature: Any, codegen: Any) -> Any:
-        # numba watches only a kernel's own file, not those of the steps that it calls.
-        return (*super()._index_key(signature, codegen), _sources_checksum())
+        # numba watches only a kernel's own file, not those of its steps and its constants.
+        sources = (_source_and_imports(name)[0] for name in sources_of(self._py_func.__module__))
+        return (*super()._index_key(signature, codegen), zlib.crc32(b"".join(sources)))
+
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        compiled = super().load_overload(signature, context)
+        if compiled is None:
+            _log.info(COMPILING)
+        return compiled
 
     def save_overload(self, signature: Any, data: Any) -> None:
         # A full disk should cost the next run its compile time, not this run its result.
@@ -43,7 +64,7 @@ def kernel(function: Function) -> Function:
     """
     compiled = numba.njit(**_OPTIONS)(function)
     try:
-        compiled._cache = _Cache(function)
+        compiled._cache = _Cache(function)  # noqa: SLF001  # numba has no public hook for this
     except RuntimeError:
         _log.debug("no writable folder for compiled code; set NUMBA_CACHE_DIR")
     return cast(Function, compiled)

@@ -28,7 +28,8 @@ def over_optics(count: int, optics: tuple = OPTICS, **settings: object) -> dict[
             errors.append(error_uas(bank, simulator))
             stated.append(rms(bank.to_frame()["uncertainty_uas"]))
             limits.append(
-                UAS / bank._calibration(bank._intervals[0]).signals.evidence.information ** 0.5
+                UAS
+                / bank.snapshot.model(bank.snapshot.intervals[0]).signals.sample.information ** 0.5
             )
     return {
         "error": rms(errors),

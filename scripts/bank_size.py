@@ -8,10 +8,11 @@ from pathlib import Path
 import numpy as np
 
 from gaiacal import CalibrationManager, Monitor, TemplateBank
-from gaiacal.bank.records import Interval
-from gaiacal.bank.revision import Revision, changing
 from gaiacal.instrument import clock
+from gaiacal.instrument.timeline import Interval
 from gaiacal.simulation import Simulator
+from gaiacal.storage.revision import Revision
+from gaiacal.storage.snapshot import changing
 from rig import UNIT, blind, show
 
 FIVE_YEARS = 1826  # days
@@ -42,14 +43,12 @@ def multiply_intervals(path: Path, count: int) -> None:
     cuts = clock.instant("2016-01-01") + clock.DAY * np.arange(1, count)
     with changing(path, 0) as bank:
         revision, intervals = Revision(bank, "calibrate"), []
-        statistics = [bank._store.get("statistics", i.series)["arrays"] for i in bank._intervals]
+        statistics = [bank.checkpoint(i) for i in bank.intervals]
         for start, end in pairwise([clock.ALWAYS, *cuts.tolist(), clock.FOREVER]):
-            ids = revision.add_calibrations(
-                [(i.unit, bank._calibration(i)) for i in bank._intervals]
-            )
-            for old, calibration, arrays in zip(bank._intervals, ids, statistics, strict=True):
+            ids = revision.add_calibrations([bank.model(i) for i in bank.intervals])
+            for old, calibration, arrays in zip(bank.intervals, ids, statistics, strict=True):
                 intervals.append(Interval(old.unit, start, end, len(intervals) + 1, calibration))
-                revision.keep_statistics(len(intervals), arrays)
+                revision.keep_checkpoint(len(intervals), arrays)
         revision.set_intervals(intervals)
 
 

@@ -50,8 +50,12 @@ def kill_repeatedly(folder: Path, kills: int, how: int = signal.SIGKILL) -> Coun
         ) as process:
             while number % 3 and process.poll() is None and not journal.exists():
                 time.sleep(0.0005)
-            time.sleep(rng.uniform(0, 0.06 if number % 3 else seconds))
+            if number % 3 != 1:  # those with 1 are struck as soon as the journal appears
+                time.sleep(rng.uniform(0, 0.06 if number % 3 else seconds))
+            process.send_signal(signal.SIGSTOP)
+            found["struck in the write"] += journal.exists()
             process.send_signal(how)
+            process.send_signal(signal.SIGCONT)
         found["left a journal"] += journal.exists()
         found[{before: "as before", after: "fully updated"}.get(state(bank), "in between")] += 1
         CalibrationManager(bank).calibrate(day)

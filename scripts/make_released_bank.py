@@ -6,8 +6,8 @@ from pathlib import Path
 import pandas as pd
 
 from gaiacal import CalibrationManager, Monitor, TemplateBank, write_table
-from gaiacal.bank.schema import FORMAT_VERSION
 from gaiacal.simulation import Change, Wavefront
+from gaiacal.storage.schema import FORMAT_VERSION
 from rig import blind, one_unit
 
 

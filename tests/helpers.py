@@ -13,8 +13,8 @@ from scipy.special import ndtr
 
 from gaiacal import set_threads
 from gaiacal.cli.main import main
-from gaiacal.tables.sources import open_source
-from gaiacal.windows.conversion import arrow_to_pandas
+from gaiacal.tables.conversion import arrow_to_pandas
+from gaiacal.tables.streams import open_stream
 
 COMMAND = (sys.executable, "-m", "gaiacal")
 SAMPLES = [f"s{k}" for k in range(12)]
@@ -55,7 +55,7 @@ def start(*words, **options):
 
 def read(path):
     return pd.concat(
-        [arrow_to_pandas(c.table) for c in open_source(path).batches()], ignore_index=True
+        [arrow_to_pandas(c.table) for c in open_stream(path).batches()], ignore_index=True
     )
 
 

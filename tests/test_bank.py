@@ -13,11 +13,12 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from gaiacal import CalibrationManager, Flag, Monitor, TemplateBank, read_events
-from gaiacal.bank import schema
-from gaiacal.bank.records import UnitCalibration
-from gaiacal.bank.revision import Revision, founding
 from gaiacal.errors import BankError, ConflictError, MissingTemplateError
+from gaiacal.profiles.model import UnitModel
 from gaiacal.simulation import Change
+from gaiacal.storage import schema
+from gaiacal.storage.revision import Revision
+from gaiacal.storage.snapshot import founding
 from helpers import read, run
 from rig import UAS, blind, error_uas, errors_uas, noise_free
 
@@ -33,27 +34,26 @@ def alter(path, sql):
 @given(st.floats(0.5, 2), st.floats(1e-9, 1e9), st.text(), st.integers(0, 125))
 def test_a_bank_reads_back_what_was_written(bank, tmp_path_factory, scale, number, text, unit):
     interval, path = (
-        attrs.evolve(bank._intervals[0], unit=unit),
+        attrs.evolve(bank.snapshot.intervals[0], unit=unit),
         tmp_path_factory.mktemp("law") / "b.db",
     )
-    old = bank._calibration(interval)
+    old = bank.model(1, 4, 5)
     family = attrs.evolve(
         old.signals.family, shapes=old.signals.family.shapes * scale
     ).in_single_precision()
-    evidence = attrs.evolve(
-        old.signals.evidence, information=number, rejected={text: 1}, last_time=int(number * 1e9)
-    )
-    written = UnitCalibration(
-        attrs.evolve(old.signals, family=family, evidence=evidence), old.basis
+    sample = attrs.evolve(
+        old.signals.sample, information=number, rejected={text: 1}, last_time=int(number * 1e9)
     )
     instrument = attrs.evolve(bank.instrument, name=text)
+    signals = attrs.evolve(old.signals, family=family, sample=sample)
+    written = UnitModel(signals, old.basis, instrument, instrument.units[unit])
     with founding(path, instrument, bank.settings) as new:
         revision = Revision(new, "calibrate", note=text)
         revision.set_intervals(
-            [attrs.evolve(interval, calibration=revision.add_calibrations([(unit, written)])[0])]
+            [attrs.evolve(interval, calibration=revision.add_calibrations([written])[0])]
         )
     with TemplateBank.open(path) as reopened:
-        assert reopened._calibration(reopened._intervals[0]) == written
+        assert reopened.snapshot.model(reopened.snapshot.intervals[0]) == written
         assert (reopened.instrument, reopened.colour_scale, reopened.history().note[0]) == (
             instrument,
             bank.colour_scale,
@@ -273,7 +273,7 @@ def test_an_older_format_is_migrated_and_a_reader_leaves_the_file_alone(own_bank
     for writable in (False, True, True):
         with TemplateBank.open(own_bank, writable=writable) as bank:
             bank.verify()
-            assert len(bank._store.select("meta", "key = 'migrated'")) == 1
+            assert len(bank.snapshot.store.select("meta", "key = 'migrated'")) == 1
         assert (own_bank.read_bytes() != before) == writable
 
 

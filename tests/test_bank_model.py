@@ -106,8 +106,10 @@ class BankMachine(RuleBasedStateMachine):
             located = bank.locate(observed(strip + 1, day)[:1].assign(time=midnight(day)))
             assert located.position.notna().item() == (span is not None)
             if span:
-                calibration = bank._calibration(bank._interval_at(1, 1, strip + 1, midnight(day)))
-                assert calibration.signals.evidence.windows == 40 * len(
+                calibration = bank.snapshot.model(
+                    bank.snapshot.interval_at(1, 1, strip + 1, midnight(day))
+                )
+                assert calibration.signals.sample.windows == 40 * len(
                     self.revisions[bank.revision][strip + 1][span]
                 )
 

@@ -6,13 +6,14 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from gaiacal import CalibrationManager, FitSettings, Flag, GaiacalWarning, TemplateBank, set_threads
-from gaiacal.calibration.memory import Memory
-from gaiacal.calibration.screening import Screens
-from gaiacal.calibration.statistics import Accumulator
 from gaiacal.errors import CalibrationError, ConflictError, MissingTemplateError, TableError
+from gaiacal.estimation.checkpoint import FitCheckpoint
+from gaiacal.estimation.screening import WorkingProfiles
+from gaiacal.estimation.statistics import Accumulator
+from gaiacal.profiles.basis import ideal_signal
 from gaiacal.simulation import Dirt, Population
-from gaiacal.windows.columns import Columns
-from gaiacal.windows.intake import Intake
+from gaiacal.tables.columns import Columns
+from gaiacal.tables.reader import WindowReader
 from helpers import SAMPLES, drawn, gaussians
 from rig import GAIA, blind, calibrated, error_uas, one_unit
 
@@ -21,16 +22,17 @@ STAR = gaussians((1, 0, 0.9))
 
 @given(st.permutations(range(120)), st.lists(st.integers(0, 120), max_size=4))
 def test_accumulation_does_not_depend_on_order_or_batching(bank, simulator, order, cuts):
-    screens = Screens(
-        [Memory.from_bytes(bank._store.get("statistics", 1)["arrays"]).screen], FitSettings()
+    working_profiles = WorkingProfiles(
+        [FitCheckpoint.from_arrays(bank.snapshot.checkpoint(bank.snapshot.intervals[0])).working],
+        FitSettings(),
     )
-    batch = Intake(GAIA).batch(Columns(attrs.evolve(simulator, dirt=Dirt(0.1)).windows(120)))
+    batch = WindowReader(GAIA).batch(Columns(attrs.evolve(simulator, dirt=Dirt(0.1)).windows(120)))
 
     def gathered(parts):
         total = Accumulator(GAIA.bins)
         for rows in parts:
             own = Accumulator(GAIA.bins)
-            own.add(batch.take(rows), screens, np.zeros(len(rows), np.int32))
+            own.add(batch.take(rows), working_profiles, np.zeros(len(rows), np.int32))
             total.merge(own)
         return total.statistics[0]
 
@@ -40,7 +42,7 @@ def test_accumulation_does_not_depend_on_order_or_batching(bank, simulator, orde
         np.testing.assert_allclose(
             getattr(split.equations, name), expected, rtol=0, atol=1e-12 * np.abs(expected).max()
         )
-    assert split.tally.reasons.tolist() == whole.tally.reasons.tolist()
+    assert split.counts.reasons.tolist() == whole.counts.reasons.tolist()
 
 
 @settings(max_examples=4)
@@ -301,4 +303,7 @@ def test_the_settings_shape_the_basis(windows, basis):
         0.02,
         "variance",
     )
-    assert (weight.reference > 0.5).sum() == 19  # the ideal profile, 6% wider
+    ideal = ideal_signal(GAIA.telescopes[0], GAIA.ccds[0], weight.x, widening=1.06).values
+    assert weight.reference == pytest.approx(ideal / ideal.max(), abs=1e-6)
+    mean = template.signal.symmetrised().values
+    assert np.abs(weight.reference - mean / mean.max()).max() > 0.01

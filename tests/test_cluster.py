@@ -8,7 +8,7 @@ import pytest
 from distributed import Client, LocalCluster
 
 from gaiacal import CalibrationManager, Monitor, TemplateBank, write_table
-from gaiacal.tables import cluster
+from gaiacal.passes import cluster
 from helpers import read, run
 from rig import blind
 

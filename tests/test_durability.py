@@ -20,6 +20,7 @@ from rig import blind
 def test_a_killed_run_leaves_the_bank_as_before_or_fully_updated(tmp_path, how, kills):
     found = kill_repeatedly(tmp_path, kills, how)
     assert found["as before"] + found["fully updated"] == kills
+    assert found["struck in the write"] >= 1
 
 
 @pytest.mark.parametrize("new", [False, True])

@@ -8,12 +8,12 @@ import pytest
 
 from drift import BEGINS, day_of, first_alarm
 from gaiacal import CalibrationManager, Monitor, TemplateBank, write_table
-from gaiacal.bank.schema import MEASURES
 from gaiacal.errors import TableError
 from gaiacal.monitoring import passes
 from gaiacal.monitoring.detection import first_change, threshold
+from gaiacal.passes.survey import Reservoir
 from gaiacal.simulation import Change, Dirt, Simulator
-from gaiacal.windows.survey import Reservoir
+from gaiacal.storage.schema import MEASURES
 from helpers import drawn, gaussians, run
 from rig import UAS, blind, error_uas, one_unit
 

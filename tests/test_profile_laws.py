@@ -7,13 +7,12 @@ from hypothesis import strategies as st
 from matplotlib.figure import Figure
 
 from gaiacal import Basis, Signal, Template, Weight
+from gaiacal.kernels.equations import FEATURE_WIDTH, MOMENT_WIDTH
 from gaiacal.profiles.basis import KINDS, ideal_signal
 from gaiacal.profiles.derivatives import successive_derivatives
 from gaiacal.profiles.features import FEATURES, MOMENTS, PRODUCTS, feature_values
 from gaiacal.profiles.sampling import grid
-from gaiacal.profiles.template import expansion_figures
 from gaiacal.profiles.weight import READINGS
-from gaiacal.windows.equations_kernel import FEATURE_WIDTH, MOMENT_WIDTH
 from helpers import gaussians
 from rig import GAIA, UAS
 
@@ -89,13 +88,9 @@ def test_values_and_slopes_hold_between_grid_points(profile, x):
     )
 
 
-@given(bases(), signals)
-def test_many_templates_at_once_equal_each_alone(basis, signal):
-    alone = Template.fit(signal, basis)
-    coefficients, bias, discrepancy = expansion_figures(X, signal.values[None], basis)
-    assert [*coefficients[0], bias[0] * UAS, discrepancy[0]] == pytest.approx(
-        [*alone.coefficients, alone.bias, alone.rms_discrepancy], abs=1e-7
-    )
+@given(signals)
+def test_the_slope_on_a_signals_own_grid_is_the_slope_anywhere(signal):
+    assert signal.derivative(X)[1:] == pytest.approx(signal.derivative(X[1:]), abs=1e-9)
 
 
 @given(st.floats(-1, 1), st.floats(-1, 1))

@@ -9,8 +9,8 @@ import real_data
 from gaiacal import Extraction, Flag, read_catalog, read_events
 from gaiacal.instrument import clock
 from gaiacal.sources.colour import ColourScale, bp_rp_from_nu_eff
-from gaiacal.windows.columns import Columns
-from gaiacal.windows.intake import Intake
+from gaiacal.tables.columns import Columns
+from gaiacal.tables.reader import WindowReader
 from rig import GAIA
 
 
@@ -21,7 +21,9 @@ def test_sdss_stars_repeat_better_than_a_weighted_centroid(outside):
 
 
 def test_every_catalog_loads(outside):
-    for path in (outside / "catalogs").iterdir():
+    paths = list((outside / "catalogs").iterdir())
+    assert {path.suffix for path in paths} >= {".csv", ".ecsv", ".fits", ".tsv", ".vot"}
+    for path in paths:
         catalog = read_catalog(path)
         assert np.isfinite(catalog.bp_rp).mean() > 0.9, path
         assert 0.3 < np.nanmedian(catalog.bp_rp) < 5, path
@@ -46,7 +48,7 @@ def test_real_colours_fall_in_the_bins_and_agree(outside):
 
 def test_flight_windows_decode(outside):
     table = pd.read_csv(outside / "windows" / "gaia_af_windows_136.csv")
-    batch = Intake(GAIA).batch(Columns(table.drop(columns=["obmt_rev", "fov", "row"])))
+    batch = WindowReader(GAIA).batch(Columns(table.drop(columns=["obmt_rev", "fov", "row"])))
     assert batch.samples.shape == (18, 136)
     assert [GAIA.units[unit] for unit in batch.unit] == list(
         zip(table.fov + 1, table.row, table.af_strip, strict=True)

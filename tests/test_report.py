@@ -102,7 +102,7 @@ def test_users_text_stays_text(visit, tmp_path, windows):
     assert HOSTILE in page.inner_text("header")
     assert (page.locator("script").count(), page.locator("img").count()) == (2, 0)
     with TemplateBank.open(bank) as opened:
-        assert "<script" not in opened._repr_html_()
+        assert "<script" not in opened.summary().to_html()
 
 
 def test_a_bank_with_everything_withdrawn(visit, own_bank):

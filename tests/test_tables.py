@@ -16,8 +16,8 @@ from gaiacal.errors import FileError, TableError
 from gaiacal.instrument.clock import instant
 from gaiacal.sources.colour import nu_eff_from_bp_rp
 from gaiacal.tables import delimited
-from gaiacal.windows.columns import Columns
-from gaiacal.windows.intake import Intake
+from gaiacal.tables.columns import Columns
+from gaiacal.tables.reader import WindowReader
 from helpers import SAMPLES, UNIT_CELLS, read, run
 from rig import GAIA
 
@@ -302,7 +302,7 @@ def test_two_dimensional_windows_are_summed(bank, clean):
     ],
 )
 def test_times_in_their_usual_spellings(clean, column, value):
-    batch = Intake(GAIA).batch(Columns(clean.drop(columns="time").assign(**{column: value})))
+    batch = WindowReader(GAIA).batch(Columns(clean.drop(columns="time").assign(**{column: value})))
     assert set(batch.time) == {instant("2016-04-22T12:00")}
 
 
@@ -316,14 +316,14 @@ def test_times_in_their_usual_spellings(clean, column, value):
 )
 def test_ambiguous_times_are_refused(clean, column, value, remedy):
     with pytest.raises(TableError, match=remedy):
-        Intake(GAIA).batch(Columns(clean.drop(columns="time").assign(**{column: value})))
+        WindowReader(GAIA).batch(Columns(clean.drop(columns="time").assign(**{column: value})))
 
 
 def test_a_transit_id_gives_time_telescope_and_row(clean):
     transit_id = (3 * 10**11 << 17) | (1 << 15) | (6 << 12) | 900
     rest = clean.drop(columns=["time", "telescope", "ccd_row"])
-    batch = Intake(GAIA).batch(Columns(rest.assign(transit_id=transit_id)))
-    stated = Intake(GAIA).batch(
+    batch = WindowReader(GAIA).batch(Columns(rest.assign(transit_id=transit_id)))
+    stated = WindowReader(GAIA).batch(
         Columns(rest.assign(telescope=2, ccd_row=6, obmt_rev=3e11 * 204_800e-9 / 21_600))
     )
     assert set(batch.unit) == {GAIA.index(2, 6, 5)}

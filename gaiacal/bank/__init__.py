@@ -1,1 +1,1 @@
-"""The template bank and its SQLite store."""
+"""The user's view of a bank: look-up, locating, summaries and differences."""

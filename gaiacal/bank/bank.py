@@ -1,52 +1,38 @@
 """The template bank."""
 
-import json
-import math
-import warnings
 from functools import cached_property
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Self
+from typing import Any, Self
 
 import attrs
-import numpy as np
+import pandas as pd
 
 from gaiacal.atomic import PathLike
-from gaiacal.bank import rows
+from gaiacal.bank import frames
+from gaiacal.bank.comparison import compare
 from gaiacal.bank.locator import Locator
-from gaiacal.bank.records import Interval, UnitCalibration
-from gaiacal.bank.settings import TemplateSettings
-from gaiacal.bank.store import WAIT_S, Store
-from gaiacal.bank.timeline import Timeline
-from gaiacal.errors import BankError, GaiacalWarning, MissingTemplateError, SettingError
+from gaiacal.bank.summary import BankSummary
+from gaiacal.errors import SettingError
 from gaiacal.instrument import clock
 from gaiacal.instrument.focal_plane import FocalPlane
+from gaiacal.profiles.model import UnitModel
+from gaiacal.profiles.settings import TemplateSettings
 from gaiacal.profiles.template import Template
 from gaiacal.sources.catalog import Catalog
 from gaiacal.sources.colour import ColourScale
-from gaiacal.windows.columns import Columns
-from gaiacal.windows.conversion import arrow_to_pandas
-from gaiacal.windows.flags import Flag
-from gaiacal.windows.intake import Digitisation, Intake
-
-if TYPE_CHECKING:
-    import pandas as pd
-
-    from gaiacal.bank.summary import BankSummary
-
-_MAX_CACHED = 1024  # calibrations
+from gaiacal.storage.revision import Revision
+from gaiacal.storage.snapshot import WAIT_S, Snapshot
+from gaiacal.storage.verification import verify
+from gaiacal.tables.columns import Columns
+from gaiacal.tables.conversion import arrow_to_pandas
+from gaiacal.tables.reader import Digitisation
 
 
-@attrs.frozen(eq=False, slots=False)
+@attrs.frozen(eq=False, slots=False, repr=False)
 class TemplateBank:
     """One revision of a bank file. Later writes to the file do not change what it answers."""
 
-    _store: Store = attrs.field(repr=lambda store: repr(store.label))
-    revision: int
-    instrument: FocalPlane = attrs.field(repr=lambda instrument: repr(instrument.name))
-    settings: TemplateSettings = attrs.field(repr=False)
-    colour_scale: ColourScale = attrs.field(repr=False)
-    _intervals: tuple[Interval, ...] = attrs.field(repr=False)
-    _cache: dict[int, UnitCalibration] = attrs.field(factory=dict, init=False, repr=False)
+    snapshot: Snapshot
 
     @classmethod
     def open(
@@ -58,40 +44,11 @@ class TemplateBank:
         wait_s: float = WAIT_S,
     ) -> Self:
         """Open the newest revision, or pin an earlier one."""
-        store = Store.open(path, writable, wait_s)
-        try:
-            with store.transaction(write=False):
-                return cls._from_store(store, revision)
-        except BaseException:
-            store.close()
-            raise
-
-    @classmethod
-    def _from_store(cls, store: Store, revision: int | None = None) -> Self:
-        for table in ("meta", "revisions", "intervals"):
-            store.check_seal(table)
-        meta = {row["key"]: json.loads(row["value"]) for row in store.select("meta")}
-        newest = store.next_id("revisions") - 1
-        if revision is not None and revision not in range(1, newest + 1):
-            raise BankError(
-                f"{store.label} has no revision {revision}; give 1 to {newest}", revision
-            )
-        revision = newest if revision is None else int(revision)
-        instrument = FocalPlane.from_dict(meta["instrument"])
-        live = "added_in <= ? and (retired_in is null or retired_in > ?)"
-        found = store.select("intervals", live, revision, revision)
-        intervals = [rows.interval_from(instrument, row) for row in found]
-        return cls(
-            store,
-            revision,
-            instrument,
-            TemplateSettings(**meta["settings"]),
-            ColourScale(**meta["colour_scale"]),
-            tuple(sorted(intervals, key=lambda interval: (interval.unit, interval.start))),
-        )
+        return cls(Snapshot.open(path, revision, writable, wait_s))
 
     def close(self) -> None:
-        self._store.close()
+        """Close the file. A `with` block does this."""
+        self.snapshot.store.close()
 
     def __enter__(self) -> Self:
         return self
@@ -99,13 +56,54 @@ class TemplateBank:
     def __exit__(self, *_: object) -> None:
         self.close()
 
+    def __repr__(self) -> str:
+        return f"<TemplateBank {self.snapshot.label!r}, revision {self.revision}>"
+
     def __reduce__(self) -> tuple[Any, ...]:
         """Another process gets the same revision of the same file, for reading."""
         return _reopen, (self.path, self.revision)
 
     @property
     def path(self) -> Path:
-        return self._store.path
+        return self.snapshot.store.path
+
+    @property
+    def revision(self) -> int:
+        return self.snapshot.revision
+
+    @property
+    def instrument(self) -> FocalPlane:
+        return self.snapshot.instrument
+
+    @property
+    def settings(self) -> TemplateSettings:
+        return self.snapshot.settings
+
+    @property
+    def colour_scale(self) -> ColourScale:
+        return self.snapshot.colour_scale
+
+    @cached_property
+    def locator(self) -> Locator:
+        """What fits batches of windows with this revision's models."""
+        return Locator(self.snapshot)
+
+    def model(
+        self,
+        telescope: int | None = None,
+        row: int | None = None,
+        strip: int | None = None,
+        *,
+        time: clock.TimeLike | None = None,
+    ) -> UnitModel:
+        """What `locate` fits in one unit.
+
+        Args:
+            telescope, row, strip: The unit, each from 1. Leave out what the instrument has only
+                one of.
+            time: A UTC time, which picks the validity interval. By default the newest.
+        """
+        return self.snapshot.model(self.snapshot.interval_at(telescope, row, strip, time))
 
     def template(
         self,
@@ -118,32 +116,8 @@ class TemplateBank:
         ac_position: float | None = None,
     ) -> Template:
         """The template at exactly this colour and place; by default the newest, mid-CCD."""
-        calibration = self._calibration(self._interval_at(telescope, row, strip, time))
-        signals, bins, scale = (
-            calibration.signals,
-            self.instrument.bins,
-            self.instrument.uas_per_pixel,
-        )
-        flag = 0
-        if temperature is None or math.isnan(temperature):
-            temperature = bins.default
-            flag |= Flag.DEFAULT_COLOUR if bins.count > 1 else 0
-        elif temperature <= 0:
-            raise SettingError(f"temperature must be above 0 K, not {temperature}", temperature)
-        flag |= Flag.COLOUR_CLAMPED if bins.outside(temperature) else 0
-        colour = float(bins.coordinate(temperature))
-        uncertainty = float(signals.uncertainty_at(colour)) * scale
-        if not signals.supports(colour):
-            flag |= Flag.COLOUR_UNCALIBRATED
-            warnings.warn(
-                f"this unit was calibrated with too few stars near {temperature:.0f} K: "
-                f"its template there is uncertain by {uncertainty:.0f} µas",
-                GaiacalWarning,
-                stacklevel=2,
-            )
-        across = 0.0 if ac_position is None else float(signals.family.across(ac_position))
-        fitted = Template.fit(signals.signal(colour, across), calibration.basis_at(across), scale)
-        return attrs.evolve(fitted, uncertainty=uncertainty, flag=flag)
+        model = self.model(telescope, row, strip, time=time)
+        return model.template(temperature, ac_position=ac_position)
 
     def locate(
         self,
@@ -159,43 +133,32 @@ class TemplateBank:
         `position_error`, `flux`, `flux_error`, `chi2` and `flag`. `correct=False` uses the plain
         templates, whose misfit then biases the positions.
         """
-        located = self._locate(Columns(windows), catalog, correct, digitisation)
+        located = self.locator.locate(Columns(windows), catalog, correct, digitisation)
         return located if hasattr(located, "iloc") else arrow_to_pandas(located)
 
     def to_frame(self, *, history: bool = False) -> "pd.DataFrame":
         """A row for each stored template; with `history`, also the superseded and withdrawn."""
-        from gaiacal.bank.frames import template_frame
-
-        return template_frame(self, history)
+        return frames.template_frame(self.snapshot, history)
 
     def history(self) -> "pd.DataFrame":
         """A row for each revision up to this one."""
-        from gaiacal.bank.frames import revision_frame
-
-        return revision_frame(self)
+        return frames.revision_frame(self.snapshot)
 
     def validation(self) -> "pd.DataFrame":
         """Residuals of held-out stars against phase, colour, magnitude and across-scan position."""
-        from gaiacal.bank.frames import validation_frame
+        return frames.validation_frame(self.snapshot)
 
-        return validation_frame(self)
-
-    def summary(self) -> "BankSummary":
-        from gaiacal.bank.summary import BankSummary
-
-        return BankSummary.of(self)
+    def summary(self) -> BankSummary:
+        """The bank at a glance, as `gaiacal bank info` prints it."""
+        return BankSummary.of(self.snapshot)
 
     def verify(self) -> None:
         """Check the whole file. Raises `BankError` with what is wrong."""
-        from gaiacal.bank.verification import verify
-
-        verify(self)
+        verify(self.snapshot)
 
     def diff(self, other: "TemplateBank") -> "pd.DataFrame":
         """How far `other` would move positions from where this bank puts them, in µas."""
-        from gaiacal.bank.comparison import compare
-
-        return compare(self, other)
+        return compare(self.snapshot, other.snapshot)
 
     def withdraw(
         self,
@@ -210,81 +173,17 @@ class TemplateBank:
 
         Earlier revisions keep it. Its statistics go, so the span can be calibrated afresh.
         """
-        from gaiacal.bank.revision import Revision
-
         if not reason.strip():
             raise SettingError("give a reason for the withdrawal")
-        with self._store.transaction():
-            newest = self._from_store(self._store)
-            Revision(newest, "withdraw", note=reason).withdraw(
-                newest._interval_at(telescope, row, strip, time)
-            )
-            return self._from_store(self._store)
+        store = self.snapshot.store
+        with store.transaction():
+            newest = Snapshot.of(store)
+            interval = newest.interval_at(telescope, row, strip, time)
+            Revision(newest, "withdraw", note=reason).withdraw(interval)
+            return TemplateBank(Snapshot.of(store))
 
     def _repr_html_(self) -> str:
-        return self.summary()._repr_html_()
-
-    # The rest is for gaiacal's own upper layers.
-
-    @cached_property
-    def _timeline(self) -> Timeline:
-        spans = [(each.unit, each.start, each.end) for each in self._intervals]
-        return Timeline.of(spans, len(self.instrument.units))
-
-    @cached_property
-    def _locators(self) -> dict[bool, Locator]:
-        def locator(correct: bool) -> Locator:
-            return Locator(
-                self._timeline,
-                len(self._intervals),
-                lambda index: self._calibration(self._intervals[index]).lookup(correct),
-            )
-
-        return {correct: locator(correct) for correct in (True, False)}
-
-    def _locate(
-        self,
-        columns: Columns,
-        catalog: Catalog | None,
-        correct: bool,
-        digitisation: Digitisation | None,
-    ) -> Any:
-        if catalog is not None and not isinstance(catalog, Catalog):
-            raise SettingError("make the catalog with gaiacal.read_catalog")
-        intake = Intake(
-            self.instrument,
-            self.colour_scale,
-            catalog,
-            digitisation or Digitisation(),
-            with_time=self._timeline.is_split,
-            with_reference=False,
-        )
-        return self._locators[bool(correct)].locate(columns, intake)
-
-    def _interval_at(
-        self, telescope: int | None, row: int | None, strip: int | None, time: clock.TimeLike | None
-    ) -> Interval:
-        unit = self.instrument.index(telescope, row, strip)
-        when = clock.NO_TIME if time is None else clock.instant(time)
-        index = int(self._timeline.find(np.array([unit]), np.array([when]))[0])
-        if index < 0:
-            raise MissingTemplateError(
-                f"{self._store.label} has no template for {self.instrument.units[unit]}"
-                f"{'' if time is None else f' at {clock.iso(when)}'}; calibrate it with windows "
-                "from that unit and time"
-            )
-        return self._intervals[index]
-
-    def _calibration(self, interval: Interval) -> UnitCalibration:
-        calibration = self._cache.get(interval.calibration)
-        if calibration is None:
-            row = self._store.get("calibrations", interval.calibration)
-            basis = rows.basis_from(self._store.get("bases", row["basis"]))
-            calibration = UnitCalibration(rows.signals_from(row), basis)
-            if len(self._cache) >= _MAX_CACHED:
-                self._cache.clear()
-            self._cache[interval.calibration] = calibration
-        return calibration
+        return self.summary().to_html()
 
 
 def _reopen(path: Path, revision: int) -> TemplateBank:

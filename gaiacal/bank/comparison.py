@@ -4,36 +4,37 @@ import numpy as np
 import pandas as pd
 
 from gaiacal.arrays import Array, rms
-from gaiacal.bank import rows
-from gaiacal.bank.bank import TemplateBank
 from gaiacal.bank.frames import with_times
-from gaiacal.bank.records import Interval
 from gaiacal.errors import ConflictError
 from gaiacal.instrument.clock import iso
+from gaiacal.instrument.focal_plane import UNIT_KEYS
+from gaiacal.instrument.timeline import Interval
+from gaiacal.kernels.fit import fit
+from gaiacal.kernels.packing import PackedProfiles
 from gaiacal.profiles.sampling import resample
+from gaiacal.storage.snapshot import Snapshot
 from gaiacal.windows.batch import MAX_SAMPLES, WindowBatch
-from gaiacal.windows.fit import fit
 
 _PHASES = np.arange(-0.45, 0.5, 0.1)
 _FLUX, _BACKGROUND = 1e5, 50.0
 
 
-def compare(first: TemplateBank, second: TemplateBank) -> pd.DataFrame:
+def compare(first: Snapshot, second: Snapshot) -> pd.DataFrame:
     """A row for each unit and each span in which both banks have templates for it."""
     if first.instrument.shape != second.instrument.shape:
         raise ConflictError(
-            f"{first._store.label} is for {first.instrument.name} and "
-            f"{second._store.label} for {second.instrument.name}; compare banks "
+            f"{first.store.label} is for {first.instrument.name} and "
+            f"{second.store.label} for {second.instrument.name}; compare banks "
             "with the same telescopes and CCDs"
         )
     by_unit: dict[int, tuple[list[Interval], list[Interval]]] = {}
     for side, bank in enumerate((first, second)):
-        for interval in bank._intervals:
+        for interval in bank.intervals:
             by_unit.setdefault(interval.unit, ([], []))[side].append(interval)
     records = []
     for unit, (ours, theirs) in sorted(by_unit.items()):
         pairs = [(a, b) for a in ours for b in theirs if a.start < b.end and b.start < a.end]
-        cells = rows.unit_cells(first.instrument, unit)
+        cells = first.instrument.units[unit].cells
         for a, b in pairs:
             span = {"valid_from": iso(max(a.start, b.start)), "valid_to": iso(min(a.end, b.end))}
             shifts = _shifts(first, a, second, b) * first.instrument.uas_per_pixel
@@ -51,7 +52,7 @@ def compare(first: TemplateBank, second: TemplateBank) -> pd.DataFrame:
                 span = {"valid_from": iso(interval.start), "valid_to": iso(interval.end)}
                 records.append(cells | span | {"status": status})
     columns = [
-        *rows.UNIT_COLUMNS,
+        *UNIT_KEYS,
         "valid_from",
         "valid_to",
         "status",
@@ -62,11 +63,11 @@ def compare(first: TemplateBank, second: TemplateBank) -> pd.DataFrame:
     return with_times(pd.DataFrame(records, columns=columns), "valid_from", "valid_to")
 
 
-def _shifts(first: TemplateBank, a: Interval, second: TemplateBank, b: Interval) -> Array:
+def _shifts(first: Snapshot, a: Interval, second: Snapshot, b: Interval) -> Array:
     """In pixels, for noise-free windows of all phases, colours and across-scan positions."""
-    signals = first._calibration(a).signals
+    signals = first.model(a).signals
     family = signals.family
-    stored = list(rows.stored_temperatures(first.instrument, signals).values())
+    stored = list(signals.bin_temperatures(first.instrument.bins).values())
     kelvin, across = (grid.ravel() for grid in np.meshgrid(stored, [-0.7, 0, 0.7]))
     length = min(round(family.x[-1] - family.x[0] - 0.8), MAX_SAMPLES)
     x = family.x.mean() + np.arange(length)[:, None] - (length - 1) / 2 + _PHASES
@@ -81,7 +82,11 @@ def _shifts(first: TemplateBank, a: Interval, second: TemplateBank, b: Interval)
         batch = WindowBatch.of(
             samples, colour=colour, ac_position=ac_position, background=_BACKGROUND
         )
-        own = bank._calibration(interval).signals
-        fits.append(np.where(own.supports(colour), fit(batch, own.lookup()).position, np.nan))
+        own = bank.model(interval).signals
+        fits.append(
+            np.where(
+                own.supports(colour), fit(batch, PackedProfiles.of_signals(own)).position, np.nan
+            )
+        )
     shifts = fits[1] - fits[0]
     return shifts[np.isfinite(shifts)]

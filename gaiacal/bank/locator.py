@@ -3,6 +3,7 @@
 import os
 import threading
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import attrs
@@ -10,40 +11,42 @@ import numpy as np
 import pyarrow as pa
 
 from gaiacal.arrays import Array
-from gaiacal.bank.timeline import Timeline
+from gaiacal.errors import SettingError
+from gaiacal.flags import Flag
+from gaiacal.kernels.fit import RESULT_COLUMNS, Fit, fit
+from gaiacal.kernels.packing import PackedProfiles
+from gaiacal.sources.catalog import Catalog
+from gaiacal.storage.snapshot import Snapshot
+from gaiacal.tables.columns import Columns
+from gaiacal.tables.reader import Digitisation, WindowReader
+from gaiacal.tables.samples import SampleLayout
 from gaiacal.threads import parallel_map, thread_count
-from gaiacal.windows.batch import WindowBatch
-from gaiacal.windows.columns import Columns
-from gaiacal.windows.fit import RESULT_COLUMNS, Fit, fit
-from gaiacal.windows.flags import Flag
-from gaiacal.windows.intake import Intake
-from gaiacal.windows.lookup import Lookup
-from gaiacal.windows.samples import SampleLayout
 
 _CHUNK_ROWS = 65_536
+_NOT_LOADED = -2
 _MAX_LOADED = 4096  # intervals, of about 25 kB each
 
 
 @attrs.frozen(eq=False)
 class _Loaded:
-    singles: dict[int, Lookup]
-    stack: Lookup
-    place: Array  # in the stack, for each interval and for −1; −2 if it is not loaded
+    singles: dict[int, PackedProfiles]
+    stack: PackedProfiles
+    place: Array  # in the stack, for each interval and for −1; or `_NOT_LOADED`
 
 
-class Locator:
-    """Keeps in memory the profiles of the intervals that windows have asked for."""
+class ProfileCache:
+    """Keeps in memory the packed profiles of the intervals that windows have asked for."""
 
-    def __init__(self, timeline: Timeline, intervals: int, load: Callable[[int], Lookup]) -> None:
-        self._timeline, self._intervals, self._load = timeline, intervals, load
+    def __init__(self, intervals: int, load: Callable[[int], PackedProfiles]) -> None:
+        self._intervals, self._load = intervals, load
         self._loaded = self._stacked({})
         self._locks: dict[int, threading.Lock] = {}  # by process: a fork may copy a held lock
 
-    def profiles(self, interval: Array) -> tuple[Lookup, Array]:
+    def profiles(self, interval: Array) -> tuple[PackedProfiles, Array]:
         """A lookup, and each interval's place in it."""
         loaded = self._loaded
         place = loaded.place.take(interval)
-        if place.min(initial=0) < -1:
+        if place.min(initial=0) == _NOT_LOADED:
             wanted = set(np.flatnonzero(np.bincount(interval[interval >= 0])).tolist())
             with self._locks.setdefault(os.getpid(), threading.Lock()):
                 loaded = self._loaded
@@ -54,28 +57,62 @@ class Locator:
             place = loaded.place.take(interval)
         return loaded.stack, place
 
-    def fit(self, batch: WindowBatch, out: Fit | None = None) -> Fit:
-        result = fit(batch, *self.profiles(self._timeline.find(batch.unit, batch.time)), out)
-        if self._timeline.is_split:
-            result.flag[self._timeline.guessed(batch.unit, batch.time)] |= Flag.NO_TIME.value
-        return result
+    def _stacked(self, singles: dict[int, PackedProfiles]) -> _Loaded:
+        place = np.append(np.full(self._intervals, _NOT_LOADED), -1).astype(np.int32)
+        place[list(singles)] = np.arange(len(singles))
+        return _Loaded(singles, PackedProfiles.stack(list(singles.values())), place)
 
-    def locate(self, columns: Columns, intake: Intake) -> Any:
+
+class Locator:
+    """Fits each window with the model of its unit and time."""
+
+    def __init__(self, snapshot: Snapshot) -> None:
+        self._snapshot = snapshot
+        self._caches = {
+            correct: ProfileCache(len(snapshot.intervals), partial(self._packed, correct))
+            for correct in (True, False)
+        }
+
+    def profiles(self, interval: Array, correct: bool = True) -> tuple[PackedProfiles, Array]:
+        """Packed profiles, and each interval's place among them."""
+        return self._caches[correct].profiles(interval)
+
+    def locate(
+        self,
+        columns: Columns,
+        catalog: Catalog | None,
+        correct: bool,
+        digitisation: Digitisation | None,
+    ) -> Any:
         """The table, in its own type, with the results in place of the samples."""
+        if catalog is not None and not isinstance(catalog, Catalog):
+            raise SettingError("make the catalog with gaiacal.read_catalog")
+        snapshot, timeline = self._snapshot, self._snapshot.timeline
+        reader = WindowReader(
+            snapshot.instrument,
+            snapshot.colour_scale,
+            catalog,
+            digitisation or Digitisation(),
+            with_time=timeline.is_split,
+            with_reference=False,
+        )
         layout, result = SampleLayout.of(columns), Fit.empty(len(columns))
         size = max(4096, min(_CHUNK_ROWS, -(-len(columns) // thread_count())))
 
         def fit_chunk(start: int) -> None:
-            batch = intake.batch(columns.part(start, start + size), layout)
-            self.fit(batch, result[start : start + size])
+            batch = reader.batch(columns.part(start, start + size), layout)
+            profiles = self.profiles(timeline.find(batch.unit, batch.time), bool(correct))
+            fitted = fit(batch, *profiles, result[start : start + size])
+            if timeline.is_split:
+                fitted.flag[timeline.guessed(batch.unit, batch.time)] |= Flag.NO_TIME.value
 
         parallel_map(fit_chunk, range(0, max(len(columns), 1), size))
         return _joined(columns, layout, {name: getattr(result, name) for name in RESULT_COLUMNS})
 
-    def _stacked(self, singles: dict[int, Lookup]) -> _Loaded:
-        place = np.append(np.full(self._intervals, -2), -1).astype(np.int32)
-        place[list(singles)] = np.arange(len(singles))
-        return _Loaded(singles, Lookup.stack(list(singles.values())), place)
+    def _packed(self, correct: bool, index: int) -> PackedProfiles:
+        """With `correct`, each template has its stored discrepancy added back."""
+        model = self._snapshot.model(self._snapshot.intervals[index])
+        return PackedProfiles.of_signals(model.signals, None if correct else model.templates)
 
 
 def _joined(columns: Columns, layout: SampleLayout, results: dict[str, Array]) -> Any:

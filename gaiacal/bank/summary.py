@@ -1,15 +1,15 @@
 """A bank at a glance."""
 
 import html
-import json
+from collections import Counter
 from typing import Self
 
 import attrs
 import numpy as np
 
 from gaiacal.arrays import rms
-from gaiacal.bank import schema
-from gaiacal.bank.bank import TemplateBank
+from gaiacal.storage import schema
+from gaiacal.storage.snapshot import Snapshot
 
 
 @attrs.frozen
@@ -33,35 +33,28 @@ class BankSummary:
     size_bytes: int
 
     @classmethod
-    def of(cls, bank: TemplateBank) -> Self:
-        store = bank._store
-        newest = json.dumps(list({i.unit: i.calibration for i in bank._intervals}.values()))
-        among = "in (select value from json_each(?))"
-        calibrations = store.select("calibrations", f"id {among}", newest)
-        templates = store.select("templates", f"calibration {among}", newest)
-        every = json.dumps([interval.calibration for interval in bank._intervals])
-        count = store.query(f"select count(*) as n from templates where calibration {among}", every)
-        rejected: dict[str, int] = {}
-        for row in calibrations:
-            for reason, number in json.loads(row["rejected"]).items():
-                rejected[reason] = rejected.get(reason, 0) + number
+    def of(cls, bank: Snapshot) -> Self:
+        newest = bank.newest_intervals.values()
+        samples = [bank.model(interval).signals.sample for interval in newest]
+        templates = [row for interval in newest for row in bank.template_rows(interval.calibration)]
+        rejected = sum((Counter(sample.rejected) for sample in samples), Counter[str]())
         uncertainties = [row["uncertainty_uas"] for row in templates]
         return cls(
-            store.label,
+            bank.label,
             schema.FORMAT_VERSION,
             bank.revision,
             bank.instrument.name,
             bank.settings.basis,
             bank.settings.terms,
             len(bank.instrument.units),
-            len(calibrations),
-            len(bank._intervals),
-            count[0]["n"],
-            sum(row["windows"] for row in calibrations),
-            rejected,
+            len(samples),
+            len(bank.intervals),
+            bank.count_templates(bank.intervals),
+            sum(sample.windows for sample in samples),
+            dict(rejected),
             float(np.median(uncertainties)) if templates else None,
             rms([row["bias_uas"] for row in templates]) if templates else None,
-            bank.path.stat().st_size,
+            bank.store.path.stat().st_size,
         )
 
     def lines(self) -> dict[str, str]:
@@ -84,5 +77,8 @@ class BankSummary:
         return "\n".join(f"{name:<14}{text}" for name, text in self.lines().items())
 
     def _repr_html_(self) -> str:
+        return self.to_html()
+
+    def to_html(self) -> str:
         cells = (f"<tr><th>{k}</th><td>{html.escape(v)}</td></tr>" for k, v in self.lines().items())
         return f"<table>{''.join(cells)}</table>"

@@ -1,1 +1,1 @@
-"""From windows to templates."""
+"""A calibration run, from its plan to its record."""

@@ -2,50 +2,54 @@
 
 from collections.abc import Mapping, Sequence
 
-from gaiacal.bank import rows
-from gaiacal.bank.bank import TemplateBank
-from gaiacal.bank.records import Interval, UnitCalibration, UnitSignals
+from gaiacal.instrument.timeline import Interval
 from gaiacal.profiles.basis import Basis, ideal_signal
+from gaiacal.profiles.model import UnitModel, UnitSignals
 from gaiacal.profiles.signal import Signal
 from gaiacal.profiles.weight import IDEAL_WIDENING, Weight
+from gaiacal.storage.snapshot import Snapshot
 
 
 def expand(
-    bank: TemplateBank, intervals: Sequence[Interval], fresh: Mapping[int, UnitSignals]
-) -> dict[int, UnitCalibration]:
+    bank: Snapshot, intervals: Sequence[Interval], fresh: Mapping[int, UnitSignals]
+) -> dict[int, UnitModel]:
     """By series: calibrations for the `fresh` signals, and for others whose basis they change.
 
     Intervals that share a basis get a new one when another joins them or when all of them have
     new signals. Otherwise they keep it, so a daily run does not rewrite the past.
     """
-    settings, old = bank.settings, {interval.series: interval for interval in bank._intervals}
+    settings, old = bank.settings, {interval.series: interval for interval in bank.intervals}
     groups: dict[tuple[int | None, int | None], list[Interval]] = {}
     for interval in intervals:
         unit = interval.unit if settings.basis == "learned" else None
         start = interval.start if settings.basis_scope == "interval" else None
         groups.setdefault((unit, start), []).append(interval)
-    calibrations: dict[int, UnitCalibration] = {}
+    calibrations: dict[int, UnitModel] = {}
     for members in groups.values():
         changed = [member.series for member in members if member.series in fresh]
         if not changed:
             continue
         if len(changed) < len(members) and all(series in old for series in changed):
-            basis = bank._calibration(old[changed[0]]).basis
+            basis = bank.model(old[changed[0]]).basis
             signals = {series: fresh[series] for series in changed}
         else:
-            signals = {
-                m.series: fresh.get(m.series) or bank._calibration(m).signals for m in members
-            }
+            signals = {m.series: fresh.get(m.series) or bank.model(m).signals for m in members}
             basis = _basis(bank, members[0].unit, list(signals.values()))
-        calibrations |= {series: UnitCalibration(own, basis) for series, own in signals.items()}
+        calibrations |= {
+            member.series: UnitModel(
+                signals[member.series], basis, bank.instrument, bank.instrument.units[member.unit]
+            )
+            for member in members
+            if member.series in signals
+        }
     return calibrations
 
 
-def _basis(bank: TemplateBank, unit: int, members: list[UnitSignals]) -> Basis:
+def _basis(bank: Snapshot, unit: int, members: list[UnitSignals]) -> Basis:
     settings, instrument = bank.settings, bank.instrument
     signals = []
     for member in members:
-        family, kelvin = member.family, list(rows.stored_temperatures(instrument, member).values())
+        family, kelvin = member.family, list(member.bin_temperatures(instrument.bins).values())
         values = family.values(instrument.bins.coordinate(kelvin))
         if settings.basis != "learned":  # only the mean matters
             values = values.mean(axis=0, keepdims=True)

@@ -12,18 +12,17 @@ from threadpoolctl import threadpool_limits
 from gaiacal.arrays import Array
 from gaiacal.atomic import PathLike
 from gaiacal.bank.bank import TemplateBank
-from gaiacal.bank.revision import changing, founding
-from gaiacal.bank.settings import TemplateSettings
-from gaiacal.bank.store import WAIT_S
 from gaiacal.calibration.record import CalibrationRecord
 from gaiacal.calibration.run import Run
-from gaiacal.calibration.settings import FitSettings
 from gaiacal.errors import CalibrationError, ConflictError, SettingError
+from gaiacal.estimation.settings import FitSettings
 from gaiacal.instrument import clock
 from gaiacal.instrument.focal_plane import FocalPlane, Unit
+from gaiacal.passes.inputs import InputTables, Progress
+from gaiacal.profiles.settings import TemplateSettings
+from gaiacal.storage.snapshot import WAIT_S, Snapshot, changing, founding
 from gaiacal.tables.catalogs import read_catalog
-from gaiacal.tables.feed import Feed, Progress
-from gaiacal.windows.intake import UNIT_COLUMNS, Digitisation, Intake
+from gaiacal.tables.reader import UNIT_COLUMNS, Digitisation, WindowReader
 
 Cuts = clock.TimeLike | Iterable[clock.TimeLike] | Mapping[Unit, Iterable[clock.TimeLike]]
 
@@ -100,10 +99,11 @@ class CalibrationManager:
         already merged windows from after a change, the new interval starts after those.
         """
         cuts, since, late = {}, {}, 0
-        with TemplateBank.open(self.bank, wait_s=self.wait_s) as bank:
+        with TemplateBank.open(self.bank, wait_s=self.wait_s) as opened:
+            bank = opened.snapshot
             for unit, (began, settled) in changes.items():
-                evidence = bank._calibration(bank._interval_at(*unit, began)).signals.evidence
-                merged_until = (evidence.last_time // clock.SECOND + 1) * clock.SECOND
+                sample = bank.model(bank.interval_at(*unit, began)).signals.sample
+                merged_until = (sample.last_time // clock.SECOND + 1) * clock.SECOND
                 cut = max(clock.instant(began), merged_until)
                 late += cut > clock.instant(began)
                 cuts[unit] = [np.datetime64(cut, "ns")]
@@ -114,8 +114,7 @@ class CalibrationManager:
         request = _Request(
             catalog, digitisation or Digitisation(), "after a drift alarm", cuts, limits
         )
-        manager = attrs.evolve(self, instrument=self.instrument or bank.instrument)
-        record = manager._execute(windows, request, scheduler, progress)
+        record = self._execute(windows, request, scheduler, progress)
         note = (
             f"In {late} unit(s) the old interval already held windows from after the change, "
             "so it ends after the last of those."
@@ -126,18 +125,18 @@ class CalibrationManager:
         self, windows: Any, request: _Request, scheduler: str | None, progress: Progress | None
     ) -> CalibrationRecord:
         # The linear algebra is small, and is run on our own threads.
-        with Feed.open(windows, scheduler, progress) as feed, threadpool_limits(1):
+        with InputTables.open(windows, scheduler, progress) as inputs, threadpool_limits(1):
             try:
-                return self._run(feed, request)
+                return self._run(inputs, request)
             except FileExistsError:  # another writer founded the bank meanwhile: add to theirs
-                return self._run(feed, request)
+                return self._run(inputs, request)
 
-    def _run(self, feed: Feed, request: _Request) -> CalibrationRecord:
+    def _run(self, inputs: InputTables, request: _Request) -> CalibrationRecord:
         catalog = None if request.catalog is None else read_catalog(request.catalog)
         with self._locked() as bank:
-            self._refuse_conflicts(bank, feed)
+            self._refuse_conflicts(bank, inputs, may_pool=request.since is not None)
             cuts = _cuts_by_unit(bank.instrument, request.cuts)
-            intake = Intake(
+            reader = WindowReader(
                 bank.instrument,
                 bank.colour_scale,
                 catalog,
@@ -148,10 +147,10 @@ class CalibrationManager:
             settings = {name: value for part in parts for name, value in attrs.asdict(part).items()}
             settings["new_intervals"] = [clock.iso(t) for t in sorted(set().union(*cuts.values()))]
             settings["catalog"] = catalog and {"name": catalog.name, "removed": catalog.removed}
-            run = Run(bank, feed, intake, self.fit, cuts, request.since)
+            run = Run(bank, inputs, reader, self.fit, cuts, request.since)
             record = run.execute(settings, request.note)
             if record.revision is None and "given before" not in record.rejected:
-                raise CalibrationError(_nothing_calibrated(feed, bank.instrument, record), record)
+                raise CalibrationError(_nothing_calibrated(inputs, bank.instrument, record), record)
         return record
 
     @property
@@ -159,7 +158,7 @@ class CalibrationManager:
         chosen = {name: getattr(self, name) for name in attrs.fields_dict(TemplateSettings)}
         return {name: value for name, value in chosen.items() if value is not None}
 
-    def _locked(self) -> AbstractContextManager[TemplateBank]:
+    def _locked(self) -> AbstractContextManager[Snapshot]:
         if self.bank.exists():
             return changing(self.bank, self.wait_s)
         instrument, settings = (
@@ -175,14 +174,19 @@ class CalibrationManager:
             )
         return founding(self.bank, instrument, settings)
 
-    def _refuse_conflicts(self, bank: TemplateBank, feed: Feed) -> None:
+    def _refuse_conflicts(self, bank: Snapshot, inputs: InputTables, may_pool: bool) -> None:
         own, remedy = bank.instrument, "leave the setting out, or use a new bank"
         if self.instrument not in (None, own):
             raise ConflictError(
                 f"{self.bank} was built for the instrument {own.name}, and this "
                 f"one ({self.instrument.name}) differs; {remedy}"
             )
-        if self.instrument is None and len(own.units) == 1 and _names_units(feed):
+        if (
+            self.instrument is None
+            and not may_pool
+            and len(own.units) == 1
+            and _names_units(inputs)
+        ):
             raise ConflictError(
                 f"{self.bank} is for the one detector of the instrument {own.name}, "
                 "but these windows name telescopes and CCDs; use a new bank, or "
@@ -197,8 +201,8 @@ class CalibrationManager:
                 )
 
 
-def _names_units(feed: Feed) -> bool:
-    columns = next(feed.heads())
+def _names_units(inputs: InputTables) -> bool:
+    columns = next(inputs.heads())
     return all(columns.first_of(*names) for names in UNIT_COLUMNS)
 
 
@@ -213,15 +217,17 @@ def _cuts_by_unit(instrument: FocalPlane, cuts: Cuts) -> dict[int, set[int]]:
     return {unit: set(instants) for unit in range(len(instrument.units))}
 
 
-def _nothing_calibrated(feed: Feed, instrument: FocalPlane, record: CalibrationRecord) -> str:
+def _nothing_calibrated(
+    inputs: InputTables, instrument: FocalPlane, record: CalibrationRecord
+) -> str:
     if "not asked for" in record.rejected and not record.failed:
-        return f"{feed.label}: no window is from after the change; give the files that are"
+        return f"{inputs.label}: no window is from after the change; give the files that are"
     if not record.failed:
         telescopes, rows, strips = instrument.shape
         return (
-            f"{feed.label}: every window is on an unknown CCD or telescope; {instrument.name} has "
-            f"telescope 1–{telescopes}, ccd_row 1–{rows} and ccd_strip 1–{strips}"
+            f"{inputs.label}: every window is on an unknown CCD or telescope; {instrument.name} "
+            f"has telescope 1–{telescopes}, ccd_row 1–{rows} and ccd_strip 1–{strips}"
         )
     first, others = record.failed[0], len(record.failed) - 1
     more = f" ({others} more units also failed)" if others else ""
-    return f"{feed.label}: no unit could be calibrated. For {first.label}, {first.problem}{more}"
+    return f"{inputs.label}: no unit could be calibrated. For {first.label}, {first.problem}{more}"

@@ -7,16 +7,16 @@ import attrs
 import numpy as np
 
 from gaiacal.arrays import Array
-from gaiacal.bank.ingested import block_keys
-from gaiacal.bank.timeline import Timeline
-from gaiacal.calibration.screening import Screens
-from gaiacal.calibration.statistics import Accumulator
+from gaiacal.estimation.screening import WorkingProfiles
+from gaiacal.estimation.statistics import Accumulator
+from gaiacal.flags import FAILED, Flag
 from gaiacal.instrument.clock import DAY
+from gaiacal.instrument.timeline import Timeline
+from gaiacal.passes.survey import Block, Reservoir, Survey, fingerprints, in_blocks
+from gaiacal.storage.ingested import block_keys
+from gaiacal.tables.columns import Columns
+from gaiacal.tables.reader import WindowReader
 from gaiacal.windows.batch import WindowBatch
-from gaiacal.windows.columns import Columns
-from gaiacal.windows.flags import FAILED, Flag
-from gaiacal.windows.intake import Intake
-from gaiacal.windows.survey import Block, Reservoir, Survey, fingerprints, in_blocks
 
 # The pilot's sample is drawn evenly from five ranges of colour and three of window length, and
 # from one more stratum for windows that a flag may bar, so the rare kinds are in it too.
@@ -29,13 +29,13 @@ _DOUBTFUL = int(FAILED | Flag.DEFAULT_COLOUR | Flag.COLOUR_CLAMPED | Flag.SATURA
 class Router:
     """Reads windows, and finds the span of each: `SKIPPED`, or −1 for an unknown unit."""
 
-    intake: Intake
+    reader: WindowReader
     timeline: Timeline
     since: Array | None = None  # by unit: earlier windows are not wanted
     repeated: set[Block] = attrs.field(factory=set)
 
     def route(self, source: int, columns: Columns) -> tuple[WindowBatch, Array]:
-        batch = self.intake.batch(columns)
+        batch = self.reader.batch(columns)
         span = self.timeline.find(batch.unit, batch.time)
         if self.since is not None:
             span[(span >= 0) & (batch.time < self.since.take(batch.unit))] = SKIPPED
@@ -49,7 +49,7 @@ def survey(router: Router, tables: Iterable[tuple[int, Columns]]) -> Survey:
     for source, columns in tables:
         batch, span = router.route(source, columns)
         prints = fingerprints(batch)
-        result.ledger.add(source, block_keys(span, batch.time, DAY), prints)
+        result.given.add(source, block_keys(span, batch.time, DAY), prints)
         stratum = np.minimum((batch.colour * 2.5 + 2.5).astype(np.int8), 4)
         for longer_than in (8, 14):
             if len(batch.samples) > longer_than:
@@ -60,34 +60,34 @@ def survey(router: Router, tables: Iterable[tuple[int, Columns]]) -> Survey:
 
 
 @attrs.define
-class Harvest:
+class Accumulated:
     """The second pass: statistics, and the windows held out of them with their screens."""
 
     accumulator: Accumulator
     held_out: list[tuple[WindowBatch, Array]] = attrs.field(factory=list)
 
-    def merge(self, other: "Harvest") -> Self:
+    def merge(self, other: "Accumulated") -> Self:
         self.accumulator.merge(other.accumulator)
         self.held_out += other.held_out
         return self
 
 
-def harvest(
+def accumulate(
     router: Router,
-    screens: Screens,
-    screen_of_span: Array,
+    working_profiles: WorkingProfiles,
+    profile_of_span: Array,
     held_out_share: Array,
     tables: Iterable[tuple[int, Columns]],
-) -> Harvest:
+) -> Accumulated:
     """Both arrays end in entries for the negative indices."""
-    result = Harvest(Accumulator(router.intake.instrument.bins))
+    result = Accumulated(Accumulator(router.reader.instrument.bins))
     limits = (held_out_share * 2**32).astype(np.uint32)
     for source, columns in tables:
         batch, span = router.route(source, columns)
-        profile = screen_of_span.take(span)
+        profile = profile_of_span.take(span)
         # The low bits, since the pilot's sample was chosen by the high ones.
         held = np.flatnonzero(fingerprints(batch).astype(np.uint32) < limits.take(profile))
         result.held_out.append((batch.take(held), profile[held]))
         profile[held] = -1
-        result.accumulator.add(batch, screens, profile)
+        result.accumulator.add(batch, working_profiles, profile)
     return result

@@ -6,15 +6,14 @@ from typing import Self
 
 import attrs
 
-from gaiacal.bank.bank import TemplateBank
-from gaiacal.bank.records import Interval
-from gaiacal.bank.timeline import Timeline
 from gaiacal.errors import ConflictError
 from gaiacal.instrument.clock import ALWAYS, FOREVER, NO_TIME, iso
+from gaiacal.instrument.timeline import Interval, Timeline
+from gaiacal.storage.snapshot import Snapshot
 
 
 @attrs.frozen
-class Span:
+class PlannedInterval:
     """A unit's time between two neighbouring boundaries, old or new."""
 
     unit: int
@@ -29,15 +28,15 @@ class Span:
 class Plan:
     """Spans that cover all time for every unit."""
 
-    spans: tuple[Span, ...]
+    spans: tuple[PlannedInterval, ...]
     timeline: Timeline
 
     @classmethod
-    def of(cls, bank: TemplateBank, cuts: Mapping[int, Collection[int]]) -> Self:
+    def of(cls, bank: Snapshot, cuts: Mapping[int, Collection[int]]) -> Self:
         """`cuts` has, by unit, the instants at which a new interval is to start."""
         units = len(bank.instrument.units)
         own: dict[int, dict[int, Interval]] = {unit: {} for unit in range(units)}
-        for stored in bank._intervals:
+        for stored in bank.intervals:
             own[stored.unit][stored.start] = stored
         spans = []
         for unit, intervals in own.items():
@@ -46,16 +45,18 @@ class Plan:
                 inside = sorted({cut for cut in cuts.get(unit, ()) if start < cut < end})
                 interval, first, last = intervals.get(start), start, start
                 if interval and inside:
-                    evidence = bank._calibration(interval).signals.evidence
-                    if evidence.first_time != NO_TIME:
-                        first, last = evidence.first_time, evidence.last_time
+                    sample = bank.model(interval).signals.sample
+                    if sample.first_time != NO_TIME:
+                        first, last = sample.first_time, sample.last_time
                 spans += [
-                    Span(unit, a, b, end, interval if a <= first < b else None, first < b <= last)
+                    PlannedInterval(
+                        unit, a, b, end, interval if a <= first < b else None, first < b <= last
+                    )
                     for a, b in pairwise([start, *inside, end])
                 ]
         return cls(tuple(spans), Timeline.of([(s.unit, s.start, s.end) for s in spans], units))
 
-    def refuse_splits(self, bank: TemplateBank, units: Collection[int]) -> None:
+    def refuse_splits(self, bank: Snapshot, units: Collection[int]) -> None:
         for span in self.spans:
             if span.splits_data and span.unit in units:
                 raise ConflictError(
@@ -69,7 +70,7 @@ class Plan:
         newest = {span.unit: span for _, span in self._filled(calibrated)}.values()
         return sorted({span.end for span in newest if span.end != span.uncut_end})
 
-    def _filled(self, calibrated: Collection[int]) -> list[tuple[int, Span]]:
+    def _filled(self, calibrated: Collection[int]) -> list[tuple[int, PlannedInterval]]:
         """The spans that have templates, in the units that have a calibrated one."""
         touched = {self.spans[index].unit for index in calibrated}
         return [

@@ -9,26 +9,27 @@ import attrs
 import numpy as np
 
 from gaiacal.arrays import Array, group_rows
-from gaiacal.bank import ingested, rows
-from gaiacal.bank.bank import TemplateBank
-from gaiacal.bank.revision import Revision
-from gaiacal.calibration import coverage, passes
+from gaiacal.calibration import passes
 from gaiacal.calibration.expansion import expand
-from gaiacal.calibration.memory import Memory
-from gaiacal.calibration.pilot import run_pilot
 from gaiacal.calibration.planning import Plan
 from gaiacal.calibration.record import CalibrationRecord, UnitRecord
-from gaiacal.calibration.screening import Screens
-from gaiacal.calibration.settings import FitSettings
-from gaiacal.calibration.tally import named_rejections
-from gaiacal.calibration.unit_fit import Outcome, Task, UnitFit
 from gaiacal.errors import CalibrationError, SettingError, TableError
+from gaiacal.estimation import coverage
+from gaiacal.estimation.checkpoint import FitCheckpoint
+from gaiacal.estimation.counts import named_rejections
+from gaiacal.estimation.pilot import run_pilot
+from gaiacal.estimation.screening import WorkingProfiles
+from gaiacal.estimation.settings import FitSettings
+from gaiacal.estimation.unit_fit import Outcome, Task, UnitFit
 from gaiacal.instrument.clock import iso
-from gaiacal.tables.feed import Feed
+from gaiacal.passes.inputs import InputTables
+from gaiacal.passes.survey import Survey
+from gaiacal.storage import ingested
+from gaiacal.storage.revision import Revision
+from gaiacal.storage.snapshot import Snapshot
+from gaiacal.tables.reader import WindowReader
 from gaiacal.threads import stream_map
 from gaiacal.windows.batch import WindowBatch
-from gaiacal.windows.intake import Intake
-from gaiacal.windows.survey import Survey
 
 Result = TypeVar("Result")
 
@@ -44,16 +45,16 @@ class Run:
 
     def __init__(
         self,
-        bank: TemplateBank,
-        feed: Feed,
-        intake: Intake,
+        bank: Snapshot,
+        inputs: InputTables,
+        reader: WindowReader,
         settings: FitSettings,
         cuts: Mapping[int, Collection[int]],
         since: Array | None,
     ) -> None:
-        self._bank, self._feed, self._settings = bank, feed, settings
+        self._bank, self._tables, self._settings = bank, inputs, settings
         self._plan = Plan.of(bank, cuts)
-        self._router = passes.Router(intake, self._plan.timeline, since)
+        self._router = passes.Router(reader, self._plan.timeline, since)
         self._problems: dict[int, str] = {}
 
     def execute(self, recorded_settings: dict[str, Any], note: str) -> CalibrationRecord:
@@ -66,19 +67,19 @@ class Run:
         return self._record(outcomes, revision)
 
     def _survey(self) -> Survey:
-        survey = self._feed.fold("Surveying", partial(passes.survey, self._router))
-        self._ledger, spans = survey.ledger, self._plan.spans
-        if not self._ledger.counts:
+        survey = self._tables.fold("Surveying", partial(passes.survey, self._router))
+        self._given, spans = survey.given, self._plan.spans
+        if not self._given.counts:
             raise TableError(
-                f"{self._feed.label}: the table is empty; give one with a row for each window"
+                f"{self._tables.label}: the table is empty; give one with a row for each window"
             )
         series = {n: [span.home_of.series] for n, span in enumerate(spans) if span.home_of}
-        repeated = ingested.repeated_blocks(self._bank._store, "calibrate", self._ledger, series)
+        repeated = ingested.repeated_blocks(self._bank.store, "calibrate", self._given, series)
         self._router = attrs.evolve(self._router, repeated=repeated)
         self._windows: Counter[int] = Counter()
         self._unassigned: Counter[str] = Counter()
         units = set()
-        for block, count in self._ledger.counts.items():
+        for block, count in self._given.counts.items():
             span = ingested.span_and_slot(block[1])[0]
             if span < 0:
                 self._unassigned["not asked for" if span == passes.SKIPPED else "unknown unit"] += (
@@ -97,7 +98,7 @@ class Run:
                 f"together; give at most {MAX_SPANS:,} in one run"
             )
         if self._unassigned["given before"] and self._windows:  # the sample may be all repeats
-            return self._feed.fold("Surveying what is new", partial(passes.survey, self._router))
+            return self._tables.fold("Surveying what is new", partial(passes.survey, self._router))
         return survey
 
     def _samples(self, survey: Survey) -> dict[int, WindowBatch]:
@@ -106,9 +107,9 @@ class Run:
         return {span: sample.take(groups[span]) for span in sorted(self._windows)}
 
     def _pilot(self, span: int, sample: WindowBatch) -> UnitFit:
-        home, memory = self._plan.spans[span].home_of, None
+        home, checkpoint = self._plan.spans[span].home_of, None
         if home:
-            memory = Memory.from_bytes(self._bank._store.get("statistics", home.series)["arrays"])
+            checkpoint = FitCheckpoint.from_arrays(self._bank.checkpoint(home))
         task = Task(
             self._bank.instrument,
             self._bank.colour_scale,
@@ -116,7 +117,7 @@ class Run:
             self._windows[span],
             self._settings,
         )
-        return run_pilot(task, sample, memory)
+        return run_pilot(task, sample, checkpoint)
 
     def _converge(self, states: dict[int, UnitFit]) -> dict[int, Outcome]:
         """Pass over all windows; again, for any span that the pilot had left too far off."""
@@ -128,7 +129,9 @@ class Run:
             outcomes |= {span: o for span, o in finished.items() if o.moved <= _SETTLED}
             states = {
                 span: attrs.evolve(
-                    states[span], screen=o.memory.screen, complexity=o.memory.complexity
+                    states[span],
+                    working=o.checkpoint.working,
+                    hyperparameters=o.checkpoint.hyperparameters,
                 )
                 for span, o in finished.items()
                 if span not in outcomes
@@ -142,28 +145,30 @@ class Run:
 
     def _pass(self, states: dict[int, UnitFit]) -> dict[int, Outcome]:
         spans = list(states)
-        screen_of_span = np.full(len(self._plan.spans) + 2, -1, np.int32)
-        screen_of_span[spans] = np.arange(len(spans))
+        profile_of_span = np.full(len(self._plan.spans) + 2, -1, np.int32)
+        profile_of_span[spans] = np.arange(len(spans))
         counts = np.array([*(self._windows[span] for span in spans), 1])
         shares = np.minimum(self._settings.held_out, _MAX_HELD_OUT / len(spans) / counts)
-        screens = Screens([state.screen for state in states.values()], self._settings)
-        harvest = self._feed.fold(
+        working_profiles = WorkingProfiles(
+            [state.working for state in states.values()], self._settings
+        )
+        gathered = self._tables.fold(
             "Accumulating",
             partial(
-                passes.harvest,
+                passes.accumulate,
                 self._router,
-                screens,
-                screen_of_span,
+                working_profiles,
+                profile_of_span,
                 shares * (counts >= _MIN_TO_HOLD_OUT),
             ),
         )
-        batches, profiles = zip(*harvest.held_out, strict=True)
+        batches, profiles = zip(*gathered.held_out, strict=True)
         held_out, held_rows = WindowBatch.concatenate(batches), group_rows(np.concatenate(profiles))
 
         def finish(span: int, state: UnitFit) -> Outcome:
-            index = int(screen_of_span[span])
+            index = int(profile_of_span[span])
             own = held_out.take(held_rows[index]) if index in held_rows else None
-            return state.finish(harvest.accumulator.statistics.pop(index, None), own)
+            return state.finish(gathered.accumulator.statistics.pop(index, None), own)
 
         return self._for_each("Solving", states, finish)
 
@@ -183,23 +188,22 @@ class Run:
         for done, (span, result) in enumerate(
             zip(items, stream_map(attempt, items), strict=True), 1
         ):
-            self._feed.progress(stage, done, len(items))
+            self._tables.progress(stage, done, len(items))
             if result is not None:
                 results[span] = result
         return results
 
     def _write(self, outcomes: dict[int, Outcome], settings: dict[str, Any], note: str) -> int:
-        bank, store, series = self._bank, self._bank._store, {}
-        unused = store.next_id("intervals", "series")
+        bank, store, series = self._bank, self._bank.store, {}
+        unused = bank.unused_series()
         for span in outcomes:
             home = self._plan.spans[span].home_of
             series[span], unused = (home.series, unused) if home else (unused, unused + 1)
-        intervals = self._plan.intervals(bank._intervals, series)
+        intervals = self._plan.intervals(bank.intervals, series)
         calibrations = expand(bank, intervals, {series[n]: o.signals for n, o in outcomes.items()})
-        units = {interval.series: interval.unit for interval in intervals}
 
         revision = Revision(bank, "calibrate", settings, self._inputs(), note)
-        stored = revision.add_calibrations([(units[n], each) for n, each in calibrations.items()])
+        stored = revision.add_calibrations(list(calibrations.values()))
         ids = dict(zip(calibrations, stored, strict=True))
         revision.set_intervals(
             [
@@ -208,18 +212,18 @@ class Run:
             ]
         )
         for span, outcome in outcomes.items():
-            revision.keep_statistics(series[span], outcome.memory.to_bytes())
-        ingested.remember_blocks(store, "calibrate", self._ledger, self._router.repeated, series)
+            revision.keep_checkpoint(series[span], outcome.checkpoint.to_arrays())
+        ingested.remember_blocks(store, "calibrate", self._given, self._router.repeated, series)
         return revision.number
 
     def _inputs(self) -> list[dict[str, Any]]:
         counts, digests = Counter[int](), Counter[int]()
-        for block, count in self._ledger.counts.items():
+        for block, count in self._given.counts.items():
             counts[block[0]] += count
-            digests[block[0]] += self._ledger.digests[block]
+            digests[block[0]] += self._given.digests[block]
         return [
             {"name": name, "windows": counts[source], "digest": f"{digests[source] % 2**64:016x}"}
-            for source, name in enumerate(self._feed.names)
+            for source, name in enumerate(self._tables.names)
         ]
 
     def _record(self, outcomes: dict[int, Outcome], revision: int | None) -> CalibrationRecord:
@@ -229,13 +233,13 @@ class Run:
             record = UnitRecord(instrument.units[span.unit], iso(span.start), windows)
             if outcome := outcomes.get(index):
                 signals = outcome.signals
-                kelvin = list(rows.stored_temperatures(instrument, signals).values())
+                kelvin = list(signals.bin_temperatures(instrument.bins).values())
                 uncertainty = np.median(signals.uncertainty_at(instrument.bins.coordinate(kelvin)))
                 units.append(
                     attrs.evolve(
                         record,
-                        used=outcome.tally.used,
-                        rejected=named_rejections(outcome.tally.reasons),
+                        used=outcome.counts.used,
+                        rejected=named_rejections(outcome.counts.reasons),
                         templates=len(kelvin),
                         uncertainty_uas=float(uncertainty) * instrument.uas_per_pixel,
                         origin=signals.origin,
@@ -250,5 +254,5 @@ class Run:
             for cut in self._plan.unmade_cuts(outcomes.keys() or self._windows.keys())[:1]
         )
         return CalibrationRecord(
-            revision, sum(self._ledger.counts.values()), units, dict(+self._unassigned), notes
+            revision, sum(self._given.counts.values()), units, dict(+self._unassigned), notes
         )

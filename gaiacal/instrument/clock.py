@@ -2,6 +2,7 @@
 
 import re
 from datetime import date, datetime
+from functools import lru_cache
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
@@ -95,3 +96,9 @@ def decode_transits(transit_id: Array) -> Transits:
         row=(transit_id >> 12) & 7,
         ac_position=transit_id & 0xFFF,
     )
+
+
+@lru_cache(maxsize=4096)  # the units share their intervals' ends
+def time_of(text: str | None, otherwise: int = NO_TIME) -> int:
+    """The inverse of `iso`."""
+    return otherwise if text is None else int(np.datetime64(text[:-1], "ns").astype(np.int64))

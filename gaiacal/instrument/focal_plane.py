@@ -16,6 +16,8 @@ from gaiacal.instrument.telescope import Telescope
 from gaiacal.sources.bins import TemperatureBins
 
 GAIA_UAS_PER_PIXEL = 58_930.0
+# The columns that name a unit, each with the other names that a user's table may give it.
+UNIT_KEYS = {"telescope": (), "ccd_row": (), "ccd_strip": ("af_strip", "strip")}
 
 
 class Unit(NamedTuple):
@@ -24,6 +26,11 @@ class Unit(NamedTuple):
     telescope: int
     row: int
     strip: int
+
+    @property
+    def cells(self) -> dict[str, Any]:
+        """The unit as it stands in a row of a table."""
+        return dict(zip(UNIT_KEYS, self, strict=True))
 
     def __str__(self) -> str:
         return f"telescope {self.telescope}, row {self.row}, strip {self.strip}"

@@ -7,12 +7,12 @@ from typing import Any
 
 import attrs
 
-from gaiacal.bank import rows
-from gaiacal.bank.bank import TemplateBank
-from gaiacal.bank.store import Row
-from gaiacal.instrument.clock import SECOND
-from gaiacal.instrument.focal_plane import Unit
+from gaiacal.instrument.clock import SECOND, time_of
+from gaiacal.instrument.focal_plane import UNIT_KEYS, Unit
 from gaiacal.monitoring.sums import UNITS
+from gaiacal.storage import rows
+from gaiacal.storage.rows import Row
+from gaiacal.storage.snapshot import Snapshot
 
 _SAME_CHANGE = 3  # periods within which two starts are taken for one
 _MIN_EVENT_UNITS = 3
@@ -53,7 +53,7 @@ class Alarm:
 
     def to_dict(self) -> dict[str, Any]:
         own = attrs.asdict(self, filter=lambda field, _: field.name not in ("unit", "id"))
-        place = dict(zip(rows.UNIT_COLUMNS, self.unit, strict=True))
+        place = dict(zip(UNIT_KEYS, self.unit, strict=True))
         return place | {"kind": self.kind, "size_unit": self.size_unit} | own
 
     def __str__(self) -> str:
@@ -84,18 +84,18 @@ class Event:
         return f"{place}: {self.kind} from {self.time}"
 
 
-def stored_alarms(bank: TemplateBank) -> list[Alarm]:
+def stored_alarms(bank: Snapshot) -> list[Alarm]:
     """Every alarm in the bank. A change that shows in several measures is one alarm."""
     groups: dict[tuple[int, int], list[list[Row]]] = {}
-    for row in sorted(bank._store.select("alarms"), key=lambda row: row["detected"]):
+    for row in sorted(bank.monitor_log.alarms(), key=lambda row: row["detected"]):
         own = groups.setdefault((row["series"], row["period_s"]), [])
         slack = _SAME_CHANGE * row["period_s"] * SECOND
-        if own and rows.time_of(row["began"]) <= rows.time_of(own[-1][0]["detected"]) + slack:
+        if own and time_of(row["began"]) <= time_of(own[-1][0]["detected"]) + slack:
             own[-1].append(row)
         else:
             own.append([row])
-    ends = {interval.series: interval.end for interval in bank._intervals}
-    newest = {interval.unit: interval.series for interval in bank._intervals}
+    ends = {interval.series: interval.end for interval in bank.intervals}
+    newest = {interval.unit: interval.series for interval in bank.intervals}
     alarms = []
     for group in (group for own in groups.values() for group in own):
         first = [row for row in group if row["detected"] == group[0]["detected"]]
@@ -117,8 +117,7 @@ def stored_alarms(bank: TemplateBank) -> list[Alarm]:
                 or (
                     newest[unit] != lead["series"]
                     and ends[lead["series"]]
-                    <= rows.time_of(lead["detected"])
-                    + (1 + _SAME_CHANGE) * lead["period_s"] * SECOND
+                    <= time_of(lead["detected"]) + (1 + _SAME_CHANGE) * lead["period_s"] * SECOND
                 ),
                 min(row["id"] for row in group),
             )
@@ -126,20 +125,12 @@ def stored_alarms(bank: TemplateBank) -> list[Alarm]:
     return sorted(alarms, key=lambda alarm: (alarm.time, alarm.unit))
 
 
-def monitored_units(bank: TemplateBank) -> list[Unit]:
-    found = bank._store.query(
-        "select telescope, ccd_row, ccd_strip from measurements "
-        "where id in (select min(id) from measurements group by series)"
-    )
-    return sorted({Unit(*row.values()) for row in found})
-
-
 def telescope_events(alarms: Sequence[Alarm], monitored: Sequence[Unit]) -> list[Event]:
     events = []
     for telescope, units in sorted(Counter(unit.telescope for unit in monitored).items()):
         left = [alarm for alarm in alarms if alarm.unit.telescope == telescope]
         while left:
-            starts = [rows.time_of(alarm.time) for alarm in left]
+            starts = [time_of(alarm.time) for alarm in left]
             together = max(
                 (
                     [

@@ -9,16 +9,16 @@ import pandas as pd
 
 from gaiacal.arrays import Array
 from gaiacal.bank.bank import TemplateBank
-from gaiacal.bank.ingested import block_keys
+from gaiacal.flags import Flag
 from gaiacal.instrument.clock import NO_TIME
+from gaiacal.kernels.fit import Fit, ShapeResiduals, chi2_quantile, fit_with_shapes
 from gaiacal.monitoring import sums
+from gaiacal.passes.survey import Block, Reservoir, Survey, fingerprints, in_blocks, number_keys
+from gaiacal.profiles.model import COLOUR_NODES
+from gaiacal.storage.ingested import block_keys
+from gaiacal.tables.columns import Columns
+from gaiacal.tables.reader import WindowReader
 from gaiacal.windows.batch import WindowBatch
-from gaiacal.windows.columns import Columns
-from gaiacal.windows.fit import Fit, Shapes, chi2_quantile, fit_with_shapes
-from gaiacal.windows.flags import Flag
-from gaiacal.windows.intake import Intake
-from gaiacal.windows.lookup import COLOUR_NODES
-from gaiacal.windows.survey import Block, Reservoir, Survey, fingerprints, in_blocks, number_keys
 
 # Why a window has no interval to be measured in. These stand in for the interval's index.
 SKIPPED = {-1: "no template", -2: "no time", -3: "doubtful colour", -4: "not clean in the catalog"}
@@ -32,8 +32,8 @@ class Residuals:
     """A batch's fits, with what the bank expects of them. Offsets and variances are in µas."""
 
     fit: Fit
-    shapes: Shapes
-    misfit: Array
+    shapes: ShapeResiduals
+    expected_chi2: Array
     offset: Array
     variance: Array  # without the template's
     template_variance: Array
@@ -44,23 +44,23 @@ class Residuals:
 
 
 @attrs.frozen(eq=False)
-class Gauge:
+class ResidualMeter:
     """Measures windows against one revision of a bank."""
 
     bank: TemplateBank
-    intake: Intake
+    reader: WindowReader
     period_ns: int
 
     def route(self, columns: Columns) -> tuple[WindowBatch, Array, Array]:
         """The windows, their intervals and their blocks' keys."""
-        batch = self.intake.batch(columns)
-        interval = self.bank._timeline.find(batch.unit, batch.time)
+        batch = self.reader.batch(columns)
+        interval = self.bank.snapshot.timeline.find(batch.unit, batch.time)
         interval[batch.excluded > 0] = -4
         doubtful = batch.flag & _BAD_COLOUR
         if (
             "temperature" not in columns
             and not columns.first_of("nu_eff", "bp_rp")
-            and self.intake.catalog is None
+            and self.reader.catalog is None
         ):
             doubtful = np.zeros_like(doubtful)  # all stars have the default colour
         interval[doubtful > 0] = -3
@@ -68,19 +68,21 @@ class Gauge:
         return batch, interval, block_keys(interval, batch.time, self.period_ns)
 
     def residuals(self, batch: WindowBatch, interval: Array) -> Residuals:
-        fitted, shapes = fit_with_shapes(batch, *self.bank._locators[True].profiles(interval))
+        fitted, shapes = fit_with_shapes(batch, *self.bank.locator.profiles(interval))
         distinct, place = number_keys(interval.astype(np.int64))
-        units = [self.bank._calibration(self.bank._intervals[n]).signals for n in distinct]
+        units = [
+            self.bank.snapshot.model(self.bank.snapshot.intervals[n]).signals for n in distinct
+        ]
         floor, slope, scatter, information, typical_flux, fwhm, rejection_sigma = np.array(
             [
                 (
-                    u.misfit.floor,
-                    u.misfit.slope,
-                    u.evidence.reference_scatter,
-                    u.evidence.information,
-                    u.evidence.typical_flux,
+                    u.expected_chi2.floor,
+                    u.expected_chi2.slope,
+                    u.sample.reference_scatter,
+                    u.sample.information,
+                    u.sample.typical_flux,
                     u.family.fwhm,
-                    u.evidence.rejection_sigma,
+                    u.sample.rejection_sigma,
                 )
                 for u in units
             ]
@@ -92,13 +94,13 @@ class Gauge:
         )
         lower, upper = table[place, below], table[place, below + 1]
         template = (lower + (node - below) * (upper - lower)) ** 2
-        misfit, scale = floor + slope * fitted.flux, self.bank.instrument.uas_per_pixel
-        own = np.maximum(fitted.position_error**2 - template, 0.01 * template) * misfit
+        expected_chi2, scale = floor + slope * fitted.flux, self.bank.instrument.uas_per_pixel
+        own = np.maximum(fitted.position_error**2 - template, 0.01 * template) * expected_chi2
         stated = np.minimum(np.abs(np.nan_to_num(batch.reference_error)), 1e9)
         return Residuals(
             fitted,
             shapes,
-            misfit,
+            expected_chi2,
             (fitted.position - batch.reference_position) * scale,
             (own + scatter**2 + stated**2) * scale**2,
             template * scale**2,
@@ -109,20 +111,20 @@ class Gauge:
         )
 
 
-def survey(gauge: Gauge, tables: Iterable[tuple[int, Columns]]) -> Survey:
+def survey(meter: ResidualMeter, tables: Iterable[tuple[int, Columns]]) -> Survey:
     result = Survey(Reservoir(200_000, least=24, most=400))
     for source, columns in tables:
-        batch, interval, keys = gauge.route(columns)
+        batch, interval, keys = meter.route(columns)
         prints = fingerprints(batch)
-        result.ledger.add(source, keys, prints)
+        result.given.add(source, keys, prints)
         result.reservoir.add(batch, keys, prints, interval >= 0)
     return result
 
 
-def centres(gauge: Gauge, sample: WindowBatch, keys: Array) -> pd.DataFrame:
+def centres(meter: ResidualMeter, sample: WindowBatch, keys: Array) -> pd.DataFrame:
     """By key: what is typical in that period, so that a large change is measured, not rejected."""
-    found = gauge.residuals(sample, gauge.bank._timeline.find(sample.unit, sample.time))
-    chi2 = found.fit.chi2 / found.misfit / chi2_quantile(0.0, found.fit.dof)
+    found = meter.residuals(sample, meter.bank.snapshot.timeline.find(sample.unit, sample.time))
+    chi2 = found.fit.chi2 / found.expected_chi2 / chi2_quantile(0.0, found.fit.dof)
     frame = pd.DataFrame({"offset": found.offset, "chi2": chi2, "variance": found.variance}, keys)
     frame = frame.replace([np.inf, -np.inf], np.nan)
     groups = frame.groupby(level=0)
@@ -151,13 +153,16 @@ class Totals:
 
 
 def measure(
-    gauge: Gauge, typical: pd.DataFrame, repeated: set[Block], tables: Iterable[tuple[int, Columns]]
+    meter: ResidualMeter,
+    typical: pd.DataFrame,
+    repeated: set[Block],
+    tables: Iterable[tuple[int, Columns]],
 ) -> Totals:
     totals = np.zeros((len(typical), sums.WIDTH))
-    bins, nodes = gauge.bank.instrument.bins, np.linspace(-1, 1, 257)
-    bp_rp = gauge.bank.colour_scale.bp_rp(bins.temperature(nodes))
+    bins, nodes = meter.bank.instrument.bins, np.linspace(-1, 1, 257)
+    bp_rp = meter.bank.colour_scale.bp_rp(bins.temperature(nodes))
     for source, columns in tables:
-        batch, interval, keys = gauge.route(columns)
+        batch, interval, keys = meter.route(columns)
         rows = np.flatnonzero((interval >= 0) & ~in_blocks(repeated, source, keys))
         if not len(rows):
             continue
@@ -166,7 +171,7 @@ def measure(
         place = np.searchsorted(typical.index.to_numpy(), distinct).take(place)
         colour = bp_rp.take(np.rint((batch.colour + 1) * 128).astype(int))
         terms = _terms(
-            gauge.residuals(batch, interval[rows]), colour, typical.to_numpy().T.take(place, 1)
+            meter.residuals(batch, interval[rows]), colour, typical.to_numpy().T.take(place, 1)
         )
         for column, (chosen, values) in terms.items():
             totals[:, column] += np.bincount(place, np.where(chosen, values, 0), len(totals))
@@ -178,7 +183,7 @@ def _terms(
 ) -> dict[int, tuple[Array, Array | float]]:
     """For each place in a row of sums: which windows add to it, and what."""
     fitted, (centre, extra_variance, typical_chi2) = found.fit, typical
-    chi2, variance = fitted.chi2 / found.misfit, found.variance + extra_variance
+    chi2, variance = fitted.chi2 / found.expected_chi2, found.variance + extra_variance
     referenced = np.isfinite(found.offset)
     used = fitted.located & (fitted.flag & Flag.SATURATED.value == 0)
     used &= chi2 <= chi2_quantile(found.rejection_sigma, fitted.dof) * typical_chi2
@@ -215,7 +220,7 @@ def _terms(
     # To parts per million of the width, and of the skewness and kurtosis of Gram and Charlier.
     for n, to_ppm in enumerate((1e6, -6e6 / found.sigma**3, 24e6 / found.sigma**4)):
         amount = np.where(used, found.shapes.amounts[n], 0) * to_ppm
-        own = np.where(used, found.shapes.weights[n], 0) * share / (found.misfit * to_ppm**2)
+        own = np.where(used, found.shapes.weights[n], 0) * share / (found.expected_chi2 * to_ppm**2)
         terms[sums.SHAPE_WEIGHT.start + n] = (used, own)
         terms[sums.SHAPE.start + n] = (used, own * amount)
         terms[sums.SHAPE_SQUARED.start + n] = (used, own * amount**2)

@@ -7,21 +7,20 @@ import attrs
 import numpy as np
 
 from gaiacal.arrays import Array
-from gaiacal.bank import rows
-from gaiacal.bank.bank import TemplateBank
-from gaiacal.bank.records import Interval
-from gaiacal.bank.schema import MEASURES
-from gaiacal.bank.store import Row
-from gaiacal.instrument.clock import DAY, SECOND, iso
+from gaiacal.instrument.clock import DAY, SECOND, iso, time_of
+from gaiacal.instrument.timeline import Interval
 from gaiacal.monitoring import sums
 from gaiacal.monitoring.detection import first_change
+from gaiacal.storage.rows import Row
+from gaiacal.storage.schema import MEASURES
+from gaiacal.storage.snapshot import Snapshot
 
 _SELF_LEVELLING = ("chi2", "rejected")  # the calibration does not say what these should be
 _AGAINST_REFERENCES = MEASURES[:3]
 
 
 @attrs.frozen(eq=False)
-class Series:
+class MeasurementSeries:
     """One interval's measurements at one length of period, in order of time."""
 
     interval: Interval
@@ -32,9 +31,8 @@ class Series:
     sums: Array
 
     @classmethod
-    def load(cls, bank: TemplateBank, interval: Interval, period_ns: int) -> Self:
-        where = "series = ? and period_s = ?"
-        found = bank._store.select("measurements", where, interval.series, period_ns // SECOND)
+    def load(cls, bank: Snapshot, interval: Interval, period_ns: int) -> Self:
+        found = bank.monitor_log.measurements(interval.series, period_ns // SECOND)
         starts = np.array([row["period_start"][:-1] for row in found], "datetime64[ns]")
         order = np.argsort(starts)
         ids, calibrations = (
@@ -52,7 +50,7 @@ class Series:
             totals[order],
         )
 
-    def extended(self, bank: TemplateBank, slots: Array, totals: Array) -> Self:
+    def extended(self, bank: Snapshot, slots: Array, totals: Array) -> Self:
         """With these periods' sums added, in the bank too."""
         every = np.union1d(self.slots, slots)
         old, new = np.searchsorted(every, self.slots), np.searchsorted(every, slots)
@@ -61,12 +59,11 @@ class Series:
         ids[old], calibrations[old], merged[old] = self.ids, self.calibrations, self.sums
         calibrations[new] = self.interval.calibration
         merged[new] += totals
-        for replaced in ids[new][ids[new] > 0].tolist():
-            bank._store.delete("measurements", "id = ?", replaced)
+
         common = self._cells(bank) | {"calibration": self.interval.calibration}
         values, errors = (part.tolist() for part in sums.measures(merged[new]))
-        ids[new] = bank._store.insert(
-            "measurements",
+        ids[new] = bank.monitor_log.replace_measurements(
+            ids[new][ids[new] > 0].tolist(),
             [
                 common
                 | dict(zip(MEASURES, values[n], strict=True))
@@ -82,11 +79,10 @@ class Series:
         return attrs.evolve(self, ids=ids, slots=every, calibrations=calibrations, sums=merged)
 
     def new_alarms(
-        self, bank: TemplateBank, sigmas: float, smallest: Mapping[str, float]
+        self, bank: Snapshot, sigmas: float, smallest: Mapping[str, float]
     ) -> Iterator[Row]:
         """Rows for the changes after each measure's last stored alarm."""
-        where = "series = ? and period_s = ?"
-        stored = bank._store.select("alarms", where, self.interval.series, self.period_ns // SECOND)
+        stored = bank.monitor_log.alarms(self.interval.series, self.period_ns // SECOND)
         values, errors = sums.measures(self.sums)
         shared = sums.template_variances(self.sums, errors)
         errors[:, -1] = np.maximum(errors[:, -1], sums.usual_rejection_errors(self.sums))
@@ -94,7 +90,7 @@ class Series:
         current = self.calibrations == self.calibrations[-1]
         _, which, counts = np.unique(self.calibrations, return_inverse=True, return_counts=True)
         variances = errors**2 + shared * np.where(current, 0, counts[which])[:, None]
-        own_origin = bank._calibration(self.interval).signals.origin == "profile"
+        own_origin = bank.model(self.interval).signals.origin == "profile"
         for column, measure in enumerate(MEASURES):
             known = np.isfinite(values[:, column])
             level = np.max(shared[known & current, column], initial=0)
@@ -105,7 +101,7 @@ class Series:
             ):
                 level = np.inf
             earlier = [
-                rows.time_of(row["detected"]) // self.period_ns
+                time_of(row["detected"]) // self.period_ns
                 for row in stored
                 if row["measure"] == measure
             ]
@@ -136,6 +132,6 @@ class Series:
                     },
                 }
 
-    def _cells(self, bank: TemplateBank) -> Row:
-        cells = rows.unit_cells(bank.instrument, self.interval.unit)
+    def _cells(self, bank: Snapshot) -> Row:
+        cells = bank.instrument.units[self.interval.unit].cells
         return cells | {"series": self.interval.series, "period_s": self.period_ns // SECOND}

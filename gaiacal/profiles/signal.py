@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from gaiacal.arrays import Array, array_field, frozen_array
 from gaiacal.errors import SettingError
 from gaiacal.profiles.plotting import axes_for
-from gaiacal.profiles.sampling import STENCIL, full_width, grid, resample
+from gaiacal.profiles.sampling import STENCIL, full_width, grid, resample, slope_operator
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -52,6 +52,9 @@ class Signal:
         return resample(self.x, self.values, x)
 
     def derivative(self, x: ArrayLike) -> Array:
+        """The slope at `x`, in shares of the flux a pixel."""
+        if np.array_equal(x, self.x):
+            return self.values @ slope_operator(len(self.x)) * (len(self.x) - 1) / np.ptp(self.x)
         return resample(self.x, self.values, x, derivative=True)
 
     def on(self, x: Array) -> Array:

@@ -87,13 +87,3 @@ class Template:
         )
         axes.legend()
         return axes
-
-
-def expansion_figures(x: Array, signals: Array, basis: Basis) -> tuple[Array, Array, Array]:
-    """For many signals [signal, x] at once: coefficients, bias in pixels and RMS discrepancy."""
-    values = signals if np.array_equal(x, basis.x) else resample(x, signals, basis.x)
-    coefficients = basis.project(values)
-    fitted = coefficients @ basis.functions
-    bias = astrometric_bias(values, resample(x, signals, basis.x, derivative=True), fitted)
-    discrepancy = np.sqrt(np.mean(np.square(values - fitted), axis=-1)) / signals.max(axis=-1)
-    return coefficients, bias, discrepancy

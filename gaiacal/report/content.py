@@ -7,15 +7,17 @@ import numpy as np
 import pandas as pd
 
 from gaiacal.arrays import Array, rms
-from gaiacal.bank import rows
-from gaiacal.bank.bank import TemplateBank
-from gaiacal.bank.records import Interval, UnitSignals
-from gaiacal.bank.schema import MEASURES
 from gaiacal.instrument.clock import DAY, iso
+from gaiacal.instrument.focal_plane import UNIT_KEYS
+from gaiacal.instrument.timeline import Interval
 from gaiacal.monitoring.monitor import measurement_frame
 from gaiacal.monitoring.sums import UNITS
 from gaiacal.profiles.bias import astrometric_bias
+from gaiacal.profiles.model import UnitSignals
 from gaiacal.profiles.sampling import resample
+from gaiacal.storage import rows
+from gaiacal.storage.schema import MEASURES
+from gaiacal.storage.snapshot import Snapshot
 
 _MAX_POINTS = 50_000  # periods of all units together; beyond this, neighbours are averaged
 _CURVES = 3  # temperatures drawn for each unit
@@ -39,10 +41,10 @@ def _short(value: float, digits: int) -> float | None:
     return int(short) if short.is_integer() else short
 
 
-def report_data(bank: TemplateBank) -> dict[str, Any]:
+def report_data(bank: Snapshot) -> dict[str, Any]:
     instrument, series = bank.instrument, _series(bank)
     by_unit: dict[int, list[Interval]] = {}
-    for interval in bank._intervals:
+    for interval in bank.intervals:
         by_unit.setdefault(interval.unit, []).append(interval)
     units = {}
     for index, intervals in by_unit.items():
@@ -61,11 +63,11 @@ def report_data(bank: TemplateBank) -> dict[str, Any]:
     }
 
 
-def _unit(bank: TemplateBank, interval: Interval) -> dict[str, Any]:
-    instrument, calibration = bank.instrument, bank._calibration(interval)
+def _unit(bank: Snapshot, interval: Interval) -> dict[str, Any]:
+    instrument, calibration = bank.instrument, bank.model(interval)
     signals, templates = (
         calibration.signals,
-        pd.DataFrame(rows.template_rows(instrument, calibration)),
+        pd.DataFrame(rows.template_rows(calibration)),
     )
     kelvin = templates["temperature"].to_numpy()
     shown = kelvin[np.unique(np.linspace(0, len(kelvin) - 1, _CURVES).round().astype(int))]
@@ -78,12 +80,12 @@ def _unit(bank: TemplateBank, interval: Interval) -> dict[str, Any]:
             "bias": rounded(rms(templates["bias_uas"])),
             "uncertainty": rounded(templates["uncertainty_uas"].median()),
             "chromaticity": rounded(_chromaticity(signals, values) * instrument.uas_per_pixel),
-            "stars": signals.evidence.windows,
+            "stars": signals.sample.windows,
         },
         "origin": signals.origin,
         "fwhm": rounded(signals.family.fwhm),
-        "rejected": signals.evidence.rejected,
-        "validation": signals.evidence.validation,
+        "rejected": signals.sample.rejected,
+        "validation": signals.sample.validation,
         "x": rounded(signals.family.x[inner], 4),
         "shown": rounded(shown) if instrument.bins.count > 1 else [None],
         "signals": rounded(values[:, inner], 4),
@@ -107,7 +109,7 @@ def _chromaticity(signals: UnitSignals, values: Array) -> float:
     return float(biases[0] - biases[-1])
 
 
-def _series(bank: TemplateBank) -> dict[Any, dict[str, Any]]:
+def _series(bank: Snapshot) -> dict[Any, dict[str, Any]]:
     """By unit, for the length of period that the bank has most of."""
     frame = measurement_frame(bank)
     if frame.empty:
@@ -119,15 +121,13 @@ def _series(bank: TemplateBank) -> dict[Any, dict[str, Any]]:
     merged = math.ceil(len(frame) / _MAX_POINTS)
     if merged > 1:
         slot = frame["day"] * 86_400 // (period_s * merged)
-        groups = frame.groupby([*rows.UNIT_COLUMNS, slot.rename("slot"), "series"])
+        groups = frame.groupby([*UNIT_KEYS, slot.rename("slot"), "series"])
         frame = groups[["day", *MEASURES, *errors]].mean()
         frame[errors] = frame[errors].div(np.sqrt(groups.size()), axis=0)
         frame = frame.reset_index()
-    current = {
-        bank.instrument.units[interval.unit]: interval.series for interval in bank._intervals
-    }
+    current = {bank.instrument.units[interval.unit]: interval.series for interval in bank.intervals}
     series = {}
-    for unit, own in frame.groupby(list(rows.UNIT_COLUMNS)):
+    for unit, own in frame.groupby(list(UNIT_KEYS)):
         recent = own[own["series"] == current.get(unit)].tail(_RECENT)
         series[unit] = {
             "day": rounded(own["day"], 10),

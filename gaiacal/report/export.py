@@ -8,7 +8,6 @@ import numpy as np
 import pandas as pd
 
 from gaiacal.atomic import PathLike, atomic_file, refuse_to_overwrite
-from gaiacal.bank import rows
 from gaiacal.bank.bank import TemplateBank
 from gaiacal.errors import MissingTemplateError, TableError
 from gaiacal.tables.astro import to_astropy
@@ -42,26 +41,24 @@ def export_bank(bank: TemplateBank, path: PathLike) -> list[Path]:
 
 
 def _bases(bank: TemplateBank) -> Iterator[pd.DataFrame]:
-    for interval in bank._intervals:
-        basis = bank._calibration(interval).basis
+    for interval in bank.snapshot.intervals:
+        basis = bank.snapshot.model(interval).basis
         functions = {f"psi{term}": values for term, values in enumerate(basis.functions)}
-        key = {"calibration": interval.calibration} | rows.unit_cells(
-            bank.instrument, interval.unit
-        )
+        key = {"calibration": interval.calibration} | bank.instrument.units[interval.unit].cells
         yield pd.DataFrame(key | {"x": basis.x, "weight": basis.weight.factors} | functions)
 
 
 def _profiles(bank: TemplateBank) -> Iterator[pd.DataFrame]:
-    for interval in bank._intervals:
-        calibration = bank._calibration(interval)
-        bins = rows.stored_temperatures(bank.instrument, calibration.signals)
+    for interval in bank.snapshot.intervals:
+        calibration = bank.snapshot.model(interval)
+        bins = calibration.signals.bin_temperatures(bank.instrument.bins)
         colours = bank.instrument.bins.coordinate(list(bins.values()))
         signals = [calibration.signals.signal(colour) for colour in colours]
         points = len(signals[0].x)
         yield pd.DataFrame(
             {
                 "calibration": interval.calibration,
-                **rows.unit_cells(bank.instrument, interval.unit),
+                **bank.instrument.units[interval.unit].cells,
                 "bin": np.repeat(list(bins), points),
                 "temperature": np.repeat(list(bins.values()), points),
                 "x": np.tile(signals[0].x, len(bins)),

@@ -12,7 +12,6 @@ from gaiacal.instrument.focal_plane import Unit
 from gaiacal.monitoring.alarms import (
     Alarm,
     Event,
-    monitored_units,
     stored_alarms,
     summarised,
     telescope_events,
@@ -42,7 +41,8 @@ def write_report(bank: PathLike | TemplateBank, path: PathLike) -> Path:
 
 
 def _context(bank: TemplateBank) -> dict[str, Any]:
-    alarms, monitored = stored_alarms(bank), monitored_units(bank)
+    snapshot = bank.snapshot
+    alarms, monitored = stored_alarms(snapshot), snapshot.monitor_log.monitored_units()
     findings = {}
     for resolved in (False, True):
         own = [alarm for alarm in alarms if alarm.resolved == resolved]
@@ -50,9 +50,7 @@ def _context(bank: TemplateBank) -> dict[str, Any]:
             _finding(each) for each in summarised(own, telescope_events(own, monitored))
         ]
     standing = [alarm for alarm in alarms if not alarm.resolved]
-    span = bank._store.query(
-        "select min(period_start) as a, max(period_start) as b from measurements"
-    )[0]
+
     marks = [
         {"unit": _key(a.unit), "time": a.time, "kind": a.kind, "resolved": a.resolved}
         for a in alarms
@@ -66,11 +64,9 @@ def _context(bank: TemplateBank) -> dict[str, Any]:
         "drifting_units": len({alarm.unit for alarm in standing}),
         "since": _day(min((alarm.time for alarm in standing), default="")),
         "monitored_units": len(monitored),
-        "monitored_span": [_day(time or "") for time in span.values()],
-        "revisions": bank._store.select(
-            "revisions", "id between ? and ?", bank.revision - 9, bank.revision
-        )[::-1],
-        "data": report_data(bank) | {"alarms": marks},
+        "monitored_span": [_day(time or "") for time in snapshot.monitor_log.monitored_range()],
+        "revisions": snapshot.revision_rows(last=10)[::-1],
+        "data": report_data(snapshot) | {"alarms": marks},
     }
 
 

@@ -12,8 +12,8 @@ from gaiacal.bank.bank import TemplateBank
 from gaiacal.calibration.manager import CalibrationManager
 from gaiacal.errors import BankError, FileError
 from gaiacal.monitoring.monitor import Monitor
+from gaiacal.passes.inputs import Progress
 from gaiacal.simulation import Change, Dirt, Population, Simulator
-from gaiacal.tables.feed import Progress
 
 _NOTE = "gaiacal demo"
 _PER_UNIT, _DAILY_PER_UNIT, _DAYS = 16_000, 1200, 12

@@ -4,14 +4,14 @@ import numpy as np
 
 from gaiacal.arrays import Array, rms
 from gaiacal.instrument.focal_plane import GAIA_UAS_PER_PIXEL
+from gaiacal.kernels.fit import fit
+from gaiacal.kernels.packing import PackedProfiles
 from gaiacal.profiles.basis import Basis, ideal_signal
 from gaiacal.profiles.bias import astrometric_bias
 from gaiacal.profiles.signal import Signal
 from gaiacal.profiles.weight import IDEAL_WIDENING, Weight
 from gaiacal.study.sets import INNER, SignalSet, X, optics
 from gaiacal.windows.batch import WindowBatch
-from gaiacal.windows.fit import fit
-from gaiacal.windows.lookup import Lookup
 
 TERMS, PEDESTAL = 6, 0.5  # the paper's choice
 _FLUX, _BACKGROUND, _READ_NOISE = 1e5, 25.0, 4.33  # a star of G ≈ 15
@@ -47,7 +47,7 @@ def bias_uas(
 
 def located_uas(values: Array, templates: Array) -> Array:
     """What `locate`'s kernel makes of noise-free windows, each signal with its plain template."""
-    lookup = Lookup.of_each(-64, templates[:, None, 1:-1], templates[:, 1:-1])
+    packed = PackedProfiles.of_each(-64, templates[:, None, 1:-1], templates[:, 1:-1])
     samples = values[:, _FIRST_SAMPLES[:, None] + 10 * np.arange(12)].reshape(-1, 12).T
     batch = WindowBatch.of(
         _BACKGROUND + _FLUX * samples,
@@ -56,7 +56,7 @@ def located_uas(values: Array, templates: Array) -> Array:
         read_noise=_READ_NOISE,
     )
     which = np.arange(len(values)).repeat(len(_FIRST_SAMPLES))
-    return fit(batch, lookup, which).position.reshape(len(values), -1) * GAIA_UAS_PER_PIXEL
+    return fit(batch, packed, which).position.reshape(len(values), -1) * GAIA_UAS_PER_PIXEL
 
 
 def figures(

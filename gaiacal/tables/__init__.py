@@ -1,1 +1,1 @@
-"""Reading and writing users' files."""
+"""Users' tables, from bytes to batches of windows and back."""

@@ -12,9 +12,9 @@ import pyarrow.compute as pc
 from gaiacal.atomic import PathLike
 from gaiacal.errors import TableError
 from gaiacal.tables import text
+from gaiacal.tables.cells import is_text, plain
+from gaiacal.tables.conversion import astropy_to_arrow, is_nested, unit_of
 from gaiacal.tables.formats import BATCH_ROWS, is_gzipped, read_whole
-from gaiacal.windows.cells import is_text, plain
-from gaiacal.windows.conversion import astropy_to_arrow, is_nested, unit_of
 
 _ECSV_CHUNK_BYTES = 2**23
 

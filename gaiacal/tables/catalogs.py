@@ -12,11 +12,10 @@ from gaiacal.arrays import Array, positive
 from gaiacal.errors import GaiacalWarning, TableError
 from gaiacal.sources.catalog import Catalog
 from gaiacal.sources.colour import bp_rp_from_nu_eff
-from gaiacal.tables import names
-from gaiacal.tables.sources import open_source
-from gaiacal.windows import cells
-from gaiacal.windows.colours import filled, read_bp_rp, read_temperature, read_wavenumber_as_bp_rp
-from gaiacal.windows.columns import Columns
+from gaiacal.tables import cells, names
+from gaiacal.tables.colours import filled, read_bp_rp, read_temperature, read_wavenumber_as_bp_rp
+from gaiacal.tables.columns import Columns
+from gaiacal.tables.streams import open_stream
 
 MAX_SOURCES = 100_000_000
 
@@ -48,7 +47,7 @@ def read_catalog(catalog: Any, selection: Selection | None = None) -> Catalog:
     """From a file's path or a table. Where an id comes twice, its first row counts."""
     if isinstance(catalog, Catalog):
         return catalog
-    source, parts = open_source(catalog, "the catalog"), []
+    source, parts = open_stream(catalog, "the catalog"), []
     for columns in source.batches():
         if max(source.rows or 0, columns.first_row + len(columns)) > MAX_SOURCES:
             raise columns.error(f"a catalog may have {MAX_SOURCES:,} rows; keep those you observed")

@@ -13,14 +13,13 @@ import pyarrow.compute as pc
 import pyarrow.csv
 
 from gaiacal.atomic import PathLike
-from gaiacal.tables import text
+from gaiacal.tables import cells, text
+from gaiacal.tables.columns import canonical
+from gaiacal.tables.conversion import UNIT_KEY
 from gaiacal.tables.header import Header, split_line
 from gaiacal.tables.names import is_numeric, is_sample
 from gaiacal.tables.numerals import decimal_marks, narrowest_type, with_decimal_points
-from gaiacal.windows import cells
-from gaiacal.windows.columns import canonical
-from gaiacal.windows.conversion import UNIT_KEY
-from gaiacal.windows.samples import ARRAY_NAMES
+from gaiacal.tables.samples import ARRAY_NAMES
 
 _CHUNK_BYTES = 2**24
 _HEAD_BYTES = 2**19

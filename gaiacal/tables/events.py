@@ -8,10 +8,10 @@ import pyarrow as pa
 from gaiacal.atomic import PathLike
 from gaiacal.errors import TableError
 from gaiacal.instrument import clock
+from gaiacal.tables import cells
 from gaiacal.tables.names import EVENT_TIME
-from gaiacal.tables.sources import open_source
-from gaiacal.windows import cells
-from gaiacal.windows.intake import read_times
+from gaiacal.tables.reader import read_times
+from gaiacal.tables.streams import open_stream
 
 
 def read_events(path: PathLike, matching: Sequence[str] = ()) -> list[np.datetime64]:
@@ -20,7 +20,7 @@ def read_events(path: PathLike, matching: Sequence[str] = ()) -> list[np.datetim
     Numbers in `end` or `start` are OBMT revolutions; text is ISO 8601.
     """
     events: list[int] = []
-    for columns in open_source(path).batches():
+    for columns in open_stream(path).batches():
         if (name := columns.first_of(*EVENT_TIME)) is None:
             raise columns.error(f"it has no column of times; name one {', '.join(EVENT_TIME)}")
         if name not in ("start", "end"):

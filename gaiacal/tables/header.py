@@ -9,10 +9,10 @@ import attrs
 
 from gaiacal.atomic import PathLike
 from gaiacal.errors import TableError
+from gaiacal.tables.cells import EMPTY_WORDS
+from gaiacal.tables.columns import canonical
 from gaiacal.tables.formats import MAX_COLUMNS
 from gaiacal.tables.names import is_known
-from gaiacal.windows.cells import EMPTY_WORDS
-from gaiacal.windows.columns import canonical
 
 DELIMITERS = (",", ";", "\t", "|", " ")  # a space stands for any run of blanks
 _SEARCHED = 200  # lines that are not comments

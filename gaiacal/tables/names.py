@@ -1,7 +1,7 @@
 """Column names that gaiacal knows, in `canonical` form."""
 
-from gaiacal.windows.intake import TIME_COLUMNS, UNIT_COLUMNS
-from gaiacal.windows.samples import ARRAY_NAMES, PIXEL_NAME, SAMPLE_NAME
+from gaiacal.tables.reader import TIME_COLUMNS, UNIT_COLUMNS
+from gaiacal.tables.samples import ARRAY_NAMES, PIXEL_NAME, SAMPLE_NAME
 
 # A catalog's columns, as the Gaia archive and VizieR name them.
 SOURCE_ID = ("source_id", "source", "gaiadr3", "gaiaedr3", "gaiadr2", "designation", "dr3name")

@@ -8,8 +8,8 @@ import pyarrow.compute as pc
 
 from gaiacal.atomic import PathLike
 from gaiacal.errors import TableError
+from gaiacal.tables.cells import tidy
 from gaiacal.tables.names import IDENTIFIERS, is_numeric
-from gaiacal.windows.cells import tidy
 
 _BLANK = "'’ \u00a0\u202f"  # these can only separate thousands
 _OTHER = {",": ".", ".": ","}

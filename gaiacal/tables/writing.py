@@ -11,10 +11,10 @@ import pyarrow.compute as pc
 
 from gaiacal.atomic import PathLike, atomic_file
 from gaiacal.errors import TableError
+from gaiacal.tables import cells
 from gaiacal.tables.astro import iso_text, write_astropy
+from gaiacal.tables.columns import as_table
 from gaiacal.tables.formats import MAX_WHOLE_ROWS, format_of, is_gzipped_name
-from gaiacal.windows import cells
-from gaiacal.windows.columns import as_table
 
 _FORMULA = r"^\s*[=+\-@]|^[\t\r]"
 

@@ -1,1 +1,1 @@
-"""Batches of star windows, their flags, and the compiled kernels that fit them."""
+"""Windows as columns, and their flags."""

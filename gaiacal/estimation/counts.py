@@ -1,0 +1,129 @@
+"""Counts of the windows behind a calibration."""
+
+import enum
+from typing import Self
+
+import attrs
+import numpy as np
+
+from gaiacal.arrays import Array
+from gaiacal.instrument.clock import FOREVER, NO_TIME
+from gaiacal.jit import kernel
+from gaiacal.sources.catalog import RULES
+
+PHASE_BINS = 10
+_INFORMATION, _COLOUR, _ACROSS, _ACROSS_SQUARED, _LOG_FLUX = range(5)
+
+
+class Reason(enum.IntEnum):
+    """What became of a window. The catalog's `RULES` follow. Banks store these numbers."""
+
+    USED = 0
+    HELD_OUT = 1  # for validation, and used afterwards
+    GIVEN_BEFORE = 2
+    UNKNOWN_UNIT = 3
+    BAD_VALUE = 4
+    NO_COLOUR = 5
+    COLOUR_OUT_OF_RANGE = 6
+    SATURATED = 7
+    TOO_FEW_SAMPLES = 8
+    TOO_FAINT = 9
+    NOT_FITTED = 10
+    COSMIC_RAY = 11
+    COMPANION = 12
+    POOR_FIT = 13
+    WRONG_REFERENCE = 14
+
+
+FIRST_RULE = 24
+REASONS = 32
+
+_NAMES = {reason.value: reason.name.lower().replace("_", " ") for reason in Reason}
+_NAMES |= {FIRST_RULE + place: f"catalog: {rule}" for place, rule in enumerate(RULES)}
+
+
+def named_rejections(counts: Array) -> dict[str, int]:
+    present = np.flatnonzero(counts).tolist()
+    return {_NAMES[n]: int(counts[n]) for n in present if n > Reason.HELD_OUT}
+
+
+@kernel
+def _count(
+    stars: Array, rows: Array, edges: Array, sums: Array, phases: Array, bins: Array, times: Array
+) -> None:
+    for row in rows:
+        star = stars[row]
+        sums[_INFORMATION] += star.information
+        sums[_COLOUR] += star.colour
+        sums[_ACROSS] += star.across
+        sums[_ACROSS_SQUARED] += star.across**2
+        sums[_LOG_FLUX] += np.log(np.float32(star.flux))
+        phases[int(np.rint(star.first_x * PHASE_BINS)) % PHASE_BINS] += 1
+        index = 0
+        for edge in range(len(edges)):
+            index += edges[edge] >= star.colour
+        bins[index] += 1
+        if star.time != NO_TIME:
+            times[0], times[1] = min(times[0], star.time), max(times[1], star.time)
+
+
+@attrs.frozen(eq=False)
+class WindowCounts:
+    """Like the equations, it adds."""
+
+    reasons: Array
+    sums: Array
+    phases: Array
+    bins: Array
+    times: Array  # the first and the last
+
+    @classmethod
+    def empty(cls, bins: int) -> Self:
+        return cls(
+            np.zeros(REASONS, np.int64),
+            np.zeros(5),
+            np.zeros(PHASE_BINS, np.int64),
+            np.zeros(bins, np.int64),
+            np.array([FOREVER, NO_TIME]),
+        )
+
+    def add(self, stars: Array, rows: Array, edges: Array) -> None:
+        """Count used windows. `edges` are the colour coordinates between the bins."""
+        _count(stars, rows, edges, self.sums, self.phases, self.bins, self.times)
+
+    def __add__(self, other: "WindowCounts") -> "WindowCounts":
+        times = np.array([min(self.times[0], other.times[0]), max(self.times[1], other.times[1])])
+        return WindowCounts(
+            self.reasons + other.reasons,
+            self.sums + other.sums,
+            self.phases + other.phases,
+            self.bins + other.bins,
+            times,
+        )
+
+    @property
+    def used(self) -> int:
+        return int(self.phases.sum())
+
+    @property
+    def information(self) -> float:
+        return float(self.sums[_INFORMATION])
+
+    @property
+    def typical_colour(self) -> float:
+        return float(self.sums[_COLOUR] / self.used)
+
+    @property
+    def typical_flux(self) -> float:
+        return float(np.exp(self.sums[_LOG_FLUX] / self.used))
+
+    @property
+    def across(self) -> tuple[float, float]:
+        """The mean and the scatter of the across-scan coordinate."""
+        mean = self.sums[_ACROSS] / self.used
+        return float(mean), float(np.sqrt(max(self.sums[_ACROSS_SQUARED] / self.used - mean**2, 0)))
+
+    @property
+    def span(self) -> tuple[int, int]:
+        first, last = self.times.tolist()
+        return (NO_TIME, NO_TIME) if last == NO_TIME else (first, last)

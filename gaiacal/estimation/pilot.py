@@ -1,0 +1,157 @@
+"""Iterating on a sample of a unit's windows, until one Newton step on all of them will do."""
+
+import attrs
+import numpy as np
+
+from gaiacal.arrays import Array
+from gaiacal.errors import ConflictError
+from gaiacal.estimation import coverage
+from gaiacal.estimation.checkpoint import FitCheckpoint
+from gaiacal.estimation.equations import Support
+from gaiacal.estimation.first_look import FirstLook, reach
+from gaiacal.estimation.prior import Hyperparameters, ProfileExtent
+from gaiacal.estimation.screening import WorkingProfile
+from gaiacal.estimation.thresholds import adapted, clipping_level
+from gaiacal.estimation.unit_fit import Task, UnitFit
+from gaiacal.flags import FAILED, Flag
+from gaiacal.kernels.fit import Fit, fit
+from gaiacal.profiles.family import SignalFamily
+from gaiacal.profiles.features import feature_place
+from gaiacal.profiles.sampling import resample
+from gaiacal.windows.batch import WindowBatch
+
+
+def _features(*highest_in_colour: int) -> tuple[int, ...]:
+    """Up to these orders in colour, for each order across scan."""
+    highest = enumerate(highest_in_colour)
+    return tuple(feature_place(c, across) for across, top in highest for c in range(top + 1))
+
+
+_WARM_UP = (_features(1), _features(2, 0))  # of a new unit's first rounds
+_FEATURES = _features(4, 1, 0)
+_SETTLED = 0.1  # the mean chi-square by which a round may still move a window
+
+
+def run_pilot(task: Task, sample: WindowBatch, checkpoint: FitCheckpoint | None) -> UnitFit:
+    """Raises `CalibrationError` if the windows cannot give a profile."""
+    state = _resumed(task, sample, checkpoint) if checkpoint else _started(task, sample)
+    rounds = [*(() if checkpoint else _WARM_UP), *[_FEATURES] * task.settings.iterations]
+    tuned = checkpoint is not None
+    for number, features in enumerate(rounds):
+        state, fitted = _adapted(state, sample)
+        if number == (0 if checkpoint else len(_WARM_UP)):
+            state, fitted = _on_final_support(state, sample, fitted)
+        statistics = state.statistics_of(sample, fitted)
+        total = statistics + state.earlier
+        coverage.require_coverage(total.counts, task.settings.min_stars)
+        before, final = state.working.family, features is _FEATURES
+        state = state.solved(total, features, rounds=2 if final and not tuned else 0)[0]
+        moved = statistics.equations.distance(before, state.working.family)
+        if (
+            final
+            and tuned
+            and moved < max(_SETTLED * statistics.counts.used * _slack(sample, task), 1)
+        ):
+            break
+        tuned |= final
+    return _adapted(state, sample)[0]
+
+
+def _slack(sample: WindowBatch, task: Task) -> float:
+    """A sample that is all the data must converge fully, since no larger step follows."""
+    return 0.05 if 2 * len(sample) > task.windows else 1.0
+
+
+def _adapted(state: UnitFit, sample: WindowBatch) -> tuple[UnitFit, Fit]:
+    fitted = fit(sample, state.working.packed)
+    candidates = _candidates(state.working, sample) & (
+        fitted.flux > state.task.settings.min_signal_to_noise * fitted.flux_error
+    )
+    return attrs.evolve(
+        state,
+        working=adapted(
+            state.working, sample, fitted, candidates, state.task.settings.rejection_sigma
+        ),
+    ), fitted
+
+
+def _on_final_support(state: UnitFit, sample: WindowBatch, fitted: Fit) -> tuple[UnitFit, Fit]:
+    """As far as the good windows reach; cosmic rays may have misled the first look."""
+    family, used = state.working.family, state.accepts(sample, fitted)
+    if used.sum() < state.task.settings.min_stars:
+        return state, fitted
+    support = reach(sample.samples[:, used], (sample.window_start - fitted.position)[used])
+    support |= Support.of(family) if state.earlier else support
+    if support == Support.of(family):
+        return state, fitted
+    shapes = resample(family.x, family.shapes, support.x)
+    family = attrs.evolve(family, first_step=support.first_step, shapes=shapes)
+    return _adapted(attrs.evolve(state, working=attrs.evolve(state.working, family=family)), sample)
+
+
+def _candidates(working: WorkingProfile | None, sample: WindowBatch) -> Array:
+    barring = FAILED | Flag.COLOUR_CLAMPED | Flag.SATURATED
+    barring |= Flag.DEFAULT_COLOUR if working and working.needs_colour else 0
+    return (sample.flag & int(barring) == 0) & (sample.excluded == 0)
+
+
+def _started(task: Task, sample: WindowBatch) -> UnitFit:
+    settings, ccd = task.settings, task.instrument.ccd_of(task.unit)
+    batch = sample.take(_candidates(None, sample))
+    coloured = batch.flag & Flag.DEFAULT_COLOUR.value == 0
+    needs_colour = bool(coloured.sum() >= min(settings.min_stars, len(batch) / 2))
+    batch = batch.take(coloured) if needs_colour else batch
+    look = FirstLook.at(batch)
+    coverage.require_stars(len(look.rows), settings.min_stars, _losses(sample, batch, look))
+    referenced = _referenced(task, batch, look)
+    peak_x = look.reference_offset(batch) if referenced else 0.0
+    support = reach(batch.samples[:, look.rows], peak_x - look.centroid)
+    extent = ProfileExtent.near(peak_x, look.fwhm, referenced)
+    coverage.require_room(look.fwhm, support, peak_x)
+    family = SignalFamily(
+        support.first_step,
+        look.profile(support, extent, peak_x)[None],
+        ac_range=ccd.ac_range or _range_of(batch.ac_position),
+    )
+    saturation = ccd.saturation or clipping_level(batch.samples)
+    working = WorkingProfile(family, referenced, needs_colour, saturation, uncertainty=0.02)
+    return UnitFit(task, extent, Hyperparameters.expected(look.fwhm), working, None)
+
+
+def _resumed(task: Task, sample: WindowBatch, checkpoint: FitCheckpoint) -> UnitFit:
+    working = checkpoint.working
+    batch = sample.take(_candidates(working, sample))
+    look = FirstLook.at(batch)
+    if _referenced(task, batch, look) and not working.use_references:
+        raise ConflictError(
+            f"{task.instrument.units[task.unit]} was calibrated without reference positions, so "
+            "its origin is its own, and these windows have them; use --ignore-references, "
+            "--new-interval or a new bank"
+        )
+    if _referenced(task, batch, look):
+        look.reference_offset(batch)
+    saturation = working.saturation or clipping_level(batch.samples)
+    working = attrs.evolve(working, saturation=saturation)
+    return UnitFit(
+        task, checkpoint.extent, checkpoint.hyperparameters, working, checkpoint.statistics
+    )
+
+
+def _referenced(task: Task, batch: WindowBatch, look: FirstLook) -> bool:
+    return bool(np.isfinite(batch.reference_position[look.rows]).sum() >= task.settings.min_stars)
+
+
+def _range_of(ac_position: Array) -> tuple[float, float]:
+    known = ac_position[np.isfinite(ac_position)]
+    return (float(known.min()), float(known.max())) if len(known) and np.ptp(known) else (-1.0, 1.0)
+
+
+def _losses(sample: WindowBatch, batch: WindowBatch, look: FirstLook) -> dict[str, int]:
+    losses = {
+        "not clean in the catalog": int((sample.excluded > 0).sum()),
+        "bad value": int((sample.flag & FAILED > 0).sum()),
+        "saturated": int((sample.flag & Flag.SATURATED.value > 0).sum()),
+        "colour out of range": int((sample.flag & Flag.COLOUR_CLAMPED.value > 0).sum()),
+        "too faint, or with unusable noise or samples": len(batch) - len(look.rows),
+    }
+    return {reason: count for reason, count in losses.items() if count}

@@ -1,0 +1,206 @@
+"""Which windows are used, and with what weight."""
+
+import math
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any
+
+import attrs
+import numpy as np
+
+from gaiacal.arrays import Array
+from gaiacal.estimation.counts import FIRST_RULE, Reason
+from gaiacal.estimation.settings import FitSettings
+from gaiacal.flags import FAILED, Flag
+from gaiacal.jit import kernel, step
+from gaiacal.kernels.equations import STAR
+from gaiacal.kernels.fit import Fit, chi2_quantiles, fit, fit_with_shapes, read_only
+from gaiacal.kernels.lanes import across_coordinate
+from gaiacal.kernels.packing import PackedProfiles
+from gaiacal.profiles.family import SignalFamily
+from gaiacal.profiles.model import COLOUR_NODES, ExpectedChi2
+from gaiacal.windows.batch import MAX_SAMPLES, WindowBatch
+
+_EXACT = 1e-7  # pixels: the error of a reference position that has none
+_RULES = np.dtype(
+    [
+        ("flux_cap", float),
+        ("sigmas", float),
+        ("chi2_limits", float, MAX_SAMPLES + 1),
+        ("reference_scatter", float),
+        ("use_references", bool),
+        ("needs_colour", bool),
+        ("uncertainty", float, COLOUR_NODES),
+    ],
+    align=True,
+)
+
+# A flag that bars a window, in order of precedence.
+_BARRING = np.array(
+    [
+        (Flag.UNKNOWN_UNIT, Reason.UNKNOWN_UNIT),
+        (Flag.BAD_VALUE, Reason.BAD_VALUE),
+        (Flag.SATURATED, Reason.SATURATED),
+        (Flag.TOO_FEW_SAMPLES, Reason.TOO_FEW_SAMPLES),
+        (Flag.NO_STAR, Reason.TOO_FAINT),
+        (FAILED, Reason.NOT_FITTED),
+        (Flag.COLOUR_CLAMPED, Reason.COLOUR_OUT_OF_RANGE),
+    ]
+)
+_DEFAULT_COLOUR = int(Flag.DEFAULT_COLOUR)
+_NO_COLOUR, _TOO_FAINT = int(Reason.NO_COLOUR), int(Reason.TOO_FAINT)
+_POOR_FIT, _WRONG_REFERENCE = int(Reason.POOR_FIT), int(Reason.WRONG_REFERENCE)
+
+
+@attrs.frozen(eq=False)
+class WorkingProfile:
+    """A working profile for one unit, and what its stars must be like to be used."""
+
+    family: SignalFamily
+    use_references: bool
+    needs_colour: bool
+    saturation: float | None = None
+    expected_chi2: ExpectedChi2 = attrs.field(factory=ExpectedChi2)
+    reference_scatter: float = 0.0  # pixels, beyond the stated errors
+    flux_cap: float = math.inf  # a brighter star weighs as much as one of this flux
+    uncertainty: Array | float = 0.0  # of the profile, in pixels, by colour
+    sigmas: float = 4.0  # beyond which a chi-square or an offset from the reference is rejected
+
+    @cached_property
+    def packed(self) -> PackedProfiles:
+        return PackedProfiles.of(self.family, self.expected_chi2, self.saturation)
+
+
+@step
+def _barred(flag: int, excluded: int, needs_colour: bool) -> int:
+    if excluded:
+        return FIRST_RULE + excluded - 1
+    if flag:
+        for entry in range(len(_BARRING)):
+            if flag & _BARRING[entry, 0]:
+                return _BARRING[entry, 1]
+    return _NO_COLOUR if needs_colour and flag & _DEFAULT_COLOUR else 0
+
+
+@kernel
+def _judge(
+    windows: Any,
+    fitted: Any,
+    profile: Array,
+    headers: Array,
+    rules: Array,
+    min_signal_to_noise: float,
+    stars: Array,
+) -> Array:
+    start, colour, ac_position, background, read_noise, reference, stated, time, excluded = windows
+    position, error, flux, flux_error, chi2, flag, level, dof = fitted
+    reasons = np.zeros(len(profile), np.int8)
+    for row in range(len(profile)):
+        if profile[row] < 0:
+            continue
+        header, rule = headers[profile[row]], rules[profile[row]]
+        reasons[row] = _barred(flag[row], excluded[row], rule.needs_colour)
+        if not reasons[row] and flux[row] < min_signal_to_noise * flux_error[row]:
+            reasons[row] = _TOO_FAINT
+        if reasons[row]:
+            continue
+        # The working profile's own doubt widens the tests, so rare colours are not shut out.
+        doubt = rule.uncertainty[int((colour[row] + 1) * (COLOUR_NODES - 1) / 2 + 0.5)] ** 2
+        expected_chi2 = header.chi2_floor + header.chi2_slope * flux[row]
+        variance = error[row] ** 2 * expected_chi2
+        if chi2[row] > rule.chi2_limits[dof[row]] * expected_chi2 * (1 + doubt / variance):
+            reasons[row] = _POOR_FIT
+            continue
+        star, best = stars[row], position[row]
+        star.precision = star.pull = 0.0
+        if rule.use_references and math.isfinite(reference[row]) and not abs(stated[row]) > 1e9:
+            own = stated[row] ** 2 if math.isfinite(stated[row]) else 0.0
+            spread = own + rule.reference_scatter**2 + _EXACT**2
+            offset = position[row] - reference[row]
+            if offset**2 > rule.sigmas**2 * (variance + spread + doubt):
+                reasons[row] = _WRONG_REFERENCE
+                continue
+            star.precision, star.pull = 1 / spread, offset * spread / (variance + spread)
+            best = reference[row] + star.pull
+        star.first_x, star.colour, star.time = start[row] - best, colour[row], time[row]
+        star.across = across_coordinate(header, ac_position[row])
+        star.flux, star.level, star.read_variance = flux[row], level[row], read_noise[row] ** 2
+        star.free = 1.0 if math.isnan(background[row]) else 0.0
+        star.scale, star.share = 1 / expected_chi2, min(1.0, rule.flux_cap / flux[row])
+        star.information = star.share / variance
+    return reasons
+
+
+@attrs.frozen(eq=False)
+class WorkingProfiles:
+    """The screens of several units, ready for a batch that mixes them."""
+
+    each: Sequence[WorkingProfile]
+    settings: FitSettings
+
+    @cached_property
+    def packed(self) -> PackedProfiles:
+        packs = [working.packed for working in self.each]
+        return packs[0] if len(packs) == 1 else PackedProfiles.stack(packs)
+
+    @cached_property
+    def _rules(self) -> Array:
+        return np.array(
+            [
+                (
+                    s.flux_cap,
+                    s.sigmas,
+                    chi2_quantiles(s.sigmas),
+                    s.reference_scatter,
+                    s.use_references,
+                    s.needs_colour,
+                    s.uncertainty,
+                )
+                for s in self.each
+            ],
+            _RULES,
+        )
+
+    def judge(
+        self, batch: WindowBatch, profile: Array, fitted: Fit | None = None
+    ) -> tuple[Array, Array]:
+        """Each window's `Reason`, and for those that are used, its `STAR`."""
+        fitted = fitted or fit(batch, self.packed, profile)
+        windows = (
+            batch.window_start,
+            batch.colour,
+            batch.ac_position,
+            batch.background,
+            batch.read_noise,
+            batch.reference_position,
+            batch.reference_error,
+            batch.time,
+            batch.excluded,
+        )
+        stars = np.empty(len(batch), STAR)
+        reasons = _judge(
+            tuple(map(read_only, windows)),
+            attrs.astuple(fitted, recurse=False),
+            read_only(profile),
+            self.packed.headers,
+            self._rules,
+            float(self.settings.min_signal_to_noise),
+            stars,
+        )
+        return reasons, stars
+
+    def explain(self, batch: WindowBatch, profile: Array, reasons: Array) -> None:
+        """Name the likely cause of each poor fit. This changes the counts, not the profile."""
+        rows = np.flatnonzero(reasons == Reason.POOR_FIT)
+        if not len(rows):
+            return
+        poor = batch.take(rows)
+        fitted, shapes = fit_with_shapes(poor, self.packed, profile[rows])
+        total = fitted.chi2 * fitted.dof
+        one_sample = np.abs(shapes.spike) > 0.8 * (total - fitted.dof)
+        flat_top = (poor.samples == np.nanmax(poor.samples, axis=0)).sum(axis=0) > 1
+        reasons[rows] = np.select(
+            [flat_top, one_sample & (shapes.spike > 0), shapes.amounts[0] > 0],
+            [Reason.SATURATED, Reason.COSMIC_RAY, Reason.COMPANION],
+            Reason.POOR_FIT,
+        )

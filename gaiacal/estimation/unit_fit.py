@@ -1,0 +1,191 @@
+"""The fit of one unit in one interval."""
+
+from collections.abc import Sequence
+from typing import Any, Self
+
+import attrs
+import numpy as np
+
+from gaiacal.arrays import Array
+from gaiacal.errors import CalibrationError
+from gaiacal.estimation import coverage
+from gaiacal.estimation.checkpoint import FitCheckpoint
+from gaiacal.estimation.counts import Reason, WindowCounts, named_rejections
+from gaiacal.estimation.equations import Equations, Support
+from gaiacal.estimation.prior import BANDS, Hyperparameters, ProfileExtent
+from gaiacal.estimation.screening import WorkingProfile, WorkingProfiles
+from gaiacal.estimation.settings import FitSettings
+from gaiacal.estimation.solver import Posterior, Solver
+from gaiacal.estimation.statistics import Accumulator, Statistics
+from gaiacal.estimation.uncertainty import position_uncertainty, signal_uncertainty
+from gaiacal.estimation.validation import validate
+from gaiacal.estimation.wings import WingHeight, normalised, total_flux
+from gaiacal.instrument.focal_plane import FocalPlane
+from gaiacal.kernels.fit import Fit, fit
+from gaiacal.profiles.family import SignalFamily
+from gaiacal.profiles.features import FEATURES
+from gaiacal.profiles.model import CalibrationSample, ExpectedChi2, UnitSignals
+from gaiacal.sources.colour import ColourScale
+from gaiacal.windows.batch import WindowBatch
+
+_NEGLIGIBLE_CHI2 = 1.0  # a feature that explains less is left out
+
+
+@attrs.frozen
+class Task:
+    """Whose windows are being fitted, and how many of them there are."""
+
+    instrument: FocalPlane
+    colour_scale: ColourScale
+    unit: int
+    windows: int
+    settings: FitSettings
+
+    @property
+    def diffraction(self) -> WingHeight | None:
+        """λF / (2π² D) in pixels, if the optics and the stars' colours are known."""
+        telescope, bins = self.instrument.telescope_of(self.unit), self.instrument.bins
+        pixel_um = self.instrument.ccd_of(self.unit).pixel_um
+
+        def height(colour: Array) -> Array:
+            wavelength_nm = self.colour_scale.wavelength_nm(bins.temperature(colour))
+            return 1 / (2 * np.pi**2 * telescope.cutoff(wavelength_nm, pixel_um))
+
+        return height if telescope.has_optics and bins.count > 1 else None
+
+
+@attrs.frozen(eq=False)
+class Outcome:
+    """A finished fit."""
+
+    signals: UnitSignals
+    checkpoint: FitCheckpoint
+    counts: WindowCounts  # of this run alone
+    moved: float  # the mean chi-square by which the last Newton step moved a window
+
+
+@attrs.frozen(eq=False)
+class UnitFit:
+    """Where the fit stands. Windows are linearised around the screen's profile."""
+
+    task: Task
+    extent: ProfileExtent
+    hyperparameters: Hyperparameters
+    working: WorkingProfile
+    earlier: Statistics | None  # from the bank
+
+    def statistics_of(self, batch: WindowBatch, fitted: Fit | None = None) -> Statistics:
+        """Anchored. Given `fitted`, the causes of poor fits are not looked into."""
+        accumulator = Accumulator(self.task.instrument.bins)
+        working_profiles = WorkingProfiles([self.working], self.task.settings)
+        accumulator.add(
+            batch, working_profiles, np.zeros(len(batch), np.int32), fitted, fitted is None
+        )
+        return self._anchored(accumulator.statistics.get(0))
+
+    def accepts(self, batch: WindowBatch, fitted: Fit) -> Array:
+        working_profiles = WorkingProfiles([self.working], self.task.settings)
+        return (
+            working_profiles.judge(batch, np.zeros(len(batch), np.int32), fitted)[0] == Reason.USED
+        )
+
+    def solved(
+        self, total: Statistics, features: Sequence[int], rounds: int = 0
+    ) -> tuple[Self, Posterior]:
+        """After a Newton step, and this many rounds of tuning the complexity."""
+        counts = total.counts
+        with_colour, with_across = self.task.instrument.bins.count > 1, counts.across[1] > 0.02
+        features = [
+            n
+            for n in features
+            if (with_colour or not FEATURES[n, 0]) and (with_across or not FEATURES[n, 1])
+        ]
+        posterior = Solver(total.equations, self.extent, features).tune(
+            self.hyperparameters, rounds
+        )
+        kept = posterior.strengths > _NEGLIGIBLE_CHI2
+        kept[0] = True
+        if not np.isfinite(shapes := posterior.shapes[kept]).all():
+            raise CalibrationError("its fit diverged; check the samples for absurd values")
+        family = SignalFamily(
+            total.equations.support.first_step,
+            shapes,
+            np.compress(kept, features).tolist(),
+            self.working.family.ac_range,
+            counts.typical_colour,
+        )
+        uncertainty = position_uncertainty(posterior, family, counts.across)
+        working = attrs.evolve(self.working, family=family, uncertainty=uncertainty)
+        return attrs.evolve(
+            self, working=working, hyperparameters=posterior.hyperparameters
+        ), posterior
+
+    def finish(self, gathered: Statistics | None, held_out: WindowBatch | None) -> Outcome:
+        """Solve, validate on the held-out windows, then add them and solve again."""
+        every, min_stars = range(len(FEATURES)), self.task.settings.min_stars
+        statistics, validation, state, rounds = self._anchored(gathered), {}, self, 3
+        if held_out is not None:
+            if (total := statistics + self.earlier).counts.used >= min_stars:
+                state, rounds = self.solved(total, every, rounds)[0], 0
+                validation = state.validation(held_out)
+            statistics += self.statistics_of(held_out)
+        total = statistics + self.earlier
+        coverage.require_coverage(total.counts, min_stars)
+        if not statistics.counts.used:
+            coverage.require_stars(0, 1, named_rejections(statistics.counts.reasons))
+        state, posterior = state.solved(total, every, rounds)
+        signals = state.signals(posterior, total.counts, validation)
+        coverage.require_quality(signals)
+        moved = statistics.equations.distance(self.working.family, state.working.family)
+        checkpoint = FitCheckpoint(total, self.extent, state.hyperparameters, state.working)
+        return Outcome(signals, checkpoint, statistics.counts, moved / statistics.counts.used)
+
+    def _anchored(self, statistics: Statistics | None) -> Statistics:
+        family = self.working.family
+        if statistics is None:
+            empty = Equations.empty(Support.of(family))
+            return Statistics(empty, WindowCounts.empty(self.task.instrument.bins.count))
+        return Statistics(statistics.equations.anchored(family), statistics.counts)
+
+    def _total_flux(self) -> float:
+        family = self.working.family
+        return float(total_flux(family, np.array(family.typical_colour), self.task.diffraction))
+
+    def validation(self, batch: WindowBatch) -> dict[str, Any]:
+        fitted = fit(batch, self.working.packed)
+        rows = self.accepts(batch, fitted)
+        return validate(
+            batch.take(rows), fitted[rows], self.working, self.task.instrument, self._total_flux()
+        )
+
+    def signals(
+        self, posterior: Posterior, counts: WindowCounts, validation: dict[str, Any]
+    ) -> UnitSignals:
+        working, scale = self.working, self._total_flux()
+        if not scale > 0.1:
+            raise CalibrationError("its profile has no flux; check the windows' background")
+        uncertainty = np.asarray(working.uncertainty, np.float32)
+        # A template is usable while it adds less error than a typical calibration star has.
+        limit = max((counts.used / counts.information) ** 0.5, 3 * float(uncertainty.min()))
+        sample = CalibrationSample(
+            counts.used,
+            counts.bins.tolist(),
+            named_rejections(counts.reasons),
+            counts.information,
+            counts.typical_flux * scale,
+            float(BANDS[self.hyperparameters.band]),
+            working.reference_scatter,
+            working.sigmas,
+            *counts.span,
+            validation,
+        )
+        return UnitSignals(
+            normalised(working.family, self.task.diffraction).in_single_precision(),
+            "reference" if working.use_references else "profile",
+            ExpectedChi2(working.expected_chi2.floor, working.expected_chi2.slope / scale),
+            working.saturation,
+            sample,
+            limit,
+            uncertainty,
+            (signal_uncertainty(posterior) / scale).astype(np.float32),
+        )

@@ -1,0 +1,1 @@
+"""Other products as windows and stars: images, and Gaia's epoch files."""

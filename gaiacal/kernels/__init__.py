@@ -1,0 +1,1 @@
+"""Compiled code: fitting windows, and adding them to normal equations."""

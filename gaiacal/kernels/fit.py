@@ -1,0 +1,123 @@
+"""Fitting a batch of windows."""
+
+from typing import Self
+
+import attrs
+import numpy as np
+
+from gaiacal.arrays import Array
+from gaiacal.errors import SettingError
+from gaiacal.flags import FAILED
+from gaiacal.kernels.packing import PackedProfiles
+from gaiacal.windows.batch import MAX_SAMPLES, WindowBatch
+
+RESULT_COLUMNS = ("position", "position_error", "flux", "flux_error", "chi2", "flag")
+
+
+def chi2_quantile(sigmas: Array | float, dof: Array) -> Array:
+    """The reduced chi-square this far up a normal tail (Wilson and Hilferty)."""
+    spread = (2 / 9) / np.maximum(dof, 1)
+    root = 1 - spread + sigmas * np.sqrt(spread)
+    return root * root * root
+
+
+def chi2_quantiles(sigmas: float) -> Array:
+    """The same for every number of degrees of freedom that a window can have."""
+    return chi2_quantile(sigmas, np.arange(MAX_SAMPLES + 1))
+
+
+_POOR_FIT = chi2_quantiles(5.0)
+
+
+def read_only(values: Array) -> Array:
+    """A view of one fixed numba type, so that a kernel is compiled only once."""
+    view = np.ascontiguousarray(values).view()
+    view.flags.writeable = False
+    return view
+
+
+@attrs.frozen(eq=False)
+class Fit:
+    """A result for each window; NaN where `flag` has one of the `FAILED` bits."""
+
+    position: Array
+    position_error: Array
+    flux: Array
+    flux_error: Array
+    chi2: Array  # reduced
+    flag: Array
+    background: Array  # empty unless `detailed`, like `dof`
+    dof: Array
+
+    @classmethod
+    def empty(cls, count: int, detailed: bool = False) -> Self:
+        details = count if detailed else 0
+        position, position_error, flux, flux_error, chi2 = np.empty((5, count))
+        return cls(
+            position,
+            position_error,
+            flux,
+            flux_error,
+            chi2,
+            np.empty(count, np.int32),
+            np.empty(details),
+            np.empty(details, np.int8),
+        )
+
+    def __getitem__(self, rows: slice | Array) -> Self:
+        return type(self)(*(column[rows] if len(column) else column for column in self.columns()))
+
+    @property
+    def located(self) -> Array:
+        return self.flag & FAILED == 0
+
+    def columns(self) -> tuple[Array, ...]:
+        return attrs.astuple(self, recurse=False)
+
+
+@attrs.frozen(eq=False)
+class ShapeResiduals:
+    """How each window's shape differs from its profile's."""
+
+    amounts: Array  # [3, window] of a stretch, of the third derivative and of the fourth
+    weights: Array  # their inverse variances
+    spike: Array  # the chi-square that the worst sample adds, with the sign of its residual
+
+
+def fit(
+    batch: WindowBatch, packed: PackedProfiles, profile: Array | int = 0, out: Fit | None = None
+) -> Fit:
+    """Fit each window with the `profile`-th of `lookup`, or flag it where that is −1."""
+    out = out or Fit.empty(len(batch), detailed=True)
+    _run(batch, packed, profile, out, np.empty((0, 0), np.float32))
+    return out
+
+
+def fit_with_shapes(
+    batch: WindowBatch, packed: PackedProfiles, profile: Array | int = 0
+) -> tuple[Fit, ShapeResiduals]:
+    out, rows = Fit.empty(len(batch), detailed=True), np.zeros((7, len(batch)), np.float32)
+    _run(batch, packed, profile, out, rows)
+    return out, ShapeResiduals(rows[:3], rows[3:6], rows[6])
+
+
+def _run(
+    batch: WindowBatch, packed: PackedProfiles, profile: Array | int, out: Fit, shapes: Array
+) -> None:
+    from gaiacal.kernels.pages import fit_windows
+
+    profiles = np.broadcast_to(np.asarray(profile, np.int32), len(batch))
+    if profiles.max(initial=-1) >= len(packed.headers) or len(out.flag) != len(batch):
+        raise SettingError("the profiles or the results do not match the batch")
+    columns = (
+        batch.samples,
+        profiles,
+        batch.flag,
+        batch.colour,
+        batch.window_start,
+        batch.background,
+        batch.read_noise,
+        batch.ac_position,
+    )
+    windows = tuple(map(read_only, columns))
+    fit_windows(windows, (packed.headers, packed.coefficients), _POOR_FIT, out.columns(), shapes)

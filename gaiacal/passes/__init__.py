@@ -1,0 +1,1 @@
+"""Feeding batches to threads or Dask; digests and samples of the input."""

@@ -1,0 +1,142 @@
+"""Several tables as one stream of work, for threads or for a cluster."""
+
+import threading
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import ExitStack, contextmanager
+from functools import reduce
+from typing import TYPE_CHECKING, Any, Protocol, Self, TypeAlias, TypeVar
+
+import attrs
+
+from gaiacal.errors import TableError
+from gaiacal.tables.columns import Columns
+from gaiacal.tables.streams import InMemory, TableStream, is_path, open_stream
+from gaiacal.threads import parallel_map, stream_map, thread_count
+
+if TYPE_CHECKING:
+    from gaiacal.passes.cluster import Cluster
+
+Progress: TypeAlias = Callable[[str, int, int | None], None]  # stage, done, total if known
+
+
+class Mergeable(Protocol):
+    def merge(self, other: Self) -> Self: ...
+
+
+Partial = TypeVar("Partial", bound=Mergeable)
+Result = TypeVar("Result")
+
+
+def _silent(stage: str, done: int, total: int | None) -> None:
+    pass
+
+
+def _fold_part(work: Callable[[Any], Partial], source: int, part: TableStream) -> Partial:
+    return work((source, columns) for columns in part.batches())
+
+
+def _map_part(work: Callable[[Columns], Result], part: TableStream) -> list[Result]:
+    return [work(columns) for columns in part.batches()]
+
+
+@attrs.frozen
+class InputTables:
+    """The inputs of one run."""
+
+    sources: tuple[TableStream, ...]
+    progress: Progress = _silent
+    cluster: "Cluster | None" = None
+
+    @classmethod
+    @contextmanager
+    def open(
+        cls, inputs: Any, scheduler: str | None = None, progress: Progress | None = None
+    ) -> Iterator["InputTables"]:
+        """From a table, a path, or an iterable of either."""
+        single = is_path(inputs) or any(
+            hasattr(inputs, a) for a in ("columns", "colnames", "items")
+        )
+        several = not single and isinstance(inputs, Iterable)
+        sources = tuple(
+            open_stream(each, f"table {number}" if several else "the table")
+            for number, each in enumerate(inputs if several else [inputs], 1)
+        )
+        if not sources:
+            raise TableError("there are no tables; give at least one")
+        with ExitStack() as stack:
+            cluster = None
+            if scheduler is not None:
+                from gaiacal.passes.cluster import Cluster
+
+                cluster = stack.enter_context(Cluster.connect(scheduler))
+            yield cls(sources, progress or _silent, cluster)
+
+    @property
+    def names(self) -> list[str]:
+        return [source.name for source in self.sources]
+
+    @property
+    def label(self) -> str:
+        others = len(self.sources) - 1
+        return self.names[0] + (f" and {others} more" if others else "")
+
+    @property
+    def rows(self) -> int | None:
+        counts = [source.rows for source in self.sources]
+        return None if None in counts else sum(count or 0 for count in counts)
+
+    def heads(self) -> Iterator[Columns]:
+        """Each source's first batch."""
+        return (next(source.batches()) for source in self.sources)
+
+    def fold(self, stage: str, work: Callable[[Iterable[tuple[int, Columns]]], Partial]) -> Partial:
+        """Share the batches, each with its source's number, among calls of `work`, and merge."""
+        if self.cluster:
+            tasks = [
+                (work, n, part) for n, source in enumerate(self.sources) for part in source.parts()
+            ]
+            results = self._counted(stage, self.cluster.map(_fold_part, tasks), len(tasks))
+            return reduce(lambda total, part: total.merge(part), results)
+        batches, lock, stop = self._batches(stage), threading.Lock(), threading.Event()
+
+        def share() -> Iterator[tuple[int, Columns]]:
+            while not stop.is_set():
+                with lock:
+                    batch = next(batches, None)
+                if batch is None:
+                    return
+                yield batch
+
+        partials = parallel_map(lambda _: work(share()), range(thread_count()), on_error=stop.set)
+        return reduce(lambda total, part: total.merge(part), partials)
+
+    def map(self, stage: str, work: Callable[[Columns], Result]) -> Iterator[Result]:
+        """`work` on each batch, in order."""
+        if not self.cluster:
+            return stream_map(work, (columns for _, columns in self._batches(stage)))
+        tasks = ((work, part) for part in self._bounded_parts())
+        results = self._counted(stage, self.cluster.map(_map_part, tasks), None)
+        return (result for part in results for result in part)
+
+    def _batches(self, stage: str) -> Iterator[tuple[int, Columns]]:
+        done, total = 0, self.rows
+        for number, source in enumerate(self.sources):
+            for columns in source.batches():
+                yield number, columns
+                done += len(columns)
+                self.progress(stage, done, total)
+
+    def _bounded_parts(self) -> Iterator[TableStream]:
+        """A file of unknown length is read here, so that no worker has to return all of it."""
+        for source in self.sources:
+            if source.rows is None:
+                yield from (InMemory(c.label, c.table, c.first_row) for c in source.batches())
+            else:
+                yield from source.parts()
+
+    def _counted(
+        self, stage: str, results: Iterator[Result], total: int | None
+    ) -> Iterator[Result]:
+        for done, result in enumerate(results, 1):
+            self.progress(stage, done, total)
+            yield result

@@ -1,0 +1,86 @@
+"""Changing a bank. Calibrations are only ever added; an interval is retired, never removed."""
+
+from collections.abc import Mapping, Sequence
+from datetime import UTC, datetime
+from typing import Any
+
+from gaiacal.instrument.timeline import Interval, Timeline
+from gaiacal.profiles.model import UnitModel
+from gaiacal.storage import rows
+from gaiacal.storage.snapshot import Snapshot
+from gaiacal.version import __version__
+
+
+class Revision:
+    """One new revision of `bank`, written within the caller's transaction."""
+
+    def __init__(
+        self,
+        bank: Snapshot,
+        action: str,
+        settings: Mapping[str, Any] | None = None,
+        inputs: Sequence[Mapping[str, Any]] = (),
+        note: str = "",
+    ) -> None:
+        self._bank, self._store = bank, bank.store
+        (self.number,) = self._store.insert(
+            "revisions",
+            [
+                {
+                    "created": datetime.now(UTC).strftime("%Y-%m-%dT%H:%M:%SZ"),
+                    "action": action,
+                    "program_version": __version__,
+                    "settings": rows.to_json(settings or {}),
+                    "inputs": rows.to_json(inputs),
+                    "note": note,
+                }
+            ],
+        )
+
+    def add_calibrations(self, models: Sequence[UnitModel]) -> list[int]:
+        """Store models with their templates, and return their ids."""
+        bases = {id(model.basis): model.basis for model in models}
+        stored = self._store.insert("bases", [rows.basis_row(basis) for basis in bases.values()])
+        basis_ids = dict(zip(bases, stored, strict=True))
+        ids = self._store.insert(
+            "calibrations",
+            [
+                model.unit.cells
+                | rows.signals_row(model.signals)
+                | {"revision": self.number, "basis": basis_ids[id(model.basis)]}
+                for model in models
+            ],
+        )
+        self._store.insert(
+            "templates",
+            [
+                row | {"calibration": number}
+                for number, model in zip(ids, models, strict=True)
+                for row in rows.template_rows(model)
+            ],
+        )
+        return ids
+
+    def set_intervals(self, intervals: Sequence[Interval]) -> None:
+        """Make these the bank's intervals. Overlaps are refused."""
+        bank, wanted = self._bank, set(intervals)
+        Timeline.of([(i.unit, i.start, i.end) for i in intervals], len(bank.instrument.units))
+        retired = [self._store.get("intervals", i.id) for i in bank.intervals if i not in wanted]
+        self._store.replace("intervals", [row | {"retired_in": self.number} for row in retired])
+        existing = set(bank.intervals)
+        self._store.insert(
+            "intervals",
+            [
+                rows.interval_row(bank.instrument, interval, self.number)
+                for interval in intervals
+                if interval not in existing
+            ],
+        )
+
+    def keep_checkpoint(self, series: int, arrays: rows.Arrays) -> None:
+        self._store.replace("statistics", [{"id": series, "arrays": rows.pack_arrays(arrays)}])
+
+    def withdraw(self, interval: Interval) -> None:
+        self.set_intervals([other for other in self._bank.intervals if other != interval])
+        self._store.delete("statistics", "id = ?", interval.series)
+        self._store.delete("ingested", "purpose = 'calibrate' and series = ?", interval.series)

@@ -1,0 +1,168 @@
+"""Between records and the rows of the bank's tables. Arrays are little-endian float32."""
+
+import io
+import json
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from gaiacal.arrays import Array
+from gaiacal.instrument.clock import ALWAYS, FOREVER, iso, time_of
+from gaiacal.instrument.focal_plane import FocalPlane
+from gaiacal.instrument.timeline import Interval
+from gaiacal.profiles.basis import Basis
+from gaiacal.profiles.family import SignalFamily
+from gaiacal.profiles.model import (
+    SIGNAL_UNCERTAINTY_SHAPE,
+    CalibrationSample,
+    ExpectedChi2,
+    UnitModel,
+    UnitSignals,
+)
+from gaiacal.profiles.sampling import STEPS_PER_PIXEL
+from gaiacal.profiles.weight import Weight
+from gaiacal.storage.store import Row
+
+Arrays: TypeAlias = dict[str, Any]
+
+_EVIDENCE_NUMBERS = (
+    "windows",
+    "information",
+    "typical_flux",
+    "band_limit",
+    "reference_scatter",
+    "rejection_sigma",
+)
+_EVIDENCE_JSON = ("stars_by_bin", "rejected", "validation")
+
+
+def to_json(value: Any) -> str:
+    return json.dumps(value, separators=(",", ":"), allow_nan=False)
+
+
+def unit_of(instrument: FocalPlane, row: Row) -> int:
+    return instrument.index(row["telescope"], row["ccd_row"], row["ccd_strip"])
+
+
+def _pack(values: Array) -> bytes:
+    return values.astype("<f4").tobytes()
+
+
+def _unpack(blob: bytes, *shape: int) -> Array:
+    return np.frombuffer(blob, "<f4").reshape(shape)
+
+
+def interval_row(instrument: FocalPlane, interval: Interval, revision: int) -> Row:
+    return instrument.units[interval.unit].cells | {
+        "series": interval.series,
+        "valid_from": iso(interval.start),
+        "valid_to": iso(interval.end),
+        "calibration": interval.calibration,
+        "added_in": revision,
+        "retired_in": None,
+    }
+
+
+def interval_from(instrument: FocalPlane, row: Row) -> Interval:
+    start, end = time_of(row["valid_from"], ALWAYS), time_of(row["valid_to"], FOREVER)
+    return Interval(
+        unit_of(instrument, row), start, end, row["series"], row["calibration"], row["id"]
+    )
+
+
+def basis_row(basis: Basis) -> Row:
+    weight = basis.weight
+    return {
+        "kind": basis.kind,
+        "pedestal": weight.pedestal,
+        "weight_reading": weight.reading,
+        "first_x": basis.x[0],
+        "points": len(basis.x),
+        "reference": _pack(weight.reference),
+        "functions": _pack(basis.functions),
+    }
+
+
+def basis_from(row: Row) -> Basis:
+    x = (round(row["first_x"] * STEPS_PER_PIXEL) + np.arange(row["points"])) / STEPS_PER_PIXEL
+    weight = Weight(x, _unpack(row["reference"], -1), row["pedestal"], row["weight_reading"])
+    return Basis(row["kind"], weight, _unpack(row["functions"], -1, len(x)))
+
+
+def signals_row(signals: UnitSignals) -> Row:
+    family, sample = signals.family, signals.sample
+    return {
+        "origin": signals.origin,
+        "saturation": signals.saturation,
+        "chi2_floor": signals.expected_chi2.floor,
+        "chi2_slope": signals.expected_chi2.slope,
+        "uncertainty": _pack(signals.uncertainty),
+        "uncertainty_limit": signals.uncertainty_limit,
+        "signal_uncertainty": _pack(signals.signal_uncertainty),
+        "first_x": family.x[0],
+        "points": len(family.x),
+        "shapes": _pack(family.shapes),
+        "features": to_json(family.features),
+        "typical_colour": family.typical_colour,
+        "ac_low": family.ac_range[0],
+        "ac_high": family.ac_range[1],
+        "first_time": iso(sample.first_time),
+        "last_time": iso(sample.last_time),
+        **{name: getattr(sample, name) for name in _EVIDENCE_NUMBERS},
+        **{name: to_json(getattr(sample, name)) for name in _EVIDENCE_JSON},
+    }
+
+
+def signals_from(row: Row) -> UnitSignals:
+    family = SignalFamily(
+        round(row["first_x"] * STEPS_PER_PIXEL),
+        _unpack(row["shapes"], -1, row["points"]),
+        json.loads(row["features"]),
+        (row["ac_low"], row["ac_high"]),
+        row["typical_colour"],
+    )
+    sample = CalibrationSample(
+        first_time=time_of(row["first_time"]),
+        last_time=time_of(row["last_time"]),
+        **{name: row[name] for name in _EVIDENCE_NUMBERS},
+        **{name: json.loads(row[name]) for name in _EVIDENCE_JSON},
+    )
+    return UnitSignals(
+        family,
+        row["origin"],
+        ExpectedChi2(row["chi2_floor"], row["chi2_slope"]),
+        row["saturation"],
+        sample,
+        row["uncertainty_limit"],
+        _unpack(row["uncertainty"], -1),
+        _unpack(row["signal_uncertainty"], *SIGNAL_UNCERTAINTY_SHAPE),
+    )
+
+
+def template_rows(model: UnitModel) -> list[Row]:
+    """A row for each usable bin."""
+    kelvin = model.bin_temperatures
+    return [
+        {
+            "bin": index,
+            "temperature": kelvin[index],
+            "bias_uas": template.bias,
+            "uncertainty_uas": template.uncertainty,
+            "rms_discrepancy": template.rms_discrepancy,
+            "stars": model.signals.sample.stars_by_bin[index],
+            **{f"c{term}": value for term, value in enumerate(template.coefficients.tolist())},
+        }
+        for index, template in model.bin_templates().items()
+    ]
+
+
+def pack_arrays(arrays: Arrays) -> bytes:
+    """A NumPy .npz archive of plain numbers and text."""
+    stream = io.BytesIO()
+    np.savez(stream, **arrays)
+    return stream.getvalue()
+
+
+def arrays_from(blob: bytes) -> Arrays:
+    with np.load(io.BytesIO(blob), allow_pickle=False) as archive:
+        return dict(archive)

@@ -1,0 +1,183 @@
+"""One revision of a bank file, as records."""
+
+import json
+from collections.abc import Iterator, Sequence
+from contextlib import closing, contextmanager
+from functools import cached_property
+from typing import Self
+
+import attrs
+import numpy as np
+
+from gaiacal.atomic import PathLike
+from gaiacal.errors import BankError, MissingTemplateError
+from gaiacal.instrument import clock
+from gaiacal.instrument.focal_plane import FocalPlane
+from gaiacal.instrument.timeline import Interval, Timeline
+from gaiacal.profiles.model import UnitModel
+from gaiacal.profiles.settings import TemplateSettings
+from gaiacal.sources.colour import ColourScale
+from gaiacal.storage import rows
+from gaiacal.storage.monitoring import MonitorLog
+from gaiacal.storage.store import WAIT_S, Row, Store
+
+_MAX_CACHED = 1024  # models
+_AMONG = "in (select value from json_each(?))"
+
+
+@attrs.frozen(eq=False, slots=False)
+class Snapshot:
+    """Everything that the layers above may read of a bank. Later writes do not change it."""
+
+    store: Store
+    revision: int
+    instrument: FocalPlane
+    settings: TemplateSettings
+    colour_scale: ColourScale
+    intervals: tuple[Interval, ...]  # by unit, then by start
+    _models: dict[int, UnitModel] = attrs.field(factory=dict, init=False)
+
+    @classmethod
+    def open(
+        cls,
+        path: PathLike,
+        revision: int | None = None,
+        writable: bool = False,
+        wait_s: float = WAIT_S,
+    ) -> Self:
+        store = Store.open(path, writable, wait_s)
+        try:
+            with store.transaction(write=False):
+                return cls.of(store, revision)
+        except BaseException:
+            store.close()
+            raise
+
+    @classmethod
+    def of(cls, store: Store, revision: int | None = None) -> Self:
+        """By default the newest revision. Call it within a transaction."""
+        for table in ("meta", "revisions", "intervals"):
+            store.check_seal(table)
+        meta = {row["key"]: json.loads(row["value"]) for row in store.select("meta")}
+        newest = store.next_id("revisions") - 1
+        if revision is not None and revision not in range(1, newest + 1):
+            raise BankError(
+                f"{store.label} has no revision {revision}; give 1 to {newest}", revision
+            )
+        revision = newest if revision is None else int(revision)
+        instrument = FocalPlane.from_dict(meta["instrument"])
+        live = "added_in <= ? and (retired_in is null or retired_in > ?)"
+        found = store.select("intervals", live, revision, revision)
+        intervals = [rows.interval_from(instrument, row) for row in found]
+        return cls(
+            store,
+            revision,
+            instrument,
+            TemplateSettings(**meta["settings"]),
+            ColourScale(**meta["colour_scale"]),
+            tuple(sorted(intervals, key=lambda interval: (interval.unit, interval.start))),
+        )
+
+    @property
+    def label(self) -> str:
+        """The file's name, as the user gave it."""
+        return self.store.label
+
+    @property
+    def monitor_log(self) -> MonitorLog:
+        return MonitorLog(self.store)
+
+    @cached_property
+    def timeline(self) -> Timeline:
+        periods = [(each.unit, each.start, each.end) for each in self.intervals]
+        return Timeline.of(periods, len(self.instrument.units))
+
+    @cached_property
+    def newest_intervals(self) -> dict[int, Interval]:
+        """By unit."""
+        return {interval.unit: interval for interval in self.intervals}
+
+    def interval_at(
+        self, telescope: int | None, row: int | None, strip: int | None, time: clock.TimeLike | None
+    ) -> Interval:
+        """With no time, the unit's newest."""
+        unit = self.instrument.index(telescope, row, strip)
+        when = clock.NO_TIME if time is None else clock.instant(time)
+        index = int(self.timeline.find(np.array([unit]), np.array([when]))[0])
+        if index < 0:
+            raise MissingTemplateError(
+                f"{self.label} has no template for {self.instrument.units[unit]}"
+                f"{'' if time is None else f' at {clock.iso(when)}'}; calibrate it with windows "
+                "from that unit and time"
+            )
+        return self.intervals[index]
+
+    def model(self, interval: Interval) -> UnitModel:
+        model = self._models.get(interval.calibration)
+        if model is None:
+            row = self.store.get("calibrations", interval.calibration)
+            basis = rows.basis_from(self.store.get("bases", row["basis"]))
+            unit = self.instrument.units[interval.unit]
+            model = UnitModel(rows.signals_from(row), basis, self.instrument, unit)
+            if len(self._models) >= _MAX_CACHED:
+                self._models.clear()
+            self._models[interval.calibration] = model
+        return model
+
+    def checkpoint(self, interval: Interval) -> rows.Arrays:
+        """The arrays from which the interval's fit goes on."""
+        return rows.arrays_from(self.store.get("statistics", interval.series)["arrays"])
+
+    def unused_series(self) -> int:
+        return self.store.next_id("intervals", "series")
+
+    def revision_rows(self, last: int | None = None) -> list[Row]:
+        """Those up to this one: all, or the `last` few."""
+        first = self.revision - last + 1 if last else 1
+        return self.store.select("revisions", "id between ? and ?", first, self.revision)
+
+    def interval_rows(self, history: bool = False) -> list[Row]:
+        """As they stood at this revision; with `history`, the retired ones too."""
+        live = "" if history else " and (retired_in is null or retired_in > ?1)"
+        found = self.store.select("intervals", f"added_in <= ?1{live}", self.revision)
+        for row in found:
+            if (row["retired_in"] or 0) > self.revision:
+                row["retired_in"] = None
+        return sorted(
+            found, key=lambda row: (rows.unit_of(self.instrument, row), row["valid_from"] or "")
+        )
+
+    def template_rows(self, calibration: int) -> list[Row]:
+        if found := self.store.select("templates", "calibration = ?", calibration):
+            return found
+        raise self.store.damaged(f"calibration {calibration} has no templates")
+
+    def count_templates(self, intervals: Sequence[Interval]) -> int:
+        wanted = json.dumps([interval.calibration for interval in intervals])
+        query = f"select count(*) as n from templates where calibration {_AMONG}"
+        return int(self.store.query(query, wanted)[0]["n"])
+
+
+@contextmanager
+def changing(path: PathLike, wait_s: float) -> Iterator[Snapshot]:
+    """The newest revision of a bank, locked against other writers until the block commits."""
+    with closing(Store.open(path, True, wait_s)) as store, store.transaction():
+        yield Snapshot.of(store)
+
+
+@contextmanager
+def founding(
+    path: PathLike, instrument: FocalPlane, settings: TemplateSettings
+) -> Iterator[Snapshot]:
+    """An empty bank, which reaches the disk only if the block succeeds."""
+    with closing(Store.draft(path, settings.terms)) as store:
+        scale = attrs.asdict(ColourScale.gaia_dr3())
+        meta = {
+            "instrument": attrs.asdict(instrument),
+            "settings": attrs.asdict(settings),
+            "colour_scale": {name: np.asarray(value).tolist() for name, value in scale.items()},
+        }
+        with store.transaction():
+            store.insert("meta", [{"key": k, "value": rows.to_json(v)} for k, v in meta.items()])
+            yield Snapshot.of(store)
+        store.save()

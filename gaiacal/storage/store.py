@@ -1,0 +1,261 @@
+"""The SQLite file: connections, transactions, and rows that carry checksums.
+
+The rollback journal is used rather than WAL, so a closed bank is one file, and reading needs no
+write access. Readers wait only for the moment in which a writer commits.
+"""
+
+import math
+import os
+import sqlite3
+import threading
+import zlib
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Any, Self, TypeAlias
+
+from sqlite_utils import Database
+
+from gaiacal.atomic import PathLike, atomic_file
+from gaiacal.errors import BankError
+from gaiacal.storage import schema
+
+Row: TypeAlias = dict[str, Any]
+
+WAIT_S = 30.0
+_RESTORE = "restore it from a copy, or build it again"
+
+
+def checksum(values: Iterable[Any]) -> int:
+    """CRC-32 of a row's values in the order of its columns."""
+    plain = [zlib.crc32(value) if isinstance(value, bytes) else value for value in values]
+    return zlib.crc32(ascii(plain).encode())
+
+
+def _as_stored(value: Any, kind: type) -> Any:
+    """Exactly what SQLite will give back."""
+    if value is None or (kind is float and math.isnan(value)):
+        return None
+    if kind is str:
+        return str(value).encode(errors="backslashreplace").decode()
+    return float(value) + 0.0 if kind is float else kind(value)
+
+
+class Store:
+    """One bank file. It may be shared between threads, and it reconnects after a fork."""
+
+    def __init__(
+        self, path: PathLike, writable: bool, wait_s: float = WAIT_S, in_memory: bool = False
+    ) -> None:
+        self.label, self.path = str(path), Path(path).absolute()
+        self.writable, self._wait_s = writable, wait_s
+        self._database: Database | None = None
+        self._process, self._lock = os.getpid(), threading.RLock()
+        self._in_memory, self._closed = in_memory, False
+
+    @classmethod
+    def open(cls, path: PathLike, writable: bool = False, wait_s: float = WAIT_S) -> Self:
+        store = cls(path, writable, wait_s)
+        if not store.path.is_file():
+            raise BankError(
+                f"there is no bank at {path}; check the name, or build one with gaiacal calibrate",
+                path,
+            )
+        try:
+            store.migrate()
+        except BaseException:
+            store.close()
+            raise
+        return store
+
+    @classmethod
+    def draft(cls, path: PathLike, terms: int) -> Self:
+        """A new bank in memory. Nothing is on disk until `save`."""
+        store = cls(path, writable=True, in_memory=True)
+        with store.access() as database:
+            schema.create(database, terms)
+        return store
+
+    def save(self) -> None:
+        """Write a draft. Raises `FileExistsError` if another writer was first."""
+        with self.access() as database, atomic_file(self.path, replace=False) as stream:
+            stream.write(database.conn.serialize())
+
+    def close(self) -> None:
+        if self._database is not None and self._process == os.getpid():
+            with self._lock:
+                self._database.close()
+        self._database, self._closed = None, True
+
+    @contextmanager
+    def access(self) -> Iterator[Database]:
+        """The database, for one thread at a time, with SQLite's errors put in plain words."""
+        if self._process != os.getpid():  # a connection must not cross a fork
+            self._process, self._lock = os.getpid(), threading.RLock()
+            self._database = self._database if self._in_memory else None
+        if self._closed:
+            raise BankError(f"{self.label} has been closed; use it within its with block")
+        with self._lock:
+            try:
+                self._database = self._database or self._connect()
+                yield self._database
+            except (sqlite3.Error, UnicodeDecodeError) as error:
+                raise self._explained(error) from error
+
+    @contextmanager
+    def transaction(self, write: bool = True) -> Iterator[None]:
+        """All or nothing. A writing one shuts out other writers, but not readers."""
+        if write and not self.writable:
+            raise BankError(f"{self.label} is open for reading; open it with writable=True")
+        self.query("begin immediate" if write else "begin")
+        try:
+            yield
+            self.query("commit")
+        except BaseException:
+            with suppress(BankError):  # after a full disk, SQLite has rolled back already
+                self.query("rollback")
+            with suppress(BankError):  # a read plays back any journal that is left
+                self.query("select count(*) as n from seals")
+            raise
+
+    def query(self, sql: str, *parameters: Any) -> list[Row]:
+        with self.access() as database:
+            cursor = database.execute(sql, parameters)
+            names = [column[0] for column in cursor.description or ()]
+            return [dict(zip(names, values, strict=True)) for values in cursor.fetchall()]
+
+    def select(self, table: str, where: str = "true", *parameters: Any) -> list[Row]:
+        """Whole rows, each checked against its checksum, in order of id."""
+        rows = self.query(f"select * from {table} where {where} order by id", *parameters)
+        for row in rows:
+            if row.pop("checksum", None) != checksum(row.values()):
+                raise self.damaged(f"row {row.get('id')} of {table} does not match its checksum")
+        return rows
+
+    def get(self, table: str, id: int) -> Row:
+        if rows := self.select(table, "id = ?", id):
+            return rows[0]
+        raise self.damaged(f"row {id} of {table} is missing")
+
+    def next_id(self, table: str, column: str = "id") -> int:
+        return int(self.query(f"select coalesce(max({column}), 0) + 1 as n from {table}")[0]["n"])
+
+    def insert(self, table: str, rows: Sequence[Mapping[str, Any]]) -> list[int]:
+        """Add rows within a transaction, and return their ids."""
+        with self.access() as database:
+            kinds = list(database.table(table).columns_dict.items())[1:-1]
+            first, stored = self.next_id(table), []
+            for offset, row in enumerate(rows):
+                values = [int(row.get("id", first + offset))]
+                values += [_as_stored(row[name], kind) for name, kind in kinds]
+                stored.append((*values, checksum(values)))
+            marks = ", ".join("?" * (len(kinds) + 2))
+            # Not sqlite-utils' insert_all, which would commit.
+            database.conn.executemany(f"insert into {table} values ({marks})", stored)
+        self._seal(table, len(stored), sum(values[-1] for values in stored))
+        return [values[0] for values in stored]
+
+    def delete(self, table: str, where: str, *parameters: Any) -> None:
+        gone = self._totals(table, where, *parameters)
+        self.query(f"delete from {table} where {where}", *parameters)
+        self._seal(table, -gone["rows"], -gone["checksum"])
+
+    def replace(self, table: str, rows: Sequence[Row]) -> None:
+        """Insert rows, in place of any with the same ids."""
+        for row in rows:
+            self.delete(table, "id = ?", row["id"])
+        self.insert(table, rows)
+
+    def check_seal(self, table: str) -> None:
+        """Raise if rows have been added or removed by other means."""
+        sealed = self.query("select rows, checksum from seals where name = ?", table)
+        if sealed != [self._totals(table)]:
+            raise self.damaged(f"rows of {table} have been added, removed or changed")
+
+    def damaged(self, what: str) -> BankError:
+        return BankError(f"{self.label} is damaged or has been altered: {what}; {_RESTORE}")
+
+    def _totals(self, table: str, where: str = "true", *parameters: Any) -> Row:
+        totals = "count(*) as rows, coalesce(sum(checksum), 0) as checksum"
+        return self.query(f"select {totals} from {table} where {where}", *parameters)[0]
+
+    def _seal(self, table: str, rows: int, total: int) -> None:
+        update = "update seals set rows = rows + ?, checksum = checksum + ? where name = ?"
+        self.query(update, rows, total, table)
+
+    def _connect(self) -> Database:
+        # Even a reader asks for "rw", so that it can undo the journal of a killed writer. SQLite
+        # falls back to reading where it may not write, and never creates the file.
+        address = ":memory:" if self._in_memory else f"{self.path.as_uri()}?mode=rw"
+        connection = sqlite3.connect(
+            address, timeout=self._wait_s, isolation_level=None, check_same_thread=False, uri=True
+        )
+        try:
+            connection.execute("pragma trusted_schema = off")
+            connection.execute("pragma cache_spill = off")  # spilling would lock readers out early
+            connection.execute(f"pragma query_only = {not (self.writable or self._in_memory)}")
+            return Database(connection, execute_plugins=False)
+        except BaseException:
+            connection.close()
+            raise
+
+    def format_version(self) -> int:
+        with self.transaction(write=False):
+            header = {
+                name: self.query(f"pragma {name}")[0][name]
+                for name in ("page_count", "page_size", "application_id", "user_version")
+            }
+            size = self.path.stat().st_size
+        if header["application_id"] != schema.APPLICATION_ID:
+            raise self._foreign()
+        if size < header["page_count"] * header["page_size"]:
+            raise self.damaged("the file is cut short")
+        return int(header["user_version"])
+
+    def migrate(self) -> None:
+        """Bring an older format up to date, and refuse a newer one."""
+        version = self.format_version()
+        if version > schema.FORMAT_VERSION:
+            raise BankError(
+                f"{self.label} has format version {version}, newer than the "
+                f"{schema.FORMAT_VERSION} that this gaiacal reads; upgrade gaiacal"
+            )
+        if version == schema.FORMAT_VERSION:
+            return
+        if version not in schema.MIGRATIONS:
+            raise self.damaged(f"there is no format version {version}")
+        writable = self.writable
+        if not writable:  # leave the file alone, and upgrade a copy in memory
+            with self.access() as original:
+                self._in_memory = self.writable = True
+                self._database = self._connect()
+                original.conn.backup(self._database.conn)
+                original.close()
+        with self.transaction():
+            current = self.query("pragma user_version")[0]["user_version"]
+            for older in range(current, schema.FORMAT_VERSION):
+                schema.MIGRATIONS[older](self)
+            self.query(f"pragma user_version = {schema.FORMAT_VERSION}")
+        self.writable = writable
+
+    def _foreign(self) -> BankError:
+        return BankError(
+            f"{self.label} is not a gaiacal bank; give a file that gaiacal "
+            "calibrate wrote, or a new name"
+        )
+
+    def _explained(self, error: Exception) -> BankError:
+        code = getattr(error, "sqlite_errorcode", 0) & 0xFF
+        if code in (sqlite3.SQLITE_BUSY, sqlite3.SQLITE_LOCKED):
+            return BankError(
+                f"{self.label} is locked by another writer, and was still busy after "
+                f"{self._wait_s:g} s; try again when that has finished, or wait longer"
+            )
+        if code in (sqlite3.SQLITE_FULL, sqlite3.SQLITE_IOERR):
+            return BankError(
+                f"{self.label}: {error}. The bank is unchanged; check the disk's free "
+                "space and run again"
+            )
+        if code in (sqlite3.SQLITE_READONLY, sqlite3.SQLITE_CANTOPEN, sqlite3.SQLITE_PERM):
+            return BankError(f"{self.label}: {error}; check the permissions of the file and folder")
+        return self._foreign() if code == sqlite3.SQLITE_NOTADB else self.damaged(str(error))

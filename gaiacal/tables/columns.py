@@ -1,0 +1,152 @@
+"""One way to read the columns of a DataFrame, an Arrow table or an astropy Table."""
+
+import copy
+from collections import Counter
+from typing import Any, Self
+
+import numpy as np
+import pyarrow as pa
+
+from gaiacal.arrays import Array
+from gaiacal.errors import TableError
+from gaiacal.tables import cells
+from gaiacal.tables.conversion import astropy_to_arrow, is_astropy, objects_to_arrow, unit_of
+
+
+def canonical(name: object) -> str:
+    """A column's name whatever its case, padding and word separators."""
+    return "_".join(str(name).lower().replace("-", " ").split())
+
+
+def as_table(table: Any) -> Any:
+    """A DataFrame or an Arrow table."""
+    if is_astropy(table):
+        return astropy_to_arrow(table)
+    if isinstance(table, pa.RecordBatch):
+        return pa.Table.from_batches([table])
+    if isinstance(table, pa.Table) or (hasattr(table, "iloc") and table.ndim == 2):
+        return table
+    raise TableError(
+        f"cannot read a {type(table).__name__}; give a DataFrame, an Arrow table or "
+        "an astropy Table"
+    )
+
+
+class Columns:
+    """A run of a table's rows. Columns go by their `canonical` names, and are read on demand."""
+
+    def __init__(self, table: Any, label: str = "the table", first_row: int = 0) -> None:
+        self.table = as_table(table)
+        self.label = label
+        self.first_row = first_row
+        self._is_arrow = isinstance(self.table, pa.Table)
+        given = self.table.column_names if self._is_arrow else list(self.table.columns)
+        self.names = [canonical(name) for name in given]
+        self._counts = Counter(self.names)
+        self.rows = range(len(self.table))
+        self._whole: dict[str, Any] = {}
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    def __contains__(self, name: str) -> bool:
+        return name in self._counts
+
+    def part(self, start: int, stop: int) -> Self:
+        part = copy.copy(self)
+        part.rows, part.first_row = self.rows[start:stop], self.first_row + start
+        return part
+
+    def alone(self) -> "Columns":
+        """These rows as a table of their own."""
+        rows = getattr(self.table, "iloc", self.table)[self.rows.start : self.rows.stop]
+        return Columns(rows, self.label, self.first_row)
+
+    def first_of(self, *names: str) -> str | None:
+        return next((name for name in names if name in self), None)
+
+    def raw(self, name: str) -> Any:
+        """A NumPy array of numbers, or an Arrow array."""
+        if name not in self._whole:
+            if self._counts[name] > 1:
+                raise self.error(f"two columns are named {name}; rename or drop one")
+            place = self.names.index(name)
+            self._whole[name] = (
+                self.table.column(place) if self._is_arrow else _unwrap(self.table.iloc[:, place])
+            )
+        return self._whole[name][self.rows.start : self.rows.stop]
+
+    def unit(self, name: str) -> str:
+        return unit_of(self.table.field(self.names.index(name))) if self._is_arrow else ""
+
+    def is_in(self, name: str, unit: str) -> bool:
+        """Whether the column states this unit, in any usual spelling."""
+        given = self.unit(name)
+        return given == unit or given.lower().removesuffix("s") in _SAME_UNITS.get(unit, ())
+
+    def numbers(self, name: str, unit: str | None = None) -> Array:
+        """NaN where empty and infinite where unreadable; in `unit`, if the column states one."""
+        try:
+            values = cells.numbers(self.raw(name))
+        except pa.ArrowException as error:
+            raise self.error(f"column {name} must hold one number a row") from error
+        if self.first_row == 0 and not isinstance(self.raw(name), np.ndarray):
+            self.require_some(name, np.isfinite(values), np.isinf(values), "give it as a number")
+        return self._converted(name, values, unit) if unit and self.unit(name) else values
+
+    def identifiers(self, name: str) -> Array:
+        """Exact 64-bit integers, or `NO_ID`."""
+        self.refuse_damaged_ids(name)
+        return cells.identifiers(self.raw(name))
+
+    def refuse_damaged_ids(self, name: str) -> None:
+        damaged = cells.damaged_ids(self.raw(name))
+        if damaged.any():
+            raise self.cell_error(
+                name,
+                int(damaged.argmax()),
+                "it has been through a float and "
+                "lost digits; export the table again with this column as a "
+                "64-bit integer or as text",
+            )
+
+    def require_some(self, name: str, good: Array, bad: Array, remedy: str) -> None:
+        """A bad cell costs only its row; but a column that starts with nothing else is misread."""
+        if self.first_row == 0 and not good.any() and bad.sum() > 2:
+            raise self.cell_error(name, int(bad.argmax()), remedy)
+
+    def error(self, message: str) -> TableError:
+        return TableError(f"{self.label}: {message}")
+
+    def cell_error(self, name: str, row: int, message: str) -> TableError:
+        value = cells.plain(self.raw(name))[row].as_py()
+        place = f"{self.label}, row {self.first_row + row + 1}, column {name}"
+        shown = "an empty cell" if value is None else repr(str(value)[:60])
+        return TableError(f"{place}: cannot use {shown}: {message}", value)
+
+    def _converted(self, name: str, values: Array, wanted: str) -> Array:
+        given = self.unit(name)
+        if self.is_in(name, wanted):
+            return values
+        from astropy import units
+
+        try:
+            return np.asarray(units.Unit(given).to(wanted, values, units.temperature()))
+        except ValueError as error:
+            raise self.error(f"column {name} is in {given}; convert it to {wanted}") from error
+
+
+_SAME_UNITS = {
+    "electron": ("electron", "e", "e-", "ct", "count", "ph", "photon", "electron / pix"),
+    "pixel": ("pixel", "pix", "px"),
+}
+
+
+def _unwrap(series: Any) -> Any:
+    if isinstance(series.dtype, np.dtype) and series.dtype.kind in "fiu":
+        values = series.to_numpy()
+        return values.astype(values.dtype.newbyteorder("="), copy=False)
+    try:
+        return pa.array(series, from_pandas=True)
+    except (pa.ArrowException, OverflowError, TypeError):
+        return objects_to_arrow(series.where(series.notna(), None))

@@ -1,0 +1,197 @@
+"""From a user's table to a `WindowBatch`."""
+
+from functools import cached_property
+
+import attrs
+import numpy as np
+import pyarrow.compute as pc
+
+from gaiacal.arrays import Array, finite, optional_positive
+from gaiacal.flags import Flag
+from gaiacal.instrument import clock
+from gaiacal.instrument.focal_plane import UNIT_KEYS, FocalPlane
+from gaiacal.sources.catalog import Catalog
+from gaiacal.sources.colour import ColourScale
+from gaiacal.tables import cells
+from gaiacal.tables.colours import filled, read_bp_rp, read_temperature, read_wavenumber_as_bp_rp
+from gaiacal.tables.columns import Columns
+from gaiacal.tables.samples import SampleLayout
+from gaiacal.windows.batch import WindowBatch
+
+UNIT_COLUMNS = tuple((name, *others) for name, others in UNIT_KEYS.items())
+TIME_COLUMNS = ("time", "mjd", "obmt_rev", "transit_id")
+
+
+@attrs.frozen
+class Digitisation:
+    """electrons = (sample − bias_level) × gain. With no gain, samples are in electrons."""
+
+    gain: float | None = attrs.field(default=None, validator=optional_positive)
+    bias_level: float = attrs.field(default=0.0, validator=finite)
+
+
+@attrs.frozen(eq=False)
+class WindowReader:
+    """Reads tables for one instrument. Times and references are read only if they are wanted."""
+
+    instrument: FocalPlane
+    colour_scale: ColourScale | None = None  # None: Gaia DR3's
+    catalog: Catalog | None = None
+    digitisation: Digitisation = attrs.field(factory=Digitisation)
+    with_time: bool = True
+    with_reference: bool = True
+
+    def batch(self, columns: Columns, layout: SampleLayout | None = None) -> WindowBatch:
+        flag = np.zeros(len(columns), np.int32)
+        unit = self._units(columns, flag)
+        samples, summed = self._samples(columns, layout or SampleLayout.of(columns), unit, flag)
+        fields: dict[str, Array | float] = {"unit": unit, "flag": flag}
+        fields["background"] = self._noise(columns, "background", unit) * summed
+        fields["read_noise"] = self._noise(columns, "read_noise", unit) * np.sqrt(summed)
+        placed = ["window_start", "ac_position"]
+        placed += ["reference_position", "reference_error"] if self.with_reference else []
+        fields |= {name: columns.numbers(name, "pixel") for name in placed if name in columns}
+        if self.with_time:
+            fields["time"] = self._times(columns, flag)
+        listed = None
+        if self.catalog is not None:
+            if "source_id" not in columns:
+                raise columns.error("it has no source_id column to join the catalog on; add one")
+            listed = self.catalog.find(columns.identifiers("source_id"))
+            fields["excluded"] = np.where(listed >= 0, self.catalog.broken_rule[listed], 0)
+        if self.instrument.bins.count > 1:
+            fields["colour"] = self._colours(columns, listed, flag)
+        return WindowBatch.of(samples, **fields)
+
+    @cached_property
+    def _defaults(self) -> dict[str, Array]:
+        names = ("background", "read_noise", "full_well")
+        return {name: self.instrument.per_unit(name) for name in names}
+
+    def _noise(self, columns: Columns, name: str, unit: Array) -> Array:
+        if name not in columns:
+            return self._defaults[name].take(unit)
+        values = columns.numbers(name, "electron")
+        return filled(values, self._defaults[name].take(unit)) if np.isnan(values).any() else values
+
+    def _units(self, columns: Columns, flag: Array) -> Array:
+        index, known = np.zeros(len(columns), np.int32), np.ones(len(columns), bool)
+        if len(self.instrument.units) == 1:
+            return index
+        for names, size in zip(UNIT_COLUMNS, self.instrument.shape, strict=True):
+            number = _unit_numbers(columns, names)
+            if number is None:
+                if size == 1:
+                    continue
+                raise columns.error(
+                    f"column {names[0]} is missing; add it (1 to {size} for "
+                    f"{self.instrument.name}), or calibrate one detector with --instrument generic"
+                )
+            with np.errstate(invalid="ignore"):
+                whole = number.astype(np.int32)
+            known &= whole == number
+            whole -= 1
+            known &= whole.view(np.uint32) < size
+            index *= size
+            index += whole
+        if not known.all():
+            index[~known] = -1
+            flag[~known] |= Flag.UNKNOWN_UNIT.value
+        return index
+
+    def _samples(
+        self, columns: Columns, layout: SampleLayout, unit: Array, flag: Array
+    ) -> tuple[Array, Array | float]:
+        """Electrons [along, window], and how many pixels were summed across scan."""
+        pixels, stated = layout.read(columns), columns.unit(layout.names[0])
+        gain, bias_level = self.digitisation.gain, self.digitisation.bias_level
+        if gain is None and stated and not columns.is_in(layout.names[0], "electron"):
+            raise columns.error(
+                f"its samples are in {stated}; give --gain (and --bias-level) to "
+                "turn them into electrons"
+            )
+        if gain is not None or bias_level:
+            pixels = (pixels - np.float32(bias_level)) * np.float32(gain or 1)
+        if pixels.shape[1] == 1:
+            return pixels[:, 0], 1.0
+        in_window = ~np.isnan(pixels).all(axis=0)
+        with np.errstate(invalid="ignore", over="ignore"):
+            samples = np.where(in_window, pixels, 0).sum(axis=1, dtype=float)
+        full = (pixels >= self._defaults["full_well"].take(unit)).any(axis=1) & np.isfinite(samples)
+        flag[full.any(axis=0)] |= Flag.SATURATED.value
+        samples[full | ~in_window.any(axis=0)] = np.nan
+        return samples, in_window.sum(axis=0)
+
+    def _times(self, columns: Columns, flag: Array) -> Array:
+        time = np.full(len(columns), clock.NO_TIME)
+        for name in TIME_COLUMNS:
+            if name in columns and (missing := time == clock.NO_TIME).any():
+                time = np.where(missing, read_times(columns, name), time)
+        if (unreadable := time == cells.UNREADABLE_TIME).any():
+            flag[unreadable] |= Flag.BAD_VALUE.value
+            time[unreadable] = clock.NO_TIME
+        return time
+
+    def _colours(self, columns: Columns, listed: Array | None, flag: Array) -> Array:
+        bins, kelvin = self.instrument.bins, None
+        if "temperature" in columns:
+            kelvin = read_temperature(columns, "temperature")
+        for name, read in (("nu_eff", read_wavenumber_as_bp_rp), ("bp_rp", read_bp_rp)):
+            if name in columns and (kelvin is None or np.isnan(kelvin).any()):
+                kelvin = filled(kelvin, self._temperature(read(columns, name)))
+        if self.catalog is not None and listed is not None:
+            found = self._temperature(self.catalog.bp_rp[listed])
+            found = filled(found, self.catalog.temperature[listed])
+            kelvin = filled(kelvin, np.where(listed >= 0, found, np.nan))
+        if kelvin is None:
+            kelvin = np.full(len(columns), np.nan)
+        if (unknown := np.isnan(kelvin)).any():
+            flag[unknown] |= Flag.DEFAULT_COLOUR.value
+            kelvin = np.where(unknown, bins.default, kelvin)
+        if (outside := bins.outside(kelvin)).any():
+            flag[outside] |= Flag.COLOUR_CLAMPED.value
+        return bins.coordinate(kelvin)
+
+    def _temperature(self, bp_rp: Array) -> Array:
+        return (self.colour_scale or ColourScale.gaia_dr3()).temperature(bp_rp)
+
+
+def read_times(columns: Columns, name: str) -> Array:
+    """Instants from one of the `TIME_COLUMNS`, with the markers of `cells.times`."""
+    if name == "transit_id":
+        ids = columns.identifiers(name)
+        return clock.from_obmt(np.where(ids > 0, clock.decode_transits(ids).obmt_rev, np.nan))
+    if name == "time":
+        time = cells.times(columns.raw(name))
+        remedy = (
+            "write times year first, like 2016-04-22T12:00:00, or put numbers in a column "
+            "named mjd or obmt_rev"
+        )
+    else:
+        days = name == "mjd"
+        values = columns.numbers(name, "d" if days else None).astype(float)
+        time = clock.from_mjd(values) if days else clock.from_obmt(values)
+        time[(time == clock.NO_TIME) & ~np.isnan(values)] = cells.UNREADABLE_TIME
+        remedy = "give " + ("Julian date − 2400000.5" if days else "on-board time in revolutions")
+    if columns.first_row == 0:
+        columns.require_some(name, time > clock.ALWAYS, time == cells.UNREADABLE_TIME, remedy)
+    return time
+
+
+def _unit_numbers(columns: Columns, names: tuple[str, ...]) -> Array | None:
+    """Telescopes, rows or strips, from their own column or else from `transit_id`."""
+    number = None
+    if name := columns.first_of(*names):
+        column = columns.raw(name)
+        if not isinstance(column, np.ndarray) and cells.is_text(column := cells.plain(column)):
+            column = pc.replace_substring_regex(cells.tidy(column), r"(?i)^(af|row)[ _]?", "")
+            number = cells.numbers(column)
+        else:
+            number = columns.numbers(name)
+    coded = "transit_id" in columns and names[0] != "ccd_strip"
+    if coded and (number is None or np.isnan(number).any()):
+        ids = columns.identifiers("transit_id")
+        transits = clock.decode_transits(ids)
+        decoded = transits.telescope if names[0] == "telescope" else transits.row
+        return filled(number, np.where(ids > 0, decoded, 0))
+    return number
