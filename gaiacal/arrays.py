@@ -26,6 +26,19 @@ def as_tuple(values: Iterable[Any]) -> tuple[Any, ...]:
     return tuple(values)
 
 
+def canonical(name: object) -> str:
+    """A column's name whatever its case, padding and word separators."""
+    return "_".join(str(name).lower().replace("-", " ").split())
+
+
+def column_names(names: str | Iterable[str]) -> tuple[str, ...]:
+    """A converter for one name or several: each canonical, and once."""
+    listed = list(names) if isinstance(names, Iterable) and not isinstance(names, str) else [names]
+    if not all(isinstance(name, str) and name.strip() for name in listed):
+        raise SettingError(f"give the names of columns, not {names!r}", names)
+    return tuple(dict.fromkeys(map(canonical, listed)))
+
+
 def array_field(ndim: int = 1) -> Any:
     """A read-only array of finite numbers that compares by value and has a short repr."""
 

@@ -23,6 +23,9 @@ class Flag(enum.IntEnum):
     COLOUR_CLAMPED = 2048  # its colour is beyond the temperature bins
     COLOUR_UNCALIBRATED = 4096  # the calibration had too few stars near its colour
     NO_TIME = 8192  # it has no time, so the newest of several intervals was used
+    VARIABLE_MISSING = 16384  # it lacks a variable of the profile, so a typical value was used
+    OUT_OF_RANGE = 32768  # a variable that matters is beyond its calibrated range, and was clamped
+    UNKNOWN_GROUP = 65536  # its gate, or its label in another split, was not calibrated
 
     @classmethod
     def within(cls, bits: int) -> list["Flag"]:

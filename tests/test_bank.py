@@ -263,18 +263,14 @@ def test_a_newer_format_is_refused(own_bank):
         TemplateBank.open(own_bank)
 
 
-def test_an_older_format_is_migrated_and_a_reader_leaves_the_file_alone(own_bank, monkeypatch):
-    def add_a_key(store):
-        store.insert("meta", [{"key": "migrated", "value": "true"}])
-
-    monkeypatch.setitem(schema.MIGRATIONS, schema.FORMAT_VERSION, add_a_key)
-    monkeypatch.setattr(schema, "FORMAT_VERSION", schema.FORMAT_VERSION + 1)
-    before = own_bank.read_bytes()
+def test_an_older_format_is_migrated_and_a_reader_leaves_the_file_alone(tmp_path):
+    path = Path(shutil.copy(RELEASED / "format-1.db", tmp_path))
+    before = path.read_bytes()
     for writable in (False, True, True):
-        with TemplateBank.open(own_bank, writable=writable) as bank:
+        with TemplateBank.open(path, writable=writable) as bank:
             bank.verify()
-            assert len(bank.snapshot.store.select("meta", "key = 'migrated'")) == 1
-        assert (own_bank.read_bytes() != before) == writable
+            assert bank.summary().format_version == 1 + writable
+        assert (path.read_bytes() != before) == writable
 
 
 @pytest.mark.parametrize("released", sorted(RELEASED.glob("*.db")), ids=lambda path: path.name)

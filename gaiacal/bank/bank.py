@@ -20,6 +20,7 @@ from gaiacal.profiles.settings import TemplateSettings
 from gaiacal.profiles.template import Template
 from gaiacal.sources.catalog import Catalog
 from gaiacal.sources.colour import ColourScale
+from gaiacal.sources.source import Source
 from gaiacal.storage.revision import Revision
 from gaiacal.storage.snapshot import WAIT_S, Snapshot
 from gaiacal.storage.verification import verify
@@ -110,14 +111,18 @@ class TemplateBank:
         telescope: int | None = None,
         row: int | None = None,
         strip: int | None = None,
-        temperature: float | None = None,
+        temperature: float | Source | None = None,
         *,
+        magnitude: float | None = None,
         time: clock.TimeLike | None = None,
         ac_position: float | None = None,
+        **columns: Any,
     ) -> Template:
         """The template at exactly this colour and place; by default the newest, mid-CCD."""
         model = self.model(telescope, row, strip, time=time)
-        return model.template(temperature, ac_position=ac_position)
+        return model.template(
+            temperature, magnitude=magnitude, time=time, ac_position=ac_position, **columns
+        )
 
     def locate(
         self,

@@ -1,31 +1,38 @@
 """The difference between two banks, as a user would feel it."""
 
+from collections.abc import Iterator
+
 import numpy as np
 import pandas as pd
 
 from gaiacal.arrays import Array, rms
 from gaiacal.bank.frames import with_times
 from gaiacal.errors import ConflictError
-from gaiacal.instrument.clock import iso
+from gaiacal.instrument.clock import NO_TIME, iso
 from gaiacal.instrument.focal_plane import UNIT_KEYS
 from gaiacal.instrument.timeline import Interval
 from gaiacal.kernels.fit import fit
+from gaiacal.kernels.packed_effects import BatchRows
 from gaiacal.kernels.packing import PackedProfiles
+from gaiacal.profiles.model import UnitModel
 from gaiacal.profiles.sampling import resample
+from gaiacal.profiles.terms import label_code
+from gaiacal.profiles.variables import BACKGROUND, BRIGHTNESS, FROM_THE_FIT, KEY_DEFAULTS
 from gaiacal.storage.snapshot import Snapshot
 from gaiacal.windows.batch import MAX_SAMPLES, WindowBatch
 
 _PHASES = np.arange(-0.45, 0.5, 0.1)
 _FLUX, _BACKGROUND = 1e5, 50.0
+_SHARES = np.array([0.1, 0.3, 0.5, 0.7, 0.9])  # of each variable's range, and of the time
+_FIGURES = ("status", "mean_uas", "rms_uas", "max_uas")
 
 
 def compare(first: Snapshot, second: Snapshot) -> pd.DataFrame:
     """A row for each unit and each span in which both banks have templates for it."""
     if first.instrument.shape != second.instrument.shape:
         raise ConflictError(
-            f"{first.store.label} is for {first.instrument.name} and "
-            f"{second.store.label} for {second.instrument.name}; compare banks "
-            "with the same telescopes and CCDs"
+            f"{first.label} is for {first.instrument.name} and {second.label} for "
+            f"{second.instrument.name}; compare banks with the same telescopes and CCDs"
         )
     by_unit: dict[int, tuple[list[Interval], list[Interval]]] = {}
     for side, bank in enumerate((first, second)):
@@ -37,56 +44,75 @@ def compare(first: Snapshot, second: Snapshot) -> pd.DataFrame:
         cells = first.instrument.units[unit].cells
         for a, b in pairs:
             span = {"valid_from": iso(max(a.start, b.start)), "valid_to": iso(min(a.end, b.end))}
-            shifts = _shifts(first, a, second, b) * first.instrument.uas_per_pixel
-            figures: dict[str, object] = {"status": "no colour in common"}
+            models = first.model(a), second.model(b)
+            shifts = np.concatenate([_shifts(models, *case) for case in _cases(models)])
+            shifts *= first.instrument.uas_per_pixel
+            figures: tuple[object, ...] = ("no colour in common",)
             if len(shifts):
-                figures = {
-                    "status": "in both",
-                    "mean_uas": shifts.mean(),
-                    "rms_uas": rms(shifts),
-                    "max_uas": np.abs(shifts).max(),
-                }
-            records.append(cells | span | figures)
+                figures = ("in both", shifts.mean(), rms(shifts), np.abs(shifts).max())
+            records.append(cells | span | dict(zip(_FIGURES, figures, strict=False)))
         for side, (status, own) in enumerate((("only in first", ours), ("only in second", theirs))):
             for interval in set(own) - {pair[side] for pair in pairs}:
                 span = {"valid_from": iso(interval.start), "valid_to": iso(interval.end)}
                 records.append(cells | span | {"status": status})
-    columns = [
-        *UNIT_KEYS,
-        "valid_from",
-        "valid_to",
-        "status",
-        "mean_uas",
-        "rms_uas",
-        "max_uas",
-    ]
+    columns = [*UNIT_KEYS, "valid_from", "valid_to", *_FIGURES]
     return with_times(pd.DataFrame(records, columns=columns), "valid_from", "valid_to")
 
 
-def _shifts(first: Snapshot, a: Interval, second: Snapshot, b: Interval) -> Array:
+def _cases(
+    models: tuple[UnitModel, UnitModel],
+) -> Iterator[tuple[dict[str, float], dict[str, str], int]]:
+    """Values, labels and times that run through whatever either model varies with."""
+    ranges = models[1].variables | models[0].variables
+    groups = [*models[0].groups, *(own for own in models[1].groups if own not in models[0].groups)]
+    samples = [model.signals.sample for model in models if model.drifts]
+    rng = np.random.default_rng(0)
+    for labels in [own for own in groups if own] or [{}]:
+        shares = {name: rng.permutation(_SHARES) for name in ranges}
+        for case in range(len(_SHARES) if ranges or samples else 1):
+            values = {
+                name: low * (high / low) ** shares[name][case]
+                if name == BRIGHTNESS.name
+                else low + (high - low) * shares[name][case]
+                for name, (low, high) in ranges.items()
+            }
+            time = NO_TIME
+            if samples:
+                begin, end = samples[0].first_time, samples[0].last_time
+                time = begin + int((end - begin) * _SHARES[case])
+            yield values, labels, time
+
+
+def _shifts(
+    models: tuple[UnitModel, UnitModel], values: dict[str, float], labels: dict[str, str], time: int
+) -> Array:
     """In pixels, for noise-free windows of all phases, colours and across-scan positions."""
-    signals = first.model(a).signals
-    family = signals.family
-    stored = list(signals.bin_temperatures(first.instrument.bins).values())
+    family, bins = models[0].signals.typical_family, models[0].instrument.bins
+    stored = list(models[0].bin_temperatures.values())
     kelvin, across = (grid.ravel() for grid in np.meshgrid(stored, [-0.7, 0, 0.7]))
     length = min(round(family.x[-1] - family.x[0] - 0.8), MAX_SAMPLES)
     x = family.x.mean() + np.arange(length)[:, None] - (length - 1) / 2 + _PHASES
-    profiles = resample(
-        family.x, family.values(first.instrument.bins.coordinate(kelvin), across), x
-    )
-    samples = _BACKGROUND + _FLUX * profiles.transpose(1, 0, 2).reshape(length, -1)
-    ac_position = np.interp(across, (-1, 1), family.ac_range).repeat(len(_PHASES))
-    fits = []
-    for bank, interval in ((first, a), (second, b)):
-        colour = bank.instrument.bins.coordinate(kelvin).repeat(len(_PHASES))
+    profiles = resample(family.x, family.values(bins.coordinate(kelvin), across), x)
+    background, flux = values.get(BACKGROUND.name, _BACKGROUND), values.get(BRIGHTNESS.name, _FLUX)
+    samples = background + flux * profiles.transpose(1, 0, 2).reshape(length, -1)
+    ones, fits = np.ones(samples.shape[1], int), []
+    variables = {name: value for name, value in values.items() if name not in FROM_THE_FIT}
+    for model in models:
+        own = {
+            key: labels.get(key, KEY_DEFAULTS.get(key, label))
+            for key, label in model.groups[0].items()
+        }
+        colour = model.instrument.bins.coordinate(kelvin).repeat(len(_PHASES))
         batch = WindowBatch.of(
-            samples, colour=colour, ac_position=ac_position, background=_BACKGROUND
+            samples,
+            colour=colour,
+            ac_position=np.interp(across, (-1, 1), family.ac_range).repeat(len(_PHASES)),
+            background=background,
+            time=time,
+            variables=np.outer(list(variables.values()), ones),
+            keys=np.outer([label_code(*pair) for pair in own.items()], ones),
         )
-        own = bank.model(interval).signals
-        fits.append(
-            np.where(
-                own.supports(colour), fit(batch, PackedProfiles.of_signals(own)).position, np.nan
-            )
-        )
+        packed = PackedProfiles.of_signals(model.signals, BatchRows(tuple(variables), tuple(own)))
+        fits.append(np.where(model.signals.supports(colour), fit(batch, packed).position, np.nan))
     shifts = fits[1] - fits[0]
     return shifts[np.isfinite(shifts)]

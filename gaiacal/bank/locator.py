@@ -93,8 +93,9 @@ class Locator:
             snapshot.colour_scale,
             catalog,
             digitisation or Digitisation(),
-            with_time=timeline.is_split,
+            with_time=snapshot.reads.time,
             with_reference=False,
+            **snapshot.reads.rows._asdict(),
         )
         layout, result = SampleLayout.of(columns), Fit.empty(len(columns))
         size = max(4096, min(_CHUNK_ROWS, -(-len(columns) // thread_count())))
@@ -112,7 +113,8 @@ class Locator:
     def _packed(self, correct: bool, index: int) -> PackedProfiles:
         """With `correct`, each template has its stored discrepancy added back."""
         model = self._snapshot.model(self._snapshot.intervals[index])
-        return PackedProfiles.of_signals(model.signals, None if correct else model.templates)
+        family = None if correct else model.uncorrected_family
+        return PackedProfiles.of_signals(model.signals, self._snapshot.reads.rows, family)
 
 
 def _joined(columns: Columns, layout: SampleLayout, results: dict[str, Array]) -> Any:

@@ -8,7 +8,6 @@ import attrs
 import numpy as np
 
 from gaiacal.arrays import rms
-from gaiacal.storage import schema
 from gaiacal.storage.snapshot import Snapshot
 
 
@@ -41,7 +40,7 @@ class BankSummary:
         uncertainties = [row["uncertainty_uas"] for row in templates]
         return cls(
             bank.label,
-            schema.FORMAT_VERSION,
+            bank.store.version,
             bank.revision,
             bank.instrument.name,
             bank.settings.basis,

@@ -4,8 +4,9 @@ from collections.abc import Mapping, Sequence
 
 from gaiacal.instrument.timeline import Interval
 from gaiacal.profiles.basis import Basis, ideal_signal
-from gaiacal.profiles.model import UnitModel, UnitSignals
+from gaiacal.profiles.model import UnitModel
 from gaiacal.profiles.signal import Signal
+from gaiacal.profiles.signals import UnitSignals
 from gaiacal.profiles.weight import IDEAL_WIDENING, Weight
 from gaiacal.storage.snapshot import Snapshot
 
@@ -49,7 +50,10 @@ def _basis(bank: Snapshot, unit: int, members: list[UnitSignals]) -> Basis:
     settings, instrument = bank.settings, bank.instrument
     signals = []
     for member in members:
-        family, kelvin = member.family, list(member.bin_temperatures(instrument.bins).values())
+        family, kelvin = (
+            member.typical_family,
+            list(member.bin_temperatures(instrument.bins).values()),
+        )
         values = family.values(instrument.bins.coordinate(kelvin))
         if settings.basis != "learned":  # only the mean matters
             values = values.mean(axis=0, keepdims=True)

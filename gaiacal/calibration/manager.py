@@ -9,9 +9,10 @@ import attrs
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from gaiacal.arrays import Array
+from gaiacal.arrays import Array, column_names
 from gaiacal.atomic import PathLike
 from gaiacal.bank.bank import TemplateBank
+from gaiacal.calibration.modelled import Modelled
 from gaiacal.calibration.record import CalibrationRecord
 from gaiacal.calibration.run import Run
 from gaiacal.errors import CalibrationError, ConflictError, SettingError
@@ -56,11 +57,14 @@ class CalibrationManager:
     weight_reading: str | None = attrs.field(default=None, kw_only=True)
     reference_function: str | None = attrs.field(default=None, kw_only=True)
     basis_scope: str | None = attrs.field(default=None, kw_only=True)
+    variables: tuple[str, ...] = attrs.field(default=(), converter=column_names, kw_only=True)
+    split: tuple[str, ...] = attrs.field(default=(), converter=column_names, kw_only=True)
     fit: FitSettings = attrs.field(factory=FitSettings, kw_only=True)
     wait_s: float = attrs.field(default=WAIT_S, kw_only=True)  # for another writer
 
     def __attrs_post_init__(self) -> None:
         TemplateSettings(**self._chosen)
+        _ = self._modelled
 
     def calibrate(
         self,
@@ -136,22 +140,30 @@ class CalibrationManager:
         with self._locked() as bank:
             self._refuse_conflicts(bank, inputs, may_pool=request.since is not None)
             cuts = _cuts_by_unit(bank.instrument, request.cuts)
+            modelled = self._modelled.with_those_of(bank)
             reader = WindowReader(
                 bank.instrument,
                 bank.colour_scale,
                 catalog,
                 request.digitisation,
                 with_reference=self.fit.use_references,
+                **modelled.rows(bank, inputs)._asdict(),
             )
-            parts = (bank.settings, self.fit, request.digitisation)
+            parts = (bank.settings, self.fit, request.digitisation, modelled)
             settings = {name: value for part in parts for name, value in attrs.asdict(part).items()}
             settings["new_intervals"] = [clock.iso(t) for t in sorted(set().union(*cuts.values()))]
             settings["catalog"] = catalog and {"name": catalog.name, "removed": catalog.removed}
-            run = Run(bank, inputs, reader, self.fit, cuts, request.since)
+            run = Run(bank, inputs, reader, self.fit, modelled, cuts, request.since)
             record = run.execute(settings, request.note)
             if record.revision is None and "given before" not in record.rejected:
                 raise CalibrationError(_nothing_calibrated(inputs, bank.instrument, record), record)
         return record
+
+    @property
+    def _modelled(self) -> Modelled:
+        own = self.instrument
+        variables, split = (own.variables, own.split) if own else ((), ())
+        return Modelled(column_names(variables + self.variables), column_names(split + self.split))
 
     @property
     def _chosen(self) -> dict[str, Any]:

@@ -20,7 +20,9 @@ from gaiacal.windows.batch import WindowBatch
 
 # The pilot's sample is drawn evenly from five ranges of colour and three of window length, and
 # from one more stratum for windows that a flag may bar, so the rare kinds are in it too.
-STRATA = 16
+# Each group is sampled by itself too, so that none is missed.
+STRATA, _GROUP_STRATA = 16, 65_521
+STRATA_A_SPAN = STRATA * _GROUP_STRATA
 SKIPPED = -2
 _DOUBTFUL = int(FAILED | Flag.DEFAULT_COLOUR | Flag.COLOUR_CLAMPED | Flag.SATURATED)
 
@@ -45,8 +47,10 @@ class Router:
 
 
 def survey(router: Router, tables: Iterable[tuple[int, Columns]]) -> Survey:
-    result = Survey(Reservoir(200_000, least=300, most=4000))
+    result = Survey(Reservoir(200_000, least=200 if router.reader.keys else 300, most=4000))
     for source, columns in tables:
+        for key in router.reader.keys:
+            result.add_labels(columns, key)
         batch, span = router.route(source, columns)
         prints = fingerprints(batch)
         result.given.add(source, block_keys(span, batch.time, DAY), prints)
@@ -55,7 +59,10 @@ def survey(router: Router, tables: Iterable[tuple[int, Columns]]) -> Survey:
             if len(batch.samples) > longer_than:
                 stratum += np.isfinite(batch.samples[longer_than]) * np.int8(5)
         stratum[(batch.flag & _DOUBTFUL > 0) | (batch.excluded > 0)] = STRATA - 1
-        result.reservoir.add(batch, span.astype(np.int64) * STRATA + stratum, prints, span >= 0)
+        strata = span.astype(np.int64) * STRATA_A_SPAN + stratum
+        if len(batch.keys):
+            strata += batch.keys.sum(axis=0) % _GROUP_STRATA * STRATA
+        result.reservoir.add(batch, strata, prints, span >= 0)
     return result
 
 

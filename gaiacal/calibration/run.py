@@ -11,6 +11,7 @@ import numpy as np
 from gaiacal.arrays import Array, group_rows
 from gaiacal.calibration import passes
 from gaiacal.calibration.expansion import expand
+from gaiacal.calibration.modelled import Modelled
 from gaiacal.calibration.planning import Plan
 from gaiacal.calibration.record import CalibrationRecord, UnitRecord
 from gaiacal.errors import CalibrationError, SettingError, TableError
@@ -22,6 +23,7 @@ from gaiacal.estimation.screening import WorkingProfiles
 from gaiacal.estimation.settings import FitSettings
 from gaiacal.estimation.unit_fit import Outcome, Task, UnitFit
 from gaiacal.instrument.clock import iso
+from gaiacal.kernels.packed_effects import BatchRows
 from gaiacal.passes.inputs import InputTables
 from gaiacal.passes.survey import Survey
 from gaiacal.storage import ingested
@@ -49,13 +51,16 @@ class Run:
         inputs: InputTables,
         reader: WindowReader,
         settings: FitSettings,
+        modelled: Modelled,
         cuts: Mapping[int, Collection[int]],
         since: Array | None,
     ) -> None:
         self._bank, self._tables, self._settings = bank, inputs, settings
         self._plan = Plan.of(bank, cuts)
         self._router = passes.Router(reader, self._plan.timeline, since)
+        self._modelled, self._rows = modelled, BatchRows(reader.variables, reader.keys)
         self._problems: dict[int, str] = {}
+        self._days: dict[int, set[int]] = {}
 
     def execute(self, recorded_settings: dict[str, Any], note: str) -> CalibrationRecord:
         survey = self._survey()
@@ -68,6 +73,7 @@ class Run:
 
     def _survey(self) -> Survey:
         survey = self._tables.fold("Surveying", partial(passes.survey, self._router))
+        self._labels = survey.labels
         self._given, spans = survey.given, self._plan.spans
         if not self._given.counts:
             raise TableError(
@@ -80,7 +86,7 @@ class Run:
         self._unassigned: Counter[str] = Counter()
         units = set()
         for block, count in self._given.counts.items():
-            span = ingested.span_and_slot(block[1])[0]
+            span, day = ingested.span_and_slot(block[1])
             if span < 0:
                 self._unassigned["not asked for" if span == passes.SKIPPED else "unknown unit"] += (
                     count
@@ -91,6 +97,7 @@ class Run:
                 self._unassigned["given before"] += count
             else:
                 self._windows[span] += count
+                self._days.setdefault(span, set()).update({day} - {ingested.UNTIMED})
         self._plan.refuse_splits(self._bank, units)
         if len(self._windows) > MAX_SPANS:
             raise SettingError(
@@ -103,19 +110,24 @@ class Run:
 
     def _samples(self, survey: Survey) -> dict[int, WindowBatch]:
         sample, strata = survey.reservoir.sample()
-        groups = group_rows(strata // passes.STRATA)
+        groups = group_rows(strata // passes.STRATA_A_SPAN)
         return {span: sample.take(groups[span]) for span in sorted(self._windows)}
 
     def _pilot(self, span: int, sample: WindowBatch) -> UnitFit:
         home, checkpoint = self._plan.spans[span].home_of, None
         if home:
             checkpoint = FitCheckpoint.from_arrays(self._bank.checkpoint(home))
+            terms, unit = checkpoint.statistics.terms, self._bank.instrument.units[home.unit]
+            self._modelled.refuse_additions(terms.layout if terms else None, str(unit))
         task = Task(
             self._bank.instrument,
             self._bank.colour_scale,
             self._plan.spans[span].unit,
             self._windows[span],
             self._settings,
+            self._rows,
+            self._labels,
+            self._days[span],
         )
         return run_pilot(task, sample, checkpoint)
 

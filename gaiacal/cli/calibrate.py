@@ -46,6 +46,16 @@ def calibrate(
             help="A basis for each interval, or one for all.  [default: interval]",
         ),
     ] = None,
+    variable: Annotated[
+        list[str] | None,
+        Option(metavar="COLUMN", help="A number with which the profile varies. May be repeated."),
+    ] = None,
+    split: Annotated[
+        list[str] | None,
+        Option(
+            metavar="COLUMN", help="A label whose values get their own templates. May be repeated."
+        ),
+    ] = None,
     new_interval: Annotated[
         list[str] | None,
         Option(metavar="TIME", help="Start a validity interval at this UTC time. May be repeated."),
@@ -73,7 +83,7 @@ def calibrate(
     """Build a template bank from windows, or add to it.
 
     The instrument, and the settings from --basis to --basis-scope, are fixed when a bank is
-    made; later runs take them from the bank.
+    made; later runs take them from the bank, and --variable and --split too.
     """
     import gaiacal
     from gaiacal.instrument.clock import instant
@@ -95,6 +105,8 @@ def calibrate(
             weight_reading=weight_reading,
             reference_function=reference_function,
             basis_scope=basis_scope,
+            variables=variable or (),
+            split=split or (),
             fit=fit,
             wait_s=wait,
         )

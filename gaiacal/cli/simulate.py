@@ -68,6 +68,13 @@ def simulate(
     references: Annotated[bool, Option(help="A reference_position column.")] = True,
     cosmic_rays: Annotated[float, Option(help="The share of windows with one.")] = 0.0,
     companions: Annotated[float, Option(help="The share of stars with one.")] = 0.0,
+    detector: Annotated[
+        str,
+        Option(
+            metavar="linear|flight",
+            help="In flight: traps, brighter-fatter, gates and longer windows.",
+        ),
+    ] = "linear",
     change: Annotated[
         list[str] | None,
         Option(
@@ -80,11 +87,13 @@ def simulate(
 ) -> None:
     """Write synthetic windows, with the truth in true_* columns."""
     import gaiacal
-    from gaiacal.simulation import Dirt, Population, Simulator, WavefrontField
+    from gaiacal.simulation import Detector, Dirt, Population, Simulator, WavefrontField
     from gaiacal.tables.writing import check_output, write_tables
 
     focal_plane = gaiacal.FocalPlane.load(instrument)
     check_output(output, windows)
+    if detector not in ("linear", "flight"):
+        raise typer.BadParameter("--detector is linear or flight")
     with options.usage():
         gaiacal.set_threads(threads)
         simulator = Simulator(
@@ -96,6 +105,7 @@ def simulate(
             references=references,
             dirt=Dirt(cosmic_rays, companions),
             changes=[_change(text) for text in change or ()],
+            detector=Detector.flight() if detector == "flight" else Detector(),
         )
         batches = simulator.batches(windows, seed, start, days)
     with progress_bars() as progress:

@@ -1,5 +1,6 @@
 """What a bank keeps of a unit between runs, so that new windows add to the old."""
 
+import json
 from typing import Any, NamedTuple, Self
 
 import attrs
@@ -10,8 +11,14 @@ from gaiacal.estimation.equations import Equations
 from gaiacal.estimation.prior import Hyperparameters, ProfileExtent
 from gaiacal.estimation.screening import WorkingProfile
 from gaiacal.estimation.statistics import Statistics
+from gaiacal.estimation.term_equations import TermEquations
+from gaiacal.estimation.term_planning import thinned
+from gaiacal.profiles.effects import Effects
 from gaiacal.profiles.family import SignalFamily
-from gaiacal.profiles.model import ExpectedChi2
+from gaiacal.profiles.noise import ExcessNoise, ExpectedChi2
+from gaiacal.profiles.terms import TermLayout
+
+_EFFECT = "effect_"
 
 
 class _State(NamedTuple):
@@ -69,7 +76,21 @@ class FitCheckpoint:
             "uncertainty": working.uncertainty,
             **attrs.asdict(self.statistics.counts),
             **self.statistics.equations.to_arrays(),
+            **self._since_format_2(),
         }
+
+    def _since_format_2(self) -> dict[str, Any]:
+        """The effects are kept in the run's layout, and their equations with fewer knots."""
+        working, terms = self.working, self.statistics.terms
+        more: dict[str, Any] = {"excess": attrs.asdict(working.excess), "sky": working.sky}
+        arrays: dict[str, Any] = {}
+        if terms and working.effects:
+            terms = terms.in_layout(thinned(terms.layout, working.effects.coefficients))
+            more["effects"], arrays = working.effects.to_parts()
+            more["layout"] = terms.layout.to_dict()
+            more["term_scales"] = self.hyperparameters.term_scales
+            arrays = {_EFFECT + name: array for name, array in arrays.items()} | terms.to_arrays()
+        return arrays | {"more": np.frombuffer(json.dumps(more).encode(), np.uint8)}
 
     @classmethod
     def from_arrays(cls, arrays: dict[str, Any]) -> Self:
@@ -82,6 +103,12 @@ class FitCheckpoint:
             (state.ac_low, state.ac_high),
             state.typical_colour,
         )
+        more = json.loads(arrays["more"].tobytes()) if "more" in arrays else {}
+        terms = effects = None
+        if "layout" in more:
+            terms = TermEquations.from_arrays(TermLayout.from_dict(more["layout"]), arrays)
+            own = {k.removeprefix(_EFFECT): v for k, v in arrays.items() if k.startswith(_EFFECT)}
+            effects = Effects.from_parts(more["effects"], own)
         working = WorkingProfile(
             family,
             use_references=bool(state.free_origin),
@@ -91,10 +118,15 @@ class FitCheckpoint:
             reference_scatter=state.reference_scatter,
             flux_cap=state.flux_cap,
             uncertainty=arrays["uncertainty"],
+            effects=effects,
+            excess=ExcessNoise(**more.get("excess", {})),
+            sky=tuple(more["sky"]) if more.get("sky") else None,
         )
         return cls(
-            Statistics(equations, counts),
+            Statistics(equations, counts, terms),
             ProfileExtent(state.centre, state.fwhm, bool(state.free_origin)),
-            Hyperparameters(int(state.band), arrays["scales"], state.detail_floor),
+            Hyperparameters(
+                int(state.band), arrays["scales"], state.detail_floor, more.get("term_scales", {})
+            ),
             working,
         )

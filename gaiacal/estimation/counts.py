@@ -33,6 +33,8 @@ class Reason(enum.IntEnum):
     COMPANION = 12
     POOR_FIT = 13
     WRONG_REFERENCE = 14
+    MISSING_VARIABLE = 15  # or label
+    VARIABLE_OUT_OF_RANGE = 16
 
 
 FIRST_RULE = 24

@@ -6,7 +6,7 @@ from gaiacal.errors import CalibrationError
 from gaiacal.estimation.counts import PHASE_BINS, WindowCounts, named_rejections
 from gaiacal.estimation.equations import Support
 from gaiacal.kernels.packing import NODES_PER_PIXEL
-from gaiacal.profiles.model import UnitSignals
+from gaiacal.profiles.signals import UnitSignals
 from gaiacal.sources.bins import TemperatureBins
 
 _MAX_PHASE_GAP = 0.5  # pixels

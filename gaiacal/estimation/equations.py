@@ -9,8 +9,10 @@ from gaiacal.arrays import Array, aligned_zeros
 from gaiacal.kernels.equations import FEATURE_WIDTH, MOMENT_WIDTH, add_windows
 from gaiacal.kernels.fit import read_only
 from gaiacal.kernels.packing import MARGIN_STEPS, NODES_PER_PIXEL, PackedProfiles
+from gaiacal.kernels.term_sums import SCORE_WIDTH
 from gaiacal.profiles.family import SignalFamily
 from gaiacal.profiles.features import FEATURES, MOMENTS, PRODUCTS
+from gaiacal.profiles.terms import MODES
 
 
 @attrs.frozen
@@ -68,8 +70,23 @@ class Equations:
         matrix = aligned_zeros((support.nodes, support.pixels, MOMENT_WIDTH))
         return cls(support, matrix, aligned_zeros((support.nodes, FEATURE_WIDTH)))
 
-    def add(self, samples: Array, stars: Array, rows: Array, packed: PackedProfiles) -> None:
-        """Add windows that were fitted with `lookup`, which has this same support."""
+    def add(
+        self,
+        samples: Array,
+        stars: Array,
+        conditions: Array,
+        rows: Array,
+        packed: PackedProfiles,
+        shapes: Array | None,
+    ) -> Array:
+        """Add windows that were fitted with `packed`, which has this same support.
+
+        Returns their scores for the effects' `shapes`, if there are any.
+        """
+        modes = np.zeros((0 if shapes is None else self.support.nodes, MODES))
+        if shapes is not None:
+            modes[:, 1:] = shapes[:, self.support.at_nodes].T
+        scores = np.empty((len(rows) if len(modes) else 0, SCORE_WIDTH))
         add_windows(
             read_only(samples),
             rows,
@@ -77,7 +94,9 @@ class Equations:
             (packed.headers, packed.coefficients),
             (FEATURES, MOMENTS),
             (self.matrix, self.vector),
+            (conditions, modes, scores),
         )
+        return scores
 
     def __add__(self, other: "Equations") -> "Equations":
         total = Equations.empty(self.support | other.support)
@@ -87,13 +106,18 @@ class Equations:
             total.vector[offset : offset + nodes] += part.vector
         return total
 
-    def anchored(self, family: SignalFamily) -> Self:
-        """From equations for a change to `family`, to equations for the shapes themselves."""
-        products = PRODUCTS[:, list(family.features)].transpose(2, 1, 0).reshape(-1, len(FEATURES))
-        applied = self.apply(self.by_phase(), family.shapes.T)
+    def anchored(self, shapes: Array) -> Self:
+        """From equations for a change to `shapes` [feature, x], to ones for the shapes themselves."""
         vector = self.vector.copy()
-        vector[:, : len(FEATURES)] += applied.reshape(len(applied), -1) @ products
+        vector[:, : len(FEATURES)] += self.times(shapes)
         return attrs.evolve(self, vector=vector)
+
+    def times(self, shapes: Array) -> Array:
+        """The matrix times shapes [feature, x]: [node, feature]."""
+        used = np.flatnonzero(shapes.any(axis=1))
+        products = PRODUCTS[:, used].transpose(2, 1, 0).reshape(-1, len(FEATURES))
+        applied = self.apply(self.by_phase(), shapes[used].T)
+        return applied.reshape(len(applied), -1) @ products
 
     def by_phase(self) -> Array:
         """The whole symmetric matrix: [phase, pixel × moment, pixel]."""
@@ -110,17 +134,16 @@ class Equations:
         padded = np.zeros((pixels * NODES_PER_PIXEL, count))
         padded[:nodes] = functions[self.support.at_nodes]
         product = by_phase @ padded.reshape(pixels, NODES_PER_PIXEL, count).transpose(1, 0, 2)
-        product = product.reshape(NODES_PER_PIXEL, pixels, -1, count).transpose(1, 0, 2, 3)
-        return product.reshape(pixels * NODES_PER_PIXEL, -1, count)[:nodes]
+        product = product.reshape(NODES_PER_PIXEL, pixels, len(MOMENTS), count).swapaxes(0, 1)
+        return product.reshape(pixels * NODES_PER_PIXEL, len(MOMENTS), count)[:nodes]
 
     def distance(self, first: SignalFamily, second: SignalFamily) -> float:
         """The chi-square by which these data tell two families on this support apart."""
-        change = np.zeros((len(FEATURES), first.shapes.shape[1]))
-        change[list(first.features)] += first.shapes
-        change[list(second.features)] -= second.shapes
-        applied = self.apply(self.by_phase(), change.T)
-        overlaps = change[:, self.support.at_nodes] @ applied.reshape(len(applied), -1)
-        return float(np.vdot(overlaps, PRODUCTS.transpose(0, 2, 1)))
+        return self.chi2_of(first.all_shapes - second.all_shapes)
+
+    def chi2_of(self, change: Array) -> float:
+        """Of a change [feature, x] in the shapes."""
+        return float(np.vdot(change[:, self.support.at_nodes].T, self.times(change)))
 
     def to_arrays(self) -> dict[str, Array]:
         return {

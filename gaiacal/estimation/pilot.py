@@ -7,17 +7,22 @@ from gaiacal.arrays import Array
 from gaiacal.errors import ConflictError
 from gaiacal.estimation import coverage
 from gaiacal.estimation.checkpoint import FitCheckpoint
+from gaiacal.estimation.effects import blank_effects
 from gaiacal.estimation.equations import Support
 from gaiacal.estimation.first_look import FirstLook, reach
 from gaiacal.estimation.prior import Hyperparameters, ProfileExtent
 from gaiacal.estimation.screening import WorkingProfile
+from gaiacal.estimation.statistics import Statistics
+from gaiacal.estimation.term_planning import plan_layout
+from gaiacal.estimation.term_prior import effect_shapes
 from gaiacal.estimation.thresholds import adapted, clipping_level
 from gaiacal.estimation.unit_fit import Task, UnitFit
 from gaiacal.flags import FAILED, Flag
 from gaiacal.kernels.fit import Fit, fit
+from gaiacal.profiles.effects import Effects
 from gaiacal.profiles.family import SignalFamily
 from gaiacal.profiles.features import feature_place
-from gaiacal.profiles.sampling import resample
+from gaiacal.profiles.terms import TermLayout
 from gaiacal.windows.batch import WindowBatch
 
 
@@ -41,12 +46,13 @@ def run_pilot(task: Task, sample: WindowBatch, checkpoint: FitCheckpoint | None)
         state, fitted = _adapted(state, sample)
         if number == (0 if checkpoint else len(_WARM_UP)):
             state, fitted = _on_final_support(state, sample, fitted)
+            state, fitted = _adapted(_with_terms(state, sample, fitted), sample)
         statistics = state.statistics_of(sample, fitted)
-        total = statistics + state.earlier
+        total = state.with_earlier(statistics)
         coverage.require_coverage(total.counts, task.settings.min_stars)
-        before, final = state.working.family, features is _FEATURES
+        before, final = state.working, features is _FEATURES
         state = state.solved(total, features, rounds=2 if final and not tuned else 0)[0]
-        moved = statistics.equations.distance(before, state.working.family)
+        moved = state.moved_from(before, statistics)
         if (
             final
             and tuned
@@ -84,9 +90,49 @@ def _on_final_support(state: UnitFit, sample: WindowBatch, fitted: Fit) -> tuple
     support |= Support.of(family) if state.earlier else support
     if support == Support.of(family):
         return state, fitted
-    shapes = resample(family.x, family.shapes, support.x)
-    family = attrs.evolve(family, first_step=support.first_step, shapes=shapes)
-    return _adapted(attrs.evolve(state, working=attrs.evolve(state.working, family=family)), sample)
+    return _adapted(attrs.evolve(state, working=state.working.on(support.x)), sample)
+
+
+def _with_terms(state: UnitFit, sample: WindowBatch, fitted: Fit) -> UnitFit:
+    """With terms for this run's windows. An interval that began in format 1 can have none."""
+    task, working, earlier = state.task, state.working, state.earlier
+    old = earlier.statistics.terms if earlier else None
+    if earlier and old is None:
+        return state
+    stars = fitted.located & (fitted.flux > task.settings.min_signal_to_noise * fitted.flux_error)
+    layout = plan_layout(old, task.rows, task.labels, task.days, sample, fitted[stars])
+    shapes = working.shapes
+    if shapes is None:
+        shapes = effect_shapes(working.family, state.extent, state.hyperparameters.band)
+    blank = blank_effects(layout, shapes, len(old.stars) if old else 1)
+    if earlier and old:
+        statistics = attrs.evolve(earlier.statistics, terms=old.in_layout(layout))
+        state = attrs.evolve(state, earlier=attrs.evolve(earlier, statistics=statistics))
+    state = attrs.evolve(state, working=attrs.evolve(working, effects=blank, rows=task.rows))
+    if state.hyperparameters.term_scales:  # the same solution, in the new layout's terms
+        nothing = Statistics.empty(state.working, task.instrument.bins.count)
+        state = state.solved(state.with_earlier(nothing), working.family.features)[0]
+    effects = state.working.effects or blank
+    effects = attrs.evolve(
+        effects,
+        group_errors=np.maximum(effects.group_errors, blank.group_errors),
+        group_saturation=_group_saturation(layout, sample, task, working.effects),
+    )
+    return attrs.evolve(state, working=attrs.evolve(state.working, effects=effects))
+
+
+def _group_saturation(
+    layout: TermLayout, sample: WindowBatch, task: Task, before: Effects | None
+) -> list[float]:
+    """Where each group's samples clip, if the instrument does not say and there are several."""
+    if len(layout.groups) == 1 or task.instrument.ccd_of(task.unit).saturation:
+        return []
+    codes = sample.keys[[task.rows.keys.index(key) for key in layout.keys]].sum(axis=0)
+    known = dict(enumerate(before.group_saturation if before else ()))
+    return [
+        known.get(group) or clipping_level(sample.samples[:, codes == code]) or 0.0
+        for group, code in enumerate(layout.group_codes)
+    ]
 
 
 def _candidates(working: WorkingProfile | None, sample: WindowBatch) -> Array:
@@ -131,10 +177,8 @@ def _resumed(task: Task, sample: WindowBatch, checkpoint: FitCheckpoint) -> Unit
     if _referenced(task, batch, look):
         look.reference_offset(batch)
     saturation = working.saturation or clipping_level(batch.samples)
-    working = attrs.evolve(working, saturation=saturation)
-    return UnitFit(
-        task, checkpoint.extent, checkpoint.hyperparameters, working, checkpoint.statistics
-    )
+    working = attrs.evolve(working, saturation=saturation, rows=task.rows)
+    return UnitFit(task, checkpoint.extent, checkpoint.hyperparameters, working, checkpoint)
 
 
 def _referenced(task: Task, batch: WindowBatch, look: FirstLook) -> bool:

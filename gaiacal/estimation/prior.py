@@ -5,6 +5,7 @@ most. A profile times any function of period one pixel fits the data equally wel
 no references, does a profile warped with that period; only the band limit tells them apart.
 """
 
+from collections.abc import Mapping
 from functools import lru_cache
 from typing import Self
 
@@ -70,6 +71,7 @@ class Hyperparameters:
     band: int  # a place in `BANDS`
     scales: tuple[float, ...] = attrs.field(converter=as_tuple)
     floor: float = 0.0
+    term_scales: Mapping[str, float] = attrs.field(factory=dict, hash=False)  # see `Block`
 
     @classmethod
     def expected(cls, fwhm: float) -> Self:

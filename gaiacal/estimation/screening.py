@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import attrs
 import numpy as np
@@ -14,11 +14,15 @@ from gaiacal.estimation.settings import FitSettings
 from gaiacal.flags import FAILED, Flag
 from gaiacal.jit import kernel, step
 from gaiacal.kernels.equations import STAR
-from gaiacal.kernels.fit import Fit, chi2_quantiles, fit, fit_with_shapes, read_only
-from gaiacal.kernels.lanes import across_coordinate
+from gaiacal.kernels.fit import Fit, chi2_quantiles, fit_with_shapes, read_only
+from gaiacal.kernels.lanes import AMOUNTS, DOUBT, across_coordinate
+from gaiacal.kernels.packed_effects import BatchRows
 from gaiacal.kernels.packing import PackedProfiles
+from gaiacal.profiles.effects import Effects
 from gaiacal.profiles.family import SignalFamily
-from gaiacal.profiles.model import COLOUR_NODES, ExpectedChi2
+from gaiacal.profiles.noise import ExcessNoise, ExpectedChi2
+from gaiacal.profiles.sampling import resample
+from gaiacal.profiles.signals import COLOUR_NODES
 from gaiacal.windows.batch import MAX_SAMPLES, WindowBatch
 
 _EXACT = 1e-7  # pixels: the error of a reference position that has none
@@ -28,6 +32,8 @@ _RULES = np.dtype(
         ("sigmas", float),
         ("chi2_limits", float, MAX_SAMPLES + 1),
         ("reference_scatter", float),
+        ("sky", float),
+        ("sky_precision", float),
         ("use_references", bool),
         ("needs_colour", bool),
         ("uncertainty", float, COLOUR_NODES),
@@ -45,6 +51,8 @@ _BARRING = np.array(
         (Flag.NO_STAR, Reason.TOO_FAINT),
         (FAILED, Reason.NOT_FITTED),
         (Flag.COLOUR_CLAMPED, Reason.COLOUR_OUT_OF_RANGE),
+        (Flag.VARIABLE_MISSING | Flag.UNKNOWN_GROUP, Reason.MISSING_VARIABLE),
+        (Flag.OUT_OF_RANGE, Reason.VARIABLE_OUT_OF_RANGE),
     ]
 )
 _DEFAULT_COLOUR = int(Flag.DEFAULT_COLOUR)
@@ -66,9 +74,29 @@ class WorkingProfile:
     uncertainty: Array | float = 0.0  # of the profile, in pixels, by colour
     sigmas: float = 4.0  # beyond which a chi-square or an offset from the reference is rejected
 
+    effects: Effects | None = None
+    rows: BatchRows = attrs.field(factory=BatchRows)
+    excess: ExcessNoise = attrs.field(factory=ExcessNoise)
+    sky: tuple[float, float] | None = None  # the level and scatter of backgrounds that are fitted
+
     @cached_property
     def packed(self) -> PackedProfiles:
-        return PackedProfiles.of(self.family, self.expected_chi2, self.saturation)
+        """Its errors are those of the noise model alone; the screens scale them."""
+        noise = self.expected_chi2, self.saturation, ExcessNoise(self.excess.variance)
+        return PackedProfiles.of(self.family, *noise, self.effects, self.rows, learning=True)
+
+    @property
+    def shapes(self) -> Array | None:
+        return None if self.effects is None else self.effects.shapes
+
+    def on(self, x: Array) -> Self:
+        """On another stretch of the standard grid."""
+        family, effects = self.family.on(x), self.effects
+        if family is self.family:
+            return self
+        if effects is not None:
+            effects = attrs.evolve(effects, shapes=resample(self.family.x, effects.shapes, x))
+        return attrs.evolve(self, family=family, effects=effects)
 
 
 @step
@@ -93,7 +121,7 @@ def _judge(
     stars: Array,
 ) -> Array:
     start, colour, ac_position, background, read_noise, reference, stated, time, excluded = windows
-    position, error, flux, flux_error, chi2, flag, level, dof = fitted
+    position, error, flux, flux_error, chi2, flag, level, dof, conditions = fitted
     reasons = np.zeros(len(profile), np.int8)
     for row in range(len(profile)):
         if profile[row] < 0:
@@ -107,7 +135,10 @@ def _judge(
         # The working profile's own doubt widens the tests, so rare colours are not shut out.
         doubt = rule.uncertainty[int((colour[row] + 1) * (COLOUR_NODES - 1) / 2 + 0.5)] ** 2
         expected_chi2 = header.chi2_floor + header.chi2_slope * flux[row]
-        variance = error[row] ** 2 * expected_chi2
+        doubt += conditions[row, DOUBT]
+        variance = (
+            max(error[row] ** 2 - conditions[row, DOUBT], 1e-6 * error[row] ** 2) * expected_chi2
+        )
         if chi2[row] > rule.chi2_limits[dof[row]] * expected_chi2 * (1 + doubt / variance):
             reasons[row] = _POOR_FIT
             continue
@@ -122,10 +153,16 @@ def _judge(
                 continue
             star.precision, star.pull = 1 / spread, offset * spread / (variance + spread)
             best = reference[row] + star.pull
-        star.first_x, star.colour, star.time = start[row] - best, colour[row], time[row]
+        star.first_x = start[row] - best - conditions[row, AMOUNTS]
+        star.colour, star.time = colour[row], time[row]
         star.across = across_coordinate(header, ac_position[row])
-        star.flux, star.level, star.read_variance = flux[row], level[row], read_noise[row] ** 2
+        star.flux, star.level = flux[row], level[row]
+        star.read_variance = read_noise[row] ** 2 + header.extra_variance
         star.free = 1.0 if math.isnan(background[row]) else 0.0
+        star.level_precision, star.level_pull = (
+            star.free * rule.sky_precision,
+            rule.sky - level[row],
+        )
         star.scale, star.share = 1 / expected_chi2, min(1.0, rule.flux_cap / flux[row])
         star.information = star.share / variance
     return reasons
@@ -152,6 +189,7 @@ class WorkingProfiles:
                     s.sigmas,
                     chi2_quantiles(s.sigmas),
                     s.reference_scatter,
+                    *((s.sky[0], s.sky[1] ** -2) if s.sky else (0, 0)),
                     s.use_references,
                     s.needs_colour,
                     s.uncertainty,
@@ -161,11 +199,9 @@ class WorkingProfiles:
             _RULES,
         )
 
-    def judge(
-        self, batch: WindowBatch, profile: Array, fitted: Fit | None = None
-    ) -> tuple[Array, Array]:
+    def judge(self, batch: WindowBatch, profile: Array, fitted: Fit) -> tuple[Array, Array]:
         """Each window's `Reason`, and for those that are used, its `STAR`."""
-        fitted = fitted or fit(batch, self.packed, profile)
+
         windows = (
             batch.window_start,
             batch.colour,

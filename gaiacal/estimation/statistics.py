@@ -8,24 +8,78 @@ import numpy as np
 from gaiacal.arrays import Array, group_rows
 from gaiacal.estimation.counts import REASONS, Reason, WindowCounts
 from gaiacal.estimation.equations import Equations, Support
-from gaiacal.estimation.screening import WorkingProfiles
-from gaiacal.kernels.fit import Fit
+from gaiacal.estimation.screening import WorkingProfile, WorkingProfiles
+from gaiacal.estimation.term_equations import TermEquations
+from gaiacal.kernels.fit import Fit, fit
 from gaiacal.kernels.packing import NODES_PER_PIXEL
+from gaiacal.profiles.family import SignalFamily
+from gaiacal.profiles.features import FEATURES, MOMENTS, PRODUCTS, feature_place
+from gaiacal.profiles.sampling import STEPS_PER_PIXEL, slope_operator
+from gaiacal.profiles.terms import BASE_TERMS, MODES
 from gaiacal.sources.bins import TemperatureBins
 from gaiacal.windows.batch import WindowBatch
+
+_BASE_FEATURES = [
+    feature_place(*((0, order) if coordinate else (order, 0)))
+    for coordinate, order, _, _ in BASE_TERMS
+]
+# [base term, feature, feature]: the product of two features, as far as it is a feature again.
+_TIMES_BASE = PRODUCTS[_BASE_FEATURES][..., [MOMENTS.tolist().index(f) for f in FEATURES.tolist()]]
 
 
 @attrs.frozen(eq=False)
 class Statistics:
-    """All that a unit's windows say about its signals."""
+    """All that a unit's windows say about its signals.
+
+    The family's equations and the terms' are kept apart, since their cross terms would be too
+    many. They are tied through the base terms, which both have: the part of any other term that
+    follows colour and place is a change of the family, and the rest is independent of it.
+    """
 
     equations: Equations
     counts: WindowCounts
+    terms: TermEquations | None = None
+
+    @classmethod
+    def empty(cls, working: WorkingProfile, bins: int) -> Self:
+        terms = working.effects and TermEquations.empty(working.effects.layout)
+        return cls(
+            Equations.empty(Support.of(working.family)), WindowCounts.empty(bins), terms or None
+        )
 
     def __add__(self, other: "Statistics | None") -> "Statistics":
+        """Their terms must have one layout, and be relative to one family."""
         if other is None:
             return self
-        return Statistics(self.equations + other.equations, self.counts + other.counts)
+        terms = self.terms + other.terms if self.terms and other.terms else None
+        return Statistics(self.equations + other.equations, self.counts + other.counts, terms)
+
+    def relative_to(self, old: SignalFamily, new: WorkingProfile) -> Self:
+        """With the terms' scores measured from the `new` family instead of the `old`."""
+        if self.terms is None or new.effects is None or new.family is old:
+            return self
+        x, at_nodes = self.equations.support.x, self.equations.support.at_nodes
+        pulls = self.equations.times(new.family.on(x).all_shapes - old.on(x).all_shapes)
+        gradient = np.tensordot(base_changes(new, x)[..., at_nodes], pulls.T)
+        terms = self.terms.after_family_change(self.terms.base_amounts(gradient))
+        return attrs.evolve(self, terms=terms)
+
+    def family_equations(self, working: WorkingProfile, coefficients: Array) -> Equations:
+        """Given the terms' coefficients."""
+        if self.terms is None or not (left := self.terms.left_for_family(coefficients)).any():
+            return self.equations
+        changes = base_changes(working, self.equations.support.x)
+        return self.equations.anchored(np.tensordot(left, changes))
+
+
+def base_changes(working: WorkingProfile, x: Array) -> Array:
+    """[base term, mode, feature, x]: a unit amount of each, as a change of the family."""
+    assert working.effects is not None
+    changes = np.zeros((len(BASE_TERMS), MODES, len(FEATURES), len(x)))
+    slopes = working.family.on(x).all_shapes @ slope_operator(len(x)) * STEPS_PER_PIXEL
+    changes[:, 0] = -_TIMES_BASE.transpose(0, 2, 1) @ slopes
+    changes[range(len(BASE_TERMS)), 1:, _BASE_FEATURES] = working.on(x).shapes
+    return changes
 
 
 @attrs.define
@@ -44,6 +98,7 @@ class Accumulator:
         explain: bool = True,
     ) -> None:
         """Add each window to the statistics of its `profile`-th screen, unless that is −1."""
+        fitted = fitted or fit(batch, working_profiles.packed, profile)
         reasons, stars = working_profiles.judge(batch, profile, fitted)
         if explain:
             working_profiles.explain(batch, profile, reasons)
@@ -59,13 +114,16 @@ class Accumulator:
         for index in np.flatnonzero(counts.any(axis=1)).tolist():
             working = working_profiles.each[index]
             if index not in self.statistics:
-                equations = Equations.empty(Support.of(working.family))
-                self.statistics[index] = Statistics(equations, WindowCounts.empty(self.bins.count))
+                self.statistics[index] = Statistics.empty(working, self.bins.count)
             own = self.statistics[index]
             own.counts.reasons[:] += counts[index]
             if index in rows_of:
                 rows = used[rows_of[index]]
-                own.equations.add(batch.samples, stars, rows, working.packed)
+                scores = own.equations.add(
+                    batch.samples, stars, fitted.conditions, rows, working.packed, working.shapes
+                )
+                if own.terms:
+                    own.terms.add(fitted.conditions[rows], scores)
                 own.counts.add(stars, rows, edges)
 
     def merge(self, other: "Accumulator") -> Self:

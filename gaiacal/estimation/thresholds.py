@@ -9,7 +9,7 @@ import numpy as np
 from gaiacal.arrays import Array
 from gaiacal.estimation.screening import WorkingProfile
 from gaiacal.kernels.fit import Fit, chi2_quantiles
-from gaiacal.profiles.model import ExpectedChi2
+from gaiacal.profiles.noise import ExpectedChi2
 from gaiacal.windows.batch import WindowBatch
 
 _MEDIAN_CHI2 = chi2_quantiles(0.0)
@@ -38,7 +38,9 @@ def adapted(
     offsets = fitted.position[rows] - batch.reference_position[rows]
     referenced = np.isfinite(offsets)
     if working.use_references and referenced.sum() >= _MIN_STARS:
-        variance = fitted.position_error[rows] ** 2 * expected_chi2(flux)
+        variance = np.abs(fitted.position_error[rows] ** 2 - fitted.doubt[rows]) * expected_chi2(
+            flux
+        )
         variance += np.minimum(np.abs(np.nan_to_num(batch.reference_error[rows])), 1e9) ** 2
         scatter = _extra_scatter(offsets[referenced] ** 2, variance[referenced])
     # Many outliers mean more that lie just within the threshold, and those would bias the profile.

@@ -1,6 +1,6 @@
 """The fit of one unit in one interval."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any, Self
 
 import attrs
@@ -11,20 +11,23 @@ from gaiacal.errors import CalibrationError
 from gaiacal.estimation import coverage
 from gaiacal.estimation.checkpoint import FitCheckpoint
 from gaiacal.estimation.counts import Reason, WindowCounts, named_rejections
-from gaiacal.estimation.equations import Equations, Support
+from gaiacal.estimation.effects import for_the_bank, solved_effects
 from gaiacal.estimation.prior import BANDS, Hyperparameters, ProfileExtent
 from gaiacal.estimation.screening import WorkingProfile, WorkingProfiles
 from gaiacal.estimation.settings import FitSettings
 from gaiacal.estimation.solver import Posterior, Solver
-from gaiacal.estimation.statistics import Accumulator, Statistics
+from gaiacal.estimation.statistics import Accumulator, Statistics, base_changes
+from gaiacal.estimation.term_solver import TermSolver
 from gaiacal.estimation.uncertainty import position_uncertainty, signal_uncertainty
 from gaiacal.estimation.validation import validate
-from gaiacal.estimation.wings import WingHeight, normalised, total_flux
+from gaiacal.estimation.wings import WingHeight, flux_factor, normalised, total_flux
 from gaiacal.instrument.focal_plane import FocalPlane
 from gaiacal.kernels.fit import Fit, fit
+from gaiacal.kernels.packed_effects import BatchRows
 from gaiacal.profiles.family import SignalFamily
 from gaiacal.profiles.features import FEATURES
-from gaiacal.profiles.model import CalibrationSample, ExpectedChi2, UnitSignals
+from gaiacal.profiles.noise import ExpectedChi2
+from gaiacal.profiles.signals import CalibrationSample, UnitSignals
 from gaiacal.sources.colour import ColourScale
 from gaiacal.windows.batch import WindowBatch
 
@@ -40,6 +43,9 @@ class Task:
     unit: int
     windows: int
     settings: FitSettings
+    rows: BatchRows
+    labels: Mapping[int, str]  # by their codes
+    days: Collection[int]  # since 1970: those that have windows
 
     @property
     def diffraction(self) -> WingHeight | None:
@@ -72,7 +78,26 @@ class UnitFit:
     extent: ProfileExtent
     hyperparameters: Hyperparameters
     working: WorkingProfile
-    earlier: Statistics | None  # from the bank
+    earlier: FitCheckpoint | None  # from the bank, with its terms in this run's layout
+
+    def with_earlier(self, statistics: Statistics) -> Statistics:
+        """`statistics` must have been gathered with the present working profile."""
+        if self.earlier is None:
+            return statistics
+        return statistics + self.earlier.statistics.relative_to(
+            self.earlier.working.family, self.working
+        )
+
+    def moved_from(self, before: WorkingProfile, statistics: Statistics) -> float:
+        """The chi-square by which the statistics' windows tell that profile from the present."""
+        now, terms = self.working, statistics.terms
+        if terms is None or now.effects is None or before.effects is None:
+            return statistics.equations.distance(before.family, now.family)
+        change = now.effects.coefficients - before.effects.coefficients
+        shared = terms.base_amounts(change.ravel() @ terms.with_base())
+        shapes = now.family.all_shapes - before.family.all_shapes
+        shapes += np.tensordot(shared, base_changes(now, now.family.x))
+        return statistics.equations.chi2_of(shapes) + terms.distance(change)
 
     def statistics_of(self, batch: WindowBatch, fitted: Fit | None = None) -> Statistics:
         """Anchored. Given `fitted`, the causes of poor fits are not looked into."""
@@ -100,9 +125,16 @@ class UnitFit:
             for n in features
             if (with_colour or not FEATURES[n, 0]) and (with_across or not FEATURES[n, 1])
         ]
-        posterior = Solver(total.equations, self.extent, features).tune(
-            self.hyperparameters, rounds
-        )
+        equations, working = total.equations, self.working.on(total.equations.support.x)
+        hyperparameters, effects = self.hyperparameters, working.effects
+        if total.terms and effects:
+            terms = TermSolver(total.terms, working.use_references).solve(
+                hyperparameters.term_scales
+            )
+            effects = solved_effects(effects, total.terms, terms, working.family)
+            equations = total.family_equations(working, terms.coefficients)
+            hyperparameters = attrs.evolve(hyperparameters, term_scales=terms.scales)
+        posterior = Solver(equations, self.extent, features).tune(hyperparameters, rounds)
         kept = posterior.strengths > _NEGLIGIBLE_CHI2
         kept[0] = True
         if not np.isfinite(shapes := posterior.shapes[kept]).all():
@@ -114,8 +146,10 @@ class UnitFit:
             self.working.family.ac_range,
             counts.typical_colour,
         )
-        uncertainty = position_uncertainty(posterior, family, counts.across)
-        working = attrs.evolve(self.working, family=family, uncertainty=uncertainty)
+        uncertainty = position_uncertainty(
+            posterior, family, counts.across, working.sky is not None
+        )
+        working = attrs.evolve(working, family=family, uncertainty=uncertainty, effects=effects)
         return attrs.evolve(
             self, working=working, hyperparameters=posterior.hyperparameters
         ), posterior
@@ -125,27 +159,27 @@ class UnitFit:
         every, min_stars = range(len(FEATURES)), self.task.settings.min_stars
         statistics, validation, state, rounds = self._anchored(gathered), {}, self, 3
         if held_out is not None:
-            if (total := statistics + self.earlier).counts.used >= min_stars:
+            if (total := self.with_earlier(statistics)).counts.used >= min_stars:
                 state, rounds = self.solved(total, every, rounds)[0], 0
                 validation = state.validation(held_out)
             statistics += self.statistics_of(held_out)
-        total = statistics + self.earlier
+        total = self.with_earlier(statistics)
         coverage.require_coverage(total.counts, min_stars)
         if not statistics.counts.used:
             coverage.require_stars(0, 1, named_rejections(statistics.counts.reasons))
         state, posterior = state.solved(total, every, rounds)
         signals = state.signals(posterior, total.counts, validation)
         coverage.require_quality(signals)
-        moved = statistics.equations.distance(self.working.family, state.working.family)
+        moved = state.moved_from(self.working, statistics)
+        total = total.relative_to(self.working.family, state.working)
         checkpoint = FitCheckpoint(total, self.extent, state.hyperparameters, state.working)
         return Outcome(signals, checkpoint, statistics.counts, moved / statistics.counts.used)
 
     def _anchored(self, statistics: Statistics | None) -> Statistics:
-        family = self.working.family
         if statistics is None:
-            empty = Equations.empty(Support.of(family))
-            return Statistics(empty, WindowCounts.empty(self.task.instrument.bins.count))
-        return Statistics(statistics.equations.anchored(family), statistics.counts)
+            return Statistics.empty(self.working, self.task.instrument.bins.count)
+        equations = statistics.equations.anchored(self.working.family.all_shapes)
+        return attrs.evolve(statistics, equations=equations)
 
     def _total_flux(self) -> float:
         family = self.working.family
@@ -179,8 +213,9 @@ class UnitFit:
             *counts.span,
             validation,
         )
+        factor = flux_factor(working.family, self.task.diffraction)
         return UnitSignals(
-            normalised(working.family, self.task.diffraction).in_single_precision(),
+            normalised(working.family, factor).in_single_precision(),
             "reference" if working.use_references else "profile",
             ExpectedChi2(working.expected_chi2.floor, working.expected_chi2.slope / scale),
             working.saturation,
@@ -188,4 +223,6 @@ class UnitFit:
             limit,
             uncertainty,
             (signal_uncertainty(posterior) / scale).astype(np.float32),
+            working.effects and for_the_bank(working.effects, working.family, factor.coef),
+            working.excess,
         )

@@ -3,17 +3,17 @@
 from collections.abc import Callable
 from typing import TypeAlias
 
-import attrs
 import numpy as np
+from numpy.polynomial import Chebyshev
 
 from gaiacal.arrays import Array
 from gaiacal.estimation.equations import Support
-from gaiacal.profiles.family import SignalFamily
-from gaiacal.profiles.features import FEATURES, feature_values
+from gaiacal.profiles.effects import FLUX_FACTOR_ORDERS
+from gaiacal.profiles.family import COLOUR_POINTS, SignalFamily
+from gaiacal.profiles.features import FEATURES
 
 _HALO_POWER = 4.0
-_COLOURS = np.cos(np.pi * (np.arange(12) + 0.5) / 12)
-_COLOUR_GRID, _ACROSS_GRID = (grid.ravel() for grid in np.meshgrid(_COLOURS, [-0.87, 0, 0.87]))
+
 _COLOUR_ORDERS = int((FEATURES[:, 1] == 0).sum())
 
 
@@ -56,14 +56,23 @@ def total_flux(family: SignalFamily, colour: Array, diffraction: WingHeight | No
     return np.asarray(total)
 
 
-def normalised(family: SignalFamily, diffraction: WingHeight | None) -> SignalFamily:
-    """The same shapes with unit flux at every colour."""
-    degree = int(family.orders[family.orders[:, 1] == 0, 0].max())
-    totals = np.maximum(total_flux(family, _COLOURS, diffraction), 0.5)
-    factor = np.polynomial.Chebyshev.fit(_COLOURS, 1 / totals, min(degree, 4), domain=(-1, 1))
+def flux_factor(family: SignalFamily, diffraction: WingHeight | None) -> Chebyshev:
+    """What scales the family to unit flux, as a polynomial in colour."""
+    totals = np.maximum(total_flux(family, COLOUR_POINTS, diffraction), 0.5)
+    degree = min(_colour_degree(family), FLUX_FACTOR_ORDERS - 1)
+    return Chebyshev.fit(COLOUR_POINTS, 1 / totals, degree, domain=(-1, 1))
+
+
+def normalised(family: SignalFamily, factor: Chebyshev) -> SignalFamily:
+    """The same shapes, times their `flux_factor`."""
     # The product is of higher order in colour; one more order takes all of it that matters.
+    degree = _colour_degree(family)
     extra = range(min(degree + 2, _COLOUR_ORDERS)) if degree else ()
-    features = sorted({*family.features, *extra})
-    scaled = family.values(_COLOUR_GRID, _ACROSS_GRID) * factor(_COLOUR_GRID)[:, None]
-    design = feature_values(_COLOUR_GRID, _ACROSS_GRID, FEATURES[features])
-    return attrs.evolve(family, shapes=np.linalg.pinv(design) @ scaled, features=features)
+    return family.refitted(
+        lambda colour, across: family.values(colour, across) * factor(colour)[:, None],
+        sorted({*family.features, *extra}),
+    )
+
+
+def _colour_degree(family: SignalFamily) -> int:
+    return int(family.orders[family.orders[:, 1] == 0, 0].max())

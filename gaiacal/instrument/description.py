@@ -8,6 +8,7 @@ from typing import Any, TypeVar
 
 import attrs
 
+from gaiacal.arrays import column_names
 from gaiacal.atomic import PathLike
 from gaiacal.errors import SettingError
 from gaiacal.instrument.ccd import CCD
@@ -17,7 +18,9 @@ from gaiacal.sources.bins import TemperatureBins
 Part = TypeVar("Part")
 
 _BUILT_IN = ("gaia", "generic")
+_AS_GIVEN = ("variables", "split", "gates")
 _KEYS = ("name", "rows", "strips", "uas_per_pixel", "telescope", "ccd", "override", "bins")
+_KEYS_AND_SPELLINGS = (*_KEYS, *_AS_GIVEN, "variable")
 _MAX_BYTES = 1_000_000
 _UAS_PER_RADIAN = math.degrees(3600e6)
 
@@ -44,7 +47,7 @@ def read_description(source: PathLike) -> dict[str, Any]:
 
 def parse_description(description: dict[str, Any]) -> dict[str, Any]:
     """The fields of a `FocalPlane`."""
-    _check_keys(description, _KEYS, "the top level")
+    _check_keys(description, _KEYS_AND_SPELLINGS, "the top level")
     telescopes = [
         _build(Telescope, {"number": number} | table, "[[telescope]]")
         for number, table in enumerate(_tables(description, "telescope") or [{}], 1)
@@ -52,6 +55,11 @@ def parse_description(description: dict[str, Any]) -> dict[str, Any]:
     ccds = _ccds(description)
     fields = {"name": description["name"], "telescopes": telescopes, "ccds": ccds}
     fields["bins"] = _build(TemperatureBins, description.get("bins", {}), "[bins]")
+    fields |= {key: description[key] for key in _AS_GIVEN if key in description}
+    if "variable" in description:  # as the command's option is spelled
+        fields["variables"] = column_names(description["variable"]) + column_names(
+            description.get("variables", ())
+        )
     if "uas_per_pixel" in description:
         fields["uas_per_pixel"] = description["uas_per_pixel"]
     elif focal_length_m := telescopes[0].focal_length_m:

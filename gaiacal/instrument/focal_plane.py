@@ -1,13 +1,14 @@
 """The focal plane, and the units that are calibrated one by one."""
 
 import math
+from collections.abc import Mapping
 from functools import cached_property
 from typing import Any, NamedTuple
 
 import attrs
 import numpy as np
 
-from gaiacal.arrays import Array, as_tuple
+from gaiacal.arrays import Array, as_tuple, column_names
 from gaiacal.atomic import PathLike
 from gaiacal.errors import SettingError
 from gaiacal.instrument.ccd import CCD
@@ -36,6 +37,14 @@ class Unit(NamedTuple):
         return f"telescope {self.telescope}, row {self.row}, strip {self.strip}"
 
 
+def _gates(shares: Mapping[Any, float]) -> dict[str, float]:
+    if not isinstance(shares, Mapping) or not all(
+        isinstance(share, int | float) and 0 < share <= 1 for share in shares.values()
+    ):
+        raise SettingError("gates must give each gate's share of the exposure, up to 1", shares)
+    return {str(gate): float(share) for gate, share in shares.items()}
+
+
 @attrs.frozen
 class FocalPlane:
     """Telescopes that share a full grid of CCDs, and the colour bins to calibrate them in."""
@@ -45,6 +54,10 @@ class FocalPlane:
     ccds: tuple[CCD, ...] = attrs.field(converter=as_tuple, repr=False)  # row by row
     bins: TemperatureBins = attrs.field(factory=TemperatureBins)
     uas_per_pixel: float = attrs.field(default=GAIA_UAS_PER_PIXEL)
+    # These three may be added to a bank's instrument later, so they play no part in equality.
+    variables: tuple[str, ...] = attrs.field(default=(), converter=column_names, eq=False)
+    split: tuple[str, ...] = attrs.field(default=(), converter=column_names, eq=False)
+    gates: Mapping[str, float] = attrs.field(factory=dict, converter=_gates, eq=False, repr=False)
 
     def __attrs_post_init__(self) -> None:
         numbers = [telescope.number for telescope in self.telescopes]
@@ -74,6 +87,9 @@ class FocalPlane:
             "ccds": [CCD(**each) for each in fields["ccds"]],
             "bins": TemperatureBins(**fields["bins"]),
         }
+        if fields["name"] == "gaia" and "gates" not in fields:  # as bank format 1 has it
+            gaia = cls.load()
+            parts |= {"gates": gaia.gates, "split": gaia.split}
         return cls(**(fields | parts))
 
     @property
@@ -108,6 +124,10 @@ class FocalPlane:
 
     def ccd_of(self, unit: int) -> CCD:
         return self.ccds[unit % len(self.ccds)]
+
+    def exposure_s(self, unit: int, labels: Mapping[str, str]) -> float:
+        """Of a window with these labels, by key. A gate that is not in `gates` shortens nothing."""
+        return self.ccd_of(unit).exposure_s * self.gates.get(labels.get("gate", "0"), 1.0)
 
     def per_unit(self, ccd_field: str) -> Array:
         """A CCD's field for each unit index, NaN where it is None and for the index −1."""

@@ -16,12 +16,15 @@ import numpy as np
 
 from gaiacal.arrays import Array
 from gaiacal.jit import kernel, step
-from gaiacal.kernels.lanes import aligned_floats
+from gaiacal.kernels.lanes import AMOUNTS, aligned_doubles
+from gaiacal.kernels.packed_effects import FIRST_MODE_SLOT
 from gaiacal.kernels.packing import NODES_PER_PIXEL, POWERS
 from gaiacal.kernels.polynomials import fill_chebyshev
 from gaiacal.kernels.quintics import factor_normal, solve_normal
 from gaiacal.kernels.simd import LANES, load, maximum, row_adder, spread_wide, store, where
+from gaiacal.kernels.term_sums import APPLIED_AT, PAIR_OF, PAIRS_AT, SCORE_WIDTH
 from gaiacal.profiles.features import FEATURES, MOMENTS
+from gaiacal.profiles.terms import MODES
 from gaiacal.profiles.variables import ORDERS
 from gaiacal.windows.batch import MAX_SAMPLES
 
@@ -43,13 +46,15 @@ STAR = np.dtype(
         ("pull", float),  # the first sample's offset from the reference, minus `first_x`
         ("scale", float),  # of the samples' weights
         ("share", float),  # of its own weight that the window is given
+        ("level_precision", float),  # of the background, from other windows; 0 if it is given
+        ("level_pull", float),  # their background minus `level`
         ("information", float),  # its weight as 1 / position_error²
         ("time", np.int64),
     ]
 )
 
 # The working space holds vectors: one for each of the first fields of `STAR`, then runs of them.
-_FIELDS, _RUN = 11, MAX_SAMPLES * LANES
+_FIELDS, _RUN = 13, MAX_SAMPLES * LANES
 (
     _FIRST_X,
     _COLOUR,
@@ -62,7 +67,10 @@ _FIELDS, _RUN = 11, MAX_SAMPLES * LANES
     _PULL,
     _SCALE,
     _SHARE,
-) = range(0, _FIELDS * LANES, LANES)
+    _LEVEL_PRECISION,
+    _LEVEL_PULL,
+    _AMOUNTS,  # a vector for each of the `MODES`
+) = range(0, (_FIELDS + 1) * LANES, LANES)
 (
     _IN_COLOUR,
     _IN_ACROSS,
@@ -74,18 +82,22 @@ _FIELDS, _RUN = 11, MAX_SAMPLES * LANES
     _WEIGHT,
     _RESIDUAL,
     _ENTRIES,
-    _END,
+    _OVERLAPS,
 ) = range(_RUN, 12 * _RUN, _RUN)
+_SCORES = _OVERLAPS + 3 * MODES * LANES
+_END = _SCORES + SCORE_WIDTH * LANES
 
 
 @step
-def _fill_lanes(samples: Array, rows: Array, fields: Array, work: Array) -> int:
+def _fill_lanes(samples: Array, rows: Array, fields: Array, conditions: Array, work: Array) -> int:
     """Spare lanes repeat the last window. Returns the length of the longest."""
     length = 0
     for lane in range(LANES):
         row = np.uint64(rows[min(lane, len(rows) - 1)])
         for field in range(_FIELDS):
             work[np.uint64(field * LANES + lane)] = fields[row, field]
+        for mode in range(MODES):
+            work[np.uint64(_AMOUNTS + mode * LANES + lane)] = conditions[row, AMOUNTS + mode]
         for k in range(len(samples)):
             work[np.uint64(_SAMPLES + k * LANES + lane)] = sample = samples[k, row]
             length = length if np.isnan(sample) else max(length, k + 1)
@@ -107,7 +119,11 @@ def _evaluate(header: Any, coefficients: Array, node: int, used: Any, work: Arra
     """Each star's profile and slope at the node, and its residual and curvature where it is."""
     for shape in range(header.shapes):
         across, colour = divmod(header.feature[shape], ORDERS)
-        feature = load(work, _IN_COLOUR + colour * LANES) * load(work, _IN_ACROSS + across * LANES)
+        if header.feature[shape] < FIRST_MODE_SLOT:
+            feature = load(work, _IN_COLOUR + colour * LANES)
+            feature *= load(work, _IN_ACROSS + across * LANES)
+        else:
+            feature = load(work, _AMOUNTS + (1 + header.feature[shape] - FIRST_MODE_SLOT) * LANES)
         store(work, _FEATURES + shape * LANES, feature)
     t = load(work, _FIRST_X) - node / NODES_PER_PIXEL
     pixel, phase = divmod(node - header.first_node, NODES_PER_PIXEL)
@@ -135,7 +151,9 @@ def _weigh(saturation: float, used: Any, work: Array) -> tuple[Any, Any]:
     """Returns the factored normal matrix of the nuisances, and what the residuals add to them."""
     flux, read_variance = load(work, _FLUX), load(work, _READ_VARIANCE)
     rest, floor = load(work, _LEVEL) + read_variance, maximum(read_variance, 1.0)
-    pp = ps = p1 = s1 = ones = rp = r1 = spread_wide(0.0)
+    pp = ps = p1 = s1 = rp = spread_wide(0.0)
+    ones = load(work, _LEVEL_PRECISION)
+    r1 = ones * load(work, _LEVEL_PULL)
     ss = load(work, _PRECISION) / (flux * flux)
     for at in range(used[0] * LANES, used[1] * LANES, LANES):
         p, s = load(work, _PROFILE + at), load(work, _SLOPE + at)
@@ -170,6 +188,7 @@ def _add(fit: Any, used: Any, count: int, node: int, work: Array, terms: Any, su
         weight = load(work, _SHARE) * flux * load(work, _WEIGHT + at)
         left = load(work, _RESIDUAL + at) - more_flux * p - moment * s - more_level
         store(work, _ENTRIES, weight * left)
+        store(work, _RESIDUAL + at, weight * left)  # for `_score`
         _add_features(gradient, row * FEATURE_WIDTH, work, _ENTRIES, count, features)
 
         weight *= flux
@@ -184,19 +203,70 @@ def _add(fit: Any, used: Any, count: int, node: int, work: Array, terms: Any, su
             _add_moments(matrix, place, work, _ENTRIES + back * LANES, count, moments)
 
 
+@step
+def _score(factors: Any, used: Any, node: int, modes: Array, work: Array) -> None:
+    """Each window's row of scores (see `SCORE_WIDTH`), for shapes `modes` [node, mode].
+
+    Mode 0 is a shift of the image, and so is minus the window's own slope.
+    """
+    for place in range(_OVERLAPS, _END, LANES):
+        store(work, place, spread_wide(0.0))
+    for i in range(*used):
+        at, w = i * LANES, load(work, _WEIGHT + i * LANES)
+        p, s = load(work, _PROFILE + at), load(work, _SLOPE + at)
+        for k in range(MODES):
+            mode = spread_wide(modes[node + NODES_PER_PIXEL * i, k]) if k else 0.0 - s
+            store(work, _ENTRIES + k * LANES, mode)
+            _increase(work, _SCORES + k * LANES, mode * load(work, _RESIDUAL + at))
+            weighted, own = w * mode, _OVERLAPS + 3 * k * LANES
+            _increase(work, own, weighted * p)
+            _increase(work, own + LANES, weighted * s)
+            _increase(work, own + 2 * LANES, weighted)
+            for other in range(k + 1):
+                place = _SCORES + (PAIRS_AT + PAIR_OF[k, other]) * LANES
+                _increase(work, place, weighted * load(work, _ENTRIES + other * LANES))
+    scale = load(work, _SHARE) * load(work, _FLUX) * load(work, _FLUX)
+    for k in range(MODES):
+        a, b, c = solve_normal(factors, *_overlaps(work, k))
+        for other in range(k + 1):
+            p, s, one = _overlaps(work, other)
+            place = _SCORES + (PAIRS_AT + PAIR_OF[k, other]) * LANES
+            entry = scale * (load(work, place) - a * p - b * s - c * one)
+            store(work, place, entry)
+            applied = _SCORES + APPLIED_AT * LANES
+            _increase(work, applied + k * LANES, entry * load(work, _AMOUNTS + other * LANES))
+            if other != k:
+                _increase(work, applied + other * LANES, entry * load(work, _AMOUNTS + k * LANES))
+
+
+@step
+def _increase(work: Array, place: int, amount: Any) -> None:
+    store(work, place, load(work, place) + amount)
+
+
+@step
+def _overlaps(work: Array, mode: int) -> tuple[Any, Any, Any]:
+    """With the profile, its slope and a constant."""
+    own = _OVERLAPS + 3 * mode * LANES
+    return load(work, own), load(work, own + LANES), load(work, own + 2 * LANES)
+
+
 @kernel
 def add_windows(
-    samples: Array, rows: Array, stars: Array, packed: Any, orders: Any, sums: Any
+    samples: Array, rows: Array, stars: Array, packed: Any, orders: Any, sums: Any, effects: Any
 ) -> None:
     """Add the windows at `rows` of `samples` and of `stars`, best sorted by `first_x`'s node.
 
     `stars` is a `STAR` array viewed as numbers [window, field]. `sums` are the matrix [node,
     pixels back to the other node, `MOMENT_WIDTH`] and the gradient [node, `FEATURE_WIDTH`].
+    `effects` are the fit's conditions, the shapes [node, mode], and the scores to fill, one row
+    for each of `rows`; with no shapes there are no scores.
     """
+    conditions, modes, scores = effects
     header, coefficients = packed[0][0], packed[1]
-    work = _aligned(_END)
-    features = _aligned(LANES * FEATURE_WIDTH).reshape(LANES, -1)
-    moments = _aligned(LANES * MOMENT_WIDTH).reshape(LANES, -1)
+    work = aligned_doubles(_END)
+    features = aligned_doubles(LANES * FEATURE_WIDTH).reshape(LANES, -1)
+    moments = aligned_doubles(LANES * MOMENT_WIDTH).reshape(LANES, -1)
     nodes, first = np.empty(len(rows), np.int64), 0
     for n in range(len(rows)):
         nodes[n] = np.rint(stars[rows[n], 0] * NODES_PER_PIXEL)
@@ -204,7 +274,7 @@ def add_windows(
         node, count = nodes[first], 1
         while count < min(LANES, len(rows) - first) and nodes[first + count] == node:
             count += 1
-        length = _fill_lanes(samples, rows[first : first + count], stars, work)
+        length = _fill_lanes(samples, rows[first : first + count], stars, conditions, work)
         fill_chebyshev(load(work, _COLOUR), work, _IN_COLOUR, _COLOUR_ORDERS)
         fill_chebyshev(load(work, _ACROSS), work, _IN_ACROSS, _ACROSS_ORDERS)
         _fill_products(orders[0], work, features)
@@ -216,9 +286,9 @@ def add_windows(
         _evaluate(header, coefficients, node, used, work)
         fit = _weigh(header.saturation, used, work)
         _add(fit, used, count, node - header.first_node, work, (features, moments), sums)
+        if len(modes):
+            _score(fit[0], used, node - header.first_node, modes, work)
+            for lane in range(count):
+                for column in range(SCORE_WIDTH):
+                    scores[first + lane, column] = work[np.uint64(_SCORES + column * LANES + lane)]
         first += count
-
-
-@kernel
-def _aligned(size: int) -> Array:
-    return aligned_floats(2 * size)[: 2 * size].view(np.float64)

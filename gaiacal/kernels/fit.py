@@ -1,6 +1,6 @@
 """Fitting a batch of windows."""
 
-from typing import Self
+from typing import NamedTuple, Self
 
 import attrs
 import numpy as np
@@ -8,7 +8,9 @@ import numpy as np
 from gaiacal.arrays import Array
 from gaiacal.errors import SettingError
 from gaiacal.flags import FAILED
+from gaiacal.kernels import lanes
 from gaiacal.kernels.packing import PackedProfiles
+from gaiacal.kernels.pages import fit_windows
 from gaiacal.windows.batch import MAX_SAMPLES, WindowBatch
 
 RESULT_COLUMNS = ("position", "position_error", "flux", "flux_error", "chi2", "flag")
@@ -46,8 +48,9 @@ class Fit:
     flux_error: Array
     chi2: Array  # reduced
     flag: Array
-    background: Array  # empty unless `detailed`, like `dof`
+    background: Array  # empty unless `detailed`, like the rest
     dof: Array
+    conditions: Array  # [window, column]: see `lanes.CONDITIONS`. Zero without effects
 
     @classmethod
     def empty(cls, count: int, detailed: bool = False) -> Self:
@@ -62,6 +65,7 @@ class Fit:
             np.empty(count, np.int32),
             np.empty(details),
             np.empty(details, np.int8),
+            np.zeros((details, lanes.CONDITION_ROWS), np.float32),
         )
 
     def __getitem__(self, rows: slice | Array) -> Self:
@@ -70,6 +74,11 @@ class Fit:
     @property
     def located(self) -> Array:
         return self.flag & FAILED == 0
+
+    @property
+    def doubt(self) -> Array:
+        """The part of position_error² that comes from the window's group and time."""
+        return self.conditions[:, lanes.DOUBT]
 
     def columns(self) -> tuple[Array, ...]:
         return attrs.astuple(self, recurse=False)
@@ -84,6 +93,22 @@ class ShapeResiduals:
     spike: Array  # the chi-square that the worst sample adds, with the sign of its residual
 
 
+class _Windows(NamedTuple):
+    """A batch, as the kernel takes it."""
+
+    samples: Array
+    profile: Array
+    flag: Array
+    colour: Array
+    window_start: Array
+    background: Array
+    read_noise: Array
+    ac_position: Array
+    time: Array
+    variables: Array
+    keys: Array
+
+
 def fit(
     batch: WindowBatch, packed: PackedProfiles, profile: Array | int = 0, out: Fit | None = None
 ) -> Fit:
@@ -96,7 +121,10 @@ def fit(
 def fit_with_shapes(
     batch: WindowBatch, packed: PackedProfiles, profile: Array | int = 0
 ) -> tuple[Fit, ShapeResiduals]:
-    out, rows = Fit.empty(len(batch), detailed=True), np.zeros((7, len(batch)), np.float32)
+    out, rows = (
+        Fit.empty(len(batch), detailed=True),
+        np.zeros((lanes.SHAPE_ROWS, len(batch)), np.float32),
+    )
     _run(batch, packed, profile, out, rows)
     return out, ShapeResiduals(rows[:3], rows[3:6], rows[6])
 
@@ -104,20 +132,12 @@ def fit_with_shapes(
 def _run(
     batch: WindowBatch, packed: PackedProfiles, profile: Array | int, out: Fit, shapes: Array
 ) -> None:
-    from gaiacal.kernels.pages import fit_windows
 
     profiles = np.broadcast_to(np.asarray(profile, np.int32), len(batch))
     if profiles.max(initial=-1) >= len(packed.headers) or len(out.flag) != len(batch):
         raise SettingError("the profiles or the results do not match the batch")
-    columns = (
-        batch.samples,
-        profiles,
-        batch.flag,
-        batch.colour,
-        batch.window_start,
-        batch.background,
-        batch.read_noise,
-        batch.ac_position,
-    )
-    windows = tuple(map(read_only, columns))
-    fit_windows(windows, (packed.headers, packed.coefficients), _POOR_FIT, out.columns(), shapes)
+    columns = attrs.asdict(batch, recurse=False) | {"profile": profiles}
+    if not packed.effects["knots"].any():
+        columns["time"] = batch.time[:0]  # it may be one value, which would have to be repeated
+    windows = _Windows(*(read_only(columns[name]) for name in _Windows._fields))
+    fit_windows(windows, packed.arrays, _POOR_FIT, out.columns(), shapes)

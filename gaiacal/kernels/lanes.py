@@ -25,6 +25,7 @@ from gaiacal.kernels.simd import (
     where,
 )
 from gaiacal.profiles import variables
+from gaiacal.profiles.terms import MAX_COORDINATES, MODES
 from gaiacal.profiles.variables import ORDERS
 from gaiacal.windows.batch import MAX_SAMPLES
 
@@ -51,9 +52,16 @@ ROW = PAGE + LANES
     CHI2,
     DOF,
     FOUND,
+    ACTIVE,  # 1 where the profile has effects
     SHAPES,
-) = range(0, 19 * ROW, ROW)
-SAMPLES = SHAPES + 7 * ROW
+) = range(0, 20 * ROW, ROW)
+SHAPE_ROWS = 7  # see `ShapeResiduals`
+CONDITIONS = SHAPES + SHAPE_ROWS * ROW
+# The rows from `CONDITIONS` on, which are also the columns of `Fit.conditions`. First come the
+# coordinates; a knot is the one before the window, and its share that of the one after.
+GROUP, KNOT, KNOT_SHARE, DOUBT, AMOUNTS = range(MAX_COORDINATES, MAX_COORDINATES + 5)
+CONDITION_ROWS = AMOUNTS + MODES
+SAMPLES = CONDITIONS + CONDITION_ROWS * ROW
 SCRATCH_SIZE = 40 * PLANE
 _ACROSS_ORDERS = variables.ACROSS.order + 1
 
@@ -79,6 +87,11 @@ def aligned_floats(size: int) -> Array:
     return block[np.intp(64 - block.ctypes.data % 64) // 4 :]
 
 
+@kernel
+def aligned_doubles(size: int) -> Array:
+    return aligned_floats(2 * size)[: 2 * size].view(np.float64)
+
+
 @step
 def scratch_in(space: Array, lanes: Array) -> Scratch:
     """Divide `space`, which holds `SCRATCH_SIZE` numbers."""
@@ -89,9 +102,9 @@ def scratch_in(space: Array, lanes: Array) -> Scratch:
         space[run:],
         space[2 * run :],
         space[3 * run :],
-        space[4 * run :],
-        space[4 * run + 2 * POWERS * PLANE :],
-        space[4 * run + 4 * POWERS * PLANE :],
+        space[5 * run :],
+        space[5 * run + 2 * POWERS * PLANE :],
+        space[5 * run + 4 * POWERS * PLANE :],
     )
 
 
@@ -169,13 +182,17 @@ def fill_features(scratch: Scratch) -> None:
 
 
 @step
-def fetch_lane(header: Any, coefficients: Array, lane: int, length: int, scratch: Scratch) -> None:
+def fetch_lane(
+    header: Any, shapes: int, coefficients: Array, lane: int, length: int, scratch: Scratch
+) -> None:
     """Combine the profile of one lane's star, at that lane's `NODE`."""
     node = int(scratch.lanes[NODE + lane])
     for half in range((length + LANES - 1) >> 4):
         at = half * POWERS * PLANE + lane * LANES
         first = node + half * LANES * NODES_PER_PIXEL
-        combine_shapes(header, coefficients, first, scratch.features, lane, scratch.by_window, at)
+        combine_shapes(
+            header, shapes, coefficients, first, scratch.features, lane, scratch.by_window, at
+        )
 
 
 @step

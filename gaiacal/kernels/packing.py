@@ -14,16 +14,27 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from gaiacal.arrays import Array, aligned_zeros
+from gaiacal.kernels.packed_effects import (
+    ACTIVE,
+    EFFECT,
+    FIRST_MODE_SLOT,
+    PLACED,
+    BatchRows,
+    pack_effects,
+)
+from gaiacal.profiles.effects import Effects
 from gaiacal.profiles.family import SignalFamily
 from gaiacal.profiles.features import FEATURES
-from gaiacal.profiles.model import COLOUR_NODES, ExpectedChi2, UnitSignals
+from gaiacal.profiles.noise import ExcessNoise, ExpectedChi2
+from gaiacal.profiles.signals import COLOUR_NODES, UnitSignals
+from gaiacal.profiles.terms import MODES
 from gaiacal.profiles.variables import ORDERS
 
 NODES_PER_PIXEL = 5
 REACH = 0.22  # pixels from its node over which a quintic holds
 POWERS = 6
 MARGIN_STEPS = 4  # of 0.1 pixel that a profile must extend beyond its first and last node
-MAX_SHAPES = len(FEATURES)
+MAX_SHAPES = len(FEATURES) + MODES - 1
 
 PADDING = 64  # zeros around the coefficients, for windows that overhang a profile
 
@@ -43,6 +54,8 @@ HEADER = np.dtype(
         ("start", np.int64),  # in the stack's coefficients
         ("pixels", np.int64),  # the length of a row of coefficients
         ("shapes", np.int64),
+        ("rough_shapes", np.int64),  # the first few, which give a good flux
+        ("effect", np.int64),  # `NONE`, `PLACED` or `ACTIVE`
         ("first_node", np.int64),
         ("last_node", np.int64),
         *(
@@ -56,6 +69,9 @@ HEADER = np.dtype(
                 "chi2_floor",
                 "chi2_slope",
                 "uncertainty_limit",
+                "extra_variance",
+                "noise_factor",
+                "scatter_variance",
             )
         ),
         ("feature", np.uint16, MAX_SHAPES),  # see `feature_slots`
@@ -80,36 +96,56 @@ class PackedProfiles:
 
     headers: Array
     coefficients: Array
+    effects: Array  # an `EFFECT` for each
 
     @classmethod
     def of(
         cls,
         family: SignalFamily,
-        expected_chi2: ExpectedChi2 = ExpectedChi2(),  # noqa: B008  # it is frozen
-        saturation: float | None = None,
-        uncertainty: Array | float = 0.0,
-        uncertainty_limit: float = math.inf,
+        expected_chi2: ExpectedChi2,
+        saturation: float | None,
+        excess: ExcessNoise,
+        effects: Effects | None = None,
+        rows: BatchRows = BatchRows(),  # noqa: B008  # a tuple
+        learning: bool = False,
     ) -> Self:
-        """From a `SignalFamily` that starts at a node. Uncertainties are in pixels."""
-        packed = cls.of_each(family.first_step, family.shapes[None], family.typical[None])
+        """One profile, whose family starts at a node."""
+        shapes, slots = family.shapes, feature_slots(family.orders)
+        if effects is not None and effects.coefficients[:, 1:].any():
+            shapes = np.concatenate([shapes, effects.shapes])
+            slots = np.append(slots, FIRST_MODE_SLOT + np.arange(MODES - 1))
+        packed = cls.of_each(family.first_step, shapes[None], family.typical[None])
         header, (low, high) = packed.headers[0], family.ac_range
-        header["feature"][: len(family.shapes)] = feature_slots(family.orders)
+        header["feature"][: len(slots)], header["rough_shapes"] = slots, min(len(family.shapes), 3)
         header["ac_middle"], header["ac_scale"] = (low + high) / 2, 2 / (high - low)
         header["chi2_floor"], header["chi2_slope"] = expected_chi2.floor, expected_chi2.slope
-        header["uncertainty"], header["uncertainty_limit"] = uncertainty, uncertainty_limit
-        header["saturation"] = saturation or math.inf
-        return packed
+        header["extra_variance"], header["noise_factor"] = excess.variance, excess.factor
+        header["scatter_variance"], header["saturation"] = excess.scatter**2, saturation or math.inf
+        if effects is None:
+            return packed
+        if not (learning or effects.changes_anything or effects.columns or effects.layout.keys):
+            return packed
+        header["effect"] = ACTIVE if effects.changes_anything else PLACED
+        effect, table = pack_effects(effects, rows, learning)
+        effect["start"] = len(packed.coefficients) - header["start"]
+        return cls(packed.headers, _joined([packed.coefficients, table]), effect)
 
     @classmethod
-    def of_signals(cls, signals: UnitSignals, family: SignalFamily | None = None) -> Self:
-        """A bank's signals, or with `family` others in their place."""
-        return cls.of(
-            family or signals.family,
-            signals.expected_chi2,
-            signals.saturation,
-            signals.uncertainty,
-            signals.uncertainty_limit,
-        )
+    def of_signals(
+        cls, signals: UnitSignals, rows: BatchRows, family: SignalFamily | None = None
+    ) -> Self:
+        """A bank's signals, or with `family` another in the place of theirs."""
+        noise = signals.expected_chi2, signals.saturation, signals.excess
+        packed = cls.of(family or signals.family, *noise, signals.effects, rows)
+        packed.headers["uncertainty"] = signals.uncertainty
+        packed.headers["uncertainty_limit"] = signals.uncertainty_limit
+        packed.headers["scatter_variance"] += signals.unmodelled**2
+        return packed
+
+    @property
+    def arrays(self) -> tuple[Array, Array, Array]:
+        """As the kernels take them."""
+        return self.headers, self.coefficients, self.effects
 
     @classmethod
     def of_each(cls, first_step: int, shapes: Array, typical: Array) -> Self:
@@ -134,16 +170,18 @@ class PackedProfiles:
         smooth[:, :-10] += typical[:, 10:]
         core = np.maximum(smooth - smooth.max(axis=1, keepdims=True) / 2, 1e-30)
         headers["peak_x"] = (core @ np.arange(core.shape[1]) / core.sum(axis=1) + first_step) / 10
-        headers["saturation"], headers["chi2_floor"] = math.inf, 1
+        headers["saturation"] = headers["uncertainty_limit"] = math.inf
+        headers["chi2_floor"] = headers["noise_factor"] = 1
         padding = np.zeros(PADDING, np.float32)
-        return cls(headers, _joined([padding, table.ravel(), padding]))
+        return cls(headers, _joined([padding, table.ravel(), padding]), np.zeros(count, EFFECT))
 
     @classmethod
     def stack(cls, packs: Sequence["PackedProfiles"]) -> Self:
         """Several single profiles as one; each keeps its place in the sequence."""
         if not packs:
-            return cls(np.zeros(0, HEADER), np.zeros(0, np.float32))
+            return cls(np.zeros(0, HEADER), np.zeros(0, np.float32), np.zeros(0, EFFECT))
         headers = np.concatenate([packed.headers for packed in packs], dtype=HEADER)
         sizes = np.array([len(packed.coefficients) for packed in packs])
         headers["start"] += np.cumsum(sizes) - sizes
-        return cls(headers, _joined([packed.coefficients for packed in packs]))
+        effects = np.concatenate([packed.effects for packed in packs], dtype=EFFECT)
+        return cls(headers, _joined([packed.coefficients for packed in packs]), effects)

@@ -12,11 +12,13 @@ from gaiacal.arrays import Array
 from gaiacal.flags import FAILED, Flag
 from gaiacal.jit import kernel, step
 from gaiacal.kernels import lanes as at
+from gaiacal.kernels.conditions import place_brightness, place_window
+from gaiacal.kernels.packed_effects import ACTIVE
 from gaiacal.kernels.packing import NODES_PER_PIXEL
 from gaiacal.kernels.scoring import fit_block
 from gaiacal.kernels.shape_scores import measure_shapes
 from gaiacal.kernels.simd import LANES
-from gaiacal.profiles.model import COLOUR_NODES
+from gaiacal.profiles.signals import COLOUR_NODES
 
 _DETECTION = 3.0  # the flux over its error
 _BUCKETS = 256  # of the counting sort; one more collects the windows that cannot be fitted
@@ -33,13 +35,13 @@ _COLOUR_UNCALIBRATED = int(Flag.COLOUR_UNCALIBRATED)
 @step
 def _sort_page(windows: Any, first: int, flags: Array, starts: Array, slots: Array) -> int:
     """Give each window its slot in the page. Returns how many can be fitted; they come first."""
-    _, profile, flag, _, window_start, background, read_noise, _ = windows
+    profile, background, read_noise = windows.profile, windows.background, windows.read_noise
     for bucket in range(len(starts)):
         starts[bucket] = 0
     for index in range(len(slots)):
         row = np.uint64(first + index)
-        bits = flag[row]
-        sane = 0 <= read_noise[row] < 1e15 and math.isfinite(window_start[row])
+        bits = windows.flag[row]
+        sane = 0 <= read_noise[row] < 1e15 and math.isfinite(windows.window_start[row])
         if profile[row] < 0:
             bits |= 0 if bits & FAILED else _NO_TEMPLATE
         elif not sane or abs(background[row]) > 1e15:
@@ -62,14 +64,14 @@ def _sort_page(windows: Any, first: int, flags: Array, starts: Array, slots: Arr
 def _fill_page(
     windows: Any, headers: Array, first: int, slots: Array, alive: int, owner: Array, page: Array
 ) -> None:
-    samples, profile, _, colour, _, background, read_noise, ac_position = windows
+    samples = windows.samples
     for index in range(len(slots)):
         row, slot = np.uint64(first + index), slots[index]
-        owner[slot] = profile[row]
-        page[at.BACKGROUND + slot] = background[row]
-        page[at.READ_VARIANCE + slot] = read_noise[row] ** 2
-        page[at.COLOUR + slot] = colour[row]
-        page[at.ACROSS + slot] = ac_position[row]
+        owner[slot] = windows.profile[row]
+        page[at.BACKGROUND + slot] = windows.background[row]
+        page[at.READ_VARIANCE + slot] = windows.read_noise[row] ** 2
+        page[at.COLOUR + slot] = windows.colour[row]
+        page[at.ACROSS + slot] = windows.ac_position[row]
     for k in range(len(samples)):
         source, target = samples[k][first:], page[at.SAMPLES + k * at.ROW :]
         for index in range(len(slots)):
@@ -82,11 +84,24 @@ def _fill_page(
         page[at.PEAK + slot] = header.peak
         page[at.FIRST_NODE + slot] = header.first_node
         page[at.LAST_NODE + slot] = header.last_node
+        page[at.READ_VARIANCE + slot] += header.extra_variance
+        page[at.ACTIVE + slot] = header.effect == ACTIVE
+
+
+@step
+def _place_page(
+    windows: Any, packed: Any, first: int, slots: Array, flags: Array, page: Array
+) -> None:
+    for index in range(len(slots)):
+        row = np.uint64(first + index)
+        if not flags[row] & FAILED and packed[0][windows.profile[row]].effect:
+            effect = packed[2][windows.profile[row]]
+            flags[row] |= place_window(effect, windows, row, page, np.intp(slots[index]))
 
 
 @step
 def _judge(header: Any, slot: int, length: int, limits: Array, page: Array) -> Any:
-    """One window's flags, the star's place after its first sample, and that place's error."""
+    """One window's flags, the star's place after its first sample, and that place's variance."""
     place = -(np.float64(page[at.NODE + slot]) * (1 / NODES_PER_PIXEL) + page[at.OFFSET + slot])
     flux, dof, bits = page[at.FLUX + slot], int(page[at.DOF + slot]), int(page[at.FOUND + slot])
     variance = page[at.VARIANCE + slot]
@@ -104,28 +119,41 @@ def _judge(header: Any, slot: int, length: int, limits: Array, page: Array) -> A
     uncertainty = lower + (colour - np.float32(below)) * (upper - lower)
     if uncertainty > header.uncertainty_limit:
         bits |= _COLOUR_UNCALIBRATED
-    return bits, place, math.sqrt(variance + uncertainty * uncertainty)
+    variance = variance * header.noise_factor + header.scatter_variance
+    return bits, place, variance + uncertainty * uncertainty
 
 
 @step
 def _empty_page(
-    windows: Any, headers: Array, first: int, slots: Array, limits: Array, page: Array, results: Any
+    windows: Any, packed: Any, first: int, slots: Array, limits: Array, page: Array, results: Any
 ) -> None:
-    samples, profile, _, _, window_start, _, _, _ = windows
-    position, position_error, flux, flux_error, chi2, flags, level, dof = results
+    samples, profile, window_start = windows.samples, windows.profile, windows.window_start
+    position, position_error, flux, flux_error, chi2, flags, level, dof, conditions = results
     for index in range(len(slots)):
         row, slot = np.uint64(first + index), slots[index]
-        bits, place, error = flags[row], 0.0, 0.0
+        bits, place, variance, noise_factor = flags[row], 0.0, 0.0, 1.0
         if not bits & FAILED:
-            header = headers[np.uint64(profile[row])]
-            found, place, error = _judge(header, slot, len(samples), limits, page)
-            bits |= found
+            header = packed[0][np.uint64(profile[row])]
+            found, place, variance = _judge(header, slot, len(samples), limits, page)
+            bits, noise_factor = bits | found, header.noise_factor
+            if header.effect:
+                effect, cells = packed[2][profile[row]], page[at.CONDITIONS + slot :]
+                bits |= place_brightness(effect, page[at.FLUX + slot], page, np.intp(slot))
+                place -= cells[at.AMOUNTS * at.ROW]
+                variance += cells[at.DOUBT * at.ROW]
+                if conditions.size:
+                    for column in range(
+                        at.CONDITION_ROWS if header.effect == ACTIVE else at.AMOUNTS
+                    ):
+                        conditions[row, column] = cells[column * at.ROW]
         flags[row] = bits
         blank = np.nan if bits & FAILED else 0.0
         position[row] = window_start[row] + place + blank
-        position_error[row] = error + blank
+        position_error[row] = math.sqrt(variance) + blank
         flux[row] = page[at.FLUX + slot] + blank
         flux_error[row] = page[at.FLUX_ERROR + slot] + blank
+        if noise_factor != 1:
+            flux_error[row] *= math.sqrt(noise_factor)
         chi2[row] = page[at.CHI2 + slot] + blank
         if level.size:
             level[row] = page[at.LEVEL + slot] + blank
@@ -135,7 +163,8 @@ def _empty_page(
 @kernel
 def fit_windows(windows: Any, packed: Any, limits: Array, results: Any, shapes: Array) -> None:
     """Fill `results` (see `Fit`), and `shapes` (see `ShapeResiduals`) unless it has no rows."""
-    length, total = windows[0].shape
+    length, total = windows.samples.shape
+    any_effects = (packed[0].effect > 0).any()
     page, space = (
         at.aligned_floats(at.SAMPLES + length * at.ROW),
         at.aligned_floats(at.SCRATCH_SIZE),
@@ -146,8 +175,10 @@ def fit_windows(windows: Any, packed: Any, limits: Array, results: Any, shapes: 
         slots = all_slots[: min(at.PAGE, total - first)]
         alive = _sort_page(windows, first, results[5], starts, slots)
         _fill_page(windows, packed[0], first, slots, alive, owner, page)
+        if any_effects:
+            _place_page(windows, packed, first, slots, results[5], page)
         _fit_page(owner, alive, length, packed, page, space, len(shapes) > 0)
-        _empty_page(windows, packed[0], first, slots, limits, page, results)
+        _empty_page(windows, packed, first, slots, limits, page, results)
         for row in range(len(shapes)):
             for index in range(len(slots)):
                 shapes[row, first + index] = page[at.SHAPES + row * at.ROW + slots[index]]

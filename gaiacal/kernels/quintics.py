@@ -14,9 +14,18 @@ PLANE = LANES * LANES  # the numbers in 16 vectors
 
 @step
 def combine_shapes(
-    header: Any, coefficients: Array, node: int, features: Array, lane: int, out: Array, at: int
+    header: Any,
+    shapes: int,
+    coefficients: Array,
+    node: int,
+    features: Array,
+    lane: int,
+    out: Array,
+    at: int,
 ) -> None:
     """One star's quintics for 16 samples, the first at `node`; each power a `PLANE` apart.
+
+    Only the first `shapes` count.
 
     `features` holds a vector for each feature, of which this star has `lane`. Samples beyond the
     profile get finite rubbish, and must be given no weight.
@@ -25,7 +34,7 @@ def combine_shapes(
     row = header.pixels
     place = header.start + phase * header.shapes * POWERS * row + max(-32, min(pixel, row))
     c0 = c1 = c2 = c3 = c4 = c5 = spread(0.0)
-    for shape in range(header.shapes):
+    for shape in range(shapes):
         feature = spread(features[np.uint64(header.feature[shape] * LANES + lane)])
         c0 += feature * load(coefficients, place)
         c1 += feature * load(coefficients, place + row)

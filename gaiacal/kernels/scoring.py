@@ -12,6 +12,7 @@ from gaiacal.arrays import Array
 from gaiacal.flags import Flag
 from gaiacal.jit import step
 from gaiacal.kernels import lanes as at
+from gaiacal.kernels.conditions import fill_amounts, fill_polynomials, place_brightness
 from gaiacal.kernels.lanes import Scratch
 from gaiacal.kernels.packing import NODES_PER_PIXEL, REACH
 from gaiacal.kernels.quintics import factor_normal, place_of, solve_normal, value_and_slope
@@ -34,6 +35,7 @@ from gaiacal.kernels.simd import (
 _MAX_ITERATIONS = 40
 _MAX_STEP = 0.5  # pixels
 _TOLERANCE = 1e-4  # pixels; without noise, the error left is about its square
+_FLUX_TOLERANCE = 0.004  # the share by which the flux may move before its effects are found again
 _NOT_CONVERGED = float(Flag.NOT_CONVERGED)
 
 
@@ -58,10 +60,30 @@ def _normal_equations(
 
 
 @step
+def _apply_effects(owner: Array, lanes: int, packed: Any, scratch: Scratch) -> None:
+    """For the lanes whose bits are in `lanes`, at their present `FLUX`."""
+    headers, coefficients, effects = packed
+    coordinates = 0
+    for lane in range(LANES):
+        if lanes >> lane & 1:
+            effect = effects[np.uint64(owner[lane])]
+            place_brightness(effect, scratch.lanes[at.FLUX + lane], scratch.lanes, lane)
+            coordinates = max(coordinates, effect.axes)
+    fill_polynomials(coordinates, scratch)
+    for lane in range(LANES):
+        if lanes >> lane & 1:
+            own = np.uint64(owner[lane])
+            fill_amounts(effects[own], coefficients, headers[own].start, lane, scratch)
+
+
+@step
 def fit_block(owner: Array, alive: int, length: int, packed: Any, scratch: Scratch) -> Any:
     """Fit the lanes whose bits are in `alive`. Returns 1 where the background was fitted."""
-    headers, coefficients = packed
+    headers, coefficients, _ = packed
     lanes = scratch.lanes
+    # Effects depend on the flux. The first step finds that without them, and with few shapes.
+    with_effects = load(lanes, at.ACTIVE) > 0.0
+    effect_lanes, assumed_flux = lane_bits(with_effects) & alive, spread(0.0)
     at.load_samples(length, scratch)
     at.fill_features(scratch)
     offset, flux, level = at.first_guess(length, scratch)
@@ -76,10 +98,16 @@ def fit_block(owner: Array, alive: int, length: int, packed: Any, scratch: Scrat
             jump = where(stale, nearest(minimum(maximum(t, -99.0), 99.0) * NODES_PER_PIXEL), 0.0)
             node, t = node + jump, t - jump * (1 / NODES_PER_PIXEL)
             store(lanes, at.NODE, node)
+            if iteration and fetch & effect_lanes:
+                store(lanes, at.FLUX, flux)
+                _apply_effects(owner, fetch & effect_lanes, packed, scratch)
+                assumed_flux = where(stale, flux, assumed_flux)
+            rough = 0 if iteration else effect_lanes
             for lane in range(LANES):
                 if fetch >> lane & 1:
                     header = headers[np.uint64(owner[lane])]
-                    at.fetch_lane(header, coefficients, lane, length, scratch)
+                    shapes = header.rough_shapes if rough >> lane & 1 else header.shapes
+                    at.fetch_lane(header, shapes, coefficients, lane, length, scratch)
             count = at.finish_fetch(length, scratch)
         factors, rp, rs, r1, rr = _normal_equations(length, t, flux, level, free, scratch)
         more_flux, moment, more_level = solve_normal(factors, rp, rs, r1)
@@ -102,14 +130,19 @@ def fit_block(owner: Array, alive: int, length: int, packed: Any, scratch: Scrat
         t = where(active, t + gain * shift, t)
         flux = where(active, new_flux, flux)
         level = where(active, level + more_level, level)
+        outdated = absolute(t) > REACH
+        if effect_lanes:
+            leeway = maximum(0.25 * flux_variance, _FLUX_TOLERANCE**2 * flux * flux)
+            outdated |= with_effects & ((flux - assumed_flux) * (flux - assumed_flux) > leeway)
+            outdated |= with_effects & (assumed_flux <= 0.0)
         if iteration > 0:
             slack = 1e-5 if iteration < _MAX_ITERATIONS // 2 else 2.5e-3  # of the variance
             moving = shift * shift > maximum(slack * variance, _TOLERANCE**2)
             moving |= more_flux * more_flux > maximum(0.01 * flux_variance, 1e-8 * flux * flux)
-            active &= (moving | (absolute(t) > REACH)) & (flux > 0.0) & (count > 2 + free)
+            active &= (moving | outdated) & (flux > 0.0) & (count > 2 + free)
             if not lane_bits(active) & alive:
                 break
-        stale = active & (absolute(t) > REACH)
+        stale = active & outdated
     dof = count - 2 - free
     store(lanes, at.CHI2, maximum(load(lanes, at.CHI2), 0.0) / dof)
     store(lanes, at.FLUX_ERROR, square_root(load(lanes, at.FLUX_ERROR)))

@@ -75,7 +75,11 @@ class Monitor:
         ):
             listed = None if catalog is None else read_catalog(catalog)
             reader = WindowReader(
-                bank.instrument, bank.colour_scale, listed, digitisation or Digitisation()
+                bank.instrument,
+                bank.colour_scale,
+                listed,
+                digitisation or Digitisation(),
+                **bank.reads.rows._asdict(),
             )
             return self._check(
                 inputs, passes.ResidualMeter(TemplateBank(bank), reader, period_length(self.period))

@@ -14,7 +14,7 @@ from gaiacal.instrument.clock import NO_TIME
 from gaiacal.kernels.fit import Fit, ShapeResiduals, chi2_quantile, fit_with_shapes
 from gaiacal.monitoring import sums
 from gaiacal.passes.survey import Block, Reservoir, Survey, fingerprints, in_blocks, number_keys
-from gaiacal.profiles.model import COLOUR_NODES
+from gaiacal.profiles.signals import COLOUR_NODES
 from gaiacal.storage.ingested import block_keys
 from gaiacal.tables.columns import Columns
 from gaiacal.tables.reader import WindowReader

@@ -14,10 +14,15 @@ from gaiacal.arrays import Array
 from gaiacal.instrument.clock import SECOND
 from gaiacal.jit import kernel, step
 from gaiacal.kernels.fit import read_only
+from gaiacal.profiles.terms import label_code
+from gaiacal.profiles.variables import MAX_GROUPS, MAX_KEYS
+from gaiacal.tables.columns import Columns
+from gaiacal.tables.labels import read_labels
 from gaiacal.windows.batch import WindowBatch
 
 Block: TypeAlias = tuple[int, int]  # (source, key): the windows of one input that share a key
 
+_MAX_LABELS = 2 * MAX_GROUPS  # of one key, in all units together
 _MODULUS = 2**64
 _ODD = np.uint64(0x9E3779B97F4A7C15)
 
@@ -188,7 +193,19 @@ class Survey:
     reservoir: Reservoir
     given: InputDigests = attrs.field(factory=InputDigests)
 
+    labels: dict[int, str] = attrs.field(factory=dict)  # of all keys, by their codes
+
+    def add_labels(self, columns: Columns, key: str) -> None:
+        found = {label for label in read_labels(columns, key)[0][: 4 * _MAX_LABELS] if label}
+        if len(found) > _MAX_LABELS or len(self.labels) > MAX_KEYS * _MAX_LABELS:
+            raise columns.error(
+                f"column {key} has more than {_MAX_LABELS} values, and a unit may be split into "
+                f"{MAX_GROUPS} groups at most; if it holds measurements, use --variable {key}"
+            )
+        self.labels |= {label_code(key, label): label for label in found}
+
     def merge(self, other: "Survey") -> Self:
+        self.labels |= other.labels
         self.given.merge(other.given)
         self.reservoir.merge(other.reservoir)
         return self

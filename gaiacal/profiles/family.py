@@ -1,5 +1,6 @@
 """A unit's signal as a smooth function of colour and across-scan position."""
 
+from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import Self
 
@@ -10,8 +11,11 @@ from numpy.typing import ArrayLike
 from gaiacal.arrays import Array, array_field, as_tuple
 from gaiacal.errors import SettingError
 from gaiacal.profiles.features import FEATURES, feature_values
-from gaiacal.profiles.sampling import STEPS_PER_PIXEL, full_width
+from gaiacal.profiles.sampling import STEPS_PER_PIXEL, full_width, resample
 from gaiacal.profiles.signal import Signal
+
+COLOUR_POINTS = np.cos(np.pi * (np.arange(12) + 0.5) / 12)  # Chebyshev's: a fit to them is even
+_COLOUR_GRID, _ACROSS_GRID = (grid.ravel() for grid in np.meshgrid(COLOUR_POINTS, [-0.87, 0, 0.87]))
 
 
 @attrs.frozen
@@ -59,6 +63,26 @@ class SignalFamily:
 
     def signal(self, colour: float, across: float = 0.0) -> Signal:
         return Signal(self.x, self.values(colour, across))
+
+    def refitted(self, values: Callable[[Array, Array], Array], features: Sequence[int]) -> Self:
+        """The family of these features that is closest to `values(colours, places across)`."""
+        design = feature_values(_COLOUR_GRID, _ACROSS_GRID, FEATURES[list(features)])
+        shapes = np.linalg.pinv(design) @ values(_COLOUR_GRID, _ACROSS_GRID)
+        return attrs.evolve(self, shapes=shapes, features=features)
+
+    def on(self, x: Array) -> Self:
+        """On another stretch of the standard grid."""
+        if np.array_equal(x, self.x):
+            return self
+        first_step = round(x[0] * STEPS_PER_PIXEL)
+        return attrs.evolve(self, first_step=first_step, shapes=resample(self.x, self.shapes, x))
+
+    @property
+    def all_shapes(self) -> Array:
+        """[feature, x] for every one of `FEATURES`."""
+        shapes = np.zeros((len(FEATURES), self.shapes.shape[1]))
+        shapes[list(self.features)] = self.shapes
+        return shapes
 
     def in_single_precision(self) -> Self:
         """Rounded as a bank stores it, which moves a position by about 0.002 µas."""

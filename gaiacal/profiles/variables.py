@@ -4,7 +4,7 @@ The kernels' widths, the prior, the store and the validation all derive from it.
 has a coordinate from −1 to 1, and the profile is a sum of Chebyshev polynomials in those.
 """
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import attrs
 
@@ -38,3 +38,34 @@ class Variable:
 # These two change the whole profile: each of their terms has a shape of its own.
 COLOUR = Variable("colour", order=7)
 ACROSS = Variable("ac_position", "pixels", order=2, products={COLOUR.name: (3, 2)})
+
+
+# These make small changes in a few shapes: see `TermLayout`. Traps and brighter-fatter follow
+# power laws in the signal, and traps empty quickly at first, hence the logarithms.
+BRIGHTNESS = Variable("flux", "electrons", 6, {COLOUR.name: (2, 2, 2, 1, 1)}, log_offset=0.0)
+INJECTION = Variable(
+    "injection_distance",
+    "lines",
+    7,
+    {BRIGHTNESS.name: (6, 5, 4, 3, 3, 2), COLOUR.name: (1,)},
+    log_offset=150.0,
+    aliases=("source_dist_to_last_ci",),
+)
+BACKGROUND = Variable(
+    "background", "electrons", 2, {BRIGHTNESS.name: (4, 2), INJECTION.name: (2,)}, log_offset=10.0
+)
+BUILT_IN = {variable.name: variable for variable in (BRIGHTNESS, INJECTION, BACKGROUND)}
+
+FROM_THE_FIT = (BRIGHTNESS.name, BACKGROUND.name)  # which every fit has, so they are not read again
+
+MAX_NAMED = 4  # variables that a user may add
+MAX_KEYS = 4  # columns that split a unit's templates
+MAX_GROUPS = 32  # combinations of their labels in one unit and interval
+KEY_DEFAULTS = {"gate": "0"}  # the label of a window that has none
+
+
+def describe(name: str, earlier: Sequence[str] = ()) -> Variable:
+    """A built-in variable; or a user's column, which also multiplies the `earlier` such columns."""
+    products = {COLOUR.name: (3, 1), ACROSS.name: (1,), BRIGHTNESS.name: (1,)}
+    others = {other: (1,) for other in earlier if other not in BUILT_IN}
+    return BUILT_IN.get(name) or Variable(name, products=products | others)

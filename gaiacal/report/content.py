@@ -13,8 +13,8 @@ from gaiacal.instrument.timeline import Interval
 from gaiacal.monitoring.monitor import measurement_frame
 from gaiacal.monitoring.sums import UNITS
 from gaiacal.profiles.bias import astrometric_bias
-from gaiacal.profiles.model import UnitSignals
 from gaiacal.profiles.sampling import resample
+from gaiacal.profiles.signals import UnitSignals
 from gaiacal.storage import rows
 from gaiacal.storage.schema import MEASURES
 from gaiacal.storage.snapshot import Snapshot
@@ -72,7 +72,7 @@ def _unit(bank: Snapshot, interval: Interval) -> dict[str, Any]:
     kelvin = templates["temperature"].to_numpy()
     shown = kelvin[np.unique(np.linspace(0, len(kelvin) - 1, _CURVES).round().astype(int))]
     colours = instrument.bins.coordinate(shown)
-    values, fits = signals.family.values(colours), calibration.templates.values(colours)
+    values, fits = signals.family.values(colours), calibration.uncorrected_family.values(colours)
     noise = signals.signal(colours[len(colours) // 2]).uncertainty
     inner = slice(4, -4)  # the margins are extrapolated
     return {

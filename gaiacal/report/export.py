@@ -62,7 +62,7 @@ def _profiles(bank: TemplateBank) -> Iterator[pd.DataFrame]:
                 "bin": np.repeat(list(bins), points),
                 "temperature": np.repeat(list(bins.values()), points),
                 "x": np.tile(signals[0].x, len(bins)),
-                "template": calibration.templates.values(colours).ravel(),
+                "template": calibration.uncorrected_family.values(colours).ravel(),
                 "signal": np.concatenate([signal.values for signal in signals]),
                 "signal_error": np.concatenate([signal.uncertainty for signal in signals]),
             }

@@ -1,6 +1,7 @@
 """Diffraction optics and synthetic windows."""
 
 from gaiacal.simulation.changes import Change
+from gaiacal.simulation.detector import Detector, Gate, Traps
 from gaiacal.simulation.dirt import Dirt
 from gaiacal.simulation.field import WavefrontField
 from gaiacal.simulation.optics import Optics
@@ -8,4 +9,15 @@ from gaiacal.simulation.population import Population
 from gaiacal.simulation.simulator import Simulator
 from gaiacal.simulation.wavefront import Wavefront
 
-__all__ = ["Change", "Dirt", "Optics", "Population", "Simulator", "Wavefront", "WavefrontField"]
+__all__ = [
+    "Change",
+    "Detector",
+    "Dirt",
+    "Gate",
+    "Optics",
+    "Population",
+    "Simulator",
+    "Traps",
+    "Wavefront",
+    "WavefrontField",
+]

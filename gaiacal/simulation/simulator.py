@@ -13,6 +13,7 @@ from gaiacal.errors import SettingError
 from gaiacal.instrument import clock
 from gaiacal.instrument.focal_plane import FocalPlane, Unit
 from gaiacal.simulation.changes import CAUSES, Change, trailed
+from gaiacal.simulation.detector import LEAD, Detector
 from gaiacal.simulation.dirt import Dirt, log_uniform, struck
 from gaiacal.simulation.field import WavefrontField
 from gaiacal.simulation.images import UnitImages, blackbody_place, blackbody_shares
@@ -49,6 +50,8 @@ class Simulator:
     references: bool = True
     dirt: Dirt = attrs.field(factory=Dirt)
     changes: tuple[Change, ...] = attrs.field(default=(), converter=as_tuple)
+    detector: Detector = attrs.field(factory=Detector)
+    background_scatter: float = attrs.field(default=0.0, validator=not_negative)
 
     @property
     def instrument(self) -> FocalPlane:
@@ -87,8 +90,13 @@ class Simulator:
         magnitude = self.population.draw_magnitudes(rng, count)
         colour_column, spectrum, shares = self._draw_spectra(rng, count)
         flux = electrons(magnitude, 1.0) * instrument.per_unit("exposure_s")[unit]
-        lengths = self._lengths(magnitude)
-        widest = int(self._lengths(np.array(self.population.magnitudes)).max())
+        detector, names = self.detector, np.array(instrument.units, np.int16)[unit].T
+        gate = detector.gate_of(magnitude)
+        numbers = np.array([0, *(each.number for each in detector.gates)], np.int16)
+        flux *= np.array([instrument.gates.get(str(number), 1.0) for number in numbers])[gate]
+        lengths = self._lengths(magnitude, names[2])
+        widest = int(self._lengths(np.array(self.population.magnitudes), np.array(0)).max())
+        lead = LEAD * bool(detector.traps or detector.brighter_fatter)
         across = rng.uniform(-1, 1, count)
         start = rng.integers(0, 4500, count).astype(float)
         place = (lengths - 1) / 2 + rng.uniform(-0.5, 0.5, count)
@@ -98,7 +106,7 @@ class Simulator:
         stars = np.concatenate([np.arange(count), pairs])
         places = np.concatenate([place, place[pairs] + log_uniform(rng, 0.5, 5, len(pairs))])
         fluxes = np.concatenate([flux, flux[pairs] * log_uniform(rng, 0.01, 1, len(pairs))])
-        images = np.empty((widest, len(stars)))
+        images = np.empty((lead + widest + bool(lead), len(stars)))
         for index, rows in group_rows(unit[stars]).items():
             own = stars[rows]
             images[:, rows] = self._images(
@@ -106,13 +114,24 @@ class Simulator:
                 shares,
                 spectrum[own],
                 across[own],
-                places[rows],
+                places[rows] + lead,
                 fluxes[rows],
                 time[own],
-                widest,
+                gate[own],
+                len(images),
             )
-        samples = images[:, :count] + self.background
-        samples[:, pairs] += images[:, count:]
+        images[:, pairs] += images[:, count:]
+        background, more = np.full(count, self.background), dict[str, Array]()
+        if self.background_scatter:
+            background = background * rng.lognormal(0, self.background_scatter, count)
+        distance = np.zeros(count, int)
+        if detector.traps:
+            distance = more["injection_distance"] = rng.integers(
+                LEAD, detector.injection_period, count
+            )
+        if detector.gates:
+            more["gate"] = numbers[gate]
+        samples = detector.recorded(images[:, :count], background, distance)[lead : lead + widest]
         if self.noise:
             samples = rng.poisson(samples) + read_noise * rng.standard_normal(samples.shape)
         hit = struck(rng, dirt.cosmic_rays, count)
@@ -120,8 +139,6 @@ class Simulator:
         samples[hit_sample, hit] += log_uniform(rng, 200, 50_000, len(hit))
         samples = np.minimum(samples, dirt.saturation or np.inf)
         samples[np.arange(widest)[:, None] >= lengths] = np.nan
-
-        names = np.array(instrument.units, np.int16)[unit].T
         low, high = np.array([ccd.ac_range or (0, 2000) for ccd in instrument.ccds])[
             unit % len(instrument.ccds)
         ].T
@@ -134,8 +151,9 @@ class Simulator:
             **colour_column,
             "window_start": start,
             "ac_position": low + (across + 1) / 2 * (high - low),
-            "background": np.full(count, self.background),
+            "background": background,
             "read_noise": read_noise,
+            **more,
         }
         if self.references:
             reference = start + place + dirt.reference_noise * rng.standard_normal(count)
@@ -146,8 +164,10 @@ class Simulator:
         table |= {"true_position": start + place, "true_flux": flux, "true_magnitude": magnitude}
         return pd.DataFrame(table, copy=False)
 
-    def _lengths(self, magnitude: Array) -> Array:
+    def _lengths(self, magnitude: Array, strip: Array) -> Array:
         by_magnitude = np.select([magnitude < 13, magnitude <= 16], [18, 12], 6)
+        if self.detector.flight_lengths:
+            by_magnitude = np.where(strip == 1, by_magnitude, np.minimum(by_magnitude + 6, 18))
         return np.full_like(by_magnitude, self.length) if self.length else by_magnitude
 
     def _draw_spectra(
@@ -171,10 +191,13 @@ class Simulator:
         place: Array,
         flux: Array,
         time: Array,
+        gate: Array,
         length: int,
     ) -> Array:
         """Expected electrons [sample, star] in one unit, with the changes that affect it."""
         amount = {cause: np.zeros(len(time)) for cause in CAUSES}
+        amount["refocus"] += np.take([0, *(each.focus_nm for each in self.detector.gates)], gate)
+        amount["shift"] += np.take([0, *(each.shift_uas for each in self.detector.gates)], gate)
         stepped = time - time % _STATE_NS + _STATE_NS // 2
         for change in self.changes:
             if change.affects(self.instrument.units[unit]):

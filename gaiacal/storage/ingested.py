@@ -13,21 +13,21 @@ from gaiacal.passes.survey import Block, InputDigests
 from gaiacal.storage.store import Store
 
 _SLOT_BITS = 36  # enough for periods of a second
-_UNTIMED = -(2 ** (_SLOT_BITS - 1))
+UNTIMED = -(2 ** (_SLOT_BITS - 1))
 
 
 def block_keys(span: Array, time: Array, slot_ns: int) -> Array:
-    slot = np.where(time == NO_TIME, _UNTIMED, time // slot_ns)
-    return (span.astype(np.int64) << _SLOT_BITS) + (slot - _UNTIMED)
+    slot = np.where(time == NO_TIME, UNTIMED, time // slot_ns)
+    return (span.astype(np.int64) << _SLOT_BITS) + (slot - UNTIMED)
 
 
 def key_of(span: int, slot: int) -> int:
-    return (span << _SLOT_BITS) + slot - _UNTIMED
+    return (span << _SLOT_BITS) + slot - UNTIMED
 
 
 def span_and_slot(key: int) -> tuple[int, int]:
     span, rest = divmod(key, 1 << _SLOT_BITS)
-    return span, rest + _UNTIMED
+    return span, rest + UNTIMED
 
 
 def repeated_blocks(

@@ -1,5 +1,6 @@
 """Changing a bank. Calibrations are only ever added; an interval is retired, never removed."""
 
+import hashlib
 from collections.abc import Mapping, Sequence
 from datetime import UTC, datetime
 from typing import Any
@@ -59,7 +60,20 @@ class Revision:
                 for row in rows.template_rows(model)
             ],
         )
+        effects = []
+        for number, model in zip(ids, models, strict=True):
+            row, shapes = rows.effects_row(model.signals)
+            effects.append(row | {"id": number, "effect_shapes": self._shapes_id(shapes)})
+        self._store.insert("effects", effects)
         return ids
+
+    def _shapes_id(self, shapes: bytes) -> int | None:
+        if not shapes:
+            return None
+        digest = hashlib.blake2b(shapes, digest_size=16).hexdigest()
+        if known := self._store.select("effect_shapes", "digest = ?", digest):
+            return int(known[0]["id"])
+        return self._store.insert("effect_shapes", [{"digest": digest, "shapes": shapes}])[0]
 
     def set_intervals(self, intervals: Sequence[Interval]) -> None:
         """Make these the bank's intervals. Overlaps are refused."""

@@ -2,8 +2,11 @@
 
 import io
 import json
+import math
+import zlib
 from typing import Any, TypeAlias
 
+import attrs
 import numpy as np
 
 from gaiacal.arrays import Array
@@ -11,15 +14,14 @@ from gaiacal.instrument.clock import ALWAYS, FOREVER, iso, time_of
 from gaiacal.instrument.focal_plane import FocalPlane
 from gaiacal.instrument.timeline import Interval
 from gaiacal.profiles.basis import Basis
+from gaiacal.profiles.effects import Effects
 from gaiacal.profiles.family import SignalFamily
-from gaiacal.profiles.model import (
-    SIGNAL_UNCERTAINTY_SHAPE,
-    CalibrationSample,
-    ExpectedChi2,
-    UnitModel,
-    UnitSignals,
-)
+from gaiacal.profiles.model import UnitModel
+from gaiacal.profiles.noise import ExcessNoise, ExpectedChi2
 from gaiacal.profiles.sampling import STEPS_PER_PIXEL
+from gaiacal.profiles.signals import SIGNAL_UNCERTAINTY_SHAPE, CalibrationSample, UnitSignals
+from gaiacal.profiles.terms import MODES
+from gaiacal.profiles.variables import FROM_THE_FIT
 from gaiacal.profiles.weight import Weight
 from gaiacal.storage.store import Row
 
@@ -136,6 +138,44 @@ def signals_from(row: Row) -> UnitSignals:
         row["uncertainty_limit"],
         _unpack(row["uncertainty"], -1),
         _unpack(row["signal_uncertainty"], *SIGNAL_UNCERTAINTY_SHAPE),
+    )
+
+
+def effects_row(signals: UnitSignals) -> tuple[Row, bytes]:
+    """What format 2 adds to a calibration; and the effects' shapes, which seldom change."""
+    noise = attrs.asdict(signals.excess) | {"unmodelled": signals.unmodelled}
+    row: Row = {
+        "reads": "[[],[],false]",
+        "noise": to_json(noise),
+        "description": None,
+        "arrays": None,
+    }
+    if (effects := signals.effects) is None:
+        return row, b""
+    fields, arrays = effects.to_parts()
+    shapes = _pack(arrays.pop("shapes"))
+    fields["sizes"] = {name: array.shape for name, array in arrays.items()}
+    from_columns = [name for name in effects.columns if name not in FROM_THE_FIT]
+    return row | {
+        "reads": to_json([from_columns, effects.layout.keys, effects.drifts]),
+        "description": to_json(fields),
+        "arrays": zlib.compress(b"".join(map(_pack, arrays.values()))),
+    }, shapes
+
+
+def with_effects(signals: UnitSignals, row: Row, shapes: bytes) -> UnitSignals:
+    """The inverse of `effects_row`."""
+    noise, effects = json.loads(row["noise"]), None
+    if row["description"]:
+        fields, left = json.loads(row["description"]), _unpack(zlib.decompress(row["arrays"]), -1)
+        arrays = {"shapes": _unpack(shapes, MODES - 1, len(signals.family.x) * bool(shapes))}
+        for name, size in fields.pop("sizes").items():
+            own, left = np.split(left, [math.prod(size)])
+            arrays[name] = own.reshape(size)
+        effects = Effects.from_parts(fields, arrays)
+    unmodelled = noise.pop("unmodelled")
+    return attrs.evolve(
+        signals, effects=effects, excess=ExcessNoise(**noise), unmodelled=unmodelled
     )
 
 

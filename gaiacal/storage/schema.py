@@ -1,17 +1,16 @@
 """The bank's tables, and the path from older formats. docs/bank.md describes each column."""
 
-from collections.abc import Callable
-from typing import Any
-
 from sqlite_utils import Database
 
 from gaiacal.instrument.focal_plane import UNIT_KEYS
 
 APPLICATION_ID = int.from_bytes(b"GCAL")
-FORMAT_VERSION = 1
-
-# MIGRATIONS[n] turns format n into n + 1, through the store, so that checksums stay true.
-MIGRATIONS: dict[int, Callable[[Any], None]] = {}
+FORMAT_VERSION = 2
+# The format in which each later table first stands. No table has changed since it was added, so
+# a migration adds empty ones, and a reader takes those that an older file lacks as empty.
+ADDED_IN = dict.fromkeys(
+    ("effects", "effect_shapes", "diagnoses", "sketches", "period_parts", "alarm_costs"), 2
+)
 
 MEASURES = (
     "position",
@@ -37,6 +36,7 @@ _INDEXES = {
     "templates": ["calibration"],
     "ingested": ["purpose", "series", "slot"],
     "measurements": ["series"],
+    "effect_shapes": ["digest"],
 }
 _CURRENT_TEMPLATES = """
     select i.telescope, i.ccd_row, i.ccd_strip, i.valid_from, i.valid_to, t.*
@@ -115,6 +115,23 @@ def tables(terms: int) -> dict[str, dict[str, type]]:
             "added_in": int,
             "retired_in": int,
         },
+        "effects": {  # its id is the calibration's
+            "reads": str,
+            "noise": str,
+            "description": str,
+            "effect_shapes": int,
+            "arrays": bytes,
+        },
+        "effect_shapes": {"digest": str, "shapes": bytes},
+        "diagnoses": {"findings": str},  # its id is the revision
+        "sketches": {
+            "first_time": str,
+            "last_time": str,
+            "had": str,
+            "smallest": bytes,
+        },  # as `ingested`
+        "period_parts": {"parts": bytes},  # its id is the measurement's
+        "alarm_costs": {"cost_uas": float},  # its id is the alarm's
         "statistics": {"arrays": bytes},  # its id is the series
         "ingested": {"purpose": str, "series": int, "slot": int, "windows": int, "digest": str},
         "measurements": {
@@ -142,18 +159,24 @@ def tables(terms: int) -> dict[str, dict[str, type]]:
     }
 
 
-def create(database: Database, terms: int) -> None:
+def add_tables(database: Database, terms: int, after_version: int) -> None:
+    """Those of later formats, within the caller's transaction; sqlite-utils would commit it."""
     for name, columns in tables(terms).items():
-        links = [(column, _REFERENCES[column], "id") for column in columns if column in _REFERENCES]
-        table = database.create_table(
-            name, {"id": int, **columns, "checksum": int}, pk="id", foreign_keys=links
-        )
-        if name in _INDEXES:
-            table.create_index(_INDEXES[name])
+        if ADDED_IN.get(name, 1) > after_version:
+            links = [(own, _REFERENCES[own], "id") for own in columns if own in _REFERENCES]
+            every = {"id": int, **columns, "checksum": int}
+            database.conn.execute(
+                database.create_table_sql(name, every, pk="id", foreign_keys=links)
+            )
+            if indexed := _INDEXES.get(name):
+                index = f"idx_{name}_{'_'.join(indexed)}"
+                database.conn.execute(f"create index {index} on {name} ({', '.join(indexed)})")
+            database.conn.execute("insert into seals values (?, 0, 0)", (name,))
+
+
+def create(database: Database, terms: int) -> None:
     database.create_table("seals", {"name": str, "rows": int, "checksum": int}, pk="name")
-    database.table("seals").insert_all(
-        {"name": name, "rows": 0, "checksum": 0} for name in tables(terms)
-    )
+    add_tables(database, terms, 0)
     database.create_view("current_templates", _CURRENT_TEMPLATES)
     database.execute(f"pragma application_id = {APPLICATION_ID}")
     database.execute(f"pragma user_version = {FORMAT_VERSION}")

@@ -4,7 +4,7 @@ import json
 from collections.abc import Iterator, Sequence
 from contextlib import closing, contextmanager
 from functools import cached_property
-from typing import Self
+from typing import Any, NamedTuple, Self
 
 import attrs
 import numpy as np
@@ -14,6 +14,7 @@ from gaiacal.errors import BankError, MissingTemplateError
 from gaiacal.instrument import clock
 from gaiacal.instrument.focal_plane import FocalPlane
 from gaiacal.instrument.timeline import Interval, Timeline
+from gaiacal.kernels.packed_effects import BatchRows
 from gaiacal.profiles.model import UnitModel
 from gaiacal.profiles.settings import TemplateSettings
 from gaiacal.sources.colour import ColourScale
@@ -23,6 +24,11 @@ from gaiacal.storage.store import WAIT_S, Row, Store
 
 _MAX_CACHED = 1024  # models
 _AMONG = "in (select value from json_each(?))"
+
+
+class Reads(NamedTuple):
+    rows: BatchRows
+    time: bool
 
 
 @attrs.frozen(eq=False, slots=False)
@@ -118,11 +124,36 @@ class Snapshot:
             row = self.store.get("calibrations", interval.calibration)
             basis = rows.basis_from(self.store.get("bases", row["basis"]))
             unit = self.instrument.units[interval.unit]
-            model = UnitModel(rows.signals_from(row), basis, self.instrument, unit)
+            signals = rows.signals_from(row)
+            for more in self.store.select("effects", "id = ?", interval.calibration):
+                shapes = more["effect_shapes"] and self.store.get(
+                    "effect_shapes", more["effect_shapes"]
+                )
+                signals = rows.with_effects(signals, more, shapes["shapes"] if shapes else b"")
+            model = UnitModel(signals, basis, self.instrument, unit)
             if len(self._models) >= _MAX_CACHED:
                 self._models.clear()
             self._models[interval.calibration] = model
         return model
+
+    @cached_property
+    def reads(self) -> Reads:
+        """What the models in force need of a window table, beyond the usual columns."""
+        found = []
+        if self.store.has("effects"):
+            wanted = json.dumps([interval.calibration for interval in self.intervals])
+            query = f"select distinct reads from effects where id {_AMONG} order by reads"
+            found = [json.loads(row["reads"]) for row in self.store.query(query, wanted)]
+        variables, keys = (dict.fromkeys(name for own in found for name in own[n]) for n in (0, 1))
+        timed = self.timeline.is_split or any(drifts for _, _, drifts in found)
+        return Reads(BatchRows(tuple(variables), tuple(keys)), timed)
+
+    @cached_property
+    def run_settings(self) -> dict[str, Any]:
+        """Those of the newest `calibrate`."""
+        newest = "id = (select max(id) from revisions where action = 'calibrate' and id <= ?)"
+        found = self.store.select("revisions", newest, self.revision)
+        return json.loads(found[0]["settings"]) if found else {}
 
     def checkpoint(self, interval: Interval) -> rows.Arrays:
         """The arrays from which the interval's fit goes on."""

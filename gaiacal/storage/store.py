@@ -126,6 +126,8 @@ class Store:
 
     def select(self, table: str, where: str = "true", *parameters: Any) -> list[Row]:
         """Whole rows, each checked against its checksum, in order of id."""
+        if not self.has(table):
+            return []
         rows = self.query(f"select * from {table} where {where} order by id", *parameters)
         for row in rows:
             if row.pop("checksum", None) != checksum(row.values()):
@@ -213,30 +215,27 @@ class Store:
         return int(header["user_version"])
 
     def migrate(self) -> None:
-        """Bring an older format up to date, and refuse a newer one."""
+        """Refuse a newer format, and bring an older one up to date if the bank is to be written."""
         version = self.format_version()
         if version > schema.FORMAT_VERSION:
             raise BankError(
                 f"{self.label} has format version {version}, newer than the "
                 f"{schema.FORMAT_VERSION} that this gaiacal reads; upgrade gaiacal"
             )
-        if version == schema.FORMAT_VERSION:
-            return
-        if version not in schema.MIGRATIONS:
+        if version < 1:
             raise self.damaged(f"there is no format version {version}")
-        writable = self.writable
-        if not writable:  # leave the file alone, and upgrade a copy in memory
-            with self.access() as original:
-                self._in_memory = self.writable = True
-                self._database = self._connect()
-                original.conn.backup(self._database.conn)
-                original.close()
-        with self.transaction():
-            current = self.query("pragma user_version")[0]["user_version"]
-            for older in range(current, schema.FORMAT_VERSION):
-                schema.MIGRATIONS[older](self)
-            self.query(f"pragma user_version = {schema.FORMAT_VERSION}")
-        self.writable = writable
+        if self.writable and version < schema.FORMAT_VERSION:
+            with self.transaction(), self.access() as database:
+                schema.add_tables(database, 1, self.version)  # no later table has template terms
+                self.query(f"pragma user_version = {schema.FORMAT_VERSION}")
+
+    @property
+    def version(self) -> int:
+        return int(self.query("pragma user_version")[0]["user_version"])
+
+    def has(self, table: str) -> bool:
+        """Whether this file's format has the table."""
+        return table not in schema.ADDED_IN or schema.ADDED_IN[table] <= self.version
 
     def _foreign(self) -> BankError:
         return BankError(

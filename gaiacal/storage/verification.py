@@ -14,6 +14,8 @@ def verify(bank: Snapshot) -> None:
         if findings != ["ok"]:
             raise store.damaged(" ".join("; ".join(findings).split()))
         for table, columns in schema.tables(bank.settings.terms).items():
+            if not store.has(table):
+                continue
             found = [row["name"] for row in store.query(f"pragma table_info({table})")]
             if found != ["id", *columns, "checksum"]:
                 raise store.damaged(f"table {table} is missing or has other columns")

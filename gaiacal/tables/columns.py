@@ -1,21 +1,17 @@
 """One way to read the columns of a DataFrame, an Arrow table or an astropy Table."""
 
 import copy
+import re
 from collections import Counter
 from typing import Any, Self
 
 import numpy as np
 import pyarrow as pa
 
-from gaiacal.arrays import Array
+from gaiacal.arrays import Array, canonical
 from gaiacal.errors import TableError
 from gaiacal.tables import cells
 from gaiacal.tables.conversion import astropy_to_arrow, is_astropy, objects_to_arrow, unit_of
-
-
-def canonical(name: object) -> str:
-    """A column's name whatever its case, padding and word separators."""
-    return "_".join(str(name).lower().replace("-", " ").split())
 
 
 def as_table(table: Any) -> Any:
@@ -51,6 +47,11 @@ class Columns:
 
     def __contains__(self, name: str) -> bool:
         return name in self._counts
+
+    @property
+    def other_names(self) -> list[str]:
+        """Those that are not samples."""
+        return [name for name in self.names if not re.fullmatch(r"s_?\d+|al\d+_ac\d+", name)]
 
     def part(self, start: int, stop: int) -> Self:
         part = copy.copy(self)

@@ -12,9 +12,9 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.csv
 
+from gaiacal.arrays import canonical
 from gaiacal.atomic import PathLike
 from gaiacal.tables import cells, text
-from gaiacal.tables.columns import canonical
 from gaiacal.tables.conversion import UNIT_KEY
 from gaiacal.tables.header import Header, split_line
 from gaiacal.tables.names import is_numeric, is_sample

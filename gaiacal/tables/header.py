@@ -7,10 +7,10 @@ from typing import Self
 
 import attrs
 
+from gaiacal.arrays import canonical
 from gaiacal.atomic import PathLike
 from gaiacal.errors import TableError
 from gaiacal.tables.cells import EMPTY_WORDS
-from gaiacal.tables.columns import canonical
 from gaiacal.tables.formats import MAX_COLUMNS
 from gaiacal.tables.names import is_known
 

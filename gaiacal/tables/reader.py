@@ -10,11 +10,13 @@ from gaiacal.arrays import Array, finite, optional_positive
 from gaiacal.flags import Flag
 from gaiacal.instrument import clock
 from gaiacal.instrument.focal_plane import UNIT_KEYS, FocalPlane
+from gaiacal.profiles.variables import describe
 from gaiacal.sources.catalog import Catalog
 from gaiacal.sources.colour import ColourScale
 from gaiacal.tables import cells
 from gaiacal.tables.colours import filled, read_bp_rp, read_temperature, read_wavenumber_as_bp_rp
 from gaiacal.tables.columns import Columns
+from gaiacal.tables.labels import label_codes
 from gaiacal.tables.samples import SampleLayout
 from gaiacal.windows.batch import WindowBatch
 
@@ -40,6 +42,8 @@ class WindowReader:
     digitisation: Digitisation = attrs.field(factory=Digitisation)
     with_time: bool = True
     with_reference: bool = True
+    variables: tuple[str, ...] = ()  # the columns for `WindowBatch.variables`
+    keys: tuple[str, ...] = ()
 
     def batch(self, columns: Columns, layout: SampleLayout | None = None) -> WindowBatch:
         flag = np.zeros(len(columns), np.int32)
@@ -53,6 +57,10 @@ class WindowReader:
         fields |= {name: columns.numbers(name, "pixel") for name in placed if name in columns}
         if self.with_time:
             fields["time"] = self._times(columns, flag)
+        if self.variables:
+            fields["variables"] = np.array([_variable(columns, name) for name in self.variables])
+        if self.keys:
+            fields["keys"] = np.array([label_codes(columns, key) for key in self.keys])
         listed = None
         if self.catalog is not None:
             if "source_id" not in columns:
@@ -154,6 +162,16 @@ class WindowReader:
 
     def _temperature(self, bp_rp: Array) -> Array:
         return (self.colour_scale or ColourScale.gaia_dr3()).temperature(bp_rp)
+
+
+def variable_column(columns: Columns, name: str) -> str | None:
+    """The name under which this table has a variable."""
+    return columns.first_of(name, *describe(name).aliases)
+
+
+def _variable(columns: Columns, name: str) -> Array:
+    found = variable_column(columns, name)
+    return columns.numbers(found) if found else np.full(len(columns), np.nan)
 
 
 def read_times(columns: Columns, name: str) -> Array:

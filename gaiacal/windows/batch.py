@@ -18,6 +18,7 @@ _TYPES = {
     "time": np.int64,
     "flag": np.int32,
     "excluded": np.int8,
+    "keys": np.int64,
 }
 
 
@@ -37,6 +38,8 @@ class WindowBatch:
     reference_error: Array
     flag: Array  # what was found while reading
     excluded: Array  # 0, or the catalog's rule that bars the star from calibration
+    variables: Array  # [variable, window], in the order in which the reader was given them
+    keys: Array  # [key, window]: the `label_code` of each, or 0 for none
 
     def __attrs_post_init__(self) -> None:
         # The kernels do not check bounds, so this is what keeps them within their arrays.
@@ -60,7 +63,11 @@ class WindowBatch:
             "excluded": 0,
         }
         fields = {"samples": np.ascontiguousarray(samples, dtype=np.float32)}
-        for name in attrs.fields_dict(WindowBatch).keys() - {"samples"}:
+        for name in ("variables", "keys"):
+            fields[name] = np.asarray(
+                columns.pop(name, np.zeros((0, count))), _TYPES.get(name, float)
+            )
+        for name in attrs.fields_dict(WindowBatch).keys() - fields.keys():
             given = columns.pop(name, defaults.get(name, np.nan))
             fields[name] = np.broadcast_to(np.asarray(given, _TYPES.get(name, float)), count)
         return cls(**fields, **columns)  # type: ignore[arg-type]
@@ -73,7 +80,9 @@ class WindowBatch:
         for batch, end in zip(batches, ends, strict=True):
             samples[: len(batch.samples), end - len(batch) : end] = batch.samples
         names = attrs.fields_dict(WindowBatch).keys() - {"samples"}
-        joined = {name: np.concatenate([getattr(b, name) for b in batches]) for name in names}
+        joined = {
+            name: np.concatenate([getattr(b, name) for b in batches], axis=-1) for name in names
+        }
         return cls(samples, **joined)
 
     def __len__(self) -> int:

@@ -1,0 +1,96 @@
+"""Which columns a run takes as variables of the profile, and which as keys that split it."""
+
+from collections.abc import Sequence
+
+import attrs
+
+from gaiacal.errors import ConflictError, SettingError
+from gaiacal.kernels.packed_effects import BatchRows
+from gaiacal.passes.inputs import InputTables
+from gaiacal.profiles.terms import TermLayout
+from gaiacal.profiles.variables import (
+    ACROSS,
+    BUILT_IN,
+    COLOUR,
+    FROM_THE_FIT,
+    KEY_DEFAULTS,
+    MAX_KEYS,
+    MAX_NAMED,
+)
+from gaiacal.storage.snapshot import Snapshot
+from gaiacal.tables.names import is_sample
+from gaiacal.tables.reader import variable_column
+
+# Columns that the model has already, and what it has them as.
+_TAKEN = {
+    **dict.fromkeys((COLOUR.name, "temperature", "bp_rp", "nu_eff"), "colour"),
+    **dict.fromkeys(("time", "mjd", "obmt_rev"), "time"),
+    **dict.fromkeys(("telescope", "ccd_row", "ccd_strip"), "the unit"),
+    ACROSS.name: "the place across scan",
+    "reference_position": "the reference",
+}
+
+
+@attrs.frozen
+class Modelled:
+    """The variables and keys that a run is asked for. A bank remembers them for later runs."""
+
+    variables: tuple[str, ...]
+    split: tuple[str, ...]
+
+    def __attrs_post_init__(self) -> None:
+        for name in (*self.variables, *self.split):
+            if name in _TAKEN or is_sample(name):
+                role = _TAKEN.get(name, "a sample")
+                raise SettingError(f"the model has {name} already, as {role}; leave it out", name)
+        if both := set(self.variables) & set(self.split):
+            raise SettingError(f"{min(both)} cannot be both a variable and a key; choose one")
+        named = [name for name in self.variables if name not in BUILT_IN]
+        for given, limit, what in ((named, MAX_NAMED, "variables"), (self.split, MAX_KEYS, "keys")):
+            if len(given) > limit:
+                raise SettingError(
+                    f"the limit is {limit} {what} of your own, and there are {len(given)} "
+                    f"({', '.join(given)}); leave some out"
+                )
+
+    def with_those_of(self, bank: Snapshot) -> "Modelled":
+        """And those of the bank's instrument and its last run."""
+        instrument, last = bank.instrument, bank.run_settings
+        variables = (*instrument.variables, *last.get("variables", ()), *self.variables)
+        split = (*instrument.split, *last.get("split", ()), *self.split)
+        return Modelled(tuple(dict.fromkeys(variables)), tuple(dict.fromkeys(split)))
+
+    def rows(self, bank: Snapshot, inputs: InputTables) -> BatchRows:
+        """What to read. A built-in variable, or a key with a default, is read where it is given."""
+        heads, in_use = list(inputs.heads()), bank.reads.rows
+        required = [*self.variables, *(key for key in self.split if key not in KEY_DEFAULTS)]
+        for columns in heads:
+            for name in required:
+                if name not in FROM_THE_FIT and not variable_column(columns, name):
+                    raise columns.error(
+                        f"column {name} is missing, and the calibration is to depend on it; add "
+                        f"it, or use a new bank without it (found: {', '.join(columns.other_names[:30])})"
+                    )
+
+        def given(name: str) -> bool:
+            return any(variable_column(columns, name) for columns in heads)
+
+        variables = (*filter(given, BUILT_IN), *self.variables, *in_use.variables)
+        keys = (*filter(given, self.split), *in_use.keys)
+        return BatchRows(
+            tuple(name for name in dict.fromkeys(variables) if name not in FROM_THE_FIT),
+            tuple(dict.fromkeys(keys)),
+        )
+
+    def refuse_additions(self, layout: TermLayout | None, unit: str) -> None:
+        """An interval's sums cannot be taken apart by a column that they were made without."""
+        known = [*layout.names, *layout.keys] if layout else []
+        if new := _absent((*self.variables, *self.split), [*known, *KEY_DEFAULTS, *BUILT_IN]):
+            raise ConflictError(
+                f"{unit}: its interval began without {' and '.join(new)}, which cannot be added "
+                "to it; start another with --new-interval, or use a new bank"
+            )
+
+
+def _absent(names: Sequence[str], known: Sequence[str]) -> list[str]:
+    return [name for name in names if name not in known]

@@ -1,0 +1,146 @@
+"""How a unit's profile changes with brightness, other variables, its groups and time."""
+
+from collections.abc import Mapping
+from functools import cached_property
+from typing import Any
+
+import attrs
+import numpy as np
+from numpy.polynomial.chebyshev import chebval
+from numpy.typing import ArrayLike
+
+from gaiacal.arrays import Array, array_field, as_tuple
+from gaiacal.instrument.clock import DAY
+from gaiacal.profiles.family import SignalFamily
+from gaiacal.profiles.sampling import resample
+from gaiacal.profiles.terms import TermLayout, term_values
+from gaiacal.profiles.variables import BRIGHTNESS, BUILT_IN
+
+RANGE_LIMIT = 1.03  # a coordinate beyond this is out of range; noise in the flux needs the margin
+UNKNOWN_GROUP_ERROR = 0.005  # pixels: about what Gaia's gates differ by
+FLUX_FACTOR_ORDERS = 5
+
+
+@attrs.frozen
+class Conditions:
+    """Those of one window, beyond its colour and place. What is left out is typical.
+
+    Args:
+        values: By variable, each in its own unit. Brightness is `flux`, in electrons.
+        group: The place among the layout's groups.
+        time: Nanoseconds since 1970. By default that of the newest calibration windows.
+    """
+
+    values: Mapping[str, float] = attrs.field(factory=dict)
+    group: int = 0
+    time: int | None = None
+
+
+@attrs.frozen
+class Effects:
+    """signal(x) = family(x − a₀) + f(colour) × Σₖ aₖ × shapeₖ(x − a₀), with aₖ = Σₜ termₜ × Cₜₖ.
+
+    The amounts a are in pixels: a₀ is a shift, and a unit of each shape changes a window by as
+    much chi-square as a shift by one pixel. f is the factor by which the family was scaled to
+    unit flux after the fit. The brightness that the terms see is the flux times f.
+
+    Args:
+        layout: The terms.
+        shapes: [shape, x] on the family's grid; with no x if only the shift is in use.
+        coefficients: C, as [term, amount]. Terms that the data do not support have zeros.
+        covariance: Of the position error that the variables' terms add, in pixels².
+        group_errors: What each group adds to the error of a position, in pixels.
+        knot_errors: And each knot.
+        growth: Of that error beyond the first and the last knot, in pixels a day.
+        newest: The last knot with windows before it; any later one is extrapolated.
+        matter: The variables beyond whose range a window is flagged.
+        group_stars: The calibration windows of each group.
+        group_saturation: Where a group's samples clip, in electrons; 0 for the unit's level.
+        flux_factor: The Chebyshev coefficients of f.
+    """
+
+    layout: TermLayout
+    shapes: Array = array_field(ndim=2)
+    coefficients: Array = array_field(ndim=2)
+    covariance: Array = array_field(ndim=2)
+    group_errors: Array = array_field()
+    knot_errors: Array = array_field()
+    growth: float = 0.0
+    newest: int | None = None
+    matter: tuple[str, ...] = attrs.field(default=(), converter=as_tuple)
+    group_stars: tuple[int, ...] = attrs.field(default=(), converter=as_tuple)
+    group_saturation: tuple[float, ...] = attrs.field(default=(), converter=as_tuple)
+    flux_factor: tuple[float, ...] = attrs.field(default=(1.0,), converter=as_tuple)
+
+    @cached_property
+    def changes_anything(self) -> bool:
+        return bool(self.coefficients.any())
+
+    @cached_property
+    def drifts(self) -> bool:
+        return bool(self.coefficients[self.layout.first_knot_term :].any())
+
+    @cached_property
+    def variables(self) -> list[str]:
+        """Those that the data showed the profile to vary with."""
+        layout = self.layout
+        used = layout.terms[self.coefficients[: len(layout.terms)].any(axis=1)]
+        names = {layout.names[place] for place in used[:, ::2].ravel()}
+        if self.coefficients[len(layout.terms) : layout.first_knot_term].any():
+            names.add(BRIGHTNESS.name)
+        return [axis.name for axis in layout.axes if axis.name in names]
+
+    @property
+    def columns(self) -> list[str]:
+        """The variables that `locate` needs: those in use, and any that the user named."""
+        names = (axis.name for axis in self.layout.axes)
+        return [name for name in names if name in self.variables or name not in BUILT_IN]
+
+    def coordinates(self, colour: ArrayLike, across: ArrayLike, conditions: Conditions) -> Array:
+        values: dict[str, Any] = dict(conditions.values)
+        if BRIGHTNESS.name in values:
+            values[BRIGHTNESS.name] *= chebval(np.asarray(colour), self.flux_factor)
+        return self.layout.coordinates(colour, across, values)
+
+    def out_of_range(self, colour: float, conditions: Conditions) -> list[str]:
+        """The variables that matter and are beyond their calibrated range."""
+        beyond = np.abs(self.coordinates(colour, 0.0, conditions)) > RANGE_LIMIT
+        return [name for name in np.compress(beyond, self.layout.names) if name in self.matter]
+
+    def amounts(self, colour: ArrayLike, across: ArrayLike, conditions: Conditions) -> Array:
+        """a, on a new last axis."""
+        time = self.newest if conditions.time is None else conditions.time
+        coordinates = self.coordinates(colour, across, conditions)
+        return self.layout.values(coordinates, conditions.group, time) @ self.coefficients
+
+    def values(
+        self, family: SignalFamily, colour: Array, across: ArrayLike, conditions: Conditions
+    ) -> Array:
+        """The signals [colour, x] on the family's grid."""
+        amounts, x = self.amounts(colour, across, conditions), family.x
+        values = family.values(colour, across)
+        if self.shapes.size:
+            values += (amounts[:, 1:] * chebval(colour, self.flux_factor)[:, None]) @ self.shapes
+        pairs = zip(values, amounts[:, 0], strict=True)
+        return np.array([resample(x, own, x - shift) for own, shift in pairs])
+
+    def variance(self, colour: ArrayLike, conditions: Conditions) -> Array:
+        """What the terms' own noise adds to that of a position, in pixels²."""
+        terms = term_values(self.coordinates(colour, 0.0, conditions), self.layout.terms)
+        variance = np.maximum(((terms @ self.covariance) * terms).sum(axis=-1), 0)
+        variance += self.group_errors[conditions.group] ** 2
+        if knots := self.layout.knots:
+            time = (self.newest or knots[-1]) if conditions.time is None else conditions.time
+            beyond = max(knots[0] - time, time - knots[-1], 0) / DAY
+            variance += (self.layout.hats(time) @ self.knot_errors + self.growth * beyond) ** 2
+        return variance
+
+    def to_parts(self) -> tuple[dict[str, Any], dict[str, Array]]:
+        """What JSON can hold, and the arrays."""
+        fields = attrs.asdict(self, recurse=False) | {"layout": self.layout.to_dict()}
+        arrays = {name: value for name, value in fields.items() if isinstance(value, np.ndarray)}
+        return {name: value for name, value in fields.items() if name not in arrays}, arrays
+
+    @classmethod
+    def from_parts(cls, fields: Mapping[str, Any], arrays: Mapping[str, Array]) -> "Effects":
+        return cls(**{**fields, **arrays, "layout": TermLayout.from_dict(fields["layout"])})
