@@ -10,7 +10,7 @@ from gaiacal.arrays import Array
 from gaiacal.estimation import prior
 from gaiacal.estimation.equations import Support
 from gaiacal.estimation.term_equations import BASE
-from gaiacal.estimation.uncertainty import position_responses, typical_weights
+from gaiacal.estimation.uncertainty import typical_weights
 from gaiacal.profiles.family import SignalFamily
 from gaiacal.profiles.terms import (
     FIRST_AXIS,
@@ -23,45 +23,45 @@ from gaiacal.profiles.terms import (
 
 TIME = "time"
 GROUP_SCALE = 0.003  # pixels: by how much a group is expected to differ from the first
-_PHASE_WEIGHT = 30.0  # of a shape's error by pixel phase, over its chi-square: positions come first
-_WIDER_BAND = 3  # steps in `prior.BANDS`: a change has finer detail than the profile itself
+_EVEN_SKY = 0.5  # of the peak: so much evens the weights, and the shapes go to the core
+_OWN_SHAPES = 3.0  # the weight of the family's own shapes, which look like changes in the optics
 _DECAY = 0.45  # of a term's size with each further order
 _HIGH_DECAY = 0.7  # among the high orders, which follow kinks
 _COLOUR_DECAY = 0.35  # the same in colour, for groups and knots
 _BANDS = (0, 1, 3, 7, 15, 99)  # the functions of time that share a size: the trend, then bends
-_SHIFT, _SHAPES = np.eye(MODES)[0], np.append(0, 0.6 ** np.arange(-1, MODES - 2).clip(0))
+_SHIFT = np.eye(MODES)[0]
+_SHAPES = np.append(0, 0.75 ** np.arange(MODES - 1))  # each is that much smaller than the last
 
 
 def effect_shapes(family: SignalFamily, extent: prior.ProfileExtent, band: int) -> Array:
-    """[shape, x]: a stretch, a blur of the peak, then the band-limited changes that a typical window sees best.
+    """[shape, x]: a stretch, then the band-limited changes that a typical window sees best.
 
     None changes the flux or the origin. In a typical window they are independent of each other,
     and each has about as much information as a shift.
     """
     x, profile = family.x, family.typical
-    slope, weights = np.gradient(profile, x), typical_weights(family)
+    slope, weights = np.gradient(profile, x), typical_weights(family, _EVEN_SKY)
     nuisances = np.array([profile, slope])
     own = weights * profile / np.sqrt(weights @ profile**2)[:, None]
     metric = np.diag(weights.mean(axis=0)) - own.T @ own / len(own)  # with the flux left free
     of_shift = slope @ metric @ slope
     metric -= np.outer(metric @ slope, metric @ slope) / of_shift  # and a shift, which is a mode
-    by_phase = (responses := position_responses(family)) - responses.mean(axis=0)
-    metric += _PHASE_WEIGHT * of_shift * by_phase.T @ by_phase / len(by_phase)
 
     def overlaps(first: Array, second: Array) -> Array:
         return np.asarray(first @ metric @ second.T)
 
-    band = min(band + _WIDER_BAND, len(prior.BANDS) - 1)
-    physical = np.array([-(x - extent.centre) * slope - profile, np.gradient(profile * slope, x)])
-    physical = np.linalg.solve(np.linalg.cholesky(overlaps(physical, physical)), physical)
+    stretch = (-(x - extent.centre) * slope - profile)[None]
+    stretch /= np.sqrt(overlaps(stretch, stretch))
     others = prior.modes(Support.of(family), extent, band, 0.0)[:, 1:].T
-    others = others - overlaps(others, physical) @ physical
+    others = np.concatenate([others, _OWN_SHAPES * family.shapes[1:]])
+    others = others - overlaps(others, stretch) @ stretch
     best = np.linalg.eigh(overlaps(others, others))[1][:, ::-1]
-    shapes = np.concatenate([physical, best.T @ others, np.zeros((MODES, len(x)))])[: MODES - 1]
+    shapes = np.concatenate([stretch, best.T @ others, np.zeros((MODES, len(x)))])[: MODES - 1]
     kept = np.array([np.ones(len(x)), extent.taper(x) * (x - extent.centre)])
     shapes -= np.linalg.solve(kept @ nuisances.T, kept @ shapes.T).T @ nuisances
 
     own = np.maximum(overlaps(shapes, shapes).diagonal(), 1e-12 * of_shift)
+
     return np.asarray(shapes * np.sqrt(of_shift / own)[:, None])
 
 
@@ -102,7 +102,8 @@ class TermPrior:
             places, count = count + np.arange(own.shape[1]), count + own.shape[1]
             columns.append(own)
             kinds = {"shift": _SHIFT} if with_shift else {}
-            kinds |= {} if own[layout.shift_terms].any() else {"shapes": _SHAPES}
+            if not own[layout.shift_terms].any():
+                kinds |= {"shapes": _SHAPES}
             blocks += [
                 Block(
                     f"{name}: {kind}", frozenset(causes), places, modes, frozenset(after), expected

@@ -14,12 +14,12 @@ from gaiacal.profiles.signals import COLOUR_NODES, SIGNAL_UNCERTAINTY_SHAPE
 _SKY = 2e-3  # background and read variance of a typical star, as a share of its peak
 
 
-def typical_weights(family: SignalFamily) -> Array:
+def typical_weights(family: SignalFamily, sky: float = _SKY) -> Array:
     """[phase, x]: those of a typical star's samples, at five pixel phases."""
     profile, steps = family.typical, np.arange(len(family.x))[Support.of(family).at_nodes]
     in_window = np.zeros((NODES_PER_PIXEL, len(profile)))
     in_window[np.arange(len(steps)) % NODES_PER_PIXEL, steps] = 1
-    return in_window / (np.maximum(profile, 0) + _SKY * profile.max())
+    return in_window / (np.maximum(profile, 0) + sky * profile.max())
 
 
 def position_responses(family: SignalFamily, free_background: bool = False) -> Array:

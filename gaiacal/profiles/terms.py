@@ -21,7 +21,7 @@ from gaiacal.profiles.variables import (
     describe,
 )
 
-MODES = 12  # the changes that a term scales: a shift, then shapes. A multiple of 4, up to 16
+MODES = 16  # the changes that a term scales: a shift, then shapes. A multiple of 4, up to 16
 FIRST_AXIS = 2  # colour and the place across scan are coordinates 0 and 1
 MAX_COORDINATES = FIRST_AXIS + len(BUILT_IN) + MAX_NAMED
 MAX_KNOTS = 32  # that an interval keeps between runs; a run may add as many again
