@@ -2,19 +2,42 @@
 
 import os
 import secrets
+import stat
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import BinaryIO, TypeAlias
 
-from gaiacal.errors import FileError, GaiacalError
+from gaiacal.errors import FileError, GaiacalError, SettingError
 
 PathLike: TypeAlias = str | os.PathLike[str]
 
 
+BANK_ID = b"GCAL"  # SQLite's application id, at byte 68 of a bank
+
+
+def as_path(path: object) -> Path:
+    """From an argument that should be one."""
+    if not isinstance(path, str | os.PathLike) or "\0" in (text := os.fsdecode(path)) or not text:
+        raise SettingError(f"give a file's path, not {path!r:.80}", path)
+    return Path(text)
+
+
+def refuse_to_replace_a_bank(output: PathLike) -> None:
+    header = b""
+    with suppress(OSError):
+        if as_path(output).is_file():
+            with Path(output).open("rb") as stream:
+                header = stream.read(72)
+    if header.startswith(b"SQLite format 3") and header[68:] == BANK_ID:
+        raise FileError(
+            f"{output} is a template bank, and is never replaced; choose another name", output
+        )
+
+
 def refuse_to_overwrite(output: PathLike, inputs: Iterable[PathLike | None]) -> None:
     """Raise if `output` is one of `inputs`, under any name."""
-    target = Path(output)
+    target = as_path(output)
     for source in inputs:
         if source and target.exists() and Path(source).exists() and target.samefile(source):
             raise FileError(
@@ -30,7 +53,9 @@ def atomic_file(path: PathLike, *, replace: bool = True) -> Iterator[BinaryIO]:
 
     With `replace=False`, raise `FileExistsError` if the name has been taken meanwhile.
     """
-    target = Path(path).resolve()
+    target = as_path(path).resolve()
+    if replace:
+        refuse_to_replace_a_bank(path)
     if target.exists() and not target.is_file():
         raise FileError(f"cannot write {path}: it is not a regular file; give a file's name", path)
     partial = target.with_name(f".gaiacal-{secrets.token_hex(6)}.partial")
@@ -41,6 +66,9 @@ def atomic_file(path: PathLike, *, replace: bool = True) -> Iterator[BinaryIO]:
             with open(descriptor, "wb", closefd=False) as stream:
                 yield stream
             os.fsync(descriptor)
+            if target.exists() and hasattr(os, "fchmod"):
+                with suppress(OSError):  # some file systems have no modes
+                    os.fchmod(descriptor, stat.S_IMODE(target.stat().st_mode))
             if unnamed:
                 os.link(f"/proc/self/fd/{descriptor}", partial, src_dir_fd=descriptor)
         finally:

@@ -1,5 +1,7 @@
 """The errors that gaiacal raises on purpose. Each message names the cause and the remedy."""
 
+from gaiacal import version
+
 
 class GaiacalError(Exception):
     """The root of all gaiacal's errors. `value` holds what was wrong, where there is one."""
@@ -47,6 +49,15 @@ class MissingExtraError(GaiacalError, ImportError):
     @classmethod
     def of(cls, extra: str) -> "MissingExtraError":
         return cls(f"this needs the '{extra}' extra: in a clone, run pip install '.[{extra}]'")
+
+
+def require_version(sender: str) -> None:
+    """Work that another process sent must be done by the same gaiacal."""
+    if sender != version.__version__:
+        raise ClusterError(
+            f"this worker has gaiacal {version.__version__}, and its work comes from {sender}; "
+            "install one version everywhere"
+        )
 
 
 class GaiacalWarning(UserWarning):

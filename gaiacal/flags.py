@@ -26,6 +26,11 @@ class Flag(enum.IntEnum):
     VARIABLE_MISSING = 16384  # it lacks a variable of the profile, so a typical value was used
     OUT_OF_RANGE = 32768  # a variable that matters is beyond its calibrated range, and was clamped
     UNKNOWN_GROUP = 65536  # its gate, or its label in another split, was not calibrated
+    # What a refit made of a window that fitted poorly.
+    REPAIRED = 131072  # one or two bad samples were left out
+    DOUBLE = 262144  # two stars were fitted, and `position` is the brighter one's
+    UNRESOLVED = 524288  # it looks like two stars, too close to part; it stays `POOR_FIT`
+    COMPANION_OUTSIDE = 1048576  # it looks like a second star beyond the window; the same
 
     @classmethod
     def within(cls, bits: int) -> list["Flag"]:

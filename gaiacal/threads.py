@@ -9,6 +9,8 @@ import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor, as_completed
+from itertools import islice
+from numbers import Integral
 from typing import TypeVar
 
 from gaiacal.errors import SettingError
@@ -23,7 +25,7 @@ _inside = threading.local()
 def set_threads(count: int | None) -> None:
     """Set the number of threads. None means `GAIACAL_THREADS`, or else every core."""
     global _chosen
-    if count is not None and count < 1:
+    if count is not None and (not isinstance(count, Integral) or count < 1):
         raise SettingError(f"the number of threads must be at least 1, not {count}", count)
     _chosen = count
 
@@ -64,6 +66,18 @@ def stream_map(work: Callable[[Item], Result], items: Iterable[Item]) -> Iterato
             yield running.popleft().result()
     finally:
         pool.shutdown(cancel_futures=True)
+
+
+def read_ahead(items: Iterator[Item]) -> Iterator[Item]:
+    """The same items, each fetched on another thread while the one before is in use."""
+    if thread_count() == 1:
+        yield from items
+        return
+    with ThreadPoolExecutor(1) as pool:
+        coming = pool.submit(list, islice(items, 1))
+        while fetched := coming.result():
+            coming = pool.submit(list, islice(items, 1))
+            yield from fetched
 
 
 def parallel_map(

@@ -1,51 +1,85 @@
-"""The template bank."""
+"""The template bank, as its users see it."""
 
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from functools import cached_property
+from numbers import Real
 from pathlib import Path
-from typing import Any, Self
+from typing import Any, Self, TypeAlias
 
 import attrs
+import numpy as np
 import pandas as pd
 
-from gaiacal.atomic import PathLike
+from gaiacal.atomic import PathLike, as_path
 from gaiacal.bank import frames
 from gaiacal.bank.comparison import compare
-from gaiacal.bank.locator import Locator
+from gaiacal.bank.locator import LocateOptions, Locator
 from gaiacal.bank.summary import BankSummary
-from gaiacal.errors import SettingError
+from gaiacal.errors import BankError, GaiacalWarning, SettingError, TableError, require_version
 from gaiacal.instrument import clock
 from gaiacal.instrument.focal_plane import FocalPlane
+from gaiacal.passes.inputs import InputTables, WindowsLike
 from gaiacal.profiles.model import UnitModel
 from gaiacal.profiles.settings import TemplateSettings
 from gaiacal.profiles.template import Template
-from gaiacal.sources.catalog import Catalog
 from gaiacal.sources.colour import ColourScale
 from gaiacal.sources.source import Source
 from gaiacal.storage.revision import Revision
 from gaiacal.storage.snapshot import WAIT_S, Snapshot
 from gaiacal.storage.verification import verify
+from gaiacal.tables.catalogs import CatalogLike
 from gaiacal.tables.columns import Columns
 from gaiacal.tables.conversion import arrow_to_pandas
 from gaiacal.tables.reader import Digitisation
+from gaiacal.tables.streams import InMemory
+from gaiacal.version import __version__
+
+_SAMPLED = 2000  # windows, for the typical chi-square
 
 
 @attrs.frozen(eq=False, slots=False, repr=False)
 class TemplateBank:
-    """One revision of a bank file. Later writes to the file do not change what it answers."""
+    """One revision of a bank file. Later writes to the file do not change what it answers.
+
+    Get one from `open`. It may be shared by threads, and sent to other processes.
+
+    Args:
+        snapshot: The stored revision, which gaiacal's own layers read.
+
+    Example:
+        >>> with TemplateBank.open("bank.db") as bank:
+        ...     stars = bank.locate("windows.parquet")
+        ...     template = bank.template(1, 4, 5, temperature=5800, magnitude=15)
+        >>> len(template.coefficients), bool((stars.flag == 0).mean() > 0.99)
+        (6, True)
+    """
 
     snapshot: Snapshot
 
     @classmethod
     def open(
         cls,
-        path: PathLike,
+        path: "BankLike",
         *,
         revision: int | None = None,
         writable: bool = False,
         wait_s: float = WAIT_S,
     ) -> Self:
-        """Open the newest revision, or pin an earlier one."""
-        return cls(Snapshot.open(path, revision, writable, wait_s))
+        """Open a bank. Use it in a `with` block, or `close` it.
+
+        Args:
+            path: Its file.
+            revision: The number of an earlier revision to pin. By default the newest.
+            writable: Whether `withdraw` may be used.
+            wait_s: How long to wait for another writer, in seconds.
+        """
+        return cls(
+            Snapshot.open(
+                path.path if isinstance(path, TemplateBank) else path, revision, writable, wait_s
+            )
+        )
 
     def close(self) -> None:
         """Close the file. A `with` block does this."""
@@ -61,8 +95,8 @@ class TemplateBank:
         return f"<TemplateBank {self.snapshot.label!r}, revision {self.revision}>"
 
     def __reduce__(self) -> tuple[Any, ...]:
-        """Another process gets the same revision of the same file, for reading."""
-        return _reopen, (self.path, self.revision)
+        """Another process gets the same revision of the same bank, for reading, or an error."""
+        return _reopen, (self.path, self.revision, self.snapshot.fingerprint, __version__)
 
     @property
     def path(self) -> Path:
@@ -102,7 +136,7 @@ class TemplateBank:
         Args:
             telescope, row, strip: The unit, each from 1. Leave out what the instrument has only
                 one of.
-            time: A UTC time, which picks the validity interval. By default the newest.
+            time: In UTC; it picks the validity interval. By default the newest.
         """
         return self.snapshot.model(self.snapshot.interval_at(telescope, row, strip, time))
 
@@ -113,44 +147,95 @@ class TemplateBank:
         strip: int | None = None,
         temperature: float | Source | None = None,
         *,
+        source: Source | None = None,
         magnitude: float | None = None,
         time: clock.TimeLike | None = None,
         ac_position: float | None = None,
         **columns: Any,
     ) -> Template:
-        """The template at exactly this colour and place; by default the newest, mid-CCD."""
-        model = self.model(telescope, row, strip, time=time)
+        """The template of one star. Numbers may be astropy quantities.
+
+        Args:
+            telescope, row, strip: The unit, as for `model`.
+            temperature: The colour temperature in K, or a `Source`.
+            source: A star, which gives the temperature and the magnitude.
+            magnitude: In G. By default that of a typical calibration star.
+            time: In UTC. By default that of the newest calibration windows.
+            ac_position: Across scan, in pixels. By default the middle of the CCD.
+            **columns: Any other variable or key by its column's name, such as `flux` in
+                electrons, `injection_distance` in lines, or `gate`. By default a typical value.
+        """
+        if source is not None and temperature is not None:
+            raise SettingError("give a temperature or a source, not both")
+        model, star = self.model(telescope, row, strip, time=time), source or temperature
         return model.template(
-            temperature, magnitude=magnitude, time=time, ac_position=ac_position, **columns
+            star, magnitude=magnitude, time=time, ac_position=ac_position, **columns
         )
 
     def locate(
         self,
-        windows: Any,
+        windows: WindowsLike,
         *,
-        catalog: Catalog | None = None,
+        catalog: CatalogLike | None = None,
         correct: bool = True,
+        refit: bool = False,
         digitisation: Digitisation | None = None,
-    ) -> "pd.DataFrame":
-        """Fit position and flux in a DataFrame, an Arrow table or an astropy Table.
+        **columns: Any,
+    ) -> pd.DataFrame:
+        """Fit each window's position and flux. It warns if the input is unlike the bank's own.
 
-        The result has the input's rows and columns, without the samples and with `position`,
-        `position_error`, `flux`, `flux_error`, `chi2` and `flag`. `correct=False` uses the plain
-        templates, whose misfit then biases the positions.
+        Args:
+            windows: A table or its file, or several; one row of a table; or an array of samples in
+                electrons, [window, sample] or of a single window.
+            catalog: A catalog, its file or its table, for the colours that the windows lack.
+            correct: False uses the plain templates, whose misfit then biases the positions.
+            refit: Try the windows that fit poorly as two stars, and with bad samples left out.
+            digitisation: For samples in ADU.
+            **columns: Columns to add, such as `background=25`. A plain array is taken to be from
+                the bank's only calibrated unit, unless these name one.
+
+        Returns:
+            The input's rows and columns, without the samples and with `position` and
+            `position_error` in pixels, `flux` and `flux_error` in electrons, `chi2` and `flag`.
         """
-        located = self.locator.locate(Columns(windows), catalog, correct, digitisation)
-        return located if hasattr(located, "iloc") else arrow_to_pandas(located)
+        options, parts = LocateOptions(catalog, correct, digitisation, refit), []
+        if _is_plain_samples(windows) and len(units := self.snapshot.newest_intervals) == 1 < len(
+            self.instrument.units
+        ):
+            columns = self.instrument.units[min(units)].cells | columns
+        with InputTables.open(windows) as inputs:
+            for source in inputs.sources:
+                whole = (
+                    [Columns(source.table)] if isinstance(source, InMemory) else source.batches()
+                )
+                for number, batch in enumerate(whole):
+                    batch = _with_columns(batch, columns) if columns else batch
+                    located = self.locator.locate(batch, options)
+                    parts.append(located if hasattr(located, "iloc") else arrow_to_pandas(located))
+                    if not number:
+                        self._warn(batch, options, parts[-1])
+        return parts[0] if len(parts) == 1 else pd.concat(parts, ignore_index=True)
 
-    def to_frame(self, *, history: bool = False) -> "pd.DataFrame":
-        """A row for each stored template; with `history`, also the superseded and withdrawn."""
+    def _warn(self, columns: Columns, options: LocateOptions, located: pd.DataFrame) -> None:
+        every = len(located) // _SAMPLED + 1
+        chi2, flag = (located[name].to_numpy()[::every] for name in ("chi2", "flag"))
+        for warning in self.locator.diagnose([columns], options, chi2, flag).warnings:
+            warnings.warn(warning, GaiacalWarning, stacklevel=3)
+
+    def to_frame(self, *, history: bool = False) -> pd.DataFrame:
+        """A row for each stored template.
+
+        Args:
+            history: Also list the superseded and the withdrawn.
+        """
         return frames.template_frame(self.snapshot, history)
 
-    def history(self) -> "pd.DataFrame":
+    def history(self) -> pd.DataFrame:
         """A row for each revision up to this one."""
         return frames.revision_frame(self.snapshot)
 
-    def validation(self) -> "pd.DataFrame":
-        """Residuals of held-out stars against phase, colour, magnitude and across-scan position."""
+    def validation(self) -> pd.DataFrame:
+        """Residuals of held-out stars, in µas, against phase, colour, place and each variable."""
         return frames.validation_frame(self.snapshot)
 
     def summary(self) -> BankSummary:
@@ -161,9 +246,14 @@ class TemplateBank:
         """Check the whole file. Raises `BankError` with what is wrong."""
         verify(self.snapshot)
 
-    def diff(self, other: "TemplateBank") -> "pd.DataFrame":
-        """How far `other` would move positions from where this bank puts them, in µas."""
-        return compare(self.snapshot, other.snapshot)
+    def diff(self, other: "BankLike") -> pd.DataFrame:
+        """How far another bank would move positions from where this one puts them, in µas.
+
+        Args:
+            other: That bank, open or by its path.
+        """
+        with opened(other) as second:
+            return compare(self.snapshot, second.snapshot)
 
     def withdraw(
         self,
@@ -174,22 +264,72 @@ class TemplateBank:
         reason: str,
         time: clock.TimeLike | None = None,
     ) -> "TemplateBank":
-        """Take one unit's interval out of use, by default its newest. Returns the new revision.
+        """Take one unit's interval out of use, and return the new revision.
 
-        Earlier revisions keep it. Its statistics go, so the span can be calibrated afresh.
+        Earlier revisions keep it. Its statistics go, so that its time can be calibrated afresh.
+
+        Args:
+            telescope, row, strip: The unit, as for `model`.
+            reason: For the bank's history.
+            time: A UTC time within the interval. By default the newest.
         """
-        if not reason.strip():
+        if not isinstance(reason, str) or not reason.strip():
             raise SettingError("give a reason for the withdrawal")
         store = self.snapshot.store
         with store.transaction():
             newest = Snapshot.of(store)
             interval = newest.interval_at(telescope, row, strip, time)
-            Revision(newest, "withdraw", note=reason).withdraw(interval)
+            which = self.instrument.units[interval.unit].cells | {
+                "valid_from": clock.iso(interval.start)
+            }
+            Revision(newest, "withdraw", which, note=reason).withdraw(interval)
             return TemplateBank(Snapshot.of(store))
 
     def _repr_html_(self) -> str:
         return self.summary().to_html()
 
 
-def _reopen(path: Path, revision: int) -> TemplateBank:
-    return TemplateBank.open(path, revision=revision)
+BankLike: TypeAlias = TemplateBank | PathLike
+
+
+@contextmanager
+def opened(bank: BankLike) -> Iterator[TemplateBank]:
+    """One that was open already stays so."""
+    if isinstance(bank, TemplateBank):
+        yield bank
+    else:
+        with TemplateBank.open(bank) as own:
+            yield own
+
+
+def bank_path(bank: BankLike) -> Path:
+    return bank.path if isinstance(bank, TemplateBank) else as_path(bank)
+
+
+def _is_plain_samples(windows: object) -> bool:
+    if isinstance(windows, list | tuple):
+        return bool(windows) and (isinstance(windows[0], Real) or _is_plain_samples(windows[0]))
+    return isinstance(windows, np.ndarray) and windows.dtype.names is None
+
+
+def _with_columns(batch: Columns, columns: dict[str, Any]) -> Columns:
+    table = batch.alone().table
+    try:
+        frame = (table if hasattr(table, "iloc") else arrow_to_pandas(table)).assign(**columns)
+    except (ValueError, TypeError) as error:
+        raise TableError(
+            f"give each added column one value, or one for each window ({error})"
+        ) from error
+    return Columns(frame, batch.label, batch.first_row)
+
+
+def _reopen(path: Path, revision: int, fingerprint: int, version: str) -> TemplateBank:
+    require_version(version)
+    bank = TemplateBank.open(path, revision=revision)
+    if bank.snapshot.fingerprint != fingerprint:
+        bank.close()
+        raise BankError(
+            f"{path} is not the bank that was sent here: it has been replaced; put that one back, or "
+            "open the new one and start again"
+        )
+    return bank

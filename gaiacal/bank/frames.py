@@ -1,8 +1,10 @@
 """A bank's contents as DataFrames."""
 
+import json
+
 import pandas as pd
 
-from gaiacal.instrument.focal_plane import UNIT_KEYS
+from gaiacal.instrument.focal_plane import UNIT_KEYS, Unit
 from gaiacal.storage import rows, schema
 from gaiacal.storage.snapshot import Snapshot
 
@@ -34,6 +36,13 @@ def template_frame(bank: Snapshot, history: bool) -> pd.DataFrame:
 
 def revision_frame(bank: Snapshot) -> pd.DataFrame:
     revisions = pd.DataFrame(bank.revision_rows())
+    withdrawn: list[dict[str, int]] = [
+        json.loads(own) if action == "withdraw" else {}
+        for action, own in zip(revisions["action"], revisions["settings"], strict=True)
+    ]
+    revisions["unit"] = [
+        str(Unit(*(own[key] for key in UNIT_KEYS))) if own else "" for own in withdrawn
+    ]
     return with_times(revisions.rename(columns={"id": "revision"}), "created")
 
 

@@ -2,7 +2,7 @@
 
 import os
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from functools import partial
 from typing import Any
 
@@ -11,19 +11,22 @@ import numpy as np
 import pyarrow as pa
 
 from gaiacal.arrays import Array
-from gaiacal.errors import SettingError
 from gaiacal.flags import Flag
 from gaiacal.kernels.fit import RESULT_COLUMNS, Fit, fit
 from gaiacal.kernels.packing import PackedProfiles
+from gaiacal.kernels.refit import SECOND_COLUMNS, refit
 from gaiacal.sources.catalog import Catalog
 from gaiacal.storage.snapshot import Snapshot
+from gaiacal.tables.catalogs import read_catalog
 from gaiacal.tables.columns import Columns
-from gaiacal.tables.reader import Digitisation, WindowReader
+from gaiacal.tables.inspection import Diagnosis, diagnose_input, fit_warnings
+from gaiacal.tables.reader import Digitisation, WindowReader, given_digitisation
 from gaiacal.tables.samples import SampleLayout
 from gaiacal.threads import parallel_map, thread_count
 
 _CHUNK_ROWS = 65_536
 _NOT_LOADED = -2
+SKY_COLUMNS = ("al_mas", "al_error_mas")
 _MAX_LOADED = 4096  # intervals, of about 25 kB each
 
 
@@ -63,6 +66,20 @@ class ProfileCache:
         return _Loaded(singles, PackedProfiles.stack(list(singles.values())), place)
 
 
+def _catalog(source: Any) -> Catalog | None:
+    return None if source is None else read_catalog(source)
+
+
+@attrs.frozen(eq=False)
+class LocateOptions:
+    """See `TemplateBank.locate`."""
+
+    catalog: Catalog | None = attrs.field(converter=_catalog)
+    correct: bool = attrs.field(converter=bool)
+    digitisation: Digitisation = attrs.field(converter=given_digitisation)
+    refit: bool = attrs.field(converter=bool)
+
+
 class Locator:
     """Fits each window with the model of its unit and time."""
 
@@ -77,38 +94,55 @@ class Locator:
         """Packed profiles, and each interval's place among them."""
         return self._caches[correct].profiles(interval)
 
-    def locate(
-        self,
-        columns: Columns,
-        catalog: Catalog | None,
-        correct: bool,
-        digitisation: Digitisation | None,
-    ) -> Any:
-        """The table, in its own type, with the results in place of the samples."""
-        if catalog is not None and not isinstance(catalog, Catalog):
-            raise SettingError("make the catalog with gaiacal.read_catalog")
-        snapshot, timeline = self._snapshot, self._snapshot.timeline
-        reader = WindowReader(
+    def reader(self, options: LocateOptions) -> WindowReader:
+        snapshot = self._snapshot
+        return WindowReader(
             snapshot.instrument,
             snapshot.colour_scale,
-            catalog,
-            digitisation or Digitisation(),
+            options.catalog,
+            options.digitisation,
             with_time=snapshot.reads.time,
             with_reference=False,
             **snapshot.reads.rows._asdict(),
         )
+
+    def locate(self, columns: Columns, options: LocateOptions) -> Any:
+        """The table, in its own type, with the results in place of the samples."""
+        reader, timeline = self.reader(options), self._snapshot.timeline
         layout, result = SampleLayout.of(columns), Fit.empty(len(columns))
+        second = np.full((len(SECOND_COLUMNS), len(columns) * options.refit), np.nan)
         size = max(4096, min(_CHUNK_ROWS, -(-len(columns) // thread_count())))
 
         def fit_chunk(start: int) -> None:
-            batch = reader.batch(columns.part(start, start + size), layout)
-            profiles = self.profiles(timeline.find(batch.unit, batch.time), bool(correct))
-            fitted = fit(batch, *profiles, result[start : start + size])
+            part, rows = columns.part(start, start + size), slice(start, start + size)
+            batch = reader.batch(part, layout)
+            profiles = self.profiles(timeline.find(batch.unit, batch.time), options.correct)
+            fitted = fit(batch, *profiles, result[rows])
+            if options.refit:
+                refit(
+                    batch,
+                    reader.second_colours(part, batch.colour),
+                    *profiles,
+                    fitted,
+                    second[:, rows],
+                )
             if timeline.is_split:
                 fitted.flag[timeline.guessed(batch.unit, batch.time)] |= Flag.NO_TIME.value
 
         parallel_map(fit_chunk, range(0, max(len(columns), 1), size))
-        return _joined(columns, layout, {name: getattr(result, name) for name in RESULT_COLUMNS})
+        results = {name: getattr(result, name) for name in RESULT_COLUMNS}
+        results |= dict(zip(SECOND_COLUMNS, second, strict=True)) if options.refit else {}
+        return _joined(columns, layout, results | _on_the_sky(columns, result))
+
+    def diagnose(
+        self, heads: Iterable[Columns], options: LocateOptions, chi2: Array, flag: Array
+    ) -> Diagnosis:
+        """From the tables' first rows, and a sample of the results."""
+        built = self._snapshot.diagnosis
+        found = diagnose_input(heads, self.reader(options), built.facts)
+        return attrs.evolve(
+            found, warnings=(*found.warnings, *fit_warnings(chi2, flag, built.typical_chi2))
+        )
 
     def _packed(self, correct: bool, index: int) -> PackedProfiles:
         """With `correct`, each template has its stored discrepancy added back."""
@@ -117,10 +151,22 @@ class Locator:
         return PackedProfiles.of_signals(model.signals, self._snapshot.reads.rows, family)
 
 
+def _on_the_sky(columns: Columns, result: Fit) -> dict[str, Array]:
+    if "al_start_mas" not in columns or "al_step_mas" not in columns:
+        return {}
+    start, step = (columns.numbers(name, "mas") for name in ("al_start_mas", "al_step_mas"))
+    with np.errstate(invalid="ignore"):
+        values = start + step * result.position, np.abs(step) * result.position_error
+    return {
+        name: np.where(np.isfinite(values[0]), own, np.nan)
+        for name, own in zip(SKY_COLUMNS, values, strict=True)
+    }
+
+
 def _joined(columns: Columns, layout: SampleLayout, results: dict[str, Array]) -> Any:
     table, samples = columns.table, set(layout.names)
     given = table.column_names if isinstance(table, pa.Table) else list(table.columns)
-    kept = [place for place, name in enumerate(columns.names) if name not in samples]
+    kept = [place for place, name in enumerate(columns.names[: len(given)]) if name not in samples]
     renamed = {}
     for place in kept:  # an input column never gives way to a result
         name = given[place]

@@ -1,29 +1,43 @@
 """Locating the stars of whole files."""
 
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from functools import partial
 from typing import Any
 
 import attrs
 import numpy as np
 
+from gaiacal.arrays import Array
 from gaiacal.atomic import PathLike, refuse_to_overwrite
-from gaiacal.bank.bank import TemplateBank
+from gaiacal.bank.bank import BankLike, TemplateBank, opened
+from gaiacal.bank.locator import SKY_COLUMNS, LocateOptions
 from gaiacal.flags import FAILED, Flag
 from gaiacal.kernels.fit import RESULT_COLUMNS
-from gaiacal.passes.inputs import InputTables, Progress
-from gaiacal.sources.catalog import Catalog
+from gaiacal.kernels.refit import SECOND_COLUMNS
+from gaiacal.passes.inputs import InputTables, Progress, WindowsLike
+from gaiacal.tables.catalogs import CatalogLike
 from gaiacal.tables.columns import Columns
+from gaiacal.tables.formats import format_of
+from gaiacal.tables.inspection import Diagnosis
+from gaiacal.tables.joining import common_schema, conformed
 from gaiacal.tables.reader import Digitisation
-from gaiacal.tables.writing import check_output, common_schema, conformed, write_tables
+from gaiacal.tables.writing import check_output, to_arrow, write_tables
+
+_SAMPLED = 5000  # windows, for the typical chi-square
 
 
 @attrs.frozen
 class LocateRecord:
-    """How many windows got each value of `flag`."""
+    """What `locate_files` did.
+
+    Args:
+        flags: How many windows got each value of `flag`.
+        diagnosis: The columns in use, and how the input differs from the bank's.
+    """
 
     flags: dict[int, int]
+    diagnosis: Diagnosis = attrs.field(factory=Diagnosis, repr=False)
 
     def __str__(self) -> str:
         if not self.flags:
@@ -33,46 +47,64 @@ class LocateRecord:
         for flag in Flag:
             if count := sum(count for bits, count in self.flags.items() if bits & flag):
                 lines.append(f"  flagged {count:>10,}  {flag.name} ({flag.value})")
-        return "\n".join(lines)
+        return "\n".join([*lines, *self.diagnosis.lines])
 
 
-def _locate(
-    bank: TemplateBank,
-    catalog: Catalog | None,
-    correct: bool,
-    digitisation: Digitisation | None,
-    columns: Columns,
-) -> tuple[str, Any]:
-    return columns.label, bank.locator.locate(columns.alone(), catalog, correct, digitisation)
+def _locate(bank: TemplateBank, options: LocateOptions, columns: Columns) -> tuple[str, Any]:
+    return columns.label, to_arrow(bank.locator.locate(columns.alone(), options))
 
 
 def locate_files(
-    bank: TemplateBank,
-    files: Sequence[PathLike],
+    bank: BankLike,
+    files: WindowsLike,
     output: PathLike,
     *,
-    catalog: Catalog | None = None,
+    catalog: CatalogLike | None = None,
     correct: bool = True,
+    refit: bool = False,
     digitisation: Digitisation | None = None,
     scheduler: str | None = None,
     progress: Progress | None = None,
 ) -> LocateRecord:
-    """`bank.locate` from files to one file, in constant memory."""
-    refuse_to_overwrite(output, [*files, bank.path, catalog.name if catalog else None])
-    work, flags = partial(_locate, bank, catalog, correct, digitisation), Counter[int]()
-    with InputTables.open(files, scheduler, progress) as inputs:
+    """`TemplateBank.locate` from files to one file, in constant memory.
+
+    Args:
+        bank: Open, or by its path.
+        files: A path or a table, or several of either.
+        output: The file to write. Its ending gives the format.
+        catalog, correct, refit, digitisation: As for `TemplateBank.locate`.
+        scheduler: The address of a Dask scheduler. By default this machine's threads work.
+        progress: Called with a stage's name, the work done and its total, if known.
+    """
+    options, flags = LocateOptions(catalog, correct, digitisation, refit), Counter[int]()
+    sample: list[Array] = []
+    with (
+        opened(bank) as bank,
+        InputTables.open(files, scheduler, progress, format_of(output) in ("csv", "tsv")) as inputs,
+    ):
+        refuse_to_overwrite(
+            output, [*inputs.paths, bank.path, options.catalog.name if options.catalog else None]
+        )
         check_output(output, inputs.rows)
-        schema = None
-        if len(files) > 1:  # their columns may differ
-            schema = common_schema(
-                [work(head.part(0, 0))[1].schema for head in inputs.heads()], RESULT_COLUMNS
-            )
+        work, schema = partial(_locate, bank, options), None
+        if len(inputs.sources) > 1:  # their columns may differ
+            schemas = [work(head)[1].schema for head in inputs.heads()]
+            schema = common_schema(schemas, (*RESULT_COLUMNS, *SECOND_COLUMNS, *SKY_COLUMNS))
 
         def tables() -> Iterator[Any]:
             for label, table in inputs.map("Locating", work):
-                counts = np.bincount(table["flag"].to_numpy())
-                flags.update({int(bits): int(counts[bits]) for bits in np.flatnonzero(counts)})
+                flag = table["flag"].to_numpy()
+                values, counts = np.unique(flag[flag != 0], return_counts=True)
+                flags.update(
+                    {0: len(flag) - int(counts.sum())}
+                    | dict(zip(values.tolist(), counts.tolist(), strict=True))
+                )
+                if sum(own.shape[1] for own in sample) < _SAMPLED:
+                    sample.append(np.array([table["chi2"][:_SAMPLED], flag[:_SAMPLED]]))
                 yield table if schema is None else conformed(table, schema, label)
 
         write_tables(tables(), output)
-    return LocateRecord(dict(flags))
+        chi2, flag = np.hstack(sample)
+        return LocateRecord(
+            dict(+flags), bank.locator.diagnose(inputs.heads(), options, chi2, flag.astype(int))
+        )

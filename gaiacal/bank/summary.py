@@ -8,12 +8,30 @@ import attrs
 import numpy as np
 
 from gaiacal.arrays import rms
+from gaiacal.estimation.counts import in_words
+from gaiacal.health.alarms import stored_alarms, summarised, telescope_events
+from gaiacal.health.verdict import Health
 from gaiacal.storage.snapshot import Snapshot
 
 
 @attrs.frozen
 class BankSummary:
-    """Figures are for each unit's newest interval, except the counts of intervals and templates."""
+    """A bank at a glance. All but two counts are for each unit's newest interval.
+
+    Args:
+        path, format_version, revision, size_bytes: Of the file.
+        instrument, basis, terms: Its settings.
+        units, calibrated_units: The instrument's, and those with templates.
+        intervals, templates: All that are in force.
+        windows, rejected: Those used, and by reason those that were not.
+        median_uncertainty_uas, rms_bias_uas: Over the templates.
+        variables: For each variable, and for time: the units whose profile varies with it.
+        groups: For each group, such as "gate 12": its windows.
+        health: The number of units in each state; see `Health`.
+        concerns: Why units are unchecked or without a template.
+        alarms: Those that stand, the costliest first.
+        diagnosis: That of the newest `calibrate`.
+    """
 
     path: str
     format_version: int
@@ -30,6 +48,12 @@ class BankSummary:
     median_uncertainty_uas: float | None
     rms_bias_uas: float | None
     size_bytes: int
+    variables: dict[str, int] = attrs.field(factory=dict)
+    groups: dict[str, int] = attrs.field(factory=dict)
+    health: dict[str, int] = attrs.field(factory=dict)
+    concerns: tuple[str, ...] = ()
+    alarms: tuple[str, ...] = ()
+    diagnosis: tuple[str, ...] = ()
 
     @classmethod
     def of(cls, bank: Snapshot) -> Self:
@@ -37,6 +61,18 @@ class BankSummary:
         samples = [bank.model(interval).signals.sample for interval in newest]
         templates = [row for interval in newest for row in bank.template_rows(interval.calibration)]
         rejected = sum((Counter(sample.rejected) for sample in samples), Counter[str]())
+        effects = [own for interval in newest if (own := bank.model(interval).signals.effects)]
+        groups = Counter[str]()
+        for own in effects:
+            if own.layout.keys:
+                groups.update(
+                    {own.layout.group_name(n): stars for n, stars in enumerate(own.group_stars)}
+                )
+        standing = [alarm for alarm in stored_alarms(bank) if not alarm.resolved]
+        events, health = (
+            telescope_events(standing, bank.monitor_log.monitored_units()),
+            Health.of(bank, standing),
+        )
         uncertainties = [row["uncertainty_uas"] for row in templates]
         return cls(
             bank.label,
@@ -54,6 +90,16 @@ class BankSummary:
             float(np.median(uncertainties)) if templates else None,
             rms([row["bias_uas"] for row in templates]) if templates else None,
             bank.store.path.stat().st_size,
+            dict(
+                Counter(
+                    name for own in effects for name in (*own.variables, *["time"] * own.drifts)
+                )
+            ),
+            dict(groups),
+            health.counts,
+            tuple(health.lines),
+            tuple(map(str, summarised(standing, events))),
+            tuple(bank.diagnosis.lines),
         )
 
     def lines(self) -> dict[str, str]:
@@ -65,19 +111,38 @@ class BankSummary:
             "intervals": f"{self.intervals:,}",
             "templates": f"{self.templates:,}, of {self.terms} terms in the {self.basis} basis",
             "windows used": f"{self.windows:,}",
-            "rejected": ", ".join(f"{n:,} {why}" for why, n in self.rejected.items()) or "none",
+            "rejected": "\n".join(f"{n:,} {in_words(why)}" for why, n in self.rejected.items())
+            or "none",
         }
         if self.templates:
             lines["uncertainty"] = f"{self.median_uncertainty_uas:.2f} µas (median)"
             lines["Eq. 5 bias"] = f"{self.rms_bias_uas:.2f} µas (RMS, before locate corrects it)"
-        return lines
+        more = {
+            "varies with": [
+                ", ".join(f"{name} ({n} unit(s))" for name, n in self.variables.items())
+            ],
+            "groups": ["; ".join(f"{name}: {n:,} windows" for name, n in self.groups.items())],
+            "health": [
+                ", ".join(f"{n} {state}" for state, n in self.health.items() if n),
+                *self.concerns,
+            ],
+            "alarms": self.alarms,
+            "last run": self.diagnosis,
+        }
+        return lines | {name: "\n".join(own) for name, own in more.items() if any(own)}
 
     def __str__(self) -> str:
-        return "\n".join(f"{name:<14}{text}" for name, text in self.lines().items())
+        return "\n".join(
+            f"{name:<14}{text}".replace("\n", "\n" + " " * 14)
+            for name, text in self.lines().items()
+        )
 
     def _repr_html_(self) -> str:
         return self.to_html()
 
     def to_html(self) -> str:
-        cells = (f"<tr><th>{k}</th><td>{html.escape(v)}</td></tr>" for k, v in self.lines().items())
+        texts = {
+            name: html.escape(text).replace("\n", "<br>") for name, text in self.lines().items()
+        }
+        cells = (f"<tr><th>{name}</th><td>{text}</td></tr>" for name, text in texts.items())
         return f"<table>{''.join(cells)}</table>"

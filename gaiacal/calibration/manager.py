@@ -11,10 +11,10 @@ from threadpoolctl import threadpool_limits
 
 from gaiacal.arrays import Array, column_names
 from gaiacal.atomic import PathLike
-from gaiacal.bank.bank import TemplateBank
+from gaiacal.bank.bank import TemplateBank, bank_path
 from gaiacal.calibration.modelled import Modelled
 from gaiacal.calibration.record import CalibrationRecord
-from gaiacal.calibration.run import Run
+from gaiacal.calibration.run import Request, Run
 from gaiacal.errors import CalibrationError, ConflictError, SettingError
 from gaiacal.estimation.settings import FitSettings
 from gaiacal.instrument import clock
@@ -23,7 +23,7 @@ from gaiacal.passes.inputs import InputTables, Progress
 from gaiacal.profiles.settings import TemplateSettings
 from gaiacal.storage.snapshot import WAIT_S, Snapshot, changing, founding
 from gaiacal.tables.catalogs import read_catalog
-from gaiacal.tables.reader import UNIT_COLUMNS, Digitisation, WindowReader
+from gaiacal.tables.reader import UNIT_COLUMNS, Digitisation, WindowReader, given_digitisation
 
 Cuts = clock.TimeLike | Iterable[clock.TimeLike] | Mapping[Unit, Iterable[clock.TimeLike]]
 
@@ -49,7 +49,7 @@ class CalibrationManager:
     bank gets Gaia and the defaults. Values that contradict the bank are refused.
     """
 
-    bank: Path = attrs.field(converter=Path)
+    bank: Path = attrs.field(converter=bank_path)
     instrument: FocalPlane | None = attrs.field(default=None, converter=_instrument)
     basis: str | None = attrs.field(default=None, kw_only=True)
     terms: int | None = attrs.field(default=None, kw_only=True)
@@ -83,7 +83,7 @@ class CalibrationManager:
         which validity intervals start, for all units or by unit. Raises `CalibrationError` if
         there are new windows but no unit can be calibrated.
         """
-        request = _Request(catalog, digitisation or Digitisation(), note, new_intervals)
+        request = _Request(catalog, given_digitisation(digitisation), note, new_intervals)
         return self._execute(windows, request, scheduler, progress)
 
     def recalibrate(
@@ -116,9 +116,20 @@ class CalibrationManager:
                 [since.get(n, clock.FOREVER) for n in range(len(bank.instrument.units))]
             )
         request = _Request(
-            catalog, digitisation or Digitisation(), "after a drift alarm", cuts, limits
+            catalog, given_digitisation(digitisation), "after a drift alarm", cuts, limits
         )
-        record = self._execute(windows, request, scheduler, progress)
+        try:
+            record = self._execute(windows, request, scheduler, progress)
+        except CalibrationError as error:
+            if not late or error.value is None or error.value.failed:  # type: ignore[attr-defined]
+                raise
+            first = min(clock.instant(began) for began, _ in changes.values())
+            raise CalibrationError(
+                f"{self.bank} has already merged these windows from after the change, and sums "
+                "cannot be taken apart; withdraw the interval (gaiacal bank withdraw) and calibrate "
+                f"its files again with --new-interval {clock.iso(first)}, or give later windows",
+                error.value,
+            ) from error
         note = (
             f"In {late} unit(s) the old interval already held windows from after the change, "
             "so it ends after the last of those."
@@ -153,8 +164,8 @@ class CalibrationManager:
             settings = {name: value for part in parts for name, value in attrs.asdict(part).items()}
             settings["new_intervals"] = [clock.iso(t) for t in sorted(set().union(*cuts.values()))]
             settings["catalog"] = catalog and {"name": catalog.name, "removed": catalog.removed}
-            run = Run(bank, inputs, reader, self.fit, modelled, cuts, request.since)
-            record = run.execute(settings, request.note)
+            asked = Request(self.fit, modelled, cuts, request.since, settings, request.note)
+            record = Run(bank, inputs, reader, asked).execute()
             if record.revision is None and "given before" not in record.rejected:
                 raise CalibrationError(_nothing_calibrated(inputs, bank.instrument, record), record)
         return record
@@ -242,4 +253,7 @@ def _nothing_calibrated(
         )
     first, others = record.failed[0], len(record.failed) - 1
     more = f" ({others} more units also failed)" if others else ""
-    return f"{inputs.label}: no unit could be calibrated. For {first.label}, {first.problem}{more}"
+    return (
+        f"{inputs.label}: no unit could be calibrated. For {first.label}, {first.problem}{more}"
+        + "".join(f". Also, {warning}" for warning in record.diagnosis.warnings)
+    )

@@ -1,10 +1,11 @@
 """The two passes over the windows. Each runs on any thread or worker, and its results merge."""
 
-from collections.abc import Iterable
-from typing import Self
+from collections.abc import Iterable, Mapping
+from typing import NamedTuple, Self
 
 import attrs
 import numpy as np
+import pyarrow as pa
 
 from gaiacal.arrays import Array
 from gaiacal.estimation.screening import WorkingProfiles
@@ -12,66 +13,104 @@ from gaiacal.estimation.statistics import Accumulator
 from gaiacal.flags import FAILED, Flag
 from gaiacal.instrument.clock import DAY
 from gaiacal.instrument.timeline import Timeline
-from gaiacal.passes.survey import Block, Reservoir, Survey, fingerprints, in_blocks
+from gaiacal.kernels.fit import RESULT_COLUMNS
+from gaiacal.passes.digests import Block, TimeRange, given_before
+from gaiacal.passes.fingerprints import fingerprints
+from gaiacal.passes.survey import Reservoir, Survey
+from gaiacal.profiles.variables import INJECTION
 from gaiacal.storage.ingested import block_keys
+from gaiacal.tables import cells
 from gaiacal.tables.columns import Columns
+from gaiacal.tables.names import TEFF, is_known
 from gaiacal.tables.reader import WindowReader
 from gaiacal.windows.batch import WindowBatch
 
 # The pilot's sample is drawn evenly from five ranges of colour and three of window length, and
 # from one more stratum for windows that a flag may bar, so the rare kinds are in it too.
 # Each group is sampled by itself too, so that none is missed.
-STRATA, _GROUP_STRATA = 16, 65_521
-STRATA_A_SPAN = STRATA * _GROUP_STRATA
-SKIPPED = -2
+_COLOURS, _LONGER_THAN, _DOUBTFUL_STRATUM = 5, (8, 14), 15
+_STRATA, _GROUP_STRATA = 16, 65_521
+STRATA_A_SPAN = _STRATA * _GROUP_STRATA
+# In place of a span's index: why a window has none.
+_UNKNOWN_UNIT, _NOT_ASKED_FOR, _GIVEN_BEFORE = -1, -2, -3
+UNASSIGNED = {
+    _UNKNOWN_UNIT: "unknown unit",
+    _NOT_ASKED_FOR: "not asked for",
+    _GIVEN_BEFORE: "given before",
+}
+IN_CATALOG = "in the catalog"
 _DOUBTFUL = int(FAILED | Flag.DEFAULT_COLOUR | Flag.COLOUR_CLAMPED | Flag.SATURATED)
+_MAX_OTHER_COLUMNS = 48
 
 
 @attrs.frozen(eq=False)
 class Router:
-    """Reads windows, and finds the span of each: `SKIPPED`, or −1 for an unknown unit."""
+    """Reads windows, and finds the span of each, or one of the `UNASSIGNED`."""
 
     reader: WindowReader
     timeline: Timeline
     since: Array | None = None  # by unit: earlier windows are not wanted
-    repeated: set[Block] = attrs.field(factory=set)
+    repeats: Mapping[Block, list[TimeRange]] = attrs.field(factory=dict)
 
     def route(self, source: int, columns: Columns) -> tuple[WindowBatch, Array]:
         batch = self.reader.batch(columns)
         span = self.timeline.find(batch.unit, batch.time)
         if self.since is not None:
-            span[(span >= 0) & (batch.time < self.since.take(batch.unit))] = SKIPPED
-        if self.repeated:
-            span[in_blocks(self.repeated, source, block_keys(span, batch.time, DAY))] = SKIPPED
+            span[(span >= 0) & (batch.time < self.since.take(batch.unit))] = _NOT_ASKED_FOR
+        if self.repeats:
+            keys = block_keys(span, batch.time, DAY)
+            span[(span >= 0) & given_before(self.repeats, source, keys, batch.time)] = _GIVEN_BEFORE
         return batch, span
 
 
 def survey(router: Router, tables: Iterable[tuple[int, Columns]]) -> Survey:
-    result = Survey(Reservoir(200_000, least=200 if router.reader.keys else 300, most=4000))
+    reader = router.reader
+    result = Survey(Reservoir(200_000, least=200 if reader.keys else 300, most=4000))
     for source, columns in tables:
-        for key in router.reader.keys:
+        for key in reader.keys:
             result.add_labels(columns, key)
         batch, span = router.route(source, columns)
+        if reader.catalog is not None:
+            result.tallies[IN_CATALOG] += int(
+                (reader.catalog.find(columns.identifiers("source_id")) >= 0).sum()
+            )
         prints = fingerprints(batch)
-        result.given.add(source, block_keys(span, batch.time, DAY), prints)
-        stratum = np.minimum((batch.colour * 2.5 + 2.5).astype(np.int8), 4)
-        for longer_than in (8, 14):
+        result.given.add(source, block_keys(span, batch.time, DAY), prints, batch.time)
+        stratum = np.minimum(((batch.colour + 1) * (_COLOURS / 2)).astype(np.int8), _COLOURS - 1)
+        for longer_than in _LONGER_THAN:
             if len(batch.samples) > longer_than:
-                stratum += np.isfinite(batch.samples[longer_than]) * np.int8(5)
-        stratum[(batch.flag & _DOUBTFUL > 0) | (batch.excluded > 0)] = STRATA - 1
+                stratum += np.isfinite(batch.samples[longer_than]) * np.int8(_COLOURS)
+        stratum[(batch.flag & _DOUBTFUL > 0) | (batch.excluded > 0)] = _DOUBTFUL_STRATUM
         strata = span.astype(np.int64) * STRATA_A_SPAN + stratum
         if len(batch.keys):
-            strata += batch.keys.sum(axis=0) % _GROUP_STRATA * STRATA
+            strata += batch.keys.sum(axis=0) % _GROUP_STRATA * _STRATA
         result.reservoir.add(batch, strata, prints, span >= 0)
     return result
 
 
+class HeldOut(NamedTuple):
+    """Windows that validate a fit before they join it."""
+
+    batch: WindowBatch
+    profile: Array
+    others: dict[str, Array]  # their table's other numeric columns
+
+    @classmethod
+    def joined(cls, parts: list["HeldOut"]) -> "HeldOut":
+        others = {
+            name: np.concatenate([p.others.get(name, np.full(len(p.batch), np.nan)) for p in parts])
+            for name in sorted({name for part in parts for name in part.others})
+        }
+        batches, profiles, _ = zip(*parts, strict=True)
+        return cls(WindowBatch.concatenate(batches), np.concatenate(profiles), others)
+
+
 @attrs.define
 class Accumulated:
-    """The second pass: statistics, and the windows held out of them with their screens."""
+    """The second pass: statistics, and the windows held out of them."""
 
     accumulator: Accumulator
-    held_out: list[tuple[WindowBatch, Array]] = attrs.field(factory=list)
+    held_out: list[HeldOut] = attrs.field(factory=list)
 
     def merge(self, other: "Accumulated") -> Self:
         self.accumulator.merge(other.accumulator)
@@ -94,7 +133,30 @@ def accumulate(
         profile = profile_of_span.take(span)
         # The low bits, since the pilot's sample was chosen by the high ones.
         held = np.flatnonzero(fingerprints(batch).astype(np.uint32) < limits.take(profile))
-        result.held_out.append((batch.take(held), profile[held]))
+        others = _other_numbers(columns, router.reader, held)
+        result.held_out.append(HeldOut(batch.take(held), profile[held], others))
         profile[held] = -1
         result.accumulator.add(batch, working_profiles, profile)
     return result
+
+
+def _other_numbers(columns: Columns, reader: WindowReader, rows: Array) -> dict[str, Array]:
+    """Never a simulator's truth, nor results of an earlier fit, which follow the residuals."""
+    taken = {*reader.variables, *reader.keys, *INJECTION.aliases, *RESULT_COLUMNS}
+    found: dict[str, Array] = {}
+    for name in columns.other_names:
+        unused = (
+            name not in taken
+            and (name in TEFF or not is_known(name))
+            and not name.startswith("true_")
+        )
+        if unused and columns.names.count(name) == 1 and len(found) < _MAX_OTHER_COLUMNS:
+            own = columns.raw(name)
+            if (
+                isinstance(own, np.ndarray)
+                or pa.types.is_integer(own.type)
+                or pa.types.is_floating(own.type)
+                or pa.types.is_boolean(own.type)
+            ):
+                found[name] = cells.numbers(own.take(rows)).astype(float)
+    return found

@@ -6,7 +6,9 @@ from typing import TYPE_CHECKING
 import attrs
 
 from gaiacal.arrays import as_tuple
+from gaiacal.estimation.counts import in_words
 from gaiacal.instrument.focal_plane import Unit
+from gaiacal.tables.inspection import Diagnosis
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -43,6 +45,7 @@ class CalibrationRecord:
     units: tuple[UnitRecord, ...] = attrs.field(converter=as_tuple, repr=False)
     unassigned: dict[str, int] = attrs.field(repr=False)  # rejected before reaching a unit
     notes: tuple[str, ...] = ()
+    diagnosis: Diagnosis = attrs.field(factory=Diagnosis, repr=False)
 
     @property
     def calibrated(self) -> tuple[UnitRecord, ...]:
@@ -76,7 +79,10 @@ class CalibrationRecord:
 
     def __str__(self) -> str:
         lines = [f"Read {self.windows:,} windows and used {self.used:,}."]
-        lines += [f"  rejected {count:>10,}  {reason}" for reason, count in self.rejected.items()]
+        lines += [
+            f"  rejected {count:>10,}  {in_words(reason)}"
+            for reason, count in self.rejected.items()
+        ]
         if self.revision is None:
             lines.append("The bank is unchanged.")
         else:
@@ -87,7 +93,7 @@ class CalibrationRecord:
             )
         lines += _listed("Not calibrated", [f"{u.label}: {u.problem}" for u in self.failed])
         lines += _listed("Missing", [f"{u.label}: {n}" for u in self.units for n in u.notes])
-        return "\n".join([*lines, *self.notes])
+        return "\n".join([*lines, *self.notes, *self.diagnosis.lines])
 
 
 def _listed(heading: str, entries: list[str]) -> list[str]:

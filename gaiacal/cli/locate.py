@@ -14,6 +14,10 @@ def locate(
     output: options.Output,
     catalog: options.Catalog = None,
     correction: Annotated[bool, typer.Option(help="Correct for the templates' misfit.")] = True,
+    refit: Annotated[
+        bool,
+        typer.Option("--refit", help="Try poor fits as two stars, and with bad samples left out."),
+    ] = False,
     revision: options.Revision = None,
     gain: options.Gain = None,
     bias_level: options.BiasLevel = 0.0,
@@ -41,6 +45,7 @@ def locate(
             output,
             catalog=sources,
             correct=correction,
+            refit=refit,
             digitisation=digitisation,
             scheduler=scheduler,
             progress=progress,

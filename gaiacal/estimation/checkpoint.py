@@ -90,6 +90,8 @@ class FitCheckpoint:
             more["layout"] = terms.layout.to_dict()
             more["term_scales"] = self.hyperparameters.term_scales
             arrays = {_EFFECT + name: array for name, array in arrays.items()} | terms.to_arrays()
+        if self.statistics.phases is not None:
+            arrays["phase_sums"] = self.statistics.phases
         return arrays | {"more": np.frombuffer(json.dumps(more).encode(), np.uint8)}
 
     @classmethod
@@ -123,7 +125,7 @@ class FitCheckpoint:
             sky=tuple(more["sky"]) if more.get("sky") else None,
         )
         return cls(
-            Statistics(equations, counts, terms),
+            Statistics(equations, counts, terms, arrays.get("phase_sums")),
             ProfileExtent(state.centre, state.fwhm, bool(state.free_origin)),
             Hyperparameters(
                 int(state.band), arrays["scales"], state.detail_floor, more.get("term_scales", {})

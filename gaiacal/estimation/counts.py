@@ -9,7 +9,7 @@ import numpy as np
 from gaiacal.arrays import Array
 from gaiacal.instrument.clock import FOREVER, NO_TIME
 from gaiacal.jit import kernel
-from gaiacal.sources.catalog import RULES
+from gaiacal.sources.catalog import RULES, VETOES
 
 PHASE_BINS = 10
 _INFORMATION, _COLOUR, _ACROSS, _ACROSS_SQUARED, _LOG_FLUX = range(5)
@@ -41,7 +41,18 @@ FIRST_RULE = 24
 REASONS = 32
 
 _NAMES = {reason.value: reason.name.lower().replace("_", " ") for reason in Reason}
-_NAMES |= {FIRST_RULE + place: f"catalog: {rule}" for place, rule in enumerate(RULES)}
+_BARRED = (*(f"catalog: {rule}" for rule in RULES), *VETOES)
+_NAMES |= {FIRST_RULE + place: rule for place, rule in enumerate(_BARRED)}
+# These reasons are guesses from the residuals, and are put to a user as such.
+_GUESSES = {
+    "cosmic ray": "poor fit in one sample: perhaps a cosmic ray or a hot pixel",
+    "companion": "poor fit, too wide: perhaps a companion, saturation or a wrong colour",
+    "wrong reference": "far from its reference_position: perhaps a wrong reference",
+}
+
+
+def in_words(reason: str) -> str:
+    return _GUESSES.get(reason, reason)
 
 
 def named_rejections(counts: Array) -> dict[str, int]:

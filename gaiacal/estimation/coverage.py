@@ -40,8 +40,9 @@ def require_coverage(counts: WindowCounts, min_stars: int) -> None:
     gap = np.diff(filled, append=filled[0] + PHASE_BINS).max() / PHASE_BINS
     if gap > _MAX_PHASE_GAP:
         raise CalibrationError(
-            f"pixel phases are missing: no star falls in {gap - 1 / PHASE_BINS:.1f} of the pixel; "
-            "give stars at all sub-pixel positions"
+            f"no star was used in {gap - 1 / PHASE_BINS:.1f} of the pixel. Perhaps these pixel "
+            "phases are missing, so give stars at all sub-pixel positions; or a dead column or "
+            "sample misleads the fits, so leave its cells empty"
         )
 
 
@@ -57,7 +58,7 @@ def require_quality(signals: UnitSignals) -> None:
     )
     if excess > _MAX_MISFIT**2 or family.typical.min() < -0.2 * family.typical.max():
         raise CalibrationError(
-            "its windows share no common profile; check that they hold single "
+            "its windows seem to share no common profile; check for a dead sample, and that they hold single "
             "stars, in electrons, with the right background and read_noise"
         )
     if signals.uncertainty.min() > _MAX_UNCERTAINTY:

@@ -4,9 +4,9 @@ import attrs
 import numpy as np
 
 from gaiacal.arrays import Array
+from gaiacal.estimation.responses import position_responses
 from gaiacal.estimation.term_equations import BASE, TermEquations
 from gaiacal.estimation.term_solver import TermPosterior
-from gaiacal.estimation.uncertainty import position_responses
 from gaiacal.instrument.clock import DAY
 from gaiacal.profiles.effects import Effects
 from gaiacal.profiles.family import SignalFamily

@@ -35,6 +35,7 @@ class FirstLook:
             peak = star.max(axis=0)
             noise = np.sqrt(np.maximum(peak + level, 0) + batch.read_noise**2 + 1)
             clear = (peak > 4 * noise) & (present.sum(axis=0) > 2) & np.isfinite(batch.window_start)
+        clear &= star.min(axis=0) > -peak - 5 * noise  # no absurd value
         rows = np.flatnonzero(clear & (batch.read_noise >= 0))
         core = np.maximum(star[:, rows] / peak[rows] - 0.25, 0)
         centroid = np.arange(len(core)) @ core / core.sum(axis=0)

@@ -4,24 +4,26 @@ import attrs
 import numpy as np
 
 from gaiacal.arrays import Array
-from gaiacal.errors import ConflictError
+from gaiacal.errors import CalibrationError, ConflictError
 from gaiacal.estimation import coverage
 from gaiacal.estimation.checkpoint import FitCheckpoint
 from gaiacal.estimation.effects import blank_effects
 from gaiacal.estimation.equations import Support
 from gaiacal.estimation.first_look import FirstLook, reach
+from gaiacal.estimation.noise import excess_noise, extra_variance, learned_sky
 from gaiacal.estimation.prior import Hyperparameters, ProfileExtent
 from gaiacal.estimation.screening import WorkingProfile
-from gaiacal.estimation.statistics import Statistics
+from gaiacal.estimation.steps import step_before, usable
 from gaiacal.estimation.term_planning import plan_layout
 from gaiacal.estimation.term_prior import effect_shapes
 from gaiacal.estimation.thresholds import adapted, clipping_level
 from gaiacal.estimation.unit_fit import Task, UnitFit
 from gaiacal.flags import FAILED, Flag
-from gaiacal.kernels.fit import Fit, fit
+from gaiacal.kernels.fit import Fit, chi2_quantile, fit
 from gaiacal.profiles.effects import Effects
 from gaiacal.profiles.family import SignalFamily
 from gaiacal.profiles.features import feature_place
+from gaiacal.profiles.noise import ExpectedChi2
 from gaiacal.profiles.terms import TermLayout
 from gaiacal.windows.batch import WindowBatch
 
@@ -44,6 +46,8 @@ def run_pilot(task: Task, sample: WindowBatch, checkpoint: FitCheckpoint | None)
     tuned = checkpoint is not None
     for number, features in enumerate(rounds):
         state, fitted = _adapted(state, sample)
+        if number or checkpoint:
+            state, fitted = _with_noise(state, sample, fitted)
         if number == (0 if checkpoint else len(_WARM_UP)):
             state, fitted = _on_final_support(state, sample, fitted)
             state, fitted = _adapted(_with_terms(state, sample, fitted), sample)
@@ -60,7 +64,28 @@ def run_pilot(task: Task, sample: WindowBatch, checkpoint: FitCheckpoint | None)
         ):
             break
         tuned |= final
-    return _adapted(state, sample)[0]
+    state, fitted = _adapted(state, sample)
+    used = state.accepts(sample, fitted)
+    working = attrs.evolve(state.working, excess=excess_noise(state.working, sample.take(used)))
+    chi2 = np.median((fitted.chi2 / chi2_quantile(0.0, fitted.dof))[used]) if used.any() else 1.0
+    return attrs.evolve(state, working=working, typical_chi2=float(chi2))
+
+
+def _with_noise(state: UnitFit, sample: WindowBatch, fitted: Fit) -> tuple[UnitFit, Fit]:
+    """With the variance that the noise model lacks, and the sky if that is fitted."""
+    working = state.working
+    if (
+        working.expected_chi2 == ExpectedChi2()
+        and not working.excess.variance
+        and not np.isnan(sample.background).any()
+    ):
+        return state, fitted
+    used = state.accepts(sample, fitted)
+    good = sample.take(used), fitted[used]
+    excess = attrs.evolve(working.excess, variance=extra_variance(working, *good))
+    better = attrs.evolve(working, excess=excess, sky=learned_sky(working, *good))
+    state = attrs.evolve(state, working=better)
+    return (state, fitted) if excess == working.excess else _adapted(state, sample)
 
 
 def _slack(sample: WindowBatch, task: Task) -> float:
@@ -110,8 +135,7 @@ def _with_terms(state: UnitFit, sample: WindowBatch, fitted: Fit) -> UnitFit:
         state = attrs.evolve(state, earlier=attrs.evolve(earlier, statistics=statistics))
     state = attrs.evolve(state, working=attrs.evolve(working, effects=blank, rows=task.rows))
     if state.hyperparameters.term_scales:  # the same solution, in the new layout's terms
-        nothing = Statistics.empty(state.working, task.instrument.bins.count)
-        state = state.solved(state.with_earlier(nothing), working.family.features)[0]
+        state = state.solved(state.with_earlier(state.nothing_new), working.family.features)[0]
     effects = state.working.effects or blank
     effects = attrs.evolve(
         effects,
@@ -149,7 +173,12 @@ def _started(task: Task, sample: WindowBatch) -> UnitFit:
     batch = batch.take(coloured) if needs_colour else batch
     look = FirstLook.at(batch)
     coverage.require_stars(len(look.rows), settings.min_stars, _losses(sample, batch, look))
-    referenced = _referenced(task, batch, look)
+    referenced = _referenced(task, batch, look) and task.origin != "profile"
+    if task.origin == "reference" and not referenced:
+        raise CalibrationError(
+            "its origin is that of the reference positions, and these windows have none, so a new "
+            "interval would move it; give windows with a reference_position"
+        )
     peak_x = look.reference_offset(batch) if referenced else 0.0
     support = reach(batch.samples[:, look.rows], peak_x - look.centroid)
     extent = ProfileExtent.near(peak_x, look.fwhm, referenced)
@@ -168,17 +197,20 @@ def _resumed(task: Task, sample: WindowBatch, checkpoint: FitCheckpoint) -> Unit
     working = checkpoint.working
     batch = sample.take(_candidates(working, sample))
     look = FirstLook.at(batch)
-    if _referenced(task, batch, look) and not working.use_references:
+    referenced = _referenced(task, batch, look) and task.origin != "profile"
+    if referenced and not working.use_references:
         raise ConflictError(
             f"{task.instrument.units[task.unit]} was calibrated without reference positions, so "
             "its origin is its own, and these windows have them; use --ignore-references, "
             "--new-interval or a new bank"
         )
-    if _referenced(task, batch, look):
+    if referenced:
         look.reference_offset(batch)
     saturation = working.saturation or clipping_level(batch.samples)
     working = attrs.evolve(working, saturation=saturation, rows=task.rows)
-    return UnitFit(task, checkpoint.extent, checkpoint.hyperparameters, working, checkpoint)
+    clear = usable(sample, working, task.settings.min_signal_to_noise)
+    step = step_before(clear, working, checkpoint.statistics.counts.span[1])
+    return UnitFit(task, checkpoint.extent, checkpoint.hyperparameters, working, checkpoint, step)
 
 
 def _referenced(task: Task, batch: WindowBatch, look: FirstLook) -> bool:

@@ -10,6 +10,7 @@ import numpy as np
 
 from gaiacal.arrays import Array
 from gaiacal.estimation.counts import FIRST_RULE, Reason
+from gaiacal.estimation.cuts import far_from_reference, fits_poorly, too_faint
 from gaiacal.estimation.settings import FitSettings
 from gaiacal.flags import FAILED, Flag
 from gaiacal.jit import kernel, step
@@ -128,7 +129,7 @@ def _judge(
             continue
         header, rule = headers[profile[row]], rules[profile[row]]
         reasons[row] = _barred(flag[row], excluded[row], rule.needs_colour)
-        if not reasons[row] and flux[row] < min_signal_to_noise * flux_error[row]:
+        if not reasons[row] and too_faint(flux[row], flux_error[row], min_signal_to_noise):
             reasons[row] = _TOO_FAINT
         if reasons[row]:
             continue
@@ -139,7 +140,9 @@ def _judge(
         variance = (
             max(error[row] ** 2 - conditions[row, DOUBT], 1e-6 * error[row] ** 2) * expected_chi2
         )
-        if chi2[row] > rule.chi2_limits[dof[row]] * expected_chi2 * (1 + doubt / variance):
+        if fits_poorly(
+            chi2[row], rule.chi2_limits[dof[row]], expected_chi2 * (1 + doubt / variance)
+        ):
             reasons[row] = _POOR_FIT
             continue
         star, best = stars[row], position[row]
@@ -148,7 +151,7 @@ def _judge(
             own = stated[row] ** 2 if math.isfinite(stated[row]) else 0.0
             spread = own + rule.reference_scatter**2 + _EXACT**2
             offset = position[row] - reference[row]
-            if offset**2 > rule.sigmas**2 * (variance + spread + doubt):
+            if far_from_reference(offset, variance + spread + doubt, rule.sigmas):
                 reasons[row] = _WRONG_REFERENCE
                 continue
             star.precision, star.pull = 1 / spread, offset * spread / (variance + spread)
@@ -235,8 +238,10 @@ class WorkingProfiles:
         total = fitted.chi2 * fitted.dof
         one_sample = np.abs(shapes.spike) > 0.8 * (total - fitted.dof)
         flat_top = (poor.samples == np.nanmax(poor.samples, axis=0)).sum(axis=0) > 1
+        # Saturation and a wrong colour widen a star evenly; a companion is on one side.
+        lopsided = shapes.amounts[1] ** 2 * shapes.weights[1] > 0.02 * (total - fitted.dof)
         reasons[rows] = np.select(
-            [flat_top, one_sample & (shapes.spike > 0), shapes.amounts[0] > 0],
+            [flat_top, one_sample & (shapes.spike > 0), lopsided & (shapes.amounts[0] > 0)],
             [Reason.SATURATED, Reason.COSMIC_RAY, Reason.COMPANION],
             Reason.POOR_FIT,
         )

@@ -11,12 +11,14 @@ from gaiacal.arrays import Array
 from gaiacal.errors import CalibrationError
 from gaiacal.estimation import prior
 from gaiacal.estimation.equations import Equations
+from gaiacal.estimation.phases import PhaseConstraint
 from gaiacal.estimation.prior import Hyperparameters, ProfileExtent
 from gaiacal.jit import kernel
 from gaiacal.profiles.features import QUARTERS
 
 _FACTORS = np.exp(np.linspace(-5, 3, 33))  # by which one round may change a feature's scale
 _SAFE_BAND = int(np.searchsorted(prior.BANDS, 1.0)) - 1  # the last below one cycle a pixel
+_MAX_SURPRISE = 25.0  # standard deviations of the prior, by which the phases may call for a warp
 _UNSEEN = 1e-3  # a mode whose signal-to-noise ratio squared is below this keeps its prior
 
 
@@ -174,6 +176,28 @@ class Solver:
             ):
                 break
         return best
+
+    def constrained(self, posterior: Posterior, constraint: PhaseConstraint) -> Posterior:
+        """With the stars' phases as further data.
+
+        They play no part in the evidence, and are left out where the band limit rules out a warp
+        of that size: those stars' phases are really uneven. Where they ask for more than the
+        prior expects, the prior gives way, since it is all that has a say on a warp.
+        """
+        features = constraint.features[list(self._features)]
+        scales = np.take(posterior.hyperparameters.scales, self._features)
+        on_modes = constraint.rows @ posterior.modes[:, 1:]
+        rows = (on_modes[:, None] * (features * scales)[:, None])[:, posterior.seen]
+        misses = constraint.values - constraint.rows @ (features @ posterior.shapes)
+        pulls = lapack.dpotrs(posterior.factor, rows.T, lower=1)[0]
+        covariance, noise = rows @ pulls, constraint.error**2
+        surprise = max(misses @ misses - len(misses) * noise, 0) / covariance.trace()
+        if surprise > _MAX_SURPRISE**2:
+            return posterior
+        leeway = max(surprise, 1) if misses @ misses > 3 * len(misses) * noise else 1
+        gain = np.linalg.solve(covariance + noise / leeway * np.eye(len(misses)), misses)
+        factor = np.linalg.cholesky(posterior.factor @ posterior.factor.T + rows.T @ rows / noise)
+        return attrs.evolve(posterior, amounts=posterior.amounts + pulls @ gain, factor=factor)
 
     def _climb_band(self, start: Posterior) -> Posterior:
         best = start

@@ -39,6 +39,7 @@ class Statistics:
     equations: Equations
     counts: WindowCounts
     terms: TermEquations | None = None
+    phases: Array | None = None  # see `phase_sums`; only where there are no references
 
     @classmethod
     def empty(cls, working: WorkingProfile, bins: int) -> Self:
@@ -52,7 +53,10 @@ class Statistics:
         if other is None:
             return self
         terms = self.terms + other.terms if self.terms and other.terms else None
-        return Statistics(self.equations + other.equations, self.counts + other.counts, terms)
+        phases = None if self.phases is None or other.phases is None else self.phases + other.phases
+        return Statistics(
+            self.equations + other.equations, self.counts + other.counts, terms, phases
+        )
 
     def relative_to(self, old: SignalFamily, new: WorkingProfile) -> Self:
         """With the terms' scores measured from the `new` family instead of the `old`."""

@@ -9,8 +9,8 @@ import numpy as np
 from gaiacal.arrays import Array
 from gaiacal.estimation import prior
 from gaiacal.estimation.equations import Support
+from gaiacal.estimation.responses import typical_weights
 from gaiacal.estimation.term_equations import BASE
-from gaiacal.estimation.uncertainty import typical_weights
 from gaiacal.profiles.family import SignalFamily
 from gaiacal.profiles.terms import (
     FIRST_AXIS,

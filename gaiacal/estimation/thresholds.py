@@ -7,13 +7,14 @@ import attrs
 import numpy as np
 
 from gaiacal.arrays import Array
+from gaiacal.estimation.cuts import MEDIAN_SQUARE
 from gaiacal.estimation.screening import WorkingProfile
 from gaiacal.kernels.fit import Fit, chi2_quantiles
 from gaiacal.profiles.noise import ExpectedChi2
 from gaiacal.windows.batch import WindowBatch
 
 _MEDIAN_CHI2 = chi2_quantiles(0.0)
-_MEDIAN_SQUARE = 0.4549  # of a unit normal
+
 _MIN_STARS = 10
 _DIRTY = 0.01  # of the windows
 
@@ -31,7 +32,7 @@ def adapted(
         return working
     rows = rows[np.argsort(fitted.flux[rows])]
     flux = fitted.flux[rows]
-    expected_chi2 = _misfit(
+    expected_chi2 = expected_chi2_of(
         flux, fitted.chi2[rows] / _MEDIAN_CHI2[fitted.dof[rows]], fitted.dof[rows].mean()
     )
     scatter = working.reference_scatter
@@ -41,7 +42,7 @@ def adapted(
         variance = np.abs(fitted.position_error[rows] ** 2 - fitted.doubt[rows]) * expected_chi2(
             flux
         )
-        variance += np.minimum(np.abs(np.nan_to_num(batch.reference_error[rows])), 1e9) ** 2
+        variance += batch.stated_reference_error[rows] ** 2
         scatter = _extra_scatter(offsets[referenced] ** 2, variance[referenced])
     # Many outliers mean more that lie just within the threshold, and those would bias the profile.
     outliers = fitted.chi2[rows] > chi2_quantiles(sigmas)[fitted.dof[rows]] * expected_chi2(flux)
@@ -56,7 +57,7 @@ def adapted(
     )
 
 
-def _misfit(flux: Array, excess: Array, dof: float) -> ExpectedChi2:
+def expected_chi2_of(flux: Array, excess: Array, dof: float) -> ExpectedChi2:
     """A line through the median excess of chi-square, for stars in rising order of flux."""
     shares = (
         (0, 0.4, 0.7, 0.9, 1) if len(flux) >= 200 else (0, 0.5, 1) if len(flux) >= 16 else (0, 1)
@@ -82,9 +83,9 @@ def _misfit(flux: Array, excess: Array, dof: float) -> ExpectedChi2:
 
 def _extra_scatter(squares: Array, variance: Array) -> float:
     """What must be added in quadrature to the errors to explain the median offset."""
-    if _median(squares / variance) < _MEDIAN_SQUARE * (1.1 + 3.5 / math.sqrt(len(squares))) ** 2:
+    if _median(squares / variance) < MEDIAN_SQUARE * (1.1 + 3.5 / math.sqrt(len(squares))) ** 2:
         return 0.0
-    return math.sqrt(max(_median(squares / _MEDIAN_SQUARE - variance), 0))
+    return math.sqrt(max(_median(squares / MEDIAN_SQUARE - variance), 0))
 
 
 def clipping_level(samples: Array) -> float | None:

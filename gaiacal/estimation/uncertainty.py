@@ -3,34 +3,11 @@
 import numpy as np
 
 from gaiacal.arrays import Array
-from gaiacal.estimation.equations import Support
+from gaiacal.estimation.responses import position_responses
 from gaiacal.estimation.solver import Posterior
-from gaiacal.kernels.packing import NODES_PER_PIXEL
-from gaiacal.profiles.bias import position_response
 from gaiacal.profiles.family import SignalFamily
 from gaiacal.profiles.features import FEATURES, feature_values
 from gaiacal.profiles.signals import COLOUR_NODES, SIGNAL_UNCERTAINTY_SHAPE
-
-_SKY = 2e-3  # background and read variance of a typical star, as a share of its peak
-
-
-def typical_weights(family: SignalFamily, sky: float = _SKY) -> Array:
-    """[phase, x]: those of a typical star's samples, at five pixel phases."""
-    profile, steps = family.typical, np.arange(len(family.x))[Support.of(family).at_nodes]
-    in_window = np.zeros((NODES_PER_PIXEL, len(profile)))
-    in_window[np.arange(len(steps)) % NODES_PER_PIXEL, steps] = 1
-    return in_window / (np.maximum(profile, 0) + sky * profile.max())
-
-
-def position_responses(family: SignalFamily, free_background: bool = False) -> Array:
-    """[phase, x]: an error e in the profile moves a typical star by Σ response × e."""
-    profile, weights = family.typical, typical_weights(family)
-    slope = np.gradient(profile, family.x)
-    if free_background:
-        profile, slope = (
-            each - (weights @ each / weights.sum(axis=1))[:, None] for each in (profile, slope)
-        )
-    return position_response(profile, slope, weights)
 
 
 def position_uncertainty(

@@ -1,7 +1,7 @@
 """The fit of one unit in one interval."""
 
 from collections.abc import Collection, Mapping, Sequence
-from typing import Any, Self
+from typing import Self
 
 import attrs
 import numpy as np
@@ -12,14 +12,16 @@ from gaiacal.estimation import coverage
 from gaiacal.estimation.checkpoint import FitCheckpoint
 from gaiacal.estimation.counts import Reason, WindowCounts, named_rejections
 from gaiacal.estimation.effects import for_the_bank, solved_effects
+from gaiacal.estimation.phases import phase_constraint, phase_sums
 from gaiacal.estimation.prior import BANDS, Hyperparameters, ProfileExtent
 from gaiacal.estimation.screening import WorkingProfile, WorkingProfiles
 from gaiacal.estimation.settings import FitSettings
 from gaiacal.estimation.solver import Posterior, Solver
 from gaiacal.estimation.statistics import Accumulator, Statistics, base_changes
+from gaiacal.estimation.steps import Step, step_within, usable
 from gaiacal.estimation.term_solver import TermSolver
 from gaiacal.estimation.uncertainty import position_uncertainty, signal_uncertainty
-from gaiacal.estimation.validation import validate
+from gaiacal.estimation.validation import Trend, Validation, validate
 from gaiacal.estimation.wings import WingHeight, flux_factor, normalised, total_flux
 from gaiacal.instrument.focal_plane import FocalPlane
 from gaiacal.kernels.fit import Fit, fit
@@ -46,6 +48,7 @@ class Task:
     rows: BatchRows
     labels: Mapping[int, str]  # by their codes
     days: Collection[int]  # since 1970: those that have windows
+    origin: str | None = None  # that a new interval must keep, if any
 
     @property
     def diffraction(self) -> WingHeight | None:
@@ -68,6 +71,9 @@ class Outcome:
     checkpoint: FitCheckpoint
     counts: WindowCounts  # of this run alone
     moved: float  # the mean chi-square by which the last Newton step moved a window
+    trends: tuple[Trend, ...]
+    step: Step | None
+    typical_chi2: float
 
 
 @attrs.frozen(eq=False)
@@ -79,6 +85,8 @@ class UnitFit:
     hyperparameters: Hyperparameters
     working: WorkingProfile
     earlier: FitCheckpoint | None  # from the bank, with its terms in this run's layout
+    step: Step | None = None  # between the bank's windows and these
+    typical_chi2: float = 1.0  # of the pilot's sample, over that of noise alone
 
     def with_earlier(self, statistics: Statistics) -> Statistics:
         """`statistics` must have been gathered with the present working profile."""
@@ -134,7 +142,11 @@ class UnitFit:
             effects = solved_effects(effects, total.terms, terms, working.family)
             equations = total.family_equations(working, terms.coefficients)
             hyperparameters = attrs.evolve(hyperparameters, term_scales=terms.scales)
-        posterior = Solver(equations, self.extent, features).tune(hyperparameters, rounds)
+        solver = Solver(equations, self.extent, features)
+        posterior = solver.tune(hyperparameters, rounds)
+        if total.phases is not None:
+            constraint = phase_constraint(total.phases, counts, equations.support)
+            posterior = solver.constrained(posterior, constraint)
         kept = posterior.strengths > _NEGLIGIBLE_CHI2
         kept[0] = True
         if not np.isfinite(shapes := posterior.shapes[kept]).all():
@@ -154,14 +166,22 @@ class UnitFit:
             self, working=working, hyperparameters=posterior.hyperparameters
         ), posterior
 
-    def finish(self, gathered: Statistics | None, held_out: WindowBatch | None) -> Outcome:
-        """Solve, validate on the held-out windows, then add them and solve again."""
+    def finish(
+        self, gathered: Statistics | None, held_out: WindowBatch | None, others: Mapping[str, Array]
+    ) -> Outcome:
+        """Solve, validate on the held-out windows, then add them and solve again.
+
+        `others` are those windows' other columns.
+        """
         every, min_stars = range(len(FEATURES)), self.task.settings.min_stars
-        statistics, validation, state, rounds = self._anchored(gathered), {}, self, 3
+        statistics, validation, state, rounds = self._anchored(gathered), Validation({}), self, 3
+        step = None
         if held_out is not None:
             if (total := self.with_earlier(statistics)).counts.used >= min_stars:
                 state, rounds = self.solved(total, every, rounds)[0], 0
-                validation = state.validation(held_out)
+                validation = state.validation(held_out, others)
+                clear = usable(held_out, state.working, self.task.settings.min_signal_to_noise)
+                step = step_within(clear, state.working)
             statistics += self.statistics_of(held_out)
         total = self.with_earlier(statistics)
         coverage.require_coverage(total.counts, min_stars)
@@ -173,27 +193,35 @@ class UnitFit:
         moved = state.moved_from(self.working, statistics)
         total = total.relative_to(self.working.family, state.working)
         checkpoint = FitCheckpoint(total, self.extent, state.hyperparameters, state.working)
-        return Outcome(signals, checkpoint, statistics.counts, moved / statistics.counts.used)
+        found = validation.trends, step or self.step, self.typical_chi2
+        return Outcome(
+            signals, checkpoint, statistics.counts, moved / statistics.counts.used, *found
+        )
 
     def _anchored(self, statistics: Statistics | None) -> Statistics:
-        if statistics is None:
-            return Statistics.empty(self.working, self.task.instrument.bins.count)
-        equations = statistics.equations.anchored(self.working.family.all_shapes)
-        return attrs.evolve(statistics, equations=equations)
+        working = self.working
+        statistics = statistics or Statistics.empty(working, self.task.instrument.bins.count)
+        equations = statistics.equations.anchored(working.family.all_shapes)
+        phases = None if working.use_references else phase_sums(working.family, statistics.counts)
+        return attrs.evolve(statistics, equations=equations, phases=phases)
+
+    @property
+    def nothing_new(self) -> Statistics:
+        return self._anchored(None)
 
     def _total_flux(self) -> float:
         family = self.working.family
         return float(total_flux(family, np.array(family.typical_colour), self.task.diffraction))
 
-    def validation(self, batch: WindowBatch) -> dict[str, Any]:
+    def validation(self, batch: WindowBatch, others: Mapping[str, Array]) -> Validation:
         fitted = fit(batch, self.working.packed)
         rows = self.accepts(batch, fitted)
-        return validate(
-            batch.take(rows), fitted[rows], self.working, self.task.instrument, self._total_flux()
-        )
+        others = {name: values[rows] for name, values in others.items()}
+        model = self.working, self.task.instrument, self._total_flux()
+        return validate(batch.take(rows), others, fitted[rows], *model)
 
     def signals(
-        self, posterior: Posterior, counts: WindowCounts, validation: dict[str, Any]
+        self, posterior: Posterior, counts: WindowCounts, validation: Validation
     ) -> UnitSignals:
         working, scale = self.working, self._total_flux()
         if not scale > 0.1:
@@ -211,7 +239,7 @@ class UnitFit:
             working.reference_scatter,
             working.sigmas,
             *counts.span,
-            validation,
+            validation.bins,
         )
         factor = flux_factor(working.family, self.task.diffraction)
         return UnitSignals(
@@ -225,4 +253,5 @@ class UnitFit:
             (signal_uncertainty(posterior) / scale).astype(np.float32),
             working.effects and for_the_bank(working.effects, working.family, factor.coef),
             working.excess,
+            max((trend.size for trend in validation.trends), default=0.0),
         )

@@ -1,6 +1,7 @@
 """Time. Inside gaiacal an instant is an int64 count of UTC nanoseconds since 1970."""
 
 import re
+import warnings
 from datetime import date, datetime
 from functools import lru_cache
 from typing import Any, NamedTuple, TypeAlias
@@ -18,18 +19,37 @@ FOREVER = 2**63 - 1  # the end of one that is open towards the future
 SECOND = 10**9
 DAY = 86_400 * SECOND
 
-_MJD_OF_1970 = 40_587.0
+# A month's name leaves no doubt of the order, as long as the year has four digits.
+NAMED_MONTH = r"(.*\b|.*\d)(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?[-/ ,]*(\d\d?(st|nd|rd|th)?[-/ ,]+)?\d{4}\b|\s*\d{4}[-/ ]*(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)"
+MJD_OF_1970 = 40_587.0
 _REVOLUTION_S = 21_600
 _PERIOD_UNITS_S = {"s": 1, "min": 60, "h": 3600, "rev": _REVOLUTION_S, "d": 86_400, "w": 604_800}
 
 
+def utc_stamps(time: Any) -> Array:
+    """datetime64 from an astropy Time. A leap second has none, so it becomes the instant before."""
+    from astropy.utils import iers
+
+    with iers.conf.set_temp("auto_download", False), warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # of years for which no leap seconds are known
+        parts = time.utc.ymdhms
+    months = ((parts["year"] - 1970) * 12 + parts["month"] - 1).astype("datetime64[M]")
+    minutes = ((parts["day"].astype(np.int64) - 1) * 24 + parts["hour"]) * 60 + parts["minute"]
+    nanoseconds = np.minimum(np.rint(parts["second"] * SECOND), 60 * SECOND - 1000).astype(np.int64)
+    return np.asarray(months.astype("datetime64[ns]") + (minutes * 60 * SECOND + nanoseconds))
+
+
 def instant(time: Any) -> int:
-    """One ISO 8601 text, datetime or astropy Time. Without a zone it is UTC."""
+    """One datetime, astropy Time, or text in ISO 8601 or with a month's name. With no zone it is UTC."""
     import pandas as pd
 
     if hasattr(time, "jd1"):
-        time = time.utc.datetime64
-    year_first = not isinstance(time, str) or re.match(r"\s*\d{4}(\d{4}|-|/|$)", time)
+        time = utc_stamps(time)[()]
+    if isinstance(time, str):
+        time = re.sub(r":59:60(\.\d*)?", ":59:59.999999", time)
+    year_first = not isinstance(time, str) or re.match(
+        rf"\s*\d{{4}}(\d{{4}}|-|/|$)|{NAMED_MONTH}", time, re.I
+    )
     try:
         if year_first and isinstance(time, str | date | np.datetime64):
             stamp = pd.Timestamp(time.strip() if isinstance(time, str) else time)
@@ -50,7 +70,7 @@ def iso(time: int) -> str | None:
 
 def period_length(period: str) -> int:
     """Nanoseconds in a period such as "1d", "6h" or "4rev"."""
-    match = re.fullmatch(r"(\d+\.?\d*)\s*([a-z]+)", period.strip().lower())
+    match = re.fullmatch(r"(\d+\.?\d*)\s*([a-z]+)", str(period).strip().lower())
     seconds = float(match[1]) * _PERIOD_UNITS_S.get(match[2], 0) if match else 0
     if not 1 <= seconds <= 1e9:
         raise SettingError(
@@ -64,7 +84,7 @@ def period_length(period: str) -> int:
 def from_mjd(mjd: Array) -> Array:
     """From UTC modified Julian dates. NaN, and dates outside 1858–2200, give `NO_TIME`."""
     valid = (mjd >= 0) & (mjd < 125_000)
-    microseconds = np.rint((np.where(valid, mjd, 0) - _MJD_OF_1970) * 86_400e6)
+    microseconds = np.rint((np.where(valid, mjd, 0) - MJD_OF_1970) * 86_400e6)
     return np.where(valid, microseconds.astype(np.int64) * 1000, NO_TIME)
 
 

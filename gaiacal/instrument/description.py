@@ -9,7 +9,7 @@ from typing import Any, TypeVar
 import attrs
 
 from gaiacal.arrays import column_names
-from gaiacal.atomic import PathLike
+from gaiacal.atomic import PathLike, as_path
 from gaiacal.errors import SettingError
 from gaiacal.instrument.ccd import CCD
 from gaiacal.instrument.telescope import Telescope
@@ -27,7 +27,7 @@ _UAS_PER_RADIAN = math.degrees(3600e6)
 
 def read_description(source: PathLike) -> dict[str, Any]:
     try:
-        if source in _BUILT_IN:
+        if str(as_path(source)) == source and source in _BUILT_IN:
             content = (resources.files("gaiacal.instrument") / f"{source}.toml").read_bytes()
         else:
             with Path(source).open("rb") as stream:
@@ -35,14 +35,19 @@ def read_description(source: PathLike) -> dict[str, Any]:
         if len(content) > _MAX_BYTES:
             raise SettingError("a description may be 1 MB at most; is this the right file?")
         wide = content.startswith((b"\xff\xfe", b"\xfe\xff"))
-        text = content.decode("utf-16" if wide else "utf-8-sig")
+        try:
+            text = content.decode("utf-16" if wide else "utf-8-sig")
+        except (
+            UnicodeDecodeError
+        ):  # keys and numbers are ASCII, so only a name or comment can suffer
+            text = content.decode("cp1252", "replace")
         if not text.strip():
             raise SettingError("the file is empty; describe the instrument, or give generic")
         return {"name": Path(source).stem} | tomllib.loads("\n".join(text.splitlines()))
     except OSError as error:
         raise SettingError(f"{error.strerror}; give gaia, generic or a TOML file") from error
     except (tomllib.TOMLDecodeError, UnicodeError) as error:
-        raise SettingError(f"not valid TOML in UTF-8 ({error}); correct the file") from error
+        raise SettingError(f"not valid TOML ({error}); correct the file") from error
 
 
 def parse_description(description: dict[str, Any]) -> dict[str, Any]:

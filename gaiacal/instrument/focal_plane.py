@@ -125,6 +125,16 @@ class FocalPlane:
     def ccd_of(self, unit: int) -> CCD:
         return self.ccds[unit % len(self.ccds)]
 
+    @property
+    def has_scale(self) -> bool:
+        """Whether a pixel's angle is known, and not just taken to be Gaia's."""
+        return self.uas_per_pixel != GAIA_UAS_PER_PIXEL or self.telescopes[0].has_optics
+
+    def angle_text(self, pixels: float) -> str:
+        """To two digits: in µas, or in pixels if their angle is unknown."""
+        value, unit = (pixels * self.uas_per_pixel, "µas") if self.has_scale else (pixels, "px")
+        return f"{float(f'{value:.2g}'):,.10g} {unit}"
+
     def exposure_s(self, unit: int, labels: Mapping[str, str]) -> float:
         """Of a window with these labels, by key. A gate that is not in `gates` shortens nothing."""
         return self.ccd_of(unit).exposure_s * self.gates.get(labels.get("gate", "0"), 1.0)

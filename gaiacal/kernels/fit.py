@@ -28,7 +28,7 @@ def chi2_quantiles(sigmas: float) -> Array:
     return chi2_quantile(sigmas, np.arange(MAX_SAMPLES + 1))
 
 
-_POOR_FIT = chi2_quantiles(5.0)
+POOR_FIT_LIMITS = chi2_quantiles(5.0)
 
 
 def read_only(values: Array) -> Array:
@@ -74,6 +74,11 @@ class Fit:
     @property
     def located(self) -> Array:
         return self.flag & FAILED == 0
+
+    @property
+    def group(self) -> Array:
+        """Each window's place among its unit's groups."""
+        return self.conditions[:, lanes.GROUP].astype(int)
 
     @property
     def doubt(self) -> Array:
@@ -136,8 +141,12 @@ def _run(
     profiles = np.broadcast_to(np.asarray(profile, np.int32), len(batch))
     if profiles.max(initial=-1) >= len(packed.headers) or len(out.flag) != len(batch):
         raise SettingError("the profiles or the results do not match the batch")
-    columns = attrs.asdict(batch, recurse=False) | {"profile": profiles}
+    windows = kernel_windows(batch, profiles, packed)
+    fit_windows(windows, packed.arrays, POOR_FIT_LIMITS, out.columns(), shapes)
+
+
+def kernel_windows(batch: WindowBatch, profile: Array, packed: PackedProfiles) -> _Windows:
+    columns = attrs.asdict(batch, recurse=False) | {"profile": profile}
     if not packed.effects["knots"].any():
         columns["time"] = batch.time[:0]  # it may be one value, which would have to be repeated
-    windows = _Windows(*(read_only(columns[name]) for name in _Windows._fields))
-    fit_windows(windows, packed.arrays, _POOR_FIT, out.columns(), shapes)
+    return _Windows(*(read_only(columns[name]) for name in _Windows._fields))

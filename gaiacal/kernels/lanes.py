@@ -25,6 +25,7 @@ from gaiacal.kernels.simd import (
     where,
 )
 from gaiacal.profiles import variables
+from gaiacal.profiles.signals import COLOUR_NODES
 from gaiacal.profiles.terms import MAX_COORDINATES, MODES
 from gaiacal.profiles.variables import ORDERS
 from gaiacal.windows.batch import MAX_SAMPLES
@@ -112,6 +113,15 @@ def scratch_in(space: Array, lanes: Array) -> Scratch:
 def across_coordinate(header: Any, ac_position: float) -> float:
     across = (ac_position - header.ac_middle) * header.ac_scale
     return max(-1.0, min(across, 1.0)) if math.isfinite(across) else 0.0
+
+
+@step
+def colour_uncertainty(header: Any, colour: Any) -> Any:
+    """Of a position, from the profile's own noise."""
+    node = (colour + np.float32(1)) * np.float32((COLOUR_NODES - 1) / 2)
+    below = max(0, min(int(node), COLOUR_NODES - 2))
+    lower, upper = header.uncertainty[below], header.uncertainty[below + 1]
+    return lower + (node - np.float32(below)) * (upper - lower)
 
 
 @step

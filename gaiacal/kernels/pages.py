@@ -18,7 +18,6 @@ from gaiacal.kernels.packing import NODES_PER_PIXEL
 from gaiacal.kernels.scoring import fit_block
 from gaiacal.kernels.shape_scores import measure_shapes
 from gaiacal.kernels.simd import LANES
-from gaiacal.profiles.signals import COLOUR_NODES
 
 _DETECTION = 3.0  # the flux over its error
 _BUCKETS = 256  # of the counting sort; one more collects the windows that cannot be fitted
@@ -113,10 +112,7 @@ def _judge(header: Any, slot: int, length: int, limits: Array, page: Array) -> A
         bits |= _OUTSIDE_WINDOW
     elif page[at.CHI2 + slot] > limits[dof] * (header.chi2_floor + header.chi2_slope * flux):
         bits |= _POOR_FIT
-    colour = (page[at.COLOUR + slot] + np.float32(1)) * np.float32((COLOUR_NODES - 1) / 2)
-    below = max(0, min(int(colour), COLOUR_NODES - 2))
-    lower, upper = header.uncertainty[below], header.uncertainty[below + 1]
-    uncertainty = lower + (colour - np.float32(below)) * (upper - lower)
+    uncertainty = at.colour_uncertainty(header, page[at.COLOUR + slot])
     if uncertainty > header.uncertainty_limit:
         bits |= _COLOUR_UNCALIBRATED
     variance = variance * header.noise_factor + header.scatter_variance

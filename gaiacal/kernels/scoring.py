@@ -60,7 +60,7 @@ def _normal_equations(
 
 
 @step
-def _apply_effects(owner: Array, lanes: int, packed: Any, scratch: Scratch) -> None:
+def apply_effects(owner: Array, lanes: int, packed: Any, scratch: Scratch) -> None:
     """For the lanes whose bits are in `lanes`, at their present `FLUX`."""
     headers, coefficients, effects = packed
     coordinates = 0
@@ -100,7 +100,7 @@ def fit_block(owner: Array, alive: int, length: int, packed: Any, scratch: Scrat
             store(lanes, at.NODE, node)
             if iteration and fetch & effect_lanes:
                 store(lanes, at.FLUX, flux)
-                _apply_effects(owner, fetch & effect_lanes, packed, scratch)
+                apply_effects(owner, fetch & effect_lanes, packed, scratch)
                 assumed_flux = where(stale, flux, assumed_flux)
             rough = 0 if iteration else effect_lanes
             for lane in range(LANES):

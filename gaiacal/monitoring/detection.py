@@ -14,7 +14,7 @@ from gaiacal.arrays import Array
 from gaiacal.jit import kernel, step
 
 _LOOK_BACK = 256  # periods
-_LOOK_AHEAD = 10  # periods after the detection that refine it, where they are in already
+LOOK_AHEAD = 10  # periods after the detection that refine it, where they are in already
 _FALSE_ALARMS_A_DAY = 0.001  # aimed at, for the whole instrument
 _TRIALS = 3  # the independent tests that the overlapping ones of one period amount to
 
@@ -74,7 +74,7 @@ def _best_change(
 def _scan(t: Array, y: Array, w: Array, priors: Any, sigmas: float, smallest: float) -> Any:
     for now in range(len(t)):
         if _best_change(t, y, w, now, now, priors, smallest)[0] > sigmas**2:
-            later = _best_change(t, y, w, min(now + _LOOK_AHEAD, len(t) - 1), now, priors, smallest)
+            later = _best_change(t, y, w, min(now + LOOK_AHEAD, len(t) - 1), now, priors, smallest)
             first = _best_change(t, y, w, now, now, priors, smallest)
             return now, later if later[0] > first[0] else first
     return -1, (0.0, 0, False, 0.0)
@@ -101,7 +101,7 @@ def first_change(
     now, (gain, start, ramp, size) = _scan(t, y, weights, priors, float(sigmas), float(smallest))
     if now < 0:
         return None
-    after = slice(start + 1, start + 1 + _LOOK_AHEAD)
+    after = slice(start + 1, start + 1 + LOOK_AHEAD)
     partial = False  # a step within a period leaves that period between the two levels
     if not ramp and len(y[after]):
         gap = y[start] - np.average(y[after], weights=weights[after])

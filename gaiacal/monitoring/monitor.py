@@ -11,27 +11,31 @@ import numpy as np
 import pandas as pd
 
 from gaiacal.arrays import Array, group_rows, optional_positive, requires
-from gaiacal.bank.bank import TemplateBank
+from gaiacal.bank.bank import TemplateBank, bank_path
 from gaiacal.bank.frames import with_times
 from gaiacal.errors import TableError
-from gaiacal.instrument.clock import DAY, SECOND, period_length, time_of
+from gaiacal.health.alarms import Alarm, by_cost, stored_alarms, telescope_events
+from gaiacal.health.verdict import Health
+from gaiacal.instrument.clock import DAY, SECOND, iso, period_length, time_of
 from gaiacal.instrument.focal_plane import UNIT_KEYS
 from gaiacal.monitoring import passes
-from gaiacal.monitoring.alarms import Alarm, stored_alarms, telescope_events
 from gaiacal.monitoring.detection import threshold
 from gaiacal.monitoring.record import MonitorRecord
 from gaiacal.monitoring.series import MeasurementSeries
+from gaiacal.passes.digests import Block, InputDigests, TimeRange
 from gaiacal.passes.inputs import InputTables, Progress
 from gaiacal.storage import ingested
 from gaiacal.storage.schema import MEASURES, tables
 from gaiacal.storage.snapshot import WAIT_S, Snapshot, changing
 from gaiacal.tables.catalogs import read_catalog
-from gaiacal.tables.reader import Digitisation, WindowReader
+from gaiacal.tables.inspection import CATALOG, InputFacts, diagnose_input
+from gaiacal.tables.reader import Digitisation, WindowReader, given_digitisation
 
 MAX_PERIODS = 250_000  # units × periods in one run
 
 # These two are not normal far out in their tails, and small changes in them do no harm.
 _SMALLEST = {"chi2": 0.02, "rejected": 0.01}
+_TELLING = {"reference_position", "colour", CATALOG}
 _REMEDIES = {
     "no time": "give a time column (or mjd, obmt_rev or transit_id)",
     "no template": "calibrate those units and times first",
@@ -46,7 +50,7 @@ class Monitor:
     the threshold that the number of tests calls for.
     """
 
-    bank: Path = attrs.field(converter=Path)
+    bank: Path = attrs.field(converter=bank_path)
     period: str = attrs.field(default="1d", validator=requires(lambda p: period_length(p) > 0, ""))
     smallest: Mapping[str, float] = attrs.field(
         factory=dict,
@@ -78,7 +82,7 @@ class Monitor:
                 bank.instrument,
                 bank.colour_scale,
                 listed,
-                digitisation or Digitisation(),
+                given_digitisation(digitisation),
                 **bank.reads.rows._asdict(),
             )
             return self._check(
@@ -95,45 +99,42 @@ class Monitor:
         with TemplateBank.open(self.bank) as bank:
             return stored_alarms(bank.snapshot)
 
+    def health(self) -> Health:
+        """Whether each unit is healthy, drifting, unchecked or without a template."""
+        with TemplateBank.open(self.bank) as bank:
+            return Health.of(bank.snapshot)
+
     def _check(self, inputs: InputTables, meter: passes.ResidualMeter) -> MonitorRecord:
         bank, period_ns = meter.bank.snapshot, meter.period_ns
-        store, purpose = bank.store, f"monitor {period_ns // SECOND}"
+        purpose, heads = f"monitor {period_ns // SECOND}", list(inputs.heads())
+        had = [
+            {
+                *InputFacts.of(head, meter.reader).used,
+                *[CATALOG] * (meter.reader.catalog is not None),
+            }
+            for head in heads
+        ]
         survey = inputs.fold("Surveying", partial(passes.survey, meter))
-        given, of_unit = survey.given, group_rows(np.array([i.unit for i in bank.intervals]))
-        relatives = {
-            index: [bank.intervals[other].series for other in of_unit[interval.unit]]
-            for index, interval in enumerate(bank.intervals)
+        blocks = map(ingested.span_and_slot, {key for _, key in survey.given.rows})
+        covered = {
+            (bank.instrument.units[bank.intervals[n].unit], slot) for n, slot in blocks if n >= 0
         }
-        repeated = ingested.repeated_blocks(store, purpose, given, relatives)
-        skipped, covered, fresh = Counter[str](), set(), set()
-        for block, count in given.counts.items():
-            index, slot = ingested.span_and_slot(block[1])
-            if index < 0:
-                skipped[passes.SKIPPED[index]] += count
-                continue
-            covered.add((bank.instrument.units[bank.intervals[index].unit], slot))
-            if block in repeated:
-                skipped["given before"] += count
-            else:
-                fresh.add(block[1])
-        _refuse_unusable(inputs, skipped, len(covered))
-
+        windows = sum(survey.given.counts.values())
+        _refuse_unusable(inputs, survey.tallies, len(covered) * (survey.tallies.total() < windows))
+        if repeats := _repeats(meter, purpose, survey.given, had):
+            meter = attrs.evolve(meter, repeats=repeats)
+            survey = inputs.fold("Surveying what is new", partial(passes.survey, meter))
         sigmas = self.sigma or threshold(
             len(bank.instrument.units) * len(MEASURES), period_ns / DAY
         )
         first_new = bank.monitor_log.next_alarm_id()
-        if fresh:
+        if measured := windows - survey.tallies.total():
             typical = passes.centres(meter, *survey.reservoir.sample())
-            totals = inputs.fold(
-                "Measuring", partial(passes.measure, meter, typical, repeated)
-            ).sums
-            keys = typical.index.to_numpy()
-            kept = np.isin(keys, list(fresh))
-            self._store(meter, keys[kept], totals[kept], sigmas)
+            totals = inputs.fold("Measuring", partial(passes.measure, meter, typical))
+            self._store(meter, typical.index.to_numpy(), totals, sigmas)
             series = {index: interval.series for index, interval in enumerate(bank.intervals)}
-            ingested.remember_blocks(store, purpose, given, repeated, series)
-
-        unresolved = [alarm for alarm in stored_alarms(bank) if not alarm.resolved]
+            ingested.remember_blocks(bank.store, purpose, survey.given, series, had)
+        unresolved = by_cost(alarm for alarm in stored_alarms(bank) if not alarm.resolved)
         raised = tuple(
             alarm
             for alarm in unresolved
@@ -143,29 +144,55 @@ class Monitor:
                 and (alarm.unit, time_of(alarm.detected) // period_ns) in covered
             )
         )
-        monitored, windows = bank.monitor_log.monitored_units(), sum(given.counts.values())
+        monitored = bank.monitor_log.monitored_units()
         return MonitorRecord(
             windows,
-            windows - skipped.total(),
+            measured,
             len({slot for _, slot in covered}),
-            dict(skipped),
+            dict(survey.tallies),
             sigmas,
             raised,
             tuple(alarm for alarm in unresolved if alarm not in raised),
             tuple(telescope_events(unresolved, monitored)),
             tuple(monitored),
+            Health.of(bank, unresolved),
+            diagnose_input(heads, meter.reader, bank.diagnosis.facts),
         )
 
     def _store(
-        self, meter: passes.ResidualMeter, keys: Array, totals: Array, sigmas: float
+        self, meter: passes.ResidualMeter, keys: Array, totals: passes.Totals, sigmas: float
     ) -> None:
-        bank = meter.bank.snapshot
+        bank, parts = meter.bank.snapshot, passes.centred(totals)
         indices, slots = np.array([ingested.span_and_slot(key) for key in keys.tolist()]).T
         for index, own in group_rows(indices).items():
             series = MeasurementSeries.load(bank, bank.intervals[index], meter.period_ns)
-            series = series.extended(bank, slots[own], totals[own])
-            alarms = series.new_alarms(bank, sigmas, _SMALLEST | dict(self.smallest))
-            bank.monitor_log.add_alarms(list(alarms))
+            series = series.extended(slots[own], totals.sums[own], parts[own])
+            bank.monitor_log.add_alarms(
+                list(series.new_alarms(sigmas, _SMALLEST | dict(self.smallest)))
+            )
+
+
+def _repeats(
+    meter: passes.ResidualMeter, purpose: str, given: InputDigests, had: list[set[str]]
+) -> dict[Block, list[TimeRange]]:
+    """What to leave out. A period whose windows come again with more to tell is measured afresh."""
+    bank = meter.bank.snapshot
+    of_unit = group_rows(np.array([interval.unit for interval in bank.intervals]))
+    relatives = {
+        index: [bank.intervals[other].series for other in of_unit[interval.unit]]
+        for index, interval in enumerate(bank.intervals)
+    }
+    known = ingested.known_blocks(bank.store, purpose, given, relatives)
+    for source, key in given.repeats(known):
+        index, slot = ingested.span_and_slot(key)
+        if any(old.smallest and (had[source] - old.had) & _TELLING for old in known.get(key, ())):
+            del known[key]
+            for series in relatives[index]:
+                ingested.forget_blocks(bank.store, purpose, series, slot)
+                bank.monitor_log.remove_period(
+                    series, meter.period_ns // SECOND, iso(slot * meter.period_ns)
+                )
+    return {block: ranges for block, ranges in given.repeats(known).items() if block[1] >= 0}
 
 
 def measurement_frame(bank: Snapshot) -> pd.DataFrame:

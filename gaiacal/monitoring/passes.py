@@ -1,7 +1,7 @@
 """The two passes over the windows: a robust look at each period, then its sums."""
 
-from collections.abc import Iterable
-from typing import Self
+from collections.abc import Iterable, Mapping
+from typing import Any, Self
 
 import attrs
 import numpy as np
@@ -9,19 +9,40 @@ import pandas as pd
 
 from gaiacal.arrays import Array
 from gaiacal.bank.bank import TemplateBank
+from gaiacal.estimation.cuts import (
+    MEDIAN_SQUARE,
+    MIN_SIGNAL_TO_NOISE,
+    far_from_reference,
+    fits_poorly,
+    too_faint,
+)
 from gaiacal.flags import Flag
+from gaiacal.health import sums
 from gaiacal.instrument.clock import NO_TIME
+from gaiacal.jit import kernel
 from gaiacal.kernels.fit import Fit, ShapeResiduals, chi2_quantile, fit_with_shapes
-from gaiacal.monitoring import sums
-from gaiacal.passes.survey import Block, Reservoir, Survey, fingerprints, in_blocks, number_keys
+from gaiacal.passes.digests import Block, TimeRange, given_before
+from gaiacal.passes.fingerprints import fingerprints, number_keys
+from gaiacal.passes.survey import Reservoir, Survey
 from gaiacal.profiles.signals import COLOUR_NODES
 from gaiacal.storage.ingested import block_keys
 from gaiacal.tables.columns import Columns
+from gaiacal.tables.inspection import COLOUR_COLUMNS
 from gaiacal.tables.reader import WindowReader
 from gaiacal.windows.batch import WindowBatch
 
-# Why a window has no interval to be measured in. These stand in for the interval's index.
-SKIPPED = {-1: "no template", -2: "no time", -3: "doubtful colour", -4: "not clean in the catalog"}
+# Why a window is not measured. These stand in for its interval's index.
+_NO_TEMPLATE, _NO_TIME, _DOUBTFUL, _NOT_CLEAN, _GIVEN_BEFORE = range(-1, -6, -1)
+_SKIPPED = {
+    _NO_TEMPLATE: "no template",
+    _NO_TIME: "no time",
+    _DOUBTFUL: "doubtful colour",
+    _NOT_CLEAN: "not clean in the catalog",
+    _GIVEN_BEFORE: "given before",
+}
+_UNCALIBRATED = int(
+    Flag.COLOUR_UNCALIBRATED | Flag.OUT_OF_RANGE | Flag.UNKNOWN_GROUP | Flag.VARIABLE_MISSING
+)
 
 _MAX_FLUX = 30.0  # times the typical calibration star's: brighter ones weigh no more
 _BAD_COLOUR = int(Flag.COLOUR_CLAMPED | Flag.DEFAULT_COLOUR)
@@ -39,7 +60,8 @@ class Residuals:
     template_variance: Array
     information: Array  # as a share of the calibration's
     typical_flux: Array
-    sigma: Array  # of a Gaussian as wide as the profile
+    fwhm: Array
+
     rejection_sigma: Array  # the calibration's, so that both use the same stars
 
 
@@ -50,22 +72,26 @@ class ResidualMeter:
     bank: TemplateBank
     reader: WindowReader
     period_ns: int
+    repeats: Mapping[Block, list[TimeRange]] = attrs.field(factory=dict)
 
-    def route(self, columns: Columns) -> tuple[WindowBatch, Array, Array]:
-        """The windows, their intervals and their blocks' keys."""
+    def route(self, source: int, columns: Columns) -> tuple[WindowBatch, Array, Array]:
+        """The windows; their intervals, or why they are `_SKIPPED`; and their blocks' keys.
+
+        A window's key does not depend on its colour or on a catalog, which may come later.
+        """
         batch = self.reader.batch(columns)
         interval = self.bank.snapshot.timeline.find(batch.unit, batch.time)
-        interval[batch.excluded > 0] = -4
-        doubtful = batch.flag & _BAD_COLOUR
-        if (
-            "temperature" not in columns
-            and not columns.first_of("nu_eff", "bp_rp")
-            and self.reader.catalog is None
-        ):
-            doubtful = np.zeros_like(doubtful)  # all stars have the default colour
-        interval[doubtful > 0] = -3
-        interval[batch.time == NO_TIME] = -2
-        return batch, interval, block_keys(interval, batch.time, self.period_ns)
+        interval[batch.time == NO_TIME] = _NO_TIME
+        keys = block_keys(interval, batch.time, self.period_ns)
+        if self.repeats:
+            interval[(interval >= 0) & given_before(self.repeats, source, keys, batch.time)] = (
+                _GIVEN_BEFORE
+            )
+            keys = block_keys(interval, batch.time, self.period_ns)
+        if columns.first_of(*COLOUR_COLUMNS) or self.reader.catalog is not None:
+            interval[(interval >= 0) & (batch.flag & _BAD_COLOUR > 0)] = _DOUBTFUL
+        interval[(interval >= 0) & (batch.excluded > 0)] = _NOT_CLEAN
+        return batch, interval, keys
 
     def residuals(self, batch: WindowBatch, interval: Array) -> Residuals:
         fitted, shapes = fit_with_shapes(batch, *self.bank.locator.profiles(interval))
@@ -73,30 +99,36 @@ class ResidualMeter:
         units = [
             self.bank.snapshot.model(self.bank.snapshot.intervals[n]).signals for n in distinct
         ]
-        floor, slope, scatter, information, typical_flux, fwhm, rejection_sigma = np.array(
-            [
-                (
-                    u.expected_chi2.floor,
-                    u.expected_chi2.slope,
-                    u.sample.reference_scatter,
-                    u.sample.information,
-                    u.sample.typical_flux,
-                    u.family.fwhm,
-                    u.sample.rejection_sigma,
-                )
-                for u in units
-            ]
-        ).T.take(place, axis=1)
+        floor, slope, factor, excess, scatter, information, typical_flux, fwhm, rejection_sigma = (
+            np.array(
+                [
+                    (
+                        u.expected_chi2.floor,
+                        u.expected_chi2.slope,
+                        u.excess.factor,
+                        u.excess.scatter**2 + u.unmodelled**2,
+                        u.sample.reference_scatter,
+                        u.sample.information,
+                        u.sample.typical_flux,
+                        u.family.fwhm,
+                        u.sample.rejection_sigma,
+                    )
+                    for u in units
+                ]
+            ).T.take(place, axis=1)
+        )
         node = (batch.colour + 1) * ((COLOUR_NODES - 1) / 2)
         table, below = (
             np.array([u.uncertainty for u in units]),
             np.minimum(node.astype(int), COLOUR_NODES - 2),
         )
         lower, upper = table[place, below], table[place, below + 1]
-        template = (lower + (node - below) * (upper - lower)) ** 2
+        steady = (lower + (node - below) * (upper - lower)) ** 2
+        template = steady + fitted.doubt
         expected_chi2, scale = floor + slope * fitted.flux, self.bank.instrument.uas_per_pixel
-        own = np.maximum(fitted.position_error**2 - template, 0.01 * template) * expected_chi2
-        stated = np.minimum(np.abs(np.nan_to_num(batch.reference_error)), 1e9)
+        own = np.maximum(fitted.position_error**2 - template - excess, 0.01 * template)
+        own *= expected_chi2 / factor
+        stated = batch.stated_reference_error
         return Residuals(
             fitted,
             shapes,
@@ -104,9 +136,9 @@ class ResidualMeter:
             (fitted.position - batch.reference_position) * scale,
             (own + scatter**2 + stated**2) * scale**2,
             template * scale**2,
-            1 / (own * information),
+            template / (steady * own * information),
             typical_flux,
-            fwhm / 2.355,
+            fwhm,
             rejection_sigma,
         )
 
@@ -114,9 +146,11 @@ class ResidualMeter:
 def survey(meter: ResidualMeter, tables: Iterable[tuple[int, Columns]]) -> Survey:
     result = Survey(Reservoir(200_000, least=24, most=400))
     for source, columns in tables:
-        batch, interval, keys = meter.route(columns)
+        batch, interval, keys = meter.route(source, columns)
         prints = fingerprints(batch)
-        result.given.add(source, keys, prints)
+        result.given.add(source, keys, prints, batch.time)
+        skipped = np.bincount(-interval[interval < 0])
+        result.tallies.update({_SKIPPED[-int(n)]: int(skipped[n]) for n in np.flatnonzero(skipped)})
         result.reservoir.add(batch, keys, prints, interval >= 0)
     return result
 
@@ -128,7 +162,7 @@ def centres(meter: ResidualMeter, sample: WindowBatch, keys: Array) -> pd.DataFr
     frame = pd.DataFrame({"offset": found.offset, "chi2": chi2, "variance": found.variance}, keys)
     frame = frame.replace([np.inf, -np.inf], np.nan)
     groups = frame.groupby(level=0)
-    frame["square"] = (frame["offset"] - groups["offset"].transform("median")) ** 2 / 0.4549
+    frame["square"] = (frame["offset"] - groups["offset"].transform("median")) ** 2 / MEDIAN_SQUARE
     typical, allowance = frame.groupby(level=0).median(), 1 + 4 / np.sqrt(groups.size())
     scattered = typical["square"] > typical["variance"] * allowance**2
     shifted = typical["offset"] ** 2 > typical["variance"] * (allowance - 1) ** 2
@@ -143,85 +177,117 @@ def centres(meter: ResidualMeter, sample: WindowBatch, keys: Array) -> pd.DataFr
 
 @attrs.define
 class Totals:
-    """A row of `sums` for each key of the `centres`."""
+    """For each key of the `centres`: a row of `sums`, and the period's parts."""
 
     sums: Array
+    parts: Array
 
     def merge(self, other: "Totals") -> Self:
-        self.sums = self.sums + other.sums
+        self.sums, self.parts = self.sums + other.sums, self.parts + other.parts
         return self
 
 
+def shapes_to_ppm(fwhm: Any) -> Array:
+    """From `ShapeResiduals` to ppm of the width, and of Gram and Charlier's skewness and kurtosis."""
+    sigma = fwhm / 2.355
+    return 1e6 * np.array([sigma**0, -6 / sigma**3, 24 / sigma**4])
+
+
+def centred(totals: Totals) -> Array:
+    """The parts, with each slope's weight and sum taken about its period's weighted mean."""
+    parts, design = totals.parts.astype(float), totals.sums[:, sums.DESIGN]
+    weight, offsets = parts[:, :, 0, 0], parts[:, :, 0, 1]
+    whole = np.maximum(design[:, :1], 1e-300)
+    mean_offset = offsets / np.maximum(weight, 1e-300)
+    for n in (1, 2):
+        spread = design[:, [sums.PAIRS.index((n, n))]] / whole - (design[:, [n]] / whole) ** 2
+        parts[:, :, n, 1] -= parts[:, :, n, 0] * mean_offset
+        parts[:, :, n, 0] = weight * spread
+        parts[spread[:, 0] < 1e-3, :, n] = 0
+    return parts
+
+
+@kernel
+def _add_parts(parts: Array, place: Array, part: Array, terms: Array) -> None:
+    for window in range(len(place)):
+        for term in range(len(terms)):
+            parts[place[window], part[window], term >> 1, term & 1] += terms[term, window]
+
+
 def measure(
-    meter: ResidualMeter,
-    typical: pd.DataFrame,
-    repeated: set[Block],
-    tables: Iterable[tuple[int, Columns]],
+    meter: ResidualMeter, typical: pd.DataFrame, tables: Iterable[tuple[int, Columns]]
 ) -> Totals:
     totals = np.zeros((len(typical), sums.WIDTH))
+    parts = np.zeros((len(typical), sums.PARTS, sums.LINEAR_MEASURES, 2), np.float32)
     bins, nodes = meter.bank.instrument.bins, np.linspace(-1, 1, 257)
     bp_rp = meter.bank.colour_scale.bp_rp(bins.temperature(nodes))
     for source, columns in tables:
-        batch, interval, keys = meter.route(columns)
-        rows = np.flatnonzero((interval >= 0) & ~in_blocks(repeated, source, keys))
-        if not len(rows):
+        batch, interval, keys = meter.route(source, columns)
+        if not len(rows := np.flatnonzero(interval >= 0)):
             continue
         batch = batch.take(rows)
         distinct, place = number_keys(keys[rows])
         place = np.searchsorted(typical.index.to_numpy(), distinct).take(place)
+        found = meter.residuals(batch, interval[rows])
         colour = bp_rp.take(np.rint((batch.colour + 1) * 128).astype(int))
-        terms = _terms(
-            meter.residuals(batch, interval[rows]), colour, typical.to_numpy().T.take(place, 1)
-        )
-        for column, (chosen, values) in terms.items():
-            totals[:, column] += np.bincount(place, np.where(chosen, values, 0), len(totals))
-    return Totals(totals)
+        terms, linear = _terms(found, colour, typical.to_numpy().T.take(place, 1))
+        for column, values in terms.items():
+            totals[:, column] += np.bincount(place, values, len(totals))
+        part = (batch.time % meter.period_ns // 1000 * sums.PARTS) // (meter.period_ns // 1000)
+        _add_parts(parts, place, part, linear)
+    return Totals(totals, parts)
 
 
-def _terms(
-    found: Residuals, colour: Array, typical: Array
-) -> dict[int, tuple[Array, Array | float]]:
-    """For each place in a row of sums: which windows add to it, and what."""
+def _usable(found: Residuals, typical: Array) -> tuple[Array, Array, Array]:
+    """The windows that count, those that pass the calibration's screens, and their variances."""
     fitted, (centre, extra_variance, typical_chi2) = found.fit, typical
-    chi2, variance = fitted.chi2 / found.expected_chi2, found.variance + extra_variance
-    referenced = np.isfinite(found.offset)
-    used = fitted.located & (fitted.flag & Flag.SATURATED.value == 0)
-    used &= chi2 <= chi2_quantile(found.rejection_sigma, fitted.dof) * typical_chi2
+    variance = found.variance + extra_variance
+    counted = (fitted.flag & _UNCALIBRATED == 0) & ~too_faint(
+        fitted.flux, fitted.flux_error, MIN_SIGNAL_TO_NOISE
+    )
+    used = counted & fitted.located & (fitted.flag & Flag.SATURATED.value == 0)
+    limit = chi2_quantile(found.rejection_sigma, fitted.dof)
+    used &= ~fits_poorly(fitted.chi2, limit, found.expected_chi2 * typical_chi2)
     # The centre comes from a small sample and may be off, so it only ever lets more stars in.
     distance = np.minimum(np.abs(found.offset), np.abs(found.offset - centre))
-    used &= ~referenced | (distance**2 <= found.rejection_sigma**2 * variance)
-    counted = (fitted.flag & Flag.COLOUR_UNCALIBRATED.value == 0) & ~(
-        fitted.flux < 10 * fitted.flux_error
-    )
-    used &= counted
-    referenced &= used
+    return counted, used & ~far_from_reference(distance, variance, found.rejection_sigma), variance
 
-    brightness = np.where(used, fitted.flux / found.typical_flux, 1)
+
+def _terms(found: Residuals, colour: Array, typical: Array) -> tuple[dict[int, Array], Array]:
+    """What each window adds to each place in a row of sums, and to its part of the period."""
+    fitted, (counted, used, variance) = found.fit, _usable(found, typical)
+    referenced = used & np.isfinite(found.offset)
+    brightness, chi2 = (
+        np.where(used, fitted.flux / found.typical_flux, 1),
+        np.where(used, fitted.chi2, 0),
+    )
     share = np.minimum(1, _MAX_FLUX / brightness)
-    weight, offset = share / variance, np.where(referenced, found.offset, 0)
+    weight, offset = (
+        np.where(referenced, share / variance, 0),
+        np.where(referenced, found.offset, 0),
+    )
     axes = (1.0, colour, -2.5 * np.log10(brightness))
-    terms: dict[int, tuple[Array, Array | float]] = {
-        sums.WINDOWS: (counted, 1.0),
-        sums.USED: (used, 1.0),
-        sums.REFERENCED: (referenced, 1.0),
-        sums.CHI2: (used, fitted.chi2),
-        sums.CHI2_SQUARED: (used, fitted.chi2**2),
-        sums.OFFSET_SQUARED: (referenced, weight * offset**2),
-        sums.TEMPLATE_VARIANCE: (referenced, weight * found.template_variance),
-        sums.TEMPLATE_SHARE: (used, share * found.information),
+    terms = {
+        sums.WINDOWS: counted,
+        sums.USED: used,
+        sums.REFERENCED: referenced,
+        sums.CHI2: chi2,
+        sums.CHI2_SQUARED: chi2**2,
+        sums.OFFSET_SQUARED: weight * offset**2,
+        sums.TEMPLATE_VARIANCE: np.where(referenced, weight * found.template_variance, 0),
+        sums.TEMPLATE_SHARE: np.where(used, share * found.information, 0),
     }
+    terms |= {sums.OFFSET.start + n: weight * offset * axis for n, axis in enumerate(axes)}
     terms |= {
-        sums.OFFSET.start + n: (referenced, weight * offset * axis) for n, axis in enumerate(axes)
+        sums.DESIGN.start + n: weight * axes[i] * axes[j] for n, (i, j) in enumerate(sums.PAIRS)
     }
-    terms |= {
-        sums.DESIGN.start + n: (referenced, weight * axes[i] * axes[j])
-        for n, (i, j) in enumerate(sums.PAIRS)
-    }
-    # To parts per million of the width, and of the skewness and kurtosis of Gram and Charlier.
-    for n, to_ppm in enumerate((1e6, -6e6 / found.sigma**3, 24e6 / found.sigma**4)):
+    linear = [terms[sums.DESIGN.start], terms[sums.OFFSET.start]]
+    for n in (1, 2):  # the slopes' sums, which `centred` takes about their means afterwards
+        linear += [weight * axes[n], terms[sums.OFFSET.start + n]]
+    for n, to_ppm in enumerate(shapes_to_ppm(found.fwhm)):
         amount = np.where(used, found.shapes.amounts[n], 0) * to_ppm
-        own = np.where(used, found.shapes.weights[n], 0) * share / (found.expected_chi2 * to_ppm**2)
-        terms[sums.SHAPE_WEIGHT.start + n] = (used, own)
-        terms[sums.SHAPE.start + n] = (used, own * amount)
-        terms[sums.SHAPE_SQUARED.start + n] = (used, own * amount**2)
-    return terms
+        own = np.where(used, found.shapes.weights[n] * share / (found.expected_chi2 * to_ppm**2), 0)
+        linear += [own, own * amount]
+        terms[sums.SHAPE_WEIGHT.start + n], terms[sums.SHAPE.start + n] = linear[-2:]
+        terms[sums.SHAPE_SQUARED.start + n] = own * amount**2
+    return terms, np.array(linear, np.float32)

@@ -5,8 +5,10 @@ from typing import Any
 
 import attrs
 
+from gaiacal.health.alarms import Alarm, Event, summarised
+from gaiacal.health.verdict import Health
 from gaiacal.instrument.focal_plane import Unit
-from gaiacal.monitoring.alarms import Alarm, Event, summarised
+from gaiacal.tables.inspection import Diagnosis
 
 
 @attrs.frozen
@@ -22,6 +24,8 @@ class MonitorRecord:
     standing: tuple[Alarm, ...]
     events: tuple[Event, ...]
     monitored: tuple[Unit, ...] = attrs.field(repr=False)
+    health: Health = attrs.field(factory=lambda: Health({}, {}), repr=False)
+    diagnosis: Diagnosis = attrs.field(factory=Diagnosis, repr=False)
 
     @property
     def changes(self) -> dict[Unit, tuple[str, str]]:
@@ -45,7 +49,13 @@ class MonitorRecord:
             name: [each.to_dict() for each in getattr(self, name)]
             for name in ("alarms", "standing", "events")
         }
-        return lists | {name: getattr(self, name) for name in counts}
+        said = {
+            "units": self.health.counts,
+            "concerns": self.health.lines,
+            "notes": list(self.diagnosis.notes),
+            "warnings": list(self.diagnosis.warnings),
+        }
+        return lists | {name: getattr(self, name) for name in counts} | said
 
     def __str__(self) -> str:
         lines = [
@@ -53,8 +63,8 @@ class MonitorRecord:
             f"in {self.periods:,} period(s)."
         ]
         lines += [f"  skipped {count:>10,}  {reason}" for reason, count in self.skipped.items()]
-        lines += [f"ALARM  {found}" for found in summarised(self.alarms, self.events)] or [
-            "No alarm."
-        ]
+        lines += [f"ALARM  {found}" for found in summarised(self.alarms, self.events)]
         lines += [f"Still standing: {found}" for found in summarised(self.standing, self.events)]
-        return "\n".join(lines)
+        lines += ["No alarm."] * self.health.is_healthy
+        lines += [f"Units: {self.health}.", *(f"  {line}" for line in self.health.lines)]
+        return "\n".join([*lines, *self.diagnosis.lines])

@@ -7,25 +7,31 @@ import attrs
 import numpy as np
 
 from gaiacal.arrays import Array
+from gaiacal.estimation.responses import shape_costs
+from gaiacal.health import sums
 from gaiacal.instrument.clock import DAY, SECOND, iso, time_of
 from gaiacal.instrument.timeline import Interval
-from gaiacal.monitoring import sums
-from gaiacal.monitoring.detection import first_change
+from gaiacal.monitoring.dating import Dating, dated
+from gaiacal.monitoring.detection import LOOK_AHEAD, Detection, first_change
+from gaiacal.monitoring.passes import shapes_to_ppm
 from gaiacal.storage.rows import Row
 from gaiacal.storage.schema import MEASURES
 from gaiacal.storage.snapshot import Snapshot
 
 _SELF_LEVELLING = ("chi2", "rejected")  # the calibration does not say what these should be
 _AGAINST_REFERENCES = MEASURES[:3]
+_BEFORE = 20  # periods before a change that give its level, when it is dated
+_PARTS_SHAPE = (sums.PARTS, sums.LINEAR_MEASURES, 2)
 
 
 @attrs.frozen(eq=False)
 class MeasurementSeries:
     """One interval's measurements at one length of period, in order of time."""
 
+    bank: Snapshot
     interval: Interval
     period_ns: int
-    ids: Array  # in the bank; 0 for a row that is not stored yet
+    ids: Array  # in the bank
     slots: Array  # periods since 1970
     calibrations: Array  # what each was measured against
     sums: Array
@@ -33,37 +39,30 @@ class MeasurementSeries:
     @classmethod
     def load(cls, bank: Snapshot, interval: Interval, period_ns: int) -> Self:
         found = bank.monitor_log.measurements(interval.series, period_ns // SECOND)
+        found.sort(key=lambda row: row["period_start"])
         starts = np.array([row["period_start"][:-1] for row in found], "datetime64[ns]")
-        order = np.argsort(starts)
         ids, calibrations = (
-            np.array([row[k] for row in found], int)[order] for k in ("id", "calibration")
+            np.array([row[k] for row in found], int) for k in ("id", "calibration")
         )
-        totals = np.frombuffer(b"".join(row["sums"] for row in found), "<f8").reshape(
-            -1, sums.WIDTH
-        )
-        return cls(
-            interval,
-            period_ns,
-            ids,
-            starts[order].astype(np.int64) // period_ns,
-            calibrations,
-            totals[order],
-        )
+        slots = starts.astype(np.int64) // period_ns
+        return cls(bank, interval, period_ns, ids, slots, calibrations, sums.unpacked(found))
 
-    def extended(self, bank: Snapshot, slots: Array, totals: Array) -> Self:
+    def extended(self, slots: Array, totals: Array, parts: Array) -> Self:
         """With these periods' sums added, in the bank too."""
-        every = np.union1d(self.slots, slots)
+        every, log = np.union1d(self.slots, slots), self.bank.monitor_log
         old, new = np.searchsorted(every, self.slots), np.searchsorted(every, slots)
         ids, calibrations = np.zeros((2, len(every)), int)
         merged = np.zeros((len(every), sums.WIDTH))
         ids[old], calibrations[old], merged[old] = self.ids, self.calibrations, self.sums
         calibrations[new] = self.interval.calibration
         merged[new] += totals
-
-        common = self._cells(bank) | {"calibration": self.interval.calibration}
+        parts = parts + [
+            self._parts(number) if number else 0 * parts[0] for number in ids[new].tolist()
+        ]
+        log.remove_measurements(ids[new][ids[new] > 0].tolist())
+        common = self._cells | {"calibration": self.interval.calibration}
         values, errors = (part.tolist() for part in sums.measures(merged[new]))
-        ids[new] = bank.monitor_log.replace_measurements(
-            ids[new][ids[new] > 0].tolist(),
+        ids[new] = log.add_measurements(
             [
                 common
                 | dict(zip(MEASURES, values[n], strict=True))
@@ -72,66 +71,140 @@ class MeasurementSeries:
                     "period_start": iso(slot * self.period_ns),
                     "windows": total[sums.WINDOWS],
                     "sums": total.astype("<f8").tobytes(),
+                    "parts": parts[n].astype("<f4").tobytes(),
                 }
                 for n, (slot, total) in enumerate(zip(slots.tolist(), merged[new], strict=True))
-            ],
+            ]
         )
         return attrs.evolve(self, ids=ids, slots=every, calibrations=calibrations, sums=merged)
 
-    def new_alarms(
-        self, bank: Snapshot, sigmas: float, smallest: Mapping[str, float]
-    ) -> Iterator[Row]:
-        """Rows for the changes after each measure's last stored alarm."""
-        stored = bank.monitor_log.alarms(self.interval.series, self.period_ns // SECOND)
-        values, errors = sums.measures(self.sums)
-        shared = sums.template_variances(self.sums, errors)
-        errors[:, -1] = np.maximum(errors[:, -1], sums.usual_rejection_errors(self.sums))
-        # Older templates had errors of their own, each common to all the periods that used it.
-        current = self.calibrations == self.calibrations[-1]
-        _, which, counts = np.unique(self.calibrations, return_inverse=True, return_counts=True)
-        variances = errors**2 + shared * np.where(current, 0, counts[which])[:, None]
-        own_origin = bank.model(self.interval).signals.origin == "profile"
+    def new_alarms(self, sigmas: float, smallest: Mapping[str, float]) -> Iterator[Row]:
+        """Rows for the changes after each measure's last stored alarm. Thin periods are pooled."""
+        edges = sums.pools(self.sums)
+        if not edges[-1]:
+            return
+        stored = self.bank.monitor_log.alarms(self.interval.series, self.period_ns // SECOND)
+        totals, firsts, lasts = (
+            sums.pooled(self.sums, edges),
+            self.slots[edges[:-1]],
+            self.slots[edges[1:] - 1],
+        )
+        values, variances, levels = self._measured(totals, self.calibrations[edges[1:] - 1])
         for column, measure in enumerate(MEASURES):
-            known = np.isfinite(values[:, column])
-            level = np.max(shared[known & current, column], initial=0)
-            if (
-                measure in _SELF_LEVELLING
-                or not level
-                or (own_origin and measure in _AGAINST_REFERENCES)
-            ):
-                level = np.inf
             earlier = [
-                time_of(row["detected"]) // self.period_ns
-                for row in stored
-                if row["measure"] == measure
+                time_of(r["detected"]) // self.period_ns for r in stored if r["measure"] == measure
             ]
             while True:
                 # After an alarm, what goes on at the new level or rate is no longer news.
-                fresh = known & (self.slots > max(earlier)) if earlier else known
-                t = self.slots[fresh]
+                since = max(earlier) + 1 if earlier else firsts[0]
+                fresh = np.flatnonzero(np.isfinite(values[:, column]) & (firsts >= since))
                 found = first_change(
-                    t,
+                    (firsts + lasts)[fresh] / 2,
                     values[fresh, column],
                     variances[fresh, column],
-                    np.inf if earlier else level,
+                    np.inf if earlier else levels[column],
                     bool(earlier),
                     sigmas,
                     smallest.get(measure, 0.0),
                 )
                 if found is None:
                     break
-                earlier.append(t[found.detected])
-                yield self._cells(bank) | {
-                    "measure": measure,
-                    "pattern": "ramp" if found.ramp else "step",
-                    "size": found.size * (DAY / self.period_ns if found.ramp else 1),
-                    "sigma": found.sigma,
-                    **{
-                        name: iso(int(t[getattr(found, name)]) * self.period_ns)
-                        for name in ("began", "settled", "detected")
-                    },
-                }
+                began, detected = int(firsts[fresh[found.began]]), int(lasts[fresh[found.detected]])
+                settled = (
+                    int(lasts[fresh[found.began]]) + 1 if found.settled > found.began else began
+                )
+                known = np.full(len(levels), np.inf) if earlier else levels
+                dating = self._dated(max(since, began - _BEFORE), detected, known)
+                yield self._alarm(
+                    column, found, (began, settled, detected), dating, trust=not earlier
+                )
+                earlier.append(detected)
 
-    def _cells(self, bank: Snapshot) -> Row:
-        cells = bank.instrument.units[self.interval.unit].cells
+    def _measured(self, totals: Array, calibrations: Array) -> tuple[Array, Array, Array]:
+        """Values and variances [pool, measure], and the variance of each measure's level."""
+        values, errors = sums.measures(totals)
+        shared = sums.template_variances(totals, errors)
+        errors[:, -1] = np.maximum(errors[:, -1], sums.usual_rejection_errors(totals))
+        # Older templates had errors of their own, each common to all the periods that used it.
+        current = calibrations == calibrations[-1]
+        _, which, counts = np.unique(calibrations, return_inverse=True, return_counts=True)
+        variances = errors**2 + shared * np.where(current, 0, counts[which])[:, None]
+        signals = self.bank.model(self.interval).signals
+        if signals.effects and signals.effects.drifts:  # their error then differs from day to day
+            variances += shared * current[:, None]
+        levels = np.where(np.isfinite(values) & current[:, None], shared, 0).max(axis=0)
+        free = (*_SELF_LEVELLING, *(_AGAINST_REFERENCES if signals.origin == "profile" else ()))
+        return values, variances, np.where(np.isin(MEASURES, free) | ~(levels > 0), np.inf, levels)
+
+    def _dated(self, first: int, detected: int, levels: Array) -> Dating | None:
+        """From the periods from `first` on. None if any of those is from bank format 1."""
+        rows = np.flatnonzero(self.slots >= first)
+        rows = rows[: np.searchsorted(self.slots[rows], detected) + 1 + LOOK_AHEAD]
+        parts = np.concatenate([self._parts(number) for number in self.ids[rows].tolist()])
+        if not parts.any():
+            return None
+        starts = (self.slots[rows, None] + np.arange(sums.PARTS) / sums.PARTS).ravel()
+        return dated(
+            starts, 1 / sums.PARTS, parts, 1 / levels[: sums.LINEAR_MEASURES], detected + 1
+        )
+
+    def _alarm(
+        self,
+        column: int,
+        found: Detection,
+        slots: tuple[int, int, int],
+        dating: Dating | None,
+        trust: bool,
+    ) -> Row:
+        """A change in chi-square or in the share rejected keeps its own date, unless the others show it."""
+        ramp, size, times = found.ramp, found.size, tuple(map(float, slots))
+        cost = 0.0
+        if dating is not None:
+            clear = np.abs(dating.sizes) > 3 * dating.errors
+            linear = column < sums.LINEAR_MEASURES
+            if (clear[column] if linear else clear.any()) and (trust or not dating.ramp):
+                ramp, times = dating.ramp, (dating.began, dating.settled, times[2])
+                size = float(dating.sizes[column]) if linear else size
+                ramp = ramp if linear else found.ramp
+            reached = self.slots[-1] + 0.5 - dating.began if dating.ramp else 1.0
+            cost = self._cost(np.where(clear, dating.sizes, 0) * reached)
+        instants = (round(slot * (self.period_ns // SECOND)) * SECOND for slot in times)
+        return self._cells | {
+            "measure": MEASURES[column],
+            "pattern": "ramp" if ramp else "step",
+            "size": size * (DAY / self.period_ns if ramp else 1),
+            "sigma": found.sigma,
+            "cost_uas": cost,
+            **dict(zip(("began", "settled", "detected"), map(iso, instants), strict=True)),
+        }
+
+    def _cost(self, sizes: Array) -> float:
+        """The RMS change in these stars' positions, in µas; from the shapes if none has a reference."""
+        weight, colour, magnitude, colour_squared, _, magnitude_squared = self.sums[
+            -_BEFORE:, sums.DESIGN
+        ].sum(axis=0)
+        if weight:
+            spreads = np.array(
+                [
+                    weight,
+                    colour_squared - colour**2 / weight,
+                    magnitude_squared - magnitude**2 / weight,
+                ]
+            )
+            return float(np.sqrt(np.maximum(spreads, 0) @ sizes[:3] ** 2 / weight))
+        family = self.bank.model(self.interval).signals.family
+        moves = sizes[3:] / shapes_to_ppm(family.fwhm) * shape_costs(family)
+        return float(np.linalg.norm(moves)) * self.bank.instrument.uas_per_pixel
+
+    def _parts(self, measurement: int) -> Array:
+        stored = self.bank.monitor_log.parts(measurement)
+        return (
+            np.frombuffer(stored, "<f4").reshape(_PARTS_SHAPE).astype(float)
+            if stored
+            else np.zeros(_PARTS_SHAPE)
+        )
+
+    @property
+    def _cells(self) -> Row:
+        cells = self.bank.instrument.units[self.interval.unit].cells
         return cells | {"series": self.interval.series, "period_s": self.period_ns // SECOND}

@@ -4,12 +4,15 @@ import time
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
+from functools import partial
+from importlib import metadata
 from typing import Any, TypeVar
 
 import attrs
 from threadpoolctl import threadpool_limits
 
-from gaiacal.errors import ClusterError, MissingExtraError
+from gaiacal.errors import ClusterError, MissingExtraError, require_version
+from gaiacal.version import __version__
 
 Result = TypeVar("Result")
 
@@ -19,6 +22,7 @@ _POLL_S = 2
 
 
 def _run(function: Callable[..., Result], packed: "_Opaque") -> Result:
+    require_version(packed.version)  # a worker may have joined since the start
     with threadpool_limits(1):
         return function(*packed.arguments)
 
@@ -28,6 +32,7 @@ class _Opaque:
     """Keeps Dask from searching the arguments for tasks."""
 
     arguments: tuple[Any, ...]
+    version: str = __version__
 
 
 @attrs.frozen
@@ -45,7 +50,7 @@ class Cluster:
             from distributed import Client
         except ImportError as error:
             raise MissingExtraError.of("cluster") from error
-        if not address.strip():
+        if not isinstance(address, str) or not address.strip():
             raise ClusterError("the scheduler's address is empty; give one like tcp://host:8786")
         try:
             client = Client(address, timeout=CONNECT_S, set_as_default=False)
@@ -55,6 +60,15 @@ class Cluster:
                 "start one with `dask scheduler`, or leave --scheduler out"
             ) from error
         with client, dask.config.set({"distributed.admin.large-graph-warning-threshold": "1GB"}):
+            # Asked by name, since another version may lack whatever function of ours would ask.
+            for worker, version in client.run(
+                partial(metadata.version, "gaiacal"), on_error="return"
+            ).items():
+                if isinstance(version, str) and version != metadata.version("gaiacal"):
+                    raise ClusterError(
+                        f"the worker at {worker} has gaiacal {version}, and this is {__version__}; "
+                        "install one version everywhere"
+                    )
             yield cls(address, client)
 
     def map(

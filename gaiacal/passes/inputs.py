@@ -3,20 +3,26 @@
 import threading
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager
-from functools import reduce
+from functools import cached_property, reduce
+from pathlib import Path
 from typing import TYPE_CHECKING, Any, Protocol, Self, TypeAlias, TypeVar
 
 import attrs
 
-from gaiacal.errors import TableError
-from gaiacal.tables.columns import Columns
-from gaiacal.tables.streams import InMemory, TableStream, is_path, open_stream
-from gaiacal.threads import parallel_map, stream_map, thread_count
+from gaiacal.atomic import PathLike
+from gaiacal.errors import SettingError, TableError
+from gaiacal.tables.columns import Columns, Table, is_table
+from gaiacal.tables.streams import InMemory, TableStream, is_path, open_streams
+from gaiacal.threads import parallel_map, read_ahead, stream_map, thread_count
 
 if TYPE_CHECKING:
     from gaiacal.passes.cluster import Cluster
 
 Progress: TypeAlias = Callable[[str, int, int | None], None]  # stage, done, total if known
+
+
+WindowsLike: TypeAlias = PathLike | Table | Iterable[PathLike | Table]
+_HEAD_ROWS = 256
 
 
 class Mergeable(Protocol):
@@ -50,17 +56,28 @@ class InputTables:
     @classmethod
     @contextmanager
     def open(
-        cls, inputs: Any, scheduler: str | None = None, progress: Progress | None = None
+        cls,
+        inputs: Any,
+        scheduler: str | None = None,
+        progress: Progress | None = None,
+        as_typed: bool = False,
     ) -> Iterator["InputTables"]:
-        """From a table, a path, or an iterable of either."""
-        single = is_path(inputs) or any(
-            hasattr(inputs, a) for a in ("columns", "colnames", "items")
-        )
-        several = not single and isinstance(inputs, Iterable)
+        """From a table, a path, or an iterable of either. See `Delimited.inspect` for `as_typed`."""
+        several = isinstance(inputs, Iterable) and not is_path(inputs) and not is_table(inputs)
+        given = list(inputs) if several else [inputs]
+        if given and not any(
+            is_path(each) or (is_table(each) and getattr(each, "ndim", 2) != 1) for each in given
+        ):
+            given, several = [given if several else inputs], False  # plain samples, or rows
         sources = tuple(
-            open_stream(each, f"table {number}" if several else "the table")
-            for number, each in enumerate(inputs if several else [inputs], 1)
+            stream
+            for number, each in enumerate(given, 1)
+            for stream in open_streams(
+                each, f"table {number}" if several else "the table", as_typed
+            )
         )
+        if progress is not None and not callable(progress):
+            raise SettingError(f"progress must be a function, not {progress!r}", progress)
         if not sources:
             raise TableError("there are no tables; give at least one")
         with ExitStack() as stack:
@@ -76,6 +93,11 @@ class InputTables:
         return [source.name for source in self.sources]
 
     @property
+    def paths(self) -> list[Path]:
+        """Of the sources that are files."""
+        return [path for source in self.sources if (path := getattr(source, "path", None))]
+
+    @property
     def label(self) -> str:
         others = len(self.sources) - 1
         return self.names[0] + (f" and {others} more" if others else "")
@@ -85,9 +107,13 @@ class InputTables:
         counts = [source.rows for source in self.sources]
         return None if None in counts else sum(count or 0 for count in counts)
 
+    @cached_property
+    def _heads(self) -> list[Columns]:
+        return [next(source.batches()).part(0, _HEAD_ROWS).copied() for source in self.sources]
+
     def heads(self) -> Iterator[Columns]:
-        """Each source's first batch."""
-        return (next(source.batches()) for source in self.sources)
+        """Each source's first rows."""
+        return iter(self._heads)
 
     def fold(self, stage: str, work: Callable[[Iterable[tuple[int, Columns]]], Partial]) -> Partial:
         """Share the batches, each with its source's number, among calls of `work`, and merge."""
@@ -113,7 +139,7 @@ class InputTables:
     def map(self, stage: str, work: Callable[[Columns], Result]) -> Iterator[Result]:
         """`work` on each batch, in order."""
         if not self.cluster:
-            return stream_map(work, (columns for _, columns in self._batches(stage)))
+            return stream_map(work, (columns for _, columns in read_ahead(self._batches(stage))))
         tasks = ((work, part) for part in self._bounded_parts())
         results = self._counted(stage, self.cluster.map(_map_part, tasks), None)
         return (result for part in results for result in part)

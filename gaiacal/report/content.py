@@ -7,11 +7,11 @@ import numpy as np
 import pandas as pd
 
 from gaiacal.arrays import Array, rms
+from gaiacal.health.sums import UNITS
 from gaiacal.instrument.clock import DAY, iso
 from gaiacal.instrument.focal_plane import UNIT_KEYS
 from gaiacal.instrument.timeline import Interval
 from gaiacal.monitoring.monitor import measurement_frame
-from gaiacal.monitoring.sums import UNITS
 from gaiacal.profiles.bias import astrometric_bias
 from gaiacal.profiles.sampling import resample
 from gaiacal.profiles.signals import UnitSignals

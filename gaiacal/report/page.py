@@ -8,14 +8,14 @@ import jinja2
 
 from gaiacal.atomic import PathLike, atomic_file, refuse_to_overwrite
 from gaiacal.bank.bank import TemplateBank
-from gaiacal.instrument.focal_plane import Unit
-from gaiacal.monitoring.alarms import (
+from gaiacal.health.alarms import (
     Alarm,
     Event,
     stored_alarms,
     summarised,
     telescope_events,
 )
+from gaiacal.instrument.focal_plane import Unit
 from gaiacal.report.content import report_data
 from gaiacal.version import __version__
 

@@ -8,6 +8,8 @@ from gaiacal.errors import SettingError
 
 # Why a source is not used for calibration. A source counts under the first rule it breaks.
 RULES = ("high RUWE", "multiple peaks", "variable", "duplicated source", "not a single star")
+# And why a window table's own `veto` column bars a window. Any other text counts as the last.
+VETOES = ("source fits badly", "too few transits", "flagged")
 
 
 @attrs.frozen(eq=False)

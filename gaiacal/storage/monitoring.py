@@ -37,13 +37,44 @@ class MonitorLog:
         row = self._store.query(query)[0]
         return row["first"], row["last"]
 
-    def replace_measurements(self, outdated: Sequence[int], rows: Sequence[Row]) -> list[int]:
-        for number in outdated:
-            self._store.delete("measurements", "id = ?", number)
-        return self._store.insert("measurements", rows)
+    def latest_measurements(self, series: int, count: int) -> list[Row]:
+        """In order of time, at the length of period of the very latest."""
+        latest = "from measurements where series = ?1{} order by period_start desc limit {}"
+        same = f" and period_s = (select period_s {latest.format('', 1)})"
+        found = self._store.select(
+            "measurements", f"id in (select id {latest.format(same, '?2')})", series, count
+        )
+        return sorted(found, key=lambda row: row["period_start"])
+
+    def parts(self, measurement: int) -> bytes | None:
+        found = self._store.select("period_parts", "id = ?", measurement)
+        return found[0]["parts"] if found else None
+
+    def alarm_costs(self) -> dict[int, float]:
+        """In µas, by the alarm's id."""
+        return {row["id"]: row["cost_uas"] for row in self._store.select("alarm_costs")}
+
+    def remove_measurements(self, ids: Sequence[int]) -> None:
+        for number in ids:
+            for table in ("measurements", "period_parts"):
+                self._store.delete(table, "id = ?", number)
+
+    def remove_period(self, series: int, period_s: int, start: str | None) -> None:
+        where = "series = ? and period_s = ? and period_start = ?"
+        found = self._store.select("measurements", where, series, period_s, start)
+        self.remove_measurements([row["id"] for row in found])
+
+    def add_measurements(self, rows: Sequence[Row]) -> list[int]:
+        return self._add("measurements", "period_parts", rows)
 
     def add_alarms(self, rows: Sequence[Row]) -> None:
-        self._store.insert("alarms", rows)
+        self._add("alarms", "alarm_costs", rows)
+
+    def _add(self, table: str, beside: str, rows: Sequence[Row]) -> list[int]:
+        """Each row has the columns of both tables, which share their ids."""
+        ids = self._store.insert(table, rows)
+        self._store.insert(beside, [row | {"id": id} for row, id in zip(rows, ids, strict=True)])
+        return ids
 
     def _select(self, table: str, series: int | None, period_s: int | None) -> list[Row]:
         if series is None:

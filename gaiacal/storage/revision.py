@@ -5,9 +5,11 @@ from collections.abc import Mapping, Sequence
 from datetime import UTC, datetime
 from typing import Any
 
+from gaiacal.errors import SettingError
 from gaiacal.instrument.timeline import Interval, Timeline
 from gaiacal.profiles.model import UnitModel
 from gaiacal.storage import rows
+from gaiacal.storage.ingested import forget_blocks
 from gaiacal.storage.snapshot import Snapshot
 from gaiacal.version import __version__
 
@@ -24,6 +26,8 @@ class Revision:
         note: str = "",
     ) -> None:
         self._bank, self._store = bank, bank.store
+        if not isinstance(note, str):
+            raise SettingError(f"a note must be text, not {note!r}", note)
         (self.number,) = self._store.insert(
             "revisions",
             [
@@ -97,4 +101,7 @@ class Revision:
     def withdraw(self, interval: Interval) -> None:
         self.set_intervals([other for other in self._bank.intervals if other != interval])
         self._store.delete("statistics", "id = ?", interval.series)
-        self._store.delete("ingested", "purpose = 'calibrate' and series = ?", interval.series)
+        forget_blocks(self._store, "calibrate", interval.series)
+
+    def keep_diagnosis(self, diagnosis: Mapping[str, Any]) -> None:
+        self._store.insert("diagnoses", [{"id": self.number, "findings": rows.to_json(diagnosis)}])

@@ -2,9 +2,10 @@
 
 from sqlite_utils import Database
 
+from gaiacal.atomic import BANK_ID
 from gaiacal.instrument.focal_plane import UNIT_KEYS
 
-APPLICATION_ID = int.from_bytes(b"GCAL")
+APPLICATION_ID = int.from_bytes(BANK_ID)
 FORMAT_VERSION = 2
 # The format in which each later table first stands. No table has changed since it was added, so
 # a migration adds empty ones, and a reader takes those that an older file lacks as empty.

@@ -12,7 +12,7 @@ import numpy as np
 from gaiacal.atomic import PathLike
 from gaiacal.errors import BankError, MissingTemplateError
 from gaiacal.instrument import clock
-from gaiacal.instrument.focal_plane import FocalPlane
+from gaiacal.instrument.focal_plane import UNIT_KEYS, FocalPlane, Unit
 from gaiacal.instrument.timeline import Interval, Timeline
 from gaiacal.kernels.packed_effects import BatchRows
 from gaiacal.profiles.model import UnitModel
@@ -20,7 +20,8 @@ from gaiacal.profiles.settings import TemplateSettings
 from gaiacal.sources.colour import ColourScale
 from gaiacal.storage import rows
 from gaiacal.storage.monitoring import MonitorLog
-from gaiacal.storage.store import WAIT_S, Row, Store
+from gaiacal.storage.store import WAIT_S, Row, Store, checksum
+from gaiacal.tables.inspection import Diagnosis
 
 _MAX_CACHED = 1024  # models
 _AMONG = "in (select value from json_each(?))"
@@ -90,6 +91,13 @@ class Snapshot:
         return self.store.label
 
     @property
+    def fingerprint(self) -> int:
+        """The same for this revision in any copy of the file, and different in another bank."""
+        wanted = json.dumps([interval.calibration for interval in self.intervals])
+        query = f"select coalesce(sum(checksum), 0) as total from calibrations where id {_AMONG}"
+        return checksum([self.store.query(query, wanted), self.revision_rows(last=1)])
+
+    @property
     def monitor_log(self) -> MonitorLog:
         return MonitorLog(self.store)
 
@@ -102,6 +110,14 @@ class Snapshot:
     def newest_intervals(self) -> dict[int, Interval]:
         """By unit."""
         return {interval.unit: interval for interval in self.intervals}
+
+    @cached_property
+    def intervals_by_series(self) -> dict[int, Interval]:
+        return {interval.series: interval for interval in self.intervals}
+
+    def units_ever_calibrated(self) -> set[Unit]:
+        query = f"select distinct {', '.join(UNIT_KEYS)} from intervals where added_in <= ?"
+        return {Unit(*row.values()) for row in self.store.query(query, self.revision)}
 
     def interval_at(
         self, telescope: int | None, row: int | None, strip: int | None, time: clock.TimeLike | None
@@ -154,6 +170,13 @@ class Snapshot:
         newest = "id = (select max(id) from revisions where action = 'calibrate' and id <= ?)"
         found = self.store.select("revisions", newest, self.revision)
         return json.loads(found[0]["settings"]) if found else {}
+
+    @cached_property
+    def diagnosis(self) -> Diagnosis:
+        """That of the newest `calibrate`; empty if that wrote format 1."""
+        newest = "id = (select max(id) from diagnoses where id <= ?)"
+        found = self.store.select("diagnoses", newest, self.revision)
+        return Diagnosis.from_dict(json.loads(found[0]["findings"])) if found else Diagnosis()
 
     def checkpoint(self, interval: Interval) -> rows.Arrays:
         """The arrays from which the interval's fit goes on."""

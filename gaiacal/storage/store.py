@@ -4,10 +4,12 @@ The rollback journal is used rather than WAL, so a closed bank is one file, and 
 write access. Readers wait only for the moment in which a writer commits.
 """
 
+import logging
 import math
 import os
 import sqlite3
 import threading
+import time
 import zlib
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
@@ -16,13 +18,15 @@ from typing import Any, Self, TypeAlias
 
 from sqlite_utils import Database
 
-from gaiacal.atomic import PathLike, atomic_file
-from gaiacal.errors import BankError
+from gaiacal.atomic import PathLike, as_path, atomic_file
+from gaiacal.errors import BankError, SettingError
 from gaiacal.storage import schema
 
 Row: TypeAlias = dict[str, Any]
 
 WAIT_S = 30.0
+_COMMIT_WAITS = 120  # times `wait_s`: an hour by default
+_log = logging.getLogger(__name__)
 _RESTORE = "restore it from a copy, or build it again"
 
 
@@ -41,13 +45,22 @@ def _as_stored(value: Any, kind: type) -> Any:
     return float(value) + 0.0 if kind is float else kind(value)
 
 
+def _identity(path: Path) -> tuple[int, int] | None:
+    with suppress(OSError):
+        return (status := path.stat()).st_dev, status.st_ino
+    return None
+
+
 class Store:
     """One bank file. It may be shared between threads, and it reconnects after a fork."""
 
     def __init__(
         self, path: PathLike, writable: bool, wait_s: float = WAIT_S, in_memory: bool = False
     ) -> None:
-        self.label, self.path = str(path), Path(path).absolute()
+        self.label, self.path = str(path), as_path(path).absolute()
+        self._file = _identity(self.path)
+        if not isinstance(wait_s, int | float) or not 0 <= wait_s <= 1e6:
+            raise SettingError(f"wait_s must be from 0 to 1e6 seconds, not {wait_s!r}", wait_s)
         self.writable, self._wait_s = writable, wait_s
         self._database: Database | None = None
         self._process, self._lock = os.getpid(), threading.RLock()
@@ -110,13 +123,37 @@ class Store:
         self.query("begin immediate" if write else "begin")
         try:
             yield
-            self.query("commit")
+            self._commit()
         except BaseException:
             with suppress(BankError):  # after a full disk, SQLite has rolled back already
                 self.query("rollback")
             with suppress(BankError):  # a read plays back any journal that is left
                 self.query("select count(*) as n from seals")
             raise
+
+    def _commit(self) -> None:
+        """It has to wait for every reader. The work is done by now, so it waits long, and says so."""
+        deadline, told = time.monotonic() + max(_COMMIT_WAITS * self._wait_s, self._wait_s), False
+        with self.access() as database:
+            while True:
+                try:
+                    database.execute("commit")
+                    return
+                except sqlite3.OperationalError as error:
+                    if error.sqlite_errorcode & 0xFF != sqlite3.SQLITE_BUSY:
+                        raise
+                    reading = (
+                        f"another program is reading {self.label}, perhaps with a cursor left open"
+                    )
+                    if time.monotonic() >= deadline:
+                        raise BankError(
+                            f"{reading}, so nothing could be written; close that and run again"
+                        ) from error
+                    if not told:
+                        _log.warning(
+                            "%s; the work is done, and will be written once that ends", reading
+                        )
+                    told = True
 
     def query(self, sql: str, *parameters: Any) -> list[Row]:
         with self.access() as database:
@@ -186,6 +223,8 @@ class Store:
         self.query(update, rows, total, table)
 
     def _connect(self) -> Database:
+        if not self._in_memory and _identity(self.path) != self._file:
+            raise BankError(f"{self.label} has been replaced since it was opened; open it again")
         # Even a reader asks for "rw", so that it can undo the journal of a killed writer. SQLite
         # falls back to reading where it may not write, and never creates the file.
         address = ":memory:" if self._in_memory else f"{self.path.as_uri()}?mode=rw"

@@ -14,7 +14,7 @@ from gaiacal.errors import TableError
 from gaiacal.tables import text
 from gaiacal.tables.cells import is_text, plain
 from gaiacal.tables.conversion import astropy_to_arrow, is_nested, unit_of
-from gaiacal.tables.formats import BATCH_ROWS, is_gzipped, read_whole
+from gaiacal.tables.formats import read_whole
 
 _ECSV_CHUNK_BYTES = 2**23
 
@@ -27,22 +27,6 @@ def quietly(read: Any, *arguments: Any, **options: Any) -> Any:
     if any("truncated" in str(warning.message) for warning in caught):
         raise EOFError("the file is truncated")
     return result
-
-
-def read_fits(path: PathLike) -> Iterator[Any]:
-    """The first table, mapped from disk and converted a batch at a time."""
-    from astropy.io import fits
-    from astropy.table import Table
-
-    source = io.BytesIO(read_whole(path)) if is_gzipped(path) else path
-    with quietly(fits.open, source, lazy_load_hdus=False, character_as_bytes=True) as hdus:
-        tables = [hdu for hdu in hdus if isinstance(hdu, fits.BinTableHDU | fits.TableHDU)]
-        if not tables:
-            raise TableError(f"{path} holds no table; for an image, run gaiacal extract first")
-        options = {"astropy_native": "TIMESYS" in tables[0].header, "unit_parse_strict": "silent"}
-        table = quietly(Table.read, tables[0], format="fits", mask_invalid=False, **options)
-        for start in range(0, max(len(table), 1), BATCH_ROWS):
-            yield astropy_to_arrow(table[start : start + BATCH_ROWS])
 
 
 def read_ecsv(path: PathLike) -> Iterator[Any]:
@@ -69,19 +53,11 @@ def read_votable(path: PathLike) -> Iterator[Any]:
     yield astropy_to_arrow(quietly(parsed.to_table, use_names_over_ids=True))
 
 
-def parquet_units(schema: Any) -> dict[str, str]:
-    """The units that astropy keeps in a Parquet file."""
-    if not (described := (schema.metadata or {}).get(b"table_meta_yaml")):
-        return {}
-    from astropy.table.meta import get_header_from_yaml
-
-    columns = get_header_from_yaml(described.decode().splitlines())["datatype"]
-    return {column["name"]: str(column["unit"]) for column in columns if "unit" in column}
-
-
 def iso_text(column: Any) -> Any:
     """Timestamps as ISO 8601 in UTC."""
-    return pc.strftime(column.cast(pa.timestamp(column.type.unit)), "%Y-%m-%dT%H:%M:%SZ")
+    # Not strftime, which needs the system's time-zone files even for UTC.
+    text = column.cast(pa.timestamp(column.type.unit)).cast(pa.string())
+    return pc.binary_join_element_wise(pc.replace_substring(text, " ", "T"), "Z", "")
 
 
 def to_astropy(table: Any, ascii_only: bool = False) -> Any:
@@ -107,6 +83,10 @@ def _values_and_mask(column: Any, ascii_only: bool) -> tuple[Any, Any]:
         return column.cast(pa.float64() if kind == pa.null() else kind).to_numpy(False), unmasked
     if pa.types.is_boolean(kind) and not mask.any():
         return column.to_numpy(False), mask
+    if kind == pa.uint64() and (pc.max(column).as_py() or 0) >= 2**63:
+        if ascii_only and not mask.any():  # FITS has an offset for these
+            return column.to_numpy(), mask
+        column, kind = column.cast(pa.string()), pa.string()  # no digit is lost
     if pa.types.is_integer(kind) or pa.types.is_boolean(kind):
         widened = pa.int32() if kind.bit_width < 32 else pa.int64() if kind != pa.int32() else kind
         return column.cast(widened).fill_null(0).to_numpy(), mask

@@ -1,26 +1,26 @@
 """Catalogs, as the Gaia archive and VizieR export them."""
 
 import warnings
-from typing import Any
+from typing import Any, TypeAlias
 
 import attrs
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from gaiacal.arrays import Array, positive
-from gaiacal.errors import GaiacalWarning, TableError
+from gaiacal.arrays import Array, positive, requires
+from gaiacal.atomic import PathLike
+from gaiacal.errors import GaiacalWarning, SettingError, TableError
 from gaiacal.sources.catalog import Catalog
-from gaiacal.sources.colour import bp_rp_from_nu_eff
 from gaiacal.tables import cells, names
 from gaiacal.tables.colours import filled, read_bp_rp, read_temperature, read_wavenumber_as_bp_rp
-from gaiacal.tables.columns import Columns
-from gaiacal.tables.streams import open_stream
+from gaiacal.tables.columns import Columns, Table
+from gaiacal.tables.streams import batches_of, is_path
 
+CatalogLike: TypeAlias = Catalog | PathLike | Table
 MAX_SOURCES = 100_000_000
 
-# The archive clamps nu_eff to 1.24–1.72 per µm, so at those ends bp_rp knows better.
-_UNCLAMPED_BP_RP = bp_rp_from_nu_eff([1.7199, 1.2401])
+
 _TRUE = pa.array(["1", "true", "t", "yes", "y", "variable"])
 
 
@@ -29,7 +29,9 @@ class Selection:
     """The limits for a clean source. A rule applies only where the catalog has its column."""
 
     max_ruwe: float = attrs.field(default=1.4, validator=positive)
-    max_multi_peak_percent: float = 2.0
+    max_multi_peak_percent: float = attrs.field(
+        default=2.0, validator=requires(lambda limit: limit >= 0, "0 or more")
+    )
 
     def broken_rules(self, columns: Columns) -> Array:
         """For each row, 0 or the number of the first of `RULES` that it breaks."""
@@ -43,15 +45,23 @@ class Selection:
         return np.select(broken, range(1, len(broken) + 1)).astype(np.int8)
 
 
-def read_catalog(catalog: Any, selection: Selection | None = None) -> Catalog:
-    """From a file's path or a table. Where an id comes twice, its first row counts."""
+def read_catalog(catalog: CatalogLike, selection: Selection | None = None) -> Catalog:
+    """Read a Gaia archive or VizieR export. Where an id comes twice, its first row counts.
+
+    Args:
+        catalog: A file's path, or a table.
+        selection: The limits for a source that may calibrate.
+    """
     if isinstance(catalog, Catalog):
         return catalog
-    source, parts = open_stream(catalog, "the catalog"), []
-    for columns in source.batches():
-        if max(source.rows or 0, columns.first_row + len(columns)) > MAX_SOURCES:
+    if not isinstance(selection, Selection | None):
+        raise SettingError(f"selection must be a Selection, not {selection!r}", selection)
+    name = str(catalog) if is_path(catalog) else "the catalog"
+    parts: list[tuple[Array, ...]] = []
+    for columns in batches_of(catalog, name):
+        if sum(len(part[0]) for part in parts) + len(columns) > MAX_SOURCES:
             raise columns.error(f"a catalog may have {MAX_SOURCES:,} rows; keep those you observed")
-        if (id_column := columns.first_of(*names.SOURCE_ID)) is None:
+        if (id_column := names.source_id_column(columns.names)) is None:
             raise columns.error("it has no source_id column; include that in the export")
         broken = (selection or Selection()).broken_rules(columns)
         parts.append((columns.identifiers(id_column), *_colours(columns), broken))
@@ -59,10 +69,8 @@ def read_catalog(catalog: Any, selection: Selection | None = None) -> Catalog:
     distinct, rows = np.unique(ids, return_index=True)
     rows = rows[distinct != cells.NO_ID]
     if not len(rows):
-        raise TableError(
-            f"{source.name}: no row has an integer source_id; export the catalog again"
-        )
-    return Catalog(ids[rows], bp_rp[rows], temperature[rows], broken[rows], source.name)
+        raise TableError(f"{name}: no row has an integer source_id; export the catalog again")
+    return Catalog(ids[rows], bp_rp[rows], temperature[rows], broken[rows], name)
 
 
 def _colours(columns: Columns) -> tuple[Array, Array]:
@@ -78,13 +86,10 @@ def _colours(columns: Columns) -> tuple[Array, Array]:
         _warn_of_unreadable(columns, name)
         return np.asarray(reader(columns, name))
 
-    from_nu_eff = read(read_wavenumber_as_bp_rp, names.NU_EFF)
-    trusted = (from_nu_eff > _UNCLAMPED_BP_RP[0]) & (from_nu_eff < _UNCLAMPED_BP_RP[1])
-    bp_rp = np.where(trusted, from_nu_eff, np.nan)
+    bp_rp = read(read_wavenumber_as_bp_rp, names.NU_EFF)
     for spare in (
         read(read_bp_rp, names.BP_RP),
         _number(columns, *names.BP) - _number(columns, *names.RP),
-        from_nu_eff,
         read(read_wavenumber_as_bp_rp, names.PSEUDOCOLOUR),
     ):
         bp_rp = filled(bp_rp, spare)

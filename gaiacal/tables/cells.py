@@ -10,7 +10,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from gaiacal.arrays import Array
-from gaiacal.instrument.clock import ALWAYS, NO_TIME
+from gaiacal.instrument.clock import ALWAYS, NAMED_MONTH, NO_TIME
 
 EMPTY_WORDS = ("", "null", "nan", "-nan", "--", "-", "na", "n/a", "#n/a", "<na>", "none", "nat")
 UNREADABLE_TIME = ALWAYS
@@ -91,7 +91,7 @@ def identifiers(column: Any) -> Array:
 
 
 def times(column: Any) -> Array:
-    """Instants; `NO_TIME` where empty and `UNREADABLE_TIME` where not in year-month-day order."""
+    """Instants; `NO_TIME` where empty and `UNREADABLE_TIME` where the order is in doubt."""
     column = plain(column)
     if pa.types.is_date(column.type):
         column = column.cast(pa.timestamp("s"))
@@ -124,8 +124,12 @@ def _unusual_times(text: Any) -> Array:
         (r":59:60(\.\d*)?", ":59:59.999999"),  # a leap second
     ):
         spelled = pc.replace_substring_regex(spelled, pattern, replacement)
+    named = pc.if_else(pc.match_substring_regex(spelled, f"(?i)^({NAMED_MONTH})"), spelled, None)
     spelled = pc.if_else(pc.match_substring_regex(spelled, _YEAR_FIRST), spelled, None)
     parsed = pd.to_datetime(spelled.to_pandas(), format="ISO8601", utc=True, errors="coerce")
     instants = times(pa.array(parsed))
+    if named.null_count < len(named):
+        parsed = pd.to_datetime(named.to_pandas(), format="mixed", utc=True, errors="coerce")
+        instants = np.where(instants == NO_TIME, times(pa.array(parsed)), instants)
     given = text.is_valid().to_numpy(zero_copy_only=False)
     return np.where(given & (instants == NO_TIME), UNREADABLE_TIME, instants)

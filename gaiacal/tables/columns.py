@@ -3,29 +3,89 @@
 import copy
 import re
 from collections import Counter
-from typing import Any, Self
+from collections.abc import Mapping
+from typing import Any, Protocol, Self, TypeAlias
 
 import numpy as np
+import pandas as pd
 import pyarrow as pa
 
 from gaiacal.arrays import Array, canonical
 from gaiacal.errors import TableError
 from gaiacal.tables import cells
-from gaiacal.tables.conversion import astropy_to_arrow, is_astropy, objects_to_arrow, unit_of
+from gaiacal.tables.conversion import (
+    astropy_to_arrow,
+    is_astropy,
+    objects_to_arrow,
+    unit_of,
+    without_views,
+)
+
+
+class AstropyTable(Protocol):
+    colnames: list[str]
+
+
+class ArrowFrame(Protocol):
+    """Such as Arrow's own tables, and Polars'."""
+
+    def __arrow_c_stream__(self, requested_schema: Any = None) -> Any: ...
+
+
+Table: TypeAlias = pd.DataFrame | AstropyTable | ArrowFrame | Mapping[str, Any] | Array
+
+
+def is_table(thing: Any) -> bool:
+    """Rather than a collection of tables or of paths."""
+    marks = ("columns", "colnames", "items", "__arrow_c_stream__", "__arrow_c_array__")
+    return isinstance(thing, np.ndarray) or any(hasattr(thing, mark) for mark in marks)
 
 
 def as_table(table: Any) -> Any:
-    """A DataFrame or an Arrow table."""
-    if is_astropy(table):
-        return astropy_to_arrow(table)
-    if isinstance(table, pa.RecordBatch):
-        return pa.Table.from_batches([table])
+    """A DataFrame or an Arrow table, from those, an astropy Table, any frame with the Arrow
+    interface, a mapping of columns, one window's cells, or samples [window, sample]."""
     if isinstance(table, pa.Table) or (hasattr(table, "iloc") and table.ndim == 2):
         return table
+    try:
+        if is_astropy(table):
+            return astropy_to_arrow(
+                table if hasattr(table, "add_row") else table.table[[table.index]]
+            )
+        if not hasattr(table, "iloc") and any(
+            hasattr(table, f"__arrow_c_{kind}__") for kind in ("stream", "array")
+        ):
+            return without_views(pa.table(table))
+        if isinstance(table, Mapping | np.ndarray | list | tuple) or hasattr(table, "iloc"):
+            return _frame_of(table)
+    except (pa.ArrowException, TypeError, ValueError) as error:
+        raise TableError(f"cannot read this {type(table).__name__} as a table: {error}") from error
     raise TableError(
-        f"cannot read a {type(table).__name__}; give a DataFrame, an Arrow table or "
-        "an astropy Table"
+        f"cannot read a {type(table).__name__}; give a DataFrame, an Arrow or astropy table, or an "
+        "array of samples"
     )
+
+
+def _frame_of(cells: Any) -> Any:
+
+    if isinstance(cells, pd.Series) and not pd.api.types.is_integer_dtype(cells.index):
+        cells = cells.to_dict()
+    if isinstance(cells, Mapping):
+        arrays = {name: value for name, value in cells.items() if np.ndim(value)}
+        samples = next(
+            (arrays[name] for name in arrays if name in ("samples", "window", "s")), None
+        )
+        if not arrays or (samples is not None and np.ndim(samples[0]) == 0):  # one window
+            return pd.DataFrame([dict(cells)])
+        return pd.DataFrame({k: list(v) if np.ndim(v) > 1 else v for k, v in cells.items()})
+    if getattr(getattr(cells, "dtype", None), "names", None):
+        return pd.DataFrame.from_records(np.atleast_1d(cells))
+    if len(cells) and isinstance(cells, list | tuple) and isinstance(cells[0], Mapping):
+        return pd.DataFrame(cells)
+    samples = np.atleast_2d(np.ma.filled(np.ma.asarray(cells, float), np.nan))
+    if samples.ndim == 3:
+        names = [f"al{i:02}_ac{j:02}" for i, j in np.ndindex(samples.shape[1:])]
+        return pd.DataFrame(samples.reshape(len(samples), -1), columns=names)
+    return pd.DataFrame(samples).add_prefix("s")
 
 
 class Columns:
@@ -38,6 +98,10 @@ class Columns:
         self._is_arrow = isinstance(self.table, pa.Table)
         given = self.table.column_names if self._is_arrow else list(self.table.columns)
         self.names = [canonical(name) for name in given]
+        if not self._is_arrow:  # a named index counts as columns, after the others
+            levels = {canonical(name): name for name in self.table.index.names if name is not None}
+            self._levels = {own: name for own, name in levels.items() if own not in self.names}
+            self.names += self._levels
         self._counts = Counter(self.names)
         self.rows = range(len(self.table))
         self._whole: dict[str, Any] = {}
@@ -63,8 +127,20 @@ class Columns:
         rows = getattr(self.table, "iloc", self.table)[self.rows.start : self.rows.stop]
         return Columns(rows, self.label, self.first_row)
 
+    def copied(self) -> "Columns":
+        """These rows, which then keep no larger table in memory."""
+        table = self.alone().table
+        return Columns(table.take(np.arange(len(table))), self.label, self.first_row)
+
     def first_of(self, *names: str) -> str | None:
         return next((name for name in names if name in self), None)
+
+    def first_filled(self, *names: str) -> str | None:
+        """The first of these that the table has, unless its first thousands of cells are empty."""
+        for name in filter(self.__contains__, names):
+            if not len(own := self.raw(name)[:4096]) or cells.plain(own).null_count < len(own):
+                return name
+        return None
 
     def raw(self, name: str) -> Any:
         """A NumPy array of numbers, or an Arrow array."""
@@ -72,9 +148,14 @@ class Columns:
             if self._counts[name] > 1:
                 raise self.error(f"two columns are named {name}; rename or drop one")
             place = self.names.index(name)
-            self._whole[name] = (
-                self.table.column(place) if self._is_arrow else _unwrap(self.table.iloc[:, place])
-            )
+            if self._is_arrow:
+                self._whole[name] = self.table.column(place)
+            elif name in self._levels:
+                self._whole[name] = unwrapped(
+                    self.table.index.get_level_values(self._levels[name]).to_series()
+                )
+            else:
+                self._whole[name] = unwrapped(self.table.iloc[:, place])
         return self._whole[name][self.rows.start : self.rows.stop]
 
     def unit(self, name: str) -> str:
@@ -143,7 +224,8 @@ _SAME_UNITS = {
 }
 
 
-def _unwrap(series: Any) -> Any:
+def unwrapped(series: Any) -> Any:
+    """A NumPy array of numbers, or an Arrow array."""
     if isinstance(series.dtype, np.dtype) and series.dtype.kind in "fiu":
         values = series.to_numpy()
         return values.astype(values.dtype.newbyteorder("="), copy=False)

@@ -5,6 +5,8 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
+from gaiacal.instrument.clock import utc_stamps
+
 UNIT_KEY = b"unit"
 
 
@@ -22,6 +24,19 @@ def unit_of(field: Any) -> str:
     return str((field.metadata or {}).get(UNIT_KEY, b"").decode())
 
 
+def without_views(table: Any) -> Any:
+    """Polars hands over text as views, on which few of Arrow's functions work."""
+
+    def solid(kind: Any) -> Any:
+        if pa.types.is_dictionary(kind):
+            return pa.dictionary(pa.int32(), solid(kind.value_type))
+        return {pa.string_view(): pa.large_string(), pa.binary_view(): pa.large_binary()}.get(
+            kind, kind
+        )
+
+    return table.cast(pa.schema([field.with_type(solid(field.type)) for field in table.schema]))
+
+
 def astropy_to_arrow(table: Any) -> Any:
     """Masks become nulls, `Time` becomes UTC, and units go into each field's metadata."""
     fields, arrays = [], []
@@ -36,7 +51,7 @@ def astropy_to_arrow(table: Any) -> Any:
 
 def _astropy_column(column: Any) -> Any:
     if hasattr(column, "jd1"):
-        stamps = getattr(column, "unmasked", column).utc.datetime64
+        stamps = utc_stamps(getattr(column, "unmasked", column))
         return pa.array(stamps, pa.timestamp("ns", "UTC"), mask=np.array(column.mask))
     values = np.asarray(getattr(column, "unmasked", column))
     mask = np.broadcast_to(getattr(column, "mask", False), values.shape).ravel()

@@ -14,10 +14,11 @@ import pyarrow.csv
 
 from gaiacal.arrays import canonical
 from gaiacal.atomic import PathLike
+from gaiacal.errors import TableError
 from gaiacal.tables import cells, text
 from gaiacal.tables.conversion import UNIT_KEY
-from gaiacal.tables.header import Header, split_line
-from gaiacal.tables.names import is_numeric, is_sample
+from gaiacal.tables.header import Header, split_line, split_unit
+from gaiacal.tables.names import is_known, is_numeric, is_sample
 from gaiacal.tables.numerals import decimal_marks, narrowest_type, with_decimal_points
 from gaiacal.tables.samples import ARRAY_NAMES
 
@@ -36,14 +37,23 @@ class Delimited:
     types: tuple[Any, ...] = ()
 
     @classmethod
-    def inspect(cls, path: PathLike) -> Self:
-        """Reads the file once, since a column's type may show only in its last row."""
+    def inspect(cls, path: PathLike, as_typed: bool = False) -> Self:
+        """Reads the file once, since a column's type may show only in its last row.
+
+        With `as_typed`, the user's own columns stay text, so that 1.10 is written out as 1.10.
+        """
         head = b"".join(islice(text.chunks(path, _HEAD_BYTES), 2))
         table = cls(path, Header.find(head, path))
         names = table._names
         first = table._cells(head[table.header.size :])
         marks = decimal_marks(names, [cells.tidy(column) for column in first], path)
         types = [pa.float64() if is_sample(name) else pa.null() for name in names]
+        for n, (name, column) in enumerate(zip(names, first, strict=True)):
+            plain = (
+                marks[n] != ","
+                and not pc.any(pc.match_substring_regex(column, r"\d[,'’\s]\d")).as_py()
+            )
+            types[n] = pa.string() if as_typed and plain and not is_known(name) else types[n]
         for chunk in table._chunks():
             types = [
                 kind if is_sample(name) else narrowest_type(name, column, mark, kind)
@@ -85,7 +95,7 @@ class Delimited:
     def _cells(self, chunk: bytes) -> list[Any]:
         """A column of text for each of the header's, without the rows that hold no data."""
         columns = self._regular_cells(chunk) or self._irregular_cells(chunk)
-        names = self._names
+        columns, names = self._in_the_first_order(columns), self._names
         blank = pa.repeat(not all(map(is_sample, names)), len(columns[0]))  # else: a masked window
         repeated_header = pa.repeat(True, len(columns[0]))
         for name, column in zip(self.header.names, columns, strict=True):
@@ -99,6 +109,37 @@ class Delimited:
         )
         keep = pc.invert(pc.or_(blank, repeated_header))
         return [column.filter(keep) for column in columns]
+
+    def _in_the_first_order(self, columns: list[Any]) -> list[Any]:
+        """Refuses a later header whose columns differ, since its rows would be misread."""
+        known = [name for name in self._names if is_known(name)]
+        probes = [
+            column for name, column in zip(self._names, columns, strict=True) if is_known(name)
+        ]
+        rows = (
+            pc.match_substring_regex(probes[0], r"^\W*[A-Za-z]")
+            if probes
+            else pa.array([], pa.bool_())
+        )
+        for probe in probes[1:4]:
+            rows = pc.and_(rows, pc.match_substring_regex(probe, r"^\W*[A-Za-z]"))
+        for row in pc.indices_nonzero(rows).to_pylist():
+            typed = [split_unit(column[row].as_py()) for column in columns]
+            names = [canonical(name) for name, _ in typed]
+            units_differ = any(
+                own and own != unit for (_, own), unit in zip(typed, self.header.units, strict=True)
+            )
+            reordered = any(
+                name and name != own for name, own in zip(names, self._names, strict=True)
+            )
+            if len(set(names) & set(known)) > min(len(known) // 2, 3) and (
+                reordered or units_differ
+            ):
+                raise TableError(
+                    f"{self.path} has a later header that differs from its first "
+                    f"({', '.join(names[:12])}, …); save its parts as files of their own"
+                )
+        return columns
 
     def _regular_cells(self, chunk: bytes) -> list[Any] | None:
         if self.header.delimiter == " " or b"\n#" in chunk or chunk.startswith(b"#"):
@@ -129,7 +170,22 @@ class Delimited:
             if not any(row) or (row[0].startswith("#") and len(row) != len(names)):
                 continue
             lost = [name for name in names[len(row) :] if name and not is_sample(name)]
-            broken = bool(lost) or any(row[len(names) :])
+            # Writers leave out an empty last cell; but if a number is lost, it may be any of them.
+            only_a_remark = len(row) == len(names) - 1 and not is_known(names[-1])
+            broken = bool(lost and not (only_a_remark and self.header.last_is_text)) or any(
+                row[len(names) :]
+            )
+            if (
+                broken
+                and len(
+                    {canonical(cell) for cell in row} & {name for name in names if is_known(name)}
+                )
+                > 3
+            ):
+                raise TableError(
+                    f"{self.path} has a later header with other columns than its first; save its "
+                    "parts as files of their own"
+                )
             row = (row + [""] * len(names))[: len(names)]
             if broken:
                 row = [
@@ -154,9 +210,8 @@ def _typed(name: str, column: Any, mark: str | None, kind: Any) -> Any:
     if kind == pa.null():
         return pa.nulls(len(column))
     if kind == pa.string():
-        column = pc.replace_substring_regex(
-            pc.utf8_trim_whitespace(column), r"^'([=+\-@\t\r])", r"\1"
-        )
+        column = pc.utf8_trim_whitespace(column) if is_known(canonical(name)) else column
+        column = pc.replace_substring_regex(column, r"^'(\s*[=+\-@]|[\t\r])", r"\1")
         column = pc.if_else(pc.equal(column, ""), None, column)
         return with_decimal_points(column, mark) if is_numeric(canonical(name)) else column
     if mark != ",":

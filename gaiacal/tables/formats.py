@@ -9,7 +9,7 @@ from typing import IO, cast
 
 import pyarrow as pa
 
-from gaiacal.atomic import PathLike
+from gaiacal.atomic import PathLike, as_path
 from gaiacal.errors import FileError, GaiacalError, TableError
 
 BATCH_ROWS = 131_072
@@ -32,7 +32,12 @@ def is_gzipped_name(path: PathLike) -> bool:
     return Path(path).suffix.lower() == ".gz"
 
 
+def is_parquet_name(path: Path) -> bool:
+    return path.suffix.lower()[1:] in _ENDINGS["parquet"]
+
+
 def format_of(path: PathLike) -> str:
+    as_path(path)
     name = Path(path).with_suffix("") if is_gzipped_name(path) else Path(path)
     for kind, endings in _ENDINGS.items():
         if name.suffix.lower()[1:] in endings:
@@ -45,7 +50,7 @@ def format_of(path: PathLike) -> str:
 
 
 def require_file(path: PathLike) -> None:
-    if not Path(path).is_file():
+    if not as_path(path).is_file():
         what = "is not a regular file" if Path(path).exists() else "does not exist"
         raise FileError(f"{path} {what}; check the name", path)
     if not Path(path).stat().st_size:

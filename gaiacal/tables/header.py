@@ -10,7 +10,7 @@ import attrs
 from gaiacal.arrays import canonical
 from gaiacal.atomic import PathLike
 from gaiacal.errors import TableError
-from gaiacal.tables.cells import EMPTY_WORDS
+from gaiacal.tables.cells import EMPTY_WORDS, NUMBER
 from gaiacal.tables.formats import MAX_COLUMNS
 from gaiacal.tables.names import is_known
 
@@ -31,7 +31,7 @@ def split_line(line: str, delimiter: str) -> list[str]:
     return [cell.strip() for cell in cells]
 
 
-def _name_and_unit(cell: str) -> tuple[str, str]:
+def split_unit(cell: str) -> tuple[str, str]:
     """A known column may state its unit, as in "nu_eff [1/nm]"."""
     match = _UNIT.fullmatch(cell)
     if match and is_known(canonical(match[1])):
@@ -47,6 +47,7 @@ class Header:
     names: tuple[str, ...]
     units: tuple[str, ...]
     size: int  # bytes before the first row
+    last_is_text: bool  # its last column holds no numbers
 
     @classmethod
     def find(cls, head: bytes, path: PathLike) -> Self:
@@ -56,7 +57,7 @@ class Header:
         cells = split_line(lines[place].lstrip("# "), delimiter)
         if len(cells) > MAX_COLUMNS:
             raise TableError(f"{path} has {len(cells):,} columns; the limit is {MAX_COLUMNS:,}")
-        names, units = map(list, zip(*map(_name_and_unit, cells), strict=True))
+        names, units = map(list, zip(*map(split_unit, cells), strict=True))
         first = place + 1
         for after in (place + 1, place + 2):  # VizieR puts units and a rule under the names
             if after < len(lines) and _RULE.fullmatch(lines[after]):
@@ -92,7 +93,11 @@ class Header:
             name or ("" if n not in filled else f"column_{n + 1}" if n else "index_0")
             for n, name in enumerate(names + extra)
         ]
-        return cls(delimiter, tuple(names), tuple(units + extra), sum(map(len, raw[:first])))
+        last = [row[-1] for row in rows if len(row) == len(names)]
+        last_is_text = not any(re.match(NUMBER, cell) for cell in last)
+        return cls(
+            delimiter, tuple(names), tuple(units + extra), sum(map(len, raw[:first])), last_is_text
+        )
 
 
 def _are_units(cells: list[str]) -> bool:
@@ -117,9 +122,7 @@ def _best_line(lines: list[str], path: PathLike) -> tuple[int, str]:
         for place in places:
             for delimiter in DELIMITERS:
                 cells = split_line(lines[place].lstrip("# "), delimiter)[: MAX_COLUMNS + 1]
-                known = sum(
-                    is_known(canonical(_name_and_unit(c)[0])) for c in cells if c[:1].isalpha()
-                )
+                known = sum(is_known(canonical(split_unit(c)[0])) for c in cells if c[:1].isalpha())
                 if known > best[0]:
                     best = known, place, delimiter
             if best[0] >= 4:  # no title has so many

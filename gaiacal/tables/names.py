@@ -1,5 +1,8 @@
 """Column names that gaiacal knows, in `canonical` form."""
 
+import re
+from collections.abc import Sequence
+
 from gaiacal.tables.reader import TIME_COLUMNS, UNIT_COLUMNS
 from gaiacal.tables.samples import ARRAY_NAMES, PIXEL_NAME, SAMPLE_NAME
 
@@ -22,6 +25,10 @@ _NUMERIC = {
     "ac_position",
     "reference_position",
     "reference_error",
+    "injection_distance",
+    "source_dist_to_last_ci",
+    "al_start_mas",
+    "al_step_mas",
     "mjd",
     "obmt_rev",
     "ruwe",
@@ -37,6 +44,23 @@ _NUMERIC = {
 _OTHER = {*TIME_COLUMNS, *ARRAY_NAMES, *(name for names in UNIT_COLUMNS for name in names)}
 
 
+_RELEASE_ID = re.compile(
+    r"(gaia_?)?e?dr\d_?(source_?id|source|name|id)?|(gaia_?)?source_?id(_?(gaia_?)?e?dr\d)?|gaia_?id"
+)
+
+
+def source_id_column(names: Sequence[str]) -> str | None:
+    """Under the archive's name, or that of any release, such as `dr2_source_id` or `GaiaDR4`."""
+    found = [name for name in SOURCE_ID if name in names] + list(
+        filter(_RELEASE_ID.fullmatch, names)
+    )
+    return found[0] if found else None
+
+
+def is_identifier(name: str) -> bool:
+    return name in IDENTIFIERS or bool(_RELEASE_ID.fullmatch(name))
+
+
 def is_sample(name: str) -> bool:
     return bool(SAMPLE_NAME.fullmatch(name) or PIXEL_NAME.fullmatch(name))
 
@@ -46,4 +70,4 @@ def is_numeric(name: str) -> bool:
 
 
 def is_known(name: str) -> bool:
-    return is_numeric(name) or name in IDENTIFIERS or name in _OTHER
+    return is_numeric(name) or is_identifier(name) or name in _OTHER

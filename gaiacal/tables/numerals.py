@@ -9,7 +9,7 @@ import pyarrow.compute as pc
 from gaiacal.atomic import PathLike
 from gaiacal.errors import TableError
 from gaiacal.tables.cells import tidy
-from gaiacal.tables.names import IDENTIFIERS, is_numeric
+from gaiacal.tables.names import is_identifier, is_known, is_numeric
 
 _BLANK = "'’ \u00a0\u202f"  # these can only separate thousands
 _OTHER = {",": ".", ".": ","}
@@ -46,7 +46,7 @@ def decimal_marks(names: Sequence[str], columns: Sequence[Any], path: PathLike) 
     marks: list[str | None] = []
     for name, column, own in zip(names, columns, shown, strict=True):
         possible = own or in_file
-        if name in IDENTIFIERS or not (possible or _any(_matches(column, f"[,{_BLANK}]"))):
+        if is_identifier(name) or not (possible or _any(_matches(column, f"[,{_BLANK}]"))):
             marks.append(None)
         elif len(possible) == 1:
             marks.append(min(possible))
@@ -71,11 +71,22 @@ def with_decimal_points(text: Any, mark: str | None) -> Any:
     return pc.if_else(_matches(text, _number(mark)), bare, text)
 
 
+def _would_change(raw: Any, numbers: int, so_far: Any) -> bool:
+    """Whether a carried column holds labels, such as +7, or 1.1 and 1.10; or only words like NA."""
+    typed = pc.utf8_trim_whitespace(raw)
+    if not numbers:
+        return so_far == pa.null() and _any(pc.not_equal(typed, ""))
+    padded = typed.filter(_matches(typed, r"^\d+\.\d*[1-9]0$"))
+    return _any(pc.is_in(pc.utf8_rtrim(padded, "0"), typed)) or _any(_matches(typed, r"^\+\d+$"))
+
+
 def narrowest_type(name: str, raw: Any, mark: str | None, so_far: Any) -> Any:
     """Null, int64, float64 or string: the first that holds these cells too, and loses nothing."""
     if so_far == pa.string():
         return so_far
     text = with_decimal_points(tidy(raw), mark).drop_null()
+    if not is_known(name) and _would_change(raw, len(text), so_far):
+        return pa.string()
     if not len(text):
         return so_far
     if not is_numeric(name) and _any(_matches(text, r"^[+-]?0[\dxX]")):
@@ -87,5 +98,5 @@ def narrowest_type(name: str, raw: Any, mark: str | None, so_far: Any) -> Any:
         except pa.ArrowInvalid:
             continue
         too_long = not is_numeric(name) and _any(_matches(text, r"^-?\d{16,}$"))
-        return pa.string() if kind == pa.float64() and (name in IDENTIFIERS or too_long) else kind
+        return pa.string() if kind == pa.float64() and (is_identifier(name) or too_long) else kind
     return pa.string()

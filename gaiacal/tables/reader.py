@@ -7,16 +7,17 @@ import numpy as np
 import pyarrow.compute as pc
 
 from gaiacal.arrays import Array, finite, optional_positive
+from gaiacal.errors import SettingError
 from gaiacal.flags import Flag
 from gaiacal.instrument import clock
 from gaiacal.instrument.focal_plane import UNIT_KEYS, FocalPlane
 from gaiacal.profiles.variables import describe
-from gaiacal.sources.catalog import Catalog
+from gaiacal.sources.catalog import RULES, VETOES, Catalog
 from gaiacal.sources.colour import ColourScale
 from gaiacal.tables import cells
 from gaiacal.tables.colours import filled, read_bp_rp, read_temperature, read_wavenumber_as_bp_rp
 from gaiacal.tables.columns import Columns
-from gaiacal.tables.labels import label_codes
+from gaiacal.tables.labels import label_codes, read_labels
 from gaiacal.tables.samples import SampleLayout
 from gaiacal.windows.batch import WindowBatch
 
@@ -30,6 +31,13 @@ class Digitisation:
 
     gain: float | None = attrs.field(default=None, validator=optional_positive)
     bias_level: float = attrs.field(default=0.0, validator=finite)
+
+
+def given_digitisation(value: Digitisation | None) -> Digitisation:
+    """From an argument, which may be None."""
+    if not isinstance(value, Digitisation | None):
+        raise SettingError(f"digitisation must be a Digitisation(gain, bias_level), not {value!r}")
+    return value or Digitisation()
 
 
 @attrs.frozen(eq=False)
@@ -67,6 +75,13 @@ class WindowReader:
                 raise columns.error("it has no source_id column to join the catalog on; add one")
             listed = self.catalog.find(columns.identifiers("source_id"))
             fields["excluded"] = np.where(listed >= 0, self.catalog.broken_rule[listed], 0)
+        if self.with_reference and "veto" in columns:
+            labels, places = read_labels(columns, "veto")
+            codes = [
+                0 if own is None else len(RULES) + 1 + (*VETOES[:-1], own).index(own)
+                for own in labels
+            ]
+            fields["excluded"] = np.maximum(fields.get("excluded", 0), np.take(codes, places))
         if self.instrument.bins.count > 1:
             fields["colour"] = self._colours(columns, listed, flag)
         return WindowBatch.of(samples, **fields)
@@ -140,13 +155,24 @@ class WindowReader:
             time[unreadable] = clock.NO_TIME
         return time
 
-    def _colours(self, columns: Columns, listed: Array | None, flag: Array) -> Array:
-        bins, kelvin = self.instrument.bins, None
-        if "temperature" in columns:
-            kelvin = read_temperature(columns, "temperature")
+    def second_colours(self, columns: Columns, first: Array) -> Array:
+        """The colour coordinate of any companion: from a `second_…` column, or else the `first`."""
+        kelvin = self._stated_temperatures(columns, "second_")
+        if kelvin is None:
+            return first
+        return np.where(np.isnan(kelvin), first, self.instrument.bins.coordinate(kelvin))
+
+    def _stated_temperatures(self, columns: Columns, prefix: str = "") -> Array | None:
+        kelvin = None
+        if f"{prefix}temperature" in columns:
+            kelvin = read_temperature(columns, f"{prefix}temperature")
         for name, read in (("nu_eff", read_wavenumber_as_bp_rp), ("bp_rp", read_bp_rp)):
-            if name in columns and (kelvin is None or np.isnan(kelvin).any()):
-                kelvin = filled(kelvin, self._temperature(read(columns, name)))
+            if prefix + name in columns and (kelvin is None or np.isnan(kelvin).any()):
+                kelvin = filled(kelvin, self._temperature(read(columns, prefix + name)))
+        return kelvin
+
+    def _colours(self, columns: Columns, listed: Array | None, flag: Array) -> Array:
+        bins, kelvin = self.instrument.bins, self._stated_temperatures(columns)
         if self.catalog is not None and listed is not None:
             found = self._temperature(self.catalog.bp_rp[listed])
             found = filled(found, self.catalog.temperature[listed])

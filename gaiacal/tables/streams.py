@@ -6,12 +6,10 @@ from pathlib import Path
 from typing import Any, Protocol
 
 import attrs
-import pyarrow as pa
 
-from gaiacal.atomic import PathLike
+from gaiacal.atomic import PathLike, as_path
 from gaiacal.errors import TableError
 from gaiacal.tables.columns import Columns, as_table
-from gaiacal.tables.conversion import UNIT_KEY
 from gaiacal.tables.formats import BATCH_ROWS, MAX_COLUMNS, format_of, reading, require_file
 
 _PART_ROWS = 1_000_000  # about as many go to one worker at a time
@@ -63,14 +61,15 @@ class ParquetFile:
     first_group: int = 0
     first_row: int = 0
 
+    constants: dict[str, Any] = attrs.field(factory=dict)  # from the folders that it is in
+
     @classmethod
-    def open(cls, path: PathLike) -> "ParquetFile":
-        import pyarrow.parquet
+    def open(cls, path: PathLike, constants: dict[str, Any] | None = None) -> "ParquetFile":
+        from gaiacal.tables.parquet import row_group_sizes
 
         with reading(path, "Parquet"):
-            metadata = pyarrow.parquet.read_metadata(path)
-        sizes = [metadata.row_group(n).num_rows for n in range(metadata.num_row_groups)]
-        return cls(str(path), Path(path).absolute(), tuple(sizes))
+            sizes = row_group_sizes(Path(path))
+        return cls(str(path), Path(path).absolute(), sizes, constants=constants or {})
 
     @property
     def rows(self) -> int:
@@ -86,32 +85,18 @@ class ParquetFile:
             sizes = self.group_rows[start:end]
             if sum(sizes) >= _PART_ROWS or end == len(self.group_rows):
                 parts.append(
-                    ParquetFile(self.name, self.path, sizes, self.first_group + start, row)
+                    attrs.evolve(
+                        self, group_rows=sizes, first_group=self.first_group + start, first_row=row
+                    )
                 )
                 start, row = end, row + sum(sizes)
         return parts or [self]
 
     def _tables(self) -> Iterator[Any]:
-        import pyarrow.parquet
+        from gaiacal.tables.parquet import read_parquet
 
-        from gaiacal.tables.astro import parquet_units
-
-        with pyarrow.parquet.ParquetFile(self.path, buffer_size=2**20, pre_buffer=False) as file:
-            units = parquet_units(file.schema_arrow)
-            schema = pa.schema(
-                [
-                    field.with_metadata({UNIT_KEY: units[field.name]})
-                    if field.name in units
-                    else field
-                    for field in file.schema_arrow
-                ]
-            )
-            if not self.rows:
-                yield schema.empty_table()
-                return
-            groups = range(self.first_group, self.first_group + len(self.group_rows))
-            for batch in file.iter_batches(BATCH_ROWS, row_groups=groups, use_threads=False):
-                yield pa.table(batch.columns, schema=schema)
+        groups = range(self.first_group, self.first_group + len(self.group_rows))
+        yield from read_parquet(self.path, groups, self.constants)
 
 
 @attrs.define
@@ -121,6 +106,7 @@ class SequentialFile:
     name: str
     path: Path
     kind: str
+    as_typed: bool = False
     rows: None = None
     _text: Any = None
 
@@ -133,12 +119,13 @@ class SequentialFile:
     def _tables(self) -> Iterator[Any]:
         from gaiacal.tables import astro
         from gaiacal.tables.delimited import Delimited
+        from gaiacal.tables.fits import read_fits
 
         if self.kind in ("csv", "tsv"):
-            self._text = self._text or Delimited.inspect(self.path)
+            self._text = self._text or Delimited.inspect(self.path, self.as_typed)
             yield from self._text.tables()
         else:
-            read = {"fits": astro.read_fits, "ecsv": astro.read_ecsv, "votable": astro.read_votable}
+            read = {"fits": read_fits, "ecsv": astro.read_ecsv, "votable": astro.read_votable}
             yield from read[self.kind](self.path)
 
 
@@ -160,7 +147,24 @@ def is_path(thing: Any) -> bool:
     return isinstance(thing, str | os.PathLike)
 
 
-def open_stream(thing: Any, name: str = "the table") -> TableStream:
+def open_streams(thing: Any, name: str = "the table", as_typed: bool = False) -> list[TableStream]:
+    """As `open_stream`; but a folder of Parquet, as Dask and Spark write it, gives one for each file."""
+    if not is_path(thing) or not as_path(thing).is_dir():
+        return [open_stream(thing, name, as_typed)]
+    from gaiacal.tables.parquet import files_in, partitions
+
+    files = files_in(Path(thing))
+    return [
+        ParquetFile.open(*pair) for pair in zip(files, partitions(Path(thing), files), strict=True)
+    ]
+
+
+def batches_of(thing: Any, name: str = "the table") -> Iterator[Columns]:
+    """Of a table, a file or a folder."""
+    return (columns for stream in open_streams(thing, name) for columns in stream.batches())
+
+
+def open_stream(thing: Any, name: str = "the table", as_typed: bool = False) -> TableStream:
     """From a file's path, or from a table in memory that is to go by `name`."""
     if not is_path(thing):
         return InMemory(name, thing)
@@ -168,4 +172,4 @@ def open_stream(thing: Any, name: str = "the table") -> TableStream:
     kind = format_of(thing)
     if kind == "parquet":
         return ParquetFile.open(thing)
-    return SequentialFile(str(thing), Path(thing).absolute(), kind)
+    return SequentialFile(str(thing), Path(thing).absolute(), kind, as_typed)

@@ -1,7 +1,7 @@
 """Writing tables, whole or not at all."""
 
 import gzip
-from collections.abc import Collection, Iterable
+from collections.abc import Iterable
 from contextlib import ExitStack
 from itertools import chain
 from typing import IO, Any, cast
@@ -9,11 +9,11 @@ from typing import IO, Any, cast
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from gaiacal.atomic import PathLike, atomic_file
+from gaiacal.atomic import PathLike, atomic_file, refuse_to_replace_a_bank
 from gaiacal.errors import TableError
 from gaiacal.tables import cells
 from gaiacal.tables.astro import iso_text, write_astropy
-from gaiacal.tables.columns import as_table
+from gaiacal.tables.columns import as_table, unwrapped
 from gaiacal.tables.formats import MAX_WHOLE_ROWS, format_of, is_gzipped_name
 
 _FORMULA = r"^\s*[=+\-@]|^[\t\r]"
@@ -23,11 +23,18 @@ def to_arrow(table: Any) -> Any:
     table = as_table(table)
     if isinstance(table, pa.Table):
         return table
-    return pa.Table.from_pandas(table, preserve_index=False).replace_schema_metadata()
+    named = [name for name in table.index.names if name is not None and name not in table.columns]
+    table = table.reset_index(named) if named else table
+    try:
+        return pa.Table.from_pandas(table, preserve_index=False).replace_schema_metadata()
+    except (pa.ArrowException, ValueError, OverflowError):  # columns of mixed objects
+        columns = [cells.plain(unwrapped(table.iloc[:, n])) for n in range(table.shape[1])]
+        return pa.table(columns, names=[str(name) for name in table.columns])
 
 
 def check_output(path: PathLike, rows: int | None = None) -> None:
     """Raise now if a table of this many rows could not be written there."""
+    refuse_to_replace_a_bank(path)
     kind = format_of(path)
     if kind == "parquet" and is_gzipped_name(path):
         raise TableError(f"{path}: Parquet is compressed already; leave .gz out")
@@ -73,7 +80,13 @@ def _write_parquet(schema: Any, tables: Iterable[Any], stream: IO[bytes]) -> Non
     repeating = [
         f.name for f in schema if not pa.types.is_primitive(f.type) or f.type.bit_width < 64
     ]
-    with pyarrow.parquet.ParquetWriter(stream, schema, use_dictionary=repeating) as writer:
+    # Nor do they compress: Snappy saves 2% of a table of results, and adds a third to the time.
+    packed = {f.name: "none" if pa.types.is_floating(f.type) else "snappy" for f in schema}
+    ranged = [f.name for f in schema if not pa.types.is_floating(f.type)]
+    options = {"use_dictionary": repeating, "compression": packed, "write_statistics": ranged}
+    with pyarrow.parquet.ParquetWriter(
+        stream, schema, write_batch_size=16_384, **options
+    ) as writer:
         for table in tables:
             writer.write_table(table)
 
@@ -112,34 +125,3 @@ def _guarded(text: Any) -> Any:
         pc.match_substring_regex(text, _FORMULA), pc.match_substring_regex(text, cells.NUMBER)
     )
     return pc.if_else(formula, pc.binary_join_element_wise("'", text, ""), text)
-
-
-def common_schema(schemas: list[Any], last: Collection[str]) -> Any:
-    """Every column of any schema, in a type that holds all its values; text if need be."""
-    fields: dict[str, Any] = {}
-    for field in chain.from_iterable(schemas):
-        known = fields.setdefault(field.name, field)
-        try:
-            pair = [pa.schema([known]), pa.schema([field])]
-            fields[field.name] = pa.unify_schemas(pair, promote_options="permissive").field(0)
-        except pa.ArrowException:
-            fields[field.name] = known.with_type(pa.string())
-    ordered = sorted(fields.values(), key=lambda field: field.name in last)
-    return pa.schema([field.with_nullable(True) for field in ordered])
-
-
-def conformed(table: Any, schema: Any, label: str) -> Any:
-    """The table with the columns of `schema`; those that it lacks are empty."""
-    columns = []
-    for field in schema:
-        present = field.name in table.column_names
-        try:
-            columns.append(
-                table[field.name].cast(field.type) if present else pa.nulls(len(table), field.type)
-            )
-        except (pa.ArrowException, KeyError) as error:
-            raise TableError(
-                f"{label}: column {field.name} cannot be joined with that of the other "
-                "files; locate the files one by one"
-            ) from error
-    return pa.table(columns, schema=schema)

@@ -88,6 +88,11 @@ class WindowBatch:
     def __len__(self) -> int:
         return self.samples.shape[1]
 
+    @property
+    def stated_reference_error(self) -> Array:
+        """In pixels: zero where it is not given, and never so large that its square overflows."""
+        return np.minimum(np.abs(np.nan_to_num(self.reference_error)), 1e9)
+
     def take(self, rows: Array) -> Self:
         """The windows at these row numbers, or where this mask is true."""
         rows = np.flatnonzero(rows) if rows.dtype == bool else rows

@@ -1,5 +1,8 @@
 """From fitted windows to sums that add, and from sums to measures with errors."""
 
+from collections.abc import Mapping, Sequence
+from typing import Any
+
 import numpy as np
 
 from gaiacal.arrays import Array
@@ -24,6 +27,9 @@ DESIGN = slice(11, 17)  # weighted products of those three
 SHAPE_WEIGHT, SHAPE, SHAPE_SQUARED = slice(17, 20), slice(20, 23), slice(23, 26)
 WIDTH = 26
 
+# Each period is also kept in parts, to date a step within it: [part, measure, weight or sum].
+PARTS, LINEAR_MEASURES = 24, 6
+
 PAIRS = ((0, 0), (0, 1), (0, 2), (1, 1), (1, 2), (2, 2))
 _SYMMETRIC = np.array([[0, 1, 2], [1, 3, 4], [2, 4, 5]])
 
@@ -46,6 +52,29 @@ def measures(sums: Array) -> tuple[Array, Array]:
     counts = np.column_stack([*[sums[:, REFERENCED]] * 3, *[used] * 4, windows])
     known = (counts >= MIN_WINDOWS) & np.isfinite(values) & np.isfinite(variances) & (variances > 0)
     return np.where(known, values, np.nan), np.sqrt(np.where(known, variances, np.nan))
+
+
+def pools(sums: Array) -> Array:
+    """The first period of each run of them that is enough to measure; then the end of the last.
+
+    Periods at the end that are not enough yet are in no pool.
+    """
+    edges, (windows, used, referenced) = [0], (0.0, 0.0, 0.0)
+    for period, own in enumerate(sums[:, [WINDOWS, USED, REFERENCED]].tolist(), 1):
+        windows, used, referenced = windows + own[0], used + own[1], referenced + own[2]
+        if (referenced or used) >= MIN_WINDOWS or (windows >= 4 * MIN_WINDOWS and not referenced):
+            edges.append(period)
+            windows = used = referenced = 0.0
+    return np.array(edges)
+
+
+def pooled(sums: Array, edges: Array) -> Array:
+    return np.add.reduceat(sums[: edges[-1]], edges[:-1]) if edges[-1] else sums[:0]
+
+
+def unpacked(rows: Sequence[Mapping[str, Any]]) -> Array:
+    """[period, `WIDTH`] from stored measurements."""
+    return np.frombuffer(b"".join(row["sums"] for row in rows), "<f8").reshape(-1, WIDTH)
 
 
 def _offsets(sums: Array) -> tuple[Array, Array]:

@@ -1,15 +1,15 @@
 """Alarms for units, and events for whole telescopes."""
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from statistics import median_low
 from typing import Any
 
 import attrs
 
+from gaiacal.health.sums import UNITS
 from gaiacal.instrument.clock import SECOND, time_of
 from gaiacal.instrument.focal_plane import UNIT_KEYS, Unit
-from gaiacal.monitoring.sums import UNITS
 from gaiacal.storage import rows
 from gaiacal.storage.rows import Row
 from gaiacal.storage.snapshot import Snapshot
@@ -22,22 +22,36 @@ _MIN_EVENT_UNITS = 3
 class Alarm:
     """One change in one unit, described by the measure that shows it most clearly.
 
-    Times are ISO 8601 starts of periods: `time` of the one in which the change began, `settled`
-    of the first that is wholly after it, and `detected` of the one that raised the alarm.
+    Args:
+        unit: Where it is.
+        measure: One of those in docs/monitoring.md.
+        pattern: "step" or "ramp".
+        size: In `size_unit`.
+        sigma: Its significance.
+        time: When it began, in ISO 8601: within its period, where the data can tell.
+        settled: A time that is surely after a step.
+        detected: The start of the period that raised the alarm.
+        period_s: The length of the periods, in seconds.
+        also: Other measures that changed with it.
+        resolved: Whether its interval has since been closed or withdrawn.
+        cost_uas: The RMS error that it causes in positions; None for an alarm of bank format 1.
+        cost_text: The same for people: in pixels, if the instrument's scale is unknown.
     """
 
     unit: Unit
     measure: str
-    pattern: str  # "step" or "ramp"
-    size: float  # in `size_unit`
+    pattern: str
+    size: float
     sigma: float
     time: str
     settled: str
     detected: str
     period_s: int
-    also: tuple[str, ...]  # other measures that changed with it
-    resolved: bool  # its interval has since been closed or withdrawn
+    also: tuple[str, ...]
+    resolved: bool
     id: int = attrs.field(repr=False)
+    cost_uas: float | None = None
+    cost_text: str = attrs.field(default="", repr=False)
 
     @property
     def kind(self) -> str:
@@ -59,7 +73,8 @@ class Alarm:
     def __str__(self) -> str:
         also = f"; also {', '.join(self.also)}" if self.also else ""
         change = f"{self.kind} of {self.size_text} ({self.sigma:.1f}σ)"
-        return f"{self.unit}: {change} from {self.time}{also}"
+        cost = f"; costs {self.cost_text}" if self.cost_text else ""
+        return f"{self.unit}: {change} from {self.time}{cost}{also}"
 
 
 @attrs.frozen
@@ -71,17 +86,46 @@ class Event:
     kind: str
     alarms: tuple[Alarm, ...] = attrs.field(repr=False)
 
+    @property
+    def costliest(self) -> Alarm:
+        return max(self.alarms, key=_cost)
+
+    @property
+    def cost_uas(self) -> float | None:
+        """The RMS error in the positions of the unit that it harms most."""
+        return self.costliest.cost_uas
+
     def to_dict(self) -> dict[str, Any]:
         return {
             "telescope": self.telescope,
             "time": self.time,
             "kind": self.kind,
             "units": len(self.alarms),
+            "cost_uas": self.cost_uas,
         }
 
     def __str__(self) -> str:
         place = f"telescope {self.telescope}, {len(self.alarms)} units together"
-        return f"{place}: {self.kind} from {self.time}"
+        cost = self.costliest.cost_text and f"; costs up to {self.costliest.cost_text}"
+        return f"{place}: {self.kind} from {self.time}{cost}"
+
+
+def _cost(found: "Alarm | Event") -> float:
+    return found.cost_uas or 0.0
+
+
+def by_cost(alarms: Iterable[Alarm]) -> tuple[Alarm, ...]:
+    """The costliest first."""
+    return tuple(sorted(alarms, key=_cost, reverse=True))
+
+
+def _is_resolved(bank: Snapshot, row: Row) -> bool:
+    """Whether the interval is gone, or was closed as soon after the change as it could be."""
+    interval = bank.intervals_by_series.get(row["series"])
+    if interval is None or interval == bank.newest_intervals[interval.unit]:
+        return interval is None
+    soon = time_of(row["detected"]) + (1 + _SAME_CHANGE) * row["period_s"] * SECOND
+    return interval.end <= max(soon, bank.model(interval).signals.sample.last_time + 2 * SECOND)
 
 
 def stored_alarms(bank: Snapshot) -> list[Alarm]:
@@ -94,13 +138,12 @@ def stored_alarms(bank: Snapshot) -> list[Alarm]:
             own[-1].append(row)
         else:
             own.append([row])
-    ends = {interval.series: interval.end for interval in bank.intervals}
-    newest = {interval.unit: interval.series for interval in bank.intervals}
-    alarms = []
+    alarms, costs, scale = [], bank.monitor_log.alarm_costs(), bank.instrument.uas_per_pixel
     for group in (group for own in groups.values() for group in own):
         first = [row for row in group if row["detected"] == group[0]["detected"]]
         lead = max(first, key=lambda row: row["sigma"])
         unit = rows.unit_of(bank.instrument, lead)
+        cost = max((costs[row["id"]] for row in group if row["id"] in costs), default=None)
         alarms.append(
             Alarm(
                 bank.instrument.units[unit],
@@ -113,13 +156,10 @@ def stored_alarms(bank: Snapshot) -> list[Alarm]:
                 lead["detected"],
                 lead["period_s"],
                 tuple(sorted({row["measure"] for row in group} - {lead["measure"]})),
-                lead["series"] not in ends
-                or (
-                    newest[unit] != lead["series"]
-                    and ends[lead["series"]]
-                    <= time_of(lead["detected"]) + (1 + _SAME_CHANGE) * lead["period_s"] * SECOND
-                ),
+                _is_resolved(bank, lead),
                 min(row["id"] for row in group),
+                cost,
+                "" if cost is None else bank.instrument.angle_text(cost / scale),
             )
         )
     return sorted(alarms, key=lambda alarm: (alarm.time, alarm.unit))
@@ -154,7 +194,8 @@ def telescope_events(alarms: Sequence[Alarm], monitored: Sequence[Unit]) -> list
 
 
 def summarised(alarms: Sequence[Alarm], events: Sequence[Event]) -> list[Event | Alarm]:
-    """The events that these alarms are part of, then the alarms that are part of none."""
+    """The events that these alarms are part of and the alarms that are part of none, by cost."""
     covered = {alarm for event in events for alarm in event.alarms}
     touched = [event for event in events if not set(event.alarms).isdisjoint(alarms)]
-    return [*touched, *(alarm for alarm in alarms if alarm not in covered)]
+    found: list[Event | Alarm] = [*touched, *(alarm for alarm in alarms if alarm not in covered)]
+    return sorted(found, key=_cost, reverse=True)

@@ -1,0 +1,141 @@
+"""The survey of a run's input: which windows are new, where they belong, and a sample of them."""
+
+from collections import Counter
+from collections.abc import Iterator
+from functools import partial
+from typing import Any, Self
+
+import attrs
+
+from gaiacal.arrays import group_rows
+from gaiacal.calibration import passes
+from gaiacal.calibration.planning import Plan
+from gaiacal.errors import SettingError, TableError
+from gaiacal.passes.digests import ALL_TIME, MODULUS, InputDigests
+from gaiacal.passes.inputs import InputTables
+from gaiacal.storage import ingested
+from gaiacal.storage.snapshot import Snapshot
+from gaiacal.tables.inspection import Diagnosis, InputFacts, diagnose_input
+from gaiacal.windows.batch import WindowBatch
+
+MAX_SPANS = 13_000  # units × intervals with data in one run
+_REDO = (
+    "Sums cannot be taken apart, so to redo a run, use a new bank, or withdraw its intervals "
+    "(gaiacal bank withdraw) and give their files again"
+)
+
+
+@attrs.frozen(eq=False)
+class Intake:
+    """Spans go by their place in the run's `Plan`."""
+
+    router: passes.Router  # which leaves out what was given before
+    given: InputDigests
+    labels: dict[int, str]
+    windows: dict[int, int]  # by span
+    days: dict[int, set[int]]
+    unassigned: dict[str, int]
+    had: list[set[str]]  # by source: the optional inputs that it has
+    diagnosis: Diagnosis
+
+    @classmethod
+    def survey(
+        cls, bank: Snapshot, inputs: InputTables, plan: Plan, router: passes.Router
+    ) -> tuple[Self, dict[int, WindowBatch]]:
+        """And each span's sample."""
+        survey = inputs.fold("Surveying", partial(passes.survey, router))
+        if not survey.given.rows:
+            raise TableError(
+                f"{inputs.label}: the table is empty; give one with a row for each window"
+            )
+        spans = {ingested.span_and_slot(key)[0] for _, key in survey.given.rows}
+        plan.refuse_splits(bank, {plan.spans[span].unit for span in spans if span >= 0})
+        if len(spans) > MAX_SPANS:
+            raise SettingError(
+                f"these windows fall in {len(spans):,} intervals of all units together; give at "
+                f"most {MAX_SPANS:,} in one run"
+            )
+        heads = list(inputs.heads())
+        had = [set(InputFacts.of(head, router.reader).used) for head in heads]
+        series = {n: [span.home_of.series] for n, span in enumerate(plan.spans) if span.home_of}
+        known = ingested.known_blocks(bank.store, "calibrate", survey.given, series)
+        repeats = {
+            block: own for block, own in survey.given.repeats(known).items() if block[1] >= 0
+        }
+        diagnosis = diagnose_input(heads, router.reader, bank.diagnosis.facts)
+        notes, warnings = list(diagnosis.notes), list(diagnosis.warnings)
+        if repeats:
+            router = attrs.evolve(router, repeats=repeats)
+            survey = inputs.fold("Surveying what is new", partial(passes.survey, router))
+            gained = {
+                n
+                for s, key in repeats
+                for old in known.get(key, ())
+                if old.smallest
+                for n in had[s] - old.had
+            }
+            if gained:
+                warnings.append(
+                    f"these windows were given before without {', '.join(sorted(gained))}, and the "
+                    f"bank keeps them as they were then. {_REDO}"
+                )
+            elif any(ranges != [ALL_TIME] for ranges in repeats.values()):
+                notes.append(
+                    "Some of these windows were given before, among others. So that none counts "
+                    f"twice, all from the times that those cover were left out. {_REDO}."
+                )
+            else:
+                notes.append(f"Windows that were given before count once. {_REDO}.")
+        if (share := survey.given.repeated_share) > 0.05:
+            warnings.append(
+                f"about {share:.0%} of the windows repeat another of the same table and count twice, "
+                "so uncertainties are too small; drop the duplicate rows"
+            )
+        windows, unassigned, days = Counter[int](), Counter[str](), dict[int, set[int]]()
+        for (_, key), count in survey.given.counts.items():
+            span, day = ingested.span_and_slot(key)
+            if span < 0:
+                unassigned[passes.UNASSIGNED[span]] += count
+            else:
+                windows[span] += count
+                days.setdefault(span, set()).update({day} - {ingested.UNTIMED})
+        if router.reader.catalog is not None:
+            matched, total = survey.tallies[passes.IN_CATALOG], windows.total() + unassigned.total()
+            (notes if 2 * matched > total else warnings).append(_catalog_note(matched, total))
+        diagnosis = attrs.evolve(diagnosis, notes=notes, warnings=warnings)
+        intake = cls(
+            router,
+            survey.given,
+            survey.labels,
+            dict(sorted(windows.items())),
+            days,
+            dict(unassigned),
+            had,
+            diagnosis,
+        )
+        sample, strata = survey.reservoir.sample()
+        rows = group_rows(strata // passes.STRATA_A_SPAN)
+        return intake, {span: sample.take(rows[span]) for span in intake.windows}
+
+    def inputs(self, names: list[str]) -> Iterator[dict[str, Any]]:
+        """What a revision records of each source."""
+        counts, digests = Counter[int](), Counter[int]()
+        for block in self.given.rows:
+            digest = self.given[block]
+            counts[block[0]] += digest.windows
+            digests[block[0]] += digest.total
+        for source, name in enumerate(names):
+            yield {
+                "name": name,
+                "windows": counts[source],
+                "digest": f"{digests[source] % MODULUS:016x}",
+            }
+
+
+def _catalog_note(matched: int, total: int) -> str:
+    others = "the others are not checked by its rules, and are used if they have a colour"
+    if 2 * matched <= total:
+        return f"the catalog matched only {matched:,} of {total:,} windows; {others}. Check its source_ids"
+    return (
+        f"The catalog matched {matched:,} of {total:,} windows{f'; {others}' * (matched < total)}."
+    )

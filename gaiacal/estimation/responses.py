@@ -1,0 +1,39 @@
+"""How far a change in the profile moves a typical star."""
+
+import numpy as np
+
+from gaiacal.arrays import Array
+from gaiacal.estimation.equations import Support
+from gaiacal.kernels.packing import NODES_PER_PIXEL
+from gaiacal.profiles.bias import position_response
+from gaiacal.profiles.family import SignalFamily
+
+_SKY = 2e-3  # background and read variance of a typical star, as a share of its peak
+
+
+def typical_weights(family: SignalFamily, sky: float = _SKY) -> Array:
+    """[phase, x]: those of a typical star's samples, at five pixel phases."""
+    profile, steps = family.typical, np.arange(len(family.x))[Support.of(family).at_nodes]
+    in_window = np.zeros((NODES_PER_PIXEL, len(profile)))
+    in_window[np.arange(len(steps)) % NODES_PER_PIXEL, steps] = 1
+    return in_window / (np.maximum(profile, 0) + sky * profile.max())
+
+
+def position_responses(family: SignalFamily, free_background: bool = False) -> Array:
+    """[phase, x]: an error e in the profile moves a typical star by Σ response × e."""
+    profile, weights = family.typical, typical_weights(family)
+    slope = np.gradient(profile, family.x)
+    if free_background:
+        profile, slope = (
+            each - (weights @ each / weights.sum(axis=1))[:, None] for each in (profile, slope)
+        )
+    return position_response(profile, slope, weights)
+
+
+def shape_costs(family: SignalFamily) -> Array:
+    """How far a unit of each of the `ShapeResiduals` moves a typical star: an RMS in pixels."""
+    derivatives = [family.typical]
+    for _ in range(4):
+        derivatives.append(np.gradient(derivatives[-1], family.x))
+    changes = np.array([family.x * derivatives[1], derivatives[3], derivatives[4]])
+    return np.sqrt(np.square(position_responses(family) @ changes.T).mean(axis=0)) + 1e-6

@@ -1,0 +1,72 @@
+"""Dating a change within its period, from all the linear measures together."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from gaiacal.arrays import Array
+
+_FINER = 12  # times tried within each part of a period
+_SURE = 12.0  # the chi-square beyond which a time is ruled out
+_RAMP = 6.0  # and by which a ramp must beat a step, the simpler account
+_NEAR = 4  # periods before the best part in which finer times are tried
+
+
+class Dating(NamedTuple):
+    """Times are in periods since 1970."""
+
+    ramp: bool
+    began: float
+    settled: float
+    sizes: Array  # for each measure: of the step, or of the ramp in one period
+    errors: Array
+
+
+def dated(
+    starts: Array, length: float, parts: Array, level_weights: Array, latest: float
+) -> Dating:
+    """The likeliest step or ramp that began by `latest`.
+
+    Args:
+        starts: Of each part, rising.
+        length: Of a part, in periods.
+        parts: [part, measure, 2]: the sum of the weights, and the weighted sum of the values.
+        level_weights: For each measure, how well its level before the change is known to be zero.
+        latest: The end of the period that raised the alarm.
+    """
+    weights, sums, origin = parts[..., 0], parts[..., 1], starts[0]
+    t = starts - origin
+    total_weight, total = weights.sum(axis=0) + level_weights + 1e-300, sums.sum(axis=0)
+
+    def tried(times: Array, ramp: bool) -> tuple[Array, Array, Array]:
+        """The chi-square gained, the sizes and their weights, for a change at each time."""
+        shape = (
+            (t + length / 2 - times[:, None]).clip(0)
+            if ramp
+            else ((t + length - times[:, None]) / length).clip(0, 1)
+        )
+        overlap = shape @ weights
+        own = shape**2 @ weights
+        own = np.maximum(own - overlap**2 / total_weight, 1e-9 * own + 1e-300)
+        pull = shape @ sums - overlap * total / total_weight
+        return (pull**2 / own).sum(axis=1), pull / own, own
+
+    coarse = t[t < latest - origin]
+    coarse = coarse[:: len(coarse) // 400 + 1]
+    step_gains, ramp_gains = tried(coarse, False)[0], tried(coarse, True)[0]
+    reach = max(_NEAR * length, 2 * np.diff(coarse).max(initial=0))
+    near = coarse[step_gains.argmax()] + np.linspace(-reach, reach, 2 * _NEAR * _FINER + 1)
+    times = np.unique(
+        np.concatenate([coarse, near, np.floor(near), np.ceil(near)]).clip(0, latest - origin)
+    )
+    gains, sizes, own = tried(times, False)
+    if ramp_gains.max() > gains.max() + _RAMP:
+        began = np.floor(coarse[ramp_gains.argmax()] + 0.5)
+        _, sizes, own = tried(np.array([began]), True)
+        return Dating(True, origin + began, origin + began, sizes[0], own[0] ** -0.5)
+    # Before a period is over, a step cannot be told from a smaller one at the start of its last part.
+    possible = gains > gains.max() - _SURE
+    whole = np.flatnonzero(possible & (times % 1 == 0))
+    best = whole[gains[whole].argmax()] if len(whole) else gains.argmax()
+    settled = min(times[possible].max() + length / _FINER, times[best] + 1)
+    return Dating(False, origin + times[best], origin + settled, sizes[best], own[best] ** -0.5)

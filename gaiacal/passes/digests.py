@@ -1,0 +1,155 @@
+"""What identifies the windows of a run, so that none counts twice.
+
+It rests on a fingerprint of each window's content, so it does not depend on the order of the
+rows, on batching, or on the format that they came in.
+"""
+
+from collections.abc import Iterator, Mapping, Sequence
+from typing import NamedTuple, Self, TypeAlias
+
+import attrs
+import numpy as np
+
+from gaiacal.arrays import Array
+from gaiacal.instrument.clock import FOREVER, NO_TIME
+from gaiacal.jit import kernel
+from gaiacal.passes.fingerprints import number_keys
+
+Block: TypeAlias = tuple[int, int]  # (source, key): the windows of one input that share a key
+TimeRange: TypeAlias = tuple[int, int]  # both ends included
+ALL_TIME = (NO_TIME, FOREVER)
+MODULUS = 2**64
+_SKETCH = 48  # fingerprints a block: a tenth of it, given again, is missed once in 150 times
+_NONE = np.uint64(MODULUS - 1)
+_SLACK_NS = 10**6  # for times that have been through another format
+_COUNT, _SUM, _FIRST, _LAST, _SMALLEST = range(5)
+
+
+class Digest(NamedTuple):
+    """Of one block."""
+
+    windows: int
+    total: int  # of their fingerprints
+    times: TimeRange = ALL_TIME
+    smallest: frozenset[int] = frozenset()  # of those fingerprints
+    had: frozenset[str] = frozenset()  # the optional inputs that came with them
+
+
+@kernel
+def _enter(table: Array, rows: Array, prints: Array, times: Array) -> None:
+    signed = table.view(np.int64)
+    for window in range(len(rows)):
+        row, value = rows[window], prints[window]
+        signed[row, _COUNT] += 1
+        table[row, _SUM] += value
+        signed[row, _FIRST] = min(signed[row, _FIRST], times[window])
+        signed[row, _LAST] = max(signed[row, _LAST], times[window])
+        place = _SMALLEST + _SKETCH - 1
+        if value < table[row, place]:
+            while place > _SMALLEST and table[row, place - 1] > value:
+                table[row, place] = table[row, place - 1]
+                place -= 1
+            table[row, place] = value
+
+
+@attrs.define
+class InputDigests:
+    """A `Digest` for each block."""
+
+    rows: dict[Block, int] = attrs.field(factory=dict)
+    table: Array = attrs.field(factory=lambda: np.zeros((0, _SMALLEST + _SKETCH), np.uint64))
+
+    def add(self, source: int, keys: Array, prints: Array, times: Array) -> None:
+        distinct, places = number_keys(keys)
+        rows = self._rows_of([(source, key) for key in distinct.tolist()])
+        _enter(self.table, rows.take(places), prints, np.array(times))
+
+    def merge(self, other: "InputDigests") -> Self:
+        rows = self._rows_of(list(other.rows))
+        ours, theirs = self.table[rows], other.table[: len(rows)]
+        ours[:, :_FIRST] += theirs[:, :_FIRST]
+        for column, outer in ((_FIRST, np.minimum), (_LAST, np.maximum)):
+            ours.view(np.int64)[:, column] = outer(
+                *(each.view(np.int64)[:, column] for each in (ours, theirs))
+            )
+        ours[:, _SMALLEST:] = np.sort(np.hstack([ours[:, _SMALLEST:], theirs[:, _SMALLEST:]]))[
+            :, :_SKETCH
+        ]
+        self.table[rows] = ours
+        return self
+
+    @property
+    def counts(self) -> dict[Block, int]:
+        return dict(zip(self.rows, self.table[:, _COUNT].tolist(), strict=False))
+
+    def __getitem__(self, block: Block) -> Digest:
+        row = self.table[self.rows[block]]
+        first, last = row.view(np.int64)[_FIRST:_SMALLEST].tolist()
+        smallest = frozenset(row[_SMALLEST:][: int(row[_COUNT])].tolist())
+        return Digest(int(row[_COUNT]), int(row[_SUM]), (first, last), smallest)
+
+    @property
+    def repeated_share(self) -> float:
+        """About what share of the windows repeat another of the same input."""
+        smallest = self.table[: len(self.rows), _SMALLEST:]
+        present = smallest != _NONE
+        return float((present[:, 1:] & (np.diff(smallest) == 0)).sum() / max(present.sum(), 1))
+
+    def repeats(self, known: Mapping[int, Sequence[Digest]]) -> dict[Block, list[TimeRange]]:
+        """For each block that an earlier run or another source has had: the times to leave out.
+
+        Data that were once one block and now come in several, or the reverse, are found whole.
+        Where only some windows are the same, the earlier block's whole range of time is left out.
+        """
+        by_key: dict[int, list[Block]] = {}
+        for block, _ in sorted(self.counts.items(), key=lambda item: (-item[1], item[0])):
+            by_key.setdefault(block[1], []).append(block)
+        return {
+            block: ranges
+            for key, blocks in by_key.items()
+            if len(blocks) > 1 or key in known
+            for block, ranges in self._repeats_among(blocks, list(known.get(key, ())))
+        }
+
+    def _repeats_among(
+        self, blocks: list[Block], seen: list[Digest]
+    ) -> Iterator[tuple[Block, list[TimeRange]]]:
+        def whole(total: int) -> bool:
+            totals = [digest.total for digest in seen]
+            return total % MODULUS in (*totals, sum(totals) % MODULUS)
+
+        together = whole(sum(self[block].total for block in blocks))
+        for block in blocks:
+            own = self[block]
+            if together or whole(own.total):
+                yield block, [ALL_TIME]
+                continue
+            shared = [other.times for other in seen if other.smallest & own.smallest]
+            if shared:
+                yield (
+                    block,
+                    [(max(a - _SLACK_NS, NO_TIME), min(b + _SLACK_NS, FOREVER)) for a, b in shared],
+                )
+            seen.append(own)
+
+    def _rows_of(self, blocks: list[Block]) -> Array:
+        rows = np.array([self.rows.setdefault(block, len(self.rows)) for block in blocks], np.intp)
+        if (missing := len(self.rows) - len(self.table)) > 0:
+            more = np.full((max(missing, len(self.table) // 2), self.table.shape[1]), _NONE)
+            more.view(np.int64)[:, :_SMALLEST] = 0, 0, FOREVER, NO_TIME
+            self.table = np.concatenate([self.table, more])
+        return rows
+
+
+def given_before(
+    repeats: Mapping[Block, list[TimeRange]], source: int, keys: Array, times: Array
+) -> Array:
+    """Whether each window is among the `repeats`."""
+    repeated = np.zeros(len(keys), bool)
+    if repeats:
+        distinct, places = number_keys(keys)
+        ranges = [repeats.get((source, key), []) for key in distinct.tolist()]
+        for depth in range(max(map(len, ranges), default=0)):
+            ends = np.array([own[depth] if depth < len(own) else (1, 0) for own in ranges])
+            repeated |= (times >= ends[places, 0]) & (times <= ends[places, 1])
+    return repeated

@@ -1,0 +1,64 @@
+"""Hashing windows and keys."""
+
+import numpy as np
+
+from gaiacal.arrays import Array
+from gaiacal.instrument.clock import SECOND
+from gaiacal.jit import kernel, step
+from gaiacal.kernels.fit import read_only
+from gaiacal.windows.batch import WindowBatch
+
+_ODD = np.uint64(0x9E3779B97F4A7C15)
+
+
+@step
+def _mixed(word: np.uint64) -> np.uint64:
+    word = (word ^ (word >> np.uint64(32))) * _ODD
+    word = (word ^ (word >> np.uint64(29))) * _ODD
+    return word ^ (word >> np.uint64(32))
+
+
+@kernel
+def _fingerprint(samples: Array, bits: Array, unit: Array, time: Array, start: Array) -> Array:
+    prints = np.zeros(len(unit), np.uint64)
+    for k in range(len(samples)):
+        salt = np.uint64(k + 1) << np.uint64(32)
+        for row in range(len(unit)):
+            word = _mixed(salt | np.uint64(bits[k, row]))
+            prints[row] += np.uint64(0) if np.isnan(samples[k, row]) else word
+    for row in range(len(unit)):
+        # Whole seconds, off the round values, so that an MJD's rounding changes nothing.
+        second = (time[row] // 1000 + 247_311) // (SECOND // 1000)
+        pixel = np.int64(np.rint(start[row] * 8)) if abs(start[row]) < 1e17 else 0
+        word = _mixed(prints[row] + np.uint64(second))
+        prints[row] = _mixed(_mixed(word + np.uint64(pixel)) + np.uint64(unit[row]))
+    return prints
+
+
+def fingerprints(batch: WindowBatch) -> Array:
+    """64 evenly spread bits for each window, from its samples, unit, time and start."""
+    columns = (batch.samples, batch.samples.view(np.uint32), batch.unit, batch.time)
+    return _fingerprint(*map(read_only, (*columns, batch.window_start)))
+
+
+@kernel
+def number_keys(keys: Array) -> tuple[Array, Array]:
+    """The distinct keys in order of appearance, and each row's place among them."""
+    size = 1024
+    while True:
+        slots, distinct = np.full(size, -1, np.int32), np.empty(size // 4, np.int64)
+        places, count = np.empty(len(keys), np.int32), 0
+        for row in range(len(keys)):
+            slot = np.int64(_mixed(np.uint64(keys[row])) & np.uint64(size - 1))
+            while slots[slot] >= 0 and distinct[slots[slot]] != keys[row]:
+                slot = (slot + 1) & (size - 1)
+            if slots[slot] < 0:
+                if count == len(distinct):
+                    count = -1
+                    break
+                slots[slot], distinct[count] = count, keys[row]
+                count += 1
+            places[row] = slots[slot]
+        if count >= 0:
+            return distinct[:count], places
+        size *= 8

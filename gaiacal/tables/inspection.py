@@ -1,0 +1,246 @@
+"""What a window table gives and lacks, and what a user should be told of that."""
+
+import difflib
+from collections.abc import Iterable, Mapping
+from typing import Any, Self
+
+import attrs
+import numpy as np
+
+from gaiacal.arrays import Array, as_tuple
+from gaiacal.flags import Flag
+from gaiacal.profiles.variables import INJECTION
+from gaiacal.tables.columns import Columns
+from gaiacal.tables.names import is_known
+from gaiacal.tables.reader import TIME_COLUMNS, WindowReader
+
+COLOUR_COLUMNS = ("temperature", "nu_eff", "bp_rp")
+CATALOG = "the catalog"
+# Each optional input: its columns; what its absence costs; and names that people give it.
+_OPTIONAL = {
+    "reference_position": (
+        ("reference_position",),
+        "each profile fixes its own origin, and chromatic shifts stay in",
+        "ref_position ref_pos refpos reference ref predicted_position expected_position x_ref ref_x",
+    ),
+    "colour": (
+        COLOUR_COLUMNS,
+        "all stars get one colour, which can cost hundreds of µas",
+        "teff t_eff temp teff_gspphot color colour bprp nueff nu_eff_used_in_astrometry pseudocolour",
+    ),
+    "background": (
+        ("background",),
+        "it is fitted in each window, which widens faint stars' errors",
+        "bg bkg bkgd sky sky_level back",
+    ),
+    "read_noise": (
+        ("read_noise",),
+        "the instrument's is used",
+        "ron rn rdnoise readnoise readout_noise noise",
+    ),
+    "time": (
+        TIME_COLUMNS,
+        "drift is not followed",
+        "date datetime timestamp epoch jd utc date_obs obs_time obmt",
+    ),
+    "window_start": (
+        ("window_start",),
+        "positions count from each window's first sample",
+        "start x0 first_pixel win_start",
+    ),
+    "ac_position": (
+        ("ac_position",),
+        "a change across the CCD is not followed",
+        "ac ac_pos mu across",
+    ),
+    INJECTION.name: (
+        (INJECTION.name, *INJECTION.aliases),
+        "traps that empty are not followed",
+        "ci_distance dist_to_last_ci",
+    ),
+}
+_FILLER = {
+    "px",
+    "pix",
+    "pixel",
+    "pixels",
+    "k",
+    "e",
+    "electrons",
+    "adu",
+    "utc",
+    "mag",
+    "level",
+    "value",
+}
+_MIN_FITS, _MEDIAN_CHI2, _NOISE_FREE = 100, 0.9, 0.05
+_LOCATING = ("colour", "background", "read_noise", "window_start", "ac_position")
+
+
+@attrs.frozen
+class InputFacts:
+    """How a run's tables were read.
+
+    Args:
+        used: For each optional input, the column that gave it.
+        gain: Electrons per ADU, or None for samples in electrons.
+        bias_level: In ADU.
+    """
+
+    used: Mapping[str, str] = attrs.field(factory=dict)
+    gain: float | None = None
+    bias_level: float = 0.0
+
+    @classmethod
+    def of(cls, columns: Columns, reader: WindowReader) -> Self:
+        found = {name: columns.first_filled(*own) for name, (own, _, _) in _OPTIONAL.items()}
+        if reader.catalog is not None:
+            found["colour"] = found["colour"] or CATALOG
+        used = {name: column for name, column in found.items() if column}
+        return cls(used, reader.digitisation.gain, reader.digitisation.bias_level)
+
+    def differences(self, built: "InputFacts", reader: WindowReader) -> list[str]:
+        """Warnings, if the bank was `built` from another kind of input than this."""
+        found = []
+        if (self.gain or 1, self.bias_level) != (built.gain or 1, built.bias_level):
+            found.append(
+                f"the bank was built with gain {built.gain or 1:g} and bias level {built.bias_level:g}, "
+                f"and these windows are read with {self.gain or 1:g} and {self.bias_level:g}, so "
+                "error bars may be wrong; check --gain and --bias-level"
+            )
+        ours, theirs = self.used.get("colour"), built.used.get("colour")
+        if ours and theirs and ours != theirs and reader.instrument.bins.count > 1:
+            found.append(
+                f"the bank's colours came from {theirs}, and these come from {ours}, which can "
+                f"cost tens of µas; give the colours as {theirs}"
+            )
+        stated = all(ccd.background is not None for ccd in reader.instrument.ccds)
+        if not stated and ("background" in self.used) != ("background" in built.used):
+            ours, theirs = ("given", "fitted") if "background" in self.used else ("fitted", "given")
+            found.append(
+                f"the bank was built with the background {theirs}, and here it is {ours}, which "
+                "can bias positions; give a background column for both or for neither"
+            )
+        return found
+
+
+def wanted_inputs(reader: WindowReader) -> list[str]:
+    """The optional inputs that could matter to this reader."""
+    instrument = reader.instrument
+    wanted = {name: reader.with_reference or name in _LOCATING for name in _OPTIONAL}
+    wanted["colour"] = instrument.bins.count > 1
+    wanted["time"] = reader.with_time
+    wanted[INJECTION.name] = INJECTION.name in reader.variables or (
+        reader.with_reference and any(ccd.tdi_phases for ccd in instrument.ccds)
+    )
+    return [name for name, own in wanted.items() if own]
+
+
+def column_notes(facts: InputFacts, reader: WindowReader) -> list[str]:
+    """Which optional columns were used, which were absent, and what that costs."""
+    wanted = wanted_inputs(reader)
+    used = dict.fromkeys(
+        (*(facts.used[n] for n in wanted if n in facts.used), *reader.variables, *reader.keys)
+    )
+    absent = [name for name in wanted if name not in facts.used]
+    if all(ccd.background is not None for ccd in reader.instrument.ccds) and "background" in absent:
+        absent.remove("background")
+    lines = [f"Optional columns used: {', '.join(used) or 'none'}."]
+    return lines + [f"No {name} column: {_OPTIONAL[name][1]}." for name in absent]
+
+
+def lookalikes(columns: Columns, facts: InputFacts, reader: WindowReader) -> list[str]:
+    """Warnings of unused columns whose names are like those of absent ones."""
+    taken = {*reader.variables, *reader.keys}
+    spare = [n for n in columns.other_names if not n.startswith("true_") and n not in taken]
+    spare = [n for n in spare if not any(n in own for own, _, _ in _OPTIONAL.values())]
+    found = []
+    for name in wanted_inputs(reader):
+        proper, _, usual = _OPTIONAL[name]
+        for column in () if name in facts.used else spare:
+            bare = "_".join(word for word in column.split("_") if word not in _FILLER)
+            close = difflib.get_close_matches(bare, proper, 1, 0.82)
+            if bare in usual.split() or (close and not is_known(column)):
+                found.append(
+                    f"column {column} is not used, but looks like {(close or proper)[0]}; if it is, rename it"
+                )
+    return found
+
+
+def chi2_warning(typical: float, where: str = "") -> str:
+    """For a median reduced chi-square that is far from 1."""
+    causes = (
+        "a gain that is too high, a background or read_noise that is too low, or seeing or a "
+        "profile that differs from star to star"
+        if typical > 1
+        else "a gain that is too low, or a background or read_noise that is too high"
+    )
+    return f"the typical chi-square{where} is {typical:.3g}, not 1, so error bars are in doubt. Likely causes: {causes}"
+
+
+def is_far_from_one(chi2: float, stars: int) -> bool:
+    """By more than would put error bars 20% off, and than the median of so few scatters."""
+    limit = 1.4 + 3 / max(stars, 1) ** 0.5
+    return not 1 / limit < chi2 < limit
+
+
+@attrs.frozen
+class Diagnosis:
+    """What a run has to say of its input and its result.
+
+    Args:
+        notes: Facts: the columns in use, the origin, the terms that the data called for.
+        warnings: What may make results wrong, each with its likely cause and a remedy.
+        facts: How the tables were read. `locate` compares its own input with this.
+        typical_chi2: The calibration stars' median reduced chi-square.
+    """
+
+    notes: tuple[str, ...] = attrs.field(default=(), converter=as_tuple)
+    warnings: tuple[str, ...] = attrs.field(default=(), converter=as_tuple)
+    facts: InputFacts | None = attrs.field(default=None, repr=False)
+    typical_chi2: float = attrs.field(default=1.0, repr=False)
+
+    @classmethod
+    def from_dict(cls, fields: dict[str, Any]) -> Self:
+        """The inverse of `attrs.asdict`."""
+        facts = InputFacts(**fields["facts"]) if fields["facts"] else None
+        return cls(fields["notes"], fields["warnings"], facts, fields["typical_chi2"])
+
+    @property
+    def lines(self) -> list[str]:
+        return [*self.notes, *(f"WARNING  {warning}." for warning in self.warnings)]
+
+
+def fit_warnings(chi2: Array, flag: Array, usual: float) -> list[str]:
+    """From a sample of located windows. `usual` is the calibration stars' median chi-square."""
+    fitted = np.isfinite(chi2)
+    if fitted.sum() < _MIN_FITS:
+        return []
+    typical, poor = (
+        float(np.median(chi2[fitted])) / _MEDIAN_CHI2,
+        (flag[fitted] & Flag.POOR_FIT > 0).mean(),
+    )
+    # Noise-free windows, as tests use, are no fault; and neither is what the calibration warned of.
+    if typical > _NOISE_FREE and all(
+        is_far_from_one(typical / each, fitted.sum()) for each in (1, usual)
+    ):
+        return [chi2_warning(typical)] if poor < 0.5 else []
+    return []
+
+
+def diagnose_input(
+    heads: Iterable[Columns], reader: WindowReader, built: InputFacts | None
+) -> Diagnosis:
+    """From the first rows of each table, and the facts of the bank's own input."""
+    notes, warnings, first = [], [], None
+    for columns in heads:
+        facts = InputFacts.of(columns, reader)
+        if first is not None and (lacking := first.used.keys() ^ facts.used.keys()):
+            warnings.append(
+                f"{columns.label} and the first table differ in having {', '.join(sorted(lacking))}"
+            )
+        first = first or facts
+        notes += column_notes(facts, reader)
+        warnings += lookalikes(columns, facts, reader)
+        warnings += facts.differences(built, reader) if built else []
+    return Diagnosis(dict.fromkeys(notes), dict.fromkeys(warnings), first)
