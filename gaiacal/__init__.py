@@ -8,27 +8,48 @@ from gaiacal.version import __version__
 
 # Names load on first use, so that `gaiacal --help` does not wait for numba and pandas.
 _HOMES = {
+    "Alarm": "health.alarms",
+    "BankSummary": "bank.summary",
     "Basis": "profiles.basis",
+    "Budget": "study.budget",
     "CCD": "instrument.ccd",
     "CalibrationManager": "calibration.manager",
+    "CalibrationRecord": "calibration.record",
+    "Catalog": "sources.catalog",
+    "Diagnosis": "tables.inspection",
     "Digitisation": "tables.reader",
-    "Extraction": "importers.images",
+    "Dr4Record": "importers.dr4.conversion",
+    "Event": "health.alarms",
+    "Extraction": "importers.images.field",
     "FitSettings": "estimation.settings",
     "Flag": "flags",
     "FocalPlane": "instrument.focal_plane",
+    "Health": "health.verdict",
+    "ImageSummary": "importers.images.field",
+    "LocateRecord": "bank.reduction",
+    "MeasureRecord": "importers.images.measuring",
     "Monitor": "monitoring.monitor",
+    "MonitorRecord": "monitoring.record",
     "Selection": "tables.catalogs",
     "Signal": "profiles.signal",
+    "SignalFamily": "profiles.family",
     "Source": "sources.source",
     "Spectrum": "sources.spectrum",
     "Telescope": "instrument.telescope",
     "TemperatureBins": "sources.bins",
     "Template": "profiles.template",
     "TemplateBank": "bank.bank",
+    "TemplateSettings": "profiles.settings",
+    "Unit": "instrument.focal_plane",
+    "UnitModel": "profiles.model",
+    "UnitRecord": "calibration.record",
     "Weight": "profiles.weight",
     "calibration_budget": "study.budget",
-    "extract_windows": "importers.images",
+    "convert_dr4": "importers.dr4.conversion",
+    "extract_windows": "importers.images.extraction",
+    "fit_astrometry": "importers.dr4.astrometry",
     "locate_files": "bank.reduction",
+    "measure_images": "importers.images.measuring",
     "read_catalog": "tables.catalogs",
     "read_events": "tables.events",
     "set_threads": "threads",
@@ -38,55 +59,90 @@ _HOMES = {
 
 if TYPE_CHECKING:
     from gaiacal.bank.bank import TemplateBank
-    from gaiacal.bank.reduction import locate_files
+    from gaiacal.bank.reduction import LocateRecord, locate_files
+    from gaiacal.bank.summary import BankSummary
     from gaiacal.calibration.manager import CalibrationManager
+    from gaiacal.calibration.record import CalibrationRecord, UnitRecord
     from gaiacal.estimation.settings import FitSettings
     from gaiacal.flags import Flag
-    from gaiacal.importers.images import Extraction, extract_windows
+    from gaiacal.health.alarms import Alarm, Event
+    from gaiacal.health.verdict import Health
+    from gaiacal.importers.dr4.astrometry import fit_astrometry
+    from gaiacal.importers.dr4.conversion import Dr4Record, convert_dr4
+    from gaiacal.importers.images.extraction import extract_windows
+    from gaiacal.importers.images.field import Extraction, ImageSummary
+    from gaiacal.importers.images.measuring import MeasureRecord, measure_images
     from gaiacal.instrument.ccd import CCD
-    from gaiacal.instrument.focal_plane import FocalPlane
+    from gaiacal.instrument.focal_plane import FocalPlane, Unit
     from gaiacal.instrument.telescope import Telescope
     from gaiacal.monitoring.monitor import Monitor
+    from gaiacal.monitoring.record import MonitorRecord
     from gaiacal.profiles.basis import Basis
+    from gaiacal.profiles.family import SignalFamily
+    from gaiacal.profiles.model import UnitModel
+    from gaiacal.profiles.settings import TemplateSettings
     from gaiacal.profiles.signal import Signal
     from gaiacal.profiles.template import Template
     from gaiacal.profiles.weight import Weight
     from gaiacal.report.page import write_report
     from gaiacal.sources.bins import TemperatureBins
+    from gaiacal.sources.catalog import Catalog
     from gaiacal.sources.source import Source
     from gaiacal.sources.spectrum import Spectrum
-    from gaiacal.study.budget import calibration_budget
+    from gaiacal.study.budget import Budget, calibration_budget
     from gaiacal.tables.catalogs import Selection, read_catalog
     from gaiacal.tables.events import read_events
+    from gaiacal.tables.inspection import Diagnosis
     from gaiacal.tables.reader import Digitisation
     from gaiacal.tables.writing import write_table
     from gaiacal.threads import set_threads
 
 __all__ = [
     "CCD",
+    "Alarm",
+    "BankSummary",
     "Basis",
+    "Budget",
     "CalibrationManager",
+    "CalibrationRecord",
+    "Catalog",
+    "Diagnosis",
     "Digitisation",
+    "Dr4Record",
+    "Event",
     "Extraction",
     "FitSettings",
     "Flag",
     "FocalPlane",
     "GaiacalError",
     "GaiacalWarning",
+    "Health",
+    "ImageSummary",
+    "LocateRecord",
+    "MeasureRecord",
     "Monitor",
+    "MonitorRecord",
     "Selection",
     "Signal",
+    "SignalFamily",
     "Source",
     "Spectrum",
     "Telescope",
     "TemperatureBins",
     "Template",
     "TemplateBank",
+    "TemplateSettings",
+    "Unit",
+    "UnitModel",
+    "UnitRecord",
     "Weight",
     "__version__",
     "calibration_budget",
+    "convert_dr4",
     "extract_windows",
+    "fit_astrometry",
     "locate_files",
+    "measure_images",
     "read_catalog",
     "read_events",
     "set_threads",

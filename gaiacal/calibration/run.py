@@ -39,7 +39,7 @@ Result = TypeVar("Result")
 
 _MAX_HELD_OUT = 200_000  # windows, which wait in memory
 _MIN_TO_HOLD_OUT = 100
-_MAX_PASSES = 4
+_MAX_PASSES = 5
 _SETTLED = 0.5  # the mean chi-square by which the last step may move a window
 
 
@@ -113,11 +113,15 @@ class Run:
     def _converge(self, states: dict[int, UnitFit]) -> dict[int, Outcome]:
         """Pass over all windows; again, for any span that the pilot had left too far off."""
         outcomes: dict[int, Outcome] = {}
-        for _ in range(_MAX_PASSES):
+        for left in range(_MAX_PASSES - 1, -1, -1):
             if not states:
                 break
             finished = self._pass(states)
-            outcomes |= {span: o for span, o in finished.items() if o.moved <= _SETTLED}
+            outcomes |= {
+                span: o
+                for span, o in finished.items()
+                if o.moved <= _SETTLED and not (o.warped and left)
+            }
             states = {
                 span: attrs.evolve(
                     states[span],

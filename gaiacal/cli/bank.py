@@ -8,6 +8,8 @@ import typer
 from typer import Argument, Option
 
 from gaiacal.cli import options
+from gaiacal.cli.options import BankArgument, BankOption, one_bank
+from gaiacal.cli.terminal import show
 
 app = typer.Typer(
     help="Inspect, check, compare and export template banks.",
@@ -15,20 +17,7 @@ app = typer.Typer(
     rich_markup_mode=None,
 )
 
-BankFile = Annotated[Path, Argument(metavar="BANK", help="The bank's file.", show_default=False)]
-BankArgument = Annotated[
-    Path | None, Argument(metavar="BANK", help="The bank's file.", show_default=False)
-]
-BankOption = Annotated[Path | None, Option("--bank", hidden=True)]  # as the other commands take it
-Part = Annotated[int | None, Option(help="Of the unit.")]
-
-
-def _one(argument: Path | None, option: Path | None) -> Path:
-    if argument is not None and option is None:
-        return argument
-    if option is not None and argument is None:
-        return option
-    raise typer.BadParameter("give one bank")
+Part = Annotated[int | None, Option(help="Of the unit, in place of --unit.")]
 
 
 @app.command()
@@ -43,9 +32,9 @@ def info(
 
     from gaiacal import TemplateBank
 
-    with TemplateBank.open(_one(bank, named), revision=revision) as opened:
+    with TemplateBank.open(one_bank(bank, named), revision=revision) as opened:
         summary = opened.summary()
-    print(json.dumps(attrs.asdict(summary)) if as_json else summary)
+    show(json.dumps(attrs.asdict(summary)) if as_json else summary)
 
 
 @app.command()
@@ -53,17 +42,18 @@ def history(bank: BankArgument = None, named: BankOption = None) -> None:
     """List a bank's revisions."""
     from gaiacal import TemplateBank
 
-    with TemplateBank.open(_one(bank, named)) as opened:
+    with TemplateBank.open(one_bank(bank, named)) as opened:
         for row in opened.history().itertuples():
             inputs = ", ".join(each["name"] for each in json.loads(row.inputs))
             cells = (
                 f"{row.created:%Y-%m-%d %H:%M:%S}",
                 row.program_version,
                 row.action,
+                row.unit,
                 inputs,
                 row.note,
             )
-            print(f"{row.revision:>5}", *filter(None, cells), sep="  ")
+            show("  ".join([f"{row.revision:>5}", *filter(None, cells)]))
 
 
 @app.command()
@@ -71,17 +61,18 @@ def verify(bank: BankArgument = None, named: BankOption = None) -> None:
     """Check a bank's integrity, checksums and intervals."""
     from gaiacal import TemplateBank
 
-    with TemplateBank.open(path := _one(bank, named)) as opened:
+    with TemplateBank.open(path := one_bank(bank, named)) as opened:
         opened.verify()
-    print(f"{path}: OK. Its integrity, checksums and intervals are sound.")
+    show(f"{path}: OK. Its integrity, checksums and intervals are sound.")
 
 
 @app.command()
 def diff(
-    bank: BankFile,
+    bank: BankArgument = None,
     other: Annotated[
         Path | None, Argument(metavar="[OTHER]", help="[default: the same bank]")
     ] = None,
+    named: BankOption = None,
     first: Annotated[
         int | None,
         Option(
@@ -101,6 +92,7 @@ def diff(
     from gaiacal import TemplateBank, write_table
     from gaiacal.atomic import refuse_to_overwrite
 
+    bank, other = (named, bank) if named and not other else (one_bank(bank, named), other)
     with TemplateBank.open(other or bank, revision=second) as newer:
         if other is None and first is None:
             first = max(newer.revision - 1, 1)
@@ -109,7 +101,7 @@ def diff(
     if output is not None:
         refuse_to_overwrite(output, [bank, other])
         write_table(table, output)
-    print(
+    show(
         table.dropna(axis=1, how="all")
         .to_string(index=False, na_rep="", float_format="{:.3f}".format)
         .replace("NaT", "  -")
@@ -130,14 +122,18 @@ def export(
     from gaiacal import TemplateBank
     from gaiacal.report.export import export_bank
 
-    with TemplateBank.open(_one(bank, named), revision=revision) as opened:
-        print(*export_bank(opened, output), sep="\n")
+    with TemplateBank.open(one_bank(bank, named), revision=revision) as opened:
+        show("\n".join(map(str, export_bank(opened, output))))
 
 
 @app.command()
 def withdraw(
-    bank: BankFile,
     reason: Annotated[str, Option(help="Kept in the bank's history.", show_default=False)],
+    bank: BankArgument = None,
+    named: BankOption = None,
+    unit: Annotated[
+        str | None, Option(metavar="TELESCOPE,ROW,STRIP", help="Such as 1,4,5.")
+    ] = None,
     telescope: Part = None,
     row: Part = None,
     strip: Part = None,
@@ -149,6 +145,10 @@ def withdraw(
     """Take one unit's templates for one interval out of use. Earlier revisions keep them."""
     from gaiacal import TemplateBank
 
-    with TemplateBank.open(bank, writable=True, wait_s=wait) as opened:
+    if unit is not None:
+        if (telescope, row, strip) != (None, None, None):
+            raise typer.BadParameter("give --unit, or --telescope, --row and --strip, but not both")
+        telescope, row, strip = options.unit_of(unit)
+    with TemplateBank.open(one_bank(bank, named), writable=True, wait_s=wait) as opened:
         newest = opened.withdraw(telescope, row, strip, reason=reason, time=time)
-    print(f"Withdrawn in revision {newest.revision}.")
+    show(f"Withdrawn in revision {newest.revision}.")

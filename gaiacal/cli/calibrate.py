@@ -8,6 +8,7 @@ from typer import Option
 
 from gaiacal.cli import options
 from gaiacal.cli.progress import progress_bars
+from gaiacal.cli.terminal import show
 
 
 def calibrate(
@@ -86,7 +87,7 @@ def calibrate(
     made; later runs take them from the bank, and --variable and --split too.
     """
     import gaiacal
-    from gaiacal.instrument.clock import instant
+    from gaiacal.instrument.clock import instant, iso
 
     focal_plane = None if instrument is None else gaiacal.FocalPlane.load(instrument)
     if events_matching and events is None:
@@ -118,11 +119,15 @@ def calibrate(
         for cut in cuts:
             instant(cut)
     if events is not None:
-        cuts += gaiacal.read_events(events, events_matching or ())
+        ends = gaiacal.read_events(events, events_matching or ())
+        show(
+            f"Intervals start at the ends of {len(ends)} event(s): {', '.join(str(iso(instant(end))) for end in ends)}"
+        )
+        cuts += ends
     sources = None if catalog is None else gaiacal.read_catalog(catalog, selection)
     if sources is not None:
         removed = ", ".join(f"{count:,} {rule}" for rule, count in sources.removed.items())
-        print(f"The catalog has {len(sources):,} sources. Not used for calibration: {removed}.")
+        show(f"The catalog has {len(sources):,} sources. Not used for calibration: {removed}.")
     with progress_bars() as progress:
         record = manager.calibrate(
             files,
@@ -133,4 +138,4 @@ def calibrate(
             note=note,
             progress=progress,
         )
-    print(record)
+    show(record)

@@ -6,6 +6,7 @@ import typer
 
 from gaiacal.cli import options
 from gaiacal.cli.progress import progress_bars
+from gaiacal.cli.terminal import show
 
 
 def locate(
@@ -50,4 +51,4 @@ def locate(
             scheduler=scheduler,
             progress=progress,
         )
-    print(record)
+    show(record)

@@ -2,6 +2,7 @@
 
 import atexit
 import gc
+import logging
 import os
 import sys
 import warnings
@@ -9,7 +10,8 @@ from typing import Annotated, Any
 
 import typer
 
-from gaiacal.cli import bank, calibrate, extract, locate, monitor, simulate, tours
+from gaiacal.cli import bank, calibrate, dr4, images, locate, monitor, simulate, tours
+from gaiacal.cli.terminal import harmless, show
 from gaiacal.errors import GaiacalError
 from gaiacal.version import __version__
 
@@ -29,7 +31,9 @@ for command in (
     locate.locate,
     monitor.monitor,
     monitor.report,
-    extract.extract,
+    dr4.dr4,
+    images.measure,
+    images.extract,
     tours.study,
 ):
     app.command()(command)
@@ -53,7 +57,20 @@ def _options(
 
 
 def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
-    print(f"warning: {message}", file=sys.stderr)
+    show(f"warning: {message}", sys.stderr)
+
+
+class _Notices(logging.Handler):
+    """What the library has to say while it works, such as that it is compiling; each once."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._said: set[str] = set()
+
+    def emit(self, record: logging.LogRecord) -> None:
+        if (message := record.getMessage()) not in self._said:
+            self._said.add(message)
+            show(message, sys.stderr)
 
 
 def main() -> None:
@@ -61,6 +78,9 @@ def main() -> None:
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # its threads would fight ours
     atexit.register(gc.freeze)  # sweeping the libraries' objects on the way out takes 0.4 s
     warnings.showwarning = _show_warning
+    log = logging.getLogger("gaiacal")
+    log.handlers, log.propagate = [_Notices()], False
+    log.setLevel(logging.INFO)
     if hasattr(sys.stdout, "reconfigure"):
         sys.stdout.reconfigure(errors="backslashreplace")  # not every terminal can show µ
     try:
@@ -68,8 +88,8 @@ def main() -> None:
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
     except GaiacalError as error:
-        sys.exit(f"error: {error}")
+        sys.exit(harmless(f"error: {error}"))
     except OSError as error:
-        sys.exit(f"error: {error}; check the path, its permissions and the free space")
+        sys.exit(harmless(f"error: {error}; check the path, its permissions and the free space"))
     except MemoryError:
         sys.exit("error: out of memory; give fewer units or intervals at a time")

@@ -9,6 +9,7 @@ from typer import Option
 
 from gaiacal.cli import options
 from gaiacal.cli.progress import progress_bars
+from gaiacal.cli.terminal import show
 
 ALARM_STATUS = 3
 
@@ -80,19 +81,20 @@ def monitor(
                 redone = manager.recalibrate(files, record.changes, progress=progress, **shared)
             result["recalibrated_revision"] = redone.revision
     finally:  # the alarms are told even if the recalibration fails
-        print(json.dumps(result) if as_json else f"{record}\n{redone or ''}".rstrip())
+        show(json.dumps(result) if as_json else f"{record}\n{redone or ''}".rstrip())
     if record.alarms:
         raise typer.Exit(ALARM_STATUS)
 
 
 def report(
-    bank: options.Bank,
     output: Annotated[
         Path,
         Option("--output", "-o", metavar="FILE.html", help="Where to write.", show_default=False),
     ],
+    bank: options.BankArgument = None,
+    named: options.BankOption = None,
 ) -> None:
     """Write a bank's health as one HTML file that works offline."""
     import gaiacal
 
-    print(gaiacal.write_report(bank, output))
+    show(gaiacal.write_report(options.one_bank(bank, named), output))

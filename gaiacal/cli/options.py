@@ -58,6 +58,30 @@ Seed = Annotated[int, typer.Option(min=0, help="The same seed gives the same res
 Json = Annotated[bool, typer.Option("--json", help="Print one JSON object.")]
 
 
+BankArgument = Annotated[
+    Path | None,
+    typer.Argument(metavar="[BANK]", help="The bank's file, as for --bank.", show_default=False),
+]
+BankOption = Annotated[
+    Path | None, typer.Option("--bank", metavar="BANK", help="The template bank's file.")
+]
+
+
+def one_bank(argument: Path | None, option: Path | None) -> Path:
+    """Every command takes --bank. One with no other files takes the bank by its place too."""
+    if (argument is None) == (option is None):
+        raise typer.BadParameter("give one bank, by its place or with --bank")
+    return argument or option or Path()
+
+
+def unit_of(text: str) -> tuple[int, int, int]:
+    try:
+        telescope, row, strip = map(int, text.split(","))
+    except ValueError as error:
+        raise typer.BadParameter(f"write a unit like 1,4,5, not {text!r}") from error
+    return telescope, row, strip
+
+
 @contextmanager
 def usage() -> Iterator[None]:
     """A setting that is refused within this block is wrong usage: exit status 2."""

@@ -30,7 +30,7 @@ def progress_bars() -> Iterator[Callable[[str, int, int | None], None]]:
                 stages[stage] = bars.add_task(stage, total=total)
             bars.update(stages[stage], completed=done)
 
-        show("Starting (the first run compiles its kernels)", 0, None)
+        show("Starting", 0, None)
         yield show
 
 

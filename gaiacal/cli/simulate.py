@@ -8,14 +8,7 @@ from typer import Option
 
 from gaiacal.cli import options
 from gaiacal.cli.progress import progress_bars
-
-
-def _unit(text: str) -> tuple[int, int, int]:
-    try:
-        telescope, row, strip = map(int, text.split(","))
-    except ValueError as error:
-        raise typer.BadParameter(f"write a unit like 1,4,5, not {text!r}") from error
-    return telescope, row, strip
+from gaiacal.cli.terminal import show
 
 
 def _change(text: str) -> Any:
@@ -99,7 +92,7 @@ def simulate(
         simulator = Simulator(
             WavefrontField.random(focal_plane, wavefront_nm, optics_seed),
             Population(magnitudes, temperatures),
-            [_unit(text) for text in unit or ()],
+            [options.unit_of(text) for text in unit or ()],
             length,
             noise=noise,
             references=references,
@@ -116,4 +109,4 @@ def simulate(
                 progress("Simulating", int(batch["source_id"].iloc[-1]), windows)
 
         write_tables(counted(), output)
-    print(f"Wrote {windows:,} windows to {output}.")
+    show(f"Wrote {windows:,} windows to {output}.")

@@ -7,6 +7,7 @@ from typer import Option
 
 from gaiacal.cli import options
 from gaiacal.cli.progress import progress_bars
+from gaiacal.cli.terminal import show
 
 Folder = Annotated[Path, Option(metavar="DIR", help="The folder to write into.")]
 
@@ -24,9 +25,9 @@ def demo(
     gaiacal.set_threads(threads)
     with progress_bars() as progress:
         for paragraph in run_demo(out / "bank.db", seed, progress):
-            print(paragraph, end="\n\n", flush=True)
-    print(f"Bank:   {out / 'bank.db'}")
-    print(f"Report: {gaiacal.write_report(out / 'bank.db', out / 'report.html')}")
+            show(f"{paragraph}\n")
+    show(f"Bank:   {out / 'bank.db'}")
+    show(f"Report: {gaiacal.write_report(out / 'bank.db', out / 'report.html')}")
 
 
 def study(
@@ -44,6 +45,6 @@ def study(
     gaiacal.set_threads(threads)
     with progress_bars() as progress:
         tables = run_study(out, instances, seed, progress)
-    print("Simulated, at six terms and a pedestal of 0.5, for both readings of the weight:")
-    print(tables["comparison"].to_string(index=False, na_rep="", float_format="{:.4g}".format))
-    print(f"Tables and figures are in {out}.")
+    show("Simulated, at six terms and a pedestal of 0.5, for both readings of the weight:")
+    show(tables["comparison"].to_string(index=False, na_rep="", float_format="{:.4g}".format))
+    show(f"Tables and figures are in {out}.")

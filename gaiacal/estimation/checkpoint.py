@@ -97,7 +97,9 @@ class FitCheckpoint:
     @classmethod
     def from_arrays(cls, arrays: dict[str, Any]) -> Self:
         state, equations = _State(*arrays["state"].tolist()), Equations.from_arrays(arrays)
-        counts = WindowCounts(**{name: arrays[name] for name in attrs.fields_dict(WindowCounts)})
+        counts = WindowCounts(
+            **{name: arrays[name] for name in attrs.fields_dict(WindowCounts) if name in arrays}
+        )
         family = SignalFamily(
             equations.support.first_step,
             arrays["shapes"],

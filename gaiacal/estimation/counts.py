@@ -89,6 +89,8 @@ class WindowCounts:
     phases: Array
     bins: Array
     times: Array  # the first and the last
+    # Of the stars that fit poorly too, since rejection can depend on the phase. Not in format 1.
+    all_phases: Array = attrs.field(factory=lambda: np.zeros(PHASE_BINS, np.int64))
 
     @classmethod
     def empty(cls, bins: int) -> Self:
@@ -112,6 +114,7 @@ class WindowCounts:
             self.phases + other.phases,
             self.bins + other.bins,
             times,
+            self.all_phases + other.all_phases,
         )
 
     @property

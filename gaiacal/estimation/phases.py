@@ -22,6 +22,7 @@ from gaiacal.profiles.features import feature_values
 from gaiacal.profiles.sampling import STEPS_PER_PIXEL
 
 _HARMONICS = 2j * np.pi * np.array([[1], [2]])
+_WARP = 0.7  # c over the squared transfer at half a cycle a pixel: about what HST's profiles show
 _REACH = 18 * STEPS_PER_PIXEL  # beyond any support, so that all runs share one grid
 
 
@@ -32,6 +33,7 @@ class PhaseConstraint(NamedTuple):
     features: Array
     values: Array
     error: float
+    aliasing: Array  # for each: how large it may be, if no band limit pins the profile down
 
 
 def phase_sums(family: SignalFamily, counts: WindowCounts) -> Array:
@@ -39,13 +41,32 @@ def phase_sums(family: SignalFamily, counts: WindowCounts) -> Array:
     responses = position_responses(family)
     phases = family.x[Support.of(family).at_nodes][: len(responses)]
     sums = np.zeros((len(_HARMONICS), 2 * _REACH + 2), complex)
-    sums[:, 0] = np.exp(_HARMONICS * np.arange(PHASE_BINS) / PHASE_BINS) @ counts.phases
+    sums[:, 0] = np.exp(_HARMONICS * np.arange(PHASE_BINS) / PHASE_BINS) @ counts.all_phases
+    sums[:, 0] *= counts.used / max(counts.all_phases.sum(), 1)
     slopes = -_HARMONICS * np.exp(_HARMONICS * phases) @ responses / len(phases)
     sums[:, 1 + _REACH + family.first_step :][:, : len(family.x)] = slopes * counts.used
     return np.concatenate([sums.real, sums.imag])
 
 
-def phase_constraint(sums: Array, counts: WindowCounts, support: Support) -> PhaseConstraint:
-    rows = sums[:, 1 + _REACH + support.first_step :][:, : len(support.x)] / counts.used
+def phase_constraint(sums: Array, counts: WindowCounts, family: SignalFamily) -> PhaseConstraint:
+    rows = sums[:, 1 + _REACH + family.first_step :][:, : len(family.x)] / counts.used
     features = feature_values(counts.typical_colour, counts.across[0])
-    return PhaseConstraint(rows, features, -sums[:, 0] / counts.used, (2 * counts.used) ** -0.5)
+    at_nyquist = abs(np.exp(1j * np.pi * family.x) @ family.typical) / family.typical.sum()
+    aliasing = np.full(len(rows), _WARP * at_nyquist**2)
+    return PhaseConstraint(
+        rows, features, -sums[:, 0] / counts.used, (2 * counts.used) ** -0.5, aliasing
+    )
+
+
+def has_warped(
+    sums: Array, counts: WindowCounts, before: SignalFamily, after: SignalFamily
+) -> bool:
+    """Whether a step from `before`, with which the sums were made, was too large to trust J.
+
+    J is a typical star's, so it errs by a share of the whole change, and not only of its warp.
+    """
+    constraint = phase_constraint(sums, counts, after)
+    change = after.typical - before.on(after.x).typical
+    reach = np.abs(constraint.rows) @ np.abs(change)
+    in_play = max(constraint.aliasing[0], np.abs(constraint.values).max() / 3) > constraint.error
+    return bool(in_play and reach.max() > constraint.error)

@@ -19,6 +19,8 @@ from gaiacal.profiles.features import QUARTERS
 _FACTORS = np.exp(np.linspace(-5, 3, 33))  # by which one round may change a feature's scale
 _SAFE_BAND = int(np.searchsorted(prior.BANDS, 1.0)) - 1  # the last below one cycle a pixel
 _MAX_SURPRISE = 25.0  # standard deviations of the prior, by which the phases may call for a warp
+_GIVING_WAY = 10.0  # times the variance that the phases call for: the prior then hardly pulls
+_HIGHER_HARMONICS = 1.32  # Σ 1/m² over all harmonics of the phase, over that of the first two
 _UNSEEN = 1e-3  # a mode whose signal-to-noise ratio squared is below this keeps its prior
 
 
@@ -111,10 +113,14 @@ class Solver:
     """One set of anchored equations, for a choice of features."""
 
     def __init__(
-        self, equations: Equations, extent: ProfileExtent, features: Sequence[int]
+        self,
+        equations: Equations,
+        extent: ProfileExtent,
+        features: Sequence[int],
+        fine_detail: bool = True,
     ) -> None:
         self._equations, self._extent, self._features = equations, extent, tuple(features)
-        self._by_phase = equations.by_phase()
+        self._by_phase, self._floors = equations.by_phase(), prior.FLOORS if fine_detail else (0.0,)
         self._quarters = QUARTERS[np.ix_(self._features, self._features)]
         self._projections: dict[tuple[int, float], tuple[Array, Array, Array]] = {}
 
@@ -157,7 +163,9 @@ class Solver:
 
     def tune(self, hyperparameters: Hyperparameters, rounds: int = 1) -> Posterior:
         """Climb the evidence in the features' scales, the band limit and the floor."""
-        best = self.solve(hyperparameters)
+        best = self.solve(
+            attrs.evolve(hyperparameters, floor=min(hyperparameters.floor, max(self._floors)))
+        )
         for _ in range(rounds):
             before = best.hyperparameters
             best = self._climb_band(self.solve(best.rescaled()))
@@ -167,7 +175,7 @@ class Solver:
                     best.hyperparameters, band=min(best.hyperparameters.band, _SAFE_BAND)
                 )
                 trials = (
-                    self._climb_band(self.solve(attrs.evolve(start, floor=f))) for f in prior.FLOORS
+                    self._climb_band(self.solve(attrs.evolve(start, floor=f))) for f in self._floors
                 )
                 best = max(best, *trials, key=lambda trial: trial.log_evidence)
             if (best.hyperparameters.band, best.hyperparameters.floor) == (
@@ -181,8 +189,8 @@ class Solver:
         """With the stars' phases as further data.
 
         They play no part in the evidence, and are left out where the band limit rules out a warp
-        of that size: those stars' phases are really uneven. Where they ask for more than the
-        prior expects, the prior gives way, since it is all that has a say on a warp.
+        of that size: those stars' phases are really uneven. A band limit beyond one cycle a pixel
+        rules out nothing, and only picks the smoothest of the warps, so there the prior gives way.
         """
         features = constraint.features[list(self._features)]
         scales = np.take(posterior.hyperparameters.scales, self._features)
@@ -190,14 +198,28 @@ class Solver:
         rows = (on_modes[:, None] * (features * scales)[:, None])[:, posterior.seen]
         misses = constraint.values - constraint.rows @ (features @ posterior.shapes)
         pulls = lapack.dpotrs(posterior.factor, rows.T, lower=1)[0]
-        covariance, noise = rows @ pulls, constraint.error**2
-        surprise = max(misses @ misses - len(misses) * noise, 0) / covariance.trace()
+        covariance, noise = rows @ pulls, _HIGHER_HARMONICS * constraint.error**2
+        variances, chosen = covariance.diagonal(), posterior.hyperparameters
+        if chosen.floor or chosen.band > _SAFE_BAND:
+            variances = np.maximum(variances, constraint.aliasing**2)
+        surprise = max(misses @ misses - 2 * len(misses) * noise, 0) / variances.sum()
         if surprise > _MAX_SURPRISE**2:
             return posterior
-        leeway = max(surprise, 1) if misses @ misses > 3 * len(misses) * noise else 1
-        gain = np.linalg.solve(covariance + noise / leeway * np.eye(len(misses)), misses)
-        factor = np.linalg.cholesky(posterior.factor @ posterior.factor.T + rows.T @ rows / noise)
-        return attrs.evolve(posterior, amounts=posterior.amounts + pulls @ gain, factor=factor)
+        widening = np.sqrt(variances * max(_GIVING_WAY * surprise, 1) / covariance.diagonal())
+        after = (
+            np.linalg.inv(covariance * np.outer(widening, widening)) + np.eye(len(misses)) / noise
+        )
+        amounts = posterior.amounts + pulls @ np.linalg.solve(
+            covariance, np.linalg.solve(after, misses / noise)
+        )
+        precision = (
+            posterior.factor @ posterior.factor.T
+            + rows.T @ (after - np.linalg.inv(covariance)) @ rows
+        )
+        factor, failed = lapack.dpotrf(precision, lower=1, clean=1)
+        return attrs.evolve(
+            posterior, amounts=amounts, factor=posterior.factor if failed else factor
+        )
 
     def _climb_band(self, start: Posterior) -> Posterior:
         best = start

@@ -6,7 +6,7 @@ import attrs
 import numpy as np
 
 from gaiacal.arrays import Array, group_rows
-from gaiacal.estimation.counts import REASONS, Reason, WindowCounts
+from gaiacal.estimation.counts import PHASE_BINS, REASONS, Reason, WindowCounts
 from gaiacal.estimation.equations import Equations, Support
 from gaiacal.estimation.screening import WorkingProfile, WorkingProfiles
 from gaiacal.estimation.term_equations import TermEquations
@@ -19,6 +19,7 @@ from gaiacal.profiles.terms import BASE_TERMS, MODES
 from gaiacal.sources.bins import TemperatureBins
 from gaiacal.windows.batch import WindowBatch
 
+_CAPTURED = 0.3  # chi-square over flux, beyond which a fit is on a cosmic ray and not on its star
 _BASE_FEATURES = [
     feature_place(*((0, order) if coordinate else (order, 0)))
     for coordinate, order, _, _ in BASE_TERMS
@@ -76,6 +77,17 @@ class Statistics:
         return self.equations.anchored(np.tensordot(left, changes))
 
 
+def _phases(batch: WindowBatch, fitted: Fit, reasons: Array) -> Array:
+    """Each star's bin of pixel phase, or one beyond them if its position means nothing."""
+    captured = (reasons == Reason.COSMIC_RAY) & (fitted.chi2 * fitted.dof > _CAPTURED * fitted.flux)
+    placed = (
+        np.isin(reasons, (Reason.USED, Reason.POOR_FIT, Reason.COMPANION, Reason.COSMIC_RAY))
+        & ~captured
+    )
+    steps = np.rint(np.where(placed, batch.window_start - fitted.position, 0) * PHASE_BINS)
+    return np.where(placed, steps.astype(int) % PHASE_BINS, PHASE_BINS)
+
+
 def base_changes(working: WorkingProfile, x: Array) -> Array:
     """[base term, mode, feature, x]: a unit amount of each, as a change of the family."""
     assert working.effects is not None
@@ -114,13 +126,18 @@ class Accumulator:
         node = np.rint(stars["first_x"][used] * NODES_PER_PIXEL).astype(np.int16)
         used = used[np.argsort(node, kind="stable")]
         rows_of = group_rows(profile[used])
-        edges = self.bins.coordinate(self.bins.edges[1:-1])
+        edges, phases = self.bins.coordinate(self.bins.edges[1:-1]), None
         for index in np.flatnonzero(counts.any(axis=1)).tolist():
             working = working_profiles.each[index]
             if index not in self.statistics:
                 self.statistics[index] = Statistics.empty(working, self.bins.count)
             own = self.statistics[index]
             own.counts.reasons[:] += counts[index]
+            if not working.use_references:
+                phases = _phases(batch, fitted, reasons) if phases is None else phases
+                own.counts.all_phases[:] += np.bincount(
+                    phases[profile == index], minlength=PHASE_BINS + 1
+                )[:-1]
             if index in rows_of:
                 rows = used[rows_of[index]]
                 scores = own.equations.add(

@@ -12,7 +12,7 @@ from gaiacal.estimation import coverage
 from gaiacal.estimation.checkpoint import FitCheckpoint
 from gaiacal.estimation.counts import Reason, WindowCounts, named_rejections
 from gaiacal.estimation.effects import for_the_bank, solved_effects
-from gaiacal.estimation.phases import phase_constraint, phase_sums
+from gaiacal.estimation.phases import has_warped, phase_constraint, phase_sums
 from gaiacal.estimation.prior import BANDS, Hyperparameters, ProfileExtent
 from gaiacal.estimation.screening import WorkingProfile, WorkingProfiles
 from gaiacal.estimation.settings import FitSettings
@@ -33,6 +33,7 @@ from gaiacal.profiles.signals import CalibrationSample, UnitSignals
 from gaiacal.sources.colour import ColourScale
 from gaiacal.windows.batch import WindowBatch
 
+_UNALIKE = 3.0  # a typical reduced chi-square
 _NEGLIGIBLE_CHI2 = 1.0  # a feature that explains less is left out
 
 
@@ -71,6 +72,7 @@ class Outcome:
     checkpoint: FitCheckpoint
     counts: WindowCounts  # of this run alone
     moved: float  # the mean chi-square by which the last Newton step moved a window
+    warped: bool  # that step moved stars by their pixel phase, which another pass would check
     trends: tuple[Trend, ...]
     step: Step | None
     typical_chi2: float
@@ -142,10 +144,15 @@ class UnitFit:
             effects = solved_effects(effects, total.terms, terms, working.family)
             equations = total.family_equations(working, terms.coefficients)
             hyperparameters = attrs.evolve(hyperparameters, term_scales=terms.scales)
-        solver = Solver(equations, self.extent, features)
+        # Where stars differ in width, ripples would let each one's position make up for its width.
+        alike = (
+            working.use_references
+            or working.expected_chi2(np.array(counts.typical_flux)) < _UNALIKE
+        )
+        solver = Solver(equations, self.extent, features, fine_detail=bool(alike))
         posterior = solver.tune(hyperparameters, rounds)
         if total.phases is not None:
-            constraint = phase_constraint(total.phases, counts, equations.support)
+            constraint = phase_constraint(total.phases, counts, working.family)
             posterior = solver.constrained(posterior, constraint)
         kept = posterior.strengths > _NEGLIGIBLE_CHI2
         kept[0] = True
@@ -193,7 +200,10 @@ class UnitFit:
         moved = state.moved_from(self.working, statistics)
         total = total.relative_to(self.working.family, state.working)
         checkpoint = FitCheckpoint(total, self.extent, state.hyperparameters, state.working)
-        found = validation.trends, step or self.step, self.typical_chi2
+        warped = statistics.phases is not None and has_warped(
+            statistics.phases, total.counts, self.working.family, state.working.family
+        )
+        found = warped, validation.trends, step or self.step, self.typical_chi2
         return Outcome(
             signals, checkpoint, statistics.counts, moved / statistics.counts.used, *found
         )

@@ -90,12 +90,24 @@ def from_mjd(mjd: Array) -> Array:
 
 def from_obmt(revolutions: Array) -> Array:
     """From on-board mission time, by its linear relation to TCB."""
+    valid = (revolutions >= 0) & (revolutions < 20_000)
+    return _from_tcb_days(np.where(valid, revolutions - 1717.6256, np.nan) / 4)
+
+
+def from_tcb(nanoseconds: Array) -> Array:
+    """From the archive's count since 2010-01-01 TCB."""
+    valid = (nanoseconds > 0) & (nanoseconds < 2e18)
+    return _from_tcb_days(np.where(valid, nanoseconds, np.nan) / DAY - 5 * 365.25)
+
+
+def _from_tcb_days(days_from_j2015: Array) -> Array:
     import erfa
 
-    valid = (revolutions >= 0) & (revolutions < 20_000)
-    days_from_j2015 = (np.where(valid, revolutions, 0) - 1717.6256) / 4
+    valid = np.isfinite(days_from_j2015)
     # TDB stands in for TT; they differ by under 2 ms.
-    whole, part = erfa.taiutc(*erfa.tttai(*erfa.tcbtdb(2_457_023.75, days_from_j2015)))
+    whole, part = erfa.taiutc(
+        *erfa.tttai(*erfa.tcbtdb(2_457_023.75, np.nan_to_num(days_from_j2015)))
+    )
     return from_mjd(np.where(valid, whole - 2_400_000.5 + part, np.nan))
 
 

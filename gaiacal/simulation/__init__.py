@@ -3,6 +3,7 @@
 from gaiacal.simulation.changes import Change
 from gaiacal.simulation.detector import Detector, Gate, Traps
 from gaiacal.simulation.dirt import Dirt
+from gaiacal.simulation.epochs import simulate_epochs
 from gaiacal.simulation.field import WavefrontField
 from gaiacal.simulation.optics import Optics
 from gaiacal.simulation.population import Population
@@ -20,4 +21,5 @@ __all__ = [
     "Traps",
     "Wavefront",
     "WavefrontField",
+    "simulate_epochs",
 ]

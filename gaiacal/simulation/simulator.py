@@ -78,17 +78,34 @@ class Simulator:
             numbers = np.arange(first, min(first + BATCH_ROWS, count))
             offsets = (rng.random(len(numbers)) * days * 86_400e6).astype(np.int64) * 1000
             unit = rng.permutation(units[numbers % len(units)])
-            return self._observe(rng, numbers + 1, unit, begins + offsets)
+            return self.observe(rng, numbers + 1, unit, begins + offsets)
 
         ColourScale.gaia_dr3()  # loads the passbands before the threads want them
         return stream_map(batch, range(0, count, BATCH_ROWS))
 
-    def _observe(
-        self, rng: np.random.Generator, ids: Array, unit: Array, time: Array
+    def observe(
+        self,
+        rng: np.random.Generator,
+        ids: Array,
+        unit: Array,
+        time: Array,
+        stars: tuple[Array, Array] | None = None,
     ) -> pd.DataFrame:
+        """One window for each entry.
+
+        Args:
+            rng: The source of all that is random.
+            ids: For `source_id`.
+            unit: Places in the instrument's `units`.
+            time: Nanoseconds since 1970.
+            stars: G magnitudes and temperatures in K. By default they are drawn from the population.
+        """
         count, instrument, dirt = len(ids), self.instrument, self.dirt
         magnitude = self.population.draw_magnitudes(rng, count)
         colour_column, spectrum, shares = self._draw_spectra(rng, count)
+        if stars is not None:
+            magnitude, colour_column = stars[0], {"temperature": stars[1]}
+            spectrum, shares = blackbody_place(stars[1]), blackbody_shares()
         flux = electrons(magnitude, 1.0) * instrument.per_unit("exposure_s")[unit]
         detector, names = self.detector, np.array(instrument.units, np.int16)[unit].T
         gate = detector.gate_of(magnitude)
@@ -103,12 +120,12 @@ class Simulator:
         read_noise = instrument.per_unit("read_noise")[unit]
 
         pairs = struck(rng, dirt.companions, count)
-        stars = np.concatenate([np.arange(count), pairs])
+        sources = np.concatenate([np.arange(count), pairs])
         places = np.concatenate([place, place[pairs] + log_uniform(rng, 0.5, 5, len(pairs))])
         fluxes = np.concatenate([flux, flux[pairs] * log_uniform(rng, 0.01, 1, len(pairs))])
-        images = np.empty((lead + widest + bool(lead), len(stars)))
-        for index, rows in group_rows(unit[stars]).items():
-            own = stars[rows]
+        images = np.empty((lead + widest + bool(lead), len(sources)))
+        for index, rows in group_rows(unit[sources]).items():
+            own = sources[rows]
             images[:, rows] = self._images(
                 index,
                 shares,

@@ -174,7 +174,7 @@ class Columns:
             raise self.error(f"column {name} must hold one number a row") from error
         if self.first_row == 0 and not isinstance(self.raw(name), np.ndarray):
             self.require_some(name, np.isfinite(values), np.isinf(values), "give it as a number")
-        return self._converted(name, values, unit) if unit and self.unit(name) else values
+        return self.converted(name, values, unit) if unit and self.unit(name) else values
 
     def identifiers(self, name: str) -> Array:
         """Exact 64-bit integers, or `NO_ID`."""
@@ -206,7 +206,7 @@ class Columns:
         shown = "an empty cell" if value is None else repr(str(value)[:60])
         return TableError(f"{place}: cannot use {shown}: {message}", value)
 
-    def _converted(self, name: str, values: Array, wanted: str) -> Array:
+    def converted(self, name: str, values: Array, wanted: str) -> Array:
         given = self.unit(name)
         if self.is_in(name, wanted):
             return values

@@ -1,0 +1,88 @@
+"""gaiacal extract, and gaiacal measure"""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option
+
+from gaiacal.cli import options
+from gaiacal.cli.terminal import show
+
+Images = Annotated[
+    list[Path], Argument(metavar="IMAGE...", help="FITS images.", show_default=False)
+]
+Length = Annotated[int | None, Option(help="Samples in a window.  [default: about 4.5 FWHM]")]
+Across = Annotated[int | None, Option(help="Pixels summed across it.  [default: about 2.5 FWHM]")]
+Gain = Annotated[
+    float | None, Option(help="Electrons per ADU.  [default: the header's, or an estimate]")
+]
+BiasLevel = Annotated[float | None, Option(help="ADU.  [default: from the sky's noise]")]
+Saturation = Annotated[
+    float | None, Option(help="ADU.  [default: the header's, or where stars clip or swell]")
+]
+MinSnr = Annotated[float, Option(help="The least flux, over the sky's noise in a window.")]
+
+
+def extract(
+    images: Images,
+    output: options.Output,
+    axis: Annotated[
+        str, Option(metavar="x|y", help="The axis along which stars are to be located.")
+    ] = "y",
+    length: Length = None,
+    across: Across = None,
+    gain: Gain = None,
+    bias_level: BiasLevel = None,
+    saturation: Saturation = None,
+    min_snr: MinSnr = 60.0,
+) -> None:
+    """Cut windows around the isolated, unsaturated stars of images.
+
+    The table is ready for calibrate --instrument generic. Needs the images extra.
+    """
+    import gaiacal
+    from gaiacal.atomic import refuse_to_overwrite
+    from gaiacal.tables.writing import check_output
+
+    with options.usage():
+        extraction = gaiacal.Extraction(axis, length, across, gain, bias_level, saturation, min_snr)
+    refuse_to_overwrite(output, images)
+    check_output(output)
+    table = gaiacal.extract_windows(images, extraction, report=show)
+    gaiacal.write_table(table, output)
+    show(f"Wrote {len(table):,} windows along {axis} to {output}.")
+
+
+def measure(
+    images: Images,
+    output: options.Output,
+    stars: Annotated[
+        Path | None,
+        Option(metavar="FILE", help="Only these stars: a table with x and y, or ra and dec."),
+    ] = None,
+    banks: Annotated[
+        Path | None, Option(metavar="DIR", help="Keep the banks in this folder.")
+    ] = None,
+    length: Length = None,
+    across: Across = None,
+    gain: Gain = None,
+    bias_level: BiasLevel = None,
+    saturation: Saturation = None,
+    min_snr: MinSnr = 10.0,
+    threads: options.Threads = None,
+) -> None:
+    """Measure x, y and flux for each star in each image.
+
+    It calibrates itself on the images' own stars. Needs the images extra.
+    """
+    import gaiacal
+
+    with options.usage():
+        gaiacal.set_threads(threads)
+        extraction = gaiacal.Extraction("y", length, across, gain, bias_level, saturation, min_snr)
+    record = gaiacal.measure_images(
+        images, output, extraction=extraction, stars=stars, banks=banks, report=show
+    )
+    for image, paths in record.banks.items():
+        show(f"The banks of {image}: {', '.join(map(str, paths))}")
+    show(f"Wrote the stars of {len(record.images):,} image(s) to {output}.")

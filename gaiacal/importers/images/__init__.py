@@ -1,0 +1,1 @@
+"""FITS images as windows, and as stars' positions."""

@@ -1,0 +1,127 @@
+"""What an image's header says of its time and its unit."""
+
+import math
+import re
+from collections.abc import Mapping
+from contextlib import suppress
+from typing import Any, NamedTuple
+
+from gaiacal.errors import SettingError
+from gaiacal.instrument import clock
+
+_DATES = ("DATE-OBS", "DATE-BEG", "DATE_OBS", "DATEOBS")
+_CLOCKS = (
+    "TIME-OBS",
+    "TIME_OBS",
+    "UTC-OBS",
+    "UT-OBS",
+    "UTSTART",
+    "UT-START",
+    "UT",
+    "UTC",
+    "TIME-BEG",
+    "TAIHMS",
+    "TIME",
+)
+_DAYS = {
+    "MJD-OBS": 0,
+    "MJD-BEG": 0,
+    "EXPSTART": 0,
+    "MJD": 0,
+    "JD-OBS": 2_400_000.5,
+    "JD": 2_400_000.5,
+}
+_RATE = re.compile(r"(/|per)s(ec(onds?)?)?$|s(ec)?(\*\*|\^)?\(?-1\)?$")
+_ELECTRONS = re.compile(r"(e-?|el|electrons?|photons?|ph)")
+_COUNTS = re.compile(r"(adus?|dns?|counts?|cts?|datanumbers?|datavalue|)")
+
+
+class Scale(NamedTuple):
+    """Electrons for one of the image's units, if the header tells; and how it does, or why not."""
+
+    electrons: float | None
+    source: str
+    counts: bool = True  # the unit may be the detector's own, so that a gain of 1 is a fair guess
+
+
+def number(header: Mapping[str, Any], *keys: str) -> tuple[str, float] | None:
+    """The first of these cards with a positive number, also as text like '4.0 e/ADU'."""
+    for key in keys:
+        found = re.match(
+            r"\s*\+?(\d+\.?\d*|\.\d+)([eEdD][+-]?\d+)?", str(header.get(key, "")).replace(",", ".")
+        )
+        if found and 0 < (value := float(found[0].lower().replace("d", "e"))) < math.inf:
+            return key, value
+    return None
+
+
+def scale_of(header: Mapping[str, Any], gain: float | None) -> Scale:
+    """`gain` is the user's, in electrons a count."""
+    stated = str(header.get("BUNIT", "")).strip()
+    unit = re.sub(r"\s|/pix(el)?", "", stated.lower())
+    unit, rate = _RATE.subn("", unit)
+    per_count = (
+        ("given", gain) if gain else number(header, "EGAIN", "GAIN", "CCDGAIN", "ATODGAIN", "GAINA")
+    )
+    factors: list[tuple[str, float] | None] = []
+    if _ELECTRONS.fullmatch(unit):
+        factors = [("given", gain)] if gain else []
+    elif _COUNTS.fullmatch(unit):
+        factors = [per_count]
+    elif unit.startswith(("nanomagg", "nmgy", "mjy/sr")) and (
+        own := number(header, "NMGY", "PHOTMJSR")
+    ):
+        factors, rate = [(own[0], 1 / own[1]), per_count], own[0] == "PHOTMJSR"
+    else:
+        return Scale(gain, "given" if gain else f"BUNIT {stated} does not tell it", counts=False)
+    if rate:
+        factors.append(number(header, "EXPTIME", "EFFEXPTM", "XPOSURE", "EXPOSURE", "TEXPTIME"))
+    known = [factor for factor in factors if factor]
+    if len(known) < len(factors):
+        lacking = "exposure time" if rate and factors[-1] is None else "gain"
+        return Scale(None, f"the header has no {lacking}", counts=not rate and len(factors) == 1)
+    sources = [f"BUNIT {stated}"] * bool(stated) + [key for key, _ in known]
+    return Scale(math.prod(value for _, value in known), ", ".join(sources))
+
+
+def time_of_exposure(header: Mapping[str, Any]) -> tuple[int, str] | None:
+    """Its start in UTC, and the cards that gave it."""
+    date = next((key for key in _DATES if str(header.get(key, "")).strip()), None)
+    text, found = str(header[date]).strip() if date else "", []
+    if old := re.fullmatch(r"(\d\d)/(\d\d)/(\d\d)", text):  # the standard's form before 1999
+        text = f"19{old[3]}-{old[2]}-{old[1]}"
+    if ":" in text:
+        found.append((text, str(date)))
+    clocks = [
+        key
+        for key in _CLOCKS
+        if re.fullmatch(r"\s*\d\d?:\d\d(:\d\d?(\.\d*)?)?\s*", str(header.get(key, "")))
+    ]
+    found += [(f"{text} {header[key].strip()}", f"{date} and {key}") for key in clocks if date]
+    for key, origin in _DAYS.items():
+        if (days := number(header, key)) and 15_000 < days[1] - origin < 100_000:
+            found.append(
+                (
+                    str(
+                        clock.iso(round((days[1] - origin - clock.MJD_OF_1970) * 86_400e3) * 10**6)
+                    ),
+                    key,
+                )
+            )
+    for candidate, source in [*found, (text, f"{date}, which has no time of day")]:
+        with suppress(SettingError):
+            return _in_utc(
+                clock.instant(candidate), str(header.get("TIMESYS", "UTC")).strip().lower()
+            ), source
+    return None
+
+
+def _in_utc(instant: int, scale: str) -> int:
+    from astropy.time import Time
+
+    if scale not in ("tai", "tt", "tdb", "tcb", "tcg"):
+        return instant
+    days, rest = divmod(instant, clock.DAY)
+    return clock.instant(
+        Time(days + clock.MJD_OF_1970, rest / clock.DAY, format="mjd", scale=scale)
+    )
