@@ -19,13 +19,14 @@ from functools import cache, partial
 from importlib.util import find_spec
 from pathlib import Path
 
+import attrs
 import numpy as np
 import pandas as pd
 from scipy.interpolate import CubicSpline
 
 import baselines
 from gaiacal import CalibrationManager, TemplateBank, set_threads
-from gaiacal.simulation import Simulator
+from gaiacal.simulation import Detector, Dirt, Simulator
 from gaiacal.tables.writing import write_tables
 from rig import UAS, UNIT, blind, show
 
@@ -46,6 +47,7 @@ writer.close()
 # Started from this small process, a command's peak memory is its own and not ours.
 MEASURE = """
 import resource, subprocess, sys, time
+from importlib import metadata
 start = time.perf_counter()
 subprocess.run(sys.argv[1:], check=True, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL)
 print(time.perf_counter() - start, resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss / 1024)
@@ -117,6 +119,7 @@ def kernel() -> None:
             seconds = best_of(
                 3, lambda locate=locate, count=count: locate(samples[:count], template)
             )
+            name = f"{name} {metadata.version(name)}"
             rows.append({"method": name, "a second": count / seconds, "scatter (µas)": error})
         error = (bank.locate(single).position - single.true_position).std() * UAS
         for threads in (1, None):
@@ -156,6 +159,46 @@ def files() -> None:
             for name, run in runs.items()
         ]
     show("From Parquet, all 126 units", rows)
+
+
+def detector() -> None:
+    """The flight detector against a linear one, with the same stars and the same window lengths."""
+    rows, out = [], FOLDER / "out.parquet"
+    for name, own in (
+        ("linear", Detector(flight_lengths=True)),
+        ("flight", attrs.evolve(Detector.flight(), gates=())),
+    ):
+        simulator, bank, row = Simulator(detector=own), FOLDER / f"{name}.db", {"detector": name}
+        for count in (10**6, 10**7):
+            write_tables(
+                map(blind, simulator.batches(count)), source := FOLDER / "detector.parquet"
+            )
+            run = command(
+                *GAIACAL,
+                "calibrate",
+                source,
+                "--bank",
+                bank,
+                before=partial(bank.unlink, missing_ok=True),
+            )
+            row |= {f"calibrate {count:.0e} ({unit})": value for unit, value in run.items()}
+        row["locate (s)"] = command(*GAIACAL, "locate", source, "--bank", bank, "-o", out)[
+            "seconds"
+        ]
+        with TemplateBank.open(bank) as opened:
+            for label, dirt, refit in (
+                ("in memory", Dirt(), False),
+                ("refit, 2% dirty", Dirt(0.01, 0.01), True),
+            ):
+                windows = blind(attrs.evolve(simulator, dirt=dirt).windows(1_000_000, 1))
+                row[f"{label} (a second)"] = len(windows) / best_of(
+                    5, partial(opened.locate, windows, refit=refit)
+                )
+        rows.append(row | {"an interval (MB)": bank.stat().st_size / 1e6})
+    print(
+        pd.DataFrame(rows).set_index("detector").T.to_string(float_format="{:.4g}".format),
+        flush=True,
+    )
 
 
 def start_up() -> None:
@@ -219,7 +262,7 @@ def cluster() -> None:
     show("Two Dask workers against one machine, 10⁷ windows", rows)
 
 
-SECTIONS = {run.__name__: run for run in (kernel, files, start_up, cluster)}
+SECTIONS = {run.__name__: run for run in (kernel, files, detector, start_up, cluster)}
 
 if __name__ == "__main__":
     try:

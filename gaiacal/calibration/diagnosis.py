@@ -74,8 +74,8 @@ def _model_notes(fits: Sequence[Fitted], modelled: Sequence[str]) -> Iterator[st
     if causes:
         shares = (name + f" ({n} of {len(fits)})" * (n < len(fits)) for name, n in causes.items())
         yield f"Beside colour and place, the profile varies with: {', '.join(shares)}."
-    if groups := max((len(own.layout.groups) for own in effects if own.layout.keys), default=0):
-        yield f"A unit has up to {groups} group(s) with templates of their own."
+    if (groups := max((len(own.layout.groups) for own in effects), default=0)) > 1:
+        yield f"A unit has up to {groups} groups with templates of their own."
     if old := len(signals) - len(effects):
         yield (
             f"{old} interval(s) began in bank format 1, and have no terms for brightness, other "

@@ -27,6 +27,7 @@ def demo(
         for paragraph in run_demo(out / "bank.db", seed, progress):
             show(f"{paragraph}\n")
     show(f"Bank:   {out / 'bank.db'}")
+    show(f"Files:  {out / 'later.parquet'}")
     show(f"Report: {gaiacal.write_report(out / 'bank.db', out / 'report.html')}")
 
 

@@ -4,7 +4,7 @@ import attrs
 import numpy as np
 
 from gaiacal.arrays import Array
-from gaiacal.estimation.responses import position_responses
+from gaiacal.estimation.responses import amount_responses
 from gaiacal.estimation.term_equations import BASE, TermEquations
 from gaiacal.estimation.term_solver import TermPosterior
 from gaiacal.instrument.clock import DAY
@@ -50,7 +50,7 @@ def solved_effects(
     )
     if not posterior.scales:
         return effects
-    responses = _responses(family, before.shapes)
+    responses = amount_responses(family, before.shapes)
     covariance, weights = posterior.position_covariance(responses), equations.weights
     # The family's own uncertainty is that of the mean, so each term counts as it departs from that.
     base = weights[:BASE, :BASE]
@@ -79,12 +79,6 @@ def solved_effects(
     return attrs.evolve(effects, matter=matter)
 
 
-def _responses(family: SignalFamily, shapes: Array) -> Array:
-    """[phase, mode]: how far a unit amount moves a typical star."""
-    of_shapes = position_responses(family) @ shapes.T
-    return np.column_stack([np.ones(len(of_shapes)), of_shapes])
-
-
 def _matters(name: str, equations: TermEquations, posterior: TermPosterior) -> bool:
     layout = equations.layout
     own = np.flatnonzero((layout.terms[:, ::2] == layout.names.index(name)).any(axis=1))
@@ -101,7 +95,7 @@ def for_the_bank(effects: Effects, family: SignalFamily, flux_factor: Array) -> 
     if effects.drifts:
         values = rows[first:].reshape(len(knots), len(KNOT_TERMS), MODES)
         in_colour = term_values(layout.coordinates(_COLOURS, 0.0, {}), KNOT_TERMS)
-        moves = in_colour @ values @ _responses(family, effects.shapes).T
+        moves = in_colour @ values @ amount_responses(family, effects.shapes).T
         days = np.diff(knots) / DAY
         rates = np.sqrt(np.square(np.diff(moves, axis=0)).mean(axis=(1, 2))) / days
         ahead = _HORIZON * days.sum()

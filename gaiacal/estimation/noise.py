@@ -9,7 +9,8 @@ from gaiacal.estimation.equations import Support
 from gaiacal.estimation.responses import position_responses
 from gaiacal.estimation.screening import WorkingProfile
 from gaiacal.estimation.thresholds import expected_chi2_of
-from gaiacal.kernels.fit import Fit, fit_with_shapes
+from gaiacal.kernels.fit import Fit, chi2_quantile, fit_with_shapes
+from gaiacal.profiles.features import feature_values
 from gaiacal.profiles.noise import ExcessNoise, ExpectedChi2
 from gaiacal.windows.batch import WindowBatch
 
@@ -82,15 +83,23 @@ def extra_variance(working: WorkingProfile, batch: WindowBatch, fitted: Fit) -> 
     present = np.isfinite(batch.samples[:, faint])
     ends = np.array([present.argmax(axis=0), len(present) - 1 - present[::-1].argmax(axis=0)])
     x = batch.window_start[faint] + ends - fitted.position[faint]
-    model = fitted.flux[faint] * np.interp(x, working.family.x, working.family.typical)
+    family = working.family
+    shapes = np.array([np.interp(x, family.x, shape) for shape in family.shapes])
+    features = feature_values(
+        batch.colour[faint], family.across(batch.ac_position[faint]), family.orders
+    )
+    model = fitted.flux[faint] * np.einsum("few,wf->ew", shapes, features)
     observed = robust_scatter(np.diff(batch.samples[ends, faint] - model, axis=0)) ** 2 / 2
     expected = max(np.median(model + fitted.background[faint] + batch.read_noise[faint] ** 2), 1.0)
     if observed < expected * (1.3 + 8 / np.sqrt(len(faint))):
         return 0.0
     trial = attrs.evolve(working, excess=ExcessNoise(float(observed - expected)))
-    bright, shapes = fit_with_shapes(batch.take(rows[len(faint) :]), trial.packed)
-    odd = (shapes.amounts[1] ** 2 * shapes.weights[1])[bright.located] / MEDIAN_SQUARE
-    explained = len(odd) and np.median(odd) < min(np.sqrt(observed / expected), 2)
+    again, scores = fit_with_shapes(batch.take(rows), trial.packed)
+    chi2 = np.where(again.located, again.chi2 / chi2_quantile(0.0, again.dof), 1)[: len(faint)]
+    odd = np.where(again.located, scores.amounts[1] ** 2 * scores.weights[1] / MEDIAN_SQUARE, 1)[
+        len(faint) :
+    ]
+    explained = np.median(chi2) > 0.8 and np.median(odd) < min(np.sqrt(observed / expected), 2)
     return trial.excess.variance if explained else 0.0
 
 

@@ -37,3 +37,10 @@ def shape_costs(family: SignalFamily) -> Array:
         derivatives.append(np.gradient(derivatives[-1], family.x))
     changes = np.array([family.x * derivatives[1], derivatives[3], derivatives[4]])
     return np.sqrt(np.square(position_responses(family) @ changes.T).mean(axis=0)) + 1e-6
+
+
+def amount_responses(family: SignalFamily, shapes: Array) -> Array:
+    """[phase, mode]: how far a unit of each of the effects' amounts moves a typical star's image."""
+    responses = position_responses(family)
+    of_shapes = -responses @ shapes.T if shapes.size else np.zeros((len(responses), len(shapes)))
+    return np.column_stack([np.ones(len(responses)), of_shapes])

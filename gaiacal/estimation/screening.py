@@ -238,10 +238,8 @@ class WorkingProfiles:
         total = fitted.chi2 * fitted.dof
         one_sample = np.abs(shapes.spike) > 0.8 * (total - fitted.dof)
         flat_top = (poor.samples == np.nanmax(poor.samples, axis=0)).sum(axis=0) > 1
-        # Saturation and a wrong colour widen a star evenly; a companion is on one side.
-        lopsided = shapes.amounts[1] ** 2 * shapes.weights[1] > 0.02 * (total - fitted.dof)
         reasons[rows] = np.select(
-            [flat_top, one_sample & (shapes.spike > 0), lopsided & (shapes.amounts[0] > 0)],
+            [flat_top, one_sample & (shapes.spike > 0), shapes.amounts[0] > 0],
             [Reason.SATURATED, Reason.COSMIC_RAY, Reason.COMPANION],
             Reason.POOR_FIT,
         )

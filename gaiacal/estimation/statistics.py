@@ -84,6 +84,7 @@ def _phases(batch: WindowBatch, fitted: Fit, reasons: Array) -> Array:
         np.isin(reasons, (Reason.USED, Reason.POOR_FIT, Reason.COMPANION, Reason.COSMIC_RAY))
         & ~captured
     )
+    placed &= fitted.located
     steps = np.rint(np.where(placed, batch.window_start - fitted.position, 0) * PHASE_BINS)
     return np.where(placed, steps.astype(int) % PHASE_BINS, PHASE_BINS)
 

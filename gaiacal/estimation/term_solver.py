@@ -25,6 +25,7 @@ _SCALES = np.geomspace(1e-6, 0.3, 32)  # pixels
 _NEW_CAUSE = 8.0  # the log evidence for a variable's first block: noise gives it once in 30,000
 _FURTHER_BLOCK = 1.5  # and for each further one
 _GROUP_SCATTER = 2.0  # of a group's log scale around the expected one
+_MIN_STARS = 40  # with fewer, the noise is too little known for the evidence to mean much
 _SWEEPS = 10
 
 
@@ -47,11 +48,13 @@ class TermPosterior:
 class TermSolver:
     """One unit's term equations under their prior."""
 
-    def __init__(self, equations: TermEquations, with_shift: bool) -> None:
+    def __init__(self, equations: TermEquations, with_shift: bool, trust: float = 1.0) -> None:
+        """`trust` scales the data's information."""
         self._prior = prior = TermPrior.of(equations.layout, equations.weights, with_shift)
         functions = prior.functions
-        self._matrix = functions.T @ np.tensordot(functions.T, equations.by_pair(), 1)
-        self._gradient = functions.T @ equations.gradient
+        self._stars = int(equations.stars.sum())
+        self._matrix = trust * functions.T @ np.tensordot(functions.T, equations.by_pair(), 1)
+        self._gradient = trust * functions.T @ equations.gradient
         self._base = Block("base", frozenset(), np.arange(BASE), np.ones(MODES))
 
     def solve(self, start: Mapping[str, float]) -> TermPosterior:
@@ -83,7 +86,11 @@ class TermSolver:
             found[block] = _best_scale(block, (1 / variances - 1) / scale**2, pull)
         known = {cause for block in scales for cause in block.causes}
         for block in self._prior.blocks:
-            if block not in scales and (not block.after or block.after & known):
+            if (
+                block not in scales
+                and self._stars >= _MIN_STARS
+                and (not block.after or block.after & known)
+            ):
                 new = _unknowns({block: 1.0})
                 cross = self._between(new, unknowns)
                 information, axes = np.linalg.eigh(

@@ -33,6 +33,7 @@ from gaiacal.profiles.signals import CalibrationSample, UnitSignals
 from gaiacal.sources.colour import ColourScale
 from gaiacal.windows.batch import WindowBatch
 
+_SHAPES_OF_MISFIT = 6.0  # about a window's degrees of freedom, over those that the misfit is in
 _UNALIKE = 3.0  # a typical reduced chi-square
 _NEGLIGIBLE_CHI2 = 1.0  # a feature that explains less is left out
 
@@ -137,18 +138,19 @@ class UnitFit:
         ]
         equations, working = total.equations, self.working.on(total.equations.support.x)
         hyperparameters, effects = self.hyperparameters, working.effects
+        usual_chi2 = float(working.expected_chi2(np.array(counts.typical_flux)))
         if total.terms and effects:
-            terms = TermSolver(total.terms, working.use_references).solve(
+            # The weights allow for a misfit that is spread over all samples. Where stars differ
+            # from each other it is all in the first few shapes, whose scores then scatter more.
+            trust = 1 / min(usual_chi2, _SHAPES_OF_MISFIT)
+            terms = TermSolver(total.terms, working.use_references, trust).solve(
                 hyperparameters.term_scales
             )
             effects = solved_effects(effects, total.terms, terms, working.family)
             equations = total.family_equations(working, terms.coefficients)
             hyperparameters = attrs.evolve(hyperparameters, term_scales=terms.scales)
         # Where stars differ in width, ripples would let each one's position make up for its width.
-        alike = (
-            working.use_references
-            or working.expected_chi2(np.array(counts.typical_flux)) < _UNALIKE
-        )
+        alike = working.use_references or usual_chi2 < _UNALIKE
         solver = Solver(equations, self.extent, features, fine_detail=bool(alike))
         posterior = solver.tune(hyperparameters, rounds)
         if total.phases is not None:

@@ -114,9 +114,9 @@ def _cost(found: "Alarm | Event") -> float:
     return found.cost_uas or 0.0
 
 
-def by_cost(alarms: Iterable[Alarm]) -> tuple[Alarm, ...]:
+def by_cost(found: Iterable[Alarm | Event]) -> list[Alarm | Event]:
     """The costliest first."""
-    return tuple(sorted(alarms, key=_cost, reverse=True))
+    return sorted(found, key=_cost, reverse=True)
 
 
 def _is_resolved(bank: Snapshot, row: Row) -> bool:
@@ -197,5 +197,4 @@ def summarised(alarms: Sequence[Alarm], events: Sequence[Event]) -> list[Event |
     """The events that these alarms are part of and the alarms that are part of none, by cost."""
     covered = {alarm for event in events for alarm in event.alarms}
     touched = [event for event in events if not set(event.alarms).isdisjoint(alarms)]
-    found: list[Event | Alarm] = [*touched, *(alarm for alarm in alarms if alarm not in covered)]
-    return sorted(found, key=_cost, reverse=True)
+    return by_cost([*touched, *(alarm for alarm in alarms if alarm not in covered)])

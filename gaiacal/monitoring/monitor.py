@@ -14,9 +14,9 @@ from gaiacal.arrays import Array, group_rows, optional_positive, requires
 from gaiacal.bank.bank import TemplateBank, bank_path
 from gaiacal.bank.frames import with_times
 from gaiacal.errors import TableError
-from gaiacal.health.alarms import Alarm, by_cost, stored_alarms, telescope_events
+from gaiacal.health.alarms import Alarm, stored_alarms, telescope_events
 from gaiacal.health.verdict import Health
-from gaiacal.instrument.clock import DAY, SECOND, iso, period_length, time_of
+from gaiacal.instrument.clock import DAY, NO_TIME, SECOND, iso, period_length, time_of
 from gaiacal.instrument.focal_plane import UNIT_KEYS
 from gaiacal.monitoring import passes
 from gaiacal.monitoring.detection import threshold
@@ -134,7 +134,8 @@ class Monitor:
             self._store(meter, typical.index.to_numpy(), totals, sigmas)
             series = {index: interval.series for index, interval in enumerate(bank.intervals)}
             ingested.remember_blocks(bank.store, purpose, survey.given, series, had)
-        unresolved = by_cost(alarm for alarm in stored_alarms(bank) if not alarm.resolved)
+            bank.monitor_log.add_files(_last_times(inputs, survey.given, period_ns))
+        unresolved = [alarm for alarm in stored_alarms(bank) if not alarm.resolved]
         raised = tuple(
             alarm
             for alarm in unresolved
@@ -170,6 +171,16 @@ class Monitor:
             bank.monitor_log.add_alarms(
                 list(series.new_alarms(sigmas, _SMALLEST | dict(self.smallest)))
             )
+
+
+def _last_times(inputs: InputTables, given: InputDigests, period_ns: int) -> dict[str, int]:
+    """For each file: the end of its last measured period."""
+    found: dict[str, int] = {}
+    for source, key in given.rows:
+        index, slot = ingested.span_and_slot(key)
+        if index >= 0 and (path := str(getattr(inputs.sources[source], "path", ""))):
+            found[path] = max(found.get(path, NO_TIME), (slot + 1) * period_ns)
+    return found
 
 
 def _repeats(

@@ -5,7 +5,7 @@ from typing import Any
 
 import attrs
 
-from gaiacal.health.alarms import Alarm, Event, summarised
+from gaiacal.health.alarms import Alarm, Event, by_cost, summarised
 from gaiacal.health.verdict import Health
 from gaiacal.instrument.focal_plane import Unit
 from gaiacal.tables.inspection import Diagnosis
@@ -46,7 +46,7 @@ class MonitorRecord:
     def to_dict(self) -> dict[str, Any]:
         counts = ("windows", "measured", "periods", "skipped", "threshold_sigma")
         lists = {
-            name: [each.to_dict() for each in getattr(self, name)]
+            name: [each.to_dict() for each in by_cost(getattr(self, name))]
             for name in ("alarms", "standing", "events")
         }
         said = {

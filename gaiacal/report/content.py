@@ -1,25 +1,33 @@
 """What the report shows, as plain data."""
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from gaiacal.arrays import Array, rms
+from gaiacal.estimation.counts import in_words
+from gaiacal.estimation.responses import amount_responses
+from gaiacal.health.alarms import Alarm
 from gaiacal.health.sums import UNITS
-from gaiacal.instrument.clock import DAY, iso
+from gaiacal.instrument.clock import DAY, iso, time_of
 from gaiacal.instrument.focal_plane import UNIT_KEYS
 from gaiacal.instrument.timeline import Interval
 from gaiacal.monitoring.monitor import measurement_frame
 from gaiacal.profiles.bias import astrometric_bias
+from gaiacal.profiles.effects import Conditions
+from gaiacal.profiles.model import UnitModel
 from gaiacal.profiles.sampling import resample
 from gaiacal.profiles.signals import UnitSignals
+from gaiacal.profiles.variables import BRIGHTNESS, describe
 from gaiacal.storage import rows
 from gaiacal.storage.schema import MEASURES
 from gaiacal.storage.snapshot import Snapshot
 
 _MAX_POINTS = 50_000  # periods of all units together; beyond this, neighbours are averaged
+_POINTS = 15  # of a curve against a variable
 _CURVES = 3  # temperatures drawn for each unit
 _RECENT = 5  # periods that the map of drift averages
 
@@ -41,8 +49,8 @@ def _short(value: float, digits: int) -> float | None:
     return int(short) if short.is_integer() else short
 
 
-def report_data(bank: Snapshot) -> dict[str, Any]:
-    instrument, series = bank.instrument, _series(bank)
+def report_data(bank: Snapshot, standing: Sequence[Alarm]) -> dict[str, Any]:
+    instrument, series = bank.instrument, _series(bank, standing)
     by_unit: dict[int, list[Interval]] = {}
     for interval in bank.intervals:
         by_unit.setdefault(interval.unit, []).append(interval)
@@ -59,6 +67,7 @@ def report_data(bank: Snapshot) -> dict[str, Any]:
         "telescopes": [telescope.name for telescope in instrument.telescopes],
         "measures": UNITS,
         "recent": _RECENT,
+        "angle": ["µas", 1] if instrument.has_scale else ["px", 1 / instrument.uas_per_pixel],
         "units": units,
     }
 
@@ -72,7 +81,8 @@ def _unit(bank: Snapshot, interval: Interval) -> dict[str, Any]:
     kelvin = templates["temperature"].to_numpy()
     shown = kelvin[np.unique(np.linspace(0, len(kelvin) - 1, _CURVES).round().astype(int))]
     colours = instrument.bins.coordinate(shown)
-    values, fits = signals.family.values(colours), calibration.uncorrected_family.values(colours)
+    values = signals.typical_family.values(colours)
+    fits = values - signals.family.values(colours) + calibration.uncorrected_family.values(colours)
     noise = signals.signal(colours[len(colours) // 2]).uncertainty
     inner = slice(4, -4)  # the margins are extrapolated
     return {
@@ -83,8 +93,9 @@ def _unit(bank: Snapshot, interval: Interval) -> dict[str, Any]:
             "stars": signals.sample.windows,
         },
         "origin": signals.origin,
+        "effects": _effects(calibration),
         "fwhm": rounded(signals.family.fwhm),
-        "rejected": signals.sample.rejected,
+        "rejected": {in_words(reason): count for reason, count in signals.sample.rejected.items()},
         "validation": signals.sample.validation,
         "x": rounded(signals.family.x[inner], 4),
         "shown": rounded(shown) if instrument.bins.count > 1 else [None],
@@ -99,6 +110,53 @@ def _unit(bank: Snapshot, interval: Interval) -> dict[str, Any]:
     }
 
 
+def _effects(model: UnitModel) -> dict[str, Any]:
+    """How far each variable, each group and time move a typical star's image, in µas."""
+    signals, effects = model.signals, model.signals.effects
+    if effects is None:
+        return {"curves": [], "groups": []}
+    colour, responses = (
+        signals.family.typical_colour,
+        amount_responses(signals.family, effects.shapes),
+    )
+
+    def moved(conditions: Conditions) -> float:
+        change = effects.amounts(colour, 0.0, conditions) - effects.amounts(
+            colour, 0.0, Conditions()
+        )
+        return float(change @ responses.mean(axis=0)) * model.instrument.uas_per_pixel
+
+    curves = []
+    for name, (low, high) in model.variables.items():
+        x = (np.geomspace if name == BRIGHTNESS.name else np.linspace)(low, high, _POINTS)
+        y = [moved(Conditions({name: value})) for value in x.tolist()]
+        curves.append(
+            {"name": name, "unit": describe(name).unit, "x": rounded(x, 5), "y": rounded(y)}
+        )
+    if effects.drifts:
+        times = effects.layout.knots[:-1]
+        y = [moved(Conditions(time=time)) for time in times]
+        curves.append(
+            {
+                "name": "time",
+                "unit": "UTC",
+                "x": rounded(np.divide(times, DAY), 10),
+                "y": rounded(y),
+            }
+        )
+    scale = model.instrument.uas_per_pixel
+    groups = [
+        [
+            effects.layout.group_name(n),
+            stars,
+            rounded(moved(Conditions(group=n))),
+            rounded(effects.group_errors[n] * scale),
+        ]
+        for n, stars in enumerate(effects.group_stars)
+    ]
+    return {"curves": curves, "groups": groups if effects.layout.keys else []}
+
+
 def _chromaticity(signals: UnitSignals, values: Array) -> float:
     """In pixels: Eq. 5 for the coolest star minus that for the hottest, with one template."""
     if len(values) < 2:
@@ -109,7 +167,15 @@ def _chromaticity(signals: UnitSignals, values: Array) -> float:
     return float(biases[0] - biases[-1])
 
 
-def _series(bank: Snapshot) -> dict[Any, dict[str, Any]]:
+def _state(periods: pd.DataFrame, measure: str) -> Any:
+    """The weighted mean of some periods, and its error."""
+    weights = (periods[f"{measure}_error"] ** -2).fillna(0)
+    if not weights.sum():
+        return None
+    return rounded([(periods[measure] * weights).sum() / weights.sum(), weights.sum() ** -0.5])
+
+
+def _series(bank: Snapshot, standing: Sequence[Alarm]) -> dict[Any, dict[str, Any]]:
     """By unit, for the length of period that the bank has most of."""
     frame = measurement_frame(bank)
     if frame.empty:
@@ -126,12 +192,19 @@ def _series(bank: Snapshot) -> dict[Any, dict[str, Any]]:
         frame[errors] = frame[errors].div(np.sqrt(groups.size()), axis=0)
         frame = frame.reset_index()
     current = {bank.instrument.units[interval.unit]: interval.series for interval in bank.intervals}
+    changed = {alarm.unit: time_of(alarm.time) / DAY for alarm in standing}
+    ends = {interval.series: interval.end / DAY for interval in bank.intervals}
     series = {}
     for unit, own in frame.groupby(list(UNIT_KEYS)):
-        recent = own[own["series"] == current.get(unit)].tail(_RECENT)
+        in_force = own["series"] == current.get(unit)
+        # Since the last change; if that is in the newest period, that period is all there is.
+        since = min(changed.get(unit, 0), own["day"].max())
+        recent = own[in_force & (own["day"] >= since)].tail(_RECENT)
+        interval_end = own["series"].map(ends).fillna(-np.inf)
         series[unit] = {
             "day": rounded(own["day"], 10),
-            "recent": {name: rounded(recent[name].mean()) for name in ("position", "width")},
+            "recent": {name: _state(recent, name) for name in ("position", "width")},
+            "superseded": np.flatnonzero(own["day"] + period_s / 86_400 > interval_end).tolist(),
             **{name: rounded(own[name], 4 if name == "chi2" else 3) for name in MEASURES},
             **{name: rounded(own[name], 2) for name in errors},
         }

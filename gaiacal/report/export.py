@@ -10,21 +10,28 @@ import pandas as pd
 from gaiacal.atomic import PathLike, atomic_file, refuse_to_overwrite
 from gaiacal.bank.bank import TemplateBank
 from gaiacal.errors import MissingTemplateError, TableError
+from gaiacal.instrument.clock import iso
+from gaiacal.profiles.effects import Effects
+from gaiacal.profiles.signals import UnitSignals
+from gaiacal.profiles.terms import GROUP_TERMS, KNOT_TERMS
 from gaiacal.tables.astro import to_astropy
 from gaiacal.tables.formats import format_of, is_gzipped_name
 from gaiacal.tables.writing import check_output, to_arrow, write_tables
 
 
 def export_bank(bank: TemplateBank, path: PathLike) -> list[Path]:
-    """Write the tables TEMPLATES, BASES and PROFILES, and return the files.
+    """Write TEMPLATES, BASES and PROFILES, with TERMS and SHAPES if there are any; return the files.
 
-    FITS holds all three. In other formats `path` holds the templates, and the others stand beside
-    it with `_bases` and `_profiles` in their names.
+    FITS holds them all. In other formats `path` holds the templates, and the others stand beside
+    it with `_bases` and so on in their names.
     """
     templates, path = bank.to_frame(), Path(path)
     if templates.empty:
         raise MissingTemplateError(f"{bank.path} has no templates at this revision; choose another")
     tables = {"templates": iter([templates]), "bases": _bases(bank), "profiles": _profiles(bank)}
+    models = map(bank.snapshot.model, bank.snapshot.intervals)
+    if any(model.signals.effects and model.signals.effects.changes_anything for model in models):
+        tables |= {"terms": _terms(bank), "shapes": _shapes(bank)}
     check_output(path, 130 * len(templates))
     if format_of(path) == "fits":
         refuse_to_overwrite(path, [bank.path])
@@ -32,9 +39,10 @@ def export_bank(bank: TemplateBank, path: PathLike) -> list[Path]:
         return [path]
     ending = "".join(path.suffixes[-2:]) if is_gzipped_name(path) else path.suffix
     stem = path.name.removesuffix(ending)
-    paths = [path, *(path.with_name(f"{stem}_{name}{ending}") for name in ("bases", "profiles"))]
+    paths = [path, *(path.with_name(f"{stem}_{name}{ending}") for name in list(tables)[1:])]
     for own in paths:
         refuse_to_overwrite(own, [bank.path])
+        check_output(own)
     for own, batches in zip(paths, tables.values(), strict=True):
         write_tables(batches, own)
     return paths
@@ -62,9 +70,73 @@ def _profiles(bank: TemplateBank) -> Iterator[pd.DataFrame]:
                 "bin": np.repeat(list(bins), points),
                 "temperature": np.repeat(list(bins.values()), points),
                 "x": np.tile(signals[0].x, len(bins)),
-                "template": calibration.uncorrected_family.values(colours).ravel(),
+                "template": (
+                    calibration.signals.typical_family.values(colours)
+                    + calibration.uncorrected_family.values(colours)
+                    - calibration.signals.family.values(colours)
+                ).ravel(),
                 "signal": np.concatenate([signal.values for signal in signals]),
                 "signal_error": np.concatenate([signal.uncertainty for signal in signals]),
+            }
+        )
+
+
+def _with_effects(bank: TemplateBank) -> Iterator[tuple[int, UnitSignals, Effects]]:
+    for interval in bank.snapshot.intervals:
+        signals = bank.snapshot.model(interval).signals
+        if signals.effects and signals.effects.changes_anything:
+            yield interval.calibration, signals, signals.effects
+
+
+def _terms(bank: TemplateBank) -> Iterator[pd.DataFrame]:
+    """A row for each term: its two polynomials, its group or knot, and its coefficients."""
+    for calibration, signals, effects in _with_effects(bank):
+        layout = effects.layout
+        owners = [(term, "", "") for term in layout.terms.tolist()]
+        owners += [
+            (term, layout.group_name(n), "")
+            for n in range(1, len(layout.groups))
+            for term in GROUP_TERMS
+        ]
+        owners += [(term, "", str(iso(knot))) for knot in layout.knots for term in KNOT_TERMS]
+        ranges = [(-1.0, 1.0, np.nan), (*signals.family.ac_range, np.nan)]
+        ranges += [
+            (a.low, a.high, np.nan if a.variable.log_offset is None else a.variable.log_offset)
+            for a in layout.axes
+        ]
+        rows = []
+        for term, group, knot in owners:
+            rows.append({"calibration": calibration, "group": group, "knot": knot})
+            for which, (place, order) in (("first", term[:2]), ("second", term[2:])):
+                cells = (layout.names[place], order, *map(float, ranges[place]))
+                rows[-1] |= {
+                    f"{which}{name}": cell
+                    for name, cell in zip(
+                        ("", "_order", "_low", "_high", "_log_offset"), cells, strict=True
+                    )
+                }
+        table = pd.DataFrame(rows).join(pd.DataFrame(effects.coefficients).add_prefix("a"))
+        yield table[effects.coefficients.any(axis=1)]
+
+
+def _shapes(bank: TemplateBank) -> Iterator[pd.DataFrame]:
+    """For each bin, mid-CCD: the signal with no terms, its flux factor, and the terms' shapes."""
+    for calibration, signals, effects in _with_effects(bank):
+        bins, x = signals.bin_temperatures(bank.instrument.bins), signals.family.x
+        colours = bank.instrument.bins.coordinate(list(bins.values()))
+        shapes = effects.shapes if effects.shapes.size else np.zeros((len(effects.shapes), len(x)))
+        yield pd.DataFrame(
+            {
+                "calibration": calibration,
+                "bin": np.repeat(list(bins), len(x)),
+                "colour": colours.repeat(len(x)),
+                "flux_factor": np.polynomial.Chebyshev(effects.flux_factor)(colours).repeat(len(x)),
+                "x": np.tile(x, len(bins)),
+                "family": signals.family.values(colours).ravel(),
+                **{
+                    f"shape{n}": np.tile(shape, len(bins)).astype("f4")
+                    for n, shape in enumerate(shapes, 1)
+                },
             }
         )
 

@@ -1,13 +1,14 @@
 """The report: one HTML file that needs nothing else."""
 
+import shlex
 from importlib import resources
 from pathlib import Path
 from typing import Any
 
 import jinja2
 
-from gaiacal.atomic import PathLike, atomic_file, refuse_to_overwrite
-from gaiacal.bank.bank import TemplateBank
+from gaiacal.atomic import PathLike, atomic_file, refuse_to_overwrite, refuse_to_replace_a_bank
+from gaiacal.bank.bank import BankLike, TemplateBank
 from gaiacal.health.alarms import (
     Alarm,
     Event,
@@ -15,17 +16,26 @@ from gaiacal.health.alarms import (
     summarised,
     telescope_events,
 )
+from gaiacal.health.verdict import Health
+from gaiacal.instrument.clock import SECOND, time_of
 from gaiacal.instrument.focal_plane import Unit
 from gaiacal.report.content import report_data
+from gaiacal.storage.snapshot import Snapshot
 from gaiacal.version import __version__
 
 
-def write_report(bank: PathLike | TemplateBank, path: PathLike) -> Path:
-    """Write the report of a bank, open or by its path, and return where it is."""
+def write_report(bank: BankLike, path: PathLike) -> Path:
+    """Write a bank's report, as one HTML file that works offline, and return where it is.
+
+    Args:
+        bank: Open, or by its path.
+        path: The file to write. It may not be a bank.
+    """
     if not isinstance(bank, TemplateBank):
         with TemplateBank.open(bank) as opened:
             return write_report(opened, path)
     refuse_to_overwrite(path, [bank.path])
+    refuse_to_replace_a_bank(path)
     assets = resources.files("gaiacal.report") / "assets"
     sources = {
         asset.name: asset.read_text("utf-8") for asset in assets.iterdir() if asset.is_file()
@@ -61,12 +71,31 @@ def _context(bank: TemplateBank) -> dict[str, Any]:
         "summary": bank.summary(),
         "standing": findings[False],
         "resolved": findings[True],
-        "drifting_units": len({alarm.unit for alarm in standing}),
+        "health": Health.of(snapshot, alarms),
+        "diagnosis": snapshot.diagnosis,
+        "one_detector": len(bank.instrument.units) == 1,
+        "angle": lambda uas: bank.instrument.angle_text(uas / bank.instrument.uas_per_pixel),
+        "commands": _commands(snapshot, standing),
         "since": _day(min((alarm.time for alarm in standing), default="")),
         "monitored_units": len(monitored),
         "monitored_span": [_day(time or "") for time in snapshot.monitor_log.monitored_range()],
-        "revisions": snapshot.revision_rows(last=10)[::-1],
-        "data": report_data(snapshot) | {"alarms": marks},
+        "revisions": bank.history().tail(10)[::-1].to_dict("records"),
+        "data": report_data(snapshot, standing) | {"alarms": marks},
+    }
+
+
+def _commands(bank: Snapshot, standing: list[Alarm]) -> dict[str, str]:
+    """To paste into a shell. Files are named where the bank knows them."""
+    path, period = (
+        shlex.quote(str(bank.store.path)),
+        f" --period {standing[0].period_s}s" if standing else "",
+    )
+    period = "" if period == " --period 86400s" else period
+    since = min((time_of(alarm.time) - alarm.period_s * SECOND for alarm in standing), default=0)
+    files = shlex.join(bank.monitor_log.files_since(since)) or "FILES"
+    return {
+        "recalibrate": f"gaiacal monitor {files} --bank {path}{period} --recalibrate",
+        "monitor": f"gaiacal monitor FILES --bank {path}",
     }
 
 
@@ -75,6 +104,7 @@ def _finding(found: Alarm | Event) -> dict[str, str]:
         [a for a in found.alarms if a.kind == found.kind] if isinstance(found, Event) else [found]
     )
     lead = max(alarms, key=lambda alarm: alarm.sigma)
+    costliest = found.costliest if isinstance(found, Event) else found
     whole = isinstance(found, Event)
     where = (
         f"telescope {found.telescope}: {len(found.alarms)} units together"
@@ -83,7 +113,8 @@ def _finding(found: Alarm | Event) -> dict[str, str]:
     )
     return {
         "where": where.capitalize(),
-        "unit": _key(lead.unit),
+        "unit": _key(costliest.unit),
+        "cost": f"{'up to ' * whole}{costliest.cost_text}" if costliest.cost_text else "unknown",
         "kind": found.kind.replace("_", " "),
         "size": f"{'up to ' * whole}{lead.size_text}",
         "sigma": f"{lead.sigma:.0f}σ",
@@ -97,4 +128,4 @@ def _key(unit: Unit) -> str:
 
 
 def _day(time: str) -> str:
-    return time.removesuffix("T00:00:00Z").replace("T", " ").removesuffix("Z")
+    return time.removesuffix("T00:00:00Z").replace("T", " ").removesuffix("Z")[:16]

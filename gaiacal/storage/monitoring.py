@@ -1,9 +1,10 @@
 """The monitor's tables: measured periods and alarms."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import attrs
 
+from gaiacal.instrument.clock import iso
 from gaiacal.instrument.focal_plane import Unit
 from gaiacal.storage.store import Row, Store
 
@@ -20,6 +21,16 @@ class MonitorLog:
 
     def alarms(self, series: int | None = None, period_s: int | None = None) -> list[Row]:
         return self._select("alarms", series, period_s)
+
+    def files_since(self, time: int) -> list[str]:
+        """Those that were monitored and have windows from after an instant."""
+        found = self._store.select("monitored_files", "last_time >= ?", iso(time))
+        return list(dict.fromkeys(row["path"] for row in found))
+
+    def add_files(self, last_times: Mapping[str, int]) -> None:
+        self._store.insert(
+            "monitored_files", [{"path": k, "last_time": iso(v)} for k, v in last_times.items()]
+        )
 
     def next_alarm_id(self) -> int:
         return self._store.next_id("alarms")

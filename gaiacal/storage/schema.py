@@ -10,7 +10,16 @@ FORMAT_VERSION = 2
 # The format in which each later table first stands. No table has changed since it was added, so
 # a migration adds empty ones, and a reader takes those that an older file lacks as empty.
 ADDED_IN = dict.fromkeys(
-    ("effects", "effect_shapes", "diagnoses", "sketches", "period_parts", "alarm_costs"), 2
+    (
+        "effects",
+        "effect_shapes",
+        "diagnoses",
+        "sketches",
+        "period_parts",
+        "alarm_costs",
+        "monitored_files",
+    ),
+    2,
 )
 
 MEASURES = (
@@ -133,6 +142,7 @@ def tables(terms: int) -> dict[str, dict[str, type]]:
         },  # as `ingested`
         "period_parts": {"parts": bytes},  # its id is the measurement's
         "alarm_costs": {"cost_uas": float},  # its id is the alarm's
+        "monitored_files": {"path": str, "last_time": str},
         "statistics": {"arrays": bytes},  # its id is the series
         "ingested": {"purpose": str, "series": int, "slot": int, "windows": int, "digest": str},
         "measurements": {

@@ -13,10 +13,12 @@ from gaiacal.calibration.manager import CalibrationManager
 from gaiacal.errors import BankError, FileError
 from gaiacal.monitoring.monitor import Monitor
 from gaiacal.passes.inputs import Progress
-from gaiacal.simulation import Change, Dirt, Population, Simulator
+from gaiacal.simulation import Change, Detector, Dirt, Population, Simulator
+from gaiacal.tables.writing import write_tables
 
 _NOTE = "gaiacal demo"
 _PER_UNIT, _DAILY_PER_UNIT, _DAYS = 16_000, 1200, 12
+_STARS = Population((13, 17))
 _CHANGES = (
     Change("refocus", 3.0, "2016-01-10", telescope=2),
     Change("shift", 80.0, "2016-01-07", telescope=1, row=3, strip=6),
@@ -26,7 +28,10 @@ _CHANGES = (
 def run_demo(bank: PathLike, seed: int, progress: Progress) -> Iterator[str]:
     """Build and monitor `bank`, and yield the story a paragraph at a time."""
     _clear(Path(bank))
-    simulator = Simulator(dirt=Dirt(cosmic_rays=0.01, companions=0.01), changes=_CHANGES)
+    dirt = Dirt(cosmic_rays=0.01, companions=0.01)
+    simulator = Simulator(
+        population=_STARS, dirt=dirt, changes=_CHANGES, detector=Detector.flight()
+    )
     units = len(simulator.instrument.units)
     windows = []
     for batch in simulator.batches(_PER_UNIT * units, seed):
@@ -34,11 +39,17 @@ def run_demo(bank: PathLike, seed: int, progress: Progress) -> Iterator[str]:
         progress("Simulating", sum(map(len, windows)), _PER_UNIT * units)
     record = CalibrationManager(bank).calibrate(windows, note=_NOTE, progress=progress)
     del windows
-    yield f"1. Calibration, on simulated stars of G 13–16 with cosmic rays and companions\n{record}"
+    yield (
+        "1. Calibration, on simulated stars of G 13–17, with traps, brighter-fatter, cosmic rays\n"
+        f"   and companions\n{record}"
+    )
     yield f"2. Fresh stars, against the truth\n{_accuracy(simulator, bank, seed + 1)}"
 
     watched = simulator.batches(_DAILY_PER_UNIT * _DAYS * units, seed + 2, "2016-01-02", _DAYS)
-    found = Monitor(bank).check([b.filter(regex="^(?!true_)") for b in watched], progress=progress)
+    files = Path(bank).with_name("later.parquet")  # kept, to try the report's advice on
+    single = {f"s{k}": np.float32 for k in range(18)}
+    write_tables((batch.filter(regex="^(?!true_)").astype(single) for batch in watched), files)
+    found = Monitor(bank).check(files, progress=progress)
     yield (
         f"3. {_DAYS} more days. Injected: an 80 µas shift of telescope 1, row 3, strip 6\n"
         f"   on 2016-01-07, and a 3 nm refocus of telescope 2 on 2016-01-10\n{found}"
@@ -47,11 +58,17 @@ def run_demo(bank: PathLike, seed: int, progress: Progress) -> Iterator[str]:
 
 def _clear(path: Path) -> None:
     """Remove the bank of an earlier demo, and nothing else."""
+    later = path.with_name("later.parquet")
+    if not path.exists() and later.exists():
+        raise FileError(
+            f"{later} exists and is not the demo's own; choose another folder with --out"
+        )
     if not path.exists():
         return
     try:
         with TemplateBank.open(path) as bank:
-            ours = set(bank.history()["note"]) == {_NOTE}
+            notes = list(bank.history()["note"])
+            ours = notes[0] == _NOTE and set(notes) <= {_NOTE, "after a drift alarm"}
     except BankError:
         ours = False
     if not ours:
@@ -62,11 +79,11 @@ def _clear(path: Path) -> None:
 
 
 def _accuracy(simulator: Simulator, path: PathLike, seed: int) -> str:
-    clean = attrs.evolve(simulator, dirt=Dirt(), references=False, population=Population((13, 20)))
+    clean = attrs.evolve(simulator, dirt=Dirt(), references=False)
     lines = ["  G       RMS error   photon limit   systematic   (µas)"]
     with TemplateBank.open(path) as bank:
         scale = bank.instrument.uas_per_pixel
-        for magnitudes in ((13, 14), (14, 16), (16.01, 18), (18, 20)):
+        for magnitudes in ((13, 14), (14, 15), (15, 16), (16.01, 17)):
             fresh = attrs.evolve(clean, population=Population(magnitudes))
             noisy = bank.locate(fresh.windows(20_000, seed))
             exact = bank.locate(attrs.evolve(fresh, noise=False).windows(20_000, seed))

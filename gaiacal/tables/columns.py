@@ -44,7 +44,7 @@ def is_table(thing: Any) -> bool:
 def as_table(table: Any) -> Any:
     """A DataFrame or an Arrow table, from those, an astropy Table, any frame with the Arrow
     interface, a mapping of columns, one window's cells, or samples [window, sample]."""
-    if isinstance(table, pa.Table) or (hasattr(table, "iloc") and table.ndim == 2):
+    if isinstance(table, pa.Table | pd.DataFrame):
         return table
     try:
         if is_astropy(table):

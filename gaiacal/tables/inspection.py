@@ -109,7 +109,14 @@ class InputFacts:
                 "error bars may be wrong; check --gain and --bias-level"
             )
         ours, theirs = self.used.get("colour"), built.used.get("colour")
-        if ours and theirs and ours != theirs and reader.instrument.bins.count > 1:
+        stated_by_hand = {ours, theirs} == {CATALOG, "temperature"}
+        if (
+            ours
+            and theirs
+            and ours != theirs
+            and not stated_by_hand
+            and reader.instrument.bins.count > 1
+        ):
             found.append(
                 f"the bank's colours came from {theirs}, and these come from {ours}, which can "
                 f"cost tens of µas; give the colours as {theirs}"
@@ -216,16 +223,13 @@ def fit_warnings(chi2: Array, flag: Array, usual: float) -> list[str]:
     fitted = np.isfinite(chi2)
     if fitted.sum() < _MIN_FITS:
         return []
-    typical, poor = (
-        float(np.median(chi2[fitted])) / _MEDIAN_CHI2,
-        (flag[fitted] & Flag.POOR_FIT > 0).mean(),
-    )
-    # Noise-free windows, as tests use, are no fault; and neither is what the calibration warned of.
-    if typical > _NOISE_FREE and all(
+    typical = float(np.median(chi2[fitted])) / _MEDIAN_CHI2
+    # Noise-free windows, as tests use, are no fault; and the calibration has told of its own misfit.
+    odd = typical > _NOISE_FREE and all(
         is_far_from_one(typical / each, fitted.sum()) for each in (1, usual)
-    ):
-        return [chi2_warning(typical)] if poor < 0.5 else []
-    return []
+    )
+    flagged = (flag[fitted] & Flag.POOR_FIT > 0).mean() > 0.5
+    return [chi2_warning(typical)] if odd and not flagged else []
 
 
 def diagnose_input(

@@ -2,7 +2,7 @@
 
 import math
 from collections import Counter
-from typing import Self
+from typing import Any, Self
 
 import attrs
 import numpy as np
@@ -216,7 +216,7 @@ class Field:
         }
         return pd.DataFrame(table), saturated
 
-    def _cut(self, places: Array, axis: str) -> tuple[Array, tuple[Array, Array], Array, Array]:
+    def _cut(self, places: Array, axis: str) -> tuple[Array, tuple[Array, Array], Any, Any]:
         """Samples; their start and the star's place across; whether they leave the image, and saturate."""
         stars, bad, saturated = (
             a if axis == "y" else a.T for a in (self.image.stars, self.image.bad, self.saturated)

@@ -149,7 +149,7 @@ def measure_images(
             paths, extraction or Extraction(min_signal_to_noise=MIN_SIGNAL_TO_NOISE), AXES
         )
         for chunk in _chunks(fields, targets, tell):
-            results = {}
+            results: dict[_Cutouts, pd.DataFrame] = {}
             for alike in _alike(chunk):
                 own = tuple(folder / f"{axis}-{n}.db" for n in [next(numbers)] for axis in AXES)
                 results |= _measured(alike, own)
@@ -229,11 +229,8 @@ def _measured(alike: list[_Cutouts], banks: tuple[Path, ...]) -> dict[_Cutouts, 
         try:
             manager.calibrate([each.calibrators[axis] for each in alike])
         except (CalibrationError, TableError) as error:
-            problem = (
-                error.value.failed[0].problem
-                if getattr(error.value, "failed", None)
-                else str(error)
-            )  # type: ignore[attr-defined]
+            failed = getattr(error.value, "failed", ())
+            problem = failed[0].problem if failed else str(error)
             for each in alike:
                 warning = f"no template along {AXES[axis]} could be made, so no star was measured: {problem}"
                 each.summary = attrs.evolve(
@@ -246,11 +243,8 @@ def _measured(alike: list[_Cutouts], banks: tuple[Path, ...]) -> dict[_Cutouts, 
                 located = bank.locator.locate(
                     Columns(each.wanted[axis]), LocateOptions(None, True, None, False)
                 )
-                own = (
-                    {"image": each.summary.name}
-                    if {"image": each.summary.name} in model.groups
-                    else {}
-                )
+                own: dict[str, Any] = {"image": each.summary.name}
+                own = own if own in model.groups else {}
                 width = each.summary.window[1]
                 fits[each].append(
                     (located, float(model.signal(**own)(np.arange(width) - (width - 1) / 2).sum()))

@@ -51,22 +51,7 @@ def cleaned(pixels: Array) -> Cleaned:
     differences = (coarse - np.roll(pixels[::step], _LAG, axis=1)[:, ::step]) / np.float32(
         math.sqrt(2)
     )
-    rows, columns = np.indices(coarse.shape, sparse=True)
-    # A plane is taken out first, since photutils levels the sky off towards the edges.
-    slopes = [
-        np.nanmedian(
-            np.diff(
-                coarse[:: max(len(coarse) // 24, 1)][:, :: max(coarse.shape[1] // 24, 1)], axis=n
-            )
-        )
-        for n in (0, 1)
-    ]
-    plane = np.float32(
-        sum(
-            np.nan_to_num(slope) / max(side // 24, 1) * place
-            for slope, side, place in zip(slopes, coarse.shape, (rows, columns), strict=True)
-        )
-    )
+    plane = _plane(coarse)  # taken out first, since photutils levels the sky off towards the edges
     sky = _background(coarse - plane).background + plane
     noise = np.maximum(
         _background(differences).background_rms, 1e-6 * np.nanmax(np.abs(coarse)) + 1e-30
@@ -81,6 +66,17 @@ def cleaned(pixels: Array) -> Cleaned:
     image.bad[row[hot], column[hot]] = True
     stars[image.bad] = _neighbours(stars, image.bad, *np.nonzero(image.bad))
     return image._replace(stars=stars)
+
+
+def _plane(pixels: Array) -> Array:
+    plane = np.zeros(pixels.shape, np.float32)
+    for axis, side in enumerate(pixels.shape):
+        apart = max(side // 3, 1)
+        lines = np.moveaxis(pixels, axis, 0)[:, :: pixels.shape[1 - axis] // 64 + 1]
+        rises = lines[apart:] - lines[:-apart]
+        slope = np.median(rises[np.isfinite(rises)]) / apart if np.isfinite(rises).any() else 0
+        plane += np.expand_dims(slope * np.arange(side), 1 - axis)
+    return plane
 
 
 def _background(pixels: Array) -> Any:

@@ -1,6 +1,7 @@
 // Line charts in SVG. Text only ever enters the page as text nodes.
 const PALETTE = ["#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#000000", "#D55E00"];
 const ALARM = "#D55E00";
+const PAST = "#8b96a1";
 const DAY_MS = 864e5;
 const SVG = document.createRange().createContextualFragment("<svg></svg>").firstChild.namespaceURI;
 
@@ -29,7 +30,7 @@ function card(title, note, ...content) {
 
 function ticks(low, high, kind) {
   if (kind === "log") {
-    const all = [2, 3, 4, 5].flatMap((power) => [1, 2, 5].map((m) => m * 10 ** power));
+    const all = [0, 1, 2, 3, 4, 5, 6, 7, 8].flatMap((power) => (high > 100 * low ? [1] : [1, 2, 5]).map((m) => m * 10 ** power));
     const inside = all.filter((v) => v >= low && v <= high);
     if (inside.length > 1) return inside;
   }
@@ -94,9 +95,9 @@ function chart({ title, note = "", xLabel, yLabel, xKind, lines, marks = [] }) {
   }
   for (const mark of marks.filter((each) => each.x >= x0 && each.x <= x1)) {
     const x = X(mark.x);
-    const style = mark.alarm ? { stroke: ALARM } : { stroke: "#1c2530", "stroke-dasharray": "4 4" };
+    const style = mark.alarm ? { stroke: mark.resolved ? PAST : ALARM } : { stroke: "#1c2530", "stroke-dasharray": "4 4" };
     plot.append(svg("line", { x1: x, x2: x, y1: box.top, y2: box.bottom, ...style }, svg("title", {}, mark.title)));
-    if (mark.alarm) plot.append(label(x, box.top + 3, "▲", "middle", { fill: ALARM }));
+    if (mark.alarm) plot.append(label(x, box.top + 3, mark.resolved ? "△" : "▲", "middle", { fill: mark.resolved ? PAST : ALARM }));
   }
   const legend = lines.filter((line) => line.name).map((line) =>
     html("span", {}, html("i", { style: `background:${colourOf(line)}` }), line.name));

@@ -14,10 +14,12 @@ function hatched(x, y, size) {
   return svg("path", { d, ...style });
 }
 
-function focalPlaneMap(data, { title, note, unit, valueOf, signed, least = 0 }) {
+function focalPlaneMap(data, { title, note, unit, valueOf, errorOf = () => 0, signed, least = 0 }) {
   const [telescopes, rows, strips] = data.shape;
   const values = Object.values(data.units).map(valueOf).filter(known);
-  const reach = Math.max(least, ...values.map(Math.abs)) || 1;
+  // The scale reaches well beyond the noise, so that noise alone stays pale.
+  const errors = Object.values(data.units).map(errorOf).filter(known).sort((a, b) => a - b);
+  const reach = Math.max(least, 15 * (errors[errors.length >> 1] ?? 0), ...values.map(Math.abs)) || 1;
   const [low, high, stops] = signed ? [-reach, reach, DIVERGING] : [0, reach, SEQUENTIAL];
   const abreast = Math.min(telescopes, 2);
   const cell = Math.min(40, (400 / abreast - 26) / strips);
@@ -42,7 +44,8 @@ function focalPlaneMap(data, { title, note, unit, valueOf, signed, least = 0 }) 
         continue;
       }
       const value = valueOf(data.units[key]);
-      const colour = known(value) ? shade(stops, (value - low) / (high - low)) : "#fff";
+      const shown = Math.abs(value) < 3 * errorOf(data.units[key]) ? 0 : value;
+      const colour = known(value) ? shade(stops, (shown - low) / (high - low)) : "#fff";
       const words = `${unitName(key)}: ${known(value) ? `${short(value)} ${unit}` : "no data"}`;
       const link = svg("a", { href: `#unit-${key}`, "data-unit": key }, svg("title", {}, words),
         svg("rect", { x, y, width: cell - 1.5, height: cell - 1.5, fill: colour }));

@@ -9,6 +9,9 @@ const AXES = {
   phase: "pixel phase (pixels)", temperature: "temperature (K)", magnitude: "magnitude (mag)",
   ac_position: "across-scan position (pixels)",
 };
+const [ANGLE, PER_UAS] = DATA.angle; // pixels, where the instrument's scale is unknown
+const inAngle = (values) => values.map((value) => (known(value) ? value * PER_UAS : null));
+const scaled = (line) => ({ ...line, y: inAngle(line.y), ...(line.low && { low: inAngle(line.low), high: inAngle(line.high) }) });
 const dayOf = (time) => Date.parse(time) / DAY_MS;
 const cards = (...figures) => html("div", { class: "cards" }, ...figures);
 const heading = (words, note = "") => html("h2", {}, words, html("small", {}, note));
@@ -21,27 +24,28 @@ function unitName(key) {
 function timeCharts(keys, linesOf) {
   const marks = new Map();
   for (const alarm of DATA.alarms.filter((each) => keys.includes(each.unit))) {
-    marks.set(`alarm ${alarm.time}`, { x: dayOf(alarm.time), title: alarm.kind, alarm: true });
+    marks.set(`alarm ${alarm.time}`, { x: dayOf(alarm.time), title: alarm.kind, alarm: true, resolved: alarm.resolved });
   }
   for (const time of keys.flatMap((key) => DATA.units[key].intervals.flat()).filter(known)) {
     marks.set(time, { x: dayOf(time), title: `Interval boundary, ${time}` });
   }
   return Object.entries(DATA.measures).flatMap(([measure, unit]) => {
-    const lines = linesOf(measure);
+    const lines = linesOf(measure).filter((line) => line.x.length).map((line) => (unit.includes("µas") ? scaled(line) : line));
     if (!lines.some((line) => line.y.some(known))) return [];
     return [chart({
-      title: TITLES[measure], xLabel: "date (UTC)", yLabel: unit || "ratio", xKind: "time", lines,
+      title: TITLES[measure], xLabel: "date (UTC)", yLabel: unit.replace("µas", ANGLE) || "ratio", xKind: "time", lines,
       marks: [...marks.values()],
     })];
   });
 }
 
-function telescopeLine(telescope, measure) {
+function telescopeLine(telescope, measure, past) {
   const byDay = new Map();
   for (const [key, { series }] of Object.entries(DATA.units)) {
     if (!series || !key.startsWith(`${telescope}-`)) continue;
+    const superseded = new Set(series.superseded);
     series.day.forEach((day, n) => {
-      if (!known(series[measure][n])) return;
+      if (!known(series[measure][n]) || superseded.has(n) !== past) return;
       if (!byDay.has(day)) byDay.set(day, []);
       byDay.get(day).push(series[measure][n]);
     });
@@ -49,23 +53,26 @@ function telescopeLine(telescope, measure) {
   const x = [...byDay.keys()].sort((a, b) => a - b);
   const sorted = x.map((day) => byDay.get(day).sort((a, b) => a - b));
   const at = (share) => sorted.map((values) => values[Math.round(share * (values.length - 1))]);
-  return { x, y: at(0.5), low: at(0), high: at(1), name: `Telescope ${telescope}` };
+  const style = past ? { colour: PAST, points: true } : { colour: PALETTE[(telescope - 1) % PALETTE.length], name: `Telescope ${telescope}` };
+  return { x, y: at(0.5), low: at(0), high: at(1), ...style };
 }
 
 function drawOverview() {
-  const recent = (measure) => (unit) => unit.series?.recent[measure];
+  const recent = (measure) => ({
+    valueOf: (unit) => unit.series?.recent[measure]?.[0], errorOf: (unit) => unit.series?.recent[measure]?.[1], signed: true,
+  });
   const stored = (name) => (unit) => unit.maps[name];
-  const latest = `mean of the last ${DATA.recent} periods`;
-  document.getElementById("maps").append(...[
-    { title: "Drift in position", note: latest, unit: "µas", valueOf: recent("position"), signed: true },
-    { title: "Drift in width", note: latest, unit: "ppm", valueOf: recent("width"), signed: true },
+  const latest = `since any change, up to ${DATA.recent} periods`;
+  document.getElementById("maps")?.append(...[
+    { title: "Drift in position", note: latest, unit: "µas", ...recent("position") },
+    { title: "Drift in width", note: latest, unit: "ppm", ...recent("width") },
     { title: "Template uncertainty", note: "median over colours", unit: "µas", valueOf: stored("uncertainty") },
     { title: "Bias", note: "Eq. 5, RMS over colours", unit: "µas", valueOf: stored("bias"), least: 0.1 },
     { title: "Chromaticity", note: "coolest minus hottest", unit: "µas", valueOf: stored("chromaticity"), signed: true },
     { title: "Star count", note: "in the newest interval", unit: "windows", valueOf: stored("stars") },
   ].map((map) => focalPlaneMap(DATA, map)));
   document.getElementById("series")?.append(...timeCharts(Object.keys(DATA.units),
-    (measure) => DATA.telescopes.map((_, n) => telescopeLine(n + 1, measure))));
+    (measure) => DATA.telescopes.flatMap((_, n) => [true, false].map((past) => telescopeLine(n + 1, measure, past)))));
 }
 
 function withErrors(x, y, errors, more) {
@@ -86,8 +93,8 @@ function profileCharts(unit) {
       lines: [...curves(unit.signals), ...curves(unit.templates, { dashed: true, colour: "#000", name: "" })] }),
     chart({ ...along, title: "Residuals", note: "signal minus template", yLabel: "ppm of the flux",
       lines: [noise, ...curves(unit.residuals)] }),
-    chart({ ...byColour, title: "Uncertainty and bias", yLabel: "µas",
-      lines: [{ x, y: unit.uncertainty, name: "uncertainty" }, { x, y: unit.bias, name: "bias (Eq. 5)" }] }),
+    chart({ ...byColour, title: "Uncertainty and bias", yLabel: ANGLE,
+      lines: [{ x, y: unit.uncertainty, name: "uncertainty" }, { x, y: unit.bias, name: "bias (Eq. 5)" }].map(scaled) }),
     ...unit.coefficients.map((y, n) =>
       chart({ ...byColour, title: `Coefficient c${n}`, yLabel: "weighted share of the flux", lines: [{ x, y }] })),
   ];
@@ -98,10 +105,32 @@ function validationCharts(unit) {
     const [x, , residual, error, chi2] = [0, 1, 2, 3, 4].map((n) => bins.map((bin) => bin[n]));
     const referenced = residual.some(known);
     return chart({
-      title: referenced ? "Position residual" : "Chi-square", xLabel: AXES[axis],
-      xKind: axis === "temperature" ? "log" : "", yLabel: referenced ? "µas" : "reduced chi-square",
-      lines: [referenced ? withErrors(x, residual, error, { points: true }) : { x, y: chi2, points: true }],
+      title: referenced ? "Position residual" : "Chi-square", xLabel: Object.hasOwn(AXES, axis) ? AXES[axis] : axis,
+      xKind: axis === "temperature" ? "log" : "", yLabel: referenced ? ANGLE : "reduced chi-square",
+      lines: [referenced ? scaled(withErrors(x, residual, error, { points: true })) : { x, y: chi2, points: true }],
     });
+  });
+}
+
+function effectSections({ curves, groups }) {
+  if (!curves.length && !groups.length) return [];
+  const charts = curves.map(({ name, unit, x, y }) => chart({
+    title: `Shift with ${name}`, xLabel: unit ? `${name} (${unit})` : name, yLabel: ANGLE,
+    xKind: name === "time" ? "time" : name === "flux" ? "log" : "", lines: [scaled({ x, y })],
+  }));
+  const row = (cell, cells) => html("tr", {}, ...cells.map((words) => html(cell, {}, words)));
+  const table = html("table", {}, row("th", ["Group", "Windows", `Shift (${ANGLE})`, `Added uncertainty (${ANGLE})`]),
+    ...groups.map(([name, stars, shift, error]) => row("td", [name, short(stars, 12), short(shift * PER_UAS), short(error * PER_UAS, 2)])));
+  return [heading("Variables and groups", "How far each moves a typical star's image. locate takes that out."),
+    cards(...charts), ...(groups.length ? [table] : [])];
+}
+
+function seriesLines(series, measure) {
+  const superseded = new Set(series.superseded);
+  return [true, false].map((past) => {
+    const own = (values) => values.filter((_, n) => superseded.has(n) === past);
+    const style = past ? { colour: PAST, points: true, name: "against superseded templates" } : { colour: PALETTE[0], points: series.day.length < 40 };
+    return withErrors(own(series.day), own(series[measure]), own(series[`${measure}_error`]), style);
   });
 }
 
@@ -111,7 +140,7 @@ function unitPage(key) {
   const rejected = Object.entries(unit.rejected).map(([why, count]) => `${short(count, 12)} ${why}`);
   const intervals = unit.intervals.map(([from, to]) => `${from ?? "the start"} to ${to ?? "now"}`);
   const page = [
-    html("a", { href: "#" }, "← Focal plane"), html("h1", {}, unitName(key)),
+    html("a", { href: "#" }, "← Overview"), html("h1", {}, unitName(key)),
     ...DATA.alarms.filter((alarm) => alarm.unit === key).map((alarm) =>
       html("p", { class: `verdict ${alarm.resolved ? "" : "bad"}` },
         `${alarm.resolved ? "Resolved" : "▲ Alarm"}: ${alarm.kind.replace("_", " ")} from ${alarm.time}`)),
@@ -120,11 +149,10 @@ function unitPage(key) {
     html("p", {}, `Valid from ${intervals.slice(-4).join("; ")}${intervals.length > 4 ? " (and earlier)" : ""}.`),
   ];
   if (series) {
-    page.push(heading("In time", "Errors are ±1σ. Red lines are alarms; dashed lines start validity intervals."),
-      cards(...timeCharts([key], (measure) =>
-        [withErrors(series.day, series[measure], series[`${measure}_error`], { points: series.day.length < 40 })])));
+    page.push(heading("In time", "Errors are ±1σ. Red lines are alarms, and grey ones resolved; dashed lines start intervals."),
+      cards(...timeCharts([key], (measure) => seriesLines(series, measure))));
   }
-  page.push(heading("Templates", "Of the newest interval, mid-CCD."), cards(...profileCharts(unit)));
+  page.push(...effectSections(unit.effects), heading("Templates", "Of the newest interval, mid-CCD, under typical conditions."), cards(...profileCharts(unit)));
   const validation = validationCharts(unit);
   if (validation.length) page.push(heading("Held-out stars", "Of the newest run."), cards(...validation));
   return page;
