@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from gaiacal.arrays import Array
+from gaiacal.arrays import Array, aligned_zeros
 from gaiacal.flags import FAILED, Flag
 from gaiacal.jit import kernel, step
 from gaiacal.kernels import lanes as at
@@ -62,16 +62,18 @@ def refit(
         windows, results = kernel_windows(batch, profile, packed), fitted.columns()[:6]
         colours = np.array(second_colour[rows], float)
         found = np.full((len(SECOND_COLUMNS), len(rows)), np.nan)
-        _refit(windows, rows, colours, packed.arrays, (_TRIED, POOR_FIT_LIMITS), results, found)
+        # Made here: a step counts no references, so a kernel may not keep what one returns.
+        scratch = at.scratch_in.py_func(*(aligned_zeros((n,), np.float32) for n in (at.SCRATCH_SIZE, at.SAMPLES)))  # type: ignore[attr-defined]
+        _refit(windows, rows, colours, packed.arrays, (_TRIED, POOR_FIT_LIMITS), scratch, results, found)
         second[:, rows] = found
 
 
 @kernel
 def _refit(
-    windows: Any, rows: Array, colours: Array, packed: Any, limits: Any, results: Any, second: Array
+    windows: Any, rows: Array, colours: Array, packed: Any, limits: Any, scratch: Any, results: Any, second: Array
 ) -> None:
     position, _, flux, _, chi2, flags = results
-    scratch = at.scratch_in(at.aligned_floats(at.SCRATCH_SIZE), at.aligned_floats(at.SAMPLES))
+    
     window, trials = two.new_window(len(windows.samples)), np.zeros((4, two.TRIAL_WIDTH))
     owner = np.zeros(2, np.int32)
     for n in range(len(rows)):
