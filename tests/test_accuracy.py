@@ -126,6 +126,7 @@ def test_a_few_very_bright_stars_do_not_own_the_fit():
         assert abs(errors_uas(bank, drawn(profile, places)).mean()) < 0.0007 * UAS
 
 
+@pytest.mark.filterwarnings("ignore:the typical chi-square")  # noise-free, but for a wrong place
 def test_variation_across_the_ccd():
     simulator = one_unit(3, 80, Wavefront.of({4: 4, 8: 4}))
     windows = noise_free(simulator, 20_000)

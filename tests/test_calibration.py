@@ -197,10 +197,10 @@ def test_held_out_stars_are_stored_and_show_a_fault(bank):
     assert sound.groupby("axis").stars.sum().to_numpy() == pytest.approx(20_000, rel=0.03)
     assert (sound.residual_uas / sound.error_uas).abs().max() < 4
     windows = one_unit().windows(30_000)
-    windows["reference_position"] -= (windows.true_magnitude - 14.5) * 40 / GAIA.uas_per_pixel
+    windows["heater"] = np.random.default_rng(0).uniform(-1, 1, len(windows))
+    windows["reference_position"] -= windows.heater * 80 / GAIA.uas_per_pixel
     with calibrated(windows) as faulty:
-        bins = faulty.validation().query("axis == 'magnitude'")
-    assert np.polyfit(bins.centre, bins.residual_uas, 1)[0] == pytest.approx(40, abs=10)
+        assert "--variable heater" in str(faulty.summary())
 
 
 def test_ten_daily_runs_are_as_good_as_one(tmp_path, simulator):

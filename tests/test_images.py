@@ -35,9 +35,9 @@ def test_from_an_image_to_positions(tmp_path, axis):
     ("data", "cause"),
     [
         (None, "no two-dimensional image"),
-        (np.ones((3, 40, 40)), "no two-dimensional image"),
-        (np.zeros((99, 99)), "no isolated"),
-        (np.full((99, 99), np.nan), "no isolated"),
+        (np.ones((3, 40, 40)), "blank"),
+        (np.zeros((99, 99)), "blank"),
+        (np.full((99, 99), np.nan), "blank"),
     ],
 )
 def test_unusable_images(tmp_path, data, cause):

@@ -178,6 +178,7 @@ def test_it_works_in_other_processes(bank, windows, method):
         assert pool.apply_async(bank.locate, [windows]).get(120).equals(expected)
 
 
+@pytest.mark.filterwarnings("ignore:the bank was built with the background")
 @pytest.mark.parametrize("background", [30.0, np.nan])
 def test_a_wide_double_is_a_poor_fit_to_one_of_its_stars(bank, background):
     star = bank.template(1, 4, 5, 5000)

@@ -198,7 +198,7 @@ def test_recalibration_from_the_command_line(path, tmp_path, hour):
         1,
         4,
         5,
-        "2016-01-07T00:00:00Z",
+        f"2016-01-07T{hour:02}:00:00Z",
     )
     with TemplateBank.open(path) as bank:
         assert (

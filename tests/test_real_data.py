@@ -64,6 +64,7 @@ def test_flight_doubles_stand_out_from_single_stars(outside):
     assert poor["STELLAR+STELLAR"] > 0.9 > 0.15 > poor["bright single"]
 
 
+@pytest.mark.filterwarnings("ignore:.*the header has no gain")
 def test_positions_repeat_between_exposures(outside):
     assert (
         max(row["one position (px)"] for row in real_data.exposures(outside, Extraction())) <= 0.02

@@ -236,6 +236,7 @@ def test_arrow_and_astropy_tables_and_array_columns(bank, clean, located, tmp_pa
         same(located((tmp_path / f"theirs.{ending}").read_bytes(), f"in.{ending}"), expected, 1e-6)
 
 
+@pytest.mark.filterwarnings("ignore:the bank's colours came from")
 def test_every_colour_column_gives_one_result(bank, clean):
     expected, bp_rp = bank.locate(clean), bank.colour_scale.bp_rp(clean.temperature)
     rest, nu_eff = clean.drop(columns="temperature"), nu_eff_from_bp_rp(bp_rp)
@@ -255,6 +256,7 @@ def test_every_colour_column_gives_one_result(bank, clean):
         same(bank.locate(given), expected, 1e-6)
 
 
+@pytest.mark.filterwarnings("ignore:the bank was built with gain")
 def test_samples_in_adu(bank, clean):
     adu = clean.assign(**(clean[SAMPLES] / 3.9 + 1500))
     same(

@@ -125,7 +125,7 @@ def _with_terms(state: UnitFit, sample: WindowBatch, fitted: Fit) -> UnitFit:
     if earlier and old is None:
         return state
     stars = fitted.located & (fitted.flux > task.settings.min_signal_to_noise * fitted.flux_error)
-    layout = plan_layout(old, task.rows, task.labels, task.days, sample, fitted[stars])
+    layout = plan_layout(old, task.rows, task.labels, task.days, sample, fitted, stars)
     shapes = working.shapes
     if shapes is None:
         shapes = effect_shapes(working.family, state.extent, state.hyperparameters.band)

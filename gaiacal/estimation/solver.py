@@ -212,6 +212,8 @@ class Solver:
         amounts = posterior.amounts + pulls @ np.linalg.solve(
             covariance, np.linalg.solve(after, misses / noise)
         )
+        if not surprise:  # the phases see no warp: they limit its size, and would only add noise
+            amounts = posterior.amounts
         precision = (
             posterior.factor @ posterior.factor.T
             + rows.T @ (after - np.linalg.inv(covariance)) @ rows

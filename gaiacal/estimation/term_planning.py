@@ -28,24 +28,31 @@ def plan_layout(
     days: Collection[int],
     sample: WindowBatch,
     fitted: Fit,
+    stars: Array,
 ) -> TermLayout:
     """One that holds the `earlier` windows and those of this run.
 
     `labels` are the texts of the label codes, and `days` those since 1970 that have windows.
+    `stars` marks those of the `sample` that are bright enough to use.
     """
     old = earlier.layout if earlier else None
     values = dict(zip(rows.variables, sample.variables, strict=True))
-    values |= {BRIGHTNESS.name: fitted.flux, BACKGROUND.name: sample.background}
+    values |= {BRIGHTNESS.name: fitted.flux[stars], BACKGROUND.name: sample.background}
     variables = [axis.variable for axis in old.axes] if old else variables_of(rows.variables)
     axes = [_axis(variable, values.get(variable.name, np.zeros(0))) for variable in variables]
-    if axes[0] and np.log(axes[0].high / axes[0].low) < _FLUX_RANGE * np.nanmedian(
-        fitted.flux_error / fitted.flux
-    ):
+    if axes[0] and _equally_bright(sample.take(stars), fitted[stars]):
         axes[0] = attrs.evolve(axes[0], low=axes[0].typical, high=axes[0].typical)
     if old:
         axes = [_widened(*pair) for pair in zip(old.axes, axes, strict=True)]
     keys, groups = _groups(old, rows.keys, labels, sample.keys)
     return TermLayout(filter(None, axes), keys, groups, _knots(earlier, days))
+
+
+def _equally_bright(sample: WindowBatch, fitted: Fit) -> bool:
+    """By the samples' own sums: an early profile's fluxes differ with the pixel phase."""
+    sky = np.where(np.isnan(sample.background), np.fmin.reduce(sample.samples), sample.background)
+    low, high = np.quantile(np.nansum(sample.samples - sky, axis=0), (0.01, 0.99))
+    return bool(high - low < max(_FLUX_RANGE * np.median(fitted.flux_error), 0.1 * high))
 
 
 def _axis(variable: Variable, values: Array) -> Axis | None:

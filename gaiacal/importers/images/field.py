@@ -22,6 +22,8 @@ _NEIGHBOUR = 0.04  # of a star's peak: anything fainter does not spoil its isola
 _LINEAR = 0.9  # of the saturation level
 _BRIDGED = 0.02  # of a star's peak: a bad pixel with less light near it takes its neighbours' mean
 _MIN_SIDE = 8  # pixels
+_TAPER = 0.65  # of the FWHM: the sigma of the weights across a tapered window
+_FRINGE = 1  # pixels by which a tapered window is wider on each side
 _REMEDIES = {
     "too faint": "lower --min-snr",
     "with a neighbour": "give a smaller --length and --across",
@@ -192,14 +194,20 @@ class Field:
                 faults["with a neighbour"][own[heights[other] > _NEIGHBOUR * heights[own]]] = True
         return np.select(list(faults.values()), list(faults), "")
 
-    def windows(self, axis: str, places: Array) -> tuple[pd.DataFrame, Array]:
-        """A window table along an axis; and whether each window has saturated pixels, which are masked."""
+    def windows(self, axis: str, places: Array, tapered: bool = False) -> tuple[pd.DataFrame, Array]:
+        """A window table along an axis; and whether each window has saturated pixels, which are masked.
+
+        If `tapered`, pixels are summed across with the weights of `taper`, centred on the star.
+        That lets in less sky, and a tilted profile no longer moves with its place across.
+        """
         (length, width), gain, bias_level = (
             self.summary.window,
             self.summary.gain,
             self.extraction.bias_level,
         )
-        samples, (first, across), _, saturated = self._cut(places, axis)
+        samples, (first, across), _, saturated = self._cut(places, axis, tapered)
+        # How many pixels' sky a sample has.
+        width = (taper(self.summary)[1] ** 2).sum() if tapered else width
         sky, noise = self.image.sky_at(*places.clip(0, np.subtract(self.image.stars.shape, 1)).T)
         background = variance = width * (noise.astype(float) * gain) ** 2
         if bias_level is not None:
@@ -216,7 +224,7 @@ class Field:
         }
         return pd.DataFrame(table), saturated
 
-    def _cut(self, places: Array, axis: str) -> tuple[Array, tuple[Array, Array], Any, Any]:
+    def _cut(self, places: Array, axis: str, tapered: bool = False) -> tuple[Array, tuple[Array, Array], Any, Any]:
         """Samples; their start and the star's place across; whether they leave the image, and saturate."""
         stars, bad, saturated = (
             a if axis == "y" else a.T for a in (self.image.stars, self.image.bad, self.saturated)
@@ -233,6 +241,7 @@ class Field:
             stars, along - 1, across
         )  # an even window leans towards the star
         first = along - length // 2 + lean * (1 - length % 2)
+        width += 2 * _FRINGE * tapered
         rows, columns = (
             first[:, None, None] + np.arange(length)[:, None],
             across[:, None, None] - width // 2 + np.arange(width),
@@ -243,17 +252,32 @@ class Field:
         leeway = np.maximum(
             _BRIDGED * pixels.max(axis=(1, 2), initial=0), 3 * np.median(self.image.noise[::9, ::9])
         )
-        masked = (beyond | full | (at(bad, rows, columns) & (pixels > leeway[:, None, None]))).any(
-            axis=2
-        )
-        profile = np.maximum(pixels.sum(axis=1), 0) ** 2 + 1e-30
+        spoilt = beyond | full | (at(bad, rows, columns) & (pixels > leeway[:, None, None]))
+        if tapered:  # the fringe has so little weight that it can be done without
+            for edge in (np.s_[..., :_FRINGE], np.s_[..., -_FRINGE:]):
+                pixels[edge][spoilt[edge]] = spoilt[edge] = full[edge] = False
+        masked, profile = spoilt.any(axis=2), np.maximum(pixels.sum(axis=1), 0) ** 2 + 1e-30
         middle = (profile * columns[:, 0]).sum(axis=1) / profile.sum(axis=1)
+        if tapered:
+            pixels *= taper(self.summary, (middle - across)[:, None, None])[1]
         return (
             np.where(masked, np.nan, pixels.sum(axis=2)),
             (first, middle),
             beyond.any(axis=(1, 2)),
             full.any(axis=(1, 2)),
         )
+
+
+def taper(summary: ImageSummary, centre: Array | float = 0.0) -> tuple[Array, Array]:
+    """Offsets across a tapered window, and their weights w for a star at `centre`.
+
+    They are Gaussian, and scaled so that Σw²P = ΣwP for the star's profile P. A weighted sum's
+    variance is then its value, as a count's is.
+    """
+    offsets = np.arange(summary.window[1] + 2 * _FRINGE) - summary.window[1] // 2 - _FRINGE
+    spread = (1 / 2.355 / _TAPER) ** 2
+    weights = np.exp(-0.5 * ((offsets - centre) / (_TAPER * summary.fwhm)) ** 2)
+    return offsets, weights * math.sqrt((1 + 2 * spread) / (1 + spread))
 
 
 def _with_header(

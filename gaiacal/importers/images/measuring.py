@@ -18,7 +18,7 @@ from gaiacal.calibration.manager import CalibrationManager
 from gaiacal.errors import CalibrationError, FileError, TableError
 from gaiacal.flags import FAILED, Flag
 from gaiacal.importers.images.extraction import fields_of, listed_images, no_stars
-from gaiacal.importers.images.field import Extraction, Field, ImageSummary
+from gaiacal.importers.images.field import Extraction, Field, ImageSummary, taper
 from gaiacal.importers.images.frames import Frame, given_by_headers
 from gaiacal.importers.images.targets import Targets
 from gaiacal.tables.columns import Columns, Table
@@ -29,6 +29,7 @@ AXES = "xy"
 MIN_SIGNAL_TO_NOISE = 10.0
 _TOGETHER, _MAX_STARS = 12, 200_000  # images that may share templates, and their stars
 _SAME_SEEING = 0.1  # in the logarithm of the FWHM
+_ENOUGH_ALONE = 60  # stars: lending costs more than it gives, as images differ over the field too
 _RESULTS = (
     "x",
     "y",
@@ -77,7 +78,7 @@ class _Cutouts:
     @classmethod
     def of(cls, frame: Frame, field: Field, targets: Targets | None) -> "_Cutouts":
         def cut(places: np.ndarray) -> tuple[list[pd.DataFrame], np.ndarray]:
-            tables, saturated = zip(*(field.windows(axis, places) for axis in AXES), strict=True)
+            tables, saturated = zip(*(field.windows(axis, places, tapered=True) for axis in AXES), strict=True)
             tables = tuple(
                 t.drop(columns="time", errors="ignore").assign(
                     along=t["window_start"] + field.summary.window[0] / 2
@@ -114,8 +115,8 @@ def measure_images(
 ) -> MeasureRecord:
     """Measure x, y and flux for the stars of FITS images. The first pixel's centre is at 0.
 
-    Each image gets its own templates, which vary over the field in both coordinates. Up to twelve
-    consecutive images of one detector and like seeing lend each other their stars.
+    Each image gets its own templates, which vary over the field in both coordinates. Images with few
+    stars lend them to each other, if they are of one detector and like seeing, twelve at most.
 
     Args:
         images: FITS files. Every science image in each is read.
@@ -207,10 +208,11 @@ def _chunks(
 
 
 def _alike(chunk: list[_Cutouts]) -> list[list[_Cutouts]]:
-    """Images of one detector, one window and like seeing."""
+    """Each rich image alone; the others by detector, window and seeing."""
+    rich = [each for each in chunk if each.summary.stars >= _ENOUGH_ALONE]
     sets: list[list[_Cutouts]] = []
     for each in sorted(
-        chunk, key=lambda own: (own.detector, own.summary.window[1], own.summary.fwhm)
+        (each for each in chunk if each not in rich), key=lambda own: (own.detector, own.summary.window[1], own.summary.fwhm)
     ):
         first = sets[-1][0] if sets else each
         same = (first.detector, first.summary.window[1]) == (each.detector, each.summary.window[1])
@@ -218,16 +220,23 @@ def _alike(chunk: list[_Cutouts]) -> list[list[_Cutouts]]:
             sets[-1].append(each)
         else:
             sets.append([each])
-    return sets
+    return [[each] for each in rich] + sets
+
+
+def _calibrate(path: Path, windows: list[pd.DataFrame]) -> None:
+    """With a profile that changes along the axis, if the stars can pin one down."""
+    try:
+        CalibrationManager(path, "generic", variables="along", split="image").calibrate(windows)
+    except CalibrationError:
+        CalibrationManager(path, "generic", split="image").calibrate(windows)
 
 
 def _measured(alike: list[_Cutouts], banks: tuple[Path, ...]) -> dict[_Cutouts, pd.DataFrame]:
     """Nothing, and a warning in each summary, if their stars give no templates."""
     fits: dict[_Cutouts, list[tuple[pd.DataFrame, float]]] = {each: [] for each in alike}
     for axis, path in enumerate(banks):
-        manager = CalibrationManager(path, "generic", variables="along", split="image")
         try:
-            manager.calibrate([each.calibrators[axis] for each in alike])
+            _calibrate(path, [each.calibrators[axis] for each in alike])
         except (CalibrationError, TableError) as error:
             failed = getattr(error.value, "failed", ())
             problem = failed[0].problem if failed else str(error)
@@ -245,15 +254,13 @@ def _measured(alike: list[_Cutouts], banks: tuple[Path, ...]) -> dict[_Cutouts, 
                 )
                 own: dict[str, Any] = {"image": each.summary.name}
                 own = own if own in model.groups else {}
-                width = each.summary.window[1]
-                fits[each].append(
-                    (located, float(model.signal(**own)(np.arange(width) - (width - 1) / 2).sum()))
-                )
+                offsets, weights = taper(each.summary)
+                fits[each].append((located, float(model.signal(**own)(offsets) @ weights)))
     return {each: _rows(each, own) for each, own in fits.items()}
 
 
 def _rows(cutouts: _Cutouts, fits: list[tuple[pd.DataFrame, float]]) -> pd.DataFrame:
-    """`fits` has, for each axis, the located windows and the share of the light within their width."""
+    """`fits` has, for each axis, the located windows and the share of the light that a taper takes."""
     (x, within_x), (y, within_y) = fits
     flag = (x["flag"] | y["flag"] | cutouts.flag).to_numpy(np.int32)
     blank = np.where(flag & FAILED, np.nan, 0)
