@@ -23,7 +23,11 @@ _inside = threading.local()
 
 
 def set_threads(count: int | None) -> None:
-    """Set the number of threads. None means `GAIACAL_THREADS`, or else every core."""
+    """Set the number of threads. None means `GAIACAL_THREADS`, or else every core.
+
+    Args:
+        count: How many, or None for every core.
+    """
     global _chosen
     if count is not None and (not isinstance(count, Integral) or count < 1):
         raise SettingError(f"the number of threads must be at least 1, not {count}", count)

@@ -16,6 +16,7 @@ import threading
 import time
 from collections.abc import Callable
 from functools import cache, partial
+from importlib import metadata
 from importlib.util import find_spec
 from pathlib import Path
 
@@ -47,7 +48,6 @@ writer.close()
 # Started from this small process, a command's peak memory is its own and not ours.
 MEASURE = """
 import resource, subprocess, sys, time
-from importlib import metadata
 start = time.perf_counter()
 subprocess.run(sys.argv[1:], check=True, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL)
 print(time.perf_counter() - start, resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss / 1024)

@@ -20,7 +20,9 @@ SEPARATIONS, RATIOS = (0.5, 0.8, 1.2, 1.6, 2.0, 2.7, 3.5, 4.5), (0.01, 0.02, 0.0
 SAMPLES = [f"s{k}" for k in range(LENGTH)]
 
 
-def pairs(profile: Signal, separation: np.ndarray, ratio: np.ndarray, seed: int = 0) -> pd.DataFrame:
+def pairs(
+    profile: Signal, separation: np.ndarray, ratio: np.ndarray, seed: int = 0
+) -> pd.DataFrame:
     """Windows of a G 15 star and its companion, with the photon limit of each position."""
     rng, count = np.random.default_rng(seed), len(ratio)
     first = 5.5 + rng.uniform(-0.5, 0.5, count)
@@ -34,17 +36,28 @@ def pairs(profile: Signal, separation: np.ndarray, ratio: np.ndarray, seed: int 
     limits = np.sqrt(np.linalg.inv(fisher).diagonal(axis1=1, axis2=2))
     samples = rng.poisson(expected) + rng.normal(0, READ_NOISE, expected.shape)
     return pd.DataFrame(samples, columns=SAMPLES).assign(
-        telescope=1, ccd_row=4, ccd_strip=5, temperature=KELVIN, background=SKY,
-        read_noise=READ_NOISE, true_position=first, true_second=second,
-        limit=limits[:, 0], second_limit=limits[:, 1],
+        telescope=1,
+        ccd_row=4,
+        ccd_strip=5,
+        temperature=KELVIN,
+        background=SKY,
+        read_noise=READ_NOISE,
+        true_position=first,
+        true_second=second,
+        limit=limits[:, 0],
+        second_limit=limits[:, 1],
     )
 
 
 def score_pairs(bank: TemplateBank, separation: np.ndarray, ratio: np.ndarray) -> dict[str, float]:
-    found = bank.locate(pairs(bank.template(1, 4, 5, temperature=KELVIN).signal, separation, ratio), refit=True)
+    found = bank.locate(
+        pairs(bank.template(1, 4, 5, temperature=KELVIN).signal, separation, ratio), refit=True
+    )
     first, second = found.position - found.true_position, found.second_position - found.true_second
     double = found.flag & Flag.DOUBLE > 0
-    within = (first.abs() < 3 * found.position_error) & (second.abs() < 3 * found.second_position_error)
+    within = (first.abs() < 3 * found.position_error) & (
+        second.abs() < 3 * found.second_position_error
+    )
     return {
         "parted": double.mean(),
         "both within 3σ": within.mean(),
@@ -67,7 +80,9 @@ def cosmic_rays(bank: TemplateBank, simulator: Simulator, count: int = 20_000) -
     shares = {}
     for name, refit in (("within 3σ", True), ("without refit", False)):
         found = bank.locate(windows, refit=refit)
-        shares[name] = ((found.position - found.true_position).abs() < 3 * found.position_error).mean()
+        shares[name] = (
+            (found.position - found.true_position).abs() < 3 * found.position_error
+        ).mean()
     return shares
 
 
@@ -105,7 +120,10 @@ def draw_map(bank: TemplateBank, path: str) -> None:
 
 def main() -> None:
     stars = Population((13, 20))
-    linear, flight = one_unit(population=stars), one_unit(population=stars, detector=Detector.flight())
+    linear, flight = (
+        one_unit(population=stars),
+        one_unit(population=stars, detector=Detector.flight()),
+    )
     for name, simulator in (("linear", linear), ("flight", flight)):
         with calibrated(simulator.windows(10**6)) as bank:
             changed = {"clean singles changed": changed_singles(bank, simulator)}

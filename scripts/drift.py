@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from gaiacal import CalibrationManager, Monitor, TemplateBank, write_report
-from gaiacal.simulation import Change, Dirt, Population, Simulator
+from gaiacal.simulation import Change, Detector, Dirt, Population, Simulator
 from rig import blind, error_uas, one_unit, show
 
 BEGINS = pd.Timestamp("2016-01-07", tz="UTC")  # after five quiet days
@@ -30,7 +30,11 @@ def first_alarm(
     """With a run each day: the days of changed data until the alarm, and its error in dating."""
     for day in range(days):
         if alarms := Monitor(bank).check(day_of(simulator, day, seed=seed)).alarms:
-            return day - 4, (pd.Timestamp(alarms[0].time) - BEGINS).days
+            (change,), one_day = simulator.changes, pd.Timedelta(days=1)
+            began = pd.Timestamp(change.time, tz="UTC")
+            return day - 4 - (began - BEGINS) / one_day, (
+                pd.Timestamp(alarms[0].time) - began
+            ) / one_day
     return np.inf, np.nan
 
 
@@ -41,12 +45,14 @@ def delays(folder: Path) -> None:
     changes += [Change("contamination", 0.001, BEGINS, ramp=True), Change("trail", 0.0001, BEGINS)]
     results = {change: [] for change in changes}
     for optics in range(8):
-        steady, original = one_unit(optics, 50.0, population=Population()), folder / f"{optics}.db"
+        steady = one_unit(optics, 50.0, population=Population(), detector=Detector.flight())
+        original, late = folder / f"{optics}.db", np.random.default_rng(optics).uniform(0, 24)
         CalibrationManager(original).calibrate(blind(steady.windows(CALIBRATION, optics)))
         for change in changes:
             bank = shutil.copy(original, folder / "trial.db")
+            timed = attrs.evolve(change, time=BEGINS + pd.Timedelta(hours=late))
             results[change].append(
-                first_alarm(bank, attrs.evolve(steady, changes=[change]), seed=optics)
+                first_alarm(bank, attrs.evolve(steady, changes=[timed]), seed=optics)
             )
     show(
         "Days to an alarm, over eight wavefronts",
@@ -67,8 +73,9 @@ def delays(folder: Path) -> None:
 def recalibration(folder: Path) -> None:
     rows = []
     for optics in range(3):
+        began = BEGINS + pd.Timedelta(hours=np.random.default_rng(optics).uniform(0, 24))
         simulator, bank = (
-            one_unit(optics, 50.0, changes=[Change("refocus", 1.0, BEGINS)]),
+            one_unit(optics, 50.0, changes=[Change("refocus", 1.0, began)]),
             folder / f"r{optics}.db",
         )
         CalibrationManager(bank).calibrate(blind(simulator.windows(CALIBRATION, optics)))
@@ -76,7 +83,7 @@ def recalibration(folder: Path) -> None:
         with TemplateBank.open(bank) as old:
             row = {
                 "usual": error_uas(old, simulator),
-                "drifted": error_uas(old, simulator, start=BEGINS),
+                "drifted": error_uas(old, simulator, start="2016-01-09"),
             }
         CalibrationManager(bank).recalibrate(days, Monitor(bank).check(days).changes)
         with TemplateBank.open(bank) as new:
@@ -84,7 +91,10 @@ def recalibration(folder: Path) -> None:
                 row
                 | {
                     "before, again": error_uas(new, simulator),
-                    "after": error_uas(new, simulator, start=BEGINS),
+                    "after": error_uas(new, simulator, start="2016-01-09"),
+                    "later alarms": len(
+                        Monitor(bank).check([day_of(simulator, n) for n in range(20, 25)]).alarms
+                    ),
                 }
             )
     show("Error (µas) around a 1 nm refocus, with 15 days of data after it", rows)
@@ -94,7 +104,7 @@ def steady(folder: Path) -> None:
     """At a twentieth of the windows, which keeps the templates' share of each error the same."""
     rows = []
     for seed, dirt in enumerate((Dirt(), Dirt(0.01, 0.01))):
-        simulator, bank = Simulator(dirt=dirt), folder / f"s{seed}.db"
+        simulator, bank = Simulator(dirt=dirt, detector=Detector.flight()), folder / f"s{seed}.db"
         CalibrationManager(bank).calibrate(
             map(blind, simulator.batches(126 * CALIBRATION // 20, seed))
         )

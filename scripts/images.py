@@ -31,20 +31,28 @@ def comatic(sigma: float) -> Profile:
 
     def profile(offsets: np.ndarray, place: float) -> np.ndarray:
         parts = ((0.8, -0.25 * place, sigma), (0.2, place, 1.5 * sigma))
-        return sum(a * (ndtr((offsets - c + 0.5) / s) - ndtr((offsets - c - 0.5) / s)) for a, c, s in parts)
+        return sum(
+            a * (ndtr((offsets - c + 0.5) / s) - ndtr((offsets - c - 0.5) / s)) for a, c, s in parts
+        )
 
     return profile
 
 
-def draw_field(path: Path, profile: Profile, seed: int, size: int = 1000, pitch: int = 40) -> pd.DataFrame:
+def draw_field(
+    path: Path, profile: Profile, seed: int, size: int = 1000, pitch: int = 40
+) -> pd.DataFrame:
     """Isolated stars, in electrons. Returns the truth."""
     rng = np.random.default_rng(seed)
-    grid = np.mgrid[pitch : size - pitch // 2 : pitch, pitch : size - pitch // 2 : pitch].reshape(2, -1)
+    grid = np.mgrid[pitch : size - pitch // 2 : pitch, pitch : size - pitch // 2 : pitch].reshape(
+        2, -1
+    )
     (x, y), flux = grid + rng.uniform(-4, 4, grid.shape), 10 ** rng.uniform(3.8, 5.3, grid.shape[1])
     image = np.full((size, size), 100.0)
     for *centre, light in zip(x, y, flux, strict=True):
         columns, rows = (np.arange(-REACH, REACH + 1) + round(c) for c in centre)
-        across, down = (profile(p - c, 2 * c / size - 1) for p, c in zip((columns, rows), centre, strict=True))
+        across, down = (
+            profile(p - c, 2 * c / size - 1) for p, c in zip((columns, rows), centre, strict=True)
+        )
         image[np.ix_(rows, columns)] += light * np.outer(down, across)
     noisy = rng.poisson(image) + rng.normal(0, 5, image.shape)
     fits.writeto(path, noisy.astype("f4"), fits.Header({"GAIN": 1.0, "RDNOISE": 5.0}))
@@ -61,11 +69,18 @@ def matched(stars: pd.DataFrame, truth: pd.DataFrame) -> pd.DataFrame:
 def changing_seeing(folder: Path, size: int = 1000) -> list[dict[str, float]]:
     """Without references the origin is a convention, so a plane is taken from each image's errors."""
     sigmas = {folder / f"{n}.fits": sigma for n, sigma in enumerate((1.0, 1.25, 1.5))}
-    truths = [draw_field(path, comatic(sigma), n, size) for n, (path, sigma) in enumerate(sigmas.items())]
+    truths = [
+        draw_field(path, comatic(sigma), n, size) for n, (path, sigma) in enumerate(sigmas.items())
+    ]
     rows = []
-    for (_, own), truth in zip(measure_images(list(sigmas)).stars.groupby("image"), truths, strict=True):
+    for (_, own), truth in zip(
+        measure_images(list(sigmas)).stars.groupby("image"), truths, strict=True
+    ):
         both = matched(own[own.flag == 0], truth)
-        row = {"measured": len(both) / len(truth), "flux / true": (both.flux / both.true_flux).median()}
+        row = {
+            "measured": len(both) / len(truth),
+            "flux / true": (both.flux / both.true_flux).median(),
+        }
         for axis in "xy":
             design = np.c_[np.ones(len(both)), both.x, both.y] / both[[f"{axis}_error"]].to_numpy()
             pulls = (both[axis] - both[f"true_{axis}"]) / both[f"{axis}_error"]
@@ -99,30 +114,51 @@ def real_exposures(data: Path, gain: float | None) -> dict[str, object]:
     stars = measure_images(paths, extraction=Extraction(gain=gain, min_signal_to_noise=10)).stars
     ours = [own for _, own in stars.dropna(subset="x").groupby("image")]
     theirs = {
-        width: between_exposures([winpos(*each, width) for each in zip(paths, ours, strict=True)], ours)
+        width: between_exposures(
+            [winpos(*each, width) for each in zip(paths, ours, strict=True)], ours
+        )
         for width in WIDTHS
     }
-    return {"gain": gain, "stars": len(stars), "gaiacal": between_exposures(ours, ours), "sep": min(theirs.values()), "at width": min(theirs, key=theirs.get)}
+    return {
+        "gain": gain,
+        "stars": len(stars),
+        "gaiacal": between_exposures(ours, ours),
+        "sep": min(theirs.values()),
+        "at width": min(theirs, key=theirs.get),
+    }
 
 
 def phase_error(both: pd.DataFrame) -> float:
     """The RMS of two harmonics of the pixel phase, fitted to the errors on both axes."""
     parts = []
     for axis in "xy":
-        angle, weight = 2 * np.pi * both[f"true_{axis}"].to_numpy(), np.sqrt(both.true_flux.to_numpy())
+        angle, weight = (
+            2 * np.pi * both[f"true_{axis}"].to_numpy(),
+            np.sqrt(both.true_flux.to_numpy()),
+        )
         design = np.array([angle**0, *(f(n * angle) for n in (1, 2) for f in (np.sin, np.cos))])
-        amounts = np.linalg.lstsq((design * weight).T, (both[axis] - both[f"true_{axis}"]) * weight)[0]
+        amounts = np.linalg.lstsq(
+            (design * weight).T, (both[axis] - both[f"true_{axis}"]) * weight
+        )[0]
         parts.append(np.sqrt((amounts[1:] ** 2).sum() / 2))
     return rms(np.array(parts))
 
 
 def undersampled(data: Path, folder: Path) -> dict[str, float]:
     table = pd.read_csv(data / "profiles" / "epsf_hst_wfc3ir_f105w_centre.csv", index_col=0)
-    spline, path = CubicSpline(table.index, table.iloc[:, 0], extrapolate=False), folder / "f105w.fits"
+    spline, path = (
+        CubicSpline(table.index, table.iloc[:, 0], extrapolate=False),
+        folder / "f105w.fits",
+    )
     truth = draw_field(path, lambda offsets, _: np.nan_to_num(spline(offsets)).clip(0), 0, 2000, 32)
     ours = matched(measure_images(path).stars, truth)
     theirs = {width: phase_error(winpos(path, ours, width)) for width in WIDTHS}
-    return {"stars": len(ours), "gaiacal": phase_error(ours), "sep": min(theirs.values()), "at width": min(theirs, key=theirs.get)}
+    return {
+        "stars": len(ours),
+        "gaiacal": phase_error(ours),
+        "sep": min(theirs.values()),
+        "at width": min(theirs, key=theirs.get),
+    }
 
 
 def large_image(folder: Path) -> dict[str, float]:
@@ -136,7 +172,10 @@ def main(folder: Path) -> None:
     show("Seeing and coma, simulated", changing_seeing(folder))
     show("4,000 × 4,000 pixels", [large_image(folder)])
     if data := outside_data():
-        show(f"Real exposures: repeatability in px, sep {sep.__version__}", [real_exposures(data, gain) for gain in (None, 39)])
+        show(
+            f"Real exposures: repeatability in px, sep {sep.__version__}",
+            [real_exposures(data, gain) for gain in (None, 39)],
+        )
         show("A field drawn from F105W: pixel-phase error in px", [undersampled(data, folder)])
 
 

@@ -6,14 +6,16 @@ from pathlib import Path
 import pandas as pd
 
 from gaiacal import CalibrationManager, Monitor, TemplateBank, write_table
-from gaiacal.simulation import Change, Wavefront
+from gaiacal.simulation import Change, Detector, Wavefront
 from gaiacal.storage.schema import FORMAT_VERSION
 from rig import blind, one_unit
 
 
 def main(path: Path) -> None:
     simulator = one_unit(
-        across_ccd=Wavefront.of({8: 4}), changes=[Change("shift", 300, "2016-01-04")]
+        across_ccd=Wavefront.of({8: 4}),
+        detector=Detector.flight(),
+        changes=[Change("shift", 300, "2016-01-04")],
     )
     manager, later = (
         CalibrationManager(path),

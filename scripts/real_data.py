@@ -72,11 +72,45 @@ def exposures(data: Path, extraction: Extraction) -> list[dict[str, float]]:
     return rows
 
 
-def flight_windows(data: Path) -> tuple[float, pd.DataFrame]:
+def sdss_pairs(data: Path, count: int = 2000) -> dict[str, float]:
+    """Sums of two real windows, 2 or 3 samples apart. The truth is each one's own position."""
+    windows, rng = pd.read_csv(data / "windows" / "sdss_m2_r.csv"), np.random.default_rng(0)
+    with calibrated(windows, "generic") as bank:
+        alone = bank.locate(windows).query("flag == 0 and flux > 30 * flux_error")
+        a, b = (alone.loc[rng.choice(alone.index, 20 * count)] for _ in range(2))
+        ratio = b.flux.to_numpy() / a.flux.to_numpy()
+        a, b = (own[(ratio > 0.05) & (ratio < 0.6)][:count] for own in (a, b))
+        samples, apart = windows.filter(regex=r"^s\d").to_numpy(), rng.integers(2, 4, len(a))
+        shifted = np.take_along_axis(samples[a.index], np.arange(9) + apart[:, None], axis=1)
+        found = bank.locate(
+            pd.DataFrame(shifted + samples[b.index, :9])
+            .add_prefix("s")
+            .assign(
+                background=a.background.to_numpy() + b.background.to_numpy(),
+                read_noise=np.hypot(a.read_noise.to_numpy(), b.read_noise.to_numpy()),
+                ac_position=a.ac_position.to_numpy(),
+            ),
+            refit=True,
+        )
+    first, second = ((own.position - own.window_start).to_numpy() for own in (a, b))
+    errors = found.position - first + apart, found.second_position - second
+    double = found.flag & Flag.DOUBLE > 0
+    within = (errors[0].abs() < 3 * found.position_error) & (
+        errors[1].abs() < 3 * found.second_position_error
+    )
+    return {
+        "parted": double.mean(),
+        "of those, both within 3σ": within[double].mean(),
+        "primary (px)": robust_scatter(errors[0][double].to_numpy()),
+        "companion (px)": robust_scatter(errors[1][double].to_numpy()),
+    }
+
+
+def flight_windows(data: Path, refit: bool = False) -> tuple[float, pd.DataFrame]:
     """The width of a template from the bright single stars, and all windows located with it."""
     windows = pd.read_csv(data / "windows" / "gaia_af_windows_136.csv")
     with calibrated(windows[windows["index"].isin(BRIGHT_SINGLES)], "generic") as bank:
-        located = bank.locate(windows)
+        located = bank.locate(windows, refit=refit)
         located["labels"] = located["labels"].mask(
             located["index"].isin(BRIGHT_SINGLES), "bright single"
         )
@@ -120,7 +154,7 @@ def profile_windows(profile: CubicSpline, count: int, noise: bool) -> pd.DataFra
 
 def hst(data: Path, name: str, count: int = 20_000) -> dict[str, object]:
     """The pixel-phase error in pixels, at one place on the detector."""
-    table = pd.read_csv(data / "profiles" / f"epsf_hst_{name}_x.csv", index_col=0)
+    table = pd.read_csv(data / "profiles" / f"epsf_hst_{name}.csv", index_col=0)
     profile = CubicSpline(table.index, table.iloc[:, table.shape[1] // 2])
     windows, exact = profile_windows(profile, count, True), profile_windows(profile, 2000, False)
     row: dict[str, object] = {"profile": name}
@@ -157,9 +191,18 @@ def main(data: Path) -> None:
             for label, own in located.groupby("labels")
         ],
     )
+    kinds = (Flag.DOUBLE, Flag.REPAIRED, Flag.UNRESOLVED, Flag.COMPANION_OUTSIDE, Flag.POOR_FIT)
+    show(
+        "The same, with refit",
+        [
+            {"label": label} | {kind.name: (own.flag & kind > 0).sum() for kind in kinds}
+            for label, own in flight_windows(data, refit=True)[1].groupby("labels")
+        ],
+    )
+    show("Pairs made of two SDSS windows", [sdss_pairs(data)])
     show(
         "HST profiles: pixel-phase error (px)",
-        [hst(data, name) for name in ("wfc3uv_f606w", "wfc3ir_f160w")],
+        [hst(data, name) for name in ("wfc3uv_f606w_x", "wfc3ir_f160w_x", "wfc3ir_f105w_centre")],
     )
     show(
         "Pickles spectra known by bp_rp (µas)", [real_spectra(data, optics) for optics in range(4)]

@@ -1,10 +1,12 @@
 """The manual's examples run, and its reference tables are complete."""
 
+import inspect
 import re
 import runpy
 import shlex
 import sqlite3
 from contextlib import closing
+from functools import reduce
 from pathlib import Path
 
 import numpy as np
@@ -12,7 +14,7 @@ import pandas as pd
 import pytest
 
 import gaiacal
-from gaiacal import Flag, FocalPlane
+from gaiacal import Flag, FocalPlane, simulation
 from helpers import exposure, run
 
 ROOT = Path(__file__).parents[1]
@@ -97,3 +99,32 @@ def test_links_lead_somewhere(path):
         if anchor:
             headings = re.findall(r"^#+ (.*)", target.read_text("utf-8"), re.MULTILINE)
             assert anchor in [re.sub(r"[^\w ]", "", h.lower()).replace(" ", "-") for h in headings]
+
+
+def test_the_api_page_names_real_parameters():
+    owners = (
+        gaiacal,
+        gaiacal.TemplateBank,
+        gaiacal.UnitModel,
+        gaiacal.CalibrationManager,
+        gaiacal.Monitor,
+        simulation,
+    )
+    checked = 0
+    for path, given in re.findall(r"`\.?([\w.]+)\(([\w=, …]+)\)`", PAGES["api"]):
+        found = [
+            reduce(lambda o, name: getattr(o, name, None), path.split("."), owner)
+            for owner in owners
+        ]
+        if signatures := [inspect.signature(each).parameters for each in found if callable(each)]:
+            checked += 1
+            assert any(set(re.findall(r"\w+", given)) <= set(own) for own in signatures), path
+    assert checked > 30
+
+
+def test_help_explains_every_parameter():
+    for name in set(gaiacal.__all__) - {"__version__", "Flag", "GaiacalError", "GaiacalWarning"}:
+        public = getattr(gaiacal, name)
+        assert not [p for p in inspect.signature(public).parameters if p not in public.__doc__], (
+            name
+        )

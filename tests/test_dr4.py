@@ -33,7 +33,9 @@ def test_the_fit_gives_the_missions_solution(outside):
     ours = fit_astrometry(outside / "dr4" / "ten_sources.parquet").set_index("source_id")
     theirs = pd.read_parquet(outside / "dr4" / "ten_sources_agis.parquet").set_index("sourceId")
     names = {"parallax": "varpi", "pmra": "muAlphaStar", "pmdec": "muDelta"}
-    pulls = pd.concat([(ours[a] - theirs[b]) / ours[f"{a}_error"] for a, b in names.items()], axis=1)
+    pulls = pd.concat(
+        [(ours[a] - theirs[b]) / ours[f"{a}_error"] for a, b in names.items()], axis=1
+    )
     worst = np.sort(pulls.abs().max(axis=1, skipna=False))
     assert worst[8] < 0.015 and worst[9] < 0.65
 
@@ -70,7 +72,9 @@ def test_files_folders_and_zips_read_as_the_tables_do(tmp_path, sky, ending):
     _, expected = converted(tmp_path, sky.images, sky.astrometry)
     (folder := tmp_path / "download").mkdir()
     write_table(sky.images, folder / f"EPOCH_IMAGE-1.{ending}")
-    write_table(sky.astrometry.sample(frac=1, random_state=0), folder / f"EPOCH_ASTROMETRY-1.{ending}")
+    write_table(
+        sky.astrometry.sample(frac=1, random_state=0), folder / f"EPOCH_ASTROMETRY-1.{ending}"
+    )
     with zipfile.ZipFile(tmp_path / "all.zip", "w") as archive:
         for path in folder.iterdir():
             archive.write(path, path.name)

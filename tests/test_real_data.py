@@ -73,7 +73,7 @@ def test_positions_repeat_between_exposures(outside):
 
 @pytest.mark.parametrize("name", ["wfc3uv_f606w", "wfc3ir_f160w"])
 def test_hst_profiles_beat_centroids(outside, name):
-    found = real_data.hst(outside, name)
+    found = real_data.hst(outside, f"{name}_x")
     assert found["no references"] < min(found["centroid"], found["weighted centroid"])
     assert found["references"] < 2e-4
 

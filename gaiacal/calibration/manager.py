@@ -19,10 +19,10 @@ from gaiacal.errors import CalibrationError, ConflictError, SettingError
 from gaiacal.estimation.settings import FitSettings
 from gaiacal.instrument import clock
 from gaiacal.instrument.focal_plane import FocalPlane, Unit
-from gaiacal.passes.inputs import InputTables, Progress
+from gaiacal.passes.inputs import InputTables, Progress, WindowsLike
 from gaiacal.profiles.settings import TemplateSettings
 from gaiacal.storage.snapshot import WAIT_S, Snapshot, changing, founding
-from gaiacal.tables.catalogs import read_catalog
+from gaiacal.tables.catalogs import CatalogLike, read_catalog
 from gaiacal.tables.reader import UNIT_COLUMNS, Digitisation, WindowReader, given_digitisation
 
 Cuts = clock.TimeLike | Iterable[clock.TimeLike] | Mapping[Unit, Iterable[clock.TimeLike]]
@@ -47,6 +47,16 @@ class CalibrationManager:
 
     The instrument and the `TemplateSettings` that are left as None are the bank's own; a new
     bank gets Gaia and the defaults. Values that contradict the bank are refused.
+
+    Args:
+        bank: Its path, or an open bank. It is made if need be.
+        instrument: "gaia", "generic", a TOML file or a `FocalPlane`.
+        basis, terms, pedestal, weight_reading, reference_function, basis_scope: As in
+            `TemplateSettings`. One that is left out is the bank's own.
+        variables: Numeric columns on which the profile may depend, beside the built-in ones.
+        split: Columns of labels; each group of them gets its own profile.
+        fit: Thresholds, which may differ from run to run.
+        wait_s: Seconds to wait for another writer.
     """
 
     bank: Path = attrs.field(converter=bank_path)
@@ -68,9 +78,9 @@ class CalibrationManager:
 
     def calibrate(
         self,
-        windows: Any,
+        windows: WindowsLike,
         *,
-        catalog: Any = None,
+        catalog: CatalogLike | None = None,
         new_intervals: Cuts = (),
         digitisation: Digitisation | None = None,
         scheduler: str | None = None,
@@ -88,10 +98,10 @@ class CalibrationManager:
 
     def recalibrate(
         self,
-        windows: Any,
+        windows: WindowsLike,
         changes: Mapping[Unit, tuple[clock.TimeLike, clock.TimeLike]],
         *,
-        catalog: Any = None,
+        catalog: CatalogLike | None = None,
         digitisation: Digitisation | None = None,
         scheduler: str | None = None,
         progress: Progress | None = None,

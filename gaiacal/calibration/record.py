@@ -18,7 +18,17 @@ _LISTED = 8  # units named in the text
 
 @attrs.frozen
 class UnitRecord:
-    """One unit in one interval. `problem` says why it was not calibrated, if it was not."""
+    """One unit in one interval. `problem` says why it was not calibrated, if it was not.
+
+    Args:
+        unit, valid_from: The unit, and its interval's start in UTC.
+        windows, used, rejected: How many came, how many counted, and the others by reason.
+        templates: The temperature bins that have one.
+        uncertainty_uas: The position error from the templates' own noise.
+        origin: "reference" or "profile".
+        notes: Remarks on this unit.
+        problem: Why it failed, if it did.
+    """
 
     unit: Unit
     valid_from: str | None
@@ -38,7 +48,16 @@ class UnitRecord:
 
 @attrs.frozen
 class CalibrationRecord:
-    """Every window read is either used or counted under one reason in `rejected`."""
+    """Every window read is either used or counted under one reason in `rejected`.
+
+    Args:
+        revision: The bank's, after the run.
+        windows: How many were read.
+        units: A record for each unit and interval.
+        unassigned: Windows that reached no unit, by reason.
+        notes: Remarks on the run.
+        diagnosis: What was used and assumed, and what looks wrong.
+    """
 
     revision: int | None  # None if the bank did not change
     windows: int

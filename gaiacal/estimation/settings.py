@@ -7,7 +7,16 @@ from gaiacal.arrays import positive, requires, whole_number
 
 @attrs.frozen
 class FitSettings:
-    """How windows become signals. They may differ from run to run."""
+    """How windows become signals. They may differ from run to run.
+
+    Args:
+        min_stars: The fewest usable windows from which a unit is calibrated.
+        min_signal_to_noise: The least flux of a calibration star, over its error.
+        rejection_sigma: How far chi-square or the reference may be off, in σ.
+        iterations: The most rounds of the pilot fit.
+        held_out: The share of the stars that validate a first solve.
+        use_references: False to ignore `reference_position`.
+    """
 
     min_stars: int = attrs.field(default=12, validator=whole_number(10, 10**9))
     min_signal_to_noise: float = attrs.field(default=10.0, validator=positive)  # of the flux

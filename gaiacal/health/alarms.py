@@ -79,7 +79,14 @@ class Alarm:
 
 @attrs.frozen
 class Event:
-    """A change that most of a telescope's monitored units share."""
+    """A change that most of a telescope's monitored units share.
+
+    Args:
+        telescope: Its number.
+        time: When the change began, in UTC.
+        kind: Such as "position step".
+        alarms: Those of its units.
+    """
 
     telescope: int
     time: str

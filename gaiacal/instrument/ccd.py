@@ -12,7 +12,20 @@ def _optional_pair(values: tuple[float, ...] | list[float] | None) -> tuple[floa
 
 @attrs.frozen
 class CCD:
-    """One detector. Noise, background and saturation are in electrons a sample."""
+    """One detector. Noise, background and saturation are in electrons a sample.
+
+    Args:
+        row, strip: Its place, counting from 1.
+        pixel_um: A pixel's length along scan, in µm.
+        read_noise: Electrons a sample.
+        background: Electrons a sample, or None to fit it in each window.
+        saturation: Electrons a sample, or None to learn it from the windows.
+        full_well: Electrons a pixel, for two-dimensional windows.
+        diffusion_um: The Gaussian sigma of the MTF, in µm.
+        tdi_phases: Clock phases a pixel; 0 without TDI.
+        exposure_s: In seconds, without a gate.
+        ac_range: The first and last pixel across scan, or None to take the data's.
+    """
 
     row: int = attrs.field(default=1, validator=whole_number(1, 64))
     strip: int = attrs.field(default=1, validator=whole_number(1, 64))

@@ -22,7 +22,11 @@ UNIT_KEYS = {"telescope": (), "ccd_row": (), "ccd_strip": ("af_strip", "strip")}
 
 
 class Unit(NamedTuple):
-    """One CCD seen through one telescope."""
+    """One CCD seen through one telescope.
+
+    Args:
+        telescope, row, strip: Each counts from 1.
+    """
 
     telescope: int
     row: int
@@ -47,7 +51,16 @@ def _gates(shares: Mapping[Any, float]) -> dict[str, float]:
 
 @attrs.frozen
 class FocalPlane:
-    """Telescopes that share a full grid of CCDs, and the colour bins to calibrate them in."""
+    """Telescopes that share a full grid of CCDs, and the colour bins to calibrate them in.
+
+    Args:
+        name: For reports.
+        telescopes, ccds: Each pair of these is a unit.
+        bins: The temperatures at which templates are stored.
+        uas_per_pixel: The scale along scan.
+        variables, split: Columns that profiles depend on, and that split them, by default.
+        gates: Each gate's exposure, as a share of the whole.
+    """
 
     name: str = attrs.field(converter=str)
     telescopes: tuple[Telescope, ...] = attrs.field(converter=as_tuple, repr=False)

@@ -8,7 +8,13 @@ from gaiacal.errors import SettingError
 
 @attrs.frozen
 class Telescope:
-    """A telescope with a rectangular pupil. Its optics may be left unknown."""
+    """A telescope with a rectangular pupil. Its optics may be left unknown.
+
+    Args:
+        number: From 1.
+        name: For reports.
+        aperture_along_m, aperture_across_m, focal_length_m: In metres, or None if unknown.
+    """
 
     number: int = attrs.field(default=1, validator=whole_number(1, 16))
     name: str = attrs.field(default="", converter=str)

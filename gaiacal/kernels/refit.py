@@ -63,17 +63,35 @@ def refit(
         colours = np.array(second_colour[rows], float)
         found = np.full((len(SECOND_COLUMNS), len(rows)), np.nan)
         # Made here: a step counts no references, so a kernel may not keep what one returns.
-        scratch = at.scratch_in.py_func(*(aligned_zeros((n,), np.float32) for n in (at.SCRATCH_SIZE, at.SAMPLES)))  # type: ignore[attr-defined]
-        _refit(windows, rows, colours, packed.arrays, (_TRIED, POOR_FIT_LIMITS), scratch, results, found)
+        scratch = at.scratch_in.py_func(
+            *(aligned_zeros((n,), np.float32) for n in (at.SCRATCH_SIZE, at.SAMPLES))
+        )  # type: ignore[attr-defined]
+        _refit(
+            windows,
+            rows,
+            colours,
+            packed.arrays,
+            (_TRIED, POOR_FIT_LIMITS),
+            scratch,
+            results,
+            found,
+        )
         second[:, rows] = found
 
 
 @kernel
 def _refit(
-    windows: Any, rows: Array, colours: Array, packed: Any, limits: Any, scratch: Any, results: Any, second: Array
+    windows: Any,
+    rows: Array,
+    colours: Array,
+    packed: Any,
+    limits: Any,
+    scratch: Any,
+    results: Any,
+    second: Array,
 ) -> None:
     position, _, flux, _, chi2, flags = results
-    
+
     window, trials = two.new_window(len(windows.samples)), np.zeros((4, two.TRIAL_WIDTH))
     owner = np.zeros(2, np.int32)
     for n in range(len(rows)):

@@ -4,7 +4,6 @@ from collections import Counter
 from collections.abc import Mapping
 from functools import partial
 from pathlib import Path
-from typing import Any
 
 import attrs
 import numpy as np
@@ -23,11 +22,11 @@ from gaiacal.monitoring.detection import threshold
 from gaiacal.monitoring.record import MonitorRecord
 from gaiacal.monitoring.series import MeasurementSeries
 from gaiacal.passes.digests import Block, InputDigests, TimeRange
-from gaiacal.passes.inputs import InputTables, Progress
+from gaiacal.passes.inputs import InputTables, Progress, WindowsLike
 from gaiacal.storage import ingested
 from gaiacal.storage.schema import MEASURES, tables
 from gaiacal.storage.snapshot import WAIT_S, Snapshot, changing
-from gaiacal.tables.catalogs import read_catalog
+from gaiacal.tables.catalogs import CatalogLike, read_catalog
 from gaiacal.tables.inspection import CATALOG, InputFacts, diagnose_input
 from gaiacal.tables.reader import Digitisation, WindowReader, given_digitisation
 
@@ -48,6 +47,13 @@ class Monitor:
 
     `smallest` is the least change worth an alarm, by measure and in its unit. `sigma` replaces
     the threshold that the number of tests calls for.
+
+    Args:
+        bank: Its path, or an open bank.
+        period: The length of a measurement, such as "1d" or "6h".
+        smallest: For each measure, the least change that is worth an alarm, in its unit.
+        sigma: The threshold. By default it follows from the number of tests.
+        wait_s: Seconds to wait for another writer.
     """
 
     bank: Path = attrs.field(converter=bank_path)
@@ -65,9 +71,9 @@ class Monitor:
 
     def check(
         self,
-        windows: Any,
+        windows: WindowsLike,
         *,
-        catalog: Any = None,
+        catalog: CatalogLike | None = None,
         digitisation: Digitisation | None = None,
         scheduler: str | None = None,
         progress: Progress | None = None,

@@ -13,7 +13,19 @@ from gaiacal.tables.inspection import Diagnosis
 
 @attrs.frozen
 class MonitorRecord:
-    """These windows raise the `alarms`; `standing` are earlier ones, not yet resolved."""
+    """These windows raise the `alarms`; `standing` are earlier ones, not yet resolved.
+
+    Args:
+        windows, measured: How many were read, and how many of them counted.
+        periods: How many were measured.
+        skipped: The other windows, by reason.
+        threshold_sigma: That of an alarm.
+        alarms, standing: Those that this run raised, and earlier ones that are unresolved.
+        events: Changes that many units share.
+        monitored: How many units these windows were of.
+        health: Every unit's state.
+        diagnosis: What the input had, and what looks wrong with it.
+    """
 
     windows: int
     measured: int

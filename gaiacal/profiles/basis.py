@@ -35,7 +35,13 @@ def ideal_signal(telescope: Telescope, ccd: CCD, x: Array, widening: float = 1.0
 
 @attrs.frozen
 class Basis:
-    """Functions [term, x] that are orthonormal under `weight` (Eq. 13)."""
+    """Functions [term, x] that are orthonormal under `weight` (Eq. 13).
+
+    Args:
+        kind: "learned", "tuned" or "ideal".
+        weight: Under which the functions are orthonormal; it has the grid.
+        functions: [term, x].
+    """
 
     kind: str = attrs.field(validator=one_of(*KINDS))
     weight: Weight

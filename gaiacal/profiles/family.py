@@ -23,6 +23,13 @@ class SignalFamily:
     """signal(x; colour, across) = Σ feature(colour, across) × shape(x).
 
     `features` are places in `FEATURES`. Colour and across are coordinates from −1 to 1.
+
+    Args:
+        first_step: The grid's first point, in tenths of a pixel.
+        shapes: [feature, x]; a signal is their sum, each times its feature's value.
+        features: Each shape's row in `FEATURES`, which has its orders in colour and across scan.
+        ac_range: The across-scan pixels that map to −1 and 1.
+        typical_colour: The calibration stars' mean coordinate, from −1 (hot) to 1.
     """
 
     first_step: int  # the first x, in steps of the standard grid

@@ -13,6 +13,14 @@ class TemplateSettings:
 
     `reference_function` is the F of Eq. 18: the symmetrised "mean" signal, or the "ideal" profile
     6% wider. `basis_scope` gives each "interval" its own basis, or the whole "mission" one.
+
+    Args:
+        basis: "learned", "tuned" or "ideal".
+        terms: How many functions a template has.
+        pedestal: p in the weight (F + p) / (1 + p).
+        weight_reading: Which of the paper's two readings of the weight to take.
+        reference_function: What F is.
+        basis_scope: "interval", or "mission" for one basis at all times.
     """
 
     basis: str = attrs.field(default="learned", validator=one_of(*KINDS))

@@ -18,7 +18,13 @@ if TYPE_CHECKING:
 
 @attrs.frozen
 class Signal:
-    """The share of a star's flux in a pixel centred `x` pixels from it, with its uncertainty."""
+    """The share of a star's flux in a pixel centred `x` pixels from it, with its uncertainty.
+
+    Args:
+        x: An even grid, in pixels.
+        values: The share of a star's light in a sample at each x.
+        uncertainty: The standard error of each value, if it is known.
+    """
 
     x: Array = array_field()
     values: Array = array_field()

@@ -22,7 +22,16 @@ if TYPE_CHECKING:
 
 @attrs.frozen
 class Template:
-    """The fit of Eq. 10. Called with `x`, it gives the share of the flux in a pixel there."""
+    """The fit of Eq. 10. Called with `x`, it gives the share of the flux in a pixel there.
+
+    Args:
+        basis: Its functions.
+        coefficients: One for each function.
+        signal: That which it was fitted to.
+        uas_per_pixel: The scale of `bias`.
+        uncertainty: The position error from the signal's own noise, in µas.
+        flag: What `locate` would set for such a star.
+    """
 
     basis: Basis = attrs.field(repr=lambda basis: f"<{basis.kind}, {basis.terms} terms>")
     coefficients: Array = array_field()

@@ -18,6 +18,12 @@ class Weight:
 
     The paper can be read in two ways. Its prose has `w` multiply each squared residual
     ("multiply"); its equations have `w` take the place of the variance ("variance").
+
+    Args:
+        x: The grid, in pixels.
+        reference: F, at each x.
+        pedestal: p.
+        reading: Which of the paper's two readings to take.
     """
 
     x: Array = array_field()

@@ -37,6 +37,17 @@ class Simulator:
     """Observes a population with an instrument. The truth goes into columns named `true_…`.
 
     Windows have 18 samples for G < 13, 12 down to G = 16 and 6 beyond, unless `length` is given.
+
+    Args:
+        field: The instrument and its wavefronts.
+        population: The stars.
+        units: Those that are observed; by default all.
+        length: Samples in every window.
+        background, background_scatter: Electrons a sample, and the scatter of its logarithm.
+        noise, references: Whether windows have noise, and a `reference_position`.
+        dirt: Cosmic rays, companions and other faults.
+        changes: Steps and ramps in time.
+        detector: Linear by default; see `Detector.flight`.
     """
 
     field: WavefrontField = attrs.field(factory=lambda: WavefrontField.random(FocalPlane.load()))

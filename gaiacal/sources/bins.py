@@ -14,7 +14,13 @@ COLOUR_OFFSET_K = 2000.0
 
 @attrs.frozen
 class TemperatureBins:
-    """Bins of equal width in log temperature. One bin means that colour is ignored."""
+    """Bins of equal width in log temperature. One bin means that colour is ignored.
+
+    Args:
+        count: With one bin, colour is ignored.
+        coolest, hottest: The range, in K.
+        default: For a star without a colour, in K.
+    """
 
     count: int = attrs.field(default=20, validator=whole_number(1, 200))
     coolest: float = attrs.field(default=2000.0, validator=positive)

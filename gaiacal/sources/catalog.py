@@ -14,7 +14,14 @@ VETOES = ("source fits badly", "too few transits", "flagged")
 
 @attrs.frozen(eq=False)
 class Catalog:
-    """A row for each source, sorted by id. Each has a `bp_rp`, a `temperature`, or neither."""
+    """A row for each source, sorted by id. Each has a `bp_rp`, a `temperature`, or neither.
+
+    Args:
+        source_id: 64-bit integers, sorted.
+        bp_rp, temperature: In magnitudes and K; NaN where unknown.
+        broken_rule: For each source, the rule that bars it from calibration, or 0.
+        name: For messages.
+    """
 
     source_id: Array
     bp_rp: Array

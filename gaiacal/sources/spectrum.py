@@ -30,7 +30,11 @@ def channel_shares(photons: Array) -> Array:
 
 @attrs.frozen
 class Spectrum:
-    """Photons per nm from 320 to 1,100 nm, in steps of 1 nm and in arbitrary units."""
+    """Photons per nm from 320 to 1,100 nm, in steps of 1 nm and in arbitrary units.
+
+    Args:
+        photons: On the passbands' grid of wavelengths, at any scale.
+    """
 
     photons: Array = array_field()
 

@@ -24,6 +24,13 @@ def calibration_budget(
 
     The defaults are the paper's, which count one unknown, a position. Templates for all colours
     and pixel phases take more: docs/accuracy.md measures their effective number of `parameters`.
+
+    Args:
+        precision_uas: The error that a template may add.
+        window_precision_uas: One calibration window's.
+        parameters: The number of unknowns; about 12 for all colours.
+        stars_per_square_degree, ccd_width_arcmin, scan_rate_arcsec_per_s: These give the rate of
+            windows.
     """
     for name, value in dict(locals()).items():
         if not 0 < value < math.inf:

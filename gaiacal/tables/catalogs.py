@@ -26,7 +26,12 @@ _TRUE = pa.array(["1", "true", "t", "yes", "y", "variable"])
 
 @attrs.frozen
 class Selection:
-    """The limits for a clean source. A rule applies only where the catalog has its column."""
+    """The limits for a clean source. A rule applies only where the catalog has its column.
+
+    Args:
+        max_ruwe: The highest renormalised unit weight error.
+        max_multi_peak_percent: The highest `ipd_frac_multi_peak`.
+    """
 
     max_ruwe: float = attrs.field(default=1.4, validator=positive)
     max_multi_peak_percent: float = attrs.field(

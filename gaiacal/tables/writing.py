@@ -46,7 +46,12 @@ def check_output(path: PathLike, rows: int | None = None) -> None:
 
 
 def write_table(table: Any, path: PathLike) -> None:
-    """Write a DataFrame, an Arrow table or an astropy Table in the format that the ending names."""
+    """Write a DataFrame, an Arrow table or an astropy Table in the format that the ending names.
+
+    Args:
+        table: A DataFrame, or an astropy or Arrow table.
+        path: Its ending gives the format.
+    """
     write_tables([table], path)
 
 
@@ -80,7 +85,7 @@ def _write_parquet(schema: Any, tables: Iterable[Any], stream: IO[bytes]) -> Non
     repeating = [
         f.name for f in schema if not pa.types.is_primitive(f.type) or f.type.bit_width < 64
     ]
-    # Nor do they compress: Snappy saves 2% of a table of results, and adds a third to the time.
+    # Nor do they compress much, since their low bits are noise.
     packed = {f.name: "none" if pa.types.is_floating(f.type) else "snappy" for f in schema}
     ranged = [f.name for f in schema if not pa.types.is_floating(f.type)]
     options = {"use_dictionary": repeating, "compression": packed, "write_statistics": ranged}

@@ -194,7 +194,9 @@ class Field:
                 faults["with a neighbour"][own[heights[other] > _NEIGHBOUR * heights[own]]] = True
         return np.select(list(faults.values()), list(faults), "")
 
-    def windows(self, axis: str, places: Array, tapered: bool = False) -> tuple[pd.DataFrame, Array]:
+    def windows(
+        self, axis: str, places: Array, tapered: bool = False
+    ) -> tuple[pd.DataFrame, Array]:
         """A window table along an axis; and whether each window has saturated pixels, which are masked.
 
         If `tapered`, pixels are summed across with the weights of `taper`, centred on the star.
@@ -224,7 +226,9 @@ class Field:
         }
         return pd.DataFrame(table), saturated
 
-    def _cut(self, places: Array, axis: str, tapered: bool = False) -> tuple[Array, tuple[Array, Array], Any, Any]:
+    def _cut(
+        self, places: Array, axis: str, tapered: bool = False
+    ) -> tuple[Array, tuple[Array, Array], Any, Any]:
         """Samples; their start and the star's place across; whether they leave the image, and saturate."""
         stars, bad, saturated = (
             a if axis == "y" else a.T for a in (self.image.stars, self.image.bad, self.saturated)

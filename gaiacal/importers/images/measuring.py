@@ -78,7 +78,9 @@ class _Cutouts:
     @classmethod
     def of(cls, frame: Frame, field: Field, targets: Targets | None) -> "_Cutouts":
         def cut(places: np.ndarray) -> tuple[list[pd.DataFrame], np.ndarray]:
-            tables, saturated = zip(*(field.windows(axis, places, tapered=True) for axis in AXES), strict=True)
+            tables, saturated = zip(
+                *(field.windows(axis, places, tapered=True) for axis in AXES), strict=True
+            )
             tables = tuple(
                 t.drop(columns="time", errors="ignore").assign(
                     along=t["window_start"] + field.summary.window[0] / 2
@@ -212,7 +214,8 @@ def _alike(chunk: list[_Cutouts]) -> list[list[_Cutouts]]:
     rich = [each for each in chunk if each.summary.stars >= _ENOUGH_ALONE]
     sets: list[list[_Cutouts]] = []
     for each in sorted(
-        (each for each in chunk if each not in rich), key=lambda own: (own.detector, own.summary.window[1], own.summary.fwhm)
+        (each for each in chunk if each not in rich),
+        key=lambda own: (own.detector, own.summary.window[1], own.summary.fwhm),
     ):
         first = sets[-1][0] if sets else each
         same = (first.detector, first.summary.window[1]) == (each.detector, each.summary.window[1])

@@ -1,0 +1,81 @@
+import numpy as np
+import pandas as pd
+import pytest
+
+import detector
+from gaiacal import CalibrationManager, Flag, GaiacalError, Source, TemplateBank
+from gaiacal.arrays import rms
+from gaiacal.simulation import Change, Detector, Population
+from rig import UAS, blind, calibrated, error_uas, errors_uas, noise_free, one_unit
+
+
+@pytest.fixture(scope="module")
+def flight():
+    stars = Population((13, 20), temperatures=(2000.0, 30_000.0))
+    simulator = one_unit(population=stars, detector=Detector.flight())
+    with calibrated(simulator.windows(400_000)) as bank:
+        yield simulator, bank
+
+
+def test_traps_and_brighter_fatter_are_calibrated_away(flight):
+    simulator, bank = flight
+    found = bank.locate(noise_free(simulator))
+    assert rms((found.position - found.true_position) / found.position_error) < 0.025
+    assert {"flux", "injection_distance"} <= set(bank.model().variables)
+
+
+def test_a_variable_that_is_missing_or_out_of_range_is_flagged(flight):
+    simulator, bank = flight
+    windows = noise_free(simulator, 20)
+    for value, flag in ((np.nan, Flag.VARIABLE_MISSING), (50_000, Flag.OUT_OF_RANGE)):
+        odd = windows.assign(
+            injection_distance=windows.injection_distance.where(windows.index > 0, value)
+        )
+        assert (bank.locate(odd).flag & flag > 0).tolist() == [True] + [False] * 19
+
+
+def test_a_template_follows_its_star(flight):
+    _, bank = flight
+    bright, faint = (bank.template(1, 4, 5, source=Source.blackbody(5000, g)) for g in (13.2, 19))
+    assert abs(bright.signal.fwhm / faint.signal.fwhm - 1) > 1e-3
+
+
+def test_a_linear_detector_gets_no_terms(bank):
+    assert not bank.model().variables
+
+
+def test_a_users_variable():
+    with calibrated(detector.along_a_variable(0, 50.0, 200_000), variables="heater") as bank:
+        assert rms(errors_uas(bank, detector.along_a_variable(0, 50.0, 8000, exact=True))) < 4
+
+
+def test_groups_get_their_own_profiles_and_strangers_a_flag():
+    simulator = one_unit()
+    windows, exact = simulator.windows(60_000), noise_free(simulator)
+    for table in (windows, exact):
+        table["mode"] = np.where(table.index % 4, "slow", "fast")
+        table.loc[table["mode"] == "fast", ["reference_position", "true_position"]] += 240 / UAS
+    with calibrated(windows, split="mode") as bank:
+        assert rms(errors_uas(bank, exact)) < 6
+        assert (bank.locate(exact[:5].assign(mode="new")).flag & Flag.UNKNOWN_GROUP > 0).all()
+
+
+def test_too_many_variables_or_groups_are_refused(tmp_path, windows):
+    measured = windows.assign(**dict.fromkeys("abcde", np.linspace(0, 1, len(windows))))
+    for options in ({"variables": list("abcde")}, {"split": "a"}):
+        with pytest.raises(GaiacalError, match=r"limit|at most|measurements"):
+            CalibrationManager(tmp_path / "bank.db", **options).calibrate(measured)
+
+
+def test_daily_runs_follow_a_drift_and_a_pinned_revision_stays(tmp_path):
+    simulator = one_unit(changes=[Change("refocus", 0.15, "2016-01-01", ramp=True)])
+    manager, exact = CalibrationManager(tmp_path / "bank.db"), noise_free(simulator, days=1)
+    for day in pd.date_range("2016-01-01", periods=10):
+        manager.calibrate(blind(simulator.windows(20_000, start=day)))
+        if day.day == 2:
+            with TemplateBank.open(tmp_path / "bank.db") as bank:
+                then = bank.locate(exact)
+    with TemplateBank.open(tmp_path / "bank.db") as bank:
+        assert bank.model().drifts and error_uas(bank, simulator, days=10) < 4
+    with TemplateBank.open(tmp_path / "bank.db", revision=2) as bank:
+        assert bank.locate(exact).equals(then)
