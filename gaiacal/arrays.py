@@ -61,7 +61,7 @@ def requires(test: Callable[[Any], object], wanted: str) -> Validator:
     def check(_: Any, attribute: "attrs.Attribute[Any]", value: Any) -> None:
         try:
             valid = test(value)
-        except TypeError:
+        except (TypeError, AttributeError):
             valid = False
         if not valid:
             raise SettingError(f"{attribute.name} must be {wanted}, not {value!r}", value)

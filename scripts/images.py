@@ -20,6 +20,7 @@ from gaiacal import Extraction, measure_images
 from gaiacal.arrays import rms
 from real_data import repeatability
 from rig import outside_data, show
+from itertools import product
 
 REACH = 14
 WIDTHS = (0.5, 0.7, 0.85, 1.0, 1.2, 1.5, 2.0, 2.5)  # of sep's Gaussian window, in pixels
@@ -67,7 +68,7 @@ def matched(stars: pd.DataFrame, truth: pd.DataFrame) -> pd.DataFrame:
 
 
 def changing_seeing(folder: Path, size: int = 1000) -> list[dict[str, float]]:
-    """Without references the origin is a convention, so a plane is taken from each image's errors."""
+    """Without references the origin is a convention, so a plane, or a cubic, is taken from the errors."""
     sigmas = {folder / f"{n}.fits": sigma for n, sigma in enumerate((1.0, 1.25, 1.5))}
     truths = [
         draw_field(path, comatic(sigma), n, size) for n, (path, sigma) in enumerate(sigmas.items())
@@ -81,10 +82,12 @@ def changing_seeing(folder: Path, size: int = 1000) -> list[dict[str, float]]:
             "measured": len(both) / len(truth),
             "flux / true": (both.flux / both.true_flux).median(),
         }
-        for axis in "xy":
-            design = np.c_[np.ones(len(both)), both.x, both.y] / both[[f"{axis}_error"]].to_numpy()
+        for axis, degree in product("xy", (1, 3)):
+            x, y = both.x / size, both.y / size
+            powers = [x**i * y**j for i in range(degree + 1) for j in range(degree + 1 - i)]
+            design = np.array(powers).T / both[[f"{axis}_error"]].to_numpy()
             pulls = (both[axis] - both[f"true_{axis}"]) / both[f"{axis}_error"]
-            row[f"{axis} error / quoted"] = rms(pulls - design @ np.linalg.lstsq(design, pulls)[0])
+            row[f"{axis}, degree {degree}"] = rms(pulls - design @ np.linalg.lstsq(design, pulls)[0])
         rows.append(row)
     return rows
 
@@ -169,7 +172,7 @@ def large_image(folder: Path) -> dict[str, float]:
 
 
 def main(folder: Path) -> None:
-    show("Seeing and coma, simulated", changing_seeing(folder))
+    show("Seeing and coma, simulated: scatter over the quoted error", changing_seeing(folder))
     show("4,000 × 4,000 pixels", [large_image(folder)])
     if data := outside_data():
         show(

@@ -48,7 +48,7 @@ def outcome(windows: pd.DataFrame) -> tuple[str, float]:
             with calibrated(windows, "generic") as bank:
                 stars, told = (
                     bank.locate(windows).query("flag == 0"),
-                    bank.summary().diagnosis.warnings,
+                    bank.snapshot.diagnosis.warnings,
                 )
         except GaiacalError:
             return "refused", np.nan

@@ -25,9 +25,9 @@ def test_without_a_background_errors_and_fluxes_hold(simulator):
 
 
 def test_clean_input_gets_no_warning_and_a_misnamed_column_does(bank, simulator):
-    assert not bank.summary().diagnosis.warnings
+    assert not bank.snapshot.diagnosis.warnings
     with calibrated(simulator.windows(3000).rename(columns={"temperature": "teff"})) as other:
-        assert any("teff" in warning for warning in other.summary().diagnosis.warnings)
+        assert any("teff" in warning for warning in other.snapshot.diagnosis.warnings)
 
 
 def test_an_absurd_sample_costs_one_window(tmp_path, simulator):
@@ -47,7 +47,7 @@ def test_a_morning_and_then_its_day_count_once(tmp_path, simulator):
 def test_a_step_in_the_input_is_named():
     windows = one_unit(changes=[Change("shift", 200, "2016-01-03T12:00")]).windows(40_000, days=5)
     with calibrated(windows) as bank:
-        assert "--new-interval 2016-01-03" in " ".join(bank.summary().diagnosis.warnings)
+        assert "--new-interval 2016-01-03" in " ".join(bank.snapshot.diagnosis.warnings)
 
 
 def test_only_a_unit_that_was_checked_is_healthy(own_bank, simulator):
@@ -80,7 +80,7 @@ MISTAKES = [
     lambda bank, w: bank.template(1, 4, 5, "hot"),
     lambda bank, w: bank.template(1, 4, 5, 5000, time="soon"),
     lambda bank, w: bank.template(1, 4, 5, 5000, magnitude="dim"),
-    lambda bank, w: bank.template(1, 4, 5, source=3),
+    lambda bank, w: bank.template(1, 4, 5, source="Vega"),
     lambda bank, w: bank.diff(None),
     lambda bank, w: bank.withdraw(1, 4, 5, reason="read-only"),
     lambda bank, w: TemplateBank.open(None),

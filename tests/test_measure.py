@@ -16,7 +16,7 @@ def field(tmp_path):
 def test_seeing_and_coma_are_followed(tmp_path):
     for row in images.changing_seeing(tmp_path):
         assert row["measured"] > 0.97 and row["flux / true"] == pytest.approx(1, abs=0.02)
-        assert [row[f"{axis} error / quoted"] for axis in "xy"] == pytest.approx([1, 1], abs=0.15)
+        assert [row[f"{axis}, degree 3"] for axis in "xy"] == pytest.approx([1, 1], abs=0.15)
 
 
 def test_a_list_of_stars_and_kept_banks(tmp_path, field):

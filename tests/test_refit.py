@@ -23,7 +23,7 @@ def test_single_stars_stay_as_they_are(bank, simulator):
 
 
 @pytest.mark.parametrize(
-    ("separation", "flag"), [(0.55, Flag.UNRESOLVED), (7.2, Flag.COMPANION_OUTSIDE)]
+    ("separation", "flag"), [(0.55, Flag.UNRESOLVED), (6.6, Flag.COMPANION_OUTSIDE)]
 )
 def test_no_position_is_invented(bank, separation, flag):
     signal = bank.template(1, 4, 5, doubles.KELVIN).signal

@@ -19,9 +19,8 @@ def flight():
 
 def test_traps_and_brighter_fatter_are_calibrated_away(flight):
     simulator, bank = flight
-    found = bank.locate(noise_free(simulator))
-    assert rms((found.position - found.true_position) / found.position_error) < 0.025
-    assert {"flux", "injection_distance"} <= set(bank.model().variables)
+    assert detector.judged(bank, simulator)["% of error bar"] < 2.5
+    assert {"flux", "injection_distance"} <= set(bank.model(1, 4, 5).variables)
 
 
 def test_a_variable_that_is_missing_or_out_of_range_is_flagged(flight):
@@ -41,11 +40,11 @@ def test_a_template_follows_its_star(flight):
 
 
 def test_a_linear_detector_gets_no_terms(bank):
-    assert not bank.model().variables
+    assert not bank.model(1, 4, 5).variables
 
 
 def test_a_users_variable():
-    with calibrated(detector.along_a_variable(0, 50.0, 200_000), variables="heater") as bank:
+    with calibrated(detector.along_a_variable(0, 50.0, 200_000), variables="mirror_k") as bank:
         assert rms(errors_uas(bank, detector.along_a_variable(0, 50.0, 8000, exact=True))) < 4
 
 
@@ -76,6 +75,6 @@ def test_daily_runs_follow_a_drift_and_a_pinned_revision_stays(tmp_path):
             with TemplateBank.open(tmp_path / "bank.db") as bank:
                 then = bank.locate(exact)
     with TemplateBank.open(tmp_path / "bank.db") as bank:
-        assert bank.model().drifts and error_uas(bank, simulator, days=10) < 4
+        assert bank.model(1, 4, 5).drifts and error_uas(bank, simulator, days=10) < 4
     with TemplateBank.open(tmp_path / "bank.db", revision=2) as bank:
         assert bank.locate(exact).equals(then)

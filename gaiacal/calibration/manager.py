@@ -9,7 +9,7 @@ import attrs
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from gaiacal.arrays import Array, column_names
+from gaiacal.arrays import Array, column_names, requires
 from gaiacal.atomic import PathLike
 from gaiacal.bank.bank import TemplateBank, bank_path
 from gaiacal.calibration.modelled import Modelled
@@ -69,7 +69,7 @@ class CalibrationManager:
     basis_scope: str | None = attrs.field(default=None, kw_only=True)
     variables: tuple[str, ...] = attrs.field(default=(), converter=column_names, kw_only=True)
     split: tuple[str, ...] = attrs.field(default=(), converter=column_names, kw_only=True)
-    fit: FitSettings = attrs.field(factory=FitSettings, kw_only=True)
+    fit: FitSettings = attrs.field(factory=FitSettings, kw_only=True, validator=requires(lambda given: isinstance(given, FitSettings), "a FitSettings"))
     wait_s: float = attrs.field(default=WAIT_S, kw_only=True)  # for another writer
 
     def __attrs_post_init__(self) -> None:
@@ -112,6 +112,8 @@ class CalibrationManager:
         `MonitorRecord`. Windows of other units and earlier times are left out. If the bank has
         already merged windows from after a change, the new interval starts after those.
         """
+        if not isinstance(changes, Mapping):
+            raise SettingError(f"changes must be those of a monitor's record, not {changes!r}")
         cuts, since, late = {}, {}, 0
         with TemplateBank.open(self.bank, wait_s=self.wait_s) as opened:
             bank = opened.snapshot

@@ -287,7 +287,7 @@ def _rows(cutouts: _Cutouts, fits: list[tuple[pd.DataFrame, float]]) -> pd.DataF
         }
     )
     if cutouts.wcs is not None and (placed := np.isfinite(blank)).any():
-        sky = cutouts.wcs.pixel_to_world(table["x"][placed], table["y"][placed]).icrs
+        sky = cutouts.wcs.pixel_to_world(*table[["x", "y"]].to_numpy()[placed].T).icrs
         table.loc[placed, "ra"], table.loc[placed, "dec"] = sky.ra.deg, sky.dec.deg
     carried = cutouts.carried.rename(
         columns=lambda name: f"input_{name}" if name.lower() in _RESULTS else name
