@@ -6,6 +6,7 @@ The comparisons need GAIACAL_OUTSIDE_DATA, the folder that docs/real-data.md des
 import tempfile
 import time
 from collections.abc import Callable
+from itertools import product
 from pathlib import Path
 
 import numpy as np
@@ -20,7 +21,6 @@ from gaiacal import Extraction, measure_images
 from gaiacal.arrays import rms
 from real_data import repeatability
 from rig import outside_data, show
-from itertools import product
 
 REACH = 14
 WIDTHS = (0.5, 0.7, 0.85, 1.0, 1.2, 1.5, 2.0, 2.5)  # of sep's Gaussian window, in pixels
@@ -68,7 +68,9 @@ def matched(stars: pd.DataFrame, truth: pd.DataFrame) -> pd.DataFrame:
 
 
 def changing_seeing(folder: Path, size: int = 1000) -> list[dict[str, float]]:
-    """Without references the origin is a convention, so a plane, or a cubic, is taken from the errors."""
+    """Without references the origin is a convention, so a plane, or a cubic, is taken from the
+    errors.
+    """
     sigmas = {folder / f"{n}.fits": sigma for n, sigma in enumerate((1.0, 1.25, 1.5))}
     truths = [
         draw_field(path, comatic(sigma), n, size) for n, (path, sigma) in enumerate(sigmas.items())
@@ -87,7 +89,9 @@ def changing_seeing(folder: Path, size: int = 1000) -> list[dict[str, float]]:
             powers = [x**i * y**j for i in range(degree + 1) for j in range(degree + 1 - i)]
             design = np.array(powers).T / both[[f"{axis}_error"]].to_numpy()
             pulls = (both[axis] - both[f"true_{axis}"]) / both[f"{axis}_error"]
-            row[f"{axis}, degree {degree}"] = rms(pulls - design @ np.linalg.lstsq(design, pulls)[0])
+            row[f"{axis}, degree {degree}"] = rms(
+                pulls - design @ np.linalg.lstsq(design, pulls)[0]
+            )
         rows.append(row)
     return rows
 

@@ -1,4 +1,6 @@
-"""Whether error bars are right or the user is warned, on awkward input:  python scripts/stress.py"""
+"""Whether error bars are right or the user is warned, on awkward input:  python
+scripts/stress.py
+"""
 
 import warnings
 from collections.abc import Callable

@@ -329,7 +329,7 @@ def _reopen(path: Path, revision: int, fingerprint: int, version: str) -> Templa
     if bank.snapshot.fingerprint != fingerprint:
         bank.close()
         raise BankError(
-            f"{path} is not the bank that was sent here: it has been replaced; put that one back, or "
-            "open the new one and start again"
+            f"{path} is not the bank that was sent here: it has been replaced; put that one "
+            "back, or open the new one and start again"
         )
     return bank

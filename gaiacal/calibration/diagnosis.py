@@ -83,7 +83,10 @@ def _model_notes(fits: Sequence[Fitted], modelled: Sequence[str]) -> Iterator[st
         )
     for name in modelled:
         if any(name not in own.layout.names for own in effects):
-            yield f"An interval that began without {name} cannot use it; --new-interval starts one that can."
+            yield (
+                f"An interval that began without {name} cannot use it; --new-interval starts "
+                "one that can."
+            )
 
 
 def _noise(fits: Sequence[Fitted]) -> Iterator[str]:
@@ -108,9 +111,9 @@ def _rejections(fits: Sequence[Fitted]) -> Iterator[str]:
 
     if dirty := sorted((f for f in fits if share(f) > _MANY_REJECTED), key=share, reverse=True):
         yield (
-            f"{share(dirty[0]):.0%} of the stars{_where(dirty, fits)} fit badly, so the templates may "
-            "not hold for them. Perhaps the windows mix profiles (--split, --variable, "
-            "--new-interval), saturate, or have wrong colours or references"
+            f"{share(dirty[0]):.0%} of the stars{_where(dirty, fits)} fit badly, so the "
+            "templates may not hold for them. Perhaps the windows mix profiles (--split, "
+            "--variable, --new-interval), saturate, or have wrong colours or references"
         )
 
 
@@ -124,7 +127,10 @@ def _trends(
     ranked = (sorted(own, key=lambda pair: -pair[0].size) for own in by_column.values())
     for own in sorted(ranked, key=lambda own: -own[0][0].size)[:_LISTED]:
         column, size, labels = own[0][0]
-        remedy = f"{'--split' if labels else '--variable'} {column} would model it, in a new bank or interval"
+        remedy = (
+            f"{'--split' if labels else '--variable'} {column} would model it, in a new "
+            "bank or interval"
+        )
         if column in (*modelled, *BUILT_IN):
             remedy = "its terms are too smooth for that; --split on ranges of it could do"
         yield (
@@ -157,7 +163,10 @@ def _steps(fits: Sequence[Fitted], bank: Snapshot) -> Iterator[str]:
     ]
     if merged:
         where = _where([fit for fit in fits if fit.unit in {alarm.unit for alarm in merged}], fits)
-        yield f"an alarm stands{where} for a {merged[0].kind} from {merged[0].time}, and {remedy} {merged[0].time}"
+        yield (
+            f"an alarm stands{where} for a {merged[0].kind} from {merged[0].time}, and "
+            f"{remedy} {merged[0].time}"
+        )
 
 
 def _origins(fits: Sequence[Fitted], bank: Snapshot) -> Iterator[str]:

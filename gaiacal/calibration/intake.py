@@ -88,8 +88,8 @@ class Intake:
                 notes.append(f"Windows that were given before count once. {_REDO}.")
         if (share := survey.given.repeated_share) > 0.05:
             warnings.append(
-                f"about {share:.0%} of the windows repeat another of the same table and count twice, "
-                "so uncertainties are too small; drop the duplicate rows"
+                f"about {share:.0%} of the windows repeat another of the same table and count "
+                "twice, so uncertainties are too small; drop the duplicate rows"
             )
         windows, unassigned, days = Counter[int](), Counter[str](), dict[int, set[int]]()
         for (_, key), count in survey.given.counts.items():
@@ -135,7 +135,10 @@ class Intake:
 def _catalog_note(matched: int, total: int) -> str:
     others = "the others are not checked by its rules, and are used if they have a colour"
     if 2 * matched <= total:
-        return f"the catalog matched only {matched:,} of {total:,} windows; {others}. Check its source_ids"
+        return (
+            f"the catalog matched only {matched:,} of {total:,} windows; {others}. Check its "
+            "source_ids"
+        )
     return (
         f"The catalog matched {matched:,} of {total:,} windows{f'; {others}' * (matched < total)}."
     )

@@ -69,7 +69,11 @@ class CalibrationManager:
     basis_scope: str | None = attrs.field(default=None, kw_only=True)
     variables: tuple[str, ...] = attrs.field(default=(), converter=column_names, kw_only=True)
     split: tuple[str, ...] = attrs.field(default=(), converter=column_names, kw_only=True)
-    fit: FitSettings = attrs.field(factory=FitSettings, kw_only=True, validator=requires(lambda given: isinstance(given, FitSettings), "a FitSettings"))
+    fit: FitSettings = attrs.field(
+        factory=FitSettings,
+        kw_only=True,
+        validator=requires(lambda given: isinstance(given, FitSettings), "a FitSettings"),
+    )
     wait_s: float = attrs.field(default=WAIT_S, kw_only=True)  # for another writer
 
     def __attrs_post_init__(self) -> None:
@@ -138,8 +142,9 @@ class CalibrationManager:
             first = min(clock.instant(began) for began, _ in changes.values())
             raise CalibrationError(
                 f"{self.bank} has already merged these windows from after the change, and sums "
-                "cannot be taken apart; withdraw the interval (gaiacal bank withdraw) and calibrate "
-                f"its files again with --new-interval {clock.iso(first)}, or give later windows",
+                "cannot be taken apart; withdraw the interval (gaiacal bank withdraw) and "
+                f"calibrate its files again with --new-interval {clock.iso(first)}, or give "
+                "later windows",
                 error.value,
             ) from error
         note = (

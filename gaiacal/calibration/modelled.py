@@ -69,7 +69,8 @@ class Modelled:
                 if name not in FROM_THE_FIT and not variable_column(columns, name):
                     raise columns.error(
                         f"column {name} is missing, and the calibration is to depend on it; add "
-                        f"it, or use a new bank without it (found: {', '.join(columns.other_names[:30])})"
+                        "it, or use a new bank without it (found: "
+                        f"{', '.join(columns.other_names[:30])})"
                     )
 
         def given(name: str) -> bool:

@@ -121,7 +121,8 @@ def calibrate(
     if events is not None:
         ends = gaiacal.read_events(events, events_matching or ())
         show(
-            f"Intervals start at the ends of {len(ends)} event(s): {', '.join(str(iso(instant(end))) for end in ends)}"
+            f"Intervals start at the ends of {len(ends)} event(s): "
+            f"{', '.join(str(iso(instant(end))) for end in ends)}"
         )
         cuts += ends
     sources = None if catalog is None else gaiacal.read_catalog(catalog, selection)

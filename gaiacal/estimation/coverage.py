@@ -58,8 +58,8 @@ def require_quality(signals: UnitSignals) -> None:
     )
     if excess > _MAX_MISFIT**2 or family.typical.min() < -0.2 * family.typical.max():
         raise CalibrationError(
-            "its windows seem to share no common profile; check for a dead sample, and that they hold single "
-            "stars, in electrons, with the right background and read_noise"
+            "its windows seem to share no common profile; check for a dead sample, and that they "
+            "hold single stars, in electrons, with the right background and read_noise"
         )
     if signals.uncertainty.min() > _MAX_UNCERTAINTY:
         raise CalibrationError(

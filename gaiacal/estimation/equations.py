@@ -107,7 +107,9 @@ class Equations:
         return total
 
     def anchored(self, shapes: Array) -> Self:
-        """From equations for a change to `shapes` [feature, x], to ones for the shapes themselves."""
+        """From equations for a change to `shapes` [feature, x], to ones for the shapes
+        themselves.
+        """
         vector = self.vector.copy()
         vector[:, : len(FEATURES)] += self.times(shapes)
         return attrs.evolve(self, vector=vector)

@@ -20,7 +20,11 @@ SECOND = 10**9
 DAY = 86_400 * SECOND
 
 # A month's name leaves no doubt of the order, as long as the year has four digits.
-NAMED_MONTH = r"(.*\b|.*\d)(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?[-/ ,]*(\d\d?(st|nd|rd|th)?[-/ ,]+)?\d{4}\b|\s*\d{4}[-/ ]*(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)"
+NAMED_MONTH = (
+    r"(.*\b|.*\d)(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?[-/ "
+    r",]*(\d\d?(st|nd|rd|th)?[-/ ,]+)?\d{4}\b|\s*\d{4}[-/ "
+    r"]*(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)"
+)
 MJD_OF_1970 = 40_587.0
 _REVOLUTION_S = 21_600
 _PERIOD_UNITS_S = {"s": 1, "min": 60, "h": 3600, "rev": _REVOLUTION_S, "d": 86_400, "w": 604_800}
@@ -40,7 +44,10 @@ def utc_stamps(time: Any) -> Array:
 
 
 def instant(time: Any) -> int:
-    """One datetime, astropy Time, or text in ISO 8601 or with a month's name. With no zone it is UTC."""
+    """One datetime, astropy Time, or text in ISO 8601 or with a month's name.
+
+    With no zone it is UTC.
+    """
     import pandas as pd
 
     if hasattr(time, "jd1"):

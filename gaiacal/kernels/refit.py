@@ -63,9 +63,8 @@ def refit(
         colours = np.array(second_colour[rows], float)
         found = np.full((len(SECOND_COLUMNS), len(rows)), np.nan)
         # Made here: a step counts no references, so a kernel may not keep what one returns.
-        scratch = at.scratch_in.py_func(
-            *(aligned_zeros((n,), np.float32) for n in (at.SCRATCH_SIZE, at.SAMPLES))
-        )  # type: ignore[attr-defined]
+        pages = (aligned_zeros((size,), np.float32) for size in (at.SCRATCH_SIZE, at.SAMPLES))
+        scratch = at.scratch_in.py_func(*pages)  # type: ignore[attr-defined]
         _refit(
             windows,
             rows,
@@ -140,7 +139,9 @@ def _expected(header: Any, flux: float) -> float:
 def _load(
     windows: Any, row: int, colour: float, packed: Any, scratch: Any, window: Window, start: Array
 ) -> int:
-    """Its two stars' conditions, its samples, and a rough start. Returns a single star's freedom."""
+    """Its two stars' conditions, its samples, and a rough start. Returns a single
+    star's freedom.
+    """
     header, page = packed[0][windows.profile[row]], scratch.lanes
     for star in range(2):
         page[at.COLOUR + star] = colour if star else windows.colour[row]

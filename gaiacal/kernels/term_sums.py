@@ -64,8 +64,9 @@ def _fill_values(slots: Array, first_knot: int, work: Array, columns: Array) -> 
 def add_terms(conditions: Array, scores: Array, order: Array, layout: Any, sums: Any) -> None:
     """Add windows in an `order` that keeps those of one group and knot together.
 
-    `layout` is the terms' slots, the first that only shifts, the first term of the knots, and for each two terms their row
-    in the matrix. `sums` are that matrix [row, `PAIR_WIDTH`] and the vectors [term, `PAIRS_AT`].
+    `layout` is the terms' slots, the first that only shifts, the first term of the knots, and for
+    each two terms their row in the matrix. `sums` are that matrix [row, `PAIR_WIDTH`] and the
+    vectors [term, `PAIRS_AT`].
     """
     (slots, first_shift, first_knot, row_of), (matrix, vectors) = layout, sums
     work, columns = aligned_doubles(_PRODUCT + LANES), np.zeros(_MAX_IN_CELL, np.int64)

@@ -55,7 +55,10 @@ def fetch_profile(
 
 @step
 def _evaluate(header: Any, star: int, place: float, window: Window) -> None:
-    """Into the design: the profile, and its change with the place. Beyond its ends it falls as 1/x²."""
+    """Into the design: the profile, and its change with the place.
+
+    Beyond its ends it falls as 1/x².
+    """
     node = int(np.rint(-place * NODES_PER_PIXEL))
     pixel, phase = divmod(node - header.first_node, NODES_PER_PIXEL)
     last = (header.last_node - header.first_node - phase) // NODES_PER_PIXEL

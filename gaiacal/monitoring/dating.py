@@ -64,7 +64,8 @@ def dated(
         began = np.floor(coarse[ramp_gains.argmax()] + 0.5)
         _, sizes, own = tried(np.array([began]), True)
         return Dating(True, origin + began, origin + began, sizes[0], own[0] ** -0.5)
-    # Before a period is over, a step cannot be told from a smaller one at the start of its last part.
+    # Before a period is over, a step cannot be told from a smaller one at the start of its last
+    # part.
     possible = gains > gains.max() - _SURE
     whole = np.flatnonzero(possible & (times % 1 == 0))
     best = whole[gains[whole].argmax()] if len(whole) else gains.argmax()

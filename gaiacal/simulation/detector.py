@@ -38,8 +38,8 @@ class Traps:
     """The charge distortion model of Short et al. (2013), for a TDI column.
 
     A sample of S electrons passes traps that hold n. They capture
-    (γ Sᵝ − n) / (γ Sᵝ⁻¹ + 1) × (1 − exp(−α S¹⁻ᵝ)), and free a share 1 − exp(−1 / τ) of their charge.
-    The defaults delay a G 19 star by about 500 µas.
+    (γ Sᵝ − n) / (γ Sᵝ⁻¹ + 1) × (1 − exp(−α S¹⁻ᵝ)), and free a share 1 − exp(−1 / τ) of their
+    charge. The defaults delay a G 19 star by about 500 µas.
 
     Args:
         capacities: γ for each species: the electrons that it takes from a cloud of one electron.

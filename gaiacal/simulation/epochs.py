@@ -20,7 +20,9 @@ _SHEAR_MAS, _ATTITUDE_MAS = 0.4, 0.05
 
 
 class Epochs(NamedTuple):
-    """EPOCH_IMAGE and EPOCH_ASTROMETRY, a row a transit; and the truth, a row a source and a row a window."""
+    """EPOCH_IMAGE and EPOCH_ASTROMETRY, a row a transit; and the truth, a row a source and a row a
+    window.
+    """
 
     images: pd.DataFrame
     astrometry: pd.DataFrame
@@ -48,7 +50,8 @@ def simulate_epochs(
         sources: How many stars.
         transits: Of each, all in row 4 of telescope 1, so that few stars make a calibration.
         seed: The same one gives the same sky.
-        simulator: Gaia's optics, detector and stars. By default G 11.5–17, with the flight detector.
+        simulator: Gaia's optics, detector and stars. By default G 11.5–17, with the flight
+            detector.
         sky_mapper: Whether EPOCH_IMAGE's arrays have ten values, the sky mapper's first, or nine.
         padded: Whether each window is padded to the transit's largest, or they lie end to end.
         across_first: Whether a two-dimensional window's index runs fastest across scan.

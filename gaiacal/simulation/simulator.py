@@ -109,7 +109,8 @@ class Simulator:
             ids: For `source_id`.
             unit: Places in the instrument's `units`.
             time: Nanoseconds since 1970.
-            stars: G magnitudes and temperatures in K. By default they are drawn from the population.
+            stars: G magnitudes and temperatures in K. By default they are drawn from the
+                population.
         """
         count, instrument, dirt = len(ids), self.instrument, self.dirt
         magnitude = self.population.draw_magnitudes(rng, count)

@@ -21,12 +21,14 @@ _OPTIONAL = {
     "reference_position": (
         ("reference_position",),
         "each profile fixes its own origin, and chromatic shifts stay in",
-        "ref_position ref_pos refpos reference ref predicted_position expected_position x_ref ref_x",
+        "ref_position ref_pos refpos reference ref predicted_position expected_position x_ref "
+        "ref_x",
     ),
     "colour": (
         COLOUR_COLUMNS,
         "all stars get one colour, which can cost hundreds of µas",
-        "teff t_eff temp teff_gspphot color colour bprp nueff nu_eff_used_in_astrometry pseudocolour",
+        "teff t_eff temp teff_gspphot color colour bprp nueff nu_eff_used_in_astrometry "
+        "pseudocolour",
     ),
     "background": (
         ("background",),
@@ -104,9 +106,9 @@ class InputFacts:
         found = []
         if (self.gain or 1, self.bias_level) != (built.gain or 1, built.bias_level):
             found.append(
-                f"the bank was built with gain {built.gain or 1:g} and bias level {built.bias_level:g}, "
-                f"and these windows are read with {self.gain or 1:g} and {self.bias_level:g}, so "
-                "error bars may be wrong; check --gain and --bias-level"
+                f"the bank was built with gain {built.gain or 1:g} and bias level "
+                f"{built.bias_level:g}, and these windows are read with {self.gain or 1:g} and "
+                f"{self.bias_level:g}, so error bars may be wrong; check --gain and --bias-level"
             )
         ours, theirs = self.used.get("colour"), built.used.get("colour")
         stated_by_hand = {ours, theirs} == {CATALOG, "temperature"}
@@ -169,7 +171,8 @@ def lookalikes(columns: Columns, facts: InputFacts, reader: WindowReader) -> lis
             close = difflib.get_close_matches(bare, proper, 1, 0.82)
             if bare in usual.split() or (close and not is_known(column)):
                 found.append(
-                    f"column {column} is not used, but looks like {(close or proper)[0]}; if it is, rename it"
+                    f"column {column} is not used, but looks like {(close or proper)[0]}; if it "
+                    "is, rename it"
                 )
     return found
 
@@ -182,7 +185,10 @@ def chi2_warning(typical: float, where: str = "") -> str:
         if typical > 1
         else "a gain that is too low, or a background or read_noise that is too high"
     )
-    return f"the typical chi-square{where} is {typical:.3g}, not 1, so error bars are in doubt. Likely causes: {causes}"
+    return (
+        f"the typical chi-square{where} is {typical:.3g}, not 1, so error bars are in doubt. "
+        f"Likely causes: {causes}"
+    )
 
 
 def is_far_from_one(chi2: float, stars: int) -> bool:
@@ -224,7 +230,8 @@ def fit_warnings(chi2: Array, flag: Array, usual: float) -> list[str]:
     if fitted.sum() < _MIN_FITS:
         return []
     typical = float(np.median(chi2[fitted])) / _MEDIAN_CHI2
-    # Noise-free windows, as tests use, are no fault; and the calibration has told of its own misfit.
+    # Noise-free windows, as tests use, are no fault; and the calibration has told of its own
+    # misfit.
     odd = typical > _NOISE_FREE and all(
         is_far_from_one(typical / each, fitted.sum()) for each in (1, usual)
     )

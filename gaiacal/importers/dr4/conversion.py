@@ -60,8 +60,10 @@ class Dr4Record:
                 f"Wrote {self.windows:,} windows.",
                 *(f"  {count:>10,}  {what}" for what, count in self.counts.items()),
                 *(f"Layout: {layout}." for layout in self.layouts),
-                f"Agreement of a plain centroid with centroid_pos_al: {self.agreeing:.1%} of {self.checked:,} "
-                f"clear windows within {TOLERANCE} px; median {self.offset_px:+.3f}, scatter {self.scatter_px:.3f} px.",
+                f"Agreement of a plain centroid with centroid_pos_al: {self.agreeing:.1%} of "
+                f"{self.checked:,} "
+                f"clear windows within {TOLERANCE} px; median {self.offset_px:+.3f}, scatter "
+                f"{self.scatter_px:.3f} px.",
             ]
         )
 
@@ -93,7 +95,8 @@ class _Shards:
 
 
 def convert_dr4(images: WindowsLike, astrometry: WindowsLike, output: PathLike) -> Dr4Record:
-    """Write a window table from Gaia DR4's epoch products, and check it against the mission's centroids.
+    """Write a window table from Gaia DR4's epoch products, and check it against the mission's
+    centroids.
 
     It follows a draft of the data model. If the centroids disagree it raises, and writes nothing.
 
@@ -162,8 +165,9 @@ def _checked(
     record = Dr4Record(windows, dict(+counts), layouts, *_agreement(histograms.sum(axis=0)))
     if not record.checked:
         raise TableError(
-            "no window has both a clear star and a centroid_pos_al, so the layout cannot be checked; "
-            "include some stars brighter than G 19, and check that the samples are in electrons"
+            "no window has both a clear star and a centroid_pos_al, so the layout cannot be "
+            "checked; include some stars brighter than G 19, and check that the samples are in "
+            "electrons"
         )
     for kind, histogram in zip(
         ("", "two-dimensional "), (histograms.sum(axis=0), histograms[1]), strict=True
@@ -171,8 +175,11 @@ def _checked(
         total, agreeing, median, _ = _agreement(histogram)
         if total >= (_ENOUGH if kind else 1) and (agreeing < AGREEING or abs(median) > _MAX_OFFSET):
             raise TableError(
-                f"the samples do not agree with the mission's centroid_pos_al: of {total:,} {kind}windows, "
-                f"{agreeing:.0%} have a centroid within {TOLERANCE} px of it, and the median is {median:+.2f} px "
-                f"off. The best layout was: {layouts[0]}. This file's is not the draft's, so nothing was written"
+                f"the samples do not agree with the mission's centroid_pos_al: of {total:,} "
+                f"{kind}windows, "
+                f"{agreeing:.0%} have a centroid within {TOLERANCE} px of it, and the median is "
+                f"{median:+.2f} px "
+                f"off. The best layout was: {layouts[0]}. This file's is not the draft's, so "
+                "nothing was written"
             )
     return record

@@ -35,7 +35,10 @@ class Layout:
     def __str__(self) -> str:
         order = "across" if self.across_first else "along"
         sign = "as given" if self.sign > 0 else "negated"
-        return f"windows {self.packing}; two-dimensional ones run {order} scan first; sample_size_al {sign}"
+        return (
+            f"windows {self.packing}; two-dimensional ones run {order} scan first; "
+            f"sample_size_al {sign}"
+        )
 
 
 @attrs.frozen(eq=False, slots=False)
@@ -122,7 +125,9 @@ class Images:
 
 
 def _is_marker(values: Array) -> Array:
-    """Of a missing sample: an impossible number, or a round one that is far commoner than its neighbours."""
+    """Of a missing sample: an impossible number, or a round one that is far commoner than its
+    neighbours.
+    """
     marked = ~(np.abs(values) < 1e8) | (values < -500)
     for marker in (0, -1, -99, 32_767, 65_535):
         exact, near = values == marker, np.abs(values - marker) <= 1
@@ -142,14 +147,19 @@ def _centroid(samples: Array) -> tuple[Array, Array]:
 
 
 def centroid_offsets(samples: Array, start: Array, step: Array, mission: Array) -> Array:
-    """In pixels: a plain centroid minus the mission's. NaN unless both are there, and the star clear."""
+    """In pixels: a plain centroid minus the mission's.
+
+    NaN unless both are there, and the star clear.
+    """
     centroid, clear = _centroid(samples)
     with np.errstate(invalid="ignore", divide="ignore"):
         return np.where(clear, centroid - (mission - start) / step, np.nan)
 
 
 def choose_layout(images: Images, mission: Array, length: int) -> Layout:
-    """The reading whose centroids agree best with the `mission`'s, among those that the sizes allow."""
+    """The reading whose centroids agree best with the `mission`'s, among those that the sizes
+    allow.
+    """
     lengths, sizes = lists_of(images.table, SAMPLES)[0], images.shape.prod(axis=0)
     packings = [packing for packing in PACKINGS if images.fits(packing).all()]
     if not packings:
@@ -160,8 +170,8 @@ def choose_layout(images: Images, mission: Array, length: int) -> Layout:
         )
         raise TableError(
             f"source {images.table['source_id'][row]}, transit {images.table['transit_id'][row]}: "
-            f"{SAMPLES} has {lengths[row]} values, for windows of {sizes[row].tolist()} samples. They lie "
-            "neither end to end nor padded to one size, so this layout is not the draft's"
+            f"{SAMPLES} has {lengths[row]} values, for windows of {sizes[row].tolist()} samples. "
+            "They lie neither end to end nor padded to one size, so this layout is not the draft's"
         )
     scores = {}
     for packing, across_first in product(packings, (True, False)):

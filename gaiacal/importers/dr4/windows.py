@@ -82,7 +82,8 @@ def convert(images: Any, astrometry: Any, length: int) -> Converted:
     )
     if unknown := set(map(str, np.unique(gate[across > 0]).tolist())) - {"0", *gaia.gates}:
         raise TableError(
-            f"gate {min(unknown)} is none of Gaia's (0, {', '.join(gaia.gates)}), so its exposure is unknown"
+            f"gate {min(unknown)} is none of Gaia's (0, {', '.join(gaia.gates)}), so its "
+            "exposure is unknown"
         )
     exposure_s = (
         gaia.ccds[0].exposure_s * pd.Series(gate.astype(str)).map(gaia.gates).fillna(1.0).to_numpy()
@@ -90,7 +91,8 @@ def convert(images: Any, astrometry: Any, length: int) -> Converted:
     time = clock.from_tcb(column("obs_time_tcb"))
     time = np.where(time == clock.NO_TIME, clock.from_obmt(transits.obmt_rev), time)
     nu_eff, row = column("nu_eff_used_in_astrometry"), column("ccd_row", images.table)
-    # The mission's error has that of its attitude and geometry too, which the samples' frame shares.
+    # The mission's error has that of its attitude and geometry too, which the samples' frame
+    # shares.
     attitude = np.sqrt(
         np.nan_to_num(np.maximum(seen.error[own] ** 2 - column("ipd_error_al") ** 2, 0))
     )

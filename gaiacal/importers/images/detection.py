@@ -69,7 +69,9 @@ def star_size(image: Cleaned, saturated: Array) -> Size | None:
 
 
 def find_stars(image: Cleaned, fwhm: float) -> tuple[Array, Array]:
-    """[star, row and column] and heights, after smoothing to their width: noise on a star is then no peak."""
+    """[star, row and column] and heights, after smoothing to their width: noise on a star is then
+    no peak.
+    """
     smooth, threshold = _smoothed(image, max(0.8 * fwhm / _FWHM, 0.7))
     found = quietly(
         photutils().detection.find_peaks,

@@ -95,7 +95,8 @@ class ImageSummary:
             time = f"{self.time} ({self.time_source})" if self.time else "unknown"
             lines.append(
                 f"  FWHM {self.fwhm:.2f} px; window {self.window[0]} × {self.window[1]}; unit "
-                f"{self.unit or 'not stated'}; gain {self.gain:.4g} ({self.gain_source}); time {time}."
+                f"{self.unit or 'not stated'}; gain {self.gain:.4g} ({self.gain_source}); time "
+                f"{time}."
             )
         return "\n".join([*lines, *(f"  WARNING  {warning}." for warning in self.warnings)])
 
@@ -113,7 +114,9 @@ class Field:
 
     @classmethod
     def of(cls, frame: Frame, extraction: Extraction, axes: str) -> Self | ImageSummary:
-        """With the stars that are usable along these axes; or only a summary, if it has none at all."""
+        """With the stars that are usable along these axes; or only a summary, if it has none at
+        all.
+        """
         pixels = frame.pixels
         if (
             min(pixels.shape) < _MIN_SIDE
@@ -197,7 +200,8 @@ class Field:
     def windows(
         self, axis: str, places: Array, tapered: bool = False
     ) -> tuple[pd.DataFrame, Array]:
-        """A window table along an axis; and whether each window has saturated pixels, which are masked.
+        """A window table along an axis; and whether each window has saturated pixels, which are
+        masked.
 
         If `tapered`, pixels are summed across with the weights of `taper`, centred on the star.
         That lets in less sky, and a tilted profile no longer moves with its place across.
@@ -229,7 +233,9 @@ class Field:
     def _cut(
         self, places: Array, axis: str, tapered: bool = False
     ) -> tuple[Array, tuple[Array, Array], Any, Any]:
-        """Samples; their start and the star's place across; whether they leave the image, and saturate."""
+        """Samples; their start and the star's place across; whether they leave the image, and
+        saturate.
+        """
         stars, bad, saturated = (
             a if axis == "y" else a.T for a in (self.image.stars, self.image.bad, self.saturated)
         )
@@ -252,7 +258,8 @@ class Field:
         )
         beyond = (rows < 0) | (rows >= len(stars)) | (columns < 0) | (columns >= stars.shape[1])
         pixels, full = at(stars, rows, columns).astype(float), at(saturated, rows, columns)
-        # A bad pixel's bridge does where the star is faint; in its core, the whole sample is masked.
+        # A bad pixel's bridge does where the star is faint; in its core, the whole sample is
+        # masked.
         leeway = np.maximum(
             _BRIDGED * pixels.max(axis=(1, 2), initial=0), 3 * np.median(self.image.noise[::9, ::9])
         )
@@ -312,7 +319,10 @@ def _with_header(
             )
         else:  # a unit that is no count may be of any size: make its noise that of a usual sky
             gain, source = 1.0 if scale.counts else 20 / float(np.median(image.noise)), "assumed"
-            warning = f"{scale.source}, and the stars do not show the gain, so fluxes and error bars may be far off; {remedy}"
+            warning = (
+                f"{scale.source}, and the stars do not show the gain, so fluxes and error "
+                f"bars may be far off; {remedy}"
+            )
     time, cards = time_of_exposure(frame.header) or (clock.NO_TIME, "")
     unit = str(frame.header.get("BUNIT", "")).strip()
     return attrs.evolve(

@@ -117,8 +117,8 @@ def measure_images(
 ) -> MeasureRecord:
     """Measure x, y and flux for the stars of FITS images. The first pixel's centre is at 0.
 
-    Each image gets its own templates, which vary over the field in both coordinates. Images with few
-    stars lend them to each other, if they are of one detector and like seeing, twelve at most.
+    Each image gets its own templates, which vary over the field in both coordinates. Images with
+    few stars lend them to each other, if they are of one detector and like seeing, twelve at most.
 
     Args:
         images: FITS files. Every science image in each is read.
@@ -136,7 +136,8 @@ def measure_images(
         check_output(output)
     if banks is not None and any(as_path(banks).glob("[xy]-*.db")):
         raise FileError(
-            f"{banks} holds the banks of another run, which are never replaced; choose another folder"
+            f"{banks} holds the banks of another run, which are never replaced; choose another "
+            "folder"
         )
     summaries: list[ImageSummary] = []
     kept: dict[str, tuple[Path, ...]] = {}
@@ -244,7 +245,10 @@ def _measured(alike: list[_Cutouts], banks: tuple[Path, ...]) -> dict[_Cutouts, 
             failed = getattr(error.value, "failed", ())
             problem = failed[0].problem if failed else str(error)
             for each in alike:
-                warning = f"no template along {AXES[axis]} could be made, so no star was measured: {problem}"
+                warning = (
+                    f"no template along {AXES[axis]} could be made, so no star was "
+                    f"measured: {problem}"
+                )
                 each.summary = attrs.evolve(
                     each.summary, stars=0, warnings=(*each.summary.warnings, warning)
                 )
@@ -263,7 +267,9 @@ def _measured(alike: list[_Cutouts], banks: tuple[Path, ...]) -> dict[_Cutouts, 
 
 
 def _rows(cutouts: _Cutouts, fits: list[tuple[pd.DataFrame, float]]) -> pd.DataFrame:
-    """`fits` has, for each axis, the located windows and the share of the light that a taper takes."""
+    """`fits` has, for each axis, the located windows and the share of the light that a
+    taper takes.
+    """
     (x, within_x), (y, within_y) = fits
     flag = (x["flag"] | y["flag"] | cutouts.flag).to_numpy(np.int32)
     blank = np.where(flag & FAILED, np.nan, 0)

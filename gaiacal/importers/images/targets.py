@@ -49,7 +49,9 @@ class Targets:
         )
 
     def in_image(self, frame: Frame, field: Field) -> tuple[pd.DataFrame, Array]:
-        """Their rows, and their places: that of a star that was found within a FWHM, or as listed."""
+        """Their rows, and their places: that of a star that was found within a FWHM, or
+        as listed.
+        """
         own = np.ones(len(self.table), bool)
         if self.images is not None:
             own = np.isin(self.images, [frame.name, Path(frame.name).name])
