@@ -19,6 +19,7 @@ from gaiacal.tables.inspection import Diagnosis, chi2_warning, is_far_from_one
 
 _MANY_REJECTED = 0.2
 _LISTED = 5
+_DOMINANT = 0.8  # of a star's error: an uncertainty that widens its error bar by 30%
 _POOR = ("poor fit", "companion", "cosmic ray", "wrong reference")
 # What would model a trend against something that the model has already.
 _REMEDIES = {
@@ -44,6 +45,7 @@ def diagnose(
         return of_input
     warnings = (
         *_noise(fits),
+        *_pixel_phase(fits),
         *_rejections(fits),
         *_trends(fits, bank.instrument, modelled),
         *_steps(fits, bank),
@@ -100,6 +102,21 @@ def _noise(fits: Sequence[Fitted]) -> Iterator[str]:
             f"samples{_where(noisy, fits)} scatter by {extra:.3g} electrons more than their level "
             "explains, which the error bars now include. If the sky was subtracted, add it back or "
             "give its noise as read_noise; else check the gain"
+        )
+
+
+def _pixel_phase(fits: Sequence[Fitted]) -> Iterator[str]:
+    def share(fit: Fitted) -> float:
+        """The template's uncertainty, over a bright star's own error."""
+        signals, counts = fit.outcome.signals, fit.outcome.checkpoint.statistics.counts
+        return float(np.min(signals.uncertainty) * np.sqrt(counts.information / counts.used))
+
+    unsure = [f for f in fits if f.outcome.signals.origin == "profile" and share(f) > _DOMINANT]
+    if unsure:
+        yield (
+            f"the template's own uncertainty{_where(unsure, fits)} is much of each error bar, so "
+            "these are upper bounds, and the errors are shared between stars. The profile is "
+            "probably undersampled; more stars, or reference positions, would help"
         )
 
 
