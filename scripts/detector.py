@@ -1,4 +1,4 @@
-"""The figures of docs/variables.md:  python scripts/detector.py [SECTION ...]"""
+"""The figures of docs/accuracy.md:  python scripts/detector.py [SECTION ...]"""
 
 import sys
 import tempfile
