@@ -34,6 +34,7 @@ class Alarm:
         period_s: The length of the periods, in seconds.
         also: Other measures that changed with it.
         resolved: Whether its interval has since been closed or withdrawn.
+        id: Its number in the bank.
         cost_uas: The RMS error that it causes in positions; None for an alarm of bank format 1.
         cost_text: The same for people: in pixels, if the instrument's scale is unknown.
     """
