@@ -49,7 +49,7 @@ class PowerLawTraps(Traps):
 LAWS = {
     "three species (the default)": Traps(),
     "two species, β = 0.45": Traps((0.9, 0.45), (1, 300), (0.2, 0.05), 0.45),
-    "a power law": PowerLawTraps((0.085, 1), (2.5, 400), (1, 1), 0.65),
+    "a power law": PowerLawTraps((0.165, 1), (2.5, 400), (1, 1), 0.65),
 }
 
 

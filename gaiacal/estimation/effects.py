@@ -16,6 +16,7 @@ from gaiacal.profiles.terms import (
     KNOT_TERMS,
     MODES,
     TermLayout,
+    only_shifts,
     term_values,
 )
 
@@ -67,10 +68,11 @@ def solved_effects(
         )
 
     of_knots, part = slice(layout.first_knot_term, None), departure[:static, :static]
+    own = covariance[:static, :static] + _beyond_the_orders(layout, posterior.coefficients)
     effects = attrs.evolve(
         effects,
         coefficients=posterior.coefficients,
-        covariance=part @ covariance[:static, :static] @ part.T,
+        covariance=part @ own @ part.T,
         group_errors=errors(slice(static, of_knots.start), GROUP_TERMS, len(layout.groups) - 1),
         knot_errors=errors(of_knots, KNOT_TERMS, len(layout.knots))[1:],
         newest=layout.knots[-1] if layout.knots else None,
@@ -79,12 +81,31 @@ def solved_effects(
     return attrs.evolve(effects, matter=matter)
 
 
+def _beyond_the_orders(layout: TermLayout, coefficients: Array) -> Array:
+    """[term, term]: the covariance of the shifts that polynomials cannot follow, such as kinks.
+
+    A Chebyshev series errs by about as much as its last terms: here, the orders that only shift.
+    """
+    terms = layout.terms
+    last = {(axis, order) for axis, order, *_ in terms.tolist() if only_shifts((axis, order, 0, 0))}
+    shifts = np.array(
+        [(terms[:, :2] == own).all(axis=1) * coefficients[: len(terms), 0] for own in sorted(last)]
+    ).reshape(-1, len(terms))
+    return np.asarray(shifts.T @ shifts)
+
+
 def _matters(name: str, equations: TermEquations, posterior: TermPosterior) -> bool:
     layout = equations.layout
     own = np.flatnonzero((layout.terms[:, ::2] == layout.names.index(name)).any(axis=1))
     change = np.zeros_like(posterior.coefficients)
     change[own] = posterior.coefficients[own]
     return equations.distance(change) > _MATTERS * equations.stars.sum()
+
+
+def _shortened(values: Array) -> Array:
+    """To 16 binary digits, or 0.008 µas in 500: every run stores these, and zeros compress."""
+    fraction, exponent = np.frexp(values)
+    return np.asarray(np.ldexp(np.rint(fraction * 2**16), exponent - 16))
 
 
 def for_the_bank(effects: Effects, family: SignalFamily, flux_factor: Array) -> Effects:
@@ -108,8 +129,8 @@ def for_the_bank(effects: Effects, family: SignalFamily, flux_factor: Array) -> 
         knots, rows, errors = [], rows[:first], errors[:0]
     arrays = {
         "shapes": effects.shapes if rows[:, 1:].any() else np.zeros((MODES - 1, 0)),
-        "coefficients": rows,
-        "covariance": effects.covariance,
+        "coefficients": _shortened(rows),
+        "covariance": _shortened((effects.covariance + effects.covariance.T) / 2),
         "group_errors": effects.group_errors,
         "knot_errors": errors,
     }

@@ -40,9 +40,7 @@ def shape_costs(family: SignalFamily) -> Array:
 
 
 def amount_responses(family: SignalFamily, shapes: Array) -> Array:
-    """[phase, mode]: how far a unit of each of the effects' amounts moves a typical
-    star's image.
-    """
+    """[phase, mode]: how far a unit of each amount moves a typical star's image."""
     responses = position_responses(family)
     of_shapes = -responses @ shapes.T if shapes.size else np.zeros((len(responses), len(shapes)))
     return np.column_stack([np.ones(len(responses)), of_shapes])

@@ -138,9 +138,7 @@ class TermEquations:
         return float(whole - shared @ self.base_amounts(shared).ravel())
 
     def in_layout(self, layout: TermLayout) -> "TermEquations":
-        """For wider ranges, more groups or other knots. Nothing is lost unless knots
-        are dropped.
-        """
+        """For wider ranges, more groups or other knots. Only dropping a knot loses anything."""
         if layout == self.layout:
             return self
         change, result = _change_of_terms(self.layout, layout), TermEquations.empty(layout)

@@ -18,6 +18,7 @@ from gaiacal.windows.batch import WindowBatch
 _TAIL = 1e-3  # of the sample at each end, which may hold stand-ins such as −999
 _REACH = 0.15  # of the range: how far beyond those tails a value may still widen it
 _MARGIN = 0.005  # of the range, for the windows that are not in the sample
+_STEADY_KNOTS = 12
 _FLUX_RANGE = 15.0  # flux errors: a narrower range of brightness is mostly noise
 
 
@@ -117,10 +118,14 @@ def _knots(earlier: TermEquations | None, days: Collection[int]) -> list[int]:
 
 
 def thinned(layout: TermLayout, coefficients: Array) -> TermLayout:
-    """With at most `MAX_KNOTS`. Those go first where the solution is straight, old and dense."""
+    """With at most `MAX_KNOTS`, and fewer while nothing drifts: each costs 50–70 kB.
+
+    Those go first where the solution is straight, old and dense.
+    """
     knots = np.array(layout.knots, np.int64)
     values = coefficients[layout.first_knot_term :].reshape(len(knots), -1) if len(knots) else knots
-    while len(knots) > MAX_KNOTS:
+    limit = MAX_KNOTS if values.any() else _STEADY_KNOTS
+    while len(knots) > limit:
         days = (knots - knots[-1]) / DAY
         before, after = np.diff(days)[:-1], np.diff(days)[1:]
         share = (before / (before + after))[:, None]

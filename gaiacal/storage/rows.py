@@ -54,6 +54,15 @@ def _unpack(blob: bytes, *shape: int) -> Array:
     return np.frombuffer(blob, "<f4").reshape(shape)
 
 
+def _compress(values: Array) -> bytes:
+    """All first bytes, then all second bytes and so on, which compresses better."""
+    return zlib.compress(np.frombuffer(_pack(values), np.uint8).reshape(-1, 4).T.tobytes())
+
+
+def _decompress(blob: bytes) -> Array:
+    return _unpack(np.frombuffer(zlib.decompress(blob), np.uint8).reshape(4, -1).T.tobytes(), -1)
+
+
 def interval_row(instrument: FocalPlane, interval: Interval, revision: int) -> Row:
     return instrument.units[interval.unit].cells | {
         "series": interval.series,
@@ -154,12 +163,13 @@ def effects_row(signals: UnitSignals) -> tuple[Row, bytes]:
         return row, b""
     fields, arrays = effects.to_parts()
     shapes = _pack(arrays.pop("shapes"))
+    arrays["covariance"] = np.triu(arrays["covariance"])
     fields["sizes"] = {name: array.shape for name, array in arrays.items()}
     from_columns = [name for name in effects.columns if name not in FROM_THE_FIT]
     return row | {
         "reads": to_json([from_columns, effects.layout.keys, effects.drifts]),
         "description": to_json(fields),
-        "arrays": zlib.compress(b"".join(map(_pack, arrays.values()))),
+        "arrays": _compress(np.concatenate([array.ravel() for array in arrays.values()])),
     }, shapes
 
 
@@ -167,11 +177,12 @@ def with_effects(signals: UnitSignals, row: Row, shapes: bytes) -> UnitSignals:
     """The inverse of `effects_row`."""
     noise, effects = json.loads(row["noise"]), None
     if row["description"]:
-        fields, left = json.loads(row["description"]), _unpack(zlib.decompress(row["arrays"]), -1)
+        fields, left = json.loads(row["description"]), _decompress(row["arrays"])
         arrays = {"shapes": _unpack(shapes, MODES - 1, len(signals.family.x) * bool(shapes))}
         for name, size in fields.pop("sizes").items():
             own, left = np.split(left, [math.prod(size)])
             arrays[name] = own.reshape(size)
+        arrays["covariance"] = arrays["covariance"] + np.triu(arrays["covariance"], 1).T
         effects = Effects.from_parts(fields, arrays)
     unmodelled = noise.pop("unmodelled")
     return attrs.evolve(
