@@ -127,13 +127,14 @@ def _evaluate(header: Any, coefficients: Array, node: int, used: Any, work: Arra
         store(work, _FEATURES + shape * LANES, feature)
     t = load(work, _FIRST_X) - node / NODES_PER_PIXEL
     pixel, phase = divmod(node - header.first_node, NODES_PER_PIXEL)
-    first, stride = header.start + phase * header.shapes * POWERS * header.pixels, header.pixels
+    stride = header.pixels * POWERS
+    first = header.start + phase * header.shapes * stride
     for k in range(*used):
         value, at = spread_wide(0.0), k * LANES
         for power in range(POWERS - 1, -1, -1):
-            term, place = spread_wide(0.0), first + power * stride + pixel + k
+            term, place = spread_wide(0.0), first + (pixel + k) * POWERS + power
             for shape in range(header.shapes):
-                coefficient = coefficients[np.uint64(place + shape * POWERS * stride)]
+                coefficient = coefficients[np.uint64(place + shape * stride)]
                 term += coefficient * load(work, _FEATURES + shape * LANES)
             value = value * t + term
             if power == 3:

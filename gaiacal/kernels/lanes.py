@@ -10,7 +10,7 @@ from gaiacal.flags import Flag
 from gaiacal.jit import kernel, step
 from gaiacal.kernels.packing import NODES_PER_PIXEL, POWERS
 from gaiacal.kernels.polynomials import fill_chebyshev
-from gaiacal.kernels.quintics import PLANE, combine_shapes
+from gaiacal.kernels.quintics import PLANE, combine_shapes, vectors_for
 from gaiacal.kernels.simd import (
     LANES,
     absolute,
@@ -54,8 +54,9 @@ ROW = PAGE + LANES
     DOF,
     FOUND,
     ACTIVE,  # 1 where the profile has effects
+    LENGTH,  # up to the last sample that is present
     SHAPES,
-) = range(0, 20 * ROW, ROW)
+) = range(0, 21 * ROW, ROW)
 SHAPE_ROWS = 7  # see `ShapeResiduals`
 CONDITIONS = SHAPES + SHAPE_ROWS * ROW
 # The rows from `CONDITIONS` on, which are also the columns of `Fit.conditions`. First come the
@@ -63,7 +64,8 @@ CONDITIONS = SHAPES + SHAPE_ROWS * ROW
 GROUP, KNOT, KNOT_SHARE, DOUBT, AMOUNTS = range(MAX_COORDINATES, MAX_COORDINATES + 5)
 CONDITION_ROWS = AMOUNTS + MODES
 SAMPLES = CONDITIONS + CONDITION_ROWS * ROW
-SCRATCH_SIZE = 40 * PLANE
+_QUINTICS = (MAX_SAMPLES * POWERS // LANES + 1) * PLANE
+SCRATCH_SIZE = 16 * PLANE + 2 * _QUINTICS
 _ACROSS_ORDERS = variables.ACROSS.order + 1
 
 _MASKED, _SATURATED, _BAD_VALUE = map(float, (Flag.MASKED_SAMPLES, Flag.SATURATED, Flag.BAD_VALUE))
@@ -77,7 +79,7 @@ class Scratch(NamedTuple):
     usable: Array  # 1 or 0
     used: Array  # usable, and within the profile
     features: Array
-    by_window: Array  # quintics, with a lane for each sample
+    by_window: Array  # quintics, with a vector for each window in each `PLANE`
     quintics: Array  # quintics, with a lane for each window
     polynomials: Array  # [variable, order]
 
@@ -104,8 +106,8 @@ def scratch_in(space: Array, lanes: Array) -> Scratch:
         space[2 * run :],
         space[3 * run :],
         space[5 * run :],
-        space[5 * run + 2 * POWERS * PLANE :],
-        space[5 * run + 4 * POWERS * PLANE :],
+        space[5 * run + _QUINTICS :],
+        space[5 * run + 2 * _QUINTICS :],
     )
 
 
@@ -129,9 +131,11 @@ def load_samples(length: int, scratch: Scratch) -> None:
     """Tell usable samples from the rest, and put the flags that this gives in `FOUND`."""
     saturation = load(scratch.lanes, SATURATION)
     gap = masked = saturated = infinite = spread(0.0) > 1.0
+    own_length = count = spread(0.0)
     for k in range(length):
         sample = load(scratch.lanes, SAMPLES + k * ROW)
-        present = is_number(sample)
+        present, count = is_number(sample), count + 1.0
+        own_length = where(present, count, own_length)
         masked |= gap & present
         gap |= negated(present)
         huge = absolute(sample) > 1e15
@@ -140,6 +144,7 @@ def load_samples(length: int, scratch: Scratch) -> None:
         usable = (sample < saturation) & negated(huge)
         store(scratch.samples, k * LANES, where(usable, sample, 0.0))
         store(scratch.usable, k * LANES, where(usable, 1.0, 0.0))
+    store(scratch.lanes, LENGTH, own_length)
     found = where(infinite, _BAD_VALUE, where(saturated, _SATURATED, 0.0))
     store(scratch.lanes, FOUND, found + where(masked, _MASKED, 0.0))
 
@@ -192,23 +197,17 @@ def fill_features(scratch: Scratch) -> None:
 
 
 @step
-def fetch_lane(
-    header: Any, shapes: int, coefficients: Array, lane: int, length: int, scratch: Scratch
-) -> None:
+def fetch_lane(header: Any, shapes: int, coefficients: Array, lane: int, scratch: Scratch) -> None:
     """Combine the profile of one lane's star, at that lane's `NODE`."""
-    node = int(scratch.lanes[NODE + lane])
-    for half in range((length + LANES - 1) >> 4):
-        at = half * POWERS * PLANE + lane * LANES
-        first = node + half * LANES * NODES_PER_PIXEL
-        combine_shapes(
-            header, shapes, coefficients, first, scratch.features, lane, scratch.by_window, at
-        )
+    node, length = int(scratch.lanes[NODE + lane]), int(scratch.lanes[LENGTH + lane])
+    features, out = scratch.features[lane:], scratch.by_window[lane * LANES :]
+    combine_shapes(header, shapes, coefficients, node, length, features, out, PLANE)
 
 
 @step
 def finish_fetch(length: int, scratch: Scratch) -> Any:
     """Turn the quintics to a lane for each window. Returns the number of samples in use."""
-    for plane in range(((length + LANES - 1) >> 4) * POWERS):
+    for plane in range(vectors_for(length)):
         transpose(scratch.by_window, plane * PLANE, scratch.quintics, plane * PLANE)
     node = load(scratch.lanes, NODE)
     first, last = load(scratch.lanes, FIRST_NODE), load(scratch.lanes, LAST_NODE)

@@ -1,8 +1,8 @@
 """Profiles laid out for the kernels.
 
 All samples of a window share one pixel phase. So around nodes 0.2 pixel apart a profile is kept
-as quintics, and the nodes of one phase lie side by side: a vector load fetches one coefficient
-for a whole window. Each quintic holds to 0.22 pixel from its node, so a fit seldom needs two.
+as quintics, and the nodes of one phase lie side by side: a few vector loads fetch a shape for a
+whole window. Each quintic holds to 0.22 pixel from its node, so a fit seldom needs two.
 """
 
 import math
@@ -36,7 +36,7 @@ POWERS = 6
 MARGIN_STEPS = 4  # of 0.1 pixel that a profile must extend beyond its first and last node
 MAX_SHAPES = len(FEATURES) + MODES - 1
 
-PADDING = 64  # zeros around the coefficients, for windows that overhang a profile
+PADDING = 256  # zeros around the coefficients, for windows that overhang a profile
 
 
 def _quintic_operator() -> Array:
@@ -52,7 +52,7 @@ _TO_QUINTIC = _quintic_operator()
 HEADER = np.dtype(
     [
         ("start", np.int64),  # in the stack's coefficients
-        ("pixels", np.int64),  # the length of a row of coefficients
+        ("pixels", np.int64),  # the quintics of one shape and phase
         ("shapes", np.int64),
         ("rough_shapes", np.int64),  # the first few, which give a good flux
         ("effect", np.int64),  # `NONE`, `PLACED` or `ACTIVE`
@@ -92,7 +92,7 @@ def _joined(parts: list[Array]) -> Array:
 
 @attrs.frozen(eq=False)
 class PackedProfiles:
-    """One or more profiles: a header for each, and coefficients [phase, shape, power, pixel]."""
+    """One or more profiles: a header for each, and coefficients [phase, shape, pixel, power]."""
 
     headers: Array
     coefficients: Array
@@ -152,11 +152,11 @@ class PackedProfiles:
         """Many profiles [profile, shape, x] on one grid, with what they look like [profile, x]."""
         near = sliding_window_view(shapes, 2 * MARGIN_STEPS + 1, axis=2)[:, :, ::2]
         count, terms, nodes, _ = near.shape
-        pixels = 16 * math.ceil(nodes / NODES_PER_PIXEL / 16)  # rows start on cache lines
+        pixels = math.ceil(nodes / NODES_PER_PIXEL)
         table = np.zeros((count, terms, pixels * NODES_PER_PIXEL, POWERS), np.float32)
         table[:, :, :nodes] = near @ _TO_QUINTIC.T
         table = table.reshape(count, terms, pixels, NODES_PER_PIXEL, POWERS).transpose(
-            0, 3, 1, 4, 2
+            0, 3, 1, 2, 4
         )
 
         headers = np.zeros(count, HEADER)

@@ -8,6 +8,7 @@ from gaiacal.arrays import Array
 from gaiacal.jit import step
 from gaiacal.kernels.packing import NODES_PER_PIXEL, POWERS
 from gaiacal.kernels.simd import LANES, load, spread, store
+from gaiacal.windows.batch import MAX_SAMPLES
 
 PLANE = LANES * LANES  # the numbers in 16 vectors
 
@@ -18,61 +19,71 @@ def combine_shapes(
     shapes: int,
     coefficients: Array,
     node: int,
+    samples: int,
     features: Array,
-    lane: int,
     out: Array,
-    at: int,
+    stride: int,
 ) -> None:
-    """One star's quintics for 16 samples, the first at `node`; each power a `PLANE` apart.
+    """One star's quintics [sample, power] from `node` on, as vectors `stride` apart in `out`.
 
-    Only the first `shapes` count.
-
-    `features` holds a vector for each feature, of which this star has `lane`. Samples beyond the
+    Only the first `shapes` count, and the star's `features` are a vector apart. Samples beyond the
     profile get finite rubbish, and must be given no weight.
     """
     pixel, phase = divmod(node - header.first_node, NODES_PER_PIXEL)
-    row = header.pixels
-    place = header.start + phase * header.shapes * POWERS * row + max(-32, min(pixel, row))
-    c0 = c1 = c2 = c3 = c4 = c5 = spread(0.0)
+    row, pixel = header.pixels * POWERS, max(-MAX_SAMPLES, min(pixel, header.pixels))
+    first = header.start + phase * header.shapes * row + pixel * POWERS
+    c0 = c1 = c2 = c3 = c4 = spread(0.0)  # five vectors hold the commonest window
     for shape in range(shapes):
-        feature = spread(features[np.uint64(header.feature[shape] * LANES + lane)])
+        feature, place = features[np.uint64(header.feature[shape] * LANES)], first + shape * row
         c0 += feature * load(coefficients, place)
-        c1 += feature * load(coefficients, place + row)
-        c2 += feature * load(coefficients, place + 2 * row)
-        c3 += feature * load(coefficients, place + 3 * row)
-        c4 += feature * load(coefficients, place + 4 * row)
-        c5 += feature * load(coefficients, place + 5 * row)
-        place += POWERS * row
-    store(out, at, c0)
-    store(out, at + PLANE, c1)
-    store(out, at + 2 * PLANE, c2)
-    store(out, at + 3 * PLANE, c3)
-    store(out, at + 4 * PLANE, c4)
-    store(out, at + 5 * PLANE, c5)
+        c1 += feature * load(coefficients, place + LANES)
+        c2 += feature * load(coefficients, place + 2 * LANES)
+        c3 += feature * load(coefficients, place + 3 * LANES)
+        c4 += feature * load(coefficients, place + 4 * LANES)
+    store(out, 0, c0)
+    store(out, stride, c1)
+    store(out, 2 * stride, c2)
+    store(out, 3 * stride, c3)
+    store(out, 4 * stride, c4)
+    for vector in range(5, vectors_for(samples), 2):
+        c0 = c1 = spread(0.0)
+        for shape in range(shapes):
+            feature = features[np.uint64(header.feature[shape] * LANES)]
+            place = first + shape * row + vector * LANES
+            c0 += feature * load(coefficients, place)
+            c1 += feature * load(coefficients, place + LANES)
+        store(out, vector * stride, c0)
+        store(out, (vector + 1) * stride, c1)
+
+
+@step
+def vectors_for(samples: int) -> int:
+    """That hold their quintics. `combine_shapes` may write one more, and five at least."""
+    return (samples * POWERS + LANES - 1) >> 4
 
 
 @step
 def place_of(sample: int) -> int:
-    """Where a sample's first coefficient is in transposed quintics [16 samples, power, sample]."""
-    return (sample >> 4) * POWERS * PLANE + (sample & 15) * LANES
+    """Where a sample's first coefficient is in transposed quintics [sample, power, window]."""
+    return sample * POWERS * LANES
 
 
 @step
 def value_and_slope(quintics: Array, at: int, t: Any) -> tuple[Any, Any]:
     """Horner's rule, `t` pixels from the node."""
-    slope = load(quintics, at + 5 * PLANE)
-    value = slope * t + load(quintics, at + 4 * PLANE)
+    slope = load(quintics, at + 5 * LANES)
+    value = slope * t + load(quintics, at + 4 * LANES)
     for power in (3, 2, 1, 0):
         slope = slope * t + value
-        value = value * t + load(quintics, at + power * PLANE)
+        value = value * t + load(quintics, at + power * LANES)
     return value, slope
 
 
 @step
 def higher_derivatives(quintics: Array, at: int, t: Any) -> tuple[Any, Any, Any]:
     """The second, third and fourth."""
-    c2, c3 = load(quintics, at + 2 * PLANE), load(quintics, at + 3 * PLANE)
-    c4, c5 = load(quintics, at + 4 * PLANE), load(quintics, at + 5 * PLANE)
+    c2, c3 = load(quintics, at + 2 * LANES), load(quintics, at + 3 * LANES)
+    c4, c5 = load(quintics, at + 4 * LANES), load(quintics, at + 5 * LANES)
     second = 2 * c2 + t * (6 * c3 + t * (12 * c4 + t * 20 * c5))
     return second, 6 * c3 + t * (24 * c4 + t * 60 * c5), 24 * c4 + t * 120 * c5
 

@@ -139,9 +139,7 @@ def _expected(header: Any, flux: float) -> float:
 def _load(
     windows: Any, row: int, colour: float, packed: Any, scratch: Any, window: Window, start: Array
 ) -> int:
-    """Its two stars' conditions, its samples, and a rough start. Returns a single
-    star's freedom.
-    """
+    """Its stars' conditions, its samples and a rough start. Returns a single star's freedom."""
     header, page = packed[0][windows.profile[row]], scratch.lanes
     for star in range(2):
         page[at.COLOUR + star] = colour if star else windows.colour[row]

@@ -107,7 +107,7 @@ def fit_block(owner: Array, alive: int, length: int, packed: Any, scratch: Scrat
                 if fetch >> lane & 1:
                     header = headers[np.uint64(owner[lane])]
                     shapes = header.rough_shapes if rough >> lane & 1 else header.shapes
-                    at.fetch_lane(header, shapes, coefficients, lane, length, scratch)
+                    at.fetch_lane(header, shapes, coefficients, lane, scratch)
             count = at.finish_fetch(length, scratch)
         factors, rp, rs, r1, rr = _normal_equations(length, t, flux, level, free, scratch)
         more_flux, moment, more_level = solve_normal(factors, rp, rs, r1)

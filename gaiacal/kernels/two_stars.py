@@ -11,14 +11,14 @@ import numpy as np
 from gaiacal.arrays import Array
 from gaiacal.jit import kernel, step
 from gaiacal.kernels.packing import NODES_PER_PIXEL, POWERS
-from gaiacal.kernels.quintics import PLANE, combine_shapes
+from gaiacal.kernels.quintics import combine_shapes
 from gaiacal.kernels.simd import LANES
 from gaiacal.windows.batch import MAX_SAMPLES
 
 FLUX, PLACE, SECOND_FLUX, SECOND_PLACE, LEVEL = range(UNKNOWNS := 5)
 VARIANCES = UNKNOWNS  # of each of the unknowns
 CHI2, DOF, STARS, LEFT_OUT, TRIAL_WIDTH = range(2 * UNKNOWNS, 2 * UNKNOWNS + 5)  # LEFT_OUT has bits
-_PHASE_ROW = 3 * LANES  # pixels of one phase: more than any profile has
+_PHASE_ROW = 4 * LANES * POWERS  # numbers: more than the quintics of one phase of any profile
 _MAX_STEP = 0.5  # pixels
 
 
@@ -27,14 +27,14 @@ class Window(NamedTuple):
 
     samples: Array  # NaN where unusable
     noise: Array  # the read variance; and 1 if the background is to be fitted
-    quintics: Array  # [star, power, phase, pixel]
+    quintics: Array  # [star, phase, pixel, power]
     columns: Array  # [unknown, sample] of the design; then the residuals, then the weights
     normal: Array  # [unknown, unknown + 1]
 
 
 @kernel
 def new_window(length: int) -> Window:
-    quintics = np.zeros(2 * POWERS * PLANE, np.float32)
+    quintics = np.zeros(2 * NODES_PER_PIXEL * _PHASE_ROW, np.float32)
     columns, normal = np.zeros((UNKNOWNS + 2, MAX_SAMPLES)), np.zeros((UNKNOWNS, UNKNOWNS + 1))
     return Window(np.zeros(length), np.zeros(2), quintics, columns, normal)
 
@@ -45,12 +45,15 @@ def fetch_profile(
 ) -> None:
     """The whole profile of the star whose features are in that lane."""
     for phase in range(NODES_PER_PIXEL):
-        for pixel in range(0, header.pixels, LANES):
-            node, at = header.first_node + phase + pixel * NODES_PER_PIXEL, star * POWERS * PLANE
-            at += phase * _PHASE_ROW + pixel
-            combine_shapes(
-                header, header.shapes, coefficients, node, features, star, window.quintics, at
-            )
+        node, out = header.first_node + phase, window.quintics[_row(star, phase) :]
+        combine_shapes(
+            header, header.shapes, coefficients, node, header.pixels, features[star:], out, LANES
+        )
+
+
+@step
+def _row(star: int, phase: int) -> int:
+    return (star * NODES_PER_PIXEL + phase) * _PHASE_ROW
 
 
 @step
@@ -62,13 +65,13 @@ def _evaluate(header: Any, star: int, place: float, window: Window) -> None:
     node = int(np.rint(-place * NODES_PER_PIXEL))
     pixel, phase = divmod(node - header.first_node, NODES_PER_PIXEL)
     last = (header.last_node - header.first_node - phase) // NODES_PER_PIXEL
-    t, row = -place - node / NODES_PER_PIXEL, star * POWERS * PLANE + phase * _PHASE_ROW
+    t, row = -place - node / NODES_PER_PIXEL, _row(star, phase)
     for k in range(len(window.samples)):
         inside = max(0, min(pixel + k, last))
         value = slope = 0.0
         for power in range(POWERS - 1, -1, -1):
             slope = slope * t + value
-            value = value * t + window.quintics[np.uint64(row + power * PLANE + inside)]
+            value = value * t + window.quintics[np.uint64(row + inside * POWERS + power)]
         if inside != pixel + k:
             value = max(value, 0.0) * ((inside - pixel - place) / (k - place)) ** 2
             slope = -2 * value / (k - place)
