@@ -35,7 +35,9 @@ from gaiacal.kernels.simd import (
 _MAX_ITERATIONS = 40
 _MAX_STEP = 0.5  # pixels
 _TOLERANCE = 1e-4  # pixels; without noise, the error left is about its square
-_FLUX_TOLERANCE = 0.004  # the share by which the flux may move before its effects are found again
+# The share by which the flux may move before its effects are found again. On the simulated flight
+# detector that costs 0.4 µas, and saves a fifth of the time.
+_FLUX_TOLERANCE = 0.015
 _NOT_CONVERGED = float(Flag.NOT_CONVERGED)
 
 
