@@ -18,6 +18,7 @@ LANES = 16
 
 _FLOATS = ir.VectorType(ir.FloatType(), LANES)
 _EIGHT_DOUBLES = ir.VectorType(ir.DoubleType(), 8)
+_EIGHTS_IN_REGISTERS = 6  # 12 of AVX2's 16 registers; more would spill, at five times the cost
 _CONTRACT = ("contract",)  # lets a multiply and an add fuse
 
 
@@ -192,30 +193,38 @@ def row_adder(width: int) -> Any:
     """An intrinsic for a vector times a matrix in double precision; `width` is a multiple of eight.
 
     `(target, at, factors, start, count, rows)` adds `count` runs of `width` numbers in `rows`, each
-    times its factor from `start` on, to one run in `target`. That stays in registers throughout.
+    times its factor from `start` on, to one run in `target`. That is done a piece at a time, and
+    each piece stays in registers throughout.
     """
-    parts = [[cgutils.intp_t(part)] for part in range(width // 8)]
+    eights = [[cgutils.intp_t(place)] for place in range(width // 8)]
+    pieces = -(-len(eights) // _EIGHTS_IN_REGISTERS)
+
+    def add_piece(
+        builder: Any, piece: Any, target: Any, factors: Any, count: Any, rows: Any
+    ) -> None:
+        sums = [
+            cgutils.alloca_once_value(builder, builder.load(builder.gep(target, place), align=8))
+            for place in piece
+        ]
+        with cgutils.for_range(builder, count) as loop:
+            factor = builder.load(builder.gep(factors, [loop.index]))
+            factor = _spread(builder, factor, _EIGHT_DOUBLES)
+            row = builder.gep(rows, [builder.mul(loop.index, cgutils.intp_t(len(eights)))])
+            for total, place in zip(sums, piece, strict=True):
+                own = builder.load(builder.gep(row, place), align=8)
+                product = builder.fmul(own, factor, flags=_CONTRACT)
+                builder.store(builder.fadd(builder.load(total), product, flags=_CONTRACT), total)
+        for total, place in zip(sums, piece, strict=True):
+            builder.store(builder.load(total), builder.gep(target, place), align=8)
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
         target = _address(context, builder, signature, values, 0, _EIGHT_DOUBLES)
         factors = _address(context, builder, signature, values, 2, ir.DoubleType())
         rows = context.make_array(signature.args[5])(context, builder, values[5]).data
         rows = builder.bitcast(rows, _EIGHT_DOUBLES.as_pointer())
-        sums = [
-            cgutils.alloca_once_value(builder, builder.load(builder.gep(target, part), align=8))
-            for part in parts
-        ]
-        with cgutils.for_range(builder, values[4]) as loop:
-            factor = _spread(
-                builder, builder.load(builder.gep(factors, [loop.index])), _EIGHT_DOUBLES
-            )
-            row = builder.gep(rows, [builder.mul(loop.index, cgutils.intp_t(len(parts)))])
-            for total, part in zip(sums, parts, strict=True):
-                own = builder.load(builder.gep(row, part), align=8)
-                product = builder.fmul(own, factor, flags=_CONTRACT)
-                builder.store(builder.fadd(builder.load(total), product, flags=_CONTRACT), total)
-        for total, part in zip(sums, parts, strict=True):
-            builder.store(builder.load(total), builder.gep(target, part), align=8)
+        for n in range(pieces):
+            piece = eights[n * len(eights) // pieces : (n + 1) * len(eights) // pieces]
+            add_piece(builder, piece, target, factors, values[4], rows)
 
     @intrinsic
     def add_rows(
