@@ -7,7 +7,10 @@ from gaiacal.arrays import rms
 from gaiacal.estimation import prior
 from gaiacal.estimation.checkpoint import FitCheckpoint
 from gaiacal.estimation.solver import Solver
+from gaiacal.estimation.term_equations import TermEquations
 from gaiacal.estimation.thresholds import clipping_level
+from gaiacal.kernels import lanes, term_sums
+from gaiacal.profiles.terms import MAX_COORDINATES, MODES, Axis, TermLayout, variables_of
 from helpers import SAMPLES, drawn, gaussians
 from rig import calibrated
 
@@ -76,3 +79,26 @@ def test_a_clipping_level_is_found_only_where_samples_clip():
     samples = drawn(PROFILE, rng.uniform(5, 6, 2000), flux, rng=rng)[SAMPLES].to_numpy().T
     assert clipping_level(samples) is None
     assert clipping_level(np.minimum(samples, 60_000)) == pytest.approx(60_000, rel=0.03)
+
+
+@pytest.mark.parametrize("knots", [(), (0, 1000, 5000)])
+def test_the_terms_sums_are_those_of_plain_numpy(knots):
+    rng, count = np.random.default_rng(0), 300
+    axes = [Axis(v, 1.0, 9.0, 5.0) for v in variables_of(["injection_distance", "a", "b"])]
+    layout = TermLayout(axes, ["gate"], [("0",), ("4",), ("12",)], knots)
+    times, groups = rng.integers(0, 5000, count), rng.integers(0, 3, count)
+    conditions = np.zeros((count, lanes.AMOUNTS + MODES))
+    conditions[:, :MAX_COORDINATES] = rng.uniform(-1.1, 1.1, (count, MAX_COORDINATES))
+    conditions[:, lanes.GROUP], conditions[:, lanes.KNOT] = groups, times >= 1000 if knots else -1
+    conditions[:, lanes.KNOT_SHARE] = np.interp(times, [0, 1000, 5000], [0, 1, 2]) % 1
+    scores = rng.normal(size=(count, term_sums.SCORE_WIDTH))
+
+    sums = TermEquations.empty(layout)
+    sums.add(conditions, scores)
+
+    each = zip(conditions[:, : len(layout.names)], groups, times, strict=True)
+    terms = np.array([layout.values(*window) for window in each])
+    pairs = np.einsum("wi,wj,wp->ijp", terms, terms, scores[:, term_sums.PAIRS_AT :], optimize=True)
+    pairs[layout.shift_terms, :, MODES:] = pairs[:, layout.shift_terms, MODES:] = 0
+    np.testing.assert_allclose(sums.by_pair(), pairs, atol=1e-10)
+    np.testing.assert_allclose(sums.vectors, terms.T @ scores[:, : term_sums.PAIRS_AT], atol=1e-10)

@@ -107,9 +107,7 @@ class Equations:
         return total
 
     def anchored(self, shapes: Array) -> Self:
-        """From equations for a change to `shapes` [feature, x], to ones for the shapes
-        themselves.
-        """
+        """From equations for a change in `shapes` [feature, x], to ones for the whole shapes."""
         vector = self.vector.copy()
         vector[:, : len(FEATURES)] += self.times(shapes)
         return attrs.evolve(self, vector=vector)

@@ -12,7 +12,7 @@ import numpy as np
 
 from gaiacal.arrays import Array, aligned_zeros
 from gaiacal.kernels.lanes import GROUP, KNOT
-from gaiacal.kernels.packed_effects import term_slots
+from gaiacal.kernels.term_products import term_products
 from gaiacal.kernels.term_sums import (
     APPLIED_AT,
     MODE_PAIRS,
@@ -75,14 +75,10 @@ class TermEquations:
         """Add windows, from their rows of `Fit.conditions` and of scores."""
         layout, group = self.layout, conditions[:, GROUP].astype(np.uint16)
         cell = group * np.uint16(4 * MAX_KNOTS) + (conditions[:, KNOT] + 1).astype(np.uint16)
-        places = (
-            term_slots(layout.terms),
-            layout.shift_terms.start,
-            layout.first_knot_term,
-            _rows_of(layout),
-        )
-        order = np.argsort(cell, kind="stable")
-        add_terms(conditions, scores, order, places, (self.matrix, self.vectors))
+        cells = np.argsort(cell, kind="stable"), np.unique(cell, return_counts=True)[1].cumsum()
+        products = tuple(term_products(tuple(map(tuple, layout.terms.tolist()))))
+        places = len(layout.terms), layout.first_knot_term, _rows_of(layout)
+        add_terms(conditions, scores, cells, products, places, (self.matrix, self.vectors))
         self.stars[:] += np.bincount(group, minlength=len(self.stars))
 
     def __add__(self, other: "TermEquations") -> "TermEquations":

@@ -210,22 +210,29 @@ def _score(factors: Any, used: Any, node: int, modes: Array, work: Array) -> Non
 
     Mode 0 is a shift of the image, and so is minus the window's own slope.
     """
-    for place in range(_OVERLAPS, _END, LANES):
-        store(work, place, spread_wide(0.0))
-    for i in range(*used):
-        at, w = i * LANES, load(work, _WEIGHT + i * LANES)
-        p, s = load(work, _PROFILE + at), load(work, _SLOPE + at)
-        for k in range(MODES):
-            mode = spread_wide(modes[node + NODES_PER_PIXEL * i, k]) if k else 0.0 - s
-            store(work, _ENTRIES + k * LANES, mode)
-            _increase(work, _SCORES + k * LANES, mode * load(work, _RESIDUAL + at))
-            weighted, own = w * mode, _OVERLAPS + 3 * k * LANES
-            _increase(work, own, weighted * p)
-            _increase(work, own + LANES, weighted * s)
-            _increase(work, own + 2 * LANES, weighted)
-            for other in range(k + 1):
-                place = _SCORES + (PAIRS_AT + PAIR_OF[k, other]) * LANES
-                _increase(work, place, weighted * load(work, _ENTRIES + other * LANES))
+    zero = spread_wide(0.0)
+    for k in range(MODES):
+        score = with_profile = with_slope = with_one = zero
+        for i in range(*used):
+            at, s = i * LANES, load(work, _SLOPE + i * LANES)
+            mode = spread_wide(modes[node + NODES_PER_PIXEL * i, k]) if k else zero - s
+            weighted = mode * load(work, _WEIGHT + at)
+            store(work, _ENTRIES + at, weighted)
+            score += mode * load(work, _RESIDUAL + at)
+            with_profile += weighted * load(work, _PROFILE + at)
+            with_slope, with_one = with_slope + weighted * s, with_one + weighted
+        store(work, _SCORES + k * LANES, score)
+        store(work, _SCORES + (APPLIED_AT + k) * LANES, zero)
+        store(work, _OVERLAPS + 3 * k * LANES, with_profile)
+        store(work, _OVERLAPS + (3 * k + 1) * LANES, with_slope)
+        store(work, _OVERLAPS + (3 * k + 2) * LANES, with_one)
+        store(work, _SCORES + (PAIRS_AT + PAIR_OF[k, 0]) * LANES, zero - with_slope)
+        for other in range(1, k + 1):
+            total = zero
+            for i in range(*used):
+                theirs = modes[np.uint64(node + NODES_PER_PIXEL * i), np.uint64(other)]
+                total += theirs * load(work, _ENTRIES + i * LANES)
+            store(work, _SCORES + (PAIRS_AT + PAIR_OF[k, other]) * LANES, total)
     scale = load(work, _SHARE) * load(work, _FLUX) * load(work, _FLUX)
     for k in range(MODES):
         a, b, c = solve_normal(factors, *_overlaps(work, k))
