@@ -103,7 +103,7 @@ def gates() -> None:
         plain, gated = in_gates(seed, rms_nm)
         windows = [
             blind(plain.windows(300_000, seed)).assign(gate=0),
-            blind(gated.windows(100_000, 9)),
+            blind(gated.windows(100_000, seed + 10)),
         ]
         with calibrated(windows) as bank:
             stated = rms(

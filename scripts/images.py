@@ -68,9 +68,7 @@ def matched(stars: pd.DataFrame, truth: pd.DataFrame) -> pd.DataFrame:
 
 
 def changing_seeing(folder: Path, size: int = 1000) -> list[dict[str, float]]:
-    """Without references the origin is a convention, so a plane, or a cubic, is taken from the
-    errors.
-    """
+    """With no references the origin is a convention, so a plane or a cubic is taken out."""
     sigmas = {folder / f"{n}.fits": sigma for n, sigma in enumerate((1.0, 1.25, 1.5))}
     truths = [
         draw_field(path, comatic(sigma), n, size) for n, (path, sigma) in enumerate(sigmas.items())

@@ -1,5 +1,6 @@
 """The manual's examples run, and its reference tables are complete."""
 
+import doctest
 import inspect
 import re
 import runpy
@@ -16,6 +17,7 @@ import pytest
 import gaiacal
 from gaiacal import Flag, FocalPlane, simulation
 from helpers import exposure, run
+from rig import blind
 
 ROOT = Path(__file__).parents[1]
 README, DOCS = ROOT / "README.md", sorted(ROOT.glob("docs/*.md"))
@@ -128,3 +130,16 @@ def test_help_explains_every_parameter():
         assert not [p for p in inspect.signature(public).parameters if p not in public.__doc__], (
             name
         )
+
+
+@pytest.mark.parametrize("name", ["TemplateBank", "CalibrationManager", "Monitor", "Template"])
+def test_the_examples_in_help(name, simulator, bank, own_bank, monkeypatch):
+    monkeypatch.chdir(Path(own_bank).parent)
+    blind(simulator.windows(3000, seed=1)).to_parquet("windows.parquet")
+    blind(simulator.windows(3000, seed=2, start="2016-01-02")).to_parquet("next-day.parquet")
+    public = getattr(gaiacal, name)
+    example = doctest.DocTestParser().get_doctest(
+        public.__doc__, {name: public, "bank": bank}, name, None, 0
+    )
+    failed, attempted = doctest.DocTestRunner().run(example)
+    assert attempted and not failed

@@ -9,7 +9,10 @@ from gaiacal.estimation.checkpoint import FitCheckpoint
 from gaiacal.estimation.solver import Solver
 from gaiacal.estimation.term_equations import TermEquations
 from gaiacal.estimation.thresholds import clipping_level
+from gaiacal.estimation.wings import total_flux
+from gaiacal.jit import sources_of
 from gaiacal.kernels import lanes, term_sums
+from gaiacal.profiles.family import SignalFamily
 from gaiacal.profiles.terms import MAX_COORDINATES, MODES, Axis, TermLayout, variables_of
 from helpers import SAMPLES, drawn, gaussians
 from rig import calibrated
@@ -102,3 +105,17 @@ def test_the_terms_sums_are_those_of_plain_numpy(knots):
     pairs[layout.shift_terms, :, MODES:] = pairs[:, layout.shift_terms, MODES:] = 0
     np.testing.assert_allclose(sums.by_pair(), pairs, atol=1e-10)
     np.testing.assert_allclose(sums.vectors, terms.T @ scores[:, : term_sums.PAIRS_AT], atol=1e-10)
+
+
+@pytest.mark.parametrize("known_optics", [True, False])
+def test_the_flux_beyond_the_windows_is_found(known_optics):
+    x = np.arange(-80, 81) / 10
+    family = SignalFamily(-80, [0.6 / np.pi / (0.36 + x**2)], [0])  # 5% lies beyond
+    height = (lambda colour: np.full_like(colour, 0.6 / np.pi)) if known_optics else None
+    assert total_flux(family, np.zeros(1), height) == pytest.approx(1, abs=0.003)
+
+
+def test_a_kernels_cache_watches_the_constants_of_other_layers():
+    watched = sources_of("gaiacal.kernels.term_sums")
+    assert {"gaiacal.kernels.simd", "gaiacal.profiles.variables", "gaiacal.flags"} <= set(watched)
+    assert "gaiacal.cli.main" not in watched

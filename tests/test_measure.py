@@ -4,7 +4,7 @@ import pytest
 from astropy.io import fits
 
 import images
-from gaiacal import TemplateBank, measure_images
+from gaiacal import GaiacalError, TemplateBank, measure_images
 from helpers import read, run
 
 
@@ -68,3 +68,61 @@ def test_against_a_windowed_centroid(outside, tmp_path):
     assert found["gaiacal"] < found["sep"] / 3
     found = images.real_exposures(outside, 39)
     assert found["gaiacal"] < found["sep"]
+
+
+def test_a_list_as_people_type_it(tmp_path, field):
+    path, truth = field
+    rows = f"{truth.x[0]:.0f};{truth.y[0]:.0f}\n;12\n"
+    (typed := tmp_path / "list.csv").write_text(f"Stars for tonight\n\nx;y\n{rows}")
+    stars = measure_images(path, stars=typed).stars
+    assert stars.x[0] == pytest.approx(truth.x[0], abs=0.25)
+    assert np.isnan(stars.x[1]) and stars.flag[1]
+    typed.write_text("x,y\n10,12\nabout 40,40\n")
+    with pytest.raises(GaiacalError, match="row 2, column x"):
+        measure_images(path, stars=typed)
+
+
+def test_quality_and_error_arrays_with_scattered_bad_pixels(tmp_path, field):
+    path, truth = field
+    electrons = fits.getdata(path)
+    bad = np.random.default_rng(0).random(electrons.shape) < 0.01
+    parts = [
+        fits.ImageHDU(np.where(bad, 9e4, electrons / 40), name="SCI"),
+        fits.ImageHDU(np.sqrt(electrons + 25) / 40, name="ERR"),
+        fits.ImageHDU(4 * bad.astype("i2"), name="DQ"),
+    ]
+    fits.HDUList([fits.PrimaryHDU(), *parts]).writeto(tmp_path / "b.fits")
+    stars = images.matched(measure_images(tmp_path / "b.fits").stars, truth)
+    assert len(stars) > 0.6 * len(truth) and stars.image.nunique() == 1
+    assert (stars.flux / stars.true_flux).median() == pytest.approx(1, abs=0.05)
+
+
+def test_a_target_pixel_file(tmp_path, field):
+    path, truth = field
+    rates = np.array([fits.getdata(path) / 86.4] * 2)
+    column = fits.Column("FLUX", "250000E", "e-/s", dim="(500,500)", array=rates)
+    pixels = fits.BinTableHDU.from_columns([column], fits.Header({"TIMEDEL": 0.001}), name="PIXELS")
+    aperture = fits.ImageHDU(np.ones((500, 500), "i4"), name="APERTURE")
+    fits.HDUList([fits.PrimaryHDU(), pixels, aperture]).writeto(tmp_path / "b.fits")
+    stars = images.matched(measure_images(tmp_path / "b.fits").stars, truth)
+    assert stars.image.nunique() == 2
+    assert (stars.flux / stars.true_flux).median() == pytest.approx(1, abs=0.03)
+
+
+def test_a_sloping_sky_and_a_gain_written_as_text(tmp_path, field):
+    path, truth = field
+    electrons = fits.getdata(path) + np.random.default_rng(0).poisson(
+        np.tile(np.arange(500), (500, 1))
+    )
+    fits.writeto(tmp_path / "b.fits", electrons / 4, fits.Header({"GAIN": "4.0 e-/ADU"}))
+    stars = images.matched(measure_images(tmp_path / "b.fits").stars, truth)
+    assert len(stars) > 0.97 * len(truth)
+    assert (stars.flux / stars.true_flux).median() == pytest.approx(1, abs=0.03)
+
+
+def test_wide_stars(tmp_path):
+    truth = images.draw_field(tmp_path / "a.fits", images.comatic(3.0), 0, 800, pitch=70)
+    stars = images.matched(measure_images(tmp_path / "a.fits").stars, truth)
+    error = stars.x - stars.true_x
+    error -= np.polyval(np.polyfit(stars.x, error, 1, w=1 / stars.x_error), stars.x)  # the origin
+    assert len(stars) > 0.95 * len(truth) and (error / stars.x_error).std() < 1.25

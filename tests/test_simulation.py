@@ -6,7 +6,15 @@ from scipy.ndimage import gaussian_filter1d, uniform_filter1d
 
 from gaiacal import Source
 from gaiacal.profiles.sampling import grid
-from gaiacal.simulation import Change, Optics, Population, Simulator, Wavefront, WavefrontField
+from gaiacal.simulation import (
+    Change,
+    Optics,
+    Population,
+    Simulator,
+    Traps,
+    Wavefront,
+    WavefrontField,
+)
 from gaiacal.simulation.optics import _spectral_nodes
 from gaiacal.sources.spectrum import CHANNELS_NM
 from helpers import SAMPLES
@@ -127,3 +135,10 @@ def test_a_change_starts_on_time_and_does_what_it_says(cause, size):
         assert np.corrcoef(transmitted, np.log(before.temperature[late]))[0, 1] < -0.9
     else:
         assert np.abs(new.max(axis=1) / old.max(axis=1) - 1).mean() > 0.003
+
+
+def test_traps_agree_with_pyxel():
+    """The figures are those of `run_cdm_parallel` in pyxel-sim 3.1.1, for the same traps."""
+    samples = np.array([5.0, 300, 4000, 600, 5, 5])[:, None]
+    theirs = [4.724434, 284.059413, 3938.949242, 603.483783, 7.240003, 6.484379]
+    assert Traps().transferred(samples)[0].ravel() == pytest.approx(theirs, abs=1e-6)

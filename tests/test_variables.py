@@ -5,6 +5,7 @@ import pytest
 import detector
 from gaiacal import CalibrationManager, Flag, GaiacalError, Source, TemplateBank
 from gaiacal.arrays import rms
+from gaiacal.estimation.checkpoint import FitCheckpoint
 from gaiacal.simulation import Change, Detector, Population
 from rig import UAS, blind, calibrated, error_uas, errors_uas, noise_free, one_unit
 
@@ -21,6 +22,11 @@ def test_traps_and_brighter_fatter_are_calibrated_away(flight):
     simulator, bank = flight
     assert detector.judged(bank, simulator)["% of error bar"] < 2.5
     assert {"flux", "injection_distance"} <= set(bank.model(1, 4, 5).variables)
+
+
+def test_the_stated_uncertainty_is_within_a_factor_of_two(flight):
+    judged = detector.judged(flight[1], flight[0])
+    assert 0.5 < judged["stated"] / judged["µas"] < 2
 
 
 def test_a_variable_that_is_missing_or_out_of_range_is_flagged(flight):
@@ -78,3 +84,10 @@ def test_daily_runs_follow_a_drift_and_a_pinned_revision_stays(tmp_path):
         assert bank.model(1, 4, 5).drifts and error_uas(bank, simulator, days=10) < 4
     with TemplateBank.open(tmp_path / "bank.db", revision=2) as bank:
         assert bank.locate(exact).equals(then)
+
+
+def test_steady_optics_keep_few_knots_and_serve_none():
+    with calibrated(one_unit().windows(40_000, days=40)) as bank:
+        checkpoint = FitCheckpoint.from_arrays(bank.snapshot.checkpoint(*bank.snapshot.intervals))
+        assert len(checkpoint.statistics.terms.layout.knots) == 12
+        assert not bank.model(1, 4, 5).drifts

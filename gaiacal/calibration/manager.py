@@ -57,6 +57,11 @@ class CalibrationManager:
         split: Columns of labels; each group of them gets its own profile.
         fit: Thresholds, which may differ from run to run.
         wait_s: Seconds to wait for another writer.
+
+    Example:
+        >>> record = CalibrationManager("new.db", "gaia", terms=6).calibrate("windows.parquet")
+        >>> record.revision, len(record.units)
+        (1, 1)
     """
 
     bank: Path = attrs.field(converter=bank_path)

@@ -7,9 +7,7 @@ _CONTROL = re.compile("[\x00-\x08\x0b-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069]")
 
 
 def harmless(text: object) -> str:
-    """With control codes spelled out: names and notes come from files that anyone may
-    have written.
-    """
+    """With control codes spelled out: anyone may have written a file's names and notes."""
     return _CONTROL.sub(lambda found: ascii(found[0])[1:-1], str(text))
 
 

@@ -61,9 +61,7 @@ class Residuals:
         return Residuals(means, weights / np.maximum(squares / dof, 1)[:, None])
 
     def explained(self, design: Array) -> tuple[Array, Array]:
-        """For each channel: the chi-square that a fit of `design` [window, term] takes out, and its
-        terms.
-        """
+        """By channel: the chi-square that a fit of `design` [window, term] takes, and its terms."""
         weighted = design.T * self.weights[:, None]
         normal, pulls = weighted @ design, weighted @ self.values[..., None]
         terms = np.linalg.pinv(normal, 1e-11, hermitian=True) @ pulls

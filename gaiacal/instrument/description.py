@@ -20,7 +20,7 @@ Part = TypeVar("Part")
 _BUILT_IN = ("gaia", "generic")
 _AS_GIVEN = ("variables", "split", "gates")
 _KEYS = ("name", "rows", "strips", "uas_per_pixel", "telescope", "ccd", "override", "bins")
-_KEYS_AND_SPELLINGS = (*_KEYS, *_AS_GIVEN, "variable")
+_TOP_LEVEL = (*_KEYS, *_AS_GIVEN, "variable")
 _MAX_BYTES = 1_000_000
 _UAS_PER_RADIAN = math.degrees(3600e6)
 
@@ -52,7 +52,7 @@ def read_description(source: PathLike) -> dict[str, Any]:
 
 def parse_description(description: dict[str, Any]) -> dict[str, Any]:
     """The fields of a `FocalPlane`."""
-    _check_keys(description, _KEYS_AND_SPELLINGS, "the top level")
+    _check_keys(description, _TOP_LEVEL, "the top level")
     telescopes = [
         _build(Telescope, {"number": number} | table, "[[telescope]]")
         for number, table in enumerate(_tables(description, "telescope") or [{}], 1)

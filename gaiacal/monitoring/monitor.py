@@ -54,6 +54,10 @@ class Monitor:
         smallest: For each measure, the least change that is worth an alarm, in its unit.
         sigma: The threshold. By default it follows from the number of tests.
         wait_s: Seconds to wait for another writer.
+
+    Example:
+        >>> Monitor("bank.db", "1d").check("next-day.parquet").alarms
+        ()
     """
 
     bank: Path = attrs.field(converter=bank_path)

@@ -188,9 +188,7 @@ class Totals:
 
 
 def shapes_to_ppm(fwhm: Any) -> Array:
-    """From `ShapeResiduals` to ppm of the width, and of Gram and Charlier's skewness
-    and kurtosis.
-    """
+    """From `ShapeResiduals` to ppm of the width, and of Gram-Charlier skewness and kurtosis."""
     sigma = fwhm / 2.355
     return 1e6 * np.array([sigma**0, -6 / sigma**3, 24 / sigma**4])
 

@@ -156,9 +156,7 @@ class MeasurementSeries:
         dating: Dating | None,
         trust: bool,
     ) -> Row:
-        """A change in chi-square or in the share rejected keeps its own date, unless the others
-        show it.
-        """
+        """A change in chi-square or in rejections keeps its own date, unless others show it."""
         ramp, size, times = found.ramp, found.size, tuple(map(float, slots))
         cost = 0.0
         if dating is not None:
@@ -181,9 +179,7 @@ class MeasurementSeries:
         }
 
     def _cost(self, sizes: Array) -> float:
-        """The RMS change in these stars' positions, in µas; from the shapes if none has a
-        reference.
-        """
+        """The RMS change in these stars' positions, in µas; with no references, from shapes."""
         weight, colour, magnitude, colour_squared, _, magnitude_squared = self.sums[
             -_BEFORE:, sums.DESIGN
         ].sum(axis=0)

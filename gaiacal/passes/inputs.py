@@ -62,9 +62,7 @@ class InputTables:
         progress: Progress | None = None,
         as_typed: bool = False,
     ) -> Iterator["InputTables"]:
-        """From a table, a path, or an iterable of either. See `Delimited.inspect` for
-        `as_typed`.
-        """
+        """From a table, a path, or an iterable of those. `as_typed`: see `Delimited.inspect`."""
         several = isinstance(inputs, Iterable) and not is_path(inputs) and not is_table(inputs)
         given = list(inputs) if several else [inputs]
         if given and not any(

@@ -31,6 +31,12 @@ class Template:
         uas_per_pixel: The scale of `bias`.
         uncertainty: The position error from the signal's own noise, in µas.
         flag: What `locate` would set for such a star.
+
+    Example:
+        >>> signal = bank.template(1, 4, 5, temperature=4500).signal
+        >>> basis = bank.template(1, 4, 5, temperature=4500).basis.truncated(3)
+        >>> len(Template.fit(signal, basis).coefficients)
+        3
     """
 
     basis: Basis = attrs.field(repr=lambda basis: f"<{basis.kind}, {basis.terms} terms>")

@@ -20,8 +20,7 @@ from gaiacal.tables.writing import check_output, to_arrow, write_tables
 
 
 def export_bank(bank: TemplateBank, path: PathLike) -> list[Path]:
-    """Write TEMPLATES, BASES and PROFILES, with TERMS and SHAPES if there are any; return the
-    files.
+    """Write TEMPLATES, BASES and PROFILES, and any TERMS and SHAPES; return the files.
 
     FITS holds them all. In other formats `path` holds the templates, and the others stand beside
     it with `_bases` and so on in their names.

@@ -20,9 +20,7 @@ _SHEAR_MAS, _ATTITUDE_MAS = 0.4, 0.05
 
 
 class Epochs(NamedTuple):
-    """EPOCH_IMAGE and EPOCH_ASTROMETRY, a row a transit; and the truth, a row a source and a row a
-    window.
-    """
+    """EPOCH_IMAGE and EPOCH_ASTROMETRY by transit; and the truth, by source and by window."""
 
     images: pd.DataFrame
     astrometry: pd.DataFrame

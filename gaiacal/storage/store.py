@@ -132,9 +132,7 @@ class Store:
             raise
 
     def _commit(self) -> None:
-        """It has to wait for every reader. The work is done by now, so it waits long,
-        and says so.
-        """
+        """It has to wait for every reader. The work is done, so it waits long, and says so."""
         deadline, told = time.monotonic() + max(_COMMIT_WAITS * self._wait_s, self._wait_s), False
         with self.access() as database:
             while True:

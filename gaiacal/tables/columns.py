@@ -42,8 +42,11 @@ def is_table(thing: Any) -> bool:
 
 
 def as_table(table: Any) -> Any:
-    """A DataFrame or an Arrow table, from those, an astropy Table, any frame with the Arrow
-    interface, a mapping of columns, one window's cells, or samples [window, sample]."""
+    """A DataFrame or an Arrow table, from anything that holds a table.
+
+    That includes an astropy Table, any frame with the Arrow interface, a mapping of columns, one
+    window's cells, and samples [window, sample].
+    """
     if isinstance(table, pa.Table | pd.DataFrame):
         return table
     try:

@@ -12,13 +12,13 @@ from gaiacal.atomic import PathLike
 from gaiacal.errors import TableError
 from gaiacal.tables.cells import EMPTY_WORDS, NUMBER
 from gaiacal.tables.formats import MAX_COLUMNS
-from gaiacal.tables.names import is_known
+from gaiacal.tables.names import STAR_PLACES, is_known
 
 DELIMITERS = (",", ";", "\t", "|", " ")  # a space stands for any run of blanks
 _SEARCHED = 200  # lines that are not comments
 _RULE = re.compile(r"[-=\s,;|+]*---[-=\s,;|+]*")
 _UNIT = re.compile(r"(.*\S)\s*[\[(]([^\[\]()]*)[\])]")
-_USUAL_UNIT = re.compile(r"(?i)k|e-?|electrons?|adu|dn|px|pix(els?)?|mag|rev|1/[uµn]m")
+_USUAL_UNIT = re.compile(r"(?i)k|e-?|electrons?|adu|dn|px|pix(els?)?|deg|mag|rev|1/[uµn]m")
 _FORMULA_GUARD = re.compile(r"^'(?=[=+\-@])")
 
 
@@ -122,7 +122,8 @@ def _best_line(lines: list[str], path: PathLike) -> tuple[int, str]:
         for place in places:
             for delimiter in DELIMITERS:
                 cells = split_line(lines[place].lstrip("# "), delimiter)[: MAX_COLUMNS + 1]
-                known = sum(is_known(canonical(split_unit(c)[0])) for c in cells if c[:1].isalpha())
+                names = [canonical(split_unit(cell)[0]) for cell in cells if cell[:1].isalpha()]
+                known = sum(is_known(name) or name in STAR_PLACES for name in names)
                 if known > best[0]:
                     best = known, place, delimiter
             if best[0] >= 4:  # no title has so many

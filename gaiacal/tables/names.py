@@ -14,6 +14,7 @@ BP, RP = ("phot_bp_mean_mag", "bpmag"), ("phot_rp_mean_mag", "rpmag")
 PSEUDOCOLOUR = ("pseudocolour", "pscol")
 TEFF = ("teff_gspphot", "teff_val", "teff", "teff50")
 
+STAR_PLACES = ("x", "y", "ra", "dec")  # of a list of stars; in other tables they are the user's own
 EVENT_TIME = ("end", "time", "mjd", "obmt_rev", "start")
 
 IDENTIFIERS = {*SOURCE_ID, "transit_id"}

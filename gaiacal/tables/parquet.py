@@ -1,6 +1,8 @@
 """Parquet: single files, folders of them with their partitions, and astropy's way of writing it."""
 
+import io
 import os
+import re
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -27,8 +29,6 @@ def files_in(folder: Path) -> list[Path]:
     """In the order of their numbers, and without the writers' own hidden files."""
 
     def order(path: Path) -> list[Any]:
-        import re
-
         return [int(part) if part.isdecimal() else part for part in re.split(r"(\d+)", str(path))]
 
     found = [
@@ -124,8 +124,6 @@ def _restored(table: Any, header: dict[str, Any]) -> Any:
     if not header:
         return table
     if header.get("meta", {}).get("__serialized_columns__"):
-        import io
-
         from astropy.table import Table
 
         from gaiacal.tables.astro import quietly

@@ -148,9 +148,7 @@ def is_path(thing: Any) -> bool:
 
 
 def open_streams(thing: Any, name: str = "the table", as_typed: bool = False) -> list[TableStream]:
-    """As `open_stream`; but a folder of Parquet, as Dask and Spark write it, gives one for each
-    file.
-    """
+    """As `open_stream`; but a folder of Parquet, as from Dask or Spark, gives one for each file."""
     if not is_path(thing) or not as_path(thing).is_dir():
         return [open_stream(thing, name, as_typed)]
     from gaiacal.tables.parquet import files_in, partitions

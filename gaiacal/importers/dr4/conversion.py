@@ -95,8 +95,7 @@ class _Shards:
 
 
 def convert_dr4(images: WindowsLike, astrometry: WindowsLike, output: PathLike) -> Dr4Record:
-    """Write a window table from Gaia DR4's epoch products, and check it against the mission's
-    centroids.
+    """Write a window table from Gaia DR4's epoch products, checked by the mission's centroids.
 
     It follows a draft of the data model. If the centroids disagree it raises, and writes nothing.
 

@@ -125,9 +125,7 @@ class Images:
 
 
 def _is_marker(values: Array) -> Array:
-    """Of a missing sample: an impossible number, or a round one that is far commoner than its
-    neighbours.
-    """
+    """Of a missing sample: an impossible number, or a round one that is far too common."""
     marked = ~(np.abs(values) < 1e8) | (values < -500)
     for marker in (0, -1, -99, 32_767, 65_535):
         exact, near = values == marker, np.abs(values - marker) <= 1
@@ -157,9 +155,7 @@ def centroid_offsets(samples: Array, start: Array, step: Array, mission: Array) 
 
 
 def choose_layout(images: Images, mission: Array, length: int) -> Layout:
-    """The reading whose centroids agree best with the `mission`'s, among those that the sizes
-    allow.
-    """
+    """Of the readings that the sizes allow, that whose centroids best match the `mission`'s."""
     lengths, sizes = lists_of(images.table, SAMPLES)[0], images.shape.prod(axis=0)
     packings = [packing for packing in PACKINGS if images.fits(packing).all()]
     if not packings:

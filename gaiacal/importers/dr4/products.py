@@ -155,9 +155,7 @@ def _members(path: Any, folder: Path, other: Product) -> Iterator[Columns]:
 
 
 def read_product(inputs: Any, product: Product) -> Iterator[Any]:
-    """Tables with `source_id`, `transit_id` and all the product's columns; absent ones
-    are empty.
-    """
+    """Tables with `source_id`, `transit_id` and the product's columns, empty where absent."""
     other, found = ASTROMETRY if product is IMAGE else IMAGE, False
     for columns in _batches(inputs, other):
         places = {_bare(name): n for n, name in reversed(list(enumerate(columns.names)))}
@@ -242,9 +240,7 @@ def lists_of(table: Any, name: str) -> tuple[Array, Array]:
 
 
 def by_strip(table: Any, name: str, sky_mapper: bool = False) -> Array:
-    """[transit, AF1–9], from one value, nine, or ten with the sky mapper's first, which may be
-    kept.
-    """
+    """[transit, AF1–9], from one value, nine, or ten. The sky mapper's, first, may be kept."""
     lengths, values = lists_of(table, name)
     if odd := set(np.unique(lengths).tolist()) - {0, 1, STRIPS, STRIPS + 1}:
         row = int(np.isin(lengths, list(odd)).argmax())

@@ -69,9 +69,7 @@ def star_size(image: Cleaned, saturated: Array) -> Size | None:
 
 
 def find_stars(image: Cleaned, fwhm: float) -> tuple[Array, Array]:
-    """[star, row and column] and heights, after smoothing to their width: noise on a star is then
-    no peak.
-    """
+    """[star, row and column] and heights, smoothed so that noise on a star makes no peak."""
     smooth, threshold = _smoothed(image, max(0.8 * fwhm / _FWHM, 0.7))
     found = quietly(
         photutils().detection.find_peaks,

@@ -114,9 +114,7 @@ class Field:
 
     @classmethod
     def of(cls, frame: Frame, extraction: Extraction, axes: str) -> Self | ImageSummary:
-        """With the stars that are usable along these axes; or only a summary, if it has none at
-        all.
-        """
+        """With the stars that are usable along these axes; only a summary, if it has none."""
         pixels = frame.pixels
         if (
             min(pixels.shape) < _MIN_SIDE
@@ -200,8 +198,7 @@ class Field:
     def windows(
         self, axis: str, places: Array, tapered: bool = False
     ) -> tuple[pd.DataFrame, Array]:
-        """A window table along an axis; and whether each window has saturated pixels, which are
-        masked.
+        """A window table along an axis, with saturated pixels masked; and which have any.
 
         If `tapered`, pixels are summed across with the weights of `taper`, centred on the star.
         That lets in less sky, and a tilted profile no longer moves with its place across.
@@ -233,9 +230,7 @@ class Field:
     def _cut(
         self, places: Array, axis: str, tapered: bool = False
     ) -> tuple[Array, tuple[Array, Array], Any, Any]:
-        """Samples; their start and the star's place across; whether they leave the image, and
-        saturate.
-        """
+        """Samples, their start, the place across, and if they leave the image or saturate."""
         stars, bad, saturated = (
             a if axis == "y" else a.T for a in (self.image.stars, self.image.bad, self.saturated)
         )

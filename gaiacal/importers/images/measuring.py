@@ -267,9 +267,7 @@ def _measured(alike: list[_Cutouts], banks: tuple[Path, ...]) -> dict[_Cutouts, 
 
 
 def _rows(cutouts: _Cutouts, fits: list[tuple[pd.DataFrame, float]]) -> pd.DataFrame:
-    """`fits` has, for each axis, the located windows and the share of the light that a
-    taper takes.
-    """
+    """`fits` has, for each axis, the located windows and the taper's share of the light."""
     (x, within_x), (y, within_y) = fits
     flag = (x["flag"] | y["flag"] | cutouts.flag).to_numpy(np.int32)
     blank = np.where(flag & FAILED, np.nan, 0)

@@ -38,6 +38,10 @@ class Targets:
                 raise columns.error("it needs the columns x and y, or ra and dec; add them")
             tables.append(arrow_to_pandas(to_arrow(columns.alone().table)))
             coordinates.append(np.column_stack([columns.numbers(name, unit) for name in names]))
+            for name, values in zip(names, coordinates[-1].T, strict=True):
+                if (unreadable := np.isinf(values)).any():
+                    remedy = f"give it as one number, in {'degrees' if on_the_sky else 'pixels'}"
+                    raise columns.cell_error(name, int(unreadable.argmax()), remedy)
             images += (
                 [tables[-1].iloc[:, columns.names.index("image")].astype(str)]
                 if "image" in columns
@@ -49,9 +53,7 @@ class Targets:
         )
 
     def in_image(self, frame: Frame, field: Field) -> tuple[pd.DataFrame, Array]:
-        """Their rows, and their places: that of a star that was found within a FWHM, or
-        as listed.
-        """
+        """Their rows and places: that of a star found within a FWHM, or else as listed."""
         own = np.ones(len(self.table), bool)
         if self.images is not None:
             own = np.isin(self.images, [frame.name, Path(frame.name).name])
