@@ -23,10 +23,11 @@ from pathlib import Path
 import attrs
 import numpy as np
 import pandas as pd
+import pyarrow.parquet as pq
 from scipy.interpolate import CubicSpline
 
 import baselines
-from gaiacal import CalibrationManager, TemplateBank, set_threads
+from gaiacal import CalibrationManager, TemplateBank, locate_files, set_threads
 from gaiacal.simulation import Detector, Dirt, Simulator
 from gaiacal.tables.writing import write_tables
 from rig import UAS, UNIT, blind, show
@@ -161,6 +162,27 @@ def files() -> None:
     show("From Parquet, all 126 units", rows)
 
 
+def encodings() -> None:
+    """Of the output of `locate`."""
+    out = FOLDER / "out.parquet"
+    locate_files(bank_file(), windows_file(10**6), out)
+    table = pq.read_table(out)
+    floats = [field.name for field in table.schema if field.type == "double"]
+    plain = partial(pq.write_table, table, out, use_dictionary=False)
+    writers = {
+        "gaiacal's": partial(write_tables, [table], out),
+        "pyarrow's default": partial(pq.write_table, table, out),
+        "plain, snappy": plain,
+        "plain, zstd": partial(plain, compression="zstd"),
+        "byte stream split, zstd": partial(plain, compression="zstd", use_byte_stream_split=floats),
+    }
+    rows = [
+        {"encoding": name, "seconds": best_of(5, write), "MB": out.stat().st_size / 1e6}
+        for name, write in writers.items()
+    ]
+    show("Writing 10⁶ located windows", rows)
+
+
 def detector() -> None:
     """The flight detector against a linear one, with the same stars and the same window lengths."""
     rows, out = [], FOLDER / "out.parquet"
@@ -262,7 +284,7 @@ def cluster() -> None:
     show("Two Dask workers against one machine, 10⁷ windows", rows)
 
 
-SECTIONS = {run.__name__: run for run in (kernel, files, detector, start_up, cluster)}
+SECTIONS = {run.__name__: run for run in (kernel, files, encodings, detector, start_up, cluster)}
 
 if __name__ == "__main__":
     try:

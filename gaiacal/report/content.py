@@ -22,7 +22,6 @@ from gaiacal.profiles.model import UnitModel
 from gaiacal.profiles.sampling import resample
 from gaiacal.profiles.signals import UnitSignals
 from gaiacal.profiles.variables import BRIGHTNESS, describe
-from gaiacal.storage import rows
 from gaiacal.storage.schema import MEASURES
 from gaiacal.storage.snapshot import Snapshot
 
@@ -74,10 +73,7 @@ def report_data(bank: Snapshot, standing: Sequence[Alarm]) -> dict[str, Any]:
 
 def _unit(bank: Snapshot, interval: Interval) -> dict[str, Any]:
     instrument, calibration = bank.instrument, bank.model(interval)
-    signals, templates = (
-        calibration.signals,
-        pd.DataFrame(rows.template_rows(calibration)),
-    )
+    signals, templates = calibration.signals, pd.DataFrame(bank.template_rows(interval.calibration))
     kelvin = templates["temperature"].to_numpy()
     shown = kelvin[np.unique(np.linspace(0, len(kelvin) - 1, _CURVES).round().astype(int))]
     colours = instrument.bins.coordinate(shown)

@@ -20,9 +20,9 @@ def _transfer(
     samples: Array, held: Array, gamma: Array, alpha: Array, beta: float, release: Array
 ) -> None:
     """Pass samples [line, window] over traps that hold `held` [window, species], in place."""
-    for window in range(samples.shape[1]):
-        for line in range(len(samples)):
-            for k in range(len(gamma)):
+    for line in range(len(samples)):
+        for k in range(len(gamma)):
+            for window in range(samples.shape[1]):  # innermost: none waits for another
                 charge, captured = samples[line, window], 0.0
                 if charge > 0.01:
                     cloud = charge**beta

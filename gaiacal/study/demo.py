@@ -17,7 +17,7 @@ from gaiacal.simulation import Change, Detector, Dirt, Population, Simulator
 from gaiacal.tables.writing import write_tables
 
 _NOTE = "gaiacal demo"
-_PER_UNIT, _DAILY_PER_UNIT, _DAYS = 16_000, 1200, 12
+_PER_UNIT, _DAILY_PER_UNIT, _DAYS = 10_000, 600, 12
 _STARS = Population((13, 17))
 _CHANGES = (
     Change("refocus", 3.0, "2016-01-10", telescope=2),

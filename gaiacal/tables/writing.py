@@ -82,13 +82,17 @@ def _write_parquet(schema: Any, tables: Iterable[Any], stream: IO[bytes]) -> Non
     import pyarrow.parquet
 
     # Measurements seldom repeat, and trying a dictionary on them is most of the cost of writing.
-    repeating = [
-        f.name for f in schema if not pa.types.is_primitive(f.type) or f.type.bit_width < 64
-    ]
     # Nor do they compress much, since their low bits are noise.
+    ranged = [f for f in schema if not pa.types.is_floating(f.type)]
+    repeating = [
+        f.name for f in ranged if not pa.types.is_primitive(f.type) or f.type.bit_width < 64
+    ]
     packed = {f.name: "none" if pa.types.is_floating(f.type) else "snappy" for f in schema}
-    ranged = [f.name for f in schema if not pa.types.is_floating(f.type)]
-    options = {"use_dictionary": repeating, "compression": packed, "write_statistics": ranged}
+    options = {
+        "use_dictionary": repeating,
+        "compression": packed,
+        "write_statistics": [f.name for f in ranged],
+    }
     with pyarrow.parquet.ParquetWriter(
         stream, schema, write_batch_size=16_384, **options
     ) as writer:
