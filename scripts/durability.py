@@ -25,14 +25,14 @@ def state(path: Path) -> tuple:
         return bank.revision, bank.summary().windows, tuple(bank.to_frame()["c0"].round(6))
 
 
-def kill_repeatedly(folder: Path, kills: int, how: int = signal.SIGKILL) -> Counter:
+def kill_repeatedly(folder: Path, kills: int, how: int = signal.SIGKILL, units: int = 9) -> Counter:
     """Counts of what the bank was found to be. Raises if a rerun does not complete it."""
-    simulator, rng = Simulator(units=[(1, 1, strip) for strip in range(1, 10)]), random.Random(0)
+    simulator, rng = Simulator(units=[(1, 1, n + 1) for n in range(units)]), random.Random(0)
     original, bank, journal, day = (
         folder / name for name in ("original.db", "bank.db", "bank.db-journal", "day.parquet")
     )
-    CalibrationManager(original).calibrate(blind(simulator.windows(9000)))
-    write_table(blind(simulator.windows(9000, start="2016-01-02")), day)
+    CalibrationManager(original).calibrate(blind(simulator.windows(1000 * units)))
+    write_table(blind(simulator.windows(1000 * units, start="2016-01-02")), day)
     command = [sys.executable, "-m", "gaiacal", "calibrate", day, "--bank", bank]
     shutil.copy(original, bank)
     start = time.monotonic()

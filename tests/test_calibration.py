@@ -203,6 +203,7 @@ def test_held_out_stars_are_stored_and_show_a_fault(bank):
         assert "--variable heater" in str(faulty.summary())
 
 
+@pytest.mark.slow
 def test_ten_daily_runs_are_as_good_as_one(tmp_path, simulator):
     days = [blind(simulator.windows(10_000, start=f"2016-01-{day:02}")) for day in range(1, 11)]
     for day in days:

@@ -12,6 +12,7 @@ from gaiacal.errors import SettingError
 from helpers import read, run
 
 
+@pytest.mark.slow
 def test_the_demo(tmp_path):
     status, out, _ = run("demo", "--out", tmp_path)
     assert status == 0
@@ -34,6 +35,7 @@ def test_the_demo_spares_a_users_bank(own_bank):
     assert own_bank.read_bytes() == before
 
 
+@pytest.mark.slow
 def test_the_study(tmp_path):
     assert run("study", "--instances", 60, "--out", tmp_path).status == 0
     fits, learned = (

@@ -47,6 +47,7 @@ def test_a_small_step_is_found_and_dated(path, change):
     assert abs(misdating) <= 1
 
 
+@pytest.mark.slow
 def test_a_slow_ramp_is_found_within_twelve_days(path):
     assert 1 <= first_alarm(path, changed("shift", 0.6, ramp=True))[0] <= 12
 
@@ -103,6 +104,7 @@ def test_width_is_a_stretch_in_parts_per_million(tmp_path):
     assert Monitor(tmp_path / "b.db").series().width.item() == pytest.approx(2000, abs=100)
 
 
+@pytest.mark.slow
 def test_a_steady_unit_is_quiet_and_its_errors_are_true(path):
     before = TemplateBank.open(path).to_frame()
     record = Monitor(path).check(days(STEADY, 150, count=3000))
@@ -130,6 +132,7 @@ def test_dirty_periods_are_measured_alike_however_many_share_a_run(tmp_path, mon
     assert ((series[0].position - series[1].position) / series[0].position_error).std() < 0.15
 
 
+@pytest.mark.slow
 def test_the_templates_own_error_raises_no_alarm(tmp_path):
     manager = CalibrationManager(tmp_path / "b.db")
     manager.calibrate(blind(STEADY.windows(1000)))
@@ -210,6 +213,7 @@ def test_recalibration_from_the_command_line(path, tmp_path, hour):
     assert (status, json.loads(out)["standing"]) == (0, [])
 
 
+@pytest.mark.slow
 def test_a_change_of_a_whole_telescope_is_one_event(tmp_path):
     units = [(telescope, 2, strip) for telescope in (1, 2) for strip in range(2, 6)]
     simulator = Simulator(units=units, changes=[Change("refocus", 3, BEGINS, telescope=2)])

@@ -49,6 +49,7 @@ def test_a_linear_detector_gets_no_terms(bank):
     assert not bank.model(1, 4, 5).variables
 
 
+@pytest.mark.slow
 def test_a_users_variable():
     with calibrated(detector.along_a_variable(0, 50.0, 200_000), variables="mirror_k") as bank:
         assert rms(errors_uas(bank, detector.along_a_variable(0, 50.0, 8000, exact=True))) < 4
@@ -72,6 +73,7 @@ def test_too_many_variables_or_groups_are_refused(tmp_path, windows):
             CalibrationManager(tmp_path / "bank.db", **options).calibrate(measured)
 
 
+@pytest.mark.slow
 def test_daily_runs_follow_a_drift_and_a_pinned_revision_stays(tmp_path):
     simulator = one_unit(changes=[Change("refocus", 0.15, "2016-01-01", ramp=True)])
     manager, exact = CalibrationManager(tmp_path / "bank.db"), noise_free(simulator, days=1)
