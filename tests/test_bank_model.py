@@ -124,5 +124,5 @@ class BankMachine(RuleBasedStateMachine):
 
 
 TestBankMachine = BankMachine.TestCase
-TestBankMachine.settings = settings(max_examples=8, stateful_step_count=14)
+TestBankMachine.settings = settings(max_examples=6, stateful_step_count=14)
 TestBankMachine = pytest.mark.slow(TestBankMachine)

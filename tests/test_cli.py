@@ -2,6 +2,8 @@ import json
 import re
 import subprocess
 import sys
+from functools import partial
+from itertools import product
 
 import pandas as pd
 import pytest
@@ -9,21 +11,26 @@ import pytest
 from gaiacal import TemplateBank, calibration_budget, write_table
 from gaiacal.arrays import rms
 from gaiacal.errors import SettingError
+from gaiacal.simulation import Simulator
+from gaiacal.study import demo
 from helpers import read, run
 
 
 @pytest.mark.slow
-def test_the_demo(tmp_path):
+def test_the_demo(tmp_path, monkeypatch):
+    """On two rows of CCDs, since all seven take minutes."""
+    units = list(product((1, 2), (3, 4), range(1, 10)))
+    monkeypatch.setattr(demo, "Simulator", partial(Simulator, units=units))
     status, out, _ = run("demo", "--out", tmp_path)
     assert status == 0
     with TemplateBank.open(tmp_path / "bank.db") as bank:
-        assert 2500 <= len(bank.to_frame()) <= 2520
+        assert 0.99 * 20 * len(units) <= len(bank.to_frame()) <= 20 * len(units)
     rows = re.findall(r"^  \d\d–\d\d +([\d.]+) +([\d.]+)", out, re.MULTILINE)
     assert [float(error) / float(limit) for error, limit in rows] == pytest.approx(
         [1] * 4, abs=0.03
     )
     assert re.findall(r"ALARM  (telescope \d, \w+ \w+).* from (\S{10})", out) == [
-        ("telescope 2, 63 units", "2016-01-10"),
+        ("telescope 2, 18 units", "2016-01-10"),
         ("telescope 1, row 3", "2016-01-07"),
     ]
     assert out.rstrip().endswith(str(tmp_path / "report.html"))

@@ -39,6 +39,8 @@ _LEAST_TRIED = float(_TRIED[-1])
 _SAMPLE_COST, _PAIR_COST = 19.0, 21.0
 _CLEAR = 5.0  # by which it must beat the other kind, unless both put the star in one place
 _CLOSEST = 0.35  # of the profile's width: a closer pair is not parted
+# Iterations for each kind of fit. As NumPy's integers, or numba would compile it for each value.
+_FOR_SINGLE, _FOR_REPAIR, _FOR_PAIR, _FOR_FINAL = np.array([8, 6, 10, 30])
 _SINGLE, _REPAIR, _PAIR, _TRIAL = range(4)
 _REPAIRED, _DOUBLE, _POOR_FIT = int(Flag.REPAIRED), int(Flag.DOUBLE), int(Flag.POOR_FIT)
 _UNRESOLVED, _OUTSIDE, _LOST = (
@@ -104,7 +106,7 @@ def _refit(
             trials[_SINGLE, FLUX] = flux[row]
             trials[_SINGLE, PLACE] = position[row] - windows.window_start[row]
         _fetch(owner, packed, scratch, trials[_SINGLE], window)
-        fit_trial(header, trials[_SINGLE], window, 8)
+        fit_trial(header, trials[_SINGLE], window, _FOR_SINGLE)
         expected = _expected(header, trials[_SINGLE, FLUX])
         _try_bad_samples(header, trials, window, expected)
         _try_pairs(header, trials, window, expected)
@@ -112,7 +114,7 @@ def _refit(
             if trials[kind, CHI2] < 2 * expected * (trials[kind, DOF] + _PAIR_COST):
                 if header.effect == ACTIVE:
                     _fetch(owner, packed, scratch, trials[kind], window)
-                fit_trial(header, trials[kind], window, 30)
+                fit_trial(header, trials[kind], window, _FOR_FINAL)
                 trials[kind, PLACE] -= scratch.lanes[at.CONDITIONS + at.AMOUNTS * at.ROW]
                 trials[kind, SECOND_PLACE] -= scratch.lanes[at.CONDITIONS + at.AMOUNTS * at.ROW + 1]
         verdict = _verdict(header, trials, expected, limits[1], window)
@@ -127,7 +129,8 @@ def _refit(
                 (results[0], results[1], results[2], results[3])[column][row] = value
             chi2[row] = trial[CHI2] / trial[DOF]
             if verdict & _DOUBLE:
-                second[:, n] = _star(header, trial, 1, start, scratch)
+                for column, value in enumerate(_star(header, trial, 1, start, scratch)):
+                    second[column, n] = value
 
 
 @step
@@ -199,28 +202,34 @@ def _copy(source: Array, target: Array) -> None:
         target[place] = source[place]
 
 
+@step
+def _brightest(samples: Array, but: int) -> int:
+    found, highest = 0, -np.inf
+    for k in range(len(samples)):
+        if k != but and samples[k] > highest:
+            found, highest = k, samples[k]
+    return found
+
+
 @kernel
 def _try_bad_samples(header: Any, trials: Array, window: Window, expected: float) -> None:
     trial, samples = trials[_TRIAL], window.samples
     trials[_REPAIR, CHI2] = np.inf
     first, second = two.worst_samples(header, trials[_SINGLE], window)
-    brightest = int(np.argmax(np.where(np.isnan(samples), -np.inf, samples)))
-    for attempt, sample in enumerate((first, second, brightest)):
+    for attempt, sample in enumerate((first, second, _brightest(samples, len(samples)))):
         _copy(trials[_SINGLE], trial)
         trial[LEFT_OUT] = 1 << sample
         if attempt == 2:  # a strong hit draws the fit to itself, so start at the next brightest
-            others = np.where(
-                np.isnan(samples) | (np.arange(len(samples)) == sample), -np.inf, samples
-            )
-            trial[PLACE] = np.argmax(others) - header.peak_x
-            trial[FLUX] = max(others.max() - trial[LEVEL], 1.0) / header.peak
+            other = _brightest(samples, sample)
+            trial[PLACE] = other - header.peak_x
+            trial[FLUX] = max(samples[other] - trial[LEVEL], 1.0) / header.peak
         if not attempt or trials[_REPAIR, CHI2] > 1.5 * expected * trials[_REPAIR, DOF]:
-            fit_trial(header, trial, window, 6)
+            fit_trial(header, trial, window, _FOR_REPAIR)
             _keep_if_better(trials, _REPAIR, expected)
     if expected * _SAMPLE_COST < trials[_REPAIR, CHI2] < np.inf and trials[_REPAIR, DOF] > 2:
         _copy(trials[_REPAIR], trial)
         trial[LEFT_OUT] = int(trial[LEFT_OUT]) | 1 << two.worst_samples(header, trial, window)[0]
-        fit_trial(header, trial, window, 6)
+        fit_trial(header, trial, window, _FOR_REPAIR)
         _keep_if_better(trials, _REPAIR, expected)
 
 
@@ -232,8 +241,10 @@ def _try_pairs(header: Any, trials: Array, window: Window, expected: float) -> N
     if single[DOF] < 3 or trials[_REPAIR, CHI2] < 0.6 * expected * trials[_REPAIR, DOF]:
         return
     two.worst_samples(header, single, window)
-    pulls = window.columns[two.UNKNOWNS] * np.sqrt(window.columns[two.UNKNOWNS + 1])
-    spare = np.argmax(pulls[: len(window.samples)]) - header.peak_x - single[PLACE]
+    pulls = window.columns[two.UNKNOWNS]  # the residuals, which the next fit overwrites
+    for k in range(len(window.samples)):
+        pulls[k] *= math.sqrt(window.columns[two.UNKNOWNS + 1, k])
+    spare = _brightest(pulls[: len(window.samples)], len(pulls)) - header.peak_x - single[PLACE]
     side = math.copysign(width, spare)
     for apart, share in (
         (math.copysign(max(abs(spare), 0.7 * width), spare), 0.15),
@@ -248,7 +259,7 @@ def _try_pairs(header: Any, trials: Array, window: Window, expected: float) -> N
         )
         trial[PLACE] -= share * max(-width, min(apart, width))
         trial[SECOND_PLACE] = trial[PLACE] + apart
-        fit_trial(header, trial, window, 10)
+        fit_trial(header, trial, window, _FOR_PAIR)
         if trial[SECOND_FLUX] > trial[FLUX]:
             for first in (FLUX, PLACE):
                 trial[first], trial[first + 2] = trial[first + 2], trial[first]

@@ -32,7 +32,7 @@ def run_demo(bank: PathLike, seed: int, progress: Progress) -> Iterator[str]:
     simulator = Simulator(
         population=_STARS, dirt=dirt, changes=_CHANGES, detector=Detector.flight()
     )
-    units = len(simulator.instrument.units)
+    units = len(simulator.units or simulator.instrument.units)
     windows = []
     for batch in simulator.batches(_PER_UNIT * units, seed):
         windows.append(batch.filter(regex="^(?!true_)"))  # calibration never sees the truth
