@@ -13,6 +13,7 @@ from collections.abc import Mapping
 import attrs
 import numpy as np
 from scipy.linalg import lapack
+from scipy.sparse import csr_array
 
 from gaiacal.arrays import Array
 from gaiacal.errors import CalibrationError
@@ -51,10 +52,9 @@ class TermSolver:
     def __init__(self, equations: TermEquations, with_shift: bool, trust: float = 1.0) -> None:
         """`trust` scales the data's information."""
         self._prior = prior = TermPrior.of(equations.layout, equations.weights, with_shift)
-        functions = prior.functions
         self._stars = int(equations.stars.sum())
-        self._matrix = trust * functions.T @ np.tensordot(functions.T, equations.by_pair(), 1)
-        self._gradient = trust * functions.T @ equations.gradient
+        self._equations, self._trust, self._matrix = equations, trust, np.zeros((0, 0, 0))
+        self._gradient = trust * prior.functions.T @ equations.gradient
         self._base = Block("base", frozenset(), np.arange(BASE), np.ones(MODES))
 
     def solve(self, start: Mapping[str, float]) -> TermPosterior:
@@ -76,6 +76,13 @@ class TermSolver:
 
     def _sweep(self, scales: dict[Block, float]) -> dict[Block, float]:
         """Each block's best scale, given the others' present ones."""
+        known = {cause for block in scales for cause in block.causes}
+        tried = [
+            block
+            for block in (self._prior.blocks if self._stars >= _MIN_STARS else ())
+            if block not in scales and (not block.after or block.after & known)
+        ]
+        self._project([*scales, *tried])
         unknowns, covariance, mean = self._posterior(scales)
         end, found = BASE * MODES, {}
         for block, scale in scales.items():
@@ -84,21 +91,31 @@ class TermSolver:
             variances = np.clip(variances, 1e-15, 1)
             pull = mean[own] @ axes / variances / scale
             found[block] = _best_scale(block, (1 / variances - 1) / scale**2, pull)
-        known = {cause for block in scales for cause in block.causes}
-        for block in self._prior.blocks:
-            if (
-                block not in scales
-                and self._stars >= _MIN_STARS
-                and (not block.after or block.after & known)
-            ):
-                new = _unknowns({block: 1.0})
-                cross = self._between(new, unknowns)
-                information, axes = np.linalg.eigh(
-                    self._between(new, new) - cross @ covariance @ cross.T
-                )
-                pull = (self._gradient[new[:2]] * new[2] - cross @ mean) @ axes
-                found[block] = _best_scale(block, np.maximum(information, 0), pull)
+        for block in tried:
+            new = _unknowns({block: 1.0})
+            cross = self._between(new, unknowns)
+            information, axes = np.linalg.eigh(
+                self._between(new, new) - cross @ covariance @ cross.T
+            )
+            pull = (self._gradient[new[:2]] * new[2] - cross @ mean) @ axes
+            found[block] = _best_scale(block, np.maximum(information, 0), pull)
         return _chosen(scales, found)
+
+    def _project(self, blocks: list[Block]) -> None:
+        """Have the matrix [function, function, pair of modes] for the functions up to theirs.
+
+        The fine bends in time come last, are most of the work, and are seldom wanted.
+        """
+        count = 1 + max(block.functions.max() for block in (self._base, *blocks))
+        if count > len(self._matrix):
+            functions, matrix = (
+                csr_array(self._prior.functions[:, :count].T),
+                self._equations.by_pair(),
+            )
+            for _ in range(2):
+                product = functions @ matrix.reshape(len(matrix), -1)
+                matrix = product.reshape(count, *matrix.shape[1:]).swapaxes(0, 1)
+            self._matrix = self._trust * matrix
 
     def _between(self, rows: tuple[Array, ...], columns: tuple[Array, ...]) -> Array:
         pairs = PAIR_OF[rows[1][:, None], columns[1]]
