@@ -12,6 +12,8 @@ from gaiacal.simulation import Dirt, Optics, Population, Wavefront
 from helpers import drawn, gaussians
 from rig import GAIA, UAS, calibrated, error_uas, errors_uas, noise_free, one_unit
 
+pytestmark = pytest.mark.slow
+
 ONE_COLOUR = Population(temperatures=(5800, 5800))
 
 
@@ -24,7 +26,6 @@ def test_a_hundred_thousand_windows(bank, simulator):
     assert error_uas(bank, simulator) < 5
 
 
-@pytest.mark.slow
 def test_a_million_windows_and_their_stated_uncertainty():
     found = over_optics(10**6)
     assert found["error"] <= 1.0
@@ -128,7 +129,6 @@ def test_a_few_very_bright_stars_do_not_own_the_fit():
 
 
 @pytest.mark.filterwarnings("ignore:the typical chi-square")  # noise-free, but for a wrong place
-@pytest.mark.slow
 def test_variation_across_the_ccd():
     simulator = one_unit(3, 80, Wavefront.of({4: 4, 8: 4}))
     windows = noise_free(simulator, 20_000)

@@ -41,6 +41,7 @@ def path(original, tmp_path):
 
 
 @pytest.mark.parametrize("change", [("shift", 10), ("refocus", 0.2)])
+@pytest.mark.slow
 def test_a_small_step_is_found_and_dated(path, change):
     delay, misdating = first_alarm(path, changed(*change))
     assert 1 <= delay <= 2
@@ -52,6 +53,7 @@ def test_a_slow_ramp_is_found_within_twelve_days(path):
     assert 1 <= first_alarm(path, changed("shift", 0.6, ramp=True))[0] <= 12
 
 
+@pytest.mark.slow
 def test_a_ramp_is_told_from_a_step_and_raises_one_alarm(path):
     (alarm,) = Monitor(path).check(days(changed("shift", 3, ramp=True), 40)).alarms
     assert (alarm.kind, alarm.size_unit) == ("position ramp", "µas a day")
@@ -66,6 +68,7 @@ def test_a_ramp_is_told_from_a_step_and_raises_one_alarm(path):
         (("shift", 20_000), "position"),
     ],
 )
+@pytest.mark.slow
 def test_the_real_causes_show_in_their_measures(path, change, measure):
     (alarm,) = Monitor(path).check(days(changed(*change))).alarms
     assert measure in (alarm.measure, *alarm.also)

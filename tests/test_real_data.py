@@ -13,6 +13,8 @@ from gaiacal.tables.columns import Columns
 from gaiacal.tables.reader import WindowReader
 from rig import GAIA
 
+pytestmark = pytest.mark.slow
+
 
 def test_sdss_stars_repeat_better_than_a_weighted_centroid(outside):
     found = real_data.sdss(outside)
@@ -78,7 +80,6 @@ def test_hst_profiles_beat_centroids(outside, name):
     assert found["references"] < 2e-4
 
 
-@pytest.mark.slow
 def test_real_spectra_are_calibrated_as_well_as_bp_rp_allows(outside):
     found = real_data.real_spectra(outside, 0)
     assert found["within the bins"] < 1.1 * found["floor"]
