@@ -49,12 +49,13 @@ def growth(path: Path, simulator: Simulator) -> dict[str, float]:
     Monitor(path).check(blind(simulator.windows(100_000, 0, "2016-03-01", 100)))
     (first, _), (_, earlier), (sums, rest) = sizes[0], sizes[-21], sizes[-1]
     daily, watched = (rest - earlier) / 20, (megabytes(path)[1] - rest) / 100
+    years = {f"five years, {n}": n * sums + FIVE_YEARS * (daily + watched) for n in (1, 5, 20)}
     return {
         "an interval's first day": first,
         "an interval, grown": sums,
         "a daily calibrate": daily,
         "a daily monitor": watched,
-    } | {f"five years, {n} intervals": n * sums + FIVE_YEARS * (daily + watched) for n in (5, 20)}
+    } | years
 
 
 def multiply_intervals(path: Path, count: int) -> None:
@@ -81,7 +82,7 @@ def first_look_up(path: Path) -> dict[str, float]:
 if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as scratch:
         rows = [{"case": k} | growth(Path(scratch) / f"{k}.db", own) for k, own in CASES.items()]
-        show("Growth (MB)", rows)
+        show("Growth (MB); five years with so many intervals a unit", rows)
         bank = Path(scratch) / "whole.db"
         CalibrationManager(bank).calibrate(blind(Simulator().windows(126 * 10_000)))
         rows = [{"intervals": 1} | first_look_up(bank)]

@@ -93,6 +93,17 @@ def test_missing_transits_and_thin_sources_are_counted(tmp_path, sky):
     assert len(thin) == 45 and thin["reference_position"].isna().all() and thin["veto"].all()
 
 
+def test_a_product_with_no_rows_or_a_row_with_no_source_is_refused(tmp_path, sky):
+    write_table(sky.astrometry.iloc[:0], tmp_path / "empty.csv")
+    with pytest.raises(GaiacalError, match="no rows"):
+        fit_astrometry(tmp_path / "empty.csv")
+    nameless = sky.astrometry.astype({"source_id": "Int64"})
+    nameless.loc[3, "source_id"] = None
+    write_table(nameless, tmp_path / "nameless.csv")
+    with pytest.raises(GaiacalError, match=r"nameless\.csv, row 4, column source_id"):
+        fit_astrometry(tmp_path / "nameless.csv")
+
+
 @pytest.mark.parametrize(
     ("spoil", "words"),
     [

@@ -168,7 +168,7 @@ def read_product(inputs: Any, product: Product) -> Iterator[Any]:
                 f"it is not an {product.name} table as gaiacal knows it: it lacks "
                 f"{', '.join(missing)}, and has {', '.join(columns.names[:60])}"
             )
-        found, table = True, columns.alone().table
+        found, table = found or len(columns) > 0, columns.alone().table
         wanted = {
             n: places[_bare(n)]
             for n in ("source_id", "transit_id", *product.required, *product.optional)
@@ -189,7 +189,8 @@ def read_product(inputs: Any, product: Product) -> Iterator[Any]:
             yield _plain(whole.part(start, start + _ROWS), product)
     if not found:
         raise TableError(
-            f"there is no {product.name} table among the inputs given for it; check their order"
+            f"the inputs given for {product.name} have no rows of it; check their order, and "
+            "that the download is whole"
         )
 
 
@@ -198,6 +199,12 @@ def _plain(columns: Columns, product: Product) -> Any:
         name: columns.identifiers(name) if name in columns else np.full(len(columns), cells.NO_ID)
         for name in ("source_id", "transit_id")
     }
+    if (nameless := table["source_id"] == cells.NO_ID).any():  # they would be fitted as one source
+        raise columns.cell_error(
+            "source_id",
+            int(nameless.argmax()),
+            "each row needs its source's number; remove the row",
+        )
     for name in (*product.required, *product.optional):
         lengths, values = (
             _lists(columns, name) if name in columns else (np.zeros(len(columns), int), np.zeros(0))
