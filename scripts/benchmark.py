@@ -93,7 +93,8 @@ def kernel_share(bank: TemplateBank, windows: pd.DataFrame) -> float:
         bank.locate(windows)
     set_threads(None)
     times = pstats.Stats(profile).get_stats_profile()
-    return times.func_profiles["fit_windows"].cumtime / times.total_tt
+    # The kernel's caller: from Python 3.12, cProfile does not see compiled functions.
+    return times.func_profiles["_run"].cumtime / times.total_tt
 
 
 def kernel() -> None:
