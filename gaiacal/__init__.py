@@ -8,26 +8,26 @@ from gaiacal.version import __version__
 
 # Names load on first use, so that `gaiacal --help` does not wait for numba and pandas.
 _HOMES = {
-    "Alarm": "health.alarms",
+    "Alarm": "bank.health.alarms",
     "BankSummary": "bank.summary",
-    "Basis": "profiles.basis",
+    "Basis": "templates.basis",
     "Budget": "study.budget",
     "CCD": "instrument.ccd",
     "CalibrationManager": "calibration.manager",
     "CalibrationRecord": "calibration.record",
     "Catalog": "sources.catalog",
-    "Diagnosis": "tables.inspection",
+    "Diagnosis": "windows.diagnosis",
     "Digitisation": "tables.reader",
-    "Dr4Record": "importers.dr4.conversion",
-    "Event": "health.alarms",
-    "Extraction": "importers.images.field",
+    "Dr4Record": "dr4.conversion",
+    "Event": "bank.health.alarms",
+    "Extraction": "images.field",
     "FitSettings": "estimation.settings",
-    "Flag": "flags",
+    "Flag": "windows.flags",
     "FocalPlane": "instrument.focal_plane",
-    "Health": "health.verdict",
-    "ImageSummary": "importers.images.field",
+    "Health": "bank.health.verdict",
+    "ImageSummary": "images.field",
     "LocateRecord": "bank.reduction",
-    "MeasureRecord": "importers.images.measuring",
+    "MeasureRecord": "images.measuring",
     "Monitor": "monitoring.monitor",
     "MonitorRecord": "monitoring.record",
     "Selection": "tables.catalogs",
@@ -37,19 +37,19 @@ _HOMES = {
     "Spectrum": "sources.spectrum",
     "Telescope": "instrument.telescope",
     "TemperatureBins": "sources.bins",
-    "Template": "profiles.template",
+    "Template": "templates.template",
     "TemplateBank": "bank.bank",
-    "TemplateSettings": "profiles.settings",
+    "TemplateSettings": "templates.settings",
     "Unit": "instrument.focal_plane",
-    "UnitModel": "profiles.model",
+    "UnitModel": "templates.model",
     "UnitRecord": "calibration.record",
-    "Weight": "profiles.weight",
+    "Weight": "templates.weight",
     "calibration_budget": "study.budget",
-    "convert_dr4": "importers.dr4.conversion",
-    "extract_windows": "importers.images.extraction",
-    "fit_astrometry": "importers.dr4.astrometry",
+    "convert_dr4": "dr4.conversion",
+    "extract_windows": "images.extraction",
+    "fit_astrometry": "dr4.epochs",
     "locate_files": "bank.reduction",
-    "measure_images": "importers.images.measuring",
+    "measure_images": "images.measuring",
     "read_catalog": "tables.catalogs",
     "read_events": "tables.events",
     "set_threads": "threads",
@@ -59,31 +59,25 @@ _HOMES = {
 
 if TYPE_CHECKING:
     from gaiacal.bank.bank import TemplateBank
+    from gaiacal.bank.health.alarms import Alarm, Event
+    from gaiacal.bank.health.verdict import Health
     from gaiacal.bank.reduction import LocateRecord, locate_files
     from gaiacal.bank.summary import BankSummary
     from gaiacal.calibration.manager import CalibrationManager
     from gaiacal.calibration.record import CalibrationRecord, UnitRecord
+    from gaiacal.dr4.conversion import Dr4Record, convert_dr4
+    from gaiacal.dr4.epochs import fit_astrometry
     from gaiacal.estimation.settings import FitSettings
-    from gaiacal.flags import Flag
-    from gaiacal.health.alarms import Alarm, Event
-    from gaiacal.health.verdict import Health
-    from gaiacal.importers.dr4.astrometry import fit_astrometry
-    from gaiacal.importers.dr4.conversion import Dr4Record, convert_dr4
-    from gaiacal.importers.images.extraction import extract_windows
-    from gaiacal.importers.images.field import Extraction, ImageSummary
-    from gaiacal.importers.images.measuring import MeasureRecord, measure_images
+    from gaiacal.images.extraction import extract_windows
+    from gaiacal.images.field import Extraction, ImageSummary
+    from gaiacal.images.measuring import MeasureRecord, measure_images
     from gaiacal.instrument.ccd import CCD
     from gaiacal.instrument.focal_plane import FocalPlane, Unit
     from gaiacal.instrument.telescope import Telescope
     from gaiacal.monitoring.monitor import Monitor
     from gaiacal.monitoring.record import MonitorRecord
-    from gaiacal.profiles.basis import Basis
     from gaiacal.profiles.family import SignalFamily
-    from gaiacal.profiles.model import UnitModel
-    from gaiacal.profiles.settings import TemplateSettings
     from gaiacal.profiles.signal import Signal
-    from gaiacal.profiles.template import Template
-    from gaiacal.profiles.weight import Weight
     from gaiacal.report.page import write_report
     from gaiacal.sources.bins import TemperatureBins
     from gaiacal.sources.catalog import Catalog
@@ -92,10 +86,16 @@ if TYPE_CHECKING:
     from gaiacal.study.budget import Budget, calibration_budget
     from gaiacal.tables.catalogs import Selection, read_catalog
     from gaiacal.tables.events import read_events
-    from gaiacal.tables.inspection import Diagnosis
     from gaiacal.tables.reader import Digitisation
     from gaiacal.tables.writing import write_table
+    from gaiacal.templates.basis import Basis
+    from gaiacal.templates.model import UnitModel
+    from gaiacal.templates.settings import TemplateSettings
+    from gaiacal.templates.template import Template
+    from gaiacal.templates.weight import Weight
     from gaiacal.threads import set_threads
+    from gaiacal.windows.diagnosis import Diagnosis
+    from gaiacal.windows.flags import Flag
 
 __all__ = [
     "CCD",

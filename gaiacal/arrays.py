@@ -115,3 +115,10 @@ def robust_scatter(values: Array) -> float:
 
 def rms(values: ArrayLike) -> float:
     return float(np.sqrt(np.mean(np.square(values))))
+
+
+def read_only(values: Array) -> Array:
+    """A view of one fixed numba type, so that a kernel is compiled only once."""
+    view = np.ascontiguousarray(values).view()
+    view.flags.writeable = False
+    return view

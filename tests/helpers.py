@@ -13,7 +13,7 @@ from scipy.special import ndtr
 
 from gaiacal import set_threads
 from gaiacal.cli.main import main
-from gaiacal.tables.conversion import arrow_to_pandas
+from gaiacal.tables.columns.conversion import arrow_to_pandas
 from gaiacal.tables.streams import open_stream
 
 COMMAND = (sys.executable, "-m", "gaiacal")

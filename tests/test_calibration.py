@@ -8,12 +8,12 @@ from hypothesis import strategies as st
 from gaiacal import CalibrationManager, FitSettings, Flag, GaiacalWarning, TemplateBank, set_threads
 from gaiacal.errors import CalibrationError, ConflictError, MissingTemplateError, TableError
 from gaiacal.estimation.checkpoint import FitCheckpoint
-from gaiacal.estimation.screening import WorkingProfiles
+from gaiacal.estimation.screens.screening import WorkingProfiles
 from gaiacal.estimation.statistics import Accumulator
-from gaiacal.profiles.basis import ideal_signal
 from gaiacal.simulation import Dirt, Population
-from gaiacal.tables.columns import Columns
+from gaiacal.tables.columns.table import Columns
 from gaiacal.tables.reader import WindowReader
+from gaiacal.templates.basis import ideal_signal
 from helpers import SAMPLES, drawn, gaussians
 from rig import GAIA, blind, calibrated, error_uas, one_unit
 

@@ -6,12 +6,12 @@ import plain_estimator
 from gaiacal.arrays import rms
 from gaiacal.estimation import prior
 from gaiacal.estimation.checkpoint import FitCheckpoint
+from gaiacal.estimation.screens.thresholds import clipping_level
 from gaiacal.estimation.solver import Solver
 from gaiacal.estimation.term_equations import TermEquations
-from gaiacal.estimation.thresholds import clipping_level
 from gaiacal.estimation.wings import total_flux
 from gaiacal.jit import sources_of
-from gaiacal.kernels import lanes, term_sums
+from gaiacal.kernels.line import lanes, term_sums
 from gaiacal.profiles.family import SignalFamily
 from gaiacal.profiles.terms import MAX_COORDINATES, MODES, Axis, TermLayout, variables_of
 from helpers import SAMPLES, drawn, gaussians
@@ -116,6 +116,10 @@ def test_the_flux_beyond_the_windows_is_found(known_optics):
 
 
 def test_a_kernels_cache_watches_the_constants_of_other_layers():
-    watched = sources_of("gaiacal.kernels.term_sums")
-    assert {"gaiacal.kernels.simd", "gaiacal.profiles.variables", "gaiacal.flags"} <= set(watched)
+    watched = sources_of("gaiacal.kernels.line.term_sums")
+    assert {
+        "gaiacal.kernels.shared.simd",
+        "gaiacal.profiles.variables",
+        "gaiacal.windows.flags",
+    } <= set(watched)
     assert "gaiacal.cli.main" not in watched

@@ -13,7 +13,7 @@ from gaiacal.monitoring import passes
 from gaiacal.monitoring.detection import first_change, threshold
 from gaiacal.passes.survey import Reservoir
 from gaiacal.simulation import Change, Dirt, Simulator
-from gaiacal.storage.schema import MEASURES
+from gaiacal.windows.measures import MEASURES
 from helpers import drawn, gaussians, run
 from rig import UAS, blind, error_uas, one_unit
 

@@ -7,12 +7,12 @@ from hypothesis import strategies as st
 from matplotlib.figure import Figure
 
 from gaiacal import Basis, Signal, Template, Weight
-from gaiacal.kernels.equations import FEATURE_WIDTH, MOMENT_WIDTH
-from gaiacal.profiles.basis import KINDS, ideal_signal
-from gaiacal.profiles.derivatives import successive_derivatives
+from gaiacal.kernels.line.equations import FEATURE_WIDTH, MOMENT_WIDTH
 from gaiacal.profiles.features import FEATURES, MOMENTS, PRODUCTS, feature_values
 from gaiacal.profiles.sampling import grid
-from gaiacal.profiles.weight import READINGS
+from gaiacal.templates.basis import KINDS, ideal_signal
+from gaiacal.templates.derivatives import successive_derivatives
+from gaiacal.templates.weight import READINGS
 from helpers import gaussians
 from rig import GAIA, UAS
 

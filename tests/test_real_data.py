@@ -9,7 +9,7 @@ import real_data
 from gaiacal import Extraction, Flag, read_catalog, read_events
 from gaiacal.instrument import clock
 from gaiacal.sources.colour import ColourScale, bp_rp_from_nu_eff
-from gaiacal.tables.columns import Columns
+from gaiacal.tables.columns.table import Columns
 from gaiacal.tables.reader import WindowReader
 from rig import GAIA
 

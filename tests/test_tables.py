@@ -15,8 +15,8 @@ from gaiacal import Digitisation, Flag, GaiacalWarning, locate_files, write_tabl
 from gaiacal.errors import FileError, TableError
 from gaiacal.instrument.clock import instant
 from gaiacal.sources.colour import nu_eff_from_bp_rp
-from gaiacal.tables import delimited
-from gaiacal.tables.columns import Columns
+from gaiacal.tables.columns.table import Columns
+from gaiacal.tables.formats import delimited
 from gaiacal.tables.reader import WindowReader
 from helpers import SAMPLES, UNIT_CELLS, read, run
 from rig import GAIA

@@ -21,19 +21,19 @@ from gaiacal.errors import BankError, GaiacalWarning, SettingError, TableError, 
 from gaiacal.instrument import clock
 from gaiacal.instrument.focal_plane import FocalPlane
 from gaiacal.passes.inputs import InputTables, WindowsLike
-from gaiacal.profiles.model import UnitModel
-from gaiacal.profiles.settings import TemplateSettings
-from gaiacal.profiles.template import Template
 from gaiacal.sources.colour import ColourScale
 from gaiacal.sources.source import Source
 from gaiacal.storage.revision import Revision
 from gaiacal.storage.snapshot import WAIT_S, Snapshot
 from gaiacal.storage.verification import verify
 from gaiacal.tables.catalogs import CatalogLike
-from gaiacal.tables.columns import Columns
-from gaiacal.tables.conversion import arrow_to_pandas
+from gaiacal.tables.columns.conversion import arrow_to_pandas
+from gaiacal.tables.columns.table import Columns
 from gaiacal.tables.reader import Digitisation
 from gaiacal.tables.streams import InMemory
+from gaiacal.templates.model import UnitModel
+from gaiacal.templates.settings import TemplateSettings
+from gaiacal.templates.template import Template
 from gaiacal.version import __version__
 
 _SAMPLED = 2000  # windows, for the typical chi-square

@@ -11,15 +11,14 @@ from gaiacal.errors import ConflictError
 from gaiacal.instrument.clock import NO_TIME, iso
 from gaiacal.instrument.focal_plane import UNIT_KEYS
 from gaiacal.instrument.timeline import Interval
-from gaiacal.kernels.fit import fit
-from gaiacal.kernels.packed_effects import BatchRows
-from gaiacal.kernels.packing import PackedProfiles
-from gaiacal.profiles.model import UnitModel
+from gaiacal.kernels.line.fit import fit
+from gaiacal.kernels.line.packing import PackedProfiles
 from gaiacal.profiles.sampling import resample
 from gaiacal.profiles.terms import label_code
 from gaiacal.profiles.variables import BACKGROUND, BRIGHTNESS, FROM_THE_FIT, KEY_DEFAULTS
 from gaiacal.storage.snapshot import Snapshot
-from gaiacal.windows.batch import MAX_SAMPLES, WindowBatch
+from gaiacal.templates.model import UnitModel
+from gaiacal.windows.batch import MAX_SAMPLES, BatchRows, WindowBatch
 
 _PHASES = np.arange(-0.45, 0.5, 0.1)
 _FLUX, _BACKGROUND = 1e5, 50.0

@@ -11,18 +11,19 @@ import numpy as np
 import pyarrow as pa
 
 from gaiacal.arrays import Array
-from gaiacal.flags import Flag
-from gaiacal.kernels.fit import RESULT_COLUMNS, Fit, fit
-from gaiacal.kernels.packing import PackedProfiles
-from gaiacal.kernels.refit import SECOND_COLUMNS, refit
+from gaiacal.kernels.line.fit import RESULT_COLUMNS, Fit, fit
+from gaiacal.kernels.line.packing import PackedProfiles
+from gaiacal.kernels.line.refit import SECOND_COLUMNS, refit
 from gaiacal.sources.catalog import Catalog
 from gaiacal.storage.snapshot import Snapshot
 from gaiacal.tables.catalogs import read_catalog
-from gaiacal.tables.columns import Columns
-from gaiacal.tables.inspection import Diagnosis, diagnose_input, fit_warnings
+from gaiacal.tables.columns.samples import SampleLayout
+from gaiacal.tables.columns.table import Columns
+from gaiacal.tables.inspection import diagnose_input, fit_warnings
 from gaiacal.tables.reader import Digitisation, WindowReader, given_digitisation
-from gaiacal.tables.samples import SampleLayout
 from gaiacal.threads import parallel_map, thread_count
+from gaiacal.windows.diagnosis import Diagnosis
+from gaiacal.windows.flags import Flag
 
 _CHUNK_ROWS = 65_536
 _NOT_LOADED = -2

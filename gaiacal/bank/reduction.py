@@ -12,17 +12,17 @@ from gaiacal.arrays import Array
 from gaiacal.atomic import PathLike, refuse_to_overwrite
 from gaiacal.bank.bank import BankLike, TemplateBank, opened
 from gaiacal.bank.locator import SKY_COLUMNS, LocateOptions
-from gaiacal.flags import FAILED, Flag
-from gaiacal.kernels.fit import RESULT_COLUMNS
-from gaiacal.kernels.refit import SECOND_COLUMNS
+from gaiacal.kernels.line.fit import RESULT_COLUMNS
+from gaiacal.kernels.line.refit import SECOND_COLUMNS
 from gaiacal.passes.inputs import InputTables, Progress, WindowsLike
 from gaiacal.tables.catalogs import CatalogLike
-from gaiacal.tables.columns import Columns
-from gaiacal.tables.formats import format_of
-from gaiacal.tables.inspection import Diagnosis
+from gaiacal.tables.columns.table import Columns
+from gaiacal.tables.formats.endings import format_of
 from gaiacal.tables.joining import common_schema, conformed
 from gaiacal.tables.reader import Digitisation
 from gaiacal.tables.writing import check_output, to_arrow, write_tables
+from gaiacal.windows.diagnosis import Diagnosis
+from gaiacal.windows.flags import FAILED, Flag
 
 _SAMPLED = 5000  # windows, for the typical chi-square
 

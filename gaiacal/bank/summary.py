@@ -8,9 +8,9 @@ import attrs
 import numpy as np
 
 from gaiacal.arrays import rms
-from gaiacal.estimation.counts import in_words
-from gaiacal.health.alarms import stored_alarms, summarised, telescope_events
-from gaiacal.health.verdict import Health
+from gaiacal.bank.health.alarms import stored_alarms, summarised, telescope_events
+from gaiacal.bank.health.verdict import Health
+from gaiacal.estimation.screens.counts import in_words
 from gaiacal.storage.snapshot import Snapshot
 
 

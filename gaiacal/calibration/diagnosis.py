@@ -7,15 +7,16 @@ from typing import NamedTuple
 import attrs
 import numpy as np
 
-from gaiacal.estimation.counts import named_rejections
+from gaiacal.bank.health.alarms import stored_alarms
+from gaiacal.estimation.checks.validation import Trend
+from gaiacal.estimation.screens.counts import named_rejections
 from gaiacal.estimation.unit_fit import Outcome
-from gaiacal.estimation.validation import Trend
-from gaiacal.health.alarms import stored_alarms
 from gaiacal.instrument.clock import SECOND, iso, time_of
 from gaiacal.instrument.focal_plane import FocalPlane, Unit
 from gaiacal.profiles.variables import BUILT_IN
 from gaiacal.storage.snapshot import Snapshot
-from gaiacal.tables.inspection import Diagnosis, chi2_warning, is_far_from_one
+from gaiacal.tables.inspection import chi2_warning, is_far_from_one
+from gaiacal.windows.diagnosis import Diagnosis
 
 _MANY_REJECTED = 0.2
 _LISTED = 5

@@ -3,12 +3,12 @@
 from collections.abc import Mapping, Sequence
 
 from gaiacal.instrument.timeline import Interval
-from gaiacal.profiles.basis import Basis, ideal_signal
-from gaiacal.profiles.model import UnitModel
 from gaiacal.profiles.signal import Signal
 from gaiacal.profiles.signals import UnitSignals
-from gaiacal.profiles.weight import IDEAL_WIDENING, Weight
 from gaiacal.storage.snapshot import Snapshot
+from gaiacal.templates.basis import Basis, ideal_signal
+from gaiacal.templates.model import UnitModel
+from gaiacal.templates.weight import IDEAL_WIDENING, Weight
 
 
 def expand(

@@ -11,12 +11,14 @@ from gaiacal.arrays import group_rows
 from gaiacal.calibration import passes
 from gaiacal.calibration.planning import Plan
 from gaiacal.errors import SettingError, TableError
-from gaiacal.passes.digests import ALL_TIME, MODULUS, InputDigests
+from gaiacal.passes.digests import MODULUS, InputDigests
 from gaiacal.passes.inputs import InputTables
 from gaiacal.storage import ingested
 from gaiacal.storage.snapshot import Snapshot
-from gaiacal.tables.inspection import Diagnosis, InputFacts, diagnose_input
+from gaiacal.tables.inspection import diagnose_input, input_facts
 from gaiacal.windows.batch import WindowBatch
+from gaiacal.windows.diagnosis import Diagnosis
+from gaiacal.windows.digest import ALL_TIME, UNTIMED, span_and_slot
 
 MAX_SPANS = 13_000  # units × intervals with data in one run
 _REDO = (
@@ -48,7 +50,7 @@ class Intake:
             raise TableError(
                 f"{inputs.label}: the table is empty; give one with a row for each window"
             )
-        spans = {ingested.span_and_slot(key)[0] for _, key in survey.given.rows}
+        spans = {span_and_slot(key)[0] for _, key in survey.given.rows}
         plan.refuse_splits(bank, {plan.spans[span].unit for span in spans if span >= 0})
         if len(spans) > MAX_SPANS:
             raise SettingError(
@@ -56,9 +58,9 @@ class Intake:
                 f"most {MAX_SPANS:,} in one run"
             )
         heads = list(inputs.heads())
-        had = [set(InputFacts.of(head, router.reader).used) for head in heads]
+        had = [set(input_facts(head, router.reader).used) for head in heads]
         series = {n: [span.home_of.series] for n, span in enumerate(plan.spans) if span.home_of}
-        known = ingested.known_blocks(bank.store, "calibrate", survey.given, series)
+        known = ingested.known_blocks(bank.store, "calibrate", survey.given.keys, series)
         repeats = {
             block: own for block, own in survey.given.repeats(known).items() if block[1] >= 0
         }
@@ -93,12 +95,12 @@ class Intake:
             )
         windows, unassigned, days = Counter[int](), Counter[str](), dict[int, set[int]]()
         for (_, key), count in survey.given.counts.items():
-            span, day = ingested.span_and_slot(key)
+            span, day = span_and_slot(key)
             if span < 0:
                 unassigned[passes.UNASSIGNED[span]] += count
             else:
                 windows[span] += count
-                days.setdefault(span, set()).update({day} - {ingested.UNTIMED})
+                days.setdefault(span, set()).update({day} - {UNTIMED})
         if router.reader.catalog is not None:
             matched, total = survey.tallies[passes.IN_CATALOG], windows.total() + unassigned.total()
             (notes if 2 * matched > total else warnings).append(_catalog_note(matched, total))

@@ -20,10 +20,11 @@ from gaiacal.estimation.settings import FitSettings
 from gaiacal.instrument import clock
 from gaiacal.instrument.focal_plane import FocalPlane, Unit
 from gaiacal.passes.inputs import InputTables, Progress, WindowsLike
-from gaiacal.profiles.settings import TemplateSettings
 from gaiacal.storage.snapshot import WAIT_S, Snapshot, changing, founding
 from gaiacal.tables.catalogs import CatalogLike, read_catalog
-from gaiacal.tables.reader import UNIT_COLUMNS, Digitisation, WindowReader, given_digitisation
+from gaiacal.tables.columns.names import UNIT_COLUMNS
+from gaiacal.tables.reader import Digitisation, WindowReader, given_digitisation
+from gaiacal.templates.settings import TemplateSettings
 
 Cuts = clock.TimeLike | Iterable[clock.TimeLike] | Mapping[Unit, Iterable[clock.TimeLike]]
 

@@ -5,7 +5,6 @@ from collections.abc import Sequence
 import attrs
 
 from gaiacal.errors import ConflictError, SettingError
-from gaiacal.kernels.packed_effects import BatchRows
 from gaiacal.passes.inputs import InputTables
 from gaiacal.profiles.terms import TermLayout
 from gaiacal.profiles.variables import (
@@ -18,8 +17,9 @@ from gaiacal.profiles.variables import (
     MAX_NAMED,
 )
 from gaiacal.storage.snapshot import Snapshot
-from gaiacal.tables.names import is_sample
+from gaiacal.tables.columns.names import is_sample
 from gaiacal.tables.reader import variable_column
+from gaiacal.windows.batch import BatchRows
 
 # Columns that the model has already, and what it has them as.
 _TAKEN = {

@@ -8,22 +8,22 @@ import numpy as np
 import pyarrow as pa
 
 from gaiacal.arrays import Array
-from gaiacal.estimation.screening import WorkingProfiles
+from gaiacal.estimation.screens.screening import WorkingProfiles
 from gaiacal.estimation.statistics import Accumulator
-from gaiacal.flags import FAILED, Flag
 from gaiacal.instrument.clock import DAY
 from gaiacal.instrument.timeline import Timeline
-from gaiacal.kernels.fit import RESULT_COLUMNS
-from gaiacal.passes.digests import Block, TimeRange, given_before
+from gaiacal.kernels.line.fit import RESULT_COLUMNS
+from gaiacal.passes.digests import Block, given_before
 from gaiacal.passes.fingerprints import fingerprints
 from gaiacal.passes.survey import Reservoir, Survey
 from gaiacal.profiles.variables import INJECTION
-from gaiacal.storage.ingested import block_keys
-from gaiacal.tables import cells
-from gaiacal.tables.columns import Columns
-from gaiacal.tables.names import TEFF, is_known
+from gaiacal.tables.columns import cells
+from gaiacal.tables.columns.names import TEFF, is_known
+from gaiacal.tables.columns.table import Columns
 from gaiacal.tables.reader import WindowReader
 from gaiacal.windows.batch import WindowBatch
+from gaiacal.windows.digest import TimeRange, block_keys
+from gaiacal.windows.flags import FAILED, Flag
 
 # The pilot's sample is drawn evenly from five ranges of colour and three of window length, and
 # from one more stratum for windows that a flag may bar, so the rare kinds are in it too.

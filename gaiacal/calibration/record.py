@@ -6,9 +6,9 @@ from typing import TYPE_CHECKING
 import attrs
 
 from gaiacal.arrays import as_tuple
-from gaiacal.estimation.counts import in_words
+from gaiacal.estimation.screens.counts import in_words
 from gaiacal.instrument.focal_plane import Unit
-from gaiacal.tables.inspection import Diagnosis
+from gaiacal.windows.diagnosis import Diagnosis
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -16,23 +16,22 @@ from gaiacal.calibration.modelled import Modelled
 from gaiacal.calibration.planning import Plan
 from gaiacal.calibration.record import CalibrationRecord, UnitRecord
 from gaiacal.errors import CalibrationError
-from gaiacal.estimation import coverage
 from gaiacal.estimation.checkpoint import FitCheckpoint
-from gaiacal.estimation.counts import named_rejections
 from gaiacal.estimation.pilot import run_pilot
-from gaiacal.estimation.screening import WorkingProfiles
+from gaiacal.estimation.screens import coverage
+from gaiacal.estimation.screens.counts import named_rejections
+from gaiacal.estimation.screens.screening import WorkingProfiles
 from gaiacal.estimation.settings import FitSettings
 from gaiacal.estimation.unit_fit import Outcome, Task, UnitFit
 from gaiacal.instrument.clock import iso
-from gaiacal.kernels.packed_effects import BatchRows
 from gaiacal.passes.inputs import InputTables
 from gaiacal.storage import ingested
 from gaiacal.storage.revision import Revision
 from gaiacal.storage.snapshot import Snapshot
-from gaiacal.tables.inspection import Diagnosis
 from gaiacal.tables.reader import WindowReader
 from gaiacal.threads import stream_map
-from gaiacal.windows.batch import WindowBatch
+from gaiacal.windows.batch import BatchRows, WindowBatch
+from gaiacal.windows.diagnosis import Diagnosis
 
 Result = TypeVar("Result")
 
@@ -215,7 +214,9 @@ class Run:
         )
         for span, outcome in outcomes.items():
             revision.keep_checkpoint(series[span], outcome.checkpoint.to_arrays())
-        ingested.remember_blocks(store, "calibrate", self._intake.given, series, self._intake.had)
+        ingested.remember_blocks(
+            store, "calibrate", self._intake.given.digests(self._intake.had), series
+        )
         return revision.number
 
     def _record(self, outcomes: dict[int, Outcome], revision: int | None) -> CalibrationRecord:

@@ -6,10 +6,10 @@ from typing import Any, NamedTuple, Self
 import attrs
 import numpy as np
 
-from gaiacal.estimation.counts import WindowCounts
 from gaiacal.estimation.equations import Equations
 from gaiacal.estimation.prior import Hyperparameters, ProfileExtent
-from gaiacal.estimation.screening import WorkingProfile
+from gaiacal.estimation.screens.counts import WindowCounts
+from gaiacal.estimation.screens.screening import WorkingProfile
 from gaiacal.estimation.statistics import Statistics
 from gaiacal.estimation.term_equations import TermEquations
 from gaiacal.estimation.term_planning import thinned

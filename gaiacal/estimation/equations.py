@@ -5,11 +5,10 @@ from typing import Self
 import attrs
 import numpy as np
 
-from gaiacal.arrays import Array, aligned_zeros
-from gaiacal.kernels.equations import FEATURE_WIDTH, MOMENT_WIDTH, add_windows
-from gaiacal.kernels.fit import read_only
-from gaiacal.kernels.packing import MARGIN_STEPS, NODES_PER_PIXEL, PackedProfiles
-from gaiacal.kernels.term_sums import SCORE_WIDTH
+from gaiacal.arrays import Array, aligned_zeros, read_only
+from gaiacal.kernels.line.equations import FEATURE_WIDTH, MOMENT_WIDTH, add_windows
+from gaiacal.kernels.line.packing import MARGIN_STEPS, NODES_PER_PIXEL, PackedProfiles
+from gaiacal.kernels.line.term_sums import SCORE_WIDTH
 from gaiacal.profiles.family import SignalFamily
 from gaiacal.profiles.features import FEATURES, MOMENTS, PRODUCTS
 from gaiacal.profiles.terms import MODES

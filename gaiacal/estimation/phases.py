@@ -14,9 +14,9 @@ from typing import NamedTuple
 import numpy as np
 
 from gaiacal.arrays import Array
-from gaiacal.estimation.counts import PHASE_BINS, WindowCounts
 from gaiacal.estimation.equations import Support
 from gaiacal.estimation.responses import position_responses
+from gaiacal.estimation.screens.counts import PHASE_BINS, WindowCounts
 from gaiacal.profiles.family import SignalFamily
 from gaiacal.profiles.features import feature_values
 from gaiacal.profiles.sampling import STEPS_PER_PIXEL

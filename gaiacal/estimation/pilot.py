@@ -5,27 +5,27 @@ import numpy as np
 
 from gaiacal.arrays import Array
 from gaiacal.errors import CalibrationError, ConflictError
-from gaiacal.estimation import coverage
 from gaiacal.estimation.checkpoint import FitCheckpoint
+from gaiacal.estimation.checks.steps import step_before, usable
 from gaiacal.estimation.effects import blank_effects
 from gaiacal.estimation.equations import Support
-from gaiacal.estimation.first_look import FirstLook, reach
-from gaiacal.estimation.noise import excess_noise, extra_variance, learned_sky
 from gaiacal.estimation.prior import Hyperparameters, ProfileExtent
-from gaiacal.estimation.screening import WorkingProfile
-from gaiacal.estimation.steps import step_before, usable
+from gaiacal.estimation.screens import coverage
+from gaiacal.estimation.screens.first_look import FirstLook, reach
+from gaiacal.estimation.screens.noise import excess_noise, extra_variance, learned_sky
+from gaiacal.estimation.screens.screening import WorkingProfile
+from gaiacal.estimation.screens.thresholds import adapted, clipping_level
 from gaiacal.estimation.term_planning import plan_layout
 from gaiacal.estimation.term_prior import effect_shapes
-from gaiacal.estimation.thresholds import adapted, clipping_level
 from gaiacal.estimation.unit_fit import Task, UnitFit
-from gaiacal.flags import FAILED, Flag
-from gaiacal.kernels.fit import Fit, chi2_quantile, fit
+from gaiacal.kernels.line.fit import Fit, chi2_quantile, fit
 from gaiacal.profiles.effects import Effects
 from gaiacal.profiles.family import SignalFamily
 from gaiacal.profiles.features import feature_place
 from gaiacal.profiles.noise import ExpectedChi2
 from gaiacal.profiles.terms import TermLayout
 from gaiacal.windows.batch import WindowBatch
+from gaiacal.windows.flags import FAILED, Flag
 
 
 def _features(*highest_in_colour: int) -> tuple[int, ...]:

@@ -4,8 +4,7 @@ import numpy as np
 
 from gaiacal.arrays import Array
 from gaiacal.estimation.equations import Support
-from gaiacal.kernels.packing import NODES_PER_PIXEL
-from gaiacal.profiles.bias import position_response
+from gaiacal.kernels.line.packing import NODES_PER_PIXEL
 from gaiacal.profiles.family import SignalFamily
 
 _SKY = 2e-3  # background and read variance of a typical star, as a share of its peak
@@ -27,7 +26,10 @@ def position_responses(family: SignalFamily, free_background: bool = False) -> A
         profile, slope = (
             each - (weights @ each / weights.sum(axis=1))[:, None] for each in (profile, slope)
         )
-    return position_response(profile, slope, weights)
+    # Eq. 5 of the paper, with the flux fitted too.
+    share = (weights * profile * slope).sum(-1) / (weights * profile**2).sum(-1)
+    free = slope - share[..., None] * profile
+    return np.asarray(weights * free / (weights * free**2).sum(axis=-1, keepdims=True))
 
 
 def shape_costs(family: SignalFamily) -> Array:

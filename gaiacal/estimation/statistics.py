@@ -6,12 +6,12 @@ import attrs
 import numpy as np
 
 from gaiacal.arrays import Array, group_rows
-from gaiacal.estimation.counts import PHASE_BINS, REASONS, Reason, WindowCounts
 from gaiacal.estimation.equations import Equations, Support
-from gaiacal.estimation.screening import WorkingProfile, WorkingProfiles
+from gaiacal.estimation.screens.counts import PHASE_BINS, REASONS, Reason, WindowCounts
+from gaiacal.estimation.screens.screening import WorkingProfile, WorkingProfiles
 from gaiacal.estimation.term_equations import TermEquations
-from gaiacal.kernels.fit import Fit, fit
-from gaiacal.kernels.packing import NODES_PER_PIXEL
+from gaiacal.kernels.line.fit import Fit, fit
+from gaiacal.kernels.line.packing import NODES_PER_PIXEL
 from gaiacal.profiles.family import SignalFamily
 from gaiacal.profiles.features import FEATURES, MOMENTS, PRODUCTS, feature_place
 from gaiacal.profiles.sampling import STEPS_PER_PIXEL, slope_operator

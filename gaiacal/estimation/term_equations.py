@@ -11,9 +11,9 @@ import attrs
 import numpy as np
 
 from gaiacal.arrays import Array, aligned_zeros
-from gaiacal.kernels.lanes import GROUP, KNOT
-from gaiacal.kernels.term_products import term_products
-from gaiacal.kernels.term_sums import (
+from gaiacal.kernels.line.lanes import GROUP, KNOT
+from gaiacal.kernels.line.term_products import term_products
+from gaiacal.kernels.line.term_sums import (
     APPLIED_AT,
     MODE_PAIRS,
     PAIR_OF,

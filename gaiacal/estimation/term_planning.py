@@ -9,11 +9,10 @@ from gaiacal.arrays import Array
 from gaiacal.errors import SettingError
 from gaiacal.estimation.term_equations import TermEquations
 from gaiacal.instrument.clock import DAY
-from gaiacal.kernels.fit import Fit
-from gaiacal.kernels.packed_effects import BatchRows
+from gaiacal.kernels.line.fit import Fit
 from gaiacal.profiles.terms import MAX_KNOTS, Axis, TermLayout, variables_of
 from gaiacal.profiles.variables import BACKGROUND, BRIGHTNESS, KEY_DEFAULTS, MAX_GROUPS, Variable
-from gaiacal.windows.batch import WindowBatch
+from gaiacal.windows.batch import BatchRows, WindowBatch
 
 _TAIL = 1e-3  # of the sample at each end, which may hold stand-ins such as −999
 _REACH = 0.15  # of the range: how far beyond those tails a value may still widen it

@@ -19,7 +19,7 @@ from gaiacal.arrays import Array
 from gaiacal.errors import CalibrationError
 from gaiacal.estimation.term_equations import BASE, BASE_SCALE, ROUNDING, TermEquations
 from gaiacal.estimation.term_prior import Block, TermPrior
-from gaiacal.kernels.term_sums import PAIR_OF
+from gaiacal.kernels.line.term_sums import PAIR_OF
 from gaiacal.profiles.terms import MODES
 
 _SCALES = np.geomspace(1e-6, 0.3, 32)  # pixels

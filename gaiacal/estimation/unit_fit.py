@@ -8,30 +8,29 @@ import numpy as np
 
 from gaiacal.arrays import Array
 from gaiacal.errors import CalibrationError
-from gaiacal.estimation import coverage
 from gaiacal.estimation.checkpoint import FitCheckpoint
-from gaiacal.estimation.counts import Reason, WindowCounts, named_rejections
+from gaiacal.estimation.checks.steps import Step, step_within, usable
+from gaiacal.estimation.checks.validation import Trend, Validation, validate
 from gaiacal.estimation.effects import for_the_bank, solved_effects
 from gaiacal.estimation.phases import has_warped, phase_constraint, phase_sums
 from gaiacal.estimation.prior import BANDS, Hyperparameters, ProfileExtent
-from gaiacal.estimation.screening import WorkingProfile, WorkingProfiles
+from gaiacal.estimation.screens import coverage
+from gaiacal.estimation.screens.counts import Reason, WindowCounts, named_rejections
+from gaiacal.estimation.screens.screening import WorkingProfile, WorkingProfiles
 from gaiacal.estimation.settings import FitSettings
 from gaiacal.estimation.solver import Posterior, Solver
 from gaiacal.estimation.statistics import Accumulator, Statistics, base_changes
-from gaiacal.estimation.steps import Step, step_within, usable
 from gaiacal.estimation.term_solver import TermSolver
 from gaiacal.estimation.uncertainty import position_uncertainty, signal_uncertainty
-from gaiacal.estimation.validation import Trend, Validation, validate
 from gaiacal.estimation.wings import WingHeight, flux_factor, normalised, total_flux
 from gaiacal.instrument.focal_plane import FocalPlane
-from gaiacal.kernels.fit import Fit, fit
-from gaiacal.kernels.packed_effects import BatchRows
+from gaiacal.kernels.line.fit import Fit, fit
 from gaiacal.profiles.family import SignalFamily
 from gaiacal.profiles.features import FEATURES
 from gaiacal.profiles.noise import ExpectedChi2
 from gaiacal.profiles.signals import CalibrationSample, UnitSignals
 from gaiacal.sources.colour import ColourScale
-from gaiacal.windows.batch import WindowBatch
+from gaiacal.windows.batch import BatchRows, WindowBatch
 
 _SHAPES_OF_MISFIT = 6.0  # about a window's degrees of freedom, over those that the misfit is in
 _UNALIKE = 3.0  # a typical reduced chi-square

@@ -12,23 +12,25 @@ import pandas as pd
 from gaiacal.arrays import Array, group_rows, optional_positive, requires
 from gaiacal.bank.bank import TemplateBank, bank_path
 from gaiacal.bank.frames import with_times
+from gaiacal.bank.health.alarms import Alarm, stored_alarms, telescope_events
+from gaiacal.bank.health.verdict import Health
 from gaiacal.errors import TableError
-from gaiacal.health.alarms import Alarm, stored_alarms, telescope_events
-from gaiacal.health.verdict import Health
 from gaiacal.instrument.clock import DAY, NO_TIME, SECOND, iso, period_length, time_of
 from gaiacal.instrument.focal_plane import UNIT_KEYS
 from gaiacal.monitoring import passes
 from gaiacal.monitoring.detection import threshold
 from gaiacal.monitoring.record import MonitorRecord
 from gaiacal.monitoring.series import MeasurementSeries
-from gaiacal.passes.digests import Block, InputDigests, TimeRange
+from gaiacal.passes.digests import Block, InputDigests
 from gaiacal.passes.inputs import InputTables, Progress, WindowsLike
 from gaiacal.storage import ingested
-from gaiacal.storage.schema import MEASURES, tables
+from gaiacal.storage.schema import tables
 from gaiacal.storage.snapshot import WAIT_S, Snapshot, changing
 from gaiacal.tables.catalogs import CatalogLike, read_catalog
-from gaiacal.tables.inspection import CATALOG, InputFacts, diagnose_input
+from gaiacal.tables.inspection import CATALOG, diagnose_input, input_facts
 from gaiacal.tables.reader import Digitisation, WindowReader, given_digitisation
+from gaiacal.windows.digest import TimeRange, span_and_slot
+from gaiacal.windows.measures import MEASURES
 
 MAX_PERIODS = 250_000  # units × periods in one run
 
@@ -119,13 +121,13 @@ class Monitor:
         purpose, heads = f"monitor {period_ns // SECOND}", list(inputs.heads())
         had = [
             {
-                *InputFacts.of(head, meter.reader).used,
+                *input_facts(head, meter.reader).used,
                 *[CATALOG] * (meter.reader.catalog is not None),
             }
             for head in heads
         ]
         survey = inputs.fold("Surveying", partial(passes.survey, meter))
-        blocks = map(ingested.span_and_slot, {key for _, key in survey.given.rows})
+        blocks = map(span_and_slot, survey.given.keys)
         covered = {
             (bank.instrument.units[bank.intervals[n].unit], slot) for n, slot in blocks if n >= 0
         }
@@ -143,7 +145,7 @@ class Monitor:
             totals = inputs.fold("Measuring", partial(passes.measure, meter, typical))
             self._store(meter, typical.index.to_numpy(), totals, sigmas)
             series = {index: interval.series for index, interval in enumerate(bank.intervals)}
-            ingested.remember_blocks(bank.store, purpose, survey.given, series, had)
+            ingested.remember_blocks(bank.store, purpose, survey.given.digests(had), series)
             bank.monitor_log.add_files(_last_times(inputs, survey.given, period_ns))
         unresolved = [alarm for alarm in stored_alarms(bank) if not alarm.resolved]
         raised = tuple(
@@ -174,7 +176,7 @@ class Monitor:
         self, meter: passes.ResidualMeter, keys: Array, totals: passes.Totals, sigmas: float
     ) -> None:
         bank, parts = meter.bank.snapshot, passes.centred(totals)
-        indices, slots = np.array([ingested.span_and_slot(key) for key in keys.tolist()]).T
+        indices, slots = np.array([span_and_slot(key) for key in keys.tolist()]).T
         for index, own in group_rows(indices).items():
             series = MeasurementSeries.load(bank, bank.intervals[index], meter.period_ns)
             series = series.extended(slots[own], totals.sums[own], parts[own])
@@ -187,7 +189,7 @@ def _last_times(inputs: InputTables, given: InputDigests, period_ns: int) -> dic
     """For each file: the end of its last measured period."""
     found: dict[str, int] = {}
     for source, key in given.rows:
-        index, slot = ingested.span_and_slot(key)
+        index, slot = span_and_slot(key)
         if index >= 0 and (path := str(getattr(inputs.sources[source], "path", ""))):
             found[path] = max(found.get(path, NO_TIME), (slot + 1) * period_ns)
     return found
@@ -203,9 +205,9 @@ def _repeats(
         index: [bank.intervals[other].series for other in of_unit[interval.unit]]
         for index, interval in enumerate(bank.intervals)
     }
-    known = ingested.known_blocks(bank.store, purpose, given, relatives)
+    known = ingested.known_blocks(bank.store, purpose, given.keys, relatives)
     for source, key in given.repeats(known):
-        index, slot = ingested.span_and_slot(key)
+        index, slot = span_and_slot(key)
         if any(old.smallest and (had[source] - old.had) & _TELLING for old in known.get(key, ())):
             del known[key]
             for series in relatives[index]:

@@ -9,27 +9,27 @@ import pandas as pd
 
 from gaiacal.arrays import Array
 from gaiacal.bank.bank import TemplateBank
-from gaiacal.estimation.cuts import (
+from gaiacal.bank.health import sums
+from gaiacal.estimation.screens.cuts import (
     MEDIAN_SQUARE,
     MIN_SIGNAL_TO_NOISE,
     far_from_reference,
     fits_poorly,
     too_faint,
 )
-from gaiacal.flags import Flag
-from gaiacal.health import sums
 from gaiacal.instrument.clock import NO_TIME
 from gaiacal.jit import kernel
-from gaiacal.kernels.fit import Fit, ShapeResiduals, chi2_quantile, fit_with_shapes
-from gaiacal.passes.digests import Block, TimeRange, given_before
+from gaiacal.kernels.line.fit import Fit, ShapeResiduals, chi2_quantile, fit_with_shapes
+from gaiacal.passes.digests import Block, given_before
 from gaiacal.passes.fingerprints import fingerprints, number_keys
 from gaiacal.passes.survey import Reservoir, Survey
 from gaiacal.profiles.signals import COLOUR_NODES
-from gaiacal.storage.ingested import block_keys
-from gaiacal.tables.columns import Columns
+from gaiacal.tables.columns.table import Columns
 from gaiacal.tables.inspection import COLOUR_COLUMNS
 from gaiacal.tables.reader import WindowReader
 from gaiacal.windows.batch import WindowBatch
+from gaiacal.windows.digest import TimeRange, block_keys
+from gaiacal.windows.flags import Flag
 
 # Why a window is not measured. These stand in for its interval's index.
 _NO_TEMPLATE, _NO_TIME, _DOUBTFUL, _NOT_CLEAN, _GIVEN_BEFORE = range(-1, -6, -1)

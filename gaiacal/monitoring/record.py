@@ -5,10 +5,10 @@ from typing import Any
 
 import attrs
 
-from gaiacal.health.alarms import Alarm, Event, by_cost, summarised
-from gaiacal.health.verdict import Health
+from gaiacal.bank.health.alarms import Alarm, Event, by_cost, summarised
+from gaiacal.bank.health.verdict import Health
 from gaiacal.instrument.focal_plane import Unit
-from gaiacal.tables.inspection import Diagnosis
+from gaiacal.windows.diagnosis import Diagnosis
 
 
 @attrs.frozen

@@ -4,8 +4,8 @@ It rests on a fingerprint of each window's content, so it does not depend on the
 rows, on batching, or on the format that they came in.
 """
 
-from collections.abc import Iterator, Mapping, Sequence
-from typing import NamedTuple, Self, TypeAlias
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from typing import Self, TypeAlias
 
 import attrs
 import numpy as np
@@ -14,25 +14,14 @@ from gaiacal.arrays import Array
 from gaiacal.instrument.clock import FOREVER, NO_TIME
 from gaiacal.jit import kernel
 from gaiacal.passes.fingerprints import number_keys
+from gaiacal.windows.digest import ALL_TIME, Digest, TimeRange
 
 Block: TypeAlias = tuple[int, int]  # (source, key): the windows of one input that share a key
-TimeRange: TypeAlias = tuple[int, int]  # both ends included
-ALL_TIME = (NO_TIME, FOREVER)
 MODULUS = 2**64
 _SKETCH = 48  # fingerprints a block: a tenth of it, given again, is missed once in 150 times
 _NONE = np.uint64(MODULUS - 1)
 _SLACK_NS = 10**6  # for times that have been through another format
 _COUNT, _SUM, _FIRST, _LAST, _SMALLEST = range(5)
-
-
-class Digest(NamedTuple):
-    """Of one block."""
-
-    windows: int
-    total: int  # of their fingerprints
-    times: TimeRange = ALL_TIME
-    smallest: frozenset[int] = frozenset()  # of those fingerprints
-    had: frozenset[str] = frozenset()  # the optional inputs that came with them
 
 
 @kernel
@@ -87,6 +76,15 @@ class InputDigests:
         first, last = row.view(np.int64)[_FIRST:_SMALLEST].tolist()
         smallest = frozenset(row[_SMALLEST:][: int(row[_COUNT])].tolist())
         return Digest(int(row[_COUNT]), int(row[_SUM]), (first, last), smallest)
+
+    @property
+    def keys(self) -> set[int]:
+        return {key for _, key in self.rows}
+
+    def digests(self, had: Sequence[Iterable[str]]) -> Iterator[tuple[int, Digest]]:
+        """Each block's, with its key. `had` is by source."""
+        for source, key in sorted(self.rows):
+            yield key, self[source, key]._replace(had=frozenset(had[source]))
 
     @property
     def repeated_share(self) -> float:

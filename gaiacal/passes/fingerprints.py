@@ -2,10 +2,9 @@
 
 import numpy as np
 
-from gaiacal.arrays import Array
+from gaiacal.arrays import Array, read_only
 from gaiacal.instrument.clock import SECOND
 from gaiacal.jit import kernel, step
-from gaiacal.kernels.fit import read_only
 from gaiacal.windows.batch import WindowBatch
 
 _ODD = np.uint64(0x9E3779B97F4A7C15)

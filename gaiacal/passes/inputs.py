@@ -11,7 +11,7 @@ import attrs
 
 from gaiacal.atomic import PathLike
 from gaiacal.errors import SettingError, TableError
-from gaiacal.tables.columns import Columns, Table, is_table
+from gaiacal.tables.columns.table import Columns, Table, is_table
 from gaiacal.tables.streams import InMemory, TableStream, is_path, open_streams
 from gaiacal.threads import parallel_map, read_ahead, stream_map, thread_count
 

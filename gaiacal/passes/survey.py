@@ -11,8 +11,8 @@ from gaiacal.passes.digests import MODULUS, InputDigests
 from gaiacal.passes.fingerprints import number_keys
 from gaiacal.profiles.terms import label_code
 from gaiacal.profiles.variables import MAX_GROUPS, MAX_KEYS
-from gaiacal.tables.columns import Columns
-from gaiacal.tables.labels import read_labels
+from gaiacal.tables.columns.labels import read_labels
+from gaiacal.tables.columns.table import Columns
 from gaiacal.windows.batch import WindowBatch
 
 _MAX_LABELS = 2 * MAX_GROUPS  # of one key, in all units together

@@ -1,1 +1,1 @@
-"""Signals, bases, templates and the astrometric bias between them."""
+"""Signals, and the model of how they vary."""

@@ -8,22 +8,22 @@ import numpy as np
 import pandas as pd
 
 from gaiacal.arrays import Array, rms
-from gaiacal.estimation.counts import in_words
+from gaiacal.bank.health.alarms import Alarm
+from gaiacal.bank.health.sums import UNITS
 from gaiacal.estimation.responses import amount_responses
-from gaiacal.health.alarms import Alarm
-from gaiacal.health.sums import UNITS
+from gaiacal.estimation.screens.counts import in_words
 from gaiacal.instrument.clock import DAY, iso, time_of
 from gaiacal.instrument.focal_plane import UNIT_KEYS
 from gaiacal.instrument.timeline import Interval
 from gaiacal.monitoring.monitor import measurement_frame
-from gaiacal.profiles.bias import astrometric_bias
 from gaiacal.profiles.effects import Conditions
-from gaiacal.profiles.model import UnitModel
 from gaiacal.profiles.sampling import resample
 from gaiacal.profiles.signals import UnitSignals
 from gaiacal.profiles.variables import BRIGHTNESS, describe
-from gaiacal.storage.schema import MEASURES
 from gaiacal.storage.snapshot import Snapshot
+from gaiacal.templates.bias import astrometric_bias
+from gaiacal.templates.model import UnitModel
+from gaiacal.windows.measures import MEASURES
 
 _MAX_POINTS = 50_000  # periods of all units together; beyond this, neighbours are averaged
 _POINTS = 15  # of a curve against a variable

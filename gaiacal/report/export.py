@@ -14,8 +14,8 @@ from gaiacal.instrument.clock import iso
 from gaiacal.profiles.effects import Effects
 from gaiacal.profiles.signals import UnitSignals
 from gaiacal.profiles.terms import GROUP_TERMS, KNOT_TERMS
-from gaiacal.tables.astro import to_astropy
-from gaiacal.tables.formats import format_of, is_gzipped_name
+from gaiacal.tables.formats.astro import to_astropy
+from gaiacal.tables.formats.endings import format_of, is_gzipped_name
 from gaiacal.tables.writing import check_output, to_arrow, write_tables
 
 

@@ -9,14 +9,14 @@ import jinja2
 
 from gaiacal.atomic import PathLike, atomic_file, refuse_to_overwrite, refuse_to_replace_a_bank
 from gaiacal.bank.bank import BankLike, TemplateBank
-from gaiacal.health.alarms import (
+from gaiacal.bank.health.alarms import (
     Alarm,
     Event,
     stored_alarms,
     summarised,
     telescope_events,
 )
-from gaiacal.health.verdict import Health
+from gaiacal.bank.health.verdict import Health
 from gaiacal.instrument.clock import SECOND, time_of
 from gaiacal.instrument.focal_plane import Unit
 from gaiacal.report.content import report_data

@@ -1,34 +1,13 @@
-"""The bank's memory of the data that it has been given.
-
-Data are known in blocks: the windows of one input in one span and one slot of time.
-"""
+"""The bank's memory of the blocks of windows that it has been given."""
 
 import json
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping
 
 import numpy as np
 
-from gaiacal.arrays import Array
-from gaiacal.instrument.clock import NO_TIME, iso, time_of
-from gaiacal.passes.digests import Digest, InputDigests
+from gaiacal.instrument.clock import iso, time_of
 from gaiacal.storage.store import Row, Store
-
-_SLOT_BITS = 36  # enough for periods of a second
-UNTIMED = -(2 ** (_SLOT_BITS - 1))
-
-
-def block_keys(span: Array, time: Array, slot_ns: int) -> Array:
-    slot = np.where(time == NO_TIME, UNTIMED, time // slot_ns)
-    return (span.astype(np.int64) << _SLOT_BITS) + (slot - UNTIMED)
-
-
-def key_of(span: int, slot: int) -> int:
-    return (span << _SLOT_BITS) + slot - UNTIMED
-
-
-def span_and_slot(key: int) -> tuple[int, int]:
-    span, rest = divmod(key, 1 << _SLOT_BITS)
-    return span, rest + UNTIMED
+from gaiacal.windows.digest import Digest, key_of, span_and_slot
 
 
 def _stored(
@@ -47,11 +26,11 @@ def _stored(
 
 
 def known_blocks(
-    store: Store, purpose: str, given: InputDigests, series_of_span: Mapping[int, Iterable[int]]
+    store: Store, purpose: str, keys: Iterable[int], series_of_span: Mapping[int, Iterable[int]]
 ) -> dict[int, list[Digest]]:
-    """By key: the blocks that the bank has had in the spans and slots of those `given`."""
+    """By key: the blocks that the bank has had in the spans and slots of these keys."""
     slots: dict[int, list[int]] = {}
-    for _, key in given.rows:
+    for key in keys:
         span, slot = span_and_slot(key)
         slots.setdefault(span, []).append(slot)
     known: dict[int, list[Digest]] = {}
@@ -63,25 +42,20 @@ def known_blocks(
 
 
 def remember_blocks(
-    store: Store,
-    purpose: str,
-    given: InputDigests,
-    series: Mapping[int, int],
-    had: Sequence[Iterable[str]],
+    store: Store, purpose: str, blocks: Iterable[tuple[int, Digest]], series: Mapping[int, int]
 ) -> None:
-    """Record the blocks of the spans that `series` maps. `had` is by source: see `Digest`."""
+    """Record the blocks, each with its key, of the spans that `series` maps."""
     entries, sketches = [], []
-    for block in sorted(given.rows):
-        span, slot = span_and_slot(block[1])
+    for key, digest in blocks:
+        span, slot = span_and_slot(key)
         if span in series:
-            digest = given[block]
             place = {"purpose": purpose, "series": series[span], "slot": slot}
             entries.append(place | {"windows": digest.windows, "digest": f"{digest.total:016x}"})
             sketches.append(
                 {
                     "first_time": iso(digest.times[0]),
                     "last_time": iso(digest.times[1]),
-                    "had": json.dumps(sorted(had[block[0]])),
+                    "had": json.dumps(sorted(digest.had)),
                     "smallest": np.array(sorted(digest.smallest), "<u8").tobytes(),
                 }
             )

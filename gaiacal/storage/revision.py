@@ -7,10 +7,10 @@ from typing import Any
 
 from gaiacal.errors import SettingError
 from gaiacal.instrument.timeline import Interval, Timeline
-from gaiacal.profiles.model import UnitModel
 from gaiacal.storage import rows
 from gaiacal.storage.ingested import forget_blocks
 from gaiacal.storage.snapshot import Snapshot
+from gaiacal.templates.model import UnitModel
 from gaiacal.version import __version__
 
 

@@ -13,17 +13,17 @@ from gaiacal.arrays import Array
 from gaiacal.instrument.clock import ALWAYS, FOREVER, iso, time_of
 from gaiacal.instrument.focal_plane import FocalPlane
 from gaiacal.instrument.timeline import Interval
-from gaiacal.profiles.basis import Basis
 from gaiacal.profiles.effects import Effects
 from gaiacal.profiles.family import SignalFamily
-from gaiacal.profiles.model import UnitModel
 from gaiacal.profiles.noise import ExcessNoise, ExpectedChi2
 from gaiacal.profiles.sampling import STEPS_PER_PIXEL
 from gaiacal.profiles.signals import SIGNAL_UNCERTAINTY_SHAPE, CalibrationSample, UnitSignals
 from gaiacal.profiles.terms import MODES
 from gaiacal.profiles.variables import FROM_THE_FIT
-from gaiacal.profiles.weight import Weight
 from gaiacal.storage.store import Row
+from gaiacal.templates.basis import Basis
+from gaiacal.templates.model import UnitModel
+from gaiacal.templates.weight import Weight
 
 Arrays: TypeAlias = dict[str, Any]
 

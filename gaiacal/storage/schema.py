@@ -4,6 +4,7 @@ from sqlite_utils import Database
 
 from gaiacal.atomic import BANK_ID
 from gaiacal.instrument.focal_plane import UNIT_KEYS
+from gaiacal.windows.measures import MEASURES
 
 APPLICATION_ID = int.from_bytes(BANK_ID)
 FORMAT_VERSION = 2
@@ -20,17 +21,6 @@ ADDED_IN = dict.fromkeys(
         "monitored_files",
     ),
     2,
-)
-
-MEASURES = (
-    "position",
-    "colour_slope",
-    "magnitude_slope",
-    "width",
-    "asymmetry",
-    "kurtosis",
-    "chi2",
-    "rejected",
 )
 
 _UNIT = dict.fromkeys(UNIT_KEYS, int)

@@ -14,14 +14,14 @@ from gaiacal.errors import BankError, MissingTemplateError
 from gaiacal.instrument import clock
 from gaiacal.instrument.focal_plane import UNIT_KEYS, FocalPlane, Unit
 from gaiacal.instrument.timeline import Interval, Timeline
-from gaiacal.kernels.packed_effects import BatchRows
-from gaiacal.profiles.model import UnitModel
-from gaiacal.profiles.settings import TemplateSettings
 from gaiacal.sources.colour import ColourScale
 from gaiacal.storage import rows
 from gaiacal.storage.monitoring import MonitorLog
 from gaiacal.storage.store import WAIT_S, Row, Store, checksum
-from gaiacal.tables.inspection import Diagnosis
+from gaiacal.templates.model import UnitModel
+from gaiacal.templates.settings import TemplateSettings
+from gaiacal.windows.batch import BatchRows
+from gaiacal.windows.diagnosis import Diagnosis
 
 _MAX_CACHED = 1024  # models
 _AMONG = "in (select value from json_each(?))"

@@ -4,8 +4,8 @@ from collections.abc import Mapping
 
 import pandas as pd
 
-from gaiacal.profiles.weight import READINGS
 from gaiacal.study.judging import PEDESTAL, TERMS
+from gaiacal.templates.weight import READINGS
 
 
 def compare(tables: Mapping[str, pd.DataFrame]) -> pd.DataFrame:

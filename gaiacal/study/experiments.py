@@ -7,13 +7,13 @@ import numpy as np
 import pandas as pd
 
 from gaiacal.arrays import Array, rms
-from gaiacal.profiles.basis import Basis
 from gaiacal.profiles.sampling import resample
 from gaiacal.profiles.signal import Signal
-from gaiacal.profiles.weight import READINGS
 from gaiacal.study.budget import calibration_budget
 from gaiacal.study.judging import bias_uas, figures, fitted, located_uas, paper_basis
 from gaiacal.study.sets import INNER, MIXES, SAS, WIDE_X, SignalSet, X, values_and_slopes
+from gaiacal.templates.basis import Basis
+from gaiacal.templates.weight import READINGS
 from gaiacal.threads import parallel_map
 
 PEDESTALS = (0.001, 0.01, 0.1, 0.5, 1.0)

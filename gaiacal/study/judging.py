@@ -4,13 +4,13 @@ import numpy as np
 
 from gaiacal.arrays import Array, rms
 from gaiacal.instrument.focal_plane import GAIA_UAS_PER_PIXEL
-from gaiacal.kernels.fit import fit
-from gaiacal.kernels.packing import PackedProfiles
-from gaiacal.profiles.basis import Basis, ideal_signal
-from gaiacal.profiles.bias import astrometric_bias
+from gaiacal.kernels.line.fit import fit
+from gaiacal.kernels.line.packing import PackedProfiles
 from gaiacal.profiles.signal import Signal
-from gaiacal.profiles.weight import IDEAL_WIDENING, Weight
 from gaiacal.study.sets import INNER, SignalSet, X, optics
+from gaiacal.templates.basis import Basis, ideal_signal
+from gaiacal.templates.bias import astrometric_bias
+from gaiacal.templates.weight import IDEAL_WIDENING, Weight
 from gaiacal.windows.batch import WindowBatch
 
 TERMS, PEDESTAL = 6, 0.5  # the paper's choice

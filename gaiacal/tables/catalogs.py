@@ -12,9 +12,14 @@ from gaiacal.arrays import Array, positive, requires
 from gaiacal.atomic import PathLike
 from gaiacal.errors import GaiacalWarning, SettingError, TableError
 from gaiacal.sources.catalog import Catalog
-from gaiacal.tables import cells, names
-from gaiacal.tables.colours import filled, read_bp_rp, read_temperature, read_wavenumber_as_bp_rp
-from gaiacal.tables.columns import Columns, Table
+from gaiacal.tables.columns import cells, names
+from gaiacal.tables.columns.colours import (
+    filled,
+    read_bp_rp,
+    read_temperature,
+    read_wavenumber_as_bp_rp,
+)
+from gaiacal.tables.columns.table import Columns, Table
 from gaiacal.tables.streams import batches_of, is_path
 
 CatalogLike: TypeAlias = Catalog | PathLike | Table

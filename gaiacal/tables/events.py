@@ -10,10 +10,10 @@ from gaiacal.arrays import Array
 from gaiacal.atomic import PathLike
 from gaiacal.errors import SettingError, TableError
 from gaiacal.instrument import clock
-from gaiacal.tables import cells
-from gaiacal.tables.columns import Columns, Table
-from gaiacal.tables.names import EVENT_TIME
-from gaiacal.tables.reader import TIME_COLUMNS, read_times
+from gaiacal.tables.columns import cells
+from gaiacal.tables.columns.names import EVENT_TIME, TIME_COLUMNS
+from gaiacal.tables.columns.table import Columns, Table
+from gaiacal.tables.reader import read_times
 from gaiacal.tables.streams import batches_of, is_path
 
 _END = {

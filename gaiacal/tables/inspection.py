@@ -1,18 +1,17 @@
 """What a window table gives and lacks, and what a user should be told of that."""
 
 import difflib
-from collections.abc import Iterable, Mapping
-from typing import Any, Self
+from collections.abc import Iterable
 
-import attrs
 import numpy as np
 
-from gaiacal.arrays import Array, as_tuple
-from gaiacal.flags import Flag
+from gaiacal.arrays import Array
 from gaiacal.profiles.variables import INJECTION
-from gaiacal.tables.columns import Columns
-from gaiacal.tables.names import is_known
-from gaiacal.tables.reader import TIME_COLUMNS, WindowReader
+from gaiacal.tables.columns.names import TIME_COLUMNS, is_known
+from gaiacal.tables.columns.table import Columns
+from gaiacal.tables.reader import WindowReader
+from gaiacal.windows.diagnosis import Diagnosis, InputFacts
+from gaiacal.windows.flags import Flag
 
 COLOUR_COLUMNS = ("temperature", "nu_eff", "bp_rp")
 CATALOG = "the catalog"
@@ -79,58 +78,44 @@ _MIN_FITS, _MEDIAN_CHI2, _NOISE_FREE = 100, 0.9, 0.05
 _LOCATING = ("colour", "background", "read_noise", "window_start", "ac_position")
 
 
-@attrs.frozen
-class InputFacts:
-    """How a run's tables were read.
+def input_facts(columns: Columns, reader: WindowReader) -> InputFacts:
+    found = {name: columns.first_filled(*own) for name, (own, _, _) in _OPTIONAL.items()}
+    if reader.catalog is not None:
+        found["colour"] = found["colour"] or CATALOG
+    used = {name: column for name, column in found.items() if column}
+    return InputFacts(used, reader.digitisation.gain, reader.digitisation.bias_level)
 
-    Args:
-        used: For each optional input, the column that gave it.
-        gain: Electrons per ADU, or None for samples in electrons.
-        bias_level: In ADU.
-    """
 
-    used: Mapping[str, str] = attrs.field(factory=dict)
-    gain: float | None = None
-    bias_level: float = 0.0
-
-    @classmethod
-    def of(cls, columns: Columns, reader: WindowReader) -> Self:
-        found = {name: columns.first_filled(*own) for name, (own, _, _) in _OPTIONAL.items()}
-        if reader.catalog is not None:
-            found["colour"] = found["colour"] or CATALOG
-        used = {name: column for name, column in found.items() if column}
-        return cls(used, reader.digitisation.gain, reader.digitisation.bias_level)
-
-    def differences(self, built: "InputFacts", reader: WindowReader) -> list[str]:
-        """Warnings, if the bank was `built` from another kind of input than this."""
-        found = []
-        if (self.gain or 1, self.bias_level) != (built.gain or 1, built.bias_level):
-            found.append(
-                f"the bank was built with gain {built.gain or 1:g} and bias level "
-                f"{built.bias_level:g}, and these windows are read with {self.gain or 1:g} and "
-                f"{self.bias_level:g}, so error bars may be wrong; check --gain and --bias-level"
-            )
-        ours, theirs = self.used.get("colour"), built.used.get("colour")
-        stated_by_hand = {ours, theirs} == {CATALOG, "temperature"}
-        if (
-            ours
-            and theirs
-            and ours != theirs
-            and not stated_by_hand
-            and reader.instrument.bins.count > 1
-        ):
-            found.append(
-                f"the bank's colours came from {theirs}, and these come from {ours}, which can "
-                f"cost tens of µas; give the colours as {theirs}"
-            )
-        stated = all(ccd.background is not None for ccd in reader.instrument.ccds)
-        if not stated and ("background" in self.used) != ("background" in built.used):
-            ours, theirs = ("given", "fitted") if "background" in self.used else ("fitted", "given")
-            found.append(
-                f"the bank was built with the background {theirs}, and here it is {ours}, which "
-                "can bias positions; give a background column for both or for neither"
-            )
-        return found
+def _differences(facts: InputFacts, built: InputFacts, reader: WindowReader) -> list[str]:
+    """Warnings, if the bank was `built` from another kind of input than this."""
+    found = []
+    if (facts.gain or 1, facts.bias_level) != (built.gain or 1, built.bias_level):
+        found.append(
+            f"the bank was built with gain {built.gain or 1:g} and bias level "
+            f"{built.bias_level:g}, and these windows are read with {facts.gain or 1:g} and "
+            f"{facts.bias_level:g}, so error bars may be wrong; check --gain and --bias-level"
+        )
+    ours, theirs = facts.used.get("colour"), built.used.get("colour")
+    stated_by_hand = {ours, theirs} == {CATALOG, "temperature"}
+    if (
+        ours
+        and theirs
+        and ours != theirs
+        and not stated_by_hand
+        and reader.instrument.bins.count > 1
+    ):
+        found.append(
+            f"the bank's colours came from {theirs}, and these come from {ours}, which can "
+            f"cost tens of µas; give the colours as {theirs}"
+        )
+    stated = all(ccd.background is not None for ccd in reader.instrument.ccds)
+    if not stated and ("background" in facts.used) != ("background" in built.used):
+        ours, theirs = ("given", "fitted") if "background" in facts.used else ("fitted", "given")
+        found.append(
+            f"the bank was built with the background {theirs}, and here it is {ours}, which "
+            "can bias positions; give a background column for both or for neither"
+        )
+    return found
 
 
 def wanted_inputs(reader: WindowReader) -> list[str]:
@@ -197,33 +182,6 @@ def is_far_from_one(chi2: float, stars: int) -> bool:
     return not 1 / limit < chi2 < limit
 
 
-@attrs.frozen
-class Diagnosis:
-    """What a run has to say of its input and its result.
-
-    Args:
-        notes: Facts: the columns in use, the origin, the terms that the data called for.
-        warnings: What may make results wrong, each with its likely cause and a remedy.
-        facts: How the tables were read. `locate` compares its own input with this.
-        typical_chi2: The calibration stars' median reduced chi-square.
-    """
-
-    notes: tuple[str, ...] = attrs.field(default=(), converter=as_tuple)
-    warnings: tuple[str, ...] = attrs.field(default=(), converter=as_tuple)
-    facts: InputFacts | None = attrs.field(default=None, repr=False)
-    typical_chi2: float = attrs.field(default=1.0, repr=False)
-
-    @classmethod
-    def from_dict(cls, fields: dict[str, Any]) -> Self:
-        """The inverse of `attrs.asdict`."""
-        facts = InputFacts(**fields["facts"]) if fields["facts"] else None
-        return cls(fields["notes"], fields["warnings"], facts, fields["typical_chi2"])
-
-    @property
-    def lines(self) -> list[str]:
-        return [*self.notes, *(f"WARNING  {warning}." for warning in self.warnings)]
-
-
 def fit_warnings(chi2: Array, flag: Array, usual: float) -> list[str]:
     """From a sample of located windows. `usual` is the calibration stars' median chi-square."""
     fitted = np.isfinite(chi2)
@@ -245,7 +203,7 @@ def diagnose_input(
     """From the first rows of each table, and the facts of the bank's own input."""
     notes, warnings, first = [], [], None
     for columns in heads:
-        facts = InputFacts.of(columns, reader)
+        facts = input_facts(columns, reader)
         if first is not None and (lacking := first.used.keys() ^ facts.used.keys()):
             warnings.append(
                 f"{columns.label} and the first table differ in having {', '.join(sorted(lacking))}"
@@ -253,5 +211,5 @@ def diagnose_input(
         first = first or facts
         notes += column_notes(facts, reader)
         warnings += lookalikes(columns, facts, reader)
-        warnings += facts.differences(built, reader) if built else []
+        warnings += _differences(facts, built, reader) if built else []
     return Diagnosis(dict.fromkeys(notes), dict.fromkeys(warnings), first)

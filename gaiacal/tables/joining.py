@@ -9,7 +9,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from gaiacal.errors import GaiacalWarning, TableError
-from gaiacal.tables.conversion import unit_of
+from gaiacal.tables.columns.conversion import unit_of
 
 
 def common_schema(schemas: list[Any], last: Collection[str] = ()) -> Any:

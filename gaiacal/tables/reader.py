@@ -8,21 +8,24 @@ import pyarrow.compute as pc
 
 from gaiacal.arrays import Array, finite, optional_positive
 from gaiacal.errors import SettingError
-from gaiacal.flags import Flag
 from gaiacal.instrument import clock
-from gaiacal.instrument.focal_plane import UNIT_KEYS, FocalPlane
+from gaiacal.instrument.focal_plane import FocalPlane
 from gaiacal.profiles.variables import describe
 from gaiacal.sources.catalog import RULES, VETOES, Catalog
 from gaiacal.sources.colour import ColourScale
-from gaiacal.tables import cells
-from gaiacal.tables.colours import filled, read_bp_rp, read_temperature, read_wavenumber_as_bp_rp
-from gaiacal.tables.columns import Columns
-from gaiacal.tables.labels import label_codes, read_labels
-from gaiacal.tables.samples import SampleLayout
+from gaiacal.tables.columns import cells
+from gaiacal.tables.columns.colours import (
+    filled,
+    read_bp_rp,
+    read_temperature,
+    read_wavenumber_as_bp_rp,
+)
+from gaiacal.tables.columns.labels import label_codes, read_labels
+from gaiacal.tables.columns.names import TIME_COLUMNS, UNIT_COLUMNS
+from gaiacal.tables.columns.samples import SampleLayout
+from gaiacal.tables.columns.table import Columns
 from gaiacal.windows.batch import WindowBatch
-
-UNIT_COLUMNS = tuple((name, *others) for name, others in UNIT_KEYS.items())
-TIME_COLUMNS = ("time", "mjd", "obmt_rev", "transit_id")
+from gaiacal.windows.flags import Flag
 
 
 @attrs.frozen

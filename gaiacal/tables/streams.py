@@ -9,8 +9,8 @@ import attrs
 
 from gaiacal.atomic import PathLike, as_path
 from gaiacal.errors import TableError
-from gaiacal.tables.columns import Columns, as_table
-from gaiacal.tables.formats import BATCH_ROWS, MAX_COLUMNS, format_of, reading, require_file
+from gaiacal.tables.columns.table import Columns, as_table
+from gaiacal.tables.formats.endings import BATCH_ROWS, MAX_COLUMNS, format_of, reading, require_file
 
 _PART_ROWS = 1_000_000  # about as many go to one worker at a time
 
@@ -65,7 +65,7 @@ class ParquetFile:
 
     @classmethod
     def open(cls, path: PathLike, constants: dict[str, Any] | None = None) -> "ParquetFile":
-        from gaiacal.tables.parquet import row_group_sizes
+        from gaiacal.tables.formats.parquet import row_group_sizes
 
         with reading(path, "Parquet"):
             sizes = row_group_sizes(Path(path))
@@ -93,7 +93,7 @@ class ParquetFile:
         return parts or [self]
 
     def _tables(self) -> Iterator[Any]:
-        from gaiacal.tables.parquet import read_parquet
+        from gaiacal.tables.formats.parquet import read_parquet
 
         groups = range(self.first_group, self.first_group + len(self.group_rows))
         yield from read_parquet(self.path, groups, self.constants)
@@ -117,9 +117,9 @@ class SequentialFile:
         return [self]
 
     def _tables(self) -> Iterator[Any]:
-        from gaiacal.tables import astro
-        from gaiacal.tables.delimited import Delimited
-        from gaiacal.tables.fits import read_fits
+        from gaiacal.tables.formats import astro
+        from gaiacal.tables.formats.delimited import Delimited
+        from gaiacal.tables.formats.fits import read_fits
 
         if self.kind in ("csv", "tsv"):
             self._text = self._text or Delimited.inspect(self.path, self.as_typed)
@@ -151,7 +151,7 @@ def open_streams(thing: Any, name: str = "the table", as_typed: bool = False) ->
     """As `open_stream`; but a folder of Parquet, as from Dask or Spark, gives one for each file."""
     if not is_path(thing) or not as_path(thing).is_dir():
         return [open_stream(thing, name, as_typed)]
-    from gaiacal.tables.parquet import files_in, partitions
+    from gaiacal.tables.formats.parquet import files_in, partitions
 
     files = files_in(Path(thing))
     return [

@@ -11,10 +11,10 @@ import pyarrow.compute as pc
 
 from gaiacal.atomic import PathLike, atomic_file, refuse_to_replace_a_bank
 from gaiacal.errors import TableError
-from gaiacal.tables import cells
-from gaiacal.tables.astro import iso_text, write_astropy
-from gaiacal.tables.columns import as_table, unwrapped
-from gaiacal.tables.formats import MAX_WHOLE_ROWS, format_of, is_gzipped_name
+from gaiacal.tables.columns import cells
+from gaiacal.tables.columns.table import as_table, unwrapped
+from gaiacal.tables.formats.astro import iso_text, write_astropy
+from gaiacal.tables.formats.endings import MAX_WHOLE_ROWS, format_of, is_gzipped_name
 
 _FORMULA = r"^\s*[=+\-@]|^[\t\r]"
 

@@ -1,7 +1,7 @@
 """Windows, as columns."""
 
 from collections.abc import Sequence
-from typing import Self
+from typing import NamedTuple, Self
 
 import attrs
 import numpy as np
@@ -20,6 +20,13 @@ _TYPES = {
     "excluded": np.int8,
     "keys": np.int64,
 }
+
+
+class BatchRows(NamedTuple):
+    """What the rows of a batch's `variables` and `keys` hold."""
+
+    variables: tuple[str, ...] = ()
+    keys: tuple[str, ...] = ()
 
 
 @attrs.frozen(eq=False)

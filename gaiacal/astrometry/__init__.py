@@ -1,0 +1,1 @@
+"""Five parameters from epochs."""

@@ -1,0 +1,208 @@
+"""Alarms for units, and events for whole telescopes."""
+
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from statistics import median_low
+from typing import Any
+
+import attrs
+
+from gaiacal.bank.health.sums import UNITS
+from gaiacal.instrument.clock import SECOND, time_of
+from gaiacal.instrument.focal_plane import UNIT_KEYS, Unit
+from gaiacal.storage import rows
+from gaiacal.storage.rows import Row
+from gaiacal.storage.snapshot import Snapshot
+
+_SAME_CHANGE = 3  # periods within which two starts are taken for one
+_MIN_EVENT_UNITS = 3
+
+
+@attrs.frozen
+class Alarm:
+    """One change in one unit, described by the measure that shows it most clearly.
+
+    Args:
+        unit: Where it is.
+        measure: One of those in docs/monitoring.md.
+        pattern: "step" or "ramp".
+        size: In `size_unit`.
+        sigma: Its significance.
+        time: When it began, in ISO 8601: within its period, where the data can tell.
+        settled: A time that is surely after a step.
+        detected: The start of the period that raised the alarm.
+        period_s: The length of the periods, in seconds.
+        also: Other measures that changed with it.
+        resolved: Whether its interval has since been closed or withdrawn.
+        id: Its number in the bank.
+        cost_uas: The RMS error that it causes in positions; None for an alarm of bank format 1.
+        cost_text: The same for people: in pixels, if the instrument's scale is unknown.
+    """
+
+    unit: Unit
+    measure: str
+    pattern: str
+    size: float
+    sigma: float
+    time: str
+    settled: str
+    detected: str
+    period_s: int
+    also: tuple[str, ...]
+    resolved: bool
+    id: int = attrs.field(repr=False)
+    cost_uas: float | None = None
+    cost_text: str = attrs.field(default="", repr=False)
+
+    @property
+    def kind(self) -> str:
+        return f"{self.measure} {self.pattern}"
+
+    @property
+    def size_unit(self) -> str:
+        return (UNITS[self.measure] + " a day" * (self.pattern == "ramp")).strip()
+
+    @property
+    def size_text(self) -> str:
+        return f"{float(f'{self.size:.3g}'):+,g} {self.size_unit}".strip()
+
+    def to_dict(self) -> dict[str, Any]:
+        own = attrs.asdict(self, filter=lambda field, _: field.name not in ("unit", "id"))
+        place = dict(zip(UNIT_KEYS, self.unit, strict=True))
+        return place | {"kind": self.kind, "size_unit": self.size_unit} | own
+
+    def __str__(self) -> str:
+        also = f"; also {', '.join(self.also)}" if self.also else ""
+        change = f"{self.kind} of {self.size_text} ({self.sigma:.1f}σ)"
+        cost = f"; costs {self.cost_text}" if self.cost_text else ""
+        return f"{self.unit}: {change} from {self.time}{cost}{also}"
+
+
+@attrs.frozen
+class Event:
+    """A change that most of a telescope's monitored units share.
+
+    Args:
+        telescope: Its number.
+        time: When the change began, in UTC.
+        kind: Such as "position step".
+        alarms: Those of its units.
+    """
+
+    telescope: int
+    time: str
+    kind: str
+    alarms: tuple[Alarm, ...] = attrs.field(repr=False)
+
+    @property
+    def costliest(self) -> Alarm:
+        return max(self.alarms, key=_cost)
+
+    @property
+    def cost_uas(self) -> float | None:
+        """The RMS error in the positions of the unit that it harms most."""
+        return self.costliest.cost_uas
+
+    def to_dict(self) -> dict[str, Any]:
+        return {
+            "telescope": self.telescope,
+            "time": self.time,
+            "kind": self.kind,
+            "units": len(self.alarms),
+            "cost_uas": self.cost_uas,
+        }
+
+    def __str__(self) -> str:
+        place = f"telescope {self.telescope}, {len(self.alarms)} units together"
+        cost = self.costliest.cost_text and f"; costs up to {self.costliest.cost_text}"
+        return f"{place}: {self.kind} from {self.time}{cost}"
+
+
+def _cost(found: "Alarm | Event") -> float:
+    return found.cost_uas or 0.0
+
+
+def by_cost(found: Iterable[Alarm | Event]) -> list[Alarm | Event]:
+    """The costliest first."""
+    return sorted(found, key=_cost, reverse=True)
+
+
+def _is_resolved(bank: Snapshot, row: Row) -> bool:
+    """Whether the interval is gone, or was closed as soon after the change as it could be."""
+    interval = bank.intervals_by_series.get(row["series"])
+    if interval is None or interval == bank.newest_intervals[interval.unit]:
+        return interval is None
+    soon = time_of(row["detected"]) + (1 + _SAME_CHANGE) * row["period_s"] * SECOND
+    return interval.end <= max(soon, bank.model(interval).signals.sample.last_time + 2 * SECOND)
+
+
+def stored_alarms(bank: Snapshot) -> list[Alarm]:
+    """Every alarm in the bank. A change that shows in several measures is one alarm."""
+    groups: dict[tuple[int, int], list[list[Row]]] = {}
+    for row in sorted(bank.monitor_log.alarms(), key=lambda row: row["detected"]):
+        own = groups.setdefault((row["series"], row["period_s"]), [])
+        slack = _SAME_CHANGE * row["period_s"] * SECOND
+        if own and time_of(row["began"]) <= time_of(own[-1][0]["detected"]) + slack:
+            own[-1].append(row)
+        else:
+            own.append([row])
+    alarms, costs, scale = [], bank.monitor_log.alarm_costs(), bank.instrument.uas_per_pixel
+    for group in (group for own in groups.values() for group in own):
+        first = [row for row in group if row["detected"] == group[0]["detected"]]
+        lead = max(first, key=lambda row: row["sigma"])
+        unit = rows.unit_of(bank.instrument, lead)
+        cost = max((costs[row["id"]] for row in group if row["id"] in costs), default=None)
+        alarms.append(
+            Alarm(
+                bank.instrument.units[unit],
+                lead["measure"],
+                lead["pattern"],
+                lead["size"],
+                lead["sigma"],
+                lead["began"],
+                lead["settled"],
+                lead["detected"],
+                lead["period_s"],
+                tuple(sorted({row["measure"] for row in group} - {lead["measure"]})),
+                _is_resolved(bank, lead),
+                min(row["id"] for row in group),
+                cost,
+                "" if cost is None else bank.instrument.angle_text(cost / scale),
+            )
+        )
+    return sorted(alarms, key=lambda alarm: (alarm.time, alarm.unit))
+
+
+def telescope_events(alarms: Sequence[Alarm], monitored: Sequence[Unit]) -> list[Event]:
+    events = []
+    for telescope, units in sorted(Counter(unit.telescope for unit in monitored).items()):
+        left = [alarm for alarm in alarms if alarm.unit.telescope == telescope]
+        while left:
+            starts = [time_of(alarm.time) for alarm in left]
+            together = max(
+                (
+                    [
+                        a
+                        for a, start in zip(left, starts, strict=True)
+                        if abs(start - centre)
+                        <= _SAME_CHANGE * a.period_s * SECOND * (3 if a.pattern == "ramp" else 1)
+                    ]
+                    for centre in sorted(set(starts))
+                ),
+                key=len,
+            )
+            if len({alarm.unit for alarm in together}) < max(_MIN_EVENT_UNITS, units / 2):
+                break
+            kind = Counter(alarm.kind for alarm in together).most_common(1)[0][0]
+            events.append(
+                Event(telescope, median_low(a.time for a in together), kind, tuple(together))
+            )
+            left = [alarm for alarm in left if alarm not in together]
+    return events
+
+
+def summarised(alarms: Sequence[Alarm], events: Sequence[Event]) -> list[Event | Alarm]:
+    """The events that these alarms are part of and the alarms that are part of none, by cost."""
+    covered = {alarm for event in events for alarm in event.alarms}
+    touched = [event for event in events if not set(event.alarms).isdisjoint(alarms)]
+    return by_cost([*touched, *(alarm for alarm in alarms if alarm not in covered)])

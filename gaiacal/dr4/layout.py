@@ -1,0 +1,179 @@
+"""How EPOCH_IMAGE lays out its samples. That is worked out from the data, and then checked."""
+
+from functools import cached_property
+from itertools import product
+from typing import Any
+
+import attrs
+import numpy as np
+
+from gaiacal.arrays import Array
+from gaiacal.dr4.products import SAMPLES, STRIPS, by_strip, lists_of
+from gaiacal.errors import TableError
+from gaiacal.windows.batch import MAX_SAMPLES
+
+PACKINGS = ("end to end", "each padded at its end", "each padded to a rectangle")
+TOLERANCE = 0.25  # pixels: how near the mission's a plain centroid must be
+AGREEING = 0.8  # the share of the clear windows that must be so near
+_CLEAR = 15.0  # a peak over its noise
+
+
+@attrs.frozen
+class Layout:
+    """One reading of the samples.
+
+    Args:
+        packing: How the nine windows of a transit lie in its array.
+        across_first: Whether a two-dimensional window's index runs fastest across scan.
+        sign: −1 if `sample_size_al` has to be negated.
+    """
+
+    packing: str
+    across_first: bool
+    sign: int
+
+    def __str__(self) -> str:
+        order = "across" if self.across_first else "along"
+        sign = "as given" if self.sign > 0 else "negated"
+        return (
+            f"windows {self.packing}; two-dimensional ones run {order} scan first; "
+            f"sample_size_al {sign}"
+        )
+
+
+@attrs.frozen(eq=False, slots=False)
+class Images:
+    """Some transits' EPOCH_IMAGE rows. Windows are numbered through them, nine a transit."""
+
+    table: Any
+
+    @cached_property
+    def shape(self) -> Array:
+        """[along or across, transit, strip]; zero where there is no window."""
+        shape = np.nan_to_num(
+            [by_strip(self.table, f"n_samp_{axis}") for axis in ("al", "ac")]
+        ).astype(int)
+        if shape[0].max(initial=0) > MAX_SAMPLES:
+            raise TableError(
+                f"n_samp_al reaches {shape[0].max()}, and a window may have {MAX_SAMPLES} samples"
+            )
+        return np.asarray(shape * (shape > 0).all(axis=0))
+
+    @cached_property
+    def _samples(self) -> tuple[Array, Array]:
+        lengths, values = lists_of(self.table, SAMPLES)
+        return lengths, np.append(np.where(_is_marker(values), np.nan, values), np.float32(np.nan))
+
+    def fits(self, packing: str) -> Array:
+        """Whether each transit's array has a size that this packing allows."""
+        lengths, sizes = self._samples[0], self.shape.prod(axis=0)
+        if packing == PACKINGS[0]:  # a table of fixed width pads the whole row
+            return (lengths == sizes.sum(axis=1)) | (
+                (lengths > sizes.sum(axis=1)) & (np.ptp(lengths) == 0)
+            )
+        along, across = self._rectangle if packing == PACKINGS[2] else (sizes.max(axis=1), 1)
+        return (lengths % STRIPS == 0) & (lengths // STRIPS >= along * across)
+
+    @cached_property
+    def _rectangle(self) -> tuple[Array, Array]:
+        """Each transit's own largest, or that of all if all rows have one length."""
+        along, across = self.shape.max(axis=2)
+        if (
+            np.ptp(self._samples[0]) == 0
+            and not (along * across * STRIPS == self._samples[0]).all()
+        ):
+            along = np.full_like(along, max(along.max(), 1))
+            across = np.maximum(self._samples[0] // STRIPS // along, across)
+        return along, across
+
+    def summed(self, layout: Layout, length: int) -> tuple[Array, Array]:
+        """Samples [window, along], summed across scan; and each star's mean index across scan."""
+        (lengths, values), (along, across) = self._samples, self.shape
+        sizes = along * across
+        within = (
+            sizes.cumsum(axis=1) - sizes
+            if layout.packing == PACKINGS[0]
+            else np.outer(lengths // STRIPS, range(STRIPS))
+        )
+        starts = ((lengths.cumsum() - lengths)[:, None] + within).ravel()
+        outer = (
+            (along, across)
+            if layout.packing != PACKINGS[2]
+            else [side[:, None].repeat(STRIPS, 1) for side in self._rectangle]
+        )
+        samples, middle = np.full((sizes.size, length), np.nan), np.zeros(sizes.size)
+        for n_al, n_ac in np.unique(self.shape.reshape(2, -1), axis=1).T.tolist():
+            if n_al:
+                own = np.flatnonzero((along == n_al) & (across == n_ac))
+                i, j = np.indices((n_al, n_ac))
+                stride = outer[layout.across_first].ravel()[own, None, None]
+                pixels = values[
+                    starts[own, None, None]
+                    + (i * stride + j if layout.across_first else j * stride + i)
+                ]
+                middle[own] = _centroid(np.nansum(pixels, axis=1))[0] if n_ac > 1 else 0
+                samples[own, :n_al] = pixels.sum(axis=2)
+        return samples, np.nan_to_num(middle)
+
+    def axis(self, layout: Layout, middle: Array) -> tuple[Array, Array]:
+        """Each window's sky coordinate of its first sample, and its step, in mas."""
+        start, step, shear = (
+            by_strip(self.table, name).ravel()
+            for name in ("sample_pos_al", "sample_size_al", "shear_term_al")
+        )
+        return start + middle * np.nan_to_num(shear), step * layout.sign
+
+
+def _is_marker(values: Array) -> Array:
+    """Of a missing sample: an impossible number, or a round one that is far too common."""
+    marked = ~(np.abs(values) < 1e8) | (values < -500)
+    for marker in (0, -1, -99, 32_767, 65_535):
+        exact, near = values == marker, np.abs(values - marker) <= 1
+        if exact.sum() > 3 * (near & ~exact).sum() or not (values[near & ~exact] % 1 == 0).any():
+            marked |= exact
+    return marked
+
+
+def _centroid(samples: Array) -> tuple[Array, Array]:
+    """Of what is above a fifth of the peak, along the last axis; and whether the peak is clear."""
+    with np.errstate(invalid="ignore", divide="ignore"):
+        star = samples - np.fmin.reduce(samples, axis=-1, keepdims=True)
+        peak = np.fmax.reduce(star, axis=-1, keepdims=True)
+        core = np.nan_to_num(np.maximum(star - 0.2 * peak, 0))
+        noise = np.sqrt(np.abs(np.fmax.reduce(samples, axis=-1)) + 20)
+        return core @ np.arange(core.shape[-1]) / core.sum(axis=-1), peak[..., 0] > _CLEAR * noise
+
+
+def centroid_offsets(samples: Array, start: Array, step: Array, mission: Array) -> Array:
+    """In pixels: a plain centroid minus the mission's.
+
+    NaN unless both are there, and the star clear.
+    """
+    centroid, clear = _centroid(samples)
+    with np.errstate(invalid="ignore", divide="ignore"):
+        return np.where(clear, centroid - (mission - start) / step, np.nan)
+
+
+def choose_layout(images: Images, mission: Array, length: int) -> Layout:
+    """Of the readings that the sizes allow, that whose centroids best match the `mission`'s."""
+    lengths, sizes = lists_of(images.table, SAMPLES)[0], images.shape.prod(axis=0)
+    packings = [packing for packing in PACKINGS if images.fits(packing).all()]
+    if not packings:
+        row = int(
+            min(
+                (images.fits(packing) for packing in PACKINGS), key=lambda fits: (~fits).sum()
+            ).argmin()
+        )
+        raise TableError(
+            f"source {images.table['source_id'][row]}, transit {images.table['transit_id'][row]}: "
+            f"{SAMPLES} has {lengths[row]} values, for windows of {sizes[row].tolist()} samples. "
+            "They lie neither end to end nor padded to one size, so this layout is not the draft's"
+        )
+    scores = {}
+    for packing, across_first in product(packings, (True, False)):
+        samples, middle = images.summed(Layout(packing, across_first, 1), length)
+        for sign in (1, -1):
+            layout = Layout(packing, across_first, sign)
+            offsets = centroid_offsets(samples, *images.axis(layout, middle), mission)
+            scores[layout] = np.nansum(np.maximum(1 - (offsets / TOLERANCE) ** 2, 0))
+    return max(scores, key=scores.__getitem__)

@@ -1,0 +1,165 @@
+"""A row for each AF window of some joined transits."""
+
+from collections import Counter
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+
+from gaiacal.arrays import Array
+from gaiacal.astrometry.five_parameters import solve
+from gaiacal.dr4.epochs import observations_of
+from gaiacal.dr4.layout import Images, Layout, centroid_offsets, choose_layout
+from gaiacal.dr4.products import STRIPS, by_strip
+from gaiacal.errors import TableError
+from gaiacal.instrument import clock
+from gaiacal.instrument.focal_plane import FocalPlane
+from gaiacal.sources.catalog import VETOES
+from gaiacal.tables.columns.cells import NO_ID
+
+_PIXELS_ACROSS = 12  # of every AF window, however it is binned
+_HARMLESS_FLAGS = (
+    0x2000 | 0x8000
+)  # a fall-back for the bias; clamped parameters of the mission's profile
+_MAX_UWE = 1.4
+
+
+class Converted(NamedTuple):
+    table: Any  # None if no transit is in both products
+    layout: Layout | None
+    offsets: (
+        Array  # of the plain centroids from the mission's, in pixels, for windows that it trusts
+    )
+    two_dimensional: Array  # for each of those
+    counts: Counter[str]
+
+
+def convert(images: Any, astrometry: Any, length: int) -> Converted:
+    """Both tables must hold all the transits of their sources."""
+    counts = Counter[str]()
+    images, astrometry = (_distinct(table, counts) for table in (images, astrometry))
+    seen = observations_of(astrometry)
+    solution = solve(seen)
+    keys = [
+        pd.MultiIndex.from_arrays([t[name].to_numpy() for name in ("source_id", "transit_id")])
+        for t in (images, astrometry)
+    ]
+    rows = keys[1].get_indexer(keys[0])
+    counts["transits with no astrometry, left out"] += int((rows < 0).sum())
+    counts["transits with no image, left out"] += len(astrometry) - int((rows >= 0).sum())
+    images, rows = Images(images.filter(rows >= 0)), rows[rows >= 0]
+    if not len(rows):
+        return Converted(None, None, np.zeros(0), np.zeros(0, bool), counts)
+    astrometry, own = (
+        astrometry.take(rows),
+        (rows[:, None] * (STRIPS + 1) + np.arange(1, STRIPS + 1)).ravel(),
+    )
+
+    def column(name: str, *tables: Any) -> Array:
+        """From the first table that has a value."""
+        values = [by_strip(table, name).ravel() for table in tables or (astrometry,)]
+        return np.where(np.isnan(values[0]), values[-1], values[0])
+
+    flags = [
+        np.nan_to_num(column("ccd_proc_flags", table)).astype(np.int64)
+        for table in (astrometry, images.table)
+    ]
+    flagged = ((flags[0] | flags[1]) & 0xFFFF & ~_HARMLESS_FLAGS > 0) | ~seen.used[own]
+    flagged |= (column("multipeak") > 0) | (column("blended") > 0)
+    mission = seen.position[own]
+    layout = choose_layout(images, np.where(flagged, np.nan, mission), length)
+    samples, middle = images.summed(layout, length)
+    start, step = images.axis(layout, middle)
+    gaia, uwe = FocalPlane.load(), solution.sources["uwe"].to_numpy()[solution.place[own]]
+    transit_id = astrometry["transit_id"].to_numpy().repeat(STRIPS)
+    transits, strip = (
+        clock.decode_transits(transit_id),
+        np.tile(np.arange(1, STRIPS + 1), len(rows)),
+    )
+    gate, across = (
+        np.nan_to_num(column("gates", images.table, astrometry)).astype(np.int16),
+        images.shape[1].ravel(),
+    )
+    if unknown := set(map(str, np.unique(gate[across > 0]).tolist())) - {"0", *gaia.gates}:
+        raise TableError(
+            f"gate {min(unknown)} is none of Gaia's (0, {', '.join(gaia.gates)}), so its "
+            "exposure is unknown"
+        )
+    exposure_s = (
+        gaia.ccds[0].exposure_s * pd.Series(gate.astype(str)).map(gaia.gates).fillna(1.0).to_numpy()
+    )
+    time = clock.from_tcb(column("obs_time_tcb"))
+    time = np.where(time == clock.NO_TIME, clock.from_obmt(transits.obmt_rev), time)
+    nu_eff, row = column("nu_eff_used_in_astrometry"), column("ccd_row", images.table)
+    # The mission's error has that of its attitude and geometry too, which the samples' frame
+    # shares.
+    attitude = np.sqrt(
+        np.nan_to_num(np.maximum(seen.error[own] ** 2 - column("ipd_error_al") ** 2, 0))
+    )
+    veto = np.select(
+        [np.isnan(uwe), uwe > _MAX_UWE, flagged], [VETOES[1], VETOES[0], VETOES[2]], ""
+    )
+    with np.errstate(invalid="ignore", divide="ignore"):
+        table = {
+            "source_id": seen.source_id[own],
+            "transit_id": transit_id,
+            "telescope": transits.telescope.astype(np.int16),
+            "ccd_row": np.where(np.isnan(row), transits.row, row).astype(np.int16),
+            "ccd_strip": strip.astype(np.int16),
+            "time": pa.array(time // 1000, pa.timestamp("us", "UTC"), mask=time == clock.NO_TIME),
+            "gate": gate,
+            "nu_eff": np.where(nu_eff < 0.01, 1000 * nu_eff, nu_eff),
+            "g_mag": column("g_mag"),
+            "ac_position": column("mu"),
+            "ac_rate": column("ac_rate"),
+            "injection_distance": column("source_dist_to_last_ci"),
+            "background": column("background", images.table)
+            * exposure_s
+            * np.maximum(across, _PIXELS_ACROSS),
+            "read_noise": gaia.per_unit("read_noise")[strip - 1] * np.sqrt(across),
+            "al_start_mas": start,
+            "al_step_mas": step,
+            "scan_pos_angle": seen.angle_deg[own],
+            "parallax_factor_al": seen.parallax_factor[own],
+            "epoch_yr": seen.years[own],
+            "centroid_pos_al": mission,
+            "centroid_pos_error_al": seen.error[own],
+            "attitude_error_mas": attitude,
+            "reference_position": (solution.model[own] - start) / step,
+            "reference_error": np.sqrt(
+                solution.model_variance[own] + seen.excess_noise[own] ** 2 + attitude**2
+            )
+            / np.abs(step),
+            "veto": pa.array(veto, mask=veto == ""),
+            **{f"s{k}": samples[:, k].astype(np.float32) for k in range(length)},
+        }
+    present = np.isfinite(samples).any(axis=1)
+    counts["windows with no samples, left out"] += int((~present).sum())
+    counts.update(
+        {
+            f"windows barred from calibration: {why}": int((veto[present] == why).sum())
+            for why in VETOES
+        }
+    )
+    counts["sources with too few transits for a reference"] += int(
+        solution.sources["uwe"].isna().sum()
+    )
+    offsets = centroid_offsets(samples, start, step, np.where(flagged, np.nan, mission))
+    checked = np.isfinite(offsets)
+    return Converted(
+        pa.table(table).filter(present), layout, offsets[checked], across[checked] > 1, counts
+    )
+
+
+def _distinct(table: Any, counts: Counter[str]) -> Any:
+    """In order of source and transit, and each once."""
+    ids = np.array([table[name].to_numpy() for name in ("source_id", "transit_id")])
+    if (ids[1] == NO_ID).any():
+        raise TableError(
+            f"source {ids[0, (ids[1] == NO_ID).argmax()]} has a row with no transit_id, so the two "
+            "products cannot be joined; download them with all their columns"
+        )
+    first = np.unique(ids, axis=1, return_index=True)[1]
+    counts["rows given twice, used once"] += len(table) - len(first)
+    return table.take(first)

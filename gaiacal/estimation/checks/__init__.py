@@ -1,0 +1,1 @@
+"""What residuals say against a fit."""

@@ -1,0 +1,1 @@
+"""Which windows are used, and with what noise."""

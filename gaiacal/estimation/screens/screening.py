@@ -1,0 +1,244 @@
+"""Which windows are used, and with what weight."""
+
+import math
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any, Self
+
+import attrs
+import numpy as np
+
+from gaiacal.arrays import Array, read_only
+from gaiacal.estimation.screens.counts import FIRST_RULE, Reason
+from gaiacal.estimation.screens.cuts import far_from_reference, fits_poorly, too_faint
+from gaiacal.estimation.settings import FitSettings
+from gaiacal.jit import kernel, step
+from gaiacal.kernels.line.equations import STAR
+from gaiacal.kernels.line.fit import Fit, chi2_quantiles, fit_with_shapes
+from gaiacal.kernels.line.lanes import AMOUNTS, DOUBT, across_coordinate
+from gaiacal.kernels.line.packing import PackedProfiles
+from gaiacal.profiles.effects import Effects
+from gaiacal.profiles.family import SignalFamily
+from gaiacal.profiles.noise import ExcessNoise, ExpectedChi2
+from gaiacal.profiles.sampling import resample
+from gaiacal.profiles.signals import COLOUR_NODES
+from gaiacal.windows.batch import MAX_SAMPLES, BatchRows, WindowBatch
+from gaiacal.windows.flags import FAILED, Flag
+
+_EXACT = 1e-7  # pixels: the error of a reference position that has none
+_RULES = np.dtype(
+    [
+        ("flux_cap", float),
+        ("sigmas", float),
+        ("chi2_limits", float, MAX_SAMPLES + 1),
+        ("reference_scatter", float),
+        ("sky", float),
+        ("sky_precision", float),
+        ("use_references", bool),
+        ("needs_colour", bool),
+        ("uncertainty", float, COLOUR_NODES),
+    ],
+    align=True,
+)
+
+# A flag that bars a window, in order of precedence.
+_BARRING = np.array(
+    [
+        (Flag.UNKNOWN_UNIT, Reason.UNKNOWN_UNIT),
+        (Flag.BAD_VALUE, Reason.BAD_VALUE),
+        (Flag.SATURATED, Reason.SATURATED),
+        (Flag.TOO_FEW_SAMPLES, Reason.TOO_FEW_SAMPLES),
+        (Flag.NO_STAR, Reason.TOO_FAINT),
+        (FAILED, Reason.NOT_FITTED),
+        (Flag.COLOUR_CLAMPED, Reason.COLOUR_OUT_OF_RANGE),
+        (Flag.VARIABLE_MISSING | Flag.UNKNOWN_GROUP, Reason.MISSING_VARIABLE),
+        (Flag.OUT_OF_RANGE, Reason.VARIABLE_OUT_OF_RANGE),
+    ]
+)
+_DEFAULT_COLOUR = int(Flag.DEFAULT_COLOUR)
+_NO_COLOUR, _TOO_FAINT = int(Reason.NO_COLOUR), int(Reason.TOO_FAINT)
+_POOR_FIT, _WRONG_REFERENCE = int(Reason.POOR_FIT), int(Reason.WRONG_REFERENCE)
+
+
+@attrs.frozen(eq=False)
+class WorkingProfile:
+    """A working profile for one unit, and what its stars must be like to be used."""
+
+    family: SignalFamily
+    use_references: bool
+    needs_colour: bool
+    saturation: float | None = None
+    expected_chi2: ExpectedChi2 = attrs.field(factory=ExpectedChi2)
+    reference_scatter: float = 0.0  # pixels, beyond the stated errors
+    flux_cap: float = math.inf  # a brighter star weighs as much as one of this flux
+    uncertainty: Array | float = 0.0  # of the profile, in pixels, by colour
+    sigmas: float = 4.0  # beyond which a chi-square or an offset from the reference is rejected
+
+    effects: Effects | None = None
+    rows: BatchRows = attrs.field(factory=BatchRows)
+    excess: ExcessNoise = attrs.field(factory=ExcessNoise)
+    sky: tuple[float, float] | None = None  # the level and scatter of backgrounds that are fitted
+
+    @cached_property
+    def packed(self) -> PackedProfiles:
+        """Its errors are those of the noise model alone; the screens scale them."""
+        noise = self.expected_chi2, self.saturation, ExcessNoise(self.excess.variance)
+        return PackedProfiles.of(self.family, *noise, self.effects, self.rows, learning=True)
+
+    @property
+    def shapes(self) -> Array | None:
+        return None if self.effects is None else self.effects.shapes
+
+    def on(self, x: Array) -> Self:
+        """On another stretch of the standard grid."""
+        family, effects = self.family.on(x), self.effects
+        if family is self.family:
+            return self
+        if effects is not None:
+            effects = attrs.evolve(effects, shapes=resample(self.family.x, effects.shapes, x))
+        return attrs.evolve(self, family=family, effects=effects)
+
+
+@step
+def _barred(flag: int, excluded: int, needs_colour: bool) -> int:
+    if excluded:
+        return FIRST_RULE + excluded - 1
+    if flag:
+        for entry in range(len(_BARRING)):
+            if flag & _BARRING[entry, 0]:
+                return _BARRING[entry, 1]
+    return _NO_COLOUR if needs_colour and flag & _DEFAULT_COLOUR else 0
+
+
+@kernel
+def _judge(
+    windows: Any,
+    fitted: Any,
+    profile: Array,
+    headers: Array,
+    rules: Array,
+    min_signal_to_noise: float,
+    stars: Array,
+) -> Array:
+    start, colour, ac_position, background, read_noise, reference, stated, time, excluded = windows
+    position, error, flux, flux_error, chi2, flag, level, dof, conditions = fitted
+    reasons = np.zeros(len(profile), np.int8)
+    for row in range(len(profile)):
+        if profile[row] < 0:
+            continue
+        header, rule = headers[profile[row]], rules[profile[row]]
+        reasons[row] = _barred(flag[row], excluded[row], rule.needs_colour)
+        if not reasons[row] and too_faint(flux[row], flux_error[row], min_signal_to_noise):
+            reasons[row] = _TOO_FAINT
+        if reasons[row]:
+            continue
+        # The working profile's own doubt widens the tests, so rare colours are not shut out.
+        doubt = rule.uncertainty[int((colour[row] + 1) * (COLOUR_NODES - 1) / 2 + 0.5)] ** 2
+        expected_chi2 = header.chi2_floor + header.chi2_slope * flux[row]
+        doubt += conditions[row, DOUBT]
+        variance = (
+            max(error[row] ** 2 - conditions[row, DOUBT], 1e-6 * error[row] ** 2) * expected_chi2
+        )
+        if fits_poorly(
+            chi2[row], rule.chi2_limits[dof[row]], expected_chi2 * (1 + doubt / variance)
+        ):
+            reasons[row] = _POOR_FIT
+            continue
+        star, best = stars[row], position[row]
+        star.precision = star.pull = 0.0
+        if rule.use_references and math.isfinite(reference[row]) and not abs(stated[row]) > 1e9:
+            own = stated[row] ** 2 if math.isfinite(stated[row]) else 0.0
+            spread = own + rule.reference_scatter**2 + _EXACT**2
+            offset = position[row] - reference[row]
+            if far_from_reference(offset, variance + spread + doubt, rule.sigmas):
+                reasons[row] = _WRONG_REFERENCE
+                continue
+            star.precision, star.pull = 1 / spread, offset * spread / (variance + spread)
+            best = reference[row] + star.pull
+        star.first_x = start[row] - best - conditions[row, AMOUNTS]
+        star.colour, star.time = colour[row], time[row]
+        star.across = across_coordinate(header, ac_position[row])
+        star.flux, star.level = flux[row], level[row]
+        star.read_variance = read_noise[row] ** 2 + header.extra_variance
+        star.free = 1.0 if math.isnan(background[row]) else 0.0
+        star.level_precision, star.level_pull = (
+            star.free * rule.sky_precision,
+            rule.sky - level[row],
+        )
+        star.scale, star.share = 1 / expected_chi2, min(1.0, rule.flux_cap / flux[row])
+        star.information = star.share / variance
+    return reasons
+
+
+@attrs.frozen(eq=False)
+class WorkingProfiles:
+    """The screens of several units, ready for a batch that mixes them."""
+
+    each: Sequence[WorkingProfile]
+    settings: FitSettings
+
+    @cached_property
+    def packed(self) -> PackedProfiles:
+        packs = [working.packed for working in self.each]
+        return packs[0] if len(packs) == 1 else PackedProfiles.stack(packs)
+
+    @cached_property
+    def _rules(self) -> Array:
+        return np.array(
+            [
+                (
+                    s.flux_cap,
+                    s.sigmas,
+                    chi2_quantiles(s.sigmas),
+                    s.reference_scatter,
+                    *((s.sky[0], s.sky[1] ** -2) if s.sky else (0, 0)),
+                    s.use_references,
+                    s.needs_colour,
+                    s.uncertainty,
+                )
+                for s in self.each
+            ],
+            _RULES,
+        )
+
+    def judge(self, batch: WindowBatch, profile: Array, fitted: Fit) -> tuple[Array, Array]:
+        """Each window's `Reason`, and for those that are used, its `STAR`."""
+
+        windows = (
+            batch.window_start,
+            batch.colour,
+            batch.ac_position,
+            batch.background,
+            batch.read_noise,
+            batch.reference_position,
+            batch.reference_error,
+            batch.time,
+            batch.excluded,
+        )
+        stars = np.empty(len(batch), STAR)
+        reasons = _judge(
+            tuple(map(read_only, windows)),
+            attrs.astuple(fitted, recurse=False),
+            read_only(profile),
+            self.packed.headers,
+            self._rules,
+            float(self.settings.min_signal_to_noise),
+            stars,
+        )
+        return reasons, stars
+
+    def explain(self, batch: WindowBatch, profile: Array, reasons: Array) -> None:
+        """Name the likely cause of each poor fit. This changes the counts, not the profile."""
+        rows = np.flatnonzero(reasons == Reason.POOR_FIT)
+        if not len(rows):
+            return
+        poor = batch.take(rows)
+        fitted, shapes = fit_with_shapes(poor, self.packed, profile[rows])
+        total = fitted.chi2 * fitted.dof
+        one_sample = np.abs(shapes.spike) > 0.8 * (total - fitted.dof)
+        flat_top = (poor.samples == np.nanmax(poor.samples, axis=0)).sum(axis=0) > 1
+        reasons[rows] = np.select(
+            [flat_top, one_sample & (shapes.spike > 0), shapes.amounts[0] > 0],
+            [Reason.SATURATED, Reason.COSMIC_RAY, Reason.COMPANION],
+            Reason.POOR_FIT,
+        )

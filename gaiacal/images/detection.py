@@ -1,0 +1,129 @@
+"""Finding an image's stars: their width, where they saturate, their places and the gain."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from scipy import ndimage
+
+from gaiacal.arrays import Array
+from gaiacal.images.sky import Cleaned, photutils
+from gaiacal.tables.formats.astro import quietly
+
+_PEAK_SIGMAS = 5.0
+_FWHM = 2.355  # of a Gaussian, in its σ
+_MEASURED = 400  # of the stars that give the width
+_SWOLLEN = 1.2  # times the usual width: such bright stars are saturated
+
+
+class Size(NamedTuple):
+    fwhm: float  # pixels; for a ring, its outer diameter
+    saturation: float  # the height above the sky from which stars swell, or infinite
+
+
+def _smoothed(image: Cleaned, sigma: float) -> tuple[Array, Array]:
+    """And the height that is significant in it."""
+    smooth = ndimage.gaussian_filter(image.stars, sigma, truncate=3)
+    noise = image.noise / (2 * math.sqrt(math.pi) * sigma)
+    # Resampled images have correlated noise, which smoothing lowers less.
+    below = (smooth[:: image.step, :: image.step] / noise)[::3, ::3]
+    excess = -np.median(below[below < 0]) / 0.6745 if (below < 0).any() else 1.0
+    return smooth, image.whole(noise * np.float32(_PEAK_SIGMAS * max(excess, 1.0)))
+
+
+def star_size(image: Cleaned, saturated: Array) -> Size | None:
+    """From the area within half the peak, of all clear stars and not only the brightest."""
+    smooth, threshold = _smoothed(image, 1.0)
+    segments = quietly(photutils().segmentation.detect_sources, smooth, threshold, 4)
+    if segments is None:
+        return None
+    found, boxes, labels = [], segments.slices, segments.labels
+    peaks = np.array([smooth[box].max() / threshold[box][0, 0] for box in boxes])
+    clear = np.argsort(-peaks)[: max((peaks > 4).sum(), 5)]
+    for n in np.union1d(clear[:40], clear[:: len(clear) // _MEASURED + 1]):
+        box, own = boxes[n], segments.data[boxes[n]] == labels[n]
+        if own.size < 250_000 and not saturated[box][own].any():
+            heights = np.where(own, smooth[box], 0) / smooth[box][own].max()
+            parts = ndimage.label(heights > 0.25)[0]
+            near = parts == parts.flat[heights.argmax()]
+            share = np.where(
+                ndimage.binary_fill_holes(heights > 0.5) & (heights <= 0.5),
+                1,
+                np.clip(2 * heights - 0.5, 0, 1) * near,
+            )
+            found.append((4 * share.sum() / math.pi - _FWHM**2, image.stars[box][own].max()))
+    if not found:
+        return None
+    squares, heights = np.array(found).T
+    widths = np.sqrt(np.maximum(squares, 1))
+    fainter = heights < 0.5 * heights.max()
+    fwhm = float(
+        np.median(widths[fainter])
+        if fainter.sum() >= max(3, 0.1 * len(widths))
+        else np.median(widths)
+    )
+    top = heights > 0.6 * heights.max()
+    swollen = top & (widths > _SWOLLEN * fwhm)
+    saturates = swollen.sum() >= 3 and swollen.sum() > 0.5 * top.sum()
+    return Size(fwhm, float(np.quantile(heights[swollen], 0.1)) if saturates else math.inf)
+
+
+def find_stars(image: Cleaned, fwhm: float) -> tuple[Array, Array]:
+    """[star, row and column] and heights, smoothed so that noise on a star makes no peak."""
+    smooth, threshold = _smoothed(image, max(0.8 * fwhm / _FWHM, 0.7))
+    found = quietly(
+        photutils().detection.find_peaks,
+        smooth,
+        threshold,
+        box_size=2 * max(round(fwhm / 3), 1) + 1,
+    )
+    if found is None:
+        return np.zeros((0, 2), int), np.zeros(0)
+    return np.column_stack([found["y_peak"], found["x_peak"]]).astype(int), np.asarray(
+        found["peak_value"], float
+    )
+
+
+def gain_from_errors(image: Cleaned, variance: Array, peaks: Array) -> float | None:
+    """Electrons a unit: the variance grows by the signal over that."""
+    row, column = peaks.T
+    signal, floor = image.stars[row, column], np.nanmedian(variance[::7, ::7])
+    rise = variance[row, column] - floor
+    clear = np.isfinite(rise) & (rise > 0.5 * floor) & (signal > 0)
+    return float(np.median(signal[clear] / rise[clear])) if clear.sum() >= 3 else None
+
+
+def gain_from_stars(image: Cleaned, peaks: Array, fwhm: float) -> tuple[float, float] | None:
+    """Electrons a unit, and the error of its logarithm.
+
+    A well-sampled star has nothing at the frequency of a chessboard, so what is there is noise.
+    """
+    reach = math.ceil(2 * fwhm)
+    peaks = peaks[((peaks >= reach) & (peaks < np.subtract(image.stars.shape, reach))).all(axis=1)][
+        :3000
+    ]
+    steps = np.arange(-reach, reach + 1)
+    rows, columns = peaks[:, :1, None] + steps[:, None], peaks[:, 1:, None] + steps
+    stamps, taper = (
+        image.stars[rows, columns].astype(float),
+        np.exp(-0.5 * (steps / (0.6 * fwhm)) ** 2),
+    )
+    weights = np.outer(taper * (-1.0) ** steps, taper * (-1.0) ** steps)
+    of_sky = image.sky_at(*peaks.T)[1] ** 2 * np.square(weights).sum()
+    noise, light = (
+        np.square((stamps * weights).sum(axis=(1, 2))),
+        (stamps * weights**2).sum(axis=(1, 2)),
+    )
+    clean = ~image.bad[rows, columns].any(axis=(1, 2)) & (light > 0)
+    if fwhm < 2 or clean.sum() < 15:
+        return None
+    noise, light, of_sky = noise[clean], light[clean], of_sky[clean]
+    per_electron = max(
+        float(np.median((noise / 0.455 - of_sky) / light)), 1e-3 * float(np.median(of_sky / light))
+    )
+    for _ in range(8):  # the most likely, without the stars that something else has spoiled
+        expected = of_sky + per_electron * light
+        weight = light / expected**2 * (noise < 12 * expected)
+        per_electron = max(weight @ (noise - of_sky) / (weight @ light), 0.1 * per_electron)
+    error = math.sqrt(2 / (weight @ light)) / per_electron
+    return (1 / per_electron, error) if error < 0.5 else None

@@ -1,0 +1,62 @@
+"""Window tables out of FITS images, one axis at a time."""
+
+import warnings
+from collections.abc import Callable, Iterable, Iterator
+
+import pandas as pd
+
+from gaiacal.atomic import PathLike
+from gaiacal.errors import GaiacalWarning, SettingError, TableError
+from gaiacal.images.field import Extraction, Field, ImageSummary
+from gaiacal.images.frames import Frame, read_frames
+from gaiacal.tables.streams import is_path
+
+
+def listed_images(images: PathLike | Iterable[PathLike]) -> list[PathLike]:
+    paths = list(images) if isinstance(images, Iterable) and not is_path(images) else [images]
+    if not paths or not all(map(is_path, paths)):
+        raise SettingError("give the path of a FITS image, or several", images)
+    return paths  # type: ignore[return-value]
+
+
+def fields_of(
+    paths: list[PathLike], extraction: Extraction, axes: str
+) -> Iterator[tuple[Frame, Field | ImageSummary]]:
+    if not isinstance(extraction, Extraction):
+        raise SettingError(f"extraction must be an Extraction, not {extraction!r}", extraction)
+    for path in paths:
+        for frame in read_frames(path):
+            yield frame, Field.of(frame, extraction, axes)
+
+
+def no_stars(summaries: list[ImageSummary]) -> TableError:
+    others = f" (nor have {len(summaries) - 1} more images any)" * (len(summaries) > 1)
+    return TableError(f"{summaries[0].name}: {'; '.join(summaries[0].warnings)}{others}")
+
+
+def extract_windows(
+    images: PathLike | Iterable[PathLike],
+    extraction: Extraction | None = None,
+    *,
+    report: Callable[[ImageSummary], None] | None = None,
+) -> pd.DataFrame:
+    """A window for each isolated, unsaturated star. Pixel centres are at whole numbers, from 0.
+
+    Args:
+        images: FITS files. Every science image in each is read.
+        extraction: The axis, and whatever is not to be found from the images.
+        report: Called with what was found in each image. Without it, only warnings are raised.
+    """
+    extraction, tables, summaries = extraction or Extraction(), [], []
+    for _, field in fields_of(listed_images(images), extraction, getattr(extraction, "axis", "")):
+        summaries.append(field.summary if isinstance(field, Field) else field)
+        if isinstance(field, Field) and len(field.kept):
+            tables.append(field.windows(extraction.axis, field.kept)[0])
+        if report:
+            report(summaries[-1])
+    if not tables:
+        raise no_stars(summaries)
+    for summary in () if report else summaries:
+        for warning in summary.warnings:
+            warnings.warn(f"{summary.name}: {warning}", GaiacalWarning, stacklevel=2)
+    return pd.concat(tables, ignore_index=True)

@@ -1,0 +1,331 @@
+"""One image's usable stars, and windows around them."""
+
+import math
+from collections import Counter
+from typing import Any, Self
+
+import attrs
+import numpy as np
+import pandas as pd
+from scipy.spatial import KDTree
+
+from gaiacal.arrays import Array, finite, one_of, optional_positive, positive, whole_number
+from gaiacal.images import detection
+from gaiacal.images.frames import Frame
+from gaiacal.images.headers import number, scale_of, time_of_exposure
+from gaiacal.images.sky import Cleaned, cleaned
+from gaiacal.instrument import clock
+from gaiacal.tables.columns.samples import MAX_ACROSS
+from gaiacal.windows.batch import MAX_SAMPLES, MIN_SAMPLES
+
+_NEIGHBOUR = 0.04  # of a star's peak: anything fainter does not spoil its isolation
+_LINEAR = 0.9  # of the saturation level
+_BRIDGED = 0.02  # of a star's peak: a bad pixel with less light near it takes its neighbours' mean
+_MIN_SIDE = 8  # pixels
+_TAPER = 0.65  # of the FWHM: the sigma of the weights across a tapered window
+_FRINGE = 1  # pixels by which a tapered window is wider on each side
+_REMEDIES = {
+    "too faint": "lower --min-snr",
+    "with a neighbour": "give a smaller --length and --across",
+    "saturated": "check --saturation, or use a shorter exposure",
+    "at the edge": "give a smaller --length and --across, or a larger image",
+    "with bad pixels": "check the image's mask",
+}
+_optional = attrs.validators.optional
+
+
+@attrs.frozen
+class Extraction:
+    """How to find stars in images, and cut windows around them.
+
+    Args:
+        axis: "x" or "y": that along which `extract_windows` cuts. `measure_images` does both.
+        length: Samples in a window. By default about 4.5 times the stars' FWHM.
+        across: Pixels summed across it. By default about 2.5 times that.
+        gain: Electrons per ADU. By default the header's, else from an error array or the stars.
+        bias_level: In ADU. Without it the background is set to the sky's measured variance, so
+            the noise is right either way.
+        saturation: In the image's unit. By default the header's, or where stars clip or swell.
+        min_signal_to_noise: The least flux, over the sky's noise in a window.
+    """
+
+    axis: str = attrs.field(default="y", validator=one_of("x", "y"))
+    length: int | None = attrs.field(
+        default=None, validator=_optional(whole_number(MIN_SAMPLES, MAX_SAMPLES))
+    )
+    across: int | None = attrs.field(default=None, validator=_optional(whole_number(1, MAX_ACROSS)))
+    gain: float | None = attrs.field(default=None, validator=optional_positive)
+    bias_level: float | None = attrs.field(default=None, validator=_optional(finite))
+    saturation: float | None = attrs.field(default=None, validator=optional_positive)
+    min_signal_to_noise: float = attrs.field(default=60.0, validator=positive)
+
+
+@attrs.frozen
+class ImageSummary:
+    """What was found in one image, and what was assumed.
+
+    Args:
+        name: The file's, with the extension or plane where it has several.
+        stars: Those that were kept.
+        dropped: The others, by reason.
+        fwhm: In pixels.
+        window: Its length and its width, in pixels.
+        unit: The header's BUNIT.
+        gain, gain_source: Electrons for one of that unit, and where the number is from.
+        time, time_source: The exposure's start in UTC, and the cards that gave it.
+        warnings: What may make the results wrong, or why there are none.
+    """
+
+    name: str
+    stars: int = 0
+    dropped: dict[str, int] = attrs.field(factory=dict)
+    fwhm: float = math.nan
+    window: tuple[int, int] = (0, 0)
+    unit: str = ""
+    gain: float = 1.0
+    gain_source: str = ""
+    time: str | None = None
+    time_source: str = ""
+    warnings: tuple[str, ...] = ()
+
+    def __str__(self) -> str:
+        dropped = ", ".join(f"{count:,} {reason}" for reason, count in self.dropped.items())
+        lines = [f"{self.name}: {self.stars:,} stars; dropped {dropped or 'none'}."]
+        if self.gain_source:
+            time = f"{self.time} ({self.time_source})" if self.time else "unknown"
+            lines.append(
+                f"  FWHM {self.fwhm:.2f} px; window {self.window[0]} × {self.window[1]}; unit "
+                f"{self.unit or 'not stated'}; gain {self.gain:.4g} ({self.gain_source}); time "
+                f"{time}."
+            )
+        return "\n".join([*lines, *(f"  WARNING  {warning}." for warning in self.warnings)])
+
+
+@attrs.frozen(eq=False)
+class Field:
+    """An image's stars. Places are [star, row and column]."""
+
+    summary: ImageSummary
+    image: Cleaned
+    saturated: Array
+    found: Array  # all that were detected
+    kept: Array
+    extraction: Extraction
+
+    @classmethod
+    def of(cls, frame: Frame, extraction: Extraction, axes: str) -> Self | ImageSummary:
+        """With the stars that are usable along these axes; only a summary, if it has none."""
+        pixels = frame.pixels
+        if (
+            min(pixels.shape) < _MIN_SIDE
+            or np.isfinite(pixels).mean() < 0.1
+            or np.nanmin(pixels) == np.nanmax(pixels)
+        ):
+            why = f"it is blank, or under {_MIN_SIDE} pixels on a side; give another image"
+            return ImageSummary(frame.name, warnings=(why,))
+        image, highest = cleaned(pixels), np.nanmax(pixels)
+        level = (
+            extraction.saturation or (number(frame.header, "SATURATE", "SATLEVEL") or ("", 0))[1]
+        )
+        level = level or (highest if (pixels == highest).sum() > 2 else np.inf)
+        saturated = (pixels >= _LINEAR * level) & ~image.bad
+        saturated |= False if frame.saturated is None else frame.saturated
+        size = detection.star_size(image, saturated) or detection.star_size(
+            image, saturated & False
+        )
+        if size is None:
+            return ImageSummary(
+                frame.name, warnings=("no star stands out of its noise; give a deeper image",)
+            )
+        saturated |= image.stars >= (
+            math.inf if extraction.saturation else _LINEAR * size.saturation
+        )
+        length = extraction.length or int(np.clip(2 * round(2.25 * size.fwhm), 8, MAX_SAMPLES))
+        width = extraction.across or min(2 * round(size.fwhm) + 1, MAX_ACROSS)
+        found, heights = detection.find_stars(image, size.fwhm)
+        summary = ImageSummary(frame.name, fwhm=size.fwhm, window=(length, width))
+        field = cls(summary, image, saturated, found, found, extraction)
+        reasons = field.reasons(heights, axes)
+        kept, dropped = (
+            found[reasons == ""],
+            dict(Counter(reasons[reasons != ""].tolist()).most_common()),
+        )
+        summary = _with_header(
+            attrs.evolve(summary, stars=len(kept), dropped=dropped), frame, image, kept, extraction
+        )
+        if not len(kept):
+            reason = max(dropped, key=dropped.__getitem__, default="too faint")
+            summary = attrs.evolve(
+                summary,
+                warnings=(f"it has no usable star, most being {reason}; {_REMEDIES[reason]}",),
+            )
+        return attrs.evolve(field, summary=summary, kept=kept)
+
+    def reasons(self, heights: Array, axes: str) -> Array:
+        """Why each star that was found is dropped, or ""."""
+        (length, width), places = self.summary.window, self.found
+        faults = {
+            reason: np.zeros(len(places), bool)
+            for reason in (
+                "at the edge",
+                "saturated",
+                "with a neighbour",
+                "with bad pixels",
+                "too faint",
+            )
+        }
+        for axis in axes:
+            samples, _, outside, saturated = self._cut(places, axis)
+            faults["at the edge"] |= outside
+            faults["saturated"] |= saturated
+            faults["with bad pixels"] |= np.isnan(samples).sum(axis=1) > max(2, length // 6)
+            noise = self.image.sky_at(*places.T)[1] * math.sqrt(length * width)
+            faults["too faint"] |= (
+                np.nansum(samples, axis=1) < self.extraction.min_signal_to_noise * noise
+            )
+            reach = np.array([length // 2, width // 2][:: 1 if axis == "y" else -1]) + math.ceil(
+                self.summary.fwhm
+            )
+            pairs = KDTree(places / reach).query_pairs(1.0, p=np.inf, output_type="ndarray")
+            touching = (
+                np.abs(places[pairs[:, 0]] - places[pairs[:, 1]]).max(axis=1) <= 1
+            )  # a flat top
+            faults["with a neighbour"][pairs[touching, 1]] = True
+            for own, other in (pairs[~touching].T, pairs[~touching].T[::-1]):
+                faults["with a neighbour"][own[heights[other] > _NEIGHBOUR * heights[own]]] = True
+        return np.select(list(faults.values()), list(faults), "")
+
+    def windows(
+        self, axis: str, places: Array, tapered: bool = False
+    ) -> tuple[pd.DataFrame, Array]:
+        """A window table along an axis, with saturated pixels masked; and which have any.
+
+        If `tapered`, pixels are summed across with the weights of `taper`, centred on the star.
+        That lets in less sky, and a tilted profile no longer moves with its place across.
+        """
+        (length, width), gain, bias_level = (
+            self.summary.window,
+            self.summary.gain,
+            self.extraction.bias_level,
+        )
+        samples, (first, across), _, saturated = self._cut(places, axis, tapered)
+        # How many pixels' sky a sample has.
+        width = (taper(self.summary)[1] ** 2).sum() if tapered else width
+        sky, noise = self.image.sky_at(*places.clip(0, np.subtract(self.image.stars.shape, 1)).T)
+        background = variance = width * (noise.astype(float) * gain) ** 2
+        if bias_level is not None:
+            background = width * np.maximum(sky.astype(float) - bias_level, 0) * gain
+        table = {
+            "image": self.summary.name,
+            "axis": axis,
+            **({"time": pd.Timestamp(self.summary.time)} if self.summary.time else {}),
+            "window_start": first,
+            "ac_position": across,
+            "background": background,
+            "read_noise": np.sqrt(np.maximum(variance - background, 0)),
+            **{f"s{k}": samples[:, k] * gain + background for k in range(length)},
+        }
+        return pd.DataFrame(table), saturated
+
+    def _cut(
+        self, places: Array, axis: str, tapered: bool = False
+    ) -> tuple[Array, tuple[Array, Array], Any, Any]:
+        """Samples, their start, the place across, and if they leave the image or saturate."""
+        stars, bad, saturated = (
+            a if axis == "y" else a.T for a in (self.image.stars, self.image.bad, self.saturated)
+        )
+        (length, width), (along, across) = (
+            self.summary.window,
+            places.T if axis == "y" else places.T[::-1],
+        )
+
+        def at(values: Array, rows: Array, columns: Array) -> Array:
+            return values[rows.clip(0, len(stars) - 1), columns.clip(0, stars.shape[1] - 1)]
+
+        lean = at(stars, along + 1, across) > at(
+            stars, along - 1, across
+        )  # an even window leans towards the star
+        first = along - length // 2 + lean * (1 - length % 2)
+        width += 2 * _FRINGE * tapered
+        rows, columns = (
+            first[:, None, None] + np.arange(length)[:, None],
+            across[:, None, None] - width // 2 + np.arange(width),
+        )
+        beyond = (rows < 0) | (rows >= len(stars)) | (columns < 0) | (columns >= stars.shape[1])
+        pixels, full = at(stars, rows, columns).astype(float), at(saturated, rows, columns)
+        # A bad pixel's bridge does where the star is faint; in its core, the whole sample is
+        # masked.
+        leeway = np.maximum(
+            _BRIDGED * pixels.max(axis=(1, 2), initial=0), 3 * np.median(self.image.noise[::9, ::9])
+        )
+        spoilt = beyond | full | (at(bad, rows, columns) & (pixels > leeway[:, None, None]))
+        if tapered:  # the fringe has so little weight that it can be done without
+            for edge in (np.s_[..., :_FRINGE], np.s_[..., -_FRINGE:]):
+                pixels[edge][spoilt[edge]] = spoilt[edge] = full[edge] = False
+        masked, profile = spoilt.any(axis=2), np.maximum(pixels.sum(axis=1), 0) ** 2 + 1e-30
+        middle = (profile * columns[:, 0]).sum(axis=1) / profile.sum(axis=1)
+        if tapered:
+            pixels *= taper(self.summary, (middle - across)[:, None, None])[1]
+        return (
+            np.where(masked, np.nan, pixels.sum(axis=2)),
+            (first, middle),
+            beyond.any(axis=(1, 2)),
+            full.any(axis=(1, 2)),
+        )
+
+
+def taper(summary: ImageSummary, centre: Array | float = 0.0) -> tuple[Array, Array]:
+    """Offsets across a tapered window, and their weights w for a star at `centre`.
+
+    They are Gaussian, and scaled so that Σw²P = ΣwP for the star's profile P. A weighted sum's
+    variance is then its value, as a count's is.
+    """
+    offsets = np.arange(summary.window[1] + 2 * _FRINGE) - summary.window[1] // 2 - _FRINGE
+    spread = (1 / 2.355 / _TAPER) ** 2
+    weights = np.exp(-0.5 * ((offsets - centre) / (_TAPER * summary.fwhm)) ** 2)
+    return offsets, weights * math.sqrt((1 + 2 * spread) / (1 + spread))
+
+
+def _with_header(
+    summary: ImageSummary, frame: Frame, image: Cleaned, kept: Array, extraction: Extraction
+) -> ImageSummary:
+    scale, warning = scale_of(frame.header, extraction.gain), ""
+    gain, source = scale.electrons, scale.source
+    if (
+        gain is None
+        and frame.variance is not None
+        and (gain := detection.gain_from_errors(image, frame.variance, kept))
+    ):
+        source = "from the error array"
+    if gain is None:
+        estimate, remedy = (
+            detection.gain_from_stars(image, kept, summary.fwhm),
+            "give --gain, in electrons for one of its units",
+        )
+        if estimate and scale.counts and abs(math.log(estimate[0])) < max(3 * estimate[1], 0.4):
+            gain, source = (
+                1.0,
+                f"assumed: {scale.source}, and the stars' noise suggests {estimate[0]:.2g}",
+            )
+        elif estimate:
+            gain, source = estimate[0], "estimated from the stars' noise"
+            warning = (
+                f"{scale.source}, so the gain is an estimate, good to {estimate[1]:.0%}; {remedy}"
+            )
+        else:  # a unit that is no count may be of any size: make its noise that of a usual sky
+            gain, source = 1.0 if scale.counts else 20 / float(np.median(image.noise)), "assumed"
+            warning = (
+                f"{scale.source}, and the stars do not show the gain, so fluxes and error "
+                f"bars may be far off; {remedy}"
+            )
+    time, cards = time_of_exposure(frame.header) or (clock.NO_TIME, "")
+    unit = str(frame.header.get("BUNIT", "")).strip()
+    return attrs.evolve(
+        summary,
+        unit=unit,
+        gain=gain,
+        gain_source=source,
+        time=clock.iso(time),
+        time_source=cards,
+        warnings=(warning,) * bool(warning),
+    )

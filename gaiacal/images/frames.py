@@ -1,0 +1,179 @@
+"""The images in a FITS file, each with its errors and its bad pixels."""
+
+import math
+import re
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+import attrs
+import numpy as np
+
+from gaiacal.arrays import Array
+from gaiacal.atomic import PathLike
+from gaiacal.errors import TableError
+from gaiacal.images.headers import time_of_exposure
+from gaiacal.tables.formats.astro import quietly
+from gaiacal.tables.formats.endings import reading, require_file
+
+MAX_PIXELS = 200_000_000
+_ERROR = re.compile(r"ERR(ORS?)?|UNCERT(AINTY)?|SIGMA|RMS|NOISE|VAR(IANCE)?|IVAR|INVVAR")
+_QUALITY = re.compile(r"DQ|MASK|FLAGS?|QUAL(ITY)?|BPM")
+_OTHER = re.compile(
+    r"WHT|WEIGHT|CTX|CON|AREA|SAMP|TIME|APERTURE|VAR_\w+|\w*D2IM\w*|WCSDVARR|BKG|BACKGROUND|SKY|PSF|EXP|PIXELDQ"
+)
+# Bits that spoil no pixel: HST's warm pixels, and JWST's jumps that were fitted around.
+_HARMLESS = {"HST": 32 | 64, "JWST": ~3}
+_SATURATED = {"HST": 256 | 2048, "JWST": 2}
+
+
+@attrs.frozen(eq=False)
+class Frame:
+    """One two-dimensional image, in its own unit."""
+
+    name: str  # the file's, with the part where it has several
+    part: str  # the extension, which stands for a detector
+    pixels: Array  # NaN where bad
+    header: dict[str, Any]
+    variance: Array | None = None
+    saturated: Array | None = None
+    wcs: Any = None
+
+
+def read_frames(path: PathLike) -> Iterator[Frame]:
+    """Every science image, each plane of a cube, and each cadence of a target pixel file."""
+    from astropy.io import fits
+
+    require_file(path)
+    with reading(path, "a FITS image"), quietly(fits.open, path, lazy_load_hdus=False) as hdus:
+        images = [hdu for hdu in hdus if hdu.is_image and len(_sides(hdu)) in (2, 3)]
+        science = [
+            h
+            for h in images
+            if not any(kind.fullmatch(_kind(h)) for kind in (_ERROR, _QUALITY, _OTHER))
+        ]
+        if "NMGY" in hdus[0].header:  # an SDSS frame's other images are its calibration
+            science = science[:1]
+        stacks = [
+            h
+            for h in hdus
+            if isinstance(h, fits.BinTableHDU)
+            and "FLUX" in h.columns.names
+            and h.data["FLUX"].ndim == 3
+        ]
+        if not science and not stacks:
+            raise TableError(f"{path} holds no two-dimensional image; give a FITS file that does")
+        for hdu in stacks:
+            yield from _cadences(path, hdu, {**hdus[0].header, **hdu.header})
+        for hdu in science:
+            if math.prod(_sides(hdu)[-2:]) > MAX_PIXELS:
+                raise TableError(
+                    f"{path} is over the limit of {MAX_PIXELS:,} pixels; cut it into tiles"
+                )
+            number, header = hdus.index(hdu), {**hdus[0].header, **hdu.header}
+            after = [h for h in images if hdus.index(h) > number and h.shape == hdu.shape]
+            errors, quality = (_companion(hdu, after, kind, science) for kind in (_ERROR, _QUALITY))
+            planes, wcs = math.prod(_sides(hdu)[:-2]), _celestial(hdu, hdus)
+            for plane in range(planes):
+                name = f"{path}{f'[{number}]' * (len(science) > 1)}{f'[{plane}]' * (planes > 1)}"
+                pixels, saturated = np.array(_plane(hdu, plane), np.float32), None
+                if quality is not None:
+                    telescope, bits = (
+                        str(header.get("TELESCOP", "")).strip(),
+                        np.nan_to_num(_plane(quality, plane)).astype(np.int64),
+                    )
+                    saturated = bits & _SATURATED.get(telescope, 0) != 0
+                    pixels[(bits & ~_HARMLESS.get(telescope, 0) != 0) & ~saturated] = np.nan
+                variance = None if errors is None else _variance(errors, plane)
+                yield Frame(name, str(number), pixels, header, variance, saturated, wcs)
+            del hdu.data
+
+
+def given_by_headers(paths: Iterable[PathLike]) -> set[str]:
+    """Which of `time`, `ra` and `dec` any of these files gives."""
+    from astropy.io import fits
+
+    given: set[str] = set()
+    for path in paths:
+        require_file(path)
+        with reading(path, "a FITS image"), quietly(fits.open, path, lazy_load_hdus=False) as hdus:
+            for hdu in hdus:
+                given |= {"time"} if time_of_exposure({**hdus[0].header, **hdu.header}) else set()
+                given |= (
+                    {"ra", "dec"}
+                    if hdu.is_image and "ra" not in given and _celestial(hdu, hdus)
+                    else set()
+                )
+        if len(given) == 3:
+            break
+    return given
+
+
+def _sides(hdu: Any) -> list[int]:
+    return [side for side in hdu.shape if side > 1]
+
+
+def _kind(hdu: Any) -> str:
+    """Also out of names like CCD1.ERR."""
+    last = re.split(r"[._ ]", hdu.name.upper())[-1]
+    return str(
+        last
+        if _ERROR.fullmatch(last) or _QUALITY.fullmatch(last)
+        else hdu.name.upper().rstrip("0123456789")
+    )
+
+
+def _companion(hdu: Any, after: list[Any], kind: re.Pattern[str], science: list[Any]) -> Any:
+    """That of the same version, or else the one that comes before the next science image."""
+    found = [other for other in after if kind.fullmatch(_kind(other))]
+    if "EXTVER" in hdu.header and (same := [other for other in found if other.ver == hdu.ver]):
+        return same[0]
+    until = next((n for n, other in enumerate(after) if other in science), len(after))
+    return next((other for other in after[:until] if other in found), None)
+
+
+def _plane(hdu: Any, plane: int) -> Array:
+    return np.asarray(quietly(getattr, hdu, "data")).reshape(-1, *_sides(hdu)[-2:])[plane]
+
+
+def _variance(hdu: Any, plane: int) -> Array:
+    values, kind = (
+        np.array(_plane(hdu, plane), np.float32),
+        f"{_kind(hdu)} {hdu.header.get('UTYPE', '')}".upper(),
+    )
+    with np.errstate(divide="ignore", over="ignore"):
+        return (
+            1 / values
+            if "IVAR" in kind or "INV" in kind
+            else values
+            if "VAR" in kind
+            else values**2
+        )
+
+
+def _celestial(hdu: Any, hdus: Any) -> Any:
+    from astropy.wcs import WCS
+
+    try:
+        wcs = quietly(WCS, hdu.header, hdus)
+    except (ValueError, KeyError, MemoryError):  # wcslib's words for a header that it cannot use
+        return None
+    return None if not wcs.has_celestial else wcs if wcs.naxis == 2 else wcs.celestial
+
+
+def _cadences(path: PathLike, hdu: Any, header: dict[str, Any]) -> Iterator[Frame]:
+    names = hdu.columns.names
+    header = {key: value for key, value in header.items() if not key.startswith("DATE")}
+    header |= {
+        "BUNIT": hdu.columns["FLUX"].unit or "",
+        "EXPTIME": header.get("TIMEDEL", 0) * header.get("DEADC", 1) * 86_400,
+    }
+    for number, row in enumerate(hdu.data):
+        if (
+            "TIME" in names and "BJDREFI" in header
+        ):  # at the barycentre, unless TIMECORR takes that off
+            barycentric = row["TIME"] - (float(row["TIMECORR"]) if "TIMECORR" in names else 0)
+            header = header | {"JD": header["BJDREFI"] + header.get("BJDREFF", 0) + barycentric}
+        variance = np.array(row["FLUX_ERR"], np.float32) ** 2 if "FLUX_ERR" in names else None
+        yield Frame(
+            f"{path}[{number}]", hdu.name, np.array(row["FLUX"], np.float32), header, variance
+        )

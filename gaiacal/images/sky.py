@@ -1,0 +1,100 @@
+"""An image without its sky, and with its bad pixels bridged."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from gaiacal.arrays import Array
+from gaiacal.errors import MissingExtraError
+from gaiacal.tables.formats.astro import quietly
+
+_BOX = 48  # pixels, of those that are looked at
+_LOOKED_AT = 1_500_000  # pixels: more are not needed for a smooth sky
+_LAG = 3  # pixels between two whose difference gives the noise; nearer ones may be correlated
+_HOT_PIXEL = 0.04  # a star's four neighbours have at least this share of its peak
+
+
+class Cleaned(NamedTuple):
+    stars: Array  # the image minus the sky; a bad pixel has its neighbours' mean
+    bad: Array
+    sky: Array  # at every `step`-th pixel, like the noise
+    noise: Array
+    step: int
+
+    def sky_at(self, row: Array, column: Array) -> tuple[Array, Array]:
+        """Its level and its noise."""
+        place = row // self.step, column // self.step
+        return self.sky[place], self.noise[place]
+
+    def whole(self, coarse: Array) -> Array:
+        """At every pixel."""
+        return coarse.repeat(self.step, 0).repeat(self.step, 1)[
+            : len(self.stars), : self.stars.shape[1]
+        ]
+
+
+def photutils() -> Any:
+    try:
+        import photutils.background
+        import photutils.detection
+        import photutils.segmentation
+    except ImportError as error:
+        raise MissingExtraError.of("images") from error
+    return photutils
+
+
+def cleaned(pixels: Array) -> Cleaned:
+    """The noise comes from differences of pixels, so a sky that slopes adds nothing to it."""
+    step = math.ceil(math.sqrt(pixels.size / _LOOKED_AT))
+    coarse = pixels[::step, ::step]
+    differences = (coarse - np.roll(pixels[::step], _LAG, axis=1)[:, ::step]) / np.float32(
+        math.sqrt(2)
+    )
+    plane = _plane(coarse)  # taken out first, since photutils levels the sky off towards the edges
+    sky = _background(coarse - plane).background + plane
+    noise = np.maximum(
+        _background(differences).background_rms, 1e-6 * np.nanmax(np.abs(coarse)) + 1e-30
+    )
+    image = Cleaned(
+        pixels, ~np.isfinite(pixels), sky.astype(np.float32), noise.astype(np.float32), step
+    )
+    stars = np.where(image.bad, 0, pixels - image.whole(image.sky))
+    row, column = np.nonzero(stars > 6 * image.whole(image.noise))
+    beside = _neighbours(stars, image.bad, row, column) + 1.5 * image.sky_at(row, column)[1]
+    hot = beside < _HOT_PIXEL * stars[row, column]
+    image.bad[row[hot], column[hot]] = True
+    stars[image.bad] = _neighbours(stars, image.bad, *np.nonzero(image.bad))
+    return image._replace(stars=stars)
+
+
+def _plane(pixels: Array) -> Array:
+    plane = np.zeros(pixels.shape, np.float32)
+    for axis, side in enumerate(pixels.shape):
+        apart = max(side // 3, 1)
+        lines = np.moveaxis(pixels, axis, 0)[:, :: pixels.shape[1 - axis] // 64 + 1]
+        rises = lines[apart:] - lines[:-apart]
+        slope = np.median(rises[np.isfinite(rises)]) / apart if np.isfinite(rises).any() else 0
+        plane += np.expand_dims(slope * np.arange(side), 1 - axis)
+    return plane
+
+
+def _background(pixels: Array) -> Any:
+    blank, box = ~np.isfinite(pixels), [min(_BOX, side) for side in pixels.shape]
+    return quietly(
+        photutils().background.Background2D,
+        np.where(blank, 0, pixels),
+        box,
+        mask=blank,
+        exclude_percentile=95,
+    )
+
+
+def _neighbours(stars: Array, bad: Array, row: Array, column: Array) -> Array:
+    """The mean of the good ones among each pixel's four."""
+    total, count = np.zeros((2, len(row)), np.float32)
+    for i, j in ((-1, 0), (1, 0), (0, -1), (0, 1)):
+        place = (row + i).clip(0, len(stars) - 1), (column + j).clip(0, stars.shape[1] - 1)
+        total += np.where(bad[place], 0, stars[place])
+        count += ~bad[place]
+    return total / np.maximum(count, 1)

@@ -1,0 +1,75 @@
+"""A user's list of stars to measure."""
+
+from pathlib import Path
+from typing import Self
+
+import attrs
+import numpy as np
+import pandas as pd
+from scipy.spatial import KDTree
+
+from gaiacal.arrays import Array
+from gaiacal.atomic import PathLike
+from gaiacal.errors import TableError
+from gaiacal.images.field import Field
+from gaiacal.images.frames import Frame
+from gaiacal.tables.columns.conversion import arrow_to_pandas
+from gaiacal.tables.columns.table import Table
+from gaiacal.tables.streams import batches_of
+from gaiacal.tables.writing import to_arrow
+
+_FAR_OFF = -1000  # a pixel that no image has
+
+
+@attrs.frozen(eq=False)
+class Targets:
+    table: pd.DataFrame
+    coordinates: Array  # [star]: x and y in pixels, or ra and dec in degrees
+    on_the_sky: bool
+    images: Array | None  # the only one in which each is wanted
+
+    @classmethod
+    def read(cls, source: PathLike | Table) -> Self:
+        tables, coordinates, images = [], [], []
+        for columns in batches_of(source, "the list of stars"):
+            on_the_sky = not ("x" in columns and "y" in columns)
+            names, unit = (("ra", "dec"), "deg") if on_the_sky else (("x", "y"), "pixel")
+            if not all(name in columns for name in names):
+                raise columns.error("it needs the columns x and y, or ra and dec; add them")
+            tables.append(arrow_to_pandas(to_arrow(columns.alone().table)))
+            coordinates.append(np.column_stack([columns.numbers(name, unit) for name in names]))
+            for name, values in zip(names, coordinates[-1].T, strict=True):
+                if (unreadable := np.isinf(values)).any():
+                    remedy = f"give it as one number, in {'degrees' if on_the_sky else 'pixels'}"
+                    raise columns.cell_error(name, int(unreadable.argmax()), remedy)
+            images += (
+                [tables[-1].iloc[:, columns.names.index("image")].astype(str)]
+                if "image" in columns
+                else []
+            )
+        named = np.concatenate(images) if images else None
+        return cls(
+            pd.concat(tables, ignore_index=True), np.concatenate(coordinates), on_the_sky, named
+        )
+
+    def in_image(self, frame: Frame, field: Field) -> tuple[pd.DataFrame, Array]:
+        """Their rows and places: that of a star found within a FWHM, or else as listed."""
+        own = np.ones(len(self.table), bool)
+        if self.images is not None:
+            own = np.isin(self.images, [frame.name, Path(frame.name).name])
+        places = self.coordinates[own].astype(float)
+        if self.on_the_sky:
+            from astropy.coordinates import SkyCoord
+
+            if frame.wcs is None:
+                raise TableError(f"{frame.name} has no sky coordinates; list the stars by x and y")
+            valid = np.isfinite(places[:, 0]) & (np.abs(places[:, 1]) <= 90)
+            places[valid] = np.transpose(
+                frame.wcs.world_to_pixel(SkyCoord(*places[valid].T, unit="deg"))
+            )
+            places[~valid] = np.nan
+        places = np.where(np.abs(places) < 1e7, places, _FAR_OFF)[:, ::-1]
+        distance, nearest = KDTree(field.found).query(places)
+        found = distance < max(field.summary.fwhm, 2)
+        places[found] = field.found[nearest[found]]
+        return self.table[own], np.rint(places).astype(int)

@@ -1,1 +1,0 @@
-"""Other products as windows and stars: images, and Gaia's epoch files."""

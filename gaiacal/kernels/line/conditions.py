@@ -1,0 +1,152 @@
+"""Kernel steps that find a window's coordinates, group and knot, and the amounts of its effects."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from gaiacal.arrays import Array
+from gaiacal.instrument.clock import NO_TIME
+from gaiacal.jit import step
+from gaiacal.kernels.line import lanes as at
+from gaiacal.kernels.line.lanes import CONDITIONS, ROW, Scratch
+from gaiacal.kernels.line.packed_effects import ABSENT, FIRST_MODE_SLOT, FROM_BACKGROUND, term_slots
+from gaiacal.kernels.shared.polynomials import fill_chebyshev
+from gaiacal.kernels.shared.simd import LANES, load, maximum, minimum, spread, store
+from gaiacal.profiles.effects import FLUX_FACTOR_ORDERS, RANGE_LIMIT
+from gaiacal.profiles.terms import FIRST_AXIS, GROUP_TERMS, KNOT_TERMS, MAX_COORDINATES, MODES
+from gaiacal.profiles.variables import ORDERS
+from gaiacal.windows.flags import Flag
+
+_MISSING, _OUT_OF_RANGE = int(Flag.VARIABLE_MISSING), int(Flag.OUT_OF_RANGE)
+_UNKNOWN_GROUP, _NO_TIME = int(Flag.UNKNOWN_GROUP), int(Flag.NO_TIME)
+_GROUP_SLOTS = tuple(term_slots(np.array(GROUP_TERMS))[:, 0].tolist())
+_PER_GROUP, _PER_KNOT = len(GROUP_TERMS), len(KNOT_TERMS)
+_SPARE = MAX_COORDINATES * ORDERS * LANES  # a vector after the polynomials
+BRIGHTNESS = CONDITIONS + FIRST_AXIS * ROW
+
+
+@step
+def _coordinate(effect: Any, axis: int, value: float) -> float:
+    offset = effect.log_offset[axis]
+    if not math.isnan(offset):
+        value = np.float64(math.log(np.float32(max(value + offset, 1.0))))
+    return (value - effect.middle[axis]) * effect.scale[axis]
+
+
+@step
+def place_window(effect: Any, windows: Any, row: Any, page: Array, slot: Any) -> int:
+    """Fill its conditions, but for the brightness, which has to be fitted. Returns flags."""
+    bits, cells = 0, CONDITIONS + slot
+    page[cells], page[cells + ROW] = page[at.COLOUR + slot], page[at.ACROSS + slot]
+    for axis in range(FIRST_AXIS + 1, effect.axes):
+        source = effect.row[axis]
+        value = windows.background[row] if source == FROM_BACKGROUND else np.nan
+        if source != FROM_BACKGROUND and source != ABSENT:
+            value = windows.variables[source, row]
+        coordinate = effect.typical[axis]
+        if math.isfinite(value):
+            coordinate = _coordinate(effect, axis, value)
+            bits |= _OUT_OF_RANGE if effect.matters[axis] and abs(coordinate) > RANGE_LIMIT else 0
+        elif effect.required[axis]:
+            bits |= _MISSING
+        page[cells + axis * ROW] = max(-1.0, min(coordinate, 1.0))
+    group = _group(effect, windows.keys, row) if effect.by_group else 0
+    doubt = np.float64(effect.group_variance[group])
+    if effect.group_saturation[group] > 0:
+        page[at.SATURATION + slot] = effect.group_saturation[group]
+    if group == effect.groups:
+        bits, group = bits | _UNKNOWN_GROUP, 0
+    knot, share = -1, 0.0
+    if effect.knots:
+        time = windows.time[row]
+        if time == NO_TIME and effect.drifts:
+            bits, time = bits | _NO_TIME, effect.newest
+        if time != NO_TIME:
+            knot, share, error = _knot(effect, time)
+            doubt += error * error
+    page[cells + at.GROUP * ROW], page[cells + at.DOUBT * ROW] = group, doubt
+    page[cells + at.KNOT * ROW], page[cells + at.KNOT_SHARE * ROW] = knot, share
+    page[cells + at.AMOUNTS * ROW] = 0.0
+    return bits
+
+
+@step
+def _group(effect: Any, keys: Array, row: Any) -> int:
+    """The number of groups, if it is in none of them."""
+    code = 0
+    for key in range(len(keys)):
+        code += keys[key, row] if effect.key_rows >> key & 1 else 0
+    for group in range(effect.groups):
+        if effect.codes[group] == code:
+            return group
+    return int(effect.groups)
+
+
+@step
+def _knot(effect: Any, time: int) -> tuple[int, float, float]:
+    knot, after = 0, effect.knots - 1
+    while after - knot > 1:
+        middle = (knot + after) >> 1
+        knot, after = (middle, after) if effect.times[middle] <= time else (knot, middle)
+    since, gap = float(time) - effect.times[knot], float(effect.times[after] - effect.times[knot])
+    share = max(0.0, min(since / gap, 1.0))
+    error = effect.knot_error[knot] + share * (effect.knot_error[after] - effect.knot_error[knot])
+    return knot, share, error + effect.growth * abs(since - share * gap)
+
+
+@step
+def _flux_factor(effect: Any, colour: float) -> float:
+    """Clenshaw's sum."""
+    last = before = np.float32(0)
+    for order in range(FLUX_FACTOR_ORDERS - 1, 0, -1):
+        last, before = effect.flux_factor[order] + (colour + colour) * last - before, last
+    return effect.flux_factor[0] + colour * last - before
+
+
+@step
+def place_brightness(effect: Any, flux: float, page: Array, slot: Any) -> int:
+    """Returns flags."""
+    coordinate = _coordinate(
+        effect, FIRST_AXIS, flux * _flux_factor(effect, page[at.COLOUR + slot])
+    )
+    page[BRIGHTNESS + slot] = coordinate
+    return _OUT_OF_RANGE if effect.matters[FIRST_AXIS] and abs(coordinate) > RANGE_LIMIT else 0
+
+
+@step
+def fill_polynomials(coordinates: int, scratch: Scratch) -> None:
+    """Those of the axes; `fill_features` has made the first two coordinates'."""
+    for axis in range(FIRST_AXIS, coordinates):
+        coordinate = minimum(maximum(load(scratch.lanes, CONDITIONS + axis * ROW), -1.0), 1.0)
+        fill_chebyshev(coordinate, scratch.polynomials, axis * ORDERS * LANES, ORDERS)
+
+
+@step
+def fill_amounts(effect: Any, coefficients: Array, start: int, lane: int, scratch: Scratch) -> None:
+    """Of one lane's effects, which become the features of their shapes."""
+    table, cells = scratch.polynomials[lane:], scratch.lanes[CONDITIONS + lane :]
+    amounts, place = spread(0.0), start + effect.start
+    for term in range(effect.terms):
+        first, second = np.uint64(effect.slots[term, 0]), np.uint64(effect.slots[term, 1])
+        value = table[first << np.uint64(4)] * table[second << np.uint64(4)]
+        amounts += value * load(coefficients, place + term * LANES)
+    place += effect.terms * LANES
+    group = int(cells[at.GROUP * ROW])
+    if group > 0:
+        own = place + (group - 1) * _PER_GROUP * LANES
+        for term in range(_PER_GROUP):
+            amounts += table[_GROUP_SLOTS[term] * LANES] * load(coefficients, own + term * LANES)
+    if effect.drifts:
+        share, knot = cells[at.KNOT_SHARE * ROW], int(cells[at.KNOT * ROW])
+        own = place + ((effect.groups - 1) * _PER_GROUP + knot * _PER_KNOT) * LANES
+        for term in range(_PER_KNOT):
+            before = load(coefficients, own + term * LANES)
+            after = load(coefficients, own + (_PER_KNOT + term) * LANES)
+            amounts += table[term * LANES] * (before + share * (after - before))
+    store(scratch.polynomials, _SPARE, amounts)
+    factor = _flux_factor(effect, scratch.lanes[at.COLOUR + lane])
+    cells[at.AMOUNTS * ROW] = scratch.polynomials[_SPARE]
+    for mode in range(1, MODES):
+        cells[(at.AMOUNTS + mode) * ROW] = amount = scratch.polynomials[_SPARE + mode]
+        scratch.features[np.uint64((FIRST_MODE_SLOT + mode - 1) * LANES + lane)] = amount * factor

@@ -1,0 +1,145 @@
+"""Fitting a batch of windows."""
+
+from typing import NamedTuple, Self
+
+import attrs
+import numpy as np
+
+from gaiacal.arrays import Array, read_only
+from gaiacal.errors import SettingError
+from gaiacal.kernels.line import lanes
+from gaiacal.kernels.line.packing import PackedProfiles
+from gaiacal.kernels.line.pages import fit_windows
+from gaiacal.windows.batch import MAX_SAMPLES, WindowBatch
+from gaiacal.windows.flags import FAILED
+
+RESULT_COLUMNS = ("position", "position_error", "flux", "flux_error", "chi2", "flag")
+
+
+def chi2_quantile(sigmas: Array | float, dof: Array) -> Array:
+    """The reduced chi-square this far up a normal tail (Wilson and Hilferty)."""
+    spread = (2 / 9) / np.maximum(dof, 1)
+    root = 1 - spread + sigmas * np.sqrt(spread)
+    return root * root * root
+
+
+def chi2_quantiles(sigmas: float) -> Array:
+    """The same for every number of degrees of freedom that a window can have."""
+    return chi2_quantile(sigmas, np.arange(MAX_SAMPLES + 1))
+
+
+POOR_FIT_LIMITS = chi2_quantiles(5.0)
+
+
+@attrs.frozen(eq=False)
+class Fit:
+    """A result for each window; NaN where `flag` has one of the `FAILED` bits."""
+
+    position: Array
+    position_error: Array
+    flux: Array
+    flux_error: Array
+    chi2: Array  # reduced
+    flag: Array
+    background: Array  # empty unless `detailed`, like the rest
+    dof: Array
+    conditions: Array  # [window, column]: see `lanes.CONDITIONS`. Zero without effects
+
+    @classmethod
+    def empty(cls, count: int, detailed: bool = False) -> Self:
+        details = count if detailed else 0
+        position, position_error, flux, flux_error, chi2 = np.empty((5, count))
+        return cls(
+            position,
+            position_error,
+            flux,
+            flux_error,
+            chi2,
+            np.empty(count, np.int32),
+            np.empty(details),
+            np.empty(details, np.int8),
+            np.zeros((details, lanes.CONDITION_ROWS), np.float32),
+        )
+
+    def __getitem__(self, rows: slice | Array) -> Self:
+        return type(self)(*(column[rows] if len(column) else column for column in self.columns()))
+
+    @property
+    def located(self) -> Array:
+        return self.flag & FAILED == 0
+
+    @property
+    def group(self) -> Array:
+        """Each window's place among its unit's groups."""
+        return self.conditions[:, lanes.GROUP].astype(int)
+
+    @property
+    def doubt(self) -> Array:
+        """The part of position_error² that comes from the window's group and time."""
+        return self.conditions[:, lanes.DOUBT]
+
+    def columns(self) -> tuple[Array, ...]:
+        return attrs.astuple(self, recurse=False)
+
+
+@attrs.frozen(eq=False)
+class ShapeResiduals:
+    """How each window's shape differs from its profile's."""
+
+    amounts: Array  # [3, window] of a stretch, of the third derivative and of the fourth
+    weights: Array  # their inverse variances
+    spike: Array  # the chi-square that the worst sample adds, with the sign of its residual
+
+
+class _Windows(NamedTuple):
+    """A batch, as the kernel takes it."""
+
+    samples: Array
+    profile: Array
+    flag: Array
+    colour: Array
+    window_start: Array
+    background: Array
+    read_noise: Array
+    ac_position: Array
+    time: Array
+    variables: Array
+    keys: Array
+
+
+def fit(
+    batch: WindowBatch, packed: PackedProfiles, profile: Array | int = 0, out: Fit | None = None
+) -> Fit:
+    """Fit each window with the `profile`-th of `lookup`, or flag it where that is −1."""
+    out = out or Fit.empty(len(batch), detailed=True)
+    _run(batch, packed, profile, out, np.empty((0, 0), np.float32))
+    return out
+
+
+def fit_with_shapes(
+    batch: WindowBatch, packed: PackedProfiles, profile: Array | int = 0
+) -> tuple[Fit, ShapeResiduals]:
+    out, rows = (
+        Fit.empty(len(batch), detailed=True),
+        np.zeros((lanes.SHAPE_ROWS, len(batch)), np.float32),
+    )
+    _run(batch, packed, profile, out, rows)
+    return out, ShapeResiduals(rows[:3], rows[3:6], rows[6])
+
+
+def _run(
+    batch: WindowBatch, packed: PackedProfiles, profile: Array | int, out: Fit, shapes: Array
+) -> None:
+
+    profiles = np.broadcast_to(np.asarray(profile, np.int32), len(batch))
+    if profiles.max(initial=-1) >= len(packed.headers) or len(out.flag) != len(batch):
+        raise SettingError("the profiles or the results do not match the batch")
+    windows = kernel_windows(batch, profiles, packed)
+    fit_windows(windows, packed.arrays, POOR_FIT_LIMITS, out.columns(), shapes)
+
+
+def kernel_windows(batch: WindowBatch, profile: Array, packed: PackedProfiles) -> _Windows:
+    columns = attrs.asdict(batch, recurse=False) | {"profile": profile}
+    if not packed.effects["knots"].any():
+        columns["time"] = batch.time[:0]  # it may be one value, which would have to be repeated
+    return _Windows(*(read_only(columns[name]) for name in _Windows._fields))

@@ -1,0 +1,187 @@
+"""Profiles laid out for the kernels.
+
+All samples of a window share one pixel phase. So around nodes 0.2 pixel apart a profile is kept
+as quintics, and the nodes of one phase lie side by side: a few vector loads fetch a shape for a
+whole window. Each quintic holds to 0.22 pixel from its node, so a fit seldom needs two.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import Self
+
+import attrs
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+
+from gaiacal.arrays import Array, aligned_zeros
+from gaiacal.kernels.line.packed_effects import (
+    ACTIVE,
+    EFFECT,
+    FIRST_MODE_SLOT,
+    PLACED,
+    pack_effects,
+)
+from gaiacal.profiles.effects import Effects
+from gaiacal.profiles.family import SignalFamily
+from gaiacal.profiles.features import FEATURES
+from gaiacal.profiles.noise import ExcessNoise, ExpectedChi2
+from gaiacal.profiles.signals import COLOUR_NODES, UnitSignals
+from gaiacal.profiles.terms import MODES
+from gaiacal.profiles.variables import ORDERS
+from gaiacal.windows.batch import BatchRows
+
+NODES_PER_PIXEL = 5
+REACH = 0.22  # pixels from its node over which a quintic holds
+POWERS = 6
+MARGIN_STEPS = 4  # of 0.1 pixel that a profile must extend beyond its first and last node
+MAX_SHAPES = len(FEATURES) + MODES - 1
+
+PADDING = 256  # zeros around the coefficients, for windows that overhang a profile
+
+
+def _quintic_operator() -> Array:
+    """From nine grid values to the quintic that matches them best within `REACH`."""
+    steps = np.arange(-MARGIN_STEPS, MARGIN_STEPS + 1)
+    points = REACH * np.cos(np.pi * (np.arange(POWERS) + 0.5) / POWERS)
+    interpolate = np.vander(points * 10, len(steps)) @ np.linalg.inv(np.vander(steps))
+    return np.linalg.solve(np.vander(points, increasing=True), interpolate)
+
+
+_TO_QUINTIC = _quintic_operator()
+
+HEADER = np.dtype(
+    [
+        ("start", np.int64),  # in the stack's coefficients
+        ("pixels", np.int64),  # the quintics of one shape and phase
+        ("shapes", np.int64),
+        ("rough_shapes", np.int64),  # the first few, which give a good flux
+        ("effect", np.int64),  # `NONE`, `PLACED` or `ACTIVE`
+        ("first_node", np.int64),
+        ("last_node", np.int64),
+        *(
+            (name, np.float32)
+            for name in (
+                "peak_x",
+                "peak",
+                "ac_middle",
+                "ac_scale",
+                "saturation",
+                "chi2_floor",
+                "chi2_slope",
+                "uncertainty_limit",
+                "extra_variance",
+                "noise_factor",
+                "scatter_variance",
+            )
+        ),
+        ("feature", np.uint16, MAX_SHAPES),  # see `feature_slots`
+        ("uncertainty", np.float32, COLOUR_NODES),
+    ],
+    align=True,
+)
+
+
+def feature_slots(orders: Array) -> Array:
+    """Where the kernels keep the features of these [order in colour, order across scan]."""
+    return orders @ (1, ORDERS)
+
+
+def _joined(parts: list[Array]) -> Array:
+    return np.concatenate(parts, out=aligned_zeros((sum(map(len, parts)),), np.float32))
+
+
+@attrs.frozen(eq=False)
+class PackedProfiles:
+    """One or more profiles: a header for each, and coefficients [phase, shape, pixel, power]."""
+
+    headers: Array
+    coefficients: Array
+    effects: Array  # an `EFFECT` for each
+
+    @classmethod
+    def of(
+        cls,
+        family: SignalFamily,
+        expected_chi2: ExpectedChi2,
+        saturation: float | None,
+        excess: ExcessNoise,
+        effects: Effects | None = None,
+        rows: BatchRows = BatchRows(),  # noqa: B008  # a tuple
+        learning: bool = False,
+    ) -> Self:
+        """One profile, whose family starts at a node."""
+        shapes, slots = family.shapes, feature_slots(family.orders)
+        if effects is not None and effects.coefficients[:, 1:].any():
+            shapes = np.concatenate([shapes, effects.shapes])
+            slots = np.append(slots, FIRST_MODE_SLOT + np.arange(MODES - 1))
+        packed = cls.of_each(family.first_step, shapes[None], family.typical[None])
+        header, (low, high) = packed.headers[0], family.ac_range
+        header["feature"][: len(slots)], header["rough_shapes"] = slots, min(len(family.shapes), 3)
+        header["ac_middle"], header["ac_scale"] = (low + high) / 2, 2 / (high - low)
+        header["chi2_floor"], header["chi2_slope"] = expected_chi2.floor, expected_chi2.slope
+        header["extra_variance"], header["noise_factor"] = excess.variance, excess.factor
+        header["scatter_variance"], header["saturation"] = excess.scatter**2, saturation or math.inf
+        if effects is None:
+            return packed
+        if not (learning or effects.changes_anything or effects.columns or effects.layout.keys):
+            return packed
+        header["effect"] = ACTIVE if effects.changes_anything else PLACED
+        effect, table = pack_effects(effects, rows, learning)
+        effect["start"] = len(packed.coefficients) - header["start"]
+        return cls(packed.headers, _joined([packed.coefficients, table]), effect)
+
+    @classmethod
+    def of_signals(
+        cls, signals: UnitSignals, rows: BatchRows, family: SignalFamily | None = None
+    ) -> Self:
+        """A bank's signals, or with `family` another in the place of theirs."""
+        noise = signals.expected_chi2, signals.saturation, signals.excess
+        packed = cls.of(family or signals.family, *noise, signals.effects, rows)
+        packed.headers["uncertainty"] = signals.uncertainty
+        packed.headers["uncertainty_limit"] = signals.uncertainty_limit
+        packed.headers["scatter_variance"] += signals.unmodelled**2
+        return packed
+
+    @property
+    def arrays(self) -> tuple[Array, Array, Array]:
+        """As the kernels take them."""
+        return self.headers, self.coefficients, self.effects
+
+    @classmethod
+    def of_each(cls, first_step: int, shapes: Array, typical: Array) -> Self:
+        """Many profiles [profile, shape, x] on one grid, with what they look like [profile, x]."""
+        near = sliding_window_view(shapes, 2 * MARGIN_STEPS + 1, axis=2)[:, :, ::2]
+        count, terms, nodes, _ = near.shape
+        pixels = math.ceil(nodes / NODES_PER_PIXEL)
+        table = np.zeros((count, terms, pixels * NODES_PER_PIXEL, POWERS), np.float32)
+        table[:, :, :nodes] = near @ _TO_QUINTIC.T
+        table = table.reshape(count, terms, pixels, NODES_PER_PIXEL, POWERS).transpose(
+            0, 3, 1, 2, 4
+        )
+
+        headers = np.zeros(count, HEADER)
+        headers["start"] = PADDING + np.arange(count) * table[0].size
+        headers["pixels"], headers["shapes"] = pixels, terms
+        headers["first_node"] = (first_step + MARGIN_STEPS) // 2
+        headers["last_node"] = headers["first_node"] + nodes - 1
+        headers["peak"] = typical.max(axis=1)
+        smooth = 2 * typical  # as `first_guess` sees it
+        smooth[:, 10:] += typical[:, :-10]
+        smooth[:, :-10] += typical[:, 10:]
+        core = np.maximum(smooth - smooth.max(axis=1, keepdims=True) / 2, 1e-30)
+        headers["peak_x"] = (core @ np.arange(core.shape[1]) / core.sum(axis=1) + first_step) / 10
+        headers["saturation"] = headers["uncertainty_limit"] = math.inf
+        headers["chi2_floor"] = headers["noise_factor"] = 1
+        padding = np.zeros(PADDING, np.float32)
+        return cls(headers, _joined([padding, table.ravel(), padding]), np.zeros(count, EFFECT))
+
+    @classmethod
+    def stack(cls, packs: Sequence["PackedProfiles"]) -> Self:
+        """Several single profiles as one; each keeps its place in the sequence."""
+        if not packs:
+            return cls(np.zeros(0, HEADER), np.zeros(0, np.float32), np.zeros(0, EFFECT))
+        headers = np.concatenate([packed.headers for packed in packs], dtype=HEADER)
+        sizes = np.array([len(packed.coefficients) for packed in packs])
+        headers["start"] += np.cumsum(sizes) - sizes
+        effects = np.concatenate([packed.effects for packed in packs], dtype=EFFECT)
+        return cls(headers, _joined([packed.coefficients for packed in packs]), effects)

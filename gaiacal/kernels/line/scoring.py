@@ -1,0 +1,155 @@
+"""The maximum-likelihood fit of position and flux, 16 windows at a time.
+
+Each iteration is a step of Fisher scoring: least squares with weights from the model. A lane
+stops changing once it has converged, so no result depends on the windows beside it.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from gaiacal.arrays import Array
+from gaiacal.jit import step
+from gaiacal.kernels.line import lanes as at
+from gaiacal.kernels.line.conditions import fill_amounts, fill_polynomials, place_brightness
+from gaiacal.kernels.line.lanes import Scratch
+from gaiacal.kernels.line.packing import NODES_PER_PIXEL, REACH
+from gaiacal.kernels.line.quintics import factor_normal, place_of, solve_normal, value_and_slope
+from gaiacal.kernels.shared.simd import (
+    LANES,
+    absolute,
+    is_number,
+    lane_bits,
+    load,
+    maximum,
+    minimum,
+    nearest,
+    negated,
+    spread,
+    square_root,
+    store,
+    where,
+)
+from gaiacal.windows.flags import Flag
+
+_MAX_ITERATIONS = 40
+_MAX_STEP = 0.5  # pixels
+_TOLERANCE = 1e-4  # pixels; without noise, the error left is about its square
+# The share by which the flux may move before its effects are found again. On the simulated flight
+# detector that costs 0.4 µas, and saves a fifth of the time.
+_FLUX_TOLERANCE = 0.015
+_NOT_CONVERGED = float(Flag.NOT_CONVERGED)
+
+
+@step
+def _normal_equations(
+    length: int, t: Any, flux: Any, level: Any, free: Any, scratch: Scratch
+) -> Any:
+    """The factored normal matrix, its right-hand sides, and the sum of squares."""
+    read_variance = load(scratch.lanes, at.READ_VARIANCE)
+    floor, rest = maximum(read_variance, 1.0), level + read_variance
+    pp = ps = ss = p1 = s1 = ones = rp = rs = r1 = rr = spread(0.0)
+    for k in range(length):
+        value, slope = value_and_slope(scratch.quintics, place_of(k), t)
+        star = flux * value
+        weight = load(scratch.used, k * LANES) / maximum(star + rest, floor)
+        residual = load(scratch.samples, k * LANES) - level - star
+        wp, ws, wr = weight * value, weight * slope, weight * residual
+        pp, ps, ss = pp + wp * value, ps + wp * slope, ss + ws * slope
+        p1, s1, ones = p1 + wp, s1 + ws, ones + weight
+        rp, rs, r1, rr = rp + wr * value, rs + wr * slope, r1 + wr, rr + wr * residual
+    return factor_normal(pp, ps, ss, p1, s1, ones, free), rp, rs, r1, rr
+
+
+@step
+def apply_effects(owner: Array, lanes: int, packed: Any, scratch: Scratch) -> None:
+    """For the lanes whose bits are in `lanes`, at their present `FLUX`."""
+    headers, coefficients, effects = packed
+    coordinates = 0
+    for lane in range(LANES):
+        if lanes >> lane & 1:
+            effect = effects[np.uint64(owner[lane])]
+            place_brightness(effect, scratch.lanes[at.FLUX + lane], scratch.lanes, lane)
+            coordinates = max(coordinates, effect.axes)
+    fill_polynomials(coordinates, scratch)
+    for lane in range(LANES):
+        if lanes >> lane & 1:
+            own = np.uint64(owner[lane])
+            fill_amounts(effects[own], coefficients, headers[own].start, lane, scratch)
+
+
+@step
+def fit_block(owner: Array, alive: int, length: int, packed: Any, scratch: Scratch) -> Any:
+    """Fit the lanes whose bits are in `alive`. Returns 1 where the background was fitted."""
+    headers, coefficients, _ = packed
+    lanes = scratch.lanes
+    # Effects depend on the flux. The first step finds that without them, and with few shapes.
+    with_effects = load(lanes, at.ACTIVE) > 0.0
+    effect_lanes, assumed_flux = lane_bits(with_effects) & alive, spread(0.0)
+    at.load_samples(length, scratch)
+    at.fill_features(scratch)
+    offset, flux, level = at.first_guess(length, scratch)
+    free = where(is_number(load(lanes, at.BACKGROUND)), 0.0, 1.0)
+    active = spread(1.0) > 0.0
+    node, t, gain = spread(0.0), offset, spread(1.0)
+    count = previous = spread(0.0)
+    stale = active
+    for iteration in range(_MAX_ITERATIONS):
+        fetch = lane_bits(stale) & alive
+        if fetch:
+            jump = where(stale, nearest(minimum(maximum(t, -99.0), 99.0) * NODES_PER_PIXEL), 0.0)
+            node, t = node + jump, t - jump * (1 / NODES_PER_PIXEL)
+            store(lanes, at.NODE, node)
+            if iteration and fetch & effect_lanes:
+                store(lanes, at.FLUX, flux)
+                apply_effects(owner, fetch & effect_lanes, packed, scratch)
+                assumed_flux = where(stale, flux, assumed_flux)
+            rough = 0 if iteration else effect_lanes
+            for lane in range(LANES):
+                if fetch >> lane & 1:
+                    header = headers[np.uint64(owner[lane])]
+                    shapes = header.rough_shapes if rough >> lane & 1 else header.shapes
+                    at.fetch_lane(header, shapes, coefficients, lane, scratch)
+            count = at.finish_fetch(length, scratch)
+        factors, rp, rs, r1, rr = _normal_equations(length, t, flux, level, free, scratch)
+        more_flux, moment, more_level = solve_normal(factors, rp, rs, r1)
+        new_flux = flux + more_flux
+        shift = minimum(maximum(moment / new_flux, -_MAX_STEP), _MAX_STEP)
+        _, _, l_cross, _, d_profile, d_slope = factors
+        variance = d_slope / (new_flux * new_flux)
+        flux_variance = d_profile + l_cross * l_cross * d_slope
+        chi2 = rr - more_flux * rp - moment * rs - more_level * r1
+        for place, result in (
+            (at.VARIANCE, variance),
+            (at.FLUX_ERROR, flux_variance),
+            (at.CHI2, chi2),
+        ):
+            store(lanes, place, where(active, result, load(lanes, place)))
+
+        # A large misfit can make the steps swing from side to side: damp them.
+        swinging = (shift * previous < 0.0) & (absolute(shift) > 0.5 * absolute(previous))
+        gain, previous = where(swinging, 0.6 * gain, gain), shift
+        t = where(active, t + gain * shift, t)
+        flux = where(active, new_flux, flux)
+        level = where(active, level + more_level, level)
+        outdated = absolute(t) > REACH
+        if effect_lanes:
+            leeway = maximum(0.25 * flux_variance, _FLUX_TOLERANCE**2 * flux * flux)
+            outdated |= with_effects & ((flux - assumed_flux) * (flux - assumed_flux) > leeway)
+            outdated |= with_effects & (assumed_flux <= 0.0)
+        if iteration > 0:
+            slack = 1e-5 if iteration < _MAX_ITERATIONS // 2 else 2.5e-3  # of the variance
+            moving = shift * shift > maximum(slack * variance, _TOLERANCE**2)
+            moving |= more_flux * more_flux > maximum(0.01 * flux_variance, 1e-8 * flux * flux)
+            active &= (moving | outdated) & (flux > 0.0) & (count > 2 + free)
+            if not lane_bits(active) & alive:
+                break
+        stale = active & outdated
+    dof = count - 2 - free
+    store(lanes, at.CHI2, maximum(load(lanes, at.CHI2), 0.0) / dof)
+    store(lanes, at.FLUX_ERROR, square_root(load(lanes, at.FLUX_ERROR)))
+    for place, result in ((at.OFFSET, t), (at.FLUX, flux), (at.LEVEL, level), (at.DOF, dof)):
+        store(lanes, place, result)
+    lost = (active | negated(is_number(t))) & (flux > 0.0) & (dof > 0.0)
+    store(lanes, at.FOUND, load(lanes, at.FOUND) + where(lost, _NOT_CONVERGED, 0.0))
+    return free

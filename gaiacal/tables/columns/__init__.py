@@ -1,0 +1,1 @@
+"""Columns: from cells of any type to numbers, times and labels."""

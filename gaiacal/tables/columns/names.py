@@ -1,0 +1,78 @@
+"""Column names that gaiacal knows, in `canonical` form."""
+
+import re
+from collections.abc import Sequence
+
+from gaiacal.instrument.focal_plane import UNIT_KEYS
+from gaiacal.tables.columns.samples import ARRAY_NAMES, PIXEL_NAME, SAMPLE_NAME
+
+UNIT_COLUMNS = tuple((name, *others) for name, others in UNIT_KEYS.items())
+TIME_COLUMNS = ("time", "mjd", "obmt_rev", "transit_id")
+
+
+# A catalog's columns, as the Gaia archive and VizieR name them.
+SOURCE_ID = ("source_id", "source", "gaiadr3", "gaiaedr3", "gaiadr2", "designation", "dr3name")
+NU_EFF = ("nu_eff", "nu_eff_used_in_astrometry", "nueff")
+BP_RP = ("bp_rp",)
+BP, RP = ("phot_bp_mean_mag", "bpmag"), ("phot_rp_mean_mag", "rpmag")
+PSEUDOCOLOUR = ("pseudocolour", "pscol")
+TEFF = ("teff_gspphot", "teff_val", "teff", "teff50")
+
+STAR_PLACES = ("x", "y", "ra", "dec")  # of a list of stars; in other tables they are the user's own
+EVENT_TIME = ("end", "time", "mjd", "obmt_rev", "start")
+
+IDENTIFIERS = {*SOURCE_ID, "transit_id"}
+_NUMERIC = {
+    "temperature",
+    "window_start",
+    "background",
+    "read_noise",
+    "ac_position",
+    "reference_position",
+    "reference_error",
+    "injection_distance",
+    "source_dist_to_last_ci",
+    "al_start_mas",
+    "al_step_mas",
+    "mjd",
+    "obmt_rev",
+    "ruwe",
+    "start",
+    "end",
+    *NU_EFF,
+    *BP_RP,
+    *BP,
+    *RP,
+    *PSEUDOCOLOUR,
+    *TEFF,
+}
+_OTHER = {*TIME_COLUMNS, *ARRAY_NAMES, *(name for names in UNIT_COLUMNS for name in names)}
+
+
+_RELEASE_ID = re.compile(
+    r"(gaia_?)?e?dr\d_?(source_?id|source|name|id)?|(gaia_?)?source_?id(_?(gaia_?)?e?dr\d)?|gaia_?id"
+)
+
+
+def source_id_column(names: Sequence[str]) -> str | None:
+    """Under the archive's name, or that of any release, such as `dr2_source_id` or `GaiaDR4`."""
+    found = [name for name in SOURCE_ID if name in names] + list(
+        filter(_RELEASE_ID.fullmatch, names)
+    )
+    return found[0] if found else None
+
+
+def is_identifier(name: str) -> bool:
+    return name in IDENTIFIERS or bool(_RELEASE_ID.fullmatch(name))
+
+
+def is_sample(name: str) -> bool:
+    return bool(SAMPLE_NAME.fullmatch(name) or PIXEL_NAME.fullmatch(name))
+
+
+def is_numeric(name: str) -> bool:
+    return name in _NUMERIC or is_sample(name)
+
+
+def is_known(name: str) -> bool:
+    return is_numeric(name) or is_identifier(name) or name in _OTHER

@@ -1,0 +1,119 @@
+"""Finding a table's samples, and bringing them to one dimension."""
+
+import re
+from typing import Any, Self
+
+import attrs
+import numpy as np
+import pyarrow.compute as pc
+
+from gaiacal.arrays import Array
+from gaiacal.tables.columns import cells
+from gaiacal.tables.columns.conversion import is_nested
+from gaiacal.tables.columns.table import Columns
+from gaiacal.windows.batch import MAX_SAMPLES, MIN_SAMPLES
+
+SAMPLE_NAME = re.compile(r"s_?(\d+)")
+PIXEL_NAME = re.compile(r"al(\d+)_ac(\d+)")
+ARRAY_NAMES = ("samples", "window", "s")
+MAX_ACROSS = 64
+
+
+@attrs.frozen
+class SampleLayout:
+    """The columns that hold the samples: one an entry, in order, or a single one of arrays."""
+
+    names: tuple[str, ...]
+    across: int = 1  # pixels, where each has a column
+
+    @classmethod
+    def of(cls, columns: Columns) -> Self:
+        along = sorted(
+            (int(match[1]), name)
+            for name in columns.names
+            if (match := SAMPLE_NAME.fullmatch(name))
+        )
+        pixels = sorted(
+            (int(match[1]), int(match[2]), name)
+            for name in columns.names
+            if (match := PIXEL_NAME.fullmatch(name))
+        )
+        if along:
+            for expected, (number, name) in enumerate(along):
+                if number < expected:
+                    raise columns.error(f"sample {name} has two columns; rename or drop one")
+                if number > expected:
+                    raise columns.error(
+                        f"column s{expected} is missing; samples must run s0, s1, "
+                        "… with no gap (leave a masked sample's cells empty)"
+                    )
+            _check_size(columns, len(along))
+            return cls(tuple(name for _, name in along))
+        if pixels:
+            shape = (pixels[-1][0] + 1, pixels[-1][1] + 1)
+            _check_size(columns, *shape)
+            if [pixel[:2] for pixel in pixels] != list(np.ndindex(shape)):
+                raise columns.error("the alNN_acNN columns must fill a rectangle from al00_ac00")
+            return cls(tuple(name for *_, name in pixels), shape[1])
+        if array := columns.first_of(*ARRAY_NAMES) or _only_array(columns):
+            return cls((array,))
+        raise columns.error(
+            "it has no sample columns; name them s0, s1, …, or give one array "
+            f"column named samples (found: {', '.join(columns.names[:12])})"
+        )
+
+    def read(self, columns: Columns) -> Array:
+        """[along, across, window] in the table's own unit; NaN where empty."""
+        if len(self.names) == 1:
+            return _from_arrays(columns, self.names[0])
+        samples = np.empty((len(self.names), len(columns)), np.float32)
+        with np.errstate(over="ignore"):
+            for row, name in zip(samples, self.names, strict=True):
+                row[:] = columns.numbers(name)
+        return samples.reshape(len(self.names) // self.across, self.across, len(columns))
+
+
+def _only_array(columns: Columns) -> str | None:
+    arrays = [
+        name
+        for name in columns.names
+        if not isinstance(column := columns.raw(name), np.ndarray) and is_nested(column.type)
+    ]
+    return arrays[0] if len(arrays) == 1 else None
+
+
+def _check_size(columns: Columns, along: int, across: int = 1) -> None:
+    if not MIN_SAMPLES <= along <= MAX_SAMPLES or across > MAX_ACROSS:
+        raise columns.error(
+            f"its windows have {along} × {across} samples; give {MIN_SAMPLES} to {MAX_SAMPLES} "
+            f"along scan and at most {MAX_ACROSS} across"
+        )
+
+
+def _from_arrays(columns: Columns, name: str) -> Array:
+    arrays = cells.plain(columns.raw(name))
+    if arrays.null_count == len(arrays):
+        return np.full((MIN_SAMPLES, 1, len(arrays)), np.nan, np.float32)
+    if cells.is_text(arrays):
+        inner = pc.utf8_trim(cells.tidy(arrays), "[](){} ")
+        arrays = pc.split_pattern_regex(inner, r"\s*[,;]\s*|\s+")
+    if not is_nested(arrays.type):
+        raise columns.error(f"column {name} must hold an array of samples in each row")
+    window, along, values = _entries(arrays)
+    across = np.zeros_like(along)
+    if is_nested(values.type):
+        line, across, values = _entries(values)
+        window, along = window[line], along[line]
+    shape = (along.max(initial=0) + 1, across.max(initial=0) + 1)
+    _check_size(columns, max(shape[0], MIN_SAMPLES) if columns.first_row else shape[0], shape[1])
+    samples = np.full((max(shape[0], MIN_SAMPLES), shape[1], len(arrays)), np.nan, np.float32)
+    with np.errstate(over="ignore"):
+        samples[along, across, window] = cells.numbers(values)
+    return samples
+
+
+def _entries(lists: Any) -> tuple[Array, Array, Any]:
+    """For every entry of every list: the list's row, the place in it, and the entry."""
+    lengths = pc.list_value_length(lists).fill_null(0).to_numpy()
+    rows = np.repeat(np.arange(len(lists)), lengths)
+    return rows, np.arange(len(rows)) - (np.cumsum(lengths) - lengths)[rows], lists.flatten()

@@ -1,0 +1,238 @@
+"""One way to read the columns of a DataFrame, an Arrow table or an astropy Table."""
+
+import copy
+import re
+from collections import Counter
+from collections.abc import Mapping
+from typing import Any, Protocol, Self, TypeAlias
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+
+from gaiacal.arrays import Array, canonical
+from gaiacal.errors import TableError
+from gaiacal.tables.columns import cells
+from gaiacal.tables.columns.conversion import (
+    astropy_to_arrow,
+    is_astropy,
+    objects_to_arrow,
+    unit_of,
+    without_views,
+)
+
+
+class AstropyTable(Protocol):
+    colnames: list[str]
+
+
+class ArrowFrame(Protocol):
+    """Such as Arrow's own tables, and Polars'."""
+
+    def __arrow_c_stream__(self, requested_schema: Any = None) -> Any: ...
+
+
+Table: TypeAlias = pd.DataFrame | AstropyTable | ArrowFrame | Mapping[str, Any] | Array
+
+
+def is_table(thing: Any) -> bool:
+    """Rather than a collection of tables or of paths."""
+    marks = ("columns", "colnames", "items", "__arrow_c_stream__", "__arrow_c_array__")
+    return isinstance(thing, np.ndarray) or any(hasattr(thing, mark) for mark in marks)
+
+
+def as_table(table: Any) -> Any:
+    """A DataFrame or an Arrow table, from anything that holds a table.
+
+    That includes an astropy Table, any frame with the Arrow interface, a mapping of columns, one
+    window's cells, and samples [window, sample].
+    """
+    if isinstance(table, pa.Table | pd.DataFrame):
+        return table
+    try:
+        if is_astropy(table):
+            return astropy_to_arrow(
+                table if hasattr(table, "add_row") else table.table[[table.index]]
+            )
+        if not hasattr(table, "iloc") and any(
+            hasattr(table, f"__arrow_c_{kind}__") for kind in ("stream", "array")
+        ):
+            return without_views(pa.table(table))
+        if isinstance(table, Mapping | np.ndarray | list | tuple) or hasattr(table, "iloc"):
+            return _frame_of(table)
+    except (pa.ArrowException, TypeError, ValueError) as error:
+        raise TableError(f"cannot read this {type(table).__name__} as a table: {error}") from error
+    raise TableError(
+        f"cannot read a {type(table).__name__}; give a DataFrame, an Arrow or astropy table, or an "
+        "array of samples"
+    )
+
+
+def _frame_of(cells: Any) -> Any:
+
+    if isinstance(cells, pd.Series) and not pd.api.types.is_integer_dtype(cells.index):
+        cells = cells.to_dict()
+    if isinstance(cells, Mapping):
+        arrays = {name: value for name, value in cells.items() if np.ndim(value)}
+        samples = next(
+            (arrays[name] for name in arrays if name in ("samples", "window", "s")), None
+        )
+        if not arrays or (samples is not None and np.ndim(samples[0]) == 0):  # one window
+            return pd.DataFrame([dict(cells)])
+        return pd.DataFrame({k: list(v) if np.ndim(v) > 1 else v for k, v in cells.items()})
+    if getattr(getattr(cells, "dtype", None), "names", None):
+        return pd.DataFrame.from_records(np.atleast_1d(cells))
+    if len(cells) and isinstance(cells, list | tuple) and isinstance(cells[0], Mapping):
+        return pd.DataFrame(cells)
+    samples = np.atleast_2d(np.ma.filled(np.ma.asarray(cells, float), np.nan))
+    if samples.ndim == 3:
+        names = [f"al{i:02}_ac{j:02}" for i, j in np.ndindex(samples.shape[1:])]
+        return pd.DataFrame(samples.reshape(len(samples), -1), columns=names)
+    return pd.DataFrame(samples).add_prefix("s")
+
+
+class Columns:
+    """A run of a table's rows. Columns go by their `canonical` names, and are read on demand."""
+
+    def __init__(self, table: Any, label: str = "the table", first_row: int = 0) -> None:
+        self.table = as_table(table)
+        self.label = label
+        self.first_row = first_row
+        self._is_arrow = isinstance(self.table, pa.Table)
+        given = self.table.column_names if self._is_arrow else list(self.table.columns)
+        self.names = [canonical(name) for name in given]
+        if not self._is_arrow:  # a named index counts as columns, after the others
+            levels = {canonical(name): name for name in self.table.index.names if name is not None}
+            self._levels = {own: name for own, name in levels.items() if own not in self.names}
+            self.names += self._levels
+        self._counts = Counter(self.names)
+        self.rows = range(len(self.table))
+        self._whole: dict[str, Any] = {}
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    def __contains__(self, name: str) -> bool:
+        return name in self._counts
+
+    @property
+    def other_names(self) -> list[str]:
+        """Those that are not samples."""
+        return [name for name in self.names if not re.fullmatch(r"s_?\d+|al\d+_ac\d+", name)]
+
+    def part(self, start: int, stop: int) -> Self:
+        part = copy.copy(self)
+        part.rows, part.first_row = self.rows[start:stop], self.first_row + start
+        return part
+
+    def alone(self) -> "Columns":
+        """These rows as a table of their own."""
+        rows = getattr(self.table, "iloc", self.table)[self.rows.start : self.rows.stop]
+        return Columns(rows, self.label, self.first_row)
+
+    def copied(self) -> "Columns":
+        """These rows, which then keep no larger table in memory."""
+        table = self.alone().table
+        return Columns(table.take(np.arange(len(table))), self.label, self.first_row)
+
+    def first_of(self, *names: str) -> str | None:
+        return next((name for name in names if name in self), None)
+
+    def first_filled(self, *names: str) -> str | None:
+        """The first of these that the table has, unless its first thousands of cells are empty."""
+        for name in filter(self.__contains__, names):
+            if not len(own := self.raw(name)[:4096]) or cells.plain(own).null_count < len(own):
+                return name
+        return None
+
+    def raw(self, name: str) -> Any:
+        """A NumPy array of numbers, or an Arrow array."""
+        if name not in self._whole:
+            if self._counts[name] > 1:
+                raise self.error(f"two columns are named {name}; rename or drop one")
+            place = self.names.index(name)
+            if self._is_arrow:
+                self._whole[name] = self.table.column(place)
+            elif name in self._levels:
+                self._whole[name] = unwrapped(
+                    self.table.index.get_level_values(self._levels[name]).to_series()
+                )
+            else:
+                self._whole[name] = unwrapped(self.table.iloc[:, place])
+        return self._whole[name][self.rows.start : self.rows.stop]
+
+    def unit(self, name: str) -> str:
+        return unit_of(self.table.field(self.names.index(name))) if self._is_arrow else ""
+
+    def is_in(self, name: str, unit: str) -> bool:
+        """Whether the column states this unit, in any usual spelling."""
+        given = self.unit(name)
+        return given == unit or given.lower().removesuffix("s") in _SAME_UNITS.get(unit, ())
+
+    def numbers(self, name: str, unit: str | None = None) -> Array:
+        """NaN where empty and infinite where unreadable; in `unit`, if the column states one."""
+        try:
+            values = cells.numbers(self.raw(name))
+        except pa.ArrowException as error:
+            raise self.error(f"column {name} must hold one number a row") from error
+        if self.first_row == 0 and not isinstance(self.raw(name), np.ndarray):
+            self.require_some(name, np.isfinite(values), np.isinf(values), "give it as a number")
+        return self.converted(name, values, unit) if unit and self.unit(name) else values
+
+    def identifiers(self, name: str) -> Array:
+        """Exact 64-bit integers, or `NO_ID`."""
+        self.refuse_damaged_ids(name)
+        return cells.identifiers(self.raw(name))
+
+    def refuse_damaged_ids(self, name: str) -> None:
+        damaged = cells.damaged_ids(self.raw(name))
+        if damaged.any():
+            raise self.cell_error(
+                name,
+                int(damaged.argmax()),
+                "it has been through a float and "
+                "lost digits; export the table again with this column as a "
+                "64-bit integer or as text",
+            )
+
+    def require_some(self, name: str, good: Array, bad: Array, remedy: str) -> None:
+        """A bad cell costs only its row; but a column that starts with nothing else is misread."""
+        if self.first_row == 0 and not good.any() and bad.sum() > 2:
+            raise self.cell_error(name, int(bad.argmax()), remedy)
+
+    def error(self, message: str) -> TableError:
+        return TableError(f"{self.label}: {message}")
+
+    def cell_error(self, name: str, row: int, message: str) -> TableError:
+        value = cells.plain(self.raw(name))[row].as_py()
+        place = f"{self.label}, row {self.first_row + row + 1}, column {name}"
+        shown = "an empty cell" if value is None else repr(str(value)[:60])
+        return TableError(f"{place}: cannot use {shown}: {message}", value)
+
+    def converted(self, name: str, values: Array, wanted: str) -> Array:
+        given = self.unit(name)
+        if self.is_in(name, wanted):
+            return values
+        from astropy import units
+
+        try:
+            return np.asarray(units.Unit(given).to(wanted, values, units.temperature()))
+        except ValueError as error:
+            raise self.error(f"column {name} is in {given}; convert it to {wanted}") from error
+
+
+_SAME_UNITS = {
+    "electron": ("electron", "e", "e-", "ct", "count", "ph", "photon", "electron / pix"),
+    "pixel": ("pixel", "pix", "px"),
+}
+
+
+def unwrapped(series: Any) -> Any:
+    """A NumPy array of numbers, or an Arrow array."""
+    if isinstance(series.dtype, np.dtype) and series.dtype.kind in "fiu":
+        values = series.to_numpy()
+        return values.astype(values.dtype.newbyteorder("="), copy=False)
+    try:
+        return pa.array(series, from_pandas=True)
+    except (pa.ArrowException, OverflowError, TypeError):
+        return objects_to_arrow(series.where(series.notna(), None))

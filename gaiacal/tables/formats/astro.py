@@ -1,0 +1,114 @@
+"""FITS, ECSV and VOTable, through astropy."""
+
+import io
+import warnings
+from collections.abc import Iterator
+from typing import IO, Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from gaiacal.atomic import PathLike
+from gaiacal.errors import TableError
+from gaiacal.tables.columns.cells import is_text, plain
+from gaiacal.tables.columns.conversion import astropy_to_arrow, is_nested, unit_of
+from gaiacal.tables.formats import text
+from gaiacal.tables.formats.endings import read_whole
+
+_ECSV_CHUNK_BYTES = 2**23
+
+
+def quietly(read: Any, *arguments: Any, **options: Any) -> Any:
+    """Archive exports break small rules of their formats; a truncated file is another matter."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        result = read(*arguments, **options)
+    if any("truncated" in str(warning.message) for warning in caught):
+        raise EOFError("the file is truncated")
+    return result
+
+
+def read_ecsv(path: PathLike) -> Iterator[Any]:
+    from astropy.table import Table
+
+    header: list[str] = []
+    for chunk in text.chunks(path, _ECSV_CHUNK_BYTES):
+        lines = header + chunk.decode().splitlines()
+        names = next(n for n, line in enumerate([*lines, "-"]) if line.strip() and line[0] != "#")
+        header = lines[: names + 1]
+        empty = [("", "0"), ("null", "0")]
+        yield astropy_to_arrow(quietly(Table.read, lines, format="ascii.ecsv", fill_values=empty))
+
+
+def read_votable(path: PathLike) -> Iterator[Any]:
+    from astropy.io import votable
+
+    content = read_whole(path)
+    if b"<STREAM" in content and any(
+        b"href" in part.split(b">")[0] for part in content.split(b"<STREAM")[1:]
+    ):
+        raise TableError(f"{path} only links to its data; export a VOTable that holds them")
+    parsed = quietly(votable.parse_single_table, io.BytesIO(content), verify="ignore")
+    yield astropy_to_arrow(quietly(parsed.to_table, use_names_over_ids=True))
+
+
+def iso_text(column: Any) -> Any:
+    """Timestamps as ISO 8601 in UTC."""
+    # Not strftime, which needs the system's time-zone files even for UTC.
+    text = column.cast(pa.timestamp(column.type.unit)).cast(pa.string())
+    return pc.binary_join_element_wise(pc.replace_substring(text, " ", "T"), "Z", "")
+
+
+def to_astropy(table: Any, ascii_only: bool = False) -> Any:
+    from astropy.table import Column, MaskedColumn, Table
+
+    columns = []
+    for field, column in zip(table.schema, table.columns, strict=True):
+        values, mask = _values_and_mask(plain(column), ascii_only)
+        name = field.name.encode("ascii", "backslashreplace").decode() if ascii_only else field.name
+        options = {"name": name, "unit": unit_of(field) or None}
+        if mask.any():
+            lowest = np.iinfo(values.dtype).min if values.dtype.kind == "i" else None
+            columns.append(MaskedColumn(values, mask=mask, fill_value=lowest, **options))
+        else:
+            columns.append(Column(values, **options))
+    return Table(columns)
+
+
+def _values_and_mask(column: Any, ascii_only: bool) -> tuple[Any, Any]:
+    mask = column.is_null().to_numpy(zero_copy_only=False)
+    kind, unmasked = column.type, np.zeros_like(mask)
+    if pa.types.is_floating(kind) or pa.types.is_null(kind):
+        return column.cast(pa.float64() if kind == pa.null() else kind).to_numpy(False), unmasked
+    if pa.types.is_boolean(kind) and not mask.any():
+        return column.to_numpy(False), mask
+    if kind == pa.uint64() and (pc.max(column).as_py() or 0) >= 2**63:
+        if ascii_only and not mask.any():  # FITS has an offset for these
+            return column.to_numpy(), mask
+        column, kind = column.cast(pa.string()), pa.string()  # no digit is lost
+    if pa.types.is_integer(kind) or pa.types.is_boolean(kind):
+        widened = pa.int32() if kind.bit_width < 32 else pa.int64() if kind != pa.int32() else kind
+        return column.cast(widened).fill_null(0).to_numpy(), mask
+    if pa.types.is_fixed_size_list(kind) and not mask.any():
+        values, hidden = _values_and_mask(column.flatten(), ascii_only)
+        shape = (len(column), kind.list_size, *values.shape[1:])
+        return values.reshape(shape), hidden.reshape(shape)
+    if pa.types.is_timestamp(kind):
+        column = iso_text(column)
+    as_given = is_text(column) or is_nested(kind) or pa.types.is_struct(kind)
+    cells = column.to_pylist() if as_given else column.cast(pa.string()).to_pylist()
+    words = np.array(["" if cell is None else str(cell) for cell in cells] + [" "])[:-1]
+    return np.char.encode(words, "ascii", "backslashreplace") if ascii_only else words, unmasked
+
+
+def write_astropy(table: Any, kind: str, stream: IO[bytes]) -> None:
+    converted = quietly(to_astropy, table, ascii_only=kind == "fits")
+    if kind == "ecsv":
+        content = io.StringIO()
+        quietly(converted.write, content, format="ascii.ecsv")
+        stream.write(content.getvalue().encode())
+    else:
+        binary = io.BytesIO()
+        quietly(converted.write, binary, format=kind)
+        stream.write(binary.getbuffer())

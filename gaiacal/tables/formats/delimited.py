@@ -1,0 +1,226 @@
+"""CSV and its relatives, as people save them."""
+
+import csv
+import io
+import re
+from collections.abc import Iterator
+from itertools import islice
+from typing import Any, Self
+
+import attrs
+import pyarrow as pa
+import pyarrow.compute as pc
+import pyarrow.csv
+
+from gaiacal.arrays import canonical
+from gaiacal.atomic import PathLike
+from gaiacal.errors import TableError
+from gaiacal.tables.columns import cells
+from gaiacal.tables.columns.conversion import UNIT_KEY
+from gaiacal.tables.columns.names import is_known, is_numeric, is_sample
+from gaiacal.tables.columns.samples import ARRAY_NAMES
+from gaiacal.tables.formats import text
+from gaiacal.tables.formats.header import Header, split_line, split_unit
+from gaiacal.tables.formats.numerals import decimal_marks, narrowest_type, with_decimal_points
+
+_CHUNK_BYTES = 2**24
+_HEAD_BYTES = 2**19
+_BROKEN = "unreadable row"  # in place of the samples of a row whose cells cannot be told apart
+
+
+@attrs.frozen
+class Delimited:
+    """A text table whose layout and column types have been worked out."""
+
+    path: PathLike
+    header: Header
+    marks: tuple[str | None, ...] = ()
+    types: tuple[Any, ...] = ()
+
+    @classmethod
+    def inspect(cls, path: PathLike, as_typed: bool = False) -> Self:
+        """Reads the file once, since a column's type may show only in its last row.
+
+        With `as_typed`, the user's own columns stay text, so that 1.10 is written out as 1.10.
+        """
+        head = b"".join(islice(text.chunks(path, _HEAD_BYTES), 2))
+        table = cls(path, Header.find(head, path))
+        names = table._names
+        first = table._cells(head[table.header.size :])
+        marks = decimal_marks(names, [cells.tidy(column) for column in first], path)
+        types = [pa.float64() if is_sample(name) else pa.null() for name in names]
+        for n, (name, column) in enumerate(zip(names, first, strict=True)):
+            plain = (
+                marks[n] != ","
+                and not pc.any(pc.match_substring_regex(column, r"\d[,'’\s]\d")).as_py()
+            )
+            types[n] = pa.string() if as_typed and plain and not is_known(name) else types[n]
+        for chunk in table._chunks():
+            types = [
+                kind if is_sample(name) else narrowest_type(name, column, mark, kind)
+                for name, column, mark, kind in zip(
+                    names, table._cells(chunk), marks, types, strict=True
+                )
+            ]
+        return cls(path, table.header, tuple(marks), tuple(types))
+
+    @property
+    def schema(self) -> Any:
+        described = zip(self.header.names, self.types, self.header.units, strict=True)
+        return pa.schema(
+            [
+                pa.field(name, kind, metadata={UNIT_KEY: unit} if unit else None)
+                for name, kind, unit in described
+                if name
+            ]
+        )
+
+    def tables(self) -> Iterator[Any]:
+        for chunk in self._chunks():
+            described = zip(
+                self.header.names, self._cells(chunk), self.marks, self.types, strict=True
+            )
+            columns = [_typed(name, *rest) for name, *rest in described if name]
+            yield pa.table(columns, schema=self.schema)
+
+    @property
+    def _names(self) -> list[str]:
+        return [canonical(name) for name in self.header.names]
+
+    def _chunks(self) -> Iterator[bytes]:
+        skip = self.header.size
+        for chunk in text.chunks(self.path, _CHUNK_BYTES):
+            yield chunk[skip:]
+            skip = max(0, skip - len(chunk))
+
+    def _cells(self, chunk: bytes) -> list[Any]:
+        """A column of text for each of the header's, without the rows that hold no data."""
+        columns = self._regular_cells(chunk) or self._irregular_cells(chunk)
+        columns, names = self._in_the_first_order(columns), self._names
+        blank = pa.repeat(not all(map(is_sample, names)), len(columns[0]))  # else: a masked window
+        repeated_header = pa.repeat(True, len(columns[0]))
+        for name, column in zip(self.header.names, columns, strict=True):
+            trimmed = pc.utf8_trim(column, " \t\ufeff")
+            blank = pc.and_(blank, pc.equal(trimmed, ""))
+            repeated_header = pc.and_(repeated_header, pc.is_in(trimmed, pa.array([name, ""])))
+            if not pc.any(pc.or_(blank, repeated_header)).as_py():
+                return columns
+        repeated_header = pc.and_(
+            repeated_header, pc.not_equal(columns[-1 if self.header.names[-1] else 0], "")
+        )
+        keep = pc.invert(pc.or_(blank, repeated_header))
+        return [column.filter(keep) for column in columns]
+
+    def _in_the_first_order(self, columns: list[Any]) -> list[Any]:
+        """Refuses a later header whose columns differ, since its rows would be misread."""
+        known = [name for name in self._names if is_known(name)]
+        probes = [
+            column for name, column in zip(self._names, columns, strict=True) if is_known(name)
+        ]
+        rows = (
+            pc.match_substring_regex(probes[0], r"^\W*[A-Za-z]")
+            if probes
+            else pa.array([], pa.bool_())
+        )
+        for probe in probes[1:4]:
+            rows = pc.and_(rows, pc.match_substring_regex(probe, r"^\W*[A-Za-z]"))
+        for row in pc.indices_nonzero(rows).to_pylist():
+            typed = [split_unit(column[row].as_py()) for column in columns]
+            names = [canonical(name) for name, _ in typed]
+            units_differ = any(
+                own and own != unit for (_, own), unit in zip(typed, self.header.units, strict=True)
+            )
+            reordered = any(
+                name and name != own for name, own in zip(names, self._names, strict=True)
+            )
+            if len(set(names) & set(known)) > min(len(known) // 2, 3) and (
+                reordered or units_differ
+            ):
+                raise TableError(
+                    f"{self.path} has a later header that differs from its first "
+                    f"({', '.join(names[:12])}, …); save its parts as files of their own"
+                )
+        return columns
+
+    def _regular_cells(self, chunk: bytes) -> list[Any] | None:
+        if self.header.delimiter == " " or b"\n#" in chunk or chunk.startswith(b"#"):
+            return None
+        if b'"' in chunk and (
+            chunk.count(b'"') % 2 or self.header.delimiter.encode() + b' "' in chunk
+        ):
+            return None
+        places = [str(place) for place in range(len(self.header.names))]
+        try:
+            table = pyarrow.csv.read_csv(
+                pa.py_buffer(chunk),
+                pyarrow.csv.ReadOptions(
+                    column_names=places, block_size=len(chunk) + 1, use_threads=False
+                ),
+                pyarrow.csv.ParseOptions(delimiter=self.header.delimiter, newlines_in_values=True),
+                pyarrow.csv.ConvertOptions(column_types=dict.fromkeys(places, pa.string())),
+            )
+        except pa.ArrowInvalid:
+            return None
+        return [cells.plain(column) for column in table.columns]
+
+    def _irregular_cells(self, chunk: bytes) -> list[Any]:
+        """Slowly: short rows are padded, and rows that cannot be lined up are marked as broken."""
+        names, rows = self._names, []
+        holds_samples = [is_sample(name) or name in ARRAY_NAMES for name in names]
+        for row in self._rows(chunk.decode(), chunk.count(b'"') % 2 == 0):
+            if not any(row) or (row[0].startswith("#") and len(row) != len(names)):
+                continue
+            lost = [name for name in names[len(row) :] if name and not is_sample(name)]
+            # Writers leave out an empty last cell; but if a number is lost, it may be any of them.
+            only_a_remark = len(row) == len(names) - 1 and not is_known(names[-1])
+            broken = bool(lost and not (only_a_remark and self.header.last_is_text)) or any(
+                row[len(names) :]
+            )
+            if (
+                broken
+                and len(
+                    {canonical(cell) for cell in row} & {name for name in names if is_known(name)}
+                )
+                > 3
+            ):
+                raise TableError(
+                    f"{self.path} has a later header with other columns than its first; save its "
+                    "parts as files of their own"
+                )
+            row = (row + [""] * len(names))[: len(names)]
+            if broken:
+                row = [
+                    _BROKEN if own else cell for cell, own in zip(row, holds_samples, strict=True)
+                ]
+                row = row if any(holds_samples) else [""] * len(names)
+            rows.append(row)
+        return [pa.array([row[place] for row in rows], pa.string()) for place in range(len(names))]
+
+    def _rows(self, content: str, quotes_pair_up: bool) -> list[list[str]]:
+        delimiter = self.header.delimiter
+        if quotes_pair_up and delimiter != " ":
+            try:
+                stream = io.StringIO(content, newline="")
+                return list(csv.reader(stream, delimiter=delimiter, skipinitialspace=True))
+            except csv.Error:
+                pass
+        return [split_line(line, delimiter) for line in re.split(r"\r\n|\r|\n", content)]
+
+
+def _typed(name: str, column: Any, mark: str | None, kind: Any) -> Any:
+    if kind == pa.null():
+        return pa.nulls(len(column))
+    if kind == pa.string():
+        column = pc.utf8_trim_whitespace(column) if is_known(canonical(name)) else column
+        column = pc.replace_substring_regex(column, r"^'(\s*[=+\-@]|[\t\r])", r"\1")
+        column = pc.if_else(pc.equal(column, ""), None, column)
+        return with_decimal_points(column, mark) if is_numeric(canonical(name)) else column
+    if mark != ",":
+        column = pc.if_else(pc.equal(column, ""), None, column)
+        try:
+            column[:64].cast(kind)
+            return column.cast(kind)
+        except pa.ArrowInvalid:
+            pass
+    column = with_decimal_points(cells.tidy(column), mark)
+    return cells.parse_numbers(column) if kind == pa.float64() else column.cast(kind)

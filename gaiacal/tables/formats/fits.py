@@ -1,0 +1,198 @@
+"""FITS tables. Scaling and nulls follow section 7.3 of the standard, for every kind of column."""
+
+import io
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from gaiacal.arrays import Array, canonical
+from gaiacal.atomic import PathLike
+from gaiacal.errors import TableError
+from gaiacal.instrument import clock
+from gaiacal.tables.columns import cells
+from gaiacal.tables.columns.conversion import UNIT_KEY, astropy_to_arrow
+from gaiacal.tables.formats.astro import quietly
+from gaiacal.tables.formats.endings import BATCH_ROWS, is_gzipped, read_whole
+
+_HEAP_TYPES = {"B": "u1", "I": ">i2", "J": ">i4", "K": ">i8", "E": ">f4", "D": ">f8", "L": "u1"}
+_SCALES = {
+    "UTC": "utc",
+    "GMT": "utc",
+    "TAI": "tai",
+    "IAT": "tai",
+    "TT": "tt",
+    "TDT": "tt",
+    "ET": "tt",
+}
+_SCALES |= {"TDB": "tdb", "TCB": "tcb", "TCG": "tcg", "GPS": "tai", "UT": "utc", "UT1": "utc"}
+_GPS_BEHIND_TAI_S = 19
+_DAYS = {"s": 1 / 86_400, "min": 1 / 1440, "h": 1 / 24, "d": 1.0, "a": 365.25, "yr": 365.25}
+
+
+def read_fits(path: PathLike) -> Iterator[Any]:
+    """The first table, mapped from disk and converted a batch at a time."""
+    from astropy.io import fits
+
+    content = read_whole(path) if is_gzipped(path) else None
+    source = path if content is None else io.BytesIO(content)
+    with quietly(fits.open, source, lazy_load_hdus=False, character_as_bytes=True) as hdus:
+        tables = [hdu for hdu in hdus if isinstance(hdu, fits.BinTableHDU | fits.TableHDU)]
+        if not tables:
+            raise TableError(f"{path} holds no table; for an image, run gaiacal extract first")
+        hdu, header = tables[0], {**hdus[0].header, **tables[0].header}
+        whole = np.memmap(path, mode="r") if content is None else np.frombuffer(content, np.uint8)
+        heap = whole[
+            hdu.fileinfo()["datLoc"] + header.get("THEAP", header["NAXIS1"] * header["NAXIS2"]) :
+        ]
+        for start in range(0, max(header["NAXIS2"], 1), BATCH_ROWS):
+            fields, arrays, rows = [], [], slice(start, start + BATCH_ROWS)
+            for number, column in enumerate(hdu.columns, 1):
+                array = quietly(_column, hdu, number - 1, rows, heap)
+                array, unit = _in_utc(array, column, header, number, path)
+                fields.append(
+                    pa.field(column.name, array.type, metadata={UNIT_KEY: unit} if unit else None)
+                )
+                arrays.append(array)
+            yield pa.table(arrays, schema=pa.schema(fields))
+
+
+def _column(hdu: Any, place: int, rows: slice, heap: Array) -> Any:
+    from astropy.io import fits
+    from astropy.table import Table
+
+    column = hdu.columns[place]
+    kind, in_heap = str(column.format.format), getattr(column.format, "p_format", None)
+    if isinstance(hdu, fits.TableHDU) or (in_heap or kind) not in _HEAP_TYPES or kind == "L":
+        values = hdu.data.field(place)[rows]
+        if values.dtype.kind in "SU":
+            values = np.char.rstrip(np.asarray(values))
+        array = (
+            astropy_to_arrow(Table([np.asarray(values)], names=["cells"]))
+            .column(0)
+            .combine_chunks()
+        )
+        if isinstance(hdu, fits.TableHDU) or kind == "L":  # astropy gives 0 or false for a null
+            raw = np.ndarray.view(hdu.data, np.ndarray)[hdu.data.dtype.names[place]][rows]
+            blank = (
+                np.isin(np.char.strip(raw), [b"", str(column.null).strip().encode()])
+                if raw.dtype.kind == "S"
+                else raw == 0
+            )
+            array = (
+                pa.array(np.asarray(values), mask=blank)
+                if raw.ndim == 1 and values.dtype.kind in "bif"
+                else array
+            )
+        return array
+    raw = np.ndarray.view(hdu.data, np.ndarray)[hdu.data.dtype.names[place]][rows]
+    if not in_heap:
+        array = _physical(raw.ravel(), column)
+        for size in reversed(raw.shape[1:]):
+            array = pa.FixedSizeListArray.from_arrays(array, size)
+        return array
+    lengths, offsets = raw.astype(np.int64).reshape(-1, 2).T
+    stored = np.dtype(_HEAP_TYPES[in_heap])
+    parts = [
+        heap[at : at + n * stored.itemsize]
+        for at, n in zip(offsets.tolist(), lengths.tolist(), strict=True)
+    ]
+    values = np.concatenate([heap[:0], *parts]).view(stored)
+    entries = (
+        pa.array(values == ord("T"), mask=values == 0)
+        if in_heap == "L"
+        else _physical(values, column)
+    )
+    return pa.LargeListArray.from_arrays(np.append(0, lengths.cumsum()), entries)
+
+
+def _physical(stored: Array, column: Any) -> Any:
+    """TZERO + TSCAL × stored; TNULL is compared with the stored value."""
+    stored = np.array(stored, stored.dtype.newbyteorder("="))
+    whole, scale, zero = stored.dtype.kind in "iu", column.bscale or 1, column.bzero or 0
+    mask = stored == int(column.null) if whole and column.null not in (None, "") else None
+    if scale == 1 and zero == 0:
+        return pa.array(stored, mask=mask)
+    if whole and scale == 1 and zero == 2**63:
+        return pa.array(stored.astype(np.int64).view(np.uint64) ^ np.uint64(2**63), mask=mask)
+    if whole and scale == 1 and zero == int(zero) and abs(zero) < 2**62:
+        return pa.array(stored.astype(np.int64) + int(zero), mask=mask)
+    return pa.array(zero + scale * stored.astype(float), mask=mask)
+
+
+def _in_utc(
+    array: Any, column: Any, header: dict[str, Any], number: int, path: PathLike
+) -> tuple[Any, str]:
+    """Columns of times, by TIMESYS or their own TCTYPn; and any column's unit."""
+    from astropy.time import Time
+
+    name, unit, own = (
+        canonical(column.name),
+        str(column.unit or ""),
+        str(header.get(f"TCTYP{number}", "")).upper(),
+    )
+    system = own if own in _SCALES else str(header.get("TIMESYS", "UTC")).strip().upper()
+    if name not in ("time", "mjd", "start", "end") and own not in _SCALES:
+        return array, unit
+    if system not in _SCALES:
+        raise TableError(
+            f"{path}: its times are in {system}, which cannot be turned into UTC; convert them"
+        )
+    whole: Any
+    part: Any
+    late_days = _GPS_BEHIND_TAI_S / 86_400 * (system == "GPS")
+    if (
+        pa.types.is_fixed_size_list(array.type) and array.type.list_size == 2
+    ):  # a Julian date in two parts
+        whole, part = cells.numbers(array.flatten()).reshape(-1, 2).T
+        whole = whole + (_reference_mjd(header) or -2_400_000.5)
+    elif _SCALES[system] == "utc" and (name == "mjd" or cells.is_text(array)):
+        return array, unit
+    elif cells.is_text(array):
+        instants = cells.times(array)
+        whole, part = np.where(instants > clock.ALWAYS, np.divmod(instants, clock.DAY), np.nan)
+        whole, part = whole + clock.MJD_OF_1970, part / clock.DAY
+    elif name == "mjd":
+        whole, part = cells.numbers(array), 0.0
+    elif (reference := _reference_mjd(header)) is not None:
+        per = _DAYS.get(
+            str(header.get(f"TCUNI{number}") or unit or header.get("TIMEUNIT", "s")).removesuffix(
+                "ay"
+            ),
+            np.nan,
+        )
+        whole, part = (
+            reference,
+            (cells.numbers(array) + header.get("TIMEZERO", header.get("TIMEOFFS", 0))) * per,
+        )
+    else:
+        return array, unit
+    whole, part = np.broadcast_arrays(whole, part + late_days)
+    known = (whole + part > 0) & (whole + part < 125_000)
+    stamps = clock.utc_stamps(
+        Time(
+            np.where(known, whole, 60_000),
+            np.where(known, part, 0),
+            format="mjd",
+            scale=_SCALES[system],
+        )
+    )
+    if name == "mjd":
+        return pa.array(stamps.astype(np.int64) / clock.DAY + clock.MJD_OF_1970, mask=~known), unit
+    return pa.array(stamps, pa.timestamp("ns", "UTC"), mask=~known), ""
+
+
+def _reference_mjd(header: dict[str, Any]) -> float | None:
+    for key, offset in (("MJDREF", 0.0), ("JDREF", -2_400_000.5), ("BJDREF", -2_400_000.5)):
+        if f"{key}I" in header or key in header:
+            whole, part = (
+                header[f"{key}I" if f"{key}I" in header else key],
+                header.get(f"{key}F", 0),
+            )
+            return float(whole + offset + part)
+    return (
+        clock.instant(header["DATEREF"]) / clock.DAY + clock.MJD_OF_1970
+        if "DATEREF" in header
+        else None
+    )

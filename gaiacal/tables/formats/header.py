@@ -1,0 +1,134 @@
+"""Finding the header and the delimiter of a text table."""
+
+import csv
+import re
+from collections import Counter
+from typing import Self
+
+import attrs
+
+from gaiacal.arrays import canonical
+from gaiacal.atomic import PathLike
+from gaiacal.errors import TableError
+from gaiacal.tables.columns.cells import EMPTY_WORDS, NUMBER
+from gaiacal.tables.columns.names import STAR_PLACES, is_known
+from gaiacal.tables.formats.endings import MAX_COLUMNS
+
+DELIMITERS = (",", ";", "\t", "|", " ")  # a space stands for any run of blanks
+_SEARCHED = 200  # lines that are not comments
+_RULE = re.compile(r"[-=\s,;|+]*---[-=\s,;|+]*")
+_UNIT = re.compile(r"(.*\S)\s*[\[(]([^\[\]()]*)[\])]")
+_USUAL_UNIT = re.compile(r"(?i)k|e-?|electrons?|adu|dn|px|pix(els?)?|deg|mag|rev|1/[uµn]m")
+_FORMULA_GUARD = re.compile(r"^'(?=[=+\-@])")
+
+
+def split_line(line: str, delimiter: str) -> list[str]:
+    line = line.strip().replace("\t", " ") if delimiter == " " else line.rstrip("\r\n")
+    try:
+        cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])
+    except csv.Error:
+        cells = [line]
+    return [cell.strip() for cell in cells]
+
+
+def split_unit(cell: str) -> tuple[str, str]:
+    """A known column may state its unit, as in "nu_eff [1/nm]"."""
+    match = _UNIT.fullmatch(cell)
+    if match and is_known(canonical(match[1])):
+        return match[1], match[2].strip()
+    return _FORMULA_GUARD.sub("", cell.strip("\ufeff\u200b")), ""
+
+
+@attrs.frozen
+class Header:
+    """Names and units by column; a column with the name "" is empty and is dropped."""
+
+    delimiter: str
+    names: tuple[str, ...]
+    units: tuple[str, ...]
+    size: int  # bytes before the first row
+    last_is_text: bool  # its last column holds no numbers
+
+    @classmethod
+    def find(cls, head: bytes, path: PathLike) -> Self:
+        raw = head.splitlines(keepends=True)
+        lines = [line.decode() for line in raw]
+        place, delimiter = _best_line(lines, path)
+        cells = split_line(lines[place].lstrip("# "), delimiter)
+        if len(cells) > MAX_COLUMNS:
+            raise TableError(f"{path} has {len(cells):,} columns; the limit is {MAX_COLUMNS:,}")
+        names, units = map(list, zip(*map(split_unit, cells), strict=True))
+        first = place + 1
+        for after in (place + 1, place + 2):  # VizieR puts units and a rule under the names
+            if after < len(lines) and _RULE.fullmatch(lines[after]):
+                stated = split_line(lines[after - 1], delimiter)
+                if after == place + 1 or not any(
+                    cell[:1].isdigit() and "/" not in cell for cell in stated
+                ):
+                    units = stated if after > place + 1 and len(stated) == len(names) else units
+                    first = after + 1
+                break
+        else:
+            stated = split_line(lines[first], delimiter) if first < len(lines) else []
+            stated = ["" if c.lower() in EMPTY_WORDS else c.strip("[]()") for c in stated]
+            if len(stated) == len(names) and _are_units(stated):
+                units, first = stated, first + 1
+
+        rows = [split_line(line, delimiter) for line in lines[first : first + _SEARCHED]]
+        rows = [row for row in rows if any(row) and not row[0].startswith("#")]
+        width = Counter(map(len, rows)).most_common(1)[0][0] if rows else len(names)
+        filled = {
+            place for row in rows if len(row) == width for place, cell in enumerate(row) if cell
+        }
+        if width == len(names) + 1 and width - 1 in filled and _counts_up([row[0] for row in rows]):
+            names, units = ["", *names], ["", *units]  # R's row names
+        elif max(filled, default=0) >= len(names):
+            raise TableError(
+                f"{path}, line {first + 1}: the rows have {width} cells but the header "
+                f"has {len(names)}; name every column, and with decimal commas use "
+                "semicolons between cells"
+            )
+        extra = [""] * (width - len(names))
+        names = [
+            name or ("" if n not in filled else f"column_{n + 1}" if n else "index_0")
+            for n, name in enumerate(names + extra)
+        ]
+        last = [row[-1] for row in rows if len(row) == len(names)]
+        last_is_text = not any(re.match(NUMBER, cell) for cell in last)
+        return cls(
+            delimiter, tuple(names), tuple(units + extra), sum(map(len, raw[:first])), last_is_text
+        )
+
+
+def _are_units(cells: list[str]) -> bool:
+    numbers = any(re.match(r"[+-]?[\d.]", cell) and "/" not in cell for cell in cells)
+    return not numbers and any(map(_USUAL_UNIT.fullmatch, cells))
+
+
+def _counts_up(cells: list[str]) -> bool:
+    return cells in ([str(n) for n in range(start, start + len(cells))] for start in (0, 1))
+
+
+def _best_line(lines: list[str], path: PathLike) -> tuple[int, str]:
+    """The line and delimiter with the most known names; a comment only as a last resort."""
+    content = [n for n, line in enumerate(lines) if line.strip() and not line.startswith("#")]
+    if not content and not any(line.strip("# \r\n") for line in lines):
+        raise TableError(f"{path} is empty; give a table with a header and rows")
+    last_comment = [n for n in range(content[0] if content else len(lines)) if lines[n].strip()][
+        -1:
+    ]
+    for places in (content[:_SEARCHED], last_comment):
+        best = (0, 0, ",")
+        for place in places:
+            for delimiter in DELIMITERS:
+                cells = split_line(lines[place].lstrip("# "), delimiter)[: MAX_COLUMNS + 1]
+                names = [canonical(split_unit(cell)[0]) for cell in cells if cell[:1].isalpha()]
+                known = sum(is_known(name) or name in STAR_PLACES for name in names)
+                if known > best[0]:
+                    best = known, place, delimiter
+            if best[0] >= 4:  # no title has so many
+                break
+        if best[0]:
+            return best[1:]
+    place = content[0] if content else last_comment[0]
+    return place, max(DELIMITERS[:-1], key=lines[place].count)

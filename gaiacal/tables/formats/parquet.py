@@ -1,0 +1,140 @@
+"""Parquet: single files, folders of them with their partitions, and astropy's way of writing it."""
+
+import io
+import os
+import re
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+from urllib.parse import unquote
+
+import pyarrow as pa
+import pyarrow.parquet
+
+from gaiacal.errors import TableError
+from gaiacal.tables.columns.conversion import UNIT_KEY, astropy_to_arrow
+from gaiacal.tables.formats.endings import BATCH_ROWS, is_parquet_name
+
+_NO_PARTITION = "__HIVE_DEFAULT_PARTITION__"
+_ASTROPY_KEY = b"table_meta_yaml"
+
+
+def row_group_sizes(path: Path) -> tuple[int, ...]:
+    with pa.OSFile(os.fspath(path)) as file:  # given a name with a colon, Arrow would see a URI
+        metadata = pyarrow.parquet.read_metadata(file)
+    return tuple(metadata.row_group(n).num_rows for n in range(metadata.num_row_groups))
+
+
+def files_in(folder: Path) -> list[Path]:
+    """In the order of their numbers, and without the writers' own hidden files."""
+
+    def order(path: Path) -> list[Any]:
+        return [int(part) if part.isdecimal() else part for part in re.split(r"(\d+)", str(path))]
+
+    found = [
+        path
+        for path in folder.rglob("*")
+        if path.is_file()
+        and is_parquet_name(path)
+        and not any(part[0] in "._" and "=" not in part for part in path.relative_to(folder).parts)
+    ]
+    if not found:
+        raise TableError(
+            f"{folder} is a folder with no Parquet files; give the tables in it by name", folder
+        )
+    return sorted(found, key=order)
+
+
+def partitions(folder: Path, files: list[Path]) -> list[dict[str, Any]]:
+    """For each file, the columns that its folders' names hold, such as `ccd_strip=5`."""
+    found = [
+        {
+            unquote(key): unquote(value)
+            for key, equals, value in (
+                part.partition("=") for part in path.relative_to(folder).parts[:-1]
+            )
+            if equals
+        }
+        for path in files
+    ]
+    columns = {}
+    for key in dict.fromkeys(key for own in found for key in own):
+        text = pa.array(
+            [None if own.get(key) == _NO_PARTITION else own.get(key) for own in found], pa.string()
+        )
+        columns[key] = next(
+            (own for kind in (pa.int64(), pa.float64()) if (own := _cast(text, kind))), text
+        )
+    return [{key: column[n] for key, column in columns.items()} for n in range(len(files))]
+
+
+def _cast(text: Any, kind: Any) -> Any:
+    """None unless that keeps every label as it was typed."""
+    try:
+        cast = text.cast(kind)
+    except pa.ArrowInvalid:
+        return None
+    return (
+        cast
+        if [None if v is None else str(v) for v in cast.to_pylist()] == text.to_pylist()
+        else None
+    )
+
+
+def read_parquet(path: Path, groups: range, constants: dict[str, Any]) -> Iterator[Any]:
+    """These row groups, with a column for each of the `constants`."""
+    with (
+        pa.OSFile(os.fspath(path)) as source,
+        pyarrow.parquet.ParquetFile(source, buffer_size=2**20, pre_buffer=False) as file,
+    ):
+        schema, described = file.schema_arrow, _astropy_header(file.schema_arrow)
+        batches = (
+            file.iter_batches(BATCH_ROWS, row_groups=groups, use_threads=False) if groups else ()
+        )
+        empty = True
+        for batch in batches:
+            empty = False
+            yield _with(constants, _restored(pa.table(batch.columns, schema=schema), described))
+        if empty:
+            yield _with(constants, _restored(schema.empty_table(), described))
+
+
+def _with(constants: dict[str, Any], table: Any) -> Any:
+    for name, value in constants.items():
+        if name not in table.column_names:
+            table = table.append_column(name, pa.repeat(value, len(table)))
+    hidden = [
+        name
+        for name in table.column_names
+        if name.startswith(("__index_level_", "__null_dask_index__"))
+    ]
+    return table.drop_columns(hidden).replace_schema_metadata()
+
+
+def _astropy_header(schema: Any) -> dict[str, Any]:
+    if not (described := (schema.metadata or {}).get(_ASTROPY_KEY)):
+        return {}
+    from astropy.table.meta import get_header_from_yaml
+
+    return dict(get_header_from_yaml(described.decode().splitlines()))
+
+
+def _restored(table: Any, header: dict[str, Any]) -> Any:
+    """astropy keeps units in a header, and writes a mask or a `Time` as columns of their own."""
+    if not header:
+        return table
+    if header.get("meta", {}).get("__serialized_columns__"):
+        from astropy.table import Table
+
+        from gaiacal.tables.formats.astro import quietly
+
+        pyarrow.parquet.write_table(table, stream := io.BytesIO(), compression="none")
+        stream.seek(0)
+        return astropy_to_arrow(quietly(Table.read, stream, format="parquet"))
+    units = {
+        column["name"]: str(column["unit"]) for column in header["datatype"] if "unit" in column
+    }
+    fields = [
+        f.with_metadata({UNIT_KEY: units[f.name]}) if f.name in units else f for f in table.schema
+    ]
+    return pa.table(table.columns, schema=pa.schema(fields))

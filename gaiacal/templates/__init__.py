@@ -1,0 +1,1 @@
+"""Bases and templates: the six-term expansion of Gai, Busonero & Cancelliere (2013)."""

@@ -1,0 +1,141 @@
+"""Orthonormal functions in which signals are expanded."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Self
+
+import attrs
+import numpy as np
+from numpy.typing import ArrayLike
+
+from gaiacal.arrays import Array, array_field, one_of
+from gaiacal.errors import SettingError
+from gaiacal.instrument.ccd import CCD
+from gaiacal.instrument.telescope import Telescope
+from gaiacal.profiles.diffraction import Diffraction
+from gaiacal.profiles.plotting import axes_for
+from gaiacal.profiles.sampling import resample
+from gaiacal.profiles.signal import Signal
+from gaiacal.sources.spectrum import Spectrum
+from gaiacal.templates.derivatives import successive_derivatives
+from gaiacal.templates.weight import IDEAL_WIDENING, Weight
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+KINDS = ("learned", "tuned", "ideal")
+MAX_TERMS = 24
+_BASIS_TEMPERATURE_K = 6000.0
+
+
+def ideal_signal(telescope: Telescope, ccd: CCD, x: Array, widening: float = 1.0) -> Signal:
+    """The paper's parent function: a 6,000 K star through a perfect telescope."""
+    shares = Spectrum.blackbody(_BASIS_TEMPERATURE_K).shares
+    return Signal(x, Diffraction(telescope, ccd).ideal(x / widening, shares)[0] / widening)
+
+
+@attrs.frozen
+class Basis:
+    """Functions [term, x] that are orthonormal under `weight` (Eq. 13).
+
+    Args:
+        kind: "learned", "tuned" or "ideal".
+        weight: Under which the functions are orthonormal; it has the grid.
+        functions: [term, x].
+    """
+
+    kind: str = attrs.field(validator=one_of(*KINDS))
+    weight: Weight
+    functions: Array = array_field(ndim=2)
+
+    def __attrs_post_init__(self) -> None:
+        if self.functions.shape[1] != len(self.x):
+            raise SettingError("a basis and its weight must share one grid")
+        if not np.allclose(self.project(self.functions), np.eye(self.terms), atol=1e-5):
+            raise SettingError("the functions are not orthonormal; use Basis.orthonormalised")
+
+    @classmethod
+    def orthonormalised(cls, kind: str, functions: ArrayLike, weight: Weight) -> Self:
+        """Gram-Schmidt, in the order given."""
+        root = np.sqrt(weight.factors)
+        q, r = np.linalg.qr((np.asarray(functions) * root).T)
+        return cls(kind, weight, (q * np.where(np.diag(r) < 0, -1, 1)).T / root)
+
+    @classmethod
+    def ideal(
+        cls, telescope: Telescope, ccd: CCD, x: Array, terms: int = 6, weight: Weight | None = None
+    ) -> Self:
+        """The diffraction-limited profile and its derivatives (Eqs. 6–9).
+
+        The default weight is built on the same profile, 6% wider.
+        """
+        weight = weight or Weight.around(ideal_signal(telescope, ccd, x, IDEAL_WIDENING))
+        shares = Spectrum.blackbody(_BASIS_TEMPERATURE_K).shares
+        functions = Diffraction(telescope, ccd).ideal(weight.x, shares, _checked(terms))
+        return cls.orthonormalised("ideal", functions, weight)
+
+    @classmethod
+    def tuned(cls, signals: Sequence[Signal], terms: int = 6, weight: Weight | None = None) -> Self:
+        """The even part of the mean signal (Eqs. 19–20), and its derivatives."""
+        parent = Signal.mean(signals).symmetrised()
+        weight = weight or Weight.around(parent)
+        functions = successive_derivatives(parent, weight.x, _checked(terms))
+        return cls.orthonormalised("tuned", functions, weight)
+
+    @classmethod
+    def learned(
+        cls, signals: Sequence[Signal], terms: int = 6, weight: Weight | None = None
+    ) -> Self:
+        """The principal components of one unit's signals.
+
+        If the signals span fewer than `terms` dimensions, derivatives of their mean follow.
+        """
+        mean = Signal.mean(signals)
+        weight = weight or Weight.around(mean.symmetrised())
+        root = np.sqrt(weight.factors)
+        stack = np.array([signal.on(weight.x) for signal in signals]) * root
+        _, strengths, components = np.linalg.svd(stack, full_matrices=False)
+        functions = components[strengths > 1e-11 * strengths[0]][: _checked(terms)] / root
+        # A component's sign is arbitrary; make its largest value positive.
+        largest = np.take_along_axis(functions, np.abs(functions).argmax(1, keepdims=True), 1)
+        functions *= np.sign(largest)
+        if missing := terms - len(functions):
+            spares = successive_derivatives(mean, weight.x, missing + 1)[1:]
+            functions = np.concatenate([functions, spares])
+        return cls.orthonormalised("learned", functions, weight)
+
+    @property
+    def x(self) -> Array:
+        return self.weight.x
+
+    @property
+    def terms(self) -> int:
+        return len(self.functions)
+
+    def __call__(self, x: ArrayLike) -> Array:
+        """Every function at `x`: [term, *x.shape]."""
+        return resample(self.x, self.functions, x)
+
+    def project(self, values: Array) -> Array:
+        """The coefficients (Eq. 15) of values on this basis' grid: [..., x] to [..., term]."""
+        return (values * self.weight.factors) @ self.functions.T
+
+    def truncated(self, terms: int) -> Self:
+        return attrs.evolve(self, functions=self.functions[: _checked(terms)])
+
+    def in_single_precision(self) -> Self:
+        """Rounded as a bank stores it."""
+        weight = attrs.evolve(self.weight, reference=self.weight.reference.astype(np.float32))
+        return type(self)(self.kind, weight, self.functions.astype(np.float32))
+
+    def plot(self, axes: "Axes | None" = None) -> "Axes":
+        axes = axes_for(axes, f"{self.kind} basis function")
+        for order, function in enumerate(self.functions):
+            axes.plot(self.x, function, label=f"ψ{order}")
+        axes.legend(ncols=2)
+        return axes
+
+
+def _checked(terms: int) -> int:
+    if not 1 <= terms <= MAX_TERMS:
+        raise SettingError(f"a basis has 1 to {MAX_TERMS} terms, not {terms}", terms)
+    return terms

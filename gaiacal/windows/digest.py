@@ -1,0 +1,37 @@
+"""What identifies a block of windows: those of one input in one span and one slot of time."""
+
+from typing import NamedTuple, TypeAlias
+
+import numpy as np
+
+from gaiacal.arrays import Array
+from gaiacal.instrument.clock import FOREVER, NO_TIME
+
+TimeRange: TypeAlias = tuple[int, int]  # both ends included
+ALL_TIME = (NO_TIME, FOREVER)
+_SLOT_BITS = 36  # enough for periods of a second
+UNTIMED = -(2 ** (_SLOT_BITS - 1))
+
+
+def block_keys(span: Array, time: Array, slot_ns: int) -> Array:
+    slot = np.where(time == NO_TIME, UNTIMED, time // slot_ns)
+    return (span.astype(np.int64) << _SLOT_BITS) + (slot - UNTIMED)
+
+
+def key_of(span: int, slot: int) -> int:
+    return (span << _SLOT_BITS) + slot - UNTIMED
+
+
+def span_and_slot(key: int) -> tuple[int, int]:
+    span, rest = divmod(key, 1 << _SLOT_BITS)
+    return span, rest + UNTIMED
+
+
+class Digest(NamedTuple):
+    """Of one block."""
+
+    windows: int
+    total: int  # of their fingerprints
+    times: TimeRange = ALL_TIME
+    smallest: frozenset[int] = frozenset()  # of those fingerprints
+    had: frozenset[str] = frozenset()  # the optional inputs that came with them
