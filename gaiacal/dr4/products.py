@@ -231,8 +231,7 @@ def _lists(columns: Columns, name: str) -> tuple[Array, Array]:
         ends = np.append(0, pc.list_value_length(column).fill_null(0).to_numpy().cumsum())
         lengths, column = np.diff(ends[np.append(0, lengths.cumsum())]), column.flatten()
     if cells.is_text(column):
-        for pattern, number in (("(?i)^(true|t)$", "1"), ("(?i)^(false|f)$", "0")):
-            column = pc.replace_substring_regex(column, pattern, number)
+        column = cells.truth_as_numbers(column)
     values = cells.numbers(column).astype(float)
     if cells.is_text(column) and np.isinf(values).any():
         row = int(np.searchsorted(lengths.cumsum(), np.isinf(values).argmax(), "right"))

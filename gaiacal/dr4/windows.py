@@ -117,7 +117,8 @@ def convert(images: Any, astrometry: Any, length: int) -> Converted:
             "background": column("background", images.table)
             * exposure_s
             * np.maximum(across, _PIXELS_ACROSS),
-            "read_noise": gaia.per_unit("read_noise")[strip - 1] * np.sqrt(across),
+            "read_noise": gaia.per_unit("read_noise")[strip - 1]
+            * np.sqrt(np.where(across > 1, across, gaia.per_unit("reads")[strip - 1])),
             "al_start_mas": start,
             "al_step_mas": step,
             "scan_pos_angle": seen.angle_deg[own],

@@ -17,7 +17,7 @@ class CCD:
     Args:
         row, strip: Its place, counting from 1.
         pixel_um: A pixel's length along scan, in µm.
-        read_noise: Electrons a sample.
+        read_noise: Electrons a sample, as it is read.
         background: Electrons a sample, or None to fit it in each window.
         saturation: Electrons a sample, or None to learn it from the windows.
         full_well: Electrons a pixel, for two-dimensional windows.
@@ -25,6 +25,7 @@ class CCD:
         tdi_phases: Clock phases a pixel; 0 without TDI.
         exposure_s: In seconds, without a gate.
         ac_range: The first and last pixel across scan, or None to take the data's.
+        reads: How many reads, each with `read_noise`, add up to a one-dimensional sample.
     """
 
     row: int = attrs.field(default=1, validator=whole_number(1, 64))
@@ -47,6 +48,7 @@ class CCD:
             "a first and a larger last across-scan coordinate",
         ),
     )
+    reads: int = attrs.field(default=1, validator=whole_number(1, 4096), eq=False)
 
     def transfer(self, frequency: Array) -> Array:
         """What pixel, charge diffusion (the MTF) and TDI steps leave of cycles a pixel."""

@@ -12,6 +12,7 @@ from gaiacal.arrays import column_names
 from gaiacal.atomic import PathLike, as_path
 from gaiacal.errors import SettingError
 from gaiacal.instrument.ccd import CCD
+from gaiacal.instrument.events import InstrumentEvent
 from gaiacal.instrument.telescope import Telescope
 from gaiacal.sources.bins import TemperatureBins
 
@@ -20,7 +21,7 @@ Part = TypeVar("Part")
 _BUILT_IN = ("gaia", "generic")
 _AS_GIVEN = ("variables", "split", "gates")
 _KEYS = ("name", "rows", "strips", "uas_per_pixel", "telescope", "ccd", "override", "bins")
-_TOP_LEVEL = (*_KEYS, *_AS_GIVEN, "variable")
+_TOP_LEVEL = (*_KEYS, *_AS_GIVEN, "variable", "event")
 _MAX_BYTES = 1_000_000
 _UAS_PER_RADIAN = math.degrees(3600e6)
 
@@ -60,6 +61,9 @@ def parse_description(description: dict[str, Any]) -> dict[str, Any]:
     ccds = _ccds(description)
     fields = {"name": description["name"], "telescopes": telescopes, "ccds": ccds}
     fields["bins"] = _build(TemperatureBins, description.get("bins", {}), "[bins]")
+    fields["events"] = [
+        _build(InstrumentEvent, table, "[[event]]") for table in _tables(description, "event")
+    ]
     fields |= {key: description[key] for key in _AS_GIVEN if key in description}
     if "variable" in description:  # as the command's option is spelled
         fields["variables"] = column_names(description["variable"]) + column_names(

@@ -13,6 +13,7 @@ from gaiacal.atomic import PathLike
 from gaiacal.errors import SettingError
 from gaiacal.instrument.ccd import CCD
 from gaiacal.instrument.description import parse_description, read_description
+from gaiacal.instrument.events import InstrumentEvent
 from gaiacal.instrument.telescope import Telescope
 from gaiacal.sources.bins import TemperatureBins
 
@@ -60,6 +61,7 @@ class FocalPlane:
         uas_per_pixel: The scale along scan.
         variables, split: Columns that profiles depend on, and that split them, by default.
         gates: Each gate's exposure, as a share of the whole.
+        events: The times at which profiles may jump, such as refocusings.
     """
 
     name: str = attrs.field(converter=str)
@@ -67,10 +69,13 @@ class FocalPlane:
     ccds: tuple[CCD, ...] = attrs.field(converter=as_tuple, repr=False)  # row by row
     bins: TemperatureBins = attrs.field(factory=TemperatureBins)
     uas_per_pixel: float = attrs.field(default=GAIA_UAS_PER_PIXEL)
-    # These three may be added to a bank's instrument later, so they play no part in equality.
+    # These may be added to a bank's instrument later, so they play no part in equality.
     variables: tuple[str, ...] = attrs.field(default=(), converter=column_names, eq=False)
     split: tuple[str, ...] = attrs.field(default=(), converter=column_names, eq=False)
     gates: Mapping[str, float] = attrs.field(factory=dict, converter=_gates, eq=False, repr=False)
+    events: tuple[InstrumentEvent, ...] = attrs.field(
+        default=(), converter=as_tuple, eq=False, repr=False
+    )
 
     def __attrs_post_init__(self) -> None:
         numbers = [telescope.number for telescope in self.telescopes]
@@ -81,6 +86,8 @@ class FocalPlane:
             raise SettingError("the CCDs must fill a grid, listed row by row", places)
         if not isinstance(self.uas_per_pixel, int | float) or not 0 < self.uas_per_pixel < math.inf:
             raise SettingError("uas_per_pixel must be a positive number", self.uas_per_pixel)
+        if strays := [event for event in self.events if event.telescope not in (None, *numbers)]:
+            raise SettingError(f"the event {strays[0].name!r} is of a telescope that is not listed")
 
     @classmethod
     def load(cls, source: "PathLike | FocalPlane" = "gaia") -> "FocalPlane":
@@ -99,10 +106,12 @@ class FocalPlane:
             "telescopes": [Telescope(**each) for each in fields["telescopes"]],
             "ccds": [CCD(**each) for each in fields["ccds"]],
             "bins": TemperatureBins(**fields["bins"]),
+            "events": [InstrumentEvent(**each) for each in fields.get("events", ())],
         }
-        if fields["name"] == "gaia" and "gates" not in fields:  # as bank format 1 has it
+        if fields["name"] == "gaia":  # earlier bank formats lack these
             gaia = cls.load()
-            parts |= {"gates": gaia.gates, "split": gaia.split}
+            parts |= {key: getattr(gaia, key) for key in ("gates", "events") if key not in fields}
+            parts |= {} if "gates" in fields else {"split": gaia.split}
         return cls(**(fields | parts))
 
     @property

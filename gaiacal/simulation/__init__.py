@@ -5,6 +5,7 @@ from gaiacal.simulation.detector import Detector, Gate, Traps
 from gaiacal.simulation.dirt import Dirt
 from gaiacal.simulation.epochs import simulate_epochs
 from gaiacal.simulation.field import WavefrontField
+from gaiacal.simulation.mission import Mission
 from gaiacal.simulation.optics import Optics
 from gaiacal.simulation.population import Population
 from gaiacal.simulation.simulator import Simulator
@@ -15,6 +16,7 @@ __all__ = [
     "Detector",
     "Dirt",
     "Gate",
+    "Mission",
     "Optics",
     "Population",
     "Simulator",

@@ -146,8 +146,18 @@ class Detector:
             place[magnitude < gate.brighter_than] = number
         return place
 
-    def recorded(self, electrons: Array, background: Array, injection_distance: Array) -> Array:
-        """What is read out, from the star's expected electrons [sample, window]."""
+    def recorded(
+        self,
+        electrons: Array,
+        background: Array,
+        injection_distance: Array,
+        trap_density: Array | None = None,
+    ) -> Array:
+        """What is read out, from the star's expected electrons [sample, window].
+
+        The other arguments are by window: electrons a sample, lines, and a factor on what the
+        traps take and give back.
+        """
         samples = electrons + background
         if self.brighter_fatter:
             # Charge pushes later charge over each boundary, towards the emptier pixel.
@@ -158,5 +168,7 @@ class Detector:
         if self.traps:
             lines = np.maximum(injection_distance - LEAD, 0)
             held = self.traps.held_after(lines, background, self.injection_period)
-            samples = self.traps.transferred(samples, held)[0]
+            trapped = self.traps.transferred(samples, held)[0]
+            thinned = trap_density is not None
+            samples = samples + trap_density * (trapped - samples) if thinned else trapped
         return samples

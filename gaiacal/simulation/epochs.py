@@ -47,9 +47,10 @@ def simulate_epochs(
     Args:
         sources: How many stars.
         transits: Of each, all in row 4 of telescope 1, so that few stars make a calibration.
+            If the simulator has a `mission`, they fall on all its units and times instead.
         seed: The same one gives the same sky.
         simulator: Gaia's optics, detector and stars. By default G 11.5–17, with the flight
-            detector.
+            detector. Without its `noise`, samples and attitude are exact.
         sky_mapper: Whether EPOCH_IMAGE's arrays have ten values, the sky mapper's first, or nine.
         padded: Whether each window is padded to the transit's largest, or they lie end to end.
         across_first: Whether a two-dimensional window's index runs fastest across scan.
@@ -75,6 +76,11 @@ def simulate_epochs(
     magnitude = simulator.population.draw_magnitudes(rng, sources).repeat(transits)
     kelvin = simulator.population.draw_temperatures(rng, sources).repeat(transits)
     revolutions, angle = rng.uniform(1200, 8800, count), rng.uniform(-np.pi, np.pi, count)
+    telescope, row = np.ones(count, int), np.full(count, 4)
+    if mission := simulator.mission:
+        telescope, row = (rng.integers(1, size + 1, count) for size in gaia.shape[:2])
+        known = np.array([0.0, 19_999.0])
+        revolutions = np.interp(mission.draw_times(gaia, rng, count), clock.from_obmt(known), known)
     tcb_ns = (5 + (revolutions - 1717.6256) / 1461) * 365.25 * clock.DAY
     tcb_ns = tcb_ns[:, None] + _STRIP_NS * np.arange(_STRIPS + 1)
     years, factor = tcb_ns / (365.25 * clock.DAY) - 7.5, rng.uniform(-0.7, 0.7, count)
@@ -82,9 +88,12 @@ def simulate_epochs(
     a, d, parallax, pmra, pmdec = star.iloc[:, :5].to_numpy().T[..., None]
     sin, cos = np.sin(angle)[:, None], np.cos(angle)[:, None]
     w = (a + pmra * years) * sin + (d + pmdec * years) * cos + parallax * factor[:, None]
-    w += rng.normal(0, _ATTITUDE_MAS, w.shape)
+    w += rng.normal(0, _ATTITUDE_MAS, w.shape) * simulator.noise
 
-    unit = np.tile([gaia.index(1, 4, strip + 1) for strip in range(_STRIPS)], count)
+    unit = np.ravel_multi_index(
+        (telescope[:, None] - 1, row[:, None] - 1, np.arange(_STRIPS)), gaia.shape
+    ).ravel()
+    present = mission.has(gaia, unit) if mission else np.ones(len(unit), bool)
     stars = magnitude.repeat(_STRIPS), kelvin.repeat(_STRIPS)
     exact = attrs.evolve(simulator, noise=False)
     windows = exact.observe(
@@ -99,8 +108,13 @@ def simulate_epochs(
     exposure_s = gaia.ccds[0].exposure_s * gate.astype(str).map(gaia.gates).fillna(1.0)
     across = np.where(stars[0] < 13, np.where(windows["ccd_strip"] == 1, _ACROSS // 2, _ACROSS), 1)
     middle = (across - 1) / 2 + rng.uniform(-0.5, 0.5, len(across)) * (across > 1)
-    samples = _read_out(rng, windows, across, middle, across_first)
-    error = abs(step) * np.sqrt(1.1 * windows["true_flux"] + 700) / windows["true_flux"]
+    windows["read_noise"] /= np.where(across > 1, gaia.per_unit("reads")[unit] ** 0.5, 1)
+    samples = _read_out(rng if simulator.noise else None, windows, across, middle, across_first)
+    samples = [
+        window if there else window[:0] for window, there in zip(samples, present, strict=True)
+    ]
+    wings = 500 + 11 * windows["read_noise"] ** 2
+    error = abs(step) * np.sqrt(1.1 * windows["true_flux"] + wings) / windows["true_flux"]
     start = (
         w[:, 1:].ravel()
         - step * (windows["true_position"] - windows["window_start"])
@@ -113,7 +127,8 @@ def simulate_epochs(
 
     transit_id = (
         (revolutions * 21_600e9 / 204_800).astype(np.int64) << 17
-        | 4 << 12
+        | telescope - 1 << 15
+        | row << 12
         | rng.integers(14, 1980, count)
     )
     ids = {"source_id": star["source_id"].to_numpy(), "transit_id": transit_id}
@@ -121,7 +136,7 @@ def simulate_epochs(
         "gates": gate,
         "background": windows["background"] / exposure_s / _ACROSS,
         "ccd_proc_flags": np.int16(0),
-        "n_samp_al": windows.filter(regex=r"^s\d").notna().sum(axis=1),
+        "n_samp_al": windows.filter(regex=r"^s\d").notna().sum(axis=1) * present,
         "n_samp_ac": across,
         "sample_pos_al": start,
         "sample_size_al": step,
@@ -129,7 +144,7 @@ def simulate_epochs(
     }
     images = (
         ids
-        | {"ccd_row": 4}
+        | {"ccd_row": row}
         | {name: arrays(values, sky_mapper) for name, values in per_ccd.items()}
     )
     images["af19_samples"] = [
@@ -147,7 +162,7 @@ def simulate_epochs(
         "centroid_pos_al": list(w + rng.normal(0, arrays(error))),
         "centroid_pos_error_al": arrays(np.hypot(error, _ATTITUDE_MAS)),
         "ipd_error_al": arrays(error),
-        "used_by_agis_al": [np.arange(_STRIPS + 1) > 0] * count,
+        "used_by_agis_al": list(np.pad(present.reshape(count, _STRIPS), ((0, 0), (1, 0)))),
         "ccd_proc_flags": arrays(np.int16(0)),
         "gates": arrays(gate),
         "source_dist_to_last_ci": arrays(windows.get("injection_distance", 1000)),
@@ -156,11 +171,11 @@ def simulate_epochs(
     true_windows = windows[["source_id", "ccd_strip"]].assign(
         transit_id=transit_id.repeat(_STRIPS), true_al_mas=w[:, 1:].ravel()
     )
-    return Epochs(pd.DataFrame(images), pd.DataFrame(astrometry), truth, true_windows)
+    return Epochs(pd.DataFrame(images), pd.DataFrame(astrometry), truth, true_windows[present])
 
 
 def _read_out(
-    rng: np.random.Generator,
+    rng: np.random.Generator | None,
     windows: pd.DataFrame,
     across: Array,
     middle: Array,
@@ -180,9 +195,10 @@ def _read_out(
         pixels = (expected[own, :n_al] - sky[own, None])[..., None] * spread[:, None] + sky[
             own, None, None
         ] / n_ac
-        pixels = rng.poisson(np.maximum(pixels, 0)) + rng.normal(
-            0, noise[own, None, None], pixels.shape
-        )
+        if rng:
+            pixels = rng.poisson(np.maximum(pixels, 0)) + rng.normal(
+                0, noise[own, None, None], pixels.shape
+            )
         for row, window in zip(own, pixels if across_first else pixels.swapaxes(1, 2), strict=True):
             samples[row] = window.ravel().astype(np.float32)
     return samples

@@ -1,9 +1,11 @@
 """Noise-free images of many stars in one unit."""
 
+from collections.abc import Iterator
 from functools import lru_cache
 
 import attrs
 import numpy as np
+from numpy.polynomial.chebyshev import chebpts1
 
 from gaiacal.arrays import Array
 from gaiacal.instrument.ccd import CCD
@@ -11,13 +13,15 @@ from gaiacal.instrument.telescope import Telescope
 from gaiacal.jit import kernel, step
 from gaiacal.simulation.changes import transmission
 from gaiacal.simulation.field import WavefrontField
+from gaiacal.simulation.mission import CcdTraits
 from gaiacal.simulation.optics import Optics
 from gaiacal.simulation.wavefront import FOCUS, Wavefront
-from gaiacal.sources.spectrum import channel_shares, planck_photons
+from gaiacal.sources.spectrum import CHANNELS_NM, channel_shares, planck_photons
 
 _STEPS = 32  # a pixel; cubic interpolation between them is good to 2e-8
 _REACH = 18  # pixels
 _X = np.arange(-_REACH * _STEPS, _REACH * _STEPS + 1) / _STEPS
+_FOCUS_NODES, _DEPTH_NODES = 4, 3
 _INVERSE_K = np.linspace(1 / 500_000, 1 / 1400, 72)
 
 
@@ -88,12 +92,44 @@ class UnitImages:
 
     @classmethod
     def of(
-        cls, field: WavefrontField, unit: int, shares: Array, refocus_nm: float, depth: float
+        cls,
+        field: WavefrontField,
+        unit: int,
+        shares: Array,
+        refocus_nm: float,
+        depth: float,
+        traits: CcdTraits,
     ) -> "UnitImages":
         padded = np.concatenate([shares, np.zeros((max(0, 4 - len(shares)), shares.shape[1]))])
-        detected = padded * transmission(depth)
-        return cls(np.tensordot(detected, _monochromatic(field, unit, refocus_nm), 1))
+        response = np.exp(traits.red_response * (CHANNELS_NM - 700) / 300)
+        detected = padded * transmission(depth) * response
+        table = np.tensordot(detected, _monochromatic(field, unit, refocus_nm), 1)
+        if traits.blur:  # to first order, a convolution adds half its variance times the curvature
+            table[:, 1:-1] += traits.blur / 2 * _STEPS**2 * np.diff(table, 2, axis=1)
+        return cls(table)
 
     def draw(self, spectrum: Array, across: Array, first_x: Array, length: int) -> Array:
         """[sample, star] for unit flux. A fractional `spectrum` lies between two rows."""
         return _draw(self.table, spectrum, across, first_x, length)
+
+
+def state_weights(focus_nm: Array, depth: Array) -> Iterator[tuple[float, float, Array]]:
+    """A few states of the optics, each with the weight of its image in each star's.
+
+    Where the stars have many states, their images are interpolated, to about 1e-7 of the peak.
+    """
+    states, state = np.unique(focus_nm + 1j * depth, return_inverse=True)
+    if len(states) <= _FOCUS_NODES * _DEPTH_NODES:
+        yield from ((each.real, each.imag, state == n) for n, each in enumerate(states))
+        return
+    for focus, in_focus in _lagrange(focus_nm, _FOCUS_NODES + int(np.ptp(focus_nm) / 10)):
+        for ice, in_ice in _lagrange(depth, _DEPTH_NODES + int(np.ptp(depth) / 0.2)):
+            yield focus, ice, in_focus * in_ice
+
+
+def _lagrange(values: Array, count: int) -> Iterator[tuple[float, Array]]:
+    """Chebyshev's nodes over the values' range, and each node's weight for each value."""
+    nodes = np.unique(np.interp(chebpts1(count), (-1, 1), (values.min(), values.max())))
+    for node in nodes:
+        others = nodes[nodes != node]
+        yield float(node), ((values[:, None] - others) / (node - others)).prod(axis=1)

@@ -16,7 +16,8 @@ from gaiacal.simulation.changes import CAUSES, Change, trailed
 from gaiacal.simulation.detector import LEAD, Detector
 from gaiacal.simulation.dirt import Dirt, log_uniform, struck
 from gaiacal.simulation.field import WavefrontField
-from gaiacal.simulation.images import UnitImages, blackbody_place, blackbody_shares
+from gaiacal.simulation.images import UnitImages, blackbody_place, blackbody_shares, state_weights
+from gaiacal.simulation.mission import CcdTraits, Mission
 from gaiacal.simulation.population import Population
 from gaiacal.sources.colour import ColourScale
 from gaiacal.sources.passbands import electrons
@@ -48,6 +49,7 @@ class Simulator:
         dirt: Cosmic rays, companions and other faults.
         changes: Steps and ramps in time.
         detector: Linear by default; see `Detector.flight`.
+        mission: How the instrument ages, and how its CCDs differ. By default not at all.
     """
 
     field: WavefrontField = attrs.field(factory=lambda: WavefrontField.random(FocalPlane.load()))
@@ -63,6 +65,7 @@ class Simulator:
     changes: tuple[Change, ...] = attrs.field(default=(), converter=as_tuple)
     detector: Detector = attrs.field(factory=Detector)
     background_scatter: float = attrs.field(default=0.0, validator=not_negative)
+    mission: Mission | None = None
 
     @property
     def instrument(self) -> FocalPlane:
@@ -129,7 +132,7 @@ class Simulator:
         across = rng.uniform(-1, 1, count)
         start = rng.integers(0, 4500, count).astype(float)
         place = (lengths - 1) / 2 + rng.uniform(-0.5, 0.5, count)
-        read_noise = instrument.per_unit("read_noise")[unit]
+        read_noise = (instrument.per_unit("read_noise") * instrument.per_unit("reads") ** 0.5)[unit]
 
         pairs = struck(rng, dirt.companions, count)
         sources = np.concatenate([np.arange(count), pairs])
@@ -160,7 +163,9 @@ class Simulator:
             )
         if detector.gates:
             more["gate"] = numbers[gate]
-        samples = detector.recorded(images[:, :count], background, distance)[lead : lead + widest]
+        samples = detector.recorded(
+            images[:, :count], background, distance, self._trap_density(unit, time)
+        )[lead : lead + widest]
         if self.noise:
             samples = rng.poisson(samples) + read_noise * rng.standard_normal(samples.shape)
         hit = struck(rng, dirt.cosmic_rays, count)
@@ -192,6 +197,13 @@ class Simulator:
         table |= {f"s{k}": row for k, row in enumerate(samples)}
         table |= {"true_position": start + place, "true_flux": flux, "true_magnitude": magnitude}
         return pd.DataFrame(table, copy=False)
+
+    def _trap_density(self, unit: Array, time: Array) -> Array | None:
+        if self.mission is None:
+            return None
+        ccds = range(len(self.instrument.ccds))
+        densities = np.array([self.mission.traits(ccd).trap_density for ccd in ccds])
+        return np.asarray(densities[unit % len(ccds)] * self.mission.damage(time))
 
     def _lengths(self, magnitude: Array, strip: Array) -> Array:
         by_magnitude = np.select([magnitude < 13, magnitude <= 16], [18, 12], 6)
@@ -233,14 +245,20 @@ class Simulator:
                 coarse = change.ramp and change.cause in ("refocus", "contamination")
                 amount[change.cause] += change.amount(stepped if coarse else time)
         first_x = -place - amount["shift"] / self.instrument.uas_per_pixel
-        states, state = np.unique(
-            amount["refocus"] + 1j * amount["contamination"], return_inverse=True
-        )
-        images = np.empty((length, len(time)))
-        for index, rows in group_rows(state).items():
-            profiles = UnitImages.of(
-                self.field, unit, shares, states[index].real, states[index].imag
+        traits, focus, depth = CcdTraits(), amount["refocus"], amount["contamination"]
+        if mission := self.mission:
+            telescope = self.instrument.units[unit].telescope
+            traits = mission.traits(unit % len(self.instrument.ccds))
+            focus += mission.focus_nm(self.instrument, telescope, time)
+            focus += traits.height_nm + traits.tilt_nm * across
+            depth += mission.ice(self.instrument, telescope, time)
+        images = np.zeros((length, len(time)))
+        for refocus_nm, ice, weights in state_weights(focus, depth):
+            profiles, rows = (
+                UnitImages.of(self.field, unit, shares, refocus_nm, ice, traits),
+                weights != 0,
             )
-            images[:, rows] = profiles.draw(spectrum[rows], across[rows], first_x[rows], length)
+            drawn = profiles.draw(spectrum[rows], across[rows], first_x[rows], length)
+            images[:, rows] += weights[rows] * drawn
         images *= flux
         return trailed(images, amount["trail"], flux) if amount["trail"].any() else images

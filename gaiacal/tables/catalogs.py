@@ -5,7 +5,6 @@ from typing import Any, TypeAlias
 
 import attrs
 import numpy as np
-import pyarrow as pa
 import pyarrow.compute as pc
 
 from gaiacal.arrays import Array, positive, requires
@@ -24,9 +23,6 @@ from gaiacal.tables.streams import batches_of, is_path
 
 CatalogLike: TypeAlias = Catalog | PathLike | Table
 MAX_SOURCES = 100_000_000
-
-
-_TRUE = pa.array(["1", "true", "t", "yes", "y", "variable"])
 
 
 @attrs.frozen
@@ -127,5 +123,5 @@ def _warn_of_unreadable(columns: Columns, name: str) -> None:
 def _is_set(columns: Columns, *choices: str) -> Array:
     if (name := columns.first_of(*choices)) is None:
         return np.zeros(len(columns), bool)
-    words = pc.utf8_lower(cells.tidy(columns.raw(name)))
-    return np.asarray(pc.is_in(words, _TRUE).to_numpy(zero_copy_only=False))
+    text = pc.replace_substring_regex(cells.tidy(columns.raw(name)), "(?i)^variable$", "1")
+    return np.asarray(cells.numbers(cells.truth_as_numbers(text)) == 1)

@@ -4,6 +4,7 @@ from functools import cached_property
 
 import attrs
 import numpy as np
+import pyarrow as pa
 import pyarrow.compute as pc
 
 from gaiacal.arrays import Array, finite, optional_positive
@@ -61,8 +62,13 @@ class WindowReader:
         unit = self._units(columns, flag)
         samples, summed = self._samples(columns, layout or SampleLayout.of(columns), unit, flag)
         fields: dict[str, Array | float] = {"unit": unit, "flag": flag}
-        fields["background"] = self._noise(columns, "background", unit) * summed
-        fields["read_noise"] = self._noise(columns, "read_noise", unit) * np.sqrt(summed)
+        usual = {name: self._defaults[name].take(unit) for name in ("background", "read_noise")}
+        if summed is None:
+            usual["read_noise"] *= np.sqrt(self._defaults["reads"]).take(unit)
+        fields |= {name: _electrons(columns, name, values) for name, values in usual.items()}
+        if summed is not None:
+            fields["background"] = fields["background"] * summed
+            fields["read_noise"] = fields["read_noise"] * np.sqrt(summed)
         placed = ["window_start", "ac_position"]
         placed += ["reference_position", "reference_error"] if self.with_reference else []
         fields |= {name: columns.numbers(name, "pixel") for name in placed if name in columns}
@@ -79,26 +85,15 @@ class WindowReader:
             listed = self.catalog.find(columns.identifiers("source_id"))
             fields["excluded"] = np.where(listed >= 0, self.catalog.broken_rule[listed], 0)
         if self.with_reference and "veto" in columns:
-            labels, places = read_labels(columns, "veto")
-            codes = [
-                0 if own is None else len(RULES) + 1 + (*VETOES[:-1], own).index(own)
-                for own in labels
-            ]
-            fields["excluded"] = np.maximum(fields.get("excluded", 0), np.take(codes, places))
+            fields["excluded"] = np.maximum(fields.get("excluded", 0), _vetoes(columns))
         if self.instrument.bins.count > 1:
             fields["colour"] = self._colours(columns, listed, flag)
         return WindowBatch.of(samples, **fields)
 
     @cached_property
     def _defaults(self) -> dict[str, Array]:
-        names = ("background", "read_noise", "full_well")
+        names = ("background", "read_noise", "full_well", "reads")
         return {name: self.instrument.per_unit(name) for name in names}
-
-    def _noise(self, columns: Columns, name: str, unit: Array) -> Array:
-        if name not in columns:
-            return self._defaults[name].take(unit)
-        values = columns.numbers(name, "electron")
-        return filled(values, self._defaults[name].take(unit)) if np.isnan(values).any() else values
 
     def _units(self, columns: Columns, flag: Array) -> Array:
         index, known = np.zeros(len(columns), np.int32), np.ones(len(columns), bool)
@@ -127,8 +122,8 @@ class WindowReader:
 
     def _samples(
         self, columns: Columns, layout: SampleLayout, unit: Array, flag: Array
-    ) -> tuple[Array, Array | float]:
-        """Electrons [along, window], and how many pixels were summed across scan."""
+    ) -> tuple[Array, Array | None]:
+        """Electrons [along, window], and how many pixels were summed across scan, if any were."""
         pixels, stated = layout.read(columns), columns.unit(layout.names[0])
         gain, bias_level = self.digitisation.gain, self.digitisation.bias_level
         if gain is None and stated and not columns.is_in(layout.names[0], "electron"):
@@ -139,7 +134,7 @@ class WindowReader:
         if gain is not None or bias_level:
             pixels = (pixels - np.float32(bias_level)) * np.float32(gain or 1)
         if pixels.shape[1] == 1:
-            return pixels[:, 0], 1.0
+            return pixels[:, 0], None
         in_window = ~np.isnan(pixels).all(axis=0)
         with np.errstate(invalid="ignore", over="ignore"):
             samples = np.where(in_window, pixels, 0).sum(axis=1, dtype=float)
@@ -191,6 +186,24 @@ class WindowReader:
 
     def _temperature(self, bp_rp: Array) -> Array:
         return (self.colour_scale or ColourScale.gaia_dr3()).temperature(bp_rp)
+
+
+def _electrons(columns: Columns, name: str, usual: Array) -> Array:
+    if name not in columns:
+        return usual
+    values = columns.numbers(name, "electron")
+    return filled(values, usual) if np.isnan(values).any() else values
+
+
+def _vetoes(columns: Columns) -> Array:
+    """For `WindowBatch.excluded`. Any text that does not say "false" is a reason to bar it."""
+    labels, places = read_labels(columns, "veto")
+    numbers = np.nan_to_num(cells.numbers(cells.truth_as_numbers(pa.array(labels, pa.string()))))
+    codes = [
+        len(RULES) + 1 + (*VETOES[:-1], label).index(label) if number else 0
+        for label, number in zip(labels, numbers, strict=True)
+    ]
+    return np.take(codes, places)
 
 
 def variable_column(columns: Columns, name: str) -> str | None:

@@ -13,6 +13,9 @@ from gaiacal.arrays import Array
 from gaiacal.instrument.clock import ALWAYS, NAMED_MONTH, NO_TIME
 
 EMPTY_WORDS = ("", "null", "nan", "-nan", "--", "-", "na", "n/a", "#n/a", "<na>", "none", "nat")
+# As programs write them, and spreadsheets in their own languages.
+_TRUE = r"(?i)^(b')?\.?(t|true|y|yes|on|wahr|vrai|verdadero|verdadeiro|vero|waar)\.?'?$"
+_FALSE = r"(?i)^(b')?\.?(f|false|n|no|off|falsch|faux|falso|onwaar)\.?'?$"
 UNREADABLE_TIME = ALWAYS
 NO_ID = -(2**63)
 
@@ -61,6 +64,14 @@ def numbers(column: Any) -> Array:
         return column.to_numpy(zero_copy_only=False)
     parsed = parse_numbers(column) if is_text(column) else column.cast(pa.float64())
     return parsed.to_numpy(zero_copy_only=False)
+
+
+def truth_as_numbers(column: Any) -> Any:
+    """Text, with 1 and 0 for every spelling of true and false."""
+    text = tidy(column)
+    for pattern, number in ((_TRUE, "1"), (_FALSE, "0"), (r"^0,0*$", "0")):
+        text = pc.replace_substring_regex(text, pattern, number)
+    return text
 
 
 def damaged_ids(column: Any) -> Array:
