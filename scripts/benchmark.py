@@ -9,7 +9,6 @@ import os
 import pstats
 import shutil
 import signal
-import subprocess
 import sys
 import tempfile
 import threading
@@ -30,10 +29,9 @@ import baselines
 from gaiacal import CalibrationManager, TemplateBank, locate_files, set_threads
 from gaiacal.simulation import Detector, Dirt, Simulator
 from gaiacal.tables.writing import write_tables
-from rig import UAS, UNIT, blind, show
+from rig import GAIACAL, UAS, UNIT, blind, cost_of, show
 
 FOLDER = Path(tempfile.mkdtemp(prefix="gaiacal-benchmark-"))
-GAIACAL = (sys.executable, "-m", "gaiacal")
 
 # The same input and an output of the same size, with the same settings and no fitting.
 COPY = """
@@ -45,13 +43,6 @@ for batch in source.iter_batches(131072):
     writer = writer or pq.ParquetWriter(sys.argv[2], batch.schema, use_dictionary=units)
     writer.write_batch(batch)
 writer.close()
-"""
-# Started from this small process, a command's peak memory is its own and not ours.
-MEASURE = """
-import resource, subprocess, sys, time
-start = time.perf_counter()
-subprocess.run(sys.argv[1:], check=True, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL)
-print(time.perf_counter() - start, resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss / 1024)
 """
 
 
@@ -69,9 +60,8 @@ def command(*words: object, before: Callable[[], object] = lambda: None) -> dict
     runs = []
     for _ in range(2):
         before()
-        output = subprocess.check_output([sys.executable, "-c", MEASURE, *map(str, words)])
-        runs.append(tuple(map(float, output.split())))
-    return dict(zip(("seconds", "MB"), min(runs), strict=True))
+        runs.append(cost_of(*words))
+    return min(runs, key=lambda run: run["seconds"])
 
 
 @cache

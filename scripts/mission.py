@@ -1,0 +1,191 @@
+"""A whole-mission download: python scripts/mission.py [sizes] [skies] [honesty] [runs] [odd]
+
+Sources of G 13–17 with 80 transits each go through `dr4`, `calibrate` and `locate` at default
+settings. Each bank is judged on the noise-free windows of other sources.
+"""
+
+import sys
+import tempfile
+import warnings
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import attrs
+import numpy as np
+import pandas as pd
+
+from gaiacal import CalibrationManager, TemplateBank, convert_dr4, fit_astrometry
+from gaiacal.arrays import rms
+from gaiacal.instrument import clock
+from gaiacal.simulation import (
+    Change,
+    Detector,
+    Mission,
+    Population,
+    Simulator,
+    WavefrontField,
+    simulate_epochs,
+)
+from gaiacal.sources.colour import bp_rp_from_nu_eff
+from rig import GAIA, GAIACAL, cost_of, show
+
+TRANSITS = 80
+FOLDER = Path(tempfile.gettempdir()) / "gaiacal-mission"
+_JUST_AFTER_DAYS = 30
+_TEST_SEED = 10**6
+
+
+def instrument_of(sky: int, **changes: Any) -> Simulator:
+    """Sky 0 has the default mission and 50 nm of wavefront error; the others vary both."""
+    simulator = Simulator(
+        WavefrontField.random(GAIA, 50 + 10 * (sky % 3), sky),
+        Population((13, 17)),
+        detector=Detector.flight(),
+        mission=Mission.varied(sky) if sky else Mission(),
+        background_scatter=0.3,
+    )
+    return attrs.evolve(simulator, **changes)
+
+
+def download(path: Path, simulator: Simulator, sources: int, seed: int) -> Path:
+    """The windows that `dr4` makes. Their truth goes into files beside them."""
+    if not path.exists():
+        path.parent.mkdir(parents=True, exist_ok=True)
+        sky = simulate_epochs(sources, TRANSITS, seed, simulator)
+        convert_dr4(sky.images, sky.astrometry, path)
+        sky.windows.to_parquet(path.with_suffix(".windows"))
+        sky.sources.to_parquet(path.with_suffix(".sources"))
+    return path
+
+
+def with_errors(bank: Path, windows: Path) -> pd.DataFrame:
+    """Located, with `error` in µas."""
+    with TemplateBank.open(bank) as opened:
+        stars = opened.locate(windows)
+    truth = pd.read_parquet(windows.with_suffix(".windows"))
+    stars = stars.merge(truth, on=["source_id", "transit_id", "ccd_strip"])
+    return stars.assign(error=1000 * (stars["al_mas"] - stars["true_al_mas"]))
+
+
+def _stated(bank: Path, stars: pd.DataFrame) -> float:
+    """The RMS uncertainty of their templates, in µas."""
+    columns = ["time", "ac_position", "flux", "injection_distance"]
+    with TemplateBank.open(bank) as opened, warnings.catch_warnings(action="ignore"):
+        stars = stars.sample(min(600, len(stars)), random_state=0)
+        kelvin = opened.colour_scale.temperature(bp_rp_from_nu_eff(stars["nu_eff"]))
+        return rms(
+            [
+                opened.template(
+                    star.telescope, star.ccd_row, star.ccd_strip, temperature, **star[columns]
+                ).uncertainty
+                for temperature, (_, star) in zip(kelvin, stars.iterrows(), strict=True)
+            ]
+        )
+
+
+def judged(bank: Path, sky: int) -> dict[str, float]:
+    """In µas, over all windows that got a position."""
+    exact = download(
+        FOLDER / f"exact-{sky}.parquet", instrument_of(sky, noise=False), 100, _TEST_SEED
+    )
+    stars = with_errors(bank, exact).dropna(subset="error")
+    time = pd.to_datetime(stars["time"]).dt.as_unit("ns").astype("int64").to_numpy()
+    after = np.any(
+        [(e.end <= time) & (time < e.end + _JUST_AFTER_DAYS * clock.DAY) for e in GAIA.events],
+        axis=0,
+    )
+    return {
+        "a window": rms(stars["error"]),
+        "stated": _stated(bank, stars),
+        "a transit": rms(stars.groupby(["source_id", "transit_id"])["error"].mean()),
+        "after events": rms(stars["error"][after]),
+        "stated there": _stated(bank, stars[after]),
+        "flagged %": 100 * (stars["flag"] > 0).mean(),
+    }
+
+
+def windows_of(sky: int, sources: int) -> Path:
+    return download(FOLDER / f"{sky}-{sources}.parquet", instrument_of(sky), sources, sky)
+
+
+@cache
+def calibrated(sky: int, sources: int) -> tuple[Path, dict[str, float]]:
+    """The bank, and what it cost."""
+    windows = windows_of(sky, sources)
+    bank, slim = windows.with_suffix(".db"), windows.with_suffix(".slim")
+    for path in (bank, slim):
+        path.unlink(missing_ok=True)
+    cost = cost_of(*GAIACAL, "calibrate", windows, "--bank", bank)
+    with TemplateBank.open(bank) as opened:
+        opened.save_slim(slim)
+    return bank, cost | {"bank MB": bank.stat().st_size / 1e6, "slim MB": slim.stat().st_size / 1e6}
+
+
+def _table(title: str, cases: list[tuple[int, int]]) -> None:
+    rows = []
+    for sky, sources in cases:
+        bank, cost = calibrated(sky, sources)
+        rows.append({"sky": sky, "sources": sources} | judged(bank, sky) | cost)
+    show(title, rows)
+
+
+def sizes() -> None:
+    _table("Error in µas against the number of sources", [(0, n) for n in (50, 300, 2000, 3000)])
+
+
+def skies() -> None:
+    _table("Other optics and missions", [(sky, 300) for sky in (1, 2, 3)])
+
+
+def honesty() -> None:
+    simulator = instrument_of(0, population=Population((13, 20)))
+    windows = download(FOLDER / "faint.parquet", simulator, 400, _TEST_SEED + 1)
+    stars = with_errors(calibrated(0, 50)[0], windows)
+    fitted = fit_astrometry(stars).merge(
+        pd.read_parquet(windows.with_suffix(".sources")), on="source_id", suffixes=("", "_true")
+    )
+    flagged, stars = (stars["flag"] > 0).mean(), stars[stars["flag"] == 0]
+    quoted = 1000 * stars["al_error_mas"]
+    pulls, first = stars["error"] / quoted, stars["ccd_strip"] == 1
+    parallaxes = (fitted["parallax"] - fitted["parallax_true"]) / fitted["parallax_error"]
+    found = {"AF1": rms(pulls[first]), "AF2–9": rms(pulls[~first]), "parallaxes": rms(parallaxes)}
+    show(
+        "Scatter over quoted error, G 13–20, from 50 sources",
+        [found | {"flagged %": 100 * flagged}],
+    )
+
+
+def runs() -> None:
+    windows, bank = pd.read_parquet(windows_of(0, 300)), FOLDER / "six-runs.db"
+    bank.unlink(missing_ok=True)
+    for _, part in windows.groupby(windows["source_id"].rank(method="dense") % 6):
+        CalibrationManager(bank).calibrate(part)
+    show("300 sources in six runs", [judged(bank, 0)])
+
+
+def odd() -> None:
+    """The same sources, and the same noise as far as may be, with and without the step."""
+    step = Change("shift", 200, "2017-09-01", row=3, strip=5)
+    windows = download(FOLDER / "odd.parquet", instrument_of(0, changes=[step]), 300, 0)
+    bank = windows.with_suffix(".db")
+    bank.unlink(missing_ok=True)
+    print(*CalibrationManager(bank).calibrate(windows).diagnosis.warnings, sep="\n")
+    judged(calibrated(0, 300)[0], 0)
+    before, after = (
+        with_errors(b, FOLDER / "exact-0.parquet") for b in (calibrated(0, 300)[0], bank)
+    )
+    away = np.maximum((before["ccd_row"] - 3).abs(), (before["ccd_strip"] - 5).abs())
+    later = pd.to_datetime(before["time"], utc=True) > "2017-09-01"
+    moved = before["error"] - after["error"]
+    found = {
+        "its step": moved[(away == 0) & later].mean() - moved[(away == 0) & ~later].mean(),
+        "neighbours' step": moved[(away == 1) & later].mean() - moved[(away == 1) & ~later].mean(),
+        "neighbours, RMS": rms(moved[away == 1].dropna()),
+    }
+    show("One CCD shifts by 200 µas: how far the bank's positions move, in µas", [found])
+
+
+if __name__ == "__main__":
+    for name in sys.argv[1:] or ("sizes", "skies", "honesty", "runs", "odd"):
+        {each.__name__: each for each in (sizes, skies, honesty, runs, odd)}[name]()

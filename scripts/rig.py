@@ -1,6 +1,8 @@
 """What the measuring scripts and the tests share: one simulated unit, and the error of a bank."""
 
 import os
+import subprocess
+import sys
 import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -19,6 +21,15 @@ GAIA = FocalPlane.load()
 UAS = GAIA.uas_per_pixel
 UNIT = (1, 4, 5)
 ALL_COLOURS = (2000.0, 30_000.0)
+GAIACAL = (sys.executable, "-m", "gaiacal")
+# Started from this small process, a command's peak memory is its own and not ours.
+MEASURE = """
+import resource, subprocess, sys, time
+start = time.perf_counter()
+subprocess.run(sys.argv[1:], check=True, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL)
+used = resource.getrusage(resource.RUSAGE_CHILDREN)
+print(time.perf_counter() - start, used.ru_utime + used.ru_stime, used.ru_maxrss / 1024)
+"""
 
 
 def one_unit(
@@ -84,3 +95,9 @@ def show(title: str, rows: list[dict[str, Any]]) -> None:
         f"\n{title}\n{pd.DataFrame(rows).to_string(index=False, float_format='{:.4g}'.format)}",
         flush=True,
     )
+
+
+def cost_of(*words: object) -> dict[str, float]:
+    """Of one run of a command."""
+    output = subprocess.check_output([sys.executable, "-c", MEASURE, *map(str, words)])
+    return dict(zip(("seconds", "CPU seconds", "MB"), map(float, output.split()), strict=True))

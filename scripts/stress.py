@@ -1,7 +1,6 @@
-"""Whether error bars are right or the user is warned, on awkward input:  python
-scripts/stress.py
-"""
+"""Whether error bars are right, or a warning names the cause: python scripts/stress.py"""
 
+import re
 import warnings
 from collections.abc import Callable
 from itertools import product
@@ -30,9 +29,20 @@ FAULTS: dict[str, Callable[[pd.DataFrame], pd.DataFrame]] = {
     "gain too high": lambda t: scaled(t, 3).assign(background=3 * SKY),
     "read_noise too high": lambda t: t.assign(read_noise=8 * READ_NOISE),
 }
+# What a warning must speak of, to excuse wrong error bars. A narrow profile may be a cause too.
+CAUSES = {
+    "no background": "background|sky",
+    "no read_noise": "read.noise",
+    "neither": "read.noise|background|sky",
+    "sky subtracted": "sky",
+    "in ADU": "gain|ADU",
+    "gain too high": "gain",
+    "read_noise too high": "read.noise",
+}
+UNDERSAMPLED = 1.5  # FWHM in pixels
 
 
-def drawn(length: int, fwhm: float, flux: float, count: int = 3000) -> pd.DataFrame:
+def drawn(length: int, fwhm: float, flux: float, count: int) -> pd.DataFrame:
     rng = np.random.default_rng(length)
     position = (length - 1) / 2 + rng.uniform(-0.5, 0.5, count)
     edges = (np.arange(length + 1) - 0.5 - position[:, None]) * 2.355 / fwhm
@@ -42,8 +52,12 @@ def drawn(length: int, fwhm: float, flux: float, count: int = 3000) -> pd.DataFr
     return table.assign(background=SKY, read_noise=READ_NOISE, true_position=position)
 
 
-def outcome(windows: pd.DataFrame) -> tuple[str, float]:
-    """ "refused", "warned", "right" or "SILENTLY WRONG"; and the scatter over the quoted error."""
+def outcome(
+    length: int, fwhm: float, flux: float, fault: str, count: int = 3000
+) -> tuple[str, float]:
+    """Refused, warned, right or silently wrong; and the scatter over the quoted error."""
+    windows = FAULTS[fault](drawn(length, fwhm, flux, count))
+    causes = [CAUSES.get(fault), "undersampled" * (fwhm < UNDERSAMPLED)]
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         try:
@@ -59,13 +73,15 @@ def outcome(windows: pd.DataFrame) -> tuple[str, float]:
         (errors - np.average(errors, weights=stars.position_error**-2)) / stars.position_error
     ).std()
     right = 1 / TOLERANCE < ratio < TOLERANCE
-    return "right" if right else "warned" if told or caught else "SILENTLY WRONG", ratio
+    said = " ".join([*told, *(str(each.message) for each in caught)])
+    named = any(cause and re.search(cause, said) for cause in causes)
+    return "right" if right else "warned" if named else "SILENTLY WRONG", ratio
 
 
 if __name__ == "__main__":
     cases = pd.DataFrame(
         [
-            (length, fwhm, flux, fault, *outcome(FAULTS[fault](drawn(length, fwhm, flux))))
+            (length, fwhm, flux, fault, *outcome(length, fwhm, flux, fault))
             for (length, fwhm), flux, fault in product(
                 ((6, 1.2), (6, 2), (12, 1.2), (12, 2), (12, 3.5), (24, 2), (24, 6)),
                 (3e3, 1e5),

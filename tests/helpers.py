@@ -6,15 +6,18 @@ import warnings
 from typing import NamedTuple
 from unittest import mock
 
+import attrs
 import numpy as np
 import pandas as pd
 from astropy.io import fits
 from scipy.special import ndtr
 
 from gaiacal import set_threads
+from gaiacal.calibration.fitting import Fitting
 from gaiacal.cli.main import main
 from gaiacal.tables.columns.conversion import arrow_to_pandas
 from gaiacal.tables.streams import open_stream
+from rig import calibrated
 
 COMMAND = (sys.executable, "-m", "gaiacal")
 SAMPLES = [f"s{k}" for k in range(12)]
@@ -86,3 +89,19 @@ def exposure(path, x, y, flux):
     electrons[15, 15] += 30_000  # a hot pixel
     adu = np.minimum(electrons / 2 + 300, 30_000).astype(np.int16)
     fits.writeto(path, adu, fits.Header({"GAIN": 2.0}))
+
+
+def last_fit(windows, instrument=None, **settings):
+    """The state of one unit's fit at the end of a calibration, and the sample of its windows."""
+    found, finished = [], Fitting.finished
+
+    def watched(fitting, fits):
+        ((span, each),) = (result := finished(fitting, fits)).items()
+        found.extend([attrs.evolve(each.fit, earlier=None), fitting.samples[span]])
+        return result
+
+    with (
+        mock.patch.object(Fitting, "finished", watched),
+        calibrated(windows, instrument, **settings),
+    ):
+        return found

@@ -1,11 +1,15 @@
-"""The estimator of docs/method.md in plain NumPy, for one colour. Arrays are [window, sample]."""
+"""The model of docs/method.md in plain NumPy: dense matrices, and one window at a time."""
 
 import numpy as np
 from scipy.interpolate import CubicSpline
 
+from gaiacal.instrument.clock import DAY
+from gaiacal.profiles.features import feature_values
+from gaiacal.profiles.support import Support
+
 
 def locate(samples, sky, read_noise, profile, position):
-    """Fisher scoring. Returns positions, fluxes and the positions' errors."""
+    """Fisher scoring of [window, sample]. Returns positions, fluxes and the positions' errors."""
     flux = (samples - sky).sum(axis=1)
     for _ in range(12):
         x = np.arange(samples.shape[1]) - position[:, None]
@@ -18,24 +22,88 @@ def locate(samples, sky, read_noise, profile, position):
     return position, flux, np.sqrt(covariance[:, 1, 1])
 
 
-def calibrate(samples, sky, read_noise, reference, grid, mean, modes):
-    """The most probable profile, mean + modes @ a, where each a has a prior of N(0, 1).
+def regressors(layout, rows, window, flux):
+    """φ of a batch of one window: its features, and then those of its variables, group and time."""
+    colour, time = float(window.colour[0]), int(window.time[0])
+    across = np.interp(window.ac_position[0], layout.ac_range, (-1, 1))
+    values = dict(zip(rows.variables, window.variables[:, 0], strict=True))
+    values |= {"flux": flux, "background": window.background[0], "time": time / DAY}
+    coordinates = layout.regressors.coordinates(colour, across, values)
+    group = layout.regressors.group_codes.index(window.keys[:, 0].sum())
+    others = layout.regressors.values(coordinates, group, time)
+    return np.append(feature_values(colour, across), others)
 
-    The references are exact, so only each window's flux is eliminated.
-    """
-    x = np.arange(samples.shape[1]) - reference[:, None]
-    start, shapes = CubicSpline(grid, mean)(x), CubicSpline(grid, modes)(x)
-    amounts, flux = np.zeros(modes.shape[1]), (samples - sky).sum(axis=1)
-    for _ in range(15):
-        profile = start + shapes @ amounts
-        weight = 1 / (np.maximum(flux[:, None] * profile, 0) + sky + read_noise**2)
-        along = weight * profile / (weight * profile**2).sum(axis=1, keepdims=True)
-        flux = (along * (samples - sky)).sum(axis=1)
-        residual = samples - sky - flux[:, None] * profile
-        design = flux[:, None, None] * shapes
-        design -= profile[..., None] * (along[..., None] * design).sum(axis=1, keepdims=True)
-        rows = design.reshape(-1, len(amounts))
-        weighted = rows.T * weight.ravel()
-        precision = weighted @ rows + np.eye(len(amounts))
-        amounts += np.linalg.solve(precision, weighted @ residual.ravel() - amounts)
-    return CubicSpline(grid, mean + modes @ amounts)
+
+def normal_equations(fit, batch):
+    """A and g about a fit's coefficients, with each window's flux and position eliminated."""
+    layout, support = fit.layout, Support.of(fit.working.family)
+    table, present = layout.unknowns.spread(fit.coefficients), layout.unknowns.present
+    shapes = layout.shapes_on(support)
+    matrix, gradient = np.zeros((present.sum(),) * 2), np.zeros(present.sum())
+    for n in range(len(batch)):
+        window = batch.take(np.array([n]))
+        samples = window.samples[np.isfinite(window.samples)].astype(float)
+        sky, reference = window.background[0], window.reference_position[0] - window.window_start[0]
+        precision = 1 / (window.stated_reference_error[0] ** 2 + 1e-14)
+        if not fit.working.use_references:
+            precision = reference = 0.0
+        flux, position = (samples - sky).sum(), float(samples.argmax())
+        for _ in range(8):
+            phi = regressors(layout, fit.task.rows, window, flux)
+            amounts = phi @ table
+            profile = CubicSpline(support.x, amounts @ shapes)
+            x = np.arange(len(samples)) - position - amounts[0]
+            model = flux * profile(x) + sky
+            root = (model + window.read_noise[0] ** 2) ** -0.5
+            # The reference is one more sample, of the position alone.
+            nuisances = np.column_stack([profile(x), -flux * profile(x, 1)]) * root[:, None]
+            nuisances = np.vstack([nuisances, [0, precision**0.5]])
+            residuals = np.append((samples - model) * root, (reference - position) * precision**0.5)
+            step = np.linalg.lstsq(nuisances, residuals)[0]
+            flux, position = flux + step[0], position + step[1]
+        changes = flux * CubicSpline(support.x, shapes.T)(x) * root[:, None]
+        changes[:, 0] = nuisances[:-1, 1]  # the shift
+        changes = np.pad(changes, ((0, 1), (0, 0)))
+        changes -= nuisances @ np.linalg.lstsq(nuisances, changes)[0]
+        design = (phi[:, None] * changes[:, None])[:, present]
+        matrix += design.T @ design
+        gradient += design.T @ residuals
+    return matrix, gradient
+
+
+def dense(sums):
+    """A, whole."""
+    return np.array([sums.times(row) for row in np.eye(len(sums.gradient))])
+
+
+def posterior(data, scales):
+    """Each data set's mean and covariance, and the log evidence, from one dense matrix."""
+    columns = {}
+    for number, each in enumerate(data):
+        for factor in each.factors:
+            if scale := scales.get(factor.key):
+                rows, mixing = factor.loadings.rows.toarray(), factor.loadings.mixing
+                rows = rows[: factor.most] if mixing is None else mixing @ rows
+                columns.setdefault(factor.key, {})[number] = scale * np.kron(factor.weights, rows.T)
+    widths = {key: next(iter(blocks.values())).shape[1] for key, blocks in columns.items()}
+    designs = [
+        np.hstack(
+            [
+                columns[key].get(n, np.zeros((len(each.offset), width)))
+                for key, width in widths.items()
+            ]
+        )
+        for n, each in enumerate(data)
+    ]
+    precision, pull, evidence = np.eye(sum(widths.values())), 0.0, 0.0
+    for each, design in zip(data, designs, strict=True):
+        matrix, away = dense(each.sums), each.offset - each.sums.anchor
+        precision = precision + design.T @ matrix @ design
+        pull = pull + design.T @ (each.sums.gradient - matrix @ away)
+        evidence += each.sums.gradient @ away - away @ matrix @ away / 2
+    covariance = np.linalg.inv(precision)
+    evidence += (pull @ covariance @ pull - np.linalg.slogdet(precision)[1]) / 2
+    return [
+        (each.offset + design @ covariance @ pull, design @ covariance @ design.T)
+        for each, design in zip(data, designs, strict=True)
+    ], evidence

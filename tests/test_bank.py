@@ -13,7 +13,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from gaiacal import CalibrationManager, Flag, Monitor, TemplateBank, read_events
-from gaiacal.errors import BankError, ConflictError, MissingTemplateError
+from gaiacal.errors import BankError, CalibrationError, ConflictError, MissingTemplateError
 from gaiacal.simulation import Change
 from gaiacal.storage import schema
 from gaiacal.storage.revision import Revision
@@ -263,14 +263,24 @@ def test_a_newer_format_is_refused(own_bank):
         TemplateBank.open(own_bank)
 
 
-def test_an_older_format_is_migrated_and_a_reader_leaves_the_file_alone(tmp_path):
-    path = Path(shutil.copy(RELEASED / "format-1.db", tmp_path))
-    before = path.read_bytes()
-    for writable in (False, True, True):
-        with TemplateBank.open(path, writable=writable) as bank:
-            bank.verify()
-            assert bank.summary().format_version == 1 + writable
-        assert (path.read_bytes() != before) == writable
+@pytest.mark.parametrize("version", [1, 2])
+def test_an_older_format_is_migrated_only_by_a_run_that_succeeds(tmp_path, version):
+    path = Path(shutil.copy(RELEASED / f"format-{version}.db", tmp_path))
+    before, windows = path.read_bytes(), read(RELEASED / f"format-{version}.csv")
+    windows = windows.query("revision == 1 and time > '2016-01-04'")
+    with TemplateBank.open(path, writable=True) as bank:
+        bank.verify()
+    with pytest.raises(CalibrationError):
+        CalibrationManager(path).calibrate(windows.assign(ccd_row=1)[:3])
+    assert path.read_bytes() == before
+    CalibrationManager(path).calibrate(windows)
+    with TemplateBank.open(path) as bank, TemplateBank.open(path, revision=3) as old:
+        bank.verify()
+        assert bank.summary().format_version == schema.FORMAT_VERSION
+        # A few more windows change neither the positions nor how well they are known.
+        now, then = (each.template(1, 4, 5, 5000).uncertainty for each in (bank, old))
+        assert now == pytest.approx(then, rel=0.3)
+        assert bank.diff(old).rms_uas.item() < 1.5 * then
 
 
 @pytest.mark.parametrize("released", sorted(RELEASED.glob("*.db")), ids=lambda path: path.name)

@@ -7,40 +7,34 @@ from hypothesis import strategies as st
 
 from gaiacal import CalibrationManager, FitSettings, Flag, GaiacalWarning, TemplateBank, set_threads
 from gaiacal.errors import CalibrationError, ConflictError, MissingTemplateError, TableError
-from gaiacal.estimation.checkpoint import FitCheckpoint
-from gaiacal.estimation.screens.screening import WorkingProfiles
-from gaiacal.estimation.statistics import Accumulator
 from gaiacal.simulation import Dirt, Population
-from gaiacal.tables.columns.table import Columns
-from gaiacal.tables.reader import WindowReader
 from gaiacal.templates.basis import ideal_signal
-from helpers import SAMPLES, drawn, gaussians
+from helpers import SAMPLES, drawn, gaussians, last_fit
 from rig import GAIA, blind, calibrated, error_uas, one_unit
 
 STAR = gaussians((1, 0, 0.9))
 
 
+@pytest.fixture(scope="module")
+def dirty_fit(simulator):
+    return last_fit(attrs.evolve(simulator, dirt=Dirt(0.1)).windows(500))
+
+
 @given(st.permutations(range(120)), st.lists(st.integers(0, 120), max_size=4))
-def test_accumulation_does_not_depend_on_order_or_batching(bank, simulator, order, cuts):
-    working_profiles = WorkingProfiles(
-        [FitCheckpoint.from_arrays(bank.snapshot.checkpoint(bank.snapshot.intervals[0])).working],
-        FitSettings(),
-    )
-    batch = WindowReader(GAIA).batch(Columns(attrs.evolve(simulator, dirt=Dirt(0.1)).windows(120)))
+def test_accumulation_does_not_depend_on_order_or_batching(dirty_fit, order, cuts):
+    fit, batch = dirty_fit
 
     def gathered(parts):
-        total = Accumulator(GAIA.bins)
+        total = fit.gatherer.nothing()
         for rows in parts:
-            own = Accumulator(GAIA.bins)
-            own.add(batch.take(rows), working_profiles, np.zeros(len(rows), np.int32))
-            total.merge(own)
-        return total.statistics[0]
+            total.add(fit.gatherer.statistics(batch.take(rows), np.ones(len(rows))))
+        return total
 
     whole, split = gathered([np.arange(120)]), gathered(np.split(np.array(order), sorted(cuts)))
-    for name in ("matrix", "vector"):
-        expected = getattr(whole.equations, name)
+    for name in ("head", "gradient"):
+        expected = getattr(whole.sums, name)
         np.testing.assert_allclose(
-            getattr(split.equations, name), expected, rtol=0, atol=1e-12 * np.abs(expected).max()
+            getattr(split.sums, name), expected, rtol=0, atol=1e-12 * np.abs(expected).max()
         )
     assert split.counts.reasons.tolist() == whole.counts.reasons.tolist()
 
@@ -201,6 +195,7 @@ def test_held_out_stars_are_stored_and_show_a_fault(bank):
     windows["reference_position"] -= windows.heater * 80 / GAIA.uas_per_pixel
     with calibrated(windows) as faulty:
         assert "--variable heater" in str(faulty.summary())
+        assert faulty.template(1, 4, 5, 5000).uncertainty == pytest.approx(80 / 3**0.5, abs=8)
 
 
 @pytest.mark.slow
@@ -308,3 +303,64 @@ def test_the_settings_shape_the_basis(windows, basis):
     assert weight.reference == pytest.approx(ideal / ideal.max(), abs=1e-6)
     mean = template.signal.symmetrised().values
     assert np.abs(weight.reference - mean / mean.max()).max() > 0.01
+
+
+@pytest.mark.parametrize(
+    ("no", "yes"), [(False, True), (0, 1), ("false", "TRUE"), ("no", "Yes"), ("F", "t"), ("", "x")]
+)
+def test_a_veto_of_false_bars_nothing(tmp_path, windows, no, yes):
+    windows["veto"] = [yes] * 20 + [no] * 180
+    assert 175 < CalibrationManager(tmp_path / "b.db").calibrate(windows).used <= 180
+
+
+def test_a_small_run_does_not_erase_a_known_error(tmp_path, simulator):
+    stated = []
+    for count, day in ((30_000, "2016-01-01"), (60, "2016-01-02")):
+        windows = blind(simulator.windows(count, start=day))
+        windows["heat"] = np.random.default_rng(count).uniform(-1, 1, count)
+        windows["reference_position"] += windows.heat * 300 / GAIA.uas_per_pixel
+        CalibrationManager(tmp_path / "b.db").calibrate(windows)
+        with TemplateBank.open(tmp_path / "b.db") as bank:
+            stated.append(bank.template(1, 4, 5, 5000).uncertainty)
+    assert stated == pytest.approx([300 / 3**0.5] * 2, rel=0.15)
+
+
+@pytest.mark.parametrize("column", ["ac_position", "heat"])
+def test_a_later_run_may_widen_a_range(tmp_path, column):
+    def part(low, high, count=10_000):
+        rng = np.random.default_rng(high)
+        values, places = rng.uniform(low, high, count), rng.uniform(5, 6, count)
+        windows = drawn(STAR, places + values * 1e-5, 2e5, rng=rng, reference_position=places)
+        return blind(windows).assign(**{column: values})
+
+    manager = CalibrationManager(
+        tmp_path / "b.db", "generic", variables=["heat"] * (column == "heat")
+    )
+    manager.calibrate(part(0, 400))
+    manager.calibrate(part(400, 2000))
+    with TemplateBank.open(tmp_path / "b.db") as bank:
+        stars = bank.locate(part(1800, 1990))
+    assert not stars.flag.median()
+    assert abs((stars.position - stars.reference_position).mean()) * GAIA.uas_per_pixel < 10
+
+
+def test_a_withdrawn_unit_does_not_stop_the_recalibration_of_others(tmp_path, simulator):
+    two, path = attrs.evolve(simulator, units=[(1, 4, 5), (1, 4, 6)]), tmp_path / "b.db"
+    CalibrationManager(path).calibrate(blind(two.windows(1000)))
+    with TemplateBank.open(path, writable=True) as bank:
+        bank.withdraw(1, 4, 6, reason="bad attitude")
+    later, changes = two.windows(1000, 1, "2016-01-03"), ("2016-01-03", "2016-01-03")
+    record = CalibrationManager(path).recalibrate(blind(later), dict.fromkeys(two.units, changes))
+    assert len(record.calibrated) == 2
+
+
+@pytest.mark.parametrize("count", [1000, 20_000])
+def test_windows_with_corrected_references_replace_the_old(tmp_path, simulator, count):
+    windows, manager = blind(simulator.windows(count)), CalibrationManager(tmp_path / "b.db")
+    manager.calibrate(windows.assign(reference_position=windows.reference_position + 0.01))
+    assert "--replace" in str(manager.calibrate(windows))
+    assert manager.calibrate(windows, replace=True).revision == 2
+    with TemplateBank.open(tmp_path / "b.db") as bank, calibrated(windows) as fresh:
+        bank.verify()
+        assert bank.summary().windows <= count
+        assert bank.diff(fresh).max_uas.item() < 0.02

@@ -6,12 +6,12 @@ import stress
 from gaiacal import CalibrationManager, GaiacalError, Monitor, TemplateBank
 from gaiacal.simulation import Change
 from helpers import run
-from rig import blind, calibrated, one_unit
+from rig import blind, calibrated, error_uas, one_unit
 
 
 @pytest.mark.parametrize("fault", stress.FAULTS)
 def test_error_bars_are_right_or_the_user_is_told(fault):
-    outcome, _ = stress.outcome(stress.FAULTS[fault](stress.drawn(12, 2, 3e4, 1500)))
+    outcome, _ = stress.outcome(12, 2, 3e4, fault, 1500)
     assert outcome == "right" or (outcome == "warned" and fault not in ("none", "no background"))
 
 
@@ -44,10 +44,11 @@ def test_a_morning_and_then_its_day_count_once(tmp_path, simulator):
         assert 5950 < bank.summary().windows <= 6000
 
 
-def test_a_step_in_the_input_is_named():
-    windows = one_unit(changes=[Change("shift", 200, "2016-01-03T12:00")]).windows(40_000, days=5)
-    with calibrated(windows) as bank:
-        assert "--new-interval 2016-01-03" in " ".join(bank.snapshot.diagnosis.warnings)
+def test_a_step_in_the_input_is_named_and_followed():
+    simulator = one_unit(changes=[Change("shift", 200, "2016-01-03T12:00")])
+    with calibrated(simulator.windows(40_000, days=5)) as bank:
+        assert "steps by 200 µas at about 2016-01-03T1" in bank.snapshot.diagnosis.warnings[0]
+        assert error_uas(bank, simulator, days=5) < 6
 
 
 def test_only_a_unit_that_was_checked_is_healthy(own_bank, simulator):

@@ -1,21 +1,24 @@
+import attrs
 import numpy as np
 import pytest
 from scipy.interpolate import CubicSpline
 
 import plain_estimator
 from gaiacal.arrays import rms
-from gaiacal.estimation import prior
-from gaiacal.estimation.checkpoint import FitCheckpoint
+from gaiacal.estimation.model.priors import Learned, Priors
+from gaiacal.estimation.model.shapes import Band, Extent, prior_shapes
+from gaiacal.estimation.model.wings import total_flux
 from gaiacal.estimation.screens.thresholds import clipping_level
-from gaiacal.estimation.solver import Solver
-from gaiacal.estimation.term_equations import TermEquations
-from gaiacal.estimation.wings import total_flux
+from gaiacal.estimation.solving import with_best_band
+from gaiacal.inference.evidence import starting_scales
+from gaiacal.inference.solver import Solution
 from gaiacal.jit import sources_of
-from gaiacal.kernels.line import lanes, term_sums
+from gaiacal.kernels.line.fit import fit as fit_windows
 from gaiacal.profiles.family import SignalFamily
-from gaiacal.profiles.terms import MAX_COORDINATES, MODES, Axis, TermLayout, variables_of
-from helpers import SAMPLES, drawn, gaussians
-from rig import calibrated
+from gaiacal.profiles.support import Support
+from gaiacal.simulation import Change, Detector, Population, Wavefront
+from helpers import SAMPLES, drawn, gaussians, last_fit
+from rig import blind, calibrated, one_unit
 
 PROFILE = gaussians((0.85, 0, 0.9), (0.15, 0.6, 1.6))
 
@@ -26,12 +29,11 @@ def case():
     windows = drawn(PROFILE, 5.5 + rng.uniform(-0.5, 0.5, 3000), rng=rng)
     windows = windows.assign(reference_position=windows.true_position, reference_error=0.0)
     with calibrated(windows, "generic") as bank:
-        (interval,) = bank.snapshot.intervals
-        yield windows, bank, FitCheckpoint.from_arrays(bank.snapshot.checkpoint(interval))
+        yield windows, bank
 
 
 def test_the_kernel_locates_as_plain_numpy_does(case):
-    windows, bank, _ = case
+    windows, bank = case
     signal, ours = bank.model().signal(), bank.locate(windows)
     position, flux, error = plain_estimator.locate(
         windows[SAMPLES].to_numpy(), 30, 4, CubicSpline(signal.x, signal.values), np.full(3000, 5.5)
@@ -41,39 +43,64 @@ def test_the_kernel_locates_as_plain_numpy_does(case):
     assert ours.position_error.to_numpy() == pytest.approx(error, rel=0.01)
 
 
-def test_the_solver_finds_the_profile_that_plain_numpy_does(case):
-    windows, bank, kept = case
-    support, chosen = kept.statistics.equations.support, kept.hyperparameters
-    modes = prior.modes(support, kept.extent, chosen.band, chosen.floor)
-    plain = plain_estimator.calibrate(
-        windows[SAMPLES].to_numpy(),
-        30,
-        4,
-        windows.true_position.to_numpy(),
-        support.x,
-        modes[:, 0],
-        modes[:, 1:] * chosen.scales[0],
+@pytest.fixture(scope="module", params=["exact", "noisy", "absent"])
+def whole_model(request):
+    """A fit with colours, places, traps, a user's variable, groups and a drift; and its windows."""
+    simulator = one_unit(
+        across_ccd=Wavefront.of({8: 4}),
+        population=Population((13, 15.5)),
+        detector=attrs.evolve(Detector.flight(), flight_lengths=False),
+        changes=[Change("refocus", 0.01, "2016-01-01", ramp=True)],
+        references=request.param != "absent",
     )
-    x = np.arange(-50, 51) / 10
-    ours, theirs, truth = (f(x) / f(x).sum() for f in (bank.model().signal(), plain, PROFILE))
-    assert rms(ours - theirs) < 0.3 * rms(theirs - truth)
+    windows, rng = blind(simulator.windows(3000, days=300)), np.random.default_rng(0)
+    windows = windows.assign(heat=rng.uniform(0, 1, 3000), mode=rng.choice(["a", "b"], 3000))
+    if request.param == "noisy":
+        windows["reference_position"] += rng.normal(0, 0.003, 3000)
+        windows["reference_error"] = 0.003
+    fit, batch = last_fit(windows, variables="heat", split="mode")
+    fit = fit.screened(flux_cap=np.inf, reference_scatter=0.0)
+    return fit, batch.take(
+        np.flatnonzero(fit.accepts(batch, fit_windows(batch, fit.working.packed)))
+    )
+
+
+def test_the_sums_are_those_of_plain_numpy(whole_model):
+    """The kernel takes shapes at the nearest fifth of a pixel, which changes them by some 10%."""
+    fit, batch = whole_model
+    batch = batch.take(np.arange(400))
+    sums = fit.gatherer.statistics(batch, np.ones(len(batch))).sums
+    matrix, gradient = plain_estimator.normal_equations(fit, batch)
+    seen = np.flatnonzero((matrix.diagonal() > 0) & (fit.layout.unknowns.shape < 8))
+    seen = np.union1d(seen, fit.layout.unknowns.place[:3, 18:26])
+    scale = matrix.diagonal()[seen] ** 0.5
+    difference = (plain_estimator.dense(sums) - matrix)[np.ix_(seen, seen)] / np.outer(scale, scale)
+    assert rms(difference) < 0.01
+    assert rms((sums.gradient - gradient)[seen] / scale) < 0.2  # of its noise
+
+
+def test_the_solution_is_that_of_plain_numpy(whole_model):
+    fit, batch = whole_model
+    total = fit.gatherer.statistics(batch, np.ones(len(batch)))
+    data = Priors([fit.member(total)], (7, 9)).data_sets([Learned(fit.coefficients)])
+    scales = starting_scales(data, {f.key: fit.scales.get(f.prior.name) for f in data[0].factors})
+    (ours,) = Solution(data, scales).each(lambda _, posterior: posterior.coefficients)
+    ((theirs, covariance),), _ = plain_estimator.posterior(data, scales)
+    noise = np.sum(plain_estimator.dense(total.sums) * covariance)
+    assert total.sums.chi2_of(ours - theirs) < 0.02 * noise  # loadings that are hardly seen
 
 
 def test_the_evidence_refuses_a_band_limit_that_is_too_low(case):
-    *_, kept = case
-    solver, chosen = Solver(kept.statistics.equations, kept.extent, [0]), kept.hyperparameters
-    narrow = prior.Hyperparameters.expected(6.0)
-    assert solver.solve(narrow).log_evidence < solver.solve(chosen).log_evidence - 100
-    assert solver.tune(narrow, 8).hyperparameters.band > narrow.band
+    fit, batch = last_fit(blind(case[0]), "generic")
+    total, narrow = fit.gatherer.statistics(batch, np.ones(len(batch))), Band.expected(6.0)
+    assert with_best_band(attrs.evolve(fit, band=narrow), total, 3).band.limit > narrow.limit
 
 
-def test_the_priors_shapes_keep_to_its_band(case):
-    *_, kept = case
-    support = kept.statistics.equations.support
-    modes = prior.modes(support, kept.extent, kept.hyperparameters.band, 0.0)[:, 1:]
-    tapered = modes * np.hanning(len(modes))[:, None]
+def test_the_priors_shapes_keep_to_its_band():
+    shapes = prior_shapes(Support(-30, 30), Extent(0.0, 2.0, True), Band.expected(2.5))[1:].T
+    tapered = shapes * np.hanning(len(shapes))[:, None]
     power = (np.abs(np.fft.rfft(tapered, axis=0)) ** 2).sum(axis=1)
-    assert power[np.fft.rfftfreq(len(modes), 0.1) > 1.2].sum() < 1e-5 * power.sum()
+    assert power[np.fft.rfftfreq(len(shapes), 0.1) > 1.2].sum() < 1e-5 * power.sum()
 
 
 def test_a_clipping_level_is_found_only_where_samples_clip():
@@ -82,29 +109,6 @@ def test_a_clipping_level_is_found_only_where_samples_clip():
     samples = drawn(PROFILE, rng.uniform(5, 6, 2000), flux, rng=rng)[SAMPLES].to_numpy().T
     assert clipping_level(samples) is None
     assert clipping_level(np.minimum(samples, 60_000)) == pytest.approx(60_000, rel=0.03)
-
-
-@pytest.mark.parametrize("knots", [(), (0, 1000, 5000)])
-def test_the_terms_sums_are_those_of_plain_numpy(knots):
-    rng, count = np.random.default_rng(0), 300
-    axes = [Axis(v, 1.0, 9.0, 5.0) for v in variables_of(["injection_distance", "a", "b"])]
-    layout = TermLayout(axes, ["gate"], [("0",), ("4",), ("12",)], knots)
-    times, groups = rng.integers(0, 5000, count), rng.integers(0, 3, count)
-    conditions = np.zeros((count, lanes.AMOUNTS + MODES))
-    conditions[:, :MAX_COORDINATES] = rng.uniform(-1.1, 1.1, (count, MAX_COORDINATES))
-    conditions[:, lanes.GROUP], conditions[:, lanes.KNOT] = groups, times >= 1000 if knots else -1
-    conditions[:, lanes.KNOT_SHARE] = np.interp(times, [0, 1000, 5000], [0, 1, 2]) % 1
-    scores = rng.normal(size=(count, term_sums.SCORE_WIDTH))
-
-    sums = TermEquations.empty(layout)
-    sums.add(conditions, scores)
-
-    each = zip(conditions[:, : len(layout.names)], groups, times, strict=True)
-    terms = np.array([layout.values(*window) for window in each])
-    pairs = np.einsum("wi,wj,wp->ijp", terms, terms, scores[:, term_sums.PAIRS_AT :], optimize=True)
-    pairs[layout.shift_terms, :, MODES:] = pairs[:, layout.shift_terms, MODES:] = 0
-    np.testing.assert_allclose(sums.by_pair(), pairs, atol=1e-10)
-    np.testing.assert_allclose(sums.vectors, terms.T @ scores[:, : term_sums.PAIRS_AT], atol=1e-10)
 
 
 @pytest.mark.parametrize("known_optics", [True, False])
@@ -116,7 +120,7 @@ def test_the_flux_beyond_the_windows_is_found(known_optics):
 
 
 def test_a_kernels_cache_watches_the_constants_of_other_layers():
-    watched = sources_of("gaiacal.kernels.line.term_sums")
+    watched = sources_of("gaiacal.kernels.line.scores")
     assert {
         "gaiacal.kernels.shared.simd",
         "gaiacal.profiles.variables",

@@ -7,8 +7,6 @@ from hypothesis import strategies as st
 from matplotlib.figure import Figure
 
 from gaiacal import Basis, Signal, Template, Weight
-from gaiacal.kernels.line.equations import FEATURE_WIDTH, MOMENT_WIDTH
-from gaiacal.profiles.features import FEATURES, MOMENTS, PRODUCTS, feature_values
 from gaiacal.profiles.sampling import grid
 from gaiacal.templates.basis import KINDS, ideal_signal
 from gaiacal.templates.derivatives import successive_derivatives
@@ -91,19 +89,6 @@ def test_values_and_slopes_hold_between_grid_points(profile, x):
 @given(signals)
 def test_the_slope_on_a_signals_own_grid_is_the_slope_anywhere(signal):
     assert signal.derivative(X)[1:] == pytest.approx(signal.derivative(X[1:]), abs=1e-5)
-
-
-@given(st.floats(-1, 1), st.floats(-1, 1))
-def test_moments_give_every_product_of_features(colour, across):
-    features = feature_values(colour, across)
-    assert PRODUCTS @ feature_values(colour, across, MOMENTS) == pytest.approx(
-        np.outer(features, features), abs=1e-12
-    )
-
-
-def test_the_kernel_has_room_for_the_features():
-    assert len(FEATURES) <= FEATURE_WIDTH
-    assert len(MOMENTS) <= MOMENT_WIDTH
 
 
 def test_numerical_derivatives_give_the_analytic_basis():

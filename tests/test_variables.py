@@ -1,3 +1,5 @@
+import json
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -5,7 +7,6 @@ import pytest
 import detector
 from gaiacal import CalibrationManager, Flag, GaiacalError, Source, TemplateBank
 from gaiacal.arrays import rms
-from gaiacal.estimation.checkpoint import FitCheckpoint
 from gaiacal.simulation import Change, Detector, Population
 from rig import UAS, blind, calibrated, error_uas, errors_uas, noise_free, one_unit
 
@@ -90,6 +91,6 @@ def test_daily_runs_follow_a_drift_and_a_pinned_revision_stays(tmp_path):
 
 def test_steady_optics_keep_few_knots_and_serve_none():
     with calibrated(one_unit().windows(40_000, days=40)) as bank:
-        checkpoint = FitCheckpoint.from_arrays(bank.snapshot.checkpoint(*bank.snapshot.intervals))
-        assert len(checkpoint.statistics.terms.layout.knots) == 12
+        state = json.loads(bank.snapshot.checkpoint(*bank.snapshot.intervals)["json"].tobytes())
+        assert len(state["regressors"]["knots"]) == 12
         assert not bank.model(1, 4, 5).drifts

@@ -13,8 +13,8 @@ from gaiacal.instrument.focal_plane import UNIT_KEYS
 from gaiacal.instrument.timeline import Interval
 from gaiacal.kernels.line.fit import fit
 from gaiacal.kernels.line.packing import PackedProfiles
+from gaiacal.profiles.regressors import label_code
 from gaiacal.profiles.sampling import resample
-from gaiacal.profiles.terms import label_code
 from gaiacal.profiles.variables import BACKGROUND, BRIGHTNESS, FROM_THE_FIT, KEY_DEFAULTS
 from gaiacal.storage.snapshot import Snapshot
 from gaiacal.templates.model import UnitModel

@@ -6,9 +6,10 @@ from functools import partial
 from typing import Any, Self
 
 import attrs
+import numpy as np
 
 from gaiacal.arrays import group_rows
-from gaiacal.calibration import passes
+from gaiacal.calibration import routing
 from gaiacal.calibration.planning import Plan
 from gaiacal.errors import SettingError, TableError
 from gaiacal.passes.digests import MODULUS, InputDigests
@@ -21,17 +22,14 @@ from gaiacal.windows.diagnosis import Diagnosis
 from gaiacal.windows.digest import ALL_TIME, UNTIMED, span_and_slot
 
 MAX_SPANS = 13_000  # units × intervals with data in one run
-_REDO = (
-    "Sums cannot be taken apart, so to redo a run, use a new bank, or withdraw its intervals "
-    "(gaiacal bank withdraw) and give their files again"
-)
+_REDO = "To build their intervals from these windows alone, give them with --replace"
 
 
 @attrs.frozen(eq=False)
 class Intake:
     """Spans go by their place in the run's `Plan`."""
 
-    router: passes.Router  # which leaves out what was given before
+    router: routing.Router  # which leaves out what was given before
     given: InputDigests
     labels: dict[int, str]
     windows: dict[int, int]  # by span
@@ -39,13 +37,16 @@ class Intake:
     unassigned: dict[str, int]
     had: list[set[str]]  # by source: the optional inputs that it has
     diagnosis: Diagnosis
+    sampled: dict[int, float]  # see `Reservoir.shares`
 
     @classmethod
     def survey(
-        cls, bank: Snapshot, inputs: InputTables, plan: Plan, router: passes.Router
+        cls, bank: Snapshot, inputs: InputTables, plan: Plan, router: routing.Router
     ) -> tuple[Self, dict[int, WindowBatch]]:
-        """And each span's sample."""
-        survey = inputs.fold("Surveying", partial(passes.survey, router))
+        """And each span's sample. With `plan.replaces`, what the bank has had plays no part."""
+        kept = {} if plan.replaces else bank.kept_fingerprints()
+        router = attrs.evolve(router, known=np.sort(np.concatenate([router.known, *kept.values()])))
+        survey = inputs.fold("Surveying", partial(routing.survey, router))
         if not survey.given.rows:
             raise TableError(
                 f"{inputs.label}: the table is empty; give one with a row for each window"
@@ -59,23 +60,31 @@ class Intake:
             )
         heads = list(inputs.heads())
         had = [set(input_facts(head, router.reader).used) for head in heads]
-        series = {n: [span.home_of.series] for n, span in enumerate(plan.spans) if span.home_of}
+        series = {
+            n: [span.home_of.series]
+            for n, span in enumerate(plan.spans)
+            if span.home_of and not plan.replaces
+        }
         known = ingested.known_blocks(bank.store, "calibrate", survey.given.keys, series)
         repeats = {
             block: own for block, own in survey.given.repeats(known).items() if block[1] >= 0
         }
         diagnosis = diagnose_input(heads, router.reader, bank.diagnosis.facts)
         notes, warnings = list(diagnosis.notes), list(diagnosis.warnings)
+        gained = {
+            n
+            for s, key in repeats
+            for old in known.get(key, ())
+            if old.smallest
+            for n in had[s] - old.had
+        }
         if repeats:
             router = attrs.evolve(router, repeats=repeats)
-            survey = inputs.fold("Surveying what is new", partial(passes.survey, router))
-            gained = {
-                n
-                for s, key in repeats
-                for old in known.get(key, ())
-                if old.smallest
-                for n in had[s] - old.had
-            }
+            survey = inputs.fold("Surveying what is new", partial(routing.survey, router))
+        again = {s for s, key in survey.given.rows if span_and_slot(key)[0] == routing.GIVEN_BEFORE}
+        if again:
+            if kept and not repeats:
+                gained = set().union(*(had[source] for source in again)) - bank.kept_inputs()
             if gained:
                 warnings.append(
                     f"these windows were given before without {', '.join(sorted(gained))}, and the "
@@ -97,14 +106,18 @@ class Intake:
         for (_, key), count in survey.given.counts.items():
             span, day = span_and_slot(key)
             if span < 0:
-                unassigned[passes.UNASSIGNED[span]] += count
+                unassigned[routing.UNASSIGNED[span]] += count
             else:
                 windows[span] += count
                 days.setdefault(span, set()).update({day} - {UNTIMED})
         if router.reader.catalog is not None:
-            matched, total = survey.tallies[passes.IN_CATALOG], windows.total() + unassigned.total()
+            matched, total = (
+                survey.tallies[routing.IN_CATALOG],
+                windows.total() + unassigned.total(),
+            )
             (notes if 2 * matched > total else warnings).append(_catalog_note(matched, total))
         diagnosis = attrs.evolve(diagnosis, notes=notes, warnings=warnings)
+        sample, strata = survey.reservoir.sample()
         intake = cls(
             router,
             survey.given,
@@ -114,9 +127,9 @@ class Intake:
             dict(unassigned),
             had,
             diagnosis,
+            survey.reservoir.shares,
         )
-        sample, strata = survey.reservoir.sample()
-        rows = group_rows(strata // passes.STRATA_A_SPAN)
+        rows = group_rows(strata // routing.STRATA_A_SPAN)
         return intake, {span: sample.take(rows[span]) for span in intake.windows}
 
     def inputs(self, names: list[str]) -> Iterator[dict[str, Any]]:

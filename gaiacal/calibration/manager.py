@@ -1,7 +1,7 @@
 """The calibration manager."""
 
 from collections.abc import Iterable, Mapping
-from contextlib import AbstractContextManager
+from contextlib import AbstractContextManager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -15,7 +15,7 @@ from gaiacal.bank.bank import TemplateBank, bank_path
 from gaiacal.calibration.modelled import Modelled
 from gaiacal.calibration.record import CalibrationRecord
 from gaiacal.calibration.run import Request, Run
-from gaiacal.errors import CalibrationError, ConflictError, SettingError
+from gaiacal.errors import CalibrationError, ConflictError, MissingTemplateError, SettingError
 from gaiacal.estimation.settings import FitSettings
 from gaiacal.instrument import clock
 from gaiacal.instrument.focal_plane import FocalPlane, Unit
@@ -40,6 +40,7 @@ class _Request:
     note: str
     cuts: Cuts
     since: Array | None = None
+    replace: bool = False
 
 
 @attrs.frozen
@@ -92,6 +93,7 @@ class CalibrationManager:
         *,
         catalog: CatalogLike | None = None,
         new_intervals: Cuts = (),
+        replace: bool = False,
         digitisation: Digitisation | None = None,
         scheduler: str | None = None,
         note: str = "",
@@ -99,11 +101,21 @@ class CalibrationManager:
     ) -> CalibrationRecord:
         """Add windows to the bank, as one revision: all of it is written, or none.
 
-        `windows` is a table, a file's path, or several of either. `new_intervals` are times at
-        which validity intervals start, for all units or by unit. Raises `CalibrationError` if
-        there are new windows but no unit can be calibrated.
+        Raises `CalibrationError` if there are new windows but no unit can be calibrated.
+
+        Args:
+            windows: A table or a file's path, or several of either.
+            catalog: A catalog, its file or its table, for colours and for which stars are clean.
+            new_intervals: UTC times at which validity intervals start, for all units or by unit.
+            replace: Build the intervals that these windows fall in from them alone.
+            digitisation: For samples in ADU.
+            scheduler: The address of a Dask scheduler. By default this machine's threads work.
+            note: For the bank's history.
+            progress: Called with a stage's name, the work done and its total, if known.
         """
-        request = _Request(catalog, given_digitisation(digitisation), note, new_intervals)
+        request = _Request(
+            catalog, given_digitisation(digitisation), note, new_intervals, replace=bool(replace)
+        )
         return self._execute(windows, request, scheduler, progress)
 
     def recalibrate(
@@ -128,8 +140,10 @@ class CalibrationManager:
         with TemplateBank.open(self.bank, wait_s=self.wait_s) as opened:
             bank = opened.snapshot
             for unit, (began, settled) in changes.items():
-                sample = bank.model(bank.interval_at(*unit, began)).signals.sample
-                merged_until = (sample.last_time // clock.SECOND + 1) * clock.SECOND
+                merged_until = clock.ALWAYS
+                with suppress(MissingTemplateError):  # as after a withdrawal
+                    sample = bank.model(bank.interval_at(*unit, began)).signals.sample
+                    merged_until = (sample.last_time // clock.SECOND + 1) * clock.SECOND
                 cut = max(clock.instant(began), merged_until)
                 late += cut > clock.instant(began)
                 cuts[unit] = [np.datetime64(cut, "ns")]
@@ -147,10 +161,9 @@ class CalibrationManager:
                 raise
             first = min(clock.instant(began) for began, _ in changes.values())
             raise CalibrationError(
-                f"{self.bank} has already merged these windows from after the change, and sums "
-                "cannot be taken apart; withdraw the interval (gaiacal bank withdraw) and "
-                f"calibrate its files again with --new-interval {clock.iso(first)}, or give "
-                "later windows",
+                f"{self.bank} has already merged these windows from after the change, so "
+                f"calibrate all the interval's files again with --replace --new-interval "
+                f"{clock.iso(first)}, or give later windows",
                 error.value,
             ) from error
         note = (
@@ -186,8 +199,11 @@ class CalibrationManager:
             parts = (bank.settings, self.fit, request.digitisation, modelled)
             settings = {name: value for part in parts for name, value in attrs.asdict(part).items()}
             settings["new_intervals"] = [clock.iso(t) for t in sorted(set().union(*cuts.values()))]
+            settings["replace"] = request.replace
             settings["catalog"] = catalog and {"name": catalog.name, "removed": catalog.removed}
-            asked = Request(self.fit, modelled, cuts, request.since, settings, request.note)
+            asked = Request(
+                self.fit, modelled, cuts, request.since, settings, request.note, request.replace
+            )
             record = Run(bank, inputs, reader, asked).execute()
             if record.revision is None and "given before" not in record.rejected:
                 raise CalibrationError(_nothing_calibrated(inputs, bank.instrument, record), record)

@@ -6,7 +6,6 @@ import attrs
 
 from gaiacal.errors import ConflictError, SettingError
 from gaiacal.passes.inputs import InputTables
-from gaiacal.profiles.terms import TermLayout
 from gaiacal.profiles.variables import (
     ACROSS,
     BUILT_IN,
@@ -83,15 +82,15 @@ class Modelled:
             tuple(dict.fromkeys(keys)),
         )
 
-    def refuse_additions(self, layout: TermLayout | None, unit: str) -> None:
-        """An interval's sums cannot be taken apart by a column that they were made without."""
-        known = [*layout.names, *layout.keys] if layout else []
-        if new := _absent((*self.variables, *self.split), [*known, *KEY_DEFAULTS, *BUILT_IN]):
+    def additions_to(self, known: Sequence[str]) -> list[str]:
+        """Those that an interval with these variables and keys lacks."""
+        had = (*known, *KEY_DEFAULTS, *BUILT_IN)
+        return [name for name in (*self.variables, *self.split) if name not in had]
+
+    def refuse_additions(self, known: Sequence[str], unit: str) -> None:
+        """An interval cannot be taken apart by a column that it was made without."""
+        if new := self.additions_to(known):
             raise ConflictError(
                 f"{unit}: its interval began without {' and '.join(new)}, which cannot be added "
-                "to it; start another with --new-interval, or use a new bank"
+                "to it; give all its windows with --replace, or start another with --new-interval"
             )
-
-
-def _absent(names: Sequence[str], known: Sequence[str]) -> list[str]:
-    return [name for name in names if name not in known]

@@ -1,146 +1,258 @@
-"""The two passes over the windows. Each runs on any thread or worker, and its results merge."""
+"""The pass that adds all windows to their spans' sums.
 
-from collections.abc import Iterable, Mapping
-from typing import NamedTuple, Self
+Workers give the gradient, and send back the windows that stand in the matrix or are held out.
+"""
+
+import operator
+from collections.abc import Iterator, Mapping
+from typing import NamedTuple
 
 import attrs
 import numpy as np
 import pyarrow as pa
 
-from gaiacal.arrays import Array
-from gaiacal.estimation.screens.screening import WorkingProfiles
-from gaiacal.estimation.statistics import Accumulator
-from gaiacal.instrument.clock import DAY
-from gaiacal.instrument.timeline import Timeline
+from gaiacal.arrays import Array, group_rows
+from gaiacal.calibration.meter import Meter
+from gaiacal.calibration.routing import Router, strata_of
+from gaiacal.estimation.checkpoint import MAX_KEPT
+from gaiacal.estimation.phases import phase_sums
+from gaiacal.estimation.span import SpanFit
+from gaiacal.estimation.statistics import Gatherer, Pull, Statistics, matrix_shares, mean_peak
 from gaiacal.kernels.line.fit import RESULT_COLUMNS
-from gaiacal.passes.digests import Block, given_before
-from gaiacal.passes.fingerprints import fingerprints
-from gaiacal.passes.survey import Reservoir, Survey
+from gaiacal.passes.fingerprints import fingerprints, number_keys
+from gaiacal.passes.inputs import InputTables
 from gaiacal.profiles.variables import INJECTION
 from gaiacal.tables.columns import cells
 from gaiacal.tables.columns.names import TEFF, is_known
 from gaiacal.tables.columns.table import Columns
 from gaiacal.tables.reader import WindowReader
-from gaiacal.windows.batch import WindowBatch
-from gaiacal.windows.digest import TimeRange, block_keys
-from gaiacal.windows.flags import FAILED, Flag
+from gaiacal.threads import stream_map
+from gaiacal.windows.batch import WindowBatch, Windows
 
-# The pilot's sample is drawn evenly from five ranges of colour and three of window length, and
-# from one more stratum for windows that a flag may bar, so the rare kinds are in it too.
-# Each group is sampled by itself too, so that none is missed.
-_COLOURS, _LONGER_THAN, _DOUBTFUL_STRATUM = 5, (8, 14), 15
-_STRATA, _GROUP_STRATA = 16, 65_521
-STRATA_A_SPAN = _STRATA * _GROUP_STRATA
-# In place of a span's index: why a window has none.
-_UNKNOWN_UNIT, _NOT_ASKED_FOR, _GIVEN_BEFORE = -1, -2, -3
-UNASSIGNED = {
-    _UNKNOWN_UNIT: "unknown unit",
-    _NOT_ASKED_FOR: "not asked for",
-    _GIVEN_BEFORE: "given before",
-}
-IN_CATALOG = "in the catalog"
-_DOUBTFUL = int(FAILED | Flag.DEFAULT_COLOUR | Flag.COLOUR_CLAMPED | Flag.SATURATED)
+_MAX_HELD_OUT = 200_000  # windows, which wait in memory
+_MIN_TO_HOLD_OUT = 100
+_IN_MATRIX = (16_000, 0.02, 200_000)  # of a span's windows: at least, as a share, and at most
+_WAITING = 250_000  # windows, before they are added to the matrices
+_A_TASK = 4096  # windows
 _MAX_OTHER_COLUMNS = 48
+_ODD = np.uint64(0xD6E8FEB86659FD93)
+
+
+class _Weighted(NamedTuple):
+    """Windows of one span, each with its weight in the matrix."""
+
+    windows: Windows
+    weights: Array
+
+    @classmethod
+    def joined(cls, parts: list["_Weighted"]) -> "_Weighted":
+        windows, weights = zip(*parts, strict=True)
+        return cls(Windows.joined(windows), np.concatenate(weights))
+
+
+class _Share(NamedTuple):
+    """What one batch has of one span."""
+
+    pull: Pull | None
+    for_matrix: _Weighted
+    held_out: _Weighted
 
 
 @attrs.frozen(eq=False)
-class Router:
-    """Reads windows, and finds the span of each, or one of the `UNASSIGNED`."""
+class _Plan:
+    """How one span's windows are shared out."""
 
-    reader: WindowReader
-    timeline: Timeline
-    since: Array | None = None  # by unit: earlier windows are not wanted
-    repeats: Mapping[Block, list[TimeRange]] = attrs.field(factory=dict)
+    gatherer: Gatherer
+    held_out: float  # as a share
+    boost: float  # on the share of each stratum that is in the pilot's sample; infinite for all
+    mean_peak: float
+    keeps: bool
 
-    def route(self, source: int, columns: Columns) -> tuple[WindowBatch, Array]:
-        batch = self.reader.batch(columns)
-        span = self.timeline.find(batch.unit, batch.time)
-        if self.since is not None:
-            span[(span >= 0) & (batch.time < self.since.take(batch.unit))] = _NOT_ASKED_FOR
-        if self.repeats:
-            keys = block_keys(span, batch.time, DAY)
-            span[(span >= 0) & given_before(self.repeats, source, keys, batch.time)] = _GIVEN_BEFORE
-        return batch, span
+    def holds_out(self, prints: Array) -> Array:
+        """By the low bits, since the pilot's sample was chosen by the high ones."""
+        return prints.astype(np.uint32) < self.held_out * 2**32
 
-
-def survey(router: Router, tables: Iterable[tuple[int, Columns]]) -> Survey:
-    reader = router.reader
-    result = Survey(Reservoir(200_000, least=200 if reader.keys else 300, most=4000))
-    for source, columns in tables:
-        for key in reader.keys:
-            result.add_labels(columns, key)
-        batch, span = router.route(source, columns)
-        if reader.catalog is not None:
-            result.tallies[IN_CATALOG] += int(
-                (reader.catalog.find(columns.identifiers("source_id")) >= 0).sum()
-            )
-        prints = fingerprints(batch)
-        result.given.add(source, block_keys(span, batch.time, DAY), prints, batch.time)
-        stratum = np.minimum(((batch.colour + 1) * (_COLOURS / 2)).astype(np.int8), _COLOURS - 1)
-        for longer_than in _LONGER_THAN:
-            if len(batch.samples) > longer_than:
-                stratum += np.isfinite(batch.samples[longer_than]) * np.int8(_COLOURS)
-        stratum[(batch.flag & _DOUBTFUL > 0) | (batch.excluded > 0)] = _DOUBTFUL_STRATUM
-        strata = span.astype(np.int64) * STRATA_A_SPAN + stratum
-        if len(batch.keys):
-            strata += batch.keys.sum(axis=0) % _GROUP_STRATA * _STRATA
-        result.reservoir.add(batch, strata, prints, span >= 0)
-    return result
+    def share(
+        self, batch: WindowBatch, others: Mapping[str, Array], prints: Array, sampled: Array | float
+    ) -> _Share:
+        """`others` are for all windows if it `keeps` them, and else for those that it holds out."""
+        held, weights = self.holds_out(prints), np.ones(len(batch))
+        if np.isfinite(self.boost):
+            shares = matrix_shares(batch, self.boost * sampled, self.mean_peak)
+            weights = (prints * _ODD < shares * 2.0**64) / shares
+        chosen, rest = ~held & (weights > 0), ~held & (weights == 0)
+        if self.keeps:
+            parts = [Windows(batch, dict(others)).take(rows) for rows in (chosen, held)]
+        else:
+            parts = [Windows(batch.take(chosen), {}), Windows(batch.take(held), dict(others))]
+        pull = self.gatherer.pull(batch, among=rest) if rest.any() else None
+        return _Share(pull, *map(_Weighted, parts, (weights[chosen], weights[held])))
 
 
-class HeldOut(NamedTuple):
-    """Windows that validate a fit before they join it."""
+@attrs.frozen(eq=False)
+class _Worker:
+    router: Router
+    plans: Mapping[int, _Plan]
+    sampled: Mapping[int, float]  # by stratum: the share that is in the pilot's sample, if not all
 
-    batch: WindowBatch
-    profile: Array
-    others: dict[str, Array]  # their table's other numeric columns
-
-    @classmethod
-    def joined(cls, parts: list["HeldOut"]) -> "HeldOut":
-        others = {
-            name: np.concatenate([p.others.get(name, np.full(len(p.batch), np.nan)) for p in parts])
-            for name in sorted({name for part in parts for name in part.others})
-        }
-        batches, profiles, _ = zip(*parts, strict=True)
-        return cls(WindowBatch.concatenate(batches), np.concatenate(profiles), others)
+    def __call__(self, source: int, columns: Columns) -> tuple[int, dict[int, _Share]]:
+        batch, spans, prints = self.router.route(source, columns)
+        strata, place = number_keys(strata_of(batch, spans))
+        sampled = np.take([self.sampled.get(stratum, 1.0) for stratum in strata.tolist()], place)
+        others, shares = _other_numbers(columns, self.router.reader), {}
+        for span, rows in group_rows(spans).items():
+            if plan := self.plans.get(span):
+                wanted = rows if plan.keeps else rows[plan.holds_out(prints[rows])]
+                theirs = {
+                    name: values[wanted].astype(np.float32) for name, values in others.items()
+                }
+                part = batch if len(rows) == len(batch) else batch.take(rows)
+                shares[span] = plan.share(part, theirs, prints[rows], sampled[rows])
+        return len(batch), shares
 
 
 @attrs.define
-class Accumulated:
-    """The second pass: statistics, and the windows held out of them."""
+class Gathered:
+    """What a pass found of one span."""
 
-    accumulator: Accumulator
-    held_out: list[HeldOut] = attrs.field(factory=list)
+    _statistics: Statistics | None  # of all but the held-out windows
+    _held_out: _Weighted
+    kept: Windows | None  # all of them, if they are few
+    gatherer: Gatherer
+    windows: int
+    in_matrix: int
 
-    def merge(self, other: "Accumulated") -> Self:
-        self.accumulator.merge(other.accumulator)
-        self.held_out += other.held_out
-        return self
+    @property
+    def held_out(self) -> Windows:
+        return self._held_out.windows
+
+    def take_statistics(self) -> Statistics:
+        """Once, so that their memory goes when the caller has done with them."""
+        statistics, self._statistics = self._statistics, None
+        assert statistics is not None
+        return statistics
+
+    def take_held_out(self, fit: SpanFit) -> Statistics:
+        """Their statistics about the same fit; and from then on, none."""
+        (windows, weights), none = self._held_out, np.zeros(0, int)
+        self._held_out = _Weighted(windows.take(none), weights[none])
+        total = fit.gatherer.nothing()
+        for part in stream_map(
+            lambda task: fit.gatherer.statistics(*task), _tasks(windows.batch, weights)
+        ):
+            total.add(part)
+        if not fit.working.use_references:
+            total.phases = phase_sums(fit.working.family, total.counts)
+        return total
 
 
-def accumulate(
-    router: Router,
-    working_profiles: WorkingProfiles,
-    profile_of_span: Array,
-    held_out_share: Array,
-    tables: Iterable[tuple[int, Columns]],
-) -> Accumulated:
-    """Both arrays end in entries for the negative indices."""
-    result = Accumulated(Accumulator(router.reader.instrument.bins))
-    limits = (held_out_share * 2**32).astype(np.uint32)
-    for source, columns in tables:
-        batch, span = router.route(source, columns)
-        profile = profile_of_span.take(span)
-        # The low bits, since the pilot's sample was chosen by the high ones.
-        held = np.flatnonzero(fingerprints(batch).astype(np.uint32) < limits.take(profile))
-        others = _other_numbers(columns, router.reader, held)
-        result.held_out.append(HeldOut(batch.take(held), profile[held], others))
-        profile[held] = -1
-        result.accumulator.add(batch, working_profiles, profile)
-    return result
+def _tasks(batch: WindowBatch, weights: Array) -> list[tuple[WindowBatch, Array]]:
+    count = -(-int(np.count_nonzero(weights)) // _A_TASK) + (len(batch) > 8 * _A_TASK)
+    return [
+        (batch.take(rows), weights[rows])
+        for rows in np.array_split(np.arange(len(batch)), max(count, 1))
+    ]
 
 
-def _other_numbers(columns: Columns, reader: WindowReader, rows: Array) -> dict[str, Array]:
+@attrs.frozen(eq=False)
+class Accumulation:
+    """The pass, for any of a run's spans.
+
+    Args:
+        inputs, router, meter: The run's.
+        samples: The pilot's, by span.
+        sampled: By stratum: the share of its windows that is in those, if not all are.
+        kept: By span: the windows that the bank keeps, which are added as well.
+    """
+
+    inputs: InputTables
+    router: Router
+    meter: Meter
+    samples: Mapping[int, WindowBatch]
+    sampled: Mapping[int, float]
+    kept: Mapping[int, Windows]
+
+    def run(self, fits: Mapping[int, SpanFit]) -> dict[int, Gathered]:
+        plans = {span: self._plan(fit, self.samples[span], len(fits)) for span, fit in fits.items()}
+        totals: dict[int, Statistics] = {}
+        pulls: dict[int, Pull] = {}
+        waiting, held, kept = ({span: list[_Weighted]() for span in fits} for _ in range(3))
+        in_matrix = dict.fromkeys(fits, 0)
+
+        def flush() -> None:
+            def tasks() -> Iterator[tuple[int, WindowBatch, Array]]:
+                for span, parts in waiting.items():
+                    if parts:
+                        windows, weights = _Weighted.joined(parts)
+                        parts.clear()
+                        yield from ((span, *task) for task in _tasks(windows.batch, weights))
+
+            work = stream_map(lambda t: (t[0], plans[t[0]].gatherer.statistics(*t[1:])), tasks())
+            for span, part in work:
+                totals[span] = totals[span].add(part) if span in totals else part
+
+        def take(span: int, share: _Share) -> None:
+            if share.pull:
+                pulls[span] = (
+                    Pull(*map(operator.add, share.pull, pulls[span]))
+                    if span in pulls
+                    else share.pull
+                )
+            waiting[span].append(share.for_matrix)
+            held[span].append(share.held_out)
+            kept[span] += share[1:] * plans[span].keeps
+            in_matrix[span] += sum(int(np.count_nonzero(part.weights)) for part in share[1:])
+
+        for span, plan in plans.items():
+            batch, others = self.kept.get(
+                span, Windows(self.samples[span].take(np.zeros(0, int)), {})
+            )
+            prints = fingerprints(batch)
+            rows = slice(None) if plan.keeps else plan.holds_out(prints)
+            take(
+                span,
+                plan.share(
+                    batch, {name: values[rows] for name, values in others.items()}, prints, 1.0
+                ),
+            )
+        count = 0
+        for windows, shares in self.inputs.map(
+            None, _Worker(self.router, plans, self.sampled), with_source=True
+        ):
+            self.meter.passed(windows)
+            for span, share in shares.items():
+                take(span, share)
+                count += len(share.for_matrix.weights)
+            if count > _WAITING:
+                flush()
+                count = 0
+        flush()
+        return {
+            span: Gathered(
+                totals[span].add(pulls[span]) if span in pulls else totals[span],
+                _Weighted.joined(held.pop(span)),
+                _Weighted.joined(parts).windows if (parts := kept.pop(span)) else None,
+                fit.gatherer,
+                fit.task.windows,
+                in_matrix[span],
+            )
+            for span, fit in fits.items()
+        }
+
+    def _plan(self, fit: SpanFit, sample: WindowBatch, spans: int) -> _Plan:
+        windows, (least, share, most) = fit.task.windows, _IN_MATRIX
+        held_out = min(fit.task.settings.held_out, _MAX_HELD_OUT / spans / max(windows, 1))
+        wanted = np.clip(share * windows, least, most)
+        return _Plan(
+            fit.gatherer,
+            held_out * (windows >= _MIN_TO_HOLD_OUT),
+            wanted / len(sample) if windows > 1.5 * wanted else np.inf,
+            mean_peak(sample),
+            windows <= MAX_KEPT and not fit.earlier,
+        )
+
+
+def _other_numbers(columns: Columns, reader: WindowReader) -> dict[str, Array]:
     """Never a simulator's truth, nor results of an earlier fit, which follow the residuals."""
     taken = {*reader.variables, *reader.keys, *INJECTION.aliases, *RESULT_COLUMNS}
     found: dict[str, Array] = {}
@@ -151,12 +263,12 @@ def _other_numbers(columns: Columns, reader: WindowReader, rows: Array) -> dict[
             and not name.startswith("true_")
         )
         if unused and columns.names.count(name) == 1 and len(found) < _MAX_OTHER_COLUMNS:
-            own = columns.raw(name)
+            column = columns.raw(name)
             if (
-                isinstance(own, np.ndarray)
-                or pa.types.is_integer(own.type)
-                or pa.types.is_floating(own.type)
-                or pa.types.is_boolean(own.type)
+                isinstance(column, np.ndarray)
+                or pa.types.is_integer(column.type)
+                or pa.types.is_floating(column.type)
+                or pa.types.is_boolean(column.type)
             ):
-                found[name] = cells.numbers(own.take(rows)).astype(float)
+                found[name] = cells.numbers(column)
     return found

@@ -22,6 +22,7 @@ class PlannedInterval:
     uncut_end: int  # the next old boundary
     home_of: Interval | None  # the interval whose statistics belong here
     splits_data: bool  # its end falls among windows that the bank has already merged
+    overlaps: Interval | None  # the interval that has windows in this time, if any
 
 
 @attrs.frozen(eq=False)
@@ -30,16 +31,19 @@ class Plan:
 
     spans: tuple[PlannedInterval, ...]
     timeline: Timeline
+    replaces: bool  # the intervals that get windows are built from those alone
 
     @classmethod
-    def of(cls, bank: Snapshot, cuts: Mapping[int, Collection[int]]) -> Self:
+    def of(
+        cls, bank: Snapshot, cuts: Mapping[int, Collection[int]], replaces: bool = False
+    ) -> Self:
         """`cuts` has, by unit, the instants at which a new interval is to start."""
         units = len(bank.instrument.units)
-        own: dict[int, dict[int, Interval]] = {unit: {} for unit in range(units)}
+        by_unit: dict[int, dict[int, Interval]] = {unit: {} for unit in range(units)}
         for stored in bank.intervals:
-            own[stored.unit][stored.start] = stored
+            by_unit[stored.unit][stored.start] = stored
         spans = []
-        for unit, intervals in own.items():
+        for unit, intervals in by_unit.items():
             old = sorted({ALWAYS, FOREVER, *intervals, *(each.end for each in intervals.values())})
             for start, end in pairwise(old):
                 inside = sorted({cut for cut in cuts.get(unit, ()) if start < cut < end})
@@ -50,20 +54,32 @@ class Plan:
                         first, last = sample.first_time, sample.last_time
                 spans += [
                     PlannedInterval(
-                        unit, a, b, end, interval if a <= first < b else None, first < b <= last
+                        unit,
+                        a,
+                        b,
+                        end,
+                        interval if a <= first < b else None,
+                        first < b <= last,
+                        interval if a <= last and first < b else None,
                     )
                     for a, b in pairwise([start, *inside, end])
                 ]
-        return cls(tuple(spans), Timeline.of([(s.unit, s.start, s.end) for s in spans], units))
+        return cls(
+            tuple(spans), Timeline.of([(s.unit, s.start, s.end) for s in spans], units), replaces
+        )
 
     def refuse_splits(self, bank: Snapshot, units: Collection[int]) -> None:
         for span in self.spans:
-            if span.splits_data and span.unit in units:
+            if span.splits_data and span.unit in units and not self.replaces:
                 raise ConflictError(
                     f"{bank.instrument.units[span.unit]}: a new interval at {iso(span.end)} would "
                     "overlap one that already holds windows from before and after that time; "
-                    "withdraw that interval (gaiacal bank withdraw) and give all its windows again"
+                    "give all its windows again, with --replace"
                 )
+
+    def replaced(self, calibrated: Collection[int]) -> set[Interval]:
+        """The intervals that go, once these spans are calibrated."""
+        return {old for n in calibrated if self.replaces and (old := self.spans[n].overlaps)}
 
     def unmade_cuts(self, calibrated: Collection[int]) -> list[int]:
         """Where the newest interval of a calibrated unit runs on past a cut."""
@@ -72,11 +88,11 @@ class Plan:
 
     def _filled(self, calibrated: Collection[int]) -> list[tuple[int, PlannedInterval]]:
         """The spans that have templates, in the units that have a calibrated one."""
-        touched = {self.spans[index].unit for index in calibrated}
+        touched, gone = {self.spans[index].unit for index in calibrated}, self.replaced(calibrated)
         return [
             (index, span)
             for index, span in enumerate(self.spans)
-            if span.unit in touched and (index in calibrated or span.home_of)
+            if span.unit in touched and (index in calibrated or span.home_of not in (None, *gone))
         ]
 
     def intervals(self, old: Sequence[Interval], series: Mapping[int, int]) -> list[Interval]:

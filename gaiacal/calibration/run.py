@@ -1,45 +1,41 @@
 """One calibration run, inside the bank's transaction."""
 
-from collections.abc import Callable, Collection, Mapping
-from functools import partial
-from typing import Any, TypeVar
+from collections.abc import Collection, Mapping
+from typing import Any
 
 import attrs
 import numpy as np
 
-from gaiacal.arrays import Array, group_rows
-from gaiacal.calibration import passes
-from gaiacal.calibration.diagnosis import Fitted, diagnose
+from gaiacal.arrays import Array
+from gaiacal.calibration import routing
+from gaiacal.calibration.diagnosis import diagnose
 from gaiacal.calibration.expansion import expand
+from gaiacal.calibration.fitting import Finished, Fitting
+from gaiacal.calibration.inheritance import Inheritance
 from gaiacal.calibration.intake import Intake
+from gaiacal.calibration.meter import Meter
 from gaiacal.calibration.modelled import Modelled
+from gaiacal.calibration.passes import Accumulation
 from gaiacal.calibration.planning import Plan
 from gaiacal.calibration.record import CalibrationRecord, UnitRecord
-from gaiacal.errors import CalibrationError
-from gaiacal.estimation.checkpoint import FitCheckpoint
-from gaiacal.estimation.pilot import run_pilot
+from gaiacal.estimation.checkpoint import KeptSums, KeptWindows
+from gaiacal.estimation.outcome import Outcome, signals_of
 from gaiacal.estimation.screens import coverage
-from gaiacal.estimation.screens.counts import named_rejections
-from gaiacal.estimation.screens.screening import WorkingProfiles
+from gaiacal.estimation.screens.counts import Reason, named_rejections
 from gaiacal.estimation.settings import FitSettings
-from gaiacal.estimation.unit_fit import Outcome, Task, UnitFit
-from gaiacal.instrument.clock import iso
+from gaiacal.instrument.clock import DAY, iso
+from gaiacal.passes.digests import InputDigests
+from gaiacal.passes.fingerprints import fingerprints
 from gaiacal.passes.inputs import InputTables
 from gaiacal.storage import ingested
 from gaiacal.storage.revision import Revision
+from gaiacal.storage.rows import Checkpoint
 from gaiacal.storage.snapshot import Snapshot
 from gaiacal.tables.reader import WindowReader
 from gaiacal.threads import stream_map
-from gaiacal.windows.batch import BatchRows, WindowBatch
+from gaiacal.windows.batch import Windows
 from gaiacal.windows.diagnosis import Diagnosis
-
-Result = TypeVar("Result")
-
-
-_MAX_HELD_OUT = 200_000  # windows, which wait in memory
-_MIN_TO_HOLD_OUT = 100
-_MAX_PASSES = 5
-_SETTLED = 0.5  # the mean chi-square by which the last step may move a window
+from gaiacal.windows.digest import block_keys
 
 
 @attrs.frozen(eq=False)
@@ -52,6 +48,7 @@ class Request:
     since: Array | None  # by unit, in a recalibration: earlier windows are not wanted
     recorded_settings: dict[str, Any]
     note: str
+    replace: bool
 
 
 class Run:
@@ -60,145 +57,66 @@ class Run:
     def __init__(
         self, bank: Snapshot, inputs: InputTables, reader: WindowReader, request: Request
     ) -> None:
-        self._bank, self._tables, self._request, self._settings = (
+        self._bank, self._tables, self._request = bank, inputs, request
+        self._plan = Plan.of(bank, request.cuts, request.replace)
+        router = routing.Router(reader, self._plan.timeline, request.since)
+        self._intake, samples = Intake.survey(bank, inputs, self._plan, router)
+        self._inherited = inherited = Inheritance(
             bank,
-            inputs,
-            request,
+            self._plan,
+            self._intake,
+            samples,
             request.settings,
+            request.modelled,
+            request.since is not None,
         )
-        self._plan, self._rows = (
-            Plan.of(bank, request.cuts),
-            BatchRows(reader.variables, reader.keys),
+        meter = Meter.of(
+            inputs.progress, len(inherited.samples), sum(self._intake.windows.values())
         )
-        router = passes.Router(reader, self._plan.timeline, request.since)
-        self._intake, self._samples = Intake.survey(bank, inputs, self._plan, router)
-        self._windows = self._intake.windows
-        self._problems: dict[int, str] = {}
+        kept = {span: each.windows for span, each in inherited.windows.items()}
+        accumulation = Accumulation(
+            inputs, self._intake.router, meter, inherited.samples, self._intake.sampled, kept
+        )
+        self._fitting = Fitting(inherited.samples, accumulation, meter)
 
     def execute(self) -> CalibrationRecord:
-        states = self._for_each("Finding profiles", self._samples, self._pilot)
-        self._samples.clear()
-        outcomes, units = self._converge(states), self._bank.instrument.units
-        fits = [Fitted(units[self._plan.spans[span].unit], own) for span, own in outcomes.items()]
-        diagnosis = diagnose(self._intake.diagnosis, fits, self._bank, self._rows.variables)
-        revision = self._write(outcomes, diagnosis) if outcomes else None
+        fitting, inherited = self._fitting, self._inherited
+        finished = fitting.finished(fitting.each(inherited.samples, inherited.first_fit, tick=True))
+        ours = [span for span in finished if span in self._intake.windows]
+        outcomes = fitting.each(ours, lambda span: self._outcome(span, finished[span]))
+        kept = {span: finished[span].gathered.kept for span in outcomes}
+        variables = self._intake.router.reader.variables
+        diagnosis = diagnose(self._intake.diagnosis, list(outcomes.values()), self._bank, variables)
+        revision = self._write(outcomes, kept, diagnosis) if outcomes else None
         return attrs.evolve(self._record(outcomes, revision), diagnosis=diagnosis)
 
-    def _origin_to_keep(self, unit: int) -> str | None:
-        """A recalibration must not move a unit's positions to another origin."""
-        if self._request.since is None or unit not in self._bank.newest_intervals:
-            return None
-        return self._bank.model(self._bank.newest_intervals[unit]).signals.origin
-
-    def _pilot(self, span: int, sample: WindowBatch) -> UnitFit:
-        home, checkpoint = self._plan.spans[span].home_of, None
-        if home:
-            checkpoint = FitCheckpoint.from_arrays(self._bank.checkpoint(home))
-            terms, unit = checkpoint.statistics.terms, self._bank.instrument.units[home.unit]
-            self._request.modelled.refuse_additions(terms.layout if terms else None, str(unit))
-        task = Task(
-            self._bank.instrument,
-            self._bank.colour_scale,
-            self._plan.spans[span].unit,
-            self._windows[span],
-            self._settings,
-            self._rows,
-            self._intake.labels,
-            self._intake.days[span],
-            self._origin_to_keep(self._plan.spans[span].unit),
-        )
-        return run_pilot(task, sample, checkpoint)
-
-    def _converge(self, states: dict[int, UnitFit]) -> dict[int, Outcome]:
-        """Pass over all windows; again, for any span that the pilot had left too far off."""
-        outcomes: dict[int, Outcome] = {}
-        for left in range(_MAX_PASSES - 1, -1, -1):
-            if not states:
-                break
-            finished = self._pass(states)
-            outcomes |= {
-                span: o
-                for span, o in finished.items()
-                if o.moved <= _SETTLED and not (o.warped and left)
-            }
-            states = {
-                span: attrs.evolve(
-                    states[span],
-                    working=o.checkpoint.working,
-                    hyperparameters=o.checkpoint.hyperparameters,
-                )
-                for span, o in finished.items()
-                if span not in outcomes
-            }
-        for span in states:
-            self._problems[span] = (
-                "its fit did not converge; check that the windows hold single "
-                "stars of one detector, or allow more --iterations"
+    def _outcome(self, span: int, finished: Finished) -> Outcome:
+        fit, validation = finished.fit, finished.validation
+        assert fit.earlier is not None
+        counts, reasons = fit.earlier.counts, fit.earlier.counts.reasons.copy()
+        if before := self._inherited.sums.get(span):
+            reasons -= before.counts.reasons
+            share = reasons[Reason.USED] / counts.used
+            chi2 = share * fit.typical_chi2 + (1 - share) * before.typical_chi2
+            fit = attrs.evolve(
+                fit, working=fit.working.blended(before.working, share), typical_chi2=chi2
             )
-        return dict(sorted(outcomes.items()))
+            validation = validation.after(before.validation)
+        if old := self._inherited.windows.get(span):
+            reasons -= finished.gathered.gatherer.pull(old.windows.batch).counts.reasons
+        coverage.require_stars(int(reasons[Reason.USED]), 1, named_rejections(reasons))
+        return Outcome(fit, signals_of(fit, counts, validation), validation, reasons)
 
-    def _pass(self, states: dict[int, UnitFit]) -> dict[int, Outcome]:
-        spans = list(states)
-        profile_of_span = np.full(len(self._plan.spans) + len(passes.UNASSIGNED), -1, np.int32)
-        profile_of_span[spans] = np.arange(len(spans))
-        counts = np.array([*(self._windows[span] for span in spans), 1])
-        shares = np.minimum(self._settings.held_out, _MAX_HELD_OUT / len(spans) / counts)
-        working_profiles = WorkingProfiles(
-            [state.working for state in states.values()], self._settings
-        )
-        gathered = self._tables.fold(
-            "Accumulating",
-            partial(
-                passes.accumulate,
-                self._intake.router,
-                working_profiles,
-                profile_of_span,
-                shares * (counts >= _MIN_TO_HOLD_OUT),
-            ),
-        )
-        held_out = passes.HeldOut.joined(gathered.held_out)
-        held_rows = group_rows(held_out.profile)
-
-        def finish(span: int, state: UnitFit) -> Outcome:
-            index = int(profile_of_span[span])
-            statistics = gathered.accumulator.statistics.pop(index, None)
-            if (rows := held_rows.get(index)) is None:
-                return state.finish(statistics, None, {})
-            others = {name: values[rows] for name, values in held_out.others.items()}
-            return state.finish(statistics, held_out.batch.take(rows), others)
-
-        return self._for_each("Solving", states, finish)
-
-    def _for_each(
-        self, stage: str, items: Mapping[int, Any], work: Callable[[int, Any], Result]
-    ) -> dict[int, Result]:
-        """A span that fails is noted, and does not stop the others."""
-
-        def attempt(span: int) -> Result | None:
-            try:
-                return work(span, items[span])
-            except CalibrationError as error:
-                self._problems[span] = str(error)
-                return None
-
-        results = {}
-        for done, (span, result) in enumerate(
-            zip(items, stream_map(attempt, items), strict=True), 1
-        ):
-            self._tables.progress(stage, done, len(items))
-            if result is not None:
-                results[span] = result
-        return results
-
-    def _write(self, outcomes: dict[int, Outcome], diagnosis: Diagnosis) -> int:
-        bank, store, series = self._bank, self._bank.store, {}
+    def _write(
+        self, outcomes: dict[int, Outcome], kept: Mapping[int, Windows | None], diagnosis: Diagnosis
+    ) -> int:
+        bank, plan, series = self._bank, self._plan, {}
         unused = bank.unused_series()
         for span in outcomes:
-            home = self._plan.spans[span].home_of
+            home = None if plan.replaces else plan.spans[span].home_of
             series[span], unused = (home.series, unused) if home else (unused, unused + 1)
-        intervals = self._plan.intervals(bank.intervals, series)
+        intervals = plan.intervals(bank.intervals, series)
         calibrations = expand(bank, intervals, {series[n]: o.signals for n, o in outcomes.items()})
-
         inputs = list(self._intake.inputs(self._tables.names))
         revision = Revision(
             bank, "calibrate", self._request.recorded_settings, inputs, self._request.note
@@ -212,16 +130,48 @@ class Run:
                 for each in intervals
             ]
         )
-        for span, outcome in outcomes.items():
-            revision.keep_checkpoint(series[span], outcome.checkpoint.to_arrays())
-        ingested.remember_blocks(
-            store, "calibrate", self._intake.given.digests(self._intake.had), series
-        )
+        for interval in plan.replaced(outcomes):
+            revision.forget(interval.series)
+        had = frozenset().union(*self._intake.had)
+
+        def checkpoint(span: int) -> Checkpoint:
+            fit, windows, old = outcomes[span].fit, kept[span], self._inherited.windows.get(span)
+            if windows is None:
+                return Checkpoint.of(KeptSums(fit, outcomes[span].validation).to_arrays())
+            windows = windows.take(np.argsort(prints := fingerprints(windows.batch), kind="stable"))
+            whole = KeptWindows(
+                windows,
+                fit.task.rows,
+                fit.task.labels,
+                had | (old.had if old else had),
+                fit.layout.extent,
+            )
+            return Checkpoint.of(whole.to_arrays(), np.sort(prints), whole.had)
+
+        for span, packed in zip(outcomes, stream_map(checkpoint, outcomes), strict=True):
+            revision.keep_checkpoint(series[span], packed)
+        self._remember({span: number for span, number in series.items() if kept[span] is None})
         return revision.number
+
+    def _remember(self, series: Mapping[int, int]) -> None:
+        """The blocks of the spans that keep sums, and with them those that they had kept whole."""
+        blocks = [self._intake.given.digests(self._intake.had)] * bool(series)
+        for span, old in self._inherited.windows.items():
+            if span in series:
+                batch, given = old.windows.batch, InputDigests()
+                given.add(
+                    0,
+                    block_keys(np.full(len(batch), span), batch.time, DAY),
+                    fingerprints(batch),
+                    batch.time,
+                )
+                blocks.append(given.digests([old.had]))
+        for each in blocks:
+            ingested.remember_blocks(self._bank.store, "calibrate", each, series)
 
     def _record(self, outcomes: dict[int, Outcome], revision: int | None) -> CalibrationRecord:
         instrument, units = self._bank.instrument, []
-        for index, windows in sorted(self._windows.items()):
+        for index, windows in self._intake.windows.items():
             span = self._plan.spans[index]
             record = UnitRecord(instrument.units[span.unit], iso(span.start), windows)
             if outcome := outcomes.get(index):
@@ -231,8 +181,8 @@ class Run:
                 units.append(
                     attrs.evolve(
                         record,
-                        used=outcome.counts.used,
-                        rejected=named_rejections(outcome.counts.reasons),
+                        used=int(outcome.reasons[Reason.USED]),
+                        rejected=named_rejections(outcome.reasons),
                         templates=len(kelvin),
                         uncertainty_uas=float(uncertainty) * instrument.uas_per_pixel,
                         origin=signals.origin,
@@ -241,10 +191,12 @@ class Run:
                 )
             else:
                 rejected = {"unit not calibrated": windows}
-                units.append(attrs.evolve(record, rejected=rejected, problem=self._problems[index]))
+                units.append(
+                    attrs.evolve(record, rejected=rejected, problem=self._fitting.problems[index])
+                )
         notes = tuple(
             f"No interval starts at {iso(cut)} or later: no windows after it were calibrated."
-            for cut in self._plan.unmade_cuts(outcomes.keys() or self._windows.keys())[:1]
+            for cut in self._plan.unmade_cuts(outcomes.keys() or self._intake.windows.keys())[:1]
         )
         return CalibrationRecord(
             revision, sum(self._intake.given.counts.values()), units, self._intake.unassigned, notes

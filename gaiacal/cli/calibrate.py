@@ -69,6 +69,9 @@ def calibrate(
         list[str] | None,
         Option(metavar="TEXT", help="Only events with this in their description. May be repeated."),
     ] = None,
+    replace: Annotated[
+        bool, Option("--replace", help="Build these windows' intervals from them alone.")
+    ] = False,
     ignore_references: Annotated[
         bool, Option("--ignore-references", help="Self-calibrate, even with reference positions.")
     ] = False,
@@ -134,6 +137,7 @@ def calibrate(
             files,
             catalog=sources,
             new_intervals=cuts,
+            replace=replace,
             digitisation=digitisation,
             scheduler=scheduler,
             note=note,

@@ -1,136 +1,170 @@
-"""What a bank keeps of a unit between runs, so that new windows add to the old."""
+"""What a bank keeps of an interval between runs, so that new windows add to the old.
+
+While the windows are few they are kept themselves. They are then smaller than their sums, and a
+later run can fit them anew. Beyond that it keeps the sums, and the state of the fit.
+"""
 
 import json
-from typing import Any, NamedTuple, Self
+from collections.abc import Mapping
+from typing import Any, NamedTuple
 
 import attrs
 import numpy as np
 
-from gaiacal.estimation.equations import Equations
-from gaiacal.estimation.prior import Hyperparameters, ProfileExtent
+from gaiacal.arrays import Array
+from gaiacal.estimation.checks.validation import Trend, Validation
+from gaiacal.estimation.kin import in_layout
+from gaiacal.estimation.model.knots import thinned
+from gaiacal.estimation.model.layout import Layout
+from gaiacal.estimation.model.profile import effects_of, family_of
+from gaiacal.estimation.model.shapes import Band, Extent, FineShapes
 from gaiacal.estimation.screens.counts import WindowCounts
 from gaiacal.estimation.screens.screening import WorkingProfile
+from gaiacal.estimation.span import SpanFit, Task
 from gaiacal.estimation.statistics import Statistics
-from gaiacal.estimation.term_equations import TermEquations
-from gaiacal.estimation.term_planning import thinned
-from gaiacal.profiles.effects import Effects
-from gaiacal.profiles.family import SignalFamily
+from gaiacal.inference.sums import Sums
 from gaiacal.profiles.noise import ExcessNoise, ExpectedChi2
-from gaiacal.profiles.terms import TermLayout
+from gaiacal.profiles.regressors import KNOT_PRODUCTS, RegressorLayout, label_code
+from gaiacal.profiles.support import Support
+from gaiacal.profiles.variables import KEY_DEFAULTS
+from gaiacal.windows.batch import BatchRows, WindowBatch, Windows
 
-_EFFECT = "effect_"
-
-
-class _State(NamedTuple):
-    """The checkpoint's single numbers, in the order in which banks store them."""
-
-    centre: float
-    fwhm: float
-    free_origin: float
-    band: float
-    detail_floor: float
-    needs_colour: float
-    saturation: float  # 0: none
-    chi2_floor: float
-    chi2_slope: float
-    reference_scatter: float
-    flux_cap: float
-    ac_low: float
-    ac_high: float
-    typical_colour: float
+MAX_KEPT = 4000  # windows of one interval
+_STATE, _OTHER = "json", "other "
+_NOT_SCREENS = ("family", "effects", "rows", "uncertainty")
 
 
-@attrs.frozen(eq=False)
-class FitCheckpoint:
-    """Anchored statistics, and the state of the fit that they ended in."""
+def _packed(state: Mapping[str, Any]) -> dict[str, Array]:
+    return {_STATE: np.frombuffer(json.dumps(state).encode(), np.uint8)}
 
-    statistics: Statistics
-    extent: ProfileExtent
-    hyperparameters: Hyperparameters
-    working: WorkingProfile
 
-    def to_arrays(self) -> dict[str, Any]:
-        """Plain numbers, by the names that a bank stores."""
-        working, family = self.working, self.working.family
-        state = _State(
-            centre=self.extent.centre,
-            fwhm=self.extent.fwhm,
-            free_origin=self.extent.free_origin,
-            band=self.hyperparameters.band,
-            detail_floor=self.hyperparameters.floor,
-            needs_colour=working.needs_colour,
-            saturation=working.saturation or 0,
-            chi2_floor=working.expected_chi2.floor,
-            chi2_slope=working.expected_chi2.slope,
-            reference_scatter=working.reference_scatter,
-            flux_cap=working.flux_cap,
-            ac_low=family.ac_range[0],
-            ac_high=family.ac_range[1],
-            typical_colour=family.typical_colour,
-        )
-        return {
-            "state": np.array(state, float),
-            "scales": self.hyperparameters.scales,
-            "shapes": family.shapes,
-            "features": family.features,
-            "uncertainty": working.uncertainty,
-            **attrs.asdict(self.statistics.counts),
-            **self.statistics.equations.to_arrays(),
-            **self._since_format_2(),
+def _fields(kind: type, arrays: Mapping[str, Array], prefix: str) -> dict[str, Array]:
+    return {
+        name: arrays[prefix + name] for name in attrs.fields_dict(kind) if prefix + name in arrays
+    }
+
+
+def _named(record: Any, prefix: str) -> dict[str, Array]:
+    fields = attrs.asdict(record, recurse=False).items()
+    return {prefix + name: value for name, value in fields if isinstance(value, np.ndarray)}
+
+
+class KeptWindows(NamedTuple):
+    """All that an interval has been given."""
+
+    windows: Windows
+    rows: BatchRows
+    labels: Mapping[int, str]
+    had: frozenset[str]  # the optional inputs that came with any of them
+    extent: Extent
+
+    def to_arrays(self) -> dict[str, Array]:
+        state = self._asdict() | {"had": sorted(self.had), "extent": attrs.astuple(self.extent)}
+        batch, others = state.pop("windows")
+        arrays = _named(batch, "") | {
+            _OTHER + str(n): values for n, values in enumerate(others.values())
         }
+        return arrays | _packed(state | {"others": list(others)})
 
-    def _since_format_2(self) -> dict[str, Any]:
-        """The effects are kept in the run's layout, and their equations with fewer knots."""
-        working, terms = self.working, self.statistics.terms
-        more: dict[str, Any] = {"excess": attrs.asdict(working.excess), "sky": working.sky}
-        arrays: dict[str, Any] = {}
-        if terms and working.effects:
-            terms = terms.in_layout(thinned(terms.layout, working.effects.coefficients))
-            more["effects"], arrays = working.effects.to_parts()
-            more["layout"] = terms.layout.to_dict()
-            more["term_scales"] = self.hyperparameters.term_scales
-            arrays = {_EFFECT + name: array for name, array in arrays.items()} | terms.to_arrays()
-        if self.statistics.phases is not None:
-            arrays["phase_sums"] = self.statistics.phases
-        return arrays | {"more": np.frombuffer(json.dumps(more).encode(), np.uint8)}
+    def in_rows(self, rows: BatchRows) -> "KeptWindows":
+        """For a run that reads these, which may be more."""
+        batch = self.windows.batch.in_rows(self.rows, rows)
+        labels = dict(self.labels)
+        for key in set(rows.keys) - set(self.rows.keys) & KEY_DEFAULTS.keys():
+            batch.keys[rows.keys.index(key)] = code = label_code(key, KEY_DEFAULTS[key])
+            labels[code] = KEY_DEFAULTS[key]
+        return self._replace(windows=self.windows._replace(batch=batch), rows=rows, labels=labels)
 
-    @classmethod
-    def from_arrays(cls, arrays: dict[str, Any]) -> Self:
-        state, equations = _State(*arrays["state"].tolist()), Equations.from_arrays(arrays)
-        counts = WindowCounts(
-            **{name: arrays[name] for name in attrs.fields_dict(WindowCounts) if name in arrays}
-        )
-        family = SignalFamily(
-            equations.support.first_step,
-            arrays["shapes"],
-            arrays["features"].tolist(),
-            (state.ac_low, state.ac_high),
-            state.typical_colour,
-        )
-        more = json.loads(arrays["more"].tobytes()) if "more" in arrays else {}
-        terms = effects = None
-        if "layout" in more:
-            terms = TermEquations.from_arrays(TermLayout.from_dict(more["layout"]), arrays)
-            own = {k.removeprefix(_EFFECT): v for k, v in arrays.items() if k.startswith(_EFFECT)}
-            effects = Effects.from_parts(more["effects"], own)
-        working = WorkingProfile(
-            family,
-            use_references=bool(state.free_origin),
-            needs_colour=bool(state.needs_colour),
-            saturation=state.saturation or None,
-            expected_chi2=ExpectedChi2(state.chi2_floor, state.chi2_slope),
-            reference_scatter=state.reference_scatter,
-            flux_cap=state.flux_cap,
-            uncertainty=arrays["uncertainty"],
-            effects=effects,
-            excess=ExcessNoise(**more.get("excess", {})),
-            sky=tuple(more["sky"]) if more.get("sky") else None,
-        )
-        return cls(
-            Statistics(equations, counts, terms, arrays.get("phase_sums")),
-            ProfileExtent(state.centre, state.fwhm, bool(state.free_origin)),
-            Hyperparameters(
-                int(state.band), arrays["scales"], state.detail_floor, more.get("term_scales", {})
+
+class KeptSums(NamedTuple):
+    """`fit.earlier` has them."""
+
+    fit: SpanFit
+    validation: Validation
+
+    def to_arrays(self) -> dict[str, Array]:
+        fit = self.fit
+        old = fit.layout
+        regressors = thinned(old.regressors, old.amounts_of(fit.coefficients))
+        if dropped := (len(old.regressors.knots) - len(regressors.knots)) * len(KNOT_PRODUCTS):
+            fit = in_layout(
+                fit, attrs.evolve(old, regressors=regressors, depths=old.depths[:-dropped])
+            )
+        layout, working, total = fit.layout, fit.working, fit.earlier
+        assert total is not None and working.effects is not None
+        state = {
+            "regressors": layout.regressors.to_dict(),
+            "ac_range": layout.ac_range,
+            "supports": [
+                attrs.astuple(each) for each in (layout.fine.support, Support.of(working.family))
+            ],
+            "extent": attrs.astuple(layout.extent),
+            "bands": [layout.fine.band, fit.band],
+            "scales": fit.scales,
+            "screens": attrs.asdict(
+                working, filter=lambda field, _: field.name not in _NOT_SCREENS
             ),
-            working,
-        )
+            "group_saturation": working.effects.group_saturation,
+            "typical_chi2": fit.typical_chi2,
+            "validation": self.validation._replace(trends=self.validation.clear_trends),
+        }
+        arrays = _named(layout, "") | _named(layout.fine, "fine ") | _named(total.counts, "counts ")
+        arrays |= _named(total.sums.about(fit.coefficients), "sums ") | _named(total, "")
+        return arrays | {"uncertainty": np.asarray(working.uncertainty)} | _packed(state)
+
+
+def is_of_this_format(arrays: Mapping[str, Array]) -> bool:
+    return _STATE in arrays
+
+
+def kept_windows(arrays: Mapping[str, Array]) -> KeptWindows:
+    state = json.loads(arrays[_STATE].tobytes())
+    others = {name: arrays[_OTHER + str(n)] for n, name in enumerate(state["others"])}
+    return KeptWindows(
+        Windows(WindowBatch(**_fields(WindowBatch, arrays, "")), others),
+        BatchRows(*map(tuple, state["rows"])),
+        {int(code): label for code, label in state["labels"].items()},
+        frozenset(state["had"]),
+        Extent(*state["extent"]),
+    )
+
+
+def kept_sums(arrays: Mapping[str, Array], task: Task) -> KeptSums:
+    state = json.loads(arrays[_STATE].tobytes())
+    (wide, support), (of_shapes, band) = (
+        (Support(*each) for each in state["supports"]),
+        (Band(*each) for each in state["bands"]),
+    )
+    fine = FineShapes(
+        wide, Extent(*state["extent"]), of_shapes, **_fields(FineShapes, arrays, "fine ")
+    )
+    regressors = RegressorLayout.from_dict(state["regressors"])
+    layout = Layout(regressors, tuple(state["ac_range"]), fine, **_fields(Layout, arrays, ""))
+    counts = WindowCounts(**_fields(WindowCounts, arrays, "counts "))
+    total = Statistics(
+        Sums(layout.unknowns, **_fields(Sums, arrays, "sums ")), counts, arrays.get("phases")
+    )
+    coefficients, screens = total.sums.anchor, state["screens"]
+    effects = effects_of(layout, coefficients, support, len(regressors.groups))
+    screens |= {
+        "expected_chi2": ExpectedChi2(**screens["expected_chi2"]),
+        "excess": ExcessNoise(**screens["excess"]),
+        "sky": screens["sky"] and tuple(screens["sky"]),
+        "family": family_of(layout, coefficients, support, counts.typical_colour),
+        "effects": attrs.evolve(effects, group_saturation=state["group_saturation"]),
+    }
+    working = WorkingProfile(**screens, rows=task.rows, uncertainty=arrays["uncertainty"])
+    fit = SpanFit(
+        task,
+        layout,
+        band,
+        coefficients,
+        working,
+        state["scales"],
+        total,
+        typical_chi2=state["typical_chi2"],
+    )
+    bins, trends = state["validation"]
+    return KeptSums(
+        fit, Validation(bins, {column: Trend(*each) for column, each in trends.items()})
+    )

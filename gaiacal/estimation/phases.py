@@ -14,15 +14,21 @@ from typing import NamedTuple
 import numpy as np
 
 from gaiacal.arrays import Array
-from gaiacal.estimation.equations import Support
-from gaiacal.estimation.responses import position_responses
+from gaiacal.estimation.model.layout import Layout
+from gaiacal.estimation.model.shapes import Band
 from gaiacal.estimation.screens.counts import PHASE_BINS, WindowCounts
+from gaiacal.inference.solver import Posterior
 from gaiacal.profiles.family import SignalFamily
 from gaiacal.profiles.features import feature_values
+from gaiacal.profiles.responses import position_responses
 from gaiacal.profiles.sampling import STEPS_PER_PIXEL
+from gaiacal.profiles.support import Support
 
 _HARMONICS = 2j * np.pi * np.array([[1], [2]])
 _WARP = 0.7  # c over the squared transfer at half a cycle a pixel: about what HST's profiles show
+_MAX_SURPRISE = 25.0  # standard deviations of the prior, by which the phases may call for a warp
+_GIVING_WAY = 10.0  # times the variance that the phases call for: the prior then hardly pulls
+_HIGHER_HARMONICS = 1.32  # Σ 1/m² over all harmonics of the phase, over that of the first two
 _REACH = 18 * STEPS_PER_PIXEL  # beyond any support, so that all runs share one grid
 
 
@@ -56,6 +62,41 @@ def phase_constraint(sums: Array, counts: WindowCounts, family: SignalFamily) ->
     return PhaseConstraint(
         rows, features, -sums[:, 0] / counts.used, (2 * counts.used) ** -0.5, aliasing
     )
+
+
+def with_even_phases(
+    posterior: Posterior,
+    layout: Layout,
+    band: Band,
+    family: SignalFamily,
+    sums: Array,
+    counts: WindowCounts,
+) -> Posterior:
+    """With the stars' phases as further data.
+
+    They play no part in the evidence, and are left out where the band limit rules out a warp of
+    that size: those stars' phases are really uneven. A band limit beyond one cycle a pixel rules
+    out nothing, and only picks the smoothest of the warps, so there the prior gives way.
+    """
+    constraint = phase_constraint(sums, counts, family)
+    features = np.pad(constraint.features, (0, layout.regressors.size))[None]
+    on_shapes = constraint.rows @ layout.shapes_on(Support.of(family)).T
+    rows = layout.unknowns.products(features, on_shapes).toarray()
+    misses, covariance = (
+        constraint.values - rows @ posterior.coefficients,
+        posterior.covariance(rows),
+    )
+    noise = _HIGHER_HARMONICS * constraint.error**2
+    variances = np.maximum(covariance.diagonal(), constraint.aliasing**2 * band.aliases)
+    surprise = max(misses @ misses - 2 * len(misses) * noise, 0) / variances.sum()
+    if surprise > _MAX_SURPRISE**2:
+        return posterior
+    widening = np.sqrt(variances * max(_GIVING_WAY * surprise, 1) / covariance.diagonal())
+    after = np.linalg.inv(
+        np.linalg.inv(covariance * np.outer(widening, widening)) + np.eye(len(misses)) / noise
+    )
+    # If the phases see no warp, they limit its size, and would only add noise.
+    return posterior.told(rows, after @ misses / noise * bool(surprise), after)
 
 
 def has_warped(

@@ -1,162 +1,182 @@
-"""Iterating on a sample of a unit's windows, until one Newton step on all of them will do."""
+"""A unit's first profile, from a sample of its windows alone; and the screens that suit it."""
 
 import attrs
 import numpy as np
 
 from gaiacal.arrays import Array
 from gaiacal.errors import CalibrationError, ConflictError
-from gaiacal.estimation.checkpoint import FitCheckpoint
-from gaiacal.estimation.checks.steps import step_before, usable
-from gaiacal.estimation.effects import blank_effects
-from gaiacal.estimation.equations import Support
-from gaiacal.estimation.prior import Hyperparameters, ProfileExtent
+from gaiacal.estimation.checks.steps import step_before
+from gaiacal.estimation.first_look import FirstLook, reach
+from gaiacal.estimation.model.layout import Layout
+from gaiacal.estimation.model.planning import across_range, feature_depths
+from gaiacal.estimation.model.profile import family_of
+from gaiacal.estimation.model.shapes import Band, Extent, FineShapes
 from gaiacal.estimation.screens import coverage
-from gaiacal.estimation.screens.first_look import FirstLook, reach
 from gaiacal.estimation.screens.noise import excess_noise, extra_variance, learned_sky
 from gaiacal.estimation.screens.screening import WorkingProfile
 from gaiacal.estimation.screens.thresholds import adapted, clipping_level
-from gaiacal.estimation.term_planning import plan_layout
-from gaiacal.estimation.term_prior import effect_shapes
-from gaiacal.estimation.unit_fit import Task, UnitFit
+from gaiacal.estimation.solving import solved, with_best_band
+from gaiacal.estimation.span import SpanFit, Task
+from gaiacal.estimation.statistics import Statistics, matrix_shares, mean_peak
 from gaiacal.kernels.line.fit import Fit, chi2_quantile, fit
-from gaiacal.profiles.effects import Effects
 from gaiacal.profiles.family import SignalFamily
-from gaiacal.profiles.features import feature_place
+from gaiacal.profiles.features import FEATURES
 from gaiacal.profiles.noise import ExpectedChi2
-from gaiacal.profiles.terms import TermLayout
+from gaiacal.profiles.regressors import BASE_PRODUCTS, RegressorLayout
+from gaiacal.profiles.support import Support
 from gaiacal.windows.batch import WindowBatch
 from gaiacal.windows.flags import FAILED, Flag
 
-
-def _features(*highest_in_colour: int) -> tuple[int, ...]:
-    """Up to these orders in colour, for each order across scan."""
-    highest = enumerate(highest_in_colour)
-    return tuple(feature_place(c, across) for across, top in highest for c in range(top + 1))
-
-
-_WARM_UP = (_features(1), _features(2, 0))  # of a new unit's first rounds
-_FEATURES = _features(4, 1, 0)
+# Round by round, the highest order in colour for each order across scan.
+_WARM_UP, _FEATURES = ((1, -1, -1), (2, 0, -1)), (4, 1, 0)
 _SETTLED = 0.1  # the mean chi-square by which a round may still move a window
+# Times that, for a sample that is most of the data: with references one more step ends it.
+_WITH_REFERENCES, _WITHOUT = 6.0, 0.05
+_FIRST_DOUBT = 0.02  # pixels
+_FIRST_INFORMATION = 1e5  # of a window, in pixels⁻²
+_IN_MATRIX = (500, 2000)  # windows of a sample: two for each unknown, within these limits
+_SAME_INFORMATION, _MORE_WINDOWS = 0.12, 0.002  # shares. A matrix that lacks windows diverges
+_ROOM = 2  # steps of the band, while that is not yet known
 
 
-def run_pilot(task: Task, sample: WindowBatch, checkpoint: FitCheckpoint | None) -> UnitFit:
-    """Raises `CalibrationError` if the windows cannot give a profile."""
-    state = _resumed(task, sample, checkpoint) if checkpoint else _started(task, sample)
-    rounds = [*(() if checkpoint else _WARM_UP), *[_FEATURES] * task.settings.iterations]
-    tuned = checkpoint is not None
-    for number, features in enumerate(rounds):
-        state, fitted = _adapted(state, sample)
-        if number or checkpoint:
-            state, fitted = _with_noise(state, sample, fitted)
-        if number == (0 if checkpoint else len(_WARM_UP)):
-            state, fitted = _on_final_support(state, sample, fitted)
-            state, fitted = _adapted(_with_terms(state, sample, fitted), sample)
-        statistics = state.statistics_of(sample, fitted)
-        total = state.with_earlier(statistics)
-        coverage.require_coverage(total.counts, task.settings.min_stars)
-        before, final = state.working, features is _FEATURES
-        state = state.solved(total, features, rounds=2 if final and not tuned else 0)[0]
-        moved = state.moved_from(before, statistics)
-        if (
-            final
-            and tuned
-            and moved < max(_SETTLED * statistics.counts.used * _slack(sample, task), 1)
+def started(task: Task, sample: WindowBatch) -> SpanFit:
+    """With a profile by colour and place. Raises `CalibrationError` if there is none."""
+    state, settings, tuned = _first_look(task, sample), task.settings, False
+    total = None
+    for number, features in enumerate([*_WARM_UP, *[_FEATURES] * settings.iterations]):
+        state, fitted = screened(state, sample, with_noise=number > 0)
+        if number == len(_WARM_UP):
+            state, fitted = on_final_support(state, sample, fitted)
+        if number <= len(_WARM_UP) or not state.layout.fine.holds(
+            Support.of(state.working.family), state.band
         ):
+            state = _in_first_layout(state, features, len(sample))
+        total = sample_statistics(state, sample, fitted, total)
+        if number > len(_WARM_UP) and total.counts.used:
+            working, flux = state.working, total.counts.typical_flux
+            coverage.require_common_profile(working.family, working.expected_chi2, flux)
+        coverage.require_coverage(total.counts, settings.min_stars)
+        before, final = state, features is _FEATURES
+        if final and not tuned:
+            state = with_best_band(state, total, rounds=2)
+        (state,) = solved([state], [total])
+        if tuned and has_settled(before, state, total, len(sample)):
             break
         tuned |= final
-    state, fitted = _adapted(state, sample)
-    used = state.accepts(sample, fitted)
-    working = attrs.evolve(state.working, excess=excess_noise(state.working, sample.take(used)))
-    chi2 = np.median((fitted.chi2 / chi2_quantile(0.0, fitted.dof))[used]) if used.any() else 1.0
-    return attrs.evolve(state, working=working, typical_chi2=float(chi2))
+    return state
 
 
-def _with_noise(state: UnitFit, sample: WindowBatch, fitted: Fit) -> tuple[UnitFit, Fit]:
-    """With the variance that the noise model lacks, and the sky if that is fitted."""
-    working = state.working
-    if (
-        working.expected_chi2 == ExpectedChi2()
-        and not working.excess.variance
-        and not np.isnan(sample.background).any()
-    ):
+def has_settled(before: SpanFit, after: SpanFit, total: Statistics, sample: int) -> bool:
+    """Whether a step on a sample of this size was small enough for what is to follow."""
+    slack = 1.0
+    if 2 * sample > after.task.windows:
+        slack = _WITH_REFERENCES if after.working.use_references else _WITHOUT
+    used = total.counts.used - (before.earlier.counts.used if before.earlier else 0)
+    moved = total.sums.chi2_of(after.coefficients - before.coefficients) * used / total.counts.used
+    return moved < max(_SETTLED * used * slack, 1)
+
+
+def sample_statistics(
+    state: SpanFit, sample: WindowBatch, fitted: Fit, last: Statistics | None = None
+) -> Statistics:
+    """With the bank's sums. Of a large sample, some windows stand for the others in the matrix;
+    and that of the `last` round serves again if much the same windows pass the screens.
+    """
+    if last is not None and last.sums.unknowns is state.layout.unknowns and not state.earlier:
+        gradient, counts = state.gatherer.pull(sample, fitted)
+        as_much = abs(counts.information / last.counts.information - 1) < _SAME_INFORMATION
+        if as_much and counts.used <= (1 + _MORE_WINDOWS) * last.counts.used:
+            sums = attrs.evolve(last.sums, anchor=state.coefficients, gradient=gradient)
+            return state.completed(Statistics(sums, counts))
+    wanted = np.clip(2 * len(state.layout.unknowns), *_IN_MATRIX)
+    shares = matrix_shares(sample, wanted / max(len(sample), 1), mean_peak(sample))
+    weights = (np.diff(np.floor(shares.cumsum() + 0.5), prepend=0) > 0) / shares
+    return state.completed(state.gatherer.statistics(sample, weights, fitted))
+
+
+def before_any_course(state: SpanFit) -> SpanFit:
+    """Over months a profile may change so much that the screens would shut out whole epochs."""
+    if state.earlier or not state.layout.regressors.axes[-1].varies:
+        return state
+    doubt = np.maximum(state.working.uncertainty, _FIRST_DOUBT)
+    return state.screened(uncertainty=doubt, expected_chi2=ExpectedChi2())
+
+
+def screened(state: SpanFit, sample: WindowBatch, with_noise: bool = True) -> tuple[SpanFit, Fit]:
+    """With screens that suit the sample, and its fits. `with_noise` learns the sky, if that is
+    fitted, and any variance that the noise model lacks.
+    """
+    settings, fitted = state.task.settings, fit(sample, state.working.packed)
+    candidates = _candidates(state.working, sample) & (
+        fitted.flux > settings.min_signal_to_noise * fitted.flux_error
+    )
+    working = adapted(state.working, sample, fitted, candidates, settings.rejection_sigma)
+    state = attrs.evolve(state, working=working)
+    as_expected = working.expected_chi2 == ExpectedChi2() and not working.excess.variance
+    if not with_noise or (as_expected and not np.isnan(sample.background).any()):
         return state, fitted
     used = state.accepts(sample, fitted)
-    good = sample.take(used), fitted[used]
-    excess = attrs.evolve(working.excess, variance=extra_variance(working, *good))
-    better = attrs.evolve(working, excess=excess, sky=learned_sky(working, *good))
-    state = attrs.evolve(state, working=better)
-    return (state, fitted) if excess == working.excess else _adapted(state, sample)
+    good, excess = (sample.take(used), fitted[used]), working.excess
+    if not state.read_noise:
+        excess = attrs.evolve(excess, variance=extra_variance(working, *good))
+    state = state.screened(excess=excess, sky=learned_sky(working, *good))
+    return (state, fitted) if excess == working.excess else screened(state, sample, False)
 
 
-def _slack(sample: WindowBatch, task: Task) -> float:
-    """A sample that is all the data must converge fully, since no larger step follows."""
-    return 0.05 if 2 * len(sample) > task.windows else 1.0
-
-
-def _adapted(state: UnitFit, sample: WindowBatch) -> tuple[UnitFit, Fit]:
-    fitted = fit(sample, state.working.packed)
-    candidates = _candidates(state.working, sample) & (
-        fitted.flux > state.task.settings.min_signal_to_noise * fitted.flux_error
-    )
+def with_error_bars(state: SpanFit, sample: WindowBatch) -> SpanFit:
+    """With its last screens, and the noise that those must allow for."""
+    state, fitted = screened(state, sample, with_noise=False)
+    if not (used := state.accepts(sample, fitted)).any():
+        return state
+    chi2 = float(np.median((fitted.chi2 / chi2_quantile(0.0, fitted.dof))[used]))
     return attrs.evolve(
-        state,
-        working=adapted(
-            state.working, sample, fitted, candidates, state.task.settings.rejection_sigma
-        ),
-    ), fitted
+        state.screened(excess=excess_noise(state.working, sample.take(used))), typical_chi2=chi2
+    )
 
 
-def _on_final_support(state: UnitFit, sample: WindowBatch, fitted: Fit) -> tuple[UnitFit, Fit]:
-    """As far as the good windows reach; cosmic rays may have misled the first look."""
-    family, used = state.working.family, state.accepts(sample, fitted)
+def on_final_support(state: SpanFit, sample: WindowBatch, fitted: Fit) -> tuple[SpanFit, Fit]:
+    """As far as the good windows reach; cosmic rays may have misled the first look.
+
+    Its layout then has to be planned anew.
+    """
+    working, used = state.working, state.accepts(sample, fitted)
     if used.sum() < state.task.settings.min_stars:
         return state, fitted
+    old = Support.of(working.family)
     support = reach(sample.samples[:, used], (sample.window_start - fitted.position)[used])
-    support |= Support.of(family) if state.earlier else support
-    if support == Support.of(family):
+    support |= old if state.earlier else support
+    if support == old:
         return state, fitted
-    return _adapted(attrs.evolve(state, working=state.working.on(support.x)), sample)
+    return screened(attrs.evolve(state, working=working.on(support.x)), sample, False)
 
 
-def _with_terms(state: UnitFit, sample: WindowBatch, fitted: Fit) -> UnitFit:
-    """With terms for this run's windows. An interval that began in format 1 can have none."""
-    task, working, earlier = state.task, state.working, state.earlier
-    old = earlier.statistics.terms if earlier else None
-    if earlier and old is None:
-        return state
-    stars = fitted.located & (fitted.flux > task.settings.min_signal_to_noise * fitted.flux_error)
-    layout = plan_layout(old, task.rows, task.labels, task.days, sample, fitted, stars)
-    shapes = working.shapes
-    if shapes is None:
-        shapes = effect_shapes(working.family, state.extent, state.hyperparameters.band)
-    blank = blank_effects(layout, shapes, len(old.stars) if old else 1)
-    if earlier and old:
-        statistics = attrs.evolve(earlier.statistics, terms=old.in_layout(layout))
-        state = attrs.evolve(state, earlier=attrs.evolve(earlier, statistics=statistics))
-    state = attrs.evolve(state, working=attrs.evolve(working, effects=blank, rows=task.rows))
-    if state.hyperparameters.term_scales:  # the same solution, in the new layout's terms
-        state = state.solved(state.with_earlier(state.nothing_new), working.family.features)[0]
-    effects = state.working.effects or blank
-    effects = attrs.evolve(
-        effects,
-        group_errors=np.maximum(effects.group_errors, blank.group_errors),
-        group_saturation=_group_saturation(layout, sample, task, working.effects),
+def _in_first_layout(state: SpanFit, highest: tuple[int, ...], windows: int) -> SpanFit:
+    """With these features alone, and as near its present profile as they come."""
+    family, old, band = state.working.family, state.layout, state.band
+    fine = FineShapes.of(Support.of(family), old.extent, band.widened(_ROOM))
+    depths = feature_depths(
+        fine,
+        _FIRST_INFORMATION * windows,
+        state.task.windows,
+        state.task.instrument.bins.count > 1,
+        bool(old.ac_range),
     )
-    return attrs.evolve(state, working=attrs.evolve(state.working, effects=effects))
-
-
-def _group_saturation(
-    layout: TermLayout, sample: WindowBatch, task: Task, before: Effects | None
-) -> list[float]:
-    """Where each group's samples clip, if the instrument does not say and there are several."""
-    if len(layout.groups) == 1 or task.instrument.ccd_of(task.unit).saturation:
-        return []
-    codes = sample.keys[[task.rows.keys.index(key) for key in layout.keys]].sum(axis=0)
-    known = dict(enumerate(before.group_saturation if before else ()))
-    return [
-        known.get(group) or clipping_level(sample.samples[:, codes == code]) or 0.0
-        for group, code in enumerate(layout.group_codes)
-    ]
+    depths *= FEATURES[:, 0] <= np.take(highest, FEATURES[:, 1])
+    slope = fine.amounts(-np.gradient(family.typical, family.x))
+    layout = attrs.evolve(
+        old,
+        fine=fine,
+        smooth=fine.values[:0],
+        slope=slope,
+        depths=np.append(depths, [0] * len(BASE_PRODUCTS)),
+    )
+    table = np.zeros(layout.unknowns.present.shape)
+    table[: len(FEATURES)] = layout.of_fine(fine.amounts(family.all_shapes))
+    coefficients = table[layout.unknowns.present]
+    state = state.screened(
+        family=family_of(layout, coefficients, fine.support, family.typical_colour)
+    )
+    return attrs.evolve(state, layout=layout, coefficients=coefficients)
 
 
 def _candidates(working: WorkingProfile | None, sample: WindowBatch) -> Array:
@@ -165,7 +185,7 @@ def _candidates(working: WorkingProfile | None, sample: WindowBatch) -> Array:
     return (sample.flag & int(barring) == 0) & (sample.excluded == 0)
 
 
-def _started(task: Task, sample: WindowBatch) -> UnitFit:
+def _first_look(task: Task, sample: WindowBatch) -> SpanFit:
     settings, ccd = task.settings, task.instrument.ccd_of(task.unit)
     batch = sample.take(_candidates(None, sample))
     coloured = batch.flag & Flag.DEFAULT_COLOUR.value == 0
@@ -173,7 +193,7 @@ def _started(task: Task, sample: WindowBatch) -> UnitFit:
     batch = batch.take(coloured) if needs_colour else batch
     look = FirstLook.at(batch)
     coverage.require_stars(len(look.rows), settings.min_stars, _losses(sample, batch, look))
-    referenced = _referenced(task, batch, look) and task.origin != "profile"
+    referenced = _referenced(task, batch, look, task.extent)
     if task.origin == "reference" and not referenced:
         raise CalibrationError(
             "its origin is that of the reference positions, and these windows have none, so a new "
@@ -181,45 +201,56 @@ def _started(task: Task, sample: WindowBatch) -> UnitFit:
         )
     peak_x = look.reference_offset(batch) if referenced else 0.0
     support = reach(batch.samples[:, look.rows], peak_x - look.centroid)
-    extent = ProfileExtent.near(peak_x, look.fwhm, referenced)
+    extent = Extent.near(peak_x, look.fwhm, referenced)
+    if task.extent and not (referenced or task.extent.referenced):
+        extent = task.extent  # its taper is the origin
     coverage.require_room(look.fwhm, support, peak_x)
+    ac_range, band = ccd.ac_range or across_range((), batch.ac_position), Band.expected(extent.fwhm)
     family = SignalFamily(
         support.first_step,
         look.profile(support, extent, peak_x)[None],
-        ac_range=ccd.ac_range or _range_of(batch.ac_position),
+        ac_range=ac_range or (-1, 1),
     )
     saturation = ccd.saturation or clipping_level(batch.samples)
-    working = WorkingProfile(family, referenced, needs_colour, saturation, uncertainty=0.02)
-    return UnitFit(task, extent, Hyperparameters.expected(look.fwhm), working, None)
+    working = WorkingProfile(
+        family, referenced, needs_colour, saturation, uncertainty=_FIRST_DOUBT, rows=task.rows
+    )
+    nothing, fine = np.zeros(0), FineShapes.of(support, extent, band.widened(_ROOM))
+    return SpanFit(
+        task,
+        Layout(RegressorLayout(()), ac_range, fine, nothing, nothing, nothing),
+        band,
+        nothing,
+        working,
+    )
 
 
-def _resumed(task: Task, sample: WindowBatch, checkpoint: FitCheckpoint) -> UnitFit:
-    working = checkpoint.working
-    batch = sample.take(_candidates(working, sample))
+def resumed(state: SpanFit, sample: WindowBatch) -> SpanFit:
+    """The bank's fit, ready for these windows."""
+    assert state.earlier is not None
+    last_time = state.earlier.counts.span[1]
+    task, batch = state.task, sample.take(_candidates(state.working, sample))
     look = FirstLook.at(batch)
-    referenced = _referenced(task, batch, look) and task.origin != "profile"
-    if referenced and not working.use_references:
-        raise ConflictError(
-            f"{task.instrument.units[task.unit]} was calibrated without reference positions, so "
-            "its origin is its own, and these windows have them; use --ignore-references, "
-            "--new-interval or a new bank"
-        )
-    if referenced:
+    if _referenced(task, batch, look, state.layout.extent):
         look.reference_offset(batch)
-    saturation = working.saturation or clipping_level(batch.samples)
-    working = attrs.evolve(working, saturation=saturation, rows=task.rows)
-    clear = usable(sample, working, task.settings.min_signal_to_noise)
-    step = step_before(clear, working, checkpoint.statistics.counts.span[1])
-    return UnitFit(task, checkpoint.extent, checkpoint.hyperparameters, working, checkpoint, step)
+    state = state.screened(
+        saturation=state.working.saturation or clipping_level(batch.samples), rows=task.rows
+    )
+    step = step_before(sample, state.working, task.settings, last_time)
+    state, fitted = screened(attrs.evolve(state, steps=(step,) if step else ()), sample)
+    return on_final_support(state, sample, fitted)[0]
 
 
-def _referenced(task: Task, batch: WindowBatch, look: FirstLook) -> bool:
-    return bool(np.isfinite(batch.reference_position[look.rows]).sum() >= task.settings.min_stars)
-
-
-def _range_of(ac_position: Array) -> tuple[float, float]:
-    known = ac_position[np.isfinite(ac_position)]
-    return (float(known.min()), float(known.max())) if len(known) and np.ptp(known) else (-1.0, 1.0)
+def _referenced(task: Task, batch: WindowBatch, look: FirstLook, earlier: Extent | None) -> bool:
+    given = np.isfinite(batch.reference_position[look.rows]).sum() >= task.settings.min_stars
+    referenced = bool(given) and task.origin != "profile"
+    if referenced and earlier and not earlier.referenced:
+        raise ConflictError(
+            f"{task.name} was calibrated without reference positions, so its origin is its own, "
+            "and these windows have them; use --ignore-references, --new-interval, or --replace "
+            "with all its windows"
+        )
+    return referenced
 
 
 def _losses(sample: WindowBatch, batch: WindowBatch, look: FirstLook) -> dict[str, int]:

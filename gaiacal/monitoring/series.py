@@ -8,12 +8,12 @@ import numpy as np
 
 from gaiacal.arrays import Array
 from gaiacal.bank.health import sums
-from gaiacal.estimation.responses import shape_costs
 from gaiacal.instrument.clock import DAY, SECOND, iso, time_of
 from gaiacal.instrument.timeline import Interval
 from gaiacal.monitoring.dating import Dating, dated
 from gaiacal.monitoring.detection import LOOK_AHEAD, Detection, first_change
 from gaiacal.monitoring.passes import shapes_to_ppm
+from gaiacal.profiles.responses import shape_costs
 from gaiacal.storage.rows import Row
 from gaiacal.storage.snapshot import Snapshot
 from gaiacal.windows.measures import MEASURES

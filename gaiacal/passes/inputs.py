@@ -41,8 +41,10 @@ def _fold_part(work: Callable[[Any], Partial], source: int, part: TableStream) -
     return work((source, columns) for columns in part.batches())
 
 
-def _map_part(work: Callable[[Columns], Result], part: TableStream) -> list[Result]:
-    return [work(columns) for columns in part.batches()]
+def _map_part(
+    work: Callable[..., Result], first: tuple[int, ...], part: TableStream
+) -> list[Result]:
+    return [work(*first, columns) for columns in part.batches()]
 
 
 @attrs.frozen
@@ -136,33 +138,41 @@ class InputTables:
         partials = parallel_map(lambda _: work(share()), range(thread_count()), on_error=stop.set)
         return reduce(lambda total, part: total.merge(part), partials)
 
-    def map(self, stage: str, work: Callable[[Columns], Result]) -> Iterator[Result]:
-        """`work` on each batch, in order."""
+    def map(
+        self, stage: str | None, work: Callable[..., Result], with_source: bool = False
+    ) -> Iterator[Result]:
+        """`work` on each batch, in order; `with_source`, it takes that source's number first.
+
+        With no `stage`, progress is the caller's affair.
+        """
+        skip = int(not with_source)
         if not self.cluster:
-            return stream_map(work, (columns for _, columns in read_ahead(self._batches(stage))))
-        tasks = ((work, part) for part in self._bounded_parts())
+            return stream_map(lambda batch: work(*batch[skip:]), read_ahead(self._batches(stage)))
+        tasks = ((work, (number,)[skip:], part) for number, part in self._bounded_parts())
         results = self._counted(stage, self.cluster.map(_map_part, tasks), None)
         return (result for part in results for result in part)
 
-    def _batches(self, stage: str) -> Iterator[tuple[int, Columns]]:
+    def _batches(self, stage: str | None) -> Iterator[tuple[int, Columns]]:
         done, total = 0, self.rows
         for number, source in enumerate(self.sources):
             for columns in source.batches():
                 yield number, columns
                 done += len(columns)
-                self.progress(stage, done, total)
+                if stage:
+                    self.progress(stage, done, total)
 
-    def _bounded_parts(self) -> Iterator[TableStream]:
+    def _bounded_parts(self) -> Iterator[tuple[int, TableStream]]:
         """A file of unknown length is read here, so that no worker has to return all of it."""
-        for source in self.sources:
-            if source.rows is None:
-                yield from (InMemory(c.label, c.table, c.first_row) for c in source.batches())
-            else:
-                yield from source.parts()
+        for number, source in enumerate(self.sources):
+            read = (InMemory(c.label, c.table, c.first_row) for c in source.batches())
+            yield from (
+                (number, part) for part in (read if source.rows is None else source.parts())
+            )
 
     def _counted(
-        self, stage: str, results: Iterator[Result], total: int | None
+        self, stage: str | None, results: Iterator[Result], total: int | None
     ) -> Iterator[Result]:
         for done, result in enumerate(results, 1):
-            self.progress(stage, done, total)
+            if stage:
+                self.progress(stage, done, total)
             yield result

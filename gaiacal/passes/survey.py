@@ -9,7 +9,7 @@ import numpy as np
 from gaiacal.arrays import Array
 from gaiacal.passes.digests import MODULUS, InputDigests
 from gaiacal.passes.fingerprints import number_keys
-from gaiacal.profiles.terms import label_code
+from gaiacal.profiles.regressors import label_code
 from gaiacal.profiles.variables import MAX_GROUPS, MAX_KEYS
 from gaiacal.tables.columns.labels import read_labels
 from gaiacal.tables.columns.table import Columns
@@ -50,6 +50,11 @@ class Reservoir:
         if not self.parts:
             return WindowBatch.of(np.zeros((4, 0))), np.zeros(0, np.int64)
         return self.parts[0][:2]
+
+    @property
+    def shares(self) -> dict[int, float]:
+        """Of each stratum's windows that are kept, where not all are."""
+        return {stratum: limit / MODULUS for stratum, limit in self._thresholds.items()}
 
     def _trim(self) -> None:
         if not self.parts:

@@ -12,9 +12,9 @@ from numpy.typing import ArrayLike
 from gaiacal.arrays import Array, array_field, as_tuple
 from gaiacal.instrument.clock import DAY
 from gaiacal.profiles.family import SignalFamily
+from gaiacal.profiles.regressors import KNOT_PRODUCTS, RegressorLayout, product_values
 from gaiacal.profiles.sampling import resample
-from gaiacal.profiles.terms import TermLayout, term_values
-from gaiacal.profiles.variables import BRIGHTNESS, BUILT_IN
+from gaiacal.profiles.variables import AGE, BRIGHTNESS, BUILT_IN
 
 RANGE_LIMIT = 1.03  # a coordinate beyond this is out of range; noise in the flux needs the margin
 UNKNOWN_GROUP_ERROR = 0.005  # pixels: about what Gaia's gates differ by
@@ -38,17 +38,17 @@ class Conditions:
 
 @attrs.frozen
 class Effects:
-    """signal(x) = family(x − a₀) + f(colour) × Σₖ aₖ × shapeₖ(x − a₀), with aₖ = Σₜ termₜ × Cₜₖ.
+    """signal(x) = family(x − a₀) + f(colour) × Σₖ aₖ × shapeₖ(x − a₀)
 
-    The amounts a are in pixels: a₀ is a shift, and a unit of each shape changes a window by as
-    much chi-square as a shift by one pixel. f is the factor by which the family was scaled to
-    unit flux after the fit. The brightness that the terms see is the flux times f.
+    The amounts aₖ = Σₜ regressorₜ × Cₜₖ are in pixels: a₀ is a shift, and a unit of each shape
+    changes a window by as much chi-square as a shift by one pixel. f is the factor by which the
+    family was scaled to unit flux after the fit. The regressors see the flux times f.
 
     Args:
-        layout: The terms.
+        layout: The regressors.
         shapes: [shape, x] on the family's grid; with no x if only the shift is in use.
-        coefficients: C, as [term, amount]. Terms that the data do not support have zeros.
-        covariance: Of the position error that the variables' terms add, in pixels².
+        coefficients: C, as [regressor, amount]. Those that the data do not support have zeros.
+        covariance: Of the position error that the variables add, in pixels².
         group_errors: What each group adds to the error of a position, in pixels.
         knot_errors: And each knot.
         growth: Of that error beyond the first and the last knot, in pixels a day.
@@ -59,7 +59,7 @@ class Effects:
         flux_factor: The Chebyshev coefficients of f.
     """
 
-    layout: TermLayout
+    layout: RegressorLayout
     shapes: Array = array_field(ndim=2)
     coefficients: Array = array_field(ndim=2)
     covariance: Array = array_field(ndim=2)
@@ -78,26 +78,36 @@ class Effects:
 
     @cached_property
     def drifts(self) -> bool:
-        return bool(self.coefficients[self.layout.first_knot_term :].any())
+        return bool(self.coefficients[self.layout.first_knot :].any()) or self.ages
+
+    @property
+    def ages(self) -> bool:
+        """Whether what other variables do changes in time."""
+        return AGE.name in self._in_use
 
     @cached_property
     def variables(self) -> list[str]:
-        """Those that the data showed the profile to vary with."""
+        """Those, beside time, that the data showed the profile to vary with."""
+        return [axis.name for axis in self.layout.axes if axis.name in self._in_use - {AGE.name}]
+
+    @cached_property
+    def _in_use(self) -> set[str]:
         layout = self.layout
-        used = layout.terms[self.coefficients[: len(layout.terms)].any(axis=1)]
+        used = layout.products[self.coefficients[: len(layout.products)].any(axis=1)]
         names = {layout.names[place] for place in used[:, ::2].ravel()}
-        if self.coefficients[len(layout.terms) : layout.first_knot_term].any():
-            names.add(BRIGHTNESS.name)
-        return [axis.name for axis in layout.axes if axis.name in names]
+        by_group = self.coefficients[len(layout.products) : layout.first_knot].any()
+        return names | {BRIGHTNESS.name} if by_group else names
 
     @property
     def columns(self) -> list[str]:
         """The variables that `locate` needs: those in use, and any that the user named."""
-        names = (axis.name for axis in self.layout.axes)
+        names = (axis.name for axis in self.layout.axes if axis.name != AGE.name)
         return [name for name in names if name in self.variables or name not in BUILT_IN]
 
     def coordinates(self, colour: ArrayLike, across: ArrayLike, conditions: Conditions) -> Array:
         values: dict[str, Any] = dict(conditions.values)
+        if time := self.newest if conditions.time is None else conditions.time:
+            values[AGE.name] = time / DAY
         if BRIGHTNESS.name in values:
             values[BRIGHTNESS.name] *= chebval(np.asarray(colour), self.flux_factor)
         return self.layout.coordinates(colour, across, values)
@@ -122,12 +132,12 @@ class Effects:
         if self.shapes.size:
             values += (amounts[:, 1:] * chebval(colour, self.flux_factor)[:, None]) @ self.shapes
         pairs = zip(values, amounts[:, 0], strict=True)
-        return np.array([resample(x, own, x - shift) for own, shift in pairs])
+        return np.array([resample(x, signal, x - shift) for signal, shift in pairs])
 
     def variance(self, colour: ArrayLike, conditions: Conditions) -> Array:
-        """What the terms' own noise adds to that of a position, in pixels²."""
-        terms = term_values(self.coordinates(colour, 0.0, conditions), self.layout.terms)
-        variance = np.maximum(((terms @ self.covariance) * terms).sum(axis=-1), 0)
+        """What the coefficients' own noise adds to that of a position, in pixels²."""
+        products = product_values(self.coordinates(colour, 0.0, conditions), self.layout.products)
+        variance = np.maximum(((products @ self.covariance) * products).sum(axis=-1), 0)
         variance += self.group_errors[conditions.group] ** 2
         if knots := self.layout.knots:
             time = (self.newest or knots[-1]) if conditions.time is None else conditions.time
@@ -143,4 +153,8 @@ class Effects:
 
     @classmethod
     def from_parts(cls, fields: Mapping[str, Any], arrays: Mapping[str, Array]) -> "Effects":
-        return cls(**{**fields, **arrays, "layout": TermLayout.from_dict(fields["layout"])})
+        layout, rows = RegressorLayout.from_dict(fields["layout"]), arrays["coefficients"]
+        if len(rows) < layout.size:  # in format 2, a knot has no product with the place across scan
+            each = len(KNOT_PRODUCTS) - 1
+            rows = np.insert(rows, range(layout.first_knot + each, len(rows) + 1, each), 0, axis=0)
+        return cls(**{**fields, **arrays, "layout": layout, "coefficients": rows})

@@ -29,24 +29,3 @@ def feature_values(colour: ArrayLike, across: ArrayLike, orders: Array = FEATURE
 def chebyshev(coordinate: ArrayLike, orders: Array) -> Array:
     """Tₙ(u) = cos(n arccos u) for each of the orders n, on a new last axis."""
     return np.cos(np.multiply.outer(np.arccos(np.clip(coordinate, -1.0, 1.0)), orders))
-
-
-def _products() -> tuple[Array, Array, Array]:
-    """T_i T_j = (T_{i+j} + T_{|i−j|}) / 2, so a few moments give every product of features."""
-    terms = [
-        (m, n, (abs(c1 + c_sign * c2), abs(a1 + a_sign * a2)))
-        for m, (c1, a1) in enumerate(FEATURES.tolist())
-        for n, (c2, a2) in enumerate(FEATURES.tolist())
-        for c_sign in (1, -1)
-        for a_sign in (1, -1)
-    ]
-    moments = sorted({orders for _, _, orders in terms}, key=lambda orders: orders[::-1])
-    table = np.zeros((len(FEATURES), len(FEATURES), len(moments)))
-    for m, n, orders in terms:
-        table[m, n, moments.index(orders)] += 0.25
-    places = np.array([moments.index(orders) for _, _, orders in terms])
-    return np.array(moments), table, places.reshape(len(FEATURES), len(FEATURES), 4)
-
-
-# feature m × feature n = Σ PRODUCTS[m, n, q] × moment q = the mean of the moments QUARTERS[m, n]
-MOMENTS, PRODUCTS, QUARTERS = _products()

@@ -11,6 +11,7 @@ import attrs
 from gaiacal.arrays import whole_number
 
 ORDERS = 8  # of the polynomials in any one variable: 0 to 7
+PAIR_ORDERS = tuple((m, n) for m in range(1, 4) for n in range(1, 5 - m))
 
 
 @attrs.frozen
@@ -25,6 +26,7 @@ class Variable:
             own first order, its second, and so on. These must not rise.
         log_offset: If given, the profile is smooth in log(value + this) rather than in the value.
         aliases: Other names of its column.
+        pair: Two variables whose products, of the `PAIR_ORDERS`, its first order multiplies.
     """
 
     name: str
@@ -33,14 +35,15 @@ class Variable:
     products: Mapping[str, tuple[int, ...]] = attrs.field(factory=dict, hash=False)
     log_offset: float | None = None
     aliases: tuple[str, ...] = ()
+    pair: tuple[str, ...] = ()
 
 
-# These two change the whole profile: each of their terms has a shape of its own.
+# These two change the whole profile: each of their polynomials has a shape of its own.
 COLOUR = Variable("colour", order=7)
 ACROSS = Variable("ac_position", "pixels", order=2, products={COLOUR.name: (3, 2)})
 
 
-# These make small changes in a few shapes: see `TermLayout`. Traps and brighter-fatter follow
+# These make small changes in a few shapes: see `RegressorLayout`. Traps and brighter-fatter follow
 # power laws in the signal, and traps empty quickly at first, hence the logarithms.
 BRIGHTNESS = Variable("flux", "electrons", 6, {COLOUR.name: (2, 2, 2, 1, 1)}, log_offset=0.0)
 INJECTION = Variable(
@@ -54,6 +57,15 @@ INJECTION = Variable(
 BACKGROUND = Variable(
     "background", "electrons", 2, {BRIGHTNESS.name: (4, 2), INJECTION.name: (2,)}, log_offset=10.0
 )
+# Radiation damage grows, and with it all that traps do. The course of the optics has knots instead.
+AGE = Variable(
+    "time",
+    "days since 1970",
+    2,
+    {BRIGHTNESS.name: (4, 2), INJECTION.name: (5, 2), BACKGROUND.name: (1,)},
+    pair=(BRIGHTNESS.name, INJECTION.name),
+)
+
 BUILT_IN = {variable.name: variable for variable in (BRIGHTNESS, INJECTION, BACKGROUND)}
 
 FROM_THE_FIT = (BRIGHTNESS.name, BACKGROUND.name)  # which every fit has, so they are not read again

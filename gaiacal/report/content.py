@@ -10,13 +10,13 @@ import pandas as pd
 from gaiacal.arrays import Array, rms
 from gaiacal.bank.health.alarms import Alarm
 from gaiacal.bank.health.sums import UNITS
-from gaiacal.estimation.responses import amount_responses
 from gaiacal.estimation.screens.counts import in_words
 from gaiacal.instrument.clock import DAY, iso, time_of
 from gaiacal.instrument.focal_plane import UNIT_KEYS
 from gaiacal.instrument.timeline import Interval
 from gaiacal.monitoring.monitor import measurement_frame
 from gaiacal.profiles.effects import Conditions
+from gaiacal.profiles.responses import amount_responses
 from gaiacal.profiles.sampling import resample
 from gaiacal.profiles.signals import UnitSignals
 from gaiacal.profiles.variables import BRIGHTNESS, describe

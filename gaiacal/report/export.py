@@ -12,8 +12,8 @@ from gaiacal.bank.bank import TemplateBank
 from gaiacal.errors import MissingTemplateError, TableError
 from gaiacal.instrument.clock import iso
 from gaiacal.profiles.effects import Effects
+from gaiacal.profiles.regressors import GROUP_PRODUCTS, KNOT_PRODUCTS
 from gaiacal.profiles.signals import UnitSignals
-from gaiacal.profiles.terms import GROUP_TERMS, KNOT_TERMS
 from gaiacal.tables.formats.astro import to_astropy
 from gaiacal.tables.formats.endings import format_of, is_gzipped_name
 from gaiacal.tables.writing import check_output, to_arrow, write_tables
@@ -92,13 +92,13 @@ def _terms(bank: TemplateBank) -> Iterator[pd.DataFrame]:
     """A row for each term: its two polynomials, its group or knot, and its coefficients."""
     for calibration, signals, effects in _with_effects(bank):
         layout = effects.layout
-        owners = [(term, "", "") for term in layout.terms.tolist()]
+        owners = [(term, "", "") for term in layout.products.tolist()]
         owners += [
             (term, layout.group_name(n), "")
             for n in range(1, len(layout.groups))
-            for term in GROUP_TERMS
+            for term in GROUP_PRODUCTS
         ]
-        owners += [(term, "", str(iso(knot))) for knot in layout.knots for term in KNOT_TERMS]
+        owners += [(term, "", str(iso(knot))) for knot in layout.knots for term in KNOT_PRODUCTS]
         ranges = [(-1.0, 1.0, np.nan), (*signals.family.ac_range, np.nan)]
         ranges += [
             (a.low, a.high, np.nan if a.variable.log_offset is None else a.variable.log_offset)

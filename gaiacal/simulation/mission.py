@@ -134,10 +134,10 @@ class Mission:
 @lru_cache(maxsize=256)
 def _traits(mission: Mission, ccd: int) -> CcdTraits:
     scatters = (mission.height_nm, mission.tilt_nm, mission.blur, mission.red_response)
-    *drawn, traps = np.random.default_rng([mission.seed, 4, ccd]).normal(
+    height, tilt, blur, red, traps = np.random.default_rng([mission.seed, 4, ccd]).normal(
         0, [*scatters, mission.trap_scatter]
     )
-    return CcdTraits(*drawn, trap_density=np.exp(traps))
+    return CcdTraits(height, tilt, blur, red, np.exp(traps))
 
 
 def _near(rng: np.random.Generator) -> float:

@@ -95,13 +95,19 @@ class Revision:
             ],
         )
 
-    def keep_checkpoint(self, series: int, arrays: rows.Arrays) -> None:
-        self._store.replace("statistics", [{"id": series, "arrays": rows.pack_arrays(arrays)}])
+    def keep_checkpoint(self, series: int, checkpoint: rows.Checkpoint) -> None:
+        for table in ("statistics", "checkpoints"):
+            self._store.replace(table, [{"id": series} | checkpoint._asdict()])
 
     def withdraw(self, interval: Interval) -> None:
         self.set_intervals([other for other in self._bank.intervals if other != interval])
-        self._store.delete("statistics", "id = ?", interval.series)
-        forget_blocks(self._store, "calibrate", interval.series)
+        self.forget(interval.series)
+
+    def forget(self, series: int) -> None:
+        """All that an interval which is out of use was made from."""
+        for table in ("statistics", "checkpoints"):
+            self._store.delete(table, "id = ?", series)
+        forget_blocks(self._store, "calibrate", series)
 
     def keep_diagnosis(self, diagnosis: Mapping[str, Any]) -> None:
         self._store.insert("diagnoses", [{"id": self.number, "findings": rows.to_json(diagnosis)}])

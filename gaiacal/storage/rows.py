@@ -4,7 +4,8 @@ import io
 import json
 import math
 import zlib
-from typing import Any, TypeAlias
+from collections.abc import Iterable
+from typing import Any, NamedTuple, TypeAlias
 
 import attrs
 import numpy as np
@@ -16,9 +17,9 @@ from gaiacal.instrument.timeline import Interval
 from gaiacal.profiles.effects import Effects
 from gaiacal.profiles.family import SignalFamily
 from gaiacal.profiles.noise import ExcessNoise, ExpectedChi2
+from gaiacal.profiles.regressors import AMOUNT_COUNT
 from gaiacal.profiles.sampling import STEPS_PER_PIXEL
 from gaiacal.profiles.signals import SIGNAL_UNCERTAINTY_SHAPE, CalibrationSample, UnitSignals
-from gaiacal.profiles.terms import MODES
 from gaiacal.profiles.variables import FROM_THE_FIT
 from gaiacal.storage.store import Row
 from gaiacal.templates.basis import Basis
@@ -178,7 +179,7 @@ def with_effects(signals: UnitSignals, row: Row, shapes: bytes) -> UnitSignals:
     noise, effects = json.loads(row["noise"]), None
     if row["description"]:
         fields, left = json.loads(row["description"]), _decompress(row["arrays"])
-        arrays = {"shapes": _unpack(shapes, MODES - 1, len(signals.family.x) * bool(shapes))}
+        arrays = {"shapes": _unpack(shapes, AMOUNT_COUNT - 1, len(signals.family.x) * bool(shapes))}
         for name, size in fields.pop("sizes").items():
             own, left = np.split(left, [math.prod(size)])
             arrays[name] = own.reshape(size)
@@ -207,11 +208,24 @@ def template_rows(model: UnitModel) -> list[Row]:
     ]
 
 
-def pack_arrays(arrays: Arrays) -> bytes:
-    """A NumPy .npz archive of plain numbers and text."""
-    stream = io.BytesIO()
-    np.savez(stream, **arrays)
-    return stream.getvalue()
+class Checkpoint(NamedTuple):
+    """The cells from which an interval's fit goes on. The last two are of windows kept whole."""
+
+    arrays: bytes  # a NumPy .npz archive of plain numbers
+    fingerprints: bytes | None
+    had: str
+
+    @classmethod
+    def of(
+        cls, arrays: Arrays, prints: Array | None = None, had: Iterable[str] = ()
+    ) -> "Checkpoint":
+        stream = io.BytesIO()
+        (np.savez if prints is None else np.savez_compressed)(stream, **arrays)  # sums are noise
+        return cls(
+            stream.getvalue(),
+            None if prints is None else prints.astype("<u8").tobytes(),
+            to_json(sorted(had)),
+        )
 
 
 def arrays_from(blob: bytes) -> Arrays:

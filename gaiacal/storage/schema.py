@@ -7,7 +7,7 @@ from gaiacal.instrument.focal_plane import UNIT_KEYS
 from gaiacal.windows.measures import MEASURES
 
 APPLICATION_ID = int.from_bytes(BANK_ID)
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 # The format in which each later table first stands. No table has changed since it was added, so
 # a migration adds empty ones, and a reader takes those that an older file lacks as empty.
 ADDED_IN = dict.fromkeys(
@@ -21,7 +21,7 @@ ADDED_IN = dict.fromkeys(
         "monitored_files",
     ),
     2,
-)
+) | dict.fromkeys(("checkpoints", "stamps"), 3)
 
 _UNIT = dict.fromkeys(UNIT_KEYS, int)
 _REFERENCES = {
@@ -134,6 +134,8 @@ def tables(terms: int) -> dict[str, dict[str, type]]:
         "alarm_costs": {"cost_uas": float},  # its id is the alarm's
         "monitored_files": {"path": str, "last_time": str},
         "statistics": {"arrays": bytes},  # its id is the series
+        "checkpoints": {"fingerprints": bytes, "had": str},  # beside statistics of format 3
+        "stamps": {"description": str, "arrays": bytes},  # its id is the calibration's
         "ingested": {"purpose": str, "series": int, "slot": int, "windows": int, "digest": str},
         "measurements": {
             "series": int,
@@ -160,10 +162,10 @@ def tables(terms: int) -> dict[str, dict[str, type]]:
     }
 
 
-def add_tables(database: Database, terms: int, after_version: int) -> None:
+def add_tables(database: Database, terms: int, after_version: int, version: int) -> None:
     """Those of later formats, within the caller's transaction; sqlite-utils would commit it."""
     for name, columns in tables(terms).items():
-        if ADDED_IN.get(name, 1) > after_version:
+        if after_version < ADDED_IN.get(name, 1) <= version:
             links = [(own, _REFERENCES[own], "id") for own in columns if own in _REFERENCES]
             every = {"id": int, **columns, "checksum": int}
             database.conn.execute(
@@ -173,11 +175,11 @@ def add_tables(database: Database, terms: int, after_version: int) -> None:
                 index = f"idx_{name}_{'_'.join(indexed)}"
                 database.conn.execute(f"create index {index} on {name} ({', '.join(indexed)})")
             database.conn.execute("insert into seals values (?, 0, 0)", (name,))
+    database.conn.execute(f"pragma user_version = {version}")
 
 
 def create(database: Database, terms: int) -> None:
     database.create_table("seals", {"name": str, "rows": int, "checksum": int}, pk="name")
-    add_tables(database, terms, 0)
+    add_tables(database, terms, 0, FORMAT_VERSION)
     database.create_view("current_templates", _CURRENT_TEMPLATES)
     database.execute(f"pragma application_id = {APPLICATION_ID}")
-    database.execute(f"pragma user_version = {FORMAT_VERSION}")

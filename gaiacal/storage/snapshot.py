@@ -9,6 +9,7 @@ from typing import Any, NamedTuple, Self
 import attrs
 import numpy as np
 
+from gaiacal.arrays import Array
 from gaiacal.atomic import PathLike
 from gaiacal.errors import BankError, MissingTemplateError
 from gaiacal.instrument import clock
@@ -181,6 +182,23 @@ class Snapshot:
     def checkpoint(self, interval: Interval) -> rows.Arrays:
         """The arrays from which the interval's fit goes on."""
         return rows.arrays_from(self.store.get("statistics", interval.series)["arrays"])
+
+    @cached_property
+    def _checkpoints(self) -> list[Row]:
+        return self.store.select("checkpoints")
+
+    def with_todays_sums(self) -> set[int]:
+        """The series whose checkpoints need no migration."""
+        return {row["id"] for row in self._checkpoints}
+
+    def kept_fingerprints(self) -> dict[int, Array]:
+        """By series: those of the windows, where an interval keeps them whole."""
+        whole = (row for row in self._checkpoints if row["fingerprints"] is not None)
+        return {row["id"]: np.frombuffer(row["fingerprints"], "<u8") for row in whole}
+
+    def kept_inputs(self) -> set[str]:
+        """The optional inputs that came with any of those windows."""
+        return {name for row in self._checkpoints for name in json.loads(row["had"])}
 
     def unused_series(self) -> int:
         return self.store.next_id("intervals", "series")

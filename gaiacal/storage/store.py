@@ -75,7 +75,7 @@ class Store:
                 path,
             )
         try:
-            store.migrate()
+            store.check_format()
         except BaseException:
             store.close()
             raise
@@ -181,6 +181,7 @@ class Store:
 
     def insert(self, table: str, rows: Sequence[Mapping[str, Any]]) -> list[int]:
         """Add rows within a transaction, and return their ids."""
+        self._migrate(table)
         with self.access() as database:
             kinds = list(database.table(table).columns_dict.items())[1:-1]
             first, stored = self.next_id(table), []
@@ -195,6 +196,8 @@ class Store:
         return [values[0] for values in stored]
 
     def delete(self, table: str, where: str, *parameters: Any) -> None:
+        if not self.has(table):
+            return
         gone = self._totals(table, where, *parameters)
         self.query(f"delete from {table} where {where}", *parameters)
         self._seal(table, -gone["rows"], -gone["checksum"])
@@ -253,8 +256,7 @@ class Store:
             raise self.damaged("the file is cut short")
         return int(header["user_version"])
 
-    def migrate(self) -> None:
-        """Refuse a newer format, and bring an older one up to date if the bank is to be written."""
+    def check_format(self) -> None:
         version = self.format_version()
         if version > schema.FORMAT_VERSION:
             raise BankError(
@@ -263,10 +265,14 @@ class Store:
             )
         if version < 1:
             raise self.damaged(f"there is no format version {version}")
-        if self.writable and version < schema.FORMAT_VERSION:
-            with self.transaction(), self.access() as database:
-                schema.add_tables(database, 1, self.version)  # no later table has template terms
-                self.query(f"pragma user_version = {schema.FORMAT_VERSION}")
+
+    def _migrate(self, table: str) -> None:
+        """To the first format that has this table. That is part of the caller's transaction, so a
+        run that writes nothing leaves a bank as an earlier release can read it.
+        """
+        if not self.has(table):
+            with self.access() as database:  # no later table has template terms
+                schema.add_tables(database, 1, self.version, schema.ADDED_IN[table])
 
     @property
     def version(self) -> int:

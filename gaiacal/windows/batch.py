@@ -110,5 +110,44 @@ class WindowBatch:
             }
         )
 
+    def in_rows(self, old: BatchRows, new: BatchRows) -> Self:
+        """With other rows of `variables` and `keys`. A new variable is unknown, and so is a key."""
+        variables, keys = (
+            np.full((len(new.variables), len(self)), np.nan),
+            np.zeros((len(new.keys), len(self)), np.int64),
+        )
+        for target, source, ours, theirs in zip(
+            (variables, keys), (self.variables, self.keys), new, old, strict=True
+        ):
+            for row, name in enumerate(ours):
+                if name in theirs:
+                    target[row] = source[theirs.index(name)]
+        return attrs.evolve(self, variables=variables, keys=keys)
+
     def _columns(self) -> dict[str, Array]:
         return attrs.asdict(self, recurse=False)
+
+
+class Windows(NamedTuple):
+    """A batch, with the other numeric columns of its table."""
+
+    batch: WindowBatch
+    others: dict[str, Array]
+
+    @classmethod
+    def joined(cls, parts: Sequence["Windows"]) -> "Windows":
+        others = {
+            name: np.concatenate(
+                [
+                    part.others.get(name, np.full(len(part.batch), np.nan, np.float32))
+                    for part in parts
+                ]
+            )
+            for name in sorted({name for part in parts for name in part.others})
+        }
+        return cls(WindowBatch.concatenate([part.batch for part in parts]), others)
+
+    def take(self, rows: Array) -> "Windows":
+        return Windows(
+            self.batch.take(rows), {name: values[rows] for name, values in self.others.items()}
+        )

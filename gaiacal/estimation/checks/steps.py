@@ -1,16 +1,26 @@
-"""Looking for a step in time among a run's windows, which a smooth solution would blur."""
+"""Looking for a step in time, which a smooth course would blur.
 
+A step is tried at the edge of every bin of time, beside smooth functions. It counts only if it
+explains more than finer smooth functions would. A telescope's units are searched together, and then
+each alone.
+"""
+
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import attrs
 import numpy as np
+from numpy.polynomial.legendre import legvander
 
 from gaiacal.arrays import Array
 from gaiacal.estimation.checks.residuals import Residuals
+from gaiacal.estimation.model.courses import MIN_UNITS
 from gaiacal.estimation.screens.cuts import too_faint
 from gaiacal.estimation.screens.screening import WorkingProfile
-from gaiacal.instrument.clock import DAY, NO_TIME
+from gaiacal.estimation.settings import FitSettings
+from gaiacal.instrument.clock import DAY, NO_TIME, SECOND
 from gaiacal.kernels.line.fit import fit
+from gaiacal.profiles.selections import Setting
 from gaiacal.windows.batch import WindowBatch
 from gaiacal.windows.flags import Flag
 
@@ -18,40 +28,166 @@ _HARMLESS = int(Flag.POOR_FIT | Flag.MASKED_SAMPLES | Flag.DEFAULT_COLOUR)
 _BINS, _PER_BIN = 240, 8
 _SMOOTH, _SUPPLE = 2, 7  # polynomial orders: beside a step; and one that a step must beat
 _CLEAR = 50.0  # the chi-square that a step must explain, given all the times that are tried
+_CLEAR_SIGMAS = 8.0  # by which the chi-square of many units must exceed that of noise
+_ONE_UNITS_SAY = 20.0  # the most chi-square that one unit adds to that of many
 _SMALLEST = 2.5e-4  # pixels: a run that starts this far from the bank may just have drifted
+_OUTLIER = 5.0  # σ from the median of its time
+_DATED = (0.12, 0.88)  # quantiles of a step's time: a ramp between them errs least
 
 
 class Step(NamedTuple):
-    time: int
+    """It fell between two instants."""
+
+    start: int
+    end: int
     size: float  # the RMS change of positions, in pixels
+    together: bool = False  # in all units of a telescope
 
 
-def step_within(batch: WindowBatch, working: WorkingProfile) -> Step | None:
-    """Among windows that are usable but for their residuals."""
-    batch = batch.take(batch.time != NO_TIME)
-    if (count := min(len(batch) // _PER_BIN, _BINS)) < 4 * _SUPPLE or not np.ptp(batch.time):
+class Series(NamedTuple):
+    """One unit's residuals against its profile with no course of its own, in the order of time."""
+
+    time: Array
+    residuals: Residuals
+    setting: Setting
+
+    @classmethod
+    def of(
+        cls,
+        batch: WindowBatch,
+        working: WorkingProfile,
+        own_course: Array,
+        setting: Setting,
+        settings: FitSettings,
+    ) -> "Series":
+        batch = _usable(batch.take(batch.time != NO_TIME), working, settings)
+        batch = batch.take(np.argsort(batch.time, kind="stable"))
+        place = np.arange(len(batch)) // max(2 * _PER_BIN, len(batch) // _BINS)
+        return cls(
+            batch.time,
+            _robust(Residuals.of(batch, _held_still(working, own_course)), place),
+            setting,
+        )
+
+
+class _Search:
+    """Of one series, in bins that begin at `edges`."""
+
+    def __init__(self, series: Series, edges: Array, locally: bool) -> None:
+        self._series, self._edges, self._locally = series, edges, locally
+        place = np.searchsorted(edges, series.time, "right") - 1
+        self._binned = series.residuals.binned(place, len(edges))
+        counts = np.bincount(place, minlength=len(edges))
+        self._times = edges + np.bincount(
+            place, series.time - edges[place], len(edges)
+        ) / counts.clip(1)
+        self._smooth = self._functions(self._times)
+        self.gains = self._binned.gains_of_steps(self._smooth)
+        self.gains[np.minimum(counts.cumsum() - counts, counts[::-1].cumsum()[::-1]) < _PER_BIN] = 0
+        self.channels = int(self._binned.weights.any(axis=1).sum())
+
+    def _functions(self, time: Array, order: int = _SMOOTH) -> Array:
+        """[time, function]: the model's own hats, or else the few that span all its time."""
+        setting = self._series.setting
+        assert setting.timing is not None
+        hats, knots = setting.timing.hats(time), setting.timing.knots
+        if self._locally:
+            return hats.T
+        at_knots = [np.zeros((0, len(knots))), *map(setting.timing.settling, setting.layout.jumps)]
+        if setting.common and len(setting.courses):
+            at_knots.append(setting.courses @ setting.common.hats(knots))
+        t = np.interp(time, self._series.time[[0, -1]], (-1, 1))
+        return np.hstack([legvander(t, order), (np.vstack(at_knots) @ hats).T])
+
+    def rival(self, edge: int) -> float:
+        """What finer smooth functions explain beyond noise, near this edge."""
+        finer = self._functions(self._times, _SUPPLE)
+        if self._locally and (timing := self._series.setting.timing):
+            at = np.searchsorted(timing.knots, self._edges[edge], "right")
+            near = timing.knots[max(at - 2, 0) : at + 2]
+            bends = np.interp(np.arange(3 * len(near) - 2) / 3, range(len(near)), near)
+            finer = np.hstack([finer, attrs.evolve(timing, knots=bends).hats(self._times).T])
+        gain = (
+            self._binned.explained(finer)[0].sum() - self._binned.explained(self._smooth)[0].sum()
+        )
+        ranks = [
+            np.linalg.matrix_rank(each[self._binned.weights.any(axis=0)])
+            for each in (finer, self._smooth)
+        ]
+        return float(gain - self.channels * (ranks[0] - ranks[1]))
+
+    def votes(self, edge: int) -> tuple[Array, float]:
+        """The chi-square that each window gains by being after a step near this edge; its size."""
+        after = np.arange(len(self._edges)) >= edge
+        amounts = self._binned.explained(np.column_stack([self._smooth, after]))[1]
+        time, residuals = self._series.time, self._series.residuals
+        sizes, left = amounts[:, -1:], residuals.values - amounts[:, :-1] @ self._functions(time).T
+        return (residuals.weights * sizes * (2 * left - sizes)).sum(axis=0), _cost(
+            sizes[:, 0], residuals
+        )
+
+
+def steps_among(units: Sequence[Series]) -> list[Step | None]:
+    """For each of one telescope's units: the clearest step that its model lacks, if any."""
+    found: list[Step | None] = [None] * len(units)
+    numbers = [
+        n for n, each in enumerate(units) if len(each.time) >= 4 * _PER_BIN and each.setting.timing
+    ]
+    if len(numbers) >= MIN_UNITS and (step := _step_in([units[n] for n in numbers], locally=True)):
+        return [step] * len(units)
+    for n in numbers:
+        if len(units[n].time) >= 4 * _SUPPLE * _PER_BIN:
+            found[n] = _step_in([units[n]], locally=False) or _step_in([units[n]], locally=True)
+    return found
+
+
+def _step_in(units: Sequence[Series], locally: bool) -> Step | None:
+    time = np.sort(np.concatenate([each.time for each in units]))
+    knots = np.concatenate([each.setting.layout.knots for each in units])
+    edges = np.union1d(
+        time[:: max(len(time) // (_BINS * min(len(units), 2)), _PER_BIN)], knots[knots > time[0]]
+    )
+    searches = [_Search(each, edges, locally) for each in units]
+    gains, channels = (
+        np.array([each.gains for each in searches]),
+        sum(each.channels for each in searches),
+    )
+    needed = _CLEAR
+    if len(units) > 1:
+        needed = max(channels + _CLEAR_SIGMAS * (2 * channels) ** 0.5, _CLEAR)
+        # No one unit may speak for all; where they are few, most of them must agree.
+        say = max(_ONE_UNITS_SAY, 1.5 * needed / len(units))
+        gains = gains * (np.minimum(gains, say).sum(axis=0) > needed)
+    edge = int(gains.sum(axis=0).argmax())
+    gain = gains[:, edge].sum()
+    if gain < needed or gain - channels < sum(each.rival(edge) for each in searches):
         return None
-    batch = batch.take(np.argsort(batch.time, kind="stable"))
-    place = np.arange(len(batch)) * count // len(batch)
-    binned = _robust(Residuals.of(batch, _held_still(working)), place).binned(place, count)
-    starts = batch.time[np.searchsorted(place, range(count))]
-    t = 2 * (starts - starts[0]) / max(np.ptp(starts), 1) - 1
-    smooth, supple = (np.polynomial.legendre.legvander(t, order) for order in (_SMOOTH, _SUPPLE))
-    gains = _gains_of_steps(binned, smooth)
-    gains[[0, 1, -1]], gains[1:][np.diff(starts) == 0] = 0, 0
-    best = int(gains.argmax())
-    rival = binned.explained(supple)[0].sum() - binned.explained(smooth)[0].sum()
-    if gains[best] < max(_CLEAR, rival):
-        return None
-    sizes = binned.explained(np.column_stack([smooth, np.arange(count) >= best]))[1][:, -1]
-    return Step(int(starts[best]), _cost(sizes, binned))
+    votes, sizes = zip(*(each.votes(edge) for each in searches), strict=True)
+    order = np.argsort(np.concatenate([each.time for each in units]), kind="stable")
+    # The likelihood of a step just after each window, within a few bins of the edge.
+    first, last = np.searchsorted(
+        time, edges[np.clip([edge - 6, edge + 6], 0, len(edges) - 1)]
+    ).clip(0, len(time) - 1)
+    evidence = -np.concatenate(votes)[order][first:last].cumsum() / 2
+    chance = np.cumsum(np.exp(evidence - evidence.max()) * (np.diff(time[first : last + 1]) + 1))
+    before, after = first + np.searchsorted(chance, np.multiply(_DATED, chance[-1]))
+    start, end = int(time[before]), int(time[after + 1])
+    return Step(
+        start,
+        max(end, start + SECOND // 1000),
+        float(np.sqrt(np.mean(np.square(sizes)))),
+        len(units) > 1,
+    )
 
 
-def step_before(batch: WindowBatch, earlier: WorkingProfile, last_time: int) -> Step | None:
+def step_before(
+    batch: WindowBatch, earlier: WorkingProfile, settings: FitSettings, last_time: int
+) -> Step | None:
     """Between the windows that gave the `earlier` profile and the first day of these."""
-    if last_time == NO_TIME or not len(batch := batch.take(batch.time > last_time)):
+    batch = _usable(batch.take(batch.time > last_time), earlier, settings)
+    if last_time == NO_TIME or not len(batch) or earlier.effects is None:
         return None
-    first = int(batch.time.min())
+    first, effects = int(batch.time.min()), earlier.effects
     if len(batch := batch.take(batch.time < first + DAY)) < 10 * _PER_BIN:
         return None
     place = np.zeros(len(batch), int)
@@ -60,23 +196,22 @@ def step_before(batch: WindowBatch, earlier: WorkingProfile, last_time: int) -> 
         _cost(mean.values[:, 0], mean),
         _SMALLEST + 4 * float(np.median(earlier.uncertainty)),
     )
-    if earlier.effects is not None and earlier.effects.drifts:
-        shifts = earlier.effects.coefficients[earlier.effects.layout.first_knot_term :]
-        leeway += (
-            3
-            * np.abs(shifts).max()
-            * (first + DAY - last_time)
-            / np.ptp(earlier.effects.layout.knots)
+    if effects.drifts:
+        rate = np.abs(effects.coefficients[effects.layout.first_knot :]).max() / np.ptp(
+            effects.layout.knots
         )
-    clear = (mean.values**2 * mean.weights).sum() > 2 * _CLEAR
-    return Step(first, size) if clear and size > leeway else None
+        leeway += 3 * rate * (first + DAY - last_time)
+    if (mean.values**2 * mean.weights).sum() < 2 * _CLEAR or size < leeway:
+        return None
+    start = min(effects.layout.knots[-1], first) if effects.layout.knots else last_time
+    return Step(start, max(first, start + SECOND // 1000), size)
 
 
-def _held_still(working: WorkingProfile) -> WorkingProfile:
+def _held_still(working: WorkingProfile, own_course: Array) -> WorkingProfile:
     if (effects := working.effects) is None:
         return working
     coefficients = effects.coefficients.copy()
-    coefficients[effects.layout.first_knot_term :] = 0
+    coefficients[effects.layout.first_knot :] -= own_course[effects.layout.first_knot :]
     return attrs.evolve(working, effects=attrs.evolve(effects, coefficients=coefficients))
 
 
@@ -84,27 +219,15 @@ def _robust(residuals: Residuals, place: Array) -> Residuals:
     """Without the windows that are far from the median of their time."""
     import pandas as pd
 
+    if not len(place):
+        return residuals
     # The second channel follows the first, and has tails of its own.
     values, weights = (np.delete(each, 1, axis=0) for each in (residuals.values, residuals.weights))
     frame = pd.DataFrame(np.where(weights > 0, values, np.nan).T)
     pulls = np.abs(np.nan_to_num(values - frame.groupby(place).transform("median").to_numpy().T))
     pulls *= np.sqrt(weights)
     typical = np.maximum(1.5 * np.median(pulls, axis=1, keepdims=True), 1)
-    return Residuals(residuals.values, residuals.weights * (pulls < 5 * typical).all(axis=0))
-
-
-def _gains_of_steps(binned: Residuals, smooth: Array) -> Array:
-    """For a step at each bin: the chi-square that it explains beyond the smooth terms."""
-    weights, left = binned.weights, binned.values - binned.explained(smooth)[1] @ smooth.T
-
-    def from_here_on(values: Array) -> Array:
-        return np.cumsum(values[:, ::-1], axis=1)[:, ::-1]
-
-    cross = from_here_on(weights[..., None] * smooth)
-    inverse = np.linalg.pinv(smooth.T * weights[:, None] @ smooth, hermitian=True)
-    own = from_here_on(weights) - (cross @ inverse * cross).sum(axis=-1)
-    floor = 1e-6 * weights.sum(axis=1, keepdims=True) + 1e-300
-    return np.asarray((from_here_on(weights * left) ** 2 / np.maximum(own, floor)).sum(axis=0))
+    return Residuals(residuals.values, residuals.weights * (pulls < _OUTLIER * typical).all(axis=0))
 
 
 def _cost(sizes: Array, residuals: Residuals) -> float:
@@ -112,8 +235,10 @@ def _cost(sizes: Array, residuals: Residuals) -> float:
     return float(np.linalg.norm(sizes[:2] if residuals.weights[0].any() else sizes[2:]))
 
 
-def usable(batch: WindowBatch, working: WorkingProfile, min_signal_to_noise: float) -> WindowBatch:
+def _usable(batch: WindowBatch, working: WorkingProfile, settings: FitSettings) -> WindowBatch:
     """The windows that hold a clear, clean star, however well it fits."""
     fitted = fit(batch, working.packed)
     plain = (fitted.flag & ~_HARMLESS == 0) & (batch.excluded == 0)
-    return batch.take(plain & ~too_faint(fitted.flux, fitted.flux_error, min_signal_to_noise))
+    return batch.take(
+        plain & ~too_faint(fitted.flux, fitted.flux_error, settings.min_signal_to_noise)
+    )

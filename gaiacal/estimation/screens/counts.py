@@ -9,6 +9,7 @@ import numpy as np
 from gaiacal.arrays import Array
 from gaiacal.instrument.clock import FOREVER, NO_TIME
 from gaiacal.jit import kernel
+from gaiacal.profiles.variables import MAX_GROUPS
 from gaiacal.sources.catalog import RULES, VETOES
 
 PHASE_BINS = 10
@@ -91,6 +92,7 @@ class WindowCounts:
     times: Array  # the first and the last
     # Of the stars that fit poorly too, since rejection can depend on the phase. Not in format 1.
     all_phases: Array = attrs.field(factory=lambda: np.zeros(PHASE_BINS, np.int64))
+    groups: Array = attrs.field(factory=lambda: np.zeros(MAX_GROUPS, np.int64))
 
     @classmethod
     def empty(cls, bins: int) -> Self:
@@ -115,6 +117,7 @@ class WindowCounts:
             self.bins + other.bins,
             times,
             self.all_phases + other.all_phases,
+            self.groups + other.groups,
         )
 
     @property

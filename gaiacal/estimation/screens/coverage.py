@@ -3,10 +3,12 @@
 import numpy as np
 
 from gaiacal.errors import CalibrationError
-from gaiacal.estimation.equations import Support
 from gaiacal.estimation.screens.counts import PHASE_BINS, WindowCounts, named_rejections
-from gaiacal.kernels.line.packing import NODES_PER_PIXEL
+from gaiacal.profiles.family import SignalFamily
+from gaiacal.profiles.noise import ExpectedChi2
+from gaiacal.profiles.sampling import STEPS_PER_PIXEL
 from gaiacal.profiles.signals import UnitSignals
+from gaiacal.profiles.support import NODES_PER_PIXEL, Support
 from gaiacal.sources.bins import TemperatureBins
 
 _MAX_PHASE_GAP = 0.5  # pixels
@@ -46,21 +48,21 @@ def require_coverage(counts: WindowCounts, min_stars: int) -> None:
         )
 
 
-def require_quality(signals: UnitSignals) -> None:
-    """The last gate before a bank: no unusable template gets past it."""
-    family, flux = signals.family, signals.sample.typical_flux
-    require_room(family.fwhm, Support.of(family), float(family.x[family.typical.argmax()]))
-    excess = (
-        (signals.expected_chi2.floor + signals.expected_chi2.slope * flux - 1)
-        * len(family.x)
-        / 10
-        / flux
-    )
+def require_common_profile(family: SignalFamily, chi2: ExpectedChi2, flux: float) -> None:
+    """`chi2` is what stars reach with this profile, and `flux` that of a typical one."""
+    excess = (chi2(np.array(flux)) - 1) * len(family.x) / STEPS_PER_PIXEL / flux
     if excess > _MAX_MISFIT**2 or family.typical.min() < -0.2 * family.typical.max():
         raise CalibrationError(
             "its windows seem to share no common profile; check for a dead sample, and that they "
             "hold single stars, in electrons, with the right background and read_noise"
         )
+
+
+def require_quality(signals: UnitSignals) -> None:
+    """The last gate before a bank: no unusable template gets past it."""
+    family = signals.family
+    require_room(family.fwhm, Support.of(family), float(family.x[family.typical.argmax()]))
+    require_common_profile(family, signals.expected_chi2, signals.sample.typical_flux)
     if signals.uncertainty.min() > _MAX_UNCERTAINTY:
         raise CalibrationError(
             f"its profile is uncertain by {signals.uncertainty.min():.2f} pixel; "

@@ -1,21 +1,27 @@
 """Learning what the noise model lacks, from the pilot's sample."""
 
+from collections.abc import Sequence
+from typing import NamedTuple
+
 import attrs
 import numpy as np
 
 from gaiacal.arrays import Array, rms, robust_scatter
-from gaiacal.estimation.equations import Support
-from gaiacal.estimation.responses import position_responses
 from gaiacal.estimation.screens.cuts import MEDIAN_SQUARE
 from gaiacal.estimation.screens.screening import WorkingProfile
 from gaiacal.estimation.screens.thresholds import expected_chi2_of
 from gaiacal.kernels.line.fit import Fit, chi2_quantile, fit_with_shapes
-from gaiacal.profiles.features import feature_values
+from gaiacal.kernels.line.prediction import expected_samples
 from gaiacal.profiles.noise import ExcessNoise, ExpectedChi2
+from gaiacal.profiles.responses import position_responses
+from gaiacal.profiles.support import Support
 from gaiacal.windows.batch import WindowBatch
+from gaiacal.windows.flags import Flag
 
 _ENOUGH = 4000  # windows for a robust variance
 _MIN_STARS = 60
+_PLAINLY_MORE = 1.3  # times the stated variance, in one unit's wings
+_SIGMAS, _NOTABLE = 4.5, 0.2  # by which a strip's read variance must differ; the second is a share
 _MOSTLY = 0.8  # of the windows: where fewer lack a background, the others fix the wings
 _WING = 0.3  # a profile's edge over its fall from 0.6 of the way out, for a wing like 1 / x³
 
@@ -67,6 +73,69 @@ def _from_the_wings(working: WorkingProfile) -> tuple[float, float]:
     return float(np.mean(lacking or 0)), float(np.mean(wings or 0) + 1e-3 * profile.max())
 
 
+def _at_the_ends(working: WorkingProfile, batch: WindowBatch, fitted: Fit) -> tuple[Array, Array]:
+    """Each window's first residual less its last, over √2; and the variance that is stated."""
+    present = np.isfinite(batch.samples)
+    ends = np.array([present.argmax(axis=0), len(present) - 1 - present[::-1].argmax(axis=0)])
+    packed, rows = working.packed, np.arange(len(batch))
+    model = expected_samples(batch, packed, 0, fitted.position, fitted.flux)[0][ends, rows]
+    variances = np.maximum(model.mean(axis=0) + fitted.background + batch.read_noise**2, 1.0)
+    return np.diff(batch.samples[ends, rows] - model, axis=0)[0] / 2**0.5, variances
+
+
+class Wings(NamedTuple):
+    """What one unit's windows show of their read noise."""
+
+    differences: Array  # see `_at_the_ends`
+    variances: Array
+    read_noise: Array  # as stated
+    core: Array  # odd residuals of the brighter stars, squared: 1 on average if the gain is right
+
+
+def wing_residuals(working: WorkingProfile, batch: WindowBatch) -> Wings:
+    batch = batch.take(np.arange(0, len(batch), len(batch) // _ENOUGH + 1))
+    fitted, shapes = fit_with_shapes(batch, working.packed)
+    rows = np.flatnonzero((fitted.flag & ~int(Flag.POOR_FIT) == 0) & (batch.excluded == 0))
+    bright = rows[np.argsort(fitted.flux[rows])[len(rows) // 2 :]]
+    core = shapes.amounts[1, bright] ** 2 * shapes.weights[1, bright]
+    return Wings(
+        *_at_the_ends(working, batch.take(rows), fitted[rows]), batch.read_noise[rows], core
+    )
+
+
+def strip_variance(units: Sequence[Wings]) -> list[tuple[float, float] | None]:
+    """For each: the read noise that it states and the one that all show, if those differ clearly.
+
+    Not where the cores are as much too noisy as the wings, as with a wrong gain.
+    """
+    together = Wings(*map(np.concatenate, zip(*units, strict=True)))
+    if len(together.core) < _MIN_STARS:
+        return [None] * len(units)
+    stated, (extra, error) = float(np.median(together.read_noise)), _extra(together)
+    of_wings = np.log1p(extra / np.quantile(together.variances, 0.25))
+    of_core = np.log(np.median(together.core) / MEDIAN_SQUARE + 1e-30)
+    clear = abs(extra) > max(_SIGMAS * error, _NOTABLE * stated**2) and abs(of_wings) > _NOTABLE / 2
+    if not clear or abs(of_core) > abs(of_wings) / 2 or stated**2 + extra <= 0:
+        return [None] * len(units)
+    found = []
+    for unit in units:
+        theirs, doubt = _extra(unit) if len(unit.core) else (extra, 0.0)
+        variance = theirs if abs(theirs - extra) > _SIGMAS * doubt else extra
+        found.append((stated, max(stated**2 + variance, 0.0) ** 0.5))
+    return list(found)
+
+
+def _extra(wings: Wings) -> tuple[float, float]:
+    """The likeliest variance to add to those that are stated, and its error."""
+    squares, lowest = wings.differences**2, -0.9 * float(wings.variances.min())
+    extra = max(float(np.median(squares / MEDIAN_SQUARE - wings.variances)), lowest)
+    for _ in range(4):
+        total = wings.variances + extra
+        weights = (squares < _SIGMAS**2 * total) / total**2 + 1e-30
+        extra = max(float(np.average(squares - wings.variances, weights=weights)), lowest)
+    return extra, float(2 / weights.sum()) ** 0.5
+
+
 def extra_variance(working: WorkingProfile, batch: WindowBatch, fitted: Fit) -> float:
     """What the wings scatter by beyond the model, if adding that to every sample explains the core.
 
@@ -80,18 +149,9 @@ def extra_variance(working: WorkingProfile, batch: WindowBatch, fitted: Fit) -> 
         np.linspace(0, len(batch) - 1, min(len(batch), _ENOUGH)).astype(int)
     ]
     faint = rows[: len(rows) // 2]
-    present = np.isfinite(batch.samples[:, faint])
-    ends = np.array([present.argmax(axis=0), len(present) - 1 - present[::-1].argmax(axis=0)])
-    x = batch.window_start[faint] + ends - fitted.position[faint]
-    family = working.family
-    shapes = np.array([np.interp(x, family.x, shape) for shape in family.shapes])
-    features = feature_values(
-        batch.colour[faint], family.across(batch.ac_position[faint]), family.orders
-    )
-    model = fitted.flux[faint] * np.einsum("few,wf->ew", shapes, features)
-    observed = robust_scatter(np.diff(batch.samples[ends, faint] - model, axis=0)) ** 2 / 2
-    expected = max(np.median(model + fitted.background[faint] + batch.read_noise[faint] ** 2), 1.0)
-    if observed < expected * (1.3 + 8 / np.sqrt(len(faint))):
+    differences, variances = _at_the_ends(working, batch.take(faint), fitted[faint])
+    observed, expected = robust_scatter(differences) ** 2, float(np.median(variances))
+    if observed < expected * (_PLAINLY_MORE + 8 / np.sqrt(len(faint))):
         return 0.0
     trial = attrs.evolve(working, excess=ExcessNoise(float(observed - expected)))
     again, scores = fit_with_shapes(batch.take(rows), trial.packed)

@@ -1,7 +1,6 @@
 """Which windows are used, and with what weight."""
 
 import math
-from collections.abc import Sequence
 from functools import cached_property
 from typing import Any, Self
 
@@ -11,12 +10,11 @@ import numpy as np
 from gaiacal.arrays import Array, read_only
 from gaiacal.estimation.screens.counts import FIRST_RULE, Reason
 from gaiacal.estimation.screens.cuts import far_from_reference, fits_poorly, too_faint
-from gaiacal.estimation.settings import FitSettings
 from gaiacal.jit import kernel, step
-from gaiacal.kernels.line.equations import STAR
 from gaiacal.kernels.line.fit import Fit, chi2_quantiles, fit_with_shapes
 from gaiacal.kernels.line.lanes import AMOUNTS, DOUBT, across_coordinate
 from gaiacal.kernels.line.packing import PackedProfiles
+from gaiacal.kernels.line.scores import STAR
 from gaiacal.profiles.effects import Effects
 from gaiacal.profiles.family import SignalFamily
 from gaiacal.profiles.noise import ExcessNoise, ExpectedChi2
@@ -26,6 +24,11 @@ from gaiacal.windows.batch import MAX_SAMPLES, BatchRows, WindowBatch
 from gaiacal.windows.flags import FAILED, Flag
 
 _EXACT = 1e-7  # pixels: the error of a reference position that has none
+_ONE_SAMPLE = 0.8  # of a poor fit's excess chi-square, if a cosmic ray is to blame
+_JUDGED = (
+    *("window_start", "colour", "ac_position", "background", "read_noise"),
+    *("reference_position", "reference_error", "time", "excluded"),
+)
 _RULES = np.dtype(
     [
         ("flux_cap", float),
@@ -85,18 +88,65 @@ class WorkingProfile:
         noise = self.expected_chi2, self.saturation, ExcessNoise(self.excess.variance)
         return PackedProfiles.of(self.family, *noise, self.effects, self.rows, learning=True)
 
-    @property
-    def shapes(self) -> Array | None:
-        return None if self.effects is None else self.effects.shapes
-
     def on(self, x: Array) -> Self:
         """On another stretch of the standard grid."""
-        family, effects = self.family.on(x), self.effects
-        if family is self.family:
-            return self
+        effects = self.effects
         if effects is not None:
             effects = attrs.evolve(effects, shapes=resample(self.family.x, effects.shapes, x))
-        return attrs.evolve(self, family=family, effects=effects)
+        return attrs.evolve(self, family=self.family.on(x), effects=effects)
+
+    @cached_property
+    def _rule(self) -> Array:
+        sky = (self.sky[0], self.sky[1] ** -2) if self.sky else (0, 0)
+        limits = self.flux_cap, self.sigmas, chi2_quantiles(self.sigmas), self.reference_scatter
+        rule = *limits, *sky, self.use_references, self.needs_colour, self.uncertainty
+        return np.array([rule], _RULES)
+
+    def judge(
+        self, batch: WindowBatch, fitted: Fit, min_signal_to_noise: float
+    ) -> tuple[Array, Array]:
+        """Each window's `Reason`, and for those that are used, its `STAR`."""
+        windows = tuple(read_only(getattr(batch, name)) for name in _JUDGED)
+        stars, rules = np.empty(len(batch), STAR), (self.packed.headers, self._rule)
+        return _judge(windows, fitted.columns(), rules, float(min_signal_to_noise), stars), stars
+
+    def explain(self, batch: WindowBatch, reasons: Array) -> None:
+        """Name the likely cause of each poor fit. This changes the counts, not the profile."""
+        rows = np.flatnonzero(reasons == Reason.POOR_FIT)
+        if not len(rows):
+            return
+        poor = batch.take(rows)
+        fitted, shapes = fit_with_shapes(poor, self.packed)
+        one_sample = np.abs(shapes.spike) > _ONE_SAMPLE * (fitted.chi2 - 1) * fitted.dof
+        flat_top = (poor.samples == np.nanmax(poor.samples, axis=0)).sum(axis=0) > 1
+        reasons[rows] = np.select(
+            [flat_top, one_sample & (shapes.spike > 0), shapes.amounts[0] > 0],
+            [Reason.SATURATED, Reason.COSMIC_RAY, Reason.COMPANION],
+            Reason.POOR_FIT,
+        )
+
+    def blended(self, earlier: "WorkingProfile", share: float) -> Self:
+        """With the screens of all runs: these, of this `share` of the windows, and the earlier."""
+
+        def mean(ours: Any, theirs: Any, power: int = 1) -> Any:
+            powers = np.power([ours, theirs], power)
+            return (np.average(powers, 0, [share, 1 - share]) ** (1 / power)).tolist()
+
+        chi2, noise = (
+            mean(attrs.astuple(getattr(self, name)), attrs.astuple(getattr(earlier, name)))
+            for name in ("expected_chi2", "excess")
+        )
+        return attrs.evolve(
+            self,
+            expected_chi2=ExpectedChi2(*chi2),
+            excess=ExcessNoise(*noise),
+            reference_scatter=mean(self.reference_scatter, earlier.reference_scatter, 2),
+            flux_cap=max(self.flux_cap, earlier.flux_cap),
+            sigmas=self.sigmas if 2 * share > 1 else earlier.sigmas,
+            sky=tuple(mean(self.sky, earlier.sky))
+            if self.sky and earlier.sky
+            else self.sky or earlier.sky,
+        )
 
 
 @step
@@ -112,21 +162,12 @@ def _barred(flag: int, excluded: int, needs_colour: bool) -> int:
 
 @kernel
 def _judge(
-    windows: Any,
-    fitted: Any,
-    profile: Array,
-    headers: Array,
-    rules: Array,
-    min_signal_to_noise: float,
-    stars: Array,
+    windows: Any, fitted: Any, rules: Any, min_signal_to_noise: float, stars: Array
 ) -> Array:
     start, colour, ac_position, background, read_noise, reference, stated, time, excluded = windows
     position, error, flux, flux_error, chi2, flag, level, dof, conditions = fitted
-    reasons = np.zeros(len(profile), np.int8)
-    for row in range(len(profile)):
-        if profile[row] < 0:
-            continue
-        header, rule = headers[profile[row]], rules[profile[row]]
+    header, rule, reasons = rules[0][0], rules[1][0], np.zeros(len(stars), np.int8)
+    for row in range(len(stars)):
         reasons[row] = _barred(flag[row], excluded[row], rule.needs_colour)
         if not reasons[row] and too_faint(flux[row], flux_error[row], min_signal_to_noise):
             reasons[row] = _TOO_FAINT
@@ -147,8 +188,8 @@ def _judge(
         star, best = stars[row], position[row]
         star.precision = star.pull = 0.0
         if rule.use_references and math.isfinite(reference[row]) and not abs(stated[row]) > 1e9:
-            own = stated[row] ** 2 if math.isfinite(stated[row]) else 0.0
-            spread = own + rule.reference_scatter**2 + _EXACT**2
+            spread = rule.reference_scatter**2 + _EXACT**2
+            spread += stated[row] ** 2 if math.isfinite(stated[row]) else 0.0
             offset = position[row] - reference[row]
             if far_from_reference(offset, variance + spread + doubt, rule.sigmas):
                 reasons[row] = _WRONG_REFERENCE
@@ -168,77 +209,3 @@ def _judge(
         star.scale, star.share = 1 / expected_chi2, min(1.0, rule.flux_cap / flux[row])
         star.information = star.share / variance
     return reasons
-
-
-@attrs.frozen(eq=False)
-class WorkingProfiles:
-    """The screens of several units, ready for a batch that mixes them."""
-
-    each: Sequence[WorkingProfile]
-    settings: FitSettings
-
-    @cached_property
-    def packed(self) -> PackedProfiles:
-        packs = [working.packed for working in self.each]
-        return packs[0] if len(packs) == 1 else PackedProfiles.stack(packs)
-
-    @cached_property
-    def _rules(self) -> Array:
-        return np.array(
-            [
-                (
-                    s.flux_cap,
-                    s.sigmas,
-                    chi2_quantiles(s.sigmas),
-                    s.reference_scatter,
-                    *((s.sky[0], s.sky[1] ** -2) if s.sky else (0, 0)),
-                    s.use_references,
-                    s.needs_colour,
-                    s.uncertainty,
-                )
-                for s in self.each
-            ],
-            _RULES,
-        )
-
-    def judge(self, batch: WindowBatch, profile: Array, fitted: Fit) -> tuple[Array, Array]:
-        """Each window's `Reason`, and for those that are used, its `STAR`."""
-
-        windows = (
-            batch.window_start,
-            batch.colour,
-            batch.ac_position,
-            batch.background,
-            batch.read_noise,
-            batch.reference_position,
-            batch.reference_error,
-            batch.time,
-            batch.excluded,
-        )
-        stars = np.empty(len(batch), STAR)
-        reasons = _judge(
-            tuple(map(read_only, windows)),
-            attrs.astuple(fitted, recurse=False),
-            read_only(profile),
-            self.packed.headers,
-            self._rules,
-            float(self.settings.min_signal_to_noise),
-            stars,
-        )
-        return reasons, stars
-
-    def explain(self, batch: WindowBatch, profile: Array, reasons: Array) -> None:
-        """Name the likely cause of each poor fit. This changes the counts, not the profile."""
-        rows = np.flatnonzero(reasons == Reason.POOR_FIT)
-        if not len(rows):
-            return
-        poor = batch.take(rows)
-        fitted, shapes = fit_with_shapes(poor, self.packed, profile[rows])
-        total = fitted.chi2 * fitted.dof
-        one_sample = np.abs(shapes.spike) > 0.8 * (total - fitted.dof)
-        flat_top = (poor.samples == np.nanmax(poor.samples, axis=0)).sum(axis=0) > 1
-        reasons[rows] = np.select(
-            [flat_top, one_sample & (shapes.spike > 0), shapes.amounts[0] > 0],
-            [Reason.SATURATED, Reason.COSMIC_RAY, Reason.COMPANION],
-            Reason.POOR_FIT,
-        )

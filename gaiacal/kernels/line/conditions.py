@@ -6,22 +6,35 @@ from typing import Any
 import numpy as np
 
 from gaiacal.arrays import Array
-from gaiacal.instrument.clock import NO_TIME
+from gaiacal.instrument.clock import DAY, NO_TIME
 from gaiacal.jit import step
 from gaiacal.kernels.line import lanes as at
 from gaiacal.kernels.line.lanes import CONDITIONS, ROW, Scratch
-from gaiacal.kernels.line.packed_effects import ABSENT, FIRST_MODE_SLOT, FROM_BACKGROUND, term_slots
+from gaiacal.kernels.line.packed_effects import (
+    FIRST_AMOUNT_SLOT,
+    FROM_BACKGROUND,
+    FROM_TIME,
+    product_slots,
+)
 from gaiacal.kernels.shared.polynomials import fill_chebyshev
 from gaiacal.kernels.shared.simd import LANES, load, maximum, minimum, spread, store
 from gaiacal.profiles.effects import FLUX_FACTOR_ORDERS, RANGE_LIMIT
-from gaiacal.profiles.terms import FIRST_AXIS, GROUP_TERMS, KNOT_TERMS, MAX_COORDINATES, MODES
+from gaiacal.profiles.regressors import (
+    AMOUNT_COUNT,
+    FIRST_AXIS,
+    GROUP_PRODUCTS,
+    KNOT_PRODUCTS,
+    MAX_COORDINATES,
+)
 from gaiacal.profiles.variables import ORDERS
 from gaiacal.windows.flags import Flag
 
 _MISSING, _OUT_OF_RANGE = int(Flag.VARIABLE_MISSING), int(Flag.OUT_OF_RANGE)
 _UNKNOWN_GROUP, _NO_TIME = int(Flag.UNKNOWN_GROUP), int(Flag.NO_TIME)
-_GROUP_SLOTS = tuple(term_slots(np.array(GROUP_TERMS))[:, 0].tolist())
-_PER_GROUP, _PER_KNOT = len(GROUP_TERMS), len(KNOT_TERMS)
+_GROUP_SLOTS, _KNOT_SLOTS = (
+    tuple(product_slots(np.array(each))[:, 0].tolist()) for each in (GROUP_PRODUCTS, KNOT_PRODUCTS)
+)
+_PER_GROUP, _PER_KNOT = len(GROUP_PRODUCTS), len(KNOT_PRODUCTS)
 _SPARE = MAX_COORDINATES * ORDERS * LANES  # a vector after the polynomials
 BRIGHTNESS = CONDITIONS + FIRST_AXIS * ROW
 
@@ -42,8 +55,10 @@ def place_window(effect: Any, windows: Any, row: Any, page: Array, slot: Any) ->
     for axis in range(FIRST_AXIS + 1, effect.axes):
         source = effect.row[axis]
         value = windows.background[row] if source == FROM_BACKGROUND else np.nan
-        if source != FROM_BACKGROUND and source != ABSENT:
+        if source >= 0:
             value = windows.variables[source, row]
+        elif source == FROM_TIME and effect.knots:
+            value = (effect.newest if windows.time[row] == NO_TIME else windows.time[row]) / DAY
         coordinate = effect.typical[axis]
         if math.isfinite(value):
             coordinate = _coordinate(effect, axis, value)
@@ -127,26 +142,32 @@ def fill_amounts(effect: Any, coefficients: Array, start: int, lane: int, scratc
     """Of one lane's effects, which become the features of their shapes."""
     table, cells = scratch.polynomials[lane:], scratch.lanes[CONDITIONS + lane :]
     amounts, place = spread(0.0), start + effect.start
-    for term in range(effect.terms):
-        first, second = np.uint64(effect.slots[term, 0]), np.uint64(effect.slots[term, 1])
+    for product in range(effect.products):
+        first, second = np.uint64(effect.slots[product, 0]), np.uint64(effect.slots[product, 1])
         value = table[first << np.uint64(4)] * table[second << np.uint64(4)]
-        amounts += value * load(coefficients, place + term * LANES)
-    place += effect.terms * LANES
+        if product >= effect.pairs:
+            value *= table[np.uint64(effect.slots[product, 2]) << np.uint64(4)]
+        amounts += value * load(coefficients, place + product * LANES)
+    place += effect.products * LANES
     group = int(cells[at.GROUP * ROW])
     if group > 0:
-        own = place + (group - 1) * _PER_GROUP * LANES
-        for term in range(_PER_GROUP):
-            amounts += table[_GROUP_SLOTS[term] * LANES] * load(coefficients, own + term * LANES)
+        first_row = place + (group - 1) * _PER_GROUP * LANES
+        for product in range(_PER_GROUP):
+            amounts += table[_GROUP_SLOTS[product] * LANES] * load(
+                coefficients, first_row + product * LANES
+            )
     if effect.drifts:
         share, knot = cells[at.KNOT_SHARE * ROW], int(cells[at.KNOT * ROW])
-        own = place + ((effect.groups - 1) * _PER_GROUP + knot * _PER_KNOT) * LANES
-        for term in range(_PER_KNOT):
-            before = load(coefficients, own + term * LANES)
-            after = load(coefficients, own + (_PER_KNOT + term) * LANES)
-            amounts += table[term * LANES] * (before + share * (after - before))
+        first_row = place + ((effect.groups - 1) * _PER_GROUP + knot * _PER_KNOT) * LANES
+        for product in range(_PER_KNOT):
+            before = load(coefficients, first_row + product * LANES)
+            after = load(coefficients, first_row + (_PER_KNOT + product) * LANES)
+            amounts += table[_KNOT_SLOTS[product] * LANES] * (before + share * (after - before))
     store(scratch.polynomials, _SPARE, amounts)
     factor = _flux_factor(effect, scratch.lanes[at.COLOUR + lane])
     cells[at.AMOUNTS * ROW] = scratch.polynomials[_SPARE]
-    for mode in range(1, MODES):
-        cells[(at.AMOUNTS + mode) * ROW] = amount = scratch.polynomials[_SPARE + mode]
-        scratch.features[np.uint64((FIRST_MODE_SLOT + mode - 1) * LANES + lane)] = amount * factor
+    for shape in range(1, AMOUNT_COUNT):
+        cells[(at.AMOUNTS + shape) * ROW] = amount = scratch.polynomials[_SPARE + shape]
+        scratch.features[np.uint64((FIRST_AMOUNT_SLOT + shape - 1) * LANES + lane)] = (
+            amount * factor
+        )

@@ -7,7 +7,7 @@ import numpy as np
 
 from gaiacal.arrays import Array
 from gaiacal.jit import kernel, step
-from gaiacal.kernels.line.packing import NODES_PER_PIXEL, POWERS
+from gaiacal.kernels.line.packing import POWERS
 from gaiacal.kernels.line.quintics import PLANE, combine_shapes, vectors_for
 from gaiacal.kernels.shared.polynomials import fill_chebyshev
 from gaiacal.kernels.shared.simd import (
@@ -24,8 +24,9 @@ from gaiacal.kernels.shared.simd import (
     where,
 )
 from gaiacal.profiles import variables
+from gaiacal.profiles.regressors import AMOUNT_COUNT, MAX_COORDINATES
 from gaiacal.profiles.signals import COLOUR_NODES
-from gaiacal.profiles.terms import MAX_COORDINATES, MODES
+from gaiacal.profiles.support import NODES_PER_PIXEL
 from gaiacal.profiles.variables import ORDERS
 from gaiacal.windows.batch import MAX_SAMPLES
 from gaiacal.windows.flags import Flag
@@ -62,7 +63,7 @@ CONDITIONS = SHAPES + SHAPE_ROWS * ROW
 # The rows from `CONDITIONS` on, which are also the columns of `Fit.conditions`. First come the
 # coordinates; a knot is the one before the window, and its share that of the one after.
 GROUP, KNOT, KNOT_SHARE, DOUBT, AMOUNTS = range(MAX_COORDINATES, MAX_COORDINATES + 5)
-CONDITION_ROWS = AMOUNTS + MODES
+CONDITION_ROWS = AMOUNTS + AMOUNT_COUNT
 SAMPLES = CONDITIONS + CONDITION_ROWS * ROW
 _QUINTICS = (MAX_SAMPLES * POWERS // LANES + 1) * PLANE
 SCRATCH_SIZE = 16 * PLANE + 2 * _QUINTICS

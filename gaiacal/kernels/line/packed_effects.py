@@ -6,16 +6,21 @@ from gaiacal.arrays import Array
 from gaiacal.instrument.clock import DAY
 from gaiacal.kernels.shared.simd import LANES
 from gaiacal.profiles.effects import FLUX_FACTOR_ORDERS, UNKNOWN_GROUP_ERROR, Effects
-from gaiacal.profiles.terms import FIRST_AXIS, MAX_COORDINATES, MAX_KNOTS, MODES
-from gaiacal.profiles.variables import ACROSS, BACKGROUND, BUILT_IN, MAX_GROUPS, ORDERS
+from gaiacal.profiles.regressors import AMOUNT_COUNT, FIRST_AXIS, MAX_COORDINATES, MAX_KNOTS
+from gaiacal.profiles.variables import ACROSS, AGE, BACKGROUND, BUILT_IN, MAX_GROUPS, ORDERS
 from gaiacal.windows.batch import BatchRows
 
-FIRST_MODE_SLOT = (ACROSS.order + 1) * ORDERS  # the shapes' amounts follow the family's features
-FROM_BACKGROUND, ABSENT = -1, -2  # in place of an axis' row in `WindowBatch.variables`
-NONE, PLACED, ACTIVE = range(3)  # a profile has no effects; has terms to learn; has amounts
-MAX_TERMS = 120
-_KNOT_ROOM = 2 * MAX_KNOTS + 4
+FIRST_AMOUNT_SLOT = (ACROSS.order + 1) * ORDERS  # the shapes' amounts follow the family's features
+FROM_BACKGROUND, FROM_TIME, ABSENT = (
+    -1,
+    -2,
+    -3,
+)  # in place of an axis' row in `WindowBatch.variables`
+NONE, PLACED, ACTIVE = range(3)  # a profile has no effects; has regressors to learn; has amounts
+_MAX_PRODUCTS = 160
+_KNOT_ROOM = MAX_KNOTS + 1
 
+_COUNTS = ("axes", "pairs", "products", "groups", "knots", "start", "key_rows")
 _AXIS = np.dtype(
     [
         ("row", np.int64),
@@ -31,14 +36,14 @@ _AXIS = np.dtype(
 EFFECT = np.dtype(
     [
         # Counts; and where rows of coefficients start, after the profile's own start.
-        *((name, np.int64) for name in ("axes", "terms", "groups", "knots", "start", "key_rows")),
+        *((name, np.int64) for name in _COUNTS),
         ("newest", np.int64),
         ("growth", float),  # pixels a nanosecond
         ("by_group", bool),
         ("drifts", bool),
         ("flux_factor", np.float32, FLUX_FACTOR_ORDERS),
         *((name, _AXIS[name], MAX_COORDINATES) for name in _AXIS.names or ()),
-        ("slots", np.uint16, (MAX_TERMS, 2)),  # of each term's two polynomials
+        ("slots", np.uint16, (_MAX_PRODUCTS, 3)),  # of each one's polynomials; `pairs` have two
         ("codes", np.int64, MAX_GROUPS),
         ("group_variance", np.float32, MAX_GROUPS + 1),  # the last is an unknown group's
         ("group_saturation", np.float32, MAX_GROUPS + 1),
@@ -49,31 +54,38 @@ EFFECT = np.dtype(
 )
 
 
-def term_slots(terms: Array) -> Array:
-    """[term, 2]: where the kernels keep each term's polynomials."""
-    return terms[:, ::2] * ORDERS + terms[:, 1::2]
+def product_slots(products: Array) -> Array:
+    """[product, 3]: where the kernels keep each one's polynomials."""
+    return products[:, ::2] * ORDERS + products[:, 1::2]
 
 
 def pack_effects(effects: Effects, rows: BatchRows, learning: bool) -> tuple[Array, Array]:
-    """An `EFFECT`, and a vector of coefficients for each term in use, then each group and knot.
+    """An `EFFECT`, and a vector of coefficients for each product in use, then each group and knot.
 
-    While `learning`, every coordinate is wanted, and not only those of the terms in use.
+    While `learning`, every coordinate is wanted, and not only those of the products in use.
     """
     layout, packed = effects.layout, np.zeros(1, EFFECT)
-    effect, static = packed[0], len(layout.terms)
-    wanted = layout.names if learning else effects.columns
+    effect, static = packed[0], len(layout.products)
+    wanted = layout.names if learning else [*effects.columns, *[AGE.name] * effects.ages]
     for place, axis in enumerate(layout.axes, FIRST_AXIS):
         row = rows.variables.index(axis.name) if axis.name in rows.variables else ABSENT
-        effect["row"][place] = FROM_BACKGROUND if axis.name == BACKGROUND.name else row
+        effect["row"][place] = {BACKGROUND.name: FROM_BACKGROUND, AGE.name: FROM_TIME}.get(
+            axis.name, row
+        )
         offset = axis.variable.log_offset
         effect["log_offset"][place] = np.nan if offset is None else offset
         effect["middle"][place], effect["scale"][place] = axis.middle_and_scale
         effect["typical"][place] = axis.coordinate(axis.typical)
         effect["matters"][place] = axis.name in effects.matter
-        effect["required"][place] = axis.name in effects.matter or axis.name not in BUILT_IN
+        effect["required"][place] = axis.name in effects.matter or axis.name not in (
+            *BUILT_IN,
+            AGE.name,
+        )
         effect["axes"] = place + 1 if axis.name in wanted else effect["axes"]
     used = np.flatnonzero(effects.coefficients[:static].any(axis=1))
-    effect["terms"], effect["slots"][: len(used)] = len(used), term_slots(layout.terms[used])
+    used = used[np.argsort(layout.products[used, -1] > 0, kind="stable")]
+    effect["pairs"], effect["products"] = (layout.products[used, -1] == 0).sum(), len(used)
+    effect["slots"][: len(used)] = product_slots(layout.products[used])
     effect["flux_factor"][: len(effects.flux_factor)] = effects.flux_factor
     groups = effect["groups"] = len(layout.groups)
     effect["key_rows"] = sum(1 << rows.keys.index(key) for key in layout.keys if key in rows.keys)
@@ -85,5 +97,5 @@ def pack_effects(effects: Effects, rows: BatchRows, learning: bool) -> tuple[Arr
     effect["drifts"], effect["growth"] = effects.drifts, effects.growth / DAY
     effect["newest"] = effects.newest or 0
     table = np.zeros((len(used) + layout.size - static, LANES), np.float32)
-    table[:, :MODES] = effects.coefficients[[*used, *range(static, layout.size)]]
+    table[:, :AMOUNT_COUNT] = effects.coefficients[[*used, *range(static, layout.size)]]
     return packed, table.ravel()

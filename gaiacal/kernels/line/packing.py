@@ -17,7 +17,7 @@ from gaiacal.arrays import Array, aligned_zeros
 from gaiacal.kernels.line.packed_effects import (
     ACTIVE,
     EFFECT,
-    FIRST_MODE_SLOT,
+    FIRST_AMOUNT_SLOT,
     PLACED,
     pack_effects,
 )
@@ -25,16 +25,16 @@ from gaiacal.profiles.effects import Effects
 from gaiacal.profiles.family import SignalFamily
 from gaiacal.profiles.features import FEATURES
 from gaiacal.profiles.noise import ExcessNoise, ExpectedChi2
+from gaiacal.profiles.regressors import AMOUNT_COUNT
+from gaiacal.profiles.sampling import STEPS_PER_PIXEL
 from gaiacal.profiles.signals import COLOUR_NODES, UnitSignals
-from gaiacal.profiles.terms import MODES
+from gaiacal.profiles.support import MARGIN_STEPS, NODES_PER_PIXEL
 from gaiacal.profiles.variables import ORDERS
 from gaiacal.windows.batch import BatchRows
 
-NODES_PER_PIXEL = 5
 REACH = 0.22  # pixels from its node over which a quintic holds
 POWERS = 6
-MARGIN_STEPS = 4  # of 0.1 pixel that a profile must extend beyond its first and last node
-MAX_SHAPES = len(FEATURES) + MODES - 1
+MAX_SHAPES = len(FEATURES) + AMOUNT_COUNT - 1
 
 PADDING = 256  # zeros around the coefficients, for windows that overhang a profile
 
@@ -43,7 +43,7 @@ def _quintic_operator() -> Array:
     """From nine grid values to the quintic that matches them best within `REACH`."""
     steps = np.arange(-MARGIN_STEPS, MARGIN_STEPS + 1)
     points = REACH * np.cos(np.pi * (np.arange(POWERS) + 0.5) / POWERS)
-    interpolate = np.vander(points * 10, len(steps)) @ np.linalg.inv(np.vander(steps))
+    interpolate = np.vander(points * STEPS_PER_PIXEL, len(steps)) @ np.linalg.inv(np.vander(steps))
     return np.linalg.solve(np.vander(points, increasing=True), interpolate)
 
 
@@ -113,7 +113,7 @@ class PackedProfiles:
         shapes, slots = family.shapes, feature_slots(family.orders)
         if effects is not None and effects.coefficients[:, 1:].any():
             shapes = np.concatenate([shapes, effects.shapes])
-            slots = np.append(slots, FIRST_MODE_SLOT + np.arange(MODES - 1))
+            slots = np.append(slots, FIRST_AMOUNT_SLOT + np.arange(AMOUNT_COUNT - 1))
         packed = cls.of_each(family.first_step, shapes[None], family.typical[None])
         header, (low, high) = packed.headers[0], family.ac_range
         header["feature"][: len(slots)], header["rough_shapes"] = slots, min(len(family.shapes), 3)
@@ -151,25 +151,27 @@ class PackedProfiles:
     def of_each(cls, first_step: int, shapes: Array, typical: Array) -> Self:
         """Many profiles [profile, shape, x] on one grid, with what they look like [profile, x]."""
         near = sliding_window_view(shapes, 2 * MARGIN_STEPS + 1, axis=2)[:, :, ::2]
-        count, terms, nodes, _ = near.shape
+        count, shape_count, nodes, _ = near.shape
         pixels = math.ceil(nodes / NODES_PER_PIXEL)
-        table = np.zeros((count, terms, pixels * NODES_PER_PIXEL, POWERS), np.float32)
+        table = np.zeros((count, shape_count, pixels * NODES_PER_PIXEL, POWERS), np.float32)
         table[:, :, :nodes] = near @ _TO_QUINTIC.T
-        table = table.reshape(count, terms, pixels, NODES_PER_PIXEL, POWERS).transpose(
+        table = table.reshape(count, shape_count, pixels, NODES_PER_PIXEL, POWERS).transpose(
             0, 3, 1, 2, 4
         )
 
         headers = np.zeros(count, HEADER)
         headers["start"] = PADDING + np.arange(count) * table[0].size
-        headers["pixels"], headers["shapes"] = pixels, terms
+        headers["pixels"], headers["shapes"] = pixels, shape_count
         headers["first_node"] = (first_step + MARGIN_STEPS) // 2
         headers["last_node"] = headers["first_node"] + nodes - 1
         headers["peak"] = typical.max(axis=1)
         smooth = 2 * typical  # as `first_guess` sees it
-        smooth[:, 10:] += typical[:, :-10]
-        smooth[:, :-10] += typical[:, 10:]
+        smooth[:, STEPS_PER_PIXEL:] += typical[:, :-STEPS_PER_PIXEL]
+        smooth[:, :-STEPS_PER_PIXEL] += typical[:, STEPS_PER_PIXEL:]
         core = np.maximum(smooth - smooth.max(axis=1, keepdims=True) / 2, 1e-30)
-        headers["peak_x"] = (core @ np.arange(core.shape[1]) / core.sum(axis=1) + first_step) / 10
+        headers["peak_x"] = (
+            core @ np.arange(core.shape[1]) / core.sum(axis=1) + first_step
+        ) / STEPS_PER_PIXEL
         headers["saturation"] = headers["uncertainty_limit"] = math.inf
         headers["chi2_floor"] = headers["noise_factor"] = 1
         padding = np.zeros(PADDING, np.float32)

@@ -6,8 +6,9 @@ import numpy as np
 
 from gaiacal.arrays import Array
 from gaiacal.jit import step
-from gaiacal.kernels.line.packing import NODES_PER_PIXEL, POWERS
+from gaiacal.kernels.line.packing import POWERS
 from gaiacal.kernels.shared.simd import LANES, load, spread, store
+from gaiacal.profiles.support import NODES_PER_PIXEL
 from gaiacal.windows.batch import MAX_SAMPLES
 
 PLANE = LANES * LANES  # the numbers in 16 vectors

@@ -13,7 +13,7 @@ from gaiacal.jit import step
 from gaiacal.kernels.line import lanes as at
 from gaiacal.kernels.line.conditions import fill_amounts, fill_polynomials, place_brightness
 from gaiacal.kernels.line.lanes import Scratch
-from gaiacal.kernels.line.packing import NODES_PER_PIXEL, REACH
+from gaiacal.kernels.line.packing import REACH
 from gaiacal.kernels.line.quintics import factor_normal, place_of, solve_normal, value_and_slope
 from gaiacal.kernels.shared.simd import (
     LANES,
@@ -30,6 +30,7 @@ from gaiacal.kernels.shared.simd import (
     store,
     where,
 )
+from gaiacal.profiles.support import NODES_PER_PIXEL
 from gaiacal.windows.flags import Flag
 
 _MAX_ITERATIONS = 40

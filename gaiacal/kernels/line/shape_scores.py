@@ -5,7 +5,6 @@ from typing import Any
 from gaiacal.jit import step
 from gaiacal.kernels.line import lanes as at
 from gaiacal.kernels.line.lanes import Scratch
-from gaiacal.kernels.line.packing import NODES_PER_PIXEL
 from gaiacal.kernels.line.quintics import (
     factor_normal,
     higher_derivatives,
@@ -14,6 +13,7 @@ from gaiacal.kernels.line.quintics import (
     value_and_slope,
 )
 from gaiacal.kernels.shared.simd import LANES, absolute, load, maximum, spread, store, where
+from gaiacal.profiles.support import NODES_PER_PIXEL
 
 
 @step

@@ -10,9 +10,10 @@ import numpy as np
 
 from gaiacal.arrays import Array
 from gaiacal.jit import kernel, step
-from gaiacal.kernels.line.packing import NODES_PER_PIXEL, POWERS
+from gaiacal.kernels.line.packing import POWERS
 from gaiacal.kernels.line.quintics import combine_shapes
 from gaiacal.kernels.shared.simd import LANES
+from gaiacal.profiles.support import NODES_PER_PIXEL
 from gaiacal.windows.batch import MAX_SAMPLES
 
 FLUX, PLACE, SECOND_FLUX, SECOND_PLACE, LEVEL = range(UNKNOWNS := 5)
@@ -57,7 +58,7 @@ def _row(star: int, phase: int) -> int:
 
 
 @step
-def _evaluate(header: Any, star: int, place: float, window: Window) -> None:
+def evaluate(header: Any, star: int, place: float, window: Window) -> None:
     """Into the design: the profile, and its change with the place.
 
     Beyond its ends it falls as 1/x².
@@ -83,7 +84,7 @@ def _normal_equations(header: Any, trial: Array, window: Window) -> None:
     """The unknowns are each flux, and each place times its flux. Sets `CHI2` and `DOF`."""
     columns, normal, stars = window.columns, window.normal, int(trial[STARS])
     for star in range(stars):
-        _evaluate(header, star, trial[2 * star + 1], window)
+        evaluate(header, star, trial[2 * star + 1], window)
     chi2, count, length = 0.0, 0, len(window.samples)
     for k in range(length):
         model = trial[LEVEL] + trial[FLUX] * columns[FLUX, k]

@@ -17,8 +17,6 @@ from numba.extending import intrinsic, models, overload, register_model
 LANES = 16
 
 _FLOATS = ir.VectorType(ir.FloatType(), LANES)
-_EIGHT_DOUBLES = ir.VectorType(ir.DoubleType(), 8)
-_EIGHTS_IN_REGISTERS = 6  # 12 of AVX2's 16 registers; more would spill, at five times the cost
 _CONTRACT = ("contract",)  # lets a multiply and an add fuse
 
 
@@ -94,8 +92,11 @@ def _binary(result: Any, emit: Callable[..., Any], *operators: Any) -> Any:
 
 def _builtin(name: str) -> Callable[..., Any]:
     def emit(builder: Any, vector: Any) -> Any:
-        kind = ir.FunctionType(_FLOATS, [_FLOATS])
-        function = cgutils.get_or_insert_function(builder.module, kind, f"llvm.{name}.v16f32")
+        kind, bits = (
+            ir.FunctionType(vector.type, [vector.type]),
+            32 if vector.type == _FLOATS else 64,
+        )
+        function = cgutils.get_or_insert_function(builder.module, kind, f"llvm.{name}.v16f{bits}")
         return builder.call(function, [vector])
 
     return emit
@@ -187,51 +188,3 @@ def transpose(_: Any, source: Any, start: Any, target: Any, offset: Any) -> Any:
     typed = types.void(source, types.intp, target, types.intp)
     usable = _holds(source, types.float32) and _holds(target, types.float32)
     return (typed, generate) if usable else None
-
-
-def row_adder(width: int) -> Any:
-    """An intrinsic for a vector times a matrix in double precision; `width` is a multiple of eight.
-
-    `(target, at, factors, start, count, rows)` adds `count` runs of `width` numbers in `rows`, each
-    times its factor from `start` on, to one run in `target`. That is done a piece at a time, and
-    each piece stays in registers throughout.
-    """
-    eights = [[cgutils.intp_t(place)] for place in range(width // 8)]
-    pieces = -(-len(eights) // _EIGHTS_IN_REGISTERS)
-
-    def add_piece(
-        builder: Any, piece: Any, target: Any, factors: Any, count: Any, rows: Any
-    ) -> None:
-        sums = [
-            cgutils.alloca_once_value(builder, builder.load(builder.gep(target, place), align=8))
-            for place in piece
-        ]
-        with cgutils.for_range(builder, count) as loop:
-            factor = builder.load(builder.gep(factors, [loop.index]))
-            factor = _spread(builder, factor, _EIGHT_DOUBLES)
-            row = builder.gep(rows, [builder.mul(loop.index, cgutils.intp_t(len(eights)))])
-            for total, place in zip(sums, piece, strict=True):
-                own = builder.load(builder.gep(row, place), align=8)
-                product = builder.fmul(own, factor, flags=_CONTRACT)
-                builder.store(builder.fadd(builder.load(total), product, flags=_CONTRACT), total)
-        for total, place in zip(sums, piece, strict=True):
-            builder.store(builder.load(total), builder.gep(target, place), align=8)
-
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
-        target = _address(context, builder, signature, values, 0, _EIGHT_DOUBLES)
-        factors = _address(context, builder, signature, values, 2, ir.DoubleType())
-        rows = context.make_array(signature.args[5])(context, builder, values[5]).data
-        rows = builder.bitcast(rows, _EIGHT_DOUBLES.as_pointer())
-        for n in range(pieces):
-            piece = eights[n * len(eights) // pieces : (n + 1) * len(eights) // pieces]
-            add_piece(builder, piece, target, factors, values[4], rows)
-
-    @intrinsic
-    def add_rows(
-        _: Any, target: Any, at: Any, factors: Any, start: Any, count: Any, rows: Any
-    ) -> Any:
-        typed = types.void(target, types.intp, factors, types.intp, types.intp, rows)
-        usable = all(_holds(array, types.float64) for array in (target, factors, rows))
-        return (typed, generate) if usable else None
-
-    return add_rows

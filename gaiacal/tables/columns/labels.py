@@ -5,7 +5,7 @@ import pyarrow as pa
 
 from gaiacal.arrays import Array
 from gaiacal.profiles.quantities import label_of
-from gaiacal.profiles.terms import label_code
+from gaiacal.profiles.regressors import label_code
 from gaiacal.profiles.variables import KEY_DEFAULTS
 from gaiacal.tables.columns import cells
 from gaiacal.tables.columns.table import Columns

@@ -7,9 +7,9 @@ import numpy as np
 
 from gaiacal.arrays import Array, robust_scatter
 from gaiacal.errors import CalibrationError
-from gaiacal.estimation.equations import Support
-from gaiacal.estimation.prior import CORE_FLUX, ProfileExtent
-from gaiacal.kernels.line.packing import NODES_PER_PIXEL
+from gaiacal.estimation.model.shapes import CORE_FLUX, Extent, moffat_profile
+from gaiacal.profiles.sampling import STEPS_PER_PIXEL
+from gaiacal.profiles.support import NODES_PER_PIXEL, Support
 from gaiacal.windows.batch import WindowBatch
 
 _MAX_REFERENCE_OFFSET = 3.0  # pixels
@@ -56,19 +56,21 @@ class FirstLook:
             )
         return offset
 
-    def profile(self, support: Support, extent: ProfileExtent, peak_x: float) -> Array:
+    def profile(self, support: Support, extent: Extent, peak_x: float) -> Array:
         """The windows stacked on their centroids and smoothed, on the support's grid."""
         x = support.x
-        steps = np.rint((np.arange(len(self.shapes))[:, None] - self.centroid + peak_x - x[0]) * 10)
+        steps = np.rint(
+            (np.arange(len(self.shapes))[:, None] - self.centroid + peak_x - x[0]) * STEPS_PER_PIXEL
+        )
         inside = np.isfinite(self.shapes) & (steps >= 0) & (steps < len(x))
         places = steps[inside].astype(int)
         smoothing = np.exp(-0.5 * ((x[:, None] - x) / max(0.3, 0.12 * self.fwhm)) ** 2)
         stacked = smoothing @ np.bincount(places, self.shapes[inside], len(x))
         stacked /= smoothing @ np.bincount(places, minlength=len(x)) + 1e-3
         # A little of a Moffat profile keeps the wings positive, and so the first weights sane.
-        moffat = (1 + 1.657 * ((x - peak_x) / self.fwhm) ** 2) ** -2.0
+        moffat = moffat_profile(x - peak_x, self.fwhm)
         shape = np.maximum(stacked, 0) + 0.1 * stacked.max() * moffat
-        return shape * CORE_FLUX / (shape @ extent.taper(support.x) / 10)
+        return shape * CORE_FLUX / (shape @ extent.gauge(x)[0])
 
 
 def reach(samples: Array, first_x: Array) -> Support:

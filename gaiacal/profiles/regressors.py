@@ -3,7 +3,7 @@
 import hashlib
 from collections.abc import Mapping, Sequence
 from functools import cached_property
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import attrs
 import numpy as np
@@ -13,23 +13,26 @@ from gaiacal.arrays import Array, as_tuple
 from gaiacal.profiles.features import chebyshev
 from gaiacal.profiles.variables import (
     ACROSS,
+    AGE,
     BRIGHTNESS,
     BUILT_IN,
     COLOUR,
     MAX_NAMED,
+    PAIR_ORDERS,
     Variable,
     describe,
 )
 
-MODES = 16  # the changes that a term scales: a shift, then shapes. A multiple of 4, up to 16
+AMOUNT_COUNT = 16  # the small changes that a regressor scales: a shift, then smooth shapes
 FIRST_AXIS = 2  # colour and the place across scan are coordinates 0 and 1
-MAX_COORDINATES = FIRST_AXIS + len(BUILT_IN) + MAX_NAMED
-MAX_KNOTS = 32  # that an interval keeps between runs; a run may add as many again
+MAX_COORDINATES = FIRST_AXIS + len(BUILT_IN) + MAX_NAMED + 1  # the last is for `AGE`
+MAX_KNOTS = 128
 
-# A term is (coordinate, order, coordinate, order): the product of two Chebyshev polynomials.
-KNOT_TERMS = tuple((0, order, 0, 0) for order in range(4))  # what each knot in time scales
-GROUP_TERMS = (*KNOT_TERMS, (FIRST_AXIS, 1, 0, 0))  # and each group: brightness is the first axis
-BASE_TERMS = (*KNOT_TERMS, (1, 1, 0, 0))  # which the signal family has already
+# A product is a coordinate and an order for each of three Chebyshev polynomials.
+_IN_COLOUR = tuple((0, order, 0, 0, 0, 0) for order in range(4))
+BASE_PRODUCTS = (*_IN_COLOUR, (1, 1, 0, 0, 0, 0))  # which the signal family has already
+KNOT_PRODUCTS = BASE_PRODUCTS  # what each knot's hat scales
+GROUP_PRODUCTS = (*_IN_COLOUR, (FIRST_AXIS, 1, 0, 0, 0, 0))  # brightness is the first axis
 
 
 def label_code(key: str, label: str) -> int:
@@ -38,10 +41,17 @@ def label_code(key: str, label: str) -> int:
     return int.from_bytes(hashlib.blake2b(text, digest_size=7).digest())
 
 
-def only_shifts(term: Sequence[int]) -> bool:
+def only_shifts(product: Sequence[int]) -> bool:
     """High orders matter to positions, but are too small to see in shapes, and cost much more."""
-    _, order, other, other_order = term
-    return order + other_order > (4 if other < FIRST_AXIS else 3)
+    return sum(product[1::2]) > (4 if product[2] < FIRST_AXIS else 3)
+
+
+class Jump(NamedTuple):
+    """Two neighbouring knots between which the profile may change at once."""
+
+    start: int
+    end: int
+    found: bool = False  # in the windows, and not in the instrument's list
 
 
 @attrs.frozen
@@ -85,25 +95,27 @@ class Axis:
 
 
 @attrs.frozen
-class TermLayout:
-    """Which terms a unit has, in this order:
+class RegressorLayout:
+    """Which regressors a unit has beside its features, in this order:
 
-    - `BASE_TERMS`, then the polynomials of each axis and their products, with those that
+    - `BASE_PRODUCTS`, then the polynomials of each axis and their products, with those that
       `only_shifts` last;
-    - `GROUP_TERMS` for each group but the first, which are zero outside that group;
-    - `KNOT_TERMS` for each knot, times a hat that falls to zero at the neighbouring knots.
+    - `GROUP_PRODUCTS` for each group but the first, which are zero outside that group;
+    - `KNOT_PRODUCTS` for each knot, times a hat that falls to zero at the neighbouring knots.
 
     Args:
         axes: The variables, brightness first.
         keys: The columns that split the unit into groups.
         groups: Each group's labels, one for each key.
         knots: Rising instants, in nanoseconds since 1970.
+        jumps: Among those.
     """
 
     axes: tuple[Axis, ...] = attrs.field(converter=as_tuple)
     keys: tuple[str, ...] = attrs.field(default=(), converter=as_tuple)
     groups: tuple[tuple[str, ...], ...] = attrs.field(default=((),), converter=as_tuple)
     knots: tuple[int, ...] = attrs.field(default=(), converter=as_tuple)
+    jumps: tuple[Jump, ...] = attrs.field(default=(), converter=as_tuple)
 
     @cached_property
     def names(self) -> list[str]:
@@ -111,39 +123,38 @@ class TermLayout:
         return [COLOUR.name, ACROSS.name, *(axis.name for axis in self.axes)]
 
     @cached_property
-    def terms(self) -> Array:
-        """[term, 4]: those that hold for every window."""
-        terms = list(BASE_TERMS)
-        varying = {COLOUR.name, ACROSS.name, *(axis.name for axis in self.axes if axis.varies)}
-        for own, axis in enumerate(self.axes, FIRST_AXIS):
-            if axis.varies:
-                terms += [(own, order, 0, 0) for order in range(1, axis.variable.order + 1)]
-                terms += [
-                    (own, order, self.names.index(other), theirs)
-                    for other, highest in axis.variable.products.items()
-                    if other in varying
-                    for order, top in enumerate(highest, 1)
-                    for theirs in range(1, top + 1)
-                ]
-        return np.array(sorted(terms, key=only_shifts))
-
-    @cached_property
-    def shift_terms(self) -> slice:
-        """Those that scale no shape."""
-        return slice(len(self.terms) - sum(map(only_shifts, self.terms.tolist())), len(self.terms))
+    def products(self) -> Array:
+        """[product, 6]: the regressors that hold for every window."""
+        found = list(BASE_PRODUCTS)
+        varying = [COLOUR.name, ACROSS.name, *(axis.name for axis in self.axes if axis.varies)]
+        place = {name: self.names.index(name) for name in varying}
+        for variable in (axis.variable for axis in self.axes if axis.varies):
+            first = place[variable.name]
+            found += [(first, order, 0, 0, 0, 0) for order in range(1, variable.order + 1)]
+            found += [
+                (first, order, place[other], theirs, 0, 0)
+                for other, highest in variable.products.items()
+                if other in place
+                for order, top in enumerate(highest, 1)
+                for theirs in range(1, top + 1)
+            ]
+            if variable.pair and place.keys() >= set(variable.pair):
+                second, third = (place[name] for name in variable.pair)
+                found += [(first, 1, second, m, third, n) for m, n in PAIR_ORDERS]
+        return np.array(sorted(found, key=only_shifts))
 
     @property
-    def first_knot_term(self) -> int:
-        return len(self.terms) + (len(self.groups) - 1) * len(GROUP_TERMS)
+    def first_knot(self) -> int:
+        return len(self.products) + (len(self.groups) - 1) * len(GROUP_PRODUCTS)
 
     @property
     def size(self) -> int:
-        return self.first_knot_term + len(self.knots) * len(KNOT_TERMS)
+        return self.first_knot + len(self.knots) * len(KNOT_PRODUCTS)
 
-    def group_terms(self, group: int) -> slice:
+    def of_group(self, group: int) -> slice:
         """Empty for the first group."""
-        end = len(self.terms) + group * len(GROUP_TERMS)
-        return slice(end - len(GROUP_TERMS) * bool(group), end)
+        end = len(self.products) + group * len(GROUP_PRODUCTS)
+        return slice(end - len(GROUP_PRODUCTS) * bool(group), end)
 
     @cached_property
     def group_codes(self) -> list[int]:
@@ -165,41 +176,45 @@ class TermLayout:
         )
 
     def values(self, coordinates: Array, group: int = 0, time: int | None = None) -> Array:
-        """Every term, on the last axis. With no time, those of the knots are zero."""
+        """Every regressor, on the last axis. With no time, those of the knots are zero."""
         result = np.zeros((*coordinates.shape[:-1], self.size))
-        result[..., : len(self.terms)] = term_values(coordinates, self.terms)
+        result[..., : len(self.products)] = product_values(coordinates, self.products)
         if group:
-            result[..., self.group_terms(group)] = term_values(coordinates, GROUP_TERMS)
+            result[..., self.of_group(group)] = product_values(coordinates, GROUP_PRODUCTS)
         if self.knots and time is not None:
-            own = term_values(coordinates, KNOT_TERMS)[..., None, :] * self.hats(time)[:, None]
-            result[..., self.first_knot_term :] = own.reshape(*own.shape[:-2], -1)
+            own = (
+                product_values(coordinates, KNOT_PRODUCTS)[..., None, :] * self.hats(time)[:, None]
+            )
+            result[..., self.first_knot :] = own.reshape(*own.shape[:-2], -1)
         return result
 
     def to_dict(self) -> dict[str, Any]:
         axes = [attrs.asdict(axis) for axis in self.axes]
-        return {"axes": axes, "keys": self.keys, "groups": self.groups, "knots": self.knots}
+        return attrs.asdict(self, recurse=False) | {"axes": axes}
 
     @classmethod
     def from_dict(cls, fields: Mapping[str, Any]) -> Self:
         """Each variable is as it was described when the bank was written."""
         axes = [Axis(**axis | {"variable": _variable(axis["variable"])}) for axis in fields["axes"]]
-        return cls(axes, fields["keys"], map(tuple, fields["groups"]), fields["knots"])
+        jumps = (Jump(*jump) for jump in fields.get("jumps", ()))
+        return cls(axes, fields["keys"], map(tuple, fields["groups"]), fields["knots"], jumps)
 
 
 def _variable(fields: Mapping[str, Any]) -> Variable:
     products = {name: tuple(orders) for name, orders in fields["products"].items()}
-    return Variable(**{**fields, "products": products, "aliases": tuple(fields["aliases"])})
+    tuples = {name: tuple(fields.get(name, ())) for name in ("aliases", "pair")}
+    return Variable(**{**fields, **tuples, "products": products})
 
 
-def term_values(coordinates: Array, terms: ArrayLike) -> Array:
-    """[..., term] from [..., coordinate], which are clamped."""
-    first, first_order, second, second_order = np.asarray(terms).T
-    polynomials = chebyshev(coordinates, np.arange(max(first_order.max(), second_order.max()) + 1))
-    return polynomials[..., first, first_order] * polynomials[..., second, second_order]
+def product_values(coordinates: Array, products: ArrayLike) -> Array:
+    """[..., product] from [..., coordinate], which are clamped."""
+    products = np.asarray(products)
+    polynomials = chebyshev(coordinates, np.arange(products[:, 1::2].max() + 1))
+    return np.asarray(polynomials[..., products[:, ::2], products[:, 1::2]].prod(axis=-1))
 
 
 def variables_of(columns: Sequence[str]) -> list[Variable]:
     """Those of a calibration that reads these columns as variables, in the order of its axes."""
     names = [BRIGHTNESS.name, *(name for name in BUILT_IN if name in (*columns, "background"))]
     names += [name for name in columns if name not in BUILT_IN]
-    return [describe(name, names[:place]) for place, name in enumerate(names)]
+    return [*(describe(name, names[:place]) for place, name in enumerate(names)), AGE]

@@ -7,10 +7,10 @@ import numpy as np
 from numpy.polynomial import Chebyshev
 
 from gaiacal.arrays import Array
-from gaiacal.estimation.equations import Support
 from gaiacal.profiles.effects import FLUX_FACTOR_ORDERS
 from gaiacal.profiles.family import COLOUR_POINTS, SignalFamily
 from gaiacal.profiles.features import FEATURES
+from gaiacal.profiles.support import Support
 
 _HALO_POWER = 4.0
 

@@ -3,9 +3,8 @@
 import numpy as np
 
 from gaiacal.arrays import Array
-from gaiacal.estimation.equations import Support
-from gaiacal.kernels.line.packing import NODES_PER_PIXEL
 from gaiacal.profiles.family import SignalFamily
+from gaiacal.profiles.support import NODES_PER_PIXEL, Support
 
 _SKY = 2e-3  # background and read variance of a typical star, as a share of its peak
 

@@ -1,0 +1,144 @@
+"""What a run starts from: each span's sample, and what the bank has of it and of its neighbours."""
+
+from collections.abc import Iterator, Mapping
+from typing import NamedTuple
+
+import attrs
+import numpy as np
+
+from gaiacal.calibration.intake import Intake
+from gaiacal.calibration.modelled import Modelled
+from gaiacal.calibration.planning import Plan
+from gaiacal.estimation import checkpoint, pilot
+from gaiacal.estimation.checks.validation import Validation
+from gaiacal.estimation.legacy import from_older_format
+from gaiacal.estimation.screens.counts import WindowCounts
+from gaiacal.estimation.screens.screening import WorkingProfile
+from gaiacal.estimation.settings import FitSettings
+from gaiacal.estimation.span import SpanFit, Task
+from gaiacal.instrument.clock import DAY, FOREVER, NO_TIME
+from gaiacal.storage.snapshot import Snapshot
+from gaiacal.windows.batch import BatchRows, WindowBatch
+
+_SELF_RELIANT = 50_000  # windows in an interval: it then gains little from those not in the run
+_ERA = 8  # of a unit's intervals, which are solved together
+
+
+class EarlierRuns(NamedTuple):
+    """What they found beside their sums."""
+
+    counts: WindowCounts
+    working: WorkingProfile
+    typical_chi2: float
+    validation: Validation
+
+
+class Inheritance:
+    """Intervals that get no windows lend what they know to those that do, and do not change."""
+
+    def __init__(
+        self,
+        bank: Snapshot,
+        plan: Plan,
+        intake: Intake,
+        samples: Mapping[int, WindowBatch],
+        settings: FitSettings,
+        modelled: Modelled,
+        keeps_origin: bool,
+    ) -> None:
+        self._bank, self._plan, self._intake = bank, plan, intake
+        self._settings, self._modelled, self._keeps_origin = settings, modelled, keeps_origin
+        self._rows = BatchRows(intake.router.reader.variables, intake.router.reader.keys)
+        self._homes = {
+            n: home for n in samples if not plan.replaces and (home := plan.spans[n].home_of)
+        }
+        self._homes |= {n: home for n in self._lenders() if (home := plan.spans[n].home_of)}
+        self.samples, self.sums = dict(samples), dict[int, EarlierRuns]()
+        self.windows: dict[int, checkpoint.KeptWindows] = {}
+        whole = bank.kept_fingerprints().keys()
+        for span, home in self._homes.items():
+            parts = (
+                [samples[span]]
+                if span in samples
+                else [next(iter(samples.values())).take(np.zeros(0, int))]
+            )
+            if home.series in whole:
+                kept = checkpoint.kept_windows(bank.checkpoint(home))
+                if span in samples:
+                    modelled.refuse_additions(
+                        [*kept.rows.variables, *kept.rows.keys],
+                        str(bank.instrument.units[home.unit]),
+                    )
+                elif modelled.additions_to([*kept.rows.variables, *kept.rows.keys]):
+                    continue
+                self.windows[span] = kept.in_rows(self._rows)
+                parts.append(self.windows[span].windows.batch)
+            self.samples[span] = WindowBatch.concatenate(parts)
+
+    def _lenders(self) -> Iterator[int]:
+        """Every unit's intervals at the time of a poor one's windows, and that one's neighbours."""
+        spans, bank, new = self._plan.spans, self._bank, self._intake.windows
+        gone, today = self._plan.replaced(new), bank.with_todays_sums()
+
+        def windows(n: int) -> int:
+            home = spans[n].home_of
+            return new[n] + (
+                bank.model(home).signals.sample.windows if home and home not in gone else 0
+            )
+
+        poor = {n for n in new if windows(n) < _SELF_RELIANT}
+        days = [day for n in poor for day in self._intake.days[n]]
+        first, last = (min(days) * DAY, (max(days) + 1) * DAY) if days else (FOREVER - 1, FOREVER)
+        for n, span in enumerate(spans if poor else ()):
+            beside = any(m in poor and spans[m].unit == span.unit for m in (n - 1, n + 1))
+            usable = span.home_of and span.home_of not in gone and span.home_of.series in today
+            if usable and n not in new and (beside or (span.start < last and first < span.end)):
+                yield n
+
+    def first_fit(self, span: int) -> SpanFit:
+        """Raises `CalibrationError` if its windows cannot give a profile."""
+        task, sample, home = self._task(span), self.samples[span], self._homes.get(span)
+        if home is None or span in self.windows:
+            return pilot.started(task, sample)
+        arrays, signals = self._bank.checkpoint(home), self._bank.model(home).signals
+        if span in self._intake.windows:
+            layout = signals.effects and signals.effects.layout
+            self._modelled.refuse_additions(
+                [*layout.names, *layout.keys] if layout else [], str(task.name)
+            )
+        if checkpoint.is_of_this_format(arrays):
+            fit, validation = checkpoint.kept_sums(arrays, task)
+        else:
+            fit, validation = from_older_format(signals, arrays, task)
+        assert fit.earlier is not None
+        self.sums[span] = EarlierRuns(fit.earlier.counts, fit.working, fit.typical_chi2, validation)
+        return pilot.resumed(fit, sample)
+
+    def _task(self, span: int) -> Task:
+        bank, intake, planned = self._bank, self._intake, self._plan.spans[span]
+        earlier = sum(each.unit == planned.unit for each in self._plan.spans[:span])
+        newest = bank.newest_intervals.get(planned.unit) if self._keeps_origin else None
+        task = Task(
+            bank.instrument,
+            bank.colour_scale,
+            planned.unit,
+            intake.windows.get(span, 0),
+            self._settings,
+            self._rows,
+            intake.labels,
+            intake.days.get(span, set()),
+            (planned.start, planned.end),
+            earlier // _ERA,
+            # A recalibration must not move a unit's positions to another origin.
+            bank.model(newest).signals.origin if newest and span in intake.windows else None,
+        )
+        if not (kept := self.windows.get(span)):
+            return task
+        time = kept.windows.batch.time
+        return attrs.evolve(
+            task,
+            windows=task.windows + len(time),
+            labels={**kept.labels, **task.labels},
+            days={*task.days, *np.unique(time[time != NO_TIME] // DAY).tolist()},
+            extent=kept.extent,
+        )

@@ -1,0 +1,85 @@
+"""The first pass over the windows: where each belongs, what they are, and a sample of them."""
+
+from collections.abc import Iterable, Mapping
+
+import attrs
+import numpy as np
+
+from gaiacal.arrays import Array
+from gaiacal.instrument.clock import DAY
+from gaiacal.instrument.timeline import Timeline
+from gaiacal.passes.digests import Block, given_before
+from gaiacal.passes.fingerprints import fingerprints
+from gaiacal.passes.survey import Reservoir, Survey
+from gaiacal.tables.columns.table import Columns
+from gaiacal.tables.reader import WindowReader
+from gaiacal.windows.batch import WindowBatch
+from gaiacal.windows.digest import TimeRange, block_keys
+from gaiacal.windows.flags import FAILED, Flag
+
+# The pilot's sample is drawn evenly from five ranges of colour and three of window length, and
+# from one more stratum for windows that a flag may bar, so the rare kinds are in it too.
+# Each group is sampled by itself too, so that none is missed.
+_COLOURS, _LONGER_THAN, _DOUBTFUL_STRATUM = 5, (8, 14), 15
+_STRATA, _GROUP_STRATA = 16, 65_521
+STRATA_A_SPAN = _STRATA * _GROUP_STRATA
+# In place of a span's index: why a window has none.
+_UNKNOWN_UNIT, _NOT_ASKED_FOR, GIVEN_BEFORE = -1, -2, -3
+UNASSIGNED = {
+    _UNKNOWN_UNIT: "unknown unit",
+    _NOT_ASKED_FOR: "not asked for",
+    GIVEN_BEFORE: "given before",
+}
+IN_CATALOG = "in the catalog"
+_DOUBTFUL = int(FAILED | Flag.DEFAULT_COLOUR | Flag.COLOUR_CLAMPED | Flag.SATURATED)
+
+
+@attrs.frozen(eq=False)
+class Router:
+    """Reads windows, and finds the span of each, or one of the `UNASSIGNED`."""
+
+    reader: WindowReader
+    timeline: Timeline
+    since: Array | None = None  # by unit: earlier windows are not wanted
+    repeats: Mapping[Block, list[TimeRange]] = attrs.field(factory=dict)
+    known: Array = attrs.field(factory=lambda: np.zeros(0, np.uint64))  # sorted: of kept windows
+
+    def route(self, source: int, columns: Columns) -> tuple[WindowBatch, Array, Array]:
+        """The windows, their spans and their fingerprints."""
+        batch = self.reader.batch(columns)
+        span, prints = self.timeline.find(batch.unit, batch.time), fingerprints(batch)
+        if self.since is not None:
+            span[(span >= 0) & (batch.time < self.since.take(batch.unit))] = _NOT_ASKED_FOR
+        if self.repeats:
+            keys = block_keys(span, batch.time, DAY)
+            span[(span >= 0) & given_before(self.repeats, source, keys, batch.time)] = GIVEN_BEFORE
+        if len(self.known):
+            had = self.known.take(np.searchsorted(self.known, prints), mode="clip") == prints
+            span[(span >= 0) & had] = GIVEN_BEFORE
+        return batch, span, prints
+
+
+def strata_of(batch: WindowBatch, span: Array | int) -> Array:
+    stratum = np.minimum(((batch.colour + 1) * (_COLOURS / 2)).astype(np.int8), _COLOURS - 1)
+    for longer_than in _LONGER_THAN:
+        if len(batch.samples) > longer_than:
+            stratum += np.isfinite(batch.samples[longer_than]) * np.int8(_COLOURS)
+    stratum[(batch.flag & _DOUBTFUL > 0) | (batch.excluded > 0)] = _DOUBTFUL_STRATUM
+    strata = np.asarray(span, np.int64) * STRATA_A_SPAN + stratum
+    return strata + batch.keys.sum(axis=0) % _GROUP_STRATA * _STRATA if len(batch.keys) else strata
+
+
+def survey(router: Router, tables: Iterable[tuple[int, Columns]]) -> Survey:
+    reader = router.reader
+    result = Survey(Reservoir(200_000, least=200 if reader.keys else 300, most=4000))
+    for source, columns in tables:
+        for key in reader.keys:
+            result.add_labels(columns, key)
+        batch, span, prints = router.route(source, columns)
+        if reader.catalog is not None:
+            result.tallies[IN_CATALOG] += int(
+                (reader.catalog.find(columns.identifiers("source_id")) >= 0).sum()
+            )
+        result.given.add(source, block_keys(span, batch.time, DAY), prints, batch.time)
+        result.reservoir.add(batch, strata_of(batch, span), prints, span >= 0)
+    return result

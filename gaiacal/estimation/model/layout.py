@@ -1,0 +1,196 @@
+"""One unit's unknowns in one interval: which shapes each regressor scales."""
+
+from functools import cached_property
+from typing import Any
+
+import attrs
+import numpy as np
+
+from gaiacal.arrays import Array
+from gaiacal.estimation.model.shapes import Extent, FineShapes
+from gaiacal.inference.sums import Regressors, Unknowns
+from gaiacal.jit import kernel
+from gaiacal.kernels.line.lanes import AMOUNTS, GROUP, KNOT, KNOT_SHARE
+from gaiacal.kernels.line.packed_effects import product_slots
+from gaiacal.profiles.features import FEATURES, feature_values
+from gaiacal.profiles.regressors import (
+    AMOUNT_COUNT,
+    GROUP_PRODUCTS,
+    KNOT_PRODUCTS,
+    RegressorLayout,
+    product_values,
+)
+from gaiacal.profiles.support import Support
+from gaiacal.profiles.variables import ORDERS
+
+_FEATURE_PRODUCTS = np.insert(FEATURES, [0, 1, 2, 2], [0, 1, 0, 0], axis=1)
+_POINTS = 600  # more than any layout has products
+
+
+@kernel
+def _products(coordinates: Array, slots: Array, share: Array) -> Array:
+    """[window, product]. The last are for the knot before each window, and for that after it."""
+    values, table = np.empty((len(share), len(slots))), np.ones(coordinates.shape[1] * ORDERS)
+    hats = len(slots) - 2 * len(KNOT_PRODUCTS)
+    for n in range(len(share)):
+        for axis in range(coordinates.shape[1]):
+            first = axis * ORDERS
+            table[first + 1] = u = max(-1.0, min(coordinates[n, axis], 1.0))
+            for at in range(first + 2, first + ORDERS):
+                table[at] = 2 * u * table[at - 1] - table[at - 2]
+        for k in range(len(slots)):
+            values[n, k] = table[slots[k, 0]] * table[slots[k, 1]] * table[slots[k, 2]]
+        for k in range(hats, hats + len(KNOT_PRODUCTS)):
+            values[n, k] *= 1 - share[n]
+            values[n, k + len(KNOT_PRODUCTS)] *= share[n]
+    return values
+
+
+@attrs.frozen(eq=False, slots=False)
+class Layout:
+    """Regressors are the `FEATURES`, which scale fine shapes, and then those of `regressors`,
+    which scale a shift and smooth shapes. Shapes are the shift, the smooth and the fine.
+
+    Args:
+        regressors: With no axes while a first profile is found.
+        ac_range: The across-scan pixels at which that coordinate is −1 and 1, if any.
+        fine: Their support may be wider than the unit's own, and they may be other units' too.
+        smooth: [shape, x], likewise.
+        slope: Minus that of a typical profile, as amounts of the fine shapes.
+        depths: For each regressor, how many of its shapes it scales.
+    """
+
+    regressors: RegressorLayout
+    ac_range: tuple[float, ...]
+    fine: FineShapes
+    smooth: Array
+    slope: Array
+    depths: Array
+
+    @property
+    def extent(self) -> Extent:
+        return self.fine.extent
+
+    @property
+    def first_fine(self) -> int:
+        return 1 + len(self.smooth)
+
+    @cached_property
+    def unknowns(self) -> Unknowns:
+        first = np.where(np.arange(len(self.depths)) < len(FEATURES), self.first_fine, 0)[:, None]
+        shapes = np.arange(self.first_fine + self.depths[: len(FEATURES)].max())
+        present = (first <= shapes) & (shapes < first + self.depths[:, None])
+        present[:, 0] &= self.extent.referenced
+        return Unknowns(present, len(self.regressors.knots), len(KNOT_PRODUCTS))
+
+    def of_fine(self, amounts: Array) -> Array:
+        """[..., shape] from amounts of all the fine shapes."""
+        result = np.zeros((*amounts.shape[:-1], self.unknowns.present.shape[1]))
+        result[..., self.first_fine :] = amounts[..., : result.shape[-1] - self.first_fine]
+        return result
+
+    def shapes_on(self, support: Support) -> Array:
+        """[shape, x]; zero for the shift."""
+        every = np.vstack([np.zeros(len(self.fine.support.x)), self.smooth, self.fine.values])
+        return every[: self.unknowns.present.shape[1], support.within(self.fine.support)]
+
+    def amounts_of(self, coefficients: Array) -> Array:
+        """[regressor of `regressors`, amount]: the coefficients of the shift and smooth shapes."""
+        table = self.unknowns.spread(coefficients)[len(FEATURES) :, : self.first_fine]
+        return np.pad(table, ((0, 0), (0, AMOUNT_COUNT - self.first_fine)))
+
+    def values(self, stars: Array, conditions: Array, rows: Array) -> Regressors:
+        """Of the windows at these rows of the `STAR`s and of `Fit.conditions`."""
+        conditions = conditions[rows, :AMOUNTS]
+        coordinates = conditions[:, : len(self.regressors.names) + 1].astype(float)
+        coordinates[:, 0], coordinates[:, 1] = stars["colour"][rows], stars["across"][rows]
+        slots, columns = self._columns
+        knots = len(self.regressors.knots)
+        cell = conditions[:, GROUP] * (knots + 1) + (conditions[:, KNOT] + 1) * bool(knots)
+        values = _products(coordinates, slots, conditions[:, KNOT_SHARE].astype(float))
+        return Regressors(values, cell.astype(np.intp), columns)
+
+    @cached_property
+    def _columns(self) -> tuple[Array, Array]:
+        """The slots of the products that a window may have; and their regressors in each cell."""
+        layout, per_knot = self.regressors, len(KNOT_PRODUCTS)
+        static = np.vstack([_FEATURE_PRODUCTS, layout.products])
+        used = np.flatnonzero(self.depths[: len(static)])
+        in_group = np.arange(len(GROUP_PRODUCTS) * (len(layout.groups) > 1))
+        columns = [
+            [
+                *used,
+                *(
+                    len(FEATURES) + layout.of_group(group).start + in_group
+                    if group
+                    else in_group * 0 - 1
+                ),
+                *(
+                    len(FEATURES) + layout.first_knot + knot * per_knot + n if knot >= 0 else -1
+                    for n in range(2 * per_knot)
+                ),
+            ]
+            for group in range(len(layout.groups))
+            for knot in range(-1, len(layout.knots))
+        ]
+        products = [static[used], np.array(GROUP_PRODUCTS)[in_group], np.array(KNOT_PRODUCTS * 2)]
+        return product_slots(np.vstack(products)).astype(np.uint64), np.array(columns)
+
+    def expressed_in(self, other: "Layout") -> Any:
+        """A sparse [unknown, unknown of the other]: the same change of the profile, as far as the
+        other can make it.
+        """
+        shapes = np.zeros((self.unknowns.present.shape[1], other.unknowns.present.shape[1]))
+        common = min(self.first_fine, other.first_fine)
+        shapes[:common, :common] = np.eye(common)
+        fine = np.eye(len(self.fine.values))
+        if other.fine is not self.fine:
+            fine = other.fine.amounts(self.fine.values, self.fine.support.x)
+        shapes[self.first_fine :] = other.of_fine(fine[: len(shapes) - self.first_fine])
+        every = other.unknowns.products(self._regressors_in(other), shapes)
+        return every[np.flatnonzero(self.unknowns.present)]
+
+    def _regressors_in(self, other: "Layout") -> Array:
+        """[regressor, regressor of the other], from a fit over the other's ranges. Every
+        polynomial comes with all those of lower order, so it is exact if those are no wider.
+        """
+        ours, theirs, count = self.regressors, other.regressors, len(FEATURES)
+        change, rng = np.zeros((len(self.depths), len(other.depths))), np.random.default_rng(0)
+        colour, across = rng.uniform(-1, 1, (2, _POINTS))
+        places = [across * 0] * 2
+        if self.ac_range and other.ac_range:
+            pixels = np.interp(across, (-1, 1), other.ac_range)
+            places = [np.interp(pixels, self.ac_range, (-1, 1)), across]
+        elif other.ac_range:
+            places[1] = across
+        theirs_only = feature_values(colour, places[1]) * (other.depths[:count] > 0)
+        change[:count, :count] = _fitted(feature_values(colour, places[0]), theirs_only)
+        if not (ours.axes and theirs.axes):
+            return change
+        values = {
+            axis.name: axis.unwarped(
+                np.interp(rng.random(_POINTS), (0, 1), axis.warped([axis.low, axis.high]))
+            )
+            for axis in theirs.axes
+        }
+        points = [
+            each.coordinates(colour, place, values)
+            for each, place in zip((ours, theirs), places, strict=True)
+        ]
+        rest = change[count:, count:]
+        rest[: len(ours.products), : len(theirs.products)] = _fitted(
+            *map(product_values, points, (ours.products, theirs.products))
+        )
+        in_group = _fitted(*(product_values(each, GROUP_PRODUCTS) for each in points))
+        for group in range(1, min(len(ours.groups), len(theirs.groups))):
+            rest[ours.of_group(group), theirs.of_group(group)] = in_group
+        if ours.knots and theirs.knots:
+            hats = np.kron(ours.hats(theirs.knots).T, np.eye(len(KNOT_PRODUCTS)))
+            rest[ours.first_knot :, theirs.first_knot :] = hats
+        return change
+
+
+def _fitted(values: Array, basis: Array) -> Array:
+    """[value, function of the basis], from both at the same points. Rounding is set to zero."""
+    amounts = np.linalg.lstsq(basis, values, rcond=1e-13)[0].T
+    return np.where(np.abs(amounts) > 1e-9, amounts, 0)

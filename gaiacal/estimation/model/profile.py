@@ -1,0 +1,237 @@
+"""From coefficients and their posterior to a signal family, its effects and their errors."""
+
+import attrs
+import numpy as np
+
+from gaiacal.arrays import Array
+from gaiacal.estimation.model.layout import Layout
+from gaiacal.estimation.screens.counts import WindowCounts
+from gaiacal.inference.solver import Posterior
+from gaiacal.inference.sums import Sums
+from gaiacal.instrument.clock import DAY
+from gaiacal.profiles.effects import Effects
+from gaiacal.profiles.family import SignalFamily
+from gaiacal.profiles.features import FEATURES, feature_values
+from gaiacal.profiles.regressors import (
+    AMOUNT_COUNT,
+    BASE_PRODUCTS,
+    GROUP_PRODUCTS,
+    KNOT_PRODUCTS,
+    RegressorLayout,
+    only_shifts,
+    product_values,
+)
+from gaiacal.profiles.responses import amount_responses, position_responses
+from gaiacal.profiles.signals import COLOUR_NODES, SIGNAL_UNCERTAINTY_SHAPE
+from gaiacal.profiles.support import Support
+
+_BASE = len(BASE_PRODUCTS)
+_NEGLIGIBLE_CHI2 = 1.0  # a feature that explains less is left out, which makes `locate` faster
+_NEW_GROUP_ERROR = 0.03  # pixels: lets a new group's stars past the screens, however they differ
+_MATTERS = 1e-3  # the chi-square a window that a variable must explain: 3% of an error bar
+_HORIZON = 0.25  # of the time covered: how far a drift is extrapolated
+_TRUST = 0.3  # the error of that extrapolation, as a share of its size
+_COLOURS = np.linspace(-0.8, 0.6, 5)  # over which the errors of groups and knots are averaged
+_ACROSS = np.array([[-1.22], [0], [1.22]])  # three places with a mean of 0 and a scatter of 1
+_RESPONSES = 3  # their mean and first harmonic hold nearly all of five pixel phases
+
+
+def without_negligible(layout: Layout, coefficients: Array, information: float) -> Array:
+    """With zeros for the features that so much information could not tell from zero."""
+    table = layout.unknowns.spread(coefficients)
+    features = table[1 : len(FEATURES)]
+    features[np.square(features).sum(axis=1) * information < _NEGLIGIBLE_CHI2] = 0
+    return table[layout.unknowns.present]
+
+
+def family_of(layout: Layout, coefficients: Array, support: Support, colour: float) -> SignalFamily:
+    """`colour` is the stars' typical one."""
+    table = layout.unknowns.spread(coefficients)[: len(FEATURES)]
+    kept = np.flatnonzero(table.any(axis=1))
+    shapes = table[kept] @ layout.shapes_on(support)
+    return SignalFamily(
+        support.first_step, shapes, kept.tolist(), layout.ac_range or (-1, 1), colour
+    )
+
+
+def effects_of(layout: Layout, coefficients: Array, support: Support, known_groups: int) -> Effects:
+    """With no errors yet, but for those of any new groups."""
+    regressors = layout.regressors
+    static, groups = len(regressors.products), np.arange(len(regressors.groups))
+    return Effects(
+        regressors,
+        layout.shapes_on(support)[1 : layout.first_fine],
+        layout.amounts_of(coefficients),
+        np.zeros((static, static)),
+        np.where(groups < known_groups, 0.0, _NEW_GROUP_ERROR),
+        np.zeros(len(regressors.knots)),
+        newest=regressors.knots[-1] if regressors.knots else None,
+    )
+
+
+@attrs.frozen(eq=False)
+class PositionErrors:
+    """Those that the coefficients' own noise gives a typical star, in the mean over pixel phase.
+
+    Args:
+        covariance: [regressor, regressor] of what each adds to a position, in pixels².
+        weights: Σ weight × φ φᵀ over the windows, for the regressors beside the features.
+    """
+
+    covariance: Array
+    weights: Array
+
+    @classmethod
+    def of(
+        cls,
+        layout: Layout,
+        posterior: Posterior,
+        sums: Sums,
+        family: SignalFamily,
+        free_background: bool,
+    ) -> "PositionErrors":
+        unknowns, every = layout.unknowns, np.eye(len(layout.depths))
+        responses = (
+            -position_responses(family, free_background) @ layout.shapes_on(Support.of(family)).T
+        )
+        responses[:, 0] = 1
+        axes = np.linalg.svd(position_responses(family, free_background), full_matrices=False)[0]
+        covariance = sum(
+            posterior.covariance(unknowns.products(every, response[None]))
+            for response in axes.T[:_RESPONSES] @ responses
+        )
+        first_shape = np.eye(1, responses.shape[1], int(not layout.extent.referenced))
+        weights = sums.projected(unknowns.products(every[len(FEATURES) :], first_shape))
+        return cls(np.divide(covariance, len(responses)), weights)
+
+    @property
+    def _following(self) -> Array:
+        """[base product, regressor]: how each regressor follows colour and place."""
+        base = self.weights[:_BASE, :_BASE]
+        ridge = (1e-9 * base[0, 0] + 1e-30) * np.eye(_BASE)
+        return np.asarray(np.linalg.solve(base + ridge, self.weights[:_BASE]))
+
+    def by_colour(self, counts: WindowCounts) -> Array:
+        """In pixels, at `COLOUR_NODES`, in the windows' mean conditions and over their places."""
+        colour, across = (
+            np.linspace(-1, 1, COLOUR_NODES),
+            counts.across[0] + counts.across[1] * _ACROSS,
+        )
+        base = product_values(np.stack(np.broadcast_arrays(colour, across), -1), BASE_PRODUCTS)
+        values = np.concatenate([feature_values(colour, across), base @ self._following], axis=-1)
+        return np.sqrt(np.maximum((values @ self.covariance * values).sum(axis=-1), 0).mean(axis=0))
+
+    def given_to(self, effects: Effects, stars: int) -> Effects:
+        """Each regressor counts as it departs from its mean, whose error is `by_colour`'s."""
+        layout, static = effects.layout, len(effects.layout.products)
+        if not effects.changes_anything:
+            return effects
+        covariance, departure = (
+            self.covariance[len(FEATURES) :, len(FEATURES) :],
+            np.eye(layout.size),
+        )
+        departure[:_BASE] -= self._following
+        points = layout.coordinates(_COLOURS, 0.0, {})
+
+        def errors(rows: slice, products: tuple[tuple[int, ...], ...], count: int) -> Array:
+            """Of each group or knot; the first is for the windows that are in none."""
+            values = np.kron(
+                np.eye(count + 1, count, -1)[:, None], product_values(points, products)
+            )
+            values += product_values(points, BASE_PRODUCTS) @ departure[:_BASE, rows]
+            return np.sqrt(
+                np.maximum((values @ covariance[rows, rows] * values).sum(axis=-1), 0).mean(axis=1)
+            )
+
+        part, centred = departure[:static, :static], self.weights @ departure
+        of_products = covariance[:static, :static] + _beyond_the_orders(
+            layout, effects.coefficients
+        )
+
+        def matters(name: str) -> bool:
+            rows = np.flatnonzero((layout.products[:, ::2] == layout.names.index(name)).any(axis=1))
+            amounts = effects.coefficients[rows]
+            return bool((centred[np.ix_(rows, rows)] @ amounts * amounts).sum() > _MATTERS * stars)
+
+        return attrs.evolve(
+            effects,
+            covariance=part @ of_products @ part.T,
+            group_errors=errors(
+                slice(static, layout.first_knot), GROUP_PRODUCTS, len(layout.groups) - 1
+            ),
+            knot_errors=errors(slice(layout.first_knot, None), KNOT_PRODUCTS, len(layout.knots))[
+                1:
+            ],
+            matter=filter(matters, effects.variables),
+        )
+
+
+def signal_uncertainty(layout: Layout, posterior: Posterior, support: Support) -> Array:
+    """The scatter of the signal family on a coarse grid [colour, x], mid-CCD."""
+    (colours, points), shapes = SIGNAL_UNCERTAINTY_SHAPE, layout.shapes_on(support)
+    picks = shapes[:, np.rint(np.linspace(0, shapes.shape[1] - 1, points)).astype(int)].T
+    features = np.zeros((colours, len(layout.depths)))
+    features[:, : len(FEATURES)] = feature_values(np.linspace(-1, 1, colours), 0.0)
+    variances = posterior.covariance(layout.unknowns.products(features, picks)).diagonal()
+    return np.sqrt(np.maximum(variances, 0)).reshape(colours, points)
+
+
+def _beyond_the_orders(layout: RegressorLayout, coefficients: Array) -> Array:
+    """[product, product]: the covariance of the shifts that polynomials cannot follow, like kinks.
+
+    A Chebyshev series errs by about as much as its last terms: here, the orders that only shift.
+    """
+    products = layout.products
+    last = {(axis, order) for axis, order, *_ in products.tolist() if only_shifts((axis, order, 0))}
+    shifts = np.array(
+        [
+            (products[:, :2] == each).all(axis=1) * coefficients[: len(products), 0]
+            for each in sorted(last)
+        ]
+    ).reshape(-1, len(products))
+    return np.asarray(shifts.T @ shifts)
+
+
+def _shortened(values: Array) -> Array:
+    """To 16 binary digits, or 0.008 µas in 500: every run stores these, and zeros compress."""
+    fraction, exponent = np.frexp(values)
+    return np.asarray(np.ldexp(np.rint(fraction * 2**16), exponent - 16))
+
+
+def for_the_bank(effects: Effects, family: SignalFamily, flux_factor: Array) -> Effects:
+    """In single precision; with no knots if nothing drifts, and else one more in the future."""
+    layout, first = effects.layout, effects.layout.first_knot
+    knots, errors, growth = list(layout.knots), effects.knot_errors, 0.0
+    rows = effects.coefficients
+    if effects.drifts:
+        values = rows[first:].reshape(len(knots), len(KNOT_PRODUCTS), AMOUNT_COUNT)
+        in_colour = product_values(layout.coordinates(_COLOURS, 0.0, {}), KNOT_PRODUCTS)
+        moves = in_colour @ values @ amount_responses(family, effects.shapes).T
+        days, smooth = (
+            np.diff(knots) / DAY,
+            ~np.isin(knots[:-1], [jump.start for jump in layout.jumps]),
+        )
+        rates = np.sqrt(np.square(np.diff(moves, axis=0)).mean(axis=(1, 2))) / days * smooth
+        since = max([knots[0], *(jump.end for jump in layout.jumps)])
+        ahead = _HORIZON * max((knots[-1] - since) / DAY, days[-1])
+        growth = float(max(rates[-1], np.average(rates, weights=days)))
+        further = values[-1] + (values[-1] - values[-2]) * ahead / days[-1] * smooth[-1]
+        rows = np.concatenate([rows, further])
+        errors = np.append(errors, errors[-1] * (1 + 2 * _HORIZON) + _TRUST * growth * ahead)
+        knots.append(knots[-1] + int(ahead * DAY))
+    else:
+        knots, rows, errors = [], rows[:first], errors[:0]
+    arrays = {
+        "shapes": effects.shapes if rows[:, 1:].any() else np.zeros((AMOUNT_COUNT - 1, 0)),
+        "coefficients": _shortened(rows),
+        "covariance": _shortened((effects.covariance + effects.covariance.T) / 2),
+        "group_errors": effects.group_errors,
+        "knot_errors": errors,
+    }
+    return attrs.evolve(
+        effects,
+        layout=attrs.evolve(layout, knots=knots, jumps=layout.jumps if knots else ()),
+        growth=growth,
+        flux_factor=flux_factor.tolist(),
+        **{name: array.astype(np.float32) for name, array in arrays.items()},  # type: ignore[arg-type]
+    )

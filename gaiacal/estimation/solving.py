@@ -1,0 +1,155 @@
+"""Solving kin together, with the priors' scales and band chosen by the evidence."""
+
+from collections.abc import Callable, Sequence
+
+import attrs
+import numpy as np
+
+from gaiacal.errors import CalibrationError
+from gaiacal.estimation.model import profile
+from gaiacal.estimation.model.priors import Learned, Priors, own_course
+from gaiacal.estimation.model.shapes import FLOORS, LIMITS, SAFE_LIMIT, Band
+from gaiacal.estimation.phases import with_even_phases
+from gaiacal.estimation.span import SpanFit
+from gaiacal.estimation.statistics import Statistics
+from gaiacal.inference.evidence import starting_scales, sweep
+from gaiacal.inference.priors import DataSet, Scales
+from gaiacal.inference.solver import Posterior, Solution
+from gaiacal.profiles.components import COMPONENTS
+from gaiacal.profiles.selections import Features
+from gaiacal.profiles.support import Support
+from gaiacal.threads import parallel_map
+
+_OF_FEATURES = [each for each in COMPONENTS if isinstance(each.regressors, Features)]
+_UNALIKE = 3.0  # a typical reduced chi-square
+_NO_SOLUTION = "its equations have no solution; check the windows' background and read_noise"
+
+
+def solved(
+    fits: Sequence[SpanFit],
+    totals: Sequence[Statistics],
+    sweeps: int = 0,
+    final: bool = False,
+    tick: Callable[[], None] = lambda: None,
+) -> list[SpanFit]:
+    """Kin after a Newton step, and at most so many sweeps of the evidence. Each gets a `tick`."""
+    members = [fit.member(total) for fit, total in zip(fits, totals, strict=True)]
+    components = COMPONENTS if fits[0].layout.regressors.axes else _OF_FEATURES
+    priors = Priors(members, fits[0].task.instrument.shape[1:], components)
+    # Until the end, kin need no errors, unless to fix their pixel phases.
+    quick = not final and fits[0].working.use_references and bool(fits[0].layout.regressors.axes)
+
+    def updated(n: int, posterior: Posterior) -> SpanFit:
+        in_use = {key[0]: scales[key] for each in data[n].factors if (key := each.key) in scales}
+        names = {each.prior.name for each in data[n].factors}
+        others = {name: scale for name, scale in fits[n].scales.items() if name not in names}
+        fit = attrs.evolve(fits[n], scales=others | in_use, setting=priors.settings[n])
+        return _with_posterior(fit, posterior, totals[n], len(fits), final)
+
+    try:
+        data = priors.data_sets([Learned(fit.coefficients, fit.law) for fit in fits])
+        scales = _scales_of(fits, data)
+        for left in range(sweeps - 1, -1, -1):
+            scales, settled, found = sweep(data, scales, lambda _, posterior: posterior)
+            tick()
+            if quick and (settled or not left):
+                return parallel_map(lambda pair: updated(*pair), enumerate(found))
+            data = priors.data_sets([Learned.of(each) for each in found])
+            scales = starting_scales(data, scales)
+            del found
+            if settled:
+                break
+        return Solution(data, scales).each(updated, with_covariance=not quick)
+    except np.linalg.LinAlgError as error:
+        raise CalibrationError(_NO_SOLUTION) from error
+
+
+def _scales_of(fits: Sequence[SpanFit], data: Sequence[DataSet]) -> Scales:
+    known = {
+        factor.key: scale
+        for fit, each in zip(fits, data, strict=True)
+        for factor in each.factors
+        if (scale := fit.scales.get(factor.prior.name))
+    }
+    return starting_scales(data, known)
+
+
+def _with_posterior(
+    fit: SpanFit, posterior: Posterior, total: Statistics, kin: int, final: bool
+) -> SpanFit:
+    layout, counts, working = fit.layout, total.counts, fit.working
+    support = Support.of(working.family)
+    if total.phases is not None:
+        posterior = with_even_phases(
+            posterior, layout, fit.band, working.family, total.phases, counts
+        )
+    coefficients, law = Learned.of(posterior)
+    if not np.isfinite(coefficients).all():
+        raise CalibrationError("its fit diverged; check the samples for absurd values")
+    coefficients = profile.without_negligible(layout, coefficients, counts.information * kin**0.5)
+    family = profile.family_of(layout, coefficients, support, counts.typical_colour)
+    effects = working.effects
+    if effects is not None:
+        effects = attrs.evolve(
+            profile.effects_of(layout, coefficients, support, len(effects.layout.groups)),
+            group_stars=counts.groups[: len(effects.layout.groups)].tolist(),
+            group_saturation=effects.group_saturation,
+        )
+    fit = fit.screened(family=family, effects=effects)
+    if posterior.amount_covariance is not None:
+        errors = profile.PositionErrors.of(
+            layout, posterior, total.sums, family, working.sky is not None
+        )
+        effects = effects and errors.given_to(effects, counts.used)
+        fit = fit.screened(effects=effects, uncertainty=errors.by_colour(counts))
+    signal = profile.signal_uncertainty(layout, posterior, support) if final else None
+    own = layout.amounts_of(own_course(posterior))
+    return attrs.evolve(
+        fit, coefficients=coefficients, law=law, own_course=own, signal_uncertainty=signal
+    )
+
+
+def with_best_band(fit: SpanFit, total: Statistics, rounds: int) -> SpanFit:
+    """Climb the evidence of its features alone in their scales, the band limit and the floor."""
+    member, grid = fit.member(total), fit.task.instrument.shape[1:]
+    held = fit.coefficients * (fit.layout.unknowns.shape < fit.layout.first_fine)
+    tried: dict[Band, list[DataSet]] = {}
+
+    def data(band: Band) -> list[DataSet]:
+        if band not in tried:
+            (alone,) = Priors([member._replace(band=band)], grid, _OF_FEATURES).data_sets(
+                [Learned(held)]
+            )
+            tried[band] = [attrs.evolve(alone, offset=alone.offset + held)]
+        return tried[band]
+
+    def climbed(band: Band) -> tuple[float, Band]:
+        start = best = Solution(data(band), scales).log_evidence, band
+        for direction in (-1, 1):
+            while 0 <= (limit := best[1].limit + direction) < len(LIMITS):
+                trial = band._replace(limit=limit)
+                if (evidence := Solution(data(trial), scales).log_evidence) <= best[0]:
+                    break
+                best = evidence, trial
+            if best is not start:
+                break
+        return best
+
+    # Where stars differ in width, ripples would let each one's position make up for its width.
+    floors = FLOORS if fit.working.use_references or member.chi2 < _UNALIKE else (0.0,)
+    band = fit.band._replace(floor=min(fit.band.floor, max(floors)))
+    scales = _scales_of([fit], data(band))
+    try:
+        for _ in range(rounds):
+            scales, before = sweep(data(band), scales, lambda *_: None)[0], band
+            best = climbed(band)
+            if best[1].aliases:  # see if a floor explains it better
+                best = max(
+                    best, *(climbed(Band(min(best[1].limit, SAFE_LIMIT), f)) for f in floors)
+                )
+            if (band := best[1]) == before:
+                break
+    except np.linalg.LinAlgError as error:
+        raise CalibrationError(_NO_SOLUTION) from error
+    found = {name: scale for (name, _), scale in scales.items()}
+    return attrs.evolve(fit, band=band, scales={**fit.scales, **found})

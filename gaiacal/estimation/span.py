@@ -1,0 +1,132 @@
+"""The fit of one unit in one interval, as it stands."""
+
+from collections.abc import Collection, Mapping
+from functools import cached_property
+from typing import Self
+
+import attrs
+import numpy as np
+
+from gaiacal.arrays import Array
+from gaiacal.estimation.checks.steps import Step
+from gaiacal.estimation.model.layout import Layout
+from gaiacal.estimation.model.priors import Member
+from gaiacal.estimation.model.shapes import Band, Extent
+from gaiacal.estimation.model.wings import WingHeight
+from gaiacal.estimation.phases import phase_sums
+from gaiacal.estimation.screens.counts import Reason
+from gaiacal.estimation.screens.screening import WorkingProfile
+from gaiacal.estimation.settings import FitSettings
+from gaiacal.estimation.statistics import Gatherer, Statistics
+from gaiacal.instrument.clock import ALWAYS, FOREVER
+from gaiacal.instrument.focal_plane import FocalPlane, Unit
+from gaiacal.kernels.line.fit import Fit
+from gaiacal.profiles.selections import Setting
+from gaiacal.sources.colour import ColourScale
+from gaiacal.windows.batch import BatchRows, WindowBatch
+
+_SPREAD_ACROSS = 0.02  # of the coordinate: with less, no change across scan is fitted
+
+
+@attrs.frozen
+class Task:
+    """Whose windows are being fitted, and what is known of them beforehand."""
+
+    instrument: FocalPlane
+    colour_scale: ColourScale
+    unit: int
+    windows: int
+    settings: FitSettings
+    rows: BatchRows
+    labels: Mapping[int, str]  # by their codes
+    days: Collection[int]  # since 1970: those that have windows
+    bounds: tuple[int, int] = (ALWAYS, FOREVER)  # of the interval
+    era: int = 0  # intervals of different eras share nothing
+    origin: str | None = None  # that it must keep, if any
+    extent: Extent | None = None  # likewise
+
+    @property
+    def name(self) -> Unit:
+        return self.instrument.units[self.unit]
+
+    @property
+    def diffraction(self) -> WingHeight | None:
+        """λF / (2π² D) in pixels, if the optics and the stars' colours are known."""
+        telescope, bins = self.instrument.telescope_of(self.unit), self.instrument.bins
+        pixel_um = self.instrument.ccd_of(self.unit).pixel_um
+
+        def height(colour: Array) -> Array:
+            wavelength_nm = self.colour_scale.wavelength_nm(bins.temperature(colour))
+            return 1 / (2 * np.pi**2 * telescope.cutoff(wavelength_nm, pixel_um))
+
+        return height if telescope.has_optics and bins.count > 1 else None
+
+
+@attrs.frozen(eq=False, slots=False)
+class SpanFit:
+    """Windows are linearised about the `working` profile, which the `coefficients` make.
+
+    Args:
+        task, layout, band, coefficients, working: As their classes say.
+        scales: Those of its factors that are in use, by name.
+        earlier: The bank's sums, in this layout.
+        steps: Those that were found in time.
+        law: See `Learned`.
+        own_course: See the function of that name; as the effects' coefficients are laid out.
+        setting: That of the last solution, with its telescope's courses.
+        signal_uncertainty: See `UnitSignals`; only a final solution has it.
+        typical_chi2: Of the pilot's sample, over that of noise alone.
+        read_noise: In electrons, if its strip's windows showed another than they state.
+    """
+
+    task: Task
+    layout: Layout
+    band: Band
+    coefficients: Array
+    working: WorkingProfile
+    scales: Mapping[str, float] = attrs.field(factory=dict)
+    earlier: Statistics | None = None
+    steps: tuple[Step, ...] = ()
+    law: Array | None = None
+    own_course: Array | None = None
+    setting: Setting | None = None
+    signal_uncertainty: Array | None = None
+    typical_chi2: float = 1.0
+    read_noise: tuple[float, float] | None = None  # stated, and found
+
+    @cached_property
+    def gatherer(self) -> Gatherer:
+        least = self.task.settings.min_signal_to_noise
+        return Gatherer(
+            self.working, self.layout, self.coefficients, self.task.instrument.bins, least
+        )
+
+    def screened(self, **changes: object) -> Self:
+        """With these fields of the working profile changed."""
+        return attrs.evolve(self, working=attrs.evolve(self.working, **changes))  # type: ignore[arg-type]
+
+    def accepts(self, batch: WindowBatch, fitted: Fit) -> Array:
+        return self.reasons(batch, fitted) == Reason.USED
+
+    def reasons(self, batch: WindowBatch, fitted: Fit) -> Array:
+        return self.working.judge(batch, fitted, self.task.settings.min_signal_to_noise)[0]
+
+    def completed(self, gathered: Statistics) -> Statistics:
+        """What was gathered about the working profile, now with its phases and the bank's sums."""
+        if not self.working.use_references:
+            gathered.phases = phase_sums(self.working.family, gathered.counts)
+        return gathered.add(self.earlier) if self.earlier else gathered
+
+    def member(self, total: Statistics) -> Member:
+        counts = total.counts
+        return Member(
+            self.task.name,
+            self.task.bounds[0],
+            self.layout,
+            total.sums,
+            self.band,
+            counts.used,
+            counts.information,
+            float(self.working.expected_chi2(np.array(counts.typical_flux))),
+            counts.across[1] > _SPREAD_ACROSS,
+        )

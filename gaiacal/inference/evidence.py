@@ -1,0 +1,167 @@
+"""Choosing the priors' scales, and which factors exist, by the evidence.
+
+Given the other factors, let λ be the eigenvalues of a factor's information and q its gradient
+along their axes, both for a scale of 1. Over having no such factor, a scale σ has the log evidence
+
+    E(σ) = ½ Σ [σ² q² / (1 + σ² λ) − ln(1 + σ² λ)].
+
+λ and q follow from the posterior of its unknowns at any σ, so a factor that is not in use is tried
+at a scale too small to matter. The owners of one name add their E, each as a mixture: it has the
+common scale or, with a small chance, any other. So an odd owner gets a scale of its own, and has no
+say in the common one.
+"""
+
+from collections import Counter, defaultdict
+from collections.abc import Callable, Mapping, Sequence
+from typing import NamedTuple, TypeVar
+
+import numpy as np
+
+from gaiacal.arrays import Array
+from gaiacal.inference.priors import DataSet, Key, ScalePrior, Scales
+from gaiacal.inference.solver import A_FEW, UNSEEN, Posterior, Solution, reaches
+
+Result = TypeVar("Result")
+_SCALES = np.geomspace(1e-7, 10, 81)
+# What the log evidence must gain.
+_NEW_CAUSE = 8.0  # noise gives that once in 30,000
+_FURTHER_FACTOR = 1.5
+_ODD_OWNER = 10.0
+_PROBE = 0.2  # the chi-square that a factor may add while it is tried
+_PROBE_DEPTH, _PROBED = 0.05, 6  # of that, and in number: its weaker loadings are not tried
+_STRONG = 10.0  # a chi-square: two factors that explain as much might both give way to the other
+# Of such a factor's scale in one sweep. Between these, it keeps room for what it holds.
+_STEEPEST_FALL, _GENTLEST_FALL = 0.15, 0.6
+_SETTLED = 0.5  # the log evidence that is not worth another sweep, for one scale
+
+
+class _Curve(NamedTuple):
+    evidence: Array  # E at each of `_SCALES`
+    explained: float  # the chi-square that the factor holds at present, if the others stay
+    held: float  # the size of its unknowns there, in units of its scale
+
+
+def starting_scales(data: Sequence[DataSet], known: Mapping[Key, float]) -> Scales:
+    """Those that are `known`, and the expected ones of other factors that always exist."""
+    return {
+        factor.key: scale
+        for each in data
+        for factor in each.factors
+        if (scale := (factor.prior.scatter and known.get(factor.key)) or factor.prior.expected)
+        or (scale := known.get(factor.key))
+    }
+
+
+def sweep(
+    data: Sequence[DataSet], scales: Scales, work: Callable[[int, Posterior], Result]
+) -> tuple[Scales, bool, list[Result]]:
+    """Each factor's best scale, given the others' present ones; whether those were as good; and
+    `work` on each posterior at the present ones, which has no covariance.
+    """
+    priors = {factor.key: factor.prior for each in data for factor in each.factors}
+    trust = {factor.key: each.trust for each in data for factor in each.factors}
+    members = Counter(factor.key for each in data for factor in each.factors)
+    known = {cause for key in scales for cause in priors[key].causes}
+    tried, counts = dict(scales), {}
+    for key, reach in (reached := reaches(data)).items():
+        prior, strongest = priors[key], reach.max(initial=0)
+        if strongest and (key in scales or not prior.after or prior.after & known):
+            tried[key] = max(scales.get(key, 0.0), (_PROBE / strongest) ** 0.5)
+            probed = (reach[:_PROBED] > _PROBE_DEPTH * strongest).sum()
+            counts[key] = int(max(probed, (reach * tried[key] ** 2 > UNSEEN).sum()))
+    curves: dict[str, dict[Key, _Curve]] = defaultdict(dict)
+
+    def measure(key: Key, mean: Array, covariance: Array) -> None:
+        weight = 1.0 if priors[key].expected else trust[key]
+        reach = np.resize(reached[key][: counts[key]], len(mean)) * tried[key] ** 2
+        explained, sharing = reach @ mean**2, max(members[key] / A_FEW, 1)
+        curves[key[0]][key] = _Curve(
+            _evidence(mean, covariance, tried[key], weight),
+            explained * sharing * weight,
+            (explained / reach.sum()) ** 0.5,
+        )
+
+    results = Solution(data, tried, counts).each(work, of_factor=measure)
+    choices = [
+        _Choice(priors[next(iter(curves[name]))], curves[name], scales) for name in sorted(curves)
+    ]
+    better = {key: scale for key, scale in scales.items() if key[0] not in curves}
+    settled = True
+    for choice, in_use in zip(choices, _in_use(choices), strict=True):
+        better |= (chosen := choice.scales(in_use))
+        settled &= choice.is_as_good(chosen, in_use)
+    return better, settled, results
+
+
+def _evidence(mean: Array, covariance: Array, scale: float, trust: float) -> Array:
+    variances, axes = np.linalg.eigh(covariance)
+    variances, along = np.clip(variances, 1e-15, 1), mean @ axes
+    information, pull = (1 / variances - 1) * trust, along / variances * trust
+    squares = (_SCALES[:, None] / scale) ** 2
+    seen = 1 + squares * information
+    return np.asarray((squares * pull**2 / seen - np.log(seen)).sum(axis=1) / 2)
+
+
+class _Choice:
+    """Of the scales of one name."""
+
+    def __init__(self, prior: ScalePrior, curves: Mapping[Key, _Curve], before: Scales) -> None:
+        self.prior, self._keys = prior, sorted(curves, key=repr)
+        self._curves = np.array([curves[key].evidence for key in self._keys])
+        self._before = np.array([before.get(key, 0.0) for key in self._keys])
+        self._strong = np.array([curves[key].explained > _STRONG for key in self._keys])
+        held = np.median([curve.held for curve in curves.values()]) * (not prior.expected)
+        self._fall = np.clip(held, _STEEPEST_FALL, _GENTLEST_FALL)
+        odd = self._curves.max(axis=1, keepdims=True) - _ODD_OWNER
+        if len(curves) == 1:
+            odd[:] = -np.inf
+        self._total = np.logaddexp(self._curves, odd).sum(axis=0) - np.logaddexp(0, odd).sum()
+        if prior.expected:
+            self._total -= (np.log(_SCALES / prior.expected) / (prior.scatter or 1e-3)) ** 2 / 2
+        self.was_in_use = bool(2 * np.count_nonzero(self._before) > len(curves))
+        self.is_strong = self.was_in_use and bool(self._strong.any())
+        self.gain = np.inf if prior.expected else float(self._total.max())
+
+    def scales(self, in_use: bool) -> Scales:
+        best = int(self._total.argmax())
+        common = np.full(len(self._keys), _SCALES[best] * in_use)
+        if self.prior.expected and not self.prior.scatter:
+            return dict.fromkeys(self._keys, self.prior.expected)
+        if len(self._keys) > 1:
+            odd = self._curves.max(axis=1) - self._curves[:, best] * in_use > _ODD_OWNER
+            common[odd] = _SCALES[self._curves[odd].argmax(axis=1)]
+        if in_use:
+            common = np.maximum(common, self._fall * self._before * self._strong)
+        return {key: scale for key, scale in zip(self._keys, common.tolist(), strict=True) if scale}
+
+    def is_as_good(self, chosen: Scales, in_use: bool) -> bool:
+        """Whether the scales before were, to within a little evidence."""
+        after = np.array([chosen.get(key, 0.0) for key in self._keys])
+        now, then = (
+            self._curves[range(len(after)), np.searchsorted(_SCALES[:-1], 0.99 * scales)]
+            for scales in (after, self._before)
+        )
+        leaves = self.is_strong and not in_use
+        return not leaves and abs((now - then).sum()) < _SETTLED * (4 + len(after) ** 0.5)
+
+
+def _in_use(choices: Sequence[_Choice]) -> list[bool]:
+    """Two factors may explain one thing, so a cause loses only one strong factor at a time."""
+
+    def margin(choice: _Choice) -> float:
+        supported = any(
+            other.prior.causes & choice.prior.causes
+            and other is not choice
+            and (other.was_in_use or other.gain > _NEW_CAUSE)
+            for other in candidates
+        )
+        return choice.gain - (_FURTHER_FACTOR if supported else _NEW_CAUSE)
+
+    candidates = [c for c in choices if c.gain > _NEW_CAUSE or c.is_strong]
+    margins, losing = [margin(choice) for choice in choices], set[str]()
+    in_use = [value > 0 for value in margins]
+    for place in np.argsort(margins, kind="stable").tolist():
+        if not in_use[place] and choices[place].is_strong:
+            in_use[place] = bool(losing)
+            losing.add(choices[place].prior.name)
+    return in_use

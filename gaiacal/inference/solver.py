@@ -1,0 +1,380 @@
+"""The posterior of all unknowns, by elimination along the tree of data sets.
+
+With Z the scaled loadings of `priors`, the unknowns u have the precision and the gradient
+
+    H = 1 + Σ Z A Zᵀ          q = Σ Z (g − A (μ − θ₀))          summed over the data sets.
+
+H is an arrow within arrows. Each branch eliminates the unknowns o that no other branch has, and
+hands up what it says of the rest r. With L Lᵀ = Hₒₒ, K = L⁻¹ Hₒᵣ and y = L⁻¹ qₒ, that is
+
+    Hᵣᵣ − Kᵀ K          qᵣ − Kᵀ y          and  y·y / 2 − ln det L  to the log evidence.
+
+On the way back, a branch that is told the mean m and the covariance V of the rest has
+
+    mean = L⁻ᵀ (y − K m)          cov(o, r) = −L⁻ᵀ K V          cov(o, o) = L⁻ᵀ (1 + K V Kᵀ) L⁻¹.
+
+Branches are independent both ways, so they run side by side on threads.
+"""
+
+from collections import Counter
+from collections.abc import Callable, Container, Iterable, Iterator, Mapping, Sequence
+from functools import cached_property
+from typing import Any, NamedTuple, Self, TypeVar
+
+import attrs
+import numpy as np
+from scipy import sparse
+from scipy.linalg import lapack
+
+from gaiacal.arrays import Array, mapped_zeros
+from gaiacal.inference.priors import DataSet, Factor, Key, Loadings, Scales
+from gaiacal.jit import kernel
+from gaiacal.threads import stream_map, thread_count
+
+Result = TypeVar("Result")
+UNSEEN = 0.1  # an unknown that could add less chi-square than this is left out
+A_FEW, _MANY = 2, 32  # data sets
+
+
+class Link(NamedTuple):
+    """A child's unknown `child` is the sum of `weight` × its parent's unknown `parent`."""
+
+    child: Array
+    parent: Array
+    weight: Array
+
+
+@kernel
+def _add_into(target: Array, places: Array, source: Array, picks: Array, weight: Array) -> None:
+    for i in range(len(places)):
+        into, given = target[places[i]], source[picks[i]]
+        for j in range(len(places)):
+            into[np.uint64(places[j])] += weight[i] * weight[j] * given[np.uint64(picks[j])]
+
+
+@attrs.frozen(eq=False, slots=False)
+class Posterior:
+    """Of one data set's coefficients, θ = μ + amounts × rows."""
+
+    offset: Array
+    rows: Any
+    by_name: Mapping[str, tuple[int, Array]]  # each factor's first row, and its amounts
+    amount_covariance: Array | None
+
+    @cached_property
+    def coefficients(self) -> Array:
+        return self.offset + self.part(self.by_name)
+
+    def part(self, names: Container[str]) -> Array:
+        """What these factors add to the coefficients."""
+        amounts = np.zeros(self.rows.shape[0])
+        for name, (first, values) in self.by_name.items():
+            amounts[first : first + len(values)] += values * (name in names)
+        return np.asarray(amounts @ self.rows)
+
+    def covariance(self, functionals: Any) -> Array:
+        """Of the values of [functional, coefficient], dense or sparse."""
+        on_amounts = functionals @ self.rows.T
+        return np.asarray(on_amounts @ (on_amounts @ self.amount_covariance).T)
+
+    def told(self, functionals: Array, change: Array, covariance: Array) -> Self:
+        """Once other knowledge has changed these functionals, and given them this covariance."""
+        assert self.amount_covariance is not None
+        before = self.covariance(functionals)
+        gain = np.linalg.solve(before, functionals @ self.rows.T @ self.amount_covariance)
+        return attrs.evolve(
+            self,
+            offset=self.offset + change @ gain @ self.rows,
+            amount_covariance=self.amount_covariance + gain.T @ (covariance - before) @ gain,
+        )
+
+
+class _Elimination:
+    """Of some unknowns, from their matrix without the prior's 1, that with the rest, and q."""
+
+    def __init__(self, own: Array, cross: Array, gradient: Array) -> None:
+        factor = np.linalg.cholesky(own + np.eye(len(own)))
+        self._inverse = lapack.dtrtri(factor.T)[0].T if len(own) else factor
+        self._coupling, self._pull = self._inverse @ cross, self._inverse @ gradient
+        self.evidence = float(self._pull @ self._pull / 2 - np.log(factor.diagonal()).sum())
+
+    def reduced(self, matrix: Array, gradient: Array) -> tuple[Array, Array]:
+        """Those of the rest."""
+        return matrix - self._coupling.T @ self._coupling, gradient - self._pull @ self._coupling
+
+    def shrink(self) -> None:
+        """To half the memory. That moves a mean by about 10⁻⁷ of its distance from the prior's."""
+        wide = self._inverse, self._coupling
+        self._inverse, self._coupling = (mapped_zeros(each.shape, np.float32) for each in wide)
+        self._inverse[:], self._coupling[:] = wide
+
+    def mean(self, of_rest: Array) -> Array:
+        return np.asarray((self._pull - self._coupling @ of_rest) @ self._inverse)
+
+    def covariances(self, of_rest: Array) -> tuple[Array, Array]:
+        """Among themselves, and with the rest."""
+        inverse = self._inverse.astype(float, copy=False)
+        gain = (self._inverse.T @ self._coupling).astype(float, copy=False)
+        cross = -gain @ of_rest
+        return inverse.T @ inverse - cross @ gain.T, cross
+
+
+def _places(sizes: Mapping[Any, int]) -> dict[Any, slice]:
+    ends = np.cumsum([0, *sizes.values()]).tolist()
+    return dict(zip(sizes, map(slice, ends, ends[1:]), strict=True))
+
+
+class _Leaf:
+    """One data set. Its unknowns for its parent are the amounts of the loadings that it shares."""
+
+    def __init__(self, number: int, data: DataSet, choice: "_Unknowns") -> None:
+        self._number, self._data, self._choice = number, data, choice
+        factors = [factor for factor in data.factors if choice.counts.get(factor.key)]
+        self._shared = [factor for factor in factors if choice.members[factor.key] > 1]
+        self._own = [factor for factor in factors if choice.members[factor.key] == 1]
+        self.sizes, self.members = choice.sizes(self._shared), Counter(f.key for f in self._shared)
+        used: dict[Loadings, int] = {}
+        for factor in (*self._shared, *self._own):
+            used[factor.loadings] = max(used.get(factor.loadings, 0), choice.counts[factor.key])
+        self._places, self._rows = _places(used), _stacked(used, len(data.offset))
+        self.size = max((self._places[factor.loadings].stop for factor in self._shared), default=0)
+        self._mixings = [
+            (part, each.mixing) for each, part in self._places.items() if each.mixing is not None
+        ]
+        self._own_places = _places(choice.sizes(self._own))
+        self._own_link = self._link(self._own, self._own_places)
+
+    def link(self, places: Mapping[Key, slice]) -> Link:
+        return self._link(self._shared, places)
+
+    def _link(self, factors: Sequence[Factor], places: Mapping[Key, slice]) -> Link:
+        parts = [(np.zeros(0, int), np.zeros(0, int), np.zeros(0))]
+        for factor in factors:
+            count, part = self._choice.counts[factor.key], places[factor.key]
+            amounts = (
+                self._places[factor.loadings].start + np.arange(part.stop - part.start) % count
+            )
+            weights = self._choice.scales[factor.key] * factor.weights.repeat(count)
+            parts.append((amounts, np.arange(part.start, part.stop), weights))
+        return Link(*map(np.concatenate, zip(*parts, strict=True)))
+
+    def upward(self) -> tuple[Array, Array, float]:
+        sums, offset, (picks, _, weight) = self._data.sums, self._data.offset, self._own_link
+        gradient = sums.gradient_at(offset)
+        matrix, vector = sums.projected(self._rows), self._rows @ gradient
+        for part, mixing in self._mixings:
+            matrix[part], vector[part] = mixing @ matrix[part], mixing @ vector[part]
+            matrix[:, part] = matrix[:, part] @ mixing.T
+        rows, rest = matrix[picks] * weight[:, None], slice(self.size)
+        self._eliminated = _Elimination(
+            rows[:, picks] * weight, rows[:, rest], vector[picks] * weight
+        )
+        evidence = (sums.gradient + gradient) @ (
+            offset - sums.anchor
+        ) / 2 + self._eliminated.evidence
+        reduced = self._eliminated.reduced(matrix[rest, rest], vector[rest])
+        if self._choice.are_many:
+            self._eliminated.shrink()
+        return *reduced, float(evidence)
+
+    def downward(self, link: Link, mean: Array, covariance: Array | None, visit: "_Visit") -> None:
+        """From those of its parent's unknowns."""
+        shares = link.weight * mean[link.parent]
+        own = self._eliminated.mean(np.bincount(link.child, shares, self.size))
+        shares, by_name = np.append(shares, own * self._own_link.weight), {}
+        factors = (*self._shared, *self._own)
+        for factor, part in zip(
+            factors, _places(self._choice.sizes(factors)).values(), strict=True
+        ):
+            values, mixing = (
+                shares[part].reshape(len(factor.weights), -1).sum(axis=0),
+                factor.loadings.mixing,
+            )
+            by_name[factor.prior.name] = (
+                self._places[factor.loadings].start,
+                values if mixing is None else values @ mixing,
+            )
+        whole = None
+        if covariance is not None:
+            of_shared = np.zeros((self.size, self.size))
+            _add_into(of_shared, link.child, covariance, link.parent, link.weight)
+            of_own, cross = self._eliminated.covariances(of_shared)
+            for key, part in self._own_places.items():
+                visit.factor(key, own[part], of_own[part, part])
+            if visit.with_covariance:
+                whole = self._of_amounts(np.block([[of_shared, cross.T], [cross, of_own]]))
+        del self._eliminated
+        visit.data(self._number, Posterior(self._data.offset, self._rows, by_name, whole))
+
+    def _of_amounts(self, covariance: Array) -> Array:
+        """From that of the shared amounts and of its own unknowns."""
+        whole, (picks, _, weight) = np.zeros((self._rows.shape[0],) * 2), self._own_link
+        places, weight = (
+            np.append(np.arange(self.size), picks),
+            np.append(np.ones(self.size), weight),
+        )
+        _add_into(whole, places, covariance, np.arange(len(places)), weight)
+        for part, mixing in self._mixings:
+            whole[part] = mixing.T @ whole[part]
+            whole[:, part] = whole[:, part] @ mixing
+        return whole
+
+
+def _stacked(used: Mapping[Loadings, int], columns: int) -> Any:
+    """The first few rows of each. SciPy's slices and `vstack` would take ten times as long."""
+    parts = [(np.zeros(0), np.zeros(0, int), np.zeros(1, int))]
+    for loadings, count in used.items():
+        rows, end = loadings.rows, loadings.rows.indptr[count]
+        parts.append((rows.data[:end], rows.indices[:end], np.diff(rows.indptr[: count + 1])))
+    values, places, lengths = map(np.concatenate, zip(*parts, strict=True))
+    return sparse.csr_array((values, places, lengths.cumsum()), (len(lengths) - 1, columns))
+
+
+class _Branch:
+    """Data sets that are neighbours in the tree, and the unknowns that they alone have."""
+
+    def __init__(
+        self, children: Sequence["_Branch | _Leaf"], everywhere: Mapping[Key, int]
+    ) -> None:
+        self._children = children
+        self.members: Counter[Key] = sum((child.members for child in children), Counter())
+        sizes = {key: size for child in children for key, size in child.sizes.items()}
+        self._own = {key: n for key, n in sizes.items() if self.members[key] == everywhere[key]}
+        self.sizes: dict[Key, int] = {key: n for key, n in sizes.items() if key not in self._own}
+        self._places = _places(self._own | self.sizes)
+        self._links = [child.link(self._places) for child in children]
+
+    def link(self, places: Mapping[Key, slice]) -> Link:
+        parent = np.r_[(slice(0), *(places[key] for key in self.sizes))]
+        return Link(np.arange(len(parent)), parent, np.ones(len(parent)))
+
+    def upward(self) -> tuple[Array, Array, float]:
+        """The matrix and the gradient of the rest, and the log evidence so far."""
+        count, evidence = sum(self._own.values()), 0.0
+        vector = np.zeros(count + sum(self.sizes.values()))
+        matrix, own, rest = np.zeros((len(vector), len(vector))), slice(count), slice(count, None)
+        found = self._each(lambda n: self._children[n].upward())
+        for link, (block, gradient, part) in zip(self._links, found, strict=True):
+            _add_into(matrix, link.parent, block, link.child, link.weight)
+            vector[link.parent] += link.weight * gradient[link.child]
+            evidence += part
+        self._eliminated = _Elimination(matrix[own, own], matrix[own, rest], vector[own])
+        return *self._eliminated.reduced(
+            matrix[rest, rest], vector[rest]
+        ), evidence + self._eliminated.evidence
+
+    def downward(self, link: Link, mean: Array, covariance: Array | None, visit: "_Visit") -> None:
+        """From the mean of its parent's unknowns, and their covariance if that is wanted."""
+        mean = np.append(self._eliminated.mean(mean[link.parent]), mean[link.parent])
+        if covariance is not None:
+            of_rest = covariance[np.ix_(link.parent, link.parent)]
+            of_own, cross = self._eliminated.covariances(of_rest)
+            covariance = np.block([[of_own, cross], [cross.T, of_rest]])
+            for key, part in _places(self._own).items():
+                visit.factor(key, mean[part], of_own[part, part])
+            del of_own, cross
+        del self._eliminated
+        list(
+            self._each(
+                lambda n: self._children[n].downward(self._links[n], mean, covariance, visit)
+            )
+        )
+
+    def _each(self, work: Callable[[int], Result]) -> Iterator[Result]:
+        """Threads go to the first level of the tree that has a branch for each, or the widest."""
+        numbers = range(len(self._children))
+        widest = max(len(getattr(child, "_children", ())) for child in self._children)
+        here = len(numbers) > min(widest, thread_count() - 1)
+        return stream_map(work, numbers) if here else map(work, numbers)
+
+
+class _Visit(NamedTuple):
+    data: Callable[[int, Posterior], None]
+    factor: Callable[[Key, Array, Array], None]
+    with_covariance: bool
+
+
+class _Unknowns(NamedTuple):
+    """For each factor: its scale, how many of its loadings are in use, and its data sets."""
+
+    scales: Scales
+    counts: Mapping[Key, int]
+    members: Mapping[Key, int]
+    are_many: bool
+
+    def sizes(self, factors: Iterable[Factor]) -> dict[Key, int]:
+        return {factor.key: self.counts[factor.key] * len(factor.weights) for factor in factors}
+
+
+def _tree(
+    leaves: Sequence[tuple[tuple[Any, ...], _Leaf]], members: Mapping[Key, int]
+) -> _Branch | _Leaf:
+    if len(leaves) == 1:
+        return leaves[0][1]
+    branches: dict[Any, list[tuple[tuple[Any, ...], _Leaf]]] = {}
+    for path, leaf in leaves:
+        branches.setdefault(path[0], []).append((path[1:], leaf))
+    children = [_tree(branch, members) for branch in branches.values()]
+    return _Branch(children, members) if len(children) > 1 else children[0]
+
+
+def reaches(data: Iterable[DataSet]) -> dict[Key, Array]:
+    """For each factor: the chi-square that each of its loadings could add, at a scale of 1.
+
+    That is in all its data sets together; or, where they are many, in `A_FEW` of them.
+    """
+    found: dict[Key, tuple[Array, float, int]] = {}
+    for each in data:
+        for factor in each.factors:
+            weight = each.information * (factor.weights @ factor.weights) / len(factor.weights)
+            sizes, total, members = found.get(
+                factor.key, (factor.loadings.sizes[: factor.most], 0.0, 0)
+            )
+            largest = factor.loadings.sizes[0] / sizes[0]
+            found[factor.key] = sizes, total + weight * largest**2, members + 1
+    return {
+        key: sizes**2 * total * min(A_FEW / members, 1)
+        for key, (sizes, total, members) in found.items()
+    }
+
+
+class Solution:
+    """Of several data sets at given scales. Raises `LinAlgError` if their sums are not sound."""
+
+    def __init__(
+        self, data: Sequence[DataSet], scales: Scales, counts: Mapping[Key, int] | None = None
+    ) -> None:
+        """`counts` has the loadings to use of some factors; by default those that can be seen."""
+        counts = {
+            key: int((reach * scales.get(key, 0.0) ** 2 > UNSEEN).sum())
+            for key, reach in reaches(data).items()
+        } | dict(counts or {})
+        members = Counter(factor.key for each in data for factor in each.factors)
+        choice, self._count = _Unknowns(scales, counts, members, len(data) > _MANY), len(data)
+        self._root = _tree(
+            [(each.path, _Leaf(n, each, choice)) for n, each in enumerate(data)], members
+        )
+        self.log_evidence = self._root.upward()[2]
+
+    def each(
+        self,
+        work: Callable[[int, Posterior], Result],
+        with_covariance: bool = False,
+        of_factor: Callable[[Key, Array, Array], None] | None = None,
+    ) -> list[Result]:
+        """`work` on each data set's number and posterior, on threads, with few in memory at once.
+        It may be called once.
+
+        `of_factor` is told the mean and the covariance of each factor's unknowns.
+        """
+        results: dict[int, Result] = {}
+
+        def keep(number: int, posterior: Posterior) -> None:
+            results[number] = work(number, posterior)
+
+        visit = _Visit(keep, of_factor or (lambda *_: None), with_covariance)
+        wanted = with_covariance or of_factor is not None
+        self._root.downward(
+            self._root.link({}), np.zeros(0), np.zeros((0, 0)) if wanted else None, visit
+        )
+        return [results[number] for number in range(self._count)]

@@ -1,0 +1,336 @@
+"""The normal equations of one data set. They add, so data may come in any order and any parts.
+
+An unknown is the coefficient of one regressor φ times one shape. An observation with scores u and
+information I for the shapes' amounts adds φ ⊗ u to the gradient g and φ φᵀ ⊗ I to the matrix A:
+
+    ln likelihood = g · (θ − θ₀) − (θ − θ₀) · A (θ − θ₀) / 2
+
+The last regressors form a chain, such as hats in time, whose links meet only their neighbours. So
+A is an arrow: a dense head, a block-tridiagonal band, and the side between them.
+"""
+
+from functools import cached_property
+from typing import Any, NamedTuple, Self
+
+import attrs
+import numpy as np
+from scipy import sparse
+
+from gaiacal.arrays import Array, group_rows, mapped_zeros
+from gaiacal.jit import kernel, step
+
+# The side is most of the matrix, and is kept in single precision. These shares of the diagonal are
+# added to it, since their geometric mean outweighs that rounding.
+_HEAD_SLACK, _BAND_SLACK = 1e-11, 1e-3
+_AT_ONCE = 40  # observations, whose information then stays in the processor's cache
+
+
+@attrs.frozen(eq=False, slots=False)
+class Unknowns:
+    """Which shapes each regressor scales, in the order of the regressors.
+
+    Args:
+        present: [regressor, shape].
+        links: How many links the chain has.
+        per_link: The regressors of each; all links scale the same shapes.
+    """
+
+    present: Array
+    links: int = 0
+    per_link: int = 0
+
+    def __len__(self) -> int:
+        return len(self.regressor)
+
+    @cached_property
+    def regressor(self) -> Array:
+        return np.nonzero(self.present)[0]
+
+    @cached_property
+    def shape(self) -> Array:
+        return np.nonzero(self.present)[1]
+
+    @cached_property
+    def place(self) -> Array:
+        """[regressor, shape]: the unknown's number, or −1."""
+        return np.where(self.present, self.present.cumsum().reshape(self.present.shape) - 1, -1)
+
+    @cached_property
+    def head(self) -> int:
+        """The number of unknowns before the chain."""
+        return int(self.present[: len(self.present) - self.links * self.per_link].sum())
+
+    @property
+    def link_size(self) -> int:
+        return (len(self) - self.head) // max(self.links, 1)
+
+    def spread(self, values: Array) -> Array:
+        """A value for each unknown, as [regressor, shape]."""
+        table = np.zeros(self.present.shape)
+        table[self.present] = values
+        return table
+
+    def products(self, functions: Array, shapes: Array) -> Any:
+        """A sparse [function × combination, unknown], from [function, regressor] and
+        [combination, shape]. What falls on no unknown is left out.
+        """
+        function, regressor = np.nonzero(functions)
+        combination, shape = np.nonzero(shapes)
+        place = self.place[regressor[:, None], shape]
+        kept = place >= 0
+        values = np.outer(functions[function, regressor], shapes[combination, shape])[kept]
+        rows = (function[:, None] * len(shapes) + combination)[kept]
+        size = (len(functions) * len(shapes), len(self))
+        return sparse.csr_array((values, (rows, place[kept])), size)
+
+
+class Regressors(NamedTuple):
+    """Those of some observations. Observations in one cell have the same regressors in use."""
+
+    values: Array  # [observation, column]
+    cell: Array  # of each observation
+    columns: Array  # [cell, column]: the regressor in that column, or −1
+
+
+@kernel
+def _products(values: Array, roots: Array, left: Array, right: Array, square: bool) -> Array:
+    """Σ φ φᵀ ⊗ I between two lists of unknowns, each a row of columns and one of rising shapes.
+
+    If they are the same list, `square` leaves out most of what is below the diagonal.
+    """
+    result, shapes = np.zeros((left.shape[1], right.shape[1])), max(left[1, -1], right[1, -1]) + 1
+    for first in range(0, len(values), _AT_ONCE):
+        count = min(_AT_ONCE, len(values) - first)
+        phi = np.ascontiguousarray(values[first : first + count].T)
+        by_shape = np.empty((shapes, roots.shape[1], count))
+        for row in range(roots.shape[1]):
+            for shape in range(shapes):
+                for n in range(count):
+                    by_shape[shape, row, n] = roots[first + n, row, shape]
+        of_left, weighted, pair = phi[left[0]], np.empty((right.shape[1], count)), np.empty(count)
+        start = 0
+        while start < left.shape[1]:
+            end, begin = np.searchsorted(left[1], left[1, start], side="right"), start * square
+            for j in range(begin, right.shape[1]):
+                if j == begin or right[1, j] != right[1, j - 1]:
+                    _information(by_shape[left[1, start]], by_shape[right[1, j]], pair)
+                source, target = phi[right[0, j]], weighted[j]
+                for n in range(count):
+                    target[n] = pair[n] * source[n]
+            block = np.dot(of_left[start:end], weighted[begin:].T)
+            for i in range(start, end):
+                into, given = result[i, begin:], block[i - start]
+                for j in range(len(given)):
+                    into[j] += given[j]
+            start = end
+    return result
+
+
+@step
+def _information(first: Array, second: Array, result: Array) -> None:
+    """Between two shapes, from their roots [row, observation]."""
+    for n in range(len(result)):
+        result[n] = 0
+    whole = len(first) // 4 * 4
+    for row in range(0, whole, 4):
+        a, b = first[row : row + 4], second[row : row + 4]
+        for n in range(len(result)):
+            result[n] += (
+                a[0, n] * b[0, n] + a[1, n] * b[1, n] + a[2, n] * b[2, n] + a[3, n] * b[3, n]
+            )
+    for row in range(whole, len(first)):
+        for n in range(len(result)):
+            result[n] += first[row, n] * second[row, n]
+
+
+@kernel
+def _scatter(block: Array, rows: Array, columns: Array, square: bool, sums: Any) -> None:
+    head, side, band = sums
+    first_link, width = side.shape[1], band.shape[1] // 2
+    for i in range(len(rows)):
+        for j in range(i * square, len(columns)):
+            row, other = max(rows[i], columns[j]), min(rows[i], columns[j])
+            link_row = row - first_link
+            if link_row < 0:
+                head[(row * (row + 1) >> 1) + other] += block[i, j]
+            elif other < first_link:
+                side[link_row, other] += block[i, j]
+            else:
+                band[link_row, other - first_link - (link_row // width - 1) * width] += block[i, j]
+
+
+@attrs.frozen(eq=False)
+class Sums:
+    """A and g, about the coefficients θ₀ in `anchor`. Only lower triangles are kept."""
+
+    unknowns: Unknowns
+    anchor: Array
+    gradient: Array
+    head: Array  # row after row
+    side: Array  # [unknown of the chain, unknown of the head]
+    band: Array  # [unknown of the chain, unknown of the link before and then of its own]
+
+    @classmethod
+    def empty(cls, unknowns: Unknowns, anchor: Array) -> Self:
+        head, chain = unknowns.head, len(unknowns) - unknowns.head
+        return cls(
+            unknowns,
+            anchor,
+            np.zeros(len(unknowns)),
+            mapped_zeros((head * (head + 1) // 2,)),
+            mapped_zeros((chain, head), np.float32),
+            np.zeros((chain, 2 * unknowns.link_size)),
+        )
+
+    def add_information(self, regressors: Regressors, roots: Array) -> None:
+        """Add to A, from [observation, row, shape], whose square is each observation's I."""
+        sums, cells = (self.head, self.side, self.band), regressors.columns
+
+        def active(columns: Array) -> Array:
+            """The column, the shape and the number of each unknown in use."""
+            numbers = np.where(columns[:, None] >= 0, self.unknowns.place[columns], -1)
+            shape, column = np.nonzero(numbers.T >= 0)
+            return np.array([column, shape, numbers[column, shape]])
+
+        def add(values: Array, roots: Array, left: Array, right: Array) -> None:
+            if left.size and right.size:
+                block = _products(values, roots, left, right, left is right)
+                _scatter(block, left[2], right[2], left is right, sums)
+
+        everywhere = (cells == cells[0]).all(axis=0)
+        common = active(np.where(everywhere, cells[0], -1))
+        add(regressors.values, roots, common, common)
+        for cell, rows in group_rows(regressors.cell).items():
+            if (local := active(np.where(everywhere, -1, cells[cell]))).size:
+                windows = regressors.values[rows], roots[rows]
+                add(*windows, local, local)
+                add(*windows, local, common)
+
+    def absorb(self, other: "Sums") -> None:
+        """Add other sums of the same unknowns to these."""
+        self.gradient[:] += other.gradient_at(self.anchor)
+        self.head[:] += other.head
+        self.side[:] += other.side
+        self.band[:] += other.band
+
+    def scale(self, factor: float) -> None:
+        """Weigh the data so much more."""
+        for part in (self.gradient, self.head, self.side, self.band):
+            part *= factor
+
+    def gradient_at(self, coefficients: Array) -> Array:
+        if coefficients is self.anchor:
+            return self.gradient
+        return self.gradient - self.times(coefficients - self.anchor)
+
+    def about(self, anchor: Array) -> Self:
+        """The same likelihood. Rounding in A matters only as far as θ is from the anchor."""
+        return attrs.evolve(self, anchor=anchor, gradient=self.gradient_at(anchor))
+
+    def times(self, change: Array) -> Array:
+        """A × change"""
+        return _times(self.head, self.side, self.band, np.ascontiguousarray(change, float))
+
+    def chi2_of(self, change: Array) -> float:
+        return float(change @ self.times(change))
+
+    def projected(self, rows: Any) -> Array:
+        """rows × A × rowsᵀ, for sparse rows."""
+        first, second = rows[:, : self.unknowns.head], rows[:, self.unknowns.head :]
+        half = first @ _unpacked(self.head, self.unknowns.head) / 2
+        if second.nnz:
+            half += second @ self.side.astype(float)
+        result = first @ half.T
+        result += result.T.copy()
+        if (chained := np.flatnonzero(np.diff(second.indptr))).size:
+            second = second[chained]
+            result[np.ix_(chained, chained)] += second @ (second @ self._whole_band()).toarray().T
+        return np.asarray(result)
+
+    def transformed(self, unknowns: Unknowns, effects: Any, anchor: Array) -> "Sums":
+        """For other unknowns, whose `effects` [new, old] on the present ones are sparse."""
+        matrix, result = self.projected(effects), Sums.empty(unknowns, anchor)
+        head, width = unknowns.head, unknowns.link_size
+        result.gradient[:] = effects @ self.gradient_at(anchor @ effects)
+        result.head[:], result.side[:] = matrix[np.tril_indices(head)], matrix[head:, :head]
+        chain = np.pad(np.tril(matrix[head:, head:]), ((0, 0), (width, 0)))
+        for first in range(0, len(chain), width or 1):
+            result.band[first : first + width] = chain[first : first + width, first:][
+                :, : 2 * width
+            ]
+        return result
+
+    def _whole_band(self) -> Any:
+        """The chain's part of A, as a sparse matrix."""
+        size, width = len(self.band), self.unknowns.link_size or 1
+        rows, columns = np.indices(self.band.shape)
+        columns += (rows // width - 1) * width
+        # The first link has none before it, and those places hold zeros.
+        ends = np.arange(size + 1) * self.band.shape[1]
+        halves = np.where(rows == columns, (1 + _BAND_SLACK) / 2, 1) * self.band
+        lower = sparse.csr_array((halves.ravel(), columns.clip(0).ravel(), ends), (size, size))
+        return lower + lower.T
+
+
+@kernel
+def _unpacked(triangle: Array, size: int) -> Array:
+    matrix, place = np.empty((size, size)), 0
+    for i in range(size):
+        for j in range(i + 1):
+            matrix[i, j] = matrix[j, i] = triangle[place + j]
+        matrix[i, i] *= 1 + _HEAD_SLACK
+        place += i + 1
+    return matrix
+
+
+@kernel
+def _times(head: Array, side: Array, band: Array, change: Array) -> Array:
+    result, first_link, width = np.zeros(len(change)), side.shape[1], band.shape[1] // 2
+    for i in range(first_link):
+        row = head[i * (i + 1) >> 1 :]
+        _add_row(row[:i], i, 0, change, result)
+        result[i] += row[i] * (1 + _HEAD_SLACK) * change[i]
+    for link_row in range(len(side)):
+        i, start = first_link + link_row, first_link + (link_row // width - 1) * width
+        skipped = width * (link_row < width)  # the first link has none before it
+        _add_row(side[link_row], i, 0, change, result)
+        _add_row(band[link_row, skipped : i - start], i, start + skipped, change, result)
+        result[i] += band[link_row, i - start] * (1 + _BAND_SLACK) * change[i]
+    return result
+
+
+@step
+def _add_row(entries: Array, row: int, start: int, change: Array, result: Array) -> None:
+    """Entries below the diagonal, and their mirror image."""
+    given, into, total = change[start:], result[start:], 0.0
+    for j in range(len(entries)):
+        total += entries[j] * given[j]
+    for j in range(len(entries)):
+        into[j] += entries[j] * change[row]
+    result[row] += total
+
+
+def gradient_of(unknowns: Unknowns, regressors: Regressors, scores: Array) -> Array:
+    """Σ φ ⊗ u, from the scores [observation, shape]."""
+    table = np.zeros((len(unknowns.present) + 1, scores.shape[1]))  # the last row is for −1
+    _add_scores(*regressors, scores, np.argsort(regressors.cell, kind="stable"), table)
+    return table[:-1][unknowns.present]
+
+
+@kernel
+def _add_scores(
+    values: Array, cell: Array, columns: Array, scores: Array, order: Array, table: Array
+) -> None:
+    first, second = np.empty((_AT_ONCE, values.shape[1])), np.empty((_AT_ONCE, scores.shape[1]))
+    count = 0
+    for place, n in enumerate(order):
+        for column in range(values.shape[1]):
+            first[count, column] = values[n, column]
+        for shape in range(scores.shape[1]):
+            second[count, shape] = scores[n, shape]
+        count += 1
+        if count == _AT_ONCE or place == len(order) - 1 or cell[order[place + 1]] != cell[n]:
+            block, count = np.dot(first[:count].T, second[:count]), 0
+            for column, regressor in enumerate(columns[cell[n]]):
+                for shape in range(scores.shape[1]):
+                    table[regressor, shape] += block[column, shape]

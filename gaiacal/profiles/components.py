@@ -1,0 +1,103 @@
+"""The model. A profile is a sum of components:
+
+    profile(x | window) = Σ shapes(x) · coefficients[scope] · regressors(window)
+
+To add one, add a row to `COMPONENTS`. Regressors of a new kind also need a class in `selections`.
+"""
+
+import enum
+
+import attrs
+
+from gaiacal.profiles.selections import (
+    Courses,
+    Drift,
+    Features,
+    Groups,
+    Jumps,
+    Once,
+    Selection,
+    Variables,
+    Wander,
+)
+
+
+class Shapes(enum.Enum):
+    """What a component's coefficients scale. All but `FINE` count in pixels of like effect."""
+
+    FINE = "band-limited shapes that keep the flux and the origin"
+    SLOPE = "the mean profile's slope, which moves the origin"
+    SHIFT = "an exact shift of the window's own profile"
+    SMOOTH = "a stretch, and the changes that a window sees best"
+    RESPONSE = "what each course does to this unit, as the last solution has it"
+    LAW = "what the detector does to all units, as the last solution has it"
+
+
+class Scope(enum.IntEnum):
+    """Who shares the coefficients. Each narrower scope departs from the wider ones."""
+
+    INTERVAL = 0  # of one unit
+    UNIT = 1
+    CCD = 2  # behind all telescopes
+    FIELD = 3  # a telescope's units, smoothly
+    TELESCOPE = 4
+    INSTRUMENT = 5
+
+
+@attrs.frozen(eq=False)
+class Component:
+    """One part of the model. It has a scale for each of its shapes, scopes and regressor sets.
+
+    Args:
+        name: For those scales.
+        shapes: Without reference positions, `SLOPE` and `SHIFT` are left out.
+        regressors: What the coefficients are multiplied by in each window.
+        scopes: Those that hold no more than a narrower one are left out.
+        size: The expected scale in the widest scope, or None if the evidence must call for it.
+        scatter: Of that scale's logarithm; 0 fixes it.
+        departure: The expected scale in the other scopes, as a share of `size`.
+        field_order: The highest of the polynomials over the field.
+    """
+
+    name: str
+    shapes: tuple[Shapes, ...]
+    regressors: Selection
+    scopes: tuple[Scope, ...]
+    size: float | None = None
+    scatter: float = 2.0
+    departure: float = 0.03
+    field_order: int = 2
+
+
+_FINE, _SLOPE, _SMALL = (Shapes.FINE,), (Shapes.SLOPE,), (Shapes.SHIFT, Shapes.SMOOTH)
+_OPTICS = (Scope.TELESCOPE, Scope.FIELD, Scope.UNIT, Scope.INTERVAL)
+_DETECTOR = (Scope.INSTRUMENT, Scope.UNIT, Scope.INTERVAL)
+_COMMON, _ALONE = (Scope.TELESCOPE,), (Scope.INTERVAL,)
+
+# The sizes are those of diffraction profiles with 50 to 100 nm of wavefront error.
+COMPONENTS = (
+    Component("mean", _FINE, Features([0]), _OPTICS, 1.0, 1.0, field_order=5),
+    Component("colour 1", _FINE, Features([1]), _OPTICS, 0.2, 0.7, field_order=4),
+    Component("colour 2", _FINE, Features([2]), _OPTICS, 0.05, 1.0, field_order=3),
+    Component("colour 3", _FINE, Features([3]), _OPTICS, 0.012, 1.2),
+    Component("colour 4–5", _FINE, Features([4, 5]), _OPTICS, 3e-3, 1.4, field_order=1),
+    Component("colour 6–7", _FINE, Features([6, 7]), _OPTICS, 2e-4, 1.6, field_order=0),
+    Component("across", _FINE, Features([0], across=1), _OPTICS, 3e-3, 2.5, 0.3),
+    Component("across × colour", _FINE, Features([1, 2, 3], across=1), _OPTICS, 1e-3, 2.5, 0.3, 1),
+    Component("across 2", _FINE, Features([0, 1, 2], across=2), _OPTICS, 1.5e-4, 2.8, 0.3, 0),
+    Component("origin", _SLOPE, Features([0]), _OPTICS, 0.05, 2.0, field_order=5),
+    Component("chromaticity", _SLOPE, Features([1]), _OPTICS, 5e-3, 1.5, field_order=4),
+    Component("chromaticity 2–7", _SLOPE, Features(range(2, 8)), _OPTICS, 1e-3, 1.5, field_order=3),
+    Component("skew", _SLOPE, Features([0], across=1), _OPTICS, 1e-3, 2.5, 0.3, 4),
+    Component("skew × colour", _SLOPE, Features([1, 2, 3], across=1), _OPTICS, 2e-4, 2.5, 0.3, 3),
+    Component("skew 2", _SLOPE, Features(range(3), across=2), _OPTICS, 2e-5, 2.8, 0.3, 2),
+    Component("detector", _SMALL, Variables(built_in=True), _DETECTOR),
+    Component("trap density", (Shapes.LAW,), Once(), (Scope.CCD,)),
+    Component("your variables", _SMALL, Variables(built_in=False), _OPTICS),
+    Component("groups", _SMALL, Groups(), _OPTICS, 3e-3, 2.0, 0.3, 1),
+    Component("response", _SMALL, Courses(), _OPTICS[:3], field_order=4),
+    Component("course", (Shapes.RESPONSE,), Wander(), _COMMON, 1.0, 0.0),
+    Component("drift", _SMALL, Drift(), _ALONE),
+    Component("jumps", _SMALL, Jumps(), _ALONE),
+    Component("common drift", (Shapes.SHIFT,), Drift(common=True), _COMMON),
+)
