@@ -88,7 +88,7 @@ def test_values_and_slopes_hold_between_grid_points(profile, x):
 
 @given(signals)
 def test_the_slope_on_a_signals_own_grid_is_the_slope_anywhere(signal):
-    assert signal.derivative(X)[1:] == pytest.approx(signal.derivative(X[1:]), abs=1e-5)
+    assert signal.derivative(X)[1:] == pytest.approx(signal.derivative(X[1:]), abs=1e-9)
 
 
 def test_numerical_derivatives_give_the_analytic_basis():
