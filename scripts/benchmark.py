@@ -158,14 +158,12 @@ def encodings() -> None:
     out = FOLDER / "out.parquet"
     locate_files(bank_file(), windows_file(10**6), out)
     table = pq.read_table(out)
-    floats = [field.name for field in table.schema if field.type == "double"]
     plain = partial(pq.write_table, table, out, use_dictionary=False)
     writers = {
-        "gaiacal's": partial(write_tables, [table], out),
+        "gaiacal's: byte stream split, zstd": partial(write_tables, [table], out),
         "pyarrow's default": partial(pq.write_table, table, out),
         "plain, snappy": plain,
         "plain, zstd": partial(plain, compression="zstd"),
-        "byte stream split, zstd": partial(plain, compression="zstd", use_byte_stream_split=floats),
     }
     rows = [
         {"encoding": name, "seconds": best_of(5, write), "MB": out.stat().st_size / 1e6}

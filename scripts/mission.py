@@ -9,9 +9,7 @@ import tempfile
 import warnings
 from functools import cache
 from pathlib import Path
-from typing import Any
 
-import attrs
 import numpy as np
 import pandas as pd
 
@@ -20,11 +18,8 @@ from gaiacal.arrays import rms
 from gaiacal.instrument import clock
 from gaiacal.simulation import (
     Change,
-    Detector,
-    Mission,
     Population,
     Simulator,
-    WavefrontField,
     simulate_epochs,
 )
 from gaiacal.sources.colour import bp_rp_from_nu_eff
@@ -34,18 +29,6 @@ TRANSITS = 80
 FOLDER = Path(tempfile.gettempdir()) / "gaiacal-mission"
 _JUST_AFTER_DAYS = 30
 _TEST_SEED = 10**6
-
-
-def instrument_of(sky: int, **changes: Any) -> Simulator:
-    """Sky 0 has the default mission and 50 nm of wavefront error; the others vary both."""
-    simulator = Simulator(
-        WavefrontField.random(GAIA, 50 + 10 * (sky % 3), sky),
-        Population((13, 17)),
-        detector=Detector.flight(),
-        mission=Mission.varied(sky) if sky else Mission(),
-        background_scatter=0.3,
-    )
-    return attrs.evolve(simulator, **changes)
 
 
 def download(path: Path, simulator: Simulator, sources: int, seed: int) -> Path:
@@ -87,7 +70,7 @@ def _stated(bank: Path, stars: pd.DataFrame) -> float:
 def judged(bank: Path, sky: int) -> dict[str, float]:
     """In µas, over all windows that got a position."""
     exact = download(
-        FOLDER / f"exact-{sky}.parquet", instrument_of(sky, noise=False), 100, _TEST_SEED
+        FOLDER / f"exact-{sky}.parquet", Simulator.in_flight(sky, noise=False), 100, _TEST_SEED
     )
     stars = with_errors(bank, exact).dropna(subset="error")
     time = pd.to_datetime(stars["time"]).dt.as_unit("ns").astype("int64").to_numpy()
@@ -106,7 +89,7 @@ def judged(bank: Path, sky: int) -> dict[str, float]:
 
 
 def windows_of(sky: int, sources: int) -> Path:
-    return download(FOLDER / f"{sky}-{sources}.parquet", instrument_of(sky), sources, sky)
+    return download(FOLDER / f"{sky}-{sources}.parquet", Simulator.in_flight(sky), sources, sky)
 
 
 @cache
@@ -139,7 +122,7 @@ def skies() -> None:
 
 
 def honesty() -> None:
-    simulator = instrument_of(0, population=Population((13, 20)))
+    simulator = Simulator.in_flight(0, population=Population((13, 20)))
     windows = download(FOLDER / "faint.parquet", simulator, 400, _TEST_SEED + 1)
     stars = with_errors(calibrated(0, 50)[0], windows)
     fitted = fit_astrometry(stars).merge(
@@ -167,7 +150,7 @@ def runs() -> None:
 def odd() -> None:
     """The same sources, and the same noise as far as may be, with and without the step."""
     step = Change("shift", 200, "2017-09-01", row=3, strip=5)
-    windows = download(FOLDER / "odd.parquet", instrument_of(0, changes=[step]), 300, 0)
+    windows = download(FOLDER / "odd.parquet", Simulator.in_flight(0, changes=[step]), 300, 0)
     bank = windows.with_suffix(".db")
     bank.unlink(missing_ok=True)
     print(*CalibrationManager(bank).calibrate(windows).diagnosis.warnings, sep="\n")

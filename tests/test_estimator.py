@@ -93,7 +93,7 @@ def test_the_solution_is_that_of_plain_numpy(whole_model):
 def test_the_evidence_refuses_a_band_limit_that_is_too_low(case):
     fit, batch = last_fit(blind(case[0]), "generic")
     total, narrow = fit.gatherer.statistics(batch, np.ones(len(batch))), Band.expected(6.0)
-    assert with_best_band(attrs.evolve(fit, band=narrow), total, 3).band.limit > narrow.limit
+    assert with_best_band(attrs.evolve(fit, band=narrow), total, 3).band.limit > narrow.limit + 8
 
 
 def test_the_priors_shapes_keep_to_its_band():

@@ -24,6 +24,7 @@ from gaiacal.passes.inputs import InputTables, WindowsLike
 from gaiacal.sources.colour import ColourScale
 from gaiacal.sources.source import Source
 from gaiacal.storage.revision import Revision
+from gaiacal.storage.slim import save_slim
 from gaiacal.storage.snapshot import WAIT_S, Snapshot
 from gaiacal.storage.verification import verify
 from gaiacal.tables.catalogs import CatalogLike
@@ -245,6 +246,14 @@ class TemplateBank:
     def verify(self) -> None:
         """Check the whole file. Raises `BankError` with what is wrong."""
         verify(self.snapshot)
+
+    def save_slim(self, path: PathLike) -> None:
+        """Write this revision alone, with no sums: a small bank for locating and for passing on.
+
+        Args:
+            path: A new file. It gives the same positions, but cannot be calibrated further.
+        """
+        save_slim(self.snapshot, path)
 
     def diff(self, other: "BankLike") -> pd.DataFrame:
         """How far another bank would move positions from where this one puts them, in µas.

@@ -10,6 +10,7 @@ import numpy as np
 from gaiacal.arrays import rms
 from gaiacal.bank.health.alarms import stored_alarms, summarised, telescope_events
 from gaiacal.bank.health.verdict import Health
+from gaiacal.bank.quality import Quality
 from gaiacal.estimation.screens.counts import in_words
 from gaiacal.storage.snapshot import Snapshot
 
@@ -31,6 +32,7 @@ class BankSummary:
         concerns: Why units are unchecked or without a template.
         alarms: Those that stand, the costliest first.
         diagnosis: That of the newest `calibrate`.
+        quality: In words: how good the bank is, and what would improve it.
     """
 
     path: str
@@ -54,6 +56,7 @@ class BankSummary:
     concerns: tuple[str, ...] = ()
     alarms: tuple[str, ...] = ()
     diagnosis: tuple[str, ...] = ()
+    quality: tuple[str, ...] = ()
 
     @classmethod
     def of(cls, bank: Snapshot) -> Self:
@@ -100,6 +103,7 @@ class BankSummary:
             tuple(health.lines),
             tuple(map(str, summarised(standing, events))),
             tuple(bank.diagnosis.lines),
+            tuple(quality.lines(bank.instrument) if (quality := Quality.of(bank)) else ()),
         )
 
     def lines(self) -> dict[str, str]:
@@ -118,6 +122,7 @@ class BankSummary:
             lines["uncertainty"] = f"{self.median_uncertainty_uas:.2f} µas (median)"
             lines["Eq. 5 bias"] = f"{self.rms_bias_uas:.2f} µas (RMS, before locate corrects it)"
         more = {
+            "quality": self.quality,
             "varies with": [
                 ", ".join(f"{name} ({n} unit(s))" for name, n in self.variables.items())
             ],

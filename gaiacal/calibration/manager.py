@@ -12,6 +12,7 @@ from threadpoolctl import threadpool_limits
 from gaiacal.arrays import Array, column_names, requires
 from gaiacal.atomic import PathLike
 from gaiacal.bank.bank import TemplateBank, bank_path
+from gaiacal.bank.quality import Quality
 from gaiacal.calibration.modelled import Modelled
 from gaiacal.calibration.record import CalibrationRecord
 from gaiacal.calibration.run import Request, Run
@@ -20,6 +21,7 @@ from gaiacal.estimation.settings import FitSettings
 from gaiacal.instrument import clock
 from gaiacal.instrument.focal_plane import FocalPlane, Unit
 from gaiacal.passes.inputs import InputTables, Progress, WindowsLike
+from gaiacal.sources.colour import ColourScale
 from gaiacal.storage.snapshot import WAIT_S, Snapshot, changing, founding
 from gaiacal.tables.catalogs import CatalogLike, read_catalog
 from gaiacal.tables.columns.names import UNIT_COLUMNS
@@ -207,7 +209,11 @@ class CalibrationManager:
             record = Run(bank, inputs, reader, asked).execute()
             if record.revision is None and "given before" not in record.rejected:
                 raise CalibrationError(_nothing_calibrated(inputs, bank.instrument, record), record)
-        return record
+            after = Snapshot.of(bank.store)
+            quality = Quality.of(after) if record.revision else None
+        return attrs.evolve(
+            record, quality=tuple(quality.lines(after.instrument) if quality else ())
+        )
 
     @property
     def _modelled(self) -> Modelled:
@@ -234,10 +240,15 @@ class CalibrationManager:
                 f"{instrument.name} lacks; give them in a TOML file, or use the "
                 "learned or tuned basis"
             )
-        return founding(self.bank, instrument, settings)
+        return founding(self.bank, instrument, settings, ColourScale.gaia_dr3())
 
     def _refuse_conflicts(self, bank: Snapshot, inputs: InputTables, may_pool: bool) -> None:
         own, remedy = bank.instrument, "leave the setting out, or use a new bank"
+        if bank.is_slim:
+            raise ConflictError(
+                f"{self.bank} is a slim copy, which has no sums to add to; calibrate the bank that "
+                "it was made from, or a new one"
+            )
         if self.instrument not in (None, own):
             raise ConflictError(
                 f"{self.bank} was built for the instrument {own.name}, and this "

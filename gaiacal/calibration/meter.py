@@ -5,8 +5,8 @@ import attrs
 from gaiacal.passes.inputs import Progress
 
 # What each piece of work usually takes, in milliseconds of one core.
-_PROFILE, _SOLUTION, _WINDOW = 150.0, 70.0, 1.5e-3
-_SOLUTIONS = 13  # of a span, in a usual run
+_PROFILE, _SOLUTION, _WINDOW = 450.0, 260.0, 2e-3
+_SOLUTIONS = 9  # of a span, in a usual run
 _NEARLY = 0.97
 
 

@@ -1,5 +1,6 @@
 """What a calibration run did."""
 
+import re
 from collections import Counter
 from typing import TYPE_CHECKING
 
@@ -12,8 +13,6 @@ from gaiacal.windows.diagnosis import Diagnosis
 
 if TYPE_CHECKING:
     import pandas as pd
-
-_LISTED = 8  # units named in the text
 
 
 @attrs.frozen
@@ -57,6 +56,7 @@ class CalibrationRecord:
         unassigned: Windows that reached no unit, by reason.
         notes: Remarks on the run.
         diagnosis: What was used and assumed, and what looks wrong.
+        quality: In words: how good the whole bank now is, and what would improve it.
     """
 
     revision: int | None  # None if the bank did not change
@@ -65,6 +65,7 @@ class CalibrationRecord:
     unassigned: dict[str, int] = attrs.field(repr=False)  # rejected before reaching a unit
     notes: tuple[str, ...] = ()
     diagnosis: Diagnosis = attrs.field(factory=Diagnosis, repr=False)
+    quality: tuple[str, ...] = attrs.field(default=(), repr=False)
 
     @property
     def calibrated(self) -> tuple[UnitRecord, ...]:
@@ -110,11 +111,18 @@ class CalibrationRecord:
             lines.append(
                 f"Revision {self.revision}: {templates:,} template(s) for {units} unit(s)."
             )
-        lines += _listed("Not calibrated", [f"{u.label}: {u.problem}" for u in self.failed])
-        lines += _listed("Missing", [f"{u.label}: {n}" for u in self.units for n in u.notes])
+        lines += self.quality
+        lines += _listed("Not calibrated", [(u, u.problem) for u in self.failed if u.problem])
+        lines += _listed("Missing", [(u, note) for u in self.units for note in u.notes])
         return "\n".join([*lines, *self.notes, *self.diagnosis.lines])
 
 
-def _listed(heading: str, entries: list[str]) -> list[str]:
-    lines = [f"{heading}: {entry}" for entry in entries[:_LISTED]]
-    return lines + [f"… and {len(entries) - _LISTED} more"] * (len(entries) > _LISTED)
+def _listed(heading: str, remarks: list[tuple[UnitRecord, str]]) -> list[str]:
+    """One line for the remarks that differ only in their numbers."""
+    kinds: dict[str, list[tuple[UnitRecord, str]]] = {}
+    for unit, remark in remarks:
+        kinds.setdefault(re.sub(r"[\d,.]+|\(.*\)", "", remark), []).append((unit, remark))
+    return [
+        f"{heading}: {first.label}: {remark}" + f"; likewise {len(others)} more" * bool(others)
+        for (first, remark), *others in kinds.values()
+    ]

@@ -127,6 +127,21 @@ def export(
 
 
 @app.command()
+def slim(
+    output: options.Output,
+    bank: BankArgument = None,
+    named: BankOption = None,
+    revision: options.Revision = None,
+) -> None:
+    """Write a small copy with no sums and no history, for locating and for passing on."""
+    from gaiacal import TemplateBank
+
+    with TemplateBank.open(one_bank(bank, named), revision=revision) as opened:
+        opened.save_slim(output)
+    show(f"Wrote {output} ({output.stat().st_size / 1e6:.1f} MB).")
+
+
+@app.command()
 def withdraw(
     reason: Annotated[str, Option(help="Kept in the bank's history.", show_default=False)],
     bank: BankArgument = None,

@@ -91,6 +91,7 @@ def calibrate(
     """
     import gaiacal
     from gaiacal.instrument.clock import instant, iso
+    from gaiacal.tables.events import listed_events
 
     focal_plane = None if instrument is None else gaiacal.FocalPlane.load(instrument)
     if events_matching and events is None:
@@ -122,12 +123,10 @@ def calibrate(
         for cut in cuts:
             instant(cut)
     if events is not None:
-        ends = gaiacal.read_events(events, events_matching or ())
-        show(
-            f"Intervals start at the ends of {len(ends)} event(s): "
-            f"{', '.join(str(iso(instant(end))) for end in ends)}"
-        )
-        cuts += ends
+        listed = listed_events(events, events_matching or ())
+        show(f"Intervals start at the ends of {len(listed)} event(s):")
+        show("\n".join(f"  {event}" for event in listed))
+        cuts += [iso(event.end) for event in listed]
     sources = None if catalog is None else gaiacal.read_catalog(catalog, selection)
     if sources is not None:
         removed = ", ".join(f"{count:,} {rule}" for rule, count in sources.removed.items())

@@ -4,7 +4,9 @@ import atexit
 import gc
 import logging
 import os
+import signal
 import sys
+import threading
 import warnings
 from typing import Annotated, Any
 
@@ -27,6 +29,7 @@ app = typer.Typer(
 for command in (
     tours.demo,
     simulate.simulate,
+    simulate.simulate_dr4,
     calibrate.calibrate,
     locate.locate,
     monitor.monitor,
@@ -73,10 +76,17 @@ class _Notices(logging.Handler):
             show(message, sys.stderr)
 
 
+def _stop(number: int, _: object) -> None:
+    """As an exception, so that temporary files are removed and a bank is rolled back."""
+    sys.exit(128 + number)
+
+
 def main() -> None:
     """Run, and turn a failure into one line and exit status 1."""
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # its threads would fight ours
     atexit.register(gc.freeze)  # sweeping the libraries' objects on the way out takes 0.4 s
+    if threading.current_thread() is threading.main_thread():
+        signal.signal(signal.SIGTERM, _stop)
     warnings.showwarning = _show_warning
     log = logging.getLogger("gaiacal")
     log.handlers, log.propagate = [_Notices()], False

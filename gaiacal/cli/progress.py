@@ -35,12 +35,15 @@ def progress_bars() -> Iterator[Callable[[str, int, int | None], None]]:
 
 
 def _log_lines() -> Callable[[str, int, int | None], None]:
-    last = time.monotonic()
+    last, began = time.monotonic(), dict[str, float]()
 
     def show(stage: str, done: int, total: int | None) -> None:
         nonlocal last
-        if time.monotonic() - last > _LOG_EVERY_S:
-            last = time.monotonic()
-            print(f"{stage}: {done:,}{f' of {total:,}' if total else ''}", file=sys.stderr)
+        spent = (now := time.monotonic()) - began.setdefault(stage, now)
+        if now - last > _LOG_EVERY_S:
+            last, text = now, f"{done:,}"
+            if total and done and spent:
+                text = f"{done / total:.0%}, about {spent * (total - done) / done:.0f} s left"
+            print(f"{stage}: {text}", file=sys.stderr)
 
     return show

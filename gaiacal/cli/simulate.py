@@ -1,6 +1,7 @@
 """gaiacal simulate"""
 
 from collections.abc import Iterator
+from pathlib import Path
 from typing import Annotated, Any
 
 import typer
@@ -110,3 +111,27 @@ def simulate(
 
         write_tables(counted(), output)
     show(f"Wrote {windows:,} windows to {output}.")
+
+
+def simulate_dr4(
+    out: Annotated[Path, Option(metavar="DIR", help="The folder to write into.")] = Path("dr4"),
+    sources: Annotated[int, Option(min=1, max=20_000, help="How many stars.")] = 300,
+    transits: Annotated[int, Option(min=1, max=500, help="Of each, over the mission.")] = 80,
+    magnitudes: Annotated[
+        tuple[float, float], Option(metavar="BRIGHT FAINT", help="The range of G.")
+    ] = (13.0, 17.0),
+    seed: options.Seed = 0,
+    mission_seed: Annotated[
+        int, Option(min=0, help="Chooses the optics and their ageing, which --seed leaves alone.")
+    ] = 0,
+    noise: Annotated[bool, Option(help="In the samples and the attitude.")] = True,
+) -> None:
+    """Write a synthetic DR4 download over all units and the whole mission, and its truth."""
+    from gaiacal.simulation import Population, Simulator, simulate_epochs
+
+    with options.usage():
+        simulator = Simulator.in_flight(
+            mission_seed, population=Population(magnitudes), noise=noise
+        )
+    files = simulate_epochs(sources, transits, seed, simulator).write(out)
+    show("Wrote " + ", ".join(map(str, files)) + ".")

@@ -17,7 +17,8 @@ def demo(
 ) -> None:
     """Run the whole job on a simulated focal plane.
 
-    It calibrates, locates fresh stars, finds an injected drift and writes a report.
+    It takes a DR4 download to parallaxes. Then it calibrates one day, locates fresh stars, finds
+    an injected drift and writes a report.
     """
     import gaiacal
     from gaiacal.study.demo import run_demo

@@ -1,5 +1,6 @@
 """Epoch astrometry, the mission's or our own, as observations of single stars."""
 
+import warnings
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,9 @@ from gaiacal.arrays import Array
 from gaiacal.astrometry.five_parameters import Observations, epoch_years, solve
 from gaiacal.atomic import PathLike
 from gaiacal.dr4.products import ASTROMETRY, by_strip, read_product
-from gaiacal.errors import GaiacalError
+from gaiacal.errors import GaiacalError, GaiacalWarning
+from gaiacal.instrument.clock import SECOND
+from gaiacal.tables.columns.cells import NO_ID
 from gaiacal.tables.columns.table import Table
 from gaiacal.tables.streams import batches_of
 
@@ -46,7 +49,13 @@ def fit_astrometry(epochs: PathLike | Table) -> pd.DataFrame:
         in mas a year, each with an `_error`; its `transits`; and `uwe`, the unit weight error.
     """
     if not _is_located(epochs):
-        return solve(observations_of(pa.concat_tables(read_product(epochs, ASTROMETRY)))).sources
+        table = pa.concat_tables(read_product(epochs, ASTROMETRY))
+        source, transit = (table[name].to_numpy() for name in ("source_id", "transit_id"))
+        time = np.fmax.reduce(by_strip(table, "obs_time_tcb", sky_mapper=True), axis=1)
+        # With no identifier, a transit is known by its second; with no time either, by its row.
+        second = np.where(time > 0, time // SECOND, -np.arange(len(time))).astype(np.int64)
+        rows = _once(source, np.where(transit == NO_ID, second, transit), what="transit")
+        return solve(observations_of(table.take(rows))).sources
     parts = []
     for columns in batches_of(epochs):
         names = (
@@ -64,8 +73,20 @@ def fit_astrometry(epochs: PathLike | Table) -> pd.DataFrame:
                 f"it lacks {', '.join(missing)}; locate a table that gaiacal dr4 wrote"
             )
         ids = map(columns.identifiers, ("source_id", "transit_id"))
-        parts.append((*ids, *map(columns.numbers, names), columns.numbers("flag") == 0))
-    return solve(Observations(*map(np.concatenate, zip(*parts, strict=True)))).sources
+        strip = columns.numbers("ccd_strip" if "ccd_strip" in columns else "al_mas")
+        parts.append((*ids, *map(columns.numbers, names), columns.numbers("flag") == 0, strip))
+    *seen, strips = map(np.concatenate, zip(*parts, strict=True))
+    rows = _once(seen[0], seen[1], strips.astype(float).view(np.int64), what="window")
+    return solve(Observations(*(column[rows] for column in seen))).sources
+
+
+def _once(*keys: Array, what: str) -> Array:
+    """The first row with each combination of these."""
+    rows = np.sort(np.unique(keys, axis=1, return_index=True)[1])
+    if repeated := len(keys[0]) - len(rows):
+        message = f"{repeated:,} {what}(s) were given twice, and count once"
+        warnings.warn(message, GaiacalWarning, stacklevel=3)
+    return rows
 
 
 def _is_located(epochs: Any) -> bool:

@@ -3,6 +3,7 @@
 import re
 import shutil
 import tempfile
+import warnings
 import zipfile
 from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
@@ -13,7 +14,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from gaiacal.arrays import Array
-from gaiacal.errors import TableError
+from gaiacal.errors import GaiacalWarning, TableError
 from gaiacal.tables.columns import cells
 from gaiacal.tables.columns.conversion import is_nested
 from gaiacal.tables.columns.table import Columns, is_table
@@ -22,6 +23,7 @@ from gaiacal.tables.streams import is_path, open_stream
 
 STRIPS = 9
 SAMPLES = "af19_samples"
+_NOTES = re.compile(r"(?i)(read_?me|licen[cs]e).*|.*\.txt")
 _ROWS = 8192  # transits converted at a time
 
 
@@ -99,7 +101,7 @@ def _listed(inputs: Any) -> Iterator[Any]:
         yield from (
             path
             for path in sorted(Path(inputs).rglob("*"))
-            if _holds_tables(path.name) and path.is_file()
+            if _holds_tables(path.name) and path.is_file() and not _is_stray(path)
         )
     elif hasattr(inputs, "to_table"):  # a table of a VOTable
         yield inputs.to_table(use_names_over_ids=True)
@@ -123,6 +125,25 @@ def _holds_tables(name: str) -> bool:
         )
     except TableError:
         return False
+
+
+def _is_stray(path: Path) -> bool:
+    """Whether a file that came in a folder or a zip is something else, such as our own output."""
+    if path.name.upper().startswith("EPOCH_") or path.suffix.lower() == ".zip":
+        return False
+    try:
+        names = {_bare(name) for name in next(open_stream(path).batches()).names}
+    except TableError:
+        if not _NOTES.fullmatch(path.name):
+            raise
+        names = set()
+    products = {_bare(product.required[0]) for product in (IMAGE, ASTROMETRY)}
+    if names & products and _bare("al_start_mas") not in names:
+        return False
+    warnings.warn(
+        f"{path.name} is no epoch product, and was left out", GaiacalWarning, stacklevel=1
+    )
+    return True
 
 
 def _batches(inputs: Any, other: Product) -> Iterator[Columns]:
@@ -149,7 +170,8 @@ def _members(path: Any, folder: Path, other: Product) -> Iterator[Columns]:
             ):
                 with archive.open(member) as source, (folder / name).open("wb") as copy:
                     shutil.copyfileobj(source, copy)
-                for columns in open_stream(folder / name).batches():
+                stray = _is_stray(folder / name)
+                for columns in () if stray else open_stream(folder / name).batches():
                     yield Columns(columns.table, f"{path}: {member}", columns.first_row)
                 (folder / name).unlink()
 

@@ -51,7 +51,7 @@ def started(task: Task, sample: WindowBatch) -> SpanFit:
             Support.of(state.working.family), state.band
         ):
             state = _in_first_layout(state, features, len(sample))
-        total = sample_statistics(state, sample, fitted, total)
+        total = sample_statistics(state, sample, fitted, total, whole=features is _FEATURES)
         if number > len(_WARM_UP) and total.counts.used:
             working, flux = state.working, total.counts.typical_flux
             coverage.require_common_profile(working.family, working.expected_chi2, flux)
@@ -77,10 +77,15 @@ def has_settled(before: SpanFit, after: SpanFit, total: Statistics, sample: int)
 
 
 def sample_statistics(
-    state: SpanFit, sample: WindowBatch, fitted: Fit, last: Statistics | None = None
+    state: SpanFit,
+    sample: WindowBatch,
+    fitted: Fit,
+    last: Statistics | None = None,
+    whole: bool = False,
 ) -> Statistics:
-    """With the bank's sums. Of a large sample, some windows stand for the others in the matrix;
-    and that of the `last` round serves again if much the same windows pass the screens.
+    """With the bank's sums. Of a large sample, some windows stand for the others in the matrix,
+    unless it must be `whole`: the evidence for a band would take that noise for detail. That of
+    the `last` round serves again if much the same windows pass the screens.
     """
     if last is not None and last.sums.unknowns is state.layout.unknowns and not state.earlier:
         gradient, counts = state.gatherer.pull(sample, fitted)
@@ -88,7 +93,7 @@ def sample_statistics(
         if as_much and counts.used <= (1 + _MORE_WINDOWS) * last.counts.used:
             sums = attrs.evolve(last.sums, anchor=state.coefficients, gradient=gradient)
             return state.completed(Statistics(sums, counts))
-    wanted = np.clip(2 * len(state.layout.unknowns), *_IN_MATRIX)
+    wanted = len(sample) if whole else np.clip(2 * len(state.layout.unknowns), *_IN_MATRIX)
     shares = matrix_shares(sample, wanted / max(len(sample), 1), mean_peak(sample))
     weights = (np.diff(np.floor(shares.cumsum() + 0.5), prepend=0) > 0) / shares
     return state.completed(state.gatherer.statistics(sample, weights, fitted))
@@ -162,7 +167,7 @@ def _in_first_layout(state: SpanFit, highest: tuple[int, ...], windows: int) -> 
         bool(old.ac_range),
     )
     depths *= FEATURES[:, 0] <= np.take(highest, FEATURES[:, 1])
-    slope = fine.amounts(-np.gradient(family.typical, family.x))
+    slope = fine.slope_of(family)
     layout = attrs.evolve(
         old,
         fine=fine,

@@ -123,12 +123,15 @@ def with_best_band(fit: SpanFit, total: Statistics, rounds: int) -> SpanFit:
             tried[band] = [attrs.evolve(alone, offset=alone.offset + held)]
         return tried[band]
 
+    def scales(band: Band) -> Scales:
+        return _scales_of([fit], data(band))
+
     def climbed(band: Band) -> tuple[float, Band]:
-        start = best = Solution(data(band), scales).log_evidence, band
-        for direction in (-1, 1):
+        start = best = Solution(data(band), scales(band)).log_evidence, band
+        for direction in (1, -1):
             while 0 <= (limit := best[1].limit + direction) < len(LIMITS):
                 trial = band._replace(limit=limit)
-                if (evidence := Solution(data(trial), scales).log_evidence) <= best[0]:
+                if (evidence := Solution(data(trial), scales(trial)).log_evidence) <= best[0]:
                     break
                 best = evidence, trial
             if best is not start:
@@ -138,11 +141,11 @@ def with_best_band(fit: SpanFit, total: Statistics, rounds: int) -> SpanFit:
     # Where stars differ in width, ripples would let each one's position make up for its width.
     floors = FLOORS if fit.working.use_references or member.chi2 < _UNALIKE else (0.0,)
     band = fit.band._replace(floor=min(fit.band.floor, max(floors)))
-    scales = _scales_of([fit], data(band))
     try:
         for _ in range(rounds):
-            scales, before = sweep(data(band), scales, lambda *_: None)[0], band
-            best = climbed(band)
+            found = sweep(data(band), scales(band), lambda *_: None)[0]
+            fit = attrs.evolve(fit, scales={**fit.scales, **{k[0]: s for k, s in found.items()}})
+            best, before = climbed(band), band
             if best[1].aliases:  # see if a floor explains it better
                 best = max(
                     best, *(climbed(Band(min(best[1].limit, SAFE_LIMIT), f)) for f in floors)
@@ -151,5 +154,4 @@ def with_best_band(fit: SpanFit, total: Statistics, rounds: int) -> SpanFit:
                 break
     except np.linalg.LinAlgError as error:
         raise CalibrationError(_NO_SOLUTION) from error
-    found = {name: scale for (name, _), scale in scales.items()}
-    return attrs.evolve(fit, band=band, scales={**fit.scales, **found})
+    return attrs.evolve(fit, band=band)

@@ -32,6 +32,7 @@ class ScalePrior:
         scatter: Of the scale's logarithm around that; 0 fixes it.
         causes: What it stands for. The first factor of a cause needs the most evidence.
         after: If any, it is tried only once a factor with one of these causes is in use.
+        follows: Another scale's name and a ratio, which give what is expected once that is known.
     """
 
     name: str
@@ -39,6 +40,7 @@ class ScalePrior:
     scatter: float = 0.0
     causes: frozenset[str] = frozenset()
     after: frozenset[str] = frozenset()
+    follows: tuple[str, float] = ("", 1.0)
 
 
 @attrs.frozen(eq=False)

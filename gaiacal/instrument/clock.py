@@ -25,6 +25,13 @@ NAMED_MONTH = (
     r",]*(\d\d?(st|nd|rd|th)?[-/ ,]+)?\d{4}\b|\s*\d{4}[-/ "
     r"]*(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)"
 )
+# UTC+2 is east of Greenwich, but dateutil takes it as POSIX does. Both `re` and Arrow read these.
+ZONE_SPELLINGS = (
+    (r"(?i)\s*(?:UTC|GMT|UT)\s*\+(\d(?::?\d\d)?)\s*(?:\(.*\))?$", r" UTC+0\1"),
+    (r"(?i)\s*(?:UTC|GMT|UT)\s*-(\d(?::?\d\d)?)\s*(?:\(.*\))?$", r" UTC-0\1"),
+    (r"(?i)\s*(?:UTC|GMT|UT)\s*([+-]\d\d)\s*(?:\(.*\))?$", r" UTC\1:00"),
+    (r"(?i)\s*(?:UTC|GMT|UT)\s*([+-]\d\d):?(\d\d)\s*(?:\(.*\))?$", r"\1:\2"),
+)
 MJD_OF_1970 = 40_587.0
 _REVOLUTION_S = 21_600
 _PERIOD_UNITS_S = {"s": 1, "min": 60, "h": 3600, "rev": _REVOLUTION_S, "d": 86_400, "w": 604_800}
@@ -53,7 +60,9 @@ def instant(time: Any) -> int:
     if hasattr(time, "jd1"):
         time = utc_stamps(time)[()]
     if isinstance(time, str):
-        time = re.sub(r":59:60(\.\d*)?", ":59:59.999999", time)
+        time = re.sub(r":59:60(\.\d*)?", ":59:59.999999", time.strip())
+        for pattern, replacement in ZONE_SPELLINGS:
+            time = re.sub(pattern, replacement, time)
     year_first = not isinstance(time, str) or re.match(
         rf"\s*\d{{4}}(\d{{4}}|-|/|$)|{NAMED_MONTH}", time, re.I
     )

@@ -57,6 +57,7 @@ class Component:
         scatter: Of that scale's logarithm; 0 fixes it.
         departure: The expected scale in the other scopes, as a share of `size`.
         field_order: The highest of the polynomials over the field.
+        follows: A component of fine shapes, to whose scale this one's is expected to keep.
     """
 
     name: str
@@ -67,6 +68,7 @@ class Component:
     scatter: float = 2.0
     departure: float = 0.03
     field_order: int = 2
+    follows: str = ""
 
 
 _FINE, _SLOPE, _SMALL = (Shapes.FINE,), (Shapes.SLOPE,), (Shapes.SHIFT, Shapes.SMOOTH)
@@ -88,9 +90,11 @@ COMPONENTS = (
     Component("origin", _SLOPE, Features([0]), _OPTICS, 0.05, 2.0, field_order=5),
     Component("chromaticity", _SLOPE, Features([1]), _OPTICS, 5e-3, 1.5, field_order=4),
     Component("chromaticity 2–7", _SLOPE, Features(range(2, 8)), _OPTICS, 1e-3, 1.5, field_order=3),
-    Component("skew", _SLOPE, Features([0], across=1), _OPTICS, 1e-3, 2.5, 0.3, 4),
-    Component("skew × colour", _SLOPE, Features([1, 2, 3], across=1), _OPTICS, 2e-4, 2.5, 0.3, 3),
-    Component("skew 2", _SLOPE, Features(range(3), across=2), _OPTICS, 2e-5, 2.8, 0.3, 2),
+    Component("skew", _SLOPE, Features([0], across=1), _OPTICS, 4e-4, 1.0, 0.3, 4, "across"),
+    Component(
+        "tint", _SLOPE, Features([1, 2, 3], 1), _OPTICS, 1e-4, 1.0, 0.3, 3, "across × colour"
+    ),
+    Component("skew 2", _SLOPE, Features(range(3), 2), _OPTICS, 2e-5, 1.0, 0.3, 2, "across 2"),
     Component("detector", _SMALL, Variables(built_in=True), _DETECTOR),
     Component("trap density", (Shapes.LAW,), Once(), (Scope.CCD,)),
     Component("your variables", _SMALL, Variables(built_in=False), _OPTICS),

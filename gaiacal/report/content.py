@@ -20,6 +20,7 @@ from gaiacal.profiles.responses import amount_responses
 from gaiacal.profiles.sampling import resample
 from gaiacal.profiles.signals import UnitSignals
 from gaiacal.profiles.variables import BRIGHTNESS, describe
+from gaiacal.report.courses import telescope_courses
 from gaiacal.storage.snapshot import Snapshot
 from gaiacal.templates.bias import astrometric_bias
 from gaiacal.templates.model import UnitModel
@@ -68,6 +69,7 @@ def report_data(bank: Snapshot, standing: Sequence[Alarm]) -> dict[str, Any]:
         "recent": _RECENT,
         "angle": ["µas", 1] if instrument.has_scale else ["px", 1 / instrument.uas_per_pixel],
         "units": units,
+        "courses": telescope_courses(bank),
     }
 
 

@@ -1,5 +1,6 @@
 """A small sky, as Gaia DR4's two epoch products would show it."""
 
+from pathlib import Path
 from typing import NamedTuple
 
 import attrs
@@ -7,12 +8,14 @@ import numpy as np
 import pandas as pd
 
 from gaiacal.arrays import Array
+from gaiacal.atomic import PathLike
 from gaiacal.errors import SettingError
 from gaiacal.instrument import clock
 from gaiacal.simulation.detector import Detector
 from gaiacal.simulation.population import Population
 from gaiacal.simulation.simulator import Simulator
 from gaiacal.sources.colour import ColourScale, nu_eff_from_bp_rp
+from gaiacal.tables.writing import write_table
 
 _STRIPS, _ACROSS = 9, 12
 _STRIP_NS = 4.86e9  # from one CCD to the next
@@ -26,6 +29,14 @@ class Epochs(NamedTuple):
     astrometry: pd.DataFrame
     sources: pd.DataFrame
     windows: pd.DataFrame
+
+    def write(self, folder: PathLike) -> list[Path]:
+        """As four Parquet files, whose paths it returns in the order of the fields."""
+        names = ("epoch_image", "epoch_astrometry", "true_sources", "true_windows")
+        paths = [Path(folder) / f"{name}.parquet" for name in names]
+        for table, path in zip(self, paths, strict=True):
+            write_table(table, path)
+        return paths
 
 
 def simulate_epochs(

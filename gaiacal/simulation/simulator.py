@@ -67,6 +67,23 @@ class Simulator:
     background_scatter: float = attrs.field(default=0.0, validator=not_negative)
     mission: Mission | None = None
 
+    @classmethod
+    def in_flight(cls, seed: int = 0, **changes: Any) -> "Simulator":
+        """Gaia over its mission, with the flight detector and stars of G 13–17.
+
+        Args:
+            seed: 0 has the default `Mission` and 50 nm of wavefront error. Others vary both.
+            **changes: Any of the class's arguments.
+        """
+        simulator = cls(
+            WavefrontField.random(FocalPlane.load(), 50 + 10 * (seed % 3), seed),
+            Population((13, 17)),
+            detector=Detector.flight(),
+            mission=Mission.varied(seed) if seed else Mission(),
+            background_scatter=0.3,
+        )
+        return attrs.evolve(simulator, **changes)
+
     @property
     def instrument(self) -> FocalPlane:
         return self.field.instrument

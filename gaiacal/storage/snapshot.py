@@ -24,6 +24,7 @@ from gaiacal.templates.settings import TemplateSettings
 from gaiacal.windows.batch import BatchRows
 from gaiacal.windows.diagnosis import Diagnosis
 
+SLIM = "slim"  # the action of a slim copy's first revision
 _MAX_CACHED = 1024  # models
 _AMONG = "in (select value from json_each(?))"
 
@@ -99,6 +100,10 @@ class Snapshot:
         return checksum([self.store.query(query, wanted), self.revision_rows(last=1)])
 
     @property
+    def is_slim(self) -> bool:
+        return bool(self.store.select("revisions", "id = 1 and action = ?", SLIM))
+
+    @property
     def monitor_log(self) -> MonitorLog:
         return MonitorLog(self.store)
 
@@ -168,8 +173,8 @@ class Snapshot:
     @cached_property
     def run_settings(self) -> dict[str, Any]:
         """Those of the newest `calibrate`."""
-        newest = "id = (select max(id) from revisions where action = 'calibrate' and id <= ?)"
-        found = self.store.select("revisions", newest, self.revision)
+        newest = "id = (select max(id) from revisions where action in ('calibrate', ?) and id <= ?)"
+        found = self.store.select("revisions", newest, SLIM, self.revision)
         return json.loads(found[0]["settings"]) if found else {}
 
     @cached_property
@@ -239,11 +244,11 @@ def changing(path: PathLike, wait_s: float) -> Iterator[Snapshot]:
 
 @contextmanager
 def founding(
-    path: PathLike, instrument: FocalPlane, settings: TemplateSettings
+    path: PathLike, instrument: FocalPlane, settings: TemplateSettings, colours: ColourScale
 ) -> Iterator[Snapshot]:
     """An empty bank, which reaches the disk only if the block succeeds."""
     with closing(Store.draft(path, settings.terms)) as store:
-        scale = attrs.asdict(ColourScale.gaia_dr3())
+        scale = attrs.asdict(colours)
         meta = {
             "instrument": attrs.asdict(instrument),
             "settings": attrs.asdict(settings),

@@ -28,7 +28,7 @@ def verify(bank: Snapshot) -> None:
             raise store.damaged(f"a row of {dangling[0]['table']} refers to one that is missing")
         newest = Snapshot.of(store)
         kept = {row["id"] for row in store.query("select id from statistics")}
-        if kept != {interval.series for interval in newest.intervals}:
+        if kept != {interval.series for interval in newest.intervals if not newest.is_slim}:
             raise store.damaged("the statistics do not match the intervals")
         try:
             _ = newest.timeline

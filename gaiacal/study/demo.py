@@ -1,5 +1,7 @@
-"""The whole job on a simulated focal plane: calibrate, locate, watch, report."""
+"""The whole job, simulated: a DR4 download to parallaxes; then calibrate, locate and watch."""
 
+import shutil
+import tempfile
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -10,14 +12,17 @@ from gaiacal.arrays import rms
 from gaiacal.atomic import PathLike
 from gaiacal.bank.bank import TemplateBank
 from gaiacal.calibration.manager import CalibrationManager
+from gaiacal.dr4.conversion import convert_dr4
+from gaiacal.dr4.epochs import fit_astrometry
 from gaiacal.errors import BankError, FileError
 from gaiacal.monitoring.monitor import Monitor
 from gaiacal.passes.inputs import Progress
-from gaiacal.simulation import Change, Detector, Dirt, Population, Simulator
+from gaiacal.simulation import Change, Detector, Dirt, Population, Simulator, simulate_epochs
 from gaiacal.tables.writing import write_tables
 
 _NOTE = "gaiacal demo"
-_PER_UNIT, _DAILY_PER_UNIT, _DAYS = 10_000, 600, 12
+_PER_UNIT, _DAILY_PER_UNIT, _DAYS = 3000, 600, 12
+_SOURCES, _TRANSITS = 50, 80  # as many sources as the archive gives to one request
 _STARS = Population((13, 17))
 _CHANGES = (
     Change("refocus", 3.0, "2016-01-10", telescope=2),
@@ -28,6 +33,7 @@ _CHANGES = (
 def run_demo(bank: PathLike, seed: int, progress: Progress) -> Iterator[str]:
     """Build and monitor `bank`, and yield the story a paragraph at a time."""
     _clear(Path(bank))
+    yield _from_the_archive(Path(bank).with_name("dr4"), seed, progress)
     dirt = Dirt(cosmic_rays=0.01, companions=0.01)
     simulator = Simulator(
         population=_STARS, dirt=dirt, changes=_CHANGES, detector=Detector.flight()
@@ -40,10 +46,10 @@ def run_demo(bank: PathLike, seed: int, progress: Progress) -> Iterator[str]:
     record = CalibrationManager(bank).calibrate(windows, note=_NOTE, progress=progress)
     del windows
     yield (
-        "1. Calibration, on simulated stars of G 13–17, with traps, brighter-fatter, cosmic rays\n"
+        "2. One day of simulated stars of G 13–17, with traps, brighter-fatter, cosmic rays\n"
         f"   and companions\n{record}"
     )
-    yield f"2. Fresh stars, against the truth\n{_accuracy(simulator, bank, seed + 1)}"
+    yield f"3. Fresh stars, against the truth\n{_accuracy(simulator, bank, seed + 1)}"
 
     watched = simulator.batches(_DAILY_PER_UNIT * _DAYS * units, seed + 2, "2016-01-02", _DAYS)
     files = Path(bank).with_name("later.parquet")  # kept, to try the report's advice on
@@ -51,8 +57,30 @@ def run_demo(bank: PathLike, seed: int, progress: Progress) -> Iterator[str]:
     write_tables((batch.filter(regex="^(?!true_)").astype(single) for batch in watched), files)
     found = Monitor(bank).check(files, progress=progress)
     yield (
-        f"3. {_DAYS} more days. Injected: an 80 µas shift of telescope 1, row 3, strip 6\n"
+        f"4. {_DAYS} more days. Injected: an 80 µas shift of telescope 1, row 3, strip 6\n"
         f"   on 2016-01-07, and a 3 nm refocus of telescope 2 on 2016-01-10\n{found}"
+    )
+
+
+def _from_the_archive(folder: Path, seed: int, progress: Progress) -> str:
+    bank, windows = folder / "bank.db", folder / "windows.parquet"
+    if folder.exists() and not bank.exists():
+        raise FileError(f"{folder} exists and is not the demo's own; choose another with --out")
+    _clear(bank)
+    progress("Simulating a download", 0, None)
+    sky = simulate_epochs(_SOURCES, _TRANSITS, seed, Simulator.in_flight())
+    with tempfile.TemporaryDirectory() as scratch:
+        convert_dr4(sky.images, sky.astrometry, converted := Path(scratch) / windows.name)
+        record = CalibrationManager(bank).calibrate(converted, note=_NOTE, progress=progress)
+        shutil.move(converted, windows)
+    with TemplateBank.open(bank) as opened:
+        fitted = fit_astrometry(opened.locate(windows))
+    both = fitted.merge(sky.sources, on="source_id", suffixes=("", "_true"))
+    errors = 1000 * (both["parallax"] - both["parallax_true"])
+    return (
+        f"1. A download of {_SOURCES} sources over the whole mission, through dr4, calibrate and\n"
+        f"   locate, into {folder}\n{record}\nThe parallaxes are off by {rms(errors):.0f} µas RMS, "
+        f"and their error bars say {1000 * rms(both['parallax_error']):.0f}."
     )
 
 

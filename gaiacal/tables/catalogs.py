@@ -76,6 +76,12 @@ def read_catalog(catalog: CatalogLike, selection: Selection | None = None) -> Ca
     rows = rows[distinct != cells.NO_ID]
     if not len(rows):
         raise TableError(f"{name}: no row has an integer source_id; export the catalog again")
+    nameless = int((ids == cells.NO_ID).sum())
+    lost = {"have no integer source_id": nameless, "repeat one": len(ids) - len(rows) - nameless}
+    for what, count in lost.items():
+        if count:
+            message = f"{name}: {count:,} row(s) {what}, and were left out"
+            warnings.warn(message, GaiacalWarning, stacklevel=2)
     return Catalog(ids[rows], bp_rp[rows], temperature[rows], broken[rows], name)
 
 

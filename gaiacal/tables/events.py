@@ -2,33 +2,39 @@
 
 import re
 from collections.abc import Iterable
+from typing import NamedTuple
 
 import numpy as np
-import pyarrow as pa
 
 from gaiacal.arrays import Array
 from gaiacal.atomic import PathLike
 from gaiacal.errors import SettingError, TableError
 from gaiacal.instrument import clock
 from gaiacal.tables.columns import cells
-from gaiacal.tables.columns.names import EVENT_TIME, TIME_COLUMNS
+from gaiacal.tables.columns.names import DESCRIPTIONS, event_rank
 from gaiacal.tables.columns.table import Columns, Table
-from gaiacal.tables.reader import read_times
 from gaiacal.tables.streams import batches_of, is_path
 
-_END = {
-    "end",
-    "ends",
-    "ended",
-    "stop",
-    "finish",
-    "until",
-    "to",
-    "tend",
-    "tstop",
-    "endtime",
-    "stoptime",
+_REVOLUTIONS, _MJD, _JD, _YEARS = "OBMT revolutions", "MJD", "Julian dates", "Julian years"
+_KINDS = {
+    _REVOLUTIONS: r"obmt|revs?|revolutions?",
+    _MJD: r"mjd",
+    _JD: r"jd",
+    _YEARS: r"a|yr|j?years?",
 }
+_JD_OF_MJD_0, _MJD_OF_J2000 = 2_400_000.5, 51_544.5
+_LIKE_YEARS = (2013, 2031)  # as revolutions, these are five days of March 2015
+
+
+class ListedEvent(NamedTuple):
+    """One row of an events table, as it was understood."""
+
+    end: int
+    description: str
+    source: str  # the column, and how its cells were read
+
+    def __str__(self) -> str:
+        return "  ".join(filter(None, (clock.iso(self.end), self.description, f"({self.source})")))
 
 
 def read_events(
@@ -37,11 +43,16 @@ def read_events(
     """When each event ended, in UTC.
 
     Args:
-        path: A file or a table. Its times are in a column such as `end` or `end_time`; else in
+        path: A file or a table. Its times are in a column such as `end` or `End Date`; else in
             `time`, `mjd`, `obmt_rev` or `start`. Text is ISO 8601. Numbers are OBMT revolutions,
-            unless the column's name or unit says MJD.
+            unless the column's name or unit says MJD, JD or years.
         matching: Keep only the events whose `description` has this text, or one of these.
     """
+    ends = {event.end for event in listed_events(path, matching)}
+    return [np.datetime64(time, "ns") for time in sorted(ends)]
+
+
+def listed_events(path: "PathLike | Table", matching: str | Iterable[str]) -> list[ListedEvent]:
     words = (
         [matching]
         if isinstance(matching, str) or not isinstance(matching, Iterable)
@@ -49,46 +60,56 @@ def read_events(
     )
     if not all(isinstance(word, str) for word in words):
         raise SettingError(f"matching must be text, not {matching!r}", matching)
-    events: list[int] = []
+    events: list[ListedEvent] = []
     for columns in batches_of(path, "the events"):
-        times = _times(columns, name := _time_column(columns))
+        times, kind = _times(columns, name := _time_column(columns))
         if (unknown := times <= clock.ALWAYS).any():
             remedy = "give every event a time, all in OBMT revolutions or all in ISO 8601"
             raise columns.cell_error(name, int(unknown.argmax()), remedy)
-        if words:
-            if "description" not in columns:
-                raise columns.error("it has no description column to match; add one")
-            described = [
-                str(text).lower() for text in cells.plain(columns.raw("description")).to_pylist()
-            ]
-            times = times[
-                np.array([any(word.lower() in text for word in words) for text in described], bool)
-            ]
-        events += times.tolist()
+        texts = [""] * len(times)
+        if described := columns.first_of(*DESCRIPTIONS):
+            texts = [str(text or "") for text in cells.plain(columns.raw(described)).to_pylist()]
+        elif words:
+            raise columns.error("it has no description column to match; add one")
+        events += [
+            ListedEvent(time, text, f"column {name}, as {kind}")
+            for time, text in zip(times.tolist(), texts, strict=True)
+            if not words or any(word.lower() in text.lower() for word in words)
+        ]
     if not events:
         label = path if is_path(path) else "the table"
         raise TableError(f"{label}: no event {'matches' if words else 'is listed'}; check the file")
-    return [np.datetime64(time, "ns") for time in sorted(set(events))]
+    return sorted(events)
 
 
 def _time_column(columns: Columns) -> str:
-    ends = [name for name in columns.names if _END & set(re.split(r"[\W_]+", name))]
-    if len(ends) > 1 and "end" not in ends:
-        raise columns.error(f"the events may end at {' or '.join(ends)}; name one of those end")
-    if (name := columns.first_of("end", *ends, *EVENT_TIME)) is None:
-        raise columns.error(f"it has no column of times; name one {', '.join(EVENT_TIME)}")
-    return name
+    ranks = {name: rank for name in columns.names if (rank := event_rank(name)) is not None}
+    if not ranks:
+        raise columns.error("it has no column of times; name one end, time, mjd or obmt_rev")
+    first, *others = (name for name, rank in ranks.items() if rank == min(ranks.values()))
+    if others:
+        raise columns.error(
+            f"the events may end at {' or '.join([first, *others])}; name one of those end"
+        )
+    return first
 
 
-def _times(columns: Columns, name: str) -> Array:
-    if name in TIME_COLUMNS:
-        return read_times(columns, name)
-    kind = cells.plain(columns.raw(name)).type
-    numeric = pa.types.is_integer(kind) or pa.types.is_floating(kind)
-    if not numeric and not (
-        cells.is_text(cells.plain(columns.raw(name)))
-        and np.isfinite(cells.numbers(columns.raw(name))).all()
-    ):
-        return cells.times(columns.raw(name))
-    in_days = "mjd" in name or columns.unit(name).lower() in ("d", "mjd")
-    return (clock.from_mjd if in_days else clock.from_obmt)(columns.numbers(name).astype(float))
+def _times(columns: Columns, name: str) -> tuple[Array, str]:
+    column = cells.plain(columns.raw(name))
+    if not cells.holds_numbers(column):
+        return cells.times(column), "UTC"
+    values, unit = columns.numbers(name).astype(float), columns.unit(name).lower().strip()
+    said = re.split(r"[\W_]+", f"{unit} {name}")
+    kind = next(
+        (k for word in said for k, words in _KINDS.items() if re.fullmatch(words, word)), ""
+    )
+    if not kind and unit in ("d", "day", "days"):
+        kind = _JD if np.nanmin(values, initial=np.inf) > _JD_OF_MJD_0 else _MJD
+    like_years = len(values) and ((_LIKE_YEARS[0] < values) & (values < _LIKE_YEARS[1])).all()
+    if not kind and (unit or like_years or name in ("time", "date")):
+        remedy = f"say what it counts, as in '{name} [rev]', '[mjd]' or '[yr]'; or write UTC times"
+        raise columns.cell_error(name, 0, remedy)
+    if kind in ("", _REVOLUTIONS):
+        return clock.from_obmt(values), _REVOLUTIONS
+    days = {_JD: values - _JD_OF_MJD_0, _YEARS: _MJD_OF_J2000 + 365.25 * (values - 2000)}
+    return clock.from_mjd(days.get(kind, values)), kind

@@ -82,15 +82,14 @@ def _write_parquet(schema: Any, tables: Iterable[Any], stream: IO[bytes]) -> Non
     import pyarrow.parquet
 
     # Measurements seldom repeat, and trying a dictionary on them is most of the cost of writing.
-    # Nor do they compress much, since their low bits are noise.
+    # Their low bytes are noise, but their high ones compress once the bytes are sorted by place.
     ranged = [f for f in schema if not pa.types.is_floating(f.type)]
-    repeating = [
-        f.name for f in ranged if not pa.types.is_primitive(f.type) or f.type.bit_width < 64
-    ]
-    packed = {f.name: "none" if pa.types.is_floating(f.type) else "snappy" for f in schema}
     options = {
-        "use_dictionary": repeating,
-        "compression": packed,
+        "use_dictionary": [
+            f.name for f in ranged if not pa.types.is_primitive(f.type) or f.type.bit_width < 64
+        ],
+        "use_byte_stream_split": [f.name for f in schema if f.type in (pa.float32(), pa.float64())],
+        "compression": "zstd",
         "write_statistics": [f.name for f in ranged],
     }
     with pyarrow.parquet.ParquetWriter(

@@ -94,7 +94,7 @@ class KinShapes(NamedTuple):
         mean = SignalFamily(support.first_step, typical.mean(axis=0, keepdims=True))
         seen = [family.on(x).shapes[1:] for family in longest] + [typical - mean.typical]
         smooth = smooth_shapes(mean, np.vstack(seen) / len(longest) ** 0.5, extent, band)
-        return cls(fine, smooth, fine.amounts(-np.gradient(mean.typical, x)))
+        return cls(fine, smooth, fine.slope_of(mean))
 
 
 def feature_depths(

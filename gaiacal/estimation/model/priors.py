@@ -28,6 +28,7 @@ _SHAPES_OF_MISFIT = 6.0  # about a window's degrees of freedom, over those that 
 _UNITS_A_POLYNOMIAL = 2  # over the field
 _FIELD_SIZE, _FIELD_DECAY = 0.2, 0.5  # of its first order, over the mean's; and of each further one
 _DEPARTURE_SCATTER = 2.5
+_SHIFT_A_SHAPE = 0.12  # what a change of the wavefront does to the origin, over its fine scale
 _OVER_THE_FIELD = (
     None,
     24,
@@ -238,6 +239,9 @@ def _scale_prior(
             if widest or component.scopes[0] is not Scope.INSTRUMENT
             else frozenset({refinement})
         )
+    if component.follows:
+        leader = f"{component.follows} ({Shapes.FINE.name.lower()}) {where}"
+        return ScalePrior(name, size, component.scatter, causes, after, (leader, _SHIFT_A_SHAPE))
     return ScalePrior(name, size, scatter, causes, after)
 
 

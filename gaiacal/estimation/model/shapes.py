@@ -34,6 +34,7 @@ _NEGLIGIBLE = 3e-6  # of the strongest shape
 _HEADROOM, _HEADROOM_SIZE = 5, 0.03  # steps by which a basis lets the band widen, and their weight
 _SKY = 0.01  # of the peak, in the weights under which fine shapes are orthogonal
 _EVEN_SKY = 0.2  # so much evens the weights, and the smooth shapes go to the core
+_SLOPE_DETAIL = 0.05  # the size of the weakest shapes that a slope has
 _SEEN_SHAPES = 3.0  # the weight of the differences that profiles show, which changes look like
 
 
@@ -149,6 +150,13 @@ class FineShapes:
         duals = np.linalg.solve(gauge @ first.T, gauge)
         others = self.values[2:] * _weights(self.support, self.extent)
         return np.vstack([duals, others - others @ first.T @ duals])
+
+    def slope_of(self, family: SignalFamily) -> Array:
+        """The amounts of minus its typical slope, without the detail that the prior would have to
+        take out again wherever that is scaled up.
+        """
+        amounts = self.amounts(-np.gradient(family.typical, family.x), family.x)
+        return np.asarray(amounts * self.sizes**4 / (self.sizes**4 + _SLOPE_DETAIL**4))
 
     def amounts(self, functions: Array, x: Array | None = None) -> Array:
         """[..., shape]: the projection of [..., x], by default on the support's own grid."""

@@ -57,7 +57,17 @@ function telescopeLine(telescope, measure, past) {
   return { x, y: at(0.5), low: at(0), high: at(1), ...style };
 }
 
+function courseCharts({ telescope, day, shift, width, events }) {
+  const line = ([low, y, high]) => ({ x: day, low, y, high, colour: PALETTE[(telescope - 1) % PALETTE.length] });
+  const common = { xLabel: "date (UTC)", xKind: "time", marks: events };
+  return [
+    chart({ ...common, title: `Telescope ${telescope}: width`, yLabel: "change in FWHM (%)", lines: [line(width)] }),
+    chart({ ...common, title: `Telescope ${telescope}: shift`, yLabel: ANGLE, lines: [scaled(line(shift))] }),
+  ];
+}
+
 function drawOverview() {
+  document.getElementById("courses")?.append(...DATA.courses.flatMap(courseCharts));
   const recent = (measure) => ({
     valueOf: (unit) => unit.series?.recent[measure]?.[0], errorOf: (unit) => unit.series?.recent[measure]?.[1], signed: true,
   });

@@ -10,7 +10,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from gaiacal.arrays import Array
-from gaiacal.instrument.clock import ALWAYS, NAMED_MONTH, NO_TIME
+from gaiacal.instrument.clock import ALWAYS, NAMED_MONTH, NO_TIME, ZONE_SPELLINGS
 
 EMPTY_WORDS = ("", "null", "nan", "-nan", "--", "-", "na", "n/a", "#n/a", "<na>", "none", "nat")
 # As programs write them, and spreadsheets in their own languages.
@@ -52,6 +52,7 @@ def parse_numbers(text: Any) -> Any:
     except pa.ArrowInvalid:
         text = pc.replace_substring(tidy(text), "−", "-")
         text = pc.replace_substring_regex(text, r"^([+-]?[\d.]+)[dD]([+-]?\d+)$", r"\1e\2")
+        text = pc.replace_substring_regex(text, r"^\(([\d.]+)\)$", r"-\1")  # as accountants write
         return pc.if_else(pc.match_substring_regex(text, NUMBER), text, "inf").cast(pa.float64())
 
 
@@ -64,6 +65,13 @@ def numbers(column: Any) -> Array:
         return column.to_numpy(zero_copy_only=False)
     parsed = parse_numbers(column) if is_text(column) else column.cast(pa.float64())
     return parsed.to_numpy(zero_copy_only=False)
+
+
+def holds_numbers(column: Any) -> bool:
+    """Whether an Arrow array has nothing else, even if as text."""
+    if is_text(column):
+        return bool(np.isfinite(numbers(column)).all())
+    return bool(pa.types.is_integer(column.type) or pa.types.is_floating(column.type))
 
 
 def truth_as_numbers(column: Any) -> Any:
@@ -130,6 +138,7 @@ def _unusual_times(text: Any) -> Array:
     spelled = pc.utf8_upper(text)
     for pattern, replacement in (
         (r"^(\d{4})[/.](\d\d?)[/.](\d\d?)", r"\1-\2-\3"),
+        *ZONE_SPELLINGS,
         (r"\s*(UTC|GMT|UT)$", "Z"),
         (r"(:\d\d),(\d)", r"\1.\2"),
         (r":59:60(\.\d*)?", ":59:59.999999"),  # a leap second

@@ -19,7 +19,16 @@ PSEUDOCOLOUR = ("pseudocolour", "pscol")
 TEFF = ("teff_gspphot", "teff_val", "teff", "teff50")
 
 STAR_PLACES = ("x", "y", "ra", "dec")  # of a list of stars; in other tables they are the user's own
-EVENT_TIME = ("end", "time", "mjd", "obmt_rev", "start")
+DESCRIPTIONS = ("description", "event", "reason", "comment", "remark", "name")  # of events
+_WHEN = r"(_?(t|date|time|utc|obmt|revs?|mjd|jd|year|valid|event|gap))*_?"
+_EVENT_TIMES = (  # the first that a table has dates its events
+    "end",
+    rf"{_WHEN}(end(s|ed)?|stop|finish|until|to){_WHEN}",
+    r"(.*[\W_])?(end(s|ed)?|stop|finish|until)([\W_].*)?",
+    *("time", "mjd", "obmt_rev", "start"),
+    r"date(_?time)?|utc|jd|obmt|(time|date)_utc",
+    rf"{_WHEN}(start(s|ed)?|begin|from){_WHEN}",
+)
 
 IDENTIFIERS = {*SOURCE_ID, "transit_id"}
 _NUMERIC = {
@@ -60,6 +69,18 @@ def source_id_column(names: Sequence[str]) -> str | None:
         filter(_RELEASE_ID.fullmatch, names)
     )
     return found[0] if found else None
+
+
+def event_rank(name: str) -> int | None:
+    """Lower for a better column to date an event's end by; None if it is no such column."""
+    return next((n for n, each in enumerate(_EVENT_TIMES) if re.fullmatch(each, name)), None)
+
+
+def is_heading(name: str) -> bool:
+    """Whether any of gaiacal's readers would know this column."""
+    return (
+        is_known(name) or name in STAR_PLACES or (len(name) < 24 and event_rank(name) is not None)
+    )
 
 
 def is_identifier(name: str) -> bool:

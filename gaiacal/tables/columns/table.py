@@ -207,6 +207,8 @@ class Columns:
         value = cells.plain(self.raw(name))[row].as_py()
         place = f"{self.label}, row {self.first_row + row + 1}, column {name}"
         shown = "an empty cell" if value is None else repr(str(value)[:60])
+        if isinstance(value, str) and re.fullmatch(r"\s*[+-]?\d+,\d+\s*", value):
+            message = f"it has a decimal comma, so write a point; {message}"
         return TableError(f"{place}: cannot use {shown}: {message}", value)
 
     def converted(self, name: str, values: Array, wanted: str) -> Array:

@@ -2,7 +2,7 @@
 
 import io
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import IO, Any
 
 import numpy as np
@@ -10,7 +10,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from gaiacal.atomic import PathLike
-from gaiacal.errors import TableError
+from gaiacal.errors import GaiacalWarning, TableError
 from gaiacal.tables.columns.cells import is_text, plain
 from gaiacal.tables.columns.conversion import astropy_to_arrow, is_nested, unit_of
 from gaiacal.tables.formats import text
@@ -49,8 +49,24 @@ def read_votable(path: PathLike) -> Iterator[Any]:
         b"href" in part.split(b">")[0] for part in content.split(b"<STREAM")[1:]
     ):
         raise TableError(f"{path} only links to its data; export a VOTable that holds them")
-    parsed = quietly(votable.parse_single_table, io.BytesIO(content), verify="ignore")
-    yield astropy_to_arrow(quietly(parsed.to_table, use_names_over_ids=True))
+    parsed = quietly(votable.parse, io.BytesIO(content), verify="ignore")
+    tables = [quietly(each.to_table, use_names_over_ids=True) for each in parsed.iter_tables()]
+    if not tables:
+        raise TableError(f"{path} holds no table; export it again")
+    yield from map(astropy_to_arrow, like_the_first(path, tables, lambda each: each.colnames))
+
+
+def like_the_first(path: PathLike, tables: list[Any], names: Callable[[Any], Any]) -> list[Any]:
+    """Of a file's tables. Those with the first one's columns go on from it; others are named."""
+    same = [each for each in tables if names(each) == names(tables[0])]
+    if len(same) < len(tables):
+        warnings.warn(
+            f"{path} has {len(tables) - len(same)} more table(s) with other columns, which were "
+            "not read; save any that are wanted as files of their own",
+            GaiacalWarning,
+            stacklevel=1,
+        )
+    return same
 
 
 def iso_text(column: Any) -> Any:

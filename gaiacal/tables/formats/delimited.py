@@ -19,7 +19,7 @@ from gaiacal.tables.columns import cells
 from gaiacal.tables.columns.conversion import UNIT_KEY
 from gaiacal.tables.columns.names import is_known, is_numeric, is_sample
 from gaiacal.tables.columns.samples import ARRAY_NAMES
-from gaiacal.tables.formats import text
+from gaiacal.tables.formats import odd_rows, text
 from gaiacal.tables.formats.header import Header, split_line, split_unit
 from gaiacal.tables.formats.numerals import decimal_marks, narrowest_type, with_decimal_points
 
@@ -59,7 +59,7 @@ class Delimited:
             types = [
                 kind if is_sample(name) else narrowest_type(name, column, mark, kind)
                 for name, column, mark, kind in zip(
-                    names, table._cells(chunk), marks, types, strict=True
+                    names, table._cells(chunk, tell=True), marks, types, strict=True
                 )
             ]
         return cls(path, table.header, tuple(marks), tuple(types))
@@ -93,9 +93,11 @@ class Delimited:
             yield chunk[skip:]
             skip = max(0, skip - len(chunk))
 
-    def _cells(self, chunk: bytes) -> list[Any]:
+    def _cells(self, chunk: bytes, tell: bool = False) -> list[Any]:
         """A column of text for each of the header's, without the rows that hold no data."""
-        columns = self._regular_cells(chunk) or self._irregular_cells(chunk)
+        columns = self._regular_cells(chunk)
+        if not columns or pc.any(pc.match_substring_regex(columns[0], odd_rows.SUSPECT)).as_py():
+            columns = self._irregular_cells(chunk, tell)
         columns, names = self._in_the_first_order(columns), self._names
         blank = pa.repeat(not all(map(is_sample, names)), len(columns[0]))  # else: a masked window
         repeated_header = pa.repeat(True, len(columns[0]))
@@ -163,16 +165,22 @@ class Delimited:
             return None
         return [cells.plain(column) for column in table.columns]
 
-    def _irregular_cells(self, chunk: bytes) -> list[Any]:
-        """Slowly: short rows are padded, and rows that cannot be lined up are marked as broken."""
+    def _irregular_cells(self, chunk: bytes, tell: bool) -> list[Any]:
+        """Slowly. A row that cannot be lined up is marked if it is a window, and else refused."""
         names, rows = self._names, []
         holds_samples = [is_sample(name) or name in ARRAY_NAMES for name in names]
-        for row in self._rows(chunk.decode(), chunk.count(b'"') % 2 == 0):
+        found = self._rows(chunk.decode(), chunk.count(b'"') % 2 == 0)
+        for row in found:
             if not any(row) or (row[0].startswith("#") and len(row) != len(names)):
+                continue
+            if what := odd_rows.decoration(row, len(names)):
+                if tell:
+                    odd_rows.tell_left_out(self.path, row, what)
                 continue
             lost = [name for name in names[len(row) :] if name and not is_sample(name)]
             # Writers leave out an empty last cell; but if a number is lost, it may be any of them.
             only_a_remark = len(row) == len(names) - 1 and not is_known(names[-1])
+            only_a_remark &= row is not found[-1] or chunk.endswith((b"\n", b"\r"))
             broken = bool(lost and not (only_a_remark and self.header.last_is_text)) or any(
                 row[len(names) :]
             )
@@ -187,12 +195,13 @@ class Delimited:
                     f"{self.path} has a later header with other columns than its first; save its "
                     "parts as files of their own"
                 )
+            if broken and not any(holds_samples):
+                raise odd_rows.misaligned(self.path, self.header.delimiter, row, len(names))
             row = (row + [""] * len(names))[: len(names)]
             if broken:
                 row = [
                     _BROKEN if own else cell for cell, own in zip(row, holds_samples, strict=True)
                 ]
-                row = row if any(holds_samples) else [""] * len(names)
             rows.append(row)
         return [pa.array([row[place] for row in rows], pa.string()) for place in range(len(names))]
 

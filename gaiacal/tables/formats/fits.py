@@ -1,6 +1,7 @@
 """FITS tables. Scaling and nulls follow section 7.3 of the standard, for every kind of column."""
 
 import io
+import re
 from collections.abc import Iterator
 from typing import Any
 
@@ -13,7 +14,8 @@ from gaiacal.errors import TableError
 from gaiacal.instrument import clock
 from gaiacal.tables.columns import cells
 from gaiacal.tables.columns.conversion import UNIT_KEY, astropy_to_arrow
-from gaiacal.tables.formats.astro import quietly
+from gaiacal.tables.columns.names import event_rank
+from gaiacal.tables.formats.astro import like_the_first, quietly
 from gaiacal.tables.formats.endings import BATCH_ROWS, is_gzipped, read_whole
 
 _HEAP_TYPES = {"B": "u1", "I": ">i2", "J": ">i4", "K": ">i8", "E": ">f4", "D": ">f8", "L": "u1"}
@@ -32,7 +34,7 @@ _DAYS = {"s": 1 / 86_400, "min": 1 / 1440, "h": 1 / 24, "d": 1.0, "a": 365.25, "
 
 
 def read_fits(path: PathLike) -> Iterator[Any]:
-    """The first table, mapped from disk and converted a batch at a time."""
+    """Its tables, mapped from disk and converted a batch at a time."""
     from astropy.io import fits
 
     content = read_whole(path) if is_gzipped(path) else None
@@ -41,21 +43,25 @@ def read_fits(path: PathLike) -> Iterator[Any]:
         tables = [hdu for hdu in hdus if isinstance(hdu, fits.BinTableHDU | fits.TableHDU)]
         if not tables:
             raise TableError(f"{path} holds no table; for an image, run gaiacal extract first")
-        hdu, header = tables[0], {**hdus[0].header, **tables[0].header}
         whole = np.memmap(path, mode="r") if content is None else np.frombuffer(content, np.uint8)
-        heap = whole[
-            hdu.fileinfo()["datLoc"] + header.get("THEAP", header["NAXIS1"] * header["NAXIS2"]) :
-        ]
-        for start in range(0, max(header["NAXIS2"], 1), BATCH_ROWS):
-            fields, arrays, rows = [], [], slice(start, start + BATCH_ROWS)
-            for number, column in enumerate(hdu.columns, 1):
-                array = quietly(_column, hdu, number - 1, rows, heap)
-                array, unit = _in_utc(array, column, header, number, path)
-                fields.append(
-                    pa.field(column.name, array.type, metadata={UNIT_KEY: unit} if unit else None)
-                )
-                arrays.append(array)
-            yield pa.table(arrays, schema=pa.schema(fields))
+        for hdu in like_the_first(path, tables, lambda each: each.columns.names):
+            yield from _batches(hdu, {**hdus[0].header, **hdu.header}, whole, path)
+
+
+def _batches(hdu: Any, header: dict[str, Any], whole: Array, path: PathLike) -> Iterator[Any]:
+    heap = whole[
+        hdu.fileinfo()["datLoc"] + header.get("THEAP", header["NAXIS1"] * header["NAXIS2"]) :
+    ]
+    for start in range(0, max(header["NAXIS2"], 1), BATCH_ROWS):
+        fields, arrays, rows = [], [], slice(start, start + BATCH_ROWS)
+        for number, column in enumerate(hdu.columns, 1):
+            array = quietly(_column, hdu, number - 1, rows, heap)
+            array, unit = _in_utc(array, column, header, number, path)
+            fields.append(
+                pa.field(column.name, array.type, metadata={UNIT_KEY: unit} if unit else None)
+            )
+            arrays.append(array)
+        yield pa.table(arrays, schema=pa.schema(fields))
 
 
 def _column(hdu: Any, place: int, rows: slice, heap: Array) -> Any:
@@ -133,8 +139,10 @@ def _in_utc(
         str(header.get(f"TCTYP{number}", "")).upper(),
     )
     system = own if own in _SCALES else str(header.get("TIMESYS", "UTC")).strip().upper()
-    if name not in ("time", "mjd", "start", "end") and own not in _SCALES:
+    in_words = re.search("obmt|rev", f"{name} {unit}".lower())
+    if (event_rank(name) is None or in_words) and own not in _SCALES:
         return array, unit
+    is_mjd = "mjd" in name
     if system not in _SCALES:
         raise TableError(
             f"{path}: its times are in {system}, which cannot be turned into UTC; convert them"
@@ -147,13 +155,13 @@ def _in_utc(
     ):  # a Julian date in two parts
         whole, part = cells.numbers(array.flatten()).reshape(-1, 2).T
         whole = whole + (_reference_mjd(header) or -2_400_000.5)
-    elif _SCALES[system] == "utc" and (name == "mjd" or cells.is_text(array)):
+    elif _SCALES[system] == "utc" and (is_mjd or cells.is_text(array)):
         return array, unit
     elif cells.is_text(array):
         instants = cells.times(array)
         whole, part = np.where(instants > clock.ALWAYS, np.divmod(instants, clock.DAY), np.nan)
         whole, part = whole + clock.MJD_OF_1970, part / clock.DAY
-    elif name == "mjd":
+    elif is_mjd:
         whole, part = cells.numbers(array), 0.0
     elif (reference := _reference_mjd(header)) is not None:
         per = _DAYS.get(
@@ -178,7 +186,7 @@ def _in_utc(
             scale=_SCALES[system],
         )
     )
-    if name == "mjd":
+    if is_mjd:
         return pa.array(stamps.astype(np.int64) / clock.DAY + clock.MJD_OF_1970, mask=~known), unit
     return pa.array(stamps, pa.timestamp("ns", "UTC"), mask=~known), ""
 

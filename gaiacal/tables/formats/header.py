@@ -11,14 +11,17 @@ from gaiacal.arrays import canonical
 from gaiacal.atomic import PathLike
 from gaiacal.errors import TableError
 from gaiacal.tables.columns.cells import EMPTY_WORDS, NUMBER
-from gaiacal.tables.columns.names import STAR_PLACES, is_known
+from gaiacal.tables.columns.names import is_heading
 from gaiacal.tables.formats.endings import MAX_COLUMNS
 
 DELIMITERS = (",", ";", "\t", "|", " ")  # a space stands for any run of blanks
+_NO_TITLE_HAS = 4  # known names
 _SEARCHED = 200  # lines that are not comments
 _RULE = re.compile(r"[-=\s,;|+]*---[-=\s,;|+]*")
 _UNIT = re.compile(r"(.*\S)\s*[\[(]([^\[\]()]*)[\])]")
-_USUAL_UNIT = re.compile(r"(?i)k|e-?|electrons?|adu|dn|px|pix(els?)?|deg|mag|rev|1/[uµn]m")
+_USUAL_UNIT = re.compile(
+    r"(?i)k|e-?|electrons?|adu|dn|px|pix(els?)?|deg(rees?)?|mag|revs?|1/[uµn]m|mas(/yr)?|utc|mjd|yr"
+)
 _FORMULA_GUARD = re.compile(r"^'(?=[=+\-@])")
 
 
@@ -34,7 +37,7 @@ def split_line(line: str, delimiter: str) -> list[str]:
 def split_unit(cell: str) -> tuple[str, str]:
     """A known column may state its unit, as in "nu_eff [1/nm]"."""
     match = _UNIT.fullmatch(cell)
-    if match and is_known(canonical(match[1])):
+    if match and is_heading(canonical(match[1])):
         return match[1], match[2].strip()
     return _FORMULA_GUARD.sub("", cell.strip("\ufeff\u200b")), ""
 
@@ -71,7 +74,7 @@ class Header:
         else:
             stated = split_line(lines[first], delimiter) if first < len(lines) else []
             stated = ["" if c.lower() in EMPTY_WORDS else c.strip("[]()") for c in stated]
-            if len(stated) == len(names) and _are_units(stated):
+            if len(stated) == len(names) and are_units(stated):
                 units, first = stated, first + 1
 
         rows = [split_line(line, delimiter) for line in lines[first : first + _SEARCHED]]
@@ -100,7 +103,7 @@ class Header:
         )
 
 
-def _are_units(cells: list[str]) -> bool:
+def are_units(cells: list[str]) -> bool:
     numbers = any(re.match(r"[+-]?[\d.]", cell) and "/" not in cell for cell in cells)
     return not numbers and any(map(_USUAL_UNIT.fullmatch, cells))
 
@@ -118,15 +121,21 @@ def _best_line(lines: list[str], path: PathLike) -> tuple[int, str]:
         -1:
     ]
     for places in (content[:_SEARCHED], last_comment):
-        best = (0, 0, ",")
+        best = (0.0, 0, ",")
         for place in places:
             for delimiter in DELIMITERS:
                 cells = split_line(lines[place].lstrip("# "), delimiter)[: MAX_COLUMNS + 1]
                 names = [canonical(split_unit(cell)[0]) for cell in cells if cell[:1].isalpha()]
-                known = sum(is_known(name) or name in STAR_PLACES for name in names)
+                known: float = sum(map(is_heading, names))
+                # A title may have such words too, but the line after it is not cut as it is.
+                after = next((lines[n] for n in content if n > place), lines[place].lstrip("# "))
+                if known < _NO_TITLE_HAS and len(split_line(after, delimiter)) != len(cells):
+                    known /= _NO_TITLE_HAS
+                elif known and delimiter == " " and re.search("[,;|]", lines[place]):
+                    known -= 0.9
                 if known > best[0]:
                     best = known, place, delimiter
-            if best[0] >= 4:  # no title has so many
+            if best[0] >= _NO_TITLE_HAS:
                 break
         if best[0]:
             return best[1:]

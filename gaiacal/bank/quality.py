@@ -1,0 +1,107 @@
+"""How good a bank is, where and when it is weakest, and what would improve it."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from gaiacal.arrays import Array, rms
+from gaiacal.instrument.clock import DAY, iso
+from gaiacal.instrument.focal_plane import FocalPlane
+from gaiacal.profiles.effects import Conditions
+from gaiacal.profiles.signals import UnitSignals
+from gaiacal.sources.bins import TemperatureBins
+from gaiacal.storage.snapshot import Snapshot
+
+_STARS, _DATES = 48, 200  # over which an uncertainty is averaged
+_MISSION_DAYS = 365
+_WINDOWS_A_SOURCE = 700  # in Gaia DR4: 80 transits of nine CCDs, but for one row
+# Times the windows. Alone, a unit's error falls as their square root. A mission's falls more
+# slowly, since each unit then borrows less: docs/dr4.md has the measurements.
+_TO_HALVE, _TO_HALVE_A_MISSION = 4, 8
+
+
+class Quality(NamedTuple):
+    """The RMS uncertainty in pixels, of a star like those that a calibration used."""
+
+    overall: float
+    unit: tuple[str, float]  # the weakest
+    date: tuple[str, float] | None  # likewise, if anything drifts
+    windows: int
+    is_mission: bool
+
+    @classmethod
+    def of(cls, bank: Snapshot) -> "Quality | None":
+        """Over all intervals in force, if there are any."""
+        if not bank.intervals:
+            return None
+        instrument, every = bank.instrument, [bank.model(each).signals for each in bank.intervals]
+        first = min(each.sample.first_time for each in every)
+        last = max(each.sample.last_time for each in every)
+        dates = np.linspace(first, last, _DATES)
+        variances, in_time = [], np.full((len(every), _DATES), np.nan)
+        for row, signals in zip(in_time, every, strict=True):
+            start, end = signals.sample.first_time, signals.sample.last_time
+            steady = _steady_variance(signals, instrument.bins)
+            covered = (start <= dates) & (dates <= end)
+            row[covered] = steady + _course_variance(signals, dates[covered])
+            variances.append(steady + _course_variance(signals, np.linspace(start, end)).mean())
+        worst, date = int(np.argmax(variances)), None
+        drifts = any(each.effects and each.effects.drifts for each in every)
+        if drifts and last - first > DAY:
+            mean = np.nansum(in_time, axis=0) / np.isfinite(in_time).sum(axis=0).clip(1)
+            date = str(iso(int(dates[mean.argmax()])))[:10], float(mean.max() ** 0.5)
+        return cls(
+            rms(np.sqrt(variances)),
+            (str(instrument.units[bank.intervals[worst].unit]), variances[worst] ** 0.5),
+            date,
+            sum(each.sample.windows for each in every),
+            len(bank.newest_intervals) > 1 and last - first > _MISSION_DAYS * DAY,
+        )
+
+    def lines(self, instrument: FocalPlane) -> list[str]:
+        angle, places = instrument.angle_text, []
+        if self.unit[1] > 1.001 * self.overall:
+            places.append(f"in {self.unit[0]} ({angle(self.unit[1])})")
+        if self.date:
+            places.append(f"around {self.date[0]} ({angle(self.date[1])})")
+        more = self.windows * ((_TO_HALVE_A_MISSION if self.is_mission else _TO_HALVE) - 1)
+        wanted = f"{_rounded(more)} more windows"
+        if self.is_mission and instrument.name == "gaia":
+            wanted = f"{_rounded(more / _WINDOWS_A_SOURCE)} more sources ({wanted})"
+        return [
+            f"The bank adds {angle(self.overall)} RMS to the error of a window like these.",
+            *[f"It is weakest {', and '.join(places)}."] * bool(places),
+            f"About {wanted} would halve that.",
+        ]
+
+
+def _rounded(count: float) -> str:
+    return f"{float(f'{count:.2g}'):,.0f}"
+
+
+def _steady_variance(signals: UnitSignals, bins: TemperatureBins) -> float:
+    """In the mean over the stars' colours and the variables' ranges, without the course's."""
+    rng, stars = np.random.default_rng(0), np.array(signals.sample.stars_by_bin)
+    shares = np.append(0, stars.cumsum()) / stars.sum()
+    colours = np.interp((np.arange(_STARS) + 0.5) / _STARS, shares, bins.coordinate(bins.edges))
+    if (effects := signals.effects) is None:
+        return float(np.mean(signals.uncertainty_at(colours) ** 2))
+    values = {
+        axis.name: axis.unwarped(
+            np.interp(
+                rng.random(_STARS), (0, 0.5, 1), axis.warped([axis.low, axis.typical, axis.high])
+            )
+        )
+        for axis in effects.layout.axes
+    }
+    time = (signals.sample.first_time + signals.sample.last_time) // 2
+    variance = signals.uncertainty_at(colours, Conditions(values, time=time)) ** 2
+    return float(variance.mean() - _course_variance(signals, np.array([time]))[0])
+
+
+def _course_variance(signals: UnitSignals, times: Array) -> Array:
+    if (effects := signals.effects) is None or not effects.layout.knots:
+        return np.zeros(len(times))
+    return np.asarray(
+        np.interp(times, np.array(effects.layout.knots, float), effects.knot_errors) ** 2
+    )
