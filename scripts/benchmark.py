@@ -33,6 +33,22 @@ from rig import GAIACAL, UAS, UNIT, blind, cost_of, show
 
 FOLDER = Path(tempfile.mkdtemp(prefix="gaiacal-benchmark-"))
 
+TIMED = """
+import os, sys, time, warnings, pandas, gaiacal
+warnings.simplefilter("ignore")
+def best(work, clock):
+    times = []
+    for n in range(3):
+        start = clock(); work(n); times.append(clock() - start)
+    return min(times)
+def calibrate(path):
+    return lambda n: gaiacal.CalibrationManager(f"{n}{os.path.basename(path)}.db").calibrate(path)
+few, many = sys.argv[1:]
+print(best(calibrate(few), time.process_time), os.path.getsize("0few.parquet.db") / 1e6)
+print(best(calibrate(many), time.perf_counter))
+bank, windows = gaiacal.TemplateBank.open("0many.parquet.db"), pandas.read_parquet(many)
+print(best(lambda _: bank.locate(windows), time.perf_counter))
+"""
 # The same input and an output of the same size, with the same settings and no fitting.
 COPY = """
 import sys, pyarrow.parquet as pq
@@ -273,7 +289,29 @@ def cluster() -> None:
     show("Two Dask workers against one machine, 10⁷ windows", rows)
 
 
-SECTIONS = {run.__name__: run for run in (kernel, files, encodings, detector, start_up, cluster)}
+def releases() -> None:
+    """One unit's `calibrate` and `locate`, against earlier releases out of the git history."""
+    few, many = FOLDER / "few.parquet", FOLDER / "many.parquet"
+    write_tables(
+        [blind(Simulator.in_flight(units=[UNIT]).windows(1700, 0, "2014-11-01", 1900))], few
+    )
+    write_tables(map(blind, Simulator(units=[UNIT]).batches(10**6)), many)
+    rows, root = [], Path(__file__).parents[1]
+    for release in ("fbe90ba", "c4021bd", "HEAD"):
+        (folder := FOLDER / release).mkdir()
+        archive = subprocess.check_output(["git", "archive", release, "gaiacal"], cwd=root)
+        subprocess.run(["tar", "x"], input=archive, cwd=folder, check=True)
+        figures = subprocess.check_output([sys.executable, "-c", TIMED, few, many], cwd=folder)
+        names = ("1,700: CPU s", "MB", "10⁶: s", "locate s")
+        rows.append(
+            {"release": release} | dict(zip(names, map(float, figures.split()), strict=True))
+        )
+    show("One unit, without start-up", rows)
+
+
+SECTIONS = {
+    run.__name__: run for run in (kernel, files, encodings, detector, start_up, cluster, releases)
+}
 
 if __name__ == "__main__":
     try:

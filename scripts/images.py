@@ -94,6 +94,62 @@ def changing_seeing(folder: Path, size: int = 1000) -> list[dict[str, float]]:
     return rows
 
 
+def slanting(folder: Path, fwhm: float, pitch: int = 30) -> dict[str, float]:
+    """324 stars with coma and a rotated ellipse, against the limit that their true profile gives."""
+    rng, size = np.random.default_rng(0), 19 * pitch
+    grid = np.mgrid[pitch:size:pitch, pitch:size:pitch].reshape(2, -1)
+    (x, y), flux = grid + rng.uniform(-3, 3, grid.shape), 10 ** rng.uniform(3.8, 5.3, grid.shape[1])
+    fine, sigma = (np.arange(25 * 5) - 62) / 5, (fwhm**2 - 0.46) ** 0.5 / 2.355
+
+    def star(dx: float, dy: float) -> np.ndarray:
+        u, v = (
+            (0.8 * (fine - dx) + 0.6 * (fine[:, None] - dy)) / sigma,
+            (0.8 * (fine[:, None] - dy) - 0.6 * (fine - dx)) / sigma,
+        )
+        light = 0.85 * np.exp(-((u / 1.2) ** 2 + (v * 1.2) ** 2) / 2) + 0.15 / 4 * np.exp(
+            -((u - 1) ** 2 + v**2) / 8
+        )
+        return light.reshape(25, 5, 25, 5).mean(axis=(1, 3)) / (2 * np.pi * sigma**2)
+
+    image, limits = np.full((size, size), 100.0), []
+    for a, b, light in zip(x, y, flux, strict=True):
+        dx, dy = a - round(a), b - round(b)
+        image[round(b) - 12 : round(b) + 13, round(a) - 12 : round(a) + 13] += light * (
+            own := star(dx, dy)
+        )
+        slopes = (
+            np.reshape([star(dx + 1e-4, dy) - own, star(dx, dy + 1e-4) - own, own], (3, -1))
+            * light
+            / 1e-4
+        )
+        limits.append(
+            np.linalg.inv(slopes / (light * own + 125).ravel() @ slopes.T).diagonal()[:2] ** 0.5
+        )
+    noisy = rng.poisson(image) + rng.normal(0, 5, image.shape)
+    fits.writeto(
+        path := folder / f"slanting-{fwhm}.fits", noisy.astype("f4"), fits.Header({"GAIN": 1.0})
+    )
+    truth = pd.DataFrame(
+        {"x": x, "y": y, "x_limit": np.array(limits)[:, 0], "y_limit": np.array(limits)[:, 1]}
+    )
+    both = matched(measure_images(path).stars, truth)
+
+    def pulls(stars: pd.DataFrame, error: str) -> np.ndarray:
+        off = stars[["x", "y"]].to_numpy() - both[["true_x", "true_y"]].to_numpy()
+        errors = both[[error.format(axis) for axis in "xy"]].to_numpy()
+        return (off - np.average(off, 0, errors**-2)) / errors
+
+    return {
+        "FWHM": fwhm,
+        "stars": len(both),
+        "scatter / limit": rms(pulls(both, "true_{}_limit")),
+        "scatter / quoted": rms(pulls(both, "{}_error")),
+        "sep / limit": min(rms(pulls(winpos(path, both, w), "true_{}_limit")) for w in WIDTHS),
+        "correlation": np.corrcoef(pulls(both, "{}_error").T)[0, 1],
+        "quoted correlation": both.xy_correlation.mean(),
+    }
+
+
 def winpos(path: Path, stars: pd.DataFrame, sigma: float) -> pd.DataFrame:
     pixels = fits.getdata(path).astype(float)
     x, y, _ = sep.winpos(pixels - sep.Background(pixels).back(), stars.x, stars.y, sigma)
@@ -105,7 +161,8 @@ def between_exposures(frames: list[pd.DataFrame], guides: list[pd.DataFrame]) ->
     scatters = []
     for a, b in ((0, 1), (1, 2), (0, 2)):
         first, second = (guides[n][["x", "y"]].to_numpy() for n in (a, b))
-        offsets = (second[:, None] - first).reshape(-1, 2)
+        bright = [guides[n].nlargest(40, "flux")[["x", "y"]].to_numpy() for n in (a, b)]
+        offsets = (bright[1][:, None] - bright[0]).reshape(-1, 2)
         drift = offsets[KDTree(offsets).query_ball_point(offsets, 0.5, return_length=True).argmax()]
         distance, match = KDTree(second).query(first + drift)
         first, second = (frames[n][["x", "y"]].to_numpy() for n in (a, b))
@@ -116,8 +173,8 @@ def between_exposures(frames: list[pd.DataFrame], guides: list[pd.DataFrame]) ->
 
 def real_exposures(data: Path, gain: float | None) -> dict[str, object]:
     paths = sorted((data / "images").glob("*.FITS"))
-    stars = measure_images(paths, extraction=Extraction(gain=gain, min_signal_to_noise=10)).stars
-    ours = [own for _, own in stars.dropna(subset="x").groupby("image")]
+    stars = measure_images(paths, extraction=Extraction(gain=gain)).stars
+    ours = [own for _, own in stars[stars.flag == 0].groupby("image")]
     theirs = {
         width: between_exposures(
             [winpos(*each, width) for each in zip(paths, ours, strict=True)], ours
@@ -175,6 +232,7 @@ def large_image(folder: Path) -> dict[str, float]:
 
 def main(folder: Path) -> None:
     show("Seeing and coma, simulated: scatter over the quoted error", changing_seeing(folder))
+    show("Coma and a rotated ellipse, simulated", [slanting(folder, fwhm) for fwhm in (1.5, 3.5)])
     show("4,000 × 4,000 pixels", [large_image(folder)])
     if data := outside_data():
         show(

@@ -4,7 +4,7 @@ import pytest
 from astropy.io import fits
 
 import images
-from gaiacal import GaiacalError, TemplateBank, measure_images
+from gaiacal import GaiacalError, GaiacalWarning, TemplateBank, measure_images
 from helpers import read, run
 
 
@@ -18,6 +18,7 @@ def test_seeing_and_coma_are_followed(tmp_path):
     for row in images.changing_seeing(tmp_path):
         assert row["measured"] > 0.97 and row["flux / true"] == pytest.approx(1, abs=0.02)
         assert [row[f"{axis}, degree 3"] for axis in "xy"] == pytest.approx([1, 1], abs=0.15)
+        assert [row[f"{axis}, degree 1"] for axis in "xy"] == pytest.approx([1, 1], abs=0.25)
 
 
 def test_a_list_of_stars_and_kept_banks(tmp_path, field):
@@ -128,3 +129,74 @@ def test_wide_stars(tmp_path):
     error = stars.x - stars.true_x
     error -= np.polyval(np.polyfit(stars.x, error, 1, w=1 / stars.x_error), stars.x)  # the origin
     assert len(stars) > 0.95 * len(truth) and (error / stars.x_error).std() < 1.25
+
+
+def written(path, pixels, cards=(), *more):
+    fits.HDUList([fits.PrimaryHDU(pixels.astype("f4"), fits.Header(dict(cards))), *more]).writeto(
+        path, overwrite=True
+    )
+    return path
+
+
+@pytest.mark.parametrize("fwhm", [1.5, 3.5])
+def test_a_slanting_profile_is_measured_at_the_photon_limit(tmp_path, fwhm):
+    row = images.slanting(tmp_path, fwhm)
+    assert row["scatter / limit"] < 1.2 and row["scatter / quoted"] == pytest.approx(1, abs=0.15)
+    assert row["correlation"] == pytest.approx(row["quoted correlation"], abs=0.15)
+
+
+def test_a_faint_listed_star_beside_a_bright_one(tmp_path):
+    profile, path = images.comatic(1.2), tmp_path / "a.fits"
+    truth = images.draw_field(path, profile, 0, 500).nlargest(10, "flux")
+    listed, pixels = pd.DataFrame({"x": truth.x + 5, "y": truth.y + 3.6}), fits.getdata(path)
+    for (x, y), flux in zip(listed.to_numpy(), 0.04 * truth.flux, strict=True):
+        down, along = (profile(np.arange(500) - c, c / 250 - 1) for c in (y, x))
+        pixels = pixels + flux * np.outer(down, along)
+    stars = measure_images(written(path, pixels, {"GAIN": 1.0}), stars=listed.round()).stars
+    assert np.abs(stars[["x", "y"]].to_numpy() - listed.to_numpy()).max() < 0.4
+    assert stars.flux.to_numpy() == pytest.approx(0.04 * truth.flux.to_numpy(), rel=0.15)
+
+
+def test_an_output_is_the_next_list_and_rows_for_no_image_are_named(tmp_path, field):
+    path, truth = field
+    listed = truth[:3].assign(image=[" a.fits", "a", "b.fits"])
+    with pytest.warns(GaiacalWarning, match="row 3 for 'b.fits'"):
+        measure_images(path, tmp_path / "1.csv", stars=listed, picture=tmp_path / "a.png")
+    measure_images(path, tmp_path / "2.fits", stars=tmp_path / "1.csv")
+    assert len(read(tmp_path / "2.fits")) == 2 and (tmp_path / "a.png").stat().st_size > 1e4
+
+
+def test_a_wrong_gain_cosmic_rays_a_mask_and_disagreeing_cards(tmp_path, field):
+    path, truth = field
+    pixels, rng = fits.getdata(path).copy(), np.random.default_rng(0)
+    mask = fits.ImageHDU(np.int32(pixels > 200) * 32, name="MASK")
+    mask.header["HIERARCH MP_DETECTED"] = 5
+    for row, column in rng.integers(5, 490, (300, 2)):
+        pixels[row, column : column + 3] += 2000
+    cards = {"GAIN": 60.0, "DATE-OBS": "2020-01-01T10:00:00", "MJD-OBS": 58849.5}
+    record = measure_images(written(tmp_path / "b.fits", pixels, cards, mask))
+    said = " ".join(record.images[0].warnings)
+    assert "the stars' noise suggests" in said and "MJD-OBS gives 2020-01-01T12:00:00Z" in said
+    assert len(images.matched(record.stars, truth)) > 0.95 * len(truth) > 0.8 * len(record.stars)
+
+
+def test_ecliptic_axes_with_numbers_as_text_and_an_unusable_system(tmp_path, field):
+    cards = {"GAIN": 1.0, "CTYPE1": "ELON-TAN", "CTYPE2": "ELAT-TAN", "CRVAL1": "90.0"}
+    cards |= {"CDELT1": 1e-6, "CDELT2": 1e-6}
+    stars = measure_images(written(tmp_path / "b.fits", fits.getdata(field[0]), cards)).stars
+    assert [stars.ra.mean(), stars.dec.mean()] == pytest.approx([90, 23.44], abs=0.01)
+    cards |= {"CTYPE1": "RA---TAN", "CTYPE2": "DEC--TAN", "RADESYS": "GAPPT"}
+    record = measure_images(written(tmp_path / "b.fits", fits.getdata(field[0]), cards))
+    assert "ra" not in record.stars and "WCS cannot be used" in record.images[0].warnings[0]
+
+
+def test_a_colour_mosaic_and_a_frame_with_two_stars(tmp_path, field):
+    path, truth = field
+    colours = fits.getdata(path) * np.tile([[0.5, 1], [1, 0.7]], (250, 250))
+    record = measure_images(written(tmp_path / "b.fits", colours, {"GAIN": 1.0}))
+    both = images.matched(record.stars, truth)
+    assert "Bayer" in record.images[0].warnings[0] and len(both) > 0.95 * len(truth)
+    record = measure_images(
+        written(tmp_path / "b.fits", fits.getdata(path)[20:60, 20:100], {"GAIN": 1.0})
+    )
+    assert len(record.stars) == 2 and "a simple one" in record.images[0].warnings[0]

@@ -11,13 +11,23 @@ from typing import Any, Self, TypeAlias
 import attrs
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
+from gaiacal.arrays import Array
 from gaiacal.atomic import PathLike, as_path
 from gaiacal.bank import frames
 from gaiacal.bank.comparison import compare
-from gaiacal.bank.locator import LocateOptions, Locator
+from gaiacal.bank.locator import LocateOptions, Locator, joined_predictions
 from gaiacal.bank.summary import BankSummary
-from gaiacal.errors import BankError, GaiacalWarning, SettingError, TableError, require_version
+from gaiacal.errors import (
+    BankError,
+    GaiacalWarning,
+    MissingExtraError,
+    MissingTemplateError,
+    SettingError,
+    TableError,
+    require_version,
+)
 from gaiacal.instrument import clock
 from gaiacal.instrument.focal_plane import FocalPlane
 from gaiacal.passes.inputs import InputTables, WindowsLike
@@ -198,24 +208,116 @@ class TemplateBank:
         Returns:
             The input's rows and columns, without the samples and with `position` and
             `position_error` in pixels, `flux` and `flux_error` in electrons, `chi2` and `flag`.
+            Two-dimensional windows also get `ac_offset` and `ac_offset_error`, in pixels.
         """
         options, parts = LocateOptions(catalog, correct, digitisation, refit), []
-        if _is_plain_samples(windows) and len(units := self.snapshot.newest_intervals) == 1 < len(
-            self.instrument.units
+        for batch in self._batches(windows, columns):
+            located = self.locator.locate(batch, options)
+            parts.append(located if hasattr(located, "iloc") else arrow_to_pandas(located))
+            if not batch.first_row:
+                self._warn(batch, options, parts[-1])
+        return parts[0] if len(parts) == 1 else pd.concat(parts, ignore_index=True)
+
+    def predict(
+        self,
+        windows: WindowsLike,
+        position: ArrayLike,
+        flux: ArrayLike,
+        *,
+        ac_offset: ArrayLike | None = None,
+        derivatives: bool = False,
+        catalog: CatalogLike | None = None,
+        **columns: Any,
+    ) -> Array | tuple[Array, ...]:
+        """A star's own expected electrons in each window, with no background.
+
+        Args:
+            windows: As for `locate`. Their samples give only the shape.
+            position: In pixels, as `locate` gives it. One value, or one for each window.
+            flux: In electrons, likewise.
+            ac_offset: Pixels from the centre of a two-dimensional window's first sample across
+                scan, likewise. By default its middle.
+            derivatives: Whether to give a tuple: the electrons, their derivative by `position`
+                and, if there are two-dimensional windows, that by `ac_offset`.
+            catalog: A catalog, its file or its table, for the colours that the windows lack.
+            **columns: Columns to add or replace, such as `temperature=3500`.
+
+        Returns:
+            [window, sample]; or [window, along, across] if any window has two dimensions, with a
+            one-dimensional window's samples at index 0 across. NaN where there is no profile.
+        """
+        options, batches = (
+            LocateOptions(catalog, True, None, False),
+            list(self._batches(windows, _one_colour(columns))),
+        )
+        stars = np.zeros((sum(map(len, batches)), 4))
+        for place, (name, values) in enumerate(
+            {
+                "position": position,
+                "ac_offset": np.nan if ac_offset is None else ac_offset,
+                "flux": flux,
+            }.items()
         ):
+            try:
+                stars[:, place] = values
+            except (ValueError, TypeError) as error:
+                raise SettingError(
+                    f"give one {name}, or one for each of {len(stars):,} windows"
+                ) from error
+        parts = np.split(stars, np.cumsum([len(batch) for batch in batches])[:-1])
+        result = joined_predictions(
+            [self.locator.predict(b, options, p) for b, p in zip(batches, parts, strict=True)]
+        )
+        return tuple(result) if derivatives else result[0]
+
+    def image_psf(
+        self,
+        telescope: int | None = None,
+        row: int | None = None,
+        strip: int | None = None,
+        *,
+        flux: float | None = None,
+        oversampling: int = 4,
+        **columns: Any,
+    ) -> Any:
+        """One star's two-dimensional signal as a `photutils` `ImagePSF`, with x along scan.
+
+        Args:
+            telescope, row, strip: The unit, as for `model`.
+            flux: In electrons. By default that of a typical calibration star.
+            oversampling: Points a pixel.
+            **columns: As for `predict`, such as `temperature`, `time`, `gate` or `ac_rate`.
+        """
+        try:
+            from photutils.psf import ImagePSF
+        except ImportError as error:
+            raise MissingExtraError.of("images") from error
+        model = self.model(telescope, row, strip, time=columns.get("time"))
+        if model.signals.stamp is None:
+            raise MissingTemplateError(f"{model.unit} had no two-dimensional windows; add some")
+        size, flux = model.signals.stamp.residual.shape, flux or model.signals.sample.typical_flux
+        shifts = np.indices((oversampling,) * 2).reshape(2, -1) / oversampling
+        along, across = np.floor_divide(size, 2)[:, None] - shifts
+        windows, columns = np.zeros((len(along), *size)), model.unit.cells | columns
+        images = np.reshape(
+            self.predict(windows, along, flux, ac_offset=across, **columns),
+            (oversampling, oversampling, *size),
+        )
+        grid = images.transpose(3, 1, 2, 0).reshape(size[1] * oversampling, -1) / flux
+        return ImagePSF(
+            grid, origin=np.floor_divide(size, 2) * oversampling, oversampling=oversampling
+        )
+
+    def _batches(self, windows: WindowsLike, columns: dict[str, Any]) -> Iterator[Columns]:
+        units = self.snapshot.newest_intervals
+        if _is_plain_samples(windows) and len(units) == 1 < len(self.instrument.units):
             columns = self.instrument.units[min(units)].cells | columns
         with InputTables.open(windows) as inputs:
             for source in inputs.sources:
                 whole = (
                     [Columns(source.table)] if isinstance(source, InMemory) else source.batches()
                 )
-                for number, batch in enumerate(whole):
-                    batch = _with_columns(batch, columns) if columns else batch
-                    located = self.locator.locate(batch, options)
-                    parts.append(located if hasattr(located, "iloc") else arrow_to_pandas(located))
-                    if not number:
-                        self._warn(batch, options, parts[-1])
-        return parts[0] if len(parts) == 1 else pd.concat(parts, ignore_index=True)
+                yield from (_with_columns(batch, columns) if columns else batch for batch in whole)
 
     def _warn(self, columns: Columns, options: LocateOptions, located: pd.DataFrame) -> None:
         every = len(located) // _SAMPLED + 1
@@ -321,10 +423,17 @@ def _is_plain_samples(windows: object) -> bool:
     return isinstance(windows, np.ndarray) and windows.dtype.names is None
 
 
+def _one_colour(columns: dict[str, Any]) -> dict[str, Any]:
+    """A colour that is given by keyword takes the place of those that the table has."""
+    kinds = ("temperature", "nu_eff", "bp_rp")
+    return dict.fromkeys(kinds, np.nan) | columns if columns.keys() & kinds else columns
+
+
 def _with_columns(batch: Columns, columns: dict[str, Any]) -> Columns:
     table = batch.alone().table
     try:
-        frame = (table if hasattr(table, "iloc") else arrow_to_pandas(table)).assign(**columns)
+        frame = table if hasattr(table, "iloc") else arrow_to_pandas(table)
+        frame = frame.assign(**columns)
     except (ValueError, TypeError) as error:
         raise TableError(
             f"give each added column one value, or one for each window ({error})"

@@ -2,7 +2,7 @@
 
 import os
 import threading
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from functools import partial
 from typing import Any
 
@@ -10,18 +10,24 @@ import attrs
 import numpy as np
 import pyarrow as pa
 
-from gaiacal.arrays import Array
+from gaiacal.arrays import Array, group_rows
+from gaiacal.bank.stamps import ACROSS_COLUMNS, StampWindows, relocate
+from gaiacal.errors import MissingTemplateError
 from gaiacal.kernels.line.fit import RESULT_COLUMNS, Fit, fit
 from gaiacal.kernels.line.packing import PackedProfiles
+from gaiacal.kernels.line.prediction import expected_samples
 from gaiacal.kernels.line.refit import SECOND_COLUMNS, refit
+from gaiacal.kernels.stamp.images import FLUX, OFFSET, POSITION
 from gaiacal.sources.catalog import Catalog
 from gaiacal.storage.snapshot import Snapshot
 from gaiacal.tables.catalogs import read_catalog
 from gaiacal.tables.columns.samples import SampleLayout
 from gaiacal.tables.columns.table import Columns
 from gaiacal.tables.inspection import diagnose_input, fit_warnings
+from gaiacal.tables.pixels import TwoDimensional, read_stamps
 from gaiacal.tables.reader import Digitisation, WindowReader, given_digitisation
 from gaiacal.threads import parallel_map, thread_count
+from gaiacal.windows.batch import WindowBatch
 from gaiacal.windows.diagnosis import Diagnosis
 from gaiacal.windows.flags import Flag
 
@@ -85,7 +91,7 @@ class Locator:
     """Fits each window with the model of its unit and time."""
 
     def __init__(self, snapshot: Snapshot) -> None:
-        self._snapshot = snapshot
+        self._snapshot, self._levels = snapshot, snapshot.saturation_levels()
         self._caches = {
             correct: ProfileCache(len(snapshot.intervals), partial(self._packed, correct))
             for correct in (True, False)
@@ -104,6 +110,7 @@ class Locator:
             options.digitisation,
             with_time=snapshot.reads.time,
             with_reference=False,
+            saturation_levels=self._levels,
             **snapshot.reads.rows._asdict(),
         )
 
@@ -112,12 +119,17 @@ class Locator:
         reader, timeline = self.reader(options), self._snapshot.timeline
         layout, result = SampleLayout.of(columns), Fit.empty(len(columns))
         second = np.full((len(SECOND_COLUMNS), len(columns) * options.refit), np.nan)
+        has_stamps = bool(
+            self._snapshot.stamp_levels and options.correct and layout.two_dimensional()
+        )
+        across = np.full((len(ACROSS_COLUMNS), len(columns) * has_stamps), np.nan)
         size = max(4096, min(_CHUNK_ROWS, -(-len(columns) // thread_count())))
 
         def fit_chunk(start: int) -> None:
             part, rows = columns.part(start, start + size), slice(start, start + size)
             batch = reader.batch(part, layout)
-            profiles = self.profiles(timeline.find(batch.unit, batch.time), options.correct)
+            interval = timeline.find(batch.unit, batch.time)
+            profiles = self.profiles(interval, options.correct)
             fitted = fit(batch, *profiles, result[rows])
             if options.refit:
                 refit(
@@ -127,13 +139,59 @@ class Locator:
                     fitted,
                     second[:, rows],
                 )
+            if has_stamps and (found := read_stamps(reader, part, layout, batch)):
+                for own, windows in self._by_interval(batch, found, interval):
+                    signals = self._snapshot.model(
+                        self._snapshot.intervals[interval[own[0]]]
+                    ).signals
+                    across[:, start + own] = relocate(windows, signals, fitted, own, options.refit)
             if timeline.is_split:
                 fitted.flag[timeline.guessed(batch.unit, batch.time)] |= Flag.NO_TIME.value
 
         parallel_map(fit_chunk, range(0, max(len(columns), 1), size))
         results = {name: getattr(result, name) for name in RESULT_COLUMNS}
         results |= dict(zip(SECOND_COLUMNS, second, strict=True)) if options.refit else {}
+        results |= dict(zip(ACROSS_COLUMNS, across, strict=True)) if has_stamps else {}
         return _joined(columns, layout, results | _on_the_sky(columns, result))
+
+    def predict(self, columns: Columns, options: LocateOptions, stars: Array) -> Array:
+        """[value or derivative, window, along, any across] of `stars` [window, unknown]."""
+        reader, layout = self.reader(options), SampleLayout.of(columns)
+        batch = reader.batch(columns, layout)
+        interval = self._snapshot.timeline.find(batch.unit, batch.time)
+        position, flux = stars[:, POSITION], stars[:, FLUX]
+        summed = expected_samples(batch, *self.profiles(interval), position, flux).transpose(
+            0, 2, 1
+        )
+        if (found := read_stamps(reader, columns, layout, batch)) is None:
+            return summed
+        result = np.full((3, len(batch), *found.stamps.pixels.shape[1:]), np.nan)
+        flat = np.setdiff1d(np.arange(len(batch)), found.rows)
+        result[..., 0][:2, flat] = summed[:, flat]
+        for rows, windows in self._by_interval(batch, found, interval):
+            own = stars[rows] - np.outer(batch.window_start[rows], np.eye(4)[POSITION])
+            present = ~np.isnan(windows.stamps.pixels).all(axis=1, keepdims=True)
+            middle = (present.sum(axis=(1, 2)) - 1) / 2 * windows.stamps.binning
+            own[:, OFFSET] = np.where(np.isnan(own[:, OFFSET]), middle, own[:, OFFSET])
+            images = np.array(windows.images(own)[:3]) * flux[rows, None, None]
+            result[:, rows] = np.where(present, images, np.nan)
+        if np.isnan(result[0, found.rows]).all() and not self._snapshot.stamp_levels:
+            raise MissingTemplateError(
+                f"{self._snapshot.label} has no two-dimensional profile; calibrate it with such "
+                "windows, or give their sums across scan alone"
+            )
+        return result
+
+    def _by_interval(
+        self, batch: WindowBatch, found: TwoDimensional, interval: Array
+    ) -> Iterator[tuple[Array, StampWindows]]:
+        """The table's rows that each two-dimensional profile is for, and their windows."""
+        packed, place = self.profiles(interval)
+        for index, chosen in group_rows(interval[found.rows]).items():
+            rows, snapshot = found.rows[chosen], self._snapshot
+            if index >= 0 and (profile := snapshot.model(snapshot.intervals[index]).signals.stamp):
+                stamps = found.stamps.take(chosen)
+                yield rows, StampWindows(batch.take(rows), stamps, profile, packed, place[rows[0]])
 
     def diagnose(
         self, heads: Iterable[Columns], options: LocateOptions, chi2: Array, flag: Array
@@ -146,7 +204,7 @@ class Locator:
         )
 
     def _packed(self, correct: bool, index: int) -> PackedProfiles:
-        """With `correct`, each template has its stored discrepancy added back."""
+        """With `correct` the signals themselves, and else their templates."""
         model = self._snapshot.model(self._snapshot.intervals[index])
         family = None if correct else model.uncorrected_family
         return PackedProfiles.of_signals(model.signals, self._snapshot.reads.rows, family)
@@ -165,7 +223,7 @@ def _on_the_sky(columns: Columns, result: Fit) -> dict[str, Array]:
 
 
 def _joined(columns: Columns, layout: SampleLayout, results: dict[str, Array]) -> Any:
-    table, samples = columns.table, set(layout.names)
+    table, samples = columns.table, set(layout.every_name)
     given = table.column_names if isinstance(table, pa.Table) else list(table.columns)
     kept = [place for place, name in enumerate(columns.names[: len(given)]) if name not in samples]
     renamed = {}
@@ -188,3 +246,16 @@ def _joined(columns: Columns, layout: SampleLayout, results: dict[str, Array]) -
     frame = pd.DataFrame(dict(enumerate(series)), index=table.index, copy=False)
     frame.columns = [renamed.get(given[n], given[n]) for n in kept] + list(results)
     return frame
+
+
+def joined_predictions(parts: list[Array]) -> Array:
+    """Those of several batches, padded with NaN to the largest window."""
+    if any(part.ndim == 4 for part in parts):
+        parts = [part if part.ndim == 4 else part[..., None] for part in parts]
+    largest = np.max([part.shape for part in parts], axis=0)
+    margins = [
+        [(0, 0 if axis == 1 else n) for axis, n in enumerate(largest - p.shape)] for p in parts
+    ]
+    return np.concatenate(
+        [np.pad(*each, constant_values=np.nan) for each in zip(parts, margins, strict=True)], axis=1
+    )

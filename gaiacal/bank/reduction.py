@@ -12,6 +12,7 @@ from gaiacal.arrays import Array
 from gaiacal.atomic import PathLike, refuse_to_overwrite
 from gaiacal.bank.bank import BankLike, TemplateBank, opened
 from gaiacal.bank.locator import SKY_COLUMNS, LocateOptions
+from gaiacal.bank.stamps import ACROSS_COLUMNS
 from gaiacal.kernels.line.fit import RESULT_COLUMNS
 from gaiacal.kernels.line.refit import SECOND_COLUMNS
 from gaiacal.passes.inputs import InputTables, Progress, WindowsLike
@@ -89,7 +90,9 @@ def locate_files(
         work, schema = partial(_locate, bank, options), None
         if len(inputs.sources) > 1:  # their columns may differ
             schemas = [work(head)[1].schema for head in inputs.heads()]
-            schema = common_schema(schemas, (*RESULT_COLUMNS, *SECOND_COLUMNS, *SKY_COLUMNS))
+            schema = common_schema(
+                schemas, (*RESULT_COLUMNS, *SECOND_COLUMNS, *SKY_COLUMNS, *ACROSS_COLUMNS)
+            )
 
         def tables() -> Iterator[Any]:
             for label, table in inputs.map("Locating", work):

@@ -74,6 +74,10 @@ def _model_notes(fits: Sequence[Outcome], modelled: Sequence[str]) -> Iterator[s
         yield f"Beside colour and place, the profile varies with: {', '.join(shares)}."
     if (groups := max((len(own.layout.groups) for own in effects), default=0)) > 1:
         yield f"A unit has up to {groups} groups with templates of their own."
+    if stamps := [own.stamp for own in signals if own.stamp]:
+        levels = [each.saturation for each in stamps if each.saturation]
+        masked = f"; pixels are masked from {np.median(levels):,.0f} electrons" if levels else ""
+        yield f"{len(stamps)} unit(s) have a two-dimensional profile{masked}."
     strips: dict[int, list[tuple[float, float]]] = {}
     for fit in fits:
         if fit.fit.read_noise:

@@ -31,7 +31,11 @@ from gaiacal.windows.batch import WindowBatch, Windows
 
 _MAX_HELD_OUT = 200_000  # windows, which wait in memory
 _MIN_TO_HOLD_OUT = 100
-_IN_MATRIX = (16_000, 0.02, 200_000)  # of a span's windows: at least, as a share, and at most
+_IN_MATRIX = (
+    16_000,
+    0.02,
+    200_000,
+)  # in a run at least; of a span's windows, as a share and at most
 _WAITING = 250_000  # windows, before they are added to the matrices
 _A_TASK = 4096  # windows
 _MAX_OTHER_COLUMNS = 48
@@ -242,7 +246,7 @@ class Accumulation:
     def _plan(self, fit: SpanFit, sample: WindowBatch, spans: int) -> _Plan:
         windows, (least, share, most) = fit.task.windows, _IN_MATRIX
         held_out = min(fit.task.settings.held_out, _MAX_HELD_OUT / spans / max(windows, 1))
-        wanted = np.clip(share * windows, least, most)
+        wanted = np.clip(share * windows, max(least / spans, MAX_KEPT), most)
         return _Plan(
             fit.gatherer,
             held_out * (windows >= _MIN_TO_HOLD_OUT),

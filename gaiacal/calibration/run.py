@@ -18,6 +18,7 @@ from gaiacal.calibration.modelled import Modelled
 from gaiacal.calibration.passes import Accumulation
 from gaiacal.calibration.planning import Plan
 from gaiacal.calibration.record import CalibrationRecord, UnitRecord
+from gaiacal.calibration.stamps import has_stamps, stamp_profiles
 from gaiacal.estimation.checkpoint import KeptSums, KeptWindows
 from gaiacal.estimation.outcome import Outcome, signals_of
 from gaiacal.estimation.screens import coverage
@@ -27,6 +28,7 @@ from gaiacal.instrument.clock import DAY, iso
 from gaiacal.passes.digests import InputDigests
 from gaiacal.passes.fingerprints import fingerprints
 from gaiacal.passes.inputs import InputTables
+from gaiacal.profiles.stamp import StampProfile
 from gaiacal.storage import ingested
 from gaiacal.storage.revision import Revision
 from gaiacal.storage.rows import Checkpoint
@@ -85,6 +87,8 @@ class Run:
         ours = [span for span in finished if span in self._intake.windows]
         outcomes = fitting.each(ours, lambda span: self._outcome(span, finished[span]))
         kept = {span: finished[span].gathered.kept for span in outcomes}
+        finished.clear()
+        outcomes = self._with_stamps(outcomes)
         variables = self._intake.router.reader.variables
         diagnosis = diagnose(self._intake.diagnosis, list(outcomes.values()), self._bank, variables)
         revision = self._write(outcomes, kept, diagnosis) if outcomes else None
@@ -106,6 +110,22 @@ class Run:
             reasons -= finished.gathered.gatherer.pull(old.windows.batch).counts.reasons
         coverage.require_stars(int(reasons[Reason.USED]), 1, named_rejections(reasons))
         return Outcome(fit, signals_of(fit, counts, validation), validation, reasons)
+
+    def _with_stamps(self, outcomes: dict[int, Outcome]) -> dict[int, Outcome]:
+        """An interval keeps the two-dimensional profile that rests on the more windows."""
+        signals, found = {span: each.signals for span, each in outcomes.items()}, {}
+        if outcomes and has_stamps(self._tables):
+            found = stamp_profiles(self._tables, self._intake.router, signals)
+
+        def best(span: int) -> StampProfile | None:
+            home = None if self._plan.replaces else self._plan.spans[span].home_of
+            both = found.get(span), self._bank.model(home).signals.stamp if home else None
+            return max(filter(None, both), key=lambda each: each.windows, default=None)
+
+        return {
+            span: attrs.evolve(each, signals=attrs.evolve(each.signals, stamp=best(span)))
+            for span, each in outcomes.items()
+        }
 
     def _write(
         self, outcomes: dict[int, Outcome], kept: Mapping[int, Windows | None], diagnosis: Diagnosis

@@ -20,7 +20,7 @@ BiasLevel = Annotated[float | None, Option(help="ADU.  [default: from the sky's 
 Saturation = Annotated[
     float | None, Option(help="ADU.  [default: the header's, or where stars clip or swell]")
 ]
-MinSnr = Annotated[float, Option(help="The least flux, over the sky's noise in a window.")]
+MinSnr = Annotated[float, Option(help="The least flux, over its noise.")]
 
 
 def extract(
@@ -63,6 +63,10 @@ def measure(
     banks: Annotated[
         Path | None, Option(metavar="DIR", help="Keep the banks in this folder.")
     ] = None,
+    picture: Annotated[
+        Path | None,
+        Option(metavar="FILE.png", help="Draw the frame, its profile and its residual."),
+    ] = None,
     length: Length = None,
     across: Across = None,
     gain: Gain = None,
@@ -81,7 +85,13 @@ def measure(
         gaiacal.set_threads(threads)
         extraction = gaiacal.Extraction("y", length, across, gain, bias_level, saturation, min_snr)
     record = gaiacal.measure_images(
-        images, output, extraction=extraction, stars=stars, banks=banks, report=show
+        images,
+        output,
+        extraction=extraction,
+        stars=stars,
+        banks=banks,
+        picture=picture,
+        report=show,
     )
     for image, paths in record.banks.items():
         show(f"The banks of {image}: {', '.join(map(str, paths))}")

@@ -11,6 +11,8 @@ from gaiacal.cli import options
 from gaiacal.cli.progress import progress_bars
 from gaiacal.cli.terminal import show
 
+_IN_FLIGHT: dict[str, Any] = {"ac_rate": 0.974, "full_well": 190_000.0}
+
 
 def _change(text: str) -> Any:
     from gaiacal.simulation import Change
@@ -133,5 +135,5 @@ def simulate_dr4(
         simulator = Simulator.in_flight(
             mission_seed, population=Population(magnitudes), noise=noise
         )
-    files = simulate_epochs(sources, transits, seed, simulator).write(out)
+    files = simulate_epochs(sources, transits, seed, simulator, **_IN_FLIGHT).write(out)
     show("Wrote " + ", ".join(map(str, files)) + ".")

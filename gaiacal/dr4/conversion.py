@@ -109,13 +109,13 @@ def convert_dr4(images: WindowsLike, astrometry: WindowsLike, output: PathLike) 
     )
     refuse_to_overwrite(output, paths_of([images, astrometry]))
     check_output(output)
-    counts, layouts, length = Counter[str](), Counter[str](), MIN_SAMPLES
+    counts, layouts, largest = Counter[str](), Counter[str](), np.array([MIN_SAMPLES, 1])
     histograms, records = np.zeros((2, len(_EDGES) - 1), int), []
     with tempfile.TemporaryDirectory(prefix="gaiacal-dr4-") as folder:
         count = size_of([images, astrometry]) // _SHARD_BYTES + 1
         shards = [_Shards(Path(folder), product, count) for product in (IMAGE, ASTROMETRY)]
         for table in read_product(images, IMAGE):
-            length = max(length, int(Images(table).shape[0].max(initial=0)))
+            largest = np.maximum(largest, Images(table).shape.max(axis=(1, 2), initial=0))
             shards[0].add(table)
         for table in read_product(astrometry, ASTROMETRY):
             shards[1].add(table)
@@ -123,7 +123,7 @@ def convert_dr4(images: WindowsLike, astrometry: WindowsLike, output: PathLike) 
         def tables() -> Iterator[Any]:
             windows = 0
             for pair in zip(*shards, strict=True):
-                part = convert(*pair, length)  # type: ignore[call-arg]
+                part = convert(*pair, *largest.tolist())
                 counts.update(part.counts)
                 for kind, histogram in enumerate(histograms):
                     histogram += np.histogram(

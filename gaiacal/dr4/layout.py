@@ -1,5 +1,6 @@
 """How EPOCH_IMAGE lays out its samples. That is worked out from the data, and then checked."""
 
+from collections.abc import Iterator
 from functools import cached_property
 from itertools import product
 from typing import Any
@@ -88,6 +89,25 @@ class Images:
 
     def summed(self, layout: Layout, length: int) -> tuple[Array, Array]:
         """Samples [window, along], summed across scan; and each star's mean index across scan."""
+        samples, middle = (
+            np.full((self.shape[0].size, length), np.nan),
+            np.zeros(self.shape[0].size),
+        )
+        for own, pixels in self._windows(layout):
+            middle[own] = _centroid(np.nansum(pixels, axis=1))[0] if pixels.shape[2] > 1 else 0
+            samples[own, : pixels.shape[1]] = pixels.sum(axis=2)
+        return samples, np.nan_to_num(middle)
+
+    def pixels(self, layout: Layout, length: int, width: int) -> Array:
+        """[along, across, window]; NaN but for the two-dimensional windows."""
+        result = np.full((length, width, self.shape[0].size), np.nan, np.float32)
+        for own, pixels in self._windows(layout) if width > 1 else ():
+            if pixels.shape[2] > 1:
+                result[: pixels.shape[1], : pixels.shape[2], own] = pixels.transpose(1, 2, 0)
+        return result
+
+    def _windows(self, layout: Layout) -> Iterator[tuple[Array, Array]]:
+        """For each shape of window: their numbers, and [window, along, across]."""
         (lengths, values), (along, across) = self._samples, self.shape
         sizes = along * across
         within = (
@@ -101,7 +121,6 @@ class Images:
             if layout.packing != PACKINGS[2]
             else [side[:, None].repeat(STRIPS, 1) for side in self._rectangle]
         )
-        samples, middle = np.full((sizes.size, length), np.nan), np.zeros(sizes.size)
         for n_al, n_ac in np.unique(self.shape.reshape(2, -1), axis=1).T.tolist():
             if n_al:
                 own = np.flatnonzero((along == n_al) & (across == n_ac))
@@ -111,9 +130,7 @@ class Images:
                     starts[own, None, None]
                     + (i * stride + j if layout.across_first else j * stride + i)
                 ]
-                middle[own] = _centroid(np.nansum(pixels, axis=1))[0] if n_ac > 1 else 0
-                samples[own, :n_al] = pixels.sum(axis=2)
-        return samples, np.nan_to_num(middle)
+                yield own, pixels
 
     def axis(self, layout: Layout, middle: Array) -> tuple[Array, Array]:
         """Each window's sky coordinate of its first sample, and its step, in mas."""

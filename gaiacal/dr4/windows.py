@@ -22,6 +22,7 @@ _PIXELS_ACROSS = 12  # of every AF window, however it is binned
 _HARMLESS_FLAGS = (
     0x2000 | 0x8000
 )  # a fall-back for the bias; clamped parameters of the mission's profile
+_SATURATION_FLAG = 0x100  # harmless where single pixels can be masked
 _MAX_UWE = 1.4
 
 
@@ -35,8 +36,8 @@ class Converted(NamedTuple):
     counts: Counter[str]
 
 
-def convert(images: Any, astrometry: Any, length: int) -> Converted:
-    """Both tables must hold all the transits of their sources."""
+def convert(images: Any, astrometry: Any, length: int, width: int) -> Converted:
+    """Both tables must hold all the transits of their sources. No window is longer or wider."""
     counts = Counter[str]()
     images, astrometry = (_distinct(table, counts) for table in (images, astrometry))
     seen = observations_of(astrometry)
@@ -65,7 +66,8 @@ def convert(images: Any, astrometry: Any, length: int) -> Converted:
         np.nan_to_num(column("ccd_proc_flags", table)).astype(np.int64)
         for table in (astrometry, images.table)
     ]
-    flagged = ((flags[0] | flags[1]) & 0xFFFF & ~_HARMLESS_FLAGS > 0) | ~seen.used[own]
+    harmless = _HARMLESS_FLAGS | _SATURATION_FLAG * (images.shape[1].ravel() > 1)
+    flagged = ((flags[0] | flags[1]) & 0xFFFF & ~harmless > 0) | ~seen.used[own]
     flagged |= (column("multipeak") > 0) | (column("blended") > 0)
     mission = seen.position[own]
     layout = choose_layout(images, np.where(flagged, np.nan, mission), length)
@@ -135,6 +137,10 @@ def convert(images: Any, astrometry: Any, length: int) -> Converted:
             "veto": pa.array(veto, mask=veto == ""),
             **{f"s{k}": samples[:, k].astype(np.float32) for k in range(length)},
         }
+    if width > 1:
+        pixels = images.pixels(layout, length, width)
+        table["ac_binning"] = (_PIXELS_ACROSS // across.clip(1)).clip(1).astype(np.int16)
+        table |= {f"al{i:02}_ac{j:02}": pixels[i, j] for i, j in np.ndindex(length, width)}
     present = np.isfinite(samples).any(axis=1)
     counts["windows with no samples, left out"] += int((~present).sum())
     counts.update(

@@ -87,6 +87,8 @@ def sample_statistics(
     unless it must be `whole`: the evidence for a band would take that noise for detail. That of
     the `last` round serves again if much the same windows pass the screens.
     """
+    # Without references, a step goes astray along the pixel phases unless its matrix is exact.
+    whole, last = (whole, last) if state.working.use_references else (True, None)
     if last is not None and last.sums.unknowns is state.layout.unknowns and not state.earlier:
         gradient, counts = state.gatherer.pull(sample, fitted)
         as_much = abs(counts.information / last.counts.information - 1) < _SAME_INFORMATION

@@ -13,6 +13,8 @@ from gaiacal.tables.formats.astro import quietly
 _PEAK_SIGMAS = 5.0
 _FWHM = 2.355  # of a Gaussian, in its σ
 _MEASURED = 400  # of the stars that give the width
+_CORRELATED = 0.85  # the difference between neighbouring pixels, over that between distant ones
+_LEAST_GAIN_ERROR = 0.2  # in its logarithm
 _SWOLLEN = 1.2  # times the usual width: such bright stars are saturated
 
 
@@ -21,19 +23,19 @@ class Size(NamedTuple):
     saturation: float  # the height above the sky from which stars swell, or infinite
 
 
-def _smoothed(image: Cleaned, sigma: float) -> tuple[Array, Array]:
-    """And the height that is significant in it."""
+def _smoothed(image: Cleaned, sigma: float) -> tuple[Array, Array, float]:
+    """And the height that is significant in it; and its noise over that of independent pixels."""
     smooth = ndimage.gaussian_filter(image.stars, sigma, truncate=3)
     noise = image.noise / (2 * math.sqrt(math.pi) * sigma)
     # Resampled images have correlated noise, which smoothing lowers less.
     below = (smooth[:: image.step, :: image.step] / noise)[::3, ::3]
     excess = -np.median(below[below < 0]) / 0.6745 if (below < 0).any() else 1.0
-    return smooth, image.whole(noise * np.float32(_PEAK_SIGMAS * max(excess, 1.0)))
+    return smooth, image.whole(noise * np.float32(_PEAK_SIGMAS * max(excess, 1.0))), float(excess)
 
 
 def star_size(image: Cleaned, saturated: Array) -> Size | None:
     """From the area within half the peak, of all clear stars and not only the brightest."""
-    smooth, threshold = _smoothed(image, 1.0)
+    smooth, threshold, _ = _smoothed(image, 1.0)
     segments = quietly(photutils().segmentation.detect_sources, smooth, threshold, 4)
     if segments is None:
         return None
@@ -68,20 +70,28 @@ def star_size(image: Cleaned, saturated: Array) -> Size | None:
     return Size(fwhm, float(np.quantile(heights[swollen], 0.1)) if saturates else math.inf)
 
 
-def find_stars(image: Cleaned, fwhm: float) -> tuple[Array, Array]:
-    """[star, row and column] and heights, smoothed so that noise on a star makes no peak."""
-    smooth, threshold = _smoothed(image, max(0.8 * fwhm / _FWHM, 0.7))
-    found = quietly(
-        photutils().detection.find_peaks,
-        smooth,
-        threshold,
-        box_size=2 * max(round(fwhm / 3), 1) + 1,
-    )
-    if found is None:
-        return np.zeros((0, 2), int), np.zeros(0)
-    return np.column_stack([found["y_peak"], found["x_peak"]]).astype(int), np.asarray(
-        found["peak_value"], float
-    )
+def find_stars(image: Cleaned, fwhm: float, saturated: Array) -> tuple[Array, Array, Array, float]:
+    """[star, row and column], heights and their significance in σ, smoothed so that noise on a star
+    makes no peak; and the factor by which the correlation of pixels raises a star's noise.
+    """
+    smooth, threshold, excess = _smoothed(image, max(0.8 * fwhm / _FWHM, 0.7))
+    box = 2 * max(round(fwhm / 3), 1) + 1
+    found = quietly(photutils().detection.find_peaks, smooth, threshold, box_size=box)
+    places = np.zeros((0, 2), int)
+    if found is not None:
+        places = np.column_stack([found["y_peak"], found["x_peak"]]).astype(int)
+    if saturated.any():  # a flat top is one star, at its middle
+        labels = ndimage.label(saturated)[0]
+        tops = np.unique(top := labels[tuple(places.T)])
+        tops = tops[tops > 0]
+        boxes = ndimage.find_objects(labels)
+        middles = [[(side.start + side.stop - 1) // 2 for side in boxes[n - 1]] for n in tops]
+        places = np.vstack([places[top == 0], np.reshape(middles, (-1, 2)).astype(int)])
+    heights = smooth[tuple(places.T)].astype(float)
+    lines = image.stars[:: image.step * 3]
+    beside, apart = (np.median(np.abs(lines[:, lag:] - lines[:, :-lag])) for lag in (1, 4))
+    correlation = max(excess, 1.0) if beside < _CORRELATED * apart else 1.0
+    return places, heights, _PEAK_SIGMAS * heights / threshold[tuple(places.T)], correlation
 
 
 def gain_from_errors(image: Cleaned, variance: Array, peaks: Array) -> float | None:
@@ -117,7 +127,18 @@ def gain_from_stars(image: Cleaned, peaks: Array, fwhm: float) -> tuple[float, f
     clean = ~image.bad[rows, columns].any(axis=(1, 2)) & (light > 0)
     if fwhm < 2 or clean.sum() < 15:
         return None
-    noise, light, of_sky = noise[clean], light[clean], of_sky[clean]
+    rows = np.flatnonzero(clean)[np.argsort(light[clean])]
+    whole, faint, bright = (
+        _gain(noise[each], light[each], of_sky[each])
+        for each in (rows, *np.split(rows, [3 * len(rows) // 4]))
+    )
+    # What is left of the stars' own shapes grows faster than noise, so the brightest then disagree.
+    disagreement = abs(math.log(faint[0] / bright[0])) if faint[1] < 1 else 0.0
+    error = math.hypot(whole[1], disagreement, _LEAST_GAIN_ERROR)
+    return (whole[0], error) if whole[1] < 0.5 else None
+
+
+def _gain(noise: Array, light: Array, of_sky: Array) -> tuple[float, float]:
     per_electron = max(
         float(np.median((noise / 0.455 - of_sky) / light)), 1e-3 * float(np.median(of_sky / light))
     )
@@ -126,4 +147,4 @@ def gain_from_stars(image: Cleaned, peaks: Array, fwhm: float) -> tuple[float, f
         weight = light / expected**2 * (noise < 12 * expected)
         per_electron = max(weight @ (noise - of_sky) / (weight @ light), 0.1 * per_electron)
     error = math.sqrt(2 / (weight @ light)) / per_electron
-    return (1 / per_electron, error) if error < 0.5 else None
+    return 1 / per_electron, error

@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Callable, Iterable, Iterator
 
+import attrs
 import pandas as pd
 
 from gaiacal.atomic import PathLike
@@ -10,6 +11,8 @@ from gaiacal.errors import GaiacalWarning, SettingError, TableError
 from gaiacal.images.field import Extraction, Field, ImageSummary
 from gaiacal.images.frames import Frame, read_frames
 from gaiacal.tables.streams import is_path
+
+_MIN_SIGNAL_TO_NOISE = 60.0
 
 
 def listed_images(images: PathLike | Iterable[PathLike]) -> list[PathLike]:
@@ -20,13 +23,16 @@ def listed_images(images: PathLike | Iterable[PathLike]) -> list[PathLike]:
 
 
 def fields_of(
-    paths: list[PathLike], extraction: Extraction, axes: str
+    paths: list[PathLike], extraction: Extraction | None, faintest: float, axes: str = ""
 ) -> Iterator[tuple[Frame, Field | ImageSummary]]:
-    if not isinstance(extraction, Extraction):
+    """`faintest` is the default signal-to-noise ratio. With no `axes`, the extraction has one."""
+    if not isinstance(extraction := extraction or Extraction(), Extraction):
         raise SettingError(f"extraction must be an Extraction, not {extraction!r}", extraction)
+    least = extraction.min_signal_to_noise or faintest
+    extraction = attrs.evolve(extraction, min_signal_to_noise=least)
     for path in paths:
         for frame in read_frames(path):
-            yield frame, Field.of(frame, extraction, axes)
+            yield frame, Field.of(frame, extraction, axes or extraction.axis)
 
 
 def no_stars(summaries: list[ImageSummary]) -> TableError:
@@ -47,11 +53,11 @@ def extract_windows(
         extraction: The axis, and whatever is not to be found from the images.
         report: Called with what was found in each image. Without it, only warnings are raised.
     """
-    extraction, tables, summaries = extraction or Extraction(), [], []
-    for _, field in fields_of(listed_images(images), extraction, getattr(extraction, "axis", "")):
-        summaries.append(field.summary if isinstance(field, Field) else field)
+    tables, summaries = [], []
+    for _, field in fields_of(listed_images(images), extraction, _MIN_SIGNAL_TO_NOISE):
+        summaries.append(field.with_advice() if isinstance(field, Field) else field)
         if isinstance(field, Field) and len(field.kept):
-            tables.append(field.windows(extraction.axis, field.kept)[0])
+            tables.append(field.windows(field.extraction.axis, field.kept))
         if report:
             report(summaries[-1])
     if not tables:

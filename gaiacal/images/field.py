@@ -7,13 +7,14 @@ from typing import Any, Self
 import attrs
 import numpy as np
 import pandas as pd
+from scipy import ndimage
 from scipy.spatial import KDTree
 
-from gaiacal.arrays import Array, finite, one_of, optional_positive, positive, whole_number
+from gaiacal.arrays import Array, finite, one_of, optional_positive, whole_number
 from gaiacal.images import detection
 from gaiacal.images.frames import Frame
 from gaiacal.images.headers import number, scale_of, time_of_exposure
-from gaiacal.images.sky import Cleaned, cleaned
+from gaiacal.images.sky import Cleaned, cleaned, is_colour_mosaic
 from gaiacal.instrument import clock
 from gaiacal.tables.columns.samples import MAX_ACROSS
 from gaiacal.windows.batch import MAX_SAMPLES, MIN_SAMPLES
@@ -22,8 +23,7 @@ _NEIGHBOUR = 0.04  # of a star's peak: anything fainter does not spoil its isola
 _LINEAR = 0.9  # of the saturation level
 _BRIDGED = 0.02  # of a star's peak: a bad pixel with less light near it takes its neighbours' mean
 _MIN_SIDE = 8  # pixels
-_TAPER = 0.65  # of the FWHM: the sigma of the weights across a tapered window
-_FRINGE = 1  # pixels by which a tapered window is wider on each side
+_CONTRADICTED = 2.0  # the factor by which the stars' noise must differ from a header's gain
 _REMEDIES = {
     "too faint": "lower --min-snr",
     "with a neighbour": "give a smaller --length and --across",
@@ -31,6 +31,10 @@ _REMEDIES = {
     "at the edge": "give a smaller --length and --across, or a larger image",
     "with bad pixels": "check the image's mask",
 }
+_IN_COLOURS = (
+    "it has the Bayer pattern of a colour camera, so each pixel was averaged with its neighbours; "
+    "fluxes are those of all colours together"
+)
 _optional = attrs.validators.optional
 
 
@@ -46,7 +50,8 @@ class Extraction:
         bias_level: In ADU. Without it the background is set to the sky's measured variance, so
             the noise is right either way.
         saturation: In the image's unit. By default the header's, or where stars clip or swell.
-        min_signal_to_noise: The least flux, over the sky's noise in a window.
+        min_signal_to_noise: The least flux over its noise. By default 10 for `measure_images`;
+            and 60, over the sky's noise in a window, for `extract_windows`.
     """
 
     axis: str = attrs.field(default="y", validator=one_of("x", "y"))
@@ -57,7 +62,7 @@ class Extraction:
     gain: float | None = attrs.field(default=None, validator=optional_positive)
     bias_level: float | None = attrs.field(default=None, validator=_optional(finite))
     saturation: float | None = attrs.field(default=None, validator=optional_positive)
-    min_signal_to_noise: float = attrs.field(default=60.0, validator=positive)
+    min_signal_to_noise: float | None = attrs.field(default=None, validator=optional_positive)
 
 
 @attrs.frozen
@@ -92,7 +97,7 @@ class ImageSummary:
         dropped = ", ".join(f"{count:,} {reason}" for reason, count in self.dropped.items())
         lines = [f"{self.name}: {self.stars:,} stars; dropped {dropped or 'none'}."]
         if self.gain_source:
-            time = f"{self.time} ({self.time_source})" if self.time else "unknown"
+            time = f"{self.time} (the start, from {self.time_source})" if self.time else "unknown"
             lines.append(
                 f"  FWHM {self.fwhm:.2f} px; window {self.window[0]} × {self.window[1]}; unit "
                 f"{self.unit or 'not stated'}; gain {self.gain:.4g} ({self.gain_source}); time "
@@ -109,8 +114,10 @@ class Field:
     image: Cleaned
     saturated: Array
     found: Array  # all that were detected
-    kept: Array
+    kept: Array  # those that are fit for windows
     extraction: Extraction
+    significance: Array  # of each detection, in σ
+    correlation: float  # the noise of a star's sum, over that of independent pixels
 
     @classmethod
     def of(cls, frame: Frame, extraction: Extraction, axes: str) -> Self | ImageSummary:
@@ -123,13 +130,15 @@ class Field:
         ):
             why = f"it is blank, or under {_MIN_SIDE} pixels on a side; give another image"
             return ImageSummary(frame.name, warnings=(why,))
-        image, highest = cleaned(pixels), np.nanmax(pixels)
+        highest, in_colours = np.nanmax(pixels), is_colour_mosaic(pixels, frame.header)
+        image = cleaned(pixels, in_colours)
         level = (
             extraction.saturation or (number(frame.header, "SATURATE", "SATLEVEL") or ("", 0))[1]
         )
         level = level or (highest if (pixels == highest).sum() > 2 else np.inf)
         saturated = (pixels >= _LINEAR * level) & ~image.bad
         saturated |= False if frame.saturated is None else frame.saturated
+        saturated = ndimage.binary_dilation(saturated, np.ones((3, 3))) if in_colours else saturated
         size = detection.star_size(image, saturated) or detection.star_size(
             image, saturated & False
         )
@@ -142,24 +151,30 @@ class Field:
         )
         length = extraction.length or int(np.clip(2 * round(2.25 * size.fwhm), 8, MAX_SAMPLES))
         width = extraction.across or min(2 * round(size.fwhm) + 1, MAX_ACROSS)
-        found, heights = detection.find_stars(image, size.fwhm)
-        summary = ImageSummary(frame.name, fwhm=size.fwhm, window=(length, width))
-        field = cls(summary, image, saturated, found, found, extraction)
+        found, heights, significance, correlation = detection.find_stars(
+            image, size.fwhm, saturated
+        )
+        said = (*frame.warnings, *[_IN_COLOURS] * in_colours)
+        summary = ImageSummary(frame.name, fwhm=size.fwhm, window=(length, width), warnings=said)
+        field = cls(summary, image, saturated, found, found, extraction, significance, correlation)
         reasons = field.reasons(heights, axes)
         kept, dropped = (
             found[reasons == ""],
             dict(Counter(reasons[reasons != ""].tolist()).most_common()),
         )
         summary = _with_header(
-            attrs.evolve(summary, stars=len(kept), dropped=dropped), frame, image, kept, extraction
+            attrs.evolve(summary, stars=len(kept), dropped=dropped), frame, field, kept
         )
-        if not len(kept):
-            reason = max(dropped, key=dropped.__getitem__, default="too faint")
-            summary = attrs.evolve(
-                summary,
-                warnings=(f"it has no usable star, most being {reason}; {_REMEDIES[reason]}",),
-            )
         return attrs.evolve(field, summary=summary, kept=kept)
+
+    def with_advice(self) -> ImageSummary:
+        """The summary; and what to do, if no star is fit for a window."""
+        if len(self.kept):
+            return self.summary
+        dropped = self.summary.dropped
+        reason = max(dropped, key=dropped.__getitem__, default="too faint")
+        advice = f"it has no usable star, most being {reason}; {_REMEDIES[reason]}"
+        return attrs.evolve(self.summary, warnings=(advice,))
 
     def reasons(self, heights: Array, axes: str) -> Array:
         """Why each star that was found is dropped, or ""."""
@@ -181,7 +196,7 @@ class Field:
             faults["with bad pixels"] |= np.isnan(samples).sum(axis=1) > max(2, length // 6)
             noise = self.image.sky_at(*places.T)[1] * math.sqrt(length * width)
             faults["too faint"] |= (
-                np.nansum(samples, axis=1) < self.extraction.min_signal_to_noise * noise
+                np.nansum(samples, axis=1) < (self.extraction.min_signal_to_noise or 0) * noise
             )
             reach = np.array([length // 2, width // 2][:: 1 if axis == "y" else -1]) + math.ceil(
                 self.summary.fwhm
@@ -195,22 +210,14 @@ class Field:
                 faults["with a neighbour"][own[heights[other] > _NEIGHBOUR * heights[own]]] = True
         return np.select(list(faults.values()), list(faults), "")
 
-    def windows(
-        self, axis: str, places: Array, tapered: bool = False
-    ) -> tuple[pd.DataFrame, Array]:
-        """A window table along an axis, with saturated pixels masked; and which have any.
-
-        If `tapered`, pixels are summed across with the weights of `taper`, centred on the star.
-        That lets in less sky, and a tilted profile no longer moves with its place across.
-        """
+    def windows(self, axis: str, places: Array) -> pd.DataFrame:
+        """A window table along an axis, with saturated pixels masked."""
         (length, width), gain, bias_level = (
             self.summary.window,
             self.summary.gain,
             self.extraction.bias_level,
         )
-        samples, (first, across), _, saturated = self._cut(places, axis, tapered)
-        # How many pixels' sky a sample has.
-        width = (taper(self.summary)[1] ** 2).sum() if tapered else width
+        samples, (first, across), *_ = self._cut(places, axis)
         sky, noise = self.image.sky_at(*places.clip(0, np.subtract(self.image.stars.shape, 1)).T)
         background = variance = width * (noise.astype(float) * gain) ** 2
         if bias_level is not None:
@@ -225,11 +232,9 @@ class Field:
             "read_noise": np.sqrt(np.maximum(variance - background, 0)),
             **{f"s{k}": samples[:, k] * gain + background for k in range(length)},
         }
-        return pd.DataFrame(table), saturated
+        return pd.DataFrame(table)
 
-    def _cut(
-        self, places: Array, axis: str, tapered: bool = False
-    ) -> tuple[Array, tuple[Array, Array], Any, Any]:
+    def _cut(self, places: Array, axis: str) -> tuple[Array, tuple[Array, Array], Any, Any]:
         """Samples, their start, the place across, and if they leave the image or saturate."""
         stars, bad, saturated = (
             a if axis == "y" else a.T for a in (self.image.stars, self.image.bad, self.saturated)
@@ -246,7 +251,6 @@ class Field:
             stars, along - 1, across
         )  # an even window leans towards the star
         first = along - length // 2 + lean * (1 - length % 2)
-        width += 2 * _FRINGE * tapered
         rows, columns = (
             first[:, None, None] + np.arange(length)[:, None],
             across[:, None, None] - width // 2 + np.arange(width),
@@ -259,13 +263,8 @@ class Field:
             _BRIDGED * pixels.max(axis=(1, 2), initial=0), 3 * np.median(self.image.noise[::9, ::9])
         )
         spoilt = beyond | full | (at(bad, rows, columns) & (pixels > leeway[:, None, None]))
-        if tapered:  # the fringe has so little weight that it can be done without
-            for edge in (np.s_[..., :_FRINGE], np.s_[..., -_FRINGE:]):
-                pixels[edge][spoilt[edge]] = spoilt[edge] = full[edge] = False
         masked, profile = spoilt.any(axis=2), np.maximum(pixels.sum(axis=1), 0) ** 2 + 1e-30
         middle = (profile * columns[:, 0]).sum(axis=1) / profile.sum(axis=1)
-        if tapered:
-            pixels *= taper(self.summary, (middle - across)[:, None, None])[1]
         return (
             np.where(masked, np.nan, pixels.sum(axis=2)),
             (first, middle),
@@ -274,22 +273,10 @@ class Field:
         )
 
 
-def taper(summary: ImageSummary, centre: Array | float = 0.0) -> tuple[Array, Array]:
-    """Offsets across a tapered window, and their weights w for a star at `centre`.
-
-    They are Gaussian, and scaled so that Σw²P = ΣwP for the star's profile P. A weighted sum's
-    variance is then its value, as a count's is.
-    """
-    offsets = np.arange(summary.window[1] + 2 * _FRINGE) - summary.window[1] // 2 - _FRINGE
-    spread = (1 / 2.355 / _TAPER) ** 2
-    weights = np.exp(-0.5 * ((offsets - centre) / (_TAPER * summary.fwhm)) ** 2)
-    return offsets, weights * math.sqrt((1 + 2 * spread) / (1 + spread))
-
-
-def _with_header(
-    summary: ImageSummary, frame: Frame, image: Cleaned, kept: Array, extraction: Extraction
-) -> ImageSummary:
-    scale, warning = scale_of(frame.header, extraction.gain), ""
+def _with_header(summary: ImageSummary, frame: Frame, field: Field, kept: Array) -> ImageSummary:
+    image, scale, warning = field.image, scale_of(frame.header, field.extraction.gain), ""
+    # Resampling takes away the noise by which the stars show the gain.
+    estimate = field.correlation == 1 and detection.gain_from_stars(image, kept, summary.fwhm)
     gain, source = scale.electrons, scale.source
     if (
         gain is None
@@ -297,11 +284,15 @@ def _with_header(
         and (gain := detection.gain_from_errors(image, frame.variance, kept))
     ):
         source = "from the error array"
-    if gain is None:
-        estimate, remedy = (
-            detection.gain_from_stars(image, kept, summary.fwhm),
-            "give --gain, in electrons for one of its units",
-        )
+    remedy = f"give --gain, in electrons {scale.per}"
+    if gain is not None and estimate:
+        if abs(math.log(estimate[0] / gain)) > math.log(_CONTRADICTED) + 2 * estimate[1]:
+            warning = (
+                f"the gain of {gain:.3g} ({source}) is in use, but the stars' noise suggests "
+                f"{estimate[0]:.2g}. A header may give a camera's setting, or the gain of one "
+                f"frame in a stack; if so, {remedy}"
+            )
+    elif gain is None:
         if estimate and scale.counts and abs(math.log(estimate[0])) < max(3 * estimate[1], 0.4):
             gain, source = (
                 1.0,
@@ -310,7 +301,8 @@ def _with_header(
         elif estimate:
             gain, source = estimate[0], "estimated from the stars' noise"
             warning = (
-                f"{scale.source}, so the gain is an estimate, good to {estimate[1]:.0%}; {remedy}"
+                f"{scale.source}, so the gain is an estimate, good to a factor of "
+                f"{math.exp(estimate[1]):.1f}; {remedy}"
             )
         else:  # a unit that is no count may be of any size: make its noise that of a usual sky
             gain, source = 1.0 if scale.counts else 20 / float(np.median(image.noise)), "assumed"
@@ -318,7 +310,7 @@ def _with_header(
                 f"{scale.source}, and the stars do not show the gain, so fluxes and error "
                 f"bars may be far off; {remedy}"
             )
-    time, cards = time_of_exposure(frame.header) or (clock.NO_TIME, "")
+    time, cards, doubt = time_of_exposure(frame.header) or (clock.NO_TIME, "", "")
     unit = str(frame.header.get("BUNIT", "")).strip()
     return attrs.evolve(
         summary,
@@ -327,5 +319,5 @@ def _with_header(
         gain_source=source,
         time=clock.iso(time),
         time_source=cards,
-        warnings=(warning,) * bool(warning),
+        warnings=(*summary.warnings, *filter(None, (warning, doubt))),
     )

@@ -12,6 +12,7 @@ from gaiacal.arrays import Array
 from gaiacal.atomic import PathLike
 from gaiacal.errors import TableError
 from gaiacal.images.headers import time_of_exposure
+from gaiacal.images.world import World, cards_of, world_of
 from gaiacal.tables.formats.astro import quietly
 from gaiacal.tables.formats.endings import reading, require_file
 
@@ -23,6 +24,9 @@ _OTHER = re.compile(
 )
 # Bits that spoil no pixel: HST's warm pixels, and JWST's jumps that were fitted around.
 _HARMLESS = {"HST": 32 | 64, "JWST": ~3}
+_NOT_A_FAULT = re.compile(
+    r"DETECTED\w*|NOT_DEBLENDED|INEXACT_PSF|BRIGHT_OBJECT|CROSSTALK|CLIPPED|REJECTED"
+)
 _SATURATED = {"HST": 256 | 2048, "JWST": 2}
 
 
@@ -36,7 +40,8 @@ class Frame:
     header: dict[str, Any]
     variance: Array | None = None
     saturated: Array | None = None
-    wcs: Any = None
+    world: World | None = None
+    warnings: tuple[str, ...] = ()
 
 
 def read_frames(path: PathLike) -> Iterator[Frame]:
@@ -63,28 +68,26 @@ def read_frames(path: PathLike) -> Iterator[Frame]:
         if not science and not stacks:
             raise TableError(f"{path} holds no two-dimensional image; give a FITS file that does")
         for hdu in stacks:
-            yield from _cadences(path, hdu, {**hdus[0].header, **hdu.header})
+            yield from _cadences(path, hdu, cards_of(hdus[0].header, hdu.header))
         for hdu in science:
             if math.prod(_sides(hdu)[-2:]) > MAX_PIXELS:
                 raise TableError(
                     f"{path} is over the limit of {MAX_PIXELS:,} pixels; cut it into tiles"
                 )
-            number, header = hdus.index(hdu), {**hdus[0].header, **hdu.header}
+            number, header = hdus.index(hdu), cards_of(hdus[0].header, hdu.header)
             after = [h for h in images if hdus.index(h) > number and h.shape == hdu.shape]
             errors, quality = (_companion(hdu, after, kind, science) for kind in (_ERROR, _QUALITY))
-            planes, wcs = math.prod(_sides(hdu)[:-2]), _celestial(hdu, hdus)
+            planes, world = math.prod(_sides(hdu)[:-2]), world_of(hdu.header, hdus)
             for plane in range(planes):
                 name = f"{path}{f'[{number}]' * (len(science) > 1)}{f'[{plane}]' * (planes > 1)}"
                 pixels, saturated = np.array(_plane(hdu, plane), np.float32), None
                 if quality is not None:
-                    telescope, bits = (
-                        str(header.get("TELESCOP", "")).strip(),
-                        np.nan_to_num(_plane(quality, plane)).astype(np.int64),
-                    )
-                    saturated = bits & _SATURATED.get(telescope, 0) != 0
-                    pixels[(bits & ~_HARMLESS.get(telescope, 0) != 0) & ~saturated] = np.nan
+                    bits = np.nan_to_num(_plane(quality, plane)).astype(np.int64)
+                    harmless, of_saturation = _mask_bits(header, quality)
+                    saturated = bits & of_saturation != 0
+                    pixels[(bits & ~harmless != 0) & ~saturated] = np.nan
                 variance = None if errors is None else _variance(errors, plane)
-                yield Frame(name, str(number), pixels, header, variance, saturated, wcs)
+                yield Frame(name, str(number), pixels, header, variance, saturated, *world)
             del hdu.data
 
 
@@ -97,10 +100,12 @@ def given_by_headers(paths: Iterable[PathLike]) -> set[str]:
         require_file(path)
         with reading(path, "a FITS image"), quietly(fits.open, path, lazy_load_hdus=False) as hdus:
             for hdu in hdus:
-                given |= {"time"} if time_of_exposure({**hdus[0].header, **hdu.header}) else set()
+                given |= (
+                    {"time"} if time_of_exposure(cards_of(hdus[0].header, hdu.header)) else set()
+                )
                 given |= (
                     {"ra", "dec"}
-                    if hdu.is_image and "ra" not in given and _celestial(hdu, hdus)
+                    if hdu.is_image and "ra" not in given and world_of(hdu.header, hdus)[0]
                     else set()
                 )
         if len(given) == 3:
@@ -150,14 +155,16 @@ def _variance(hdu: Any, plane: int) -> Array:
         )
 
 
-def _celestial(hdu: Any, hdus: Any) -> Any:
-    from astropy.wcs import WCS
-
-    try:
-        wcs = quietly(WCS, hdu.header, hdus)
-    except (ValueError, KeyError, MemoryError):  # wcslib's words for a header that it cannot use
-        return None
-    return None if not wcs.has_celestial else wcs if wcs.naxis == 2 else wcs.celestial
+def _mask_bits(header: dict[str, Any], quality: Any) -> tuple[int, int]:
+    """Those that spoil no pixel, and those of saturation: as the mask names them, if it does."""
+    named = {
+        key.rpartition("MP_")[2]: 1 << bit
+        for key, bit in cards_of(quality.header).items()
+        if "MP_" in key and isinstance(bit, int) and 0 <= bit < 63
+    }
+    telescope = str(header.get("TELESCOP", "")).strip()
+    harmless = sum(bit for name, bit in named.items() if _NOT_A_FAULT.fullmatch(name))
+    return harmless or _HARMLESS.get(telescope, 0), named.get("SAT", _SATURATED.get(telescope, 0))
 
 
 def _cadences(path: PathLike, hdu: Any, header: dict[str, Any]) -> Iterator[Frame]:

@@ -31,6 +31,8 @@ _DAYS = {
     "JD-OBS": 2_400_000.5,
     "JD": 2_400_000.5,
 }
+_PER_UNIT = "for one of its units"
+_AGREE_S = 2.0  # beyond the exposure, since some cards give its middle or its end
 _RATE = re.compile(r"(/|per)s(ec(onds?)?)?$|s(ec)?(\*\*|\^)?\(?-1\)?$")
 _ELECTRONS = re.compile(r"(e-?|el|electrons?|photons?|ph)")
 _COUNTS = re.compile(r"(adus?|dns?|counts?|cts?|datanumbers?|datavalue|)")
@@ -42,6 +44,7 @@ class Scale(NamedTuple):
     electrons: float | None
     source: str
     counts: bool = True  # the unit may be the detector's own, so that a gain of 1 is a fair guess
+    per: str = "a count"  # what a gain that the user gives is taken to be for
 
 
 def number(header: Mapping[str, Any], *keys: str) -> tuple[str, float] | None:
@@ -73,19 +76,22 @@ def scale_of(header: Mapping[str, Any], gain: float | None) -> Scale:
     ):
         factors, rate = [(own[0], 1 / own[1]), per_count], own[0] == "PHOTMJSR"
     else:
-        return Scale(gain, "given" if gain else f"BUNIT {stated} does not tell it", counts=False)
+        return Scale(
+            gain, "given" if gain else f"BUNIT {stated} does not tell it", False, _PER_UNIT
+        )
     if rate:
         factors.append(number(header, "EXPTIME", "EFFEXPTM", "XPOSURE", "EXPOSURE", "TEXPTIME"))
     known = [factor for factor in factors if factor]
+    if rate and factors[-1] is None:
+        return Scale(gain, "given" if gain else "the header has no exposure time", False, _PER_UNIT)
     if len(known) < len(factors):
-        lacking = "exposure time" if rate and factors[-1] is None else "gain"
-        return Scale(None, f"the header has no {lacking}", counts=not rate and len(factors) == 1)
+        return Scale(None, "the header has no gain", counts=not rate and len(factors) == 1)
     sources = [f"BUNIT {stated}"] * bool(stated) + [key for key, _ in known]
     return Scale(math.prod(value for _, value in known), ", ".join(sources))
 
 
-def time_of_exposure(header: Mapping[str, Any]) -> tuple[int, str] | None:
-    """Its start in UTC, and the cards that gave it."""
+def time_of_exposure(header: Mapping[str, Any]) -> tuple[int, str, str] | None:
+    """Its start in UTC, the cards that gave it, and a warning if others disagree."""
     date = next((key for key in _DATES if str(header.get(key, "")).strip()), None)
     text, found = str(header[date]).strip() if date else "", []
     if old := re.fullmatch(r"(\d\d)/(\d\d)/(\d\d)", text):  # the standard's form before 1999
@@ -108,19 +114,30 @@ def time_of_exposure(header: Mapping[str, Any]) -> tuple[int, str] | None:
                     key,
                 )
             )
-    for candidate, source in [*found, (text, f"{date}, which has no time of day")]:
+    times, system = [], str(header.get("TIMESYS", "UTC")).strip().upper()
+    for candidate, source in found or [(text, f"{date}, which has no time of day")]:
         with suppress(SettingError):
-            return _in_utc(
-                clock.instant(candidate), str(header.get("TIMESYS", "UTC")).strip().lower()
-            ), source
-    return None
+            times.append((_in_utc(clock.instant(candidate), system), source))
+    if not times:
+        return None
+    (time, source), exposure = times[0], number(header, "EXPTIME", "EXPOSURE") or ("", 0.0)
+    others = [
+        f"{other} gives {clock.iso(instant)}"
+        for instant, other in times
+        if abs(instant - time) > (exposure[1] + _AGREE_S) * clock.SECOND
+    ]
+    doubt = f"the time is that of {source}, but {', and '.join(others)}" * bool(others)
+    if system not in clock.TIME_SCALES:
+        doubt = f"its times are in {system}, which is unknown, and were taken for UTC"
+    return time, source, doubt
 
 
-def _in_utc(instant: int, scale: str) -> int:
+def _in_utc(instant: int, system: str) -> int:
     from astropy.time import Time
 
-    if scale not in ("tai", "tt", "tdb", "tcb", "tcg"):
+    if (scale := clock.TIME_SCALES.get(system, "utc")) == "utc":
         return instant
+    instant += clock.GPS_BEHIND_TAI_S * clock.SECOND * (system == "GPS")
     days, rest = divmod(instant, clock.DAY)
     return clock.instant(
         Time(days + clock.MJD_OF_1970, rest / clock.DAY, format="mjd", scale=scale)

@@ -1,48 +1,39 @@
-"""From images to each star's x and y, with templates that the images' own stars give."""
+"""From images to each star's x and y, with a profile that the image's own stars give."""
 
-import math
+import shutil
 import tempfile
+import warnings
 from collections.abc import Callable, Iterable, Iterator
-from itertools import count
 from pathlib import Path
-from typing import Any
 
 import attrs
 import numpy as np
 import pandas as pd
 
+from gaiacal.arrays import Array
 from gaiacal.atomic import PathLike, as_path, refuse_to_overwrite
-from gaiacal.bank.bank import TemplateBank
-from gaiacal.bank.locator import LocateOptions
 from gaiacal.calibration.manager import CalibrationManager
-from gaiacal.errors import CalibrationError, FileError, TableError
+from gaiacal.errors import CalibrationError, FileError, GaiacalWarning, TableError
+from gaiacal.images.crowd import FEWEST, Crowd, Measured
 from gaiacal.images.extraction import fields_of, listed_images, no_stars
-from gaiacal.images.field import Extraction, Field, ImageSummary, taper
+from gaiacal.images.field import Extraction, Field, ImageSummary
 from gaiacal.images.frames import Frame, given_by_headers
+from gaiacal.images.picture import draw
 from gaiacal.images.targets import Targets
-from gaiacal.tables.columns.table import Columns, Table
+from gaiacal.kernels.stamp.images import FLUX
+from gaiacal.tables.columns.table import Table
 from gaiacal.tables.streams import is_path
 from gaiacal.tables.writing import check_output, write_tables
-from gaiacal.windows.flags import FAILED, Flag
+from gaiacal.windows.flags import Flag
 
 AXES = "xy"
 MIN_SIGNAL_TO_NOISE = 10.0
-_TOGETHER, _MAX_STARS = 12, 200_000  # images that may share templates, and their stars
-_SAME_SEEING = 0.1  # in the logarithm of the FWHM
-_ENOUGH_ALONE = 60  # stars: lending costs more than it gives, as images differ over the field too
-_RESULTS = (
-    "x",
-    "y",
-    "x_error",
-    "y_error",
-    "flux",
-    "flux_error",
-    "flag",
-    "time",
-    "ra",
-    "dec",
-    "image",
-)
+_RESULTS = ("image", "x", "y", "x_error", "y_error", "xy_correlation", "flux", "flux_error", "flag")
+_FROM_HEADERS = ("time", "ra", "dec")
+_BLENDED = 0.2  # the overlap of two stars, about 1.1 FWHM apart, from which they are `DOUBLE`
+_UNDERSAMPLED, _CLEAR_PX = 1.8, 0.1  # a FWHM, and an error
+_CHANCE = 3.0  # times the power that a random sample of phases has
+_MISFIT = 2.0  # a typical reduced chi-square that is worth a word
 
 
 @attrs.frozen(eq=False)
@@ -63,49 +54,6 @@ class MeasureRecord:
         return "\n".join(map(str, self.images))
 
 
-@attrs.define(eq=False)
-class _Cutouts:
-    """All that is kept of an image while it waits for others."""
-
-    summary: ImageSummary
-    detector: tuple[str, tuple[int, ...]]
-    wcs: Any
-    calibrators: list[pd.DataFrame]  # by axis
-    wanted: list[pd.DataFrame]
-    carried: pd.DataFrame
-    flag: np.ndarray
-
-    @classmethod
-    def of(cls, frame: Frame, field: Field, targets: Targets | None) -> "_Cutouts":
-        def cut(places: np.ndarray) -> tuple[list[pd.DataFrame], np.ndarray]:
-            tables, saturated = zip(
-                *(field.windows(axis, places, tapered=True) for axis in AXES), strict=True
-            )
-            tables = tuple(
-                t.drop(columns="time", errors="ignore").assign(
-                    along=t["window_start"] + field.summary.window[0] / 2
-                )
-                for t in tables
-            )
-            return list(tables), np.any(saturated, axis=0) * int(Flag.SATURATED)
-
-        calibrators, flag = cut(field.kept)
-        wanted = calibrators
-        carried = pd.DataFrame(index=range(len(field.kept)))
-        if targets is not None:
-            carried, places = targets.in_image(frame, field)
-            wanted, flag = cut(places)
-        return cls(
-            field.summary,
-            (frame.part, frame.pixels.shape),
-            frame.wcs,
-            calibrators,
-            wanted,
-            carried,
-            flag,
-        )
-
-
 def measure_images(
     images: PathLike | Iterable[PathLike],
     output: PathLike | None = None,
@@ -113,12 +61,12 @@ def measure_images(
     extraction: Extraction | None = None,
     stars: PathLike | Table | None = None,
     banks: PathLike | None = None,
+    picture: PathLike | None = None,
     report: Callable[[ImageSummary], None] | None = None,
 ) -> MeasureRecord:
     """Measure x, y and flux for the stars of FITS images. The first pixel's centre is at 0.
 
-    Each image gets its own templates, which vary over the field in both coordinates. Images with
-    few stars lend them to each other, if they are of one detector and like seeing, twelve at most.
+    Each image gets a two-dimensional profile from its own stars, which varies over the field.
 
     Args:
         images: FITS files. Every science image in each is read.
@@ -126,174 +74,190 @@ def measure_images(
         extraction: Whatever is not to be found from the images. By default, stars are measured
             down to a signal-to-noise ratio of 10.
         stars: A table or its file, with `x` and `y` in pixels or `ra` and `dec` in degrees, and
-            perhaps `image`. Only these stars are then measured, and their columns are carried.
-        banks: A folder in which to keep the banks.
+            perhaps `image`. Only these stars then get rows, and their columns are carried.
+        banks: A folder in which to keep, for each image, a one-dimensional bank for each axis.
+        picture: A PNG or PDF file for the frame, its profile and its residual. Later images get
+            their number added to its name.
         report: Called with what was found in each image, as the work goes on.
     """
     paths, targets = listed_images(images), None if stars is None else Targets.read(stars)
+    for path in filter(None, (output, picture)):
+        refuse_to_overwrite(path, [*paths, stars if is_path(stars) else None])  # type: ignore[list-item]
     if output is not None:
-        refuse_to_overwrite(output, [*paths, stars if is_path(stars) else None])  # type: ignore[list-item]
         check_output(output)
+    if picture is not None and as_path(picture).suffix.lower() not in (".png", ".pdf", ".svg"):
+        raise FileError(f"{picture}: a picture's name must end in .png, .pdf or .svg")
     if banks is not None and any(as_path(banks).glob("[xy]-*.db")):
         raise FileError(
             f"{banks} holds the banks of another run, which are never replaced; choose another "
             "folder"
         )
     summaries: list[ImageSummary] = []
-    kept: dict[str, tuple[Path, ...]] = {}
+    made: dict[str, tuple[Path, ...]] = {}
 
-    def tell(summary: ImageSummary) -> None:
-        summaries.append(summary)
-        if report:
-            report(summary)
-
-    def tables(folder: Path) -> Iterator[pd.DataFrame]:
-        numbers, found = count(1), False
-        fields = fields_of(
-            paths, extraction or Extraction(min_signal_to_noise=MIN_SIGNAL_TO_NOISE), AXES
-        )
-        for chunk in _chunks(fields, targets, tell):
-            results: dict[_Cutouts, pd.DataFrame] = {}
-            for alike in _alike(chunk):
-                own = tuple(folder / f"{axis}-{n}.db" for n in [next(numbers)] for axis in AXES)
-                results |= _measured(alike, own)
-                kept.update(
-                    {
-                        each.summary.name: own
-                        for each in alike
-                        if banks is not None and own[-1].exists()
-                    }
+    def tables(scratch: Path) -> Iterator[pd.DataFrame]:
+        found = False
+        for number, (frame, field) in enumerate(
+            fields_of(paths, extraction, MIN_SIGNAL_TO_NOISE, AXES), 1
+        ):
+            summary, table = field, None
+            if isinstance(field, Field):
+                drawing = picture and as_path(picture)
+                drawing = (
+                    drawing.with_stem(f"{drawing.stem}-{number}")
+                    if drawing and number > 1
+                    else drawing
                 )
-                for path in own if banks is None else ():
-                    path.unlink(missing_ok=True)
-            for cutouts in chunk:
-                tell(cutouts.summary)
-                if cutouts in results:
-                    found = True
-                    yield results[cutouts]
+                summary, table = _measured(frame, field, targets, drawing or None)
+                if banks is not None:
+                    summary = _with_banks(field, summary, scratch, number, made)
+            assert isinstance(summary, ImageSummary)
+            summaries.append(summary)
+            if report:
+                report(summary)
+            if table is not None and len(table):
+                found = True
+                yield table
+        if targets and (missed := targets.missed([each.name for each in summaries])):
+            if not found:
+                raise TableError(missed)
+            warnings.warn(missed, GaiacalWarning, stacklevel=2)
         if not found:
             raise no_stars(summaries)
 
+    # Banks reach their folder only at the end, so that a run that is interrupted can be repeated.
     with tempfile.TemporaryDirectory(prefix="gaiacal-measure-") as scratch:
-        measured = tables(Path(scratch if banks is None else banks))
+        table, measured = None, tables(Path(scratch))
         if output is None:
             table = pd.concat(measured, ignore_index=True)
-            absent = [name for name in ("time", "ra", "dec") if table[name].isna().all()]
-            return MeasureRecord(table.drop(columns=absent), tuple(summaries), kept)
-        write_tables(_without_absent(measured, paths), output)
-    return MeasureRecord(None, tuple(summaries), kept)
+            table = table.drop(columns=[name for name in _FROM_HEADERS if table[name].isna().all()])
+        else:  # a file's columns are fixed by its first rows, so they go by what any header gives
+            absent = list({*_FROM_HEADERS} - given_by_headers(paths))
+            write_tables((each.drop(columns=absent) for each in measured), output)
+        if banks is not None:
+            as_path(banks).mkdir(parents=True, exist_ok=True)
+            made = {
+                name: tuple(Path(shutil.move(p, as_path(banks))) for p in pair)
+                for name, pair in made.items()
+            }
+    return MeasureRecord(table, tuple(summaries), made)
 
 
-def _without_absent(
-    tables: Iterator[pd.DataFrame], paths: list[PathLike]
-) -> Iterator[pd.DataFrame]:
-    """A file's columns are fixed by its first rows, so they go by what any header gives."""
-    absent = {"time", "ra", "dec"} - given_by_headers(paths)
-    return (table.drop(columns=list(absent)) for table in tables)
-
-
-def _chunks(
-    fields: Iterator[tuple[Frame, Field | ImageSummary]],
-    targets: Targets | None,
-    tell: Callable[[ImageSummary], None],
-) -> Iterator[list[_Cutouts]]:
-    chunk: list[_Cutouts] = []
-    for frame, field in fields:
-        if isinstance(field, Field) and (len(field.kept) or targets):
-            chunk.append(_Cutouts.of(frame, field, targets))
-        else:
-            tell(field.summary if isinstance(field, Field) else field)
-        del frame, field
-        if len(chunk) == _TOGETHER or sum(each.summary.stars for each in chunk) > _MAX_STARS:
-            yield chunk
-            chunk = []
-    yield chunk
-
-
-def _alike(chunk: list[_Cutouts]) -> list[list[_Cutouts]]:
-    """Each rich image alone; the others by detector, window and seeing."""
-    rich = [each for each in chunk if each.summary.stars >= _ENOUGH_ALONE]
-    sets: list[list[_Cutouts]] = []
-    for each in sorted(
-        (each for each in chunk if each not in rich),
-        key=lambda own: (own.detector, own.summary.window[1], own.summary.fwhm),
-    ):
-        first = sets[-1][0] if sets else each
-        same = (first.detector, first.summary.window[1]) == (each.detector, each.summary.window[1])
-        if sets and same and math.log(each.summary.fwhm / first.summary.fwhm) < _SAME_SEEING:
-            sets[-1].append(each)
-        else:
-            sets.append([each])
-    return [[each] for each in rich] + sets
-
-
-def _calibrate(path: Path, windows: list[pd.DataFrame]) -> None:
-    """With a profile that changes along the axis, if the stars can pin one down."""
+def _with_banks(
+    field: Field,
+    summary: ImageSummary,
+    folder: Path,
+    number: int,
+    made: dict[str, tuple[Path, ...]],
+) -> ImageSummary:
+    paths = tuple(folder / f"{axis}-{number}.db" for axis in AXES)
     try:
-        CalibrationManager(path, "generic", variables="along", split="image").calibrate(windows)
-    except CalibrationError:
-        CalibrationManager(path, "generic", split="image").calibrate(windows)
+        for axis, path in zip(AXES, paths, strict=True):
+            CalibrationManager(path, "generic").calibrate(field.windows(axis, field.kept))
+    except (CalibrationError, TableError):
+        warning = "too few of its stars are isolated and alike for one-dimensional banks"
+        return attrs.evolve(summary, warnings=(*summary.warnings, warning))
+    made[summary.name] = paths
+    return summary
 
 
-def _measured(alike: list[_Cutouts], banks: tuple[Path, ...]) -> dict[_Cutouts, pd.DataFrame]:
-    """Nothing, and a warning in each summary, if their stars give no templates."""
-    fits: dict[_Cutouts, list[tuple[pd.DataFrame, float]]] = {each: [] for each in alike}
-    for axis, path in enumerate(banks):
-        try:
-            _calibrate(path, [each.calibrators[axis] for each in alike])
-        except (CalibrationError, TableError) as error:
-            failed = getattr(error.value, "failed", ())
-            problem = failed[0].problem if failed else str(error)
-            for each in alike:
-                warning = (
-                    f"no template along {AXES[axis]} could be made, so no star was "
-                    f"measured: {problem}"
-                )
-                each.summary = attrs.evolve(
-                    each.summary, stars=0, warnings=(*each.summary.warnings, warning)
-                )
-            return {}
-        with TemplateBank.open(path) as bank:
-            model = bank.model()
-            for each in alike:
-                located = bank.locator.locate(
-                    Columns(each.wanted[axis]), LocateOptions(None, True, None, False)
-                )
-                own: dict[str, Any] = {"image": each.summary.name}
-                own = own if own in model.groups else {}
-                offsets, weights = taper(each.summary)
-                fits[each].append((located, float(model.signal(**own)(offsets) @ weights)))
-    return {each: _rows(each, own) for each, own in fits.items()}
+def _measured(
+    frame: Frame, field: Field, targets: Targets | None, picture: Path | None
+) -> tuple[ImageSummary, pd.DataFrame | None]:
+    places, rows, carried = field.found.astype(float), None, pd.DataFrame()
+    if targets is not None:
+        carried, places, rows = targets.in_image(frame, field)
+    if not len(places):
+        return field.summary, None
+    measured = Crowd(field, places).measured()
+    table, dropped = _rows(measured, field, frame), {}
+    if rows is None:
+        least = field.extraction.min_signal_to_noise or MIN_SIGNAL_TO_NOISE
+        ratio = (table["flux"] / table["flux_error"]).fillna(pd.Series(field.significance))
+        rows = np.flatnonzero(ratio >= least)
+        dropped = {"too faint": len(table) - len(rows)} if len(rows) < len(table) else {}
+    if picture is not None:
+        draw(picture, field, measured, table.iloc[rows])
+    names = {*_RESULTS, *_FROM_HEADERS}
+    for name in [name for name in carried.columns if str(name).lower() in names]:
+        new = name
+        while new in carried.columns:
+            new = f"input_{new}"
+        carried = carried.rename(columns={name: new})
+    table = pd.concat([each.reset_index(drop=True) for each in (table.iloc[rows], carried)], axis=1)
+    said = (*field.summary.warnings, *_profile_warnings(measured))
+    if not len(table) and targets is None:
+        said = ("all its stars are too faint; lower --min-snr",)
+    return attrs.evolve(field.summary, stars=len(table), dropped=dropped, warnings=said), table
 
 
-def _rows(cutouts: _Cutouts, fits: list[tuple[pd.DataFrame, float]]) -> pd.DataFrame:
-    """`fits` has, for each axis, the located windows and the taper's share of the light."""
-    (x, within_x), (y, within_y) = fits
-    flag = (x["flag"] | y["flag"] | cutouts.flag).to_numpy(np.int32)
-    blank = np.where(flag & FAILED, np.nan, 0)
-    time = pd.Series(cutouts.summary.time, x.index, "datetime64[ns, UTC]")
+def _profile_warnings(measured: Measured) -> Iterator[str]:
+    profile, fit = measured.profile, measured.fit
+    if profile.windows < FEWEST:
+        yield (
+            "too few of its stars are bright and alone to show the profile, so a simple one of "
+            "their width was fitted; fluxes may be off by a tenth"
+        )
+    elif (chi2 := float(np.median(fit.chi2[fit.located]))) > _MISFIT:
+        yield (
+            f"the typical chi-square is {chi2:.2g}, not 1, and the error bars allow for that; "
+            "check the gain, and whether the stars differ in shape"
+        )
+
+
+def _with_even_phases(measured: Measured, fwhm: float) -> Array:
+    """The places, less any crowding within the pixel, which stars do not have.
+
+    An undersampled profile fits as well when it is warped with the period of a pixel.
+    """
+    places, fit = measured.places, measured.fit
+    clear = fit.located & (fit.errors[:, :2].max(axis=1) < _CLEAR_PX)
+    if fwhm > _UNDERSAMPLED or not clear.any():
+        return places
+    turns = np.exp(2j * np.pi * places)
+    crowding = turns[clear].mean(axis=0)
+    # As much of it as stands clear of chance.
+    crowding *= np.maximum(1 - _CHANCE / (clear.sum() * np.abs(crowding) ** 2 + 1e-30), 0)
+    return np.asarray(places + (turns * crowding.conj()).imag / np.pi)
+
+
+def _rows(measured: Measured, field: Field, frame: Frame) -> pd.DataFrame:
+    fit, expected = measured.fit, measured.profile.expected_chi2
+    if measured.profile.windows < FEWEST:  # nothing is known of the misfit, but each star's own
+        scale, poor = np.maximum(fit.chi2, 1), False
+    else:
+        scale, poor = expected(np.abs(fit.stars[:, FLUX])), fit.is_poor(expected)
+    doubts = {
+        Flag.POOR_FIT: poor,
+        Flag.SATURATED: measured.saturated,
+        Flag.MASKED_SAMPLES: measured.masked & ~measured.saturated,
+        Flag.DOUBLE: measured.overlap > _BLENDED,
+    }
+    flag = fit.flag | sum(each.value * (where & fit.located) for each, where in doubts.items())
+    blank = np.where(fit.located, 0, np.nan)
+    # A neighbour's own errors add to a star's, and resampling makes noise look smaller than it is.
+    scale = np.sqrt(scale / (1 - np.minimum(measured.overlap, 0.95) ** 2)) * field.correlation
+    (y, x), errors = (
+        _with_even_phases(measured, field.summary.fwhm).T + blank,
+        fit.errors.T * scale + blank,
+    )
     table = pd.DataFrame(
         {
-            "image": cutouts.summary.name,
-            "x": x["position"] + blank,
-            "y": y["position"] + blank,
-            "x_error": x["position_error"] + blank,
-            "y_error": y["position_error"] + blank,
-            # Both axes see the same photons, so their mean is no better known than either.
-            **{
-                name: (x[name] / within_y + y[name] / within_x) / 2 + blank
-                for name in ("flux", "flux_error")
-            },
-            "flag": flag,
-            "time": time,
+            "image": field.summary.name,
+            "x": x,
+            "y": y,
+            "x_error": errors[1],
+            "y_error": errors[0],
+            "flux": fit.stars[:, FLUX] * measured.light + blank,
+            "flux_error": errors[FLUX] * measured.light,
+            "flag": np.asarray(flag, np.int32),
+            "xy_correlation": fit.covariance[:, 0, 1] / fit.errors[:, :2].prod(axis=1) + blank,
+            "time": pd.Series(field.summary.time, range(len(x)), "datetime64[ns, UTC]"),
             "ra": np.nan,
             "dec": np.nan,
         }
     )
-    if cutouts.wcs is not None and (placed := np.isfinite(blank)).any():
-        sky = cutouts.wcs.pixel_to_world(*table[["x", "y"]].to_numpy()[placed].T).icrs
-        table.loc[placed, "ra"], table.loc[placed, "dec"] = sky.ra.deg, sky.dec.deg
-    carried = cutouts.carried.rename(
-        columns=lambda name: f"input_{name}" if name.lower() in _RESULTS else name
-    )
-    return pd.concat([table, carried.reset_index(drop=True)], axis=1)
+    if frame.world is not None and fit.located.any():
+        places = table.loc[fit.located, ["x", "y"]].to_numpy()
+        table.loc[fit.located, ["ra", "dec"]] = frame.world.to_icrs(places)
+    return table

@@ -1,9 +1,11 @@
 """An image without its sky, and with its bad pixels bridged."""
 
 import math
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import ndimage
 
 from gaiacal.arrays import Array
 from gaiacal.errors import MissingExtraError
@@ -13,6 +15,8 @@ _BOX = 48  # pixels, of those that are looked at
 _LOOKED_AT = 1_500_000  # pixels: more are not needed for a smooth sky
 _LAG = 3  # pixels between two whose difference gives the noise; nearer ones may be correlated
 _HOT_PIXEL = 0.04  # a star's four neighbours have at least this share of its peak
+_TRACK = 0.03  # and the median of its eight this share, which a cosmic ray's track has not
+_AROUND = [(i, j) for i in (-1, 0, 1) for j in (-1, 0, 1) if i or j]
 
 
 class Cleaned(NamedTuple):
@@ -44,8 +48,23 @@ def photutils() -> Any:
     return photutils
 
 
-def cleaned(pixels: Array) -> Cleaned:
+def is_colour_mosaic(pixels: Array, header: Mapping[str, Any]) -> bool:
+    """Whether the sky differs between the four pixels of a cell, by much of its noise."""
+    if str(header.get("BAYERPAT", "")).strip().upper() in ("RGGB", "BGGR", "GRBG", "GBRG"):
+        return True
+    rows, columns = (min(side // 2 * 2, 1024) for side in pixels.shape)
+    cells = pixels[:rows, :columns].reshape(rows // 2, 2, columns // 2, 2).transpose(1, 3, 0, 2)
+    if cells[0, 0].size < 1000 or not np.isfinite(cells).any(axis=(2, 3)).all():
+        return False
+    levels, noise = np.nanmedian(cells, axis=(2, 3)), np.nanmedian(np.abs(np.diff(cells[0, 0])))
+    # Rows or columns that alternate in level would leave no chessboard.
+    return bool(abs(levels[0, 0] + levels[1, 1] - levels[0, 1] - levels[1, 0]) > noise > 0)
+
+
+def cleaned(pixels: Array, in_colours: bool = False) -> Cleaned:
     """The noise comes from differences of pixels, so a sky that slopes adds nothing to it."""
+    for axis in (0, 1) if in_colours else ():  # these weights give each colour an even share
+        pixels = ndimage.convolve1d(pixels, [0.25, 0.5, 0.25], axis, mode="mirror")
     step = math.ceil(math.sqrt(pixels.size / _LOOKED_AT))
     coarse = pixels[::step, ::step]
     differences = (coarse - np.roll(pixels[::step], _LAG, axis=1)[:, ::step]) / np.float32(
@@ -62,7 +81,12 @@ def cleaned(pixels: Array) -> Cleaned:
     stars = np.where(image.bad, 0, pixels - image.whole(image.sky))
     row, column = np.nonzero(stars > 6 * image.whole(image.noise))
     beside = _neighbours(stars, image.bad, row, column) + 1.5 * image.sky_at(row, column)[1]
-    hot = beside < _HOT_PIXEL * stars[row, column]
+    around = [
+        stars[(row + i).clip(0, len(stars) - 1), (column + j).clip(0, stars.shape[1] - 1)]
+        for i, j in _AROUND
+    ]
+    typical = np.median(around, axis=0) + 1.2 * image.sky_at(row, column)[1]
+    hot = (beside < _HOT_PIXEL * stars[row, column]) | (typical < _TRACK * stars[row, column])
     image.bad[row[hot], column[hot]] = True
     stars[image.bad] = _neighbours(stars, image.bad, *np.nonzero(image.bad))
     return image._replace(stars=stars)

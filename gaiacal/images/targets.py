@@ -52,24 +52,51 @@ class Targets:
             pd.concat(tables, ignore_index=True), np.concatenate(coordinates), on_the_sky, named
         )
 
-    def in_image(self, frame: Frame, field: Field) -> tuple[pd.DataFrame, Array]:
-        """Their rows and places: that of a star found within a FWHM, or else as listed."""
-        own = np.ones(len(self.table), bool)
-        if self.images is not None:
-            own = np.isin(self.images, [frame.name, Path(frame.name).name])
+    def in_image(self, frame: Frame, field: Field) -> tuple[pd.DataFrame, Array, Array]:
+        """Their rows; the places of all stars, found or listed; and where they are among those.
+
+        A listed star is the one that was found within a FWHM of it, unless another is nearer.
+        """
+        own = self._are_for(frame.name)
         places = self.coordinates[own].astype(float)
         if self.on_the_sky:
-            from astropy.coordinates import SkyCoord
-
-            if frame.wcs is None:
+            if frame.world is None:
                 raise TableError(f"{frame.name} has no sky coordinates; list the stars by x and y")
             valid = np.isfinite(places[:, 0]) & (np.abs(places[:, 1]) <= 90)
-            places[valid] = np.transpose(
-                frame.wcs.world_to_pixel(SkyCoord(*places[valid].T, unit="deg"))
-            )
-            places[~valid] = np.nan
+            places[valid], places[~valid] = frame.world.from_icrs(places[valid]), np.nan
         places = np.where(np.abs(places) < 1e7, places, _FAR_OFF)[:, ::-1]
-        distance, nearest = KDTree(field.found).query(places)
-        found = distance < max(field.summary.fwhm, 2)
-        places[found] = field.found[nearest[found]]
-        return self.table[own], np.rint(places).astype(int)
+        places, again = np.unique(places, axis=0, return_inverse=True)
+        rows, found = len(field.found) + np.arange(len(places)), np.zeros(len(places), bool)
+        if len(field.found) and len(places):
+            distance, nearest = KDTree(field.found).query(places)
+            found = distance < max(field.summary.fwhm, 2)
+            found &= KDTree(places).query(field.found[nearest])[1] == np.arange(len(places))
+            rows = np.where(found, nearest, len(field.found) + np.cumsum(~found) - 1)
+        return self.table[own], np.vstack([field.found, places[~found]]), rows[again.ravel()]
+
+    def missed(self, images: list[str]) -> str:
+        """A message, if any rows name none of these images."""
+        lost = ~np.any([self._are_for(name) for name in images], axis=0)
+        if self.images is None or not lost.any():
+            return ""
+        return (
+            f"{lost.sum():,} listed star(s) are for none of the images, such as row "
+            f"{lost.argmax() + 1} for {str(self.images[lost.argmax()])!r}; give that image, or its "
+            "file's name in the image column"
+        )
+
+    def _are_for(self, image: str) -> Array:
+        """A row may give the image's path, its file's name, or that without the ending."""
+        if self.images is None:
+            return np.ones(len(self.table), bool)
+        name, listed = Path(image).name, [Path(str(each).strip()) for each in self.images]
+        file = name.partition("[")[0]
+        names = {name, file, file.partition(".")[0]}
+        return np.array(
+            [
+                each.resolve() == Path(image).resolve()
+                or (each.name in names and not each.parent.name)
+                for each in listed
+            ],
+            bool,
+        )

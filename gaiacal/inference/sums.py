@@ -9,6 +9,7 @@ The last regressors form a chain, such as hats in time, whose links meet only th
 A is an arrow: a dense head, a block-tridiagonal band, and the side between them.
 """
 
+from collections.abc import Iterable
 from functools import cached_property
 from typing import Any, NamedTuple, Self
 
@@ -205,6 +206,22 @@ class Sums:
                 windows = regressors.values[rows], roots[rows]
                 add(*windows, local, local)
                 add(*windows, local, common)
+
+    def add_tall_information(self, parts: Iterable[tuple[Array, Array]]) -> None:
+        """The same from regressors [observation, regressor] and roots of many rows, where there is
+        no chain and each regressor scales the first so many shapes.
+        """
+        depths, matrix = self.unknowns.present.sum(axis=1), np.zeros((len(self.unknowns),) * 2)
+        places = [
+            slice(end - depth, end) for end, depth in zip(depths.cumsum(), depths, strict=True)
+        ]
+        for values, roots in parts:
+            information = roots.mT @ roots
+            for r, s in zip(*np.tril_indices(len(depths)), strict=True):
+                if (weights := values[:, r] * values[:, s]).any():
+                    block = information[:, : depths[r], : depths[s]]
+                    matrix[places[r], places[s]] += np.einsum("n,nab->ab", weights, block)
+        self.head[:] += matrix[np.tril_indices(len(matrix))]
 
     def absorb(self, other: "Sums") -> None:
         """Add other sums of the same unknowns to these."""

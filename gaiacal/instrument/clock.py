@@ -32,6 +32,11 @@ ZONE_SPELLINGS = (
     (r"(?i)\s*(?:UTC|GMT|UT)\s*([+-]\d\d)\s*(?:\(.*\))?$", r" UTC\1:00"),
     (r"(?i)\s*(?:UTC|GMT|UT)\s*([+-]\d\d):?(\d\d)\s*(?:\(.*\))?$", r"\1:\2"),
 )
+# The FITS standard's names, and astropy's.
+TIME_SCALES = {name: name.lower() for name in ("TAI", "TT", "TDB", "TCB", "TCG")}
+TIME_SCALES |= dict.fromkeys(("UTC", "GMT", "UT", "UT1"), "utc")
+TIME_SCALES |= {"IAT": "tai", "GPS": "tai", "TDT": "tt", "ET": "tt"}
+GPS_BEHIND_TAI_S = 19
 MJD_OF_1970 = 40_587.0
 _REVOLUTION_S = 21_600
 _PERIOD_UNITS_S = {"s": 1, "min": 60, "h": 3600, "rev": _REVOLUTION_S, "d": 86_400, "w": 604_800}

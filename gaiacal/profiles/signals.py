@@ -14,6 +14,7 @@ from gaiacal.profiles.family import SignalFamily
 from gaiacal.profiles.features import FEATURES
 from gaiacal.profiles.noise import ExcessNoise, ExpectedChi2
 from gaiacal.profiles.signal import Signal
+from gaiacal.profiles.stamp import StampProfile
 from gaiacal.sources.bins import TemperatureBins
 
 COLOUR_NODES = 33  # at which uncertainties are kept, evenly spaced in the colour coordinate
@@ -53,6 +54,7 @@ class UnitSignals:
     effects: Effects | None = None  # None in an interval that was begun in format 1
     excess: ExcessNoise = attrs.field(factory=ExcessNoise)
     unmodelled: float = 0.0  # pixels: what held-out stars showed the model to lack
+    stamp: StampProfile | None = None  # if it had two-dimensional windows
 
     @cached_property
     def typical_family(self) -> SignalFamily:

@@ -14,11 +14,13 @@ from gaiacal.estimation.screens.counts import in_words
 from gaiacal.instrument.clock import DAY, iso, time_of
 from gaiacal.instrument.focal_plane import UNIT_KEYS
 from gaiacal.instrument.timeline import Interval
+from gaiacal.kernels.stamp.images import Shapes, images_of
 from gaiacal.monitoring.monitor import measurement_frame
 from gaiacal.profiles.effects import Conditions
 from gaiacal.profiles.responses import amount_responses
 from gaiacal.profiles.sampling import resample
 from gaiacal.profiles.signals import UnitSignals
+from gaiacal.profiles.stamp import StampProfile
 from gaiacal.profiles.variables import BRIGHTNESS, describe
 from gaiacal.report.courses import telescope_courses
 from gaiacal.storage.snapshot import Snapshot
@@ -91,6 +93,7 @@ def _unit(bank: Snapshot, interval: Interval) -> dict[str, Any]:
             "stars": signals.sample.windows,
         },
         "origin": signals.origin,
+        "stamp": signals.stamp and _stamp(signals, signals.stamp),
         "effects": _effects(calibration),
         "fwhm": rounded(signals.family.fwhm),
         "rejected": {in_words(reason): count for reason, count in signals.sample.rejected.items()},
@@ -105,6 +108,21 @@ def _unit(bank: Snapshot, interval: Interval) -> dict[str, Any]:
         "coefficients": rounded(templates[[f"c{n}" for n in range(bank.settings.terms)]].T, 4),
         "bias": rounded(templates["bias_uas"]),
         "uncertainty": rounded(templates["uncertainty_uas"]),
+    }
+
+
+def _stamp(signals: UnitSignals, stamp: StampProfile) -> dict[str, Any]:
+    """[across, along] of a typical star with no smear, and of the stars' mean residual."""
+    size, none = stamp.residual.shape, np.zeros(1)
+    star = np.array([[*np.floor_divide(size, 2), 1.0, 0.0]])
+    line = resample(signals.family.x, signals.family.typical, np.arange(size[0]) - star[0, 0])
+    regressors = stamp.regressors(np.array([[signals.family.typical_colour, *[np.nan] * 3]]), none)
+    shapes = Shapes.of(
+        stamp, regressors, (none, none + 1), (np.array([[line, 0 * line]]), star[:, 0])
+    )
+    return {
+        "profile": rounded(images_of(shapes, star, size).values[0].T, 2),
+        "residual": rounded(1e6 * stamp.residual.T, 2),
     }
 
 

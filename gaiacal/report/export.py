@@ -89,7 +89,7 @@ def _with_effects(bank: TemplateBank) -> Iterator[tuple[int, UnitSignals, Effect
 
 
 def _terms(bank: TemplateBank) -> Iterator[pd.DataFrame]:
-    """A row for each term: its two polynomials, its group or knot, and its coefficients."""
+    """A row for each term: its three polynomials, its group or knot, and its coefficients."""
     for calibration, signals, effects in _with_effects(bank):
         layout = effects.layout
         owners = [(term, "", "") for term in layout.products.tolist()]
@@ -107,7 +107,9 @@ def _terms(bank: TemplateBank) -> Iterator[pd.DataFrame]:
         rows = []
         for term, group, knot in owners:
             rows.append({"calibration": calibration, "group": group, "knot": knot})
-            for which, (place, order) in (("first", term[:2]), ("second", term[2:])):
+            for which, (place, order) in zip(
+                ("first", "second", "third"), np.reshape(term, (3, 2)).tolist(), strict=True
+            ):
                 cells = (layout.names[place], order, *map(float, ranges[place]))
                 rows[-1] |= {
                     f"{which}{name}": cell

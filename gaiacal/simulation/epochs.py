@@ -14,6 +14,7 @@ from gaiacal.instrument import clock
 from gaiacal.simulation.detector import Detector
 from gaiacal.simulation.population import Population
 from gaiacal.simulation.simulator import Simulator
+from gaiacal.simulation.stamps import spread_across
 from gaiacal.sources.colour import ColourScale, nu_eff_from_bp_rp
 from gaiacal.tables.writing import write_table
 
@@ -49,11 +50,13 @@ def simulate_epochs(
     padded: bool = False,
     across_first: bool = True,
     descending: bool = True,
+    ac_rate: float = 0.0,
+    full_well: float | None = None,
 ) -> Epochs:
     """Single stars with parallaxes and proper motions, seen at random times and scan angles.
 
-    `write_table` writes the two products. The last four arguments choose among the layouts that
-    the draft of the data model leaves open.
+    `write_table` writes the two products. `sky_mapper` to `descending` choose among the layouts
+    that the draft of the data model leaves open.
 
     Args:
         sources: How many stars.
@@ -66,6 +69,8 @@ def simulate_epochs(
         padded: Whether each window is padded to the transit's largest, or they lie end to end.
         across_first: Whether a two-dimensional window's index runs fastest across scan.
         descending: Whether `sample_size_al` is negative.
+        ac_rate: The fastest drift across scan, in pixels a second. In flight it is 0.974.
+        full_well: Electrons at which the pixels of two-dimensional windows clip, if any.
     """
     if not all(
         isinstance(n, int) and n >= least for n, least in ((sources, 1), (transits, 1), (seed, 0))
@@ -120,7 +125,21 @@ def simulate_epochs(
     across = np.where(stars[0] < 13, np.where(windows["ccd_strip"] == 1, _ACROSS // 2, _ACROSS), 1)
     middle = (across - 1) / 2 + rng.uniform(-0.5, 0.5, len(across)) * (across > 1)
     windows["read_noise"] /= np.where(across > 1, gaia.per_unit("reads")[unit] ** 0.5, 1)
-    samples = _read_out(rng if simulator.noise else None, windows, across, middle, across_first)
+    drift = ac_rate * np.sin(2 * np.pi * revolutions)
+    spread, two = np.zeros((len(across), 0, 0)), across > 1
+    if two.any():
+        binning, place = _ACROSS // across, windows["true_position"] - windows["window_start"]
+        places = [place, binning * middle + (binning - 1) / 2, drift.repeat(_STRIPS) * exposure_s]
+        size = int(windows[two].filter(regex=r"^s\d").notna().sum(axis=1).max()), _ACROSS
+        spread = spread_across(
+            simulator.field, unit[two], stars[1][two], np.transpose(places)[two], size
+        )
+    samples = _read_out(rng if simulator.noise else None, windows, across, spread, across_first)
+    if full_well:
+        samples = [
+            np.minimum(each, full_well) if n > 1 else each
+            for each, n in zip(samples, across, strict=True)
+        ]
     samples = [
         window if there else window[:0] for window, there in zip(samples, present, strict=True)
     ]
@@ -167,7 +186,7 @@ def simulate_epochs(
         "agis_source_excess_noise": 0.0,
         "nu_eff_used_in_astrometry": nu_eff_from_bp_rp(ColourScale.gaia_dr3().bp_rp(kelvin)) / 1000,
         "g_mag": magnitude,
-        "ac_rate": 0.0,
+        "ac_rate": drift,
         "obs_time_tcb": list(tcb_ns.astype(np.int64)),
         "scan_pos_angle": arrays(np.degrees(angle).repeat(_STRIPS)),
         "centroid_pos_al": list(w + rng.normal(0, arrays(error))),
@@ -189,10 +208,10 @@ def _read_out(
     rng: np.random.Generator | None,
     windows: pd.DataFrame,
     across: Array,
-    middle: Array,
+    shares: Array,
     across_first: bool,
 ) -> list[Array]:
-    """Each window's noisy samples, spread across scan where it has more than one there."""
+    """Each window's noisy samples, spread by the `shares` of those with two dimensions."""
     expected, sky, noise = (
         windows.filter(regex=r"^s\d").to_numpy(),
         windows["background"].to_numpy(),
@@ -201,9 +220,11 @@ def _read_out(
     lengths, samples = np.isfinite(expected).sum(axis=1), [np.zeros(0)] * len(windows)
     for n_al, n_ac in np.unique([lengths, across], axis=1).T:
         own = np.flatnonzero((lengths == n_al) & (across == n_ac))
-        spread = np.exp(-0.5 * ((np.arange(n_ac) - middle[own, None]) * _ACROSS / n_ac / 1.3) ** 2)
-        spread /= spread.sum(axis=1, keepdims=True)
-        pixels = (expected[own, :n_al] - sky[own, None])[..., None] * spread[:, None] + sky[
+        spread = np.ones((len(own), n_al, 1))
+        if n_ac > 1:
+            spread = shares[np.cumsum(across > 1)[own] - 1, :n_al]
+            spread = spread.reshape(len(own), n_al, n_ac, -1).sum(axis=-1)
+        pixels = (expected[own, :n_al] - sky[own, None])[..., None] * spread + sky[
             own, None, None
         ] / n_ac
         if rng:

@@ -69,6 +69,9 @@ class Revision:
             row, shapes = rows.effects_row(model.signals)
             effects.append(row | {"id": number, "effect_shapes": self._shapes_id(shapes)})
         self._store.insert("effects", effects)
+        for number, model in zip(ids, models, strict=True):
+            if model.signals.stamp:
+                self._store.insert("stamps", [rows.stamp_row(model.signals.stamp) | {"id": number}])
         return ids
 
     def _shapes_id(self, shapes: bytes) -> int | None:

@@ -4,7 +4,7 @@ import io
 import json
 import math
 import zlib
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple, TypeAlias
 
 import attrs
@@ -20,6 +20,7 @@ from gaiacal.profiles.noise import ExcessNoise, ExpectedChi2
 from gaiacal.profiles.regressors import AMOUNT_COUNT
 from gaiacal.profiles.sampling import STEPS_PER_PIXEL
 from gaiacal.profiles.signals import SIGNAL_UNCERTAINTY_SHAPE, CalibrationSample, UnitSignals
+from gaiacal.profiles.stamp import StampProfile
 from gaiacal.profiles.variables import FROM_THE_FIT
 from gaiacal.storage.store import Row
 from gaiacal.templates.basis import Basis
@@ -231,3 +232,17 @@ class Checkpoint(NamedTuple):
 def arrays_from(blob: bytes) -> Arrays:
     with np.load(io.BytesIO(blob), allow_pickle=False) as archive:
         return dict(archive)
+
+
+def stamp_row(profile: StampProfile) -> dict[str, Any]:
+    fields, arrays = profile.to_parts()
+    stream = io.BytesIO()
+    # Single precision is ample, but for the ranges of time.
+    np.savez_compressed(
+        stream, **{k: v.astype("f8" if k == "ranges" else "f4") for k, v in arrays.items()}
+    )  # type: ignore[arg-type]
+    return {"description": to_json(fields), "arrays": stream.getvalue()}
+
+
+def stamp_from(row: Mapping[str, Any]) -> StampProfile:
+    return StampProfile.from_parts(json.loads(row["description"]), arrays_from(row["arrays"]))

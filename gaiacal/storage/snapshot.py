@@ -152,6 +152,8 @@ class Snapshot:
                     "effect_shapes", more["effect_shapes"]
                 )
                 signals = rows.with_effects(signals, more, shapes["shapes"] if shapes else b"")
+            for stamp in self.store.select("stamps", "id = ?", interval.calibration):
+                signals = attrs.evolve(signals, stamp=rows.stamp_from(stamp))
             model = UnitModel(signals, basis, self.instrument, unit)
             if len(self._models) >= _MAX_CACHED:
                 self._models.clear()
@@ -167,8 +169,26 @@ class Snapshot:
             query = f"select distinct reads from effects where id {_AMONG} order by reads"
             found = [json.loads(row["reads"]) for row in self.store.query(query, wanted)]
         variables, keys = (dict.fromkeys(name for own in found for name in own[n]) for n in (0, 1))
-        timed = self.timeline.is_split or any(drifts for _, _, drifts in found)
+        timed = (
+            self.timeline.is_split
+            or bool(self.stamp_levels)
+            or any(drifts for _, _, drifts in found)
+        )
         return Reads(BatchRows(tuple(variables), tuple(keys)), timed)
+
+    @cached_property
+    def stamp_levels(self) -> dict[int, float | None]:
+        """By unit with a two-dimensional profile: where its pixels saturate, if that is known."""
+        found = self.store.has("stamps") and self.store.query("select id, description from stamps")
+        levels = {row["id"]: json.loads(row["description"])["saturation"] for row in found or ()}
+        return {i.unit: levels[i.calibration] for i in self.intervals if i.calibration in levels}
+
+    def saturation_levels(self) -> Array:
+        """Electrons a pixel, by unit: as learned, or else the instrument's."""
+        levels = self.instrument.per_unit("full_well").copy()
+        for unit, level in self.stamp_levels.items():
+            levels[unit] = level or levels[unit]
+        return levels
 
     @cached_property
     def run_settings(self) -> dict[str, Any]:

@@ -28,6 +28,9 @@ from gaiacal.tables.columns.table import Columns
 from gaiacal.windows.batch import WindowBatch
 from gaiacal.windows.flags import Flag
 
+_TWO_DIMENSIONAL_G = 13.0  # a brighter star's samples are sums of pixels, which may have clipped
+_SHARPEST = 0.5  # the most of a sample's light that one of those has
+
 
 @attrs.frozen
 class Digitisation:
@@ -56,11 +59,15 @@ class WindowReader:
     with_reference: bool = True
     variables: tuple[str, ...] = ()  # the columns for `WindowBatch.variables`
     keys: tuple[str, ...] = ()
+    saturation_levels: Array = attrs.field(  # electrons a pixel, by unit; NaN if unknown
+        default=attrs.Factory(lambda self: self.instrument.per_unit("full_well"), takes_self=True)
+    )
 
     def batch(self, columns: Columns, layout: SampleLayout | None = None) -> WindowBatch:
         flag = np.zeros(len(columns), np.int32)
         unit = self._units(columns, flag)
-        samples, summed = self._samples(columns, layout or SampleLayout.of(columns), unit, flag)
+        layout = layout or SampleLayout.of(columns)
+        samples, summed = self._samples(columns, layout, unit, flag)
         fields: dict[str, Array | float] = {"unit": unit, "flag": flag}
         usual = {name: self._defaults[name].take(unit) for name in ("background", "read_noise")}
         if summed is None:
@@ -72,6 +79,9 @@ class WindowReader:
         placed = ["window_start", "ac_position"]
         placed += ["reference_position", "reference_error"] if self.with_reference else []
         fields |= {name: columns.numbers(name, "pixel") for name in placed if name in columns}
+        if "reference_position" in fields and (layout.pixels or summed is not None):
+            # Its saturated samples are masked, and the others can calibrate.
+            flag[np.isfinite(fields["reference_position"])] &= ~Flag.SATURATED.value
         if self.with_time:
             fields["time"] = self._times(columns, flag)
         if self.variables:
@@ -92,7 +102,7 @@ class WindowReader:
 
     @cached_property
     def _defaults(self) -> dict[str, Array]:
-        names = ("background", "read_noise", "full_well", "reads")
+        names = ("background", "read_noise", "reads")
         return {name: self.instrument.per_unit(name) for name in names}
 
     def _units(self, columns: Columns, flag: Array) -> Array:
@@ -120,10 +130,8 @@ class WindowReader:
             flag[~known] |= Flag.UNKNOWN_UNIT.value
         return index
 
-    def _samples(
-        self, columns: Columns, layout: SampleLayout, unit: Array, flag: Array
-    ) -> tuple[Array, Array | None]:
-        """Electrons [along, window], and how many pixels were summed across scan, if any were."""
+    def electrons(self, columns: Columns, layout: SampleLayout) -> Array:
+        """[along, across, window]"""
         pixels, stated = layout.read(columns), columns.unit(layout.names[0])
         gain, bias_level = self.digitisation.gain, self.digitisation.bias_level
         if gain is None and stated and not columns.is_in(layout.names[0], "electron"):
@@ -133,12 +141,30 @@ class WindowReader:
             )
         if gain is not None or bias_level:
             pixels = (pixels - np.float32(bias_level)) * np.float32(gain or 1)
+        return pixels
+
+    def _samples(
+        self, columns: Columns, layout: SampleLayout, unit: Array, flag: Array
+    ) -> tuple[Array, Array | None]:
+        """Electrons [along, window], and how many pixels were summed across scan, if any were."""
+        pixels, level = self.electrons(columns, layout), self.saturation_levels.take(unit)
         if pixels.shape[1] == 1:
-            return pixels[:, 0], None
+            samples, sums_alone = pixels[:, 0], np.ones(len(unit), bool)
+            if layout.pixels:
+                pixels = self.electrons(columns, layout.pixels)
+                full, sums_alone = (pixels >= level).any(axis=1), np.isnan(pixels).all(axis=(0, 1))
+                flag[full.any(axis=0)] |= Flag.SATURATED.value
+                samples = np.where(full, np.float32(np.nan), samples)
+            if "g_mag" in columns:
+                bright = sums_alone & (cells.numbers(columns.raw("g_mag")) < _TWO_DIMENSIONAL_G)
+                flag[bright & (_SHARPEST * np.fmax.reduce(samples) >= level)] |= (
+                    Flag.SATURATED.value
+                )
+            return samples, None
         in_window = ~np.isnan(pixels).all(axis=0)
         with np.errstate(invalid="ignore", over="ignore"):
             samples = np.where(in_window, pixels, 0).sum(axis=1, dtype=float)
-        full = (pixels >= self._defaults["full_well"].take(unit)).any(axis=1) & np.isfinite(samples)
+        full = (pixels >= level).any(axis=1) & np.isfinite(samples)
         flag[full.any(axis=0)] |= Flag.SATURATED.value
         samples[full | ~in_window.any(axis=0)] = np.nan
         return samples, in_window.sum(axis=0)

@@ -110,6 +110,17 @@ function profileCharts(unit) {
   ];
 }
 
+// rows: [across][along]. Blue is positive and orange negative, each by its square root.
+function pixelPicture(title, unit, rows) {
+  const largest = Math.max(...rows.flat().map(Math.abs)) || 1;
+  const picture = svg("svg", { viewBox: `0 0 ${rows[0].length} ${rows.length}`, role: "img", "aria-label": title });
+  rows.forEach((row, j) => row.forEach((value, i) => picture.append(svg("rect", {
+    x: i, y: rows.length - 1 - j, width: 1, height: 1, fill: value < 0 ? ALARM : PALETTE[0],
+    "fill-opacity": Math.sqrt(Math.abs(value) / largest),
+  }, svg("title", {}, `${value} ${unit}`)))));
+  return card(title, `up to ${short(largest, 2)} ${unit}; along scan is to the right`, picture);
+}
+
 function validationCharts(unit) {
   return Object.entries(unit.validation).map(([axis, bins]) => {
     const [x, , residual, error, chi2] = [0, 1, 2, 3, 4].map((n) => bins.map((bin) => bin[n]));
@@ -163,6 +174,10 @@ function unitPage(key) {
       cards(...timeCharts([key], (measure) => seriesLines(series, measure))));
   }
   page.push(...effectSections(unit.effects), heading("Templates", "Of the newest interval, mid-CCD, under typical conditions."), cards(...profileCharts(unit)));
+  if (unit.stamp) {
+    page.push(heading("Two-dimensional profile"), cards(pixelPicture("A typical star", "of the flux", unit.stamp.profile),
+      pixelPicture("Mean residual", "ppm", unit.stamp.residual)));
+  }
   const validation = validationCharts(unit);
   if (validation.length) page.push(heading("Held-out stars", "Of the newest run."), cards(...validation));
   return page;

@@ -25,6 +25,7 @@ class SampleLayout:
 
     names: tuple[str, ...]
     across: int = 1  # pixels, where each has a column
+    pixels: "SampleLayout | None" = None  # of the two-dimensional windows, beside their sums
 
     @classmethod
     def of(cls, columns: Columns) -> Self:
@@ -38,6 +39,11 @@ class SampleLayout:
             for name in columns.names
             if (match := PIXEL_NAME.fullmatch(name))
         )
+        of_pixels = None
+        if pixels:
+            shape = (pixels[-1][0] + 1, pixels[-1][1] + 1)
+            if [pixel[:2] for pixel in pixels] == list(np.ndindex(shape)):
+                of_pixels = cls(tuple(name for *_, name in pixels), shape[1])
         if along:
             for expected, (number, name) in enumerate(along):
                 if number < expected:
@@ -48,19 +54,27 @@ class SampleLayout:
                         "… with no gap (leave a masked sample's cells empty)"
                     )
             _check_size(columns, len(along))
-            return cls(tuple(name for _, name in along))
+            same_length = of_pixels and shape[0] == len(along) and 1 < shape[1] <= MAX_ACROSS
+            return cls(tuple(name for _, name in along), pixels=of_pixels if same_length else None)
         if pixels:
-            shape = (pixels[-1][0] + 1, pixels[-1][1] + 1)
             _check_size(columns, *shape)
-            if [pixel[:2] for pixel in pixels] != list(np.ndindex(shape)):
+            if of_pixels is None:
                 raise columns.error("the alNN_acNN columns must fill a rectangle from al00_ac00")
-            return cls(tuple(name for *_, name in pixels), shape[1])
+            return of_pixels
         if array := columns.first_of(*ARRAY_NAMES) or _only_array(columns):
             return cls((array,))
         raise columns.error(
             "it has no sample columns; name them s0, s1, …, or give one array "
             f"column named samples (found: {', '.join(columns.names[:12])})"
         )
+
+    @property
+    def every_name(self) -> tuple[str, ...]:
+        return self.names + (self.pixels.names if self.pixels else ())
+
+    def two_dimensional(self) -> "SampleLayout | None":
+        """Where any two-dimensional windows would be."""
+        return self.pixels or (self if self.across > 1 or len(self.names) == 1 else None)
 
     def read(self, columns: Columns) -> Array:
         """[along, across, window] in the table's own unit; NaN where empty."""

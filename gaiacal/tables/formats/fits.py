@@ -19,17 +19,6 @@ from gaiacal.tables.formats.astro import like_the_first, quietly
 from gaiacal.tables.formats.endings import BATCH_ROWS, is_gzipped, read_whole
 
 _HEAP_TYPES = {"B": "u1", "I": ">i2", "J": ">i4", "K": ">i8", "E": ">f4", "D": ">f8", "L": "u1"}
-_SCALES = {
-    "UTC": "utc",
-    "GMT": "utc",
-    "TAI": "tai",
-    "IAT": "tai",
-    "TT": "tt",
-    "TDT": "tt",
-    "ET": "tt",
-}
-_SCALES |= {"TDB": "tdb", "TCB": "tcb", "TCG": "tcg", "GPS": "tai", "UT": "utc", "UT1": "utc"}
-_GPS_BEHIND_TAI_S = 19
 _DAYS = {"s": 1 / 86_400, "min": 1 / 1440, "h": 1 / 24, "d": 1.0, "a": 365.25, "yr": 365.25}
 
 
@@ -138,24 +127,24 @@ def _in_utc(
         str(column.unit or ""),
         str(header.get(f"TCTYP{number}", "")).upper(),
     )
-    system = own if own in _SCALES else str(header.get("TIMESYS", "UTC")).strip().upper()
+    system = own if own in clock.TIME_SCALES else str(header.get("TIMESYS", "UTC")).strip().upper()
     in_words = re.search("obmt|rev", f"{name} {unit}".lower())
-    if (event_rank(name) is None or in_words) and own not in _SCALES:
+    if (event_rank(name) is None or in_words) and own not in clock.TIME_SCALES:
         return array, unit
     is_mjd = "mjd" in name
-    if system not in _SCALES:
+    if system not in clock.TIME_SCALES:
         raise TableError(
             f"{path}: its times are in {system}, which cannot be turned into UTC; convert them"
         )
     whole: Any
     part: Any
-    late_days = _GPS_BEHIND_TAI_S / 86_400 * (system == "GPS")
+    late_days = clock.GPS_BEHIND_TAI_S / 86_400 * (system == "GPS")
     if (
         pa.types.is_fixed_size_list(array.type) and array.type.list_size == 2
     ):  # a Julian date in two parts
         whole, part = cells.numbers(array.flatten()).reshape(-1, 2).T
         whole = whole + (_reference_mjd(header) or -2_400_000.5)
-    elif _SCALES[system] == "utc" and (is_mjd or cells.is_text(array)):
+    elif clock.TIME_SCALES[system] == "utc" and (is_mjd or cells.is_text(array)):
         return array, unit
     elif cells.is_text(array):
         instants = cells.times(array)
@@ -183,7 +172,7 @@ def _in_utc(
             np.where(known, whole, 60_000),
             np.where(known, part, 0),
             format="mjd",
-            scale=_SCALES[system],
+            scale=clock.TIME_SCALES[system],
         )
     )
     if is_mjd:

@@ -1,0 +1,216 @@
+"""The two-dimensional part of a run: where pixels saturate, and then the profiles.
+
+Both come from a sample of each span's windows, chosen by their fingerprints.
+"""
+
+from collections.abc import Iterable, Mapping
+from functools import partial
+from typing import NamedTuple, Self
+
+import attrs
+import numpy as np
+
+from gaiacal.arrays import Array, group_rows
+from gaiacal.bank.stamps import coordinates_of, line_of
+from gaiacal.calibration.routing import Router
+from gaiacal.estimation.stamp.shapes import first_profile
+from gaiacal.estimation.stamp.solving import StampSample, fit_profiles
+from gaiacal.kernels.line.fit import fit
+from gaiacal.kernels.line.packing import PackedProfiles
+from gaiacal.kernels.stamp.fit import first_guess
+from gaiacal.kernels.stamp.images import FLUX, POSITION
+from gaiacal.passes.inputs import InputTables
+from gaiacal.profiles.signals import UnitSignals
+from gaiacal.profiles.stamp import IN_A_BANK, StampProfile
+from gaiacal.tables.columns.samples import SampleLayout
+from gaiacal.tables.columns.table import Columns
+from gaiacal.tables.pixels import read_stamps
+from gaiacal.tables.reader import WindowReader
+from gaiacal.windows.batch import BatchRows, WindowBatch
+from gaiacal.windows.flags import Flag
+from gaiacal.windows.stamps import Stamps
+
+_IN_ALL, _IN_A_SPAN = 30_000, (200, 3000)  # windows in the samples
+_FEWEST = 12  # in all
+_ROUNDS = 4
+_PILE = (0.015, 4, 6)  # the top of the peaks; the windows there; and times as many as just below
+_BELOW_THE_PILE = 0.98
+_TIGHT = 100.0  # the precision of a one-dimensional position as a reference, over its own
+_UNFIT = int(Flag.DEFAULT_COLOUR | Flag.COLOUR_CLAMPED | Flag.UNKNOWN_GROUP | Flag.OUT_OF_RANGE)
+
+
+class _Windows(NamedTuple):
+    batch: WindowBatch
+    stamps: Stamps
+    saturated: Array
+    prints: Array
+
+    def take(self, rows: Array) -> "_Windows":
+        return _Windows(self.batch.take(rows), self.stamps.take(rows), *(a[rows] for a in self[2:]))
+
+
+@attrs.define
+class _Samples:
+    """By span: the windows with the lowest fingerprints."""
+
+    spans: dict[int, _Windows] = attrs.field(factory=dict)
+
+    def merge(self, other: "_Samples") -> Self:
+        most = int(np.clip(_IN_ALL // len({0, *self.spans, *other.spans}), *_IN_A_SPAN))
+        for span, new in other.spans.items():
+            if old := self.spans.get(span):
+                batches, stamps, *arrays = zip(old, new, strict=True)
+                new = _Windows(
+                    WindowBatch.concatenate(batches),
+                    Stamps.joined(stamps),
+                    *map(np.concatenate, arrays),
+                )
+            self.spans[span] = new
+        for span, each in self.spans.items():
+            self.spans[span] = each.take(np.unique(each.prints, return_index=True)[1][:most])
+        return self
+
+
+@attrs.define
+class _Peaks:
+    """By unit: the highest pixels of its brightest windows."""
+
+    units: dict[int, Array] = attrs.field(factory=dict)
+
+    def merge(self, other: "_Peaks") -> Self:
+        for unit, peaks in other.units.items():
+            self.units[unit] = np.sort(np.append(self.units.get(unit, []), peaks))[-_IN_A_SPAN[1] :]
+        return self
+
+
+def has_stamps(inputs: InputTables) -> bool:
+    return any(
+        (layout := SampleLayout.of(head).two_dimensional()) and layout.read(head).shape[1] > 1
+        for head in inputs.heads()
+    )
+
+
+def with_saturation(reader: WindowReader, inputs: InputTables) -> WindowReader:
+    """With the levels at which peaks pile up. A unit that shows none takes the usual one."""
+    found = inputs.fold("Looking for saturation", partial(_peaks, reader)).units
+    piles = {unit: level for unit, peaks in found.items() if (level := _pile(peaks))}
+    levels = reader.saturation_levels.copy()
+    usual = _pile(np.concatenate([[], *found.values()])) or (piles and np.median([*piles.values()]))
+    for unit, peaks in found.items():
+        if level := piles.get(unit) or (
+            usual and peaks.max() < usual * (1 + 4 * _PILE[0]) and usual
+        ):
+            levels[unit] = level
+    return attrs.evolve(reader, saturation_levels=levels)
+
+
+def _peaks(reader: WindowReader, tables: Iterable[tuple[int, Columns]]) -> _Peaks:
+    result = _Peaks()
+    for _, columns in tables:
+        batch = reader.batch(columns, layout := SampleLayout.of(columns))
+        if found := read_stamps(reader, columns, layout, batch):
+            known = np.isfinite(found.highest)
+            units, highest = batch.unit[found.rows][known], found.highest[known]
+            result.merge(_Peaks({unit: highest[rows] for unit, rows in group_rows(units).items()}))
+    return result
+
+
+def _pile(peaks: Array) -> float | None:
+    """Just below the highest of them that many reach and few exceed, as cosmic rays may."""
+    depth, least, contrast = _PILE
+    peaks = np.sort(peaks)
+    edges = np.searchsorted(peaks, np.outer([1 - 11 * depth, 1 - depth], peaks))
+    above = len(peaks) - np.searchsorted(peaks, peaks, "right")
+    within, below = len(peaks) - above - edges[1], (edges[1] - edges[0]) / 10
+    piled = (within >= least + contrast * below + 4 * below**0.5) & (above <= 0.1 * within)
+    if not piled.any():
+        return None
+    top = int(np.flatnonzero(piled)[-1])
+    return _BELOW_THE_PILE * float(np.median(peaks[edges[1, top] : top + 1]))
+
+
+def _sampled(router: Router, tables: Iterable[tuple[int, Columns]]) -> _Samples:
+    result = _Samples()
+    for source, columns in tables:
+        batch, spans, prints = router.route(source, columns)
+        if found := read_stamps(router.reader, columns, SampleLayout.of(columns), batch):
+            windows = _Windows(batch.take(found.rows), *found[1:3], prints[found.rows])
+            spans = np.where(windows.batch.excluded == 0, spans[found.rows], -1)
+            parts = {
+                span: windows.take(rows) for span, rows in group_rows(spans).items() if span >= 0
+            }
+            result.merge(_Samples(parts))
+    return result
+
+
+def stamp_profiles(
+    inputs: InputTables, router: Router, signals: Mapping[int, UnitSignals]
+) -> dict[int, StampProfile]:
+    """By span, for those of the one-dimensional `signals` that have two-dimensional windows."""
+    reader, found = router.reader, inputs.fold("Sampling pixels", partial(_sampled, router)).spans
+    rows, units = BatchRows(reader.variables, reader.keys), reader.instrument.units
+    samples = {
+        span: _sample(
+            found[span], signals[span], rows, (units[found[span].batch.unit[0]].telescope, span)
+        )
+        for span in sorted(found.keys() & signals.keys())
+    }
+    samples = {span: each for span, each in samples.items() if len(each.stamps)}
+    if sum(len(each.stamps) for each in samples.values()) < _FEWEST:
+        return {}
+    inputs.progress("Fitting two-dimensional profiles", 0, None)
+    stamps, values = (
+        Stamps.joined([s.stamps for s in samples.values()]),
+        np.vstack([s.values for s in samples.values()]),
+    )
+    gates, counts = np.unique(stamps.gate, return_counts=True)
+    width = float(np.max(stamps.pixels.shape[2] + stamps.smear))
+    start, layout = first_profile(
+        (float(np.median([signals[span].family.fwhm for span in samples])), _width_across(stamps)),
+        (stamps.pixels.shape[1] / 2 + 1, width / 2 + 1),
+        IN_A_BANK,
+        np.nan_to_num([np.fmin.reduce(values), np.fmax.reduce(values)]).T,
+        np.delete(gates, counts.argmax()).tolist(),
+        on_a_line=True,
+    )
+    fitted, profiles = fit_profiles(list(samples.values()), start, layout, _ROUNDS), {}
+    for (span, sample), state in zip(samples.items(), fitted, strict=True):
+        if (used := state.weights > 0).any():
+            level = float(reader.saturation_levels[found[span].batch.unit[0]])
+            profiles[span] = attrs.evolve(
+                state.profile,
+                flux_factor=float(
+                    np.median(sample.stars[used, FLUX] / state.fit.stars[used, FLUX])
+                ),
+                saturation=level if np.isfinite(level) else None,
+            )
+    return profiles
+
+
+def _sample(
+    windows: _Windows, signals: UnitSignals, rows: BatchRows, path: tuple[int, int]
+) -> StampSample:
+    """A whole window is held to its one-dimensional position, which keeps the two origins one."""
+    packed = PackedProfiles.of_signals(signals, rows)
+    summed = fit(windows.batch, packed)
+    usable = summed.located & (summed.flag & _UNFIT & ~int(np.median(summed.flag & _UNFIT)) == 0)
+    (batch, stamps, saturated, _), summed = windows.take(np.flatnonzero(usable)), summed[usable]
+    stars = first_guess(stamps)
+    stars[:, POSITION], stars[:, FLUX] = summed.position - batch.window_start, summed.flux
+    reference = np.column_stack([stars[:, POSITION], _TIGHT / summed.position_error**2])
+    partial_sums = saturated | (summed.flag & Flag.MASKED_SAMPLES.value > 0)
+    reference[partial_sums, 1] /= _TIGHT**2
+    if signals.origin == "reference":
+        told = partial_sums & np.isfinite(batch.reference_position)
+        spread = batch.stated_reference_error**2 + signals.sample.reference_scatter**2 + 1e-9
+        stars[told, POSITION] = (batch.reference_position - batch.window_start)[told]
+        reference[told] = np.column_stack([stars[:, POSITION], 1 / spread])[told]
+    line = line_of(batch, packed, 0, stars)
+    return StampSample(stamps, coordinates_of(batch, summed.flux), stars, path, line, reference)
+
+
+def _width_across(stamps: Stamps) -> float:
+    """The FWHM in pixels, from the share of the light in the brightest column."""
+    profiles = stamps.light().sum(axis=1)
+    widths = 0.8 * stamps.binning * profiles.sum(axis=1) / profiles.max(axis=1).clip(1)
+    return float(np.clip(np.quantile(widths, 0.2), 1.2, 8))

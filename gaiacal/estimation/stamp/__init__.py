@@ -1,0 +1,1 @@
+"""Two-dimensional profiles, from the same solver as the one-dimensional."""

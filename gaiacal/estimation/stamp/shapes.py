@@ -1,0 +1,89 @@
+"""A first two-dimensional profile, and which products of its shapes are unknowns."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import ndtr
+
+from gaiacal.arrays import Array
+from gaiacal.estimation.model.shapes import SAFE_LIMIT, Band, Extent, prior_shapes
+from gaiacal.inference.sums import Unknowns
+from gaiacal.profiles.stamp import IN_A_GATE, StampComponent, StampProfile
+from gaiacal.profiles.support import NODES_PER_PIXEL, Support
+
+_CHANGE, _SHIFT = 0.3, 0.1  # the sizes of an axis' changes beside its mean; of its slope, in pixels
+_BESIDE_A_LINE = 0.15  # times those, along scan, where the one-dimensional profile has most of it
+_CORE, _HALO = (0.8, 0.39), (0.2, 0.9)  # of the first profile: shares, and σ over its FWHM
+_WIDER = 1  # steps of the band, since the evidence does not choose it here
+
+
+class StampLayout(NamedTuple):
+    """The unknowns of a profile, for its polynomials and then its gates."""
+
+    components: Sequence[StampComponent]
+    products: Array  # [2, product]: its shape along, and across; the largest first
+    sizes: Array  # of each, as a shift in pixels that would change a window as much
+    unknowns: Unknowns
+
+    def unknowns_of(self, coefficients: Array) -> Array:
+        return np.asarray(
+            coefficients[:, self.products[0], self.products[1]][self.unknowns.present]
+        )
+
+    def coefficients(self, values: Array, shape: tuple[int, ...]) -> Array:
+        """[regressor, along, across], from the values of the unknowns."""
+        table = np.zeros(shape)
+        table[:, self.products[0], self.products[1]] = self.unknowns.spread(values)
+        table[0, 0, 0] = 1
+        return table
+
+
+def _axis_shapes(fwhm: float, reach: float) -> Array:
+    """[shape, x]: a plain profile of unit flux, its slope, and band-limited changes."""
+    nodes, extent = round(reach * NODES_PER_PIXEL), Extent.near(0.0, fwhm, referenced=False)
+    support, band = Support(-nodes, nodes), Band.expected(fwhm).widened(_WIDER)
+    shapes, x = prior_shapes(support, extent, Band(min(band.limit, SAFE_LIMIT))), support.x
+    optical = max(fwhm**2 - 0.46, 0.5) ** 0.5  # without the pixel's width
+    plain = sum(
+        share * (ndtr((x + 0.5) / (sigma * optical)) - ndtr((x - 0.5) / (sigma * optical)))
+        for share, sigma in (_CORE, _HALO)
+    )
+    return np.vstack([plain, -_SHIFT * np.gradient(plain, x), _CHANGE * shapes[1:]])
+
+
+def first_profile(
+    fwhm: tuple[float, float],
+    reach: tuple[float, float],
+    components: Sequence[StampComponent],
+    ranges: Array,
+    gates: Sequence[float] = (),
+    on_a_line: bool = False,
+) -> tuple[StampProfile, StampLayout]:
+    """Pairs are along and across, in pixels. A profile that is `on_a_line` may move along it."""
+    along, across = map(_axis_shapes, fwhm, reach)
+    along[1:] *= _BESIDE_A_LINE if on_a_line else 1
+    norms = [np.linalg.norm(each, axis=1) / np.linalg.norm(each[0]) for each in (along, across)]
+    sizes = np.outer(*norms) * min(fwhm) / 2
+    sizes[0, :2] = 0  # the flux and the origin are conventions
+    sizes[1, 0] *= on_a_line
+    every = [*components, *[IN_A_GATE] * len(gates)]
+    depths = np.array([each.depth for each in every])
+    order = np.argsort(-sizes, axis=None, kind="stable")[
+        : min(depths.max(), np.count_nonzero(sizes))
+    ]
+    products = np.array(np.unravel_index(order, sizes.shape))
+    layout = StampLayout(
+        every, products, sizes.ravel()[order], Unknowns(np.arange(len(order)) < depths[:, None])
+    )
+    shape = (len(every), *products.max(axis=1) + 1)
+    profile = StampProfile(
+        along[: shape[1]].T,
+        across[: shape[2]].T,
+        np.array([each.orders for each in components]),
+        ranges,
+        layout.coefficients(np.zeros(len(layout.unknowns)), shape),
+        np.zeros((1, 1)),
+        gates,
+    )
+    return profile, layout

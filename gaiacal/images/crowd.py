@@ -1,0 +1,199 @@
+"""Fitting all of an image's stars, each on what its neighbours leave, and their profile."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from gaiacal.arrays import Array
+from gaiacal.estimation.stamp.shapes import first_profile
+from gaiacal.estimation.stamp.solving import StampSample, fit_profiles
+from gaiacal.images.field import Field
+from gaiacal.kernels.stamp.fit import StampFit, fit_stamps
+from gaiacal.kernels.stamp.images import FLUX, Shapes, images_of
+from gaiacal.profiles.stamp import IN_AN_IMAGE, StampProfile
+from gaiacal.threads import parallel_map
+from gaiacal.windows.flags import Flag
+from gaiacal.windows.stamps import Stamps
+
+_REACH, _LEAST_REACH, _MOST_REACH = 2.4, 4, 24  # of a stamp: in FWHM, and in pixels
+_CALIBRATORS, FEWEST = 350, 4
+_CLEAR = 15.0  # a calibrator's flux over its error
+_LONELY = 0.1  # the most light of others under a calibrator, over its own
+_ROUNDS = (3, 3)  # on the profile, before and after the neighbours are fitted with it
+_SWEEPS, _TURNS, _TOUCHING = 3, 5, 2.5  # stars within so many FWHM take turns
+_AT_ONCE = 1024
+_WANDER = 1.2  # FWHM: a star that moves further has gone to another
+
+
+class Measured(NamedTuple):
+    """A result for each star. Its place in `fit` counts from its stamp's corner."""
+
+    places: Array  # [star, row and column]
+    fit: StampFit
+    saturated: Array
+    masked: Array  # a bad pixel, or the image's edge, has some of its light
+    light: float  # the profile's sum over a stamp, which turns its factor into a flux
+    overlap: Array  # with its nearest neighbour, from 0 to 1
+    profile: StampProfile
+    left: Array  # the image without the stars, in electrons
+
+
+class Crowd:
+    """The stars near some places [star, row and column], which may lie beyond the image."""
+
+    def __init__(self, field: Field, places: Array) -> None:
+        self._field, self._start, fwhm = field, places.astype(float), field.summary.fwhm
+        wanted = (field.extraction.length or 0) // 2 or math.ceil(_REACH * fwhm)
+        self._reach = reach = int(np.clip(wanted, _LEAST_REACH, _MOST_REACH))
+        shape, gain = np.array(field.image.stars.shape), np.float32(field.summary.gain)
+        self._centres = np.rint(places).astype(int).clip(-reach - 1, shape + reach)
+        self._margin = margin = 2 * reach + 2
+        self._pixels = np.pad(field.image.stars * gain, margin, constant_values=np.nan)
+        self._pixels[margin:-margin, margin:-margin][field.image.bad | field.saturated] = np.nan
+        self._model = np.zeros_like(self._pixels)
+        self._variance = (gain * field.image.sky_at(*self._centres.clip(0, shape - 1).T)[1]) ** 2.0
+        self._drawn = np.zeros((len(places), 2 * reach + 1, 2 * reach + 1), np.float32)
+        self._profile, self._layout = first_profile(
+            (fwhm, fwhm),
+            (reach + 1.0, reach + 1.0),
+            IN_AN_IMAGE,
+            np.column_stack([0 * shape, shape]),
+        )
+        core = np.nansum(self._pixels[self._index(slice(None), 1)], axis=(1, 2)).clip(1)
+        self._first = np.column_stack(
+            [places - self._centres + reach, core * max(fwhm**2 / 6, 1), np.zeros(len(places))]
+        )
+        count = len(places)
+        self._fit = StampFit(
+            self._first.copy(), np.ones((count, 4, 4)), np.ones(count), *np.zeros((2, count), int)
+        )
+        self._turn = _turns(self._start, core, _TOUCHING * fwhm)
+        nearest = KDTree(self._start).query(self._start, 2, p=np.inf)[0][:, 1]
+        self._accompanied = nearest <= 2 * reach
+
+    def measured(self) -> Measured:
+        self._sweep(1)
+        for rounds in _ROUNDS:
+            self._learn(rounds)
+            self._sweep(_SWEEPS)
+        fit, field, margin, every = self._fit, self._field, self._margin, slice(None)
+        places = self._centres - self._reach + fit.stars[:, :2]
+        own, index = self._drawn[every], self._index(every, self._reach)
+        saturated = np.pad(field.saturated, margin)[
+            self._index(every, math.ceil(field.summary.fwhm))
+        ]
+        lost = np.isnan(self._pixels[index]) & (own > 0.05 * own.max(axis=(1, 2), keepdims=True))
+        found = np.where(fit.located[:, None], places, -1e3 * (1 + np.arange(len(places))[:, None]))
+        apart = KDTree(found).query(found, 2)[0][:, 1] / field.summary.fwhm
+        return Measured(
+            places,
+            fit,
+            saturated.any(axis=(1, 2)),
+            lost.any(axis=(1, 2)),
+            self._total_light(),
+            np.exp(-2 * math.log(2) * apart**2),
+            self._profile,
+            (self._pixels - self._model)[margin:-margin, margin:-margin],
+        )
+
+    def _total_light(self) -> float:
+        """Within a stamp, for a factor of 1."""
+        rows = np.flatnonzero(self._fit.located)[:_CALIBRATORS]
+        light = self._drawn[rows].sum(axis=(1, 2)) / self._fit.stars[rows, FLUX]
+        return float(np.median(light)) if len(rows) else 1.0
+
+    def _index(self, rows: Array | slice, reach: int) -> tuple[Array, Array]:
+        steps, centres = np.arange(-reach, reach + 1), self._centres[rows] + self._margin
+        return centres[:, :1, None] + steps[:, None], centres[:, 1:, None] + steps
+
+    def _alone(self, rows: Array) -> tuple[Stamps, Array]:
+        """Their stamps without their neighbours' light, and that light."""
+        index = self._index(rows, self._reach)
+        others = self._model[index] - self._drawn[rows]
+        stamps = Stamps.of(
+            self._pixels[index] - others, background=0.0, read_variance=self._variance[rows]
+        )
+        return stamps, others
+
+    def _shapes(self, rows: Array) -> Shapes:
+        none = np.zeros(len(rows))
+        return Shapes.of(
+            self._profile, self._profile.regressors(self._start[rows], none), (none, none + 1)
+        )
+
+    def _sweep(self, sweeps: int) -> None:
+        for sweep in range(sweeps):
+            for turn in range(_TURNS):
+                rows = np.flatnonzero((self._turn == turn) & (self._accompanied | (not sweep)))
+                parts = np.array_split(rows, 2 + len(rows) // _AT_ONCE) if len(rows) else []
+                parts = [part for part in parts if len(part)]
+                for part, (fit, drawn) in zip(
+                    parts, parallel_map(self._refitted, parts), strict=True
+                ):
+                    self._fit.put(part, fit)
+                    index = np.ravel_multi_index(
+                        np.broadcast_arrays(*self._index(part, self._reach)), self._model.shape
+                    )
+                    np.add.at(
+                        self._model.ravel(), index.ravel(), (drawn - self._drawn[part]).ravel()
+                    )
+                    self._drawn[part] = drawn
+
+    def _refitted(self, rows: Array) -> tuple[StampFit, Array]:
+        (stamps, others), shapes, first = self._alone(rows), self._shapes(rows), self._first[rows]
+        start = np.where(self._fit.located[rows, None], self._fit.stars[rows], first)
+        fit = fit_stamps(stamps, shapes, start, neighbours=others)
+        moved = np.hypot(*(fit.stars - first)[:, :2].T)
+        fit.flag[(moved > max(_WANDER * self._field.summary.fwhm, 2)) & fit.located] = Flag.NO_STAR
+        stars = np.where(fit.located[:, None], fit.stars, np.nan)
+        drawn = images_of(shapes, stars, self._drawn.shape[1:]).values * stars[:, FLUX, None, None]
+        return fit, np.nan_to_num(drawn).astype(np.float32)
+
+    def _learn(self, rounds: int) -> None:
+        """From the brightest stars that are whole, and have little of their neighbours' light."""
+        fit = self._fit
+        rows = np.flatnonzero(fit.located & (fit.stars[:, FLUX] > _CLEAR * fit.errors[:, FLUX]))
+        rows = rows[np.argsort(-fit.stars[rows, FLUX])][: 6 * _CALIBRATORS]
+        (stamps, others), own = self._alone(rows), self._drawn[rows]
+        hidden = (np.isnan(stamps.pixels) * own).sum(axis=(1, 2)) / fit.stars[rows, FLUX]
+        crowded = (np.abs(others) * own).sum(axis=(1, 2)) / np.square(own).sum(axis=(1, 2))
+        chosen = np.flatnonzero((hidden < 0.03) & (crowded < _LONELY))
+        chosen = chosen[
+            _of_usual_width(stamps.take(chosen), own[chosen], self._variance[rows[chosen]])
+        ]
+        if len(chosen := chosen[:_CALIBRATORS]) >= FEWEST:
+            rows = rows[chosen]
+            sample = StampSample(stamps.take(chosen), self._start[rows], fit.stars[rows])
+            (state,) = fit_profiles([sample], self._profile, self._layout, rounds)
+            self._profile = state.profile
+
+
+def _of_usual_width(stamps: Stamps, model: Array, variance: Array) -> Array:
+    """Galaxies and pairs are wider than stars, and cosmic rays narrower."""
+    if len(stamps) < FEWEST:
+        return np.ones(len(stamps), bool)
+    peaked = model / model.max(axis=(1, 2), keepdims=True)
+    # Positive in the core and negative around it, and blind to the flux.
+    probe = peaked**2 - peaked * (peaked**3).sum(axis=(1, 2), keepdims=True) / (peaked**2).sum(
+        axis=(1, 2), keepdims=True
+    )
+    scale = (probe * peaked * model).sum(axis=(1, 2))
+    sharpness = np.nansum(probe * (stamps.pixels - model), axis=(1, 2)) / scale
+    noise = np.sqrt((probe**2 * (model.clip(0) + variance[:, None, None])).sum(axis=(1, 2))) / scale
+    ordered, half = np.sort(sharpness), len(sharpness) // 2
+    first = int((ordered[half:] - ordered[: len(ordered) - half]).argmin())  # the densest half
+    middle, spread = (
+        ordered[[first, first + half]].mean(),
+        np.ptp(ordered[[first, first + half]]) / 1.35,
+    )
+    return np.asarray(np.abs(sharpness - middle) < 4 * np.hypot(max(spread, 0.02), noise))
+
+
+def _turns(places: Array, brightness: Array, within: float) -> Array:
+    """For each star, the first turn that no brighter one near it has."""
+    turn, near = np.full(len(places), -1), KDTree(places).query_ball_point(places, within)
+    for star in np.argsort(-brightness).tolist():
+        turn[star] = min(set(range(_TURNS)) - set(turn[near[star]].tolist()), default=_TURNS - 1)
+    return turn

@@ -1,0 +1,97 @@
+"""A two-dimensional profile: the same model as in one dimension, with products for its shapes.
+
+    profile(x, y | window) = Σ regressorᵣ(window) × C[r, m, n] × alongₘ(x) × acrossₙ(y)
+
+The first shape of each axis is a mean profile and the second its slope. In a bank, along₀ is the
+window's own one-dimensional profile, so all that is known of that carries over.
+"""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import attrs
+import numpy as np
+
+from gaiacal.arrays import Array, array_field, as_tuple
+from gaiacal.profiles.features import chebyshev
+from gaiacal.profiles.noise import ExpectedChi2
+
+
+class StampComponent(NamedTuple):
+    """One regressor, and the products of shapes that it scales."""
+
+    name: str
+    orders: tuple[int, ...]  # of a Chebyshev polynomial in each coordinate
+    size: float  # the expected scale
+    depth: int  # how many products, the largest first
+
+
+# The coordinates are colour, place across scan, the logarithm of the flux, and time.
+IN_A_BANK = (
+    StampComponent("mean", (0, 0, 0, 0), 1.0, 200),
+    StampComponent("colour 1", (1, 0, 0, 0), 0.3, 110),
+    StampComponent("colour 2", (2, 0, 0, 0), 0.08, 60),
+    StampComponent("colour 3", (3, 0, 0, 0), 0.02, 20),
+    StampComponent("across", (0, 1, 0, 0), 0.03, 40),
+    StampComponent("flux 1", (0, 0, 1, 0), 0.02, 40),
+    StampComponent("flux 2", (0, 0, 2, 0), 0.01, 20),
+    StampComponent("time 1", (0, 0, 0, 1), 0.02, 24),
+    StampComponent("time 2", (0, 0, 0, 2), 0.01, 12),
+)
+IN_A_GATE = StampComponent("gate", (0, 0, 0, 0), 0.02, 16)
+# The coordinates are the row and the column.
+IN_AN_IMAGE = (
+    StampComponent("mean", (0, 0), 1.0, 150),
+    *(StampComponent("field 1", (n, 1 - n), 0.1, 60) for n in range(2)),
+    *(StampComponent("field 2", (n, 2 - n), 0.04, 28) for n in range(3)),
+    *(StampComponent("field 3", (n, 3 - n), 0.01, 10) for n in range(4)),
+)
+
+
+@attrs.frozen
+class StampProfile:
+    """Shapes are cubic B-splines, with a control point at each step of the standard grid.
+
+    Args:
+        along, across: [point, shape], with the middle point at the star.
+        orders: [regressor, coordinate] of the polynomials.
+        ranges: [coordinate, 2]: the values at which each is −1 and 1.
+        coefficients: C.
+        residual: The calibration stars' mean [along, across], as a share of their flux.
+        gates: Those that have a regressor of their own, after the polynomials.
+        flux_factor: A star's flux over the factor that scales the profile.
+        expected_chi2: Of the calibration stars.
+        saturation: Electrons a pixel from which one is masked, if that is known.
+        windows: How many it rests on.
+    """
+
+    along: Array = array_field(ndim=2)
+    across: Array = array_field(ndim=2)
+    orders: Array = array_field(ndim=2)
+    ranges: Array = array_field(ndim=2)
+    coefficients: Array = array_field(ndim=3)
+    residual: Array = array_field(ndim=2)
+    gates: tuple[float, ...] = attrs.field(default=(), converter=as_tuple)
+    flux_factor: float = 1.0
+    expected_chi2: ExpectedChi2 = attrs.field(factory=ExpectedChi2)
+    saturation: float | None = None
+    windows: int = 0
+
+    def regressors(self, values: Array, gate: Array) -> Array:
+        """[window, regressor] from [window, coordinate], clamped. NaN stands for the middle."""
+        middle, width = self.ranges.mean(axis=1), np.ptp(self.ranges, axis=1)
+        coordinates = np.nan_to_num(2 * (values - middle) / np.where(width, width, np.inf))
+        orders = self.orders.astype(int)
+        polynomials = chebyshev(coordinates, np.arange(orders.max() + 1))
+        products = polynomials[:, np.arange(len(middle)), orders].prod(axis=-1)
+        return np.hstack([products, gate[:, None] == np.array(self.gates)])
+
+    def to_parts(self) -> tuple[dict[str, Any], dict[str, Array]]:
+        """What JSON can hold, and the arrays."""
+        fields = attrs.asdict(self)
+        arrays = {name: value for name, value in fields.items() if isinstance(value, np.ndarray)}
+        return {name: value for name, value in fields.items() if name not in arrays}, arrays
+
+    @classmethod
+    def from_parts(cls, fields: Mapping[str, Any], arrays: Mapping[str, Array]) -> "StampProfile":
+        return cls(**{**fields, **arrays, "expected_chi2": ExpectedChi2(**fields["expected_chi2"])})

@@ -1,0 +1,79 @@
+"""Two-dimensional windows, as columns."""
+
+from collections.abc import Sequence
+from typing import Self
+
+import attrs
+import numpy as np
+
+from gaiacal.arrays import Array
+from gaiacal.errors import SettingError
+
+
+@attrs.frozen(eq=False)
+class Stamps:
+    """Every field has an entry for each window, on its first axis.
+
+    Args:
+        pixels: [window, along, across] in electrons; NaN is masked, or past the end.
+        background: Electrons a sample; NaN to fit it.
+        read_variance: Of a sample, beyond that of its photons.
+        smear: How far the star drifts across scan while it is exposed, in pixels.
+        binning: Pixels in a sample across scan.
+        gate: Its number, or 0.
+    """
+
+    pixels: Array
+    background: Array
+    read_variance: Array
+    smear: Array
+    binning: Array
+    gate: Array
+
+    def __attrs_post_init__(self) -> None:
+        # The kernels do not check bounds.
+        if self.pixels.ndim != 3 or any(len(each) != len(self) for each in self._columns()):
+            raise SettingError("stamps are [window, along, across], with a value for each window")
+
+    @classmethod
+    def of(cls, pixels: Array, **columns: Array | float) -> Self:
+        """Single values are repeated. By default there is no smear, binning or gate."""
+        given = {"smear": 0.0, "binning": 1.0, "gate": 0.0} | columns
+        fields = {name: np.full(len(pixels), values, float) for name, values in given.items()}
+        return cls(np.ascontiguousarray(pixels, np.float32), **fields)
+
+    @classmethod
+    def joined(cls, parts: Sequence["Stamps"]) -> Self:
+        shape = np.max([part.pixels.shape[1:] for part in parts], axis=0)
+        pixels = [
+            np.pad(
+                p.pixels,
+                [(0, 0), *((0, n) for n in shape - p.pixels.shape[1:])],
+                constant_values=np.nan,
+            )
+            for p in parts
+        ]
+        names = list(attrs.fields_dict(Stamps))[1:]
+        others = (np.concatenate([getattr(part, name) for part in parts]) for name in names)
+        return cls(np.concatenate(pixels), *others)
+
+    def __len__(self) -> int:
+        return len(self.pixels)
+
+    def take(self, rows: Array) -> Self:
+        return type(self)(*(column[rows] for column in self._columns()))
+
+    def without(self, masked: Array) -> Self:
+        """With these pixels masked too."""
+        return attrs.evolve(self, pixels=np.where(masked, np.float32(np.nan), self.pixels))
+
+    def light(self) -> Array:
+        """The pixels above their background, and 0 where they are masked."""
+        lowest = np.fmin.reduce(self.pixels, axis=(1, 2), initial=np.inf)
+        sky = np.where(np.isnan(self.background), lowest, self.background)
+        return np.nan_to_num(
+            self.pixels - sky.astype(np.float32)[:, None, None], posinf=0, neginf=0
+        )
+
+    def _columns(self) -> tuple[Array, ...]:
+        return attrs.astuple(self, recurse=False)

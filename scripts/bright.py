@@ -1,0 +1,163 @@
+"""Two-dimensional windows: python scripts/bright.py [accuracy] [speed] [flight]
+
+Simulated stars of G 5–13, with gates, smear and saturation, go through `dr4`, `calibrate` and
+`locate`. The real flight windows need GAIACAL_OUTSIDE_DATA.
+"""
+
+import sys
+import tempfile
+import time
+from functools import cache
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from scipy.optimize import least_squares
+
+from gaiacal import CalibrationManager, Flag, TemplateBank, convert_dr4
+from gaiacal.arrays import rms
+from gaiacal.simulation import Detector, Population, Simulator, WavefrontField, simulate_epochs
+from real_data import BRIGHT_SINGLES, flight_windows
+from rig import GAIA, calibrated, outside_data, show
+
+FULL_WELL = 190_000.0
+PIXELS = r"^al\d+_ac\d+$"
+
+
+def download(
+    path: Path, sources: int, transits: int, seed: int, optics: int = 0, noise: bool = True
+) -> pd.DataFrame:
+    """The windows of nine units, with `true_al_mas`."""
+    simulator = Simulator(
+        WavefrontField.random(GAIA, 50 + 10 * optics, optics),
+        Population((5, 13)),
+        detector=Detector.flight(),
+        noise=noise,
+    )
+    sky = simulate_epochs(sources, transits, seed, simulator, ac_rate=0.974, full_well=FULL_WELL)
+    convert_dr4(sky.images, sky.astrometry, path)
+    return pd.read_parquet(path).merge(sky.windows, on=["source_id", "transit_id", "ccd_strip"])
+
+
+def judged(bank: TemplateBank, noisy: pd.DataFrame, exact: pd.DataFrame) -> list[dict[str, object]]:
+    """The limit is each window's own error from its photons."""
+    rows = []
+    for saturated in (False, True):
+        row: dict[str, object] = {"saturated": saturated}
+        for windows in (noisy, exact):
+            full = (windows.filter(regex=PIXELS) >= FULL_WELL).sum(axis=1)
+            windows = windows[(full > 0) & (full <= 6) if saturated else full == 0]
+            stars = bank.locate(windows)
+            error, limit = stars.al_mas - stars.true_al_mas, photon_limit_mas(bank, windows, stars)
+            if "scatter / limit" not in row:
+                row |= {
+                    "windows": len(stars),
+                    "SATURATED": (stars.flag & Flag.SATURATED > 0).mean(),
+                    "POOR_FIT": (stars.flag & Flag.POOR_FIT > 0).mean(),
+                    "no position": error.isna().mean(),
+                    "limit µas": 1000 * limit.median(),
+                    "scatter / limit": rms((error / limit).dropna()),
+                    "scatter / quoted": rms((error / stars.al_error_mas).dropna()),
+                }
+            else:
+                row["noise-free / limit"] = rms((error / limit).dropna())
+        rows.append(row)
+    return rows
+
+
+def photon_limit_mas(bank: TemplateBank, windows: pd.DataFrame, stars: pd.DataFrame) -> pd.Series:
+    light, *slopes = bank.predict(
+        windows, stars.position, stars.flux, ac_offset=stars.ac_offset, derivatives=True
+    )
+    pixels = windows.filter(regex=PIXELS).to_numpy().reshape(light.shape)
+    floor = (windows.background + windows.read_noise**2) * windows.ac_binning / 12
+    weights = (pixels < FULL_WELL) / (light.clip(0) + floor.to_numpy()[:, None, None])
+    design = np.nan_to_num([*slopes, light] * np.sqrt(weights)).reshape(3, len(light), -1)
+    information = np.einsum("iwp,jwp->wij", design, design)
+    return np.linalg.pinv(information)[:, 0, 0] ** 0.5 * windows.al_step_mas.abs()
+
+
+@cache
+def case(optics: int) -> tuple[TemplateBank, pd.DataFrame, pd.DataFrame]:
+    folder = Path(tempfile.mkdtemp(prefix="gaiacal-bright-"))
+    download(folder / "w.parquet", 300, 40, 0, optics)
+    began = time.perf_counter()
+    print(CalibrationManager(folder / "bank.db").calibrate(folder / "w.parquet"))
+    print(
+        f"{time.perf_counter() - began:.0f} s; {(folder / 'bank.db').stat().st_size / 1e6:.0f} MB"
+    )
+    tests = (download(folder / f"{n}.parquet", 400, 3, 1, optics, bool(n)) for n in (1, 0))
+    return TemplateBank.open(folder / "bank.db"), *tests
+
+
+def accuracy() -> None:
+    for optics in (0, 1):
+        show(f"12,000 windows a unit, {50 + 10 * optics} nm", judged(*case(optics)))
+
+
+def speed() -> None:
+    bank, windows, _ = case(0)
+    windows, rows = pd.concat([windows] * 10, ignore_index=True), []
+    for name, table in (
+        ("pixels", windows),
+        ("sums", windows.drop(columns=windows.filter(regex=PIXELS))),
+    ):
+        bank.locate(table[:100])
+        began = time.perf_counter()
+        bank.locate(table)
+        rows.append({"from": name, "windows a second": len(table) / (time.perf_counter() - began)})
+    show("locate", rows)
+
+
+def _moffat_residual(pixels: np.ndarray) -> np.ndarray:
+    x, y = np.indices(pixels.shape)
+
+    def residual(p: np.ndarray) -> np.ndarray:
+        u, v = x - p[0], y - p[1]
+        radius = np.abs((u / p[2]) ** 2 + (v / p[3]) ** 2 + p[4] * u * v)
+        return pixels - p[6] * (1 + radius) ** -p[5] - p[7]
+
+    start = [
+        *np.unravel_index(pixels.argmax(), pixels.shape),
+        2,
+        2,
+        0,
+        2,
+        np.ptp(pixels),
+        pixels.min(),
+    ]
+    return residual(
+        least_squares(lambda p: (residual(p) / np.sqrt(pixels)).ravel(), start, x_scale="jac").x
+    )
+
+
+def flight() -> None:
+    if (data := outside_data()) is None:
+        return
+    table = pd.read_csv(data / "windows" / "gaia_af_windows_136.csv")
+    singles, rows = table[table["index"].isin(BRIGHT_SINGLES)], []
+    for label in singles.index:
+        star = singles.loc[[label]]
+        pixels = star.filter(regex=PIXELS).to_numpy(float).reshape(18, 12)
+        with calibrated(singles.drop(label), "generic") as bank:
+            found = bank.locate(star)
+            left = (
+                pixels
+                - bank.predict(star, found.position, found.flux, ac_offset=found.ac_offset)[0]
+            )
+        residuals = {"gaiacal": left - np.median(left), "Moffat": _moffat_residual(pixels)}
+        rows.append(
+            {"star": label} | {k: 100 * rms(v) / np.ptp(pixels) for k, v in residuals.items()}
+        )
+    show("Each bright single star, left out: RMS residual in % of its peak", rows)
+    print(pd.DataFrame(rows).median().to_string())
+    stars = flight_windows(data, refit=True)[1]
+    flags = {
+        each.name: stars.flag & each > 0 for each in (Flag.REPAIRED, Flag.DOUBLE, Flag.POOR_FIT)
+    }
+    print(pd.DataFrame(flags).assign(windows=1).groupby(stars["labels"]).sum().to_string())
+
+
+if __name__ == "__main__":
+    for name in sys.argv[1:] or ("accuracy", "speed", "flight"):
+        {each.__name__: each for each in (accuracy, speed, flight)}[name]()

@@ -1,0 +1,100 @@
+"""Units that share an instrument, over years."""
+
+import attrs
+import numpy as np
+import pandas as pd
+import pytest
+
+from gaiacal import CalibrationManager, TemplateBank, write_report
+from gaiacal.arrays import rms
+from gaiacal.errors import ConflictError, FileError
+from gaiacal.simulation import Change, Mission, Simulator
+from helpers import run
+from rig import blind, calibrated, errors_uas
+
+UNITS = [(1, row, strip) for row in (3, 4) for strip in (4, 5, 6)]
+WHEN = {"start": "2015-09-01", "days": 1000}
+
+
+def exact(simulator):
+    return attrs.evolve(simulator, noise=False).windows(3000, 9, **WHEN)
+
+
+@pytest.fixture(scope="module")
+def mission(tmp_path_factory):
+    simulator = Simulator.in_flight(units=UNITS)
+    windows, path = blind(simulator.windows(9000, **WHEN)), tmp_path_factory.mktemp("m") / "b.db"
+    record = CalibrationManager(path).calibrate(windows)
+    with TemplateBank.open(path) as bank:
+        yield simulator, windows, bank, record
+
+
+@pytest.mark.slow
+def test_sharing_beats_a_unit_alone_and_the_summary_says_how_good_it_is(mission):
+    simulator, windows, bank, record = mission
+    test = exact(simulator)
+    error, stated = rms(errors_uas(bank, test)), float(record.quality[0].split()[3])
+    assert 1 / 1.6 < error / stated < 1.6 and len(str(record).splitlines()) < 24
+    assert "more sources" in record.quality[-1]
+    one = "ccd_row == 4 and ccd_strip == 5"
+    with calibrated(windows.query(one)) as alone:
+        assert rms(errors_uas(bank, test.query(one))) < 0.9 * rms(
+            errors_uas(alone, test.query(one))
+        )
+
+
+@pytest.mark.slow
+def test_two_runs_are_as_good_as_one_and_a_slim_copy_locates_alike(mission, tmp_path):
+    simulator, windows, bank, _ = mission
+    for part in (windows[::2], windows[1::2]):
+        CalibrationManager(tmp_path / "b.db").calibrate(part)
+    assert run("bank", "slim", tmp_path / "b.db", "-o", tmp_path / "slim.db").status == 0
+    test = exact(simulator)
+    with (
+        TemplateBank.open(tmp_path / "b.db") as two,
+        TemplateBank.open(tmp_path / "slim.db") as slim,
+    ):
+        assert rms(errors_uas(two, test)) < 1.1 * rms(errors_uas(bank, test))
+        assert slim.locate(test).equals(two.locate(test))
+        assert slim.summary().size_bytes < 0.4 * two.summary().size_bytes
+        with pytest.raises(FileError, match="exists"):
+            two.save_slim(tmp_path / "slim.db")
+    with pytest.raises(ConflictError, match="slim copy"):
+        CalibrationManager(tmp_path / "slim.db").calibrate(windows)
+
+
+@pytest.mark.slow
+def test_the_report_has_the_course_and_its_events(mission, tmp_path):
+    page = write_report(mission[2], tmp_path / "r.html").read_text()
+    assert "Course over the mission" in page and "decontamination, 2016-08" in page
+
+
+@pytest.mark.slow
+def test_an_odd_ccd_is_found_and_spares_its_neighbours(mission):
+    simulator, _, bank, _ = mission
+    odd = attrs.evolve(simulator, changes=[Change("shift", 200, "2017-03-01", row=4, strip=5)])
+    test = exact(simulator)
+    with calibrated(odd.windows(9000, **WHEN)) as other:
+        (warning,) = [each for each in other.snapshot.diagnosis.warnings if "steps by" in each]
+        moved = pd.Series(errors_uas(bank, test) - errors_uas(other, test))
+    steps = moved.groupby([test.ccd_row, test.ccd_strip, test.time > "2017-03-01"]).mean()
+    steps = steps.unstack().diff(axis=1)[True]
+    assert "row 4, strip 5" in warning and "at about 2017-0" in warning
+    assert steps[4, 5] == pytest.approx(200, abs=50) and steps.drop((4, 5)).abs().max() < 12
+
+
+def test_a_strips_read_noise_is_corrected_with_a_note():
+    simulator = Simulator(units=[(1, 3, 1), (1, 4, 1)])
+    windows = blind(simulator.windows(3000)).assign(read_noise=8.56)
+    with calibrated(windows) as bank:
+        (note,) = [each for each in bank.snapshot.diagnosis.notes if "read noise is" in each]
+    assert float(note.split()[4]) == pytest.approx(21, abs=3)
+
+
+def test_a_simulated_download_covers_all_units_and_avoids_the_gaps(tmp_path):
+    assert run("simulate-dr4", "--out", tmp_path, "--sources", 1, "--transits", 3).status == 0
+    assert len(pd.read_parquet(tmp_path / "epoch_image.parquet")) == 3
+    gaia = Simulator().instrument
+    times = Mission().draw_times(gaia, np.random.default_rng(0), 5000)
+    assert not any(((e.start <= times) & (times < e.end)).any() for e in gaia.events)
+    assert Mission().has(gaia, np.arange(126)).sum() == 124

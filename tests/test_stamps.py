@@ -1,0 +1,157 @@
+"""Two-dimensional windows, from the archive's products to positions and back."""
+
+import hcipy
+import numpy as np
+import pandas as pd
+import pytest
+from scipy.special import ndtr
+
+import bright
+from gaiacal import CalibrationManager, Flag, TemplateBank, write_report
+from gaiacal.arrays import rms
+from gaiacal.calibration.stamps import _pile
+from gaiacal.errors import MissingTemplateError
+from gaiacal.simulation import Wavefront
+from gaiacal.simulation.stamps import OFFSETS, optical_images
+from helpers import SAMPLES
+from rig import GAIA, UAS, calibrated
+
+PIXELS = [f"al{i:02}_ac{j:02}" for i, j in np.ndindex(14, 10)]
+LEVEL = 60_000.0
+
+
+def tilted(count, seed, noise=True):
+    """A core and a slanting halo, which no product of two profiles makes; a quarter saturate."""
+    rng = np.random.default_rng(seed)
+    along, across = 6.5 + rng.uniform(-0.5, 0.5, count), 4.5 + rng.uniform(-0.5, 0.5, count)
+    x, y = np.arange(14)[:, None] - along[:, None, None], np.arange(10) - across[:, None, None]
+
+    def pixel(offset, sigma):
+        return ndtr((offset + 0.5) / sigma) - ndtr((offset - 0.5) / sigma)
+
+    shares = 0.85 * pixel(x, 0.85) * pixel(y, 0.8) + 0.15 * pixel(x, 1.6) * pixel(y - 0.4 * x, 1.2)
+    flux = 10 ** rng.uniform(4.7, 5.9, count)
+    pixels = flux[:, None, None] * shares + 5
+    pixels = rng.poisson(pixels) + rng.normal(0, 3, pixels.shape) if noise else pixels
+    table = pd.DataFrame(np.minimum(pixels, LEVEL).reshape(count, -1), columns=PIXELS)
+    columns = {"reference_position": along, "true_position": along, "true_offset": across}
+    return table.assign(background=5.0, read_noise=3.0, **columns)
+
+
+@pytest.fixture(scope="module")
+def two():
+    with calibrated(tilted(3000, 0), "generic") as bank:
+        yield bank
+
+
+def test_saturation_is_learned_and_costs_no_accuracy(two):
+    windows = tilted(2000, 1)
+    stars, full = two.locate(windows), (windows[PIXELS] >= LEVEL).any(axis=1)
+    assert full.mean() > 0.15 and (stars.flag[full] & Flag.SATURATED).all()
+    assert not stars.flag[(windows[PIXELS] < 0.95 * LEVEL).all(axis=1)].median()
+    pulls = (stars.position - stars.true_position) / stars.position_error
+    assert [rms(pulls[full]), rms(pulls[~full])] == pytest.approx([1, 1], abs=0.12)
+    across = stars.ac_offset - stars.true_offset
+    assert ((across - across.median()) / stars.ac_offset_error).std() == pytest.approx(1, abs=0.15)
+
+
+def test_a_level_is_found_only_where_peaks_pile_up():
+    rng = np.random.default_rng(0)
+    peaks = 10 ** rng.uniform(4, 5.5, 3000)
+    assert _pile(peaks) is None
+    clipped = np.append(np.minimum(peaks, 2e5) + rng.normal(0, 400, 3000), [5e5, 6e5])
+    assert _pile(clipped) == pytest.approx(0.98 * 2e5, rel=0.005)
+
+
+def test_locating_a_prediction_returns_its_position(two, bank, windows):
+    stamps, rng = tilted(50, 2), np.random.default_rng(0)
+    position, offset = 6.5 + rng.uniform(-0.5, 0.5, 50), 4.5 + rng.uniform(-0.5, 0.5, 50)
+    stamps[PIXELS] = two.predict(stamps, position, 1e5, ac_offset=offset).reshape(50, -1) + 5
+    stars = two.locate(stamps)
+    assert np.abs([stars.position - position, stars.ac_offset - offset]).max() * UAS < 0.1
+    position = windows.reference_position
+    windows[SAMPLES] = bank.predict(windows, position, 1e5) + windows[["background"]].to_numpy()
+    assert np.abs(bank.locate(windows).position - position).max() * UAS < 0.1
+
+
+def test_the_derivatives_are_those_of_the_prediction(two):
+    windows, step = tilted(3, 0), 0.01
+
+    def light(along=0.0, across=0.0):
+        return two.predict(windows, 6.3 + along, 1e5, ac_offset=4.7 + across)
+
+    _, *slopes = two.predict(windows, 6.3, 1e5, ac_offset=4.7, derivatives=True)
+    for slope, change in zip(slopes, ((step, 0), (0, step)), strict=True):
+        difference = (light(*change) - light(*np.negative(change))) / (2 * step)
+        assert np.abs(slope - difference).max() < 1e-3 * np.abs(slope).max()
+
+
+def test_photutils_evaluates_the_same_signal(two):
+    y, x = np.indices((10, 14))
+    theirs = two.image_psf(flux=1e5).evaluate(x, y, 1e5, 6.8, 4.6).T
+    ours = two.predict(tilted(1, 0), 6.8, 1e5, ac_offset=4.6)[0]
+    assert np.abs(ours - theirs)[1:-1, 1:-1].max() < 1e-3 * ours.max()
+
+
+def test_masked_pixels_cosmic_rays_and_bad_windows(two):
+    windows = tilted(4, 3)
+    windows.loc[0, "al06_ac04"] = np.nan
+    windows.loc[1, "al09_ac06"] += 20_000
+    windows.loc[2, PIXELS] = 5.0
+    plain, again = two.locate(windows), two.locate(windows, refit=True)
+    assert plain.flag[0] & Flag.MASKED_SAMPLES and plain.flag[1] & Flag.POOR_FIT
+    assert again.flag[1] & Flag.REPAIRED and np.isnan(again.position[2])
+    assert ((again.position - again.true_position).abs() < 4 * again.position_error).drop(2).all()
+
+
+def test_a_profile_outlasts_other_windows_and_reaches_a_slim_copy(tmp_path):
+    manager, windows = CalibrationManager(tmp_path / "b.db", "generic"), tilted(300, 0)
+    manager.calibrate(windows)
+    sums = tilted(300, 1)
+    summed = pd.DataFrame(sums[PIXELS].to_numpy().reshape(300, 14, 10).sum(axis=2)).add_prefix("s")
+    manager.calibrate(
+        summed.assign(background=50.0, read_noise=9.5, reference_position=sums.true_position)
+    )
+    with TemplateBank.open(tmp_path / "b.db") as bank:
+        bank.save_slim(tmp_path / "slim.db")
+        with TemplateBank.open(tmp_path / "slim.db") as slim:
+            slim.verify()
+            assert slim.locate(windows).equals(located := bank.locate(windows))
+        assert located.ac_offset.notna().all()
+        assert '"stamp":{"profile":[[' in write_report(bank, tmp_path / "r.html").read_text()
+
+
+def test_a_bank_with_no_such_profile_says_so(bank):
+    with pytest.raises(MissingTemplateError, match="no two-dimensional profile"):
+        bank.predict(np.zeros((1, 12, 6)), 5.5, 1e5)
+
+
+def test_bright_sums_that_may_hide_a_full_pixel_are_flagged(bank, windows):
+    windows = windows[:2].assign(g_mag=[12.0, 13.5])
+    windows[SAMPLES] = bank.predict(windows, windows.reference_position, 2e6) + 25
+    assert (bank.locate(windows).flag & Flag.SATURATED > 0).tolist() == [True, False]
+
+
+def test_two_dimensional_optics_agree_with_hcipy():
+    terms, pupil = {5: 60, 7: 50, 8: -40}, hcipy.make_pupil_grid([290, 100], [1.45, 0.5])
+    path = sum(
+        nm * 1e-9 * hcipy.zernike_noll(n, np.hypot(1.45, 0.5), pupil) for n, nm in terms.items()
+    )
+    focal = hcipy.CartesianGrid(hcipy.SeparatedCoords((OFFSETS * 10e-6, OFFSETS * 30e-6)))
+    light = hcipy.Wavefront(hcipy.Field(np.exp(2j * np.pi * path / 700e-9), pupil), 700e-9)
+    image = hcipy.FraunhoferPropagator(pupil, focal, focal_length=35)(light)
+    theirs = image.power.shaped.T * 25 / light.total_power
+    (ours,) = optical_images(GAIA.telescopes[0], GAIA.ccds[0], Wavefront.of(terms), [700.0])
+    assert np.abs(ours - theirs).max() < 2e-3 * ours.max()
+
+
+@pytest.mark.slow
+def test_bright_stars_from_the_archive(tmp_path):
+    """AF1, whose samples are two pixels wide, with gates, smear and saturation."""
+    windows = bright.download(tmp_path / "w.parquet", 60, 20, 0).query("ccd_strip == 1")
+    with calibrated(windows) as bank:
+        stars = bank.locate(windows)
+    full = (windows.filter(regex=bright.PIXELS) >= bright.FULL_WELL).any(axis=1)
+    pulls = (stars.al_mas - stars.true_al_mas) / stars.al_error_mas
+    assert full.sum() > 100 and (stars.flag[full] & Flag.SATURATED).all()
+    assert 0.6 < rms(pulls[full]) < 1.3 and 0.6 < rms(pulls[~full]) < 1.3
