@@ -95,7 +95,7 @@ def changing_seeing(folder: Path, size: int = 1000) -> list[dict[str, float]]:
 
 
 def slanting(folder: Path, fwhm: float, pitch: int = 30) -> dict[str, float]:
-    """324 stars with coma and a rotated ellipse, against the limit that their true profile gives."""
+    """324 stars with coma and a rotated ellipse, against the limit of their true profile."""
     rng, size = np.random.default_rng(0), 19 * pitch
     grid = np.mgrid[pitch:size:pitch, pitch:size:pitch].reshape(2, -1)
     (x, y), flux = grid + rng.uniform(-3, 3, grid.shape), 10 ** rng.uniform(3.8, 5.3, grid.shape[1])

@@ -67,6 +67,13 @@ def _stated(bank: Path, stars: pd.DataFrame) -> float:
         )
 
 
+def _limit(bank: Path) -> float:
+    """The error in µas if each unit had only one shift to learn, from exact references."""
+    with TemplateBank.open(bank) as opened:
+        every = [opened.snapshot.model(each).signals.sample for each in opened.snapshot.intervals]
+    return rms([GAIA.uas_per_pixel / each.information**0.5 for each in every])
+
+
 def judged(bank: Path, sky: int) -> dict[str, float]:
     """In µas, over all windows that got a position."""
     exact = download(
@@ -85,6 +92,7 @@ def judged(bank: Path, sky: int) -> dict[str, float]:
         "after events": rms(stars["error"][after]),
         "stated there": _stated(bank, stars[after]),
         "flagged %": 100 * (stars["flag"] > 0).mean(),
+        "limit": _limit(bank),
     }
 
 

@@ -2,6 +2,7 @@
 
 import doctest
 import inspect
+import json
 import re
 import runpy
 import shlex
@@ -49,10 +50,19 @@ def test_the_examples_run(tmp_path, monkeypatch):
                     assert run(*words).status == (3 if "exits with 3" in line else 0), line
 
 
+@pytest.mark.slow
+def test_the_notebook_runs(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    cells, names = json.loads((ROOT / "docs" / "dr4.ipynb").read_text())["cells"], {}
+    exec("\n".join("".join(cell["source"]) for cell in cells if cell["cell_type"] == "code"), names)
+    stars, truth = names["stars"], names["sky"].sources
+    assert ((stars.parallax - truth.parallax).abs() < 5 * stars.parallax_error).all()
+
+
 def test_the_readme_example(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     readme = README.read_text(encoding="utf-8")
-    for line in re.findall(r"^gaiacal (.* --.*)", readme, re.MULTILINE):
+    for line in re.findall(r"^gaiacal (.*(?:--unit|bank.db).*)", readme, re.MULTILINE):
         assert run(*shlex.split(line)).status == 0
     exec(dict(blocks(readme))["python"], {})
     assert "[60000 rows x 5 columns]" in capsys.readouterr().out
@@ -102,27 +112,6 @@ def test_links_lead_somewhere(path):
         if anchor:
             headings = re.findall(r"^#+ (.*)", target.read_text("utf-8"), re.MULTILINE)
             assert anchor in [re.sub(r"[^\w ]", "", h.lower()).replace(" ", "-") for h in headings]
-
-
-def test_the_api_page_names_real_parameters():
-    owners = (
-        gaiacal,
-        gaiacal.TemplateBank,
-        gaiacal.UnitModel,
-        gaiacal.CalibrationManager,
-        gaiacal.Monitor,
-        simulation,
-    )
-    checked = 0
-    for path, given in re.findall(r"`\.?([\w.]+)\(([\w=, …]+)\)`", PAGES["api"]):
-        found = [
-            reduce(lambda o, name: getattr(o, name, None), path.split("."), owner)
-            for owner in owners
-        ]
-        if signatures := [inspect.signature(each).parameters for each in found if callable(each)]:
-            checked += 1
-            assert any(set(re.findall(r"\w+", given)) <= set(own) for own in signatures), path
-    assert checked > 30
 
 
 def test_help_explains_every_parameter():

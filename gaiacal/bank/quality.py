@@ -1,6 +1,6 @@
 """How good a bank is, where and when it is weakest, and what would improve it."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -86,7 +86,7 @@ def _steady_variance(signals: UnitSignals, bins: TemperatureBins) -> float:
     colours = np.interp((np.arange(_STARS) + 0.5) / _STARS, shares, bins.coordinate(bins.edges))
     if (effects := signals.effects) is None:
         return float(np.mean(signals.uncertainty_at(colours) ** 2))
-    values = {
+    values: dict[str, Any] = {
         axis.name: axis.unwarped(
             np.interp(
                 rng.random(_STARS), (0, 0.5, 1), axis.warped([axis.low, axis.typical, axis.high])

@@ -59,11 +59,11 @@ class _Samples:
         most = int(np.clip(_IN_ALL // len({0, *self.spans, *other.spans}), *_IN_A_SPAN))
         for span, new in other.spans.items():
             if old := self.spans.get(span):
-                batches, stamps, *arrays = zip(old, new, strict=True)
                 new = _Windows(
-                    WindowBatch.concatenate(batches),
-                    Stamps.joined(stamps),
-                    *map(np.concatenate, arrays),
+                    WindowBatch.concatenate([old.batch, new.batch]),
+                    Stamps.joined([old.stamps, new.stamps]),
+                    np.append(old.saturated, new.saturated),
+                    np.append(old.prints, new.prints),
                 )
             self.spans[span] = new
         for span, each in self.spans.items():
@@ -95,12 +95,12 @@ def with_saturation(reader: WindowReader, inputs: InputTables) -> WindowReader:
     found = inputs.fold("Looking for saturation", partial(_peaks, reader)).units
     piles = {unit: level for unit, peaks in found.items() if (level := _pile(peaks))}
     levels = reader.saturation_levels.copy()
-    usual = _pile(np.concatenate([[], *found.values()])) or (piles and np.median([*piles.values()]))
+    usual = np.median([*piles.values()]) if piles else _pile(np.concatenate([[], *found.values()]))
     for unit, peaks in found.items():
-        if level := piles.get(unit) or (
-            usual and peaks.max() < usual * (1 + 4 * _PILE[0]) and usual
-        ):
-            levels[unit] = level
+        if unit in piles:
+            levels[unit] = piles[unit]
+        elif usual and np.quantile(peaks, 0.99) < usual * (1 + 4 * _PILE[0]):
+            levels[unit] = usual
     return attrs.evolve(reader, saturation_levels=levels)
 
 

@@ -90,7 +90,7 @@ class Crowd:
         return Measured(
             places,
             fit,
-            saturated.any(axis=(1, 2)),
+            np.asarray(saturated.any(axis=(1, 2))),
             lost.any(axis=(1, 2)),
             self._total_light(),
             np.exp(-2 * math.log(2) * apart**2),

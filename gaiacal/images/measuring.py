@@ -102,13 +102,7 @@ def measure_images(
         ):
             summary, table = field, None
             if isinstance(field, Field):
-                drawing = picture and as_path(picture)
-                drawing = (
-                    drawing.with_stem(f"{drawing.stem}-{number}")
-                    if drawing and number > 1
-                    else drawing
-                )
-                summary, table = _measured(frame, field, targets, drawing or None)
+                summary, table = _measured(frame, field, targets, _numbered(picture, number))
                 if banks is not None:
                     summary = _with_banks(field, summary, scratch, number, made)
             assert isinstance(summary, ImageSummary)
@@ -141,6 +135,11 @@ def measure_images(
                 for name, pair in made.items()
             }
     return MeasureRecord(table, tuple(summaries), made)
+
+
+def _numbered(picture: PathLike | None, number: int) -> Path | None:
+    path = None if picture is None else as_path(picture)
+    return path.with_stem(f"{path.stem}-{number}") if path and number > 1 else path
 
 
 def _with_banks(
@@ -224,7 +223,7 @@ def _with_even_phases(measured: Measured, fwhm: float) -> Array:
 def _rows(measured: Measured, field: Field, frame: Frame) -> pd.DataFrame:
     fit, expected = measured.fit, measured.profile.expected_chi2
     if measured.profile.windows < FEWEST:  # nothing is known of the misfit, but each star's own
-        scale, poor = np.maximum(fit.chi2, 1), False
+        scale, poor = np.maximum(fit.chi2, 1), np.zeros(len(fit.chi2), bool)
     else:
         scale, poor = expected(np.abs(fit.stars[:, FLUX])), fit.is_poor(expected)
     doubts = {

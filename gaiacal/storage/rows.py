@@ -238,9 +238,10 @@ def stamp_row(profile: StampProfile) -> dict[str, Any]:
     fields, arrays = profile.to_parts()
     stream = io.BytesIO()
     # Single precision is ample, but for the ranges of time.
-    np.savez_compressed(
-        stream, **{k: v.astype("f8" if k == "ranges" else "f4") for k, v in arrays.items()}
-    )  # type: ignore[arg-type]
+    short: dict[str, Any] = {
+        k: v.astype("f8" if k == "ranges" else "f4") for k, v in arrays.items()
+    }
+    np.savez_compressed(stream, **short)
     return {"description": to_json(fields), "arrays": stream.getvalue()}
 
 

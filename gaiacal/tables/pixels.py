@@ -58,4 +58,4 @@ def read_stamps(
     )
     full = pixels >= reader.saturation_levels[unit, None, None]
     highest = np.fmax.reduce(pixels, axis=(1, 2))
-    return TwoDimensional(rows, stamps.without(full), full.any(axis=(1, 2)), highest)
+    return TwoDimensional(rows, stamps.without(full), np.asarray(full.any(axis=(1, 2))), highest)

@@ -152,7 +152,10 @@ class WindowReader:
             samples, sums_alone = pixels[:, 0], np.ones(len(unit), bool)
             if layout.pixels:
                 pixels = self.electrons(columns, layout.pixels)
-                full, sums_alone = (pixels >= level).any(axis=1), np.isnan(pixels).all(axis=(0, 1))
+                full, sums_alone = (
+                    (pixels >= level).any(axis=1),
+                    np.all(np.isnan(pixels), axis=(0, 1)),
+                )
                 flag[full.any(axis=0)] |= Flag.SATURATED.value
                 samples = np.where(full, np.float32(np.nan), samples)
             if "g_mag" in columns:

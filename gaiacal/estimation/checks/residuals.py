@@ -11,6 +11,8 @@ from gaiacal.kernels.line.fit import fit_with_shapes
 from gaiacal.profiles.responses import shape_costs
 from gaiacal.windows.batch import WindowBatch
 
+_CHANNELS = 5
+
 
 class Residuals(NamedTuple):
     """Values and weights [channel, window], each in pixels of position.
@@ -25,6 +27,8 @@ class Residuals(NamedTuple):
 
     @classmethod
     def of(cls, batch: WindowBatch, working: WorkingProfile) -> Self:
+        if not len(batch):
+            return cls(*np.zeros((2, _CHANNELS, 0)))
         fitted, shapes = fit_with_shapes(batch, working.packed)
         expected = working.expected_chi2(fitted.flux)
         variance = np.abs(fitted.position_error**2 - fitted.doubt) * expected

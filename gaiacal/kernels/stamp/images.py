@@ -133,8 +133,11 @@ class Images(NamedTuple):
 def images_of(shapes: Shapes, stars: Array, size: tuple[int, ...]) -> Images:
     """`stars` are [window, unknown]. One with no place has NaN."""
     (rows, columns), count = size, len(stars)
+    values, by_position, by_offset = np.full((3, count, rows, columns), np.nan)
     result = Images(
-        *np.full((3, count, rows, columns), np.nan),
+        values,
+        by_position,
+        by_offset,
         np.zeros((count, rows, shapes.along.shape[1])),
         np.zeros((count, columns, shapes.running.shape[1])),
     )

@@ -1,0 +1,32 @@
+site_name: gaiacal
+site_description: Calibrate Gaia's astrometric focal plane, and locate stars with it
+strict: true
+use_directory_urls: false
+theme:
+  name: material
+  font: false
+  features: [navigation.sections, content.code.copy, toc.follow]
+hooks: [scripts/site_hooks.py]
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            show_root_heading: true
+            show_root_full_path: false
+            show_source: false
+            show_bases: false
+            heading_level: 3
+            members_order: source
+            docstring_section_style: list
+            docstring_options: {warnings: false}
+markdown_extensions: [pymdownx.highlight, pymdownx.superfences, {toc: {permalink: true}}]
+validation: {anchors: warn, omitted_files: warn}
+nav:
+  - Start: [index.md, tutorial.md, dr4.md]
+  - Guides:
+      [bright.md, images.md, variables.md, doubles.md, bank.md, monitoring.md, extending.md]
+  - How it works: [method.md, architecture.md]
+  - Results: [accuracy.md, real-data.md, performance.md, paper.md]
+  - Reference: [conventions.md, files.md, api.md]

@@ -1,0 +1,104 @@
+"""The manual's pictures, all simulated: python scripts/figures.py
+
+The course and the error against sources are from what scripts/mission.py left in its folder.
+"""
+
+import tempfile
+import warnings
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from matplotlib.colors import LogNorm
+from matplotlib.figure import Figure
+
+import bright
+import mission
+from gaiacal import TemplateBank
+from gaiacal.report.courses import telescope_courses
+from rig import GAIA, calibrated, one_unit
+
+FOLDER = Path(__file__).parents[1] / "docs" / "figures"
+ALONG = "offset along scan (pixels)"
+
+
+def new(columns: int = 1, height: float = 3.2) -> tuple[Figure, np.ndarray]:
+    figure = Figure((7.5, height), layout="constrained")
+    return figure, figure.subplots(1, columns, squeeze=False)[0]
+
+
+def one_dimension() -> None:
+    simulator = one_unit()
+    with calibrated(simulator.windows(20_000)) as bank:
+        figure, (axes,) = new()
+        star = bank.locate(window := simulator.windows(1, 3)).iloc[0]
+        template, x = bank.template(1, 4, 5, star.temperature), np.linspace(-6, 6, 200)
+        samples = (window.filter(regex=r"^s\d").iloc[0] - star.background) / star.flux
+        axes.plot(x, template.signal(x), label="signal")
+        axes.plot(x, template(x), "k--", lw=1, label="six-term template")
+        axes.plot(star.window_start + np.arange(12) - star.position, samples, "o", label="samples")
+        save(figure, "window", xlabel=ALONG, ylabel="share of the flux")
+        figure, (axes,) = new()
+        for kelvin, colour in ((15_000, "#0072B2"), (5000, "#009E73"), (2500, "#D55E00")):
+            axes.plot(x, bank.template(1, 4, 5, kelvin).signal(x), colour, label=f"{kelvin:,} K")
+        save(figure, "colours", xlabel=ALONG, ylabel="share of the flux")
+
+
+def two_dimensions() -> None:
+    windows = bright.download(Path(tempfile.mkdtemp()) / "w.parquet", 40, 20, 0).query("ccd_strip == 5")
+    with calibrated(windows) as bank:
+        window = windows[windows.ac_rate.abs() > 0.5][:1]
+        star = bank.locate(window)
+        light = bank.predict(window, star.position, star.flux, ac_offset=star.ac_offset)[0]
+    pixels = window.filter(regex=bright.PIXELS).to_numpy().reshape(18, 12)
+    pulls = (pixels - light - window.background.item() / 12) / np.sqrt(np.abs(light) + 21)
+    figure, (left, right) = new(2, 2.6)
+    figure.colorbar(left.imshow(pixels.T.clip(10), norm=LogNorm(), origin="lower"), label="electrons")
+    figure.colorbar(right.imshow(pulls.T, "RdBu", vmin=-5, vmax=5, origin="lower"), label="residual (σ)")
+    save(figure, "bright", xlabel="along scan (pixels)", ylabel="across scan")
+
+
+def whole_mission() -> None:
+    with TemplateBank.open(mission.FOLDER / "0-300.db") as bank:
+        widths = np.full(GAIA.shape, np.nan)
+        for index in bank.snapshot.newest_intervals:
+            widths.flat[index] = bank.model(*GAIA.units[index]).signals.family.fwhm
+        course = telescope_courses(bank.snapshot)[0]
+    figure, both = new(2)
+    for number, axes in enumerate(both):
+        style = {"vmin": np.nanmin(widths), "vmax": np.nanmax(widths), "extent": (0.5, 9.5, 7.5, 0.5)}
+        shown = axes.imshow(widths[number], **style)
+        axes.set(title=f"Telescope {number + 1}", xticks=range(1, 10))
+    figure.colorbar(shown, ax=both, label="FWHM (pixels)", shrink=0.8)
+    save(figure, "focal-plane", xlabel="strip (along scan)", ylabel="row")
+    figure, (axes,) = new()
+    dates, (low, middle, high) = pd.to_datetime(course["day"], unit="D"), course["width"]
+    axes.plot(dates, middle, label="median unit")
+    axes.fill_between(dates, low, high, alpha=0.2, label="middle 80%")
+    events = pd.to_datetime([event["x"] for event in course["events"]], unit="D")
+    axes.vlines(events, min(low), max(high), "k", "--", lw=0.8, label="events")
+    save(figure, "course", ylabel="change in FWHM (%)")
+    banks = {int(path.stem[2:]): path for path in mission.FOLDER.glob("0-*.db")}
+    found = pd.DataFrame({n: mission.judged(banks[n], 0) for n in sorted(banks)}).T
+    figure, (axes,) = new()
+    for name in ("a window", "stated", "a transit"):
+        axes.loglog(found[name], "o-", label=name)
+    axes.loglog(found["limit"], "k:", label="one shift a unit")
+    axes.set_xticks(found.index, found.index)
+    axes.tick_params("x", which="minor", labelbottom=False)
+    save(figure, "sources", xlabel="sources", ylabel="error (µas)")
+
+
+def save(figure: Figure, name: str, **labels: str) -> None:
+    for axes in (each for each in figure.axes if each.get_label() != "<colorbar>"):
+        axes.set(**labels)
+        if axes.get_legend_handles_labels()[0]:
+            axes.legend(frameon=False)
+    figure.savefig(FOLDER / f"{name}.png", dpi=110)
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore")
+    one_dimension()
+    two_dimensions()
+    whole_mission()
