@@ -18,7 +18,7 @@ from gaiacal import CalibrationManager, Flag, TemplateBank, convert_dr4
 from gaiacal.arrays import rms
 from gaiacal.simulation import Detector, Population, Simulator, WavefrontField, simulate_epochs
 from real_data import BRIGHT_SINGLES, flight_windows
-from rig import GAIA, calibrated, outside_data, show
+from rig import GAIA, blind, calibrated, outside_data, show
 
 FULL_WELL = 190_000.0
 PIXELS = r"^al\d+_ac\d+$"
@@ -27,7 +27,7 @@ PIXELS = r"^al\d+_ac\d+$"
 def download(
     path: Path, sources: int, transits: int, seed: int, optics: int = 0, noise: bool = True
 ) -> pd.DataFrame:
-    """The windows of nine units, with `true_al_mas`."""
+    """The windows of AF1 and AF5 in one row, with `true_al_mas`."""
     simulator = Simulator(
         WavefrontField.random(GAIA, 50 + 10 * optics, optics),
         Population((5, 13)),
@@ -36,7 +36,11 @@ def download(
     )
     sky = simulate_epochs(sources, transits, seed, simulator, ac_rate=0.974, full_well=FULL_WELL)
     convert_dr4(sky.images, sky.astrometry, path)
-    return pd.read_parquet(path).merge(sky.windows, on=["source_id", "transit_id", "ccd_strip"])
+    return (
+        pd.read_parquet(path)
+        .query("ccd_strip in (1, 5)")
+        .merge(sky.windows, on=["source_id", "transit_id", "ccd_strip"])
+    )
 
 
 def judged(bank: TemplateBank, noisy: pd.DataFrame, exact: pd.DataFrame) -> list[dict[str, object]]:
@@ -80,9 +84,9 @@ def photon_limit_mas(bank: TemplateBank, windows: pd.DataFrame, stars: pd.DataFr
 @cache
 def case(optics: int) -> tuple[TemplateBank, pd.DataFrame, pd.DataFrame]:
     folder = Path(tempfile.mkdtemp(prefix="gaiacal-bright-"))
-    download(folder / "w.parquet", 300, 40, 0, optics)
+    windows = blind(download(folder / "w.parquet", 300, 40, 0, optics))
     began = time.perf_counter()
-    print(CalibrationManager(folder / "bank.db").calibrate(folder / "w.parquet"))
+    print(CalibrationManager(folder / "bank.db").calibrate(windows))
     print(
         f"{time.perf_counter() - began:.0f} s; {(folder / 'bank.db').stat().st_size / 1e6:.0f} MB"
     )
@@ -91,13 +95,12 @@ def case(optics: int) -> tuple[TemplateBank, pd.DataFrame, pd.DataFrame]:
 
 
 def accuracy() -> None:
-    for optics in (0, 1):
-        show(f"12,000 windows a unit, {50 + 10 * optics} nm", judged(*case(optics)))
+    show("12,000 windows a unit, 50 nm", judged(*case(0)))
 
 
 def speed() -> None:
     bank, windows, _ = case(0)
-    windows, rows = pd.concat([windows] * 10, ignore_index=True), []
+    windows, rows = pd.concat([windows] * 40, ignore_index=True), []
     for name, table in (
         ("pixels", windows),
         ("sums", windows.drop(columns=windows.filter(regex=PIXELS))),

@@ -45,7 +45,9 @@ def one_dimension() -> None:
 
 
 def two_dimensions() -> None:
-    windows = bright.download(Path(tempfile.mkdtemp()) / "w.parquet", 40, 20, 0).query("ccd_strip == 5")
+    windows = bright.download(Path(tempfile.mkdtemp()) / "w.parquet", 40, 20, 0).query(
+        "ccd_strip == 5"
+    )
     with calibrated(windows) as bank:
         window = windows[windows.ac_rate.abs() > 0.5][:1]
         star = bank.locate(window)
@@ -53,8 +55,12 @@ def two_dimensions() -> None:
     pixels = window.filter(regex=bright.PIXELS).to_numpy().reshape(18, 12)
     pulls = (pixels - light - window.background.item() / 12) / np.sqrt(np.abs(light) + 21)
     figure, (left, right) = new(2, 2.6)
-    figure.colorbar(left.imshow(pixels.T.clip(10), norm=LogNorm(), origin="lower"), label="electrons")
-    figure.colorbar(right.imshow(pulls.T, "RdBu", vmin=-5, vmax=5, origin="lower"), label="residual (σ)")
+    figure.colorbar(
+        left.imshow(pixels.T.clip(10), norm=LogNorm(), origin="lower"), label="electrons"
+    )
+    figure.colorbar(
+        right.imshow(pulls.T, "RdBu", vmin=-5, vmax=5, origin="lower"), label="residual (σ)"
+    )
     save(figure, "bright", xlabel="along scan (pixels)", ylabel="across scan")
 
 
@@ -66,7 +72,11 @@ def whole_mission() -> None:
         course = telescope_courses(bank.snapshot)[0]
     figure, both = new(2)
     for number, axes in enumerate(both):
-        style = {"vmin": np.nanmin(widths), "vmax": np.nanmax(widths), "extent": (0.5, 9.5, 7.5, 0.5)}
+        style = {
+            "vmin": np.nanmin(widths),
+            "vmax": np.nanmax(widths),
+            "extent": (0.5, 9.5, 7.5, 0.5),
+        }
         shown = axes.imshow(widths[number], **style)
         axes.set(title=f"Telescope {number + 1}", xticks=range(1, 10))
     figure.colorbar(shown, ax=both, label="FWHM (pixels)", shrink=0.8)

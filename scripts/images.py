@@ -56,7 +56,9 @@ def draw_field(
         )
         image[np.ix_(rows, columns)] += light * np.outer(down, across)
     noisy = rng.poisson(image) + rng.normal(0, 5, image.shape)
-    fits.writeto(path, noisy.astype("f4"), fits.Header({"GAIN": 1.0, "RDNOISE": 5.0}))
+    fits.writeto(
+        path, noisy.astype("f4"), fits.Header({"GAIN": 1.0, "RDNOISE": 5.0}), overwrite=True
+    )
     return pd.DataFrame({"x": x, "y": y, "flux": flux})
 
 

@@ -1,4 +1,5 @@
-"""A whole-mission download: python scripts/mission.py [sizes] [skies] [honesty] [runs] [odd]
+"""A whole-mission download: python scripts/mission.py [sizes] [thousands] [skies]
+[honesty] [runs] [odd]
 
 Sources of G 13–17 with 80 transits each go through `dr4`, `calibrate` and `locate` at default
 settings. Each bank is judged on the noise-free windows of other sources.
@@ -17,7 +18,6 @@ from gaiacal import CalibrationManager, TemplateBank, convert_dr4, fit_astrometr
 from gaiacal.arrays import rms
 from gaiacal.instrument import clock
 from gaiacal.simulation import (
-    Change,
     Population,
     Simulator,
     simulate_epochs,
@@ -121,8 +121,12 @@ def _table(title: str, cases: list[tuple[int, int]]) -> None:
     show(title, rows)
 
 
-def sizes() -> None:
-    _table("Error in µas against the number of sources", [(0, n) for n in (50, 300, 2000, 3000)])
+def sizes(counts: tuple[int, ...] = (50, 300)) -> None:
+    _table("Error in µas against the number of sources", [(0, n) for n in counts])
+
+
+def thousands() -> None:
+    sizes((2000, 3000))
 
 
 def skies() -> None:
@@ -156,10 +160,9 @@ def runs() -> None:
 
 
 def odd() -> None:
-    """The same sources, and the same noise as far as may be, with and without the step."""
-    step = Change("shift", 200, "2017-09-01", row=3, strip=5)
-    windows = download(FOLDER / "odd.parquet", Simulator.in_flight(0, changes=[step]), 300, 0)
-    bank = windows.with_suffix(".db")
+    windows, bank = pd.read_parquet(windows_of(0, 300)), FOLDER / "odd.db"
+    stepped = windows.eval("ccd_row == 3 and ccd_strip == 5 and time > '2017-09-01'")
+    windows["reference_position"] += stepped * 200 / GAIA.uas_per_pixel
     bank.unlink(missing_ok=True)
     print(*CalibrationManager(bank).calibrate(windows).diagnosis.warnings, sep="\n")
     judged(calibrated(0, 300)[0], 0)
@@ -178,5 +181,5 @@ def odd() -> None:
 
 
 if __name__ == "__main__":
-    for name in sys.argv[1:] or ("sizes", "skies", "honesty", "runs", "odd"):
-        {each.__name__: each for each in (sizes, skies, honesty, runs, odd)}[name]()
+    for name in sys.argv[1:] or ("sizes", "thousands", "skies", "honesty", "runs", "odd"):
+        {each.__name__: each for each in (sizes, thousands, skies, honesty, runs, odd)}[name]()

@@ -47,7 +47,7 @@ def test_a_bank_reads_back_what_was_written(bank, tmp_path_factory, scale, numbe
     instrument = attrs.evolve(bank.instrument, name=text)
     signals = attrs.evolve(old.signals, family=family, sample=sample)
     written = UnitModel(signals, old.basis, instrument, instrument.units[unit])
-    with founding(path, instrument, bank.settings) as new:
+    with founding(path, instrument, bank.settings, bank.colour_scale) as new:
         revision = Revision(new, "calibrate", note=text)
         revision.set_intervals(
             [attrs.evolve(interval, calibration=revision.add_calibrations([written])[0])]

@@ -8,7 +8,6 @@ import runpy
 import shlex
 import sqlite3
 from contextlib import closing
-from functools import reduce
 from pathlib import Path
 
 import numpy as np
@@ -16,7 +15,7 @@ import pandas as pd
 import pytest
 
 import gaiacal
-from gaiacal import Flag, FocalPlane, simulation
+from gaiacal import Flag, FocalPlane
 from helpers import exposure, run
 from rig import blind
 

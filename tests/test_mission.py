@@ -8,9 +8,9 @@ import pytest
 from gaiacal import CalibrationManager, TemplateBank, write_report
 from gaiacal.arrays import rms
 from gaiacal.errors import ConflictError, FileError
-from gaiacal.simulation import Change, Mission, Simulator
+from gaiacal.simulation import Mission, Simulator
 from helpers import run
-from rig import blind, calibrated, errors_uas
+from rig import UAS, blind, calibrated, errors_uas
 
 UNITS = [(1, row, strip) for row in (3, 4) for strip in (4, 5, 6)]
 WHEN = {"start": "2015-09-01", "days": 1000}
@@ -71,10 +71,12 @@ def test_the_report_has_the_course_and_its_events(mission, tmp_path):
 
 @pytest.mark.slow
 def test_an_odd_ccd_is_found_and_spares_its_neighbours(mission):
-    simulator, _, bank, _ = mission
-    odd = attrs.evolve(simulator, changes=[Change("shift", 200, "2017-03-01", row=4, strip=5)])
-    test = exact(simulator)
-    with calibrated(odd.windows(9000, **WHEN)) as other:
+    simulator, windows, bank, _ = mission
+    odd, test = (
+        windows.eval("ccd_row == 4 and ccd_strip == 5 and time > '2017-03-01'"),
+        exact(simulator),
+    )
+    with calibrated(windows.assign(window_start=windows.window_start + odd * 200 / UAS)) as other:
         (warning,) = [each for each in other.snapshot.diagnosis.warnings if "steps by" in each]
         moved = pd.Series(errors_uas(bank, test) - errors_uas(other, test))
     steps = moved.groupby([test.ccd_row, test.ccd_strip, test.time > "2017-03-01"]).mean()

@@ -31,7 +31,7 @@ MIN_SIGNAL_TO_NOISE = 10.0
 _RESULTS = ("image", "x", "y", "x_error", "y_error", "xy_correlation", "flux", "flux_error", "flag")
 _FROM_HEADERS = ("time", "ra", "dec")
 _BLENDED = 0.2  # the overlap of two stars, about 1.1 FWHM apart, from which they are `DOUBLE`
-_UNDERSAMPLED, _CLEAR_PX = 1.8, 0.1  # a FWHM, and an error
+_UNDERSAMPLED, _CLEAR_PX = 2.2, 0.1  # a FWHM, and an error
 _CHANCE = 3.0  # times the power that a random sample of phases has
 _MISFIT = 2.0  # a typical reduced chi-square that is worth a word
 
@@ -152,7 +152,9 @@ def _with_banks(
     paths = tuple(folder / f"{axis}-{number}.db" for axis in AXES)
     try:
         for axis, path in zip(AXES, paths, strict=True):
-            CalibrationManager(path, "generic").calibrate(field.windows(axis, field.kept))
+            windows = field.windows(axis, field.kept)
+            windows["along"] = windows["window_start"] + field.summary.window[0] / 2
+            CalibrationManager(path, "generic", variables="along").calibrate(windows)
     except (CalibrationError, TableError):
         warning = "too few of its stars are isolated and alike for one-dimensional banks"
         return attrs.evolve(summary, warnings=(*summary.warnings, warning))

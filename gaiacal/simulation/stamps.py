@@ -55,7 +55,7 @@ def _splines(field: WavefrontField, unit: int) -> list[RectBivariateSpline]:
 def spread_across(
     field: WavefrontField, unit: Array, kelvin: Array, stars: Array, size: tuple[int, int]
 ) -> Array:
-    """[window, along, across]: how each sample's light is shared among its pixels.
+    """[window, along, across]: each pixel's light, over its sample's for a sharp, centred star.
 
     `stars` are [window, 3]: the place along and across from the first pixel, and the smear.
     """
@@ -70,10 +70,12 @@ def spread_across(
         for row, colour in zip(rows, in_colour, strict=True):
             along, across, smear = stars[row]
             y = np.arange(size[1])[:, None] - across + smear / 2 * nodes
+            y = np.vstack([y, np.arange(size[1])[:, None] - (size[1] - 1) / 2 + 0 * nodes])
             x_basis, y_basis = (
                 BSpline.design_matrix(places, own, 3)
                 for places, own in zip((np.arange(size[0]) - along, y.ravel()), knots, strict=True)
             )
             image = y_basis @ (x_basis @ (colour @ table).reshape(len(OFFSETS), -1)).T
-            result[row] = image.T.reshape(*size, -1) @ weights
-    return np.asarray(result / result.sum(axis=2, keepdims=True))
+            pixels, centred = (image.T.reshape(size[0], 2, size[1], -1) @ weights).swapaxes(0, 1)
+            result[row] = pixels / centred.sum(axis=1, keepdims=True)
+    return result

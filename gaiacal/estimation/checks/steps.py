@@ -93,7 +93,10 @@ class _Search:
         hats, knots = setting.timing.hats(time), setting.timing.knots
         if self._locally:
             return hats.T
-        at_knots = [np.zeros((0, len(knots))), *map(setting.timing.settling, setting.layout.jumps)]
+        # Of a unit that has kin, these residuals lack the common course and its jumps already.
+        jumps = [jump for jump in setting.layout.jumps if jump.found or not setting.common]
+        order = 0 if setting.common and order == _SMOOTH else order
+        at_knots = [np.zeros((0, len(knots))), *map(setting.timing.settling, jumps)]
         if setting.common and len(setting.courses):
             at_knots.append(setting.courses @ setting.common.hats(knots))
         t = np.interp(time, self._series.time[[0, -1]], (-1, 1))

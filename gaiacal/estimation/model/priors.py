@@ -306,7 +306,7 @@ def _loadings(
     rows = layout.unknowns.products(found.functions, combinations)
     sizes = np.outer(found.sizes, sizes).ravel()
     order = np.argsort(-sizes.round(12), kind="stable")
-    order = order[np.diff(rows.indptr)[order] > 0]
+    order = order[np.diff(rows.indptr)[order] * sizes[order] > 0]
     found = found._replace(meaning=(found.meaning, hash(tuple(order.tolist()))))
     return (found, Loadings(rows[order], sizes[order])) if len(order) else None
 
@@ -331,12 +331,11 @@ def _learned_loadings(
     response = np.linalg.lstsq(courses.T * weights, values * weights, rcond=1e-3)[0][
         1 + found.course
     ]
-    if not response.any():
-        return None
     rows = found.functions[:, unknowns.regressor] * np.append(
         np.zeros(unknowns.head), np.tile(response, len(knots))
     )
-    return Loadings(sparse.csr_array(rows), found.sizes * np.linalg.norm(response), found.mixing)
+    size = np.linalg.norm(response)
+    return Loadings(sparse.csr_array(rows), found.sizes * size, found.mixing) if size else None
 
 
 def _setting(member: Member, timing: Timing | None, common: Timing | None) -> Setting:

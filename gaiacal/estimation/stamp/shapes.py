@@ -15,7 +15,9 @@ from gaiacal.profiles.support import NODES_PER_PIXEL, Support
 _CHANGE, _SHIFT = 0.3, 0.1  # the sizes of an axis' changes beside its mean; of its slope, in pixels
 _BESIDE_A_LINE = 0.15  # times those, along scan, where the one-dimensional profile has most of it
 _CORE, _HALO = (0.8, 0.39), (0.2, 0.9)  # of the first profile: shares, and σ over its FWHM
-_WIDER = 1  # steps of the band, since the evidence does not choose it here
+# Steps of the band beyond what the width suggests, and beyond one cycle a pixel. The evidence does
+# not choose it here, and wings make the width seem larger.
+_WIDER_ON_A_LINE, _WIDER = 1, 3
 
 
 class StampLayout(NamedTuple):
@@ -39,11 +41,11 @@ class StampLayout(NamedTuple):
         return table
 
 
-def _axis_shapes(fwhm: float, reach: float) -> Array:
+def _axis_shapes(fwhm: float, reach: float, wider: int) -> Array:
     """[shape, x]: a plain profile of unit flux, its slope, and band-limited changes."""
     nodes, extent = round(reach * NODES_PER_PIXEL), Extent.near(0.0, fwhm, referenced=False)
-    support, band = Support(-nodes, nodes), Band.expected(fwhm).widened(_WIDER)
-    shapes, x = prior_shapes(support, extent, Band(min(band.limit, SAFE_LIMIT))), support.x
+    support, band = Support(-nodes, nodes), Band.expected(fwhm).widened(wider)
+    shapes, x = prior_shapes(support, extent, Band(min(band.limit, SAFE_LIMIT + wider))), support.x
     optical = max(fwhm**2 - 0.46, 0.5) ** 0.5  # without the pixel's width
     plain = sum(
         share * (ndtr((x + 0.5) / (sigma * optical)) - ndtr((x - 0.5) / (sigma * optical)))
@@ -61,7 +63,9 @@ def first_profile(
     on_a_line: bool = False,
 ) -> tuple[StampProfile, StampLayout]:
     """Pairs are along and across, in pixels. A profile that is `on_a_line` may move along it."""
-    along, across = map(_axis_shapes, fwhm, reach)
+    along, across = map(
+        _axis_shapes, fwhm, reach, (_WIDER_ON_A_LINE if on_a_line else _WIDER, _WIDER)
+    )
     along[1:] *= _BESIDE_A_LINE if on_a_line else 1
     norms = [np.linalg.norm(each, axis=1) / np.linalg.norm(each[0]) for each in (along, across)]
     sizes = np.outer(*norms) * min(fwhm) / 2

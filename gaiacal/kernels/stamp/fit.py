@@ -26,6 +26,7 @@ LEAST_VARIANCE = 0.25  # electrons²
 _ITERATIONS, _LONGEST_STEP = 30, 0.5  # pixels
 _SETTLED, _SETTLED_SIGMAS = 3e-4, 0.02  # a last step, in pixels or in its error
 _FIXED = 1e30  # a precision
+_CORE = 0.3  # of the peak
 _DETECTED = 3.0  # flux over its error
 _TOO_FEW, _NO_STAR = int(Flag.TOO_FEW_SAMPLES), int(Flag.NO_STAR)
 _NOT_CONVERGED, _OUTSIDE = int(Flag.NOT_CONVERGED), int(Flag.OUTSIDE_WINDOW)
@@ -64,6 +65,10 @@ class StampFit(NamedTuple):
 def first_guess(stamps: Stamps) -> Array:
     """[window, unknown], from the centroids of the squared light."""
     light = stamps.light()
+    if (masked := np.isnan(stamps.pixels)).any():  # in the core, they were probably the brightest
+        rows, columns = light.max(axis=2, keepdims=True), light.max(axis=1, keepdims=True)
+        peak = rows.max(axis=1, keepdims=True)
+        light = np.where(masked & (rows > _CORE * peak) & (columns > _CORE * peak), peak, light)
     places = []
     for profile in (light.sum(axis=2), light.sum(axis=1)):
         weights = np.maximum(profile, 0).astype(float) ** 2 + 1e-30
@@ -180,6 +185,7 @@ def _fit(windows: Any, shapes: Any, result: Any) -> None:
                 chi2 -= change[k] * normal[4, k]
             moved = max(abs(change[POSITION]), abs(change[OFFSET]))
             share = min(1.0, _LONGEST_STEP / (moved + 1e-30)) * (0.6 if iteration > 8 else 1.0)
+            share *= abs(star[FLUX]) / (abs(star[FLUX]) + max(change[FLUX], 0.0))
             for k in range(4):
                 star[k] += change[k] * (share if k < FLUX else 1.0)
             result.chi2[n] = max(chi2, 0.0) / result.dof[n]
