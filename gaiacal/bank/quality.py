@@ -17,7 +17,7 @@ _MISSION_DAYS = 365
 _WINDOWS_A_SOURCE = 700  # in Gaia DR4: 80 transits of nine CCDs, but for one row
 # Times the windows. Alone, a unit's error falls as their square root. A mission's falls more
 # slowly, since each unit then borrows less: docs/dr4.md has the measurements.
-_TO_HALVE, _TO_HALVE_A_MISSION = 4, 8
+_TO_HALVE, _TO_HALVE_A_MISSION = 4, 6
 
 
 class Quality(NamedTuple):

@@ -30,9 +30,9 @@ from gaiacal.windows.batch import BatchRows, WindowBatch
 from gaiacal.windows.flags import Flag
 from gaiacal.windows.stamps import Stamps
 
-_IN_ALL, _IN_A_SPAN = 30_000, (200, 3000)  # windows in the samples
+_IN_ALL, _IN_A_SPAN = 30_000, (200, 2000)  # windows in the samples
 _FEWEST = 12  # in all
-_ROUNDS = 4
+_ROUNDS = 5
 _PILE = (0.015, 4, 6)  # the top of the peaks; the windows there; and times as many as just below
 _BELOW_THE_PILE = 0.98
 _TIGHT = 100.0  # the precision of a one-dimensional position as a reference, over its own

@@ -28,10 +28,10 @@ class StampComponent(NamedTuple):
 
 # The coordinates are colour, place across scan, the logarithm of the flux, and time.
 IN_A_BANK = (
-    StampComponent("mean", (0, 0, 0, 0), 1.0, 200),
-    StampComponent("colour 1", (1, 0, 0, 0), 0.3, 110),
-    StampComponent("colour 2", (2, 0, 0, 0), 0.08, 60),
-    StampComponent("colour 3", (3, 0, 0, 0), 0.02, 20),
+    StampComponent("mean", (0, 0, 0, 0), 1.0, 320),
+    StampComponent("colour 1", (1, 0, 0, 0), 0.3, 220),
+    StampComponent("colour 2", (2, 0, 0, 0), 0.08, 120),
+    StampComponent("colour 3", (3, 0, 0, 0), 0.02, 40),
     StampComponent("across", (0, 1, 0, 0), 0.03, 40),
     StampComponent("flux 1", (0, 0, 1, 0), 0.02, 40),
     StampComponent("flux 2", (0, 0, 2, 0), 0.01, 20),

@@ -16,7 +16,7 @@ _CHANGE, _SHIFT = 0.3, 0.1  # the sizes of an axis' changes beside its mean; of 
 _BESIDE_A_LINE = 0.15  # times those, along scan, where the one-dimensional profile has most of it
 _CORE, _HALO = (0.8, 0.39), (0.2, 0.9)  # of the first profile: shares, and σ over its FWHM
 # Steps of the band beyond what the width suggests, and beyond one cycle a pixel. The evidence does
-# not choose it here, and wings make the width seem larger.
+# not choose it here, and in an image wings make the width seem larger.
 _WIDER_ON_A_LINE, _WIDER = 1, 3
 
 
@@ -64,7 +64,7 @@ def first_profile(
 ) -> tuple[StampProfile, StampLayout]:
     """Pairs are along and across, in pixels. A profile that is `on_a_line` may move along it."""
     along, across = map(
-        _axis_shapes, fwhm, reach, (_WIDER_ON_A_LINE if on_a_line else _WIDER, _WIDER)
+        _axis_shapes, fwhm, reach, [_WIDER_ON_A_LINE if on_a_line else _WIDER] * 2
     )
     along[1:] *= _BESIDE_A_LINE if on_a_line else 1
     norms = [np.linalg.norm(each, axis=1) / np.linalg.norm(each[0]) for each in (along, across)]
