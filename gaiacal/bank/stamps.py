@@ -28,6 +28,8 @@ from gaiacal.windows.stamps import Stamps
 ACROSS_COLUMNS = ("ac_offset", "ac_offset_error")
 _PARTED = int(Flag.DOUBLE | Flag.UNRESOLVED | Flag.COMPANION_OUTSIDE)
 _FOUND_ANEW = int(FAILED | Flag.POOR_FIT | Flag.REPAIRED) & ~int(Flag.BAD_VALUE)
+_PARTIAL = int(Flag.SATURATED | Flag.MASKED_SAMPLES)
+_A_HIT = 2  # pixels
 _PASSES = 5
 # A star that has moved or changed its flux by more, in pixels and as a share, gets another pass.
 _MOVED, _BRIGHTENED = 1e-3, 5e-4
@@ -111,7 +113,7 @@ def relocate(
 ) -> Array:
     """Put these windows' results in place of those of their sums; return the `ACROSS_COLUMNS`.
 
-    A window whose sums were parted into two stars keeps that result, unless it can be repaired.
+    A window whose sums were parted or repaired keeps that, unless its pixels can be repaired.
     """
     batch, expected, before = windows.batch, windows.profile.expected_chi2, summed.flag[rows]
     start = first_guess(windows.stamps)
@@ -122,15 +124,24 @@ def relocate(
     flag = fitted.flag | fitted.is_poor(expected) * Flag.POOR_FIT.value
     if repair and (poor := np.flatnonzero(flag == Flag.POOR_FIT.value)).size:
         again = windows.take(poor).repaired(fitted.take(poor))
-        mended = again.located & ~again.is_poor(expected)
+        # A companion, too, can be masked away, but it takes more pixels.
+        few = (fitted.dof[poor] - again.dof <= _A_HIT) | (before[poor] & _PARTED == 0)
+        mended = again.located & ~again.is_poor(expected) & few
         fitted.put(poor[mended], again.take(mended))
         flag[poor[mended]] = Flag.REPAIRED.value
-    parted = (before & _PARTED > 0) & (flag & (FAILED | Flag.POOR_FIT) > 0)
+    parted = (before & (_PARTED | Flag.REPAIRED) > 0) & (flag != Flag.REPAIRED.value)
+    # So does one that its pixels do not suit at all, or whose whole sums show no star.
+    unsuited = (flag & FAILED > 0) & (before & (FAILED | _PARTIAL) == 0)
+    before = before | Flag.POOR_FIT * (unsuited & ~parted)
+    summed.flag[rows] = before
+    parted |= unsuited | (before & (Flag.NO_STAR | _PARTIAL) == Flag.NO_STAR)
+    # Sums of whole rows may show a companion that single pixels hide in their own misfit.
+    flag |= before & Flag.POOR_FIT * ((before & _PARTIAL == 0) & (flag == 0))
     flag = np.where(parted, before, flag | before & ~(_FOUND_ANEW | _PARTED))
     blank = np.where((flag & FAILED > 0) | parted, np.nan, 0)
     stars, errors = fitted.stars.T + blank, fitted.errors.T + blank
     # A misfit across scan hardly moves a star along it, while all its pixels are there.
-    masked, flux = before & (Flag.SATURATED | Flag.MASKED_SAMPLES) > 0, np.abs(stars[FLUX])
+    masked, flux = before & _PARTIAL > 0, np.abs(stars[FLUX])
     errors[POSITION] *= np.sqrt(np.where(masked, expected(flux), signals.expected_chi2(flux)))
     errors[OFFSET:] *= np.sqrt(expected(flux))
     doubt = signals.uncertainty_at(

@@ -246,7 +246,9 @@ class Accumulation:
     def _plan(self, fit: SpanFit, sample: WindowBatch, spans: int) -> _Plan:
         windows, (least, share, most) = fit.task.windows, _IN_MATRIX
         held_out = min(fit.task.settings.held_out, _MAX_HELD_OUT / spans / max(windows, 1))
-        wanted = np.clip(share * windows, max(least / spans, MAX_KEPT), most)
+        # A knot that a sample leaves few windows would seem to the evidence to have moved.
+        least = max(least // spans, MAX_KEPT) if len(fit.layout.regressors.knots) <= 2 else least
+        wanted = np.clip(share * windows, least, most)
         return _Plan(
             fit.gatherer,
             held_out * (windows >= _MIN_TO_HOLD_OUT),

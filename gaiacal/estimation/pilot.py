@@ -10,7 +10,7 @@ from gaiacal.estimation.first_look import FirstLook, reach
 from gaiacal.estimation.model.layout import Layout
 from gaiacal.estimation.model.planning import across_range, feature_depths
 from gaiacal.estimation.model.profile import family_of
-from gaiacal.estimation.model.shapes import Band, Extent, FineShapes
+from gaiacal.estimation.model.shapes import SAFE_LIMIT, Band, Extent, FineShapes
 from gaiacal.estimation.screens import coverage
 from gaiacal.estimation.screens.noise import excess_noise, extra_variance, learned_sky
 from gaiacal.estimation.screens.screening import WorkingProfile
@@ -89,6 +89,7 @@ def sample_statistics(
     """
     # Without references, a step goes astray along the pixel phases unless its matrix is exact.
     whole, last = (whole, last) if state.working.use_references else (True, None)
+    whole |= len(state.layout.regressors.knots) > 2  # a thinned one leaves some knots no windows
     if last is not None and last.sums.unknowns is state.layout.unknowns and not state.earlier:
         gradient, counts = state.gatherer.pull(sample, fitted)
         as_much = abs(counts.information / last.counts.information - 1) < _SAME_INFORMATION
@@ -213,6 +214,10 @@ def _first_look(task: Task, sample: WindowBatch) -> SpanFit:
         extent = task.extent  # its taper is the origin
     coverage.require_room(look.fwhm, support, peak_x)
     ac_range, band = ccd.ac_range or across_range((), batch.ac_position), Band.expected(extent.fwhm)
+    if (
+        not referenced
+    ):  # with more detail the first steps would warp it; the evidence adds that later
+        band = min(band, Band(SAFE_LIMIT + 1))
     family = SignalFamily(
         support.first_step,
         look.profile(support, extent, peak_x)[None],

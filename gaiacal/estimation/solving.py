@@ -128,7 +128,7 @@ def with_best_band(fit: SpanFit, total: Statistics, rounds: int) -> SpanFit:
 
     def climbed(band: Band) -> tuple[float, Band]:
         start = best = Solution(data(band), scales(band)).log_evidence, band
-        for direction in (1, -1):
+        for direction in (-1, 1):
             while 0 <= (limit := best[1].limit + direction) < len(LIMITS):
                 trial = band._replace(limit=limit)
                 if (evidence := Solution(data(trial), scales(trial)).log_evidence) <= best[0]:

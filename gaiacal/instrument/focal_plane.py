@@ -86,8 +86,6 @@ class FocalPlane:
             raise SettingError("the CCDs must fill a grid, listed row by row", places)
         if not isinstance(self.uas_per_pixel, int | float) or not 0 < self.uas_per_pixel < math.inf:
             raise SettingError("uas_per_pixel must be a positive number", self.uas_per_pixel)
-        if strays := [event for event in self.events if event.telescope not in (None, *numbers)]:
-            raise SettingError(f"the event {strays[0].name!r} is of a telescope that is not listed")
 
     @classmethod
     def load(cls, source: "PathLike | FocalPlane" = "gaia") -> "FocalPlane":
@@ -95,7 +93,13 @@ class FocalPlane:
         if isinstance(source, FocalPlane):
             return source
         try:
-            return cls(**parse_description(read_description(source)))
+            loaded = cls(**parse_description(read_description(source)))
+            for event in loaded.events:
+                if (event.telescope or 1) > len(loaded.telescopes):
+                    raise SettingError(
+                        f"the event {event.name!r} is of a telescope that is not listed"
+                    )
+            return loaded
         except SettingError as error:
             raise SettingError(f"instrument {source}: {error}", error.value) from error
 

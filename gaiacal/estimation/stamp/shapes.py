@@ -63,9 +63,7 @@ def first_profile(
     on_a_line: bool = False,
 ) -> tuple[StampProfile, StampLayout]:
     """Pairs are along and across, in pixels. A profile that is `on_a_line` may move along it."""
-    along, across = map(
-        _axis_shapes, fwhm, reach, [_WIDER_ON_A_LINE if on_a_line else _WIDER] * 2
-    )
+    along, across = map(_axis_shapes, fwhm, reach, [_WIDER_ON_A_LINE if on_a_line else _WIDER] * 2)
     along[1:] *= _BESIDE_A_LINE if on_a_line else 1
     norms = [np.linalg.norm(each, axis=1) / np.linalg.norm(each[0]) for each in (along, across)]
     sizes = np.outer(*norms) * min(fwhm) / 2
