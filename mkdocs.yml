@@ -16,6 +16,7 @@ plugins:
             show_root_heading: true
             show_root_full_path: false
             show_source: false
+            filters: ["!^_"]
             show_bases: false
             heading_level: 3
             members_order: source

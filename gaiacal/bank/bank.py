@@ -59,7 +59,7 @@ class TemplateBank:
     Args:
         snapshot: The stored revision, which gaiacal's own layers read.
 
-    Example:
+    Examples:
         >>> with TemplateBank.open("bank.db") as bank:
         ...     stars = bank.locate("windows.parquet")
         ...     template = bank.template(1, 4, 5, temperature=5800, magnitude=15)

@@ -63,7 +63,7 @@ class CalibrationManager:
         fit: Thresholds, which may differ from run to run.
         wait_s: Seconds to wait for another writer.
 
-    Example:
+    Examples:
         >>> record = CalibrationManager("new.db", "gaia", terms=6).calibrate("windows.parquet")
         >>> record.revision, len(record.units)
         (1, 1)

@@ -52,10 +52,13 @@ def fit_astrometry(epochs: PathLike | Table) -> pd.DataFrame:
         table = pa.concat_tables(read_product(epochs, ASTROMETRY))
         source, transit = (table[name].to_numpy() for name in ("source_id", "transit_id"))
         time = np.fmax.reduce(by_strip(table, "obs_time_tcb", sky_mapper=True), axis=1)
-        # With no identifier, a transit is known by its second; if it is not in use, by its row.
+        # With no identifier, a transit is known by its second and its positions, or else its row.
         used = (time > 0) & (by_strip(table, "used_by_agis_al", sky_mapper=True) > 0).any(axis=1)
         second = np.where(used, time // SECOND, -np.arange(len(time))).astype(np.int64)
-        rows = _once(source, np.where(transit == NO_ID, second, transit), what="transit")
+        total_uas = np.nansum(by_strip(table, "centroid_pos_al"), axis=1) * 1000
+        nameless = transit == NO_ID
+        place = np.rint(total_uas * nameless).astype(np.int64)
+        rows = _once(source, np.where(nameless, second, transit), place, what="transit")
         return solve(observations_of(table.take(rows))).sources
     parts = []
     for columns in batches_of(epochs):

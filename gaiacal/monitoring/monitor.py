@@ -57,7 +57,7 @@ class Monitor:
         sigma: The threshold. By default it follows from the number of tests.
         wait_s: Seconds to wait for another writer.
 
-    Example:
+    Examples:
         >>> Monitor("bank.db", "1d").check("next-day.parquet").alarms
         ()
     """

@@ -32,7 +32,7 @@ class Template:
         uncertainty: The position error from the signal's own noise, in µas.
         flag: What `locate` would set for such a star.
 
-    Example:
+    Examples:
         >>> signal = bank.template(1, 4, 5, temperature=4500).signal
         >>> basis = bank.template(1, 4, 5, temperature=4500).basis.truncated(3)
         >>> len(Template.fit(signal, basis).coefficients)

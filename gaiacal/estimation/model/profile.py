@@ -24,6 +24,7 @@ from gaiacal.profiles.regressors import (
 from gaiacal.profiles.responses import amount_responses, position_responses
 from gaiacal.profiles.signals import COLOUR_NODES, SIGNAL_UNCERTAINTY_SHAPE
 from gaiacal.profiles.support import Support
+from gaiacal.profiles.variables import BUILT_IN
 
 _BASE = len(BASE_PRODUCTS)
 _NEGLIGIBLE_CHI2 = 1.0  # a feature that explains less is left out, which makes `locate` faster
@@ -33,6 +34,7 @@ _HORIZON = 0.25  # of the time covered: how far a drift is extrapolated
 _TRUST = 0.3  # the error of that extrapolation, as a share of its size
 _COLOURS = np.linspace(-0.8, 0.6, 5)  # over which the errors of groups and knots are averaged
 _ACROSS = np.array([[-1.22], [0], [1.22]])  # three places with a mean of 0 and a scatter of 1
+_WITH_PHASE = 0.015  # of the detector's shift
 _RESPONSES = 3  # their mean and first harmonic hold nearly all of five pixel phases
 
 
@@ -180,6 +182,7 @@ def _beyond_the_orders(layout: RegressorLayout, coefficients: Array) -> Array:
     """[product, product]: the covariance of the shifts that polynomials cannot follow, like kinks.
 
     A Chebyshev series errs by about as much as its last terms: here, the orders that only shift.
+    And a little of what the detector does changes with pixel phase, which no regressor has.
     """
     products = layout.products
     last = {(axis, order) for axis, order, *_ in products.tolist() if only_shifts((axis, order, 0))}
@@ -189,6 +192,8 @@ def _beyond_the_orders(layout: RegressorLayout, coefficients: Array) -> Array:
             for each in sorted(last)
         ]
     ).reshape(-1, len(products))
+    of_traps = np.isin(np.take(layout.names, products[:, 0]), [*BUILT_IN])
+    shifts = np.vstack([shifts, _WITH_PHASE * of_traps * coefficients[: len(products), 0]])
     return np.asarray(shifts.T @ shifts)
 
 
