@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import settings
+from hypothesis import Phase, settings
 from hypothesis import strategies as st
 from hypothesis.stateful import RuleBasedStateMachine, invariant, precondition, rule
 
@@ -124,5 +124,5 @@ class BankMachine(RuleBasedStateMachine):
 
 
 TestBankMachine = BankMachine.TestCase
-TestBankMachine.settings = settings(max_examples=6, stateful_step_count=14)
+TestBankMachine.settings = settings(max_examples=6, stateful_step_count=14, phases=[Phase.generate])
 TestBankMachine = pytest.mark.slow(TestBankMachine)

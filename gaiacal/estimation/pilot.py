@@ -36,6 +36,7 @@ _FIRST_DOUBT = 0.02  # pixels
 _FIRST_INFORMATION = 1e5  # of a window, in pixels⁻²
 _IN_MATRIX = (500, 2000)  # windows of a sample: two for each unknown, within these limits
 _SAME_INFORMATION, _MORE_WINDOWS = 0.12, 0.002  # shares. A matrix that lacks windows diverges
+_CAUTIOUS = {"mean (fine) @ interval": 0.1}  # first scales, where a bold step could warp a profile
 _ROOM = 2  # steps of the band, while that is not yet known
 
 
@@ -234,6 +235,7 @@ def _first_look(task: Task, sample: WindowBatch) -> SpanFit:
         band,
         nothing,
         working,
+        {} if referenced else _CAUTIOUS,
     )
 
 

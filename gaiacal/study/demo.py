@@ -23,6 +23,7 @@ from gaiacal.tables.writing import write_tables
 _NOTE = "gaiacal demo"
 _PER_UNIT, _DAILY_PER_UNIT, _DAYS = 3000, 600, 12
 _SOURCES, _TRANSITS = 50, 80  # as many sources as the archive gives to one request
+_in_flight = Simulator.in_flight
 _STARS = Population((13, 17))
 _CHANGES = (
     Change("refocus", 3.0, "2016-01-10", telescope=2),
@@ -68,7 +69,7 @@ def _from_the_archive(folder: Path, seed: int, progress: Progress) -> str:
         raise FileError(f"{folder} exists and is not the demo's own; choose another with --out")
     _clear(bank)
     progress("Simulating a download", 0, None)
-    sky = simulate_epochs(_SOURCES, _TRANSITS, seed, Simulator.in_flight())
+    sky = simulate_epochs(_SOURCES, _TRANSITS, seed, _in_flight())
     with tempfile.TemporaryDirectory() as scratch:
         convert_dr4(sky.images, sky.astrometry, converted := Path(scratch) / windows.name)
         record = CalibrationManager(bank).calibrate(converted, note=_NOTE, progress=progress)
