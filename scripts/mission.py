@@ -161,7 +161,7 @@ def runs() -> None:
 
 def odd() -> None:
     windows, bank = pd.read_parquet(windows_of(0, 300)), FOLDER / "odd.db"
-    stepped = windows.eval("ccd_row == 3 and ccd_strip == 5 and time > '2017-09-01'")
+    stepped = windows.eval("ccd_row == 3 and ccd_strip == 5 and time > '2017-09-01T00:00Z'")
     windows["reference_position"] += stepped * 200 / GAIA.uas_per_pixel
     bank.unlink(missing_ok=True)
     print(*CalibrationManager(bank).calibrate(windows).diagnosis.warnings, sep="\n")

@@ -26,6 +26,7 @@ def test_a_hundred_thousand_windows(bank, simulator):
     assert error_uas(bank, simulator) < 5
 
 
+@pytest.mark.slow
 def test_a_million_windows_and_their_stated_uncertainty():
     found = over_optics(10**6)
     assert found["error"] <= 1.0

@@ -73,7 +73,7 @@ def test_the_report_has_the_course_and_its_events(mission, tmp_path):
 def test_an_odd_ccd_is_found_and_spares_its_neighbours(mission):
     simulator, windows, bank, _ = mission
     odd, test = (
-        windows.eval("ccd_row == 4 and ccd_strip == 5 and time > '2017-03-01'"),
+        windows.eval("ccd_row == 4 and ccd_strip == 5 and time > '2017-03-01T00:00Z'"),
         exact(simulator),
     )
     with calibrated(windows.assign(window_start=windows.window_start + odd * 200 / UAS)) as other:

@@ -334,7 +334,7 @@ def _learned_loadings(
     rows = found.functions[:, unknowns.regressor] * np.append(
         np.zeros(unknowns.head), np.tile(response, len(knots))
     )
-    size = np.linalg.norm(response)
+    size = float(np.linalg.norm(response))
     return Loadings(sparse.csr_array(rows), found.sizes * size, found.mixing) if size else None
 
 
