@@ -2,39 +2,42 @@
 
 import os
 import threading
-from collections.abc import Callable, Iterable, Iterator
-from functools import partial
+from collections.abc import Callable, Iterable
+from functools import lru_cache, partial
 from typing import Any
 
 import attrs
 import numpy as np
 import pyarrow as pa
 
-from gaiacal.arrays import Array, group_rows
-from gaiacal.bank.stamps import ACROSS_COLUMNS, StampWindows, relocate
+from gaiacal.arrays import Array
+from gaiacal.bank.stamp_refit import refit_stamps
+from gaiacal.bank.stamps import ACROSS_COLUMNS, StampWindows
 from gaiacal.errors import MissingTemplateError
 from gaiacal.kernels.line.fit import RESULT_COLUMNS, Fit, fit
 from gaiacal.kernels.line.packing import PackedProfiles
 from gaiacal.kernels.line.prediction import expected_samples
 from gaiacal.kernels.line.refit import SECOND_COLUMNS, refit
 from gaiacal.kernels.stamp.images import FLUX, OFFSET, POSITION
+from gaiacal.kernels.stamp.packing import PackedStamp
 from gaiacal.sources.catalog import Catalog
 from gaiacal.storage.snapshot import Snapshot
 from gaiacal.tables.catalogs import read_catalog
 from gaiacal.tables.columns.samples import SampleLayout
 from gaiacal.tables.columns.table import Columns
 from gaiacal.tables.inspection import diagnose_input, fit_warnings
-from gaiacal.tables.pixels import TwoDimensional, read_stamps
+from gaiacal.tables.pixels import TwoDimensional, read_windows
 from gaiacal.tables.reader import Digitisation, WindowReader, given_digitisation
 from gaiacal.threads import parallel_map, thread_count
 from gaiacal.windows.batch import WindowBatch
 from gaiacal.windows.diagnosis import Diagnosis
 from gaiacal.windows.flags import Flag
 
-_CHUNK_ROWS = 65_536
+_CHUNK_ROWS, _CHUNK_STAMPS = 65_536, 16_384
 _NOT_LOADED = -2
 SKY_COLUMNS = ("al_mas", "al_error_mas")
 _MAX_LOADED = 4096  # intervals, of about 25 kB each
+_MAX_STAMPS = 512  # two-dimensional profiles, of about 300 kB
 
 
 @attrs.frozen(eq=False)
@@ -96,6 +99,7 @@ class Locator:
             correct: ProfileCache(len(snapshot.intervals), partial(self._packed, correct))
             for correct in (True, False)
         }
+        self._stamp = lru_cache(_MAX_STAMPS)(self._packed_stamp)
 
     def profiles(self, interval: Array, correct: bool = True) -> tuple[PackedProfiles, Array]:
         """Packed profiles, and each interval's place among them."""
@@ -122,53 +126,54 @@ class Locator:
         has_stamps = bool(
             self._snapshot.stamp_levels and options.correct and layout.two_dimensional()
         )
-        across = np.full((len(ACROSS_COLUMNS), len(columns) * has_stamps), np.nan)
-        size = max(4096, min(_CHUNK_ROWS, -(-len(columns) // thread_count())))
+        results = {name: getattr(result, name) for name in RESULT_COLUMNS}
+        results |= dict(zip(SECOND_COLUMNS, second, strict=True)) if options.refit else {}
+        results |= {name: np.full(len(columns), np.nan) for name in ACROSS_COLUMNS if has_stamps}
+        centres = np.full(len(columns) * has_stamps, np.nan)
+        most = _CHUNK_ROWS if layout.pixels is None and layout.across == 1 else _CHUNK_STAMPS
+        size = max(4096, min(most, -(-len(columns) // thread_count())))
 
         def fit_chunk(start: int) -> None:
             part, rows = columns.part(start, start + size), slice(start, start + size)
-            batch = reader.batch(part, layout)
+            batch, found = read_windows(reader, part, layout, has_stamps)
             interval = timeline.find(batch.unit, batch.time)
             profiles = self.profiles(interval, options.correct)
             fitted = fit(batch, *profiles, result[rows])
             if options.refit:
-                refit(
-                    batch,
-                    reader.second_colours(part, batch.colour),
-                    *profiles,
-                    fitted,
-                    second[:, rows],
-                )
-            if has_stamps and (found := read_stamps(reader, part, layout, batch)):
-                for own, windows in self._by_interval(batch, found, interval):
-                    signals = self._snapshot.model(
-                        self._snapshot.intervals[interval[own[0]]]
-                    ).signals
-                    across[:, start + own] = relocate(windows, signals, fitted, own, options.refit)
+                colours = reader.second_colours(part, batch.colour)
+                refit(batch, colours, *profiles, fitted, second[:, rows])
+            if found and (chosen := self._stamp_windows(batch, found, interval)):
+                (own, windows), summed = chosen, fitted[chosen[0]]
+                located = windows.located(summed)
+                if options.refit:
+                    pairs = refit_stamps(windows, located, summed, colours[own])
+                    second[:, start + own[located.fit.flag == Flag.REPAIRED.value]] = np.nan
+                    for row, values in pairs.items():
+                        second[:, start + own[row]] = values
+                for name, values in windows.results(located, summed).items():
+                    results[name][start + own] = values
+                centres[start + own] = windows.centre_of_light(results["ac_offset"][start + own])
             if timeline.is_split:
                 fitted.flag[timeline.guessed(batch.unit, batch.time)] |= Flag.NO_TIME.value
 
         parallel_map(fit_chunk, range(0, max(len(columns), 1), size))
-        results = {name: getattr(result, name) for name in RESULT_COLUMNS}
-        results |= dict(zip(SECOND_COLUMNS, second, strict=True)) if options.refit else {}
-        results |= dict(zip(ACROSS_COLUMNS, across, strict=True)) if has_stamps else {}
-        return _joined(columns, layout, results | _on_the_sky(columns, result))
+        return _joined(columns, layout, results | _on_the_sky(columns, result, centres))
 
     def predict(self, columns: Columns, options: LocateOptions, stars: Array) -> Array:
         """[value or derivative, window, along, any across] of `stars` [window, unknown]."""
-        reader, layout = self.reader(options), SampleLayout.of(columns)
-        batch = reader.batch(columns, layout)
+        batch, found = read_windows(self.reader(options), columns, SampleLayout.of(columns))
         interval = self._snapshot.timeline.find(batch.unit, batch.time)
         position, flux = stars[:, POSITION], stars[:, FLUX]
         summed = expected_samples(batch, *self.profiles(interval), position, flux).transpose(
             0, 2, 1
         )
-        if (found := read_stamps(reader, columns, layout, batch)) is None:
+        if found is None:
             return summed
         result = np.full((3, len(batch), *found.stamps.pixels.shape[1:]), np.nan)
         flat = np.setdiff1d(np.arange(len(batch)), found.rows)
         result[..., 0][:2, flat] = summed[:, flat]
-        for rows, windows in self._by_interval(batch, found, interval):
+        if chosen := self._stamp_windows(batch, found, interval):
+            rows, windows = chosen
             own = stars[rows] - np.outer(batch.window_start[rows], np.eye(4)[POSITION])
             present = ~np.isnan(windows.stamps.pixels).all(axis=1, keepdims=True)
             middle = (present.sum(axis=(1, 2)) - 1) / 2 * windows.stamps.binning
@@ -182,16 +187,24 @@ class Locator:
             )
         return result
 
-    def _by_interval(
+    def _stamp_windows(
         self, batch: WindowBatch, found: TwoDimensional, interval: Array
-    ) -> Iterator[tuple[Array, StampWindows]]:
-        """The table's rows that each two-dimensional profile is for, and their windows."""
-        packed, place = self.profiles(interval)
-        for index, chosen in group_rows(interval[found.rows]).items():
-            rows, snapshot = found.rows[chosen], self._snapshot
-            if index >= 0 and (profile := snapshot.model(snapshot.intervals[index]).signals.stamp):
-                stamps = found.stamps.take(chosen)
-                yield rows, StampWindows(batch.take(rows), stamps, profile, packed, place[rows[0]])
+    ) -> tuple[Array, StampWindows] | None:
+        """The table's rows that have a two-dimensional profile, and their windows."""
+        (packed, place), rows, stamps = self.profiles(interval), found.rows, found.stamps
+        wanted = np.flatnonzero(np.bincount(interval[rows] + 1)[1:]).tolist()
+        profiles = {index: stamp for index in wanted if (stamp := self._stamp(index))}
+        owners = np.full(len(self._snapshot.intervals) + 1, -1)
+        owners[list(profiles)] = range(len(profiles))
+        if not (known := owners[interval[rows]] >= 0).all():
+            rows, stamps = rows[known], stamps.take(known)
+        batch, owner = batch.take(rows) if len(rows) < len(batch) else batch, owners[interval[rows]]
+        windows = StampWindows(batch, stamps, list(profiles.values()), owner, packed, place[rows])
+        return (rows, windows) if len(rows) else None
+
+    def _packed_stamp(self, index: int) -> PackedStamp | None:
+        profile = self._snapshot.model(self._snapshot.intervals[index]).signals.stamp
+        return profile and PackedStamp(profile)
 
     def diagnose(
         self, heads: Iterable[Columns], options: LocateOptions, chi2: Array, flag: Array
@@ -210,11 +223,17 @@ class Locator:
         return PackedProfiles.of_signals(model.signals, self._snapshot.reads.rows, family)
 
 
-def _on_the_sky(columns: Columns, result: Fit) -> dict[str, Array]:
+def _on_the_sky(columns: Columns, result: Fit, centres: Array) -> dict[str, Array]:
+    """`centres` are the fitted ones across scan, which know more than the table's plain ones."""
     if "al_start_mas" not in columns or "al_step_mas" not in columns:
         return {}
     start, step = (columns.numbers(name, "mas") for name in ("al_start_mas", "al_step_mas"))
     with np.errstate(invalid="ignore"):
+        if len(centres) and "al_shear_mas" in columns and "ac_centre" in columns:
+            moved = centres - columns.numbers("ac_centre", "pixel")
+            start = start + np.nan_to_num(
+                moved * columns.numbers("al_shear_mas", "mas"), posinf=0, neginf=0
+            )
         values = start + step * result.position, np.abs(step) * result.position_error
     return {
         name: np.where(np.isfinite(values[0]), own, np.nan)

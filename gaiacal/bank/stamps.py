@@ -1,5 +1,8 @@
 """Locating and predicting two-dimensional windows, on top of their one-dimensional profiles."""
 
+from collections.abc import Sequence
+from typing import NamedTuple
+
 import attrs
 import numpy as np
 
@@ -7,33 +10,22 @@ from gaiacal.arrays import Array
 from gaiacal.instrument.clock import DAY, NO_TIME
 from gaiacal.kernels.line.fit import Fit
 from gaiacal.kernels.line.packing import PackedProfiles
-from gaiacal.kernels.line.prediction import expected_samples
+from gaiacal.kernels.line.prediction import unit_samples
 from gaiacal.kernels.stamp.fit import StampFit, first_guess, fit_stamps
-from gaiacal.kernels.stamp.images import (
-    BACKGROUND,
-    FLUX,
-    OFFSET,
-    POSITION,
-    Images,
-    Shapes,
-    images_of,
-)
-from gaiacal.profiles.effects import Conditions
-from gaiacal.profiles.signals import UnitSignals
-from gaiacal.profiles.stamp import StampProfile
+from gaiacal.kernels.stamp.images import FLUX, OFFSET, POSITION, Images, images_of
+from gaiacal.kernels.stamp.packing import Line, PackedStamp, Shapes
+from gaiacal.profiles.noise import ExpectedChi2
 from gaiacal.windows.batch import WindowBatch
 from gaiacal.windows.flags import FAILED, Flag
 from gaiacal.windows.stamps import Stamps
 
 ACROSS_COLUMNS = ("ac_offset", "ac_offset_error")
-_PARTED = int(Flag.DOUBLE | Flag.UNRESOLVED | Flag.COMPANION_OUTSIDE)
-_FOUND_ANEW = int(FAILED | Flag.POOR_FIT | Flag.REPAIRED) & ~int(Flag.BAD_VALUE)
-_PARTIAL = int(Flag.SATURATED | Flag.MASKED_SAMPLES)
-_A_HIT = 2  # pixels
+PARTIAL = int(Flag.SATURATED | Flag.MASKED_SAMPLES)
+PARTED = int(Flag.DOUBLE | Flag.UNRESOLVED | Flag.COMPANION_OUTSIDE)
+_OF_THE_FIT = int(FAILED | Flag.POOR_FIT | Flag.REPAIRED | PARTED) & ~int(Flag.BAD_VALUE)
 _PASSES = 5
 # A star that has moved or changed its flux by more, in pixels and as a share, gets another pass.
 _MOVED, _BRIGHTENED = 1e-3, 5e-4
-_MOST_REPAIRED, _OUTLIER = 12, 5.0  # pixels; and σ
 
 
 def coordinates_of(batch: WindowBatch, flux: Array) -> Array:
@@ -44,118 +36,114 @@ def coordinates_of(batch: WindowBatch, flux: Array) -> Array:
 
 def line_of(
     batch: WindowBatch, packed: PackedProfiles, place: Array | int, stars: Array
-) -> tuple[Array, Array]:
-    """The one-dimensional profile of each star [window, unknown], as `Shapes` takes it."""
+) -> tuple[Line, Array]:
+    """The one-dimensional profile of each star [window, unknown], and its variance in pixels²."""
     position, flux = stars[:, POSITION], np.maximum(stars[:, FLUX], 1)
-    samples = expected_samples(batch, packed, place, batch.window_start + position, flux)
-    return (samples / flux).transpose(2, 0, 1), position
+    samples, doubt = unit_samples(batch, packed, place, position, flux)
+    return Line(samples, position), doubt
+
+
+class Located(NamedTuple):
+    """What the pixels say."""
+
+    fit: StampFit
+    doubt: Array  # the variance that its profile adds to each position
+
+    def take(self, rows: Array) -> "Located":
+        return Located(self.fit.take(rows), self.doubt[rows])
+
+    def put(self, rows: Array, other: "Located") -> None:
+        self.fit.put(rows, other.fit)
+        self.doubt[rows] = other.doubt
 
 
 @attrs.frozen(eq=False)
 class StampWindows:
-    """Those of one interval, with both its profiles."""
+    """Windows, each with both its profiles.
+
+    Args:
+        batch, stamps: Their sums across scan, and their pixels.
+        profiles, owner: See `Shapes`.
+        packed, place: The same for the one-dimensional profiles.
+    """
 
     batch: WindowBatch
     stamps: Stamps
-    profile: StampProfile
+    profiles: Sequence[PackedStamp]
+    owner: Array
     packed: PackedProfiles
-    place: int  # among those
+    place: Array
 
     def take(self, rows: Array) -> "StampWindows":
-        return attrs.evolve(self, batch=self.batch.take(rows), stamps=self.stamps.take(rows))
+        parts = self.batch.take(rows), self.stamps.take(rows), self.profiles, self.owner[rows]
+        return StampWindows(*parts, self.packed, self.place[rows])
+
+    def expected_chi2(self, flux: Array) -> Array:
+        """Of a good fit."""
+        lines = np.array([attrs.astuple(each.profile.expected_chi2) for each in self.profiles])
+        return ExpectedChi2(*lines[self.owner].T)(np.abs(flux))
+
+    def centre_of_light(self, offset: Array) -> Array:
+        """See `StampProfile`. NaN where that is not known."""
+        known = np.array([each.profile.centre_of_light for each in self.profiles], float)
+        return np.asarray(offset + known[self.owner])
+
+    def is_poor(self, fit: StampFit) -> Array:
+        return fit.is_poor(self.expected_chi2(fit.stars[:, FLUX]))
+
+    def shapes(self, stars: Array) -> tuple[Shapes, Array]:
+        """And the variance that they add to each position."""
+        line, doubt = line_of(self.batch, self.packed, self.place, stars)
+        values = coordinates_of(self.batch, stars[:, FLUX])
+        return Shapes(self.profiles, self.owner, values, self.stamps, line), doubt
 
     def images(self, stars: Array) -> Images:
-        return images_of(self.shapes(stars), stars, self.stamps.pixels.shape[1:])
+        return images_of(self.shapes(stars)[0], stars)
 
-    def fit(self, start: Array) -> StampFit:
+    def fit(self, start: Array, passes: int = _PASSES) -> Located:
         """The profile depends on the flux, and is taken as linear in the position within a pass."""
-        result, rows = fit_stamps(self.stamps, self.shapes(start), start), np.arange(len(start))
-        for _ in range(_PASSES):
-            change = np.abs(result.stars[rows] - start)
-            errors = result.errors[rows] * (result.chi2[rows, None] > 0.01)
-            far = change[:, POSITION] > np.maximum(_MOVED, errors[:, POSITION])
-            far |= change[:, FLUX] > np.maximum(_BRIGHTENED * start[:, FLUX], 10 * errors[:, FLUX])
-            if not (rows := rows[far & result.located[rows]]).size:
-                break
-            again, start = self.take(rows), result.stars[rows]
-            result.put(rows, fit_stamps(again.stamps, again.shapes(start), start))
+        shapes, doubt = self.shapes(start)
+        result = Located(fit := fit_stamps(shapes, start), doubt)
+        change, errors = np.abs(fit.stars - start), fit.errors * (fit.chi2[:, None] > 0.01)
+        far = change[:, POSITION] > np.maximum(_MOVED, 3 * errors[:, POSITION])
+        far |= change[:, FLUX] > np.maximum(_BRIGHTENED * start[:, FLUX], 10 * errors[:, FLUX])
+        if passes and (rows := np.flatnonzero(far & fit.located)).size:
+            result.put(rows, self.take(rows).fit(fit.stars[rows], passes - 1))
         return result
 
-    def repaired(self, fitted: StampFit) -> StampFit:
-        """Without the pixels that are far too bright, the worst first, while a fit is poor."""
-        windows, fitted = self, fitted.take(np.arange(len(self.stamps)))
-        for _ in range(_MOST_REPAIRED):
-            stars, stamps = fitted.stars, windows.stamps
-            model = stars[:, FLUX, None, None] * windows.images(stars).values.clip(0)
-            model += stars[:, BACKGROUND, None, None]
-            pulls = (stamps.pixels - model) / np.sqrt(
-                np.abs(model) + stamps.read_variance[:, None, None] + 1
-            )
-            worst = np.fmax.reduce(pulls, axis=(1, 2), keepdims=True)
-            poor = fitted.is_poor(self.profile.expected_chi2) & fitted.located
-            if not (rows := np.flatnonzero(poor & (worst[:, 0, 0] > _OUTLIER))).size:
-                break
-            windows = attrs.evolve(
-                windows, stamps=stamps.without((pulls == worst) & poor[:, None, None])
-            )
-            fitted.put(rows, windows.take(rows).fit(stars[rows]))
-        return fitted
+    def located(self, summed: Fit) -> Located:
+        """From where their sums put them, if those fit. `flag` has `POOR_FIT` too."""
+        start, trusted = first_guess(self.stamps), summed.flag & (FAILED | Flag.POOR_FIT) == 0
+        np.copyto(start[:, POSITION], summed.position - self.batch.window_start, where=trusted)
+        np.copyto(start[:, FLUX], summed.flux, where=trusted)
+        result = self.fit(start)
+        # Sums of whole rows may show a companion that single pixels hide in their own misfit.
+        poor = (summed.flag & (Flag.POOR_FIT | PARTED) > 0) & (summed.flag & PARTIAL == 0)
+        poor |= self.is_poor(result.fit)
+        result.fit.flag[poor & result.fit.located] |= Flag.POOR_FIT.value
+        return result
 
-    def shapes(self, stars: Array) -> Shapes:
-        stamps, values = self.stamps, coordinates_of(self.batch, stars[:, FLUX])
-        line = line_of(self.batch, self.packed, self.place, stars)
-        regressors = self.profile.regressors(values, stamps.gate)
-        return Shapes.of(self.profile, regressors, (stamps.smear, stamps.binning), line)
-
-
-def relocate(
-    windows: StampWindows, signals: UnitSignals, summed: Fit, rows: Array, repair: bool
-) -> Array:
-    """Put these windows' results in place of those of their sums; return the `ACROSS_COLUMNS`.
-
-    A window whose sums were parted or repaired keeps that, unless its pixels can be repaired.
-    """
-    batch, expected, before = windows.batch, windows.profile.expected_chi2, summed.flag[rows]
-    start = first_guess(windows.stamps)
-    whole = before & (FAILED | Flag.POOR_FIT | Flag.SATURATED | Flag.MASKED_SAMPLES) == 0
-    start[whole, POSITION] = (summed.position[rows] - batch.window_start)[whole]
-    start[whole, FLUX] = summed.flux[rows][whole]
-    fitted = windows.fit(start)
-    flag = fitted.flag | fitted.is_poor(expected) * Flag.POOR_FIT.value
-    if repair and (poor := np.flatnonzero(flag == Flag.POOR_FIT.value)).size:
-        again = windows.take(poor).repaired(fitted.take(poor))
-        # A companion, too, can be masked away, but it takes more pixels.
-        few = (fitted.dof[poor] - again.dof <= _A_HIT) | (before[poor] & _PARTED == 0)
-        mended = again.located & ~again.is_poor(expected) & few
-        fitted.put(poor[mended], again.take(mended))
-        flag[poor[mended]] = Flag.REPAIRED.value
-    parted = (before & (_PARTED | Flag.REPAIRED) > 0) & (flag != Flag.REPAIRED.value)
-    # So does one that its pixels do not suit at all, or whose whole sums show no star.
-    unsuited = (flag & FAILED > 0) & (before & (FAILED | _PARTIAL) == 0)
-    before = before | Flag.POOR_FIT * (unsuited & ~parted)
-    summed.flag[rows] = before
-    parted |= unsuited | (before & (Flag.NO_STAR | _PARTIAL) == Flag.NO_STAR)
-    # Sums of whole rows may show a companion that single pixels hide in their own misfit.
-    flag |= before & Flag.POOR_FIT * ((before & _PARTIAL == 0) & (flag == 0))
-    flag = np.where(parted, before, flag | before & ~(_FOUND_ANEW | _PARTED))
-    blank = np.where((flag & FAILED > 0) | parted, np.nan, 0)
-    stars, errors = fitted.stars.T + blank, fitted.errors.T + blank
-    # A misfit across scan hardly moves a star along it, while all its pixels are there.
-    masked, flux = before & _PARTIAL > 0, np.abs(stars[FLUX])
-    errors[POSITION] *= np.sqrt(np.where(masked, expected(flux), signals.expected_chi2(flux)))
-    errors[OFFSET:] *= np.sqrt(expected(flux))
-    doubt = signals.uncertainty_at(
-        batch.colour,
-        Conditions(time=signals.sample.last_time // 2 + signals.sample.first_time // 2),
-    )
-    results = {
-        "position": batch.window_start + stars[POSITION],
-        "position_error": np.hypot(errors[POSITION], doubt),
-        "flux": stars[FLUX],
-        "flux_error": errors[FLUX],
-        "chi2": fitted.chi2 + blank,
-        "flag": flag,
-    }
-    for name, values in results.items():
-        getattr(summed, name)[rows[~parted]] = values[~parted]
-    return np.array([stars[OFFSET], errors[OFFSET]])
+    def results(self, found: Located, summed: Fit) -> dict[str, Array]:
+        """The columns of `locate`. A window whose pixels give nothing better keeps its sums'."""
+        fit, before = found.fit, summed.flag
+        whole, mended = before & PARTIAL == 0, int(Flag.REPAIRED | Flag.DOUBLE)
+        unsuited = ~fit.located & summed.located & whole
+        keeps = (before & (PARTED | Flag.REPAIRED) > 0) & (fit.flag & mended == 0)
+        keeps |= unsuited | (whole & (before & Flag.NO_STAR > 0))
+        blank = np.where(fit.located & ~keeps, 0, np.nan)
+        stars, errors = fit.stars.T + blank, fit.errors.T + blank
+        # A misfit across scan hardly moves a star along it, while all its pixels are there.
+        misfit = self.expected_chi2(stars[FLUX])
+        along = np.where(whole, self.packed.headers["noise_factor"][self.place], misfit)
+        results = {
+            "position": self.batch.window_start + stars[POSITION],
+            "position_error": np.sqrt(errors[POSITION] ** 2 * along + found.doubt),
+            "flux": stars[FLUX],
+            "flux_error": errors[FLUX] * np.sqrt(misfit),
+            "chi2": fit.chi2 + blank,
+            "flag": fit.flag | before & ~_OF_THE_FIT,
+        }
+        results = {k: np.where(keeps, getattr(summed, k), own) for k, own in results.items()}
+        results["flag"][unsuited & (before & (PARTED | Flag.REPAIRED) == 0)] |= Flag.POOR_FIT.value
+        across = stars[OFFSET], errors[OFFSET] * np.sqrt(misfit)
+        return results | dict(zip(ACROSS_COLUMNS, across, strict=True))

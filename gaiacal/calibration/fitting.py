@@ -28,6 +28,7 @@ Fits = dict[int, SpanFit]  # by span
 _PILOT_SWEEPS = (3, 1, 1, 1)  # of the evidence, in each round on the samples
 _SWEEPS_AFTER_STEP = (2, 1, 1)
 _SWEEPS = 3  # on all windows
+_SCOUTS = 8
 _MAX_PASSES = 6
 _SETTLED = 0.5  # the mean chi-square by which the last step may move a window
 _LEFT_OVER = 0.6  # that step's chi-square over the windows in the matrix: it leaves 3% of the noise
@@ -78,6 +79,15 @@ class Fitting:
                 self.meter.profile_found()
         return results
 
+    def started(self, first_fit: Callable[[int, Sequence[SpanFit]], SpanFit]) -> Fits:
+        """Of many spans, a few scouts go first, and the others start from what those found."""
+        spans = list(self.samples)
+        scouts = spans[:: max(len(spans) // _SCOUTS, 1)]
+        fits = self.each(scouts, lambda span: first_fit(span, ()), tick=True)
+        known, others = list(fits.values()), [span for span in spans if span not in scouts]
+        fits |= self.each(others, lambda span: first_fit(span, known), tick=True)
+        return dict(sorted(fits.items()))
+
     def finished(self, fits: Fits) -> dict[int, Finished]:
         """Pass over all windows; again for kin that had a step, or that were too far off."""
         done: dict[int, Finished] = {}
@@ -99,6 +109,7 @@ class Fitting:
                     results.clear()
                     again.append(self._piloted(after | stepped, _SWEEPS_AFTER_STEP))
                 elif left and unsettled:
+                    results.clear()
                     again.append(after)
                 else:
                     self.problems |= {
@@ -108,6 +119,7 @@ class Fitting:
                         span: each for span, each in results.items() if span not in self.problems
                     }
             waiting = again
+            del gathered
         return dict(sorted(done.items()))
 
     def _piloted(self, kin: Fits, rounds: Sequence[int] = _PILOT_SWEEPS) -> Fits:

@@ -1,6 +1,6 @@
 """What a run starts from: each span's sample, and what the bank has of it and of its neighbours."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 import attrs
@@ -95,11 +95,11 @@ class Inheritance:
             if usable and n not in new and (beside or (span.start < last and first < span.end)):
                 yield n
 
-    def first_fit(self, span: int) -> SpanFit:
+    def first_fit(self, span: int, scouts: Sequence[SpanFit] = ()) -> SpanFit:
         """Raises `CalibrationError` if its windows cannot give a profile."""
         task, sample, home = self._task(span), self.samples[span], self._homes.get(span)
         if home is None or span in self.windows:
-            return pilot.started(task, sample)
+            return pilot.started(task, sample, scouts)
         arrays, signals = self._bank.checkpoint(home), self._bank.model(home).signals
         if span in self._intake.windows:
             layout = signals.effects and signals.effects.layout

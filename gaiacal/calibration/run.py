@@ -83,7 +83,7 @@ class Run:
 
     def execute(self) -> CalibrationRecord:
         fitting, inherited = self._fitting, self._inherited
-        finished = fitting.finished(fitting.each(inherited.samples, inherited.first_fit, tick=True))
+        finished = fitting.finished(fitting.started(inherited.first_fit))
         ours = [span for span in finished if span in self._intake.windows]
         outcomes = fitting.each(ours, lambda span: self._outcome(span, finished[span]))
         kept = {span: finished[span].gathered.kept for span in outcomes}

@@ -18,17 +18,17 @@ from gaiacal.estimation.stamp.solving import StampSample, fit_profiles
 from gaiacal.kernels.line.fit import fit
 from gaiacal.kernels.line.packing import PackedProfiles
 from gaiacal.kernels.stamp.fit import first_guess
-from gaiacal.kernels.stamp.images import FLUX, POSITION
+from gaiacal.kernels.stamp.images import FLUX, OFFSET, POSITION
 from gaiacal.passes.inputs import InputTables
 from gaiacal.profiles.signals import UnitSignals
 from gaiacal.profiles.stamp import IN_A_BANK, StampProfile
 from gaiacal.tables.columns.samples import SampleLayout
 from gaiacal.tables.columns.table import Columns
-from gaiacal.tables.pixels import read_stamps
+from gaiacal.tables.pixels import read_windows
 from gaiacal.tables.reader import WindowReader
 from gaiacal.windows.batch import BatchRows, WindowBatch
 from gaiacal.windows.flags import Flag
-from gaiacal.windows.stamps import Stamps
+from gaiacal.windows.stamps import Stamps, centre_across
 
 _IN_ALL, _IN_A_SPAN = 30_000, (200, 2000)  # windows in the samples
 _FEWEST = 12  # in all
@@ -107,8 +107,8 @@ def with_saturation(reader: WindowReader, inputs: InputTables) -> WindowReader:
 def _peaks(reader: WindowReader, tables: Iterable[tuple[int, Columns]]) -> _Peaks:
     result = _Peaks()
     for _, columns in tables:
-        batch = reader.batch(columns, layout := SampleLayout.of(columns))
-        if found := read_stamps(reader, columns, layout, batch):
+        batch, found = read_windows(reader, columns, SampleLayout.of(columns))
+        if found:
             known = np.isfinite(found.highest)
             units, highest = batch.unit[found.rows][known], found.highest[known]
             result.merge(_Peaks({unit: highest[rows] for unit, rows in group_rows(units).items()}))
@@ -133,7 +133,7 @@ def _sampled(router: Router, tables: Iterable[tuple[int, Columns]]) -> _Samples:
     result = _Samples()
     for source, columns in tables:
         batch, spans, prints = router.route(source, columns)
-        if found := read_stamps(router.reader, columns, SampleLayout.of(columns), batch):
+        if found := read_windows(router.reader, columns, SampleLayout.of(columns))[1]:
             windows = _Windows(batch.take(found.rows), *found[1:3], prints[found.rows])
             spans = np.where(windows.batch.excluded == 0, spans[found.rows], -1)
             parts = {
@@ -182,6 +182,7 @@ def stamp_profiles(
                 flux_factor=float(
                     np.median(sample.stars[used, FLUX] / state.fit.stars[used, FLUX])
                 ),
+                centre_of_light=_centre_of_light(sample.stamps.take(used), state.fit.stars[used]),
                 saturation=level if np.isfinite(level) else None,
             )
     return profiles
@@ -205,8 +206,12 @@ def _sample(
         spread = batch.stated_reference_error**2 + signals.sample.reference_scatter**2 + 1e-9
         stars[told, POSITION] = (batch.reference_position - batch.window_start)[told]
         reference[told] = np.column_stack([stars[:, POSITION], 1 / spread])[told]
-    line = line_of(batch, packed, 0, stars)
+    line = line_of(batch, packed, 0, stars)[0]
     return StampSample(stamps, coordinates_of(batch, summed.flux), stars, path, line, reference)
+
+
+def _centre_of_light(stamps: Stamps, stars: Array) -> float:
+    return float(np.median(centre_across(stamps.pixels) * stamps.binning - stars[:, OFFSET]))
 
 
 def _width_across(stamps: Stamps) -> float:

@@ -12,6 +12,7 @@ from gaiacal.arrays import Array
 from gaiacal.dr4.products import SAMPLES, STRIPS, by_strip, lists_of
 from gaiacal.errors import TableError
 from gaiacal.windows.batch import MAX_SAMPLES
+from gaiacal.windows.stamps import centre_across
 
 PACKINGS = ("end to end", "each padded at its end", "each padded to a rectangle")
 TOLERANCE = 0.25  # pixels: how near the mission's a plain centroid must be
@@ -94,7 +95,7 @@ class Images:
             np.zeros(self.shape[0].size),
         )
         for own, pixels in self._windows(layout):
-            middle[own] = _centroid(np.nansum(pixels, axis=1))[0] if pixels.shape[2] > 1 else 0
+            middle[own] = centre_across(pixels) if pixels.shape[2] > 1 else 0
             samples[own, : pixels.shape[1]] = pixels.sum(axis=2)
         return samples, np.nan_to_num(middle)
 

@@ -139,7 +139,9 @@ def convert(images: Any, astrometry: Any, length: int, width: int) -> Converted:
         }
     if width > 1:
         pixels = images.pixels(layout, length, width)
-        table["ac_binning"] = (_PIXELS_ACROSS // across.clip(1)).clip(1).astype(np.int16)
+        table["ac_binning"] = binning = (_PIXELS_ACROSS // across.clip(1)).clip(1).astype(np.int16)
+        table["ac_centre"] = np.where(across > 1, middle * binning, np.nan)
+        table["al_shear_mas"] = np.nan_to_num(column("shear_term_al", images.table)) / binning
         table |= {f"al{i:02}_ac{j:02}": pixels[i, j] for i, j in np.ndindex(length, width)}
     present = np.isfinite(samples).any(axis=1)
     counts["windows with no samples, left out"] += int((~present).sum())

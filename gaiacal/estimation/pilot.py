@@ -1,5 +1,7 @@
 """A unit's first profile, from a sample of its windows alone; and the screens that suit it."""
 
+from collections.abc import Sequence
+
 import attrs
 import numpy as np
 
@@ -8,7 +10,7 @@ from gaiacal.errors import CalibrationError, ConflictError
 from gaiacal.estimation.checks.steps import step_before
 from gaiacal.estimation.first_look import FirstLook, reach
 from gaiacal.estimation.model.layout import Layout
-from gaiacal.estimation.model.planning import across_range, feature_depths
+from gaiacal.estimation.model.planning import across_range, alike, feature_depths
 from gaiacal.estimation.model.profile import family_of
 from gaiacal.estimation.model.shapes import SAFE_LIMIT, Band, Extent, FineShapes
 from gaiacal.estimation.screens import coverage
@@ -35,19 +37,28 @@ _WITH_REFERENCES, _WITHOUT = 6.0, 0.05
 _FIRST_DOUBT = 0.02  # pixels
 _FIRST_INFORMATION = 1e5  # of a window, in pixels⁻²
 _IN_MATRIX = (500, 2000)  # windows of a sample: two for each unknown, within these limits
-_SAME_INFORMATION, _MORE_WINDOWS = 0.12, 0.002  # shares. A matrix that lacks windows diverges
+_SAME_INFORMATION = 0.12  # as a share
 _CAUTIOUS = {"mean (fine) @ interval": 0.1}  # first scales, where a bold step could warp a profile
+_AS_WELL, _TYPICAL_FLUX = 3.0, 1e5  # a ratio of chi-squares, at so many electrons
 _ROOM = 2  # steps of the band, while that is not yet known
 
 
-def started(task: Task, sample: WindowBatch) -> SpanFit:
-    """With a profile by colour and place. Raises `CalibrationError` if there is none."""
+def started(task: Task, sample: WindowBatch, scouts: Sequence[SpanFit] = ()) -> SpanFit:
+    """With a profile by colour and place. Raises `CalibrationError` if there is none.
+
+    With references, it takes its band from any `scouts` that are like it, and leaves the last
+    steps to the fit of its kin.
+    """
     state, settings, tuned = _first_look(task, sample), task.settings, False
+    guides = [each for each in scouts if alike(each.layout.extent, state.layout.extent)]
+    if guided := state.working.use_references and 2 * len(guides) > len(scouts):
+        band = sorted((each.band for each in guides), key=lambda band: band[::-1])[len(guides) // 2]
     total = None
     for number, features in enumerate([*_WARM_UP, *[_FEATURES] * settings.iterations]):
         state, fitted = screened(state, sample, with_noise=number > 0)
         if number == len(_WARM_UP):
             state, fitted = on_final_support(state, sample, fitted)
+            state = attrs.evolve(state, band=band) if guided else state
         if number <= len(_WARM_UP) or not state.layout.fine.holds(
             Support.of(state.working.family), state.band
         ):
@@ -58,13 +69,24 @@ def started(task: Task, sample: WindowBatch) -> SpanFit:
             coverage.require_common_profile(working.family, working.expected_chi2, flux)
         coverage.require_coverage(total.counts, settings.min_stars)
         before, final = state, features is _FEATURES
-        if final and not tuned:
+        if final and not (tuned or guided):
             state = with_best_band(state, total, rounds=2)
         (state,) = solved([state], [total])
+        if guided and number == len(_WARM_UP) and _fits_as_well(state, guides):
+            break
         if tuned and has_settled(before, state, total, len(sample)):
             break
         tuned |= final
     return state
+
+
+def _fits_as_well(state: SpanFit, guides: Sequence[SpanFit]) -> bool:
+    """Whether its stars agree with one profile about as well as those of the others do."""
+    worst, ours = (
+        max(fit.working.expected_chi2(np.array(_TYPICAL_FLUX)) for fit in fits)
+        for fits in (guides, [state])
+    )
+    return bool(ours < _AS_WELL * worst)
 
 
 def has_settled(before: SpanFit, after: SpanFit, total: Statistics, sample: int) -> bool:
@@ -86,21 +108,25 @@ def sample_statistics(
 ) -> Statistics:
     """With the bank's sums. Of a large sample, some windows stand for the others in the matrix,
     unless it must be `whole`: the evidence for a band would take that noise for detail. That of
-    the `last` round serves again if much the same windows pass the screens.
+    the `last` round serves again if the weights are much the same, and gains any windows that it
+    lacks: even one of those could make a step diverge.
     """
     # Without references, a step goes astray along the pixel phases unless its matrix is exact.
     whole, last = (whole, last) if state.working.use_references else (True, None)
     whole |= len(state.layout.regressors.knots) > 2  # a thinned one leaves some knots no windows
+    seen = state.accepts(sample, fitted)
     if last is not None and last.sums.unknowns is state.layout.unknowns and not state.earlier:
-        gradient, counts = state.gatherer.pull(sample, fitted)
-        as_much = abs(counts.information / last.counts.information - 1) < _SAME_INFORMATION
-        if as_much and counts.used <= (1 + _MORE_WINDOWS) * last.counts.used:
+        assert last.seen is not None
+        lacking = (last.sums, (seen & ~last.seen).astype(float))
+        gradient, counts = state.gatherer.pull(sample, fitted, lacking)
+        if abs(counts.information / last.counts.information - 1) < _SAME_INFORMATION:
             sums = attrs.evolve(last.sums, anchor=state.coefficients, gradient=gradient)
-            return state.completed(Statistics(sums, counts))
+            return state.completed(Statistics(sums, counts, seen=seen | last.seen))
     wanted = len(sample) if whole else np.clip(2 * len(state.layout.unknowns), *_IN_MATRIX)
     shares = matrix_shares(sample, wanted / max(len(sample), 1), mean_peak(sample))
     weights = (np.diff(np.floor(shares.cumsum() + 0.5), prepend=0) > 0) / shares
-    return state.completed(state.gatherer.statistics(sample, weights, fitted))
+    total = state.gatherer.statistics(sample, weights, fitted)
+    return state.completed(attrs.evolve(total, seen=seen))
 
 
 def before_any_course(state: SpanFit) -> SpanFit:

@@ -35,6 +35,7 @@ class Statistics:
     sums: Sums
     counts: WindowCounts
     phases: Array | None = None  # see `phase_sums`; only where there are no references
+    seen: Array | None = None  # of a pilot's sample: the windows that the matrix stands for
 
     def add(self, other: "Statistics | Pull") -> Self:
         """A `Pull` must be about these sums' anchor."""

@@ -11,7 +11,8 @@ from gaiacal.estimation.stamp.shapes import first_profile
 from gaiacal.estimation.stamp.solving import StampSample, fit_profiles
 from gaiacal.images.field import Field
 from gaiacal.kernels.stamp.fit import StampFit, fit_stamps
-from gaiacal.kernels.stamp.images import FLUX, Shapes, images_of
+from gaiacal.kernels.stamp.images import FLUX, images_of
+from gaiacal.kernels.stamp.packing import Shapes
 from gaiacal.profiles.stamp import IN_AN_IMAGE, StampProfile
 from gaiacal.threads import parallel_map
 from gaiacal.windows.flags import Flag
@@ -117,12 +118,6 @@ class Crowd:
         )
         return stamps, others
 
-    def _shapes(self, rows: Array) -> Shapes:
-        none = np.zeros(len(rows))
-        return Shapes.of(
-            self._profile, self._profile.regressors(self._start[rows], none), (none, none + 1)
-        )
-
     def _sweep(self, sweeps: int) -> None:
         for sweep in range(sweeps):
             for turn in range(_TURNS):
@@ -142,13 +137,14 @@ class Crowd:
                     self._drawn[part] = drawn
 
     def _refitted(self, rows: Array) -> tuple[StampFit, Array]:
-        (stamps, others), shapes, first = self._alone(rows), self._shapes(rows), self._first[rows]
+        (stamps, others), first = self._alone(rows), self._first[rows]
+        shapes = Shapes.of(self._profile, self._start[rows], stamps)
         start = np.where(self._fit.located[rows, None], self._fit.stars[rows], first)
-        fit = fit_stamps(stamps, shapes, start, neighbours=others)
+        fit = fit_stamps(shapes, start, neighbours=others)
         moved = np.hypot(*(fit.stars - first)[:, :2].T)
         fit.flag[(moved > max(_WANDER * self._field.summary.fwhm, 2)) & fit.located] = Flag.NO_STAR
         stars = np.where(fit.located[:, None], fit.stars, np.nan)
-        drawn = images_of(shapes, stars, self._drawn.shape[1:]).values * stars[:, FLUX, None, None]
+        drawn = images_of(shapes, stars).values * stars[:, FLUX, None, None]
         return fit, np.nan_to_num(drawn).astype(np.float32)
 
     def _learn(self, rounds: int) -> None:

@@ -227,7 +227,7 @@ def _rows(measured: Measured, field: Field, frame: Frame) -> pd.DataFrame:
     if measured.profile.windows < FEWEST:  # nothing is known of the misfit, but each star's own
         scale, poor = np.maximum(fit.chi2, 1), np.zeros(len(fit.chi2), bool)
     else:
-        scale, poor = expected(np.abs(fit.stars[:, FLUX])), fit.is_poor(expected)
+        poor = fit.is_poor(scale := expected(np.abs(fit.stars[:, FLUX])))
     doubts = {
         Flag.POOR_FIT: poor,
         Flag.SATURATED: measured.saturated,

@@ -6,7 +6,7 @@ import pandas as pd
 from gaiacal.atomic import PathLike, as_path, atomic_file
 from gaiacal.images.crowd import Measured
 from gaiacal.images.field import Field
-from gaiacal.kernels.stamp.images import Shapes, images_of
+from gaiacal.kernels.stamp.images import centred_image
 
 _MOST_PIXELS = 1500  # on a side
 
@@ -33,9 +33,7 @@ def draw(path: PathLike, field: Field, measured: Measured, stars: pd.DataFrame) 
         )
     frame.legend(loc="upper right", framealpha=0.9)
     profile, reach = measured.profile, (len(measured.profile.residual) - 1) // 2 or 4
-    regressors = profile.regressors(np.full((1, 2), np.nan), np.zeros(1))
-    shapes = Shapes.of(profile, regressors, (np.zeros(1), np.ones(1)))
-    image = images_of(shapes, np.array([[reach, reach, 1, 0]]), (2 * reach + 1,) * 2).values[0]
+    image = centred_image(profile, np.full(2, np.nan), (2 * reach + 1,) * 2)
     extent = np.multiply([-1, 1, -1, 1], reach + 0.5)
     shown = middle.imshow(
         image.clip(1e-4 * image.max()), origin="lower", extent=extent, norm=LogNorm()

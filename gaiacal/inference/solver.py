@@ -24,10 +24,11 @@ from typing import Any, NamedTuple, Self, TypeVar
 import attrs
 import numpy as np
 from scipy import sparse
-from scipy.linalg import lapack
 
-from gaiacal.arrays import Array, mapped_zeros
+from gaiacal.arrays import Array
+from gaiacal.inference.elimination import Elimination
 from gaiacal.inference.priors import DataSet, Factor, Key, Loadings, Scales
+from gaiacal.inference.shelf import Shelf
 from gaiacal.jit import kernel
 from gaiacal.threads import stream_map, thread_count
 
@@ -77,6 +78,11 @@ class Posterior:
         on_amounts = functionals @ self.rows.T
         return np.asarray(on_amounts @ (on_amounts @ self.amount_covariance).T)
 
+    def variances(self, functionals: Any) -> Array:
+        """The diagonal of that."""
+        on_amounts = sparse.csr_array(functionals @ self.rows.T)
+        return np.asarray((on_amounts * (on_amounts @ self.amount_covariance)).sum(axis=1))
+
     def told(self, functionals: Array, change: Array, covariance: Array) -> Self:
         """Once other knowledge has changed these functionals, and given them this covariance."""
         assert self.amount_covariance is not None
@@ -87,36 +93,6 @@ class Posterior:
             offset=self.offset + change @ gain @ self.rows,
             amount_covariance=self.amount_covariance + gain.T @ (covariance - before) @ gain,
         )
-
-
-class _Elimination:
-    """Of some unknowns, from their matrix without the prior's 1, that with the rest, and q."""
-
-    def __init__(self, own: Array, cross: Array, gradient: Array) -> None:
-        factor = np.linalg.cholesky(own + np.eye(len(own)))
-        self._inverse = lapack.dtrtri(factor.T)[0].T if len(own) else factor
-        self._coupling, self._pull = self._inverse @ cross, self._inverse @ gradient
-        self.evidence = float(self._pull @ self._pull / 2 - np.log(factor.diagonal()).sum())
-
-    def reduced(self, matrix: Array, gradient: Array) -> tuple[Array, Array]:
-        """Those of the rest."""
-        return matrix - self._coupling.T @ self._coupling, gradient - self._pull @ self._coupling
-
-    def shrink(self) -> None:
-        """To half the memory. That moves a mean by about 10⁻⁷ of its distance from the prior's."""
-        wide = self._inverse, self._coupling
-        self._inverse, self._coupling = (mapped_zeros(each.shape, np.float32) for each in wide)
-        self._inverse[:], self._coupling[:] = wide
-
-    def mean(self, of_rest: Array) -> Array:
-        return np.asarray((self._pull - self._coupling @ of_rest) @ self._inverse)
-
-    def covariances(self, of_rest: Array) -> tuple[Array, Array]:
-        """Among themselves, and with the rest."""
-        inverse = self._inverse.astype(float, copy=False)
-        gain = (self._inverse.T @ self._coupling).astype(float, copy=False)
-        cross = -gain @ of_rest
-        return inverse.T @ inverse - cross @ gain.T, cross
 
 
 def _places(sizes: Mapping[Any, int]) -> dict[Any, slice]:
@@ -166,21 +142,18 @@ class _Leaf:
             matrix[part], vector[part] = mixing @ matrix[part], mixing @ vector[part]
             matrix[:, part] = matrix[:, part] @ mixing.T
         rows, rest = matrix[picks] * weight[:, None], slice(self.size)
-        self._eliminated = _Elimination(
-            rows[:, picks] * weight, rows[:, rest], vector[picks] * weight
-        )
-        evidence = (sums.gradient + gradient) @ (
-            offset - sums.anchor
-        ) / 2 + self._eliminated.evidence
-        reduced = self._eliminated.reduced(matrix[rest, rest], vector[rest])
-        if self._choice.are_many:
-            self._eliminated.shrink()
-        return *reduced, float(evidence)
+        eliminated = Elimination.of(rows[:, picks] * weight, rows[:, rest], vector[picks] * weight)
+        evidence = (sums.gradient + gradient) @ (offset - sums.anchor) / 2 + eliminated.evidence
+        # Single precision moves a mean by about 10⁻⁷ of its distance from the prior's.
+        keep = self._choice.shelf.put if self._choice.shelf else lambda part: part.view
+        self._eliminated = [keep(part) for part in eliminated]
+        return *eliminated.reduced(matrix[rest, rest], vector[rest]), float(evidence)
 
     def downward(self, link: Link, mean: Array, covariance: Array | None, visit: "_Visit") -> None:
         """From those of its parent's unknowns."""
         shares = link.weight * mean[link.parent]
-        own = self._eliminated.mean(np.bincount(link.child, shares, self.size))
+        eliminated = Elimination(*(fetch() for fetch in self._eliminated))
+        own = eliminated.mean(np.bincount(link.child, shares, self.size))
         shares, by_name = np.append(shares, own * self._own_link.weight), {}
         factors = (*self._shared, *self._own)
         for factor, part in zip(
@@ -198,20 +171,21 @@ class _Leaf:
         if covariance is not None:
             of_shared = np.zeros((self.size, self.size))
             _add_into(of_shared, link.child, covariance, link.parent, link.weight)
-            of_own, cross = self._eliminated.covariances(of_shared)
-            for key, part in self._own_places.items():
-                visit.factor(key, own[part], of_own[part, part])
+            if visit.factor:
+                blocks = eliminated.blocks(of_shared, self._own_places.values())
+                for (key, part), block in zip(self._own_places.items(), blocks, strict=True):
+                    visit.factor(key, own[part], block)
             if visit.with_covariance:
-                whole = self._of_amounts(np.block([[of_shared, cross.T], [cross, of_own]]))
+                whole = self._of_amounts(eliminated.covariance(of_shared))
         del self._eliminated
         visit.data(self._number, Posterior(self._data.offset, self._rows, by_name, whole))
 
     def _of_amounts(self, covariance: Array) -> Array:
-        """From that of the shared amounts and of its own unknowns."""
+        """From that of its own unknowns and of the shared amounts."""
         whole, (picks, _, weight) = np.zeros((self._rows.shape[0],) * 2), self._own_link
         places, weight = (
-            np.append(np.arange(self.size), picks),
-            np.append(np.ones(self.size), weight),
+            np.append(picks, np.arange(self.size)),
+            np.append(weight, np.ones(self.size)),
         )
         _add_into(whole, places, covariance, np.arange(len(places)), weight)
         for part, mixing in self._mixings:
@@ -258,7 +232,7 @@ class _Branch:
             _add_into(matrix, link.parent, block, link.child, link.weight)
             vector[link.parent] += link.weight * gradient[link.child]
             evidence += part
-        self._eliminated = _Elimination(matrix[own, own], matrix[own, rest], vector[own])
+        self._eliminated = Elimination.of(matrix[own, own], matrix[own, rest], vector[own])
         return *self._eliminated.reduced(
             matrix[rest, rest], vector[rest]
         ), evidence + self._eliminated.evidence
@@ -267,12 +241,10 @@ class _Branch:
         """From the mean of its parent's unknowns, and their covariance if that is wanted."""
         mean = np.append(self._eliminated.mean(mean[link.parent]), mean[link.parent])
         if covariance is not None:
-            of_rest = covariance[np.ix_(link.parent, link.parent)]
-            of_own, cross = self._eliminated.covariances(of_rest)
-            covariance = np.block([[of_own, cross], [cross.T, of_rest]])
-            for key, part in _places(self._own).items():
-                visit.factor(key, mean[part], of_own[part, part])
-            del of_own, cross
+            covariance = self._eliminated.covariance(covariance[np.ix_(link.parent, link.parent)])
+            if visit.factor:
+                for key, part in _places(self._own).items():
+                    visit.factor(key, mean[part], covariance[part, part])
         del self._eliminated
         list(
             self._each(
@@ -290,7 +262,7 @@ class _Branch:
 
 class _Visit(NamedTuple):
     data: Callable[[int, Posterior], None]
-    factor: Callable[[Key, Array, Array], None]
+    factor: Callable[[Key, Array, Array], None] | None
     with_covariance: bool
 
 
@@ -300,7 +272,7 @@ class _Unknowns(NamedTuple):
     scales: Scales
     counts: Mapping[Key, int]
     members: Mapping[Key, int]
-    are_many: bool
+    shelf: Shelf | None  # where the data sets are many
 
     def sizes(self, factors: Iterable[Factor]) -> dict[Key, int]:
         return {factor.key: self.counts[factor.key] * len(factor.weights) for factor in factors}
@@ -350,7 +322,8 @@ class Solution:
             for key, reach in reaches(data).items()
         } | dict(counts or {})
         members = Counter(factor.key for each in data for factor in each.factors)
-        choice, self._count = _Unknowns(scales, counts, members, len(data) > _MANY), len(data)
+        choice = _Unknowns(scales, counts, members, Shelf() if len(data) > _MANY else None)
+        self._count = len(data)
         self._root = _tree(
             [(each.path, _Leaf(n, each, choice)) for n, each in enumerate(data)], members
         )
@@ -372,7 +345,7 @@ class Solution:
         def keep(number: int, posterior: Posterior) -> None:
             results[number] = work(number, posterior)
 
-        visit = _Visit(keep, of_factor or (lambda *_: None), with_covariance)
+        visit = _Visit(keep, of_factor, with_covariance)
         wanted = with_covariance or of_factor is not None
         self._root.downward(
             self._root.link({}), np.zeros(0), np.zeros((0, 0)) if wanted else None, visit

@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, Protocol, Self, TypeAlias, TypeVar
 
 import attrs
+import pyarrow as pa
 
 from gaiacal.atomic import PathLike
 from gaiacal.errors import SettingError, TableError
@@ -136,6 +137,7 @@ class InputTables:
                 yield batch
 
         partials = parallel_map(lambda _: work(share()), range(thread_count()), on_error=stop.set)
+        pa.default_memory_pool().release_unused()
         return reduce(lambda total, part: total.merge(part), partials)
 
     def map(

@@ -109,8 +109,8 @@ class Setting(NamedTuple):
 
     def in_time(self, functions: Array, timing: Timing, orders: Array) -> Array:
         """From [function, knot of `timing`], each times these sizes of the `KNOT_PRODUCTS`."""
-        # Never exactly zero, so that every unit has a loading for each function.
-        at_knots = functions @ timing.hats(self.layout.knots) + 1e-30
+        at_knots = functions @ timing.hats(self.layout.knots)
+        at_knots[~at_knots.any(axis=1), 0] = 1e-30  # every unit needs a loading for each function
         return np.pad(
             np.kron(at_knots, orders), ((0, 0), (len(FEATURES) + self.layout.first_knot, 0))
         )

@@ -63,6 +63,7 @@ class StampProfile:
         expected_chi2: Of the calibration stars.
         saturation: Electrons a pixel from which one is masked, if that is known.
         windows: How many it rests on.
+        centre_of_light: A star's `centre_across` minus its offset, in pixels, if that is known.
     """
 
     along: Array = array_field(ndim=2)
@@ -76,6 +77,7 @@ class StampProfile:
     expected_chi2: ExpectedChi2 = attrs.field(factory=ExpectedChi2)
     saturation: float | None = None
     windows: int = 0
+    centre_of_light: float | None = None
 
     def regressors(self, values: Array, gate: Array) -> Array:
         """[window, regressor] from [window, coordinate], clamped. NaN stands for the middle."""

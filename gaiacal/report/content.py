@@ -14,7 +14,8 @@ from gaiacal.estimation.screens.counts import in_words
 from gaiacal.instrument.clock import DAY, iso, time_of
 from gaiacal.instrument.focal_plane import UNIT_KEYS
 from gaiacal.instrument.timeline import Interval
-from gaiacal.kernels.stamp.images import Shapes, images_of
+from gaiacal.kernels.stamp.images import centred_image
+from gaiacal.kernels.stamp.packing import Line
 from gaiacal.monitoring.monitor import measurement_frame
 from gaiacal.profiles.effects import Conditions
 from gaiacal.profiles.responses import amount_responses
@@ -113,15 +114,13 @@ def _unit(bank: Snapshot, interval: Interval) -> dict[str, Any]:
 
 def _stamp(signals: UnitSignals, stamp: StampProfile) -> dict[str, Any]:
     """[across, along] of a typical star with no smear, and of the stars' mean residual."""
-    size, none = stamp.residual.shape, np.zeros(1)
-    star = np.array([[*np.floor_divide(size, 2), 1.0, 0.0]])
-    line = resample(signals.family.x, signals.family.typical, np.arange(size[0]) - star[0, 0])
-    regressors = stamp.regressors(np.array([[signals.family.typical_colour, *[np.nan] * 3]]), none)
-    shapes = Shapes.of(
-        stamp, regressors, (none, none + 1), (np.array([[line, 0 * line]]), star[:, 0])
-    )
+    size, family = stamp.residual.shape, signals.family
+    middle = np.array([(size[0] - 1) / 2])
+    line = resample(family.x, family.typical, np.arange(size[0]) - middle)
+    values = np.array([family.typical_colour, *[np.nan] * 3])
+    image = centred_image(stamp, values, size, Line(np.array([[line, 0 * line]]), middle))
     return {
-        "profile": rounded(images_of(shapes, star, size).values[0].T, 2),
+        "profile": rounded(image.T, 2),
         "residual": rounded(1e6 * stamp.residual.T, 2),
     }
 

@@ -63,11 +63,14 @@ class WindowReader:
         default=attrs.Factory(lambda self: self.instrument.per_unit("full_well"), takes_self=True)
     )
 
-    def batch(self, columns: Columns, layout: SampleLayout | None = None) -> WindowBatch:
+    def batch(
+        self, columns: Columns, layout: SampleLayout | None = None, pixels: Array | None = None
+    ) -> WindowBatch:
+        """`pixels` are the `electrons` of any two-dimensional windows, if they have been read."""
         flag = np.zeros(len(columns), np.int32)
         unit = self._units(columns, flag)
         layout = layout or SampleLayout.of(columns)
-        samples, summed = self._samples(columns, layout, unit, flag)
+        samples, summed = self._samples(columns, layout, pixels, unit, flag)
         fields: dict[str, Array | float] = {"unit": unit, "flag": flag}
         usual = {name: self._defaults[name].take(unit) for name in ("background", "read_noise")}
         if summed is None:
@@ -144,18 +147,17 @@ class WindowReader:
         return pixels
 
     def _samples(
-        self, columns: Columns, layout: SampleLayout, unit: Array, flag: Array
+        self, columns: Columns, layout: SampleLayout, read: Array | None, unit: Array, flag: Array
     ) -> tuple[Array, Array | None]:
         """Electrons [along, window], and how many pixels were summed across scan, if any were."""
-        pixels, level = self.electrons(columns, layout), self.saturation_levels.take(unit)
+        pixels = self.electrons(columns, layout) if read is None or layout.pixels else read
+        level = self.saturation_levels.take(unit)
         if pixels.shape[1] == 1:
             samples, sums_alone = pixels[:, 0], np.ones(len(unit), bool)
             if layout.pixels:
-                pixels = self.electrons(columns, layout.pixels)
-                full, sums_alone = (
-                    (pixels >= level).any(axis=1),
-                    np.all(np.isnan(pixels), axis=(0, 1)),
-                )
+                pixels = self.electrons(columns, layout.pixels) if read is None else read
+                tops = np.fmax.reduce(pixels, axis=1)
+                full, sums_alone = tops >= level, np.all(np.isnan(tops), axis=0)
                 flag[full.any(axis=0)] |= Flag.SATURATED.value
                 samples = np.where(full, np.float32(np.nan), samples)
             if "g_mag" in columns:

@@ -9,6 +9,12 @@ import numpy as np
 from gaiacal.arrays import Array
 from gaiacal.errors import SettingError
 
+MAX_BINNING = 4
+
+
+def _in_single_precision(pixels: Array) -> Array:
+    return np.ascontiguousarray(pixels, np.float32)
+
 
 @attrs.frozen(eq=False)
 class Stamps:
@@ -23,7 +29,7 @@ class Stamps:
         gate: Its number, or 0.
     """
 
-    pixels: Array
+    pixels: Array = attrs.field(converter=_in_single_precision)
     background: Array
     read_variance: Array
     smear: Array
@@ -40,7 +46,7 @@ class Stamps:
         """Single values are repeated. By default there is no smear, binning or gate."""
         given = {"smear": 0.0, "binning": 1.0, "gate": 0.0} | columns
         fields = {name: np.full(len(pixels), values, float) for name, values in given.items()}
-        return cls(np.ascontiguousarray(pixels, np.float32), **fields)
+        return cls(pixels, **fields)
 
     @classmethod
     def joined(cls, parts: Sequence["Stamps"]) -> Self:
@@ -77,3 +83,16 @@ class Stamps:
 
     def _columns(self) -> tuple[Array, ...]:
         return attrs.astuple(self, recurse=False)
+
+
+def centre_across(pixels: Array) -> Array:
+    """The mean index across scan of the light in [window, along, across].
+
+    With no threshold, since that would make it depend on the pixel phase. A masked pixel counts as
+    the brightest of its row or of its column, whichever is less.
+    """
+    tops = [np.fmax.reduce(pixels, axis=axis, keepdims=True) for axis in (1, 2)]
+    filled = np.where(np.isnan(pixels), np.fmin(*tops), pixels)
+    sums = np.where(np.isnan(tops[0][:, 0]), np.nan, np.nansum(filled, axis=1, dtype=float))
+    light = np.nan_to_num(sums - np.fmin.reduce(sums, axis=1, keepdims=True), posinf=0) + 1e-30
+    return np.asarray(light @ np.arange(light.shape[1]) / light.sum(axis=1))

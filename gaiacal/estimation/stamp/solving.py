@@ -15,7 +15,8 @@ from gaiacal.inference.priors import DataSet, Factor, Loadings, ScalePrior, Scal
 from gaiacal.inference.sums import Regressors, Sums, gradient_of
 from gaiacal.kernels.line.fit import chi2_quantile
 from gaiacal.kernels.stamp.fit import LEAST_VARIANCE, StampFit, fit_stamps
-from gaiacal.kernels.stamp.images import BACKGROUND, FLUX, POSITION, Shapes, images_of
+from gaiacal.kernels.stamp.images import BACKGROUND, FLUX, POSITION, images_of
+from gaiacal.kernels.stamp.packing import Line, Shapes
 from gaiacal.profiles.stamp import StampProfile
 from gaiacal.threads import parallel_map
 from gaiacal.windows.stamps import Stamps
@@ -42,12 +43,11 @@ class StampSample:
     values: Array
     stars: Array
     path: tuple[Hashable, Hashable] = (0, 0)
-    line: tuple[Array, Array] | None = None
+    line: Line | None = None
     reference: Array | None = None
 
     def shapes(self, profile: StampProfile) -> Shapes:
-        regressors = profile.regressors(self.values, self.stamps.gate)
-        return Shapes.of(profile, regressors, (self.stamps.smear, self.stamps.binning), self.line)
+        return Shapes.of(profile, self.values, self.stamps, self.line)
 
 
 class Fitted(NamedTuple):
@@ -87,14 +87,14 @@ def fit_profiles(
 
 
 def _screened(sample: StampSample, profile: StampProfile, unknowns: Array, stars: Array) -> Fitted:
-    fit = fit_stamps(sample.stamps, sample.shapes(profile), stars, sample.reference)
+    fit = fit_stamps(sample.shapes(profile), stars, sample.reference)
     flux, weights = fit.stars[:, FLUX], np.zeros(len(stars))
     if (rows := np.flatnonzero(fit.located)).size:
         rows = rows[np.argsort(flux[rows])]
         excess = fit.chi2[rows] / chi2_quantile(0.0, fit.dof[rows])
         expected = expected_chi2_of(flux[rows], excess, float(np.median(fit.dof[rows])))
         profile = attrs.evolve(profile, expected_chi2=expected)
-        rows = rows[~fit.is_poor(expected, _SIGMAS)[rows]]
+        rows = rows[~fit.is_poor(expected(np.abs(flux)), _SIGMAS)[rows]]
         weights[rows] = 1 / expected(flux[rows])
     return Fitted(attrs.evolve(profile, windows=len(rows)), unknowns, fit, weights)
 
@@ -106,7 +106,8 @@ def _with_sums(sample: StampSample, state: Fitted, layout: StampLayout) -> Fitte
         sample.shapes(state.profile),
     )
     stars, (along, across) = state.fit.stars, layout.products
-    images = images_of(shapes, stars, stamps.pixels.shape[1:])
+    images = images_of(shapes, stars, with_shapes=True)
+    table = state.profile.regressors(sample.values, stamps.gate)
     flux, sky = stars[:, FLUX, None, None], stars[:, BACKGROUND, None, None]
     variance = (
         np.maximum(flux * images.values, 0) + sky.clip(0) + stamps.read_variance[:, None, None]
@@ -116,9 +117,7 @@ def _with_sums(sample: StampSample, state: Fitted, layout: StampLayout) -> Fitte
     columns = np.arange(len(layout.components))[None]
 
     def regressors(part: Array, factor: Array) -> Regressors:
-        return Regressors(
-            shapes.regressors[part] * factor[:, None], np.zeros(len(part), int), columns
-        )
+        return Regressors(table[part] * factor[:, None], np.zeros(len(part), int), columns)
 
     def roots(part: Array) -> Array:
         """[window, pixel or reference, product], without what the star's own unknowns can do."""
@@ -192,7 +191,7 @@ def _data_set(
 
 def _with_residual(sample: StampSample, state: Fitted) -> Fitted:
     stamps, stars = sample.stamps, state.fit.stars
-    images = images_of(sample.shapes(state.profile), stars, stamps.pixels.shape[1:]).values
+    images = images_of(sample.shapes(state.profile), stars).values
     flux, used = stars[:, FLUX, None, None], state.weights > 0
     residuals = (stamps.pixels - stars[:, BACKGROUND, None, None] - flux * images)[used]
     mean = np.nansum(residuals, axis=0) / (np.isfinite(residuals) * flux[used]).sum(axis=0).clip(1)

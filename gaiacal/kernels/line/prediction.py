@@ -13,7 +13,10 @@ from gaiacal.kernels.line.fit import kernel_windows
 from gaiacal.kernels.line.packed_effects import ACTIVE
 from gaiacal.kernels.line.packing import PackedProfiles
 from gaiacal.kernels.line.scoring import apply_effects
+from gaiacal.kernels.shared.simd import LANES
 from gaiacal.windows.batch import WindowBatch
+
+_SHIFT, _DOUBT = (at.CONDITIONS + column * at.ROW for column in (at.AMOUNTS, at.DOUBT))
 
 
 def expected_samples(
@@ -23,34 +26,62 @@ def expected_samples(
 
     It is NaN where `profile` is −1, or the position or the flux is not finite.
     """
+    samples = unit_samples(batch, packed, profile, position - batch.window_start, flux)[0]
+    return np.asarray(samples.transpose(1, 2, 0) * np.asarray(flux, float))
+
+
+def unit_samples(
+    batch: WindowBatch, packed: PackedProfiles, profile: Array | int, place: Array, flux: Array
+) -> tuple[Array, Array]:
+    """The same over the flux, as [window, value or derivative, sample], for places after the first
+    sample. And the variance that each one's profile adds to its position, in pixels².
+    """
     profiles = np.broadcast_to(np.asarray(profile, np.int32), len(batch))
-    result = np.full((2, *batch.samples.shape), np.nan)
+    results = (
+        np.full((len(batch), 2, len(batch.samples)), np.nan, np.float32),
+        np.full(len(batch), np.nan),
+    )
     pages = (aligned_zeros((size,), np.float32) for size in (at.SCRATCH_SIZE, at.SAMPLES))
     scratch = at.scratch_in.py_func(*pages)  # type: ignore[attr-defined]
-    stars = np.array([position - batch.window_start, np.broadcast_to(flux, len(batch))], float)
-    _predict(kernel_windows(batch, profiles, packed), stars, packed.arrays, scratch, result)
-    return result
+    stars = np.array([place, np.broadcast_to(flux, len(batch))], float)
+    _predict(kernel_windows(batch, profiles, packed), stars, packed.arrays, scratch, results)
+    return results
 
 
 @kernel
-def _predict(windows: Any, stars: Array, packed: Any, scratch: Any, result: Array) -> None:
-    window, owner, page = two.new_window(len(windows.samples)), np.zeros(1, np.int32), scratch.lanes
-    for row in range(stars.shape[1]):
-        owner[0], place, flux = windows.profile[row], stars[0, row], stars[1, row]
-        if owner[0] < 0 or not (abs(place) < 1e6 and np.isfinite(flux)):
-            continue
-        header = packed[0][owner[0]]
-        page[at.COLOUR], page[at.FLUX] = windows.colour[row], flux
-        page[at.ACROSS] = at.across_coordinate(header, windows.ac_position[row])
+def _predict(windows: Any, stars: Array, packed: Any, scratch: Any, results: Any) -> None:
+    window, owner, page = (
+        two.new_window(len(windows.samples)),
+        np.zeros(LANES, np.int32),
+        scratch.lanes,
+    )
+    for first in range(0, stars.shape[1], LANES):
+        known = active = 0
+        for lane in range(min(LANES, stars.shape[1] - first)):
+            row = first + lane
+            if (
+                windows.profile[row] >= 0
+                and abs(stars[0, row]) < 1e6
+                and np.isfinite(stars[1, row])
+            ):
+                owner[lane], known = windows.profile[row], known | 1 << lane
+                header = packed[0][owner[lane]]
+                page[at.COLOUR + lane], page[at.FLUX + lane] = windows.colour[row], stars[1, row]
+                page[at.ACROSS + lane] = at.across_coordinate(header, windows.ac_position[row])
+                page[_SHIFT + lane] = page[_DOUBT + lane] = 0
+                if header.effect:
+                    place_window(packed[2][owner[lane]], windows, row, page, lane)
+                    active |= int(header.effect == ACTIVE) << lane
         at.fill_features(scratch)
-        if header.effect == ACTIVE:
-            place_window(packed[2][owner[0]], windows, row, page, 0)
-            apply_effects(owner, 1, packed, scratch)
-            place += page[at.CONDITIONS + at.AMOUNTS * at.ROW]
-        two.fetch_profile(header, packed[1], scratch.features, 0, window)
-        two.evaluate(header, 0, place, window)
-        for k in range(len(window.samples)):
-            result[0, k, row], result[1, k, row] = (
-                flux * window.columns[0, k],
-                flux * window.columns[1, k],
-            )
+        apply_effects(owner, active, packed, scratch)
+        for lane in range(LANES):
+            if known >> lane & 1:
+                row, header = first + lane, packed[0][owner[lane]]
+                place = stars[0, row] + page[_SHIFT + lane]
+                two.fetch_at(header, packed[1], scratch.features[lane:], place, window)
+                two.evaluate(header, 0, place, window)
+                for k in range(len(window.samples)):
+                    results[0][row, 0, k] = window.columns[0, k]
+                    results[0][row, 1, k] = window.columns[1, k]
+                doubt = at.colour_uncertainty(header, page[at.COLOUR + lane]) ** 2
+                results[1][row] = doubt + header.scatter_variance + page[_DOUBT + lane]

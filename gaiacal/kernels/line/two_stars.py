@@ -53,6 +53,16 @@ def fetch_profile(
 
 
 @step
+def fetch_at(
+    header: Any, coefficients: Array, features: Array, place: float, window: Window
+) -> None:
+    """Only as much of the first star's profile as `evaluate` needs at this place."""
+    phase = (int(np.rint(-place * NODES_PER_PIXEL)) - header.first_node) % NODES_PER_PIXEL
+    node, out = header.first_node + phase, window.quintics[_row(0, phase) :]
+    combine_shapes(header, header.shapes, coefficients, node, header.pixels, features, out, LANES)
+
+
+@step
 def _row(star: int, phase: int) -> int:
     return (star * NODES_PER_PIXEL + phase) * _PHASE_ROW
 

@@ -133,6 +133,22 @@ lane_bits = _unary(  # a mask as an integer, lane 0 lowest
 )
 
 
+def _folded(combine: Callable[..., Any]) -> Any:
+    """A number from all lanes of a vector, by halves."""
+
+    def emit(builder: Any, vector: Any) -> Any:
+        while (half := vector.type.count // 2) > 0:
+            halves = (list(range(first, first + half)) for first in (0, half))
+            vector = combine(builder, *(_shuffle(builder, vector, vector, h) for h in halves))
+        return builder.extract_element(vector, ir.IntType(32)(0))
+
+    return _unary(types.float32, emit)
+
+
+total = _folded(lambda emit, a, b: emit.fadd(a, b))
+highest = _folded(lambda emit, a, b: emit.select(emit.fcmp_ordered(">", a, b), a, b))
+
+
 @intrinsic
 def where(_: Any, mask: Any, yes: Any, no: Any) -> Any:
     return _lanewise(Vector, lambda builder, *operands: builder.select(*operands))(mask, yes, no)

@@ -5,26 +5,39 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gaiacal.arrays import Array
+from gaiacal.arrays import Array, aligned_zeros
 from gaiacal.jit import kernel, step
 from gaiacal.kernels.line.fit import chi2_quantile
+from gaiacal.kernels.shared.simd import (
+    LANES,
+    absolute,
+    highest,
+    load,
+    maximum,
+    minimum,
+    spread,
+    store,
+    total,
+    where,
+)
 from gaiacal.kernels.stamp.images import (
     BACKGROUND,
     FLUX,
     OFFSET,
     POSITION,
-    Shapes,
+    Work,
     choose_window,
     fill_images,
-    new_work,
 )
-from gaiacal.profiles.noise import ExpectedChi2
+from gaiacal.kernels.stamp.packing import TAPS, Shapes
+from gaiacal.profiles.sampling import STEPS_PER_PIXEL
 from gaiacal.windows.flags import FAILED, Flag
 from gaiacal.windows.stamps import Stamps
 
 LEAST_VARIANCE = 0.25  # electrons²
 _ITERATIONS, _LONGEST_STEP = 30, 0.5  # pixels
-_SETTLED, _SETTLED_SIGMAS = 3e-4, 0.02  # a last step, in pixels or in its error
+# A last step leaves about its square. In pixels; and with noise, over the root of the error.
+_SETTLED, _SETTLED_ROOT = 3e-4, 0.04
 _FIXED = 1e30  # a precision
 _CORE = 0.3  # of the peak
 _DETECTED = 3.0  # flux over its error
@@ -49,9 +62,8 @@ class StampFit(NamedTuple):
     def errors(self) -> Array:
         return np.sqrt(np.abs(self.covariance.diagonal(axis1=1, axis2=2)))
 
-    def is_poor(self, expected: ExpectedChi2, sigmas: float = 5.0) -> Array:
-        """Real profiles differ from star to star, so a misfit is allowed twice its usual size."""
-        usual = expected(np.abs(self.stars[:, FLUX]))
+    def is_poor(self, usual: Array, sigmas: float = 5.0) -> Array:
+        """Real profiles differ from star to star, so a misfit is allowed twice its `usual` size."""
         return np.asarray(self.chi2 > chi2_quantile(sigmas, self.dof) * (3 * usual - 2))
 
     def take(self, rows: Array) -> "StampFit":
@@ -64,23 +76,73 @@ class StampFit(NamedTuple):
 
 def first_guess(stamps: Stamps) -> Array:
     """[window, unknown], from the centroids of the squared light."""
-    light = stamps.light()
-    if (masked := np.isnan(stamps.pixels)).any():  # in the core, they were probably the brightest
-        rows, columns = light.max(axis=2, keepdims=True), light.max(axis=1, keepdims=True)
-        peak = rows.max(axis=1, keepdims=True)
-        light = np.where(masked & (rows > _CORE * peak) & (columns > _CORE * peak), peak, light)
-    places = []
-    for profile in (light.sum(axis=2), light.sum(axis=1)):
-        weights = np.maximum(profile, 0).astype(float) ** 2 + 1e-30
-        places.append(weights @ np.arange(weights.shape[1]) / weights.sum(axis=1))
-    lowest = np.fmin.reduce(stamps.pixels, axis=(1, 2), initial=np.inf)
-    sky = np.where(np.isnan(stamps.background), lowest, stamps.background)
-    flux = np.maximum(light.sum(axis=(1, 2), dtype=float), 1)
-    return np.column_stack([places[0], places[1] * stamps.binning, flux, sky])
+    stars = np.empty((len(stamps), 4))
+    _guess(stamps.pixels, stamps.background, stars, _planes(stamps, 2))
+    stars[:, OFFSET] *= stamps.binning
+    return stars
+
+
+def _planes(stamps: Stamps, count: int) -> Array:
+    """Working space [plane, row, column] in whole vectors, which is NaN beyond the pixels."""
+    planes = aligned_zeros((count, *(n + -n % LANES for n in stamps.pixels.shape[1:])), np.float32)
+    planes[0] = np.nan
+    return planes
+
+
+@step
+def _fetch(source: Array, target: Array) -> None:
+    for i in range(source.shape[0]):
+        for j in range(source.shape[1]):
+            target[i, j] = source[i, j]
+
+
+@step
+def _centroid(sums: Array) -> float:
+    weight = moment = 0.0
+    for place, light in enumerate(sums):
+        square = max(np.float64(light), 0.0) ** 2 + 1e-30
+        weight, moment = weight + square, moment + square * place
+    return moment / weight
+
+
+@kernel
+def _guess(pixels: Array, background: Array, stars: Array, planes: Array) -> None:
+    """Masked pixels in the core were probably the brightest, and count as the peak."""
+    (count, rows, columns), width = pixels.shape, planes.shape[2]
+    by_row, by_column = np.zeros((2, rows), np.float32), np.zeros((2, width), np.float32)
+    for n in range(count):
+        _fetch(pixels[n], planes[0])
+        sky = background[n]
+        if math.isnan(sky):
+            lowest = spread(np.inf)
+            for at in range(0, rows * width, LANES):
+                lowest = minimum(load(planes, at), lowest)
+            sky = -highest(0.0 - lowest)
+        by_row[:], by_column[:] = 0, 0
+        for first in range(0, width, LANES):
+            tops = spread(0.0)
+            for i in range(rows):
+                light = load(planes, i * width + first) - sky
+                light = where(absolute(light) < np.inf, light, 0.0)
+                tops, by_row[0, i] = maximum(light, tops), max(by_row[0, i], highest(light))
+            store(by_column, first, tops)
+        peak = by_row[0].max()
+        for first in range(0, width, LANES):
+            sums, core = spread(0.0), where(load(by_column, first) > _CORE * peak, peak, 0.0)
+            for i in range(rows):
+                light = load(planes, i * width + first) - sky
+                light = where(absolute(light) < np.inf, light, core * (by_row[0, i] > _CORE * peak))
+                sums += light
+                by_row[1, i] += total(light)
+            store(by_column, width + first, sums)
+        stars[n, POSITION], stars[n, OFFSET] = (
+            _centroid(by_row[1]),
+            _centroid(by_column[1, :columns]),
+        )
+        stars[n, FLUX], stars[n, BACKGROUND] = max(by_row[1].sum(), 1.0), sky
 
 
 def fit_stamps(
-    stamps: Stamps,
     shapes: Shapes,
     start: Array,
     reference: Array | None = None,
@@ -89,11 +151,11 @@ def fit_stamps(
     """From `start` [window, unknown].
 
     Args:
-        stamps, shapes, start: For the same windows.
+        shapes, start: For the same windows.
         reference: [window, 2]: a position, and its precision in pixels⁻².
         neighbours: [window, along, across]: light that was taken off, but whose noise is there.
     """
-    count = len(stamps)
+    stamps, count = shapes.stamps, len(start)
     result = StampFit(
         np.array(start, float, order="C"),
         np.full((count, 4, 4), np.nan),
@@ -102,42 +164,46 @@ def fit_stamps(
         np.zeros(count, np.int32),
     )
     windows = (
-        np.array(stamps.pixels, np.float32, order="C"),
+        stamps.pixels,
         np.array([stamps.background, stamps.read_variance], float),
         np.zeros((count, 2)) if reference is None else np.array(reference, float, order="C"),
         np.array(np.zeros((0, 0, 0)) if neighbours is None else neighbours, np.float32, order="C"),
     )
-    _fit(windows, shapes, result)
+    for part in shapes.parts():
+        _fit(windows, part, Work.of(part, stamps.pixels.shape[1:]), _planes(stamps, 2), result)
     return result
 
 
 @step
 def _add_pixels(
-    windows: Any, n: int, images: Array, star: Array, normal: Array
+    planes: Array, images: Array, rows: int, star: Array, read_variance: float, normal: Array
 ) -> tuple[float, int]:
-    """Fill the lower triangle, with the gradient in the last row. Returns chi-square and pixels."""
-    pixels, noise, _, neighbours = windows
-    _, rows, columns = pixels.shape
-    flux, sky, floor = star[FLUX], star[BACKGROUND], noise[1, n] + max(star[BACKGROUND], 0.0)
-    pp = op = oo = fp = fo = ff = bp = bo = bf = bb = rp = ro = rf = rb = chi2 = 0.0
-    used = 0
-    for i in range(rows):
-        for j in range(columns):
-            if math.isfinite(pixels[n, i, j]):
-                f, p, o = images[i, j], flux * images[rows + i, j], flux * images[i, columns + j]
-                light = flux * f + (neighbours[n, i, j] if len(neighbours) else 0.0)
-                w = 1 / max(max(light, 0.0) + floor, LEAST_VARIANCE)
-                r, used = pixels[n, i, j] - sky - flux * f, used + 1
-                wp, wo, wf, wr = w * p, w * o, w * f, w * r
-                pp, op, oo = pp + wp * p, op + wo * p, oo + wo * o
-                fp, fo, ff = fp + wf * p, fo + wf * o, ff + wf * f
-                bp, bo, bf, bb = bp + wp, bo + wo, bf + wf, bb + w
-                rp, ro, rf, rb, chi2 = rp + wr * p, ro + wr * o, rf + wr * f, rb + wr, chi2 + wr * r
-    normal[0, 0], normal[1, 0], normal[1, 1] = pp, op, oo
-    normal[2, 0], normal[2, 1], normal[2, 2] = fp, fo, ff
-    normal[3, 0], normal[3, 1], normal[3, 2], normal[3, 3] = bp, bo, bf, bb
-    normal[4, 0], normal[4, 1], normal[4, 2], normal[4, 3] = rp, ro, rf, rb
-    return chi2, used
+    """Fill the lower triangle, with the gradient in the last row. Returns chi-square and pixels.
+
+    The planes are the pixels, and their neighbours' light.
+    """
+    plane, flux, sky = planes[0].size, spread(star[FLUX]), spread(star[BACKGROUND])
+    floor = spread(read_variance + max(star[BACKGROUND], 0.0))
+    pp = op = oo = fp = fo = ff = bp = bo = bf = bb = rp = ro = rf = rb = spread(0.0)
+    chi2 = used = spread(0.0)
+    for at in range(0, rows * planes.shape[2], LANES):
+        pixel, f = load(planes, at), load(images, at)
+        p, o = flux * load(images, plane + at), flux * load(images, 2 * plane + at)
+        known, light = absolute(pixel) < np.inf, maximum(flux * f + load(planes, plane + at), 0.0)
+        counted, r = where(known, 1.0, 0.0), where(known, pixel - sky - flux * f, 0.0)
+        w = counted / maximum(light + floor, LEAST_VARIANCE)
+        wp, wo, wf, wr = w * p, w * o, w * f, w * r
+        pp, op, oo = pp + wp * p, op + wo * p, oo + wo * o
+        fp, fo, ff = fp + wf * p, fo + wf * o, ff + wf * f
+        bp, bo, bf, bb = bp + wp, bo + wo, bf + wf, bb + w
+        rp, ro, rf, rb = rp + wr * p, ro + wr * o, rf + wr * f, rb + wr
+        chi2, used = chi2 + wr * r, used + counted
+    normal[0, 0], normal[1, 0], normal[1, 1] = total(pp), total(op), total(oo)
+    normal[2, 0], normal[2, 1], normal[2, 2] = total(fp), total(fo), total(ff)
+    normal[3, 0], normal[3, 1], normal[3, 2] = total(bp), total(bo), total(bf)
+    normal[4, 0], normal[4, 1], normal[4, 2] = total(rp), total(ro), total(rf)
+    normal[3, 3], normal[4, 3] = total(bb), total(rb)
+    return np.float64(total(chi2)), int(total(used))
 
 
 @step
@@ -147,7 +213,7 @@ def _invert(normal: Array, inverse: Array) -> bool:
         for j in range(4):
             inverse[i, j] = normal[max(i, j), min(i, j)]
     for k in range(4):
-        if not inverse[k, k] > 1e-12 * normal[k, k] > 0:
+        if not inverse[k, k] > 1e-6 * normal[k, k] > 0:
             return False
         pivot, inverse[k, k] = 1 / inverse[k, k], 1.0
         for j in range(4):
@@ -161,16 +227,20 @@ def _invert(normal: Array, inverse: Array) -> bool:
 
 
 @kernel
-def _fit(windows: Any, shapes: Any, result: Any) -> None:
-    (count, rows, columns), reference = windows[0].shape, windows[2]
-    work, normal, change = new_work(shapes, rows, columns), np.empty((5, 4)), np.empty(4)
-    for n in range(count):
+def _fit(windows: Any, part: Any, work: Any, planes: Array, result: Any) -> None:
+    pixels, noise, reference, neighbours = windows
+    (_, rows, columns), normal, change = pixels.shape, np.empty((5, 4)), np.empty(4)
+    width = columns * ((len(part.tables.running.points) - TAPS + 1) // STEPS_PER_PIXEL)
+    for number, n in enumerate(part.rows):
         star, covariance, flag = result.stars[n], result.covariance[n], _NOT_CONVERGED
-        fits_sky = math.isnan(windows[1][0, n])
-        choose_window(shapes, n, work)
+        fits_sky = math.isnan(noise[0, n])
+        choose_window(part, number, work)
+        _fetch(pixels[n], planes[0])
+        if len(neighbours):
+            _fetch(neighbours[n], planes[1])
         for iteration in range(_ITERATIONS if math.isfinite(star.sum()) else 0):
-            fill_images(shapes, n, star[POSITION], star[OFFSET], work)
-            chi2, used = _add_pixels(windows, n, work.images, star, normal)
+            fill_images(part, n, star, rows, work)
+            chi2, used = _add_pixels(planes, work.images, rows, star, noise[1, n], normal)
             normal[POSITION, POSITION] += reference[n, 1]
             normal[4, POSITION] += reference[n, 1] * (reference[n, 0] - star[POSITION])
             normal[BACKGROUND, BACKGROUND] += 0.0 if fits_sky else _FIXED
@@ -190,11 +260,10 @@ def _fit(windows: Any, shapes: Any, result: Any) -> None:
                 star[k] += change[k] * (share if k < FLUX else 1.0)
             result.chi2[n] = max(chi2, 0.0) / result.dof[n]
             error = math.sqrt(min(covariance[POSITION, POSITION], covariance[OFFSET, OFFSET]))
-            small = _SETTLED if result.chi2[n] < 0.01 else max(_SETTLED, _SETTLED_SIGMAS * error)
+            small = _SETTLED if result.chi2[n] < 0.01 else max(_SETTLED, _SETTLED_ROOT * error**0.5)
             if moved < small and abs(change[FLUX]) < 0.01 * abs(star[FLUX]):
                 flag = 0
                 break
-        width = columns * shapes.binning[n]
         if not star[FLUX] > _DETECTED * math.sqrt(abs(covariance[FLUX, FLUX])) and flag != _TOO_FEW:
             flag = _NO_STAR
         elif not (-0.5 < star[POSITION] < rows - 0.5 and -1 < star[OFFSET] < width - 0.5):

@@ -1,6 +1,7 @@
 """Kernel steps that make one star's image from a two-dimensional profile.
 
-Smear and binning are boxes across scan, so they are differences of the shapes' running sums.
+An image is along × C × acrossᵀ, and a vector holds 16 of its columns. Smear and binning are boxes
+across scan, so they are differences of the shapes' running sums.
 """
 
 import math
@@ -8,116 +9,170 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gaiacal.arrays import Array
+from gaiacal.arrays import Array, aligned_zeros
 from gaiacal.jit import kernel, step
+from gaiacal.kernels.shared.simd import LANES, load, spread, store
+from gaiacal.kernels.stamp.packing import TAPS, Line, Part, Shapes
 from gaiacal.profiles.sampling import STEPS_PER_PIXEL
 from gaiacal.profiles.stamp import StampProfile
+from gaiacal.windows.stamps import Stamps
 
-POSITION, OFFSET, FLUX, BACKGROUND = range(
-    4
-)  # a star's unknowns; places count from the first pixel
+# A star's unknowns. Places count from the first pixel.
+POSITION, OFFSET, FLUX, BACKGROUND = range(4)
 _LEAST_SMEAR = 0.1  # pixels, added in quadrature: a box of no width would be 0 / 0
-_PADDING = 4
-
-
-class Shapes(NamedTuple):
-    """A profile and some windows, as the kernels take them."""
-
-    along: Array
-    running: Array  # sums of the shapes across
-    coefficients: Array  # [regressor, along × across]
-    regressors: Array  # [window, regressor]
-    smear: Array
-    binning: Array
-    line: Array  # [window, value or its derivative by position, sample]; or with no samples
-    anchor: Array  # the position at which that was evaluated
-
-    @classmethod
-    def of(
-        cls,
-        profile: StampProfile,
-        regressors: Array,
-        blur: tuple[Array, Array],
-        line: tuple[Array, Array] | None = None,
-    ) -> "Shapes":
-        """`blur` has the smear and the binning; `line` the first shape along, and its anchor."""
-        padding, count = ((_PADDING, _PADDING), (0, 0)), len(regressors)
-        running = np.pad(profile.across, padding).cumsum(axis=0) / STEPS_PER_PIXEL
-        coefficients = profile.coefficients.reshape(len(profile.coefficients), -1)
-        arrays = np.pad(profile.along, padding), running, coefficients / profile.flux_factor
-        windows = regressors, *blur, *(line or (np.zeros((count, 2, 0)), np.zeros(count)))
-        return cls(*(np.array(each, float, order="C") for each in (*arrays, *windows)))
 
 
 class Work(NamedTuple):
-    """Each of `along` and `across` has the values, and then the derivatives by the star's place."""
+    """Sides are in whole vectors. A kind is the value, or a derivative by the star's place."""
 
-    matrix: Array
-    along: Array  # [2 × sample, shape]
-    across: Array
-    half: Array
-    images: Array  # [2 × along, 2 × across]: the image is the first quarter
+    matrix: Array  # C
+    widths: Array  # of its rows
+    along: Array  # [shape, kind, row]
+    across: Array  # [block of columns, shape, kind, lane]
+    half: Array  # C × across, for one block
+    images: Array  # [kind, row, column]
+
+    @classmethod
+    def of(cls, part: Part, size: tuple[int, ...]) -> "Work":
+        (rows, columns), along = (n + -n % LANES for n in size), part.tables.widths.shape[1]
+        shapes = (
+            part.tables.coefficients.shape[1:],
+            (along, 2, rows),
+            (columns // LANES, part.tables.running.points.shape[1], 2, LANES),
+            (along, 2, LANES),
+            (3, rows, columns),
+        )
+        matrix, *others = (aligned_zeros(shape, np.float32) for shape in shapes)
+        return cls(matrix, part.tables.widths.max(axis=0), *others)
 
 
-@kernel
-def new_work(shapes: Any, rows: int, columns: int) -> Work:
-    along, across = shapes.along.shape[1], shapes.running.shape[1]
-    return Work(
-        np.empty((along, across)),
-        np.empty((2 * rows, along)),
-        np.empty((2 * columns, across)),
-        np.empty((along, 2 * columns)),
-        np.empty((2 * rows, 2 * columns)),
+@step
+def _taps(splines: Any, offset: float, block: int, factor: float) -> Any:
+    """For the samples of a block, the first of which is at this offset from the star: where their
+    control points start, and the weights of those in values and in derivatives by its place.
+    """
+    phases, shapes, samples = splines.points.shape
+    place = max(-1e6, min(offset * STEPS_PER_PIXEL + splines.middle, 1e6))
+    sample, phase = divmod(math.floor(place) - 1, phases - TAPS + 1)
+    u = place - math.floor(place)
+    v, sixth, half = 1 - u, factor / 6, -factor * STEPS_PER_PIXEL / 2
+    return (
+        phase * shapes * samples + max(0, min(sample + block * LANES, samples - LANES)),
+        _singles(sixth, v * v * v, 4 + u * u * (3 * u - 6), 4 + v * v * (3 * v - 6), u * u * u),
+        _singles(half, -v * v, u * (3 * u - 4), -v * (3 * v - 4), u * u),
     )
 
 
 @step
-def _add_spline(table: Array, offset: float, factor: float, values: Array, slopes: Array) -> None:
-    """Its shapes at this offset from the star, and their derivatives by the star's place."""
-    place = max(1.0, min(offset * STEPS_PER_PIXEL + (len(table) - 1) / 2, len(table) - 3.0))
-    first = int(place) - 1
-    u = place - first - 1
-    v, sixth, half = 1 - u, factor / 6, -factor * STEPS_PER_PIXEL / 2
-    w0, w1 = sixth * v * v * v, sixth * (4 + u * u * (3 * u - 6))
-    w2, w3 = sixth * (4 + v * v * (3 * v - 6)), sixth * u * u * u
-    d0, d1, d2, d3 = -half * v * v, half * u * (3 * u - 4), -half * v * (3 * v - 4), half * u * u
-    a, b, c, d = table[first], table[first + 1], table[first + 2], table[first + 3]
-    for k in range(len(values)):
-        values[k] += w0 * a[k] + w1 * b[k] + w2 * c[k] + w3 * d[k]
-    for k in range(len(values)):
-        slopes[k] += d0 * a[k] + d1 * b[k] + d2 * c[k] + d3 * d[k]
-
-
-@kernel
-def choose_window(shapes: Any, n: int, work: Any) -> None:
-    np.dot(shapes.regressors[n], shapes.coefficients, work.matrix.ravel())
-
-
-@kernel
-def fill_images(shapes: Any, n: int, position: float, offset: float, work: Any) -> None:
-    """Of the window that was chosen last, for unit flux."""
-    along, across, rows, columns = (
-        work.along,
-        work.across,
-        len(work.along) // 2,
-        len(work.across) // 2,
+def _singles(factor: float, a: float, b: float, c: float, d: float) -> Any:
+    return (
+        np.float32(factor * a),
+        np.float32(factor * b),
+        np.float32(factor * c),
+        np.float32(factor * d),
     )
-    along.fill(0.0)
-    across.fill(0.0)
-    for i in range(rows):
-        _add_spline(shapes.along, i - position, 1.0, along[i], along[rows + i])
-    for i in range(min(rows, shapes.line.shape[2])):
-        along[rows + i, 0] = slope = shapes.line[n, 1, i]
-        along[i, 0] = shapes.line[n, 0, i] + slope * (position - shapes.anchor[n])
-    box, binning = math.hypot(shapes.smear[n], _LEAST_SMEAR), int(shapes.binning[n])
-    for j in range(columns):
-        for pixel in range(binning):
-            # A running sum reaches half a step beyond its last point.
-            y = j * binning + pixel - (binning - 1) / 2 - offset - 0.5 / STEPS_PER_PIXEL
-            _add_spline(shapes.running, y + box / 2, 1 / box, across[j], across[columns + j])
-            _add_spline(shapes.running, y - box / 2, -1 / box, across[j], across[columns + j])
-    np.dot(work.matrix, across.T, work.half)
-    np.dot(along, work.half, work.images)
+
+
+@step
+def _spline(points: Array, taps: Any, shape: int, base: Any) -> Any:
+    """Its values above a `base`, and their derivatives."""
+    (first, w, d), (_, shapes, samples) = taps, points.shape
+    first, apart = first + shape * samples, shapes * samples
+    p0, p1 = load(points, first) - base, load(points, first + apart) - base
+    p2, p3 = load(points, first + 2 * apart) - base, load(points, first + 3 * apart) - base
+    return (
+        w[0] * p0 + w[1] * p1 + w[2] * p2 + w[3] * p3,
+        d[0] * p0 + d[1] * p1 + d[2] * p2 + d[3] * p3,
+    )
+
+
+@step
+def choose_window(part: Any, number: int, work: Any) -> None:
+    """The window at this place in `part.rows`."""
+    (regressors, along, across), tables = part.tables.coefficients.shape, part.tables
+    for m in range(along):
+        for first in range(0, work.widths[m], LANES):
+            total = spread(0.0)
+            for r in range(regressors):
+                coefficients = load(tables.coefficients, (r * along + m) * across + first)
+                total += part.regressors[number, r] * coefficients
+            store(work.matrix, m * across + first, total)
+
+
+@step
+def _fill_along(part: Any, row: int, position: float, work: Any) -> None:
+    (shapes, _, rows), splines, line = work.along.shape, part.tables.along, part.line
+    for block in range(rows // LANES):
+        taps = _taps(splines, -position, block, 1.0)
+        for m in range(shapes):
+            value, slope = _spline(splines.points, taps, m, spread(0.0))
+            store(work.along, 2 * m * rows + block * LANES, value)
+            store(work.along, (2 * m + 1) * rows + block * LANES, slope)
+    moved = np.float32(position - line.anchor[row])
+    for i in range(min(rows, line.samples.shape[2])):
+        work.along[0, 1, i] = slope = line.samples[row, 1, i]
+        work.along[0, 0, i] = line.samples[row, 0, i] + slope * moved
+
+
+@step
+def _fill_across(part: Any, row: int, offset: float, block: int, work: Any) -> None:
+    splines, (_, shapes, samples) = part.tables.running, part.tables.running.points.shape
+    box = math.sqrt(part.smear[row] ** 2 + _LEAST_SMEAR**2)
+    y = -offset - 0.5 / STEPS_PER_PIXEL
+    low = _taps(splines, y - box / 2, block, 1 / box)
+    high = _taps(splines, y + box / 2, block, 1 / box)
+    for n in range(shapes):
+        # Taken off first, or single precision would lose the difference of two near sums.
+        base = load(splines.points, low[0] + n * samples)
+        below = _spline(splines.points, low, n, base)
+        above = _spline(splines.points, high, n, base)
+        place = 2 * (block * shapes + n) * LANES
+        store(work.across, place, above[0] - below[0])
+        store(work.across, place + LANES, above[1] - below[1])
+
+
+@step
+def _fill_half(block: int, work: Any) -> None:
+    """Two rows at a time, so that no sum waits for another."""
+    along, first = len(work.half), 2 * block * work.across.shape[1] * LANES
+    for m in range(0, along, 2):
+        other = min(m + 1, along - 1)
+        a = da = b = db = spread(0.0)
+        for n in range(max(work.widths[m], work.widths[other])):
+            value = load(work.across, first + 2 * n * LANES)
+            slope = load(work.across, first + (2 * n + 1) * LANES)
+            ours, theirs = work.matrix[np.uint64(m), n], work.matrix[np.uint64(other), n]
+            a, da, b, db = (
+                a + ours * value,
+                da + ours * slope,
+                b + theirs * value,
+                db + theirs * slope,
+            )
+        for place, vector in ((2 * m, a), (2 * m + 1, da), (2 * other, b), (2 * other + 1, db)):
+            store(work.half, place * LANES, vector)
+
+
+@step
+def fill_images(part: Any, row: int, star: Array, rows: int, work: Any) -> None:
+    """Of the window that was chosen last, for unit flux."""
+    (_, height, width), along = work.images.shape, work.along
+    _fill_along(part, row, star[POSITION], work)
+    for block in range(width // LANES):
+        _fill_across(part, row, star[OFFSET], block, work)
+        _fill_half(block, work)
+        for i in range(0, rows, 2):
+            this, below = np.uint64(i), np.uint64(i + 1)
+            f = p = o = f2 = p2 = o2 = spread(0.0)
+            for m in range(len(along)):
+                value = load(work.half, 2 * m * LANES)
+                f, p = f + along[m, 0, this] * value, p + along[m, 1, this] * value
+                f2, p2 = f2 + along[m, 0, below] * value, p2 + along[m, 1, below] * value
+                slope = load(work.half, (2 * m + 1) * LANES)
+                o, o2 = o + along[m, 0, this] * slope, o2 + along[m, 0, below] * slope
+            for kind, first, second in ((0, f, f2), (1, p, p2), (2, o, o2)):
+                place = (kind * height + i) * width + block * LANES
+                store(work.images, place, first)
+                store(work.images, place + width, second)
 
 
 class Images(NamedTuple):
@@ -126,40 +181,50 @@ class Images(NamedTuple):
     values: Array
     by_position: Array
     by_offset: Array
-    along: Array
+    along: Array  # with no windows unless they were asked for
     across: Array
 
 
-def images_of(shapes: Shapes, stars: Array, size: tuple[int, ...]) -> Images:
+def images_of(shapes: Shapes, stars: Array, with_shapes: bool = False) -> Images:
     """`stars` are [window, unknown]. One with no place has NaN."""
-    (rows, columns), count = size, len(stars)
-    values, by_position, by_offset = np.full((3, count, rows, columns), np.nan)
-    result = Images(
-        values,
-        by_position,
-        by_offset,
-        np.zeros((count, rows, shapes.along.shape[1])),
-        np.zeros((count, columns, shapes.running.shape[1])),
+    count, *size = shapes.stamps.pixels.shape
+    values, by_position, by_offset = np.full((3, count, *size), np.nan, np.float32)
+    depths = shapes.profiles[0].profile.coefficients.shape[1:] if with_shapes else (0, 0)
+    along, across = (
+        np.zeros((count * with_shapes, *each), np.float32)
+        for each in zip(size, depths, strict=True)
     )
-    _images(shapes, np.ascontiguousarray(stars, float), result)
+    result = Images(values, by_position, by_offset, along, across)
+    for part in shapes.parts():
+        _images(part, np.ascontiguousarray(stars, float), Work.of(part, tuple(size)), result)
     return result
 
 
+def centred_image(
+    profile: StampProfile, values: Array, size: tuple[int, ...], line: Line | None = None
+) -> Array:
+    """[along, across] of a sharp star of unit flux in the middle, at these coordinates."""
+    stamps = Stamps.of(np.zeros((1, *size)), background=0.0, read_variance=0.0)
+    star = np.array([[*np.subtract(size, 1) / 2, 1, 0]])
+    return np.array(
+        images_of(Shapes.of(profile, values[None], stamps, line), star).values[0], float
+    )
+
+
 @kernel
-def _images(shapes: Any, stars: Array, result: Any) -> None:
+def _images(part: Any, stars: Array, work: Any, result: Any) -> None:
     _, rows, columns = result.values.shape
-    work = new_work(shapes, rows, columns)
-    for n in range(len(stars)):
+    for number, n in enumerate(part.rows):
         if math.isfinite(stars[n, POSITION] + stars[n, OFFSET]):
-            choose_window(shapes, n, work)
-            fill_images(shapes, n, stars[n, POSITION], stars[n, OFFSET], work)
+            choose_window(part, number, work)
+            fill_images(part, n, stars[n], rows, work)
             for i in range(rows):
                 for j in range(columns):
-                    result.values[n, i, j] = work.images[i, j]
-                    result.by_position[n, i, j] = work.images[rows + i, j]
-                    result.by_offset[n, i, j] = work.images[i, columns + j]
-                for k in range(work.along.shape[1]):
-                    result.along[n, i, k] = work.along[i, k]
+                    result.values[n, i, j] = work.images[0, i, j]
+                    result.by_position[n, i, j] = work.images[1, i, j]
+                    result.by_offset[n, i, j] = work.images[2, i, j]
+                for k in range(result.along.shape[2]):
+                    result.along[n, i, k] = work.along[k, 0, i]
             for j in range(columns):
-                for k in range(work.across.shape[1]):
-                    result.across[n, j, k] = work.across[j, k]
+                for k in range(result.across.shape[2]):
+                    result.across[n, j, k] = work.across[j // LANES, k, 0, j % LANES]

@@ -43,6 +43,8 @@ _NUMERIC = {
     "source_dist_to_last_ci",
     "al_start_mas",
     "al_step_mas",
+    "al_shear_mas",
+    "ac_centre",
     "mjd",
     "obmt_rev",
     "ruwe",
