@@ -1,7 +1,6 @@
 """Array types, and the `attrs` fields that the domain classes share."""
 
 import math
-import mmap
 from collections.abc import Callable, Iterable
 from typing import Any, TypeAlias
 
@@ -12,7 +11,6 @@ from numpy.typing import ArrayLike, NDArray
 from gaiacal.errors import SettingError
 
 Array: TypeAlias = NDArray[Any]
-_MAPPED_FROM = 2**19  # bytes
 Validator: TypeAlias = Callable[[Any, "attrs.Attribute[Any]", Any], None]
 
 
@@ -124,11 +122,3 @@ def read_only(values: Array) -> Array:
     view = np.ascontiguousarray(values).view()
     view.flags.writeable = False
     return view
-
-
-def mapped_zeros(shape: tuple[int, ...], kind: type = float) -> Array:
-    """For large arrays that threads make and drop: `malloc` would keep their memory."""
-    size = math.prod(shape) * np.dtype(kind).itemsize
-    if size < _MAPPED_FROM:
-        return np.zeros(shape, kind)
-    return np.frombuffer(mmap.mmap(-1, size, access=mmap.ACCESS_COPY), kind).reshape(shape)

@@ -19,6 +19,7 @@ from gaiacal.estimation.screens.noise import strip_variance, wing_residuals
 from gaiacal.estimation.solving import solved, with_best_band
 from gaiacal.estimation.span import SpanFit
 from gaiacal.estimation.statistics import Statistics
+from gaiacal.memory import release_unused
 from gaiacal.threads import stream_map
 from gaiacal.windows.batch import WindowBatch
 
@@ -95,6 +96,7 @@ class Fitting:
         for left in range(_MAX_PASSES - 1, -1, -1):
             if not (waiting := [kin for kin in waiting if kin]):
                 break
+            release_unused()
             gathered = self.accumulation.run(
                 {span: fit for kin in waiting for span, fit in kin.items()}
             )
@@ -159,6 +161,8 @@ class Fitting:
         if not found:
             return {}
         fits, totals = zip(*found.values(), strict=True)
+        if len(fits) > _SCOUTS:
+            release_unused()
         try:
             result = solved(fits, totals, sweeps, final, lambda: self.meter.solved(len(fits)))
             self.meter.solved(len(fits))

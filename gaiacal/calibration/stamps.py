@@ -13,7 +13,7 @@ import numpy as np
 from gaiacal.arrays import Array, group_rows
 from gaiacal.bank.stamps import coordinates_of, line_of
 from gaiacal.calibration.routing import Router
-from gaiacal.estimation.stamp.shapes import first_profile
+from gaiacal.estimation.stamp.shapes import compressed, first_profile
 from gaiacal.estimation.stamp.solving import StampSample, fit_profiles
 from gaiacal.kernels.line.fit import fit
 from gaiacal.kernels.line.packing import PackedProfiles
@@ -30,7 +30,8 @@ from gaiacal.windows.batch import BatchRows, WindowBatch
 from gaiacal.windows.flags import Flag
 from gaiacal.windows.stamps import Stamps, centre_across
 
-_IN_ALL, _IN_A_SPAN = 30_000, (200, 2000)  # windows in the samples
+_IN_ALL, _IN_A_SPAN = 100_000, (400, 12_000)  # windows in the samples
+_PEAKS = 2000  # of a unit
 _FEWEST = 12  # in all
 _ROUNDS = 5
 _PILE = (0.015, 4, 6)  # the top of the peaks; the windows there; and times as many as just below
@@ -79,7 +80,7 @@ class _Peaks:
 
     def merge(self, other: "_Peaks") -> Self:
         for unit, peaks in other.units.items():
-            self.units[unit] = np.sort(np.append(self.units.get(unit, []), peaks))[-_IN_A_SPAN[1] :]
+            self.units[unit] = np.sort(np.append(self.units.get(unit, []), peaks))[-_PEAKS:]
         return self
 
 
@@ -178,7 +179,7 @@ def stamp_profiles(
         if (used := state.weights > 0).any():
             level = float(reader.saturation_levels[found[span].batch.unit[0]])
             profiles[span] = attrs.evolve(
-                state.profile,
+                compressed(state.profile, float(np.quantile(sample.stars[used, FLUX], 0.9))),
                 flux_factor=float(
                     np.median(sample.stars[used, FLUX] / state.fit.stars[used, FLUX])
                 ),

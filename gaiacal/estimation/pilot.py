@@ -1,5 +1,6 @@
 """A unit's first profile, from a sample of its windows alone; and the screens that suit it."""
 
+import math
 from collections.abc import Sequence
 
 import attrs
@@ -114,19 +115,26 @@ def sample_statistics(
     # Without references, a step goes astray along the pixel phases unless its matrix is exact.
     whole, last = (whole, last) if state.working.use_references else (True, None)
     whole |= len(state.layout.regressors.knots) > 2  # a thinned one leaves some knots no windows
-    seen = state.accepts(sample, fitted)
-    if last is not None and last.sums.unknowns is state.layout.unknowns and not state.earlier:
-        assert last.seen is not None
-        lacking = (last.sums, (seen & ~last.seen).astype(float))
+    seen, scatter = state.accepts(sample, fitted), state.working.reference_scatter
+    if (
+        last is not None
+        and last.seen is not None
+        and last.sums.unknowns is state.layout.unknowns
+        and not state.earlier
+        and math.isclose(scatter**2, last.seen[1] ** 2, rel_tol=_SAME_INFORMATION)
+    ):
+        lacking = (last.sums, (seen & ~last.seen[0]).astype(float))
         gradient, counts = state.gatherer.pull(sample, fitted, lacking)
         if abs(counts.information / last.counts.information - 1) < _SAME_INFORMATION:
             sums = attrs.evolve(last.sums, anchor=state.coefficients, gradient=gradient)
-            return state.completed(Statistics(sums, counts, seen=seen | last.seen))
+            return state.completed(
+                Statistics(sums, counts, seen=(seen | last.seen[0], last.seen[1]))
+            )
     wanted = len(sample) if whole else np.clip(2 * len(state.layout.unknowns), *_IN_MATRIX)
     shares = matrix_shares(sample, wanted / max(len(sample), 1), mean_peak(sample))
     weights = (np.diff(np.floor(shares.cumsum() + 0.5), prepend=0) > 0) / shares
     total = state.gatherer.statistics(sample, weights, fitted)
-    return state.completed(attrs.evolve(total, seen=seen))
+    return state.completed(attrs.evolve(total, seen=(seen, scatter)))
 
 
 def before_any_course(state: SpanFit) -> SpanFit:

@@ -35,7 +35,8 @@ class Statistics:
     sums: Sums
     counts: WindowCounts
     phases: Array | None = None  # see `phase_sums`; only where there are no references
-    seen: Array | None = None  # of a pilot's sample: the windows that the matrix stands for
+    # Of a pilot's sample: the windows that the matrix stands for, and their reference scatter.
+    seen: tuple[Array, float] | None = None
 
     def add(self, other: "Statistics | Pull") -> Self:
         """A `Pull` must be about these sums' anchor."""

@@ -17,12 +17,14 @@ import attrs
 import numpy as np
 from scipy import sparse
 
-from gaiacal.arrays import Array, group_rows, mapped_zeros
+from gaiacal.arrays import Array, group_rows
 from gaiacal.jit import kernel, step
+from gaiacal.memory import mapped_zeros
 
 # The side is most of the matrix, and is kept in single precision. These shares of the diagonal are
 # added to it, since their geometric mean outweighs that rounding.
 _HEAD_SLACK, _BAND_SLACK = 1e-11, 1e-3
+_TALL_SLACK = 1e-6  # likewise, for roots in single precision
 _AT_ONCE = 40  # observations, whose information then stays in the processor's cache
 
 
@@ -212,15 +214,15 @@ class Sums:
         no chain and each regressor scales the first so many shapes.
         """
         depths, matrix = self.unknowns.present.sum(axis=1), np.zeros((len(self.unknowns),) * 2)
-        places = [
-            slice(end - depth, end) for end, depth in zip(depths.cumsum(), depths, strict=True)
-        ]
+        places = [slice(end - n, end) for end, n in zip(depths.cumsum(), depths, strict=True)]
         for values, roots in parts:
-            information = roots.mT @ roots
-            for r, s in zip(*np.tril_indices(len(depths)), strict=True):
-                if (weights := values[:, r] * values[:, s]).any():
-                    block = information[:, : depths[r], : depths[s]]
-                    matrix[places[r], places[s]] += np.einsum("n,nab->ab", weights, block)
+            information, values = roots.mT @ roots, values.astype(roots.dtype)
+            for r in np.flatnonzero(values.any(axis=0)):
+                weights = values[:, : r + 1].T * values[:, r]
+                blocks = np.tensordot(weights, information[:, : depths[r]], 1)
+                for s, block in enumerate(blocks):
+                    matrix[places[r], places[s]] += block[:, : depths[s]]
+        matrix[np.diag_indices(len(matrix))] *= 1 + _TALL_SLACK
         self.head[:] += matrix[np.tril_indices(len(matrix))]
 
     def absorb(self, other: "Sums") -> None:

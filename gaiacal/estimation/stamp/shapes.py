@@ -3,12 +3,14 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
+import attrs
 import numpy as np
 from scipy.special import ndtr
 
 from gaiacal.arrays import Array
 from gaiacal.estimation.model.shapes import SAFE_LIMIT, Band, Extent, prior_shapes
 from gaiacal.inference.sums import Unknowns
+from gaiacal.profiles.sampling import STEPS_PER_PIXEL
 from gaiacal.profiles.stamp import IN_A_GATE, StampComponent, StampProfile
 from gaiacal.profiles.support import NODES_PER_PIXEL, Support
 
@@ -18,6 +20,7 @@ _CORE, _HALO = (0.8, 0.39), (0.2, 0.9)  # of the first profile: shares, and σ o
 # Steps of the band beyond what the width suggests, and beyond one cycle a pixel. The evidence does
 # not choose it here, and in an image wings make the width seem larger.
 _WIDER_ON_A_LINE, _WIDER = 1, 3
+_LOST_CHI2, _SKY = 1.5, 0.005  # in `compressed`; the latter as a share of the peak
 
 
 class StampLayout(NamedTuple):
@@ -89,3 +92,44 @@ def first_profile(
         gates,
     )
     return profile, layout
+
+
+def compressed(profile: StampProfile, flux: float) -> StampProfile:
+    """With few shapes on each axis, which makes it faster: the leading singular vectors of C.
+
+    What goes is orthogonal to the slope along scan or to the mean across it, so it hardly moves a
+    star; and it adds less than `_LOST_CHI2` to the chi-square of one of this flux, in electrons.
+    """
+    along, across, table = profile.along, profile.across, profile.coefficients
+    if min(table.shape[1:]) < 3:
+        return profile
+    rows, columns = (_under_noise(shapes) for shapes in (along, across))
+    lost = _LOST_CHI2 / 2 / flux
+    new, onto = _leading(columns, (rows @ table).transpose(2, 0, 1), lost)
+    across, columns, table = across @ new, columns @ new, table @ onto.T
+    # In a bank each window has its own first shape along scan, so nothing may move into that.
+    new, onto = _leading(rows[:, 1:], (table[:, 1:] @ columns.T).transpose(1, 0, 2), lost)
+    return attrs.evolve(
+        profile,
+        along=np.hstack([along[:, :1], along[:, 1:] @ new]),
+        across=across,
+        coefficients=np.hstack([table[:, :1], onto @ table[:, 1:]]),
+    )
+
+
+def _under_noise(shapes: Array) -> Array:
+    """[·, shape], whose products are those of the shapes under the photon noise of the first."""
+    variance = np.abs(shapes[:, :1]) + _SKY * shapes[:, 0].max()
+    return np.asarray(np.linalg.qr(shapes / np.sqrt(STEPS_PER_PIXEL * variance), "r"))
+
+
+def _leading(shapes: Array, amounts: Array, lost: float) -> tuple[Array, Array]:
+    """The first of these shapes, and as few others as hold all but `lost` of their `amounts`
+    [shape, ...]. Returns the new in terms of the old, and the map from old amounts to new.
+    """
+    first, wholes = shapes[:, :1], shapes @ amounts.reshape(len(amounts), -1)
+    axes, sizes, _ = np.linalg.svd(wholes - first @ np.linalg.pinv(first) @ wholes, False)
+    kept = np.hstack([first, axes[:, np.cumsum(sizes[::-1] ** 2)[::-1] > lost]])
+    new = np.linalg.lstsq(shapes, kept)[0]
+    new[:, 0] = np.eye(1, len(new))
+    return new, np.linalg.pinv(kept) @ shapes

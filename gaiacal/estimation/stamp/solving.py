@@ -1,7 +1,7 @@
 """Fitting two-dimensional profiles, each with its stars' places and fluxes eliminated."""
 
-from collections.abc import Hashable, Sequence
-from typing import NamedTuple
+from collections.abc import Hashable, Iterator, Sequence
+from typing import NamedTuple, Self
 
 import attrs
 import numpy as np
@@ -12,16 +12,18 @@ from gaiacal.estimation.screens.thresholds import expected_chi2_of
 from gaiacal.estimation.stamp.shapes import StampLayout
 from gaiacal.inference.evidence import starting_scales, sweep
 from gaiacal.inference.priors import DataSet, Factor, Loadings, ScalePrior, Scales
-from gaiacal.inference.sums import Regressors, Sums, gradient_of
+from gaiacal.inference.sums import Sums
 from gaiacal.kernels.line.fit import chi2_quantile
 from gaiacal.kernels.stamp.fit import LEAST_VARIANCE, StampFit, fit_stamps
-from gaiacal.kernels.stamp.images import BACKGROUND, FLUX, POSITION, images_of
-from gaiacal.kernels.stamp.packing import Line, Shapes
+from gaiacal.kernels.stamp.images import BACKGROUND, FLUX, POSITION, Images, images_of
+from gaiacal.kernels.stamp.packing import Line, PackedStamp, Shapes
 from gaiacal.profiles.stamp import StampProfile
 from gaiacal.threads import parallel_map
 from gaiacal.windows.stamps import Stamps
 
-_AT_ONCE = 16  # windows, whose roots take 6 MB
+_AT_ONCE, _ROOTS_AT_ONCE = 1024, 24  # windows: either takes about 10 MB
+_IN_MATRIX = 30_000, (400, 1200)  # windows: of all profiles, and of each
+_STEEPNESS = (2.0, 8.0)  # a pixel
 _SIGMAS = 4.0  # beyond which a fit is too poor to use
 _SCATTER, _DEPARTURE = 1.2, 0.3  # of a scale's logarithm; a unit's own scale over its telescope's
 _SAME_MATRIX = 0.1  # the share by which weights may have changed while a matrix serves again
@@ -68,8 +70,9 @@ def fit_profiles(
     first, scales = layout.unknowns_of(start.coefficients), Scales()
     states = parallel_map(lambda each: _screened(each, start, first, each.stars), samples)
     loadings, numbers = _loadings(layout), range(len(samples))
+    most = int(np.clip(_IN_MATRIX[0] // len(samples), *_IN_MATRIX[1]))
     for _ in range(rounds):
-        states = parallel_map(lambda n: _with_sums(samples[n], states[n], layout), numbers)  # noqa: B023
+        states = parallel_map(lambda n: _with_sums(samples[n], states[n], layout, most), numbers)  # noqa: B023
         data = [
             _data_set(sample, state, layout, loadings, len(samples) > 1)
             for sample, state in zip(samples, states, strict=True)
@@ -99,51 +102,56 @@ def _screened(sample: StampSample, profile: StampProfile, unknowns: Array, stars
     return Fitted(attrs.evolve(profile, windows=len(rows)), unknowns, fit, weights)
 
 
-def _with_sums(sample: StampSample, state: Fitted, layout: StampLayout) -> Fitted:
-    rows, stamps, shapes = (
-        np.flatnonzero(state.weights),
-        sample.stamps,
-        sample.shapes(state.profile),
-    )
-    stars, (along, across) = state.fit.stars, layout.products
-    images = images_of(shapes, stars, with_shapes=True)
-    table = state.profile.regressors(sample.values, stamps.gate)
-    flux, sky = stars[:, FLUX, None, None], stars[:, BACKGROUND, None, None]
-    variance = (
-        np.maximum(flux * images.values, 0) + sky.clip(0) + stamps.read_variance[:, None, None]
-    )
-    weights = np.isfinite(stamps.pixels) / np.maximum(variance, LEAST_VARIANCE)
-    residuals = np.nan_to_num(stamps.pixels - sky - flux * images.values, posinf=0, neginf=0)
-    columns = np.arange(len(layout.components))[None]
+class _Linearised(NamedTuple):
+    """Some stars about their best fits. Arrays are [window, along, across]."""
 
-    def regressors(part: Array, factor: Array) -> Regressors:
-        return Regressors(table[part] * factor[:, None], np.zeros(len(part), int), columns)
+    images: Images
+    flux: Array
+    weights: Array
+    residuals: Array
 
-    def roots(part: Array) -> Array:
+    @classmethod
+    def of(cls, sample: StampSample, state: Fitted, packed: PackedStamp, rows: Array) -> Self:
+        stamps, stars = sample.stamps.take(rows), state.fit.stars[rows]
+        line = sample.line and Line(*(each[rows] for each in sample.line))
+        shapes = Shapes([packed], np.zeros(len(rows), int), sample.values[rows], stamps, line)
+        images = images_of(shapes, stars, with_shapes=True)
+        flux, sky = (stars[:, n, None, None].astype(np.float32) for n in (FLUX, BACKGROUND))
+        floor = sky.clip(0) + stamps.read_variance[:, None, None].astype(np.float32)
+        light, known = flux * images.values, np.isfinite(stamps.pixels)
+        weights = known / np.maximum(light.clip(0) + floor, LEAST_VARIANCE)
+        return cls(images, flux, weights, np.where(known, stamps.pixels - sky - light, 0))
+
+    def scores(self, products: Array) -> Array:
+        """[window, product]. At their best fits, the stars' own unknowns take nothing from them."""
+        pulls = self.flux * self.weights * self.residuals
+        return np.asarray((self.images.along.mT @ pulls @ self.images.across)[:, *products])
+
+    def roots(self, products: Array, fits_sky: Array, precision: Array) -> Array:
         """[window, pixel or reference, product], without what the star's own unknowns can do."""
-        root = np.sqrt(weights[part]).reshape(len(part), -1, 1)
-        changes = (flux * images.along)[part][:, :, None, along] * images.across[part][
-            :, None, :, across
-        ]
-        fits_sky = np.isnan(stamps.background[part])[:, None, None] + 0 * root.reshape(
-            len(part), *weights.shape[1:]
+        images, root = self.images, np.sqrt(self.weights)[..., None]
+        count, pixels = len(root), root[0].size
+        changes = np.zeros((count, pixels + 1, products.shape[1]), np.float32)
+        along, across = self.flux * images.along[..., products[0]], images.across[..., products[1]]
+        changes[:, :pixels] = (along[:, :, None] * across[:, None] * root).reshape(
+            count, pixels, -1
         )
-        own = [
-            images.by_position[part] * flux[part],
-            images.by_offset[part] * flux[part],
-            images.values[part],
-            fits_sky,
-        ]
-        changes, nuisances = (
-            np.pad(each.reshape(len(part), root.shape[1], -1) * root, ((0, 0), (0, 1), (0, 0)))
-            for each in (changes, np.stack(own, axis=-1))
-        )
-        if sample.reference is not None:
-            nuisances[:, -1, POSITION] = np.sqrt(sample.reference[part, 1])
-        return np.asarray(
-            changes - nuisances @ (state.fit.covariance[part] @ (nuisances.mT @ changes))
-        )
+        sky = np.broadcast_to(fits_sky[:, None, None], images.values.shape)
+        own = [self.flux * images.by_position, self.flux * images.by_offset, images.values, sky]
+        nuisances = np.zeros((count, pixels + 1, len(own)))
+        nuisances[:, :pixels] = (np.stack(own, axis=-1) * root).reshape(count, pixels, -1)
+        nuisances[:, pixels, POSITION] = np.sqrt(precision)
+        axes, triangle = np.linalg.qr(nuisances)
+        axes = (axes * (triangle.diagonal(axis1=1, axis2=2) != 0)[:, None]).astype(np.float32)
+        changes -= axes @ (axes.mT @ changes)
+        return changes
 
+
+def _with_sums(sample: StampSample, state: Fitted, layout: StampLayout, most: int) -> Fitted:
+    """All stars are in the gradient, and about the `most` in the matrix."""
+    packed, stamps = PackedStamp(state.profile), sample.stamps
+    table = state.profile.regressors(sample.values, stamps.gate)
+    precision = np.zeros(len(stamps)) if sample.reference is None else sample.reference[:, 1]
     sums, before = state.sums, state.in_matrix
     if (
         sums is None
@@ -151,19 +159,42 @@ def _with_sums(sample: StampSample, state: Fitted, layout: StampLayout) -> Fitte
         or (state.weights - before).clip(0).sum() > _SAME_MATRIX * before.sum()
     ):
         sums, before = Sums.empty(layout.unknowns, state.unknowns), state.weights
-        parts = np.array_split(rows, len(rows) // _AT_ONCE + 1) if len(rows) else []
+        weights = _thinned(table, stamps, np.nan_to_num(state.fit.stars), before, most)
         sums.add_tall_information(
-            (regressors(p, np.sqrt(before[p])).values, roots(p)) for p in parts
+            (
+                table[rows] * np.sqrt(weights[rows, None]),
+                _Linearised.of(sample, state, packed, rows).roots(
+                    layout.products, np.isnan(stamps.background[rows]), precision[rows]
+                ),
+            )
+            for rows in _in_parts(np.argsort(stamps.gate, kind="stable"), weights, _ROOTS_AT_ONCE)
         )
-    # The stars are at their best fits, so their own unknowns take nothing from the scores.
-    scores = images.along[rows].mT @ (flux * weights * residuals)[rows] @ images.across[rows]
-    gradient = gradient_of(
-        layout.unknowns,
-        regressors(rows, state.weights[rows]),
-        np.ascontiguousarray(scores[:, along, across]),
-    )
+    gradient = np.zeros(len(layout.unknowns))
+    for rows in _in_parts(np.arange(len(stamps)), state.weights, _AT_ONCE):
+        scores = _Linearised.of(sample, state, packed, rows).scores(layout.products)
+        values = table[rows] * state.weights[rows, None]
+        gradient += (values.T @ scores)[layout.unknowns.present]
     sums = attrs.evolve(sums, anchor=state.unknowns, gradient=gradient)
     return state._replace(sums=sums, in_matrix=before)
+
+
+def _in_parts(rows: Array, weights: Array, size: int) -> Iterator[Array]:
+    rows = rows[weights[rows] > 0]
+    return (rows[first : first + size] for first in range(0, len(rows), size))
+
+
+def _thinned(regressors: Array, stamps: Stamps, stars: Array, weights: Array, most: int) -> Array:
+    """Weights with which some stars stand for all. Those that few others resemble are all kept."""
+    if np.count_nonzero(weights) <= most:
+        return weights
+    # Only the stars that are furthest from their window's middle show the ends of the shapes.
+    places = np.where(weights[:, None] > 0, stars[:, :2], np.median(stars[weights > 0, :2], axis=0))
+    ends = np.hstack([places, -places]) + np.outer(stamps.smear, [0, 0.5, 0, 0.5])
+    design = np.hstack([regressors, *(np.exp(k * (ends - ends.max(axis=0))) for k in _STEEPNESS)])
+    design *= np.sqrt(weights * stars[:, FLUX].clip(0))[:, None]
+    leverage = (design @ np.linalg.pinv(design.T @ design, hermitian=True) * design).sum(axis=1)
+    chances = np.clip(most * leverage / leverage.sum(), 1e-9, 1)
+    return np.asarray(weights / chances * (np.diff(np.floor(chances.cumsum()), prepend=0) > 0))
 
 
 def _loadings(layout: StampLayout) -> list[Loadings]:
