@@ -3,6 +3,7 @@
 import numba
 import numpy as np
 from scipy.interpolate import CubicSpline
+from scipy.ndimage import map_coordinates
 from scipy.optimize import least_squares
 
 BACKGROUND, READ_NOISE = 25.0, 4.33
@@ -146,3 +147,37 @@ def with_photutils(samples: np.ndarray, template: CubicSpline) -> np.ndarray:
     from photutils.psf import ImagePSF
 
     return fit_with_photutils(samples, ImagePSF(_psf_image(template, 4), oversampling=4))
+
+
+def stamps_with_numpy(pixels: np.ndarray, variance: np.ndarray, psf: object) -> np.ndarray:
+    """Gauss-Newton for [window, along, across] above their sky, with a fine `ImagePSF`."""
+    steps, positions = psf.oversampling[0], []
+    tables = np.array([psf.data.T, *(-steps * each for each in np.gradient(psf.data.T))])
+    for start in range(0, len(pixels), _CHUNK // 20):
+        light, weight = (each[start : start + _CHUNK // 20] for each in (pixels, 1 / variance))
+        grid, flux = np.indices(light.shape[1:])[:, None], light.sum(axis=(1, 2))
+        place = (grid * light).sum(axis=(2, 3)) / flux
+        for _ in range(_ITERATIONS):
+            at = (grid - place[..., None, None]) * steps + psf.origin[:, None, None, None]
+            design = np.stack([map_coordinates(each, at, order=1) for each in tables], axis=1)
+            weighted = (design * weight[:, None]).reshape(len(light), 3, -1)
+            flux, *moments = np.linalg.solve(
+                weighted @ design.reshape(weighted.shape).mT,
+                weighted @ light.reshape(len(light), -1, 1),
+            )[..., 0].T
+            place += moments / flux
+        positions.append(place[0])
+    return np.concatenate(positions)
+
+
+def stamps_with_photutils(pixels: np.ndarray, variance: np.ndarray, psf: object) -> np.ndarray:
+    """The same, with the windows side by side in one image."""
+    from astropy.table import Table
+    from photutils.psf import PSFPhotometry
+
+    (count, along, across), first = pixels.shape, np.arange(len(pixels)) * pixels.shape[1]
+    image, error = (each.reshape(-1, across).T for each in (pixels, np.sqrt(variance)))
+    places = {"x": first + (along - 1) / 2, "y": np.full(count, (across - 1) / 2)}
+    guesses = Table(places | {"flux": pixels.sum(axis=(1, 2))})
+    found = PSFPhotometry(psf, (11, 17))(image, error=error, init_params=guesses)
+    return np.array(found["x_fit"]) - first

@@ -30,7 +30,7 @@ import baselines
 from gaiacal import CalibrationManager, TemplateBank, locate_files, set_threads
 from gaiacal.simulation import Detector, Dirt, Simulator
 from gaiacal.tables.writing import write_tables
-from rig import GAIACAL, UAS, UNIT, blind, cost_of, show
+from rig import GAIACAL, UAS, UNIT, best_of, blind, cost_of, show
 
 FOLDER = Path(tempfile.mkdtemp(prefix="gaiacal-benchmark-"))
 
@@ -61,15 +61,6 @@ for batch in source.iter_batches(131072):
     writer.write_batch(batch)
 writer.close()
 """
-
-
-def best_of(repeats: int, work: Callable[[], object]) -> float:
-    times = []
-    for _ in range(repeats):
-        start = time.perf_counter()
-        work()
-        times.append(time.perf_counter() - start)
-    return min(times)
 
 
 def command(*words: object, before: Callable[[], object] = lambda: None) -> dict[str, float]:

@@ -1,4 +1,4 @@
-"""Two-dimensional windows: python scripts/bright.py [accuracy] [speed] [flight]
+"""Two-dimensional windows: python scripts/bright.py [accuracy] [speed] [all_units] [flight]
 
 Simulated stars of G 5–13, with gates, smear and saturation, go through `dr4`, `calibrate` and
 `locate`. The real flight windows need GAIACAL_OUTSIDE_DATA.
@@ -7,18 +7,21 @@ Simulated stars of G 5–13, with gates, smear and saturation, go through `dr4`,
 import sys
 import tempfile
 import time
-from functools import cache
+from collections.abc import Callable
+from functools import cache, partial
+from importlib import metadata
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 from scipy.optimize import least_squares
 
-from gaiacal import CalibrationManager, Flag, TemplateBank, convert_dr4
-from gaiacal.arrays import rms
+import baselines
+from gaiacal import CalibrationManager, Flag, TemplateBank, convert_dr4, set_threads
+from gaiacal.arrays import rms, robust_scatter
 from gaiacal.simulation import Detector, Population, Simulator, WavefrontField, simulate_epochs
 from real_data import BRIGHT_SINGLES, flight_windows
-from rig import GAIA, blind, calibrated, outside_data, show
+from rig import GAIA, GAIACAL, best_of, blind, calibrated, cost_of, outside_data, show
 
 FULL_WELL = 190_000.0
 PIXELS = r"^al\d+_ac\d+$"
@@ -95,21 +98,55 @@ def case(optics: int) -> tuple[TemplateBank, pd.DataFrame, pd.DataFrame]:
 
 
 def accuracy() -> None:
-    show("12,000 windows a unit, 50 nm", judged(*case(0)))
+    for optics in range(3):
+        show(f"12,000 windows a unit, {50 + 10 * optics} nm", judged(*case(optics)))
 
 
 def speed() -> None:
+    """The others get bare arrays of whole, unsmeared windows, and one fixed profile."""
     bank, windows, _ = case(0)
-    windows, rows = pd.concat([windows] * 40, ignore_index=True), []
-    for name, table in (
-        ("pixels", windows),
-        ("sums", windows.drop(columns=windows.filter(regex=PIXELS))),
-    ):
-        bank.locate(table[:100])
-        began = time.perf_counter()
-        bank.locate(table)
-        rows.append({"from": name, "windows a second": len(table) / (time.perf_counter() - began)})
-    show("locate", rows)
+    plain = windows.query("ccd_strip == 5 and gate in (7, 8, 9)")
+    plain = plain[(plain.filter(regex=PIXELS) < 0.9 * FULL_WELL).all(axis=1)]
+    pixels = plain.filter(regex=PIXELS).to_numpy(float).reshape(-1, 18, 12)
+    noise = (plain[["background", "read_noise"]] ** [1, 2] / 12).to_numpy().T[..., None, None]
+    psf, rows = bank.image_psf(1, 4, 5, oversampling=20, temperature=5000, gate=9), []
+
+    def add(method: str, locate: Callable[[], object], table: pd.DataFrame) -> None:
+        errors = (table.al_start_mas + table.al_step_mas * locate() - table.true_al_mas) * 1000
+        rate = len(table) / best_of(3, locate)
+        rows.append({"method": method, "a second": rate, "scatter (µas)": robust_scatter(errors)})
+
+    for name, repeats in (("numpy", 20), ("photutils", 1)):
+        arrays = (
+            np.tile(a, (repeats, 1, 1)) for a in (pixels - noise[0], pixels.clip(0) + noise[1])
+        )
+        locate = partial(getattr(baselines, f"stamps_with_{name}"), *arrays, psf)
+        add(f"{name} {metadata.version(name)}", locate, pd.concat([plain] * repeats))
+    windows = pd.concat([windows] * 160, ignore_index=True)
+    for threads in (1, None):
+        set_threads(threads)
+        add(
+            f"bank.locate, threads: {threads or 'all'}",
+            lambda: bank.locate(windows).position,
+            windows,
+        )
+    show(
+        "Two-dimensional windows",
+        [r | {"times numpy": r["a second"] / rows[0]["a second"]} for r in rows],
+    )
+
+
+def all_units() -> None:
+    """The whole mission, for few bright sources and for ten times as many."""
+    rows, simulator = [], Simulator.in_flight(population=Population((5, 13)))
+    with tempfile.TemporaryDirectory() as folder:
+        for sources in (20, 200):
+            path, bank = (Path(folder) / f"{sources}.{end}" for end in ("parquet", "db"))
+            sky = simulate_epochs(sources, 80, 0, simulator, ac_rate=0.974, full_well=FULL_WELL)
+            convert_dr4(sky.images, sky.astrometry, path)
+            cost = cost_of(*GAIACAL, "calibrate", path, "--bank", bank)
+            rows.append({"sources": sources, "bank MB": bank.stat().st_size / 1e6} | cost)
+    show("Bright stars in all units", rows)
 
 
 def _moffat_residual(pixels: np.ndarray) -> np.ndarray:
@@ -162,5 +199,5 @@ def flight() -> None:
 
 
 if __name__ == "__main__":
-    for name in sys.argv[1:] or ("accuracy", "speed", "flight"):
-        {each.__name__: each for each in (accuracy, speed, flight)}[name]()
+    for name in sys.argv[1:] or ("accuracy", "speed", "all_units", "flight"):
+        {each.__name__: each for each in (accuracy, speed, all_units, flight)}[name]()

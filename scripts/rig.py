@@ -4,7 +4,8 @@ import os
 import subprocess
 import sys
 import tempfile
-from collections.abc import Iterator
+import timeit
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -101,3 +102,8 @@ def cost_of(*words: object) -> dict[str, float]:
     """Of one run of a command."""
     output = subprocess.check_output([sys.executable, "-c", MEASURE, *map(str, words)])
     return dict(zip(("seconds", "CPU seconds", "MB"), map(float, output.split()), strict=True))
+
+
+def best_of(repeats: int, work: Callable[[], object]) -> float:
+    """Seconds."""
+    return min(timeit.repeat(work, number=1, repeat=repeats))

@@ -33,7 +33,7 @@ from gaiacal.windows.batch import WindowBatch
 from gaiacal.windows.diagnosis import Diagnosis
 from gaiacal.windows.flags import Flag
 
-_CHUNK_ROWS, _CHUNK_STAMPS = 65_536, 16_384
+_CHUNK_ROWS, _CHUNK_STAMPS = 65_536, 16_400  # a power of two would put all pixels in one cache set
 _NOT_LOADED = -2
 SKY_COLUMNS = ("al_mas", "al_error_mas")
 _MAX_LOADED = 4096  # intervals, of about 25 kB each

@@ -11,12 +11,18 @@ from scipy import ndimage
 from gaiacal.arrays import Array
 from gaiacal.bank.stamps import PARTED, Located, StampWindows
 from gaiacal.kernels.line.fit import Fit
-from gaiacal.kernels.stamp.fit import LEAST_VARIANCE, StampFit
+from gaiacal.kernels.stamp.fit import LEAST_VARIANCE, StampFit, first_guess
 from gaiacal.kernels.stamp.images import BACKGROUND, FLUX, OFFSET, POSITION
 from gaiacal.windows.flags import Flag
+from gaiacal.windows.stamps import Stamps
 
-_MOST_REPAIRED, _A_HIT = 24, 2  # pixels. A companion, too, can be masked away, but takes more
+_MOST_REPAIRED, _A_HIT = 24, 2  # pixels; and across scan
 _OUTLIER, _BESIDE = 6.0, 3.0  # σ: a hit, and the pixels that touch one
+_ROUNDS, _SPIKE = 8, 4.0
+_IN_THE_WINGS, _MOST_MISFIT = (
+    4.0,
+    0.2,
+)  # a misfit's share of the height: over the core's, and at most
 _PAIR_COST, _PIXEL_COST = 30.0, 20.0  # what each must gain in chi-square
 _CLOSEST, _CLEAR = 0.6, 4.0  # pixels between two stars; and the fainter's flux over its error
 _ITERATIONS, _LONGEST_STEP = 20, 0.5
@@ -31,19 +37,29 @@ def refit_stamps(
     fit, seconds = found.fit, {}
     # Where a misfit is usual, chi-square says little of a hit in the wings.
     unusual = (fit.flag & Flag.POOR_FIT > 0) | (windows.expected_chi2(fit.stars[:, FLUX]) > 2)
-    tried = np.flatnonzero(unusual & fit.located)
+    tried = np.flatnonzero((unusual | ~fit.located) & (summed.flag & Flag.BAD_VALUE == 0))
     for rows in (tried[n : n + _AT_ONCE] for n in range(0, len(tried), _AT_ONCE)):
         own, single = windows.take(rows), found.take(rows)
-        repair, (pair, second) = _repaired(own, single), _parted(own, single, second_colour[rows])
-        masked, expected = single.fit.dof - repair.fit.dof, own.expected_chi2(fit.stars[rows, FLUX])
+        single.fit.stars[~single.fit.located] = first_guess(own.stamps)[~single.fit.located]
+        (repair, hit), (pair, second) = (
+            _repaired(own, single),
+            _parted(own, single, second_colour[rows]),
+        )
+        masked, expected = hit.sum(axis=(1, 2)), own.expected_chi2(single.fit.stars[:, FLUX])
         of_single, of_repair, of_pair = (
             each.fit.chi2 * each.fit.dof / expected for each in (single, repair, pair)
         )
-        was_poor = single.fit.flag & Flag.POOR_FIT > 0
-        mends = (masked > 0) & repair.fit.located & ~own.is_poor(repair.fit)
-        parts = was_poor & pair.fit.located & ~own.is_poor(pair.fit)
+        mends = (
+            (masked > 0)
+            & (masked <= _MOST_REPAIRED)
+            & repair.fit.located
+            & ~own.is_poor(repair.fit)
+        )
+        # A companion, too, can be masked away, but is wider than a hit.
+        mends &= (hit.any(axis=1).sum(axis=1) <= _A_HIT) | (summed.flag[rows] & PARTED == 0)
+        parts = (single.fit.flag != 0) & pair.fit.located & ~own.is_poor(pair.fit)
         parts &= of_pair + _PAIR_COST < np.where(mends, of_repair + _PIXEL_COST * masked, of_single)
-        mends &= ~parts & ((masked <= _A_HIT) | (summed.flag[rows] & PARTED == 0))
+        mends &= ~parts
         for chosen, better, flag in ((mends, repair, Flag.REPAIRED), (parts, pair, Flag.DOUBLE)):
             found.put(rows[chosen], better.take(chosen))
             fit.flag[rows[chosen]] = flag
@@ -64,26 +80,51 @@ def _light(windows: StampWindows, stars: Array) -> Array:
     return np.asarray(stars[:, FLUX, None, None] * windows.images(stars).values)
 
 
-def _repaired(windows: StampWindows, single: Located) -> Located:
-    """Without the pixels that are far too bright, the worst first."""
-    result, rows = single.take(np.arange(len(single.doubt))), np.arange(len(single.doubt))
-    hit = np.zeros(windows.stamps.pixels.shape, bool)
-    for _ in range(_MOST_REPAIRED):
-        fit = result.fit.take(rows)
-        light = _light(windows, fit.stars)
-        left, weights = _residuals(windows, light, fit.stars[:, BACKGROUND])
-        height = ndimage.maximum_filter(light, footprint=_AROUND) ** 2 * weights
-        misfit = (windows.expected_chi2(fit.stars[:, FLUX]) - 1) * fit.dof
-        pulls = left * np.sqrt(weights)
-        pulls /= np.sqrt(1 + height * (misfit / height.sum(axis=(1, 2)))[:, None, None])
-        pulls /= np.where(ndimage.binary_dilation(hit, _AROUND), _BESIDE, _OUTLIER)
-        worst = pulls.max(axis=(1, 2), keepdims=True)
-        if not (more := np.flatnonzero((worst[:, 0, 0] > 1) & fit.located)).size:
+def _repaired(windows: StampWindows, single: Located) -> tuple[Located, Array]:
+    """Without the pixels that are far too bright; and those. Each round judges all of them anew."""
+    stamps, result = windows.stamps, single.take(np.arange(len(single.doubt)))
+    hit, start, rows = _spikes(stamps), single.fit.stars.copy(), np.arange(len(stamps))
+    # A hit may be brighter than the star, and then the first fit is on it.
+    spiked = hit.any(axis=(1, 2))
+    start[spiked] = first_guess(stamps.without(hit).take(spiked))
+    for number in range(_ROUNDS):
+        own = windows.take(rows)
+        found = attrs.evolve(own, stamps=own.stamps.without(hit[rows])).fit(start[rows])
+        result.put(rows, found)
+        start[rows], pulls = found.fit.stars, _pulls(own, found.fit)
+        # A strong hit drags the fit, and makes good pixels look bright too.
+        least = np.maximum(pulls.max(axis=(1, 2), keepdims=True) / 3 ** (number + 1), _OUTLIER)
+        now = ndimage.binary_dilation(pulls > least, _AROUND, 2, pulls > least * _BESIDE / _OUTLIER)
+        again = (now != hit[rows]).any(axis=(1, 2)) | (least[:, 0, 0] > _OUTLIER)
+        hit[rows] = now
+        if not (rows := rows[again & found.fit.located]).size:
             break
-        rows, hit, windows = rows[more], (hit | (pulls == worst))[more], windows.take(more)
-        windows = attrs.evolve(windows, stamps=windows.stamps.without(hit))
-        result.put(rows, windows.fit(fit.stars[more]))
-    return result
+    return result, hit
+
+
+def _spikes(stamps: Stamps) -> Array:
+    """Pixels that stand too far above their neighbours on either axis for most stars."""
+    light = stamps.light()
+    light -= np.median(light, axis=(1, 2), keepdims=True)
+    noise = _OUTLIER * 1.48 * np.median(np.abs(light), axis=(1, 2), keepdims=True)
+    beside = (
+        ndimage.maximum_filter(light, footprint=[np.reshape([1, 0, 1], shape)], mode="mirror")
+        for shape in ((3, 1), (1, 3))
+    )
+    spikes = light > noise + _SPIKE * np.minimum(*beside).clip(0)
+    return np.asarray(ndimage.binary_dilation(spikes, _AROUND, mask=light > noise))
+
+
+def _pulls(windows: StampWindows, fit: StampFit) -> Array:
+    """Each pixel's residual, over its noise and over how much profiles differ at its height."""
+    light = np.nan_to_num(_light(windows, fit.stars))
+    left, weights = _residuals(windows, light, fit.stars[:, BACKGROUND])
+    height = ndimage.maximum_filter(light, footprint=_AROUND) ** 2 * weights
+    misfit = (windows.expected_chi2(fit.stars[:, FLUX]) - 1) * fit.dof.clip(0)
+    share = np.minimum(
+        _IN_THE_WINGS**2 * misfit / (height.sum(axis=(1, 2)) + 1e-30), _MOST_MISFIT**2
+    )
+    return np.asarray(left * np.sqrt(weights / (1 + height * np.nan_to_num(share)[:, None, None])))
 
 
 def _parted(windows: StampWindows, single: Located, colour: Array) -> tuple[Located, Array]:
@@ -92,7 +133,8 @@ def _parted(windows: StampWindows, single: Located, colour: Array) -> tuple[Loca
     Fisher scoring of both stars' places and fluxes and of any unknown background, from the single
     star and the pixel with most light to spare.
     """
-    stamps, first = windows.stamps, single.fit.stars
+    stamps, first = windows.stamps, single.fit.stars.copy()
+    first[:, FLUX] = first[:, FLUX].clip(1)
     other = attrs.evolve(windows, batch=attrs.evolve(windows.batch, colour=colour))
     left = _residuals(windows, _light(windows, first), first[:, BACKGROUND])[0]
     spare = ndimage.uniform_filter(left, (1, 2, 2), mode="constant") + left / 4

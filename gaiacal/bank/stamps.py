@@ -100,15 +100,15 @@ class StampWindows:
     def images(self, stars: Array) -> Images:
         return images_of(self.shapes(stars)[0], stars)
 
-    def fit(self, start: Array, passes: int = _PASSES) -> Located:
+    def fit(self, start: Array, guessed: bool = False, passes: int = _PASSES) -> Located:
         """The profile depends on the flux, and is taken as linear in the position within a pass."""
         shapes, doubt = self.shapes(start)
-        result = Located(fit := fit_stamps(shapes, start), doubt)
+        result = Located(fit := fit_stamps(shapes, start, guessed=guessed), doubt)
         change, errors = np.abs(fit.stars - start), fit.errors * (fit.chi2[:, None] > 0.01)
         far = change[:, POSITION] > np.maximum(_MOVED, 3 * errors[:, POSITION])
         far |= change[:, FLUX] > np.maximum(_BRIGHTENED * start[:, FLUX], 10 * errors[:, FLUX])
         if passes and (rows := np.flatnonzero(far & fit.located)).size:
-            result.put(rows, self.take(rows).fit(fit.stars[rows], passes - 1))
+            result.put(rows, self.take(rows).fit(fit.stars[rows], passes=passes - 1))
         return result
 
     def located(self, summed: Fit) -> Located:
@@ -116,7 +116,7 @@ class StampWindows:
         start, trusted = first_guess(self.stamps), summed.flag & (FAILED | Flag.POOR_FIT) == 0
         np.copyto(start[:, POSITION], summed.position - self.batch.window_start, where=trusted)
         np.copyto(start[:, FLUX], summed.flux, where=trusted)
-        result = self.fit(start)
+        result = self.fit(start, guessed=True)
         # Sums of whole rows may show a companion that single pixels hide in their own misfit.
         poor = (summed.flag & (Flag.POOR_FIT | PARTED) > 0) & (summed.flag & PARTIAL == 0)
         poor |= self.is_poor(result.fit)
@@ -144,6 +144,6 @@ class StampWindows:
             "flag": fit.flag | before & ~_OF_THE_FIT,
         }
         results = {k: np.where(keeps, getattr(summed, k), own) for k, own in results.items()}
-        results["flag"][unsuited & (before & (PARTED | Flag.REPAIRED) == 0)] |= Flag.POOR_FIT.value
+        results["flag"][unsuited & (before & PARTED == 0)] |= Flag.POOR_FIT.value
         across = stars[OFFSET], errors[OFFSET] * np.sqrt(misfit)
         return results | dict(zip(ACROSS_COLUMNS, across, strict=True))

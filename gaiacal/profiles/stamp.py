@@ -13,7 +13,7 @@ import attrs
 import numpy as np
 
 from gaiacal.arrays import Array, array_field, as_tuple
-from gaiacal.profiles.features import chebyshev
+from gaiacal.jit import kernel
 from gaiacal.profiles.noise import ExpectedChi2
 
 
@@ -82,11 +82,9 @@ class StampProfile:
     def regressors(self, values: Array, gate: Array) -> Array:
         """[window, regressor] from [window, coordinate], clamped. NaN stands for the middle."""
         middle, width = self.ranges.mean(axis=1), np.ptp(self.ranges, axis=1)
-        coordinates = np.nan_to_num(2 * (values - middle) / np.where(width, width, np.inf))
-        orders = self.orders.astype(int)
-        polynomials = chebyshev(coordinates, np.arange(orders.max() + 1))
-        products = polynomials[:, np.arange(len(middle)), orders].prod(axis=-1)
-        return np.hstack([products, gate[:, None] == np.array(self.gates)])
+        scale, orders = 2 / np.where(width, width, np.inf), self.orders.astype(int)
+        polynomials = _products(np.asarray((values - middle) * scale, float), orders)
+        return np.hstack([polynomials, gate[:, None] == np.array(self.gates)])
 
     def to_parts(self) -> tuple[dict[str, Any], dict[str, Array]]:
         """What JSON can hold, and the arrays."""
@@ -97,3 +95,18 @@ class StampProfile:
     @classmethod
     def from_parts(cls, fields: Mapping[str, Any], arrays: Mapping[str, Array]) -> "StampProfile":
         return cls(**{**fields, **arrays, "expected_chi2": ExpectedChi2(**fields["expected_chi2"])})
+
+
+@kernel
+def _products(coordinates: Array, orders: Array) -> Array:
+    """[window, product] of Chebyshev polynomials."""
+    result = np.ones((len(coordinates), len(orders)))
+    table = np.ones(max(orders.max(), 1) + 1)
+    for n in range(len(coordinates)):
+        for axis, u in enumerate(coordinates[n]):
+            table[1] = 0.0 if np.isnan(u) else max(-1.0, min(u, 1.0))
+            for order in range(2, len(table)):
+                table[order] = 2 * table[1] * table[order - 1] - table[order - 2]
+            for product in range(len(orders)):
+                result[n, product] *= table[np.uint64(orders[product, axis])]
+    return result

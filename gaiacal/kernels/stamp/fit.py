@@ -28,6 +28,7 @@ from gaiacal.kernels.stamp.images import (
     Work,
     choose_window,
     fill_images,
+    padded,
 )
 from gaiacal.kernels.stamp.packing import TAPS, Shapes
 from gaiacal.profiles.sampling import STEPS_PER_PIXEL
@@ -37,7 +38,7 @@ from gaiacal.windows.stamps import Stamps
 LEAST_VARIANCE = 0.25  # electrons²
 _ITERATIONS, _LONGEST_STEP = 30, 0.5  # pixels
 # A last step leaves about its square. In pixels; and with noise, over the root of the error.
-_SETTLED, _SETTLED_ROOT = 3e-4, 0.04
+_SETTLED, _SETTLED_ROOT = 3e-4, 0.15
 _FIXED = 1e30  # a precision
 _CORE = 0.3  # of the peak
 _DETECTED = 3.0  # flux over its error
@@ -84,7 +85,7 @@ def first_guess(stamps: Stamps) -> Array:
 
 def _planes(stamps: Stamps, count: int) -> Array:
     """Working space [plane, row, column] in whole vectors, which is NaN beyond the pixels."""
-    planes = aligned_zeros((count, *(n + -n % LANES for n in stamps.pixels.shape[1:])), np.float32)
+    planes = aligned_zeros((count, *padded(stamps.pixels.shape[1:])), np.float32)
     planes[0] = np.nan
     return planes
 
@@ -147,6 +148,7 @@ def fit_stamps(
     start: Array,
     reference: Array | None = None,
     neighbours: Array | None = None,
+    guessed: bool = False,
 ) -> StampFit:
     """From `start` [window, unknown].
 
@@ -154,6 +156,7 @@ def fit_stamps(
         shapes, start: For the same windows.
         reference: [window, 2]: a position, and its precision in pixels⁻².
         neighbours: [window, along, across]: light that was taken off, but whose noise is there.
+        guessed: Whether the offset is only a `first_guess`, which a cheap step is to improve.
     """
     stamps, count = shapes.stamps, len(start)
     result = StampFit(
@@ -170,7 +173,14 @@ def fit_stamps(
         np.array(np.zeros((0, 0, 0)) if neighbours is None else neighbours, np.float32, order="C"),
     )
     for part in shapes.parts():
-        _fit(windows, part, Work.of(part, stamps.pixels.shape[1:]), _planes(stamps, 2), result)
+        _fit(
+            windows,
+            part,
+            Work.of(part, stamps.pixels.shape[1:]),
+            _planes(stamps, 2),
+            result,
+            guessed,
+        )
     return result
 
 
@@ -227,7 +237,7 @@ def _invert(normal: Array, inverse: Array) -> bool:
 
 
 @kernel
-def _fit(windows: Any, part: Any, work: Any, planes: Array, result: Any) -> None:
+def _fit(windows: Any, part: Any, work: Any, planes: Array, result: Any, guessed: bool) -> None:
     pixels, noise, reference, neighbours = windows
     (_, rows, columns), normal, change = pixels.shape, np.empty((5, 4)), np.empty(4)
     width = columns * ((len(part.tables.running.points) - TAPS + 1) // STEPS_PER_PIXEL)
@@ -239,8 +249,13 @@ def _fit(windows: Any, part: Any, work: Any, planes: Array, result: Any) -> None
         if len(neighbours):
             _fetch(neighbours[n], planes[1])
         for iteration in range(_ITERATIONS if math.isfinite(star.sum()) else 0):
-            fill_images(part, n, star, rows, work)
+            rough = guessed and not iteration
+            fill_images(part, n, star, rows, work, rough)
             chi2, used = _add_pixels(planes, work.images, rows, star, noise[1, n], normal)
+            if rough:
+                moved = normal[4, OFFSET] / (normal[OFFSET, OFFSET] + 1e-30)
+                star[OFFSET] += max(-_LONGEST_STEP, min(moved, _LONGEST_STEP))
+                continue
             normal[POSITION, POSITION] += reference[n, 1]
             normal[4, POSITION] += reference[n, 1] * (reference[n, 0] - star[POSITION])
             normal[BACKGROUND, BACKGROUND] += 0.0 if fits_sky else _FIXED

@@ -19,7 +19,15 @@ from gaiacal.windows.stamps import Stamps
 
 # A star's unknowns. Places count from the first pixel.
 POSITION, OFFSET, FLUX, BACKGROUND = range(4)
+_ROWS = 6  # of `_fill_rows`
+_ROUGH = (4, 10)  # shapes along and across
 _LEAST_SMEAR = 0.1  # pixels, added in quadrature: a box of no width would be 0 / 0
+
+
+def padded(size: tuple[int, ...]) -> tuple[int, int]:
+    """The rows and columns of the working space for windows of this size."""
+    rows = size[0] + -size[0] % _ROWS
+    return rows + -rows % LANES, size[1] + -size[1] % LANES
 
 
 class Work(NamedTuple):
@@ -31,10 +39,12 @@ class Work(NamedTuple):
     across: Array  # [block of columns, shape, kind, lane]
     half: Array  # C × across, for one block
     images: Array  # [kind, row, column]
+    flat_along: Array  # the same memory
+    flat_half: Array
 
     @classmethod
     def of(cls, part: Part, size: tuple[int, ...]) -> "Work":
-        (rows, columns), along = (n + -n % LANES for n in size), part.tables.widths.shape[1]
+        (rows, columns), along = padded(size), part.tables.widths.shape[1]
         shapes = (
             part.tables.coefficients.shape[1:],
             (along, 2, rows),
@@ -43,7 +53,8 @@ class Work(NamedTuple):
             (3, rows, columns),
         )
         matrix, *others = (aligned_zeros(shape, np.float32) for shape in shapes)
-        return cls(matrix, part.tables.widths.max(axis=0), *others)
+        flat = others[0].ravel(), others[2].ravel()
+        return cls(matrix, part.tables.widths.max(axis=0), *others, *flat)
 
 
 @step
@@ -89,19 +100,17 @@ def _spline(points: Array, taps: Any, shape: int, base: Any) -> Any:
 @step
 def choose_window(part: Any, number: int, work: Any) -> None:
     """The window at this place in `part.rows`."""
-    (regressors, along, across), tables = part.tables.coefficients.shape, part.tables
-    for m in range(along):
-        for first in range(0, work.widths[m], LANES):
-            total = spread(0.0)
-            for r in range(regressors):
-                coefficients = load(tables.coefficients, (r * along + m) * across + first)
-                total += part.regressors[number, r] * coefficients
-            store(work.matrix, m * across + first, total)
+    size, coefficients = work.matrix.size, part.tables.coefficients
+    for r, regressor in enumerate(part.regressors[number]):
+        if regressor or not r:
+            for at in range(0, size, LANES):
+                before = load(work.matrix, at) if r else spread(0.0)
+                store(work.matrix, at, before + regressor * load(coefficients, r * size + at))
 
 
 @step
-def _fill_along(part: Any, row: int, position: float, work: Any) -> None:
-    (shapes, _, rows), splines, line = work.along.shape, part.tables.along, part.line
+def _fill_along(part: Any, row: int, position: float, shapes: int, work: Any) -> None:
+    rows, splines, line = work.along.shape[2], part.tables.along, part.line
     for block in range(rows // LANES):
         taps = _taps(splines, -position, block, 1.0)
         for m in range(shapes):
@@ -115,13 +124,13 @@ def _fill_along(part: Any, row: int, position: float, work: Any) -> None:
 
 
 @step
-def _fill_across(part: Any, row: int, offset: float, block: int, work: Any) -> None:
+def _fill_across(part: Any, row: int, offset: float, block: int, depth: int, work: Any) -> None:
     splines, (_, shapes, samples) = part.tables.running, part.tables.running.points.shape
     box = math.sqrt(part.smear[row] ** 2 + _LEAST_SMEAR**2)
     y = -offset - 0.5 / STEPS_PER_PIXEL
     low = _taps(splines, y - box / 2, block, 1 / box)
     high = _taps(splines, y + box / 2, block, 1 / box)
-    for n in range(shapes):
+    for n in range(depth):
         # Taken off first, or single precision would lose the difference of two near sums.
         base = load(splines.points, low[0] + n * samples)
         below = _spline(splines.points, low, n, base)
@@ -132,13 +141,13 @@ def _fill_across(part: Any, row: int, offset: float, block: int, work: Any) -> N
 
 
 @step
-def _fill_half(block: int, work: Any) -> None:
+def _fill_half(block: int, along: int, across: int, work: Any) -> None:
     """Two rows at a time, so that no sum waits for another."""
-    along, first = len(work.half), 2 * block * work.across.shape[1] * LANES
+    first = 2 * block * work.across.shape[1] * LANES
     for m in range(0, along, 2):
         other = min(m + 1, along - 1)
         a = da = b = db = spread(0.0)
-        for n in range(max(work.widths[m], work.widths[other])):
+        for n in range(min(max(work.widths[m], work.widths[other]), across)):
             value = load(work.across, first + 2 * n * LANES)
             slope = load(work.across, first + (2 * n + 1) * LANES)
             ours, theirs = work.matrix[np.uint64(m), n], work.matrix[np.uint64(other), n]
@@ -153,26 +162,33 @@ def _fill_half(block: int, work: Any) -> None:
 
 
 @step
-def fill_images(part: Any, row: int, star: Array, rows: int, work: Any) -> None:
-    """Of the window that was chosen last, for unit flux."""
-    (_, height, width), along = work.images.shape, work.along
-    _fill_along(part, row, star[POSITION], work)
+def fill_images(part: Any, row: int, star: Array, rows: int, work: Any, rough: bool) -> None:
+    """Of the window that was chosen last, for unit flux. If `rough`, from few shapes."""
+    depth = min(len(work.half), _ROUGH[0]) if rough else len(work.half)
+    across = min(work.across.shape[1], _ROUGH[1]) if rough else work.across.shape[1]
+    (_, height, width), along, half = work.images.shape, work.flat_along, work.flat_half
+    _fill_along(part, row, star[POSITION], depth, work)
     for block in range(width // LANES):
-        _fill_across(part, row, star[OFFSET], block, work)
-        _fill_half(block, work)
-        for i in range(0, rows, 2):
-            this, below = np.uint64(i), np.uint64(i + 1)
-            f = p = o = f2 = p2 = o2 = spread(0.0)
-            for m in range(len(along)):
-                value = load(work.half, 2 * m * LANES)
-                f, p = f + along[m, 0, this] * value, p + along[m, 1, this] * value
-                f2, p2 = f2 + along[m, 0, below] * value, p2 + along[m, 1, below] * value
-                slope = load(work.half, (2 * m + 1) * LANES)
-                o, o2 = o + along[m, 0, this] * slope, o2 + along[m, 0, below] * slope
-            for kind, first, second in ((0, f, f2), (1, p, p2), (2, o, o2)):
-                place = (kind * height + i) * width + block * LANES
-                store(work.images, place, first)
-                store(work.images, place + width, second)
+        _fill_across(part, row, star[OFFSET], block, across, work)
+        _fill_half(block, depth, across, work)
+        for kind, of_along, of_half in ((0, 0, 0), (1, height, 0), (2, 0, LANES)):
+            for i in range(0, rows, _ROWS):
+                first = (kind * height + i) * width + block * LANES
+                _fill_rows(along[of_along + i :], half[of_half:], depth, first, work)
+
+
+@step
+def _fill_rows(along: Array, half: Array, depth: int, first: int, work: Any) -> None:
+    """As many at once as the processor has registers for."""
+    (_, height, width), a = work.images.shape, spread(0.0)
+    b = c = d = e = f = a
+    for m in range(depth):
+        across, at = load(half, 2 * m * LANES), np.uint64(2 * m * height)
+        a, b = a + along[at] * across, b + along[at + np.uint64(1)] * across
+        c, d = c + along[at + np.uint64(2)] * across, d + along[at + np.uint64(3)] * across
+        e, f = e + along[at + np.uint64(4)] * across, f + along[at + np.uint64(5)] * across
+    for row, vector in enumerate((a, b, c, d, e, f)):
+        store(work.images, first + row * width, vector)
 
 
 class Images(NamedTuple):
@@ -217,7 +233,7 @@ def _images(part: Any, stars: Array, work: Any, result: Any) -> None:
     for number, n in enumerate(part.rows):
         if math.isfinite(stars[n, POSITION] + stars[n, OFFSET]):
             choose_window(part, number, work)
-            fill_images(part, n, stars[n], rows, work)
+            fill_images(part, n, stars[n], rows, work, np.bool_(False))
             for i in range(rows):
                 for j in range(columns):
                     result.values[n, i, j] = work.images[0, i, j]
