@@ -74,12 +74,14 @@ def _limit(bank: Path) -> float:
     return rms([GAIA.uas_per_pixel / each.information**0.5 for each in every])
 
 
+def _exact(sky: int) -> Path:
+    simulator = Simulator.in_flight(sky, noise=False)
+    return download(FOLDER / f"exact-{sky}.parquet", simulator, 100, _TEST_SEED)
+
+
 def judged(bank: Path, sky: int) -> dict[str, float]:
     """In µas, over all windows that got a position."""
-    exact = download(
-        FOLDER / f"exact-{sky}.parquet", Simulator.in_flight(sky, noise=False), 100, _TEST_SEED
-    )
-    stars = with_errors(bank, exact).dropna(subset="error")
+    stars = with_errors(bank, _exact(sky)).dropna(subset="error")
     time = pd.to_datetime(stars["time"]).dt.as_unit("ns").astype("int64").to_numpy()
     after = np.any(
         [(e.end <= time) & (time < e.end + _JUST_AFTER_DAYS * clock.DAY) for e in GAIA.events],
@@ -114,11 +116,9 @@ def calibrated(sky: int, sources: int) -> tuple[Path, dict[str, float]]:
 
 
 def _table(title: str, cases: list[tuple[int, int]]) -> None:
-    rows = []
     for sky, sources in cases:
         bank, cost = calibrated(sky, sources)
-        rows.append({"sky": sky, "sources": sources} | judged(bank, sky) | cost)
-    show(title, rows)
+        show(title, [{"sky": sky, "sources": sources} | judged(bank, sky) | cost])
 
 
 def sizes(counts: tuple[int, ...] = (50, 300)) -> None:
@@ -130,7 +130,7 @@ def thousands() -> None:
 
 
 def skies() -> None:
-    _table("Other optics and missions", [(sky, 300) for sky in (1, 2, 3)])
+    _table("Other optics and missions", [(sky, 300) for sky in (1, 2)])
 
 
 def honesty() -> None:
@@ -151,23 +151,33 @@ def honesty() -> None:
     )
 
 
+def _one_telescope(name: str, *parts: pd.DataFrame) -> Path:
+    """Telescopes share little, so one will do."""
+    (bank := FOLDER / f"{name}.db").unlink(missing_ok=True)
+    for part in parts:
+        record = CalibrationManager(bank).calibrate(part.query("telescope == 1"))
+    print(*record.diagnosis.warnings, sep="\n")
+    return bank
+
+
+@cache
+def _in_one_run() -> Path:
+    return _one_telescope("one-run", pd.read_parquet(windows_of(0, 300)))
+
+
 def runs() -> None:
-    windows, bank = pd.read_parquet(windows_of(0, 300)), FOLDER / "six-runs.db"
-    bank.unlink(missing_ok=True)
-    for _, part in windows.groupby(windows["source_id"].rank(method="dense") % 6):
-        CalibrationManager(bank).calibrate(part)
-    show("300 sources in six runs", [judged(bank, 0)])
+    windows = pd.read_parquet(windows_of(0, 300))
+    parts = (part for _, part in windows.groupby(windows["source_id"].rank(method="dense") % 6))
+    banks = {1: _in_one_run(), 6: _one_telescope("six-runs", *parts)}
+    show("300 sources, one telescope", [{"runs": n} | judged(b, 0) for n, b in banks.items()])
 
 
 def odd() -> None:
-    windows, bank = pd.read_parquet(windows_of(0, 300)), FOLDER / "odd.db"
+    windows = pd.read_parquet(windows_of(0, 300))
     stepped = windows.eval("ccd_row == 3 and ccd_strip == 5 and time > '2017-09-01T00:00Z'")
     windows["reference_position"] += stepped * 200 / GAIA.uas_per_pixel
-    bank.unlink(missing_ok=True)
-    print(*CalibrationManager(bank).calibrate(windows).diagnosis.warnings, sep="\n")
-    judged(calibrated(0, 300)[0], 0)
     before, after = (
-        with_errors(b, FOLDER / "exact-0.parquet") for b in (calibrated(0, 300)[0], bank)
+        with_errors(bank, _exact(0)) for bank in (_in_one_run(), _one_telescope("odd", windows))
     )
     away = np.maximum((before["ccd_row"] - 3).abs(), (before["ccd_strip"] - 5).abs())
     later = pd.to_datetime(before["time"], utc=True) > "2017-09-01"

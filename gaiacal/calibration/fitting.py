@@ -29,7 +29,7 @@ Fits = dict[int, SpanFit]  # by span
 _PILOT_SWEEPS = (3, 1, 1, 1)  # of the evidence, in each round on the samples
 _SWEEPS_AFTER_STEP = (2, 1, 1)
 _SWEEPS = 3  # on all windows
-_SCOUTS = 8
+_SCOUTS, _MANY = 8, 32  # spans
 _MAX_PASSES = 6
 _SETTLED = 0.5  # the mean chi-square by which the last step may move a window
 _LEFT_OVER = 0.6  # that step's chi-square over the windows in the matrix: it leaves 3% of the noise
@@ -74,7 +74,10 @@ class Fitting:
                 return []
 
         results: dict[int, Result] = {}
-        for span, found in zip(spans, stream_map(attempt, spans), strict=True):
+        # A lone span leaves the threads to its own work.
+        for span, found in zip(
+            spans, (stream_map if len(spans) > 1 else map)(attempt, spans), strict=True
+        ):
             results |= dict.fromkeys([span] * len(found), *found)
             if tick:
                 self.meter.profile_found()
@@ -96,7 +99,8 @@ class Fitting:
         for left in range(_MAX_PASSES - 1, -1, -1):
             if not (waiting := [kin for kin in waiting if kin]):
                 break
-            release_unused()
+            if sum(map(len, waiting)) >= _MANY:
+                release_unused()
             gathered = self.accumulation.run(
                 {span: fit for kin in waiting for span, fit in kin.items()}
             )
@@ -161,11 +165,15 @@ class Fitting:
         if not found:
             return {}
         fits, totals = zip(*found.values(), strict=True)
-        if len(fits) > _SCOUTS:
-            release_unused()
-        try:
-            result = solved(fits, totals, sweeps, final, lambda: self.meter.solved(len(fits)))
+
+        def tick() -> None:
             self.meter.solved(len(fits))
+            if len(fits) >= _MANY:
+                release_unused()
+
+        try:
+            result = solved(fits, totals, sweeps, final, tick)
+            tick()
         except CalibrationError:
             return self.each(
                 found, lambda span: solved([found[span][0]], [found[span][1]], sweeps, final)[0]

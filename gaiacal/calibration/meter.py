@@ -5,7 +5,7 @@ import attrs
 from gaiacal.passes.inputs import Progress
 
 # What each piece of work usually takes, in milliseconds of one core.
-_PROFILE, _SOLUTION, _WINDOW = 450.0, 260.0, 2e-3
+_PROFILE, _SOLUTION, _WINDOW = 140.0, 150.0, 4e-3
 _SOLUTIONS = 9  # of a span, in a usual run
 _NEARLY = 0.97
 

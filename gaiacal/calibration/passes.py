@@ -140,11 +140,7 @@ class Gathered:
         """Their statistics about the same fit; and from then on, none."""
         (windows, weights), none = self._held_out, np.zeros(0, int)
         self._held_out = _Weighted(windows.take(none), weights[none])
-        total = fit.gatherer.nothing()
-        for part in stream_map(
-            lambda task: fit.gatherer.statistics(*task), _tasks(windows.batch, weights)
-        ):
-            total.add(part)
+        total = fit.gatherer.statistics(windows.batch, weights)
         if not fit.working.use_references:
             total.phases = phase_sums(fit.working.family, total.counts)
         return total

@@ -1,5 +1,6 @@
 """From windows to what they say of a unit's coefficients."""
 
+from functools import reduce
 from typing import NamedTuple, Self
 
 import attrs
@@ -14,10 +15,12 @@ from gaiacal.kernels.line.fit import Fit, fit
 from gaiacal.kernels.line.scores import score_windows
 from gaiacal.profiles.support import NODES_PER_PIXEL, Support
 from gaiacal.sources.bins import TemperatureBins
+from gaiacal.threads import parallel_map, thread_count
 from gaiacal.windows.batch import WindowBatch
 
 _CAPTURED = 0.3  # chi-square over flux, beyond which a fit is on a cosmic ray and not on its star
 _AT_ONCE = 2048  # windows, whose roots take up to 30 MB
+_A_THREAD = 600  # windows in the matrix: fewer are not worth one
 _EVEN_SHARE = 0.3  # of the matrix's windows; the others are chosen in proportion to their light
 
 
@@ -84,8 +87,14 @@ class Gatherer:
         self, batch: WindowBatch, weights: Array, fitted: Fit | None = None
     ) -> Statistics:
         """Each window counts by its weight in the matrix, and once in the gradient."""
-        result = self.nothing()
-        return result.add(self.pull(batch, fitted, (result.sums, weights)))
+        count = min(thread_count(), 1 + np.count_nonzero(weights) // _A_THREAD)
+
+        def part(first: int) -> Statistics:
+            rows, result = np.arange(first, len(batch), count), self.nothing()
+            own = (batch.take(rows), fitted and fitted[rows]) if count > 1 else (batch, fitted)
+            return result.add(self.pull(*own, (result.sums, weights[rows])))
+
+        return reduce(Statistics.add, parallel_map(part, range(count)))
 
     def pull(
         self,

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from gaiacal.arrays import Array
-from gaiacal.estimation.stamp.shapes import first_profile
+from gaiacal.estimation.stamp.shapes import compressed, first_profile
 from gaiacal.estimation.stamp.solving import StampSample, fit_profiles
 from gaiacal.images.field import Field
 from gaiacal.kernels.stamp.fit import StampFit, fit_stamps
@@ -62,6 +62,7 @@ class Crowd:
             IN_AN_IMAGE,
             np.column_stack([0 * shape, shape]),
         )
+        self._whole = self._profile  # with all its shapes, to be fitted further
         core = np.nansum(self._pixels[self._index(slice(None), 1)], axis=(1, 2)).clip(1)
         self._first = np.column_stack(
             [places - self._centres + reach, core * max(fwhm**2 / 6, 1), np.zeros(len(places))]
@@ -162,8 +163,9 @@ class Crowd:
         if len(chosen := chosen[:_CALIBRATORS]) >= FEWEST:
             rows = rows[chosen]
             sample = StampSample(stamps.take(chosen), self._start[rows], fit.stars[rows])
-            (state,) = fit_profiles([sample], self._profile, self._layout, rounds)
-            self._profile = state.profile
+            (state,) = fit_profiles([sample], self._whole, self._layout, rounds)
+            self._whole = state.profile
+            self._profile = compressed(state.profile, float(fit.stars[rows, FLUX].max()))
 
 
 def _of_usual_width(stamps: Stamps, model: Array, variance: Array) -> Array:

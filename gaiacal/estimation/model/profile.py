@@ -35,6 +35,9 @@ _TRUST = 0.3  # the error of that extrapolation, as a share of its size
 _COLOURS = np.linspace(-0.8, 0.6, 5)  # over which the errors of groups and knots are averaged
 _ACROSS = np.array([[-1.22], [0], [1.22]])  # three places with a mean of 0 and a scatter of 1
 _WITH_PHASE = 0.015  # of the detector's shift
+# A posterior knows nothing of the components and unknowns that were too faint to be kept. From 10²
+# to 10⁷ simulated windows, and over whole missions, the real error is 1.0 to 1.6 times its own.
+_LEFT_OUT = 1.2
 _RESPONSES = 3  # their mean and first harmonic hold nearly all of five pixel phases
 
 
@@ -104,7 +107,7 @@ class PositionErrors:
         )
         first_shape = np.eye(1, responses.shape[1], int(not layout.extent.referenced))
         weights = sums.projected(unknowns.products(every[len(FEATURES) :], first_shape))
-        return cls(np.divide(covariance, len(responses)), weights)
+        return cls(np.multiply(covariance, _LEFT_OUT**2 / len(responses)), weights)
 
     @property
     def _following(self) -> Array:
