@@ -1,5 +1,8 @@
 """The errors that gaiacal raises on purpose. Each message names the cause and the remedy."""
 
+import importlib
+from typing import Any
+
 from gaiacal import version
 
 
@@ -49,6 +52,14 @@ class MissingExtraError(GaiacalError, ImportError):
     @classmethod
     def of(cls, extra: str) -> "MissingExtraError":
         return cls(f"this needs the '{extra}' extra: in a clone, run pip install '.[{extra}]'")
+
+    @classmethod
+    def imported(cls, module: str, extra: str) -> Any:
+        """A module of that extra."""
+        try:
+            return importlib.import_module(module)
+        except ImportError as error:
+            raise cls.of(extra) from error
 
 
 def require_version(sender: str) -> None:

@@ -2,7 +2,6 @@
 
 import contextlib
 import ctypes
-import gc
 import math
 import mmap
 
@@ -23,6 +22,5 @@ def mapped_zeros(shape: tuple[int, ...], kind: type = float) -> Array:
 
 def release_unused() -> None:
     """What the threads of one stage have freed is otherwise of no use to those of the next."""
-    gc.collect()
     with contextlib.suppress(AttributeError, OSError, TypeError):  # only the GNU C library has it
         ctypes.CDLL(None).malloc_trim(0)

@@ -1,29 +1,39 @@
-"""`measure` on simulated fields, and against `sep.winpos`:  python scripts/images.py
+"""`measure` on simulated fields, against `sep` and `photutils`:  python scripts/images.py
 
 The comparisons need GAIACAL_OUTSIDE_DATA, the folder that docs/real-data.md describes.
 """
 
+import math
 import tempfile
 import time
+import warnings
 from collections.abc import Callable
 from itertools import product
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import photutils
 import sep
 from astropy.io import fits
+from astropy.nddata import NDData
+from astropy.table import Table
+from photutils.background import Background2D
+from photutils.detection import DAOStarFinder
+from photutils.psf import EPSFBuilder, PSFPhotometry, extract_stars
 from scipy.interpolate import CubicSpline
+from scipy.ndimage import gaussian_filter
 from scipy.spatial import KDTree
 from scipy.special import ndtr
 
 from gaiacal import Extraction, measure_images
 from gaiacal.arrays import rms
 from real_data import repeatability
-from rig import outside_data, show
+from rig import best_of, outside_data, show
 
 REACH = 14
 WIDTHS = (0.5, 0.7, 0.85, 1.0, 1.2, 1.5, 2.0, 2.5)  # of sep's Gaussian window, in pixels
+OVERSAMPLINGS = (1, 2, 4)  # of photutils' profile
 Profile = Callable[[np.ndarray, float], np.ndarray]  # of offsets, and of the place from −1 to 1
 
 
@@ -96,7 +106,9 @@ def changing_seeing(folder: Path, size: int = 1000) -> list[dict[str, float]]:
     return rows
 
 
-def slanting(folder: Path, fwhm: float, pitch: int = 30) -> dict[str, float]:
+def slanting(
+    folder: Path, fwhm: float, with_photutils: bool = False, pitch: int = 30
+) -> dict[str, float]:
     """324 stars with coma and a rotated ellipse, against the limit of their true profile."""
     rng, size = np.random.default_rng(0), 19 * pitch
     grid = np.mgrid[pitch:size:pitch, pitch:size:pitch].reshape(2, -1)
@@ -149,6 +161,9 @@ def slanting(folder: Path, fwhm: float, pitch: int = 30) -> dict[str, float]:
         "sep / limit": min(rms(pulls(winpos(path, both, w), "true_{}_limit")) for w in WIDTHS),
         "correlation": np.corrcoef(pulls(both, "{}_error").T)[0, 1],
         "quoted correlation": both.xy_correlation.mean(),
+    } | {
+        f"photutils × {n}": rms(pulls(epsf(path, both, fwhm, n), "true_{}_limit"))
+        for n in OVERSAMPLINGS * with_photutils
     }
 
 
@@ -156,6 +171,26 @@ def winpos(path: Path, stars: pd.DataFrame, sigma: float) -> pd.DataFrame:
     pixels = fits.getdata(path).astype(float)
     x, y, _ = sep.winpos(pixels - sep.Background(pixels).back(), stars.x, stars.y, sigma)
     return stars.assign(x=x, y=y)
+
+
+def epsf(path: Path, stars: pd.DataFrame, fwhm: float, oversampling: int) -> pd.DataFrame:
+    """By photutils, from their nearest pixels, with a profile from the 350 brightest."""
+    pixels, reach = fits.getdata(path).astype(float), math.ceil(2 * fwhm)
+    sky = Background2D(pixels, 48)
+    light, table = pixels - sky.background, Table.from_pandas(stars[["x", "y", "flux"]])
+    gain = fits.getheader(path).get("GAIN", 39.0)
+    error = np.sqrt(sky.background_rms**2 + gaussian_filter(light, 0.5).clip(0) / gain)
+    table["x"], table["y"], table["flux"] = (
+        table["x"].round(),
+        table["y"].round(),
+        table["flux"] / gain,
+    )
+    with warnings.catch_warnings(action="ignore"):
+        brightest = table[np.argsort(-table["flux"])[:350]]
+        cutouts = extract_stars(NDData(light), brightest, size=2 * reach + 5)
+        profile = EPSFBuilder(oversampling=oversampling, progress_bar=False)(cutouts).epsf
+        found = PSFPhotometry(profile, 2 * reach + 1)(light, error=error, init_params=table)
+    return stars.assign(x=np.array(found["x_fit"]), y=np.array(found["y_fit"]))
 
 
 def between_exposures(frames: list[pd.DataFrame], guides: list[pd.DataFrame]) -> float:
@@ -173,7 +208,9 @@ def between_exposures(frames: list[pd.DataFrame], guides: list[pd.DataFrame]) ->
     return float(np.mean(scatters))
 
 
-def real_exposures(data: Path, gain: float | None) -> dict[str, object]:
+def real_exposures(
+    data: Path, gain: float | None, with_photutils: bool = False
+) -> dict[str, object]:
     paths = sorted((data / "images").glob("*.FITS"))
     stars = measure_images(paths, extraction=Extraction(gain=gain)).stars
     ours = [own for _, own in stars[stars.flag == 0].groupby("image")]
@@ -189,6 +226,37 @@ def real_exposures(data: Path, gain: float | None) -> dict[str, object]:
         "gaiacal": between_exposures(ours, ours),
         "sep": min(theirs.values()),
         "at width": min(theirs, key=theirs.get),
+    } | {
+        f"photutils × {n}": between_exposures(
+            [epsf(*each, 2.0, n) for each in zip(paths, ours, strict=True)], ours
+        )
+        for n in OVERSAMPLINGS[: 2 * with_photutils]
+    }
+
+
+def ordinary_frame(path: Path) -> dict[str, object]:
+    """Point sources are those of `sep` that are round, and about as wide as the commonest."""
+    pixels = fits.getdata(path).astype(float)
+    if "bayer" in path.name:
+        pixels = gaussian_filter(pixels, 0.8)
+    sky = sep.Background(np.nan_to_num(pixels, nan=np.nanmedian(pixels)))
+    light = np.nan_to_num(pixels - sky.back())
+    sep.set_extract_pixstack(light.size)
+    found = pd.DataFrame(
+        sep.extract(light, 1.5, err=sky.globalrms)[["x", "y", "a", "b", "flux", "npix"]]
+    )
+    found = found[found.flux > 10 * sky.globalrms * found.npix**0.5]
+    radius = sep.flux_radius(light, found.x, found.y, 6 * found.a, 0.5)[0]
+    points = (found.a < 1.5 * found.b) & (radius < 1.3 * np.median(radius))
+    began = time.perf_counter()
+    stars = measure_images(path).stars
+    return {
+        "frame": path.name,
+        "sep's sources": len(found),
+        "points": points.sum(),
+        "rows": len(stars),
+        "unflagged": (stars.flag == 0).sum(),
+        "seconds": time.perf_counter() - began,
     }
 
 
@@ -227,20 +295,26 @@ def undersampled(data: Path, folder: Path) -> dict[str, float]:
 
 def large_image(folder: Path) -> dict[str, float]:
     draw_field(folder / "large.fits", comatic(1.2), 0, 4000, 60)
-    began = time.perf_counter()
-    stars = measure_images(folder / "large.fits").stars
-    return {"stars": len(stars), "seconds": time.perf_counter() - began}
+    stars = measure_images(path := folder / "large.fits").stars
+
+    def theirs() -> None:
+        light = fits.getdata(path) - 100
+        found = DAOStarFinder(80, 3.0)(light).to_pandas()
+        epsf(path, found.rename(columns={"x_centroid": "x", "y_centroid": "y"}), 3.0, 4)
+
+    times = best_of(3, lambda: measure_images(path)), best_of(1, theirs)
+    return {"stars": len(stars), "seconds": times[0], "photutils": times[1]}
 
 
 def main(folder: Path) -> None:
-    show("Seeing and coma, simulated: scatter over the quoted error", changing_seeing(folder))
-    show("Coma and a rotated ellipse, simulated", [slanting(folder, fwhm) for fwhm in (1.5, 3.5)])
+    print(f"sep {sep.__version__}, photutils {photutils.__version__}")
     show("4,000 × 4,000 pixels", [large_image(folder)])
+    show("Seeing and coma, simulated: scatter over the quoted error", changing_seeing(folder))
+    show("Coma and a rotated ellipse, simulated", [slanting(folder, w, True) for w in (1.5, 3.5)])
     if data := outside_data():
-        show(
-            f"Real exposures: repeatability in px, sep {sep.__version__}",
-            [real_exposures(data, gain) for gain in (None, 39)],
-        )
+        show("Real frames", [ordinary_frame(p) for p in sorted(data.glob("images/*.fits.*"))])
+        rows = [real_exposures(data, gain, with_photutils=not gain) for gain in (None, 39)]
+        show("Real exposures: repeatability in px", rows)
         show("A field drawn from F105W: pixel-phase error in px", [undersampled(data, folder)])
 
 

@@ -31,11 +31,13 @@ _JUST_AFTER_DAYS = 30
 _TEST_SEED = 10**6
 
 
-def download(path: Path, simulator: Simulator, sources: int, seed: int) -> Path:
+def download(
+    path: Path, simulator: Simulator, sources: int, seed: int, transits: int = TRANSITS
+) -> Path:
     """The windows that `dr4` makes. Their truth goes into files beside them."""
     if not path.exists():
         path.parent.mkdir(parents=True, exist_ok=True)
-        sky = simulate_epochs(sources, TRANSITS, seed, simulator)
+        sky = simulate_epochs(sources, transits, seed, simulator)
         convert_dr4(sky.images, sky.astrometry, path)
         sky.windows.to_parquet(path.with_suffix(".windows"))
         sky.sources.to_parquet(path.with_suffix(".sources"))
@@ -137,8 +139,9 @@ def honesty() -> None:
     simulator = Simulator.in_flight(0, population=Population((13, 20)))
     windows = download(FOLDER / "faint.parquet", simulator, 400, _TEST_SEED + 1)
     stars = with_errors(calibrated(0, 50)[0], windows)
-    fitted = fit_astrometry(stars).merge(
-        pd.read_parquet(windows.with_suffix(".sources")), on="source_id", suffixes=("", "_true")
+    many = download(FOLDER / "many.parquet", Simulator.in_flight(0), 1000, _TEST_SEED + 2, 25)
+    fitted = fit_astrometry(with_errors(calibrated(0, 50)[0], many)).merge(
+        pd.read_parquet(many.with_suffix(".sources")), on="source_id", suffixes=("", "_true")
     )
     flagged, stars = (stars["flag"] > 0).mean(), stars[stars["flag"] == 0]
     quoted = 1000 * stars["al_error_mas"]

@@ -105,3 +105,25 @@ def last_fit(windows, instrument=None, **settings):
         calibrated(windows, instrument, **settings),
     ):
         return found
+
+
+PIXELS = [f"al{i:02}_ac{j:02}" for i, j in np.ndindex(14, 10)]
+LEVEL = 60_000.0
+
+
+def tilted(count, seed, noise=True):
+    """A core and a slanting halo, which no product of two profiles makes; a quarter saturate."""
+    rng = np.random.default_rng(seed)
+    along, across = 6.5 + rng.uniform(-0.5, 0.5, count), 4.5 + rng.uniform(-0.5, 0.5, count)
+    x, y = np.arange(14)[:, None] - along[:, None, None], np.arange(10) - across[:, None, None]
+
+    def pixel(offset, sigma):
+        return ndtr((offset + 0.5) / sigma) - ndtr((offset - 0.5) / sigma)
+
+    shares = 0.85 * pixel(x, 0.85) * pixel(y, 0.8) + 0.15 * pixel(x, 1.6) * pixel(y - 0.4 * x, 1.2)
+    flux = 10 ** rng.uniform(4.7, 5.9, count)
+    pixels = flux[:, None, None] * shares + 5
+    pixels = rng.poisson(pixels) + rng.normal(0, 3, pixels.shape) if noise else pixels
+    table = pd.DataFrame(np.minimum(pixels, LEVEL).reshape(count, -1), columns=PIXELS)
+    columns = {"reference_position": along, "true_position": along, "true_offset": across}
+    return table.assign(background=5.0, read_noise=3.0, **columns)

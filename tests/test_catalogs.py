@@ -80,7 +80,7 @@ def test_an_unusable_catalog(table, cause):
 
 
 def test_unreadable_cells_are_counted_and_cost_only_themselves(tmp_path):
-    (tmp_path / "c.csv").write_text("source_id,bp_rp\n1,0.8\n2,~0.3\n3,0.3-\n4,1.5\n")
+    (tmp_path / "c.csv").write_text("source_id,bp_rp\n1,0.8\n2,~0.3\n3,0.3?\n4,1.5\n")
     with pytest.warns(GaiacalWarning, match=r"c.csv, row 2, column bp_rp.* 2 such"):
         catalog = read_catalog(tmp_path / "c.csv")
     assert catalog.bp_rp == pytest.approx([0.8, NAN, NAN, 1.5], nan_ok=True)

@@ -9,7 +9,7 @@ from distributed import Client, LocalCluster
 
 from gaiacal import CalibrationManager, Monitor, TemplateBank, write_table
 from gaiacal.passes import cluster
-from helpers import read, run
+from helpers import read, run, tilted
 from rig import blind
 
 
@@ -43,6 +43,18 @@ def test_locate_and_monitor_give_the_single_machines_results(
     pd.testing.assert_frame_equal(
         Monitor(own_bank).series(), Monitor(tmp_path / "copy.db").series()
     )
+
+
+def test_workers_take_two_dimensional_windows(workers, tmp_path):
+    write_table(windows := tilted(400, 0), tmp_path / "w.parquet")
+    positions = []
+    for name, scheduler in (("here.db", None), ("there.db", workers.scheduler_address)):
+        CalibrationManager(tmp_path / name, "generic").calibrate(
+            tmp_path / "w.parquet", scheduler=scheduler
+        )
+        with TemplateBank.open(tmp_path / name) as bank:
+            positions.append(bank.locate(windows)[["position", "ac_offset"]].to_numpy())
+    assert positions[1] == pytest.approx(positions[0], abs=1e-5)
 
 
 def test_locate_inside_map_partitions(workers, bank, windows):

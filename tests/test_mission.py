@@ -1,5 +1,7 @@
 """Units that share an instrument, over years."""
 
+import re
+
 import attrs
 import numpy as np
 import pandas as pd
@@ -61,6 +63,16 @@ def test_two_runs_are_as_good_as_one_and_a_slim_copy_locates_alike(mission, tmp_
             two.save_slim(tmp_path / "slim.db")
     with pytest.raises(ConflictError, match="slim copy"):
         CalibrationManager(tmp_path / "slim.db").calibrate(windows)
+
+
+@pytest.mark.slow
+def test_the_advice_to_add_sources_does_what_it_says(mission):
+    simulator, windows, bank, _ = mission
+    with calibrated(windows[:1500]) as few:
+        wanted = re.search(r"\(([\d,]+) more windows", few.summary().quality[-1])[1]
+        assert 1500 + int(wanted.replace(",", "")) == pytest.approx(len(windows), rel=0.05)
+        test = exact(simulator)
+        assert rms(errors_uas(bank, test)) < 0.6 * rms(np.nan_to_num(errors_uas(few, test)))
 
 
 @pytest.mark.slow

@@ -100,6 +100,9 @@ def test_a_zone_has_the_sign_that_people_mean(text):
         "end [yr],description\n2016.3066393,refocus",
         "end (MJD),description\n57500.5,refocus",
         "end_jd,description\n2457501.0,refocus",
+        "end,description\n22/04/2016 12:00:00,refocus",
+        "end,description\n04/22/2016 12:00,refocus\0",
+        "end,description\n-,\n22.4.2016 12:00:00,refocus",
     ],
 )
 def test_events_are_dated_by_the_right_column_and_unit(tmp_path, text):
@@ -143,6 +146,30 @@ def test_brackets_are_a_minus_and_a_decimal_comma_is_named(tmp_path):
     assert gaiacal.read_catalog(written(tmp_path, "source_id,bp_rp\n1,(0.3)\n")).bp_rp[0] == -0.3
     with pytest.raises(TableError, match="decimal comma"):
         Targets.read({"x": ["1,5"], "y": ["2"]})
+
+
+def test_a_date_in_doubt_is_refused(tmp_path):
+    for dates in ("01/02/2016", "13/02/2016\n02/13/2016"):
+        with pytest.raises(TableError, match="all like 2016-04-22"):
+            read_events(written(tmp_path, f"end\n{dates}\n"))
+
+
+@pytest.mark.parametrize("spelling", ["(0.25)", "0.25-", "(2.5e-1)", "－０．２５"])
+def test_a_minus_is_kept_however_it_is_written(tmp_path, spelling):
+    path = written(tmp_path, f"source_id,bp_rp\n1,{spelling}\n")
+    assert gaiacal.read_catalog(path).bp_rp[0] == -0.25
+    words = _EPOCH.replace("_", " ").title()
+    path = written(tmp_path, f'Source Id,{words},Mu,Gates\n1,"(1, 2)",1,1,1,1,{spelling},1,1,0\n')
+    (table,) = read_product(path, ASTROMETRY)
+    assert table["parallax_factor_al"].to_pylist() == [[-0.25]]
+
+
+def test_an_identifier_with_a_point_counts_only_if_no_float_made_it(tmp_path):
+    whole = 5853498713190525696
+    path = written(tmp_path, f"source_id,bp_rp\n{whole}.0,1\n")
+    assert gaiacal.read_catalog(path).find(np.array([whole])) == 0
+    with pytest.raises(TableError, match="through a float"):
+        gaiacal.read_catalog(written(tmp_path, f"source_id,bp_rp\n{float(whole):.1f},1\n"))
 
 
 def test_a_transit_that_is_given_twice_counts_once(sky):

@@ -4,38 +4,17 @@ import hcipy
 import numpy as np
 import pandas as pd
 import pytest
-from scipy.special import ndtr
 
 import bright
-from gaiacal import CalibrationManager, Flag, TemplateBank, write_report
+from gaiacal import CalibrationManager, Flag, Monitor, TemplateBank, write_report
 from gaiacal.arrays import rms
 from gaiacal.calibration.stamps import _pile
 from gaiacal.errors import MissingTemplateError
 from gaiacal.simulation import Wavefront
 from gaiacal.simulation.stamps import OFFSETS, optical_images
-from helpers import SAMPLES
+from gaiacal.windows.stamps import centre_across
+from helpers import LEVEL, PIXELS, SAMPLES, run, tilted
 from rig import GAIA, UAS, calibrated
-
-PIXELS = [f"al{i:02}_ac{j:02}" for i, j in np.ndindex(14, 10)]
-LEVEL = 60_000.0
-
-
-def tilted(count, seed, noise=True):
-    """A core and a slanting halo, which no product of two profiles makes; a quarter saturate."""
-    rng = np.random.default_rng(seed)
-    along, across = 6.5 + rng.uniform(-0.5, 0.5, count), 4.5 + rng.uniform(-0.5, 0.5, count)
-    x, y = np.arange(14)[:, None] - along[:, None, None], np.arange(10) - across[:, None, None]
-
-    def pixel(offset, sigma):
-        return ndtr((offset + 0.5) / sigma) - ndtr((offset - 0.5) / sigma)
-
-    shares = 0.85 * pixel(x, 0.85) * pixel(y, 0.8) + 0.15 * pixel(x, 1.6) * pixel(y - 0.4 * x, 1.2)
-    flux = 10 ** rng.uniform(4.7, 5.9, count)
-    pixels = flux[:, None, None] * shares + 5
-    pixels = rng.poisson(pixels) + rng.normal(0, 3, pixels.shape) if noise else pixels
-    table = pd.DataFrame(np.minimum(pixels, LEVEL).reshape(count, -1), columns=PIXELS)
-    columns = {"reference_position": along, "true_position": along, "true_offset": across}
-    return table.assign(background=5.0, read_noise=3.0, **columns)
 
 
 @pytest.fixture(scope="module")
@@ -155,3 +134,59 @@ def test_bright_stars_from_the_archive(tmp_path):
     pulls = (stars.al_mas - stars.true_al_mas) / stars.al_error_mas
     assert full.sum() > 100 and (stars.flag[full] & Flag.SATURATED).all()
     assert 0.6 < rms(pulls[full]) < 1.3 and 0.6 < rms(pulls[~full]) < 1.3
+
+
+def test_a_pair_is_parted_in_its_pixels_even_side_by_side_across_scan(two):
+    windows, apart = tilted(40, 4), np.tile([[2.5, 0.0], [0.0, 2.4], [-1.5, 1.5], [4, -2]], (10, 1))
+    windows = windows[(windows[PIXELS] < 0.7 * LEVEL).all(axis=1)]
+    alone, apart = two.locate(windows), apart[windows.index]
+    place, offset = alone.position + apart[:, 0], alone.ac_offset + apart[:, 1]
+    light = two.predict(windows, place, 0.2 * alone.flux, ac_offset=offset).clip(0)
+    windows[PIXELS] += np.random.default_rng(0).poisson(light).reshape(len(windows), -1)
+    stars = two.locate(windows, refit=True)
+    assert (stars.flag == Flag.DOUBLE).all()
+    assert rms((stars.position - stars.true_position) / stars.position_error) < 1.4
+    assert rms((stars.second_position - place) / stars.second_position_error) < 1.4
+    assert (stars.second_flux / alone.flux).to_numpy() == pytest.approx(0.2, abs=0.02)
+
+
+def test_a_hit_that_outshines_its_star_is_masked(two):
+    windows = tilted(60, 5)
+    windows = windows[windows[PIXELS].max(axis=1) < 0.4 * LEVEL]
+    windows[["al01_ac01", "al02_ac01"]] += 0.9 * LEVEL
+    stars = two.locate(windows, refit=True)
+    assert (stars.flag == Flag.REPAIRED).all()
+    assert rms((stars.position - stars.true_position) / stars.position_error) < 1.4
+
+
+def test_export_diff_and_the_monitor_take_them(two, tmp_path):
+    assert run("bank", "export", two.path, "-o", tmp_path / "t.parquet").status == 0
+    image = pd.read_parquet(tmp_path / "t_stamps.parquet").query("x % 1 == 0 and y % 1 == 0")
+    expected = two.predict(tilted(1, 0), 7, two.model().signals.sample.typical_flux, ac_offset=5)
+    image = image.pivot(index="x", columns="y", values="signal").to_numpy()
+    assert image / image.max() == pytest.approx(expected[0] / expected.max(), abs=1e-5)
+    assert two.diff(two).max_uas.item() == 0
+    # The same sums, so only the two-dimensional profiles differ.
+    windows, other = tilted(3000, 0), np.array(PIXELS).reshape(14, 10)
+    windows[other[5]] = windows[np.roll(other[5], 1)].to_numpy()
+    with calibrated(windows, "generic") as changed:
+        assert two.diff(changed).max_uas.item() > 30
+    (tmp_path / "copy.db").write_bytes(two.path.read_bytes())
+    later = tilted(2000, 6).assign(time="2020-01-01", window_start=0.01)
+    Monitor(tmp_path / "copy.db").check(later)
+    assert Monitor(tmp_path / "copy.db").series().position.item() == pytest.approx(
+        0.01 * UAS, rel=0.05
+    )
+
+
+def test_the_centre_across_scan_does_not_depend_on_pixel_phase():
+    windows = tilted(200, 7, noise=False)
+    pixels = windows[PIXELS].to_numpy().reshape(-1, 14, 10)
+    whole = pixels.max(axis=(1, 2)) < LEVEL
+    assert np.std((centre_across(pixels) - windows.true_offset)[whole]) < 0.005
+
+
+def test_the_shear_follows_the_fitted_offset_and_not_the_tables(two):
+    windows = tilted(50, 8).assign(al_start_mas=0.0, al_step_mas=1.0, al_shear_mas=2.0)
+    stars = two.locate(windows.assign(ac_centre=windows.true_offset - 0.1))
+    assert (stars.al_mas - stars.position).to_numpy() == pytest.approx(0.2, abs=0.04)

@@ -17,13 +17,13 @@ from gaiacal.arrays import Array
 from gaiacal.atomic import PathLike, as_path
 from gaiacal.bank import frames
 from gaiacal.bank.comparison import compare
-from gaiacal.bank.locator import LocateOptions, Locator, joined_predictions
+from gaiacal.bank.locator import LocateOptions, Locator
+from gaiacal.bank.prediction import fine_image, predicted
 from gaiacal.bank.summary import BankSummary
 from gaiacal.errors import (
     BankError,
     GaiacalWarning,
     MissingExtraError,
-    MissingTemplateError,
     SettingError,
     TableError,
     require_version,
@@ -246,27 +246,12 @@ class TemplateBank:
             [window, sample]; or [window, along, across] if any window has two dimensions, with a
             one-dimensional window's samples at index 0 across. NaN where there is no profile.
         """
-        options, batches = (
-            LocateOptions(catalog, True, None, False),
+        values = {"position": position, "ac_offset": np.nan if ac_offset is None else ac_offset}
+        result = predicted(
+            self.locator,
             list(self._batches(windows, _one_colour(columns))),
-        )
-        stars = np.zeros((sum(map(len, batches)), 4))
-        for place, (name, values) in enumerate(
-            {
-                "position": position,
-                "ac_offset": np.nan if ac_offset is None else ac_offset,
-                "flux": flux,
-            }.items()
-        ):
-            try:
-                stars[:, place] = values
-            except (ValueError, TypeError) as error:
-                raise SettingError(
-                    f"give one {name}, or one for each of {len(stars):,} windows"
-                ) from error
-        parts = np.split(stars, np.cumsum([len(batch) for batch in batches])[:-1])
-        result = joined_predictions(
-            [self.locator.predict(b, options, p) for b, p in zip(batches, parts, strict=True)]
+            LocateOptions(catalog, True, None, False),
+            values | {"flux": flux},
         )
         return tuple(result) if derivatives else result[0]
 
@@ -288,24 +273,10 @@ class TemplateBank:
             oversampling: Points a pixel.
             **columns: As for `predict`, such as `temperature`, `time`, `gate` or `ac_rate`.
         """
-        try:
-            from photutils.psf import ImagePSF
-        except ImportError as error:
-            raise MissingExtraError.of("images") from error
         model = self.model(telescope, row, strip, time=columns.get("time"))
-        if model.signals.stamp is None:
-            raise MissingTemplateError(f"{model.unit} had no two-dimensional windows; add some")
-        size, flux = model.signals.stamp.residual.shape, flux or model.signals.sample.typical_flux
-        shifts = np.indices((oversampling,) * 2).reshape(2, -1) / oversampling
-        along, across = np.floor_divide(size, 2)[:, None] - shifts
-        windows, columns = np.zeros((len(along), *size)), model.unit.cells | columns
-        images = np.reshape(
-            self.predict(windows, along, flux, ac_offset=across, **columns),
-            (oversampling, oversampling, *size),
-        )
-        grid = images.transpose(3, 1, 2, 0).reshape(size[1] * oversampling, -1) / flux
-        return ImagePSF(
-            grid, origin=np.floor_divide(size, 2) * oversampling, oversampling=oversampling
+        grid, origin = fine_image(self.locator, model, oversampling, flux, _one_colour(columns))
+        return MissingExtraError.imported("photutils.psf", "images").ImagePSF(
+            grid, origin=origin, oversampling=oversampling
         )
 
     def _batches(self, windows: WindowsLike, columns: dict[str, Any]) -> Iterator[Columns]:

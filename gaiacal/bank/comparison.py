@@ -7,6 +7,8 @@ import pandas as pd
 
 from gaiacal.arrays import Array, rms
 from gaiacal.bank.frames import with_times
+from gaiacal.bank.locator import Locator
+from gaiacal.bank.prediction import PLAINLY, star_stamps
 from gaiacal.errors import ConflictError
 from gaiacal.instrument.clock import NO_TIME, iso
 from gaiacal.instrument.focal_plane import UNIT_KEYS
@@ -17,12 +19,14 @@ from gaiacal.profiles.regressors import label_code
 from gaiacal.profiles.sampling import resample
 from gaiacal.profiles.variables import BACKGROUND, BRIGHTNESS, FROM_THE_FIT, KEY_DEFAULTS
 from gaiacal.storage.snapshot import Snapshot
+from gaiacal.tables.columns.table import Columns
 from gaiacal.templates.model import UnitModel
 from gaiacal.windows.batch import MAX_SAMPLES, BatchRows, WindowBatch
 
 _PHASES = np.arange(-0.45, 0.5, 0.1)
 _FLUX, _BACKGROUND = 1e5, 50.0
 _SHARES = np.array([0.1, 0.3, 0.5, 0.7, 0.9])  # of each variable's range, and of the time
+_BINS_APART = 5
 _FIGURES = ("status", "mean_uas", "rms_uas", "max_uas")
 
 
@@ -37,14 +41,15 @@ def compare(first: Snapshot, second: Snapshot) -> pd.DataFrame:
     for side, bank in enumerate((first, second)):
         for interval in bank.intervals:
             by_unit.setdefault(interval.unit, ([], []))[side].append(interval)
-    records = []
+    records, locators = [], (Locator(first), Locator(second))
     for unit, (ours, theirs) in sorted(by_unit.items()):
         pairs = [(a, b) for a in ours for b in theirs if a.start < b.end and b.start < a.end]
         cells = first.instrument.units[unit].cells
         for a, b in pairs:
             span = {"valid_from": iso(max(a.start, b.start)), "valid_to": iso(min(a.end, b.end))}
             models = first.model(a), second.model(b)
-            shifts = np.concatenate([_shifts(models, *case) for case in _cases(models)])
+            cases = (_shifts(models, *case) for case in _cases(models))
+            shifts = np.concatenate([*cases, *_stamp_shifts(models, locators)])
             shifts *= first.instrument.uas_per_pixel
             figures: tuple[object, ...] = ("no colour in common",)
             if len(shifts):
@@ -115,3 +120,19 @@ def _shifts(
         fits.append(np.where(model.signals.supports(colour), fit(batch, packed).position, np.nan))
     shifts = fits[1] - fits[0]
     return shifts[np.isfinite(shifts)]
+
+
+def _stamp_shifts(
+    models: tuple[UnitModel, UnitModel], locators: tuple[Locator, Locator]
+) -> Iterator[Array]:
+    """The same for two-dimensional windows, if both have a profile for them."""
+    if all(model.signals.stamp for model in models):
+        shared = (set(model.bin_temperatures.values()) for model in models)
+        for kelvin in sorted(set.intersection(*shared))[::_BINS_APART]:
+            windows = star_stamps(locators[0], models[0], 3, None, {"temperature": kelvin})
+            times = (iso(model.signals.sample.last_time) for model in models)
+            first, second = (
+                locator.locate(Columns(windows.assign(time=time)), PLAINLY)["position"]
+                for locator, time in zip(locators, times, strict=True)
+            )
+            yield (second - first).dropna().to_numpy()

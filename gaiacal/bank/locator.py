@@ -265,16 +265,3 @@ def _joined(columns: Columns, layout: SampleLayout, results: dict[str, Array]) -
     frame = pd.DataFrame(dict(enumerate(series)), index=table.index, copy=False)
     frame.columns = [renamed.get(given[n], given[n]) for n in kept] + list(results)
     return frame
-
-
-def joined_predictions(parts: list[Array]) -> Array:
-    """Those of several batches, padded with NaN to the largest window."""
-    if any(part.ndim == 4 for part in parts):
-        parts = [part if part.ndim == 4 else part[..., None] for part in parts]
-    largest = np.max([part.shape for part in parts], axis=0)
-    margins = [
-        [(0, 0 if axis == 1 else n) for axis, n in enumerate(largest - p.shape)] for p in parts
-    ]
-    return np.concatenate(
-        [np.pad(*each, constant_values=np.nan) for each in zip(parts, margins, strict=True)], axis=1
-    )

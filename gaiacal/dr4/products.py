@@ -65,6 +65,7 @@ IMAGE = Product(
     (SAMPLES, "n_samp_al", "n_samp_ac", "sample_pos_al", "sample_size_al"),
     ("shear_term_al", "background", "gates", "ccd_proc_flags", "ccd_row"),
 )
+_ONE_A_TRANSIT = ("parallax_factor_al", "obs_time_bary_corr", "ac_rate", "g_mag")
 # The units that columns are wanted in. Wavenumbers are told apart by their size.
 _UNITS = {
     **dict.fromkeys(
@@ -244,6 +245,8 @@ def _lists(columns: Columns, name: str) -> tuple[Array, Array]:
     """The number of values in each row, and all of them; NaN for an empty one, and 1 for true."""
     column = cells.plain(columns.raw(name))
     if cells.is_text(column):
+        if name in _ONE_A_TRANSIT:  # whose brackets hold no array
+            column = pc.replace_substring_regex(column, cells.ACCOUNTANTS_MINUS, r"-\1\2")
         inner = pc.utf8_trim_whitespace(pc.replace_substring_regex(column, r"[\[\](){}]", ""))
         column = pc.split_pattern_regex(
             pc.if_else(pc.equal(inner, ""), None, inner), r"\s*,\s*|\s+"

@@ -36,7 +36,7 @@ def _smoothed(image: Cleaned, sigma: float) -> tuple[Array, Array, float]:
 def star_size(image: Cleaned, saturated: Array) -> Size | None:
     """From the area within half the peak, of all clear stars and not only the brightest."""
     smooth, threshold, _ = _smoothed(image, 1.0)
-    segments = quietly(photutils().segmentation.detect_sources, smooth, threshold, 4)
+    segments = quietly(photutils("segmentation").detect_sources, smooth, threshold, 4)
     if segments is None:
         return None
     found, boxes, labels = [], segments.slices, segments.labels
@@ -76,7 +76,7 @@ def find_stars(image: Cleaned, fwhm: float, saturated: Array) -> tuple[Array, Ar
     """
     smooth, threshold, excess = _smoothed(image, max(0.8 * fwhm / _FWHM, 0.7))
     box = 2 * max(round(fwhm / 3), 1) + 1
-    found = quietly(photutils().detection.find_peaks, smooth, threshold, box_size=box)
+    found = quietly(photutils("detection").find_peaks, smooth, threshold, box_size=box)
     places = np.zeros((0, 2), int)
     if found is not None:
         places = np.column_stack([found["y_peak"], found["x_peak"]]).astype(int)

@@ -38,14 +38,8 @@ class Cleaned(NamedTuple):
         ]
 
 
-def photutils() -> Any:
-    try:
-        import photutils.background
-        import photutils.detection
-        import photutils.segmentation
-    except ImportError as error:
-        raise MissingExtraError.of("images") from error
-    return photutils
+def photutils(part: str) -> Any:
+    return MissingExtraError.imported(f"photutils.{part}", "images")
 
 
 def is_colour_mosaic(pixels: Array, header: Mapping[str, Any]) -> bool:
@@ -106,7 +100,7 @@ def _plane(pixels: Array) -> Array:
 def _background(pixels: Array) -> Any:
     blank, box = ~np.isfinite(pixels), [min(_BOX, side) for side in pixels.shape]
     return quietly(
-        photutils().background.Background2D,
+        photutils("background").Background2D,
         np.where(blank, 0, pixels),
         box,
         mask=blank,

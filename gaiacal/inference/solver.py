@@ -30,6 +30,7 @@ from gaiacal.inference.elimination import Elimination
 from gaiacal.inference.priors import DataSet, Factor, Key, Loadings, Scales
 from gaiacal.inference.shelf import Shelf
 from gaiacal.jit import kernel
+from gaiacal.memory import release_unused
 from gaiacal.threads import stream_map, thread_count
 
 Result = TypeVar("Result")
@@ -232,6 +233,7 @@ class _Branch:
             _add_into(matrix, link.parent, block, link.child, link.weight)
             vector[link.parent] += link.weight * gradient[link.child]
             evidence += part
+        self._make_room()
         self._eliminated = Elimination.of(matrix[own, own], matrix[own, rest], vector[own])
         return *self._eliminated.reduced(
             matrix[rest, rest], vector[rest]
@@ -241,16 +243,23 @@ class _Branch:
         """From the mean of its parent's unknowns, and their covariance if that is wanted."""
         mean = np.append(self._eliminated.mean(mean[link.parent]), mean[link.parent])
         if covariance is not None:
+            self._make_room()
             covariance = self._eliminated.covariance(covariance[np.ix_(link.parent, link.parent)])
             if visit.factor:
                 for key, part in _places(self._own).items():
                     visit.factor(key, mean[part], covariance[part, part])
         del self._eliminated
+        self._make_room()
         list(
             self._each(
                 lambda n: self._children[n].downward(self._links[n], mean, covariance, visit)
             )
         )
+
+    def _make_room(self) -> None:
+        """Its arrays and its children's differ in size, so neither reuse the others' memory."""
+        if len(self._children) > _MANY:
+            release_unused()
 
     def _each(self, work: Callable[[int], Result]) -> Iterator[Result]:
         """Threads go to the first level of the tree that has a branch for each, or the widest."""

@@ -9,8 +9,10 @@ import pandas as pd
 
 from gaiacal.atomic import PathLike, atomic_file, refuse_to_overwrite
 from gaiacal.bank.bank import TemplateBank
+from gaiacal.bank.prediction import fine_image
 from gaiacal.errors import MissingTemplateError, TableError
 from gaiacal.instrument.clock import iso
+from gaiacal.instrument.timeline import Interval
 from gaiacal.profiles.effects import Effects
 from gaiacal.profiles.regressors import GROUP_PRODUCTS, KNOT_PRODUCTS
 from gaiacal.profiles.signals import UnitSignals
@@ -18,9 +20,11 @@ from gaiacal.tables.formats.astro import to_astropy
 from gaiacal.tables.formats.endings import format_of, is_gzipped_name
 from gaiacal.tables.writing import check_output, to_arrow, write_tables
 
+_STEPS, _BINS_APART = 4, 5  # of two-dimensional signals: points a pixel, and between colours
+
 
 def export_bank(bank: TemplateBank, path: PathLike) -> list[Path]:
-    """Write TEMPLATES, BASES and PROFILES, and any TERMS and SHAPES; return the files.
+    """Write TEMPLATES, BASES and PROFILES, and any TERMS, SHAPES and STAMPS; return the files.
 
     FITS holds them all. In other formats `path` holds the templates, and the others stand beside
     it with `_bases` and so on in their names.
@@ -32,6 +36,8 @@ def export_bank(bank: TemplateBank, path: PathLike) -> list[Path]:
     models = map(bank.snapshot.model, bank.snapshot.intervals)
     if any(model.signals.effects and model.signals.effects.changes_anything for model in models):
         tables |= {"terms": _terms(bank), "shapes": _shapes(bank)}
+    if any(_with_stamps(bank)):
+        tables["stamps"] = _stamps(bank)
     check_output(path, 130 * len(templates))
     if format_of(path) == "fits":
         refuse_to_overwrite(path, [bank.path])
@@ -79,6 +85,21 @@ def _profiles(bank: TemplateBank) -> Iterator[pd.DataFrame]:
                 "signal_error": np.concatenate([signal.uncertainty for signal in signals]),
             }
         )
+
+
+def _with_stamps(bank: TemplateBank) -> Iterator[Interval]:
+    return (each for each in bank.snapshot.intervals if bank.snapshot.model(each).signals.stamp)
+
+
+def _stamps(bank: TemplateBank) -> Iterator[pd.DataFrame]:
+    """The two-dimensional signal of a typical, sharp star, at a few colours."""
+    for interval in _with_stamps(bank):
+        model = bank.snapshot.model(interval)
+        for kelvin in list(model.bin_temperatures.values())[::_BINS_APART]:
+            grid, origin = fine_image(bank.locator, model, _STEPS, None, {"temperature": kelvin})
+            y, x = (np.indices(grid.shape).reshape(2, -1) - origin[::-1, None]) / _STEPS
+            key = {"calibration": interval.calibration, **model.unit.cells, "temperature": kelvin}
+            yield pd.DataFrame(key | {"x": x, "y": y, "signal": grid.ravel().astype("f4")})
 
 
 def _with_effects(bank: TemplateBank) -> Iterator[tuple[int, UnitSignals, Effects]]:

@@ -2,9 +2,10 @@
 
 import re
 from collections.abc import Iterable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+import pyarrow.compute as pc
 
 from gaiacal.arrays import Array
 from gaiacal.atomic import PathLike
@@ -23,6 +24,7 @@ _KINDS = {
     _YEARS: r"a|yr|j?years?",
 }
 _JD_OF_MJD_0, _MJD_OF_J2000 = 2_400_000.5, 51_544.5
+_YEAR_LAST = re.compile(r"^\s*(\d\d?)[./-](\d\d?)[./-](\d{4})\b")
 _LIKE_YEARS = (2013, 2031)  # as revolutions, these are five days of March 2015
 
 
@@ -64,7 +66,7 @@ def listed_events(path: "PathLike | Table", matching: str | Iterable[str]) -> li
     for columns in batches_of(path, "the events"):
         times, kind = _times(columns, name := _time_column(columns))
         if (unknown := times <= clock.ALWAYS).any():
-            remedy = "give every event a time, all in OBMT revolutions or all in ISO 8601"
+            remedy = "give every event a time, all in OBMT revolutions or all like 2016-04-22T12:00"
             raise columns.cell_error(name, int(unknown.argmax()), remedy)
         texts = [""] * len(times)
         if described := columns.first_of(*DESCRIPTIONS):
@@ -94,10 +96,24 @@ def _time_column(columns: Columns) -> str:
     return first
 
 
+def _year_first(column: Any) -> tuple[Any, str]:
+    """Dates like 23/09/2014, if a day beyond the twelfth shows their order; and that in words."""
+    if not cells.is_text(column):
+        return column, ""
+    found = [_YEAR_LAST.match(text or "") for text in column.to_pylist()]
+    days = {place for match in filter(None, found) for place in (1, 2) if int(match[place]) > 12}
+    if len(days) != 1:
+        return column, ""
+    day = days.pop()
+    ordered = pc.replace_substring_regex(column, _YEAR_LAST.pattern, rf"\3-\{3 - day}-\{day}")
+    return ordered, f", {'day' if day == 1 else 'month'} first"
+
+
 def _times(columns: Columns, name: str) -> tuple[Array, str]:
     column = cells.plain(columns.raw(name))
     if not cells.holds_numbers(column):
-        return cells.times(column), "UTC"
+        column, order = _year_first(column)
+        return cells.times(column), f"UTC{order}"
     values, unit = columns.numbers(name).astype(float), columns.unit(name).lower().strip()
     said = re.split(r"[\W_]+", f"{unit} {name}")
     kind = next(

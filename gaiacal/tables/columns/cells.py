@@ -20,6 +20,7 @@ UNREADABLE_TIME = ALWAYS
 NO_ID = -(2**63)
 
 NUMBER = r"(?i)^[+-]?((\d+\.?\d*|\.\d+)(e[+-]?\d+)?|inf|infinity)$"
+ACCOUNTANTS_MINUS = r"^\(([\d.]+(?:[eE][+-]?\d+)?)\)$|^([\d.]+(?:[eE][+-]?\d+)?)-$"
 _YEAR_FIRST = r"^\d{4}(-\d\d?-\d\d?|\d{4}(T|$))"
 
 
@@ -50,9 +51,9 @@ def parse_numbers(text: Any) -> Any:
     try:
         return text.cast(pa.float64())
     except pa.ArrowInvalid:
-        text = pc.replace_substring(tidy(text), "−", "-")
+        text = pc.replace_substring(pc.utf8_normalize(tidy(text), "NFKC"), "−", "-")
         text = pc.replace_substring_regex(text, r"^([+-]?[\d.]+)[dD]([+-]?\d+)$", r"\1e\2")
-        text = pc.replace_substring_regex(text, r"^\(([\d.]+)\)$", r"-\1")  # as accountants write
+        text = pc.replace_substring_regex(text, ACCOUNTANTS_MINUS, r"-\1\2")
         return pc.if_else(pc.match_substring_regex(text, NUMBER), text, "inf").cast(pa.float64())
 
 
@@ -89,10 +90,14 @@ def damaged_ids(column: Any) -> Array:
         exact = 2.0 ** (24 if column.type == pa.float32() else 53)
         return np.abs(numbers(column)) > exact
     if is_text(column):
-        rounded = pc.match_substring_regex(
-            column, r"^\s*(\d([.,]\d+)?[eE]\+?\d\d|\d{16,}[.,]0*)\s*$"
+        rounded, pointed = (
+            pc.match_substring_regex(column, rf"^\s*{pattern}\s*$").fill_null(False)
+            for pattern in (r"\d([.,]\d+)?[eE]\+?\d\d", r"\d{16,19}[.,]0*")
         )
-        return rounded.fill_null(False).to_numpy(zero_copy_only=False)
+        # Written like 123.0, they are whole if one has a value that no float has or prints as.
+        digits = pc.replace_substring_regex(column.filter(pointed)[:1000], r"[.,].*|\s", "")
+        whole = any(int(n) != int(float(n)) and not n.endswith("0") for n in digits.to_pylist())
+        return np.asarray((rounded if whole else pc.or_(rounded, pointed)).to_numpy(False))
     return np.zeros(len(column), bool)
 
 
@@ -103,7 +108,7 @@ def identifiers(column: Any) -> Array:
         values = numbers(column)
         return np.where(np.isfinite(values) & ~damaged_ids(column), values, NO_ID).astype(np.int64)
     if not pa.types.is_integer(column.type):
-        text = pc.replace_substring_regex(tidy(column), r"(?i)^(gaia\s*e?dr\d\s+|')|\.0*$", "")
+        text = pc.replace_substring_regex(tidy(column), r"(?i)^(gaia\s*e?dr\d\s+|')|[.,]0*$", "")
         whole = pc.match_substring_regex(text, r"^-?(\d{1,18}|[1-8]\d{18}|9[01]\d{17})$")
         column = pc.if_else(whole, text, None)
     return column.cast(pa.int64(), safe=False).fill_null(NO_ID).to_numpy()

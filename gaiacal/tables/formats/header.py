@@ -11,7 +11,7 @@ from gaiacal.arrays import canonical
 from gaiacal.atomic import PathLike
 from gaiacal.errors import TableError
 from gaiacal.tables.columns.cells import EMPTY_WORDS, NUMBER
-from gaiacal.tables.columns.names import is_heading
+from gaiacal.tables.columns.names import is_heading, is_sample
 from gaiacal.tables.formats.endings import MAX_COLUMNS
 
 DELIMITERS = (",", ";", "\t", "|", " ")  # a space stands for any run of blanks
@@ -73,8 +73,9 @@ class Header:
                 break
         else:
             stated = split_line(lines[first], delimiter) if first < len(lines) else []
+            no_units = {*stated} - {""} == {"-"} and not is_sample(canonical(names[0]))
             stated = ["" if c.lower() in EMPTY_WORDS else c.strip("[]()") for c in stated]
-            if len(stated) == len(names) and are_units(stated):
+            if len(stated) == len(names) and (no_units or are_units(stated)):
                 units, first = stated, first + 1
 
         rows = [split_line(line, delimiter) for line in lines[first : first + _SEARCHED]]
@@ -129,9 +130,12 @@ def _best_line(lines: list[str], path: PathLike) -> tuple[int, str]:
                 known: float = sum(map(is_heading, names))
                 # A title may have such words too, but the line after it is not cut as it is.
                 after = next((lines[n] for n in content if n > place), lines[place].lstrip("# "))
-                if known < _NO_TITLE_HAS and len(split_line(after, delimiter)) != len(cells):
+                in_words = delimiter == " " and re.search("[,;|]", lines[place])
+                if (known < _NO_TITLE_HAS or in_words) and len(split_line(after, delimiter)) != len(
+                    cells
+                ):
                     known /= _NO_TITLE_HAS
-                elif known and delimiter == " " and re.search("[,;|]", lines[place]):
+                elif known and in_words:
                     known -= 0.9
                 if known > best[0]:
                     best = known, place, delimiter

@@ -1,6 +1,7 @@
 """Text files of any usual encoding, as runs of whole lines in UTF-8."""
 
 import codecs
+import re
 import warnings
 from collections.abc import Iterator
 from typing import IO
@@ -23,6 +24,7 @@ _NOT_TEXT = {
     b"PK\x03\x04": "a zip archive or a spreadsheet",
     b"\xd0\xcf\x11\xe0": "a spreadsheet",
 }
+_CONTROL, _STRAY = re.compile(rb"[\0-\x08\x0e-\x1f]"), 2
 
 
 def _wide_encoding(start: bytes) -> str | None:
@@ -40,7 +42,8 @@ def _blocks(stream: IO[bytes], size: int, path: PathLike) -> Iterator[bytes]:
     encoding = _wide_encoding(block)
     if encoding is None:
         kind = next((kind for start, kind in _NOT_TEXT.items() if block.startswith(start)), None)
-        if kind or b"\0" in block[:1000]:
+        # A stray NUL is no reason: binary files have many control characters.
+        if kind or (b"\0" in block[:1000] and len(_CONTROL.findall(block[:1000])) > _STRAY):
             raise TableError(
                 f"{path} is {kind or 'a binary file'}, not a text table; give it the "
                 "right ending, or export it as CSV"

@@ -1,0 +1,85 @@
+"""Expected samples, in the shapes that users get them in."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from gaiacal.arrays import Array
+from gaiacal.bank.locator import LocateOptions, Locator
+from gaiacal.errors import MissingTemplateError, SettingError
+from gaiacal.instrument.clock import iso
+from gaiacal.tables.columns.table import Columns, as_table
+from gaiacal.templates.model import UnitModel
+
+PLAINLY = LocateOptions(None, True, None, False)
+
+
+def predicted(
+    locator: Locator,
+    batches: Sequence[Columns],
+    options: LocateOptions,
+    values: Mapping[str, ArrayLike],
+) -> Array:
+    """[value or derivative, window, along, any across], padded with NaN to the largest window.
+
+    `values` are the stars' first unknowns, by their names as arguments.
+    """
+    stars = np.zeros((sum(map(len, batches)), 4))
+    for place, (name, given) in enumerate(values.items()):
+        try:
+            stars[:, place] = given
+        except (ValueError, TypeError) as error:
+            raise SettingError(
+                f"give one {name}, or one for each of {len(stars):,} windows"
+            ) from error
+    shares = np.split(stars, np.cumsum([len(batch) for batch in batches])[:-1])
+    parts = [locator.predict(b, options, own) for b, own in zip(batches, shares, strict=True)]
+    if any(part.ndim == 4 for part in parts):
+        parts = [part if part.ndim == 4 else part[..., None] for part in parts]
+    largest = np.max([part.shape for part in parts], axis=0)
+    margins = [
+        [(0, 0 if axis == 1 else n) for axis, n in enumerate(largest - p.shape)] for p in parts
+    ]
+    return np.concatenate(
+        [np.pad(*each, constant_values=np.nan) for each in zip(parts, margins, strict=True)], axis=1
+    )
+
+
+def star_stamps(
+    locator: Locator, model: UnitModel, steps: int, flux: float | None, columns: Mapping[str, Any]
+) -> pd.DataFrame:
+    """Noise-free windows with no background: of one star at steps × steps pixel phases.
+
+    The first is on the middle pixel, and the others before it. `columns` replace the model's own.
+    """
+    if (stamp := model.signals.stamp) is None:
+        raise MissingTemplateError(f"{model.unit} had no two-dimensional windows; add some")
+    size, sample = stamp.residual.shape, model.signals.sample
+    along, across = (
+        np.floor_divide(size, 2)[:, None] - np.indices((steps,) * 2).reshape(2, -1) / steps
+    )
+    cells = model.unit.cells | {"background": 0.0}
+    if not columns.keys() & {"mjd", "obmt_rev"} and (time := iso(sample.last_time)):
+        cells["time"] = time
+    cells |= columns
+    values = {"position": along, "ac_offset": across, "flux": flux or sample.typical_flux}
+    blank = as_table(np.zeros((steps**2, *size))).assign(**cells)
+    pixels = predicted(locator, [Columns(blank)], PLAINLY, values)[0]
+    return as_table(pixels).assign(**cells, true_flux=values["flux"])
+
+
+def fine_image(
+    locator: Locator, model: UnitModel, steps: int, flux: float | None, columns: Mapping[str, Any]
+) -> tuple[Array, Array]:
+    """Each pixel's share of the flux [across, along], at `steps` points a pixel; and the star's
+    place along and across, in those points.
+    """
+    windows = star_stamps(locator, model, steps, flux, columns)
+    assert model.signals.stamp is not None
+    size = model.signals.stamp.residual.shape
+    shares = windows.iloc[:, : np.prod(size)].to_numpy() / windows[["true_flux"]].to_numpy()
+    grid = shares.reshape(steps, steps, *size).transpose(3, 1, 2, 0)
+    return grid.reshape(size[1] * steps, -1), np.floor_divide(size, 2) * steps
