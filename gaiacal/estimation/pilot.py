@@ -41,6 +41,7 @@ _IN_MATRIX = (500, 2000)  # windows of a sample: two for each unknown, within th
 _SAME_INFORMATION = 0.12  # as a share
 _CAUTIOUS = {"mean (fine) @ interval": 0.1}  # first scales, where a bold step could warp a profile
 _AS_WELL, _TYPICAL_FLUX = 3.0, 1e5  # a ratio of chi-squares, at so many electrons
+_PROBE, _WORSE, _HALVINGS = 400, 1.5, 4  # windows, and a ratio of their chi-squares
 _ROOM = 2  # steps of the band, while that is not yet known
 
 
@@ -54,8 +55,9 @@ def started(task: Task, sample: WindowBatch, scouts: Sequence[SpanFit] = ()) -> 
     guides = [each for each in scouts if alike(each.layout.extent, state.layout.extent)]
     if guided := state.working.use_references and 2 * len(guides) > len(scouts):
         band = sorted((each.band for each in guides), key=lambda band: band[::-1])[len(guides) // 2]
-    total = None
+    total, before, misfit = None, state, np.inf
     for number, features in enumerate([*_WARM_UP, *[_FEATURES] * settings.iterations]):
+        state, misfit = _no_worse(before, state, sample, misfit)
         state, fitted = screened(state, sample, with_noise=number > 0)
         if number == len(_WARM_UP):
             state, fitted = on_final_support(state, sample, fitted)
@@ -79,6 +81,28 @@ def started(task: Task, sample: WindowBatch, scouts: Sequence[SpanFit] = ()) -> 
             break
         tuned |= final
     return state
+
+
+def _no_worse(
+    before: SpanFit, after: SpanFit, sample: WindowBatch, misfit: float
+) -> tuple[SpanFit, float]:
+    """The step between them, halved while it spoils the fits; and their median chi-square.
+
+    A step that warps an undersampled profile is far from linear.
+    """
+    probe, family = (
+        sample.take(np.arange(0, len(sample), len(sample) // _PROBE + 1)),
+        after.working.family,
+    )
+    for _ in range(_HALVINGS):
+        chi2 = fit(probe, after.working.packed).chi2
+        now = float(np.median(np.nan_to_num(chi2, nan=np.inf)))
+        if not now > _WORSE * misfit:
+            break
+        middle = (before.coefficients + after.coefficients) / 2
+        family = family_of(after.layout, middle, Support.of(family), family.typical_colour)
+        after = attrs.evolve(after.screened(family=family), coefficients=middle)
+    return after, now
 
 
 def _fits_as_well(state: SpanFit, guides: Sequence[SpanFit]) -> bool:

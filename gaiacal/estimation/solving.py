@@ -44,7 +44,7 @@ def solved(
         names = {each.prior.name for each in data[n].factors}
         others = {name: scale for name, scale in fits[n].scales.items() if name not in names}
         fit = attrs.evolve(fits[n], scales=others | in_use, setting=priors.settings[n])
-        return _with_posterior(fit, posterior, totals[n], len(fits), final)
+        return _with_posterior(fit, posterior, data[n], totals[n], len(fits), final)
 
     try:
         data = priors.data_sets([Learned(fit.coefficients, fit.law) for fit in fits])
@@ -54,7 +54,7 @@ def solved(
             tick()
             if quick and (settled or not left):
                 return parallel_map(lambda pair: updated(*pair), enumerate(found))
-            data = priors.data_sets([Learned.of(each) for each in found])
+            data = priors.data_sets(list(map(Learned.of, found, data)))
             scales = starting_scales(data, scales)
             del found
             if settled:
@@ -75,7 +75,7 @@ def _scales_of(fits: Sequence[SpanFit], data: Sequence[DataSet]) -> Scales:
 
 
 def _with_posterior(
-    fit: SpanFit, posterior: Posterior, total: Statistics, kin: int, final: bool
+    fit: SpanFit, posterior: Posterior, data: DataSet, total: Statistics, kin: int, final: bool
 ) -> SpanFit:
     layout, counts, working = fit.layout, total.counts, fit.working
     support = Support.of(working.family)
@@ -83,7 +83,7 @@ def _with_posterior(
         posterior = with_even_phases(
             posterior, layout, fit.band, working.family, total.phases, counts
         )
-    coefficients, law = Learned.of(posterior)
+    coefficients, law = Learned.of(posterior, data)
     if not np.isfinite(coefficients).all():
         raise CalibrationError("its fit diverged; check the samples for absurd values")
     coefficients = profile.without_negligible(layout, coefficients, counts.information * kin**0.5)

@@ -15,6 +15,7 @@ _FWHM = 2.355  # of a Gaussian, in its σ
 _MEASURED = 400  # of the stars that give the width
 _CORRELATED = 0.85  # the difference between neighbouring pixels, over that between distant ones
 _LEAST_GAIN_ERROR = 0.2  # in its logarithm
+_MOSTLY_SHAPE = 1.0  # such a disagreement, beyond its noise: what was measured is no noise
 _SWOLLEN = 1.2  # times the usual width: such bright stars are saturated
 
 
@@ -135,7 +136,8 @@ def gain_from_stars(image: Cleaned, peaks: Array, fwhm: float) -> tuple[float, f
     # What is left of the stars' own shapes grows faster than noise, so the brightest then disagree.
     disagreement = abs(math.log(faint[0] / bright[0])) if faint[1] < 1 else 0.0
     error = math.hypot(whole[1], disagreement, _LEAST_GAIN_ERROR)
-    return (whole[0], error) if whole[1] < 0.5 else None
+    shows = whole[1] < 0.5 and disagreement < _MOSTLY_SHAPE + 2 * math.hypot(faint[1], bright[1])
+    return (whole[0], error) if shows else None
 
 
 def _gain(noise: Array, light: Array, of_sky: Array) -> tuple[float, float]:

@@ -90,6 +90,9 @@ def sweep(
     for choice, in_use in zip(choices, _in_use(choices), strict=True):
         better |= (chosen := choice.scales(in_use))
         settled &= choice.is_as_good(chosen, in_use)
+    if any(priors[key].borrows for key in scales):
+        lent = {key: scale for key, scale in scales.items() if priors[key].lends}
+        better |= {key: max(scale, better.get(key, 0.0)) for key, scale in lent.items()}
     return better, settled, results
 
 

@@ -33,6 +33,8 @@ class ScalePrior:
         causes: What it stands for. The first factor of a cause needs the most evidence.
         after: If any, it is tried only once a factor with one of these causes is in use.
         follows: Another scale's name and a ratio, which give what is expected once that is known.
+        lends, borrows: The loadings of a factor that borrows are what those that lend were found to
+            add. It could then stand in for them, so they keep their scales while it is in use.
     """
 
     name: str
@@ -41,6 +43,8 @@ class ScalePrior:
     causes: frozenset[str] = frozenset()
     after: frozenset[str] = frozenset()
     follows: tuple[str, float] = ("", 1.0)
+    lends: bool = False
+    borrows: bool = False
 
 
 @attrs.frozen(eq=False)

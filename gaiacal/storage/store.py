@@ -236,7 +236,8 @@ class Store:
         )
         try:
             connection.execute("pragma trusted_schema = off")
-            connection.execute("pragma cache_spill = off")  # spilling would lock readers out early
+            # Spilling locks readers out, so it waits until a write has 100 MB in memory.
+            connection.execute("pragma cache_spill = 25000")
             connection.execute(f"pragma query_only = {not (self.writable or self._in_memory)}")
             return Database(connection, execute_plugins=False)
         except BaseException:

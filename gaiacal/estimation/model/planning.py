@@ -54,7 +54,7 @@ _FEW_WINDOWS_ROOM = 0.25  # of that prior's size, since few windows can be fitte
 _MANY = 50_000  # windows in a unit, which call for the second of each of these depths:
 _BY_ORDER = ((0, 16, 8, 4, 2), (0, 16, 16, 12, 8))  # of a product
 _IN_GROUP = ((16, 8, 3, 1, 4), (16, 16, 8, 4, 12))
-_AT_KNOT = ((16, 6, 2, 1, 3), (16, 14, 6, 2, 4))
+_AT_KNOT = ((14, 7, 2, 1, 5), (16, 14, 6, 2, 4))
 
 
 def alike(first: Extent, second: Extent) -> bool:

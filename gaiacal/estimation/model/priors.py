@@ -1,6 +1,5 @@
 """From the list of components to the solver's data sets, for units that are kin."""
 
-import re
 from collections import Counter
 from collections.abc import Hashable, Iterator, Sequence
 from functools import lru_cache
@@ -20,7 +19,7 @@ from gaiacal.inference.sums import Sums
 from gaiacal.instrument.focal_plane import Unit
 from gaiacal.profiles.components import COMPONENTS, Component, Scope, Shapes
 from gaiacal.profiles.regressors import MAX_KNOTS, Jump
-from gaiacal.profiles.selections import Courses, Features, RegressorSet, Setting, Timing
+from gaiacal.profiles.selections import Courses, Drift, Features, RegressorSet, Setting, Timing
 from gaiacal.threads import parallel_map
 
 _MIN_STARS = 40  # with fewer, the noise is too little known for the evidence to call for anything
@@ -39,7 +38,6 @@ _OVER_THE_FIELD = (
 )  # loadings of a factor: each has an unknown for every polynomial
 _ONE = np.ones(1)
 _LEARNED = (Shapes.RESPONSE, Shapes.LAW)
-_LAW = re.compile("@ instrument$|^common drift")  # in the names of scales
 _IN_TIME_ALONE = 0.4  # of the law's size: a common drift may be that of the optics instead
 
 
@@ -64,8 +62,8 @@ class Learned(NamedTuple):
     law: Array | None = None  # their part that all units have alike, as from traps
 
     @classmethod
-    def of(cls, posterior: Posterior) -> "Learned":
-        names = {name for name in posterior.by_name if _LAW.search(name)}
+    def of(cls, posterior: Posterior, data: DataSet) -> "Learned":
+        names = {each.prior.name for each in data.factors if each.prior.lends}
         return cls(posterior.coefficients, posterior.part(names))
 
 
@@ -242,7 +240,9 @@ def _scale_prior(
     if component.follows:
         leader = f"{component.follows} ({Shapes.FINE.name.lower()}) {where}"
         return ScalePrior(name, size, component.scatter, causes, after, (leader, _SHIFT_A_SHAPE))
-    return ScalePrior(name, size, scatter, causes, after)
+    # The law is what all units have alike, and a shift in time that is not the optics'.
+    lends = scope is Scope.INSTRUMENT or component.regressors == Drift(common=True)
+    return ScalePrior(name, size, scatter, causes, after, lends=lends, borrows=shapes is Shapes.LAW)
 
 
 @lru_cache(maxsize=4096)
