@@ -2,6 +2,7 @@
 
 import sys
 import tempfile
+from itertools import product
 from pathlib import Path
 
 import attrs
@@ -20,11 +21,11 @@ OPTICS = ((0, 50.0), (1, 60.0), (2, 70.0), (3, 80.0))  # seed, and RMS wavefront
 
 
 def over_optics(count: int, optics: tuple = OPTICS, **settings: object) -> dict[str, float]:
-    """Each wavefront gets its own calibration; the figures are RMS over all of them."""
+    """Each wavefront gets its own calibration, or four of few windows; figures are RMS over all."""
     errors, stated, limits = [], [], []
-    for seed, rms_nm in optics:
+    for (seed, rms_nm), draw in product(optics, range(4 if count <= 1000 else 1)):
         simulator = one_unit(seed, rms_nm, **settings)
-        with calibrated([blind(batch) for batch in simulator.batches(count, seed)]) as bank:
+        with calibrated([blind(b) for b in simulator.batches(count, seed + 10 * draw)]) as bank:
             errors.append(error_uas(bank, simulator))
             stated.append(rms(bank.to_frame()["uncertainty_uas"]))
             limits.append(

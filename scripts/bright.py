@@ -14,6 +14,8 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from matplotlib.colors import LogNorm
+from matplotlib.figure import Figure
 from scipy.optimize import least_squares
 
 import baselines
@@ -171,11 +173,30 @@ def _moffat_residual(pixels: np.ndarray) -> np.ndarray:
     )
 
 
+def _draw_flight(singles: pd.DataFrame, maps: np.ndarray, figures: pd.DataFrame) -> None:
+    figure = Figure((7.5, 5.2), layout="constrained")
+    (profile, each), below = figure.subplots(2, 2)
+    with calibrated(singles, "generic") as bank:
+        shares = bank.image_psf().data
+    shown = profile.imshow(shares.clip(1e-5), norm=LogNorm(), origin="lower", extent=(-9, 9, -6, 6))
+    figure.colorbar(shown, label="share of the flux", shrink=0.8)
+    profile.set(title="The pooled profile", xlabel="along scan (pixels)", ylabel="across scan")
+    each.plot(figures["Moffat"], figures["gaiacal"], "o")
+    each.axline((0, 0), slope=1, color="k", lw=0.8)
+    each.set(title="Each star's RMS residual, % of peak", xlabel="Moffat", ylabel="gaiacal")
+    titles = "gaiacal, with the star left out", "A Moffat profile for each star"
+    for axes, title, own in zip(below, titles, np.sqrt(np.mean(maps**2, axis=0)), strict=True):
+        shown = axes.imshow(own.T, norm=LogNorm(0.03, 20), origin="lower")
+        axes.set(title=title, xlabel="along scan (sample)")
+    figure.colorbar(shown, ax=below, label="RMS residual, % of peak", shrink=0.8)
+    figure.savefig(Path(__file__).parents[1] / "docs" / "figures" / "flight.png", dpi=110)
+
+
 def flight() -> None:
     if (data := outside_data()) is None:
         return
     table = pd.read_csv(data / "windows" / "gaia_af_windows_136.csv")
-    singles, rows = table[table["index"].isin(BRIGHT_SINGLES)], []
+    singles, rows, maps = table[table["index"].isin(BRIGHT_SINGLES)], [], []
     for label in singles.index:
         star = singles.loc[[label]]
         pixels = star.filter(regex=PIXELS).to_numpy(float).reshape(18, 12)
@@ -186,11 +207,13 @@ def flight() -> None:
                 - bank.predict(star, found.position, found.flux, ac_offset=found.ac_offset)[0]
             )
         residuals = {"gaiacal": left - np.median(left), "Moffat": _moffat_residual(pixels)}
+        maps.append([100 * each / np.ptp(pixels) for each in residuals.values()])
         rows.append(
             {"star": label} | {k: 100 * rms(v) / np.ptp(pixels) for k, v in residuals.items()}
         )
     show("Each bright single star, left out: RMS residual in % of its peak", rows)
     print(pd.DataFrame(rows).median().to_string())
+    _draw_flight(singles, np.array(maps), pd.DataFrame(rows))
     stars = flight_windows(data, refit=True)[1]
     flags = {
         each.name: stars.flag & each > 0 for each in (Flag.REPAIRED, Flag.DOUBLE, Flag.POOR_FIT)

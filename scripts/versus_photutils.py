@@ -54,4 +54,4 @@ def compare(optics: int) -> dict[str, object]:
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    show("Error of located positions (µas)", [compare(optics) for optics in range(3)])
+    show("Error of located positions (µas)", [compare(optics) for optics in range(4)])

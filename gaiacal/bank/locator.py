@@ -204,7 +204,7 @@ class Locator:
 
     def _packed_stamp(self, index: int) -> PackedStamp | None:
         profile = self._snapshot.model(self._snapshot.intervals[index]).signals.stamp
-        return profile and PackedStamp(profile)
+        return PackedStamp(profile) if profile else None
 
     def diagnose(
         self, heads: Iterable[Columns], options: LocateOptions, chi2: Array, flag: Array

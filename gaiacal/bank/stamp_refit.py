@@ -11,7 +11,7 @@ from scipy import ndimage
 from gaiacal.arrays import Array
 from gaiacal.bank.stamps import PARTED, Located, StampWindows
 from gaiacal.kernels.line.fit import Fit
-from gaiacal.kernels.stamp.fit import LEAST_VARIANCE, StampFit, first_guess
+from gaiacal.kernels.stamp.fit import FIXED, LEAST_VARIANCE, StampFit, first_guess
 from gaiacal.kernels.stamp.images import BACKGROUND, FLUX, OFFSET, POSITION
 from gaiacal.windows.flags import Flag
 from gaiacal.windows.stamps import Stamps
@@ -25,7 +25,10 @@ _IN_THE_WINGS, _MOST_MISFIT = (
 )  # a misfit's share of the height: over the core's, and at most
 _PAIR_COST, _PIXEL_COST = 30.0, 20.0  # what each must gain in chi-square
 _CLOSEST, _CLEAR = 0.6, 4.0  # pixels between two stars; and the fainter's flux over its error
-_ITERATIONS, _LONGEST_STEP = 20, 0.5
+_ITERATIONS, _LONGEST_STEP, _MOST_FADING = 20, 0.5, 0.7  # of a step: in pixels, and as a share
+# A pair's unknowns are the first star's, and then the second's but for the background.
+_STARS = np.array([[POSITION, OFFSET, FLUX, BACKGROUND], [4, 5, 6, BACKGROUND]])
+_PLACES, _FLUXES = _STARS[:, [POSITION, OFFSET]].ravel(), _STARS[:, FLUX]
 _AT_ONCE = 4096
 _AROUND = np.ones((1, 3, 3), bool)
 
@@ -34,7 +37,7 @@ def refit_stamps(
     windows: StampWindows, found: Located, summed: Fit, second_colour: Array
 ) -> dict[int, Array]:
     """Amend what was `found`. Returns the `SECOND_COLUMNS` of each row that has a pair."""
-    fit, seconds = found.fit, {}
+    fit, seconds = found.fit, dict[int, Array]()
     # Where a misfit is usual, chi-square says little of a hit in the wings.
     unusual = (fit.flag & Flag.POOR_FIT > 0) | (windows.expected_chi2(fit.stars[:, FLUX]) > 2)
     tried = np.flatnonzero((unusual | ~fit.located) & (summed.flag & Flag.BAD_VALUE == 0))
@@ -85,7 +88,7 @@ def _repaired(windows: StampWindows, single: Located) -> tuple[Located, Array]:
     stamps, result = windows.stamps, single.take(np.arange(len(single.doubt)))
     hit, start, rows = _spikes(stamps), single.fit.stars.copy(), np.arange(len(stamps))
     # A hit may be brighter than the star, and then the first fit is on it.
-    spiked = hit.any(axis=(1, 2))
+    spiked = np.flatnonzero(hit.any(axis=(1, 2)))
     start[spiked] = first_guess(stamps.without(hit).take(spiked))
     for number in range(_ROUNDS):
         own = windows.take(rows)
@@ -128,58 +131,65 @@ def _pulls(windows: StampWindows, fit: StampFit) -> Array:
 
 
 def _parted(windows: StampWindows, single: Located, colour: Array) -> tuple[Located, Array]:
-    """The brighter star, which is not `located` unless both are clear; and the other's columns.
-
-    Fisher scoring of both stars' places and fluxes and of any unknown background, from the single
-    star and the pixel with most light to spare.
-    """
+    """The brighter star, which is not `located` unless both are clear; and the other's columns."""
     stamps, first = windows.stamps, single.fit.stars.copy()
     first[:, FLUX] = first[:, FLUX].clip(1)
-    other = attrs.evolve(windows, batch=attrs.evolve(windows.batch, colour=colour))
+    # The companion starts at the pixel with most light to spare.
     left = _residuals(windows, _light(windows, first), first[:, BACKGROUND])[0]
     spare = ndimage.uniform_filter(left, (1, 2, 2), mode="constant") + left / 4
     row, column = np.unravel_index(spare.reshape(len(left), -1).argmax(axis=1), left.shape[1:])
     flux = np.clip(4 * left.max(axis=(1, 2)), 0.01 * first[:, FLUX], 0.7 * first[:, FLUX])
     values = np.column_stack([first, row, column * stamps.binning, flux])
-    both, fixed = ([0, 1, 2, BACKGROUND], [4, 5, 6, BACKGROUND]), ~np.isnan(stamps.background)
+    other = attrs.evolve(windows, batch=attrs.evolve(windows.batch, colour=colour))
     for _ in range(_ITERATIONS):
-        stars = [values[:, places] for places in both]
-        images = [each.images(star) for each, star in zip((windows, other), stars, strict=True)]
-        columns, light = [], 0.0
-        for image, star in zip(images, stars, strict=True):
-            scale = star[:, FLUX, None, None]
-            columns += [scale * image.by_position, scale * image.by_offset, image.values]
-            light = light + scale * image.values
-        columns.insert(BACKGROUND, np.ones(left.shape))
-        left, weights = _residuals(windows, np.asarray(light), values[:, BACKGROUND])
-        design = np.nan_to_num(np.stack(columns, axis=1) * np.sqrt(weights)[:, None])
-        design = design.reshape(len(left), len(columns), -1)
-        normal, diagonal = design @ design.mT, np.eye(len(columns), dtype=bool)
-        normal[:, diagonal] = normal[:, diagonal] * (1 + 1e-9) + 1e-30
-        normal[fixed, BACKGROUND, BACKGROUND] = 1e30
-        covariance, pulls = np.linalg.inv(normal), (left * np.sqrt(weights)).reshape(len(left), -1)
-        step = (covariance @ design @ pulls[..., None])[..., 0]
-        reach = np.abs(step[:, [0, 1, 4, 5]]).max(axis=1) / _LONGEST_STEP
-        reach = np.maximum(reach, (-step[:, [2, 6]] / values[:, [2, 6]]).max(axis=1) / 0.7)
-        values += step / np.maximum(reach, 1)[:, None]
-    swapped = values[:, 6] > values[:, 2]
-    order = np.where(swapped[:, None], [4, 5, 6, 3, 0, 1, 2], np.arange(7))
-    each = np.arange(len(order))[:, None]
-    values, covariance = (
-        values[each, order],
-        covariance[each[..., None], order[..., None], order[:, None]],
+        step, covariance, chi2 = _scoring_step((windows, other), values)
+        reach = np.abs(step[:, _PLACES]).max(axis=1) / _LONGEST_STEP
+        fading = (-step[:, _FLUXES] / values[:, _FLUXES]).max(axis=1) / _MOST_FADING
+        values += step / np.maximum(reach, fading).clip(1)[:, None]
+    errors = np.sqrt(np.abs(covariance.diagonal(axis1=1, axis2=2)))
+    errors *= np.sqrt(windows.expected_chi2(values[:, _FLUXES].max(axis=1)))[:, None]
+    places, dof = values[:, _PLACES].reshape(-1, 2, 2), single.fit.dof - 3
+    ends = np.multiply(left.shape[1:], np.outer(stamps.binning, [0, 1]).clip(1))[:, None] - 0.5
+    clear = ((places > -0.5) & (places < ends)).all(axis=(1, 2)) & (dof > 0)
+    clear &= np.linalg.norm(places[:, 0] - places[:, 1], axis=1) > _CLOSEST
+    clear &= (values > _CLEAR * errors)[:, _FLUXES].all(axis=1) & (np.abs(step) <= errors).all(
+        axis=1
     )
-    errors = np.sqrt(np.abs(covariance[:, diagonal]))
-    errors *= np.sqrt(windows.expected_chi2(values[:, FLUX]))[:, None]
-    dof, size = (
-        single.fit.dof - 3,
-        stamps.pixels.shape[1:] * np.outer(stamps.binning, [0, 1]).clip(1),
+    each, fainter = np.arange(len(values))[:, None], values[:, _FLUXES].argmin(axis=1)
+    ours, theirs = _STARS[1 - fainter], _STARS[fainter]
+    fit = StampFit(
+        values[each, ours],
+        covariance[each[..., None], ours[..., None], ours[:, None]],
+        chi2 / dof.clip(1),
+        dof,
+        np.where(clear, 0, Flag.NOT_CONVERGED).astype(np.int32),
     )
-    inside = [(places > -0.5) & (places < size - 0.5) for places in (values[:, :2], values[:, 4:6])]
-    clear = np.all(inside, axis=(0, 2)) & (values[:, 6] > _CLEAR * errors[:, 6]) & (dof > 0)
-    clear &= np.hypot(*(values[:, [POSITION, OFFSET]] - values[:, 4:6]).T) > _CLOSEST
-    clear &= (np.abs(step[each, order]) < np.maximum(errors, 1e-9)).all(axis=1)
-    chi2, flag = np.square(pulls).sum(axis=1) / dof.clip(1), np.where(clear, 0, Flag.NOT_CONVERGED)
-    fit = StampFit(values[:, :4], covariance[:, :4, :4], chi2, dof, flag.astype(np.int32))
-    place = windows.batch.window_start + values[:, 4], np.sqrt(errors[:, 4] ** 2 + single.doubt)
-    return Located(fit, single.doubt), np.column_stack([*place, values[:, 6], errors[:, 6]])
+    second, errors = values[each, theirs].T, errors[each, theirs].T
+    place = (
+        windows.batch.window_start + second[POSITION],
+        np.sqrt(errors[POSITION] ** 2 + single.doubt),
+    )
+    return Located(fit, single.doubt), np.column_stack([*place, second[FLUX], errors[FLUX]])
+
+
+def _scoring_step(both: tuple[StampWindows, ...], values: Array) -> tuple[Array, Array, Array]:
+    """For a pair's unknowns, each star in its own colour: the step, the covariance and chi-square."""
+    shape, diagonal = both[0].stamps.pixels.shape, np.eye(values.shape[1], dtype=bool)
+    design, light = np.ones((len(diagonal), *shape)), np.zeros(shape)
+    for windows, unknowns in zip(both, _STARS, strict=True):
+        images, flux = windows.images(values[:, unknowns]), values[:, unknowns[FLUX], None, None]
+        design[unknowns[:BACKGROUND]] = (
+            flux * images.by_position,
+            flux * images.by_offset,
+            images.values,
+        )
+        light += flux * images.values
+    left, weights = _residuals(both[0], light, values[:, BACKGROUND])
+    design = (
+        np.nan_to_num(design * np.sqrt(weights)).reshape(len(diagonal), shape[0], -1).swapaxes(0, 1)
+    )
+    normal, pulls = design @ design.mT, (left * np.sqrt(weights)).reshape(shape[0], -1, 1)
+    normal[:, diagonal] = normal[:, diagonal] * (1 + 1e-9) + 1 / FIXED
+    normal[~np.isnan(both[0].stamps.background), BACKGROUND, BACKGROUND] = FIXED
+    covariance = np.linalg.inv(normal)
+    return (covariance @ design @ pulls)[..., 0], covariance, np.square(pulls).sum(axis=(1, 2))

@@ -87,7 +87,7 @@ class Gatherer:
         self, batch: WindowBatch, weights: Array, fitted: Fit | None = None
     ) -> Statistics:
         """Each window counts by its weight in the matrix, and once in the gradient."""
-        count = min(thread_count(), 1 + np.count_nonzero(weights) // _A_THREAD)
+        count = min(thread_count(), 1 + int(np.count_nonzero(weights)) // _A_THREAD)
 
         def part(first: int) -> Statistics:
             rows, result = np.arange(first, len(batch), count), self.nothing()

@@ -169,11 +169,7 @@ class RegressorLayout:
         return np.stack(np.broadcast_arrays(colour, across, *own), axis=-1)
 
     def hats(self, time: ArrayLike) -> Array:
-        """[..., knot]: the weights of linear interpolation, held beyond the ends."""
-        knots = np.array(self.knots, float)
-        return np.stack(
-            [np.interp(np.asarray(time, float), knots, row) for row in np.eye(len(knots))], axis=-1
-        )
+        return hats_at(self.knots, time)
 
     def values(self, coordinates: Array, group: int = 0, time: int | None = None) -> Array:
         """Every regressor, on the last axis. With no time, those of the knots are zero."""
@@ -204,6 +200,12 @@ def _variable(fields: Mapping[str, Any]) -> Variable:
     products = {name: tuple(orders) for name, orders in fields["products"].items()}
     tuples = {name: tuple(fields.get(name, ())) for name in ("aliases", "pair")}
     return Variable(**{**fields, **tuples, "products": products})
+
+
+def hats_at(knots: ArrayLike, time: ArrayLike) -> Array:
+    """[..., knot]: the weights of linear interpolation, held beyond the ends."""
+    knots, time = np.asarray(knots, float), np.asarray(time, float)
+    return np.stack([np.interp(time, knots, row) for row in np.eye(len(knots))], axis=-1)
 
 
 def product_values(coordinates: Array, products: ArrayLike) -> Array:

@@ -22,6 +22,7 @@ from gaiacal.profiles.regressors import (
     KNOT_PRODUCTS,
     Jump,
     RegressorLayout,
+    hats_at,
     only_shifts,
 )
 from gaiacal.profiles.variables import AGE, BUILT_IN
@@ -59,12 +60,7 @@ class Timing:
 
     def hats(self, times: ArrayLike) -> Array:
         """[knot, time]: the weights of linear interpolation."""
-        return np.array(
-            [
-                np.interp(np.asarray(times, float), self.knots, row)
-                for row in np.eye(len(self.knots))
-            ]
-        )
+        return hats_at(self.knots, times).T
 
     def centred(self, functions: Array) -> Array:
         """[function, knot] that average to zero, so that the signal family stays the mean."""

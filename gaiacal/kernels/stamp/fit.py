@@ -39,7 +39,7 @@ LEAST_VARIANCE = 0.25  # electrons²
 _ITERATIONS, _LONGEST_STEP = 30, 0.5  # pixels
 # A last step leaves about its square. In pixels; and with noise, over the root of the error.
 _SETTLED, _SETTLED_ROOT = 3e-4, 0.15
-_FIXED = 1e30  # a precision
+FIXED = 1e30  # a precision
 _CORE = 0.3  # of the peak
 _DETECTED = 3.0  # flux over its error
 _TOO_FEW, _NO_STAR = int(Flag.TOO_FEW_SAMPLES), int(Flag.NO_STAR)
@@ -258,7 +258,7 @@ def _fit(windows: Any, part: Any, work: Any, planes: Array, result: Any, guessed
                 continue
             normal[POSITION, POSITION] += reference[n, 1]
             normal[4, POSITION] += reference[n, 1] * (reference[n, 0] - star[POSITION])
-            normal[BACKGROUND, BACKGROUND] += 0.0 if fits_sky else _FIXED
+            normal[BACKGROUND, BACKGROUND] += 0.0 if fits_sky else FIXED
             result.dof[n] = used - 3 - fits_sky
             if result.dof[n] < 1 or not _invert(normal, covariance):
                 flag = _TOO_FEW if result.dof[n] < 1 else _NO_STAR

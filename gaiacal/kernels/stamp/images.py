@@ -52,9 +52,9 @@ class Work(NamedTuple):
             (along, 2, LANES),
             (3, rows, columns),
         )
-        matrix, *others = (aligned_zeros(shape, np.float32) for shape in shapes)
-        flat = others[0].ravel(), others[2].ravel()
-        return cls(matrix, part.tables.widths.max(axis=0), *others, *flat)
+        matrix, of_along, across, half, images = (aligned_zeros(s, np.float32) for s in shapes)
+        widths = part.tables.widths.max(axis=0)
+        return cls(matrix, widths, of_along, across, half, images, of_along.ravel(), half.ravel())
 
 
 @step
@@ -162,7 +162,7 @@ def _fill_half(block: int, along: int, across: int, work: Any) -> None:
 
 
 @step
-def fill_images(part: Any, row: int, star: Array, rows: int, work: Any, rough: bool) -> None:
+def fill_images(part: Any, row: int, star: Array, rows: int, work: Any, rough: Any) -> None:
     """Of the window that was chosen last, for unit flux. If `rough`, from few shapes."""
     depth = min(len(work.half), _ROUGH[0]) if rough else len(work.half)
     across = min(work.across.shape[1], _ROUGH[1]) if rough else work.across.shape[1]
