@@ -64,9 +64,9 @@ writer.close()
 
 
 def command(*words: object, before: Callable[[], object] = lambda: None) -> dict[str, float]:
-    """The better of two runs."""
-    runs = []
-    for _ in range(2):
+    """The better of two runs, if they are short."""
+    runs: list[dict[str, float]] = []
+    while len(runs) < 2 and sum(run["seconds"] for run in runs) < 30:
         before()
         runs.append(cost_of(*words))
     return min(runs, key=lambda run: run["seconds"])
@@ -81,7 +81,7 @@ def windows_file(count: int, day: str = "2016-01-01") -> Path:
 
 @cache
 def bank_file() -> Path:
-    CalibrationManager(FOLDER / "bank.db").calibrate(windows_file(10**7))
+    CalibrationManager(FOLDER / "bank.db").calibrate(windows_file(10**6))
     return FOLDER / "bank.db"
 
 

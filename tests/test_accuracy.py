@@ -130,6 +130,7 @@ def test_a_few_very_bright_stars_do_not_own_the_fit():
 
 
 @pytest.mark.filterwarnings("ignore:the typical chi-square")  # noise-free, but for a wrong place
+@pytest.mark.slow
 def test_variation_across_the_ccd():
     simulator = one_unit(3, 80, Wavefront.of({4: 4, 8: 4}))
     windows = noise_free(simulator, 20_000)
@@ -180,3 +181,10 @@ def test_the_papers_bias_is_stated_and_corrected(basis):
         )
     assert abs(plain.mean()) > 100 * abs(corrected.mean())
     assert rms(corrected) < 6
+
+
+def test_stars_of_one_colour_leave_the_other_colours_scales_alone():
+    stars = Population(temperatures=(5800, 5800))
+    simulator = one_unit(3, 80.0, references=False, population=stars)
+    with calibrated(simulator.windows(1000, 3)) as bank:
+        assert np.std(errors_uas(bank, noise_free(simulator, 1000))) < 12

@@ -44,6 +44,7 @@ def test_a_morning_and_then_its_day_count_once(tmp_path, simulator):
         assert 5950 < bank.summary().windows <= 6000
 
 
+@pytest.mark.slow
 def test_a_step_in_the_input_is_named_and_followed():
     simulator = one_unit(changes=[Change("shift", 200, "2016-01-03T12:00")])
     with calibrated(simulator.windows(40_000, days=5)) as bank:

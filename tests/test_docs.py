@@ -74,6 +74,7 @@ def test_the_example_instrument(tmp_path):
     assert [ccd.read_noise for ccd in instrument.ccds] == [9, 5, 5] * 2
 
 
+@pytest.mark.slow
 def test_the_example_scripts(tmp_path, monkeypatch, capsys):
     monkeypatch.setattr("sys.argv", ["example", str(tmp_path / "bank.db")])
     for script in ("example_build_bank.py", "example_reduce.py"):

@@ -192,6 +192,7 @@ def test_the_smallest_size_worth_an_alarm(path):
 
 
 @pytest.mark.parametrize("hour", [0, 12])
+@pytest.mark.slow
 def test_recalibration_from_the_command_line(path, tmp_path, hour):
     simulator = changed("refocus", 2, time=BEGINS + pd.Timedelta(hours=hour))
     write_table(pd.concat(days(simulator, 16)), tmp_path / "days.parquet")

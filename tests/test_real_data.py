@@ -80,6 +80,12 @@ def test_hst_profiles_beat_centroids(outside, name):
     assert found["references"] < 2e-4
 
 
+def test_the_sharpest_hst_profile_does_not_make_the_first_steps_diverge(outside):
+    found = real_data.hst(outside, "wfc3ir_f105w_centre")
+    assert found["no references"] < found["centroid"] / 5
+
+
+@pytest.mark.slow
 def test_real_spectra_are_calibrated_as_well_as_bp_rp_allows(outside):
     found = real_data.real_spectra(outside, 0)
     assert found["within the bins"] < 1.1 * found["floor"]

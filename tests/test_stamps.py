@@ -190,3 +190,13 @@ def test_the_shear_follows_the_fitted_offset_and_not_the_tables(two):
     windows = tilted(50, 8).assign(al_start_mas=0.0, al_step_mas=1.0, al_shear_mas=2.0)
     stars = two.locate(windows.assign(ac_centre=windows.true_offset - 0.1))
     assert (stars.al_mas - stars.position).to_numpy() == pytest.approx(0.2, abs=0.04)
+
+
+def test_pixels_are_found_in_an_array_column_that_starts_with_sums():
+    windows = tilted(2600, 0)
+    pixels = windows[PIXELS].to_numpy().reshape(-1, 14, 10)
+    summed = [each.sum(axis=1, keepdims=True).tolist() for each in pixels[:2400]]
+    mixed = windows.drop(columns=PIXELS).assign(samples=summed + pixels[2400:].tolist())
+    mixed.loc[:2399, ["background", "read_noise"]] = 50.0, 9.5
+    with calibrated(mixed[pixels.max(axis=(1, 2)) < LEVEL], "generic") as bank:
+        assert bank.locate(mixed[2400:]).ac_offset.notna().all()

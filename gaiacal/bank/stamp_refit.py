@@ -173,7 +173,7 @@ def _parted(windows: StampWindows, single: Located, colour: Array) -> tuple[Loca
 
 
 def _scoring_step(both: tuple[StampWindows, ...], values: Array) -> tuple[Array, Array, Array]:
-    """For a pair's unknowns, each star in its own colour: the step, the covariance and chi-square."""
+    """For a pair's unknowns, each star in its own colour: the step, covariance and chi-square."""
     shape, diagonal = both[0].stamps.pixels.shape, np.eye(values.shape[1], dtype=bool)
     design, light = np.ones((len(diagonal), *shape)), np.zeros(shape)
     for windows, unknowns in zip(both, _STARS, strict=True):

@@ -109,7 +109,10 @@ class Run:
         if old := self._inherited.windows.get(span):
             reasons -= finished.gathered.gatherer.pull(old.windows.batch).counts.reasons
         coverage.require_stars(int(reasons[Reason.USED]), 1, named_rejections(reasons))
-        return Outcome(fit, signals_of(fit, counts, validation), validation, reasons)
+        signals = signals_of(fit, counts, validation)
+        if finished.gathered.kept is not None:  # in place of the sums, whose memory can go
+            fit = attrs.evolve(fit, earlier=None)
+        return Outcome(fit, signals, validation, reasons)
 
     def _with_stamps(self, outcomes: dict[int, Outcome]) -> dict[int, Outcome]:
         """An interval keeps the two-dimensional profile that rests on the more windows."""

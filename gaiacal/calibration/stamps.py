@@ -85,15 +85,14 @@ class _Peaks:
 
 
 def has_stamps(inputs: InputTables) -> bool:
-    return any(
-        (layout := SampleLayout.of(head).two_dimensional()) and layout.read(head).shape[1] > 1
-        for head in inputs.heads()
-    )
+    return any(SampleLayout.of(head).may_have_pixels(head) for head in inputs.heads())
 
 
 def with_saturation(reader: WindowReader, inputs: InputTables) -> WindowReader:
     """With the levels at which peaks pile up. A unit that shows none takes the usual one."""
     found = inputs.fold("Looking for saturation", partial(_peaks, reader)).units
+    if not found:
+        return reader
     piles = {unit: level for unit, peaks in found.items() if (level := _pile(peaks))}
     levels = reader.saturation_levels.copy()
     usual = np.median([*piles.values()]) if piles else _pile(np.concatenate([[], *found.values()]))

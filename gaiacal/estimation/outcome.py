@@ -27,7 +27,7 @@ _LEAST_FLUX = 0.1  # of a working profile, whose core has `CORE_FLUX`
 class Outcome:
     """Of one unit and interval."""
 
-    fit: SpanFit  # with the screens of all runs, and all their sums as `earlier`
+    fit: SpanFit  # with the screens of all runs, and as `earlier` any sums that are to be kept
     signals: UnitSignals
     validation: Validation
     reasons: Array  # what became of this run's windows, as in `WindowCounts`

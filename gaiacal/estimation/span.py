@@ -129,4 +129,5 @@ class SpanFit:
             counts.information,
             float(self.working.expected_chi2(np.array(counts.typical_flux))),
             counts.across[1] > _SPREAD_ACROSS,
+            counts.bins,
         )

@@ -5,6 +5,7 @@ from collections.abc import Hashable, Iterator, Sequence
 from functools import lru_cache
 from typing import NamedTuple
 
+import attrs
 import numpy as np
 from numpy.polynomial.legendre import legvander
 from scipy import sparse
@@ -53,6 +54,7 @@ class Member(NamedTuple):
     information: float  # Σ 1 / position_error², in pixels⁻²
     chi2: float  # of a typical star
     spread_across: bool
+    bins: Array  # its stars in each bin of colour
 
 
 class Learned(NamedTuple):
@@ -89,7 +91,8 @@ class Priors:
         """`grid` has the numbers of rows and strips."""
         self._members, self._grid = members, grid
         enough = sum(member.stars for member in members) >= _MIN_STARS
-        self._components = [each for each in components if each.size or enough]
+        colours = np.count_nonzero(np.sum([member.bins for member in members], axis=0))
+        self._components = [_with_colours(c, colours) for c in components if c.size or enough]
         self._band = common_band([member.band for member in members])
         self._units = Counter(unit.telescope for unit in {member.unit for member in members})
         self._owners = {scope: len({_owner(scope, m) for m in members}) for scope in Scope}
@@ -202,6 +205,17 @@ class Priors:
         return self._made[key]
 
 
+@lru_cache(maxsize=1024)
+def _with_colours(component: Component, colours: int) -> Component:
+    """Orders that so few colours cannot tell from the mean keep their expected scales. Else the
+    evidence would raise them all at once, each to explain what only the mean has to.
+    """
+    unseen = isinstance(each := component.regressors, Features) and min(each.in_colour) >= max(
+        colours, 1
+    )
+    return attrs.evolve(component, scatter=0.0) if unseen else component
+
+
 def _owner(scope: Scope, member: Member) -> Hashable:
     unit = member.unit
     return {
@@ -229,7 +243,11 @@ def _scale_prior(
     size = component.size and component.size * (
         1 if widest else max(share, component.departure * _FIELD_DECAY**order)
     )
-    scatter = component.scatter if widest else max(component.scatter, _DEPARTURE_SCATTER)
+    scatter = (
+        component.scatter
+        if widest or not component.scatter
+        else max(component.scatter, _DEPARTURE_SCATTER)
+    )
     if after:  # a refinement, which is not tried in each unit until all units together show it
         causes |= {refinement := f"{component.name} {label} {shapes.name}"}
         after = (

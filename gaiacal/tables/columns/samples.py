@@ -76,6 +76,13 @@ class SampleLayout:
         """Where any two-dimensional windows would be."""
         return self.pixels or (self if self.across > 1 or len(self.names) == 1 else None)
 
+    def may_have_pixels(self, columns: Columns) -> bool:
+        """By the columns' names or types, so whatever its first rows hold."""
+        if len(self.names) > 1:
+            return self.two_dimensional() is not None
+        kind = cells.plain(columns.raw(self.names[0])).type
+        return is_nested(kind) and is_nested(kind.value_type)
+
     def read(self, columns: Columns) -> Array:
         """[along, across, window] in the table's own unit; NaN where empty."""
         if len(self.names) == 1:
