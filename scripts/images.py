@@ -246,7 +246,7 @@ def ordinary_frame(path: Path) -> dict[str, object]:
         sep.extract(light, 1.5, err=sky.globalrms)[["x", "y", "a", "b", "flux", "npix"]]
     )
     found = found[found.flux > 10 * sky.globalrms * found.npix**0.5]
-    radius = sep.flux_radius(light, found.x, found.y, 6 * found.a, 0.5)[0]
+    radius = sep.flux_radius(light, *np.array([found.x, found.y, 6 * found.a]), 0.5)[0]
     points = (found.a < 1.5 * found.b) & (radius < 1.3 * np.median(radius))
     began = time.perf_counter()
     stars = measure_images(path).stars

@@ -122,7 +122,7 @@ def test_the_flux_beyond_the_windows_is_found(known_optics):
 def test_a_kernels_cache_watches_the_constants_of_other_layers():
     watched = sources_of("gaiacal.kernels.line.scores")
     assert {
-        "gaiacal.kernels.shared.simd",
+        "gaiacal.simd",
         "gaiacal.profiles.variables",
         "gaiacal.windows.flags",
     } <= set(watched)

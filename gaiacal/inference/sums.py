@@ -18,6 +18,7 @@ import numpy as np
 from scipy import sparse
 
 from gaiacal.arrays import Array, group_rows
+from gaiacal.inference.products import Pairing, add_products
 from gaiacal.jit import kernel, step
 from gaiacal.memory import mapped_zeros
 
@@ -25,7 +26,7 @@ from gaiacal.memory import mapped_zeros
 # added to it, since their geometric mean outweighs that rounding.
 _HEAD_SLACK, _BAND_SLACK = 1e-11, 1e-3
 _TALL_SLACK = 1e-6  # likewise, for roots in single precision
-_AT_ONCE = 40  # observations, whose information then stays in the processor's cache
+_AT_ONCE = 40  # observations, whose scores then stay in the processor's cache
 
 
 @attrs.frozen(eq=False, slots=False)
@@ -95,73 +96,6 @@ class Regressors(NamedTuple):
     columns: Array  # [cell, column]: the regressor in that column, or −1
 
 
-@kernel
-def _products(values: Array, roots: Array, left: Array, right: Array, square: bool) -> Array:
-    """Σ φ φᵀ ⊗ I between two lists of unknowns, each a row of columns and one of rising shapes.
-
-    If they are the same list, `square` leaves out most of what is below the diagonal.
-    """
-    result, shapes = np.zeros((left.shape[1], right.shape[1])), max(left[1, -1], right[1, -1]) + 1
-    for first in range(0, len(values), _AT_ONCE):
-        count = min(_AT_ONCE, len(values) - first)
-        phi = np.ascontiguousarray(values[first : first + count].T)
-        by_shape = np.empty((shapes, roots.shape[1], count))
-        for row in range(roots.shape[1]):
-            for shape in range(shapes):
-                for n in range(count):
-                    by_shape[shape, row, n] = roots[first + n, row, shape]
-        of_left, weighted, pair = phi[left[0]], np.empty((right.shape[1], count)), np.empty(count)
-        start = 0
-        while start < left.shape[1]:
-            end, begin = np.searchsorted(left[1], left[1, start], side="right"), start * square
-            for j in range(begin, right.shape[1]):
-                if j == begin or right[1, j] != right[1, j - 1]:
-                    _information(by_shape[left[1, start]], by_shape[right[1, j]], pair)
-                source, target = phi[right[0, j]], weighted[j]
-                for n in range(count):
-                    target[n] = pair[n] * source[n]
-            block = np.dot(of_left[start:end], weighted[begin:].T)
-            for i in range(start, end):
-                into, given = result[i, begin:], block[i - start]
-                for j in range(len(given)):
-                    into[j] += given[j]
-            start = end
-    return result
-
-
-@step
-def _information(first: Array, second: Array, result: Array) -> None:
-    """Between two shapes, from their roots [row, observation]."""
-    for n in range(len(result)):
-        result[n] = 0
-    whole = len(first) // 4 * 4
-    for row in range(0, whole, 4):
-        a, b = first[row : row + 4], second[row : row + 4]
-        for n in range(len(result)):
-            result[n] += (
-                a[0, n] * b[0, n] + a[1, n] * b[1, n] + a[2, n] * b[2, n] + a[3, n] * b[3, n]
-            )
-    for row in range(whole, len(first)):
-        for n in range(len(result)):
-            result[n] += first[row, n] * second[row, n]
-
-
-@kernel
-def _scatter(block: Array, rows: Array, columns: Array, square: bool, sums: Any) -> None:
-    head, side, band = sums
-    first_link, width = side.shape[1], band.shape[1] // 2
-    for i in range(len(rows)):
-        for j in range(i * square, len(columns)):
-            row, other = max(rows[i], columns[j]), min(rows[i], columns[j])
-            link_row = row - first_link
-            if link_row < 0:
-                head[(row * (row + 1) >> 1) + other] += block[i, j]
-            elif other < first_link:
-                side[link_row, other] += block[i, j]
-            else:
-                band[link_row, other - first_link - (link_row // width - 1) * width] += block[i, j]
-
-
 @attrs.frozen(eq=False)
 class Sums:
     """A and g, about the coefficients θ₀ in `anchor`. Only lower triangles are kept."""
@@ -189,25 +123,15 @@ class Sums:
         """Add to A, from [observation, row, shape], whose square is each observation's I."""
         sums, cells = (self.head, self.side, self.band), regressors.columns
 
-        def active(columns: Array) -> Array:
-            """The column, the shape and the number of each unknown in use."""
+        def add(columns: Array, wanted: Array, rows: Array) -> None:
             numbers = np.where(columns[:, None] >= 0, self.unknowns.place[columns], -1)
-            shape, column = np.nonzero(numbers.T >= 0)
-            return np.array([column, shape, numbers[column, shape]])
-
-        def add(values: Array, roots: Array, left: Array, right: Array) -> None:
-            if left.size and right.size:
-                block = _products(values, roots, left, right, left is right)
-                _scatter(block, left[2], right[2], left is right, sums)
+            if (numbers[wanted] >= 0).any():
+                add_products(regressors.values, roots, rows, Pairing.of(numbers, wanted), sums)
 
         everywhere = (cells == cells[0]).all(axis=0)
-        common = active(np.where(everywhere, cells[0], -1))
-        add(regressors.values, roots, common, common)
+        add(np.where(everywhere, cells[0], -1), everywhere, np.arange(len(roots)))
         for cell, rows in group_rows(regressors.cell).items():
-            if (local := active(np.where(everywhere, -1, cells[cell]))).size:
-                windows = regressors.values[rows], roots[rows]
-                add(*windows, local, local)
-                add(*windows, local, common)
+            add(cells[cell], ~everywhere, rows)
 
     def add_tall_information(self, parts: Iterable[tuple[Array, Array]]) -> None:
         """The same from regressors [observation, regressor] and roots of many rows, where there is

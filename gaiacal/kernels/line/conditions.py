@@ -17,7 +17,6 @@ from gaiacal.kernels.line.packed_effects import (
     product_slots,
 )
 from gaiacal.kernels.shared.polynomials import fill_chebyshev
-from gaiacal.kernels.shared.simd import LANES, load, maximum, minimum, spread, store
 from gaiacal.profiles.effects import FLUX_FACTOR_ORDERS, RANGE_LIMIT
 from gaiacal.profiles.regressors import (
     AMOUNT_COUNT,
@@ -27,6 +26,7 @@ from gaiacal.profiles.regressors import (
     MAX_COORDINATES,
 )
 from gaiacal.profiles.variables import ORDERS
+from gaiacal.simd import LANES, load, maximum, minimum, spread, store
 from gaiacal.windows.flags import Flag
 
 _MISSING, _OUT_OF_RANGE = int(Flag.VARIABLE_MISSING), int(Flag.OUT_OF_RANGE)

@@ -10,7 +10,12 @@ from gaiacal.jit import kernel, step
 from gaiacal.kernels.line.packing import POWERS
 from gaiacal.kernels.line.quintics import PLANE, combine_shapes, vectors_for
 from gaiacal.kernels.shared.polynomials import fill_chebyshev
-from gaiacal.kernels.shared.simd import (
+from gaiacal.profiles import variables
+from gaiacal.profiles.regressors import AMOUNT_COUNT, MAX_COORDINATES
+from gaiacal.profiles.signals import COLOUR_NODES
+from gaiacal.profiles.support import NODES_PER_PIXEL
+from gaiacal.profiles.variables import ORDERS
+from gaiacal.simd import (
     LANES,
     absolute,
     is_number,
@@ -23,11 +28,6 @@ from gaiacal.kernels.shared.simd import (
     transpose,
     where,
 )
-from gaiacal.profiles import variables
-from gaiacal.profiles.regressors import AMOUNT_COUNT, MAX_COORDINATES
-from gaiacal.profiles.signals import COLOUR_NODES
-from gaiacal.profiles.support import NODES_PER_PIXEL
-from gaiacal.profiles.variables import ORDERS
 from gaiacal.windows.batch import MAX_SAMPLES
 from gaiacal.windows.flags import Flag
 

@@ -4,10 +4,10 @@ import numpy as np
 
 from gaiacal.arrays import Array
 from gaiacal.instrument.clock import DAY
-from gaiacal.kernels.shared.simd import LANES
 from gaiacal.profiles.effects import FLUX_FACTOR_ORDERS, UNKNOWN_GROUP_ERROR, Effects
 from gaiacal.profiles.regressors import AMOUNT_COUNT, FIRST_AXIS, MAX_COORDINATES, MAX_KNOTS
 from gaiacal.profiles.variables import ACROSS, AGE, BACKGROUND, BUILT_IN, MAX_GROUPS, ORDERS
+from gaiacal.simd import LANES
 from gaiacal.windows.batch import BatchRows
 
 FIRST_AMOUNT_SLOT = (ACROSS.order + 1) * ORDERS  # the shapes' amounts follow the family's features

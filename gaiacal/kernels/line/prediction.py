@@ -13,7 +13,7 @@ from gaiacal.kernels.line.fit import kernel_windows
 from gaiacal.kernels.line.packed_effects import ACTIVE
 from gaiacal.kernels.line.packing import PackedProfiles
 from gaiacal.kernels.line.scoring import apply_effects
-from gaiacal.kernels.shared.simd import LANES
+from gaiacal.simd import LANES
 from gaiacal.windows.batch import WindowBatch
 
 _SHIFT, _DOUBT = (at.CONDITIONS + column * at.ROW for column in (at.AMOUNTS, at.DOUBT))

@@ -17,10 +17,10 @@ from gaiacal.kernels.line.packed_effects import FIRST_AMOUNT_SLOT
 from gaiacal.kernels.line.packing import POWERS, PackedProfiles
 from gaiacal.kernels.line.quintics import factor_normal, solve_normal
 from gaiacal.kernels.shared.polynomials import fill_chebyshev
-from gaiacal.kernels.shared.simd import LANES, load, maximum, spread_wide, square_root, store, where
 from gaiacal.profiles.regressors import AMOUNT_COUNT
 from gaiacal.profiles.support import NODES_PER_PIXEL
 from gaiacal.profiles.variables import ORDERS
+from gaiacal.simd import LANES, load, maximum, spread_wide, square_root, store, where
 from gaiacal.windows.batch import MAX_SAMPLES
 
 _PRIORS = 2  # rows of a root beside the samples': the reference's, and the background's

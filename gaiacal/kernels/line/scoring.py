@@ -15,7 +15,8 @@ from gaiacal.kernels.line.conditions import fill_amounts, fill_polynomials, plac
 from gaiacal.kernels.line.lanes import Scratch
 from gaiacal.kernels.line.packing import REACH
 from gaiacal.kernels.line.quintics import factor_normal, place_of, solve_normal, value_and_slope
-from gaiacal.kernels.shared.simd import (
+from gaiacal.profiles.support import NODES_PER_PIXEL
+from gaiacal.simd import (
     LANES,
     absolute,
     is_number,
@@ -30,7 +31,6 @@ from gaiacal.kernels.shared.simd import (
     store,
     where,
 )
-from gaiacal.profiles.support import NODES_PER_PIXEL
 from gaiacal.windows.flags import Flag
 
 _MAX_ITERATIONS = 40

@@ -12,8 +12,8 @@ from gaiacal.kernels.line.quintics import (
     solve_normal,
     value_and_slope,
 )
-from gaiacal.kernels.shared.simd import LANES, absolute, load, maximum, spread, store, where
 from gaiacal.profiles.support import NODES_PER_PIXEL
+from gaiacal.simd import LANES, absolute, load, maximum, spread, store, where
 
 
 @step

@@ -4,7 +4,7 @@ from typing import Any
 
 from gaiacal.arrays import Array
 from gaiacal.jit import step
-from gaiacal.kernels.shared.simd import LANES, store
+from gaiacal.simd import LANES, store
 
 
 @step

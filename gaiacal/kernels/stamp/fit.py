@@ -8,18 +8,6 @@ import numpy as np
 from gaiacal.arrays import Array, aligned_zeros
 from gaiacal.jit import kernel, step
 from gaiacal.kernels.line.fit import chi2_quantile
-from gaiacal.kernels.shared.simd import (
-    LANES,
-    absolute,
-    highest,
-    load,
-    maximum,
-    minimum,
-    spread,
-    store,
-    total,
-    where,
-)
 from gaiacal.kernels.stamp.images import (
     BACKGROUND,
     FLUX,
@@ -32,6 +20,18 @@ from gaiacal.kernels.stamp.images import (
 )
 from gaiacal.kernels.stamp.packing import TAPS, Shapes
 from gaiacal.profiles.sampling import STEPS_PER_PIXEL
+from gaiacal.simd import (
+    LANES,
+    absolute,
+    highest,
+    load,
+    maximum,
+    minimum,
+    spread,
+    store,
+    total,
+    where,
+)
 from gaiacal.windows.flags import FAILED, Flag
 from gaiacal.windows.stamps import Stamps
 
