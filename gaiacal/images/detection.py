@@ -1,6 +1,7 @@
 """Finding an image's stars: their width, where they saturate, their places and the gain."""
 
 import math
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -9,6 +10,7 @@ from scipy import ndimage
 from gaiacal.arrays import Array
 from gaiacal.images.sky import Cleaned, photutils
 from gaiacal.tables.formats.astro import quietly
+from gaiacal.threads import parallel_map, thread_count
 
 _PEAK_SIGMAS = 5.0
 _FWHM = 2.355  # of a Gaussian, in its σ
@@ -24,9 +26,17 @@ class Size(NamedTuple):
     saturation: float  # the height above the sky from which stars swell, or infinite
 
 
+def _smooth(sigma: float, axis: int, pair: tuple[Array, ...]) -> None:
+    ndimage.gaussian_filter1d(pair[0], sigma, axis, output=pair[1], truncate=3)
+
+
 def _smoothed(image: Cleaned, sigma: float) -> tuple[Array, Array, float]:
     """And the height that is significant in it; and its noise over that of independent pixels."""
-    smooth = ndimage.gaussian_filter(image.stars, sigma, truncate=3)
+    smooth, source = np.empty_like(image.stars), image.stars
+    for axis in (1, 0):  # on threads, in bands along the other axis
+        bands = (np.array_split(each, thread_count(), 1 - axis) for each in (source, smooth))
+        parallel_map(partial(_smooth, sigma, axis), zip(*bands, strict=True))
+        source = smooth
     noise = image.noise / (2 * math.sqrt(math.pi) * sigma)
     # Resampled images have correlated noise, which smoothing lowers less.
     below = (smooth[:: image.step, :: image.step] / noise)[::3, ::3]
