@@ -7,6 +7,7 @@ Simulated stars of G 5–13, with gates, smear and saturation, go through `dr4`,
 import sys
 import tempfile
 import time
+import warnings
 from collections.abc import Callable
 from functools import cache, partial
 from importlib import metadata
@@ -148,7 +149,7 @@ def all_units() -> None:
             convert_dr4(sky.images, sky.astrometry, path)
             cost = cost_of(*GAIACAL, "calibrate", path, "--bank", bank)
             rows.append({"sources": sources, "bank MB": bank.stat().st_size / 1e6} | cost)
-    show("Bright stars in all units", rows)
+            show("Bright stars in all units", rows[-1:])
 
 
 def _moffat_residual(pixels: np.ndarray) -> np.ndarray:
@@ -212,7 +213,7 @@ def flight() -> None:
             {"star": label} | {k: 100 * rms(v) / np.ptp(pixels) for k, v in residuals.items()}
         )
     show("Each bright single star, left out: RMS residual in % of its peak", rows)
-    print(pd.DataFrame(rows).median().to_string())
+    print(pd.DataFrame(rows).drop(columns="star").median().to_string())
     _draw_flight(singles, np.array(maps), pd.DataFrame(rows))
     stars = flight_windows(data, refit=True)[1]
     flags = {
@@ -222,5 +223,6 @@ def flight() -> None:
 
 
 if __name__ == "__main__":
+    warnings.filterwarnings("ignore", "the typical chi-square")  # of noise-free windows
     for name in sys.argv[1:] or ("accuracy", "speed", "all_units", "flight"):
         {each.__name__: each for each in (accuracy, speed, all_units, flight)}[name]()

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from scipy import sparse
 
 import plain_estimator
-from gaiacal.inference.evidence import starting_scales, sweep
+from gaiacal.inference.evidence import _evidence, starting_scales, sweep
 from gaiacal.inference.priors import DataSet, Factor, Loadings, ScalePrior
 from gaiacal.inference.solver import Solution
 from gaiacal.inference.sums import Regressors, Sums, Unknowns, gradient_of
@@ -156,3 +156,8 @@ def test_factors_that_explain_the_same_thing_never_all_leave():
     priors = [first, attrs.evolve(first, name="b"), attrs.evolve(first, name="c")]
     for scales in settled_scales(np.random.default_rng(2).normal(size=(1, SIZE)), priors):
         assert np.linalg.norm(list(scales.values())) > 0.4
+
+
+def test_rounding_along_an_unseen_direction_calls_for_no_scale():
+    evidence = _evidence(np.array([1e-5]), np.array([[1 + 1e-7]]), 1e-6, 1.0)
+    assert evidence.max() < 1e-3

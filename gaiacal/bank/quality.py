@@ -14,7 +14,7 @@ from gaiacal.storage.snapshot import Snapshot
 
 _STARS, _DATES = 48, 200  # over which an uncertainty is averaged
 _MISSION_DAYS = 365
-_WINDOWS_A_SOURCE = 700  # in Gaia DR4: 80 transits of nine CCDs, but for one row
+_WINDOWS_A_SOURCE = 700 / 124  # in a unit, in Gaia DR4: 80 transits of nine CCDs
 # Times the windows. Alone, a unit's error falls as their square root. A mission's falls more
 # slowly, since each unit then borrows less: docs/dr4.md has the measurements.
 _TO_HALVE, _TO_HALVE_A_MISSION = 4, 6
@@ -27,6 +27,7 @@ class Quality(NamedTuple):
     unit: tuple[str, float]  # the weakest
     date: tuple[str, float] | None  # likewise, if anything drifts
     windows: int
+    units: int
     is_mission: bool
 
     @classmethod
@@ -55,6 +56,7 @@ class Quality(NamedTuple):
             (str(instrument.units[bank.intervals[worst].unit]), variances[worst] ** 0.5),
             date,
             sum(each.sample.windows for each in every),
+            len(bank.newest_intervals),
             len(bank.newest_intervals) > 1 and last - first > _MISSION_DAYS * DAY,
         )
 
@@ -67,7 +69,7 @@ class Quality(NamedTuple):
         more = self.windows * ((_TO_HALVE_A_MISSION if self.is_mission else _TO_HALVE) - 1)
         wanted = f"{_rounded(more)} more windows"
         if self.is_mission and instrument.name == "gaia":
-            wanted = f"{_rounded(more / _WINDOWS_A_SOURCE)} more sources ({wanted})"
+            wanted = f"{_rounded(more / self.units / _WINDOWS_A_SOURCE)} more sources ({wanted})"
         return [
             f"The bank adds {angle(self.overall)} RMS to the error of a window like these.",
             *[f"It is weakest {', and '.join(places)}."] * bool(places),

@@ -23,6 +23,7 @@ ACROSS_COLUMNS = ("ac_offset", "ac_offset_error")
 PARTIAL = int(Flag.SATURATED | Flag.MASKED_SAMPLES)
 PARTED = int(Flag.DOUBLE | Flag.UNRESOLVED | Flag.COMPANION_OUTSIDE)
 _OF_THE_FIT = int(FAILED | Flag.POOR_FIT | Flag.REPAIRED | PARTED) & ~int(Flag.BAD_VALUE)
+_FINE_DETAIL = 0.25  # of chi-square: what a profile's few shapes leave, which moves no star
 _PASSES = 5
 # A star that has moved or changed its flux by more, in pixels and as a share, gets another pass.
 _MOVED, _BRIGHTENED = 1e-3, 5e-4
@@ -134,7 +135,8 @@ class StampWindows:
         stars, errors = fit.stars.T + blank, fit.errors.T + blank
         # A misfit across scan hardly moves a star along it, while all its pixels are there.
         misfit = self.expected_chi2(stars[FLUX])
-        along = np.where(whole, self.packed.headers["noise_factor"][self.place], misfit)
+        along = self.packed.headers["noise_factor"][self.place]
+        along = np.where(whole, along, np.maximum(along, misfit - _FINE_DETAIL))
         results = {
             "position": self.batch.window_start + stars[POSITION],
             "position_error": np.sqrt(errors[POSITION] ** 2 * along + found.doubt),

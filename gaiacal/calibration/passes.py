@@ -14,7 +14,7 @@ import pyarrow as pa
 from gaiacal.arrays import Array, group_rows
 from gaiacal.calibration.meter import Meter
 from gaiacal.calibration.routing import Router, strata_of
-from gaiacal.estimation.checkpoint import MAX_KEPT
+from gaiacal.estimation.checkpoint import MAX_KEPT, MAX_KEPT_OF_MONTHS
 from gaiacal.estimation.phases import phase_sums
 from gaiacal.estimation.span import SpanFit
 from gaiacal.estimation.statistics import Gatherer, Pull, Statistics, matrix_shares, mean_peak
@@ -226,6 +226,7 @@ class Accumulation:
             if count > _WAITING:
                 flush()
                 count = 0
+        pa.default_memory_pool().release_unused()
         flush()
         return {
             span: Gathered(
@@ -245,12 +246,13 @@ class Accumulation:
         # A knot that a sample leaves few windows would seem to the evidence to have moved.
         least = max(least // spans, MAX_KEPT) if len(fit.layout.regressors.knots) <= 2 else least
         wanted = np.clip(share * windows, least, most)
+        ages = fit.layout.regressors.axes[-1].varies
         return _Plan(
             fit.gatherer,
             held_out * (windows >= _MIN_TO_HOLD_OUT),
             wanted / len(sample) if windows > 1.5 * wanted else np.inf,
             mean_peak(sample),
-            windows <= MAX_KEPT and not fit.earlier,
+            windows <= (min(MAX_KEPT_OF_MONTHS, least) if ages else MAX_KEPT) and not fit.earlier,
         )
 
 

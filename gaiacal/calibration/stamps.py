@@ -14,10 +14,10 @@ from gaiacal.arrays import Array, group_rows
 from gaiacal.bank.stamps import coordinates_of, line_of
 from gaiacal.calibration.routing import Router
 from gaiacal.estimation.stamp.shapes import compressed, first_profile
-from gaiacal.estimation.stamp.solving import StampSample, fit_profiles
+from gaiacal.estimation.stamp.solving import Fitted, StampSample, fit_profiles
 from gaiacal.kernels.line.fit import fit
 from gaiacal.kernels.line.packing import PackedProfiles
-from gaiacal.kernels.stamp.fit import first_guess
+from gaiacal.kernels.stamp.fit import first_guess, fit_stamps
 from gaiacal.kernels.stamp.images import FLUX, OFFSET, POSITION
 from gaiacal.passes.inputs import InputTables
 from gaiacal.profiles.signals import UnitSignals
@@ -37,6 +37,7 @@ _ROUNDS = 5
 _PILE = (0.015, 4, 6)  # the top of the peaks; the windows there; and times as many as just below
 _BELOW_THE_PILE = 0.98
 _TIGHT = 100.0  # the precision of a one-dimensional position as a reference, over its own
+_SHIFT = 5e-4  # pixels: the expected size of `_shifts`
 _UNFIT = int(Flag.DEFAULT_COLOUR | Flag.COLOUR_CLAMPED | Flag.UNKNOWN_GROUP | Flag.OUT_OF_RANGE)
 
 
@@ -177,8 +178,10 @@ def stamp_profiles(
     for (span, sample), state in zip(samples.items(), fitted, strict=True):
         if (used := state.weights > 0).any():
             level = float(reader.saturation_levels[found[span].batch.unit[0]])
+            profile = compressed(state.profile, float(np.quantile(sample.stars[used, FLUX], 0.9)))
             profiles[span] = attrs.evolve(
-                compressed(state.profile, float(np.quantile(sample.stars[used, FLUX], 0.9))),
+                profile,
+                shifts=_shifts(sample, state, profile).tolist(),
                 flux_factor=float(
                     np.median(sample.stars[used, FLUX] / state.fit.stars[used, FLUX])
                 ),
@@ -208,6 +211,28 @@ def _sample(
         reference[told] = np.column_stack([stars[:, POSITION], 1 / spread])[told]
     line = line_of(batch, packed, 0, stars)[0]
     return StampSample(stamps, coordinates_of(batch, summed.flux), stars, path, line, reference)
+
+
+def _shifts(sample: StampSample, state: Fitted, profile: StampProfile) -> Array:
+    """What makes free fits of whole windows agree with their sums, which few shapes do not ensure.
+
+    The two have most of their noise in common, so this adds little.
+    """
+    assert sample.reference is not None
+    free = fit_stamps(sample.shapes(profile), state.fit.stars)
+    place, precision = sample.reference.T
+    whole = (
+        (state.weights > 0)
+        & free.located
+        & (precision * free.errors[:, POSITION] ** 2 > _TIGHT / 4)
+    )
+    weights = np.sqrt(precision[whole] / _TIGHT)
+    design = profile.regressors(sample.values, sample.stamps.gate)[whole] * weights[:, None]
+    apart = (free.stars[:, POSITION] - place)[whole] * weights
+    ridge = np.mean(apart**2) / _SHIFT**2 if whole.any() else 1.0
+    return np.linalg.solve(
+        design.T @ design + (ridge + 1e-9) * np.eye(design.shape[1]), apart @ design
+    )
 
 
 def _centre_of_light(stamps: Stamps, stars: Array) -> float:

@@ -29,7 +29,8 @@ from gaiacal.profiles.support import Support
 from gaiacal.profiles.variables import KEY_DEFAULTS
 from gaiacal.windows.batch import BatchRows, WindowBatch, Windows
 
-MAX_KEPT = 4000  # windows of one interval
+# Windows of one interval. Over months, with many knots and an ageing detector, sums are larger.
+MAX_KEPT, MAX_KEPT_OF_MONTHS = 4000, 16_000
 _STATE, _OTHER = "json", "other "
 _NOT_SCREENS = ("family", "effects", "rows", "uncertainty")
 

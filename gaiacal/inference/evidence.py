@@ -32,6 +32,7 @@ _PROBE_DEPTH, _PROBED = 0.05, 6  # of that, and in number: its weaker loadings a
 _STRONG = 10.0  # a chi-square: two factors that explain as much might both give way to the other
 # Of such a factor's scale in one sweep. Between these, it keeps room for what it holds.
 _STEEPEST_FALL, _GENTLEST_FALL = 0.15, 0.6
+_ROUNDING = 1e-4  # the least λ: with none, rounding in q would call for any scale
 _SETTLED = 0.5  # the log evidence that is not worth another sweep, for one scale
 
 
@@ -98,7 +99,7 @@ def sweep(
 
 def _evidence(mean: Array, covariance: Array, scale: float, trust: float) -> Array:
     variances, axes = np.linalg.eigh(covariance)
-    variances, along = np.clip(variances, 1e-15, 1), mean @ axes
+    variances, along = np.clip(variances, 1e-15, 1 - _ROUNDING), mean @ axes
     information, pull = (1 / variances - 1) * trust, along / variances * trust
     squares = (_SCALES[:, None] / scale) ** 2
     seen = 1 + squares * information

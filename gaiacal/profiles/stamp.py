@@ -63,6 +63,7 @@ class StampProfile:
         expected_chi2: Of the calibration stars.
         saturation: Electrons a pixel from which one is masked, if that is known.
         windows: How many it rests on.
+        shifts: For each regressor, in pixels: its image is that of a star so much further along.
         centre_of_light: A star's `centre_across` minus its offset, in pixels, if that is known.
     """
 
@@ -77,6 +78,7 @@ class StampProfile:
     expected_chi2: ExpectedChi2 = attrs.field(factory=ExpectedChi2)
     saturation: float | None = None
     windows: int = 0
+    shifts: tuple[float, ...] = attrs.field(default=(), converter=as_tuple)
     centre_of_light: float | None = None
 
     def regressors(self, values: Array, gate: Array) -> Array:

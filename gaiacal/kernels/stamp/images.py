@@ -167,7 +167,7 @@ def fill_images(part: Any, row: int, star: Array, rows: int, work: Any, rough: A
     depth = min(len(work.half), _ROUGH[0]) if rough else len(work.half)
     across = min(work.across.shape[1], _ROUGH[1]) if rough else work.across.shape[1]
     (_, height, width), along, half = work.images.shape, work.flat_along, work.flat_half
-    _fill_along(part, row, star[POSITION], depth, work)
+    _fill_along(part, row, star[POSITION] + part.shift[row], depth, work)
     for block in range(width // LANES):
         _fill_across(part, row, star[OFFSET], block, across, work)
         _fill_half(block, depth, across, work)

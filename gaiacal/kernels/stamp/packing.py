@@ -77,7 +77,8 @@ class Part(NamedTuple):
     tables: Tables
     rows: Array
     regressors: Array  # for those rows
-    smear: Array  # for all windows, like the line
+    smear: Array  # for all windows, like the rest
+    shift: Array  # see `StampProfile`
     line: Line
 
 
@@ -110,14 +111,17 @@ class Shapes:
         stamps, count = self.stamps, len(self.owner)
         samples, anchor = self.line or (np.zeros((count, 2, 0)), np.zeros(count))
         line = Line(np.ascontiguousarray(samples, np.float32), np.array(anchor, float))
+        shift = np.zeros(count)
         kinds = self.owner * MAX_BINNING + stamps.binning.astype(int) - 1
         for kind, rows in group_rows(kinds).items():
             packed = self.profiles[kind // MAX_BINNING]
             regressors = packed.profile.regressors(self.values[rows], stamps.gate[rows])
+            shift[rows] = regressors[:, : len(packed.profile.shifts)] @ packed.profile.shifts
             yield Part(
                 packed.tables(kind % MAX_BINNING + 1),
                 rows,
                 np.ascontiguousarray(regressors, np.float32),
                 stamps.smear,
+                shift,
                 line,
             )
