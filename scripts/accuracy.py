@@ -46,6 +46,10 @@ def curve() -> None:
     show("Error (µas) against windows, with references", even)
     sky = [{"windows": n} | over_optics(n, population=Population()) for n in (10**5, 10**6)]
     show("The same, calibrated on the sky's mix of colours", sky)
+    draw(even)
+
+
+def draw(even: list[dict[str, float]]) -> None:
     figure = Figure(figsize=(6, 4), dpi=100, layout="constrained")
     axes, table = figure.subplots(), pd.DataFrame(even).set_index("windows")
     axes.set_prop_cycle(color=PALETTE)

@@ -243,7 +243,7 @@ def ordinary_frame(path: Path) -> dict[str, object]:
     light = np.nan_to_num(pixels - sky.back())
     sep.set_extract_pixstack(light.size)
     found = pd.DataFrame(
-        sep.extract(light, 1.5, err=sky.globalrms)[["x", "y", "a", "b", "flux", "npix"]]
+        sep.extract(light, 1.5, err=sky.globalrms)[["x", "y", "a", "b", "flux", "npix", "flag"]]
     )
     found = found[found.flux > 10 * sky.globalrms * found.npix**0.5]
     radius = sep.flux_radius(light, *np.array([found.x, found.y, 6 * found.a]), 0.5)[0]
@@ -254,6 +254,7 @@ def ordinary_frame(path: Path) -> dict[str, object]:
         "frame": path.name,
         "sep's sources": len(found),
         "points": points.sum(),
+        "unflagged points": (points & (found.flag == 0)).sum(),
         "rows": len(stars),
         "unflagged": (stars.flag == 0).sum(),
         "seconds": time.perf_counter() - began,
