@@ -149,9 +149,12 @@ def files() -> None:
         runs = {
             "read and write": command(sys.executable, "-c", COPY, source, out),
             "locate": command(*GAIACAL, "locate", source, "--bank", bank_file(), "-o", out),
-            "calibrate": command(*GAIACAL, "calibrate", source, "--bank", bank, before=no_bank),
             "monitor": command(*GAIACAL, "monitor", next_day, "--bank", bank, before=same_bank),
         }
+        if count == 10**6:
+            runs["calibrate"] = command(
+                *GAIACAL, "calibrate", source, "--bank", bank, before=no_bank
+            )
         rows += [
             {"windows": count, "command": name}
             | run
