@@ -31,7 +31,7 @@ class Pairing(NamedTuple):
         """
         present = numbers >= 0
         order = np.lexsort((-present.sum(axis=1), wanted))
-        order = order[present.any(axis=1)[order]]
+        order = order[present[order].any(axis=1)]
         first, last = present[order].argmax(axis=1), present[order, ::-1].argmax(axis=1)
         counts = -((first + last - numbers.shape[1]) // LANES)
         ends, met = counts.cumsum(), np.zeros(len(numbers), int)
