@@ -208,9 +208,7 @@ def between_exposures(frames: list[pd.DataFrame], guides: list[pd.DataFrame]) ->
     return float(np.mean(scatters))
 
 
-def real_exposures(
-    data: Path, gain: float | None, with_photutils: bool = False
-) -> dict[str, object]:
+def real_exposures(data: Path, gain: float | None) -> dict[str, object]:
     paths = sorted((data / "images").glob("*.FITS"))
     stars = measure_images(paths, extraction=Extraction(gain=gain)).stars
     ours = [own for _, own in stars[stars.flag == 0].groupby("image")]
@@ -226,12 +224,19 @@ def real_exposures(
         "gaiacal": between_exposures(ours, ours),
         "sep": min(theirs.values()),
         "at width": min(theirs, key=theirs.get),
-    } | {
-        f"photutils × {n}": between_exposures(
-            [epsf(*each, 2.0, n) for each in zip(paths, ours, strict=True)], ours
-        )
-        for n in OVERSAMPLINGS[: 2 * with_photutils]
     }
+
+
+def real_exposures_by_photutils(data: Path) -> dict[str, float]:
+    """On the 150 brightest stars of each, since it is slow."""
+    paths = sorted((data / "images").glob("*.FITS"))
+    stars = measure_images(paths).stars.query("flag == 0 and 9 < x < 640 and 9 < y < 490")
+    ours = [own.nlargest(150, "flux") for _, own in stars.groupby("image")]
+    row = {"gaiacal": between_exposures(ours, ours)}
+    for n in OVERSAMPLINGS[:2]:
+        theirs = [epsf(*each, 2.0, n) for each in zip(paths, ours, strict=True)]
+        row[f"photutils × {n}"] = between_exposures(theirs, ours)
+    return row
 
 
 def ordinary_frame(path: Path) -> dict[str, object]:
@@ -314,8 +319,9 @@ def main(folder: Path) -> None:
     show("Coma and a rotated ellipse, simulated", [slanting(folder, w, True) for w in (1.5, 3.5)])
     if data := outside_data():
         show("Real frames", [ordinary_frame(p) for p in sorted(data.glob("images/*.fits.*"))])
-        rows = [real_exposures(data, gain, with_photutils=not gain) for gain in (None, 39)]
+        rows = [real_exposures(data, gain) for gain in (None, 39)]
         show("Real exposures: repeatability in px", rows)
+        show("Their brightest stars", [real_exposures_by_photutils(data)])
         show("A field drawn from F105W: pixel-phase error in px", [undersampled(data, folder)])
 
 
