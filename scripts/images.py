@@ -228,15 +228,12 @@ def real_exposures(data: Path, gain: float | None) -> dict[str, object]:
 
 
 def real_exposures_by_photutils(data: Path) -> dict[str, float]:
-    """On the 150 brightest stars of each, since it is slow."""
+    """On the 150 brightest stars of each and with no oversampling, since it is slow."""
     paths = sorted((data / "images").glob("*.FITS"))
     stars = measure_images(paths).stars.query("flag == 0 and 9 < x < 640 and 9 < y < 490")
     ours = [own.nlargest(150, "flux") for _, own in stars.groupby("image")]
-    row = {"gaiacal": between_exposures(ours, ours)}
-    for n in OVERSAMPLINGS[:2]:
-        theirs = [epsf(*each, 2.0, n) for each in zip(paths, ours, strict=True)]
-        row[f"photutils × {n}"] = between_exposures(theirs, ours)
-    return row
+    theirs = [epsf(*each, 2.0, 1) for each in zip(paths, ours, strict=True)]
+    return {"gaiacal": between_exposures(ours, ours), "photutils": between_exposures(theirs, ours)}
 
 
 def ordinary_frame(path: Path) -> dict[str, object]:
