@@ -20,7 +20,11 @@ from gaiacal.profiles.selections import Features
 from gaiacal.profiles.support import Support
 from gaiacal.threads import parallel_map
 
-_OF_FEATURES = [each for each in COMPONENTS if isinstance(each.regressors, Features)]
+_OF_FEATURES = [
+    each
+    for each in COMPONENTS
+    if isinstance(each.regressors, Features) and not each.shapes[0].is_optical
+]
 _UNALIKE = 3.0  # a typical reduced chi-square
 _NO_SOLUTION = "its equations have no solution; check the windows' background and read_noise"
 

@@ -10,7 +10,8 @@ import numpy as np
 from gaiacal.arrays import Array
 from gaiacal.estimation.checks.steps import Step
 from gaiacal.estimation.model.layout import Layout
-from gaiacal.estimation.model.priors import Member
+from gaiacal.estimation.model.member import Member
+from gaiacal.estimation.model.optics import Optics
 from gaiacal.estimation.model.shapes import Band, Extent
 from gaiacal.estimation.model.wings import WingHeight
 from gaiacal.estimation.phases import phase_sums
@@ -21,6 +22,7 @@ from gaiacal.estimation.statistics import Gatherer, Statistics
 from gaiacal.instrument.clock import ALWAYS, FOREVER
 from gaiacal.instrument.focal_plane import FocalPlane, Unit
 from gaiacal.kernels.line.fit import Fit
+from gaiacal.profiles.diffraction import Diffraction
 from gaiacal.profiles.selections import Setting
 from gaiacal.sources.colour import ColourScale
 from gaiacal.windows.batch import BatchRows, WindowBatch
@@ -50,6 +52,13 @@ class Task:
         return self.instrument.units[self.unit]
 
     @property
+    def optics(self) -> Optics | None:
+        """If they and the stars' colours are known."""
+        telescope, bins = self.instrument.telescope_of(self.unit), self.instrument.bins
+        diffraction = Diffraction(telescope, self.instrument.ccd_of(self.unit))
+        return Optics(diffraction, bins) if telescope.has_optics and bins.count > 1 else None
+
+    @property
     def diffraction(self) -> WingHeight | None:
         """λF / (2π² D) in pixels, if the optics and the stars' colours are known."""
         telescope, bins = self.instrument.telescope_of(self.unit), self.instrument.bins
@@ -59,7 +68,7 @@ class Task:
             wavelength_nm = self.colour_scale.wavelength_nm(bins.temperature(colour))
             return 1 / (2 * np.pi**2 * telescope.cutoff(wavelength_nm, pixel_um))
 
-        return height if telescope.has_optics and bins.count > 1 else None
+        return height if self.optics else None
 
 
 @attrs.frozen(eq=False, slots=False)
@@ -130,4 +139,5 @@ class SpanFit:
             float(self.working.expected_chi2(np.array(counts.typical_flux))),
             counts.across[1] > _SPREAD_ACROSS,
             counts.bins,
+            self.task.optics,
         )

@@ -29,8 +29,17 @@ class Shapes(enum.Enum):
     SLOPE = "the mean profile's slope, which moves the origin"
     SHIFT = "an exact shift of the window's own profile"
     SMOOTH = "a stretch, and the changes that a window sees best"
+    DIFFRACTION = "how the profiles of random wavefronts differ, at all colours together"
+    WAVEFRONT = "what any small change of such a wavefront does to them"
+    FOCUS = "what a change of focus does to them"
+    BLUR = "what more charge diffusion does to them"
     RESPONSE = "what each course does to this unit, as the last solution has it"
     LAW = "what the detector does to all units, as the last solution has it"
+
+    @property
+    def is_optical(self) -> bool:
+        """Whether it needs the telescope's aperture and the stars' colours."""
+        return self in (Shapes.DIFFRACTION, Shapes.WAVEFRONT, Shapes.FOCUS, Shapes.BLUR)
 
 
 class Scope(enum.IntEnum):
@@ -95,11 +104,18 @@ COMPONENTS = (
         "tint", _SLOPE, Features([1, 2, 3], 1), _OPTICS, 1e-4, 1.0, 0.3, 3, "across × colour"
     ),
     Component("skew 2", _SLOPE, Features(range(3), 2), _OPTICS, 2e-5, 1.0, 0.3, 2, "across 2"),
+    Component("optics", (Shapes.DIFFRACTION,), Features(range(8)), _OPTICS, 0.3, 2.0, 0.003, 4),
+    Component("seat", (Shapes.FOCUS, Shapes.BLUR), Features(range(8)), _ALONE, 0.015),
+    Component("gradient", (Shapes.WAVEFRONT,), Features(range(4), 1), _OPTICS, 0.02, 2.0, 0.03, 3),
+    Component("bend", (Shapes.WAVEFRONT,), Features(range(3), 2), _OPTICS, 1.5e-3, 2.0, 0.2),
+    Component("tilt", (Shapes.FOCUS,), Features(range(4), 1), _ALONE, 0.005),
     Component("detector", _SMALL, Variables(built_in=True), _DETECTOR),
     Component("trap density", (Shapes.LAW,), Once(), (Scope.CCD,)),
     Component("your variables", _SMALL, Variables(built_in=False), _OPTICS),
     Component("groups", _SMALL, Groups(), _OPTICS, 3e-3, 2.0, 0.3, 1),
     Component("response", _SMALL, Courses(), _OPTICS[:3], field_order=4),
+    Component("response across", _SMALL, Courses(across=True), _OPTICS[:3]),
+    Component("refocus", (Shapes.FOCUS,), Courses(), _OPTICS[:3], 0.004, 2.0, 0.1, 3),
     Component("course", (Shapes.RESPONSE,), Wander(), _COMMON, 1.0, 0.0),
     Component("drift", _SMALL, Drift(), _ALONE),
     Component("jumps", _SMALL, Jumps(), _ALONE),

@@ -23,14 +23,18 @@ class Diffraction:
     def _cutoffs(self) -> Array:
         return self.telescope.cutoff(CHANNELS_NM, self.ccd.pixel_um)[:, None]
 
+    @property
+    def frequencies(self) -> Array:
+        """[channel, shift], in cycles a pixel."""
+        return self._cutoffs * SHIFTS
+
     def waves(self, x: Array) -> Array:
         """Complex factors [channel, shift, x]. The profile is Re(Σ shares × OTF × waves)."""
-        frequency = self._cutoffs * SHIFTS
-        amplitude = self._cutoffs * _weights * self.ccd.transfer(frequency)
-        return amplitude[..., None] * np.exp(2j * np.pi * frequency[..., None] * x)
+        amplitude = self._cutoffs * _weights * self.ccd.transfer(self.frequencies)
+        return amplitude[..., None] * np.exp(2j * np.pi * self.frequencies[..., None] * x)
 
     def ideal(self, x: Array, shares: Array, terms: int = 1) -> Array:
         """[term, x]: the unaberrated polychromatic profile and its derivatives (Eqs. 6, 7, 9)."""
-        angular = 2j * np.pi * self._cutoffs * SHIFTS
+        angular = 2j * np.pi * self.frequencies
         factors = [np.outer(shares, 1 - SHIFTS) * angular**order for order in range(terms)]
         return np.tensordot(factors, self.waves(x)).real

@@ -219,26 +219,25 @@ class Drift(Selection):
                     yield _of_time(f"band {band}", bends[first:last], setting, timing, after)
 
 
-class Jumps(Selection):
+class Jumps(Drift):
     """A step, and what settles after it, at each listed event and at each step that was found."""
 
-    def timing(self, setting: Setting) -> Timing | None:
-        return setting.timing
-
     def sets(self, setting: Setting) -> Iterator[RegressorSet]:
-        for found in (False, True):
-            jumps = [jump for jump in setting.layout.jumps if jump.found == found]
-            if jumps and setting.timing:
-                functions = [
-                    setting.timing.settling(jump)[: 1 if found else None] for jump in jumps
-                ]
-                yield _of_time(
-                    "found" if found else "listed", np.vstack(functions), setting, setting.timing
-                )
+        timing = self.timing(setting)
+        for label, found in (("listed", False), ("found", True)):
+            if timing and (jumps := [jump for jump in timing.jumps if jump.found == found]):
+                functions = [timing.settling(jump)[: 1 if found else None] for jump in jumps]
+                yield _of_time(label, np.vstack(functions), setting, timing)
 
 
+@attrs.frozen
 class Courses(Selection):
-    """The few functions of time that a telescope's units follow, each in its own way."""
+    """The few functions of time that a telescope's units follow, each in its own way.
+
+    Each is multiplied by the orders in colour, or else by the place `across` scan.
+    """
+
+    across: bool = False
 
     def timing(self, setting: Setting) -> Timing | None:
         return setting.common
@@ -246,7 +245,9 @@ class Courses(Selection):
     def sets(self, setting: Setting) -> Iterator[RegressorSet]:
         for number, course in enumerate(setting.courses):
             assert setting.common is not None
-            yield _of_time(f"course {number}", course[None], setting, setting.common)
+            found = _of_time(f"course {number}", course[None], setting, setting.common)
+            rows = slice(-1, None) if self.across else slice(-1)
+            yield found._replace(functions=found.functions[rows], sizes=found.sizes[rows])
 
 
 class Wander(Selection):

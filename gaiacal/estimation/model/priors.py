@@ -8,19 +8,25 @@ from typing import NamedTuple
 import attrs
 import numpy as np
 from numpy.polynomial.legendre import legvander
-from scipy import sparse
 
 from gaiacal.arrays import Array
 from gaiacal.estimation.model.courses import MIN_UNITS, Channels, learned_courses
-from gaiacal.estimation.model.layout import Layout
-from gaiacal.estimation.model.shapes import SMOOTH_SIZES, Band, prior_shapes
-from gaiacal.inference.priors import DataSet, Factor, Loadings, ScalePrior
+from gaiacal.estimation.model.loadings import (
+    Found,
+    fine_shapes,
+    law_loadings,
+    loadings_of,
+    response_loadings,
+    timeless_loadings,
+)
+from gaiacal.estimation.model.member import Member
+from gaiacal.estimation.model.shapes import Band
+from gaiacal.estimation.model.timings import common_timing, setting_of, timing_of
+from gaiacal.inference.priors import DataSet, Factor, ScalePrior
 from gaiacal.inference.solver import Posterior
-from gaiacal.inference.sums import Sums
 from gaiacal.instrument.focal_plane import Unit
 from gaiacal.profiles.components import COMPONENTS, Component, Scope, Shapes
-from gaiacal.profiles.regressors import MAX_KNOTS, Jump
-from gaiacal.profiles.selections import Courses, Drift, Features, RegressorSet, Setting, Timing
+from gaiacal.profiles.selections import Courses, Drift, Features, Timing
 from gaiacal.threads import parallel_map
 
 _MIN_STARS = 40  # with fewer, the noise is too little known for the evidence to call for anything
@@ -29,32 +35,10 @@ _UNITS_A_POLYNOMIAL = 2  # over the field
 _FIELD_SIZE, _FIELD_DECAY = 0.2, 0.5  # of its first order, over the mean's; and of each further one
 _DEPARTURE_SCATTER = 2.5
 _SHIFT_A_SHAPE = 0.12  # what a change of the wavefront does to the origin, over its fine scale
-_OVER_THE_FIELD = (
-    None,
-    24,
-    18,
-    12,
-    10,
-    8,
-)  # loadings of a factor: each has an unknown for every polynomial
+# By order: the most loadings of a factor, each of which has an unknown for every polynomial.
+_OVER_THE_FIELD = (None, 24, 18, 12, 10, 8)
 _ONE = np.ones(1)
 _LEARNED = (Shapes.RESPONSE, Shapes.LAW)
-_IN_TIME_ALONE = 0.4  # of the law's size: a common drift may be that of the optics instead
-
-
-class Member(NamedTuple):
-    """One unit in one interval."""
-
-    unit: Unit
-    start: int  # of the interval
-    layout: Layout
-    sums: Sums
-    band: Band
-    stars: int
-    information: float  # Σ 1 / position_error², in pixels⁻²
-    chi2: float  # of a typical star
-    spread_across: bool
-    bins: Array  # its stars in each bin of colour
 
 
 class Learned(NamedTuple):
@@ -96,17 +80,17 @@ class Priors:
         self._band = common_band([member.band for member in members])
         self._units = Counter(unit.telescope for unit in {member.unit for member in members})
         self._owners = {scope: len({_owner(scope, m) for m in members}) for scope in Scope}
-        timings = [_timing(member) for member in members]
+        timings = [timing_of(member) for member in members]
         self._common = {
-            telescope: _common_timing(members, timings, telescope)
+            telescope: common_timing(members, timings, telescope)
             for telescope, units in self._units.items()
             if units >= MIN_UNITS and enough
         }
         self.settings = [
-            _setting(member, timing, self._common.get(member.unit.telescope))
+            setting_of(member, timing, self._common.get(member.unit.telescope))
             for member, timing in zip(members, timings, strict=True)
         ]
-        self._made: dict[Hashable, list[tuple[RegressorSet, Loadings]]] = {}
+        self._made: dict[Hashable, list[Found]] = {}
         self._fixed = [list(self._factors(n, None)) for n in range(len(members))]
 
     def data_sets(self, learned: Sequence[Learned]) -> list[DataSet]:
@@ -144,7 +128,7 @@ class Priors:
 
     def _offset(self, member: Member) -> Array:
         layout, table = member.layout, np.zeros(member.layout.unknowns.present.shape)
-        table[0] = _fine_shapes(layout, self._band)[0][0]
+        table[0] = fine_shapes(layout, self._band)[0][0]
         return table[layout.unknowns.present]
 
     def _factors(self, number: int, learned: Learned | None) -> Iterator[Factor]:
@@ -189,19 +173,30 @@ class Priors:
 
     def _loadings(
         self, number: int, component: Component, shapes: Shapes, band: Band, learned: Learned | None
-    ) -> list[tuple[RegressorSet, Loadings]]:
-        member, setting = self._members[number], self.settings[number]
+    ) -> list[Found]:
+        member, setting, selection = (
+            self._members[number],
+            self.settings[number],
+            component.regressors,
+        )
         if shapes in _LEARNED:
             assert learned is not None
             found = (
-                (each, _learned_loadings(member, setting, each, learned))
-                for each in component.regressors.sets(setting)
+                (
+                    each,
+                    law_loadings(member, learned.law)
+                    if shapes is Shapes.LAW
+                    else response_loadings(member, setting, each, learned.coefficients),
+                )
+                for each in selection.sets(setting)
             )
             return [(each, loadings) for each, loadings in found if loadings]
-        if (timing := component.regressors.timing(setting)) is None:
-            return _timeless(member.layout, component, shapes, band)
-        if (key := (component, shapes, band, member.layout, timing)) not in self._made:
-            self._made[key] = _all_loadings(member.layout, component, shapes, band, setting)
+        if (prior := self._members[0].optics if shapes.is_optical else band) is None:
+            return []
+        if (timing := selection.timing(setting)) is None:
+            return timeless_loadings(member.layout, selection, shapes, prior)
+        if (key := (selection, shapes, prior, member.layout, timing)) not in self._made:
+            self._made[key] = loadings_of(member.layout, selection, shapes, prior, setting)
         return self._made[key]
 
 
@@ -276,120 +271,3 @@ def _field(unit: Unit, grid: tuple[int, ...], highest: int, units: int) -> list[
         for order in range(1, min(highest, orders.max()) + 1)
         if _UNITS_A_POLYNOMIAL * (orders <= order).sum() <= units
     ]
-
-
-@lru_cache(maxsize=64)
-def _fine_shapes(layout: Layout, band: Band) -> tuple[Array, Array]:
-    """The prior's mean and its changes as [·, shape], and the size of each change."""
-    amounts = layout.fine.amounts(prior_shapes(layout.fine.support, layout.extent, band))
-    amounts[1:, :2] = 0  # as they are, but for rounding
-    axes, sizes, _ = np.linalg.svd(amounts[1:], full_matrices=False)
-    return layout.of_fine(np.vstack([amounts[0], axes.T @ amounts[1:]])), sizes
-
-
-def _combinations(layout: Layout, shapes: Shapes, band: Band) -> tuple[Array, Array]:
-    """[combination, shape], each times its size; and those sizes."""
-    identity = np.eye(layout.unknowns.present.shape[1])
-    if shapes is Shapes.FINE:
-        combinations, sizes = _fine_shapes(layout, band)
-        return combinations[1:], sizes
-    if shapes is Shapes.SMOOTH:
-        sizes = SMOOTH_SIZES[: len(layout.smooth)]
-        return identity[1 : layout.first_fine] * sizes[:, None], sizes
-    moves = layout.of_fine(layout.slope) if shapes is Shapes.SLOPE else identity[0]
-    return moves[None] * layout.extent.referenced, _ONE
-
-
-def _all_loadings(
-    layout: Layout, component: Component, shapes: Shapes, band: Band, setting: Setting
-) -> list[tuple[RegressorSet, Loadings]]:
-    if not (sets := list(component.regressors.sets(setting))):
-        return []
-    combinations = _combinations(layout, shapes, band)
-    found = (_loadings(layout, each, *combinations) for each in sets)
-    return [each for each in found if each]
-
-
-@lru_cache(maxsize=512)
-def _timeless(
-    layout: Layout, component: Component, shapes: Shapes, band: Band
-) -> list[tuple[RegressorSet, Loadings]]:
-    return _all_loadings(layout, component, shapes, band, Setting(layout.regressors))
-
-
-def _loadings(
-    layout: Layout, found: RegressorSet, combinations: Array, sizes: Array
-) -> tuple[RegressorSet, Loadings] | None:
-    """Units that have other unknowns get other rows, and then do not share the factor."""
-    rows = layout.unknowns.products(found.functions, combinations)
-    sizes = np.outer(found.sizes, sizes).ravel()
-    order = np.argsort(-sizes.round(12), kind="stable")
-    order = order[np.diff(rows.indptr)[order] * sizes[order] > 0]
-    found = found._replace(meaning=(found.meaning, hash(tuple(order.tolist()))))
-    return (found, Loadings(rows[order], sizes[order])) if len(order) else None
-
-
-def _learned_loadings(
-    member: Member, setting: Setting, found: RegressorSet, learned: Learned
-) -> Loadings | None:
-    unknowns = member.layout.unknowns
-    if found.course is None:
-        if learned.law is None or not learned.law.any():
-            return None
-        # Traps both shift and reshape, but other effects only reshape.
-        shifts, at_knots = unknowns.shape == 0, np.arange(len(unknowns)) >= unknowns.head
-        rows = learned.law * np.array([shifts, ~shifts, _IN_TIME_ALONE * at_knots])
-        size = max(member.sums.chi2_of(learned.law), 0) / member.information
-        return Loadings(sparse.csr_array(rows), np.full(len(rows), size**0.5)) if size else None
-    assert setting.common is not None and setting.timing is not None
-    knots = member.layout.regressors.knots
-    courses = np.vstack([np.ones(len(knots)), setting.courses @ setting.common.hats(knots)])
-    weights = np.sqrt(setting.timing.weights)[:, None]
-    values = learned.coefficients[unknowns.head :].reshape(len(knots), -1)
-    response = np.linalg.lstsq(courses.T * weights, values * weights, rcond=1e-3)[0][
-        1 + found.course
-    ]
-    rows = found.functions[:, unknowns.regressor] * np.append(
-        np.zeros(unknowns.head), np.tile(response, len(knots))
-    )
-    size = float(np.linalg.norm(response))
-    return Loadings(sparse.csr_array(rows), found.sizes * size, found.mixing) if size else None
-
-
-def _setting(member: Member, timing: Timing | None, common: Timing | None) -> Setting:
-    """Units with their telescope's knots take its timing, and so can share their loadings."""
-    if timing and common and np.array_equal(timing.knots, common.knots):
-        timing = common if {*timing.jumps} == {*common.jumps} else timing
-    return Setting(member.layout.regressors, timing, timing and common)
-
-
-def _timing(member: Member) -> Timing | None:
-    """None unless it has windows with a time."""
-    layout, width = member.layout.regressors, member.sums.unknowns.link_size
-    if not layout.knots:
-        return None
-    # The first unknown of each knot, with itself and with that of the knot before.
-    diagonal, before = member.sums.band[::width, width], member.sums.band[::width, 0]
-    weights = np.maximum(diagonal + before + np.append(before[1:], 0), 0)
-    return Timing(np.array(layout.knots), weights, layout.jumps) if weights.any() else None
-
-
-def _common_timing(
-    members: Sequence[Member], timings: Sequence[Timing | None], telescope: int
-) -> Timing | None:
-    """With the knots and the jumps that most of the telescope's units have."""
-    pairs = [
-        (m, t) for m, t in zip(members, timings, strict=True) if t and m.unit.telescope == telescope
-    ]
-    if (units := len({member.unit for member, _ in pairs})) < MIN_UNITS:
-        return None
-    counts = Counter(knot for _, timing in pairs for knot in timing.knots.tolist())
-    usual = [knot for knot, count in counts.most_common(MAX_KNOTS) if 3 * count > units]
-    knots = np.unique([*usual, min(counts), max(counts)])
-    jumps = Counter(jump for _, timing in pairs for jump in timing.jumps)
-    jumps.update(Jump(m.start, m.start) for m, _ in pairs if m.start > knots[0])
-    common = Timing(
-        knots, np.zeros(len(knots)), tuple(j for j, count in jumps.items() if 3 * count > units)
-    )
-    common.weights[:] = sum(common.hats(timing.knots) @ timing.weights for _, timing in pairs)
-    return common

@@ -145,10 +145,15 @@ class FineShapes:
         return room and self.support | support == self.support
 
     @cached_property
+    def weights(self) -> Array:
+        """For each x: those under which the changes are orthogonal."""
+        return _weights(self.support, self.extent)
+
+    @cached_property
     def _duals(self) -> Array:
         first, gauge = self.values[:2], self.extent.gauge(self.support.x)
         duals = np.linalg.solve(gauge @ first.T, gauge)
-        others = self.values[2:] * _weights(self.support, self.extent)
+        others = self.values[2:] * self.weights
         return np.vstack([duals, others - others @ first.T @ duals])
 
     def slope_of(self, family: SignalFamily) -> Array:

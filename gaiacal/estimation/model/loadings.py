@@ -1,0 +1,130 @@
+"""What each of a component's unknowns adds to a unit's coefficients."""
+
+from functools import lru_cache
+from typing import TypeAlias
+
+import numpy as np
+from scipy import sparse
+
+from gaiacal.arrays import Array
+from gaiacal.estimation.model.layout import Layout
+from gaiacal.estimation.model.member import Member
+from gaiacal.estimation.model.optics import Optics, changes_of
+from gaiacal.estimation.model.shapes import SMOOTH_SIZES, Band, prior_shapes
+from gaiacal.inference.priors import Loadings
+from gaiacal.profiles.components import Shapes
+from gaiacal.profiles.sampling import STEPS_PER_PIXEL
+from gaiacal.profiles.selections import RegressorSet, Selection, Setting
+
+Found: TypeAlias = tuple[RegressorSet, Loadings]
+_ONE = np.ones(1)
+
+
+@lru_cache(maxsize=64)
+def fine_shapes(layout: Layout, band: Band) -> tuple[Array, Array]:
+    """The prior's mean and its changes as [·, shape], and the size of each change."""
+    amounts = layout.fine.amounts(prior_shapes(layout.fine.support, layout.extent, band))
+    amounts[1:, :2] = 0  # as they are, but for rounding
+    axes, sizes, _ = np.linalg.svd(amounts[1:], full_matrices=False)
+    return layout.of_fine(np.vstack([amounts[0], axes.T @ amounts[1:]])), sizes
+
+
+def _combinations(layout: Layout, shapes: Shapes, band: Band) -> tuple[Array, Array]:
+    """[combination, shape], each times its size; and those sizes."""
+    identity = np.eye(layout.unknowns.present.shape[1])
+    if shapes is Shapes.FINE:
+        combinations, sizes = fine_shapes(layout, band)
+        return combinations[1:], sizes
+    if shapes is Shapes.SMOOTH:
+        sizes = SMOOTH_SIZES[: len(layout.smooth)]
+        return identity[1 : layout.first_fine] * sizes[:, None], sizes
+    moves = layout.of_fine(layout.slope) if shapes is Shapes.SLOPE else identity[0]
+    return moves[None] * layout.extent.referenced, _ONE
+
+
+def loadings_of(
+    layout: Layout, selection: Selection, shapes: Shapes, prior: Band | Optics, setting: Setting
+) -> list[Found]:
+    """For each of the selection's sets. The `prior` is that which these shapes need."""
+    if not (sets := list(selection.sets(setting))):
+        return []
+    if isinstance(prior, Optics):
+        return [_of_the_optics(layout, each, prior, shapes) for each in sets]
+    combinations = _combinations(layout, shapes, prior)
+    return [*filter(None, (_products(layout, each, *combinations) for each in sets))]
+
+
+@lru_cache(maxsize=512)
+def timeless_loadings(
+    layout: Layout, selection: Selection, shapes: Shapes, prior: Band | Optics
+) -> list[Found]:
+    return loadings_of(layout, selection, shapes, prior, Setting(layout.regressors))
+
+
+def _products(
+    layout: Layout, found: RegressorSet, combinations: Array, sizes: Array
+) -> Found | None:
+    """Units that have other unknowns get other rows, and then do not share the factor."""
+    rows = layout.unknowns.products(found.functions, combinations)
+    sizes = np.outer(found.sizes, sizes).ravel()
+    order = np.argsort(-sizes.round(12), kind="stable")
+    order = order[np.diff(rows.indptr)[order] * sizes[order] > 0]
+    found = found._replace(meaning=(found.meaning, hash(tuple(order.tolist()))))
+    return (found, Loadings(rows[order], sizes[order])) if len(order) else None
+
+
+def _of_the_optics(layout: Layout, found: RegressorSet, optics: Optics, shapes: Shapes) -> Found:
+    """The set's functions are the orders in colour. Each takes what its own shapes can make
+    of its part of a change.
+    """
+    fine, present = layout.fine, layout.unknowns.present
+    slope = layout.slope @ fine.values
+    profile = -slope.cumsum()  # half a step early
+    core = np.maximum(profile - profile.max() / 2, 0)
+    centre = float(np.average(fine.support.x, weights=core)) + 0.5 / STEPS_PER_PIXEL
+    changes, sizes = changes_of(optics, fine, centre)[shapes]
+    every, root = layout.shapes_on(fine.support), np.sqrt(fine.weights)
+    every[0], table = slope, np.zeros((len(changes), *present.shape))
+    unseen = [fine.values[0], *[slope] * (not layout.extent.referenced)]
+    for order, function in enumerate(found.functions):
+        regressors = np.flatnonzero(function)
+        places = np.setdiff1d(
+            np.flatnonzero(present[regressors[0]]), layout.first_fine + np.arange(len(unseen))
+        )
+        basis = np.vstack([every[places], *unseen]) * root
+        amounts = np.linalg.lstsq(basis.T, (changes[:, order] * root).T)[0].T[
+            :, None, : len(places)
+        ]
+        table[:, regressors[:, None], places] = (
+            amounts * function[regressors, None] / found.sizes[order]
+        )
+    return found._replace(meaning=(found.meaning, optics)), Loadings(
+        sparse.csr_array(table[:, present]), sizes
+    )
+
+
+def law_loadings(member: Member, law: Array | None) -> Loadings | None:
+    """Traps shift by their density. Brighter-fatter, which reshapes more, is alike in all CCDs."""
+    if law is None or not (shifts := law * (member.layout.unknowns.shape == 0)).any():
+        return None
+    size = max(member.sums.chi2_of(shifts), 0) / member.information
+    return Loadings(sparse.csr_array(shifts[None]), np.array([size**0.5])) if size else None
+
+
+def response_loadings(
+    member: Member, setting: Setting, found: RegressorSet, coefficients: Array
+) -> Loadings | None:
+    """Of a change in one course."""
+    assert setting.common is not None and setting.timing is not None and found.course is not None
+    unknowns, knots = member.layout.unknowns, member.layout.regressors.knots
+    courses = np.vstack([np.ones(len(knots)), setting.courses @ setting.common.hats(knots)])
+    weights = np.sqrt(setting.timing.weights)[:, None]
+    values = coefficients[unknowns.head :].reshape(len(knots), -1)
+    response = np.linalg.lstsq(courses.T * weights, values * weights, rcond=1e-3)[0][
+        1 + found.course
+    ]
+    rows = found.functions[:, unknowns.regressor] * np.append(
+        np.zeros(unknowns.head), np.tile(response, len(knots))
+    )
+    size = float(np.linalg.norm(response))
+    return Loadings(sparse.csr_array(rows), found.sizes * size, found.mixing) if size else None

@@ -1,0 +1,50 @@
+"""How the information of a unit, and of a telescope, is spread over its knots."""
+
+from collections import Counter
+from collections.abc import Sequence
+
+import numpy as np
+
+from gaiacal.estimation.model.courses import MIN_UNITS
+from gaiacal.estimation.model.member import Member
+from gaiacal.profiles.regressors import MAX_KNOTS, Jump
+from gaiacal.profiles.selections import Setting, Timing
+
+
+def setting_of(member: Member, timing: Timing | None, common: Timing | None) -> Setting:
+    """Units with their telescope's knots take its timing, and so can share their loadings."""
+    if timing and common and np.array_equal(timing.knots, common.knots):
+        timing = common if {*timing.jumps} == {*common.jumps} else timing
+    return Setting(member.layout.regressors, timing, timing and common)
+
+
+def timing_of(member: Member) -> Timing | None:
+    """None unless it has windows with a time."""
+    layout, width = member.layout.regressors, member.sums.unknowns.link_size
+    if not layout.knots:
+        return None
+    # The first unknown of each knot, with itself and with that of the knot before.
+    diagonal, before = member.sums.band[::width, width], member.sums.band[::width, 0]
+    weights = np.maximum(diagonal + before + np.append(before[1:], 0), 0)
+    return Timing(np.array(layout.knots), weights, layout.jumps) if weights.any() else None
+
+
+def common_timing(
+    members: Sequence[Member], timings: Sequence[Timing | None], telescope: int
+) -> Timing | None:
+    """With the knots and the jumps that most of the telescope's units have."""
+    pairs = [
+        (m, t) for m, t in zip(members, timings, strict=True) if t and m.unit.telescope == telescope
+    ]
+    if (units := len({member.unit for member, _ in pairs})) < MIN_UNITS:
+        return None
+    counts = Counter(knot for _, timing in pairs for knot in timing.knots.tolist())
+    usual = [knot for knot, count in counts.most_common(MAX_KNOTS) if 3 * count > units]
+    knots = np.unique([*usual, min(counts), max(counts)])
+    jumps = Counter(jump for _, timing in pairs for jump in timing.jumps)
+    jumps.update(Jump(m.start, m.start) for m, _ in pairs if m.start > knots[0])
+    common = Timing(
+        knots, np.zeros(len(knots)), tuple(j for j, count in jumps.items() if 3 * count > units)
+    )
+    common.weights[:] = sum(common.hats(timing.knots) @ timing.weights for _, timing in pairs)
+    return common
