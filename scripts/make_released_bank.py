@@ -1,14 +1,18 @@
-"""Write the bank that every later version must open. Run it once for each new format version."""
+"""Write the bank that every later version must open. Run it once for each new format version.
+
+With a name, it writes a slim bank of two-dimensional windows instead: one for each way to fit them.
+"""
 
 import sys
+import tempfile
 from pathlib import Path
 
 import pandas as pd
 
-from gaiacal import CalibrationManager, Monitor, TemplateBank, write_table
-from gaiacal.simulation import Change, Detector, Wavefront
+from gaiacal import CalibrationManager, Monitor, TemplateBank, convert_dr4, write_table
+from gaiacal.simulation import Change, Detector, Population, Simulator, Wavefront, simulate_epochs
 from gaiacal.storage.schema import FORMAT_VERSION
-from rig import blind, one_unit
+from rig import blind, calibrated, one_unit
 
 
 def main(path: Path) -> None:
@@ -36,8 +40,21 @@ def main(path: Path) -> None:
     write_table(pd.concat(tables), path.with_suffix(".csv"))
 
 
+def with_pixels(path: Path) -> None:
+    simulator = Simulator(population=Population((11, 13)), detector=Detector.flight())
+    sky = simulate_epochs(40, 20, 0, simulator, ac_rate=0.974, full_well=100_000)
+    with tempfile.TemporaryDirectory() as folder:
+        convert_dr4(sky.images, sky.astrometry, table := Path(folder) / "windows.parquet")
+        windows = pd.read_parquet(table).query("ccd_strip == 5")
+    with calibrated(windows) as bank:
+        bank.save_slim(path)
+        results = bank.locate(windows := windows[::20])[["position", "flux", "ac_offset"]]
+    write_table(windows.join(results.add_prefix("expected_")), path.with_suffix(".parquet"))
+
+
 if __name__ == "__main__":
-    target = Path(__file__).parents[1] / "tests" / "released" / f"format-{FORMAT_VERSION}.db"
+    name = f"pixels-{sys.argv[1]}" if sys.argv[1:] else f"format-{FORMAT_VERSION}"
+    target = Path(__file__).parents[1] / "tests" / "released" / f"{name}.db"
     if target.exists():
         sys.exit(f"{target} exists, and a released bank is never rewritten")
-    main(target)
+    (with_pixels if sys.argv[1:] else main)(target)

@@ -283,7 +283,9 @@ def test_an_older_format_is_migrated_only_by_a_run_that_succeeds(tmp_path, versi
         assert bank.diff(old).rms_uas.item() < 1.5 * then
 
 
-@pytest.mark.parametrize("released", sorted(RELEASED.glob("*.db")), ids=lambda path: path.name)
+@pytest.mark.parametrize(
+    "released", sorted(RELEASED.glob("format-*.db")), ids=lambda path: path.name
+)
 def test_a_released_bank_opens_whole_and_gives_its_positions(released, tmp_path):
     path, expected = shutil.copy(released, tmp_path), read(released.with_suffix(".csv"))
     for revision, rows in expected.groupby("revision"):
@@ -307,8 +309,21 @@ def test_a_released_bank_opens_whole_and_gives_its_positions(released, tmp_path)
     assert record.used > 10  # its statistics still take new windows
 
 
+@pytest.mark.parametrize(
+    "released", sorted(RELEASED.glob("pixels-*.db")), ids=lambda path: path.name
+)
+def test_a_released_two_dimensional_profile_gives_its_positions(released, tmp_path):
+    expected = pd.read_parquet(released.with_suffix(".parquet"))
+    with TemplateBank.open(shutil.copy(released, tmp_path)) as bank:
+        located = bank.locate(expected)
+    # Single precision, in a window's 18 pixels, is good to 0.1 µas.
+    assert np.abs(located.position - expected.expected_position).max() < 0.1 / UAS
+    assert np.allclose(located.ac_offset, expected.expected_ac_offset, rtol=0, atol=2e-5)
+    assert np.allclose(located.flux, expected.expected_flux, rtol=1e-5)
+
+
 def test_there_is_a_released_bank_for_every_format():
-    assert [path.name for path in sorted(RELEASED.glob("*.db"))] == [
+    assert [path.name for path in sorted(RELEASED.glob("format-*.db"))] == [
         f"format-{n}.db" for n in range(1, schema.FORMAT_VERSION + 1)
     ]
 

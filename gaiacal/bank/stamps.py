@@ -79,6 +79,10 @@ class StampWindows:
         parts = self.batch.take(rows), self.stamps.take(rows), self.profiles, self.owner[rows]
         return StampWindows(*parts, self.packed, self.place[rows])
 
+    @property
+    def _patient(self) -> Array:
+        return np.take([each.profile.patient for each in self.profiles], self.owner)
+
     def expected_chi2(self, flux: Array) -> Array:
         """Of a good fit."""
         lines = np.array([attrs.astuple(each.profile.expected_chi2) for each in self.profiles])
@@ -106,7 +110,8 @@ class StampWindows:
         shapes, doubt = self.shapes(start)
         result = Located(fit := fit_stamps(shapes, start, guessed=guessed), doubt)
         change, errors = np.abs(fit.stars - start), fit.errors * (fit.chi2[:, None] > 0.01)
-        far = change[:, POSITION] > np.maximum(_MOVED, 3 * errors[:, POSITION])
+        sigmas = np.where(self._patient, 1, 3)
+        far = change[:, POSITION] > np.maximum(_MOVED, sigmas * errors[:, POSITION])
         far |= change[:, FLUX] > np.maximum(_BRIGHTENED * start[:, FLUX], 10 * errors[:, FLUX])
         if passes and (rows := np.flatnonzero(far & fit.located)).size:
             result.put(rows, self.take(rows).fit(fit.stars[rows], passes=passes - 1))
@@ -115,6 +120,7 @@ class StampWindows:
     def located(self, summed: Fit) -> Located:
         """From where their sums put them, if those fit. `flag` has `POOR_FIT` too."""
         start, trusted = first_guess(self.stamps), summed.flag & (FAILED | Flag.POOR_FIT) == 0
+        trusted &= ~self._patient | (summed.flag & PARTIAL == 0)
         np.copyto(start[:, POSITION], summed.position - self.batch.window_start, where=trusted)
         np.copyto(start[:, FLUX], summed.flux, where=trusted)
         result = self.fit(start, guessed=True)

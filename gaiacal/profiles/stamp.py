@@ -65,6 +65,7 @@ class StampProfile:
         windows: How many it rests on.
         shifts: For each regressor, in pixels: its image is that of a star so much further along.
         centre_of_light: A star's `centre_across` minus its offset, in pixels, if that is known.
+        patient: Fits go on far below their errors, as for profiles stored without `shifts`.
     """
 
     along: Array = array_field(ndim=2)
@@ -80,6 +81,7 @@ class StampProfile:
     windows: int = 0
     shifts: tuple[float, ...] = attrs.field(default=(), converter=as_tuple)
     centre_of_light: float | None = None
+    patient: bool = False
 
     def regressors(self, values: Array, gate: Array) -> Array:
         """[window, regressor] from [window, coordinate], clamped. NaN stands for the middle."""
@@ -90,12 +92,13 @@ class StampProfile:
 
     def to_parts(self) -> tuple[dict[str, Any], dict[str, Array]]:
         """What JSON can hold, and the arrays."""
-        fields = attrs.asdict(self)
+        fields = attrs.asdict(self, filter=lambda field, value: field.name != "patient" or value)
         arrays = {name: value for name, value in fields.items() if isinstance(value, np.ndarray)}
         return {name: value for name, value in fields.items() if name not in arrays}, arrays
 
     @classmethod
     def from_parts(cls, fields: Mapping[str, Any], arrays: Mapping[str, Array]) -> "StampProfile":
+        fields = {"patient": "shifts" not in fields, **fields}
         return cls(**{**fields, **arrays, "expected_chi2": ExpectedChi2(**fields["expected_chi2"])})
 
 

@@ -79,6 +79,7 @@ class Part(NamedTuple):
     regressors: Array  # for those rows
     smear: Array  # for all windows, like the rest
     shift: Array  # see `StampProfile`
+    patient: bool  # likewise
     line: Line
 
 
@@ -123,5 +124,6 @@ class Shapes:
                 np.ascontiguousarray(regressors, np.float32),
                 stamps.smear,
                 shift,
+                packed.profile.patient,
                 line,
             )
