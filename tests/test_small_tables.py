@@ -207,3 +207,9 @@ def test_others_read_our_parquet(tmp_path):
     gaiacal.write_table(table, path := tmp_path / "t.parquet")
     for other in (pd.read_parquet(path), polars.read_parquet(path), Table.read(path)):
         assert all(np.array_equal(other[name], table[name]) for name in table)
+
+
+def test_a_header_of_two_columns_is_cut_though_a_row_has_more(tmp_path):
+    (path := tmp_path / "events.csv").write_text("end;kind\n2016-04-01;a;b\n2016-04-02;c\n")
+    with pytest.raises(TableError, match="line 2|row 1"):
+        read_events(path)

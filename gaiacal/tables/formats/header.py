@@ -127,7 +127,8 @@ def _best_line(lines: list[str], path: PathLike) -> tuple[int, str]:
             for delimiter in DELIMITERS:
                 cells = split_line(lines[place].lstrip("# "), delimiter)[: MAX_COLUMNS + 1]
                 names = [canonical(split_unit(cell)[0]) for cell in cells if cell[:1].isalpha()]
-                known: float = sum(map(is_heading, names))
+                unsplit = len(cells) == 1 and re.search("[,;|\t]", cells[0])
+                known: float = sum(map(is_heading, names)) * (not unsplit)
                 # A title may have such words too, but the line after it is not cut as it is.
                 after = next((lines[n] for n in content if n > place), lines[place].lstrip("# "))
                 in_words = delimiter == " " and re.search("[,;|]", lines[place])
