@@ -11,7 +11,6 @@ import numpy as np
 import pyarrow as pa
 
 from gaiacal.arrays import Array
-from gaiacal.bank.stamp_refit import refit_stamps
 from gaiacal.bank.stamps import ACROSS_COLUMNS, StampWindows
 from gaiacal.errors import MissingTemplateError
 from gaiacal.kernels.line.fit import RESULT_COLUMNS, Fit, fit
@@ -143,16 +142,12 @@ class Locator:
                 colours = reader.second_colours(part, batch.colour)
                 refit(batch, colours, *profiles, fitted, second[:, rows])
             if found and (chosen := self._stamp_windows(batch, found, interval)):
-                (own, windows), summed = chosen, fitted[chosen[0]]
-                located = windows.located(summed)
-                if options.refit:
-                    pairs = refit_stamps(windows, located, summed, colours[own])
-                    second[:, start + own[located.fit.flag == Flag.REPAIRED.value]] = np.nan
-                    for row, values in pairs.items():
-                        second[:, start + own[row]] = values
-                for name, values in windows.results(located, summed).items():
-                    results[name][start + own] = values
-                centres[start + own] = windows.centre_of_light(results["ac_offset"][start + own])
+                own, windows = chosen
+                pairs = (colours[own], second[:, start + own]) if options.refit else None
+                values = _from_pixels(windows, fitted[own], pairs)
+                for name, column in values.items():
+                    results[name][start + own] = column
+                centres[start + own] = windows.centre_of_light(values["ac_offset"])
             if timeline.is_split:
                 fitted.flag[timeline.guessed(batch.unit, batch.time)] |= Flag.NO_TIME.value
 
@@ -221,6 +216,25 @@ class Locator:
         model = self._snapshot.model(self._snapshot.intervals[index])
         family = None if correct else model.uncorrected_family
         return PackedProfiles.of_signals(model.signals, self._snapshot.reads.rows, family)
+
+
+def _from_pixels(
+    windows: StampWindows, summed: Fit, pairs: tuple[Array, Array] | None
+) -> dict[str, Array]:
+    """The results by column. A refit has `pairs`: any companions' colours, and the `SECOND_COLUMNS`
+    that the sums gave.
+    """
+    located = windows.located(summed)
+    if pairs is None:
+        return windows.results(located, summed)
+    from gaiacal.bank.stamp_refit import refit_stamps  # which takes long to load
+
+    colours, second = pairs
+    parted = refit_stamps(windows, located, summed, colours)
+    second[:, located.fit.flag == Flag.REPAIRED.value] = np.nan
+    for row, values in parted.items():
+        second[:, row] = values
+    return windows.results(located, summed) | dict(zip(SECOND_COLUMNS, second, strict=True))
 
 
 def _on_the_sky(columns: Columns, result: Fit, centres: Array) -> dict[str, Array]:

@@ -19,7 +19,7 @@ from gaiacal.estimation.screens.noise import strip_variance, wing_residuals
 from gaiacal.estimation.solving import solved, with_best_band
 from gaiacal.estimation.span import SpanFit
 from gaiacal.estimation.statistics import Statistics
-from gaiacal.memory import release_unused
+from gaiacal.memory import MANY_UNITS, release_unused
 from gaiacal.threads import stream_map
 from gaiacal.windows.batch import WindowBatch
 
@@ -29,7 +29,7 @@ Fits = dict[int, SpanFit]  # by span
 _PILOT_SWEEPS = (3, 1, 1, 1)  # of the evidence, in each round on the samples
 _SWEEPS_AFTER_STEP = (2, 1, 1)
 _SWEEPS = 3  # on all windows
-_SCOUTS, _MANY = 8, 32  # spans
+_SCOUTS = 8  # spans
 _MAX_PASSES = 6
 _SETTLED = 0.5  # the mean chi-square by which the last step may move a window
 _LEFT_OVER = 0.6  # that step's chi-square over the windows in the matrix: it leaves 3% of the noise
@@ -99,7 +99,7 @@ class Fitting:
         for left in range(_MAX_PASSES - 1, -1, -1):
             if not (waiting := [kin for kin in waiting if kin]):
                 break
-            if sum(map(len, waiting)) >= _MANY:
+            if sum(map(len, waiting)) >= MANY_UNITS:
                 release_unused()
             gathered = self.accumulation.run(
                 {span: fit for kin in waiting for span, fit in kin.items()}
@@ -141,12 +141,17 @@ class Fitting:
             lenient = fit if fit.setting and fit.setting.timing else pilot.before_any_course(fit)
             total = pilot.sample_statistics(lenient, samples[span], fitted, totals.pop(span, None))
             coverage.require_coverage(total.counts, fit.task.settings.min_stars)
-            totals[span] = total
+            totals[span] = total.among(len(kin))
             return fit, total
 
+        # Many units of one day: their evidence is better weighed once, on all their windows.
+        brief = len(kin) >= MANY_UNITS and all(
+            len(fit.layout.regressors.knots) <= 2 and fit.task.windows > 2 * len(samples[span])
+            for span, fit in kin.items()
+        )
         for number, sweeps in enumerate(rounds):
             found = self.each(kin, gathered)
-            kin = self._solved(found, sweeps)
+            kin = self._solved(found, sweeps - brief)
             settled = [
                 pilot.has_settled(found[span][0], fit, found[span][1], len(samples[span]))
                 for span, fit in kin.items()
@@ -168,7 +173,7 @@ class Fitting:
 
         def tick() -> None:
             self.meter.solved(len(fits))
-            if len(fits) >= _MANY:
+            if len(fits) >= MANY_UNITS:
                 release_unused()
 
         try:
@@ -260,14 +265,14 @@ class Fitting:
 
         def series(span: int) -> Series:
             fit, new = kin[span], gathered[span]
-            batches = (
-                self.samples[span],
-                new.held_out.batch,
-                *([new.kept.batch] if new.kept else []),
-            )
+            batches = [new.kept.whole().batch] if new.kept else [new.held_out.batch]
             assert fit.setting is not None and fit.own_course is not None
             return Series.of(
-                max(batches, key=len), fit.working, fit.own_course, fit.setting, fit.task.settings
+                max(self.samples[span], *batches, key=len),
+                fit.working,
+                fit.own_course,
+                fit.setting,
+                fit.task.settings,
             )
 
         return self.each([span for span, fit in kin.items() if fit.layout.regressors.knots], series)

@@ -19,6 +19,7 @@ from gaiacal.estimation.phases import phase_sums
 from gaiacal.estimation.span import SpanFit
 from gaiacal.estimation.statistics import Gatherer, Pull, Statistics, matrix_shares, mean_peak
 from gaiacal.kernels.line.fit import RESULT_COLUMNS
+from gaiacal.memory import release_unused
 from gaiacal.passes.fingerprints import fingerprints, number_keys
 from gaiacal.passes.inputs import InputTables
 from gaiacal.profiles.variables import INJECTION
@@ -28,15 +29,13 @@ from gaiacal.tables.columns.table import Columns
 from gaiacal.tables.reader import WindowReader
 from gaiacal.threads import stream_map
 from gaiacal.windows.batch import WindowBatch, Windows
+from gaiacal.windows.shelved import ShelvedWindows
 
 _MAX_HELD_OUT = 200_000  # windows, which wait in memory
 _MIN_TO_HOLD_OUT = 100
-_IN_MATRIX = (
-    16_000,
-    0.02,
-    200_000,
-)  # in a run at least; of a span's windows, as a share and at most
-_WAITING = 250_000  # windows, before they are added to the matrices
+# Windows: in a run at least; and of a span's, as a share and at most.
+_IN_MATRIX = (16_000, 0.02, 200_000)
+_WAITING = 200_000  # windows, before they are added to the matrices
 _A_TASK = 4096  # windows
 _MAX_OTHER_COLUMNS = 48
 _ODD = np.uint64(0xD6E8FEB86659FD93)
@@ -121,7 +120,7 @@ class Gathered:
 
     _statistics: Statistics | None  # of all but the held-out windows
     _held_out: _Weighted
-    kept: Windows | None  # all of them, if they are few
+    kept: ShelvedWindows | None  # all of them, if they are few
     gatherer: Gatherer
     windows: int
     in_matrix: int
@@ -176,7 +175,8 @@ class Accumulation:
         plans = {span: self._plan(fit, self.samples[span], len(fits)) for span, fit in fits.items()}
         totals: dict[int, Statistics] = {}
         pulls: dict[int, Pull] = {}
-        waiting, held, kept = ({span: list[_Weighted]() for span in fits} for _ in range(3))
+        waiting, held = ({span: list[_Weighted]() for span in fits} for _ in range(2))
+        kept = {span: ShelvedWindows() for span, plan in plans.items() if plan.keeps}
         in_matrix = dict.fromkeys(fits, 0)
 
         def flush() -> None:
@@ -185,11 +185,13 @@ class Accumulation:
                     if parts:
                         windows, weights = _Weighted.joined(parts)
                         parts.clear()
+                        if span in kept:
+                            kept[span].add(windows)
                         yield from ((span, *task) for task in _tasks(windows.batch, weights))
 
             work = stream_map(lambda t: (t[0], plans[t[0]].gatherer.statistics(*t[1:])), tasks())
             for span, part in work:
-                totals[span] = totals[span].add(part) if span in totals else part
+                totals[span] = totals[span].add(part) if span in totals else part.among(len(fits))
 
         def take(span: int, share: _Share) -> None:
             if share.pull:
@@ -200,7 +202,6 @@ class Accumulation:
                 )
             waiting[span].append(share.for_matrix)
             held[span].append(share.held_out)
-            kept[span] += share[1:] * plans[span].keeps
             in_matrix[span] += sum(int(np.count_nonzero(part.weights)) for part in share[1:])
 
         for span, plan in plans.items():
@@ -226,13 +227,16 @@ class Accumulation:
             if count > _WAITING:
                 flush()
                 count = 0
-        pa.default_memory_pool().release_unused()
+        release_unused()
         flush()
+        held_out = {span: _Weighted.joined(held.pop(span)) for span in fits}
+        for span, shelf in kept.items():
+            shelf.add(held_out[span].windows)
         return {
             span: Gathered(
                 totals[span].add(pulls[span]) if span in pulls else totals[span],
-                _Weighted.joined(held.pop(span)),
-                _Weighted.joined(parts).windows if (parts := kept.pop(span)) else None,
+                held_out[span],
+                kept.get(span),
                 fit.gatherer,
                 fit.task.windows,
                 in_matrix[span],

@@ -46,7 +46,10 @@ class Router:
 
     def route(self, source: int, columns: Columns) -> tuple[WindowBatch, Array, Array]:
         """The windows, their spans and their fingerprints."""
-        batch = self.reader.batch(columns)
+        return self.placed(source, self.reader.batch(columns))
+
+    def placed(self, source: int, batch: WindowBatch) -> tuple[WindowBatch, Array, Array]:
+        """The same, of windows that have been read."""
         span, prints = self.timeline.find(batch.unit, batch.time), fingerprints(batch)
         if self.since is not None:
             span[(span >= 0) & (batch.time < self.since.take(batch.unit))] = _NOT_ASKED_FOR

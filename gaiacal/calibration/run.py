@@ -25,6 +25,7 @@ from gaiacal.estimation.screens import coverage
 from gaiacal.estimation.screens.counts import Reason, named_rejections
 from gaiacal.estimation.settings import FitSettings
 from gaiacal.instrument.clock import DAY, iso
+from gaiacal.memory import put_back
 from gaiacal.passes.digests import InputDigests
 from gaiacal.passes.fingerprints import fingerprints
 from gaiacal.passes.inputs import InputTables
@@ -35,9 +36,9 @@ from gaiacal.storage.rows import Checkpoint
 from gaiacal.storage.snapshot import Snapshot
 from gaiacal.tables.reader import WindowReader
 from gaiacal.threads import stream_map
-from gaiacal.windows.batch import Windows
 from gaiacal.windows.diagnosis import Diagnosis
 from gaiacal.windows.digest import block_keys
+from gaiacal.windows.shelved import ShelvedWindows
 
 
 @attrs.frozen(eq=False)
@@ -131,7 +132,10 @@ class Run:
         }
 
     def _write(
-        self, outcomes: dict[int, Outcome], kept: Mapping[int, Windows | None], diagnosis: Diagnosis
+        self,
+        outcomes: dict[int, Outcome],
+        kept: Mapping[int, ShelvedWindows | None],
+        diagnosis: Diagnosis,
     ) -> int:
         bank, plan, series = self._bank, self._plan, {}
         unused = bank.unused_series()
@@ -158,9 +162,14 @@ class Run:
         had = frozenset().union(*self._intake.had)
 
         def checkpoint(span: int) -> Checkpoint:
-            fit, windows, old = outcomes[span].fit, kept[span], self._inherited.windows.get(span)
-            if windows is None:
-                return Checkpoint.of(KeptSums(fit, outcomes[span].validation).to_arrays())
+            fit, parts, old = outcomes[span].fit, kept[span], self._inherited.windows.get(span)
+            if parts is None:
+                packed = Checkpoint.of(
+                    arrays := KeptSums(fit, outcomes[span].validation).to_arrays()
+                )
+                put_back(*arrays.values())
+                return packed
+            windows = parts.whole()
             windows = windows.take(np.argsort(prints := fingerprints(windows.batch), kind="stable"))
             whole = KeptWindows(
                 windows,

@@ -133,8 +133,9 @@ def _pile(peaks: Array) -> float | None:
 def _sampled(router: Router, tables: Iterable[tuple[int, Columns]]) -> _Samples:
     result = _Samples()
     for source, columns in tables:
-        batch, spans, prints = router.route(source, columns)
-        if found := read_windows(router.reader, columns, SampleLayout.of(columns))[1]:
+        batch, found = read_windows(router.reader, columns, SampleLayout.of(columns))
+        if found:
+            _, spans, prints = router.placed(source, batch)
             windows = _Windows(batch.take(found.rows), *found[1:3], prints[found.rows])
             spans = np.where(windows.batch.excluded == 0, spans[found.rows], -1)
             parts = {

@@ -71,9 +71,10 @@ class Factor:
     loadings: Loadings
     weights: Array = attrs.field(factory=lambda: np.ones(1))
     most: int | None = None
+    key: Key = attrs.field(init=False)
 
-    @property
-    def key(self) -> Key:
+    @key.default
+    def _name_and_owner(self) -> Key:
         return self.prior.name, self.owner
 
 

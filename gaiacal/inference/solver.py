@@ -27,15 +27,14 @@ from scipy import sparse
 
 from gaiacal.arrays import Array
 from gaiacal.inference.elimination import Elimination
+from gaiacal.inference.matrices import add_lower, mirror
 from gaiacal.inference.priors import DataSet, Factor, Key, Loadings, Scales
-from gaiacal.inference.shelf import Shelf
-from gaiacal.jit import kernel
-from gaiacal.memory import release_unused
+from gaiacal.memory import MANY_UNITS, put_back, release_unused, shelved
 from gaiacal.threads import stream_map, thread_count
 
 Result = TypeVar("Result")
 UNSEEN = 0.1  # an unknown that could add less chi-square than this is left out
-A_FEW, _MANY = 2, 32  # data sets
+A_FEW = 2  # data sets
 
 
 class Link(NamedTuple):
@@ -44,14 +43,6 @@ class Link(NamedTuple):
     child: Array
     parent: Array
     weight: Array
-
-
-@kernel
-def _add_into(target: Array, places: Array, source: Array, picks: Array, weight: Array) -> None:
-    for i in range(len(places)):
-        into, given = target[places[i]], source[picks[i]]
-        for j in range(len(places)):
-            into[np.uint64(places[j])] += weight[i] * weight[j] * given[np.uint64(picks[j])]
 
 
 @attrs.frozen(eq=False, slots=False)
@@ -78,11 +69,6 @@ class Posterior:
         """Of the values of [functional, coefficient], dense or sparse."""
         on_amounts = functionals @ self.rows.T
         return np.asarray(on_amounts @ (on_amounts @ self.amount_covariance).T)
-
-    def variances(self, functionals: Any) -> Array:
-        """The diagonal of that."""
-        on_amounts = sparse.csr_array(functionals @ self.rows.T)
-        return np.asarray((on_amounts * (on_amounts @ self.amount_covariance)).sum(axis=1))
 
     def told(self, functionals: Array, change: Array, covariance: Array) -> Self:
         """Once other knowledge has changed these functionals, and given them this covariance."""
@@ -146,14 +132,16 @@ class _Leaf:
         eliminated = Elimination.of(rows[:, picks] * weight, rows[:, rest], vector[picks] * weight)
         evidence = (sums.gradient + gradient) @ (offset - sums.anchor) / 2 + eliminated.evidence
         # Single precision moves a mean by about 10⁻⁷ of its distance from the prior's.
-        keep = self._choice.shelf.put if self._choice.shelf else lambda part: part.view
-        self._eliminated = [keep(part) for part in eliminated]
+        self._eliminated = [
+            shelved(part.astype(np.float32)) if self._choice.many else part for part in eliminated
+        ]
         return *eliminated.reduced(matrix[rest, rest], vector[rest]), float(evidence)
 
     def downward(self, link: Link, mean: Array, covariance: Array | None, visit: "_Visit") -> None:
         """From those of its parent's unknowns."""
         shares = link.weight * mean[link.parent]
-        eliminated = Elimination(*(fetch() for fetch in self._eliminated))
+        eliminated = Elimination(*(np.asarray(part, float) for part in self._eliminated))
+        put_back(*self._eliminated)
         own = eliminated.mean(np.bincount(link.child, shares, self.size))
         shares, by_name = np.append(shares, own * self._own_link.weight), {}
         factors = (*self._shared, *self._own)
@@ -171,7 +159,8 @@ class _Leaf:
         whole = None
         if covariance is not None:
             of_shared = np.zeros((self.size, self.size))
-            _add_into(of_shared, link.child, covariance, link.parent, link.weight)
+            add_lower(of_shared, link.child, covariance, link.parent, link.weight)
+            mirror(of_shared)
             if visit.factor:
                 blocks = eliminated.blocks(of_shared, self._own_places.values())
                 for (key, part), block in zip(self._own_places.items(), blocks, strict=True):
@@ -188,7 +177,8 @@ class _Leaf:
             np.append(picks, np.arange(self.size)),
             np.append(weight, np.ones(self.size)),
         )
-        _add_into(whole, places, covariance, np.arange(len(places)), weight)
+        add_lower(whole, places, covariance, np.arange(len(places)), weight)
+        mirror(whole)
         for part, mixing in self._mixings:
             whole[part] = mixing.T @ whole[part]
             whole[:, part] = whole[:, part] @ mixing
@@ -230,9 +220,10 @@ class _Branch:
         matrix, own, rest = np.zeros((len(vector), len(vector))), slice(count), slice(count, None)
         found = self._each(lambda n: self._children[n].upward())
         for link, (block, gradient, part) in zip(self._links, found, strict=True):
-            _add_into(matrix, link.parent, block, link.child, link.weight)
+            add_lower(matrix, link.parent, block, link.child, link.weight)
             vector[link.parent] += link.weight * gradient[link.child]
             evidence += part
+        mirror(matrix)
         self._make_room()
         self._eliminated = Elimination.of(matrix[own, own], matrix[own, rest], vector[own])
         return *self._eliminated.reduced(
@@ -258,7 +249,7 @@ class _Branch:
 
     def _make_room(self) -> None:
         """Its arrays and its children's differ in size, so neither reuse the others' memory."""
-        if len(self._children) > _MANY:
+        if len(self._children) > MANY_UNITS:
             release_unused()
 
     def _each(self, work: Callable[[int], Result]) -> Iterator[Result]:
@@ -281,7 +272,7 @@ class _Unknowns(NamedTuple):
     scales: Scales
     counts: Mapping[Key, int]
     members: Mapping[Key, int]
-    shelf: Shelf | None  # where the data sets are many
+    many: bool  # data sets
 
     def sizes(self, factors: Iterable[Factor]) -> dict[Key, int]:
         return {factor.key: self.counts[factor.key] * len(factor.weights) for factor in factors}
@@ -331,7 +322,7 @@ class Solution:
             for key, reach in reaches(data).items()
         } | dict(counts or {})
         members = Counter(factor.key for each in data for factor in each.factors)
-        choice = _Unknowns(scales, counts, members, Shelf() if len(data) > _MANY else None)
+        choice = _Unknowns(scales, counts, members, len(data) >= MANY_UNITS)
         self._count = len(data)
         self._root = _tree(
             [(each.path, _Leaf(n, each, choice)) for n, each in enumerate(data)], members

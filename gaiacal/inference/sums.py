@@ -18,9 +18,10 @@ import numpy as np
 from scipy import sparse
 
 from gaiacal.arrays import Array, group_rows
+from gaiacal.inference.matrices import add_transposed_product, mirror
 from gaiacal.inference.products import Pairing, add_products
 from gaiacal.jit import kernel, step
-from gaiacal.memory import mapped_zeros
+from gaiacal.memory import mapped_zeros, put_back, shelved
 
 # The side is most of the matrix, and is kept in single precision. These shares of the diagonal are
 # added to it, since their geometric mean outweighs that rounding.
@@ -132,6 +133,7 @@ class Sums:
         add(np.where(everywhere, cells[0], -1), everywhere, np.arange(len(roots)))
         for cell, rows in group_rows(regressors.cell).items():
             add(cells[cell], ~everywhere, rows)
+        put_back(self.head, self.side)
 
     def add_tall_information(self, parts: Iterable[tuple[Array, Array]]) -> None:
         """The same from regressors [observation, regressor] and roots of many rows, where there is
@@ -155,6 +157,11 @@ class Sums:
         self.head[:] += other.head
         self.side[:] += other.side
         self.band[:] += other.band
+        put_back(self.head, self.side, other.head, other.side)
+
+    def on_the_shelf(self) -> Self:
+        """With the bulk of A in a temporary file."""
+        return attrs.evolve(self, head=shelved(self.head), side=shelved(self.side))
 
     def scale(self, factor: float) -> None:
         """Weigh the data so much more."""
@@ -172,23 +179,26 @@ class Sums:
 
     def times(self, change: Array) -> Array:
         """A × change"""
-        return _times(self.head, self.side, self.band, np.ascontiguousarray(change, float))
+        result = _times(self.head, self.side, self.band, np.ascontiguousarray(change, float))
+        put_back(self.head, self.side)
+        return result
 
     def chi2_of(self, change: Array) -> float:
         return float(change @ self.times(change))
 
     def projected(self, rows: Any) -> Array:
         """rows × A × rowsᵀ, for sparse rows."""
-        first, second = rows[:, : self.unknowns.head], rows[:, self.unknowns.head :]
-        half = first @ _unpacked(self.head, self.unknowns.head) / 2
-        if second.nnz:
-            half += second @ self.side.astype(float)
-        result = first @ half.T
-        result += result.T.copy()
-        if (chained := np.flatnonzero(np.diff(second.indptr))).size:
+        head, count = self.unknowns.head, rows.shape[0]
+        half, result = np.zeros((head, count)), np.zeros((count, count))
+        add_transposed_product(half, rows, 0, _halved(self.head, head))
+        add_transposed_product(half, rows, head, self.side)
+        put_back(self.head, self.side)
+        add_transposed_product(result, rows, 0, half)
+        mirror(result, True)
+        if (chained := np.flatnonzero(np.diff((second := rows[:, head:]).indptr))).size:
             second = second[chained]
             result[np.ix_(chained, chained)] += second @ (second @ self._whole_band()).toarray().T
-        return np.asarray(result)
+        return result
 
     def transformed(self, unknowns: Unknowns, effects: Any, anchor: Array) -> "Sums":
         """For other unknowns, whose `effects` [new, old] on the present ones are sparse."""
@@ -216,12 +226,12 @@ class Sums:
 
 
 @kernel
-def _unpacked(triangle: Array, size: int) -> Array:
-    matrix, place = np.empty((size, size)), 0
+def _halved(triangle: Array, size: int) -> Array:
+    """A lower triangle whose sum with its transpose is the head."""
+    matrix, place = np.zeros((size, size)), 0
     for i in range(size):
-        for j in range(i + 1):
-            matrix[i, j] = matrix[j, i] = triangle[place + j]
-        matrix[i, i] *= 1 + _HEAD_SLACK
+        matrix[i, : i + 1] = triangle[place : place + i + 1]
+        matrix[i, i] *= (1 + _HEAD_SLACK) / 2
         place += i + 1
     return matrix
 

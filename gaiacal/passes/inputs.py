@@ -8,10 +8,10 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, Protocol, Self, TypeAlias, TypeVar
 
 import attrs
-import pyarrow as pa
 
 from gaiacal.atomic import PathLike
 from gaiacal.errors import SettingError, TableError
+from gaiacal.memory import release_unused
 from gaiacal.tables.columns.table import Columns, Table, is_table
 from gaiacal.tables.streams import InMemory, TableStream, is_path, open_streams
 from gaiacal.threads import parallel_map, read_ahead, stream_map, thread_count
@@ -137,7 +137,7 @@ class InputTables:
                 yield batch
 
         partials = parallel_map(lambda _: work(share()), range(thread_count()), on_error=stop.set)
-        pa.default_memory_pool().release_unused()
+        release_unused()
         return reduce(lambda total, part: total.merge(part), partials)
 
     def map(

@@ -98,9 +98,7 @@ def _of_the_optics(layout: Layout, found: RegressorSet, optics: Optics, shapes: 
         table[:, regressors[:, None], places] = (
             amounts * function[regressors, None] / found.sizes[order]
         )
-    return found._replace(meaning=(found.meaning, optics)), Loadings(
-        sparse.csr_array(table[:, present]), sizes
-    )
+    return found, Loadings(sparse.csr_array(table[:, present]), sizes)
 
 
 def law_loadings(member: Member, law: Array | None) -> Loadings | None:

@@ -177,7 +177,7 @@ def signal_uncertainty(layout: Layout, posterior: Posterior, support: Support) -
     picks = shapes[:, np.rint(np.linspace(0, shapes.shape[1] - 1, points)).astype(int)].T
     features = np.zeros((colours, len(layout.depths)))
     features[:, : len(FEATURES)] = feature_values(np.linspace(-1, 1, colours), 0.0)
-    variances = posterior.variances(layout.unknowns.products(features, picks))
+    variances = posterior.covariance(layout.unknowns.products(features, picks).toarray()).diagonal()
     return np.sqrt(np.maximum(variances, 0)).reshape(colours, points)
 
 
