@@ -211,5 +211,5 @@ def test_others_read_our_parquet(tmp_path):
 
 def test_a_header_of_two_columns_is_cut_though_a_row_has_more(tmp_path):
     (path := tmp_path / "events.csv").write_text("end;kind\n2016-04-01;a;b\n2016-04-02;c\n")
-    with pytest.raises(TableError, match="line 2|row 1"):
+    with pytest.raises(TableError, match="line 2"):
         read_events(path)

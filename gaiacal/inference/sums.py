@@ -10,7 +10,7 @@ A is an arrow: a dense head, a block-tridiagonal band, and the side between them
 """
 
 from collections.abc import Iterable
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any, NamedTuple, Self
 
 import attrs
@@ -125,9 +125,8 @@ class Sums:
         sums, cells = (self.head, self.side, self.band), regressors.columns
 
         def add(columns: Array, wanted: Array, rows: Array) -> None:
-            numbers = np.where(columns[:, None] >= 0, self.unknowns.place[columns], -1)
-            if (numbers[wanted] >= 0).any():
-                add_products(regressors.values, roots, rows, Pairing.of(numbers, wanted), sums)
+            if pairing := _pairing(self.unknowns, tuple(columns.tolist()), tuple(wanted.tolist())):
+                add_products(regressors.values, roots, rows, pairing, sums)
 
         everywhere = (cells == cells[0]).all(axis=0)
         add(np.where(everywhere, cells[0], -1), everywhere, np.arange(len(roots)))
@@ -223,6 +222,13 @@ class Sums:
         halves = np.where(rows == columns, (1 + _BAND_SLACK) / 2, 1) * self.band
         lower = sparse.csr_array((halves.ravel(), columns.clip(0).ravel(), ends), (size, size))
         return lower + lower.T
+
+
+@lru_cache(maxsize=1024)
+def _pairing(unknowns: Unknowns, columns: tuple[int, ...], wanted: tuple[bool, ...]) -> Any:
+    """Of one cell, if it has any unknowns. Data sets that are alike have the same cells."""
+    numbers = np.where(np.array(columns)[:, None] >= 0, unknowns.place[list(columns)], -1)
+    return Pairing.of(numbers, np.array(wanted)) if (numbers[list(wanted)] >= 0).any() else None
 
 
 @kernel
