@@ -33,8 +33,10 @@ from gaiacal.windows.stamps import Stamps, centre_across
 _IN_ALL, _IN_A_SPAN = 100_000, (400, 12_000)  # windows in the samples
 _PEAKS = 2000  # of a unit
 _FEWEST = 12  # in all
-_ROUNDS = 5
+_ROUNDS = (0.2, 0.35, 0.6, 1, 1)  # each one's share of the unknowns
+_RICH, _POOR_SHARE = 2000, 0.6  # windows in a typical sample; the most of that share with fewer
 _PILE = (0.015, 4, 6)  # the top of the peaks; the windows there; and times as many as just below
+_LOST_CHI2 = 6.0  # to compression, over a window's 216 pixels
 _BELOW_THE_PILE = 0.98
 _TIGHT = 100.0  # the precision of a one-dimensional position as a reference, over its own
 _SHIFT = 5e-4  # pixels: the expected size of `_shifts`
@@ -175,11 +177,16 @@ def stamp_profiles(
         np.delete(gates, counts.argmax()).tolist(),
         on_a_line=True,
     )
-    fitted, profiles = fit_profiles(list(samples.values()), start, layout, _ROUNDS), {}
+    rich = np.median([len(each.stamps) for each in samples.values()]) >= _RICH
+    shares = np.multiply(_ROUNDS, 1 if rich else _POOR_SHARE)
+    layouts = {share: layout.shallower(share) for share in shares}
+    fitted = fit_profiles(list(samples.values()), start, [layouts[share] for share in shares])
+    profiles = {}
     for (span, sample), state in zip(samples.items(), fitted, strict=True):
         if (used := state.weights > 0).any():
             level = float(reader.saturation_levels[found[span].batch.unit[0]])
-            profile = compressed(state.profile, float(np.quantile(sample.stars[used, FLUX], 0.9)))
+            flux = float(np.quantile(sample.stars[used, FLUX], 0.9))
+            profile = compressed(state.profile, flux, _LOST_CHI2)
             profiles[span] = attrs.evolve(
                 profile,
                 shifts=_shifts(sample, state, profile).tolist(),

@@ -140,13 +140,14 @@ class Sums:
         """
         depths, matrix = self.unknowns.present.sum(axis=1), np.zeros((len(self.unknowns),) * 2)
         places = [slice(end - n, end) for end, n in zip(depths.cumsum(), depths, strict=True)]
+        most = depths.max()
         for values, roots in parts:
             information, values = roots.mT @ roots, values.astype(roots.dtype)
             for r in np.flatnonzero(values.any(axis=0)):
                 weights = values[:, : r + 1].T * values[:, r]
-                blocks = np.tensordot(weights, information[:, : depths[r]], 1)
-                for s, block in enumerate(blocks):
-                    matrix[places[r], places[s]] += block[:, : depths[s]]
+                blocks = weights @ information.reshape(len(values), -1)[:, : depths[r] * most]
+                for s in np.flatnonzero(weights.any(axis=1)):
+                    matrix[places[r], places[s]] += blocks[s].reshape(-1, most)[:, : depths[s]]
         matrix[np.diag_indices(len(matrix))] *= 1 + _TALL_SLACK
         self.head[:] += matrix[np.tril_indices(len(matrix))]
 

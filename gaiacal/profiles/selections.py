@@ -190,13 +190,17 @@ class Variables(Selection):
             )
 
 
+@attrs.frozen
 class Groups(Selection):
-    """How each group differs from the first."""
+    """How each group differs from the first, in these of the `GROUP_PRODUCTS`."""
+
+    products: tuple[int, ...] = attrs.field(converter=as_tuple)
 
     def sets(self, setting: Setting) -> Iterator[RegressorSet]:
-        layout, sizes = setting.layout, _IN_GROUP
+        layout, rows = setting.layout, list(self.products)
+        sizes = _IN_GROUP[rows] / _IN_GROUP[rows].max()
         for group in range(1, len(layout.groups)):
-            functions = setting.identity[layout.of_group(group)] * sizes[:, None]
+            functions = setting.identity[layout.of_group(group)][rows] * sizes[:, None]
             meaning = layout.groups[0], layout.axes[0].low, layout.axes[0].high
             yield RegressorSet(layout.group_name(group), functions, sizes, meaning=meaning)
 

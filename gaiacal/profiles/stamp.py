@@ -28,17 +28,17 @@ class StampComponent(NamedTuple):
 
 # The coordinates are colour, place across scan, the logarithm of the flux, and time.
 IN_A_BANK = (
-    StampComponent("mean", (0, 0, 0, 0), 1.0, 320),
-    StampComponent("colour 1", (1, 0, 0, 0), 0.3, 220),
-    StampComponent("colour 2", (2, 0, 0, 0), 0.08, 120),
-    StampComponent("colour 3", (3, 0, 0, 0), 0.02, 40),
-    StampComponent("across", (0, 1, 0, 0), 0.03, 40),
+    StampComponent("mean", (0, 0, 0, 0), 1.0, 480),
+    StampComponent("colour 1", (1, 0, 0, 0), 0.3, 320),
+    StampComponent("colour 2", (2, 0, 0, 0), 0.08, 200),
+    StampComponent("colour 3", (3, 0, 0, 0), 0.02, 80),
+    StampComponent("across", (0, 1, 0, 0), 0.03, 180),
     StampComponent("flux 1", (0, 0, 1, 0), 0.02, 40),
     StampComponent("flux 2", (0, 0, 2, 0), 0.01, 20),
     StampComponent("time 1", (0, 0, 0, 1), 0.02, 24),
     StampComponent("time 2", (0, 0, 0, 2), 0.01, 12),
 )
-IN_A_GATE = StampComponent("gate", (0, 0, 0, 0), 0.02, 16)
+IN_A_GATE = StampComponent("gate", (0, 0, 0, 0), 0.02, 40)
 # The coordinates are the row and the column.
 IN_AN_IMAGE = (
     StampComponent("mean", (0, 0), 1.0, 150),

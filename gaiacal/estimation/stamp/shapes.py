@@ -20,7 +20,7 @@ _CORE, _HALO = (0.8, 0.39), (0.2, 0.9)  # of the first profile: shares, and σ o
 # Steps of the band beyond what the width suggests, and beyond one cycle a pixel. The evidence does
 # not choose it here, and in an image wings make the width seem larger.
 _WIDER_ON_A_LINE, _WIDER = 1, 3
-_LOST_CHI2, _SKY = 1.5, 0.005  # in `compressed`; the latter as a share of the peak
+_SKY = 0.005  # in `compressed`, as a share of the peak
 
 
 class StampLayout(NamedTuple):
@@ -30,6 +30,13 @@ class StampLayout(NamedTuple):
     products: Array  # [2, product]: its shape along, and across; the largest first
     sizes: Array  # of each, as a shift in pixels that would change a window as much
     unknowns: Unknowns
+
+    def shallower(self, share: float) -> "StampLayout":
+        """With this share of each regressor's products."""
+        depths = np.ceil(share * self.unknowns.present.sum(axis=1)).astype(int)
+        count = depths.max()
+        unknowns = Unknowns(np.arange(count) < depths[:, None])
+        return StampLayout(self.components, self.products[:, :count], self.sizes[:count], unknowns)
 
     def unknowns_of(self, coefficients: Array) -> Array:
         return np.asarray(
@@ -94,17 +101,17 @@ def first_profile(
     return profile, layout
 
 
-def compressed(profile: StampProfile, flux: float) -> StampProfile:
+def compressed(profile: StampProfile, flux: float, lost_chi2: float = 1.5) -> StampProfile:
     """With few shapes on each axis, which makes it faster: the leading singular vectors of C.
 
     What goes is orthogonal to the slope along scan or to the mean across it, so it hardly moves a
-    star; and it adds less than `_LOST_CHI2` to the chi-square of one of this flux, in electrons.
+    star; and it adds less than `lost_chi2` to the chi-square of one of this flux, in electrons.
     """
     along, across, table = profile.along, profile.across, profile.coefficients
     if min(table.shape[1:]) < 3:
         return profile
     rows, columns = (_under_noise(shapes) for shapes in (along, across))
-    lost = _LOST_CHI2 / 2 / flux
+    lost = lost_chi2 / 2 / flux
     new, onto = _leading(columns, (rows @ table).transpose(2, 0, 1), lost)
     across, columns, table = across @ new, columns @ new, table @ onto.T
     # In a bank each window has its own first shape along scan, so nothing may move into that.

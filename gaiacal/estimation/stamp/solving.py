@@ -26,6 +26,7 @@ _IN_MATRIX = 30_000, (400, 1200)  # windows: of all profiles, and of each
 _STEEPNESS = (2.0, 8.0)  # a pixel
 _SIGMAS = 4.0  # beyond which a fit is too poor to use
 _SCATTER, _DEPARTURE = 1.2, 0.3  # of a scale's logarithm; a unit's own scale over its telescope's
+_SPOILED, _RETRIES = 2.0, 2  # a ratio of a star's chi-squares; further steps after that
 _SAME_MATRIX = 0.1  # the share by which weights may have changed while a matrix serves again
 
 
@@ -56,40 +57,59 @@ class Fitted(NamedTuple):
     """One profile as it stands, and its stars."""
 
     profile: StampProfile
-    unknowns: Array
     fit: StampFit
     weights: Array  # of each star; 0 if it is not used
+    rare: Array  # whether it must be in the matrix
     sums: Sums | None = None
     in_matrix: Array | None = None  # the weights with which that was made
 
 
 def fit_profiles(
-    samples: Sequence[StampSample], start: StampProfile, layout: StampLayout, rounds: int
+    samples: Sequence[StampSample], start: StampProfile, layouts: Sequence[StampLayout]
 ) -> list[Fitted]:
-    """By Newton's steps, each with a sweep of the evidence. Raises `LinAlgError` if one fails."""
-    first, scales = layout.unknowns_of(start.coefficients), Scales()
-    states = parallel_map(lambda each: _screened(each, start, first, each.stars), samples)
+    """By a Newton step in each layout, with a sweep of the evidence. Raises `LinAlgError`."""
+    states = parallel_map(lambda each: _screened(each, start, each.stars), samples)
+    scales, spoiled = Scales(), False
+    for retry, layout in enumerate([*layouts, *[layouts[-1]] * _RETRIES], -len(layouts)):
+        if retry < 0 or spoiled:
+            states, scales, spoiled = _stepped(
+                samples, states, layout, scales, retry < _RETRIES - 1
+            )
+    return parallel_map(lambda pair: _with_residual(*pair), zip(samples, states, strict=True))
+
+
+def _stepped(
+    samples: Sequence[StampSample],
+    states: Sequence[Fitted],
+    layout: StampLayout,
+    scales: Scales,
+    wary: bool,
+) -> tuple[list[Fitted], Scales, bool]:
+    """If `wary`, a step that spoils the fits of some stars is taken back: they show what those in
+    the matrix do not, and join it. Also returns whether that happened.
+    """
     loadings, numbers = _loadings(layout), range(len(samples))
     most = int(np.clip(_IN_MATRIX[0] // len(samples), *_IN_MATRIX[1]))
-    for _ in range(rounds):
-        states = parallel_map(lambda n: _with_sums(samples[n], states[n], layout, most), numbers)  # noqa: B023
-        data = [
-            _data_set(sample, state, layout, loadings, len(samples) > 1)
-            for sample, state in zip(samples, states, strict=True)
-        ]
-        scales, _, found = sweep(data, starting_scales(data, scales), lambda _, p: p.coefficients)
+    states = parallel_map(lambda n: _with_sums(samples[n], states[n], layout, most), numbers)
+    data = [_data_set(samples[n], states[n], layout, loadings, len(samples) > 1) for n in numbers]
+    scales, _, found = sweep(data, starting_scales(data, scales), lambda _, p: p.coefficients)
 
-        def stepped(n: int, states: list[Fitted] = states, found: list[Array] = found) -> Fitted:
-            table = layout.coefficients(found[n], start.coefficients.shape)
-            stars = np.where(states[n].fit.located[:, None], states[n].fit.stars, samples[n].stars)
-            state = _screened(samples[n], attrs.evolve(start, coefficients=table), found[n], stars)
-            return state._replace(sums=states[n].sums, in_matrix=states[n].in_matrix)
+    def stepped(n: int) -> Fitted:
+        sample, old = samples[n], states[n]
+        table = layout.coefficients(found[n], old.profile.coefficients.shape)
+        stars = np.where(old.fit.located[:, None], old.fit.stars, sample.stars)
+        new = _screened(sample, attrs.evolve(old.profile, coefficients=table), stars)
+        spoiled = (old.weights > 0) & (new.fit.chi2 > _SPOILED * (old.fit.chi2 + 1)) & ~old.rare
+        if wary and spoiled.any():
+            _add_to_matrix(data[n].sums, sample, old, layout, old.weights * spoiled)
+            return old._replace(rare=old.rare | spoiled)
+        return new._replace(rare=old.rare, sums=old.sums, in_matrix=old.in_matrix)
 
-        states = parallel_map(stepped, numbers)
-    return parallel_map(lambda n: _with_residual(samples[n], states[n]), numbers)
+    after = parallel_map(stepped, numbers)
+    return after, scales, any(after[n].fit is states[n].fit for n in numbers)
 
 
-def _screened(sample: StampSample, profile: StampProfile, unknowns: Array, stars: Array) -> Fitted:
+def _screened(sample: StampSample, profile: StampProfile, stars: Array) -> Fitted:
     fit = fit_stamps(sample.shapes(profile), stars, sample.reference)
     flux, weights = fit.stars[:, FLUX], np.zeros(len(stars))
     if (rows := np.flatnonzero(fit.located)).size:
@@ -99,7 +119,7 @@ def _screened(sample: StampSample, profile: StampProfile, unknowns: Array, stars
         profile = attrs.evolve(profile, expected_chi2=expected)
         rows = rows[~fit.is_poor(expected(np.abs(flux)), _SIGMAS)[rows]]
         weights[rows] = 1 / expected(flux[rows])
-    return Fitted(attrs.evolve(profile, windows=len(rows)), unknowns, fit, weights)
+    return Fitted(attrs.evolve(profile, windows=len(rows)), fit, weights, weights < 0)
 
 
 class _Linearised(NamedTuple):
@@ -132,10 +152,13 @@ class _Linearised(NamedTuple):
         images, root = self.images, np.sqrt(self.weights)[..., None]
         count, pixels = len(root), root[0].size
         changes = np.zeros((count, pixels + 1, products.shape[1]), np.float32)
-        along, across = self.flux * images.along[..., products[0]], images.across[..., products[1]]
-        changes[:, :pixels] = (along[:, :, None] * across[:, None] * root).reshape(
-            count, pixels, -1
+        along, across = (
+            self.flux * images.along.take(products[0], 2),
+            images.across.take(products[1], 2),
         )
+        by_pixel = changes[:, :pixels].reshape(*root.shape[:3], -1)
+        np.multiply(along[:, :, None], across[:, None], out=by_pixel)
+        by_pixel *= root
         sky = np.broadcast_to(fits_sky[:, None, None], images.values.shape)
         own = [self.flux * images.by_position, self.flux * images.by_offset, images.values, sky]
         nuisances = np.zeros((count, pixels + 1, len(own)))
@@ -151,31 +174,44 @@ def _with_sums(sample: StampSample, state: Fitted, layout: StampLayout, most: in
     """All stars are in the gradient, and about the `most` in the matrix."""
     packed, stamps = PackedStamp(state.profile), sample.stamps
     table = state.profile.regressors(sample.values, stamps.gate)
-    precision = np.zeros(len(stamps)) if sample.reference is None else sample.reference[:, 1]
-    sums, before = state.sums, state.in_matrix
+    anchor, sums, before = (
+        layout.unknowns_of(state.profile.coefficients),
+        state.sums,
+        state.in_matrix,
+    )
     if (
         sums is None
         or before is None
+        or sums.unknowns is not layout.unknowns
         or (state.weights - before).clip(0).sum() > _SAME_MATRIX * before.sum()
     ):
-        sums, before = Sums.empty(layout.unknowns, state.unknowns), state.weights
+        sums, before = Sums.empty(layout.unknowns, anchor), state.weights
         weights = _thinned(table, stamps, np.nan_to_num(state.fit.stars), before, most)
-        sums.add_tall_information(
-            (
-                table[rows] * np.sqrt(weights[rows, None]),
-                _Linearised.of(sample, state, packed, rows).roots(
-                    layout.products, np.isnan(stamps.background[rows]), precision[rows]
-                ),
-            )
-            for rows in _in_parts(np.argsort(stamps.gate, kind="stable"), weights, _ROOTS_AT_ONCE)
-        )
+        _add_to_matrix(sums, sample, state, layout, np.where(state.rare, before, weights))
     gradient = np.zeros(len(layout.unknowns))
     for rows in _in_parts(np.arange(len(stamps)), state.weights, _AT_ONCE):
         scores = _Linearised.of(sample, state, packed, rows).scores(layout.products)
         values = table[rows] * state.weights[rows, None]
         gradient += (values.T @ scores)[layout.unknowns.present]
-    sums = attrs.evolve(sums, anchor=state.unknowns, gradient=gradient)
+    sums = attrs.evolve(sums, anchor=anchor, gradient=gradient)
     return state._replace(sums=sums, in_matrix=before)
+
+
+def _add_to_matrix(
+    sums: Sums, sample: StampSample, state: Fitted, layout: StampLayout, weights: Array
+) -> None:
+    packed, stamps = PackedStamp(state.profile), sample.stamps
+    table = state.profile.regressors(sample.values, stamps.gate)
+    precision = np.zeros(len(stamps)) if sample.reference is None else sample.reference[:, 1]
+    sums.add_tall_information(
+        (
+            table[rows] * np.sqrt(weights[rows, None]),
+            _Linearised.of(sample, state, packed, rows).roots(
+                layout.products, np.isnan(stamps.background[rows]), precision[rows]
+            ),
+        )
+        for rows in _in_parts(np.argsort(stamps.gate, kind="stable"), weights, _ROOTS_AT_ONCE)
+    )
 
 
 def _in_parts(rows: Array, weights: Array, size: int) -> Iterator[Array]:
@@ -217,7 +253,7 @@ def _data_set(
             factors.append(Factor(prior, sample.path, rows))
     used = state.weights > 0
     information = float(state.weights[used] @ state.fit.errors[used, 1] ** -2)
-    return DataSet(state.sums, np.zeros(len(state.unknowns)), factors, information, sample.path)
+    return DataSet(state.sums, np.zeros(len(layout.unknowns)), factors, information, sample.path)
 
 
 def _with_residual(sample: StampSample, state: Fitted) -> Fitted:
