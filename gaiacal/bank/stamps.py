@@ -15,6 +15,7 @@ from gaiacal.kernels.stamp.fit import StampFit, first_guess, fit_stamps
 from gaiacal.kernels.stamp.images import FLUX, OFFSET, POSITION, Images, images_of
 from gaiacal.kernels.stamp.packing import Line, PackedStamp, Shapes
 from gaiacal.profiles.noise import ExpectedChi2
+from gaiacal.profiles.stamp import PACES, Pace
 from gaiacal.windows.batch import WindowBatch
 from gaiacal.windows.flags import FAILED, Flag
 from gaiacal.windows.stamps import Stamps
@@ -80,8 +81,8 @@ class StampWindows:
         return StampWindows(*parts, self.packed, self.place[rows])
 
     @property
-    def _patient(self) -> Array:
-        return np.take([each.profile.patient for each in self.profiles], self.owner)
+    def _paces(self) -> list[Pace]:
+        return [PACES[each.profile.pace] for each in self.profiles]
 
     def expected_chi2(self, flux: Array) -> Array:
         """Of a good fit."""
@@ -110,9 +111,11 @@ class StampWindows:
         shapes, doubt = self.shapes(start)
         result = Located(fit := fit_stamps(shapes, start, guessed=guessed), doubt)
         change, errors = np.abs(fit.stars - start), fit.errors * (fit.chi2[:, None] > 0.01)
-        sigmas = np.where(self._patient, 1, 3)
-        far = change[:, POSITION] > np.maximum(_MOVED, sigmas * errors[:, POSITION])
-        far |= change[:, FLUX] > np.maximum(_BRIGHTENED * start[:, FLUX], 10 * errors[:, FLUX])
+        allowed = (
+            errors[:, [POSITION, FLUX]] * np.array([p.sigmas for p in self._paces])[self.owner]
+        )
+        far = change[:, POSITION] > np.maximum(_MOVED, allowed[:, 0])
+        far |= change[:, FLUX] > np.maximum(_BRIGHTENED * start[:, FLUX], allowed[:, 1])
         if passes and (rows := np.flatnonzero(far & fit.located)).size:
             result.put(rows, self.take(rows).fit(fit.stars[rows], passes=passes - 1))
         return result
@@ -120,7 +123,9 @@ class StampWindows:
     def located(self, summed: Fit) -> Located:
         """From where their sums put them, if those fit. `flag` has `POOR_FIT` too."""
         start, trusted = first_guess(self.stamps), summed.flag & (FAILED | Flag.POOR_FIT) == 0
-        trusted &= ~self._patient | (summed.flag & PARTIAL == 0)
+        trusted &= np.take([p.rough_start for p in self._paces], self.owner) | (
+            summed.flag & PARTIAL == 0
+        )
         np.copyto(start[:, POSITION], summed.position - self.batch.window_start, where=trusted)
         np.copyto(start[:, FLUX], summed.flux, where=trusted)
         result = self.fit(start, guessed=True)

@@ -21,7 +21,7 @@ from gaiacal.kernels.stamp.fit import first_guess, fit_stamps
 from gaiacal.kernels.stamp.images import FLUX, OFFSET, POSITION
 from gaiacal.passes.inputs import InputTables
 from gaiacal.profiles.signals import UnitSignals
-from gaiacal.profiles.stamp import IN_A_BANK, StampProfile
+from gaiacal.profiles.stamp import IN_A_BANK, PACES, StampProfile
 from gaiacal.tables.columns.samples import SampleLayout
 from gaiacal.tables.columns.table import Columns
 from gaiacal.tables.pixels import read_windows
@@ -194,6 +194,7 @@ def stamp_profiles(
                     np.median(sample.stars[used, FLUX] / state.fit.stars[used, FLUX])
                 ),
                 centre_of_light=_centre_of_light(sample.stamps.take(used), state.fit.stars[used]),
+                pace=len(PACES) - 1,
                 saturation=level if np.isfinite(level) else None,
             )
     return profiles

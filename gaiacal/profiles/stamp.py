@@ -48,6 +48,23 @@ IN_AN_IMAGE = (
 )
 
 
+class Pace(NamedTuple):
+    """When a star's fit stops. It moves positions a little, so a stored profile keeps its own."""
+
+    rough_start: bool  # a first step with few shapes
+    of_error: float  # a last step may be this share of the error,
+    of_root: float  # or of its root, both in pixels, since a step leaves about its square
+    in_flux: float  # and this share of the flux
+    sigmas: tuple[float, float]  # a change of position or of flux that calls for the profile anew
+
+
+PACES = (
+    Pace(False, 0.02, 0.0, 0.01, (1, 10)),
+    Pace(True, 0.0, 0.15, 0.01, (3, 10)),
+    Pace(True, 0.0, 0.25, 0.03, (3, 30)),
+)
+
+
 @attrs.frozen
 class StampProfile:
     """Shapes are cubic B-splines, with a control point at each step of the standard grid.
@@ -65,7 +82,7 @@ class StampProfile:
         windows: How many it rests on.
         shifts: For each regressor, in pixels: its image is that of a star so much further along.
         centre_of_light: A star's `centre_across` minus its offset, in pixels, if that is known.
-        patient: Fits go on far below their errors, as for profiles stored without `shifts`.
+        pace: Its place in `PACES`.
     """
 
     along: Array = array_field(ndim=2)
@@ -81,7 +98,7 @@ class StampProfile:
     windows: int = 0
     shifts: tuple[float, ...] = attrs.field(default=(), converter=as_tuple)
     centre_of_light: float | None = None
-    patient: bool = False
+    pace: int = 1
 
     def regressors(self, values: Array, gate: Array) -> Array:
         """[window, regressor] from [window, coordinate], clamped. NaN stands for the middle."""
@@ -92,13 +109,13 @@ class StampProfile:
 
     def to_parts(self) -> tuple[dict[str, Any], dict[str, Array]]:
         """What JSON can hold, and the arrays."""
-        fields = attrs.asdict(self, filter=lambda field, value: field.name != "patient" or value)
+        fields = attrs.asdict(self)
         arrays = {name: value for name, value in fields.items() if isinstance(value, np.ndarray)}
         return {name: value for name, value in fields.items() if name not in arrays}, arrays
 
     @classmethod
     def from_parts(cls, fields: Mapping[str, Any], arrays: Mapping[str, Array]) -> "StampProfile":
-        fields = {"patient": "shifts" not in fields, **fields}
+        fields = {"pace": int("shifts" in fields), **fields}
         return cls(**{**fields, **arrays, "expected_chi2": ExpectedChi2(**fields["expected_chi2"])})
 
 

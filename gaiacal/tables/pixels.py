@@ -6,6 +6,7 @@ import numpy as np
 
 from gaiacal.arrays import Array
 from gaiacal.jit import kernel
+from gaiacal.simd import LANES, load, store, transpose, where
 from gaiacal.tables.columns import cells
 from gaiacal.tables.columns.samples import SampleLayout
 from gaiacal.tables.columns.table import Columns
@@ -13,7 +14,7 @@ from gaiacal.tables.reader import WindowReader
 from gaiacal.windows.batch import WindowBatch
 from gaiacal.windows.stamps import MAX_BINNING, Stamps
 
-_IN_CACHE = 32  # windows
+_IN_CACHE = 256  # windows
 
 
 class TwoDimensional(NamedTuple):
@@ -57,14 +58,30 @@ def read_windows(
     return batch, TwoDimensional(rows, stamps, highest >= level, highest)
 
 
-@kernel
 def _by_window(pixels: Array, rows: Array, level: Array) -> Array:
     """[window, along, across] of these rows, with NaN from their level up."""
-    result = np.empty((len(rows), pixels.shape[0], pixels.shape[1]), np.float32)
-    source, target = pixels.reshape(-1, pixels.shape[2]), result.reshape(len(rows), -1)
-    for first in range(0, len(rows), _IN_CACHE):
-        for place in range(len(source)):
-            for n in range(np.uint64(first), np.uint64(min(first + _IN_CACHE, len(rows)))):
-                value = source[place, np.uint64(rows[n])]
-                target[n, place] = np.nan if value >= level[n] else value
-    return result
+    source = pixels.reshape(-1, pixels.shape[2])
+    source = source if len(rows) == source.shape[1] else source.take(rows, axis=1)
+    if min(source.shape) < LANES:
+        result = np.where(level[:, None] <= source.T, np.float32(np.nan), source.T)
+    else:
+        result = np.empty(source.shape[::-1], np.float32)
+        _turn(np.ascontiguousarray(source), level.astype(np.float32), result)
+    return result.reshape(len(rows), *pixels.shape[:2])
+
+
+@kernel
+def _turn(source: Array, level: Array, target: Array) -> None:
+    """In tiles, of which the last on each axis overlaps the one before."""
+    (places, count), tiles = source.shape, np.empty((2, LANES * LANES), np.float32)
+    tile, turned = tiles[0], tiles[1]
+    for start in range(0, count, _IN_CACHE):
+        for top in range(0, places, LANES):
+            for left in range(start, min(start + _IN_CACHE, count), LANES):
+                place, n = min(top, places - LANES), min(left, count - LANES)
+                for k in range(LANES):
+                    values = load(source, (place + k) * count + n)
+                    store(tile, k * LANES, where(values >= load(level, n), np.nan, values))
+                transpose(tile, 0, turned, 0)
+                for k in range(LANES):
+                    store(target, (n + k) * places + place, load(turned, k * LANES))

@@ -37,9 +37,7 @@ from gaiacal.windows.stamps import Stamps
 
 LEAST_VARIANCE = 0.25  # electrons²
 _ITERATIONS, _LONGEST_STEP = 30, 0.5  # pixels
-# A last step leaves about its square. In pixels; and with noise, over the root of the error.
-_SETTLED, _SETTLED_ROOT = 3e-4, 0.15
-_PATIENT = 0.02  # of the error, in place of that
+_SETTLED = 3e-4  # pixels: a last step, where there is no noise
 FIXED = 1e30  # a precision
 _CORE = 0.3  # of the peak
 _DETECTED = 3.0  # flux over its error
@@ -250,7 +248,7 @@ def _fit(windows: Any, part: Any, work: Any, planes: Array, result: Any, guessed
         if len(neighbours):
             _fetch(neighbours[n], planes[1])
         for iteration in range(_ITERATIONS if math.isfinite(star.sum()) else 0):
-            rough = guessed and not iteration and not part.patient
+            rough = guessed and not iteration and part.pace.rough_start
             fill_images(part, n, star, rows, work, rough)
             chi2, used = _add_pixels(planes, work.images, rows, star, noise[1, n], normal)
             if rough:
@@ -276,9 +274,9 @@ def _fit(windows: Any, part: Any, work: Any, planes: Array, result: Any, guessed
                 star[k] += change[k] * (share if k < FLUX else 1.0)
             result.chi2[n] = max(chi2, 0.0) / result.dof[n]
             error = math.sqrt(min(covariance[POSITION, POSITION], covariance[OFFSET, OFFSET]))
-            small = _PATIENT * error if part.patient else _SETTLED_ROOT * error**0.5
+            small = max(part.pace.of_error * error, part.pace.of_root * error**0.5)
             small = _SETTLED if result.chi2[n] < 0.01 else max(_SETTLED, small)
-            if moved < small and abs(change[FLUX]) < 0.01 * abs(star[FLUX]):
+            if moved < small and abs(change[FLUX]) < part.pace.in_flux * abs(star[FLUX]):
                 flag = 0
                 break
         if not star[FLUX] > _DETECTED * math.sqrt(abs(covariance[FLUX, FLUX])) and flag != _TOO_FEW:

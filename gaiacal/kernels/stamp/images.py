@@ -19,7 +19,7 @@ from gaiacal.windows.stamps import Stamps
 
 # A star's unknowns. Places count from the first pixel.
 POSITION, OFFSET, FLUX, BACKGROUND = range(4)
-_ROWS = 6  # of `_fill_rows`
+_ROWS, _TOGETHER = 6, 3  # vectors at once, in `_fill_rows` and `choose_window`
 _ROUGH = (4, 10)  # shapes along and across
 _LEAST_SMEAR = 0.1  # pixels, added in quadrature: a box of no width would be 0 / 0
 
@@ -41,6 +41,8 @@ class Work(NamedTuple):
     images: Array  # [kind, row, column]
     flat_along: Array  # the same memory
     flat_half: Array
+    terms: Array  # where the coefficients start of each regressor that is not zero
+    factors: Array  # those regressors
 
     @classmethod
     def of(cls, part: Part, size: tuple[int, ...]) -> "Work":
@@ -54,7 +56,9 @@ class Work(NamedTuple):
         )
         matrix, of_along, across, half, images = (aligned_zeros(s, np.float32) for s in shapes)
         widths = part.tables.widths.max(axis=0)
-        return cls(matrix, widths, of_along, across, half, images, of_along.ravel(), half.ravel())
+        flat, count = (of_along.ravel(), half.ravel()), part.regressors.shape[1]
+        terms = np.zeros(count, np.intp), np.zeros(count, np.float32)
+        return cls(matrix, widths, of_along, across, half, images, *flat, *terms)
 
 
 @step
@@ -100,12 +104,20 @@ def _spline(points: Array, taps: Any, shape: int, base: Any) -> Any:
 @step
 def choose_window(part: Any, number: int, work: Any) -> None:
     """The window at this place in `part.rows`."""
-    size, coefficients = work.matrix.size, part.tables.coefficients
+    size, coefficients, used = work.matrix.size, part.tables.coefficients, 0
     for r, regressor in enumerate(part.regressors[number]):
-        if regressor or not r:
-            for at in range(0, size, LANES):
-                before = load(work.matrix, at) if r else spread(0.0)
-                store(work.matrix, at, before + regressor * load(coefficients, r * size + at))
+        work.terms[used], work.factors[used] = r * size, regressor
+        used += regressor != 0
+    for at in range(0, size, _TOGETHER * LANES):
+        second, third = min(at + LANES, size - LANES), min(at + 2 * LANES, size - LANES)
+        a = b = c = spread(0.0)
+        for k in range(used):
+            first, factor = work.terms[k], work.factors[k]
+            a += factor * load(coefficients, first + at)
+            b += factor * load(coefficients, first + second)
+            c += factor * load(coefficients, first + third)
+        for place, vector in ((at, a), (second, b), (third, c)):
+            store(work.matrix, place, vector)
 
 
 @step
