@@ -33,7 +33,7 @@ from gaiacal.windows.stamps import Stamps, centre_across
 _IN_ALL, _IN_A_SPAN = 100_000, (400, 12_000)  # windows in the samples
 _PEAKS = 2000  # of a unit
 _FEWEST = 12  # in all
-_ROUNDS = (0.2, 0.35, 0.6, 1, 1)  # each one's share of the unknowns
+_ROUNDS = (0.2, 0.2, 0.35, 0.35, 0.6, 1, 1)  # each one's share of the unknowns
 _RICH, _POOR_SHARE = 2000, 0.6  # windows in a typical sample; the most of that share with fewer
 _PILE = (0.015, 4, 6)  # the top of the peaks; the windows there; and times as many as just below
 _LOST_CHI2 = 6.0  # to compression, over a window's 216 pixels

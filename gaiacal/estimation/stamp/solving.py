@@ -27,7 +27,7 @@ _STEEPNESS = (2.0, 8.0)  # a pixel
 _SIGMAS = 4.0  # beyond which a fit is too poor to use
 _SCATTER, _DEPARTURE = 1.2, 0.3  # of a scale's logarithm; a unit's own scale over its telescope's
 _SPOILED, _RETRIES = 2.0, 2  # a ratio of a star's chi-squares; further steps after that
-_SAME_MATRIX = 0.1  # the share by which weights may have changed while a matrix serves again
+_SAME_MATRIX = 0.25  # the share by which weights may have changed while a matrix serves again
 
 
 @attrs.frozen(eq=False)

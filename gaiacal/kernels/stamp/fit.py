@@ -39,6 +39,7 @@ LEAST_VARIANCE = 0.25  # electrons²
 _ITERATIONS, _LONGEST_STEP = 30, 0.5  # pixels
 _SETTLED = 3e-4  # pixels: a last step, where there is no noise
 FIXED = 1e30  # a precision
+_PLACES = np.arange(LANES, dtype=np.float32)
 _CORE = 0.3  # of the peak
 _DETECTED = 3.0  # flux over its error
 _TOO_FEW, _NO_STAR = int(Flag.TOO_FEW_SAMPLES), int(Flag.NO_STAR)
@@ -90,10 +91,19 @@ def _planes(stamps: Stamps, count: int) -> Array:
 
 
 @step
-def _fetch(source: Array, target: Array) -> None:
-    for i in range(source.shape[0]):
-        for j in range(source.shape[1]):
-            target[i, j] = source[i, j]
+def _fetch(source: Array, n: int, planes: Array, plane: int) -> None:
+    """One window. But for the last few, whole vectors may run on into the next."""
+    (count, rows, columns), (_, height, width) = source.shape, planes.shape
+    if (count - 1 - n) * rows * columns < LANES:
+        for i in range(rows):
+            for j in range(columns):
+                planes[plane, i, j] = source[n, i, j]
+        return
+    for first in range(0, width, LANES):
+        inside = load(_PLACES, 0) < columns - first
+        for i in range(rows):
+            values = load(source, (n * rows + i) * columns + first)
+            store(planes, (plane * height + i) * width + first, where(inside, values, np.nan))
 
 
 @step
@@ -111,7 +121,7 @@ def _guess(pixels: Array, background: Array, stars: Array, planes: Array) -> Non
     (count, rows, columns), width = pixels.shape, planes.shape[2]
     by_row, by_column = np.zeros((2, rows), np.float32), np.zeros((2, width), np.float32)
     for n in range(count):
-        _fetch(pixels[n], planes[0])
+        _fetch(pixels, n, planes, 0)
         sky = background[n]
         if math.isnan(sky):
             lowest = spread(np.inf)
@@ -184,23 +194,39 @@ def fit_stamps(
 
 
 @step
-def _add_pixels(
-    planes: Array, images: Array, rows: int, star: Array, read_variance: float, normal: Array
-) -> tuple[float, int]:
-    """Fill the lower triangle, with the gradient in the last row. Returns chi-square and pixels.
+def _weighed(planes: Array, images: Array, at: int, star: Array, read_variance: float) -> Any:
+    """Of one vector of pixels: 1 where they count, their weights and their residuals.
 
     The planes are the pixels, and their neighbours' light.
     """
-    plane, flux, sky = planes[0].size, spread(star[FLUX]), spread(star[BACKGROUND])
-    floor = spread(read_variance + max(star[BACKGROUND], 0.0))
+    pixel, model = load(planes, at), spread(star[FLUX]) * load(images, at)
+    known, light = absolute(pixel) < np.inf, maximum(model + load(planes, planes[0].size + at), 0.0)
+    counted, floor = where(known, 1.0, 0.0), read_variance + max(star[BACKGROUND], 0.0)
+    weight = counted / maximum(light + floor, LEAST_VARIANCE)
+    return counted, weight, where(known, pixel - star[BACKGROUND] - model, 0.0)
+
+
+@step
+def _step_across(planes: Array, images: Array, rows: int, star: Array, read_variance: float) -> Any:
+    oo = ro = spread(0.0)
+    for at in range(0, rows * planes.shape[2], LANES):
+        _, w, r = _weighed(planes, images, at, star, read_variance)
+        o = star[FLUX] * load(images, 2 * planes[0].size + at)
+        oo, ro = oo + w * o * o, ro + w * r * o
+    return total(ro) / (total(oo) + 1e-30)
+
+
+@step
+def _add_pixels(
+    planes: Array, images: Array, rows: int, star: Array, read_variance: float, normal: Array
+) -> tuple[float, int]:
+    """Fill the lower triangle, with the gradient in the last row. Returns chi-square and pixels."""
+    plane, flux = planes[0].size, spread(star[FLUX])
     pp = op = oo = fp = fo = ff = bp = bo = bf = bb = rp = ro = rf = rb = spread(0.0)
     chi2 = used = spread(0.0)
     for at in range(0, rows * planes.shape[2], LANES):
-        pixel, f = load(planes, at), load(images, at)
+        (counted, w, r), f = _weighed(planes, images, at, star, read_variance), load(images, at)
         p, o = flux * load(images, plane + at), flux * load(images, 2 * plane + at)
-        known, light = absolute(pixel) < np.inf, maximum(flux * f + load(planes, plane + at), 0.0)
-        counted, r = where(known, 1.0, 0.0), where(known, pixel - sky - flux * f, 0.0)
-        w = counted / maximum(light + floor, LEAST_VARIANCE)
         wp, wo, wf, wr = w * p, w * o, w * f, w * r
         pp, op, oo = pp + wp * p, op + wo * p, oo + wo * o
         fp, fo, ff = fp + wf * p, fo + wf * o, ff + wf * f
@@ -244,17 +270,17 @@ def _fit(windows: Any, part: Any, work: Any, planes: Array, result: Any, guessed
         star, covariance, flag = result.stars[n], result.covariance[n], _NOT_CONVERGED
         fits_sky = math.isnan(noise[0, n])
         choose_window(part, number, work)
-        _fetch(pixels[n], planes[0])
+        _fetch(pixels, n, planes, 0)
         if len(neighbours):
-            _fetch(neighbours[n], planes[1])
+            _fetch(neighbours, n, planes, 1)
         for iteration in range(_ITERATIONS if math.isfinite(star.sum()) else 0):
             rough = guessed and not iteration and part.pace.rough_start
             fill_images(part, n, star, rows, work, rough)
-            chi2, used = _add_pixels(planes, work.images, rows, star, noise[1, n], normal)
             if rough:
-                moved = normal[4, OFFSET] / (normal[OFFSET, OFFSET] + 1e-30)
+                moved = _step_across(planes, work.images, rows, star, noise[1, n])
                 star[OFFSET] += max(-_LONGEST_STEP, min(moved, _LONGEST_STEP))
                 continue
+            chi2, used = _add_pixels(planes, work.images, rows, star, noise[1, n], normal)
             normal[POSITION, POSITION] += reference[n, 1]
             normal[4, POSITION] += reference[n, 1] * (reference[n, 0] - star[POSITION])
             normal[BACKGROUND, BACKGROUND] += 0.0 if fits_sky else FIXED

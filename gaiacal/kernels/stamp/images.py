@@ -175,7 +175,9 @@ def _fill_half(block: int, along: int, across: int, work: Any) -> None:
 
 @step
 def fill_images(part: Any, row: int, star: Array, rows: int, work: Any, rough: Any) -> None:
-    """Of the window that was chosen last, for unit flux. If `rough`, from few shapes."""
+    """Of the window that was chosen last, for unit flux. If `rough`, from few shapes, and with
+    no derivative by position.
+    """
     depth = min(len(work.half), _ROUGH[0]) if rough else len(work.half)
     across = min(work.across.shape[1], _ROUGH[1]) if rough else work.across.shape[1]
     (_, height, width), along, half = work.images.shape, work.flat_along, work.flat_half
@@ -184,7 +186,7 @@ def fill_images(part: Any, row: int, star: Array, rows: int, work: Any, rough: A
         _fill_across(part, row, star[OFFSET], block, across, work)
         _fill_half(block, depth, across, work)
         for kind, of_along, of_half in ((0, 0, 0), (1, height, 0), (2, 0, LANES)):
-            for i in range(0, rows, _ROWS):
+            for i in range(0, 0 if rough and kind == 1 else rows, _ROWS):
                 first = (kind * height + i) * width + block * LANES
                 _fill_rows(along[of_along + i :], half[of_half:], depth, first, work)
 
