@@ -137,7 +137,10 @@ def test_bright_stars_from_the_archive(tmp_path):
 
 
 def test_a_pair_is_parted_in_its_pixels_even_side_by_side_across_scan(two):
-    windows, apart = tilted(40, 4), np.tile([[2.5, 0.0], [0.0, 2.4], [-1.5, 1.5], [4, -2]], (10, 1))
+    windows, apart = (
+        tilted(200, 4),
+        np.tile([[2.5, 0.0], [0.0, 2.4], [-1.5, 1.5], [4, -2]], (50, 1)),
+    )
     windows = windows[(windows[PIXELS] < 0.7 * LEVEL).all(axis=1)]
     alone, apart = two.locate(windows), apart[windows.index]
     place, offset = alone.position + apart[:, 0], alone.ac_offset + apart[:, 1]
