@@ -9,9 +9,11 @@ from scipy import sparse
 
 import plain_estimator
 from gaiacal.inference.evidence import _evidence, starting_scales, sweep
+from gaiacal.inference.matrices import add_transposed_product
 from gaiacal.inference.priors import DataSet, Factor, Loadings, ScalePrior
 from gaiacal.inference.solver import Solution
 from gaiacal.inference.sums import Regressors, Sums, Unknowns, gradient_of
+from gaiacal.memory import shelved
 
 LINKS, COUNT = 4, 60
 # Two plain regressors and one for each link, which scale up to three shapes.
@@ -161,3 +163,28 @@ def test_factors_that_explain_the_same_thing_never_all_leave():
 def test_rounding_along_an_unseen_direction_calls_for_no_scale():
     evidence = _evidence(np.array([1e-5]), np.array([[1 + 1e-7]]), 1e-6, 1.0)
     assert evidence.max() < 1e-3
+
+
+@given(seeds, st.integers(0, 5), st.integers(1, 70))
+def test_a_sparse_product_is_the_dense_one(seed, first, columns):
+    rng = np.random.default_rng(seed)
+    rows, dense = rng.normal(size=(7, 15)) * (rng.random((7, 15)) < 0.4), rng.random((9, columns))
+    total = np.ones((columns, 7))
+    add_transposed_product(total, sparse.csr_array(rows), first, dense)
+    np.testing.assert_allclose(total, 1 + (rows[:, first : first + 9] @ dense).T, atol=1e-12)
+
+
+def test_sums_on_the_shelf_keep_their_values_and_still_add():
+    whole, total = (summed(*observed(np.random.default_rng(0))) for _ in range(2))
+    total = total.on_the_shelf()
+    assert not total.head.flags.owndata
+    total.absorb(whole)
+    np.testing.assert_allclose(plain_estimator.dense(total), 2 * plain_estimator.dense(whole))
+
+
+def test_with_a_full_disk_an_array_stays_in_memory(monkeypatch):
+    def full(**_):
+        raise OSError(28, "No space left on device")
+
+    monkeypatch.setattr("tempfile.TemporaryFile", full)
+    assert shelved(values := np.zeros(2**24)) is values

@@ -10,9 +10,9 @@ import pytest
 from gaiacal import CalibrationManager, TemplateBank, write_report
 from gaiacal.arrays import rms
 from gaiacal.errors import ConflictError, FileError
-from gaiacal.simulation import Mission, Simulator
+from gaiacal.simulation import Mission, Population, Simulator
 from helpers import run
-from rig import UAS, blind, calibrated, errors_uas
+from rig import GAIA, UAS, blind, calibrated, error_uas, errors_uas, one_unit
 
 UNITS = [(1, row, strip) for row in (3, 4) for strip in (4, 5, 6)]
 WHEN = {"start": "2015-09-01", "days": 1000}
@@ -112,3 +112,30 @@ def test_a_simulated_download_covers_all_units_and_avoids_the_gaps(tmp_path):
     times = Mission().draw_times(gaia, np.random.default_rng(0), 5000)
     assert not any(((e.start <= times) & (times < e.end)).any() for e in gaia.events)
     assert Mission().has(gaia, np.arange(126)).sum() == 124
+
+
+@pytest.mark.parametrize("aperture_m", [1.0, 2.0])
+def test_optics_that_are_not_the_instrument_files_cost_little(aperture_m):
+    """The prior of diffraction then has the wrong shapes, and the evidence must leave it."""
+    telescopes = [attrs.evolve(each, aperture_along_m=aperture_m) for each in GAIA.telescopes]
+    simulator = one_unit(instrument=(true := attrs.evolve(GAIA, telescopes=telescopes)))
+    windows = simulator.windows(5000)
+    with calibrated(windows, true) as right, calibrated(windows, GAIA) as wrong:
+        error, stated = error_uas(wrong, simulator), rms(wrong.to_frame().uncertainty_uas)
+        assert error < 1.5 * error_uas(right, simulator) and error < 2 * stated
+
+
+@pytest.mark.slow
+def test_each_ccd_has_its_own_density_of_traps():
+    units = [(1, row, strip) for row in (3, 4) for strip in (3, 4, 5, 6)]
+    simulator = Simulator.in_flight(units=units, mission=Mission(trap_scatter=0.5))
+    test = attrs.evolve(simulator, noise=False, population=Population((16.5, 17)))
+    test = test.windows(4000, 9, "2018-01-01", 100)
+    with calibrated(simulator.windows(16_000, **WHEN)) as bank:
+        late = test.assign(error=errors_uas(bank, test))
+        # As if the traps had just been filled, which takes most of their effect away.
+        late["effect"] = late.error - errors_uas(bank, test.assign(injection_distance=10))
+    by_ccd = late.groupby(["ccd_row", "ccd_strip"])[["error", "effect"]].mean()
+    density = [simulator.mission.traits(GAIA.index(*unit)).trap_density for unit in units]
+    assert np.corrcoef(density, by_ccd.effect.abs())[0, 1] > 0.9
+    assert rms(by_ccd.error) < 0.5 * by_ccd.effect.std()

@@ -1,5 +1,6 @@
 import json
 
+import attrs
 import numpy as np
 import pandas as pd
 import pytest
@@ -7,7 +8,7 @@ import pytest
 import detector
 from gaiacal import CalibrationManager, Flag, GaiacalError, Source, TemplateBank
 from gaiacal.arrays import rms
-from gaiacal.simulation import Change, Detector, Population
+from gaiacal.simulation import Change, Detector, Gate, Population
 from rig import UAS, blind, calibrated, error_uas, errors_uas, noise_free, one_unit
 
 
@@ -94,3 +95,14 @@ def test_steady_optics_keep_few_knots_and_serve_none():
         state = json.loads(bank.snapshot.checkpoint(*bank.snapshot.intervals)["json"].tobytes())
         assert len(state["regressors"]["knots"]) == 12
         assert not bank.model(1, 4, 5).drifts
+
+
+def test_a_gate_of_one_colour_serves_the_others():
+    """It differs by a shift and a focus, and one colour shows both."""
+    gated = one_unit(detector=Detector(gates=[Gate(12, 99, focus_nm=3, shift_uas=400)]))
+    yellow = attrs.evolve(gated, population=Population(temperatures=(5500, 5500)))
+    windows = [blind(one_unit().windows(20_000)).assign(gate=0), blind(yellow.windows(5000, 1))]
+    with calibrated(windows) as bank:
+        kelvin = np.geomspace(2000, 30_000, 9)
+        stated = rms([bank.template(1, 4, 5, each, gate=12).uncertainty for each in kelvin])
+        assert 0.5 < error_uas(bank, gated) / stated < 2 and stated < 20

@@ -78,16 +78,13 @@ class _Plan:
     def share(
         self, batch: WindowBatch, others: Mapping[str, Array], prints: Array, sampled: Array | float
     ) -> _Share:
-        """`others` are for all windows if it `keeps` them, and else for those that it holds out."""
+        """`others` are for the windows that it holds out."""
         held, weights = self.holds_out(prints), np.ones(len(batch))
         if np.isfinite(self.boost):
             shares = matrix_shares(batch, self.boost * sampled, self.mean_peak)
             weights = (prints * _ODD < shares * 2.0**64) / shares
         chosen, rest = ~held & (weights > 0), ~held & (weights == 0)
-        if self.keeps:
-            parts = [Windows(batch, dict(others)).take(rows) for rows in (chosen, held)]
-        else:
-            parts = [Windows(batch.take(chosen), {}), Windows(batch.take(held), dict(others))]
+        parts = [Windows(batch.take(chosen), {}), Windows(batch.take(held), dict(others))]
         pull = self.gatherer.pull(batch, among=rest) if rest.any() else None
         return _Share(pull, *map(_Weighted, parts, (weights[chosen], weights[held])))
 
@@ -105,7 +102,7 @@ class _Worker:
         others, shares = _other_numbers(columns, self.router.reader), {}
         for span, rows in group_rows(spans).items():
             if plan := self.plans.get(span):
-                wanted = rows if plan.keeps else rows[plan.holds_out(prints[rows])]
+                wanted = rows[plan.holds_out(prints[rows])]
                 theirs = {
                     name: values[wanted].astype(np.float32) for name, values in others.items()
                 }
@@ -209,7 +206,7 @@ class Accumulation:
                 span, Windows(self.samples[span].take(np.zeros(0, int)), {})
             )
             prints = fingerprints(batch)
-            rows = slice(None) if plan.keeps else plan.holds_out(prints)
+            rows = plan.holds_out(prints)
             take(
                 span,
                 plan.share(
