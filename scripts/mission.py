@@ -1,5 +1,5 @@
 """A whole-mission download: python scripts/mission.py [sizes] [thousands] [skies]
-[honesty] [runs] [odd]
+[mixed] [honesty] [runs] [odd]
 
 Sources of G 13–17 with 80 transits each go through `dr4`, `calibrate` and `locate` at default
 settings. Each bank is judged on the noise-free windows of other sources.
@@ -17,11 +17,7 @@ import pandas as pd
 from gaiacal import CalibrationManager, TemplateBank, convert_dr4, fit_astrometry
 from gaiacal.arrays import rms
 from gaiacal.instrument import clock
-from gaiacal.simulation import (
-    Population,
-    Simulator,
-    simulate_epochs,
-)
+from gaiacal.simulation import Population, Simulator, simulate_epochs
 from gaiacal.sources.colour import bp_rp_from_nu_eff
 from rig import GAIA, GAIACAL, cost_of, show
 
@@ -37,7 +33,7 @@ def download(
     """The windows that `dr4` makes. Their truth goes into files beside them."""
     if not path.exists():
         path.parent.mkdir(parents=True, exist_ok=True)
-        sky = simulate_epochs(sources, transits, seed, simulator)
+        sky = simulate_epochs(sources, transits, seed, simulator, ac_rate=0.974, full_well=190_000)
         convert_dr4(sky.images, sky.astrometry, path)
         sky.windows.to_parquet(path.with_suffix(".windows"))
         sky.sources.to_parquet(path.with_suffix(".sources"))
@@ -100,14 +96,15 @@ def judged(bank: Path, sky: int) -> dict[str, float]:
     }
 
 
-def windows_of(sky: int, sources: int) -> Path:
-    return download(FOLDER / f"{sky}-{sources}.parquet", Simulator.in_flight(sky), sources, sky)
+def windows_of(sky: int, sources: int, brightest: int = 13) -> Path:
+    simulator = Simulator.in_flight(sky, population=Population((brightest, 17)))
+    return download(FOLDER / f"G{brightest}-{sky}-{sources}.parquet", simulator, sources, sky)
 
 
 @cache
-def calibrated(sky: int, sources: int) -> tuple[Path, dict[str, float]]:
+def calibrated(sky: int, sources: int, brightest: int = 13) -> tuple[Path, dict[str, float]]:
     """The bank, and what it cost."""
-    windows = windows_of(sky, sources)
+    windows = windows_of(sky, sources, brightest)
     bank, slim = windows.with_suffix(".db"), windows.with_suffix(".slim")
     for path in (bank, slim):
         path.unlink(missing_ok=True)
@@ -117,9 +114,9 @@ def calibrated(sky: int, sources: int) -> tuple[Path, dict[str, float]]:
     return bank, cost | {"bank MB": bank.stat().st_size / 1e6, "slim MB": slim.stat().st_size / 1e6}
 
 
-def _table(title: str, cases: list[tuple[int, int]]) -> None:
+def _table(title: str, cases: list[tuple[int, int]], brightest: int = 13) -> None:
     for sky, sources in cases:
-        bank, cost = calibrated(sky, sources)
+        bank, cost = calibrated(sky, sources, brightest)
         show(title, [{"sky": sky, "sources": sources} | judged(bank, sky) | cost])
 
 
@@ -133,6 +130,10 @@ def thousands() -> None:
 
 def skies() -> None:
     _table("Other optics and missions", [(sky, 300) for sky in (1, 2)])
+
+
+def mixed() -> None:
+    _table("G 9–17, so with gates and two-dimensional windows", [(0, 300)], 9)
 
 
 def honesty() -> None:
@@ -193,6 +194,8 @@ def odd() -> None:
     show("One CCD shifts by 200 µas: how far the bank's positions move, in µas", [found])
 
 
+SECTIONS = {run.__name__: run for run in (sizes, thousands, skies, mixed, honesty, runs, odd)}
+
 if __name__ == "__main__":
-    for name in sys.argv[1:] or ("sizes", "thousands", "skies", "honesty", "runs", "odd"):
-        {each.__name__: each for each in (sizes, thousands, skies, honesty, runs, odd)}[name]()
+    for name in sys.argv[1:] or SECTIONS:
+        SECTIONS[name]()

@@ -8,6 +8,8 @@ from scipy.linalg import lapack
 
 from gaiacal.arrays import Array
 
+_STRIP = 128  # rows
+
 
 class Elimination(NamedTuple):
     """Of some unknowns o, in favour of the rest r."""
@@ -26,7 +28,10 @@ class Elimination(NamedTuple):
             if failed:
                 raise np.linalg.LinAlgError("the matrix is not positive")
             own = lapack.dtrtri(own, lower=True, overwrite_c=True)[0]
-        return cls(own, own @ cross, own @ gradient)
+        coupling = np.empty(cross.shape)
+        for part in _strips(len(own)):
+            np.matmul(own[part, : part.stop], cross[: part.stop], out=coupling[part])
+        return cls(own, coupling, own @ gradient)
 
     @property
     def evidence(self) -> float:
@@ -57,5 +62,13 @@ class Elimination(NamedTuple):
             yield columns.T @ columns - cross[part] @ gain[part].T
 
     def _gain_and_cross(self, of_rest: Array) -> tuple[Array, Array]:
-        gain = self.inverse.T @ self.coupling
+        gain = np.empty(self.coupling.shape)
+        for part in _strips(len(gain)):
+            below = slice(part.start, None)
+            np.matmul(self.inverse[below, part].T, self.coupling[below], out=gain[part])
         return gain, -gain @ of_rest
+
+
+def _strips(size: int) -> Iterator[slice]:
+    """Of a triangle, so that a product passes over most of its zeros."""
+    return (slice(first, first + _STRIP) for first in range(0, size, _STRIP))
