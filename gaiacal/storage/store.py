@@ -7,12 +7,14 @@ write access. Readers wait only for the moment in which a writer commits.
 import logging
 import math
 import os
+import shutil
 import sqlite3
+import tempfile
 import threading
 import time
 import zlib
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import closing, contextmanager, suppress
 from pathlib import Path
 from typing import Any, Self, TypeAlias
 
@@ -55,7 +57,7 @@ class Store:
     """One bank file. It may be shared between threads, and it reconnects after a fork."""
 
     def __init__(
-        self, path: PathLike, writable: bool, wait_s: float = WAIT_S, in_memory: bool = False
+        self, path: PathLike, writable: bool, wait_s: float = WAIT_S, is_draft: bool = False
     ) -> None:
         self.label, self.path = str(path), as_path(path).absolute()
         self._file = _identity(self.path)
@@ -64,7 +66,7 @@ class Store:
         self.writable, self._wait_s = writable, wait_s
         self._database: Database | None = None
         self._process, self._lock = os.getpid(), threading.RLock()
-        self._in_memory, self._closed = in_memory, False
+        self._is_draft, self._closed = is_draft, False
 
     @classmethod
     def open(cls, path: PathLike, writable: bool = False, wait_s: float = WAIT_S) -> Self:
@@ -83,16 +85,25 @@ class Store:
 
     @classmethod
     def draft(cls, path: PathLike, terms: int) -> Self:
-        """A new bank in memory. Nothing is on disk until `save`."""
-        store = cls(path, writable=True, in_memory=True)
+        """A new bank in SQLite's temporary space. Nothing is at the path until `save`."""
+        store = cls(path, writable=True, is_draft=True)
         with store.access() as database:
             schema.create(database, terms)
         return store
 
     def save(self) -> None:
         """Write a draft. Raises `FileExistsError` if another writer was first."""
-        with self.access() as database, atomic_file(self.path, replace=False) as stream:
-            stream.write(database.conn.serialize())
+        with (
+            self.access() as database,
+            atomic_file(self.path, replace=False) as stream,
+            tempfile.TemporaryDirectory(prefix="gaiacal-") as folder,
+        ):
+            # Through a file, since it may be too large for memory.
+            with closing(sqlite3.connect(copy := Path(folder) / "bank")) as target:
+                target.executescript("pragma journal_mode = off; pragma synchronous = off")
+                database.conn.backup(target)
+            with copy.open("rb") as source:
+                shutil.copyfileobj(source, stream)
 
     def close(self) -> None:
         if self._database is not None and self._process == os.getpid():
@@ -105,7 +116,7 @@ class Store:
         """The database, for one thread at a time, with SQLite's errors put in plain words."""
         if self._process != os.getpid():  # a connection must not cross a fork
             self._process, self._lock = os.getpid(), threading.RLock()
-            self._database = self._database if self._in_memory else None
+            self._database = self._database if self._is_draft else None
         if self._closed:
             raise BankError(f"{self.label} has been closed; use it within its with block")
         with self._lock:
@@ -226,11 +237,11 @@ class Store:
         self.query(update, rows, total, table)
 
     def _connect(self) -> Database:
-        if not self._in_memory and _identity(self.path) != self._file:
+        if not self._is_draft and _identity(self.path) != self._file:
             raise BankError(f"{self.label} has been replaced since it was opened; open it again")
         # Even a reader asks for "rw", so that it can undo the journal of a killed writer. SQLite
         # falls back to reading where it may not write, and never creates the file.
-        address = ":memory:" if self._in_memory else f"{self.path.as_uri()}?mode=rw"
+        address = "" if self._is_draft else f"{self.path.as_uri()}?mode=rw"
         connection = sqlite3.connect(
             address, timeout=self._wait_s, isolation_level=None, check_same_thread=False, uri=True
         )
@@ -238,7 +249,7 @@ class Store:
             connection.execute("pragma trusted_schema = off")
             # Spilling locks readers out, so it waits until a write has 100 MB in memory.
             connection.execute("pragma cache_spill = 25000")
-            connection.execute(f"pragma query_only = {not (self.writable or self._in_memory)}")
+            connection.execute(f"pragma query_only = {not (self.writable or self._is_draft)}")
             return Database(connection, execute_plugins=False)
         except BaseException:
             connection.close()
