@@ -139,5 +139,6 @@ class SpanFit:
             float(self.working.expected_chi2(np.array(counts.typical_flux))),
             counts.across[1] > _SPREAD_ACROSS,
             counts.bins,
-            self.task.optics,
+            # Without references, its fine detail would let few stars warp the profile.
+            self.task.optics if self.layout.extent.referenced else None,
         )

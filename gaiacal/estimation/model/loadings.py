@@ -85,19 +85,14 @@ def _of_the_optics(layout: Layout, found: RegressorSet, optics: Optics, shapes: 
     changes, sizes = changes_of(optics, fine, centre)[shapes]
     every, root = layout.shapes_on(fine.support), np.sqrt(fine.weights)
     every[0], table = slope, np.zeros((len(changes), *present.shape))
-    unseen = [fine.values[0], *[slope] * (not layout.extent.referenced)]
     for order, function in enumerate(found.functions):
         regressors = np.flatnonzero(function)
-        places = np.setdiff1d(
-            np.flatnonzero(present[regressors[0]]), layout.first_fine + np.arange(len(unseen))
-        )
-        basis = np.vstack([every[places], *unseen]) * root
-        amounts = np.linalg.lstsq(basis.T, (changes[:, order] * root).T)[0].T[
-            :, None, : len(places)
-        ]
-        table[:, regressors[:, None], places] = (
-            amounts * function[regressors, None] / found.sizes[order]
-        )
+        # The first fine shape only changes the flux, which no window can tell.
+        places = np.setdiff1d(np.flatnonzero(present[regressors[0]]), layout.first_fine)
+        basis = np.vstack([every[places], fine.values[0]]) * root
+        amounts = np.linalg.lstsq(basis.T, (changes[:, order] * root).T)[0].T[:, None, :-1]
+        factors = function[regressors, None] / found.sizes[order]
+        table[:, regressors[:, None], places] = amounts * factors
     return found, Loadings(sparse.csr_array(table[:, present]), sizes)
 
 
