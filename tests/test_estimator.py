@@ -5,9 +5,9 @@ from scipy.interpolate import CubicSpline
 
 import plain_estimator
 from gaiacal.arrays import rms
+from gaiacal.estimation.model.optics.wings import total_flux
 from gaiacal.estimation.model.priors import Learned, Priors
 from gaiacal.estimation.model.shapes import Band, Extent, prior_shapes
-from gaiacal.estimation.model.wings import total_flux
 from gaiacal.estimation.screens.thresholds import clipping_level
 from gaiacal.estimation.solving import with_best_band
 from gaiacal.inference.evidence import starting_scales

@@ -16,7 +16,7 @@ from gaiacal.estimation.outcome import held_out_stars
 from gaiacal.estimation.phases import has_warped
 from gaiacal.estimation.screens import coverage
 from gaiacal.estimation.screens.noise import strip_variance, wing_residuals
-from gaiacal.estimation.solving import solved, with_best_band
+from gaiacal.estimation.solving import solved, with_best_band, with_wavefronts
 from gaiacal.estimation.span import SpanFit
 from gaiacal.estimation.statistics import Statistics
 from gaiacal.memory import MANY_UNITS, release_unused
@@ -28,6 +28,7 @@ Fits = dict[int, SpanFit]  # by span
 
 _PILOT_SWEEPS = (3, 1, 1, 1)  # of the evidence, in each round on the samples
 _SWEEPS_AFTER_STEP = (2, 1, 1)
+_RETRIEVALS = 2  # of the wavefront, each after a round and before another
 _SWEEPS = 3  # on all windows
 _SCOUTS = 8  # spans
 _MAX_PASSES = 6
@@ -145,22 +146,26 @@ class Fitting:
             return fit, total
 
         # Many units of one day: their evidence is better weighed once, on all their windows.
-        brief = len(kin) >= MANY_UNITS and all(
+        many = len(kin) >= MANY_UNITS
+        brief = many and all(
             len(fit.layout.regressors.knots) <= 2 and fit.task.windows > 2 * len(samples[span])
             for span, fit in kin.items()
         )
         for number, sweeps in enumerate(rounds):
             found = self.each(kin, gathered)
-            kin = self._solved(found, sweeps - brief)
-            settled = [
+            kin = self._solved(found, min(sweeps, 2 if many else sweeps) - brief)
+            settled = number > 0 and all(
                 pilot.has_settled(found[span][0], fit, found[span][1], len(samples[span]))
                 for span, fit in kin.items()
-            ]
+            )
             del found
-            if not number and rounds is _PILOT_SWEEPS:
-                kin = self._with_read_noise(kin)
-            elif all(settled):
+            if number < _RETRIEVALS and kin and not brief:
+                kin = dict(zip(kin, with_wavefronts(list(kin.values())), strict=True))
+                settled &= not any(fit.wavefront for fit in kin.values())
+            if settled:
                 break
+        if rounds is _PILOT_SWEEPS:
+            kin = self._with_read_noise(kin)
         return self.each(kin, lambda span: pilot.with_error_bars(kin[span], samples[span]))
 
     def _solved(

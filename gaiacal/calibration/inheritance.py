@@ -15,12 +15,11 @@ from gaiacal.estimation.legacy import from_older_format
 from gaiacal.estimation.screens.counts import WindowCounts
 from gaiacal.estimation.screens.screening import WorkingProfile
 from gaiacal.estimation.settings import FitSettings
-from gaiacal.estimation.span import SpanFit, Task
+from gaiacal.estimation.span import SELF_RELIANT, SpanFit, Task
 from gaiacal.instrument.clock import DAY, FOREVER, NO_TIME
 from gaiacal.storage.snapshot import Snapshot
 from gaiacal.windows.batch import BatchRows, WindowBatch
 
-_SELF_RELIANT = 50_000  # windows in an interval: it then gains little from those not in the run
 _ERA = 8  # of a unit's intervals, which are solved together
 
 
@@ -86,7 +85,7 @@ class Inheritance:
                 bank.model(home).signals.sample.windows if home and home not in gone else 0
             )
 
-        poor = {n for n in new if windows(n) < _SELF_RELIANT}
+        poor = {n for n in new if windows(n) < SELF_RELIANT}
         days = [day for n in poor for day in self._intake.days[n]]
         first, last = (min(days) * DAY, (max(days) + 1) * DAY) if days else (FOREVER - 1, FOREVER)
         for n, span in enumerate(spans if poor else ()):

@@ -31,7 +31,7 @@ from gaiacal.threads import stream_map
 from gaiacal.windows.batch import WindowBatch, Windows
 from gaiacal.windows.shelved import ShelvedWindows
 
-_MAX_HELD_OUT = 200_000  # windows, which wait in memory
+_MAX_HELD_OUT = (200_000, 80_000)  # windows, which wait in memory: in all, and of a span
 _MIN_TO_HOLD_OUT = 100
 # Windows: in a run at least; and of a span's, as a share and at most.
 _IN_MATRIX = (16_000, 0.02, 200_000)
@@ -243,7 +243,8 @@ class Accumulation:
 
     def _plan(self, fit: SpanFit, sample: WindowBatch, spans: int) -> _Plan:
         windows, (least, share, most) = fit.task.windows, _IN_MATRIX
-        held_out = min(fit.task.settings.held_out, _MAX_HELD_OUT / spans / max(windows, 1))
+        room = min(_MAX_HELD_OUT[0] / spans, _MAX_HELD_OUT[1])
+        held_out = min(fit.task.settings.held_out, room / max(windows, 1))
         # A knot that a sample leaves few windows would seem to the evidence to have moved.
         least = max(least // spans, MAX_KEPT) if len(fit.layout.regressors.knots) <= 2 else least
         wanted = np.clip(share * windows, least, most)

@@ -72,7 +72,7 @@ def planned(fits: Sequence[SpanFit], samples: Sequence[WindowBatch]) -> list[Spa
     found = parallel_map(
         lambda n: _axes(fits[n], samples[n], timings[n][0], first.extent), range(len(fits))
     )
-    windows = [fit.task.windows + (fit.earlier.counts.used if fit.earlier else 0) for fit in fits]
+    windows = [fit.windows for fit in fits]
     # What a few units could not see of a shape, none would miss.
     information = A_FEW * max(
         count * each + (fit.earlier.counts.information if fit.earlier else 0)
@@ -131,7 +131,9 @@ def in_layout(fit: SpanFit, layout: Layout, sample: WindowBatch | None = None) -
         family=family_of(layout, coefficients, support, working.family.typical_colour),
         effects=attrs.evolve(effects, group_saturation=levels.values()),
     )
-    return attrs.evolve(fit, layout=layout, coefficients=coefficients, earlier=earlier, law=None)
+    return attrs.evolve(
+        fit, layout=layout, coefficients=coefficients, earlier=earlier, law=None, wavefront=None
+    )
 
 
 def _axes(

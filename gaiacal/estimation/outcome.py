@@ -8,9 +8,9 @@ import numpy as np
 from gaiacal.arrays import Array
 from gaiacal.errors import CalibrationError
 from gaiacal.estimation.checks.validation import HeldOutStars, Validation
+from gaiacal.estimation.model.optics.wings import flux_factor, normalised, total_flux
 from gaiacal.estimation.model.profile import for_the_bank
 from gaiacal.estimation.model.shapes import LIMITS
-from gaiacal.estimation.model.wings import flux_factor, normalised, total_flux
 from gaiacal.estimation.screens import coverage
 from gaiacal.estimation.screens.counts import WindowCounts, named_rejections
 from gaiacal.estimation.span import SpanFit

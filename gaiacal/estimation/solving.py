@@ -7,15 +7,17 @@ import numpy as np
 
 from gaiacal.errors import CalibrationError
 from gaiacal.estimation.model import profile
+from gaiacal.estimation.model.optics.unit import Seen
+from gaiacal.estimation.model.optics.wavefront import unit_optics
 from gaiacal.estimation.model.priors import Learned, Priors, own_course
 from gaiacal.estimation.model.shapes import FLOORS, LIMITS, SAFE_LIMIT, Band
 from gaiacal.estimation.phases import with_even_phases
-from gaiacal.estimation.span import SpanFit
+from gaiacal.estimation.span import SELF_RELIANT, SpanFit
 from gaiacal.estimation.statistics import Statistics
 from gaiacal.inference.evidence import starting_scales, sweep
 from gaiacal.inference.priors import DataSet, Scales
 from gaiacal.inference.solver import Posterior, Solution
-from gaiacal.profiles.components import COMPONENTS
+from gaiacal.profiles.components import COMPONENTS, Shapes
 from gaiacal.profiles.selections import Features
 from gaiacal.profiles.support import Support
 from gaiacal.threads import parallel_map
@@ -23,7 +25,7 @@ from gaiacal.threads import parallel_map
 _OF_FEATURES = [
     each
     for each in COMPONENTS
-    if isinstance(each.regressors, Features) and not each.shapes[0].is_optical
+    if isinstance(each.regressors, Features) and each.shapes[0] in (Shapes.FINE, Shapes.SLOPE)
 ]
 _UNALIKE = 3.0  # a typical reduced chi-square
 _NO_SOLUTION = "its equations have no solution; check the windows' background and read_noise"
@@ -66,6 +68,26 @@ def solved(
         return Solution(data, scales).each(updated, with_covariance=not quick)
     except np.linalg.LinAlgError as error:
         raise CalibrationError(_NO_SOLUTION) from error
+
+
+def with_wavefronts(fits: Sequence[SpanFit]) -> list[SpanFit]:
+    """Kin that have been solved, with a wavefront for each telescope where that helps."""
+    if np.median([fit.windows for fit in fits]) >= SELF_RELIANT:
+        return list(fits)
+    seen = {
+        number: Seen(
+            fit.task.name,
+            fit.task.optics,
+            fit.layout,
+            fit.coefficients - fit.law,
+            fit.setting,
+            fit.wavefront.states if fit.wavefront else None,
+        )
+        for number, fit in enumerate(fits)
+        if fit.task.optics and fit.setting and fit.law is not None and fit.working.use_references
+    }
+    found = unit_optics(seen, fits[0].task.instrument.shape[1:])
+    return [attrs.evolve(fit, wavefront=found.get(n)) for n, fit in enumerate(fits)]
 
 
 def _scales_of(fits: Sequence[SpanFit], data: Sequence[DataSet]) -> Scales:
@@ -121,9 +143,9 @@ def with_best_band(fit: SpanFit, total: Statistics, rounds: int) -> SpanFit:
 
     def data(band: Band) -> list[DataSet]:
         if band not in tried:
-            (alone,) = Priors([member._replace(band=band)], grid, _OF_FEATURES).data_sets(
-                [Learned(held)]
-            )
+            (alone,) = Priors(
+                [member._replace(band=band, wavefront=None)], grid, _OF_FEATURES
+            ).data_sets([Learned(held)])
             tried[band] = [attrs.evolve(alone, offset=alone.offset + held)]
         return tried[band]
 

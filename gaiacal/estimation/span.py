@@ -11,9 +11,10 @@ from gaiacal.arrays import Array
 from gaiacal.estimation.checks.steps import Step
 from gaiacal.estimation.model.layout import Layout
 from gaiacal.estimation.model.member import Member
-from gaiacal.estimation.model.optics import Optics
+from gaiacal.estimation.model.optics.pupil import Optics
+from gaiacal.estimation.model.optics.unit import UnitOptics
+from gaiacal.estimation.model.optics.wings import WingHeight
 from gaiacal.estimation.model.shapes import Band, Extent
-from gaiacal.estimation.model.wings import WingHeight
 from gaiacal.estimation.phases import phase_sums
 from gaiacal.estimation.screens.counts import Reason
 from gaiacal.estimation.screens.screening import WorkingProfile
@@ -27,6 +28,7 @@ from gaiacal.profiles.selections import Setting
 from gaiacal.sources.colour import ColourScale
 from gaiacal.windows.batch import BatchRows, WindowBatch
 
+SELF_RELIANT = 50_000  # windows in an interval: it then gains little from other units
 _SPREAD_ACROSS = 0.02  # of the coordinate: with less, no change across scan is fitted
 
 
@@ -85,6 +87,7 @@ class SpanFit:
         setting: That of the last solution, with its telescope's courses.
         signal_uncertainty: See `UnitSignals`; only a final solution has it.
         typical_chi2: Of the pilot's sample, over that of noise alone.
+        wavefront: What that of its telescope says of it, if one has been fitted.
         read_noise: In electrons, if its strip's windows showed another than they state.
     """
 
@@ -102,6 +105,12 @@ class SpanFit:
     signal_uncertainty: Array | None = None
     typical_chi2: float = 1.0
     read_noise: tuple[float, float] | None = None  # stated, and found
+    wavefront: UnitOptics | None = None
+
+    @property
+    def windows(self) -> int:
+        """Those of this run, and those in the bank's sums."""
+        return self.task.windows + (self.earlier.counts.used if self.earlier else 0)
 
     @cached_property
     def gatherer(self) -> Gatherer:
@@ -141,4 +150,5 @@ class SpanFit:
             counts.bins,
             # Without references, its fine detail would let few stars warp the profile.
             self.task.optics if self.layout.extent.referenced else None,
+            self.wavefront,
         )

@@ -114,7 +114,9 @@ class _Choice:
         self._curves = np.array([curves[key].evidence for key in self._keys])
         self._before = np.array([before.get(key, 0.0) for key in self._keys])
         self._strong = np.array([curves[key].explained > _STRONG for key in self._keys])
-        held = np.median([curve.held for curve in curves.values()]) * (not prior.expected)
+        held = np.median([curve.held for curve in curves.values()])
+        if prior.expected:
+            self._strong |= sum(curve.explained for curve in curves.values()) > _STRONG
         self._fall = np.clip(held, _STEEPEST_FALL, _GENTLEST_FALL)
         odd = self._curves.max(axis=1, keepdims=True) - _ODD_OWNER
         if len(curves) == 1:

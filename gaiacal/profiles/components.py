@@ -18,12 +18,18 @@ from gaiacal.profiles.selections import (
     Once,
     Selection,
     Variables,
+    Walk,
     Wander,
 )
 
+DEPARTURE_SCATTER = 2.5  # the least, of the logarithm of a scale in the narrower scopes
+_LEFT, _MOSTLY_COMMON = 0.003, 10.0
+
 
 class Shapes(enum.Enum):
-    """What a component's coefficients scale. All but `FINE` count in pixels of like effect."""
+    """What a component's coefficients scale. They count in pixels of like effect; but `FINE` in
+    shares of the profile, and those `OF_THE_FITTED` wavefront in nanometres of like effect.
+    """
 
     FINE = "band-limited shapes that keep the flux and the origin"
     SLOPE = "the mean profile's slope, which moves the origin"
@@ -33,13 +39,16 @@ class Shapes(enum.Enum):
     WAVEFRONT = "what any small change of such a wavefront does to them"
     FOCUS = "what a change of focus does to them"
     BLUR = "what more charge diffusion does to them"
+    ABERRATIONS = "what each term of its telescope's fitted wavefront does to this unit"
+    DEFOCUS = "what its focus does"
+    DIFFUSION = "what more charge diffusion does"
+    REDDENING = "what a redder passband does"
     RESPONSE = "what each course does to this unit, as the last solution has it"
     LAW = "what the detector does to all units, as the last solution has it"
 
-    @property
-    def is_optical(self) -> bool:
-        """Whether it needs the telescope's aperture and the stars' colours."""
-        return self in (Shapes.DIFFRACTION, Shapes.WAVEFRONT, Shapes.FOCUS, Shapes.BLUR)
+
+OF_ANY_WAVEFRONT = (Shapes.DIFFRACTION, Shapes.WAVEFRONT, Shapes.FOCUS, Shapes.BLUR)
+OF_THE_FITTED = (Shapes.ABERRATIONS, Shapes.DEFOCUS, Shapes.DIFFUSION, Shapes.REDDENING)
 
 
 class Scope(enum.IntEnum):
@@ -67,6 +76,7 @@ class Component:
         departure: The expected scale in the other scopes, as a share of `size`.
         field_order: The highest of the polynomials over the field.
         follows: A component of fine shapes, to whose scale this one's is expected to keep.
+        field_size: The expected scale of the first of those polynomials, as a share of `size`.
     """
 
     name: str
@@ -78,11 +88,29 @@ class Component:
     departure: float = 0.03
     field_order: int = 2
     follows: str = ""
+    field_size: float = 0.2
+
+    def beside_a_wavefront(self) -> "Component":
+        """Where a fitted one explains the optics. What is left is small, and most of it common."""
+        explained = isinstance(self.regressors, Features | Courses) and Scope.CCD not in self.scopes
+        if not (explained and self.size) or self.shapes[0] in OF_THE_FITTED:
+            return self
+        return attrs.evolve(
+            self,
+            name=f"further {self.name}",
+            size=self.size * _LEFT * (_MOSTLY_COMMON if Scope.TELESCOPE in self.scopes else 1),
+            scatter=max(self.scatter, DEPARTURE_SCATTER),
+            departure=self.departure / _MOSTLY_COMMON,
+            follows=self.follows and f"further {self.follows}",
+            field_size=self.field_size / _MOSTLY_COMMON,
+        )
 
 
 _FINE, _SLOPE, _SMALL = (Shapes.FINE,), (Shapes.SLOPE,), (Shapes.SHIFT, Shapes.SMOOTH)
+_TERMS = (Shapes.ABERRATIONS,)
 _OPTICS = (Scope.TELESCOPE, Scope.FIELD, Scope.UNIT, Scope.INTERVAL)
 _DETECTOR = (Scope.INSTRUMENT, Scope.UNIT, Scope.INTERVAL)
+_OF_A_CCD = (Scope.CCD, Scope.UNIT, Scope.INTERVAL)
 _COMMON, _ALONE = (Scope.TELESCOPE,), (Scope.INTERVAL,)
 
 # The sizes are those of diffraction profiles with 50 to 100 nm of wavefront error.
@@ -109,8 +137,15 @@ COMPONENTS = (
     Component("gradient", (Shapes.WAVEFRONT,), Features(range(4), 1), _OPTICS, 0.02, 2.0, 0.03, 3),
     Component("bend", (Shapes.WAVEFRONT,), Features(range(3), 2), _OPTICS, 1.5e-3, 2.0, 0.2),
     Component("tilt", (Shapes.FOCUS,), Features(range(4), 1), _ALONE, 0.005),
+    Component("wavefront", _TERMS, Features(range(8)), _OPTICS[:2], 5.0, 0.0, field_order=3),
+    Component("its gradient", _TERMS, Features(range(4), 1), _OPTICS[:2], 2.0, 0.0),
+    Component("own CCD", OF_THE_FITTED[1:], Features(range(8)), _OF_A_CCD, 3.0, 1.5, 0.1),
+    Component("slant", (Shapes.DEFOCUS,), Features(range(4), 1), _OF_A_CCD, 1.0, 1.5, 0.1),
+    Component("focus and ice", (Shapes.DEFOCUS, Shapes.REDDENING), Walk(), _COMMON, 1.0, 1.0),
+    Component("mounting", _SLOPE, Features([0]), (Scope.CCD,), 2e-4),
     Component("detector", _SMALL, Variables(built_in=True), _DETECTOR),
     Component("trap density", (Shapes.LAW,), Once(), (Scope.CCD,)),
+    Component("trap response", (Shapes.LAW,), Once(), (Scope.FIELD,), 0.05, field_order=3),
     Component("your variables", _SMALL, Variables(built_in=False), _OPTICS),
     Component("groups", _SMALL, Groups([0]), _OPTICS, 3e-3, 2.0, 0.3, 1),
     Component("groups' slopes", _SMALL, Groups(range(1, 5)), _OPTICS, 2e-4, 2.0, 0.3, 1),

@@ -17,7 +17,7 @@ class Diffraction:
     """The Fourier integral over the pupil's band, with pixel, MTF and TDI."""
 
     telescope: Telescope
-    ccd: CCD
+    ccd: CCD = attrs.field(eq=lambda ccd: (ccd.pixel_um, ccd.diffusion_um, ccd.tdi_phases))
 
     @property
     def _cutoffs(self) -> Array:

@@ -254,6 +254,21 @@ class Courses(Selection):
             yield found._replace(functions=found.functions[rows], sizes=found.sizes[rows])
 
 
+def _walking(walk: Array, setting: Setting, timing: Timing) -> RegressorSet:
+    """Hats, which are sparse, and their mixing into this walk."""
+    mixing = np.linalg.qr(np.vstack([walk, np.zeros(len(timing.knots))])).R
+    hats = setting.in_time(np.eye(len(mixing)), timing, np.ones((1, len(KNOT_PRODUCTS))))
+    return RegressorSet("", hats, np.ones(len(hats)), mixing=mixing)
+
+
+class Walk(Selection):
+    """Any change in time of a whole telescope."""
+
+    def sets(self, setting: Setting) -> Iterator[RegressorSet]:
+        if timing := setting.common:
+            yield _walking(timing.walk(), setting, timing)
+
+
 class Wander(Selection):
     """Any change of a course itself, other than into another course."""
 
@@ -261,12 +276,8 @@ class Wander(Selection):
         if (timing := setting.common) and len(courses := setting.courses):
             walk, weighted = timing.walk(), courses * timing.weights
             walk -= walk @ weighted.T @ np.linalg.solve(courses @ weighted.T, courses)
-            mixing = np.linalg.qr(np.vstack([walk, np.zeros(len(timing.knots))])).R
-            hats = setting.in_time(np.eye(len(mixing)), timing, np.ones((1, len(KNOT_PRODUCTS))))
-            for number in range(len(courses)):
-                yield RegressorSet(
-                    f"{number}", hats, np.ones(len(hats)), mixing=mixing, course=number
-                )
+            found = _walking(walk, setting, timing)
+            yield from (found._replace(label=f"{n}", course=n) for n in range(len(courses)))
 
 
 class Once(Selection):

@@ -11,7 +11,7 @@ from gaiacal.profiles.regressors import MAX_KNOTS, Jump, RegressorLayout
 
 _GRID = (17, 33)  # the most knots that a run's days get, with few windows and with many
 _MANY = 20_000  # windows in a unit
-_SETTLING_DAYS = (5, 16, 45)  # after a jump, and after the start of a long run
+_SETTLING_DAYS = (5, 13, 26, 46, 80)  # after a jump, and after the start of a long run
 _NEAR = 0.3  # of the grid's step: its knots give way to those that are so near
 _KEPT_DRIFTING, _KEPT_STEADY = 33, 12  # between runs, beside those of the jumps
 
@@ -65,7 +65,7 @@ def planned_knots(
         start + days * DAY
         for start in [first] * (not old) + [jump.end for jump in chosen]
         for days in _SETTLING_DAYS
-        if 2 * days < step and first < start + days * DAY < last
+        if 1.5 * days < step and first < start + days * DAY < last
     ]
     fixed = np.array([first, last, *ends, *settling])
     spaced = [k for k in (grid * DAY).tolist() if np.abs(fixed - k).min() > _NEAR * step * DAY]

@@ -20,6 +20,7 @@ from gaiacal.profiles.regressors import (
     RegressorLayout,
     product_values,
 )
+from gaiacal.profiles.sampling import STEPS_PER_PIXEL
 from gaiacal.profiles.support import Support
 from gaiacal.profiles.variables import ORDERS
 
@@ -70,6 +71,13 @@ class Layout:
     @property
     def extent(self) -> Extent:
         return self.fine.extent
+
+    @cached_property
+    def centre(self) -> float:
+        """Of a typical profile's core, in pixels."""
+        profile = -(self.slope @ self.fine.values).cumsum()  # half a step early
+        core = np.maximum(profile - profile.max() / 2, 0)
+        return float(np.average(self.fine.support.x, weights=core)) + 0.5 / STEPS_PER_PIXEL
 
     @property
     def first_fine(self) -> int:

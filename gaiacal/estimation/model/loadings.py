@@ -9,15 +9,27 @@ from scipy import sparse
 from gaiacal.arrays import Array
 from gaiacal.estimation.model.layout import Layout
 from gaiacal.estimation.model.member import Member
-from gaiacal.estimation.model.optics import Optics, changes_of
+from gaiacal.estimation.model.optics.ensemble import changes_of
+from gaiacal.estimation.model.optics.pupil import BLUR, FOCUS, SLOPE, TERM_SIZES, Optics
+from gaiacal.estimation.model.optics.unit import UnitOptics
 from gaiacal.estimation.model.shapes import SMOOTH_SIZES, Band, prior_shapes
 from gaiacal.inference.priors import Loadings
 from gaiacal.profiles.components import Shapes
-from gaiacal.profiles.sampling import STEPS_PER_PIXEL
+from gaiacal.profiles.features import FEATURES
 from gaiacal.profiles.selections import RegressorSet, Selection, Setting
+from gaiacal.profiles.variables import AGE, BRIGHTNESS, INJECTION
 
 Found: TypeAlias = tuple[RegressorSet, Loadings]
 _ONE = np.ones(1)
+# Coordinates at which traps do little: bright, just after an injection, and early.
+_MILDEST = {BRIGHTNESS.name: 0.8, INJECTION.name: -0.8, AGE.name: -0.9}
+_BY_SIZE = np.argsort(-TERM_SIZES, kind="stable")
+_ENTRIES = {  # of the optics' state, and their sizes
+    Shapes.ABERRATIONS: (_BY_SIZE, TERM_SIZES[_BY_SIZE]),
+    Shapes.DEFOCUS: (np.array([FOCUS]), _ONE),
+    Shapes.DIFFUSION: (np.array([BLUR]), np.array([0.005])),
+    Shapes.REDDENING: (np.array([SLOPE]), np.array([0.025])),
+}
 
 
 @lru_cache(maxsize=64)
@@ -79,10 +91,7 @@ def _of_the_optics(layout: Layout, found: RegressorSet, optics: Optics, shapes: 
     """
     fine, present = layout.fine, layout.unknowns.present
     slope = layout.slope @ fine.values
-    profile = -slope.cumsum()  # half a step early
-    core = np.maximum(profile - profile.max() / 2, 0)
-    centre = float(np.average(fine.support.x, weights=core)) + 0.5 / STEPS_PER_PIXEL
-    changes, sizes = changes_of(optics, fine, centre)[shapes]
+    changes, sizes = changes_of(optics, fine, layout.centre)[shapes]
     every, root = layout.shapes_on(fine.support), np.sqrt(fine.weights)
     every[0], table = slope, np.zeros((len(changes), *present.shape))
     for order, function in enumerate(found.functions):
@@ -96,12 +105,46 @@ def _of_the_optics(layout: Layout, found: RegressorSet, optics: Optics, shapes: 
     return found, Loadings(sparse.csr_array(table[:, present]), sizes)
 
 
+def fitted_loadings(optics: UnitOptics, found: RegressorSet, shapes: Shapes) -> Loadings:
+    """The derivatives of this unit's own profile, at its knots or else by order in colour."""
+    layout, (entries, sizes) = optics.layout, _ENTRIES[shapes]
+    if found.mixing is not None:
+        return _at_the_knots(layout, found, sizes @ optics.at_a_knot[entries])
+    slopes = layout.of_fine(optics.slopes[entries, : len(found.functions)]) * sizes[:, None, None]
+    table = np.zeros((len(entries), *layout.unknowns.present.shape))
+    table[:, found.functions.argmax(axis=1)] = slopes
+    largest = np.linalg.norm(slopes[:, 0], axis=1).max()
+    return Loadings(sparse.csr_array(table[:, layout.unknowns.present]), sizes / sizes[0] * largest)
+
+
+def _at_the_knots(layout: Layout, found: RegressorSet, response: Array) -> Loadings:
+    """Of functions of time, each times this `response` in the unknowns of a knot."""
+    unknowns = layout.unknowns
+    every = np.append(np.zeros(unknowns.head), np.tile(response, unknowns.links))
+    rows = sparse.csr_array(found.functions[:, unknowns.regressor] * every)
+    return Loadings(rows, found.sizes * np.linalg.norm(response), found.mixing)
+
+
 def law_loadings(member: Member, law: Array | None) -> Loadings | None:
-    """Traps shift by their density. Brighter-fatter, which reshapes more, is alike in all CCDs."""
-    if law is None or not (shifts := law * (member.layout.unknowns.shape == 0)).any():
+    """All that traps do goes with their density. A change of shape with brightness alone is
+    taken for brighter-fatter, which is alike in all CCDs.
+
+    The law's constant is hidden in the origin. It follows from where traps do least.
+    """
+    if law is None:
         return None
-    size = max(member.sums.chi2_of(shifts), 0) / member.information
-    return Loadings(sparse.csr_array(shifts[None]), np.array([size**0.5])) if size else None
+    unknowns, regressors = member.layout.unknowns, member.layout.regressors
+    table, first = unknowns.spread(law), len(FEATURES)
+    names = (set(each) for each in np.take(regressors.names, regressors.products[:, ::2]))
+    traps = [INJECTION.name in each or {AGE.name, BRIGHTNESS.name} <= each for each in names]
+    table[np.setdiff1d(range(len(table)), first + np.flatnonzero(traps)), 1:] = 0
+    mildest, knots = np.array([_MILDEST.get(n, 0.0) for n in regressors.names]), regressors.knots
+    early = int(np.interp(_MILDEST[AGE.name], (-1, 1), (knots[0], knots[-1]))) if knots else None
+    table[first, 0] -= regressors.values(mildest, time=early) @ table[first:, 0]
+    if not (effect := table[unknowns.present]).any():
+        return None
+    size = max(member.sums.chi2_of(effect), 0) / member.information
+    return Loadings(sparse.csr_array(effect[None]), np.array([size**0.5])) if size else None
 
 
 def response_loadings(
@@ -116,8 +159,4 @@ def response_loadings(
     response = np.linalg.lstsq(courses.T * weights, values * weights, rcond=1e-3)[0][
         1 + found.course
     ]
-    rows = found.functions[:, unknowns.regressor] * np.append(
-        np.zeros(unknowns.head), np.tile(response, len(knots))
-    )
-    size = float(np.linalg.norm(response))
-    return Loadings(sparse.csr_array(rows), found.sizes * size, found.mixing) if size else None
+    return _at_the_knots(member.layout, found, response) if response.any() else None

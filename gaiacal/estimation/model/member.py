@@ -4,7 +4,8 @@ from typing import NamedTuple
 
 from gaiacal.arrays import Array
 from gaiacal.estimation.model.layout import Layout
-from gaiacal.estimation.model.optics import Optics
+from gaiacal.estimation.model.optics.pupil import Optics
+from gaiacal.estimation.model.optics.unit import UnitOptics
 from gaiacal.estimation.model.shapes import Band
 from gaiacal.inference.sums import Sums
 from gaiacal.instrument.focal_plane import Unit
@@ -24,3 +25,4 @@ class Member(NamedTuple):
     spread_across: bool
     bins: Array  # its stars in each bin of colour
     optics: Optics | None = None
+    wavefront: UnitOptics | None = None

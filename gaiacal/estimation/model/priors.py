@@ -7,13 +7,14 @@ from typing import NamedTuple
 
 import attrs
 import numpy as np
-from numpy.polynomial.legendre import legvander
 
 from gaiacal.arrays import Array
 from gaiacal.estimation.model.courses import MIN_UNITS, Channels, learned_courses
+from gaiacal.estimation.model.field import field_polynomials
 from gaiacal.estimation.model.loadings import (
     Found,
     fine_shapes,
+    fitted_loadings,
     law_loadings,
     loadings_of,
     response_loadings,
@@ -24,21 +25,29 @@ from gaiacal.estimation.model.shapes import Band
 from gaiacal.estimation.model.timings import common_timing, setting_of, timing_of
 from gaiacal.inference.priors import DataSet, Factor, ScalePrior
 from gaiacal.inference.solver import Posterior
-from gaiacal.instrument.focal_plane import Unit
-from gaiacal.profiles.components import COMPONENTS, Component, Scope, Shapes
+from gaiacal.profiles.components import (
+    COMPONENTS,
+    DEPARTURE_SCATTER,
+    OF_ANY_WAVEFRONT,
+    OF_THE_FITTED,
+    Component,
+    Scope,
+    Shapes,
+)
 from gaiacal.profiles.selections import Courses, Drift, Features, Timing
 from gaiacal.threads import parallel_map
 
 _MIN_STARS = 40  # with fewer, the noise is too little known for the evidence to call for anything
 _SHAPES_OF_MISFIT = 6.0  # about a window's degrees of freedom, over those that a misfit is in
-_UNITS_A_POLYNOMIAL = 2  # over the field
-_FIELD_SIZE, _FIELD_DECAY = 0.2, 0.5  # of its first order, over the mean's; and of each further one
-_DEPARTURE_SCATTER = 2.5
+_FIELD_DECAY = 0.5  # of the scale, with each further order over the field
 _SHIFT_A_SHAPE = 0.12  # what a change of the wavefront does to the origin, over its fine scale
 # By order: the most loadings of a factor, each of which has an unknown for every polynomial.
 _OVER_THE_FIELD = (None, 24, 18, 12, 10, 8)
 _ONE = np.ones(1)
 _LEARNED = (Shapes.RESPONSE, Shapes.LAW)
+_beside_a_wavefront = lru_cache(1024)(
+    Component.beside_a_wavefront
+)  # other caches go by its identity
 
 
 class Learned(NamedTuple):
@@ -127,6 +136,8 @@ class Priors:
             self.settings[n] = self.settings[n]._replace(courses=courses)
 
     def _offset(self, member: Member) -> Array:
+        if member.wavefront:
+            return member.wavefront.coefficients
         layout, table = member.layout, np.zeros(member.layout.unknowns.present.shape)
         table[0] = fine_shapes(layout, self._band)[0][0]
         return table[layout.unknowns.present]
@@ -135,6 +146,7 @@ class Priors:
         """Those that build on a solution if there is one, and else the others."""
         member = self._members[number]
         for component in self._components:
+            component = _beside_a_wavefront(component) if member.wavefront else component
             selection = component.regressors
             builds = isinstance(selection, Courses) or component.shapes[0] in _LEARNED
             flat = isinstance(selection, Features) and selection.across and not member.spread_across
@@ -165,7 +177,9 @@ class Priors:
         for scope in sorted(component.scopes):
             if scope is Scope.FIELD:
                 units = self._units[member.unit.telescope]
-                for order, weights in _field(member.unit, self._grid, component.field_order, units):
+                for order, weights in field_polynomials(
+                    member.unit, self._grid, component.field_order, units
+                ):
                     yield scope, order, weights
             elif self._owners[scope] < owners:
                 owners = self._owners[scope]
@@ -191,7 +205,13 @@ class Priors:
                 for each in selection.sets(setting)
             )
             return [(each, loadings) for each, loadings in found if loadings]
-        if (prior := self._members[0].optics if shapes.is_optical else band) is None:
+        if shapes in OF_THE_FITTED:
+            if (optics := member.wavefront) is None:
+                return []
+            return [
+                (each, fitted_loadings(optics, each, shapes)) for each in selection.sets(setting)
+            ]
+        if (prior := self._members[0].optics if shapes in OF_ANY_WAVEFRONT else band) is None:
             return []
         if (timing := selection.timing(setting)) is None:
             return timeless_loadings(member.layout, selection, shapes, prior)
@@ -232,7 +252,7 @@ def _scale_prior(
     causes: frozenset[str],
     after: frozenset[str],
 ) -> ScalePrior:
-    share = _FIELD_SIZE * _FIELD_DECAY ** (order - 1) if order else component.departure
+    share = component.field_size * _FIELD_DECAY ** (order - 1) if order else component.departure
     where = f"{'@' if widest else '±'} {scope.name.lower()}{f' {order}' * bool(order)}"
     name = " ".join(filter(None, (component.name, label, f"({shapes.name.lower()})", where)))
     size = component.size and component.size * (
@@ -241,7 +261,7 @@ def _scale_prior(
     scatter = (
         component.scatter
         if widest or not component.scatter
-        else max(component.scatter, _DEPARTURE_SCATTER)
+        else max(component.scatter, DEPARTURE_SCATTER)
     )
     if after:  # a refinement, which is not tried in each unit until all units together show it
         causes |= {refinement := f"{component.name} {label} {shapes.name}"}
@@ -256,18 +276,3 @@ def _scale_prior(
     # The law is what all units have alike, and a shift in time that is not the optics'.
     lends = scope is Scope.INSTRUMENT or component.regressors == Drift(common=True)
     return ScalePrior(name, size, scatter, causes, after, lends=lends, borrows=shapes is Shapes.LAW)
-
-
-@lru_cache(maxsize=4096)
-def _field(unit: Unit, grid: tuple[int, ...], highest: int, units: int) -> list[tuple[int, Array]]:
-    """For each order that so many units can bear: its products of Legendre polynomials."""
-    rows, strips = (
-        legvander((2 * place - 1) / size - 1, size - 1)[0] * np.sqrt(2 * np.arange(size) + 1)
-        for place, size in zip(unit[1:], grid, strict=True)
-    )
-    orders = np.add.outer(range(len(rows)), range(len(strips)))
-    return [
-        (order, np.outer(rows, strips)[orders == order])
-        for order in range(1, min(highest, orders.max()) + 1)
-        if _UNITS_A_POLYNOMIAL * (orders <= order).sum() <= units
-    ]
