@@ -10,7 +10,7 @@ import pytest
 from gaiacal import CalibrationManager, TemplateBank, write_report
 from gaiacal.arrays import rms
 from gaiacal.errors import ConflictError, FileError
-from gaiacal.simulation import Mission, Population, Simulator
+from gaiacal.simulation import Detector, Mission, Population, Simulator
 from helpers import run
 from rig import GAIA, UAS, blind, calibrated, error_uas, errors_uas, one_unit
 
@@ -139,3 +139,37 @@ def test_each_ccd_has_its_own_density_of_traps():
     density = [simulator.mission.traits(GAIA.index(*unit)).trap_density for unit in units]
     assert np.corrcoef(density, by_ccd.effect.abs())[0, 1] > 0.9
     assert rms(by_ccd.error) < 0.5 * by_ccd.effect.std()
+
+
+def over_the_mission(simulator, count, seed=0):
+    """In its units at random, and outside the gaps."""
+    rng = np.random.default_rng(seed)
+    units = rng.choice([GAIA.index(*unit) for unit in simulator.units], count)
+    times = simulator.mission.draw_times(GAIA, rng, count)
+    return simulator.observe(rng, np.arange(count) + 1, units, times)
+
+
+@pytest.mark.parametrize("unit", [(1, 3, 8), (1, 6, 9)])
+def test_a_large_refocusing_shuts_no_epoch_out_and_is_not_taken_for_noise(unit):
+    """Before it, positions differ by 5 to 12 mas, and the wings by many times their noise."""
+    simulator = Simulator.in_flight(1, units=[unit])
+    test = over_the_mission(attrs.evolve(simulator, noise=False), 2000, 1)
+    with calibrated(over_the_mission(simulator, 4000)) as bank:
+        error, stated = rms(errors_uas(bank, test)), float(bank.summary().quality[0].split()[3])
+        assert not bank.snapshot.diagnosis.warnings
+    assert error < 90 and 1 / 1.6 < error / stated < 1.6
+
+
+@pytest.mark.slow
+def test_a_fitted_wavefront_tells_each_unit_how_it_follows_the_focus(monkeypatch):
+    units = [(1, row, strip) for row in range(1, 5) for strip in range(4, 9)]
+    simulator = Simulator.in_flight(1, units=units, detector=Detector())
+    windows = over_the_mission(simulator, 12_000)
+    test = over_the_mission(attrs.evolve(simulator, noise=False), 4000, 1)
+    with calibrated(windows) as bank:
+        error, stated = rms(errors_uas(bank, test)), float(bank.summary().quality[0].split()[3])
+        assert not [each for each in bank.snapshot.diagnosis.notes if "read noise" in each]
+    monkeypatch.setattr("gaiacal.estimation.solving.unit_optics", lambda *_: {})
+    with calibrated(windows) as bank:
+        without = rms(errors_uas(bank, test))
+    assert error < 0.95 * without and 1 / 1.5 < error / stated < 1.5

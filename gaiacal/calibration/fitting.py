@@ -140,6 +140,7 @@ class Fitting:
         def gathered(span: int) -> tuple[SpanFit, Statistics]:
             fit, fitted = pilot.screened(kin[span], samples[span])
             lenient = fit if fit.setting and fit.setting.timing else pilot.before_any_course(fit)
+            fitted = pilot.with_whole_epochs(lenient, samples[span], fitted)
             total = pilot.sample_statistics(lenient, samples[span], fitted, totals.pop(span, None))
             coverage.require_coverage(total.counts, fit.task.settings.min_stars)
             totals[span] = total.among(len(kin))

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import attrs
 import numpy as np
 
-from gaiacal.arrays import Array
+from gaiacal.arrays import Array, group_rows
 from gaiacal.errors import CalibrationError, ConflictError
 from gaiacal.estimation.checks.steps import step_before
 from gaiacal.estimation.first_look import FirstLook, reach
@@ -15,12 +15,14 @@ from gaiacal.estimation.model.planning import across_range, alike, feature_depth
 from gaiacal.estimation.model.profile import family_of
 from gaiacal.estimation.model.shapes import SAFE_LIMIT, Band, Extent, FineShapes
 from gaiacal.estimation.screens import coverage
+from gaiacal.estimation.screens.counts import Reason
 from gaiacal.estimation.screens.noise import excess_noise, extra_variance, learned_sky
 from gaiacal.estimation.screens.screening import WorkingProfile
 from gaiacal.estimation.screens.thresholds import adapted, clipping_level
 from gaiacal.estimation.solving import solved, with_best_band
 from gaiacal.estimation.span import SpanFit, Task
 from gaiacal.estimation.statistics import Statistics, matrix_shares, mean_peak
+from gaiacal.instrument.clock import NO_TIME
 from gaiacal.kernels.line.fit import Fit, chi2_quantile, fit
 from gaiacal.profiles.family import SignalFamily
 from gaiacal.profiles.features import FEATURES
@@ -42,6 +44,7 @@ _SAME_INFORMATION = 0.12  # as a share
 _CAUTIOUS = {"mean (fine) @ interval": 0.1}  # first scales, where a bold step could warp a profile
 _AS_WELL, _TYPICAL_FLUX = 3.0, 1e5  # a ratio of chi-squares, at so many electrons
 _PROBE, _WORSE, _HALVINGS = 400, 1.5, 4  # windows, and a ratio of their chi-squares
+_MANY_POOR = 0.3  # as a share of the windows
 _ROOM = 2  # steps of the band, while that is not yet known
 
 
@@ -169,6 +172,21 @@ def before_any_course(state: SpanFit) -> SpanFit:
     return state.screened(uncertainty=doubt, expected_chi2=ExpectedChi2())
 
 
+def with_whole_epochs(state: SpanFit, sample: WindowBatch, fitted: Fit) -> Fit:
+    """Where many windows between two knots fit poorly, the profile is at fault and not the stars.
+    Their fits then get the doubt that lets them past the screens.
+    """
+    knots, working = state.layout.regressors.knots, state.working
+    if len(knots) <= 2 or not (poor := state.reasons(sample, fitted) == Reason.POOR_FIT).any():
+        return fitted
+    excess = fitted.position_error**2 * (fitted.chi2 - working.expected_chi2(fitted.flux))
+    doubt, rows = np.zeros(len(sample)), np.flatnonzero(fitted.located & (sample.time != NO_TIME))
+    for epoch in group_rows(np.searchsorted(knots, sample.time[rows])).values():
+        if poor[own := rows[epoch]].sum() > max(_MANY_POOR * len(own), 2):
+            doubt[own] = max(np.median(excess[own]), 0) * fitted.dof[own]
+    return fitted.doubted(doubt)
+
+
 def screened(state: SpanFit, sample: WindowBatch, with_noise: bool = True) -> tuple[SpanFit, Fit]:
     """With screens that suit the sample, and its fits. `with_noise` learns the sky, if that is
     fitted, and any variance that the noise model lacks.
@@ -192,7 +210,7 @@ def screened(state: SpanFit, sample: WindowBatch, with_noise: bool = True) -> tu
 
 def with_error_bars(state: SpanFit, sample: WindowBatch) -> SpanFit:
     """With its last screens, and the noise that those must allow for."""
-    state, fitted = screened(state, sample, with_noise=False)
+    state, fitted = screened(state, sample, with_noise=bool(state.working.excess.variance))
     if not (used := state.accepts(sample, fitted)).any():
         return state
     chi2 = float(np.median((fitted.chi2 / chi2_quantile(0.0, fitted.dof))[used]))

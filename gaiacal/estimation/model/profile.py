@@ -24,7 +24,7 @@ from gaiacal.profiles.regressors import (
 from gaiacal.profiles.responses import amount_responses, position_responses
 from gaiacal.profiles.signals import COLOUR_NODES, SIGNAL_UNCERTAINTY_SHAPE
 from gaiacal.profiles.support import Support
-from gaiacal.profiles.variables import BUILT_IN
+from gaiacal.profiles.variables import AGE, BUILT_IN
 
 _BASE = len(BASE_PRODUCTS)
 _NEGLIGIBLE_CHI2 = 1.0  # a feature that explains less is left out, which makes `locate` faster
@@ -138,17 +138,27 @@ class PositionErrors:
         departure[:_BASE] -= self._following
         points = layout.coordinates(_COLOURS, 0.0, {})
 
-        def errors(rows: slice, products: tuple[tuple[int, ...], ...], count: int) -> Array:
-            """Of each group or knot; the first is for the windows that are in none."""
-            values = np.kron(
-                np.eye(count + 1, count, -1)[:, None], product_values(points, products)
-            )
-            values += product_values(points, BASE_PRODUCTS) @ departure[:_BASE, rows]
-            return np.sqrt(
-                np.maximum((values @ covariance[rows, rows] * values).sum(axis=-1), 0).mean(axis=1)
-            )
+        def errors(rows: slice, products: tuple[tuple[int, ...], ...], others: Array) -> Array:
+            """Of each group or knot, with its `others` [group or knot, regressor]. Where there is
+            one too many, the first is for the windows that are in none.
+            """
+            count = len(range(layout.size)[rows]) // len(products)
+            which = np.eye(len(others), count, count - len(others))
+            values = np.repeat(others[:, None], len(points), axis=1)
+            values[..., rows] = np.kron(which[:, None], product_values(points, products))
+            counted = others.any(axis=0)
+            counted[rows] = True
+            values += product_values(points, BASE_PRODUCTS) @ departure[:_BASE] * counted
+            return np.sqrt(np.maximum(np.vecdot(values @ covariance, values), 0).mean(axis=1))
 
-        part, centred = departure[:static, :static], self.weights @ departure
+        # The polynomials in time alone are nearly hats, so their errors count with the knots'.
+        of_age = layout.products[:, 0] == layout.names.index(AGE.name)
+        of_age &= layout.products[:, 3] == 0
+        ages = layout.coordinates(0.0, 0.0, {AGE.name: np.divide(layout.knots, DAY)})
+        at_knots = np.zeros((len(layout.knots), layout.size))
+        at_knots[:, :static] = product_values(ages, layout.products) * of_age
+        in_groups = np.zeros((len(layout.groups), layout.size))
+        part, centred = departure[:static, :static] * ~of_age, self.weights @ departure
         of_products = covariance[:static, :static] + _beyond_the_orders(
             layout, effects.coefficients
         )
@@ -161,12 +171,8 @@ class PositionErrors:
         return attrs.evolve(
             effects,
             covariance=part @ of_products @ part.T,
-            group_errors=errors(
-                slice(static, layout.first_knot), GROUP_PRODUCTS, len(layout.groups) - 1
-            ),
-            knot_errors=errors(slice(layout.first_knot, None), KNOT_PRODUCTS, len(layout.knots))[
-                1:
-            ],
+            group_errors=errors(slice(static, layout.first_knot), GROUP_PRODUCTS, in_groups),
+            knot_errors=errors(slice(layout.first_knot, None), KNOT_PRODUCTS, at_knots),
             matter=filter(matters, effects.variables),
         )
 
