@@ -165,7 +165,7 @@ def _groups(
     ]
     usual = Counter(groups[0] for _, groups in found).most_common(1)[0][0]
     return [
-        (keys, groups if old else sorted(groups, key=lambda group: group != usual))
+        (keys, groups if old else sorted(groups, key=lambda group: (group != usual, group)))
         for old, (keys, groups) in zip(olds, found, strict=True)
     ]
 

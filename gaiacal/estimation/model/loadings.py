@@ -111,10 +111,13 @@ def fitted_loadings(optics: UnitOptics, found: RegressorSet, shapes: Shapes) -> 
     if found.mixing is not None:
         return _at_the_knots(layout, found, sizes @ optics.at_a_knot[entries])
     slopes = layout.of_fine(optics.slopes[entries, : len(found.functions)]) * sizes[:, None, None]
-    table = np.zeros((len(entries), *layout.unknowns.present.shape))
-    table[:, found.functions.argmax(axis=1)] = slopes
+    places = layout.unknowns.place[found.functions.argmax(axis=1)]
+    rows = sparse.csr_array(slopes[:, places >= 0])
+    parts = rows.data, places[places >= 0][rows.indices], rows.indptr
     largest = np.linalg.norm(slopes[:, 0], axis=1).max()
-    return Loadings(sparse.csr_array(table[:, layout.unknowns.present]), sizes / sizes[0] * largest)
+    return Loadings(
+        sparse.csr_array(parts, (len(slopes), len(layout.unknowns))), sizes / sizes[0] * largest
+    )
 
 
 def _at_the_knots(layout: Layout, found: RegressorSet, response: Array) -> Loadings:

@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Hashable, Iterator, Sequence
-from functools import lru_cache
+from functools import cache, lru_cache, partial
 from typing import NamedTuple
 
 import attrs
@@ -34,7 +34,7 @@ from gaiacal.profiles.components import (
     Scope,
     Shapes,
 )
-from gaiacal.profiles.selections import Courses, Drift, Features, Timing
+from gaiacal.profiles.selections import Courses, Drift, Features, Selection, Timing
 from gaiacal.threads import parallel_map
 
 _MIN_STARS = 40  # with fewer, the noise is too little known for the evidence to call for anything
@@ -144,7 +144,11 @@ class Priors:
 
     def _factors(self, number: int, learned: Learned | None) -> Iterator[Factor]:
         """Those that build on a solution if there is one, and else the others."""
-        member = self._members[number]
+        # Scopes that have the same loadings must have the one object, which the solver takes once.
+        member, loadings_for = (
+            self._members[number],
+            cache(partial(self._loadings, number, learned=learned)),
+        )
         for component in self._components:
             component = _beside_a_wavefront(component) if member.wavefront else component
             selection = component.regressors
@@ -157,7 +161,7 @@ class Priors:
                 for scope, order, weights in scopes:
                     band = self._band if scope >= Scope.CCD else member.band
                     band = band if shapes is Shapes.FINE else self._band
-                    for found, loadings in self._loadings(number, component, shapes, band, learned):
+                    for found, loadings in loadings_for(selection, shapes, band):
                         prior = _scale_prior(
                             component,
                             shapes,
@@ -186,13 +190,9 @@ class Priors:
                 yield scope, 0, _ONE
 
     def _loadings(
-        self, number: int, component: Component, shapes: Shapes, band: Band, learned: Learned | None
+        self, number: int, selection: Selection, shapes: Shapes, band: Band, learned: Learned | None
     ) -> list[Found]:
-        member, setting, selection = (
-            self._members[number],
-            self.settings[number],
-            component.regressors,
-        )
+        member, setting = self._members[number], self.settings[number]
         if shapes in _LEARNED:
             assert learned is not None
             found = (

@@ -149,7 +149,8 @@ class PositionErrors:
             counted = others.any(axis=0)
             counted[rows] = True
             values += product_values(points, BASE_PRODUCTS) @ departure[:_BASE] * counted
-            return np.sqrt(np.maximum(np.vecdot(values @ covariance, values), 0).mean(axis=1))
+            variances = np.vecdot(np.tensordot(values, covariance, 1), values)
+            return np.sqrt(np.maximum(variances, 0).mean(axis=1))
 
         # The polynomials in time alone are nearly hats, so their errors count with the knots'.
         of_age = layout.products[:, 0] == layout.names.index(AGE.name)
