@@ -173,3 +173,12 @@ def test_a_fitted_wavefront_tells_each_unit_how_it_follows_the_focus(monkeypatch
     with calibrated(windows) as bank:
         without = rms(errors_uas(bank, test))
     assert error < 0.95 * without and 1 / 1.5 < error / stated < 1.5
+
+
+def test_stars_of_one_colour_do_not_pay_for_the_drift_of_colours_that_were_not_seen():
+    sun = Population((13, 16), (5600, 5900))
+    simulator = Simulator.in_flight(units=[(1, 4, 5)], detector=Detector(), population=sun)
+    with calibrated(over_the_mission(simulator, 3000)) as bank:
+        stars = bank.locate(over_the_mission(simulator, 5000, 1))
+    pulls = (stars.position - stars.true_position) / stars.position_error
+    assert pulls.std() == pytest.approx(1, abs=0.04)

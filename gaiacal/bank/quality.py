@@ -83,9 +83,8 @@ def _rounded(count: float) -> str:
 
 def _steady_variance(signals: UnitSignals, bins: TemperatureBins) -> float:
     """In the mean over the stars' colours and the variables' ranges, without the course's."""
-    rng, stars = np.random.default_rng(0), np.array(signals.sample.stars_by_bin)
-    shares = np.append(0, stars.cumsum()) / stars.sum()
-    colours = np.interp((np.arange(_STARS) + 0.5) / _STARS, shares, bins.coordinate(bins.edges))
+    rng = np.random.default_rng(0)
+    colours = bins.spread(signals.sample.stars_by_bin, signals.family.typical_colour, _STARS)
     if (effects := signals.effects) is None:
         return float(np.mean(signals.uncertainty_at(colours) ** 2))
     values: dict[str, Any] = {

@@ -131,8 +131,14 @@ def in_layout(fit: SpanFit, layout: Layout, sample: WindowBatch | None = None) -
         family=family_of(layout, coefficients, support, working.family.typical_colour),
         effects=attrs.evolve(effects, group_saturation=levels.values()),
     )
+    wavefront = fit.wavefront.in_layout(layout) if fit.wavefront else None
     return attrs.evolve(
-        fit, layout=layout, coefficients=coefficients, earlier=earlier, law=None, wavefront=None
+        fit,
+        layout=layout,
+        coefficients=coefficients,
+        earlier=earlier,
+        law=None,
+        wavefront=wavefront,
     )
 
 
@@ -189,5 +195,5 @@ def _knots(fit: SpanFit, kin: Sequence[SpanFit]) -> tuple[list[int], list[Jump]]
         width = sums.unknowns.link_size or 1
         taken = (sums.band[width::width, :1] != 0).ravel().tolist()
     return planned_knots(
-        days, max(each.windows for each in telescope), task.bounds, jumps, earlier, taken
+        days, [each.windows for each in telescope], task.bounds, jumps, earlier, taken
     )

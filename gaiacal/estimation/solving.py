@@ -126,7 +126,7 @@ def _with_posterior(
         errors = profile.PositionErrors.of(
             layout, posterior, total.sums, family, working.sky is not None
         )
-        effects = effects and errors.given_to(effects, counts.used)
+        effects = effects and errors.given_to(effects, counts, fit.task.instrument.bins)
         fit = fit.screened(effects=effects, uncertainty=errors.by_colour(counts))
     signal = profile.signal_uncertainty(layout, posterior, support) if final else None
     own = layout.amounts_of(own_course(posterior))

@@ -9,6 +9,9 @@ along their axes, both for a scale of 1. Over having no such factor, a scale σ 
 at a scale too small to matter. The owners of one name add their E, each as a mixture: it has the
 common scale or, with a small chance, any other. So an odd owner gets a scale of its own, and has no
 say in the common one.
+
+Factors overlap, and each would rise to explain alone what they all lack. So a scale grows by at
+most the square of MacKay's ratio, √(Σ u² / Σ (1 − var u)), which shares that out.
 """
 
 from collections import Counter, defaultdict
@@ -40,6 +43,9 @@ class _Curve(NamedTuple):
     evidence: Array  # E at each of `_SCALES`
     explained: float  # the chi-square that the factor holds at present, if the others stay
     held: float  # the size of its unknowns there, in units of its scale
+    tried: float  # that scale
+    power: float  # the sum of the squares of its unknowns
+    measured: float  # how many of them the data fix, in effect
 
 
 def starting_scales(data: Sequence[DataSet], known: Mapping[Key, float]) -> Scales:
@@ -80,6 +86,9 @@ def sweep(
             _evidence(mean, covariance, tried[key], weight),
             explained * sharing * weight,
             (explained / reach.sum()) ** 0.5,
+            tried[key],
+            mean @ mean,
+            len(mean) - covariance.trace(),
         )
 
     results = Solution(data, tried, counts).each(work, of_factor=measure)
@@ -118,6 +127,8 @@ class _Choice:
         if prior.expected:
             self._strong |= sum(curve.explained for curve in curves.values()) > _STRONG
         self._fall = np.clip(held, _STEEPEST_FALL, _GENTLEST_FALL)
+        tried, power, measured = np.array([curves[key][-3:] for key in self._keys]).T
+        self._highest = tried * max(power.sum() / max(measured.sum(), _ROUNDING), 1)
         odd = self._curves.max(axis=1, keepdims=True) - _ODD_OWNER
         if len(curves) == 1:
             odd[:] = -np.inf
@@ -135,6 +146,8 @@ class _Choice:
         common = np.full(len(self._keys), _SCALES[best] * in_use)
         if self.prior.expected and not self.prior.scatter:
             return dict.fromkeys(self._keys, self.prior.expected)
+        if self.prior.expected:
+            common = np.minimum(common, self._highest)
         if len(self._keys) > 1:
             odd = self._curves.max(axis=1) - self._curves[:, best] * in_use > _ODD_OWNER
             common[odd] = _SCALES[self._curves[odd].argmax(axis=1)]

@@ -64,6 +64,19 @@ class TemperatureBins:
         shifted = np.clip(temperature, self.coolest, self.hottest) + COLOUR_OFFSET_K
         return (2 / (red - blue)) / shifted - (red + blue) / (red - blue)
 
+    def spread(self, stars: ArrayLike, typical: float, count: int) -> Array:
+        """Colour coordinates that stand for some stars.
+
+        Args:
+            stars: How many each bin has.
+            typical: Their mean coordinate, which serves if they are all in one bin.
+            count: How many are wanted.
+        """
+        if np.count_nonzero(stars) < 2:
+            return np.full(count, typical)
+        shares = np.append(0, np.cumsum(stars)) / np.sum(stars)
+        return np.interp((np.arange(count) + 0.5) / count, shares, self.coordinate(self.edges))
+
     def temperature(self, coordinate: ArrayLike) -> Array:
         """The inverse of `coordinate`."""
         blue, red = 1 / (self.hottest + COLOUR_OFFSET_K), 1 / (self.coolest + COLOUR_OFFSET_K)

@@ -10,15 +10,17 @@ from gaiacal.instrument.clock import DAY, SECOND
 from gaiacal.profiles.regressors import MAX_KNOTS, Jump, RegressorLayout
 
 _GRID = (17, 33)  # the most knots that a run's days get, with few windows and with many
-_MANY = 20_000  # windows in a unit
-_SETTLING_DAYS = (5, 13, 26, 46, 80)  # after a jump, and after the start of a long run
+_MANY = 20_000  # windows
+# After a jump, and after the start of a long run. The second are for units with `_MANY` together.
+_SETTLING_DAYS = ((5, 16, 45), (5, 13, 26, 46, 80))
+_ROOM = 1.5  # times such days: a grid with shorter steps does not need them
 _NEAR = 0.3  # of the grid's step: its knots give way to those that are so near
 _KEPT_DRIFTING, _KEPT_STEADY = 33, 12  # between runs, beside those of the jumps
 
 
 def planned_knots(
     days: Collection[int],
-    windows: int,
+    windows: Sequence[int],
     bounds: tuple[int, int],
     jumps: Sequence[Jump],
     earlier: RegressorLayout | None = None,
@@ -28,7 +30,7 @@ def planned_knots(
 
     Args:
         days: Since 1970.
-        windows: How many there are in a unit.
+        windows: How many there are in each unit that is to have these knots.
         bounds: Of the interval.
         jumps: That may fall within those days.
         earlier: The layout of sums that are to be added to.
@@ -44,18 +46,18 @@ def planned_knots(
 
     step, slots = 1, np.array(sorted(days), np.int64)
     while (
-        len(grid := np.union1d(slots // step, slots // step + 1) * step) > _GRID[windows >= _MANY]
+        len(grid := np.union1d(slots // step, slots // step + 1) * step)
+        > _GRID[max(windows) >= _MANY]
     ):
         step *= 2
     first, last = max(int(slots[0]) * DAY, bounds[0]), min(int(slots[-1] + 1) * DAY, bounds[1])
     last -= SECOND * (last == bounds[1] and last - first > SECOND)  # the next interval may differ
-    chosen = list(old_jumps)
+    chosen, after = list(old_jumps), _SETTLING_DAYS[len(windows) > 1 and sum(windows) >= _MANY]
     for jump in jumps:
         inside = min([first, *old]) <= jump.start and jump.end <= max([last, *old])
         apart = all(jump.end <= other.start or other.end <= jump.start for other in chosen)
         room = (
-            len(old) + _GRID[1] + (2 + len(_SETTLING_DAYS)) * (len(chosen) - len(old_jumps) + 2)
-            <= MAX_KNOTS
+            len(old) + _GRID[1] + (2 + len(after)) * (len(chosen) - len(old_jumps) + 2) <= MAX_KNOTS
         )
         clear = np.searchsorted(old, jump.start, "right") == np.searchsorted(old, jump.end)
         if inside and apart and room and clear and free(jump.start) and free(jump.end):
@@ -64,8 +66,8 @@ def planned_knots(
     settling = [
         start + days * DAY
         for start in [first] * (not old) + [jump.end for jump in chosen]
-        for days in _SETTLING_DAYS
-        if 1.5 * days < step and first < start + days * DAY < last
+        for days in after
+        if _ROOM * days < step and first < start + days * DAY < last
     ]
     fixed = np.array([first, last, *ends, *settling])
     spaced = [k for k in (grid * DAY).tolist() if np.abs(fixed - k).min() > _NEAR * step * DAY]

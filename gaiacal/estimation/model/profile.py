@@ -25,6 +25,7 @@ from gaiacal.profiles.responses import amount_responses, position_responses
 from gaiacal.profiles.signals import COLOUR_NODES, SIGNAL_UNCERTAINTY_SHAPE
 from gaiacal.profiles.support import Support
 from gaiacal.profiles.variables import AGE, BUILT_IN
+from gaiacal.sources.bins import TemperatureBins
 
 _BASE = len(BASE_PRODUCTS)
 _NEGLIGIBLE_CHI2 = 1.0  # a feature that explains less is left out, which makes `locate` faster
@@ -32,12 +33,13 @@ _NEW_GROUP_ERROR = 0.03  # pixels: lets a new group's stars past the screens, ho
 _MATTERS = 1e-3  # the chi-square a window that a variable must explain: 3% of an error bar
 _HORIZON = 0.25  # of the time covered: how far a drift is extrapolated
 _TRUST = 0.3  # the error of that extrapolation, as a share of its size
-_COLOURS = np.linspace(-0.8, 0.6, 5)  # over which the errors of groups and knots are averaged
+_COLOURS = np.linspace(-0.8, 0.6, 5)  # over which the rate of a drift is averaged
+_STARS = 12  # whose colours stand for all
 _ACROSS = np.array([[-1.22], [0], [1.22]])  # three places with a mean of 0 and a scatter of 1
 _WITH_PHASE = 0.015  # of the detector's shift
 # A posterior knows nothing of the components and unknowns that were too faint to be kept. From 10²
 # to 10⁷ simulated windows, and over whole missions, the real error is 1.0 to 1.6 times its own.
-_LEFT_OUT = 1.2
+_LEFT_OUT = 1.3
 _RESPONSES = 3  # their mean and first harmonic hold nearly all of five pixel phases
 
 
@@ -126,8 +128,10 @@ class PositionErrors:
         values = np.concatenate([feature_values(colour, across), base @ self._following], axis=-1)
         return np.sqrt(np.maximum((values @ self.covariance * values).sum(axis=-1), 0).mean(axis=0))
 
-    def given_to(self, effects: Effects, stars: int) -> Effects:
-        """Each regressor counts as it departs from its mean, whose error is `by_colour`'s."""
+    def given_to(self, effects: Effects, counts: WindowCounts, bins: TemperatureBins) -> Effects:
+        """Each regressor counts as it departs from its mean, whose error is `by_colour`'s. The
+        errors of groups and knots are averaged over the stars' colours.
+        """
         layout, static = effects.layout, len(effects.layout.products)
         if not effects.changes_anything:
             return effects
@@ -136,7 +140,9 @@ class PositionErrors:
             np.eye(layout.size),
         )
         departure[:_BASE] -= self._following
-        points = layout.coordinates(_COLOURS, 0.0, {})
+        points = layout.coordinates(
+            bins.spread(counts.bins, counts.typical_colour, _STARS), 0.0, {}
+        )
 
         def errors(rows: slice, products: tuple[tuple[int, ...], ...], others: Array) -> Array:
             """Of each group or knot, with its `others` [group or knot, regressor]. Where there is
@@ -146,7 +152,7 @@ class PositionErrors:
             which = np.eye(len(others), count, count - len(others))
             values = np.repeat(others[:, None], len(points), axis=1)
             values[..., rows] = np.kron(which[:, None], product_values(points, products))
-            counted = others.any(axis=0)
+            counted = np.array(others.any(axis=0))
             counted[rows] = True
             values += product_values(points, BASE_PRODUCTS) @ departure[:_BASE] * counted
             variances = np.vecdot(np.tensordot(values, covariance, 1), values)
@@ -167,7 +173,9 @@ class PositionErrors:
         def matters(name: str) -> bool:
             rows = np.flatnonzero((layout.products[:, ::2] == layout.names.index(name)).any(axis=1))
             amounts = effects.coefficients[rows]
-            return bool((centred[np.ix_(rows, rows)] @ amounts * amounts).sum() > _MATTERS * stars)
+            return bool(
+                (centred[np.ix_(rows, rows)] @ amounts * amounts).sum() > _MATTERS * counts.used
+            )
 
         return attrs.evolve(
             effects,

@@ -64,27 +64,32 @@ class UnitOptics:
     """What a fitted wavefront says of one unit.
 
     Args:
-        states, layout: Its own.
+        optics, states, layout: Its own.
+        weights: Of each knot in the mean profile, if it has any.
         coefficients: Of its profile, without the linear effect of its seat. The solver finds that
             anew, since the evidence knows how far CCDs differ, and both telescopes see them.
         slopes: [entry, order in colour, fine shape]: the profile's derivatives.
         at_a_knot: [entry, unknown of a knot]: the same.
     """
 
+    optics: Optics
     states: States
     layout: Layout
+    weights: Array | None
     coefficients: Array
     slopes: Array
     at_a_knot: Array
 
     @classmethod
-    def of(cls, seen: Seen, states: States) -> Self:
-        layout, timing, unknowns = seen.layout, seen.setting.timing, seen.layout.unknowns
-        imager = Imager.of(seen.optics, layout.fine, layout.centre, tuple(_COLOURS))
+    def of(cls, optics: Optics, states: States, layout: Layout, weights: Array | None) -> Self:
+        imager, unknowns = (
+            Imager.of(optics, layout.fine, layout.centre, tuple(_COLOURS)),
+            layout.unknowns,
+        )
         steady, seat = chebvander(_PLACES, ACROSS.order) @ [states.across, states.seat]
         every = steady + (states.in_time if states.knots else np.zeros((1, STATE)))[:, None]
         profiles = imager.profiles(every.reshape(-1, STATE)).reshape(*every.shape[:2], ORDERS, -1)
-        mean = np.average(profiles, 0, timing.weights if timing else None)
+        mean = np.average(profiles, 0, weights)
         slopes = imager.profiles(steady.mean(axis=0, keepdims=True), True)[0, 1:]
         features = feature_values(_COLOURS, _PLACES[:, None]).reshape(-1, len(FEATURES))
         unseated = (mean - np.tensordot(seat, slopes, 1)).reshape(len(features), -1)
@@ -93,7 +98,16 @@ class UnitOptics:
         coefficients, onto = table[unknowns.present], _onto_a_knot(layout, mean)
         coefficients[unknowns.head :] = np.tensordot(profiles - mean, onto, 3).ravel()
         by_order = np.linalg.inv(chebvander(_COLOURS, ORDERS - 1)) @ slopes
-        return cls(states, layout, coefficients, by_order, np.tensordot(slopes, onto.sum(0), 2))
+        at_a_knot = np.tensordot(slopes, onto.sum(axis=0), 2)
+        return cls(optics, states, layout, weights, coefficients, by_order, at_a_knot)
+
+    def in_layout(self, layout: Layout) -> "UnitOptics":
+        """For another one, with other knots."""
+        old, knots, states, weights = self.states.knots, layout.regressors.knots, self.states, None
+        if old:
+            states = states._replace(in_time=hats_at(old, knots) @ states.in_time, knots=knots)
+            weights = None if self.weights is None else self.weights @ hats_at(knots, old)
+        return UnitOptics.of(self.optics, states, layout, weights)
 
 
 def _at_a_knot(colours: Array, across: Array) -> Array:

@@ -53,7 +53,13 @@ def unit_optics(units: Mapping[int, Seen], grid: tuple[int, ...]) -> dict[int, U
         signs[np.flatnonzero(pupil.ALONG % 2 == 0)] = np.copysign(1, agreement)
         states |= {key: each.times(np.diag(signs)) for key, each in found.items()}
         heights = theirs | heights
-    return dict(parallel_map(lambda n: (n, UnitOptics.of(units[n], states[n])), states))
+
+    def made(key: int) -> tuple[int, UnitOptics]:
+        seen, timing = units[key], units[key].setting.timing
+        weights = timing.weights if timing else None
+        return key, UnitOptics.of(seen.optics, states[key], seen.layout, weights)
+
+    return dict(parallel_map(made, states))
 
 
 def _retrieved(units: Sequence[Seen], grid: tuple[int, ...]) -> list[States]:
