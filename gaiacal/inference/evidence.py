@@ -87,7 +87,7 @@ def sweep(
             explained * sharing * weight,
             (explained / reach.sum()) ** 0.5,
             tried[key],
-            mean @ mean,
+            float(mean @ mean),
             len(mean) - covariance.trace(),
         )
 
