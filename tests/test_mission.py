@@ -182,3 +182,12 @@ def test_stars_of_one_colour_do_not_pay_for_the_drift_of_colours_that_were_not_s
         stars = bank.locate(over_the_mission(simulator, 5000, 1))
     pulls = (stars.position - stars.true_position) / stars.position_error
     assert pulls.std() == pytest.approx(1, abs=0.04)
+
+
+@pytest.mark.slow
+def test_many_units_of_a_linear_detector_vary_with_nothing():
+    units = [
+        (telescope, row, strip) for telescope in (1, 2) for row in (3, 4) for strip in (4, 5, 6)
+    ]
+    with calibrated(Simulator(units=units, background_scatter=0.3).windows(12_000)) as bank:
+        assert not any(bank.model(*unit).variables for unit in units)

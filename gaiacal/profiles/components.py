@@ -145,7 +145,6 @@ COMPONENTS = (
     Component("mounting", _SLOPE, Features([0]), (Scope.CCD,), 2e-4),
     Component("detector", _SMALL, Variables(built_in=True), _DETECTOR),
     Component("trap density", (Shapes.LAW,), Once(), (Scope.CCD,)),
-    Component("trap response", (Shapes.LAW,), Once(), (Scope.FIELD,), 0.05, field_order=3),
     Component("your variables", _SMALL, Variables(built_in=False), _OPTICS),
     Component("groups", _SMALL, Groups([0]), _OPTICS, 3e-3, 2.0, 0.3, 1),
     Component("groups' slopes", _SMALL, Groups(range(1, 5)), _OPTICS, 2e-4, 2.0, 0.3, 1),

@@ -280,7 +280,6 @@ class Wander(Selection):
             yield from (found._replace(label=f"{n}", course=n) for n in range(len(courses)))
 
 
-@attrs.frozen
 class Once(Selection):
     """A single number, for shapes that have their regressors in them."""
 
