@@ -28,7 +28,6 @@ Fits = dict[int, SpanFit]  # by span
 
 _PILOT_SWEEPS = (3, 1, 1, 1)  # of the evidence, in each round on the samples
 _SWEEPS_AFTER_STEP = (2, 1, 1)
-_RETRIEVALS = 2  # of the wavefront, each after a round and before another
 _SWEEPS = 3  # on all windows
 _SCOUTS = 8  # spans
 _MAX_PASSES = 6
@@ -160,7 +159,7 @@ class Fitting:
                 for span, fit in kin.items()
             )
             del found
-            if number < _RETRIEVALS and kin and not brief:
+            if number + 1 < len(rounds) and kin and not brief:
                 kin = dict(zip(kin, with_wavefronts(list(kin.values())), strict=True))
                 settled &= not any(fit.wavefront for fit in kin.values())
             if settled:
