@@ -6,6 +6,7 @@ theme:
   name: material
   font: false
   features: [navigation.sections, content.code.copy, toc.follow]
+extra_css: [site.css]
 hooks: [scripts/site_hooks.py]
 plugins:
   - search
@@ -21,7 +22,7 @@ plugins:
             heading_level: 3
             members_order: source
             docstring_section_style: list
-            docstring_options: {warnings: false}
+            docstring_options: {warnings: false, returns_multiple_items: false, returns_named_value: false}
 markdown_extensions: [pymdownx.highlight, pymdownx.superfences, {toc: {permalink: true}}]
 validation: {anchors: warn, omitted_files: warn}
 nav:

@@ -37,9 +37,9 @@ FOLDER = Path(tempfile.mkdtemp(prefix="gaiacal-benchmark-"))
 TIMED = """
 import os, sys, time, warnings, pandas, gaiacal
 warnings.simplefilter("ignore")
-def best(work, clock):
+def best(work, clock, repeats=3):
     times = []
-    for n in range(3):
+    for n in range(repeats):
         start = clock(); work(n); times.append(clock() - start)
     return min(times)
 def calibrate(path):
@@ -48,7 +48,7 @@ few, many = sys.argv[1:]
 print(best(calibrate(few), time.process_time), os.path.getsize("0few.parquet.db") / 1e6)
 print(best(calibrate(many), time.perf_counter))
 bank, windows = gaiacal.TemplateBank.open("0many.parquet.db"), pandas.read_parquet(many)
-print(best(lambda _: bank.locate(windows), time.perf_counter))
+print(best(lambda _: bank.locate(windows), time.perf_counter, 20))
 """
 # The same input and an output of the same size, with the same settings and no fitting.
 COPY = """

@@ -15,9 +15,9 @@ from gaiacal.storage.snapshot import Snapshot
 _STARS, _DATES = 48, 200  # over which an uncertainty is averaged
 _MISSION_DAYS = 365
 _WINDOWS_A_SOURCE = 700 / 124  # in a unit, in Gaia DR4: 80 transits of nine CCDs
-# Times the windows. Alone, a unit's error falls as their square root. A mission's falls more
-# slowly, since each unit then borrows less: docs/dr4.md has the measurements.
-_TO_HALVE, _TO_HALVE_A_MISSION = 4, 6
+# Times the windows. Alone, a unit's error falls as their square root. A mission's falls ever more
+# slowly, since each unit then borrows less. These follow from the errors in docs/dr4.md.
+_TO_HALVE, _IN_A_UNIT, _TO_HALVE_A_MISSION = 4, (280, 1700), (6, 16)
 
 
 class Quality(NamedTuple):
@@ -66,7 +66,8 @@ class Quality(NamedTuple):
             places.append(f"in {self.unit[0]} ({angle(self.unit[1])})")
         if self.date:
             places.append(f"around {self.date[0]} ({angle(self.date[1])})")
-        more = self.windows * ((_TO_HALVE_A_MISSION if self.is_mission else _TO_HALVE) - 1)
+        factor = np.interp(self.windows / self.units, _IN_A_UNIT, _TO_HALVE_A_MISSION)
+        more = self.windows * (float(factor if self.is_mission else _TO_HALVE) - 1)
         wanted = f"{_rounded(more)} more windows"
         if self.is_mission and instrument.name == "gaia":
             wanted = f"{_rounded(more / self.units / _WINDOWS_A_SOURCE)} more sources ({wanted})"
