@@ -20,7 +20,7 @@ from gaiacal.threads import parallel_map, thread_count
 from gaiacal.windows.batch import WindowBatch
 
 _CAPTURED = 0.3  # chi-square over flux, beyond which a fit is on a cosmic ray and not on its star
-_AT_ONCE = 2048  # windows, whose roots take up to 30 MB
+_AT_ONCE = 4096  # windows, whose roots take up to 30 MB
 _A_THREAD = 600  # windows in the matrix: fewer are not worth one
 _EVEN_SHARE = 0.3  # of the matrix's windows; the others are chosen in proportion to their light
 
@@ -120,14 +120,12 @@ class Gatherer:
         reasons, stars = working.judge(batch, fitted, self.min_signal_to_noise)
         if not given:
             working.explain(batch, reasons)
-        used = np.flatnonzero(reasons == Reason.USED)
-        used = used[
-            np.argsort(
-                np.rint(stars["first_x"][used] * NODES_PER_PIXEL).astype(np.int16), kind="stable"
-            )
-        ]
+        used, cells = np.flatnonzero(reasons == Reason.USED), self.layout.cells(fitted.conditions)
+        # By cell, and then by node. NumPy sorts 16 bits quickly, and an overflow only costs time.
+        nodes = np.rint(stars["first_x"][used] * NODES_PER_PIXEL).astype(np.intp)
+        used = used[np.argsort((cells[used] * 64 + nodes % 64).astype(np.uint16), kind="stable")]
         support = Support.of(working.family)
-        shapes = np.ascontiguousarray(self.layout.shapes_on(support)[:, support.at_nodes].T)
+        shapes = self.layout.shapes_on(support)[:, support.at_nodes].T
         windows, gradient = (
             (batch.samples, stars, fitted.conditions),
             np.zeros(len(self.coefficients)),
@@ -137,10 +135,10 @@ class Gatherer:
             for first in range(0, len(rows), _AT_ONCE):
                 part = rows[first : first + _AT_ONCE]
                 scores, roots = score_windows(windows, part, working.packed, shapes, bool(into))
-                regressors = self.layout.values(stars, fitted.conditions, part)
+                regressors = self.layout.values(stars, fitted.conditions, cells, part)
                 gradient += gradient_of(self.layout.unknowns, regressors, scores)
                 if into:
-                    weighted = regressors.values * np.sqrt(into[1][part, None])
+                    weighted = regressors.values * np.sqrt(into[1][part])
                     into[0].add_information(regressors._replace(values=weighted), roots)
         return Pull(gradient, self._counts(batch, fitted, reasons, stars, used))
 

@@ -49,19 +49,18 @@ class Pairing(NamedTuple):
 
 @kernel
 def add_products(values: Array, roots: Array, rows: Array, pairing: Any, sums: Any) -> None:
-    """Of these `rows` of φ [observation, column] and of the roots of I [observation, row, shape].
+    """Of these `rows` of φ [column, observation] and of the roots of I [row, shape, observation].
 
     `sums` are the head, the side and the band of `Sums`.
     """
-    (_, depth, shapes), unknowns = roots.shape, pairing.unknowns
+    (depth, shapes, _), unknowns = roots.shape, pairing.unknowns
     width = shapes + -shapes % (_TOGETHER * LANES)
     starts = np.append(0, (unknowns[:, 3] + -unknowns[:, 3] % _TOGETHER).cumsum()) * LANES
     totals, own = np.zeros(starts[-1]), np.zeros((_AT_ONCE, depth, width))
-    phi, information = np.zeros((values.shape[1], _AT_ONCE)), np.zeros((_AT_ONCE + 1, width))
+    phi, information = np.zeros((len(values), _AT_ONCE)), np.zeros((_AT_ONCE + 1, width))
     for first in range(0, len(rows), _AT_ONCE):
         count = min(_AT_ONCE, len(rows) - first)
-        for n in range(count):
-            _fetch(values[rows[first + n]], roots[rows[first + n]], phi[:, n], own[n])
+        _fetch(values, roots, rows[first : first + count], phi, own)
         for i in range(len(unknowns)):
             if not i or unknowns[i, 0] != unknowns[i - 1, 0]:
                 _fill_information(own, unknowns[i, 0], count, information)
@@ -71,12 +70,14 @@ def add_products(values: Array, roots: Array, rows: Array, pairing: Any, sums: A
 
 
 @step
-def _fetch(values: Array, roots: Array, phi: Array, own: Array) -> None:
+def _fetch(values: Array, roots: Array, rows: Array, phi: Array, own: Array) -> None:
     for column in range(len(values)):
-        phi[column] = values[column]
+        for n, observation in enumerate(rows):
+            phi[column, n] = values[column, np.uint64(observation)]
     for row in range(roots.shape[0]):
         for shape in range(roots.shape[1]):
-            own[row, shape] = roots[row, shape]
+            for n, observation in enumerate(rows):
+                own[n, row, shape] = roots[row, shape, np.uint64(observation)]
 
 
 @step

@@ -11,6 +11,7 @@ A is an arrow: a dense head, a block-tridiagonal band, and the side between them
 
 from collections.abc import Iterable
 from functools import cached_property, lru_cache
+from itertools import pairwise
 from typing import Any, NamedTuple, Self
 
 import attrs
@@ -27,7 +28,6 @@ from gaiacal.memory import mapped_zeros, put_back, shelved
 # added to it, since their geometric mean outweighs that rounding.
 _HEAD_SLACK, _BAND_SLACK = 1e-11, 1e-3
 _TALL_SLACK = 1e-6  # likewise, for roots in single precision
-_AT_ONCE = 40  # observations, whose scores then stay in the processor's cache
 
 
 @attrs.frozen(eq=False, slots=False)
@@ -92,7 +92,7 @@ class Unknowns:
 class Regressors(NamedTuple):
     """Those of some observations. Observations in one cell have the same regressors in use."""
 
-    values: Array  # [observation, column]
+    values: Array  # [column, observation]
     cell: Array  # of each observation
     columns: Array  # [cell, column]: the regressor in that column, or −1
 
@@ -121,7 +121,7 @@ class Sums:
         )
 
     def add_information(self, regressors: Regressors, roots: Array) -> None:
-        """Add to A, from [observation, row, shape], whose square is each observation's I."""
+        """Add to A, from [row, shape, observation], whose square is each observation's I."""
         sums, cells = (self.head, self.side, self.band), regressors.columns
 
         def add(columns: Array, wanted: Array, rows: Array) -> None:
@@ -129,7 +129,7 @@ class Sums:
                 add_products(regressors.values, roots, rows, pairing, sums)
 
         everywhere = (cells == cells[0]).all(axis=0)
-        add(np.where(everywhere, cells[0], -1), everywhere, np.arange(len(roots)))
+        add(np.where(everywhere, cells[0], -1), everywhere, np.arange(roots.shape[-1]))
         for cell, rows in group_rows(regressors.cell).items():
             add(cells[cell], ~everywhere, rows)
         put_back(self.head, self.side)
@@ -271,26 +271,9 @@ def _add_row(entries: Array, row: int, start: int, change: Array, result: Array)
 
 
 def gradient_of(unknowns: Unknowns, regressors: Regressors, scores: Array) -> Array:
-    """Σ φ ⊗ u, from the scores [observation, shape]."""
-    table = np.zeros((len(unknowns.present) + 1, scores.shape[1]))  # the last row is for −1
-    _add_scores(*regressors, scores, np.argsort(regressors.cell, kind="stable"), table)
+    """Σ φ ⊗ u, from the scores [shape, observation]. It is quickest in the order of the cells."""
+    table = np.zeros((len(unknowns.present) + 1, len(scores)))  # the last row is for −1
+    values, cell, columns = regressors
+    for first, end in pairwise(np.flatnonzero(np.diff(cell, prepend=-1, append=-1))):
+        table[columns[cell[first]]] += values[:, first:end] @ scores[:, first:end].T
     return table[:-1][unknowns.present]
-
-
-@kernel
-def _add_scores(
-    values: Array, cell: Array, columns: Array, scores: Array, order: Array, table: Array
-) -> None:
-    first, second = np.empty((_AT_ONCE, values.shape[1])), np.empty((_AT_ONCE, scores.shape[1]))
-    count = 0
-    for place, n in enumerate(order):
-        for column in range(values.shape[1]):
-            first[count, column] = values[n, column]
-        for shape in range(scores.shape[1]):
-            second[count, shape] = scores[n, shape]
-        count += 1
-        if count == _AT_ONCE or place == len(order) - 1 or cell[order[place + 1]] != cell[n]:
-            block, count = np.dot(first[:count].T, second[:count]), 0
-            for column, regressor in enumerate(columns[cell[n]]):
-                for shape in range(scores.shape[1]):
-                    table[regressor, shape] += block[column, shape]

@@ -10,41 +10,51 @@ from gaiacal.arrays import Array
 from gaiacal.estimation.model.shapes import Extent, FineShapes
 from gaiacal.inference.sums import Regressors, Unknowns
 from gaiacal.jit import kernel
-from gaiacal.kernels.line.lanes import AMOUNTS, GROUP, KNOT, KNOT_SHARE
+from gaiacal.kernels.line.lanes import GROUP, KNOT, KNOT_SHARE
 from gaiacal.kernels.line.packed_effects import product_slots
+from gaiacal.kernels.shared.polynomials import fill_chebyshev
 from gaiacal.profiles.features import FEATURES, feature_values
 from gaiacal.profiles.regressors import (
     AMOUNT_COUNT,
+    FIRST_AXIS,
     GROUP_PRODUCTS,
     KNOT_PRODUCTS,
+    MAX_COORDINATES,
     RegressorLayout,
     product_values,
 )
 from gaiacal.profiles.sampling import STEPS_PER_PIXEL
 from gaiacal.profiles.support import Support
 from gaiacal.profiles.variables import ORDERS
+from gaiacal.simd import LANES, load, maximum, minimum, store
 
 _FEATURE_PRODUCTS = np.insert(FEATURES, [0, 1, 2, 2], [0, 1, 0, 0], axis=1)
+_SHARE = MAX_COORDINATES  # in the kernel, the row after the coordinates
 _POINTS = 600  # more than any layout has products
 
 
 @kernel
-def _products(coordinates: Array, slots: Array, share: Array) -> Array:
-    """[window, product]. The last are for the knot before each window, and for that after it."""
-    values, table = np.empty((len(share), len(slots))), np.ones(coordinates.shape[1] * ORDERS)
-    hats = len(slots) - 2 * len(KNOT_PRODUCTS)
-    for n in range(len(share)):
-        for axis in range(coordinates.shape[1]):
-            first = axis * ORDERS
-            table[first + 1] = u = max(-1.0, min(coordinates[n, axis], 1.0))
-            for at in range(first + 2, first + ORDERS):
-                table[at] = 2 * u * table[at - 1] - table[at - 2]
-        for k in range(len(slots)):
-            values[n, k] = table[slots[k, 0]] * table[slots[k, 1]] * table[slots[k, 2]]
-        for k in range(hats, hats + len(KNOT_PRODUCTS)):
-            values[n, k] *= 1 - share[n]
-            values[n, k + len(KNOT_PRODUCTS)] *= share[n]
-    return values
+def _products(stars: Array, conditions: Array, rows: Array, slots: Array) -> Array:
+    """[product, window]. The last are for the knot before each window, and for that after it."""
+    values = np.empty((len(slots), len(rows) + LANES), np.float32)
+    table = np.ones((_SHARE + 1, ORDERS * LANES), np.float32)
+    given = np.zeros_like(table)
+    axes, hats = slots.max() // ORDERS + 1, len(slots) - 2 * len(KNOT_PRODUCTS)
+    for first in range(0, len(rows), LANES):
+        for lane, row in enumerate(rows[first : first + LANES]):
+            given[0, lane], given[1, lane] = stars[row].colour, stars[row].across
+            for axis in range(FIRST_AXIS, axes):
+                given[axis, lane] = conditions[row, axis]
+            given[_SHARE, lane] = conditions[row, KNOT_SHARE]
+        for at in range(0, axes * ORDERS * LANES, ORDERS * LANES):
+            fill_chebyshev(minimum(maximum(load(given, at), -1.0), 1.0), table, at, ORDERS)
+        share = load(given[_SHARE], 0)
+        for k, (a, b, c) in enumerate(slots):
+            value = load(table, a * LANES) * load(table, b * LANES) * load(table, c * LANES)
+            if k >= hats:
+                value *= 1.0 - share if k < hats + len(KNOT_PRODUCTS) else share
+            store(values, k * values.shape[1] + first, value)
+    return values[:, : len(rows)]
 
 
 @attrs.frozen(eq=False, slots=False)
@@ -107,16 +117,16 @@ class Layout:
         table = self.unknowns.spread(coefficients)[len(FEATURES) :, : self.first_fine]
         return np.pad(table, ((0, 0), (0, AMOUNT_COUNT - self.first_fine)))
 
-    def values(self, stars: Array, conditions: Array, rows: Array) -> Regressors:
-        """Of the windows at these rows of the `STAR`s and of `Fit.conditions`."""
-        conditions = conditions[rows, :AMOUNTS]
-        coordinates = conditions[:, : len(self.regressors.names) + 1].astype(float)
-        coordinates[:, 0], coordinates[:, 1] = stars["colour"][rows], stars["across"][rows]
-        slots, columns = self._columns
+    def cells(self, conditions: Array) -> Array:
+        """Windows of one group, between the same two knots, have the same regressors."""
         knots = len(self.regressors.knots)
-        cell = conditions[:, GROUP] * (knots + 1) + (conditions[:, KNOT] + 1) * bool(knots)
-        values = _products(coordinates, slots, conditions[:, KNOT_SHARE].astype(float))
-        return Regressors(values, cell.astype(np.intp), columns)
+        cells = conditions[:, GROUP] * (knots + 1) + (conditions[:, KNOT] + 1) * bool(knots)
+        return cells.astype(np.intp)
+
+    def values(self, stars: Array, conditions: Array, cells: Array, rows: Array) -> Regressors:
+        """Of the windows at these rows of the `STAR`s, of `Fit.conditions` and of the `cells`."""
+        slots, columns = self._columns
+        return Regressors(_products(stars, conditions, rows, slots), cells[rows], columns)
 
     @cached_property
     def _columns(self) -> tuple[Array, Array]:
@@ -142,7 +152,7 @@ class Layout:
             for knot in range(-1, len(layout.knots))
         ]
         products = [static[used], np.array(GROUP_PRODUCTS)[in_group], np.array(KNOT_PRODUCTS * 2)]
-        return product_slots(np.vstack(products)).astype(np.uint64), np.array(columns)
+        return product_slots(np.vstack(products)), np.array(columns)
 
     def expressed_in(self, other: "Layout") -> Any:
         """A sparse [unknown, unknown of the other]: the same change of the profile, as far as the

@@ -91,11 +91,6 @@ def aligned_floats(size: int) -> Array:
     return block[np.intp(64 - block.ctypes.data % 64) // 4 :]
 
 
-@kernel
-def aligned_doubles(size: int) -> Array:
-    return aligned_floats(2 * size)[: 2 * size].view(np.float64)
-
-
 @step
 def scratch_in(space: Array, lanes: Array) -> Scratch:
     """Divide `space`, which holds `SCRATCH_SIZE` numbers."""

@@ -87,28 +87,3 @@ def higher_derivatives(quintics: Array, at: int, t: Any) -> tuple[Any, Any, Any]
     c4, c5 = load(quintics, at + 4 * LANES), load(quintics, at + 5 * LANES)
     second = 2 * c2 + t * (6 * c3 + t * (12 * c4 + t * 20 * c5))
     return second, 6 * c3 + t * (24 * c4 + t * 60 * c5), 24 * c4 + t * 120 * c5
-
-
-@step
-def factor_normal(pp: Any, ps: Any, ss: Any, p1: Any, s1: Any, ones: Any, free: Any) -> Any:
-    """L D Lᵀ of the normal matrix of profile (p), slope (s) and, where `free` is 1, background.
-
-    The slope comes last, so the last of the reciprocal pivots is its variance.
-    """
-    d_background = free / (ones + 1e-30)
-    l_profile, l_slope = p1 * d_background, s1 * d_background
-    d_profile = 1.0 / (pp - l_profile * p1)
-    cross = ps - l_profile * s1
-    l_cross = cross * d_profile
-    d_slope = 1.0 / (ss - l_slope * s1 - l_cross * cross)
-    return l_profile, l_slope, l_cross, d_background, d_profile, d_slope
-
-
-@step
-def solve_normal(factors: Any, rp: Any, rs: Any, r1: Any) -> tuple[Any, Any, Any]:
-    """The amounts of profile, slope and background that best explain a residual."""
-    l_profile, l_slope, l_cross, d_background, d_profile, d_slope = factors
-    own = rp - l_profile * r1
-    slope = (rs - l_slope * r1 - l_cross * own) * d_slope
-    profile = own * d_profile - l_cross * slope
-    return profile, slope, r1 * d_background - l_profile * profile - l_slope * slope

@@ -12,15 +12,15 @@ import numpy as np
 
 from gaiacal.arrays import Array, read_only
 from gaiacal.jit import kernel, step
-from gaiacal.kernels.line.lanes import AMOUNTS, aligned_doubles
+from gaiacal.kernels.line.lanes import AMOUNTS, aligned_floats
 from gaiacal.kernels.line.packed_effects import FIRST_AMOUNT_SLOT
 from gaiacal.kernels.line.packing import POWERS, PackedProfiles
-from gaiacal.kernels.line.quintics import factor_normal, solve_normal
+from gaiacal.kernels.shared import fisher
 from gaiacal.kernels.shared.polynomials import fill_chebyshev
 from gaiacal.profiles.regressors import AMOUNT_COUNT
 from gaiacal.profiles.support import NODES_PER_PIXEL
 from gaiacal.profiles.variables import ORDERS
-from gaiacal.simd import LANES, load, maximum, spread_wide, square_root, store, where
+from gaiacal.simd import LANES, load, spread, square_root, store, where
 from gaiacal.windows.batch import MAX_SAMPLES
 
 _PRIORS = 2  # rows of a root beside the samples': the reference's, and the background's
@@ -74,9 +74,8 @@ _FIELDS, _RUN = 13, MAX_SAMPLES * LANES
     _WEIGHT,
     _RESIDUAL,
     _ROOT_WEIGHT,
-    _OUT,
     _END,
-) = range(_RUN, 13 * _RUN, _RUN)
+) = range(_RUN, 12 * _RUN, _RUN)
 
 
 @step
@@ -111,9 +110,9 @@ def _evaluate(header: Any, coefficients: Array, node: int, used: Any, work: Arra
     stride = header.pixels * POWERS
     first = header.start + phase * header.shapes * stride
     for k in range(*used):
-        value, at = spread_wide(0.0), k * LANES
+        value, at = spread(0.0), k * LANES
         for power in range(POWERS - 1, -1, -1):
-            term, place = spread_wide(0.0), first + (pixel + k) * POWERS + power
+            term, place = spread(0.0), first + (pixel + k) * POWERS + power
             for shape in range(header.shapes):
                 coefficient = coefficients[np.uint64(place + shape * stride)]
                 term += coefficient * load(work, _FEATURES + shape * LANES)
@@ -132,94 +131,94 @@ def _evaluate(header: Any, coefficients: Array, node: int, used: Any, work: Arra
 def _weigh(saturation: float, used: Any, work: Array) -> tuple[Any, Any]:
     """Turn the residuals r into Q r. Returns the factored normal matrix of the nuisances."""
     flux, read_variance = load(work, _FLUX), load(work, _READ_VARIANCE)
-    rest, floor = load(work, _LEVEL) + read_variance, maximum(read_variance, 1.0)
-    pp = ps = p1 = s1 = rp = spread_wide(0.0)
-    ones = load(work, _LEVEL_PRECISION)
-    r1 = ones * load(work, _LEVEL_PULL)
-    ss = load(work, _PRECISION) / (flux * flux)
-    for at in range(used[0] * LANES, used[1] * LANES, LANES):
+    # The reference and the other windows' background are two more samples.
+    of_reference, of_level = load(work, _PRECISION) / flux, load(work, _LEVEL_PRECISION)
+    normal = fisher.no_overlaps(), (of_reference / flux, spread(0.0), of_level)
+    pulls = spread(0.0), of_reference * load(work, _PULL), of_level * load(work, _LEVEL_PULL)
+    places = range(used[0] * LANES, used[1] * LANES, LANES)
+    for at in places:
         p, s = load(work, _PROFILE + at), load(work, _SLOPE + at)
-        w = load(work, _SCALE) / maximum(flux * p + rest, floor)
+        w = load(work, _SCALE) / fisher.sample_variance(
+            flux * p + load(work, _LEVEL), read_variance
+        )
         w = where(load(work, _SAMPLES + at) < saturation, w, 0.0)
         store(work, _WEIGHT + at, w)
-        pp, ps, ss = pp + w * p * p, ps + w * p * s, ss + w * s * s
-        p1, s1, ones = p1 + w * p, s1 + w * s, ones + w
-    factors = factor_normal(pp, ps, ss, p1, s1, ones, load(work, _FREE))
+        normal = fisher.with_sample(normal, w, p, s)
+    factors = fisher.factor_normal(normal, load(work, _FREE))
 
     # A fitted position scatters, which leaves this much curvature in the mean residual.
     blur = factors[5] / flux
-    rs = load(work, _PRECISION) / flux * load(work, _PULL)
-    for at in range(used[0] * LANES, used[1] * LANES, LANES):
-        w = load(work, _WEIGHT + at)
+    for at in places:
+        w, p, s = load(work, _WEIGHT + at), load(work, _PROFILE + at), load(work, _SLOPE + at)
         residual = where(w > 0.0, load(work, _RESIDUAL + at) + blur * load(work, _CURVE + at), 0.0)
         store(work, _RESIDUAL + at, residual)
-        wr = w * residual
-        rp, rs, r1 = rp + wr * load(work, _PROFILE + at), rs + wr * load(work, _SLOPE + at), r1 + wr
-    more_flux, moment, more_level = solve_normal(factors, rp, rs, r1)
-    for at in range(used[0] * LANES, used[1] * LANES, LANES):
-        fitted = more_flux * load(work, _PROFILE + at) + moment * load(work, _SLOPE + at)
-        left = load(work, _RESIDUAL + at) - fitted - more_level
+        pulls = fisher.with_overlap(pulls, w * residual, p, s)
+    absorbed = fisher.solve_normal(factors, pulls)
+    for at in places:
+        left = _left(load(work, _RESIDUAL + at), absorbed, at, work)
         store(work, _RESIDUAL + at, load(work, _SHARE) * flux * load(work, _WEIGHT + at) * left)
     return factors
+
+
+@step
+def _left(value: Any, absorbed: Any, at: int, work: Array) -> Any:
+    """Of one sample, once the star's own unknowns have taken these amounts."""
+    return fisher.less_dot(
+        value, absorbed, (load(work, _PROFILE + at), load(work, _SLOPE + at), 1.0)
+    )
 
 
 @step
 def _shape(shapes: Array, shape: int, node: int, sample: int, work: Array) -> Any:
     """Shape 0 is a shift of the image, and so is minus the window's own slope."""
     if shape:
-        return spread_wide(shapes[np.uint64(node + NODES_PER_PIXEL * sample), np.uint64(shape)])
+        return spread(shapes[np.uint64(node + NODES_PER_PIXEL * sample), np.uint64(shape)])
     return 0.0 - load(work, _SLOPE + sample * LANES)
 
 
 @step
-def _put(vector: Any, out: Array, shape: int, work: Array) -> None:
-    """Into `out` [window, shape]."""
-    store(work, _OUT, vector)
-    for lane in range(len(out)):
-        out[np.uint64(lane), np.uint64(shape)] = work[np.uint64(_OUT + lane)]
-
-
-@step
-def _fill_scores(shapes: Array, node: int, used: Any, work: Array, scores: Array) -> None:
+def _fill_scores(shapes: Array, node: int, used: Any, work: Array, scores: Array, n: int) -> None:
+    """From the `n`-th window on."""
     for shape in range(shapes.shape[1]):
-        total = spread_wide(0.0)
+        total = spread(0.0)
         for k in range(*used):
             total += _shape(shapes, shape, node, k, work) * load(work, _RESIDUAL + k * LANES)
-        _put(total, scores, shape, work)
+        store(scores, shape * scores.shape[1] + n, total)
 
 
 @step
 def _fill_roots(
-    shapes: Array, node: int, used: Any, factors: Any, work: Array, roots: Array
+    shapes: Array, node: int, used: Any, factors: Any, work: Array, roots: Array, n: int
 ) -> None:
     """What is left of each shape once the nuisances are fitted, over each row's noise."""
-    flux = load(work, _FLUX)
+    flux, row = load(work, _FLUX), roots[0].size
     scale = flux * square_root(load(work, _SHARE))
     for at in range(used[0] * LANES, used[1] * LANES, LANES):
         store(work, _ROOT_WEIGHT + at, scale * square_root(load(work, _WEIGHT + at)))
     of_reference = scale * square_root(load(work, _PRECISION)) / flux
     of_level = scale * square_root(load(work, _LEVEL_PRECISION))
     for shape in range(shapes.shape[1]):
-        with_profile = with_slope = with_one = spread_wide(0.0)
+        overlaps, place = fisher.no_overlaps(), shape * roots.shape[2] + n
         for k in range(*used):
+            p, s = load(work, _PROFILE + k * LANES), load(work, _SLOPE + k * LANES)
             weighted = _shape(shapes, shape, node, k, work) * load(work, _WEIGHT + k * LANES)
-            with_profile += weighted * load(work, _PROFILE + k * LANES)
-            with_slope += weighted * load(work, _SLOPE + k * LANES)
-            with_one += weighted
-        a, b, c = solve_normal(factors, with_profile, with_slope, with_one)
-        _put(b * of_reference, roots[:, 0], shape, work)
-        _put(c * of_level, roots[:, 1], shape, work)
-        for k in range(*used):
-            fitted = a * load(work, _PROFILE + k * LANES) + b * load(work, _SLOPE + k * LANES) + c
-            left = _shape(shapes, shape, node, k, work) - fitted
-            _put(left * load(work, _ROOT_WEIGHT + k * LANES), roots[:, _PRIORS + k], shape, work)
+            overlaps = fisher.with_overlap(overlaps, weighted, p, s)
+        absorbed = fisher.solve_normal(factors, overlaps)
+        store(roots, place, absorbed[1] * of_reference)
+        store(roots, place + row, absorbed[2] * of_level)
+        for k in range(len(roots) - _PRIORS):
+            root = spread(0.0)
+            if used[0] <= k < used[1]:
+                left = _left(_shape(shapes, shape, node, k, work), absorbed, k * LANES, work)
+                root = left * load(work, _ROOT_WEIGHT + k * LANES)
+            store(roots, place + (_PRIORS + k) * row, root)
 
 
 @kernel
 def _score_windows(windows: Any, rows: Array, packed: Any, shapes: Array, results: Any) -> None:
     (samples, stars, conditions), (scores, roots) = windows, results
     header, coefficients = packed[0][0], packed[1]
-    work, nodes, first = aligned_doubles(_END), np.empty(len(rows), np.int64), 0
+    work, nodes, first = aligned_floats(_END), np.empty(len(rows), np.int64), 0
     for n in range(len(rows)):
         nodes[n] = np.rint(stars[rows[n], 0] * NODES_PER_PIXEL)
     while first < len(rows):
@@ -235,9 +234,9 @@ def _score_windows(windows: Any, rows: Array, packed: Any, shapes: Array, result
         )
         _evaluate(header, coefficients, node, used, work)
         factors = _weigh(header.saturation, used, work)
-        _fill_scores(shapes, node - header.first_node, used, work, scores[first:end])
+        _fill_scores(shapes, node - header.first_node, used, work, scores, first)
         if len(roots):
-            _fill_roots(shapes, node - header.first_node, used, factors, work, roots[first:end])
+            _fill_roots(shapes, node - header.first_node, used, factors, work, roots, first)
         first = end
 
 
@@ -248,7 +247,7 @@ def score_windows(
     shapes: Array,
     with_roots: bool,
 ) -> tuple[Array, Array]:
-    """Scores [window, shape], and roots [window, row, shape] whose squares are the information.
+    """Scores [shape, window], and roots [row, shape, window] whose squares are the information.
 
     Args:
         windows: Their samples, their `STAR`s and their `Fit.conditions`.
@@ -258,8 +257,10 @@ def score_windows(
         with_roots: False leaves those empty.
     """
     samples, stars, conditions = windows
-    scores = np.empty((len(rows), shapes.shape[1]))
-    roots = np.zeros((len(rows) * with_roots, len(samples) + _PRIORS, shapes.shape[1]))
+    size = shapes.shape[1], len(rows) + LANES  # a last vector may run on
+    scores = np.empty(size, np.float32)
+    roots = np.empty(((len(samples) + _PRIORS) * with_roots, *size), np.float32)
     windows = read_only(samples), stars.view(float).reshape(len(stars), -1), conditions
+    shapes = np.ascontiguousarray(shapes, np.float32)
     _score_windows(windows, rows, packed.arrays[:2], shapes, (scores, roots))
-    return scores, roots
+    return scores[:, : len(rows)], roots[..., : len(rows)]

@@ -1,7 +1,7 @@
 """The maximum-likelihood fit of position and flux, 16 windows at a time.
 
-Each iteration is a step of Fisher scoring: least squares with weights from the model. A lane
-stops changing once it has converged, so no result depends on the windows beside it.
+Each iteration is a step of `fisher`. A lane stops changing once it has converged, so no result
+depends on the windows beside it.
 """
 
 from typing import Any
@@ -14,7 +14,9 @@ from gaiacal.kernels.line import lanes as at
 from gaiacal.kernels.line.conditions import fill_amounts, fill_polynomials, place_brightness
 from gaiacal.kernels.line.lanes import Scratch
 from gaiacal.kernels.line.packing import REACH
-from gaiacal.kernels.line.quintics import factor_normal, place_of, solve_normal, value_and_slope
+from gaiacal.kernels.line.quintics import place_of, value_and_slope
+from gaiacal.kernels.shared import fisher
+from gaiacal.kernels.shared.fisher import LONGEST_STEP
 from gaiacal.profiles.support import NODES_PER_PIXEL
 from gaiacal.simd import (
     LANES,
@@ -34,7 +36,6 @@ from gaiacal.simd import (
 from gaiacal.windows.flags import Flag
 
 _MAX_ITERATIONS = 40
-_MAX_STEP = 0.5  # pixels
 _TOLERANCE = 1e-4  # pixels; without noise, the error left is about its square
 # The share by which the flux may move before its effects are found again. On the simulated flight
 # detector that costs 0.4 µas, and saves a fifth of the time.
@@ -48,18 +49,16 @@ def _normal_equations(
 ) -> Any:
     """The factored normal matrix, its right-hand sides, and the sum of squares."""
     read_variance = load(scratch.lanes, at.READ_VARIANCE)
-    floor, rest = maximum(read_variance, 1.0), level + read_variance
-    pp = ps = ss = p1 = s1 = ones = rp = rs = r1 = rr = spread(0.0)
+    normal, pulls, squares = fisher.no_normal(), fisher.no_overlaps(), spread(0.0)
     for k in range(length):
         value, slope = value_and_slope(scratch.quintics, place_of(k), t)
         star = flux * value
-        weight = load(scratch.used, k * LANES) / maximum(star + rest, floor)
+        weight = load(scratch.used, k * LANES) / fisher.sample_variance(star + level, read_variance)
         residual = load(scratch.samples, k * LANES) - level - star
-        wp, ws, wr = weight * value, weight * slope, weight * residual
-        pp, ps, ss = pp + wp * value, ps + wp * slope, ss + ws * slope
-        p1, s1, ones = p1 + wp, s1 + ws, ones + weight
-        rp, rs, r1, rr = rp + wr * value, rs + wr * slope, r1 + wr, rr + wr * residual
-    return factor_normal(pp, ps, ss, p1, s1, ones, free), rp, rs, r1, rr
+        normal = fisher.with_sample(normal, weight, value, slope)
+        pulls = fisher.with_overlap(pulls, weight * residual, value, slope)
+        squares += weight * residual * residual
+    return fisher.factor_normal(normal, free), pulls, squares
 
 
 @step
@@ -112,14 +111,14 @@ def fit_block(owner: Array, alive: int, length: int, packed: Any, scratch: Scrat
                     shapes = header.rough_shapes if rough >> lane & 1 else header.shapes
                     at.fetch_lane(header, shapes, coefficients, lane, scratch)
             count = at.finish_fetch(length, scratch)
-        factors, rp, rs, r1, rr = _normal_equations(length, t, flux, level, free, scratch)
-        more_flux, moment, more_level = solve_normal(factors, rp, rs, r1)
+        factors, pulls, squares = _normal_equations(length, t, flux, level, free, scratch)
+        more_flux, moment, more_level = change = fisher.solve_normal(factors, pulls)
         new_flux = flux + more_flux
-        shift = minimum(maximum(moment / new_flux, -_MAX_STEP), _MAX_STEP)
+        shift = minimum(maximum(moment / new_flux, -LONGEST_STEP), LONGEST_STEP)
         _, _, l_cross, _, d_profile, d_slope = factors
         variance = d_slope / (new_flux * new_flux)
         flux_variance = d_profile + l_cross * l_cross * d_slope
-        chi2 = rr - more_flux * rp - moment * rs - more_level * r1
+        chi2 = fisher.less_dot(squares, change, pulls)
         for place, result in (
             (at.VARIANCE, variance),
             (at.FLUX_ERROR, flux_variance),

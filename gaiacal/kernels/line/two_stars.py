@@ -1,7 +1,7 @@
 """Kernel steps that fit one window with one star or two, and with some samples left out.
 
 A trial is a row of numbers: each star's flux and place after the first sample, the background,
-and what the fit found. It is fitted by Fisher scoring, as single stars are.
+and what the fit found. It is fitted by the steps of `fisher`.
 """
 
 from typing import Any, NamedTuple
@@ -12,6 +12,7 @@ from gaiacal.arrays import Array
 from gaiacal.jit import kernel, step
 from gaiacal.kernels.line.packing import POWERS
 from gaiacal.kernels.line.quintics import combine_shapes
+from gaiacal.kernels.shared.fisher import LONGEST_STEP, solve
 from gaiacal.profiles.support import NODES_PER_PIXEL
 from gaiacal.simd import LANES
 from gaiacal.windows.batch import MAX_SAMPLES
@@ -20,7 +21,6 @@ FLUX, PLACE, SECOND_FLUX, SECOND_PLACE, LEVEL = range(UNKNOWNS := 5)
 VARIANCES = UNKNOWNS  # of each of the unknowns
 CHI2, DOF, STARS, LEFT_OUT, TRIAL_WIDTH = range(2 * UNKNOWNS, 2 * UNKNOWNS + 5)  # LEFT_OUT has bits
 _PHASE_ROW = 4 * LANES * POWERS  # numbers: more than the quintics of one phase of any profile
-_MAX_STEP = 0.5  # pixels
 
 
 class Window(NamedTuple):
@@ -30,14 +30,17 @@ class Window(NamedTuple):
     noise: Array  # the read variance; and 1 if the background is to be fitted
     quintics: Array  # [star, phase, pixel, power]
     columns: Array  # [unknown, sample] of the design; then the residuals, then the weights
-    normal: Array  # [unknown, unknown + 1]
+    normal: Array  # these three are as for `solve`
+    covariance: Array
+    change: Array
 
 
 @kernel
 def new_window(length: int) -> Window:
     quintics = np.zeros(2 * NODES_PER_PIXEL * _PHASE_ROW, np.float32)
-    columns, normal = np.zeros((UNKNOWNS + 2, MAX_SAMPLES)), np.zeros((UNKNOWNS, UNKNOWNS + 1))
-    return Window(np.zeros(length), np.zeros(2), quintics, columns, normal)
+    columns, normal = np.zeros((UNKNOWNS + 2, MAX_SAMPLES)), np.zeros((UNKNOWNS + 1, UNKNOWNS))
+    covariance, change = np.zeros((UNKNOWNS, UNKNOWNS)), np.zeros(UNKNOWNS)
+    return Window(np.zeros(length), np.zeros(2), quintics, columns, normal, covariance, change)
 
 
 @step
@@ -90,7 +93,7 @@ def evaluate(header: Any, star: int, place: float, window: Window) -> None:
 
 
 @step
-def _normal_equations(header: Any, trial: Array, window: Window) -> None:
+def _find_step(header: Any, trial: Array, window: Window) -> None:
     """The unknowns are each flux, and each place times its flux. Sets `CHI2` and `DOF`."""
     columns, normal, stars = window.columns, window.normal, int(trial[STARS])
     for star in range(stars):
@@ -111,9 +114,8 @@ def _normal_equations(header: Any, trial: Array, window: Window) -> None:
             if _is_free(i, stars, window) and (j == UNKNOWNS or _is_free(j, stars, window)):
                 for k in range(length):
                     total += columns[i, k] * columns[j, k] * columns[UNKNOWNS + 1, k]
-            normal[i, j] = total
-            if j < UNKNOWNS:
-                normal[j, i] = total
+            normal[j, i] = total
+    solve(UNKNOWNS, normal, window.covariance, window.change)
 
 
 @step
@@ -121,39 +123,22 @@ def _is_free(unknown: int, stars: int, window: Window) -> bool:
     return unknown < 2 * stars or (unknown == LEVEL and window.noise[1] > 0)
 
 
-@step
-def _solve(normal: Array) -> None:
-    """Sweep: the matrix becomes its inverse, and the last column the solution."""
-    for i in range(UNKNOWNS):
-        if normal[i, i] == 0:
-            continue
-        pivot, normal[i, i] = 1 / max(normal[i, i] * (1 + 1e-9), 1e-30), 1.0
-        for j in range(UNKNOWNS + 1):
-            normal[i, j] *= pivot
-        for row in range(UNKNOWNS):
-            if row != i and normal[row, i] != 0:
-                factor, normal[row, i] = normal[row, i], 0.0
-                for j in range(UNKNOWNS + 1):
-                    normal[row, j] -= factor * normal[i, j]
-
-
 @kernel
 def fit_trial(header: Any, trial: Array, window: Window, iterations: int) -> None:
     """From the trial's present values. Its `CHI2` is infinite if the fit is lost."""
-    normal = window.normal
+    covariance, change = window.covariance, window.change
     for _ in range(iterations):
-        _normal_equations(header, trial, window)
-        _solve(normal)
+        _find_step(header, trial, window)
         scale, moved = 1.0, 0.0
         for flux in range(0, 2 * int(trial[STARS]), 2):
-            scale = min(scale, _MAX_STEP * trial[flux] / (abs(normal[flux + 1, UNKNOWNS]) + 1e-30))
-            scale = min(scale, 0.7 * trial[flux] / max(-normal[flux, UNKNOWNS], 1e-30))
+            scale = min(scale, LONGEST_STEP * trial[flux] / (abs(change[flux + 1]) + 1e-30))
+            scale = min(scale, 0.7 * trial[flux] / max(-change[flux], 1e-30))
         for unknown in range(UNKNOWNS):
             per = trial[unknown - 1] if unknown in (PLACE, SECOND_PLACE) else 1.0
-            if normal[unknown, unknown] > 0:
-                trial[VARIANCES + unknown] = normal[unknown, unknown] / per**2
-                moved += normal[unknown, UNKNOWNS] ** 2 / normal[unknown, unknown]
-                trial[unknown] += scale * normal[unknown, UNKNOWNS] / per
+            if covariance[unknown, unknown] > 0:
+                trial[VARIANCES + unknown] = covariance[unknown, unknown] / per**2
+                moved += change[unknown] ** 2 / covariance[unknown, unknown]
+                trial[unknown] += scale * change[unknown] / per
         if not (abs(trial[PLACE]) < 99 and abs(trial[SECOND_PLACE]) < 99 and trial[DOF] > 0):
             trial[CHI2], trial[PLACE], trial[SECOND_PLACE] = np.inf, 0.0, 0.0
             return
@@ -164,14 +149,13 @@ def fit_trial(header: Any, trial: Array, window: Window, iterations: int) -> Non
 @step
 def worst_samples(header: Any, trial: Array, window: Window) -> tuple[int, int]:
     """The two whose leaving out would lower chi-square most."""
-    _normal_equations(header, trial, window)
-    _solve(window.normal)
+    _find_step(header, trial, window)
     columns, first, second, most, next_most = window.columns, 0, 0, -1.0, -1.0
     for k in range(len(window.samples)):
         leverage, weight = 0.0, columns[UNKNOWNS + 1, k]
         for i in (FLUX, PLACE, LEVEL):
             for j in (FLUX, PLACE, LEVEL):
-                leverage += weight * columns[i, k] * columns[j, k] * window.normal[i, j]
+                leverage += weight * columns[i, k] * columns[j, k] * window.covariance[i, j]
         gain = weight * columns[UNKNOWNS, k] ** 2 / max(1 - leverage, 0.01)
         if gain > most:
             first, second, most, next_most = k, first, gain, most

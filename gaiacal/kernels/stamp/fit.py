@@ -1,4 +1,4 @@
-"""Fitting a star's position, offset across scan and flux to its pixels, by Fisher scoring."""
+"""Fitting a star's position, offset across scan and flux to its pixels, by `fisher` steps."""
 
 import math
 from typing import Any, NamedTuple
@@ -8,6 +8,7 @@ import numpy as np
 from gaiacal.arrays import Array, aligned_zeros
 from gaiacal.jit import kernel, step
 from gaiacal.kernels.line.fit import chi2_quantile
+from gaiacal.kernels.shared.fisher import LONGEST_STEP, solve
 from gaiacal.kernels.stamp.images import (
     BACKGROUND,
     FLUX,
@@ -36,7 +37,7 @@ from gaiacal.windows.flags import FAILED, Flag
 from gaiacal.windows.stamps import Stamps
 
 LEAST_VARIANCE = 0.25  # electrons²
-_ITERATIONS, _LONGEST_STEP = 30, 0.5  # pixels
+_ITERATIONS = 30
 _SETTLED = 3e-4  # pixels: a last step, where there is no noise
 FIXED = 1e30  # a precision
 _PLACES = np.arange(LANES, dtype=np.float32)
@@ -241,26 +242,6 @@ def _add_pixels(
     return np.float64(total(chi2)), int(total(used))
 
 
-@step
-def _invert(normal: Array, inverse: Array) -> bool:
-    """By Gauss and Jordan. False if it is not positive."""
-    for i in range(4):
-        for j in range(4):
-            inverse[i, j] = normal[max(i, j), min(i, j)]
-    for k in range(4):
-        if not inverse[k, k] > 1e-6 * normal[k, k] > 0:
-            return False
-        pivot, inverse[k, k] = 1 / inverse[k, k], 1.0
-        for j in range(4):
-            inverse[k, j] *= pivot
-        for i in range(4):
-            if i != k:
-                factor, inverse[i, k] = inverse[i, k], 0.0
-                for j in range(4):
-                    inverse[i, j] -= factor * inverse[k, j]
-    return True
-
-
 @kernel
 def _fit(windows: Any, part: Any, work: Any, planes: Array, result: Any, guessed: bool) -> None:
     pixels, noise, reference, neighbours = windows
@@ -278,23 +259,20 @@ def _fit(windows: Any, part: Any, work: Any, planes: Array, result: Any, guessed
             fill_images(part, n, star, rows, work, rough)
             if rough:
                 moved = _step_across(planes, work.images, rows, star, noise[1, n])
-                star[OFFSET] += max(-_LONGEST_STEP, min(moved, _LONGEST_STEP))
+                star[OFFSET] += max(-LONGEST_STEP, min(moved, LONGEST_STEP))
                 continue
             chi2, used = _add_pixels(planes, work.images, rows, star, noise[1, n], normal)
             normal[POSITION, POSITION] += reference[n, 1]
             normal[4, POSITION] += reference[n, 1] * (reference[n, 0] - star[POSITION])
             normal[BACKGROUND, BACKGROUND] += 0.0 if fits_sky else FIXED
             result.dof[n] = used - 3 - fits_sky
-            if result.dof[n] < 1 or not _invert(normal, covariance):
+            if result.dof[n] < 1 or not solve(4, normal, covariance, change):
                 flag = _TOO_FEW if result.dof[n] < 1 else _NO_STAR
                 break
             for k in range(4):
-                change[k] = 0.0
-                for j in range(4):
-                    change[k] += covariance[k, j] * normal[4, j]
                 chi2 -= change[k] * normal[4, k]
             moved = max(abs(change[POSITION]), abs(change[OFFSET]))
-            share = min(1.0, _LONGEST_STEP / (moved + 1e-30)) * (0.6 if iteration > 8 else 1.0)
+            share = min(1.0, LONGEST_STEP / (moved + 1e-30)) * (0.6 if iteration > 8 else 1.0)
             share *= abs(star[FLUX]) / (abs(star[FLUX]) + max(change[FLUX], 0.0))
             for k in range(4):
                 star[k] += change[k] * (share if k < FLUX else 1.0)
