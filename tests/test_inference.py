@@ -36,7 +36,7 @@ def observed(rng, truth=None):
 def summed(regressors, roots, residuals, _, rows=slice(None)):
     part = Regressors(regressors.values[rows].T, regressors.cell[rows], CELLS)
     sums = Sums.empty(UNKNOWNS, np.zeros(SIZE))
-    sums.add_information(part, roots[rows].transpose(1, 2, 0))
+    sums.add_information(part, roots[rows])
     sums.gradient[:] = gradient_of(UNKNOWNS, part, (residuals[rows, None] @ roots[rows])[:, 0].T)
     return sums
 

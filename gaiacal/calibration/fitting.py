@@ -8,16 +8,17 @@ import attrs
 from gaiacal.calibration.meter import Meter
 from gaiacal.calibration.passes import Accumulation, Gathered
 from gaiacal.errors import CalibrationError
-from gaiacal.estimation import pilot
 from gaiacal.estimation.checks.steps import Series, steps_among
 from gaiacal.estimation.checks.validation import Validation, trends_among
 from gaiacal.estimation.kin import kin_among, planned, telescope_of
 from gaiacal.estimation.outcome import held_out_stars
 from gaiacal.estimation.phases import has_warped
+from gaiacal.estimation.pilot import adapting
+from gaiacal.estimation.pilot.rounds import Schedule, has_settled, sample_statistics
 from gaiacal.estimation.screens import coverage
 from gaiacal.estimation.screens.noise import strip_variance, wing_residuals
 from gaiacal.estimation.solving import solved, with_best_band, with_wavefronts
-from gaiacal.estimation.span import SpanFit
+from gaiacal.estimation.span import SELF_RELIANT, SpanFit
 from gaiacal.estimation.statistics import Statistics
 from gaiacal.memory import MANY_UNITS, release_unused
 from gaiacal.threads import stream_map
@@ -26,9 +27,7 @@ from gaiacal.windows.batch import WindowBatch
 Result = TypeVar("Result")
 Fits = dict[int, SpanFit]  # by span
 
-_PILOT_SWEEPS = (3, 1, 1, 1)  # of the evidence, in each round on the samples
-_SWEEPS_AFTER_STEP = (2, 1, 1)
-_SWEEPS = 3  # on all windows
+_SWEEPS = 3  # of the evidence, on all windows
 _SCOUTS = 8  # spans
 _MAX_PASSES = 6
 _SETTLED = 0.5  # the mean chi-square by which the last step may move a window
@@ -113,7 +112,7 @@ class Fitting:
                 }
                 if left > 1 and (stepped := _with_steps(after, series)):
                     results.clear()
-                    again.append(self._piloted(after | stepped, _SWEEPS_AFTER_STEP))
+                    again.append(self._piloted(after | stepped, again=True))
                 elif left and unsettled:
                     results.clear()
                     again.append(after)
@@ -128,7 +127,7 @@ class Fitting:
             del gathered
         return dict(sorted(done.items()))
 
-    def _piloted(self, kin: Fits, rounds: Sequence[int] = _PILOT_SWEEPS) -> Fits:
+    def _piloted(self, kin: Fits, again: bool = False) -> Fits:
         """In one layout, and iterated on the samples until one step on all windows will do."""
         samples = self.samples
         kin = dict(
@@ -137,36 +136,31 @@ class Fitting:
         totals: dict[int, Statistics] = {}
 
         def gathered(span: int) -> tuple[SpanFit, Statistics]:
-            fit, fitted = pilot.screened(kin[span], samples[span])
-            lenient = fit if fit.setting and fit.setting.timing else pilot.before_any_course(fit)
-            fitted = pilot.with_whole_epochs(lenient, samples[span], fitted)
-            total = pilot.sample_statistics(lenient, samples[span], fitted, totals.pop(span, None))
+            fit, fitted = adapting.screened(kin[span], samples[span])
+            lenient = fit if fit.setting and fit.setting.timing else adapting.before_any_course(fit)
+            fitted = adapting.with_whole_epochs(lenient, samples[span], fitted)
+            total = sample_statistics(lenient, samples[span], fitted, totals.pop(span, None))
             coverage.require_coverage(total.counts, fit.task.settings.min_stars)
             totals[span] = total.among(len(kin))
             return fit, total
 
-        # Many units of one day: their evidence is better weighed once, on all their windows.
-        many = len(kin) >= MANY_UNITS
-        brief = many and all(
-            len(fit.layout.regressors.knots) <= 2 and fit.task.windows > 2 * len(samples[span])
-            for span, fit in kin.items()
-        )
-        for number, sweeps in enumerate(rounds):
+        schedule = Schedule.of([(fit, len(samples[span])) for span, fit in kin.items()], again)
+        for number, sweeps in enumerate(schedule.sweeps):
             found = self.each(kin, gathered)
-            kin = self._solved(found, min(sweeps, 2 if many else sweeps) - brief)
+            kin = self._solved(found, sweeps)
             settled = number > 0 and all(
-                pilot.has_settled(found[span][0], fit, found[span][1], len(samples[span]))
+                has_settled(found[span][0], fit, found[span][1], len(samples[span]))
                 for span, fit in kin.items()
             )
             del found
-            if number + 1 < len(rounds) and kin and not brief:
+            if number < schedule.wavefronts and kin:
                 kin = dict(zip(kin, with_wavefronts(list(kin.values())), strict=True))
                 settled &= not any(fit.wavefront for fit in kin.values())
             if settled:
                 break
-        if rounds is _PILOT_SWEEPS:
+        if not again:
             kin = self._with_read_noise(kin)
-        return self.each(kin, lambda span: pilot.with_error_bars(kin[span], samples[span]))
+        return self.each(kin, lambda span: adapting.with_error_bars(kin[span], samples[span]))
 
     def _solved(
         self, found: Mapping[int, tuple[SpanFit, Statistics]], sweeps: int, final: bool = False
@@ -222,7 +216,9 @@ class Fitting:
             if total.counts.used < fit.task.settings.min_stars:
                 total.add(gathered[span].take_held_out(fit))
             coverage.require_coverage(total.counts, fit.task.settings.min_stars)
-            return with_best_band(fit, total, rounds=3) if grew(span) else fit, total
+            # Many kin have a common band, and their own would be a guess unless each is rich.
+            own_band = grew(span) and (len(kin) < MANY_UNITS or fit.windows >= SELF_RELIANT)
+            return with_best_band(fit, total, rounds=3) if own_band else fit, total
 
         found = self.each(kin, without_held_out)
         first = self._solved(found, _SWEEPS if any(map(grew, found)) else 0)

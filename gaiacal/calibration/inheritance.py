@@ -9,9 +9,10 @@ import numpy as np
 from gaiacal.calibration.intake import Intake
 from gaiacal.calibration.modelled import Modelled
 from gaiacal.calibration.planning import Plan
-from gaiacal.estimation import checkpoint, pilot
+from gaiacal.estimation import checkpoint
 from gaiacal.estimation.checks.validation import Validation
 from gaiacal.estimation.legacy import from_older_format
+from gaiacal.estimation.pilot.start import resumed, started
 from gaiacal.estimation.screens.counts import WindowCounts
 from gaiacal.estimation.screens.screening import WorkingProfile
 from gaiacal.estimation.settings import FitSettings
@@ -98,7 +99,7 @@ class Inheritance:
         """Raises `CalibrationError` if its windows cannot give a profile."""
         task, sample, home = self._task(span), self.samples[span], self._homes.get(span)
         if home is None or span in self.windows:
-            return pilot.started(task, sample, scouts)
+            return started(task, sample, scouts)
         arrays, signals = self._bank.checkpoint(home), self._bank.model(home).signals
         if span in self._intake.windows:
             layout = signals.effects and signals.effects.layout
@@ -111,7 +112,7 @@ class Inheritance:
             fit, validation = from_older_format(signals, arrays, task)
         assert fit.earlier is not None
         self.sums[span] = EarlierRuns(fit.earlier.counts, fit.working, fit.typical_chi2, validation)
-        return pilot.resumed(fit, sample)
+        return resumed(fit, sample)
 
     def _task(self, span: int) -> Task:
         bank, intake, planned = self._bank, self._intake, self._plan.spans[span]

@@ -3,8 +3,8 @@
 Workers give the gradient, and send back the windows that stand in the matrix or are held out.
 """
 
-import operator
 from collections.abc import Iterator, Mapping
+from functools import reduce
 from typing import NamedTuple
 
 import attrs
@@ -36,7 +36,7 @@ _MIN_TO_HOLD_OUT = 100
 # Windows: in a run at least; and of a span's, as a share and at most.
 _IN_MATRIX = (16_000, 0.02, 200_000)
 _WAITING = 200_000  # windows, before they are added to the matrices
-_A_TASK = 4096  # windows
+_A_TASK, _IN_CACHE = 4096, 16_384  # windows
 _MAX_OTHER_COLUMNS = 48
 _ODD = np.uint64(0xD6E8FEB86659FD93)
 
@@ -51,6 +51,12 @@ class _Weighted(NamedTuple):
     def joined(cls, parts: list["_Weighted"]) -> "_Weighted":
         windows, weights = zip(*parts, strict=True)
         return cls(Windows.joined(windows), np.concatenate(weights))
+
+
+def _in_parts(wanted: Array) -> list[Array]:
+    """Their rows. A whole batch's fits would not stay in the processor's cache."""
+    rows = np.flatnonzero(wanted)
+    return [rows[first : first + _IN_CACHE] for first in range(0, len(rows), _IN_CACHE)]
 
 
 class _Share(NamedTuple):
@@ -85,8 +91,11 @@ class _Plan:
             weights = (prints * _ODD < shares * 2.0**64) / shares
         chosen, rest = ~held & (weights > 0), ~held & (weights == 0)
         parts = [Windows(batch.take(chosen), {}), Windows(batch.take(held), dict(others))]
-        pull = self.gatherer.pull(batch, among=rest) if rest.any() else None
-        return _Share(pull, *map(_Weighted, parts, (weights[chosen], weights[held])))
+        pulls = [self.gatherer.pull(batch.take(rows)) for rows in _in_parts(rest)]
+        return _Share(
+            reduce(Pull.plus, pulls) if pulls else None,
+            *map(_Weighted, parts, (weights[chosen], weights[held])),
+        )
 
 
 @attrs.frozen(eq=False)
@@ -192,11 +201,7 @@ class Accumulation:
 
         def take(span: int, share: _Share) -> None:
             if share.pull:
-                pulls[span] = (
-                    Pull(*map(operator.add, share.pull, pulls[span]))
-                    if span in pulls
-                    else share.pull
-                )
+                pulls[span] = share.pull.plus(pulls[span]) if span in pulls else share.pull
             waiting[span].append(share.for_matrix)
             held[span].append(share.held_out)
             in_matrix[span] += sum(int(np.count_nonzero(part.weights)) for part in share[1:])

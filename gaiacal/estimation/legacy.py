@@ -15,7 +15,7 @@ from gaiacal.estimation.checkpoint import KeptSums
 from gaiacal.estimation.checks.validation import Trend, Validation
 from gaiacal.estimation.kin import planned
 from gaiacal.estimation.model.shapes import LIMITS, Band, Extent
-from gaiacal.estimation.pilot import started
+from gaiacal.estimation.pilot.start import started
 from gaiacal.estimation.screens.counts import WindowCounts
 from gaiacal.estimation.solving import solved, with_best_band
 from gaiacal.estimation.span import Task

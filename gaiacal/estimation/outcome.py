@@ -7,6 +7,7 @@ import numpy as np
 
 from gaiacal.arrays import Array
 from gaiacal.errors import CalibrationError
+from gaiacal.estimation.checks.residuals import Residuals
 from gaiacal.estimation.checks.validation import HeldOutStars, Validation
 from gaiacal.estimation.model.optics.wings import flux_factor, normalised, total_flux
 from gaiacal.estimation.model.profile import for_the_bank
@@ -15,7 +16,6 @@ from gaiacal.estimation.screens import coverage
 from gaiacal.estimation.screens.counts import WindowCounts, named_rejections
 from gaiacal.estimation.span import SpanFit
 from gaiacal.instrument.focal_plane import Unit
-from gaiacal.kernels.line.fit import fit as fit_windows
 from gaiacal.profiles.noise import ExpectedChi2
 from gaiacal.profiles.signals import CalibrationSample, UnitSignals
 from gaiacal.windows.batch import WindowBatch
@@ -46,12 +46,11 @@ def held_out_stars(
     fit: SpanFit, batch: WindowBatch, others: Mapping[str, Array]
 ) -> HeldOutStars | None:
     """Those that pass the screens, if any do. `others` are the windows' other columns."""
-    fitted = fit_windows(batch, fit.working.packed)
-    if not (rows := fit.accepts(batch, fitted)).any():
+    found = Residuals.against(batch, fit.working)
+    if not len(rows := np.flatnonzero(fit.accepts(batch, found.fit))):
         return None
-    others = {name: values[rows] for name, values in others.items()}
     return HeldOutStars.of(
-        batch.take(rows), others, fitted[rows], fit.working, fit.task.instrument, _total_flux(fit)
+        batch, others, found, rows, fit.working, fit.task.instrument, _total_flux(fit)
     )
 
 

@@ -45,11 +45,13 @@ def solved(
     # Until the end, kin need no errors, unless to fix their pixel phases.
     quick = not final and fits[0].working.use_references and bool(fits[0].layout.regressors.axes)
 
+    def chosen(n: int) -> dict[str, float]:
+        return {key[0]: scales[key] for each in data[n].factors if (key := each.key) in scales}
+
     def updated(n: int, posterior: Posterior) -> SpanFit:
-        in_use = {key[0]: scales[key] for each in data[n].factors if (key := each.key) in scales}
         names = {each.prior.name for each in data[n].factors}
         others = {name: scale for name, scale in fits[n].scales.items() if name not in names}
-        fit = attrs.evolve(fits[n], scales=others | in_use, setting=priors.settings[n])
+        fit = attrs.evolve(fits[n], scales=others | chosen(n), setting=priors.settings[n])
         return _with_posterior(fit, posterior, data[n], totals[n], len(fits), final)
 
     try:
@@ -59,6 +61,7 @@ def solved(
             scales, settled, found = sweep(data, scales, lambda _, posterior: posterior)
             tick()
             if quick and (settled or not left):
+                found = [each.of_only(chosen(n)) for n, each in enumerate(found)]
                 return parallel_map(lambda pair: updated(*pair), enumerate(found))
             data = priors.data_sets(list(map(Learned.of, found, data)))
             scales = starting_scales(data, scales)

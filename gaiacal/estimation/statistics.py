@@ -20,7 +20,7 @@ from gaiacal.threads import parallel_map, thread_count
 from gaiacal.windows.batch import WindowBatch
 
 _CAPTURED = 0.3  # chi-square over flux, beyond which a fit is on a cosmic ray and not on its star
-_AT_ONCE = 4096  # windows, whose roots take up to 30 MB
+_AT_ONCE = 2048  # windows, whose roots take up to 15 MB
 _A_THREAD = 600  # windows in the matrix: fewer are not worth one
 _EVEN_SHARE = 0.3  # of the matrix's windows; the others are chosen in proportion to their light
 
@@ -30,6 +30,9 @@ class Pull(NamedTuple):
 
     gradient: Array
     counts: WindowCounts
+
+    def plus(self, other: "Pull") -> "Pull":
+        return Pull(self.gradient + other.gradient, self.counts + other.counts)
 
 
 @attrs.define
@@ -108,13 +111,11 @@ class Gatherer:
         batch: WindowBatch,
         fitted: Fit | None = None,
         matrix: tuple[Sums, Array] | None = None,
-        among: Array | None = None,
     ) -> Pull:
-        """Of all windows, or those where `among` is true. `matrix` is as for `statistics`.
+        """`matrix` has sums to add to, and weights as for `statistics`.
 
         Given `fitted`, the causes of poor fits are not looked into.
         """
-        batch = batch if among is None else batch.take(among)
         working, given = self.working, fitted is not None
         fitted = fitted or fit(batch, working.packed)
         reasons, stars = working.judge(batch, fitted, self.min_signal_to_noise)

@@ -13,6 +13,7 @@ from gaiacal.jit import kernel, step
 from gaiacal.simd import LANES, load, spread_wide, store
 
 _AT_ONCE = 24  # observations, whose roots then stay in the processor's cache
+_SKEW = 8  # numbers: rows that are an odd number of cache lines apart do not evict each other
 _TOGETHER = 3  # vectors, as many as the processor has registers for
 
 
@@ -49,18 +50,19 @@ class Pairing(NamedTuple):
 
 @kernel
 def add_products(values: Array, roots: Array, rows: Array, pairing: Any, sums: Any) -> None:
-    """Of these `rows` of φ [column, observation] and of the roots of I [row, shape, observation].
+    """Of these `rows` of φ [column, observation] and of the roots of I [observation, row, shape].
 
     `sums` are the head, the side and the band of `Sums`.
     """
-    (depth, shapes, _), unknowns = roots.shape, pairing.unknowns
-    width = shapes + -shapes % (_TOGETHER * LANES)
+    (_, depth, shapes), unknowns = roots.shape, pairing.unknowns
+    width = shapes + -shapes % (2 * LANES) + _SKEW
     starts = np.append(0, (unknowns[:, 3] + -unknowns[:, 3] % _TOGETHER).cumsum()) * LANES
     totals, own = np.zeros(starts[-1]), np.zeros((_AT_ONCE, depth, width))
     phi, information = np.zeros((len(values), _AT_ONCE)), np.zeros((_AT_ONCE + 1, width))
     for first in range(0, len(rows), _AT_ONCE):
         count = min(_AT_ONCE, len(rows) - first)
-        _fetch(values, roots, rows[first : first + count], phi, own)
+        for n in range(count):
+            _fetch(values[:, rows[first + n]], roots[rows[first + n]], phi[:, n], own[n])
         for i in range(len(unknowns)):
             if not i or unknowns[i, 0] != unknowns[i - 1, 0]:
                 _fill_information(own, unknowns[i, 0], count, information)
@@ -70,14 +72,12 @@ def add_products(values: Array, roots: Array, rows: Array, pairing: Any, sums: A
 
 
 @step
-def _fetch(values: Array, roots: Array, rows: Array, phi: Array, own: Array) -> None:
+def _fetch(values: Array, roots: Array, phi: Array, own: Array) -> None:
     for column in range(len(values)):
-        for n, observation in enumerate(rows):
-            phi[column, n] = values[column, np.uint64(observation)]
+        phi[column] = values[column]
     for row in range(roots.shape[0]):
         for shape in range(roots.shape[1]):
-            for n, observation in enumerate(rows):
-                own[n, row, shape] = roots[row, shape, np.uint64(observation)]
+            own[row, shape] = roots[row, shape]
 
 
 @step
@@ -85,15 +85,14 @@ def _fill_information(roots: Array, shape: int, count: int, information: Array) 
     """[observation, any shape], with this one."""
     _, depth, width = roots.shape
     for n in range(count):
-        for first in range(0, width, _TOGETHER * LANES):
-            a = b = c = spread_wide(0.0)
+        for first in range(0, width - _SKEW, 2 * LANES):
+            a = b = spread_wide(0.0)
             for row in range(depth):
                 root, at = roots[n, row, np.uint64(shape)], (n * depth + row) * width + first
                 a += root * load(roots, at)
                 b += root * load(roots, at + LANES)
-                c += root * load(roots, at + 2 * LANES)
-            for place, vector in enumerate((a, b, c)):
-                store(information, n * width + first + place * LANES, vector)
+            store(information, n * width + first, a)
+            store(information, n * width + first + LANES, b)
 
 
 @step

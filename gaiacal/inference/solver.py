@@ -65,6 +65,10 @@ class Posterior:
             amounts[first : first + len(values)] += values * (name in names)
         return np.asarray(amounts @ self.rows)
 
+    def of_only(self, names: Container[str]) -> Self:
+        """Without the other factors, such as those that were merely tried."""
+        return attrs.evolve(self, by_name={n: self.by_name[n] for n in self.by_name if n in names})
+
     def covariance(self, functionals: Any) -> Array:
         """Of the values of [functional, coefficient], dense or sparse."""
         on_amounts = functionals @ self.rows.T

@@ -121,7 +121,7 @@ class Sums:
         )
 
     def add_information(self, regressors: Regressors, roots: Array) -> None:
-        """Add to A, from [row, shape, observation], whose square is each observation's I."""
+        """Add to A, from [observation, row, shape], whose square is each observation's I."""
         sums, cells = (self.head, self.side, self.band), regressors.columns
 
         def add(columns: Array, wanted: Array, rows: Array) -> None:
@@ -129,7 +129,7 @@ class Sums:
                 add_products(regressors.values, roots, rows, pairing, sums)
 
         everywhere = (cells == cells[0]).all(axis=0)
-        add(np.where(everywhere, cells[0], -1), everywhere, np.arange(roots.shape[-1]))
+        add(np.where(everywhere, cells[0], -1), everywhere, np.arange(len(roots)))
         for cell, rows in group_rows(regressors.cell).items():
             add(cells[cell], ~everywhere, rows)
         put_back(self.head, self.side)

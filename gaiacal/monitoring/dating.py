@@ -5,10 +5,11 @@ from typing import NamedTuple
 import numpy as np
 
 from gaiacal.arrays import Array
+from gaiacal.estimation.checks.changes import RAMP, STEP, changes_in_channels
 
 _FINER = 12  # times tried within each part of a period
 _SURE = 12.0  # the chi-square beyond which a time is ruled out
-_RAMP = 6.0  # and by which a ramp must beat a step, the simpler account
+_BETTER = 6.0  # and by which a ramp must beat a step, the simpler account
 _NEAR = 4  # periods before the best part in which finer times are tried
 
 
@@ -34,35 +35,28 @@ def dated(
         level_weights: For each measure, how well its level before the change is known to be zero.
         latest: The end of the period that raised the alarm.
     """
-    weights, sums, origin = parts[..., 0], parts[..., 1], starts[0]
-    t = starts - origin
-    total_weight, total = weights.sum(axis=0) + level_weights + 1e-300, sums.sum(axis=0)
+    t, origin, level = starts - starts[0], starts[0], np.ones((len(starts), 1))
 
-    def tried(times: Array, ramp: bool) -> tuple[Array, Array, Array]:
+    def tried(times: Array, kind: int) -> tuple[Array, Array, Array]:
         """The chi-square gained, the sizes and their weights, for a change at each time."""
-        shape = (
-            (t + length / 2 - times[:, None]).clip(0)
-            if ramp
-            else ((t + length - times[:, None]) / length).clip(0, 1)
+        found = changes_in_channels(
+            times, (t, length), parts.swapaxes(0, 1), level, level_weights[:, None]
         )
-        overlap = shape @ weights
-        own = shape**2 @ weights
-        own = np.maximum(own - overlap**2 / total_weight, 1e-9 * own + 1e-300)
-        pull = shape @ sums - overlap * total / total_weight
+        pull, own = (each[:, kind].T for each in found)
         return (pull**2 / own).sum(axis=1), pull / own, own
 
     coarse = t[t < latest - origin]
     coarse = coarse[:: len(coarse) // 400 + 1]
-    step_gains, ramp_gains = tried(coarse, False)[0], tried(coarse, True)[0]
+    step_gains, ramp_gains = tried(coarse, STEP)[0], tried(coarse, RAMP)[0]
     reach = max(_NEAR * length, 2 * np.diff(coarse).max(initial=0))
     near = coarse[step_gains.argmax()] + np.linspace(-reach, reach, 2 * _NEAR * _FINER + 1)
     times = np.unique(
         np.concatenate([coarse, near, np.floor(near), np.ceil(near)]).clip(0, latest - origin)
     )
-    gains, sizes, own = tried(times, False)
-    if ramp_gains.max() > gains.max() + _RAMP:
+    gains, sizes, own = tried(times, STEP)
+    if ramp_gains.max() > gains.max() + _BETTER:
         began = np.floor(coarse[ramp_gains.argmax()] + 0.5)
-        _, sizes, own = tried(np.array([began]), True)
+        _, sizes, own = tried(np.array([began]), RAMP)
         return Dating(True, origin + began, origin + began, sizes[0], own[0] ** -0.5)
     # Before a period is over, a step cannot be told from a smaller one at the start of its last
     # part.

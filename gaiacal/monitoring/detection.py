@@ -11,7 +11,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gaiacal.arrays import Array
-from gaiacal.jit import kernel, step
+from gaiacal.estimation.checks.changes import RAMP, STEP, changes_at
+from gaiacal.jit import kernel
 
 _LOOK_BACK = 256  # periods
 LOOK_AHEAD = 10  # periods after the detection that refine it, where they are in already
@@ -34,48 +35,32 @@ class Detection(NamedTuple):
     sigma: float
 
 
-@step
-def _best_change(
-    t: Array, y: Array, w: Array, now: int, latest: int, priors: Any, smallest: float
-) -> Any:
+@kernel
+def _best_change(data: Any, now: int, latest: int, smallest: float) -> Any:
     """The likeliest change up to `now` that began by `latest`: (χ² gained, start, ramp, size)."""
-    s0, s1, s2, sy, sty = priors[0], 0.0, priors[1], 0.0, 0.0
-    for n in range(now + 1):
-        s0, s1, s2 = s0 + w[n], s1 + w[n] * t[n], s2 + w[n] * t[n] ** 2
-        sy, sty = sy + w[n] * y[n], sty + w[n] * t[n] * y[n]
+    (starts, series, line, priors), first, end = data, max(now + 1 - _LOOK_BACK, 0), now + 1
+    pulls, precisions = changes_at(
+        starts[first : latest + 1], (starts[:end], 1.0), series[:end], line[:end], priors
+    )
     best = (0.0, 0, False, 0.0)
-    determinant = s0 * s2 - s1 * s1
-    if not determinant > 1e-9 * s0 * s2:
-        return best
-    level, slope = (s2 * sy - s1 * sty) / determinant, (s0 * sty - s1 * sy) / determinant
-    a0 = a1 = a2 = r0 = r1 = 0.0  # the same sums from the start of the change on
-    for start in range(now, max(now - _LOOK_BACK, -1), -1):
-        residual = w[start] * (y[start] - level - slope * t[start])
-        a0, a1, a2 = a0 + w[start], a1 + w[start] * t[start], a2 + w[start] * t[start] ** 2
-        r0, r1 = r0 + residual, r1 + residual * t[start]
-        origin = t[start] - 0.5  # a ramp starts with its period
-        for ramp in (False, True):
-            with_one, with_t = (a1 - origin * a0, a2 - origin * a1) if ramp else (a0, a1)
-            square = with_t - origin * with_one if ramp else a0
-            own = (
-                square
-                - (s2 * with_one**2 - 2 * s1 * with_one * with_t + s0 * with_t**2) / determinant
-            )
-            if start <= latest and own > 1e-7 * square:
-                size = (r1 - origin * r0 if ramp else r0) / own
-                reached = abs(size) * (t[now] - origin if ramp else 1.0)
-                # On a tie, as for a change in the last period, a step is the simpler account.
-                if reached >= smallest and size * size * own > best[0] * (1 + 1e-9):
-                    best = (size * size * own, start, ramp, size)
+    for start in range(latest, first - 1, -1):
+        for kind in (STEP, RAMP):
+            pull = pulls[kind, start - first]
+            size = pull / precisions[kind, start - first]
+            reached = abs(size) * (starts[now] + 0.5 - starts[start] if kind == RAMP else 1.0)
+            # On a tie, as for a change in the last period, a step is the simpler account.
+            if reached >= smallest and size * pull > best[0] * (1 + 1e-6):
+                best = (size * pull, start, kind == RAMP, size)
     return best
 
 
 @kernel
-def _scan(t: Array, y: Array, w: Array, priors: Any, sigmas: float, smallest: float) -> Any:
-    for now in range(len(t)):
-        if _best_change(t, y, w, now, now, priors, smallest)[0] > sigmas**2:
-            later = _best_change(t, y, w, min(now + LOOK_AHEAD, len(t) - 1), now, priors, smallest)
-            first = _best_change(t, y, w, now, now, priors, smallest)
+def _scan(data: Any, sigmas: float, smallest: float) -> Any:
+    periods = len(data[0])
+    for now in range(periods):
+        first = _best_change(data, now, now, smallest)
+        if first[0] > sigmas**2:
+            later = _best_change(data, min(now + LOOK_AHEAD, periods - 1), now, smallest)
             return now, later if later[0] > first[0] else first
     return -1, (0.0, 0, False, 0.0)
 
@@ -97,8 +82,9 @@ def first_change(
         return None
     weights = 1 / variance
     priors = (1 / max(level_variance, 1e-300), 0.0 if free_slope else 1e18 * float(weights.max()))
-    t, y, weights = (np.ascontiguousarray(each, float) for each in (t - t[0], y, weights))
-    now, (gain, start, ramp, size) = _scan(t, y, weights, priors, float(sigmas), float(smallest))
+    t = np.asarray(t - t[0], float)
+    data = t, np.column_stack([weights, weights * y]), np.vander(t, 2, True), np.array(priors)
+    now, (gain, start, ramp, size) = _scan(data, float(sigmas), float(smallest))
     if now < 0:
         return None
     after = slice(start + 1, start + 1 + LOOK_AHEAD)

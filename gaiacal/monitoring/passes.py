@@ -1,7 +1,7 @@
 """The two passes over the windows: a robust look at each period, then its sums."""
 
 from collections.abc import Iterable, Mapping
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import attrs
 import numpy as np
@@ -10,6 +10,7 @@ import pandas as pd
 from gaiacal.arrays import Array
 from gaiacal.bank.bank import TemplateBank
 from gaiacal.bank.health import sums
+from gaiacal.estimation.checks.residuals import Residuals
 from gaiacal.estimation.screens.cuts import (
     MEDIAN_SQUARE,
     MIN_SIGNAL_TO_NOISE,
@@ -19,11 +20,10 @@ from gaiacal.estimation.screens.cuts import (
 )
 from gaiacal.instrument.clock import NO_TIME
 from gaiacal.jit import kernel
-from gaiacal.kernels.line.fit import Fit, ShapeResiduals, chi2_quantile, fit_with_shapes
+from gaiacal.kernels.line.fit import chi2_quantile
 from gaiacal.passes.digests import Block, given_before
 from gaiacal.passes.fingerprints import fingerprints, number_keys
 from gaiacal.passes.survey import Reservoir, Survey
-from gaiacal.profiles.signals import COLOUR_NODES
 from gaiacal.tables.columns.table import Columns
 from gaiacal.tables.inspection import COLOUR_COLUMNS
 from gaiacal.tables.reader import WindowReader
@@ -48,21 +48,14 @@ _MAX_FLUX = 30.0  # times the typical calibration star's: brighter ones weigh no
 _BAD_COLOUR = int(Flag.COLOUR_CLAMPED | Flag.DEFAULT_COLOUR)
 
 
-@attrs.frozen(eq=False)
-class Residuals:
-    """A batch's fits, with what the bank expects of them. Offsets and variances are in µas."""
+class Calibrated(NamedTuple):
+    """For each window: what the calibration of its interval had."""
 
-    fit: Fit
-    shapes: ShapeResiduals
-    expected_chi2: Array
-    offset: Array
-    variance: Array  # without the template's
-    template_variance: Array
-    information: Array  # as a share of the calibration's
+    reference_scatter: Array  # pixels
+    information: Array  # pixels⁻²
     typical_flux: Array
+    rejection_sigma: Array  # so that both use the same stars
     fwhm: Array
-
-    rejection_sigma: Array  # the calibration's, so that both use the same stars
 
 
 @attrs.frozen(eq=False)
@@ -93,54 +86,16 @@ class ResidualMeter:
         interval[(interval >= 0) & (batch.excluded > 0)] = _NOT_CLEAN
         return batch, interval, keys
 
-    def residuals(self, batch: WindowBatch, interval: Array) -> Residuals:
-        fitted, shapes = fit_with_shapes(batch, *self.bank.locator.profiles(interval))
-        distinct, place = number_keys(interval.astype(np.int64))
-        units = [
-            self.bank.snapshot.model(self.bank.snapshot.intervals[n]).signals for n in distinct
+    def residuals(self, batch: WindowBatch, interval: Array) -> tuple[Residuals, Calibrated]:
+        bank, (distinct, place) = self.bank.snapshot, number_keys(interval.astype(np.int64))
+        units = [bank.model(bank.intervals[n]).signals for n in distinct]
+        table = [
+            [*(getattr(unit.sample, name) for name in Calibrated._fields[:-1]), unit.family.fwhm]
+            for unit in units
         ]
-        floor, slope, factor, excess, scatter, information, typical_flux, fwhm, rejection_sigma = (
-            np.array(
-                [
-                    (
-                        u.expected_chi2.floor,
-                        u.expected_chi2.slope,
-                        u.excess.factor,
-                        u.excess.scatter**2 + u.unmodelled**2,
-                        u.sample.reference_scatter,
-                        u.sample.information,
-                        u.sample.typical_flux,
-                        u.family.fwhm,
-                        u.sample.rejection_sigma,
-                    )
-                    for u in units
-                ]
-            ).T.take(place, axis=1)
-        )
-        node = (batch.colour + 1) * ((COLOUR_NODES - 1) / 2)
-        table, below = (
-            np.array([u.uncertainty for u in units]),
-            np.minimum(node.astype(int), COLOUR_NODES - 2),
-        )
-        lower, upper = table[place, below], table[place, below + 1]
-        steady = (lower + (node - below) * (upper - lower)) ** 2
-        template = steady + fitted.doubt
-        expected_chi2, scale = floor + slope * fitted.flux, self.bank.instrument.uas_per_pixel
-        own = np.maximum(fitted.position_error**2 - template - excess, 0.01 * template)
-        own *= expected_chi2 / factor
-        stated = batch.stated_reference_error
-        return Residuals(
-            fitted,
-            shapes,
-            expected_chi2,
-            (fitted.position - batch.reference_position) * scale,
-            (own + scatter**2 + stated**2) * scale**2,
-            template * scale**2,
-            template / (steady * own * information),
-            typical_flux,
-            fwhm,
-            rejection_sigma,
-        )
+        had = Calibrated(*np.transpose(table).take(place, axis=1))
+        packed, profile = self.bank.locator.profiles(interval)
+        return Residuals.of(batch, packed, profile, had.reference_scatter), had
 
 
 def survey(meter: ResidualMeter, tables: Iterable[tuple[int, Columns]]) -> Survey:
@@ -157,7 +112,7 @@ def survey(meter: ResidualMeter, tables: Iterable[tuple[int, Columns]]) -> Surve
 
 def centres(meter: ResidualMeter, sample: WindowBatch, keys: Array) -> pd.DataFrame:
     """By key: what is typical in that period, so that a large change is measured, not rejected."""
-    found = meter.residuals(sample, meter.bank.snapshot.timeline.find(sample.unit, sample.time))
+    found, _ = meter.residuals(sample, meter.bank.snapshot.timeline.find(sample.unit, sample.time))
     chi2 = found.fit.chi2 / found.expected_chi2 / chi2_quantile(0.0, found.fit.dof)
     frame = pd.DataFrame({"offset": found.offset, "chi2": chi2, "variance": found.variance}, keys)
     frame = frame.replace([np.inf, -np.inf], np.nan)
@@ -220,6 +175,7 @@ def measure(
     totals = np.zeros((len(typical), sums.WIDTH))
     parts = np.zeros((len(typical), sums.PARTS, sums.LINEAR_MEASURES, 2), np.float32)
     bins, nodes = meter.bank.instrument.bins, np.linspace(-1, 1, 257)
+    scale = meter.bank.instrument.uas_per_pixel
     bp_rp = meter.bank.colour_scale.bp_rp(bins.temperature(nodes))
     for source, columns in tables:
         batch, interval, keys = meter.route(source, columns)
@@ -228,9 +184,9 @@ def measure(
         batch = batch.take(rows)
         distinct, place = number_keys(keys[rows])
         place = np.searchsorted(typical.index.to_numpy(), distinct).take(place)
-        found = meter.residuals(batch, interval[rows])
+        found, had = meter.residuals(batch, interval[rows])
         colour = bp_rp.take(np.rint((batch.colour + 1) * 128).astype(int))
-        terms, linear = _terms(found, colour, typical.to_numpy().T.take(place, 1))
+        terms, linear = _terms(found, had, colour, typical.to_numpy().T.take(place, 1), scale)
         for column, values in terms.items():
             totals[:, column] += np.bincount(place, values, len(totals))
         part = (batch.time % meter.period_ns // 1000 * sums.PARTS) // (meter.period_ns // 1000)
@@ -238,7 +194,7 @@ def measure(
     return Totals(totals, parts)
 
 
-def _usable(found: Residuals, typical: Array) -> tuple[Array, Array, Array]:
+def _usable(found: Residuals, sigmas: Array, typical: Array) -> tuple[Array, Array, Array]:
     """The windows that count, those that pass the calibration's screens, and their variances."""
     fitted, (centre, extra_variance, typical_chi2) = found.fit, typical
     variance = found.variance + extra_variance
@@ -246,26 +202,28 @@ def _usable(found: Residuals, typical: Array) -> tuple[Array, Array, Array]:
         fitted.flux, fitted.flux_error, MIN_SIGNAL_TO_NOISE
     )
     used = counted & fitted.located & (fitted.flag & Flag.SATURATED.value == 0)
-    limit = chi2_quantile(found.rejection_sigma, fitted.dof)
+    limit = chi2_quantile(sigmas, fitted.dof)
     used &= ~fits_poorly(fitted.chi2, limit, found.expected_chi2 * typical_chi2)
     # The centre comes from a small sample and may be off, so it only ever lets more stars in.
     distance = np.minimum(np.abs(found.offset), np.abs(found.offset - centre))
-    return counted, used & ~far_from_reference(distance, variance, found.rejection_sigma), variance
+    return counted, used & ~far_from_reference(distance, variance, sigmas), variance
 
 
-def _terms(found: Residuals, colour: Array, typical: Array) -> tuple[dict[int, Array], Array]:
+def _terms(
+    found: Residuals, had: Calibrated, colour: Array, typical: Array, uas_per_pixel: float
+) -> tuple[dict[int, Array], Array]:
     """What each window adds to each place in a row of sums, and to its part of the period."""
-    fitted, (counted, used, variance) = found.fit, _usable(found, typical)
+    fitted, (counted, used, variance) = found.fit, _usable(found, had.rejection_sigma, typical)
     referenced = used & np.isfinite(found.offset)
     brightness, chi2 = (
-        np.where(used, fitted.flux / found.typical_flux, 1),
+        np.where(used, fitted.flux / had.typical_flux, 1),
         np.where(used, fitted.chi2, 0),
     )
     share = np.minimum(1, _MAX_FLUX / brightness)
-    weight, offset = (
-        np.where(referenced, share / variance, 0),
-        np.where(referenced, found.offset, 0),
-    )
+    weight = np.where(referenced, share / (variance * uas_per_pixel**2), 0)
+    offset = np.where(referenced, found.offset * uas_per_pixel, 0)
+    template = found.of_colour + fitted.doubt
+    information = template / (found.of_colour * found.noise * had.information)
     axes = (1.0, colour, -2.5 * np.log10(brightness))
     terms = {
         sums.WINDOWS: counted,
@@ -274,8 +232,8 @@ def _terms(found: Residuals, colour: Array, typical: Array) -> tuple[dict[int, A
         sums.CHI2: chi2,
         sums.CHI2_SQUARED: chi2**2,
         sums.OFFSET_SQUARED: weight * offset**2,
-        sums.TEMPLATE_VARIANCE: np.where(referenced, weight * found.template_variance, 0),
-        sums.TEMPLATE_SHARE: np.where(used, share * found.information, 0),
+        sums.TEMPLATE_VARIANCE: np.where(referenced, weight * template * uas_per_pixel**2, 0),
+        sums.TEMPLATE_SHARE: np.where(used, share * information, 0),
     }
     terms |= {sums.OFFSET.start + n: weight * offset * axis for n, axis in enumerate(axes)}
     terms |= {
@@ -284,9 +242,9 @@ def _terms(found: Residuals, colour: Array, typical: Array) -> tuple[dict[int, A
     linear = [terms[sums.DESIGN.start], terms[sums.OFFSET.start]]
     for n in (1, 2):  # the slopes' sums, which `centred` takes about their means afterwards
         linear += [weight * axes[n], terms[sums.OFFSET.start + n]]
-    for n, to_ppm in enumerate(shapes_to_ppm(found.fwhm)):
+    for n, to_ppm in enumerate(shapes_to_ppm(had.fwhm)):
         amount = np.where(used, found.shapes.amounts[n], 0) * to_ppm
-        own = np.where(used, found.shapes.weights[n] * share / (found.expected_chi2 * to_ppm**2), 0)
+        own = np.where(used, found.shapes.weights[n] * share / to_ppm**2, 0)
         linear += [own, own * amount]
         terms[sums.SHAPE_WEIGHT.start + n], terms[sums.SHAPE.start + n] = linear[-2:]
         terms[sums.SHAPE_SQUARED.start + n] = own * amount**2

@@ -15,6 +15,7 @@ from gaiacal.tables.columns.labels import read_labels
 from gaiacal.tables.columns.table import Columns
 from gaiacal.windows.batch import WindowBatch
 
+_WAITING = 15_000  # windows, before a sample is trimmed
 _MAX_LABELS = 2 * MAX_GROUPS  # of one key, in all units together
 
 
@@ -35,8 +36,9 @@ class Reservoir:
         distinct, places = number_keys(strata)
         limits = [self._thresholds.get(stratum, MODULUS - 1) for stratum in distinct.tolist()]
         rows = np.flatnonzero(eligible & (prints <= np.array(limits, np.uint64).take(places)))
+        rows = rows[self._lowest(strata[rows], prints[rows])[0]]
         self.parts.append((batch.take(rows), strata[rows], prints[rows]))
-        if sum(len(part[0]) for part in self.parts[1:]) > max(len(self.parts[0][0]) // 2, 10**5):
+        if sum(len(part[0]) for part in self.parts[1:]) > max(len(self.parts[0][0]) // 2, _WAITING):
             self._trim()
 
     def merge(self, other: "Reservoir") -> Self:
@@ -61,6 +63,12 @@ class Reservoir:
             return
         batches, *keys = zip(*self.parts, strict=True)
         strata, prints = map(np.concatenate, keys)
+        kept, last = self._lowest(strata, prints)
+        self._thresholds = dict(zip(strata[last].tolist(), prints[last].tolist(), strict=True))
+        self.parts = [(WindowBatch.concatenate(batches).take(kept), strata[kept], prints[kept])]
+
+    def _lowest(self, strata: Array, prints: Array) -> tuple[Array, Array]:
+        """The rows to keep, by stratum; and the last of each stratum that is full."""
         distinct, places = number_keys(strata)
         ranks = np.argsort(np.argsort(distinct)).astype(np.uint64)
         # One sort: the stratum's rank above the fingerprint's leading bits.
@@ -69,9 +77,7 @@ class Reservoir:
         counts = np.bincount(places, minlength=len(distinct))[np.argsort(distinct)]
         size = max(self.least, min(self.budget // max(len(distinct), 1), self.most))
         place = np.arange(len(order)) - np.repeat(np.cumsum(counts) - counts, counts)
-        last, kept = order[place == size - 1], order[place < size]
-        self._thresholds = dict(zip(strata[last].tolist(), prints[last].tolist(), strict=True))
-        self.parts = [(WindowBatch.concatenate(batches).take(kept), strata[kept], prints[kept])]
+        return order[place < size], order[place == size - 1]
 
 
 @attrs.define

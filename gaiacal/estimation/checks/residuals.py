@@ -1,4 +1,4 @@
-"""What windows that were fitted with a model say against it, in a few channels."""
+"""What windows that were fitted with a profile say against it."""
 
 from typing import NamedTuple, Self
 
@@ -6,15 +6,70 @@ import numpy as np
 from scipy.ndimage import convolve1d
 
 from gaiacal.arrays import Array
+from gaiacal.estimation.checks.changes import STEP, changes_in_channels
 from gaiacal.estimation.screens.screening import WorkingProfile
-from gaiacal.kernels.line.fit import fit_with_shapes
+from gaiacal.kernels.line.fit import Fit, ShapeResiduals, fit_with_shapes
+from gaiacal.kernels.line.packing import PackedProfiles
+from gaiacal.profiles.family import SignalFamily
 from gaiacal.profiles.responses import shape_costs
+from gaiacal.profiles.signals import COLOUR_NODES
 from gaiacal.windows.batch import WindowBatch
 
 _CHANNELS = 5
+_LEAST_NOISE = 1e-5  # of a position's whole variance, which the kernel has in single precision
+_LEAST_PRECISION = 1e-5  # of a step, over the weight of all windows
 
 
 class Residuals(NamedTuple):
+    """Of each window, in pixels. Calibration's checks and the monitor both measure these."""
+
+    fit: Fit
+    shapes: ShapeResiduals  # their weights allow for the `expected_chi2`
+    expected_chi2: Array
+    offset: Array  # from the reference position
+    noise: Array  # the variance of the fitted position, without the profile's own
+    variance: Array  # that, with the reference's
+    of_colour: Array  # the profile's own variance at this colour; `fit.doubt` is the rest of it
+
+    @classmethod
+    def of(
+        cls,
+        batch: WindowBatch,
+        packed: PackedProfiles,
+        profile: Array | int,
+        reference_scatter: Array | float,
+    ) -> Self:
+        """The first three are as for `fit`."""
+        fitted, shapes = fit_with_shapes(batch, packed, profile)
+        floor, slope, factor, scatter = (
+            packed.headers[name].astype(float)[profile]
+            for name in ("chi2_floor", "chi2_slope", "noise_factor", "scatter_variance")
+        )
+        node = (batch.colour + 1) * ((COLOUR_NODES - 1) / 2)
+        below = np.minimum(node.astype(int), COLOUR_NODES - 2)
+        lower, upper = (packed.headers["uncertainty"][profile, below + n] for n in (0, 1))
+        of_colour = (lower + (node - below) * (upper - lower)) ** 2
+        expected, whole = floor + slope * fitted.flux, fitted.position_error**2
+        noise = np.maximum(whole - of_colour - fitted.doubt - scatter, _LEAST_NOISE * whole)
+        noise *= expected / factor
+        return cls(
+            fitted,
+            shapes._replace(weights=shapes.weights / expected),
+            expected,
+            fitted.position - batch.reference_position,
+            noise,
+            noise + np.square(reference_scatter) + batch.stated_reference_error**2,
+            of_colour,
+        )
+
+    @classmethod
+    def against(cls, batch: WindowBatch, working: WorkingProfile) -> Self:
+        """With no offsets, unless references fix its origin."""
+        found = cls.of(batch, working.packed, 0, working.reference_scatter)
+        return found if working.use_references else found._replace(offset=np.nan * found.offset)
+
+
+class ResidualChannels(NamedTuple):
     """Values and weights [channel, window], each in pixels of position.
 
     The channels are the offset from the reference, its part that goes with colour, and the three
@@ -26,33 +81,26 @@ class Residuals(NamedTuple):
     typical_error: float = 0.0  # of the brighter stars' positions, in pixels
 
     @classmethod
-    def of(cls, batch: WindowBatch, working: WorkingProfile) -> Self:
-        if not len(batch):
+    def of(cls, found: Residuals, batch: WindowBatch, rows: Array, family: SignalFamily) -> Self:
+        """Of the windows at these rows."""
+        if not len(rows):
             return cls(*np.zeros((2, _CHANNELS, 0)))
-        fitted, shapes = fit_with_shapes(batch, working.packed)
-        expected = working.expected_chi2(fitted.flux)
-        variance = np.abs(fitted.position_error**2 - fitted.doubt) * expected
-        variance += working.reference_scatter**2 + batch.stated_reference_error**2
-        offset = (
-            (fitted.position - batch.reference_position)
-            if working.use_references
-            else np.nan * variance
-        )
+        offset, variance, colour = found.offset[rows], found.variance[rows], batch.colour[rows]
         weight = np.where(np.isfinite(offset * variance), 1 / variance, 0)
-        colour = batch.colour - np.average(batch.colour, weights=weight + 1e-30)
+        colour -= np.average(colour, weights=weight + 1e-30)
         colour /= max(colour.std(), 1e-3)
         colour[np.abs(colour) < 1e-6] = np.nan
-        costs = shape_costs(working.family)[:, None]
-        values = np.vstack([offset, offset / colour, shapes.amounts * costs])
-        weights = np.vstack([weight, weight * colour**2, shapes.weights / expected / costs**2])
-        known = np.isfinite(values * weights) & fitted.located
+        costs, shapes = shape_costs(family)[:, None], found.shapes
+        values = np.vstack([offset, offset / colour, shapes.amounts.take(rows, 1) * costs])
+        weights = np.vstack([weight, weight * colour**2, shapes.weights.take(rows, 1) / costs**2])
+        known = np.isfinite(values * weights)
         return cls(
             np.where(known, values, 0),
             np.where(known, weights, 0),
-            float(np.nanmean(fitted.position_error**-2)) ** -0.5 if known.any() else 0.0,
+            float(np.mean(found.fit.position_error[rows] ** -2)) ** -0.5,
         )
 
-    def binned(self, place: Array, count: int) -> "Residuals":
+    def binned(self, place: Array, count: int) -> "ResidualChannels":
         """Weighted means. A channel or bin that scatters more than its weights say counts less."""
         weights, sums = (
             np.array([np.bincount(place, row, count) for row in rows])
@@ -68,7 +116,7 @@ class Residuals(NamedTuple):
         # With its neighbours, and twice as far above 1 as chance would put it.
         nearby, dof = (convolve1d(each, np.ones(5), mode="constant") for each in (squares, dof))
         local = nearby / dof.clip(1) / (1 + 2 * np.sqrt(2 / dof.clip(1)))
-        return Residuals(means, weights / np.maximum(np.maximum(overall, local), 1))
+        return ResidualChannels(means, weights / np.maximum(np.maximum(overall, local), 1))
 
     def explained(self, design: Array) -> tuple[Array, Array]:
         """By channel: the chi-square that `design` [window, function] takes, and its amounts."""
@@ -79,13 +127,10 @@ class Residuals(NamedTuple):
 
     def gains_of_steps(self, smooth: Array) -> Array:
         """For a step at each window: the chi-square that it explains beyond `smooth`."""
-        weights, left = self.weights, self.values - self.explained(smooth)[1] @ smooth.T
-
-        def from_here_on(values: Array) -> Array:
-            return np.cumsum(values[:, ::-1], axis=1)[:, ::-1]
-
-        cross = from_here_on(weights[..., None] * smooth)
-        inverse = np.linalg.pinv(smooth.T * weights[:, None] @ smooth, 1e-11, hermitian=True)
-        free = from_here_on(weights) - (cross @ inverse * cross).sum(axis=-1)
-        floor = 1e-5 * weights.sum(axis=1, keepdims=True) + 1e-300
-        return np.asarray((from_here_on(weights * left) ** 2 / np.maximum(free, floor)).sum(axis=0))
+        places, priors = np.arange(len(smooth)), np.zeros((_CHANNELS, smooth.shape[1]))
+        series = np.stack([self.weights, self.weights * self.values], axis=-1)
+        pulls, precisions = changes_in_channels(places, (places, 1.0), series, smooth, priors)
+        floor = _LEAST_PRECISION * self.weights.sum(axis=1, keepdims=True)
+        return np.asarray(
+            (pulls[:, STEP] ** 2 / np.maximum(precisions[:, STEP], floor)).sum(axis=0)
+        )

@@ -13,13 +13,12 @@ import numpy as np
 from numpy.polynomial.legendre import legvander
 
 from gaiacal.arrays import Array
-from gaiacal.estimation.checks.residuals import Residuals
+from gaiacal.estimation.checks.residuals import ResidualChannels, Residuals
 from gaiacal.estimation.model.courses import MIN_UNITS
 from gaiacal.estimation.screens.cuts import too_faint
 from gaiacal.estimation.screens.screening import WorkingProfile
 from gaiacal.estimation.settings import FitSettings
 from gaiacal.instrument.clock import DAY, NO_TIME, SECOND
-from gaiacal.kernels.line.fit import fit
 from gaiacal.profiles.selections import Setting
 from gaiacal.windows.batch import WindowBatch
 from gaiacal.windows.flags import Flag
@@ -48,7 +47,7 @@ class Series(NamedTuple):
     """One unit's residuals against its profile with no course of its own, in the order of time."""
 
     time: Array
-    residuals: Residuals
+    residuals: ResidualChannels
     setting: Setting
 
     @classmethod
@@ -60,14 +59,9 @@ class Series(NamedTuple):
         setting: Setting,
         settings: FitSettings,
     ) -> "Series":
-        batch = _usable(batch.take(batch.time != NO_TIME), working, settings)
-        batch = batch.take(np.argsort(batch.time, kind="stable"))
-        place = np.arange(len(batch)) // max(2 * _PER_BIN, len(batch) // _BINS)
-        return cls(
-            batch.time,
-            _robust(Residuals.of(batch, _held_still(working, own_course)), place),
-            setting,
-        )
+        time, residuals = _in_time(batch, _held_still(working, own_course), settings)
+        place = np.arange(len(time)) // max(2 * _PER_BIN, len(time) // _BINS)
+        return cls(time, _robust(residuals, place), setting)
 
 
 class _Search:
@@ -187,14 +181,13 @@ def step_before(
     batch: WindowBatch, earlier: WorkingProfile, settings: FitSettings, last_time: int
 ) -> Step | None:
     """Between the windows that gave the `earlier` profile and the first day of these."""
-    batch = _usable(batch.take(batch.time > last_time), earlier, settings)
-    if last_time == NO_TIME or not len(batch) or earlier.effects is None:
+    if last_time == NO_TIME or (effects := earlier.effects) is None:
         return None
-    first, effects = int(batch.time.min()), earlier.effects
-    if len(batch := batch.take(batch.time < first + DAY)) < 10 * _PER_BIN:
+    time, (values, weights, _) = _in_time(batch.take(batch.time > last_time), earlier, settings)
+    if not len(time) or (count := np.searchsorted(time, time[0] + DAY)) < 10 * _PER_BIN:
         return None
-    place = np.zeros(len(batch), int)
-    mean = _robust(Residuals.of(batch, earlier), place).binned(place, 1)
+    first, place = int(time[0]), np.zeros(count, int)
+    mean = _robust(ResidualChannels(values[:, :count], weights[:, :count]), place).binned(place, 1)
     size, leeway = (
         _cost(mean.values[:, 0], mean),
         _SMALLEST + 4 * float(np.median(earlier.uncertainty)),
@@ -218,7 +211,7 @@ def _held_still(working: WorkingProfile, own_course: Array) -> WorkingProfile:
     return attrs.evolve(working, effects=attrs.evolve(effects, coefficients=coefficients))
 
 
-def _robust(residuals: Residuals, place: Array) -> Residuals:
+def _robust(residuals: ResidualChannels, place: Array) -> ResidualChannels:
     """Without the windows that are far from the median of their time."""
     import pandas as pd
 
@@ -230,18 +223,23 @@ def _robust(residuals: Residuals, place: Array) -> Residuals:
     pulls = np.abs(np.nan_to_num(values - frame.groupby(place).transform("median").to_numpy().T))
     pulls *= np.sqrt(weights)
     typical = np.maximum(1.5 * np.median(pulls, axis=1, keepdims=True), 1)
-    return Residuals(residuals.values, residuals.weights * (pulls < _OUTLIER * typical).all(axis=0))
+    return ResidualChannels(
+        residuals.values, residuals.weights * (pulls < _OUTLIER * typical).all(axis=0)
+    )
 
 
-def _cost(sizes: Array, residuals: Residuals) -> float:
+def _cost(sizes: Array, residuals: ResidualChannels) -> float:
     """From the references where there are any, and else from the shapes."""
     return float(np.linalg.norm(sizes[:2] if residuals.weights[0].any() else sizes[2:]))
 
 
-def _usable(batch: WindowBatch, working: WorkingProfile, settings: FitSettings) -> WindowBatch:
-    """The windows that hold a clear, clean star, however well it fits."""
-    fitted = fit(batch, working.packed)
-    plain = (fitted.flag & ~_HARMLESS == 0) & (batch.excluded == 0)
-    return batch.take(
-        plain & ~too_faint(fitted.flux, fitted.flux_error, settings.min_signal_to_noise)
-    )
+def _in_time(
+    batch: WindowBatch, working: WorkingProfile, settings: FitSettings
+) -> tuple[Array, ResidualChannels]:
+    """The rising times of the windows that hold a clear, clean star, however well it fits."""
+    found = Residuals.against(batch, working)
+    fitted, plain = found.fit, (batch.excluded == 0) & (batch.time != NO_TIME)
+    plain &= ~too_faint(fitted.flux, fitted.flux_error, settings.min_signal_to_noise)
+    rows = np.flatnonzero(plain & (fitted.flag & ~_HARMLESS == 0))
+    rows = rows[np.argsort(batch.time[rows], kind="stable")]
+    return batch.time[rows], ResidualChannels.of(found, batch, rows, working.family)

@@ -7,10 +7,9 @@ import numpy as np
 from scipy.special import chdtri
 
 from gaiacal.arrays import Array
-from gaiacal.estimation.checks.residuals import Residuals
+from gaiacal.estimation.checks.residuals import ResidualChannels, Residuals
 from gaiacal.estimation.screens.screening import WorkingProfile
 from gaiacal.instrument.focal_plane import FocalPlane
-from gaiacal.kernels.line.fit import Fit
 from gaiacal.profiles.variables import ACROSS, BACKGROUND, MAX_GROUPS
 from gaiacal.sources.passbands import G_ZERO_POINT
 from gaiacal.windows.batch import WindowBatch
@@ -77,7 +76,7 @@ class HeldOutStars(NamedTuple):
 
     axes: dict[str, Array]  # which are always binned
     others: Mapping[str, Array]
-    residuals: Residuals
+    residuals: ResidualChannels
     chi2: Array
 
     @classmethod
@@ -85,12 +84,18 @@ class HeldOutStars(NamedTuple):
         cls,
         batch: WindowBatch,
         others: Mapping[str, Array],
-        fitted: Fit,
+        found: Residuals,
+        rows: Array,
         working: WorkingProfile,
         instrument: FocalPlane,
         total_flux: float,
     ) -> "HeldOutStars":
-        """`others` are the table's other columns, and `total_flux` that of the working profile."""
+        """Of the windows at these rows.
+
+        `others` are the table's other columns, and `total_flux` that of the working profile.
+        """
+        residuals = ResidualChannels.of(found, batch, rows, working.family)
+        batch, fitted = batch.take(rows), found.fit[rows]
         unit, layout = int(batch.unit[0]), working.effects.layout if working.effects else None
         groups = (
             [dict(zip(layout.keys, group, strict=True)) for group in layout.groups]
@@ -108,8 +113,9 @@ class HeldOutStars(NamedTuple):
             BACKGROUND.name: batch.background,
             **dict(zip(working.rows.variables, batch.variables, strict=True)),
         }
-        others = {**others, "window_start": batch.window_start}
-        return cls(axes, others, Residuals.of(batch, working), fitted.chi2)
+        others = {name: values[rows] for name, values in others.items()}
+        others["window_start"] = batch.window_start
+        return cls(axes, others, residuals, fitted.chi2)
 
     @property
     def columns(self) -> dict[str, Array]:
@@ -139,7 +145,7 @@ def trends_among(units: Sequence[HeldOutStars]) -> dict[str, Trend]:
     """Those that all these units have alike, by column."""
     values, weights, errors = zip(*(each.residuals for each in units), strict=True)
     residuals, found = (
-        Residuals(np.hstack(values), np.hstack(weights), float(np.median(errors))),
+        ResidualChannels(np.hstack(values), np.hstack(weights), float(np.median(errors))),
         {},
     )
     tables = [each.columns for each in units]
@@ -152,7 +158,7 @@ def trends_among(units: Sequence[HeldOutStars]) -> dict[str, Trend]:
     return found
 
 
-def _trend(column: str, values: Array, residuals: Residuals) -> Trend | None:
+def _trend(column: str, values: Array, residuals: ResidualChannels) -> Trend | None:
     known = np.isfinite(values)
     ordered = np.sort(values[known])
     distinct = ordered[np.diff(ordered, prepend=-np.inf) > 0]
@@ -164,7 +170,7 @@ def _trend(column: str, values: Array, residuals: Residuals) -> Trend | None:
         distinct[1:] if labels else ordered[np.arange(1, _TREND_BINS) * len(ordered) // _TREND_BINS]
     )
     count, weights = len(edges) + 1, residuals.weights if known.all() else residuals.weights * known
-    binned = Residuals(residuals.values, weights).binned(
+    binned = ResidualChannels(residuals.values, weights).binned(
         np.searchsorted(edges, values, "right"), count
     )
     design = (
@@ -186,7 +192,7 @@ def _trend(column: str, values: Array, residuals: Residuals) -> Trend | None:
     return Trend(variance, float(1 / (totals[counted] ** -2.0).sum()), matters, labels)
 
 
-def _bins(values: Array, residuals: Residuals, chi2: Array, scale: float) -> list[list[Any]]:
+def _bins(values: Array, residuals: ResidualChannels, chi2: Array, scale: float) -> list[list[Any]]:
     known = np.isfinite(values)
     if not known.any() or not (extent := np.ptp(values[known])):
         return []

@@ -89,8 +89,7 @@ class Fit:
         return attrs.astuple(self, recurse=False)
 
 
-@attrs.frozen(eq=False)
-class ShapeResiduals:
+class ShapeResiduals(NamedTuple):
     """How each window's shape differs from its profile's."""
 
     amounts: Array  # [3, window] of a stretch, of the third derivative and of the fourth

@@ -74,8 +74,9 @@ _FIELDS, _RUN = 13, MAX_SAMPLES * LANES
     _WEIGHT,
     _RESIDUAL,
     _ROOT_WEIGHT,
+    _OUT,
     _END,
-) = range(_RUN, 12 * _RUN, _RUN)
+) = range(_RUN, 13 * _RUN, _RUN)
 
 
 @step
@@ -188,30 +189,35 @@ def _fill_scores(shapes: Array, node: int, used: Any, work: Array, scores: Array
 
 @step
 def _fill_roots(
-    shapes: Array, node: int, used: Any, factors: Any, work: Array, roots: Array, n: int
+    shapes: Array, node: int, used: Any, factors: Any, work: Array, roots: Array
 ) -> None:
     """What is left of each shape once the nuisances are fitted, over each row's noise."""
-    flux, row = load(work, _FLUX), roots[0].size
+    flux = load(work, _FLUX)
     scale = flux * square_root(load(work, _SHARE))
     for at in range(used[0] * LANES, used[1] * LANES, LANES):
         store(work, _ROOT_WEIGHT + at, scale * square_root(load(work, _WEIGHT + at)))
     of_reference = scale * square_root(load(work, _PRECISION)) / flux
     of_level = scale * square_root(load(work, _LEVEL_PRECISION))
     for shape in range(shapes.shape[1]):
-        overlaps, place = fisher.no_overlaps(), shape * roots.shape[2] + n
+        overlaps = fisher.no_overlaps()
         for k in range(*used):
             p, s = load(work, _PROFILE + k * LANES), load(work, _SLOPE + k * LANES)
             weighted = _shape(shapes, shape, node, k, work) * load(work, _WEIGHT + k * LANES)
             overlaps = fisher.with_overlap(overlaps, weighted, p, s)
         absorbed = fisher.solve_normal(factors, overlaps)
-        store(roots, place, absorbed[1] * of_reference)
-        store(roots, place + row, absorbed[2] * of_level)
-        for k in range(len(roots) - _PRIORS):
-            root = spread(0.0)
-            if used[0] <= k < used[1]:
-                left = _left(_shape(shapes, shape, node, k, work), absorbed, k * LANES, work)
-                root = left * load(work, _ROOT_WEIGHT + k * LANES)
-            store(roots, place + (_PRIORS + k) * row, root)
+        _put(absorbed[1] * of_reference, roots[:, 0], shape, work)
+        _put(absorbed[2] * of_level, roots[:, 1], shape, work)
+        for k in range(*used):
+            left = _left(_shape(shapes, shape, node, k, work), absorbed, k * LANES, work)
+            _put(left * load(work, _ROOT_WEIGHT + k * LANES), roots[:, _PRIORS + k], shape, work)
+
+
+@step
+def _put(vector: Any, out: Array, shape: int, work: Array) -> None:
+    """Into `out` [window, shape]."""
+    store(work, _OUT, vector)
+    for lane in range(len(out)):
+        out[np.uint64(lane), np.uint64(shape)] = work[np.uint64(_OUT + lane)]
 
 
 @kernel
@@ -236,7 +242,7 @@ def _score_windows(windows: Any, rows: Array, packed: Any, shapes: Array, result
         factors = _weigh(header.saturation, used, work)
         _fill_scores(shapes, node - header.first_node, used, work, scores, first)
         if len(roots):
-            _fill_roots(shapes, node - header.first_node, used, factors, work, roots, first)
+            _fill_roots(shapes, node - header.first_node, used, factors, work, roots[first:end])
         first = end
 
 
@@ -247,7 +253,7 @@ def score_windows(
     shapes: Array,
     with_roots: bool,
 ) -> tuple[Array, Array]:
-    """Scores [shape, window], and roots [row, shape, window] whose squares are the information.
+    """Scores [shape, window], and roots [window, row, shape] whose squares are the information.
 
     Args:
         windows: Their samples, their `STAR`s and their `Fit.conditions`.
@@ -257,10 +263,9 @@ def score_windows(
         with_roots: False leaves those empty.
     """
     samples, stars, conditions = windows
-    size = shapes.shape[1], len(rows) + LANES  # a last vector may run on
-    scores = np.empty(size, np.float32)
-    roots = np.empty(((len(samples) + _PRIORS) * with_roots, *size), np.float32)
+    scores = np.empty((shapes.shape[1], len(rows) + LANES), np.float32)  # a last vector runs on
+    roots = np.zeros((len(rows) * with_roots, len(samples) + _PRIORS, len(scores)), np.float32)
     windows = read_only(samples), stars.view(float).reshape(len(stars), -1), conditions
     shapes = np.ascontiguousarray(shapes, np.float32)
     _score_windows(windows, rows, packed.arrays[:2], shapes, (scores, roots))
-    return scores[:, : len(rows)], roots[..., : len(rows)]
+    return scores[:, : len(rows)], roots

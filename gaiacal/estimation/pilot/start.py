@@ -1,32 +1,27 @@
-"""A unit's first profile, from a sample of its windows alone; and the screens that suit it."""
+"""A unit's first profile, from a sample of its windows alone."""
 
-import math
 from collections.abc import Sequence
 
 import attrs
 import numpy as np
 
-from gaiacal.arrays import Array, group_rows
 from gaiacal.errors import CalibrationError, ConflictError
 from gaiacal.estimation.checks.steps import step_before
-from gaiacal.estimation.first_look import FirstLook, reach
 from gaiacal.estimation.model.layout import Layout
 from gaiacal.estimation.model.planning import across_range, alike, feature_depths
 from gaiacal.estimation.model.profile import family_of
 from gaiacal.estimation.model.shapes import SAFE_LIMIT, Band, Extent, FineShapes
+from gaiacal.estimation.pilot.adapting import FIRST_DOUBT, candidates, on_final_support, screened
+from gaiacal.estimation.pilot.first_look import FirstLook, reach
+from gaiacal.estimation.pilot.rounds import has_settled, sample_statistics
 from gaiacal.estimation.screens import coverage
-from gaiacal.estimation.screens.counts import Reason
-from gaiacal.estimation.screens.noise import excess_noise, extra_variance, learned_sky
 from gaiacal.estimation.screens.screening import WorkingProfile
-from gaiacal.estimation.screens.thresholds import adapted, clipping_level
+from gaiacal.estimation.screens.thresholds import clipping_level
 from gaiacal.estimation.solving import solved, with_best_band
 from gaiacal.estimation.span import SpanFit, Task
-from gaiacal.estimation.statistics import Statistics, matrix_shares, mean_peak
-from gaiacal.instrument.clock import NO_TIME
-from gaiacal.kernels.line.fit import Fit, chi2_quantile, fit
+from gaiacal.kernels.line.fit import fit
 from gaiacal.profiles.family import SignalFamily
 from gaiacal.profiles.features import FEATURES
-from gaiacal.profiles.noise import ExpectedChi2
 from gaiacal.profiles.regressors import BASE_PRODUCTS, RegressorLayout
 from gaiacal.profiles.support import Support
 from gaiacal.windows.batch import WindowBatch
@@ -34,17 +29,11 @@ from gaiacal.windows.flags import FAILED, Flag
 
 # Round by round, the highest order in colour for each order across scan.
 _WARM_UP, _FEATURES = ((1, -1, -1), (2, 0, -1)), (4, 1, 0)
-_SETTLED = 0.1  # the mean chi-square by which a round may still move a window
-# Times that, for a sample that is most of the data: with references one more step ends it.
-_WITH_REFERENCES, _WITHOUT = 6.0, 0.05
-_FIRST_DOUBT = 0.02  # pixels
 _FIRST_INFORMATION = 1e5  # of a window, in pixels⁻²
-_IN_MATRIX = (500, 2000)  # windows of a sample: two for each unknown, within these limits
-_SAME_INFORMATION = 0.12  # as a share
 _CAUTIOUS = {"mean (fine) @ interval": 0.1}  # first scales, where a bold step could warp a profile
 _AS_WELL, _TYPICAL_FLUX = 3.0, 1e5  # a ratio of chi-squares, at so many electrons
 _PROBE, _WORSE, _HALVINGS = 400, 1.5, 4  # windows, and a ratio of their chi-squares
-_MANY_POOR = 0.3  # as a share of the windows
+_ENOUGH = 5000  # windows, for a first profile with references
 _ROOM = 2  # steps of the band, while that is not yet known
 
 
@@ -58,12 +47,15 @@ def started(task: Task, sample: WindowBatch, scouts: Sequence[SpanFit] = ()) -> 
     guides = [each for each in scouts if alike(each.layout.extent, state.layout.extent)]
     if guided := state.working.use_references and 2 * len(guides) > len(scouts):
         band = sorted((each.band for each in guides), key=lambda band: band[::-1])[len(guides) // 2]
-    total, before, misfit = None, state, np.inf
+    total, before, misfit, whole = None, state, np.inf, sample
+    if state.working.use_references:
+        sample = whole.take(np.arange(0, len(whole), len(whole) // _ENOUGH + 1))
     for number, features in enumerate([*_WARM_UP, *[_FEATURES] * settings.iterations]):
         state, misfit = _no_worse(before, state, sample, misfit)
         state, fitted = screened(state, sample, with_noise=number > 0)
         if number == len(_WARM_UP):
-            state, fitted = on_final_support(state, sample, fitted)
+            state = on_final_support(state, whole)
+            state, fitted = screened(state, sample, with_noise=False)
             state = attrs.evolve(state, band=band) if guided else state
         if number <= len(_WARM_UP) or not state.layout.fine.holds(
             Support.of(state.working.family), state.band
@@ -117,124 +109,6 @@ def _fits_as_well(state: SpanFit, guides: Sequence[SpanFit]) -> bool:
     return bool(ours < _AS_WELL * worst)
 
 
-def has_settled(before: SpanFit, after: SpanFit, total: Statistics, sample: int) -> bool:
-    """Whether a step on a sample of this size was small enough for what is to follow."""
-    slack = 1.0
-    if 2 * sample > after.task.windows:
-        slack = _WITH_REFERENCES if after.working.use_references else _WITHOUT
-    used = total.counts.used - (before.earlier.counts.used if before.earlier else 0)
-    moved = total.sums.chi2_of(after.coefficients - before.coefficients) * used / total.counts.used
-    return moved < max(_SETTLED * used * slack, 1)
-
-
-def sample_statistics(
-    state: SpanFit,
-    sample: WindowBatch,
-    fitted: Fit,
-    last: Statistics | None = None,
-    whole: bool = False,
-) -> Statistics:
-    """With the bank's sums. Of a large sample, some windows stand for the others in the matrix,
-    unless it must be `whole`: the evidence for a band would take that noise for detail. That of
-    the `last` round serves again if the weights are much the same, and gains any windows that it
-    lacks: even one of those could make a step diverge.
-    """
-    # Without references, a step goes astray along the pixel phases unless its matrix is exact.
-    whole, last = (whole, last) if state.working.use_references else (True, None)
-    whole |= len(state.layout.regressors.knots) > 2  # a thinned one leaves some knots no windows
-    seen, scatter = state.accepts(sample, fitted), state.working.reference_scatter
-    if (
-        last is not None
-        and last.seen is not None
-        and last.sums.unknowns is state.layout.unknowns
-        and not state.earlier
-        and math.isclose(scatter**2, last.seen[1] ** 2, rel_tol=_SAME_INFORMATION)
-    ):
-        lacking = (last.sums, (seen & ~last.seen[0]).astype(float))
-        gradient, counts = state.gatherer.pull(sample, fitted, lacking)
-        if abs(counts.information / last.counts.information - 1) < _SAME_INFORMATION:
-            sums = attrs.evolve(last.sums, anchor=state.coefficients, gradient=gradient)
-            return state.completed(
-                Statistics(sums, counts, seen=(seen | last.seen[0], last.seen[1]))
-            )
-    wanted = len(sample) if whole else np.clip(2 * len(state.layout.unknowns), *_IN_MATRIX)
-    shares = matrix_shares(sample, wanted / max(len(sample), 1), mean_peak(sample))
-    weights = (np.diff(np.floor(shares.cumsum() + 0.5), prepend=0) > 0) / shares
-    total = state.gatherer.statistics(sample, weights, fitted)
-    return state.completed(attrs.evolve(total, seen=(seen, scatter)))
-
-
-def before_any_course(state: SpanFit) -> SpanFit:
-    """Over months a profile may change so much that the screens would shut out whole epochs."""
-    if state.earlier or not state.layout.regressors.axes[-1].varies:
-        return state
-    doubt = np.maximum(state.working.uncertainty, _FIRST_DOUBT)
-    return state.screened(uncertainty=doubt, expected_chi2=ExpectedChi2())
-
-
-def with_whole_epochs(state: SpanFit, sample: WindowBatch, fitted: Fit) -> Fit:
-    """Where many windows between two knots fit poorly, the profile is at fault and not the stars.
-    Their fits then get the doubt that lets them past the screens.
-    """
-    knots, working = state.layout.regressors.knots, state.working
-    if len(knots) <= 2 or not (poor := state.reasons(sample, fitted) == Reason.POOR_FIT).any():
-        return fitted
-    excess = fitted.position_error**2 * (fitted.chi2 - working.expected_chi2(fitted.flux))
-    doubt, rows = np.zeros(len(sample)), np.flatnonzero(fitted.located & (sample.time != NO_TIME))
-    for epoch in group_rows(np.searchsorted(knots, sample.time[rows])).values():
-        if poor[own := rows[epoch]].sum() > max(_MANY_POOR * len(own), 2):
-            doubt[own] = max(np.median(excess[own]), 0) * fitted.dof[own]
-    return fitted.doubted(doubt)
-
-
-def screened(state: SpanFit, sample: WindowBatch, with_noise: bool = True) -> tuple[SpanFit, Fit]:
-    """With screens that suit the sample, and its fits. `with_noise` learns the sky, if that is
-    fitted, and any variance that the noise model lacks.
-    """
-    settings, fitted = state.task.settings, fit(sample, state.working.packed)
-    candidates = _candidates(state.working, sample) & (
-        fitted.flux > settings.min_signal_to_noise * fitted.flux_error
-    )
-    working = adapted(state.working, sample, fitted, candidates, settings.rejection_sigma)
-    state = attrs.evolve(state, working=working)
-    as_expected = working.expected_chi2 == ExpectedChi2() and not working.excess.variance
-    if not with_noise or (as_expected and not np.isnan(sample.background).any()):
-        return state, fitted
-    used = state.accepts(sample, fitted)
-    good, excess = (sample.take(used), fitted[used]), working.excess
-    if not state.read_noise:
-        excess = attrs.evolve(excess, variance=extra_variance(working, *good))
-    state = state.screened(excess=excess, sky=learned_sky(working, *good))
-    return (state, fitted) if excess == working.excess else screened(state, sample, False)
-
-
-def with_error_bars(state: SpanFit, sample: WindowBatch) -> SpanFit:
-    """With its last screens, and the noise that those must allow for."""
-    state, fitted = screened(state, sample, with_noise=bool(state.working.excess.variance))
-    if not (used := state.accepts(sample, fitted)).any():
-        return state
-    chi2 = float(np.median((fitted.chi2 / chi2_quantile(0.0, fitted.dof))[used]))
-    return attrs.evolve(
-        state.screened(excess=excess_noise(state.working, sample.take(used))), typical_chi2=chi2
-    )
-
-
-def on_final_support(state: SpanFit, sample: WindowBatch, fitted: Fit) -> tuple[SpanFit, Fit]:
-    """As far as the good windows reach; cosmic rays may have misled the first look.
-
-    Its layout then has to be planned anew.
-    """
-    working, used = state.working, state.accepts(sample, fitted)
-    if used.sum() < state.task.settings.min_stars:
-        return state, fitted
-    old = Support.of(working.family)
-    support = reach(sample.samples[:, used], (sample.window_start - fitted.position)[used])
-    support |= old if state.earlier else support
-    if support == old:
-        return state, fitted
-    return screened(attrs.evolve(state, working=working.on(support.x)), sample, False)
-
-
 def _in_first_layout(state: SpanFit, highest: tuple[int, ...], windows: int) -> SpanFit:
     """With these features alone, and as near its present profile as they come."""
     family, old, band = state.working.family, state.layout, state.band
@@ -264,15 +138,9 @@ def _in_first_layout(state: SpanFit, highest: tuple[int, ...], windows: int) -> 
     return attrs.evolve(state, layout=layout, coefficients=coefficients)
 
 
-def _candidates(working: WorkingProfile | None, sample: WindowBatch) -> Array:
-    barring = FAILED | Flag.COLOUR_CLAMPED | Flag.SATURATED
-    barring |= Flag.DEFAULT_COLOUR if working and working.needs_colour else 0
-    return (sample.flag & int(barring) == 0) & (sample.excluded == 0)
-
-
 def _first_look(task: Task, sample: WindowBatch) -> SpanFit:
     settings, ccd = task.settings, task.instrument.ccd_of(task.unit)
-    batch = sample.take(_candidates(None, sample))
+    batch = sample.take(candidates(None, sample))
     coloured = batch.flag & Flag.DEFAULT_COLOUR.value == 0
     needs_colour = bool(coloured.sum() >= min(settings.min_stars, len(batch) / 2))
     batch = batch.take(coloured) if needs_colour else batch
@@ -302,7 +170,7 @@ def _first_look(task: Task, sample: WindowBatch) -> SpanFit:
     )
     saturation = ccd.saturation or clipping_level(batch.samples)
     working = WorkingProfile(
-        family, referenced, needs_colour, saturation, uncertainty=_FIRST_DOUBT, rows=task.rows
+        family, referenced, needs_colour, saturation, uncertainty=FIRST_DOUBT, rows=task.rows
     )
     nothing, fine = np.zeros(0), FineShapes.of(support, extent, band.widened(_ROOM))
     return SpanFit(
@@ -319,7 +187,7 @@ def resumed(state: SpanFit, sample: WindowBatch) -> SpanFit:
     """The bank's fit, ready for these windows."""
     assert state.earlier is not None
     last_time = state.earlier.counts.span[1]
-    task, batch = state.task, sample.take(_candidates(state.working, sample))
+    task, batch = state.task, sample.take(candidates(state.working, sample))
     look = FirstLook.at(batch)
     if _referenced(task, batch, look, state.layout.extent):
         look.reference_offset(batch)
@@ -327,8 +195,8 @@ def resumed(state: SpanFit, sample: WindowBatch) -> SpanFit:
         saturation=state.working.saturation or clipping_level(batch.samples), rows=task.rows
     )
     step = step_before(sample, state.working, task.settings, last_time)
-    state, fitted = screened(attrs.evolve(state, steps=(step,) if step else ()), sample)
-    return on_final_support(state, sample, fitted)[0]
+    state = screened(attrs.evolve(state, steps=(step,) if step else ()), sample)[0]
+    return on_final_support(state, sample)
 
 
 def _referenced(task: Task, batch: WindowBatch, look: FirstLook, earlier: Extent | None) -> bool:

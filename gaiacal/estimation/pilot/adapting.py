@@ -1,0 +1,96 @@
+"""Screens, noise and a support that suit a sample of windows."""
+
+import attrs
+import numpy as np
+
+from gaiacal.arrays import Array, group_rows
+from gaiacal.estimation.pilot.first_look import reach
+from gaiacal.estimation.screens.counts import Reason
+from gaiacal.estimation.screens.noise import excess_noise, extra_variance, learned_sky
+from gaiacal.estimation.screens.screening import WorkingProfile
+from gaiacal.estimation.screens.thresholds import adapted
+from gaiacal.estimation.span import SpanFit
+from gaiacal.instrument.clock import NO_TIME
+from gaiacal.kernels.line.fit import Fit, chi2_quantile, fit
+from gaiacal.profiles.noise import ExpectedChi2
+from gaiacal.profiles.support import Support
+from gaiacal.windows.batch import WindowBatch
+from gaiacal.windows.flags import FAILED, Flag
+
+FIRST_DOUBT = 0.02  # pixels
+_MANY_POOR = 0.3  # as a share of the windows
+
+
+def screened(state: SpanFit, sample: WindowBatch, with_noise: bool = True) -> tuple[SpanFit, Fit]:
+    """With screens that suit the sample, and its fits. `with_noise` learns the sky, if that is
+    fitted, and any variance that the noise model lacks.
+    """
+    settings, fitted = state.task.settings, fit(sample, state.working.packed)
+    bright = candidates(state.working, sample) & (
+        fitted.flux > settings.min_signal_to_noise * fitted.flux_error
+    )
+    working = adapted(state.working, sample, fitted, bright, settings.rejection_sigma)
+    state = attrs.evolve(state, working=working)
+    as_expected = working.expected_chi2 == ExpectedChi2() and not working.excess.variance
+    if not with_noise or (as_expected and not np.isnan(sample.background).any()):
+        return state, fitted
+    used = state.accepts(sample, fitted)
+    good, excess = (sample.take(used), fitted[used]), working.excess
+    if not state.read_noise:
+        excess = attrs.evolve(excess, variance=extra_variance(working, *good))
+    state = state.screened(excess=excess, sky=learned_sky(working, *good))
+    return (state, fitted) if excess == working.excess else screened(state, sample, False)
+
+
+def with_error_bars(state: SpanFit, sample: WindowBatch) -> SpanFit:
+    """With its last screens, and the noise that those must allow for."""
+    state, fitted = screened(state, sample, with_noise=bool(state.working.excess.variance))
+    if not (used := state.accepts(sample, fitted)).any():
+        return state
+    chi2 = float(np.median((fitted.chi2 / chi2_quantile(0.0, fitted.dof))[used]))
+    return attrs.evolve(
+        state.screened(excess=excess_noise(state.working, sample.take(used))), typical_chi2=chi2
+    )
+
+
+def on_final_support(state: SpanFit, sample: WindowBatch) -> SpanFit:
+    """As far as the good windows reach; cosmic rays may have misled the first look.
+
+    Its layout then has to be planned anew.
+    """
+    working, fitted = state.working, fit(sample, state.working.packed)
+    if (used := state.accepts(sample, fitted)).sum() < state.task.settings.min_stars:
+        return state
+    support = reach(sample.samples[:, used], (sample.window_start - fitted.position)[used])
+    support |= Support.of(working.family) if state.earlier else support
+    return attrs.evolve(state, working=working.on(support.x))
+
+
+def before_any_course(state: SpanFit) -> SpanFit:
+    """Over months a profile may change so much that the screens would shut out whole epochs."""
+    if state.earlier or not state.layout.regressors.axes[-1].varies:
+        return state
+    doubt = np.maximum(state.working.uncertainty, FIRST_DOUBT)
+    return state.screened(uncertainty=doubt, expected_chi2=ExpectedChi2())
+
+
+def with_whole_epochs(state: SpanFit, sample: WindowBatch, fitted: Fit) -> Fit:
+    """Where many windows between two knots fit poorly, the profile is at fault and not the stars.
+    Their fits then get the doubt that lets them past the screens.
+    """
+    knots, working = state.layout.regressors.knots, state.working
+    if len(knots) <= 2 or not (poor := state.reasons(sample, fitted) == Reason.POOR_FIT).any():
+        return fitted
+    excess = fitted.position_error**2 * (fitted.chi2 - working.expected_chi2(fitted.flux))
+    doubt, rows = np.zeros(len(sample)), np.flatnonzero(fitted.located & (sample.time != NO_TIME))
+    for epoch in group_rows(np.searchsorted(knots, sample.time[rows])).values():
+        if poor[own := rows[epoch]].sum() > max(_MANY_POOR * len(own), 2):
+            doubt[own] = max(np.median(excess[own]), 0) * fitted.dof[own]
+    return fitted.doubted(doubt)
+
+
+def candidates(working: WorkingProfile | None, sample: WindowBatch) -> Array:
+    """The windows that no flag from their reading bars."""
+    barring = FAILED | Flag.COLOUR_CLAMPED | Flag.SATURATED
+    barring |= Flag.DEFAULT_COLOUR if working and working.needs_colour else 0
+    return (sample.flag & int(barring) == 0) & (sample.excluded == 0)
