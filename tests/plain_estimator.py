@@ -4,7 +4,7 @@ import numpy as np
 from scipy.interpolate import CubicSpline
 
 from gaiacal.instrument.clock import DAY
-from gaiacal.profiles.features import feature_values
+from gaiacal.profiles.model.features import feature_values
 from gaiacal.profiles.support import Support
 
 

@@ -123,7 +123,7 @@ def test_a_kernels_cache_watches_the_constants_of_other_layers():
     watched = sources_of("gaiacal.kernels.line.scores")
     assert {
         "gaiacal.simd",
-        "gaiacal.profiles.variables",
+        "gaiacal.profiles.model.variables",
         "gaiacal.windows.flags",
     } <= set(watched)
     assert "gaiacal.cli.main" not in watched

@@ -191,3 +191,25 @@ def test_many_units_of_a_linear_detector_vary_with_nothing():
     ]
     with calibrated(Simulator(units=units, background_scatter=0.3).windows(12_000)) as bank:
         assert not any(bank.model(*unit).variables for unit in units)
+
+
+@pytest.mark.parametrize(("windows", "hidden"), [(300, True), (20_000, False)])
+def test_traps_that_are_too_faint_to_be_found_get_a_word(tmp_path, windows, hidden):
+    simulator = Simulator.in_flight(units=[(1, 4, 5)])
+    given = blind(simulator.windows(windows, 0, "2014-11-01", 1900))
+    record = CalibrationManager(tmp_path / "b.db").calibrate(given)
+    said = re.search(r"about (\d+) µas could have escaped", str(record))
+    assert bool(said) == hidden
+    if said:
+        with TemplateBank.open(tmp_path / "b.db") as bank:
+            error = rms(errors_uas(bank, exact(simulator)))
+        assert 0.5 < error / np.hypot(record.units[0].uncertainty_uas, int(said[1])) < 1.2
+
+
+def test_the_stated_uncertainty_holds_a_month_beyond_the_last_data():
+    sun = Population((13, 16), (5600, 5900))
+    simulator = Simulator.in_flight(units=[(1, 4, 5)], detector=Detector(), population=sun)
+    with calibrated(simulator.windows(3000, 0, "2015-09-01", 300)) as bank:
+        later = attrs.evolve(simulator, noise=False).windows(300, 1, "2016-07-15", 30)
+        stated = bank.template(1, 4, 5, 5750, time="2016-08-01").uncertainty
+        assert 0.2 < rms(errors_uas(bank, later)) / stated < 2

@@ -13,8 +13,8 @@ from gaiacal.estimation.outcome import Outcome
 from gaiacal.estimation.screens.counts import Reason, named_rejections
 from gaiacal.instrument.clock import DAY, SECOND, iso, time_of
 from gaiacal.instrument.focal_plane import FocalPlane, Unit
-from gaiacal.profiles.regressors import Jump
-from gaiacal.profiles.variables import BUILT_IN
+from gaiacal.profiles.model.regressors import Jump
+from gaiacal.profiles.model.variables import BUILT_IN, INJECTION
 from gaiacal.storage.snapshot import Snapshot
 from gaiacal.tables.inspection import chi2_warning, is_far_from_one
 from gaiacal.windows.diagnosis import Diagnosis
@@ -23,6 +23,7 @@ _MANY_REJECTED = 0.2
 _FEW = 30  # stars, so that a handful raise no warning
 _LISTED = 5
 _DOMINANT = 0.8  # of a star's error: an uncertainty that widens its error bar by 30%
+_HIDDEN_CHI2 = 40.0  # spread over the many regressors of traps, so much may not call for any
 _POOR = ("poor fit", "companion", "cosmic ray", "wrong reference")
 # What would model a trend against something that the model has already.
 _REMEDIES = {
@@ -49,7 +50,11 @@ def diagnose(
     )
     return attrs.evolve(
         of_input,
-        notes=(*of_input.notes, *_model_notes(fits, modelled)),
+        notes=(
+            *of_input.notes,
+            *_model_notes(fits, modelled),
+            *_hidden_traps(fits, bank.instrument),
+        ),
         warnings=(*of_input.warnings, *warnings),
         typical_chi2=float(np.median([fit.fit.typical_chi2 for fit in fits])),
     )
@@ -95,6 +100,19 @@ def _model_notes(fits: Sequence[Outcome], modelled: Sequence[str]) -> Iterator[s
                 f"An interval that began without {name} cannot use it; --new-interval starts "
                 "one that can."
             )
+
+
+def _hidden_traps(fits: Sequence[Outcome], instrument: FocalPlane) -> Iterator[str]:
+    """A CCD has charge injections because it has traps, so their absence is worth a word."""
+    effects = [fit.signals.effects for fit in fits if fit.signals.effects]
+    injected = any(a.name == INJECTION.name and a.varies for e in effects for a in e.layout.axes)
+    if injected and not any(INJECTION.name in each.variables for each in effects):
+        limit = (_HIDDEN_CHI2 / sum(fit.signals.sample.information for fit in fits)) ** 0.5
+        yield (
+            f"No effect of {INJECTION.name} was found. Traps that move these stars by about "
+            f"{instrument.angle_text(limit)} could have escaped, and are not in the stated "
+            "uncertainty; more windows, or more units together, would show them."
+        )
 
 
 def _noise(fits: Sequence[Outcome]) -> Iterator[str]:

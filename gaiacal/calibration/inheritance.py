@@ -6,9 +6,9 @@ from typing import NamedTuple
 import attrs
 import numpy as np
 
-from gaiacal.calibration.intake import Intake
-from gaiacal.calibration.modelled import Modelled
-from gaiacal.calibration.planning import Plan
+from gaiacal.calibration.inputs.intake import Intake
+from gaiacal.calibration.inputs.modelled import Modelled
+from gaiacal.calibration.inputs.planning import Plan
 from gaiacal.estimation import checkpoint
 from gaiacal.estimation.checks.validation import Validation
 from gaiacal.estimation.legacy import from_older_format

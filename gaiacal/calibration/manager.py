@@ -13,7 +13,7 @@ from gaiacal.arrays import Array, column_names, requires
 from gaiacal.atomic import PathLike
 from gaiacal.bank.bank import TemplateBank, bank_path
 from gaiacal.bank.quality import Quality
-from gaiacal.calibration.modelled import Modelled
+from gaiacal.calibration.inputs.modelled import Modelled
 from gaiacal.calibration.record import CalibrationRecord
 from gaiacal.calibration.run import Request, Run
 from gaiacal.calibration.stamps import has_stamps, with_saturation

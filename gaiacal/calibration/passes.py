@@ -12,8 +12,8 @@ import numpy as np
 import pyarrow as pa
 
 from gaiacal.arrays import Array, group_rows
+from gaiacal.calibration.inputs.routing import Router, strata_of
 from gaiacal.calibration.meter import Meter
-from gaiacal.calibration.routing import Router, strata_of
 from gaiacal.estimation.checkpoint import MAX_KEPT, MAX_KEPT_OF_MONTHS
 from gaiacal.estimation.phases import phase_sums
 from gaiacal.estimation.span import SpanFit
@@ -22,7 +22,7 @@ from gaiacal.kernels.line.fit import RESULT_COLUMNS
 from gaiacal.memory import release_unused
 from gaiacal.passes.fingerprints import fingerprints, number_keys
 from gaiacal.passes.inputs import InputTables
-from gaiacal.profiles.variables import INJECTION
+from gaiacal.profiles.model.variables import INJECTION
 from gaiacal.tables.columns import cells
 from gaiacal.tables.columns.names import TEFF, is_known
 from gaiacal.tables.columns.table import Columns

@@ -7,16 +7,16 @@ import attrs
 import numpy as np
 
 from gaiacal.arrays import Array
-from gaiacal.calibration import routing
 from gaiacal.calibration.diagnosis import diagnose
 from gaiacal.calibration.expansion import expand
 from gaiacal.calibration.fitting import Finished, Fitting
 from gaiacal.calibration.inheritance import Inheritance
-from gaiacal.calibration.intake import Intake
+from gaiacal.calibration.inputs import routing
+from gaiacal.calibration.inputs.intake import Intake
+from gaiacal.calibration.inputs.modelled import Modelled
+from gaiacal.calibration.inputs.planning import Plan
 from gaiacal.calibration.meter import Meter
-from gaiacal.calibration.modelled import Modelled
 from gaiacal.calibration.passes import Accumulation
-from gaiacal.calibration.planning import Plan
 from gaiacal.calibration.record import CalibrationRecord, UnitRecord
 from gaiacal.calibration.stamps import has_stamps, stamp_profiles
 from gaiacal.estimation.checkpoint import KeptSums, KeptWindows

@@ -12,7 +12,7 @@ import numpy as np
 
 from gaiacal.arrays import Array, group_rows
 from gaiacal.bank.stamps import coordinates_of, line_of
-from gaiacal.calibration.routing import Router
+from gaiacal.calibration.inputs.routing import Router
 from gaiacal.estimation.stamp.shapes import compressed, first_profile
 from gaiacal.estimation.stamp.solving import Fitted, StampSample, fit_profiles
 from gaiacal.kernels.line.fit import fit

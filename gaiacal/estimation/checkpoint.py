@@ -23,10 +23,10 @@ from gaiacal.estimation.screens.screening import WorkingProfile
 from gaiacal.estimation.span import SpanFit, Task
 from gaiacal.estimation.statistics import Statistics
 from gaiacal.inference.sums import Sums
+from gaiacal.profiles.model.regressors import KNOT_PRODUCTS, RegressorLayout, label_code
+from gaiacal.profiles.model.variables import KEY_DEFAULTS
 from gaiacal.profiles.noise import ExcessNoise, ExpectedChi2
-from gaiacal.profiles.regressors import KNOT_PRODUCTS, RegressorLayout, label_code
 from gaiacal.profiles.support import Support
-from gaiacal.profiles.variables import KEY_DEFAULTS
 from gaiacal.windows.batch import BatchRows, WindowBatch, Windows
 
 # Windows of one interval. Over months, with many knots and an ageing detector, sums are larger.
@@ -84,7 +84,7 @@ class KeptSums(NamedTuple):
     validation: Validation
 
     def to_arrays(self) -> dict[str, Array]:
-        fit = self.fit
+        fit = attrs.evolve(self.fit, wavefront=None)  # which is not kept
         old = fit.layout
         regressors = thinned(old.regressors, old.amounts_of(fit.coefficients))
         if dropped := (len(old.regressors.knots) - len(regressors.knots)) * len(KNOT_PRODUCTS):

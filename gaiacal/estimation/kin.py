@@ -19,8 +19,8 @@ from gaiacal.estimation.statistics import Statistics
 from gaiacal.inference.solver import A_FEW
 from gaiacal.instrument.clock import SECOND
 from gaiacal.kernels.line.fit import fit as fit_windows
-from gaiacal.profiles.features import FEATURES
-from gaiacal.profiles.regressors import Axis, Jump, RegressorLayout
+from gaiacal.profiles.model.features import FEATURES
+from gaiacal.profiles.model.regressors import Axis, Jump, RegressorLayout
 from gaiacal.profiles.support import NODES_PER_PIXEL, Support
 from gaiacal.threads import parallel_map
 from gaiacal.windows.batch import WindowBatch

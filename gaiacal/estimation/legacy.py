@@ -22,10 +22,10 @@ from gaiacal.estimation.span import Task
 from gaiacal.instrument.clock import DAY, NO_TIME
 from gaiacal.kernels.line.packing import PackedProfiles
 from gaiacal.kernels.line.prediction import expected_samples
-from gaiacal.profiles.regressors import label_code
+from gaiacal.profiles.model.regressors import label_code
+from gaiacal.profiles.model.variables import BACKGROUND, BRIGHTNESS, KEY_DEFAULTS
 from gaiacal.profiles.signals import UnitSignals
 from gaiacal.profiles.support import NODES_PER_PIXEL, Support
-from gaiacal.profiles.variables import BACKGROUND, BRIGHTNESS, KEY_DEFAULTS
 from gaiacal.windows.batch import MAX_SAMPLES, WindowBatch
 
 _WINDOWS = 4096

@@ -76,6 +76,7 @@ def signals_of(fit: SpanFit, counts: WindowCounts, validation: Validation) -> Un
         validation.bins,
     )
     factor = flux_factor(working.family, fit.task.diffraction)
+    colours = counts.colours(fit.task.instrument.bins)
     signals = UnitSignals(
         normalised(working.family, factor).in_single_precision(),
         "reference" if working.use_references else "profile",
@@ -85,7 +86,7 @@ def signals_of(fit: SpanFit, counts: WindowCounts, validation: Validation) -> Un
         limit,
         uncertainty,
         (fit.signal_uncertainty / scale).astype(np.float32),
-        working.effects and for_the_bank(working.effects, working.family, factor.coef),
+        working.effects and for_the_bank(working.effects, working.family, factor.coef, colours),
         working.excess,
         max((trend.size for trend in validation.clear_trends.values()), default=0.0),
     )

@@ -19,7 +19,7 @@ from gaiacal.estimation.model.shapes import Band
 from gaiacal.estimation.screens.counts import PHASE_BINS, WindowCounts
 from gaiacal.inference.solver import Posterior
 from gaiacal.profiles.family import SignalFamily
-from gaiacal.profiles.features import feature_values
+from gaiacal.profiles.model.features import feature_values
 from gaiacal.profiles.responses import position_responses
 from gaiacal.profiles.sampling import STEPS_PER_PIXEL
 from gaiacal.profiles.support import Support

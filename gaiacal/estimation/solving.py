@@ -17,8 +17,8 @@ from gaiacal.estimation.statistics import Statistics
 from gaiacal.inference.evidence import starting_scales, sweep
 from gaiacal.inference.priors import DataSet, Scales
 from gaiacal.inference.solver import Posterior, Solution
-from gaiacal.profiles.components import COMPONENTS, Shapes
-from gaiacal.profiles.selections import Features
+from gaiacal.profiles.model.components import COMPONENTS, Shapes
+from gaiacal.profiles.model.selections import Features
 from gaiacal.profiles.support import Support
 from gaiacal.threads import parallel_map
 

@@ -24,7 +24,7 @@ from gaiacal.instrument.clock import ALWAYS, FOREVER
 from gaiacal.instrument.focal_plane import FocalPlane, Unit
 from gaiacal.kernels.line.fit import Fit
 from gaiacal.profiles.diffraction import Diffraction
-from gaiacal.profiles.selections import Setting
+from gaiacal.profiles.model.selections import Setting
 from gaiacal.sources.colour import ColourScale
 from gaiacal.windows.batch import BatchRows, WindowBatch
 

@@ -9,8 +9,8 @@ import numpy as np
 from gaiacal.arrays import Array
 from gaiacal.passes.digests import MODULUS, InputDigests
 from gaiacal.passes.fingerprints import number_keys
-from gaiacal.profiles.regressors import label_code
-from gaiacal.profiles.variables import MAX_GROUPS, MAX_KEYS
+from gaiacal.profiles.model.regressors import label_code
+from gaiacal.profiles.model.variables import MAX_GROUPS, MAX_KEYS
 from gaiacal.tables.columns.labels import read_labels
 from gaiacal.tables.columns.table import Columns
 from gaiacal.windows.batch import WindowBatch

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from gaiacal.arrays import Array, array_field, as_tuple
 from gaiacal.errors import SettingError
-from gaiacal.profiles.features import FEATURES, feature_values
+from gaiacal.profiles.model.features import FEATURES, feature_values
 from gaiacal.profiles.sampling import STEPS_PER_PIXEL, full_width, resample
 from gaiacal.profiles.signal import Signal
 

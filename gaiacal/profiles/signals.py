@@ -11,7 +11,7 @@ from gaiacal.arrays import Array, array_field, as_tuple, one_of
 from gaiacal.instrument.clock import NO_TIME
 from gaiacal.profiles.effects import Conditions, Effects
 from gaiacal.profiles.family import SignalFamily
-from gaiacal.profiles.features import FEATURES
+from gaiacal.profiles.model.features import FEATURES
 from gaiacal.profiles.noise import ExcessNoise, ExpectedChi2
 from gaiacal.profiles.signal import Signal
 from gaiacal.profiles.stamp import StampProfile

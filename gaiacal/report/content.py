@@ -18,11 +18,11 @@ from gaiacal.kernels.stamp.images import centred_image
 from gaiacal.kernels.stamp.packing import Line
 from gaiacal.monitoring.monitor import measurement_frame
 from gaiacal.profiles.effects import Conditions
+from gaiacal.profiles.model.variables import BRIGHTNESS, describe
 from gaiacal.profiles.responses import amount_responses
 from gaiacal.profiles.sampling import resample
 from gaiacal.profiles.signals import UnitSignals
 from gaiacal.profiles.stamp import StampProfile
-from gaiacal.profiles.variables import BRIGHTNESS, describe
 from gaiacal.report.courses import telescope_courses
 from gaiacal.storage.snapshot import Snapshot
 from gaiacal.templates.bias import astrometric_bias

@@ -14,7 +14,7 @@ from gaiacal.errors import MissingTemplateError, TableError
 from gaiacal.instrument.clock import iso
 from gaiacal.instrument.timeline import Interval
 from gaiacal.profiles.effects import Effects
-from gaiacal.profiles.regressors import GROUP_PRODUCTS, KNOT_PRODUCTS
+from gaiacal.profiles.model.regressors import GROUP_PRODUCTS, KNOT_PRODUCTS
 from gaiacal.profiles.signals import UnitSignals
 from gaiacal.tables.formats.astro import to_astropy
 from gaiacal.tables.formats.endings import format_of, is_gzipped_name

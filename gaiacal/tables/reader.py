@@ -11,7 +11,7 @@ from gaiacal.arrays import Array, finite, optional_positive
 from gaiacal.errors import SettingError
 from gaiacal.instrument import clock
 from gaiacal.instrument.focal_plane import FocalPlane
-from gaiacal.profiles.variables import describe
+from gaiacal.profiles.model.variables import describe
 from gaiacal.sources.catalog import RULES, VETOES, Catalog
 from gaiacal.sources.colour import ColourScale
 from gaiacal.tables.columns import cells

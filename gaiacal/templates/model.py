@@ -13,11 +13,11 @@ from gaiacal.instrument import clock
 from gaiacal.instrument.focal_plane import FocalPlane, Unit
 from gaiacal.profiles.effects import UNKNOWN_GROUP_ERROR, Conditions
 from gaiacal.profiles.family import SignalFamily
+from gaiacal.profiles.model.variables import BRIGHTNESS, BUILT_IN, KEY_DEFAULTS
 from gaiacal.profiles.quantities import label_of, number_in
 from gaiacal.profiles.sampling import resample
 from gaiacal.profiles.signal import Signal
 from gaiacal.profiles.signals import COLOUR_NODES, UnitSignals
-from gaiacal.profiles.variables import BRIGHTNESS, BUILT_IN, KEY_DEFAULTS
 from gaiacal.sources.passbands import electrons
 from gaiacal.sources.source import Source
 from gaiacal.templates.basis import Basis

@@ -19,7 +19,7 @@ from gaiacal.estimation.screens.cuts import too_faint
 from gaiacal.estimation.screens.screening import WorkingProfile
 from gaiacal.estimation.settings import FitSettings
 from gaiacal.instrument.clock import DAY, NO_TIME, SECOND
-from gaiacal.profiles.selections import Setting
+from gaiacal.profiles.model.selections import Setting
 from gaiacal.windows.batch import WindowBatch
 from gaiacal.windows.flags import Flag
 

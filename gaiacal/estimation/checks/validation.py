@@ -10,7 +10,7 @@ from gaiacal.arrays import Array
 from gaiacal.estimation.checks.residuals import ResidualChannels, Residuals
 from gaiacal.estimation.screens.screening import WorkingProfile
 from gaiacal.instrument.focal_plane import FocalPlane
-from gaiacal.profiles.variables import ACROSS, BACKGROUND, MAX_GROUPS
+from gaiacal.profiles.model.variables import ACROSS, BACKGROUND, MAX_GROUPS
 from gaiacal.sources.passbands import G_ZERO_POINT
 from gaiacal.windows.batch import WindowBatch
 

@@ -17,7 +17,7 @@ import numpy as np
 
 from gaiacal.arrays import Array
 from gaiacal.inference.sums import Sums
-from gaiacal.profiles.selections import Timing
+from gaiacal.profiles.model.selections import Timing
 
 MIN_UNITS = 3
 _MAX_COURSES = 3

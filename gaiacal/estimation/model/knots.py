@@ -6,11 +6,12 @@ import attrs
 import numpy as np
 
 from gaiacal.arrays import Array
+from gaiacal.estimation.model.field import A_WHOLE_FIELD
 from gaiacal.instrument.clock import DAY, SECOND
-from gaiacal.profiles.regressors import MAX_KNOTS, Jump, RegressorLayout
+from gaiacal.profiles.model.regressors import MAX_KNOTS, Jump, RegressorLayout
 
 _GRID = (17, 33)  # the most knots that a run's days get, with few windows and with many
-_MANY, _MANY_UNITS = 20_000, 20  # the first are windows in a unit
+_MANY = 20_000  # windows in a unit
 # After a jump, and after the start of a long run. The second are for many units together.
 _SETTLING_DAYS = ((5, 16, 45), (5, 13, 26, 46, 80))
 _ROOM = 1.5  # times such days: a grid with shorter steps does not need them
@@ -52,7 +53,7 @@ def planned_knots(
         step *= 2
     first, last = max(int(slots[0]) * DAY, bounds[0]), min(int(slots[-1] + 1) * DAY, bounds[1])
     last -= SECOND * (last == bounds[1] and last - first > SECOND)  # the next interval may differ
-    chosen, after = list(old_jumps), _SETTLING_DAYS[len(windows) >= _MANY_UNITS]
+    chosen, after = list(old_jumps), _SETTLING_DAYS[len(windows) >= A_WHOLE_FIELD]
     for jump in jumps:
         inside = min([first, *old]) <= jump.start and jump.end <= max([last, *old])
         apart = all(jump.end <= other.start or other.end <= jump.start for other in chosen)

@@ -13,8 +13,8 @@ from gaiacal.jit import kernel
 from gaiacal.kernels.line.lanes import GROUP, KNOT, KNOT_SHARE
 from gaiacal.kernels.line.packed_effects import product_slots
 from gaiacal.kernels.shared.polynomials import fill_chebyshev
-from gaiacal.profiles.features import FEATURES, feature_values
-from gaiacal.profiles.regressors import (
+from gaiacal.profiles.model.features import FEATURES, feature_values
+from gaiacal.profiles.model.regressors import (
     AMOUNT_COUNT,
     FIRST_AXIS,
     GROUP_PRODUCTS,
@@ -23,9 +23,9 @@ from gaiacal.profiles.regressors import (
     RegressorLayout,
     product_values,
 )
+from gaiacal.profiles.model.variables import ORDERS
 from gaiacal.profiles.sampling import STEPS_PER_PIXEL
 from gaiacal.profiles.support import Support
-from gaiacal.profiles.variables import ORDERS
 from gaiacal.simd import LANES, load, maximum, minimum, store
 
 _FEATURE_PRODUCTS = np.insert(FEATURES, [0, 1, 2, 2], [0, 1, 0, 0], axis=1)

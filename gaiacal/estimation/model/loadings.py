@@ -14,10 +14,10 @@ from gaiacal.estimation.model.optics.pupil import BLUR, FOCUS, SLOPE, TERM_SIZES
 from gaiacal.estimation.model.optics.unit import UnitOptics
 from gaiacal.estimation.model.shapes import SMOOTH_SIZES, Band, prior_shapes
 from gaiacal.inference.priors import Loadings
-from gaiacal.profiles.components import Shapes
-from gaiacal.profiles.features import FEATURES
-from gaiacal.profiles.selections import RegressorSet, Selection, Setting
-from gaiacal.profiles.variables import AGE, BRIGHTNESS, INJECTION
+from gaiacal.profiles.model.components import Shapes
+from gaiacal.profiles.model.features import FEATURES
+from gaiacal.profiles.model.selections import RegressorSet, Selection, Setting
+from gaiacal.profiles.model.variables import AGE, BRIGHTNESS, INJECTION
 
 Found: TypeAlias = tuple[RegressorSet, Loadings]
 _ONE = np.ones(1)

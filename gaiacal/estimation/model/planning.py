@@ -17,20 +17,18 @@ from gaiacal.estimation.model.layout import Layout
 from gaiacal.estimation.model.shapes import Band, Extent, FineShapes, smooth_shapes
 from gaiacal.instrument.clock import DAY
 from gaiacal.kernels.line.fit import Fit
-from gaiacal.profiles.components import COMPONENTS, Shapes
 from gaiacal.profiles.family import SignalFamily
-from gaiacal.profiles.features import FEATURES
-from gaiacal.profiles.regressors import (
+from gaiacal.profiles.model.components import COMPONENTS, Shapes
+from gaiacal.profiles.model.features import FEATURES
+from gaiacal.profiles.model.regressors import (
     BASE_PRODUCTS,
     Axis,
     RegressorLayout,
     only_shifts,
     variables_of,
 )
-from gaiacal.profiles.sampling import resample
-from gaiacal.profiles.selections import Features
-from gaiacal.profiles.support import Support
-from gaiacal.profiles.variables import (
+from gaiacal.profiles.model.selections import Features
+from gaiacal.profiles.model.variables import (
     ACROSS,
     AGE,
     BACKGROUND,
@@ -39,6 +37,8 @@ from gaiacal.profiles.variables import (
     MAX_GROUPS,
     Variable,
 )
+from gaiacal.profiles.sampling import resample
+from gaiacal.profiles.support import Support
 from gaiacal.windows.batch import BatchRows, WindowBatch
 
 _TAIL = 1e-3  # of the sample at each end, which may hold stand-ins such as −999

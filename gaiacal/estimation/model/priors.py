@@ -25,7 +25,7 @@ from gaiacal.estimation.model.shapes import Band
 from gaiacal.estimation.model.timings import common_timing, setting_of, timing_of
 from gaiacal.inference.priors import DataSet, Factor, ScalePrior
 from gaiacal.inference.solver import Posterior
-from gaiacal.profiles.components import (
+from gaiacal.profiles.model.components import (
     COMPONENTS,
     DEPARTURE_SCATTER,
     OF_ANY_WAVEFRONT,
@@ -34,7 +34,7 @@ from gaiacal.profiles.components import (
     Scope,
     Shapes,
 )
-from gaiacal.profiles.selections import Courses, Drift, Features, Selection, Timing
+from gaiacal.profiles.model.selections import Courses, Drift, Features, Selection, Timing
 from gaiacal.threads import parallel_map
 
 _MIN_STARS = 40  # with fewer, the noise is too little known for the evidence to call for anything

@@ -11,8 +11,8 @@ from gaiacal.inference.sums import Sums
 from gaiacal.instrument.clock import DAY
 from gaiacal.profiles.effects import Effects
 from gaiacal.profiles.family import SignalFamily
-from gaiacal.profiles.features import FEATURES, feature_values
-from gaiacal.profiles.regressors import (
+from gaiacal.profiles.model.features import FEATURES, feature_values
+from gaiacal.profiles.model.regressors import (
     AMOUNT_COUNT,
     BASE_PRODUCTS,
     GROUP_PRODUCTS,
@@ -21,10 +21,10 @@ from gaiacal.profiles.regressors import (
     only_shifts,
     product_values,
 )
+from gaiacal.profiles.model.variables import AGE, BUILT_IN
 from gaiacal.profiles.responses import amount_responses, position_responses
 from gaiacal.profiles.signals import COLOUR_NODES, SIGNAL_UNCERTAINTY_SHAPE
 from gaiacal.profiles.support import Support
-from gaiacal.profiles.variables import AGE, BUILT_IN
 from gaiacal.sources.bins import TemperatureBins
 
 _BASE = len(BASE_PRODUCTS)
@@ -33,8 +33,6 @@ _NEW_GROUP_ERROR = 0.03  # pixels: lets a new group's stars past the screens, ho
 _MATTERS = 1e-3  # the chi-square a window that a variable must explain: 3% of an error bar
 _HORIZON = 0.25  # of the time covered: how far a drift is extrapolated
 _TRUST = 0.3  # the error of that extrapolation, as a share of its size
-_COLOURS = np.linspace(-0.8, 0.6, 5)  # over which the rate of a drift is averaged
-_STARS = 12  # whose colours stand for all
 _ACROSS = np.array([[-1.22], [0], [1.22]])  # three places with a mean of 0 and a scatter of 1
 _WITH_PHASE = 0.015  # of the detector's shift
 # A posterior knows nothing of the components and unknowns that were too faint to be kept. From 10²
@@ -140,9 +138,7 @@ class PositionErrors:
             np.eye(layout.size),
         )
         departure[:_BASE] -= self._following
-        points = layout.coordinates(
-            bins.spread(counts.bins, counts.typical_colour, _STARS), 0.0, {}
-        )
+        points = layout.coordinates(counts.colours(bins), 0.0, {})
 
         def errors(rows: slice, products: tuple[tuple[int, ...], ...], others: Array) -> Array:
             """Of each group or knot, with its `others` [group or knot, regressor]. Where there is
@@ -221,14 +217,19 @@ def _shortened(values: Array) -> Array:
     return np.asarray(np.ldexp(np.rint(fraction * 2**16), exponent - 16))
 
 
-def for_the_bank(effects: Effects, family: SignalFamily, flux_factor: Array) -> Effects:
-    """In single precision; with no knots if nothing drifts, and else one more in the future."""
+def for_the_bank(
+    effects: Effects, family: SignalFamily, flux_factor: Array, colours: Array
+) -> Effects:
+    """In single precision; with no knots if nothing drifts, and else one more in the future.
+
+    The rate of a drift is averaged over the `colours`.
+    """
     layout, first = effects.layout, effects.layout.first_knot
     knots, errors, growth = list(layout.knots), effects.knot_errors, 0.0
     rows = effects.coefficients
     if effects.drifts:
         values = rows[first:].reshape(len(knots), len(KNOT_PRODUCTS), AMOUNT_COUNT)
-        in_colour = product_values(layout.coordinates(_COLOURS, 0.0, {}), KNOT_PRODUCTS)
+        in_colour = product_values(layout.coordinates(colours, 0.0, {}), KNOT_PRODUCTS)
         moves = in_colour @ values @ amount_responses(family, effects.shapes).T
         days, smooth = (
             np.diff(knots) / DAY,

@@ -14,7 +14,7 @@ import numpy as np
 
 from gaiacal.arrays import Array
 from gaiacal.profiles.family import SignalFamily
-from gaiacal.profiles.regressors import AMOUNT_COUNT
+from gaiacal.profiles.model.regressors import AMOUNT_COUNT
 from gaiacal.profiles.responses import typical_weights
 from gaiacal.profiles.sampling import STEPS_PER_PIXEL, resample
 from gaiacal.profiles.support import Support

@@ -7,8 +7,8 @@ import numpy as np
 
 from gaiacal.estimation.model.courses import MIN_UNITS
 from gaiacal.estimation.model.member import Member
-from gaiacal.profiles.regressors import MAX_KNOTS, Jump
-from gaiacal.profiles.selections import Setting, Timing
+from gaiacal.profiles.model.regressors import MAX_KNOTS, Jump
+from gaiacal.profiles.model.selections import Setting, Timing
 
 
 def setting_of(member: Member, timing: Timing | None, common: Timing | None) -> Setting:

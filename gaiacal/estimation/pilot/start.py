@@ -21,8 +21,8 @@ from gaiacal.estimation.solving import solved, with_best_band
 from gaiacal.estimation.span import SpanFit, Task
 from gaiacal.kernels.line.fit import fit
 from gaiacal.profiles.family import SignalFamily
-from gaiacal.profiles.features import FEATURES
-from gaiacal.profiles.regressors import BASE_PRODUCTS, RegressorLayout
+from gaiacal.profiles.model.features import FEATURES
+from gaiacal.profiles.model.regressors import BASE_PRODUCTS, RegressorLayout
 from gaiacal.profiles.support import Support
 from gaiacal.windows.batch import WindowBatch
 from gaiacal.windows.flags import FAILED, Flag

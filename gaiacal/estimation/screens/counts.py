@@ -9,10 +9,12 @@ import numpy as np
 from gaiacal.arrays import Array
 from gaiacal.instrument.clock import FOREVER, NO_TIME
 from gaiacal.jit import kernel
-from gaiacal.profiles.variables import MAX_GROUPS
+from gaiacal.profiles.model.variables import MAX_GROUPS
+from gaiacal.sources.bins import TemperatureBins
 from gaiacal.sources.catalog import RULES, VETOES
 
 PHASE_BINS = 10
+_STAND_INS = 12
 _INFORMATION, _COLOUR, _ACROSS, _ACROSS_SQUARED, _LOG_FLUX = range(5)
 
 
@@ -131,6 +133,10 @@ class WindowCounts:
     @property
     def typical_colour(self) -> float:
         return float(self.sums[_COLOUR] / self.used)
+
+    def colours(self, bins: TemperatureBins) -> Array:
+        """A few coordinates that stand for those of all."""
+        return bins.spread(self.bins, self.typical_colour, _STAND_INS)
 
     @property
     def typical_flux(self) -> float:

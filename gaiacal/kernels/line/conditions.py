@@ -18,14 +18,14 @@ from gaiacal.kernels.line.packed_effects import (
 )
 from gaiacal.kernels.shared.polynomials import fill_chebyshev
 from gaiacal.profiles.effects import FLUX_FACTOR_ORDERS, RANGE_LIMIT
-from gaiacal.profiles.regressors import (
+from gaiacal.profiles.model.regressors import (
     AMOUNT_COUNT,
     FIRST_AXIS,
     GROUP_PRODUCTS,
     KNOT_PRODUCTS,
     MAX_COORDINATES,
 )
-from gaiacal.profiles.variables import ORDERS
+from gaiacal.profiles.model.variables import ORDERS
 from gaiacal.simd import LANES, load, maximum, minimum, spread, store
 from gaiacal.windows.flags import Flag
 

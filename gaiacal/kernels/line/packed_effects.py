@@ -5,8 +5,8 @@ import numpy as np
 from gaiacal.arrays import Array
 from gaiacal.instrument.clock import DAY
 from gaiacal.profiles.effects import FLUX_FACTOR_ORDERS, UNKNOWN_GROUP_ERROR, Effects
-from gaiacal.profiles.regressors import AMOUNT_COUNT, FIRST_AXIS, MAX_COORDINATES, MAX_KNOTS
-from gaiacal.profiles.variables import ACROSS, AGE, BACKGROUND, BUILT_IN, MAX_GROUPS, ORDERS
+from gaiacal.profiles.model.regressors import AMOUNT_COUNT, FIRST_AXIS, MAX_COORDINATES, MAX_KNOTS
+from gaiacal.profiles.model.variables import ACROSS, AGE, BACKGROUND, BUILT_IN, MAX_GROUPS, ORDERS
 from gaiacal.simd import LANES
 from gaiacal.windows.batch import BatchRows
 

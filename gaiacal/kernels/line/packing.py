@@ -23,13 +23,13 @@ from gaiacal.kernels.line.packed_effects import (
 )
 from gaiacal.profiles.effects import Effects
 from gaiacal.profiles.family import SignalFamily
-from gaiacal.profiles.features import FEATURES
+from gaiacal.profiles.model.features import FEATURES
+from gaiacal.profiles.model.regressors import AMOUNT_COUNT
+from gaiacal.profiles.model.variables import ORDERS
 from gaiacal.profiles.noise import ExcessNoise, ExpectedChi2
-from gaiacal.profiles.regressors import AMOUNT_COUNT
 from gaiacal.profiles.sampling import STEPS_PER_PIXEL
 from gaiacal.profiles.signals import COLOUR_NODES, UnitSignals
 from gaiacal.profiles.support import MARGIN_STEPS, NODES_PER_PIXEL
-from gaiacal.profiles.variables import ORDERS
 from gaiacal.windows.batch import BatchRows
 
 REACH = 0.22  # pixels from its node over which a quintic holds

@@ -17,9 +17,9 @@ from gaiacal.kernels.line.packed_effects import FIRST_AMOUNT_SLOT
 from gaiacal.kernels.line.packing import POWERS, PackedProfiles
 from gaiacal.kernels.shared import fisher
 from gaiacal.kernels.shared.polynomials import fill_chebyshev
-from gaiacal.profiles.regressors import AMOUNT_COUNT
+from gaiacal.profiles.model.regressors import AMOUNT_COUNT
+from gaiacal.profiles.model.variables import ORDERS
 from gaiacal.profiles.support import NODES_PER_PIXEL
-from gaiacal.profiles.variables import ORDERS
 from gaiacal.simd import LANES, load, spread, square_root, store, where
 from gaiacal.windows.batch import MAX_SAMPLES
 

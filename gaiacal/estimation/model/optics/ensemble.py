@@ -23,9 +23,9 @@ from gaiacal.estimation.model.optics.pupil import (
     Optics,
 )
 from gaiacal.estimation.model.shapes import FineShapes
-from gaiacal.profiles.components import Shapes
 from gaiacal.profiles.family import COLOUR_POINTS
-from gaiacal.profiles.variables import ORDERS
+from gaiacal.profiles.model.components import Shapes
+from gaiacal.profiles.model.variables import ORDERS
 
 _WAVEFRONTS = 128
 _RMS_NM = (25.0, 70.0)

@@ -11,11 +11,11 @@ from gaiacal.arrays import Array
 from gaiacal.estimation.model.layout import Layout
 from gaiacal.estimation.model.optics.pupil import STATE, Imager, Optics
 from gaiacal.instrument.focal_plane import Unit
-from gaiacal.profiles.features import FEATURES, feature_values
-from gaiacal.profiles.regressors import KNOT_PRODUCTS, hats_at, product_values
+from gaiacal.profiles.model.features import FEATURES, feature_values
+from gaiacal.profiles.model.regressors import KNOT_PRODUCTS, hats_at, product_values
+from gaiacal.profiles.model.selections import Setting
+from gaiacal.profiles.model.variables import ACROSS, ORDERS
 from gaiacal.profiles.sampling import STEPS_PER_PIXEL
-from gaiacal.profiles.selections import Setting
-from gaiacal.profiles.variables import ACROSS, ORDERS
 
 _COLOURS, _PLACES = chebpts1(ORDERS), chebpts1(ACROSS.order + 1)  # at which profiles are made
 _SKY = 0.005  # of the peak

@@ -10,15 +10,14 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from gaiacal.arrays import Array, rms
-from gaiacal.estimation.model.field import field_polynomials
+from gaiacal.estimation.model.field import A_WHOLE_FIELD, field_polynomials
 from gaiacal.estimation.model.optics import pupil
 from gaiacal.estimation.model.optics.pupil import BEND, BLUR, FOCUS, SLOPE, TILT, Imager
 from gaiacal.estimation.model.optics.retrieval import Retrieval
 from gaiacal.estimation.model.optics.unit import Seen, States, UnitOptics
-from gaiacal.profiles.variables import ACROSS
+from gaiacal.profiles.model.variables import ACROSS
 from gaiacal.threads import parallel_map
 
-_MIN_UNITS = 20  # of a telescope
 _SAMPLES, _COLOURS, _SHAPES = 320, (-0.75, -0.3, 0.15, 0.6), 16  # of the profiles that are fitted
 _UNEXPLAINED = 0.1  # the most, as a share of how those differ
 
@@ -64,7 +63,7 @@ def unit_optics(units: Mapping[int, Seen], grid: tuple[int, ...]) -> dict[int, U
 
 def _retrieved(units: Sequence[Seen], grid: tuple[int, ...]) -> list[States]:
     """Of one telescope; none if diffraction does not explain how its profiles differ."""
-    if len({each.unit for each in units}) < _MIN_UNITS:
+    if len({each.unit for each in units}) < A_WHOLE_FIELD:
         return []
     rng, first, colours = np.random.default_rng(0), units[0].layout, np.array(_COLOURS)
     designs, sizes = zip(*(_design(each, units, grid) for each in units), strict=True)

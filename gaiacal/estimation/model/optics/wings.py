@@ -9,7 +9,7 @@ from numpy.polynomial import Chebyshev
 from gaiacal.arrays import Array
 from gaiacal.profiles.effects import FLUX_FACTOR_ORDERS
 from gaiacal.profiles.family import COLOUR_POINTS, SignalFamily
-from gaiacal.profiles.features import FEATURES
+from gaiacal.profiles.model.features import FEATURES
 from gaiacal.profiles.support import Support
 
 _HALO_POWER = 4.0

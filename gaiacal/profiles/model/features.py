@@ -4,7 +4,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from gaiacal.arrays import Array
-from gaiacal.profiles.variables import ACROSS, COLOUR
+from gaiacal.profiles.model.variables import ACROSS, COLOUR
 
 # (order in colour, order across scan). Banks refer to these by their place: only append.
 FEATURES = np.array(

@@ -9,7 +9,7 @@ import enum
 
 import attrs
 
-from gaiacal.profiles.selections import (
+from gaiacal.profiles.model.selections import (
     Courses,
     Drift,
     Features,

@@ -9,8 +9,8 @@ import attrs
 import numpy as np
 
 from gaiacal.arrays import group_rows
-from gaiacal.calibration import routing
-from gaiacal.calibration.planning import Plan
+from gaiacal.calibration.inputs import routing
+from gaiacal.calibration.inputs.planning import Plan
 from gaiacal.errors import SettingError, TableError
 from gaiacal.passes.digests import MODULUS, InputDigests
 from gaiacal.passes.inputs import InputTables

@@ -6,7 +6,7 @@ import attrs
 
 from gaiacal.errors import ConflictError, SettingError
 from gaiacal.passes.inputs import InputTables
-from gaiacal.profiles.variables import (
+from gaiacal.profiles.model.variables import (
     ACROSS,
     BUILT_IN,
     COLOUR,

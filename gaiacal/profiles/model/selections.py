@@ -15,8 +15,8 @@ from numpy.typing import ArrayLike
 
 from gaiacal.arrays import Array, as_tuple
 from gaiacal.instrument.clock import DAY
-from gaiacal.profiles.features import FEATURES, feature_place
-from gaiacal.profiles.regressors import (
+from gaiacal.profiles.model.features import FEATURES, feature_place
+from gaiacal.profiles.model.regressors import (
     BASE_PRODUCTS,
     FIRST_AXIS,
     KNOT_PRODUCTS,
@@ -25,7 +25,7 @@ from gaiacal.profiles.regressors import (
     hats_at,
     only_shifts,
 )
-from gaiacal.profiles.variables import AGE, BUILT_IN
+from gaiacal.profiles.model.variables import AGE, BUILT_IN
 
 TIME = "drift"  # the cause of whatever has knots
 # By how much a function is expected to be smaller with each further order.

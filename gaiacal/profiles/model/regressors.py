@@ -10,8 +10,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from gaiacal.arrays import Array, as_tuple
-from gaiacal.profiles.features import chebyshev
-from gaiacal.profiles.variables import (
+from gaiacal.profiles.model.features import chebyshev
+from gaiacal.profiles.model.variables import (
     ACROSS,
     AGE,
     BRIGHTNESS,
