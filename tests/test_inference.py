@@ -10,9 +10,10 @@ from scipy import sparse
 import plain_estimator
 from gaiacal.inference.evidence import _evidence, starting_scales, sweep
 from gaiacal.inference.matrices import add_transposed_product
+from gaiacal.inference.observations import Regressors, Scores
 from gaiacal.inference.priors import DataSet, Factor, Loadings, ScalePrior
 from gaiacal.inference.solver import Solution
-from gaiacal.inference.sums import Regressors, Sums, Unknowns, gradient_of
+from gaiacal.inference.sums import Sums, Unknowns
 from gaiacal.memory import shelved
 
 LINKS, COUNT = 4, 60
@@ -37,7 +38,10 @@ def summed(regressors, roots, residuals, _, rows=slice(None)):
     part = Regressors(regressors.values[rows].T, regressors.cell[rows], CELLS)
     sums = Sums.empty(UNKNOWNS, np.zeros(SIZE))
     sums.add_information(part, roots[rows])
-    sums.gradient[:] = gradient_of(UNKNOWNS, part, (residuals[rows, None] @ roots[rows])[:, 0].T)
+    values, bases = (
+        np.pad(a[rows], [(0, 0), (0, 11), (0, 0)][: a.ndim]) for a in (residuals, roots)
+    )
+    sums.gradient[:] = UNKNOWNS.gradient(part, Scores(values, np.arange(len(values)), bases))
     return sums
 
 

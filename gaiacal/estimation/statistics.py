@@ -10,7 +10,7 @@ from gaiacal.arrays import Array
 from gaiacal.estimation.model.layout import Layout
 from gaiacal.estimation.screens.counts import PHASE_BINS, REASONS, Reason, WindowCounts
 from gaiacal.estimation.screens.screening import WorkingProfile
-from gaiacal.inference.sums import Sums, gradient_of
+from gaiacal.inference.sums import Sums
 from gaiacal.kernels.line.fit import Fit, fit
 from gaiacal.kernels.line.scores import score_windows
 from gaiacal.memory import MANY_UNITS
@@ -126,7 +126,7 @@ class Gatherer:
         nodes = np.rint(stars["first_x"][used] * NODES_PER_PIXEL).astype(np.intp)
         used = used[np.argsort((cells[used] * 64 + nodes % 64).astype(np.uint16), kind="stable")]
         support = Support.of(working.family)
-        shapes = self.layout.shapes_on(support)[:, support.at_nodes].T
+        shapes = self.layout.shapes_on(support)[:, support.at_nodes].T.astype(np.float32, order="C")
         windows, gradient = (
             (batch.samples, stars, fitted.conditions),
             np.zeros(len(self.coefficients)),
@@ -137,7 +137,7 @@ class Gatherer:
                 part = rows[first : first + _AT_ONCE]
                 scores, roots = score_windows(windows, part, working.packed, shapes, bool(into))
                 regressors = self.layout.values(stars, fitted.conditions, cells, part)
-                gradient += gradient_of(self.layout.unknowns, regressors, scores)
+                gradient += self.layout.unknowns.gradient(regressors, scores)
                 if into:
                     weighted = regressors.values * np.sqrt(into[1][part])
                     into[0].add_information(regressors._replace(values=weighted), roots)

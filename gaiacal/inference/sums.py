@@ -11,8 +11,7 @@ A is an arrow: a dense head, a block-tridiagonal band, and the side between them
 
 from collections.abc import Iterable
 from functools import cached_property, lru_cache
-from itertools import pairwise
-from typing import Any, NamedTuple, Self
+from typing import Any, Self
 
 import attrs
 import numpy as np
@@ -20,6 +19,7 @@ from scipy import sparse
 
 from gaiacal.arrays import Array, group_rows
 from gaiacal.inference.matrices import add_transposed_product, mirror
+from gaiacal.inference.observations import Regressors, Scores
 from gaiacal.inference.products import Pairing, add_products
 from gaiacal.jit import kernel, step
 from gaiacal.memory import mapped_zeros, put_back, shelved
@@ -75,6 +75,10 @@ class Unknowns:
         table[self.present] = values
         return table
 
+    def gradient(self, regressors: Regressors, scores: Scores) -> Array:
+        """Σ φ ⊗ u"""
+        return scores.summed(regressors, len(self.present))[self.present]
+
     def products(self, functions: Array, shapes: Array) -> Any:
         """A sparse [function × combination, unknown], from [function, regressor] and
         [combination, shape]. What falls on no unknown is left out.
@@ -87,14 +91,6 @@ class Unknowns:
         rows = (function[:, None] * len(shapes) + combination)[kept]
         size = (len(functions) * len(shapes), len(self))
         return sparse.csr_array((values, (rows, place[kept])), size)
-
-
-class Regressors(NamedTuple):
-    """Those of some observations. Observations in one cell have the same regressors in use."""
-
-    values: Array  # [column, observation]
-    cell: Array  # of each observation
-    columns: Array  # [cell, column]: the regressor in that column, or −1
 
 
 @attrs.frozen(eq=False)
@@ -268,12 +264,3 @@ def _add_row(entries: Array, row: int, start: int, change: Array, result: Array)
     for j in range(len(entries)):
         into[j] += entries[j] * change[row]
     result[row] += total
-
-
-def gradient_of(unknowns: Unknowns, regressors: Regressors, scores: Array) -> Array:
-    """Σ φ ⊗ u, from the scores [shape, observation]. It is quickest in the order of the cells."""
-    table = np.zeros((len(unknowns.present) + 1, len(scores)))  # the last row is for −1
-    values, cell, columns = regressors
-    for first, end in pairwise(np.flatnonzero(np.diff(cell, prepend=-1, append=-1))):
-        table[columns[cell[first]]] += values[:, first:end] @ scores[:, first:end].T
-    return table[:-1][unknowns.present]

@@ -8,7 +8,8 @@ import numpy as np
 
 from gaiacal.arrays import Array
 from gaiacal.estimation.model.shapes import Extent, FineShapes
-from gaiacal.inference.sums import Regressors, Unknowns
+from gaiacal.inference.observations import Regressors
+from gaiacal.inference.sums import Unknowns
 from gaiacal.jit import kernel
 from gaiacal.kernels.line.lanes import GROUP, KNOT, KNOT_SHARE
 from gaiacal.kernels.line.packed_effects import product_slots

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from gaiacal.arrays import Array, read_only
+from gaiacal.inference.observations import Scores
 from gaiacal.jit import kernel, step
 from gaiacal.kernels.line.lanes import AMOUNTS, aligned_floats
 from gaiacal.kernels.line.packed_effects import FIRST_AMOUNT_SLOT
@@ -178,13 +179,13 @@ def _shape(shapes: Array, shape: int, node: int, sample: int, work: Array) -> An
 
 
 @step
-def _fill_scores(shapes: Array, node: int, used: Any, work: Array, scores: Array, n: int) -> None:
-    """From the `n`-th window on."""
-    for shape in range(shapes.shape[1]):
-        total = spread(0.0)
-        for k in range(*used):
-            total += _shape(shapes, shape, node, k, work) * load(work, _RESIDUAL + k * LANES)
-        store(scores, shape * scores.shape[1] + n, total)
+def _fill_scores(used: Any, work: Array, scores: Array) -> None:
+    """That of a shift, and then Q r for each sample."""
+    of_shift = spread(0.0)
+    for k in range(*used):
+        of_shift -= load(work, _SLOPE + k * LANES) * load(work, _RESIDUAL + k * LANES)
+        _put(load(work, _RESIDUAL + k * LANES), scores, 1 + k, work)
+    _put(of_shift, scores, 0, work)
 
 
 @step
@@ -222,11 +223,9 @@ def _put(vector: Any, out: Array, shape: int, work: Array) -> None:
 
 @kernel
 def _score_windows(windows: Any, rows: Array, packed: Any, shapes: Array, results: Any) -> None:
-    (samples, stars, conditions), (scores, roots) = windows, results
+    (samples, stars, conditions, nodes), (scores, roots) = windows, results
     header, coefficients = packed[0][0], packed[1]
-    work, nodes, first = aligned_floats(_END), np.empty(len(rows), np.int64), 0
-    for n in range(len(rows)):
-        nodes[n] = np.rint(stars[rows[n], 0] * NODES_PER_PIXEL)
+    work, first = aligned_floats(_END), 0
     while first < len(rows):
         node, end = nodes[first], first + 1
         while end < min(first + LANES, len(rows)) and nodes[end] == node:
@@ -240,7 +239,7 @@ def _score_windows(windows: Any, rows: Array, packed: Any, shapes: Array, result
         )
         _evaluate(header, coefficients, node, used, work)
         factors = _weigh(header.saturation, used, work)
-        _fill_scores(shapes, node - header.first_node, used, work, scores, first)
+        _fill_scores(used, work, scores[first:end])
         if len(roots):
             _fill_roots(shapes, node - header.first_node, used, factors, work, roots[first:end])
         first = end
@@ -252,20 +251,24 @@ def score_windows(
     packed: PackedProfiles,
     shapes: Array,
     with_roots: bool,
-) -> tuple[Array, Array]:
-    """Scores [shape, window], and roots [window, row, shape] whose squares are the information.
+) -> tuple[Scores, Array]:
+    """Their scores, and roots [window, row, shape] whose squares are the information.
 
     Args:
         windows: Their samples, their `STAR`s and their `Fit.conditions`.
         rows: Those that are wanted, best sorted by the node of `first_x`.
         packed: The one profile that they were fitted with.
-        shapes: [node of that profile, shape].
+        shapes: [node of that profile, shape], in single precision.
         with_roots: False leaves those empty.
     """
     samples, stars, conditions = windows
-    scores = np.empty((shapes.shape[1], len(rows) + LANES), np.float32)  # a last vector runs on
-    roots = np.zeros((len(rows) * with_roots, len(samples) + _PRIORS, len(scores)), np.float32)
-    windows = read_only(samples), stars.view(float).reshape(len(stars), -1), conditions
-    shapes = np.ascontiguousarray(shapes, np.float32)
-    _score_windows(windows, rows, packed.arrays[:2], shapes, (scores, roots))
-    return scores[:, : len(rows)], roots
+    nodes = np.rint(stars["first_x"][rows] * NODES_PER_PIXEL).astype(np.int64)
+    scores = np.zeros((len(rows), (len(samples) // LANES + 1) * LANES))
+    roots = np.zeros((len(rows) * with_roots, len(samples) + _PRIORS, shapes.shape[1]), np.float32)
+    given = read_only(samples), stars.view(float).reshape(len(stars), -1), conditions, nodes
+    _score_windows(given, rows, packed.arrays[:2], shapes, (scores, roots))
+    distinct, basis = np.unique(nodes - packed.headers["first_node"][0], return_inverse=True)
+    places = distinct[:, None] + NODES_PER_PIXEL * np.arange(-1, scores.shape[1] - 1)
+    bases = shapes.take(places, axis=0, mode="clip")  # beyond the profile, the scores are zero
+    bases[:, 0] = np.eye(1, shapes.shape[1])
+    return Scores(scores, basis, bases), roots
