@@ -204,8 +204,9 @@ def _variable(fields: Mapping[str, Any]) -> Variable:
 
 def hats_at(knots: ArrayLike, time: ArrayLike) -> Array:
     """[..., knot]: the weights of linear interpolation, held beyond the ends."""
-    knots, time = np.asarray(knots, float), np.asarray(time, float)
-    return np.stack([np.interp(time, knots, row) for row in np.eye(len(knots))], axis=-1)
+    places = np.arange(np.size(knots))
+    place = np.interp(np.asarray(time, float), np.asarray(knots, float), places)
+    return np.maximum(1 - np.abs(np.subtract.outer(place, places)), 0)
 
 
 def product_values(coordinates: Array, products: ArrayLike) -> Array:
