@@ -50,14 +50,14 @@ def solve(seen: Observations) -> Solution:
     sin, cos = np.sin(np.radians(seen.angle_deg)), np.cos(np.radians(seen.angle_deg))
     design = np.array([sin, cos, seen.parallax_factor, seen.years * sin, seen.years * cos])
     used = seen.used & np.isfinite(design.sum(axis=0) + seen.position) & (seen.error > 0)
-    own, rows, position = place[used], design[:, used], seen.position[used]
+    source, rows, position = place[used], design[:, used], seen.position[used]
 
     def total(values: Array | None) -> Array:
-        return np.bincount(own, values, len(ids))
+        return np.bincount(source, values, len(ids))
 
     weighted = rows / (seen.error[used] ** 2 + seen.excess_noise[used] ** 2)
     normal = np.array([[total(a * b) for b in rows] for a in weighted]).transpose(2, 0, 1)
-    transits = np.bincount(np.unique([own, seen.transit[used]], axis=1)[0], minlength=len(ids))
+    transits = np.bincount(np.unique([source, seen.transit[used]], axis=1)[0], minlength=len(ids))
     strengths = np.linalg.eigvalsh(normal)
     solved = (transits >= MIN_TRANSITS) & (strengths[:, 0] > 1e-7 * strengths[:, -1])
     covariance = np.full(normal.shape, np.nan)

@@ -55,8 +55,10 @@ def compare(first: Snapshot, second: Snapshot) -> pd.DataFrame:
             if len(shifts):
                 figures = ("in both", shifts.mean(), rms(shifts), np.abs(shifts).max())
             records.append(cells | span | dict(zip(_FIGURES, figures, strict=False)))
-        for side, (status, own) in enumerate((("only in first", ours), ("only in second", theirs))):
-            for interval in set(own) - {pair[side] for pair in pairs}:
+        for side, (status, listed) in enumerate(
+            (("only in first", ours), ("only in second", theirs))
+        ):
+            for interval in set(listed) - {pair[side] for pair in pairs}:
                 span = {"valid_from": iso(interval.start), "valid_to": iso(interval.end)}
                 records.append(cells | span | {"status": status})
     columns = [*UNIT_KEYS, "valid_from", "valid_to", *_FIGURES]
@@ -68,10 +70,13 @@ def _cases(
 ) -> Iterator[tuple[dict[str, float], dict[str, str], int]]:
     """Values, labels and times that run through whatever either model varies with."""
     ranges = models[1].variables | models[0].variables
-    groups = [*models[0].groups, *(own for own in models[1].groups if own not in models[0].groups)]
+    groups = [
+        *models[0].groups,
+        *(group for group in models[1].groups if group not in models[0].groups),
+    ]
     samples = [model.signals.sample for model in models if model.drifts]
     rng = np.random.default_rng(0)
-    for labels in [own for own in groups if own] or [{}]:
+    for labels in [group for group in groups if group] or [{}]:
         shares = {name: rng.permutation(_SHARES) for name in ranges}
         for case in range(len(_SHARES) if ranges or samples else 1):
             values = {
@@ -102,7 +107,7 @@ def _shifts(
     ones, fits = np.ones(samples.shape[1], int), []
     variables = {name: value for name, value in values.items() if name not in FROM_THE_FIT}
     for model in models:
-        own = {
+        of_group = {
             key: labels.get(key, KEY_DEFAULTS.get(key, label))
             for key, label in model.groups[0].items()
         }
@@ -114,9 +119,11 @@ def _shifts(
             background=background,
             time=time,
             variables=np.outer(list(variables.values()), ones),
-            keys=np.outer([label_code(*pair) for pair in own.items()], ones),
+            keys=np.outer([label_code(*pair) for pair in of_group.items()], ones),
         )
-        packed = PackedProfiles.of_signals(model.signals, BatchRows(tuple(variables), tuple(own)))
+        packed = PackedProfiles.of_signals(
+            model.signals, BatchRows(tuple(variables), tuple(of_group))
+        )
         fits.append(np.where(model.signals.supports(colour), fit(batch, packed).position, np.nan))
     shifts = fits[1] - fits[0]
     return shifts[np.isfinite(shifts)]

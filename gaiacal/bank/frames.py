@@ -28,8 +28,8 @@ def template_frame(bank: Snapshot, history: bool) -> pd.DataFrame:
     for interval in bank.interval_rows(history):
         templates = bank.template_rows(interval["calibration"])
         records += [interval | template for template in templates]
-    own = list(schema.tables(bank.settings.terms)["templates"])[1:]
-    columns = [*UNIT_KEYS, "valid_from", "valid_to", *own, "calibration", "added_in"]
+    stored = list(schema.tables(bank.settings.terms)["templates"])[1:]
+    columns = [*UNIT_KEYS, "valid_from", "valid_to", *stored, "calibration", "added_in"]
     frame = pd.DataFrame(records, columns=[*columns, "retired_in"]).astype({"retired_in": "Int64"})
     return with_times(frame if history else frame[columns], "valid_from", "valid_to")
 
@@ -37,11 +37,11 @@ def template_frame(bank: Snapshot, history: bool) -> pd.DataFrame:
 def revision_frame(bank: Snapshot) -> pd.DataFrame:
     revisions = pd.DataFrame(bank.revision_rows())
     withdrawn: list[dict[str, int]] = [
-        json.loads(own) if action == "withdraw" else {}
-        for action, own in zip(revisions["action"], revisions["settings"], strict=True)
+        json.loads(settings) if action == "withdraw" else {}
+        for action, settings in zip(revisions["action"], revisions["settings"], strict=True)
     ]
     revisions["unit"] = [
-        str(Unit(*(own[key] for key in UNIT_KEYS))) if own else "" for own in withdrawn
+        str(Unit(*(cells[key] for key in UNIT_KEYS))) if cells else "" for cells in withdrawn
     ]
     return with_times(revisions.rename(columns={"id": "revision"}), "created")
 

@@ -142,12 +142,12 @@ class Locator:
                 colours = reader.second_colours(part, batch.colour)
                 refit(batch, colours, *profiles, fitted, second[:, rows])
             if found and (chosen := self._stamp_windows(batch, found, interval)):
-                own, windows = chosen
-                pairs = (colours[own], second[:, start + own]) if options.refit else None
-                values = _from_pixels(windows, fitted[own], pairs)
+                places, windows = chosen
+                pairs = (colours[places], second[:, start + places]) if options.refit else None
+                values = _from_pixels(windows, fitted[places], pairs)
                 for name, column in values.items():
-                    results[name][start + own] = column
-                centres[start + own] = windows.centre_of_light(values["ac_offset"])
+                    results[name][start + places] = column
+                centres[start + places] = windows.centre_of_light(values["ac_offset"])
             if timeline.is_split:
                 fitted.flag[timeline.guessed(batch.unit, batch.time)] |= Flag.NO_TIME.value
 
@@ -169,11 +169,11 @@ class Locator:
         result[..., 0][:2, flat] = summed[:, flat]
         if chosen := self._stamp_windows(batch, found, interval):
             rows, windows = chosen
-            own = stars[rows] - np.outer(batch.window_start[rows], np.eye(4)[POSITION])
+            placed = stars[rows] - np.outer(batch.window_start[rows], np.eye(4)[POSITION])
             present = ~np.isnan(windows.stamps.pixels).all(axis=1, keepdims=True)
             middle = (present.sum(axis=(1, 2)) - 1) / 2 * windows.stamps.binning
-            own[:, OFFSET] = np.where(np.isnan(own[:, OFFSET]), middle, own[:, OFFSET])
-            images = np.array(windows.images(own)[:3]) * flux[rows, None, None]
+            placed[:, OFFSET] = np.where(np.isnan(placed[:, OFFSET]), middle, placed[:, OFFSET])
+            images = np.array(windows.images(placed)[:3]) * flux[rows, None, None]
             result[:, rows] = np.where(present, images, np.nan)
         if np.isnan(result[0, found.rows]).all() and not self._snapshot.stamp_levels:
             raise MissingTemplateError(
@@ -250,8 +250,8 @@ def _on_the_sky(columns: Columns, result: Fit, centres: Array) -> dict[str, Arra
             )
         values = start + step * result.position, np.abs(step) * result.position_error
     return {
-        name: np.where(np.isfinite(values[0]), own, np.nan)
-        for name, own in zip(SKY_COLUMNS, values, strict=True)
+        name: np.where(np.isfinite(values[0]), column, np.nan)
+        for name, column in zip(SKY_COLUMNS, values, strict=True)
     }
 
 

@@ -36,7 +36,7 @@ def predicted(
                 f"give one {name}, or one for each of {len(stars):,} windows"
             ) from error
     shares = np.split(stars, np.cumsum([len(batch) for batch in batches])[:-1])
-    parts = [locator.predict(b, options, own) for b, own in zip(batches, shares, strict=True)]
+    parts = [locator.predict(b, options, share) for b, share in zip(batches, shares, strict=True)]
     if any(part.ndim == 4 for part in parts):
         parts = [part if part.ndim == 4 else part[..., None] for part in parts]
     largest = np.max([part.shape for part in parts], axis=0)

@@ -102,7 +102,7 @@ def locate_files(
                     {0: len(flag) - int(counts.sum())}
                     | dict(zip(values.tolist(), counts.tolist(), strict=True))
                 )
-                if sum(own.shape[1] for own in sample) < _SAMPLED:
+                if sum(part.shape[1] for part in sample) < _SAMPLED:
                     sample.append(np.array([table["chi2"][:_SAMPLED], flag[:_SAMPLED]]))
                 yield table if schema is None else conformed(table, schema, label)
 

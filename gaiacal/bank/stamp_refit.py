@@ -42,13 +42,13 @@ def refit_stamps(
     unusual = (fit.flag & Flag.POOR_FIT > 0) | (windows.expected_chi2(fit.stars[:, FLUX]) > 2)
     tried = np.flatnonzero((unusual | ~fit.located) & (summed.flag & Flag.BAD_VALUE == 0))
     for rows in (tried[n : n + _AT_ONCE] for n in range(0, len(tried), _AT_ONCE)):
-        own, single = windows.take(rows), found.take(rows)
-        single.fit.stars[~single.fit.located] = first_guess(own.stamps)[~single.fit.located]
+        part, single = windows.take(rows), found.take(rows)
+        single.fit.stars[~single.fit.located] = first_guess(part.stamps)[~single.fit.located]
         (repair, hit), (pair, second) = (
-            _repaired(own, single),
-            _parted(own, single, second_colour[rows]),
+            _repaired(part, single),
+            _parted(part, single, second_colour[rows]),
         )
-        masked, expected = hit.sum(axis=(1, 2)), own.expected_chi2(single.fit.stars[:, FLUX])
+        masked, expected = hit.sum(axis=(1, 2)), part.expected_chi2(single.fit.stars[:, FLUX])
         of_single, of_repair, of_pair = (
             each.fit.chi2 * each.fit.dof / expected for each in (single, repair, pair)
         )
@@ -56,11 +56,11 @@ def refit_stamps(
             (masked > 0)
             & (masked <= _MOST_REPAIRED)
             & repair.fit.located
-            & ~own.is_poor(repair.fit)
+            & ~part.is_poor(repair.fit)
         )
         # A companion, too, can be masked away, but is wider than a hit.
         mends &= (hit.any(axis=1).sum(axis=1) <= _A_HIT) | (summed.flag[rows] & PARTED == 0)
-        parts = (single.fit.flag != 0) & pair.fit.located & ~own.is_poor(pair.fit)
+        parts = (single.fit.flag != 0) & pair.fit.located & ~part.is_poor(pair.fit)
         parts &= of_pair + _PAIR_COST < np.where(mends, of_repair + _PIXEL_COST * masked, of_single)
         mends &= ~parts
         for chosen, better, flag in ((mends, repair, Flag.REPAIRED), (parts, pair, Flag.DOUBLE)):
@@ -91,10 +91,10 @@ def _repaired(windows: StampWindows, single: Located) -> tuple[Located, Array]:
     spiked = np.flatnonzero(hit.any(axis=(1, 2)))
     start[spiked] = first_guess(stamps.without(hit).take(spiked))
     for number in range(_ROUNDS):
-        own = windows.take(rows)
-        found = attrs.evolve(own, stamps=own.stamps.without(hit[rows])).fit(start[rows])
+        tried = windows.take(rows)
+        found = attrs.evolve(tried, stamps=tried.stamps.without(hit[rows])).fit(start[rows])
         result.put(rows, found)
-        start[rows], pulls = found.fit.stars, _pulls(own, found.fit)
+        start[rows], pulls = found.fit.stars, _pulls(tried, found.fit)
         # A strong hit drags the fit, and makes good pixels look bright too.
         least = np.maximum(pulls.max(axis=(1, 2), keepdims=True) / 3 ** (number + 1), _OUTLIER)
         now = ndimage.binary_dilation(pulls > least, _AROUND, 2, pulls > least * _BESIDE / _OUTLIER)

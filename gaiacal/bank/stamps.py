@@ -156,7 +156,7 @@ class StampWindows:
             "chi2": fit.chi2 + blank,
             "flag": fit.flag | before & ~_OF_THE_FIT,
         }
-        results = {k: np.where(keeps, getattr(summed, k), own) for k, own in results.items()}
+        results = {k: np.where(keeps, getattr(summed, k), column) for k, column in results.items()}
         results["flag"][unsuited & (before & PARTED == 0)] |= Flag.POOR_FIT.value
         across = stars[OFFSET], errors[OFFSET] * np.sqrt(misfit)
         return results | dict(zip(ACROSS_COLUMNS, across, strict=True))

@@ -64,12 +64,12 @@ class BankSummary:
         samples = [bank.model(interval).signals.sample for interval in newest]
         templates = [row for interval in newest for row in bank.template_rows(interval.calibration)]
         rejected = sum((Counter(sample.rejected) for sample in samples), Counter[str]())
-        effects = [own for interval in newest if (own := bank.model(interval).signals.effects)]
+        effects = [found for interval in newest if (found := bank.model(interval).signals.effects)]
         groups = Counter[str]()
-        for own in effects:
-            if own.layout.keys:
+        for found in effects:
+            if found.layout.keys:
                 groups.update(
-                    {own.layout.group_name(n): stars for n, stars in enumerate(own.group_stars)}
+                    {found.layout.group_name(n): stars for n, stars in enumerate(found.group_stars)}
                 )
         standing = [alarm for alarm in stored_alarms(bank) if not alarm.resolved]
         events, health = (
@@ -95,7 +95,9 @@ class BankSummary:
             bank.store.path.stat().st_size,
             dict(
                 Counter(
-                    name for own in effects for name in (*own.variables, *["time"] * own.drifts)
+                    name
+                    for found in effects
+                    for name in (*found.variables, *["time"] * found.drifts)
                 )
             ),
             dict(groups),
@@ -134,7 +136,7 @@ class BankSummary:
             "alarms": self.alarms,
             "last run": self.diagnosis,
         }
-        return lines | {name: "\n".join(own) for name, own in more.items() if any(own)}
+        return lines | {name: "\n".join(texts) for name, texts in more.items() if any(texts)}
 
     def __str__(self) -> str:
         return "\n".join(

@@ -70,16 +70,18 @@ def _where(some: Sequence[Outcome], fits: Sequence[Outcome]) -> str:
 def _model_notes(fits: Sequence[Outcome], modelled: Sequence[str]) -> Iterator[str]:
     signals = [fit.signals for fit in fits]
     origins = {"reference": "the reference positions", "profile": "each profile's own centre"}
-    counts = Counter(origins[own.origin] for own in signals)
+    counts = Counter(origins[each.origin] for each in signals)
     yield f"Origin: {'; '.join(f'{k} ({n})' if len(counts) > 1 else k for k, n in counts.items())}."
-    effects = [own.effects for own in signals if own.effects]
-    causes = Counter(name for own in effects for name in (*own.variables, *["time"] * own.drifts))
+    effects = [each.effects for each in signals if each.effects]
+    causes = Counter(
+        name for each in effects for name in (*each.variables, *["time"] * each.drifts)
+    )
     if causes:
         shares = (name + f" ({n} of {len(fits)})" * (n < len(fits)) for name, n in causes.items())
         yield f"Beside colour and place, the profile varies with: {', '.join(shares)}."
-    if (groups := max((len(own.layout.groups) for own in effects), default=0)) > 1:
+    if (groups := max((len(each.layout.groups) for each in effects), default=0)) > 1:
         yield f"A unit has up to {groups} groups with templates of their own."
-    if stamps := [own.stamp for own in signals if own.stamp]:
+    if stamps := [each.stamp for each in signals if each.stamp]:
         levels = [each.saturation for each in stamps if each.saturation]
         masked = f"; pixels are masked from {np.median(levels):,.0f} electrons" if levels else ""
         yield f"{len(stamps)} unit(s) have a two-dimensional profile{masked}."
@@ -95,7 +97,7 @@ def _model_notes(fits: Sequence[Outcome], modelled: Sequence[str]) -> Iterator[s
         )
         yield f"The read noise is {'; '.join(found)}. Weights and error bars use that."
     for name in modelled:
-        if any(name not in own.layout.names for own in effects):
+        if any(name not in each.layout.names for each in effects):
             yield (
                 f"An interval that began without {name} cannot use it; --new-interval starts "
                 "one that can."

@@ -220,8 +220,8 @@ class CalibrationManager:
 
     @property
     def _modelled(self) -> Modelled:
-        own = self.instrument
-        variables, split = (own.variables, own.split) if own else ((), ())
+        described = self.instrument
+        variables, split = (described.variables, described.split) if described else ((), ())
         return Modelled(column_names(variables + self.variables), column_names(split + self.split))
 
     @property
@@ -246,25 +246,25 @@ class CalibrationManager:
         return founding(self.bank, instrument, settings, ColourScale.gaia_dr3())
 
     def _refuse_conflicts(self, bank: Snapshot, inputs: InputTables, may_pool: bool) -> None:
-        own, remedy = bank.instrument, "leave the setting out, or use a new bank"
+        built_for, remedy = bank.instrument, "leave the setting out, or use a new bank"
         if bank.is_slim:
             raise ConflictError(
                 f"{self.bank} is a slim copy, which has no sums to add to; calibrate the bank that "
                 "it was made from, or a new one"
             )
-        if self.instrument not in (None, own):
+        if self.instrument not in (None, built_for):
             raise ConflictError(
-                f"{self.bank} was built for the instrument {own.name}, and this "
+                f"{self.bank} was built for the instrument {built_for.name}, and this "
                 f"one ({self.instrument.name}) differs; {remedy}"
             )
         if (
             self.instrument is None
             and not may_pool
-            and len(own.units) == 1
+            and len(built_for.units) == 1
             and _names_units(inputs)
         ):
             raise ConflictError(
-                f"{self.bank} is for the one detector of the instrument {own.name}, "
+                f"{self.bank} is for the one detector of the instrument {built_for.name}, "
                 "but these windows name telescopes and CCDs; use a new bank, or "
                 "name that instrument to pool them"
             )
@@ -284,7 +284,9 @@ def _names_units(inputs: InputTables) -> bool:
 
 def _cuts_by_unit(instrument: FocalPlane, cuts: Cuts) -> dict[int, set[int]]:
     if isinstance(cuts, Mapping):
-        return {instrument.index(*unit): set(map(clock.instant, own)) for unit, own in cuts.items()}
+        return {
+            instrument.index(*unit): set(map(clock.instant, times)) for unit, times in cuts.items()
+        }
     single = (
         isinstance(cuts, str) or not isinstance(cuts, Iterable) or getattr(cuts, "isscalar", False)
     )

@@ -61,7 +61,7 @@ def measure(
         Option(metavar="FILE", help="Only these stars: a table with x and y, or ra and dec."),
     ] = None,
     banks: Annotated[
-        Path | None, Option(metavar="DIR", help="Keep the banks in this folder.")
+        Path | None, Option(metavar="DIR", help="Also make a bank for each axis, in this folder.")
     ] = None,
     picture: Annotated[
         Path | None,

@@ -94,17 +94,17 @@ class Images:
             np.full((self.shape[0].size, length), np.nan),
             np.zeros(self.shape[0].size),
         )
-        for own, pixels in self._windows(layout):
-            middle[own] = centre_across(pixels) if pixels.shape[2] > 1 else 0
-            samples[own, : pixels.shape[1]] = pixels.sum(axis=2)
+        for numbers, pixels in self._windows(layout):
+            middle[numbers] = centre_across(pixels) if pixels.shape[2] > 1 else 0
+            samples[numbers, : pixels.shape[1]] = pixels.sum(axis=2)
         return samples, np.nan_to_num(middle)
 
     def pixels(self, layout: Layout, length: int, width: int) -> Array:
         """[along, across, window]; NaN but for the two-dimensional windows."""
         result = np.full((length, width, self.shape[0].size), np.nan, np.float32)
-        for own, pixels in self._windows(layout) if width > 1 else ():
+        for numbers, pixels in self._windows(layout) if width > 1 else ():
             if pixels.shape[2] > 1:
-                result[: pixels.shape[1], : pixels.shape[2], own] = pixels.transpose(1, 2, 0)
+                result[: pixels.shape[1], : pixels.shape[2], numbers] = pixels.transpose(1, 2, 0)
         return result
 
     def _windows(self, layout: Layout) -> Iterator[tuple[Array, Array]]:
@@ -124,14 +124,14 @@ class Images:
         )
         for n_al, n_ac in np.unique(self.shape.reshape(2, -1), axis=1).T.tolist():
             if n_al:
-                own = np.flatnonzero((along == n_al) & (across == n_ac))
+                alike = np.flatnonzero((along == n_al) & (across == n_ac))
                 i, j = np.indices((n_al, n_ac))
-                stride = outer[layout.across_first].ravel()[own, None, None]
+                stride = outer[layout.across_first].ravel()[alike, None, None]
                 pixels = values[
-                    starts[own, None, None]
+                    starts[alike, None, None]
                     + (i * stride + j if layout.across_first else j * stride + i)
                 ]
-                yield own, pixels
+                yield alike, pixels
 
     def axis(self, layout: Layout, middle: Array) -> tuple[Array, Array]:
         """Each window's sky coordinate of its first sample, and its step, in mas."""

@@ -52,7 +52,7 @@ def convert(images: Any, astrometry: Any, length: int, width: int) -> Converted:
     images, rows = Images(images.filter(rows >= 0)), rows[rows >= 0]
     if not len(rows):
         return Converted(None, None, np.zeros(0), np.zeros(0, bool), counts)
-    astrometry, own = (
+    astrometry, entries = (
         astrometry.take(rows),
         (rows[:, None] * (STRIPS + 1) + np.arange(1, STRIPS + 1)).ravel(),
     )
@@ -67,13 +67,13 @@ def convert(images: Any, astrometry: Any, length: int, width: int) -> Converted:
         for table in (astrometry, images.table)
     ]
     harmless = _HARMLESS_FLAGS | _SATURATION_FLAG * (images.shape[1].ravel() > 1)
-    flagged = ((flags[0] | flags[1]) & 0xFFFF & ~harmless > 0) | ~seen.used[own]
+    flagged = ((flags[0] | flags[1]) & 0xFFFF & ~harmless > 0) | ~seen.used[entries]
     flagged |= (column("multipeak") > 0) | (column("blended") > 0)
-    mission = seen.position[own]
+    mission = seen.position[entries]
     layout = choose_layout(images, np.where(flagged, np.nan, mission), length)
     samples, middle = images.summed(layout, length)
     start, step = images.axis(layout, middle)
-    gaia, uwe = FocalPlane.load(), solution.sources["uwe"].to_numpy()[solution.place[own]]
+    gaia, uwe = FocalPlane.load(), solution.sources["uwe"].to_numpy()[solution.place[entries]]
     transit_id = astrometry["transit_id"].to_numpy().repeat(STRIPS)
     transits, strip = (
         clock.decode_transits(transit_id),
@@ -97,14 +97,14 @@ def convert(images: Any, astrometry: Any, length: int, width: int) -> Converted:
     # The mission's error has that of its attitude and geometry too, which the samples' frame
     # shares.
     attitude = np.sqrt(
-        np.nan_to_num(np.maximum(seen.error[own] ** 2 - column("ipd_error_al") ** 2, 0))
+        np.nan_to_num(np.maximum(seen.error[entries] ** 2 - column("ipd_error_al") ** 2, 0))
     )
     veto = np.select(
         [np.isnan(uwe), uwe > _MAX_UWE, flagged], [VETOES[1], VETOES[0], VETOES[2]], ""
     )
     with np.errstate(invalid="ignore", divide="ignore"):
         table = {
-            "source_id": seen.source_id[own],
+            "source_id": seen.source_id[entries],
             "transit_id": transit_id,
             "telescope": transits.telescope.astype(np.int16),
             "ccd_row": np.where(np.isnan(row), transits.row, row).astype(np.int16),
@@ -123,15 +123,15 @@ def convert(images: Any, astrometry: Any, length: int, width: int) -> Converted:
             * np.sqrt(np.where(across > 1, across, gaia.per_unit("reads")[strip - 1])),
             "al_start_mas": start,
             "al_step_mas": step,
-            "scan_pos_angle": seen.angle_deg[own],
-            "parallax_factor_al": seen.parallax_factor[own],
-            "epoch_yr": seen.years[own],
+            "scan_pos_angle": seen.angle_deg[entries],
+            "parallax_factor_al": seen.parallax_factor[entries],
+            "epoch_yr": seen.years[entries],
             "centroid_pos_al": mission,
-            "centroid_pos_error_al": seen.error[own],
+            "centroid_pos_error_al": seen.error[entries],
             "attitude_error_mas": attitude,
-            "reference_position": (solution.model[own] - start) / step,
+            "reference_position": (solution.model[entries] - start) / step,
             "reference_error": np.sqrt(
-                solution.model_variance[own] + seen.excess_noise[own] ** 2 + attitude**2
+                solution.model_variance[entries] + seen.excess_noise[entries] ** 2 + attitude**2
             )
             / np.abs(step),
             "veto": pa.array(veto, mask=veto == ""),

@@ -132,9 +132,9 @@ def _with_posterior(
         effects = effects and errors.given_to(effects, counts, fit.task.instrument.bins)
         fit = fit.screened(effects=effects, uncertainty=errors.by_colour(counts))
     signal = profile.signal_uncertainty(layout, posterior, support) if final else None
-    own = layout.amounts_of(own_course(posterior))
+    alone = layout.amounts_of(own_course(posterior))
     return attrs.evolve(
-        fit, coefficients=coefficients, law=law, own_course=own, signal_uncertainty=signal
+        fit, coefficients=coefficients, law=law, own_course=alone, signal_uncertainty=signal
     )
 
 

@@ -101,8 +101,8 @@ class Gatherer:
 
         def part(first: int) -> Statistics:
             rows, result = np.arange(first, len(batch), count), self.nothing()
-            own = (batch.take(rows), fitted and fitted[rows]) if count > 1 else (batch, fitted)
-            return result.add(self.pull(*own, (result.sums, weights[rows])))
+            share = (batch.take(rows), fitted and fitted[rows]) if count > 1 else (batch, fitted)
+            return result.add(self.pull(*share, (result.sums, weights[rows])))
 
         return reduce(Statistics.add, parallel_map(part, range(count)))
 

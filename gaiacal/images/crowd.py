@@ -82,11 +82,13 @@ class Crowd:
             self._sweep(_SWEEPS)
         fit, field, margin, every = self._fit, self._field, self._margin, slice(None)
         places = self._centres - self._reach + fit.stars[:, :2]
-        own, index = self._drawn[every], self._index(every, self._reach)
+        drawn, index = self._drawn[every], self._index(every, self._reach)
         saturated = np.pad(field.saturated, margin)[
             self._index(every, math.ceil(field.summary.fwhm))
         ]
-        lost = np.isnan(self._pixels[index]) & (own > 0.05 * own.max(axis=(1, 2), keepdims=True))
+        lost = np.isnan(self._pixels[index]) & (
+            drawn > 0.05 * drawn.max(axis=(1, 2), keepdims=True)
+        )
         found = np.where(fit.located[:, None], places, -1e3 * (1 + np.arange(len(places))[:, None]))
         apart = KDTree(found).query(found, 2)[0][:, 1] / field.summary.fwhm
         return Measured(
@@ -153,12 +155,12 @@ class Crowd:
         fit = self._fit
         rows = np.flatnonzero(fit.located & (fit.stars[:, FLUX] > _CLEAR * fit.errors[:, FLUX]))
         rows = rows[np.argsort(-fit.stars[rows, FLUX])][: 6 * _CALIBRATORS]
-        (stamps, others), own = self._alone(rows), self._drawn[rows]
-        hidden = (np.isnan(stamps.pixels) * own).sum(axis=(1, 2)) / fit.stars[rows, FLUX]
-        crowded = (np.abs(others) * own).sum(axis=(1, 2)) / np.square(own).sum(axis=(1, 2))
+        (stamps, others), drawn = self._alone(rows), self._drawn[rows]
+        hidden = (np.isnan(stamps.pixels) * drawn).sum(axis=(1, 2)) / fit.stars[rows, FLUX]
+        crowded = (np.abs(others) * drawn).sum(axis=(1, 2)) / np.square(drawn).sum(axis=(1, 2))
         chosen = np.flatnonzero((hidden < 0.03) & (crowded < _LONELY))
         chosen = chosen[
-            _of_usual_width(stamps.take(chosen), own[chosen], self._variance[rows[chosen]])
+            _of_usual_width(stamps.take(chosen), drawn[chosen], self._variance[rows[chosen]])
         ]
         if len(chosen := chosen[:_CALIBRATORS]) >= FEWEST:
             rows = rows[chosen]

@@ -54,9 +54,9 @@ def star_size(image: Cleaned, saturated: Array) -> Size | None:
     peaks = np.array([smooth[box].max() / threshold[box][0, 0] for box in boxes])
     clear = np.argsort(-peaks)[: max((peaks > 4).sum(), 5)]
     for n in np.union1d(clear[:40], clear[:: len(clear) // _MEASURED + 1]):
-        box, own = boxes[n], segments.data[boxes[n]] == labels[n]
-        if own.size < 250_000 and not saturated[box][own].any():
-            heights = np.where(own, smooth[box], 0) / smooth[box][own].max()
+        box, segment = boxes[n], segments.data[boxes[n]] == labels[n]
+        if segment.size < 250_000 and not saturated[box][segment].any():
+            heights = np.where(segment, smooth[box], 0) / smooth[box][segment].max()
             parts = ndimage.label(heights > 0.25)[0]
             near = parts == parts.flat[heights.argmax()]
             share = np.where(
@@ -64,7 +64,7 @@ def star_size(image: Cleaned, saturated: Array) -> Size | None:
                 1,
                 np.clip(2 * heights - 0.5, 0, 1) * near,
             )
-            found.append((4 * share.sum() / math.pi - _FWHM**2, image.stars[box][own].max()))
+            found.append((4 * share.sum() / math.pi - _FWHM**2, image.stars[box][segment].max()))
     if not found:
         return None
     squares, heights = np.array(found).T

@@ -206,8 +206,8 @@ class Field:
                 np.abs(places[pairs[:, 0]] - places[pairs[:, 1]]).max(axis=1) <= 1
             )  # a flat top
             faults["with a neighbour"][pairs[touching, 1]] = True
-            for own, other in (pairs[~touching].T, pairs[~touching].T[::-1]):
-                faults["with a neighbour"][own[heights[other] > _NEIGHBOUR * heights[own]]] = True
+            for star, other in (pairs[~touching].T, pairs[~touching].T[::-1]):
+                faults["with a neighbour"][star[heights[other] > _NEIGHBOUR * heights[star]]] = True
         return np.select(list(faults.values()), list(faults), "")
 
     def windows(self, axis: str, places: Array) -> pd.DataFrame:

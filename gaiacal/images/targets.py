@@ -57,8 +57,8 @@ class Targets:
 
         A listed star is the one that was found within a FWHM of it, unless another is nearer.
         """
-        own = self._are_for(frame.name)
-        places = self.coordinates[own].astype(float)
+        in_frame = self._are_for(frame.name)
+        places = self.coordinates[in_frame].astype(float)
         if self.on_the_sky:
             if frame.world is None:
                 raise TableError(f"{frame.name} has no sky coordinates; list the stars by x and y")
@@ -72,7 +72,7 @@ class Targets:
             found = distance < max(field.summary.fwhm, 2)
             found &= KDTree(places).query(field.found[nearest])[1] == np.arange(len(places))
             rows = np.where(found, nearest, len(field.found) + np.cumsum(~found) - 1)
-        return self.table[own], np.vstack([field.found, places[~found]]), rows[again.ravel()]
+        return self.table[in_frame], np.vstack([field.found, places[~found]]), rows[again.ravel()]
 
     def missed(self, images: list[str]) -> str:
         """A message, if any rows name none of these images."""

@@ -57,27 +57,27 @@ def add_products(values: Array, roots: Array, rows: Array, pairing: Any, sums: A
     (_, depth, shapes), unknowns = roots.shape, pairing.unknowns
     width = shapes + -shapes % (2 * LANES) + _SKEW
     starts = np.append(0, (unknowns[:, 3] + -unknowns[:, 3] % _TOGETHER).cumsum()) * LANES
-    totals, own = np.zeros(starts[-1]), np.zeros((_AT_ONCE, depth, width))
+    totals, fetched = np.zeros(starts[-1]), np.zeros((_AT_ONCE, depth, width))
     phi, information = np.zeros((len(values), _AT_ONCE)), np.zeros((_AT_ONCE + 1, width))
     for first in range(0, len(rows), _AT_ONCE):
         count = min(_AT_ONCE, len(rows) - first)
         for n in range(count):
-            _fetch(values[:, rows[first + n]], roots[rows[first + n]], phi[:, n], own[n])
+            _fetch(values[:, rows[first + n]], roots[rows[first + n]], phi[:, n], fetched[n])
         for i in range(len(unknowns)):
             if not i or unknowns[i, 0] != unknowns[i - 1, 0]:
-                _fill_information(own, unknowns[i, 0], count, information)
+                _fill_information(fetched, unknowns[i, 0], count, information)
             _add_slots(phi, information, count, unknowns[i], pairing.slots, totals[starts[i] :])
     for i in range(len(unknowns)):
         _scatter(totals[starts[i] :], unknowns[i], pairing, sums)
 
 
 @step
-def _fetch(values: Array, roots: Array, phi: Array, own: Array) -> None:
+def _fetch(values: Array, roots: Array, phi: Array, fetched: Array) -> None:
     for column in range(len(values)):
         phi[column] = values[column]
     for row in range(roots.shape[0]):
         for shape in range(roots.shape[1]):
-            own[row, shape] = roots[row, shape]
+            fetched[row, shape] = roots[row, shape]
 
 
 @step

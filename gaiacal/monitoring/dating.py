@@ -42,8 +42,8 @@ def dated(
         found = changes_in_channels(
             times, (t, length), parts.swapaxes(0, 1), level, level_weights[:, None]
         )
-        pull, own = (each[:, kind].T for each in found)
-        return (pull**2 / own).sum(axis=1), pull / own, own
+        pull, precision = (each[:, kind].T for each in found)
+        return (pull**2 / precision).sum(axis=1), pull / precision, precision
 
     coarse = t[t < latest - origin]
     coarse = coarse[:: len(coarse) // 400 + 1]
@@ -53,15 +53,17 @@ def dated(
     times = np.unique(
         np.concatenate([coarse, near, np.floor(near), np.ceil(near)]).clip(0, latest - origin)
     )
-    gains, sizes, own = tried(times, STEP)
+    gains, sizes, precisions = tried(times, STEP)
     if ramp_gains.max() > gains.max() + _BETTER:
         began = np.floor(coarse[ramp_gains.argmax()] + 0.5)
-        _, sizes, own = tried(np.array([began]), RAMP)
-        return Dating(True, origin + began, origin + began, sizes[0], own[0] ** -0.5)
+        _, sizes, precisions = tried(np.array([began]), RAMP)
+        return Dating(True, origin + began, origin + began, sizes[0], precisions[0] ** -0.5)
     # Before a period is over, a step cannot be told from a smaller one at the start of its last
     # part.
     possible = gains > gains.max() - _SURE
     whole = np.flatnonzero(possible & (times % 1 == 0))
     best = whole[gains[whole].argmax()] if len(whole) else gains.argmax()
     settled = min(times[possible].max() + length / _FINER, times[best] + 1)
-    return Dating(False, origin + times[best], origin + settled, sizes[best], own[best] ** -0.5)
+    return Dating(
+        False, origin + times[best], origin + settled, sizes[best], precisions[best] ** -0.5
+    )

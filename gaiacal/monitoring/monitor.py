@@ -177,9 +177,9 @@ class Monitor:
     ) -> None:
         bank, parts = meter.bank.snapshot, passes.centred(totals)
         indices, slots = np.array([span_and_slot(key) for key in keys.tolist()]).T
-        for index, own in group_rows(indices).items():
+        for index, rows in group_rows(indices).items():
             series = MeasurementSeries.load(bank, bank.intervals[index], meter.period_ns)
-            series = series.extended(slots[own], totals.sums[own], parts[own])
+            series = series.extended(slots[rows], totals.sums[rows], parts[rows])
             bank.monitor_log.add_alarms(
                 list(series.new_alarms(sigmas, _SMALLEST | dict(self.smallest)))
             )

@@ -244,8 +244,8 @@ def _terms(
         linear += [weight * axes[n], terms[sums.OFFSET.start + n]]
     for n, to_ppm in enumerate(shapes_to_ppm(had.fwhm)):
         amount = np.where(used, found.shapes.amounts[n], 0) * to_ppm
-        own = np.where(used, found.shapes.weights[n] * share / to_ppm**2, 0)
-        linear += [own, own * amount]
+        precision = np.where(used, found.shapes.weights[n] * share / to_ppm**2, 0)
+        linear += [precision, precision * amount]
         terms[sums.SHAPE_WEIGHT.start + n], terms[sums.SHAPE.start + n] = linear[-2:]
-        terms[sums.SHAPE_SQUARED.start + n] = own * amount**2
+        terms[sums.SHAPE_SQUARED.start + n] = precision * amount**2
     return terms, np.array(linear, np.float32)

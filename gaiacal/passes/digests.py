@@ -118,17 +118,17 @@ class InputDigests:
 
         together = whole(sum(self[block].total for block in blocks))
         for block in blocks:
-            own = self[block]
-            if together or whole(own.total):
+            ours = self[block]
+            if together or whole(ours.total):
                 yield block, [ALL_TIME]
                 continue
-            shared = [other.times for other in seen if other.smallest & own.smallest]
+            shared = [other.times for other in seen if other.smallest & ours.smallest]
             if shared:
                 yield (
                     block,
                     [(max(a - _SLACK_NS, NO_TIME), min(b + _SLACK_NS, FOREVER)) for a, b in shared],
                 )
-            seen.append(own)
+            seen.append(ours)
 
     def _rows_of(self, blocks: list[Block]) -> Array:
         rows = np.array([self.rows.setdefault(block, len(self.rows)) for block in blocks], np.intp)
@@ -148,6 +148,8 @@ def given_before(
         distinct, places = number_keys(keys)
         ranges = [repeats.get((source, key), []) for key in distinct.tolist()]
         for depth in range(max(map(len, ranges), default=0)):
-            ends = np.array([own[depth] if depth < len(own) else (1, 0) for own in ranges])
+            ends = np.array(
+                [of_block[depth] if depth < len(of_block) else (1, 0) for of_block in ranges]
+            )
             repeated |= (times >= ends[places, 0]) & (times <= ends[places, 1])
     return repeated

@@ -210,17 +210,19 @@ def _series(bank: Snapshot, standing: Sequence[Alarm]) -> dict[Any, dict[str, An
     changed = {alarm.unit: time_of(alarm.time) / DAY for alarm in standing}
     ends = {interval.series: interval.end / DAY for interval in bank.intervals}
     series = {}
-    for unit, own in frame.groupby(list(UNIT_KEYS)):
-        in_force = own["series"] == current.get(unit)
+    for unit, of_unit in frame.groupby(list(UNIT_KEYS)):
+        in_force = of_unit["series"] == current.get(unit)
         # Since the last change; if that is in the newest period, that period is all there is.
-        since = min(changed.get(unit, 0), own["day"].max())
-        recent = own[in_force & (own["day"] >= since)].tail(_RECENT)
-        interval_end = own["series"].map(ends).fillna(-np.inf)
+        since = min(changed.get(unit, 0), of_unit["day"].max())
+        recent = of_unit[in_force & (of_unit["day"] >= since)].tail(_RECENT)
+        interval_end = of_unit["series"].map(ends).fillna(-np.inf)
         series[unit] = {
-            "day": rounded(own["day"], 10),
+            "day": rounded(of_unit["day"], 10),
             "recent": {name: _state(recent, name) for name in ("position", "width")},
-            "superseded": np.flatnonzero(own["day"] + period_s / 86_400 > interval_end).tolist(),
-            **{name: rounded(own[name], 4 if name == "chi2" else 3) for name in MEASURES},
-            **{name: rounded(own[name], 2) for name in errors},
+            "superseded": np.flatnonzero(
+                of_unit["day"] + period_s / 86_400 > interval_end
+            ).tolist(),
+            **{name: rounded(of_unit[name], 4 if name == "chi2" else 3) for name in MEASURES},
+            **{name: rounded(of_unit[name], 2) for name in errors},
         }
     return series

@@ -46,11 +46,11 @@ def export_bank(bank: TemplateBank, path: PathLike) -> list[Path]:
     ending = "".join(path.suffixes[-2:]) if is_gzipped_name(path) else path.suffix
     stem = path.name.removesuffix(ending)
     paths = [path, *(path.with_name(f"{stem}_{name}{ending}") for name in list(tables)[1:])]
-    for own in paths:
-        refuse_to_overwrite(own, [bank.path])
-        check_output(own)
-    for own, batches in zip(paths, tables.values(), strict=True):
-        write_tables(batches, own)
+    for target in paths:
+        refuse_to_overwrite(target, [bank.path])
+        check_output(target)
+    for target, batches in zip(paths, tables.values(), strict=True):
+        write_tables(batches, target)
     return paths
 
 

@@ -55,9 +55,9 @@ def _context(bank: TemplateBank) -> dict[str, Any]:
     alarms, monitored = stored_alarms(snapshot), snapshot.monitor_log.monitored_units()
     findings = {}
     for resolved in (False, True):
-        own = [alarm for alarm in alarms if alarm.resolved == resolved]
+        listed = [alarm for alarm in alarms if alarm.resolved == resolved]
         findings[resolved] = [
-            _finding(each) for each in summarised(own, telescope_events(own, monitored))
+            _finding(each) for each in summarised(listed, telescope_events(listed, monitored))
         ]
     standing = [alarm for alarm in alarms if not alarm.resolved]
 

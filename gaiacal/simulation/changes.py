@@ -33,7 +33,7 @@ class Change:
 
     def affects(self, unit: Unit) -> bool:
         wanted = (self.telescope, self.row, self.strip)
-        return all(part in (None, own) for part, own in zip(wanted, unit, strict=True))
+        return all(part in (None, given) for part, given in zip(wanted, unit, strict=True))
 
     def amount(self, time: Array) -> Array:
         days = (time - self.time) / clock.DAY

@@ -57,7 +57,9 @@ class Traps:
 
     def __attrs_post_init__(self) -> None:
         species = self.capacities, self.release_lines, self.capture_rates
-        if len(set(map(len, species))) > 1 or not all(own > 0 for each in species for own in each):
+        if len(set(map(len, species))) > 1 or not all(
+            value > 0 for each in species for value in each
+        ):
             raise SettingError(
                 "give each species a positive capacity, release time and capture rate"
             )

@@ -152,8 +152,8 @@ def simulate_epochs(
     )
 
     def arrays(values: object, with_sky_mapper: bool = True) -> list[Array]:
-        own = np.broadcast_to(np.asarray(values), count * _STRIPS).reshape(count, _STRIPS)
-        return list(np.hstack([own[:, :1], own]) if with_sky_mapper else own)
+        by_window = np.broadcast_to(np.asarray(values), count * _STRIPS).reshape(count, _STRIPS)
+        return list(np.hstack([by_window[:, :1], by_window]) if with_sky_mapper else by_window)
 
     transit_id = (
         (revolutions * 21_600e9 / 204_800).astype(np.int64) << 17
@@ -219,19 +219,20 @@ def _read_out(
     )
     lengths, samples = np.isfinite(expected).sum(axis=1), [np.zeros(0)] * len(windows)
     for n_al, n_ac in np.unique([lengths, across], axis=1).T:
-        own = np.flatnonzero((lengths == n_al) & (across == n_ac))
-        spread = np.ones((len(own), n_al, 1))
+        alike = np.flatnonzero((lengths == n_al) & (across == n_ac))
+        spread = np.ones((len(alike), n_al, 1))
         if n_ac > 1:
-            spread = shares[np.cumsum(across > 1)[own] - 1, :n_al]
-            spread = spread.reshape(len(own), n_al, n_ac, -1).sum(axis=-1)
-        pixels = (expected[own, :n_al] - sky[own, None])[..., None] * spread + sky[
-            own, None, None
-        ] / n_ac
+            spread = shares[np.cumsum(across > 1)[alike] - 1, :n_al]
+            spread = spread.reshape(len(alike), n_al, n_ac, -1).sum(axis=-1)
+        level = sky[alike, None, None]
+        pixels = (expected[alike, :n_al, None] - level) * spread + level / n_ac
         if rng:
             pixels = rng.poisson(np.maximum(pixels, 0)) + rng.normal(
-                0, noise[own, None, None], pixels.shape
+                0, noise[alike, None, None], pixels.shape
             )
-        for row, window in zip(own, pixels if across_first else pixels.swapaxes(1, 2), strict=True):
+        for row, window in zip(
+            alike, pixels if across_first else pixels.swapaxes(1, 2), strict=True
+        ):
             samples[row] = window.ravel().astype(np.float32)
     return samples
 
@@ -239,5 +240,8 @@ def _read_out(
 def _packed(windows: list[Array], padded: bool) -> Array:
     size = max(map(len, windows)) * padded
     return np.concatenate(
-        [np.append(own, np.full(max(size - len(own), 0), np.nan, own.dtype)) for own in windows]
+        [
+            np.append(window, np.full(max(size - len(window), 0), np.nan, window.dtype))
+            for window in windows
+        ]
     )

@@ -157,16 +157,16 @@ class Simulator:
         fluxes = np.concatenate([flux, flux[pairs] * log_uniform(rng, 0.01, 1, len(pairs))])
         images = np.empty((lead + widest + bool(lead), len(sources)))
         for index, rows in group_rows(unit[sources]).items():
-            own = sources[rows]
+            of_unit = sources[rows]
             images[:, rows] = self._images(
                 index,
                 shares,
-                spectrum[own],
-                across[own],
+                spectrum[of_unit],
+                across[of_unit],
                 places[rows] + lead,
                 fluxes[rows],
-                time[own],
-                gate[own],
+                time[of_unit],
+                gate[of_unit],
                 len(images),
             )
         images[:, pairs] += images[:, count:]

@@ -72,8 +72,10 @@ def spread_across(
             y = np.arange(size[1])[:, None] - across + smear / 2 * nodes
             y = np.vstack([y, np.arange(size[1])[:, None] - (size[1] - 1) / 2 + 0 * nodes])
             x_basis, y_basis = (
-                BSpline.design_matrix(places, own, 3)
-                for places, own in zip((np.arange(size[0]) - along, y.ravel()), knots, strict=True)
+                BSpline.design_matrix(places, of_axis, 3)
+                for places, of_axis in zip(
+                    (np.arange(size[0]) - along, y.ravel()), knots, strict=True
+                )
             )
             image = y_basis @ (x_basis @ (colour @ table).reshape(len(OFFSETS), -1)).T
             pixels, centred = (image.T.reshape(size[0], 2, size[1], -1) @ weights).swapaxes(0, 1)

@@ -34,9 +34,9 @@ def known_blocks(
         span, slot = span_and_slot(key)
         slots.setdefault(span, []).append(slot)
     known: dict[int, list[Digest]] = {}
-    for span, own in slots.items():
+    for span, of_span in slots.items():
         for series in series_of_span.get(span, ()):
-            for row, digest in _stored(store, purpose, series, min(own), max(own)):
+            for row, digest in _stored(store, purpose, series, min(of_span), max(of_span)):
                 known.setdefault(key_of(span, row["slot"]), []).append(digest)
     return known
 

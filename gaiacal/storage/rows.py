@@ -182,8 +182,8 @@ def with_effects(signals: UnitSignals, row: Row, shapes: bytes) -> UnitSignals:
         fields, left = json.loads(row["description"]), _decompress(row["arrays"])
         arrays = {"shapes": _unpack(shapes, AMOUNT_COUNT - 1, len(signals.family.x) * bool(shapes))}
         for name, size in fields.pop("sizes").items():
-            own, left = np.split(left, [math.prod(size)])
-            arrays[name] = own.reshape(size)
+            part, left = np.split(left, [math.prod(size)])
+            arrays[name] = part.reshape(size)
         arrays["covariance"] = arrays["covariance"] + np.triu(arrays["covariance"], 1).T
         effects = Effects.from_parts(fields, arrays)
     unmodelled = noise.pop("unmodelled")

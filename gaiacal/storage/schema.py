@@ -166,7 +166,9 @@ def add_tables(database: Database, terms: int, after_version: int, version: int)
     """Those of later formats, within the caller's transaction; sqlite-utils would commit it."""
     for name, columns in tables(terms).items():
         if after_version < ADDED_IN.get(name, 1) <= version:
-            links = [(own, _REFERENCES[own], "id") for own in columns if own in _REFERENCES]
+            links = [
+                (column, _REFERENCES[column], "id") for column in columns if column in _REFERENCES
+            ]
             every = {"id": int, **columns, "checksum": int}
             database.conn.execute(
                 database.create_table_sql(name, every, pk="id", foreign_keys=links)

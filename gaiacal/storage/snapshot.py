@@ -168,7 +168,9 @@ class Snapshot:
             wanted = json.dumps([interval.calibration for interval in self.intervals])
             query = f"select distinct reads from effects where id {_AMONG} order by reads"
             found = [json.loads(row["reads"]) for row in self.store.query(query, wanted)]
-        variables, keys = (dict.fromkeys(name for own in found for name in own[n]) for n in (0, 1))
+        variables, keys = (
+            dict.fromkeys(name for reads in found for name in reads[n]) for n in (0, 1)
+        )
         timed = (
             self.timeline.is_split
             or bool(self.stamp_levels)

@@ -50,7 +50,7 @@ def terms_and_pedestal(signals: SignalSet, kind: str) -> pd.DataFrame:
         basis, found = paper_basis(signals, kind, reading, pedestal, MAX_TERMS), []
         for terms in range(1, MAX_TERMS + 1):
             templates = fitted(basis.truncated(terms), values)
-            own = bias_uas(values, slopes, templates, 1 / basis.weight.factors)
+            in_its_weight = bias_uas(values, slopes, templates, 1 / basis.weight.factors)
             found.append(
                 {
                     "set": signals.recipe.name,
@@ -59,7 +59,7 @@ def terms_and_pedestal(signals: SignalSet, kind: str) -> pd.DataFrame:
                     "pedestal": pedestal,
                     "terms": terms,
                     **figures(values, slopes, templates),
-                    "own_weight_rms_uas": rms(own),
+                    "own_weight_rms_uas": rms(in_its_weight),
                 }
             )
         return found
@@ -144,7 +144,7 @@ def spectral_sensitivity(large: SignalSet, on_grid: Array) -> pd.DataFrame:
 def learned_basis(on_grid: Array, between: Array) -> pd.DataFrame:
     """Each wavefront's own basis from `GRID_K`, judged at `BETWEEN_K`."""
     values, slopes = values_and_slopes(between)
-    bases = [Basis.learned([Signal(X, row) for row in own[:, INNER]], 8) for own in on_grid]
+    bases = [Basis.learned([Signal(X, row) for row in signals[:, INNER]], 8) for signals in on_grid]
     rows = []
     for terms in range(1, 9):
         templates = np.array(

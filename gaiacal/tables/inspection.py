@@ -127,7 +127,7 @@ def wanted_inputs(reader: WindowReader) -> list[str]:
     wanted[INJECTION.name] = INJECTION.name in reader.variables or (
         reader.with_reference and any(ccd.tdi_phases for ccd in instrument.ccds)
     )
-    return [name for name, own in wanted.items() if own]
+    return [name for name, present in wanted.items() if present]
 
 
 def column_notes(facts: InputFacts, reader: WindowReader) -> list[str]:
@@ -147,7 +147,7 @@ def lookalikes(columns: Columns, facts: InputFacts, reader: WindowReader) -> lis
     """Warnings of unused columns whose names are like those of absent ones."""
     taken = {*reader.variables, *reader.keys}
     spare = [n for n in columns.other_names if not n.startswith("true_") and n not in taken]
-    spare = [n for n in spare if not any(n in own for own, _, _ in _OPTIONAL.values())]
+    spare = [n for n in spare if not any(n in spellings for spellings, _, _ in _OPTIONAL.values())]
     found = []
     for name in wanted_inputs(reader):
         proper, _, usual = _OPTIONAL[name]

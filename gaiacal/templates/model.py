@@ -136,7 +136,7 @@ class UnitModel:
         if not math.isnan(magnitude := number_in("magnitude", magnitude, "mag")):
             exposure_s = self.instrument.exposure_s(self.instrument.index(*self.unit), labels)
             values[BRIGHTNESS.name] = float(electrons(magnitude, exposure_s))
-        matching = [n for n, own in enumerate(groups) if own.items() <= labels.items()]
+        matching = [n for n, group in enumerate(groups) if group.items() <= labels.items()]
         given = {name: value for name, value in values.items() if not math.isnan(value)}
         instant = None if time is None else clock.instant(time)
         return Conditions(given, min(matching, default=0), instant), bool(matching)

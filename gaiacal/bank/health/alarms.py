@@ -67,9 +67,9 @@ class Alarm:
         return f"{float(f'{self.size:.3g}'):+,g} {self.size_unit}".strip()
 
     def to_dict(self) -> dict[str, Any]:
-        own = attrs.asdict(self, filter=lambda field, _: field.name not in ("unit", "id"))
+        fields = attrs.asdict(self, filter=lambda field, _: field.name not in ("unit", "id"))
         place = dict(zip(UNIT_KEYS, self.unit, strict=True))
-        return place | {"kind": self.kind, "size_unit": self.size_unit} | own
+        return place | {"kind": self.kind, "size_unit": self.size_unit} | fields
 
     def __str__(self) -> str:
         also = f"; also {', '.join(self.also)}" if self.also else ""
@@ -140,14 +140,14 @@ def stored_alarms(bank: Snapshot) -> list[Alarm]:
     """Every alarm in the bank. A change that shows in several measures is one alarm."""
     groups: dict[tuple[int, int], list[list[Row]]] = {}
     for row in sorted(bank.monitor_log.alarms(), key=lambda row: row["detected"]):
-        own = groups.setdefault((row["series"], row["period_s"]), [])
+        of_series = groups.setdefault((row["series"], row["period_s"]), [])
         slack = _SAME_CHANGE * row["period_s"] * SECOND
-        if own and time_of(row["began"]) <= time_of(own[-1][0]["detected"]) + slack:
-            own[-1].append(row)
+        if of_series and time_of(row["began"]) <= time_of(of_series[-1][0]["detected"]) + slack:
+            of_series[-1].append(row)
         else:
-            own.append([row])
+            of_series.append([row])
     alarms, costs, scale = [], bank.monitor_log.alarm_costs(), bank.instrument.uas_per_pixel
-    for group in (group for own in groups.values() for group in own):
+    for group in (group for of_series in groups.values() for group in of_series):
         first = [row for row in group if row["detected"] == group[0]["detected"]]
         lead = max(first, key=lambda row: row["sigma"])
         unit = rows.unit_of(bank.instrument, lead)

@@ -60,8 +60,8 @@ def pools(sums: Array) -> Array:
     Periods at the end that are not enough yet are in no pool.
     """
     edges, (windows, used, referenced) = [0], (0.0, 0.0, 0.0)
-    for period, own in enumerate(sums[:, [WINDOWS, USED, REFERENCED]].tolist(), 1):
-        windows, used, referenced = windows + own[0], used + own[1], referenced + own[2]
+    for period, counts in enumerate(sums[:, [WINDOWS, USED, REFERENCED]].tolist(), 1):
+        windows, used, referenced = windows + counts[0], used + counts[1], referenced + counts[2]
         if (referenced or used) >= MIN_WINDOWS or (windows >= 4 * MIN_WINDOWS and not referenced):
             edges.append(period)
             windows = used = referenced = 0.0

@@ -67,7 +67,7 @@ class Intake:
         }
         known = ingested.known_blocks(bank.store, "calibrate", survey.given.keys, series)
         repeats = {
-            block: own for block, own in survey.given.repeats(known).items() if block[1] >= 0
+            block: ranges for block, ranges in survey.given.repeats(known).items() if block[1] >= 0
         }
         diagnosis = diagnose_input(heads, router.reader, bank.diagnosis.facts)
         notes, warnings = list(diagnosis.notes), list(diagnosis.warnings)

@@ -57,11 +57,12 @@ def changes_at(
             a, b = (-time, 1.0) if kind == RAMP else (1.0, 0.0)  # c = a + b t
             part = max(left - length / 2 if kind == RAMP else left / length, 0.0)
             whole = a * a * weight + 2 * a * b * moment + b * b * square
-            own = whole = whole + part * part * series[n, 0]
+            precision = whole = whole + part * part * series[n, 0]
             for i in range(count):
-                own -= _sum(running, one, i, a, b, part) * _sum(running, one, count + i, a, b, part)
-            if own > _DISTINCT * whole > 0:
-                pulls[kind, k], precisions[kind, k] = _sum(running, one, -1, a, b, part), own
+                overlap = _sum(running, one, i, a, b, part)
+                precision -= overlap * _sum(running, one, count + i, a, b, part)
+            if precision > _DISTINCT * whole > 0:
+                pulls[kind, k], precisions[kind, k] = _sum(running, one, -1, a, b, part), precision
     return pulls, precisions
 
 
@@ -106,7 +107,7 @@ def changes_in_channels(
         np.array(each, float, order="C") for each in (times, bins[0], series, smooth, priors)
     )
     found = [
-        changes_at(times, (starts, float(bins[1])), own, smooth, prior)
-        for own, prior in zip(series, priors, strict=True)
+        changes_at(times, (starts, float(bins[1])), channel, smooth, prior)
+        for channel, prior in zip(series, priors, strict=True)
     ]
     return np.array([pulls for pulls, _ in found]), np.array([each for _, each in found])

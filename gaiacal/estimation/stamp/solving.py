@@ -160,9 +160,14 @@ class _Linearised(NamedTuple):
         np.multiply(along[:, :, None], across[:, None], out=by_pixel)
         by_pixel *= root
         sky = np.broadcast_to(fits_sky[:, None, None], images.values.shape)
-        own = [self.flux * images.by_position, self.flux * images.by_offset, images.values, sky]
-        nuisances = np.zeros((count, pixels + 1, len(own)))
-        nuisances[:, :pixels] = (np.stack(own, axis=-1) * root).reshape(count, pixels, -1)
+        of_the_star = [
+            self.flux * images.by_position,
+            self.flux * images.by_offset,
+            images.values,
+            sky,
+        ]
+        nuisances = np.zeros((count, pixels + 1, len(of_the_star)))
+        nuisances[:, :pixels] = (np.stack(of_the_star, axis=-1) * root).reshape(count, pixels, -1)
         nuisances[:, pixels, POSITION] = np.sqrt(precision)
         axes, triangle = np.linalg.qr(nuisances)
         axes = (axes * (triangle.diagonal(axis1=1, axis2=2) != 0)[:, None]).astype(np.float32)

@@ -301,13 +301,13 @@ def _star(
     header: Any, trial: Array, star: int, start: float, scratch: Any
 ) -> tuple[float, float, float, float]:
     """Its position and flux, with errors that include the covariance with the other star."""
-    own = 2 * (star ^ int(trial[STARS] == 2 and trial[SECOND_FLUX] > trial[FLUX]))
+    first = 2 * (star ^ int(trial[STARS] == 2 and trial[SECOND_FLUX] > trial[FLUX]))
     template = at.colour_uncertainty(header, scratch.lanes[at.COLOUR + star]) ** 2
     template += header.scatter_variance + scratch.lanes[at.CONDITIONS + at.DOUBT * at.ROW]
-    error = math.sqrt(header.noise_factor * trial[VARIANCES + own + PLACE] + template)
+    error = math.sqrt(header.noise_factor * trial[VARIANCES + first + PLACE] + template)
     return (
-        start + trial[own + PLACE],
+        start + trial[first + PLACE],
         error,
-        trial[own],
-        math.sqrt(header.noise_factor * trial[VARIANCES + own]),
+        trial[first],
+        math.sqrt(header.noise_factor * trial[VARIANCES + first]),
     )

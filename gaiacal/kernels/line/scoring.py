@@ -74,8 +74,8 @@ def apply_effects(owner: Array, lanes: int, packed: Any, scratch: Scratch) -> No
     fill_polynomials(coordinates, scratch)
     for lane in range(LANES):
         if lanes >> lane & 1:
-            own = np.uint64(owner[lane])
-            fill_amounts(effects[own], coefficients, headers[own].start, lane, scratch)
+            profile = np.uint64(owner[lane])
+            fill_amounts(effects[profile], coefficients, headers[profile].start, lane, scratch)
 
 
 @step

@@ -49,10 +49,10 @@ def measure_shapes(length: int, free: Any, scratch: Scratch) -> None:
             of_residual = fisher.with_overlap(of_residual, wr, value, slope)
             dd, dr = dd + wd * direction, dr + wr * direction
         absorbed = fisher.solve_normal(factors, of_change)
-        own = maximum(fisher.less_dot(dd, absorbed, of_change), 1e-5 * dd)
+        precision = maximum(fisher.less_dot(dd, absorbed, of_change), 1e-5 * dd)
         score = fisher.less_dot(dr, absorbed, of_residual)
-        store(lanes, at.SHAPES + change * at.ROW, score / (own * flux))
-        store(lanes, at.SHAPES + (3 + change) * at.ROW, own * flux * flux)
+        store(lanes, at.SHAPES + change * at.ROW, score / (precision * flux))
+        store(lanes, at.SHAPES + (3 + change) * at.ROW, precision * flux * flux)
 
     worst = spread(0.0)
     for k in range(length):

@@ -74,9 +74,9 @@ def solve_normal(factors: Any, overlaps: Any) -> tuple[Any, Any, Any]:
         factors,
         overlaps,
     )
-    own = rp - l_profile * r1
-    slope = (rs - l_slope * r1 - l_cross * own) * d_slope
-    profile = own * d_profile - l_cross * slope
+    of_profile = rp - l_profile * r1
+    slope = (rs - l_slope * r1 - l_cross * of_profile) * d_slope
+    profile = of_profile * d_profile - l_cross * slope
     return profile, slope, r1 * d_background - l_profile * profile - l_slope * slope
 
 

@@ -165,8 +165,8 @@ class RegressorLayout:
 
     def coordinates(self, colour: ArrayLike, across: ArrayLike, values: Mapping[str, Any]) -> Array:
         """[..., coordinate]. A variable that is not in `values` has its typical one."""
-        own = (axis.coordinate(values.get(axis.name, axis.typical)) for axis in self.axes)
-        return np.stack(np.broadcast_arrays(colour, across, *own), axis=-1)
+        of_axes = (axis.coordinate(values.get(axis.name, axis.typical)) for axis in self.axes)
+        return np.stack(np.broadcast_arrays(colour, across, *of_axes), axis=-1)
 
     def hats(self, time: ArrayLike) -> Array:
         return hats_at(self.knots, time)
@@ -178,10 +178,10 @@ class RegressorLayout:
         if group:
             result[..., self.of_group(group)] = product_values(coordinates, GROUP_PRODUCTS)
         if self.knots and time is not None:
-            own = (
+            at_knots = (
                 product_values(coordinates, KNOT_PRODUCTS)[..., None, :] * self.hats(time)[:, None]
             )
-            result[..., self.first_knot :] = own.reshape(*own.shape[:-2], -1)
+            result[..., self.first_knot :] = at_knots.reshape(*at_knots.shape[:-2], -1)
         return result
 
     def to_dict(self) -> dict[str, Any]:

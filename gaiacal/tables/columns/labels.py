@@ -22,7 +22,8 @@ def read_labels(columns: Columns, key: str) -> tuple[list[str | None], Array]:
         raise columns.error(f"column {key} must hold one label a row") from error
     labels = [label_of(value) for value in encoded.dictionary.to_pylist()]
     empty = ("", "none", "nan") if key not in KEY_DEFAULTS else cells.EMPTY_WORDS
-    return [default if own.lower() in empty else own for own in labels], encoded.indices.to_numpy()
+    labels = [default if label.lower() in empty else label for label in labels]
+    return labels, encoded.indices.to_numpy()
 
 
 def label_codes(columns: Columns, key: str) -> Array:

@@ -103,7 +103,9 @@ class Columns:
         self.names = [canonical(name) for name in given]
         if not self._is_arrow:  # a named index counts as columns, after the others
             levels = {canonical(name): name for name in self.table.index.names if name is not None}
-            self._levels = {own: name for own, name in levels.items() if own not in self.names}
+            self._levels = {
+                level: name for level, name in levels.items() if level not in self.names
+            }
             self.names += self._levels
         self._counts = Counter(self.names)
         self.rows = range(len(self.table))

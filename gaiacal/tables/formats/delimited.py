@@ -133,7 +133,7 @@ class Delimited:
                 own and own != unit for (_, own), unit in zip(typed, self.header.units, strict=True)
             )
             reordered = any(
-                name and name != own for name, own in zip(names, self._names, strict=True)
+                name and name != expected for name, expected in zip(names, self._names, strict=True)
             )
             if len(set(names) & set(known)) > min(len(known) // 2, 3) and (
                 reordered or units_differ
@@ -200,7 +200,8 @@ class Delimited:
             row = (row + [""] * len(names))[: len(names)]
             if broken:
                 row = [
-                    _BROKEN if own else cell for cell, own in zip(row, holds_samples, strict=True)
+                    _BROKEN if is_sample else cell
+                    for cell, is_sample in zip(row, holds_samples, strict=True)
                 ]
             rows.append(row)
         return [pa.array([row[place] for row in rows], pa.string()) for place in range(len(names))]

@@ -122,14 +122,16 @@ def _in_utc(
     """Columns of times, by TIMESYS or their own TCTYPn; and any column's unit."""
     from astropy.time import Time
 
-    name, unit, own = (
+    name, unit, stated = (
         canonical(column.name),
         str(column.unit or ""),
         str(header.get(f"TCTYP{number}", "")).upper(),
     )
-    system = own if own in clock.TIME_SCALES else str(header.get("TIMESYS", "UTC")).strip().upper()
+    system = (
+        stated if stated in clock.TIME_SCALES else str(header.get("TIMESYS", "UTC")).strip().upper()
+    )
     in_words = re.search("obmt|rev", f"{name} {unit}".lower())
-    if (event_rank(name) is None or in_words) and own not in clock.TIME_SCALES:
+    if (event_rank(name) is None or in_words) and stated not in clock.TIME_SCALES:
         return array, unit
     is_mjd = "mjd" in name
     if system not in clock.TIME_SCALES:

@@ -41,7 +41,7 @@ def decimal_marks(names: Sequence[str], columns: Sequence[Any], path: PathLike) 
         only = {",": pc.and_not(comma, point), ".": pc.and_not(point, comma)}
         shown.append({mark for mark, mask in only.items() if _any(mask)})
     in_file = set().union(
-        *(own for name, own in zip(names, shown, strict=True) if is_numeric(name))
+        *(evidence for name, evidence in zip(names, shown, strict=True) if is_numeric(name))
     )
     marks: list[str | None] = []
     for name, column, own in zip(names, columns, shown, strict=True):

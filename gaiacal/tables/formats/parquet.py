@@ -58,9 +58,10 @@ def partitions(folder: Path, files: list[Path]) -> list[dict[str, Any]]:
         for path in files
     ]
     columns = {}
-    for key in dict.fromkeys(key for own in found for key in own):
+    for key in dict.fromkeys(key for labels in found for key in labels):
         text = pa.array(
-            [None if own.get(key) == _NO_PARTITION else own.get(key) for own in found], pa.string()
+            [None if labels.get(key) == _NO_PARTITION else labels.get(key) for labels in found],
+            pa.string(),
         )
         columns[key] = next(
             (own for kind in (pa.int64(), pa.float64()) if (own := _cast(text, kind))), text

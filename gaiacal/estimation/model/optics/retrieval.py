@@ -94,8 +94,8 @@ class Retrieval(NamedTuple):
         products = np.ascontiguousarray((slopes @ slopes.mT).T) * cost.weights
         matrix, of_mean = np.zeros((len(entry),) * 2), np.empty((len(entry), left.shape[1]))
         for each, end in enumerate(np.bincount(entry).cumsum()):
-            own = slice(np.searchsorted(entry, each), end)
-            matrix[:end, own] = (products[each, entry[:end]] * design[:end]) @ design[own].T
-            of_mean[own] = design[own] * np.sqrt(cost.weights * cost.common) @ slopes[:, each]
+            part = slice(np.searchsorted(entry, each), end)
+            matrix[:end, part] = (products[each, entry[:end]] * design[:end]) @ design[part].T
+            of_mean[part] = design[part] * np.sqrt(cost.weights * cost.common) @ slopes[:, each]
         pulls = np.vecdot(slopes, (left - cost.common @ left)[:, None]).T * cost.weights
         return matrix - of_mean @ of_mean.T, np.vecdot(pulls[entry], design)

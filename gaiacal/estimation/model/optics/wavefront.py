@@ -39,8 +39,8 @@ def unit_optics(units: Mapping[int, Seen], grid: tuple[int, ...]) -> dict[int, U
     """By the same keys, where a wavefront is found. `grid` has the numbers of rows and strips."""
 
     def retrieved(telescope: int) -> dict[int, States]:
-        own = {key: each for key, each in units.items() if each.unit.telescope == telescope}
-        return dict(zip(own, _retrieved(list(own.values()), grid), strict=False))
+        its_units = {key: each for key, each in units.items() if each.unit.telescope == telescope}
+        return dict(zip(its_units, _retrieved(list(its_units.values()), grid), strict=False))
 
     states: dict[int, States] = {}
     heights: dict[tuple[int, ...], Array] = {}
@@ -91,21 +91,21 @@ def _design(seen: Seen, units: Sequence[Seen], grid: tuple[int, ...]) -> tuple[S
     names, knots = sorted({each.unit for each in units}), seen.layout.regressors.knots
     polynomials = field_polynomials(seen.unit, grid, len(_STEADY) - 1, len(names))
     field = [np.ones(1), *(values for _, values in polynomials)]
-    own = np.eye(len(names))[names.index(seen.unit)]
+    this_unit = np.eye(len(names))[names.index(seen.unit)]
     courses = max(len(each.setting.courses) for each in units)
     parts = [  # an order across scan, regressors, and their expected state
         *((0, *each) for each in zip(field, _STEADY, strict=False)),
         *((1, *each) for each in zip(field, _ACROSS, strict=False)),
         (2, np.ones(1), _BENT),
-        (0, own, _SEAT),
-        (1, own, _TILTED),
+        (0, this_unit, _SEAT),
+        (1, this_unit, _TILTED),
         (0, np.zeros(courses), _COURSE),
     ]
     across = np.hstack([np.outer(np.eye(ACROSS.order + 1)[n], values) for n, values, _ in parts])
     in_time, first_course = np.zeros((len(knots), across.shape[1])), across.shape[1] - courses
     if (common := seen.setting.common) and len(seen.setting.courses):
         in_time[:, first_course:] = (seen.setting.courses @ common.hats(knots)).T
-    seat = across * (np.arange(across.shape[1]) >= first_course - 2 * len(own))
+    seat = across * (np.arange(across.shape[1]) >= first_course - 2 * len(this_unit))
     sizes = np.vstack([np.tile(sizes, (len(values), 1)) for _, values, sizes in parts])
     return States(across, seat, in_time, knots), sizes
 
