@@ -34,6 +34,14 @@ def test_saturation_is_learned_and_costs_no_accuracy(two):
     assert ((across - across.median()) / stars.ac_offset_error).std() == pytest.approx(1, abs=0.15)
 
 
+def test_a_binning_that_no_profile_has_leaves_the_sums_to_be_fitted(two):
+    windows = tilted(400, 3)
+    windows = windows[(windows[PIXELS] < 0.9 * LEVEL).all(axis=1)].head(200)
+    stars = two.locate(windows.assign(ac_binning=np.resize([1, 6, 0, 2.5], 200)))
+    assert (stars.ac_offset.notna() == (stars.ac_binning == 1)).all()
+    assert rms((stars.position - stars.true_position) / stars.position_error) < 1.15
+
+
 def test_a_level_is_found_only_where_peaks_pile_up():
     rng = np.random.default_rng(0)
     peaks = 10 ** rng.uniform(4, 5.5, 3000)

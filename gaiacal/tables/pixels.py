@@ -34,16 +34,18 @@ def read_windows(
     batch = reader.batch(columns, layout, pixels)
     tops = np.fmax.reduce(pixels)
     across = (~np.isnan(tops)).sum(axis=0)
-    if not (rows := np.flatnonzero((across > 1) & (batch.unit >= 0))).size:
+
+    def number(name: str, otherwise: float) -> Array:
+        values = cells.numbers(columns.raw(name)) if name in columns else np.nan * tops[0]
+        return np.where(np.isfinite(values), values, otherwise)
+
+    # A window with any other binning is known by its sums alone.
+    usable = np.isin(binning := number("ac_binning", 1), range(1, MAX_BINNING + 1))
+    if not (rows := np.flatnonzero(usable & (across > 1) & (batch.unit >= 0))).size:
         return batch, None
     across, unit, instrument = across[rows], batch.unit[rows], reader.instrument
     level, highest = reader.saturation_levels[unit], np.fmax.reduce(tops)[rows]
-
-    def number(name: str, otherwise: float) -> Array:
-        values = cells.numbers(columns.raw(name))[rows] if name in columns else np.nan * rows
-        return np.where(np.isfinite(values), values, otherwise)
-
-    gate, exposure_s = number("gate", 0), instrument.per_unit("exposure_s")[unit]
+    gate, exposure_s = number("gate", 0)[rows], instrument.per_unit("exposure_s")[unit]
     for label, share in instrument.gates.items():
         if label.isdecimal():
             exposure_s[gate == int(label)] *= share
@@ -51,8 +53,8 @@ def read_windows(
         _by_window(pixels, rows, level),
         background=batch.background[rows] / across,
         read_variance=batch.read_noise[rows] ** 2 / across,
-        smear=np.nan_to_num(np.abs(number("ac_rate", 0)) * exposure_s),
-        binning=np.rint(number("ac_binning", 1)).clip(1, MAX_BINNING),
+        smear=np.nan_to_num(np.abs(number("ac_rate", 0)[rows]) * exposure_s),
+        binning=binning[rows],
         gate=gate,
     )
     return batch, TwoDimensional(rows, stamps, highest >= level, highest)

@@ -20,9 +20,9 @@ def read_labels(columns: Columns, key: str) -> tuple[list[str | None], Array]:
         encoded = cells.plain(columns.raw(key)).dictionary_encode(null_encoding="encode")
     except pa.ArrowException as error:
         raise columns.error(f"column {key} must hold one label a row") from error
-    labels = [label_of(value) for value in encoded.dictionary.to_pylist()]
+    texts = [label_of(value) for value in encoded.dictionary.to_pylist()]
     empty = ("", "none", "nan") if key not in KEY_DEFAULTS else cells.EMPTY_WORDS
-    labels = [default if label.lower() in empty else label for label in labels]
+    labels = [default if text.lower() in empty else text for text in texts]
     return labels, encoded.indices.to_numpy()
 
 
