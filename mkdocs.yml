@@ -23,7 +23,7 @@ plugins:
             members_order: source
             docstring_section_style: list
             docstring_options: {warnings: false, returns_multiple_items: false, returns_named_value: false}
-markdown_extensions: [pymdownx.highlight, pymdownx.superfences, {toc: {permalink: true}}]
+markdown_extensions: [abbr, pymdownx.highlight, pymdownx.superfences, {toc: {permalink: true}}]
 validation: {anchors: warn, omitted_files: warn}
 nav:
   - Start: [index.md, tutorial.md, dr4.md]

@@ -1,9 +1,19 @@
 """What lets MkDocs build pages that also read well as plain Markdown."""
 
 import re
+from pathlib import Path
 from typing import Any
 
 from latex2mathml.converter import convert
+
+WORDS = Path(__file__).parents[1] / "docs" / "index.md"
+ON_HOVER = ("AF", "transit", "TDI", "gate", "MTF", "OBMT", "evidence")
+
+
+def abbreviations() -> str:
+    """The first page's meanings, so that they show wherever a reader meets the words."""
+    rows = dict(re.findall(r"^\| (\w+) \| (.*) \|$", WORDS.read_text("utf-8"), re.MULTILINE))
+    return "".join(f"\n*[{word}]: {rows[word]}" for word in ON_HOVER)
 
 
 def on_page_markdown(markdown: str, **_: Any) -> str:
@@ -16,4 +26,4 @@ def on_page_markdown(markdown: str, **_: Any) -> str:
         markdown,
         flags=re.DOTALL | re.MULTILINE,
     )
-    return re.sub(r"\[([^]]*)\]\(\.\./[^)]*\)", r"\1", markdown)
+    return re.sub(r"\[([^]]*)\]\(\.\./[^)]*\)", r"\1", markdown) + "\n" + abbreviations()

@@ -116,6 +116,15 @@ def test_links_lead_somewhere(path):
             assert anchor in [re.sub(r"[^\w ]", "", h.lower()).replace(" ", "-") for h in headings]
 
 
+def test_every_source_file_in_the_prose_exists():
+    folders = ("gaiacal", "scripts", "tests", "catalogs")
+    files = [path.as_posix() for folder in folders for path in (ROOT / folder).rglob("*")]
+    named = set(re.findall(r"([\w/]+\.(?:py|sh|toml))\b", "\n".join(PAGES.values())))
+    named -= {path.name for path in ROOT.iterdir()}
+    assert len(named) > 30
+    assert not [name for name in named if not any(f.endswith(name.lstrip("/")) for f in files)]
+
+
 def options_of(command):
     own = {name for each in command.params for name in (*each.opts, *each.secondary_opts)}
     return own.union(*map(options_of, getattr(command, "commands", {}).values()))
