@@ -99,6 +99,18 @@ def test_sums_add_in_any_order_and_split_and_about_any_anchor(seed, order, cuts)
     np.testing.assert_allclose(*map(plain_estimator.dense, (total, whole)), atol=1e-4)
 
 
+@given(seeds)
+def test_sums_that_pass_through_many_runs_stay_the_normal_equations(seed):
+    *_, residuals, design = observations = observed(rng := np.random.default_rng(seed))
+    sums, same = summed(*observations), sparse.eye_array(SIZE).tocsr()
+    fresh, design = plain_estimator.dense(sums), design.reshape(-1, SIZE)
+    for _ in range(20):
+        sums = sums.transformed(UNKNOWNS, same, rng.normal(size=SIZE)).about(rng.normal(size=SIZE))
+    np.testing.assert_allclose(plain_estimator.dense(sums), fresh, rtol=1e-12)
+    expected = (residuals.ravel() - design @ sums.anchor) @ design
+    np.testing.assert_allclose(sums.gradient, expected, atol=1e-3)  # the side's rounding
+
+
 @given(seeds, st.integers(1, 6))
 def test_the_posterior_is_the_dense_one(seed, sets):
     data, scales = problem(seed, sets)

@@ -25,7 +25,8 @@ from gaiacal.jit import kernel, step
 from gaiacal.memory import mapped_zeros, put_back, shelved
 
 # The side is most of the matrix, and is kept in single precision. These shares of the diagonal are
-# added to it, since their geometric mean outweighs that rounding.
+# added to it, since their geometric mean outweighs that rounding. They hold a solution near the
+# anchor, so they are left out of sums that move on: run after run they would hold it to the past.
 _HEAD_SLACK, _BAND_SLACK = 1e-11, 1e-3
 _TALL_SLACK = 1e-6  # likewise, for roots in single precision
 
@@ -149,7 +150,7 @@ class Sums:
 
     def absorb(self, other: "Sums") -> None:
         """Add other sums of the same unknowns to these."""
-        self.gradient[:] += other.gradient_at(self.anchor)
+        self.gradient[:] += other.gradient_at(self.anchor, slack=False)
         self.head[:] += other.head
         self.side[:] += other.side
         self.band[:] += other.band
@@ -164,43 +165,45 @@ class Sums:
         for part in (self.gradient, self.head, self.side, self.band):
             part *= factor
 
-    def gradient_at(self, coefficients: Array) -> Array:
+    def gradient_at(self, coefficients: Array, slack: bool = True) -> Array:
         if coefficients is self.anchor:
             return self.gradient
-        return self.gradient - self.times(coefficients - self.anchor)
+        return self.gradient - self.times(coefficients - self.anchor, slack)
 
     def about(self, anchor: Array) -> Self:
         """The same likelihood. Rounding in A matters only as far as θ is from the anchor."""
-        return attrs.evolve(self, anchor=anchor, gradient=self.gradient_at(anchor))
+        return attrs.evolve(self, anchor=anchor, gradient=self.gradient_at(anchor, slack=False))
 
-    def times(self, change: Array) -> Array:
+    def times(self, change: Array, slack: bool = True) -> Array:
         """A × change"""
-        result = _times(self.head, self.side, self.band, np.ascontiguousarray(change, float))
+        result = _times(self.head, self.side, self.band, np.ascontiguousarray(change, float), slack)
         put_back(self.head, self.side)
         return result
 
     def chi2_of(self, change: Array) -> float:
         return float(change @ self.times(change))
 
-    def projected(self, rows: Any) -> Array:
+    def projected(self, rows: Any, slack: bool = True) -> Array:
         """rows × A × rowsᵀ, for sparse rows."""
         head, count = self.unknowns.head, rows.shape[0]
         half, result = np.zeros((head, count)), np.zeros((count, count))
-        add_transposed_product(half, rows, 0, _halved(self.head, head))
+        add_transposed_product(half, rows, 0, _halved(self.head, head, slack))
         add_transposed_product(half, rows, head, self.side)
         put_back(self.head, self.side)
         add_transposed_product(result, rows, 0, half)
         mirror(result, True)
         if (chained := np.flatnonzero(np.diff((second := rows[:, head:]).indptr))).size:
             second = second[chained]
-            result[np.ix_(chained, chained)] += second @ (second @ self._whole_band()).toarray().T
+            result[np.ix_(chained, chained)] += (
+                second @ (second @ self._whole_band(slack)).toarray().T
+            )
         return result
 
     def transformed(self, unknowns: Unknowns, effects: Any, anchor: Array) -> "Sums":
         """For other unknowns, whose `effects` [new, old] on the present ones are sparse."""
-        matrix, result = self.projected(effects), Sums.empty(unknowns, anchor)
+        matrix, result = self.projected(effects, slack=False), Sums.empty(unknowns, anchor)
         head, width = unknowns.head, unknowns.link_size
-        result.gradient[:] = effects @ self.gradient_at(anchor @ effects)
+        result.gradient[:] = effects @ self.gradient_at(anchor @ effects, slack=False)
         result.head[:], result.side[:] = matrix[np.tril_indices(head)], matrix[head:, :head]
         chain = np.pad(np.tril(matrix[head:, head:]), ((0, 0), (width, 0)))
         for first in range(0, len(chain), width or 1):
@@ -209,14 +212,14 @@ class Sums:
             ]
         return result
 
-    def _whole_band(self) -> Any:
+    def _whole_band(self, slack: bool) -> Any:
         """The chain's part of A, as a sparse matrix."""
         size, width = len(self.band), self.unknowns.link_size or 1
         rows, columns = np.indices(self.band.shape)
         columns += (rows // width - 1) * width
         # The first link has none before it, and those places hold zeros.
         ends = np.arange(size + 1) * self.band.shape[1]
-        halves = np.where(rows == columns, (1 + _BAND_SLACK) / 2, 1) * self.band
+        halves = np.where(rows == columns, (1 + slack * _BAND_SLACK) / 2, 1) * self.band
         lower = sparse.csr_array((halves.ravel(), columns.clip(0).ravel(), ends), (size, size))
         return lower + lower.T
 
@@ -229,29 +232,29 @@ def _pairing(unknowns: Unknowns, columns: tuple[int, ...], wanted: tuple[bool, .
 
 
 @kernel
-def _halved(triangle: Array, size: int) -> Array:
+def _halved(triangle: Array, size: int, slack: bool) -> Array:
     """A lower triangle whose sum with its transpose is the head."""
     matrix, place = np.zeros((size, size)), 0
     for i in range(size):
         matrix[i, : i + 1] = triangle[place : place + i + 1]
-        matrix[i, i] *= (1 + _HEAD_SLACK) / 2
+        matrix[i, i] *= (1 + slack * _HEAD_SLACK) / 2
         place += i + 1
     return matrix
 
 
 @kernel
-def _times(head: Array, side: Array, band: Array, change: Array) -> Array:
+def _times(head: Array, side: Array, band: Array, change: Array, slack: bool) -> Array:
     result, first_link, width = np.zeros(len(change)), side.shape[1], band.shape[1] // 2
     for i in range(first_link):
         row = head[i * (i + 1) >> 1 :]
         _add_row(row[:i], i, 0, change, result)
-        result[i] += row[i] * (1 + _HEAD_SLACK) * change[i]
+        result[i] += row[i] * (1 + slack * _HEAD_SLACK) * change[i]
     for link_row in range(len(side)):
         i, start = first_link + link_row, first_link + (link_row // width - 1) * width
         skipped = width * (link_row < width)  # the first link has none before it
         _add_row(side[link_row], i, 0, change, result)
         _add_row(band[link_row, skipped : i - start], i, start + skipped, change, result)
-        result[i] += band[link_row, i - start] * (1 + _BAND_SLACK) * change[i]
+        result[i] += band[link_row, i - start] * (1 + slack * _BAND_SLACK) * change[i]
     return result
 
 
