@@ -15,6 +15,13 @@ def test_error_bars_are_right_or_the_user_is_told(fault):
     assert outcome == "right" or (outcome == "warned" and fault not in ("none", "no background"))
 
 
+def test_the_doubt_about_an_undersampled_profile_does_not_spread_to_its_origin():
+    windows = stress.drawn(12, 1.2, 1e5, 3000)
+    with calibrated(windows, "generic") as bank:
+        stars = bank.locate(windows)
+    assert 0.4 < ((stars.position - stars.true_position) / stars.position_error).std() < 1.2
+
+
 def test_without_a_background_errors_and_fluxes_hold(simulator):
     windows = simulator.windows(40_000).drop(columns="background")
     with calibrated(windows) as bank:

@@ -12,6 +12,7 @@ as r · θ = 0 for the profile in use. The sums of c and J over the windows add.
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from gaiacal.arrays import Array
 from gaiacal.estimation.model.layout import Layout
@@ -80,8 +81,9 @@ def with_even_phases(
     """
     constraint = phase_constraint(sums, counts, family)
     features = np.pad(constraint.features, (0, layout.regressors.size))[None]
-    on_shapes = constraint.rows @ layout.shapes_on(Support.of(family)).T
-    rows = layout.unknowns.products(features, on_shapes).toarray()
+    responses = np.vstack([constraint.rows, position_responses(family).mean(axis=0)])
+    on_shapes = responses @ layout.shapes_on(Support.of(family)).T
+    rows, origin = np.split(layout.unknowns.products(features, on_shapes).toarray(), [-1])
     misses, covariance = (
         constraint.values - rows @ posterior.coefficients,
         posterior.covariance(rows),
@@ -96,7 +98,10 @@ def with_even_phases(
         np.linalg.inv(covariance * np.outer(widening, widening)) + np.eye(len(misses)) / noise
     )
     # If the phases see no warp, they limit its size, and would only add noise.
-    return posterior.told(rows, after @ misses / noise * bool(surprise), after)
+    moved = posterior.told(rows, after @ misses / noise * bool(surprise), covariance)
+    # The origin is a convention, so the doubt about a warp must not spread to it.
+    doubts = block_diag(after, posterior.covariance(origin))
+    return moved.told(np.vstack([rows, origin]), np.zeros(len(doubts)), doubts)
 
 
 def has_warped(
