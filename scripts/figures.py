@@ -3,6 +3,8 @@
 The course and the error against sources are from what scripts/mission.py left in its folder.
 """
 
+import shutil
+import subprocess
 import tempfile
 import warnings
 from pathlib import Path
@@ -11,12 +13,13 @@ import numpy as np
 import pandas as pd
 from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
+from playwright.sync_api import sync_playwright
 
 import bright
 import mission
 from gaiacal import TemplateBank
 from gaiacal.report.courses import telescope_courses
-from rig import GAIA, calibrated, one_unit
+from rig import GAIA, GAIACAL, calibrated, one_unit
 
 FOLDER = Path(__file__).parents[1] / "docs" / "figures"
 ALONG = "offset along scan (pixels)"
@@ -100,6 +103,16 @@ def whole_mission() -> None:
     save(figure, "sources", xlabel="sources", ylabel="error (µas)")
 
 
+def report() -> None:
+    """The first screen of the demo's. It needs Chromium."""
+    with tempfile.TemporaryDirectory() as folder, sync_playwright() as playwright:
+        subprocess.run([*GAIACAL, "demo", "--out", "demo"], cwd=folder, check=True)
+        browser = playwright.chromium.launch(executable_path=shutil.which("chromium"))
+        page = browser.new_page(viewport={"width": 1280, "height": 900})
+        page.goto(Path(folder, "demo", "report.html").as_uri())
+        page.screenshot(path=FOLDER / "report.png")
+
+
 def save(figure: Figure, name: str, **labels: str) -> None:
     for axes in (each for each in figure.axes if each.get_label() != "<colorbar>"):
         axes.set(**labels)
@@ -113,3 +126,4 @@ if __name__ == "__main__":
     one_dimension()
     two_dimensions()
     whole_mission()
+    report()
