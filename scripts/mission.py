@@ -125,7 +125,7 @@ def sizes(counts: tuple[int, ...] = (50, 300)) -> None:
 
 
 def thousands() -> None:
-    sizes((2000, 3000))
+    sizes((2000,))
 
 
 def skies() -> None:

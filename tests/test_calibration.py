@@ -133,6 +133,13 @@ def test_empty_tables_and_unknown_ccds(tmp_path, windows):
         CalibrationManager(tmp_path / "b.db").calibrate(windows.assign(ccd_strip=10))
 
 
+def test_a_few_bright_stars_among_many_that_are_too_faint_are_enough(tmp_path):
+    faint, bright = (one_unit(population=Population(each)) for each in ((22, 22.5), (13, 14)))
+    windows = [blind(faint.windows(15_000)), blind(bright.windows(40, 1))]
+    settings = FitSettings(min_stars=30, min_signal_to_noise=50)
+    assert CalibrationManager(tmp_path / "b.db", fit=settings).calibrate(windows).used >= 38
+
+
 def test_one_colour_gives_templates_only_near_it(tmp_path):
     simulator = one_unit(population=Population(temperatures=(5800, 5800)))
     record = CalibrationManager(tmp_path / "b.db").calibrate(blind(simulator.windows(20_000)))

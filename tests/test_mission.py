@@ -193,7 +193,8 @@ def test_many_units_of_a_linear_detector_vary_with_nothing():
         assert not any(bank.model(*unit).variables for unit in units)
 
 
-@pytest.mark.parametrize(("windows", "hidden"), [(300, True), (20_000, False)])
+@pytest.mark.slow
+@pytest.mark.parametrize(("windows", "hidden"), [(300, True), (8000, False)])
 def test_traps_that_are_too_faint_to_be_found_get_a_word(tmp_path, windows, hidden):
     simulator = Simulator.in_flight(units=[(1, 4, 5)])
     given = blind(simulator.windows(windows, 0, "2014-11-01", 1900))

@@ -26,9 +26,7 @@ def screened(state: SpanFit, sample: WindowBatch, with_noise: bool = True) -> tu
     fitted, and any variance that the noise model lacks.
     """
     settings, fitted = state.task.settings, fit(sample, state.working.packed)
-    bright = candidates(state.working, sample) & (
-        fitted.flux > settings.min_signal_to_noise * fitted.flux_error
-    )
+    bright = bright_stars(state, sample, fitted)
     working = adapted(state.working, sample, fitted, bright, settings.rejection_sigma)
     state = attrs.evolve(state, working=working)
     as_expected = working.expected_chi2 == ExpectedChi2() and not working.excess.variance
@@ -84,9 +82,15 @@ def with_whole_epochs(state: SpanFit, sample: WindowBatch, fitted: Fit) -> Fit:
     excess = fitted.position_error**2 * (fitted.chi2 - working.expected_chi2(fitted.flux))
     doubt, rows = np.zeros(len(sample)), np.flatnonzero(fitted.located & (sample.time != NO_TIME))
     for epoch in group_rows(np.searchsorted(knots, sample.time[rows])).values():
-        if poor[own := rows[epoch]].sum() > max(_MANY_POOR * len(own), 2):
-            doubt[own] = max(np.median(excess[own]), 0) * fitted.dof[own]
+        if poor[within := rows[epoch]].sum() > max(_MANY_POOR * len(within), 2):
+            doubt[within] = max(np.median(excess[within]), 0) * fitted.dof[within]
     return fitted.doubted(doubt)
+
+
+def bright_stars(state: SpanFit, sample: WindowBatch, fitted: Fit) -> Array:
+    """The `candidates` that are not too faint, however well they fit."""
+    least = state.task.settings.min_signal_to_noise * fitted.flux_error
+    return np.asarray(candidates(state.working, sample) & (fitted.flux > least))
 
 
 def candidates(working: WorkingProfile | None, sample: WindowBatch) -> Array:

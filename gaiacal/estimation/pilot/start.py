@@ -11,7 +11,13 @@ from gaiacal.estimation.model.layout import Layout
 from gaiacal.estimation.model.planning import across_range, alike, feature_depths
 from gaiacal.estimation.model.profile import family_of
 from gaiacal.estimation.model.shapes import SAFE_LIMIT, Band, Extent, FineShapes
-from gaiacal.estimation.pilot.adapting import FIRST_DOUBT, candidates, on_final_support, screened
+from gaiacal.estimation.pilot.adapting import (
+    FIRST_DOUBT,
+    bright_stars,
+    candidates,
+    on_final_support,
+    screened,
+)
 from gaiacal.estimation.pilot.first_look import FirstLook, reach
 from gaiacal.estimation.pilot.rounds import has_settled, sample_statistics
 from gaiacal.estimation.screens import coverage
@@ -33,7 +39,7 @@ _FIRST_INFORMATION = 1e5  # of a window, in pixels⁻²
 _CAUTIOUS = {"mean (fine) @ interval": 0.1}  # first scales, where a bold step could warp a profile
 _AS_WELL, _TYPICAL_FLUX = 3.0, 1e5  # a ratio of chi-squares, at so many electrons
 _PROBE, _WORSE, _HALVINGS = 400, 1.5, 4  # windows, and a ratio of their chi-squares
-_ENOUGH = 5000  # windows, for a first profile with references
+_ENOUGH = 5000  # stars, for a first profile
 _ROOM = 2  # steps of the band, while that is not yet known
 
 
@@ -48,8 +54,7 @@ def started(task: Task, sample: WindowBatch, scouts: Sequence[SpanFit] = ()) -> 
     if guided := state.working.use_references and 2 * len(guides) > len(scouts):
         band = sorted((each.band for each in guides), key=lambda band: band[::-1])[len(guides) // 2]
     total, before, misfit, whole = None, state, np.inf, sample
-    if state.working.use_references:
-        sample = whole.take(np.arange(0, len(whole), len(whole) // _ENOUGH + 1))
+    sample = _enough_of(whole, state)
     for number, features in enumerate([*_WARM_UP, *[_FEATURES] * settings.iterations]):
         state, misfit = _no_worse(before, state, sample, misfit)
         state, fitted = screened(state, sample, with_noise=number > 0)
@@ -76,6 +81,14 @@ def started(task: Task, sample: WindowBatch, scouts: Sequence[SpanFit] = ()) -> 
             break
         tuned |= final
     return state
+
+
+def _enough_of(sample: WindowBatch, state: SpanFit) -> WindowBatch:
+    """With references a part will do, since the fit of its kin goes on with all."""
+    if len(sample) < _ENOUGH or not state.working.use_references:
+        return sample
+    stars = bright_stars(state, sample, fit(sample, state.working.packed)).sum()
+    return sample.take(np.arange(0, len(sample), stars // _ENOUGH + 1))
 
 
 def _no_worse(

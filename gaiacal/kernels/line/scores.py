@@ -1,9 +1,9 @@
 """The kernel that gives each window's scores, and the root of its information, for some shapes.
 
 Its flux, its position (as far as a reference leaves it free) and its background (if it is not
-given) are eliminated: docs/method.md has the formulae. Its residuals are exact, so the solution has
-no bias and no blur. The shapes are taken as if the star were at the nearest node, at most 0.1 pixel
-away, which costs about 1% in precision. Windows at one node are taken 16 at a time.
+given) are eliminated: docs/method.md has the formulae. Its residuals are those at its own place, so
+the solution has no bias and no blur. The shapes are taken as if the star were at the nearest node,
+at most 0.1 pixel away, which costs about 1% in precision. Windows at a node are taken 16 at a time.
 """
 
 from typing import Any
@@ -140,10 +140,8 @@ def _weigh(saturation: float, used: Any, work: Array) -> tuple[Any, Any]:
     places = range(used[0] * LANES, used[1] * LANES, LANES)
     for at in places:
         p, s = load(work, _PROFILE + at), load(work, _SLOPE + at)
-        w = load(work, _SCALE) / fisher.sample_variance(
-            flux * p + load(work, _LEVEL), read_variance
-        )
-        w = where(load(work, _SAMPLES + at) < saturation, w, 0.0)
+        variance = fisher.sample_variance(flux * p + load(work, _LEVEL), read_variance)
+        w = where(load(work, _SAMPLES + at) < saturation, load(work, _SCALE) / variance, 0.0)
         store(work, _WEIGHT + at, w)
         normal = fisher.with_sample(normal, w, p, s)
     factors = fisher.factor_normal(normal, load(work, _FREE))
@@ -165,9 +163,8 @@ def _weigh(saturation: float, used: Any, work: Array) -> tuple[Any, Any]:
 @step
 def _left(value: Any, absorbed: Any, at: int, work: Array) -> Any:
     """Of one sample, once the star's own unknowns have taken these amounts."""
-    return fisher.less_dot(
-        value, absorbed, (load(work, _PROFILE + at), load(work, _SLOPE + at), 1.0)
-    )
+    design = load(work, _PROFILE + at), load(work, _SLOPE + at), 1.0
+    return fisher.less_dot(value, absorbed, design)
 
 
 @step
