@@ -4,12 +4,14 @@ import subprocess
 import sys
 from functools import partial
 from itertools import product
+from types import SimpleNamespace
 
 import pandas as pd
 import pytest
 
 from gaiacal import TemplateBank, calibration_budget, write_table
 from gaiacal.arrays import rms
+from gaiacal.cli import progress
 from gaiacal.errors import SettingError
 from gaiacal.simulation import Simulator
 from gaiacal.study import demo
@@ -150,3 +152,12 @@ def test_an_empty_table_is_said_to_be_empty(bank, windows, tmp_path):
 def test_help_loads_nothing_heavy():
     code = "import sys, gaiacal.cli.main; print({'numpy', 'numba', 'pandas'} & set(sys.modules))"
     assert subprocess.check_output([sys.executable, "-c", code], text=True) == "set()\n"
+
+
+def test_the_time_left_is_reckoned_from_the_start_of_this_piece_of_work(monkeypatch, capsys):
+    clock = SimpleNamespace(monotonic=iter([0, 0, 1, 500, 520]).__next__)
+    monkeypatch.setattr(progress, "time", clock)
+    with progress.progress_bars() as show:
+        for stage, done in [("Fitting", 0), ("Reading", 0), ("Fitting", 0), ("Fitting", 50)]:
+            show(stage, done, 100)
+    assert capsys.readouterr().err.endswith("Fitting: 50%, about 20 s left\n")

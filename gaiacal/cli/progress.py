@@ -39,6 +39,8 @@ def _log_lines() -> Callable[[str, int, int | None], None]:
 
     def show(stage: str, done: int, total: int | None) -> None:
         nonlocal last
+        if stage not in began:
+            began.clear()  # a stage that comes again is another piece of work
         spent = (now := time.monotonic()) - began.setdefault(stage, now)
         if now - last > _LOG_EVERY_S:
             last, text = now, f"{done:,}"
