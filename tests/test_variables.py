@@ -8,6 +8,7 @@ import pytest
 import detector
 from gaiacal import CalibrationManager, Flag, GaiacalError, Source, TemplateBank
 from gaiacal.arrays import rms
+from gaiacal.estimation import checkpoint
 from gaiacal.simulation import Change, Detector, Gate, Population
 from rig import UAS, blind, calibrated, error_uas, errors_uas, noise_free, one_unit
 
@@ -88,6 +89,28 @@ def test_daily_runs_follow_a_drift_and_a_pinned_revision_stays(tmp_path):
         assert bank.model(1, 4, 5).drifts and error_uas(bank, simulator, days=10) < 4
     with TemplateBank.open(tmp_path / "bank.db", revision=2) as bank:
         assert bank.locate(exact).equals(then)
+
+
+@pytest.mark.slow
+def test_sums_that_may_hold_the_solvers_slack_are_named_until_replaced(tmp_path, monkeypatch):
+    simulator = one_unit(changes=[Change("refocus", 0.03, "2016-01-01", ramp=True)])
+    starts = pd.date_range("2016-01-01", periods=5, freq="16D")
+    runs = [blind(simulator.windows(5000, start=start, days=16)) for start in starts]
+    manager, packed = CalibrationManager(tmp_path / "bank.db"), checkpoint._packed  # noqa: SLF001
+
+    def warns(windows, **options):
+        warnings = manager.calibrate(windows, **options).diagnosis.warnings
+        return any("earlier gaiacal" in each and "--replace" in each for each in warnings)
+
+    def unmarked(state):
+        return packed({name: value for name, value in state.items() if name != "sound"})
+
+    with monkeypatch.context() as as_first_written:
+        as_first_written.setattr(checkpoint, "_packed", unmarked)
+        assert not any(map(warns, runs[:3]))
+    assert warns(runs[3]) and warns(runs[4])
+    assert not warns(runs[:2], replace=True)
+    assert not any(map(warns, runs[2:]))
 
 
 def test_steady_optics_keep_few_knots_and_serve_none():

@@ -41,6 +41,7 @@ def diagnose(
     if not fits:
         return of_input
     warnings = (
+        *_unsound_sums(fits),
         *_noise(fits),
         *_pixel_phase(fits),
         *_rejections(fits),
@@ -114,6 +115,15 @@ def _hidden_traps(fits: Sequence[Outcome], instrument: FocalPlane) -> Iterator[s
             f"No effect of {INJECTION.name} was found. Traps that move these stars by about "
             f"{instrument.angle_text(limit)} could have escaped, and are not in the stated "
             "uncertainty; more windows, or more units together, would show them."
+        )
+
+
+def _unsound_sums(fits: Sequence[Outcome]) -> Iterator[str]:
+    if unsound := [fit for fit in fits if not fit.sound]:
+        yield (
+            f"the sums{_where(unsound, fits)} are from an earlier gaiacal, which lost hold of a "
+            "drift over many runs, so positions of past days may be far worse than stated; give "
+            "all the interval's windows again with --replace"
         )
 
 

@@ -31,6 +31,7 @@ class EarlierRuns(NamedTuple):
     working: WorkingProfile
     typical_chi2: float
     validation: Validation
+    sound: bool
 
 
 class Inheritance:
@@ -107,11 +108,13 @@ class Inheritance:
                 [*layout.names, *layout.keys] if layout else [], str(task.name)
             )
         if checkpoint.is_of_this_format(arrays):
-            fit, validation = checkpoint.kept_sums(arrays, task)
+            fit, validation, sound = checkpoint.kept_sums(arrays, task, self._bank.runs_of(home))
         else:
-            fit, validation = from_older_format(signals, arrays, task)
+            fit, validation, sound = from_older_format(signals, arrays, task)
         assert fit.earlier is not None
-        self.sums[span] = EarlierRuns(fit.earlier.counts, fit.working, fit.typical_chi2, validation)
+        self.sums[span] = EarlierRuns(
+            fit.earlier.counts, fit.working, fit.typical_chi2, validation, sound
+        )
         return resumed(fit, sample)
 
     def _task(self, span: int) -> Task:

@@ -113,7 +113,7 @@ class Run:
         signals = signals_of(fit, counts, validation)
         if finished.gathered.kept is not None:  # in place of the sums, whose memory can go
             fit = attrs.evolve(fit, earlier=None)
-        return Outcome(fit, signals, validation, reasons)
+        return Outcome(fit, signals, validation, reasons, before is None or before.sound)
 
     def _with_stamps(self, outcomes: dict[int, Outcome]) -> dict[int, Outcome]:
         """An interval keeps the two-dimensional profile that rests on the more windows."""
@@ -162,11 +162,11 @@ class Run:
         had = frozenset().union(*self._intake.had)
 
         def checkpoint(span: int) -> Checkpoint:
-            fit, parts, old = outcomes[span].fit, kept[span], self._inherited.windows.get(span)
+            outcome, parts, old = outcomes[span], kept[span], self._inherited.windows.get(span)
+            fit = outcome.fit
             if parts is None:
-                packed = Checkpoint.of(
-                    arrays := KeptSums(fit, outcomes[span].validation).to_arrays()
-                )
+                arrays = KeptSums(fit, outcome.validation, outcome.sound).to_arrays()
+                packed = Checkpoint.of(arrays)
                 put_back(*arrays.values())
                 return packed
             windows = parts.whole()

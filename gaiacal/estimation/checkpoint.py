@@ -14,7 +14,7 @@ import numpy as np
 from gaiacal.arrays import Array
 from gaiacal.estimation.checks.validation import Trend, Validation
 from gaiacal.estimation.kin import in_layout
-from gaiacal.estimation.model.knots import thinned
+from gaiacal.estimation.model.knots import KEPT_DRIFTING, thinned
 from gaiacal.estimation.model.layout import Layout
 from gaiacal.estimation.model.profile import effects_of, family_of
 from gaiacal.estimation.model.shapes import Band, Extent, FineShapes
@@ -33,6 +33,7 @@ from gaiacal.windows.batch import BatchRows, WindowBatch, Windows
 MAX_KEPT, MAX_KEPT_OF_MONTHS = 4000, 16_000
 _STATE, _OTHER = "json", "other "
 _NOT_SCREENS = ("family", "effects", "rows", "uncertainty")
+_HARMLESS_RUNS = 2  # see `kept_sums`
 
 
 def _packed(state: Mapping[str, Any]) -> dict[str, Array]:
@@ -82,6 +83,7 @@ class KeptSums(NamedTuple):
 
     fit: SpanFit
     validation: Validation
+    sound: bool = True  # see `kept_sums`
 
     def to_arrays(self) -> dict[str, Array]:
         fit = attrs.evolve(self.fit, wavefront=None)  # which is not kept
@@ -107,6 +109,7 @@ class KeptSums(NamedTuple):
             ),
             "group_saturation": working.effects.group_saturation,
             "typical_chi2": fit.typical_chi2,
+            "sound": self.sound,
             "validation": self.validation._replace(trends=self.validation.clear_trends),
         }
         arrays = _named(layout, "") | _named(layout.fine, "fine ") | _named(total.counts, "counts ")
@@ -130,7 +133,12 @@ def kept_windows(arrays: Mapping[str, Array]) -> KeptWindows:
     )
 
 
-def kept_sums(arrays: Mapping[str, Array], task: Task) -> KeptSums:
+def kept_sums(arrays: Mapping[str, Array], task: Task, runs: int) -> KeptSums:
+    """Of an interval that has taken so many `runs`.
+
+    Sums that do not say whether they are sound gained the solver's slack in each run. Once their
+    knots have been thinned a few times, that bends the course in time, and it cannot be taken out.
+    """
     state = json.loads(arrays[_STATE].tobytes())
     (wide, support), (of_shapes, band) = (
         (Support(*each) for each in state["supports"]),
@@ -167,5 +175,7 @@ def kept_sums(arrays: Mapping[str, Array], task: Task) -> KeptSums:
     )
     bins, trends = state["validation"]
     return KeptSums(
-        fit, Validation(bins, {column: Trend(*each) for column, each in trends.items()})
+        fit,
+        Validation(bins, {column: Trend(*each) for column, each in trends.items()}),
+        state.get("sound", runs <= _HARMLESS_RUNS or len(regressors.knots) < KEPT_DRIFTING),
     )

@@ -31,6 +31,7 @@ class Outcome:
     signals: UnitSignals
     validation: Validation
     reasons: Array  # what became of this run's windows, as in `WindowCounts`
+    sound: bool  # whether the sums of earlier runs are
 
     @property
     def unit(self) -> Unit:

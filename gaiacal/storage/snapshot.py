@@ -210,6 +210,11 @@ class Snapshot:
         """The arrays from which the interval's fit goes on."""
         return rows.arrays_from(self.store.get("statistics", interval.series)["arrays"])
 
+    def runs_of(self, interval: Interval) -> int:
+        """How many calibrations it has had."""
+        query = "select count(distinct calibration) as n from intervals where series = ?"
+        return int(self.store.query(query, interval.series)[0]["n"])
+
     @cached_property
     def _checkpoints(self) -> list[Row]:
         return self.store.select("checkpoints")

@@ -16,7 +16,7 @@ _MANY = 20_000  # windows in a unit
 _SETTLING_DAYS = ((5, 16, 45), (5, 13, 26, 46, 80))
 _ROOM = 1.5  # times such days: a grid with shorter steps does not need them
 _NEAR = 0.3  # of the grid's step: its knots give way to those that are so near
-_KEPT_DRIFTING, _KEPT_STEADY = 33, 12  # between runs, beside those of the jumps
+KEPT_DRIFTING, _KEPT_STEADY = 33, 12  # between runs, beside those of the jumps
 
 
 def planned_knots(
@@ -87,8 +87,8 @@ def thinned(layout: RegressorLayout, coefficients: Array) -> RegressorLayout:
     """
     knots, jumps = np.array(layout.knots, np.int64), list(layout.jumps)
     values = coefficients[layout.first_knot :].reshape(len(knots), -1) if len(knots) else knots
-    jumps = jumps[-((MAX_KNOTS - 2 * _KEPT_DRIFTING) // 8) :]
-    limit = (_KEPT_DRIFTING if values.any() else _KEPT_STEADY) + 4 * len(jumps)
+    jumps = jumps[-((MAX_KNOTS - 2 * KEPT_DRIFTING) // 8) :]
+    limit = (KEPT_DRIFTING if values.any() else _KEPT_STEADY) + 4 * len(jumps)
     while len(knots) > limit:
         days = (knots - knots[-1]) / DAY
         before, after = np.diff(days)[:-1], np.diff(days)[1:]
