@@ -92,6 +92,18 @@ def test_daily_runs_follow_a_drift_and_a_pinned_revision_stays(tmp_path):
 
 
 @pytest.mark.slow
+def test_later_runs_of_a_strong_drift_leave_the_first_days_where_they_were(tmp_path):
+    simulator = one_unit(2, 70, changes=[Change("refocus", 2.0, "2016-01-01", ramp=True)])
+    manager, first = CalibrationManager(tmp_path / "bank.db"), noise_free(simulator, days=2)
+    means = []
+    for start in pd.date_range("2016-01-01", periods=4, freq="2D"):
+        manager.calibrate(blind(simulator.windows(20_000, start=start, days=2)))
+        with TemplateBank.open(tmp_path / "bank.db") as bank:
+            means.append(errors_uas(bank, first).mean())
+    assert abs(means[-1] - means[0]) < 5
+
+
+@pytest.mark.slow
 def test_sums_that_may_hold_the_solvers_slack_are_named_until_replaced(tmp_path, monkeypatch):
     simulator = one_unit(changes=[Change("refocus", 0.03, "2016-01-01", ramp=True)])
     starts = pd.date_range("2016-01-01", periods=5, freq="16D")

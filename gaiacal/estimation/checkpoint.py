@@ -24,6 +24,7 @@ from gaiacal.estimation.span import SpanFit, Task
 from gaiacal.estimation.statistics import Statistics
 from gaiacal.inference.sums import Sums
 from gaiacal.profiles.model.regressors import KNOT_PRODUCTS, RegressorLayout, label_code
+from gaiacal.profiles.model.selections import Anchor
 from gaiacal.profiles.model.variables import KEY_DEFAULTS
 from gaiacal.profiles.noise import ExcessNoise, ExpectedChi2
 from gaiacal.profiles.support import Support
@@ -110,6 +111,7 @@ class KeptSums(NamedTuple):
             "group_saturation": working.effects.group_saturation,
             "typical_chi2": fit.typical_chi2,
             "sound": self.sound,
+            "anchor": fit.setting and fit.setting.timing and Anchor.of(fit.setting.timing),
             "validation": self.validation._replace(trends=self.validation.clear_trends),
         }
         arrays = _named(layout, "") | _named(layout.fine, "fine ") | _named(total.counts, "counts ")
@@ -172,6 +174,7 @@ def kept_sums(arrays: Mapping[str, Array], task: Task, runs: int) -> KeptSums:
         state["scales"],
         total,
         typical_chi2=state["typical_chi2"],
+        anchor=Anchor(*state["anchor"]) if state.get("anchor") else None,
     )
     bins, trends = state["validation"]
     return KeptSums(

@@ -24,7 +24,7 @@ from gaiacal.instrument.clock import ALWAYS, FOREVER
 from gaiacal.instrument.focal_plane import FocalPlane, Unit
 from gaiacal.kernels.line.fit import Fit
 from gaiacal.profiles.diffraction import Diffraction
-from gaiacal.profiles.model.selections import Setting
+from gaiacal.profiles.model.selections import Anchor, Setting
 from gaiacal.sources.colour import ColourScale
 from gaiacal.windows.batch import BatchRows, WindowBatch
 
@@ -88,6 +88,7 @@ class SpanFit:
         signal_uncertainty: See `UnitSignals`; only a final solution has it.
         typical_chi2: Of the pilot's sample, over that of noise alone.
         wavefront: What that of its telescope says of it, if one has been fitted.
+        anchor: That of the bank's sums, if they have one.
         read_noise: In electrons, if its strip's windows showed another than they state.
     """
 
@@ -106,6 +107,7 @@ class SpanFit:
     typical_chi2: float = 1.0
     read_noise: tuple[float, float] | None = None  # stated, and found
     wavefront: UnitOptics | None = None
+    anchor: Anchor | None = None
 
     @property
     def windows(self) -> int:
@@ -151,4 +153,5 @@ class SpanFit:
             # Without references, its fine detail would let few stars warp the profile.
             self.task.optics if self.layout.extent.referenced else None,
             self.wavefront,
+            self.anchor,
         )

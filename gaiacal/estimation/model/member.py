@@ -9,6 +9,7 @@ from gaiacal.estimation.model.optics.unit import UnitOptics
 from gaiacal.estimation.model.shapes import Band
 from gaiacal.inference.sums import Sums
 from gaiacal.instrument.focal_plane import Unit
+from gaiacal.profiles.model.selections import Anchor
 
 
 class Member(NamedTuple):
@@ -26,3 +27,4 @@ class Member(NamedTuple):
     bins: Array  # its stars in each bin of colour
     optics: Optics | None = None
     wavefront: UnitOptics | None = None
+    anchor: Anchor | None = None  # of the bank's sums

@@ -7,7 +7,7 @@ import numpy as np
 
 from gaiacal.estimation.model.courses import MIN_UNITS
 from gaiacal.estimation.model.member import Member
-from gaiacal.profiles.model.regressors import MAX_KNOTS, Jump
+from gaiacal.profiles.model.regressors import MAX_KNOTS, Jump, hats_at
 from gaiacal.profiles.model.selections import Setting, Timing
 
 
@@ -26,7 +26,8 @@ def timing_of(member: Member) -> Timing | None:
     # The first unknown of each knot, with itself and with that of the knot before.
     diagonal, before = member.sums.band[::width, width], member.sums.band[::width, 0]
     weights = np.maximum(diagonal + before + np.append(before[1:], 0), 0)
-    return Timing(np.array(layout.knots), weights, layout.jumps) if weights.any() else None
+    anchor = member.anchor.at(layout.knots) if member.anchor else weights
+    return Timing(np.array(layout.knots), weights, layout.jumps, anchor) if weights.any() else None
 
 
 def common_timing(
@@ -43,8 +44,11 @@ def common_timing(
     knots = np.unique([*usual, min(counts), max(counts)])
     jumps = Counter(jump for _, timing in pairs for jump in timing.jumps)
     jumps.update(Jump(m.start, m.start) for m, _ in pairs if m.start > knots[0])
-    common = Timing(
-        knots, np.zeros(len(knots)), tuple(j for j, count in jumps.items() if 3 * count > units)
+    weights = np.sum([timing.weights @ hats_at(knots, timing.knots) for _, timing in pairs], axis=0)
+    anchors = [member.anchor.at(knots) for member, _ in pairs if member.anchor]
+    return Timing(
+        knots,
+        weights,
+        tuple(jump for jump, count in jumps.items() if 3 * count > units),
+        np.average(anchors, axis=0) if anchors else weights,
     )
-    common.weights[:] = sum(common.hats(timing.knots) @ timing.weights for _, timing in pairs)
-    return common

@@ -52,19 +52,29 @@ class RegressorSet(NamedTuple):
 
 @attrs.frozen(eq=False)
 class Timing:
-    """Knots in time, and how the windows' information is shared among them."""
+    """Knots in time, and how the windows' information is shared among them.
+
+    The signal family is the profile's mean under the `anchor`'s weights: those of the first run
+    that kept sums. A family that followed a drift would rescale the earlier windows' flux by 1 + ε
+    while their shift changed by δ. That moves them by δ ε, which sums, being linear, cannot see.
+    """
 
     knots: Array
     weights: Array
     jumps: tuple[Jump, ...]
+    anchor: Array
 
     def hats(self, times: ArrayLike) -> Array:
         """[knot, time]: the weights of linear interpolation."""
         return hats_at(self.knots, times).T
 
     def centred(self, functions: Array) -> Array:
-        """[function, knot] that average to zero, so that the signal family stays the mean."""
-        return np.asarray(functions - (functions @ self.weights / self.weights.sum())[:, None])
+        """[function, knot] that average to zero over the windows."""
+        return np.asarray(functions - np.average(functions, 1, self.weights, keepdims=True))
+
+    def anchored(self, functions: Array) -> Array:
+        """The same, under the anchor."""
+        return np.asarray(functions - np.average(functions, 1, self.anchor, keepdims=True))
 
     def rms(self, functions: Array) -> Array:
         return np.sqrt(functions**2 @ self.weights / self.weights.sum())
@@ -88,6 +98,21 @@ class Timing:
         steps = np.triu(np.ones((len(self.knots),) * 2))[1:]
         steps *= _WANDER * np.sqrt(np.diff(self.knots) / np.ptp(self.knots))[:, None]
         return self.centred(np.vstack([steps, *map(self.settling, self.jumps)]))
+
+
+class Anchor(NamedTuple):
+    """That of a `Timing`, as it is kept while the knots change."""
+
+    times: list[int]
+    weights: list[float]
+
+    @classmethod
+    def of(cls, timing: Timing) -> "Anchor":
+        used = timing.anchor > 0
+        return cls(timing.knots[used].tolist(), timing.anchor[used].tolist())
+
+    def at(self, knots: ArrayLike) -> Array:
+        return np.asarray(self.weights @ hats_at(knots, self.times))
 
 
 class Setting(NamedTuple):
@@ -133,7 +158,7 @@ def _of_time(
     largest = max(float(sizes.max()), 1e-3 * np.abs(functions).max(), 1e-30)
     return RegressorSet(
         label,
-        setting.in_time(functions / largest, timing, np.diag(_AT_KNOT)),
+        setting.in_time(timing.anchored(functions) / largest, timing, np.diag(_AT_KNOT)),
         np.kron(sizes / largest, _AT_KNOT),
         frozenset({TIME, label}),
         frozenset({after} - {""}),
@@ -256,7 +281,7 @@ class Courses(Selection):
 
 def _walking(walk: Array, setting: Setting, timing: Timing) -> RegressorSet:
     """Hats, which are sparse, and their mixing into this walk."""
-    mixing = np.linalg.qr(np.vstack([walk, np.zeros(len(timing.knots))])).R
+    mixing = np.linalg.qr(np.vstack([timing.anchored(walk), np.zeros(len(timing.knots))])).R
     hats = setting.in_time(np.eye(len(mixing)), timing, np.ones((1, len(KNOT_PRODUCTS))))
     return RegressorSet("", hats, np.ones(len(hats)), mixing=mixing)
 

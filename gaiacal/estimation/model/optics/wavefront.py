@@ -55,7 +55,7 @@ def unit_optics(units: Mapping[int, Seen], grid: tuple[int, ...]) -> dict[int, U
 
     def made(key: int) -> tuple[int, UnitOptics]:
         seen, timing = units[key], units[key].setting.timing
-        weights = timing.weights if timing else None
+        weights = timing.anchor if timing else None
         return key, UnitOptics.of(seen.optics, states[key], seen.layout, weights)
 
     return dict(parallel_map(made, states))
