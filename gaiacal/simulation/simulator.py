@@ -26,7 +26,6 @@ from gaiacal.windows.batch import MAX_SAMPLES, MIN_SAMPLES
 
 BATCH_ROWS = 250_000
 START = "2016-01-01"
-_STATE_NS = clock.DAY // 4  # a ramp of the optics is followed in steps of one revolution
 
 
 def _units(units: Any) -> tuple[Unit, ...]:
@@ -256,11 +255,9 @@ class Simulator:
         amount = {cause: np.zeros(len(time)) for cause in CAUSES}
         amount["refocus"] += np.take([0, *(each.focus_nm for each in self.detector.gates)], gate)
         amount["shift"] += np.take([0, *(each.shift_uas for each in self.detector.gates)], gate)
-        stepped = time - time % _STATE_NS + _STATE_NS // 2
         for change in self.changes:
             if change.affects(self.instrument.units[unit]):
-                coarse = change.ramp and change.cause in ("refocus", "contamination")
-                amount[change.cause] += change.amount(stepped if coarse else time)
+                amount[change.cause] += change.amount(time)
         first_x = -place - amount["shift"] / self.instrument.uas_per_pixel
         traits, focus, depth = CcdTraits(), amount["refocus"], amount["contamination"]
         if mission := self.mission:
