@@ -1,4 +1,5 @@
 import json
+from itertools import pairwise
 
 import attrs
 import numpy as np
@@ -101,6 +102,33 @@ def test_later_runs_of_a_strong_drift_leave_the_first_days_where_they_were(tmp_p
         with TemplateBank.open(tmp_path / "bank.db") as bank:
             means.append(errors_uas(bank, first).mean())
     assert abs(means[-1] - means[0]) < 5
+
+
+def along_a_focus(windows):
+    """The time of a drift, as a user's variable."""
+    return windows.assign(heat=windows.pop("time").astype("int64") / 1e14)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("column", ["true_magnitude", "heat"])
+def test_later_runs_may_widen_a_range_over_which_the_shape_changes(tmp_path, column):
+    simulator, with_columns, options = one_unit(2, 70), lambda windows: windows, {}
+    if column == "heat":
+        simulator = attrs.evolve(simulator, changes=[Change("refocus", 15, "2016", ramp=True)])
+        with_columns, options = along_a_focus, {"variables": "heat"}
+    else:
+        flight = {"detector": Detector.flight(), "population": Population((13, 17))}
+        simulator = attrs.evolve(simulator, **flight)
+    windows = with_columns(simulator.windows(40_000)).sort_values(column)
+    for first, last in pairwise([0, 6000, 16_000, 40_000]):
+        CalibrationManager(tmp_path / "bank.db", **options).calibrate(blind(windows[first:last]))
+    exact = with_columns(attrs.evolve(simulator, noise=False).windows(8000, 9))
+    exact = exact[exact[column] < windows[column].iloc[6000]]
+    with (
+        calibrated(windows, **options) as together,
+        TemplateBank.open(tmp_path / "bank.db") as bank,
+    ):
+        assert rms(errors_uas(bank, exact)) < 1.3 * rms(errors_uas(together, exact))
 
 
 @pytest.mark.slow

@@ -14,9 +14,10 @@ from gaiacal.jit import kernel
 from gaiacal.kernels.line.lanes import GROUP, KNOT, KNOT_SHARE
 from gaiacal.kernels.line.packed_effects import product_slots
 from gaiacal.kernels.shared.polynomials import fill_chebyshev
-from gaiacal.profiles.model.features import FEATURES, feature_values
+from gaiacal.profiles.model.features import FEATURES, feature_place, feature_values
 from gaiacal.profiles.model.regressors import (
     AMOUNT_COUNT,
+    BASE_PRODUCTS,
     FIRST_AXIS,
     GROUP_PRODUCTS,
     KNOT_PRODUCTS,
@@ -166,8 +167,27 @@ class Layout:
         if other.fine is not self.fine:
             fine = other.fine.amounts(self.fine.values, self.fine.support.x)
         shapes[self.first_fine :] = other.of_fine(fine[: len(shapes) - self.first_fine])
-        every = other.unknowns.products(self._regressors_in(other), shapes)
+        every = other.unknowns.products(change := self._regressors_in(other), shapes)
+        if common > 1 and other.regressors.axes:
+            # Over another range a polynomial has a constant part. No base product has its smooth
+            # shapes, so they go to the features.
+            lacking = 1 + np.flatnonzero(~other.unknowns.present[len(FEATURES), 1:common])
+            as_fine, smooth = np.zeros_like(shapes), self.smooth[lacking - 1]
+            as_fine[lacking] = other.of_fine(other.fine.amounts(smooth, self.fine.support.x))
+            of_base = change[:, len(FEATURES) :][:, : len(BASE_PRODUCTS)]
+            every += other.unknowns.products(of_base @ other.base_as_features, as_fine)
         return every[np.flatnonzero(self.unknowns.present)]
+
+    @cached_property
+    def base_as_features(self) -> Array:
+        """[base product, feature]. Where there is only one colour, its coordinate is 0."""
+        colour, across = np.random.default_rng(0).uniform(-1, 1, (2, _POINTS))
+        present = self.depths[: len(FEATURES)] > 0
+        colour *= present[feature_place(1, 0)]
+        base = product_values(
+            np.column_stack([colour, across * bool(self.ac_range)]), BASE_PRODUCTS
+        )
+        return _fitted(base, feature_values(colour, across) * present)
 
     def _regressors_in(self, other: "Layout") -> Array:
         """[regressor, regressor of the other], from a fit over the other's ranges. Every
@@ -200,11 +220,14 @@ class Layout:
         rest[: len(ours.products), : len(theirs.products)] = _fitted(
             *map(product_values, points, (ours.products, theirs.products))
         )
-        in_group = _fitted(*(product_values(each, GROUP_PRODUCTS) for each in points))
+        in_group, at_knot = (
+            _fitted(*(product_values(each, products) for each in points))
+            for products in (GROUP_PRODUCTS, KNOT_PRODUCTS)
+        )
         for group in range(1, min(len(ours.groups), len(theirs.groups))):
             rest[ours.of_group(group), theirs.of_group(group)] = in_group
         if ours.knots and theirs.knots:
-            hats = np.kron(ours.hats(theirs.knots).T, np.eye(len(KNOT_PRODUCTS)))
+            hats = np.kron(ours.hats(theirs.knots).T, at_knot)
             rest[ours.first_knot :, theirs.first_knot :] = hats
         return change
 

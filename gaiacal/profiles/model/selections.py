@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import attrs
 import numpy as np
+from numpy.polynomial.chebyshev import chebpts1
 from numpy.typing import ArrayLike
 
 from gaiacal.arrays import Array, as_tuple
@@ -24,8 +25,9 @@ from gaiacal.profiles.model.regressors import (
     RegressorLayout,
     hats_at,
     only_shifts,
+    product_values,
 )
-from gaiacal.profiles.model.variables import AGE, BUILT_IN
+from gaiacal.profiles.model.variables import AGE, BUILT_IN, ORDERS
 
 TIME = "drift"  # the cause of whatever has knots
 # By how much a function is expected to be smaller with each further order.
@@ -185,6 +187,18 @@ class Features(Selection):
         yield RegressorSet("", functions * self.sizes[:, None], self.sizes)
 
 
+def _from_the_typical(setting: Setting) -> Array:
+    """The regressors, less their value where the variables are typical. Base products hold only
+    a shift, which so stays put while later runs widen a range: see `Timing` for why it must.
+    """
+    layout, functions = setting.layout, setting.identity
+    points = layout.coordinates(*np.meshgrid(*[chebpts1(ORDERS)] * 2), {}).reshape(ORDERS**2, -1)
+    values, base = product_values(points, layout.products), len(BASE_PRODUCTS)
+    typical = np.linalg.lstsq(values[:, :base], values)[0].round(12)
+    functions[: len(typical.T), len(FEATURES) : len(FEATURES) + base] -= typical.T
+    return functions
+
+
 @attrs.frozen
 class Variables(Selection):
     """The polynomials of the built-in variables or of the user's, and their products."""
@@ -197,6 +211,9 @@ class Variables(Selection):
             places = tuple(p for p, order in zip(product[::2], product[1::2], strict=True) if order)
             if (layout.names[places[0]] in (*BUILT_IN, AGE.name)) == self.built_in:
                 members.setdefault((places, only_shifts(product)), []).append(row)
+        functions = (
+            _from_the_typical(setting) if members and not self.built_in else setting.identity
+        )
         for (places, high), rows in members.items():
             axes = [layout.axes[place - FIRST_AXIS] for place in places if place >= FIRST_AXIS]
             causes = frozenset(axis.name for axis in axes)
@@ -207,7 +224,7 @@ class Variables(Selection):
                 after = causes
             yield RegressorSet(
                 " × ".join(layout.names[place] for place in places) + ", high orders" * high,
-                setting.identity[rows] * sizes[:, None],
+                functions[rows] * sizes[:, None],
                 sizes,
                 causes,
                 after,

@@ -66,7 +66,8 @@ function chart({ title, note = "", xLabel, yLabel, xKind, lines, marks = [] }) {
     const stamp = xKind === "time" && new Date(v * DAY_MS).toISOString().replace("T", " ");
     const words = !stamp ? short(v, 6) : x1 - x0 > 3 ? stamp.slice(0, 10) : stamp.slice(5, 16);
     plot.append(svg("line", { x1: X(v), x2: X(v), y1: box.top, y2: box.bottom + 3, stroke: "#e4e8ec" }));
-    plot.append(label(X(v), box.bottom + 15, words));
+    const room = box.right + 18 - 3 * words.length; // so that the last one is not cut off
+    plot.append(label(Math.min(X(v), room), box.bottom + 15, words));
   }
   plot.append(label((box.left + box.right) / 2, 208, xLabel));
   plot.append(label(-(box.top + box.bottom) / 2, 11, yLabel, "middle", { transform: "rotate(-90)" }));
