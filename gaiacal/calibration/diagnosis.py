@@ -121,9 +121,9 @@ def _hidden_traps(fits: Sequence[Outcome], instrument: FocalPlane) -> Iterator[s
 def _unsound_sums(fits: Sequence[Outcome]) -> Iterator[str]:
     if unsound := [fit for fit in fits if not fit.sound]:
         yield (
-            f"the sums{_where(unsound, fits)} are from an earlier gaiacal, which lost hold of a "
-            "drift over many runs, so positions of past days may be far worse than stated; give "
-            "all the interval's windows again with --replace"
+            f"the sums{_where(unsound, fits)} are from an earlier gaiacal, which could not follow "
+            "a long drift or a widening range over several runs, so positions may be far worse "
+            "than stated; give all the interval's windows again with --replace"
         )
 
 

@@ -108,7 +108,7 @@ class Inheritance:
                 [*layout.names, *layout.keys] if layout else [], str(task.name)
             )
         if checkpoint.is_of_this_format(arrays):
-            fit, validation, sound = checkpoint.kept_sums(arrays, task, self._bank.runs_of(home))
+            fit, validation, sound = checkpoint.kept_sums(arrays, task, self._bank.past_of(home))
         else:
             fit, validation, sound = from_older_format(signals, arrays, task)
         assert fit.earlier is not None

@@ -5,7 +5,7 @@ later run can fit them anew. Beyond that it keeps the sums, and the state of the
 """
 
 import json
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple
 
 import attrs
@@ -27,6 +27,7 @@ from gaiacal.profiles.model.regressors import KNOT_PRODUCTS, RegressorLayout, la
 from gaiacal.profiles.model.selections import Anchor
 from gaiacal.profiles.model.variables import KEY_DEFAULTS
 from gaiacal.profiles.noise import ExcessNoise, ExpectedChi2
+from gaiacal.profiles.signals import UnitSignals
 from gaiacal.profiles.support import Support
 from gaiacal.windows.batch import BatchRows, WindowBatch, Windows
 
@@ -34,7 +35,7 @@ from gaiacal.windows.batch import BatchRows, WindowBatch, Windows
 MAX_KEPT, MAX_KEPT_OF_MONTHS = 4000, 16_000
 _STATE, _OTHER = "json", "other "
 _NOT_SCREENS = ("family", "effects", "rows", "uncertainty")
-_HARMLESS_RUNS = 2  # see `kept_sums`
+_HARMLESS_RUNS, _HARMLESS_WIDENING = 2, 1.1  # see `_unharmed`
 
 
 def _packed(state: Mapping[str, Any]) -> dict[str, Array]:
@@ -84,7 +85,7 @@ class KeptSums(NamedTuple):
 
     fit: SpanFit
     validation: Validation
-    sound: bool = True  # see `kept_sums`
+    sound: bool = True  # see `_unharmed`
 
     def to_arrays(self) -> dict[str, Array]:
         fit = attrs.evolve(self.fit, wavefront=None)  # which is not kept
@@ -135,12 +136,8 @@ def kept_windows(arrays: Mapping[str, Array]) -> KeptWindows:
     )
 
 
-def kept_sums(arrays: Mapping[str, Array], task: Task, runs: int) -> KeptSums:
-    """Of an interval that has taken so many `runs`.
-
-    Sums that do not say whether they are sound gained the solver's slack in each run. Once their
-    knots have been thinned a few times, that bends the course in time, and it cannot be taken out.
-    """
+def kept_sums(arrays: Mapping[str, Array], task: Task, past: Iterable[UnitSignals]) -> KeptSums:
+    """`past` has the result of each of the interval's runs, and is seldom read."""
     state = json.loads(arrays[_STATE].tobytes())
     (wide, support), (of_shapes, band) = (
         (Support(*each) for each in state["supports"]),
@@ -180,5 +177,20 @@ def kept_sums(arrays: Mapping[str, Array], task: Task, runs: int) -> KeptSums:
     return KeptSums(
         fit,
         Validation(bins, {column: Trend(*each) for column, each in trends.items()}),
-        state.get("sound", runs <= _HARMLESS_RUNS or len(regressors.knots) < KEPT_DRIFTING),
+        state["sound"] if "sound" in state else _unharmed(regressors, past),
     )
+
+
+def _unharmed(now: RegressorLayout, past: Iterable[UnitSignals]) -> bool:
+    """Sums that do not say whether they are sound were harmed in two ways, for good. They gained
+    the solver's slack in each run, which tells once their knots have been thinned a few times.
+    And they lost part of each change of shape where a variable's range widened.
+    """
+    summed = [each.effects for each in past if each.effects and each.sample.windows > MAX_KEPT]
+    first = {axis.name: axis for axis in summed[0].layout.axes} if summed else {}
+    widened = any(
+        np.ptp(axis.coordinate([old.low, old.high])) < 2 / _HARMLESS_WIDENING
+        for axis in now.axes
+        if axis.varies and (old := first.get(axis.name))
+    )
+    return not widened and (len(summed) <= _HARMLESS_RUNS or len(now.knots) < KEPT_DRIFTING)

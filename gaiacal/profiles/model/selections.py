@@ -192,7 +192,8 @@ def _from_the_typical(setting: Setting) -> Array:
     a shift, which so stays put while later runs widen a range: see `Timing` for why it must.
     """
     layout, functions = setting.layout, setting.identity
-    points = layout.coordinates(*np.meshgrid(*[chebpts1(ORDERS)] * 2), {}).reshape(ORDERS**2, -1)
+    nodes = chebpts1(ORDERS)
+    points = layout.coordinates(nodes.repeat(ORDERS), np.tile(nodes, ORDERS), {})
     values, base = product_values(points, layout.products), len(BASE_PRODUCTS)
     typical = np.linalg.lstsq(values[:, :base], values)[0].round(12)
     functions[: len(typical.T), len(FEATURES) : len(FEATURES) + base] -= typical.T
