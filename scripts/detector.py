@@ -141,21 +141,23 @@ def variable() -> None:
 
 
 def drift() -> None:
-    rows, ramp = [], [Change("refocus", 0.05, "2016-01-01", ramp=True)]
-    for seed, rms_nm in OPTICS:
-        simulator = one_unit(seed, rms_nm, changes=ramp)
-        dates = pd.date_range("2016-01-01", periods=60)
-        days = [blind(simulator.windows(20_000, seed, date)) for date in dates]
-        with tempfile.TemporaryDirectory() as folder, calibrated(days) as together:
-            for day in days:
-                CalibrationManager(Path(folder) / "daily.db").calibrate(day)
-            with TemplateBank.open(Path(folder) / "daily.db") as daily:
-                row = {}
-                for name, bank in (("one run", together), ("60 runs", daily)):
-                    row[name] = error_uas(bank, simulator, days=60)
-                    row[f"stated, {name}"] = judged(bank, simulator, 60)["stated"]
-                rows.append(row | {"next day": error_uas(daily, simulator, start="2016-03-01")})
-    show("3 nm of focus over 60 days, 20,000 windows a day (µas)", rows)
+    for focus_nm, runs in ((3, 60), (10, 12)):
+        rows = [_drifting(*optics, focus_nm, runs) for optics in OPTICS]
+        show(f"{focus_nm} nm of focus over 60 days, 20,000 windows a day (µas)", rows)
+
+
+def _drifting(seed: int, rms_nm: float, focus_nm: float, runs: int) -> dict[str, float]:
+    ramp = Change("refocus", focus_nm / 60, "2016-01-01", ramp=True)
+    simulator, dates = one_unit(seed, rms_nm, changes=[ramp]), pd.date_range("2016", periods=60)
+    days, row = [blind(simulator.windows(20_000, seed, date)) for date in dates], {}
+    with tempfile.TemporaryDirectory() as folder, calibrated(days) as together:
+        for first in range(0, 60, step := 60 // runs):
+            CalibrationManager(Path(folder) / "daily.db").calibrate(days[first : first + step])
+        with TemplateBank.open(Path(folder) / "daily.db") as daily:
+            for name, bank in (("one run", together), (f"{runs} runs", daily)):
+                row[name] = error_uas(bank, simulator, days=60)
+                row[f"stated, {name}"] = judged(bank, simulator, 60)["stated"]
+            return row | {"next day": error_uas(daily, simulator, start="2016-03-01")}
 
 
 def everything() -> None:
