@@ -60,7 +60,10 @@ def signals_of(fit: SpanFit, counts: WindowCounts, validation: Validation) -> Un
     assert fit.signal_uncertainty is not None
     working, scale = fit.working, _total_flux(fit)
     if not scale > _LEAST_FLUX:
-        raise CalibrationError("its profile has no flux; check the windows' background")
+        raise CalibrationError(
+            "its profile has no flux; check the windows' background, or give them all in one run "
+            "with --replace"
+        )
     uncertainty = np.asarray(working.uncertainty, np.float32)
     # A template is usable while it adds less error than a typical calibration star has.
     limit = max((counts.used / counts.information) ** 0.5, 3 * float(uncertainty.min()))
