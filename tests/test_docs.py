@@ -16,6 +16,7 @@ import pytest
 import typer
 
 import gaiacal
+import gaiacal.simulation
 from gaiacal import Flag, FocalPlane
 from gaiacal.cli.main import app
 from helpers import exposure, run
@@ -136,12 +137,28 @@ def test_every_option_in_the_prose_exists():
     assert named - options_of(typer.main.get_command(app)) == {"--help"}
 
 
+def public_callables():
+    """Each public class and function, and each public method and property of those classes."""
+    for module in (gaiacal, gaiacal.simulation):
+        for name in set(module.__all__) - {"__version__"}:
+            yield name, (public := getattr(module, name))
+            for member, value in vars(public).items() if inspect.isclass(public) else ():
+                for wrapped in ("__func__", "fget", "func"):
+                    value = getattr(value, wrapped, value)
+                if inspect.isfunction(value) and not member.startswith("_"):
+                    yield f"{name}.{member}", value
+
+
 def test_help_explains_every_parameter():
-    for name in set(gaiacal.__all__) - {"__version__", "Flag", "GaiacalError", "GaiacalWarning"}:
-        public = getattr(gaiacal, name)
-        assert not [p for p in inspect.signature(public).parameters if p not in public.__doc__], (
-            name
-        )
+    lacking = {}
+    for name, public in public_callables():
+        # A named tuple's docstring is by default only its signature.
+        words = set(re.findall(r"\w+", (public.__doc__ or "").partition(f"{name}(")[0]))
+        plain = inspect.isclass(public) and issubclass(public, (int, Exception))
+        parameters = set() if plain else inspect.signature(public).parameters.keys()
+        if (missing := parameters - words - {"self", "cls"}) or not words:
+            lacking[name] = missing
+    assert not lacking
 
 
 @pytest.mark.parametrize("name", ["TemplateBank", "CalibrationManager", "Monitor", "Template"])

@@ -111,22 +111,27 @@ class TemplateBank:
 
     @property
     def path(self) -> Path:
+        """Its file."""
         return self.snapshot.store.path
 
     @property
     def revision(self) -> int:
+        """The one that it answers from; they count from 1."""
         return self.snapshot.revision
 
     @property
     def instrument(self) -> FocalPlane:
+        """The one that it was made for."""
         return self.snapshot.instrument
 
     @property
     def settings(self) -> TemplateSettings:
+        """How its signals became templates."""
         return self.snapshot.settings
 
     @property
     def colour_scale(self) -> ColourScale:
+        """How it turns `bp_rp` and `nu_eff` into temperatures."""
         return self.snapshot.colour_scale
 
     @cached_property

@@ -60,6 +60,7 @@ class BankSummary:
 
     @classmethod
     def of(cls, bank: Snapshot) -> Self:
+        """From the snapshot of a `bank`. `TemplateBank.summary` is the usual way."""
         newest = bank.newest_intervals.values()
         samples = [bank.model(interval).signals.sample for interval in newest]
         templates = [row for interval in newest for row in bank.template_rows(interval.calibration)]
@@ -109,6 +110,7 @@ class BankSummary:
         )
 
     def lines(self) -> dict[str, str]:
+        """What `gaiacal bank info` prints, by heading."""
         lines = {
             "bank": f"{self.path} ({self.size_bytes / 1e6:.1f} MB, format {self.format_version})",
             "revision": str(self.revision),
@@ -148,6 +150,7 @@ class BankSummary:
         return self.to_html()
 
     def to_html(self) -> str:
+        """Those lines as a table."""
         texts = {
             name: html.escape(text).replace("\n", "<br>") for name, text in self.lines().items()
         }

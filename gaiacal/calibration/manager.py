@@ -133,9 +133,14 @@ class CalibrationManager:
     ) -> CalibrationRecord:
         """Start new intervals where the instrument changed, from the windows after the change.
 
-        `changes` has, for each unit, when the change began and from when to use windows, as in a
-        `MonitorRecord`. Windows of other units and earlier times are left out. If the bank has
-        already merged windows from after a change, the new interval starts after those.
+        Windows of other units and earlier times are left out. If the bank has already merged
+        windows from after a change, the new interval starts after those.
+
+        Args:
+            windows: A table or a file's path, or several of either.
+            changes: For each unit: when the change began, and from when to use windows, in UTC. A
+                `MonitorRecord` has them.
+            catalog, digitisation, scheduler, progress: As for `calibrate`.
         """
         if not isinstance(changes, Mapping):
             raise SettingError(f"changes must be those of a monitor's record, not {changes!r}")

@@ -42,6 +42,7 @@ class UnitRecord:
 
     @property
     def label(self) -> str:
+        """The unit and its interval, in words."""
         return f"{self.unit} from {self.valid_from}" if self.valid_from else str(self.unit)
 
 
@@ -69,18 +70,22 @@ class CalibrationRecord:
 
     @property
     def calibrated(self) -> tuple[UnitRecord, ...]:
+        """Those of the `units` that succeeded."""
         return tuple(unit for unit in self.units if unit.problem is None)
 
     @property
     def failed(self) -> tuple[UnitRecord, ...]:
+        """Those that have a `problem`."""
         return tuple(unit for unit in self.units if unit.problem is not None)
 
     @property
     def used(self) -> int:
+        """How many windows counted."""
         return sum(unit.used for unit in self.units)
 
     @property
     def rejected(self) -> dict[str, int]:
+        """How many did not, by reason."""
         counts = sum((Counter(unit.rejected) for unit in self.units), Counter(self.unassigned))
         return dict(counts.most_common())
 

@@ -45,8 +45,9 @@ def fit_astrometry(epochs: PathLike | Table) -> pd.DataFrame:
             made of that function's windows, in which case `al_mas` is fitted where `flag` is 0.
 
     Returns:
-        A row for each source: `ra_offset`, `dec_offset` and `parallax` in mas, `pmra` and `pmdec`
-        in mas a year, each with an `_error`; its `transits`; and `uwe`, the unit weight error.
+        A row for each source, with `ra_offset`, `dec_offset` and `parallax` in mas, `pmra` and
+        `pmdec` in mas a year, each with an `_error`; its `transits`; and `uwe`, the unit weight
+        error.
     """
     if not _is_located(epochs):
         table = pa.concat_tables(read_product(epochs, ASTROMETRY))

@@ -51,7 +51,7 @@ class CCD:
     reads: int = attrs.field(default=1, validator=whole_number(1, 4096), eq=False)
 
     def transfer(self, frequency: Array) -> Array:
-        """What pixel, charge diffusion (the MTF) and TDI steps leave of cycles a pixel."""
+        """What pixel, diffusion (the MTF) and TDI leave of a `frequency` in cycles a pixel."""
         diffusion = np.exp(-2 * (np.pi * frequency * self.diffusion_um / self.pixel_um) ** 2)
         steps = np.sinc(frequency / self.tdi_phases) if self.tdi_phases else 1.0
         return np.sinc(frequency) * diffusion * steps

@@ -89,7 +89,7 @@ class FocalPlane:
 
     @classmethod
     def load(cls, source: "PathLike | FocalPlane" = "gaia") -> "FocalPlane":
-        """ "gaia", "generic", or the path of a TOML description."""
+        """From a `source`: "gaia", "generic", or the path of a TOML description."""
         if isinstance(source, FocalPlane):
             return source
         try:
@@ -105,7 +105,7 @@ class FocalPlane:
 
     @classmethod
     def from_dict(cls, fields: dict[str, Any]) -> "FocalPlane":
-        """The inverse of `attrs.asdict`."""
+        """From the `fields` that `attrs.asdict` gave."""
         parts: dict[str, Any] = {
             "telescopes": [Telescope(**each) for each in fields["telescopes"]],
             "ccds": [CCD(**each) for each in fields["ccds"]],
@@ -133,7 +133,10 @@ class FocalPlane:
         return {unit: index for index, unit in enumerate(self.units)}
 
     def index(self, telescope: int | None, row: int | None, strip: int | None) -> int:
-        """The index of one unit. A part of which the instrument has only one may be None."""
+        """A unit's place in `units`.
+
+        `telescope`, `row` and `strip` count from 1. Where there is only one, it may be None.
+        """
         index, asked = 0, (telescope, row, strip)
         if asked in self._indices:
             return self._indices[asked]
@@ -146,9 +149,11 @@ class FocalPlane:
         return index
 
     def telescope_of(self, unit: int) -> Telescope:
+        """That of a `unit`, given by its index."""
         return self.telescopes[unit // len(self.ccds)]
 
     def ccd_of(self, unit: int) -> CCD:
+        """That of a `unit`, given by its index."""
         return self.ccds[unit % len(self.ccds)]
 
     @property
@@ -162,10 +167,13 @@ class FocalPlane:
         return f"{float(f'{value:.2g}'):,.10g} {unit}"
 
     def exposure_s(self, unit: int, labels: Mapping[str, str]) -> float:
-        """Of a window with these labels, by key. A gate that is not in `gates` shortens nothing."""
+        """In seconds, for the index of a `unit` and a window's `labels` by key.
+
+        A gate that is not in `gates` shortens nothing.
+        """
         return self.ccd_of(unit).exposure_s * self.gates.get(labels.get("gate", "0"), 1.0)
 
     def per_unit(self, ccd_field: str) -> Array:
-        """A CCD's field for each unit index, NaN where it is None and for the index −1."""
+        """The CCDs' `ccd_field` by unit index; NaN where it is None, and for the index −1."""
         values = [getattr(ccd, ccd_field) for ccd in self.ccds] * len(self.telescopes)
         return np.array([*values, None], dtype=float)

@@ -24,10 +24,14 @@ class Telescope:
 
     @property
     def has_optics(self) -> bool:
+        """Whether its aperture and focal length are known."""
         return self.aperture_along_m is not None and self.focal_length_m is not None
 
     def cutoff(self, wavelength_nm: Array, pixel_um: float) -> Array:
-        """The highest along-scan frequency that the pupil passes, in cycles a pixel."""
+        """The highest along-scan frequency that the pupil passes at `wavelength_nm`.
+
+        It is in cycles a pixel, for pixels that are `pixel_um` µm long.
+        """
         if self.aperture_along_m is None or self.focal_length_m is None:
             raise SettingError(
                 f"telescope {self.number} has no aperture and focal length, and diffraction "

@@ -47,9 +47,6 @@ _REMEDIES = {
 class Monitor:
     """Measures new windows against a bank, stores the series there, and never changes a template.
 
-    `smallest` is the least change worth an alarm, by measure and in its unit. `sigma` replaces
-    the threshold that the number of tests calls for.
-
     Args:
         bank: Its path, or an open bank.
         period: The length of a measurement, such as "1d" or "6h".
@@ -84,7 +81,12 @@ class Monitor:
         scheduler: str | None = None,
         progress: Progress | None = None,
     ) -> MonitorRecord:
-        """`windows` is a table, a file's path, or several of either."""
+        """Measure these windows, store the series, and raise any alarms.
+
+        Args:
+            windows: A table or a file's path, or several of either.
+            catalog, digitisation, scheduler, progress: As for `CalibrationManager.calibrate`.
+        """
         with (
             InputTables.open(windows, scheduler, progress) as inputs,
             changing(self.bank, self.wait_s) as bank,

@@ -56,6 +56,7 @@ class MonitorRecord:
         return changes
 
     def to_dict(self) -> dict[str, Any]:
+        """As `gaiacal monitor --json` prints it."""
         counts = ("windows", "measured", "periods", "skipped", "threshold_sigma")
         lists = {
             name: [each.to_dict() for each in by_cost(getattr(self, name))]

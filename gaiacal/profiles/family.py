@@ -44,6 +44,7 @@ class SignalFamily:
 
     @property
     def x(self) -> Array:
+        """Its grid, in pixels."""
         return (self.first_step + np.arange(self.shapes.shape[1])) / STEPS_PER_PIXEL
 
     @property
@@ -60,15 +61,17 @@ class SignalFamily:
         return full_width(self.x, self.typical)
 
     def across(self, ac_position: ArrayLike) -> Array:
-        """The across-scan coordinate, clamped; the middle where the position is NaN."""
+        """The coordinate of an `ac_position` in pixels, clamped; the middle for NaN."""
         low, high = self.ac_range
         scaled = (np.multiply(2, ac_position) - low - high) / (high - low)
         return np.nan_to_num(np.clip(scaled, -1, 1))
 
     def values(self, colour: ArrayLike, across: ArrayLike = 0.0) -> Array:
+        """[..., x]: the signals at `colour` and `across`, coordinates from −1 to 1."""
         return feature_values(colour, across, self.orders) @ self.shapes
 
     def signal(self, colour: float, across: float = 0.0) -> Signal:
+        """That at `colour` and `across`, coordinates from −1 to 1."""
         return Signal(self.x, self.values(colour, across))
 
     def refitted(self, values: Callable[[Array, Array], Array], features: Sequence[int]) -> Self:
@@ -78,7 +81,7 @@ class SignalFamily:
         return attrs.evolve(self, shapes=shapes, features=features)
 
     def on(self, x: Array) -> Self:
-        """On another stretch of the standard grid."""
+        """On `x`, another stretch of the standard grid, in pixels."""
         if np.array_equal(x, self.x):
             return self
         first_step = round(x[0] * STEPS_PER_PIXEL)

@@ -73,10 +73,11 @@ class Signal:
         return full_width(self.x, self.values)
 
     def shifted(self, pixels: float) -> Self:
-        """The same shape, moved towards larger x."""
+        """The same shape, moved by so many `pixels` towards larger x."""
         return attrs.evolve(self, values=self(self.x - pixels))
 
     def mirrored(self) -> Self:
+        """Reflected about x = 0."""
         return type(self)(-self.x[::-1], self.values[::-1], self.uncertainty[::-1])
 
     def symmetrised(self) -> Self:
@@ -84,10 +85,11 @@ class Signal:
         return type(self)(self.x, (self.values + self(-self.x)) / 2)
 
     def widened(self, factor: float) -> Self:
+        """Stretched about x = 0 by a `factor`, with the same flux."""
         return type(self)(self.x, self(self.x / factor) / factor)
 
     def plot(self, axes: "Axes | None" = None, label: str = "signal") -> "Axes":
-        """Draw the profile within a band of one standard deviation."""
+        """Draw it with a band of 1σ and a `label`, on Matplotlib `axes` or on new ones."""
         axes = axes_for(axes, "share of the flux in a pixel")
         (line,) = axes.plot(self.x, self.values, label=label)
         low, high = self.values - self.uncertainty, self.values + self.uncertainty

@@ -16,11 +16,15 @@ _TRAIL_PIXELS = 2.0
 
 @attrs.frozen
 class Change:
-    """A step of `size` at `time`; or, with `ramp`, a growth of `size` a day from then on.
+    """A step or a ramp in the instrument.
 
-    "refocus" is in nm of Zernike focus, "contamination" in optical depth at 500 nm, "shift" in
-    µas, and "trail" in the share of a 100,000-electron star's charge that is delayed. It affects
-    the units that match `telescope`, `row` and `strip`, where those are given.
+    Args:
+        cause: "refocus", "contamination", "shift" or "trail".
+        size: For those, in order: nm of Zernike focus; optical depth at 500 nm; µas; and the share
+            of a 100,000-electron star's charge that is delayed.
+        time: When it begins, in UTC.
+        ramp: Whether it grows by `size` each day from then on.
+        telescope, row, strip: Of the units that it affects; by default any.
     """
 
     cause: str = attrs.field(validator=one_of(*CAUSES))
@@ -32,10 +36,12 @@ class Change:
     strip: int | None = None
 
     def affects(self, unit: Unit) -> bool:
+        """Whether it holds in this `unit`."""
         wanted = (self.telescope, self.row, self.strip)
         return all(part in (None, given) for part, given in zip(wanted, unit, strict=True))
 
     def amount(self, time: Array) -> Array:
+        """Its size at each `time`, in nanoseconds since 1970."""
         days = (time - self.time) / clock.DAY
         return self.size * (np.maximum(days, 0) if self.ramp else days >= 0)
 

@@ -65,7 +65,10 @@ class Traps:
             )
 
     def transferred(self, samples: Array, held: Array | None = None) -> tuple[Array, Array]:
-        """Samples [line, window] after the traps, and what those then hold; at first nothing."""
+        """`samples` [line, window] after the traps, and what those then hold, in electrons.
+
+        `held` [window, species] is what they held before; by default nothing.
+        """
         samples = np.array(samples, float)
         held = np.zeros((samples.shape[1], len(self.capacities))) if held is None else held.copy()
         gamma, alpha = np.array(self.capacities, float), np.array(self.capture_rates, float)
@@ -75,7 +78,10 @@ class Traps:
         return samples, held
 
     def held_after(self, lines: Array, background: Array, period: int) -> Array:
-        """[window, species], this many lines of background after a charge injection."""
+        """Electrons [window, species], so many `lines` after a charge injection.
+
+        `background` is in electrons a sample, and the injections' `period` in lines.
+        """
         from scipy.interpolate import RegularGridInterpolator
 
         levels = np.log1p(background)
@@ -142,7 +148,7 @@ class Detector:
         return cls(Traps(), brighter_fatter=0.015, gates=gates, flight_lengths=True)
 
     def gate_of(self, magnitude: Array) -> Array:
-        """Each star's place in `gates`, from 1; 0 for none."""
+        """For each G `magnitude`, its place in `gates`, from 1; 0 for none."""
         place = np.zeros(len(magnitude), int)
         for number, gate in enumerate(self.gates, 1):
             place[magnitude < gate.brighter_than] = number
@@ -155,10 +161,13 @@ class Detector:
         injection_distance: Array,
         trap_density: Array | None = None,
     ) -> Array:
-        """What is read out, from the star's expected electrons [sample, window].
+        """What is read out.
 
-        The other arguments are by window: electrons a sample, lines, and a factor on what the
-        traps take and give back.
+        Args:
+            electrons: [sample, window]: those expected of the star.
+            background: For each window, in electrons a sample.
+            injection_distance: Likewise, in lines.
+            trap_density: Likewise, a factor on what the traps take and give back.
         """
         samples = electrons + background
         if self.brighter_fatter:

@@ -8,17 +8,21 @@ from gaiacal.arrays import Array, fraction, not_negative, optional_positive
 
 @attrs.frozen
 class Dirt:
-    """Shares of the windows that have each fault, and the noise of the reference positions.
+    """What spoils windows. Each fault's size is even in its logarithm.
 
-    Cosmic rays leave 200 to 50,000 electrons in one sample. Companions have 1% to 100% of the
-    star's flux, 0.5 to 5 pixels after it. Wrong references are 0.02 to 1 pixel too late. Each
-    size is even in its logarithm. With `one_sided`, cosmic rays also fall only after the star.
+    Args:
+        cosmic_rays: The share of the windows with 200 to 50,000 more electrons in one sample.
+        companions: The share with one of 1% to 100% of the star's flux, 0.5 to 5 pixels after it.
+        wrong_references: The share whose reference is 0.02 to 1 pixel too late.
+        reference_noise: Of every reference position, in pixels.
+        saturation: Electrons at which samples clip, if any.
+        one_sided: Whether cosmic rays, too, fall only after the star.
     """
 
     cosmic_rays: float = attrs.field(default=0.0, validator=fraction)
     companions: float = attrs.field(default=0.0, validator=fraction)
     wrong_references: float = attrs.field(default=0.0, validator=fraction)
-    reference_noise: float = attrs.field(default=0.0, validator=not_negative)  # pixels
+    reference_noise: float = attrs.field(default=0.0, validator=not_negative)
     saturation: float | None = attrs.field(default=None, validator=optional_positive)
     one_sided: bool = False
 

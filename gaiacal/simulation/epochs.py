@@ -55,8 +55,9 @@ def simulate_epochs(
 ) -> Epochs:
     """Single stars with parallaxes and proper motions, seen at random times and scan angles.
 
-    `write_table` writes the two products. `sky_mapper` to `descending` choose among the layouts
-    that the draft of the data model leaves open.
+    The result has the two products, `images` and `astrometry`; the truth, `sources` and `windows`;
+    and `write(folder)`. `sky_mapper` to `descending` choose among the layouts that the draft of
+    the data model leaves open.
 
     Args:
         sources: How many stars.

@@ -22,14 +22,19 @@ def random_coefficients(rng: np.random.Generator, shape: tuple[int, ...] = ()) -
 
 @attrs.frozen
 class WavefrontField:
-    """For each telescope, Zernike coefficients that are quadratic in the field position."""
+    """For each telescope, Zernike coefficients that are quadratic in the field position.
+
+    Args:
+        instrument: The focal plane.
+        coefficients_nm: [telescope, term over the field, Zernike term], in nm.
+    """
 
     instrument: FocalPlane
-    coefficients_nm: Array = array_field(ndim=3)  # [telescope, field term, Zernike]
+    coefficients_nm: Array = array_field(ndim=3)
 
     @classmethod
     def random(cls, instrument: FocalPlane, rms_nm: float = 50.0, seed: int = 0) -> Self:
-        """With this RMS error over all units; each unit has more or less."""
+        """Drawn by a `seed`, with an error of `rms_nm` over all the `instrument`'s units."""
         if not 0 <= rms_nm <= MAX_RMS_NM:
             raise SettingError(f"the wavefront error must be 0 to {MAX_RMS_NM} nm RMS", rms_nm)
         drawn = random_coefficients(
@@ -47,7 +52,10 @@ class WavefrontField:
     def uniform(
         cls, instrument: FocalPlane, wavefront: Wavefront, across_ccd: Wavefront | None = None
     ) -> Self:
-        """The same everywhere, or changing by `across_ccd` over each CCD from the middle row."""
+        """One `wavefront` for the whole `instrument`.
+
+        With `across_ccd`, it changes by that over each CCD from the middle row.
+        """
         telescopes, rows, _ = instrument.shape
         coefficients = np.zeros((telescopes, _FIELD_TERMS, TERMS))
         coefficients[:, 0] = wavefront.coefficients_nm

@@ -82,12 +82,12 @@ class Mission:
         return clock.instant(self.start), clock.instant(self.end)
 
     def has(self, instrument: FocalPlane, unit: Array) -> Array:
-        """Whether each of these places in `instrument.units` observes."""
+        """Whether each `unit`, an index of the `instrument`'s, observes."""
         absent = _NOT_ASTROMETRIC.get(instrument.name)
         return np.array([each[1:] != absent for each in instrument.units])[unit]
 
     def draw_times(self, instrument: FocalPlane, rng: np.random.Generator, count: int) -> Array:
-        """Instants outside the gaps."""
+        """`count` instants outside the `instrument`'s gaps, from `rng`, in ns since 1970."""
         time, wanted = np.zeros(count, np.int64), np.ones(count, bool)
         while wanted.any():
             time[wanted] = rng.integers(*self.span, wanted.sum())
@@ -97,7 +97,7 @@ class Mission:
         return time
 
     def focus_nm(self, instrument: FocalPlane, telescope: int, time: Array) -> Array:
-        """One telescope's Zernike focus at these instants."""
+        """The Zernike focus of the `instrument`'s `telescope`, at each `time` (ns since 1970)."""
         rng = np.random.default_rng([self.seed, 1, telescope])
         days = (time - self.span[0]) / clock.DAY
         focus = _signed(rng) * self.relaxation_nm * np.exp(-days / (_RELAXATION_DAYS * _near(rng)))
@@ -111,7 +111,9 @@ class Mission:
         return np.asarray(focus)
 
     def ice(self, instrument: FocalPlane, telescope: int, time: Array) -> Array:
-        """Its optical depth at 500 nm."""
+        """The optical depth at 500 nm in a `telescope` of the `instrument`, at each `time` (ns
+        since 1970).
+        """
         rng = np.random.default_rng([self.seed, 2, telescope])
         cleared = np.sort([0, *(e.end for e in instrument.events if e.telescope is None)])
         count = np.searchsorted(cleared, time, "right") - 1
@@ -120,14 +122,17 @@ class Mission:
         return np.asarray(-final * np.expm1(-np.maximum(days, 0) / (_ICE_DAYS * _near(rng))))
 
     def damage(self, time: Array) -> Array:
-        """The density of traps, over that at the end: a steady growth, and a few solar flares."""
+        """The density of traps at each `time` (ns since 1970), over that at the end.
+
+        It has a steady growth, and a few solar flares.
+        """
         share = np.clip((time - self.span[0]) / (self.span[1] - self.span[0]), 0, 1)
         flares = np.random.default_rng([self.seed, 3]).random((_FLARES, 1))
         grown = (1 - _FLARE_SHARE) * share + _FLARE_SHARE * (share > flares).mean(axis=0)
         return np.asarray((1 + (self.damage_growth - 1) * grown) / self.damage_growth)
 
     def traits(self, ccd: int) -> CcdTraits:
-        """Of the CCD at this place in the instrument's."""
+        """Of a `ccd`, given by its place in the instrument's."""
         return _traits(self, ccd)
 
 

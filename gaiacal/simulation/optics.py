@@ -45,11 +45,15 @@ def _overlap(aspect: float) -> tuple[Array, Array]:
 
 @attrs.frozen
 class Optics:
-    """Profiles at the offsets `x`, in pixels from the geometric image.
+    """The profiles that wavefronts make.
 
-    Binning across scan keeps only the along-scan axis of the optical transfer function, and that
-    is the pupil's autocorrelation along scan. Gauss-Legendre quadrature gives it for a
-    continuous pupil, with no grid and no aliasing.
+    Binning across scan keeps only the along-scan axis of the optical transfer function, and that is
+    the pupil's autocorrelation along scan. Gauss-Legendre quadrature gives it for a continuous
+    pupil, with no grid and no aliasing.
+
+    Args:
+        telescope, ccd: Those of the unit.
+        x: Offsets from the geometric image, in pixels.
     """
 
     telescope: Telescope
@@ -62,7 +66,7 @@ class Optics:
         return np.concatenate([waves.real, waves.imag], axis=1)
 
     def monochromatic(self, wavefront: Wavefront) -> Array:
-        """A profile of unit flux for each spectral channel: [channel, x]."""
+        """[spectral channel, x]: the profiles of a `wavefront`, each of unit flux."""
         differences, weights = _overlap(aspect_of(self.telescope))
         path_nm = (differences @ wavefront.coefficients_nm).astype(np.float32)
         turn = float(np.abs(path_nm).max() * np.ptp(_WAVENUMBERS) / 2)
@@ -73,4 +77,5 @@ class Optics:
         return (transfer[:, None, :] @ self._waves)[:, 0]
 
     def signal(self, wavefront: Wavefront, source: Source) -> Signal:
+        """The profile that a `wavefront` makes of a `source`."""
         return Signal(self.x, source.spectrum.shares @ self.monochromatic(wavefront))

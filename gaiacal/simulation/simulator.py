@@ -85,19 +85,26 @@ class Simulator:
 
     @property
     def instrument(self) -> FocalPlane:
+        """That of its `field`."""
         return self.field.instrument
 
     def windows(
         self, count: int, seed: int = 0, start: clock.TimeLike = START, days: float = 1.0
     ) -> pd.DataFrame:
-        """`count` windows, shared evenly among the units, at random times within `days`."""
+        """A table of windows, with their truth.
+
+        Args:
+            count: How many, shared evenly among the units.
+            seed: The same one gives the same windows.
+            start, days: Their times are random within so many days from then, in UTC.
+        """
         with threadpool_limits(1):
             return pd.concat(self.batches(count, seed, start, days), ignore_index=True)
 
     def batches(
         self, count: int, seed: int = 0, start: clock.TimeLike = START, days: float = 1.0
     ) -> Iterator[pd.DataFrame]:
-        """The same windows, a batch at a time."""
+        """What `windows` gives for this `count`, `seed`, `start` and `days`, a batch at a time."""
         if count < 1 or seed < 0 or not 0 <= days <= 36_500:
             raise SettingError("give at least 1 window, a seed of 0 or more, and 0 to 36,500 days")
         begins = clock.instant(start)

@@ -61,7 +61,11 @@ def _covariance(aspect: float) -> Array:
 
 @attrs.frozen
 class Wavefront:
-    """Zernike coefficients in nm; the first is Noll's index 1."""
+    """The error of the optical path over the pupil.
+
+    Args:
+        coefficients_nm: Zernike's, in nm; the first is Noll's index 1.
+    """
 
     coefficients_nm: Array = array_field()
 
@@ -71,7 +75,7 @@ class Wavefront:
 
     @classmethod
     def of(cls, noll_terms_nm: dict[int, float]) -> Self:
-        """From a few terms, such as `{4: 30, 8: -20}`."""
+        """From `noll_terms_nm`: nm by Noll's index, such as `{4: 30, 8: -20}`."""
         if not set(noll_terms_nm) <= set(range(1, TERMS + 1)):
             raise SettingError(f"Noll indices run from 1 to {TERMS}", noll_terms_nm)
         return cls(np.array([noll_terms_nm.get(index, 0.0) for index in range(1, TERMS + 1)]))
@@ -85,10 +89,11 @@ class Wavefront:
         return math.sqrt(max(0, self.coefficients_nm @ covariance @ self.coefficients_nm))
 
     def scaled_to(self, rms_nm: float, telescope: Telescope) -> Self:
+        """The same shape, with `rms_nm` over the pupil of this `telescope`."""
         return type(self)(self.coefficients_nm * rms_nm / self.rms_nm(telescope))
 
     def without_tilt(self, telescope: Telescope) -> Self:
-        """With the best-fitting plane over the rectangular pupil taken out."""
+        """Less the plane that fits best over the pupil of this `telescope`."""
         covariance, tilts = _covariance(aspect_of(telescope)), slice(TILT - 1, TILT + 1)
         levelled = self.coefficients_nm.copy()
         levelled[tilts] -= np.linalg.solve(covariance[tilts, tilts], covariance[tilts] @ levelled)

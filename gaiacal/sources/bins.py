@@ -40,10 +40,12 @@ class TemperatureBins:
 
     @property
     def edges(self) -> Array:
+        """In K, rising; one more than there are bins."""
         return np.geomspace(self.coolest, self.hottest, self.count + 1)
 
     @property
     def centres(self) -> Array:
+        """In K: the geometric mean of each bin's edges."""
         return np.sqrt(self.edges[:-1] * self.edges[1:])
 
     def index(self, temperature: ArrayLike) -> Array:
@@ -57,7 +59,7 @@ class TemperatureBins:
         return beyond & (self.count > 1)
 
     def coordinate(self, temperature: ArrayLike) -> Array:
-        """The colour coordinate: −1 for the hottest stars and +1 for the coolest, clamped."""
+        """That of a `temperature` in K: from −1 (the hottest) to +1 (the coolest), clamped."""
         if self.count == 1:
             return np.zeros(np.shape(temperature))
         blue, red = 1 / (self.hottest + COLOUR_OFFSET_K), 1 / (self.coolest + COLOUR_OFFSET_K)

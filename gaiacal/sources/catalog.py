@@ -37,7 +37,7 @@ class Catalog:
         return len(self.source_id)
 
     def find(self, source_id: Array) -> Array:
-        """The row of each id, or −1."""
+        """The row of each `source_id`, or −1."""
         rows = np.minimum(np.searchsorted(self.source_id, source_id), len(self) - 1)
         return np.where(self.source_id[rows] == source_id, rows, -1)
 

@@ -12,22 +12,29 @@ from gaiacal.sources.spectrum import Spectrum
 
 @attrs.frozen
 class Source:
-    """A point source: the spectrum that arrives, and a G magnitude."""
+    """A point source.
+
+    Args:
+        spectrum: That of the light that arrives.
+        magnitude: In G.
+    """
 
     spectrum: Spectrum = attrs.field(validator=attrs.validators.instance_of(Spectrum))
     magnitude: float = attrs.field(default=15.0, validator=finite)
 
     @classmethod
     def blackbody(cls, temperature: float, magnitude: float = 15.0) -> Self:
+        """Of a `temperature` in K, and a `magnitude` in G."""
         return cls(Spectrum.blackbody(temperature), magnitude)
 
     @classmethod
     def from_bp_rp(cls, bp_rp: float, magnitude: float = 15.0) -> Self:
-        """The blackbody of that colour."""
+        """The blackbody of this `bp_rp`, in magnitudes, with a `magnitude` in G."""
         return cls.blackbody(float(ColourScale.gaia_dr3().temperature(bp_rp)), magnitude)
 
     @property
     def bp_rp(self) -> float:
+        """Its colour, in magnitudes."""
         return self.spectrum.bp_rp
 
     @property
@@ -41,5 +48,5 @@ class Source:
         return float(ColourScale.gaia_dr3().temperature(self.bp_rp))
 
     def flux(self, exposure_s: float) -> float:
-        """Electrons detected in one exposure."""
+        """The electrons that are detected in `exposure_s` seconds."""
         return float(electrons(self.magnitude, exposure_s))

@@ -48,13 +48,14 @@ class Spectrum:
 
     @classmethod
     def blackbody(cls, temperature: float) -> Self:
+        """Of a `temperature` in K."""
         if not temperature > 0:
             raise SettingError(f"temperature must be above 0 K, not {temperature}", temperature)
         return cls(planck_photons(temperature))
 
     @classmethod
     def tabulated(cls, wavelength_nm: ArrayLike, f_lambda: ArrayLike) -> Self:
-        """From energy per unit wavelength. There is no light outside the table."""
+        """From `f_lambda`, energy a nm at any scale, at each `wavelength_nm`; dark beyond those."""
         wavelength, energy = np.asarray(wavelength_nm, float), np.asarray(f_lambda, float)
         order = np.argsort(wavelength)
         return cls(WAVELENGTH_NM * np.interp(WAVELENGTH_NM, wavelength[order], energy[order], 0, 0))
@@ -71,6 +72,7 @@ class Spectrum:
 
     @property
     def bp_rp(self) -> float:
+        """Its colour, in magnitudes."""
         return float(bp_rp_of(self.photons))
 
     @property

@@ -7,6 +7,13 @@ from gaiacal.errors import SettingError
 
 
 class Budget(NamedTuple):
+    """What one unit needs.
+
+    Args:
+        windows: How many.
+        hours: How long it takes to see them.
+    """
+
     windows: int
     hours: float
 

@@ -40,7 +40,7 @@ class Selection:
     )
 
     def broken_rules(self, columns: Columns) -> Array:
-        """For each row, 0 or the number of the first of `RULES` that it breaks."""
+        """For each row of these `columns`, 0 or the number of the first of `RULES` it breaks."""
         broken = [
             _number(columns, "ruwe") > self.max_ruwe,
             _number(columns, "ipd_frac_multi_peak", "ipdfmp") > self.max_multi_peak_percent,

@@ -34,7 +34,12 @@ _SHARPEST = 0.5  # the most of a sample's light that one of those has
 
 @attrs.frozen
 class Digitisation:
-    """electrons = (sample − bias_level) × gain. With no gain, samples are in electrons."""
+    """electrons = (sample − bias_level) × gain
+
+    Args:
+        gain: Electrons per ADU, or None for samples in electrons.
+        bias_level: In ADU.
+    """
 
     gain: float | None = attrs.field(default=None, validator=optional_positive)
     bias_level: float = attrs.field(default=0.0, validator=finite)

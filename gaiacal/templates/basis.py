@@ -55,7 +55,7 @@ class Basis:
 
     @classmethod
     def orthonormalised(cls, kind: str, functions: ArrayLike, weight: Weight) -> Self:
-        """Gram-Schmidt, in the order given."""
+        """A basis of this `kind`, by Gram-Schmidt on `functions` [term, x] under the `weight`."""
         root = np.sqrt(weight.factors)
         q, r = np.linalg.qr((np.asarray(functions) * root).T)
         return cls(kind, weight, (q * np.where(np.diag(r) < 0, -1, 1)).T / root)
@@ -66,7 +66,11 @@ class Basis:
     ) -> Self:
         """The diffraction-limited profile and its derivatives (Eqs. 6–9).
 
-        The default weight is built on the same profile, 6% wider.
+        Args:
+            telescope, ccd: Those that make the profile.
+            x: An even grid, in pixels.
+            terms: How many functions.
+            weight: By default built on the same profile, 6% wider.
         """
         weight = weight or Weight.around(ideal_signal(telescope, ccd, x, IDEAL_WIDENING))
         shares = Spectrum.blackbody(_BASIS_TEMPERATURE_K).shares
@@ -75,7 +79,13 @@ class Basis:
 
     @classmethod
     def tuned(cls, signals: Sequence[Signal], terms: int = 6, weight: Weight | None = None) -> Self:
-        """The even part of the mean signal (Eqs. 19–20), and its derivatives."""
+        """The even part of the mean signal (Eqs. 19–20), and its derivatives.
+
+        Args:
+            signals: Those to be averaged.
+            terms: How many functions.
+            weight: By default built on that even part.
+        """
         parent = Signal.mean(signals).symmetrised()
         weight = weight or Weight.around(parent)
         functions = successive_derivatives(parent, weight.x, _checked(terms))
@@ -87,7 +97,10 @@ class Basis:
     ) -> Self:
         """The principal components of one unit's signals.
 
-        If the signals span fewer than `terms` dimensions, derivatives of their mean follow.
+        Args:
+            signals: Of several colours.
+            terms: How many functions. If the signals span fewer, derivatives of their mean follow.
+            weight: By default built on the even part of that mean.
         """
         mean = Signal.mean(signals)
         weight = weight or Weight.around(mean.symmetrised())
@@ -105,10 +118,12 @@ class Basis:
 
     @property
     def x(self) -> Array:
+        """Its grid, in pixels."""
         return self.weight.x
 
     @property
     def terms(self) -> int:
+        """How many functions it has."""
         return len(self.functions)
 
     def __call__(self, x: ArrayLike) -> Array:
@@ -120,6 +135,7 @@ class Basis:
         return (values * self.weight.factors) @ self.functions.T
 
     def truncated(self, terms: int) -> Self:
+        """With only its first so many `terms`."""
         return attrs.evolve(self, functions=self.functions[: _checked(terms)])
 
     def in_single_precision(self) -> Self:
@@ -128,6 +144,7 @@ class Basis:
         return type(self)(self.kind, weight, self.functions.astype(np.float32))
 
     def plot(self, axes: "Axes | None" = None) -> "Axes":
+        """Draw each function, on Matplotlib `axes` or on new ones."""
         axes = axes_for(axes, f"{self.kind} basis function")
         for order, function in enumerate(self.functions):
             axes.plot(self.x, function, label=f"ψ{order}")

@@ -68,7 +68,7 @@ class UnitModel:
         return self.signals.effects is not None and self.signals.effects.drifts
 
     def signal(self, temperature: float | Source | None = None, **conditions: Any) -> Signal:
-        """What `locate` fits to such a star. The arguments are those of `template`."""
+        """What `locate` fits to a star. `temperature` and `conditions` are as for `template`."""
         return self.template(temperature, **conditions).signal
 
     def template(
@@ -123,7 +123,9 @@ class UnitModel:
     def conditions(
         self, magnitude: float | None, time: clock.TimeLike | None, columns: dict[str, Any]
     ) -> tuple[Conditions, bool]:
-        """The arguments of `template` in the model's terms, and whether their group is known."""
+        """`template`'s `magnitude`, `time` and `columns` in the model's terms, and whether their
+        group is known.
+        """
         effects, groups = self.signals.effects, self.groups
         names = {*BUILT_IN, *(axis.name for axis in (effects.layout.axes if effects else ()))}
         if unknown := columns.keys() - names - groups[0].keys() - KEY_DEFAULTS.keys():

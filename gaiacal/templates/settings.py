@@ -11,16 +11,13 @@ from gaiacal.templates.weight import READINGS
 class TemplateSettings:
     """How signals become templates.
 
-    `reference_function` is the F of Eq. 18: the symmetrised "mean" signal, or the "ideal" profile
-    6% wider. `basis_scope` gives each "interval" its own basis, or the whole "mission" one.
-
     Args:
         basis: "learned", "tuned" or "ideal".
         terms: How many functions a template has.
-        pedestal: p in the weight (F + p) / (1 + p).
-        weight_reading: Which of the paper's two readings of the weight to take.
-        reference_function: What F is.
-        basis_scope: "interval", or "mission" for one basis at all times.
+        pedestal: p in the weight (F + p) / (1 + p) of Eq. 18.
+        weight_reading: "multiply" or "variance": see `Weight`.
+        reference_function: F: the symmetrised "mean" signal, or the "ideal" profile 6% wider.
+        basis_scope: A basis for each "interval", or one for the whole "mission".
     """
 
     basis: str = attrs.field(default="learned", validator=one_of(*KINDS))

@@ -52,6 +52,7 @@ class Template:
 
     @classmethod
     def fit(cls, signal: Signal, basis: Basis, uas_per_pixel: float = GAIA_UAS_PER_PIXEL) -> Self:
+        """The projection of a `signal` on a `basis` (Eq. 15). `uas_per_pixel` scales its bias."""
         return cls(basis, basis.project(signal.on(basis.x)), signal, uas_per_pixel)
 
     @cached_property
@@ -63,6 +64,7 @@ class Template:
         return resample(self.basis.x, self.values, x)
 
     def derivative(self, x: ArrayLike) -> Array:
+        """The slope at `x` pixels, in shares of the flux a pixel."""
         return resample(self.basis.x, self.values, x, derivative=True)
 
     @property
@@ -92,7 +94,7 @@ class Template:
         return float(pixels) * self.uas_per_pixel
 
     def plot(self, axes: "Axes | None" = None) -> "Axes":
-        """Draw the signal, the template, and their difference magnified."""
+        """Draw it, its signal and their magnified difference, on Matplotlib `axes` or new ones."""
         axes = self.signal.plot(axes)
         axes.plot(self.basis.x, self.values, "--", label=f"template (bias {self.bias:.2g} µas)")
         largest = max(float(np.abs(self.discrepancy).max()), 1e-12)

@@ -33,6 +33,7 @@ class Weight:
 
     @classmethod
     def around(cls, reference: Signal, pedestal: float = 0.5, reading: str = "multiply") -> Self:
+        """With a `reference` signal for F. `pedestal` and `reading` are as in the class."""
         shape = np.maximum(reference.values, 0) / reference.values.max()
         return cls(reference.x, shape, pedestal, reading)
 

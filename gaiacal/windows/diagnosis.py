@@ -41,10 +41,11 @@ class Diagnosis:
 
     @classmethod
     def from_dict(cls, fields: dict[str, Any]) -> Self:
-        """The inverse of `attrs.asdict`."""
+        """From the `fields` that `attrs.asdict` gave."""
         facts = InputFacts(**fields["facts"]) if fields["facts"] else None
         return cls(fields["notes"], fields["warnings"], facts, fields["typical_chi2"])
 
     @property
     def lines(self) -> list[str]:
+        """The notes and then the warnings, as they are printed."""
         return [*self.notes, *(f"WARNING  {warning}." for warning in self.warnings)]

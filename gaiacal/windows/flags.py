@@ -5,7 +5,11 @@ import enum
 
 # Not an IntFlag: those are iterable, so pandas would refuse `stars.flag & Flag.POOR_FIT`.
 class Flag(enum.IntEnum):
-    """The bits of `locate`'s `flag` column. A clean window has none."""
+    """The bits of `locate`'s `flag` column. A clean window has none.
+
+    Test one with `stars.flag & Flag.POOR_FIT`. Those below `POOR_FIT` mean that the window has no
+    position. The manual's page of conventions explains each.
+    """
 
     # The window has no position.
     UNKNOWN_UNIT = 1  # the instrument has no such telescope, row or strip
@@ -34,7 +38,7 @@ class Flag(enum.IntEnum):
 
     @classmethod
     def within(cls, bits: int) -> list["Flag"]:
-        """The flags that are set in one value of the column."""
+        """The flags that are set in `bits`, one value of the column."""
         return [flag for flag in cls if bits & flag]
 
 

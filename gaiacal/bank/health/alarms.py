@@ -56,17 +56,21 @@ class Alarm:
 
     @property
     def kind(self) -> str:
+        """Its measure and its pattern, such as "position step"."""
         return f"{self.measure} {self.pattern}"
 
     @property
     def size_unit(self) -> str:
+        """That of its measure; for a ramp, a day's."""
         return (UNITS[self.measure] + " a day" * (self.pattern == "ramp")).strip()
 
     @property
     def size_text(self) -> str:
+        """The size with its unit."""
         return f"{float(f'{self.size:.3g}'):+,g} {self.size_unit}".strip()
 
     def to_dict(self) -> dict[str, Any]:
+        """As `gaiacal monitor --json` has it."""
         fields = attrs.asdict(self, filter=lambda field, _: field.name not in ("unit", "id"))
         place = dict(zip(UNIT_KEYS, self.unit, strict=True))
         return place | {"kind": self.kind, "size_unit": self.size_unit} | fields
@@ -96,6 +100,7 @@ class Event:
 
     @property
     def costliest(self) -> Alarm:
+        """The alarm that harms positions most."""
         return max(self.alarms, key=_cost)
 
     @property
@@ -104,6 +109,7 @@ class Event:
         return self.costliest.cost_uas
 
     def to_dict(self) -> dict[str, Any]:
+        """As `gaiacal monitor --json` has it."""
         return {
             "telescope": self.telescope,
             "time": self.time,
