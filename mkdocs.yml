@@ -14,6 +14,7 @@ plugins:
       handlers:
         python:
           options:
+            extensions: ["scripts/site_hooks.py:Signatures"]
             show_root_heading: true
             show_root_full_path: false
             show_source: false

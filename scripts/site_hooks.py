@@ -1,13 +1,38 @@
 """What lets MkDocs build pages that also read well as plain Markdown."""
 
+import inspect
 import re
+import textwrap
 from pathlib import Path
 from typing import Any
 
+import attrs
+import griffe
 from latex2mathml.converter import convert
+
+import gaiacal
+import gaiacal.simulation
 
 WORDS = Path(__file__).parents[1] / "docs" / "index.md"
 ON_HOVER = ("AF", "transit", "TDI", "gate", "MTF", "OBMT", "evidence")
+
+
+class Signatures(griffe.Extension):
+    """Shows how to make each public `attrs` class, which its source alone does not tell."""
+
+    def on_class_instance(self, *, cls: griffe.Class, **_: Any) -> None:
+        for module in (gaiacal, gaiacal.simulation):
+            made = getattr(module, cls.name) if cls.name in module.__all__ else object
+            if cls.docstring and attrs.has(made) and made.__module__ == cls.module.path:
+                call = textwrap.fill(f"{cls.name}({_parameters(made)})", 80, subsequent_indent="  ")
+                cls.docstring.value = f"```python\n{call}\n```\n\n{cls.docstring.value}"
+
+
+def _parameters(made: type) -> str:
+    """Without their types, and with an ellipsis for a default that is computed."""
+    signature = inspect.signature(made)
+    plain = [each.replace(annotation=each.empty) for each in signature.parameters.values()]
+    return str(inspect.Signature(plain))[1:-1].replace("NOTHING", "...")
 
 
 def abbreviations() -> str:
