@@ -109,7 +109,8 @@ def report() -> None:
         subprocess.run([*GAIACAL, "demo", "--out", "demo"], cwd=folder, check=True)
         browser = playwright.chromium.launch(executable_path=shutil.which("chromium"))
         page = browser.new_page(viewport={"width": 1280, "height": 900})
-        page.goto(Path(folder, "demo", "report.html").as_uri())
+        text = Path(folder, "demo", "report.html").read_text()
+        page.set_content(text.replace(f"{Path(folder).resolve()}/", ""))
         page.screenshot(path=FOLDER / "report.png")
 
 
