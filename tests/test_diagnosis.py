@@ -43,6 +43,18 @@ def test_an_absurd_sample_costs_one_window(tmp_path, simulator):
     assert CalibrationManager(tmp_path / "bank.db").calibrate(windows).used > 2980
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("untimed", [0, 1])
+def test_runs_that_disagree_keep_their_profile_and_the_lack_of_times_is_named(tmp_path, untimed):
+    simulator = one_unit(2, 70, changes=[Change("refocus", 1, "2016-01-02")])
+    for later, start in enumerate(("2016-01-01", "2016-01-02")):
+        windows = blind(simulator.windows(60_000, later, start, days=1 + later))
+        given = windows.drop(columns=["time"] * (later == untimed))
+        record = CalibrationManager(tmp_path / "bank.db").calibrate(given)
+        assert record.used > 59_000
+        assert any("windows without" in w for w in record.diagnosis.warnings) == bool(later)
+
+
 def test_a_morning_and_then_its_day_count_once(tmp_path, simulator):
     day, manager = blind(simulator.windows(6000)), CalibrationManager(tmp_path / "bank.db")
     manager.calibrate(day[day.time.dt.hour < 12])

@@ -71,6 +71,8 @@ class Intake:
         }
         diagnosis = diagnose_input(heads, router.reader, bank.diagnosis.facts)
         notes, warnings = list(diagnosis.notes), list(diagnosis.warnings)
+        if (built := bank.diagnosis.facts) and spans & series.keys():
+            warnings += _mixed_times("time" in built.used, had)
         gained = {
             n
             for s, key in repeats
@@ -145,6 +147,15 @@ class Intake:
                 "windows": counts[source],
                 "digest": f"{digests[source] % MODULUS:016x}",
             }
+
+
+def _mixed_times(bank_had: bool, had: list[set[str]]) -> list[str]:
+    if all(("time" in each) == bank_had for each in had):
+        return []
+    return [
+        "windows with a time and windows without are now in one interval, so any drift between "
+        "them biases positions; give them all again, with their times, and --replace"
+    ]
 
 
 def _catalog_note(matched: int, total: int) -> str:

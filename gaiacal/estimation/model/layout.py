@@ -85,10 +85,24 @@ class Layout:
         return self.fine.extent
 
     @cached_property
+    def _typical(self) -> Array:
+        """The profile of that slope, at any scale and half a step early."""
+        return np.asarray(-(self.slope @ self.fine.values).cumsum())
+
+    @cached_property
+    def moving(self) -> Array:
+        """The `slope`, less so much of its profile that the core keeps its flux.
+
+        Else other components could join it in scaling the profile. Sums cannot see a scale, so
+        those of runs that disagree would shrink the profile, and their difference, to nothing.
+        """
+        profile = self.fine.amounts(self._typical)
+        return np.asarray(self.slope - profile * self.slope[0] / profile[0])
+
+    @cached_property
     def centre(self) -> float:
         """Of a typical profile's core, in pixels."""
-        profile = -(self.slope @ self.fine.values).cumsum()  # half a step early
-        core = np.maximum(profile - profile.max() / 2, 0)
+        core = np.maximum(self._typical - self._typical.max() / 2, 0)
         return float(np.average(self.fine.support.x, weights=core)) + 0.5 / STEPS_PER_PIXEL
 
     @property

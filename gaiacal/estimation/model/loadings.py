@@ -50,7 +50,7 @@ def _combinations(layout: Layout, shapes: Shapes, band: Band) -> tuple[Array, Ar
     if shapes is Shapes.SMOOTH:
         sizes = SMOOTH_SIZES[: len(layout.smooth)]
         return identity[1 : layout.first_fine] * sizes[:, None], sizes
-    moves = layout.of_fine(layout.slope) if shapes is Shapes.SLOPE else identity[0]
+    moves = layout.of_fine(layout.moving) if shapes is Shapes.SLOPE else identity[0]
     return moves[None] * layout.extent.referenced, _ONE
 
 
