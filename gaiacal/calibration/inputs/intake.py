@@ -12,6 +12,7 @@ from gaiacal.arrays import group_rows
 from gaiacal.calibration.inputs import routing
 from gaiacal.calibration.inputs.planning import Plan
 from gaiacal.errors import SettingError, TableError
+from gaiacal.instrument.clock import NO_TIME
 from gaiacal.passes.digests import MODULUS, InputDigests
 from gaiacal.passes.inputs import InputTables
 from gaiacal.storage import ingested
@@ -71,8 +72,6 @@ class Intake:
         }
         diagnosis = diagnose_input(heads, router.reader, bank.diagnosis.facts)
         notes, warnings = list(diagnosis.notes), list(diagnosis.warnings)
-        if (built := bank.diagnosis.facts) and spans & series.keys():
-            warnings += _mixed_times("time" in built.used, had)
         gained = {
             n
             for s, key in repeats
@@ -112,6 +111,7 @@ class Intake:
             else:
                 windows[span] += count
                 days.setdefault(span, set()).update({day} - {UNTIMED})
+        warnings += _mixed_times(bank, plan, days)
         if router.reader.catalog is not None:
             matched, total = (
                 survey.tallies[routing.IN_CATALOG],
@@ -149,8 +149,13 @@ class Intake:
             }
 
 
-def _mixed_times(bank_had: bool, had: list[set[str]]) -> list[str]:
-    if all(("time" in each) == bank_had for each in had):
+def _mixed_times(bank: Snapshot, plan: Plan, days: dict[int, set[int]]) -> list[str]:
+    """A warning, if only one of an interval's old windows and its new ones have times."""
+    if plan.replaces or all(
+        (bank.model(home).signals.sample.last_time != NO_TIME) == bool(timed)
+        for span, timed in days.items()
+        if (home := plan.spans[span].home_of)
+    ):
         return []
     return [
         "windows with a time and windows without are now in one interval, so any drift between "
