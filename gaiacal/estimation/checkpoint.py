@@ -147,7 +147,13 @@ def kept_sums(arrays: Mapping[str, Array], task: Task, past: Iterable[UnitSignal
         wide, Extent(*state["extent"]), of_shapes, **_fields(FineShapes, arrays, "fine ")
     )
     regressors = RegressorLayout.from_dict(state["regressors"])
-    layout = Layout(regressors, tuple(state["ac_range"]), fine, **_fields(Layout, arrays, ""))
+    layout = Layout(
+        regressors,
+        tuple(state["ac_range"]),
+        fine,
+        **_fields(Layout, arrays, ""),
+        has_stored_sums=True,
+    )
     counts = WindowCounts(**_fields(WindowCounts, arrays, "counts "))
     total = Statistics(
         Sums(layout.unknowns, **_fields(Sums, arrays, "sums ")), counts, arrays.get("phases")

@@ -78,7 +78,7 @@ def planned(fits: Sequence[SpanFit], samples: Sequence[WindowBatch]) -> list[Spa
         count * each + (fit.earlier.counts.information if fit.earlier else 0)
         for count, (_, each), fit in zip(windows, found, fits, strict=True)
     )
-    groups = _groups(fits, samples)
+    groups, stored = _groups(fits, samples), any(fit.earlier for fit in fits)
     layouts: dict[Hashable, Layout] = {}
 
     def layout_of(number: int, axes: list[Axis]) -> Layout:
@@ -97,7 +97,7 @@ def planned(fits: Sequence[SpanFit], samples: Sequence[WindowBatch]) -> list[Spa
                 depths[: len(FEATURES)], fit.layout.depths[: len(FEATURES)]
             )
         key = regressors, ac_range, depths.tobytes()
-        return layouts.setdefault(key, Layout(regressors, ac_range, *shapes, depths))
+        return layouts.setdefault(key, Layout(regressors, ac_range, *shapes, depths, stored))
 
     chosen = [
         layout_of(*each) for each in enumerate(planning.common_axes([axes for axes, _ in found]))

@@ -71,6 +71,7 @@ class Layout:
         smooth: [shape, x], likewise.
         slope: Minus that of a typical profile, as amounts of the fine shapes.
         depths: For each regressor, how many of its shapes it scales.
+        has_stored_sums: Whether its unit or any kin adds to those of an earlier run.
     """
 
     regressors: RegressorLayout
@@ -79,6 +80,7 @@ class Layout:
     smooth: Array
     slope: Array
     depths: Array
+    has_stored_sums: bool = False
 
     @property
     def extent(self) -> Extent:
@@ -91,11 +93,13 @@ class Layout:
 
     @cached_property
     def moving(self) -> Array:
-        """The `slope`, less so much of its profile that the core keeps its flux.
+        """The `slope`. With stored sums, less so much of its profile that the core keeps its flux.
 
         Else other components could join it in scaling the profile. Sums cannot see a scale, so
         those of runs that disagree would shrink the profile, and their difference, to nothing.
         """
+        if not self.has_stored_sums:
+            return self.slope
         profile = self.fine.amounts(self._typical)
         return np.asarray(self.slope - profile * self.slope[0] / profile[0])
 
