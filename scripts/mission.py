@@ -129,7 +129,7 @@ def thousands() -> None:
 
 
 def skies() -> None:
-    _table("Other optics and missions", [(sky, 300) for sky in (1, 2)])
+    _table("Other optics and missions", [(1, 50), (2, 50), (3, 50), (1, 300), (2, 300)])
 
 
 def mixed() -> None:
