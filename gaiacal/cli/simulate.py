@@ -120,20 +120,26 @@ def simulate_dr4(
     sources: Annotated[int, Option(min=1, max=20_000, help="How many stars.")] = 300,
     transits: Annotated[int, Option(min=1, max=500, help="Of each, over the mission.")] = 80,
     magnitudes: Annotated[
-        tuple[float, float], Option(metavar="BRIGHT FAINT", help="The range of G.")
-    ] = (13.0, 17.0),
+        tuple[float, float],
+        Option(metavar="BRIGHT FAINT", help="The range of G; most lie mid-way."),
+    ] = (8.0, 20.0),
     seed: options.Seed = 0,
     mission_seed: Annotated[
         int, Option(min=0, help="Chooses the optics and their ageing, which --seed leaves alone.")
     ] = 0,
     noise: Annotated[bool, Option(help="In the samples and the attitude.")] = True,
 ) -> None:
-    """Write a synthetic DR4 download over all units and the whole mission, and its truth."""
-    from gaiacal.simulation import Population, Simulator, simulate_epochs
+    """Write a synthetic DR4 download over all units and the whole mission, and its truth.
+
+    It is as untidy as flight: it has pairs, variables, cosmic rays, rejected and repeated transits,
+    and default colours.
+    """
+    from gaiacal.simulation import Population, Simulator, Untidiness, simulate_epochs
 
     with options.usage():
         simulator = Simulator.in_flight(
             mission_seed, population=Population(magnitudes), noise=noise
         )
-    files = simulate_epochs(sources, transits, seed, simulator, **_IN_FLIGHT).write(out)
+    sky = simulate_epochs(sources, transits, seed, simulator, untidiness=Untidiness(), **_IN_FLIGHT)
+    files = sky.write(out)
     show("Wrote " + ", ".join(map(str, files)) + ".")

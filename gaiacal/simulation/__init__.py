@@ -9,6 +9,7 @@ from gaiacal.simulation.mission import Mission
 from gaiacal.simulation.optics import Optics
 from gaiacal.simulation.population import Population
 from gaiacal.simulation.simulator import Simulator
+from gaiacal.simulation.untidiness import Untidiness
 from gaiacal.simulation.wavefront import Wavefront
 
 __all__ = [
@@ -21,6 +22,7 @@ __all__ = [
     "Population",
     "Simulator",
     "Traps",
+    "Untidiness",
     "Wavefront",
     "WavefrontField",
     "simulate_epochs",

@@ -1,7 +1,7 @@
 """A small sky, as Gaia DR4's two epoch products would show it."""
 
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import attrs
 import numpy as np
@@ -13,14 +13,26 @@ from gaiacal.errors import SettingError
 from gaiacal.instrument import clock
 from gaiacal.simulation.detector import Detector
 from gaiacal.simulation.population import Population
-from gaiacal.simulation.simulator import Simulator
+from gaiacal.simulation.readout import packed, read_out
+from gaiacal.simulation.scanning import Scans, scanning_law
+from gaiacal.simulation.simulator import Companions, Simulator
 from gaiacal.simulation.stamps import spread_across
+from gaiacal.simulation.untidiness import (
+    Untidiness,
+    archived_colour,
+    centroid_shift,
+    stellar_spectra,
+)
 from gaiacal.sources.colour import ColourScale, nu_eff_from_bp_rp
 from gaiacal.tables.writing import write_table
 
 _STRIPS, _ACROSS = 9, 12
 _STRIP_NS = 4.86e9  # from one CCD to the next
 _SHEAR_MAS, _ATTITUDE_MAS = 0.4, 0.05
+_PIXEL_ASPECT = 3  # across scan, over along it
+_SATURATION_FLAGS = 0x340  # with "part discarded" and "cosmetic defect", as in flight
+_REVOLUTIONS = (1200, 8800)  # without a mission
+_PARAMETERS = ["ra_offset", "dec_offset", "parallax", "pmra", "pmdec"]
 
 
 class Epochs(NamedTuple):
@@ -52,8 +64,9 @@ def simulate_epochs(
     descending: bool = True,
     ac_rate: float = 0.0,
     full_well: float | None = None,
+    untidiness: Untidiness | None = None,
 ) -> Epochs:
-    """Single stars with parallaxes and proper motions, seen at random times and scan angles.
+    """Simulate a DR4 download of stars that have parallaxes and proper motions.
 
     The result has the two products, `images` and `astrometry`; the truth, `sources` and `windows`;
     and `write(folder)`. `sky_mapper` to `descending` choose among the layouts that the draft of
@@ -62,7 +75,7 @@ def simulate_epochs(
     Args:
         sources: How many stars.
         transits: Of each, all in row 4 of telescope 1, so that few stars make a calibration.
-            If the simulator has a `mission`, they fall on all its units and times instead.
+            If the simulator has a `mission`, they fall on its telescopes, rows and times instead.
         seed: The same one gives the same sky.
         simulator: Gaia's optics, detector and stars. By default G 11.5–17, with the flight
             detector. Without its `noise`, samples and attitude are exact.
@@ -72,6 +85,8 @@ def simulate_epochs(
         descending: Whether `sample_size_al` is negative.
         ac_rate: The fastest drift across scan, in pixels a second. In flight it is 0.974.
         full_well: Electrons at which the pixels of two-dimensional windows clip, if any.
+        untidiness: For a download as untidy as flight. Without it, the stars are single
+            blackbodies at random times and scan angles, and the mission accepts every transit.
     """
     if not all(
         isinstance(n, int) and n >= least for n, least in ((sources, 1), (transits, 1), (seed, 0))
@@ -82,167 +97,208 @@ def simulate_epochs(
     simulator = simulator or Simulator(
         population=Population((11.5, 17)), detector=Detector.flight()
     )
-    rng, count, gaia = np.random.default_rng(seed), sources * transits, simulator.instrument
-    truth = pd.DataFrame(
-        rng.normal(0, [1, 1, 2, 10, 10], (sources, 5)),
-        columns=["ra_offset", "dec_offset", "parallax", "pmra", "pmdec"],
-    )
-    truth = truth.assign(
-        parallax=truth["parallax"].abs(), source_id=(np.arange(sources) + 1 << 35) + (1 << 60)
-    )
-    magnitude = simulator.population.draw_magnitudes(rng, sources).repeat(transits)
-    kelvin = simulator.population.draw_temperatures(rng, sources).repeat(transits)
-    revolutions, angle = rng.uniform(1200, 8800, count), rng.uniform(-np.pi, np.pi, count)
-    telescope, row = np.ones(count, int), np.full(count, 4)
-    if mission := simulator.mission:
-        telescope, row = (rng.integers(1, size + 1, count) for size in gaia.shape[:2])
-        known = np.array([0.0, 19_999.0])
-        revolutions = np.interp(mission.draw_times(gaia, rng, count), clock.from_obmt(known), known)
-    tcb_ns = (5 + (revolutions - 1717.6256) / 1461) * 365.25 * clock.DAY
+    rng, gaia = np.random.default_rng(seed), simulator.instrument
+    if untidiness and not simulator.population.spectra:
+        population = attrs.evolve(simulator.population, spectra=stellar_spectra(rng))
+        simulator = attrs.evolve(simulator, population=population)
+    truth = _draw_sources(rng, sources, simulator.population, untidiness)
+    seen = _draw_transits(rng, truth, transits, simulator, untidiness)
+    tcb_ns = (5 + (seen["revolutions"].to_numpy() - 1717.6256) / 1461) * 365.25 * clock.DAY
     tcb_ns = tcb_ns[:, None] + _STRIP_NS * np.arange(_STRIPS + 1)
-    years, factor = tcb_ns / (365.25 * clock.DAY) - 7.5, rng.uniform(-0.7, 0.7, count)
-    star = truth.loc[truth.index.repeat(transits)]
-    a, d, parallax, pmra, pmdec = star.iloc[:, :5].to_numpy().T[..., None]
-    sin, cos = np.sin(angle)[:, None], np.cos(angle)[:, None]
-    w = (a + pmra * years) * sin + (d + pmdec * years) * cos + parallax * factor[:, None]
-    w += rng.normal(0, _ATTITUDE_MAS, w.shape) * simulator.noise
+    w = _along_scan(seen, tcb_ns) + rng.normal(0, _ATTITUDE_MAS, tcb_ns.shape) * simulator.noise
+    rejected = np.zeros(len(seen), bool)
+    if untidiness and simulator.noise:
+        attitude, rejected = untidiness.draw_attitude(rng, len(seen))
+        w += attitude[:, None]
 
-    unit = np.ravel_multi_index(
-        (telescope[:, None] - 1, row[:, None] - 1, np.arange(_STRIPS)), gaia.shape
-    ).ravel()
-    present = mission.has(gaia, unit) if mission else np.ones(len(unit), bool)
-    stars = magnitude.repeat(_STRIPS), kelvin.repeat(_STRIPS)
-    exact = attrs.evolve(simulator, noise=False)
-    windows = exact.observe(
-        rng,
-        star["source_id"].to_numpy().repeat(_STRIPS),
-        unit,
-        clock.from_tcb(tcb_ns[:, 1:].ravel()),
-        stars,
-    )
     step = gaia.uas_per_pixel / 1000 * (-1 if descending else 1)
-    gate = windows.get("gate", 0 * windows["ccd_row"])
-    exposure_s = gaia.ccds[0].exposure_s * gate.astype(str).map(gaia.gates).fillna(1.0)
-    across = np.where(stars[0] < 13, np.where(windows["ccd_strip"] == 1, _ACROSS // 2, _ACROSS), 1)
-    middle = (across - 1) / 2 + rng.uniform(-0.5, 0.5, len(across)) * (across > 1)
-    windows["read_noise"] /= np.where(across > 1, gaia.per_unit("reads")[unit] ** 0.5, 1)
-    drift = ac_rate * np.sin(2 * np.pi * revolutions)
-    spread, two = np.zeros((len(across), 0, 0)), across > 1
-    if two.any():
-        binning, place = _ACROSS // across, windows["true_position"] - windows["window_start"]
-        places = [place, binning * middle + (binning - 1) / 2, drift.repeat(_STRIPS) * exposure_s]
-        size = int(windows[two].filter(regex=r"^s\d").notna().sum(axis=1).max()), _ACROSS
-        spread = spread_across(
-            simulator.field, unit[two], stars[1][two], np.transpose(places)[two], size
-        )
-    samples = _read_out(rng if simulator.noise else None, windows, across, spread, across_first)
-    if full_well:
-        samples = [
-            np.minimum(each, full_well) if n > 1 else each
-            for each, n in zip(samples, across, strict=True)
-        ]
+    windows, shares = _observe(rng, simulator, seen, tcb_ns, step, ac_rate)
+    across, present = windows["n_samp_ac"].to_numpy(), windows["present"].to_numpy()
+    cosmic_rays = untidiness.cosmic_rays if untidiness else 0.0
+    samples = read_out(
+        rng if simulator.noise else None, windows, across, shares, across_first, cosmic_rays
+    )
+    levels = np.where(across > 1, full_well or np.inf, np.inf).astype(np.float32)
+    saturated = np.array([each.max() for each in samples]) >= levels
     samples = [
-        window if there else window[:0] for window, there in zip(samples, present, strict=True)
+        np.minimum(each, level) if there else each[:0]
+        for each, level, there in zip(samples, levels, present, strict=True)
     ]
     wings = 500 + 11 * windows["read_noise"] ** 2
     error = abs(step) * np.sqrt(1.1 * windows["true_flux"] + wings) / windows["true_flux"]
-    start = (
-        w[:, 1:].ravel()
-        - step * (windows["true_position"] - windows["window_start"])
-        - _SHEAR_MAS * middle
-    )
+    start = w[:, 1:].ravel() - step * windows["place"] - _SHEAR_MAS * windows["middle"]
 
     def arrays(values: object, with_sky_mapper: bool = True) -> list[Array]:
-        by_window = np.broadcast_to(np.asarray(values), count * _STRIPS).reshape(count, _STRIPS)
+        by_window = np.broadcast_to(np.asarray(values), len(windows)).reshape(-1, _STRIPS)
         return list(np.hstack([by_window[:, :1], by_window]) if with_sky_mapper else by_window)
 
     transit_id = (
-        (revolutions * 21_600e9 / 204_800).astype(np.int64) << 17
-        | telescope - 1 << 15
-        | row << 12
-        | rng.integers(14, 1980, count)
+        (seen["revolutions"].to_numpy() * 21_600e9 / 204_800).astype(np.int64) << 17
+        | seen["telescope"].to_numpy() - 1 << 15
+        | seen["row"].to_numpy() << 12
+        | rng.integers(14, 1980, len(seen))
     )
-    ids = {"source_id": star["source_id"].to_numpy(), "transit_id": transit_id}
+    ids = {"source_id": seen["source_id"].to_numpy(), "transit_id": transit_id}
+    flags = (_SATURATION_FLAGS * saturated * bool(untidiness)).astype(np.int16)
     per_ccd = {
-        "gates": gate,
-        "background": windows["background"] / exposure_s / _ACROSS,
-        "ccd_proc_flags": np.int16(0),
+        "gates": windows["gate"],
+        "background": windows["background"] / windows["exposure_s"] / _ACROSS,
+        "ccd_proc_flags": flags,
         "n_samp_al": windows.filter(regex=r"^s\d").notna().sum(axis=1) * present,
         "n_samp_ac": across,
         "sample_pos_al": start,
         "sample_size_al": step,
         "shear_term_al": _SHEAR_MAS,
     }
-    images = (
-        ids
-        | {"ccd_row": row}
-        | {name: arrays(values, sky_mapper) for name, values in per_ccd.items()}
-    )
+    images = ids | {"ccd_row": seen["row"].to_numpy()}
+    images |= {name: arrays(values, sky_mapper) for name, values in per_ccd.items()}
     images["af19_samples"] = [
-        _packed(samples[n : n + _STRIPS], padded) for n in range(0, len(samples), _STRIPS)
+        packed(samples[n : n + _STRIPS], padded) for n in range(0, len(samples), _STRIPS)
     ]
+    centroids = w + centroid_shift(*seen[["ratio", "second_along_mas"]].to_numpy().T)[:, None]
+    used = present.reshape(-1, _STRIPS) & ~rejected[:, None]
+    stated = np.hypot(_ATTITUDE_MAS, untidiness.attitude_mas if untidiness else 0)
     astrometry = ids | {
-        "obs_time_bary_corr": 0.0,
-        "parallax_factor_al": factor,
+        "obs_time_bary_corr": seen["barycentric_ns"],
+        "parallax_factor_al": seen["parallax_factor"],
         "agis_source_excess_noise": 0.0,
-        "nu_eff_used_in_astrometry": nu_eff_from_bp_rp(ColourScale.gaia_dr3().bp_rp(kelvin)) / 1000,
-        "g_mag": magnitude,
-        "ac_rate": drift,
+        **archived_colour(nu_eff_from_bp_rp(seen["bp_rp"]), seen["default_colour"]),
+        "g_mag": seen["g"],
+        "ac_rate": ac_rate * seen["drift"],
         "obs_time_tcb": list(tcb_ns.astype(np.int64)),
-        "scan_pos_angle": arrays(np.degrees(angle).repeat(_STRIPS)),
-        "centroid_pos_al": list(w + rng.normal(0, arrays(error))),
-        "centroid_pos_error_al": arrays(np.hypot(error, _ATTITUDE_MAS)),
+        "scan_pos_angle": arrays(np.degrees(seen["angle"]).repeat(_STRIPS)),
+        "centroid_pos_al": list(centroids + rng.normal(0, arrays(error))),
+        "centroid_pos_error_al": arrays(np.hypot(error, stated)),
         "ipd_error_al": arrays(error),
-        "used_by_agis_al": list(np.pad(present.reshape(count, _STRIPS), ((0, 0), (1, 0)))),
-        "ccd_proc_flags": arrays(np.int16(0)),
-        "gates": arrays(gate),
+        "used_by_agis_al": list(np.pad(used, ((0, 0), (1, 0)))),
+        "ccd_proc_flags": arrays(flags),
+        "gates": arrays(windows["gate"]),
         "source_dist_to_last_ci": arrays(windows.get("injection_distance", 1000)),
         "mu": arrays(windows["ac_position"]),
     }
+    products = pd.DataFrame(images), pd.DataFrame(astrometry)
     true_windows = windows[["source_id", "ccd_strip"]].assign(
         transit_id=transit_id.repeat(_STRIPS), true_al_mas=w[:, 1:].ravel()
     )
-    return Epochs(pd.DataFrame(images), pd.DataFrame(astrometry), truth, true_windows[present])
-
-
-def _read_out(
-    rng: np.random.Generator | None,
-    windows: pd.DataFrame,
-    across: Array,
-    shares: Array,
-    across_first: bool,
-) -> list[Array]:
-    """Each window's noisy samples, spread by the `shares` of those with two dimensions."""
-    expected, sky, noise = (
-        windows.filter(regex=r"^s\d").to_numpy(),
-        windows["background"].to_numpy(),
-        windows["read_noise"].to_numpy(),
+    return Epochs(
+        *(untidiness.as_archived(rng, *products) if untidiness else products),
+        truth if untidiness else truth[[*_PARAMETERS, "source_id"]],
+        true_windows[present],
     )
-    lengths, samples = np.isfinite(expected).sum(axis=1), [np.zeros(0)] * len(windows)
-    for n_al, n_ac in np.unique([lengths, across], axis=1).T:
-        alike = np.flatnonzero((lengths == n_al) & (across == n_ac))
-        spread = np.ones((len(alike), n_al, 1))
-        if n_ac > 1:
-            spread = shares[np.cumsum(across > 1)[alike] - 1, :n_al]
-            spread = spread.reshape(len(alike), n_al, n_ac, -1).sum(axis=-1)
-        level = sky[alike, None, None]
-        pixels = (expected[alike, :n_al, None] - level) * spread + level / n_ac
-        if rng:
-            pixels = rng.poisson(np.maximum(pixels, 0)) + rng.normal(
-                0, noise[alike, None, None], pixels.shape
-            )
-        for row, window in zip(
-            alike, pixels if across_first else pixels.swapaxes(1, 2), strict=True
-        ):
-            samples[row] = window.ravel().astype(np.float32)
-    return samples
 
 
-def _packed(windows: list[Array], padded: bool) -> Array:
-    size = max(map(len, windows)) * padded
-    return np.concatenate(
-        [
-            np.append(window, np.full(max(size - len(window), 0), np.nan, window.dtype))
-            for window in windows
+def _draw_sources(
+    rng: np.random.Generator, count: int, population: Population, untidiness: Untidiness | None
+) -> pd.DataFrame:
+    truth = pd.DataFrame(rng.normal(0, [1, 1, 2, 10, 10], (count, 5)), columns=_PARAMETERS)
+    truth = truth.assign(
+        parallax=truth["parallax"].abs(), source_id=(np.arange(count) + 1 << 35) + (1 << 60)
+    )
+    scale = ColourScale.gaia_dr3()
+    if untidiness:
+        more = untidiness.draw_sources(rng, count, population.magnitudes, len(population.spectra))
+        bp_rp = np.take([spectrum.bp_rp for spectrum in population.spectra], more["spectrum"])
+        return truth.join(more).assign(bp_rp=bp_rp, temperature=scale.temperature(bp_rp))
+    g, kelvin = population.draw_magnitudes(rng, count), population.draw_temperatures(rng, count)
+    plain = dict.fromkeys(("ratio", "east", "north", "default_colour"), 0)
+    return truth.assign(g=g, temperature=kelvin, bp_rp=scale.bp_rp(kelvin), **plain)
+
+
+def _draw_transits(
+    rng: np.random.Generator,
+    truth: pd.DataFrame,
+    transits: int,
+    simulator: Simulator,
+    untidiness: Untidiness | None,
+) -> pd.DataFrame:
+    """A row for each transit, with its geometry and its source's properties at that time."""
+    seen = truth.loc[truth.index.repeat(transits)].reset_index(drop=True)
+    gaia, mission, count = simulator.instrument, simulator.mission, len(seen)
+    pairs = {unit[:2] for unit in simulator.units or gaia.units} if mission else {(1, 4)}
+    telescopes, rows = (np.unique(numbers) for numbers in zip(*pairs, strict=True))
+    known = np.array([0.0, 19_999.0])
+
+    def revolutions_at(time: Any) -> Array:
+        return np.interp(time, clock.from_obmt(known), known)
+
+    if untidiness:
+        first, last = revolutions_at(mission.span) if mission else _REVOLUTIONS
+        gaps = np.sort(revolutions_at([(event.start, event.end) for event in gaia.events]), None)
+        whole = np.arange(np.ceil(first), np.floor(last))
+        each = [
+            scanning_law(rng, transits, whole, lambda t: np.searchsorted(gaps, t) % 2 == 0)
+            for _ in truth.index
         ]
+        scans = Scans(*map(np.concatenate, zip(*each, strict=True)))
+        seen = seen.assign(**scans._asdict(), row=rows[(scans.across * len(rows)).astype(int)])
+        seen["telescope"] = scans.telescope.clip(telescopes[0], telescopes[-1])
+        cycles = scans.revolutions / 4 / seen["period_days"]
+        varied = seen["g"] + seen["amplitude"] * np.sin(2 * np.pi * cycles)
+        seen["g"] = varied.clip(*simulator.population.magnitudes)
+    else:
+        revolutions, angle = rng.uniform(*_REVOLUTIONS, count), rng.uniform(-np.pi, np.pi, count)
+        seen["telescope"], seen["row"] = rng.choice(telescopes, count), rng.choice(rows, count)
+        if mission:
+            revolutions = revolutions_at(mission.draw_times(gaia, rng, count))
+        seen = seen.assign(revolutions=revolutions, angle=angle, barycentric_ns=0.0)
+        seen["parallax_factor"] = rng.uniform(-0.7, 0.7, count)
+        seen["drift"] = np.sin(2 * np.pi * revolutions)
+    sin, cos = np.sin(seen["angle"]), np.cos(seen["angle"])
+    return seen.assign(
+        second_along_mas=seen["east"] * sin + seen["north"] * cos,
+        second_across_mas=seen["north"] * sin - seen["east"] * cos,
     )
+
+
+def _along_scan(seen: pd.DataFrame, tcb_ns: Array) -> Array:
+    """[transit, CCD]: the true positions, in mas."""
+    names = [*_PARAMETERS, "angle", "parallax_factor", "barycentric_ns"]
+    a, d, parallax, pmra, pmdec, angle, factor, delay = seen[names].to_numpy().T[..., None]
+    years = (tcb_ns + delay) / (365.25 * clock.DAY) - 7.5
+    along = (a + pmra * years) * np.sin(angle) + (d + pmdec * years) * np.cos(angle)
+    return np.asarray(along + parallax * factor)
+
+
+def _observe(
+    rng: np.random.Generator,
+    simulator: Simulator,
+    seen: pd.DataFrame,
+    tcb_ns: Array,
+    step_mas: float,
+    ac_rate: float,
+) -> tuple[pd.DataFrame, Array]:
+    """The noise-free windows, and the spread across scan of those that have two dimensions."""
+    gaia, mission = simulator.instrument, simulator.mission
+    of = {name: column.to_numpy().repeat(_STRIPS) for name, column in seen.items()}
+    strips = np.tile(np.arange(_STRIPS), len(seen))
+    unit = np.ravel_multi_index((of["telescope"] - 1, of["row"] - 1, strips), gaia.shape)
+    offset, paired = of["second_along_mas"] / step_mas, np.flatnonzero(of["ratio"])
+    more: dict[str, Any] = {}
+    if "spectrum" in of:
+        second = (each[paired] for each in (of["ratio"], offset, of["second_spectrum"]))
+        more = {"spectra": of["spectrum"], "companions": Companions(paired, *second)}
+    windows = attrs.evolve(simulator, noise=False).observe(
+        rng,
+        of["source_id"],
+        unit,
+        clock.from_tcb(tcb_ns[:, 1:].ravel()),
+        (of["g"], of["temperature"]),
+        **more,
+    )
+    gate = windows.get("gate", 0 * windows["ccd_row"])
+    exposure_s = gaia.ccds[0].exposure_s * gate.astype(str).map(gaia.gates).fillna(1.0)
+    across = np.where(of["g"] < 13, np.where(strips == 0, _ACROSS // 2, _ACROSS), 1)
+    middle = (across - 1) / 2 + rng.uniform(-0.5, 0.5, len(across)) * (across > 1)
+    windows["read_noise"] /= np.where(across > 1, gaia.per_unit("reads")[unit] ** 0.5, 1)
+    place = windows["true_position"] - windows["window_start"]
+    shares, two, binning = np.zeros((len(across), 0, 0)), across > 1, _ACROSS // across
+    if two.any():
+        places = [place, binning * middle + (binning - 1) / 2, ac_rate * of["drift"] * exposure_s]
+        places += [of["ratio"], offset, of["second_across_mas"] / abs(step_mas) / _PIXEL_ASPECT]
+        size = int(windows[two].filter(regex=r"^s\d").notna().sum(axis=1).max()), _ACROSS
+        shares = spread_across(
+            simulator.field, unit[two], of["temperature"][two], np.transpose(places)[two], size
+        )
+    present = mission.has(gaia, unit) if mission else True
+    windows = windows.assign(gate=gate, exposure_s=exposure_s, n_samp_ac=across, present=present)
+    return windows.assign(place=place, middle=middle), shares

@@ -1,7 +1,7 @@
 """Window tables with a known truth."""
 
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import attrs
 import numpy as np
@@ -26,6 +26,15 @@ from gaiacal.windows.batch import MAX_SAMPLES, MIN_SAMPLES
 
 BATCH_ROWS = 250_000
 START = "2016-01-01"
+
+
+class Companions(NamedTuple):
+    """Second stars, with an entry for each window that has one."""
+
+    windows: Array
+    ratio: Array  # of its flux to the first star's
+    offset: Array  # from the first star, in pixels
+    spectrum: Array  # a place in the population's spectra
 
 
 def _units(units: Any) -> tuple[Unit, ...]:
@@ -127,6 +136,9 @@ class Simulator:
         unit: Array,
         time: Array,
         stars: tuple[Array, Array] | None = None,
+        *,
+        spectra: Array | None = None,
+        companions: Companions | None = None,
     ) -> pd.DataFrame:
         """One window for each entry.
 
@@ -137,6 +149,8 @@ class Simulator:
             time: Nanoseconds since 1970.
             stars: G magnitudes and temperatures in K. By default they are drawn from the
                 population.
+            spectra: Places in the population's spectra, to be used in place of blackbodies.
+            companions: Second stars, in place of those that `dirt` would add.
         """
         count, instrument, dirt = len(ids), self.instrument, self.dirt
         magnitude = self.population.draw_magnitudes(rng, count)
@@ -144,6 +158,8 @@ class Simulator:
         if stars is not None:
             magnitude, colour_column = stars[0], {"temperature": stars[1]}
             spectrum, shares = blackbody_place(stars[1]), blackbody_shares()
+        if spectra is not None:
+            spectrum, shares = spectra, np.array([each.shares for each in self.population.spectra])
         flux = electrons(magnitude, 1.0) * instrument.per_unit("exposure_s")[unit]
         detector, names = self.detector, np.array(instrument.units, np.int16)[unit].T
         gate = detector.gate_of(magnitude)
@@ -157,17 +173,22 @@ class Simulator:
         place = (lengths - 1) / 2 + rng.uniform(-0.5, 0.5, count)
         read_noise = (instrument.per_unit("read_noise") * instrument.per_unit("reads") ** 0.5)[unit]
 
-        pairs = struck(rng, dirt.companions, count)
+        if companions is None:
+            pairs = struck(rng, dirt.companions, count)
+            offset, ratio = (log_uniform(rng, *ends, len(pairs)) for ends in ((0.5, 5), (0.01, 1)))
+            companions = Companions(pairs, ratio, offset, spectrum[pairs])
+        pairs = companions.windows
         sources = np.concatenate([np.arange(count), pairs])
-        places = np.concatenate([place, place[pairs] + log_uniform(rng, 0.5, 5, len(pairs))])
-        fluxes = np.concatenate([flux, flux[pairs] * log_uniform(rng, 0.01, 1, len(pairs))])
+        places = np.concatenate([place, place[pairs] + companions.offset])
+        fluxes = np.concatenate([flux, flux[pairs] * companions.ratio])
+        spectrum = np.concatenate([spectrum, companions.spectrum]).astype(float)
         images = np.empty((lead + widest + bool(lead), len(sources)))
         for index, rows in group_rows(unit[sources]).items():
             of_unit = sources[rows]
             images[:, rows] = self._images(
                 index,
                 shares,
-                spectrum[of_unit],
+                spectrum[rows],
                 across[of_unit],
                 places[rows] + lead,
                 fluxes[rows],

@@ -1,8 +1,10 @@
 """Two-dimensional images from the pupil, for the bright stars' windows."""
 
 from functools import lru_cache
+from typing import Any
 
 import numpy as np
+from scipy import sparse
 from scipy.interpolate import BSpline, RectBivariateSpline
 
 from gaiacal.arrays import Array, group_rows
@@ -19,6 +21,7 @@ _ASPECT = 3.0  # of a pixel: across scan, over along it
 _INVERSE_K = np.linspace(1 / 50_000, 1 / 1800, 7)
 _CHANNEL_STEP = 3
 _SMEAR_NODES = 8
+_CHUNK = 64  # windows drawn at a time
 
 
 def optical_images(telescope: Telescope, ccd: CCD, wavefront: Wavefront, nm: Array) -> Array:
@@ -57,27 +60,35 @@ def spread_across(
 ) -> Array:
     """[window, along, across]: each pixel's light, over its sample's for a sharp, centred star.
 
-    `stars` are [window, 3]: the place along and across from the first pixel, and the smear.
+    `stars` are [window, 6]: the place along and across from the first pixel; the smear; and a
+    companion's flux ratio, with its offsets along and across.
     """
     nodes, weights = np.polynomial.legendre.leggauss(_SMEAR_NODES)
-    result = np.empty((len(unit), *size))
+    along, across, smear, ratio, second_along, second_across = stars.T
+    result = np.zeros((len(unit), size[0], 2 * size[1]))
     fit = np.linalg.inv(np.vander(_INVERSE_K * 2000))
-    for index, rows in group_rows(unit).items():
+    # Each star is drawn where it is, and then again as if it were sharp and centred.
+    x, y = np.arange(size[0]) - along[:, None], np.arange(size[1]) - across[:, None]
+    centred = np.arange(size[1]) - (size[1] - 1) / 2 + 0 * y
+    smeared = np.repeat([1, 0], size[1])[:, None] * nodes / 2
+    for index, windows in group_rows(unit).items():
         splines = _splines(field, index)
-        in_colour = np.vander(2000 / kelvin[rows], len(splines)) @ fit
-        table = np.array([spline.get_coeffs() for spline in splines])
+        table = np.hstack([spline.get_coeffs().reshape(len(OFFSETS), -1) for spline in splines])
         knots = splines[0].get_knots()
-        for row, colour in zip(rows, in_colour, strict=True):
-            along, across, smear = stars[row]
-            y = np.arange(size[1])[:, None] - across + smear / 2 * nodes
-            y = np.vstack([y, np.arange(size[1])[:, None] - (size[1] - 1) / 2 + 0 * nodes])
-            x_basis, y_basis = (
-                BSpline.design_matrix(places, of_axis, 3)
-                for places, of_axis in zip(
-                    (np.arange(size[0]) - along, y.ravel()), knots, strict=True
-                )
-            )
-            image = y_basis @ (x_basis @ (colour @ table).reshape(len(OFFSETS), -1)).T
-            pixels, centred = (image.T.reshape(size[0], 2, size[1], -1) @ weights).swapaxes(0, 1)
-            result[row] = pixels / centred.sum(axis=1, keepdims=True)
-    return result
+        for rows, is_second in ((windows, 0), (windows[ratio[windows] > 0], 1)):
+            for part in (rows[n : n + _CHUNK] for n in range(0, len(rows), _CHUNK)):
+                dx, dy = (is_second * each[part, None] for each in (second_along, second_across))
+                places = np.hstack([y[part] - dy, centred[part]])[..., None]
+                in_y = _basis(places + smear[part, None, None] * smeared, knots[1], weights)
+                lines = _basis((x[part] - dx)[..., None], knots[0], np.ones(1)) @ table
+                colour = np.vander(2000 / kelvin[part], len(splines)) @ fit
+                lines = colour[:, None, None] @ lines.reshape(len(part), size[0], len(splines), -1)
+                in_y = in_y.toarray().reshape(len(part), -1, len(OFFSETS)).swapaxes(1, 2)
+                result[part] += ratio[part, None, None] ** is_second * (lines[:, :, 0] @ in_y)
+    return result[..., : size[1]] / result[..., size[1] :].sum(axis=2, keepdims=True)
+
+
+def _basis(places: Array, knots: Array, weights: Array) -> Any:
+    """The cubic B-splines at `places`, summed with `weights` over the last axis; sparse."""
+    design = BSpline.design_matrix(places.ravel().clip(OFFSETS[0], OFFSETS[-1]), knots, 3)
+    return sparse.kron(sparse.eye_array(places.size // len(weights)), weights[None]) @ design
