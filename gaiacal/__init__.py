@@ -48,6 +48,7 @@ _HOMES = {
     "convert_dr4": "dr4.conversion",
     "extract_windows": "images.extraction",
     "fit_astrometry": "dr4.epochs",
+    "fit_sources": "dr4.sources",
     "locate_files": "bank.reduction",
     "measure_images": "images.measuring",
     "read_catalog": "tables.catalogs",
@@ -67,6 +68,7 @@ if TYPE_CHECKING:
     from gaiacal.calibration.record import CalibrationRecord, UnitRecord
     from gaiacal.dr4.conversion import Dr4Record, convert_dr4
     from gaiacal.dr4.epochs import fit_astrometry
+    from gaiacal.dr4.sources import fit_sources
     from gaiacal.estimation.settings import FitSettings
     from gaiacal.images.extraction import extract_windows
     from gaiacal.images.field import Extraction, ImageSummary
@@ -141,6 +143,7 @@ __all__ = [
     "convert_dr4",
     "extract_windows",
     "fit_astrometry",
+    "fit_sources",
     "locate_files",
     "measure_images",
     "read_catalog",

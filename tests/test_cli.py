@@ -26,7 +26,7 @@ def test_the_demo(tmp_path, monkeypatch):
     monkeypatch.setattr(demo, "_in_flight", Simulator)  # nine units, and not the mission's 124
     monkeypatch.setattr(demo, "_SOURCES", 10)
     status, out, _ = run("demo", "--out", tmp_path)
-    assert status == 0 and "The parallaxes are off by" in out
+    assert status == 0 and "single stars are off by" in out
     with TemplateBank.open(tmp_path / "bank.db") as bank:
         assert 0.99 * 20 * len(units) <= len(bank.to_frame()) <= 20 * len(units)
     rows = re.findall(r"^  \d\d–\d\d +([\d.]+) +([\d.]+)", out, re.MULTILINE)

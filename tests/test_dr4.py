@@ -1,11 +1,24 @@
+import re
+import shutil
+import sys
 import zipfile
+from pathlib import Path
+from unittest.mock import Mock
 
 import numpy as np
 import pandas as pd
 import pytest
+from astropy.io.fits import PrimaryHDU
 
-from gaiacal import CalibrationManager, GaiacalError, TemplateBank, convert_dr4, fit_astrometry
-from gaiacal.simulation import simulate_epochs
+from gaiacal import (
+    CalibrationManager,
+    GaiacalError,
+    GaiacalWarning,
+    TemplateBank,
+    convert_dr4,
+    fit_astrometry,
+)
+from gaiacal.simulation import Population, Simulator, simulate_epochs
 from gaiacal.tables.writing import write_table
 from helpers import read, run
 
@@ -38,6 +51,7 @@ def test_the_fit_gives_the_missions_solution(outside):
     )
     worst = np.sort(pulls.abs().max(axis=1, skipna=False))
     assert worst[8] < 0.015 and worst[9] < 0.65
+    assert np.allclose(ours["parallax_error"], theirs["varpiError"], rtol=0.002)
 
 
 @pytest.mark.slow
@@ -93,15 +107,107 @@ def test_missing_transits_and_thin_sources_are_counted(tmp_path, sky):
     assert len(thin) == 45 and thin["reference_position"].isna().all() and thin["veto"].all()
 
 
-def test_a_product_with_no_rows_or_a_row_with_no_source_is_refused(tmp_path, sky):
+def test_a_product_with_no_rows_is_refused(tmp_path, sky):
     write_table(sky.astrometry.iloc[:0], tmp_path / "empty.csv")
     with pytest.raises(GaiacalError, match="no rows"):
         fit_astrometry(tmp_path / "empty.csv")
-    nameless = sky.astrometry.astype({"source_id": "Int64"})
-    nameless.loc[3, "source_id"] = None
-    write_table(nameless, tmp_path / "nameless.csv")
-    with pytest.raises(GaiacalError, match=r"nameless\.csv, row 4, column source_id"):
-        fit_astrometry(tmp_path / "nameless.csv")
+
+
+@pytest.mark.parametrize("name", ["source_id", "transit_id"])
+def test_a_row_with_no_id_costs_only_itself(tmp_path, sky, name):
+    nameless = sky.astrometry.astype({name: "Int64"})
+    nameless.loc[3, name] = None
+    record, windows = converted(tmp_path, sky.images, nameless)
+    assert len(windows) == 143 * 9 and record.counts[f"rows with no {name}, left out"] == 1
+
+
+def test_astrometry_with_a_row_for_each_ccd_makes_no_windows(tmp_path, sky):
+    arrays = [name for name, cell in sky.astrometry.iloc[0].items() if np.ndim(cell)]
+    with pytest.raises(GaiacalError, match="a row for each transit"):
+        converted(tmp_path, sky.images, sky.astrometry.explode(arrays).infer_objects())
+
+
+@pytest.mark.parametrize("far_mas", [900.0, 3e9, np.inf])
+def test_a_centroid_far_outside_its_window_costs_only_itself(tmp_path, sky, far_mas):
+    _, expected = converted(tmp_path, sky.images, sky.astrometry)
+    centroids = np.stack(sky.astrometry["centroid_pos_al"])
+    centroids[5, 3] += far_mas
+    _, found = converted(tmp_path, sky.images, sky.astrometry.assign(centroid_pos_al=[*centroids]))
+    assert found["veto"].count() == expected["veto"].count() + 1
+    moved = found["reference_position"] - expected["reference_position"]
+    assert (moved.abs() < 0.5 * expected["reference_error"]).all()
+
+
+@pytest.mark.parametrize(
+    ("flags", "bright_ones_calibrate"),
+    [(0x340, True), (0x2340, True), (0x240, False), (0x3C0, False)],
+)
+def test_saturation_may_calibrate_where_there_are_pixels(tmp_path, flags, bright_ones_calibrate):
+    sky = simulate_epochs(6, 10, simulator=Simulator(population=Population((12.5, 13.5))))
+    flagged = sky.astrometry.assign(ccd_proc_flags=[np.tile([flags, 0], 5)] * 60)
+    _, windows = converted(tmp_path, sky.images, flagged)
+    marked, bright = windows["ccd_strip"] % 2 == 0, windows["g_mag"] < 13
+    assert 0 < bright.mean() < 1
+    assert windows["veto"].isna().equals(~marked | (bright & bright_ones_calibrate))
+
+
+@pytest.mark.parametrize("per_um", [1, 1000])
+@pytest.mark.parametrize(("error", "measured"), [(0.085, False), (np.nan, False), (0.002, True)])
+def test_the_default_colour_is_no_measurement(tmp_path, sky, per_um, error, measured):
+    colour = {
+        "nu_eff_used_in_astrometry": np.float32(1.43 / per_um),
+        "nu_eff_error": error / per_um,
+    }
+    _, windows = converted(tmp_path, sky.images, sky.astrometry.assign(**colour))
+    assert (windows["nu_eff"].notna() == measured).all()
+
+
+def test_other_products_are_passed_over_however_they_come(tmp_path, sky):
+    (folder := tmp_path / "download").mkdir()
+    write_table(sky.images, folder / "EPOCH_IMAGE-Gaia DR4 1.parquet")
+    write_table(sky.astrometry, folder / "EPOCH_ASTROMETRY-Gaia DR4 1.parquet")
+    for name in ("RESIDUAL_IMAGE", "CROWDED_FIELD_IMAGE"):
+        PrimaryHDU(np.zeros((4, 4))).writeto(folder / f"{name}-Gaia DR4 1.fits")
+    for name in ("EPOCH_PHOTOMETRY_CCD", "XP_CONTINUOUS", "RVS"):
+        (folder / f"{name}-Gaia DR4 1.csv").write_text("source_id,flux\n1,2\n")
+    replies = {path.name: [] for path in folder.iterdir()} | {
+        "EPOCH_IMAGE-Gaia DR4 1.parquet": [sky.images],
+        "EPOCH_ASTROMETRY-Gaia DR4 1.parquet": [sky.astrometry],
+        "RVS-Gaia DR4 1.csv": [pd.DataFrame({"source_id": [1]})],
+    }
+    zipped = shutil.make_archive(tmp_path / "all", "zip", folder)
+    for given in (folder, sorted(folder.iterdir()), replies, zipped):
+        assert converted(tmp_path, given, given)[0].windows == 144 * 9
+        assert len(fit_astrometry(given)) == 12
+
+
+def test_the_manuals_recipe_survives_an_empty_batch_and_resumes(tmp_path, sky, monkeypatch):
+    """Against a stand-in for astroquery, which saves each reply and then opens it as a zip."""
+    asked = []
+
+    def load_data(ids, retrieval_type, **_):
+        asked.append((ids, retrieval_type))
+        table = sky.images if retrieval_type == "EPOCH_IMAGE" else sky.astrometry
+        table = table[table["source_id"].isin(list(map(int, ids.split(","))))]
+        (reply := Path("datalink_output_1.zip")).touch()
+        if len(table):
+            with zipfile.ZipFile(reply, "w") as archive:
+                archive.writestr(f"{retrieval_type}-1.parquet", table.to_parquet())
+        if len(asked) == 5:
+            reply.write_bytes(reply.read_bytes()[:100])
+        zipfile.ZipFile(reply).close()
+
+    monkeypatch.setitem(sys.modules, "astroquery.gaia", Mock(Gaia=Mock(load_data=load_data)))
+    monkeypatch.chdir(tmp_path)
+    page = (Path(__file__).parents[1] / "docs" / "dr4.md").read_text("utf-8")
+    recipe, known = re.search(r"```py\n(.*?)```", page, re.DOTALL)[1], list(sky.sources.source_id)
+    names = {"source_ids": [*known[:5], *range(100), *known[5:]]}
+    with pytest.raises(OSError, match="cut short"):
+        exec(recipe, names)
+    exec(recipe, names)
+    assert len(asked) == len(set(asked)) + 1 == 7
+    with pytest.warns(GaiacalWarning, match="is empty"):
+        assert convert_dr4("download", "download", "windows.parquet").windows == 144 * 9
 
 
 @pytest.mark.parametrize(

@@ -16,6 +16,7 @@ from hypothesis import strategies as st
 
 import gaiacal
 from gaiacal import GaiacalWarning, read_events
+from gaiacal.dr4.downloads import batches
 from gaiacal.dr4.products import ASTROMETRY, read_product
 from gaiacal.errors import TableError
 from gaiacal.images.targets import Targets
@@ -33,8 +34,8 @@ READERS = {
     "catalog": ("source_id,bp_rp,ruwe", "{},1.1,1.0", lambda path: len(gaiacal.read_catalog(path))),
     "DR4": (
         f"source_id,{_EPOCH}",
-        "{},1,1,1,1,1,1,1",
-        lambda path: sum(map(len, read_product(path, ASTROMETRY))),
+        "{},1,1,2e17,1,1",
+        lambda path: sum(map(len, read_product(batches([path], ASTROMETRY.name), ASTROMETRY))),
     ),
     "windows": ("s0,s1,s2,s3,s4,s5,background", "{},2,9,9,2,1,0", lambda path: len(read(path))),
 }
@@ -159,9 +160,13 @@ def test_a_minus_is_kept_however_it_is_written(tmp_path, spelling):
     path = written(tmp_path, f"source_id,bp_rp\n1,{spelling}\n")
     assert gaiacal.read_catalog(path).bp_rp[0] == -0.25
     words = _EPOCH.replace("_", " ").title()
-    path = written(tmp_path, f'Source Id,{words},Mu,Gates\n1,"(1, 2)",1,1,1,1,{spelling},1,1,0\n')
-    (table,) = read_product(path, ASTROMETRY)
-    assert table["parallax_factor_al"].to_pylist() == [[-0.25]]
+    path = written(
+        tmp_path, f'Source Id,{words},Mu,Gates\n1,"(1, 2)",1,2e17,{spelling},{spelling},1,0\n'
+    )
+    (table,) = read_product(batches([path], ASTROMETRY.name), ASTROMETRY)
+    assert (
+        table["parallax_factor_al"].to_pylist() == table["scan_pos_angle"].to_pylist() == [[-0.25]]
+    )
 
 
 def test_an_identifier_with_a_point_counts_only_if_no_float_made_it(tmp_path):

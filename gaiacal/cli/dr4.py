@@ -1,4 +1,4 @@
-"""gaiacal dr4"""
+"""gaiacal dr4, and gaiacal sources"""
 
 from pathlib import Path
 from typing import Annotated
@@ -6,6 +6,7 @@ from typing import Annotated
 from typer import Argument, Option
 
 from gaiacal.cli import options
+from gaiacal.cli.progress import progress_bars
 from gaiacal.cli.terminal import show
 
 
@@ -33,3 +34,39 @@ def dr4(
     import gaiacal
 
     show(gaiacal.convert_dr4(images, astrometry, output))
+
+
+def sources(
+    files: options.Files,
+    bank: options.Bank,
+    output: options.Output,
+    catalog: options.Catalog = None,
+    revision: options.Revision = None,
+    scheduler: options.Scheduler = None,
+    threads: options.Threads = None,
+) -> None:
+    """Fit each source's position, parallax and proper motion, from the windows that dr4 wrote.
+
+    The output has a row for each source. Where one has no solution, the column problem says why.
+    """
+    import gaiacal
+    from gaiacal.atomic import refuse_to_overwrite
+    from gaiacal.tables.writing import check_output
+
+    gaiacal.set_threads(threads)
+    refuse_to_overwrite(output, [*files, bank, catalog])
+    check_output(output)
+    with (
+        gaiacal.TemplateBank.open(bank, revision=revision) as templates,
+        progress_bars() as progress,
+    ):
+        table = gaiacal.fit_sources(
+            files, templates, catalog=catalog, scheduler=scheduler, progress=progress
+        )
+    gaiacal.write_table(table, output)
+    solved = table[table["problem"] == ""]
+    show(f"Solved {len(solved):,} of {len(table):,} sources, and wrote them to {output}.")
+    if len(solved):
+        show(f"The median error of a parallax is {solved['parallax_error'].median():.3f} mas.")
+    if len(solved) < len(table):
+        show("The column problem says why each of the others has no solution.")

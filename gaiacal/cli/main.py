@@ -35,6 +35,7 @@ for command in (
     monitor.monitor,
     monitor.report,
     dr4.dr4,
+    dr4.sources,
     images.measure,
     images.extract,
     tours.study,

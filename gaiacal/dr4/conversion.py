@@ -1,33 +1,25 @@
 """From the two products to a window table, in flat memory."""
 
-import tempfile
 from collections import Counter
 from collections.abc import Iterator
-from pathlib import Path
 from typing import Any
 
 import attrs
 import numpy as np
-import pyarrow as pa
 
-from gaiacal.arrays import Array, group_rows
+from gaiacal.arrays import Array
 from gaiacal.atomic import PathLike, refuse_to_overwrite
+from gaiacal.dr4 import downloads
 from gaiacal.dr4.layout import AGREEING, TOLERANCE, Images
-from gaiacal.dr4.products import (
-    ASTROMETRY,
-    IMAGE,
-    Product,
-    paths_of,
-    read_product,
-    size_of,
-)
-from gaiacal.dr4.windows import convert
+from gaiacal.dr4.products import IMAGE, WHOLE_ASTROMETRY, read_product
+from gaiacal.dr4.shards import Shards
+from gaiacal.dr4.windows import NO_ASTROMETRY, NO_IMAGE, convert
 from gaiacal.errors import TableError
 from gaiacal.passes.inputs import WindowsLike
+from gaiacal.tables.streams import is_path
 from gaiacal.tables.writing import check_output, write_tables
 from gaiacal.windows.batch import MIN_SAMPLES
 
-_SHARD_BYTES = 2**24  # of input: the sources of one shard are joined in memory
 _MAX_OFFSET = 0.1  # pixels, of the median
 _EDGES = np.linspace(-2, 2, 2001)  # pixels, for the offsets' histogram
 _ENOUGH = 10  # windows, to judge a kind by
@@ -68,32 +60,6 @@ class Dr4Record:
         )
 
 
-class _Shards:
-    """One product's rows on disk, parted by source, so that the inputs may come in any order."""
-
-    def __init__(self, folder: Path, product: Product, count: int) -> None:
-        self._paths = [folder / f"{product.name}-{number}" for number in range(count)]
-        self._schema: Any = None
-
-    def add(self, table: Any) -> None:
-        self._schema = table.schema
-        mixed = table["source_id"].to_numpy().view(np.uint64) * np.uint64(
-            0x9E3779B97F4A7C15
-        ) >> np.uint64(40)
-        for shard, rows in group_rows(mixed.astype(np.int64) % len(self._paths)).items():
-            with self._paths[shard].open("ab") as file:
-                file.write(table.take(rows).combine_chunks().to_batches()[0].serialize())
-
-    def __iter__(self) -> Iterator[Any]:
-        if self._schema is None:
-            raise TableError("a product has no rows; check the download")
-        for path in self._paths:
-            messages = pa.ipc.MessageReader.open_stream(path.read_bytes() if path.exists() else b"")
-            yield pa.Table.from_batches(
-                [pa.ipc.read_record_batch(m, self._schema) for m in messages], self._schema
-            )
-
-
 def convert_dr4(images: WindowsLike, astrometry: WindowsLike, output: PathLike) -> Dr4Record:
     """Write a window table from Gaia DR4's epoch products, checked by the mission's centroids.
 
@@ -104,26 +70,32 @@ def convert_dr4(images: WindowsLike, astrometry: WindowsLike, output: PathLike) 
         astrometry: EPOCH_ASTROMETRY for the same sources, likewise.
         output: The file to write. Its ending gives the format.
     """
-    images, astrometry = (
-        list(each) if isinstance(each, Iterator) else each for each in (images, astrometry)
-    )
-    refuse_to_overwrite(output, paths_of([images, astrometry]))
+    products = IMAGE, WHOLE_ASTROMETRY
+    given = [
+        list(downloads.listed(inputs, product.name))
+        for inputs, product in zip((images, astrometry), products, strict=True)
+    ]
+    refuse_to_overwrite(output, filter(is_path, given[0] + given[1]))
     check_output(output)
     counts, layouts, largest = Counter[str](), Counter[str](), np.array([MIN_SAMPLES, 1])
     histograms, records = np.zeros((2, len(_EDGES) - 1), int), []
-    with tempfile.TemporaryDirectory(prefix="gaiacal-dr4-") as folder:
-        count = size_of([images, astrometry]) // _SHARD_BYTES + 1
-        shards = [_Shards(Path(folder), product, count) for product in (IMAGE, ASTROMETRY)]
-        for table in read_product(images, IMAGE):
-            largest = np.maximum(largest, Images(table).shape.max(axis=(1, 2), initial=0))
-            shards[0].add(table)
-        for table in read_product(astrometry, ASTROMETRY):
-            shards[1].add(table)
+    size = downloads.size_of(given[0] + given[1])
+    with Shards.temporary(size) as first, Shards.temporary(size) as second:
+        for inputs, product, shards in zip(given, products, (first, second), strict=True):
+            for table in read_product(downloads.batches(inputs, product.name), product):
+                if product is IMAGE:
+                    largest = np.maximum(largest, Images(table).shape.max(axis=(1, 2), initial=0))
+                shards.add(table, table["source_id"].to_numpy())
+            counts["rows with no source_id, left out"] += shards.nameless
 
         def tables() -> Iterator[Any]:
             windows = 0
-            for pair in zip(*shards, strict=True):
-                part = convert(*pair, *largest.tolist())
+            for pair in zip(first, second, strict=True):
+                if not all(pair):
+                    counts[NO_ASTROMETRY] += sum(map(len, pair[0]))
+                    counts[NO_IMAGE] += sum(map(len, pair[1]))
+                    continue
+                part = convert(pair[0][0], pair[1][0], *largest.tolist())
                 counts.update(part.counts)
                 for kind, histogram in enumerate(histograms):
                     histogram += np.histogram(
@@ -159,7 +131,8 @@ def _checked(
     if not windows:
         found = "; ".join(f"{count:,} {what}" for what, count in (+counts).items())
         raise TableError(
-            f"no transit is in both products ({found}); give both for the same sources"
+            f"no transit is in both products ({found}); give both for the same sources, "
+            "with their source_id and transit_id"
         )
     record = Dr4Record(windows, dict(+counts), layouts, *_agreement(histograms.sum(axis=0)))
     if not record.checked:

@@ -1,12 +1,10 @@
-"""The archive's two products, in any of its formats, as tables of one plain form."""
+"""The archive's two products, in any of its formats, as tables of one plain form.
 
-import re
-import shutil
-import tempfile
-import warnings
-import zipfile
+A plain table has `source_id`, `transit_id`, and a list of numbers in each other cell, in the
+archive's units. An empty cell is an empty list, or NaN.
+"""
+
 from collections.abc import Iterable, Iterator, Mapping
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,25 +12,24 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from gaiacal.arrays import Array
-from gaiacal.errors import GaiacalWarning, TableError
+from gaiacal.dr4 import units
+from gaiacal.dr4.downloads import KEY_COLUMNS, bare
+from gaiacal.errors import TableError
 from gaiacal.tables.columns import cells
 from gaiacal.tables.columns.conversion import is_nested
-from gaiacal.tables.columns.table import Columns, is_table
-from gaiacal.tables.formats.endings import format_of, reading
-from gaiacal.tables.streams import is_path, open_stream
+from gaiacal.tables.columns.table import Columns
 
 STRIPS = 9
-SAMPLES = "af19_samples"
-_NOTES = re.compile(r"(?i)(read_?me|licen[cs]e).*|.*\.txt")
-_ROWS = 8192  # transits converted at a time
+SAMPLES = KEY_COLUMNS["EPOCH_IMAGE"]
+_ROWS = 8192  # converted at a time
 
 
 class Product(NamedTuple):
-    """What is read of one. Each column becomes a list of numbers a transit, even of one number."""
+    """The columns that are read of one kind of table."""
 
     name: str
-    required: tuple[str, ...]  # the first tells this product from the other
-    optional: tuple[str, ...]
+    required: tuple[str, ...]  # the first tells this product from the others
+    optional: Mapping[str, float]  # each with the value that stands in if the column is absent
 
 
 ASTROMETRY = Product(
@@ -41,175 +38,64 @@ ASTROMETRY = Product(
         "centroid_pos_al",
         "centroid_pos_error_al",
         "obs_time_tcb",
-        "obs_time_bary_corr",
         "scan_pos_angle",
         "parallax_factor_al",
-        "used_by_agis_al",
     ),
-    (
-        "agis_source_excess_noise",
-        "ipd_error_al",
-        "ccd_proc_flags",
-        "nu_eff_used_in_astrometry",
-        "g_mag",
-        "gates",
-        "source_dist_to_last_ci",
-        "mu",
-        "ac_rate",
-        "multipeak",
-        "blended",
-    ),
+    {"obs_time_bary_corr": 0, "used_by_agis_al": 1, "outlier_flag": 0}
+    | {"agis_source_excess_noise": np.nan},
+)
+# Making windows takes more of that product than a fit does.
+WHOLE_ASTROMETRY = ASTROMETRY._replace(
+    optional=dict(ASTROMETRY.optional)
+    | dict.fromkeys(("ipd_error_al", "ccd_proc_flags", "multipeak", "blended", "gates"), np.nan)
+    | dict.fromkeys(("nu_eff_used_in_astrometry", "nu_eff_error", "g_mag"), np.nan)
+    | dict.fromkeys(("source_dist_to_last_ci", "mu", "ac_rate"), np.nan)
 )
 IMAGE = Product(
     "EPOCH_IMAGE",
     (SAMPLES, "n_samp_al", "n_samp_ac", "sample_pos_al", "sample_size_al"),
-    ("shear_term_al", "background", "gates", "ccd_proc_flags", "ccd_row"),
+    dict.fromkeys(("shear_term_al", "background", "gates", "ccd_proc_flags", "ccd_row"), np.nan),
 )
-_ONE_A_TRANSIT = ("parallax_factor_al", "obs_time_bary_corr", "ac_rate", "g_mag")
+LOCATED = Product(
+    "located windows",
+    (
+        "al_mas",
+        "al_error_mas",
+        "attitude_error_mas",
+        "flag",
+        "epoch_yr",
+        "scan_pos_angle",
+        "parallax_factor_al",
+    ),
+    {"chi2": np.nan, "used_by_agis_al": 1, "agis_source_excess_noise": np.nan},
+)
 # The units that columns are wanted in. Wavenumbers are told apart by their size.
 _UNITS = {
-    **dict.fromkeys(
-        ("centroid_pos_al", "centroid_pos_error_al", "ipd_error_al", "agis_source_excess_noise"),
-        "mas",
-    ),
-    **dict.fromkeys(("sample_pos_al",), "mas"),
-    **dict.fromkeys(("obs_time_tcb", "obs_time_bary_corr"), "ns"),
+    **dict.fromkeys(("centroid_pos_al", "centroid_pos_error_al", "ipd_error_al"), "mas"),
+    **dict.fromkeys(("al_mas", "al_error_mas", "attitude_error_mas"), "mas"),
+    **dict.fromkeys(("agis_source_excess_noise", "sample_pos_al"), "mas"),
+    "obs_time_bary_corr": "ns",
     "scan_pos_angle": "deg",
 }
+_TIMES = {"obs_time_tcb": units.times_as_ns, "epoch_yr": units.years_from_epoch}
 
 
-def _bare(name: str) -> str:
-    """The same for `centroid_pos_al` and `centroidPosAl`."""
-    return name.replace("_", "").lower()
-
-
-def size_of(inputs: Any) -> int:
-    """Roughly, in bytes."""
-    total = 0
-    for each in _listed(inputs):
-        if not is_path(each):
-            total += 2000 * len(each)
-        elif zipfile.is_zipfile(each):
-            total += 4 * Path(each).stat().st_size
-        elif Path(each).is_file():
-            total += Path(each).stat().st_size
-    return total
-
-
-def _listed(inputs: Any) -> Iterator[Any]:
-    """Files and tables, out of folders, lists, and the dictionary that astroquery returns."""
-    if is_path(inputs) and Path(inputs).is_dir():
-        yield from (
-            path
-            for path in sorted(Path(inputs).rglob("*"))
-            if _holds_tables(path.name) and path.is_file() and not _is_stray(path)
-        )
-    elif hasattr(inputs, "to_table"):  # a table of a VOTable
-        yield inputs.to_table(use_names_over_ids=True)
-    elif isinstance(inputs, Mapping) and not any(_bare(str(key)) == "sourceid" for key in inputs):
-        yield from _listed(list(inputs.values()))
-    elif is_path(inputs) or is_table(inputs) or not isinstance(inputs, Iterable):
-        yield inputs
-    else:
-        for each in inputs:
-            yield from _listed(each)
-
-
-def paths_of(inputs: Any) -> list[Any]:
-    return [each for each in _listed(inputs) if is_path(each)]
-
-
-def _holds_tables(name: str) -> bool:
-    try:
-        return not Path(name).name.startswith(".") and (
-            name.lower().endswith(".zip") or bool(format_of(name))
-        )
-    except TableError:
-        return False
-
-
-def _is_stray(path: Path) -> bool:
-    """Whether a file that came in a folder or a zip is something else, such as our own output."""
-    if path.name.upper().startswith("EPOCH_") or path.suffix.lower() == ".zip":
-        return False
-    try:
-        names = {_bare(name) for name in next(open_stream(path).batches()).names}
-    except TableError:
-        if not _NOTES.fullmatch(path.name):
-            raise
-        names = set()
-    products = {_bare(product.required[0]) for product in (IMAGE, ASTROMETRY)}
-    if names & products and _bare("al_start_mas") not in names:
-        return False
-    warnings.warn(
-        f"{path.name} is no epoch product, and was left out", GaiacalWarning, stacklevel=1
-    )
-    return True
-
-
-def _batches(inputs: Any, other: Product) -> Iterator[Columns]:
-    """Without the files that are named for the `other` product."""
-    for each in _listed(inputs):
-        if is_path(each) and str(each).lower().endswith(".zip") and Path(each).is_file():
-            with reading(each, "a zip archive"), tempfile.TemporaryDirectory() as folder:
-                try:
-                    yield from _members(each, Path(folder), other)
-                except zipfile.BadZipFile as error:
-                    raise OSError(str(error)) from error
-        elif not (is_path(each) and Path(each).name.upper().startswith(other.name)):
-            yield from open_stream(each).batches()
-
-
-def _members(path: Any, folder: Path, other: Product) -> Iterator[Columns]:
-    with zipfile.ZipFile(path) as archive:
-        for member in archive.namelist():
-            name = re.sub(r"[^\w. -]", "_", member.rpartition("/")[2])
-            if (
-                _holds_tables(name)
-                and not name.upper().startswith(other.name)
-                and not name.endswith(".zip")
-            ):
-                with archive.open(member) as source, (folder / name).open("wb") as copy:
-                    shutil.copyfileobj(source, copy)
-                stray = _is_stray(folder / name)
-                for columns in () if stray else open_stream(folder / name).batches():
-                    yield Columns(columns.table, f"{path}: {member}", columns.first_row)
-                (folder / name).unlink()
-
-
-def read_product(inputs: Any, product: Product) -> Iterator[Any]:
-    """Tables with `source_id`, `transit_id` and the product's columns, empty where absent."""
-    other, found = ASTROMETRY if product is IMAGE else IMAGE, False
-    for columns in _batches(inputs, other):
-        places = {_bare(name): n for n, name in reversed(list(enumerate(columns.names)))}
-        if _bare(product.required[0]) not in places and _bare(other.required[0]) in places:
+def read_product(batches: Iterable[Columns], product: Product) -> Iterator[Any]:
+    """Plain tables from the batches that hold this product. Those of the other are passed over."""
+    found, radians = False, False
+    for columns in batches:
+        names = set(map(bare, columns.names))
+        held = {name for name, key in KEY_COLUMNS.items() if bare(key) in names}
+        if held and product.name in KEY_COLUMNS.keys() - held:
             continue
-        if missing := [
-            name for name in ("source_id", *product.required) if _bare(name) not in places
-        ]:
-            raise columns.error(
-                f"it is not an {product.name} table as gaiacal knows it: it lacks "
-                f"{', '.join(missing)}, and has {', '.join(columns.names[:60])}"
-            )
-        found, table = found or len(columns) > 0, columns.alone().table
-        wanted = {
-            n: places[_bare(n)]
-            for n in ("source_id", "transit_id", *product.required, *product.optional)
-            if _bare(n) in places
-        }
-        if isinstance(table, pa.Table):
-            table = table.select(list(wanted.values()))
-            table = pa.table(
-                table.columns,
-                schema=pa.schema(
-                    [f.with_name(n) for f, n in zip(table.schema, wanted, strict=True)]
-                ),
-            )
-        else:
-            table = table.iloc[:, list(wanted.values())].set_axis(list(wanted), axis=1)
-        whole = Columns(table, columns.label, columns.first_row)
+        whole, found = _selected(columns, product), found or len(columns) > 0
+        radians &= columns.first_row > 0  # a table keeps its unit from one batch to the next
         for start in range(0, len(whole), _ROWS):
-            yield _plain(whole.part(start, start + _ROWS), product)
+            table = _plain(whole.part(start, start + _ROWS), product)
+            if "scan_pos_angle" in whole and not whole.unit("scan_pos_angle"):
+                radians = radians or _has_radians(table)
+                table = _in_degrees(table) if radians else table
+            yield table
     if not found:
         raise TableError(
             f"the inputs given for {product.name} have no rows of it; check their order, and "
@@ -217,37 +103,78 @@ def read_product(inputs: Any, product: Product) -> Iterator[Any]:
         )
 
 
+def _selected(columns: Columns, product: Product) -> Columns:
+    """The product's own columns, under the archive's names."""
+    places = {bare(name): n for n, name in reversed(list(enumerate(columns.names)))}
+    if missing := [name for name in ("source_id", *product.required) if bare(name) not in places]:
+        raise columns.error(
+            f"it is not a table of {product.name} as gaiacal knows it: it lacks "
+            f"{', '.join(missing)}, and has {', '.join(columns.other_names[:60])}"
+        )
+    names = ("source_id", "transit_id", *product.required, *product.optional)
+    wanted = {name: places[bare(name)] for name in names if bare(name) in places}
+    if isinstance(table := columns.alone().table, pa.Table):
+        table = table.select(list(wanted.values()))
+        fields = [field.with_name(name) for field, name in zip(table.schema, wanted, strict=True)]
+        table = pa.table(table.columns, schema=pa.schema(fields))
+    else:
+        if max(wanted.values()) >= table.shape[1]:  # a named index counts as columns, at the end
+            table = table.assign(**{n: table.index.get_level_values(n) for n in _levels(table)})
+        table = table.iloc[:, list(wanted.values())].set_axis(list(wanted), axis=1)
+    return Columns(table, columns.label, columns.first_row)
+
+
+def _levels(frame: Any) -> list[str]:
+    return [name for name in frame.index.names if name is not None and name not in frame.columns]
+
+
 def _plain(columns: Columns, product: Product) -> Any:
     table = {
         name: columns.identifiers(name) if name in columns else np.full(len(columns), cells.NO_ID)
         for name in ("source_id", "transit_id")
     }
-    if (nameless := table["source_id"] == cells.NO_ID).any():  # they would be fitted as one source
-        raise columns.cell_error(
-            "source_id",
-            int(nameless.argmax()),
-            "each row needs its source's number; remove the row",
-        )
     for name in (*product.required, *product.optional):
-        lengths, values = (
-            _lists(columns, name) if name in columns else (np.zeros(len(columns), int), np.zeros(0))
-        )
-        if name in columns and columns.unit(name) and name in _UNITS:
-            values = columns.converted(name, values, _UNITS[name])
-        offsets = np.append(0, lengths.cumsum())
-        table[name] = pa.LargeListArray.from_arrays(
-            offsets, values.astype("f4" if name == SAMPLES else "f8")
-        )
+        if name not in columns:
+            lengths = np.ones(len(columns), int)
+            values = lengths * product.optional[name]
+        else:
+            lengths, values = _lists(columns, name)
+            if name in _TIMES:
+                values = _TIMES[name](columns, name, values)
+            elif name in _UNITS and columns.unit(name):
+                values = columns.converted(name, values, _UNITS[name])
+        table[name] = _as_lists(lengths, values.astype("f4" if name == SAMPLES else "f8"))
     return pa.table(table)
+
+
+def _as_lists(lengths: Array, values: Array) -> Any:
+    return pa.LargeListArray.from_arrays(np.append(0, lengths.cumsum()), values)
+
+
+def _has_radians(table: Any) -> bool:
+    ones = np.ones(len(table), int)
+    if "epoch_yr" in table.column_names:
+        years = by_window(table, "epoch_yr", ones)
+    else:
+        years = units.epoch_years(by_window(table, "obs_time_tcb", ones), np.zeros(1))
+    angle = by_window(table, "scan_pos_angle", ones)
+    return units.are_radians(angle, table["source_id"].to_numpy(), years)
+
+
+def _in_degrees(table: Any) -> Any:
+    lengths, radians = lists_of(table, "scan_pos_angle")
+    place = table.column_names.index("scan_pos_angle")
+    return table.set_column(place, "scan_pos_angle", _as_lists(lengths, np.degrees(radians)))
 
 
 def _lists(columns: Columns, name: str) -> tuple[Array, Array]:
     """The number of values in each row, and all of them; NaN for an empty one, and 1 for true."""
     column = cells.plain(columns.raw(name))
     if cells.is_text(column):
-        if name in _ONE_A_TRANSIT:  # whose brackets hold no array
-            column = pc.replace_substring_regex(column, cells.ACCOUNTANTS_MINUS, r"-\1\2")
-        inner = pc.utf8_trim_whitespace(pc.replace_substring_regex(column, r"[\[\](){}]", ""))
+        # Brackets around a lone number hold no array.
+        column = pc.replace_substring_regex(column, cells.ACCOUNTANTS_MINUS, r"-\1\2")
+        column = pc.replace_substring_regex(column, r"(\d{4}-\d\d-\d\d) (\d\d:)", r"\1T\2")
+        inner = pc.utf8_trim_whitespace(pc.replace_substring_regex(column, r"[\[\](){}'\"]", ""))
         column = pc.split_pattern_regex(
             pc.if_else(pc.equal(inner, ""), None, inner), r"\s*,\s*|\s+"
         )
@@ -255,34 +182,58 @@ def _lists(columns: Columns, name: str) -> tuple[Array, Array]:
     while is_nested(column.type):
         ends = np.append(0, pc.list_value_length(column).fill_null(0).to_numpy().cumsum())
         lengths, column = np.diff(ends[np.append(0, lengths.cumsum())]), column.flatten()
-    if cells.is_text(column):
-        column = cells.truth_as_numbers(column)
-    values = cells.numbers(column).astype(float)
+    if name == "obs_time_tcb" and _holds_dates(column):
+        return lengths, units.timestamps_as_ns(column)
+    if pa.types.is_duration(column.type):
+        column = column.cast(pa.duration("ns")).cast(pa.int64())
+    if pa.types.is_temporal(column.type):
+        raise columns.error(f"column {name} holds dates; give it as numbers")
+    values = cells.numbers(cells.truth_as_numbers(column) if cells.is_text(column) else column)
     if cells.is_text(column) and np.isinf(values).any():
         row = int(np.searchsorted(lengths.cumsum(), np.isinf(values).argmax(), "right"))
-        raise columns.cell_error(name, row, "it must hold numbers; download the file again")
-    return lengths, values
+        raise columns.cell_error(name, row, "it must hold numbers; mend it, or empty the cell")
+    return lengths, values.astype(float)
+
+
+def _holds_dates(column: Any) -> bool:
+    if cells.is_text(column):
+        return bool(pc.any(pc.match_substring_regex(column, r"^\d{4}-\d\d-\d\d")).as_py())
+    return bool(pa.types.is_timestamp(column.type) or pa.types.is_date(column.type))
 
 
 def lists_of(table: Any, name: str) -> tuple[Array, Array]:
-    """As `_lists`, from a table that `read_product` gave."""
+    """The number of values in each row of a plain table's column, and all those values."""
     column = cells.plain(table[name])
     return pc.list_value_length(column).to_numpy(), column.flatten().to_numpy()
 
 
-def by_strip(table: Any, name: str, sky_mapper: bool = False) -> Array:
-    """[transit, AF1–9], from one value, nine, or ten. The sky mapper's, first, may be kept."""
+def by_window(table: Any, name: str, counts: Array) -> Array:
+    """A value for each window, where the rows of a plain table stand for `counts` windows.
+
+    One value holds for all of its row's windows. Of ten, the first is the sky mapper's. A row that
+    stands for one window takes the mean of its values.
+    """
     lengths, values = lists_of(table, name)
-    if odd := set(np.unique(lengths).tolist()) - {0, 1, STRIPS, STRIPS + 1}:
-        row = int(np.isin(lengths, list(odd)).argmax())
+    transit = (STRIPS, STRIPS + 1)
+    known = (lengths <= 1) | (counts <= 1) | (lengths == counts)
+    if not (known := known | (np.isin(lengths, transit) & np.isin(counts, transit))).all():
+        odd = int(known.argmin())
         raise TableError(
-            f"source {table['source_id'][row]}, transit {table['transit_id'][row]}: {name} has "
-            f"{lengths[row]} values, and gaiacal knows 1, 9 or 10; this layout is not the draft's"
+            f"source {table['source_id'][odd]}, transit {table['transit_id'][odd]}: {name} has "
+            f"{lengths[odd]} values for {counts[odd]} windows; give one value, or one for each "
+            "window, with or without the sky mapper's first"
         )
-    place = np.where(
-        lengths[:, None] == 1, 0, np.arange(STRIPS + 1) + lengths[:, None] - STRIPS - 1
-    )
-    found = np.append(values, np.nan)[
-        np.where(place >= 0, (lengths.cumsum() - lengths)[:, None] + place, -1)
-    ]
-    return found if sky_mapper else found[:, 1:]
+    row = np.arange(len(counts)).repeat(counts)
+    from_end = np.where(lengths[row] == 1, 1, counts.cumsum()[row] - np.arange(len(row)))
+    place = np.where(from_end <= lengths[row], lengths.cumsum()[row] - from_end, -1)
+    found = np.append(values, np.nan)[place]
+    if (several := ((counts == 1) & (lengths > 1))[row]).any():
+        owner, given = np.arange(len(counts)).repeat(lengths), np.isfinite(values)
+        total, number = (np.bincount(owner[given], v, len(counts)) for v in (values[given], None))
+        found[several] = (total / np.where(number > 0, number, np.nan))[row[several]]
+    return found
+
+
+def by_strip(table: Any, name: str) -> Array:
+    """[transit, AF1–9], from a plain table with a row for each transit."""
+    return by_window(table, name, np.full(len(table), STRIPS)).reshape(-1, STRIPS)

@@ -8,10 +8,10 @@ import pandas as pd
 import pyarrow as pa
 
 from gaiacal.arrays import Array
-from gaiacal.astrometry.five_parameters import solve
-from gaiacal.dr4.epochs import observations_of
+from gaiacal.dr4.epochs import mission_observations
+from gaiacal.dr4.five_parameters import solve
 from gaiacal.dr4.layout import Images, Layout, centroid_offsets, choose_layout
-from gaiacal.dr4.products import STRIPS, by_strip
+from gaiacal.dr4.products import STRIPS, by_strip, lists_of
 from gaiacal.errors import TableError
 from gaiacal.instrument import clock
 from gaiacal.instrument.focal_plane import FocalPlane
@@ -19,11 +19,12 @@ from gaiacal.sources.catalog import VETOES
 from gaiacal.tables.columns.cells import NO_ID
 
 _PIXELS_ACROSS = 12  # of every AF window, however it is binned
-_HARMLESS_FLAGS = (
-    0x2000 | 0x8000
-)  # a fall-back for the bias; clamped parameters of the mission's profile
-_SATURATION_FLAG = 0x100  # harmless where single pixels can be masked
+_HARMLESS_FLAGS = 0x2000 | 0x8000  # a fall-back for the bias; a clamped profile of the mission's
+# Saturation comes with "part discarded" and "cosmetic defect". Single pixels of it can be masked.
+_SATURATED, _WITH_SATURATION = 0x100, 0x100 | 0x200 | 0x40
 _MAX_UWE = 1.4
+_DEFAULT_NU_EFF, _DEFAULT_NU_EFF_ERROR = 1.43, 0.085  # in 1/µm, for a source of unknown colour
+NO_ASTROMETRY, NO_IMAGE = (f"transits with no {what}, left out" for what in ("astrometry", "image"))
 
 
 class Converted(NamedTuple):
@@ -39,36 +40,39 @@ class Converted(NamedTuple):
 def convert(images: Any, astrometry: Any, length: int, width: int) -> Converted:
     """Both tables must hold all the transits of their sources. No window is longer or wider."""
     counts = Counter[str]()
+    if len(astrometry) and lists_of(astrometry, "centroid_pos_al")[0].max() == 1:
+        raise TableError(
+            "EPOCH_ASTROMETRY has one centroid_pos_al a row, so its windows' strips are unknown; "
+            "give it as the archive does, with a row for each transit and a value for each CCD"
+        )
     images, astrometry = (_distinct(table, counts) for table in (images, astrometry))
-    seen = observations_of(astrometry)
+    seen = mission_observations(astrometry, np.full(len(astrometry), STRIPS))
     solution = solve(seen)
     keys = [
         pd.MultiIndex.from_arrays([t[name].to_numpy() for name in ("source_id", "transit_id")])
         for t in (images, astrometry)
     ]
     rows = keys[1].get_indexer(keys[0])
-    counts["transits with no astrometry, left out"] += int((rows < 0).sum())
-    counts["transits with no image, left out"] += len(astrometry) - int((rows >= 0).sum())
+    counts[NO_ASTROMETRY] += int((rows < 0).sum())
+    counts[NO_IMAGE] += len(astrometry) - int((rows >= 0).sum())
     images, rows = Images(images.filter(rows >= 0)), rows[rows >= 0]
     if not len(rows):
         return Converted(None, None, np.zeros(0), np.zeros(0, bool), counts)
-    astrometry, entries = (
-        astrometry.take(rows),
-        (rows[:, None] * (STRIPS + 1) + np.arange(1, STRIPS + 1)).ravel(),
-    )
+    astrometry, entries = astrometry.take(rows), (rows[:, None] * STRIPS + range(STRIPS)).ravel()
 
     def column(name: str, *tables: Any) -> Array:
         """From the first table that has a value."""
         values = [by_strip(table, name).ravel() for table in tables or (astrometry,)]
         return np.where(np.isnan(values[0]), values[-1], values[0])
 
-    flags = [
-        np.nan_to_num(column("ccd_proc_flags", table)).astype(np.int64)
-        for table in (astrometry, images.table)
-    ]
-    harmless = _HARMLESS_FLAGS | _SATURATION_FLAG * (images.shape[1].ravel() > 1)
-    flagged = ((flags[0] | flags[1]) & 0xFFFF & ~harmless > 0) | ~seen.used[entries]
-    flagged |= (column("multipeak") > 0) | (column("blended") > 0)
+    flags = np.bitwise_or.reduce(
+        [np.nan_to_num(column("ccd_proc_flags", t)).astype(int) for t in (astrometry, images.table)]
+    )
+    maskable = (flags & _SATURATED > 0) & (images.shape[1].ravel() > 1)
+    flagged = flags & 0xFFFF & ~(_HARMLESS_FLAGS | _WITH_SATURATION * maskable) > 0
+    flagged |= (column("multipeak") > 0) | (column("blended") > 0) | ~seen.accepted[entries]
+    # An outlier may owe to the attitude, which the window's reference would share.
+    flagged |= (solution.weight[entries] < 0.5) & np.isfinite(solution.model[entries])
     mission = seen.position[entries]
     layout = choose_layout(images, np.where(flagged, np.nan, mission), length)
     samples, middle = images.summed(layout, length)
@@ -93,7 +97,7 @@ def convert(images: Any, astrometry: Any, length: int, width: int) -> Converted:
     )
     time = clock.from_tcb(column("obs_time_tcb"))
     time = np.where(time == clock.NO_TIME, clock.from_obmt(transits.obmt_rev), time)
-    nu_eff, row = column("nu_eff_used_in_astrometry"), column("ccd_row", images.table)
+    row, excess = column("ccd_row", images.table), np.nan_to_num(seen.excess_noise[entries])
     # The mission's error has that of its attitude and geometry too, which the samples' frame
     # shares.
     attitude = np.sqrt(
@@ -111,7 +115,7 @@ def convert(images: Any, astrometry: Any, length: int, width: int) -> Converted:
             "ccd_strip": strip.astype(np.int16),
             "time": pa.array(time // 1000, pa.timestamp("us", "UTC"), mask=time == clock.NO_TIME),
             "gate": gate,
-            "nu_eff": np.where(nu_eff < 0.01, 1000 * nu_eff, nu_eff),
+            "nu_eff": _measured_colour(column("nu_eff_used_in_astrometry"), column("nu_eff_error")),
             "g_mag": column("g_mag"),
             "ac_position": column("mu"),
             "ac_rate": column("ac_rate"),
@@ -129,10 +133,10 @@ def convert(images: Any, astrometry: Any, length: int, width: int) -> Converted:
             "centroid_pos_al": mission,
             "centroid_pos_error_al": seen.error[entries],
             "attitude_error_mas": attitude,
+            "used_by_agis_al": seen.accepted[entries],
+            "agis_source_excess_noise": excess,
             "reference_position": (solution.model[entries] - start) / step,
-            "reference_error": np.sqrt(
-                solution.model_variance[entries] + seen.excess_noise[entries] ** 2 + attitude**2
-            )
+            "reference_error": np.sqrt(solution.model_variance[entries] + excess**2 + attitude**2)
             / np.abs(step),
             "veto": pa.array(veto, mask=veto == ""),
             **{f"s{k}": samples[:, k].astype(np.float32) for k in range(length)},
@@ -161,14 +165,21 @@ def convert(images: Any, astrometry: Any, length: int, width: int) -> Converted:
     )
 
 
+def _measured_colour(nu_eff: Array, error: Array) -> Array:
+    """The effective wavenumber in 1/µm, and NaN where it is only the mission's default."""
+    nu_eff = np.where(nu_eff < 0.01, 1000 * nu_eff, nu_eff)
+    # Its error, too, is in 1/nm in some files.
+    unmeasured = np.isclose([error, 1000 * error], _DEFAULT_NU_EFF_ERROR, 0.01).any(axis=0)
+    default = np.isclose(nu_eff, _DEFAULT_NU_EFF, 1e-6) & (unmeasured | ~(error > 0))
+    return np.where(default, np.nan, nu_eff)
+
+
 def _distinct(table: Any, counts: Counter[str]) -> Any:
-    """In order of source and transit, and each once."""
+    """The rows that have a `transit_id`, in order of source and transit, and each once."""
+    named = table["transit_id"].to_numpy() != NO_ID
+    counts["rows with no transit_id, left out"] += int((~named).sum())
+    table = table.filter(named)
     ids = np.array([table[name].to_numpy() for name in ("source_id", "transit_id")])
-    if (ids[1] == NO_ID).any():
-        raise TableError(
-            f"source {ids[0, (ids[1] == NO_ID).argmax()]} has a row with no transit_id, so the two "
-            "products cannot be joined; download them with all their columns"
-        )
     first = np.unique(ids, axis=1, return_index=True)[1]
     counts["rows given twice, used once"] += len(table) - len(first)
     return table.take(first)

@@ -110,6 +110,12 @@ class InputTables:
         counts = [source.rows for source in self.sources]
         return None if None in counts else sum(count or 0 for count in counts)
 
+    @property
+    def size(self) -> int:
+        """The rough size in bytes. A row in memory counts as much as a window's does in a file."""
+        rows = sum(source.rows for source in self.sources if isinstance(source, InMemory))
+        return 200 * rows + sum(path.stat().st_size for path in self.paths)
+
     @cached_property
     def _heads(self) -> list[Columns]:
         return [next(source.batches()).part(0, _HEAD_ROWS).copied() for source in self.sources]
@@ -126,7 +132,7 @@ class InputTables:
             ]
             results = self._counted(stage, self.cluster.map(_fold_part, tasks), len(tasks))
             return reduce(lambda total, part: total.merge(part), results)
-        batches, lock, stop = self._batches(stage), threading.Lock(), threading.Event()
+        batches, lock, stop = self.batches(stage), threading.Lock(), threading.Event()
 
         def share() -> Iterator[tuple[int, Columns]]:
             while not stop.is_set():
@@ -149,12 +155,18 @@ class InputTables:
         """
         skip = int(not with_source)
         if not self.cluster:
-            return stream_map(lambda batch: work(*batch[skip:]), read_ahead(self._batches(stage)))
+            return stream_map(lambda batch: work(*batch[skip:]), read_ahead(self.batches(stage)))
         tasks = ((work, (number,)[skip:], part) for number, part in self._bounded_parts())
         results = self._counted(stage, self.cluster.map(_map_part, tasks), None)
         return (result for part in results for result in part)
 
-    def _batches(self, stage: str | None) -> Iterator[tuple[int, Columns]]:
+    def share(self, stage: str, work: Callable[[Any], Result], tasks: Any) -> Iterator[Result]:
+        """Run `work` on each of a sized collection of `tasks`, and give the results in order."""
+        results = self.cluster.map(work, zip(tasks)) if self.cluster else stream_map(work, tasks)
+        return self._counted(stage, results, len(tasks))
+
+    def batches(self, stage: str | None) -> Iterator[tuple[int, Columns]]:
+        """Read every batch in this process, and give it with the number of its source."""
         done, total = 0, self.rows
         for number, source in enumerate(self.sources):
             for columns in source.batches():

@@ -13,11 +13,19 @@ from gaiacal.atomic import PathLike
 from gaiacal.bank.bank import TemplateBank
 from gaiacal.calibration.manager import CalibrationManager
 from gaiacal.dr4.conversion import convert_dr4
-from gaiacal.dr4.epochs import fit_astrometry
+from gaiacal.dr4.sources import fit_sources
 from gaiacal.errors import BankError, FileError
 from gaiacal.monitoring.monitor import Monitor
 from gaiacal.passes.inputs import Progress
-from gaiacal.simulation import Change, Detector, Dirt, Population, Simulator, simulate_epochs
+from gaiacal.simulation import (
+    Change,
+    Detector,
+    Dirt,
+    Population,
+    Simulator,
+    Untidiness,
+    simulate_epochs,
+)
 from gaiacal.tables.writing import write_tables
 
 _NOTE = "gaiacal demo"
@@ -69,18 +77,18 @@ def _from_the_archive(folder: Path, seed: int, progress: Progress) -> str:
         raise FileError(f"{folder} exists and is not the demo's own; choose another with --out")
     _clear(bank)
     progress("Simulating a download", 0, None)
-    sky = simulate_epochs(_SOURCES, _TRANSITS, seed, _in_flight())
+    sky = simulate_epochs(_SOURCES, _TRANSITS, seed, _in_flight(), untidiness=Untidiness())
     with tempfile.TemporaryDirectory() as scratch:
         convert_dr4(sky.images, sky.astrometry, converted := Path(scratch) / windows.name)
         record = CalibrationManager(bank).calibrate(converted, note=_NOTE, progress=progress)
         shutil.move(converted, windows)
-    with TemplateBank.open(bank) as opened:
-        fitted = fit_astrometry(opened.locate(windows))
-    both = fitted.merge(sky.sources, on="source_id", suffixes=("", "_true"))
+    fitted = fit_sources(windows, bank, progress=progress)
+    both = fitted.merge(sky.sources.query("ratio == 0"), on="source_id", suffixes=("", "_true"))
     errors = 1000 * (both["parallax"] - both["parallax_true"])
     return (
-        f"1. A download of {_SOURCES} sources over the whole mission, through dr4, calibrate and\n"
-        f"   locate, into {folder}\n{record}\nThe parallaxes are off by {rms(errors):.0f} µas RMS, "
+        f"1. An untidy download of {_SOURCES} sources over the whole mission, through dr4,\n"
+        f"   calibrate and sources, into {folder}\n{record}\n"
+        f"The parallaxes of its {len(both)} single stars are off by {rms(errors):.0f} µas RMS, "
         f"and their error bars say {1000 * rms(both['parallax_error']):.0f}."
     )
 

@@ -50,10 +50,8 @@ def astropy_to_arrow(table: Any) -> Any:
 
 
 def _astropy_column(column: Any) -> Any:
-    if hasattr(column, "jd1"):
-        stamps = utc_stamps(getattr(column, "unmasked", column))
-        return pa.array(stamps, pa.timestamp("ns", "UTC"), mask=np.array(column.mask))
-    values = np.asarray(getattr(column, "unmasked", column))
+    is_time, values = hasattr(column, "jd1"), getattr(column, "unmasked", column)
+    values = utc_stamps(values) if is_time else np.asarray(values)
     mask = np.broadcast_to(getattr(column, "mask", False), values.shape).ravel()
     flat = values.ravel()
     if flat.dtype.kind == "O":
@@ -63,6 +61,7 @@ def _astropy_column(column: Any) -> Any:
     if flat.dtype.kind == "S":
         flat = np.char.decode(flat, "utf-8", "replace")
     array = pa.array(flat.astype(flat.dtype.newbyteorder("="), copy=False), mask=np.array(mask))
+    array = array.cast(pa.timestamp("ns", "UTC")) if is_time else array
     for size in reversed(values.shape[1:]):
         array = pa.FixedSizeListArray.from_arrays(array, size)
     return array

@@ -1,1 +1,0 @@
-"""Five parameters from epochs."""

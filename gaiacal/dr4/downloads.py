@@ -1,0 +1,128 @@
+"""Finding one product's tables in a download: files, folders, zips, or what astroquery returns."""
+
+import re
+import shutil
+import tempfile
+import warnings
+import zipfile
+from collections.abc import Iterable, Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+from gaiacal.errors import GaiacalWarning, TableError
+from gaiacal.tables.columns.table import Columns, is_table
+from gaiacal.tables.formats.endings import format_of, reading
+from gaiacal.tables.streams import is_path, open_stream
+
+# The column by which each of the two products that gaiacal reads is known.
+KEY_COLUMNS = {"EPOCH_ASTROMETRY": "centroid_pos_al", "EPOCH_IMAGE": "af19_samples"}
+# The archive starts each file's name with its product's. Some products hold no table at all.
+_PRODUCT_NAME = re.compile(
+    r"(?i)(EPOCH_(ASTROMETRY|IMAGE|PHOTOMETRY|SPECTRUM|FLAGS|PARAMETERS)"
+    r"|(RESIDUAL|CROWDED_FIELD)_IMAGE|MEAN_SPECTRUM|XP_(CONTINUOUS|SAMPLED)|MCMC_|RVS\b)"
+)
+_NOTES = re.compile(r"(?i)(read_?me|licen[cs]e).*|.*\.txt")
+
+
+def bare(name: str) -> str:
+    """A column's name in a form that is the same for `centroid_pos_al` and `centroidPosAl`."""
+    return name.replace("_", "").lower()
+
+
+def listed(inputs: Any, product: str) -> Iterator[Any]:
+    """The files and tables that may hold a product, out of folders, lists and dictionaries."""
+    if is_path(inputs) and Path(inputs).is_dir():
+        paths = (path for path in sorted(Path(inputs).rglob("*")) if path.is_file())
+        yield from (p for p in paths if _may_hold(p.name, product) and not _is_stray(p))
+    elif is_path(inputs):
+        if not _is_of_another(Path(inputs).name, product) and not _is_empty_reply(Path(inputs)):
+            yield inputs
+    elif hasattr(inputs, "to_table"):  # a table of a VOTable
+        yield inputs.to_table(use_names_over_ids=True)
+    elif isinstance(inputs, Mapping) and not any(bare(str(key)) == "sourceid" for key in inputs):
+        wanted = [each for name, each in inputs.items() if not _is_of_another(str(name), product)]
+        yield from listed(wanted, product)
+    elif is_table(inputs) or not isinstance(inputs, Iterable):
+        yield inputs
+    else:
+        for each in inputs:
+            yield from listed(each, product)
+
+
+def size_of(inputs: Iterable[Any]) -> int:
+    """The rough size in bytes of some files and tables."""
+    total = 0
+    for each in inputs:
+        if not is_path(each):
+            total += 2000 * len(each) if hasattr(each, "__len__") else 0
+        elif Path(each).is_file():
+            total += Path(each).stat().st_size * (4 if str(each).endswith((".zip", ".gz")) else 1)
+    return total
+
+
+def batches(inputs: Iterable[Any], product: str) -> Iterator[Columns]:
+    """The rows of the files and tables that `listed` gave. Zips are unpacked a file at a time."""
+    for each in inputs:
+        if is_path(each) and str(each).lower().endswith(".zip") and Path(each).is_file():
+            with reading(each, "a zip archive"), tempfile.TemporaryDirectory() as folder:
+                try:
+                    yield from _members(each, Path(folder), product)
+                except zipfile.BadZipFile as error:
+                    raise OSError(str(error)) from error
+        else:
+            yield from open_stream(each).batches()
+
+
+def _members(path: Any, folder: Path, product: str) -> Iterator[Columns]:
+    with zipfile.ZipFile(path) as archive:
+        for member in archive.namelist():
+            name = re.sub(r"[^\w. -]", "_", member.rpartition("/")[2])
+            if _may_hold(name, product) and not name.endswith(".zip"):
+                with archive.open(member) as source, (folder / name).open("wb") as copy:
+                    shutil.copyfileobj(source, copy)
+                stray = _is_stray(folder / name)
+                for columns in () if stray else open_stream(folder / name).batches():
+                    yield Columns(columns.table, f"{path}: {member}", columns.first_row)
+                (folder / name).unlink()
+
+
+def _is_of_another(name: str, product: str) -> bool:
+    """Whether a file is named for a product other than this one."""
+    return bool(_PRODUCT_NAME.match(name)) and not name.upper().startswith(product)
+
+
+def _may_hold(name: str, product: str) -> bool:
+    """Whether, by its name, a file in a folder or a zip may have tables of this product."""
+    if name.startswith(".") or _is_of_another(name, product):
+        return False
+    try:
+        return name.lower().endswith(".zip") or bool(format_of(name))
+    except TableError:
+        return False
+
+
+def _is_empty_reply(path: Path) -> bool:
+    """Whether a file is the archive's reply for sources that have no data. It warns if so."""
+    if empty := path.suffix.lower() == ".zip" and path.is_file() and not path.stat().st_size:
+        warnings.warn(f"{path.name} is empty, and was left out", GaiacalWarning, stacklevel=1)
+    return empty
+
+
+def _is_stray(path: Path) -> bool:
+    """Whether a file in a folder or a zip is no product, as our own output is. It warns if so."""
+    if _is_empty_reply(path):
+        return True
+    if _PRODUCT_NAME.match(path.name) or path.suffix.lower() == ".zip":
+        return False
+    try:
+        names = {bare(name) for name in next(open_stream(path).batches()).names}
+    except TableError:
+        if not _NOTES.fullmatch(path.name):
+            raise
+        names = set()
+    if names & set(map(bare, KEY_COLUMNS.values())) and bare("al_start_mas") not in names:
+        return False
+    warnings.warn(
+        f"{path.name} is no epoch product, and was left out", GaiacalWarning, stacklevel=1
+    )
+    return True
