@@ -1,6 +1,7 @@
 """Hashing windows and keys."""
 
 import numpy as np
+import pandas as pd
 
 from gaiacal.arrays import Array, read_only
 from gaiacal.instrument.clock import SECOND
@@ -40,24 +41,8 @@ def fingerprints(batch: WindowBatch) -> Array:
     return _fingerprint(*map(read_only, (*columns, batch.window_start)))
 
 
-@kernel
 def number_keys(keys: Array) -> tuple[Array, Array]:
     """The distinct keys in order of appearance, and each row's place among them."""
-    size = 1024
-    while True:
-        slots, distinct = np.full(size, -1, np.int32), np.empty(size // 4, np.int64)
-        places, count = np.empty(len(keys), np.int32), 0
-        for row in range(len(keys)):
-            slot = np.int64(_mixed(np.uint64(keys[row])) & np.uint64(size - 1))
-            while slots[slot] >= 0 and distinct[slots[slot]] != keys[row]:
-                slot = (slot + 1) & (size - 1)
-            if slots[slot] < 0:
-                if count == len(distinct):
-                    count = -1
-                    break
-                slots[slot], distinct[count] = count, keys[row]
-                count += 1
-            places[row] = slots[slot]
-        if count >= 0:
-            return distinct[:count], places
-        size *= 8
+    # Keys are few. By default pandas sizes its table for all the rows, which is slower.
+    places, distinct = pd.factorize(keys.astype(np.int64, copy=False), size_hint=4096)
+    return distinct, places
