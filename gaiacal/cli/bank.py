@@ -7,6 +7,8 @@ from typing import Annotated
 import typer
 from typer import Argument, Option
 
+import gaiacal
+from gaiacal.atomic import refuse_to_overwrite
 from gaiacal.cli import options
 from gaiacal.cli.options import BankArgument, BankOption, one_bank
 from gaiacal.cli.terminal import show
@@ -30,9 +32,7 @@ def info(
     """Show what a bank holds."""
     import attrs
 
-    from gaiacal import TemplateBank
-
-    with TemplateBank.open(one_bank(bank, named), revision=revision) as opened:
+    with gaiacal.TemplateBank.open(one_bank(bank, named), revision=revision) as opened:
         summary = opened.summary()
     show(json.dumps(attrs.asdict(summary)) if as_json else summary)
 
@@ -40,9 +40,7 @@ def info(
 @app.command()
 def history(bank: BankArgument = None, named: BankOption = None) -> None:
     """List a bank's revisions."""
-    from gaiacal import TemplateBank
-
-    with TemplateBank.open(one_bank(bank, named)) as opened:
+    with gaiacal.TemplateBank.open(one_bank(bank, named)) as opened:
         for row in opened.history().itertuples():
             inputs = ", ".join(each["name"] for each in json.loads(row.inputs))
             cells = (
@@ -59,9 +57,7 @@ def history(bank: BankArgument = None, named: BankOption = None) -> None:
 @app.command()
 def verify(bank: BankArgument = None, named: BankOption = None) -> None:
     """Check a bank's integrity, checksums and intervals."""
-    from gaiacal import TemplateBank
-
-    with TemplateBank.open(path := one_bank(bank, named)) as opened:
+    with gaiacal.TemplateBank.open(path := one_bank(bank, named)) as opened:
         opened.verify()
     show(f"{path}: OK. Its integrity, checksums and intervals are sound.")
 
@@ -89,18 +85,15 @@ def diff(
     ] = None,
 ) -> None:
     """Show how far positions move, in µas for each unit, between two banks or revisions."""
-    from gaiacal import TemplateBank, write_table
-    from gaiacal.atomic import refuse_to_overwrite
-
     bank, other = (named, bank) if named and not other else (one_bank(bank, named), other)
-    with TemplateBank.open(other or bank, revision=second) as newer:
+    with gaiacal.TemplateBank.open(other or bank, revision=second) as newer:
         if other is None and first is None:
             first = max(newer.revision - 1, 1)
-        with TemplateBank.open(bank, revision=first) as older:
+        with gaiacal.TemplateBank.open(bank, revision=first) as older:
             table = older.diff(newer)
     if output is not None:
         refuse_to_overwrite(output, [bank, other])
-        write_table(table, output)
+        gaiacal.write_table(table, output)
     show(
         table.dropna(axis=1, how="all")
         .to_string(index=False, na_rep="", float_format="{:.3f}".format)
@@ -119,10 +112,9 @@ def export(
 
     FITS holds the three tables; other formats add NAME_bases and NAME_profiles beside the file.
     """
-    from gaiacal import TemplateBank
     from gaiacal.report.export import export_bank
 
-    with TemplateBank.open(one_bank(bank, named), revision=revision) as opened:
+    with gaiacal.TemplateBank.open(one_bank(bank, named), revision=revision) as opened:
         show("\n".join(map(str, export_bank(opened, output))))
 
 
@@ -134,9 +126,7 @@ def slim(
     revision: options.Revision = None,
 ) -> None:
     """Write a small copy with no sums and no history, for locating and for passing on."""
-    from gaiacal import TemplateBank
-
-    with TemplateBank.open(one_bank(bank, named), revision=revision) as opened:
+    with gaiacal.TemplateBank.open(one_bank(bank, named), revision=revision) as opened:
         opened.save_slim(output)
     show(f"Wrote {output} ({output.stat().st_size / 1e6:.1f} MB).")
 
@@ -158,12 +148,10 @@ def withdraw(
     wait: options.Wait = 30.0,
 ) -> None:
     """Take one unit's templates for one interval out of use. Earlier revisions keep them."""
-    from gaiacal import TemplateBank
-
     if unit is not None:
         if (telescope, row, strip) != (None, None, None):
             raise typer.BadParameter("give --unit, or --telescope, --row and --strip, but not both")
         telescope, row, strip = options.unit_of(unit)
-    with TemplateBank.open(one_bank(bank, named), writable=True, wait_s=wait) as opened:
+    with gaiacal.TemplateBank.open(one_bank(bank, named), writable=True, wait_s=wait) as opened:
         newest = opened.withdraw(telescope, row, strip, reason=reason, time=time)
     show(f"Withdrawn in revision {newest.revision}.")

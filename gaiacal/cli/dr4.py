@@ -5,6 +5,8 @@ from typing import Annotated
 
 from typer import Argument, Option
 
+import gaiacal
+from gaiacal.atomic import refuse_to_overwrite
 from gaiacal.cli import options
 from gaiacal.cli.progress import progress_bars
 from gaiacal.cli.terminal import show
@@ -31,8 +33,6 @@ def dr4(
 
     It follows a draft of the data model, and fails if its centroids disagree with the mission's.
     """
-    import gaiacal
-
     show(gaiacal.convert_dr4(images, astrometry, output))
 
 
@@ -49,8 +49,6 @@ def sources(
 
     The output has a row for each source. Where one has no solution, the column problem says why.
     """
-    import gaiacal
-    from gaiacal.atomic import refuse_to_overwrite
     from gaiacal.tables.writing import check_output
 
     gaiacal.set_threads(threads)

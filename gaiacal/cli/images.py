@@ -5,6 +5,8 @@ from typing import Annotated
 
 from typer import Argument, Option
 
+import gaiacal
+from gaiacal.atomic import refuse_to_overwrite
 from gaiacal.cli import options
 from gaiacal.cli.terminal import show
 
@@ -40,8 +42,6 @@ def extract(
 
     The table is ready for calibrate --instrument generic. Needs the images extra.
     """
-    import gaiacal
-    from gaiacal.atomic import refuse_to_overwrite
     from gaiacal.tables.writing import check_output
 
     with options.usage():
@@ -79,8 +79,6 @@ def measure(
 
     It calibrates itself on the images' own stars. Needs the images extra.
     """
-    import gaiacal
-
     with options.usage():
         gaiacal.set_threads(threads)
         extraction = gaiacal.Extraction("y", length, across, gain, bias_level, saturation, min_snr)

@@ -4,6 +4,7 @@ from typing import Annotated
 
 import typer
 
+import gaiacal
 from gaiacal.cli import options
 from gaiacal.cli.progress import progress_bars
 from gaiacal.cli.terminal import show
@@ -30,8 +31,6 @@ def locate(
     The output has a row for each input row: its columns without the samples, and position,
     position_error, flux, flux_error, chi2 and flag.
     """
-    import gaiacal
-
     with options.usage():
         gaiacal.set_threads(threads)
         digitisation = gaiacal.Digitisation(gain, bias_level)

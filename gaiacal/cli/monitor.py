@@ -7,6 +7,7 @@ from typing import Annotated, Any
 import typer
 from typer import Option
 
+import gaiacal
 from gaiacal.cli import options
 from gaiacal.cli.progress import progress_bars
 from gaiacal.cli.terminal import show
@@ -59,8 +60,6 @@ def monitor(
 
     The series is stored in the bank. The exit status is 3 if these windows raise an alarm.
     """
-    import gaiacal
-
     with options.usage():
         gaiacal.set_threads(threads)
         watch = gaiacal.Monitor(
@@ -95,6 +94,4 @@ def report(
     named: options.BankOption = None,
 ) -> None:
     """Write a bank's health as one HTML file that works offline."""
-    import gaiacal
-
     show(gaiacal.write_report(options.one_bank(bank, named), output))

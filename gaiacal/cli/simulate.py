@@ -7,6 +7,7 @@ from typing import Annotated, Any
 import typer
 from typer import Option
 
+import gaiacal
 from gaiacal.cli import options
 from gaiacal.cli.progress import progress_bars
 from gaiacal.cli.terminal import show
@@ -82,7 +83,6 @@ def simulate(
     threads: options.Threads = None,
 ) -> None:
     """Write synthetic windows, with the truth in true_* columns."""
-    import gaiacal
     from gaiacal.simulation import Detector, Dirt, Population, Simulator, WavefrontField
     from gaiacal.tables.writing import check_output, write_tables
 

@@ -5,6 +5,7 @@ from typing import Annotated
 
 from typer import Option
 
+import gaiacal
 from gaiacal.cli import options
 from gaiacal.cli.progress import progress_bars
 from gaiacal.cli.terminal import show
@@ -20,7 +21,6 @@ def demo(
     It takes a DR4 download to parallaxes. Then it calibrates one day, locates fresh stars, finds
     an injected drift and writes a report.
     """
-    import gaiacal
     from gaiacal.study.demo import run_demo
 
     gaiacal.set_threads(threads)
@@ -41,7 +41,6 @@ def study(
     threads: options.Threads = None,
 ) -> None:
     """Rerun the experiments of Gai, Busonero & Cancelliere (2013)."""
-    import gaiacal
     from gaiacal.study.run import run_study
 
     gaiacal.set_threads(threads)
