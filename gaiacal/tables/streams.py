@@ -10,7 +10,10 @@ import attrs
 from gaiacal.atomic import PathLike, as_path
 from gaiacal.errors import TableError
 from gaiacal.tables.columns.table import Columns, as_table
+from gaiacal.tables.formats import astro, parquet
+from gaiacal.tables.formats.delimited import Delimited
 from gaiacal.tables.formats.endings import BATCH_ROWS, MAX_COLUMNS, format_of, reading, require_file
+from gaiacal.tables.formats.fits import read_fits
 
 _PART_ROWS = 1_000_000  # about as many go to one worker at a time
 
@@ -65,10 +68,8 @@ class ParquetFile:
 
     @classmethod
     def open(cls, path: PathLike, constants: dict[str, Any] | None = None) -> "ParquetFile":
-        from gaiacal.tables.formats.parquet import row_group_sizes
-
         with reading(path, "Parquet"):
-            sizes = row_group_sizes(Path(path))
+            sizes = parquet.row_group_sizes(Path(path))
         return cls(str(path), Path(path).absolute(), sizes, constants=constants or {})
 
     @property
@@ -76,7 +77,9 @@ class ParquetFile:
         return sum(self.group_rows)
 
     def batches(self) -> Iterator[Columns]:
-        return _checked(self._tables(), self.name, "Parquet", self.first_row)
+        groups = range(self.first_group, self.first_group + len(self.group_rows))
+        tables = parquet.read_parquet(self.path, groups, self.constants)
+        return _checked(tables, self.name, "Parquet", self.first_row)
 
     def parts(self) -> list[TableStream]:
         parts: list[TableStream] = []
@@ -91,12 +94,6 @@ class ParquetFile:
                 )
                 start, row = end, row + sum(sizes)
         return parts or [self]
-
-    def _tables(self) -> Iterator[Any]:
-        from gaiacal.tables.formats.parquet import read_parquet
-
-        groups = range(self.first_group, self.first_group + len(self.group_rows))
-        yield from read_parquet(self.path, groups, self.constants)
 
 
 @attrs.define
@@ -117,10 +114,6 @@ class SequentialFile:
         return [self]
 
     def _tables(self) -> Iterator[Any]:
-        from gaiacal.tables.formats import astro
-        from gaiacal.tables.formats.delimited import Delimited
-        from gaiacal.tables.formats.fits import read_fits
-
         if self.kind in ("csv", "tsv"):
             self._text = self._text or Delimited.inspect(self.path, self.as_typed)
             yield from self._text.tables()
@@ -151,12 +144,8 @@ def open_streams(thing: Any, name: str = "the table", as_typed: bool = False) ->
     """As `open_stream`; but a folder of Parquet, as from Dask or Spark, gives one for each file."""
     if not is_path(thing) or not as_path(thing).is_dir():
         return [open_stream(thing, name, as_typed)]
-    from gaiacal.tables.formats.parquet import files_in, partitions
-
-    files = files_in(Path(thing))
-    return [
-        ParquetFile.open(*pair) for pair in zip(files, partitions(Path(thing), files), strict=True)
-    ]
+    files = parquet.files_in(Path(thing))
+    return list(map(ParquetFile.open, files, parquet.partitions(Path(thing), files)))
 
 
 def batches_of(thing: Any, name: str = "the table") -> Iterator[Columns]:

@@ -4,6 +4,7 @@ import io
 import os
 import re
 from collections.abc import Iterator
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 from urllib.parse import unquote
@@ -13,9 +14,11 @@ import pyarrow.parquet
 
 from gaiacal.errors import TableError
 from gaiacal.tables.columns.conversion import UNIT_KEY, astropy_to_arrow
+from gaiacal.tables.formats.astro import quietly
 from gaiacal.tables.formats.endings import BATCH_ROWS, is_parquet_name
 
 _NO_PARTITION = "__HIVE_DEFAULT_PARTITION__"
+_UNNAMED_INDEXES = ("__index_level_", "__null_dask_index__")  # as pandas and Dask write them
 _ASTROPY_KEY = b"table_meta_yaml"
 
 
@@ -47,39 +50,31 @@ def files_in(folder: Path) -> list[Path]:
 
 def partitions(folder: Path, files: list[Path]) -> list[dict[str, Any]]:
     """For each file, the columns that its folders' names hold, such as `ccd_strip=5`."""
-    found = [
-        {
-            unquote(key): unquote(value)
-            for key, equals, value in (
-                part.partition("=") for part in path.relative_to(folder).parts[:-1]
-            )
-            if equals
-        }
-        for path in files
-    ]
+    found = [_labels(path.relative_to(folder).parent) for path in files]
     columns = {}
     for key in dict.fromkeys(key for labels in found for key in labels):
         text = pa.array(
             [None if labels.get(key) == _NO_PARTITION else labels.get(key) for labels in found],
             pa.string(),
         )
-        columns[key] = next(
-            (own for kind in (pa.int64(), pa.float64()) if (own := _cast(text, kind))), text
-        )
+        columns[key] = _as_numbers(text)
     return [{key: column[n] for key, column in columns.items()} for n in range(len(files))]
 
 
-def _cast(text: Any, kind: Any) -> Any:
-    """None unless that keeps every label as it was typed."""
-    try:
-        cast = text.cast(kind)
-    except pa.ArrowInvalid:
-        return None
-    return (
-        cast
-        if [None if v is None else str(v) for v in cast.to_pylist()] == text.to_pylist()
-        else None
-    )
+def _labels(folder: Path) -> dict[str, str]:
+    """The keys and values in a path such as `telescope=1/ccd_strip=5`."""
+    pairs = (part.split("=", 1) for part in folder.parts if "=" in part)
+    return {unquote(key): unquote(value) for key, value in pairs}
+
+
+def _as_numbers(text: Any) -> Any:
+    """The labels as numbers, if that keeps each as it was typed, unlike 007; else as text."""
+    for kind in (pa.int64(), pa.float64()):
+        with suppress(pa.ArrowInvalid):
+            numbers = text.cast(kind)
+            if list(map(str, numbers.drop_null().to_pylist())) == text.drop_null().to_pylist():
+                return numbers
+    return text
 
 
 def read_parquet(path: Path, groups: range, constants: dict[str, Any]) -> Iterator[Any]:
@@ -104,11 +99,7 @@ def _with(constants: dict[str, Any], table: Any) -> Any:
     for name, value in constants.items():
         if name not in table.column_names:
             table = table.append_column(name, pa.repeat(value, len(table)))
-    hidden = [
-        name
-        for name in table.column_names
-        if name.startswith(("__index_level_", "__null_dask_index__"))
-    ]
+    hidden = [name for name in table.column_names if name.startswith(_UNNAMED_INDEXES)]
     return table.drop_columns(hidden).replace_schema_metadata()
 
 
@@ -126,8 +117,6 @@ def _restored(table: Any, header: dict[str, Any]) -> Any:
         return table
     if header.get("meta", {}).get("__serialized_columns__"):
         from astropy.table import Table
-
-        from gaiacal.tables.formats.astro import quietly
 
         pyarrow.parquet.write_table(table, stream := io.BytesIO(), compression="none")
         stream.seek(0)
