@@ -55,11 +55,8 @@ def read_events(
 
 
 def listed_events(path: "PathLike | Table", matching: str | Iterable[str]) -> list[ListedEvent]:
-    words = (
-        [matching]
-        if isinstance(matching, str) or not isinstance(matching, Iterable)
-        else list(matching)
-    )
+    several = isinstance(matching, Iterable) and not isinstance(matching, str)
+    words: list[Any] = list(matching) if several else [matching]
     if not all(isinstance(word, str) for word in words):
         raise SettingError(f"matching must be text, not {matching!r}", matching)
     events: list[ListedEvent] = []

@@ -60,16 +60,15 @@ def write_tables(tables: Iterable[Any], path: PathLike) -> None:
     check_output(path)
     kind, batches = format_of(path), map(to_arrow, tables)
     first = next(batches)
+    every = chain([first], batches)
     with atomic_file(path) as file, ExitStack() as stack:
         stream: IO[bytes] = file
         if is_gzipped_name(path):
             stream = cast(IO[bytes], stack.enter_context(gzip.GzipFile("", "wb", 3, file, mtime=0)))
         if kind == "parquet":
-            _write_parquet(first.schema, chain([first], batches), stream)
+            _write_parquet(first.schema, every, stream)
         elif kind in ("csv", "tsv"):
-            _write_text(
-                first.schema, chain([first], batches), "," if kind == "csv" else "\t", stream
-            )
+            _write_text(first.schema, every, "," if kind == "csv" else "\t", stream)
         else:
             gathered = [first]
             for table in batches:

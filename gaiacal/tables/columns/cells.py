@@ -6,6 +6,7 @@ Text that cannot be read becomes a marker, so that it costs only its own row.
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
@@ -25,10 +26,7 @@ _YEAR_FIRST = r"^\d{4}(-\d\d?-\d\d?|\d{4}(T|$))"
 
 
 def is_text(column: Any) -> bool:
-    return any(
-        test(column.type)
-        for test in (pa.types.is_string, pa.types.is_large_string, pa.types.is_string_view)
-    )
+    return column.type in (pa.string(), pa.large_string(), pa.string_view())
 
 
 def plain(column: Any) -> Any:
@@ -138,8 +136,6 @@ def times(column: Any) -> Array:
 
 
 def _unusual_times(text: Any) -> Array:
-    import pandas as pd
-
     spelled = pc.utf8_upper(text)
     for pattern, replacement in (
         (r"^(\d{4})[/.](\d\d?)[/.](\d\d?)", r"\1-\2-\3"),

@@ -4,6 +4,7 @@ import csv
 import io
 import re
 from collections.abc import Iterator
+from functools import reduce
 from itertools import islice
 from typing import Any, Self
 
@@ -98,8 +99,9 @@ class Delimited:
         columns = self._regular_cells(chunk)
         if not columns or pc.any(pc.match_substring_regex(columns[0], odd_rows.SUSPECT)).as_py():
             columns = self._irregular_cells(chunk, tell)
-        columns, names = self._in_the_first_order(columns), self._names
-        blank = pa.repeat(not all(map(is_sample, names)), len(columns[0]))  # else: a masked window
+        self._refuse_other_headers(columns)
+        # In a table of nothing but samples, a blank row is a masked window.
+        blank = pa.repeat(not all(map(is_sample, self._names)), len(columns[0]))
         repeated_header = pa.repeat(True, len(columns[0]))
         for name, column in zip(self.header.names, columns, strict=True):
             trimmed = pc.utf8_trim(column, " \t\ufeff")
@@ -113,19 +115,13 @@ class Delimited:
         keep = pc.invert(pc.or_(blank, repeated_header))
         return [column.filter(keep) for column in columns]
 
-    def _in_the_first_order(self, columns: list[Any]) -> list[Any]:
+    def _refuse_other_headers(self, columns: list[Any]) -> None:
         """Refuses a later header whose columns differ, since its rows would be misread."""
         known = [name for name in self._names if is_known(name)]
-        probes = [
-            column for name, column in zip(self._names, columns, strict=True) if is_known(name)
-        ]
-        rows = (
-            pc.match_substring_regex(probes[0], r"^\W*[A-Za-z]")
-            if probes
-            else pa.array([], pa.bool_())
-        )
-        for probe in probes[1:4]:
-            rows = pc.and_(rows, pc.match_substring_regex(probe, r"^\W*[A-Za-z]"))
+        if not known:
+            return
+        probes = [c for name, c in zip(self._names, columns, strict=True) if name in known][:4]
+        rows = reduce(pc.and_, (pc.match_substring_regex(c, r"^\W*[A-Za-z]") for c in probes))
         for row in pc.indices_nonzero(rows).to_pylist():
             typed = [split_unit(column[row].as_py()) for column in columns]
             names = [canonical(name) for name, _ in typed]
@@ -142,7 +138,6 @@ class Delimited:
                     f"{self.path} has a later header that differs from its first "
                     f"({', '.join(names[:12])}, …); save its parts as files of their own"
                 )
-        return columns
 
     def _regular_cells(self, chunk: bytes) -> list[Any] | None:
         if self.header.delimiter == " " or b"\n#" in chunk or chunk.startswith(b"#"):
@@ -169,6 +164,7 @@ class Delimited:
         """Slowly. A row that cannot be lined up is marked if it is a window, and else refused."""
         names, rows = self._names, []
         holds_samples = [is_sample(name) or name in ARRAY_NAMES for name in names]
+        known = set(filter(is_known, names))
         found = self._rows(chunk.decode(), chunk.count(b'"') % 2 == 0)
         for row in found:
             if not any(row) or (row[0].startswith("#") and len(row) != len(names)):
@@ -184,13 +180,7 @@ class Delimited:
             broken = bool(lost and not (only_a_remark and self.header.last_is_text)) or any(
                 row[len(names) :]
             )
-            if (
-                broken
-                and len(
-                    {canonical(cell) for cell in row} & {name for name in names if is_known(name)}
-                )
-                > 3
-            ):
+            if broken and len(known.intersection(map(canonical, row))) > 3:
                 raise TableError(
                     f"{self.path} has a later header with other columns than its first; save its "
                     "parts as files of their own"

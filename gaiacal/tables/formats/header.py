@@ -118,9 +118,8 @@ def _best_line(lines: list[str], path: PathLike) -> tuple[int, str]:
     content = [n for n, line in enumerate(lines) if line.strip() and not line.startswith("#")]
     if not content and not any(line.strip("# \r\n") for line in lines):
         raise TableError(f"{path} is empty; give a table with a header and rows")
-    last_comment = [n for n in range(content[0] if content else len(lines)) if lines[n].strip()][
-        -1:
-    ]
+    above = range(content[0] if content else len(lines))
+    last_comment = [n for n in above if lines[n].strip()][-1:]
     for places in (content[:_SEARCHED], last_comment):
         best = (0.0, 0, ",")
         for place in places:
