@@ -128,18 +128,12 @@ class FocalPlane:
         """Every unit; a unit's place here is its index."""
         return tuple(Unit(t + 1, r + 1, s + 1) for t, r, s in np.ndindex(self.shape))
 
-    @cached_property
-    def _indices(self) -> dict[tuple[Any, ...], int]:
-        return {unit: index for index, unit in enumerate(self.units)}
-
     def index(self, telescope: int | None, row: int | None, strip: int | None) -> int:
         """A unit's place in `units`.
 
         `telescope`, `row` and `strip` count from 1. Where there is only one, it may be None.
         """
         index, asked = 0, (telescope, row, strip)
-        if asked in self._indices:
-            return self._indices[asked]
         for name, number, size in zip(Unit._fields, asked, self.shape, strict=True):
             if number is None and size == 1:
                 number = 1

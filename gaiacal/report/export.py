@@ -33,8 +33,7 @@ def export_bank(bank: TemplateBank, path: PathLike) -> list[Path]:
     if templates.empty:
         raise MissingTemplateError(f"{bank.path} has no templates at this revision; choose another")
     tables = {"templates": iter([templates]), "bases": _bases(bank), "profiles": _profiles(bank)}
-    models = map(bank.snapshot.model, bank.snapshot.intervals)
-    if any(model.signals.effects and model.signals.effects.changes_anything for model in models):
+    if any(_with_effects(bank)):
         tables |= {"terms": _terms(bank), "shapes": _shapes(bank)}
     if any(_with_stamps(bank)):
         tables["stamps"] = _stamps(bank)
@@ -132,12 +131,8 @@ def _terms(bank: TemplateBank) -> Iterator[pd.DataFrame]:
                 ("first", "second", "third"), np.reshape(term, (3, 2)).tolist(), strict=True
             ):
                 cells = (layout.names[place], order, *map(float, ranges[place]))
-                rows[-1] |= {
-                    f"{which}{name}": cell
-                    for name, cell in zip(
-                        ("", "_order", "_low", "_high", "_log_offset"), cells, strict=True
-                    )
-                }
+                names = (which + end for end in ("", "_order", "_low", "_high", "_log_offset"))
+                rows[-1].update(zip(names, cells, strict=True))
         table = pd.DataFrame(rows).join(pd.DataFrame(effects.coefficients).add_prefix("a"))
         yield table[effects.coefficients.any(axis=1)]
 

@@ -86,11 +86,9 @@ def _context(bank: TemplateBank) -> dict[str, Any]:
 
 def _commands(bank: Snapshot, standing: list[Alarm]) -> dict[str, str]:
     """To paste into a shell. Files are named where the bank knows them."""
-    path, period = (
-        shlex.quote(str(bank.store.path)),
-        f" --period {standing[0].period_s}s" if standing else "",
-    )
-    period = "" if period == " --period 86400s" else period
+    path = shlex.quote(str(bank.store.path))
+    period_s = standing[0].period_s if standing else 86_400
+    period = "" if period_s == 86_400 else f" --period {period_s}s"
     since = min((time_of(alarm.time) - alarm.period_s * SECOND for alarm in standing), default=0)
     files = shlex.join(bank.monitor_log.files_since(since)) or "FILES"
     return {
@@ -100,23 +98,19 @@ def _commands(bank: Snapshot, standing: list[Alarm]) -> dict[str, str]:
 
 
 def _finding(found: Alarm | Event) -> dict[str, str]:
-    alarms = (
-        [a for a in found.alarms if a.kind == found.kind] if isinstance(found, Event) else [found]
-    )
-    lead = max(alarms, key=lambda alarm: alarm.sigma)
-    costliest = found.costliest if isinstance(found, Event) else found
-    whole = isinstance(found, Event)
-    where = (
-        f"telescope {found.telescope}: {len(found.alarms)} units together"
-        if isinstance(found, Event)
-        else str(lead.unit)
-    )
+    if isinstance(found, Event):
+        lead = max((a for a in found.alarms if a.kind == found.kind), key=lambda a: a.sigma)
+        costliest, up_to = found.costliest, "up to "
+        where = f"telescope {found.telescope}: {len(found.alarms)} units together"
+    else:
+        lead = costliest = found
+        where, up_to = str(found.unit), ""
     return {
         "where": where.capitalize(),
         "unit": _key(costliest.unit),
-        "cost": f"{'up to ' * whole}{costliest.cost_text}" if costliest.cost_text else "unknown",
+        "cost": f"{up_to}{costliest.cost_text}" if costliest.cost_text else "unknown",
         "kind": found.kind.replace("_", " "),
-        "size": f"{'up to ' * whole}{lead.size_text}",
+        "size": f"{up_to}{lead.size_text}",
         "sigma": f"{lead.sigma:.0f}σ",
         "began": _day(found.time),
         "detected": _day(lead.detected),

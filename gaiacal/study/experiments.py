@@ -20,6 +20,8 @@ PEDESTALS = (0.001, 0.01, 0.1, 0.5, 1.0)
 MAX_TERMS = 12
 SPLIT_K = 8800.0
 TEMPERATURE_ERRORS = (0.0, -0.01, 0.01, -0.05, 0.05)
+# The paper's Table 2: the mean and the scatter, in µas, for each of those errors.
+_TABLE_2 = ((3.50, 2.46), (3.20, 2.41), (3.82, 2.53), (1.93, 2.50), (5.00, 2.90))
 GRID_K = np.geomspace(3000, 30_000, 20)
 BETWEEN_K = np.sqrt(GRID_K[1:] * GRID_K[:-1])
 
@@ -94,13 +96,7 @@ def temperature_split(large: SignalSet) -> pd.DataFrame:
 def temperature_errors(large: SignalSet) -> pd.DataFrame:
     """Table 2: templates of the nominal temperature, on stars of another."""
     values, slopes = values_and_slopes(large.wide)
-    paper = dict(
-        zip(
-            TEMPERATURE_ERRORS,
-            ((3.50, 2.46), (3.20, 2.41), (3.82, 2.53), (1.93, 2.50), (5.00, 2.90)),
-            strict=True,
-        )
-    )
+    paper = dict(zip(TEMPERATURE_ERRORS, _TABLE_2, strict=True))
     rows = []
     for reading in READINGS:
         templates = fitted(paper_basis(large, "tuned", reading), values[:, 0])

@@ -9,7 +9,7 @@ import attrs
 
 from gaiacal.bank.health.sums import UNITS
 from gaiacal.instrument.clock import SECOND, time_of
-from gaiacal.instrument.focal_plane import UNIT_KEYS, Unit
+from gaiacal.instrument.focal_plane import Unit
 from gaiacal.storage import rows
 from gaiacal.storage.rows import Row
 from gaiacal.storage.snapshot import Snapshot
@@ -72,8 +72,7 @@ class Alarm:
     def to_dict(self) -> dict[str, Any]:
         """As `gaiacal monitor --json` has it."""
         fields = attrs.asdict(self, filter=lambda field, _: field.name not in ("unit", "id"))
-        place = dict(zip(UNIT_KEYS, self.unit, strict=True))
-        return place | {"kind": self.kind, "size_unit": self.size_unit} | fields
+        return self.unit.cells | {"kind": self.kind, "size_unit": self.size_unit} | fields
 
     def __str__(self) -> str:
         also = f"; also {', '.join(self.also)}" if self.also else ""
