@@ -70,11 +70,8 @@ def star_size(image: Cleaned, saturated: Array) -> Size | None:
     squares, heights = np.array(found).T
     widths = np.sqrt(np.maximum(squares, 1))
     fainter = heights < 0.5 * heights.max()
-    fwhm = float(
-        np.median(widths[fainter])
-        if fainter.sum() >= max(3, 0.1 * len(widths))
-        else np.median(widths)
-    )
+    enough = fainter.sum() >= max(3, 0.1 * len(widths))
+    fwhm = float(np.median(widths[fainter] if enough else widths))
     top = heights > 0.6 * heights.max()
     swollen = top & (widths > _SWOLLEN * fwhm)
     saturates = swollen.sum() >= 3 and swollen.sum() > 0.5 * top.sum()
@@ -120,9 +117,8 @@ def gain_from_stars(image: Cleaned, peaks: Array, fwhm: float) -> tuple[float, f
     A well-sampled star has nothing at the frequency of a chessboard, so what is there is noise.
     """
     reach = math.ceil(2 * fwhm)
-    peaks = peaks[((peaks >= reach) & (peaks < np.subtract(image.stars.shape, reach))).all(axis=1)][
-        :3000
-    ]
+    inside = (peaks >= reach) & (peaks < np.subtract(image.stars.shape, reach))
+    peaks = peaks[inside.all(axis=1)][:3000]
     steps = np.arange(-reach, reach + 1)
     rows, columns = peaks[:, :1, None] + steps[:, None], peaks[:, 1:, None] + steps
     stamps, taper = (

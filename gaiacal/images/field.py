@@ -24,12 +24,13 @@ _LINEAR = 0.9  # of the saturation level
 _BRIDGED = 0.02  # of a star's peak: a bad pixel with less light near it takes its neighbours' mean
 _MIN_SIDE = 8  # pixels
 _CONTRADICTED = 2.0  # the factor by which the stars' noise must differ from a header's gain
+# Why a star is dropped, and the remedy. A star counts under the first reason that applies.
 _REMEDIES = {
-    "too faint": "lower --min-snr",
-    "with a neighbour": "give a smaller --length and --across",
-    "saturated": "check --saturation, or use a shorter exposure",
     "at the edge": "give a smaller --length and --across, or a larger image",
+    "saturated": "check --saturation, or use a shorter exposure",
+    "with a neighbour": "give a smaller --length and --across",
     "with bad pixels": "check the image's mask",
+    "too faint": "lower --min-snr",
 }
 _IN_COLOURS = (
     "it has the Bayer pattern of a colour camera, so each pixel was averaged with its neighbours; "
@@ -179,16 +180,7 @@ class Field:
     def reasons(self, heights: Array, axes: str) -> Array:
         """Why each star that was found is dropped, or ""."""
         (length, width), places = self.summary.window, self.found
-        faults = {
-            reason: np.zeros(len(places), bool)
-            for reason in (
-                "at the edge",
-                "saturated",
-                "with a neighbour",
-                "with bad pixels",
-                "too faint",
-            )
-        }
+        faults = {reason: np.zeros(len(places), bool) for reason in _REMEDIES}
         for axis in axes:
             samples, _, outside, saturated = self._cut(places, axis)
             faults["at the edge"] |= outside
@@ -202,9 +194,8 @@ class Field:
                 self.summary.fwhm
             )
             pairs = KDTree(places / reach).query_pairs(1.0, p=np.inf, output_type="ndarray")
-            touching = (
-                np.abs(places[pairs[:, 0]] - places[pairs[:, 1]]).max(axis=1) <= 1
-            )  # a flat top
+            # Peaks that touch are one star with a flat top.
+            touching = np.abs(places[pairs[:, 0]] - places[pairs[:, 1]]).max(axis=1) <= 1
             faults["with a neighbour"][pairs[touching, 1]] = True
             for star, other in (pairs[~touching].T, pairs[~touching].T[::-1]):
                 faults["with a neighbour"][star[heights[other] > _NEIGHBOUR * heights[star]]] = True
@@ -247,9 +238,8 @@ class Field:
         def at(values: Array, rows: Array, columns: Array) -> Array:
             return values[rows.clip(0, len(stars) - 1), columns.clip(0, stars.shape[1] - 1)]
 
-        lean = at(stars, along + 1, across) > at(
-            stars, along - 1, across
-        )  # an even window leans towards the star
+        # An even window leans towards the star.
+        lean = at(stars, along + 1, across) > at(stars, along - 1, across)
         first = along - length // 2 + lean * (1 - length % 2)
         rows, columns = (
             first[:, None, None] + np.arange(length)[:, None],

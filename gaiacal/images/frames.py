@@ -100,14 +100,10 @@ def given_by_headers(paths: Iterable[PathLike]) -> set[str]:
         require_file(path)
         with reading(path, "a FITS image"), quietly(fits.open, path, lazy_load_hdus=False) as hdus:
             for hdu in hdus:
-                given |= (
-                    {"time"} if time_of_exposure(cards_of(hdus[0].header, hdu.header)) else set()
-                )
-                given |= (
-                    {"ra", "dec"}
-                    if hdu.is_image and "ra" not in given and world_of(hdu.header, hdus)[0]
-                    else set()
-                )
+                if time_of_exposure(cards_of(hdus[0].header, hdu.header)):
+                    given.add("time")
+                if hdu.is_image and "ra" not in given and world_of(hdu.header, hdus)[0]:
+                    given |= {"ra", "dec"}
         if len(given) == 3:
             break
     return given
@@ -120,11 +116,9 @@ def _sides(hdu: Any) -> list[int]:
 def _kind(hdu: Any) -> str:
     """Also out of names like CCD1.ERR."""
     last = re.split(r"[._ ]", hdu.name.upper())[-1]
-    return str(
-        last
-        if _ERROR.fullmatch(last) or _QUALITY.fullmatch(last)
-        else hdu.name.upper().rstrip("0123456789")
-    )
+    if _ERROR.fullmatch(last) or _QUALITY.fullmatch(last):
+        return str(last)
+    return str(hdu.name.upper().rstrip("0123456789"))
 
 
 def _companion(hdu: Any, after: list[Any], kind: re.Pattern[str], science: list[Any]) -> Any:
@@ -146,13 +140,9 @@ def _variance(hdu: Any, plane: int) -> Array:
         f"{_kind(hdu)} {hdu.header.get('UTYPE', '')}".upper(),
     )
     with np.errstate(divide="ignore", over="ignore"):
-        return (
-            1 / values
-            if "IVAR" in kind or "INV" in kind
-            else values
-            if "VAR" in kind
-            else values**2
-        )
+        if "IVAR" in kind or "INV" in kind:
+            return 1 / values
+        return values if "VAR" in kind else values**2
 
 
 def _mask_bits(header: dict[str, Any], quality: Any) -> tuple[int, int]:
@@ -175,9 +165,8 @@ def _cadences(path: PathLike, hdu: Any, header: dict[str, Any]) -> Iterator[Fram
         "EXPTIME": header.get("TIMEDEL", 0) * header.get("DEADC", 1) * 86_400,
     }
     for number, row in enumerate(hdu.data):
-        if (
-            "TIME" in names and "BJDREFI" in header
-        ):  # at the barycentre, unless TIMECORR takes that off
+        # TIME is at the barycentre, unless TIMECORR takes that off.
+        if "TIME" in names and "BJDREFI" in header:
             barycentric = row["TIME"] - (float(row["TIMECORR"]) if "TIMECORR" in names else 0)
             header = header | {"JD": header["BJDREFI"] + header.get("BJDREFF", 0) + barycentric}
         variance = np.array(row["FLUX_ERR"], np.float32) ** 2 if "FLUX_ERR" in names else None

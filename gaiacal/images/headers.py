@@ -106,14 +106,8 @@ def time_of_exposure(header: Mapping[str, Any]) -> tuple[int, str, str] | None:
     found += [(f"{text} {header[key].strip()}", f"{date} and {key}") for key in clocks if date]
     for key, origin in _DAYS.items():
         if (days := number(header, key)) and 15_000 < days[1] - origin < 100_000:
-            found.append(
-                (
-                    str(
-                        clock.iso(round((days[1] - origin - clock.MJD_OF_1970) * 86_400e3) * 10**6)
-                    ),
-                    key,
-                )
-            )
+            milliseconds = round((days[1] - origin - clock.MJD_OF_1970) * 86_400e3)
+            found.append((str(clock.iso(milliseconds * 10**6)), key))
     times, system = [], str(header.get("TIMESYS", "UTC")).strip().upper()
     for candidate, source in found or [(text, f"{date}, which has no time of day")]:
         with suppress(SettingError):

@@ -42,11 +42,8 @@ class Targets:
                 if (unreadable := np.isinf(values)).any():
                     remedy = f"give it as one number, in {'degrees' if on_the_sky else 'pixels'}"
                     raise columns.cell_error(name, int(unreadable.argmax()), remedy)
-            images += (
-                [tables[-1].iloc[:, columns.names.index("image")].astype(str)]
-                if "image" in columns
-                else []
-            )
+            if "image" in columns:
+                images.append(tables[-1].iloc[:, columns.names.index("image")].astype(str))
         named = np.concatenate(images) if images else None
         return cls(
             pd.concat(tables, ignore_index=True), np.concatenate(coordinates), on_the_sky, named

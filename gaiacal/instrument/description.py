@@ -38,9 +38,8 @@ def read_description(source: PathLike) -> dict[str, Any]:
         wide = content.startswith((b"\xff\xfe", b"\xfe\xff"))
         try:
             text = content.decode("utf-16" if wide else "utf-8-sig")
-        except (
-            UnicodeDecodeError
-        ):  # keys and numbers are ASCII, so only a name or comment can suffer
+        except UnicodeDecodeError:
+            # Keys and numbers are ASCII, so only a name or a comment can suffer.
             text = content.decode("cp1252", "replace")
         if not text.strip():
             raise SettingError("the file is empty; describe the instrument, or give generic")

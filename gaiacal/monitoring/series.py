@@ -198,11 +198,9 @@ class MeasurementSeries:
 
     def _parts(self, measurement: int) -> Array:
         stored = self.bank.monitor_log.parts(measurement)
-        return (
-            np.frombuffer(stored, "<f4").reshape(_PARTS_SHAPE).astype(float)
-            if stored
-            else np.zeros(_PARTS_SHAPE)
-        )
+        if not stored:
+            return np.zeros(_PARTS_SHAPE)
+        return np.frombuffer(stored, "<f4").reshape(_PARTS_SHAPE).astype(float)
 
     @property
     def _cells(self) -> Row:
