@@ -121,16 +121,12 @@ def gain_from_stars(image: Cleaned, peaks: Array, fwhm: float) -> tuple[float, f
     peaks = peaks[inside.all(axis=1)][:3000]
     steps = np.arange(-reach, reach + 1)
     rows, columns = peaks[:, :1, None] + steps[:, None], peaks[:, 1:, None] + steps
-    stamps, taper = (
-        image.stars[rows, columns].astype(float),
-        np.exp(-0.5 * (steps / (0.6 * fwhm)) ** 2),
-    )
+    stamps = image.stars[rows, columns].astype(float)
+    taper = np.exp(-0.5 * (steps / (0.6 * fwhm)) ** 2)
     weights = np.outer(taper * (-1.0) ** steps, taper * (-1.0) ** steps)
     of_sky = image.sky_at(*peaks.T)[1] ** 2 * np.square(weights).sum()
-    noise, light = (
-        np.square((stamps * weights).sum(axis=(1, 2))),
-        (stamps * weights**2).sum(axis=(1, 2)),
-    )
+    noise = np.square((stamps * weights).sum(axis=(1, 2)))
+    light = (stamps * weights**2).sum(axis=(1, 2))
     clean = ~image.bad[rows, columns].any(axis=(1, 2)) & (light > 0)
     if fwhm < 2 or clean.sum() < 15:
         return None

@@ -159,10 +159,8 @@ class Field:
         summary = ImageSummary(frame.name, fwhm=size.fwhm, window=(length, width), warnings=said)
         field = cls(summary, image, saturated, found, found, extraction, significance, correlation)
         reasons = field.reasons(heights, axes)
-        kept, dropped = (
-            found[reasons == ""],
-            dict(Counter(reasons[reasons != ""].tolist()).most_common()),
-        )
+        kept = found[reasons == ""]
+        dropped = dict(Counter(reasons[reasons != ""].tolist()).most_common())
         summary = _with_header(
             attrs.evolve(summary, stars=len(kept), dropped=dropped), frame, field, kept
         )
@@ -203,11 +201,9 @@ class Field:
 
     def windows(self, axis: str, places: Array) -> pd.DataFrame:
         """A window table along an axis, with saturated pixels masked."""
-        (length, width), gain, bias_level = (
-            self.summary.window,
-            self.summary.gain,
-            self.extraction.bias_level,
-        )
+        length, width = self.summary.window
+        gain = self.summary.gain
+        bias_level = self.extraction.bias_level
         samples, (first, across), *_ = self._cut(places, axis)
         sky, noise = self.image.sky_at(*places.clip(0, np.subtract(self.image.stars.shape, 1)).T)
         background = variance = width * (noise.astype(float) * gain) ** 2
@@ -230,10 +226,8 @@ class Field:
         stars, bad, saturated = (
             a if axis == "y" else a.T for a in (self.image.stars, self.image.bad, self.saturated)
         )
-        (length, width), (along, across) = (
-            self.summary.window,
-            places.T if axis == "y" else places.T[::-1],
-        )
+        length, width = self.summary.window
+        along, across = places.T if axis == "y" else places.T[::-1]
 
         def at(values: Array, rows: Array, columns: Array) -> Array:
             return values[rows.clip(0, len(stars) - 1), columns.clip(0, stars.shape[1] - 1)]
@@ -241,10 +235,8 @@ class Field:
         # An even window leans towards the star.
         lean = at(stars, along + 1, across) > at(stars, along - 1, across)
         first = along - length // 2 + lean * (1 - length % 2)
-        rows, columns = (
-            first[:, None, None] + np.arange(length)[:, None],
-            across[:, None, None] - width // 2 + np.arange(width),
-        )
+        rows = first[:, None, None] + np.arange(length)[:, None]
+        columns = across[:, None, None] - width // 2 + np.arange(width)
         beyond = (rows < 0) | (rows >= len(stars)) | (columns < 0) | (columns >= stars.shape[1])
         pixels, full = at(stars, rows, columns).astype(float), at(saturated, rows, columns)
         # A bad pixel's bridge does where the star is faint; in its core, the whole sample is
@@ -284,10 +276,8 @@ def _with_header(summary: ImageSummary, frame: Frame, field: Field, kept: Array)
             )
     elif gain is None:
         if estimate and scale.counts and abs(math.log(estimate[0])) < max(3 * estimate[1], 0.4):
-            gain, source = (
-                1.0,
-                f"assumed: {scale.source}, and the stars' noise suggests {estimate[0]:.2g}",
-            )
+            gain = 1.0
+            source = f"assumed: {scale.source}, and the stars' noise suggests {estimate[0]:.2g}"
         elif estimate:
             gain, source = estimate[0], "estimated from the stars' noise"
             warning = (

@@ -135,10 +135,8 @@ def _plane(hdu: Any, plane: int) -> Array:
 
 
 def _variance(hdu: Any, plane: int) -> Array:
-    values, kind = (
-        np.array(_plane(hdu, plane), np.float32),
-        f"{_kind(hdu)} {hdu.header.get('UTYPE', '')}".upper(),
-    )
+    values = np.array(_plane(hdu, plane), np.float32)
+    kind = f"{_kind(hdu)} {hdu.header.get('UTYPE', '')}".upper()
     with np.errstate(divide="ignore", over="ignore"):
         if "IVAR" in kind or "INV" in kind:
             return 1 / values

@@ -238,10 +238,8 @@ def _rows(measured: Measured, field: Field, frame: Frame) -> pd.DataFrame:
     blank = np.where(fit.located, 0, np.nan)
     # A neighbour's own errors add to a star's, and resampling makes noise look smaller than it is.
     scale = np.sqrt(scale / (1 - np.minimum(measured.overlap, 0.95) ** 2)) * field.correlation
-    (y, x), errors = (
-        _with_even_phases(measured, field.summary.fwhm).T + blank,
-        fit.errors.T * scale + blank,
-    )
+    y, x = _with_even_phases(measured, field.summary.fwhm).T + blank
+    errors = fit.errors.T * scale + blank
     table = pd.DataFrame(
         {
             "image": field.summary.name,

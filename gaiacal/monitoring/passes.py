@@ -215,10 +215,8 @@ def _terms(
     """What each window adds to each place in a row of sums, and to its part of the period."""
     fitted, (counted, used, variance) = found.fit, _usable(found, had.rejection_sigma, typical)
     referenced = used & np.isfinite(found.offset)
-    brightness, chi2 = (
-        np.where(used, fitted.flux / had.typical_flux, 1),
-        np.where(used, fitted.chi2, 0),
-    )
+    brightness = np.where(used, fitted.flux / had.typical_flux, 1)
+    chi2 = np.where(used, fitted.chi2, 0)
     share = np.minimum(1, _MAX_FLUX / brightness)
     weight = np.where(referenced, share / (variance * uas_per_pixel**2), 0)
     offset = np.where(referenced, found.offset * uas_per_pixel, 0)

@@ -84,11 +84,9 @@ class MeasurementSeries:
         if not edges[-1]:
             return
         stored = self.bank.monitor_log.alarms(self.interval.series, self.period_ns // SECOND)
-        totals, firsts, lasts = (
-            sums.pooled(self.sums, edges),
-            self.slots[edges[:-1]],
-            self.slots[edges[1:] - 1],
-        )
+        totals = sums.pooled(self.sums, edges)
+        firsts = self.slots[edges[:-1]]
+        lasts = self.slots[edges[1:] - 1]
         values, variances, levels = self._measured(totals, self.calibrations[edges[1:] - 1])
         for column, measure in enumerate(MEASURES):
             earlier = [

@@ -130,10 +130,8 @@ def _effects(model: UnitModel) -> dict[str, Any]:
     signals, effects = model.signals, model.signals.effects
     if effects is None:
         return {"curves": [], "groups": []}
-    colour, responses = (
-        signals.family.typical_colour,
-        amount_responses(signals.family, effects.shapes),
-    )
+    colour = signals.family.typical_colour
+    responses = amount_responses(signals.family, effects.shapes)
 
     def moved(conditions: Conditions) -> float:
         change = effects.amounts(colour, 0.0, conditions) - effects.amounts(

@@ -64,10 +64,8 @@ def figures(
 ) -> dict[str, float]:
     """Statistics over signals [instance, x]; `locate` runs on the first `located` of them."""
     discrepancy = 100 * np.sqrt(np.mean((values - templates) ** 2, axis=1)) / values.max(axis=1)
-    bias, errors = (
-        bias_uas(values, slopes, templates),
-        located_uas(values[:located], templates[:located]),
-    )
+    bias = bias_uas(values, slopes, templates)
+    errors = located_uas(values[:located], templates[:located])
     found = errors[np.isfinite(errors)]
     return {
         "discrepancy_mean_percent": discrepancy.mean(),

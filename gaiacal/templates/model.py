@@ -106,10 +106,8 @@ class UnitModel:
             flag |= Flag.OUT_OF_RANGE
             doubts.append(f"no stars of that {' or '.join(beyond)}")
         if not known:
-            flag, uncertainty = (
-                flag | Flag.UNKNOWN_GROUP,
-                math.hypot(uncertainty, UNKNOWN_GROUP_ERROR),
-            )
+            flag = flag | Flag.UNKNOWN_GROUP
+            uncertainty = math.hypot(uncertainty, UNKNOWN_GROUP_ERROR)
             doubts.append("no stars of that group")
         if doubts:
             message = f"this unit was calibrated with {' and '.join(doubts)}: its template there "

@@ -122,11 +122,9 @@ def _in_utc(
     """Columns of times, by TIMESYS or their own TCTYPn; and any column's unit."""
     from astropy.time import Time
 
-    name, unit, stated = (
-        canonical(column.name),
-        str(column.unit or ""),
-        str(header.get(f"TCTYP{number}", "")).upper(),
-    )
+    name = canonical(column.name)
+    unit = str(column.unit or "")
+    stated = str(header.get(f"TCTYP{number}", "")).upper()
     system = (
         stated if stated in clock.TIME_SCALES else str(header.get("TIMESYS", "UTC")).strip().upper()
     )
@@ -161,10 +159,8 @@ def _in_utc(
             ),
             np.nan,
         )
-        whole, part = (
-            reference,
-            (cells.numbers(array) + header.get("TIMEZERO", header.get("TIMEOFFS", 0))) * per,
-        )
+        whole = reference
+        part = (cells.numbers(array) + header.get("TIMEZERO", header.get("TIMEOFFS", 0))) * per
     else:
         return array, unit
     whole, part = np.broadcast_arrays(whole, part + late_days)
@@ -185,10 +181,8 @@ def _in_utc(
 def _reference_mjd(header: dict[str, Any]) -> float | None:
     for key, offset in (("MJDREF", 0.0), ("JDREF", -2_400_000.5), ("BJDREF", -2_400_000.5)):
         if f"{key}I" in header or key in header:
-            whole, part = (
-                header[f"{key}I" if f"{key}I" in header else key],
-                header.get(f"{key}F", 0),
-            )
+            whole = header[f"{key}I" if f"{key}I" in header else key]
+            part = header.get(f"{key}F", 0)
             return float(whole + offset + part)
     return (
         clock.instant(header["DATEREF"]) / clock.DAY + clock.MJD_OF_1970
