@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
-from numba.core.caching import FunctionCache
+from numba.core.caching import FunctionCache, IndexDataCacheFile
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -27,6 +27,7 @@ def _source_and_imports(module: str) -> tuple[bytes, list[str]]:
     return source, [name for home, first in found for name in (home, f"{home}.{first}")]
 
 
+@cache
 def sources_of(module: str) -> list[str]:
     """The module and all of gaiacal's that it imports, directly or not."""
     found, waiting = set(), [module]
@@ -38,10 +39,13 @@ def sources_of(module: str) -> list[str]:
 
 
 class _Cache(FunctionCache):
-    def _index_key(self, signature: Any, codegen: Any) -> Any:
-        # numba watches only a kernel's own file, not those of its steps and its constants.
-        sources = (_source_and_imports(name)[0] for name in sources_of(self._py_func.__module__))
-        return (*super()._index_key(signature, codegen), zlib.crc32(b"".join(sources)))
+    def __init__(self, function: Callable[..., Any]) -> None:
+        super().__init__(function)
+        # numba watches only a kernel's own file, not those of its steps and its constants. And it
+        # cannot read an index that names a class which has gone, so each source has its own.
+        sources = b"".join(_source_and_imports(name)[0] for name in sources_of(function.__module__))
+        name = f"{self._impl.filename_base}-{zlib.crc32(sources):08x}"
+        self._cache_file = IndexDataCacheFile(self._cache_path, name, "")
 
     def load_overload(self, signature: Any, context: Any) -> Any:
         compiled = super().load_overload(signature, context)

@@ -1,6 +1,6 @@
 """Write the bank that every later version must open. Run it once for each new format version.
 
-With a name, it writes a slim bank of two-dimensional windows instead: one for each way to fit them.
+With the name of a release, it writes a bank of two-dimensional windows instead.
 """
 
 import sys
@@ -12,7 +12,7 @@ import pandas as pd
 from gaiacal import CalibrationManager, Monitor, TemplateBank, convert_dr4, write_table
 from gaiacal.simulation import Change, Detector, Population, Simulator, Wavefront, simulate_epochs
 from gaiacal.storage.schema import FORMAT_VERSION
-from rig import blind, calibrated, one_unit
+from rig import blind, one_unit
 
 
 def main(path: Path) -> None:
@@ -46,8 +46,8 @@ def with_pixels(path: Path) -> None:
     with tempfile.TemporaryDirectory() as folder:
         convert_dr4(sky.images, sky.astrometry, table := Path(folder) / "windows.parquet")
         windows = pd.read_parquet(table).query("ccd_strip == 5")
-    with calibrated(windows) as bank:
-        bank.save_slim(path)
+    CalibrationManager(path).calibrate(blind(windows))
+    with TemplateBank.open(path) as bank:
         results = bank.locate(windows := windows[::20])[["position", "flux", "ac_offset"]]
     write_table(windows.join(results.add_prefix("expected_")), path.with_suffix(".parquet"))
 

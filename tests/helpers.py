@@ -95,8 +95,8 @@ def last_fit(windows, instrument=None, **settings):
     """The state of one unit's fit at the end of a calibration, and the sample of its windows."""
     found, finished = [], Fitting.finished
 
-    def watched(fitting, fits):
-        ((span, each),) = (result := finished(fitting, fits)).items()
+    def watched(fitting, *arguments):
+        ((span, each),) = (result := finished(fitting, *arguments)).items()
         found.extend([attrs.evolve(each.fit, earlier=None), fitting.samples[span]])
         return result
 

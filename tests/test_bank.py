@@ -13,6 +13,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from gaiacal import CalibrationManager, Flag, Monitor, TemplateBank, read_events
+from gaiacal.arrays import rms
 from gaiacal.errors import BankError, CalibrationError, ConflictError, MissingTemplateError
 from gaiacal.simulation import Change
 from gaiacal.storage import schema
@@ -314,12 +315,19 @@ def test_a_released_bank_opens_whole_and_gives_its_positions(released, tmp_path)
 )
 def test_a_released_two_dimensional_profile_gives_its_positions(released, tmp_path):
     expected = pd.read_parquet(released.with_suffix(".parquet"))
-    with TemplateBank.open(shutil.copy(released, tmp_path)) as bank:
+    with TemplateBank.open(path := shutil.copy(released, tmp_path)) as bank:
         located = bank.locate(expected)
     # Single precision, in a window's 18 pixels, is good to 0.1 µas.
     assert np.abs(located.position - expected.expected_position).max() < 0.1 / UAS
     assert np.allclose(located.ac_offset, expected.expected_ac_offset, rtol=0, atol=2e-5)
     assert np.allclose(located.flux, expected.expected_flux, rtol=1e-5)
+    more = expected.assign(
+        time=expected.time + pd.Timedelta("1h"), background=expected.background + 1
+    )
+    assert CalibrationManager(path).calibrate(more).used > 0.8 * len(more)
+    with TemplateBank.open(path) as bank:
+        moved = bank.locate(expected).position - expected.expected_position
+    assert rms(moved / located.position_error) < 0.3
 
 
 def test_there_is_a_released_bank_for_every_format():

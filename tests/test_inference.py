@@ -14,7 +14,6 @@ from gaiacal.inference.observations import Regressors, Scores
 from gaiacal.inference.priors import DataSet, Factor, Loadings, ScalePrior
 from gaiacal.inference.solver import Solution
 from gaiacal.inference.sums import Sums, Unknowns
-from gaiacal.memory import shelved
 
 LINKS, COUNT = 4, 60
 # Two plain regressors and one for each link, which scale up to three shapes.
@@ -121,13 +120,6 @@ def test_the_posterior_is_the_dense_one(seed, sets):
     assert Solution(data, scales).log_evidence == pytest.approx(evidence, rel=1e-9)
 
 
-def test_many_data_sets_lose_little_to_single_precision():
-    data, scales = problem(0, 40)
-    expected = plain_estimator.posterior(data, scales)[0]
-    for ours, theirs in zip(posteriors(data, scales), expected, strict=True):
-        assert (np.abs(ours[0] - theirs[0]) < 1e-3 * theirs[1].diagonal() ** 0.5).all()
-
-
 @given(seeds, st.integers(1, 5))
 def test_more_data_never_raise_an_uncertainty(seed, sets):
     data, scales = problem(seed, sets)
@@ -188,19 +180,3 @@ def test_a_sparse_product_is_the_dense_one(seed, first, columns):
     total = np.ones((columns, 7))
     add_transposed_product(total, sparse.csr_array(rows), first, dense)
     np.testing.assert_allclose(total, 1 + (rows[:, first : first + 9] @ dense).T, atol=1e-12)
-
-
-def test_sums_on_the_shelf_keep_their_values_and_still_add():
-    whole, total = (summed(*observed(np.random.default_rng(0))) for _ in range(2))
-    total = total.on_the_shelf()
-    assert not total.head.flags.owndata
-    total.absorb(whole)
-    np.testing.assert_allclose(plain_estimator.dense(total), 2 * plain_estimator.dense(whole))
-
-
-def test_with_a_full_disk_an_array_stays_in_memory(monkeypatch):
-    def full(**_):
-        raise OSError(28, "No space left on device")
-
-    monkeypatch.setattr("tempfile.TemporaryFile", full)
-    assert shelved(values := np.zeros(2**24)) is values

@@ -161,18 +161,14 @@ def test_a_large_refocusing_shuts_no_epoch_out_and_is_not_taken_for_noise(unit):
 
 
 @pytest.mark.slow
-def test_a_fitted_wavefront_tells_each_unit_how_it_follows_the_focus(monkeypatch):
+def test_a_field_of_units_states_its_error_and_finds_no_read_noise():
     units = [(1, row, strip) for row in range(1, 5) for strip in range(4, 9)]
     simulator = Simulator.in_flight(1, units=units, detector=Detector())
-    windows = over_the_mission(simulator, 12_000)
     test = over_the_mission(attrs.evolve(simulator, noise=False), 4000, 1)
-    with calibrated(windows) as bank:
+    with calibrated(over_the_mission(simulator, 12_000)) as bank:
         error, stated = rms(errors_uas(bank, test)), float(bank.summary().quality[0].split()[3])
         assert not [each for each in bank.snapshot.diagnosis.notes if "read noise" in each]
-    monkeypatch.setattr("gaiacal.estimation.solving.unit_optics", lambda *_: {})
-    with calibrated(windows) as bank:
-        without = rms(errors_uas(bank, test))
-    assert error < 0.95 * without and 1 / 1.5 < error / stated < 1.5
+    assert 1 / 1.5 < error / stated < 1.5
 
 
 def test_stars_of_one_colour_do_not_pay_for_the_drift_of_colours_that_were_not_seen():
@@ -195,7 +191,7 @@ def test_many_units_of_a_linear_detector_vary_with_nothing():
 
 @pytest.mark.slow
 @pytest.mark.parametrize(("windows", "hidden"), [(300, True), (8000, False)])
-def test_traps_that_are_too_faint_to_be_found_get_a_word(tmp_path, windows, hidden):
+def test_traps_that_are_too_faint_to_be_found_are_in_the_uncertainty(tmp_path, windows, hidden):
     simulator = Simulator.in_flight(units=[(1, 4, 5)])
     given = blind(simulator.windows(windows, 0, "2014-11-01", 1900))
     record = CalibrationManager(tmp_path / "b.db").calibrate(given)
@@ -204,7 +200,7 @@ def test_traps_that_are_too_faint_to_be_found_get_a_word(tmp_path, windows, hidd
     if said:
         with TemplateBank.open(tmp_path / "b.db") as bank:
             error = rms(errors_uas(bank, exact(simulator)))
-        assert 0.5 < error / np.hypot(record.units[0].uncertainty_uas, int(said[1])) < 1.2
+        assert 0.5 < error / record.units[0].uncertainty_uas < 1.2
 
 
 def test_the_stated_uncertainty_holds_a_month_beyond_the_last_data():

@@ -8,7 +8,7 @@ import pytest
 import bright
 from gaiacal import CalibrationManager, Flag, Monitor, TemplateBank, write_report
 from gaiacal.arrays import rms
-from gaiacal.calibration.stamps import _pile
+from gaiacal.calibration.saturation import pile_of
 from gaiacal.errors import MissingTemplateError
 from gaiacal.simulation import Wavefront
 from gaiacal.simulation.stamps import OFFSETS, optical_images
@@ -45,9 +45,30 @@ def test_a_binning_that_no_profile_has_leaves_the_sums_to_be_fitted(two):
 def test_a_level_is_found_only_where_peaks_pile_up():
     rng = np.random.default_rng(0)
     peaks = 10 ** rng.uniform(4, 5.5, 3000)
-    assert _pile(peaks) is None
+    assert pile_of(peaks) is None
     clipped = np.append(np.minimum(peaks, 2e5) + rng.normal(0, 400, 3000), [5e5, 6e5])
-    assert _pile(clipped) == pytest.approx(0.98 * 2e5, rel=0.005)
+    assert pile_of(clipped) == pytest.approx(0.98 * 2e5, rel=0.005)
+
+
+def test_a_few_peaks_at_one_value_are_a_level():
+    peaks = 10 ** np.random.default_rng(0).uniform(4, 5.3, 3000)
+    assert pile_of(np.append(peaks, [2e5] * 20)) == pytest.approx(0.98 * 2e5)
+
+
+def test_two_runs_give_the_profile_of_one_and_keep_its_saturation_level(tmp_path):
+    first, second, exact = tilted(700, 0), tilted(700, 1), tilted(300, 2, noise=False)
+    second = second[second[PIXELS].max(axis=1) < 0.8 * LEVEL]
+    for windows in (first, second):
+        CalibrationManager(tmp_path / "bank.db", "generic").calibrate(windows)
+    with (
+        TemplateBank.open(tmp_path / "bank.db") as twice,
+        calibrated(pd.concat([first, second]), "generic") as once,
+    ):
+        ours, theirs = (bank.model().signals.stamp for bank in (twice, once))
+        assert ours.saturation == theirs.saturation == pytest.approx(0.98 * LEVEL)
+        assert ours.windows == pytest.approx(theirs.windows, rel=0.02)
+        apart = twice.locate(exact).position - (stars := once.locate(exact)).position
+    assert rms(apart / stars.position_error) < 0.1
 
 
 def test_locating_a_prediction_returns_its_position(two, bank, windows):
@@ -138,6 +159,7 @@ def test_bright_stars_from_the_archive(tmp_path):
     windows = bright.download(tmp_path / "w.parquet", 60, 20, 0).query("ccd_strip == 1")
     with calibrated(windows) as bank:
         stars = bank.locate(windows)
+        bank.locate(windows.nsmallest(300, "g_mag"))  # with no warning of their chi-square
     full = (windows.filter(regex=bright.PIXELS) >= bright.FULL_WELL).any(axis=1)
     pulls = (stars.al_mas - stars.true_al_mas) / stars.al_error_mas
     assert full.sum() > 100 and (stars.flag[full] & Flag.SATURATED).all()

@@ -9,7 +9,6 @@ import pytest
 import detector
 from gaiacal import CalibrationManager, Flag, GaiacalError, Source, TemplateBank
 from gaiacal.arrays import rms
-from gaiacal.estimation import checkpoint
 from gaiacal.simulation import Change, Detector, Gate, Population
 from rig import UAS, blind, calibrated, error_uas, errors_uas, noise_free, one_unit
 
@@ -129,33 +128,6 @@ def test_later_runs_may_widen_a_range_over_which_the_shape_changes(tmp_path, col
         TemplateBank.open(tmp_path / "bank.db") as bank,
     ):
         assert rms(errors_uas(bank, exact)) < 1.3 * rms(errors_uas(together, exact))
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("harm", ["drift", "range"])
-def test_sums_that_were_harmed_are_named_until_replaced(tmp_path, monkeypatch, harm):
-    if harm == "drift":
-        simulator = one_unit(changes=[Change("refocus", 0.03, "2016-01-01", ramp=True)])
-        starts = pd.date_range("2016-01-01", periods=5, freq="16D")
-        runs = [simulator.windows(5000, start=start, days=16) for start in starts]
-    else:
-        stars = [one_unit(population=Population((13, faint))) for faint in (14, 14, 16, 16, 16)]
-        runs = [simulator.windows(5000, seed) for seed, simulator in enumerate(stars)]
-    manager, packed = CalibrationManager(tmp_path / "bank.db"), checkpoint._packed  # noqa: SLF001
-
-    def warns(windows, **options):
-        warnings = manager.calibrate(blind(windows), **options).diagnosis.warnings
-        return any("earlier gaiacal" in each and "--replace" in each for each in warnings)
-
-    def unmarked(state):
-        return packed({name: value for name, value in state.items() if name != "sound"})
-
-    with monkeypatch.context() as as_first_written:
-        as_first_written.setattr(checkpoint, "_packed", unmarked)
-        assert not any(map(warns, runs[:3]))
-    assert warns(runs[3]) and warns(runs[4])
-    assert not warns(runs[0], replace=True)
-    assert not any(map(warns, runs[1:4]))
 
 
 def test_steady_optics_keep_few_knots_and_serve_none():

@@ -296,9 +296,8 @@ class TemplateBank:
                 yield from (_with_columns(batch, columns) if columns else batch for batch in whole)
 
     def _warn(self, columns: Columns, options: LocateOptions, located: pd.DataFrame) -> None:
-        every = len(located) // _SAMPLED + 1
-        chi2, flag = (located[name].to_numpy()[::every] for name in ("chi2", "flag"))
-        for warning in self.locator.diagnose([columns], options, chi2, flag).warnings:
+        sample = located.iloc[:: len(located) // _SAMPLED + 1]
+        for warning in self.locator.diagnose([columns], options, sample).warnings:
             warnings.warn(warning, GaiacalWarning, stacklevel=3)
 
     def to_frame(self, *, history: bool = False) -> pd.DataFrame:

@@ -4,10 +4,12 @@ import os
 import threading
 from collections.abc import Callable, Iterable
 from functools import lru_cache, partial
+from itertools import islice
 from typing import Any
 
 import attrs
 import numpy as np
+import pandas as pd
 import pyarrow as pa
 
 from gaiacal.arrays import Array
@@ -35,6 +37,8 @@ from gaiacal.windows.flags import Flag
 _CHUNK_ROWS, _CHUNK_STAMPS = 65_536, 16_400  # a power of two would put all pixels in one cache set
 _NOT_LOADED = -2
 SKY_COLUMNS = ("al_mas", "al_error_mas")
+DIAGNOSED = ["chi2", "flag", "flux", "ac_offset"]  # the results that `diagnose` reads
+_TYPICAL_STAMPS = 9  # profiles, whose median chi-square stands for all
 _MAX_LOADED = 4096  # intervals, of about 25 kB each
 _MAX_STAMPS = 512  # two-dimensional profiles, of about 300 kB
 
@@ -202,14 +206,21 @@ class Locator:
         return PackedStamp(profile) if profile else None
 
     def diagnose(
-        self, heads: Iterable[Columns], options: LocateOptions, chi2: Array, flag: Array
+        self, heads: Iterable[Columns], options: LocateOptions, results: pd.DataFrame
     ) -> Diagnosis:
-        """From the tables' first rows, and a sample of the results."""
+        """What is odd about the input, judged by its first rows and a sample of its `results`."""
         built = self._snapshot.diagnosis
         found = diagnose_input(heads, self.reader(options), built.facts)
-        return attrs.evolve(
-            found, warnings=(*found.warnings, *fit_warnings(chi2, flag, built.typical_chi2))
-        )
+        chi2, flag, flux, across = results.reindex(columns=DIAGNOSED).to_numpy(float).T
+        if (in_pixels := np.isfinite(across)).any():
+            # Single pixels fit worse than their sums, by as much as the profiles have recorded.
+            stamps = filter(None, map(self._stamp, reversed(range(len(self._snapshot.intervals)))))
+            expected = [
+                each.profile.expected_chi2(flux) for each in islice(stamps, _TYPICAL_STAMPS)
+            ]
+            chi2 = np.where(in_pixels, chi2 / np.median(expected, axis=0), chi2)
+        misfits = fit_warnings(chi2, flag.astype(int), built.typical_chi2)
+        return attrs.evolve(found, warnings=(*found.warnings, *misfits))
 
     def _packed(self, correct: bool, index: int) -> PackedProfiles:
         """With `correct` the signals themselves, and else their templates."""

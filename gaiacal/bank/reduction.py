@@ -7,11 +7,11 @@ from typing import Any
 
 import attrs
 import numpy as np
+import pandas as pd
 
-from gaiacal.arrays import Array
 from gaiacal.atomic import PathLike, refuse_to_overwrite
 from gaiacal.bank.bank import BankLike, TemplateBank, opened
-from gaiacal.bank.locator import SKY_COLUMNS, LocateOptions
+from gaiacal.bank.locator import DIAGNOSED, SKY_COLUMNS, LocateOptions
 from gaiacal.bank.stamps import ACROSS_COLUMNS
 from gaiacal.kernels.line.fit import RESULT_COLUMNS
 from gaiacal.kernels.line.refit import SECOND_COLUMNS
@@ -78,7 +78,7 @@ def locate_files(
         progress: Called with a stage's name, the work done and its total, if known.
     """
     options, flags = LocateOptions(catalog, correct, digitisation, refit), Counter[int]()
-    sample: list[Array] = []
+    sample: list[pd.DataFrame] = []
     with (
         opened(bank) as bank,
         InputTables.open(files, scheduler, progress, format_of(output) in ("csv", "tsv")) as inputs,
@@ -102,12 +102,11 @@ def locate_files(
                     {0: len(flag) - int(counts.sum())}
                     | dict(zip(values.tolist(), counts.tolist(), strict=True))
                 )
-                if sum(part.shape[1] for part in sample) < _SAMPLED:
-                    sample.append(np.array([table["chi2"][:_SAMPLED], flag[:_SAMPLED]]))
+                if sum(map(len, sample)) < _SAMPLED:
+                    known = [name for name in DIAGNOSED if name in table.column_names]
+                    sample.append(table.select(known)[:_SAMPLED].to_pandas())
                 yield table if schema is None else conformed(table, schema, label)
 
         write_tables(tables(), output)
-        chi2, flag = np.hstack(sample)
-        return LocateRecord(
-            dict(+flags), bank.locator.diagnose(inputs.heads(), options, chi2, flag.astype(int))
-        )
+        diagnosis = bank.locator.diagnose(inputs.heads(), options, pd.concat(sample))
+        return LocateRecord(dict(+flags), diagnosis)

@@ -15,7 +15,6 @@ from gaiacal.kernels.stamp.fit import StampFit, first_guess, fit_stamps
 from gaiacal.kernels.stamp.images import FLUX, OFFSET, POSITION, Images, images_of
 from gaiacal.kernels.stamp.packing import Line, PackedStamp, Shapes
 from gaiacal.profiles.noise import ExpectedChi2
-from gaiacal.profiles.stamp import PACES, Pace
 from gaiacal.windows.batch import WindowBatch
 from gaiacal.windows.flags import FAILED, Flag
 from gaiacal.windows.stamps import Stamps
@@ -28,6 +27,7 @@ _FINE_DETAIL = 0.25  # of chi-square: what a profile's few shapes leave, which m
 _PASSES = 5
 # A star that has moved or changed its flux by more, in pixels and as a share, gets another pass.
 _MOVED, _BRIGHTENED = 1e-3, 5e-4
+_SIGMAS = (3, 30)  # which each of those changes must exceed too
 
 
 def coordinates_of(batch: WindowBatch, flux: Array) -> Array:
@@ -80,10 +80,6 @@ class StampWindows:
         parts = self.batch.take(rows), self.stamps.take(rows), self.profiles, self.owner[rows]
         return StampWindows(*parts, self.packed, self.place[rows])
 
-    @property
-    def _paces(self) -> list[Pace]:
-        return [PACES[each.profile.pace] for each in self.profiles]
-
     def expected_chi2(self, flux: Array) -> Array:
         """Of a good fit."""
         lines = np.array([attrs.astuple(each.profile.expected_chi2) for each in self.profiles])
@@ -111,9 +107,7 @@ class StampWindows:
         shapes, doubt = self.shapes(start)
         result = Located(fit := fit_stamps(shapes, start, guessed=guessed), doubt)
         change, errors = np.abs(fit.stars - start), fit.errors * (fit.chi2[:, None] > 0.01)
-        allowed = (
-            errors[:, [POSITION, FLUX]] * np.array([p.sigmas for p in self._paces])[self.owner]
-        )
+        allowed = errors[:, [POSITION, FLUX]] * _SIGMAS
         far = change[:, POSITION] > np.maximum(_MOVED, allowed[:, 0])
         far |= change[:, FLUX] > np.maximum(_BRIGHTENED * start[:, FLUX], allowed[:, 1])
         if passes and (rows := np.flatnonzero(far & fit.located)).size:
@@ -123,9 +117,6 @@ class StampWindows:
     def located(self, summed: Fit) -> Located:
         """From where their sums put them, if those fit. `flag` has `POOR_FIT` too."""
         start, trusted = first_guess(self.stamps), summed.flag & (FAILED | Flag.POOR_FIT) == 0
-        trusted &= np.take([p.rough_start for p in self._paces], self.owner) | (
-            summed.flag & PARTIAL == 0
-        )
         np.copyto(start[:, POSITION], summed.position - self.batch.window_start, where=trusted)
         np.copyto(start[:, FLUX], summed.flux, where=trusted)
         result = self.fit(start, guessed=True)

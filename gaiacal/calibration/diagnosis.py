@@ -7,10 +7,10 @@ import attrs
 import numpy as np
 
 from gaiacal.bank.health.alarms import stored_alarms
-from gaiacal.estimation.checks.steps import Step
 from gaiacal.estimation.checks.validation import Trend
 from gaiacal.estimation.outcome import Outcome
 from gaiacal.estimation.screens.counts import Reason, named_rejections
+from gaiacal.estimation.span import Step
 from gaiacal.instrument.clock import DAY, SECOND, iso, time_of
 from gaiacal.instrument.focal_plane import FocalPlane, Unit
 from gaiacal.profiles.model.regressors import Jump
@@ -23,7 +23,6 @@ _MANY_REJECTED = 0.2
 _FEW = 30  # stars, so that a handful raise no warning
 _LISTED = 5
 _DOMINANT = 0.8  # of a star's error: an uncertainty that widens its error bar by 30%
-_HIDDEN_CHI2 = 40.0  # spread over the many regressors of traps, so much may not call for any
 _POOR = ("poor fit", "companion", "cosmic ray", "wrong reference")
 # What would model a trend against something that the model has already.
 _REMEDIES = {
@@ -41,7 +40,6 @@ def diagnose(
     if not fits:
         return of_input
     warnings = (
-        *_unsound_sums(fits),
         *_noise(fits),
         *_pixel_phase(fits),
         *_rejections(fits),
@@ -106,24 +104,11 @@ def _model_notes(fits: Sequence[Outcome], modelled: Sequence[str]) -> Iterator[s
 
 
 def _hidden_traps(fits: Sequence[Outcome], instrument: FocalPlane) -> Iterator[str]:
-    """A CCD has charge injections because it has traps, so their absence is worth a word."""
-    effects = [fit.signals.effects for fit in fits if fit.signals.effects]
-    injected = any(a.name == INJECTION.name and a.varies for e in effects for a in e.layout.axes)
-    if injected and not any(INJECTION.name in each.variables for each in effects):
-        limit = (_HIDDEN_CHI2 / sum(fit.signals.sample.information for fit in fits)) ** 0.5
+    if size := max(fit.unseen_traps for fit in fits):
         yield (
             f"No effect of {INJECTION.name} was found. Traps that move these stars by about "
-            f"{instrument.angle_text(limit)} could have escaped, and are not in the stated "
-            "uncertainty; more windows, or more units together, would show them."
-        )
-
-
-def _unsound_sums(fits: Sequence[Outcome]) -> Iterator[str]:
-    if unsound := [fit for fit in fits if not fit.sound]:
-        yield (
-            f"the sums{_where(unsound, fits)} are from an earlier gaiacal, which could not follow "
-            "a long drift or a widening range over several runs, so positions may be far worse "
-            "than stated; give all the interval's windows again with --replace"
+            f"{instrument.angle_text(size)} could have escaped, which the stated uncertainty "
+            "includes; that column, with more windows or more units together, would show them."
         )
 
 

@@ -1,11 +1,11 @@
-"""From samples and passes over the windows to finished fits."""
+"""What the loop does with one-dimensional windows: first with a sample, and then with all."""
 
-from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
-from typing import TypeVar
+from collections.abc import Callable, Collection, Mapping, Sequence
+from typing import NamedTuple, TypeVar
 
 import attrs
 
-from gaiacal.calibration.meter import Meter
+from gaiacal.calibration.meter import FIRST_PROFILE, SOLUTION, SUMMING, Meter
 from gaiacal.calibration.passes import Accumulation, Gathered
 from gaiacal.errors import CalibrationError
 from gaiacal.estimation.checks.steps import Series, steps_among
@@ -14,32 +14,34 @@ from gaiacal.estimation.kin import kin_among, planned, telescope_of
 from gaiacal.estimation.outcome import held_out_stars
 from gaiacal.estimation.phases import has_warped
 from gaiacal.estimation.pilot import adapting
-from gaiacal.estimation.pilot.rounds import Schedule, has_settled, sample_statistics
+from gaiacal.estimation.pilot.rounds import has_settled, movement, sample_statistics
+from gaiacal.estimation.pilot.start import BAND_WINDOWS
 from gaiacal.estimation.screens import coverage
-from gaiacal.estimation.screens.noise import strip_variance, wing_residuals
-from gaiacal.estimation.solving import solved, with_best_band, with_wavefronts
-from gaiacal.estimation.span import SELF_RELIANT, SpanFit
+from gaiacal.estimation.screens.noise import strip_variance
+from gaiacal.estimation.solving import solved, with_best_band
+from gaiacal.estimation.span import SpanFit
 from gaiacal.estimation.statistics import Statistics
-from gaiacal.memory import MANY_UNITS, release_unused
+from gaiacal.inference import loop
+from gaiacal.memory import release_unused
 from gaiacal.threads import stream_map
 from gaiacal.windows.batch import WindowBatch
 
 Result = TypeVar("Result")
 Fits = dict[int, SpanFit]  # by span
+Totals = dict[int, Statistics]
 
-_SWEEPS = 3  # of the evidence, on all windows
-_SCOUTS = 8  # spans
-_MAX_PASSES = 6
-_SETTLED = 0.5  # the mean chi-square by which the last step may move a window
-_LEFT_OVER = 0.6  # that step's chi-square over the windows in the matrix: it leaves 3% of the noise
+# Sweeps of the evidence in a round: on sums that have much that is new, and otherwise.
+_FIRST_SWEEPS, _SWEEPS = 3, 2
+_SEED_UNITS = 8
+# The chi-square by which a last step may move each window in the matrix. It leaves 3% of the noise.
+_SETTLED = 0.5
 _NOT_CONVERGED = (
     "its fit did not converge; check that the windows hold single stars of one detector, or allow "
     "more --iterations"
 )
 
 
-@attrs.frozen(eq=False)
-class Finished:
+class Finished(NamedTuple):
     """A span's last fit, whose `earlier` has all its sums."""
 
     fit: SpanFit
@@ -49,7 +51,7 @@ class Finished:
 
 @attrs.define
 class Fitting:
-    """A span that fails is noted in `problems`, and does not stop the others.
+    """Fits all spans of a run. One that fails is noted in `problems`, and does not stop the others.
 
     Args:
         samples: Of each span's windows; empty where the bank's sums are all that it has.
@@ -62,237 +64,207 @@ class Fitting:
     meter: Meter
     problems: dict[int, str] = attrs.field(factory=dict)
 
+    def finished(
+        self, first_fit: Callable[[int, Sequence[SpanFit]], SpanFit], iterations: int
+    ) -> dict[int, Finished]:
+        """Find each span's first profile, and then fit each group of like spans together."""
+        spans, done = list(self.samples), dict[int, Finished]()
+        seeds = spans[:: max(len(spans) // _SEED_UNITS, 1)]
+        fits = self.each(seeds, lambda span: first_fit(span, ()), FIRST_PROFILE)
+        known, others = list(fits.values()), [span for span in spans if span not in seeds]
+        fits |= self.each(others, lambda span: first_fit(span, known), FIRST_PROFILE)
+        for group in kin_among(dict(sorted(fits.items()))):
+            model, whole = self.planned({span: fits.pop(span) for span in group}), _AllWindows(self)
+            done |= whole.concluded(loop.fit(model, (_Sample(self), whole), iterations))
+        return dict(sorted(done.items()))
+
     def each(
-        self, spans: Collection[int], work: Callable[[int], Result], tick: bool = False
+        self, spans: Collection[int], work: Callable[[int], Result], cost: float = 0.0
     ) -> dict[int, Result]:
-        def attempt(span: int) -> list[Result]:
+        """The result of `work` for each span, but for those where it fails. Each costs so much."""
+
+        def attempt(span: int) -> dict[int, Result]:
             try:
-                return [work(span)]
+                return {span: work(span)}
             except CalibrationError as error:
                 self.problems[span] = str(error)
-                return []
+                return {}
 
         results: dict[int, Result] = {}
         # A lone span leaves the threads to its own work.
-        for span, found in zip(
-            spans, (stream_map if len(spans) > 1 else map)(attempt, spans), strict=True
-        ):
-            results |= dict.fromkeys([span] * len(found), *found)
-            if tick:
-                self.meter.profile_found()
+        for found in (stream_map if len(spans) > 1 else map)(attempt, spans):
+            results |= found
+            self.meter.advance(cost)
         return results
 
-    def started(self, first_fit: Callable[[int, Sequence[SpanFit]], SpanFit]) -> Fits:
-        """Of many spans, a few scouts go first, and the others start from what those found."""
-        spans = list(self.samples)
-        scouts = spans[:: max(len(spans) // _SCOUTS, 1)]
-        fits = self.each(scouts, lambda span: first_fit(span, ()), tick=True)
-        known, others = list(fits.values()), [span for span in spans if span not in scouts]
-        fits |= self.each(others, lambda span: first_fit(span, known), tick=True)
-        return dict(sorted(fits.items()))
+    def begin_round(self, model: Fits) -> int:
+        """Tell the meter, and return the number of windows in the model's samples."""
+        windows = sum(len(self.samples[span]) for span in model)
+        self.meter.begin_round(len(model), windows)
+        return windows
 
-    def finished(self, fits: Fits) -> dict[int, Finished]:
-        """Pass over all windows; again for kin that had a step, or that were too far off."""
-        done: dict[int, Finished] = {}
-        waiting = [self._piloted({span: fits[span] for span in kin}) for kin in kin_among(fits)]
-        for left in range(_MAX_PASSES - 1, -1, -1):
-            if not (waiting := [kin for kin in waiting if kin]):
-                break
-            if sum(map(len, waiting)) >= MANY_UNITS:
-                release_unused()
-            gathered = self.accumulation.run(
-                {span: fit for kin in waiting for span, fit in kin.items()}
+    def planned(self, model: Fits) -> Fits:
+        """The same profiles, with unknowns for all that the samples and the steps call for."""
+        fits = planned(list(model.values()), [self.samples[span] for span in model])
+        return dict(zip(model, fits, strict=True))
+
+    def solved(self, model: Fits, totals: Totals, sweeps: int, final: bool = False) -> Fits:
+        """Solve the spans that have sums together or, if that fails, each alone."""
+
+        def together(spans: Collection[int]) -> list[SpanFit]:
+            fits, sums = [model[span] for span in spans], [totals[span] for span in spans]
+            return solved(
+                fits, sums, sweeps, final, lambda: self.meter.advance(len(spans) * SOLUTION)
             )
-            again = []
-            for kin in waiting:
-                results, unsettled, series = self._solved_on_all(kin, gathered)
-                after = {
-                    span: attrs.evolve(each.fit, earlier=kin[span].earlier)
-                    for span, each in results.items()
-                }
-                if left > 1 and (stepped := _with_steps(after, series)):
-                    results.clear()
-                    again.append(self._piloted(after | stepped, again=True))
-                elif left and unsettled:
-                    results.clear()
-                    again.append(after)
-                else:
-                    self.problems |= {
-                        span: _NOT_CONVERGED for span, far in unsettled.items() if far
-                    }
-                    done |= {
-                        span: each for span, each in results.items() if span not in self.problems
-                    }
-            waiting = again
-            del gathered
-        return dict(sorted(done.items()))
 
-    def _piloted(self, kin: Fits, again: bool = False) -> Fits:
-        """In one layout, and iterated on the samples until one step on all windows will do."""
-        samples = self.samples
-        kin = dict(
-            zip(kin, planned(list(kin.values()), [samples[span] for span in kin]), strict=True)
-        )
-        totals: dict[int, Statistics] = {}
-
-        def gathered(span: int) -> tuple[SpanFit, Statistics]:
-            fit, fitted = adapting.screened(kin[span], samples[span])
-            lenient = fit if fit.setting and fit.setting.timing else adapting.before_any_course(fit)
-            fitted = adapting.with_whole_epochs(lenient, samples[span], fitted)
-            total = sample_statistics(lenient, samples[span], fitted, totals.pop(span, None))
-            coverage.require_coverage(total.counts, fit.task.settings.min_stars)
-            totals[span] = total.among(len(kin))
-            return fit, total
-
-        schedule = Schedule.of([(fit, len(samples[span])) for span, fit in kin.items()], again)
-        for number, sweeps in enumerate(schedule.sweeps):
-            found = self.each(kin, gathered)
-            kin = self._solved(found, sweeps)
-            settled = number > 0 and all(
-                has_settled(found[span][0], fit, found[span][1], len(samples[span]))
-                for span, fit in kin.items()
-            )
-            del found
-            if number < schedule.wavefronts and kin:
-                kin = dict(zip(kin, with_wavefronts(list(kin.values())), strict=True))
-                settled &= not any(fit.wavefront for fit in kin.values())
-            if settled:
-                break
-        if not again:
-            kin = self._with_read_noise(kin)
-        return self.each(kin, lambda span: adapting.with_error_bars(kin[span], samples[span]))
-
-    def _solved(
-        self, found: Mapping[int, tuple[SpanFit, Statistics]], sweeps: int, final: bool = False
-    ) -> Fits:
-        """Together or, if that fails, each alone."""
-        if not found:
-            return {}
-        fits, totals = zip(*found.values(), strict=True)
-
-        def tick() -> None:
-            self.meter.solved(len(fits))
-            if len(fits) >= MANY_UNITS:
-                release_unused()
-
+        release_unused()
         try:
-            result = solved(fits, totals, sweeps, final, tick)
-            tick()
+            return dict(zip(totals, together(totals), strict=True)) if totals else {}
         except CalibrationError:
-            return self.each(
-                found, lambda span: solved([found[span][0]], [found[span][1]], sweeps, final)[0]
-            )
-        return dict(zip(found, result, strict=True))
+            return self.each(totals, lambda span: together([span])[0])
 
-    def _with_read_noise(self, kin: Fits) -> Fits:
-        """A strip's CCDs are read alike, so together they show their read noise."""
-        for spans in _grouped(kin, lambda fit: fit.task.name.strip):
-            if len(kin[spans[0]].task.instrument.units) > 1:
-                wings = [wing_residuals(kin[span].working, self.samples[span]) for span in spans]
+    def with_steps(self, model: Fits, windows: Mapping[int, WindowBatch]) -> Fits | None:
+        """The model with the clearest new step of each telescope or unit, if any has one."""
+        timed = [span for span, fit in model.items() if fit.layout.regressors.knots]
+        series, stepped = self.each(timed, lambda span: Series.of(windows[span], model[span])), {}
+        for spans in _grouped({span: model[span] for span in series}, telescope_of):
+            for span, step in zip(spans, steps_among([series[n] for n in spans]), strict=True):
+                old = model[span].steps
+                if step and not any(step.start <= o.end and o.start <= step.end for o in old):
+                    stepped[span] = attrs.evolve(model[span], steps=(*old, step))
+        return self.planned(model | stepped) if stepped else None
+
+
+@attrs.define
+class _Sample:
+    """A sample of each span's windows, which is in memory. It brings the model near its end."""
+
+    _run: Fitting
+    _last: Totals = attrs.field(factory=dict)  # whose matrices may serve again
+
+    def screened(self, model: Fits) -> Fits:
+        return self._run.each(model, lambda n: adapting.screened(model[n], self._run.samples[n])[0])
+
+    def sums(self, model: Fits) -> Totals:
+        def of_span(span: int) -> Statistics:
+            sample = self._run.samples[span]
+            lenient, fitted = adapting.lenient_in_time(model[span], sample)
+            total = sample_statistics(lenient, sample, fitted, self._last.pop(span, None))
+            coverage.require_coverage(total.counts, lenient.task.settings.min_stars)
+            return total
+
+        windows = self._run.begin_round(model)
+        self._last = self._run.each(model, of_span, SUMMING * windows / max(len(model), 1))
+        return self._last
+
+    def solved(self, model: Fits, sums: Totals) -> tuple[Fits, bool]:
+        run = self._run
+        after = run.solved(model, sums, _FIRST_SWEEPS if _is_fresh(model) else 1)
+        if all(has_settled(model[n], after[n], sums[n], len(run.samples[n])) for n in after):
+            self._last = {}
+        return after, not self._last
+
+    def extended(self, model: Fits) -> None:
+        """Steps are looked for once all windows have been fitted."""
+
+
+@attrs.define
+class _AllWindows:
+    """Every window, read again in each round. Some sources are held out until the end."""
+
+    _run: Fitting
+    _gathered: dict[int, Gathered] = attrs.field(factory=dict)
+    _totals: Totals = attrs.field(factory=dict)
+    _far: Collection[int] = ()  # the spans whose last step was too large to trust
+
+    def screened(self, model: Fits) -> Fits:
+        run = self._run
+        model = run.each(model, lambda n: adapting.with_source_errors(model[n], run.samples[n]))
+        # A strip's CCDs are read alike, so together they show their read noise.
+        for spans in _grouped(model, lambda fit: fit.task.name.strip):
+            if len(model[spans[0]].task.instrument.units) > 1:
+                wings = [adapting.wings_of(model[span], run.samples[span]) for span in spans]
                 for span, found in zip(spans, strip_variance(wings), strict=True):
-                    if found:
-                        fit = kin[span].screened(
-                            excess=attrs.evolve(
-                                kin[span].working.excess, variance=found[1] ** 2 - found[0] ** 2
-                            )
-                        )
-                        kin[span] = attrs.evolve(fit, read_noise=found)
-        return kin
+                    model[span] = adapting.with_read_noise(model[span], found)
+        return model
 
-    def _solved_on_all(
-        self, kin: Fits, gathered: Mapping[int, Gathered]
-    ) -> tuple[dict[int, Finished], dict[int, bool], dict[int, Series]]:
-        """Solve, validate on the held-out windows, then add them and solve again.
+    def sums(self, model: Fits) -> Totals:
+        def of_span(span: int) -> Statistics:
+            gathered, least = self._gathered[span], model[span].task.settings.min_stars
+            total = model[span].completed(gathered.take_statistics())
+            if total.counts.used < least:
+                total.add(gathered.take_held_out())
+            coverage.require_coverage(total.counts, least)
+            return total
 
-        Also returns the spans that another pass would improve, each with whether it must have one;
-        and the residuals in time.
-        """
+        self._totals, self._gathered = {}, {}  # so that two sets of sums never share the memory
+        self._run.begin_round(model)
+        self._gathered = self._run.accumulation.run(model)
+        self._totals = self._run.each(model, of_span)
+        return self._totals
 
-        def grew(span: int) -> bool:
-            return gathered[span].windows > 2 * len(self.samples[span]) > 0
+    def solved(self, model: Fits, sums: Totals) -> tuple[Fits, bool]:
+        run = self._run
+        grown = [n for n in sums if self._gathered[n].windows > 2 * len(run.samples[n]) > 0]
+        rich = [span for span in grown if self._gathered[span].windows > 2 * BAND_WINDOWS]
+        banded = run.each(rich, lambda span: with_best_band(model[span], sums[span], rounds=3))
+        sweeps = _FIRST_SWEEPS if grown or _is_fresh(model) else _SWEEPS
+        after = run.solved(model | banded, sums, sweeps)
+        self._far, settled = [], True
+        for span, fit in after.items():
+            before, total, new = model[span], sums[span], self._gathered[span]
+            moved = movement(before, fit, total)
+            self._far += [span] * (moved > _SETTLED * new.windows)
+            settled &= moved <= _SETTLED * new.in_matrix
+            if total.phases is not None and new.windows:
+                families = before.working.family, fit.working.family
+                settled &= not has_warped(total.phases, total.counts, *families)
+        return after, settled
 
-        def without_held_out(span: int) -> tuple[SpanFit, Statistics]:
-            fit, total = kin[span], kin[span].completed(gathered[span].take_statistics())
-            if total.counts.used < fit.task.settings.min_stars:
-                total.add(gathered[span].take_held_out(fit))
-            coverage.require_coverage(total.counts, fit.task.settings.min_stars)
-            # Many kin have a common band, and their own would be a guess unless each is rich.
-            own_band = grew(span) and (len(kin) < MANY_UNITS or fit.windows >= SELF_RELIANT)
-            return with_best_band(fit, total, rounds=3) if own_band else fit, total
+    def extended(self, model: Fits) -> Fits | None:
+        """The search takes the most windows that are in memory."""
+        windows = {
+            span: max(self._run.samples[span], (new.kept or new.held_out).batch, key=len)
+            for span, new in self._gathered.items()
+        }
+        return self._run.with_steps(model, windows)
 
-        found = self.each(kin, without_held_out)
-        first = self._solved(found, _SWEEPS if any(map(grew, found)) else 0)
-        validations = self._validated(first, gathered)
-        series = self._series(first, gathered)
-        totals = self.each(
-            first, lambda span: found[span][1].add(gathered[span].take_held_out(kin[span]))
+    def concluded(self, model: Fits) -> dict[int, Finished]:
+        """Validate the model on the held-out sources, then add those and solve with the errors."""
+        run, gathered = self._run, self._gathered
+        run.problems |= dict.fromkeys(self._far, _NOT_CONVERGED)
+        model = {span: fit for span, fit in model.items() if span not in self._far}
+        validations = self._validated(model)
+        totals = run.each(model, lambda n: self._totals[n].add(gathered[n].take_held_out()))
+        final = run.solved(model, totals, 0, final=True)
+        final = run.each(
+            final, lambda n: adapting.with_error_bars(final[n], run.samples[n]), SOLUTION
         )
-        final = self._solved({span: (first[span], totals[span]) for span in totals}, 0, final=True)
-        results, unsettled = {}, {}
-        for span, fit in final.items():
-            before, total, new = kin[span], totals[span], gathered[span]
-            used = total.counts.used - (before.earlier.counts.used if before.earlier else 0)
-            moved = (
-                total.sums.chi2_of(fit.coefficients - before.coefficients)
-                * used
-                / total.counts.used
+        return {
+            span: Finished(
+                attrs.evolve(fit, earlier=totals[span]), validations[span], gathered[span]
             )
-            thinned = new.in_matrix < new.windows and moved > _LEFT_OVER * new.in_matrix
-            warped = (
-                total.phases is not None
-                and used
-                and has_warped(
-                    total.phases, total.counts, before.working.family, fit.working.family
-                )
-            )
-            if (far := moved > _SETTLED * used) or thinned or warped:
-                unsettled[span] = far
-            results[span] = Finished(attrs.evolve(fit, earlier=total), validations[span], new)
-        return results, unsettled, series
+            for span, fit in final.items()
+        }
 
-    def _validated(self, kin: Fits, gathered: Mapping[int, Gathered]) -> dict[int, Validation]:
-        tested = [span for span in kin if len(gathered[span].held_out.batch)]
-        passed = self.each(tested, lambda span: held_out_stars(kin[span], *gathered[span].held_out))
-        stars = {span: each for span, each in passed.items() if each}
+    def _validated(self, model: Fits) -> dict[int, Validation]:
+        each, gathered = self._run.each, self._gathered
+        tested = [span for span in model if len(gathered[span].held_out.batch)]
+        passed = each(tested, lambda span: held_out_stars(model[span], *gathered[span].held_out))
+        stars = {span: found for span, found in passed.items() if found}
         common = trends_among(list(stars.values())) if len(stars) > 1 else {}
         common = {column: trend for column, trend in common.items() if trend.clear}
-        found = self.each(
-            stars, lambda span: stars[span].validation(kin[span].task.instrument, common)
-        )
-        return {span: found.get(span, Validation({}, dict(common))) for span in kin}
-
-    def _series(self, kin: Fits, gathered: Mapping[int, Gathered]) -> dict[int, Series]:
-        """From the most windows that are in memory."""
-
-        def series(span: int) -> Series:
-            fit, new = kin[span], gathered[span]
-            batches = [new.kept.whole().batch] if new.kept else [new.held_out.batch]
-            assert fit.setting is not None and fit.own_course is not None
-            return Series.of(
-                max(self.samples[span], *batches, key=len),
-                fit.working,
-                fit.own_course,
-                fit.setting,
-                fit.task.settings,
-            )
-
-        return self.each([span for span, fit in kin.items() if fit.layout.regressors.knots], series)
+        found = each(stars, lambda n: stars[n].validation(model[n].task.instrument, common))
+        return {span: found.get(span, Validation({}, dict(common))) for span in model}
 
 
-def _with_steps(kin: Fits, series: Mapping[int, Series]) -> Fits:
-    """Those in which a new one is found."""
-    found: Fits = {}
-    for spans in _grouped({span: fit for span, fit in kin.items() if span in series}, telescope_of):
-        for span, step in zip(spans, steps_among([series[span] for span in spans]), strict=True):
-            if step and not any(
-                step.start <= old.end and old.start <= step.end for old in kin[span].steps
-            ):
-                found[span] = attrs.evolve(kin[span], steps=(*kin[span].steps, step))
-    return found
+def _is_fresh(model: Fits) -> bool:
+    """Whether the model has not been solved since its unknowns were planned."""
+    return any(fit.law is None for fit in model.values())
 
 
-def _grouped(kin: Fits, key: Callable[[SpanFit], object]) -> Iterator[Sequence[int]]:
+def _grouped(model: Fits, key: Callable[[SpanFit], object]) -> list[list[int]]:
     groups: dict[object, list[int]] = {}
-    for span, fit in kin.items():
+    for span, fit in model.items():
         groups.setdefault(key(fit), []).append(span)
-    return iter(groups.values())
+    return list(groups.values())

@@ -6,9 +6,11 @@ from typing import NamedTuple
 import attrs
 import numpy as np
 
+from gaiacal.arrays import Array
 from gaiacal.calibration.inputs.intake import Intake
 from gaiacal.calibration.inputs.modelled import Modelled
 from gaiacal.calibration.inputs.planning import Plan
+from gaiacal.calibration.stamps import PixelWindows
 from gaiacal.estimation import checkpoint
 from gaiacal.estimation.checks.validation import Validation
 from gaiacal.estimation.legacy import from_older_format
@@ -18,6 +20,7 @@ from gaiacal.estimation.screens.screening import WorkingProfile
 from gaiacal.estimation.settings import FitSettings
 from gaiacal.estimation.span import SELF_RELIANT, SpanFit, Task
 from gaiacal.instrument.clock import DAY, FOREVER, NO_TIME
+from gaiacal.profiles.signals import UnitSignals
 from gaiacal.storage.snapshot import Snapshot
 from gaiacal.windows.batch import BatchRows, WindowBatch
 
@@ -31,7 +34,6 @@ class EarlierRuns(NamedTuple):
     working: WorkingProfile
     typical_chi2: float
     validation: Validation
-    sound: bool
 
 
 class Inheritance:
@@ -56,6 +58,7 @@ class Inheritance:
         self._homes |= {n: home for n in self._lenders() if (home := plan.spans[n].home_of)}
         self.samples, self.sums = dict(samples), dict[int, EarlierRuns]()
         self.windows: dict[int, checkpoint.KeptWindows] = {}
+        self.pixels: dict[int, PixelWindows] = {}
         whole = bank.kept_fingerprints().keys()
         for span, home in self._homes.items():
             parts = (
@@ -64,7 +67,7 @@ class Inheritance:
                 else [next(iter(samples.values())).take(np.zeros(0, int))]
             )
             if home.series in whole:
-                kept = checkpoint.kept_windows(bank.checkpoint(home))
+                kept = checkpoint.kept_windows(self._checkpoint(span))
                 if span in samples:
                     modelled.refuse_additions(
                         [*kept.rows.variables, *kept.rows.keys],
@@ -75,6 +78,17 @@ class Inheritance:
                 self.windows[span] = kept.in_rows(self._rows)
                 parts.append(self.windows[span].windows.batch)
             self.samples[span] = WindowBatch.concatenate(parts)
+
+    def _checkpoint(self, span: int) -> dict[str, Array]:
+        """The arrays that the bank keeps of a span. Any two-dimensional windows go to `pixels`."""
+        arrays = self._bank.checkpoint(self._homes[span])
+        if pixels := PixelWindows.from_arrays(arrays, self._rows):
+            self.pixels[span] = pixels
+        return arrays
+
+    def signals(self, span: int) -> UnitSignals | None:
+        """The signals that the bank has for a span, unless the run replaces them."""
+        return self._bank.model(home).signals if (home := self._homes.get(span)) else None
 
     def _lenders(self) -> Iterator[int]:
         """Every unit's intervals at the time of a poor one's windows, and that one's neighbours."""
@@ -101,20 +115,18 @@ class Inheritance:
         task, sample, home = self._task(span), self.samples[span], self._homes.get(span)
         if home is None or span in self.windows:
             return started(task, sample, scouts)
-        arrays, signals = self._bank.checkpoint(home), self._bank.model(home).signals
+        arrays, signals = self._checkpoint(span), self._bank.model(home).signals
         if span in self._intake.windows:
             layout = signals.effects and signals.effects.layout
             self._modelled.refuse_additions(
                 [*layout.names, *layout.keys] if layout else [], str(task.name)
             )
         if checkpoint.is_of_this_format(arrays):
-            fit, validation, sound = checkpoint.kept_sums(arrays, task, self._bank.past_of(home))
+            fit, validation = checkpoint.kept_sums(arrays, task)
         else:
-            fit, validation, sound = from_older_format(signals, arrays, task)
+            fit, validation = from_older_format(signals, arrays, task)
         assert fit.earlier is not None
-        self.sums[span] = EarlierRuns(
-            fit.earlier.counts, fit.working, fit.typical_chi2, validation, sound
-        )
+        self.sums[span] = EarlierRuns(fit.earlier.counts, fit.working, fit.typical_chi2, validation)
         return resumed(fit, sample)
 
     def _task(self, span: int) -> Task:

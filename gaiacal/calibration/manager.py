@@ -16,7 +16,6 @@ from gaiacal.bank.quality import Quality
 from gaiacal.calibration.inputs.modelled import Modelled
 from gaiacal.calibration.record import CalibrationRecord
 from gaiacal.calibration.run import Request, Run
-from gaiacal.calibration.stamps import has_stamps, with_saturation
 from gaiacal.errors import CalibrationError, ConflictError, MissingTemplateError, SettingError
 from gaiacal.estimation.settings import FitSettings
 from gaiacal.instrument import clock
@@ -202,10 +201,10 @@ class CalibrationManager:
                 catalog,
                 request.digitisation,
                 with_reference=self.fit.use_references,
+                with_source=True,
                 saturation_levels=bank.saturation_levels(),
                 **modelled.rows(bank, inputs)._asdict(),
             )
-            reader = with_saturation(reader, inputs) if has_stamps(inputs) else reader
             parts = (bank.settings, self.fit, request.digitisation, modelled)
             settings = {name: value for part in parts for name, value in attrs.asdict(part).items()}
             settings["new_intervals"] = [clock.iso(t) for t in sorted(set().union(*cuts.values()))]

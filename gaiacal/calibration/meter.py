@@ -5,33 +5,35 @@ import attrs
 from gaiacal.passes.inputs import Progress
 
 # What each piece of work usually takes, in milliseconds of one core.
-_PROFILE, _SOLUTION, _WINDOW = 140.0, 150.0, 4e-3
-_SOLUTIONS = 9  # of a span, in a usual run
-_NEARLY = 0.97
+FIRST_PROFILE, SOLUTION = 140.0, 170.0  # of a span; the second is one sweep of the evidence
+READING, SUMMING, PIXELS = 2e-3, 0.11, 2.2  # of a window; the second is of one in the matrix
+_SOLUTIONS = 8  # of a span in a usual run: five sweeps, and about three for the final errors
+_ROUNDS = 2  # in a usual run: one on the samples, and one on all windows
+_NEARLY = 0.98
 
 
 @attrs.define
 class Meter:
-    """Work that was not foreseen, such as another pass, adds to the total."""
+    """Counts the work that is done against the work that is foreseen."""
 
     _progress: Progress
     _total: float
     _done: float = 0.0
+    _rounds: int = 0  # times the spans in each, that were foreseen and have not begun
 
     @classmethod
-    def of(cls, progress: Progress, spans: int, windows: int) -> "Meter":
-        return cls(progress, spans * (_PROFILE + _SOLUTIONS * _SOLUTION) + windows * _WINDOW)
+    def of(cls, progress: Progress, spans: int, windows: int, sampled: int, pixels: int) -> "Meter":
+        """For a run with so many windows in all, in its samples, and with two dimensions."""
+        total = spans * (FIRST_PROFILE + _SOLUTIONS * SOLUTION) + _ROUNDS * sampled * SUMMING
+        return cls(progress, total + windows * READING + pixels * PIXELS, rounds=_ROUNDS * spans)
 
-    def profile_found(self) -> None:
-        self._advance(_PROFILE)
+    def begin_round(self, spans: int, windows: int) -> None:
+        """A round of the loop that was not foreseen adds to the total."""
+        self._rounds -= spans
+        if self._rounds < 0:
+            self._total += 2 * spans * SOLUTION + windows * SUMMING
 
-    def solved(self, spans: int) -> None:
-        self._advance(spans * _SOLUTION)
-
-    def passed(self, windows: int) -> None:
-        self._advance(windows * _WINDOW)
-
-    def _advance(self, work: float) -> None:
+    def advance(self, work: float) -> None:
         self._done += work
         self._total = max(self._total, self._done / _NEARLY)
         self._progress("Calibrating", round(1000 * self._done / self._total), 1000)

@@ -13,7 +13,7 @@ import pyarrow as pa
 
 from gaiacal.arrays import Array, group_rows
 from gaiacal.calibration.inputs.routing import Router, strata_of
-from gaiacal.calibration.meter import Meter
+from gaiacal.calibration.meter import READING, SUMMING, Meter
 from gaiacal.estimation.checkpoint import MAX_KEPT, MAX_KEPT_OF_MONTHS
 from gaiacal.estimation.phases import phase_sums
 from gaiacal.estimation.span import SpanFit
@@ -28,8 +28,7 @@ from gaiacal.tables.columns.names import TEFF, is_known
 from gaiacal.tables.columns.table import Columns
 from gaiacal.tables.reader import WindowReader
 from gaiacal.threads import stream_map
-from gaiacal.windows.batch import WindowBatch, Windows
-from gaiacal.windows.shelved import ShelvedWindows
+from gaiacal.windows.batch import NO_SOURCE, WindowBatch, Windows
 
 _MAX_HELD_OUT = (200_000, 80_000)  # windows, which wait in memory: in all, and of a span
 _MIN_TO_HOLD_OUT = 100
@@ -77,15 +76,19 @@ class _Plan:
     mean_peak: float
     keeps: bool
 
-    def holds_out(self, prints: Array) -> Array:
-        """By the low bits, since the pilot's sample was chosen by the high ones."""
-        return prints.astype(np.uint32) < self.held_out * 2**32
+    def holds_out(self, source: Array, prints: Array) -> Array:
+        """Whether each window's source is held out. One with none goes by its fingerprint's low
+        bits, since the sample was chosen by the high ones.
+        """
+        of_source = source.view(np.uint64) * _ODD >> np.uint64(32)
+        drawn = np.where(source == NO_SOURCE, prints, of_source).astype(np.uint32)
+        return drawn < self.held_out * 2**32
 
     def share(
         self, batch: WindowBatch, others: Mapping[str, Array], prints: Array, sampled: Array | float
     ) -> _Share:
         """`others` are for the windows that it holds out."""
-        held, weights = self.holds_out(prints), np.ones(len(batch))
+        held, weights = self.holds_out(batch.source, prints), np.ones(len(batch))
         if np.isfinite(self.boost):
             shares = matrix_shares(batch, self.boost * sampled, self.mean_peak)
             weights = (prints * _ODD < shares * 2.0**64) / shares
@@ -111,7 +114,7 @@ class _Worker:
         others, shares = _other_numbers(columns, self.router.reader), {}
         for span, rows in group_rows(spans).items():
             if plan := self.plans.get(span):
-                wanted = rows[plan.holds_out(prints[rows])]
+                wanted = rows[plan.holds_out(batch.source[rows], prints[rows])]
                 theirs = {
                     name: values[wanted].astype(np.float32) for name, values in others.items()
                 }
@@ -126,7 +129,7 @@ class Gathered:
 
     _statistics: Statistics | None  # of all but the held-out windows
     _held_out: _Weighted
-    kept: ShelvedWindows | None  # all of them, if they are few
+    kept: Windows | None  # all of them, if they are few
     gatherer: Gatherer
     windows: int
     in_matrix: int
@@ -141,13 +144,13 @@ class Gathered:
         assert statistics is not None
         return statistics
 
-    def take_held_out(self, fit: SpanFit) -> Statistics:
-        """Their statistics about the same fit; and from then on, none."""
+    def take_held_out(self) -> Statistics:
+        """The statistics of the held-out windows; and from then on, none."""
         (windows, weights), none = self._held_out, np.zeros(0, int)
         self._held_out = _Weighted(windows.take(none), weights[none])
-        total = fit.gatherer.statistics(windows.batch, weights)
-        if not fit.working.use_references:
-            total.phases = phase_sums(fit.working.family, total.counts)
+        total = self.gatherer.statistics(windows.batch, weights)
+        if not (working := self.gatherer.working).use_references:
+            total.phases = phase_sums(working.family, total.counts)
         return total
 
 
@@ -182,7 +185,7 @@ class Accumulation:
         totals: dict[int, Statistics] = {}
         pulls: dict[int, Pull] = {}
         waiting, held = ({span: list[_Weighted]() for span in fits} for _ in range(2))
-        kept = {span: ShelvedWindows() for span, plan in plans.items() if plan.keeps}
+        kept = {span: list[Windows]() for span, plan in plans.items() if plan.keeps}
         in_matrix = dict.fromkeys(fits, 0)
 
         def flush() -> None:
@@ -192,12 +195,13 @@ class Accumulation:
                         windows, weights = _Weighted.joined(parts)
                         parts.clear()
                         if span in kept:
-                            kept[span].add(windows)
+                            kept[span].append(windows)
                         yield from ((span, *task) for task in _tasks(windows.batch, weights))
 
             work = stream_map(lambda t: (t[0], plans[t[0]].gatherer.statistics(*t[1:])), tasks())
             for span, part in work:
-                totals[span] = totals[span].add(part) if span in totals else part.among(len(fits))
+                totals[span] = totals[span].add(part) if span in totals else part
+                self.meter.advance(part.counts.used * SUMMING)
 
         def take(span: int, share: _Share) -> None:
             if share.pull:
@@ -211,7 +215,7 @@ class Accumulation:
                 span, Windows(self.samples[span].take(np.zeros(0, int)), {})
             )
             prints = fingerprints(batch)
-            rows = plan.holds_out(prints)
+            rows = plan.holds_out(batch.source, prints)
             take(
                 span,
                 plan.share(
@@ -222,7 +226,7 @@ class Accumulation:
         for windows, shares in self.inputs.map(
             None, _Worker(self.router, plans, self.sampled), with_source=True
         ):
-            self.meter.passed(windows)
+            self.meter.advance(windows * READING)
             for span, share in shares.items():
                 take(span, share)
                 count += len(share.for_matrix.weights)
@@ -232,13 +236,11 @@ class Accumulation:
         release_unused()
         flush()
         held_out = {span: _Weighted.joined(held.pop(span)) for span in fits}
-        for span, shelf in kept.items():
-            shelf.add(held_out[span].windows)
         return {
             span: Gathered(
                 totals[span].add(pulls[span]) if span in pulls else totals[span],
                 held_out[span],
-                kept.get(span),
+                Windows.joined([*kept.pop(span), held_out[span].windows]) if span in kept else None,
                 fit.gatherer,
                 fit.task.windows,
                 in_matrix[span],

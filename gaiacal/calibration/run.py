@@ -15,30 +15,32 @@ from gaiacal.calibration.inputs import routing
 from gaiacal.calibration.inputs.intake import Intake
 from gaiacal.calibration.inputs.modelled import Modelled
 from gaiacal.calibration.inputs.planning import Plan
-from gaiacal.calibration.meter import Meter
+from gaiacal.calibration.meter import PIXELS, Meter
 from gaiacal.calibration.passes import Accumulation
 from gaiacal.calibration.record import CalibrationRecord, UnitRecord
-from gaiacal.calibration.stamps import has_stamps, stamp_profiles
+from gaiacal.calibration.saturation import saturation_levels
+from gaiacal.calibration.stamps import MOST_SAMPLED, has_stamps, sampled_pixels, stamp_profiles
 from gaiacal.estimation.checkpoint import KeptSums, KeptWindows
-from gaiacal.estimation.outcome import Outcome, signals_of
+from gaiacal.estimation.outcome import Outcome, signals_of, unseen_traps
 from gaiacal.estimation.screens import coverage
 from gaiacal.estimation.screens.counts import Reason, named_rejections
 from gaiacal.estimation.settings import FitSettings
 from gaiacal.instrument.clock import DAY, iso
-from gaiacal.memory import put_back
 from gaiacal.passes.digests import InputDigests
 from gaiacal.passes.fingerprints import fingerprints
 from gaiacal.passes.inputs import InputTables
-from gaiacal.profiles.stamp import StampProfile
+from gaiacal.profiles.signals import UnitSignals
 from gaiacal.storage import ingested
 from gaiacal.storage.revision import Revision
 from gaiacal.storage.rows import Checkpoint
 from gaiacal.storage.snapshot import Snapshot
 from gaiacal.tables.reader import WindowReader
 from gaiacal.threads import stream_map
+from gaiacal.windows.batch import Windows
 from gaiacal.windows.diagnosis import Diagnosis
 from gaiacal.windows.digest import block_keys
-from gaiacal.windows.shelved import ShelvedWindows
+
+_MORE = 1.1  # a ratio of windows, which other screens cannot explain
 
 
 @attrs.frozen(eq=False)
@@ -62,6 +64,11 @@ class Run:
     ) -> None:
         self._bank, self._tables, self._request = bank, inputs, request
         self._plan = Plan.of(bank, request.cuts, request.replace)
+        self._pixel_windows = 0
+        if has_stamps(inputs):
+            learned = {} if request.replace else bank.stamp_levels
+            levels, self._pixel_windows = saturation_levels(reader, inputs, learned)
+            reader = attrs.evolve(reader, saturation_levels=levels)
         router = routing.Router(reader, self._plan.timeline, request.since)
         self._intake, samples = Intake.survey(bank, inputs, self._plan, router)
         self._inherited = inherited = Inheritance(
@@ -73,9 +80,9 @@ class Run:
             request.modelled,
             request.since is not None,
         )
-        meter = Meter.of(
-            inputs.progress, len(inherited.samples), sum(self._intake.windows.values())
-        )
+        sampled, windows = sum(map(len, inherited.samples.values())), self._intake.windows.values()
+        pixels = min(self._pixel_windows, MOST_SAMPLED)
+        meter = Meter.of(inputs.progress, len(inherited.samples), sum(windows), sampled, pixels)
         kept = {span: each.windows for span, each in inherited.windows.items()}
         accumulation = Accumulation(
             inputs, self._intake.router, meter, inherited.samples, self._intake.sampled, kept
@@ -84,9 +91,11 @@ class Run:
 
     def execute(self) -> CalibrationRecord:
         fitting, inherited = self._fitting, self._inherited
-        finished = fitting.finished(fitting.started(inherited.first_fit))
+        finished = fitting.finished(inherited.first_fit, self._request.settings.iterations)
         ours = [span for span in finished if span in self._intake.windows]
-        outcomes = fitting.each(ours, lambda span: self._outcome(span, finished[span]))
+        totals = (each.fit.earlier for each in finished.values())
+        information = sum(total.counts.information for total in totals if total)
+        outcomes = fitting.each(ours, lambda n: self._outcome(n, finished[n], information))
         kept = {span: finished[span].gathered.kept for span in outcomes}
         finished.clear()
         outcomes = self._with_stamps(outcomes)
@@ -95,7 +104,8 @@ class Run:
         revision = self._write(outcomes, kept, diagnosis) if outcomes else None
         return attrs.evolve(self._record(outcomes, revision), diagnosis=diagnosis)
 
-    def _outcome(self, span: int, finished: Finished) -> Outcome:
+    def _outcome(self, span: int, finished: Finished, information: float) -> Outcome:
+        """`information` is that of all spans together, in pixels⁻²."""
         fit, validation = finished.fit, finished.validation
         assert fit.earlier is not None
         counts, reasons = fit.earlier.counts, fit.earlier.counts.reasons.copy()
@@ -110,31 +120,41 @@ class Run:
         if old := self._inherited.windows.get(span):
             reasons -= finished.gathered.gatherer.pull(old.windows.batch).counts.reasons
         coverage.require_stars(int(reasons[Reason.USED]), 1, named_rejections(reasons))
-        signals = signals_of(fit, counts, validation)
+        traps = unseen_traps(fit.working, information)
+        signals = signals_of(fit, counts, validation, traps)
         if finished.gathered.kept is not None:  # in place of the sums, whose memory can go
             fit = attrs.evolve(fit, earlier=None)
-        return Outcome(fit, signals, validation, reasons, before is None or before.sound)
+        return Outcome(fit, signals, validation, reasons, traps)
 
     def _with_stamps(self, outcomes: dict[int, Outcome]) -> dict[int, Outcome]:
-        """An interval keeps the two-dimensional profile that rests on the more windows."""
-        signals, found = {span: each.signals for span, each in outcomes.items()}, {}
-        if outcomes and has_stamps(self._tables):
-            found = stamp_profiles(self._tables, self._intake.router, signals)
+        """Fit the two-dimensional profiles again, if these windows add to their samples."""
+        inherited, router, found = self._inherited, self._intake.router, {}
+        if outcomes and self._pixel_windows:
+            sampled = sampled_pixels(self._tables, router, inherited.pixels)
+            signals = {span: each for span in sampled if (each := inherited.signals(span))}
+            signals |= {span: each.signals for span, each in outcomes.items()}
+            meter, cost = self._fitting.meter, PIXELS * min(self._pixel_windows, MOST_SAMPLED)
+            iterations = self._request.settings.iterations
+            found = stamp_profiles(
+                sampled, signals, router.reader, iterations, lambda part: meter.advance(part * cost)
+            )
+            inherited.pixels |= sampled
 
-        def best(span: int) -> StampProfile | None:
-            home = None if self._plan.replaces else self._plan.spans[span].home_of
-            both = found.get(span), self._bank.model(home).signals.stamp if home else None
-            return max(filter(None, both), key=lambda each: each.windows, default=None)
+        def with_stamp(span: int, signals: UnitSignals) -> UnitSignals:
+            new, old = found.get(span), (stored := inherited.signals(span)) and stored.stamp
+            # A bank of format 3 may have a profile without the windows that it rests on.
+            if old and (not new or old.windows > _MORE * new.windows):
+                new = old
+            level = float(router.reader.saturation_levels[self._plan.spans[span].unit])
+            stamp = new and attrs.evolve(new, saturation=level if np.isfinite(level) else None)
+            return attrs.evolve(signals, stamp=stamp)
 
-        return {
-            span: attrs.evolve(each, signals=attrs.evolve(each.signals, stamp=best(span)))
-            for span, each in outcomes.items()
-        }
+        return {n: attrs.evolve(o, signals=with_stamp(n, o.signals)) for n, o in outcomes.items()}
 
     def _write(
         self,
         outcomes: dict[int, Outcome],
-        kept: Mapping[int, ShelvedWindows | None],
+        kept: Mapping[int, Windows | None],
         diagnosis: Diagnosis,
     ) -> int:
         bank, plan, series = self._bank, self._plan, {}
@@ -163,14 +183,11 @@ class Run:
 
         def checkpoint(span: int) -> Checkpoint:
             outcome, parts, old = outcomes[span], kept[span], self._inherited.windows.get(span)
-            fit = outcome.fit
+            fit, pixels = outcome.fit, self._inherited.pixels.get(span)
+            more = pixels.to_arrays(fit.task.rows) if pixels else {}
             if parts is None:
-                arrays = KeptSums(fit, outcome.validation, outcome.sound).to_arrays()
-                packed = Checkpoint.of(arrays)
-                put_back(*arrays.values())
-                return packed
-            windows = parts.whole()
-            windows = windows.take(np.argsort(prints := fingerprints(windows.batch), kind="stable"))
+                return Checkpoint.of(KeptSums(fit, outcome.validation).to_arrays() | more)
+            windows = parts.take(np.argsort(prints := fingerprints(parts.batch), kind="stable"))
             whole = KeptWindows(
                 windows,
                 fit.task.rows,
@@ -178,7 +195,7 @@ class Run:
                 had | (old.had if old else had),
                 fit.layout.extent,
             )
-            return Checkpoint.of(whole.to_arrays(), np.sort(prints), whole.had)
+            return Checkpoint.of(whole.to_arrays() | more, np.sort(prints), whole.had)
 
         for span, packed in zip(outcomes, stream_map(checkpoint, outcomes), strict=True):
             revision.keep_checkpoint(series[span], packed)

@@ -1,9 +1,11 @@
-"""The two-dimensional part of a run: where pixels saturate, and then the profiles.
+"""The two-dimensional part of a run.
 
-Both come from a sample of each span's windows, chosen by their fingerprints.
+The profiles come from a sample of each span's windows, chosen by their fingerprints. The bank keeps
+that sample, so that the windows of a later run join it.
 """
 
-from collections.abc import Iterable, Mapping
+import json
+from collections.abc import Callable, Iterable, Mapping
 from functools import partial
 from typing import NamedTuple, Self
 
@@ -13,6 +15,7 @@ import numpy as np
 from gaiacal.arrays import Array, group_rows
 from gaiacal.bank.stamps import coordinates_of, line_of
 from gaiacal.calibration.inputs.routing import Router
+from gaiacal.estimation.checkpoint import fields_among, named_arrays
 from gaiacal.estimation.stamp.shapes import compressed, first_profile
 from gaiacal.estimation.stamp.solving import Fitted, StampSample, fit_profiles
 from gaiacal.kernels.line.fit import fit
@@ -21,7 +24,7 @@ from gaiacal.kernels.stamp.fit import first_guess, fit_stamps
 from gaiacal.kernels.stamp.images import FLUX, OFFSET, POSITION
 from gaiacal.passes.inputs import InputTables
 from gaiacal.profiles.signals import UnitSignals
-from gaiacal.profiles.stamp import IN_A_BANK, PACES, StampProfile
+from gaiacal.profiles.stamp import IN_A_BANK, StampProfile
 from gaiacal.tables.columns.samples import SampleLayout
 from gaiacal.tables.columns.table import Columns
 from gaiacal.tables.pixels import read_windows
@@ -30,40 +33,60 @@ from gaiacal.windows.batch import BatchRows, WindowBatch
 from gaiacal.windows.flags import Flag
 from gaiacal.windows.stamps import Stamps, centre_across
 
-_IN_ALL, _IN_A_SPAN = 100_000, (400, 12_000)  # windows in the samples
-_PEAKS = 2000  # of a unit
+MOST_SAMPLED, _IN_A_SPAN = 100_000, (400, 12_000)  # windows in the samples
 _FEWEST = 12  # in all
 _ROUNDS = (0.2, 0.2, 0.35, 0.35, 0.6, 1, 1)  # each one's share of the unknowns
 _RICH, _POOR_SHARE = 2000, 0.6  # windows in a typical sample; the most of that share with fewer
-_PILE = (0.015, 4, 6)  # the top of the peaks; the windows there; and times as many as just below
 _LOST_CHI2 = 6.0  # to compression, over a window's 216 pixels
-_BELOW_THE_PILE = 0.98
 _TIGHT = 100.0  # the precision of a one-dimensional position as a reference, over its own
 _SHIFT = 5e-4  # pixels: the expected size of `_shifts`
 _UNFIT = int(Flag.DEFAULT_COLOUR | Flag.COLOUR_CLAMPED | Flag.UNKNOWN_GROUP | Flag.OUT_OF_RANGE)
 
 
-class _Windows(NamedTuple):
+class PixelWindows(NamedTuple):
+    """Two-dimensional windows: their sums across scan, their pixels, and their fingerprints."""
+
     batch: WindowBatch
     stamps: Stamps
     saturated: Array
     prints: Array
 
-    def take(self, rows: Array) -> "_Windows":
-        return _Windows(self.batch.take(rows), self.stamps.take(rows), *(a[rows] for a in self[2:]))
+    def take(self, rows: Array) -> "PixelWindows":
+        return PixelWindows(
+            self.batch.take(rows), self.stamps.take(rows), *(a[rows] for a in self[2:])
+        )
+
+    def to_arrays(self, rows: BatchRows) -> dict[str, Array]:
+        """As a bank keeps them, beside its other arrays. The batch has these `rows`."""
+        arrays = named_arrays(self.batch, "summed ") | named_arrays(self.stamps, "pixels ")
+        arrays["pixels rows"] = np.array(json.dumps(rows))
+        return arrays | {"pixels saturated": self.saturated, "pixels prints": self.prints}
+
+    @classmethod
+    def from_arrays(cls, arrays: Mapping[str, Array], rows: BatchRows) -> Self | None:
+        """The windows that these arrays hold, if any, for a run that reads these `rows`."""
+        if "pixels rows" not in arrays:
+            return None
+        batch = WindowBatch.of(**fields_among(WindowBatch, arrays, "summed "))
+        return cls(
+            batch.in_rows(BatchRows(*json.loads(arrays["pixels rows"].item())), rows),
+            Stamps(**fields_among(Stamps, arrays, "pixels ")),
+            arrays["pixels saturated"],
+            arrays["pixels prints"],
+        )
 
 
 @attrs.define
 class _Samples:
     """By span: the windows with the lowest fingerprints."""
 
-    spans: dict[int, _Windows] = attrs.field(factory=dict)
+    spans: dict[int, PixelWindows] = attrs.field(factory=dict)
 
     def merge(self, other: "_Samples") -> Self:
-        most = int(np.clip(_IN_ALL // len({0, *self.spans, *other.spans}), *_IN_A_SPAN))
+        most = int(np.clip(MOST_SAMPLED // len({0, *self.spans, *other.spans}), *_IN_A_SPAN))
         for span, new in other.spans.items():
             if old := self.spans.get(span):
-                new = _Windows(
+                new = PixelWindows(
                     WindowBatch.concatenate([old.batch, new.batch]),
                     Stamps.joined([old.stamps, new.stamps]),
                     np.append(old.saturated, new.saturated),
@@ -75,61 +98,8 @@ class _Samples:
         return self
 
 
-@attrs.define
-class _Peaks:
-    """By unit: the highest pixels of its brightest windows."""
-
-    units: dict[int, Array] = attrs.field(factory=dict)
-
-    def merge(self, other: "_Peaks") -> Self:
-        for unit, peaks in other.units.items():
-            self.units[unit] = np.sort(np.append(self.units.get(unit, []), peaks))[-_PEAKS:]
-        return self
-
-
 def has_stamps(inputs: InputTables) -> bool:
     return any(SampleLayout.of(head).may_have_pixels(head) for head in inputs.heads())
-
-
-def with_saturation(reader: WindowReader, inputs: InputTables) -> WindowReader:
-    """With the levels at which peaks pile up. A unit that shows none takes the usual one."""
-    found = inputs.fold("Looking for saturation", partial(_peaks, reader)).units
-    if not found:
-        return reader
-    piles = {unit: level for unit, peaks in found.items() if (level := _pile(peaks))}
-    levels = reader.saturation_levels.copy()
-    usual = np.median([*piles.values()]) if piles else _pile(np.concatenate([[], *found.values()]))
-    for unit, peaks in found.items():
-        if unit in piles:
-            levels[unit] = piles[unit]
-        elif usual and np.quantile(peaks, 0.99) < usual * (1 + 4 * _PILE[0]):
-            levels[unit] = usual
-    return attrs.evolve(reader, saturation_levels=levels)
-
-
-def _peaks(reader: WindowReader, tables: Iterable[tuple[int, Columns]]) -> _Peaks:
-    result = _Peaks()
-    for _, columns in tables:
-        batch, found = read_windows(reader, columns, SampleLayout.of(columns))
-        if found:
-            known = np.isfinite(found.highest)
-            units, highest = batch.unit[found.rows][known], found.highest[known]
-            result.merge(_Peaks({unit: highest[rows] for unit, rows in group_rows(units).items()}))
-    return result
-
-
-def _pile(peaks: Array) -> float | None:
-    """Just below the highest of them that many reach and few exceed, as cosmic rays may."""
-    depth, least, contrast = _PILE
-    peaks = np.sort(peaks)
-    edges = np.searchsorted(peaks, np.outer([1 - 11 * depth, 1 - depth], peaks))
-    above = len(peaks) - np.searchsorted(peaks, peaks, "right")
-    within, below = len(peaks) - above - edges[1], (edges[1] - edges[0]) / 10
-    piled = (within >= least + contrast * below + 4 * below**0.5) & (above <= 0.1 * within)
-    if not piled.any():
-        return None
-    top = int(np.flatnonzero(piled)[-1])
-    return _BELOW_THE_PILE * float(np.median(peaks[edges[1, top] : top + 1]))
 
 
 def _sampled(router: Router, tables: Iterable[tuple[int, Columns]]) -> _Samples:
@@ -138,7 +108,7 @@ def _sampled(router: Router, tables: Iterable[tuple[int, Columns]]) -> _Samples:
         batch, found = read_windows(router.reader, columns, SampleLayout.of(columns))
         if found:
             _, spans, prints = router.placed(source, batch)
-            windows = _Windows(batch.take(found.rows), *found[1:3], prints[found.rows])
+            windows = PixelWindows(batch.take(found.rows), *found[1:3], prints[found.rows])
             spans = np.where(windows.batch.excluded == 0, spans[found.rows], -1)
             parts = {
                 span: windows.take(rows) for span, rows in group_rows(spans).items() if span >= 0
@@ -147,11 +117,22 @@ def _sampled(router: Router, tables: Iterable[tuple[int, Columns]]) -> _Samples:
     return result
 
 
+def sampled_pixels(
+    inputs: InputTables, router: Router, kept: Mapping[int, PixelWindows]
+) -> dict[int, PixelWindows]:
+    """By span: a sample of these windows and the `kept` ones. Empty if none of these has pixels."""
+    new = inputs.fold("Sampling pixels", partial(_sampled, router))
+    return new.merge(_Samples(dict(kept))).spans if new.spans else {}
+
+
 def stamp_profiles(
-    inputs: InputTables, router: Router, signals: Mapping[int, UnitSignals]
+    found: Mapping[int, PixelWindows],
+    signals: Mapping[int, UnitSignals],
+    reader: WindowReader,
+    iterations: int,
+    tick: Callable[[float], None],
 ) -> dict[int, StampProfile]:
     """By span, for those of the one-dimensional `signals` that have two-dimensional windows."""
-    reader, found = router.reader, inputs.fold("Sampling pixels", partial(_sampled, router)).spans
     rows, units = BatchRows(reader.variables, reader.keys), reader.instrument.units
     samples = {
         span: _sample(
@@ -162,7 +143,6 @@ def stamp_profiles(
     samples = {span: each for span, each in samples.items() if len(each.stamps)}
     if sum(len(each.stamps) for each in samples.values()) < _FEWEST:
         return {}
-    inputs.progress("Fitting two-dimensional profiles", 0, None)
     stamps, values = (
         Stamps.joined([s.stamps for s in samples.values()]),
         np.vstack([s.values for s in samples.values()]),
@@ -180,11 +160,11 @@ def stamp_profiles(
     rich = np.median([len(each.stamps) for each in samples.values()]) >= _RICH
     shares = np.multiply(_ROUNDS, 1 if rich else _POOR_SHARE)
     layouts = {share: layout.shallower(share) for share in shares}
-    fitted = fit_profiles(list(samples.values()), start, [layouts[share] for share in shares])
+    stages = [layouts[share] for share in shares]
+    fitted = fit_profiles(list(samples.values()), start, stages, iterations, tick)
     profiles = {}
     for (span, sample), state in zip(samples.items(), fitted, strict=True):
         if (used := state.weights > 0).any():
-            level = float(reader.saturation_levels[found[span].batch.unit[0]])
             flux = float(np.quantile(sample.stars[used, FLUX], 0.9))
             profile = compressed(state.profile, flux, _LOST_CHI2)
             profiles[span] = attrs.evolve(
@@ -194,14 +174,12 @@ def stamp_profiles(
                     np.median(sample.stars[used, FLUX] / state.fit.stars[used, FLUX])
                 ),
                 centre_of_light=_centre_of_light(sample.stamps.take(used), state.fit.stars[used]),
-                pace=len(PACES) - 1,
-                saturation=level if np.isfinite(level) else None,
             )
     return profiles
 
 
 def _sample(
-    windows: _Windows, signals: UnitSignals, rows: BatchRows, path: tuple[int, int]
+    windows: PixelWindows, signals: UnitSignals, rows: BatchRows, path: tuple[int, int]
 ) -> StampSample:
     """A whole window is held to its one-dimensional position, which keeps the two origins one."""
     packed = PackedProfiles.of_signals(signals, rows)

@@ -60,8 +60,7 @@ def fit_sources(
                 raise head.error(f"it lacks {', '.join(missing)}; give what gaiacal dr4 wrote")
             bank.locator.locate(head, options)
         # Chi-square is left out: that of a few sources, which may be double, says little of a bank.
-        unfitted = np.zeros(0), np.zeros(0, int)
-        for warning in bank.locator.diagnose(inputs.heads(), options, *unfitted).warnings:
+        for warning in bank.locator.diagnose(inputs.heads(), options, pd.DataFrame()).warnings:
             warnings.warn(warning, GaiacalWarning, stacklevel=2)
         for _, columns in inputs.batches("Sorting by source"):
             shards.add(to_arrow(columns.alone().table), columns.identifiers("source_id"))

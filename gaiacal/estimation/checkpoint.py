@@ -5,7 +5,7 @@ later run can fit them anew. Beyond that it keeps the sums, and the state of the
 """
 
 import json
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import attrs
@@ -14,7 +14,7 @@ import numpy as np
 from gaiacal.arrays import Array
 from gaiacal.estimation.checks.validation import Trend, Validation
 from gaiacal.estimation.kin import in_layout
-from gaiacal.estimation.model.knots import KEPT_DRIFTING, thinned
+from gaiacal.estimation.model.knots import thinned
 from gaiacal.estimation.model.layout import Layout
 from gaiacal.estimation.model.profile import effects_of, family_of
 from gaiacal.estimation.model.shapes import Band, Extent, FineShapes
@@ -27,28 +27,28 @@ from gaiacal.profiles.model.regressors import KNOT_PRODUCTS, RegressorLayout, la
 from gaiacal.profiles.model.selections import Anchor
 from gaiacal.profiles.model.variables import KEY_DEFAULTS
 from gaiacal.profiles.noise import ExcessNoise, ExpectedChi2
-from gaiacal.profiles.signals import UnitSignals
 from gaiacal.profiles.support import Support
 from gaiacal.windows.batch import BatchRows, WindowBatch, Windows
 
 # Windows of one interval. Over months, with many knots and an ageing detector, sums are larger.
 MAX_KEPT, MAX_KEPT_OF_MONTHS = 4000, 16_000
 _STATE, _OTHER = "json", "other "
-_NOT_SCREENS = ("family", "effects", "rows", "uncertainty")
-_HARMLESS_RUNS, _HARMLESS_WIDENING = 2, 1.1  # see `_unharmed`
+_NOT_SCREENS = ("family", "effects", "rows", "uncertainty", "source_errors")
 
 
 def _packed(state: Mapping[str, Any]) -> dict[str, Array]:
     return {_STATE: np.frombuffer(json.dumps(state).encode(), np.uint8)}
 
 
-def _fields(kind: type, arrays: Mapping[str, Array], prefix: str) -> dict[str, Array]:
+def fields_among(kind: type, arrays: Mapping[str, Array], prefix: str) -> dict[str, Array]:
+    """The arrays that are fields of an `attrs` class, under their names without the prefix."""
     return {
         name: arrays[prefix + name] for name in attrs.fields_dict(kind) if prefix + name in arrays
     }
 
 
-def _named(record: Any, prefix: str) -> dict[str, Array]:
+def named_arrays(record: Any, prefix: str) -> dict[str, Array]:
+    """The fields of an `attrs` record that are arrays, each name with a prefix."""
     fields = attrs.asdict(record, recurse=False).items()
     return {prefix + name: value for name, value in fields if isinstance(value, np.ndarray)}
 
@@ -65,7 +65,7 @@ class KeptWindows(NamedTuple):
     def to_arrays(self) -> dict[str, Array]:
         state = self._asdict() | {"had": sorted(self.had), "extent": attrs.astuple(self.extent)}
         batch, others = state.pop("windows")
-        arrays = _named(batch, "") | {
+        arrays = named_arrays(batch, "") | {
             _OTHER + str(n): values for n, values in enumerate(others.values())
         }
         return arrays | _packed(state | {"others": list(others)})
@@ -85,11 +85,9 @@ class KeptSums(NamedTuple):
 
     fit: SpanFit
     validation: Validation
-    sound: bool = True  # see `_unharmed`
 
     def to_arrays(self) -> dict[str, Array]:
-        fit = attrs.evolve(self.fit, wavefront=None)  # which is not kept
-        old = fit.layout
+        fit, old = self.fit, self.fit.layout
         regressors = thinned(old.regressors, old.amounts_of(fit.coefficients))
         if dropped := (len(old.regressors.knots) - len(regressors.knots)) * len(KNOT_PRODUCTS):
             fit = in_layout(
@@ -111,12 +109,12 @@ class KeptSums(NamedTuple):
             ),
             "group_saturation": working.effects.group_saturation,
             "typical_chi2": fit.typical_chi2,
-            "sound": self.sound,
             "anchor": fit.setting and fit.setting.timing and Anchor.of(fit.setting.timing),
             "validation": self.validation._replace(trends=self.validation.clear_trends),
         }
-        arrays = _named(layout, "") | _named(layout.fine, "fine ") | _named(total.counts, "counts ")
-        arrays |= _named(total.sums.about(fit.coefficients), "sums ") | _named(total, "")
+        arrays = named_arrays(layout, "") | named_arrays(layout.fine, "fine ")
+        arrays |= named_arrays(total, "") | named_arrays(total.counts, "counts ")
+        arrays |= named_arrays(total.sums.about(fit.coefficients), "sums ")
         return arrays | {"uncertainty": np.asarray(working.uncertainty)} | _packed(state)
 
 
@@ -128,7 +126,7 @@ def kept_windows(arrays: Mapping[str, Array]) -> KeptWindows:
     state = json.loads(arrays[_STATE].tobytes())
     others = {name: arrays[_OTHER + str(n)] for n, name in enumerate(state["others"])}
     return KeptWindows(
-        Windows(WindowBatch(**_fields(WindowBatch, arrays, "")), others),
+        Windows(WindowBatch.of(**fields_among(WindowBatch, arrays, "")), others),
         BatchRows(*map(tuple, state["rows"])),
         {int(code): label for code, label in state["labels"].items()},
         frozenset(state["had"]),
@@ -136,27 +134,26 @@ def kept_windows(arrays: Mapping[str, Array]) -> KeptWindows:
     )
 
 
-def kept_sums(arrays: Mapping[str, Array], task: Task, past: Iterable[UnitSignals]) -> KeptSums:
-    """`past` has the result of each of the interval's runs, and is seldom read."""
+def kept_sums(arrays: Mapping[str, Array], task: Task) -> KeptSums:
     state = json.loads(arrays[_STATE].tobytes())
     (wide, support), (of_shapes, band) = (
         (Support(*each) for each in state["supports"]),
         (Band(*each) for each in state["bands"]),
     )
     fine = FineShapes(
-        wide, Extent(*state["extent"]), of_shapes, **_fields(FineShapes, arrays, "fine ")
+        wide, Extent(*state["extent"]), of_shapes, **fields_among(FineShapes, arrays, "fine ")
     )
     regressors = RegressorLayout.from_dict(state["regressors"])
     layout = Layout(
         regressors,
         tuple(state["ac_range"]),
         fine,
-        **_fields(Layout, arrays, ""),
+        **fields_among(Layout, arrays, ""),
         has_stored_sums=True,
     )
-    counts = WindowCounts(**_fields(WindowCounts, arrays, "counts "))
+    counts = WindowCounts(**fields_among(WindowCounts, arrays, "counts "))
     total = Statistics(
-        Sums(layout.unknowns, **_fields(Sums, arrays, "sums ")), counts, arrays.get("phases")
+        Sums(layout.unknowns, **fields_among(Sums, arrays, "sums ")), counts, arrays.get("phases")
     )
     coefficients, screens = total.sums.anchor, state["screens"]
     effects = effects_of(layout, coefficients, support, len(regressors.groups))
@@ -180,23 +177,4 @@ def kept_sums(arrays: Mapping[str, Array], task: Task, past: Iterable[UnitSignal
         anchor=Anchor(*state["anchor"]) if state.get("anchor") else None,
     )
     bins, trends = state["validation"]
-    return KeptSums(
-        fit,
-        Validation(bins, {column: Trend(*each) for column, each in trends.items()}),
-        state["sound"] if "sound" in state else _unharmed(regressors, past),
-    )
-
-
-def _unharmed(now: RegressorLayout, past: Iterable[UnitSignals]) -> bool:
-    """Sums that do not say whether they are sound were harmed in two ways, for good. They gained
-    the solver's slack in each run, which tells once their knots have been thinned a few times.
-    And they lost part of each change of shape where a variable's range widened.
-    """
-    summed = [each.effects for each in past if each.effects and each.sample.windows > MAX_KEPT]
-    first = {axis.name: axis for axis in summed[0].layout.axes} if summed else {}
-    widened = any(
-        np.ptp(axis.coordinate([old.low, old.high])) < 2 / _HARMLESS_WIDENING
-        for axis in now.axes
-        if axis.varies and (old := first.get(axis.name))
-    )
-    return not widened and (len(summed) <= _HARMLESS_RUNS or len(now.knots) < KEPT_DRIFTING)
+    return KeptSums(fit, Validation(bins, {name: Trend(*each) for name, each in trends.items()}))

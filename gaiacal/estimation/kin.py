@@ -131,15 +131,7 @@ def in_layout(fit: SpanFit, layout: Layout, sample: WindowBatch | None = None) -
         family=family_of(layout, coefficients, support, working.family.typical_colour),
         effects=attrs.evolve(effects, group_saturation=levels.values()),
     )
-    wavefront = fit.wavefront.in_layout(layout) if fit.wavefront else None
-    return attrs.evolve(
-        fit,
-        layout=layout,
-        coefficients=coefficients,
-        earlier=earlier,
-        law=None,
-        wavefront=wavefront,
-    )
+    return attrs.evolve(fit, layout=layout, coefficients=coefficients, earlier=earlier, law=None)
 
 
 def _axes(

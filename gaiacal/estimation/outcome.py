@@ -9,18 +9,23 @@ from gaiacal.arrays import Array
 from gaiacal.errors import CalibrationError
 from gaiacal.estimation.checks.residuals import Residuals
 from gaiacal.estimation.checks.validation import HeldOutStars, Validation
-from gaiacal.estimation.model.optics.wings import flux_factor, normalised, total_flux
+from gaiacal.estimation.model.optics.wings import across_factor, flux_factor, normalised, total_flux
 from gaiacal.estimation.model.profile import for_the_bank
 from gaiacal.estimation.model.shapes import LIMITS
 from gaiacal.estimation.screens import coverage
 from gaiacal.estimation.screens.counts import WindowCounts, named_rejections
+from gaiacal.estimation.screens.screening import WorkingProfile
 from gaiacal.estimation.span import SpanFit
 from gaiacal.instrument.focal_plane import Unit
+from gaiacal.profiles.effects import Conditions
+from gaiacal.profiles.model.variables import BRIGHTNESS, INJECTION
 from gaiacal.profiles.noise import ExpectedChi2
+from gaiacal.profiles.responses import amount_responses
 from gaiacal.profiles.signals import CalibrationSample, UnitSignals
 from gaiacal.windows.batch import WindowBatch
 
 _LEAST_FLUX = 0.1  # of a working profile, whose core has `CORE_FLUX`
+_HIDDEN_CHI2 = 40.0  # spread over the many regressors of traps, so much may not call for any
 
 
 @attrs.frozen(eq=False)
@@ -31,7 +36,7 @@ class Outcome:
     signals: UnitSignals
     validation: Validation
     reasons: Array  # what became of this run's windows, as in `WindowCounts`
-    sound: bool  # whether the sums of earlier runs are
+    unseen_traps: float  # see the function of that name
 
     @property
     def unit(self) -> Unit:
@@ -55,8 +60,33 @@ def held_out_stars(
     )
 
 
-def signals_of(fit: SpanFit, counts: WindowCounts, validation: Validation) -> UnitSignals:
-    """Of a final solution. Raises `CalibrationError` if they cannot be used."""
+def unseen_traps(working: WorkingProfile, information: float) -> float:
+    """How far traps may move stars in a way that the model does not have, in pixels RMS.
+
+    A CCD has charge injections because it has traps. If the distance from those shows no effect,
+    it may be too faint for this `information`. If that distance is not given, its effect is taken
+    to be as large as that of brightness, which the same traps cause.
+    """
+    if (effects := working.effects) is None or INJECTION.name in effects.variables:
+        return 0.0
+    axes = {axis.name: axis for axis in effects.layout.axes if axis.varies}
+    if INJECTION.name in axes:
+        return float(np.sqrt(_HIDDEN_CHI2 / information))
+    if not (working.use_references and BRIGHTNESS.name in axes.keys() & effects.variables):
+        return 0.0
+    brightness, family = axes[BRIGHTNESS.name], working.family
+    fluxes = np.geomspace(max(brightness.low, 1), brightness.high, 20)
+    amounts = effects.amounts(family.typical_colour, 0.0, Conditions({BRIGHTNESS.name: fluxes}))
+    return float(np.std(amounts @ amount_responses(family, effects.shapes).mean(axis=0)))
+
+
+def signals_of(
+    fit: SpanFit, counts: WindowCounts, validation: Validation, traps: float
+) -> UnitSignals:
+    """The signals of a final solution, whose uncertainty allows for these `unseen_traps`.
+
+    Raises `CalibrationError` if they cannot be used.
+    """
     assert fit.signal_uncertainty is not None
     working, scale = fit.working, _total_flux(fit)
     if not scale > _LEAST_FLUX:
@@ -79,10 +109,11 @@ def signals_of(fit: SpanFit, counts: WindowCounts, validation: Validation) -> Un
         *counts.span,
         validation.bins,
     )
-    factor = flux_factor(working.family, fit.task.diffraction)
+    in_colour = flux_factor(working.family, fit.task.diffraction)
+    in_place = across_factor(working.family, fit.task.diffraction)
     colours = counts.colours(fit.task.instrument.bins)
     signals = UnitSignals(
-        normalised(working.family, factor).in_single_precision(),
+        normalised(working.family, in_colour, in_place).in_single_precision(),
         "reference" if working.use_references else "profile",
         ExpectedChi2(working.expected_chi2.floor, working.expected_chi2.slope / scale),
         working.saturation,
@@ -90,9 +121,14 @@ def signals_of(fit: SpanFit, counts: WindowCounts, validation: Validation) -> Un
         limit,
         uncertainty,
         (fit.signal_uncertainty / scale).astype(np.float32),
-        working.effects and for_the_bank(working.effects, working.family, factor.coef, colours),
+        working.effects
+        and attrs.evolve(
+            for_the_bank(working.effects, working.family, colours),
+            flux_factor=in_colour.coef.tolist(),
+            across_factor=in_place.coef.tolist(),
+        ),
         working.excess,
-        max((trend.size for trend in validation.clear_trends.values()), default=0.0),
+        float(np.hypot(traps, max([0, *(t.size for t in validation.clear_trends.values())]))),
     )
     coverage.require_quality(signals)
     return signals

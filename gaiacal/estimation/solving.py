@@ -7,12 +7,10 @@ import numpy as np
 
 from gaiacal.errors import CalibrationError
 from gaiacal.estimation.model import profile
-from gaiacal.estimation.model.optics.unit import Seen
-from gaiacal.estimation.model.optics.wavefront import unit_optics
 from gaiacal.estimation.model.priors import Learned, Priors, own_course
 from gaiacal.estimation.model.shapes import FLOORS, LIMITS, SAFE_LIMIT, Band
 from gaiacal.estimation.phases import with_even_phases
-from gaiacal.estimation.span import SELF_RELIANT, SpanFit
+from gaiacal.estimation.span import SpanFit
 from gaiacal.estimation.statistics import Statistics
 from gaiacal.inference.evidence import starting_scales, sweep
 from gaiacal.inference.priors import DataSet, Scales
@@ -28,6 +26,7 @@ _OF_FEATURES = [
     if isinstance(each.regressors, Features) and each.shapes[0] in (Shapes.FINE, Shapes.SLOPE)
 ]
 _UNALIKE = 3.0  # a typical reduced chi-square
+_PRICE_OF_RIPPLES = 0.5  # in log evidence a star: a chi-square of 1, of a window's 4 to 30
 _NO_SOLUTION = "its equations have no solution; check the windows' background and read_noise"
 
 
@@ -68,29 +67,11 @@ def solved(
             del found
             if settled:
                 break
-        return Solution(data, scales).each(updated, with_covariance=not quick)
+        solution = Solution(data, scales)
+        tick()
+        return solution.each(updated, with_covariance=not quick)
     except np.linalg.LinAlgError as error:
         raise CalibrationError(_NO_SOLUTION) from error
-
-
-def with_wavefronts(fits: Sequence[SpanFit]) -> list[SpanFit]:
-    """Kin that have been solved, with a wavefront for each telescope where that helps."""
-    if np.median([fit.windows for fit in fits]) >= SELF_RELIANT:
-        return list(fits)
-    seen = {
-        number: Seen(
-            fit.task.name,
-            fit.task.optics,
-            fit.layout,
-            fit.coefficients - fit.law,
-            fit.setting,
-            fit.wavefront.states if fit.wavefront else None,
-        )
-        for number, fit in enumerate(fits)
-        if fit.task.optics and fit.setting and fit.law is not None and fit.working.use_references
-    }
-    found = unit_optics(seen, fits[0].task.instrument.shape[1:])
-    return [attrs.evolve(fit, wavefront=found.get(n)) for n, fit in enumerate(fits)]
 
 
 def _scales_of(fits: Sequence[SpanFit], data: Sequence[DataSet]) -> Scales:
@@ -146,9 +127,9 @@ def with_best_band(fit: SpanFit, total: Statistics, rounds: int) -> SpanFit:
 
     def data(band: Band) -> list[DataSet]:
         if band not in tried:
-            (alone,) = Priors(
-                [member._replace(band=band, wavefront=None)], grid, _OF_FEATURES
-            ).data_sets([Learned(held)])
+            (alone,) = Priors([member._replace(band=band)], grid, _OF_FEATURES).data_sets(
+                [Learned(held)]
+            )
             tried[band] = [attrs.evolve(alone, offset=alone.offset + held)]
         return tried[band]
 
@@ -167,18 +148,19 @@ def with_best_band(fit: SpanFit, total: Statistics, rounds: int) -> SpanFit:
                 break
         return best
 
-    # Where stars differ in width, ripples would let each one's position make up for its width.
-    floors = FLOORS if fit.working.use_references or member.chi2 < _UNALIKE else (0.0,)
-    band = fit.band._replace(floor=min(fit.band.floor, max(floors)))
+    # Where stars differ in width, ripples would let each one's position make up for its width. So
+    # a band that allows ripples must then explain much of every star's misfit.
+    unalike = not fit.working.use_references and member.chi2 > _UNALIKE
+    price, band = _PRICE_OF_RIPPLES * member.stars * unalike, fit.band
     try:
         for _ in range(rounds):
             found = sweep(data(band), scales(band), lambda *_: None)[0]
             fit = attrs.evolve(fit, scales={**fit.scales, **{k[0]: s for k, s in found.items()}})
             best, before = climbed(band), band
             if best[1].aliases:  # see if a floor explains it better
-                best = max(
-                    best, *(climbed(Band(min(best[1].limit, SAFE_LIMIT), f)) for f in floors)
-                )
+                safe = Band(min(best[1].limit, SAFE_LIMIT))
+                best = max(best, *(climbed(safe._replace(floor=floor)) for floor in FLOORS))
+                best = max(best, (Solution(data(safe), scales(safe)).log_evidence + price, safe))
             if (band := best[1]) == before:
                 break
     except np.linalg.LinAlgError as error:

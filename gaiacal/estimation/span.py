@@ -2,17 +2,15 @@
 
 from collections.abc import Collection, Mapping
 from functools import cached_property
-from typing import Self
+from typing import NamedTuple, Self
 
 import attrs
 import numpy as np
 
 from gaiacal.arrays import Array
-from gaiacal.estimation.checks.steps import Step
 from gaiacal.estimation.model.layout import Layout
 from gaiacal.estimation.model.member import Member
 from gaiacal.estimation.model.optics.pupil import Optics
-from gaiacal.estimation.model.optics.unit import UnitOptics
 from gaiacal.estimation.model.optics.wings import WingHeight
 from gaiacal.estimation.model.shapes import Band, Extent
 from gaiacal.estimation.phases import phase_sums
@@ -30,6 +28,15 @@ from gaiacal.windows.batch import BatchRows, WindowBatch
 
 SELF_RELIANT = 50_000  # windows in an interval: it then gains little from other units
 _SPREAD_ACROSS = 0.02  # of the coordinate: with less, no change across scan is fitted
+
+
+class Step(NamedTuple):
+    """A sudden change of a profile, which fell between two instants."""
+
+    start: int
+    end: int
+    size: float  # the RMS change of positions, in pixels
+    together: bool = False  # in all units of a telescope
 
 
 @attrs.frozen
@@ -87,7 +94,6 @@ class SpanFit:
         setting: That of the last solution, with its telescope's courses.
         signal_uncertainty: See `UnitSignals`; only a final solution has it.
         typical_chi2: Of the pilot's sample, over that of noise alone.
-        wavefront: What that of its telescope says of it, if one has been fitted.
         anchor: That of the bank's sums, if they have one.
         read_noise: In electrons, if its strip's windows showed another than they state.
     """
@@ -106,7 +112,6 @@ class SpanFit:
     signal_uncertainty: Array | None = None
     typical_chi2: float = 1.0
     read_noise: tuple[float, float] | None = None  # stated, and found
-    wavefront: UnitOptics | None = None
     anchor: Anchor | None = None
 
     @property
@@ -150,8 +155,8 @@ class SpanFit:
             float(self.working.expected_chi2(np.array(counts.typical_flux))),
             counts.across[1] > _SPREAD_ACROSS,
             counts.bins,
+            counts.groups,
             # Without references, its fine detail would let few stars warp the profile.
             self.task.optics if self.layout.extent.referenced else None,
-            self.wavefront,
             self.anchor,
         )

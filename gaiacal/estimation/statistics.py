@@ -13,7 +13,6 @@ from gaiacal.estimation.screens.screening import WorkingProfile
 from gaiacal.inference.sums import Sums
 from gaiacal.kernels.line.fit import Fit, fit
 from gaiacal.kernels.line.scores import score_windows
-from gaiacal.memory import MANY_UNITS
 from gaiacal.profiles.support import NODES_PER_PIXEL, Support
 from gaiacal.sources.bins import TemperatureBins
 from gaiacal.threads import parallel_map, thread_count
@@ -44,12 +43,6 @@ class Statistics:
     phases: Array | None = None  # see `phase_sums`; only where there are no references
     # Of a pilot's sample: the windows that the matrix stands for, and their reference scatter.
     seen: tuple[Array, float] | None = None
-
-    def among(self, units: int) -> Self:
-        """The same, with its matrix on the shelf if the units are many."""
-        if units >= MANY_UNITS:
-            self.sums = self.sums.on_the_shelf()
-        return self
 
     def add(self, other: "Statistics | Pull") -> Self:
         """A `Pull` must be about these sums' anchor."""

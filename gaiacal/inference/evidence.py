@@ -134,9 +134,7 @@ class _Choice:
             odd[:] = -np.inf
         self._total = np.logaddexp(self._curves, odd).sum(axis=0) - np.logaddexp(0, odd).sum()
         if prior.expected:
-            leading = [scale for key, scale in before.items() if key[0] == prior.follows[0]]
-            expected = np.median(leading) * prior.follows[1] if leading else prior.expected
-            self._total -= (np.log(_SCALES / expected) / (prior.scatter or 1e-3)) ** 2 / 2
+            self._total -= (np.log(_SCALES / prior.expected) / (prior.scatter or 1e-3)) ** 2 / 2
         self.was_in_use = bool(2 * np.count_nonzero(self._before) > len(curves))
         self.is_strong = self.was_in_use and bool(self._strong.any())
         self.gain = np.inf if prior.expected else float(self._total.max())

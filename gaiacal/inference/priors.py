@@ -32,7 +32,6 @@ class ScalePrior:
         scatter: Of the scale's logarithm around that; 0 fixes it.
         causes: What it stands for. The first factor of a cause needs the most evidence.
         after: If any, it is tried only once a factor with one of these causes is in use.
-        follows: Another scale's name and a ratio, which give what is expected once that is known.
         lends, borrows: The loadings of a factor that borrows are what those that lend were found to
             add. It could then stand in for them, so they keep their scales while it is in use.
     """
@@ -42,7 +41,6 @@ class ScalePrior:
     scatter: float = 0.0
     causes: frozenset[str] = frozenset()
     after: frozenset[str] = frozenset()
-    follows: tuple[str, float] = ("", 1.0)
     lends: bool = False
     borrows: bool = False
 
@@ -64,13 +62,17 @@ class Loadings:
 
 @attrs.frozen(eq=False)
 class Factor:
-    """It uses at `most` the first so many of its loadings."""
+    """One part of a data set's prior.
+
+    It uses at `most` the first so many of its loadings, and is seen by a `share` of the data.
+    """
 
     prior: ScalePrior
     owner: Hashable
     loadings: Loadings
     weights: Array = attrs.field(factory=lambda: np.ones(1))
     most: int | None = None
+    share: float = 1.0
     key: Key = attrs.field(init=False)
 
     @key.default

@@ -29,7 +29,6 @@ from gaiacal.arrays import Array
 from gaiacal.inference.elimination import Elimination
 from gaiacal.inference.matrices import add_lower, mirror
 from gaiacal.inference.priors import DataSet, Factor, Key, Loadings, Scales
-from gaiacal.memory import MANY_UNITS, put_back, release_unused, shelved
 from gaiacal.threads import stream_map, thread_count
 
 Result = TypeVar("Result")
@@ -135,17 +134,13 @@ class _Leaf:
         rows, rest = matrix[picks] * weight[:, None], slice(self.size)
         eliminated = Elimination.of(rows[:, picks] * weight, rows[:, rest], vector[picks] * weight)
         evidence = (sums.gradient + gradient) @ (offset - sums.anchor) / 2 + eliminated.evidence
-        # Single precision moves a mean by about 10⁻⁷ of its distance from the prior's.
-        self._eliminated = [
-            shelved(part.astype(np.float32)) if self._choice.many else part for part in eliminated
-        ]
+        self._eliminated = eliminated
         return *eliminated.reduced(matrix[rest, rest], vector[rest]), float(evidence)
 
     def downward(self, link: Link, mean: Array, covariance: Array | None, visit: "_Visit") -> None:
         """From those of its parent's unknowns."""
         shares = link.weight * mean[link.parent]
-        eliminated = Elimination(*(np.asarray(part, float) for part in self._eliminated))
-        put_back(*self._eliminated)
+        eliminated = self._eliminated
         own = eliminated.mean(np.bincount(link.child, shares, self.size))
         shares, by_name = np.append(shares, own * self._own_link.weight), {}
         factors = (*self._shared, *self._own)
@@ -228,7 +223,6 @@ class _Branch:
             vector[link.parent] += link.weight * gradient[link.child]
             evidence += part
         mirror(matrix)
-        self._make_room()
         self._eliminated = Elimination.of(matrix[own, own], matrix[own, rest], vector[own])
         return *self._eliminated.reduced(
             matrix[rest, rest], vector[rest]
@@ -238,23 +232,16 @@ class _Branch:
         """From the mean of its parent's unknowns, and their covariance if that is wanted."""
         mean = np.append(self._eliminated.mean(mean[link.parent]), mean[link.parent])
         if covariance is not None:
-            self._make_room()
             covariance = self._eliminated.covariance(covariance[np.ix_(link.parent, link.parent)])
             if visit.factor:
                 for key, part in _places(self._own).items():
                     visit.factor(key, mean[part], covariance[part, part])
         del self._eliminated
-        self._make_room()
         list(
             self._each(
                 lambda n: self._children[n].downward(self._links[n], mean, covariance, visit)
             )
         )
-
-    def _make_room(self) -> None:
-        """Its arrays and its children's differ in size, so neither reuse the others' memory."""
-        if len(self._children) > MANY_UNITS:
-            release_unused()
 
     def _each(self, work: Callable[[int], Result]) -> Iterator[Result]:
         """Threads go to the first level of the tree that has a branch for each, or the widest."""
@@ -276,7 +263,6 @@ class _Unknowns(NamedTuple):
     scales: Scales
     counts: Mapping[Key, int]
     members: Mapping[Key, int]
-    many: bool  # data sets
 
     def sizes(self, factors: Iterable[Factor]) -> dict[Key, int]:
         return {factor.key: self.counts[factor.key] * len(factor.weights) for factor in factors}
@@ -302,7 +288,7 @@ def reaches(data: Iterable[DataSet]) -> dict[Key, Array]:
     found: dict[Key, tuple[Array, float, int]] = {}
     for each in data:
         for factor in each.factors:
-            weight = each.information * (factor.weights @ factor.weights) / len(factor.weights)
+            weight = each.information * factor.share * np.square(factor.weights).mean()
             sizes, total, members = found.get(
                 factor.key, (factor.loadings.sizes[: factor.most], 0.0, 0)
             )
@@ -326,7 +312,7 @@ class Solution:
             for key, reach in reaches(data).items()
         } | dict(counts or {})
         members = Counter(factor.key for each in data for factor in each.factors)
-        choice = _Unknowns(scales, counts, members, len(data) >= MANY_UNITS)
+        choice = _Unknowns(scales, counts, members)
         self._count = len(data)
         self._root = _tree(
             [(each.path, _Leaf(n, each, choice)) for n, each in enumerate(data)], members

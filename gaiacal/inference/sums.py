@@ -9,7 +9,6 @@ The last regressors form a chain, such as hats in time, whose links meet only th
 A is an arrow: a dense head, a block-tridiagonal band, and the side between them.
 """
 
-from collections.abc import Iterable
 from functools import cached_property, lru_cache
 from typing import Any, Self
 
@@ -22,13 +21,11 @@ from gaiacal.inference.matrices import add_transposed_product, mirror
 from gaiacal.inference.observations import Regressors, Scores
 from gaiacal.inference.products import Pairing, add_products
 from gaiacal.jit import kernel, step
-from gaiacal.memory import mapped_zeros, put_back, shelved
 
 # The side is most of the matrix, and is kept in single precision. These shares of the diagonal are
 # added to it, since their geometric mean outweighs that rounding. They hold a solution near the
 # anchor, so they are left out of sums that move on: run after run they would hold it to the past.
 _HEAD_SLACK, _BAND_SLACK = 1e-11, 1e-3
-_TALL_SLACK = 1e-6  # likewise, for roots in single precision
 
 
 @attrs.frozen(eq=False, slots=False)
@@ -112,8 +109,8 @@ class Sums:
             unknowns,
             anchor,
             np.zeros(len(unknowns)),
-            mapped_zeros((head * (head + 1) // 2,)),
-            mapped_zeros((chain, head), np.float32),
+            np.zeros(head * (head + 1) // 2),
+            np.zeros((chain, head), np.float32),
             np.zeros((chain, 2 * unknowns.link_size)),
         )
 
@@ -129,23 +126,9 @@ class Sums:
         add(np.where(everywhere, cells[0], -1), everywhere, np.arange(len(roots)))
         for cell, rows in group_rows(regressors.cell).items():
             add(cells[cell], ~everywhere, rows)
-        put_back(self.head, self.side)
 
-    def add_tall_information(self, parts: Iterable[tuple[Array, Array]]) -> None:
-        """The same from regressors [observation, regressor] and roots of many rows, where there is
-        no chain and each regressor scales the first so many shapes.
-        """
-        depths, matrix = self.unknowns.present.sum(axis=1), np.zeros((len(self.unknowns),) * 2)
-        places = [slice(end - n, end) for end, n in zip(depths.cumsum(), depths, strict=True)]
-        most = depths.max()
-        for values, roots in parts:
-            information, values = roots.mT @ roots, values.astype(roots.dtype)
-            for r in np.flatnonzero(values.any(axis=0)):
-                weights = values[:, : r + 1].T * values[:, r]
-                blocks = weights @ information.reshape(len(values), -1)[:, : depths[r] * most]
-                for s in np.flatnonzero(weights.any(axis=1)):
-                    matrix[places[r], places[s]] += blocks[s].reshape(-1, most)[:, : depths[s]]
-        matrix[np.diag_indices(len(matrix))] *= 1 + _TALL_SLACK
+    def add_matrix(self, matrix: Array) -> None:
+        """Add a whole matrix to A, where there is no chain."""
         self.head[:] += matrix[np.tril_indices(len(matrix))]
 
     def absorb(self, other: "Sums") -> None:
@@ -154,11 +137,6 @@ class Sums:
         self.head[:] += other.head
         self.side[:] += other.side
         self.band[:] += other.band
-        put_back(self.head, self.side, other.head, other.side)
-
-    def on_the_shelf(self) -> Self:
-        """With the bulk of A in a temporary file."""
-        return attrs.evolve(self, head=shelved(self.head), side=shelved(self.side))
 
     def scale(self, factor: float) -> None:
         """Weigh the data so much more."""
@@ -176,9 +154,7 @@ class Sums:
 
     def times(self, change: Array, slack: bool = True) -> Array:
         """A × change"""
-        result = _times(self.head, self.side, self.band, np.ascontiguousarray(change, float), slack)
-        put_back(self.head, self.side)
-        return result
+        return _times(self.head, self.side, self.band, np.ascontiguousarray(change, float), slack)
 
     def chi2_of(self, change: Array) -> float:
         return float(change @ self.times(change))
@@ -189,7 +165,6 @@ class Sums:
         half, result = np.zeros((head, count)), np.zeros((count, count))
         add_transposed_product(half, rows, 0, _halved(self.head, head, slack))
         add_transposed_product(half, rows, head, self.side)
-        put_back(self.head, self.side)
         add_transposed_product(result, rows, 0, half)
         mirror(result, True)
         if (chained := np.flatnonzero(np.diff((second := rows[:, head:]).indptr))).size:

@@ -31,14 +31,14 @@ class Conditions:
         time: Nanoseconds since 1970. By default that of the newest calibration windows.
     """
 
-    values: Mapping[str, float] = attrs.field(factory=dict)
+    values: Mapping[str, Any] = attrs.field(factory=dict)
     group: int = 0
     time: int | None = None
 
 
 @attrs.frozen
 class Effects:
-    """signal(x) = family(x − a₀) + f(colour) × Σₖ aₖ × shapeₖ(x − a₀)
+    """signal(x) = family(x − a₀) + f(colour, across) × Σₖ aₖ × shapeₖ(x − a₀)
 
     The amounts aₖ = Σₜ regressorₜ × Cₜₖ are in pixels: a₀ is a shift, and a unit of each shape
     changes a window by as much chi-square as a shift by one pixel. f is the factor by which the
@@ -56,7 +56,8 @@ class Effects:
         matter: The variables beyond whose range a window is flagged.
         group_stars: The calibration windows of each group.
         group_saturation: Where a group's samples clip, in electrons; 0 for the unit's level.
-        flux_factor: The Chebyshev coefficients of f.
+        flux_factor: The Chebyshev coefficients of f in colour, at the middle of the CCD.
+        across_factor: Those of the polynomial across scan that multiplies it.
     """
 
     layout: RegressorLayout
@@ -71,6 +72,7 @@ class Effects:
     group_stars: tuple[int, ...] = attrs.field(default=(), converter=as_tuple)
     group_saturation: tuple[float, ...] = attrs.field(default=(), converter=as_tuple)
     flux_factor: tuple[float, ...] = attrs.field(default=(1.0,), converter=as_tuple)
+    across_factor: tuple[float, ...] = attrs.field(default=(1.0, 0.0, 0.0), converter=as_tuple)
 
     @cached_property
     def changes_anything(self) -> bool:
@@ -104,12 +106,16 @@ class Effects:
         names = (axis.name for axis in self.layout.axes if axis.name != AGE.name)
         return [name for name in names if name in self.variables or name not in BUILT_IN]
 
+    def _factor(self, colour: ArrayLike, across: ArrayLike) -> Array:
+        in_colour = chebval(np.asarray(colour), self.flux_factor)
+        return np.asarray(in_colour * chebval(np.asarray(across), self.across_factor))
+
     def coordinates(self, colour: ArrayLike, across: ArrayLike, conditions: Conditions) -> Array:
         values: dict[str, Any] = dict(conditions.values)
         if time := self.newest if conditions.time is None else conditions.time:
             values[AGE.name] = time / DAY
         if BRIGHTNESS.name in values:
-            values[BRIGHTNESS.name] *= chebval(np.asarray(colour), self.flux_factor)
+            values[BRIGHTNESS.name] = values[BRIGHTNESS.name] * self._factor(colour, across)
         return self.layout.coordinates(colour, across, values)
 
     def out_of_range(self, colour: float, conditions: Conditions) -> list[str]:
@@ -130,7 +136,7 @@ class Effects:
         amounts, x = self.amounts(colour, across, conditions), family.x
         values = family.values(colour, across)
         if self.shapes.size:
-            values += (amounts[:, 1:] * chebval(colour, self.flux_factor)[:, None]) @ self.shapes
+            values += (amounts[:, 1:] * self._factor(colour, across)[:, None]) @ self.shapes
         pairs = zip(values, amounts[:, 0], strict=True)
         return np.array([resample(x, signal, x - shift) for signal, shift in pairs])
 

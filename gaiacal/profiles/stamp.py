@@ -48,23 +48,6 @@ IN_AN_IMAGE = (
 )
 
 
-class Pace(NamedTuple):
-    """When a star's fit stops. It moves positions a little, so a stored profile keeps its own."""
-
-    rough_start: bool  # a first step with few shapes
-    of_error: float  # a last step may be this share of the error,
-    of_root: float  # or of its root, both in pixels, since a step leaves about its square
-    in_flux: float  # and this share of the flux
-    sigmas: tuple[float, float]  # a change of position or of flux that calls for the profile anew
-
-
-PACES = (
-    Pace(False, 0.02, 0.0, 0.01, (1, 10)),
-    Pace(True, 0.0, 0.15, 0.01, (3, 10)),
-    Pace(True, 0.0, 0.25, 0.03, (3, 30)),
-)
-
-
 @attrs.frozen
 class StampProfile:
     """Shapes are cubic B-splines, with a control point at each step of the standard grid.
@@ -82,7 +65,6 @@ class StampProfile:
         windows: How many it rests on.
         shifts: For each regressor, in pixels: its image is that of a star so much further along.
         centre_of_light: A star's `centre_across` minus its offset, in pixels, if that is known.
-        pace: Its place in `PACES`.
     """
 
     along: Array = array_field(ndim=2)
@@ -98,7 +80,6 @@ class StampProfile:
     windows: int = 0
     shifts: tuple[float, ...] = attrs.field(default=(), converter=as_tuple)
     centre_of_light: float | None = None
-    pace: int = 1
 
     def regressors(self, values: Array, gate: Array) -> Array:
         """[window, regressor] from [window, coordinate], clamped. NaN stands for the middle."""
@@ -115,7 +96,7 @@ class StampProfile:
 
     @classmethod
     def from_parts(cls, fields: Mapping[str, Any], arrays: Mapping[str, Array]) -> "StampProfile":
-        fields = {"pace": int("shifts" in fields), **fields}
+        fields = {name: fields[name] for name in fields.keys() & attrs.fields_dict(cls).keys()}
         return cls(**{**fields, **arrays, "expected_chi2": ExpectedChi2(**fields["expected_chi2"])})
 
 

@@ -15,7 +15,6 @@ from gaiacal.errors import BankError, MissingTemplateError
 from gaiacal.instrument import clock
 from gaiacal.instrument.focal_plane import UNIT_KEYS, FocalPlane, Unit
 from gaiacal.instrument.timeline import Interval, Timeline
-from gaiacal.profiles.signals import UnitSignals
 from gaiacal.sources.colour import ColourScale
 from gaiacal.storage import rows
 from gaiacal.storage.monitoring import MonitorLog
@@ -210,12 +209,6 @@ class Snapshot:
     def checkpoint(self, interval: Interval) -> rows.Arrays:
         """The arrays from which the interval's fit goes on."""
         return rows.arrays_from(self.store.get("statistics", interval.series)["arrays"])
-
-    def past_of(self, interval: Interval) -> Iterator[UnitSignals]:
-        """Each calibration that it has had, from the first."""
-        query = "select distinct calibration from intervals where series = ? order by calibration"
-        for row in self.store.query(query, interval.series):
-            yield self.model(attrs.evolve(interval, calibration=row["calibration"])).signals
 
     @cached_property
     def _checkpoints(self) -> list[Row]:

@@ -54,7 +54,7 @@ def given_digitisation(value: Digitisation | None) -> Digitisation:
 
 @attrs.frozen(eq=False)
 class WindowReader:
-    """Reads tables for one instrument. Times and references are read only if they are wanted."""
+    """Reads tables for one instrument. Times, references and sources are read only if wanted."""
 
     instrument: FocalPlane
     colour_scale: ColourScale | None = None  # None: Gaia DR3's
@@ -62,6 +62,7 @@ class WindowReader:
     digitisation: Digitisation = attrs.field(factory=Digitisation)
     with_time: bool = True
     with_reference: bool = True
+    with_source: bool = False
     variables: tuple[str, ...] = ()  # the columns for `WindowBatch.variables`
     keys: tuple[str, ...] = ()
     saturation_levels: Array = attrs.field(  # electrons a pixel, by unit; NaN if unknown
@@ -92,6 +93,8 @@ class WindowReader:
             flag[np.isfinite(fields["reference_position"])] &= ~Flag.SATURATED.value
         if self.with_time:
             fields["time"] = self._times(columns, flag)
+        if self.with_source and "source_id" in columns:
+            fields["source"] = cells.identifiers(columns.raw("source_id"))
         if self.variables:
             fields["variables"] = np.array([_variable(columns, name) for name in self.variables])
         if self.keys:

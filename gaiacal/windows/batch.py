@@ -11,11 +11,13 @@ from gaiacal.errors import SettingError
 from gaiacal.instrument.clock import NO_TIME
 
 MIN_SAMPLES, MAX_SAMPLES = 4, 32
+NO_SOURCE = -(2**63)  # of a window with no source_id, which counts as a source of its own
 
 _TYPES = {
     "samples": np.float32,
     "unit": np.int32,
     "time": np.int64,
+    "source": np.int64,
     "flag": np.int32,
     "excluded": np.int8,
     "keys": np.int64,
@@ -36,6 +38,7 @@ class WindowBatch:
     samples: Array  # [sample, window] in electrons; NaN is masked or past the end
     unit: Array  # the index in the focal plane, or −1
     time: Array  # see `clock`
+    source: Array  # its `source_id`, where that was read
     colour: Array  # the coordinate of `TemperatureBins`
     window_start: Array
     background: Array  # NaN: fit it
@@ -63,6 +66,7 @@ class WindowBatch:
         defaults = {
             "unit": 0,
             "time": NO_TIME,
+            "source": NO_SOURCE,
             "colour": 0,
             "window_start": 0,
             "read_noise": 0,

@@ -3,6 +3,7 @@
 from typing import NamedTuple, Self
 
 import numpy as np
+import pandas as pd
 from scipy.ndimage import convolve1d
 
 from gaiacal.arrays import Array
@@ -13,7 +14,7 @@ from gaiacal.kernels.line.packing import PackedProfiles
 from gaiacal.profiles.family import SignalFamily
 from gaiacal.profiles.responses import shape_costs
 from gaiacal.profiles.signals import COLOUR_NODES
-from gaiacal.windows.batch import WindowBatch
+from gaiacal.windows.batch import NO_SOURCE, WindowBatch
 
 _CHANNELS = 5
 _LEAST_NOISE = 1e-5  # of a position's whole variance, which the kernel has in single precision
@@ -66,7 +67,14 @@ class Residuals(NamedTuple):
     def against(cls, batch: WindowBatch, working: WorkingProfile) -> Self:
         """With no offsets, unless references fix its origin."""
         found = cls.of(batch, working.packed, 0, working.reference_scatter)
+        found = found._replace(variance=found.variance + working.source_errors.of(batch))
         return found if working.use_references else found._replace(offset=np.nan * found.offset)
+
+
+def source_numbers(source: Array) -> Array:
+    """Small numbers that tell windows' sources apart. A window with no source gets its own."""
+    numbers = pd.factorize(source)[0]
+    return np.where(source == NO_SOURCE, len(source) + np.arange(len(source)), numbers)
 
 
 class ResidualChannels(NamedTuple):
@@ -79,12 +87,13 @@ class ResidualChannels(NamedTuple):
     values: Array
     weights: Array
     typical_error: float = 0.0  # of the brighter stars' positions, in pixels
+    source: Array | None = None  # of each window, as in `WindowBatch`
 
     @classmethod
     def of(cls, found: Residuals, batch: WindowBatch, rows: Array, family: SignalFamily) -> Self:
         """Of the windows at these rows."""
         if not len(rows):
-            return cls(*np.zeros((2, _CHANNELS, 0)))
+            return cls(np.zeros((_CHANNELS, 0)), np.zeros((_CHANNELS, 0)), 0.0, batch.source[rows])
         offset, variance, colour = found.offset[rows], found.variance[rows], batch.colour[rows]
         weight = np.where(np.isfinite(offset * variance), 1 / variance, 0)
         colour -= np.average(colour, weights=weight + 1e-30)
@@ -98,15 +107,16 @@ class ResidualChannels(NamedTuple):
             np.where(known, values, 0),
             np.where(known, weights, 0),
             float(np.mean(found.fit.position_error[rows] ** -2)) ** -0.5,
+            batch.source[rows],
         )
 
     def binned(self, place: Array, count: int) -> "ResidualChannels":
-        """Weighted means. A channel or bin that scatters more than its weights say counts less."""
-        weights, sums = (
-            np.array([np.bincount(place, row, count) for row in rows])
-            for rows in (self.weights, self.weights * self.values)
-        )
-        means = sums / np.maximum(weights, 1e-300)
+        """Weighted means. A channel or bin counts less if its sources scatter too much."""
+        if self.source is not None:
+            source = source_numbers(self.source)
+            pair, pairs = pd.factorize(source * count + place)
+            return self._means(pair, len(pairs)).binned(pairs % count, count)
+        means, weights, *_ = self._means(place, count)
         squares, counts = (
             np.array([np.bincount(place, row, count) for row in rows])
             for rows in (self.weights * (self.values - means[:, place]) ** 2, self.weights > 0)
@@ -117,6 +127,13 @@ class ResidualChannels(NamedTuple):
         nearby, dof = (convolve1d(each, np.ones(5), mode="constant") for each in (squares, dof))
         local = nearby / dof.clip(1) / (1 + 2 * np.sqrt(2 / dof.clip(1)))
         return ResidualChannels(means, weights / np.maximum(np.maximum(overall, local), 1))
+
+    def _means(self, place: Array, count: int) -> "ResidualChannels":
+        weights, sums = (
+            np.array([np.bincount(place, row, count) for row in rows])
+            for rows in (self.weights, self.weights * self.values)
+        )
+        return ResidualChannels(sums / np.maximum(weights, 1e-300), weights)
 
     def explained(self, design: Array) -> tuple[Array, Array]:
         """By channel: the chi-square that `design` [window, function] takes, and its amounts."""

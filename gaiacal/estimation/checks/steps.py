@@ -2,7 +2,8 @@
 
 A step is tried at the edge of every bin of time, beside smooth functions. It counts only if it
 explains more than finer smooth functions would. A telescope's units are searched together, and then
-each alone.
+each alone. A step must stand without the few sources that speak most for it: a source has errors of
+its own, and the scanning law brings many of its transits within days.
 """
 
 from collections.abc import Sequence
@@ -10,37 +11,31 @@ from typing import NamedTuple
 
 import attrs
 import numpy as np
+import pandas as pd
 from numpy.polynomial.legendre import legvander
 
 from gaiacal.arrays import Array
-from gaiacal.estimation.checks.residuals import ResidualChannels, Residuals
+from gaiacal.estimation.checks.residuals import ResidualChannels, Residuals, source_numbers
 from gaiacal.estimation.model.courses import MIN_UNITS
 from gaiacal.estimation.screens.cuts import too_faint
 from gaiacal.estimation.screens.screening import WorkingProfile
 from gaiacal.estimation.settings import FitSettings
+from gaiacal.estimation.span import SpanFit, Step
 from gaiacal.instrument.clock import DAY, NO_TIME, SECOND
 from gaiacal.profiles.model.selections import Setting
 from gaiacal.windows.batch import WindowBatch
 from gaiacal.windows.flags import Flag
 
-_HARMLESS = int(Flag.POOR_FIT | Flag.MASKED_SAMPLES | Flag.DEFAULT_COLOUR)
+_HARMLESS = int(Flag.POOR_FIT | Flag.MASKED_SAMPLES)
 _BINS, _PER_BIN = 240, 8
 _SMOOTH, _SUPPLE = 2, 7  # polynomial orders: beside a step; and one that a step must beat
 _CLEAR = 50.0  # the chi-square that a step must explain, given all the times that are tried
 _CLEAR_SIGMAS = 8.0  # by which the chi-square of many units must exceed that of noise
 _ONE_UNITS_SAY = 20.0  # the most chi-square that one unit adds to that of many
+_ADVOCATES = 2  # sources
 _SMALLEST = 2.5e-4  # pixels: a run that starts this far from the bank may just have drifted
 _OUTLIER = 5.0  # σ from the median of its time
 _DATED = (0.12, 0.88)  # quantiles of a step's time: a ramp between them errs least
-
-
-class Step(NamedTuple):
-    """It fell between two instants."""
-
-    start: int
-    end: int
-    size: float  # the RMS change of positions, in pixels
-    together: bool = False  # in all units of a telescope
 
 
 class Series(NamedTuple):
@@ -51,17 +46,17 @@ class Series(NamedTuple):
     setting: Setting
 
     @classmethod
-    def of(
-        cls,
-        batch: WindowBatch,
-        working: WorkingProfile,
-        own_course: Array,
-        setting: Setting,
-        settings: FitSettings,
-    ) -> "Series":
-        time, residuals = _in_time(batch, _held_still(working, own_course), settings)
+    def of(cls, batch: WindowBatch, fit: SpanFit) -> "Series":
+        assert fit.setting is not None and fit.own_course is not None
+        still = _held_still(fit.working, fit.own_course)
+        time, residuals = _in_time(batch, still, fit.task.settings)
         place = np.arange(len(time)) // max(2 * _PER_BIN, len(time) // _BINS)
-        return cls(time, _robust(residuals, place), setting)
+        return cls(time, _robust(residuals, place), fit.setting)
+
+    def without(self, left_out: Array) -> "Series":
+        """The series with no weight for these windows."""
+        weights = self.residuals.weights * ~left_out
+        return self._replace(residuals=self.residuals._replace(weights=weights))
 
 
 class _Search:
@@ -145,21 +140,16 @@ def _step_in(units: Sequence[Series], locally: bool) -> Step | None:
         time[:: max(len(time) // (_BINS * min(len(units), 2)), _PER_BIN)], knots[knots > time[0]]
     )
     searches = [_Search(each, edges, locally) for each in units]
-    gains, channels = (
-        np.array([each.gains for each in searches]),
-        sum(each.channels for each in searches),
-    )
-    needed = _CLEAR
-    if len(units) > 1:
-        needed = max(channels + _CLEAR_SIGMAS * (2 * channels) ** 0.5, _CLEAR)
-        # No one unit may speak for all; where they are few, most of them must agree.
-        say = max(_ONE_UNITS_SAY, 1.5 * needed / len(units))
-        gains = gains * (np.minimum(gains, say).sum(axis=0) > needed)
-    edge = int(gains.sum(axis=0).argmax())
-    gain = gains[:, edge].sum()
-    if gain < needed or gain - channels < sum(each.rival(edge) for each in searches):
+    if not (gains := _clear_gains(searches)).any():
+        return None
+    edge = int(gains.argmax())
+    channels = sum(each.channels for each in searches)
+    if gains[edge] - channels < sum(each.rival(edge) for each in searches):
         return None
     votes, sizes = zip(*(each.votes(edge) for each in searches), strict=True)
+    others = _without_its_advocates(units, votes, edges[edge])
+    if not _clear_gains([_Search(each, edges, locally) for each in others])[edge]:
+        return _step_in(others, locally)
     order = np.argsort(np.concatenate([each.time for each in units]), kind="stable")
     # The likelihood of a step just after each window, within a few bins of the edge.
     first, last = np.searchsorted(
@@ -177,17 +167,47 @@ def _step_in(units: Sequence[Series], locally: bool) -> Step | None:
     )
 
 
+def _clear_gains(searches: Sequence[_Search]) -> Array:
+    """The chi-square that a step at each edge explains in these units; 0 unless that is clear."""
+    gains, needed = np.array([each.gains for each in searches]), _CLEAR
+    if len(searches) > 1:
+        channels = sum(each.channels for each in searches)
+        needed = max(channels + _CLEAR_SIGMAS * (2 * channels) ** 0.5, _CLEAR)
+        # No one unit may speak for all; where they are few, most of them must agree.
+        gains = np.where(
+            np.minimum(gains, max(_ONE_UNITS_SAY, 1.5 * needed / len(searches))).sum(axis=0)
+            > needed,
+            gains,
+            0,
+        )
+    return np.asarray(gains.sum(axis=0) * (gains.sum(axis=0) >= needed))
+
+
+def _without_its_advocates(
+    units: Sequence[Series], votes: Sequence[Array], time: int
+) -> list[Series]:
+    """The series without the sources that speak most for a step at this time."""
+    source = source_numbers(np.concatenate([each.residuals.source for each in units]))
+    side = np.where(np.concatenate([each.time for each in units]) >= time, 1, -1)
+    support = np.bincount(source, side * np.concatenate(votes))
+    left_out = np.isin(source, np.argsort(np.where(support, -support, np.inf))[:_ADVOCATES])
+    ends = np.cumsum([len(each.time) for each in units])[:-1]
+    return list(map(Series.without, units, np.split(left_out, ends)))
+
+
 def step_before(
     batch: WindowBatch, earlier: WorkingProfile, settings: FitSettings, last_time: int
 ) -> Step | None:
     """Between the windows that gave the `earlier` profile and the first day of these."""
     if last_time == NO_TIME or (effects := earlier.effects) is None:
         return None
-    time, (values, weights, _) = _in_time(batch.take(batch.time > last_time), earlier, settings)
+    time, later = _in_time(batch.take(batch.time > last_time), earlier, settings)
     if not len(time) or (count := np.searchsorted(time, time[0] + DAY)) < 10 * _PER_BIN:
         return None
     first, place = int(time[0]), np.zeros(count, int)
-    mean = _robust(ResidualChannels(values[:, :count], weights[:, :count]), place).binned(place, 1)
+    source = None if later.source is None else later.source[:count]
+    of_a_day = ResidualChannels(later.values[:, :count], later.weights[:, :count], source=source)
+    mean = _robust(of_a_day, place).binned(place, 1)
     size, leeway = (
         _cost(mean.values[:, 0], mean),
         _SMALLEST + 4 * float(np.median(earlier.uncertainty)),
@@ -213,8 +233,6 @@ def _held_still(working: WorkingProfile, own_course: Array) -> WorkingProfile:
 
 def _robust(residuals: ResidualChannels, place: Array) -> ResidualChannels:
     """Without the windows that are far from the median of their time."""
-    import pandas as pd
-
     if not len(place):
         return residuals
     # The second channel follows the first, and has tails of its own.
@@ -223,9 +241,7 @@ def _robust(residuals: ResidualChannels, place: Array) -> ResidualChannels:
     pulls = np.abs(np.nan_to_num(values - frame.groupby(place).transform("median").to_numpy().T))
     pulls *= np.sqrt(weights)
     typical = np.maximum(1.5 * np.median(pulls, axis=1, keepdims=True), 1)
-    return ResidualChannels(
-        residuals.values, residuals.weights * (pulls < _OUTLIER * typical).all(axis=0)
-    )
+    return residuals._replace(weights=residuals.weights * (pulls < _OUTLIER * typical).all(axis=0))
 
 
 def _cost(sizes: Array, residuals: ResidualChannels) -> float:
@@ -240,6 +256,7 @@ def _in_time(
     found = Residuals.against(batch, working)
     fitted, plain = found.fit, (batch.excluded == 0) & (batch.time != NO_TIME)
     plain &= ~too_faint(fitted.flux, fitted.flux_error, settings.min_signal_to_noise)
-    rows = np.flatnonzero(plain & (fitted.flag & ~_HARMLESS == 0))
+    harmless = _HARMLESS | Flag.DEFAULT_COLOUR * (not working.needs_colour)
+    rows = np.flatnonzero(plain & (fitted.flag & ~harmless == 0))
     rows = rows[np.argsort(batch.time[rows], kind="stable")]
     return batch.time[rows], ResidualChannels.of(found, batch, rows, working.family)

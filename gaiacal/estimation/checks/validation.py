@@ -143,11 +143,11 @@ class HeldOutStars(NamedTuple):
 
 def trends_among(units: Sequence[HeldOutStars]) -> dict[str, Trend]:
     """Those that all these units have alike, by column."""
-    values, weights, errors = zip(*(each.residuals for each in units), strict=True)
-    residuals, found = (
-        ResidualChannels(np.hstack(values), np.hstack(weights), float(np.median(errors))),
-        {},
+    values, weights, errors, sources = zip(*(each.residuals for each in units), strict=True)
+    residuals = ResidualChannels(
+        np.hstack(values), np.hstack(weights), float(np.median(errors)), np.concatenate(sources)
     )
+    found = {}
     tables = [each.columns for each in units]
     for name in dict.fromkeys(name for table in tables for name in table):
         column = np.concatenate(
@@ -170,7 +170,7 @@ def _trend(column: str, values: Array, residuals: ResidualChannels) -> Trend | N
         distinct[1:] if labels else ordered[np.arange(1, _TREND_BINS) * len(ordered) // _TREND_BINS]
     )
     count, weights = len(edges) + 1, residuals.weights if known.all() else residuals.weights * known
-    binned = ResidualChannels(residuals.values, weights).binned(
+    binned = residuals._replace(weights=weights).binned(
         np.searchsorted(edges, values, "right"), count
     )
     design = (

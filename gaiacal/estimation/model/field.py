@@ -8,7 +8,7 @@ from numpy.polynomial.legendre import legvander
 from gaiacal.arrays import Array
 from gaiacal.instrument.focal_plane import Unit
 
-A_WHOLE_FIELD = 20  # units of a telescope, which together show its wavefront and how it settles
+A_WHOLE_FIELD = 20  # units of a telescope, which together show how it settles
 _UNITS_A_POLYNOMIAL = 2
 
 

@@ -41,6 +41,13 @@ def planned_knots(
     old, old_jumps = (earlier.knots, earlier.jumps) if earlier else ((), ())
     if not days:
         return list(old), list(old_jumps)
+    # Knots with none of those windows beside them may give way to a step that was found since.
+    between = np.pad(np.array(taken, bool), 1)
+    bound = (between[:-1] | between[1:])[: len(old)]
+    old, taken = (
+        tuple(np.compress(bound, old).tolist()),
+        between[1:][: len(old)][bound][:-1].tolist(),
+    )
 
     def free(time: int) -> bool:
         return time in old or not [False, *taken, False][np.searchsorted(old, time)]

@@ -10,8 +10,7 @@ from gaiacal.arrays import Array
 from gaiacal.estimation.model.layout import Layout
 from gaiacal.estimation.model.member import Member
 from gaiacal.estimation.model.optics.ensemble import changes_of
-from gaiacal.estimation.model.optics.pupil import BLUR, FOCUS, SLOPE, TERM_SIZES, Optics
-from gaiacal.estimation.model.optics.unit import UnitOptics
+from gaiacal.estimation.model.optics.pupil import Optics
 from gaiacal.estimation.model.shapes import SMOOTH_SIZES, Band, prior_shapes
 from gaiacal.inference.priors import Loadings
 from gaiacal.profiles.model.components import Shapes
@@ -23,13 +22,6 @@ Found: TypeAlias = tuple[RegressorSet, Loadings]
 _ONE = np.ones(1)
 # Coordinates at which traps do little: bright, just after an injection, and early.
 _MILDEST = {BRIGHTNESS.name: 0.8, INJECTION.name: -0.8, AGE.name: -0.9}
-_BY_SIZE = np.argsort(-TERM_SIZES, kind="stable")
-_ENTRIES = {  # of the optics' state, and their sizes
-    Shapes.ABERRATIONS: (_BY_SIZE, TERM_SIZES[_BY_SIZE]),
-    Shapes.DEFOCUS: (np.array([FOCUS]), _ONE),
-    Shapes.DIFFUSION: (np.array([BLUR]), np.array([0.005])),
-    Shapes.REDDENING: (np.array([SLOPE]), np.array([0.025])),
-}
 
 
 @lru_cache(maxsize=64)
@@ -100,32 +92,9 @@ def _of_the_optics(layout: Layout, found: RegressorSet, optics: Optics, shapes: 
         places = np.setdiff1d(np.flatnonzero(present[regressors[0]]), layout.first_fine)
         basis = np.vstack([every[places], fine.values[0]]) * root
         amounts = np.linalg.lstsq(basis.T, (changes[:, order] * root).T)[0].T[:, None, :-1]
-        factors = function[regressors, None] / found.sizes[order]
+        factors = function[regressors, None] * found.sizes[0] / found.sizes[order]
         table[:, regressors[:, None], places] = amounts * factors
-    return found, Loadings(sparse.csr_array(table[:, present]), sizes)
-
-
-def fitted_loadings(optics: UnitOptics, found: RegressorSet, shapes: Shapes) -> Loadings:
-    """The derivatives of this unit's own profile, at its knots or else by order in colour."""
-    layout, (entries, sizes) = optics.layout, _ENTRIES[shapes]
-    if found.mixing is not None:
-        return _at_the_knots(layout, found, sizes @ optics.at_a_knot[entries])
-    slopes = layout.of_fine(optics.slopes[entries, : len(found.functions)]) * sizes[:, None, None]
-    places = layout.unknowns.place[found.functions.argmax(axis=1)]
-    rows = sparse.csr_array(slopes[:, places >= 0])
-    parts = rows.data, places[places >= 0][rows.indices], rows.indptr
-    largest = np.linalg.norm(slopes[:, 0], axis=1).max()
-    return Loadings(
-        sparse.csr_array(parts, (len(slopes), len(layout.unknowns))), sizes / sizes[0] * largest
-    )
-
-
-def _at_the_knots(layout: Layout, found: RegressorSet, response: Array) -> Loadings:
-    """Of functions of time, each times this `response` in the unknowns of a knot."""
-    unknowns = layout.unknowns
-    every = np.append(np.zeros(unknowns.head), np.tile(response, unknowns.links))
-    rows = sparse.csr_array(found.functions[:, unknowns.regressor] * every)
-    return Loadings(rows, found.sizes * np.linalg.norm(response), found.mixing)
+    return found, Loadings(sparse.csr_array(table[:, present]), sizes * found.sizes[0])
 
 
 def law_loadings(member: Member, law: Array | None) -> Loadings | None:
@@ -162,4 +131,8 @@ def response_loadings(
     response = np.linalg.lstsq(courses.T * weights, values * weights, rcond=1e-3)[0][
         1 + found.course
     ]
-    return _at_the_knots(member.layout, found, response) if response.any() else None
+    if not response.any():
+        return None
+    every = np.append(np.zeros(unknowns.head), np.tile(response, unknowns.links))
+    rows = sparse.csr_array(found.functions[:, unknowns.regressor] * every)
+    return Loadings(rows, found.sizes * np.linalg.norm(response), found.mixing)

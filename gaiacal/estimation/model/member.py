@@ -5,7 +5,6 @@ from typing import NamedTuple
 from gaiacal.arrays import Array
 from gaiacal.estimation.model.layout import Layout
 from gaiacal.estimation.model.optics.pupil import Optics
-from gaiacal.estimation.model.optics.unit import UnitOptics
 from gaiacal.estimation.model.shapes import Band
 from gaiacal.inference.sums import Sums
 from gaiacal.instrument.focal_plane import Unit
@@ -25,6 +24,6 @@ class Member(NamedTuple):
     chi2: float  # of a typical star
     spread_across: bool
     bins: Array  # its stars in each bin of colour
+    groups: Array  # and in each group
     optics: Optics | None = None
-    wavefront: UnitOptics | None = None
     anchor: Anchor | None = None  # of the bank's sums

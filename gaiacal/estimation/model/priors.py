@@ -14,7 +14,6 @@ from gaiacal.estimation.model.field import field_polynomials
 from gaiacal.estimation.model.loadings import (
     Found,
     fine_shapes,
-    fitted_loadings,
     law_loadings,
     loadings_of,
     response_loadings,
@@ -28,26 +27,24 @@ from gaiacal.inference.solver import Posterior
 from gaiacal.profiles.model.components import (
     COMPONENTS,
     DEPARTURE_SCATTER,
-    OF_ANY_WAVEFRONT,
-    OF_THE_FITTED,
+    OF_DIFFRACTION,
     Component,
     Scope,
     Shapes,
 )
-from gaiacal.profiles.model.selections import Courses, Drift, Features, Selection, Timing
+from gaiacal.profiles.model.selections import Courses, Features, Selection, Timing
 from gaiacal.threads import parallel_map
 
 _MIN_STARS = 40  # with fewer, the noise is too little known for the evidence to call for anything
 _SHAPES_OF_MISFIT = 6.0  # about a window's degrees of freedom, over those that a misfit is in
-_FIELD_DECAY = 0.5  # of the scale, with each further order over the field
-_SHIFT_A_SHAPE = 0.12  # what a change of the wavefront does to the origin, over its fine scale
+# A polynomial of the first order over the field has this share of a component's scale, and each
+# further order this share of the one before.
+_FIELD_SIZE, _FIELD_DECAY = 0.2, 0.5
 # By order: the most loadings of a factor, each of which has an unknown for every polynomial.
 _OVER_THE_FIELD = (None, 24, 18, 12, 10, 8)
+_BRIGHTER = 4.0  # a gated window's information, over the mean
 _ONE = np.ones(1)
 _LEARNED = (Shapes.RESPONSE, Shapes.LAW)
-_beside_a_wavefront = lru_cache(1024)(
-    Component.beside_a_wavefront
-)  # other caches go by its identity
 
 
 class Learned(NamedTuple):
@@ -136,8 +133,6 @@ class Priors:
             self.settings[n] = self.settings[n]._replace(courses=courses)
 
     def _offset(self, member: Member) -> Array:
-        if member.wavefront:
-            return member.wavefront.coefficients
         layout, table = member.layout, np.zeros(member.layout.unknowns.present.shape)
         table[0] = fine_shapes(layout, self._band)[0][0]
         return table[layout.unknowns.present]
@@ -150,11 +145,10 @@ class Priors:
             cache(partial(self._loadings, number, learned=learned)),
         )
         for component in self._components:
-            component = _beside_a_wavefront(component) if member.wavefront else component
             selection = component.regressors
             builds = isinstance(selection, Courses) or component.shapes[0] in _LEARNED
-            flat = isinstance(selection, Features) and selection.across and not member.spread_across
-            if builds != (learned is not None) or flat:
+            across = isinstance(selection, Features) and 0 not in selection.across
+            if builds != (learned is not None) or (across and not member.spread_across):
                 continue
             scopes = list(self._scopes(component, member))
             for shapes in component.shapes:
@@ -173,7 +167,8 @@ class Priors:
                             found.after,
                         )
                         owner = _owner(scope, member), found.meaning
-                        yield Factor(prior, owner, loadings, weights, _OVER_THE_FIELD[order])
+                        most, share = _OVER_THE_FIELD[order], _share(member, found.group)
+                        yield Factor(prior, owner, loadings, weights, most, share)
 
     def _scopes(self, component: Component, member: Member) -> Iterator[tuple[Scope, int, Array]]:
         """From the narrowest, each with an order over the field and the weights of that order."""
@@ -205,13 +200,7 @@ class Priors:
                 for each in selection.sets(setting)
             )
             return [(each, loadings) for each, loadings in found if loadings]
-        if shapes in OF_THE_FITTED:
-            if (optics := member.wavefront) is None:
-                return []
-            return [
-                (each, fitted_loadings(optics, each, shapes)) for each in selection.sets(setting)
-            ]
-        if (prior := self._members[0].optics if shapes in OF_ANY_WAVEFRONT else band) is None:
+        if (prior := self._members[0].optics if shapes in OF_DIFFRACTION else band) is None:
             return []
         if (timing := selection.timing(setting)) is None:
             return timeless_loadings(member.layout, selection, shapes, prior)
@@ -229,6 +218,13 @@ def _with_colours(component: Component, colours: int) -> Component:
         colours, 1
     )
     return attrs.evolve(component, scatter=0.0) if unseen else component
+
+
+def _share(member: Member, group: int | None) -> float:
+    """The most of a unit's information that a group's windows may hold, if they are bright."""
+    if group is None:
+        return 1.0
+    return min(_BRIGHTER * (member.groups[group] + 1) / member.stars, 1.0)
 
 
 def _owner(scope: Scope, member: Member) -> Hashable:
@@ -252,7 +248,7 @@ def _scale_prior(
     causes: frozenset[str],
     after: frozenset[str],
 ) -> ScalePrior:
-    share = component.field_size * _FIELD_DECAY ** (order - 1) if order else component.departure
+    share = _FIELD_SIZE * _FIELD_DECAY ** (order - 1) if order else component.departure
     where = f"{'@' if widest else '±'} {scope.name.lower()}{f' {order}' * bool(order)}"
     name = " ".join(filter(None, (component.name, label, f"({shapes.name.lower()})", where)))
     size = component.size and component.size * (
@@ -270,9 +266,5 @@ def _scale_prior(
             if widest or component.scopes[0] is not Scope.INSTRUMENT
             else frozenset({refinement})
         )
-    if component.follows:
-        leader = f"{component.follows} ({Shapes.FINE.name.lower()}) {where}"
-        return ScalePrior(name, size, component.scatter, causes, after, (leader, _SHIFT_A_SHAPE))
-    # The law is what all units have alike, and a shift in time that is not the optics'.
-    lends = scope is Scope.INSTRUMENT or component.regressors == Drift(common=True)
+    lends = scope is Scope.INSTRUMENT  # the law of the traps is what all units have alike
     return ScalePrior(name, size, scatter, causes, after, lends=lends, borrows=shapes is Shapes.LAW)

@@ -217,9 +217,7 @@ def _shortened(values: Array) -> Array:
     return np.asarray(np.ldexp(np.rint(fraction * 2**16), exponent - 16))
 
 
-def for_the_bank(
-    effects: Effects, family: SignalFamily, flux_factor: Array, colours: Array
-) -> Effects:
+def for_the_bank(effects: Effects, family: SignalFamily, colours: Array) -> Effects:
     """In single precision; with no knots if nothing drifts, and else one more in the future.
 
     The rate of a drift is averaged over the `colours`.
@@ -256,6 +254,5 @@ def for_the_bank(
         effects,
         layout=attrs.evolve(layout, knots=knots, jumps=layout.jumps if knots else ()),
         growth=growth,
-        flux_factor=flux_factor.tolist(),
         **{name: array.astype(np.float32) for name, array in arrays.items()},  # type: ignore[arg-type]
     )

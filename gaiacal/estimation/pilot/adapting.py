@@ -5,10 +5,17 @@ import numpy as np
 
 from gaiacal.arrays import Array, group_rows
 from gaiacal.estimation.pilot.first_look import reach
+from gaiacal.estimation.screens import coverage
 from gaiacal.estimation.screens.counts import Reason
-from gaiacal.estimation.screens.noise import excess_noise, extra_variance, learned_sky
+from gaiacal.estimation.screens.noise import (
+    Wings,
+    excess_noise,
+    extra_variance,
+    learned_sky,
+    wing_residuals,
+)
 from gaiacal.estimation.screens.screening import WorkingProfile
-from gaiacal.estimation.screens.thresholds import adapted
+from gaiacal.estimation.screens.thresholds import adapted, source_errors
 from gaiacal.estimation.span import SpanFit
 from gaiacal.instrument.clock import NO_TIME
 from gaiacal.kernels.line.fit import Fit, chi2_quantile, fit
@@ -40,11 +47,38 @@ def screened(state: SpanFit, sample: WindowBatch, with_noise: bool = True) -> tu
     return (state, fitted) if excess == working.excess else screened(state, sample, False)
 
 
+def with_source_errors(state: SpanFit, sample: WindowBatch) -> SpanFit:
+    """The state with screens that suit the sample, and with the errors that sources repeat."""
+    state, fitted = screened(state, sample)
+    rows, share = (
+        np.flatnonzero(state.accepts(sample, fitted)),
+        len(sample) / max(state.task.windows, 1),
+    )
+    errors = source_errors(state.working, sample.take(rows), fitted[rows], share)
+    return state.screened(source_errors=errors)
+
+
+def wings_of(state: SpanFit, sample: WindowBatch) -> Wings:
+    """What the windows that pass the screens show of the read noise."""
+    used = state.accepts(sample, fit(sample, state.working.packed))
+    return wing_residuals(state.working, sample.take(used))
+
+
+def with_read_noise(state: SpanFit, found: tuple[float, float] | None) -> SpanFit:
+    """The state with the read noise that its strip shows: the stated and the true, in electrons."""
+    if not found:
+        return state
+    excess = attrs.evolve(state.working.excess, variance=found[1] ** 2 - found[0] ** 2)
+    return attrs.evolve(state.screened(excess=excess), read_noise=found)
+
+
 def with_error_bars(state: SpanFit, sample: WindowBatch) -> SpanFit:
     """With its last screens, and the noise that those must allow for."""
     state, fitted = screened(state, sample, with_noise=bool(state.working.excess.variance))
     if not (used := state.accepts(sample, fitted)).any():
         return state
+    offsets = (fitted.position - sample.reference_position)[used]
+    coverage.require_one_frame(offsets[np.isfinite(offsets)], state.working.reference_scatter)
     chi2 = float(np.median((fitted.chi2 / chi2_quantile(0.0, fitted.dof))[used]))
     return attrs.evolve(
         state.screened(excess=excess_noise(state.working, sample.take(used))), typical_chi2=chi2
@@ -64,27 +98,25 @@ def on_final_support(state: SpanFit, sample: WindowBatch) -> SpanFit:
     return attrs.evolve(state, working=working.on(support.x))
 
 
-def before_any_course(state: SpanFit) -> SpanFit:
-    """Over months a profile may change so much that the screens would shut out whole epochs."""
-    if state.earlier or not state.layout.regressors.axes[-1].varies:
-        return state
-    doubt = np.maximum(state.working.uncertainty, FIRST_DOUBT)
-    return state.screened(uncertainty=doubt, expected_chi2=ExpectedChi2())
+def lenient_in_time(state: SpanFit, sample: WindowBatch) -> tuple[SpanFit, Fit]:
+    """The state and its windows' fits, with so much doubt that no epoch is screened out whole.
 
-
-def with_whole_epochs(state: SpanFit, sample: WindowBatch, fitted: Fit) -> Fit:
-    """Where many windows between two knots fit poorly, the profile is at fault and not the stars.
-    Their fits then get the doubt that lets them past the screens.
+    Over months, a profile may change by much more than one with no course in time allows. Later,
+    where many windows between two knots fit poorly, the profile is at fault and not the stars.
     """
+    if not state.setting and not state.earlier and state.layout.regressors.axes[-1].varies:
+        widened = np.maximum(state.working.uncertainty, FIRST_DOUBT)
+        state = state.screened(uncertainty=widened, expected_chi2=ExpectedChi2())
     knots, working = state.layout.regressors.knots, state.working
+    fitted = fit(sample, working.packed)
     if len(knots) <= 2 or not (poor := state.reasons(sample, fitted) == Reason.POOR_FIT).any():
-        return fitted
+        return state, fitted
     excess = fitted.position_error**2 * (fitted.chi2 - working.expected_chi2(fitted.flux))
     doubt, rows = np.zeros(len(sample)), np.flatnonzero(fitted.located & (sample.time != NO_TIME))
     for epoch in group_rows(np.searchsorted(knots, sample.time[rows])).values():
         if poor[within := rows[epoch]].sum() > max(_MANY_POOR * len(within), 2):
             doubt[within] = max(np.median(excess[within]), 0) * fitted.dof[within]
-    return fitted.doubted(doubt)
+    return state, fitted.doubted(doubt)
 
 
 def bright_stars(state: SpanFit, sample: WindowBatch, fitted: Fit) -> Array:

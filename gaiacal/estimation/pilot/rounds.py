@@ -1,8 +1,6 @@
-"""The pilot's rounds: how many there may be, the sums of each, and when they end."""
+"""The sums of a sample, and when iterating on it may end."""
 
 import math
-from collections.abc import Sequence
-from typing import NamedTuple
 
 import attrs
 import numpy as np
@@ -10,7 +8,6 @@ import numpy as np
 from gaiacal.estimation.span import SpanFit
 from gaiacal.estimation.statistics import Statistics, matrix_shares, mean_peak
 from gaiacal.kernels.line.fit import Fit
-from gaiacal.memory import MANY_UNITS
 from gaiacal.windows.batch import WindowBatch
 
 _SETTLED = 0.1  # the mean chi-square by which a round may still move a window
@@ -18,26 +15,6 @@ _SETTLED = 0.1  # the mean chi-square by which a round may still move a window
 _WITH_REFERENCES, _WITHOUT = 6.0, 0.05
 _IN_MATRIX = (500, 2000)  # windows of a sample: two for each unknown, within these limits
 _SAME_INFORMATION = 0.12  # as a share
-
-
-class Schedule(NamedTuple):
-    """Of the rounds in which kin are fitted together."""
-
-    sweeps: tuple[int, ...]  # of the evidence, in each round
-    wavefronts: int  # the first rounds, after each of which those are fitted
-
-    @classmethod
-    def of(cls, kin: Sequence[tuple[SpanFit, int]], again: bool) -> "Schedule":
-        """For fits with samples of these sizes; `again`, once a step in time has been found."""
-        many = len(kin) >= MANY_UNITS
-        if many and all(
-            len(fit.layout.regressors.knots) <= 2 and fit.task.windows > 2 * sample
-            for fit, sample in kin
-        ):  # many units of one day: their evidence is better weighed once, on all their windows
-            return cls((1, 0), 0)
-        if again:
-            return cls((2, 1, 1), 2)
-        return cls((2 if many else 3, 1, 1, 1), 3)
 
 
 def sample_statistics(
@@ -79,9 +56,19 @@ def sample_statistics(
 
 def has_settled(before: SpanFit, after: SpanFit, total: Statistics, sample: int) -> bool:
     """Whether a step on a sample of this size was small enough for what is to follow."""
-    slack = 1.0
+    limit = _SETTLED * _new_windows(before, total)
     if 2 * sample > after.task.windows:
-        slack = _WITH_REFERENCES if after.working.use_references else _WITHOUT
-    used = total.counts.used - (before.earlier.counts.used if before.earlier else 0)
-    moved = total.sums.chi2_of(after.coefficients - before.coefficients) * used / total.counts.used
-    return moved < max(_SETTLED * used * slack, 1)
+        if after.working.use_references and after.layout.regressors.axes:
+            return True  # a round on all windows costs no more, and does the same
+        limit *= _WITH_REFERENCES if after.working.use_references else _WITHOUT
+    return movement(before, after, total) < max(limit, 1)
+
+
+def movement(before: SpanFit, after: SpanFit, total: Statistics) -> float:
+    """The chi-square by which a step has moved the windows of this run, all together."""
+    share = _new_windows(before, total) / total.counts.used
+    return total.sums.chi2_of(after.coefficients - before.coefficients) * share
+
+
+def _new_windows(fit: SpanFit, total: Statistics) -> int:
+    return total.counts.used - (fit.earlier.counts.used if fit.earlier else 0)

@@ -39,19 +39,19 @@ _FIRST_INFORMATION = 1e5  # of a window, in pixels⁻²
 _CAUTIOUS = {"mean (fine) @ interval": 0.1}  # first scales, where a bold step could warp a profile
 _AS_WELL, _TYPICAL_FLUX = 3.0, 1e5  # a ratio of chi-squares, at so many electrons
 _PROBE, _WORSE, _HALVINGS = 400, 1.5, 4  # windows, and a ratio of their chi-squares
-_ENOUGH = 5000  # stars, for a first profile
+BAND_WINDOWS = 5000  # stars that are enough for a first profile, and for its band
 _ROOM = 2  # steps of the band, while that is not yet known
 
 
-def started(task: Task, sample: WindowBatch, scouts: Sequence[SpanFit] = ()) -> SpanFit:
+def started(task: Task, sample: WindowBatch, seeds: Sequence[SpanFit] = ()) -> SpanFit:
     """With a profile by colour and place. Raises `CalibrationError` if there is none.
 
-    With references, it takes its band from any `scouts` that are like it, and leaves the last
+    With references, it takes its band from any `seeds` that are like it, and leaves the last
     steps to the fit of its kin.
     """
     state, settings, tuned = _first_look(task, sample), task.settings, False
-    guides = [each for each in scouts if alike(each.layout.extent, state.layout.extent)]
-    if guided := state.working.use_references and 2 * len(guides) > len(scouts):
+    guides = [each for each in seeds if alike(each.layout.extent, state.layout.extent)]
+    if guided := state.working.use_references and 2 * len(guides) > len(seeds):
         band = sorted((each.band for each in guides), key=lambda band: band[::-1])[len(guides) // 2]
     total, before, misfit, whole = None, state, np.inf, sample
     sample = _enough_of(whole, state)
@@ -85,10 +85,10 @@ def started(task: Task, sample: WindowBatch, scouts: Sequence[SpanFit] = ()) -> 
 
 def _enough_of(sample: WindowBatch, state: SpanFit) -> WindowBatch:
     """With references a part will do, since the fit of its kin goes on with all."""
-    if len(sample) < _ENOUGH or not state.working.use_references:
+    if len(sample) < BAND_WINDOWS or not state.working.use_references:
         return sample
     stars = bright_stars(state, sample, fit(sample, state.working.packed)).sum()
-    return sample.take(np.arange(0, len(sample), stars // _ENOUGH + 1))
+    return sample.take(np.arange(0, len(sample), stars // BAND_WINDOWS + 1))
 
 
 def _no_worse(

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from gaiacal.arrays import Array
 from gaiacal.errors import CalibrationError
 from gaiacal.estimation.screens.counts import PHASE_BINS, WindowCounts, named_rejections
 from gaiacal.profiles.family import SignalFamily
@@ -13,6 +14,7 @@ from gaiacal.sources.bins import TemperatureBins
 
 _MAX_PHASE_GAP = 0.5  # pixels
 _MAX_UNCERTAINTY = 0.05  # pixels
+_FOR_A_GAP, _IN_THE_GAP = 100, 0.05  # offsets; and their share within 0.3σ, which is 0.24 for noise
 _MAX_MISFIT = 0.3  # RMS, as a share of the profile
 
 
@@ -55,6 +57,21 @@ def require_common_profile(family: SignalFamily, chi2: ExpectedChi2, flux: float
         raise CalibrationError(
             "its windows seem to share no common profile; check for a dead sample, and that they "
             "hold single stars, in electrons, with the right background and read_noise"
+        )
+
+
+def require_one_frame(offsets: Array, scatter: float) -> None:
+    """Refuse offsets from the references, in pixels, that lie on either side of 0 but not near it.
+
+    The fit would put every star midway, and take the distance for the references' `scatter`.
+    """
+    if len(offsets) < _FOR_A_GAP or scatter < np.median(np.abs(offsets)):
+        return
+    if (np.abs(offsets) < 0.3 * scatter).mean() < _IN_THE_GAP and np.ptp(np.sign(offsets)) == 2:
+        apart = np.median(offsets[offsets > 0]) - np.median(offsets[offsets < 0])
+        raise CalibrationError(
+            f"its reference positions fall in two sets that are {apart:.2g} pixel apart; give all "
+            "of them in one frame, or name the column that tells the sets apart with --split"
         )
 
 

@@ -2,7 +2,7 @@
 
 import math
 from functools import cached_property
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import attrs
 import numpy as np
@@ -63,6 +63,23 @@ _NO_COLOUR, _TOO_FAINT = int(Reason.NO_COLOUR), int(Reason.TOO_FAINT)
 _POOR_FIT, _WRONG_REFERENCE = int(Reason.POOR_FIT), int(Reason.WRONG_REFERENCE)
 
 
+class SourceErrors(NamedTuple):
+    """Errors that sources repeat in each of their windows, so that those cannot average them away.
+
+    A source with n windows and an error σ weighs as if each had (n − 1) σ² more variance.
+    """
+
+    source: Array = np.zeros(0, np.int64)  # rising
+    variance: Array = np.zeros(0)  # that much, in pixels²
+
+    def of(self, batch: WindowBatch) -> Array:
+        """The variance that each window's reference gains."""
+        if not len(self.source):
+            return np.zeros(len(batch))
+        place = np.searchsorted(self.source[:-1], batch.source)
+        return np.where(self.source[place] == batch.source, self.variance[place], 0)
+
+
 @attrs.frozen(eq=False)
 class WorkingProfile:
     """A working profile for one unit, and what its stars must be like to be used."""
@@ -81,6 +98,7 @@ class WorkingProfile:
     rows: BatchRows = attrs.field(factory=BatchRows)
     excess: ExcessNoise = attrs.field(factory=ExcessNoise)
     sky: tuple[float, float] | None = None  # the level and scatter of backgrounds that are fitted
+    source_errors: SourceErrors = attrs.field(factory=SourceErrors)
 
     @cached_property
     def packed(self) -> PackedProfiles:
@@ -106,7 +124,8 @@ class WorkingProfile:
         self, batch: WindowBatch, fitted: Fit, min_signal_to_noise: float
     ) -> tuple[Array, Array]:
         """Each window's `Reason`, and for those that are used, its `STAR`."""
-        windows = tuple(read_only(getattr(batch, name)) for name in _JUDGED)
+        columns = (*(getattr(batch, name) for name in _JUDGED), self.source_errors.of(batch))
+        windows = tuple(map(read_only, columns))
         stars, rules = np.empty(len(batch), STAR), (self.packed.headers, self._rule)
         return _judge(windows, fitted.columns(), rules, float(min_signal_to_noise), stars), stars
 
@@ -164,7 +183,8 @@ def _barred(flag: int, excluded: int, needs_colour: bool) -> int:
 def _judge(
     windows: Any, fitted: Any, rules: Any, min_signal_to_noise: float, stars: Array
 ) -> Array:
-    start, colour, ac_position, background, read_noise, reference, stated, time, excluded = windows
+    start, colour, ac_position, background, read_noise, reference, stated = windows[:7]
+    time, excluded, repeated = windows[7:]
     position, error, flux, flux_error, chi2, flag, level, dof, conditions = fitted
     header, rule, reasons = rules[0][0], rules[1][0], np.zeros(len(stars), np.int8)
     for row in range(len(stars)):
@@ -194,6 +214,7 @@ def _judge(
             if far_from_reference(offset, variance + spread + doubt, rule.sigmas):
                 reasons[row] = _WRONG_REFERENCE
                 continue
+            spread += repeated[row]
             star.precision, star.pull = 1 / spread, offset * spread / (variance + spread)
             best = reference[row] + star.pull
         star.first_x = start[row] - best - conditions[row, AMOUNTS]

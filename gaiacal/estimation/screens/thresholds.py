@@ -8,10 +8,10 @@ import numpy as np
 
 from gaiacal.arrays import Array
 from gaiacal.estimation.screens.cuts import MEDIAN_SQUARE
-from gaiacal.estimation.screens.screening import WorkingProfile
+from gaiacal.estimation.screens.screening import SourceErrors, WorkingProfile
 from gaiacal.kernels.line.fit import Fit, chi2_quantiles
 from gaiacal.profiles.noise import ExpectedChi2
-from gaiacal.windows.batch import WindowBatch
+from gaiacal.windows.batch import NO_SOURCE, WindowBatch
 
 _MEDIAN_CHI2 = chi2_quantiles(0.0)
 
@@ -55,6 +55,32 @@ def adapted(
         sigmas=float(sigmas),
         flux_cap=3 * flux[-few - 1],
     )
+
+
+def source_errors(
+    working: WorkingProfile, batch: WindowBatch, fitted: Fit, sampled: float
+) -> SourceErrors:
+    """What the offsets from the references show of errors that all of a source's windows share.
+
+    The windows have passed the screens, and are the `sampled` share of the unit's.
+    """
+    offset = fitted.position - batch.reference_position
+    rows = np.flatnonzero(
+        np.isfinite(offset) & (batch.source != NO_SOURCE) & working.use_references
+    )
+    ids, source, counts = np.unique(batch.source[rows], return_inverse=True, return_counts=True)
+    if not (repeated := counts > 1).any():
+        return SourceErrors()
+    variance = fitted.position_error**2 * working.expected_chi2(fitted.flux)
+    weight = 1 / (variance + batch.stated_reference_error**2 + working.reference_scatter**2)[rows]
+    total = np.bincount(source, weight)
+    squares = (np.bincount(source, weight * offset[rows]) / total)[repeated] ** 2
+    noise = 1 / total[repeated]
+    usual = _extra_scatter(squares, noise) ** 2
+    # A source that is far off, as a faint companion may make it, has an error of that size.
+    shared = np.where(squares > working.sigmas**2 * (noise + usual), squares, usual)
+    others = (counts[repeated] - 1) / min(sampled, 1)
+    return SourceErrors(ids[repeated][shared > 0], (others * shared)[shared > 0])
 
 
 def expected_chi2_of(flux: Array, excess: Array, dof: float) -> ExpectedChi2:

@@ -1,6 +1,6 @@
 """Fitting two-dimensional profiles, each with its stars' places and fluxes eliminated."""
 
-from collections.abc import Hashable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from typing import NamedTuple, Self
 
 import attrs
@@ -10,24 +10,28 @@ from scipy import sparse
 from gaiacal.arrays import Array
 from gaiacal.estimation.screens.thresholds import expected_chi2_of
 from gaiacal.estimation.stamp.shapes import StampLayout
+from gaiacal.inference import loop
 from gaiacal.inference.evidence import starting_scales, sweep
+from gaiacal.inference.matrices import mirror
 from gaiacal.inference.priors import DataSet, Factor, Loadings, ScalePrior, Scales
+from gaiacal.inference.solver import Posterior
 from gaiacal.inference.sums import Sums
 from gaiacal.kernels.line.fit import chi2_quantile
-from gaiacal.kernels.stamp.fit import LEAST_VARIANCE, StampFit, fit_stamps
+from gaiacal.kernels.stamp.fit import FIXED, LEAST_VARIANCE, StampFit, fit_stamps
 from gaiacal.kernels.stamp.images import BACKGROUND, FLUX, POSITION, Images, images_of
 from gaiacal.kernels.stamp.packing import Line, PackedStamp, Shapes
 from gaiacal.profiles.stamp import StampProfile
 from gaiacal.threads import parallel_map
 from gaiacal.windows.stamps import Stamps
 
-_AT_ONCE, _ROOTS_AT_ONCE = 1024, 24  # windows: either takes about 10 MB
+_AT_ONCE, _MATRIX_AT_ONCE = 1024, 64  # windows: either takes about 10 MB
+_ROUNDING = 1e-5  # the share that is added to a diagonal, to outweigh single precision
 _IN_MATRIX = 30_000, (400, 1200)  # windows: of all profiles, and of each
 _STEEPNESS = (2.0, 8.0)  # a pixel
 _SIGMAS = 4.0  # beyond which a fit is too poor to use
 _SCATTER, _DEPARTURE = 1.2, 0.3  # of a scale's logarithm; a unit's own scale over its telescope's
-_SPOILED, _RETRIES = 2.0, 2  # a ratio of a star's chi-squares; further steps after that
-_SAME_MATRIX = 0.25  # the share by which weights may have changed while a matrix serves again
+_SPOILED, _ATTEMPTS = 2.0, 3  # a ratio of a star's chi-squares; and see `_Pixels`
+_SAME_MATRIX = 0.25  # the share of the weight that new stars may have while a matrix serves again
 
 
 @attrs.frozen(eq=False)
@@ -61,52 +65,82 @@ class Fitted(NamedTuple):
     weights: Array  # of each star; 0 if it is not used
     rare: Array  # whether it must be in the matrix
     sums: Sums | None = None
-    in_matrix: Array | None = None  # the weights with which that was made
+    in_matrix: Array = np.zeros(1)  # the weights with which that was made
+
+
+class _Model(NamedTuple):
+    profiles: list[Fitted]
+    scales: Scales
 
 
 def fit_profiles(
-    samples: Sequence[StampSample], start: StampProfile, layouts: Sequence[StampLayout]
-) -> list[Fitted]:
-    """By a Newton step in each layout, with a sweep of the evidence. Raises `LinAlgError`."""
-    states = parallel_map(lambda each: _screened(each, start, each.stars), samples)
-    scales, spoiled = Scales(), False
-    for retry, layout in enumerate([*layouts, *[layouts[-1]] * _RETRIES], -len(layouts)):
-        if retry < 0 or spoiled:
-            states, scales, spoiled = _stepped(
-                samples, states, layout, scales, retry < _RETRIES - 1
-            )
-    return parallel_map(lambda pair: _with_residual(*pair), zip(samples, states, strict=True))
-
-
-def _stepped(
     samples: Sequence[StampSample],
-    states: Sequence[Fitted],
-    layout: StampLayout,
-    scales: Scales,
-    wary: bool,
-) -> tuple[list[Fitted], Scales, bool]:
-    """If `wary`, a step that spoils the fits of some stars is taken back: they show what those in
-    the matrix do not, and join it. Also returns whether that happened.
+    start: StampProfile,
+    layouts: Sequence[StampLayout],
+    iterations: int = _ATTEMPTS,
+    tick: Callable[[float], None] = lambda _: None,
+) -> list[Fitted]:
+    """Fit a profile to each sample, with a step in each of the layouts, which may grow.
+
+    `tick` is told after each step what share of the whole work that was.
     """
-    loadings, numbers = _loadings(layout), range(len(samples))
-    most = int(np.clip(_IN_MATRIX[0] // len(samples), *_IN_MATRIX[1]))
-    states = parallel_map(lambda n: _with_sums(samples[n], states[n], layout, most), numbers)
-    data = [_data_set(samples[n], states[n], layout, loadings, len(samples) > 1) for n in numbers]
-    scales, _, found = sweep(data, starting_scales(data, scales), lambda _, p: p.coefficients)
+    model = _Model(parallel_map(lambda each: _screened(each, start, each.stars), samples), {})
+    work = np.array([len(layout.unknowns) for layout in layouts]) ** 1.5
+    stages = [
+        _Pixels(samples, *pair, tick) for pair in zip(layouts, work / work.sum(), strict=True)
+    ]
+    stages[-1].attempts = min(iterations, _ATTEMPTS)
+    profiles = loop.fit(model, stages, iterations).profiles
+    return parallel_map(lambda pair: _with_residual(*pair), zip(samples, profiles, strict=True))
 
-    def stepped(n: int) -> Fitted:
-        sample, old = samples[n], states[n]
-        table = layout.coefficients(found[n], old.profile.coefficients.shape)
-        stars = np.where(old.fit.located[:, None], old.fit.stars, sample.stars)
-        new = _screened(sample, attrs.evolve(old.profile, coefficients=table), stars)
-        spoiled = (old.weights > 0) & (new.fit.chi2 > _SPOILED * (old.fit.chi2 + 1)) & ~old.rare
-        if wary and spoiled.any():
-            _add_to_matrix(data[n].sums, sample, old, layout, old.weights * spoiled)
-            return old._replace(rare=old.rare | spoiled)
-        return new._replace(rare=old.rare, sums=old.sums, in_matrix=old.in_matrix)
 
-    after = parallel_map(stepped, numbers)
-    return after, scales, any(after[n].fit is states[n].fit for n in numbers)
+@attrs.define
+class _Pixels:
+    """What the loop does with two-dimensional windows, in one layout of the unknowns.
+
+    A step that spoils the fits of some stars is taken back: they show what the stars in the matrix
+    do not, and join it. The next layout then takes the step again. The last layout has `attempts`
+    for that, and keeps the step of its last attempt.
+    """
+
+    _samples: Sequence[StampSample]
+    _layout: StampLayout
+    _share: float  # of the work
+    _tick: Callable[[float], None]
+    attempts: int = 0
+
+    def screened(self, model: _Model) -> _Model:
+        """The stars were fitted and screened already, to check the last step."""
+        return model
+
+    def sums(self, model: _Model) -> list[Fitted]:
+        most = int(np.clip(_IN_MATRIX[0] // len(self._samples), *_IN_MATRIX[1]))
+        pairs = zip(self._samples, model.profiles, strict=True)
+        return parallel_map(lambda pair: _with_sums(*pair, self._layout, most), pairs)
+
+    def solved(self, model: _Model, sums: list[Fitted]) -> tuple[_Model, bool]:
+        samples, layout, numbers = self._samples, self._layout, range(len(sums))
+        loadings, self.attempts = _loadings(layout), self.attempts - 1
+        data = [_data_set(samples[n], sums[n], layout, loadings, len(sums) > 1) for n in numbers]
+
+        def stepped(n: int, posterior: Posterior) -> Fitted:
+            sample, old = samples[n], sums[n]
+            table = layout.coefficients(posterior.coefficients, old.profile.coefficients.shape)
+            stars = np.where(old.fit.located[:, None], old.fit.stars, sample.stars)
+            new = _screened(sample, attrs.evolve(old.profile, coefficients=table), stars)
+            spoiled = (old.weights > 0) & (new.fit.chi2 > _SPOILED * (old.fit.chi2 + 1)) & ~old.rare
+            if self.attempts and spoiled.any():
+                _add_to_matrix(data[n].sums, sample, old, layout, old.weights * spoiled)
+                return old._replace(rare=old.rare | spoiled)
+            return new._replace(rare=old.rare, sums=old.sums, in_matrix=old.in_matrix)
+
+        scales, _, after = sweep(data, starting_scales(data, model.scales), stepped)
+        self._tick(self._share)
+        taken_back = any(after[n].fit is sums[n].fit for n in numbers)
+        return _Model(after, scales), self.attempts <= 0 or not taken_back
+
+    def extended(self, model: _Model) -> None:
+        """Steps in time are those of the one-dimensional profile."""
 
 
 def _screened(sample: StampSample, profile: StampProfile, stars: Array) -> Fitted:
@@ -144,52 +178,58 @@ class _Linearised(NamedTuple):
 
     def scores(self, products: Array) -> Array:
         """[window, product]. At their best fits, the stars' own unknowns take nothing from them."""
-        pulls = self.flux * self.weights * self.residuals
-        return np.asarray((self.images.along.mT @ pulls @ self.images.across)[:, *products])
+        return self._projected(self.residuals, products)
 
-    def roots(self, products: Array, fits_sky: Array, precision: Array) -> Array:
-        """[window, pixel or reference, product], without what the star's own unknowns can do."""
-        images, root = self.images, np.sqrt(self.weights)[..., None]
-        count, pixels = len(root), root[0].size
-        changes = np.zeros((count, pixels + 1, products.shape[1]), np.float32)
-        along, across = (
-            self.flux * images.along.take(products[0], 2),
-            images.across.take(products[1], 2),
-        )
-        by_pixel = changes[:, :pixels].reshape(*root.shape[:3], -1)
-        np.multiply(along[:, :, None], across[:, None], out=by_pixel)
-        by_pixel *= root
-        sky = np.broadcast_to(fits_sky[:, None, None], images.values.shape)
-        of_the_star = [
-            self.flux * images.by_position,
-            self.flux * images.by_offset,
-            images.values,
-            sky,
-        ]
-        nuisances = np.zeros((count, pixels + 1, len(of_the_star)))
-        nuisances[:, :pixels] = (np.stack(of_the_star, axis=-1) * root).reshape(count, pixels, -1)
-        nuisances[:, pixels, POSITION] = np.sqrt(precision)
-        axes, triangle = np.linalg.qr(nuisances)
-        axes = (axes * (triangle.diagonal(axis1=1, axis2=2) != 0)[:, None]).astype(np.float32)
-        changes -= axes @ (axes.mT @ changes)
-        return changes
+    def _projected(self, pixels: Array, products: Array) -> Array:
+        """[..., window, product]: weighted sums of the pixels times each product's image."""
+        pulls = self.flux * self.weights * pixels
+        return np.asarray((self.images.along.mT @ pulls @ self.images.across)[..., *products])
+
+    def information(self, regressors: Array, products: Array, own_precisions: Array) -> Array:
+        """The matrix of unknowns that are each a regressor times a product, with the stars' own
+        unknowns eliminated. Only its lower triangle holds, and the products must rise across scan.
+
+        Args:
+            regressors: [window, unknown].
+            products: [along or across, unknown].
+            own_precisions: [window, unknown of the star]: what is known of those beforehand.
+        """
+        images, (along, across) = self.images, products
+        # A product is separable, so each row of pixels is summed across scan first.
+        rows = (images.across.mT[:, None] * self.weights[:, :, None]) @ images.across[:, None]
+        rows = rows.reshape(-1, *rows.shape[2:])
+        design = (self.flux * images.along).take(along, 2) * regressors[:, None]
+        design, matrix = design.reshape(len(rows), -1), np.zeros((len(along),) * 2, np.float32)
+        counts = np.bincount(across, minlength=rows.shape[1])
+        for shape, (count, first) in enumerate(zip(counts, counts.cumsum() - counts, strict=True)):
+            later = rows[:, shape, shape:].repeat(counts[shape:], axis=1)
+            later *= design[:, first:]
+            matrix[first:, first : first + count] = later.T @ design[:, first : first + count]
+        matrix[np.diag_indices(len(matrix))] *= 1 + _ROUNDING
+
+        slopes = (self.flux * images.by_position, self.flux * images.by_offset)
+        own = np.array([*slopes, images.values, np.ones_like(images.values)], float)
+        normal = np.einsum("awij,bwij->wab", own * self.weights, own)
+        normal += own_precisions[:, None] * np.eye(len(own))
+        shared = self._projected(own, products).swapaxes(0, 1) * regressors[:, None]
+        taken = np.linalg.inv(np.linalg.cholesky(normal)) @ shared
+        taken = taken.reshape(-1, len(matrix)).astype(np.float32)
+        return np.asarray(matrix - taken.T @ taken)
 
 
 def _with_sums(sample: StampSample, state: Fitted, layout: StampLayout, most: int) -> Fitted:
     """All stars are in the gradient, and about the `most` in the matrix."""
     packed, stamps = PackedStamp(state.profile), sample.stamps
     table = state.profile.regressors(sample.values, stamps.gate)
-    anchor, sums, before = (
-        layout.unknowns_of(state.profile.coefficients),
-        state.sums,
-        state.in_matrix,
-    )
-    if (
-        sums is None
-        or before is None
-        or sums.unknowns is not layout.unknowns
-        or (state.weights - before).clip(0).sum() > _SAME_MATRIX * before.sum()
-    ):
+    anchor, sums = layout.unknowns_of(state.profile.coefficients), state.sums
+    before, added = state.in_matrix, state.weights * (state.in_matrix == 0)
+    few_new = added.sum() < _SAME_MATRIX * state.weights.sum()
+    if sums is not None and sums.unknowns is layout.unknowns and few_new:
+        # All weights rise as the profile improves, so the matrix serves again at another scale.
+        light = np.nan_to_num(state.fit.stars[:, FLUX]).clip(0)
+        sums.scale(factor := (state.weights @ light) / (before @ light))
+        before = before * factor
+    else:
         sums, before = Sums.empty(layout.unknowns, anchor), state.weights
         weights = _thinned(table, stamps, np.nan_to_num(state.fit.stars), before, most)
         _add_to_matrix(sums, sample, state, layout, np.where(state.rare, before, weights))
@@ -207,16 +247,18 @@ def _add_to_matrix(
 ) -> None:
     packed, stamps = PackedStamp(state.profile), sample.stamps
     table = state.profile.regressors(sample.values, stamps.gate)
-    precision = np.zeros(len(stamps)) if sample.reference is None else sample.reference[:, 1]
-    sums.add_tall_information(
-        (
-            table[rows] * np.sqrt(weights[rows, None]),
-            _Linearised.of(sample, state, packed, rows).roots(
-                layout.products, np.isnan(stamps.background[rows]), precision[rows]
-            ),
-        )
-        for rows in _in_parts(np.argsort(stamps.gate, kind="stable"), weights, _ROOTS_AT_ONCE)
-    )
+    known = np.zeros((len(stamps), 4))
+    known[:, BACKGROUND] = np.isfinite(stamps.background) * FIXED
+    known[:, POSITION] = 0 if sample.reference is None else sample.reference[:, 1]
+    products = layout.products[:, layout.unknowns.shape]
+    order = np.argsort(products[1], kind="stable")
+    matrix = np.zeros((len(order),) * 2)
+    for rows in _in_parts(np.arange(len(stamps)), weights, _MATRIX_AT_ONCE):
+        values = (table[rows] * np.sqrt(weights[rows, None]))[:, layout.unknowns.regressor[order]]
+        linearised = _Linearised.of(sample, state, packed, rows)
+        matrix += linearised.information(values.astype(np.float32), products[:, order], known[rows])
+    back = np.argsort(order)
+    sums.add_matrix(mirror(matrix)[back][:, back])
 
 
 def _in_parts(rows: Array, weights: Array, size: int) -> Iterator[Array]:

@@ -111,20 +111,21 @@ def _knot(effect: Any, time: int) -> tuple[int, float, float]:
 
 
 @step
-def _flux_factor(effect: Any, colour: float) -> float:
-    """Clenshaw's sum."""
+def _flux_factor(effect: Any, colour: float, across: float) -> float:
+    """Clenshaw's sum in colour, times the polynomial across scan."""
     last = before = np.float32(0)
     for order in range(FLUX_FACTOR_ORDERS - 1, 0, -1):
         last, before = effect.flux_factor[order] + (colour + colour) * last - before, last
-    return effect.flux_factor[0] + colour * last - before
+    terms = effect.across_factor
+    in_place = terms[0] - terms[2] + across * (terms[1] + (across + across) * terms[2])
+    return (effect.flux_factor[0] + colour * last - before) * in_place
 
 
 @step
 def place_brightness(effect: Any, flux: float, page: Array, slot: Any) -> int:
     """Returns flags."""
-    coordinate = _coordinate(
-        effect, FIRST_AXIS, flux * _flux_factor(effect, page[at.COLOUR + slot])
-    )
+    factor = _flux_factor(effect, page[at.COLOUR + slot], page[at.ACROSS + slot])
+    coordinate = _coordinate(effect, FIRST_AXIS, flux * factor)
     page[BRIGHTNESS + slot] = coordinate
     return _OUT_OF_RANGE if effect.matters[FIRST_AXIS] and abs(coordinate) > RANGE_LIMIT else 0
 
@@ -164,7 +165,7 @@ def fill_amounts(effect: Any, coefficients: Array, start: int, lane: int, scratc
             after = load(coefficients, first_row + (_PER_KNOT + product) * LANES)
             amounts += table[_KNOT_SLOTS[product] * LANES] * (before + share * (after - before))
     store(scratch.polynomials, _SPARE, amounts)
-    factor = _flux_factor(effect, scratch.lanes[at.COLOUR + lane])
+    factor = _flux_factor(effect, scratch.lanes[at.COLOUR + lane], scratch.lanes[at.ACROSS + lane])
     cells[at.AMOUNTS * ROW] = scratch.polynomials[_SPARE]
     for shape in range(1, AMOUNT_COUNT):
         cells[(at.AMOUNTS + shape) * ROW] = amount = scratch.polynomials[_SPARE + shape]

@@ -42,6 +42,7 @@ EFFECT = np.dtype(
         ("by_group", bool),
         ("drifts", bool),
         ("flux_factor", np.float32, FLUX_FACTOR_ORDERS),
+        ("across_factor", np.float32, 3),
         *((name, _AXIS[name], MAX_COORDINATES) for name in _AXIS.names or ()),
         ("slots", np.uint16, (_MAX_PRODUCTS, 3)),  # of each one's polynomials; `pairs` have two
         ("codes", np.int64, MAX_GROUPS),
@@ -87,6 +88,7 @@ def pack_effects(effects: Effects, rows: BatchRows, learning: bool) -> tuple[Arr
     effect["pairs"], effect["products"] = (layout.products[used, -1] == 0).sum(), len(used)
     effect["slots"][: len(used)] = product_slots(layout.products[used])
     effect["flux_factor"][: len(effects.flux_factor)] = effects.flux_factor
+    effect["across_factor"] = effects.across_factor
     groups = effect["groups"] = len(layout.groups)
     effect["key_rows"] = sum(1 << rows.keys.index(key) for key in layout.keys if key in rows.keys)
     effect["by_group"], effect["codes"][:groups] = effect["key_rows"], layout.group_codes

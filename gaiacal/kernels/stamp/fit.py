@@ -45,6 +45,9 @@ _CORE = 0.3  # of the peak
 _DETECTED = 3.0  # flux over its error
 _TOO_FEW, _NO_STAR = int(Flag.TOO_FEW_SAMPLES), int(Flag.NO_STAR)
 _NOT_CONVERGED, _OUTSIDE = int(Flag.NOT_CONVERGED), int(Flag.OUTSIDE_WINDOW)
+# A fit stops at a step of this share of the root of its error in pixels, since a step leaves about
+# its square; and of this share of the flux. Stored profiles' positions depend a little on both.
+_LAST_STEP, _LAST_FLUX_STEP = 0.25, 0.03
 
 
 class StampFit(NamedTuple):
@@ -255,7 +258,7 @@ def _fit(windows: Any, part: Any, work: Any, planes: Array, result: Any, guessed
         if len(neighbours):
             _fetch(neighbours, n, planes, 1)
         for iteration in range(_ITERATIONS if math.isfinite(star.sum()) else 0):
-            rough = guessed and not iteration and part.pace.rough_start
+            rough = guessed and not iteration
             fill_images(part, n, star, rows, work, rough)
             if rough:
                 moved = _step_across(planes, work.images, rows, star, noise[1, n])
@@ -278,9 +281,8 @@ def _fit(windows: Any, part: Any, work: Any, planes: Array, result: Any, guessed
                 star[k] += change[k] * (share if k < FLUX else 1.0)
             result.chi2[n] = max(chi2, 0.0) / result.dof[n]
             error = math.sqrt(min(covariance[POSITION, POSITION], covariance[OFFSET, OFFSET]))
-            small = max(part.pace.of_error * error, part.pace.of_root * error**0.5)
-            small = _SETTLED if result.chi2[n] < 0.01 else max(_SETTLED, small)
-            if moved < small and abs(change[FLUX]) < part.pace.in_flux * abs(star[FLUX]):
+            small = _SETTLED if result.chi2[n] < 0.01 else max(_SETTLED, _LAST_STEP * error**0.5)
+            if moved < small and abs(change[FLUX]) < _LAST_FLUX_STEP * abs(star[FLUX]):
                 flag = 0
                 break
         if not star[FLUX] > _DETECTED * math.sqrt(abs(covariance[FLUX, FLUX])) and flag != _TOO_FEW:

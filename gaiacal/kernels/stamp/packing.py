@@ -8,7 +8,7 @@ import numpy as np
 
 from gaiacal.arrays import Array, group_rows
 from gaiacal.profiles.sampling import STEPS_PER_PIXEL
-from gaiacal.profiles.stamp import PACES, Pace, StampProfile
+from gaiacal.profiles.stamp import StampProfile
 from gaiacal.simd import LANES
 from gaiacal.windows.stamps import MAX_BINNING, Stamps
 
@@ -79,7 +79,6 @@ class Part(NamedTuple):
     regressors: Array  # for those rows
     smear: Array  # for all windows, like the rest
     shift: Array  # see `StampProfile`
-    pace: Pace
     line: Line
 
 
@@ -124,6 +123,5 @@ class Shapes:
                 np.ascontiguousarray(regressors, np.float32),
                 stamps.smear,
                 shift,
-                PACES[packed.profile.pace],
                 line,
             )

@@ -14,21 +14,18 @@ from gaiacal.profiles.model.selections import (
     Drift,
     Features,
     Groups,
-    Jumps,
     Once,
     Selection,
     Variables,
-    Walk,
     Wander,
 )
 
 DEPARTURE_SCATTER = 2.5  # the least, of the logarithm of a scale in the narrower scopes
-_LEFT, _MOSTLY_COMMON = 0.003, 10.0
 
 
 class Shapes(enum.Enum):
-    """What a component's coefficients scale. They count in pixels of like effect; but `FINE` in
-    shares of the profile, and those `OF_THE_FITTED` wavefront in nanometres of like effect.
+    """What a component's coefficients scale. They count in pixels of like effect; but `FINE`
+    counts in shares of the profile.
     """
 
     FINE = "band-limited shapes that keep the flux and the origin"
@@ -39,16 +36,11 @@ class Shapes(enum.Enum):
     WAVEFRONT = "what any small change of such a wavefront does to them"
     FOCUS = "what a change of focus does to them"
     BLUR = "what more charge diffusion does to them"
-    ABERRATIONS = "what each term of its telescope's fitted wavefront does to this unit"
-    DEFOCUS = "what its focus does"
-    DIFFUSION = "what more charge diffusion does"
-    REDDENING = "what a redder passband does"
     RESPONSE = "what each course does to this unit, as the last solution has it"
     LAW = "what the detector does to all units, as the last solution has it"
 
 
-OF_ANY_WAVEFRONT = (Shapes.DIFFRACTION, Shapes.WAVEFRONT, Shapes.FOCUS, Shapes.BLUR)
-OF_THE_FITTED = (Shapes.ABERRATIONS, Shapes.DEFOCUS, Shapes.DIFFUSION, Shapes.REDDENING)
+OF_DIFFRACTION = (Shapes.DIFFRACTION, Shapes.WAVEFRONT, Shapes.FOCUS, Shapes.BLUR)
 
 
 class Scope(enum.IntEnum):
@@ -75,8 +67,6 @@ class Component:
         scatter: Of that scale's logarithm; 0 fixes it.
         departure: The expected scale in the other scopes, as a share of `size`.
         field_order: The highest of the polynomials over the field.
-        follows: A component of fine shapes, to whose scale this one's is expected to keep.
-        field_size: The expected scale of the first of those polynomials, as a share of `size`.
     """
 
     name: str
@@ -87,73 +77,42 @@ class Component:
     scatter: float = 2.0
     departure: float = 0.03
     field_order: int = 2
-    follows: str = ""
-    field_size: float = 0.2
-
-    def beside_a_wavefront(self) -> "Component":
-        """Where a fitted one explains the optics. What is left is small, and most of it common."""
-        explained = isinstance(self.regressors, Features | Courses) and Scope.CCD not in self.scopes
-        if not (explained and self.size) or self.shapes[0] in OF_THE_FITTED:
-            return self
-        return attrs.evolve(
-            self,
-            name=f"further {self.name}",
-            size=self.size * _LEFT * (_MOSTLY_COMMON if Scope.TELESCOPE in self.scopes else 1),
-            scatter=max(self.scatter, DEPARTURE_SCATTER),
-            departure=self.departure / _MOSTLY_COMMON,
-            follows=self.follows and f"further {self.follows}",
-            field_size=self.field_size / _MOSTLY_COMMON,
-        )
 
 
 _FINE, _SLOPE, _SMALL = (Shapes.FINE,), (Shapes.SLOPE,), (Shapes.SHIFT, Shapes.SMOOTH)
-_TERMS = (Shapes.ABERRATIONS,)
 _OPTICS = (Scope.TELESCOPE, Scope.FIELD, Scope.UNIT, Scope.INTERVAL)
 _DETECTOR = (Scope.INSTRUMENT, Scope.UNIT, Scope.INTERVAL)
-_OF_A_CCD = (Scope.CCD, Scope.UNIT, Scope.INTERVAL)
-_COMMON, _ALONE = (Scope.TELESCOPE,), (Scope.INTERVAL,)
+_ALONE, _ACROSS = (Scope.INTERVAL,), Features(range(4), across=(1, 2))
 
 # The sizes are those of diffraction profiles with 50 to 100 nm of wavefront error.
 COMPONENTS = (
+    # Any profile, with or without known optics.
     Component("mean", _FINE, Features([0]), _OPTICS, 1.0, 1.0, field_order=5),
     Component("colour 1", _FINE, Features([1]), _OPTICS, 0.2, 0.7, field_order=4),
-    Component("colour 2", _FINE, Features([2]), _OPTICS, 0.05, 1.0, field_order=3),
-    Component("colour 3", _FINE, Features([3]), _OPTICS, 0.012, 1.2),
-    Component("colour 4–5", _FINE, Features([4, 5]), _OPTICS, 3e-3, 1.4, field_order=1),
-    Component("colour 6–7", _FINE, Features([6, 7]), _OPTICS, 2e-4, 1.6, field_order=0),
-    Component("across", _FINE, Features([0], across=1), _OPTICS, 3e-3, 2.5, 0.3),
-    Component("across × colour", _FINE, Features([1, 2, 3], across=1), _OPTICS, 1e-3, 2.5, 0.3, 1),
-    Component("across 2", _FINE, Features([0, 1, 2], across=2), _OPTICS, 1.5e-4, 2.8, 0.3, 0),
+    Component("colour 2–3", _FINE, Features([2, 3]), _OPTICS, 0.05, 1.0, field_order=3),
+    Component("colour 4–7", _FINE, Features(range(4, 8)), _OPTICS, 3e-3, 1.4, field_order=0),
+    Component("across", _FINE, _ACROSS, _OPTICS, 3e-3, 2.5, 0.3, 0),
+    # Where the reference positions put it.
     Component("origin", _SLOPE, Features([0]), _OPTICS, 0.05, 2.0, field_order=5),
     Component("chromaticity", _SLOPE, Features([1]), _OPTICS, 5e-3, 1.5, field_order=4),
     Component("chromaticity 2–7", _SLOPE, Features(range(2, 8)), _OPTICS, 1e-3, 1.5, field_order=3),
-    Component("skew", _SLOPE, Features([0], across=1), _OPTICS, 4e-4, 1.0, 0.3, 4, "across"),
-    Component(
-        "tint", _SLOPE, Features([1, 2, 3], 1), _OPTICS, 1e-4, 1.0, 0.3, 3, "across × colour"
-    ),
-    Component("skew 2", _SLOPE, Features(range(3), 2), _OPTICS, 2e-5, 1.0, 0.3, 2, "across 2"),
-    Component("optics", (Shapes.DIFFRACTION,), Features(range(8)), _OPTICS, 0.3, 2.0, 0.003, 4),
-    Component("seat", (Shapes.FOCUS, Shapes.BLUR), Features(range(8)), _ALONE, 0.015),
-    Component("gradient", (Shapes.WAVEFRONT,), Features(range(4), 1), _OPTICS, 0.02, 2.0, 0.03, 3),
-    Component("bend", (Shapes.WAVEFRONT,), Features(range(3), 2), _OPTICS, 1.5e-3, 2.0, 0.2),
-    Component("tilt", (Shapes.FOCUS,), Features(range(4), 1), _ALONE, 0.005),
-    Component("wavefront", _TERMS, Features(range(8)), _OPTICS[:2], 5.0, 0.0, field_order=3),
-    Component("its gradient", _TERMS, Features(range(4), 1), _OPTICS[:2], 2.0, 0.0),
-    Component("own CCD", OF_THE_FITTED[1:], Features(range(8)), _OF_A_CCD, 3.0, 1.5, 0.1),
-    Component("slant", (Shapes.DEFOCUS,), Features(range(4), 1), _OF_A_CCD, 1.0, 1.5, 0.1),
-    Component("focus and ice", (Shapes.DEFOCUS, Shapes.REDDENING), Walk(), _COMMON, 1.0, 1.0),
+    Component("skew", _SLOPE, _ACROSS, _OPTICS, 4e-4, 2.5, 0.3, 2),
     Component("mounting", _SLOPE, Features([0]), (Scope.CCD,), 2e-4),
+    # What diffraction makes likely, where the optics are known.
+    Component("optics", (Shapes.DIFFRACTION,), Features(range(8)), _OPTICS, 0.3, 2.0, 0.003, 4),
+    Component("CCD defocus", (Shapes.FOCUS, Shapes.BLUR), Features(range(8)), _ALONE, 0.015),
+    Component("gradient", (Shapes.WAVEFRONT,), _ACROSS, _OPTICS, 0.02, 2.0, 0.03, 3),
+    Component("tilt", (Shapes.FOCUS,), Features(range(4), across=[1]), _ALONE, 0.005),
+    # Variables and groups.
     Component("detector", _SMALL, Variables(built_in=True), _DETECTOR),
     Component("trap density", (Shapes.LAW,), Once(), (Scope.CCD,)),
     Component("your variables", _SMALL, Variables(built_in=False), _OPTICS),
     Component("groups", _SMALL, Groups([0]), _OPTICS, 3e-3, 2.0, 0.3, 1),
     Component("groups' slopes", _SMALL, Groups(range(1, 5)), _OPTICS, 2e-4, 2.0, 0.3, 1),
     Component("groups' focus", (Shapes.FOCUS,), Groups(range(4)), _OPTICS, 3e-3, 2.0, 0.3, 1),
-    Component("response", _SMALL, Courses(), _OPTICS[:3], field_order=4),
-    Component("response across", _SMALL, Courses(across=True), _OPTICS[:3]),
+    # Time.
+    Component("response", _SMALL, Courses(across=True), _OPTICS[:3], field_order=4),
     Component("refocus", (Shapes.FOCUS,), Courses(), _OPTICS[:3], 0.004, 2.0, 0.1, 3),
-    Component("course", (Shapes.RESPONSE,), Wander(), _COMMON, 1.0, 0.0),
+    Component("course", (Shapes.RESPONSE,), Wander(), (Scope.TELESCOPE,), 1.0, 0.0),
     Component("drift", _SMALL, Drift(), _ALONE),
-    Component("jumps", _SMALL, Jumps(), _ALONE),
-    Component("common drift", (Shapes.SHIFT,), Drift(common=True), _COMMON),
 )

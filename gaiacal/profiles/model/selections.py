@@ -16,7 +16,7 @@ from numpy.typing import ArrayLike
 
 from gaiacal.arrays import Array, as_tuple
 from gaiacal.instrument.clock import DAY
-from gaiacal.profiles.model.features import FEATURES, feature_place
+from gaiacal.profiles.model.features import FEATURES
 from gaiacal.profiles.model.regressors import (
     BASE_PRODUCTS,
     FIRST_AXIS,
@@ -31,7 +31,8 @@ from gaiacal.profiles.model.variables import AGE, BUILT_IN, ORDERS
 
 TIME = "drift"  # the cause of whatever has knots
 # By how much a function is expected to be smaller with each further order.
-_FEATURE_DECAY, _DECAY, _COLOUR_DECAY = 0.3, 0.45, 0.35
+_FEATURE_DECAY = (0.3, 0.05)  # in colour, and across scan
+_DECAY, _COLOUR_DECAY = 0.45, 0.35
 _HIGH_DECAY = 0.7  # among the high orders, which follow kinks
 _BANDS = (0, 1, 3, 7, 15, 127)  # the functions of time that share a scale: the trend, then bends
 _SETTLING_DAYS = (6.0, 20.0, 70.0)
@@ -50,6 +51,7 @@ class RegressorSet(NamedTuple):
     meaning: Hashable = None
     mixing: Array | None = None  # see `Loadings`
     course: int | None = None  # the one that it varies
+    group: int | None = None  # the only one whose windows have it
 
 
 @attrs.frozen(eq=False)
@@ -169,22 +171,28 @@ def _of_time(
 
 @attrs.frozen
 class Features(Selection):
-    """These orders in colour, times one order across scan."""
+    """The features that have these orders in colour, and these across scan."""
 
     in_colour: tuple[int, ...] = attrs.field(converter=as_tuple)
-    across: int = 0
+    across: tuple[int, ...] = attrs.field(default=(0,), converter=as_tuple)
 
     @property
-    def places(self) -> list[int]:
-        return [feature_place(order, self.across) for order in self.in_colour]
+    def places(self) -> Array:
+        wanted = np.isin(FEATURES[:, 0], self.in_colour) & np.isin(FEATURES[:, 1], self.across)
+        return np.flatnonzero(wanted)
 
     @property
     def sizes(self) -> Array:
-        return _FEATURE_DECAY ** np.arange(len(self.in_colour))
+        orders = FEATURES[self.places]
+        return np.prod(np.power(_FEATURE_DECAY, orders - orders[0]), axis=1)
 
     def sets(self, setting: Setting) -> Iterator[RegressorSet]:
+        """One set for each order across scan."""
         functions = np.eye(len(FEATURES), len(FEATURES) + setting.layout.size)[self.places]
-        yield RegressorSet("", functions * self.sizes[:, None], self.sizes)
+        functions, sizes = functions * self.sizes[:, None], self.sizes
+        for order in self.across:
+            rows = FEATURES[self.places, 1] == order
+            yield RegressorSet(f"across {order}" * bool(order), functions[rows], sizes[rows])
 
 
 def _from_the_typical(setting: Setting) -> Array:
@@ -245,43 +253,41 @@ class Groups(Selection):
         for group in range(1, len(layout.groups)):
             functions = setting.identity[layout.of_group(group)][rows] * sizes[:, None]
             meaning = layout.groups[0], layout.axes[0].low, layout.axes[0].high
-            yield RegressorSet(layout.group_name(group), functions, sizes, meaning=meaning)
+            yield RegressorSet(
+                layout.group_name(group), functions, sizes, meaning=meaning, group=group
+            )
 
 
 @attrs.frozen
 class Drift(Selection):
-    """Smooth functions of time, in bands of ever finer bends. If `common`, the telescope's."""
+    """A unit's own course in time.
 
-    common: bool = False
+    It has smooth functions, in bands of ever finer bends; a step and what settles after it, at each
+    listed event; and each step that was found.
+    """
 
     def timing(self, setting: Setting) -> Timing | None:
-        return setting.common if self.common else setting.timing
+        return setting.timing
 
     def sets(self, setting: Setting) -> Iterator[RegressorSet]:
-        if timing := self.timing(setting):
-            bends = timing.bends()
-            for band, (first, last) in enumerate(pairwise(_BANDS)):
-                if first < len(bends):
-                    after = f"band {band - 1}" if band > 1 else ""
-                    yield _of_time(f"band {band}", bends[first:last], setting, timing, after)
-
-
-class Jumps(Drift):
-    """A step, and what settles after it, at each listed event and at each step that was found."""
-
-    def sets(self, setting: Setting) -> Iterator[RegressorSet]:
-        timing = self.timing(setting)
-        for label, found in (("listed", False), ("found", True)):
-            if timing and (jumps := [jump for jump in timing.jumps if jump.found == found]):
+        if not (timing := setting.timing):
+            return
+        bends = timing.bends()
+        for band, (first, last) in enumerate(pairwise(_BANDS)):
+            if first < len(bends):
+                after = f"band {band - 1}" if band > 1 else ""
+                yield _of_time(f"band {band}", bends[first:last], setting, timing, after)
+        for label, found in (("listed jumps", False), ("found jumps", True)):
+            if jumps := [jump for jump in timing.jumps if jump.found == found]:
                 functions = [timing.settling(jump)[: 1 if found else None] for jump in jumps]
                 yield _of_time(label, np.vstack(functions), setting, timing)
 
 
 @attrs.frozen
 class Courses(Selection):
-    """The few functions of time that a telescope's units follow, each in its own way.
+    """The few functions of time that a telescope's units follow, times the orders in colour.
 
-    Each is multiplied by the orders in colour, or else by the place `across` scan.
+    With `across`, a further set has each of them times the place across scan.
     """
 
     across: bool = False
@@ -293,23 +299,11 @@ class Courses(Selection):
         for number, course in enumerate(setting.courses):
             assert setting.common is not None
             found = _of_time(f"course {number}", course[None], setting, setting.common)
-            rows = slice(-1, None) if self.across else slice(-1)
-            yield found._replace(functions=found.functions[rows], sizes=found.sizes[rows])
-
-
-def _walking(walk: Array, setting: Setting, timing: Timing) -> RegressorSet:
-    """Hats, which are sparse, and their mixing into this walk."""
-    mixing = np.linalg.qr(np.vstack([timing.anchored(walk), np.zeros(len(timing.knots))])).R
-    hats = setting.in_time(np.eye(len(mixing)), timing, np.ones((1, len(KNOT_PRODUCTS))))
-    return RegressorSet("", hats, np.ones(len(hats)), mixing=mixing)
-
-
-class Walk(Selection):
-    """Any change in time of a whole telescope."""
-
-    def sets(self, setting: Setting) -> Iterator[RegressorSet]:
-        if timing := setting.common:
-            yield _walking(timing.walk(), setting, timing)
+            functions, sizes = found.functions, found.sizes
+            yield found._replace(functions=functions[:-1], sizes=sizes[:-1])
+            if self.across:
+                label = f"{found.label} across"
+                yield found._replace(label=label, functions=functions[-1:], sizes=sizes[-1:])
 
 
 class Wander(Selection):
@@ -319,8 +313,11 @@ class Wander(Selection):
         if (timing := setting.common) and len(courses := setting.courses):
             walk, weighted = timing.walk(), courses * timing.weights
             walk -= walk @ weighted.T @ np.linalg.solve(courses @ weighted.T, courses)
-            found = _walking(walk, setting, timing)
-            yield from (found._replace(label=f"{n}", course=n) for n in range(len(courses)))
+            # The functions are hats, which are sparse, and the mixing makes the walk of them.
+            mixing = np.linalg.qr(np.vstack([timing.anchored(walk), 0 * timing.weights])).R
+            hats = setting.in_time(np.eye(len(mixing)), timing, np.ones((1, len(KNOT_PRODUCTS))))
+            for n in range(len(courses)):
+                yield RegressorSet(f"{n}", hats, np.ones(len(hats)), mixing=mixing, course=n)
 
 
 class Once(Selection):

@@ -23,9 +23,8 @@ from gaiacal.sources.spectrum import CHANNELS_NM, channel_shares, planck_photons
 ALONG, ACROSS = np.array([(i, n - i) for n in range(1, 7) for i in range(n, max(n - 5, 0), -1)]).T
 # A state has these terms of the wavefront in nm RMS; then the variance that the CCD adds, in
 # pixels²; then the passband's slope and bend.
-TILT, FOCUS = 0, 1
+FOCUS = 1
 TERMS = len(ALONG)
-TERM_SIZES = 2 * 0.6**ACROSS / np.maximum(ALONG + ACROSS, 2)  # expected, over that of focus
 BLUR, SLOPE, BEND = range(TERMS, STATE := TERMS + 3)
 _PUPIL_NODES, _SHIFT_NODES, _WAVENUMBER_NODES = (12, 5), 20, 9
 _WAVENUMBERS = 2 * np.pi / CHANNELS_NM
@@ -94,9 +93,6 @@ class Imager:
         spectra = shares[:, :, None] * _nodes(_WAVENUMBERS, _WAVENUMBER_NODES)[1]
         matrix = np.tensordot(kinds, spectra, (2, 1)).transpose(1, 0, 2, 5, 4, 3)
         return Imager(matrix.reshape(len(matrix), -1, *matrix.shape[-2:]).astype(np.float32))
-
-    def shallower(self, shapes: int) -> "Imager":
-        return Imager(np.ascontiguousarray(self.matrix[..., :shapes]))
 
     def profiles(self, states: Array, with_derivatives: bool = False) -> Array:
         """[state, the profile or its derivative by each entry, colour, fine shape]

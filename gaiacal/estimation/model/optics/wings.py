@@ -14,13 +14,12 @@ from gaiacal.profiles.support import Support
 
 _HALO_POWER = 4.0
 
-_COLOUR_ORDERS = int((FEATURES[:, 1] == 0).sum())
-
-
 WingHeight: TypeAlias = Callable[[Array], Array]  # x² × the far profile, by colour coordinate
 
 
-def total_flux(family: SignalFamily, colour: Array, diffraction: WingHeight | None) -> Array:
+def total_flux(
+    family: SignalFamily, colour: Array, diffraction: WingHeight | None, across: Array | float = 0.0
+) -> Array:
     """The flux within the support, plus a wing on each side.
 
     Whatever its aberrations, a pupil's far wings fall as a known height / x². What the profile has
@@ -28,7 +27,7 @@ def total_flux(family: SignalFamily, colour: Array, diffraction: WingHeight | No
     """
     at_nodes = Support.of(family).at_nodes
     offset = family.x[at_nodes] - family.x[family.typical.argmax()]
-    values, typical = family.values(colour)[..., at_nodes], family.typical[at_nodes]
+    values, typical = family.values(colour, across)[..., at_nodes], family.typical[at_nodes]
     inside = total = values.sum(axis=-1) * 0.2
     for _ in range(3):  # the diffraction wings are a share of the total
         wings = np.zeros_like(inside)
@@ -63,15 +62,25 @@ def flux_factor(family: SignalFamily, diffraction: WingHeight | None) -> Chebysh
     return Chebyshev.fit(COLOUR_POINTS, 1 / totals, degree, domain=(-1, 1))
 
 
-def normalised(family: SignalFamily, factor: Chebyshev) -> SignalFamily:
-    """The same shapes, times their `flux_factor`."""
+def across_factor(family: SignalFamily, diffraction: WingHeight | None) -> Chebyshev:
+    """What the `flux_factor` lacks away from the CCD's middle, as a polynomial across scan."""
+    across = np.array([-1.0, 0.0, 1.0])
+    totals = total_flux(family, np.full(3, family.typical_colour), diffraction, across).clip(0.5)
+    return Chebyshev.fit(across, totals[1] / totals, 2)
+
+
+def normalised(family: SignalFamily, in_colour: Chebyshev, in_place: Chebyshev) -> SignalFamily:
+    """The family with unit flux: times its `flux_factor` and its `across_factor`."""
+
+    def values(colour: Array, across: Array) -> Array:
+        factor = in_colour(colour) * in_place(across)
+        return np.asarray(family.values(colour, across) * factor[:, None])
+
     # The product is of higher order in colour; one more order takes all of it that matters.
     degree = _colour_degree(family)
-    extra = range(min(degree + 2, _COLOUR_ORDERS)) if degree else ()
-    return family.refitted(
-        lambda colour, across: family.values(colour, across) * factor(colour)[:, None],
-        sorted({*family.features, *extra}),
-    )
+    extra = FEATURES[:, 0] <= degree + bool(degree)
+    extra &= FEATURES[:, 1] <= 2 * family.orders[:, 1].any()
+    return family.refitted(values, sorted({*family.features, *np.flatnonzero(extra).tolist()}))
 
 
 def _colour_degree(family: SignalFamily) -> int:
