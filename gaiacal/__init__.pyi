@@ -30,6 +30,7 @@ from .instrument.telescope import Telescope as Telescope
 from .monitoring.monitor import Monitor as Monitor
 from .monitoring.record import MonitorRecord as MonitorRecord
 from .profiles.family import SignalFamily as SignalFamily
+from .profiles.model.variables import Component as Component
 from .profiles.signal import Signal as Signal
 from .report.page import write_report as write_report
 from .sources.bins import TemperatureBins as TemperatureBins

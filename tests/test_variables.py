@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 import detector
-from gaiacal import CalibrationManager, Flag, GaiacalError, Source, TemplateBank
+from gaiacal import CalibrationManager, Component, Flag, GaiacalError, Source, TemplateBank
 from gaiacal.arrays import rms
 from gaiacal.simulation import Change, Detector, Gate, Population
 from rig import UAS, blind, calibrated, error_uas, errors_uas, noise_free, one_unit
@@ -56,6 +56,45 @@ def test_a_linear_detector_gets_no_terms(bank):
 def test_a_users_variable():
     with calibrated(detector.along_a_variable(0, 50.0, 200_000), variables="mirror_k") as bank:
         assert rms(errors_uas(bank, detector.along_a_variable(0, 50.0, 8000, exact=True))) < 4
+
+
+def with_heater(windows):
+    """References that move as the sixth Chebyshev polynomial of a column. No cubic does."""
+    heater = np.random.default_rng(len(windows)).uniform(-1, 1, len(windows))
+    shift = 300 / UAS * np.cos(6 * np.arccos(heater))
+    moved = {name: windows[name] + shift for name in ("reference_position", "true_position")}
+    return windows.assign(heater=20 + heater, **moved)
+
+
+def test_a_component_is_fitted_stored_and_remembered(tmp_path, simulator):
+    path, heater = tmp_path / "bank.db", Component("heater", order=6, times={"colour": 1})
+    first, second = (blind(with_heater(simulator.windows(8000 + n, n))) for n in (0, 1))
+    CalibrationManager(path, components=heater).calibrate(first)
+    CalibrationManager(path).calibrate(second, replace=True)
+    with TemplateBank.open(path) as bank:
+        assert bank.model(1, 4, 5).variables == ["heater"]
+        assert rms(errors_uas(bank, with_heater(noise_free(simulator, 2000)))) < 25
+    CalibrationManager(path, components=[heater]).calibrate(first)
+    with pytest.raises(GaiacalError, match="models heater in another way"):
+        CalibrationManager(path, components=[Component("heater")]).calibrate(first)
+
+
+@pytest.mark.parametrize(
+    "components, words",
+    [
+        (lambda: ["heater"], "must be Components"),
+        (lambda: Component("flux"), "has flux already"),
+        (lambda: Component("nu_eff"), "as colour"),
+        (lambda: Component("heater", order=8), "order must be"),
+        (lambda: Component("heater", times=["colour"]), "times must be"),
+        (lambda: Component("heater", times={"color": 1}), "cannot depend on color"),
+        (lambda: Component("heater", 7, {"colour": 3, "flux": 3}), "19 terms"),
+        (lambda: [Component("heater"), Component("heater", 2)], "same column"),
+    ],
+)
+def test_a_component_that_cannot_be_fitted_is_refused_at_once(tmp_path, components, words):
+    with pytest.raises(GaiacalError, match=words):
+        CalibrationManager(tmp_path / "bank.db", components=components())
 
 
 def test_groups_get_their_own_profiles_and_strangers_a_flag():

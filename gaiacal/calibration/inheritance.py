@@ -146,6 +146,7 @@ class Inheritance:
             earlier // _ERA,
             # A recalibration must not move a unit's positions to another origin.
             bank.model(newest).signals.origin if newest and span in intake.windows else None,
+            components=self._modelled.components,
         )
         if not (kept := self.windows.get(span)):
             return task

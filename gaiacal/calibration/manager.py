@@ -21,6 +21,7 @@ from gaiacal.estimation.settings import FitSettings
 from gaiacal.instrument import clock
 from gaiacal.instrument.focal_plane import FocalPlane, Unit
 from gaiacal.passes.inputs import InputTables, Progress, WindowsLike
+from gaiacal.profiles.model.variables import Component
 from gaiacal.sources.colour import ColourScale
 from gaiacal.storage.snapshot import WAIT_S, Snapshot, changing, founding
 from gaiacal.tables.catalogs import CatalogLike, read_catalog
@@ -33,6 +34,10 @@ Cuts = clock.TimeLike | Iterable[clock.TimeLike] | Mapping[Unit, Iterable[clock.
 
 def _instrument(source: PathLike | FocalPlane | None) -> FocalPlane | None:
     return None if source is None else FocalPlane.load(source)
+
+
+def _components(given: Component | Iterable[Component]) -> tuple[Component, ...]:
+    return tuple(given) if isinstance(given, Iterable) else (given,)
 
 
 @attrs.frozen(eq=False)
@@ -59,6 +64,7 @@ class CalibrationManager:
             `TemplateSettings`. One that is left out is the bank's own.
         variables: Numeric columns on which the profile may depend, beside the built-in ones.
         split: Columns of labels; each group of them gets its own profile.
+        components: `Component`s, for columns whose effect you describe yourself.
         fit: Thresholds, which may differ from run to run.
         wait_s: Seconds to wait for another writer.
 
@@ -78,6 +84,12 @@ class CalibrationManager:
     basis_scope: str | None = attrs.field(default=None, kw_only=True)
     variables: tuple[str, ...] = attrs.field(default=(), converter=column_names, kw_only=True)
     split: tuple[str, ...] = attrs.field(default=(), converter=column_names, kw_only=True)
+    components: tuple[Component, ...] = attrs.field(
+        default=(),
+        converter=_components,
+        kw_only=True,
+        validator=requires(lambda given: {*map(type, given)} <= {Component}, "Components"),
+    )
     fit: FitSettings = attrs.field(
         factory=FitSettings,
         kw_only=True,
@@ -226,7 +238,8 @@ class CalibrationManager:
     def _modelled(self) -> Modelled:
         described = self.instrument
         variables, split = (described.variables, described.split) if described else ((), ())
-        return Modelled(column_names(variables + self.variables), column_names(split + self.split))
+        variables = (*variables, *self.variables, *(each.column for each in self.components))
+        return Modelled(column_names(variables), column_names(split + self.split), self.components)
 
     @property
     def _chosen(self) -> dict[str, Any]:

@@ -19,7 +19,7 @@ from gaiacal.calibration.meter import PIXELS, Meter
 from gaiacal.calibration.passes import Accumulation
 from gaiacal.calibration.record import CalibrationRecord, UnitRecord
 from gaiacal.calibration.saturation import saturation_levels
-from gaiacal.calibration.stamps import MOST_SAMPLED, has_stamps, sampled_pixels, stamp_profiles
+from gaiacal.calibration.stamps import has_stamps, sampled_pixels, stamp_profiles
 from gaiacal.estimation.checkpoint import KeptSums, KeptWindows
 from gaiacal.estimation.outcome import Outcome, signals_of, unseen_traps
 from gaiacal.estimation.screens import coverage
@@ -64,10 +64,9 @@ class Run:
     ) -> None:
         self._bank, self._tables, self._request = bank, inputs, request
         self._plan = Plan.of(bank, request.cuts, request.replace)
-        self._pixel_windows = 0
-        if has_stamps(inputs):
+        if has_pixels := has_stamps(inputs):
             learned = {} if request.replace else bank.stamp_levels
-            levels, self._pixel_windows = saturation_levels(reader, inputs, learned)
+            levels = saturation_levels(reader, inputs, learned)
             reader = attrs.evolve(reader, saturation_levels=levels)
         router = routing.Router(reader, self._plan.timeline, request.since)
         self._intake, samples = Intake.survey(bank, inputs, self._plan, router)
@@ -80,12 +79,14 @@ class Run:
             request.modelled,
             request.since is not None,
         )
+        router = self._intake.router
+        self._pixels = sampled_pixels(inputs, router, inherited.pixels) if has_pixels else {}
         sampled, windows = sum(map(len, inherited.samples.values())), self._intake.windows.values()
-        pixels = min(self._pixel_windows, MOST_SAMPLED)
+        pixels = sum(len(each.batch) for each in self._pixels.values())
         meter = Meter.of(inputs.progress, len(inherited.samples), sum(windows), sampled, pixels)
         kept = {span: each.windows for span, each in inherited.windows.items()}
         accumulation = Accumulation(
-            inputs, self._intake.router, meter, inherited.samples, self._intake.sampled, kept
+            inputs, router, meter, inherited.samples, self._intake.sampled, kept
         )
         self._fitting = Fitting(inherited.samples, accumulation, meter)
 
@@ -129,11 +130,10 @@ class Run:
     def _with_stamps(self, outcomes: dict[int, Outcome]) -> dict[int, Outcome]:
         """Fit the two-dimensional profiles again, if these windows add to their samples."""
         inherited, router, found = self._inherited, self._intake.router, {}
-        if outcomes and self._pixel_windows:
-            sampled = sampled_pixels(self._tables, router, inherited.pixels)
+        if outcomes and (sampled := self._pixels):
             signals = {span: each for span in sampled if (each := inherited.signals(span))}
             signals |= {span: each.signals for span, each in outcomes.items()}
-            meter, cost = self._fitting.meter, PIXELS * min(self._pixel_windows, MOST_SAMPLED)
+            meter, cost = self._fitting.meter, PIXELS * sum(len(n.batch) for n in sampled.values())
             iterations = self._request.settings.iterations
             found = stamp_profiles(
                 sampled, signals, router.reader, iterations, lambda part: meter.advance(part * cost)

@@ -26,10 +26,8 @@ class _Peaks:
     """By unit: the highest pixels of its brightest windows."""
 
     units: dict[int, Array] = attrs.field(factory=dict)
-    windows: int = 0
 
     def merge(self, other: "_Peaks") -> Self:
-        self.windows += other.windows
         for unit, peaks in other.units.items():
             self.units[unit] = np.sort(np.append(self.units.get(unit, []), peaks))[-_PEAKS:]
         return self
@@ -37,15 +35,14 @@ class _Peaks:
 
 def saturation_levels(
     reader: WindowReader, inputs: InputTables, learned: Mapping[int, float | None]
-) -> tuple[Array, int]:
-    """Each unit's level in electrons a pixel, and the number of two-dimensional windows.
+) -> Array:
+    """Each unit's level in electrons a pixel.
 
     The level is where peaks pile up, in that unit or else in the others.
     A level that earlier runs `learned` stays, unless these windows show a clearly lower one. It
     decides which samples are masked, and windows are known again by their other samples.
     """
-    seen = inputs.fold("Looking for saturation", partial(_peaks, reader))
-    found = seen.units
+    found = inputs.fold("Looking for saturation", partial(_peaks, reader)).units
     piles = {unit: level for unit, peaks in found.items() if (level := pile_of(peaks))}
     every = np.concatenate([[], *found.values()])
     usual = np.median([*piles.values()]) if piles else pile_of(every)
@@ -58,7 +55,7 @@ def saturation_levels(
     for unit, level in learned.items():
         if level and not (usual and unit in found and levels[unit] * _SAME_LEVEL < level):
             levels[unit] = level
-    return levels, seen.windows
+    return levels
 
 
 def _peaks(reader: WindowReader, tables: Iterable[tuple[int, Columns]]) -> _Peaks:
@@ -69,7 +66,7 @@ def _peaks(reader: WindowReader, tables: Iterable[tuple[int, Columns]]) -> _Peak
             known = np.isfinite(found.highest)
             units, highest = batch.unit[found.rows][known], found.highest[known]
             peaks = {unit: highest[rows] for unit, rows in group_rows(units).items()}
-            result.merge(_Peaks(peaks, len(highest)))
+            result.merge(_Peaks(peaks))
     return result
 
 

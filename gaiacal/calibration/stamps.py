@@ -33,7 +33,7 @@ from gaiacal.windows.batch import BatchRows, WindowBatch
 from gaiacal.windows.flags import Flag
 from gaiacal.windows.stamps import Stamps, centre_across
 
-MOST_SAMPLED, _IN_A_SPAN = 100_000, (400, 12_000)  # windows in the samples
+_MOST_SAMPLED, _IN_A_SPAN = 100_000, (400, 12_000)  # windows in the samples
 _FEWEST = 12  # in all
 _ROUNDS = (0.2, 0.2, 0.35, 0.35, 0.6, 1, 1)  # each one's share of the unknowns
 _RICH, _POOR_SHARE = 2000, 0.6  # windows in a typical sample; the most of that share with fewer
@@ -83,7 +83,7 @@ class _Samples:
     spans: dict[int, PixelWindows] = attrs.field(factory=dict)
 
     def merge(self, other: "_Samples") -> Self:
-        most = int(np.clip(MOST_SAMPLED // len({0, *self.spans, *other.spans}), *_IN_A_SPAN))
+        most = int(np.clip(_MOST_SAMPLED // len({0, *self.spans, *other.spans}), *_IN_A_SPAN))
         for span, new in other.spans.items():
             if old := self.spans.get(span):
                 new = PixelWindows(

@@ -76,7 +76,7 @@ def calibrate(
         bool, Option("--ignore-references", help="Self-calibrate, even with reference positions.")
     ] = False,
     min_stars: Annotated[int, Option(help="The fewest stars that may start a unit.")] = 12,
-    iterations: Annotated[int, Option(help="The most rounds on a unit's pilot sample.")] = 30,
+    iterations: Annotated[int, Option(help="The most rounds in each stage of the fit.")] = 30,
     note: Annotated[str, Option(help="Kept in the bank's history.")] = "",
     gain: options.Gain = None,
     bias_level: options.BiasLevel = 0.0,

@@ -148,7 +148,8 @@ def _axes(
         fitted, flux=fitted.flux * (family.typical @ extent.gauge(family.x)[0] / CORE_FLUX)
     )
     earlier = fit.layout.regressors if fit.earlier else None
-    axes = planning.unit_axes(earlier, fit.task.rows, sample.take(stars), fitted, knots)
+    rows, components = fit.task.rows, fit.task.components
+    axes = planning.unit_axes(earlier, rows, components, sample.take(stars), fitted, knots)
     return axes, float((fitted.position_error**-2).sum()) / max(len(sample), 1)
 
 

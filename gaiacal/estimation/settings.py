@@ -13,7 +13,7 @@ class FitSettings:
         min_stars: The fewest usable windows from which a unit is calibrated.
         min_signal_to_noise: The least flux of a calibration star, over its error.
         rejection_sigma: How far chi-square or the reference may be off, in σ.
-        iterations: The most rounds of the pilot fit.
+        iterations: The most rounds in each stage of the fit.
         held_out: The share of the stars that validate a first solve.
         use_references: False to ignore `reference_position`.
     """

@@ -23,6 +23,7 @@ from gaiacal.instrument.focal_plane import FocalPlane, Unit
 from gaiacal.kernels.line.fit import Fit
 from gaiacal.profiles.diffraction import Diffraction
 from gaiacal.profiles.model.selections import Anchor, Setting
+from gaiacal.profiles.model.variables import Component
 from gaiacal.sources.colour import ColourScale
 from gaiacal.windows.batch import BatchRows, WindowBatch
 
@@ -55,6 +56,7 @@ class Task:
     era: int = 0  # intervals of different eras share nothing
     origin: str | None = None  # that it must keep, if any
     extent: Extent | None = None  # likewise
+    components: tuple[Component, ...] = ()  # the user's own
 
     @property
     def name(self) -> Unit:

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import attrs
 
+from gaiacal.arrays import column_names
 from gaiacal.errors import ConflictError, SettingError
 from gaiacal.passes.inputs import InputTables
 from gaiacal.profiles.model.variables import (
@@ -14,6 +15,7 @@ from gaiacal.profiles.model.variables import (
     KEY_DEFAULTS,
     MAX_KEYS,
     MAX_NAMED,
+    Component,
 )
 from gaiacal.storage.snapshot import Snapshot
 from gaiacal.tables.columns.names import is_sample
@@ -32,10 +34,14 @@ _TAKEN = {
 
 @attrs.frozen
 class Modelled:
-    """The variables and keys that a run is asked for. A bank remembers them for later runs."""
+    """The variables and keys that a run is asked for. A bank remembers them for later runs.
+
+    Each of the `components` describes one of the variables.
+    """
 
     variables: tuple[str, ...]
     split: tuple[str, ...]
+    components: tuple[Component, ...]
 
     def __attrs_post_init__(self) -> None:
         for name in (*self.variables, *self.split):
@@ -44,6 +50,15 @@ class Modelled:
                 raise SettingError(f"the model has {name} already, as {role}; leave it out", name)
         if both := set(self.variables) & set(self.split):
             raise SettingError(f"{min(both)} cannot be both a variable and a key; choose one")
+        for each in self.components:
+            known = {COLOUR.name, ACROSS.name, *BUILT_IN, *self.variables} - {each.column}
+            if unknown := each.times.keys() - known:
+                raise SettingError(
+                    f"the component of {each.column} cannot depend on {min(unknown)}; choose among "
+                    f"{', '.join(sorted(known))}, or name it as a variable too"
+                )
+        if len({each.column for each in self.components}) < len(self.components):
+            raise SettingError("two components have the same column; give one for each")
         named = [name for name in self.variables if name not in BUILT_IN]
         for given, limit, what in ((named, MAX_NAMED, "variables"), (self.split, MAX_KEYS, "keys")):
             if len(given) > limit:
@@ -57,7 +72,16 @@ class Modelled:
         instrument, last = bank.instrument, bank.run_settings
         variables = (*instrument.variables, *last.get("variables", ()), *self.variables)
         split = (*instrument.split, *last.get("split", ()), *self.split)
-        return Modelled(tuple(dict.fromkeys(variables)), tuple(dict.fromkeys(split)))
+        components = [Component(**fields) for fields in last.get("components", ())]
+        for each in self.components:
+            if each.column not in last.get("variables", ()):
+                components.append(each)
+            elif each not in components:
+                raise ConflictError(
+                    f"{bank.label} models {each.column} in another way; leave that component out, "
+                    "or use a new bank"
+                )
+        return Modelled(column_names(variables), column_names(split), tuple(components))
 
     def rows(self, bank: Snapshot, inputs: InputTables) -> BatchRows:
         """What to read. A built-in variable, or a key with a default, is read where it is given."""

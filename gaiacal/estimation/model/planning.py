@@ -35,6 +35,7 @@ from gaiacal.profiles.model.variables import (
     BRIGHTNESS,
     KEY_DEFAULTS,
     MAX_GROUPS,
+    Component,
     Variable,
 )
 from gaiacal.profiles.sampling import resample
@@ -139,6 +140,7 @@ def across_range(earlier: tuple[float, ...], ac_position: Array) -> tuple[float,
 def unit_axes(
     earlier: RegressorLayout | None,
     rows: BatchRows,
+    components: Sequence[Component],
     stars: WindowBatch,
     fitted: Fit,
     knots: Sequence[int],
@@ -146,9 +148,10 @@ def unit_axes(
     """Those that hold the `earlier` windows, and these that are bright enough to use."""
     values = dict(zip(rows.variables, stars.variables, strict=True))
     values |= {BRIGHTNESS.name: fitted.flux, BACKGROUND.name: stars.background}
-    variables = (
-        [axis.variable for axis in earlier.axes] if earlier else variables_of(rows.variables)
-    )
+    if earlier:
+        variables = [axis.variable for axis in earlier.axes]
+    else:
+        variables = variables_of(rows.variables, components)
     axes = [_axis(variable, values.get(variable.name, np.zeros(0))) for variable in variables[:-1]]
     if axes[0] and _equally_bright(stars, fitted):
         axes[0] = attrs.evolve(axes[0], low=axes[0].typical, high=axes[0].typical)

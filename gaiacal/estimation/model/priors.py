@@ -28,9 +28,9 @@ from gaiacal.profiles.model.components import (
     COMPONENTS,
     DEPARTURE_SCATTER,
     OF_DIFFRACTION,
-    Component,
     Scope,
     Shapes,
+    Term,
 )
 from gaiacal.profiles.model.selections import Courses, Features, Selection, Timing
 from gaiacal.threads import parallel_map
@@ -76,7 +76,7 @@ class Priors:
         self,
         members: Sequence[Member],
         grid: tuple[int, ...],
-        components: Sequence[Component] = COMPONENTS,
+        components: Sequence[Term] = COMPONENTS,
     ) -> None:
         """`grid` has the numbers of rows and strips."""
         self._members, self._grid = members, grid
@@ -170,7 +170,7 @@ class Priors:
                         most, share = _OVER_THE_FIELD[order], _share(member, found.group)
                         yield Factor(prior, owner, loadings, weights, most, share)
 
-    def _scopes(self, component: Component, member: Member) -> Iterator[tuple[Scope, int, Array]]:
+    def _scopes(self, component: Term, member: Member) -> Iterator[tuple[Scope, int, Array]]:
         """From the narrowest, each with an order over the field and the weights of that order."""
         owners = np.inf
         for scope in sorted(component.scopes):
@@ -210,7 +210,7 @@ class Priors:
 
 
 @lru_cache(maxsize=1024)
-def _with_colours(component: Component, colours: int) -> Component:
+def _with_colours(component: Term, colours: int) -> Term:
     """Orders that so few colours cannot tell from the mean keep their expected scales. Else the
     evidence would raise them all at once, each to explain what only the mean has to.
     """
@@ -239,7 +239,7 @@ def _owner(scope: Scope, member: Member) -> Hashable:
 
 @lru_cache(maxsize=4096)
 def _scale_prior(
-    component: Component,
+    component: Term,
     shapes: Shapes,
     scope: Scope,
     order: int,

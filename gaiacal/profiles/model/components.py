@@ -55,8 +55,8 @@ class Scope(enum.IntEnum):
 
 
 @attrs.frozen(eq=False)
-class Component:
-    """One part of the model. It has a scale for each of its shapes, scopes and regressor sets.
+class Term:
+    """A built-in component, with a scale for each of its shapes, scopes and sets of regressors.
 
     Args:
         name: For those scales.
@@ -87,32 +87,32 @@ _ALONE, _ACROSS = (Scope.INTERVAL,), Features(range(4), across=(1, 2))
 # The sizes are those of diffraction profiles with 50 to 100 nm of wavefront error.
 COMPONENTS = (
     # Any profile, with or without known optics.
-    Component("mean", _FINE, Features([0]), _OPTICS, 1.0, 1.0, field_order=5),
-    Component("colour 1", _FINE, Features([1]), _OPTICS, 0.2, 0.7, field_order=4),
-    Component("colour 2–3", _FINE, Features([2, 3]), _OPTICS, 0.05, 1.0, field_order=3),
-    Component("colour 4–7", _FINE, Features(range(4, 8)), _OPTICS, 3e-3, 1.4, field_order=0),
-    Component("across", _FINE, _ACROSS, _OPTICS, 3e-3, 2.5, 0.3, 0),
+    Term("mean", _FINE, Features([0]), _OPTICS, 1.0, 1.0, field_order=5),
+    Term("colour 1", _FINE, Features([1]), _OPTICS, 0.2, 0.7, field_order=4),
+    Term("colour 2–3", _FINE, Features([2, 3]), _OPTICS, 0.05, 1.0, field_order=3),
+    Term("colour 4–7", _FINE, Features(range(4, 8)), _OPTICS, 3e-3, 1.4, field_order=0),
+    Term("across", _FINE, _ACROSS, _OPTICS, 3e-3, 2.5, 0.3, 0),
     # Where the reference positions put it.
-    Component("origin", _SLOPE, Features([0]), _OPTICS, 0.05, 2.0, field_order=5),
-    Component("chromaticity", _SLOPE, Features([1]), _OPTICS, 5e-3, 1.5, field_order=4),
-    Component("chromaticity 2–7", _SLOPE, Features(range(2, 8)), _OPTICS, 1e-3, 1.5, field_order=3),
-    Component("skew", _SLOPE, _ACROSS, _OPTICS, 4e-4, 2.5, 0.3, 2),
-    Component("mounting", _SLOPE, Features([0]), (Scope.CCD,), 2e-4),
+    Term("origin", _SLOPE, Features([0]), _OPTICS, 0.05, 2.0, field_order=5),
+    Term("chromaticity", _SLOPE, Features([1]), _OPTICS, 5e-3, 1.5, field_order=4),
+    Term("chromaticity 2–7", _SLOPE, Features(range(2, 8)), _OPTICS, 1e-3, 1.5, field_order=3),
+    Term("skew", _SLOPE, _ACROSS, _OPTICS, 4e-4, 2.5, 0.3, 2),
+    Term("mounting", _SLOPE, Features([0]), (Scope.CCD,), 2e-4),
     # What diffraction makes likely, where the optics are known.
-    Component("optics", (Shapes.DIFFRACTION,), Features(range(8)), _OPTICS, 0.3, 2.0, 0.003, 4),
-    Component("CCD defocus", (Shapes.FOCUS, Shapes.BLUR), Features(range(8)), _ALONE, 0.015),
-    Component("gradient", (Shapes.WAVEFRONT,), _ACROSS, _OPTICS, 0.02, 2.0, 0.03, 3),
-    Component("tilt", (Shapes.FOCUS,), Features(range(4), across=[1]), _ALONE, 0.005),
+    Term("optics", (Shapes.DIFFRACTION,), Features(range(8)), _OPTICS, 0.3, 2.0, 0.003, 4),
+    Term("CCD defocus", (Shapes.FOCUS, Shapes.BLUR), Features(range(8)), _ALONE, 0.015),
+    Term("gradient", (Shapes.WAVEFRONT,), _ACROSS, _OPTICS, 0.02, 2.0, 0.03, 3),
+    Term("tilt", (Shapes.FOCUS,), Features(range(4), across=[1]), _ALONE, 0.005),
     # Variables and groups.
-    Component("detector", _SMALL, Variables(built_in=True), _DETECTOR),
-    Component("trap density", (Shapes.LAW,), Once(), (Scope.CCD,)),
-    Component("your variables", _SMALL, Variables(built_in=False), _OPTICS),
-    Component("groups", _SMALL, Groups([0]), _OPTICS, 3e-3, 2.0, 0.3, 1),
-    Component("groups' slopes", _SMALL, Groups(range(1, 5)), _OPTICS, 2e-4, 2.0, 0.3, 1),
-    Component("groups' focus", (Shapes.FOCUS,), Groups(range(4)), _OPTICS, 3e-3, 2.0, 0.3, 1),
+    Term("detector", _SMALL, Variables(built_in=True), _DETECTOR),
+    Term("trap density", (Shapes.LAW,), Once(), (Scope.CCD,)),
+    Term("your variables", _SMALL, Variables(built_in=False), _OPTICS),
+    Term("groups", _SMALL, Groups([0]), _OPTICS, 3e-3, 2.0, 0.3, 1),
+    Term("groups' slopes", _SMALL, Groups(range(1, 5)), _OPTICS, 2e-4, 2.0, 0.3, 1),
+    Term("groups' focus", (Shapes.FOCUS,), Groups(range(4)), _OPTICS, 3e-3, 2.0, 0.3, 1),
     # Time.
-    Component("response", _SMALL, Courses(across=True), _OPTICS[:3], field_order=4),
-    Component("refocus", (Shapes.FOCUS,), Courses(), _OPTICS[:3], 0.004, 2.0, 0.1, 3),
-    Component("course", (Shapes.RESPONSE,), Wander(), (Scope.TELESCOPE,), 1.0, 0.0),
-    Component("drift", _SMALL, Drift(), _ALONE),
+    Term("response", _SMALL, Courses(across=True), _OPTICS[:3], field_order=4),
+    Term("refocus", (Shapes.FOCUS,), Courses(), _OPTICS[:3], 0.004, 2.0, 0.1, 3),
+    Term("course", (Shapes.RESPONSE,), Wander(), (Scope.TELESCOPE,), 1.0, 0.0),
+    Term("drift", _SMALL, Drift(), _ALONE),
 )

@@ -19,6 +19,7 @@ from gaiacal.profiles.model.variables import (
     COLOUR,
     MAX_NAMED,
     PAIR_ORDERS,
+    Component,
     Variable,
     describe,
 )
@@ -216,8 +217,9 @@ def product_values(coordinates: Array, products: ArrayLike) -> Array:
     return np.asarray(polynomials[..., products[:, ::2], products[:, 1::2]].prod(axis=-1))
 
 
-def variables_of(columns: Sequence[str]) -> list[Variable]:
+def variables_of(columns: Sequence[str], components: Sequence[Component]) -> list[Variable]:
     """Those of a calibration that reads these columns as variables, in the order of its axes."""
     names = [BRIGHTNESS.name, *(name for name in BUILT_IN if name in (*columns, "background"))]
     names += [name for name in columns if name not in BUILT_IN]
-    return [*(describe(name, names[:place]) for place, name in enumerate(names)), AGE]
+    described = {name: describe(name, names[:place]) for place, name in enumerate(names)}
+    return [*(described | {each.column: each.variable for each in components}).values(), AGE]

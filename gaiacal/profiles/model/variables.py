@@ -8,7 +8,8 @@ from collections.abc import Mapping, Sequence
 
 import attrs
 
-from gaiacal.arrays import whole_number
+from gaiacal.arrays import column_names, finite, requires, whole_number
+from gaiacal.errors import SettingError
 
 ORDERS = 8  # of the polynomials in any one variable: 0 to 7
 PAIR_ORDERS = tuple((m, n) for m in range(1, 4) for n in range(1, 5 - m))
@@ -74,6 +75,72 @@ MAX_NAMED = 4  # variables that a user may add
 MAX_KEYS = 4  # columns that split a unit's templates
 MAX_GROUPS = 32  # combinations of their labels in one unit and interval
 KEY_DEFAULTS = {"gate": "0"}  # the label of a window that has none
+_MAX_TERMS = 18  # of one component: the kernels have room for `MAX_NAMED` such
+
+
+def _column(name: str) -> str:
+    return column_names([name])[0]
+
+
+def _by_column(orders: Mapping[str, int]) -> dict[str, int]:
+    if not isinstance(orders, Mapping):
+        raise SettingError(f"times must be a mapping from names to orders, not {orders!r}", orders)
+    return {_column(name): order for name, order in orders.items()}
+
+
+@attrs.frozen
+class Component:
+    """A part of the model of your own: a shift and a change of shape that follow a column.
+
+    Each is a polynomial in the column, and may depend on other things too. The evidence keeps
+    only what the windows show. The bank stores the result, so `locate` needs only the column.
+
+    Args:
+        column: The name of a numeric column of the windows.
+        order: The highest order of the polynomial, from 1 to 7.
+        times: What else the effect depends on, each with its highest order from 1 to 3:
+            "colour", "ac_position" (to order 1), "flux", "background", "injection_distance", or the
+            column of another component or variable. The order falls by one with each of the column.
+        log_offset: If given, the polynomial is in log(value + `log_offset`), for an effect that
+            levels off. It is in the column's unit, and must bring every value to 1 or more.
+
+    Examples:
+        >>> Component("mirror_k", order=5, times={"colour": 2}).column
+        'mirror_k'
+    """
+
+    column: str = attrs.field(converter=_column)
+    order: int = attrs.field(default=3, validator=whole_number(1, ORDERS - 1))
+    times: Mapping[str, int] = attrs.field(
+        factory=lambda: {COLOUR.name: 2, ACROSS.name: 1, BRIGHTNESS.name: 1},
+        converter=_by_column,
+        hash=False,
+        validator=requires(
+            lambda times: set(times.values()) <= {1, 2, 3} and times.get(ACROSS.name, 1) == 1,
+            "orders of 1 to 3, and 1 for ac_position",
+        ),
+    )
+    log_offset: float | None = attrs.field(
+        default=None, validator=attrs.validators.optional(finite)
+    )
+
+    def __attrs_post_init__(self) -> None:
+        if self.column in BUILT_IN:
+            raise SettingError(f"the model has {self.column} already; leave it out", self.column)
+        terms = self.order + sum(map(sum, self.variable.products.values()))
+        if terms > _MAX_TERMS:
+            raise SettingError(
+                f"the component of {self.column} has {terms} terms, and the limit is {_MAX_TERMS}; "
+                "lower its orders"
+            )
+
+    @property
+    def variable(self) -> Variable:
+        """The column as the model describes it."""
+        products = {
+            name: tuple(range(int(top), 0, -1))[: self.order] for name, top in self.times.items()
+        }
+        return Variable(self.column, "", int(self.order), products, self.log_offset)
 
 
 def describe(name: str, earlier: Sequence[str] = ()) -> Variable:
