@@ -8,6 +8,8 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import BinaryIO, TypeAlias
 
+import charset_normalizer
+
 from gaiacal.errors import FileError, GaiacalError, SettingError
 
 PathLike: TypeAlias = str | os.PathLike[str]
@@ -21,6 +23,15 @@ def as_path(path: object) -> Path:
     if not isinstance(path, str | os.PathLike) or "\0" in (text := os.fsdecode(path)) or not text:
         raise SettingError(f"give a file's path, not {path!r:.80}", path)
     return Path(text)
+
+
+def encoding_of(content: bytes) -> str | None:
+    """The encoding of a user's text, among those that editors save; None if it is no text."""
+    wide = ["utf_16", "utf_16_le", "utf_16_be", "utf_32"] * (b"\0" in content)
+    found = charset_normalizer.from_bytes(
+        content, threshold=10, cp_isolation=["utf_8", "cp1252", *wide], preemptive_behaviour=False
+    ).best()
+    return None if found is None else found.encoding
 
 
 def refuse_to_replace_a_bank(output: PathLike) -> None:

@@ -7,7 +7,7 @@ left behind, a process may fork at any time, and several threads may call in at 
 import os
 import threading
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sized
 from concurrent.futures import Future, ThreadPoolExecutor, as_completed
 from itertools import islice
 from numbers import Integral
@@ -54,9 +54,12 @@ def _mark_worker() -> None:
 
 
 def stream_map(work: Callable[[Item], Result], items: Iterable[Item]) -> Iterator[Result]:
-    """`map` on threads: results in order, and only a few items in memory at once."""
+    """`map` on threads: results in order, and only a few items in memory at once.
+
+    A lone item leaves the threads to its own work.
+    """
     count = thread_count()
-    if count == 1:
+    if count == 1 or (isinstance(items, Sized) and len(items) == 1):
         yield from map(work, items)
         return
     pool = ThreadPoolExecutor(count, initializer=_mark_worker)

@@ -96,8 +96,8 @@ def last_fit(windows, instrument=None, **settings):
     found, finished = [], Fitting.finished
 
     def watched(fitting, *arguments):
-        ((span, each),) = (result := finished(fitting, *arguments)).items()
-        found.extend([attrs.evolve(each.fit, earlier=None), fitting.samples[span]])
+        ((span, (fit, _)),) = (result := finished(fitting, *arguments)).items()
+        found.extend([attrs.evolve(fit, earlier=None), fitting.samples[span]])
         return result
 
     with (

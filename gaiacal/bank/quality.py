@@ -1,6 +1,6 @@
 """How good a bank is, where and when it is weakest, and what would improve it."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -47,7 +47,7 @@ class Quality(NamedTuple):
             row[covered] = steady + _course_variance(signals, dates[covered])
             variances.append(steady + _course_variance(signals, np.linspace(start, end)).mean())
         worst, date = int(np.argmax(variances)), None
-        drifts = any(each.effects and each.effects.drifts for each in every)
+        drifts = any(each.effects.drifts for each in every)
         if drifts and last - first > DAY:
             mean = np.nansum(in_time, axis=0) / np.isfinite(in_time).sum(axis=0).clip(1)
             date = str(iso(int(dates[mean.argmax()])))[:10], float(mean.max() ** 0.5)
@@ -86,24 +86,13 @@ def _steady_variance(signals: UnitSignals, bins: TemperatureBins) -> float:
     """In the mean over the stars' colours and the variables' ranges, without the course's."""
     rng = np.random.default_rng(0)
     colours = bins.spread(signals.sample.stars_by_bin, signals.family.typical_colour, _STARS)
-    if (effects := signals.effects) is None:
-        return float(np.mean(signals.uncertainty_at(colours) ** 2))
-    values: dict[str, Any] = {
-        axis.name: axis.unwarped(
-            np.interp(
-                rng.random(_STARS), (0, 0.5, 1), axis.warped([axis.low, axis.typical, axis.high])
-            )
-        )
-        for axis in effects.layout.axes
-    }
+    axes = signals.effects.layout.axes
+    values = {axis.name: axis.quantiles(rng.random(_STARS)) for axis in axes}
     time = (signals.sample.first_time + signals.sample.last_time) // 2
     variance = signals.uncertainty_at(colours, Conditions(values, time=time)) ** 2
     return float(variance.mean() - _course_variance(signals, np.array([time]))[0])
 
 
 def _course_variance(signals: UnitSignals, times: Array) -> Array:
-    if (effects := signals.effects) is None or not effects.layout.knots:
-        return np.zeros(len(times))
-    return np.asarray(
-        np.interp(times, np.array(effects.layout.knots, float), effects.knot_errors) ** 2
-    )
+    knots = np.array(signals.effects.layout.knots, float)
+    return np.interp(times, knots, signals.effects.knot_errors) ** 2 if len(knots) else 0.0 * times

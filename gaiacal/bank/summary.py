@@ -65,7 +65,7 @@ class BankSummary:
         samples = [bank.model(interval).signals.sample for interval in newest]
         templates = [row for interval in newest for row in bank.template_rows(interval.calibration)]
         rejected = sum((Counter(sample.rejected) for sample in samples), Counter[str]())
-        effects = [found for interval in newest if (found := bank.model(interval).signals.effects)]
+        effects = [bank.model(interval).signals.effects for interval in newest]
         groups = Counter[str]()
         for found in effects:
             if found.layout.keys:

@@ -71,14 +71,14 @@ def _model_notes(fits: Sequence[Outcome], modelled: Sequence[str]) -> Iterator[s
     origins = {"reference": "the reference positions", "profile": "each profile's own centre"}
     counts = Counter(origins[each.origin] for each in signals)
     yield f"Origin: {'; '.join(f'{k} ({n})' if len(counts) > 1 else k for k, n in counts.items())}."
-    effects = [each.effects for each in signals if each.effects]
+    effects = [each.effects for each in signals]
     causes = Counter(
         name for each in effects for name in (*each.variables, *["time"] * each.drifts)
     )
     if causes:
         shares = (name + f" ({n} of {len(fits)})" * (n < len(fits)) for name, n in causes.items())
         yield f"Beside colour and place, the profile varies with: {', '.join(shares)}."
-    if (groups := max((len(each.layout.groups) for each in effects), default=0)) > 1:
+    if (groups := max(len(each.layout.groups) for each in effects)) > 1:
         yield f"A unit has up to {groups} groups with templates of their own."
     if stamps := [each.stamp for each in signals if each.stamp]:
         levels = [each.saturation for each in stamps if each.saturation]
@@ -159,7 +159,7 @@ def _trends(
 ) -> Iterator[str]:
     by_column: dict[str, list[tuple[Trend, Outcome]]] = {}
     for fit in fits:
-        for column, trend in fit.validation.clear_trends.items():
+        for column, trend in fit.fit.validation.clear_trends.items():
             by_column.setdefault(column, []).append((trend, fit))
     ranked = {
         name: sorted(pairs, key=lambda pair: -pair[0].size) for name, pairs in by_column.items()

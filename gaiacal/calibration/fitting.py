@@ -1,7 +1,7 @@
 """What the loop does with one-dimensional windows: first with a sample, and then with all."""
 
-from collections.abc import Callable, Collection, Mapping, Sequence
-from typing import NamedTuple, TypeVar
+from collections.abc import Callable, Collection, Mapping
+from typing import TypeVar
 
 import attrs
 
@@ -12,9 +12,8 @@ from gaiacal.estimation.checks.steps import Series, steps_among
 from gaiacal.estimation.checks.validation import Validation, trends_among
 from gaiacal.estimation.kin import kin_among, planned, telescope_of
 from gaiacal.estimation.outcome import held_out_stars
-from gaiacal.estimation.phases import has_warped
 from gaiacal.estimation.pilot import adapting
-from gaiacal.estimation.pilot.rounds import has_settled, movement, sample_statistics
+from gaiacal.estimation.pilot.rounds import SETTLED, has_settled, movement, sample_statistics
 from gaiacal.estimation.pilot.start import BAND_WINDOWS
 from gaiacal.estimation.screens import coverage
 from gaiacal.estimation.screens.noise import strip_variance
@@ -29,24 +28,15 @@ from gaiacal.windows.batch import WindowBatch
 Result = TypeVar("Result")
 Fits = dict[int, SpanFit]  # by span
 Totals = dict[int, Statistics]
+Finished = tuple[SpanFit, Gathered]  # a last fit, whose `earlier` has all its sums; and its pass
 
 # Sweeps of the evidence in a round: on sums that have much that is new, and otherwise.
 _FIRST_SWEEPS, _SWEEPS = 3, 2
-_SEED_UNITS = 8
-# The chi-square by which a last step may move each window in the matrix. It leaves 3% of the noise.
-_SETTLED = 0.5
+_OF_A_SAMPLE = 0.2  # of the usual limit on a last step, so that one round on all windows will do
 _NOT_CONVERGED = (
     "its fit did not converge; check that the windows hold single stars of one detector, or allow "
     "more --iterations"
 )
-
-
-class Finished(NamedTuple):
-    """A span's last fit, whose `earlier` has all its sums."""
-
-    fit: SpanFit
-    validation: Validation
-    gathered: Gathered
 
 
 @attrs.define
@@ -64,15 +54,9 @@ class Fitting:
     meter: Meter
     problems: dict[int, str] = attrs.field(factory=dict)
 
-    def finished(
-        self, first_fit: Callable[[int, Sequence[SpanFit]], SpanFit], iterations: int
-    ) -> dict[int, Finished]:
+    def finished(self, first_fit: Callable[[int], SpanFit], iterations: int) -> dict[int, Finished]:
         """Find each span's first profile, and then fit each group of like spans together."""
-        spans, done = list(self.samples), dict[int, Finished]()
-        seeds = spans[:: max(len(spans) // _SEED_UNITS, 1)]
-        fits = self.each(seeds, lambda span: first_fit(span, ()), FIRST_PROFILE)
-        known, others = list(fits.values()), [span for span in spans if span not in seeds]
-        fits |= self.each(others, lambda span: first_fit(span, known), FIRST_PROFILE)
+        fits, done = self.each(self.samples, first_fit, FIRST_PROFILE), dict[int, Finished]()
         for group in kin_among(dict(sorted(fits.items()))):
             model, whole = self.planned({span: fits.pop(span) for span in group}), _AllWindows(self)
             done |= whole.concluded(loop.fit(model, (_Sample(self), whole), iterations))
@@ -91,8 +75,7 @@ class Fitting:
                 return {}
 
         results: dict[int, Result] = {}
-        # A lone span leaves the threads to its own work.
-        for found in (stream_map if len(spans) > 1 else map)(attempt, spans):
+        for found in stream_map(attempt, spans):
             results |= found
             self.meter.advance(cost)
         return results
@@ -140,7 +123,6 @@ class _Sample:
     """A sample of each span's windows, which is in memory. It brings the model near its end."""
 
     _run: Fitting
-    _last: Totals = attrs.field(factory=dict)  # whose matrices may serve again
 
     def screened(self, model: Fits) -> Fits:
         return self._run.each(model, lambda n: adapting.screened(model[n], self._run.samples[n])[0])
@@ -148,21 +130,19 @@ class _Sample:
     def sums(self, model: Fits) -> Totals:
         def of_span(span: int) -> Statistics:
             sample = self._run.samples[span]
-            lenient, fitted = adapting.lenient_in_time(model[span], sample)
-            total = sample_statistics(lenient, sample, fitted, self._last.pop(span, None))
-            coverage.require_coverage(total.counts, lenient.task.settings.min_stars)
+            total = sample_statistics(adapting.lenient_in_time(model[span], sample), sample)
+            coverage.require_coverage(total.counts, model[span].task.settings.min_stars)
             return total
 
         windows = self._run.begin_round(model)
-        self._last = self._run.each(model, of_span, SUMMING * windows / max(len(model), 1))
-        return self._last
+        return self._run.each(model, of_span, SUMMING * windows / max(len(model), 1))
 
     def solved(self, model: Fits, sums: Totals) -> tuple[Fits, bool]:
         run = self._run
         after = run.solved(model, sums, _FIRST_SWEEPS if _is_fresh(model) else 1)
-        if all(has_settled(model[n], after[n], sums[n], len(run.samples[n])) for n in after):
-            self._last = {}
-        return after, not self._last
+        # Where the sample is most of the windows, a round on all of them costs no more.
+        partial = [n for n, fit in after.items() if 2 * len(run.samples[n]) < fit.task.windows]
+        return after, all(has_settled(model[n], after[n], sums[n], _OF_A_SAMPLE) for n in partial)
 
     def extended(self, model: Fits) -> None:
         """Steps are looked for once all windows have been fitted."""
@@ -174,7 +154,6 @@ class _AllWindows:
 
     _run: Fitting
     _gathered: dict[int, Gathered] = attrs.field(factory=dict)
-    _totals: Totals = attrs.field(factory=dict)
     _far: Collection[int] = ()  # the spans whose last step was too large to trust
 
     def screened(self, model: Fits) -> Fits:
@@ -191,35 +170,27 @@ class _AllWindows:
     def sums(self, model: Fits) -> Totals:
         def of_span(span: int) -> Statistics:
             gathered, least = self._gathered[span], model[span].task.settings.min_stars
-            total = model[span].completed(gathered.take_statistics())
-            if total.counts.used < least:
-                total.add(gathered.take_held_out())
-            coverage.require_coverage(total.counts, least)
-            return total
+            if model[span].completed(gathered.total).counts.used < least:
+                gathered.add_held_out()
+            coverage.require_coverage(gathered.total.counts, least)
+            return gathered.total
 
-        self._totals, self._gathered = {}, {}  # so that two sets of sums never share the memory
+        self._gathered = {}  # so that two sets of sums never share the memory
         self._run.begin_round(model)
         self._gathered = self._run.accumulation.run(model)
-        self._totals = self._run.each(model, of_span)
-        return self._totals
+        return self._run.each(model, of_span)
 
     def solved(self, model: Fits, sums: Totals) -> tuple[Fits, bool]:
-        run = self._run
-        grown = [n for n in sums if self._gathered[n].windows > 2 * len(run.samples[n]) > 0]
-        rich = [span for span in grown if self._gathered[span].windows > 2 * BAND_WINDOWS]
+        run, windows = self._run, {span: model[span].task.windows for span in sums}
+        rich = [n for n in sums if windows[n] > 2 * max(len(run.samples[n]), BAND_WINDOWS)]
         banded = run.each(rich, lambda span: with_best_band(model[span], sums[span], rounds=3))
-        sweeps = _FIRST_SWEEPS if grown or _is_fresh(model) else _SWEEPS
-        after = run.solved(model | banded, sums, sweeps)
-        self._far, settled = [], True
-        for span, fit in after.items():
-            before, total, new = model[span], sums[span], self._gathered[span]
-            moved = movement(before, fit, total)
-            self._far += [span] * (moved > _SETTLED * new.windows)
-            settled &= moved <= _SETTLED * new.in_matrix
-            if total.phases is not None and new.windows:
-                families = before.working.family, fit.working.family
-                settled &= not has_warped(total.phases, total.counts, *families)
-        return after, settled
+        after = run.solved(
+            model | banded, sums, _FIRST_SWEEPS if rich or _is_fresh(model) else _SWEEPS
+        )
+        steps = {n: (model[n], fit, sums[n]) for n, fit in after.items() if windows[n]}
+        self._far = [span for span, step in steps.items() if movement(*step) > SETTLED]
+        in_matrix = {span: self._gathered[span].in_matrix / windows[span] for span in steps}
+        return after, all(has_settled(*step, in_matrix[span]) for span, step in steps.items())
 
     def extended(self, model: Fits) -> Fits | None:
         """The search takes the most windows that are in memory."""
@@ -234,28 +205,26 @@ class _AllWindows:
         run, gathered = self._run, self._gathered
         run.problems |= dict.fromkeys(self._far, _NOT_CONVERGED)
         model = {span: fit for span, fit in model.items() if span not in self._far}
-        validations = self._validated(model)
-        totals = run.each(model, lambda n: self._totals[n].add(gathered[n].take_held_out()))
+        model |= self._validated(model)
+        totals = run.each(model, lambda span: gathered[span].add_held_out())
         final = run.solved(model, totals, 0, final=True)
-        final = run.each(
-            final, lambda n: adapting.with_error_bars(final[n], run.samples[n]), SOLUTION
-        )
-        return {
-            span: Finished(
-                attrs.evolve(fit, earlier=totals[span]), validations[span], gathered[span]
-            )
-            for span, fit in final.items()
-        }
+        final = run.each(final, lambda n: adapting.with_error_bars(final[n], run.samples[n]))
+        return {n: (attrs.evolve(fit, earlier=totals[n]), gathered[n]) for n, fit in final.items()}
 
-    def _validated(self, model: Fits) -> dict[int, Validation]:
-        each, gathered = self._run.each, self._gathered
-        tested = [span for span in model if len(gathered[span].held_out.batch)]
-        passed = each(tested, lambda span: held_out_stars(model[span], *gathered[span].held_out))
-        stars = {span: found for span, found in passed.items() if found}
-        common = trends_among(list(stars.values())) if len(stars) > 1 else {}
+    def _validated(self, model: Fits) -> Fits:
+        """The model with what each span's held-out stars show, and what all show together."""
+        each = self._run.each
+        stars = each(model, lambda n: held_out_stars(model[n], *self._gathered[n].held_out))
+        tested = [found for found in stars.values() if found]
+        common = trends_among(tested) if len(tested) > 1 else {}
         common = {column: trend for column, trend in common.items() if trend.clear}
-        found = each(stars, lambda n: stars[n].validation(model[n].task.instrument, common))
-        return {span: found.get(span, Validation({}, dict(common))) for span in model}
+
+        def validated(span: int) -> SpanFit:
+            fit, own = model[span], stars[span]
+            new = own.validation(fit.task.instrument, common) if own else Validation({}, common)
+            return attrs.evolve(fit, validation=new.after(fit.validation))
+
+        return each(stars, validated)
 
 
 def _is_fresh(model: Fits) -> bool:

@@ -1,7 +1,6 @@
 """What a run starts from: each span's sample, and what the bank has of it and of its neighbours."""
 
-from collections.abc import Iterator, Mapping, Sequence
-from typing import NamedTuple
+from collections.abc import Iterator, Mapping
 
 import attrs
 import numpy as np
@@ -12,11 +11,9 @@ from gaiacal.calibration.inputs.modelled import Modelled
 from gaiacal.calibration.inputs.planning import Plan
 from gaiacal.calibration.stamps import PixelWindows
 from gaiacal.estimation import checkpoint
-from gaiacal.estimation.checks.validation import Validation
 from gaiacal.estimation.legacy import from_older_format
 from gaiacal.estimation.pilot.start import resumed, started
 from gaiacal.estimation.screens.counts import WindowCounts
-from gaiacal.estimation.screens.screening import WorkingProfile
 from gaiacal.estimation.settings import FitSettings
 from gaiacal.estimation.span import SELF_RELIANT, SpanFit, Task
 from gaiacal.instrument.clock import DAY, FOREVER, NO_TIME
@@ -25,15 +22,6 @@ from gaiacal.storage.snapshot import Snapshot
 from gaiacal.windows.batch import BatchRows, WindowBatch
 
 _ERA = 8  # of a unit's intervals, which are solved together
-
-
-class EarlierRuns(NamedTuple):
-    """What they found beside their sums."""
-
-    counts: WindowCounts
-    working: WorkingProfile
-    typical_chi2: float
-    validation: Validation
 
 
 class Inheritance:
@@ -56,7 +44,8 @@ class Inheritance:
             n: home for n in samples if not plan.replaces and (home := plan.spans[n].home_of)
         }
         self._homes |= {n: home for n in self._lenders() if (home := plan.spans[n].home_of)}
-        self.samples, self.sums = dict(samples), dict[int, EarlierRuns]()
+        self.samples = dict(samples)
+        self.earlier: dict[int, tuple[SpanFit, WindowCounts]] = {}  # as stored, without the sums
         self.windows: dict[int, checkpoint.KeptWindows] = {}
         self.pixels: dict[int, PixelWindows] = {}
         whole = bank.kept_fingerprints().keys()
@@ -110,23 +99,21 @@ class Inheritance:
             if usable and n not in new and (beside or (span.start < last and first < span.end)):
                 yield n
 
-    def first_fit(self, span: int, scouts: Sequence[SpanFit] = ()) -> SpanFit:
+    def first_fit(self, span: int) -> SpanFit:
         """Raises `CalibrationError` if its windows cannot give a profile."""
         task, sample, home = self._task(span), self.samples[span], self._homes.get(span)
         if home is None or span in self.windows:
-            return started(task, sample, scouts)
+            return started(task, sample)
         arrays, signals = self._checkpoint(span), self._bank.model(home).signals
         if span in self._intake.windows:
-            layout = signals.effects and signals.effects.layout
-            self._modelled.refuse_additions(
-                [*layout.names, *layout.keys] if layout else [], str(task.name)
-            )
+            layout = signals.effects.layout
+            self._modelled.refuse_additions([*layout.names, *layout.keys], str(task.name))
         if checkpoint.is_of_this_format(arrays):
-            fit, validation = checkpoint.kept_sums(arrays, task)
+            fit = checkpoint.kept_sums(arrays, task)
         else:
-            fit, validation = from_older_format(signals, arrays, task)
+            fit = from_older_format(signals, arrays, task)
         assert fit.earlier is not None
-        self.sums[span] = EarlierRuns(fit.earlier.counts, fit.working, fit.typical_chi2, validation)
+        self.earlier[span] = attrs.evolve(fit, earlier=None), fit.earlier.counts
         return resumed(fit, sample)
 
     def _task(self, span: int) -> Task:

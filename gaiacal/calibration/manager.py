@@ -9,11 +9,12 @@ import attrs
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from gaiacal.arrays import Array, column_names, requires
+from gaiacal.arrays import column_names, requires
 from gaiacal.atomic import PathLike
 from gaiacal.bank.bank import TemplateBank, bank_path
 from gaiacal.bank.quality import Quality
 from gaiacal.calibration.inputs.modelled import Modelled
+from gaiacal.calibration.inputs.planning import Cuts
 from gaiacal.calibration.record import CalibrationRecord
 from gaiacal.calibration.run import Request, Run
 from gaiacal.errors import CalibrationError, ConflictError, MissingTemplateError, SettingError
@@ -26,10 +27,8 @@ from gaiacal.sources.colour import ColourScale
 from gaiacal.storage.snapshot import WAIT_S, Snapshot, changing, founding
 from gaiacal.tables.catalogs import CatalogLike, read_catalog
 from gaiacal.tables.columns.names import UNIT_COLUMNS
-from gaiacal.tables.reader import Digitisation, WindowReader, given_digitisation
+from gaiacal.tables.reader import Digitisation, given_digitisation
 from gaiacal.templates.settings import TemplateSettings
-
-Cuts = clock.TimeLike | Iterable[clock.TimeLike] | Mapping[Unit, Iterable[clock.TimeLike]]
 
 
 def _instrument(source: PathLike | FocalPlane | None) -> FocalPlane | None:
@@ -38,16 +37,6 @@ def _instrument(source: PathLike | FocalPlane | None) -> FocalPlane | None:
 
 def _components(given: Component | Iterable[Component]) -> tuple[Component, ...]:
     return tuple(given) if isinstance(given, Iterable) else (given,)
-
-
-@attrs.frozen(eq=False)
-class _Request:
-    catalog: Any
-    digitisation: Digitisation
-    note: str
-    cuts: Cuts
-    since: Array | None = None
-    replace: bool = False
 
 
 @attrs.frozen
@@ -127,9 +116,8 @@ class CalibrationManager:
             note: For the bank's history.
             progress: Called with a stage's name, the work done and its total, if known.
         """
-        request = _Request(
-            catalog, given_digitisation(digitisation), note, new_intervals, replace=bool(replace)
-        )
+        request = self._request(catalog, digitisation, note, new_intervals)
+        request = attrs.evolve(request, replace=bool(replace))
         return self._execute(windows, request, scheduler, progress)
 
     def recalibrate(
@@ -170,11 +158,11 @@ class CalibrationManager:
             limits = np.array(
                 [since.get(n, clock.FOREVER) for n in range(len(bank.instrument.units))]
             )
-        request = _Request(
-            catalog, given_digitisation(digitisation), "after a drift alarm", cuts, limits
-        )
+        request = self._request(catalog, digitisation, "after a drift alarm", cuts)
         try:
-            record = self._execute(windows, request, scheduler, progress)
+            record = self._execute(
+                windows, attrs.evolve(request, since=limits), scheduler, progress
+            )
         except CalibrationError as error:
             if not late or error.value is None or error.value.failed:  # type: ignore[attr-defined]
                 raise
@@ -191,8 +179,13 @@ class CalibrationManager:
         )
         return attrs.evolve(record, notes=(*record.notes, note)) if late else record
 
+    def _request(self, catalog: Any, digitisation: Any, note: str, cuts: Cuts) -> Request:
+        listed = None if catalog is None else read_catalog(catalog)
+        given = given_digitisation(digitisation)
+        return Request(self.fit, self._modelled, listed, given, note, cuts)
+
     def _execute(
-        self, windows: Any, request: _Request, scheduler: str | None, progress: Progress | None
+        self, windows: Any, request: Request, scheduler: str | None, progress: Progress | None
     ) -> CalibrationRecord:
         # The linear algebra is small, and is run on our own threads.
         with InputTables.open(windows, scheduler, progress) as inputs, threadpool_limits(1):
@@ -201,31 +194,10 @@ class CalibrationManager:
             except FileExistsError:  # another writer founded the bank meanwhile: add to theirs
                 return self._run(inputs, request)
 
-    def _run(self, inputs: InputTables, request: _Request) -> CalibrationRecord:
-        catalog = None if request.catalog is None else read_catalog(request.catalog)
+    def _run(self, inputs: InputTables, request: Request) -> CalibrationRecord:
         with self._locked() as bank:
             self._refuse_conflicts(bank, inputs, may_pool=request.since is not None)
-            cuts = _cuts_by_unit(bank.instrument, request.cuts)
-            modelled = self._modelled.with_those_of(bank)
-            reader = WindowReader(
-                bank.instrument,
-                bank.colour_scale,
-                catalog,
-                request.digitisation,
-                with_reference=self.fit.use_references,
-                with_source=True,
-                saturation_levels=bank.saturation_levels(),
-                **modelled.rows(bank, inputs)._asdict(),
-            )
-            parts = (bank.settings, self.fit, request.digitisation, modelled)
-            settings = {name: value for part in parts for name, value in attrs.asdict(part).items()}
-            settings["new_intervals"] = [clock.iso(t) for t in sorted(set().union(*cuts.values()))]
-            settings["replace"] = request.replace
-            settings["catalog"] = catalog and {"name": catalog.name, "removed": catalog.removed}
-            asked = Request(
-                self.fit, modelled, cuts, request.since, settings, request.note, request.replace
-            )
-            record = Run(bank, inputs, reader, asked).execute()
+            record = Run(bank, inputs, request).execute()
             if record.revision is None and "given before" not in record.rejected:
                 raise CalibrationError(_nothing_calibrated(inputs, bank.instrument, record), record)
             after = Snapshot.of(bank.store)
@@ -297,19 +269,6 @@ class CalibrationManager:
 def _names_units(inputs: InputTables) -> bool:
     columns = next(inputs.heads())
     return all(columns.first_of(*names) for names in UNIT_COLUMNS)
-
-
-def _cuts_by_unit(instrument: FocalPlane, cuts: Cuts) -> dict[int, set[int]]:
-    if isinstance(cuts, Mapping):
-        return {
-            instrument.index(*unit): set(map(clock.instant, times)) for unit, times in cuts.items()
-        }
-    single = (
-        isinstance(cuts, str) or not isinstance(cuts, Iterable) or getattr(cuts, "isscalar", False)
-    )
-    times: Any = [cuts] if single else cuts
-    instants = set(map(clock.instant, times))
-    return {unit: set(instants) for unit in range(len(instrument.units))}
 
 
 def _nothing_calibrated(

@@ -1,9 +1,9 @@
-"""The pass that adds all windows to their spans' sums.
+"""The pass that adds all windows to the sums of their unit and interval.
 
 Workers give the gradient, and send back the windows that stand in the matrix or are held out.
 """
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from functools import reduce
 from typing import NamedTuple
 
@@ -15,11 +15,9 @@ from gaiacal.arrays import Array, group_rows
 from gaiacal.calibration.inputs.routing import Router, strata_of
 from gaiacal.calibration.meter import READING, SUMMING, Meter
 from gaiacal.estimation.checkpoint import MAX_KEPT, MAX_KEPT_OF_MONTHS
-from gaiacal.estimation.phases import phase_sums
 from gaiacal.estimation.span import SpanFit
-from gaiacal.estimation.statistics import Gatherer, Pull, Statistics, matrix_shares, mean_peak
+from gaiacal.estimation.statistics import Pull, Statistics, matrix_shares, mean_peak
 from gaiacal.kernels.line.fit import RESULT_COLUMNS
-from gaiacal.memory import release_unused
 from gaiacal.passes.fingerprints import fingerprints, number_keys
 from gaiacal.passes.inputs import InputTables
 from gaiacal.profiles.model.variables import INJECTION
@@ -30,147 +28,128 @@ from gaiacal.tables.reader import WindowReader
 from gaiacal.threads import stream_map
 from gaiacal.windows.batch import NO_SOURCE, WindowBatch, Windows
 
-_MAX_HELD_OUT = (200_000, 80_000)  # windows, which wait in memory: in all, and of a span
+_MAX_HELD_OUT = (200_000, 80_000)  # windows, which wait in memory: in all, and of one interval
 _MIN_TO_HOLD_OUT = 100
-# Windows: in a run at least; and of a span's, as a share and at most.
+# Windows in the matrix: of a run at least; and of one interval's, as a share and at most.
 _IN_MATRIX = (16_000, 0.02, 200_000)
 _WAITING = 200_000  # windows, before they are added to the matrices
-_A_TASK, _IN_CACHE = 4096, 16_384  # windows
+_IN_CACHE = 16_384  # windows, whose fits stay in the processor's cache
 _MAX_OTHER_COLUMNS = 48
 _ODD = np.uint64(0xD6E8FEB86659FD93)
 
 
-class _Weighted(NamedTuple):
-    """Windows of one span, each with its weight in the matrix."""
-
-    windows: Windows
-    weights: Array
-
-    @classmethod
-    def joined(cls, parts: list["_Weighted"]) -> "_Weighted":
-        windows, weights = zip(*parts, strict=True)
-        return cls(Windows.joined(windows), np.concatenate(weights))
-
-
-def _in_parts(wanted: Array) -> list[Array]:
-    """Their rows. A whole batch's fits would not stay in the processor's cache."""
-    rows = np.flatnonzero(wanted)
-    return [rows[first : first + _IN_CACHE] for first in range(0, len(rows), _IN_CACHE)]
-
-
 class _Share(NamedTuple):
-    """What one batch has of one span."""
+    """Some windows of one interval, divided by what they are needed for."""
 
-    pull: Pull | None
-    for_matrix: _Weighted
-    held_out: _Weighted
+    gradient: Pull  # of the windows that are in neither of the other two
+    for_matrix: WindowBatch
+    held_out: Windows
 
 
 @attrs.frozen(eq=False)
-class _Plan:
-    """How one span's windows are shared out."""
+class _Division:
+    """Decides what each window of one interval is for. It goes by the window's content alone, so
+    that the order, the batches and the workers change nothing.
+    """
 
-    gatherer: Gatherer
-    held_out: float  # as a share
-    boost: float  # on the share of each stratum that is in the pilot's sample; infinite for all
+    span: int
+    fit: SpanFit  # without the bank's sums, which workers do not need
+    held_out: float  # the share of the sources
+    sampled: Mapping[int, float]  # by stratum: the share that is in the sample, if not all is
+    boost: float  # the factor from that share to the matrix's; infinite for all windows
     mean_peak: float
-    keeps: bool
 
-    def holds_out(self, source: Array, prints: Array) -> Array:
-        """Whether each window's source is held out. One with none goes by its fingerprint's low
-        bits, since the sample was chosen by the high ones.
-        """
-        of_source = source.view(np.uint64) * _ODD >> np.uint64(32)
-        drawn = np.where(source == NO_SOURCE, prints, of_source).astype(np.uint32)
-        return drawn < self.held_out * 2**32
+    def weights(self, batch: WindowBatch) -> Array:
+        """Each window's weight in the matrix, which is zero for most of them if they are many."""
+        if np.isinf(self.boost):
+            return np.ones(len(batch))
+        strata, place = number_keys(strata_of(batch, self.span))
+        sampled = np.take([self.sampled.get(stratum, 1.0) for stratum in strata.tolist()], place)
+        shares = matrix_shares(batch, self.boost * sampled, self.mean_peak)
+        return np.asarray((fingerprints(batch) * _ODD < shares * 2.0**64) / shares)
 
-    def share(
-        self, batch: WindowBatch, others: Mapping[str, Array], prints: Array, sampled: Array | float
-    ) -> _Share:
-        """`others` are for the windows that it holds out."""
-        held, weights = self.holds_out(batch.source, prints), np.ones(len(batch))
-        if np.isfinite(self.boost):
-            shares = matrix_shares(batch, self.boost * sampled, self.mean_peak)
-            weights = (prints * _ODD < shares * 2.0**64) / shares
-        chosen, rest = ~held & (weights > 0), ~held & (weights == 0)
-        parts = [Windows(batch.take(chosen), {}), Windows(batch.take(held), dict(others))]
-        pulls = [self.gatherer.pull(batch.take(rows)) for rows in _in_parts(rest)]
-        return _Share(
-            reduce(Pull.plus, pulls) if pulls else None,
-            *map(_Weighted, parts, (weights[chosen], weights[held])),
-        )
+    def divided(self, windows: Windows, prints: Array) -> _Share:
+        """Divide windows that have these fingerprints, and fit those that only add a gradient."""
+        batch = windows.batch
+        of_source = batch.source.view(np.uint64) * _ODD >> np.uint64(32)
+        # The sample was chosen by the fingerprints' high bits, so this takes the low ones.
+        drawn = np.where(batch.source == NO_SOURCE, prints, of_source).astype(np.uint32)
+        held, weighted = drawn < self.held_out * 2**32, self.weights(batch) > 0
+        rest = np.flatnonzero(~held & ~weighted)
+        parts = np.array_split(rest, len(rest) // _IN_CACHE + 1)
+        gradient = reduce(Pull.plus, (self.fit.gatherer.pull(batch.take(rows)) for rows in parts))
+        return _Share(gradient, batch.take(~held & weighted), windows.take(held))
+
+    def statistics(self, batch: WindowBatch) -> Statistics:
+        return self.fit.gatherer.statistics(batch, self.weights(batch))
 
 
 @attrs.frozen(eq=False)
 class _Worker:
     router: Router
-    plans: Mapping[int, _Plan]
-    sampled: Mapping[int, float]  # by stratum: the share that is in the pilot's sample, if not all
+    divisions: Mapping[int, _Division]
 
     def __call__(self, source: int, columns: Columns) -> tuple[int, dict[int, _Share]]:
         batch, spans, prints = self.router.route(source, columns)
-        strata, place = number_keys(strata_of(batch, spans))
-        sampled = np.take([self.sampled.get(stratum, 1.0) for stratum in strata.tolist()], place)
-        others, shares = _other_numbers(columns, self.router.reader), {}
+        windows, shares = Windows(batch, _other_numbers(columns, self.router.reader)), {}
         for span, rows in group_rows(spans).items():
-            if plan := self.plans.get(span):
-                wanted = rows[plan.holds_out(batch.source[rows], prints[rows])]
-                theirs = {
-                    name: values[wanted].astype(np.float32) for name, values in others.items()
-                }
-                part = batch if len(rows) == len(batch) else batch.take(rows)
-                shares[span] = plan.share(part, theirs, prints[rows], sampled[rows])
+            if division := self.divisions.get(span):
+                part = windows if len(rows) == len(batch) else windows.take(rows)
+                shares[span] = division.divided(part, prints[rows])
         return len(batch), shares
 
 
-@attrs.define
 class Gathered:
-    """What a pass found of one span."""
+    """What a pass has found of one interval. `total` lacks the held-out windows at first."""
 
-    _statistics: Statistics | None  # of all but the held-out windows
-    _held_out: _Weighted
-    kept: Windows | None  # all of them, if they are few
-    gatherer: Gatherer
-    windows: int
-    in_matrix: int
+    def __init__(self, division: _Division, keeps_windows: bool) -> None:
+        self._division, self._keeps_windows = division, keeps_windows
+        self.fit, self.total = division.fit, division.fit.gatherer.nothing()
+        self.waiting: list[WindowBatch] = []
+        self.in_matrix = 0
+        self._held_out: list[Windows] = []
+        self._kept: list[Windows] = []
+
+    def take(self, share: _Share) -> None:
+        self.total.add(share.gradient)
+        self.waiting.append(share.for_matrix)
+        self._held_out.append(share.held_out)
+        self._kept += [Windows(share.for_matrix, {}), share.held_out] * self._keeps_windows
+
+    def add_waiting(self) -> int:
+        """Add the windows that wait for the matrix, and return their number."""
+        if not self.waiting:
+            return 0
+        batch, self.waiting = WindowBatch.concatenate(self.waiting), []
+        self.total.add(self._division.statistics(batch))
+        self.in_matrix += len(batch)
+        return len(batch)
+
+    def add_held_out(self) -> Statistics:
+        """Return the `total` with the held-out windows, which then are held out no longer."""
+        held_out = self.held_out
+        self._held_out = [held_out.take(np.zeros(0, int))]
+        return self.total.add(self.fit.completed(self._division.statistics(held_out.batch)))
 
     @property
     def held_out(self) -> Windows:
-        return self._held_out.windows
+        return Windows.joined(self._held_out)
 
-    def take_statistics(self) -> Statistics:
-        """Once, so that their memory goes when the caller has done with them."""
-        statistics, self._statistics = self._statistics, None
-        assert statistics is not None
-        return statistics
-
-    def take_held_out(self) -> Statistics:
-        """The statistics of the held-out windows; and from then on, none."""
-        (windows, weights), none = self._held_out, np.zeros(0, int)
-        self._held_out = _Weighted(windows.take(none), weights[none])
-        total = self.gatherer.statistics(windows.batch, weights)
-        if not (working := self.gatherer.working).use_references:
-            total.phases = phase_sums(working.family, total.counts)
-        return total
-
-
-def _tasks(batch: WindowBatch, weights: Array) -> list[tuple[WindowBatch, Array]]:
-    count = -(-int(np.count_nonzero(weights)) // _A_TASK) + (len(batch) > 8 * _A_TASK)
-    return [
-        (batch.take(rows), weights[rows])
-        for rows in np.array_split(np.arange(len(batch)), max(count, 1))
-    ]
+    @property
+    def kept(self) -> Windows | None:
+        """All the windows, if they are so few that the bank keeps them in place of their sums."""
+        return Windows.joined(self._kept) if self._kept else None
 
 
 @attrs.frozen(eq=False)
 class Accumulation:
-    """The pass, for any of a run's spans.
+    """The pass, for any of a run's intervals.
 
     Args:
         inputs, router, meter: The run's.
-        samples: The pilot's, by span.
+        samples: Of each interval's windows.
         sampled: By stratum: the share of its windows that is in those, if not all are.
-        kept: By span: the windows that the bank keeps, which are added as well.
+        kept: For each interval: the windows that the bank keeps, which are added as well.
     """
 
     inputs: InputTables
@@ -181,107 +160,59 @@ class Accumulation:
     kept: Mapping[int, Windows]
 
     def run(self, fits: Mapping[int, SpanFit]) -> dict[int, Gathered]:
-        plans = {span: self._plan(fit, self.samples[span], len(fits)) for span, fit in fits.items()}
-        totals: dict[int, Statistics] = {}
-        pulls: dict[int, Pull] = {}
-        waiting, held = ({span: list[_Weighted]() for span in fits} for _ in range(2))
-        kept = {span: list[Windows]() for span, plan in plans.items() if plan.keeps}
-        in_matrix = dict.fromkeys(fits, 0)
-
-        def flush() -> None:
-            def tasks() -> Iterator[tuple[int, WindowBatch, Array]]:
-                for span, parts in waiting.items():
-                    if parts:
-                        windows, weights = _Weighted.joined(parts)
-                        parts.clear()
-                        if span in kept:
-                            kept[span].append(windows)
-                        yield from ((span, *task) for task in _tasks(windows.batch, weights))
-
-            work = stream_map(lambda t: (t[0], plans[t[0]].gatherer.statistics(*t[1:])), tasks())
-            for span, part in work:
-                totals[span] = totals[span].add(part) if span in totals else part
-                self.meter.advance(part.counts.used * SUMMING)
-
-        def take(span: int, share: _Share) -> None:
-            if share.pull:
-                pulls[span] = share.pull.plus(pulls[span]) if span in pulls else share.pull
-            waiting[span].append(share.for_matrix)
-            held[span].append(share.held_out)
-            in_matrix[span] += sum(int(np.count_nonzero(part.weights)) for part in share[1:])
-
-        for span, plan in plans.items():
-            batch, others = self.kept.get(
-                span, Windows(self.samples[span].take(np.zeros(0, int)), {})
-            )
-            prints = fingerprints(batch)
-            rows = plan.holds_out(batch.source, prints)
-            take(
-                span,
-                plan.share(
-                    batch, {name: values[rows] for name, values in others.items()}, prints, 1.0
-                ),
-            )
-        count = 0
-        for windows, shares in self.inputs.map(
-            None, _Worker(self.router, plans, self.sampled), with_source=True
-        ):
+        divisions, gathered = {}, {}
+        for span, fit in fits.items():
+            divisions[span], keeps_windows = self._division(span, fit, len(fits))
+            gathered[span] = Gathered(divisions[span], keeps_windows)
+            old = self.kept.get(span, Windows(self.samples[span].take(np.zeros(0, int)), {}))
+            gathered[span].take(divisions[span].divided(old, fingerprints(old.batch)))
+        worker = _Worker(self.router, divisions)
+        for windows, shares in self.inputs.map(None, worker, with_source=True):
             self.meter.advance(windows * READING)
             for span, share in shares.items():
-                take(span, share)
-                count += len(share.for_matrix.weights)
-            if count > _WAITING:
-                flush()
-                count = 0
-        release_unused()
-        flush()
-        held_out = {span: _Weighted.joined(held.pop(span)) for span in fits}
-        return {
-            span: Gathered(
-                totals[span].add(pulls[span]) if span in pulls else totals[span],
-                held_out[span],
-                Windows.joined([*kept.pop(span), held_out[span].windows]) if span in kept else None,
-                fit.gatherer,
-                fit.task.windows,
-                in_matrix[span],
-            )
-            for span, fit in fits.items()
-        }
+                gathered[span].take(share)
+            if sum(len(part) for each in gathered.values() for part in each.waiting) > _WAITING:
+                self._add_waiting(gathered)
+        self._add_waiting(gathered)
+        return gathered
 
-    def _plan(self, fit: SpanFit, sample: WindowBatch, spans: int) -> _Plan:
-        windows, (least, share, most) = fit.task.windows, _IN_MATRIX
+    def _add_waiting(self, gathered: Mapping[int, Gathered]) -> None:
+        for added in stream_map(Gathered.add_waiting, gathered.values()):
+            self.meter.advance(added * SUMMING)
+
+    def _division(self, span: int, fit: SpanFit, spans: int) -> tuple[_Division, bool]:
+        """How to divide one of so many intervals, and whether the bank is to keep its windows."""
+        windows, sample, (least, share, most) = fit.task.windows, self.samples[span], _IN_MATRIX
         room = min(_MAX_HELD_OUT[0] / spans, _MAX_HELD_OUT[1])
         held_out = min(fit.task.settings.held_out, room / max(windows, 1))
         # A knot that a sample leaves few windows would seem to the evidence to have moved.
         least = max(least // spans, MAX_KEPT) if len(fit.layout.regressors.knots) <= 2 else least
         wanted = np.clip(share * windows, least, most)
         ages = fit.layout.regressors.axes[-1].varies
-        return _Plan(
-            fit.gatherer,
+        division = _Division(
+            span,
+            attrs.evolve(fit, earlier=None),
             held_out * (windows >= _MIN_TO_HOLD_OUT),
+            self.sampled,
             wanted / len(sample) if windows > 1.5 * wanted else np.inf,
             mean_peak(sample),
-            windows <= (min(MAX_KEPT_OF_MONTHS, least) if ages else MAX_KEPT) and not fit.earlier,
         )
+        few = windows <= (min(MAX_KEPT_OF_MONTHS, least) if ages else MAX_KEPT)
+        return division, few and not fit.earlier
 
 
 def _other_numbers(columns: Columns, reader: WindowReader) -> dict[str, Array]:
-    """Never a simulator's truth, nor results of an earlier fit, which follow the residuals."""
+    """The numeric columns that the model lacks, against which held-out residuals are tested.
+
+    They are never a simulator's truth, nor results of an earlier fit, which follow the residuals.
+    """
     taken = {*reader.variables, *reader.keys, *INJECTION.aliases, *RESULT_COLUMNS}
     found: dict[str, Array] = {}
     for name in columns.other_names:
-        unused = (
-            name not in taken
-            and (name in TEFF or not is_known(name))
-            and not name.startswith("true_")
-        )
-        if unused and columns.names.count(name) == 1 and len(found) < _MAX_OTHER_COLUMNS:
-            column = columns.raw(name)
-            if (
-                isinstance(column, np.ndarray)
-                or pa.types.is_integer(column.type)
-                or pa.types.is_floating(column.type)
-                or pa.types.is_boolean(column.type)
-            ):
-                found[name] = cells.numbers(column)
+        unused = name not in taken and (name in TEFF or not is_known(name))
+        if unused and not name.startswith("true_") and columns.names.count(name) == 1:
+            kind = cells.plain(columns.raw(name)[:0]).type
+            numeric = pa.types.is_primitive(kind) and not pa.types.is_temporal(kind)
+            if numeric and kind != pa.null() and len(found) < _MAX_OTHER_COLUMNS:
+                found[name] = cells.numbers(columns.raw(name)).astype(np.float32)
     return found

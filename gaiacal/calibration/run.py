@@ -9,32 +9,34 @@ import numpy as np
 from gaiacal.arrays import Array
 from gaiacal.calibration.diagnosis import diagnose
 from gaiacal.calibration.expansion import expand
-from gaiacal.calibration.fitting import Finished, Fitting
+from gaiacal.calibration.fitting import Fitting
 from gaiacal.calibration.inheritance import Inheritance
 from gaiacal.calibration.inputs import routing
 from gaiacal.calibration.inputs.intake import Intake
 from gaiacal.calibration.inputs.modelled import Modelled
-from gaiacal.calibration.inputs.planning import Plan
+from gaiacal.calibration.inputs.planning import Cuts, Plan, cuts_by_unit
 from gaiacal.calibration.meter import PIXELS, Meter
-from gaiacal.calibration.passes import Accumulation
+from gaiacal.calibration.passes import Accumulation, Gathered
 from gaiacal.calibration.record import CalibrationRecord, UnitRecord
 from gaiacal.calibration.saturation import saturation_levels
 from gaiacal.calibration.stamps import has_stamps, sampled_pixels, stamp_profiles
-from gaiacal.estimation.checkpoint import KeptSums, KeptWindows
+from gaiacal.estimation.checkpoint import KeptWindows, sums_to_arrays
 from gaiacal.estimation.outcome import Outcome, signals_of, unseen_traps
 from gaiacal.estimation.screens import coverage
 from gaiacal.estimation.screens.counts import Reason, named_rejections
 from gaiacal.estimation.settings import FitSettings
+from gaiacal.estimation.span import SpanFit
 from gaiacal.instrument.clock import DAY, iso
 from gaiacal.passes.digests import InputDigests
 from gaiacal.passes.fingerprints import fingerprints
 from gaiacal.passes.inputs import InputTables
 from gaiacal.profiles.signals import UnitSignals
+from gaiacal.sources.catalog import Catalog
 from gaiacal.storage import ingested
 from gaiacal.storage.revision import Revision
 from gaiacal.storage.rows import Checkpoint
 from gaiacal.storage.snapshot import Snapshot
-from gaiacal.tables.reader import WindowReader
+from gaiacal.tables.reader import Digitisation, WindowReader
 from gaiacal.threads import stream_map
 from gaiacal.windows.batch import Windows
 from gaiacal.windows.diagnosis import Diagnosis
@@ -45,25 +47,44 @@ _MORE = 1.1  # a ratio of windows, which other screens cannot explain
 
 @attrs.frozen(eq=False)
 class Request:
-    """What a run is asked to do, beyond reading its windows."""
+    """What a run is asked to do with its windows. `CalibrationManager.calibrate` explains it."""
 
     settings: FitSettings
     modelled: Modelled
-    cuts: Mapping[int, Collection[int]]  # by unit: where new intervals start
-    since: Array | None  # by unit, in a recalibration: earlier windows are not wanted
-    recorded_settings: dict[str, Any]
+    catalog: Catalog | None
+    digitisation: Digitisation
     note: str
-    replace: bool
+    cuts: Cuts
+    since: Array | None = None  # by unit, in a recalibration: earlier windows are not wanted
+    replace: bool = False
+
+    def recorded(self, bank: Snapshot, cuts: Collection[int]) -> dict[str, Any]:
+        """The settings that the revision keeps."""
+        parts = (bank.settings, self.settings, self.digitisation, self.modelled)
+        catalog = self.catalog and {"name": self.catalog.name, "removed": self.catalog.removed}
+        settings = {name: value for part in parts for name, value in attrs.asdict(part).items()}
+        more = {"new_intervals": list(map(iso, cuts)), "replace": self.replace, "catalog": catalog}
+        return settings | more
 
 
 class Run:
     """Surveys the windows, fits each span that has any, and writes one revision."""
 
-    def __init__(
-        self, bank: Snapshot, inputs: InputTables, reader: WindowReader, request: Request
-    ) -> None:
+    def __init__(self, bank: Snapshot, inputs: InputTables, request: Request) -> None:
+        request = attrs.evolve(request, modelled=request.modelled.with_those_of(bank))
         self._bank, self._tables, self._request = bank, inputs, request
-        self._plan = Plan.of(bank, request.cuts, request.replace)
+        self._cuts = cuts_by_unit(bank.instrument, request.cuts)
+        self._plan = Plan.of(bank, self._cuts, request.replace)
+        reader = WindowReader(
+            bank.instrument,
+            bank.colour_scale,
+            request.catalog,
+            request.digitisation,
+            with_reference=request.settings.use_references,
+            with_source=True,
+            saturation_levels=bank.saturation_levels(),
+            **request.modelled.rows(bank, inputs)._asdict(),
+        )
         if has_pixels := has_stamps(inputs):
             learned = {} if request.replace else bank.stamp_levels
             levels = saturation_levels(reader, inputs, learned)
@@ -94,10 +115,10 @@ class Run:
         fitting, inherited = self._fitting, self._inherited
         finished = fitting.finished(inherited.first_fit, self._request.settings.iterations)
         ours = [span for span in finished if span in self._intake.windows]
-        totals = (each.fit.earlier for each in finished.values())
+        totals = (fit.earlier for fit, _ in finished.values())
         information = sum(total.counts.information for total in totals if total)
-        outcomes = fitting.each(ours, lambda n: self._outcome(n, finished[n], information))
-        kept = {span: finished[span].gathered.kept for span in outcomes}
+        outcomes = fitting.each(ours, lambda n: self._outcome(n, *finished[n], information))
+        kept = {span: finished[span][1].kept for span in outcomes}
         finished.clear()
         outcomes = self._with_stamps(outcomes)
         variables = self._intake.router.reader.variables
@@ -105,27 +126,24 @@ class Run:
         revision = self._write(outcomes, kept, diagnosis) if outcomes else None
         return attrs.evolve(self._record(outcomes, revision), diagnosis=diagnosis)
 
-    def _outcome(self, span: int, finished: Finished, information: float) -> Outcome:
+    def _outcome(self, span: int, fit: SpanFit, gathered: Gathered, information: float) -> Outcome:
         """`information` is that of all spans together, in pixels⁻²."""
-        fit, validation = finished.fit, finished.validation
-        assert fit.earlier is not None
-        counts, reasons = fit.earlier.counts, fit.earlier.counts.reasons.copy()
-        if before := self._inherited.sums.get(span):
-            reasons -= before.counts.reasons
+        counts = gathered.total.counts
+        reasons = counts.reasons.copy()
+        if span in self._inherited.earlier:
+            before, earlier_counts = self._inherited.earlier[span]
+            reasons -= earlier_counts.reasons
             share = reasons[Reason.USED] / counts.used
             chi2 = share * fit.typical_chi2 + (1 - share) * before.typical_chi2
-            fit = attrs.evolve(
-                fit, working=fit.working.blended(before.working, share), typical_chi2=chi2
-            )
-            validation = validation.after(before.validation)
+            working = fit.working.blended(before.working, share)
+            fit = attrs.evolve(fit, working=working, typical_chi2=chi2)
         if old := self._inherited.windows.get(span):
-            reasons -= finished.gathered.gatherer.pull(old.windows.batch).counts.reasons
+            reasons -= gathered.fit.gatherer.pull(old.windows.batch).counts.reasons
         coverage.require_stars(int(reasons[Reason.USED]), 1, named_rejections(reasons))
         traps = unseen_traps(fit.working, information)
-        signals = signals_of(fit, counts, validation, traps)
-        if finished.gathered.kept is not None:  # in place of the sums, whose memory can go
+        if gathered.kept:  # in place of the sums, whose memory can go
             fit = attrs.evolve(fit, earlier=None)
-        return Outcome(fit, signals, validation, reasons, traps)
+        return Outcome(fit, signals_of(fit, counts, traps), reasons, traps)
 
     def _with_stamps(self, outcomes: dict[int, Outcome]) -> dict[int, Outcome]:
         """Fit the two-dimensional profiles again, if these windows add to their samples."""
@@ -165,9 +183,8 @@ class Run:
         intervals = plan.intervals(bank.intervals, series)
         calibrations = expand(bank, intervals, {series[n]: o.signals for n, o in outcomes.items()})
         inputs = list(self._intake.inputs(self._tables.names))
-        revision = Revision(
-            bank, "calibrate", self._request.recorded_settings, inputs, self._request.note
-        )
+        settings = self._request.recorded(bank, sorted(set().union(*self._cuts.values())))
+        revision = Revision(bank, "calibrate", settings, inputs, self._request.note)
         revision.keep_diagnosis(attrs.asdict(diagnosis))
         stored = revision.add_calibrations(list(calibrations.values()))
         ids = dict(zip(calibrations, stored, strict=True))
@@ -186,7 +203,7 @@ class Run:
             fit, pixels = outcome.fit, self._inherited.pixels.get(span)
             more = pixels.to_arrays(fit.task.rows) if pixels else {}
             if parts is None:
-                return Checkpoint.of(KeptSums(fit, outcome.validation).to_arrays() | more)
+                return Checkpoint.of(sums_to_arrays(fit) | more)
             windows = parts.take(np.argsort(prints := fingerprints(parts.batch), kind="stable"))
             whole = KeptWindows(
                 windows,

@@ -80,42 +80,33 @@ class KeptWindows(NamedTuple):
         return self._replace(windows=self.windows._replace(batch=batch), rows=rows, labels=labels)
 
 
-class KeptSums(NamedTuple):
-    """`fit.earlier` has them."""
-
-    fit: SpanFit
-    validation: Validation
-
-    def to_arrays(self) -> dict[str, Array]:
-        fit, old = self.fit, self.fit.layout
-        regressors = thinned(old.regressors, old.amounts_of(fit.coefficients))
-        if dropped := (len(old.regressors.knots) - len(regressors.knots)) * len(KNOT_PRODUCTS):
-            fit = in_layout(
-                fit, attrs.evolve(old, regressors=regressors, depths=old.depths[:-dropped])
-            )
-        layout, working, total = fit.layout, fit.working, fit.earlier
-        assert total is not None and working.effects is not None
-        state = {
-            "regressors": layout.regressors.to_dict(),
-            "ac_range": layout.ac_range,
-            "supports": [
-                attrs.astuple(each) for each in (layout.fine.support, Support.of(working.family))
-            ],
-            "extent": attrs.astuple(layout.extent),
-            "bands": [layout.fine.band, fit.band],
-            "scales": fit.scales,
-            "screens": attrs.asdict(
-                working, filter=lambda field, _: field.name not in _NOT_SCREENS
-            ),
-            "group_saturation": working.effects.group_saturation,
-            "typical_chi2": fit.typical_chi2,
-            "anchor": fit.setting and fit.setting.timing and Anchor.of(fit.setting.timing),
-            "validation": self.validation._replace(trends=self.validation.clear_trends),
-        }
-        arrays = named_arrays(layout, "") | named_arrays(layout.fine, "fine ")
-        arrays |= named_arrays(total, "") | named_arrays(total.counts, "counts ")
-        arrays |= named_arrays(total.sums.about(fit.coefficients), "sums ")
-        return arrays | {"uncertainty": np.asarray(working.uncertainty)} | _packed(state)
+def sums_to_arrays(fit: SpanFit) -> dict[str, Array]:
+    """A fit and its sums, which are in `earlier`, as a bank keeps them."""
+    old = fit.layout
+    regressors = thinned(old.regressors, old.amounts_of(fit.coefficients))
+    if dropped := (len(old.regressors.knots) - len(regressors.knots)) * len(KNOT_PRODUCTS):
+        fit = in_layout(fit, attrs.evolve(old, regressors=regressors, depths=old.depths[:-dropped]))
+    layout, working, total = fit.layout, fit.working, fit.earlier
+    assert total is not None
+    state = {
+        "regressors": attrs.asdict(layout.regressors),
+        "ac_range": layout.ac_range,
+        "supports": [
+            attrs.astuple(each) for each in (layout.fine.support, Support.of(working.family))
+        ],
+        "extent": attrs.astuple(layout.extent),
+        "bands": [layout.fine.band, fit.band],
+        "scales": fit.scales,
+        "screens": attrs.asdict(working, filter=lambda field, _: field.name not in _NOT_SCREENS),
+        "group_saturation": working.effects.group_saturation,
+        "typical_chi2": fit.typical_chi2,
+        "anchor": fit.setting and fit.setting.timing and Anchor.of(fit.setting.timing),
+        "validation": fit.validation._replace(trends=fit.validation.clear_trends),
+    }
+    arrays = named_arrays(layout, "") | named_arrays(layout.fine, "fine ")
+    arrays |= named_arrays(total, "") | named_arrays(total.counts, "counts ")
+    arrays |= named_arrays(total.sums.about(fit.coefficients), "sums ")
+    return arrays | {"uncertainty": np.asarray(working.uncertainty)} | _packed(state)
 
 
 def is_of_this_format(arrays: Mapping[str, Array]) -> bool:
@@ -134,12 +125,10 @@ def kept_windows(arrays: Mapping[str, Array]) -> KeptWindows:
     )
 
 
-def kept_sums(arrays: Mapping[str, Array], task: Task) -> KeptSums:
+def kept_sums(arrays: Mapping[str, Array], task: Task) -> SpanFit:
     state = json.loads(arrays[_STATE].tobytes())
-    (wide, support), (of_shapes, band) = (
-        (Support(*each) for each in state["supports"]),
-        (Band(*each) for each in state["bands"]),
-    )
+    wide, support = (Support(*each) for each in state["supports"])
+    of_shapes, band = (Band(*each) for each in state["bands"])
     fine = FineShapes(
         wide, Extent(*state["extent"]), of_shapes, **fields_among(FineShapes, arrays, "fine ")
     )
@@ -156,16 +145,16 @@ def kept_sums(arrays: Mapping[str, Array], task: Task) -> KeptSums:
         Sums(layout.unknowns, **fields_among(Sums, arrays, "sums ")), counts, arrays.get("phases")
     )
     coefficients, screens = total.sums.anchor, state["screens"]
-    effects = effects_of(layout, coefficients, support, len(regressors.groups))
     screens |= {
         "expected_chi2": ExpectedChi2(**screens["expected_chi2"]),
         "excess": ExcessNoise(**screens["excess"]),
         "sky": screens["sky"] and tuple(screens["sky"]),
         "family": family_of(layout, coefficients, support, counts.typical_colour),
-        "effects": attrs.evolve(effects, group_saturation=state["group_saturation"]),
+        "effects": effects_of(layout, coefficients, support, state["group_saturation"]),
     }
     working = WorkingProfile(**screens, rows=task.rows, uncertainty=arrays["uncertainty"])
-    fit = SpanFit(
+    bins, trends = state["validation"]
+    return SpanFit(
         task,
         layout,
         band,
@@ -175,6 +164,5 @@ def kept_sums(arrays: Mapping[str, Array], task: Task) -> KeptSums:
         total,
         typical_chi2=state["typical_chi2"],
         anchor=Anchor(*state["anchor"]) if state.get("anchor") else None,
+        validation=Validation(bins, {name: Trend(*each) for name, each in trends.items()}),
     )
-    bins, trends = state["validation"]
-    return KeptSums(fit, Validation(bins, {name: Trend(*each) for name, each in trends.items()}))

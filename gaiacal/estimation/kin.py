@@ -25,6 +25,8 @@ from gaiacal.profiles.support import NODES_PER_PIXEL, Support
 from gaiacal.threads import parallel_map
 from gaiacal.windows.batch import WindowBatch
 
+_NEW_GROUP_ERROR = 0.03  # pixels: lets a new group's stars past the screens, however they differ
+
 
 def kin_among(fits: Mapping[int, SpanFit]) -> list[list[int]]:
     """Their keys, in groups. Sums keep their smooth shapes, so only fits without may join them."""
@@ -112,24 +114,18 @@ def in_layout(fit: SpanFit, layout: Layout, sample: WindowBatch | None = None) -
     if earlier:
         sums = earlier.sums.transformed(layout.unknowns, layout.expressed_in(old), coefficients)
         earlier = Statistics(sums, earlier.counts, earlier.phases)
-    support, before = Support.of(working.family), working.effects
-    effects = effects_of(layout, coefficients, support, len(before.layout.groups) if before else 1)
-    levels = dict(enumerate(before.group_saturation if before else ()))
-    if (
-        sample is not None
-        and len(groups := layout.regressors.group_codes) > 1
-        and not fit.task.instrument.ccd_of(fit.task.unit).saturation
-    ):
-        codes = sample.keys[[fit.task.rows.keys.index(key) for key in layout.regressors.keys]].sum(
-            axis=0
-        )
-        levels = {
-            n: levels.get(n) or clipping_level(sample.samples[:, codes == code]) or 0.0
-            for n, code in enumerate(groups)
-        }
+    regressors, support = layout.regressors, Support.of(working.family)
+    levels = dict(enumerate(working.effects.group_saturation))
+    stated = fit.task.instrument.ccd_of(fit.task.unit).saturation
+    if sample is not None and len(regressors.groups) > 1 and not stated:
+        codes = sample.keys[list(map(fit.task.rows.keys.index, regressors.keys))].sum(axis=0)
+        for n, code in enumerate(regressors.group_codes):
+            levels[n] = levels.get(n) or clipping_level(sample.samples[:, codes == code]) or 0.0
+    effects = effects_of(layout, coefficients, support, levels.values())
+    is_new = np.arange(len(regressors.groups)) >= len(working.effects.layout.groups)
     fit = fit.screened(
         family=family_of(layout, coefficients, support, working.family.typical_colour),
-        effects=attrs.evolve(effects, group_saturation=levels.values()),
+        effects=attrs.evolve(effects, group_errors=_NEW_GROUP_ERROR * is_new),
     )
     return attrs.evolve(fit, layout=layout, coefficients=coefficients, earlier=earlier, law=None)
 
@@ -170,10 +166,8 @@ def _groups(
 
 
 def _knots(fit: SpanFit, kin: Sequence[SpanFit]) -> tuple[list[int], list[Jump]]:
-    task, telescope = (
-        fit.task,
-        [other.task for other in kin if telescope_of(other) == telescope_of(fit)],
-    )
+    task = fit.task
+    telescope = [other.task for other in kin if telescope_of(other) == telescope_of(fit)]
     if len(telescope) < MIN_UNITS or not task.days:
         telescope = [task]
     jumps = [

@@ -11,14 +11,13 @@ import attrs
 import numpy as np
 
 from gaiacal.arrays import Array
-from gaiacal.estimation.checkpoint import KeptSums
 from gaiacal.estimation.checks.validation import Trend, Validation
 from gaiacal.estimation.kin import planned
 from gaiacal.estimation.model.shapes import LIMITS, Band, Extent
 from gaiacal.estimation.pilot.start import started
 from gaiacal.estimation.screens.counts import WindowCounts
 from gaiacal.estimation.solving import solved, with_best_band
-from gaiacal.estimation.span import Task
+from gaiacal.estimation.span import SpanFit, Task
 from gaiacal.instrument.clock import DAY, NO_TIME
 from gaiacal.kernels.line.packing import PackedProfiles
 from gaiacal.kernels.line.prediction import expected_samples
@@ -35,13 +34,13 @@ _CENTRE, _FWHM, _REFERENCED, _FLOOR, _NEEDS_COLOUR = 0, 1, 2, 4, 5  # places in 
 _EARLIER_TREND = "something that an earlier run named"
 
 
-def from_older_format(signals: UnitSignals, arrays: Mapping[str, Array], task: Task) -> KeptSums:
+def from_older_format(signals: UnitSignals, arrays: Mapping[str, Array], task: Task) -> SpanFit:
     """`arrays` are the interval's statistics."""
     state, sample = arrays["state"], signals.sample
     counts = WindowCounts(
         **{name: arrays[name] for name in attrs.fields_dict(WindowCounts) if name in arrays}
     )
-    stars = signals.effects.group_stars if signals.effects else ()
+    stars = signals.effects.group_stars
     counts.groups[: len(stars)] = stars
     counts.groups[0] += counts.used - counts.groups.sum()
     batch, labels = _stand_ins(signals, counts, task)
@@ -88,13 +87,13 @@ def from_older_format(signals: UnitSignals, arrays: Mapping[str, Array], task: T
         sky=tuple(more["sky"]) if more.get("sky") else None,
         flux_cap=0.0,
     )
-    if signals.effects and fit.working.effects and any(levels := signals.effects.group_saturation):
+    if any(levels := signals.effects.group_saturation):
         by_code = dict(zip(signals.effects.layout.group_codes, levels, strict=True))
         levels = tuple(by_code.get(code, 0.0) for code in fit.layout.regressors.group_codes)
         fit = fit.screened(effects=attrs.evolve(fit.working.effects, group_saturation=levels))
     known = Trend(signals.unmodelled**2, counts.information**2, signals.unmodelled > 0, False)
     validation = Validation(sample.validation, {_EARLIER_TREND: known})
-    return KeptSums(attrs.evolve(fit, task=task, earlier=total), validation)
+    return attrs.evolve(fit, task=task, earlier=total, validation=validation)
 
 
 def _evenly_spread(dimensions: int) -> Array:
@@ -107,37 +106,22 @@ def _stand_ins(
     signals: UnitSignals, counts: WindowCounts, task: Task
 ) -> tuple[WindowBatch, dict[int, str]]:
     family, bins, effects = signals.family, task.instrument.bins, signals.effects
-    axes = {axis.name: axis for axis in effects.layout.axes} if effects else {}
+    axes = {axis.name: axis for axis in effects.layout.axes}
     even = iter(_evenly_spread(7 + len(task.rows.variables)))
 
     def drawn(name: str, otherwise: float) -> Array:
-        """Half on each side of the typical value."""
         shares = next(even)
-        if name not in axes:
-            return np.full(_WINDOWS, otherwise)
-        axis = axes[name]
-        return axis.unwarped(
-            np.interp(shares, (0, 0.5, 1), axis.warped([axis.low, axis.typical, axis.high]))
-        )
+        return axes[name].quantiles(shares) if name in axes else np.full(_WINDOWS, otherwise)
 
-    edges, shares = (
-        bins.coordinate(bins.edges),
-        np.append(0, counts.bins.cumsum()) / counts.bins.sum(),
-    )
-    colour = (
-        np.interp(next(even), shares, edges)
-        if np.count_nonzero(counts.bins) > 1
-        else counts.typical_colour
-    )
+    shares = np.append(0, counts.bins.cumsum()) / counts.bins.sum()
+    colour = np.full(_WINDOWS, counts.typical_colour)
+    if np.count_nonzero(counts.bins) > 1:
+        colour = np.interp(next(even), shares, bins.coordinate(bins.edges))
     across = counts.across[0] + counts.across[1] * 3**0.5 * (2 * next(even) - 1)
     group = np.searchsorted(
         np.cumsum(np.sqrt(counts.groups)) / np.sqrt(counts.groups).sum(), next(even)
     )
-    old = (
-        [dict(zip(effects.layout.keys, each, strict=True)) for each in effects.layout.groups]
-        if effects
-        else [{}]
-    )
+    old = effects.layout.group_labels
     labels = [[each.get(key, KEY_DEFAULTS.get(key, "")) for each in old] for key in task.rows.keys]
     codes = [
         [label_code(key, label) for label in each]

@@ -8,7 +8,7 @@ import numpy as np
 from gaiacal.arrays import Array
 from gaiacal.errors import CalibrationError
 from gaiacal.estimation.checks.residuals import Residuals
-from gaiacal.estimation.checks.validation import HeldOutStars, Validation
+from gaiacal.estimation.checks.validation import HeldOutStars
 from gaiacal.estimation.model.optics.wings import across_factor, flux_factor, normalised, total_flux
 from gaiacal.estimation.model.profile import for_the_bank
 from gaiacal.estimation.model.shapes import LIMITS
@@ -34,7 +34,6 @@ class Outcome:
 
     fit: SpanFit  # with the screens of all runs, and as `earlier` any sums that are to be kept
     signals: UnitSignals
-    validation: Validation
     reasons: Array  # what became of this run's windows, as in `WindowCounts`
     unseen_traps: float  # see the function of that name
 
@@ -67,7 +66,8 @@ def unseen_traps(working: WorkingProfile, information: float) -> float:
     it may be too faint for this `information`. If that distance is not given, its effect is taken
     to be as large as that of brightness, which the same traps cause.
     """
-    if (effects := working.effects) is None or INJECTION.name in effects.variables:
+    effects = working.effects
+    if INJECTION.name in effects.variables:
         return 0.0
     axes = {axis.name: axis for axis in effects.layout.axes if axis.varies}
     if INJECTION.name in axes:
@@ -80,9 +80,7 @@ def unseen_traps(working: WorkingProfile, information: float) -> float:
     return float(np.std(amounts @ amount_responses(family, effects.shapes).mean(axis=0)))
 
 
-def signals_of(
-    fit: SpanFit, counts: WindowCounts, validation: Validation, traps: float
-) -> UnitSignals:
+def signals_of(fit: SpanFit, counts: WindowCounts, traps: float) -> UnitSignals:
     """The signals of a final solution, whose uncertainty allows for these `unseen_traps`.
 
     Raises `CalibrationError` if they cannot be used.
@@ -107,7 +105,7 @@ def signals_of(
         working.reference_scatter,
         working.sigmas,
         *counts.span,
-        validation.bins,
+        fit.validation.bins,
     )
     in_colour = flux_factor(working.family, fit.task.diffraction)
     in_place = across_factor(working.family, fit.task.diffraction)
@@ -121,14 +119,13 @@ def signals_of(
         limit,
         uncertainty,
         (fit.signal_uncertainty / scale).astype(np.float32),
-        working.effects
-        and attrs.evolve(
+        attrs.evolve(
             for_the_bank(working.effects, working.family, colours),
             flux_factor=in_colour.coef.tolist(),
             across_factor=in_place.coef.tolist(),
         ),
         working.excess,
-        float(np.hypot(traps, max([0, *(t.size for t in validation.clear_trends.values())]))),
+        float(np.hypot(traps, max([0, *(t.size for t in fit.validation.clear_trends.values())]))),
     )
     coverage.require_quality(signals)
     return signals

@@ -9,8 +9,6 @@ cₘ = ⟨exp(2πi m φ)⟩ other than zero. A change δθ in the profile moves 
 as r · θ = 0 for the profile in use. The sums of c and J over the windows add.
 """
 
-from typing import NamedTuple
-
 import numpy as np
 from scipy.linalg import block_diag
 
@@ -33,16 +31,6 @@ _HIGHER_HARMONICS = 1.32  # Σ 1/m² over all harmonics of the phase, over that 
 _REACH = 18 * STEPS_PER_PIXEL  # beyond any support, so that all runs share one grid
 
 
-class PhaseConstraint(NamedTuple):
-    """rows · (features @ shapes) = values ± error"""
-
-    rows: Array  # [constraint, x]
-    features: Array
-    values: Array
-    error: float
-    aliasing: Array  # for each: how large it may be, if no band limit pins the profile down
-
-
 def phase_sums(family: SignalFamily, counts: WindowCounts) -> Array:
     """[constraint, 1 + x]: Σ c, then Σ J, for windows that were fitted with `family`."""
     responses = position_responses(family)
@@ -53,16 +41,6 @@ def phase_sums(family: SignalFamily, counts: WindowCounts) -> Array:
     slopes = -_HARMONICS * np.exp(_HARMONICS * phases) @ responses / len(phases)
     sums[:, 1 + _REACH + family.first_step :][:, : len(family.x)] = slopes * counts.used
     return np.concatenate([sums.real, sums.imag])
-
-
-def phase_constraint(sums: Array, counts: WindowCounts, family: SignalFamily) -> PhaseConstraint:
-    rows = sums[:, 1 + _REACH + family.first_step :][:, : len(family.x)] / counts.used
-    features = feature_values(counts.typical_colour, counts.across[0])
-    at_nyquist = abs(np.exp(1j * np.pi * family.x) @ family.typical) / family.typical.sum()
-    aliasing = np.full(len(rows), _WARP * at_nyquist**2)
-    return PhaseConstraint(
-        rows, features, -sums[:, 0] / counts.used, (2 * counts.used) ** -0.5, aliasing
-    )
 
 
 def with_even_phases(
@@ -79,17 +57,17 @@ def with_even_phases(
     that size: those stars' phases are really uneven. A band limit beyond one cycle a pixel rules
     out nothing, and only picks the smoothest of the warps, so there the prior gives way.
     """
-    constraint = phase_constraint(sums, counts, family)
-    features = np.pad(constraint.features, (0, layout.regressors.size))[None]
-    responses = np.vstack([constraint.rows, position_responses(family).mean(axis=0)])
+    slopes = sums[:, 1 + _REACH + family.first_step :][:, : len(family.x)] / counts.used
+    features = feature_values(counts.typical_colour, counts.across[0])
+    features = np.pad(features, (0, layout.regressors.size))[None]
+    responses = np.vstack([slopes, position_responses(family).mean(axis=0)])
     on_shapes = responses @ layout.shapes_on(Support.of(family)).T
     rows, origin = np.split(layout.unknowns.products(features, on_shapes).toarray(), [-1])
-    misses, covariance = (
-        constraint.values - rows @ posterior.coefficients,
-        posterior.covariance(rows),
-    )
-    noise = _HIGHER_HARMONICS * constraint.error**2
-    variances = np.maximum(covariance.diagonal(), constraint.aliasing**2 * band.aliases)
+    misses = -sums[:, 0] / counts.used - rows @ posterior.coefficients
+    covariance, noise = posterior.covariance(rows), _HIGHER_HARMONICS / (2 * counts.used)
+    # How large a warp may be, if no band limit pins the profile down.
+    at_nyquist = abs(np.exp(1j * np.pi * family.x) @ family.typical) / family.typical.sum()
+    variances = np.maximum(covariance.diagonal(), (_WARP * at_nyquist**2) ** 2 * band.aliases)
     surprise = max(misses @ misses - 2 * len(misses) * noise, 0) / variances.sum()
     if surprise > _MAX_SURPRISE**2:
         return posterior
@@ -102,17 +80,3 @@ def with_even_phases(
     # The origin is a convention, so the doubt about a warp must not spread to it.
     doubts = block_diag(after, posterior.covariance(origin))
     return moved.told(np.vstack([rows, origin]), np.zeros(len(doubts)), doubts)
-
-
-def has_warped(
-    sums: Array, counts: WindowCounts, before: SignalFamily, after: SignalFamily
-) -> bool:
-    """Whether a step from `before`, with which the sums were made, was too large to trust J.
-
-    J is a typical star's, so it errs by a share of the whole change, and not only of its warp.
-    """
-    constraint = phase_constraint(sums, counts, after)
-    change = after.typical - before.on(after.x).typical
-    reach = np.abs(constraint.rows) @ np.abs(change)
-    in_play = max(constraint.aliasing[0], np.abs(constraint.values).max() / 3) > constraint.error
-    return bool(in_play and reach.max() > constraint.error)

@@ -98,19 +98,16 @@ def _with_posterior(
         raise CalibrationError("its fit diverged; check the samples for absurd values")
     coefficients = profile.without_negligible(layout, coefficients, counts.information * kin**0.5)
     family = profile.family_of(layout, coefficients, support, counts.typical_colour)
-    effects = working.effects
-    if effects is not None:
-        effects = attrs.evolve(
-            profile.effects_of(layout, coefficients, support, len(effects.layout.groups)),
-            group_stars=counts.groups[: len(effects.layout.groups)].tolist(),
-            group_saturation=effects.group_saturation,
-        )
+    effects = attrs.evolve(
+        profile.effects_of(layout, coefficients, support, working.effects.group_saturation),
+        group_stars=counts.groups[: len(layout.regressors.groups)].tolist(),
+    )
     fit = fit.screened(family=family, effects=effects)
     if posterior.amount_covariance is not None:
         errors = profile.PositionErrors.of(
             layout, posterior, total.sums, family, working.sky is not None
         )
-        effects = effects and errors.given_to(effects, counts, fit.task.instrument.bins)
+        effects = errors.given_to(effects, counts, fit.task.instrument.bins)
         fit = fit.screened(effects=effects, uncertainty=errors.by_colour(counts))
     signal = profile.signal_uncertainty(layout, posterior, support) if final else None
     alone = layout.amounts_of(own_course(posterior))

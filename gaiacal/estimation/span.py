@@ -8,6 +8,7 @@ import attrs
 import numpy as np
 
 from gaiacal.arrays import Array
+from gaiacal.estimation.checks.validation import Validation
 from gaiacal.estimation.model.layout import Layout
 from gaiacal.estimation.model.member import Member
 from gaiacal.estimation.model.optics.pupil import Optics
@@ -98,6 +99,7 @@ class SpanFit:
         typical_chi2: Of the pilot's sample, over that of noise alone.
         anchor: That of the bank's sums, if they have one.
         read_noise: In electrons, if its strip's windows showed another than they state.
+        validation: What held-out stars have shown, in this run and in earlier ones.
     """
 
     task: Task
@@ -115,6 +117,7 @@ class SpanFit:
     typical_chi2: float = 1.0
     read_noise: tuple[float, float] | None = None  # stated, and found
     anchor: Anchor | None = None
+    validation: Validation = Validation({}, {})  # noqa: RUF009  # a tuple
 
     @property
     def windows(self) -> int:

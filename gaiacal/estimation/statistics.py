@@ -8,7 +8,7 @@ import numpy as np
 
 from gaiacal.arrays import Array
 from gaiacal.estimation.model.layout import Layout
-from gaiacal.estimation.screens.counts import PHASE_BINS, REASONS, Reason, WindowCounts
+from gaiacal.estimation.screens.counts import REASONS, Reason, WindowCounts, phase_counts
 from gaiacal.estimation.screens.screening import WorkingProfile
 from gaiacal.inference.sums import Sums
 from gaiacal.kernels.line.fit import Fit, fit
@@ -41,8 +41,6 @@ class Statistics:
     sums: Sums
     counts: WindowCounts
     phases: Array | None = None  # see `phase_sums`; only where there are no references
-    # Of a pilot's sample: the windows that the matrix stands for, and their reference scatter.
-    seen: tuple[Array, float] | None = None
 
     def add(self, other: "Statistics | Pull") -> Self:
         """A `Pull` must be about these sums' anchor."""
@@ -86,44 +84,33 @@ class Gatherer:
         sums = Sums.empty(self.layout.unknowns, self.coefficients)
         return Statistics(sums, WindowCounts.empty(self.bins.count))
 
-    def statistics(
-        self, batch: WindowBatch, weights: Array, fitted: Fit | None = None
-    ) -> Statistics:
-        """Each window counts by its weight in the matrix, and once in the gradient."""
+    def statistics(self, batch: WindowBatch, weights: Array) -> Statistics:
+        """Add up windows. Each counts by its weight in the matrix, and once in the gradient."""
         count = min(thread_count(), 1 + int(np.count_nonzero(weights)) // _A_THREAD)
 
         def part(first: int) -> Statistics:
             rows, result = np.arange(first, len(batch), count), self.nothing()
-            share = (batch.take(rows), fitted and fitted[rows]) if count > 1 else (batch, fitted)
-            return result.add(self.pull(*share, (result.sums, weights[rows])))
+            return result.add(self.pull(batch.take(rows), (result.sums, weights[rows])))
 
         return reduce(Statistics.add, parallel_map(part, range(count)))
 
-    def pull(
-        self,
-        batch: WindowBatch,
-        fitted: Fit | None = None,
-        matrix: tuple[Sums, Array] | None = None,
-    ) -> Pull:
-        """`matrix` has sums to add to, and weights as for `statistics`.
+    def pull(self, batch: WindowBatch, matrix: tuple[Sums, Array] | None = None) -> Pull:
+        """Fit and screen windows, and return the gradient of those that pass.
 
-        Given `fitted`, the causes of poor fits are not looked into.
+        `matrix` has sums to add them to, and their weights as for `statistics`.
         """
-        working, given = self.working, fitted is not None
-        fitted = fitted or fit(batch, working.packed)
+        working = self.working
+        fitted = fit(batch, working.packed)
         reasons, stars = working.judge(batch, fitted, self.min_signal_to_noise)
-        if not given:
-            working.explain(batch, reasons)
+        working.explain(batch, reasons)
         used, cells = np.flatnonzero(reasons == Reason.USED), self.layout.cells(fitted.conditions)
         # By cell, and then by node. NumPy sorts 16 bits quickly, and an overflow only costs time.
         nodes = np.rint(stars["first_x"][used] * NODES_PER_PIXEL).astype(np.intp)
         used = used[np.argsort((cells[used] * 64 + nodes % 64).astype(np.uint16), kind="stable")]
         support = Support.of(working.family)
         shapes = self.layout.shapes_on(support)[:, support.at_nodes].T.astype(np.float32, order="C")
-        windows, gradient = (
-            (batch.samples, stars, fitted.conditions),
-            np.zeros(len(self.coefficients)),
-        )
+        windows = batch.samples, stars, fitted.conditions
+        gradient = np.zeros(len(self.coefficients))
         in_matrix = matrix[1][used] > 0 if matrix else np.zeros(len(used), bool)
         for rows, into in ((used[in_matrix], matrix), (used[~in_matrix], None)):
             for first in range(0, len(rows), _AT_ONCE):
@@ -142,17 +129,15 @@ class Gatherer:
         counts = WindowCounts.empty(self.bins.count)
         counts.reasons[:] = np.bincount(reasons, minlength=REASONS)
         counts.groups[:] = np.bincount(fitted.group[used], minlength=len(counts.groups))
-        counts.add(stars, used, self.bins.coordinate(self.bins.edges[1:-1]))
+        counts.add(stars[used], self.bins.coordinate(self.bins.edges[1:-1]))
         if not self.working.use_references:
-            counts.all_phases[:] = np.bincount(
-                _phases(batch, fitted, reasons), minlength=PHASE_BINS
-            )
+            counts.all_phases[:] = _all_phases(batch, fitted, reasons)
         return counts
 
 
-def _phases(batch: WindowBatch, fitted: Fit, reasons: Array) -> Array:
-    """The bin of pixel phase of each star whose position means anything."""
+def _all_phases(batch: WindowBatch, fitted: Fit, reasons: Array) -> Array:
+    """Count the pixel phases of all stars whose position means anything, used or not."""
     captured = (reasons == Reason.COSMIC_RAY) & (fitted.chi2 * fitted.dof > _CAPTURED * fitted.flux)
     placed = np.isin(reasons, (Reason.USED, Reason.POOR_FIT, Reason.COMPANION, Reason.COSMIC_RAY))
-    offsets = (batch.window_start - fitted.position)[placed & ~captured & fitted.located]
-    return np.rint(offsets * PHASE_BINS).astype(int) % PHASE_BINS
+    placed &= ~captured & fitted.located
+    return phase_counts((batch.window_start - fitted.position)[placed])

@@ -9,7 +9,7 @@ from typing import Any, TypeVar
 import attrs
 
 from gaiacal.arrays import column_names
-from gaiacal.atomic import PathLike, as_path
+from gaiacal.atomic import PathLike, as_path, encoding_of
 from gaiacal.errors import SettingError
 from gaiacal.instrument.ccd import CCD
 from gaiacal.instrument.events import InstrumentEvent
@@ -35,12 +35,7 @@ def read_description(source: PathLike) -> dict[str, Any]:
                 content = stream.read(_MAX_BYTES + 1)
         if len(content) > _MAX_BYTES:
             raise SettingError("a description may be 1 MB at most; is this the right file?")
-        wide = content.startswith((b"\xff\xfe", b"\xfe\xff"))
-        try:
-            text = content.decode("utf-16" if wide else "utf-8-sig")
-        except UnicodeDecodeError:
-            # Keys and numbers are ASCII, so only a name or a comment can suffer.
-            text = content.decode("cp1252", "replace")
+        text = content.decode(encoding_of(content) or "utf-8").removeprefix("\ufeff")
         if not text.strip():
             raise SettingError("the file is empty; describe the instrument, or give generic")
         return {"name": Path(source).stem} | tomllib.loads("\n".join(text.splitlines()))

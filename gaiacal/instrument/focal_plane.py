@@ -112,10 +112,6 @@ class FocalPlane:
             "bins": TemperatureBins(**fields["bins"]),
             "events": [InstrumentEvent(**each) for each in fields.get("events", ())],
         }
-        if fields["name"] == "gaia" and "events" not in fields:  # as in earlier bank formats
-            gaia = cls.load()
-            parts |= {key: getattr(gaia, key) for key in ("gates", "events") if key not in fields}
-            parts |= {} if "gates" in fields else {"split": gaia.split}
         return cls(**(fields | parts))
 
     @property

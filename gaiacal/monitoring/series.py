@@ -128,7 +128,7 @@ class MeasurementSeries:
         _, which, counts = np.unique(calibrations, return_inverse=True, return_counts=True)
         variances = errors**2 + shared * np.where(current, 0, counts[which])[:, None]
         signals = self.bank.model(self.interval).signals
-        if signals.effects and signals.effects.drifts:  # their error then differs from day to day
+        if signals.effects.drifts:  # their error then differs from day to day
             variances += shared * current[:, None]
         levels = np.where(np.isfinite(values) & current[:, None], shared, 0).max(axis=0)
         free = (*_SELF_LEVELLING, *(_AGAINST_REFERENCES if signals.origin == "profile" else ()))

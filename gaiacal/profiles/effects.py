@@ -12,7 +12,12 @@ from numpy.typing import ArrayLike
 from gaiacal.arrays import Array, array_field, as_tuple
 from gaiacal.instrument.clock import DAY
 from gaiacal.profiles.family import SignalFamily
-from gaiacal.profiles.model.regressors import KNOT_PRODUCTS, RegressorLayout, product_values
+from gaiacal.profiles.model.regressors import (
+    AMOUNT_COUNT,
+    BASE_PRODUCTS,
+    RegressorLayout,
+    product_values,
+)
 from gaiacal.profiles.model.variables import AGE, BRIGHTNESS, BUILT_IN
 from gaiacal.profiles.sampling import resample
 
@@ -151,16 +156,13 @@ class Effects:
             variance += (self.layout.hats(time) @ self.knot_errors + self.growth * beyond) ** 2
         return variance
 
-    def to_parts(self) -> tuple[dict[str, Any], dict[str, Array]]:
-        """What JSON can hold, and the arrays."""
-        fields = attrs.asdict(self, recurse=False) | {"layout": self.layout.to_dict()}
-        arrays = {name: value for name, value in fields.items() if isinstance(value, np.ndarray)}
-        return {name: value for name, value in fields.items() if name not in arrays}, arrays
 
-    @classmethod
-    def from_parts(cls, fields: Mapping[str, Any], arrays: Mapping[str, Array]) -> "Effects":
-        layout, rows = RegressorLayout.from_dict(fields["layout"]), arrays["coefficients"]
-        if len(rows) < layout.size:  # in format 2, a knot has no product with the place across scan
-            each = len(KNOT_PRODUCTS) - 1
-            rows = np.insert(rows, range(layout.first_knot + each, len(rows) + 1, each), 0, axis=0)
-        return cls(**{**fields, **arrays, "layout": layout, "coefficients": rows})
+# Those of a first profile, and of an interval that was calibrated in bank format 1.
+NO_EFFECTS = Effects(
+    RegressorLayout(()),
+    np.zeros((AMOUNT_COUNT - 1, 0)),
+    np.zeros((len(BASE_PRODUCTS), AMOUNT_COUNT)),
+    np.zeros((len(BASE_PRODUCTS), len(BASE_PRODUCTS))),
+    np.zeros(1),
+    np.zeros(0),
+)

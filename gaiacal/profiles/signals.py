@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from gaiacal.arrays import Array, array_field, as_tuple, one_of
 from gaiacal.instrument.clock import NO_TIME
-from gaiacal.profiles.effects import Conditions, Effects
+from gaiacal.profiles.effects import NO_EFFECTS, Conditions, Effects
 from gaiacal.profiles.family import SignalFamily
 from gaiacal.profiles.model.features import FEATURES
 from gaiacal.profiles.noise import ExcessNoise, ExpectedChi2
@@ -51,7 +51,7 @@ class UnitSignals:
     uncertainty_limit: float  # a colour with more is uncalibrated
     uncertainty: Array = array_field()  # of a position, in pixels, at `COLOUR_NODES` colours
     signal_uncertainty: Array = array_field(ndim=2)  # on an even grid of colour and x
-    effects: Effects | None = None  # None in an interval that was begun in format 1
+    effects: Effects = NO_EFFECTS
     excess: ExcessNoise = attrs.field(factory=ExcessNoise)
     unmodelled: float = 0.0  # pixels: what held-out stars showed the model to lack
     stamp: StampProfile | None = None  # if it had two-dimensional windows
@@ -59,7 +59,7 @@ class UnitSignals:
     @cached_property
     def typical_family(self) -> SignalFamily:
         """With the effects of typical conditions in it."""
-        if self.effects is None or not self.effects.changes_anything:
+        if not self.effects.changes_anything:
             return self.family
         varies_across = self.family.orders[:, 1].any()
         features = np.flatnonzero(varies_across | (FEATURES[:, 1] == 0)).tolist()
@@ -67,7 +67,7 @@ class UnitSignals:
 
     def values(self, colour: Array, across: ArrayLike, conditions: Conditions = TYPICAL) -> Array:
         """The signals [colour, x] on the family's grid."""
-        if self.effects is None or not self.effects.changes_anything:
+        if not self.effects.changes_anything:
             return self.family.values(colour, across)
         return self.effects.values(self.family, colour, across, conditions)
 
@@ -83,7 +83,7 @@ class UnitSignals:
     def uncertainty_at(self, colour: ArrayLike, conditions: Conditions = TYPICAL) -> Array:
         """Of a position, in pixels: from the family, the effects and what is not modelled."""
         variance = self._family_uncertainty(colour) ** 2 + self.unmodelled**2
-        if self.effects is not None and self.effects.changes_anything:
+        if self.effects.changes_anything:
             variance = variance + self.effects.variance(colour, conditions)
         return np.sqrt(variance)
 

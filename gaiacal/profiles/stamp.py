@@ -6,8 +6,7 @@ The first shape of each axis is a mean profile and the second its slope. In a ba
 window's own one-dimensional profile, so all that is known of that carries over.
 """
 
-from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import attrs
 import numpy as np
@@ -87,17 +86,6 @@ class StampProfile:
         scale, orders = 2 / np.where(width, width, np.inf), self.orders.astype(int)
         polynomials = _products(np.asarray((values - middle) * scale, float), orders)
         return np.hstack([polynomials, gate[:, None] == np.array(self.gates)])
-
-    def to_parts(self) -> tuple[dict[str, Any], dict[str, Array]]:
-        """What JSON can hold, and the arrays."""
-        fields = attrs.asdict(self)
-        arrays = {name: value for name, value in fields.items() if isinstance(value, np.ndarray)}
-        return {name: value for name, value in fields.items() if name not in arrays}, arrays
-
-    @classmethod
-    def from_parts(cls, fields: Mapping[str, Any], arrays: Mapping[str, Array]) -> "StampProfile":
-        fields = {name: fields[name] for name in fields.keys() & attrs.fields_dict(cls).keys()}
-        return cls(**{**fields, **arrays, "expected_chi2": ExpectedChi2(**fields["expected_chi2"])})
 
 
 @kernel

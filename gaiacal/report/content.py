@@ -128,8 +128,6 @@ def _stamp(signals: UnitSignals, stamp: StampProfile) -> dict[str, Any]:
 def _effects(model: UnitModel) -> dict[str, Any]:
     """How far each variable, each group and time move a typical star's image, in µas."""
     signals, effects = model.signals, model.signals.effects
-    if effects is None:
-        return {"curves": [], "groups": []}
     colour = signals.family.typical_colour
     responses = amount_responses(signals.family, effects.shapes)
 

@@ -25,7 +25,7 @@ def telescope_courses(bank: Snapshot) -> list[dict[str, Any]]:
         steps = set[int]()
         for interval in bank.intervals:
             signals = bank.model(interval).signals
-            if instrument.units[interval.unit].telescope == telescope and signals.effects:
+            if instrument.units[interval.unit].telescope == telescope:
                 by_unit.setdefault(interval.unit, []).append(_course(signals))
                 steps |= {jump.start for jump in signals.effects.layout.jumps if jump.found}
         units = [each for parts in by_unit.values() if (each := np.hstack(parts)).size]
@@ -56,7 +56,7 @@ def telescope_courses(bank: Snapshot) -> list[dict[str, Any]]:
 def _course(signals: UnitSignals) -> Array:
     """[3, knot]: the day, and a typical star's shift and full width in pixels."""
     family, effects = signals.family, signals.effects
-    if effects is None or not effects.drifts:
+    if not effects.drifts:
         return np.zeros((3, 0))
     times = effects.layout.knots[:-1]  # the last is extrapolated
     amounts = np.array(

@@ -104,7 +104,7 @@ def _stamps(bank: TemplateBank) -> Iterator[pd.DataFrame]:
 def _with_effects(bank: TemplateBank) -> Iterator[tuple[int, UnitSignals, Effects]]:
     for interval in bank.snapshot.intervals:
         signals = bank.snapshot.model(interval).signals
-        if signals.effects and signals.effects.changes_anything:
+        if signals.effects.changes_anything:
             yield interval.calibration, signals, signals.effects
 
 

@@ -16,13 +16,14 @@ from gaiacal.instrument.focal_plane import FocalPlane
 from gaiacal.instrument.timeline import Interval
 from gaiacal.profiles.effects import Effects
 from gaiacal.profiles.family import SignalFamily
-from gaiacal.profiles.model.regressors import AMOUNT_COUNT
+from gaiacal.profiles.model.regressors import AMOUNT_COUNT, RegressorLayout
 from gaiacal.profiles.model.variables import FROM_THE_FIT
 from gaiacal.profiles.noise import ExcessNoise, ExpectedChi2
 from gaiacal.profiles.sampling import STEPS_PER_PIXEL
 from gaiacal.profiles.signals import SIGNAL_UNCERTAINTY_SHAPE, CalibrationSample, UnitSignals
 from gaiacal.profiles.stamp import StampProfile
 from gaiacal.storage.store import Row
+from gaiacal.storage.upgrades import upgraded_effects
 from gaiacal.templates.basis import Basis
 from gaiacal.templates.model import UnitModel
 from gaiacal.templates.weight import Weight
@@ -152,24 +153,23 @@ def signals_from(row: Row) -> UnitSignals:
     )
 
 
+def _parted(fields: Row) -> tuple[Row, Arrays]:
+    """A record's fields: those that JSON can hold, and the arrays."""
+    arrays = {name: value for name, value in fields.items() if isinstance(value, np.ndarray)}
+    return {name: value for name, value in fields.items() if name not in arrays}, arrays
+
+
 def effects_row(signals: UnitSignals) -> tuple[Row, bytes]:
-    """What format 2 adds to a calibration; and the effects' shapes, which seldom change."""
-    noise = attrs.asdict(signals.excess) | {"unmodelled": signals.unmodelled}
-    row: Row = {
-        "reads": "[[],[],false]",
-        "noise": to_json(noise),
-        "description": None,
-        "arrays": None,
-    }
-    if (effects := signals.effects) is None:
-        return row, b""
-    fields, arrays = effects.to_parts()
+    """A calibration's row of effects; and their shapes, which seldom change and are kept apart."""
+    effects = signals.effects
+    fields, arrays = _parted(attrs.asdict(effects))
     shapes = _pack(arrays.pop("shapes"))
     arrays["covariance"] = np.triu(arrays["covariance"])
     fields["sizes"] = {name: array.shape for name, array in arrays.items()}
     from_columns = [name for name in effects.columns if name not in FROM_THE_FIT]
-    return row | {
+    return {
         "reads": to_json([from_columns, effects.layout.keys, effects.drifts]),
+        "noise": to_json(attrs.asdict(signals.excess) | {"unmodelled": signals.unmodelled}),
         "description": to_json(fields),
         "arrays": _compress(np.concatenate([array.ravel() for array in arrays.values()])),
     }, shapes
@@ -177,19 +177,18 @@ def effects_row(signals: UnitSignals) -> tuple[Row, bytes]:
 
 def with_effects(signals: UnitSignals, row: Row, shapes: bytes) -> UnitSignals:
     """The inverse of `effects_row`."""
-    noise, effects = json.loads(row["noise"]), None
-    if row["description"]:
-        fields, left = json.loads(row["description"]), _decompress(row["arrays"])
-        arrays = {"shapes": _unpack(shapes, AMOUNT_COUNT - 1, len(signals.family.x) * bool(shapes))}
-        for name, size in fields.pop("sizes").items():
-            part, left = np.split(left, [math.prod(size)])
-            arrays[name] = part.reshape(size)
-        arrays["covariance"] = arrays["covariance"] + np.triu(arrays["covariance"], 1).T
-        effects = Effects.from_parts(fields, arrays)
-    unmodelled = noise.pop("unmodelled")
-    return attrs.evolve(
-        signals, effects=effects, excess=ExcessNoise(**noise), unmodelled=unmodelled
-    )
+    noise = json.loads(row["noise"])
+    signals = attrs.evolve(signals, unmodelled=noise.pop("unmodelled"), excess=ExcessNoise(**noise))
+    if not row["description"]:
+        return signals
+    fields, left = json.loads(row["description"]), _decompress(row["arrays"])
+    fields["shapes"] = _unpack(shapes, AMOUNT_COUNT - 1, len(signals.family.x) * bool(shapes))
+    for name, size in fields.pop("sizes").items():
+        part, left = np.split(left, [math.prod(size)])
+        fields[name] = part.reshape(size)
+    fields["covariance"] = fields["covariance"] + np.triu(fields["covariance"], 1).T
+    fields["layout"] = RegressorLayout.from_dict(fields["layout"])
+    return attrs.evolve(signals, effects=Effects(**upgraded_effects(fields)))
 
 
 def template_rows(model: UnitModel) -> list[Row]:
@@ -235,7 +234,7 @@ def arrays_from(blob: bytes) -> Arrays:
 
 
 def stamp_row(profile: StampProfile) -> dict[str, Any]:
-    fields, arrays = profile.to_parts()
+    fields, arrays = _parted(attrs.asdict(profile))
     stream = io.BytesIO()
     # Single precision is ample, but for the ranges of time.
     short: dict[str, Any] = {
@@ -246,4 +245,6 @@ def stamp_row(profile: StampProfile) -> dict[str, Any]:
 
 
 def stamp_from(row: Mapping[str, Any]) -> StampProfile:
-    return StampProfile.from_parts(json.loads(row["description"]), arrays_from(row["arrays"]))
+    fields = json.loads(row["description"]) | arrays_from(row["arrays"])
+    fields.pop("pace", None)  # format 3 wrote this, always with the same value
+    return StampProfile(**fields | {"expected_chi2": ExpectedChi2(**fields["expected_chi2"])})

@@ -7,7 +7,7 @@ from gaiacal.instrument.focal_plane import UNIT_KEYS
 from gaiacal.windows.measures import MEASURES
 
 APPLICATION_ID = int.from_bytes(BANK_ID)
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 # The format in which each later table first stands. No table has changed since it was added, so
 # a migration adds empty ones, and a reader takes those that an older file lacks as empty.
 ADDED_IN = dict.fromkeys(
@@ -162,10 +162,10 @@ def tables(terms: int) -> dict[str, dict[str, type]]:
     }
 
 
-def add_tables(database: Database, terms: int, after_version: int, version: int) -> None:
+def add_tables(database: Database, terms: int, after_version: int) -> None:
     """Those of later formats, within the caller's transaction; sqlite-utils would commit it."""
     for name, columns in tables(terms).items():
-        if after_version < ADDED_IN.get(name, 1) <= version:
+        if after_version < ADDED_IN.get(name, 1):
             links = [
                 (column, _REFERENCES[column], "id") for column in columns if column in _REFERENCES
             ]
@@ -177,11 +177,11 @@ def add_tables(database: Database, terms: int, after_version: int, version: int)
                 index = f"idx_{name}_{'_'.join(indexed)}"
                 database.conn.execute(f"create index {index} on {name} ({', '.join(indexed)})")
             database.conn.execute("insert into seals values (?, 0, 0)", (name,))
-    database.conn.execute(f"pragma user_version = {version}")
+    database.conn.execute(f"pragma user_version = {FORMAT_VERSION}")
 
 
 def create(database: Database, terms: int) -> None:
     database.create_table("seals", {"name": str, "rows": int, "checksum": int}, pk="name")
-    add_tables(database, terms, 0, FORMAT_VERSION)
+    add_tables(database, terms, 0)
     database.create_view("current_templates", _CURRENT_TEMPLATES)
     database.execute(f"pragma application_id = {APPLICATION_ID}")

@@ -19,6 +19,7 @@ from gaiacal.sources.colour import ColourScale
 from gaiacal.storage import rows
 from gaiacal.storage.monitoring import MonitorLog
 from gaiacal.storage.store import WAIT_S, Row, Store, checksum
+from gaiacal.storage.upgrades import upgraded_instrument
 from gaiacal.templates.model import UnitModel
 from gaiacal.templates.settings import TemplateSettings
 from gaiacal.windows.batch import BatchRows
@@ -74,7 +75,7 @@ class Snapshot:
                 f"{store.label} has no revision {revision}; give 1 to {newest}", revision
             )
         revision = newest if revision is None else int(revision)
-        instrument = FocalPlane.from_dict(meta["instrument"])
+        instrument = upgraded_instrument(meta["instrument"])
         live = "added_in <= ? and (retired_in is null or retired_in > ?)"
         found = store.select("intervals", live, revision, revision)
         intervals = [rows.interval_from(instrument, row) for row in found]

@@ -192,7 +192,7 @@ class Store:
 
     def insert(self, table: str, rows: Sequence[Mapping[str, Any]]) -> list[int]:
         """Add rows within a transaction, and return their ids."""
-        self._migrate(table)
+        self._migrate()
         with self.access() as database:
             kinds = list(database.table(table).columns_dict.items())[1:-1]
             first, stored = self.next_id(table), []
@@ -278,13 +278,13 @@ class Store:
         if version < 1:
             raise self.damaged(f"there is no format version {version}")
 
-    def _migrate(self, table: str) -> None:
-        """To the first format that has this table. That is part of the caller's transaction, so a
-        run that writes nothing leaves a bank as an earlier release can read it.
+    def _migrate(self) -> None:
+        """Bring the file to today's format. That is part of the caller's transaction, so a run
+        that writes nothing leaves a bank as an earlier release can read it.
         """
-        if not self.has(table):
+        if self.version < schema.FORMAT_VERSION:
             with self.access() as database:  # no later table has template terms
-                schema.add_tables(database, 1, self.version, schema.ADDED_IN[table])
+                schema.add_tables(database, 1, self.version)
 
     @property
     def version(self) -> int:

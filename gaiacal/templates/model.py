@@ -46,26 +46,20 @@ class UnitModel:
     @property
     def variables(self) -> dict[str, tuple[float, float]]:
         """Beside colour and place, what the signal varies with, and the calibrated ranges."""
-        if (effects := self.signals.effects) is None:
-            return {}
-        factor = np.polynomial.Chebyshev(effects.flux_factor)(self.signals.family.typical_colour)
-        ranges = {a.name: (a.low, a.high) for a in effects.layout.axes}
-        low, high = np.divide(ranges[BRIGHTNESS.name], factor).tolist()
-        ranges[BRIGHTNESS.name] = low, high
-        return {name: ranges[name] for name in effects.variables}
+        effects, colour = self.signals.effects, self.signals.family.typical_colour
+        ranges = {axis.name: np.array([axis.low, axis.high]) for axis in effects.layout.axes}
+        factors = {BRIGHTNESS.name: np.polynomial.Chebyshev(effects.flux_factor)(colour)}
+        return {n: tuple((ranges[n] / factors.get(n, 1)).tolist()) for n in effects.variables}
 
     @property
     def groups(self) -> list[dict[str, str]]:
         """Each group's label for each key. The first is the one that `template` takes unasked."""
-        if (effects := self.signals.effects) is None:
-            return [{}]
-        keys = effects.layout.keys
-        return [dict(zip(keys, labels, strict=True)) for labels in effects.layout.groups]
+        return self.signals.effects.layout.group_labels
 
     @property
     def drifts(self) -> bool:
         """Whether the data showed the signal to change in time."""
-        return self.signals.effects is not None and self.signals.effects.drifts
+        return self.signals.effects.drifts
 
     def signal(self, temperature: float | Source | None = None, **conditions: Any) -> Signal:
         """What `locate` fits to a star. `temperature` and `conditions` are as for `template`."""
@@ -102,7 +96,7 @@ class UnitModel:
         if not signals.supports(colour):
             flag |= Flag.COLOUR_UNCALIBRATED
             doubts.append(f"too few stars near {self.instrument.bins.temperature(colour):.0f} K")
-        if signals.effects and (beyond := signals.effects.out_of_range(colour, conditions)):
+        if beyond := signals.effects.out_of_range(colour, conditions):
             flag |= Flag.OUT_OF_RANGE
             doubts.append(f"no stars of that {' or '.join(beyond)}")
         if not known:
@@ -125,7 +119,7 @@ class UnitModel:
         group is known.
         """
         effects, groups = self.signals.effects, self.groups
-        names = {*BUILT_IN, *(axis.name for axis in (effects.layout.axes if effects else ()))}
+        names = {*BUILT_IN, *(axis.name for axis in effects.layout.axes)}
         if unknown := columns.keys() - names - groups[0].keys() - KEY_DEFAULTS.keys():
             raise SettingError(
                 f"{self.unit} has no variable or key {min(unknown)}; give "

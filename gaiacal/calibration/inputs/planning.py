@@ -1,15 +1,29 @@
 """How a run's windows map onto the bank's intervals."""
 
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from itertools import pairwise
-from typing import Self
+from typing import Any, Self
 
 import attrs
 
 from gaiacal.errors import ConflictError
+from gaiacal.instrument import clock
 from gaiacal.instrument.clock import ALWAYS, FOREVER, NO_TIME, iso
+from gaiacal.instrument.focal_plane import FocalPlane, Unit
 from gaiacal.instrument.timeline import Interval, Timeline
 from gaiacal.storage.snapshot import Snapshot
+
+Cuts = clock.TimeLike | Iterable[clock.TimeLike] | Mapping[Unit, Iterable[clock.TimeLike]]
+
+
+def cuts_by_unit(instrument: FocalPlane, cuts: Cuts) -> dict[int, set[int]]:
+    """The instants at which new intervals start, from one time, several, or several by unit."""
+    if isinstance(cuts, Mapping):
+        return {instrument.index(*unit): set(map(clock.instant, cuts[unit])) for unit in cuts}
+    several = isinstance(cuts, Iterable) and not isinstance(cuts, str)
+    times: Any = cuts if several and not getattr(cuts, "isscalar", False) else [cuts]
+    instants = set(map(clock.instant, times))
+    return dict.fromkeys(range(len(instrument.units)), instants)
 
 
 @attrs.frozen

@@ -48,7 +48,10 @@ class Series(NamedTuple):
     @classmethod
     def of(cls, batch: WindowBatch, fit: SpanFit) -> "Series":
         assert fit.setting is not None and fit.own_course is not None
-        still = _held_still(fit.working, fit.own_course)
+        effects = fit.working.effects
+        coefficients, first = effects.coefficients.copy(), effects.layout.first_knot
+        coefficients[first:] -= fit.own_course[first:]
+        still = attrs.evolve(fit.working, effects=attrs.evolve(effects, coefficients=coefficients))
         time, residuals = _in_time(batch, still, fit.task.settings)
         place = np.arange(len(time)) // max(2 * _PER_BIN, len(time) // _BINS)
         return cls(time, _robust(residuals, place), fit.setting)
@@ -199,8 +202,9 @@ def step_before(
     batch: WindowBatch, earlier: WorkingProfile, settings: FitSettings, last_time: int
 ) -> Step | None:
     """Between the windows that gave the `earlier` profile and the first day of these."""
-    if last_time == NO_TIME or (effects := earlier.effects) is None:
+    if last_time == NO_TIME:
         return None
+    effects = earlier.effects
     time, later = _in_time(batch.take(batch.time > last_time), earlier, settings)
     if not len(time) or (count := np.searchsorted(time, time[0] + DAY)) < 10 * _PER_BIN:
         return None
@@ -208,10 +212,8 @@ def step_before(
     source = None if later.source is None else later.source[:count]
     of_a_day = ResidualChannels(later.values[:, :count], later.weights[:, :count], source=source)
     mean = _robust(of_a_day, place).binned(place, 1)
-    size, leeway = (
-        _cost(mean.values[:, 0], mean),
-        _SMALLEST + 4 * float(np.median(earlier.uncertainty)),
-    )
+    size = _cost(mean.values[:, 0], mean)
+    leeway = _SMALLEST + 4 * float(np.median(earlier.uncertainty))
     if effects.drifts:
         rate = np.abs(effects.coefficients[effects.layout.first_knot :]).max() / np.ptp(
             effects.layout.knots
@@ -221,14 +223,6 @@ def step_before(
         return None
     start = min(effects.layout.knots[-1], first) if effects.layout.knots else last_time
     return Step(start, max(first, start + SECOND // 1000), size)
-
-
-def _held_still(working: WorkingProfile, own_course: Array) -> WorkingProfile:
-    if (effects := working.effects) is None:
-        return working
-    coefficients = effects.coefficients.copy()
-    coefficients[effects.layout.first_knot :] -= own_course[effects.layout.first_knot :]
-    return attrs.evolve(working, effects=attrs.evolve(effects, coefficients=coefficients))
 
 
 def _robust(residuals: ResidualChannels, place: Array) -> ResidualChannels:

@@ -96,15 +96,9 @@ class HeldOutStars(NamedTuple):
         """
         residuals = ResidualChannels.of(found, batch, rows, working.family)
         batch, fitted = batch.take(rows), found.fit[rows]
-        unit, layout = int(batch.unit[0]), working.effects.layout if working.effects else None
-        groups = (
-            [dict(zip(layout.keys, group, strict=True)) for group in layout.groups]
-            if layout
-            else [{}]
-        )
-        exposure_s = np.take(
-            [instrument.exposure_s(unit, labels) for labels in groups], fitted.group
-        )
+        groups = working.effects.layout.group_labels
+        exposures = [instrument.exposure_s(int(batch.unit[0]), labels) for labels in groups]
+        exposure_s = np.take(exposures, fitted.group)
         axes = {
             "phase": (fitted.position - batch.window_start + 0.5) % 1 - 0.5,
             "temperature": batch.colour,

@@ -1,5 +1,7 @@
 """From coefficients and their posterior to a signal family, its effects and their errors."""
 
+from collections.abc import Iterable
+
 import attrs
 import numpy as np
 
@@ -29,7 +31,6 @@ from gaiacal.sources.bins import TemperatureBins
 
 _BASE = len(BASE_PRODUCTS)
 _NEGLIGIBLE_CHI2 = 1.0  # a feature that explains less is left out, which makes `locate` faster
-_NEW_GROUP_ERROR = 0.03  # pixels: lets a new group's stars past the screens, however they differ
 _MATTERS = 1e-3  # the chi-square a window that a variable must explain: 3% of an error bar
 _HORIZON = 0.25  # of the time covered: how far a drift is extrapolated
 _TRUST = 0.3  # the error of that extrapolation, as a share of its size
@@ -59,18 +60,20 @@ def family_of(layout: Layout, coefficients: Array, support: Support, colour: flo
     )
 
 
-def effects_of(layout: Layout, coefficients: Array, support: Support, known_groups: int) -> Effects:
-    """With no errors yet, but for those of any new groups."""
+def effects_of(
+    layout: Layout, coefficients: Array, support: Support, group_saturation: Iterable[float]
+) -> Effects:
+    """The effects that these coefficients make, with no errors yet."""
     regressors = layout.regressors
-    static, groups = len(regressors.products), np.arange(len(regressors.groups))
     return Effects(
         regressors,
         layout.shapes_on(support)[1 : layout.first_fine],
         layout.amounts_of(coefficients),
-        np.zeros((static, static)),
-        np.where(groups < known_groups, 0.0, _NEW_GROUP_ERROR),
+        np.zeros((len(regressors.products),) * 2),
+        np.zeros(len(regressors.groups)),
         np.zeros(len(regressors.knots)),
         newest=regressors.knots[-1] if regressors.knots else None,
+        group_saturation=group_saturation,
     )
 
 

@@ -50,11 +50,8 @@ def screened(state: SpanFit, sample: WindowBatch, with_noise: bool = True) -> tu
 def with_source_errors(state: SpanFit, sample: WindowBatch) -> SpanFit:
     """The state with screens that suit the sample, and with the errors that sources repeat."""
     state, fitted = screened(state, sample)
-    rows, share = (
-        np.flatnonzero(state.accepts(sample, fitted)),
-        len(sample) / max(state.task.windows, 1),
-    )
-    errors = source_errors(state.working, sample.take(rows), fitted[rows], share)
+    used, share = state.accepts(sample, fitted), len(sample) / max(state.task.windows, 1)
+    errors = source_errors(state.working, sample.take(used), fitted[used], share)
     return state.screened(source_errors=errors)
 
 
@@ -98,25 +95,25 @@ def on_final_support(state: SpanFit, sample: WindowBatch) -> SpanFit:
     return attrs.evolve(state, working=working.on(support.x))
 
 
-def lenient_in_time(state: SpanFit, sample: WindowBatch) -> tuple[SpanFit, Fit]:
-    """The state and its windows' fits, with so much doubt that no epoch is screened out whole.
+def lenient_in_time(state: SpanFit, sample: WindowBatch) -> SpanFit:
+    """The state with so much uncertainty that the screens reject no epoch whole.
 
     Over months, a profile may change by much more than one with no course in time allows. Later,
     where many windows between two knots fit poorly, the profile is at fault and not the stars.
     """
     if not state.setting and not state.earlier and state.layout.regressors.axes[-1].varies:
         widened = np.maximum(state.working.uncertainty, FIRST_DOUBT)
-        state = state.screened(uncertainty=widened, expected_chi2=ExpectedChi2())
+        return state.screened(uncertainty=widened, expected_chi2=ExpectedChi2())
     knots, working = state.layout.regressors.knots, state.working
-    fitted = fit(sample, working.packed)
-    if len(knots) <= 2 or not (poor := state.reasons(sample, fitted) == Reason.POOR_FIT).any():
-        return state, fitted
+    fitted, errors = fit(sample, working.packed), np.array(working.effects.knot_errors)
+    poor = state.reasons(sample, fitted) == Reason.POOR_FIT
     excess = fitted.position_error**2 * (fitted.chi2 - working.expected_chi2(fitted.flux))
-    doubt, rows = np.zeros(len(sample)), np.flatnonzero(fitted.located & (sample.time != NO_TIME))
-    for epoch in group_rows(np.searchsorted(knots, sample.time[rows])).values():
+    rows = np.flatnonzero(fitted.located & (sample.time != NO_TIME) & (len(knots) > 2))
+    for after, epoch in group_rows(np.searchsorted(knots[1:-1], sample.time[rows])).items():
         if poor[within := rows[epoch]].sum() > max(_MANY_POOR * len(within), 2):
-            doubt[within] = max(np.median(excess[within]), 0) * fitted.dof[within]
-    return state, fitted.doubted(doubt)
+            error = np.sqrt(max(np.median(excess[within] * fitted.dof[within]), 0))
+            errors[after : after + 2] = errors[after : after + 2].clip(error)
+    return state.screened(effects=attrs.evolve(working.effects, knot_errors=errors))
 
 
 def bright_stars(state: SpanFit, sample: WindowBatch, fitted: Fit) -> Array:

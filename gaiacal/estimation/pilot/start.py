@@ -1,14 +1,12 @@
 """A unit's first profile, from a sample of its windows alone."""
 
-from collections.abc import Sequence
-
 import attrs
 import numpy as np
 
 from gaiacal.errors import CalibrationError, ConflictError
 from gaiacal.estimation.checks.steps import step_before
 from gaiacal.estimation.model.layout import Layout
-from gaiacal.estimation.model.planning import across_range, alike, feature_depths
+from gaiacal.estimation.model.planning import across_range, feature_depths
 from gaiacal.estimation.model.profile import family_of
 from gaiacal.estimation.model.shapes import SAFE_LIMIT, Band, Extent, FineShapes
 from gaiacal.estimation.pilot.adapting import (
@@ -25,6 +23,8 @@ from gaiacal.estimation.screens.screening import WorkingProfile
 from gaiacal.estimation.screens.thresholds import clipping_level
 from gaiacal.estimation.solving import solved, with_best_band
 from gaiacal.estimation.span import SpanFit, Task
+from gaiacal.estimation.statistics import Statistics
+from gaiacal.inference import loop
 from gaiacal.kernels.line.fit import fit
 from gaiacal.profiles.family import SignalFamily
 from gaiacal.profiles.model.features import FEATURES
@@ -37,89 +37,78 @@ from gaiacal.windows.flags import FAILED, Flag
 _WARM_UP, _FEATURES = ((1, -1, -1), (2, 0, -1)), (4, 1, 0)
 _FIRST_INFORMATION = 1e5  # of a window, in pixels⁻²
 _CAUTIOUS = {"mean (fine) @ interval": 0.1}  # first scales, where a bold step could warp a profile
-_AS_WELL, _TYPICAL_FLUX = 3.0, 1e5  # a ratio of chi-squares, at so many electrons
 _PROBE, _WORSE, _HALVINGS = 400, 1.5, 4  # windows, and a ratio of their chi-squares
 BAND_WINDOWS = 5000  # stars that are enough for a first profile, and for its band
 _ROOM = 2  # steps of the band, while that is not yet known
 
 
-def started(task: Task, sample: WindowBatch, seeds: Sequence[SpanFit] = ()) -> SpanFit:
-    """With a profile by colour and place. Raises `CalibrationError` if there is none.
-
-    With references, it takes its band from any `seeds` that are like it, and leaves the last
-    steps to the fit of its kin.
-    """
-    state, settings, tuned = _first_look(task, sample), task.settings, False
-    guides = [each for each in seeds if alike(each.layout.extent, state.layout.extent)]
-    if guided := state.working.use_references and 2 * len(guides) > len(seeds):
-        band = sorted((each.band for each in guides), key=lambda band: band[::-1])[len(guides) // 2]
-    total, before, misfit, whole = None, state, np.inf, sample
-    sample = _enough_of(whole, state)
-    for number, features in enumerate([*_WARM_UP, *[_FEATURES] * settings.iterations]):
-        state, misfit = _no_worse(before, state, sample, misfit)
-        state, fitted = screened(state, sample, with_noise=number > 0)
-        if number == len(_WARM_UP):
-            state = on_final_support(state, whole)
-            state, fitted = screened(state, sample, with_noise=False)
-            state = attrs.evolve(state, band=band) if guided else state
-        if number <= len(_WARM_UP) or not state.layout.fine.holds(
-            Support.of(state.working.family), state.band
-        ):
-            state = _in_first_layout(state, features, len(sample))
-        total = sample_statistics(state, sample, fitted, total, whole=features is _FEATURES)
-        if number > len(_WARM_UP) and total.counts.used:
-            working, flux = state.working, total.counts.typical_flux
-            coverage.require_common_profile(working.family, working.expected_chi2, flux)
-        coverage.require_coverage(total.counts, settings.min_stars)
-        before, final = state, features is _FEATURES
-        if final and not (tuned or guided):
-            state = with_best_band(state, total, rounds=2)
-        (state,) = solved([state], [total])
-        if guided and number == len(_WARM_UP) and _fits_as_well(state, guides):
-            break
-        if tuned and has_settled(before, state, total, len(sample)):
-            break
-        tuned |= final
-    return state
+def started(task: Task, sample: WindowBatch) -> SpanFit:
+    """Find a first profile by colour and place. Raises `CalibrationError` if there is none."""
+    state = _first_look(task, sample)
+    stars = _enough_of(sample, state)
+    state = loop.fit(state, [_FirstProfile(stars, orders) for orders in _WARM_UP], 1)
+    state = on_final_support(screened(state, stars)[0], sample)
+    last = _FirstProfile(stars, _FEATURES, chooses_band=True)
+    return loop.fit(state, [last], task.settings.iterations)
 
 
 def _enough_of(sample: WindowBatch, state: SpanFit) -> WindowBatch:
-    """With references a part will do, since the fit of its kin goes on with all."""
+    """With references a part of the sample will do, since the main fit goes on with all."""
     if len(sample) < BAND_WINDOWS or not state.working.use_references:
         return sample
     stars = bright_stars(state, sample, fit(sample, state.working.packed)).sum()
     return sample.take(np.arange(0, len(sample), stars // BAND_WINDOWS + 1))
 
 
-def _no_worse(
-    before: SpanFit, after: SpanFit, sample: WindowBatch, misfit: float
-) -> tuple[SpanFit, float]:
-    """The step between them, halved while it spoils the fits; and their median chi-square.
+@attrs.define
+class _FirstProfile:
+    """What the loop does with one unit's stars, while the model has only these orders."""
 
-    A step that warps an undersampled profile is far from linear.
-    """
-    probe, family = (
-        sample.take(np.arange(0, len(sample), len(sample) // _PROBE + 1)),
-        after.working.family,
-    )
-    for _ in range(_HALVINGS):
-        chi2 = fit(probe, after.working.packed).chi2
-        now = float(np.median(np.nan_to_num(chi2, nan=np.inf)))
-        if not now > _WORSE * misfit:
-            break
-        middle = (before.coefficients + after.coefficients) / 2
-        family = family_of(after.layout, middle, Support.of(family), family.typical_colour)
-        after = attrs.evolve(after.screened(family=family), coefficients=middle)
-    return after, now
+    _stars: WindowBatch
+    _orders: tuple[int, ...]
+    _chooses_band: bool = False
+    _rounds: int = 0
 
+    def screened(self, state: SpanFit) -> SpanFit:
+        state = screened(state, self._stars, with_noise=len(state.coefficients) > 0)[0]
+        suits = state.layout.fine.holds(Support.of(state.working.family), state.band)
+        if self._rounds and suits:
+            return state
+        return _in_first_layout(state, self._orders, len(self._stars))
 
-def _fits_as_well(state: SpanFit, guides: Sequence[SpanFit]) -> bool:
-    """Whether its stars agree with one profile about as well as those of the others do."""
-    worst, ours = (
-        max(fit.working.expected_chi2(np.array(_TYPICAL_FLUX)) for fit in fits)
-        for fits in (guides, [state])
-    )
-    return bool(ours < _AS_WELL * worst)
+    def sums(self, state: SpanFit) -> Statistics:
+        total, working = sample_statistics(state, self._stars, self._chooses_band), state.working
+        if self._rounds and total.counts.used:
+            flux = total.counts.typical_flux
+            coverage.require_common_profile(working.family, working.expected_chi2, flux)
+        coverage.require_coverage(total.counts, state.task.settings.min_stars)
+        return total
+
+    def solved(self, state: SpanFit, total: Statistics) -> tuple[SpanFit, bool]:
+        if self._chooses_band and not self._rounds:
+            state = with_best_band(state, total, rounds=2)
+        (after,), self._rounds = solved([state], [total]), self._rounds + 1
+        return self._no_worse(state, after), has_settled(state, after, total)
+
+    def extended(self, state: SpanFit) -> None:
+        """A first profile has no course in time."""
+
+    def _no_worse(self, before: SpanFit, after: SpanFit) -> SpanFit:
+        """Halve a step while it spoils the fits. One that warps a profile is far from linear."""
+        probe = self._stars.take(np.arange(0, len(self._stars), len(self._stars) // _PROBE + 1))
+
+        def misfit(state: SpanFit) -> float:
+            chi2 = fit(probe, state.working.packed).chi2
+            return float(np.median(np.nan_to_num(chi2, nan=np.inf)))
+
+        limit, family = _WORSE * misfit(before), after.working.family
+        for _ in range(_HALVINGS):
+            if not misfit(after) > limit:
+                break
+            middle = (before.coefficients + after.coefficients) / 2
+            family = family_of(after.layout, middle, Support.of(family), family.typical_colour)
+            after = attrs.evolve(after.screened(family=family), coefficients=middle)
+        return after
 
 
 def _in_first_layout(state: SpanFit, highest: tuple[int, ...], windows: int) -> SpanFit:
@@ -172,9 +161,7 @@ def _first_look(task: Task, sample: WindowBatch) -> SpanFit:
         extent = task.extent  # its taper is the origin
     coverage.require_room(look.fwhm, support, peak_x)
     ac_range, band = ccd.ac_range or across_range((), batch.ac_position), Band.expected(extent.fwhm)
-    if (
-        not referenced
-    ):  # with more detail the first steps would warp it; the evidence adds that later
+    if not referenced:  # more detail would let the first steps warp it; the evidence adds it later
         band = min(band, Band(SAFE_LIMIT + 1))
     family = SignalFamily(
         support.first_step,

@@ -8,7 +8,6 @@ import numpy as np
 
 from gaiacal.arrays import Array
 from gaiacal.instrument.clock import FOREVER, NO_TIME
-from gaiacal.jit import kernel
 from gaiacal.profiles.model.variables import MAX_GROUPS
 from gaiacal.sources.bins import TemperatureBins
 from gaiacal.sources.catalog import RULES, VETOES
@@ -63,24 +62,9 @@ def named_rejections(counts: Array) -> dict[str, int]:
     return {_NAMES[n]: int(counts[n]) for n in present if n > Reason.HELD_OUT}
 
 
-@kernel
-def _count(
-    stars: Array, rows: Array, edges: Array, sums: Array, phases: Array, bins: Array, times: Array
-) -> None:
-    for row in rows:
-        star = stars[row]
-        sums[_INFORMATION] += star.information
-        sums[_COLOUR] += star.colour
-        sums[_ACROSS] += star.across
-        sums[_ACROSS_SQUARED] += star.across**2
-        sums[_LOG_FLUX] += np.log(np.float32(star.flux))
-        phases[int(np.rint(star.first_x * PHASE_BINS)) % PHASE_BINS] += 1
-        index = 0
-        for edge in range(len(edges)):
-            index += edges[edge] >= star.colour
-        bins[index] += 1
-        if star.time != NO_TIME:
-            times[0], times[1] = min(times[0], star.time), max(times[1], star.time)
+def phase_counts(offsets: Array) -> Array:
+    """How many of these offsets from a sample, in pixels, fall in each bin of pixel phase."""
+    return np.bincount(np.rint(offsets * PHASE_BINS).astype(int) % PHASE_BINS, minlength=PHASE_BINS)
 
 
 @attrs.frozen(eq=False)
@@ -106,9 +90,15 @@ class WindowCounts:
             np.array([FOREVER, NO_TIME]),
         )
 
-    def add(self, stars: Array, rows: Array, edges: Array) -> None:
-        """Count used windows. `edges` are the colour coordinates between the bins."""
-        _count(stars, rows, edges, self.sums, self.phases, self.bins, self.times)
+    def add(self, stars: Array, edges: Array) -> None:
+        """Count the `STAR`s of used windows. `edges` are the falling colours between the bins."""
+        colour, across, time = stars["colour"], stars["across"], stars["time"]
+        terms = stars["information"], colour, across, across**2, np.log(stars["flux"])
+        self.sums[:] += [each.sum() for each in terms]
+        self.phases[:] += phase_counts(stars["first_x"])
+        self.bins[:] += np.bincount(np.digitize(colour, edges, True), minlength=len(self.bins))
+        self.times[0] = time.min(initial=self.times[0], where=time != NO_TIME)
+        self.times[1] = time.max(initial=self.times[1])
 
     def __add__(self, other: "WindowCounts") -> "WindowCounts":
         times = np.array([min(self.times[0], other.times[0]), max(self.times[1], other.times[1])])

@@ -15,7 +15,7 @@ from gaiacal.kernels.line.fit import Fit, chi2_quantiles, fit_with_shapes
 from gaiacal.kernels.line.lanes import AMOUNTS, DOUBT, across_coordinate
 from gaiacal.kernels.line.packing import PackedProfiles
 from gaiacal.kernels.line.scores import STAR
-from gaiacal.profiles.effects import Effects
+from gaiacal.profiles.effects import NO_EFFECTS, Effects
 from gaiacal.profiles.family import SignalFamily
 from gaiacal.profiles.noise import ExcessNoise, ExpectedChi2
 from gaiacal.profiles.sampling import resample
@@ -94,7 +94,7 @@ class WorkingProfile:
     uncertainty: Array | float = 0.0  # of the profile, in pixels, by colour
     sigmas: float = 4.0  # beyond which a chi-square or an offset from the reference is rejected
 
-    effects: Effects | None = None
+    effects: Effects = NO_EFFECTS
     rows: BatchRows = attrs.field(factory=BatchRows)
     excess: ExcessNoise = attrs.field(factory=ExcessNoise)
     sky: tuple[float, float] | None = None  # the level and scatter of backgrounds that are fitted
@@ -108,9 +108,7 @@ class WorkingProfile:
 
     def on(self, x: Array) -> Self:
         """On another stretch of the standard grid."""
-        effects = self.effects
-        if effects is not None:
-            effects = attrs.evolve(effects, shapes=resample(self.family.x, effects.shapes, x))
+        effects = attrs.evolve(self.effects, shapes=resample(self.family.x, self.effects.shapes, x))
         return attrs.evolve(self, family=self.family.on(x), effects=effects)
 
     @cached_property

@@ -78,13 +78,6 @@ class Fit:
         """The part of position_error² that comes from the window's group and time."""
         return self.conditions[:, lanes.DOUBT]
 
-    def doubted(self, more: Array) -> Self:
-        """With so much more `doubt`."""
-        conditions = self.conditions.copy()
-        conditions[:, lanes.DOUBT] += more
-        error = np.sqrt(self.position_error**2 + conditions[:, lanes.DOUBT] - self.doubt)
-        return attrs.evolve(self, position_error=error, conditions=conditions)
-
     def columns(self) -> tuple[Array, ...]:
         return attrs.astuple(self, recurse=False)
 

@@ -105,13 +105,13 @@ class PackedProfiles:
         expected_chi2: ExpectedChi2,
         saturation: float | None,
         excess: ExcessNoise,
-        effects: Effects | None = None,
-        rows: BatchRows = BatchRows(),  # noqa: B008  # a tuple
+        effects: Effects,
+        rows: BatchRows,
         learning: bool = False,
     ) -> Self:
         """One profile, whose family starts at a node."""
         shapes, slots = family.shapes, feature_slots(family.orders)
-        if effects is not None and effects.coefficients[:, 1:].any():
+        if effects.coefficients[:, 1:].any():
             shapes = np.concatenate([shapes, effects.shapes])
             slots = np.append(slots, FIRST_AMOUNT_SLOT + np.arange(AMOUNT_COUNT - 1))
         packed = cls.of_each(family.first_step, shapes[None], family.typical[None])
@@ -121,8 +121,6 @@ class PackedProfiles:
         header["chi2_floor"], header["chi2_slope"] = expected_chi2.floor, expected_chi2.slope
         header["extra_variance"], header["noise_factor"] = excess.variance, excess.factor
         header["scatter_variance"], header["saturation"] = excess.scatter**2, saturation or math.inf
-        if effects is None:
-            return packed
         if not (learning or effects.changes_anything or effects.columns or effects.layout.keys):
             return packed
         header["effect"] = ACTIVE if effects.changes_anything else PLACED

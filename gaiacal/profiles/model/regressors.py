@@ -83,6 +83,11 @@ class Axis:
         offset = self.variable.log_offset
         return np.asarray(warped, float) if offset is None else np.exp(warped) - offset
 
+    def quantiles(self, shares: Array) -> Array:
+        """Values for `shares` from 0 to 1, which put half of them on each side of the typical."""
+        ends = self.warped([self.low, self.typical, self.high])
+        return self.unwarped(np.interp(shares, (0, 0.5, 1), ends))
+
     @property
     def middle_and_scale(self) -> tuple[float, float]:
         """coordinate = (warped value − middle) × scale"""
@@ -161,6 +166,11 @@ class RegressorLayout:
     def group_codes(self) -> list[int]:
         return [sum(map(label_code, self.keys, labels)) for labels in self.groups]
 
+    @property
+    def group_labels(self) -> list[dict[str, str]]:
+        """Each group's label for each key."""
+        return [dict(zip(self.keys, labels, strict=True)) for labels in self.groups]
+
     def group_name(self, group: int) -> str:
         return ", ".join(map(" ".join, zip(self.keys, self.groups[group], strict=True)))
 
@@ -184,10 +194,6 @@ class RegressorLayout:
             )
             result[..., self.first_knot :] = at_knots.reshape(*at_knots.shape[:-2], -1)
         return result
-
-    def to_dict(self) -> dict[str, Any]:
-        axes = [attrs.asdict(axis) for axis in self.axes]
-        return attrs.asdict(self, recurse=False) | {"axes": axes}
 
     @classmethod
     def from_dict(cls, fields: Mapping[str, Any]) -> Self:

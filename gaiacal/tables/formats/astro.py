@@ -33,7 +33,7 @@ def read_ecsv(path: PathLike) -> Iterator[Any]:
     from astropy.table import Table
 
     header: list[str] = []
-    for chunk in text.chunks(path, _ECSV_CHUNK_BYTES):
+    for chunk in text.chunks(path, _ECSV_CHUNK_BYTES, text.file_encoding(path)):
         lines = header + chunk.decode().splitlines()
         names = next(n for n, line in enumerate([*lines, "-"]) if line.strip() and line[0] != "#")
         header = lines[: names + 1]

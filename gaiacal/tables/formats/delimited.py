@@ -34,6 +34,7 @@ class Delimited:
     """A text table whose layout and column types have been worked out."""
 
     path: PathLike
+    encoding: str
     header: Header
     marks: tuple[str | None, ...] = ()
     types: tuple[Any, ...] = ()
@@ -44,8 +45,9 @@ class Delimited:
 
         With `as_typed`, the user's own columns stay text, so that 1.10 is written out as 1.10.
         """
-        head = b"".join(islice(text.chunks(path, _HEAD_BYTES), 2))
-        table = cls(path, Header.find(head, path))
+        encoding = text.file_encoding(path)
+        head = b"".join(islice(text.chunks(path, _HEAD_BYTES, encoding), 2))
+        table = cls(path, encoding, Header.find(head, path))
         names = table._names
         first = table._cells(head[table.header.size :])
         marks = decimal_marks(names, [cells.tidy(column) for column in first], path)
@@ -63,7 +65,7 @@ class Delimited:
                     names, table._cells(chunk, tell=True), marks, types, strict=True
                 )
             ]
-        return cls(path, table.header, tuple(marks), tuple(types))
+        return cls(path, encoding, table.header, tuple(marks), tuple(types))
 
     @property
     def schema(self) -> Any:
@@ -90,7 +92,7 @@ class Delimited:
 
     def _chunks(self) -> Iterator[bytes]:
         skip = self.header.size
-        for chunk in text.chunks(self.path, _CHUNK_BYTES):
+        for chunk in text.chunks(self.path, _CHUNK_BYTES, self.encoding):
             yield chunk[skip:]
             skip = max(0, skip - len(chunk))
 
@@ -186,7 +188,9 @@ class Delimited:
                     "parts as files of their own"
                 )
             if broken and not any(holds_samples):
-                raise odd_rows.misaligned(self.path, self.header.delimiter, row, len(names))
+                raise odd_rows.misaligned(
+                    self.path, self.encoding, self.header.delimiter, row, len(names)
+                )
             row = (row + [""] * len(names))[: len(names)]
             if broken:
                 row = [

@@ -34,10 +34,11 @@ def tell_left_out(path: PathLike, row: Sequence[str], what: str) -> None:
     warnings.warn(message, GaiacalWarning, stacklevel=1)
 
 
-def misaligned(path: PathLike, delimiter: str, row: Sequence[str], width: int) -> TableError:
-    lines = (
-        line for chunk in text.chunks(path, _CHUNK_BYTES) for line in chunk.decode().splitlines()
-    )
+def misaligned(
+    path: PathLike, encoding: str, delimiter: str, row: Sequence[str], width: int
+) -> TableError:
+    chunks = text.chunks(path, _CHUNK_BYTES, encoding)
+    lines = (line for chunk in chunks for line in chunk.decode().splitlines())
     cells = [cell.strip() for cell in row]
     line = next(
         (n for n, each in enumerate(lines, 1) if split_line(each, delimiter) == cells), None

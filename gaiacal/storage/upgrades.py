@@ -1,0 +1,30 @@
+"""What the rows of bank formats 1 and 2 lack. They are upgraded as they are read, since a bank
+may be read-only. Their sums come in through `calibration.stand_ins`, which needs the fit.
+"""
+
+from typing import Any
+
+import attrs
+import numpy as np
+
+from gaiacal.instrument.focal_plane import FocalPlane
+from gaiacal.profiles.model.regressors import KNOT_PRODUCTS
+
+
+def upgraded_instrument(fields: dict[str, Any]) -> FocalPlane:
+    """A bank's instrument. Format 2 did not keep Gaia's events, nor format 1 its gates."""
+    instrument = FocalPlane.from_dict(fields)
+    if fields["name"] != "gaia" or "events" in fields:
+        return instrument
+    gaia = FocalPlane.load()
+    if "gates" not in fields:
+        instrument = attrs.evolve(instrument, gates=gaia.gates, split=gaia.split)
+    return attrs.evolve(instrument, events=gaia.events)
+
+
+def upgraded_effects(fields: dict[str, Any]) -> dict[str, Any]:
+    """The fields of `Effects`. In format 2, a knot has no product with the place across scan."""
+    layout, rows, each = fields["layout"], fields["coefficients"], len(KNOT_PRODUCTS) - 1
+    if len(rows) < layout.size:
+        rows = np.insert(rows, range(layout.first_knot + each, len(rows) + 1, each), 0, axis=0)
+    return fields | {"coefficients": rows}
