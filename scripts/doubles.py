@@ -10,8 +10,8 @@ from matplotlib.figure import Figure
 
 from gaiacal import Flag, Signal, TemplateBank
 from gaiacal.arrays import rms
+from gaiacal.instrument.spectrum import electrons
 from gaiacal.simulation import Detector, Population, Simulator
-from gaiacal.sources.passbands import electrons
 from rig import GAIA, calibrated, one_unit, show
 
 KELVIN, SKY, READ_NOISE, LENGTH = 5800.0, 25.0, 4.5, 12

@@ -18,7 +18,7 @@ from playwright.sync_api import sync_playwright
 import bright
 import mission
 from gaiacal import TemplateBank
-from gaiacal.report.courses import telescope_courses
+from gaiacal.monitoring.report.content import telescope_courses
 from rig import GAIA, GAIACAL, calibrated, one_unit
 
 FOLDER = Path(__file__).parents[1] / "docs" / "figures"

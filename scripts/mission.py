@@ -17,8 +17,8 @@ import pandas as pd
 from gaiacal import CalibrationManager, TemplateBank, convert_dr4, fit_astrometry
 from gaiacal.arrays import rms
 from gaiacal.instrument import clock
+from gaiacal.instrument.colour import bp_rp_from_nu_eff
 from gaiacal.simulation import Population, Simulator, simulate_epochs
-from gaiacal.sources.colour import bp_rp_from_nu_eff
 from rig import GAIA, GAIACAL, cost_of, show
 
 TRANSITS = 80

@@ -4,8 +4,8 @@ import numpy as np
 from scipy.interpolate import CubicSpline
 
 from gaiacal.instrument.clock import DAY
-from gaiacal.profiles.model.features import feature_values
-from gaiacal.profiles.support import Support
+from gaiacal.profiles.family import Support
+from gaiacal.profiles.regressors import feature_values
 
 
 def locate(samples, sky, read_noise, profile, position):

@@ -4,7 +4,7 @@ import pytest
 
 from gaiacal import Flag, GaiacalWarning, Selection, read_catalog, write_table
 from gaiacal.errors import TableError
-from gaiacal.sources.colour import nu_eff_from_bp_rp
+from gaiacal.instrument.colour import nu_eff_from_bp_rp
 from helpers import read, run
 
 NAN = np.nan

@@ -4,7 +4,7 @@ import numpy as np
 from hypothesis import given
 from hypothesis import strategies as st
 
-from gaiacal.estimation.checks.changes import RAMP, STEP, changes_in_channels
+from gaiacal.calibration.checks.changes import RAMP, STEP, changes_in_channels
 
 BINS, LENGTH = 30, 0.5
 

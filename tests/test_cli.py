@@ -11,7 +11,7 @@ import pytest
 
 from gaiacal import TemplateBank, calibration_budget, write_table
 from gaiacal.arrays import rms
-from gaiacal.cli import progress
+from gaiacal.cli import terminal
 from gaiacal.errors import SettingError
 from gaiacal.simulation import Simulator
 from gaiacal.study import demo
@@ -156,8 +156,8 @@ def test_help_loads_nothing_heavy():
 
 def test_the_time_left_is_reckoned_from_the_start_of_this_piece_of_work(monkeypatch, capsys):
     clock = SimpleNamespace(monotonic=iter([0, 0, 1, 500, 520]).__next__)
-    monkeypatch.setattr(progress, "time", clock)
-    with progress.progress_bars() as show:
+    monkeypatch.setattr(terminal, "time", clock)
+    with terminal.progress_bars() as show:
         for stage, done in [("Fitting", 0), ("Reading", 0), ("Fitting", 0), ("Fitting", 50)]:
             show(stage, done, 100)
     assert capsys.readouterr().err.endswith("Fitting: 50%, about 20 s left\n")

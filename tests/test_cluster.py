@@ -8,7 +8,7 @@ import pytest
 from distributed import Client, LocalCluster
 
 from gaiacal import CalibrationManager, Monitor, TemplateBank, write_table
-from gaiacal.passes import cluster
+from gaiacal.tables.passes import cluster
 from helpers import read, run, tilted
 from rig import blind
 

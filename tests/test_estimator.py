@@ -5,17 +5,16 @@ from scipy.interpolate import CubicSpline
 
 import plain_estimator
 from gaiacal.arrays import rms
-from gaiacal.estimation.model.optics.wings import total_flux
-from gaiacal.estimation.model.priors import Learned, Priors
-from gaiacal.estimation.model.shapes import Band, Extent, prior_shapes
-from gaiacal.estimation.screens.thresholds import clipping_level
-from gaiacal.estimation.solving import with_best_band
+from gaiacal.calibration.screens.thresholds import clipping_level
+from gaiacal.calibration.solving import with_best_band
 from gaiacal.inference.evidence import starting_scales
 from gaiacal.inference.solver import Solution
 from gaiacal.jit import sources_of
 from gaiacal.kernels.line.fit import fit as fit_windows
-from gaiacal.profiles.family import SignalFamily
-from gaiacal.profiles.support import Support
+from gaiacal.model.flux import total_flux
+from gaiacal.model.priors import Learned, Priors
+from gaiacal.model.shapes import Band, Extent, prior_shapes
+from gaiacal.profiles.family import SignalFamily, Support
 from gaiacal.simulation import Change, Detector, Population, Wavefront
 from helpers import SAMPLES, drawn, gaussians, last_fit
 from rig import blind, calibrated, one_unit
@@ -59,7 +58,7 @@ def whole_model(request):
         windows["reference_position"] += rng.normal(0, 0.003, 3000)
         windows["reference_error"] = 0.003
     fit, batch = last_fit(windows, variables="heat", split="mode")
-    fit = fit.screened(flux_cap=np.inf, reference_scatter=0.0)
+    fit = fit.with_working(flux_cap=np.inf, reference_scatter=0.0)
     return fit, batch.take(
         np.flatnonzero(fit.accepts(batch, fit_windows(batch, fit.working.packed)))
     )
@@ -122,8 +121,8 @@ def test_the_flux_beyond_the_windows_is_found(known_optics):
 def test_a_kernels_cache_watches_the_constants_of_other_layers():
     watched = sources_of("gaiacal.kernels.line.scores")
     assert {
-        "gaiacal.simd",
-        "gaiacal.profiles.model.variables",
+        "gaiacal.kernels.simd",
+        "gaiacal.profiles.variables",
         "gaiacal.windows.flags",
     } <= set(watched)
     assert "gaiacal.cli.main" not in watched

@@ -9,11 +9,11 @@ from scipy import sparse
 
 import plain_estimator
 from gaiacal.inference.evidence import _evidence, starting_scales, sweep
-from gaiacal.inference.matrices import add_transposed_product
-from gaiacal.inference.observations import Regressors, Scores
 from gaiacal.inference.priors import DataSet, Factor, Loadings, ScalePrior
 from gaiacal.inference.solver import Solution
 from gaiacal.inference.sums import Sums, Unknowns
+from gaiacal.kernels.matrices import add_transposed_product
+from gaiacal.kernels.products import Regressors, Scores
 
 LINKS, COUNT = 4, 60
 # Two plain regressors and one for each link, which scale up to three shapes.

@@ -11,9 +11,9 @@ from gaiacal import CalibrationManager, Monitor, TemplateBank, write_table
 from gaiacal.errors import TableError
 from gaiacal.monitoring import passes
 from gaiacal.monitoring.detection import first_change, threshold
-from gaiacal.passes.survey import Reservoir
 from gaiacal.simulation import Change, Dirt, Simulator
-from gaiacal.windows.measures import MEASURES
+from gaiacal.storage.schema import MEASURES
+from gaiacal.tables.passes.survey import Reservoir
 from helpers import drawn, gaussians, run
 from rig import UAS, blind, error_uas, one_unit
 

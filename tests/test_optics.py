@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 
 from gaiacal import Source
-from gaiacal.estimation.model.optics import pupil
-from gaiacal.estimation.model.shapes import Band, Extent, FineShapes
-from gaiacal.profiles.diffraction import Diffraction
-from gaiacal.profiles.support import Support
+from gaiacal.instrument.diffraction import Diffraction
+from gaiacal.model import optics as pupil
+from gaiacal.model.shapes import Band, Extent, FineShapes
+from gaiacal.profiles.family import Support
 from gaiacal.simulation import Optics, Wavefront
 from rig import GAIA
 

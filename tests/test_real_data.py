@@ -8,7 +8,7 @@ from astropy.table import Table
 import real_data
 from gaiacal import Extraction, Flag, read_catalog, read_events
 from gaiacal.instrument import clock
-from gaiacal.sources.colour import ColourScale, bp_rp_from_nu_eff
+from gaiacal.instrument.colour import ColourScale, bp_rp_from_nu_eff
 from gaiacal.tables.columns.table import Columns
 from gaiacal.tables.reader import WindowReader
 from rig import GAIA

@@ -5,8 +5,8 @@ from hypothesis import strategies as st
 
 from gaiacal import Source, Spectrum, TemperatureBins
 from gaiacal.errors import SettingError
-from gaiacal.sources.colour import ColourScale, bp_rp_from_nu_eff
-from gaiacal.sources.passbands import WAVELENGTH_NM
+from gaiacal.instrument.colour import ColourScale, bp_rp_from_nu_eff
+from gaiacal.instrument.spectrum import WAVELENGTH_NM
 
 
 @pytest.mark.parametrize(("kelvin", "bp_rp"), [(3000, 2.22), (2000, 3.47)])

@@ -8,7 +8,7 @@ import pytest
 import bright
 from gaiacal import CalibrationManager, Flag, Monitor, TemplateBank, write_report
 from gaiacal.arrays import rms
-from gaiacal.calibration.saturation import pile_of
+from gaiacal.calibration.pixels.saturation import pile_of
 from gaiacal.errors import MissingTemplateError
 from gaiacal.simulation import Wavefront
 from gaiacal.simulation.stamps import OFFSETS, optical_images

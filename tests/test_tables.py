@@ -14,7 +14,7 @@ from astropy.time import Time
 from gaiacal import Digitisation, Flag, GaiacalWarning, locate_files, write_table
 from gaiacal.errors import FileError, TableError
 from gaiacal.instrument.clock import instant
-from gaiacal.sources.colour import nu_eff_from_bp_rp
+from gaiacal.instrument.colour import nu_eff_from_bp_rp
 from gaiacal.tables.columns.table import Columns
 from gaiacal.tables.formats import delimited
 from gaiacal.tables.reader import WindowReader

@@ -1,1 +1,1 @@
-"""The user's view of a bank: look-up, locating, summaries and differences."""
+"""The `TemplateBank`: look-up, locating, summaries, differences and exports."""

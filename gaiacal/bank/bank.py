@@ -29,20 +29,19 @@ from gaiacal.errors import (
     require_version,
 )
 from gaiacal.instrument import clock
+from gaiacal.instrument.colour import ColourScale
 from gaiacal.instrument.focal_plane import FocalPlane
-from gaiacal.passes.inputs import InputTables, WindowsLike
-from gaiacal.sources.colour import ColourScale
-from gaiacal.sources.source import Source
-from gaiacal.storage.revision import Revision
-from gaiacal.storage.slim import save_slim
+from gaiacal.instrument.source import Source
+from gaiacal.profiles.unit_model import UnitModel
+from gaiacal.storage.revision import Revision, save_slim
 from gaiacal.storage.snapshot import WAIT_S, Snapshot
 from gaiacal.storage.verification import verify
 from gaiacal.tables.catalogs import CatalogLike
 from gaiacal.tables.columns.conversion import arrow_to_pandas
 from gaiacal.tables.columns.table import Columns
+from gaiacal.tables.passes.inputs import InputTables, WindowsLike
 from gaiacal.tables.reader import Digitisation
 from gaiacal.tables.streams import InMemory
-from gaiacal.templates.model import UnitModel
 from gaiacal.templates.settings import TemplateSettings
 from gaiacal.templates.template import Template
 from gaiacal.version import __version__

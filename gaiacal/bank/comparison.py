@@ -15,12 +15,12 @@ from gaiacal.instrument.focal_plane import UNIT_KEYS
 from gaiacal.instrument.timeline import Interval
 from gaiacal.kernels.line.fit import fit
 from gaiacal.kernels.line.packing import PackedProfiles
-from gaiacal.profiles.model.regressors import label_code
-from gaiacal.profiles.model.variables import BACKGROUND, BRIGHTNESS, FROM_THE_FIT, KEY_DEFAULTS
-from gaiacal.profiles.sampling import resample
+from gaiacal.profiles.regressors import label_code
+from gaiacal.profiles.unit_model import UnitModel
+from gaiacal.profiles.variables import BACKGROUND, BRIGHTNESS, FROM_THE_FIT, KEY_DEFAULTS
 from gaiacal.storage.snapshot import Snapshot
 from gaiacal.tables.columns.table import Columns
-from gaiacal.templates.model import UnitModel
+from gaiacal.templates.sampling import resample
 from gaiacal.windows.batch import MAX_SAMPLES, BatchRows, WindowBatch
 
 _PHASES = np.arange(-0.45, 0.5, 0.1)

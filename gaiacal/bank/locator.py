@@ -21,9 +21,8 @@ from gaiacal.kernels.line.prediction import expected_samples
 from gaiacal.kernels.line.refit import SECOND_COLUMNS, refit
 from gaiacal.kernels.stamp.images import FLUX, OFFSET, POSITION
 from gaiacal.kernels.stamp.packing import PackedStamp
-from gaiacal.sources.catalog import Catalog
 from gaiacal.storage.snapshot import Snapshot
-from gaiacal.tables.catalogs import read_catalog
+from gaiacal.tables.catalogs import Catalog, read_catalog
 from gaiacal.tables.columns.samples import SampleLayout
 from gaiacal.tables.columns.table import Columns
 from gaiacal.tables.inspection import diagnose_input, fit_warnings

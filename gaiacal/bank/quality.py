@@ -6,10 +6,10 @@ import numpy as np
 
 from gaiacal.arrays import Array, rms
 from gaiacal.instrument.clock import DAY, iso
+from gaiacal.instrument.colour import TemperatureBins
 from gaiacal.instrument.focal_plane import FocalPlane
 from gaiacal.profiles.effects import Conditions
 from gaiacal.profiles.signals import UnitSignals
-from gaiacal.sources.bins import TemperatureBins
 from gaiacal.storage.snapshot import Snapshot
 
 _STARS, _DATES = 48, 200  # over which an uncertainty is averaged

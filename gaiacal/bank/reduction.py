@@ -15,13 +15,12 @@ from gaiacal.bank.locator import DIAGNOSED, SKY_COLUMNS, LocateOptions
 from gaiacal.bank.stamps import ACROSS_COLUMNS
 from gaiacal.kernels.line.fit import RESULT_COLUMNS
 from gaiacal.kernels.line.refit import SECOND_COLUMNS
-from gaiacal.passes.inputs import InputTables, Progress, WindowsLike
 from gaiacal.tables.catalogs import CatalogLike
 from gaiacal.tables.columns.table import Columns
 from gaiacal.tables.formats.endings import format_of
-from gaiacal.tables.joining import common_schema, conformed
+from gaiacal.tables.passes.inputs import InputTables, Progress, WindowsLike
 from gaiacal.tables.reader import Digitisation
-from gaiacal.tables.writing import check_output, to_arrow, write_tables
+from gaiacal.tables.writing import check_output, common_schema, conformed, to_arrow, write_tables
 from gaiacal.windows.diagnosis import Diagnosis
 from gaiacal.windows.flags import FAILED, Flag
 

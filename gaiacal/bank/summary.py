@@ -11,8 +11,8 @@ from gaiacal.arrays import rms
 from gaiacal.bank.health.alarms import stored_alarms, summarised, telescope_events
 from gaiacal.bank.health.verdict import Health
 from gaiacal.bank.quality import Quality
-from gaiacal.estimation.screens.counts import in_words
 from gaiacal.storage.snapshot import Snapshot
+from gaiacal.windows.reasons import in_words
 
 
 @attrs.frozen

@@ -1,1 +1,1 @@
-"""A calibration run, from its plan to its record."""
+"""The `CalibrationManager` and its runs. `fitting` says what happens to a window."""

@@ -5,30 +5,30 @@ from typing import TypeVar
 
 import attrs
 
+from gaiacal.calibration import adapting
+from gaiacal.calibration.adapting import sample_statistics
+from gaiacal.calibration.checks.validation import Validation, trends_among
+from gaiacal.calibration.first_profile import BAND_WINDOWS
 from gaiacal.calibration.meter import FIRST_PROFILE, SOLUTION, SUMMING, Meter
 from gaiacal.calibration.passes import Accumulation, Gathered
+from gaiacal.calibration.results.outcome import held_out_stars
+from gaiacal.calibration.screens import coverage
+from gaiacal.calibration.screens.noise import strip_variance
+from gaiacal.calibration.solving import SETTLED, has_settled, movement, solved, with_best_band
+from gaiacal.calibration.statistics import Statistics
+from gaiacal.calibration.steps import Series, steps_among
+from gaiacal.calibration.unit_fit import UnitFit
+from gaiacal.calibration.unit_groups import alike_groups, planned, telescope_of
 from gaiacal.errors import CalibrationError
-from gaiacal.estimation.checks.steps import Series, steps_among
-from gaiacal.estimation.checks.validation import Validation, trends_among
-from gaiacal.estimation.kin import kin_among, planned, telescope_of
-from gaiacal.estimation.outcome import held_out_stars
-from gaiacal.estimation.pilot import adapting
-from gaiacal.estimation.pilot.rounds import SETTLED, has_settled, movement, sample_statistics
-from gaiacal.estimation.pilot.start import BAND_WINDOWS
-from gaiacal.estimation.screens import coverage
-from gaiacal.estimation.screens.noise import strip_variance
-from gaiacal.estimation.solving import solved, with_best_band
-from gaiacal.estimation.span import SpanFit
-from gaiacal.estimation.statistics import Statistics
 from gaiacal.inference import loop
 from gaiacal.memory import release_unused
 from gaiacal.threads import stream_map
 from gaiacal.windows.batch import WindowBatch
 
 Result = TypeVar("Result")
-Fits = dict[int, SpanFit]  # by span
+Fits = dict[int, UnitFit]  # by span
 Totals = dict[int, Statistics]
-Finished = tuple[SpanFit, Gathered]  # a last fit, whose `earlier` has all its sums; and its pass
+Finished = tuple[UnitFit, Gathered]  # a last fit, whose `earlier` has all its sums; and its pass
 
 # Sweeps of the evidence in a round: on sums that have much that is new, and otherwise.
 _FIRST_SWEEPS, _SWEEPS = 3, 2
@@ -54,10 +54,10 @@ class Fitting:
     meter: Meter
     problems: dict[int, str] = attrs.field(factory=dict)
 
-    def finished(self, first_fit: Callable[[int], SpanFit], iterations: int) -> dict[int, Finished]:
+    def finished(self, first_fit: Callable[[int], UnitFit], iterations: int) -> dict[int, Finished]:
         """Find each span's first profile, and then fit each group of like spans together."""
         fits, done = self.each(self.samples, first_fit, FIRST_PROFILE), dict[int, Finished]()
-        for group in kin_among(dict(sorted(fits.items()))):
+        for group in alike_groups(dict(sorted(fits.items()))):
             model, whole = self.planned({span: fits.pop(span) for span in group}), _AllWindows(self)
             done |= whole.concluded(loop.fit(model, (_Sample(self), whole), iterations))
         return dict(sorted(done.items()))
@@ -94,7 +94,7 @@ class Fitting:
     def solved(self, model: Fits, totals: Totals, sweeps: int, final: bool = False) -> Fits:
         """Solve the spans that have sums together or, if that fails, each alone."""
 
-        def together(spans: Collection[int]) -> list[SpanFit]:
+        def together(spans: Collection[int]) -> list[UnitFit]:
             fits, sums = [model[span] for span in spans], [totals[span] for span in spans]
             return solved(
                 fits, sums, sweeps, final, lambda: self.meter.advance(len(spans) * SOLUTION)
@@ -219,7 +219,7 @@ class _AllWindows:
         common = trends_among(tested) if len(tested) > 1 else {}
         common = {column: trend for column, trend in common.items() if trend.clear}
 
-        def validated(span: int) -> SpanFit:
+        def validated(span: int) -> UnitFit:
             fit, own = model[span], stars[span]
             new = own.validation(fit.task.instrument, common) if own else Validation({}, common)
             return attrs.evolve(fit, validation=new.after(fit.validation))
@@ -232,7 +232,7 @@ def _is_fresh(model: Fits) -> bool:
     return any(fit.law is None for fit in model.values())
 
 
-def _grouped(model: Fits, key: Callable[[SpanFit], object]) -> list[list[int]]:
+def _grouped(model: Fits, key: Callable[[UnitFit], object]) -> list[list[int]]:
     groups: dict[object, list[int]] = {}
     for span, fit in model.items():
         groups.setdefault(key(fit), []).append(span)

@@ -6,17 +6,16 @@ import attrs
 import numpy as np
 
 from gaiacal.arrays import Array
+from gaiacal.calibration import checkpoint
+from gaiacal.calibration.first_profile import resumed, started
 from gaiacal.calibration.inputs.intake import Intake
 from gaiacal.calibration.inputs.modelled import Modelled
 from gaiacal.calibration.inputs.planning import Plan
-from gaiacal.calibration.stamps import PixelWindows
-from gaiacal.estimation import checkpoint
-from gaiacal.estimation.legacy import from_older_format
-from gaiacal.estimation.pilot.start import resumed, started
-from gaiacal.estimation.screens.counts import WindowCounts
-from gaiacal.estimation.settings import FitSettings
-from gaiacal.estimation.span import SELF_RELIANT, SpanFit, Task
+from gaiacal.calibration.pixels.profiles import PixelWindows
+from gaiacal.calibration.stand_ins import from_older_format
+from gaiacal.calibration.unit_fit import SELF_RELIANT, FitSettings, Task, UnitFit
 from gaiacal.instrument.clock import DAY, FOREVER, NO_TIME
+from gaiacal.model.counts import WindowCounts
 from gaiacal.profiles.signals import UnitSignals
 from gaiacal.storage.snapshot import Snapshot
 from gaiacal.windows.batch import BatchRows, WindowBatch
@@ -45,7 +44,7 @@ class Inheritance:
         }
         self._homes |= {n: home for n in self._lenders() if (home := plan.spans[n].home_of)}
         self.samples = dict(samples)
-        self.earlier: dict[int, tuple[SpanFit, WindowCounts]] = {}  # as stored, without the sums
+        self.earlier: dict[int, tuple[UnitFit, WindowCounts]] = {}  # as stored, without the sums
         self.windows: dict[int, checkpoint.KeptWindows] = {}
         self.pixels: dict[int, PixelWindows] = {}
         whole = bank.kept_fingerprints().keys()
@@ -99,7 +98,7 @@ class Inheritance:
             if usable and n not in new and (beside or (span.start < last and first < span.end)):
                 yield n
 
-    def first_fit(self, span: int) -> SpanFit:
+    def first_fit(self, span: int) -> UnitFit:
         """Raises `CalibrationError` if its windows cannot give a profile."""
         task, sample, home = self._task(span), self.samples[span], self._homes.get(span)
         if home is None or span in self.windows:

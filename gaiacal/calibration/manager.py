@@ -15,18 +15,18 @@ from gaiacal.bank.bank import TemplateBank, bank_path
 from gaiacal.bank.quality import Quality
 from gaiacal.calibration.inputs.modelled import Modelled
 from gaiacal.calibration.inputs.planning import Cuts
-from gaiacal.calibration.record import CalibrationRecord
+from gaiacal.calibration.results.record import CalibrationRecord
 from gaiacal.calibration.run import Request, Run
+from gaiacal.calibration.unit_fit import FitSettings
 from gaiacal.errors import CalibrationError, ConflictError, MissingTemplateError, SettingError
-from gaiacal.estimation.settings import FitSettings
 from gaiacal.instrument import clock
+from gaiacal.instrument.colour import ColourScale
 from gaiacal.instrument.focal_plane import FocalPlane, Unit
-from gaiacal.passes.inputs import InputTables, Progress, WindowsLike
-from gaiacal.profiles.model.variables import Component
-from gaiacal.sources.colour import ColourScale
+from gaiacal.profiles.variables import Component
 from gaiacal.storage.snapshot import WAIT_S, Snapshot, changing, founding
 from gaiacal.tables.catalogs import CatalogLike, read_catalog
 from gaiacal.tables.columns.names import UNIT_COLUMNS
+from gaiacal.tables.passes.inputs import InputTables, Progress, WindowsLike
 from gaiacal.tables.reader import Digitisation, given_digitisation
 from gaiacal.templates.settings import TemplateSettings
 

@@ -2,7 +2,7 @@
 
 import attrs
 
-from gaiacal.passes.inputs import Progress
+from gaiacal.tables.passes.inputs import Progress
 
 # What each piece of work usually takes, in milliseconds of one core.
 FIRST_PROFILE, SOLUTION = 140.0, 170.0  # of a span; the second is one sweep of the evidence

@@ -12,18 +12,18 @@ import numpy as np
 import pyarrow as pa
 
 from gaiacal.arrays import Array, group_rows
+from gaiacal.calibration.checkpoint import MAX_KEPT, MAX_KEPT_OF_MONTHS
 from gaiacal.calibration.inputs.routing import Router, strata_of
 from gaiacal.calibration.meter import READING, SUMMING, Meter
-from gaiacal.estimation.checkpoint import MAX_KEPT, MAX_KEPT_OF_MONTHS
-from gaiacal.estimation.span import SpanFit
-from gaiacal.estimation.statistics import Pull, Statistics, matrix_shares, mean_peak
+from gaiacal.calibration.statistics import Pull, Statistics, matrix_shares, mean_peak
+from gaiacal.calibration.unit_fit import UnitFit
 from gaiacal.kernels.line.fit import RESULT_COLUMNS
-from gaiacal.passes.fingerprints import fingerprints, number_keys
-from gaiacal.passes.inputs import InputTables
-from gaiacal.profiles.model.variables import INJECTION
+from gaiacal.profiles.variables import INJECTION
 from gaiacal.tables.columns import cells
 from gaiacal.tables.columns.names import TEFF, is_known
 from gaiacal.tables.columns.table import Columns
+from gaiacal.tables.passes.digests import fingerprints, number_keys
+from gaiacal.tables.passes.inputs import InputTables
 from gaiacal.tables.reader import WindowReader
 from gaiacal.threads import stream_map
 from gaiacal.windows.batch import NO_SOURCE, WindowBatch, Windows
@@ -53,7 +53,7 @@ class _Division:
     """
 
     span: int
-    fit: SpanFit  # without the bank's sums, which workers do not need
+    fit: UnitFit  # without the bank's sums, which workers do not need
     held_out: float  # the share of the sources
     sampled: Mapping[int, float]  # by stratum: the share that is in the sample, if not all is
     boost: float  # the factor from that share to the matrix's; infinite for all windows
@@ -159,7 +159,7 @@ class Accumulation:
     sampled: Mapping[int, float]
     kept: Mapping[int, Windows]
 
-    def run(self, fits: Mapping[int, SpanFit]) -> dict[int, Gathered]:
+    def run(self, fits: Mapping[int, UnitFit]) -> dict[int, Gathered]:
         divisions, gathered = {}, {}
         for span, fit in fits.items():
             divisions[span], keeps_windows = self._division(span, fit, len(fits))
@@ -180,7 +180,7 @@ class Accumulation:
         for added in stream_map(Gathered.add_waiting, gathered.values()):
             self.meter.advance(added * SUMMING)
 
-    def _division(self, span: int, fit: SpanFit, spans: int) -> tuple[_Division, bool]:
+    def _division(self, span: int, fit: UnitFit, spans: int) -> tuple[_Division, bool]:
         """How to divide one of so many intervals, and whether the bank is to keep its windows."""
         windows, sample, (least, share, most) = fit.task.windows, self.samples[span], _IN_MATRIX
         room = min(_MAX_HELD_OUT[0] / spans, _MAX_HELD_OUT[1])

@@ -7,8 +7,7 @@ import attrs
 import numpy as np
 
 from gaiacal.arrays import Array
-from gaiacal.calibration.diagnosis import diagnose
-from gaiacal.calibration.expansion import expand
+from gaiacal.calibration.checkpoint import KeptWindows, sums_to_arrays
 from gaiacal.calibration.fitting import Fitting
 from gaiacal.calibration.inheritance import Inheritance
 from gaiacal.calibration.inputs import routing
@@ -17,30 +16,29 @@ from gaiacal.calibration.inputs.modelled import Modelled
 from gaiacal.calibration.inputs.planning import Cuts, Plan, cuts_by_unit
 from gaiacal.calibration.meter import PIXELS, Meter
 from gaiacal.calibration.passes import Accumulation, Gathered
-from gaiacal.calibration.record import CalibrationRecord, UnitRecord
-from gaiacal.calibration.saturation import saturation_levels
-from gaiacal.calibration.stamps import has_stamps, sampled_pixels, stamp_profiles
-from gaiacal.estimation.checkpoint import KeptWindows, sums_to_arrays
-from gaiacal.estimation.outcome import Outcome, signals_of, unseen_traps
-from gaiacal.estimation.screens import coverage
-from gaiacal.estimation.screens.counts import Reason, named_rejections
-from gaiacal.estimation.settings import FitSettings
-from gaiacal.estimation.span import SpanFit
+from gaiacal.calibration.pixels.profiles import has_stamps, sampled_pixels, stamp_profiles
+from gaiacal.calibration.pixels.saturation import saturation_levels
+from gaiacal.calibration.results.diagnosis import diagnose
+from gaiacal.calibration.results.expansion import expand
+from gaiacal.calibration.results.outcome import Outcome, signals_of, unseen_traps
+from gaiacal.calibration.results.record import CalibrationRecord, UnitRecord
+from gaiacal.calibration.screens import coverage
+from gaiacal.calibration.unit_fit import FitSettings, UnitFit
 from gaiacal.instrument.clock import DAY, iso
-from gaiacal.passes.digests import InputDigests
-from gaiacal.passes.fingerprints import fingerprints
-from gaiacal.passes.inputs import InputTables
 from gaiacal.profiles.signals import UnitSignals
-from gaiacal.sources.catalog import Catalog
 from gaiacal.storage import ingested
 from gaiacal.storage.revision import Revision
 from gaiacal.storage.rows import Checkpoint
 from gaiacal.storage.snapshot import Snapshot
+from gaiacal.tables.catalogs import Catalog
+from gaiacal.tables.passes.digests import InputDigests, fingerprints
+from gaiacal.tables.passes.inputs import InputTables
 from gaiacal.tables.reader import Digitisation, WindowReader
 from gaiacal.threads import stream_map
 from gaiacal.windows.batch import Windows
 from gaiacal.windows.diagnosis import Diagnosis
 from gaiacal.windows.digest import block_keys
+from gaiacal.windows.reasons import Reason, named_rejections
 
 _MORE = 1.1  # a ratio of windows, which other screens cannot explain
 
@@ -126,7 +124,7 @@ class Run:
         revision = self._write(outcomes, kept, diagnosis) if outcomes else None
         return attrs.evolve(self._record(outcomes, revision), diagnosis=diagnosis)
 
-    def _outcome(self, span: int, fit: SpanFit, gathered: Gathered, information: float) -> Outcome:
+    def _outcome(self, span: int, fit: UnitFit, gathered: Gathered, information: float) -> Outcome:
         """`information` is that of all spans together, in pixels⁻²."""
         counts = gathered.total.counts
         reasons = counts.reasons.copy()

@@ -112,7 +112,7 @@ def export(
 
     FITS holds the three tables; other formats add NAME_bases and NAME_profiles beside the file.
     """
-    from gaiacal.report.export import export_bank
+    from gaiacal.bank.export import export_bank
 
     with gaiacal.TemplateBank.open(one_bank(bank, named), revision=revision) as opened:
         show("\n".join(map(str, export_bank(opened, output))))

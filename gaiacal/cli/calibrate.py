@@ -7,8 +7,7 @@ import typer
 from typer import Option
 
 from gaiacal.cli import options
-from gaiacal.cli.progress import progress_bars
-from gaiacal.cli.terminal import show
+from gaiacal.cli.terminal import progress_bars, show
 
 
 def calibrate(

@@ -8,8 +8,7 @@ from typer import Argument, Option
 import gaiacal
 from gaiacal.atomic import refuse_to_overwrite
 from gaiacal.cli import options
-from gaiacal.cli.progress import progress_bars
-from gaiacal.cli.terminal import show
+from gaiacal.cli.terminal import progress_bars, show
 
 
 def dr4(

@@ -6,8 +6,7 @@ import typer
 
 import gaiacal
 from gaiacal.cli import options
-from gaiacal.cli.progress import progress_bars
-from gaiacal.cli.terminal import show
+from gaiacal.cli.terminal import progress_bars, show
 
 
 def locate(

@@ -9,8 +9,7 @@ from typer import Option
 
 import gaiacal
 from gaiacal.cli import options
-from gaiacal.cli.progress import progress_bars
-from gaiacal.cli.terminal import show
+from gaiacal.cli.terminal import progress_bars, show
 
 _IN_FLIGHT: dict[str, Any] = {"ac_rate": 0.974, "full_well": 190_000.0}
 

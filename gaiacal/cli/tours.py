@@ -7,8 +7,7 @@ from typer import Option
 
 import gaiacal
 from gaiacal.cli import options
-from gaiacal.cli.progress import progress_bars
-from gaiacal.cli.terminal import show
+from gaiacal.cli.terminal import progress_bars, show
 
 Folder = Annotated[Path, Option(metavar="DIR", help="The folder to write into.")]
 

@@ -15,7 +15,7 @@ from gaiacal.dr4.products import IMAGE, WHOLE_ASTROMETRY, read_product
 from gaiacal.dr4.shards import Shards
 from gaiacal.dr4.windows import NO_ASTROMETRY, NO_IMAGE, convert
 from gaiacal.errors import TableError
-from gaiacal.passes.inputs import WindowsLike
+from gaiacal.tables.passes.inputs import WindowsLike
 from gaiacal.tables.streams import is_path
 from gaiacal.tables.writing import check_output, write_tables
 from gaiacal.windows.batch import MIN_SAMPLES

@@ -15,7 +15,7 @@ from gaiacal.dr4.products import ASTROMETRY, LOCATED, by_window, lists_of, read_
 from gaiacal.dr4.shards import Shards
 from gaiacal.dr4.units import epoch_years
 from gaiacal.errors import GaiacalError, GaiacalWarning, TableError
-from gaiacal.passes.inputs import InputTables, WindowsLike
+from gaiacal.tables.passes.inputs import InputTables, WindowsLike
 from gaiacal.windows.flags import FAILED, Flag
 
 

@@ -15,9 +15,9 @@ from gaiacal.dr4.five_parameters import Observations
 from gaiacal.dr4.products import LOCATED, read_product
 from gaiacal.dr4.shards import Shards
 from gaiacal.errors import GaiacalWarning
-from gaiacal.passes.inputs import InputTables, Progress, WindowsLike
 from gaiacal.tables.catalogs import CatalogLike
 from gaiacal.tables.columns.table import Columns
+from gaiacal.tables.passes.inputs import InputTables, Progress, WindowsLike
 from gaiacal.tables.writing import to_arrow
 from gaiacal.windows.flags import Flag
 

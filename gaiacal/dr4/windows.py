@@ -15,8 +15,8 @@ from gaiacal.dr4.products import STRIPS, by_strip, lists_of
 from gaiacal.errors import TableError
 from gaiacal.instrument import clock
 from gaiacal.instrument.focal_plane import FocalPlane
-from gaiacal.sources.catalog import VETOES
 from gaiacal.tables.columns.cells import NO_ID
+from gaiacal.windows.reasons import VETOES
 
 _PIXELS_ACROSS = 12  # of every AF window, however it is binned
 _HARMLESS_FLAGS = 0x2000 | 0x8000  # a fall-back for the bias; a clamped profile of the mission's

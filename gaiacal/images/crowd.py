@@ -7,12 +7,12 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from gaiacal.arrays import Array
-from gaiacal.estimation.stamp.shapes import compressed, first_profile
-from gaiacal.estimation.stamp.solving import StampSample, fit_profiles
+from gaiacal.calibration.pixels.fitting import StampSample, fit_profiles
 from gaiacal.images.field import Field
 from gaiacal.kernels.stamp.fit import StampFit, fit_stamps
 from gaiacal.kernels.stamp.images import FLUX, images_of
 from gaiacal.kernels.stamp.packing import Shapes
+from gaiacal.model.stamp_shapes import compressed, first_profile
 from gaiacal.profiles.stamp import IN_AN_IMAGE, StampProfile
 from gaiacal.threads import parallel_map
 from gaiacal.windows.flags import Flag

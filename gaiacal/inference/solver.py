@@ -27,8 +27,8 @@ from scipy import sparse
 
 from gaiacal.arrays import Array
 from gaiacal.inference.elimination import Elimination
-from gaiacal.inference.matrices import add_lower, mirror
 from gaiacal.inference.priors import DataSet, Factor, Key, Loadings, Scales
+from gaiacal.kernels.matrices import add_lower, mirror
 from gaiacal.threads import stream_map, thread_count
 
 Result = TypeVar("Result")

@@ -17,10 +17,9 @@ import numpy as np
 from scipy import sparse
 
 from gaiacal.arrays import Array, group_rows
-from gaiacal.inference.matrices import add_transposed_product, mirror
-from gaiacal.inference.observations import Regressors, Scores
-from gaiacal.inference.products import Pairing, add_products
 from gaiacal.jit import kernel, step
+from gaiacal.kernels.matrices import add_transposed_product, mirror
+from gaiacal.kernels.products import Pairing, Regressors, Scores, add_products
 
 # The side is most of the matrix, and is kept in single precision. These shares of the diagonal are
 # added to it, since their geometric mean outweighs that rounding. They hold a solution near the

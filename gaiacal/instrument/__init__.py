@@ -1,1 +1,1 @@
-"""The hardware: telescopes, CCDs, the focal plane and the mission's clock."""
+"""The `FocalPlane`, its `Telescope`s and `CCD`s, their clock, and the `Source`s that they see."""

@@ -12,9 +12,9 @@ from gaiacal.arrays import column_names
 from gaiacal.atomic import PathLike, as_path, encoding_of
 from gaiacal.errors import SettingError
 from gaiacal.instrument.ccd import CCD
+from gaiacal.instrument.colour import TemperatureBins
 from gaiacal.instrument.events import InstrumentEvent
 from gaiacal.instrument.telescope import Telescope
-from gaiacal.sources.bins import TemperatureBins
 
 Part = TypeVar("Part")
 

@@ -12,10 +12,10 @@ from gaiacal.arrays import Array, as_tuple, column_names
 from gaiacal.atomic import PathLike
 from gaiacal.errors import SettingError
 from gaiacal.instrument.ccd import CCD
+from gaiacal.instrument.colour import TemperatureBins
 from gaiacal.instrument.description import parse_description, read_description
 from gaiacal.instrument.events import InstrumentEvent
 from gaiacal.instrument.telescope import Telescope
-from gaiacal.sources.bins import TemperatureBins
 
 GAIA_UAS_PER_PIXEL = 58_930.0
 # The columns that name a unit, each with the other names that a user's table may give it.

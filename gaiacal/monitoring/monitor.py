@@ -21,16 +21,15 @@ from gaiacal.monitoring import passes
 from gaiacal.monitoring.detection import threshold
 from gaiacal.monitoring.record import MonitorRecord
 from gaiacal.monitoring.series import MeasurementSeries
-from gaiacal.passes.digests import Block, InputDigests
-from gaiacal.passes.inputs import InputTables, Progress, WindowsLike
 from gaiacal.storage import ingested
-from gaiacal.storage.schema import tables
+from gaiacal.storage.schema import MEASURES, tables
 from gaiacal.storage.snapshot import WAIT_S, Snapshot, changing
 from gaiacal.tables.catalogs import CatalogLike, read_catalog
 from gaiacal.tables.inspection import CATALOG, diagnose_input, input_facts
+from gaiacal.tables.passes.digests import Block, InputDigests
+from gaiacal.tables.passes.inputs import InputTables, Progress, WindowsLike
 from gaiacal.tables.reader import Digitisation, WindowReader, given_digitisation
 from gaiacal.windows.digest import TimeRange, span_and_slot
-from gaiacal.windows.measures import MEASURES
 
 MAX_PERIODS = 250_000  # units × periods in one run
 

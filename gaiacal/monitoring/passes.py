@@ -10,8 +10,8 @@ import pandas as pd
 from gaiacal.arrays import Array
 from gaiacal.bank.bank import TemplateBank
 from gaiacal.bank.health import sums
-from gaiacal.estimation.checks.residuals import Residuals
-from gaiacal.estimation.screens.cuts import (
+from gaiacal.calibration.checks.residuals import Residuals
+from gaiacal.calibration.screens.screening import (
     MEDIAN_SQUARE,
     MIN_SIGNAL_TO_NOISE,
     far_from_reference,
@@ -21,11 +21,10 @@ from gaiacal.estimation.screens.cuts import (
 from gaiacal.instrument.clock import NO_TIME
 from gaiacal.jit import kernel
 from gaiacal.kernels.line.fit import chi2_quantile
-from gaiacal.passes.digests import Block, given_before
-from gaiacal.passes.fingerprints import fingerprints, number_keys
-from gaiacal.passes.survey import Reservoir, Survey
 from gaiacal.tables.columns.table import Columns
 from gaiacal.tables.inspection import COLOUR_COLUMNS
+from gaiacal.tables.passes.digests import Block, fingerprints, given_before, number_keys
+from gaiacal.tables.passes.survey import Reservoir, Survey
 from gaiacal.tables.reader import WindowReader
 from gaiacal.windows.batch import WindowBatch
 from gaiacal.windows.digest import TimeRange, block_keys

@@ -10,13 +10,12 @@ from gaiacal.arrays import Array
 from gaiacal.bank.health import sums
 from gaiacal.instrument.clock import DAY, SECOND, iso, time_of
 from gaiacal.instrument.timeline import Interval
-from gaiacal.monitoring.dating import Dating, dated
-from gaiacal.monitoring.detection import LOOK_AHEAD, Detection, first_change
+from gaiacal.monitoring.detection import LOOK_AHEAD, Dating, Detection, dated, first_change
 from gaiacal.monitoring.passes import shapes_to_ppm
 from gaiacal.profiles.responses import shape_costs
 from gaiacal.storage.rows import Row
+from gaiacal.storage.schema import MEASURES
 from gaiacal.storage.snapshot import Snapshot
-from gaiacal.windows.measures import MEASURES
 
 _SELF_LEVELLING = ("chi2", "rejected")  # the calibration does not say what these should be
 _AGAINST_REFERENCES = MEASURES[:3]

@@ -1,1 +1,1 @@
-"""Signals, and the model of how they vary."""
+"""A unit's calibrated signals under all conditions, as a bank stores them."""

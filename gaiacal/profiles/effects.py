@@ -12,14 +12,9 @@ from numpy.typing import ArrayLike
 from gaiacal.arrays import Array, array_field, as_tuple
 from gaiacal.instrument.clock import DAY
 from gaiacal.profiles.family import SignalFamily
-from gaiacal.profiles.model.regressors import (
-    AMOUNT_COUNT,
-    BASE_PRODUCTS,
-    RegressorLayout,
-    product_values,
-)
-from gaiacal.profiles.model.variables import AGE, BRIGHTNESS, BUILT_IN
-from gaiacal.profiles.sampling import resample
+from gaiacal.profiles.regressors import AMOUNT_COUNT, BASE_PRODUCTS, RegressorLayout, product_values
+from gaiacal.profiles.variables import AGE, BRIGHTNESS, BUILT_IN
+from gaiacal.templates.sampling import resample
 
 RANGE_LIMIT = 1.03  # a coordinate beyond this is out of range; noise in the flux needs the margin
 UNKNOWN_GROUP_ERROR = 0.005  # pixels: about what Gaia's gates differ by

@@ -1,4 +1,4 @@
-"""A unit's signal as a smooth function of colour and across-scan position."""
+"""A unit's signal as a smooth function of colour and of the place across scan."""
 
 from collections.abc import Callable, Sequence
 from functools import cached_property
@@ -10,12 +10,14 @@ from numpy.typing import ArrayLike
 
 from gaiacal.arrays import Array, array_field, as_tuple
 from gaiacal.errors import SettingError
-from gaiacal.profiles.model.features import FEATURES, feature_values
-from gaiacal.profiles.sampling import STEPS_PER_PIXEL, full_width, resample
-from gaiacal.profiles.signal import Signal
+from gaiacal.profiles.regressors import FEATURES, feature_values
+from gaiacal.templates.sampling import STEPS_PER_PIXEL, full_width, resample
+from gaiacal.templates.signal import Signal
 
 COLOUR_POINTS = np.cos(np.pi * (np.arange(12) + 0.5) / 12)  # Chebyshev's: a fit to them is even
 _COLOUR_GRID, _ACROSS_GRID = (grid.ravel() for grid in np.meshgrid(COLOUR_POINTS, [-0.87, 0, 0.87]))
+NODES_PER_PIXEL = 5  # every other point of the standard grid
+MARGIN_STEPS = 4  # of that grid, which a profile must extend beyond its first and last node
 
 
 @attrs.frozen
@@ -97,3 +99,45 @@ class SignalFamily:
     def in_single_precision(self) -> Self:
         """Rounded as a bank stores it, which moves a position by about 0.002 µas."""
         return attrs.evolve(self, shapes=self.shapes.astype(np.float32))
+
+
+@attrs.frozen
+class Support:
+    """The nodes, 0.2 pixel apart, at which samples are used."""
+
+    first: int
+    last: int
+
+    @classmethod
+    def of(cls, family: SignalFamily) -> Self:
+        last_step = family.first_step + family.shapes.shape[1] - 1
+        return cls((family.first_step + MARGIN_STEPS) // 2, (last_step - MARGIN_STEPS) // 2)
+
+    def __or__(self, other: "Support") -> Self:
+        return type(self)(min(self.first, other.first), max(self.last, other.last))
+
+    @property
+    def nodes(self) -> int:
+        return self.last - self.first + 1
+
+    @property
+    def pixels(self) -> int:
+        return -(-self.nodes // NODES_PER_PIXEL)
+
+    @property
+    def first_step(self) -> int:
+        return 2 * self.first - MARGIN_STEPS
+
+    @property
+    def x(self) -> Array:
+        """The standard grid, with its margins."""
+        return np.arange(self.first_step, 2 * self.last + MARGIN_STEPS + 1) / STEPS_PER_PIXEL
+
+    @property
+    def at_nodes(self) -> slice:
+        """Picks the nodes out of `x`."""
+        return slice(MARGIN_STEPS, -MARGIN_STEPS, 2)
+
+    def within(self, wider: "Support") -> slice:
+        """Picks `x` out of a wider support's."""
+        return slice(first := 2 * (self.first - wider.first), first + len(self.x))

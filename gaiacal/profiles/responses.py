@@ -3,8 +3,7 @@
 import numpy as np
 
 from gaiacal.arrays import Array
-from gaiacal.profiles.family import SignalFamily
-from gaiacal.profiles.support import NODES_PER_PIXEL, Support
+from gaiacal.profiles.family import NODES_PER_PIXEL, SignalFamily, Support
 
 _SKY = 2e-3  # background and read variance of a typical star, as a share of its peak
 

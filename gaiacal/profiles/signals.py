@@ -9,13 +9,13 @@ from numpy.typing import ArrayLike
 
 from gaiacal.arrays import Array, array_field, as_tuple, one_of
 from gaiacal.instrument.clock import NO_TIME
+from gaiacal.instrument.colour import TemperatureBins
 from gaiacal.profiles.effects import NO_EFFECTS, Conditions, Effects
 from gaiacal.profiles.family import SignalFamily
-from gaiacal.profiles.model.features import FEATURES
 from gaiacal.profiles.noise import ExcessNoise, ExpectedChi2
-from gaiacal.profiles.signal import Signal
+from gaiacal.profiles.regressors import FEATURES
 from gaiacal.profiles.stamp import StampProfile
-from gaiacal.sources.bins import TemperatureBins
+from gaiacal.templates.signal import Signal
 
 COLOUR_NODES = 33  # at which uncertainties are kept, evenly spaced in the colour coordinate
 SIGNAL_UNCERTAINTY_SHAPE = (7, 25)  # colours, x

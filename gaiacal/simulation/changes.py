@@ -6,7 +6,7 @@ import numpy as np
 from gaiacal.arrays import Array, finite, one_of
 from gaiacal.instrument import clock
 from gaiacal.instrument.focal_plane import Unit
-from gaiacal.sources.spectrum import CHANNELS_NM
+from gaiacal.instrument.spectrum import CHANNELS_NM
 
 CAUSES = ("refocus", "contamination", "shift", "trail")
 

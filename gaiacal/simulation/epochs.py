@@ -11,6 +11,7 @@ from gaiacal.arrays import Array
 from gaiacal.atomic import PathLike
 from gaiacal.errors import SettingError
 from gaiacal.instrument import clock
+from gaiacal.instrument.colour import ColourScale, nu_eff_from_bp_rp
 from gaiacal.simulation.detector import Detector
 from gaiacal.simulation.population import Population
 from gaiacal.simulation.readout import packed, read_out
@@ -23,7 +24,6 @@ from gaiacal.simulation.untidiness import (
     centroid_shift,
     stellar_spectra,
 )
-from gaiacal.sources.colour import ColourScale, nu_eff_from_bp_rp
 from gaiacal.tables.writing import write_table
 
 _STRIPS, _ACROSS = 9, 12

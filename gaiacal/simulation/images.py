@@ -9,14 +9,13 @@ from numpy.polynomial.chebyshev import chebpts1
 
 from gaiacal.arrays import Array
 from gaiacal.instrument.ccd import CCD
+from gaiacal.instrument.spectrum import CHANNELS_NM, channel_shares, planck_photons
 from gaiacal.instrument.telescope import Telescope
 from gaiacal.jit import kernel, step
 from gaiacal.simulation.changes import transmission
-from gaiacal.simulation.field import WavefrontField
 from gaiacal.simulation.mission import CcdTraits
 from gaiacal.simulation.optics import Optics
-from gaiacal.simulation.wavefront import FOCUS, Wavefront
-from gaiacal.sources.spectrum import CHANNELS_NM, channel_shares, planck_photons
+from gaiacal.simulation.wavefront import FOCUS, Wavefront, WavefrontField
 
 _STEPS = 32  # a pixel; cubic interpolation between them is good to 2e-8
 _REACH = 18  # pixels

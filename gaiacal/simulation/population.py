@@ -4,8 +4,8 @@ import attrs
 import numpy as np
 
 from gaiacal.arrays import Array, Validator, as_tuple, requires
-from gaiacal.sources.colour import ColourScale
-from gaiacal.sources.spectrum import Spectrum
+from gaiacal.instrument.colour import ColourScale
+from gaiacal.instrument.spectrum import Spectrum
 
 _COUNTS_SLOPE = 0.3  # dex a magnitude: about twice as many stars with each
 _COLDEST_K, _HOTTEST_K = 1500.0, 100_000.0

@@ -11,16 +11,16 @@ from threadpoolctl import threadpool_limits
 from gaiacal.arrays import Array, as_tuple, group_rows, not_negative, whole_number
 from gaiacal.errors import SettingError
 from gaiacal.instrument import clock
+from gaiacal.instrument.colour import ColourScale
 from gaiacal.instrument.focal_plane import FocalPlane, Unit
+from gaiacal.instrument.spectrum import electrons
 from gaiacal.simulation.changes import CAUSES, Change, trailed
 from gaiacal.simulation.detector import LEAD, Detector
 from gaiacal.simulation.dirt import Dirt, log_uniform, struck
-from gaiacal.simulation.field import WavefrontField
 from gaiacal.simulation.images import UnitImages, blackbody_place, blackbody_shares, state_weights
 from gaiacal.simulation.mission import CcdTraits, Mission
 from gaiacal.simulation.population import Population
-from gaiacal.sources.colour import ColourScale
-from gaiacal.sources.passbands import electrons
+from gaiacal.simulation.wavefront import WavefrontField
 from gaiacal.threads import stream_map
 from gaiacal.windows.batch import MAX_SAMPLES, MIN_SAMPLES
 

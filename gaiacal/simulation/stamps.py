@@ -9,10 +9,9 @@ from scipy.interpolate import BSpline, RectBivariateSpline
 
 from gaiacal.arrays import Array, group_rows
 from gaiacal.instrument.ccd import CCD
+from gaiacal.instrument.spectrum import CHANNELS_NM, channel_shares, planck_photons
 from gaiacal.instrument.telescope import Telescope
-from gaiacal.simulation.field import WavefrontField
-from gaiacal.simulation.wavefront import Wavefront, aspect_of, zernikes
-from gaiacal.sources.spectrum import CHANNELS_NM, channel_shares, planck_photons
+from gaiacal.simulation.wavefront import Wavefront, WavefrontField, aspect_of, zernikes
 
 STEP, _REACH = 0.2, 16  # pixels
 OFFSETS = np.arange(-_REACH / STEP, _REACH / STEP) * STEP

@@ -5,9 +5,8 @@ import numpy as np
 import pandas as pd
 
 from gaiacal.arrays import Array, fraction, not_negative
+from gaiacal.instrument.spectrum import WAVELENGTH_NM, Spectrum, planck_photons
 from gaiacal.simulation.dirt import log_uniform
-from gaiacal.sources.passbands import WAVELENGTH_NM
-from gaiacal.sources.spectrum import Spectrum, planck_photons
 
 _SPECTRA = 96  # each costs as much to draw in every unit as thousands of windows do
 _MOLECULAR_BANDS_NM = (480, 520, 560, 590, 625, 670, 715, 770, 845, 895)

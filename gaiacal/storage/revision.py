@@ -1,16 +1,19 @@
-"""Changing a bank. Calibrations are only ever added; an interval is retired, never removed."""
+"""A copy of one revision that has all that `locate` needs, and nothing that `calibrate` does."""
 
 import hashlib
 from collections.abc import Mapping, Sequence
 from datetime import UTC, datetime
 from typing import Any
 
-from gaiacal.errors import SettingError
+import attrs
+
+from gaiacal.atomic import PathLike
+from gaiacal.errors import FileError, SettingError
 from gaiacal.instrument.timeline import Interval, Timeline
+from gaiacal.profiles.unit_model import UnitModel
 from gaiacal.storage import rows
 from gaiacal.storage.ingested import forget_blocks
-from gaiacal.storage.snapshot import Snapshot
-from gaiacal.templates.model import UnitModel
+from gaiacal.storage.snapshot import SLIM, Snapshot, founding
 from gaiacal.version import __version__
 
 
@@ -114,3 +117,16 @@ class Revision:
 
     def keep_diagnosis(self, diagnosis: Mapping[str, Any]) -> None:
         self._store.insert("diagnoses", [{"id": self.number, "findings": rows.to_json(diagnosis)}])
+
+
+def save_slim(bank: Snapshot, path: PathLike) -> None:
+    try:
+        with founding(path, bank.instrument, bank.settings, bank.colour_scale) as copy:
+            note = f"of revision {bank.revision} of {bank.store.path.name}"
+            revision = Revision(copy, SLIM, bank.run_settings, note=note)
+            revision.keep_diagnosis(attrs.asdict(bank.diagnosis))
+            ids = revision.add_calibrations([bank.model(each) for each in bank.intervals])
+            pairs = zip(bank.intervals, ids, strict=True)
+            revision.set_intervals([attrs.evolve(each, calibration=new) for each, new in pairs])
+    except FileExistsError as error:
+        raise FileError(f"{path} exists; give a new name for the slim copy", path) from error

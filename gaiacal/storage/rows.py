@@ -16,17 +16,16 @@ from gaiacal.instrument.focal_plane import FocalPlane
 from gaiacal.instrument.timeline import Interval
 from gaiacal.profiles.effects import Effects
 from gaiacal.profiles.family import SignalFamily
-from gaiacal.profiles.model.regressors import AMOUNT_COUNT, RegressorLayout
-from gaiacal.profiles.model.variables import FROM_THE_FIT
 from gaiacal.profiles.noise import ExcessNoise, ExpectedChi2
-from gaiacal.profiles.sampling import STEPS_PER_PIXEL
+from gaiacal.profiles.regressors import AMOUNT_COUNT, RegressorLayout
 from gaiacal.profiles.signals import SIGNAL_UNCERTAINTY_SHAPE, CalibrationSample, UnitSignals
 from gaiacal.profiles.stamp import StampProfile
+from gaiacal.profiles.unit_model import UnitModel
+from gaiacal.profiles.variables import FROM_THE_FIT
 from gaiacal.storage.store import Row
 from gaiacal.storage.upgrades import upgraded_effects
-from gaiacal.templates.basis import Basis
-from gaiacal.templates.model import UnitModel
-from gaiacal.templates.weight import Weight
+from gaiacal.templates.basis import Basis, Weight
+from gaiacal.templates.sampling import STEPS_PER_PIXEL
 
 Arrays: TypeAlias = dict[str, Any]
 

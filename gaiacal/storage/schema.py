@@ -4,8 +4,17 @@ from sqlite_utils import Database
 
 from gaiacal.atomic import BANK_ID
 from gaiacal.instrument.focal_plane import UNIT_KEYS
-from gaiacal.windows.measures import MEASURES
 
+MEASURES = (
+    "position",
+    "colour_slope",
+    "magnitude_slope",
+    "width",
+    "asymmetry",
+    "kurtosis",
+    "chi2",
+    "rejected",
+)
 APPLICATION_ID = int.from_bytes(BANK_ID)
 FORMAT_VERSION = 4
 # The format in which each later table first stands. No table has changed since it was added, so

@@ -13,14 +13,14 @@ from gaiacal.arrays import Array
 from gaiacal.atomic import PathLike
 from gaiacal.errors import BankError, MissingTemplateError
 from gaiacal.instrument import clock
+from gaiacal.instrument.colour import ColourScale
 from gaiacal.instrument.focal_plane import UNIT_KEYS, FocalPlane, Unit
 from gaiacal.instrument.timeline import Interval, Timeline
-from gaiacal.sources.colour import ColourScale
+from gaiacal.profiles.unit_model import UnitModel
 from gaiacal.storage import rows
 from gaiacal.storage.monitoring import MonitorLog
 from gaiacal.storage.store import WAIT_S, Row, Store, checksum
 from gaiacal.storage.upgrades import upgraded_instrument
-from gaiacal.templates.model import UnitModel
 from gaiacal.templates.settings import TemplateSettings
 from gaiacal.windows.batch import BatchRows
 from gaiacal.windows.diagnosis import Diagnosis

@@ -8,7 +8,7 @@ import attrs
 import numpy as np
 
 from gaiacal.instrument.focal_plane import FocalPlane
-from gaiacal.profiles.model.regressors import KNOT_PRODUCTS
+from gaiacal.profiles.regressors import KNOT_PRODUCTS
 
 
 def upgraded_instrument(fields: dict[str, Any]) -> FocalPlane:

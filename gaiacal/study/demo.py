@@ -16,7 +16,6 @@ from gaiacal.dr4.conversion import convert_dr4
 from gaiacal.dr4.sources import fit_sources
 from gaiacal.errors import BankError, FileError
 from gaiacal.monitoring.monitor import Monitor
-from gaiacal.passes.inputs import Progress
 from gaiacal.simulation import (
     Change,
     Detector,
@@ -26,6 +25,7 @@ from gaiacal.simulation import (
     Untidiness,
     simulate_epochs,
 )
+from gaiacal.tables.passes.inputs import Progress
 from gaiacal.tables.writing import write_tables
 
 _NOTE = "gaiacal demo"

@@ -10,7 +10,7 @@ from threadpoolctl import threadpool_limits
 from gaiacal.atomic import PathLike, atomic_file
 from gaiacal.errors import SettingError
 from gaiacal.study import experiments, plots
-from gaiacal.study.comparison import compare
+from gaiacal.study.experiments import compare
 from gaiacal.study.sets import LAS, SAS, SignalSet, profiles
 from gaiacal.tables.writing import write_table
 

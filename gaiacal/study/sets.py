@@ -9,12 +9,17 @@ import numpy as np
 
 from gaiacal.arrays import Array
 from gaiacal.instrument.focal_plane import FocalPlane
-from gaiacal.profiles.sampling import grid, resample
-from gaiacal.profiles.signal import Signal
-from gaiacal.simulation.field import MAX_RMS_NM, random_coefficients
+from gaiacal.instrument.spectrum import channel_shares, planck_photons
 from gaiacal.simulation.optics import Optics
-from gaiacal.simulation.wavefront import TERMS, Wavefront, noll_orders
-from gaiacal.sources.spectrum import channel_shares, planck_photons
+from gaiacal.simulation.wavefront import (
+    MAX_RMS_NM,
+    TERMS,
+    Wavefront,
+    noll_orders,
+    random_coefficients,
+)
+from gaiacal.templates.sampling import grid, resample
+from gaiacal.templates.signal import Signal
 from gaiacal.threads import parallel_map
 
 X = grid(-6.5, 6.5)  # the paper's ±65 µm at 1 µm

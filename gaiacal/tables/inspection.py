@@ -6,7 +6,7 @@ from collections.abc import Iterable
 import numpy as np
 
 from gaiacal.arrays import Array
-from gaiacal.profiles.model.variables import INJECTION
+from gaiacal.profiles.variables import INJECTION
 from gaiacal.tables.columns.names import TIME_COLUMNS, is_known
 from gaiacal.tables.columns.table import Columns
 from gaiacal.tables.reader import WindowReader

@@ -6,7 +6,7 @@ import numpy as np
 
 from gaiacal.arrays import Array
 from gaiacal.jit import kernel
-from gaiacal.simd import LANES, load, store, transpose, where
+from gaiacal.kernels.simd import LANES, load, store, transpose, where
 from gaiacal.tables.columns import cells
 from gaiacal.tables.columns.samples import SampleLayout
 from gaiacal.tables.columns.table import Columns

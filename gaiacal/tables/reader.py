@@ -10,10 +10,10 @@ import pyarrow.compute as pc
 from gaiacal.arrays import Array, finite, optional_positive
 from gaiacal.errors import SettingError
 from gaiacal.instrument import clock
+from gaiacal.instrument.colour import ColourScale
 from gaiacal.instrument.focal_plane import FocalPlane
-from gaiacal.profiles.model.variables import describe
-from gaiacal.sources.catalog import RULES, VETOES, Catalog
-from gaiacal.sources.colour import ColourScale
+from gaiacal.profiles.variables import describe
+from gaiacal.tables.catalogs import Catalog
 from gaiacal.tables.columns import cells
 from gaiacal.tables.columns.colours import (
     filled,
@@ -27,6 +27,7 @@ from gaiacal.tables.columns.samples import SampleLayout
 from gaiacal.tables.columns.table import Columns
 from gaiacal.windows.batch import WindowBatch
 from gaiacal.windows.flags import Flag
+from gaiacal.windows.reasons import RULES, VETOES
 
 _TWO_DIMENSIONAL_G = 13.0  # a brighter star's samples are sums of pixels, which may have clipped
 _SHARPEST = 0.5  # the most of a sample's light that one of those has

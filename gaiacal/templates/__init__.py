@@ -1,1 +1,1 @@
-"""Bases and templates: the six-term expansion of Gai, Busonero & Cancelliere (2013)."""
+"""`Signal`s, and their six-term `Template`s after Gai, Busonero & Cancelliere (2013)."""

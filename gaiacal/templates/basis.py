@@ -1,4 +1,4 @@
-"""Orthonormal functions in which signals are expanded."""
+"""Orthonormal functions in which signals are expanded, and the weight that defines them."""
 
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Self
@@ -7,24 +7,74 @@ import attrs
 import numpy as np
 from numpy.typing import ArrayLike
 
-from gaiacal.arrays import Array, array_field, one_of
+from gaiacal.arrays import Array, array_field, one_of, positive
 from gaiacal.errors import SettingError
 from gaiacal.instrument.ccd import CCD
+from gaiacal.instrument.diffraction import Diffraction
+from gaiacal.instrument.spectrum import Spectrum
 from gaiacal.instrument.telescope import Telescope
-from gaiacal.profiles.diffraction import Diffraction
-from gaiacal.profiles.plotting import axes_for
-from gaiacal.profiles.sampling import resample
-from gaiacal.profiles.signal import Signal
-from gaiacal.sources.spectrum import Spectrum
-from gaiacal.templates.derivatives import successive_derivatives
-from gaiacal.templates.weight import IDEAL_WIDENING, Weight
+from gaiacal.templates.sampling import resample
+from gaiacal.templates.signal import Signal, axes_for
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+READINGS = ("multiply", "variance")
+IDEAL_WIDENING = 1.06  # of the paper's reference function for small aberrations
 KINDS = ("learned", "tuned", "ideal")
 MAX_TERMS = 24
 _BASIS_TEMPERATURE_K = 6000.0
+
+
+@attrs.frozen
+class Weight:
+    """Eq. 18: w = (F + p) / (1 + p), for a reference function F of unit peak and a pedestal p.
+
+    The paper can be read in two ways. Its prose has `w` multiply each squared residual
+    ("multiply"); its equations have `w` take the place of the variance ("variance").
+
+    Args:
+        x: The grid, in pixels.
+        reference: F, at each x.
+        pedestal: p.
+        reading: Which of the paper's two readings to take.
+    """
+
+    x: Array = array_field()
+    reference: Array = array_field()
+    pedestal: float = attrs.field(default=0.5, validator=positive)
+    reading: str = attrs.field(default="multiply", validator=one_of(*READINGS))
+
+    @classmethod
+    def around(cls, reference: Signal, pedestal: float = 0.5, reading: str = "multiply") -> Self:
+        """With a `reference` signal for F. `pedestal` and `reading` are as in the class."""
+        shape = np.maximum(reference.values, 0) / reference.values.max()
+        return cls(reference.x, shape, pedestal, reading)
+
+    @property
+    def factors(self) -> Array:
+        """What multiplies each point in a scalar product (Eq. 13)."""
+        w = (self.reference + self.pedestal) / (1 + self.pedestal)
+        return w if self.reading == "multiply" else 1 / w
+
+
+def successive_derivatives(parent: Signal, x: Array, count: int) -> Array:
+    """The parent and its derivatives (Eq. 7) at `x`: [order, x].
+
+    Differences would amplify rounding. The parent is band-limited, so a damped sum of sinusoids
+    fits it, and that has exact derivatives.
+    """
+    band = min(3.2 / parent.fwhm, 0.4 / (parent.x[1] - parent.x[0]))
+    frequency = np.arange(0, band, 0.4 / np.ptp(parent.x))
+    angular = 2j * np.pi * frequency
+    damping = np.exp(-6 * (frequency / band) ** 2)
+    waves = damping * np.exp(np.outer(parent.x, angular))
+    design = np.concatenate([waves.real, waves.imag], axis=1)
+    cosines, sines = np.split(np.linalg.lstsq(design, parent.values, rcond=1e-6)[0], 2)
+    amplitudes = damping * (cosines - 1j * sines) * angular ** np.arange(count)[:, None]
+    functions = (amplitudes @ np.exp(np.outer(angular, x))).real
+    functions[0] = parent.on(x)
+    return functions
 
 
 def ideal_signal(telescope: Telescope, ccd: CCD, x: Array, widening: float = 1.0) -> Signal:

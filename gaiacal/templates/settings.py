@@ -3,8 +3,7 @@
 import attrs
 
 from gaiacal.arrays import one_of, requires, whole_number
-from gaiacal.templates.basis import KINDS, MAX_TERMS
-from gaiacal.templates.weight import READINGS
+from gaiacal.templates.basis import KINDS, MAX_TERMS, READINGS
 
 
 @attrs.frozen

@@ -1,4 +1,4 @@
-"""A signal's expansion in a basis."""
+"""A signal's expansion in a basis, and the error in position that its misfit causes."""
 
 import math
 from functools import cached_property
@@ -11,13 +11,27 @@ from numpy.typing import ArrayLike
 from gaiacal.arrays import Array, array_field, positive, rms
 from gaiacal.errors import SettingError
 from gaiacal.instrument.focal_plane import GAIA_UAS_PER_PIXEL
-from gaiacal.profiles.sampling import resample
-from gaiacal.profiles.signal import Signal
 from gaiacal.templates.basis import Basis
-from gaiacal.templates.bias import astrometric_bias
+from gaiacal.templates.sampling import resample
+from gaiacal.templates.signal import Signal
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+_VARIANCE_FLOOR = 1e-3  # of the peak: a measured wing may touch zero
+
+
+def astrometric_bias(
+    signal: Array, slope: Array, template: Array, variance: Array | None = None
+) -> Array:
+    """Eq. 5 in pixels, over the last axis: located minus true position.
+
+    The default variance is the photon limit, the signal itself.
+    """
+    if variance is None:
+        variance = np.maximum(signal, _VARIANCE_FLOOR * signal.max(axis=-1, keepdims=True))
+    weighted = slope / variance
+    return -((signal - template) * weighted).sum(axis=-1) / (slope * weighted).sum(axis=-1)
 
 
 @attrs.frozen

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from gaiacal.arrays import Array
-from gaiacal.windows.measures import MEASURES
+from gaiacal.storage.schema import MEASURES
 
 UNITS = dict(zip(MEASURES, ("µas", "µas/mag", "µas/mag", "ppm", "ppm", "ppm", "", ""), strict=True))
 MIN_WINDOWS = 30  # in a period, for its errors to be normal enough to test

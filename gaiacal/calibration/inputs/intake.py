@@ -13,11 +13,11 @@ from gaiacal.calibration.inputs import routing
 from gaiacal.calibration.inputs.planning import Plan
 from gaiacal.errors import SettingError, TableError
 from gaiacal.instrument.clock import NO_TIME
-from gaiacal.passes.digests import MODULUS, InputDigests
-from gaiacal.passes.inputs import InputTables
 from gaiacal.storage import ingested
 from gaiacal.storage.snapshot import Snapshot
 from gaiacal.tables.inspection import diagnose_input, input_facts
+from gaiacal.tables.passes.digests import MODULUS, InputDigests
+from gaiacal.tables.passes.inputs import InputTables
 from gaiacal.windows.batch import WindowBatch
 from gaiacal.windows.diagnosis import Diagnosis
 from gaiacal.windows.digest import ALL_TIME, UNTIMED, span_and_slot

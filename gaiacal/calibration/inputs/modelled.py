@@ -6,8 +6,7 @@ import attrs
 
 from gaiacal.arrays import column_names
 from gaiacal.errors import ConflictError, SettingError
-from gaiacal.passes.inputs import InputTables
-from gaiacal.profiles.model.variables import (
+from gaiacal.profiles.variables import (
     ACROSS,
     BUILT_IN,
     COLOUR,
@@ -19,6 +18,7 @@ from gaiacal.profiles.model.variables import (
 )
 from gaiacal.storage.snapshot import Snapshot
 from gaiacal.tables.columns.names import is_sample
+from gaiacal.tables.passes.inputs import InputTables
 from gaiacal.tables.reader import variable_column
 from gaiacal.windows.batch import BatchRows
 

@@ -8,10 +8,9 @@ import numpy as np
 from gaiacal.arrays import Array
 from gaiacal.instrument.clock import DAY
 from gaiacal.instrument.timeline import Timeline
-from gaiacal.passes.digests import Block, given_before
-from gaiacal.passes.fingerprints import fingerprints
-from gaiacal.passes.survey import Reservoir, Survey
 from gaiacal.tables.columns.table import Columns
+from gaiacal.tables.passes.digests import Block, fingerprints, given_before
+from gaiacal.tables.passes.survey import Reservoir, Survey
 from gaiacal.tables.reader import WindowReader
 from gaiacal.windows.batch import WindowBatch
 from gaiacal.windows.digest import TimeRange, block_keys

@@ -10,23 +10,22 @@ from gaiacal.instrument.clock import DAY, NO_TIME
 from gaiacal.jit import step
 from gaiacal.kernels.line import lanes as at
 from gaiacal.kernels.line.lanes import CONDITIONS, ROW, Scratch
-from gaiacal.kernels.line.packed_effects import (
+from gaiacal.kernels.line.packing import (
     FIRST_AMOUNT_SLOT,
     FROM_BACKGROUND,
     FROM_TIME,
     product_slots,
 )
-from gaiacal.kernels.shared.polynomials import fill_chebyshev
+from gaiacal.kernels.simd import LANES, fill_chebyshev, load, maximum, minimum, spread, store
 from gaiacal.profiles.effects import FLUX_FACTOR_ORDERS, RANGE_LIMIT
-from gaiacal.profiles.model.regressors import (
+from gaiacal.profiles.regressors import (
     AMOUNT_COUNT,
     FIRST_AXIS,
     GROUP_PRODUCTS,
     KNOT_PRODUCTS,
     MAX_COORDINATES,
 )
-from gaiacal.profiles.model.variables import ORDERS
-from gaiacal.simd import LANES, load, maximum, minimum, spread, store
+from gaiacal.profiles.variables import ORDERS
 from gaiacal.windows.flags import Flag
 
 _MISSING, _OUT_OF_RANGE = int(Flag.VARIABLE_MISSING), int(Flag.OUT_OF_RANGE)

@@ -9,15 +9,10 @@ from gaiacal.arrays import Array
 from gaiacal.jit import kernel, step
 from gaiacal.kernels.line.packing import POWERS
 from gaiacal.kernels.line.quintics import PLANE, combine_shapes, vectors_for
-from gaiacal.kernels.shared.polynomials import fill_chebyshev
-from gaiacal.profiles.model import variables
-from gaiacal.profiles.model.regressors import AMOUNT_COUNT, MAX_COORDINATES
-from gaiacal.profiles.model.variables import ORDERS
-from gaiacal.profiles.signals import COLOUR_NODES
-from gaiacal.profiles.support import NODES_PER_PIXEL
-from gaiacal.simd import (
+from gaiacal.kernels.simd import (
     LANES,
     absolute,
+    fill_chebyshev,
     is_number,
     load,
     maximum,
@@ -28,6 +23,11 @@ from gaiacal.simd import (
     transpose,
     where,
 )
+from gaiacal.profiles import variables
+from gaiacal.profiles.family import NODES_PER_PIXEL
+from gaiacal.profiles.regressors import AMOUNT_COUNT, MAX_COORDINATES
+from gaiacal.profiles.signals import COLOUR_NODES
+from gaiacal.profiles.variables import ORDERS
 from gaiacal.windows.batch import MAX_SAMPLES
 from gaiacal.windows.flags import Flag
 

@@ -12,11 +12,10 @@ from gaiacal.arrays import Array
 from gaiacal.jit import kernel, step
 from gaiacal.kernels.line import lanes as at
 from gaiacal.kernels.line.conditions import place_brightness, place_window
-from gaiacal.kernels.line.packed_effects import ACTIVE
-from gaiacal.kernels.line.scoring import fit_block
-from gaiacal.kernels.line.shape_scores import measure_shapes
-from gaiacal.profiles.support import NODES_PER_PIXEL
-from gaiacal.simd import LANES
+from gaiacal.kernels.line.packing import ACTIVE
+from gaiacal.kernels.line.scoring import fit_block, measure_shapes
+from gaiacal.kernels.simd import LANES
+from gaiacal.profiles.family import NODES_PER_PIXEL
 from gaiacal.windows.flags import FAILED, Flag
 
 _DETECTION = 3.0  # the flux over its error

@@ -10,10 +10,9 @@ from gaiacal.kernels.line import lanes as at
 from gaiacal.kernels.line import two_stars as two
 from gaiacal.kernels.line.conditions import place_window
 from gaiacal.kernels.line.fit import kernel_windows
-from gaiacal.kernels.line.packed_effects import ACTIVE
-from gaiacal.kernels.line.packing import PackedProfiles
+from gaiacal.kernels.line.packing import ACTIVE, PackedProfiles
 from gaiacal.kernels.line.scoring import apply_effects
-from gaiacal.simd import LANES
+from gaiacal.kernels.simd import LANES
 from gaiacal.windows.batch import WindowBatch
 
 _SHIFT, _DOUBT = (at.CONDITIONS + column * at.ROW for column in (at.AMOUNTS, at.DOUBT))

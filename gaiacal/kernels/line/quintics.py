@@ -7,8 +7,8 @@ import numpy as np
 from gaiacal.arrays import Array
 from gaiacal.jit import step
 from gaiacal.kernels.line.packing import POWERS
-from gaiacal.profiles.support import NODES_PER_PIXEL
-from gaiacal.simd import LANES, load, spread, store
+from gaiacal.kernels.simd import LANES, load, spread, store
+from gaiacal.profiles.family import NODES_PER_PIXEL
 from gaiacal.windows.batch import MAX_SAMPLES
 
 PLANE = LANES * LANES  # the numbers in 16 vectors

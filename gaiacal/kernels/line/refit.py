@@ -11,8 +11,7 @@ from gaiacal.kernels.line import lanes as at
 from gaiacal.kernels.line import two_stars as two
 from gaiacal.kernels.line.conditions import place_window
 from gaiacal.kernels.line.fit import POOR_FIT_LIMITS, Fit, chi2_quantiles, kernel_windows
-from gaiacal.kernels.line.packed_effects import ACTIVE
-from gaiacal.kernels.line.packing import PackedProfiles
+from gaiacal.kernels.line.packing import ACTIVE, PackedProfiles
 from gaiacal.kernels.line.scoring import apply_effects
 from gaiacal.kernels.line.two_stars import (
     CHI2,

@@ -11,17 +11,15 @@ from typing import Any
 import numpy as np
 
 from gaiacal.arrays import Array, read_only
-from gaiacal.inference.observations import Scores
 from gaiacal.jit import kernel, step
+from gaiacal.kernels import fisher
 from gaiacal.kernels.line.lanes import AMOUNTS, aligned_floats
-from gaiacal.kernels.line.packed_effects import FIRST_AMOUNT_SLOT
-from gaiacal.kernels.line.packing import POWERS, PackedProfiles
-from gaiacal.kernels.shared import fisher
-from gaiacal.kernels.shared.polynomials import fill_chebyshev
-from gaiacal.profiles.model.regressors import AMOUNT_COUNT
-from gaiacal.profiles.model.variables import ORDERS
-from gaiacal.profiles.support import NODES_PER_PIXEL
-from gaiacal.simd import LANES, load, spread, square_root, store, where
+from gaiacal.kernels.line.packing import FIRST_AMOUNT_SLOT, POWERS, PackedProfiles
+from gaiacal.kernels.products import Scores
+from gaiacal.kernels.simd import LANES, fill_chebyshev, load, spread, square_root, store, where
+from gaiacal.profiles.family import NODES_PER_PIXEL
+from gaiacal.profiles.regressors import AMOUNT_COUNT
+from gaiacal.profiles.variables import ORDERS
 from gaiacal.windows.batch import MAX_SAMPLES
 
 _PRIORS = 2  # rows of a root beside the samples': the reference's, and the background's

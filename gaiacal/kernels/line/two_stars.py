@@ -10,11 +10,11 @@ import numpy as np
 
 from gaiacal.arrays import Array
 from gaiacal.jit import kernel, step
+from gaiacal.kernels.fisher import LONGEST_STEP, solve
 from gaiacal.kernels.line.packing import POWERS
 from gaiacal.kernels.line.quintics import combine_shapes
-from gaiacal.kernels.shared.fisher import LONGEST_STEP, solve
-from gaiacal.profiles.support import NODES_PER_PIXEL
-from gaiacal.simd import LANES
+from gaiacal.kernels.simd import LANES
+from gaiacal.profiles.family import NODES_PER_PIXEL
 from gaiacal.windows.batch import MAX_SAMPLES
 
 FLUX, PLACE, SECOND_FLUX, SECOND_PLACE, LEVEL = range(UNKNOWNS := 5)

@@ -7,21 +7,9 @@ import numpy as np
 
 from gaiacal.arrays import Array, aligned_zeros
 from gaiacal.jit import kernel, step
+from gaiacal.kernels.fisher import LONGEST_STEP, solve
 from gaiacal.kernels.line.fit import chi2_quantile
-from gaiacal.kernels.shared.fisher import LONGEST_STEP, solve
-from gaiacal.kernels.stamp.images import (
-    BACKGROUND,
-    FLUX,
-    OFFSET,
-    POSITION,
-    Work,
-    choose_window,
-    fill_images,
-    padded,
-)
-from gaiacal.kernels.stamp.packing import TAPS, Shapes
-from gaiacal.profiles.sampling import STEPS_PER_PIXEL
-from gaiacal.simd import (
+from gaiacal.kernels.simd import (
     LANES,
     absolute,
     highest,
@@ -33,6 +21,18 @@ from gaiacal.simd import (
     total,
     where,
 )
+from gaiacal.kernels.stamp.images import (
+    BACKGROUND,
+    FLUX,
+    OFFSET,
+    POSITION,
+    Work,
+    choose_window,
+    fill_images,
+    padded,
+)
+from gaiacal.kernels.stamp.packing import TAPS, Shapes
+from gaiacal.templates.sampling import STEPS_PER_PIXEL
 from gaiacal.windows.flags import FAILED, Flag
 from gaiacal.windows.stamps import Stamps
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from gaiacal.arrays import Array
-from gaiacal.sources.colour import bp_rp_from_nu_eff
+from gaiacal.instrument.colour import bp_rp_from_nu_eff
 from gaiacal.tables.columns.table import Columns
 
 _TEMPERATURES_K = (100.0, 1e9)

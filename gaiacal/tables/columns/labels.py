@@ -4,9 +4,8 @@ import numpy as np
 import pyarrow as pa
 
 from gaiacal.arrays import Array
-from gaiacal.profiles.model.regressors import label_code
-from gaiacal.profiles.model.variables import KEY_DEFAULTS
-from gaiacal.profiles.quantities import label_of
+from gaiacal.profiles.regressors import label_code, label_of
+from gaiacal.profiles.variables import KEY_DEFAULTS
 from gaiacal.tables.columns import cells
 from gaiacal.tables.columns.table import Columns
 

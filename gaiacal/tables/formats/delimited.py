@@ -1,9 +1,10 @@
-"""CSV and its relatives, as people save them."""
+"""CSV and its relatives, as people save them. No row is left out without a word."""
 
 import csv
 import io
 import re
-from collections.abc import Iterator
+import warnings
+from collections.abc import Iterator, Sequence
 from functools import reduce
 from itertools import islice
 from typing import Any, Self
@@ -15,18 +16,23 @@ import pyarrow.csv
 
 from gaiacal.arrays import canonical
 from gaiacal.atomic import PathLike
-from gaiacal.errors import TableError
+from gaiacal.errors import GaiacalWarning, TableError
 from gaiacal.tables.columns import cells
 from gaiacal.tables.columns.conversion import UNIT_KEY
 from gaiacal.tables.columns.names import is_known, is_numeric, is_sample
 from gaiacal.tables.columns.samples import ARRAY_NAMES
-from gaiacal.tables.formats import odd_rows, text
-from gaiacal.tables.formats.header import Header, split_line, split_unit
+from gaiacal.tables.formats import text
+from gaiacal.tables.formats.header import Header, are_units, split_line, split_unit
 from gaiacal.tables.formats.numerals import decimal_marks, narrowest_type, with_decimal_points
 
 _CHUNK_BYTES = 2**24
 _HEAD_BYTES = 2**19
 _BROKEN = "unreadable row"  # in place of the samples of a row whose cells cannot be told apart
+_TOTAL = r"((grand|sub)[ -]?)?totals?|sum|mean|average|median|count"
+_FENCE = r"```\w*|~~~+|[-=+|: ]*(---|===)[-=+|: ]*"
+# The first cell of a row that may be one of those; or a unit in the first cell.
+SUSPECT = rf"(?i)^\s*({_TOTAL}|{_FENCE}|\[.*\])\s*:?\s*$"
+_FOOTER = re.compile(r"\(\d+ rows?\)|[^\W\d]+[:.]? \S.*")
 
 
 @attrs.frozen
@@ -99,7 +105,7 @@ class Delimited:
     def _cells(self, chunk: bytes, tell: bool = False) -> list[Any]:
         """A column of text for each of the header's, without the rows that hold no data."""
         columns = self._regular_cells(chunk)
-        if not columns or pc.any(pc.match_substring_regex(columns[0], odd_rows.SUSPECT)).as_py():
+        if not columns or pc.any(pc.match_substring_regex(columns[0], SUSPECT)).as_py():
             columns = self._irregular_cells(chunk, tell)
         self._refuse_other_headers(columns)
         # In a table of nothing but samples, a blank row is a masked window.
@@ -171,9 +177,9 @@ class Delimited:
         for row in found:
             if not any(row) or (row[0].startswith("#") and len(row) != len(names)):
                 continue
-            if what := odd_rows.decoration(row, len(names)):
+            if what := decoration(row, len(names)):
                 if tell:
-                    odd_rows.tell_left_out(self.path, row, what)
+                    tell_left_out(self.path, row, what)
                 continue
             lost = [name for name in names[len(row) :] if name and not is_sample(name)]
             # Writers leave out an empty last cell; but if a number is lost, it may be any of them.
@@ -188,9 +194,7 @@ class Delimited:
                     "parts as files of their own"
                 )
             if broken and not any(holds_samples):
-                raise odd_rows.misaligned(
-                    self.path, self.encoding, self.header.delimiter, row, len(names)
-                )
+                raise misaligned(self.path, self.encoding, self.header.delimiter, row, len(names))
             row = (row + [""] * len(names))[: len(names)]
             if broken:
                 row = [
@@ -228,3 +232,45 @@ def _typed(name: str, column: Any, mark: str | None, kind: Any) -> Any:
             pass
     column = with_decimal_points(cells.tidy(column), mark)
     return cells.parse_numbers(column) if kind == pa.float64() else column.cast(kind)
+
+
+def decoration(row: Sequence[str], width: int) -> str | None:
+    """What a row is, if it is no data."""
+    first, *others = [cell.strip() for cell in row if cell.strip()] or [""]
+    if all(re.fullmatch(_FENCE, cell) for cell in (first, *others)):
+        return "a rule"
+    if re.fullmatch(rf"(?i)({_TOTAL})\s*:?", first) and first == row[0].strip():
+        return "a summary"
+    if are_units([cell.strip("[]() ") for cell in row]) and len(row) == width:
+        return "a row of units"
+    return "a remark" if len(row) == 1 < width and _FOOTER.fullmatch(first) else None
+
+
+def tell_left_out(path: PathLike, row: Sequence[str], what: str) -> None:
+    message = f"{path}: the row {_shown(row)} was taken for {what}, and left out"
+    warnings.warn(message, GaiacalWarning, stacklevel=1)
+
+
+def misaligned(
+    path: PathLike, encoding: str, delimiter: str, row: Sequence[str], width: int
+) -> TableError:
+    chunks = text.chunks(path, _CHUNK_BYTES, encoding)
+    lines = (line for chunk in chunks for line in chunk.decode().splitlines())
+    cells = [cell.strip() for cell in row]
+    line = next(
+        (n for n, each in enumerate(lines, 1) if split_line(each, delimiter) == cells), None
+    )
+    remedy = (
+        f"put quotes round any cell that has {delimiter!r} in it, and write decimal points"
+        if len(row) > width
+        else "fill in the missing cells; or, if the file was cut short, fetch it again"
+    )
+    return TableError(
+        f"{path}{f', line {line}' if line else ''}: the row {_shown(row)} has {len(row)} cell(s), "
+        f"and the header {width}; {remedy}"
+    )
+
+
+def _shown(row: Sequence[str]) -> str:
+    whole = ", ".join(row)
+    return repr(whole if len(whole) <= 60 else f"{whole[:59]}…")

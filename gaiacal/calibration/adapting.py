@@ -1,0 +1,129 @@
+"""Screens, noise and a support that suit a sample of windows."""
+
+import attrs
+import numpy as np
+
+from gaiacal.arrays import Array, group_rows
+from gaiacal.calibration.screens import coverage
+from gaiacal.calibration.screens.noise import (
+    Wings,
+    excess_noise,
+    extra_variance,
+    learned_sky,
+    wing_residuals,
+)
+from gaiacal.calibration.screens.screening import WorkingProfile
+from gaiacal.calibration.screens.thresholds import adapted, source_errors
+from gaiacal.calibration.statistics import Statistics, matrix_shares, mean_peak
+from gaiacal.calibration.unit_fit import UnitFit
+from gaiacal.instrument.clock import NO_TIME
+from gaiacal.kernels.line.fit import Fit, chi2_quantile, fit
+from gaiacal.profiles.noise import ExpectedChi2
+from gaiacal.windows.batch import WindowBatch
+from gaiacal.windows.flags import FAILED, Flag
+from gaiacal.windows.reasons import Reason
+
+FIRST_DOUBT = 0.02  # pixels
+_IN_MATRIX = (500, 2000)  # windows of a sample: two for each unknown, within these limits
+_MANY_POOR = 0.3  # as a share of the windows
+
+
+def screened(state: UnitFit, sample: WindowBatch, with_noise: bool = True) -> tuple[UnitFit, Fit]:
+    """With screens that suit the sample, and its fits. `with_noise` learns the sky, if that is
+    fitted, and any variance that the noise model lacks.
+    """
+    settings, fitted = state.task.settings, fit(sample, state.working.packed)
+    bright = bright_stars(state, sample, fitted)
+    working = adapted(state.working, sample, fitted, bright, settings.rejection_sigma)
+    state = attrs.evolve(state, working=working)
+    as_expected = working.expected_chi2 == ExpectedChi2() and not working.excess.variance
+    if not with_noise or (as_expected and not np.isnan(sample.background).any()):
+        return state, fitted
+    used = state.accepts(sample, fitted)
+    good, excess = (sample.take(used), fitted[used]), working.excess
+    if not state.read_noise:
+        excess = attrs.evolve(excess, variance=extra_variance(working, *good))
+    state = state.with_working(excess=excess, sky=learned_sky(working, *good))
+    return (state, fitted) if excess == working.excess else screened(state, sample, False)
+
+
+def with_source_errors(state: UnitFit, sample: WindowBatch) -> UnitFit:
+    """The state with screens that suit the sample, and with the errors that sources repeat."""
+    state, fitted = screened(state, sample)
+    used, share = state.accepts(sample, fitted), len(sample) / max(state.task.windows, 1)
+    errors = source_errors(state.working, sample.take(used), fitted[used], share)
+    return state.with_working(source_errors=errors)
+
+
+def wings_of(state: UnitFit, sample: WindowBatch) -> Wings:
+    """What the windows that pass the screens show of the read noise."""
+    used = state.accepts(sample, fit(sample, state.working.packed))
+    return wing_residuals(state.working, sample.take(used))
+
+
+def with_read_noise(state: UnitFit, found: tuple[float, float] | None) -> UnitFit:
+    """The state with the read noise that its strip shows: the stated and the true, in electrons."""
+    if not found:
+        return state
+    excess = attrs.evolve(state.working.excess, variance=found[1] ** 2 - found[0] ** 2)
+    return attrs.evolve(state.with_working(excess=excess), read_noise=found)
+
+
+def with_error_bars(state: UnitFit, sample: WindowBatch) -> UnitFit:
+    """With its last screens, and the noise that those must allow for."""
+    state, fitted = screened(state, sample, with_noise=bool(state.working.excess.variance))
+    if not (used := state.accepts(sample, fitted)).any():
+        return state
+    offsets = (fitted.position - sample.reference_position)[used]
+    coverage.require_one_frame(offsets[np.isfinite(offsets)], state.working.reference_scatter)
+    chi2 = float(np.median((fitted.chi2 / chi2_quantile(0.0, fitted.dof))[used]))
+    return attrs.evolve(
+        state.with_working(excess=excess_noise(state.working, sample.take(used))), typical_chi2=chi2
+    )
+
+
+def lenient_in_time(state: UnitFit, sample: WindowBatch) -> UnitFit:
+    """The state with so much uncertainty that the screens reject no epoch whole.
+
+    Over months, a profile may change by much more than one with no course in time allows. Later,
+    where many windows between two knots fit poorly, the profile is at fault and not the stars.
+    """
+    if not state.setting and not state.earlier and state.layout.regressors.axes[-1].varies:
+        widened = np.maximum(state.working.uncertainty, FIRST_DOUBT)
+        return state.with_working(uncertainty=widened, expected_chi2=ExpectedChi2())
+    knots, working = state.layout.regressors.knots, state.working
+    fitted, errors = fit(sample, working.packed), np.array(working.effects.knot_errors)
+    poor = state.reasons(sample, fitted) == Reason.POOR_FIT
+    excess = fitted.position_error**2 * (fitted.chi2 - working.expected_chi2(fitted.flux))
+    rows = np.flatnonzero(fitted.located & (sample.time != NO_TIME) & (len(knots) > 2))
+    for after, epoch in group_rows(np.searchsorted(knots[1:-1], sample.time[rows])).items():
+        if poor[within := rows[epoch]].sum() > max(_MANY_POOR * len(within), 2):
+            error = np.sqrt(max(np.median(excess[within] * fitted.dof[within]), 0))
+            errors[after : after + 2] = errors[after : after + 2].clip(error)
+    return state.with_working(effects=attrs.evolve(working.effects, knot_errors=errors))
+
+
+def sample_statistics(fit: UnitFit, sample: WindowBatch, whole: bool = False) -> Statistics:
+    """The sums of a sample and of the bank. Some windows stand for the others in the matrix,
+    unless it must be `whole`: the evidence for a band would take that noise for detail.
+    """
+    # Without references, a step goes astray along the pixel phases unless its matrix is exact.
+    # And a thinned sample would leave some knots no windows.
+    whole |= not fit.working.use_references or len(fit.layout.regressors.knots) > 2
+    wanted = len(sample) if whole else np.clip(2 * len(fit.layout.unknowns), *_IN_MATRIX)
+    shares = matrix_shares(sample, wanted / max(len(sample), 1), mean_peak(sample))
+    weights = (np.diff(np.floor(shares.cumsum() + 0.5), prepend=0) > 0) / shares
+    return fit.completed(fit.gatherer.statistics(sample, weights))
+
+
+def bright_stars(state: UnitFit, sample: WindowBatch, fitted: Fit) -> Array:
+    """The `candidates` that are not too faint, however well they fit."""
+    least = state.task.settings.min_signal_to_noise * fitted.flux_error
+    return np.asarray(candidates(state.working, sample) & (fitted.flux > least))
+
+
+def candidates(working: WorkingProfile | None, sample: WindowBatch) -> Array:
+    """The windows that no flag from their reading bars."""
+    barring = FAILED | Flag.COLOUR_CLAMPED | Flag.SATURATED
+    barring |= Flag.DEFAULT_COLOUR if working and working.needs_colour else 0
+    return (sample.flag & int(barring) == 0) & (sample.excluded == 0)

@@ -1,0 +1,168 @@
+"""What a bank keeps of an interval between runs, so that new windows add to the old.
+
+While the windows are few they are kept themselves. They are then smaller than their sums, and a
+later run can fit them anew. Beyond that it keeps the sums, and the state of the fit.
+"""
+
+import json
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import attrs
+import numpy as np
+
+from gaiacal.arrays import Array
+from gaiacal.calibration.checks.validation import Trend, Validation
+from gaiacal.calibration.screens.screening import WorkingProfile
+from gaiacal.calibration.statistics import Statistics
+from gaiacal.calibration.unit_fit import Task, UnitFit
+from gaiacal.calibration.unit_groups import in_layout
+from gaiacal.inference.sums import Sums
+from gaiacal.model.counts import WindowCounts
+from gaiacal.model.knots import thinned
+from gaiacal.model.layout import Layout
+from gaiacal.model.profile import effects_of, family_of
+from gaiacal.model.selections import Anchor
+from gaiacal.model.shapes import Band, Extent, FineShapes
+from gaiacal.profiles.family import Support
+from gaiacal.profiles.noise import ExcessNoise, ExpectedChi2
+from gaiacal.profiles.regressors import KNOT_PRODUCTS, RegressorLayout, label_code
+from gaiacal.profiles.variables import KEY_DEFAULTS
+from gaiacal.windows.batch import BatchRows, WindowBatch, Windows
+
+# Windows of one interval. Over months, with many knots and an ageing detector, sums are larger.
+MAX_KEPT, MAX_KEPT_OF_MONTHS = 4000, 16_000
+_STATE, _OTHER = "json", "other "
+_NOT_SCREENS = ("family", "effects", "rows", "uncertainty", "source_errors")
+
+
+def _packed(state: Mapping[str, Any]) -> dict[str, Array]:
+    return {_STATE: np.frombuffer(json.dumps(state).encode(), np.uint8)}
+
+
+def fields_among(kind: type, arrays: Mapping[str, Array], prefix: str) -> dict[str, Array]:
+    """The arrays that are fields of an `attrs` class, under their names without the prefix."""
+    return {
+        name: arrays[prefix + name] for name in attrs.fields_dict(kind) if prefix + name in arrays
+    }
+
+
+def named_arrays(record: Any, prefix: str) -> dict[str, Array]:
+    """The fields of an `attrs` record that are arrays, each name with a prefix."""
+    fields = attrs.asdict(record, recurse=False).items()
+    return {prefix + name: value for name, value in fields if isinstance(value, np.ndarray)}
+
+
+class KeptWindows(NamedTuple):
+    """All that an interval has been given."""
+
+    windows: Windows
+    rows: BatchRows
+    labels: Mapping[int, str]
+    had: frozenset[str]  # the optional inputs that came with any of them
+    extent: Extent
+
+    def to_arrays(self) -> dict[str, Array]:
+        state = self._asdict() | {"had": sorted(self.had), "extent": attrs.astuple(self.extent)}
+        batch, others = state.pop("windows")
+        arrays = named_arrays(batch, "") | {
+            _OTHER + str(n): values for n, values in enumerate(others.values())
+        }
+        return arrays | _packed(state | {"others": list(others)})
+
+    def in_rows(self, rows: BatchRows) -> "KeptWindows":
+        """For a run that reads these, which may be more."""
+        batch = self.windows.batch.in_rows(self.rows, rows)
+        labels = dict(self.labels)
+        for key in set(rows.keys) - set(self.rows.keys) & KEY_DEFAULTS.keys():
+            batch.keys[rows.keys.index(key)] = code = label_code(key, KEY_DEFAULTS[key])
+            labels[code] = KEY_DEFAULTS[key]
+        return self._replace(windows=self.windows._replace(batch=batch), rows=rows, labels=labels)
+
+
+def sums_to_arrays(fit: UnitFit) -> dict[str, Array]:
+    """A fit and its sums, which are in `earlier`, as a bank keeps them."""
+    old = fit.layout
+    regressors = thinned(old.regressors, old.amounts_of(fit.coefficients))
+    if dropped := (len(old.regressors.knots) - len(regressors.knots)) * len(KNOT_PRODUCTS):
+        fit = in_layout(fit, attrs.evolve(old, regressors=regressors, depths=old.depths[:-dropped]))
+    layout, working, total = fit.layout, fit.working, fit.earlier
+    assert total is not None
+    state = {
+        "regressors": attrs.asdict(layout.regressors),
+        "ac_range": layout.ac_range,
+        "supports": [
+            attrs.astuple(each) for each in (layout.fine.support, Support.of(working.family))
+        ],
+        "extent": attrs.astuple(layout.extent),
+        "bands": [layout.fine.band, fit.band],
+        "scales": fit.scales,
+        "screens": attrs.asdict(working, filter=lambda field, _: field.name not in _NOT_SCREENS),
+        "group_saturation": working.effects.group_saturation,
+        "typical_chi2": fit.typical_chi2,
+        "anchor": fit.setting and fit.setting.timing and Anchor.of(fit.setting.timing),
+        "validation": fit.validation._replace(trends=fit.validation.clear_trends),
+    }
+    arrays = named_arrays(layout, "") | named_arrays(layout.fine, "fine ")
+    arrays |= named_arrays(total, "") | named_arrays(total.counts, "counts ")
+    arrays |= named_arrays(total.sums.about(fit.coefficients), "sums ")
+    return arrays | {"uncertainty": np.asarray(working.uncertainty)} | _packed(state)
+
+
+def is_of_this_format(arrays: Mapping[str, Array]) -> bool:
+    return _STATE in arrays
+
+
+def kept_windows(arrays: Mapping[str, Array]) -> KeptWindows:
+    state = json.loads(arrays[_STATE].tobytes())
+    others = {name: arrays[_OTHER + str(n)] for n, name in enumerate(state["others"])}
+    return KeptWindows(
+        Windows(WindowBatch.of(**fields_among(WindowBatch, arrays, "")), others),
+        BatchRows(*map(tuple, state["rows"])),
+        {int(code): label for code, label in state["labels"].items()},
+        frozenset(state["had"]),
+        Extent(*state["extent"]),
+    )
+
+
+def kept_sums(arrays: Mapping[str, Array], task: Task) -> UnitFit:
+    state = json.loads(arrays[_STATE].tobytes())
+    wide, support = (Support(*each) for each in state["supports"])
+    of_shapes, band = (Band(*each) for each in state["bands"])
+    fine = FineShapes(
+        wide, Extent(*state["extent"]), of_shapes, **fields_among(FineShapes, arrays, "fine ")
+    )
+    regressors = RegressorLayout.from_dict(state["regressors"])
+    layout = Layout(
+        regressors,
+        tuple(state["ac_range"]),
+        fine,
+        **fields_among(Layout, arrays, ""),
+        has_stored_sums=True,
+    )
+    counts = WindowCounts(**fields_among(WindowCounts, arrays, "counts "))
+    total = Statistics(
+        Sums(layout.unknowns, **fields_among(Sums, arrays, "sums ")), counts, arrays.get("phases")
+    )
+    coefficients, screens = total.sums.anchor, state["screens"]
+    screens |= {
+        "expected_chi2": ExpectedChi2(**screens["expected_chi2"]),
+        "excess": ExcessNoise(**screens["excess"]),
+        "sky": screens["sky"] and tuple(screens["sky"]),
+        "family": family_of(layout, coefficients, support, counts.typical_colour),
+        "effects": effects_of(layout, coefficients, support, state["group_saturation"]),
+    }
+    working = WorkingProfile(**screens, rows=task.rows, uncertainty=arrays["uncertainty"])
+    bins, trends = state["validation"]
+    return UnitFit(
+        task,
+        layout,
+        band,
+        coefficients,
+        working,
+        state["scales"],
+        total,
+        typical_chi2=state["typical_chi2"],
+        anchor=Anchor(*state["anchor"]) if state.get("anchor") else None,
+        validation=Validation(bins, {name: Trend(*each) for name, each in trends.items()}),
+    )

@@ -1,0 +1,153 @@
+"""What windows that were fitted with a profile say against it."""
+
+from typing import NamedTuple, Self
+
+import numpy as np
+import pandas as pd
+from scipy.ndimage import convolve1d
+
+from gaiacal.arrays import Array
+from gaiacal.calibration.checks.changes import STEP, changes_in_channels
+from gaiacal.calibration.screens.screening import WorkingProfile
+from gaiacal.kernels.line.fit import Fit, ShapeResiduals, fit_with_shapes
+from gaiacal.kernels.line.packing import PackedProfiles
+from gaiacal.profiles.family import SignalFamily
+from gaiacal.profiles.responses import shape_costs
+from gaiacal.profiles.signals import COLOUR_NODES
+from gaiacal.windows.batch import NO_SOURCE, WindowBatch
+
+_CHANNELS = 5
+_LEAST_NOISE = 1e-5  # of a position's whole variance, which the kernel has in single precision
+_LEAST_PRECISION = 1e-5  # of a step, over the weight of all windows
+
+
+class Residuals(NamedTuple):
+    """Of each window, in pixels. Calibration's checks and the monitor both measure these."""
+
+    fit: Fit
+    shapes: ShapeResiduals  # their weights allow for the `expected_chi2`
+    expected_chi2: Array
+    offset: Array  # from the reference position
+    noise: Array  # the variance of the fitted position, without the profile's own
+    variance: Array  # that, with the reference's
+    of_colour: Array  # the profile's own variance at this colour; `fit.doubt` is the rest of it
+
+    @classmethod
+    def of(
+        cls,
+        batch: WindowBatch,
+        packed: PackedProfiles,
+        profile: Array | int,
+        reference_scatter: Array | float,
+    ) -> Self:
+        """The first three are as for `fit`."""
+        fitted, shapes = fit_with_shapes(batch, packed, profile)
+        floor, slope, factor, scatter = (
+            packed.headers[name].astype(float)[profile]
+            for name in ("chi2_floor", "chi2_slope", "noise_factor", "scatter_variance")
+        )
+        node = (batch.colour + 1) * ((COLOUR_NODES - 1) / 2)
+        below = np.minimum(node.astype(int), COLOUR_NODES - 2)
+        lower, upper = (packed.headers["uncertainty"][profile, below + n] for n in (0, 1))
+        of_colour = (lower + (node - below) * (upper - lower)) ** 2
+        expected, whole = floor + slope * fitted.flux, fitted.position_error**2
+        noise = np.maximum(whole - of_colour - fitted.doubt - scatter, _LEAST_NOISE * whole)
+        noise *= expected / factor
+        return cls(
+            fitted,
+            shapes._replace(weights=shapes.weights / expected),
+            expected,
+            fitted.position - batch.reference_position,
+            noise,
+            noise + np.square(reference_scatter) + batch.stated_reference_error**2,
+            of_colour,
+        )
+
+    @classmethod
+    def against(cls, batch: WindowBatch, working: WorkingProfile) -> Self:
+        """With no offsets, unless references fix its origin."""
+        found = cls.of(batch, working.packed, 0, working.reference_scatter)
+        found = found._replace(variance=found.variance + working.source_errors.of(batch))
+        return found if working.use_references else found._replace(offset=np.nan * found.offset)
+
+
+def source_numbers(source: Array) -> Array:
+    """Small numbers that tell windows' sources apart. A window with no source gets its own."""
+    numbers = pd.factorize(source)[0]
+    return np.where(source == NO_SOURCE, len(source) + np.arange(len(source)), numbers)
+
+
+class ResidualChannels(NamedTuple):
+    """Values and weights [channel, window], each in pixels of position.
+
+    The channels are the offset from the reference, its part that goes with colour, and the three
+    of `ShapeResiduals`, which count by how far they move a typical star.
+    """
+
+    values: Array
+    weights: Array
+    typical_error: float = 0.0  # of the brighter stars' positions, in pixels
+    source: Array | None = None  # of each window, as in `WindowBatch`
+
+    @classmethod
+    def of(cls, found: Residuals, batch: WindowBatch, rows: Array, family: SignalFamily) -> Self:
+        """Of the windows at these rows."""
+        if not len(rows):
+            return cls(np.zeros((_CHANNELS, 0)), np.zeros((_CHANNELS, 0)), 0.0, batch.source[rows])
+        offset, variance, colour = found.offset[rows], found.variance[rows], batch.colour[rows]
+        weight = np.where(np.isfinite(offset * variance), 1 / variance, 0)
+        colour -= np.average(colour, weights=weight + 1e-30)
+        colour /= max(colour.std(), 1e-3)
+        colour[np.abs(colour) < 1e-6] = np.nan
+        costs, shapes = shape_costs(family)[:, None], found.shapes
+        values = np.vstack([offset, offset / colour, shapes.amounts.take(rows, 1) * costs])
+        weights = np.vstack([weight, weight * colour**2, shapes.weights.take(rows, 1) / costs**2])
+        known = np.isfinite(values * weights)
+        return cls(
+            np.where(known, values, 0),
+            np.where(known, weights, 0),
+            float(np.mean(found.fit.position_error[rows] ** -2)) ** -0.5,
+            batch.source[rows],
+        )
+
+    def binned(self, place: Array, count: int) -> "ResidualChannels":
+        """Weighted means. A channel or bin counts less if its sources scatter too much."""
+        if self.source is not None:
+            source = source_numbers(self.source)
+            pair, pairs = pd.factorize(source * count + place)
+            return self._means(pair, len(pairs)).binned(pairs % count, count)
+        means, weights, *_ = self._means(place, count)
+        squares, counts = (
+            np.array([np.bincount(place, row, count) for row in rows])
+            for rows in (self.weights * (self.values - means[:, place]) ** 2, self.weights > 0)
+        )
+        dof = np.maximum(counts - 1, 0)
+        overall = squares.sum(axis=1, keepdims=True) / dof.sum(axis=1, keepdims=True).clip(1)
+        # With its neighbours, and twice as far above 1 as chance would put it.
+        nearby, dof = (convolve1d(each, np.ones(5), mode="constant") for each in (squares, dof))
+        local = nearby / dof.clip(1) / (1 + 2 * np.sqrt(2 / dof.clip(1)))
+        return ResidualChannels(means, weights / np.maximum(np.maximum(overall, local), 1))
+
+    def _means(self, place: Array, count: int) -> "ResidualChannels":
+        weights, sums = (
+            np.array([np.bincount(place, row, count) for row in rows])
+            for rows in (self.weights, self.weights * self.values)
+        )
+        return ResidualChannels(sums / np.maximum(weights, 1e-300), weights)
+
+    def explained(self, design: Array) -> tuple[Array, Array]:
+        """By channel: the chi-square that `design` [window, function] takes, and its amounts."""
+        weighted = design.T * self.weights[:, None]
+        normal, pulls = weighted @ design, weighted @ self.values[..., None]
+        amounts = np.linalg.pinv(normal, 1e-11, hermitian=True) @ pulls
+        return (pulls * amounts).sum(axis=(1, 2)), amounts[..., 0]
+
+    def gains_of_steps(self, smooth: Array) -> Array:
+        """For a step at each window: the chi-square that it explains beyond `smooth`."""
+        places, priors = np.arange(len(smooth)), np.zeros((_CHANNELS, smooth.shape[1]))
+        series = np.stack([self.weights, self.weights * self.values], axis=-1)
+        pulls, precisions = changes_in_channels(places, (places, 1.0), series, smooth, priors)
+        floor = _LEAST_PRECISION * self.weights.sum(axis=1, keepdims=True)
+        return np.asarray(
+            (pulls[:, STEP] ** 2 / np.maximum(precisions[:, STEP], floor)).sum(axis=0)
+        )

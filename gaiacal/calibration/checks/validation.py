@@ -1,0 +1,212 @@
+"""Residuals of stars that a profile was not fitted to, against everything that is known of them."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.special import chdtri
+
+from gaiacal.arrays import Array
+from gaiacal.calibration.checks.residuals import ResidualChannels, Residuals
+from gaiacal.calibration.screens.screening import WorkingProfile
+from gaiacal.instrument.focal_plane import FocalPlane
+from gaiacal.instrument.spectrum import G_ZERO_POINT
+from gaiacal.profiles.variables import ACROSS, BACKGROUND, MAX_GROUPS
+from gaiacal.windows.batch import WindowBatch
+
+_BINS = 6
+_TREND_BINS, _TREND_ORDER = 24, 5
+_CHANCE = 1e-7  # of a false trend, for each column and unit
+_SMALLEST = 0.02  # of a typical error bar: a smaller trend is not worth a word
+_MIN_STARS = 100
+_OF_THE_FAMILY = ("phase", "temperature")  # here its own noise shows, from 4 times the stars
+
+
+class Trend(NamedTuple):
+    """How residuals depend on one column."""
+
+    variance: float  # an unbiased estimate of their mean square, in pixels² of position
+    weight: float  # of that estimate
+    clear: bool  # it is beyond chance, and large enough to matter
+    labels: bool  # it has so few values that it could split the templates
+
+    @property
+    def size(self) -> float:
+        return max(self.variance, 0.0) ** 0.5
+
+
+class Validation(NamedTuple):
+    """`bins` has, for each axis, [centre, stars, mean residual in µas, its error, mean chi-square].
+
+    The residual is None where there are no reference positions.
+    """
+
+    bins: dict[str, list[list[Any]]]
+    trends: dict[str, Trend]
+
+    @property
+    def clear_trends(self) -> dict[str, Trend]:
+        return {column: trend for column, trend in self.trends.items() if trend.clear}
+
+    def after(self, earlier: "Validation") -> "Validation":
+        """With what earlier runs showed. These stars weigh against that only as far as they can."""
+        trends = self.clear_trends
+        for column, old in earlier.clear_trends.items():
+            new = self.trends.get(column, Trend(0.0, 0.0, False, old.labels))
+            weight = old.weight + new.weight
+            variance = (old.variance * old.weight + new.variance * new.weight) / weight
+            trends[column] = Trend(
+                variance, weight, new.clear or 4 * variance > old.variance, old.labels
+            )
+
+        def stars(rows: list[list[Any]]) -> int:
+            return sum(row[1] for row in rows)
+
+        # The newest of like size, since it tests the newest profile.
+        richer = {
+            axis: rows
+            for axis, rows in earlier.bins.items()
+            if stars(rows) > 2 * stars(self.bins.get(axis, []))
+        }
+        return Validation(self.bins | richer, trends)
+
+
+class HeldOutStars(NamedTuple):
+    """One unit's, as its profile fits them."""
+
+    axes: dict[str, Array]  # which are always binned
+    others: Mapping[str, Array]
+    residuals: ResidualChannels
+    chi2: Array
+
+    @classmethod
+    def of(
+        cls,
+        batch: WindowBatch,
+        others: Mapping[str, Array],
+        found: Residuals,
+        rows: Array,
+        working: WorkingProfile,
+        instrument: FocalPlane,
+        total_flux: float,
+    ) -> "HeldOutStars":
+        """Of the windows at these rows.
+
+        `others` are the table's other columns, and `total_flux` that of the working profile.
+        """
+        residuals = ResidualChannels.of(found, batch, rows, working.family)
+        batch, fitted = batch.take(rows), found.fit[rows]
+        groups = working.effects.layout.group_labels
+        exposures = [instrument.exposure_s(int(batch.unit[0]), labels) for labels in groups]
+        exposure_s = np.take(exposures, fitted.group)
+        axes = {
+            "phase": (fitted.position - batch.window_start + 0.5) % 1 - 0.5,
+            "temperature": batch.colour,
+            "magnitude": G_ZERO_POINT - 2.5 * np.log10(fitted.flux * total_flux / exposure_s),
+            ACROSS.name: batch.ac_position,
+            BACKGROUND.name: batch.background,
+            **dict(zip(working.rows.variables, batch.variables, strict=True)),
+        }
+        others = {name: values[rows] for name, values in others.items()}
+        others["window_start"] = batch.window_start
+        return cls(axes, others, residuals, fitted.chi2)
+
+    @property
+    def columns(self) -> dict[str, Array]:
+        return {**self.others, **self.axes}
+
+    def validation(self, instrument: FocalPlane, common: Mapping[str, Trend]) -> Validation:
+        """`common` are the clear trends of its kin together."""
+        trends = trends_among([self])
+        trends |= {
+            name: trend
+            for name, trend in common.items()
+            if not trends.get(name, trend._replace(clear=False)).clear
+        }
+        columns, bins = self.columns, {}
+        for axis in (
+            *self.axes,
+            *(name for name, trend in trends.items() if trend.clear and name in columns),
+        ):
+            if rows := _bins(columns[axis], self.residuals, self.chi2, instrument.uas_per_pixel):
+                if axis == "temperature":
+                    rows = [[_short(instrument.bins.temperature(row[0])), *row[1:]] for row in rows]
+                bins[axis] = rows
+        return Validation(bins, trends)
+
+
+def trends_among(units: Sequence[HeldOutStars]) -> dict[str, Trend]:
+    """Those that all these units have alike, by column."""
+    values, weights, errors, sources = zip(*(each.residuals for each in units), strict=True)
+    residuals = ResidualChannels(
+        np.hstack(values), np.hstack(weights), float(np.median(errors)), np.concatenate(sources)
+    )
+    found = {}
+    tables = [each.columns for each in units]
+    for name in dict.fromkeys(name for table in tables for name in table):
+        column = np.concatenate(
+            [table.get(name, np.nan * each.chi2) for table, each in zip(tables, units, strict=True)]
+        )
+        if trend := _trend(name, column, residuals):
+            found[name] = trend
+    return found
+
+
+def _trend(column: str, values: Array, residuals: ResidualChannels) -> Trend | None:
+    known = np.isfinite(values)
+    ordered = np.sort(values[known])
+    distinct = ordered[np.diff(ordered, prepend=-np.inf) > 0]
+    if len(distinct) < 2 or len(ordered) < _MIN_STARS:
+        return None
+    labels = len(distinct) <= MAX_GROUPS
+    # By rank, so that a few absurd values cannot hide a trend.
+    edges = (
+        distinct[1:] if labels else ordered[np.arange(1, _TREND_BINS) * len(ordered) // _TREND_BINS]
+    )
+    count, weights = len(edges) + 1, residuals.weights if known.all() else residuals.weights * known
+    binned = residuals._replace(weights=weights).binned(
+        np.searchsorted(edges, values, "right"), count
+    )
+    design = (
+        np.eye(count)
+        if labels
+        else np.polynomial.legendre.legvander(np.linspace(-1, 1, count), _TREND_ORDER)
+    )
+    chi2 = binned.explained(design)[0] - binned.explained(np.ones((count, 1)))[0]
+    dof, totals = design.shape[1] - 1, binned.weights.sum(axis=1)
+    chi2 /= 1 + (column in _OF_THE_FAMILY)
+    # Shapes count only where there are no references, which show what a change of shape costs.
+    counted = (totals > 0) & ((np.arange(len(totals)) < 2) == binned.weights[0].any())
+    clear = counted & (chi2 > chdtri(dof, _CHANCE))
+    if not counted.any():
+        return None
+    chosen = clear if clear.any() else counted
+    variance = float(((chi2 - dof)[chosen] / totals[chosen]).sum())
+    matters = bool(clear.any()) and variance > (_SMALLEST * residuals.typical_error) ** 2
+    return Trend(variance, float(1 / (totals[counted] ** -2.0).sum()), matters, labels)
+
+
+def _bins(values: Array, residuals: ResidualChannels, chi2: Array, scale: float) -> list[list[Any]]:
+    known = np.isfinite(values)
+    if not known.any() or not (extent := np.ptp(values[known])):
+        return []
+    place = ((values[known] - values[known].min()) * (_BINS - 1e-9) / extent).astype(int)
+    offset, weight = residuals.values[0] * scale, residuals.weights[0] / scale**2
+    totals, stars, weights, sums, chi2 = (
+        np.bincount(place, column[known], _BINS)
+        for column in (values, np.ones(len(values)), weight, weight * offset, chi2)
+    )
+    return [
+        [
+            _short(totals[n] / stars[n]),
+            int(stars[n]),
+            _short(sums[n] / weights[n]) if weights[n] else None,
+            _short(weights[n] ** -0.5) if weights[n] else None,
+            _short(chi2[n] / stars[n]),
+        ]
+        for n in np.flatnonzero(stars)
+    ]
+
+
+def _short(value: Array) -> float:
+    return float(f"{value:.4g}")

@@ -1,0 +1,1 @@
+"""The profiles of two-dimensional windows, and the level at which their pixels saturate."""

@@ -1,0 +1,312 @@
+"""Fitting two-dimensional profiles, each with its stars' places and fluxes eliminated."""
+
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from typing import NamedTuple, Self
+
+import attrs
+import numpy as np
+from scipy import sparse
+
+from gaiacal.arrays import Array
+from gaiacal.calibration.screens.thresholds import expected_chi2_of
+from gaiacal.inference import loop
+from gaiacal.inference.evidence import starting_scales, sweep
+from gaiacal.inference.priors import DataSet, Factor, Loadings, ScalePrior, Scales
+from gaiacal.inference.solver import Posterior
+from gaiacal.inference.sums import Sums
+from gaiacal.kernels.line.fit import chi2_quantile
+from gaiacal.kernels.matrices import mirror
+from gaiacal.kernels.stamp.fit import FIXED, LEAST_VARIANCE, StampFit, fit_stamps
+from gaiacal.kernels.stamp.images import BACKGROUND, FLUX, POSITION, Images, images_of
+from gaiacal.kernels.stamp.packing import Line, PackedStamp, Shapes
+from gaiacal.model.stamp_shapes import StampLayout
+from gaiacal.profiles.stamp import StampProfile
+from gaiacal.threads import parallel_map
+from gaiacal.windows.stamps import Stamps
+
+_AT_ONCE, _MATRIX_AT_ONCE = 1024, 64  # windows: either takes about 10 MB
+_ROUNDING = 1e-5  # the share that is added to a diagonal, to outweigh single precision
+_IN_MATRIX = 30_000, (400, 1200)  # windows: of all profiles, and of each
+_STEEPNESS = (2.0, 8.0)  # a pixel
+_SIGMAS = 4.0  # beyond which a fit is too poor to use
+_SCATTER, _DEPARTURE = 1.2, 0.3  # of a scale's logarithm; a unit's own scale over its telescope's
+_SPOILED, _ATTEMPTS = 2.0, 3  # a ratio of a star's chi-squares; and see `_Pixels`
+_SAME_MATRIX = 0.25  # the share of the weight that new stars may have while a matrix serves again
+
+
+@attrs.frozen(eq=False)
+class StampSample:
+    """The calibration stars of one profile.
+
+    Args:
+        stamps: Their pixels.
+        values: [window, coordinate] for the regressors.
+        stars: [window, unknown], roughly.
+        path: What it shares its profile with, and what it is called.
+        line, reference: See `Shapes` and `fit_stamps`.
+    """
+
+    stamps: Stamps
+    values: Array
+    stars: Array
+    path: tuple[Hashable, Hashable] = (0, 0)
+    line: Line | None = None
+    reference: Array | None = None
+
+    def shapes(self, profile: StampProfile) -> Shapes:
+        return Shapes.of(profile, self.values, self.stamps, self.line)
+
+
+class Fitted(NamedTuple):
+    """One profile as it stands, and its stars."""
+
+    profile: StampProfile
+    fit: StampFit
+    weights: Array  # of each star; 0 if it is not used
+    rare: Array  # whether it must be in the matrix
+    sums: Sums | None = None
+    in_matrix: Array = np.zeros(1)  # the weights with which that was made
+
+
+class _Model(NamedTuple):
+    profiles: list[Fitted]
+    scales: Scales
+
+
+def fit_profiles(
+    samples: Sequence[StampSample],
+    start: StampProfile,
+    layouts: Sequence[StampLayout],
+    iterations: int = _ATTEMPTS,
+    tick: Callable[[float], None] = lambda _: None,
+) -> list[Fitted]:
+    """Fit a profile to each sample, with a step in each of the layouts, which may grow.
+
+    `tick` is told after each step what share of the whole work that was.
+    """
+    model = _Model(parallel_map(lambda each: _screened(each, start, each.stars), samples), {})
+    work = np.array([len(layout.unknowns) for layout in layouts]) ** 1.5
+    stages = [
+        _Pixels(samples, *pair, tick) for pair in zip(layouts, work / work.sum(), strict=True)
+    ]
+    stages[-1].attempts = min(iterations, _ATTEMPTS)
+    profiles = loop.fit(model, stages, iterations).profiles
+    return parallel_map(lambda pair: _with_residual(*pair), zip(samples, profiles, strict=True))
+
+
+@attrs.define
+class _Pixels:
+    """What the loop does with two-dimensional windows, in one layout of the unknowns.
+
+    A step that spoils the fits of some stars is taken back: they show what the stars in the matrix
+    do not, and join it. The next layout then takes the step again. The last layout has `attempts`
+    for that, and keeps the step of its last attempt.
+    """
+
+    _samples: Sequence[StampSample]
+    _layout: StampLayout
+    _share: float  # of the work
+    _tick: Callable[[float], None]
+    attempts: int = 0
+
+    def screened(self, model: _Model) -> _Model:
+        """The stars were fitted and screened already, to check the last step."""
+        return model
+
+    def sums(self, model: _Model) -> list[Fitted]:
+        most = int(np.clip(_IN_MATRIX[0] // len(self._samples), *_IN_MATRIX[1]))
+        pairs = zip(self._samples, model.profiles, strict=True)
+        return parallel_map(lambda pair: _with_sums(*pair, self._layout, most), pairs)
+
+    def solved(self, model: _Model, sums: list[Fitted]) -> tuple[_Model, bool]:
+        samples, layout, numbers = self._samples, self._layout, range(len(sums))
+        loadings, self.attempts = _loadings(layout), self.attempts - 1
+        data = [_data_set(samples[n], sums[n], layout, loadings, len(sums) > 1) for n in numbers]
+
+        def stepped(n: int, posterior: Posterior) -> Fitted:
+            sample, old = samples[n], sums[n]
+            table = layout.coefficients(posterior.coefficients, old.profile.coefficients.shape)
+            stars = np.where(old.fit.located[:, None], old.fit.stars, sample.stars)
+            new = _screened(sample, attrs.evolve(old.profile, coefficients=table), stars)
+            spoiled = (old.weights > 0) & (new.fit.chi2 > _SPOILED * (old.fit.chi2 + 1)) & ~old.rare
+            if self.attempts and spoiled.any():
+                _add_to_matrix(data[n].sums, sample, old, layout, old.weights * spoiled)
+                return old._replace(rare=old.rare | spoiled)
+            return new._replace(rare=old.rare, sums=old.sums, in_matrix=old.in_matrix)
+
+        scales, _, after = sweep(data, starting_scales(data, model.scales), stepped)
+        self._tick(self._share)
+        taken_back = any(after[n].fit is sums[n].fit for n in numbers)
+        return _Model(after, scales), self.attempts <= 0 or not taken_back
+
+    def extended(self, model: _Model) -> None:
+        """Steps in time are those of the one-dimensional profile."""
+
+
+def _screened(sample: StampSample, profile: StampProfile, stars: Array) -> Fitted:
+    fit = fit_stamps(sample.shapes(profile), stars, sample.reference)
+    flux, weights = fit.stars[:, FLUX], np.zeros(len(stars))
+    if (rows := np.flatnonzero(fit.located)).size:
+        rows = rows[np.argsort(flux[rows])]
+        excess = fit.chi2[rows] / chi2_quantile(0.0, fit.dof[rows])
+        expected = expected_chi2_of(flux[rows], excess, float(np.median(fit.dof[rows])))
+        profile = attrs.evolve(profile, expected_chi2=expected)
+        rows = rows[~fit.is_poor(expected(np.abs(flux)), _SIGMAS)[rows]]
+        weights[rows] = 1 / expected(flux[rows])
+    return Fitted(attrs.evolve(profile, windows=len(rows)), fit, weights, weights < 0)
+
+
+class _Linearised(NamedTuple):
+    """Some stars about their best fits. Arrays are [window, along, across]."""
+
+    images: Images
+    flux: Array
+    weights: Array
+    residuals: Array
+
+    @classmethod
+    def of(cls, sample: StampSample, state: Fitted, packed: PackedStamp, rows: Array) -> Self:
+        stamps, stars = sample.stamps.take(rows), state.fit.stars[rows]
+        line = sample.line and Line(*(each[rows] for each in sample.line))
+        shapes = Shapes([packed], np.zeros(len(rows), int), sample.values[rows], stamps, line)
+        images = images_of(shapes, stars, with_shapes=True)
+        flux, sky = (stars[:, n, None, None].astype(np.float32) for n in (FLUX, BACKGROUND))
+        floor = sky.clip(0) + stamps.read_variance[:, None, None].astype(np.float32)
+        light, known = flux * images.values, np.isfinite(stamps.pixels)
+        weights = known / np.maximum(light.clip(0) + floor, LEAST_VARIANCE)
+        return cls(images, flux, weights, np.where(known, stamps.pixels - sky - light, 0))
+
+    def scores(self, products: Array) -> Array:
+        """[window, product]. At their best fits, the stars' own unknowns take nothing from them."""
+        return self._projected(self.residuals, products)
+
+    def _projected(self, pixels: Array, products: Array) -> Array:
+        """[..., window, product]: weighted sums of the pixels times each product's image."""
+        pulls = self.flux * self.weights * pixels
+        return np.asarray((self.images.along.mT @ pulls @ self.images.across)[..., *products])
+
+    def information(self, regressors: Array, products: Array, own_precisions: Array) -> Array:
+        """The matrix of unknowns that are each a regressor times a product, with the stars' own
+        unknowns eliminated. Only its lower triangle holds, and the products must rise across scan.
+
+        Args:
+            regressors: [window, unknown].
+            products: [along or across, unknown].
+            own_precisions: [window, unknown of the star]: what is known of those beforehand.
+        """
+        images, (along, across) = self.images, products
+        # A product is separable, so each row of pixels is summed across scan first.
+        rows = (images.across.mT[:, None] * self.weights[:, :, None]) @ images.across[:, None]
+        rows = rows.reshape(-1, *rows.shape[2:])
+        design = (self.flux * images.along).take(along, 2) * regressors[:, None]
+        design, matrix = design.reshape(len(rows), -1), np.zeros((len(along),) * 2, np.float32)
+        counts = np.bincount(across, minlength=rows.shape[1])
+        for shape, (count, first) in enumerate(zip(counts, counts.cumsum() - counts, strict=True)):
+            later = rows[:, shape, shape:].repeat(counts[shape:], axis=1)
+            later *= design[:, first:]
+            matrix[first:, first : first + count] = later.T @ design[:, first : first + count]
+        matrix[np.diag_indices(len(matrix))] *= 1 + _ROUNDING
+
+        slopes = (self.flux * images.by_position, self.flux * images.by_offset)
+        own = np.array([*slopes, images.values, np.ones_like(images.values)], float)
+        normal = np.einsum("awij,bwij->wab", own * self.weights, own)
+        normal += own_precisions[:, None] * np.eye(len(own))
+        shared = self._projected(own, products).swapaxes(0, 1) * regressors[:, None]
+        taken = np.linalg.inv(np.linalg.cholesky(normal)) @ shared
+        taken = taken.reshape(-1, len(matrix)).astype(np.float32)
+        return np.asarray(matrix - taken.T @ taken)
+
+
+def _with_sums(sample: StampSample, state: Fitted, layout: StampLayout, most: int) -> Fitted:
+    """All stars are in the gradient, and about the `most` in the matrix."""
+    packed, stamps = PackedStamp(state.profile), sample.stamps
+    table = state.profile.regressors(sample.values, stamps.gate)
+    anchor, sums = layout.unknowns_of(state.profile.coefficients), state.sums
+    before, added = state.in_matrix, state.weights * (state.in_matrix == 0)
+    few_new = added.sum() < _SAME_MATRIX * state.weights.sum()
+    if sums is not None and sums.unknowns is layout.unknowns and few_new:
+        # All weights rise as the profile improves, so the matrix serves again at another scale.
+        light = np.nan_to_num(state.fit.stars[:, FLUX]).clip(0)
+        sums.scale(factor := (state.weights @ light) / (before @ light))
+        before = before * factor
+    else:
+        sums, before = Sums.empty(layout.unknowns, anchor), state.weights
+        weights = _thinned(table, stamps, np.nan_to_num(state.fit.stars), before, most)
+        _add_to_matrix(sums, sample, state, layout, np.where(state.rare, before, weights))
+    gradient = np.zeros(len(layout.unknowns))
+    for rows in _in_parts(np.arange(len(stamps)), state.weights, _AT_ONCE):
+        scores = _Linearised.of(sample, state, packed, rows).scores(layout.products)
+        values = table[rows] * state.weights[rows, None]
+        gradient += (values.T @ scores)[layout.unknowns.present]
+    sums = attrs.evolve(sums, anchor=anchor, gradient=gradient)
+    return state._replace(sums=sums, in_matrix=before)
+
+
+def _add_to_matrix(
+    sums: Sums, sample: StampSample, state: Fitted, layout: StampLayout, weights: Array
+) -> None:
+    packed, stamps = PackedStamp(state.profile), sample.stamps
+    table = state.profile.regressors(sample.values, stamps.gate)
+    known = np.zeros((len(stamps), 4))
+    known[:, BACKGROUND] = np.isfinite(stamps.background) * FIXED
+    known[:, POSITION] = 0 if sample.reference is None else sample.reference[:, 1]
+    products = layout.products[:, layout.unknowns.shape]
+    order = np.argsort(products[1], kind="stable")
+    matrix = np.zeros((len(order),) * 2)
+    for rows in _in_parts(np.arange(len(stamps)), weights, _MATRIX_AT_ONCE):
+        values = (table[rows] * np.sqrt(weights[rows, None]))[:, layout.unknowns.regressor[order]]
+        linearised = _Linearised.of(sample, state, packed, rows)
+        matrix += linearised.information(values.astype(np.float32), products[:, order], known[rows])
+    back = np.argsort(order)
+    sums.add_matrix(mirror(matrix)[back][:, back])
+
+
+def _in_parts(rows: Array, weights: Array, size: int) -> Iterator[Array]:
+    rows = rows[weights[rows] > 0]
+    return (rows[first : first + size] for first in range(0, len(rows), size))
+
+
+def _thinned(regressors: Array, stamps: Stamps, stars: Array, weights: Array, most: int) -> Array:
+    """Weights with which some stars stand for all. Those that few others resemble are all kept."""
+    if np.count_nonzero(weights) <= most:
+        return weights
+    # Only the stars that are furthest from their window's middle show the ends of the shapes.
+    places = np.where(weights[:, None] > 0, stars[:, :2], np.median(stars[weights > 0, :2], axis=0))
+    ends = np.hstack([places, -places]) + np.outer(stamps.smear, [0, 0.5, 0, 0.5])
+    design = np.hstack([regressors, *(np.exp(k * (ends - ends.max(axis=0))) for k in _STEEPNESS)])
+    design *= np.sqrt(weights * stars[:, FLUX].clip(0))[:, None]
+    leverage = (design @ np.linalg.pinv(design.T @ design, hermitian=True) * design).sum(axis=1)
+    chances = np.clip(most * leverage / leverage.sum(), 1e-9, 1)
+    return np.asarray(weights / chances * (np.diff(np.floor(chances.cumsum()), prepend=0) > 0))
+
+
+def _loadings(layout: StampLayout) -> list[Loadings]:
+    """For each regressor: each of its unknowns by itself."""
+    identity = sparse.eye_array(len(layout.unknowns), format="csr")
+    places = (row[row >= 0] for row in layout.unknowns.place)
+    return [Loadings(identity[each], layout.sizes[: len(each)]) for each in places]
+
+
+def _data_set(
+    sample: StampSample, state: Fitted, layout: StampLayout, loadings: list[Loadings], shares: bool
+) -> DataSet:
+    assert state.sums is not None
+    factors = []
+    for number, (component, rows) in enumerate(zip(layout.components, loadings, strict=True)):
+        name, size = f"{component.name} {number}", component.size
+        factors.append(Factor(ScalePrior(name, size, _SCATTER), sample.path[0], rows))
+        if shares:
+            prior = ScalePrior(f"{name} ±", size * _DEPARTURE, _SCATTER)
+            factors.append(Factor(prior, sample.path, rows))
+    used = state.weights > 0
+    information = float(state.weights[used] @ state.fit.errors[used, 1] ** -2)
+    return DataSet(state.sums, np.zeros(len(layout.unknowns)), factors, information, sample.path)
+
+
+def _with_residual(sample: StampSample, state: Fitted) -> Fitted:
+    stamps, stars = sample.stamps, state.fit.stars
+    images = images_of(sample.shapes(state.profile), stars).values
+    flux, used = stars[:, FLUX, None, None], state.weights > 0
+    residuals = (stamps.pixels - stars[:, BACKGROUND, None, None] - flux * images)[used]
+    mean = np.nansum(residuals, axis=0) / (np.isfinite(residuals) * flux[used]).sum(axis=0).clip(1)
+    return state._replace(profile=attrs.evolve(state.profile, residual=mean), sums=None)

@@ -1,0 +1,233 @@
+"""The two-dimensional part of a run.
+
+The profiles come from a sample of each span's windows, chosen by their fingerprints. The bank keeps
+that sample, so that the windows of a later run join it.
+"""
+
+import json
+from collections.abc import Callable, Iterable, Mapping
+from functools import partial
+from typing import NamedTuple, Self
+
+import attrs
+import numpy as np
+
+from gaiacal.arrays import Array, group_rows
+from gaiacal.bank.stamps import coordinates_of, line_of
+from gaiacal.calibration.checkpoint import fields_among, named_arrays
+from gaiacal.calibration.inputs.routing import Router
+from gaiacal.calibration.pixels.fitting import Fitted, StampSample, fit_profiles
+from gaiacal.kernels.line.fit import fit
+from gaiacal.kernels.line.packing import PackedProfiles
+from gaiacal.kernels.stamp.fit import first_guess, fit_stamps
+from gaiacal.kernels.stamp.images import FLUX, OFFSET, POSITION
+from gaiacal.model.stamp_shapes import compressed, first_profile
+from gaiacal.profiles.signals import UnitSignals
+from gaiacal.profiles.stamp import IN_A_BANK, StampProfile
+from gaiacal.tables.columns.samples import SampleLayout
+from gaiacal.tables.columns.table import Columns
+from gaiacal.tables.passes.inputs import InputTables
+from gaiacal.tables.pixels import read_windows
+from gaiacal.tables.reader import WindowReader
+from gaiacal.windows.batch import BatchRows, WindowBatch
+from gaiacal.windows.flags import Flag
+from gaiacal.windows.stamps import Stamps, centre_across
+
+_MOST_SAMPLED, _IN_A_SPAN = 100_000, (400, 12_000)  # windows in the samples
+_FEWEST = 12  # in all
+_ROUNDS = (0.2, 0.2, 0.35, 0.35, 0.6, 1, 1)  # each one's share of the unknowns
+_RICH, _POOR_SHARE = 2000, 0.6  # windows in a typical sample; the most of that share with fewer
+_LOST_CHI2 = 6.0  # to compression, over a window's 216 pixels
+_TIGHT = 100.0  # the precision of a one-dimensional position as a reference, over its own
+_SHIFT = 5e-4  # pixels: the expected size of `_shifts`
+_UNFIT = int(Flag.DEFAULT_COLOUR | Flag.COLOUR_CLAMPED | Flag.UNKNOWN_GROUP | Flag.OUT_OF_RANGE)
+
+
+class PixelWindows(NamedTuple):
+    """Two-dimensional windows: their sums across scan, their pixels, and their fingerprints."""
+
+    batch: WindowBatch
+    stamps: Stamps
+    saturated: Array
+    prints: Array
+
+    def take(self, rows: Array) -> "PixelWindows":
+        return PixelWindows(
+            self.batch.take(rows), self.stamps.take(rows), *(a[rows] for a in self[2:])
+        )
+
+    def to_arrays(self, rows: BatchRows) -> dict[str, Array]:
+        """As a bank keeps them, beside its other arrays. The batch has these `rows`."""
+        arrays = named_arrays(self.batch, "summed ") | named_arrays(self.stamps, "pixels ")
+        arrays["pixels rows"] = np.array(json.dumps(rows))
+        return arrays | {"pixels saturated": self.saturated, "pixels prints": self.prints}
+
+    @classmethod
+    def from_arrays(cls, arrays: Mapping[str, Array], rows: BatchRows) -> Self | None:
+        """The windows that these arrays hold, if any, for a run that reads these `rows`."""
+        if "pixels rows" not in arrays:
+            return None
+        batch = WindowBatch.of(**fields_among(WindowBatch, arrays, "summed "))
+        return cls(
+            batch.in_rows(BatchRows(*json.loads(arrays["pixels rows"].item())), rows),
+            Stamps(**fields_among(Stamps, arrays, "pixels ")),
+            arrays["pixels saturated"],
+            arrays["pixels prints"],
+        )
+
+
+@attrs.define
+class _Samples:
+    """By span: the windows with the lowest fingerprints."""
+
+    spans: dict[int, PixelWindows] = attrs.field(factory=dict)
+
+    def merge(self, other: "_Samples") -> Self:
+        most = int(np.clip(_MOST_SAMPLED // len({0, *self.spans, *other.spans}), *_IN_A_SPAN))
+        for span, new in other.spans.items():
+            if old := self.spans.get(span):
+                new = PixelWindows(
+                    WindowBatch.concatenate([old.batch, new.batch]),
+                    Stamps.joined([old.stamps, new.stamps]),
+                    np.append(old.saturated, new.saturated),
+                    np.append(old.prints, new.prints),
+                )
+            self.spans[span] = new
+        for span, each in self.spans.items():
+            self.spans[span] = each.take(np.unique(each.prints, return_index=True)[1][:most])
+        return self
+
+
+def has_stamps(inputs: InputTables) -> bool:
+    return any(SampleLayout.of(head).may_have_pixels(head) for head in inputs.heads())
+
+
+def _sampled(router: Router, tables: Iterable[tuple[int, Columns]]) -> _Samples:
+    result = _Samples()
+    for source, columns in tables:
+        batch, found = read_windows(router.reader, columns, SampleLayout.of(columns))
+        if found:
+            _, spans, prints = router.placed(source, batch)
+            windows = PixelWindows(batch.take(found.rows), *found[1:3], prints[found.rows])
+            spans = np.where(windows.batch.excluded == 0, spans[found.rows], -1)
+            parts = {
+                span: windows.take(rows) for span, rows in group_rows(spans).items() if span >= 0
+            }
+            result.merge(_Samples(parts))
+    return result
+
+
+def sampled_pixels(
+    inputs: InputTables, router: Router, kept: Mapping[int, PixelWindows]
+) -> dict[int, PixelWindows]:
+    """By span: a sample of these windows and the `kept` ones. Empty if none of these has pixels."""
+    new = inputs.fold("Sampling pixels", partial(_sampled, router))
+    return new.merge(_Samples(dict(kept))).spans if new.spans else {}
+
+
+def stamp_profiles(
+    found: Mapping[int, PixelWindows],
+    signals: Mapping[int, UnitSignals],
+    reader: WindowReader,
+    iterations: int,
+    tick: Callable[[float], None],
+) -> dict[int, StampProfile]:
+    """By span, for those of the one-dimensional `signals` that have two-dimensional windows."""
+    rows, units = BatchRows(reader.variables, reader.keys), reader.instrument.units
+    samples = {
+        span: _sample(
+            found[span], signals[span], rows, (units[found[span].batch.unit[0]].telescope, span)
+        )
+        for span in sorted(found.keys() & signals.keys())
+    }
+    samples = {span: each for span, each in samples.items() if len(each.stamps)}
+    if sum(len(each.stamps) for each in samples.values()) < _FEWEST:
+        return {}
+    stamps, values = (
+        Stamps.joined([s.stamps for s in samples.values()]),
+        np.vstack([s.values for s in samples.values()]),
+    )
+    gates, counts = np.unique(stamps.gate, return_counts=True)
+    width = float(np.max(stamps.pixels.shape[2] + stamps.smear))
+    start, layout = first_profile(
+        (float(np.median([signals[span].family.fwhm for span in samples])), _width_across(stamps)),
+        (stamps.pixels.shape[1] / 2 + 1, width / 2 + 1),
+        IN_A_BANK,
+        np.nan_to_num([np.fmin.reduce(values), np.fmax.reduce(values)]).T,
+        np.delete(gates, counts.argmax()).tolist(),
+        on_a_line=True,
+    )
+    rich = np.median([len(each.stamps) for each in samples.values()]) >= _RICH
+    shares = np.multiply(_ROUNDS, 1 if rich else _POOR_SHARE)
+    layouts = {share: layout.shallower(share) for share in shares}
+    stages = [layouts[share] for share in shares]
+    fitted = fit_profiles(list(samples.values()), start, stages, iterations, tick)
+    profiles = {}
+    for (span, sample), state in zip(samples.items(), fitted, strict=True):
+        if (used := state.weights > 0).any():
+            flux = float(np.quantile(sample.stars[used, FLUX], 0.9))
+            profile = compressed(state.profile, flux, _LOST_CHI2)
+            profiles[span] = attrs.evolve(
+                profile,
+                shifts=_shifts(sample, state, profile).tolist(),
+                flux_factor=float(
+                    np.median(sample.stars[used, FLUX] / state.fit.stars[used, FLUX])
+                ),
+                centre_of_light=_centre_of_light(sample.stamps.take(used), state.fit.stars[used]),
+            )
+    return profiles
+
+
+def _sample(
+    windows: PixelWindows, signals: UnitSignals, rows: BatchRows, path: tuple[int, int]
+) -> StampSample:
+    """A whole window is held to its one-dimensional position, which keeps the two origins one."""
+    packed = PackedProfiles.of_signals(signals, rows)
+    summed = fit(windows.batch, packed)
+    usable = summed.located & (summed.flag & _UNFIT & ~int(np.median(summed.flag & _UNFIT)) == 0)
+    (batch, stamps, saturated, _), summed = windows.take(np.flatnonzero(usable)), summed[usable]
+    stars = first_guess(stamps)
+    stars[:, POSITION], stars[:, FLUX] = summed.position - batch.window_start, summed.flux
+    reference = np.column_stack([stars[:, POSITION], _TIGHT / summed.position_error**2])
+    partial_sums = saturated | (summed.flag & Flag.MASKED_SAMPLES.value > 0)
+    reference[partial_sums, 1] /= _TIGHT**2
+    if signals.origin == "reference":
+        told = partial_sums & np.isfinite(batch.reference_position)
+        spread = batch.stated_reference_error**2 + signals.sample.reference_scatter**2 + 1e-9
+        stars[told, POSITION] = (batch.reference_position - batch.window_start)[told]
+        reference[told] = np.column_stack([stars[:, POSITION], 1 / spread])[told]
+    line = line_of(batch, packed, 0, stars)[0]
+    return StampSample(stamps, coordinates_of(batch, summed.flux), stars, path, line, reference)
+
+
+def _shifts(sample: StampSample, state: Fitted, profile: StampProfile) -> Array:
+    """What makes free fits of whole windows agree with their sums, which few shapes do not ensure.
+
+    The two have most of their noise in common, so this adds little.
+    """
+    assert sample.reference is not None
+    free = fit_stamps(sample.shapes(profile), state.fit.stars)
+    place, precision = sample.reference.T
+    whole = (
+        (state.weights > 0)
+        & free.located
+        & (precision * free.errors[:, POSITION] ** 2 > _TIGHT / 4)
+    )
+    weights = np.sqrt(precision[whole] / _TIGHT)
+    design = profile.regressors(sample.values, sample.stamps.gate)[whole] * weights[:, None]
+    apart = (free.stars[:, POSITION] - place)[whole] * weights
+    ridge = np.mean(apart**2) / _SHIFT**2 if whole.any() else 1.0
+    return np.linalg.solve(
+        design.T @ design + (ridge + 1e-9) * np.eye(design.shape[1]), apart @ design
+    )
+
+
+def _centre_of_light(stamps: Stamps, stars: Array) -> float:
+    return float(np.median(centre_across(stamps.pixels) * stamps.binning - stars[:, OFFSET]))
+
+
+def _width_across(stamps: Stamps) -> float:
+    """The FWHM in pixels, from the share of the light in the brightest column."""
+    profiles = stamps.light().sum(axis=1)
+    widths = 0.8 * stamps.binning * profiles.sum(axis=1) / profiles.max(axis=1).clip(1)
+    return float(np.clip(np.quantile(widths, 0.2), 1.2, 8))

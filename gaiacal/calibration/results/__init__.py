@@ -1,0 +1,1 @@
+"""What a finished fit gives the bank and the user."""

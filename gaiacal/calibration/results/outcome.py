@@ -1,0 +1,132 @@
+"""A finished fit, as the bank is to have it."""
+
+from collections.abc import Mapping
+
+import attrs
+import numpy as np
+
+from gaiacal.arrays import Array
+from gaiacal.calibration.checks.residuals import Residuals
+from gaiacal.calibration.checks.validation import HeldOutStars
+from gaiacal.calibration.screens import coverage
+from gaiacal.calibration.screens.screening import WorkingProfile
+from gaiacal.calibration.unit_fit import UnitFit
+from gaiacal.errors import CalibrationError
+from gaiacal.instrument.focal_plane import Unit
+from gaiacal.model.counts import WindowCounts
+from gaiacal.model.flux import across_factor, flux_factor, normalised, total_flux
+from gaiacal.model.profile import for_the_bank
+from gaiacal.model.shapes import LIMITS
+from gaiacal.profiles.effects import Conditions
+from gaiacal.profiles.noise import ExpectedChi2
+from gaiacal.profiles.responses import amount_responses
+from gaiacal.profiles.signals import CalibrationSample, UnitSignals
+from gaiacal.profiles.variables import BRIGHTNESS, INJECTION
+from gaiacal.windows.batch import WindowBatch
+from gaiacal.windows.reasons import named_rejections
+
+_LEAST_FLUX = 0.1  # of a working profile, whose core has `CORE_FLUX`
+_HIDDEN_CHI2 = 40.0  # spread over the many regressors of traps, so much may not call for any
+
+
+@attrs.frozen(eq=False)
+class Outcome:
+    """Of one unit and interval."""
+
+    fit: UnitFit  # with the screens of all runs, and as `earlier` any sums that are to be kept
+    signals: UnitSignals
+    reasons: Array  # what became of this run's windows, as in `WindowCounts`
+    unseen_traps: float  # see the function of that name
+
+    @property
+    def unit(self) -> Unit:
+        return self.fit.task.name
+
+
+def _total_flux(fit: UnitFit) -> float:
+    family = fit.working.family
+    return float(total_flux(family, np.array(family.typical_colour), fit.task.diffraction))
+
+
+def held_out_stars(
+    fit: UnitFit, batch: WindowBatch, others: Mapping[str, Array]
+) -> HeldOutStars | None:
+    """Those that pass the screens, if any do. `others` are the windows' other columns."""
+    found = Residuals.against(batch, fit.working)
+    if not len(rows := np.flatnonzero(fit.accepts(batch, found.fit))):
+        return None
+    return HeldOutStars.of(
+        batch, others, found, rows, fit.working, fit.task.instrument, _total_flux(fit)
+    )
+
+
+def unseen_traps(working: WorkingProfile, information: float) -> float:
+    """How far traps may move stars in a way that the model does not have, in pixels RMS.
+
+    A CCD has charge injections because it has traps. If the distance from those shows no effect,
+    it may be too faint for this `information`. If that distance is not given, its effect is taken
+    to be as large as that of brightness, which the same traps cause.
+    """
+    effects = working.effects
+    if INJECTION.name in effects.variables:
+        return 0.0
+    axes = {axis.name: axis for axis in effects.layout.axes if axis.varies}
+    if INJECTION.name in axes:
+        return float(np.sqrt(_HIDDEN_CHI2 / information))
+    if not (working.use_references and BRIGHTNESS.name in axes.keys() & effects.variables):
+        return 0.0
+    brightness, family = axes[BRIGHTNESS.name], working.family
+    fluxes = np.geomspace(max(brightness.low, 1), brightness.high, 20)
+    amounts = effects.amounts(family.typical_colour, 0.0, Conditions({BRIGHTNESS.name: fluxes}))
+    return float(np.std(amounts @ amount_responses(family, effects.shapes).mean(axis=0)))
+
+
+def signals_of(fit: UnitFit, counts: WindowCounts, traps: float) -> UnitSignals:
+    """The signals of a final solution, whose uncertainty allows for these `unseen_traps`.
+
+    Raises `CalibrationError` if they cannot be used.
+    """
+    assert fit.signal_uncertainty is not None
+    working, scale = fit.working, _total_flux(fit)
+    if not scale > _LEAST_FLUX:
+        raise CalibrationError(
+            "its profile has no flux; check the windows' background, or give them all in one run "
+            "with --replace"
+        )
+    uncertainty = np.asarray(working.uncertainty, np.float32)
+    # A template is usable while it adds less error than a typical calibration star has.
+    limit = max((counts.used / counts.information) ** 0.5, 3 * float(uncertainty.min()))
+    sample = CalibrationSample(
+        counts.used,
+        counts.bins.tolist(),
+        named_rejections(counts.reasons),
+        counts.information,
+        counts.typical_flux * scale,
+        float(LIMITS[fit.band.limit]),
+        working.reference_scatter,
+        working.sigmas,
+        *counts.span,
+        fit.validation.bins,
+    )
+    in_colour = flux_factor(working.family, fit.task.diffraction)
+    in_place = across_factor(working.family, fit.task.diffraction)
+    colours = counts.colours(fit.task.instrument.bins)
+    signals = UnitSignals(
+        normalised(working.family, in_colour, in_place).in_single_precision(),
+        "reference" if working.use_references else "profile",
+        ExpectedChi2(working.expected_chi2.floor, working.expected_chi2.slope / scale),
+        working.saturation,
+        sample,
+        limit,
+        uncertainty,
+        (fit.signal_uncertainty / scale).astype(np.float32),
+        attrs.evolve(
+            for_the_bank(working.effects, working.family, colours),
+            flux_factor=in_colour.coef.tolist(),
+            across_factor=in_place.coef.tolist(),
+        ),
+        working.excess,
+        float(np.hypot(traps, max([0, *(t.size for t in fit.validation.clear_trends.values())]))),
+    )
+    coverage.require_quality(signals)
+    return signals

@@ -1,0 +1,133 @@
+"""What a calibration run did."""
+
+import re
+from collections import Counter
+from typing import TYPE_CHECKING
+
+import attrs
+
+from gaiacal.arrays import as_tuple
+from gaiacal.instrument.focal_plane import Unit
+from gaiacal.windows.diagnosis import Diagnosis
+from gaiacal.windows.reasons import in_words
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+@attrs.frozen
+class UnitRecord:
+    """One unit in one interval. `problem` says why it was not calibrated, if it was not.
+
+    Args:
+        unit, valid_from: The unit, and its interval's start in UTC.
+        windows, used, rejected: How many came, how many counted, and the others by reason.
+        templates: The temperature bins that have one.
+        uncertainty_uas: The position error from the templates' own noise.
+        origin: "reference" or "profile".
+        notes: Remarks on this unit.
+        problem: Why it failed, if it did.
+    """
+
+    unit: Unit
+    valid_from: str | None
+    windows: int
+    used: int = 0
+    rejected: dict[str, int] = attrs.field(factory=dict)
+    templates: int = 0
+    uncertainty_uas: float | None = None  # the median over its templates
+    origin: str | None = None
+    notes: tuple[str, ...] = ()
+    problem: str | None = None
+
+    @property
+    def label(self) -> str:
+        """The unit and its interval, in words."""
+        return f"{self.unit} from {self.valid_from}" if self.valid_from else str(self.unit)
+
+
+@attrs.frozen
+class CalibrationRecord:
+    """Every window read is either used or counted under one reason in `rejected`.
+
+    Args:
+        revision: The bank's, after the run.
+        windows: How many were read.
+        units: A record for each unit and interval.
+        unassigned: Windows that reached no unit, by reason.
+        notes: Remarks on the run.
+        diagnosis: What was used and assumed, and what looks wrong.
+        quality: In words: how good the whole bank now is, and what would improve it.
+    """
+
+    revision: int | None  # None if the bank did not change
+    windows: int
+    units: tuple[UnitRecord, ...] = attrs.field(converter=as_tuple, repr=False)
+    unassigned: dict[str, int] = attrs.field(repr=False)  # rejected before reaching a unit
+    notes: tuple[str, ...] = ()
+    diagnosis: Diagnosis = attrs.field(factory=Diagnosis, repr=False)
+    quality: tuple[str, ...] = attrs.field(default=(), repr=False)
+
+    @property
+    def calibrated(self) -> tuple[UnitRecord, ...]:
+        """Those of the `units` that succeeded."""
+        return tuple(unit for unit in self.units if unit.problem is None)
+
+    @property
+    def failed(self) -> tuple[UnitRecord, ...]:
+        """Those that have a `problem`."""
+        return tuple(unit for unit in self.units if unit.problem is not None)
+
+    @property
+    def used(self) -> int:
+        """How many windows counted."""
+        return sum(unit.used for unit in self.units)
+
+    @property
+    def rejected(self) -> dict[str, int]:
+        """How many did not, by reason."""
+        counts = sum((Counter(unit.rejected) for unit in self.units), Counter(self.unassigned))
+        return dict(counts.most_common())
+
+    def to_frame(self) -> "pd.DataFrame":
+        """A row for each unit and interval."""
+        import pandas as pd
+
+        names = ("telescope", "ccd_row", "ccd_strip")
+        return pd.DataFrame(
+            [
+                dict(zip(names, each.unit, strict=True))
+                | attrs.asdict(each, filter=lambda field, _: field.name != "unit")
+                for each in self.units
+            ]
+        )
+
+    def __str__(self) -> str:
+        lines = [f"Read {self.windows:,} windows and used {self.used:,}."]
+        lines += [
+            f"  rejected {count:>10,}  {in_words(reason)}"
+            for reason, count in self.rejected.items()
+        ]
+        if self.revision is None:
+            lines.append("The bank is unchanged.")
+        else:
+            templates = sum(unit.templates for unit in self.calibrated)
+            units = len({record.unit for record in self.calibrated})
+            lines.append(
+                f"Revision {self.revision}: {templates:,} template(s) for {units} unit(s)."
+            )
+        lines += self.quality
+        lines += _listed("Not calibrated", [(u, u.problem) for u in self.failed if u.problem])
+        lines += _listed("Missing", [(u, note) for u in self.units for note in u.notes])
+        return "\n".join([*lines, *self.notes, *self.diagnosis.lines])
+
+
+def _listed(heading: str, remarks: list[tuple[UnitRecord, str]]) -> list[str]:
+    """One line for the remarks that differ only in their numbers."""
+    kinds: dict[str, list[tuple[UnitRecord, str]]] = {}
+    for unit, remark in remarks:
+        kinds.setdefault(re.sub(r"[\d,.]+|\(.*\)", "", remark), []).append((unit, remark))
+    return [
+        f"{heading}: {first.label}: {remark}" + f"; likewise {len(others)} more" * bool(others)
+        for (first, remark), *others in kinds.values()
+    ]

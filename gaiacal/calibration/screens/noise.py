@@ -1,0 +1,194 @@
+"""Learning what the noise model lacks, from the pilot's sample."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import attrs
+import numpy as np
+
+from gaiacal.arrays import Array, rms, robust_scatter
+from gaiacal.calibration.screens.screening import MEDIAN_SQUARE, WorkingProfile
+from gaiacal.calibration.screens.thresholds import expected_chi2_of
+from gaiacal.kernels.line.fit import Fit, chi2_quantile, fit_with_shapes
+from gaiacal.kernels.line.prediction import expected_samples
+from gaiacal.profiles.family import Support
+from gaiacal.profiles.noise import ExcessNoise, ExpectedChi2
+from gaiacal.profiles.responses import position_responses
+from gaiacal.windows.batch import WindowBatch
+from gaiacal.windows.flags import Flag
+
+_ENOUGH = 4000  # windows for a robust variance
+_MIN_STARS = 60
+_PLAINLY_MORE = 1.3  # times the stated variance, in one unit's wings
+_SIGMAS, _NOTABLE = 4.5, 0.2  # by which a strip's read variance must differ; the second is a share
+_MOSTLY = 0.8  # of the windows: where fewer lack a background, the others fix the wings
+_WING = 0.3  # a profile's edge over its fall from 0.6 of the way out, for a wing like 1 / x³
+
+
+def learned_sky(
+    working: WorkingProfile, batch: WindowBatch, fitted: Fit
+) -> tuple[float, float] | None:
+    """The mean and scatter of the true backgrounds, if they are fitted in these good windows.
+
+    Within one window, a constant δ under the profile cannot be told from the background. Between
+    windows it can: the fitted level is sky + δ × flux, and the sky does not grow with a star's
+    flux. Where all stars are equally bright, δ comes from the fall of the wings instead.
+    """
+    free = np.isnan(batch.background)
+    if not len(free) or free.mean() < _MOSTLY:
+        return None
+    if free.sum() < _MIN_STARS and working.sky:
+        return working.sky
+    level, flux, colour = fitted.background[free], fitted.flux[free], batch.colour[free]
+    read_variance = batch.read_noise[free] ** 2 + working.excess.variance
+    noise = (max(np.median(level), 0) + read_variance + 0.02 * flux + 1) / 3
+    design = np.column_stack(
+        [np.ones(len(flux)), flux[:, None] * np.vander(colour - colour.mean(), 3, True)]
+    )
+    expected, doubt = _from_the_wings(working)
+    prior = np.diag([0, doubt**-2, 1e4, 1e4])
+    if np.std(np.log(flux)) < 20 * np.median(fitted.flux_error[free] / flux):
+        prior[1, 1] *= 1e8  # the fluxes differ by their noise, which the levels share
+    kept, spread = np.ones(len(flux), bool), robust_scatter(level) ** 2
+    for _ in range(4):
+        weighted = design.T * (kept / (noise + spread))
+        normal = weighted @ design + prior
+        solution = np.linalg.solve(normal, weighted @ level + prior[:, 1] * expected)
+        squares = (level - design @ solution) ** 2
+        kept = squares < 36 * (noise + max(np.median(squares / MEDIAN_SQUARE - noise), 0))
+        spread = max(np.average((squares - noise)[kept], weights=(noise + spread)[kept] ** -2), 0)
+    return float(solution[0]), float(2 * np.sqrt(spread + np.median(noise)))
+
+
+def _from_the_wings(working: WorkingProfile) -> tuple[float, float]:
+    """The constant that the profile seems to lack, and the error of that guess."""
+    family = working.family
+    at_nodes = Support.of(family).at_nodes
+    profile = family.typical[at_nodes]
+    peak = int(profile.argmax())
+    sides = [side for side in (profile[peak:], profile[peak::-1]) if len(side) > 5]
+    wings = [max(_WING * (side[int(0.6 * len(side))] - side[-2]), 0) for side in sides]
+    lacking = [wing - side[-2] for wing, side in zip(wings, sides, strict=True)]
+    return float(np.mean(lacking or 0)), float(np.mean(wings or 0) + 1e-3 * profile.max())
+
+
+def _at_the_ends(working: WorkingProfile, batch: WindowBatch, fitted: Fit) -> tuple[Array, Array]:
+    """Each window's first residual less its last, over √2; and the variance that is stated."""
+    present = np.isfinite(batch.samples)
+    ends = np.array([present.argmax(axis=0), len(present) - 1 - present[::-1].argmax(axis=0)])
+    packed, rows = working.packed, np.arange(len(batch))
+    model = expected_samples(batch, packed, 0, fitted.position, fitted.flux)[0][ends, rows]
+    variances = np.maximum(model.mean(axis=0) + fitted.background + batch.read_noise**2, 1.0)
+    return np.diff(batch.samples[ends, rows] - model, axis=0)[0] / 2**0.5, variances
+
+
+class Wings(NamedTuple):
+    """What one unit's windows show of their read noise."""
+
+    differences: Array  # see `_at_the_ends`
+    variances: Array
+    read_noise: Array  # as stated
+    core: Array  # odd residuals of the brighter stars, squared: 1 on average if the gain is right
+
+
+def wing_residuals(working: WorkingProfile, batch: WindowBatch) -> Wings:
+    batch = batch.take(np.arange(0, len(batch), len(batch) // _ENOUGH + 1))
+    fitted, shapes = fit_with_shapes(batch, working.packed)
+    rows = np.flatnonzero((fitted.flag & ~int(Flag.POOR_FIT) == 0) & (batch.excluded == 0))
+    bright = rows[np.argsort(fitted.flux[rows])[len(rows) // 2 :]]
+    core = shapes.amounts[1, bright] ** 2 * shapes.weights[1, bright]
+    return Wings(
+        *_at_the_ends(working, batch.take(rows), fitted[rows]), batch.read_noise[rows], core
+    )
+
+
+def strip_variance(units: Sequence[Wings]) -> list[tuple[float, float] | None]:
+    """For each: the read noise that it states and the one that all show, if those differ clearly.
+
+    Not where the cores are as much too noisy as the wings, as with a wrong gain.
+    """
+    together = Wings(*map(np.concatenate, zip(*units, strict=True)))
+    if len(together.core) < _MIN_STARS:
+        return [None] * len(units)
+    stated, (extra, error) = float(np.median(together.read_noise)), _extra(together)
+    of_wings = np.log1p(extra / np.quantile(together.variances, 0.25))
+    of_core = np.log(np.median(together.core) / MEDIAN_SQUARE + 1e-30)
+    clear = abs(extra) > max(_SIGMAS * error, _NOTABLE * stated**2) and abs(of_wings) > _NOTABLE / 2
+    if not clear or abs(of_core) > abs(of_wings) / 2 or stated**2 + extra <= 0:
+        return [None] * len(units)
+    found = []
+    for unit in units:
+        theirs, doubt = _extra(unit) if len(unit.core) else (extra, 0.0)
+        variance = theirs if abs(theirs - extra) > _SIGMAS * doubt else extra
+        found.append((stated, max(stated**2 + variance, 0.0) ** 0.5))
+    return list(found)
+
+
+def _extra(wings: Wings) -> tuple[float, float]:
+    """The likeliest variance to add to those that are stated, and its error."""
+    squares, lowest = wings.differences**2, -0.9 * float(wings.variances.min())
+    extra = max(float(np.median(squares / MEDIAN_SQUARE - wings.variances)), lowest)
+    for _ in range(4):
+        total = wings.variances + extra
+        weights = (squares < _SIGMAS**2 * total) / total**2 + 1e-30
+        extra = max(float(np.average(squares - wings.variances, weights=weights)), lowest)
+    return extra, float(2 / weights.sum()) ** 0.5
+
+
+def extra_variance(working: WorkingProfile, batch: WindowBatch, fitted: Fit) -> float:
+    """What the wings scatter by beyond the model, if adding that to every sample explains the core.
+
+    That is so where the sky has been subtracted, and is not so where the gain is wrong.
+    """
+    if len(batch) < _MIN_STARS or (
+        working.expected_chi2 == ExpectedChi2() and not working.excess.variance
+    ):
+        return working.excess.variance
+    rows = np.argsort(fitted.flux)[
+        np.linspace(0, len(batch) - 1, min(len(batch), _ENOUGH)).astype(int)
+    ]
+    faint = rows[: len(rows) // 2]
+    differences, variances = _at_the_ends(working, batch.take(faint), fitted[faint])
+    observed, expected = robust_scatter(differences) ** 2, float(np.median(variances))
+    if observed < expected * (_PLAINLY_MORE + 8 / np.sqrt(len(faint))):
+        return 0.0
+    trial = attrs.evolve(working, excess=ExcessNoise(float(observed - expected)))
+    again, scores = fit_with_shapes(batch.take(rows), trial.packed)
+    chi2 = np.where(again.located, again.chi2 / chi2_quantile(0.0, again.dof), 1)[: len(faint)]
+    odd = np.where(again.located, scores.amounts[1] ** 2 * scores.weights[1] / MEDIAN_SQUARE, 1)[
+        len(faint) :
+    ]
+    explained = np.median(chi2) > 0.8 and np.median(odd) < min(np.sqrt(observed / expected), 2)
+    return trial.excess.variance if explained else 0.0
+
+
+def excess_noise(working: WorkingProfile, batch: WindowBatch) -> ExcessNoise:
+    """What the error bars need, where the typical chi-square of these good windows is too high.
+
+    Noise moves a position as it moves the third derivative's score, since both are odd. A width
+    that differs from star to star raises chi-square much more, and moves positions only as far
+    as the profile is lopsided or undersampled.
+    """
+    if working.expected_chi2 == ExpectedChi2():
+        return ExcessNoise(working.excess.variance)
+    if len(batch) < _MIN_STARS / 3:
+        return working.excess
+    fitted, shapes = fit_with_shapes(batch, working.packed)
+    rows = np.flatnonzero(fitted.located & (fitted.dof > 1))
+    if len(rows) < _MIN_STARS / 3:
+        return working.excess
+    rows = rows[np.argsort(fitted.flux[rows])]
+    flux, variance = fitted.flux[rows], fitted.position_error[rows] ** 2
+    amounts, weights = shapes.amounts[:, rows], shapes.weights[:, rows]
+    odd = expected_chi2_of(flux, amounts[1] ** 2 * weights[1] / MEDIAN_SQUARE, dof=0.6)
+    bright, family = slice(len(rows) // 2, None), working.family
+    widths = _beyond_noise(amounts[0, bright], weights[0, bright] / odd(flux[bright]))
+    by_stretch = rms(
+        position_responses(family) @ (family.x * np.gradient(family.typical, family.x))
+    )
+    scatter = odd.slope * np.median((flux * variance)[bright]) + widths * by_stretch**2
+    return ExcessNoise(working.excess.variance, odd.floor, float(np.sqrt(scatter)))
+
+
+def _beyond_noise(values: Array, weights: Array) -> float:
+    return max(float(np.median(values**2 / MEDIAN_SQUARE - 1 / weights)), 0.0)

@@ -1,0 +1,248 @@
+"""Which windows are used, and with what weight. The monitor applies the same tests."""
+
+import math
+from functools import cached_property
+from typing import Any, NamedTuple, Self
+
+import attrs
+import numpy as np
+from numba.extending import register_jitable
+
+from gaiacal.arrays import Array, read_only
+from gaiacal.jit import kernel, step
+from gaiacal.kernels.line.fit import Fit, chi2_quantiles, fit_with_shapes
+from gaiacal.kernels.line.lanes import AMOUNTS, DOUBT, across_coordinate
+from gaiacal.kernels.line.packing import PackedProfiles
+from gaiacal.kernels.line.scores import STAR
+from gaiacal.profiles.effects import NO_EFFECTS, Effects
+from gaiacal.profiles.family import SignalFamily
+from gaiacal.profiles.noise import ExcessNoise, ExpectedChi2
+from gaiacal.profiles.signals import COLOUR_NODES
+from gaiacal.templates.sampling import resample
+from gaiacal.windows.batch import MAX_SAMPLES, BatchRows, WindowBatch
+from gaiacal.windows.flags import FAILED, Flag
+from gaiacal.windows.reasons import FIRST_RULE, Reason
+
+MIN_SIGNAL_TO_NOISE = 10.0
+MEDIAN_SQUARE = 0.4549  # of a unit normal
+_EXACT = 1e-7  # pixels: the error of a reference position that has none
+_ONE_SAMPLE = 0.8  # of a poor fit's excess chi-square, if a cosmic ray is to blame
+_JUDGED = (
+    *("window_start", "colour", "ac_position", "background", "read_noise"),
+    *("reference_position", "reference_error", "time", "excluded"),
+)
+_RULES = np.dtype(
+    [
+        ("flux_cap", float),
+        ("sigmas", float),
+        ("chi2_limits", float, MAX_SAMPLES + 1),
+        ("reference_scatter", float),
+        ("sky", float),
+        ("sky_precision", float),
+        ("use_references", bool),
+        ("needs_colour", bool),
+        ("uncertainty", float, COLOUR_NODES),
+    ],
+    align=True,
+)
+
+# A flag that bars a window, in order of precedence.
+_BARRING = np.array(
+    [
+        (Flag.UNKNOWN_UNIT, Reason.UNKNOWN_UNIT),
+        (Flag.BAD_VALUE, Reason.BAD_VALUE),
+        (Flag.SATURATED, Reason.SATURATED),
+        (Flag.TOO_FEW_SAMPLES, Reason.TOO_FEW_SAMPLES),
+        (Flag.NO_STAR, Reason.TOO_FAINT),
+        (FAILED, Reason.NOT_FITTED),
+        (Flag.COLOUR_CLAMPED, Reason.COLOUR_OUT_OF_RANGE),
+        (Flag.VARIABLE_MISSING | Flag.UNKNOWN_GROUP, Reason.MISSING_VARIABLE),
+        (Flag.OUT_OF_RANGE, Reason.VARIABLE_OUT_OF_RANGE),
+    ]
+)
+_DEFAULT_COLOUR = int(Flag.DEFAULT_COLOUR)
+_NO_COLOUR, _TOO_FAINT = int(Reason.NO_COLOUR), int(Reason.TOO_FAINT)
+_POOR_FIT, _WRONG_REFERENCE = int(Reason.POOR_FIT), int(Reason.WRONG_REFERENCE)
+
+
+@register_jitable
+def too_faint(flux: Any, flux_error: Any, min_signal_to_noise: float) -> Any:
+    return flux < min_signal_to_noise * flux_error
+
+
+@register_jitable
+def fits_poorly(chi2: Any, limit: Any, expected: Any) -> Any:
+    """`limit` is the reduced chi-square that noise seldom passes, and `expected` scales it."""
+    return chi2 > limit * expected
+
+
+@register_jitable
+def far_from_reference(offset: Any, variance: Any, sigmas: Any) -> Any:
+    return offset * offset > sigmas * sigmas * variance
+
+
+class SourceErrors(NamedTuple):
+    """Errors that sources repeat in each of their windows, so that those cannot average them away.
+
+    A source with n windows and an error σ weighs as if each had (n − 1) σ² more variance.
+    """
+
+    source: Array = np.zeros(0, np.int64)  # rising
+    variance: Array = np.zeros(0)  # that much, in pixels²
+
+    def of(self, batch: WindowBatch) -> Array:
+        """The variance that each window's reference gains."""
+        if not len(self.source):
+            return np.zeros(len(batch))
+        place = np.searchsorted(self.source[:-1], batch.source)
+        return np.where(self.source[place] == batch.source, self.variance[place], 0)
+
+
+@attrs.frozen(eq=False)
+class WorkingProfile:
+    """A working profile for one unit, and what its stars must be like to be used."""
+
+    family: SignalFamily
+    use_references: bool
+    needs_colour: bool
+    saturation: float | None = None
+    expected_chi2: ExpectedChi2 = attrs.field(factory=ExpectedChi2)
+    reference_scatter: float = 0.0  # pixels, beyond the stated errors
+    flux_cap: float = math.inf  # a brighter star weighs as much as one of this flux
+    uncertainty: Array | float = 0.0  # of the profile, in pixels, by colour
+    sigmas: float = 4.0  # beyond which a chi-square or an offset from the reference is rejected
+
+    effects: Effects = NO_EFFECTS
+    rows: BatchRows = attrs.field(factory=BatchRows)
+    excess: ExcessNoise = attrs.field(factory=ExcessNoise)
+    sky: tuple[float, float] | None = None  # the level and scatter of backgrounds that are fitted
+    source_errors: SourceErrors = attrs.field(factory=SourceErrors)
+
+    @cached_property
+    def packed(self) -> PackedProfiles:
+        """Its errors are those of the noise model alone; the screens scale them."""
+        noise = self.expected_chi2, self.saturation, ExcessNoise(self.excess.variance)
+        return PackedProfiles.of(self.family, *noise, self.effects, self.rows, learning=True)
+
+    def on(self, x: Array) -> Self:
+        """On another stretch of the standard grid."""
+        effects = attrs.evolve(self.effects, shapes=resample(self.family.x, self.effects.shapes, x))
+        return attrs.evolve(self, family=self.family.on(x), effects=effects)
+
+    @cached_property
+    def _rule(self) -> Array:
+        sky = (self.sky[0], self.sky[1] ** -2) if self.sky else (0, 0)
+        limits = self.flux_cap, self.sigmas, chi2_quantiles(self.sigmas), self.reference_scatter
+        rule = *limits, *sky, self.use_references, self.needs_colour, self.uncertainty
+        return np.array([rule], _RULES)
+
+    def judge(
+        self, batch: WindowBatch, fitted: Fit, min_signal_to_noise: float
+    ) -> tuple[Array, Array]:
+        """Each window's `Reason`, and for those that are used, its `STAR`."""
+        columns = (*(getattr(batch, name) for name in _JUDGED), self.source_errors.of(batch))
+        windows = tuple(map(read_only, columns))
+        stars, rules = np.empty(len(batch), STAR), (self.packed.headers, self._rule)
+        return _judge(windows, fitted.columns(), rules, float(min_signal_to_noise), stars), stars
+
+    def explain(self, batch: WindowBatch, reasons: Array) -> None:
+        """Name the likely cause of each poor fit. This changes the counts, not the profile."""
+        rows = np.flatnonzero(reasons == Reason.POOR_FIT)
+        if not len(rows):
+            return
+        poor = batch.take(rows)
+        fitted, shapes = fit_with_shapes(poor, self.packed)
+        one_sample = np.abs(shapes.spike) > _ONE_SAMPLE * (fitted.chi2 - 1) * fitted.dof
+        flat_top = (poor.samples == np.nanmax(poor.samples, axis=0)).sum(axis=0) > 1
+        reasons[rows] = np.select(
+            [flat_top, one_sample & (shapes.spike > 0), shapes.amounts[0] > 0],
+            [Reason.SATURATED, Reason.COSMIC_RAY, Reason.COMPANION],
+            Reason.POOR_FIT,
+        )
+
+    def blended(self, earlier: "WorkingProfile", share: float) -> Self:
+        """With the screens of all runs: these, of this `share` of the windows, and the earlier."""
+
+        def mean(ours: Any, theirs: Any, power: int = 1) -> Any:
+            powers = np.power([ours, theirs], power)
+            return (np.average(powers, 0, [share, 1 - share]) ** (1 / power)).tolist()
+
+        chi2, noise = (
+            mean(attrs.astuple(getattr(self, name)), attrs.astuple(getattr(earlier, name)))
+            for name in ("expected_chi2", "excess")
+        )
+        return attrs.evolve(
+            self,
+            expected_chi2=ExpectedChi2(*chi2),
+            excess=ExcessNoise(*noise),
+            reference_scatter=mean(self.reference_scatter, earlier.reference_scatter, 2),
+            flux_cap=max(self.flux_cap, earlier.flux_cap),
+            sigmas=self.sigmas if 2 * share > 1 else earlier.sigmas,
+            sky=tuple(mean(self.sky, earlier.sky))
+            if self.sky and earlier.sky
+            else self.sky or earlier.sky,
+        )
+
+
+@step
+def _barred(flag: int, excluded: int, needs_colour: bool) -> int:
+    if excluded:
+        return FIRST_RULE + excluded - 1
+    if flag:
+        for entry in range(len(_BARRING)):
+            if flag & _BARRING[entry, 0]:
+                return _BARRING[entry, 1]
+    return _NO_COLOUR if needs_colour and flag & _DEFAULT_COLOUR else 0
+
+
+@kernel
+def _judge(
+    windows: Any, fitted: Any, rules: Any, min_signal_to_noise: float, stars: Array
+) -> Array:
+    start, colour, ac_position, background, read_noise, reference, stated = windows[:7]
+    time, excluded, repeated = windows[7:]
+    position, error, flux, flux_error, chi2, flag, level, dof, conditions = fitted
+    header, rule, reasons = rules[0][0], rules[1][0], np.zeros(len(stars), np.int8)
+    for row in range(len(stars)):
+        reasons[row] = _barred(flag[row], excluded[row], rule.needs_colour)
+        if not reasons[row] and too_faint(flux[row], flux_error[row], min_signal_to_noise):
+            reasons[row] = _TOO_FAINT
+        if reasons[row]:
+            continue
+        # The working profile's own doubt widens the tests, so rare colours are not shut out.
+        doubt = rule.uncertainty[int((colour[row] + 1) * (COLOUR_NODES - 1) / 2 + 0.5)] ** 2
+        expected_chi2 = header.chi2_floor + header.chi2_slope * flux[row]
+        doubt += conditions[row, DOUBT]
+        variance = (
+            max(error[row] ** 2 - conditions[row, DOUBT], 1e-6 * error[row] ** 2) * expected_chi2
+        )
+        if fits_poorly(
+            chi2[row], rule.chi2_limits[dof[row]], expected_chi2 * (1 + doubt / variance)
+        ):
+            reasons[row] = _POOR_FIT
+            continue
+        star, best = stars[row], position[row]
+        star.precision = star.pull = 0.0
+        if rule.use_references and math.isfinite(reference[row]) and not abs(stated[row]) > 1e9:
+            spread = rule.reference_scatter**2 + _EXACT**2
+            spread += stated[row] ** 2 if math.isfinite(stated[row]) else 0.0
+            offset = position[row] - reference[row]
+            if far_from_reference(offset, variance + spread + doubt, rule.sigmas):
+                reasons[row] = _WRONG_REFERENCE
+                continue
+            spread += repeated[row]
+            star.precision, star.pull = 1 / spread, offset * spread / (variance + spread)
+            best = reference[row] + star.pull
+        star.first_x = start[row] - best - conditions[row, AMOUNTS]
+        star.colour, star.time = colour[row], time[row]
+        star.across = across_coordinate(header, ac_position[row])
+        star.flux, star.level = flux[row], level[row]
+        star.read_variance = read_noise[row] ** 2 + header.extra_variance
+        star.free = 1.0 if math.isnan(background[row]) else 0.0
+        star.level_precision, star.level_pull = (
+            star.free * rule.sky_precision,
+            rule.sky - level[row],
+        )
+        star.scale, star.share = 1 / expected_chi2, min(1.0, rule.flux_cap / flux[row])
+        star.information = star.share / variance
+    return reasons

@@ -1,0 +1,121 @@
+"""Fitting a screen to the stars at hand, so that it rejects the unusual rather than the typical."""
+
+import math
+from itertools import pairwise
+
+import attrs
+import numpy as np
+
+from gaiacal.arrays import Array
+from gaiacal.calibration.screens.screening import MEDIAN_SQUARE, SourceErrors, WorkingProfile
+from gaiacal.kernels.line.fit import Fit, chi2_quantiles
+from gaiacal.profiles.noise import ExpectedChi2
+from gaiacal.windows.batch import NO_SOURCE, WindowBatch
+
+_MEDIAN_CHI2 = chi2_quantiles(0.0)
+
+_MIN_STARS = 10
+_DIRTY = 0.01  # of the windows
+
+
+def _median(values: Array) -> float:
+    return float(np.partition(values, len(values) // 2)[len(values) // 2])
+
+
+def adapted(
+    working: WorkingProfile, batch: WindowBatch, fitted: Fit, candidates: Array, sigmas: float
+) -> WorkingProfile:
+    """The screen for these fits. With too few stars to tell, it stays as it is."""
+    rows = np.flatnonzero(candidates & fitted.located)
+    if len(rows) < _MIN_STARS:
+        return working
+    rows = rows[np.argsort(fitted.flux[rows])]
+    flux = fitted.flux[rows]
+    expected_chi2 = expected_chi2_of(
+        flux, fitted.chi2[rows] / _MEDIAN_CHI2[fitted.dof[rows]], fitted.dof[rows].mean()
+    )
+    scatter = working.reference_scatter
+    offsets = fitted.position[rows] - batch.reference_position[rows]
+    referenced = np.isfinite(offsets)
+    if working.use_references and referenced.sum() >= _MIN_STARS:
+        variance = np.abs(fitted.position_error[rows] ** 2 - fitted.doubt[rows]) * expected_chi2(
+            flux
+        )
+        variance += batch.stated_reference_error[rows] ** 2
+        scatter = _extra_scatter(offsets[referenced] ** 2, variance[referenced])
+    # Many outliers mean more that lie just within the threshold, and those would bias the profile.
+    outliers = fitted.chi2[rows] > chi2_quantiles(sigmas)[fitted.dof[rows]] * expected_chi2(flux)
+    sigmas -= outliers.sum() > max(_DIRTY * len(rows), 2)
+    few = min(max(math.isqrt(len(rows)), len(rows) // 100), len(rows) // 2)
+    return attrs.evolve(
+        working,
+        expected_chi2=expected_chi2,
+        reference_scatter=scatter,
+        sigmas=float(sigmas),
+        flux_cap=3 * flux[-few - 1],
+    )
+
+
+def source_errors(
+    working: WorkingProfile, batch: WindowBatch, fitted: Fit, sampled: float
+) -> SourceErrors:
+    """What the offsets from the references show of errors that all of a source's windows share.
+
+    The windows have passed the screens, and are the `sampled` share of the unit's.
+    """
+    offset = fitted.position - batch.reference_position
+    rows = np.flatnonzero(
+        np.isfinite(offset) & (batch.source != NO_SOURCE) & working.use_references
+    )
+    ids, source, counts = np.unique(batch.source[rows], return_inverse=True, return_counts=True)
+    if not (repeated := counts > 1).any():
+        return SourceErrors()
+    variance = fitted.position_error**2 * working.expected_chi2(fitted.flux)
+    weight = 1 / (variance + batch.stated_reference_error**2 + working.reference_scatter**2)[rows]
+    total = np.bincount(source, weight)
+    squares = (np.bincount(source, weight * offset[rows]) / total)[repeated] ** 2
+    noise = 1 / total[repeated]
+    usual = _extra_scatter(squares, noise) ** 2
+    # A source that is far off, as a faint companion may make it, has an error of that size.
+    shared = np.where(squares > working.sigmas**2 * (noise + usual), squares, usual)
+    others = (counts[repeated] - 1) / min(sampled, 1)
+    return SourceErrors(ids[repeated][shared > 0], (others * shared)[shared > 0])
+
+
+def expected_chi2_of(flux: Array, excess: Array, dof: float) -> ExpectedChi2:
+    """A line through the median excess of chi-square, for stars in rising order of flux."""
+    shares = (
+        (0, 0.4, 0.7, 0.9, 1) if len(flux) >= 200 else (0, 0.5, 1) if len(flux) >= 16 else (0, 1)
+    )
+    edges = np.rint(np.multiply(shares, len(flux))).astype(int)
+    groups = [slice(*pair) for pair in pairwise(edges)]
+    x, y = (np.array([_median(values[group]) for group in groups]) for values in (flux, excess))
+    noise = 1.25 * np.sqrt(2 / dof / np.diff(edges))
+    # Up to a tenth of spoiled windows raises a median by 6%.
+    if (y < 1.06 + 3 * noise).all():
+        return ExpectedChi2()
+    weights = 1 / (np.maximum(y, 1) * noise) ** 2
+    spread = np.average((x - np.average(x, weights=weights)) ** 2, weights=weights)
+    level = np.average(y, weights=weights)
+    if spread < 1e-4 * x.mean() ** 2:
+        return ExpectedChi2(max(float(level), 1.0))
+    middle = np.average(x, weights=weights)
+    slope = max(np.average((x - middle) * y, weights=weights) / spread, 0)
+    if level - slope * middle < 1:
+        return ExpectedChi2(1.0, max(float((weights * x) @ (y - 1) / ((weights * x) @ x)), 0.0))
+    return ExpectedChi2(float(level - slope * middle), float(slope))
+
+
+def _extra_scatter(squares: Array, variance: Array) -> float:
+    """What must be added in quadrature to the errors to explain the median offset."""
+    if _median(squares / variance) < MEDIAN_SQUARE * (1.1 + 3.5 / math.sqrt(len(squares))) ** 2:
+        return 0.0
+    return math.sqrt(max(_median(squares / MEDIAN_SQUARE - variance), 0))
+
+
+def clipping_level(samples: Array) -> float | None:
+    """The level at which the detector saturates, if several different windows reach exactly it."""
+    peaks = np.fmax.reduce(np.where(np.isfinite(samples), samples, np.nan), axis=0)
+    highest = np.nanmax(peaks, initial=-np.inf)
+    totals = np.nansum(samples[:, peaks == highest], axis=0, dtype=float)
+    return float(highest) if len(np.unique(totals.round(1))) >= 4 else None

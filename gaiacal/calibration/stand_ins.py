@@ -1,0 +1,184 @@
+"""Going on from an interval whose sums are in bank format 1 or 2.
+
+Its signals become noise-free windows, spread as its real ones were and weighted to hold as much
+information. Fitting those gives sums of today's model, with the old posterior as their likelihood.
+"""
+
+import json
+from collections.abc import Mapping
+
+import attrs
+import numpy as np
+
+from gaiacal.arrays import Array
+from gaiacal.calibration.checks.validation import Trend, Validation
+from gaiacal.calibration.first_profile import started
+from gaiacal.calibration.solving import solved, with_best_band
+from gaiacal.calibration.unit_fit import Task, UnitFit
+from gaiacal.calibration.unit_groups import planned
+from gaiacal.instrument.clock import DAY, NO_TIME
+from gaiacal.kernels.line.packing import PackedProfiles
+from gaiacal.kernels.line.prediction import expected_samples
+from gaiacal.model.counts import WindowCounts
+from gaiacal.model.shapes import LIMITS, Band, Extent
+from gaiacal.profiles.family import NODES_PER_PIXEL, Support
+from gaiacal.profiles.regressors import label_code
+from gaiacal.profiles.signals import UnitSignals
+from gaiacal.profiles.variables import BACKGROUND, BRIGHTNESS, KEY_DEFAULTS
+from gaiacal.windows.batch import MAX_SAMPLES, WindowBatch
+
+_WINDOWS = 4096
+_SKY = 2e-3  # of a typical star's peak, where nothing is known of the background
+_ROUNDS = 3
+_CENTRE, _FWHM, _REFERENCED, _FLOOR, _NEEDS_COLOUR = 0, 1, 2, 4, 5  # places in the old "state"
+_EARLIER_TREND = "something that an earlier run named"
+
+
+def from_older_format(signals: UnitSignals, arrays: Mapping[str, Array], task: Task) -> UnitFit:
+    """`arrays` are the interval's statistics."""
+    state, sample = arrays["state"], signals.sample
+    counts = WindowCounts(
+        **{name: arrays[name] for name in attrs.fields_dict(WindowCounts) if name in arrays}
+    )
+    stars = signals.effects.group_stars
+    counts.groups[: len(stars)] = stars
+    counts.groups[0] += counts.used - counts.groups.sum()
+    batch, labels = _stand_ins(signals, counts, task)
+    days = (
+        range(counts.span[0] // DAY, counts.span[1] // DAY + 1) if counts.span[0] != NO_TIME else ()
+    )
+    extent = Extent(float(state[_CENTRE]), float(state[_FWHM]), bool(state[_REFERENCED]))
+    settings = attrs.evolve(task.settings, min_stars=10, min_signal_to_noise=1.0, iterations=30)
+    alone = attrs.evolve(
+        task,
+        windows=counts.used,
+        settings=settings,
+        labels=labels,
+        days=days,
+        origin=None,
+        extent=extent,
+    )
+    if extent.referenced:
+        batch = attrs.evolve(
+            batch, reference_error=np.full(len(batch), _reference_error(signals, arrays, counts))
+        )
+    else:
+        batch = attrs.evolve(batch, reference_position=np.full(len(batch), np.nan))
+    band = Band(int(np.abs(LIMITS - sample.band_limit).argmin()), float(state[_FLOOR]))
+    (fit,) = planned([attrs.evolve(started(alone, batch), band=band)], [batch])
+    for _ in range(_ROUNDS):
+        # Noise-free windows pass any screen, but for what the model does not follow yet.
+        fit = fit.with_working(uncertainty=1.0, flux_cap=np.inf)
+        total = fit.gatherer.statistics(batch, np.ones(len(batch)))
+        total.sums.scale(counts.information / total.counts.information)
+        total.counts = counts
+        total = fit.completed(
+            attrs.evolve(total, counts=attrs.evolve(counts, all_phases=np.ones_like(counts.phases)))
+        )
+        (fit,) = solved([with_best_band(fit, total, 1)], [total], sweeps=4)
+    total.counts, more = counts, json.loads(arrays["more"].tobytes()) if "more" in arrays else {}
+    fit = fit.with_working(
+        needs_colour=bool(state[_NEEDS_COLOUR]),
+        saturation=signals.saturation,
+        expected_chi2=signals.expected_chi2,
+        reference_scatter=sample.reference_scatter,
+        sigmas=sample.rejection_sigma,
+        excess=signals.excess,
+        sky=tuple(more["sky"]) if more.get("sky") else None,
+        flux_cap=0.0,
+    )
+    if any(levels := signals.effects.group_saturation):
+        by_code = dict(zip(signals.effects.layout.group_codes, levels, strict=True))
+        levels = tuple(by_code.get(code, 0.0) for code in fit.layout.regressors.group_codes)
+        fit = fit.with_working(effects=attrs.evolve(fit.working.effects, group_saturation=levels))
+    known = Trend(signals.unmodelled**2, counts.information**2, signals.unmodelled > 0, False)
+    validation = Validation(sample.validation, {_EARLIER_TREND: known})
+    return attrs.evolve(fit, task=task, earlier=total, validation=validation)
+
+
+def _evenly_spread(dimensions: int) -> Array:
+    """[dimension, window] in the unit cube: multiples of the square roots of primes."""
+    primes = [n for n in range(2, 200) if all(n % factor for factor in range(2, n))]
+    return np.asarray(np.outer(np.sqrt(primes[:dimensions]), np.arange(_WINDOWS) + 0.5) % 1)
+
+
+def _stand_ins(
+    signals: UnitSignals, counts: WindowCounts, task: Task
+) -> tuple[WindowBatch, dict[int, str]]:
+    family, bins, effects = signals.family, task.instrument.bins, signals.effects
+    axes = {axis.name: axis for axis in effects.layout.axes}
+    even = iter(_evenly_spread(7 + len(task.rows.variables)))
+
+    def drawn(name: str, otherwise: float) -> Array:
+        shares = next(even)
+        return axes[name].quantiles(shares) if name in axes else np.full(_WINDOWS, otherwise)
+
+    shares = np.append(0, counts.bins.cumsum()) / counts.bins.sum()
+    colour = np.full(_WINDOWS, counts.typical_colour)
+    if np.count_nonzero(counts.bins) > 1:
+        colour = np.interp(next(even), shares, bins.coordinate(bins.edges))
+    across = counts.across[0] + counts.across[1] * 3**0.5 * (2 * next(even) - 1)
+    group = np.searchsorted(
+        np.cumsum(np.sqrt(counts.groups)) / np.sqrt(counts.groups).sum(), next(even)
+    )
+    old = effects.layout.group_labels
+    labels = [[each.get(key, KEY_DEFAULTS.get(key, "")) for each in old] for key in task.rows.keys]
+    codes = [
+        [label_code(key, label) for label in each]
+        for key, each in zip(task.rows.keys, labels, strict=True)
+    ]
+    support, (first, last) = Support.of(family), counts.span
+    length = min(support.pixels, MAX_SAMPLES)
+    position = -support.first / NODES_PER_PIXEL - 0.4 + next(even) - 0.5
+    batch = WindowBatch.of(
+        np.zeros((length, _WINDOWS)),
+        unit=task.unit,
+        colour=colour,
+        ac_position=np.interp(across, (-1, 1), family.ac_range)
+        if counts.across != (0, 0)
+        else np.nan,
+        time=first + (next(even) * (last - first)).astype(np.int64),
+        background=drawn(
+            BACKGROUND.name, _SKY * signals.sample.typical_flux * family.typical.max()
+        ),
+        read_noise=task.instrument.ccd_of(task.unit).read_noise,
+        reference_position=position,
+        variables=np.reshape([drawn(name, np.nan) for name in task.rows.variables], (-1, _WINDOWS)),
+        keys=np.reshape([np.take(each, group) for each in codes], (-1, _WINDOWS)),
+    )
+    flux = (
+        drawn(BRIGHTNESS.name, counts.typical_flux)
+        * signals.sample.typical_flux
+        / counts.typical_flux
+    )
+    stars = expected_samples(
+        batch, PackedProfiles.of_signals(signals, task.rows), 0, position, flux
+    )[0]
+    x = np.arange(length)[:, None] - position
+    inside = (support.first - 0.5 < x * NODES_PER_PIXEL) & (
+        x * NODES_PER_PIXEL < support.last + 0.5
+    )
+    batch = attrs.evolve(
+        batch, samples=np.where(inside, stars + batch.background, np.nan).astype(np.float32)
+    )
+    return batch, {
+        c: label for each in zip(codes, labels, strict=True) for c, label in zip(*each, strict=True)
+    }
+
+
+def _reference_error(
+    signals: UnitSignals, arrays: Mapping[str, Array], counts: WindowCounts
+) -> float:
+    """In pixels: what the old matrix, [node, pixels back], says less of a shift than photons do."""
+    support, family = Support.of(signals.family), signals.family
+    slope = (
+        np.gradient(family.typical, family.x)[support.at_nodes]
+        * signals.sample.typical_flux
+        / counts.typical_flux
+    )
+    node, back = np.nonzero(
+        NODES_PER_PIXEL * np.arange(support.pixels) <= np.arange(support.nodes)[:, None]
+    )
+    entries = arrays["matrix"][:, 0] * slope[node] * slope[node - NODES_PER_PIXEL * back]
+    of_shift = max((entries * (1 + (back > 0))).sum(), 1e-6 * counts.information)
+    return float(np.sqrt(max(counts.used * (1 / of_shift - 1.2 / counts.information), 0)))

@@ -1,0 +1,254 @@
+"""Looking for a step in time, which a smooth course would blur.
+
+A step is tried at the edge of every bin of time, beside smooth functions. It counts only if it
+explains more than finer smooth functions would. A telescope's units are searched together, and then
+each alone. A step must stand without the few sources that speak most for it: a source has errors of
+its own, and the scanning law brings many of its transits within days.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import attrs
+import numpy as np
+import pandas as pd
+from numpy.polynomial.legendre import legvander
+
+from gaiacal.arrays import Array
+from gaiacal.calibration.checks.residuals import ResidualChannels, Residuals, source_numbers
+from gaiacal.calibration.screens.screening import WorkingProfile, too_faint
+from gaiacal.calibration.unit_fit import FitSettings, Step, UnitFit
+from gaiacal.instrument.clock import DAY, NO_TIME, SECOND
+from gaiacal.model.courses import MIN_UNITS
+from gaiacal.model.selections import Setting
+from gaiacal.windows.batch import WindowBatch
+from gaiacal.windows.flags import Flag
+
+_HARMLESS = int(Flag.POOR_FIT | Flag.MASKED_SAMPLES)
+_BINS, _PER_BIN = 240, 8
+_SMOOTH, _SUPPLE = 2, 7  # polynomial orders: beside a step; and one that a step must beat
+_CLEAR = 50.0  # the chi-square that a step must explain, given all the times that are tried
+_CLEAR_SIGMAS = 8.0  # by which the chi-square of many units must exceed that of noise
+_ONE_UNITS_SAY = 20.0  # the most chi-square that one unit adds to that of many
+_ADVOCATES = 2  # sources
+_SMALLEST = 2.5e-4  # pixels: a run that starts this far from the bank may just have drifted
+_OUTLIER = 5.0  # σ from the median of its time
+_DATED = (0.12, 0.88)  # quantiles of a step's time: a ramp between them errs least
+
+
+class Series(NamedTuple):
+    """One unit's residuals against its profile with no course of its own, in the order of time."""
+
+    time: Array
+    residuals: ResidualChannels
+    setting: Setting
+
+    @classmethod
+    def of(cls, batch: WindowBatch, fit: UnitFit) -> "Series":
+        assert fit.setting is not None and fit.own_course is not None
+        effects = fit.working.effects
+        coefficients, first = effects.coefficients.copy(), effects.layout.first_knot
+        coefficients[first:] -= fit.own_course[first:]
+        still = attrs.evolve(fit.working, effects=attrs.evolve(effects, coefficients=coefficients))
+        time, residuals = _in_time(batch, still, fit.task.settings)
+        place = np.arange(len(time)) // max(2 * _PER_BIN, len(time) // _BINS)
+        return cls(time, _robust(residuals, place), fit.setting)
+
+    def without(self, left_out: Array) -> "Series":
+        """The series with no weight for these windows."""
+        weights = self.residuals.weights * ~left_out
+        return self._replace(residuals=self.residuals._replace(weights=weights))
+
+
+class _Search:
+    """Of one series, in bins that begin at `edges`."""
+
+    def __init__(self, series: Series, edges: Array, locally: bool) -> None:
+        self._series, self._edges, self._locally = series, edges, locally
+        place = np.searchsorted(edges, series.time, "right") - 1
+        self._binned = series.residuals.binned(place, len(edges))
+        counts = np.bincount(place, minlength=len(edges))
+        self._times = edges + np.bincount(
+            place, series.time - edges[place], len(edges)
+        ) / counts.clip(1)
+        self._smooth = self._functions(self._times)
+        self.gains = self._binned.gains_of_steps(self._smooth)
+        self.gains[np.minimum(counts.cumsum() - counts, counts[::-1].cumsum()[::-1]) < _PER_BIN] = 0
+        self.channels = int(self._binned.weights.any(axis=1).sum())
+
+    def _functions(self, time: Array, order: int = _SMOOTH) -> Array:
+        """[time, function]: the model's own hats, or else the few that span all its time."""
+        setting = self._series.setting
+        assert setting.timing is not None
+        hats, knots = setting.timing.hats(time), setting.timing.knots
+        if self._locally:
+            return hats.T
+        # Of a unit that has kin, these residuals lack the common course and its jumps already.
+        jumps = [jump for jump in setting.layout.jumps if jump.found or not setting.common]
+        order = 0 if setting.common and order == _SMOOTH else order
+        at_knots = [np.zeros((0, len(knots))), *map(setting.timing.settling, jumps)]
+        if setting.common and len(setting.courses):
+            at_knots.append(setting.courses @ setting.common.hats(knots))
+        t = np.interp(time, self._series.time[[0, -1]], (-1, 1))
+        return np.hstack([legvander(t, order), (np.vstack(at_knots) @ hats).T])
+
+    def rival(self, edge: int) -> float:
+        """What finer smooth functions explain beyond noise, near this edge."""
+        finer = self._functions(self._times, _SUPPLE)
+        if self._locally and (timing := self._series.setting.timing):
+            at = np.searchsorted(timing.knots, self._edges[edge], "right")
+            near = timing.knots[max(at - 2, 0) : at + 2]
+            bends = np.interp(np.arange(3 * len(near) - 2) / 3, range(len(near)), near)
+            finer = np.hstack([finer, attrs.evolve(timing, knots=bends).hats(self._times).T])
+        gain = (
+            self._binned.explained(finer)[0].sum() - self._binned.explained(self._smooth)[0].sum()
+        )
+        ranks = [
+            np.linalg.matrix_rank(each[self._binned.weights.any(axis=0)])
+            for each in (finer, self._smooth)
+        ]
+        return float(gain - self.channels * (ranks[0] - ranks[1]))
+
+    def votes(self, edge: int) -> tuple[Array, float]:
+        """The chi-square that each window gains by being after a step near this edge; its size."""
+        after = np.arange(len(self._edges)) >= edge
+        amounts = self._binned.explained(np.column_stack([self._smooth, after]))[1]
+        time, residuals = self._series.time, self._series.residuals
+        sizes, left = amounts[:, -1:], residuals.values - amounts[:, :-1] @ self._functions(time).T
+        return (residuals.weights * sizes * (2 * left - sizes)).sum(axis=0), _cost(
+            sizes[:, 0], residuals
+        )
+
+
+def steps_among(units: Sequence[Series]) -> list[Step | None]:
+    """For each of one telescope's units: the clearest step that its model lacks, if any."""
+    found: list[Step | None] = [None] * len(units)
+    numbers = [
+        n for n, each in enumerate(units) if len(each.time) >= 4 * _PER_BIN and each.setting.timing
+    ]
+    if len(numbers) >= MIN_UNITS and (step := _step_in([units[n] for n in numbers], locally=True)):
+        return [step] * len(units)
+    for n in numbers:
+        if len(units[n].time) >= 4 * _SUPPLE * _PER_BIN:
+            found[n] = _step_in([units[n]], locally=False) or _step_in([units[n]], locally=True)
+    return found
+
+
+def _step_in(units: Sequence[Series], locally: bool) -> Step | None:
+    time = np.sort(np.concatenate([each.time for each in units]))
+    knots = np.concatenate([each.setting.layout.knots for each in units])
+    edges = np.union1d(
+        time[:: max(len(time) // (_BINS * min(len(units), 2)), _PER_BIN)], knots[knots > time[0]]
+    )
+    searches = [_Search(each, edges, locally) for each in units]
+    if not (gains := _clear_gains(searches)).any():
+        return None
+    edge = int(gains.argmax())
+    channels = sum(each.channels for each in searches)
+    if gains[edge] - channels < sum(each.rival(edge) for each in searches):
+        return None
+    votes, sizes = zip(*(each.votes(edge) for each in searches), strict=True)
+    others = _without_its_advocates(units, votes, edges[edge])
+    if not _clear_gains([_Search(each, edges, locally) for each in others])[edge]:
+        return _step_in(others, locally)
+    order = np.argsort(np.concatenate([each.time for each in units]), kind="stable")
+    # The likelihood of a step just after each window, within a few bins of the edge.
+    first, last = np.searchsorted(
+        time, edges[np.clip([edge - 6, edge + 6], 0, len(edges) - 1)]
+    ).clip(0, len(time) - 1)
+    evidence = -np.concatenate(votes)[order][first:last].cumsum() / 2
+    chance = np.cumsum(np.exp(evidence - evidence.max()) * (np.diff(time[first : last + 1]) + 1))
+    before, after = first + np.searchsorted(chance, np.multiply(_DATED, chance[-1]))
+    start, end = int(time[before]), int(time[after + 1])
+    return Step(
+        start,
+        max(end, start + SECOND // 1000),
+        float(np.sqrt(np.mean(np.square(sizes)))),
+        len(units) > 1,
+    )
+
+
+def _clear_gains(searches: Sequence[_Search]) -> Array:
+    """The chi-square that a step at each edge explains in these units; 0 unless that is clear."""
+    gains, needed = np.array([each.gains for each in searches]), _CLEAR
+    if len(searches) > 1:
+        channels = sum(each.channels for each in searches)
+        needed = max(channels + _CLEAR_SIGMAS * (2 * channels) ** 0.5, _CLEAR)
+        # No one unit may speak for all; where they are few, most of them must agree.
+        gains = np.where(
+            np.minimum(gains, max(_ONE_UNITS_SAY, 1.5 * needed / len(searches))).sum(axis=0)
+            > needed,
+            gains,
+            0,
+        )
+    return np.asarray(gains.sum(axis=0) * (gains.sum(axis=0) >= needed))
+
+
+def _without_its_advocates(
+    units: Sequence[Series], votes: Sequence[Array], time: int
+) -> list[Series]:
+    """The series without the sources that speak most for a step at this time."""
+    source = source_numbers(np.concatenate([each.residuals.source for each in units]))
+    side = np.where(np.concatenate([each.time for each in units]) >= time, 1, -1)
+    support = np.bincount(source, side * np.concatenate(votes))
+    left_out = np.isin(source, np.argsort(np.where(support, -support, np.inf))[:_ADVOCATES])
+    ends = np.cumsum([len(each.time) for each in units])[:-1]
+    return list(map(Series.without, units, np.split(left_out, ends)))
+
+
+def step_before(
+    batch: WindowBatch, earlier: WorkingProfile, settings: FitSettings, last_time: int
+) -> Step | None:
+    """Between the windows that gave the `earlier` profile and the first day of these."""
+    if last_time == NO_TIME:
+        return None
+    effects = earlier.effects
+    time, later = _in_time(batch.take(batch.time > last_time), earlier, settings)
+    if not len(time) or (count := np.searchsorted(time, time[0] + DAY)) < 10 * _PER_BIN:
+        return None
+    first, place = int(time[0]), np.zeros(count, int)
+    source = None if later.source is None else later.source[:count]
+    of_a_day = ResidualChannels(later.values[:, :count], later.weights[:, :count], source=source)
+    mean = _robust(of_a_day, place).binned(place, 1)
+    size = _cost(mean.values[:, 0], mean)
+    leeway = _SMALLEST + 4 * float(np.median(earlier.uncertainty))
+    if effects.drifts:
+        rate = np.abs(effects.coefficients[effects.layout.first_knot :]).max() / np.ptp(
+            effects.layout.knots
+        )
+        leeway += 3 * rate * (first + DAY - last_time)
+    if (mean.values**2 * mean.weights).sum() < 2 * _CLEAR or size < leeway:
+        return None
+    start = min(effects.layout.knots[-1], first) if effects.layout.knots else last_time
+    return Step(start, max(first, start + SECOND // 1000), size)
+
+
+def _robust(residuals: ResidualChannels, place: Array) -> ResidualChannels:
+    """Without the windows that are far from the median of their time."""
+    if not len(place):
+        return residuals
+    # The second channel follows the first, and has tails of its own.
+    values, weights = (np.delete(each, 1, axis=0) for each in (residuals.values, residuals.weights))
+    frame = pd.DataFrame(np.where(weights > 0, values, np.nan).T)
+    pulls = np.abs(np.nan_to_num(values - frame.groupby(place).transform("median").to_numpy().T))
+    pulls *= np.sqrt(weights)
+    typical = np.maximum(1.5 * np.median(pulls, axis=1, keepdims=True), 1)
+    return residuals._replace(weights=residuals.weights * (pulls < _OUTLIER * typical).all(axis=0))
+
+
+def _cost(sizes: Array, residuals: ResidualChannels) -> float:
+    """From the references where there are any, and else from the shapes."""
+    return float(np.linalg.norm(sizes[:2] if residuals.weights[0].any() else sizes[2:]))
+
+
+def _in_time(
+    batch: WindowBatch, working: WorkingProfile, settings: FitSettings
+) -> tuple[Array, ResidualChannels]:
+    """The rising times of the windows that hold a clear, clean star, however well it fits."""
+    found = Residuals.against(batch, working)
+    fitted, plain = found.fit, (batch.excluded == 0) & (batch.time != NO_TIME)
+    plain &= ~too_faint(fitted.flux, fitted.flux_error, settings.min_signal_to_noise)
+    harmless = _HARMLESS | Flag.DEFAULT_COLOUR * (not working.needs_colour)
+    rows = np.flatnonzero(plain & (fitted.flag & ~harmless == 0))
+    rows = rows[np.argsort(batch.time[rows], kind="stable")]
+    return batch.time[rows], ResidualChannels.of(found, batch, rows, working.family)

@@ -1,0 +1,191 @@
+"""The fit of one unit in one interval as it stands, and the settings that it follows."""
+
+from collections.abc import Collection, Mapping
+from functools import cached_property
+from typing import NamedTuple, Self
+
+import attrs
+import numpy as np
+
+from gaiacal.arrays import Array, positive, requires, whole_number
+from gaiacal.calibration.checks.validation import Validation
+from gaiacal.calibration.screens.screening import WorkingProfile
+from gaiacal.calibration.statistics import Gatherer, Statistics
+from gaiacal.instrument.clock import ALWAYS, FOREVER
+from gaiacal.instrument.colour import ColourScale
+from gaiacal.instrument.diffraction import Diffraction
+from gaiacal.instrument.focal_plane import FocalPlane, Unit
+from gaiacal.kernels.line.fit import Fit
+from gaiacal.model.flux import WingHeight
+from gaiacal.model.layout import Layout
+from gaiacal.model.member import Member
+from gaiacal.model.optics import Optics
+from gaiacal.model.phases import phase_sums
+from gaiacal.model.selections import Anchor, Setting
+from gaiacal.model.shapes import Band, Extent
+from gaiacal.profiles.variables import Component
+from gaiacal.windows.batch import BatchRows, WindowBatch
+from gaiacal.windows.reasons import Reason
+
+SELF_RELIANT = 50_000  # windows in an interval: it then gains little from other units
+_SPREAD_ACROSS = 0.02  # of the coordinate: with less, no change across scan is fitted
+
+
+@attrs.frozen
+class FitSettings:
+    """How windows become signals. They may differ from run to run.
+
+    Args:
+        min_stars: The fewest usable windows from which a unit is calibrated.
+        min_signal_to_noise: The least flux of a calibration star, over its error.
+        rejection_sigma: How far chi-square or the reference may be off, in σ.
+        iterations: The most rounds in each stage of the fit.
+        held_out: The share of the stars that validate a first solve.
+        use_references: False to ignore `reference_position`.
+    """
+
+    min_stars: int = attrs.field(default=12, validator=whole_number(10, 10**9))
+    min_signal_to_noise: float = attrs.field(default=10.0, validator=positive)  # of the flux
+    rejection_sigma: float = attrs.field(  # one less where over 1% of windows are beyond it
+        default=4.0, validator=requires(lambda sigma: 3 <= sigma <= 1e6, "3 or more")
+    )
+    iterations: int = attrs.field(default=30, validator=whole_number(1, 1000))  # at most
+    held_out: float = attrs.field(  # the share of the stars that validate before they are added
+        default=0.2, validator=requires(lambda share: 0 <= share <= 0.5, "from 0 to 0.5")
+    )
+    use_references: bool = True
+
+
+class Step(NamedTuple):
+    """A sudden change of a profile, which fell between two instants."""
+
+    start: int
+    end: int
+    size: float  # the RMS change of positions, in pixels
+    together: bool = False  # in all units of a telescope
+
+
+@attrs.frozen
+class Task:
+    """Whose windows are being fitted, and what is known of them beforehand."""
+
+    instrument: FocalPlane
+    colour_scale: ColourScale
+    unit: int
+    windows: int
+    settings: FitSettings
+    rows: BatchRows
+    labels: Mapping[int, str]  # by their codes
+    days: Collection[int]  # since 1970: those that have windows
+    bounds: tuple[int, int] = (ALWAYS, FOREVER)  # of the interval
+    era: int = 0  # intervals of different eras share nothing
+    origin: str | None = None  # that it must keep, if any
+    extent: Extent | None = None  # likewise
+    components: tuple[Component, ...] = ()  # the user's own
+
+    @property
+    def name(self) -> Unit:
+        return self.instrument.units[self.unit]
+
+    @property
+    def optics(self) -> Optics | None:
+        """If they and the stars' colours are known."""
+        telescope, bins = self.instrument.telescope_of(self.unit), self.instrument.bins
+        diffraction = Diffraction(telescope, self.instrument.ccd_of(self.unit))
+        return Optics(diffraction, bins) if telescope.has_optics and bins.count > 1 else None
+
+    @property
+    def diffraction(self) -> WingHeight | None:
+        """λF / (2π² D) in pixels, if the optics and the stars' colours are known."""
+        telescope, bins = self.instrument.telescope_of(self.unit), self.instrument.bins
+        pixel_um = self.instrument.ccd_of(self.unit).pixel_um
+
+        def height(colour: Array) -> Array:
+            wavelength_nm = self.colour_scale.wavelength_nm(bins.temperature(colour))
+            return 1 / (2 * np.pi**2 * telescope.cutoff(wavelength_nm, pixel_um))
+
+        return height if self.optics else None
+
+
+@attrs.frozen(eq=False, slots=False)
+class UnitFit:
+    """Windows are linearised about the `working` profile, which the `coefficients` make.
+
+    Args:
+        task, layout, band, coefficients, working: As their classes say.
+        scales: Those of its factors that are in use, by name.
+        earlier: The bank's sums, in this layout.
+        steps: Those that were found in time.
+        law: See `Learned`.
+        own_course: See the function of that name; as the effects' coefficients are laid out.
+        setting: That of the last solution, with its telescope's courses.
+        signal_uncertainty: See `UnitSignals`; only a final solution has it.
+        typical_chi2: Of the pilot's sample, over that of noise alone.
+        anchor: That of the bank's sums, if they have one.
+        read_noise: In electrons, if its strip's windows showed another than they state.
+        validation: What held-out stars have shown, in this run and in earlier ones.
+    """
+
+    task: Task
+    layout: Layout
+    band: Band
+    coefficients: Array
+    working: WorkingProfile
+    scales: Mapping[str, float] = attrs.field(factory=dict)
+    earlier: Statistics | None = None
+    steps: tuple[Step, ...] = ()
+    law: Array | None = None
+    own_course: Array | None = None
+    setting: Setting | None = None
+    signal_uncertainty: Array | None = None
+    typical_chi2: float = 1.0
+    read_noise: tuple[float, float] | None = None  # stated, and found
+    anchor: Anchor | None = None
+    validation: Validation = Validation({}, {})  # noqa: RUF009  # a tuple
+
+    @property
+    def windows(self) -> int:
+        """Those of this run, and those in the bank's sums."""
+        return self.task.windows + (self.earlier.counts.used if self.earlier else 0)
+
+    @cached_property
+    def gatherer(self) -> Gatherer:
+        least = self.task.settings.min_signal_to_noise
+        return Gatherer(
+            self.working, self.layout, self.coefficients, self.task.instrument.bins, least
+        )
+
+    def with_working(self, **changes: object) -> Self:
+        """With these fields of the working profile changed."""
+        return attrs.evolve(self, working=attrs.evolve(self.working, **changes))  # type: ignore[arg-type]
+
+    def accepts(self, batch: WindowBatch, fitted: Fit) -> Array:
+        return self.reasons(batch, fitted) == Reason.USED
+
+    def reasons(self, batch: WindowBatch, fitted: Fit) -> Array:
+        return self.working.judge(batch, fitted, self.task.settings.min_signal_to_noise)[0]
+
+    def completed(self, gathered: Statistics) -> Statistics:
+        """What was gathered about the working profile, now with its phases and the bank's sums."""
+        if not self.working.use_references:
+            gathered.phases = phase_sums(self.working.family, gathered.counts)
+        return gathered.add(self.earlier) if self.earlier else gathered
+
+    def member(self, total: Statistics) -> Member:
+        counts = total.counts
+        return Member(
+            self.task.name,
+            self.task.bounds[0],
+            self.layout,
+            total.sums,
+            self.band,
+            counts.used,
+            counts.information,
+            float(self.working.expected_chi2(np.array(counts.typical_flux))),
+            counts.across[1] > _SPREAD_ACROSS,
+            counts.bins,
+            counts.groups,
+            # Without references, its fine detail would let few stars warp the profile.
+            self.task.optics if self.layout.extent.referenced else None,
+            self.anchor,
+        )

@@ -1,0 +1,185 @@
+"""Which fits share their unknowns, and giving those one layout."""
+
+from collections import Counter
+from collections.abc import Hashable, Mapping, Sequence
+
+import attrs
+import numpy as np
+
+from gaiacal.calibration.screens.thresholds import clipping_level
+from gaiacal.calibration.statistics import Statistics
+from gaiacal.calibration.unit_fit import UnitFit
+from gaiacal.inference.solver import A_FEW
+from gaiacal.instrument.clock import SECOND
+from gaiacal.kernels.line.fit import fit as fit_windows
+from gaiacal.model import planning
+from gaiacal.model.courses import MIN_UNITS
+from gaiacal.model.knots import planned_knots
+from gaiacal.model.layout import Layout
+from gaiacal.model.priors import common_band
+from gaiacal.model.profile import effects_of, family_of
+from gaiacal.model.shapes import CORE_FLUX, Extent
+from gaiacal.profiles.family import NODES_PER_PIXEL, Support
+from gaiacal.profiles.regressors import FEATURES, Axis, Jump, RegressorLayout
+from gaiacal.threads import parallel_map
+from gaiacal.windows.batch import WindowBatch
+
+_NEW_GROUP_ERROR = 0.03  # pixels: lets a new group's stars past the screens, however they differ
+
+
+def alike_groups(fits: Mapping[int, UnitFit]) -> list[list[int]]:
+    """Their keys, in groups. Sums keep their smooth shapes, so only fits without may join them."""
+    groups: list[list[int]] = []
+    usual = Counter(fit.layout.extent for fit in fits.values())
+    for key in sorted(
+        fits, key=lambda key: (not fits[key].earlier, -usual[fits[key].layout.extent])
+    ):
+        home = next((group for group in groups if _joins(fits[key], fits[group[0]])), None)
+        if home is None:
+            groups.append(home := [])
+        home.append(key)
+    return groups
+
+
+def _joins(fit: UnitFit, first: UnitFit) -> bool:
+    ours, theirs = fit.layout, first.layout
+    if fit.task.era != first.task.era or not planning.alike(ours.extent, theirs.extent):
+        return False
+    if not fit.earlier:
+        return True
+    centre = Support(*[round(NODES_PER_PIXEL * ours.extent.centre)] * 2)
+    core, other = (each.smooth[:, centre.within(each.fine.support)] for each in (ours, theirs))
+    return ours.extent == theirs.extent and np.allclose(core, other)
+
+
+def telescope_of(fit: UnitFit) -> Hashable:
+    """The same for the units whose profiles change together, in one interval."""
+    return fit.task.name.telescope, fit.task.bounds
+
+
+def planned(fits: Sequence[UnitFit], samples: Sequence[WindowBatch]) -> list[UnitFit]:
+    """Kin, in layouts that hold these samples, the steps that were found and the bank's sums.
+
+    The first one's shapes stay, if it has smooth ones already.
+    """
+    first, instrument = fits[0].layout, fits[0].task.instrument
+    band = max(fit.band for fit in fits)._replace(floor=max(fit.band.floor for fit in fits))
+    band = max(band, common_band([fit.band for fit in fits]))
+    families = [fit.working.family for fit in fits]
+    shapes = planning.SharedShapes.of(
+        families, first.extent, band, first if len(first.smooth) else None
+    )
+    timings = [_knots(fit, fits) for fit in fits]
+    found = parallel_map(
+        lambda n: _axes(fits[n], samples[n], timings[n][0], first.extent), range(len(fits))
+    )
+    windows = [fit.windows for fit in fits]
+    # What a few units could not see of a shape, none would miss.
+    information = A_FEW * max(
+        count * each + (fit.earlier.counts.information if fit.earlier else 0)
+        for count, (_, each), fit in zip(windows, found, fits, strict=True)
+    )
+    groups, stored = _groups(fits, samples), any(fit.earlier for fit in fits)
+    layouts: dict[Hashable, Layout] = {}
+
+    def layout_of(number: int, axes: list[Axis]) -> Layout:
+        fit, regressors = fits[number], RegressorLayout(axes, *groups[number], *timings[number])
+        ac_range = instrument.ccd_of(fit.task.unit).ac_range or planning.across_range(
+            fit.layout.ac_range, samples[number].ac_position
+        )
+        depths = np.append(
+            planning.feature_depths(
+                shapes.fine, information, max(windows), instrument.bins.count > 1, bool(ac_range)
+            ),
+            planning.regressor_depths(regressors, max(windows), first.extent.referenced),
+        )
+        if fit.earlier and shapes.fine is fit.layout.fine:
+            depths[: len(FEATURES)] = np.maximum(
+                depths[: len(FEATURES)], fit.layout.depths[: len(FEATURES)]
+            )
+        key = regressors, ac_range, depths.tobytes()
+        return layouts.setdefault(key, Layout(regressors, ac_range, *shapes, depths, stored))
+
+    chosen = [
+        layout_of(*each) for each in enumerate(planning.common_axes([axes for axes, _ in found]))
+    ]
+    return parallel_map(lambda n: in_layout(fits[n], chosen[n], samples[n]), range(len(fits)))
+
+
+def in_layout(fit: UnitFit, layout: Layout, sample: WindowBatch | None = None) -> UnitFit:
+    """With as nearly the same profile as that layout makes. A `sample` shows where groups clip."""
+    working, old, earlier = fit.working, fit.layout, fit.earlier
+    coefficients = fit.coefficients @ old.expressed_in(layout)
+    if earlier:
+        sums = earlier.sums.transformed(layout.unknowns, layout.expressed_in(old), coefficients)
+        earlier = Statistics(sums, earlier.counts, earlier.phases)
+    regressors, support = layout.regressors, Support.of(working.family)
+    levels = dict(enumerate(working.effects.group_saturation))
+    stated = fit.task.instrument.ccd_of(fit.task.unit).saturation
+    if sample is not None and len(regressors.groups) > 1 and not stated:
+        codes = sample.keys[list(map(fit.task.rows.keys.index, regressors.keys))].sum(axis=0)
+        for n, code in enumerate(regressors.group_codes):
+            levels[n] = levels.get(n) or clipping_level(sample.samples[:, codes == code]) or 0.0
+    effects = effects_of(layout, coefficients, support, levels.values())
+    is_new = np.arange(len(regressors.groups)) >= len(working.effects.layout.groups)
+    fit = fit.with_working(
+        family=family_of(layout, coefficients, support, working.family.typical_colour),
+        effects=attrs.evolve(effects, group_errors=_NEW_GROUP_ERROR * is_new),
+    )
+    return attrs.evolve(fit, layout=layout, coefficients=coefficients, earlier=earlier, law=None)
+
+
+def _axes(
+    fit: UnitFit, sample: WindowBatch, knots: Sequence[int], extent: Extent
+) -> tuple[list[Axis], float]:
+    """And the mean information of a window, in pixels⁻²."""
+    fitted, family = fit_windows(sample, fit.working.packed), fit.working.family
+    stars = fitted.located & (
+        fitted.flux > fit.task.settings.min_signal_to_noise * fitted.flux_error
+    )
+    fitted = fitted[stars]
+    # In the kin's gauge, the same star has another flux.
+    fitted = attrs.evolve(
+        fitted, flux=fitted.flux * (family.typical @ extent.gauge(family.x)[0] / CORE_FLUX)
+    )
+    earlier = fit.layout.regressors if fit.earlier else None
+    rows, components = fit.task.rows, fit.task.components
+    axes = planning.unit_axes(earlier, rows, components, sample.take(stars), fitted, knots)
+    return axes, float((fitted.position_error**-2).sum()) / max(len(sample), 1)
+
+
+def _groups(
+    fits: Sequence[UnitFit], samples: Sequence[WindowBatch]
+) -> list[tuple[tuple[str, ...], list[tuple[str, ...]]]]:
+    """Each one's keys and groups. Where they may, kin take the same group for their first."""
+    olds = [fit.layout.regressors if fit.layout.regressors.axes else None for fit in fits]
+    found = [
+        planning.unit_groups(old, fit.task.rows.keys, fit.task.labels, sample.keys)
+        for old, fit, sample in zip(olds, fits, samples, strict=True)
+    ]
+    usual = Counter(groups[0] for _, groups in found).most_common(1)[0][0]
+    return [
+        (keys, groups if old else sorted(groups, key=lambda group: (group != usual, group)))
+        for old, (keys, groups) in zip(olds, found, strict=True)
+    ]
+
+
+def _knots(fit: UnitFit, kin: Sequence[UnitFit]) -> tuple[list[int], list[Jump]]:
+    task = fit.task
+    telescope = [other.task for other in kin if telescope_of(other) == telescope_of(fit)]
+    if len(telescope) < MIN_UNITS or not task.days:
+        telescope = [task]
+    jumps = [
+        Jump(event.start, max(event.end, event.start + SECOND))
+        for event in task.instrument.events
+        if event.concerns(task.name.telescope)
+    ]
+    jumps += [Jump(step.start, step.end, found=True) for step in fit.steps]
+    days, earlier, taken = set().union(*(each.days for each in telescope)), None, []
+    if fit.earlier:
+        sums, earlier = fit.earlier.sums, fit.layout.regressors
+        width = sums.unknowns.link_size or 1
+        taken = (sums.band[width::width, :1] != 0).ravel().tolist()
+    return planned_knots(
+        days, [each.windows for each in telescope], task.bounds, jumps, earlier, taken
+    )

@@ -1,1 +1,0 @@
-"""The mathematics of the fit, with no files. docs/method.md writes it out."""

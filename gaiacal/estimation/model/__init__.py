@@ -1,1 +1,0 @@
-"""The model's unknowns: choosing them, their priors, and what they make of a profile."""

@@ -1,1 +1,0 @@
-"""What diffraction says of profiles: for any wavefront, and for the one that fits them."""

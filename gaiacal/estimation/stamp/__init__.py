@@ -1,1 +1,0 @@
-"""Two-dimensional profiles, from the same solver as the one-dimensional."""

@@ -1,0 +1,51 @@
+"""A star."""
+
+from typing import Self
+
+import attrs
+
+from gaiacal.arrays import finite
+from gaiacal.instrument.colour import ColourScale, nu_eff_from_bp_rp
+from gaiacal.instrument.spectrum import Spectrum, electrons
+
+
+@attrs.frozen
+class Source:
+    """A point source.
+
+    Args:
+        spectrum: That of the light that arrives.
+        magnitude: In G.
+    """
+
+    spectrum: Spectrum = attrs.field(validator=attrs.validators.instance_of(Spectrum))
+    magnitude: float = attrs.field(default=15.0, validator=finite)
+
+    @classmethod
+    def blackbody(cls, temperature: float, magnitude: float = 15.0) -> Self:
+        """Of a `temperature` in K, and a `magnitude` in G."""
+        return cls(Spectrum.blackbody(temperature), magnitude)
+
+    @classmethod
+    def from_bp_rp(cls, bp_rp: float, magnitude: float = 15.0) -> Self:
+        """The blackbody of this `bp_rp`, in magnitudes, with a `magnitude` in G."""
+        return cls.blackbody(float(ColourScale.gaia_dr3().temperature(bp_rp)), magnitude)
+
+    @property
+    def bp_rp(self) -> float:
+        """Its colour, in magnitudes."""
+        return self.spectrum.bp_rp
+
+    @property
+    def nu_eff(self) -> float:
+        """The effective wavenumber in 1/µm, on the Gaia archive's scale."""
+        return float(nu_eff_from_bp_rp(self.bp_rp))
+
+    @property
+    def temperature(self) -> float:
+        """The colour temperature in K: that of the blackbody with the same `bp_rp`."""
+        return float(ColourScale.gaia_dr3().temperature(self.bp_rp))
+
+    def flux(self, exposure_s: float) -> float:
+        """The electrons that are detected in `exposure_s` seconds."""
+        return float(electrons(self.magnitude, exposure_s))

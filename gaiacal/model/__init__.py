@@ -1,0 +1,1 @@
+"""The model that calibration fits: its components, its unknowns and their priors."""

@@ -1,0 +1,125 @@
+"""The few functions of time that a telescope's units follow.
+
+Focus and ice change every unit's profile, each in its own way. So the coefficient of unit u's knot
+k in channel c, a shape times an order in colour, is about
+
+    θ[u, k, c] = Σⱼ courseⱼ[k] × responseⱼ[u, c].
+
+The widths of all units measure a course far better than any unit's positions do. Alternating least
+squares find the courses, with each channel's own tridiagonal equations. The solver then takes them
+as regressors, and their changes as further unknowns, which brings in their uncertainty.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from gaiacal.arrays import Array
+from gaiacal.inference.sums import Sums
+from gaiacal.model.selections import Timing
+
+MIN_UNITS = 3
+_MAX_COURSES = 3
+_ROUNDS = 8
+_CLEAR = 1.25  # times the most chi-square that a course could take from noise
+_ONE_UNITS = 0.8  # of a course's chi-square: that is the unit's own affair
+_NOISE = 1e-9  # on a diagonal, as a share
+
+
+class Channels(NamedTuple):
+    """The log likelihood of one unit's θ[·, c] is vector[c] · θ − θ · matrix[c] θ / 2."""
+
+    matrix: Array  # [channel, common knot, common knot]
+    vector: Array
+
+    @classmethod
+    def of(
+        cls, sums: Sums, coefficients: Array, knots: Sequence[int], common: Timing
+    ) -> "Channels":
+        """With all other unknowns held at these coefficients."""
+        head, width, count = sums.unknowns.head, sums.unknowns.link_size, len(knots)
+        band, channel, knot = (
+            sums.band.reshape(count, width, 2, width),
+            np.arange(width),
+            np.arange(count),
+        )
+        matrix = np.zeros((width, count, count))
+        matrix[:, knot, knot] = band[:, channel, 1, channel].T
+        matrix[:, knot[1:], knot[:-1]] = matrix[:, knot[:-1], knot[1:]] = band[
+            1:, channel, 0, channel
+        ].T
+        values, gradient = (
+            each[head:].reshape(count, width).T
+            for each in (coefficients, sums.gradient_at(coefficients))
+        )
+        hats = common.hats(knots)
+        return cls(
+            hats @ matrix @ hats.T, (gradient + (matrix @ values[..., None])[..., 0]) @ hats.T
+        )
+
+
+def learned_courses(units: Sequence[Channels], timing: Timing, chi2: float) -> Array:
+    """[course, knot], strongest first, each of zero mean and unit RMS. Noise has this `chi2`."""
+    matrix, vector = (np.concatenate(each) for each in zip(*units, strict=True))
+    owner = np.repeat(range(len(units)), [len(unit.vector) for unit in units])
+    walk, courses = timing.walk(), np.ones((1, len(timing.knots)))
+    explained = _responses(matrix, vector, courses)[1]
+    while len(courses) <= min(_MAX_COURSES, len(timing.knots) - 1) and len(set(owner)) >= MIN_UNITS:
+        more = _refined(
+            matrix, vector, np.vstack([courses, _guess(matrix, vector, courses)]), walk, timing
+        )
+        now = _responses(matrix, vector, more)[1]
+        gains = np.bincount(owner, now - explained)
+        if gains.sum() < _CLEAR * chi2 * (len(vector) ** 0.5 + len(walk) ** 0.5) ** 2:
+            break
+        if gains.max() > _ONE_UNITS * (gains.sum() - len(vector)):
+            others = owner != gains.argmax()
+            matrix, vector, owner, explained = (
+                a[others] for a in (matrix, vector, owner, explained)
+            )
+        else:
+            courses, explained = more, now
+    return courses[1:]
+
+
+def _responses(matrix: Array, vector: Array, courses: Array) -> tuple[Array, Array]:
+    """[channel, course], and the chi-square that they explain in each channel."""
+    normal, pull = courses @ matrix @ courses.T, vector @ courses.T
+    normal += (_NOISE * normal[:, :1, :1] + 1e-30) * np.eye(len(courses))
+    responses = np.linalg.solve(normal, pull[..., None])[..., 0]
+    return responses, (responses * pull).sum(axis=1)
+
+
+def _guess(matrix: Array, vector: Array, courses: Array) -> Array:
+    """The first principal component of what these courses leave."""
+    fitted = _responses(matrix, vector, courses)[0] @ courses
+    weights = matrix.sum(axis=2)
+    weights += _NOISE * weights.max() + 1e-30
+    pulls = (vector - (matrix @ fitted[..., None])[..., 0]) / np.sqrt(weights)
+    typical = weights.mean(axis=0)
+    return np.asarray(
+        np.linalg.eigh(pulls.T @ pulls)[1][:, -1] / np.sqrt(typical + 0.1 * typical.mean())
+    )
+
+
+def _refined(matrix: Array, vector: Array, courses: Array, walk: Array, timing: Timing) -> Array:
+    """The first course is the constant, and stays."""
+    count, knots = len(courses) - 1, len(timing.knots)
+    root = np.kron(np.eye(count), walk)
+    for _ in range(_ROUNDS):
+        responses = _responses(matrix, vector, courses := _orthonormal(courses, timing))[0]
+        level, varying = responses[:, :1], responses[:, 1:]
+        pairs = (varying[:, :, None] * varying[:, None]).reshape(len(varying), -1)
+        normal = (pairs.T @ matrix.reshape(len(matrix), -1)).reshape(count, count, knots, knots)
+        normal = root @ normal.transpose(0, 2, 1, 3).reshape(count * knots, -1) @ root.T
+        pull = root @ (varying.T @ (vector - level * matrix.sum(axis=2))).ravel()
+        courses[1:] = (np.linalg.solve(normal + np.eye(len(root)), pull) @ root).reshape(count, -1)
+    return _orthonormal(courses, timing)
+
+
+def _orthonormal(courses: Array, timing: Timing) -> Array:
+    """Gram-Schmidt, over the windows."""
+    gram = courses * timing.weights @ courses.T / timing.weights.sum()
+    factor = np.linalg.cholesky(gram + np.diag(gram.diagonal() * _NOISE + 1e-30))
+    return np.asarray(np.linalg.solve(factor, courses))

@@ -1,0 +1,257 @@
+"""One unit's unknowns in one interval: which shapes each regressor scales."""
+
+from functools import cached_property
+from typing import Any
+
+import attrs
+import numpy as np
+
+from gaiacal.arrays import Array
+from gaiacal.inference.sums import Unknowns
+from gaiacal.jit import kernel
+from gaiacal.kernels.line.lanes import GROUP, KNOT, KNOT_SHARE
+from gaiacal.kernels.line.packing import product_slots
+from gaiacal.kernels.products import Regressors
+from gaiacal.kernels.simd import LANES, fill_chebyshev, load, maximum, minimum, store
+from gaiacal.model.shapes import Extent, FineShapes
+from gaiacal.profiles.family import Support
+from gaiacal.profiles.regressors import (
+    AMOUNT_COUNT,
+    BASE_PRODUCTS,
+    FEATURES,
+    FIRST_AXIS,
+    GROUP_PRODUCTS,
+    KNOT_PRODUCTS,
+    MAX_COORDINATES,
+    RegressorLayout,
+    feature_place,
+    feature_values,
+    product_values,
+)
+from gaiacal.profiles.variables import ORDERS
+from gaiacal.templates.sampling import STEPS_PER_PIXEL
+
+_FEATURE_PRODUCTS = np.insert(FEATURES, [0, 1, 2, 2], [0, 1, 0, 0], axis=1)
+_SHARE = MAX_COORDINATES  # in the kernel, the row after the coordinates
+_POINTS = 600  # more than any layout has products
+
+
+@kernel
+def _products(stars: Array, conditions: Array, rows: Array, slots: Array) -> Array:
+    """[product, window]. The last are for the knot before each window, and for that after it."""
+    values = np.empty((len(slots), len(rows) + LANES), np.float32)
+    table = np.ones((_SHARE + 1, ORDERS * LANES), np.float32)
+    given = np.zeros_like(table)
+    axes, hats = slots.max() // ORDERS + 1, len(slots) - 2 * len(KNOT_PRODUCTS)
+    for first in range(0, len(rows), LANES):
+        for lane, row in enumerate(rows[first : first + LANES]):
+            given[0, lane], given[1, lane] = stars[row].colour, stars[row].across
+            for axis in range(FIRST_AXIS, axes):
+                given[axis, lane] = conditions[row, axis]
+            given[_SHARE, lane] = conditions[row, KNOT_SHARE]
+        for at in range(0, axes * ORDERS * LANES, ORDERS * LANES):
+            fill_chebyshev(minimum(maximum(load(given, at), -1.0), 1.0), table, at, ORDERS)
+        share = load(given[_SHARE], 0)
+        for k, (a, b, c) in enumerate(slots):
+            value = load(table, a * LANES) * load(table, b * LANES) * load(table, c * LANES)
+            if k >= hats:
+                value *= 1.0 - share if k < hats + len(KNOT_PRODUCTS) else share
+            store(values, k * values.shape[1] + first, value)
+    return values[:, : len(rows)]
+
+
+@attrs.frozen(eq=False, slots=False)
+class Layout:
+    """Regressors are the `FEATURES`, which scale fine shapes, and then those of `regressors`,
+    which scale a shift and smooth shapes. Shapes are the shift, the smooth and the fine.
+
+    Args:
+        regressors: With no axes while a first profile is found.
+        ac_range: The across-scan pixels at which that coordinate is −1 and 1, if any.
+        fine: Their support may be wider than the unit's own, and they may be other units' too.
+        smooth: [shape, x], likewise.
+        slope: Minus that of a typical profile, as amounts of the fine shapes.
+        depths: For each regressor, how many of its shapes it scales.
+        has_stored_sums: Whether its unit or any kin adds to those of an earlier run.
+    """
+
+    regressors: RegressorLayout
+    ac_range: tuple[float, ...]
+    fine: FineShapes
+    smooth: Array
+    slope: Array
+    depths: Array
+    has_stored_sums: bool = False
+
+    @property
+    def extent(self) -> Extent:
+        return self.fine.extent
+
+    @cached_property
+    def _typical(self) -> Array:
+        """The profile of that slope, at any scale and half a step early."""
+        return np.asarray(-(self.slope @ self.fine.values).cumsum())
+
+    @cached_property
+    def moving(self) -> Array:
+        """The `slope`. With stored sums, less so much of its profile that the core keeps its flux.
+
+        Else other components could join it in scaling the profile. Sums cannot see a scale, so
+        those of runs that disagree would shrink the profile, and their difference, to nothing.
+        """
+        if not self.has_stored_sums:
+            return self.slope
+        profile = self.fine.amounts(self._typical)
+        return np.asarray(self.slope - profile * self.slope[0] / profile[0])
+
+    @cached_property
+    def centre(self) -> float:
+        """Of a typical profile's core, in pixels."""
+        core = np.maximum(self._typical - self._typical.max() / 2, 0)
+        return float(np.average(self.fine.support.x, weights=core)) + 0.5 / STEPS_PER_PIXEL
+
+    @property
+    def first_fine(self) -> int:
+        return 1 + len(self.smooth)
+
+    @cached_property
+    def unknowns(self) -> Unknowns:
+        first = np.where(np.arange(len(self.depths)) < len(FEATURES), self.first_fine, 0)[:, None]
+        shapes = np.arange(self.first_fine + self.depths[: len(FEATURES)].max())
+        present = (first <= shapes) & (shapes < first + self.depths[:, None])
+        present[:, 0] &= self.extent.referenced
+        return Unknowns(present, len(self.regressors.knots), len(KNOT_PRODUCTS))
+
+    def of_fine(self, amounts: Array) -> Array:
+        """[..., shape] from amounts of all the fine shapes."""
+        result = np.zeros((*amounts.shape[:-1], self.unknowns.present.shape[1]))
+        result[..., self.first_fine :] = amounts[..., : result.shape[-1] - self.first_fine]
+        return result
+
+    def shapes_on(self, support: Support) -> Array:
+        """[shape, x]; zero for the shift."""
+        every = np.vstack([np.zeros(len(self.fine.support.x)), self.smooth, self.fine.values])
+        return every[: self.unknowns.present.shape[1], support.within(self.fine.support)]
+
+    def amounts_of(self, coefficients: Array) -> Array:
+        """[regressor of `regressors`, amount]: the coefficients of the shift and smooth shapes."""
+        table = self.unknowns.spread(coefficients)[len(FEATURES) :, : self.first_fine]
+        return np.pad(table, ((0, 0), (0, AMOUNT_COUNT - self.first_fine)))
+
+    def cells(self, conditions: Array) -> Array:
+        """Windows of one group, between the same two knots, have the same regressors."""
+        knots = len(self.regressors.knots)
+        cells = conditions[:, GROUP] * (knots + 1) + (conditions[:, KNOT] + 1) * bool(knots)
+        return cells.astype(np.intp)
+
+    def values(self, stars: Array, conditions: Array, cells: Array, rows: Array) -> Regressors:
+        """Of the windows at these rows of the `STAR`s, of `Fit.conditions` and of the `cells`."""
+        slots, columns = self._columns
+        return Regressors(_products(stars, conditions, rows, slots), cells[rows], columns)
+
+    @cached_property
+    def _columns(self) -> tuple[Array, Array]:
+        """The slots of the products that a window may have; and their regressors in each cell."""
+        layout, per_knot = self.regressors, len(KNOT_PRODUCTS)
+        static = np.vstack([_FEATURE_PRODUCTS, layout.products])
+        used = np.flatnonzero(self.depths[: len(static)])
+        in_group = np.arange(len(GROUP_PRODUCTS) * (len(layout.groups) > 1))
+        columns = [
+            [
+                *used,
+                *(
+                    len(FEATURES) + layout.of_group(group).start + in_group
+                    if group
+                    else in_group * 0 - 1
+                ),
+                *(
+                    len(FEATURES) + layout.first_knot + knot * per_knot + n if knot >= 0 else -1
+                    for n in range(2 * per_knot)
+                ),
+            ]
+            for group in range(len(layout.groups))
+            for knot in range(-1, len(layout.knots))
+        ]
+        products = [static[used], np.array(GROUP_PRODUCTS)[in_group], np.array(KNOT_PRODUCTS * 2)]
+        return product_slots(np.vstack(products)), np.array(columns)
+
+    def expressed_in(self, other: "Layout") -> Any:
+        """A sparse [unknown, unknown of the other]: the same change of the profile, as far as the
+        other can make it.
+        """
+        shapes = np.zeros((self.unknowns.present.shape[1], other.unknowns.present.shape[1]))
+        common = min(self.first_fine, other.first_fine)
+        shapes[:common, :common] = np.eye(common)
+        fine = np.eye(len(self.fine.values))
+        if other.fine is not self.fine:
+            fine = other.fine.amounts(self.fine.values, self.fine.support.x)
+        shapes[self.first_fine :] = other.of_fine(fine[: len(shapes) - self.first_fine])
+        every = other.unknowns.products(change := self._regressors_in(other), shapes)
+        if common > 1 and other.regressors.axes:
+            # Over another range a polynomial has a constant part. No base product has its smooth
+            # shapes, so they go to the features.
+            lacking = 1 + np.flatnonzero(~other.unknowns.present[len(FEATURES), 1:common])
+            as_fine, smooth = np.zeros_like(shapes), self.smooth[lacking - 1]
+            as_fine[lacking] = other.of_fine(other.fine.amounts(smooth, self.fine.support.x))
+            of_base = change[:, len(FEATURES) :][:, : len(BASE_PRODUCTS)]
+            every += other.unknowns.products(of_base @ other.base_as_features, as_fine)
+        return every[np.flatnonzero(self.unknowns.present)]
+
+    @cached_property
+    def base_as_features(self) -> Array:
+        """[base product, feature]. Where there is only one colour, its coordinate is 0."""
+        colour, across = np.random.default_rng(0).uniform(-1, 1, (2, _POINTS))
+        present = self.depths[: len(FEATURES)] > 0
+        colour *= present[feature_place(1, 0)]
+        base = product_values(
+            np.column_stack([colour, across * bool(self.ac_range)]), BASE_PRODUCTS
+        )
+        return _fitted(base, feature_values(colour, across) * present)
+
+    def _regressors_in(self, other: "Layout") -> Array:
+        """[regressor, regressor of the other], from a fit over the other's ranges. Every
+        polynomial comes with all those of lower order, so it is exact if those are no wider.
+        """
+        ours, theirs, count = self.regressors, other.regressors, len(FEATURES)
+        change, rng = np.zeros((len(self.depths), len(other.depths))), np.random.default_rng(0)
+        colour, across = rng.uniform(-1, 1, (2, _POINTS))
+        places = [across * 0] * 2
+        if self.ac_range and other.ac_range:
+            pixels = np.interp(across, (-1, 1), other.ac_range)
+            places = [np.interp(pixels, self.ac_range, (-1, 1)), across]
+        elif other.ac_range:
+            places[1] = across
+        theirs_only = feature_values(colour, places[1]) * (other.depths[:count] > 0)
+        change[:count, :count] = _fitted(feature_values(colour, places[0]), theirs_only)
+        if not (ours.axes and theirs.axes):
+            return change
+        values = {
+            axis.name: axis.unwarped(
+                np.interp(rng.random(_POINTS), (0, 1), axis.warped([axis.low, axis.high]))
+            )
+            for axis in theirs.axes
+        }
+        points = [
+            each.coordinates(colour, place, values)
+            for each, place in zip((ours, theirs), places, strict=True)
+        ]
+        rest = change[count:, count:]
+        rest[: len(ours.products), : len(theirs.products)] = _fitted(
+            *map(product_values, points, (ours.products, theirs.products))
+        )
+        in_group, at_knot = (
+            _fitted(*(product_values(each, products) for each in points))
+            for products in (GROUP_PRODUCTS, KNOT_PRODUCTS)
+        )
+        for group in range(1, min(len(ours.groups), len(theirs.groups))):
+            rest[ours.of_group(group), theirs.of_group(group)] = in_group
+        if ours.knots and theirs.knots:
+            hats = np.kron(ours.hats(theirs.knots).T, at_knot)
+            rest[ours.first_knot :, theirs.first_knot :] = hats
+        return change
+
+
+def _fitted(values: Array, basis: Array) -> Array:
+    """[value, function of the basis], from both at the same points. Rounding is set to zero."""
+    amounts = np.linalg.lstsq(basis, values, rcond=1e-13)[0].T
+    return np.where(np.abs(amounts) > 1e-9, amounts, 0)

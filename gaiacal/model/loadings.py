@@ -1,0 +1,137 @@
+"""What each of a component's unknowns adds to a unit's coefficients."""
+
+from functools import lru_cache
+from typing import TypeAlias
+
+import numpy as np
+from scipy import sparse
+
+from gaiacal.arrays import Array
+from gaiacal.inference.priors import Loadings
+from gaiacal.model.components import Shapes
+from gaiacal.model.layout import Layout
+from gaiacal.model.member import Member
+from gaiacal.model.optics import Optics, changes_of
+from gaiacal.model.selections import RegressorSet, Selection, Setting
+from gaiacal.model.shapes import SMOOTH_SIZES, Band, prior_shapes
+from gaiacal.profiles.regressors import FEATURES
+from gaiacal.profiles.variables import AGE, BRIGHTNESS, INJECTION
+
+Found: TypeAlias = tuple[RegressorSet, Loadings]
+_ONE = np.ones(1)
+# Coordinates at which traps do little: bright, just after an injection, and early.
+_MILDEST = {BRIGHTNESS.name: 0.8, INJECTION.name: -0.8, AGE.name: -0.9}
+
+
+@lru_cache(maxsize=64)
+def fine_shapes(layout: Layout, band: Band) -> tuple[Array, Array]:
+    """The prior's mean and its changes as [·, shape], and the size of each change."""
+    amounts = layout.fine.amounts(prior_shapes(layout.fine.support, layout.extent, band))
+    amounts[1:, :2] = 0  # as they are, but for rounding
+    axes, sizes, _ = np.linalg.svd(amounts[1:], full_matrices=False)
+    return layout.of_fine(np.vstack([amounts[0], axes.T @ amounts[1:]])), sizes
+
+
+def _combinations(layout: Layout, shapes: Shapes, band: Band) -> tuple[Array, Array]:
+    """[combination, shape], each times its size; and those sizes."""
+    identity = np.eye(layout.unknowns.present.shape[1])
+    if shapes is Shapes.FINE:
+        combinations, sizes = fine_shapes(layout, band)
+        return combinations[1:], sizes
+    if shapes is Shapes.SMOOTH:
+        sizes = SMOOTH_SIZES[: len(layout.smooth)]
+        return identity[1 : layout.first_fine] * sizes[:, None], sizes
+    moves = layout.of_fine(layout.moving) if shapes is Shapes.SLOPE else identity[0]
+    return moves[None] * layout.extent.referenced, _ONE
+
+
+def loadings_of(
+    layout: Layout, selection: Selection, shapes: Shapes, prior: Band | Optics, setting: Setting
+) -> list[Found]:
+    """For each of the selection's sets. The `prior` is that which these shapes need."""
+    if not (sets := list(selection.sets(setting))):
+        return []
+    if isinstance(prior, Optics):
+        return [_of_the_optics(layout, each, prior, shapes) for each in sets]
+    combinations = _combinations(layout, shapes, prior)
+    return [*filter(None, (_products(layout, each, *combinations) for each in sets))]
+
+
+@lru_cache(maxsize=512)
+def timeless_loadings(
+    layout: Layout, selection: Selection, shapes: Shapes, prior: Band | Optics
+) -> list[Found]:
+    return loadings_of(layout, selection, shapes, prior, Setting(layout.regressors))
+
+
+def _products(
+    layout: Layout, found: RegressorSet, combinations: Array, sizes: Array
+) -> Found | None:
+    """Units that have other unknowns get other rows, and then do not share the factor."""
+    rows = layout.unknowns.products(found.functions, combinations)
+    sizes = np.outer(found.sizes, sizes).ravel()
+    order = np.argsort(-sizes.round(12), kind="stable")
+    order = order[np.diff(rows.indptr)[order] * sizes[order] > 0]
+    found = found._replace(meaning=(found.meaning, hash(tuple(order.tolist()))))
+    return (found, Loadings(rows[order], sizes[order])) if len(order) else None
+
+
+def _of_the_optics(layout: Layout, found: RegressorSet, optics: Optics, shapes: Shapes) -> Found:
+    """The set's functions are the orders in colour. Each takes what its own shapes can make
+    of its part of a change.
+    """
+    fine, present = layout.fine, layout.unknowns.present
+    slope = layout.slope @ fine.values
+    changes, sizes = changes_of(optics, fine, layout.centre)[shapes]
+    every, root = layout.shapes_on(fine.support), np.sqrt(fine.weights)
+    every[0], table = slope, np.zeros((len(changes), *present.shape))
+    for order, function in enumerate(found.functions):
+        regressors = np.flatnonzero(function)
+        # The first fine shape only changes the flux, which no window can tell.
+        places = np.setdiff1d(np.flatnonzero(present[regressors[0]]), layout.first_fine)
+        basis = np.vstack([every[places], fine.values[0]]) * root
+        amounts = np.linalg.lstsq(basis.T, (changes[:, order] * root).T)[0].T[:, None, :-1]
+        factors = function[regressors, None] * found.sizes[0] / found.sizes[order]
+        table[:, regressors[:, None], places] = amounts * factors
+    return found, Loadings(sparse.csr_array(table[:, present]), sizes * found.sizes[0])
+
+
+def law_loadings(member: Member, law: Array | None) -> Loadings | None:
+    """All that traps do goes with their density. A change of shape with brightness alone is
+    taken for brighter-fatter, which is alike in all CCDs.
+
+    The law's constant is hidden in the origin. It follows from where traps do least.
+    """
+    if law is None:
+        return None
+    unknowns, regressors = member.layout.unknowns, member.layout.regressors
+    table, first = unknowns.spread(law), len(FEATURES)
+    names = (set(each) for each in np.take(regressors.names, regressors.products[:, ::2]))
+    traps = [INJECTION.name in each or {AGE.name, BRIGHTNESS.name} <= each for each in names]
+    table[np.setdiff1d(range(len(table)), first + np.flatnonzero(traps)), 1:] = 0
+    mildest, knots = np.array([_MILDEST.get(n, 0.0) for n in regressors.names]), regressors.knots
+    early = int(np.interp(_MILDEST[AGE.name], (-1, 1), (knots[0], knots[-1]))) if knots else None
+    table[first, 0] -= regressors.values(mildest, time=early) @ table[first:, 0]
+    if not (effect := table[unknowns.present]).any():
+        return None
+    size = max(member.sums.chi2_of(effect), 0) / member.information
+    return Loadings(sparse.csr_array(effect[None]), np.array([size**0.5])) if size else None
+
+
+def response_loadings(
+    member: Member, setting: Setting, found: RegressorSet, coefficients: Array
+) -> Loadings | None:
+    """Of a change in one course."""
+    assert setting.common is not None and setting.timing is not None and found.course is not None
+    unknowns, knots = member.layout.unknowns, member.layout.regressors.knots
+    courses = np.vstack([np.ones(len(knots)), setting.courses @ setting.common.hats(knots)])
+    weights = np.sqrt(setting.timing.weights)[:, None]
+    values = coefficients[unknowns.head :].reshape(len(knots), -1)
+    response = np.linalg.lstsq(courses.T * weights, values * weights, rcond=1e-3)[0][
+        1 + found.course
+    ]
+    if not response.any():
+        return None
+    every = np.append(np.zeros(unknowns.head), np.tile(response, unknowns.links))
+    rows = sparse.csr_array(found.functions[:, unknowns.regressor] * every)
+    return Loadings(rows, found.sizes * np.linalg.norm(response), found.mixing)

@@ -1,0 +1,78 @@
+"""What the priors know of each unit, and how its information is spread in time."""
+
+from collections import Counter
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from gaiacal.arrays import Array
+from gaiacal.inference.sums import Sums
+from gaiacal.instrument.focal_plane import Unit
+from gaiacal.model.courses import MIN_UNITS
+from gaiacal.model.layout import Layout
+from gaiacal.model.optics import Optics
+from gaiacal.model.selections import Anchor, Setting, Timing
+from gaiacal.model.shapes import Band
+from gaiacal.profiles.regressors import MAX_KNOTS, Jump, hats_at
+
+
+class Member(NamedTuple):
+    """One unit in one interval."""
+
+    unit: Unit
+    start: int  # of the interval
+    layout: Layout
+    sums: Sums
+    band: Band
+    stars: int
+    information: float  # Σ 1 / position_error², in pixels⁻²
+    chi2: float  # of a typical star
+    spread_across: bool
+    bins: Array  # its stars in each bin of colour
+    groups: Array  # and in each group
+    optics: Optics | None = None
+    anchor: Anchor | None = None  # of the bank's sums
+
+
+def setting_of(member: Member, timing: Timing | None, common: Timing | None) -> Setting:
+    """Units with their telescope's knots take its timing, and so can share their loadings."""
+    if timing and common and np.array_equal(timing.knots, common.knots):
+        timing = common if {*timing.jumps} == {*common.jumps} else timing
+    return Setting(member.layout.regressors, timing, timing and common)
+
+
+def timing_of(member: Member) -> Timing | None:
+    """None unless it has windows with a time."""
+    layout, width = member.layout.regressors, member.sums.unknowns.link_size
+    if not layout.knots:
+        return None
+    # The first unknown of each knot, with itself and with that of the knot before.
+    diagonal, before = member.sums.band[::width, width], member.sums.band[::width, 0]
+    weights = np.maximum(diagonal + before + np.append(before[1:], 0), 0)
+    anchor = member.anchor.at(layout.knots) if member.anchor else weights
+    return Timing(np.array(layout.knots), weights, layout.jumps, anchor) if weights.any() else None
+
+
+def common_timing(
+    members: Sequence[Member], timings: Sequence[Timing | None], telescope: int
+) -> Timing | None:
+    """With the knots and the jumps that most of the telescope's units have."""
+    pairs = [
+        (m, t) for m, t in zip(members, timings, strict=True) if t and m.unit.telescope == telescope
+    ]
+    if (units := len({member.unit for member, _ in pairs})) < MIN_UNITS:
+        return None
+    counts = Counter(knot for _, timing in pairs for knot in timing.knots.tolist())
+    usual = [knot for knot, count in counts.most_common(MAX_KNOTS) if 3 * count > units]
+    knots = np.unique([*usual, min(counts), max(counts)])
+    jumps = Counter(jump for _, timing in pairs for jump in timing.jumps)
+    jumps.update(Jump(m.start, m.start) for m, _ in pairs if m.start > knots[0])
+    weights = np.sum([timing.weights @ hats_at(knots, timing.knots) for _, timing in pairs], axis=0)
+    anchors = [member.anchor.at(knots) for member, _ in pairs if member.anchor]
+    return Timing(
+        knots,
+        weights,
+        tuple(jump for jump, count in jumps.items() if 3 * count > units),
+        np.average(anchors, axis=0) if anchors else weights,
+    )

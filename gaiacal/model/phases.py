@@ -1,0 +1,81 @@
+"""Real stars are spread evenly over the pixel, which pins down a profile that has no references.
+
+Without them, a profile warped with a period of one pixel fits every window as well as the true
+one, and moves each star by an amount that depends on its phase φ. That shows as a mean
+cₘ = ⟨exp(2πi m φ)⟩ other than zero. A change δθ in the profile moves a star by r(φ) · δθ, so
+
+    cₘ(θ) = cₘ + Jₘ · θ,   Jₘ = −2πi m ⟨exp(2πi m φ) r(φ)⟩,
+
+as r · θ = 0 for the profile in use. The sums of c and J over the windows add.
+"""
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from gaiacal.arrays import Array
+from gaiacal.inference.solver import Posterior
+from gaiacal.model.counts import PHASE_BINS, WindowCounts
+from gaiacal.model.layout import Layout
+from gaiacal.model.shapes import Band
+from gaiacal.profiles.family import SignalFamily, Support
+from gaiacal.profiles.regressors import feature_values
+from gaiacal.profiles.responses import position_responses
+from gaiacal.templates.sampling import STEPS_PER_PIXEL
+
+_HARMONICS = 2j * np.pi * np.array([[1], [2]])
+_WARP = 0.7  # c over the squared transfer at half a cycle a pixel: about what HST's profiles show
+_MAX_SURPRISE = 25.0  # standard deviations of the prior, by which the phases may call for a warp
+_GIVING_WAY = 10.0  # times the variance that the phases call for: the prior then hardly pulls
+_HIGHER_HARMONICS = 1.32  # Σ 1/m² over all harmonics of the phase, over that of the first two
+_REACH = 18 * STEPS_PER_PIXEL  # beyond any support, so that all runs share one grid
+
+
+def phase_sums(family: SignalFamily, counts: WindowCounts) -> Array:
+    """[constraint, 1 + x]: Σ c, then Σ J, for windows that were fitted with `family`."""
+    responses = position_responses(family)
+    phases = family.x[Support.of(family).at_nodes][: len(responses)]
+    sums = np.zeros((len(_HARMONICS), 2 * _REACH + 2), complex)
+    sums[:, 0] = np.exp(_HARMONICS * np.arange(PHASE_BINS) / PHASE_BINS) @ counts.all_phases
+    sums[:, 0] *= counts.used / max(counts.all_phases.sum(), 1)
+    slopes = -_HARMONICS * np.exp(_HARMONICS * phases) @ responses / len(phases)
+    sums[:, 1 + _REACH + family.first_step :][:, : len(family.x)] = slopes * counts.used
+    return np.concatenate([sums.real, sums.imag])
+
+
+def with_even_phases(
+    posterior: Posterior,
+    layout: Layout,
+    band: Band,
+    family: SignalFamily,
+    sums: Array,
+    counts: WindowCounts,
+) -> Posterior:
+    """With the stars' phases as further data.
+
+    They play no part in the evidence, and are left out where the band limit rules out a warp of
+    that size: those stars' phases are really uneven. A band limit beyond one cycle a pixel rules
+    out nothing, and only picks the smoothest of the warps, so there the prior gives way.
+    """
+    slopes = sums[:, 1 + _REACH + family.first_step :][:, : len(family.x)] / counts.used
+    features = feature_values(counts.typical_colour, counts.across[0])
+    features = np.pad(features, (0, layout.regressors.size))[None]
+    responses = np.vstack([slopes, position_responses(family).mean(axis=0)])
+    on_shapes = responses @ layout.shapes_on(Support.of(family)).T
+    rows, origin = np.split(layout.unknowns.products(features, on_shapes).toarray(), [-1])
+    misses = -sums[:, 0] / counts.used - rows @ posterior.coefficients
+    covariance, noise = posterior.covariance(rows), _HIGHER_HARMONICS / (2 * counts.used)
+    # How large a warp may be, if no band limit pins the profile down.
+    at_nyquist = abs(np.exp(1j * np.pi * family.x) @ family.typical) / family.typical.sum()
+    variances = np.maximum(covariance.diagonal(), (_WARP * at_nyquist**2) ** 2 * band.aliases)
+    surprise = max(misses @ misses - 2 * len(misses) * noise, 0) / variances.sum()
+    if surprise > _MAX_SURPRISE**2:
+        return posterior
+    widening = np.sqrt(variances * max(_GIVING_WAY * surprise, 1) / covariance.diagonal())
+    after = np.linalg.inv(
+        np.linalg.inv(covariance * np.outer(widening, widening)) + np.eye(len(misses)) / noise
+    )
+    # If the phases see no warp, they limit its size, and would only add noise.
+    moved = posterior.told(rows, after @ misses / noise * bool(surprise), covariance)
+    # The origin is a convention, so the doubt about a warp must not spread to it.
+    doubts = block_diag(after, posterior.covariance(origin))
+    return moved.told(np.vstack([rows, origin]), np.zeros(len(doubts)), doubts)

@@ -1,0 +1,233 @@
+"""Choosing the unknowns from the windows: the variables' ranges, the groups and the shapes.
+
+Units with like profiles are kin. They get the same shapes and coordinates, so that a coefficient
+means the same in each and can be shared.
+"""
+
+from collections.abc import Mapping, Sequence
+from functools import reduce
+from typing import NamedTuple
+
+import attrs
+import numpy as np
+
+from gaiacal.arrays import Array
+from gaiacal.errors import SettingError
+from gaiacal.instrument.clock import DAY
+from gaiacal.kernels.line.fit import Fit
+from gaiacal.model.components import COMPONENTS, Shapes
+from gaiacal.model.layout import Layout
+from gaiacal.model.selections import Features
+from gaiacal.model.shapes import Band, Extent, FineShapes, smooth_shapes
+from gaiacal.profiles.family import SignalFamily, Support
+from gaiacal.profiles.regressors import (
+    BASE_PRODUCTS,
+    FEATURES,
+    Axis,
+    RegressorLayout,
+    only_shifts,
+    variables_of,
+)
+from gaiacal.profiles.variables import (
+    ACROSS,
+    AGE,
+    BACKGROUND,
+    BRIGHTNESS,
+    KEY_DEFAULTS,
+    MAX_GROUPS,
+    Component,
+    Variable,
+)
+from gaiacal.templates.sampling import resample
+from gaiacal.windows.batch import BatchRows, WindowBatch
+
+_TAIL = 1e-3  # of the sample at each end, which may hold stand-ins such as −999
+_REACH = 0.15  # of the range: how far beyond those tails a value may still widen it
+_MARGIN = 0.005  # of the range, for the windows that are not in the sample
+_FLUX_RANGE = 15.0  # flux errors: a narrower range of brightness is mostly noise
+_SAME_FLUX = 0.1  # as a share
+_OWN_RANGE = 0.25  # of the kin's range: a unit that covers less keeps its own
+_AGEING_DAYS = 90.0  # in less, a detector is taken not to age
+_ALIKE_WIDTH, _ALIKE_CENTRE = 2.1, 1.0  # a ratio, and pixels
+_UNSEEN = 0.5  # the chi-square that a fine shape's prior must reach, or it is left out
+_FEW_WINDOWS_ROOM = 0.25  # of that prior's size, since few windows can be fitted anew
+_MANY = 50_000  # windows in a unit, which call for the second of each of these depths:
+_BY_ORDER = ((0, 16, 8, 4, 2), (0, 16, 16, 12, 8))  # of a product
+_IN_GROUP = ((16, 8, 3, 1, 4), (16, 16, 8, 4, 12))
+_AT_KNOT = ((14, 7, 2, 1, 5), (16, 14, 6, 2, 4))
+
+
+def alike(first: Extent, second: Extent) -> bool:
+    """Whether units can be kin."""
+    return (
+        first.referenced == second.referenced
+        and (first.referenced or first.taper_radius == second.taper_radius)
+        and abs(first.centre - second.centre) <= _ALIKE_CENTRE
+        and 1 / _ALIKE_WIDTH < first.fwhm / second.fwhm < _ALIKE_WIDTH
+    )
+
+
+class SharedShapes(NamedTuple):
+    """The fields of a `Layout` that kin have in common."""
+
+    fine: FineShapes
+    smooth: Array
+    slope: Array
+
+    @classmethod
+    def of(
+        cls, families: Sequence[SignalFamily], extent: Extent, band: Band, earlier: Layout | None
+    ) -> "SharedShapes":
+        """For these profiles. Those of an `earlier` layout stay, but for their length."""
+        support = reduce(Support.__or__, map(Support.of, families))
+        if earlier is not None:
+            old = earlier.fine
+            if old.holds(support, band):
+                return cls(old, earlier.smooth, earlier.slope)
+            fine = FineShapes.of(support | old.support, old.extent, band)
+            smooth = resample(old.support.x, earlier.smooth, fine.support.x)
+            return cls(fine, smooth, fine.amounts(earlier.slope @ old.values, old.support.x))
+        fine, x = FineShapes.of(support, extent, band), support.x
+        # Those that reach furthest, since the others' wings would have to be guessed.
+        longest = sorted(families, key=lambda family: -len(family.x))[: -(-len(families) // 2)]
+        typical = np.array([family.on(x).typical for family in longest])
+        mean = SignalFamily(support.first_step, typical.mean(axis=0, keepdims=True))
+        seen = [family.on(x).shapes[1:] for family in longest] + [typical - mean.typical]
+        smooth = smooth_shapes(mean, np.vstack(seen) / len(longest) ** 0.5, extent, band)
+        return cls(fine, smooth, fine.slope_of(mean))
+
+
+def feature_depths(
+    fine: FineShapes, information: float, windows: int, colours: bool, across: bool
+) -> Array:
+    """For each feature, the fine shapes that so much information could see, if it were large."""
+    room = _FEW_WINDOWS_ROOM if windows < _MANY and not fine.band.floor else 1
+    sizes = np.zeros(len(FEATURES))
+    for each in COMPONENTS:
+        if Shapes.FINE in each.shapes and isinstance(each.regressors, Features) and each.size:
+            sizes[each.regressors.places] += (
+                room * each.size * np.exp(each.scatter) * each.regressors.sizes
+            )
+    depths = 2 + (np.outer(sizes, fine.sizes[2:]) ** 2 * information > _UNSEEN).sum(axis=1)
+    return np.asarray(
+        depths * (FEATURES[:, 0] * (not colours) + FEATURES[:, 1] * (not across) == 0)
+    )
+
+
+def regressor_depths(layout: RegressorLayout, windows: int, referenced: bool) -> Array:
+    """How many of the shift and the smooth shapes each scales. Few windows need few."""
+    many, products = windows >= _MANY, layout.products[len(BASE_PRODUCTS) :].tolist()
+    return np.array(
+        [
+            # These have no prior. Their sums tell how the other regressors follow colour and place.
+            *[2 - referenced] * len(BASE_PRODUCTS),
+            *(1 if only_shifts(each) else _BY_ORDER[many][sum(each[1::2])] for each in products),
+            *_IN_GROUP[many] * (len(layout.groups) - 1),
+            *_AT_KNOT[many] * len(layout.knots),
+        ]
+    )
+
+
+def across_range(earlier: tuple[float, ...], ac_position: Array) -> tuple[float, ...]:
+    """That of the earlier windows and of this sample together; empty if none has a position."""
+    if (axis := _axis(ACROSS, ac_position)) is None:
+        return earlier
+    ends = [*earlier, axis.low, axis.high]
+    return (min(ends), max(ends)) if np.ptp(ends) else (axis.low - 1, axis.high + 1)
+
+
+def unit_axes(
+    earlier: RegressorLayout | None,
+    rows: BatchRows,
+    components: Sequence[Component],
+    stars: WindowBatch,
+    fitted: Fit,
+    knots: Sequence[int],
+) -> list[Axis]:
+    """Those that hold the `earlier` windows, and these that are bright enough to use."""
+    values = dict(zip(rows.variables, stars.variables, strict=True))
+    values |= {BRIGHTNESS.name: fitted.flux, BACKGROUND.name: stars.background}
+    if earlier:
+        variables = [axis.variable for axis in earlier.axes]
+    else:
+        variables = variables_of(rows.variables, components)
+    axes = [_axis(variable, values.get(variable.name, np.zeros(0))) for variable in variables[:-1]]
+    if axes[0] and _equally_bright(stars, fitted):
+        axes[0] = attrs.evolve(axes[0], low=axes[0].typical, high=axes[0].typical)
+    first, last = np.divide([knots[0], knots[-1]] if knots else [0, 0], DAY).tolist()
+    ends = (first, last) if last - first > _AGEING_DAYS else (first, first)
+    if earlier:
+        axes = [_widened(*pair) for pair in zip(earlier.axes[:-1], axes, strict=True)]
+    return [*filter(None, axes), Axis(AGE, *ends, ends[1])]
+
+
+def common_axes(each: Sequence[Sequence[Axis]]) -> list[list[Axis]]:
+    """Kin's axes, widened to one range for each variable."""
+    by_name: dict[str, list[Axis]] = {}
+    for axis in (axis for axes in each for axis in axes):
+        by_name.setdefault(axis.name, []).append(axis)
+    common = {
+        name: attrs.evolve(
+            reduce(_widened, axes), typical=float(np.median([a.typical for a in axes]))
+        )
+        for name, axes in by_name.items()
+    }
+
+    def chosen(axis: Axis) -> Axis:
+        wide = common[axis.name]
+        narrow = np.ptp(wide.coordinate([axis.low, axis.high])) < 2 * _OWN_RANGE
+        return axis if narrow and wide.varies and axis.name != AGE.name else wide
+
+    return [list(map(chosen, axes)) for axes in each]
+
+
+def _equally_bright(sample: WindowBatch, fitted: Fit) -> bool:
+    """By the samples' own sums: an early profile's fluxes differ with the pixel phase."""
+    sky = np.where(np.isnan(sample.background), np.fmin.reduce(sample.samples), sample.background)
+    low, high = np.quantile(np.nansum(sample.samples - sky, axis=0), (0.01, 0.99))
+    return bool(high - low < max(_FLUX_RANGE * np.median(fitted.flux_error), _SAME_FLUX * high))
+
+
+def _axis(variable: Variable, values: Array) -> Axis | None:
+    values = values[np.isfinite(values)]
+    if not len(values):
+        return None
+    scale = Axis(variable, 0.0, 0.0, 0.0)
+    warped = scale.warped(values)
+    low, middle, high = np.quantile(warped, (_TAIL, 0.5, 1 - _TAIL), method="nearest")
+    near = warped[np.abs(warped - (low + high) / 2) <= (0.5 + _REACH) * (high - low)]
+    ends = np.array([near.min(), near.max()]) + np.array([-_MARGIN, _MARGIN]) * (high - low)
+    return Axis(variable, *scale.unwarped([*ends, middle]).tolist())
+
+
+def _widened(old: Axis, new: Axis | None) -> Axis:
+    if new is None:
+        return old
+    if old.name == BRIGHTNESS.name and not old.varies and not new.varies:
+        same = abs(np.log(new.typical / old.typical)) < _SAME_FLUX
+        if same:
+            return old
+    return attrs.evolve(old, low=min(old.low, new.low), high=max(old.high, new.high))
+
+
+def unit_groups(
+    old: RegressorLayout | None, wanted: Sequence[str], labels: Mapping[int, str], codes: Array
+) -> tuple[tuple[str, ...], list[tuple[str, ...]]]:
+    """The commonest group of an interval's first run stays its first."""
+    keys, groups = tuple(wanted), []
+    if old:
+        added = tuple(key for key in wanted if key in KEY_DEFAULTS and key not in old.keys)
+        keys = old.keys + added
+        groups = [group + tuple(KEY_DEFAULTS[key] for key in added) for group in old.groups]
+    if keys:
+        codes = codes[[wanted.index(key) for key in keys]]
+        found, counts = np.unique(codes[:, codes.all(axis=0)], axis=1, return_counts=True)
+        ordered = found.T[np.argsort(-counts, kind="stable")].tolist()
+        groups += [tuple(labels[code] for code in group) for group in ordered]
+    groups = list(dict.fromkeys(groups)) or [("",) * len(keys)]
+    if len(groups) > MAX_GROUPS:
+        raise SettingError(
+            f"{' and '.join(keys)} split a unit into {len(groups)} groups, and the limit is "
+            f"{MAX_GROUPS}; use fewer labels, or --variable for a column of measurements"
+        )
+    return keys, groups

@@ -1,0 +1,288 @@
+"""From the list of components to the solver's data sets, for units that are fitted together."""
+
+from collections import Counter
+from collections.abc import Hashable, Iterator, Sequence
+from functools import cache, lru_cache, partial
+from typing import NamedTuple
+
+import attrs
+import numpy as np
+from numpy.polynomial.legendre import legvander
+
+from gaiacal.arrays import Array
+from gaiacal.inference.priors import DataSet, Factor, ScalePrior
+from gaiacal.inference.solver import Posterior
+from gaiacal.instrument.focal_plane import Unit
+from gaiacal.model.components import (
+    COMPONENTS,
+    DEPARTURE_SCATTER,
+    OF_DIFFRACTION,
+    Scope,
+    Shapes,
+    Term,
+)
+from gaiacal.model.courses import MIN_UNITS, Channels, learned_courses
+from gaiacal.model.loadings import (
+    Found,
+    fine_shapes,
+    law_loadings,
+    loadings_of,
+    response_loadings,
+    timeless_loadings,
+)
+from gaiacal.model.member import Member, common_timing, setting_of, timing_of
+from gaiacal.model.selections import Courses, Features, Selection, Timing
+from gaiacal.model.shapes import Band
+from gaiacal.threads import parallel_map
+
+_MIN_STARS = 40  # with fewer, the noise is too little known for the evidence to call for anything
+_SHAPES_OF_MISFIT = 6.0  # about a window's degrees of freedom, over those that a misfit is in
+# A polynomial of the first order over the field has this share of a component's scale, and each
+# further order this share of the one before.
+_FIELD_SIZE, _FIELD_DECAY = 0.2, 0.5
+# By order: the most loadings of a factor, each of which has an unknown for every polynomial.
+_OVER_THE_FIELD = (None, 24, 18, 12, 10, 8)
+_BRIGHTER = 4.0  # a gated window's information, over the mean
+_ONE = np.ones(1)
+_LEARNED = (Shapes.RESPONSE, Shapes.LAW)
+_UNITS_A_POLYNOMIAL = 2
+
+
+class Learned(NamedTuple):
+    """What a solution gives the components that build on it."""
+
+    coefficients: Array
+    law: Array | None = None  # their part that all units have alike, as from traps
+
+    @classmethod
+    def of(cls, posterior: Posterior, data: DataSet) -> "Learned":
+        names = {each.prior.name for each in data.factors if each.prior.lends}
+        return cls(posterior.coefficients, posterior.part(names))
+
+
+def own_course(posterior: Posterior) -> Array:
+    """The part of the coefficients that is one interval's alone, at the knots and elsewhere."""
+    return posterior.part({name for name in posterior.by_name if name.endswith(" interval")})
+
+
+def common_band(bands: Sequence[Band]) -> Band:
+    """Together, units see more detail than most of them do alone."""
+    return sorted(bands, key=lambda band: band[::-1])[3 * len(bands) // 4].widened(len(bands) > 3)
+
+
+class Priors:
+    """Those of some kin, whose sums stay the same while the solution improves."""
+
+    def __init__(
+        self,
+        members: Sequence[Member],
+        grid: tuple[int, ...],
+        components: Sequence[Term] = COMPONENTS,
+    ) -> None:
+        """`grid` has the numbers of rows and strips."""
+        self._members, self._grid = members, grid
+        enough = sum(member.stars for member in members) >= _MIN_STARS
+        colours = np.count_nonzero(np.sum([member.bins for member in members], axis=0))
+        self._components = [_with_colours(c, colours) for c in components if c.size or enough]
+        self._band = common_band([member.band for member in members])
+        self._units = Counter(unit.telescope for unit in {member.unit for member in members})
+        self._owners = {scope: len({_owner(scope, m) for m in members}) for scope in Scope}
+        timings = [timing_of(member) for member in members]
+        self._common = {
+            telescope: common_timing(members, timings, telescope)
+            for telescope, units in self._units.items()
+            if units >= MIN_UNITS and enough
+        }
+        self.settings = [
+            setting_of(member, timing, self._common.get(member.unit.telescope))
+            for member, timing in zip(members, timings, strict=True)
+        ]
+        self._made: dict[Hashable, list[Found]] = {}
+        self._fixed = [list(self._factors(n, None)) for n in range(len(members))]
+
+    def data_sets(self, learned: Sequence[Learned]) -> list[DataSet]:
+        for telescope, timing in self._common.items():
+            if timing:
+                self._learn_courses(telescope, timing, learned)
+        self._made.clear()
+        return [
+            DataSet(
+                member.sums,
+                self._offset(member),
+                [*self._fixed[number], *self._factors(number, learned[number])],
+                member.information,
+                (member.unit.telescope, member.unit, member.start),
+                # The weights allow for a misfit that is spread over all samples. Where stars differ
+                # from each other it is all in the first few shapes, whose scores then scatter more.
+                1 / min(member.chi2, _SHAPES_OF_MISFIT),
+            )
+            for number, member in enumerate(self._members)
+        ]
+
+    def _learn_courses(self, telescope: int, timing: Timing, learned: Sequence[Learned]) -> None:
+        members = self._members
+        numbers = [n for n, setting in enumerate(self.settings) if setting.common is timing]
+        channels = parallel_map(
+            lambda n: Channels.of(
+                members[n].sums, learned[n].coefficients, members[n].layout.regressors.knots, timing
+            ),
+            numbers,
+        )
+        chi2 = min(float(np.median([members[n].chi2 for n in numbers])), _SHAPES_OF_MISFIT)
+        courses = learned_courses(channels, timing, chi2)
+        for n in numbers:
+            self.settings[n] = self.settings[n]._replace(courses=courses)
+
+    def _offset(self, member: Member) -> Array:
+        layout, table = member.layout, np.zeros(member.layout.unknowns.present.shape)
+        table[0] = fine_shapes(layout, self._band)[0][0]
+        return table[layout.unknowns.present]
+
+    def _factors(self, number: int, learned: Learned | None) -> Iterator[Factor]:
+        """Those that build on a solution if there is one, and else the others."""
+        # Scopes that have the same loadings must have the one object, which the solver takes once.
+        member, loadings_for = (
+            self._members[number],
+            cache(partial(self._loadings, number, learned=learned)),
+        )
+        for component in self._components:
+            selection = component.regressors
+            builds = isinstance(selection, Courses) or component.shapes[0] in _LEARNED
+            across = isinstance(selection, Features) and 0 not in selection.across
+            if builds != (learned is not None) or (across and not member.spread_across):
+                continue
+            scopes = list(self._scopes(component, member))
+            for shapes in component.shapes:
+                for scope, order, weights in scopes:
+                    band = self._band if scope >= Scope.CCD else member.band
+                    band = band if shapes is Shapes.FINE else self._band
+                    for found, loadings in loadings_for(selection, shapes, band):
+                        prior = _scale_prior(
+                            component,
+                            shapes,
+                            scope,
+                            order,
+                            scope is scopes[-1][0],
+                            found.label,
+                            found.causes,
+                            found.after,
+                        )
+                        owner = _owner(scope, member), found.meaning
+                        most, share = _OVER_THE_FIELD[order], _share(member, found.group)
+                        yield Factor(prior, owner, loadings, weights, most, share)
+
+    def _scopes(self, component: Term, member: Member) -> Iterator[tuple[Scope, int, Array]]:
+        """From the narrowest, each with an order over the field and the weights of that order."""
+        owners = np.inf
+        for scope in sorted(component.scopes):
+            if scope is Scope.FIELD:
+                units = self._units[member.unit.telescope]
+                for order, weights in field_polynomials(
+                    member.unit, self._grid, component.field_order, units
+                ):
+                    yield scope, order, weights
+            elif self._owners[scope] < owners:
+                owners = self._owners[scope]
+                yield scope, 0, _ONE
+
+    def _loadings(
+        self, number: int, selection: Selection, shapes: Shapes, band: Band, learned: Learned | None
+    ) -> list[Found]:
+        member, setting = self._members[number], self.settings[number]
+        if shapes in _LEARNED:
+            assert learned is not None
+            found = (
+                (
+                    each,
+                    law_loadings(member, learned.law)
+                    if shapes is Shapes.LAW
+                    else response_loadings(member, setting, each, learned.coefficients),
+                )
+                for each in selection.sets(setting)
+            )
+            return [(each, loadings) for each, loadings in found if loadings]
+        if (prior := self._members[0].optics if shapes in OF_DIFFRACTION else band) is None:
+            return []
+        if (timing := selection.timing(setting)) is None:
+            return timeless_loadings(member.layout, selection, shapes, prior)
+        if (key := (selection, shapes, prior, member.layout, timing)) not in self._made:
+            self._made[key] = loadings_of(member.layout, selection, shapes, prior, setting)
+        return self._made[key]
+
+
+@lru_cache(maxsize=1024)
+def _with_colours(component: Term, colours: int) -> Term:
+    """Orders that so few colours cannot tell from the mean keep their expected scales. Else the
+    evidence would raise them all at once, each to explain what only the mean has to.
+    """
+    unseen = isinstance(each := component.regressors, Features) and min(each.in_colour) >= max(
+        colours, 1
+    )
+    return attrs.evolve(component, scatter=0.0) if unseen else component
+
+
+def _share(member: Member, group: int | None) -> float:
+    """The most of a unit's information that a group's windows may hold, if they are bright."""
+    if group is None:
+        return 1.0
+    return min(_BRIGHTER * (member.groups[group] + 1) / member.stars, 1.0)
+
+
+def _owner(scope: Scope, member: Member) -> Hashable:
+    unit = member.unit
+    return {
+        Scope.INTERVAL: (unit, member.start),
+        Scope.UNIT: unit,
+        Scope.CCD: unit[1:],
+        Scope.INSTRUMENT: None,
+    }.get(scope, unit.telescope)
+
+
+@lru_cache(maxsize=4096)
+def _scale_prior(
+    component: Term,
+    shapes: Shapes,
+    scope: Scope,
+    order: int,
+    widest: bool,
+    label: str,
+    causes: frozenset[str],
+    after: frozenset[str],
+) -> ScalePrior:
+    share = _FIELD_SIZE * _FIELD_DECAY ** (order - 1) if order else component.departure
+    where = f"{'@' if widest else '±'} {scope.name.lower()}{f' {order}' * bool(order)}"
+    name = " ".join(filter(None, (component.name, label, f"({shapes.name.lower()})", where)))
+    size = component.size and component.size * (
+        1 if widest else max(share, component.departure * _FIELD_DECAY**order)
+    )
+    scatter = (
+        component.scatter
+        if widest or not component.scatter
+        else max(component.scatter, DEPARTURE_SCATTER)
+    )
+    if after:  # a refinement, which is not tried in each unit until all units together show it
+        causes |= {refinement := f"{component.name} {label} {shapes.name}"}
+        after = (
+            after
+            if widest or component.scopes[0] is not Scope.INSTRUMENT
+            else frozenset({refinement})
+        )
+    lends = scope is Scope.INSTRUMENT  # the law of the traps is what all units have alike
+    return ScalePrior(name, size, scatter, causes, after, lends=lends, borrows=shapes is Shapes.LAW)
+
+
+@lru_cache(maxsize=4096)
+def field_polynomials(
+    unit: Unit, grid: tuple[int, ...], highest: int, units: int
+) -> list[tuple[int, Array]]:
+    """For each order from 1 that so many units can bear: its products of Legendre polynomials."""
+    rows, strips = (
+        legvander((2 * place - 1) / size - 1, size - 1)[0] * np.sqrt(2 * np.arange(size) + 1)
+        for place, size in zip(unit[1:], grid, strict=True)
+    )
+    orders = np.add.outer(range(len(rows)), range(len(strips)))
+    return [
+        (order, np.outer(rows, strips)[orders == order])
+        for order in range(1, min(highest, orders.max()) + 1)
+        if _UNITS_A_POLYNOMIAL * (orders <= order).sum() <= units
+    ]

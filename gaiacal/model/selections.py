@@ -1,0 +1,328 @@
+"""The regressors that a component may have, in sets that each get one scale.
+
+A set's functions are combinations of all of a unit's regressors: its `FEATURES`, then those of its
+`RegressorLayout`.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Hashable, Iterator
+from itertools import pairwise
+from typing import NamedTuple
+
+import attrs
+import numpy as np
+from numpy.polynomial.chebyshev import chebpts1
+from numpy.typing import ArrayLike
+
+from gaiacal.arrays import Array, as_tuple
+from gaiacal.instrument.clock import DAY
+from gaiacal.profiles.regressors import (
+    BASE_PRODUCTS,
+    FEATURES,
+    FIRST_AXIS,
+    KNOT_PRODUCTS,
+    Jump,
+    RegressorLayout,
+    hats_at,
+    only_shifts,
+    product_values,
+)
+from gaiacal.profiles.variables import AGE, BUILT_IN, ORDERS
+
+TIME = "drift"  # the cause of whatever has knots
+# By how much a function is expected to be smaller with each further order.
+_FEATURE_DECAY = (0.3, 0.05)  # in colour, and across scan
+_DECAY, _COLOUR_DECAY = 0.45, 0.35
+_HIGH_DECAY = 0.7  # among the high orders, which follow kinks
+_BANDS = (0, 1, 3, 7, 15, 127)  # the functions of time that share a scale: the trend, then bends
+_SETTLING_DAYS = (6.0, 20.0, 70.0)
+_SETTLING_SIZE = 0.5  # of a jump's
+_WANDER = 1.5  # how far a course of unit RMS is expected to walk over the whole time
+
+
+class RegressorSet(NamedTuple):
+    """See `ScalePrior` for the causes. Units share a set only if its `meaning` is the same."""
+
+    label: str
+    functions: Array  # [function, regressor], each times its size
+    sizes: Array
+    causes: frozenset[str] = frozenset()
+    after: frozenset[str] = frozenset()
+    meaning: Hashable = None
+    mixing: Array | None = None  # see `Loadings`
+    course: int | None = None  # the one that it varies
+    group: int | None = None  # the only one whose windows have it
+
+
+@attrs.frozen(eq=False)
+class Timing:
+    """Knots in time, and how the windows' information is shared among them.
+
+    The signal family is the profile's mean under the `anchor`'s weights: those of the first run
+    that kept sums. A family that followed a drift would rescale the earlier windows' flux by 1 + ε
+    while their shift changed by δ. That moves them by δ ε, which sums, being linear, cannot see.
+    """
+
+    knots: Array
+    weights: Array
+    jumps: tuple[Jump, ...]
+    anchor: Array
+
+    def hats(self, times: ArrayLike) -> Array:
+        """[knot, time]: the weights of linear interpolation."""
+        return hats_at(self.knots, times).T
+
+    def centred(self, functions: Array) -> Array:
+        """[function, knot] that average to zero over the windows."""
+        return np.asarray(functions - np.average(functions, 1, self.weights, keepdims=True))
+
+    def anchored(self, functions: Array) -> Array:
+        """The same, under the anchor."""
+        return np.asarray(functions - np.average(functions, 1, self.anchor, keepdims=True))
+
+    def rms(self, functions: Array) -> Array:
+        return np.sqrt(functions**2 @ self.weights / self.weights.sum())
+
+    def bends(self) -> Array:
+        """A trend, then the functions of a cubic spline's prior, smoothest first."""
+        t = (self.knots - self.knots[0]) / np.ptp(self.knots)
+        line = np.column_stack([np.ones(len(t)), t])
+        beyond_line = np.eye(len(t)) - line @ np.linalg.pinv(line)
+        variances, bends = np.linalg.eigh(beyond_line @ np.abs(t[:, None] - t) ** 3 @ beyond_line)
+        return np.vstack([t, (bends * np.sqrt(np.maximum(variances, 1e-30))).T[:1:-1]])
+
+    def settling(self, jump: Jump) -> Array:
+        """A step at the jump, and what may fade after it."""
+        days = (self.knots - jump.end) / DAY
+        fading = [_SETTLING_SIZE * np.exp(-np.abs(days) / time) for time in _SETTLING_DAYS]
+        return np.array([np.ones(len(days)), *fading]) * (days >= 0)
+
+    def walk(self) -> Array:
+        """[function, knot]: the root of the prior of a course, a random walk with its jumps."""
+        steps = np.triu(np.ones((len(self.knots),) * 2))[1:]
+        steps *= _WANDER * np.sqrt(np.diff(self.knots) / np.ptp(self.knots))[:, None]
+        return self.centred(np.vstack([steps, *map(self.settling, self.jumps)]))
+
+
+class Anchor(NamedTuple):
+    """That of a `Timing`, as it is kept while the knots change."""
+
+    times: list[int]
+    weights: list[float]
+
+    @classmethod
+    def of(cls, timing: Timing) -> "Anchor":
+        used = timing.anchor > 0
+        return cls(timing.knots[used].tolist(), timing.anchor[used].tolist())
+
+    def at(self, knots: ArrayLike) -> Array:
+        return np.asarray(self.weights @ hats_at(knots, self.times))
+
+
+class Setting(NamedTuple):
+    """What a unit's regressors are. Without knots it has no timings."""
+
+    layout: RegressorLayout
+    timing: Timing | None = None
+    common: Timing | None = None  # its telescope's
+    courses: Array = np.zeros((0, 0))  # [course, common knot]
+
+    @property
+    def identity(self) -> Array:
+        """A function for each regressor of the layout."""
+        return np.eye(self.layout.size, len(FEATURES) + self.layout.size, len(FEATURES))
+
+    def in_time(self, functions: Array, timing: Timing, orders: Array) -> Array:
+        """From [function, knot of `timing`], each times these sizes of the `KNOT_PRODUCTS`."""
+        at_knots = functions @ timing.hats(self.layout.knots)
+        at_knots[~at_knots.any(axis=1), 0] = 1e-30  # every unit needs a loading for each function
+        return np.pad(
+            np.kron(at_knots, orders), ((0, 0), (len(FEATURES) + self.layout.first_knot, 0))
+        )
+
+
+class Selection(ABC):
+    @abstractmethod
+    def sets(self, setting: Setting) -> Iterator[RegressorSet]: ...
+
+    def timing(self, setting: Setting) -> Timing | None:
+        """That on which its sets depend, beside the layout."""
+        return None
+
+
+# The expected sizes of the `KNOT_PRODUCTS`, and of the `GROUP_PRODUCTS`.
+_AT_KNOT, _IN_GROUP = (np.append(_COLOUR_DECAY ** np.arange(4), last) for last in (0.15, 0.35))
+
+
+def _of_time(
+    label: str, functions: Array, setting: Setting, timing: Timing, after: str = ""
+) -> RegressorSet:
+    functions = timing.centred(functions)
+    sizes = timing.rms(functions)
+    largest = max(float(sizes.max()), 1e-3 * np.abs(functions).max(), 1e-30)
+    return RegressorSet(
+        label,
+        setting.in_time(timing.anchored(functions) / largest, timing, np.diag(_AT_KNOT)),
+        np.kron(sizes / largest, _AT_KNOT),
+        frozenset({TIME, label}),
+        frozenset({after} - {""}),
+    )
+
+
+@attrs.frozen
+class Features(Selection):
+    """The features that have these orders in colour, and these across scan."""
+
+    in_colour: tuple[int, ...] = attrs.field(converter=as_tuple)
+    across: tuple[int, ...] = attrs.field(default=(0,), converter=as_tuple)
+
+    @property
+    def places(self) -> Array:
+        wanted = np.isin(FEATURES[:, 0], self.in_colour) & np.isin(FEATURES[:, 1], self.across)
+        return np.flatnonzero(wanted)
+
+    @property
+    def sizes(self) -> Array:
+        orders = FEATURES[self.places]
+        return np.prod(np.power(_FEATURE_DECAY, orders - orders[0]), axis=1)
+
+    def sets(self, setting: Setting) -> Iterator[RegressorSet]:
+        """One set for each order across scan."""
+        functions = np.eye(len(FEATURES), len(FEATURES) + setting.layout.size)[self.places]
+        functions, sizes = functions * self.sizes[:, None], self.sizes
+        for order in self.across:
+            rows = FEATURES[self.places, 1] == order
+            yield RegressorSet(f"across {order}" * bool(order), functions[rows], sizes[rows])
+
+
+def _from_the_typical(setting: Setting) -> Array:
+    """The regressors, less their value where the variables are typical. Base products hold only
+    a shift, which so stays put while later runs widen a range: see `Timing` for why it must.
+    """
+    layout, functions = setting.layout, setting.identity
+    nodes = chebpts1(ORDERS)
+    points = layout.coordinates(nodes.repeat(ORDERS), np.tile(nodes, ORDERS), {})
+    values, base = product_values(points, layout.products), len(BASE_PRODUCTS)
+    typical = np.linalg.lstsq(values[:, :base], values)[0].round(12)
+    functions[: len(typical.T), len(FEATURES) : len(FEATURES) + base] -= typical.T
+    return functions
+
+
+@attrs.frozen
+class Variables(Selection):
+    """The polynomials of the built-in variables or of the user's, and their products."""
+
+    built_in: bool
+
+    def sets(self, setting: Setting) -> Iterator[RegressorSet]:
+        layout, members = setting.layout, dict[tuple[tuple[int, ...], bool], list[int]]()
+        for row, product in list(enumerate(layout.products.tolist()))[len(BASE_PRODUCTS) :]:
+            places = tuple(p for p, order in zip(product[::2], product[1::2], strict=True) if order)
+            if (layout.names[places[0]] in (*BUILT_IN, AGE.name)) == self.built_in:
+                members.setdefault((places, only_shifts(product)), []).append(row)
+        functions = (
+            _from_the_typical(setting) if members and not self.built_in else setting.identity
+        )
+        for (places, high), rows in members.items():
+            axes = [layout.axes[place - FIRST_AXIS] for place in places if place >= FIRST_AXIS]
+            causes = frozenset(axis.name for axis in axes)
+            orders = layout.products[rows, 1::2].sum(axis=1)
+            sizes = (_HIGH_DECAY if high else _DECAY) ** (orders - orders.min())
+            after = causes if high or len(places) > 1 else frozenset()
+            if causes == {AGE.name}:  # alone it is the traps' mean, which their density scales too
+                after = causes
+            yield RegressorSet(
+                " × ".join(layout.names[place] for place in places) + ", high orders" * high,
+                functions[rows] * sizes[:, None],
+                sizes,
+                causes,
+                after,
+                tuple((axis.low, axis.high) for axis in axes),
+            )
+
+
+@attrs.frozen
+class Groups(Selection):
+    """How each group differs from the first, in these of the `GROUP_PRODUCTS`."""
+
+    products: tuple[int, ...] = attrs.field(converter=as_tuple)
+
+    def sets(self, setting: Setting) -> Iterator[RegressorSet]:
+        layout, rows = setting.layout, list(self.products)
+        sizes = _IN_GROUP[rows] / _IN_GROUP[rows].max()
+        for group in range(1, len(layout.groups)):
+            functions = setting.identity[layout.of_group(group)][rows] * sizes[:, None]
+            meaning = layout.groups[0], layout.axes[0].low, layout.axes[0].high
+            yield RegressorSet(
+                layout.group_name(group), functions, sizes, meaning=meaning, group=group
+            )
+
+
+@attrs.frozen
+class Drift(Selection):
+    """A unit's own course in time.
+
+    It has smooth functions, in bands of ever finer bends; a step and what settles after it, at each
+    listed event; and each step that was found.
+    """
+
+    def timing(self, setting: Setting) -> Timing | None:
+        return setting.timing
+
+    def sets(self, setting: Setting) -> Iterator[RegressorSet]:
+        if not (timing := setting.timing):
+            return
+        bends = timing.bends()
+        for band, (first, last) in enumerate(pairwise(_BANDS)):
+            if first < len(bends):
+                after = f"band {band - 1}" if band > 1 else ""
+                yield _of_time(f"band {band}", bends[first:last], setting, timing, after)
+        for label, found in (("listed jumps", False), ("found jumps", True)):
+            if jumps := [jump for jump in timing.jumps if jump.found == found]:
+                functions = [timing.settling(jump)[: 1 if found else None] for jump in jumps]
+                yield _of_time(label, np.vstack(functions), setting, timing)
+
+
+@attrs.frozen
+class Courses(Selection):
+    """The few functions of time that a telescope's units follow, times the orders in colour.
+
+    With `across`, a further set has each of them times the place across scan.
+    """
+
+    across: bool = False
+
+    def timing(self, setting: Setting) -> Timing | None:
+        return setting.common
+
+    def sets(self, setting: Setting) -> Iterator[RegressorSet]:
+        for number, course in enumerate(setting.courses):
+            assert setting.common is not None
+            found = _of_time(f"course {number}", course[None], setting, setting.common)
+            functions, sizes = found.functions, found.sizes
+            yield found._replace(functions=functions[:-1], sizes=sizes[:-1])
+            if self.across:
+                label = f"{found.label} across"
+                yield found._replace(label=label, functions=functions[-1:], sizes=sizes[-1:])
+
+
+class Wander(Selection):
+    """Any change of a course itself, other than into another course."""
+
+    def sets(self, setting: Setting) -> Iterator[RegressorSet]:
+        if (timing := setting.common) and len(courses := setting.courses):
+            walk, weighted = timing.walk(), courses * timing.weights
+            walk -= walk @ weighted.T @ np.linalg.solve(courses @ weighted.T, courses)
+            # The functions are hats, which are sparse, and the mixing makes the walk of them.
+            mixing = np.linalg.qr(np.vstack([timing.anchored(walk), 0 * timing.weights])).R
+            hats = setting.in_time(np.eye(len(mixing)), timing, np.ones((1, len(KNOT_PRODUCTS))))
+            for n in range(len(courses)):
+                yield RegressorSet(f"{n}", hats, np.ones(len(hats)), mixing=mixing, course=n)
+
+
+class Once(Selection):
+    """A single number, for shapes that have their regressors in them."""
+
+    def sets(self, setting: Setting) -> Iterator[RegressorSet]:
+        every = np.ones((1, len(FEATURES) + setting.layout.size))
+        yield RegressorSet("", every, np.ones(1), frozenset(BUILT_IN))

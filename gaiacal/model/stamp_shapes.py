@@ -1,0 +1,142 @@
+"""A first two-dimensional profile, and which products of its shapes are unknowns."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import attrs
+import numpy as np
+from scipy.special import ndtr
+
+from gaiacal.arrays import Array
+from gaiacal.inference.sums import Unknowns
+from gaiacal.model.shapes import SAFE_LIMIT, Band, Extent, prior_shapes
+from gaiacal.profiles.family import NODES_PER_PIXEL, Support
+from gaiacal.profiles.stamp import IN_A_GATE, StampComponent, StampProfile
+from gaiacal.templates.sampling import STEPS_PER_PIXEL
+
+_CHANGE, _SHIFT = 0.3, 0.1  # the sizes of an axis' changes beside its mean; of its slope, in pixels
+_BESIDE_A_LINE = 0.15  # times those, along scan, where the one-dimensional profile has most of it
+_CORE, _HALO = (0.8, 0.39), (0.2, 0.9)  # of the first profile: shares, and σ over its FWHM
+# Steps of the band beyond what the width suggests, and beyond one cycle a pixel. The evidence does
+# not choose it here, and in an image wings make the width seem larger.
+_WIDER_ON_A_LINE, _WIDER = 1, 3
+_SKY = 0.005  # in `compressed`, as a share of the peak
+
+
+class StampLayout(NamedTuple):
+    """The unknowns of a profile, for its polynomials and then its gates."""
+
+    components: Sequence[StampComponent]
+    products: Array  # [2, product]: its shape along, and across; the largest first
+    sizes: Array  # of each, as a shift in pixels that would change a window as much
+    unknowns: Unknowns
+
+    def shallower(self, share: float) -> "StampLayout":
+        """With this share of each regressor's products."""
+        depths = np.ceil(share * self.unknowns.present.sum(axis=1)).astype(int)
+        count = depths.max()
+        unknowns = Unknowns(np.arange(count) < depths[:, None])
+        return StampLayout(self.components, self.products[:, :count], self.sizes[:count], unknowns)
+
+    def unknowns_of(self, coefficients: Array) -> Array:
+        return np.asarray(
+            coefficients[:, self.products[0], self.products[1]][self.unknowns.present]
+        )
+
+    def coefficients(self, values: Array, shape: tuple[int, ...]) -> Array:
+        """[regressor, along, across], from the values of the unknowns."""
+        table = np.zeros(shape)
+        table[:, self.products[0], self.products[1]] = self.unknowns.spread(values)
+        table[0, 0, 0] = 1
+        return table
+
+
+def _axis_shapes(fwhm: float, reach: float, wider: int) -> Array:
+    """[shape, x]: a plain profile of unit flux, its slope, and band-limited changes."""
+    nodes, extent = round(reach * NODES_PER_PIXEL), Extent.near(0.0, fwhm, referenced=False)
+    support, band = Support(-nodes, nodes), Band.expected(fwhm).widened(wider)
+    shapes, x = prior_shapes(support, extent, Band(min(band.limit, SAFE_LIMIT + wider))), support.x
+    optical = max(fwhm**2 - 0.46, 0.5) ** 0.5  # without the pixel's width
+    plain = sum(
+        share * (ndtr((x + 0.5) / (sigma * optical)) - ndtr((x - 0.5) / (sigma * optical)))
+        for share, sigma in (_CORE, _HALO)
+    )
+    return np.vstack([plain, -_SHIFT * np.gradient(plain, x), _CHANGE * shapes[1:]])
+
+
+def first_profile(
+    fwhm: tuple[float, float],
+    reach: tuple[float, float],
+    components: Sequence[StampComponent],
+    ranges: Array,
+    gates: Sequence[float] = (),
+    on_a_line: bool = False,
+) -> tuple[StampProfile, StampLayout]:
+    """Pairs are along and across, in pixels. A profile that is `on_a_line` may move along it."""
+    along, across = map(_axis_shapes, fwhm, reach, [_WIDER_ON_A_LINE if on_a_line else _WIDER] * 2)
+    along[1:] *= _BESIDE_A_LINE if on_a_line else 1
+    norms = [np.linalg.norm(each, axis=1) / np.linalg.norm(each[0]) for each in (along, across)]
+    sizes = np.outer(*norms) * min(fwhm) / 2
+    sizes[0, :2] = 0  # the flux and the origin are conventions
+    sizes[1, 0] *= on_a_line
+    every = [*components, *[IN_A_GATE] * len(gates)]
+    depths = np.array([each.depth for each in every])
+    order = np.argsort(-sizes, axis=None, kind="stable")[
+        : min(depths.max(), np.count_nonzero(sizes))
+    ]
+    products = np.array(np.unravel_index(order, sizes.shape))
+    layout = StampLayout(
+        every, products, sizes.ravel()[order], Unknowns(np.arange(len(order)) < depths[:, None])
+    )
+    shape = (len(every), *products.max(axis=1) + 1)
+    profile = StampProfile(
+        along[: shape[1]].T,
+        across[: shape[2]].T,
+        np.array([each.orders for each in components]),
+        ranges,
+        layout.coefficients(np.zeros(len(layout.unknowns)), shape),
+        np.zeros((1, 1)),
+        gates,
+    )
+    return profile, layout
+
+
+def compressed(profile: StampProfile, flux: float, lost_chi2: float = 1.5) -> StampProfile:
+    """With few shapes on each axis, which makes it faster: the leading singular vectors of C.
+
+    What goes is orthogonal to the slope along scan or to the mean across it, so it hardly moves a
+    star; and it adds less than `lost_chi2` to the chi-square of one of this flux, in electrons.
+    """
+    along, across, table = profile.along, profile.across, profile.coefficients
+    if min(table.shape[1:]) < 3:
+        return profile
+    rows, columns = (_under_noise(shapes) for shapes in (along, across))
+    lost = lost_chi2 / 2 / flux
+    new, onto = _leading(columns, (rows @ table).transpose(2, 0, 1), lost)
+    across, columns, table = across @ new, columns @ new, table @ onto.T
+    # In a bank each window has its own first shape along scan, so nothing may move into that.
+    new, onto = _leading(rows[:, 1:], (table[:, 1:] @ columns.T).transpose(1, 0, 2), lost)
+    return attrs.evolve(
+        profile,
+        along=np.hstack([along[:, :1], along[:, 1:] @ new]),
+        across=across,
+        coefficients=np.hstack([table[:, :1], onto @ table[:, 1:]]),
+    )
+
+
+def _under_noise(shapes: Array) -> Array:
+    """[·, shape], whose products are those of the shapes under the photon noise of the first."""
+    variance = np.abs(shapes[:, :1]) + _SKY * shapes[:, 0].max()
+    return np.asarray(np.linalg.qr(shapes / np.sqrt(STEPS_PER_PIXEL * variance), "r"))
+
+
+def _leading(shapes: Array, amounts: Array, lost: float) -> tuple[Array, Array]:
+    """The first of these shapes, and as few others as hold all but `lost` of their `amounts`
+    [shape, ...]. Returns the new in terms of the old, and the map from old amounts to new.
+    """
+    first, wholes = shapes[:, :1], shapes @ amounts.reshape(len(amounts), -1)
+    axes, sizes, _ = np.linalg.svd(wholes - first @ np.linalg.pinv(first) @ wholes, False)
+    kept = np.hstack([first, axes[:, np.cumsum(sizes[::-1] ** 2)[::-1] > lost]])
+    new = np.linalg.lstsq(shapes, kept)[0]
+    new[:, 0] = np.eye(1, len(new))
+    return new, np.linalg.pinv(kept) @ shapes

@@ -1,0 +1,1 @@
+"""The report: one HTML page on a bank's templates and health."""

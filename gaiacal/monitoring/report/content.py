@@ -1,0 +1,281 @@
+"""What the report shows, as plain data."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from gaiacal.arrays import Array, rms
+from gaiacal.bank.health.alarms import Alarm
+from gaiacal.bank.health.sums import UNITS
+from gaiacal.instrument.clock import DAY, iso, time_of
+from gaiacal.instrument.focal_plane import UNIT_KEYS
+from gaiacal.instrument.timeline import Interval
+from gaiacal.kernels.stamp.images import centred_image
+from gaiacal.kernels.stamp.packing import Line
+from gaiacal.monitoring.monitor import measurement_frame
+from gaiacal.profiles.effects import Conditions
+from gaiacal.profiles.responses import amount_responses
+from gaiacal.profiles.signals import UnitSignals
+from gaiacal.profiles.stamp import StampProfile
+from gaiacal.profiles.unit_model import UnitModel
+from gaiacal.profiles.variables import BRIGHTNESS, describe
+from gaiacal.storage.schema import MEASURES
+from gaiacal.storage.snapshot import Snapshot
+from gaiacal.templates.sampling import full_width, resample
+from gaiacal.templates.template import astrometric_bias
+from gaiacal.windows.reasons import in_words
+
+_MAX_POINTS = 50_000  # periods of all units together; beyond this, neighbours are averaged
+_POINTS = 15  # of a curve against a variable
+_CURVES = 3  # temperatures drawn for each unit
+_RECENT = 5  # periods that the map of drift averages
+_SPREAD = (0.1, 0.5, 0.9)  # quantiles over the units
+
+
+def rounded(values: Any, digits: int = 3) -> Any:
+    """Nested lists of short numbers, with None for NaN."""
+    if np.ndim(values):
+        return [
+            rounded(each, digits) if isinstance(each, list) else _short(each, digits)
+            for each in np.asarray(values).tolist()
+        ]
+    return _short(float(values), digits)
+
+
+def _short(value: float, digits: int) -> float | None:
+    if not math.isfinite(value):
+        return None
+    short = float(f"{value:.{digits}g}")
+    return int(short) if short.is_integer() else short
+
+
+def report_data(bank: Snapshot, standing: Sequence[Alarm]) -> dict[str, Any]:
+    instrument, series = bank.instrument, _series(bank, standing)
+    by_unit: dict[int, list[Interval]] = {}
+    for interval in bank.intervals:
+        by_unit.setdefault(interval.unit, []).append(interval)
+    units = {}
+    for index, intervals in by_unit.items():
+        unit = instrument.units[index]
+        spans = [[iso(each.start), iso(each.end)] for each in intervals]
+        units["-".join(map(str, unit))] = _unit(bank, intervals[-1]) | {
+            "intervals": spans,
+            "series": series.get(unit),
+        }
+    return {
+        "shape": instrument.shape,
+        "telescopes": [telescope.name for telescope in instrument.telescopes],
+        "measures": UNITS,
+        "recent": _RECENT,
+        "angle": ["µas", 1] if instrument.has_scale else ["px", 1 / instrument.uas_per_pixel],
+        "units": units,
+        "courses": telescope_courses(bank),
+    }
+
+
+def _unit(bank: Snapshot, interval: Interval) -> dict[str, Any]:
+    instrument, calibration = bank.instrument, bank.model(interval)
+    signals, templates = calibration.signals, pd.DataFrame(bank.template_rows(interval.calibration))
+    kelvin = templates["temperature"].to_numpy()
+    shown = kelvin[np.unique(np.linspace(0, len(kelvin) - 1, _CURVES).round().astype(int))]
+    colours = instrument.bins.coordinate(shown)
+    values = signals.typical_family.values(colours)
+    fits = values - signals.family.values(colours) + calibration.uncorrected_family.values(colours)
+    noise = signals.signal(colours[len(colours) // 2]).uncertainty
+    inner = slice(4, -4)  # the margins are extrapolated
+    return {
+        "maps": {
+            "bias": rounded(rms(templates["bias_uas"])),
+            "uncertainty": rounded(templates["uncertainty_uas"].median()),
+            "chromaticity": rounded(_chromaticity(signals, values) * instrument.uas_per_pixel),
+            "stars": signals.sample.windows,
+        },
+        "origin": signals.origin,
+        "stamp": signals.stamp and _stamp(signals, signals.stamp),
+        "effects": _effects(calibration),
+        "fwhm": rounded(signals.family.fwhm),
+        "rejected": {in_words(reason): count for reason, count in signals.sample.rejected.items()},
+        "validation": signals.sample.validation,
+        "x": rounded(signals.family.x[inner], 4),
+        "shown": rounded(shown) if instrument.bins.count > 1 else [None],
+        "signals": rounded(values[:, inner], 4),
+        "templates": rounded(fits[:, inner], 4),
+        "residuals": rounded((values - fits)[:, inner] * 1e6),
+        "noise": rounded(noise[inner] * 1e6),
+        "temperature": rounded(kelvin, 4),
+        "coefficients": rounded(templates[[f"c{n}" for n in range(bank.settings.terms)]].T, 4),
+        "bias": rounded(templates["bias_uas"]),
+        "uncertainty": rounded(templates["uncertainty_uas"]),
+    }
+
+
+def _stamp(signals: UnitSignals, stamp: StampProfile) -> dict[str, Any]:
+    """[across, along] of a typical star with no smear, and of the stars' mean residual."""
+    size, family = stamp.residual.shape, signals.family
+    middle = np.array([(size[0] - 1) / 2])
+    line = resample(family.x, family.typical, np.arange(size[0]) - middle)
+    values = np.array([family.typical_colour, *[np.nan] * 3])
+    image = centred_image(stamp, values, size, Line(np.array([[line, 0 * line]]), middle))
+    return {
+        "profile": rounded(image.T, 2),
+        "residual": rounded(1e6 * stamp.residual.T, 2),
+    }
+
+
+def _effects(model: UnitModel) -> dict[str, Any]:
+    """How far each variable, each group and time move a typical star's image, in µas."""
+    signals, effects = model.signals, model.signals.effects
+    colour = signals.family.typical_colour
+    responses = amount_responses(signals.family, effects.shapes)
+
+    def moved(conditions: Conditions) -> float:
+        change = effects.amounts(colour, 0.0, conditions) - effects.amounts(
+            colour, 0.0, Conditions()
+        )
+        return float(change @ responses.mean(axis=0)) * model.instrument.uas_per_pixel
+
+    curves = []
+    for name, (low, high) in model.variables.items():
+        x = (np.geomspace if name == BRIGHTNESS.name else np.linspace)(low, high, _POINTS)
+        y = [moved(Conditions({name: value})) for value in x.tolist()]
+        curves.append(
+            {"name": name, "unit": describe(name).unit, "x": rounded(x, 5), "y": rounded(y)}
+        )
+    if effects.drifts:
+        times = effects.layout.knots[:-1]
+        y = [moved(Conditions(time=time)) for time in times]
+        curves.append(
+            {
+                "name": "time",
+                "unit": "UTC",
+                "x": rounded(np.divide(times, DAY), 10),
+                "y": rounded(y),
+            }
+        )
+    scale = model.instrument.uas_per_pixel
+    groups = [
+        [
+            effects.layout.group_name(n),
+            stars,
+            rounded(moved(Conditions(group=n))),
+            rounded(effects.group_errors[n] * scale),
+        ]
+        for n, stars in enumerate(effects.group_stars)
+    ]
+    return {"curves": curves, "groups": groups if effects.layout.keys else []}
+
+
+def _chromaticity(signals: UnitSignals, values: Array) -> float:
+    """In pixels: Eq. 5 for the coolest star minus that for the hottest, with one template."""
+    if len(values) < 2:
+        return math.nan
+    family = signals.family
+    slopes = resample(family.x, values, family.x, derivative=True)
+    biases = astrometric_bias(values, slopes, family.typical)
+    return float(biases[0] - biases[-1])
+
+
+def _state(periods: pd.DataFrame, measure: str) -> Any:
+    """The weighted mean of some periods, and its error."""
+    weights = (periods[f"{measure}_error"] ** -2).fillna(0)
+    if not weights.sum():
+        return None
+    return rounded([(periods[measure] * weights).sum() / weights.sum(), weights.sum() ** -0.5])
+
+
+def _series(bank: Snapshot, standing: Sequence[Alarm]) -> dict[Any, dict[str, Any]]:
+    """By unit, for the length of period that the bank has most of."""
+    frame = measurement_frame(bank)
+    if frame.empty:
+        return {}
+    period_s = int(frame["period_s"].mode().iloc[0])
+    frame = frame[frame["period_s"] == period_s]
+    frame = frame.assign(day=frame["period_start"].astype("int64") / DAY)
+    errors = [f"{name}_error" for name in MEASURES]
+    merged = math.ceil(len(frame) / _MAX_POINTS)
+    if merged > 1:
+        slot = frame["day"] * 86_400 // (period_s * merged)
+        groups = frame.groupby([*UNIT_KEYS, slot.rename("slot"), "series"])
+        frame = groups[["day", *MEASURES, *errors]].mean()
+        frame[errors] = frame[errors].div(np.sqrt(groups.size()), axis=0)
+        frame = frame.reset_index()
+    current = {bank.instrument.units[interval.unit]: interval.series for interval in bank.intervals}
+    changed = {alarm.unit: time_of(alarm.time) / DAY for alarm in standing}
+    ends = {interval.series: interval.end / DAY for interval in bank.intervals}
+    series = {}
+    for unit, of_unit in frame.groupby(list(UNIT_KEYS)):
+        in_force = of_unit["series"] == current.get(unit)
+        # Since the last change; if that is in the newest period, that period is all there is.
+        since = min(changed.get(unit, 0), of_unit["day"].max())
+        recent = of_unit[in_force & (of_unit["day"] >= since)].tail(_RECENT)
+        interval_end = of_unit["series"].map(ends).fillna(-np.inf)
+        series[unit] = {
+            "day": rounded(of_unit["day"], 10),
+            "recent": {name: _state(recent, name) for name in ("position", "width")},
+            "superseded": np.flatnonzero(
+                of_unit["day"] + period_s / 86_400 > interval_end
+            ).tolist(),
+            **{name: rounded(of_unit[name], 4 if name == "chi2" else 3) for name in MEASURES},
+            **{name: rounded(of_unit[name], 2) for name in errors},
+        }
+    return series
+
+
+def telescope_courses(bank: Snapshot) -> list[dict[str, Any]]:
+    """For each telescope that drifts: days since 1970; the low, median and high of its units'
+    shifts in µas and changes of width in percent; and its events.
+    """
+    instrument, courses = bank.instrument, []
+    for telescope in range(1, instrument.shape[0] + 1):
+        by_unit: dict[int, list[Array]] = {}
+        steps = set[int]()
+        for interval in bank.intervals:
+            signals = bank.model(interval).signals
+            if instrument.units[interval.unit].telescope == telescope:
+                by_unit.setdefault(interval.unit, []).append(_course(signals))
+                steps |= {jump.start for jump in signals.effects.layout.jumps if jump.found}
+        units = [each for parts in by_unit.values() if (each := np.hstack(parts)).size]
+        if not units:
+            continue
+        days = np.unique(np.concatenate([each[0] for each in units]).round(1))
+        shifts, widths = (
+            np.array([np.interp(days, each[0], each[row]) for each in units]) for row in (1, 2)
+        )
+        shifts = (shifts - shifts.mean(axis=1, keepdims=True)) * instrument.uas_per_pixel
+        widths = 100 * (widths / widths.mean(axis=1, keepdims=True) - 1)
+        events = [(e.start, e.name) for e in instrument.events if e.concerns(telescope)]
+        events += [(step, "a step that was found") for step in sorted(steps)]
+        courses.append(
+            {
+                "telescope": telescope,
+                "day": days.tolist(),
+                "shift": np.quantile(shifts, _SPREAD, axis=0).round(1).tolist(),
+                "width": np.quantile(widths, _SPREAD, axis=0).round(4).tolist(),
+                "events": [
+                    {"x": time / DAY, "title": f"{name}, {iso(time)}"} for time, name in events
+                ],
+            }
+        )
+    return courses
+
+
+def _course(signals: UnitSignals) -> Array:
+    """[3, knot]: the day, and a typical star's shift and full width in pixels."""
+    family, effects = signals.family, signals.effects
+    if not effects.drifts:
+        return np.zeros((3, 0))
+    times = effects.layout.knots[:-1]  # the last is extrapolated
+    amounts = np.array(
+        [effects.amounts(family.typical_colour, 0.0, Conditions(time=time)) for time in times]
+    )
+    changes = amounts[:, 1:] @ effects.shapes if effects.shapes.size else np.zeros((len(times), 1))
+    return np.array(
+        [
+            np.divide(times, DAY),
+            amounts @ amount_responses(family, effects.shapes).mean(axis=0),
+            [full_width(family.x, family.typical + change) for change in changes],
+        ]
+    )

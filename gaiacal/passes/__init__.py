@@ -1,1 +1,0 @@
-"""Feeding batches to threads or Dask; digests and samples of the input."""

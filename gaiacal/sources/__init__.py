@@ -1,1 +1,0 @@
-"""The light: spectra, passbands, colours and temperature bins."""

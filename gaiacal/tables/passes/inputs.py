@@ -1,0 +1,192 @@
+"""Several tables as one stream of work, for threads or for a cluster."""
+
+import threading
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import ExitStack, contextmanager
+from functools import cached_property, reduce
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, Protocol, Self, TypeAlias, TypeVar
+
+import attrs
+
+from gaiacal.atomic import PathLike
+from gaiacal.errors import SettingError, TableError
+from gaiacal.memory import release_unused
+from gaiacal.tables.columns.table import Columns, Table, is_table
+from gaiacal.tables.streams import InMemory, TableStream, is_path, open_streams
+from gaiacal.threads import parallel_map, read_ahead, stream_map, thread_count
+
+if TYPE_CHECKING:
+    from gaiacal.tables.passes.cluster import Cluster
+
+Progress: TypeAlias = Callable[[str, int, int | None], None]  # stage, done, total if known
+
+
+WindowsLike: TypeAlias = PathLike | Table | Iterable[PathLike | Table]
+_HEAD_ROWS = 256
+
+
+class Mergeable(Protocol):
+    def merge(self, other: Self) -> Self: ...
+
+
+Partial = TypeVar("Partial", bound=Mergeable)
+Result = TypeVar("Result")
+
+
+def _silent(stage: str, done: int, total: int | None) -> None:
+    pass
+
+
+def _fold_part(work: Callable[[Any], Partial], source: int, part: TableStream) -> Partial:
+    return work((source, columns) for columns in part.batches())
+
+
+def _map_part(
+    work: Callable[..., Result], first: tuple[int, ...], part: TableStream
+) -> list[Result]:
+    return [work(*first, columns) for columns in part.batches()]
+
+
+@attrs.frozen
+class InputTables:
+    """The inputs of one run."""
+
+    sources: tuple[TableStream, ...]
+    progress: Progress = _silent
+    cluster: "Cluster | None" = None
+
+    @classmethod
+    @contextmanager
+    def open(
+        cls,
+        inputs: Any,
+        scheduler: str | None = None,
+        progress: Progress | None = None,
+        as_typed: bool = False,
+    ) -> Iterator["InputTables"]:
+        """From a table, a path, or an iterable of those. `as_typed`: see `Delimited.inspect`."""
+        several = isinstance(inputs, Iterable) and not is_path(inputs) and not is_table(inputs)
+        given = list(inputs) if several else [inputs]
+        if given and not any(
+            is_path(each) or (is_table(each) and getattr(each, "ndim", 2) != 1) for each in given
+        ):
+            given, several = [given if several else inputs], False  # plain samples, or rows
+        sources = tuple(
+            stream
+            for number, each in enumerate(given, 1)
+            for stream in open_streams(
+                each, f"table {number}" if several else "the table", as_typed
+            )
+        )
+        if progress is not None and not callable(progress):
+            raise SettingError(f"progress must be a function, not {progress!r}", progress)
+        if not sources:
+            raise TableError("there are no tables; give at least one")
+        with ExitStack() as stack:
+            cluster = None
+            if scheduler is not None:
+                from gaiacal.tables.passes.cluster import Cluster
+
+                cluster = stack.enter_context(Cluster.connect(scheduler))
+            yield cls(sources, progress or _silent, cluster)
+
+    @property
+    def names(self) -> list[str]:
+        return [source.name for source in self.sources]
+
+    @property
+    def paths(self) -> list[Path]:
+        """Of the sources that are files."""
+        return [path for source in self.sources if (path := getattr(source, "path", None))]
+
+    @property
+    def label(self) -> str:
+        others = len(self.sources) - 1
+        return self.names[0] + (f" and {others} more" if others else "")
+
+    @property
+    def rows(self) -> int | None:
+        counts = [source.rows for source in self.sources]
+        return None if None in counts else sum(count or 0 for count in counts)
+
+    @property
+    def size(self) -> int:
+        """The rough size in bytes. A row in memory counts as much as a window's does in a file."""
+        rows = sum(source.rows for source in self.sources if isinstance(source, InMemory))
+        return 200 * rows + sum(path.stat().st_size for path in self.paths)
+
+    @cached_property
+    def _heads(self) -> list[Columns]:
+        return [next(source.batches()).part(0, _HEAD_ROWS).copied() for source in self.sources]
+
+    def heads(self) -> Iterator[Columns]:
+        """Each source's first rows."""
+        return iter(self._heads)
+
+    def fold(self, stage: str, work: Callable[[Iterable[tuple[int, Columns]]], Partial]) -> Partial:
+        """Share the batches, each with its source's number, among calls of `work`, and merge."""
+        if self.cluster:
+            tasks = [
+                (work, n, part) for n, source in enumerate(self.sources) for part in source.parts()
+            ]
+            results = self._counted(stage, self.cluster.map(_fold_part, tasks), len(tasks))
+            return reduce(lambda total, part: total.merge(part), results)
+        batches, lock, stop = self.batches(stage), threading.Lock(), threading.Event()
+
+        def share() -> Iterator[tuple[int, Columns]]:
+            while not stop.is_set():
+                with lock:
+                    batch = next(batches, None)
+                if batch is None:
+                    return
+                yield batch
+
+        partials = parallel_map(lambda _: work(share()), range(thread_count()), on_error=stop.set)
+        release_unused()
+        return reduce(lambda total, part: total.merge(part), partials)
+
+    def map(
+        self, stage: str | None, work: Callable[..., Result], with_source: bool = False
+    ) -> Iterator[Result]:
+        """`work` on each batch, in order; `with_source`, it takes that source's number first.
+
+        With no `stage`, progress is the caller's affair.
+        """
+        skip = int(not with_source)
+        if not self.cluster:
+            return stream_map(lambda batch: work(*batch[skip:]), read_ahead(self.batches(stage)))
+        tasks = ((work, (number,)[skip:], part) for number, part in self._bounded_parts())
+        results = self._counted(stage, self.cluster.map(_map_part, tasks), None)
+        return (result for part in results for result in part)
+
+    def share(self, stage: str, work: Callable[[Any], Result], tasks: Any) -> Iterator[Result]:
+        """Run `work` on each of a sized collection of `tasks`, and give the results in order."""
+        results = self.cluster.map(work, zip(tasks)) if self.cluster else stream_map(work, tasks)
+        return self._counted(stage, results, len(tasks))
+
+    def batches(self, stage: str | None) -> Iterator[tuple[int, Columns]]:
+        """Read every batch in this process, and give it with the number of its source."""
+        done, total = 0, self.rows
+        for number, source in enumerate(self.sources):
+            for columns in source.batches():
+                yield number, columns
+                done += len(columns)
+                if stage:
+                    self.progress(stage, done, total)
+
+    def _bounded_parts(self) -> Iterator[tuple[int, TableStream]]:
+        """A file of unknown length is read here, so that no worker has to return all of it."""
+        for number, source in enumerate(self.sources):
+            read = (InMemory(c.label, c.table, c.first_row) for c in source.batches())
+            yield from (
+                (number, part) for part in (read if source.rows is None else source.parts())
+            )
+
+    def _counted(
+        self, stage: str | None, results: Iterator[Result], total: int | None
+    ) -> Iterator[Result]:
+        for done, result in enumerate(results, 1):
+            if stage:
+                self.progress(stage, done, total)
+            yield result

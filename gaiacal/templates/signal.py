@@ -1,0 +1,110 @@
+"""A super-resolved profile."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Self
+
+import attrs
+import numpy as np
+from numpy.typing import ArrayLike
+
+from gaiacal.arrays import Array, array_field, frozen_array
+from gaiacal.errors import SettingError
+from gaiacal.templates.sampling import STENCIL, full_width, grid, resample, slope_operator
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+# Okabe and Ito's colours, which stay distinct for the colour-blind.
+PALETTE = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
+
+
+def axes_for(axes: "Axes | None", y_label: str) -> "Axes":
+    """The caller's axes, or new ones, labelled for a function of the along-scan offset."""
+    if axes is None:
+        import matplotlib.pyplot as plt
+
+        axes = plt.subplots(layout="constrained")[1]
+        axes.set_prop_cycle(color=PALETTE)
+    axes.set(xlabel="offset from the star (pixels)", ylabel=y_label)
+    return axes
+
+
+@attrs.frozen
+class Signal:
+    """The share of a star's flux in a pixel centred `x` pixels from it, with its uncertainty.
+
+    Args:
+        x: An even grid, in pixels.
+        values: The share of a star's light in a sample at each x.
+        uncertainty: The standard error of each value, if it is known.
+    """
+
+    x: Array = array_field()
+    values: Array = array_field()
+    uncertainty: Array = attrs.field(
+        default=attrs.Factory(lambda self: np.zeros_like(self.values), takes_self=True),
+        converter=frozen_array,
+        eq=False,
+        repr=False,
+    )
+
+    def __attrs_post_init__(self) -> None:
+        if not self.x.shape == self.values.shape == self.uncertainty.shape:
+            raise SettingError("x, values and uncertainty must have the same length")
+        steps = np.diff(self.x)
+        if len(self.x) < STENCIL or steps.min() <= 0 or np.ptp(steps) > 1e-6 * steps[0]:
+            raise SettingError(f"x must rise in even steps, through {STENCIL} points or more")
+        if self.values.max() <= 0 or not (self.uncertainty >= 0).all():
+            raise SettingError("a signal needs a positive peak and no negative uncertainty")
+
+    @classmethod
+    def mean(cls, signals: Sequence["Signal"]) -> Self:
+        """The average (Eq. 19), over the range that most of the signals cover."""
+        if not signals:
+            raise SettingError("give at least one signal")
+        x = signals[0].x
+        if not all(np.array_equal(signal.x, x) for signal in signals):
+            x = grid(*np.median([signal.x[[0, -1]] for signal in signals], axis=0))
+        return cls(x, np.mean([signal.on(x) for signal in signals], axis=0))
+
+    def __call__(self, x: ArrayLike) -> Array:
+        return resample(self.x, self.values, x)
+
+    def derivative(self, x: ArrayLike) -> Array:
+        """The slope at `x`, in shares of the flux a pixel."""
+        if np.array_equal(x, self.x):
+            return self.values @ slope_operator(len(self.x)) * (len(self.x) - 1) / np.ptp(self.x)
+        return resample(self.x, self.values, x, derivative=True)
+
+    def on(self, x: Array) -> Array:
+        """Like calling the signal, but with no interpolation where `x` is its own grid."""
+        return self.values if np.array_equal(x, self.x) else self(x)
+
+    @property
+    def fwhm(self) -> float:
+        """The full width at half maximum, in pixels."""
+        return full_width(self.x, self.values)
+
+    def shifted(self, pixels: float) -> Self:
+        """The same shape, moved by so many `pixels` towards larger x."""
+        return attrs.evolve(self, values=self(self.x - pixels))
+
+    def mirrored(self) -> Self:
+        """Reflected about x = 0."""
+        return type(self)(-self.x[::-1], self.values[::-1], self.uncertainty[::-1])
+
+    def symmetrised(self) -> Self:
+        """The even part (Eq. 20)."""
+        return type(self)(self.x, (self.values + self(-self.x)) / 2)
+
+    def widened(self, factor: float) -> Self:
+        """Stretched about x = 0 by a `factor`, with the same flux."""
+        return type(self)(self.x, self(self.x / factor) / factor)
+
+    def plot(self, axes: "Axes | None" = None, label: str = "signal") -> "Axes":
+        """Draw it with a band of 1σ and a `label`, on Matplotlib `axes` or on new ones."""
+        axes = axes_for(axes, "share of the flux in a pixel")
+        (line,) = axes.plot(self.x, self.values, label=label)
+        low, high = self.values - self.uncertainty, self.values + self.uncertainty
+        axes.fill_between(self.x, low, high, color=line.get_color(), alpha=0.3, linewidth=0)
+        return axes
