@@ -72,7 +72,7 @@ def test_a_component_is_fitted_stored_and_remembered(tmp_path, simulator):
     CalibrationManager(path, components=heater).calibrate(first)
     CalibrationManager(path).calibrate(second, replace=True)
     with TemplateBank.open(path) as bank:
-        assert bank.model(1, 4, 5).variables == ["heater"]
+        assert list(bank.model(1, 4, 5).variables) == ["heater"]
         assert rms(errors_uas(bank, with_heater(noise_free(simulator, 2000)))) < 25
     CalibrationManager(path, components=[heater]).calibrate(first)
     with pytest.raises(GaiacalError, match="models heater in another way"):

@@ -89,7 +89,7 @@ def sums_to_arrays(fit: UnitFit) -> dict[str, Array]:
     layout, working, total = fit.layout, fit.working, fit.earlier
     assert total is not None
     state = {
-        "regressors": attrs.asdict(layout.regressors),
+        "regressors": layout.regressors.to_dict(),
         "ac_range": layout.ac_range,
         "supports": [
             attrs.astuple(each) for each in (layout.fine.support, Support.of(working.family))

@@ -226,6 +226,9 @@ class RegressorLayout:
             result[..., self.first_knot :] = at_knots.reshape(*at_knots.shape[:-2], -1)
         return result
 
+    def to_dict(self) -> dict[str, Any]:
+        return attrs.asdict(self, recurse=False) | {"axes": list(map(attrs.asdict, self.axes))}
+
     @classmethod
     def from_dict(cls, fields: Mapping[str, Any]) -> Self:
         """Each variable is as it was described when the bank was written."""

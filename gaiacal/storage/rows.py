@@ -161,7 +161,8 @@ def _parted(fields: Row) -> tuple[Row, Arrays]:
 def effects_row(signals: UnitSignals) -> tuple[Row, bytes]:
     """A calibration's row of effects; and their shapes, which seldom change and are kept apart."""
     effects = signals.effects
-    fields, arrays = _parted(attrs.asdict(effects))
+    fields, arrays = _parted(attrs.asdict(effects, recurse=False))
+    fields["layout"] = effects.layout.to_dict()
     shapes = _pack(arrays.pop("shapes"))
     arrays["covariance"] = np.triu(arrays["covariance"])
     fields["sizes"] = {name: array.shape for name, array in arrays.items()}
