@@ -30,9 +30,8 @@ Fits = dict[int, UnitFit]  # by span
 Totals = dict[int, Statistics]
 Finished = tuple[UnitFit, Gathered]  # a last fit, whose `earlier` has all its sums; and its pass
 
-# Sweeps of the evidence in a round: on sums that have much that is new, and otherwise.
-_FIRST_SWEEPS, _SWEEPS = 3, 2
-_OF_A_SAMPLE = 0.2  # of the usual limit on a last step, so that one round on all windows will do
+_MANY_SPANS = 64  # from which a round has one sweep of the evidence less, since they take long
+_OF_A_SAMPLE = 0.1  # of the usual limit on a last step, so that one round on all windows will do
 _NOT_CONVERGED = (
     "its fit did not converge; check that the windows hold single stars of one detector, or allow "
     "more --iterations"
@@ -91,14 +90,18 @@ class Fitting:
         fits = planned(list(model.values()), [self.samples[span] for span in model])
         return dict(zip(model, fits, strict=True))
 
-    def solved(self, model: Fits, totals: Totals, sweeps: int, final: bool = False) -> Fits:
+    def solved(self, model: Fits, totals: Totals, final: bool = False) -> Fits:
         """Solve the spans that have sums together or, if that fails, each alone."""
+        is_new = any(fit.law is None for fit in model.values())  # their unknowns, or their band
+        sweeps = 0 if final else 1 + is_new + (len(totals) < _MANY_SPANS)
+
+        def swept() -> None:
+            self.meter.advance(len(totals) * SOLUTION)
+            release_unused()
 
         def together(spans: Collection[int]) -> list[UnitFit]:
             fits, sums = [model[span] for span in spans], [totals[span] for span in spans]
-            return solved(
-                fits, sums, sweeps, final, lambda: self.meter.advance(len(spans) * SOLUTION)
-            )
+            return solved(fits, sums, sweeps, final, swept)
 
         release_unused()
         try:
@@ -139,7 +142,7 @@ class _Sample:
 
     def solved(self, model: Fits, sums: Totals) -> tuple[Fits, bool]:
         run = self._run
-        after = run.solved(model, sums, _FIRST_SWEEPS if _is_fresh(model) else 1)
+        after = run.solved(model, sums)
         # Where the sample is most of the windows, a round on all of them costs no more.
         partial = [n for n, fit in after.items() if 2 * len(run.samples[n]) < fit.task.windows]
         return after, all(has_settled(model[n], after[n], sums[n], _OF_A_SAMPLE) for n in partial)
@@ -150,11 +153,15 @@ class _Sample:
 
 @attrs.define
 class _AllWindows:
-    """Every window, read again in each round. Some sources are held out until the end."""
+    """Every window. Some sources are held out until the end.
+
+    A span's windows are read again only while its model moves too far for its sums to hold.
+    """
 
     _run: Fitting
     _gathered: dict[int, Gathered] = attrs.field(factory=dict)
-    _far: Collection[int] = ()  # the spans whose last step was too large to trust
+    _settled: list[int] = attrs.field(factory=list)  # the spans whose sums still hold
+    _far: list[int] = attrs.field(factory=list)  # those whose last step was too large to trust
 
     def screened(self, model: Fits) -> Fits:
         run = self._run
@@ -175,22 +182,26 @@ class _AllWindows:
             coverage.require_coverage(gathered.total.counts, least)
             return gathered.total
 
-        self._gathered = {}  # so that two sets of sums never share the memory
-        self._run.begin_round(model)
-        self._gathered = self._run.accumulation.run(model)
-        return self._run.each(model, of_span)
+        self._gathered = {span: self._gathered[span] for span in self._settled if span in model}
+        again = {span: fit for span, fit in model.items() if span not in self._gathered}
+        self._run.begin_round(again)
+        totals = {span: each.total for span, each in self._gathered.items()}
+        self._gathered |= self._run.accumulation.run(again)
+        return dict(sorted((totals | self._run.each(again, of_span)).items()))
 
     def solved(self, model: Fits, sums: Totals) -> tuple[Fits, bool]:
         run, windows = self._run, {span: model[span].task.windows for span in sums}
         rich = [n for n in sums if windows[n] > 2 * max(len(run.samples[n]), BAND_WINDOWS)]
         banded = run.each(rich, lambda span: with_best_band(model[span], sums[span], rounds=3))
-        after = run.solved(
-            model | banded, sums, _FIRST_SWEEPS if rich or _is_fresh(model) else _SWEEPS
-        )
-        steps = {n: (model[n], fit, sums[n]) for n, fit in after.items() if windows[n]}
-        self._far = [span for span, step in steps.items() if movement(*step) > SETTLED]
-        in_matrix = {span: self._gathered[span].in_matrix / windows[span] for span in steps}
-        return after, all(has_settled(*step, in_matrix[span]) for span, step in steps.items())
+        after, self._far, self._settled = run.solved(model | banded, sums), [], []
+        for span, fit in after.items():
+            gathered = self._gathered[span]
+            step = gathered.fit, fit, gathered.total
+            if not windows[span] or has_settled(*step, gathered.division.in_matrix):
+                self._settled.append(span)
+            elif movement(*step) > SETTLED:
+                self._far.append(span)
+        return after, len(self._settled) == len(after)
 
     def extended(self, model: Fits) -> Fits | None:
         """The search takes the most windows that are in memory."""
@@ -198,6 +209,7 @@ class _AllWindows:
             span: max(self._run.samples[span], (new.kept or new.held_out).batch, key=len)
             for span, new in self._gathered.items()
         }
+        self._settled = []
         return self._run.with_steps(model, windows)
 
     def concluded(self, model: Fits) -> dict[int, Finished]:
@@ -207,7 +219,7 @@ class _AllWindows:
         model = {span: fit for span, fit in model.items() if span not in self._far}
         model |= self._validated(model)
         totals = run.each(model, lambda span: gathered[span].add_held_out())
-        final = run.solved(model, totals, 0, final=True)
+        final = run.solved(model, totals, final=True)
         final = run.each(final, lambda n: adapting.with_error_bars(final[n], run.samples[n]))
         return {n: (attrs.evolve(fit, earlier=totals[n]), gathered[n]) for n, fit in final.items()}
 
@@ -225,11 +237,6 @@ class _AllWindows:
             return attrs.evolve(fit, validation=new.after(fit.validation))
 
         return each(stars, validated)
-
-
-def _is_fresh(model: Fits) -> bool:
-    """Whether the model has not been solved since its unknowns were planned."""
-    return any(fit.law is None for fit in model.values())
 
 
 def _grouped(model: Fits, key: Callable[[UnitFit], object]) -> list[list[int]]:

@@ -56,16 +56,17 @@ class _Division:
     fit: UnitFit  # without the bank's sums, which workers do not need
     held_out: float  # the share of the sources
     sampled: Mapping[int, float]  # by stratum: the share that is in the sample, if not all is
-    boost: float  # the factor from that share to the matrix's; infinite for all windows
+    in_matrix: float  # the share of all windows
+    in_sample: float
     mean_peak: float
 
     def weights(self, batch: WindowBatch) -> Array:
         """Each window's weight in the matrix, which is zero for most of them if they are many."""
-        if np.isinf(self.boost):
+        if self.in_matrix == 1:
             return np.ones(len(batch))
         strata, place = number_keys(strata_of(batch, self.span))
         sampled = np.take([self.sampled.get(stratum, 1.0) for stratum in strata.tolist()], place)
-        shares = matrix_shares(batch, self.boost * sampled, self.mean_peak)
+        shares = matrix_shares(batch, sampled * self.in_matrix / self.in_sample, self.mean_peak)
         return np.asarray((fingerprints(batch) * _ODD < shares * 2.0**64) / shares)
 
     def divided(self, windows: Windows, prints: Array) -> _Share:
@@ -103,10 +104,9 @@ class Gathered:
     """What a pass has found of one interval. `total` lacks the held-out windows at first."""
 
     def __init__(self, division: _Division, keeps_windows: bool) -> None:
-        self._division, self._keeps_windows = division, keeps_windows
+        self.division, self._keeps_windows = division, keeps_windows
         self.fit, self.total = division.fit, division.fit.gatherer.nothing()
         self.waiting: list[WindowBatch] = []
-        self.in_matrix = 0
         self._held_out: list[Windows] = []
         self._kept: list[Windows] = []
 
@@ -121,15 +121,14 @@ class Gathered:
         if not self.waiting:
             return 0
         batch, self.waiting = WindowBatch.concatenate(self.waiting), []
-        self.total.add(self._division.statistics(batch))
-        self.in_matrix += len(batch)
+        self.total.add(self.division.statistics(batch))
         return len(batch)
 
     def add_held_out(self) -> Statistics:
         """Return the `total` with the held-out windows, which then are held out no longer."""
         held_out = self.held_out
         self._held_out = [held_out.take(np.zeros(0, int))]
-        return self.total.add(self.fit.completed(self._division.statistics(held_out.batch)))
+        return self.total.add(self.fit.completed(self.division.statistics(held_out.batch)))
 
     @property
     def held_out(self) -> Windows:
@@ -162,7 +161,7 @@ class Accumulation:
     def run(self, fits: Mapping[int, UnitFit]) -> dict[int, Gathered]:
         divisions, gathered = {}, {}
         for span, fit in fits.items():
-            divisions[span], keeps_windows = self._division(span, fit, len(fits))
+            divisions[span], keeps_windows = self._division(span, fit)
             gathered[span] = Gathered(divisions[span], keeps_windows)
             old = self.kept.get(span, Windows(self.samples[span].take(np.zeros(0, int)), {}))
             gathered[span].take(divisions[span].divided(old, fingerprints(old.batch)))
@@ -180,9 +179,10 @@ class Accumulation:
         for added in stream_map(Gathered.add_waiting, gathered.values()):
             self.meter.advance(added * SUMMING)
 
-    def _division(self, span: int, fit: UnitFit, spans: int) -> tuple[_Division, bool]:
-        """How to divide one of so many intervals, and whether the bank is to keep its windows."""
+    def _division(self, span: int, fit: UnitFit) -> tuple[_Division, bool]:
+        """How to divide an interval's windows, and whether the bank is to keep its windows."""
         windows, sample, (least, share, most) = fit.task.windows, self.samples[span], _IN_MATRIX
+        spans = len(self.samples)
         room = min(_MAX_HELD_OUT[0] / spans, _MAX_HELD_OUT[1])
         held_out = min(fit.task.settings.held_out, room / max(windows, 1))
         # A knot that a sample leaves few windows would seem to the evidence to have moved.
@@ -194,7 +194,8 @@ class Accumulation:
             attrs.evolve(fit, earlier=None),
             held_out * (windows >= _MIN_TO_HOLD_OUT),
             self.sampled,
-            wanted / len(sample) if windows > 1.5 * wanted else np.inf,
+            wanted / windows if windows > 1.5 * wanted else 1.0,
+            len(sample) / max(windows, 1),
             mean_peak(sample),
         )
         few = windows <= (min(MAX_KEPT_OF_MONTHS, least) if ages else MAX_KEPT)

@@ -25,6 +25,7 @@ from gaiacal.calibration.results.record import CalibrationRecord, UnitRecord
 from gaiacal.calibration.screens import coverage
 from gaiacal.calibration.unit_fit import FitSettings, UnitFit
 from gaiacal.instrument.clock import DAY, iso
+from gaiacal.memory import release_unused
 from gaiacal.profiles.signals import UnitSignals
 from gaiacal.storage import ingested
 from gaiacal.storage.revision import Revision
@@ -118,6 +119,7 @@ class Run:
         outcomes = fitting.each(ours, lambda n: self._outcome(n, *finished[n], information))
         kept = {span: finished[span][1].kept for span in outcomes}
         finished.clear()
+        release_unused()
         outcomes = self._with_stamps(outcomes)
         variables = self._intake.router.reader.variables
         diagnosis = diagnose(self._intake.diagnosis, list(outcomes.values()), self._bank, variables)

@@ -25,8 +25,8 @@ _OF_FEATURES = [
     for each in COMPONENTS
     if isinstance(each.regressors, Features) and each.shapes[0] in (Shapes.FINE, Shapes.SLOPE)
 ]
-# The chi-square by which a last step may move each window in the matrix. It leaves 3% of the noise.
-SETTLED = 0.5
+# The chi-square by which a last step may move each window in the matrix. It leaves 4% of the noise.
+SETTLED = 1.0
 _SETTLED_UNREFERENCED = 0.005  # of any window: without references, steps shrink only slowly
 _UNALIKE = 3.0  # a typical reduced chi-square
 _PRICE_OF_RIPPLES = 0.5  # in log evidence a star: a chi-square of 1, of a window's 4 to 30
@@ -178,4 +178,4 @@ def with_best_band(fit: UnitFit, total: Statistics, rounds: int) -> UnitFit:
                 break
     except np.linalg.LinAlgError as error:
         raise CalibrationError(_NO_SOLUTION) from error
-    return attrs.evolve(fit, band=band)
+    return attrs.evolve(fit, band=band, law=None)

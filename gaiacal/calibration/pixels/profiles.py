@@ -35,8 +35,8 @@ from gaiacal.windows.stamps import Stamps, centre_across
 
 _MOST_SAMPLED, _IN_A_SPAN = 100_000, (400, 12_000)  # windows in the samples
 _FEWEST = 12  # in all
-_ROUNDS = (0.2, 0.2, 0.35, 0.35, 0.6, 1, 1)  # each one's share of the unknowns
-_RICH, _POOR_SHARE = 2000, 0.6  # windows in a typical sample; the most of that share with fewer
+_ROUNDS = (0.25, 0.25, 0.25, 1, 1, 1, 1)  # the share of the unknowns in each step
+_RICH, _LEAST_SHARE = 2000, 0.6  # windows in a sample that call for all unknowns; fewer need less
 _LOST_CHI2 = 6.0  # to compression, over a window's 216 pixels
 _TIGHT = 100.0  # the precision of a one-dimensional position as a reference, over its own
 _SHIFT = 5e-4  # pixels: the expected size of `_shifts`
@@ -157,8 +157,8 @@ def stamp_profiles(
         np.delete(gates, counts.argmax()).tolist(),
         on_a_line=True,
     )
-    rich = np.median([len(each.stamps) for each in samples.values()]) >= _RICH
-    shares = np.multiply(_ROUNDS, 1 if rich else _POOR_SHARE)
+    windows = np.median([len(each.stamps) for each in samples.values()])
+    shares = np.multiply(_ROUNDS, np.clip(np.sqrt(windows / _RICH), _LEAST_SHARE, 1))
     layouts = {share: layout.shallower(share) for share in shares}
     stages = [layouts[share] for share in shares]
     fitted = fit_profiles(list(samples.values()), start, stages, iterations, tick)
