@@ -1,6 +1,7 @@
 """What the loop does with one-dimensional windows: first with a sample, and then with all."""
 
 from collections.abc import Callable, Collection, Mapping
+from functools import partial
 from typing import TypeVar
 
 import attrs
@@ -30,7 +31,8 @@ Fits = dict[int, UnitFit]  # by span
 Totals = dict[int, Statistics]
 Finished = tuple[UnitFit, Gathered]  # a last fit, whose `earlier` has all its sums; and its pass
 
-_MANY_SPANS = 64  # from which a round has one sweep of the evidence less, since they take long
+_SWEEPS = 2  # of the evidence in a round
+_MANY_SPANS = 64  # fewer can afford one sweep more for a new model
 _OF_A_SAMPLE = 0.1  # of the usual limit on a last step, so that one round on all windows will do
 _NOT_CONVERGED = (
     "its fit did not converge; check that the windows hold single stars of one detector, or allow "
@@ -79,12 +81,6 @@ class Fitting:
             self.meter.advance(cost)
         return results
 
-    def begin_round(self, model: Fits) -> int:
-        """Tell the meter, and return the number of windows in the model's samples."""
-        windows = sum(len(self.samples[span]) for span in model)
-        self.meter.begin_round(len(model), windows)
-        return windows
-
     def planned(self, model: Fits) -> Fits:
         """The same profiles, with unknowns for all that the samples and the steps call for."""
         fits = planned(list(model.values()), [self.samples[span] for span in model])
@@ -93,15 +89,12 @@ class Fitting:
     def solved(self, model: Fits, totals: Totals, final: bool = False) -> Fits:
         """Solve the spans that have sums together or, if that fails, each alone."""
         is_new = any(fit.law is None for fit in model.values())  # their unknowns, or their band
-        sweeps = 0 if final else 1 + is_new + (len(totals) < _MANY_SPANS)
-
-        def swept() -> None:
-            self.meter.advance(len(totals) * SOLUTION)
-            release_unused()
+        sweeps = 0 if final else _SWEEPS + (is_new and len(totals) < _MANY_SPANS)
 
         def together(spans: Collection[int]) -> list[UnitFit]:
             fits, sums = [model[span] for span in spans], [totals[span] for span in spans]
-            return solved(fits, sums, sweeps, final, swept)
+            tick = partial(self.meter.advance, len(spans) * SOLUTION)
+            return solved(fits, sums, sweeps, final, tick)
 
         release_unused()
         try:
@@ -137,15 +130,16 @@ class _Sample:
             coverage.require_coverage(total.counts, model[span].task.settings.min_stars)
             return total
 
-        windows = self._run.begin_round(model)
+        windows = sum(len(self._run.samples[span]) for span in model)
+        self._run.meter.begin_round(len(model), windows)
         return self._run.each(model, of_span, SUMMING * windows / max(len(model), 1))
 
     def solved(self, model: Fits, sums: Totals) -> tuple[Fits, bool]:
         run = self._run
         after = run.solved(model, sums)
         # Where the sample is most of the windows, a round on all of them costs no more.
-        partial = [n for n, fit in after.items() if 2 * len(run.samples[n]) < fit.task.windows]
-        return after, all(has_settled(model[n], after[n], sums[n], _OF_A_SAMPLE) for n in partial)
+        sampled = [n for n, fit in after.items() if 2 * len(run.samples[n]) < fit.task.windows]
+        return after, all(has_settled(model[n], after[n], sums[n], _OF_A_SAMPLE) for n in sampled)
 
     def extended(self, model: Fits) -> None:
         """Steps are looked for once all windows have been fitted."""
@@ -184,7 +178,7 @@ class _AllWindows:
 
         self._gathered = {span: self._gathered[span] for span in self._settled if span in model}
         again = {span: fit for span, fit in model.items() if span not in self._gathered}
-        self._run.begin_round(again)
+        self._run.meter.begin_round(len(model), sum(len(self._run.samples[n]) for n in again))
         totals = {span: each.total for span, each in self._gathered.items()}
         self._gathered |= self._run.accumulation.run(again)
         return dict(sorted((totals | self._run.each(again, of_span)).items()))

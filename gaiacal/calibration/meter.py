@@ -1,13 +1,15 @@
 """A run's progress as one figure, so that a bar can tell the time that is left."""
 
+import math
+
 import attrs
 
 from gaiacal.tables.passes.inputs import Progress
 
 # What each piece of work usually takes, in milliseconds of one core.
-FIRST_PROFILE, SOLUTION = 140.0, 170.0  # of a span; the second is one sweep of the evidence
-READING, SUMMING, PIXELS = 2e-3, 0.11, 2.2  # of a window; the second is of one in the matrix
-_SOLUTIONS = 8  # of a span in a usual run: five sweeps, and about three for the final errors
+FIRST_PROFILE, SOLUTION = 240.0, 190.0  # of a span; the second is one sweep of the evidence
+READING, SUMMING, PIXELS = 1e-3, 0.085, 1.8  # of a window; the second is of one in the matrix
+_SOLUTIONS = 5  # of a span in a usual run: four sweeps, and the final solution
 _ROUNDS = 2  # in a usual run: one on the samples, and one on all windows
 _NEARLY = 0.98
 
@@ -36,4 +38,4 @@ class Meter:
     def advance(self, work: float) -> None:
         self._done += work
         self._total = max(self._total, self._done / _NEARLY)
-        self._progress("Calibrating", round(1000 * self._done / self._total), 1000)
+        self._progress("Calibrating", math.ceil(1000 * self._done / self._total), 1000)

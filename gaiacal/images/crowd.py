@@ -165,7 +165,7 @@ class Crowd:
         if len(chosen := chosen[:_CALIBRATORS]) >= FEWEST:
             rows = rows[chosen]
             sample = StampSample(stamps.take(chosen), self._start[rows], fit.stars[rows])
-            (state,) = fit_profiles([sample], self._whole, [self._layout] * rounds)
+            (state,) = fit_profiles([sample], self._whole, [self._layout], rounds)
             self._whole = state.profile
             self._profile = compressed(state.profile, float(fit.stars[rows, FLUX].max()))
 

@@ -32,7 +32,7 @@ from gaiacal.kernels.matrices import add_lower, mirror
 from gaiacal.threads import stream_map, thread_count
 
 Result = TypeVar("Result")
-UNSEEN = 0.1  # an unknown that could add less chi-square than this is left out
+UNSEEN = 0.6  # an unknown that could add less chi-square than this is left out
 A_FEW = 2  # data sets
 
 

@@ -30,7 +30,8 @@ _IN_MATRIX = 30_000, (400, 1200)  # windows: of all profiles, and of each
 _STEEPNESS = (2.0, 8.0)  # a pixel
 _SIGMAS = 4.0  # beyond which a fit is too poor to use
 _SCATTER, _DEPARTURE = 1.2, 0.3  # of a scale's logarithm; a unit's own scale over its telescope's
-_SPOILED, _ATTEMPTS = 2.0, 3  # a ratio of a star's chi-squares; and see `_Pixels`
+_SPOILED = 2.0  # a ratio of a star's chi-squares
+_SETTLED = 1.1  # the factor by which a last step may improve a profile's typical chi-square
 _SAME_MATRIX = 0.25  # the share of the weight that new stars may have while a matrix serves again
 
 
@@ -66,6 +67,7 @@ class Fitted(NamedTuple):
     rare: Array  # whether it must be in the matrix
     sums: Sums | None = None
     in_matrix: Array = np.zeros(1)  # the weights with which that was made
+    counted: Array = np.zeros(1, bool)  # whether each star is itself in it
 
 
 class _Model(NamedTuple):
@@ -77,19 +79,18 @@ def fit_profiles(
     samples: Sequence[StampSample],
     start: StampProfile,
     layouts: Sequence[StampLayout],
-    iterations: int = _ATTEMPTS,
+    iterations: int,
     tick: Callable[[float], None] = lambda _: None,
 ) -> list[Fitted]:
-    """Fit a profile to each sample, with a step in each of the layouts, which may grow.
+    """Fit a profile to each sample, in one layout after another; those may grow.
 
-    `tick` is told after each step what share of the whole work that was.
+    `tick` is told in each layout what share of the whole work that was.
     """
     model = _Model(parallel_map(lambda each: _screened(each, start, each.stars), samples), {})
     work = np.array([len(layout.unknowns) for layout in layouts]) ** 1.5
     stages = [
         _Pixels(samples, *pair, tick) for pair in zip(layouts, work / work.sum(), strict=True)
     ]
-    stages[-1].attempts = min(iterations, _ATTEMPTS)
     profiles = loop.fit(model, stages, iterations).profiles
     return parallel_map(lambda pair: _with_residual(*pair), zip(samples, profiles, strict=True))
 
@@ -98,20 +99,31 @@ def fit_profiles(
 class _Pixels:
     """What the loop does with two-dimensional windows, in one layout of the unknowns.
 
-    A step that spoils the fits of some stars is taken back: they show what the stars in the matrix
-    do not, and join it. The next layout then takes the step again. The last layout has `attempts`
-    for that, and keeps the step of its last attempt.
+    A step is taken back if it spoils the fits of stars that the matrix lacks. They show what the
+    others do not, and join it.
     """
 
     _samples: Sequence[StampSample]
     _layout: StampLayout
     _share: float  # of the work
     _tick: Callable[[float], None]
-    attempts: int = 0
+    _steps: int = 0
 
     def screened(self, model: _Model) -> _Model:
-        """The stars were fitted and screened already, to check the last step."""
-        return model
+        """The stars were fitted and screened already, to check the last step.
+
+        The misfit that a layout starts with is its own to take away, and no reason to weigh the
+        stars less. Else each step would fit only a little more than the one before.
+        """
+        if self._steps:
+            return model
+        trusted = [
+            each._replace(weights=each.weights / np.median(each.weights[each.weights > 0]))
+            if each.weights.any()
+            else each
+            for each in model.profiles
+        ]
+        return model._replace(profiles=trusted)
 
     def sums(self, model: _Model) -> list[Fitted]:
         most = int(np.clip(_IN_MATRIX[0] // len(self._samples), *_IN_MATRIX[1]))
@@ -120,7 +132,7 @@ class _Pixels:
 
     def solved(self, model: _Model, sums: list[Fitted]) -> tuple[_Model, bool]:
         samples, layout, numbers = self._samples, self._layout, range(len(sums))
-        loadings, self.attempts = _loadings(layout), self.attempts - 1
+        loadings = _loadings(layout)
         data = [_data_set(samples[n], sums[n], layout, loadings, len(sums) > 1) for n in numbers]
 
         def stepped(n: int, posterior: Posterior) -> Fitted:
@@ -128,16 +140,20 @@ class _Pixels:
             table = layout.coefficients(posterior.coefficients, old.profile.coefficients.shape)
             stars = np.where(old.fit.located[:, None], old.fit.stars, sample.stars)
             new = _screened(sample, attrs.evolve(old.profile, coefficients=table), stars)
-            spoiled = (old.weights > 0) & (new.fit.chi2 > _SPOILED * (old.fit.chi2 + 1)) & ~old.rare
-            if self.attempts and spoiled.any():
+            spoiled = (old.weights > 0) & (new.fit.chi2 > _SPOILED * (old.fit.chi2 + 1))
+            if (spoiled := spoiled & ~old.counted).any():
                 _add_to_matrix(data[n].sums, sample, old, layout, old.weights * spoiled)
-                return old._replace(rare=old.rare | spoiled)
-            return new._replace(rare=old.rare, sums=old.sums, in_matrix=old.in_matrix)
+                return old._replace(rare=old.rare | spoiled, counted=old.counted | spoiled)
+            return old._replace(profile=new.profile, fit=new.fit, weights=new.weights)
 
         scales, _, after = sweep(data, starting_scales(data, model.scales), stepped)
-        self._tick(self._share)
-        taken_back = any(after[n].fit is sums[n].fit for n in numbers)
-        return _Model(after, scales), self.attempts <= 0 or not taken_back
+        self._steps += 1
+        settled = self._steps > 1 and all(
+            new.fit is not old.fit and new.weights.sum() <= _SETTLED * old.weights.sum()
+            for old, new in zip(sums, after, strict=True)
+        )
+        self._tick(self._share * (self._steps == 1))
+        return _Model(after, scales), settled
 
     def extended(self, model: _Model) -> None:
         """Steps in time are those of the one-dimensional profile."""
@@ -226,6 +242,7 @@ def _with_sums(sample: StampSample, state: Fitted, layout: StampLayout, most: in
     few_new = added.sum() < _SAME_MATRIX * state.weights.sum()
     if sums is not None and sums.unknowns is layout.unknowns and few_new:
         # All weights rise as the profile improves, so the matrix serves again at another scale.
+        # The gradient must then take the matrix's weights too, or the step would overshoot.
         light = np.nan_to_num(state.fit.stars[:, FLUX]).clip(0)
         sums.scale(factor := (state.weights @ light) / (before @ light))
         before = before * factor
@@ -233,10 +250,11 @@ def _with_sums(sample: StampSample, state: Fitted, layout: StampLayout, most: in
         sums, before = Sums.empty(layout.unknowns, anchor), state.weights
         weights = _thinned(table, stamps, np.nan_to_num(state.fit.stars), before, most)
         _add_to_matrix(sums, sample, state, layout, np.where(state.rare, before, weights))
+        state = state._replace(counted=state.rare | (weights > 0))
     gradient = np.zeros(len(layout.unknowns))
     for rows in _in_parts(np.arange(len(stamps)), state.weights, _AT_ONCE):
         scores = _Linearised.of(sample, state, packed, rows).scores(layout.products)
-        values = table[rows] * state.weights[rows, None]
+        values = table[rows] * before[rows, None]
         gradient += (values.T @ scores)[layout.unknowns.present]
     sums = attrs.evolve(sums, anchor=anchor, gradient=gradient)
     return state._replace(sums=sums, in_matrix=before)

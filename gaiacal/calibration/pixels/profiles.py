@@ -35,7 +35,7 @@ from gaiacal.windows.stamps import Stamps, centre_across
 
 _MOST_SAMPLED, _IN_A_SPAN = 100_000, (400, 12_000)  # windows in the samples
 _FEWEST = 12  # in all
-_ROUNDS = (0.25, 0.25, 0.25, 1, 1, 1, 1)  # the share of the unknowns in each step
+_STAGES = (0.2, 1)  # the share of the unknowns in each stage of the fit
 _RICH, _LEAST_SHARE = 2000, 0.6  # windows in a sample that call for all unknowns; fewer need less
 _LOST_CHI2 = 6.0  # to compression, over a window's 216 pixels
 _TIGHT = 100.0  # the precision of a one-dimensional position as a reference, over its own
@@ -158,9 +158,8 @@ def stamp_profiles(
         on_a_line=True,
     )
     windows = np.median([len(each.stamps) for each in samples.values()])
-    shares = np.multiply(_ROUNDS, np.clip(np.sqrt(windows / _RICH), _LEAST_SHARE, 1))
-    layouts = {share: layout.shallower(share) for share in shares}
-    stages = [layouts[share] for share in shares]
+    shares = np.multiply(_STAGES, np.clip(np.sqrt(windows / _RICH), _LEAST_SHARE, 1))
+    stages = [layout.shallower(share) for share in shares]
     fitted = fit_profiles(list(samples.values()), start, stages, iterations, tick)
     profiles = {}
     for (span, sample), state in zip(samples.items(), fitted, strict=True):
