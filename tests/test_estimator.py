@@ -65,17 +65,30 @@ def whole_model(request):
 
 
 def test_the_sums_are_those_of_plain_numpy(whole_model):
-    """The kernel takes shapes at the nearest fifth of a pixel, which changes them by some 10%."""
+    """To the rounding of single precision."""
     fit, batch = whole_model
     batch = batch.take(np.arange(400))
     sums = fit.gatherer.statistics(batch, np.ones(len(batch))).sums
-    matrix, gradient = plain_estimator.normal_equations(fit, batch)
-    seen = np.flatnonzero((matrix.diagonal() > 0) & (fit.layout.unknowns.shape < 8))
-    seen = np.union1d(seen, fit.layout.unknowns.place[:3, 18:26])
+    stars = fit_windows(batch, fit.working.packed)
+    matrix, gradient = plain_estimator.normal_equations(fit, batch, stars)
+    seen = np.flatnonzero(matrix.diagonal() > 1e-9 * matrix.max())
     scale = matrix.diagonal()[seen] ** 0.5
-    difference = (plain_estimator.dense(sums) - matrix)[np.ix_(seen, seen)] / np.outer(scale, scale)
+    difference = (plain_estimator.dense(sums, False) - matrix)[np.ix_(seen, seen)] / np.outer(
+        scale, scale
+    )
     assert rms(difference) < 0.01
     assert rms((sums.gradient - gradient)[seen] / scale) < 0.2  # of its noise
+
+
+def test_the_profile_is_that_of_an_independent_fit(case):
+    windows, bank = case
+    samples, signal = windows[SAMPLES].to_numpy(), bank.model().signal()
+    spline = plain_estimator.fitted_profile(samples, 30, 4, windows.true_position.to_numpy())
+    x = np.linspace(-5, 5, 101)
+    assert signal(x) / signal(x).sum() == pytest.approx(spline(x) / spline(x).sum(), abs=2e-5)
+    exact = drawn(PROFILE, np.linspace(5, 6, 50))
+    theirs = plain_estimator.locate(exact[SAMPLES].to_numpy(), 30, 4, spline, np.full(50, 5.5))
+    assert rms((bank.locate(exact).position - theirs[0]) / theirs[2]) < 0.05
 
 
 def test_the_solution_is_that_of_plain_numpy(whole_model):
