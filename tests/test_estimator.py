@@ -76,8 +76,8 @@ def test_the_sums_are_those_of_plain_numpy(whole_model):
     difference = (plain_estimator.dense(sums, False) - matrix)[np.ix_(seen, seen)] / np.outer(
         scale, scale
     )
-    assert rms(difference) < 0.01
-    assert rms((sums.gradient - gradient)[seen] / scale) < 0.2  # of its noise
+    assert np.abs(difference).max() < 1e-5
+    assert rms((sums.gradient - gradient)[seen] / scale) < 5e-4  # of its noise
 
 
 def test_the_profile_is_that_of_an_independent_fit(case):
