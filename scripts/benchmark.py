@@ -4,6 +4,7 @@ It needs the dev extra and about 5 GB of temporary disk; Piff joins in if it is 
 Compare figures only within one run.
 """
 
+import contextlib
 import cProfile
 import os
 import pstats
@@ -27,12 +28,14 @@ import pyarrow.parquet as pq
 from scipy.interpolate import CubicSpline
 
 import baselines
+import mission
 from gaiacal import CalibrationManager, TemplateBank, locate_files, set_threads
 from gaiacal.simulation import Detector, Dirt, Simulator
 from gaiacal.tables.writing import write_tables
 from rig import GAIACAL, UAS, UNIT, best_of, blind, cost_of, show
 
 FOLDER = Path(tempfile.mkdtemp(prefix="gaiacal-benchmark-"))
+RELEASE = "cc8399e"
 
 TIMED = """
 import os, sys, time, warnings, pandas, gaiacal
@@ -265,7 +268,7 @@ def cluster() -> None:
                 midway: threading.Timer = midway,
                 killed: bool = killed,
             ) -> None:
-                if killed and (stage, done) == ("Accumulating", 3):
+                if killed and (stage, done) == ("Surveying", 3):
                     midway.start()
 
             start = time.perf_counter()
@@ -284,28 +287,47 @@ def cluster() -> None:
     show("Two Dask workers against one machine, 10⁷ windows", rows)
 
 
+def _checked_out(release: str) -> Path:
+    """A folder with the package as it was at a commit, out of the git history."""
+    (folder := FOLDER / release).mkdir(exist_ok=True)
+    root = Path(__file__).parents[1]
+    archive = subprocess.check_output(["git", "archive", release, "gaiacal"], cwd=root)
+    subprocess.run(["tar", "x"], input=archive, cwd=folder, check=True)
+    return folder
+
+
 def releases() -> None:
-    """One unit's `calibrate` and `locate`, against earlier releases out of the git history."""
+    """One unit's `calibrate` and `locate`, against the last release."""
     few, many = FOLDER / "few.parquet", FOLDER / "many.parquet"
     write_tables(
         [blind(Simulator.in_flight(units=[UNIT]).windows(1700, 0, "2014-11-01", 1900))], few
     )
     write_tables(map(blind, Simulator(units=[UNIT]).batches(10**6)), many)
-    rows, root = [], Path(__file__).parents[1]
-    for release in ("fbe90ba", "c4021bd", "HEAD"):
-        (folder := FOLDER / release).mkdir()
-        archive = subprocess.check_output(["git", "archive", release, "gaiacal"], cwd=root)
-        subprocess.run(["tar", "x"], input=archive, cwd=folder, check=True)
-        figures = subprocess.check_output([sys.executable, "-c", TIMED, few, many], cwd=folder)
-        names = ("1,700: CPU s", "MB", "10⁶: s", "locate s")
-        rows.append(
-            {"release": release} | dict(zip(names, map(float, figures.split()), strict=True))
-        )
+    rows, names = [], ("1,700: CPU s", "MB", "10⁶: s", "locate s")
+    for release in (RELEASE, "HEAD"):
+        words = [sys.executable, "-c", TIMED, few, many]
+        figures = subprocess.check_output(words, cwd=_checked_out(release)).split()
+        rows.append({"release": release} | dict(zip(names, map(float, figures), strict=True)))
     show("One unit, without start-up", rows)
 
 
+def download() -> None:
+    """`calibrate` on an untidy download of 300 sources, against the last release."""
+    windows, few, rows = mission.windows_of(0, 300), FOLDER / "few-units.parquet", []
+    write_tables([pd.read_parquet(windows).query("ccd_row == 3 and ccd_strip == 5")], few)
+    for release in (RELEASE, "HEAD"):
+        with contextlib.chdir(_checked_out(release)):
+            cost_of(*GAIACAL, "calibrate", few, "--bank", "few.db")  # compiles the kernels
+            cost = cost_of(*GAIACAL, "calibrate", windows, "--bank", "bank.db")
+        rows.append({"release": release} | cost)
+    show(
+        "A download", [row | {"ratio": row["CPU seconds"] / rows[0]["CPU seconds"]} for row in rows]
+    )
+
+
 SECTIONS = {
-    run.__name__: run for run in (kernel, files, encodings, detector, start_up, cluster, releases)
+    run.__name__: run
+    for run in (kernel, files, encodings, detector, start_up, cluster, releases, download)
 }
 
 if __name__ == "__main__":

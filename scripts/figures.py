@@ -1,6 +1,6 @@
 """The manual's pictures, all simulated: python scripts/figures.py
 
-The course and the error against sources are from what scripts/mission.py left in its folder.
+The focal plane and the course are from what scripts/mission.py left in its folder.
 """
 
 import shutil
@@ -68,7 +68,7 @@ def two_dimensions() -> None:
 
 
 def whole_mission() -> None:
-    with TemplateBank.open(mission.FOLDER / "G13-0-300.db") as bank:
+    with TemplateBank.open(mission.FOLDER / "untidy-0-300.db") as bank:
         widths = np.full(GAIA.shape, np.nan)
         for index in bank.snapshot.newest_intervals:
             widths.flat[index] = bank.model(*GAIA.units[index]).signals.family.fwhm
@@ -91,16 +91,6 @@ def whole_mission() -> None:
     events = pd.to_datetime([event["x"] for event in course["events"]], unit="D")
     axes.vlines(events, min(low), max(high), "k", "--", lw=0.8, label="events")
     save(figure, "course", ylabel="change in FWHM (%)")
-    banks = {int(path.stem.split("-")[2]): path for path in mission.FOLDER.glob("G13-0-*.db")}
-    found = pd.DataFrame({n: mission.judged(banks[n], 0) for n in sorted(banks)}).T
-    figure, (axes,) = new()
-    for name in ("a window", "stated", "a transit"):
-        axes.loglog(found[name], "o-", label=name)
-    axes.loglog(found["limit"], "k:", label="one shift a unit")
-    axes.set_xticks(found.index, found.index)
-    axes.set_yticks(ticks := [2, 5, 10, 20, 50], ticks)
-    axes.minorticks_off()
-    save(figure, "sources", xlabel="sources", ylabel="error (µas)")
 
 
 def report() -> None:

@@ -1,39 +1,36 @@
-"""A whole-mission download: python scripts/mission.py [sizes] [thousands] [skies]
-[mixed] [honesty] [runs] [odd]
+"""Downloads over the whole mission:  python scripts/mission.py [skies] [steps] [runs]
 
-Sources of G 13–17 with 80 transits each go through `dr4`, `calibrate` and `locate` at default
-settings. Each bank is judged on the noise-free windows of other sources.
+Skies as untidy as flight, with sources of G 8–20 and 80 transits each, go through `dr4`,
+`calibrate` and `sources` at default settings. Each bank is judged on the noise-free windows of
+other single stars of G 13–17.
 """
 
 import sys
 import tempfile
 import warnings
-from functools import cache
 from pathlib import Path
 
-import numpy as np
 import pandas as pd
 
-from gaiacal import CalibrationManager, TemplateBank, convert_dr4, fit_astrometry
+from gaiacal import CalibrationManager, TemplateBank, convert_dr4, fit_sources
 from gaiacal.arrays import rms
-from gaiacal.instrument import clock
 from gaiacal.instrument.colour import bp_rp_from_nu_eff
-from gaiacal.simulation import Population, Simulator, simulate_epochs
+from gaiacal.simulation import Population, Simulator, Untidiness, simulate_epochs
 from rig import GAIA, GAIACAL, cost_of, show
 
 TRANSITS = 80
 FOLDER = Path(tempfile.gettempdir()) / "gaiacal-mission"
-_JUST_AFTER_DAYS = 30
+_SKIES = ((1, 50), (2, 50), (3, 100), (0, 300), (4, 500))  # the seed, and the sources
+_NO_PIXELS = r"^(?!al\d+_ac)"
 _TEST_SEED = 10**6
 
 
-def download(
-    path: Path, simulator: Simulator, sources: int, seed: int, transits: int = TRANSITS
-) -> Path:
+def download(path: Path, simulator: Simulator, sources: int, seed: int) -> Path:
     """The windows that `dr4` makes. Their truth goes into files beside them."""
     if not path.exists():
         path.parent.mkdir(parents=True, exist_ok=True)
-        sky = simulate_epochs(sources, transits, seed, simulator, ac_rate=0.974, full_well=190_000)
+        flight = {"ac_rate": 0.974, "full_well": 190_000, "untidiness": Untidiness()}
+        sky = simulate_epochs(sources, TRANSITS, seed, simulator, **flight)
         convert_dr4(sky.images, sky.astrometry, path)
         sky.windows.to_parquet(path.with_suffix(".windows"))
         sky.sources.to_parquet(path.with_suffix(".sources"))
@@ -41,9 +38,11 @@ def download(
 
 
 def with_errors(bank: Path, windows: Path) -> pd.DataFrame:
-    """Located, with `error` in µas."""
+    """The windows of single stars that `locate` does not flag, with their `error` in µas."""
     with TemplateBank.open(bank) as opened:
-        stars = opened.locate(windows)
+        stars = opened.locate(windows).query("flag == 0")
+    single = pd.read_parquet(windows.with_suffix(".sources")).query("ratio == 0")["source_id"]
+    stars = stars[stars["source_id"].isin(single)]
     truth = pd.read_parquet(windows.with_suffix(".windows"))
     stars = stars.merge(truth, on=["source_id", "transit_id", "ccd_strip"])
     return stars.assign(error=1000 * (stars["al_mas"] - stars["true_al_mas"]))
@@ -65,136 +64,76 @@ def _stated(bank: Path, stars: pd.DataFrame) -> float:
         )
 
 
-def _limit(bank: Path) -> float:
-    """The error in µas if each unit had only one shift to learn, from exact references."""
-    with TemplateBank.open(bank) as opened:
-        every = [opened.snapshot.model(each).signals.sample for each in opened.snapshot.intervals]
-    return rms([GAIA.uas_per_pixel / each.information**0.5 for each in every])
-
-
 def _exact(sky: int) -> Path:
     simulator = Simulator.in_flight(sky, noise=False)
-    return download(FOLDER / f"exact-{sky}.parquet", simulator, 100, _TEST_SEED)
+    return download(FOLDER / f"exact-{sky}.parquet", simulator, 60, _TEST_SEED)
 
 
 def judged(bank: Path, sky: int) -> dict[str, float]:
-    """In µas, over all windows that got a position."""
-    stars = with_errors(bank, _exact(sky)).dropna(subset="error")
-    time = pd.to_datetime(stars["time"]).dt.as_unit("ns").astype("int64").to_numpy()
-    after = np.any(
-        [(e.end <= time) & (time < e.end + _JUST_AFTER_DAYS * clock.DAY) for e in GAIA.events],
-        axis=0,
-    )
+    """In µas."""
+    stars = with_errors(bank, _exact(sky))
     return {
         "a window": rms(stars["error"]),
         "stated": _stated(bank, stars),
         "a transit": rms(stars.groupby(["source_id", "transit_id"])["error"].mean()),
-        "after events": rms(stars["error"][after]),
-        "stated there": _stated(bank, stars[after]),
-        "flagged %": 100 * (stars["flag"] > 0).mean(),
-        "limit": _limit(bank),
     }
 
 
-def windows_of(sky: int, sources: int, brightest: int = 13) -> Path:
-    simulator = Simulator.in_flight(sky, population=Population((brightest, 17)))
-    return download(FOLDER / f"G{brightest}-{sky}-{sources}.parquet", simulator, sources, sky)
+def windows_of(sky: int, sources: int) -> Path:
+    simulator = Simulator.in_flight(sky, population=Population((8, 20)))
+    return download(FOLDER / f"untidy-{sky}-{sources}.parquet", simulator, sources, sky)
 
 
-@cache
-def calibrated(sky: int, sources: int, brightest: int = 13) -> tuple[Path, dict[str, float]]:
-    """The bank, and what it cost."""
-    windows = windows_of(sky, sources, brightest)
-    bank, slim = windows.with_suffix(".db"), windows.with_suffix(".slim")
-    for path in (bank, slim):
-        path.unlink(missing_ok=True)
-    cost = cost_of(*GAIACAL, "calibrate", windows, "--bank", bank)
+def _steps_in(bank: Path) -> list[str]:
     with TemplateBank.open(bank) as opened:
-        opened.save_slim(slim)
-    return bank, cost | {"bank MB": bank.stat().st_size / 1e6, "slim MB": slim.stat().st_size / 1e6}
+        return [line for line in opened.summary().diagnosis if " steps " in line]
 
 
-def _table(title: str, cases: list[tuple[int, int]], brightest: int = 13) -> None:
+def _parallax_pull(bank: Path, windows: Path) -> float:
+    """The scatter of single stars' parallaxes, over their error bars."""
+    truth = pd.read_parquet(windows.with_suffix(".sources")).query("ratio == 0")
+    both = fit_sources(windows, bank).merge(truth, on="source_id", suffixes=("", "_true"))
+    return rms((both["parallax"] - both["parallax_true"]) / both["parallax_error"])
+
+
+def skies(cases: tuple[tuple[int, int], ...] = _SKIES) -> None:
+    """No sky has a step but those that the instrument lists, so any that is found is false."""
     for sky, sources in cases:
-        bank, cost = calibrated(sky, sources, brightest)
-        show(title, [{"sky": sky, "sources": sources} | judged(bank, sky) | cost])
-
-
-def sizes(counts: tuple[int, ...] = (50, 300)) -> None:
-    _table("Error in µas against the number of sources", [(0, n) for n in counts])
-
-
-def thousands() -> None:
-    sizes((2000,))
-
-
-def skies() -> None:
-    _table("Other optics and missions", [(1, 50), (2, 50), (3, 50), (1, 300), (2, 300)])
-
-
-def mixed() -> None:
-    _table("G 9–17, so with gates and two-dimensional windows", [(0, 300)], 9)
-
-
-def honesty() -> None:
-    simulator = Simulator.in_flight(0, population=Population((13, 20)))
-    windows = download(FOLDER / "faint.parquet", simulator, 400, _TEST_SEED + 1)
-    stars = with_errors(calibrated(0, 50)[0], windows)
-    many = download(FOLDER / "many.parquet", Simulator.in_flight(0), 1000, _TEST_SEED + 2, 25)
-    fitted = fit_astrometry(with_errors(calibrated(0, 50)[0], many)).merge(
-        pd.read_parquet(many.with_suffix(".sources")), on="source_id", suffixes=("", "_true")
-    )
-    flagged, stars = (stars["flag"] > 0).mean(), stars[stars["flag"] == 0]
-    quoted = 1000 * stars["al_error_mas"]
-    pulls, first = stars["error"] / quoted, stars["ccd_strip"] == 1
-    parallaxes = (fitted["parallax"] - fitted["parallax_true"]) / fitted["parallax_error"]
-    found = {"AF1": rms(pulls[first]), "AF2–9": rms(pulls[~first]), "parallaxes": rms(parallaxes)}
-    show(
-        "Scatter over quoted error, G 13–20, from 50 sources",
-        [found | {"flagged %": 100 * flagged}],
-    )
+        windows = windows_of(sky, sources)
+        (bank := windows.with_suffix(".db")).unlink(missing_ok=True)
+        cost = cost_of(*GAIACAL, "calibrate", windows, "--bank", bank)
+        found = {"false steps": len(_steps_in(bank)), "pull": _parallax_pull(bank, windows)}
+        row = {"sky": sky, "sources": sources} | judged(bank, sky) | found | cost
+        show("An untidy sky", [row | {"bank MB": bank.stat().st_size / 1e6}])
 
 
 def _one_telescope(name: str, *parts: pd.DataFrame) -> Path:
-    """Telescopes share little, so one will do."""
+    """Telescopes share little, so one will do, and it needs no pixels."""
     (bank := FOLDER / f"{name}.db").unlink(missing_ok=True)
     for part in parts:
-        record = CalibrationManager(bank).calibrate(part.query("telescope == 1"))
-    print(*record.diagnosis.warnings, sep="\n")
+        CalibrationManager(bank).calibrate(part.query("telescope == 1").filter(regex=_NO_PIXELS))
     return bank
 
 
-@cache
-def _in_one_run() -> Path:
-    return _one_telescope("one-run", pd.read_parquet(windows_of(0, 300)))
+def steps(where: tuple[str, ...] = ("ccd_row == 3 and ccd_strip == 5", "telescope == 1")) -> None:
+    """A shift of 200 µas on 2017-09-01, in one CCD and in a whole telescope."""
+    for number, units in enumerate(where):
+        windows = pd.read_parquet(windows_of(0, 300))
+        stepped = windows.eval(f"{units} and time > '2017-09-01T00:00Z'")
+        windows["reference_position"] += stepped * 200 / GAIA.uas_per_pixel
+        bank = _one_telescope(f"step-{number}-{len(units)}", windows)
+        print(f"\nA step where {units}:", *_steps_in(bank), sep="\n")
 
 
 def runs() -> None:
     windows = pd.read_parquet(windows_of(0, 300))
-    parts = (part for _, part in windows.groupby(windows["source_id"].rank(method="dense") % 6))
-    banks = {1: _in_one_run(), 6: _one_telescope("six-runs", *parts)}
-    show("300 sources, one telescope", [{"runs": n} | judged(b, 0) for n, b in banks.items()])
+    for count in (1, 6):
+        parts = windows.groupby(windows["source_id"].rank(method="dense") % count)
+        bank = _one_telescope(f"runs-{count}", *(part for _, part in parts))
+        show("300 sources on one telescope", [{"runs": count} | judged(bank, 0)])
 
 
-def odd() -> None:
-    windows = pd.read_parquet(windows_of(0, 300))
-    stepped = windows.eval("ccd_row == 3 and ccd_strip == 5 and time > '2017-09-01T00:00Z'")
-    windows["reference_position"] += stepped * 200 / GAIA.uas_per_pixel
-    before, after = (
-        with_errors(bank, _exact(0)) for bank in (_in_one_run(), _one_telescope("odd", windows))
-    )
-    away = np.maximum((before["ccd_row"] - 3).abs(), (before["ccd_strip"] - 5).abs())
-    later = pd.to_datetime(before["time"], utc=True) > "2017-09-01"
-    moved = before["error"] - after["error"]
-    found = {
-        "its step": moved[(away == 0) & later].mean() - moved[(away == 0) & ~later].mean(),
-        "neighbours' step": moved[(away == 1) & later].mean() - moved[(away == 1) & ~later].mean(),
-        "neighbours, RMS": rms(moved[away == 1].dropna()),
-    }
-    show("One CCD shifts by 200 µas: how far the bank's positions move, in µas", [found])
-
-
-SECTIONS = {run.__name__: run for run in (sizes, thousands, skies, mixed, honesty, runs, odd)}
+SECTIONS = {run.__name__: run for run in (skies, steps, runs)}
 
 if __name__ == "__main__":
     for name in sys.argv[1:] or SECTIONS:

@@ -81,17 +81,17 @@ def test_an_error_on_a_worker_reaches_the_user(workers, windows, tmp_path):
 
 @pytest.mark.parametrize("killed", [False, True])
 def test_workers_give_the_single_machines_bank(workers, files, bank, tmp_path, killed):
-    victim = workers.workers[0].pid
+    victims = [workers.workers[0].pid] * killed
 
     def progress(stage, done, _):
-        if killed and (stage, done) == ("Accumulating", 2):
-            os.kill(victim, signal.SIGKILL)
+        if victims and (stage, done) == ("Surveying", 2):
+            os.kill(victims.pop(), signal.SIGKILL)
 
     CalibrationManager(tmp_path / "b.db").calibrate(
         files, scheduler=workers.scheduler_address, progress=progress
     )
     with TemplateBank.open(tmp_path / "b.db") as other:
-        assert bank.diff(other).max_uas.item() < 0.05
+        assert not victims and bank.diff(other).max_uas.item() < 0.05
         assert other.summary().windows == bank.summary().windows
 
 

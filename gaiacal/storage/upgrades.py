@@ -1,5 +1,5 @@
 """What the rows of bank formats 1 and 2 lack. They are upgraded as they are read, since a bank
-may be read-only. Their sums come in through `calibration.stand_ins`, which needs the fit.
+may be read-only. Their sums come in through `calibration/stand_ins.py`, which needs the fit.
 """
 
 from typing import Any
