@@ -90,7 +90,7 @@ def lenient_in_time(state: UnitFit, sample: WindowBatch) -> UnitFit:
     """
     if not state.setting and not state.earlier and state.layout.regressors.axes[-1].varies:
         widened = np.maximum(state.working.uncertainty, FIRST_DOUBT)
-        return state.with_working(uncertainty=widened, expected_chi2=ExpectedChi2())
+        state = state.with_working(uncertainty=widened, expected_chi2=ExpectedChi2())
     knots, working = state.layout.regressors.knots, state.working
     fitted, errors = fit(sample, working.packed), np.array(working.effects.knot_errors)
     poor = state.reasons(sample, fitted) == Reason.POOR_FIT

@@ -88,7 +88,7 @@ class Fitting:
 
     def solved(self, model: Fits, totals: Totals, final: bool = False) -> Fits:
         """Solve the spans that have sums together or, if that fails, each alone."""
-        is_new = any(fit.law is None for fit in model.values())  # their unknowns, or their band
+        is_new = any(fit.own_course is None for fit in model.values())  # in layout or band
         sweeps = 0 if final else _SWEEPS + (is_new and len(totals) < _MANY_SPANS)
 
         def together(spans: Collection[int]) -> list[UnitFit]:
@@ -177,11 +177,12 @@ class _AllWindows:
             return gathered.total
 
         self._gathered = {span: self._gathered[span] for span in self._settled if span in model}
-        again = {span: fit for span, fit in model.items() if span not in self._gathered}
-        self._run.meter.begin_round(len(model), sum(len(self._run.samples[n]) for n in again))
-        totals = {span: each.total for span, each in self._gathered.items()}
-        self._gathered |= self._run.accumulation.run(again)
-        return dict(sorted((totals | self._run.each(again, of_span)).items()))
+        run, totals = self._run, {span: each.total for span, each in self._gathered.items()}
+        again = [span for span in model if span not in totals]
+        run.meter.begin_round(len(model), sum(len(run.samples[span]) for span in again))
+        lenient = run.each(again, lambda n: adapting.lenient_in_time(model[n], run.samples[n]))
+        self._gathered |= run.accumulation.run(lenient)
+        return dict(sorted((totals | run.each(lenient, of_span)).items()))
 
     def solved(self, model: Fits, sums: Totals) -> tuple[Fits, bool]:
         run, windows = self._run, {span: model[span].task.windows for span in sums}

@@ -178,4 +178,4 @@ def with_best_band(fit: UnitFit, total: Statistics, rounds: int) -> UnitFit:
                 break
     except np.linalg.LinAlgError as error:
         raise CalibrationError(_NO_SOLUTION) from error
-    return attrs.evolve(fit, band=band, law=None)
+    return attrs.evolve(fit, band=band, own_course=None)

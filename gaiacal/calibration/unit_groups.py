@@ -109,7 +109,8 @@ def planned(fits: Sequence[UnitFit], samples: Sequence[WindowBatch]) -> list[Uni
 def in_layout(fit: UnitFit, layout: Layout, sample: WindowBatch | None = None) -> UnitFit:
     """With as nearly the same profile as that layout makes. A `sample` shows where groups clip."""
     working, old, earlier = fit.working, fit.layout, fit.earlier
-    coefficients = fit.coefficients @ old.expressed_in(layout)
+    change = old.expressed_in(layout)
+    coefficients, law = fit.coefficients @ change, None if fit.law is None else fit.law @ change
     if earlier:
         sums = earlier.sums.transformed(layout.unknowns, layout.expressed_in(old), coefficients)
         earlier = Statistics(sums, earlier.counts, earlier.phases)
@@ -126,7 +127,9 @@ def in_layout(fit: UnitFit, layout: Layout, sample: WindowBatch | None = None) -
         family=family_of(layout, coefficients, support, working.family.typical_colour),
         effects=attrs.evolve(effects, group_errors=_NEW_GROUP_ERROR * is_new),
     )
-    return attrs.evolve(fit, layout=layout, coefficients=coefficients, earlier=earlier, law=None)
+    return attrs.evolve(
+        fit, layout=layout, coefficients=coefficients, earlier=earlier, law=law, own_course=None
+    )
 
 
 def _axes(

@@ -31,7 +31,7 @@ _NEW_CAUSE = 8.0  # noise gives that once in 30,000
 _FURTHER_FACTOR = 1.5
 _ODD_OWNER = 10.0
 _PROBE = 0.2  # the chi-square that a factor may add while it is tried
-_PROBE_DEPTH, _PROBED = 0.05, 4  # of that, and in number: its weaker loadings are not tried
+_PROBE_DEPTH, _PROBED = 0.05, 6  # of that, and in number: its weaker loadings are not tried
 _STRONG = 10.0  # a chi-square: two factors that explain as much might both give way to the other
 # Of such a factor's scale in one sweep. Between these, it keeps room for what it holds.
 _STEEPEST_FALL, _GENTLEST_FALL = 0.15, 0.6

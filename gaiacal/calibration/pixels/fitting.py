@@ -88,9 +88,8 @@ def fit_profiles(
     """
     model = _Model(parallel_map(lambda each: _screened(each, start, each.stars), samples), {})
     work = np.array([len(layout.unknowns) for layout in layouts]) ** 1.5
-    stages = [
-        _Pixels(samples, *pair, tick) for pair in zip(layouts, work / work.sum(), strict=True)
-    ]
+    shares = work / work.sum()
+    stages = [_Pixels(samples, each, n > 0, shares[n], tick) for n, each in enumerate(layouts)]
     profiles = loop.fit(model, stages, iterations).profiles
     return parallel_map(lambda pair: _with_residual(*pair), zip(samples, profiles, strict=True))
 
@@ -100,11 +99,12 @@ class _Pixels:
     """What the loop does with two-dimensional windows, in one layout of the unknowns.
 
     A step is taken back if it spoils the fits of stars that the matrix lacks. They show what the
-    others do not, and join it.
+    others do not, and join it. So is a step that fits worse with an old matrix, which is made anew.
     """
 
     _samples: Sequence[StampSample]
     _layout: StampLayout
+    _keeps_matrix: bool  # not in a first layout, where the pixels' weights change too much
     _share: float  # of the work
     _tick: Callable[[float], None]
     _steps: int = 0
@@ -123,7 +123,7 @@ class _Pixels:
             else each
             for each in model.profiles
         ]
-        return model._replace(profiles=trusted)
+        return model._replace(profiles=[each._replace(sums=None) for each in trusted])
 
     def sums(self, model: _Model) -> list[Fitted]:
         most = int(np.clip(_IN_MATRIX[0] // len(self._samples), *_IN_MATRIX[1]))
@@ -144,7 +144,10 @@ class _Pixels:
             if (spoiled := spoiled & ~old.counted).any():
                 _add_to_matrix(data[n].sums, sample, old, layout, old.weights * spoiled)
                 return old._replace(rare=old.rare | spoiled, counted=old.counted | spoiled)
-            return old._replace(profile=new.profile, fit=new.fit, weights=new.weights)
+            if model.profiles[n].sums and old.weights.sum() > _SETTLED * new.weights.sum():
+                return old._replace(sums=None)
+            kept = old.sums if self._keeps_matrix else None
+            return old._replace(profile=new.profile, fit=new.fit, weights=new.weights, sums=kept)
 
         scales, _, after = sweep(data, starting_scales(data, model.scales), stepped)
         self._steps += 1
@@ -240,7 +243,7 @@ def _with_sums(sample: StampSample, state: Fitted, layout: StampLayout, most: in
     anchor, sums = layout.unknowns_of(state.profile.coefficients), state.sums
     before, added = state.in_matrix, state.weights * (state.in_matrix == 0)
     few_new = added.sum() < _SAME_MATRIX * state.weights.sum()
-    if sums is not None and sums.unknowns is layout.unknowns and few_new:
+    if sums is not None and few_new:
         # All weights rise as the profile improves, so the matrix serves again at another scale.
         # The gradient must then take the matrix's weights too, or the step would overshoot.
         light = np.nan_to_num(state.fit.stars[:, FLUX]).clip(0)
