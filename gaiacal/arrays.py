@@ -1,8 +1,8 @@
 """Array types, and the `attrs` fields that the domain classes share."""
 
 import math
-from collections.abc import Callable, Iterable
-from typing import Any, TypeAlias
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any, TypeAlias, TypeVar
 
 import attrs
 import numpy as np
@@ -10,6 +10,8 @@ from numpy.typing import ArrayLike, NDArray
 
 from gaiacal.errors import SettingError
 
+Item = TypeVar("Item")
+Key = TypeVar("Key")
 Array: TypeAlias = NDArray[Any]
 Validator: TypeAlias = Callable[[Any, "attrs.Attribute[Any]", Any], None]
 
@@ -33,7 +35,7 @@ def canonical(name: object) -> str:
 
 def column_names(names: str | Iterable[str]) -> tuple[str, ...]:
     """A converter for one name or several: each canonical, and once."""
-    listed = list(names) if isinstance(names, Iterable) and not isinstance(names, str) else [names]
+    listed = one_or_several(names)
     if not all(isinstance(name, str) and name.strip() for name in listed):
         raise SettingError(f"give the names of columns, not {names!r}", names)
     return tuple(dict.fromkeys(map(canonical, listed)))
@@ -108,9 +110,33 @@ def group_rows(keys: Array) -> dict[int, Array]:
     return dict(zip(firsts, np.split(order, starts), strict=True))
 
 
+def grouped(items: Iterable[Item], key: Callable[[Item], Key]) -> dict[Key, list[Item]]:
+    """The items that have each key, in their own order."""
+    groups: dict[Key, list[Item]] = {}
+    for item in items:
+        groups.setdefault(key(item), []).append(item)
+    return groups
+
+
+def one_or_several(given: Any) -> list[Any]:
+    """A list, from an argument that may be one thing or many. Text is one thing."""
+    several = isinstance(given, Iterable) and not isinstance(given, str)
+    return list(given) if several and not getattr(given, "isscalar", False) else [given]
+
+
+def in_parts(rows: Array, size: int) -> Iterator[Array]:
+    """These rows, at most so many at a time."""
+    return (rows[first : first + size] for first in range(0, len(rows), size))
+
+
 def robust_scatter(values: Array) -> float:
     """The standard deviation of a normal distribution with the same median absolute deviation."""
     return float(1.4826 * np.median(np.abs(values - np.median(values))))
+
+
+def significant(value: Any, digits: int) -> float:
+    """A number, rounded to so many significant digits."""
+    return float(f"{value:.{digits}g}")
 
 
 def rms(values: ArrayLike) -> float:

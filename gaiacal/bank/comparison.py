@@ -5,14 +5,13 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
-from gaiacal.arrays import Array, rms
+from gaiacal.arrays import Array, grouped, rms
 from gaiacal.bank.frames import with_times
 from gaiacal.bank.locator import Locator
 from gaiacal.bank.prediction import PLAINLY, star_stamps
 from gaiacal.errors import ConflictError
 from gaiacal.instrument.clock import NO_TIME, iso
 from gaiacal.instrument.focal_plane import UNIT_KEYS
-from gaiacal.instrument.timeline import Interval
 from gaiacal.kernels.line.fit import fit
 from gaiacal.kernels.line.packing import PackedProfiles
 from gaiacal.profiles.regressors import label_code
@@ -37,12 +36,10 @@ def compare(first: Snapshot, second: Snapshot) -> pd.DataFrame:
             f"{first.label} is for {first.instrument.name} and {second.label} for "
             f"{second.instrument.name}; compare banks with the same telescopes and CCDs"
         )
-    by_unit: dict[int, tuple[list[Interval], list[Interval]]] = {}
-    for side, bank in enumerate((first, second)):
-        for interval in bank.intervals:
-            by_unit.setdefault(interval.unit, ([], []))[side].append(interval)
+    sides = [grouped(bank.intervals, lambda interval: interval.unit) for bank in (first, second)]
     records, locators = [], (Locator(first), Locator(second))
-    for unit, (ours, theirs) in sorted(by_unit.items()):
+    for unit in sorted(sides[0].keys() | sides[1].keys()):
+        ours, theirs = (side.get(unit, []) for side in sides)
         pairs = [(a, b) for a in ours for b in theirs if a.start < b.end and b.start < a.end]
         cells = first.instrument.units[unit].cells
         for a, b in pairs:

@@ -7,19 +7,20 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
+from gaiacal.arrays import Array
 from gaiacal.atomic import PathLike, atomic_file, refuse_to_overwrite
 from gaiacal.bank.bank import TemplateBank
+from gaiacal.bank.locator import Locator
 from gaiacal.bank.prediction import fine_image
 from gaiacal.errors import MissingTemplateError, TableError
 from gaiacal.instrument.clock import iso
-from gaiacal.instrument.timeline import Interval
-from gaiacal.profiles.effects import Effects
 from gaiacal.profiles.regressors import GROUP_PRODUCTS, KNOT_PRODUCTS
-from gaiacal.profiles.signals import UnitSignals
+from gaiacal.profiles.unit_model import UnitModel
 from gaiacal.tables.formats.astro import to_astropy
 from gaiacal.tables.formats.endings import format_of, is_gzipped_name
 from gaiacal.tables.writing import check_output, to_arrow, write_tables
 
+Models = dict[int, UnitModel]  # by calibration
 _STEPS, _BINS_APART = 4, 5  # of two-dimensional signals: points a pixel, and between colours
 
 
@@ -32,11 +33,16 @@ def export_bank(bank: TemplateBank, path: PathLike) -> list[Path]:
     templates, path = bank.to_frame(), Path(path)
     if templates.empty:
         raise MissingTemplateError(f"{bank.path} has no templates at this revision; choose another")
-    tables = {"templates": iter([templates]), "bases": _bases(bank), "profiles": _profiles(bank)}
-    if any(_with_effects(bank)):
-        tables |= {"terms": _terms(bank), "shapes": _shapes(bank)}
-    if any(_with_stamps(bank)):
-        tables["stamps"] = _stamps(bank)
+    models = {each.calibration: bank.snapshot.model(each) for each in bank.snapshot.intervals}
+    tables = {
+        "templates": iter([templates]),
+        "bases": _bases(models),
+        "profiles": _profiles(models),
+    }
+    if any(model.signals.effects.changes_anything for model in models.values()):
+        tables |= {"terms": _terms(models), "shapes": _shapes(models)}
+    if any(model.signals.stamp for model in models.values()):
+        tables["stamps"] = _stamps(models, bank.locator)
     check_output(path, 130 * len(templates))
     if format_of(path) == "fits":
         refuse_to_overwrite(path, [bank.path])
@@ -53,65 +59,51 @@ def export_bank(bank: TemplateBank, path: PathLike) -> list[Path]:
     return paths
 
 
-def _bases(bank: TemplateBank) -> Iterator[pd.DataFrame]:
-    for interval in bank.snapshot.intervals:
-        basis = bank.snapshot.model(interval).basis
+def _bases(models: Models) -> Iterator[pd.DataFrame]:
+    for calibration, model in models.items():
+        basis, key = model.basis, {"calibration": calibration, **model.unit.cells}
         functions = {f"psi{term}": values for term, values in enumerate(basis.functions)}
-        key = {"calibration": interval.calibration} | bank.instrument.units[interval.unit].cells
         yield pd.DataFrame(key | {"x": basis.x, "weight": basis.weight.factors} | functions)
 
 
-def _profiles(bank: TemplateBank) -> Iterator[pd.DataFrame]:
-    for interval in bank.snapshot.intervals:
-        calibration = bank.snapshot.model(interval)
-        bins = calibration.signals.bin_temperatures(bank.instrument.bins)
-        colours = bank.instrument.bins.coordinate(list(bins.values()))
-        signals = [calibration.signals.signal(colour) for colour in colours]
-        points = len(signals[0].x)
-        yield pd.DataFrame(
-            {
-                "calibration": interval.calibration,
-                **bank.instrument.units[interval.unit].cells,
-                "bin": np.repeat(list(bins), points),
-                "temperature": np.repeat(list(bins.values()), points),
-                "x": np.tile(signals[0].x, len(bins)),
-                "template": (
-                    calibration.signals.typical_family.values(colours)
-                    + calibration.uncorrected_family.values(colours)
-                    - calibration.signals.family.values(colours)
-                ).ravel(),
-                "signal": np.concatenate([signal.values for signal in signals]),
-                "signal_error": np.concatenate([signal.uncertainty for signal in signals]),
-            }
+def _by_bin(model: UnitModel) -> tuple[Array, pd.DataFrame]:
+    """The usable bins' colours, and a row for each of those bins and each x."""
+    bins = pd.DataFrame(model.bin_temperatures.items(), columns=["bin", "temperature"])
+    grid = bins.merge(pd.DataFrame({"x": model.signals.family.x}), how="cross")
+    return model.instrument.bins.coordinate(bins["temperature"].to_numpy()), grid
+
+
+def _profiles(models: Models) -> Iterator[pd.DataFrame]:
+    for calibration, model in models.items():
+        colours, grid = _by_bin(model)
+        signals = [model.signals.signal(colour) for colour in colours]
+        yield pd.DataFrame({"calibration": calibration, **model.unit.cells, **grid}).assign(
+            template=model.typical_templates(colours).ravel(),
+            signal=np.concatenate([signal.values for signal in signals]),
+            signal_error=np.concatenate([signal.uncertainty for signal in signals]),
         )
 
 
-def _with_stamps(bank: TemplateBank) -> Iterator[Interval]:
-    return (each for each in bank.snapshot.intervals if bank.snapshot.model(each).signals.stamp)
-
-
-def _stamps(bank: TemplateBank) -> Iterator[pd.DataFrame]:
+def _stamps(models: Models, locator: Locator) -> Iterator[pd.DataFrame]:
     """The two-dimensional signal of a typical, sharp star, at a few colours."""
-    for interval in _with_stamps(bank):
-        model = bank.snapshot.model(interval)
-        for kelvin in list(model.bin_temperatures.values())[::_BINS_APART]:
-            grid, origin = fine_image(bank.locator, model, _STEPS, None, {"temperature": kelvin})
+    for calibration, model in models.items():
+        for kelvin in list(model.bin_temperatures.values())[::_BINS_APART] * bool(
+            model.signals.stamp
+        ):
+            grid, origin = fine_image(locator, model, _STEPS, None, {"temperature": kelvin})
             y, x = (np.indices(grid.shape).reshape(2, -1) - origin[::-1, None]) / _STEPS
-            key = {"calibration": interval.calibration, **model.unit.cells, "temperature": kelvin}
+            key = {"calibration": calibration, **model.unit.cells, "temperature": kelvin}
             yield pd.DataFrame(key | {"x": x, "y": y, "signal": grid.ravel().astype("f4")})
 
 
-def _with_effects(bank: TemplateBank) -> Iterator[tuple[int, UnitSignals, Effects]]:
-    for interval in bank.snapshot.intervals:
-        signals = bank.snapshot.model(interval).signals
-        if signals.effects.changes_anything:
-            yield interval.calibration, signals, signals.effects
-
-
-def _terms(bank: TemplateBank) -> Iterator[pd.DataFrame]:
+def _terms(models: Models) -> Iterator[pd.DataFrame]:
     """A row for each term: its three polynomials, its group or knot, and its coefficients."""
-    for calibration, signals, effects in _with_effects(bank):
-        layout = effects.layout
+    for calibration, model in models.items():
+        signals, effects, layout = (
+            model.signals,
+            model.signals.effects,
+            model.signals.effects.layout,
+        )
         owners = [(term, "", "") for term in layout.products.tolist()]
         owners += [
             (term, layout.group_name(n), "")
@@ -137,26 +129,18 @@ def _terms(bank: TemplateBank) -> Iterator[pd.DataFrame]:
         yield table[effects.coefficients.any(axis=1)]
 
 
-def _shapes(bank: TemplateBank) -> Iterator[pd.DataFrame]:
+def _shapes(models: Models) -> Iterator[pd.DataFrame]:
     """For each bin, mid-CCD: the signal with no terms, its flux factor, and the terms' shapes."""
-    for calibration, signals, effects in _with_effects(bank):
-        bins, x = signals.bin_temperatures(bank.instrument.bins), signals.family.x
-        colours = bank.instrument.bins.coordinate(list(bins.values()))
-        shapes = effects.shapes if effects.shapes.size else np.zeros((len(effects.shapes), len(x)))
-        yield pd.DataFrame(
-            {
-                "calibration": calibration,
-                "bin": np.repeat(list(bins), len(x)),
-                "colour": colours.repeat(len(x)),
-                "flux_factor": np.polynomial.Chebyshev(effects.flux_factor)(colours).repeat(len(x)),
-                "x": np.tile(x, len(bins)),
-                "family": signals.family.values(colours).ravel(),
-                **{
-                    f"shape{n}": np.tile(shape, len(bins)).astype("f4")
-                    for n, shape in enumerate(shapes, 1)
-                },
-            }
-        )
+    for calibration, model in models.items():
+        family, effects = model.signals.family, model.signals.effects
+        colours, grid = _by_bin(model)
+        table = pd.DataFrame({"calibration": calibration, "bin": grid["bin"]})
+        table["colour"] = colours.repeat(len(family.x))
+        table["flux_factor"] = np.polynomial.Chebyshev(effects.flux_factor)(table["colour"])
+        table["x"], table["family"] = grid["x"], family.values(colours).ravel()
+        for n, shape in enumerate(effects.shapes.astype("f4"), 1):
+            table[f"shape{n}"] = np.resize(shape, len(table))
+        yield table if effects.changes_anything else table[:0]
 
 
 def _write_fits(bank: TemplateBank, tables: dict[str, Iterator[pd.DataFrame]], path: Path) -> None:

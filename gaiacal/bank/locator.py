@@ -22,12 +22,13 @@ from gaiacal.kernels.line.refit import SECOND_COLUMNS, refit
 from gaiacal.kernels.stamp.images import FLUX, OFFSET, POSITION
 from gaiacal.kernels.stamp.packing import PackedStamp
 from gaiacal.storage.snapshot import Snapshot
-from gaiacal.tables.catalogs import Catalog, read_catalog
+from gaiacal.tables.catalogs import Catalog, given_catalog
 from gaiacal.tables.columns.samples import SampleLayout
 from gaiacal.tables.columns.table import Columns
 from gaiacal.tables.inspection import diagnose_input, fit_warnings
 from gaiacal.tables.pixels import TwoDimensional, read_windows
 from gaiacal.tables.reader import Digitisation, WindowReader, given_digitisation
+from gaiacal.tables.writing import names_beside
 from gaiacal.threads import parallel_map, thread_count
 from gaiacal.windows.batch import WindowBatch
 from gaiacal.windows.diagnosis import Diagnosis
@@ -78,15 +79,11 @@ class ProfileCache:
         return _Loaded(singles, PackedProfiles.stack(list(singles.values())), place)
 
 
-def _catalog(source: Any) -> Catalog | None:
-    return None if source is None else read_catalog(source)
-
-
 @attrs.frozen(eq=False)
 class LocateOptions:
     """See `TemplateBank.locate`."""
 
-    catalog: Catalog | None = attrs.field(converter=_catalog)
+    catalog: Catalog | None = attrs.field(converter=given_catalog)
     correct: bool = attrs.field(converter=bool)
     digitisation: Digitisation = attrs.field(converter=given_digitisation)
     refit: bool = attrs.field(converter=bool)
@@ -269,23 +266,16 @@ def _joined(columns: Columns, layout: SampleLayout, results: dict[str, Array]) -
     table, samples = columns.table, set(layout.every_name)
     given = table.column_names if isinstance(table, pa.Table) else list(table.columns)
     kept = [place for place, name in enumerate(columns.names[: len(given)]) if name not in samples]
-    renamed = {}
-    for place in kept:  # an input column never gives way to a result
-        name = given[place]
-        if columns.names[place] in results:
-            while name in given or name in results:
-                name = f"input_{name}"
-            renamed[given[place]] = name
+    renamed = names_beside([given[place] for place in kept], results)
     if isinstance(table, pa.Table):
-        fields = [table.field(n).with_name(renamed.get(given[n], given[n])) for n in kept]
+        fields = [table.field(n).with_name(name) for n, name in zip(kept, renamed, strict=True)]
         fields += [pa.field(name, pa.from_numpy_dtype(v.dtype)) for name, v in results.items()]
         arrays = [table.column(n) for n in kept] + [pa.array(v) for v in results.values()]
         return pa.table(arrays, schema=pa.schema(fields))
-    import pandas as pd
 
     # Column by column, pandas shares the input's memory; a selection of several would copy it.
     series = [table.iloc[:, place] for place in kept]
     series += [pd.Series(values, table.index, copy=False) for values in results.values()]
     frame = pd.DataFrame(dict(enumerate(series)), index=table.index, copy=False)
-    frame.columns = [renamed.get(given[n], given[n]) for n in kept] + list(results)
+    frame.columns = [*renamed, *results]
     return frame

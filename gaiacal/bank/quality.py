@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gaiacal.arrays import Array, rms
+from gaiacal.arrays import Array, rms, significant
 from gaiacal.instrument.clock import DAY, iso
 from gaiacal.instrument.colour import TemperatureBins
 from gaiacal.instrument.focal_plane import FocalPlane
@@ -68,18 +68,15 @@ class Quality(NamedTuple):
             places.append(f"around {self.date[0]} ({angle(self.date[1])})")
         factor = np.interp(self.windows / self.units, _IN_A_UNIT, _TO_HALVE_A_MISSION)
         more = self.windows * (float(factor if self.is_mission else _TO_HALVE) - 1)
-        wanted = f"{_rounded(more)} more windows"
+        wanted = f"{significant(more, 2):,.0f} more windows"
         if self.is_mission and instrument.name == "gaia":
-            wanted = f"{_rounded(more / self.units / _WINDOWS_A_SOURCE)} more sources ({wanted})"
+            wanted = f"{significant(more / self.units / _WINDOWS_A_SOURCE, 2):,.0f} more sources"
+            wanted += f" ({significant(more, 2):,.0f} more windows)"
         return [
             f"The bank adds {angle(self.overall)} RMS to the error of a window like these.",
             *[f"It is weakest {', and '.join(places)}."] * bool(places),
             f"About {wanted} would halve that.",
         ]
-
-
-def _rounded(count: float) -> str:
-    return f"{float(f'{count:.2g}'):,.0f}"
 
 
 def _steady_variance(signals: UnitSignals, bins: TemperatureBins) -> float:

@@ -8,7 +8,7 @@ import attrs
 import numpy as np
 from scipy import ndimage
 
-from gaiacal.arrays import Array
+from gaiacal.arrays import Array, in_parts
 from gaiacal.bank.stamps import PARTED, Located, StampWindows
 from gaiacal.kernels.line.fit import Fit
 from gaiacal.kernels.stamp.fit import FIXED, LEAST_VARIANCE, StampFit, first_guess
@@ -41,7 +41,7 @@ def refit_stamps(
     # Where a misfit is usual, chi-square says little of a hit in the wings.
     unusual = (fit.flag & Flag.POOR_FIT > 0) | (windows.expected_chi2(fit.stars[:, FLUX]) > 2)
     tried = np.flatnonzero((unusual | ~fit.located) & (summed.flag & Flag.BAD_VALUE == 0))
-    for rows in (tried[n : n + _AT_ONCE] for n in range(0, len(tried), _AT_ONCE)):
+    for rows in in_parts(tried, _AT_ONCE):
         part, single = windows.take(rows), found.take(rows)
         single.fit.stars[~single.fit.located] = first_guess(part.stamps)[~single.fit.located]
         (repair, hit), (pair, second) = (

@@ -94,13 +94,7 @@ class BankSummary:
             float(np.median(uncertainties)) if templates else None,
             rms([row["bias_uas"] for row in templates]) if templates else None,
             bank.store.path.stat().st_size,
-            dict(
-                Counter(
-                    name
-                    for found in effects
-                    for name in (*found.variables, *["time"] * found.drifts)
-                )
-            ),
+            dict(Counter(name for found in effects for name in found.causes)),
             dict(groups),
             health.counts,
             tuple(health.lines),
@@ -146,13 +140,12 @@ class BankSummary:
             for name, text in self.lines().items()
         )
 
-    def _repr_html_(self) -> str:
-        return self.to_html()
-
     def to_html(self) -> str:
         """Those lines as a table."""
-        texts = {
-            name: html.escape(text).replace("\n", "<br>") for name, text in self.lines().items()
-        }
-        cells = (f"<tr><th>{name}</th><td>{text}</td></tr>" for name, text in texts.items())
+        cells = (
+            f"<tr><th>{name}</th><td>{html.escape(text)}</td></tr>".replace("\n", "<br>")
+            for name, text in self.lines().items()
+        )
         return f"<table>{''.join(cells)}</table>"
+
+    _repr_html_ = to_html

@@ -6,6 +6,7 @@ from typing import TypeVar
 
 import attrs
 
+from gaiacal.arrays import grouped
 from gaiacal.calibration import adapting
 from gaiacal.calibration.adapting import sample_statistics
 from gaiacal.calibration.checks.validation import Validation, trends_among
@@ -106,7 +107,7 @@ class Fitting:
         """The model with the clearest new step of each telescope or unit, if any has one."""
         timed = [span for span, fit in model.items() if fit.layout.regressors.knots]
         series, stepped = self.each(timed, lambda span: Series.of(windows[span], model[span])), {}
-        for spans in _grouped({span: model[span] for span in series}, telescope_of):
+        for spans in grouped(series, lambda span: telescope_of(model[span])).values():
             for span, step in zip(spans, steps_among([series[n] for n in spans]), strict=True):
                 old = model[span].steps
                 if step and not any(step.start <= o.end and o.start <= step.end for o in old):
@@ -161,7 +162,7 @@ class _AllWindows:
         run = self._run
         model = run.each(model, lambda n: adapting.with_source_errors(model[n], run.samples[n]))
         # A strip's CCDs are read alike, so together they show their read noise.
-        for spans in _grouped(model, lambda fit: fit.task.name.strip):
+        for spans in grouped(model, lambda span: model[span].task.name.strip).values():
             if len(model[spans[0]].task.instrument.units) > 1:
                 wings = [adapting.wings_of(model[span], run.samples[span]) for span in spans]
                 for span, found in zip(spans, strip_variance(wings), strict=True):
@@ -232,10 +233,3 @@ class _AllWindows:
             return attrs.evolve(fit, validation=new.after(fit.validation))
 
         return each(stars, validated)
-
-
-def _grouped(model: Fits, key: Callable[[UnitFit], object]) -> list[list[int]]:
-    groups: dict[object, list[int]] = {}
-    for span, fit in model.items():
-        groups.setdefault(key(fit), []).append(span)
-    return list(groups.values())

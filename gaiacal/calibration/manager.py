@@ -9,7 +9,7 @@ import attrs
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from gaiacal.arrays import column_names, requires
+from gaiacal.arrays import column_names, one_or_several, requires
 from gaiacal.atomic import PathLike
 from gaiacal.bank.bank import TemplateBank, bank_path
 from gaiacal.bank.quality import Quality
@@ -24,10 +24,10 @@ from gaiacal.instrument.colour import ColourScale
 from gaiacal.instrument.focal_plane import FocalPlane, Unit
 from gaiacal.profiles.variables import Component
 from gaiacal.storage.snapshot import WAIT_S, Snapshot, changing, founding
-from gaiacal.tables.catalogs import CatalogLike, read_catalog
+from gaiacal.tables.catalogs import CatalogLike
 from gaiacal.tables.columns.names import UNIT_COLUMNS
 from gaiacal.tables.passes.inputs import InputTables, Progress, WindowsLike
-from gaiacal.tables.reader import Digitisation, given_digitisation
+from gaiacal.tables.reader import Digitisation
 from gaiacal.templates.settings import TemplateSettings
 
 
@@ -36,7 +36,7 @@ def _instrument(source: PathLike | FocalPlane | None) -> FocalPlane | None:
 
 
 def _components(given: Component | Iterable[Component]) -> tuple[Component, ...]:
-    return tuple(given) if isinstance(given, Iterable) else (given,)
+    return tuple(one_or_several(given))
 
 
 @attrs.frozen
@@ -116,7 +116,7 @@ class CalibrationManager:
             note: For the bank's history.
             progress: Called with a stage's name, the work done and its total, if known.
         """
-        request = self._request(catalog, digitisation, note, new_intervals)
+        request = Request(self.fit, self._modelled, catalog, digitisation, note, new_intervals)
         request = attrs.evolve(request, replace=bool(replace))
         return self._execute(windows, request, scheduler, progress)
 
@@ -158,11 +158,10 @@ class CalibrationManager:
             limits = np.array(
                 [since.get(n, clock.FOREVER) for n in range(len(bank.instrument.units))]
             )
-        request = self._request(catalog, digitisation, "after a drift alarm", cuts)
+        note = "after a drift alarm"
+        request = Request(self.fit, self._modelled, catalog, digitisation, note, cuts, limits)
         try:
-            record = self._execute(
-                windows, attrs.evolve(request, since=limits), scheduler, progress
-            )
+            record = self._execute(windows, request, scheduler, progress)
         except CalibrationError as error:
             if not late or error.value is None or error.value.failed:  # type: ignore[attr-defined]
                 raise
@@ -178,11 +177,6 @@ class CalibrationManager:
             "so it ends after the last of those."
         )
         return attrs.evolve(record, notes=(*record.notes, note)) if late else record
-
-    def _request(self, catalog: Any, digitisation: Any, note: str, cuts: Cuts) -> Request:
-        listed = None if catalog is None else read_catalog(catalog)
-        given = given_digitisation(digitisation)
-        return Request(self.fit, self._modelled, listed, given, note, cuts)
 
     def _execute(
         self, windows: Any, request: Request, scheduler: str | None, progress: Progress | None

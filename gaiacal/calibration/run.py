@@ -31,10 +31,10 @@ from gaiacal.storage import ingested
 from gaiacal.storage.revision import Revision
 from gaiacal.storage.rows import Checkpoint
 from gaiacal.storage.snapshot import Snapshot
-from gaiacal.tables.catalogs import Catalog
+from gaiacal.tables.catalogs import Catalog, given_catalog
 from gaiacal.tables.passes.digests import InputDigests, fingerprints
 from gaiacal.tables.passes.inputs import InputTables
-from gaiacal.tables.reader import Digitisation, WindowReader
+from gaiacal.tables.reader import Digitisation, WindowReader, given_digitisation
 from gaiacal.threads import stream_map
 from gaiacal.windows.batch import Windows
 from gaiacal.windows.diagnosis import Diagnosis
@@ -50,8 +50,8 @@ class Request:
 
     settings: FitSettings
     modelled: Modelled
-    catalog: Catalog | None
-    digitisation: Digitisation
+    catalog: Catalog | None = attrs.field(converter=given_catalog)
+    digitisation: Digitisation = attrs.field(converter=given_digitisation)
     note: str
     cuts: Cuts
     since: Array | None = None  # by unit, in a recalibration: earlier windows are not wanted

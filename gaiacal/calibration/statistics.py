@@ -6,7 +6,7 @@ from typing import NamedTuple, Self
 import attrs
 import numpy as np
 
-from gaiacal.arrays import Array
+from gaiacal.arrays import Array, in_parts
 from gaiacal.calibration.screens.screening import WorkingProfile
 from gaiacal.inference.sums import Sums
 from gaiacal.instrument.colour import TemperatureBins
@@ -114,8 +114,7 @@ class Gatherer:
         gradient = np.zeros(len(self.coefficients))
         in_matrix = matrix[1][used] > 0 if matrix else np.zeros(len(used), bool)
         for rows, into in ((used[in_matrix], matrix), (used[~in_matrix], None)):
-            for first in range(0, len(rows), _AT_ONCE):
-                part = rows[first : first + _AT_ONCE]
+            for part in in_parts(rows, _AT_ONCE):
                 scores, roots = score_windows(windows, part, working.packed, shapes, bool(into))
                 regressors = self.layout.values(stars, fitted.conditions, cells, part)
                 gradient += self.layout.unknowns.gradient(regressors, scores)

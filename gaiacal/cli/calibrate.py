@@ -6,6 +6,7 @@ from typing import Annotated, Any
 import typer
 from typer import Option
 
+import gaiacal
 from gaiacal.cli import options
 from gaiacal.cli.terminal import progress_bars, show
 
@@ -88,7 +89,6 @@ def calibrate(
     The instrument, and the settings from --basis to --basis-scope, are fixed when a bank is
     made; later runs take them from the bank, and --variable and --split too.
     """
-    import gaiacal
     from gaiacal.instrument.clock import instant, iso
     from gaiacal.tables.events import listed_events
 
@@ -96,7 +96,6 @@ def calibrate(
     if events_matching and events is None:
         raise typer.BadParameter("--events-matching needs --events")
     with options.usage():
-        gaiacal.set_threads(threads)
         fit = gaiacal.FitSettings(
             min_stars, iterations=iterations, use_references=not ignore_references
         )

@@ -50,7 +50,6 @@ def sources(
     """
     from gaiacal.tables.writing import check_output
 
-    gaiacal.set_threads(threads)
     refuse_to_overwrite(output, [*files, bank, catalog])
     check_output(output)
     with (

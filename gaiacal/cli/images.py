@@ -80,7 +80,6 @@ def measure(
     It calibrates itself on the images' own stars. Needs the images extra.
     """
     with options.usage():
-        gaiacal.set_threads(threads)
         extraction = gaiacal.Extraction("y", length, across, gain, bias_level, saturation, min_snr)
     record = gaiacal.measure_images(
         images,

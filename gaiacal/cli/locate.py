@@ -31,18 +31,16 @@ def locate(
     position_error, flux, flux_error, chi2 and flag.
     """
     with options.usage():
-        gaiacal.set_threads(threads)
         digitisation = gaiacal.Digitisation(gain, bias_level)
     with (
         gaiacal.TemplateBank.open(bank, revision=revision) as templates,
         progress_bars() as progress,
     ):
-        sources = None if catalog is None else gaiacal.read_catalog(catalog)
         record = gaiacal.locate_files(
             templates,
             files,
             output,
-            catalog=sources,
+            catalog=catalog,
             correct=correction,
             refit=refit,
             digitisation=digitisation,

@@ -60,7 +60,6 @@ def monitor(
     The series is stored in the bank. The exit status is 3 if these windows raise an alarm.
     """
     with options.usage():
-        gaiacal.set_threads(threads)
         watch = gaiacal.Monitor(
             bank, period, smallest=_sizes(min_size or []), sigma=sigma, wait_s=wait
         )

@@ -8,6 +8,7 @@ from typing import Annotated
 import typer
 
 from gaiacal.errors import SettingError
+from gaiacal.threads import set_threads
 
 Files = Annotated[
     list[Path],
@@ -46,7 +47,11 @@ Revision = Annotated[
 ]
 Threads = Annotated[
     int | None,
-    typer.Option(min=1, help="Threads to use.  [default: GAIACAL_THREADS, or every core]"),
+    typer.Option(
+        min=1,
+        callback=set_threads,
+        help="Threads to use.  [default: GAIACAL_THREADS, or every core]",
+    ),
 ]
 Gain = Annotated[float | None, typer.Option(help="Electrons per ADU, for samples in ADU.")]
 BiasLevel = Annotated[float, typer.Option(help="ADU to subtract from each sample before the gain.")]

@@ -90,7 +90,6 @@ def simulate(
     if detector not in ("linear", "flight"):
         raise typer.BadParameter("--detector is linear or flight")
     with options.usage():
-        gaiacal.set_threads(threads)
         simulator = Simulator(
             WavefrontField.random(focal_plane, wavefront_nm, optics_seed),
             Population(magnitudes, temperatures),

@@ -22,7 +22,6 @@ def demo(
     """
     from gaiacal.study.demo import run_demo
 
-    gaiacal.set_threads(threads)
     with progress_bars() as progress:
         for paragraph in run_demo(out / "bank.db", seed, progress):
             show(f"{paragraph}\n")
@@ -42,7 +41,6 @@ def study(
     """Rerun the experiments of Gai, Busonero & Cancelliere (2013)."""
     from gaiacal.study.run import run_study
 
-    gaiacal.set_threads(threads)
     with progress_bars() as progress:
         tables = run_study(out, instances, seed, progress)
     show("Simulated, at six terms and a pedestal of 0.5, for both readings of the weight:")

@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterable, Iterator
 import attrs
 import pandas as pd
 
+from gaiacal.arrays import one_or_several
 from gaiacal.atomic import PathLike
 from gaiacal.errors import GaiacalWarning, SettingError, TableError
 from gaiacal.images.field import Extraction, Field, ImageSummary
@@ -16,10 +17,10 @@ _MIN_SIGNAL_TO_NOISE = 60.0
 
 
 def listed_images(images: PathLike | Iterable[PathLike]) -> list[PathLike]:
-    paths = list(images) if isinstance(images, Iterable) and not is_path(images) else [images]
+    paths = one_or_several(images)
     if not paths or not all(map(is_path, paths)):
         raise SettingError("give the path of a FITS image, or several", images)
-    return paths  # type: ignore[return-value]
+    return paths
 
 
 def fields_of(

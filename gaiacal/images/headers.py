@@ -127,12 +127,7 @@ def time_of_exposure(header: Mapping[str, Any]) -> tuple[int, str, str] | None:
 
 
 def _in_utc(instant: int, system: str) -> int:
-    from astropy.time import Time
-
-    if (scale := clock.TIME_SCALES.get(system, "utc")) == "utc":
+    if clock.TIME_SCALES.get(system, "utc") == "utc":
         return instant
-    instant += clock.GPS_BEHIND_TAI_S * clock.SECOND * (system == "GPS")
     days, rest = divmod(instant, clock.DAY)
-    return clock.instant(
-        Time(days + clock.MJD_OF_1970, rest / clock.DAY, format="mjd", scale=scale)
-    )
+    return int(clock.from_scale(days + clock.MJD_OF_1970, rest / clock.DAY, system))

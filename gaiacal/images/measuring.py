@@ -23,7 +23,7 @@ from gaiacal.images.targets import Targets
 from gaiacal.kernels.stamp.images import FLUX
 from gaiacal.tables.columns.table import Table
 from gaiacal.tables.streams import is_path
-from gaiacal.tables.writing import check_output, write_tables
+from gaiacal.tables.writing import check_output, names_beside, write_tables
 from gaiacal.windows.flags import Flag
 
 AXES = "xy"
@@ -179,12 +179,7 @@ def _measured(
         dropped = {"too faint": len(table) - len(rows)} if len(rows) < len(table) else {}
     if picture is not None:
         draw(picture, field, measured, table.iloc[rows])
-    names = {*_RESULTS, *_FROM_HEADERS}
-    for name in [name for name in carried.columns if str(name).lower() in names]:
-        new = name
-        while new in carried.columns:
-            new = f"input_{new}"
-        carried = carried.rename(columns={name: new})
+    carried.columns = list(names_beside(list(carried.columns), {*_RESULTS, *_FROM_HEADERS}))
     table = pd.concat([each.reset_index(drop=True) for each in (table.iloc[rows], carried)], axis=1)
     said = (*field.summary.warnings, *_profile_warnings(measured))
     if not len(table) and targets is None:

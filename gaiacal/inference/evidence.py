@@ -22,7 +22,7 @@ import numpy as np
 
 from gaiacal.arrays import Array
 from gaiacal.inference.priors import DataSet, Key, ScalePrior, Scales
-from gaiacal.inference.solver import A_FEW, UNSEEN, Posterior, Solution, reaches
+from gaiacal.inference.solver import A_FEW, Posterior, Solution, reaches, unseen
 
 Result = TypeVar("Result")
 _SCALES = np.geomspace(1e-7, 10, 81)
@@ -69,13 +69,13 @@ def sweep(
     trust = {factor.key: each.trust for each in data for factor in each.factors}
     members = Counter(factor.key for each in data for factor in each.factors)
     known = {cause for key in scales for cause in priors[key].causes}
-    tried, counts = dict(scales), {}
+    tried, counts, limit = dict(scales), {}, unseen(data)
     for key, reach in (reached := reaches(data)).items():
         prior, strongest = priors[key], reach.max(initial=0)
         if strongest and (key in scales or not prior.after or prior.after & known):
             tried[key] = max(scales.get(key, 0.0), (_PROBE / strongest) ** 0.5)
             probed = (reach[:_PROBED] > _PROBE_DEPTH * strongest).sum()
-            counts[key] = int(max(probed, (reach * tried[key] ** 2 > UNSEEN).sum()))
+            counts[key] = int(max(probed, (reach * tried[key] ** 2 > limit).sum()))
     curves: dict[str, dict[Key, _Curve]] = defaultdict(dict)
 
     def measure(key: Key, mean: Array, covariance: Array) -> None:

@@ -25,14 +25,14 @@ import attrs
 import numpy as np
 from scipy import sparse
 
-from gaiacal.arrays import Array
+from gaiacal.arrays import Array, grouped
 from gaiacal.inference.elimination import Elimination
 from gaiacal.inference.priors import DataSet, Factor, Key, Loadings, Scales
 from gaiacal.kernels.matrices import add_lower, mirror
 from gaiacal.threads import stream_map, thread_count
 
 Result = TypeVar("Result")
-UNSEEN = 0.6  # an unknown that could add less chi-square than this is left out
+_UNSEEN, _DATA_SETS = (0.1, 0.6), (16, 64)  # chi-squares, for few data sets and for many
 A_FEW = 2  # data sets
 
 
@@ -273,11 +273,14 @@ def _tree(
 ) -> _Branch | _Leaf:
     if len(leaves) == 1:
         return leaves[0][1]
-    branches: dict[Any, list[tuple[tuple[Any, ...], _Leaf]]] = {}
-    for path, leaf in leaves:
-        branches.setdefault(path[0], []).append((path[1:], leaf))
-    children = [_tree(branch, members) for branch in branches.values()]
+    branches = grouped(leaves, lambda leaf: leaf[0][0]).values()
+    children = [_tree([(path[1:], leaf) for path, leaf in each], members) for each in branches]
     return _Branch(children, members) if len(children) > 1 else children[0]
+
+
+def unseen(data: Sequence[DataSet]) -> float:
+    """An unknown that could add less chi-square than this is left out. Few cost little to keep."""
+    return float(np.interp(len(data), _DATA_SETS, _UNSEEN))
 
 
 def reaches(data: Iterable[DataSet]) -> dict[Key, Array]:
@@ -285,19 +288,15 @@ def reaches(data: Iterable[DataSet]) -> dict[Key, Array]:
 
     That is in all its data sets together; or, where they are many, in `A_FEW` of them.
     """
-    found: dict[Key, tuple[Array, float, int]] = {}
+    found: dict[Key, tuple[Array, list[float]]] = {}
     for each in data:
         for factor in each.factors:
-            weight = each.information * factor.share * np.square(factor.weights).mean()
-            sizes, total, members = found.get(
-                factor.key, (factor.loadings.sizes[: factor.most], 0.0, 0)
+            sizes, weights = found.setdefault(
+                factor.key, (factor.loadings.sizes[: factor.most], [])
             )
-            largest = factor.loadings.sizes[0] / sizes[0]
-            found[factor.key] = sizes, total + weight * largest**2, members + 1
-    return {
-        key: sizes**2 * total * min(A_FEW / members, 1)
-        for key, (sizes, total, members) in found.items()
-    }
+            weight = each.information * factor.share * np.square(factor.weights).mean()
+            weights.append(weight * (factor.loadings.sizes[0] / sizes[0]) ** 2)
+    return {key: sizes**2 * sum(w) * min(A_FEW / len(w), 1) for key, (sizes, w) in found.items()}
 
 
 class Solution:
@@ -306,11 +305,10 @@ class Solution:
     def __init__(
         self, data: Sequence[DataSet], scales: Scales, counts: Mapping[Key, int] | None = None
     ) -> None:
-        """`counts` has the loadings to use of some factors; by default those that can be seen."""
-        counts = {
-            key: int((reach * scales.get(key, 0.0) ** 2 > UNSEEN).sum())
-            for key, reach in reaches(data).items()
-        } | dict(counts or {})
+        """`counts` has the loadings to use of each factor; by default those that can be seen."""
+        if counts is None:
+            limit, reached = unseen(data), reaches(data).items()
+            counts = {key: int((r * scales.get(key, 0.0) ** 2 > limit).sum()) for key, r in reached}
         members = Counter(factor.key for each in data for factor in each.factors)
         choice = _Unknowns(scales, counts, members)
         self._count = len(data)

@@ -15,6 +15,7 @@ from typing import Any, Self
 import attrs
 import numpy as np
 from scipy import sparse
+from scipy.linalg import lapack
 
 from gaiacal.arrays import Array, group_rows
 from gaiacal.jit import kernel, step
@@ -162,7 +163,9 @@ class Sums:
         """rows × A × rowsᵀ, for sparse rows."""
         head, count = self.unknowns.head, rows.shape[0]
         half, result = np.zeros((head, count)), np.zeros((count, count))
-        add_transposed_product(half, rows, 0, _halved(self.head, head, slack))
+        lower = lapack.dtpttr(head, self.head)[0].T  # its sum with its transpose is to be the head
+        lower[np.diag_indices(head)] *= (1 + slack * _HEAD_SLACK) / 2
+        add_transposed_product(half, rows, 0, lower)
         add_transposed_product(half, rows, head, self.side)
         add_transposed_product(result, rows, 0, half)
         mirror(result, True)
@@ -203,17 +206,6 @@ def _pairing(unknowns: Unknowns, columns: tuple[int, ...], wanted: tuple[bool, .
     """Of one cell, if it has any unknowns. Data sets that are alike have the same cells."""
     numbers = np.where(np.array(columns)[:, None] >= 0, unknowns.place[list(columns)], -1)
     return Pairing.of(numbers, np.array(wanted)) if (numbers[list(wanted)] >= 0).any() else None
-
-
-@kernel
-def _halved(triangle: Array, size: int, slack: bool) -> Array:
-    """A lower triangle whose sum with its transpose is the head."""
-    matrix, place = np.zeros((size, size)), 0
-    for i in range(size):
-        matrix[i, : i + 1] = triangle[place : place + i + 1]
-        matrix[i, i] *= (1 + slack * _HEAD_SLACK) / 2
-        place += i + 1
-    return matrix
 
 
 @kernel

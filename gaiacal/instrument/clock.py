@@ -36,7 +36,7 @@ ZONE_SPELLINGS = (
 TIME_SCALES = {name: name.lower() for name in ("TAI", "TT", "TDB", "TCB", "TCG")}
 TIME_SCALES |= dict.fromkeys(("UTC", "GMT", "UT", "UT1"), "utc")
 TIME_SCALES |= {"IAT": "tai", "GPS": "tai", "TDT": "tt", "ET": "tt"}
-GPS_BEHIND_TAI_S = 19
+_GPS_BEHIND_TAI_S = 19
 MJD_OF_1970 = 40_587.0
 _REVOLUTION_S = 21_600
 _PERIOD_UNITS_S = {"s": 1, "min": 60, "h": 3600, "rev": _REVOLUTION_S, "d": 86_400, "w": 604_800}
@@ -53,6 +53,14 @@ def utc_stamps(time: Any) -> Array:
     minutes = ((parts["day"].astype(np.int64) - 1) * 24 + parts["hour"]) * 60 + parts["minute"]
     nanoseconds = np.minimum(np.rint(parts["second"] * SECOND), 60 * SECOND - 1000).astype(np.int64)
     return np.asarray(months.astype("datetime64[ns]") + (minutes * 60 * SECOND + nanoseconds))
+
+
+def from_scale(whole: Any, part: Any, system: str) -> Array:
+    """Instants from modified Julian dates in two parts, in one of the `TIME_SCALES`."""
+    from astropy.time import Time
+
+    part = part + _GPS_BEHIND_TAI_S / 86_400 * (system == "GPS")
+    return utc_stamps(Time(whole, part, format="mjd", scale=TIME_SCALES[system])).astype(np.int64)
 
 
 def instant(time: Any) -> int:

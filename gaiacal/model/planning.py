@@ -6,12 +6,13 @@ means the same in each and can be shared.
 
 from collections.abc import Mapping, Sequence
 from functools import reduce
+from itertools import chain
 from typing import NamedTuple
 
 import attrs
 import numpy as np
 
-from gaiacal.arrays import Array
+from gaiacal.arrays import Array, grouped
 from gaiacal.errors import SettingError
 from gaiacal.instrument.clock import DAY
 from gaiacal.kernels.line.fit import Fit
@@ -163,15 +164,10 @@ def unit_axes(
 
 def common_axes(each: Sequence[Sequence[Axis]]) -> list[list[Axis]]:
     """Kin's axes, widened to one range for each variable."""
-    by_name: dict[str, list[Axis]] = {}
-    for axis in (axis for axes in each for axis in axes):
-        by_name.setdefault(axis.name, []).append(axis)
-    common = {
-        name: attrs.evolve(
-            reduce(_widened, axes), typical=float(np.median([a.typical for a in axes]))
-        )
-        for name, axes in by_name.items()
-    }
+    common = {}
+    for name, axes in grouped(chain.from_iterable(each), lambda axis: axis.name).items():
+        typical = float(np.median([axis.typical for axis in axes]))
+        common[name] = attrs.evolve(reduce(_widened, axes), typical=typical)
 
     def chosen(axis: Axis) -> Axis:
         wide = common[axis.name]

@@ -9,7 +9,7 @@ import attrs
 import numpy as np
 import pandas as pd
 
-from gaiacal.arrays import Array, group_rows, optional_positive, requires
+from gaiacal.arrays import Array, group_rows, grouped, optional_positive, requires
 from gaiacal.bank.bank import TemplateBank, bank_path
 from gaiacal.bank.frames import with_times
 from gaiacal.bank.health.alarms import Alarm, stored_alarms, telescope_events
@@ -24,7 +24,7 @@ from gaiacal.monitoring.series import MeasurementSeries
 from gaiacal.storage import ingested
 from gaiacal.storage.schema import MEASURES, tables
 from gaiacal.storage.snapshot import WAIT_S, Snapshot, changing
-from gaiacal.tables.catalogs import CatalogLike, read_catalog
+from gaiacal.tables.catalogs import CatalogLike, given_catalog
 from gaiacal.tables.inspection import CATALOG, diagnose_input, input_facts
 from gaiacal.tables.passes.digests import Block, InputDigests
 from gaiacal.tables.passes.inputs import InputTables, Progress, WindowsLike
@@ -90,7 +90,7 @@ class Monitor:
             InputTables.open(windows, scheduler, progress) as inputs,
             changing(self.bank, self.wait_s) as bank,
         ):
-            listed = None if catalog is None else read_catalog(catalog)
+            listed = given_catalog(catalog)
             reader = WindowReader(
                 bank.instrument,
                 bank.colour_scale,
@@ -201,11 +201,8 @@ def _repeats(
 ) -> dict[Block, list[TimeRange]]:
     """What to leave out. A period whose windows come again with more to tell is measured afresh."""
     bank = meter.bank.snapshot
-    of_unit = group_rows(np.array([interval.unit for interval in bank.intervals]))
-    relatives = {
-        index: [bank.intervals[other].series for other in of_unit[interval.unit]]
-        for index, interval in enumerate(bank.intervals)
-    }
+    of_unit = grouped(bank.intervals, lambda interval: interval.unit)
+    relatives = {n: [i.series for i in of_unit[each.unit]] for n, each in enumerate(bank.intervals)}
     known = ingested.known_blocks(bank.store, purpose, given.keys, relatives)
     for source, key in given.repeats(known):
         index, slot = span_and_slot(key)

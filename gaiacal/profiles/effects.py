@@ -13,6 +13,7 @@ from gaiacal.arrays import Array, array_field, as_tuple
 from gaiacal.instrument.clock import DAY
 from gaiacal.profiles.family import SignalFamily
 from gaiacal.profiles.regressors import AMOUNT_COUNT, BASE_PRODUCTS, RegressorLayout, product_values
+from gaiacal.profiles.responses import amount_responses
 from gaiacal.profiles.variables import AGE, BRIGHTNESS, BUILT_IN
 from gaiacal.templates.sampling import resample
 
@@ -92,6 +93,11 @@ class Effects:
         """Those, beside time, that the data showed the profile to vary with."""
         return [axis.name for axis in self.layout.axes if axis.name in self._in_use - {AGE.name}]
 
+    @property
+    def causes(self) -> list[str]:
+        """All that the profile was found to vary with, beside colour and place."""
+        return [*self.variables, *["time"] * self.drifts]
+
     @cached_property
     def _in_use(self) -> set[str]:
         layout = self.layout
@@ -139,6 +145,11 @@ class Effects:
             values += (amounts[:, 1:] * self._factor(colour, across)[:, None]) @ self.shapes
         pairs = zip(values, amounts[:, 0], strict=True)
         return np.array([resample(x, signal, x - shift) for signal, shift in pairs])
+
+    def shift(self, family: SignalFamily, conditions: Conditions) -> Array:
+        """How far they move the image of a star of typical colour, in pixels."""
+        responses = amount_responses(family, self.shapes).mean(axis=0)
+        return np.asarray(self.amounts(family.typical_colour, 0.0, conditions) @ responses)
 
     def variance(self, colour: ArrayLike, conditions: Conditions) -> Array:
         """What the coefficients' own noise adds to that of a position, in pixels²."""

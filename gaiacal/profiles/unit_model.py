@@ -8,6 +8,7 @@ from typing import Any
 import attrs
 import numpy as np
 
+from gaiacal.arrays import Array
 from gaiacal.errors import GaiacalWarning, SettingError
 from gaiacal.instrument import clock
 from gaiacal.instrument.focal_plane import FocalPlane, Unit
@@ -180,6 +181,11 @@ class UnitModel:
             discrepancy = (at_middle * (in_across == 0)[:, None]) @ discrepancy
         shapes = self.signals.family.all_shapes[list(family.features)]
         return attrs.evolve(family, shapes=shapes - discrepancy)
+
+    def typical_templates(self, colours: Array) -> Array:
+        """[colour, x]: what `locate(correct=False)` fits at these coordinates of `colours`."""
+        discrepancy = self.signals.family.values(colours) - self.uncorrected_family.values(colours)
+        return self.signals.typical_family.values(colours) - discrepancy
 
     def _colour(self, temperature: float) -> tuple[float, int]:
         bins, flag = self.instrument.bins, 0

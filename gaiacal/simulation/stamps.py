@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 from scipy.interpolate import BSpline, RectBivariateSpline
 
-from gaiacal.arrays import Array, group_rows
+from gaiacal.arrays import Array, group_rows, in_parts
 from gaiacal.instrument.ccd import CCD
 from gaiacal.instrument.spectrum import CHANNELS_NM, channel_shares, planck_photons
 from gaiacal.instrument.telescope import Telescope
@@ -75,7 +75,7 @@ def spread_across(
         table = np.hstack([spline.get_coeffs().reshape(len(OFFSETS), -1) for spline in splines])
         knots = splines[0].get_knots()
         for rows, is_second in ((windows, 0), (windows[ratio[windows] > 0], 1)):
-            for part in (rows[n : n + _CHUNK] for n in range(0, len(rows), _CHUNK)):
+            for part in in_parts(rows, _CHUNK):
                 dx, dy = (is_second * each[part, None] for each in (second_along, second_across))
                 places = np.hstack([y[part] - dy, centred[part]])[..., None]
                 in_y = _basis(places + smear[part, None, None] * smeared, knots[1], weights)

@@ -5,6 +5,7 @@ from collections.abc import Iterable, Iterator, Mapping
 
 import numpy as np
 
+from gaiacal.arrays import grouped
 from gaiacal.instrument.clock import iso, time_of
 from gaiacal.storage.store import Row, Store
 from gaiacal.windows.digest import Digest, key_of, span_and_slot
@@ -29,14 +30,10 @@ def known_blocks(
     store: Store, purpose: str, keys: Iterable[int], series_of_span: Mapping[int, Iterable[int]]
 ) -> dict[int, list[Digest]]:
     """By key: the blocks that the bank has had in the spans and slots of these keys."""
-    slots: dict[int, list[int]] = {}
-    for key in keys:
-        span, slot = span_and_slot(key)
-        slots.setdefault(span, []).append(slot)
     known: dict[int, list[Digest]] = {}
-    for span, of_span in slots.items():
+    for span, places in grouped(map(span_and_slot, keys), lambda place: place[0]).items():
         for series in series_of_span.get(span, ()):
-            for row, digest in _stored(store, purpose, series, min(of_span), max(of_span)):
+            for row, digest in _stored(store, purpose, series, min(places)[1], max(places)[1]):
                 known.setdefault(key_of(span, row["slot"]), []).append(digest)
     return known
 
@@ -45,22 +42,16 @@ def remember_blocks(
     store: Store, purpose: str, blocks: Iterable[tuple[int, Digest]], series: Mapping[int, int]
 ) -> None:
     """Record the blocks, each with its key, of the spans that `series` maps."""
-    entries, sketches = [], []
+    rows = []
     for key, digest in blocks:
         span, slot = span_and_slot(key)
         if span in series:
-            place = {"purpose": purpose, "series": series[span], "slot": slot}
-            entries.append(place | {"windows": digest.windows, "digest": f"{digest.total:016x}"})
-            sketches.append(
-                {
-                    "first_time": iso(digest.times[0]),
-                    "last_time": iso(digest.times[1]),
-                    "had": json.dumps(sorted(digest.had)),
-                    "smallest": np.array(sorted(digest.smallest), "<u8").tobytes(),
-                }
-            )
-    ids = store.insert("ingested", entries)
-    store.insert("sketches", [row | {"id": id} for row, id in zip(sketches, ids, strict=True)])
+            row = {"purpose": purpose, "series": series[span], "slot": slot}
+            row |= {"windows": digest.windows, "digest": f"{digest.total:016x}"}
+            row |= {"first_time": iso(digest.times[0]), "last_time": iso(digest.times[1])}
+            smallest = np.array(sorted(digest.smallest), "<u8").tobytes()
+            rows.append(row | {"had": json.dumps(sorted(digest.had)), "smallest": smallest})
+    store.insert("ingested", rows, beside="sketches")
 
 
 def forget_blocks(store: Store, purpose: str, series: int, slot: int | None = None) -> None:

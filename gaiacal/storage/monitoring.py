@@ -76,16 +76,10 @@ class MonitorLog:
         self.remove_measurements([row["id"] for row in found])
 
     def add_measurements(self, rows: Sequence[Row]) -> list[int]:
-        return self._add("measurements", "period_parts", rows)
+        return self._store.insert("measurements", rows, beside="period_parts")
 
     def add_alarms(self, rows: Sequence[Row]) -> None:
-        self._add("alarms", "alarm_costs", rows)
-
-    def _add(self, table: str, beside: str, rows: Sequence[Row]) -> list[int]:
-        """Each row has the columns of both tables, which share their ids."""
-        ids = self._store.insert(table, rows)
-        self._store.insert(beside, [row | {"id": id} for row, id in zip(rows, ids, strict=True)])
-        return ids
+        self._store.insert("alarms", rows, beside="alarm_costs")
 
     def _select(self, table: str, series: int | None, period_s: int | None) -> list[Row]:
         if series is None:

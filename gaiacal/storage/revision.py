@@ -50,31 +50,17 @@ class Revision:
         bases = {id(model.basis): model.basis for model in models}
         stored = self._store.insert("bases", [rows.basis_row(basis) for basis in bases.values()])
         basis_ids = dict(zip(bases, stored, strict=True))
-        ids = self._store.insert(
-            "calibrations",
-            [
-                model.unit.cells
-                | rows.signals_row(model.signals)
-                | {"revision": self.number, "basis": basis_ids[id(model.basis)]}
-                for model in models
-            ],
-        )
-        self._store.insert(
-            "templates",
-            [
-                row | {"calibration": number}
-                for number, model in zip(ids, models, strict=True)
-                for row in rows.template_rows(model)
-            ],
-        )
-        effects = []
-        for number, model in zip(ids, models, strict=True):
-            row, shapes = rows.effects_row(model.signals)
-            effects.append(row | {"id": number, "effect_shapes": self._shapes_id(shapes)})
-        self._store.insert("effects", effects)
-        for number, model in zip(ids, models, strict=True):
-            if model.signals.stamp:
-                self._store.insert("stamps", [rows.stamp_row(model.signals.stamp) | {"id": number}])
+        ids = []
+        for model in models:
+            row = model.unit.cells | rows.signals_row(model.signals)
+            row |= {"revision": self.number, "basis": basis_ids[id(model.basis)]}
+            effects, shapes = rows.effects_row(model.signals)
+            row |= effects | {"effect_shapes": self._shapes_id(shapes)}
+            ids += self._store.insert("calibrations", [row], beside="effects")
+            templates = [each | {"calibration": ids[-1]} for each in rows.template_rows(model)]
+            self._store.insert("templates", templates)
+            if stamp := model.signals.stamp:
+                self._store.insert("stamps", [rows.stamp_row(stamp) | {"id": ids[-1]}])
         return ids
 
     def _shapes_id(self, shapes: bytes) -> int | None:

@@ -190,8 +190,11 @@ class Store:
     def next_id(self, table: str, column: str = "id") -> int:
         return int(self.query(f"select coalesce(max({column}), 0) + 1 as n from {table}")[0]["n"])
 
-    def insert(self, table: str, rows: Sequence[Mapping[str, Any]]) -> list[int]:
-        """Add rows within a transaction, and return their ids."""
+    def insert(self, table: str, rows: Sequence[Mapping[str, Any]], beside: str = "") -> list[int]:
+        """Add rows within a transaction, and return their ids.
+
+        A table `beside` it takes its own columns of the same rows, under the same ids.
+        """
         self._migrate()
         with self.access() as database:
             kinds = list(database.table(table).columns_dict.items())[1:-1]
@@ -204,7 +207,10 @@ class Store:
             # Not sqlite-utils' insert_all, which would commit.
             database.conn.executemany(f"insert into {table} values ({marks})", stored)
         self._seal(table, len(stored), sum(values[-1] for values in stored))
-        return [values[0] for values in stored]
+        ids = [values[0] for values in stored]
+        if beside:
+            self.insert(beside, [{**row, "id": id} for row, id in zip(rows, ids, strict=True)])
+        return ids
 
     def delete(self, table: str, where: str, *parameters: Any) -> None:
         if not self.has(table):

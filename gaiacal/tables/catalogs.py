@@ -122,6 +122,11 @@ def read_catalog(catalog: CatalogLike, selection: Selection | None = None) -> Ca
     return Catalog(ids[rows], bp_rp[rows], temperature[rows], broken[rows], name)
 
 
+def given_catalog(catalog: CatalogLike | None) -> Catalog | None:
+    """The catalog that an argument gives, which may be None."""
+    return None if catalog is None else read_catalog(catalog)
+
+
 def _colours(columns: Columns) -> tuple[Array, Array]:
     """bp_rp or temperature from the best column that each row has."""
     kinds = (("temperature",), names.NU_EFF, names.BP_RP, names.BP, names.PSEUDOCOLOUR, names.TEFF)

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pyarrow.compute as pc
 
-from gaiacal.arrays import Array
+from gaiacal.arrays import Array, one_or_several
 from gaiacal.atomic import PathLike
 from gaiacal.errors import SettingError, TableError
 from gaiacal.instrument import clock
@@ -55,8 +55,7 @@ def read_events(
 
 
 def listed_events(path: "PathLike | Table", matching: str | Iterable[str]) -> list[ListedEvent]:
-    several = isinstance(matching, Iterable) and not isinstance(matching, str)
-    words: list[Any] = list(matching) if several else [matching]
+    words = one_or_several(matching)
     if not all(isinstance(word, str) for word in words):
         raise SettingError(f"matching must be text, not {matching!r}", matching)
     events: list[ListedEvent] = []

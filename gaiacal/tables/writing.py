@@ -2,7 +2,7 @@
 
 import gzip
 import warnings
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from contextlib import ExitStack
 from itertools import chain
 from typing import IO, Any, cast
@@ -10,6 +10,7 @@ from typing import IO, Any, cast
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from gaiacal.arrays import canonical
 from gaiacal.atomic import PathLike, atomic_file, refuse_to_replace_a_bank
 from gaiacal.errors import GaiacalWarning, TableError
 from gaiacal.tables.columns import cells
@@ -134,6 +135,15 @@ def _guarded(text: Any) -> Any:
         pc.match_substring_regex(text, _FORMULA), pc.match_substring_regex(text, cells.NUMBER)
     )
     return pc.if_else(formula, pc.binary_join_element_wise("'", text, ""), text)
+
+
+def names_beside(given: Sequence[Any], results: Collection[str]) -> Iterator[Any]:
+    """The names of a user's columns beside our results. None gives way to a result."""
+    for name in given:
+        clashes = canonical(name) in results
+        while clashes and (name in given or name in results):
+            name = f"input_{name}"
+        yield name
 
 
 def common_schema(schemas: list[Any], last: Collection[str] = ()) -> Any:

@@ -6,6 +6,7 @@ from typing import Self
 
 import attrs
 
+from gaiacal.arrays import grouped
 from gaiacal.bank.health import sums
 from gaiacal.bank.health.alarms import Alarm, stored_alarms
 from gaiacal.instrument.clock import DAY, FOREVER, SECOND, time_of
@@ -68,11 +69,8 @@ class Health:
     @property
     def concerns(self) -> dict[str, list[Unit]]:
         """By reason: the units that were once calibrated and are not known to be sound."""
-        found: dict[str, list[Unit]] = {}
-        for unit, reason in self.reasons.items():
-            if reason != NEVER_CALIBRATED:
-                found.setdefault(f"{self.states[unit]}: {reason}", []).append(unit)
-        return found
+        units = (unit for unit, reason in self.reasons.items() if reason != NEVER_CALIBRATED)
+        return grouped(units, lambda unit: f"{self.states[unit]}: {self.reasons[unit]}")
 
     @property
     def is_healthy(self) -> bool:

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.special import chdtri
 
-from gaiacal.arrays import Array
+from gaiacal.arrays import Array, group_rows, significant
 from gaiacal.calibration.checks.residuals import ResidualChannels, Residuals
 from gaiacal.calibration.screens.screening import WorkingProfile
 from gaiacal.instrument.focal_plane import FocalPlane
@@ -130,7 +130,10 @@ class HeldOutStars(NamedTuple):
         ):
             if rows := _bins(columns[axis], self.residuals, self.chi2, instrument.uas_per_pixel):
                 if axis == "temperature":
-                    rows = [[_short(instrument.bins.temperature(row[0])), *row[1:]] for row in rows]
+                    rows = [
+                        [significant(instrument.bins.temperature(row[0]), 4), *row[1:]]
+                        for row in rows
+                    ]
                 bins[axis] = rows
         return Validation(bins, trends)
 
@@ -187,26 +190,18 @@ def _trend(column: str, values: Array, residuals: ResidualChannels) -> Trend | N
 
 
 def _bins(values: Array, residuals: ResidualChannels, chi2: Array, scale: float) -> list[list[Any]]:
-    known = np.isfinite(values)
-    if not known.any() or not (extent := np.ptp(values[known])):
+    known = np.flatnonzero(np.isfinite(values))
+    if not len(known) or not (extent := np.ptp(values[known])):
         return []
     place = ((values[known] - values[known].min()) * (_BINS - 1e-9) / extent).astype(int)
-    offset, weight = residuals.values[0] * scale, residuals.weights[0] / scale**2
-    totals, stars, weights, sums, chi2 = (
-        np.bincount(place, column[known], _BINS)
-        for column in (values, np.ones(len(values)), weight, weight * offset, chi2)
-    )
-    return [
-        [
-            _short(totals[n] / stars[n]),
-            int(stars[n]),
-            _short(sums[n] / weights[n]) if weights[n] else None,
-            _short(weights[n] ** -0.5) if weights[n] else None,
-            _short(chi2[n] / stars[n]),
-        ]
-        for n in np.flatnonzero(stars)
-    ]
-
-
-def _short(value: Array) -> float:
-    return float(f"{value:.4g}")
+    found = []
+    for rows in map(known.take, group_rows(place).values()):
+        weights, offset = residuals.weights[0, rows] / scale**2, [None, None]
+        if total := weights.sum():
+            offset = [weights @ residuals.values[0, rows] * scale / total, total**-0.5]
+        centre, *figures = (
+            None if each is None else significant(each, 4)
+            for each in (values[rows].mean(), *offset, chi2[rows].mean())
+        )
+        found.append([centre, len(rows), *figures])
+    return found

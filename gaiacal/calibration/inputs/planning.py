@@ -2,10 +2,11 @@
 
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from itertools import pairwise
-from typing import Any, Self
+from typing import Self
 
 import attrs
 
+from gaiacal.arrays import grouped, one_or_several
 from gaiacal.errors import ConflictError
 from gaiacal.instrument import clock
 from gaiacal.instrument.clock import ALWAYS, FOREVER, NO_TIME, iso
@@ -20,9 +21,7 @@ def cuts_by_unit(instrument: FocalPlane, cuts: Cuts) -> dict[int, set[int]]:
     """The instants at which new intervals start, from one time, several, or several by unit."""
     if isinstance(cuts, Mapping):
         return {instrument.index(*unit): set(map(clock.instant, cuts[unit])) for unit in cuts}
-    several = isinstance(cuts, Iterable) and not isinstance(cuts, str)
-    times: Any = cuts if several and not getattr(cuts, "isscalar", False) else [cuts]
-    instants = set(map(clock.instant, times))
+    instants = set(map(clock.instant, one_or_several(cuts)))
     return dict.fromkeys(range(len(instrument.units)), instants)
 
 
@@ -53,11 +52,10 @@ class Plan:
     ) -> Self:
         """`cuts` has, by unit, the instants at which a new interval is to start."""
         units = len(bank.instrument.units)
-        by_unit: dict[int, dict[int, Interval]] = {unit: {} for unit in range(units)}
-        for stored in bank.intervals:
-            by_unit[stored.unit][stored.start] = stored
+        by_unit = grouped(bank.intervals, lambda interval: interval.unit)
         spans = []
-        for unit, intervals in by_unit.items():
+        for unit in range(units):
+            intervals = {each.start: each for each in by_unit.get(unit, ())}
             old = sorted({ALWAYS, FOREVER, *intervals, *(each.end for each in intervals.values())})
             for start, end in pairwise(old):
                 inside = sorted({cut for cut in cuts.get(unit, ()) if start < cut < end})

@@ -1,13 +1,13 @@
 """Fitting two-dimensional profiles, each with its stars' places and fluxes eliminated."""
 
-from collections.abc import Callable, Hashable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from typing import NamedTuple, Self
 
 import attrs
 import numpy as np
 from scipy import sparse
 
-from gaiacal.arrays import Array
+from gaiacal.arrays import Array, in_parts
 from gaiacal.calibration.screens.thresholds import expected_chi2_of
 from gaiacal.inference import loop
 from gaiacal.inference.evidence import starting_scales, sweep
@@ -108,6 +108,7 @@ class _Pixels:
     _share: float  # of the work
     _tick: Callable[[float], None]
     _steps: int = 0
+    _stepped: set[int] = attrs.field(factory=set)  # the profiles that have kept a step
 
     def screened(self, model: _Model) -> _Model:
         """The stars were fitted and screened already, to check the last step.
@@ -151,10 +152,12 @@ class _Pixels:
 
         scales, _, after = sweep(data, starting_scales(data, model.scales), stepped)
         self._steps += 1
-        settled = self._steps > 1 and all(
-            new.fit is not old.fit and new.weights.sum() <= _SETTLED * old.weights.sum()
-            for old, new in zip(sums, after, strict=True)
-        )
+        moved = {n for n in numbers if after[n].fit is not sums[n].fit}
+        gains = [after[n].weights.sum() / (sums[n].weights.sum() or 1) for n in moved]
+        self._stepped |= moved
+        # Once each has taken a step, the typical profile decides: a step of all is costly.
+        typical = 2 * len(moved) > len(sums) and np.median(gains) <= _SETTLED
+        settled = self._steps > 1 and len(self._stepped) == len(sums) and bool(typical)
         self._tick(self._share * (self._steps == 1))
         return _Model(after, scales), settled
 
@@ -215,7 +218,8 @@ class _Linearised(NamedTuple):
         """
         images, (along, across) = self.images, products
         # A product is separable, so each row of pixels is summed across scan first.
-        rows = (images.across.mT[:, None] * self.weights[:, :, None]) @ images.across[:, None]
+        shapes = images.across[..., : across.max() + 1]
+        rows = (shapes.mT[:, None] * self.weights[:, :, None]) @ shapes[:, None]
         rows = rows.reshape(-1, *rows.shape[2:])
         design = (self.flux * images.along).take(along, 2) * regressors[:, None]
         design, matrix = design.reshape(len(rows), -1), np.zeros((len(along),) * 2, np.float32)
@@ -255,7 +259,7 @@ def _with_sums(sample: StampSample, state: Fitted, layout: StampLayout, most: in
         _add_to_matrix(sums, sample, state, layout, np.where(state.rare, before, weights))
         state = state._replace(counted=state.rare | (weights > 0))
     gradient = np.zeros(len(layout.unknowns))
-    for rows in _in_parts(np.arange(len(stamps)), state.weights, _AT_ONCE):
+    for rows in in_parts(np.flatnonzero(state.weights), _AT_ONCE):
         scores = _Linearised.of(sample, state, packed, rows).scores(layout.products)
         values = table[rows] * before[rows, None]
         gradient += (values.T @ scores)[layout.unknowns.present]
@@ -274,17 +278,12 @@ def _add_to_matrix(
     products = layout.products[:, layout.unknowns.shape]
     order = np.argsort(products[1], kind="stable")
     matrix = np.zeros((len(order),) * 2)
-    for rows in _in_parts(np.arange(len(stamps)), weights, _MATRIX_AT_ONCE):
+    for rows in in_parts(np.flatnonzero(weights), _MATRIX_AT_ONCE):
         values = (table[rows] * np.sqrt(weights[rows, None]))[:, layout.unknowns.regressor[order]]
         linearised = _Linearised.of(sample, state, packed, rows)
         matrix += linearised.information(values.astype(np.float32), products[:, order], known[rows])
     back = np.argsort(order)
     sums.add_matrix(mirror(matrix)[back][:, back])
-
-
-def _in_parts(rows: Array, weights: Array, size: int) -> Iterator[Array]:
-    rows = rows[weights[rows] > 0]
-    return (rows[first : first + size] for first in range(0, len(rows), size))
 
 
 def _thinned(regressors: Array, stamps: Stamps, stars: Array, weights: Array, most: int) -> Array:

@@ -6,10 +6,9 @@ from collections.abc import Iterator, Sequence
 import attrs
 import numpy as np
 
+from gaiacal.arrays import grouped
 from gaiacal.bank.health.alarms import stored_alarms
-from gaiacal.calibration.checks.validation import Trend
 from gaiacal.calibration.results.outcome import Outcome
-from gaiacal.calibration.unit_fit import Step
 from gaiacal.instrument.clock import DAY, SECOND, iso, time_of
 from gaiacal.instrument.focal_plane import FocalPlane, Unit
 from gaiacal.profiles.regressors import Jump
@@ -72,9 +71,7 @@ def _model_notes(fits: Sequence[Outcome], modelled: Sequence[str]) -> Iterator[s
     counts = Counter(origins[each.origin] for each in signals)
     yield f"Origin: {'; '.join(f'{k} ({n})' if len(counts) > 1 else k for k, n in counts.items())}."
     effects = [each.effects for each in signals]
-    causes = Counter(
-        name for each in effects for name in (*each.variables, *["time"] * each.drifts)
-    )
+    causes = Counter(name for each in effects for name in each.causes)
     if causes:
         shares = (name + f" ({n} of {len(fits)})" * (n < len(fits)) for name, n in causes.items())
         yield f"Beside colour and place, the profile varies with: {', '.join(shares)}."
@@ -84,16 +81,12 @@ def _model_notes(fits: Sequence[Outcome], modelled: Sequence[str]) -> Iterator[s
         levels = [each.saturation for each in stamps if each.saturation]
         masked = f"; pixels are masked from {np.median(levels):,.0f} electrons" if levels else ""
         yield f"{len(stamps)} unit(s) have a two-dimensional profile{masked}."
-    strips: dict[int, list[tuple[float, float]]] = {}
-    for fit in fits:
-        if fit.fit.read_noise:
-            strips.setdefault(fit.unit.strip, []).append(fit.fit.read_noise)
+    strips = grouped((each for each in fits if each.fit.read_noise), lambda each: each.unit.strip)
     if strips:
-        found = (
-            "{1:.3g} electrons, not {0:.3g}".format(*np.median(pairs, axis=0))
-            + f", in strip {strip}"
-            for strip, pairs in sorted(strips.items())
-        )
+        found = []
+        for strip, alike in sorted(strips.items()):
+            stated, true = np.median(np.array([each.fit.read_noise for each in alike]), axis=0)
+            found.append(f"{true:.3g} electrons, not {stated:.3g}, in strip {strip}")
         yield f"The read noise is {'; '.join(found)}. Weights and error bars use that."
     for name in modelled:
         if any(name not in each.layout.names for each in effects):
@@ -157,22 +150,16 @@ def _rejections(fits: Sequence[Outcome]) -> Iterator[str]:
 def _trends(
     fits: Sequence[Outcome], instrument: FocalPlane, modelled: Sequence[str]
 ) -> Iterator[str]:
-    by_column: dict[str, list[tuple[Trend, Outcome]]] = {}
-    for fit in fits:
-        for column, trend in fit.fit.validation.clear_trends.items():
-            by_column.setdefault(column, []).append((trend, fit))
-    ranked = {
-        name: sorted(pairs, key=lambda pair: -pair[0].size) for name, pairs in by_column.items()
-    }
-    for column in sorted(ranked, key=lambda column: -ranked[column][0][0].size)[:_LISTED]:
-        worst = ranked[column][0][0]
+    found = [(*pair, fit) for fit in fits for pair in fit.fit.validation.clear_trends.items()]
+    by_column = grouped(sorted(found, key=lambda each: -each[1].size), lambda each: each[0])
+    for alike in list(by_column.values())[:_LISTED]:
+        column, worst, _ = alike[0]
         option = "--split" if worst.labels else "--variable"
         remedy = f"to model it, give all the windows with --replace {option} {column}"
-        where = _where([fit for _, fit in ranked[column]], fits)
         if column in (*modelled, *BUILT_IN):
             remedy = "its polynomials are too smooth for that; --split on ranges of it could do"
         yield (
-            f"held-out residuals{where} depend on {column}, by "
+            f"held-out residuals{_where([fit for *_, fit in alike], fits)} depend on {column}, by "
             f"{instrument.angle_text(worst.size)} RMS, which the stated uncertainty includes; "
             f"{_REMEDIES.get(column, remedy)}"
         )
@@ -182,20 +169,16 @@ def _steps(fits: Sequence[Outcome], bank: Snapshot) -> Iterator[str]:
     remedy = (
         "the bank's sums hold windows from both sides of it; give them all again with --replace"
     )
-    found: dict[tuple[int, int, bool], list[tuple[Step, Outcome]]] = {}
-    for fit in fits:
-        for step in fit.fit.steps:
-            fitted = Jump(step.start, step.end, True) in fit.fit.layout.regressors.jumps
-            found.setdefault((step.start, step.end, fitted), []).append((step, fit))
-    for (start, end, fitted), pairs in sorted(found.items(), key=lambda item: -item[1][0][0].size)[
-        :_LISTED
-    ]:
-        step, first = pairs[0]
-        where = (
-            f" in telescope {first.unit.telescope}"
-            if step.together
-            else _where([fit for _, fit in pairs], fits)
-        )
+    steps = [
+        (step, Jump(step.start, step.end, True) in each.fit.layout.regressors.jumps, each)
+        for each in fits
+        for step in each.fit.steps
+    ]
+    found = grouped(sorted(steps, key=lambda each: -each[0].size), lambda s: (*s[0][:2], s[1]))
+    for (start, end, fitted), alike in list(found.items())[:_LISTED]:
+        step, _, first = alike[0]
+        where = _where([fit for *_, fit in alike], fits)
+        where = f" in telescope {first.unit.telescope}" if step.together else where
         doubt = f" ± {(end - start) / 2 / DAY:.0f} days" * (end - start > 2 * DAY)
         yield (
             f"the profile{where} steps by {bank.instrument.angle_text(step.size)} at about "

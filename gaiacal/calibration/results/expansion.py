@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 
+from gaiacal.arrays import grouped
 from gaiacal.instrument.timeline import Interval
 from gaiacal.profiles.signals import UnitSignals
 from gaiacal.profiles.unit_model import UnitModel
@@ -19,13 +20,13 @@ def expand(
     new signals. Otherwise they keep it, so a daily run does not rewrite the past.
     """
     settings, old = bank.settings, {interval.series: interval for interval in bank.intervals}
-    groups: dict[tuple[int | None, int | None], list[Interval]] = {}
-    for interval in intervals:
+
+    def shared_by(interval: Interval) -> tuple[int | None, int | None]:
         unit = interval.unit if settings.basis == "learned" else None
-        start = interval.start if settings.basis_scope == "interval" else None
-        groups.setdefault((unit, start), []).append(interval)
+        return unit, interval.start if settings.basis_scope == "interval" else None
+
     calibrations: dict[int, UnitModel] = {}
-    for members in groups.values():
+    for members in grouped(intervals, shared_by).values():
         changed = [member.series for member in members if member.series in fresh]
         if not changed:
             continue
@@ -35,13 +36,10 @@ def expand(
         else:
             signals = {m.series: fresh.get(m.series) or bank.model(m).signals for m in members}
             basis = _basis(bank, members[0].unit, list(signals.values()))
-        calibrations |= {
-            member.series: UnitModel(
-                signals[member.series], basis, bank.instrument, bank.instrument.units[member.unit]
-            )
-            for member in members
-            if member.series in signals
-        }
+        for member in members:
+            if found := signals.get(member.series):
+                unit = bank.instrument.units[member.unit]
+                calibrations[member.series] = UnitModel(found, basis, bank.instrument, unit)
     return calibrations
 
 

@@ -19,7 +19,6 @@ from gaiacal.model.profile import for_the_bank
 from gaiacal.model.shapes import LIMITS
 from gaiacal.profiles.effects import Conditions
 from gaiacal.profiles.noise import ExpectedChi2
-from gaiacal.profiles.responses import amount_responses
 from gaiacal.profiles.signals import CalibrationSample, UnitSignals
 from gaiacal.profiles.variables import BRIGHTNESS, INJECTION
 from gaiacal.windows.batch import WindowBatch
@@ -75,10 +74,9 @@ def unseen_traps(working: WorkingProfile, information: float) -> float:
         return float(np.sqrt(_HIDDEN_CHI2 / information))
     if not (working.use_references and BRIGHTNESS.name in axes.keys() & effects.variables):
         return 0.0
-    brightness, family = axes[BRIGHTNESS.name], working.family
+    brightness = axes[BRIGHTNESS.name]
     fluxes = np.geomspace(max(brightness.low, 1), brightness.high, 20)
-    amounts = effects.amounts(family.typical_colour, 0.0, Conditions({BRIGHTNESS.name: fluxes}))
-    return float(np.std(amounts @ amount_responses(family, effects.shapes).mean(axis=0)))
+    return float(np.std(effects.shift(working.family, Conditions({BRIGHTNESS.name: fluxes}))))
 
 
 def signals_of(fit: UnitFit, counts: WindowCounts, traps: float) -> UnitSignals:

@@ -2,17 +2,14 @@
 
 import re
 from collections import Counter
-from typing import TYPE_CHECKING
 
 import attrs
+import pandas as pd
 
-from gaiacal.arrays import as_tuple
+from gaiacal.arrays import as_tuple, grouped
 from gaiacal.instrument.focal_plane import Unit
 from gaiacal.windows.diagnosis import Diagnosis
 from gaiacal.windows.reasons import in_words
-
-if TYPE_CHECKING:
-    import pandas as pd
 
 
 @attrs.frozen
@@ -89,18 +86,11 @@ class CalibrationRecord:
         counts = sum((Counter(unit.rejected) for unit in self.units), Counter(self.unassigned))
         return dict(counts.most_common())
 
-    def to_frame(self) -> "pd.DataFrame":
+    def to_frame(self) -> pd.DataFrame:
         """A row for each unit and interval."""
-        import pandas as pd
 
-        names = ("telescope", "ccd_row", "ccd_strip")
-        return pd.DataFrame(
-            [
-                dict(zip(names, each.unit, strict=True))
-                | attrs.asdict(each, filter=lambda field, _: field.name != "unit")
-                for each in self.units
-            ]
-        )
+        rows = [each.unit.cells | attrs.asdict(each) for each in self.units]
+        return pd.DataFrame(rows).drop(columns="unit", errors="ignore")
 
     def __str__(self) -> str:
         lines = [f"Read {self.windows:,} windows and used {self.used:,}."]
@@ -124,9 +114,7 @@ class CalibrationRecord:
 
 def _listed(heading: str, remarks: list[tuple[UnitRecord, str]]) -> list[str]:
     """One line for the remarks that differ only in their numbers."""
-    kinds: dict[str, list[tuple[UnitRecord, str]]] = {}
-    for unit, remark in remarks:
-        kinds.setdefault(re.sub(r"[\d,.]+|\(.*\)", "", remark), []).append((unit, remark))
+    kinds = grouped(remarks, lambda each: re.sub(r"[\d,.]+|\(.*\)", "", each[1]))
     return [
         f"{heading}: {first.label}: {remark}" + f"; likewise {len(others)} more" * bool(others)
         for (first, remark), *others in kinds.values()

@@ -60,9 +60,6 @@ _BARRING = np.array(
         (Flag.OUT_OF_RANGE, Reason.VARIABLE_OUT_OF_RANGE),
     ]
 )
-_DEFAULT_COLOUR = int(Flag.DEFAULT_COLOUR)
-_NO_COLOUR, _TOO_FAINT = int(Reason.NO_COLOUR), int(Reason.TOO_FAINT)
-_POOR_FIT, _WRONG_REFERENCE = int(Reason.POOR_FIT), int(Reason.WRONG_REFERENCE)
 
 
 @register_jitable
@@ -192,7 +189,7 @@ def _barred(flag: int, excluded: int, needs_colour: bool) -> int:
         for entry in range(len(_BARRING)):
             if flag & _BARRING[entry, 0]:
                 return _BARRING[entry, 1]
-    return _NO_COLOUR if needs_colour and flag & _DEFAULT_COLOUR else 0
+    return Reason.NO_COLOUR.value if needs_colour and flag & Flag.DEFAULT_COLOUR.value else 0
 
 
 @kernel
@@ -206,7 +203,7 @@ def _judge(
     for row in range(len(stars)):
         reasons[row] = _barred(flag[row], excluded[row], rule.needs_colour)
         if not reasons[row] and too_faint(flux[row], flux_error[row], min_signal_to_noise):
-            reasons[row] = _TOO_FAINT
+            reasons[row] = Reason.TOO_FAINT.value
         if reasons[row]:
             continue
         # The working profile's own doubt widens the tests, so rare colours are not shut out.
@@ -219,7 +216,7 @@ def _judge(
         if fits_poorly(
             chi2[row], rule.chi2_limits[dof[row]], expected_chi2 * (1 + doubt / variance)
         ):
-            reasons[row] = _POOR_FIT
+            reasons[row] = Reason.POOR_FIT.value
             continue
         star, best = stars[row], position[row]
         star.precision = star.pull = 0.0
@@ -228,7 +225,7 @@ def _judge(
             spread += stated[row] ** 2 if math.isfinite(stated[row]) else 0.0
             offset = position[row] - reference[row]
             if far_from_reference(offset, variance + spread + doubt, rule.sigmas):
-                reasons[row] = _WRONG_REFERENCE
+                reasons[row] = Reason.WRONG_REFERENCE.value
                 continue
             spread += repeated[row]
             star.precision, star.pull = 1 / spread, offset * spread / (variance + spread)

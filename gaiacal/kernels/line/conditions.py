@@ -28,8 +28,6 @@ from gaiacal.profiles.regressors import (
 from gaiacal.profiles.variables import ORDERS
 from gaiacal.windows.flags import Flag
 
-_MISSING, _OUT_OF_RANGE = int(Flag.VARIABLE_MISSING), int(Flag.OUT_OF_RANGE)
-_UNKNOWN_GROUP, _NO_TIME = int(Flag.UNKNOWN_GROUP), int(Flag.NO_TIME)
 _GROUP_SLOTS, _KNOT_SLOTS = (
     tuple(product_slots(np.array(each))[:, 0].tolist()) for each in (GROUP_PRODUCTS, KNOT_PRODUCTS)
 )
@@ -61,21 +59,25 @@ def place_window(effect: Any, windows: Any, row: Any, page: Array, slot: Any) ->
         coordinate = effect.typical[axis]
         if math.isfinite(value):
             coordinate = _coordinate(effect, axis, value)
-            bits |= _OUT_OF_RANGE if effect.matters[axis] and abs(coordinate) > RANGE_LIMIT else 0
+            bits |= (
+                Flag.OUT_OF_RANGE.value
+                if effect.matters[axis] and abs(coordinate) > RANGE_LIMIT
+                else 0
+            )
         elif effect.required[axis]:
-            bits |= _MISSING
+            bits |= Flag.VARIABLE_MISSING.value
         page[cells + axis * ROW] = max(-1.0, min(coordinate, 1.0))
     group = _group(effect, windows.keys, row) if effect.by_group else 0
     doubt = np.float64(effect.group_variance[group])
     if effect.group_saturation[group] > 0:
         page[at.SATURATION + slot] = effect.group_saturation[group]
     if group == effect.groups:
-        bits, group = bits | _UNKNOWN_GROUP, 0
+        bits, group = bits | Flag.UNKNOWN_GROUP.value, 0
     knot, share = -1, 0.0
     if effect.knots:
         time = windows.time[row]
         if time == NO_TIME and effect.drifts:
-            bits, time = bits | _NO_TIME, effect.newest
+            bits, time = bits | Flag.NO_TIME.value, effect.newest
         if time != NO_TIME:
             knot, share, error = _knot(effect, time)
             doubt += error * error
@@ -126,7 +128,11 @@ def place_brightness(effect: Any, flux: float, page: Array, slot: Any) -> int:
     factor = _flux_factor(effect, page[at.COLOUR + slot], page[at.ACROSS + slot])
     coordinate = _coordinate(effect, FIRST_AXIS, flux * factor)
     page[BRIGHTNESS + slot] = coordinate
-    return _OUT_OF_RANGE if effect.matters[FIRST_AXIS] and abs(coordinate) > RANGE_LIMIT else 0
+    return (
+        Flag.OUT_OF_RANGE.value
+        if effect.matters[FIRST_AXIS] and abs(coordinate) > RANGE_LIMIT
+        else 0
+    )
 
 
 @step

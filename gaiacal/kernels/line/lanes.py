@@ -69,8 +69,6 @@ _QUINTICS = (MAX_SAMPLES * POWERS // LANES + 1) * PLANE
 SCRATCH_SIZE = 16 * PLANE + 2 * _QUINTICS
 _ACROSS_ORDERS = variables.ACROSS.order + 1
 
-_MASKED, _SATURATED, _BAD_VALUE = map(float, (Flag.MASKED_SAMPLES, Flag.SATURATED, Flag.BAD_VALUE))
-
 
 class Scratch(NamedTuple):
     """Working space for one block of 16 windows. All but `lanes` are runs of vectors."""
@@ -141,8 +139,8 @@ def load_samples(length: int, scratch: Scratch) -> None:
         store(scratch.samples, k * LANES, where(usable, sample, 0.0))
         store(scratch.usable, k * LANES, where(usable, 1.0, 0.0))
     store(scratch.lanes, LENGTH, own_length)
-    found = where(infinite, _BAD_VALUE, where(saturated, _SATURATED, 0.0))
-    store(scratch.lanes, FOUND, found + where(masked, _MASKED, 0.0))
+    found = where(infinite, Flag.BAD_VALUE.value, where(saturated, Flag.SATURATED.value, 0.0))
+    store(scratch.lanes, FOUND, found + where(masked, Flag.MASKED_SAMPLES.value, 0.0))
 
 
 @step

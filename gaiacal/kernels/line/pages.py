@@ -21,14 +21,6 @@ from gaiacal.windows.flags import FAILED, Flag
 _DETECTION = 3.0  # the flux over its error
 _BUCKETS = 256  # of the counting sort; one more collects the windows that cannot be fitted
 
-_NO_TEMPLATE = int(Flag.NO_TEMPLATE)
-_BAD_VALUE = int(Flag.BAD_VALUE)
-_TOO_FEW_SAMPLES = int(Flag.TOO_FEW_SAMPLES)
-_NO_STAR = int(Flag.NO_STAR)
-_OUTSIDE_WINDOW = int(Flag.OUTSIDE_WINDOW)
-_POOR_FIT = int(Flag.POOR_FIT)
-_COLOUR_UNCALIBRATED = int(Flag.COLOUR_UNCALIBRATED)
-
 
 @step
 def _sort_page(windows: Any, first: int, flags: Array, starts: Array, slots: Array) -> int:
@@ -41,9 +33,9 @@ def _sort_page(windows: Any, first: int, flags: Array, starts: Array, slots: Arr
         bits = windows.flag[row]
         sane = 0 <= read_noise[row] < 1e15 and math.isfinite(windows.window_start[row])
         if profile[row] < 0:
-            bits |= 0 if bits & FAILED else _NO_TEMPLATE
+            bits |= 0 if bits & FAILED else Flag.NO_TEMPLATE.value
         elif not sane or abs(background[row]) > 1e15:
-            bits |= _BAD_VALUE
+            bits |= Flag.BAD_VALUE.value
         flags[row] = bits
         slots[index] = _BUCKETS if bits & FAILED else profile[row] & (_BUCKETS - 1)
         starts[slots[index]] += 1
@@ -104,16 +96,16 @@ def _judge(header: Any, slot: int, length: int, limits: Array, page: Array) -> A
     flux, dof, bits = page[at.FLUX + slot], int(page[at.DOF + slot]), int(page[at.FOUND + slot])
     variance = page[at.VARIANCE + slot]
     if dof < 1:
-        bits |= _TOO_FEW_SAMPLES
+        bits |= Flag.TOO_FEW_SAMPLES.value
     elif not (flux > _DETECTION * page[at.FLUX_ERROR + slot] and variance > 0):
-        bits |= _NO_STAR
+        bits |= Flag.NO_STAR.value
     elif not -0.5 <= place + header.peak_x <= length - 0.5:
-        bits |= _OUTSIDE_WINDOW
+        bits |= Flag.OUTSIDE_WINDOW.value
     elif page[at.CHI2 + slot] > limits[dof] * (header.chi2_floor + header.chi2_slope * flux):
-        bits |= _POOR_FIT
+        bits |= Flag.POOR_FIT.value
     uncertainty = at.colour_uncertainty(header, page[at.COLOUR + slot])
     if uncertainty > header.uncertainty_limit:
-        bits |= _COLOUR_UNCALIBRATED
+        bits |= Flag.COLOUR_UNCALIBRATED.value
     variance = variance * header.noise_factor + header.scatter_variance
     return bits, place, variance + uncertainty * uncertainty
 

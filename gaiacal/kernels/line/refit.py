@@ -41,12 +41,6 @@ _CLOSEST = 0.35  # of the profile's width: a closer pair is not parted
 # Iterations for each kind of fit. As NumPy's integers, or numba would compile it for each value.
 _FOR_SINGLE, _FOR_REPAIR, _FOR_PAIR, _FOR_FINAL = np.array([8, 6, 10, 30])
 _SINGLE, _REPAIR, _PAIR, _TRIAL = range(4)
-_REPAIRED, _DOUBLE, _POOR_FIT = int(Flag.REPAIRED), int(Flag.DOUBLE), int(Flag.POOR_FIT)
-_UNRESOLVED, _OUTSIDE, _LOST = (
-    int(Flag.UNRESOLVED),
-    int(Flag.COMPANION_OUTSIDE),
-    int(Flag.NOT_CONVERGED),
-)
 
 
 def refit(
@@ -58,7 +52,9 @@ def refit(
     second: Array,
 ) -> None:
     """Amend `fitted`, and fill `second` [`SECOND_COLUMNS`, window] where there is a pair."""
-    rows = np.flatnonzero((fitted.chi2 > _LEAST_TRIED) | (fitted.flag & FAILED == _LOST))
+    rows = np.flatnonzero(
+        (fitted.chi2 > _LEAST_TRIED) | (fitted.flag & FAILED == Flag.NOT_CONVERGED.value)
+    )
     if len(rows):
         windows, results = kernel_windows(batch, profile, packed), fitted.columns()[:6]
         colours = np.array(second_colour[rows], float)
@@ -97,7 +93,7 @@ def _refit(
     for n in range(len(rows)):
         row = rows[n]
         owner[:] = windows.profile[row]
-        header, lost = packed[0][owner[0]], flags[row] & _LOST
+        header, lost = packed[0][owner[0]], flags[row] & Flag.NOT_CONVERGED.value
         dof = _load(windows, row, colours[n], packed, scratch, window, trials[_SINGLE])
         if dof < 2 or (not lost and chi2[row] < limits[0][dof] * _expected(header, flux[row])):
             continue
@@ -118,16 +114,16 @@ def _refit(
                 trials[kind, SECOND_PLACE] -= scratch.lanes[at.CONDITIONS + at.AMOUNTS * at.ROW + 1]
         verdict = _verdict(header, trials, expected, limits[1], window)
         flags[row] |= verdict
-        if verdict & (_REPAIRED | _DOUBLE):
-            flags[row] &= ~(_POOR_FIT | _LOST)
+        if verdict & (Flag.REPAIRED.value | Flag.DOUBLE.value):
+            flags[row] &= ~(Flag.POOR_FIT.value | Flag.NOT_CONVERGED.value)
             trial, start = (
-                trials[_PAIR if verdict & _DOUBLE else _REPAIR],
+                trials[_PAIR if verdict & Flag.DOUBLE.value else _REPAIR],
                 windows.window_start[row],
             )
             for column, value in enumerate(_star(header, trial, 0, start, scratch)):
                 (results[0], results[1], results[2], results[3])[column][row] = value
             chi2[row] = trial[CHI2] / trial[DOF]
-            if verdict & _DOUBLE:
+            if verdict & Flag.DOUBLE.value:
                 for column, value in enumerate(_star(header, trial, 1, start, scratch)):
                     second[column, n] = value
 
@@ -280,19 +276,23 @@ def _verdict(header: Any, trials: Array, expected: float, limits: Array, window:
         return 0
     agree = (best[PLACE] - other[PLACE]) ** 2 < 4 * expected * best[VARIANCES + PLACE]
     if abs(pair - repair) < _CLEAR and not agree:
-        return _POOR_FIT
+        return Flag.POOR_FIT.value
     if repair <= pair:
-        return _REPAIRED if best[FLUX] ** 2 > 9 * best[VARIANCES + FLUX] else 0
+        return Flag.REPAIRED.value if best[FLUX] ** 2 > 9 * best[VARIANCES + FLUX] else 0
     last = len(window.samples) - 1
     while np.isnan(window.samples[last]):
         last -= 1
     if not -0.5 < best[SECOND_PLACE] + header.peak_x < last + 0.5:
-        return _OUTSIDE | _POOR_FIT
+        return Flag.COMPANION_OUTSIDE.value | Flag.POOR_FIT.value
     if not -0.5 < best[PLACE] + header.peak_x < last + 0.5:
-        return _OUTSIDE | _POOR_FIT
+        return Flag.COMPANION_OUTSIDE.value | Flag.POOR_FIT.value
     apart, width = abs(best[SECOND_PLACE] - best[PLACE]), 0.85 / header.peak
     vague = best[SECOND_FLUX] ** 2 < 4 * expected * best[VARIANCES + SECOND_FLUX]
-    return _UNRESOLVED | _POOR_FIT if vague or apart < _CLOSEST * width else _DOUBLE
+    return (
+        Flag.UNRESOLVED.value | Flag.POOR_FIT.value
+        if vague or apart < _CLOSEST * width
+        else Flag.DOUBLE.value
+    )
 
 
 @step

@@ -40,7 +40,6 @@ _TOLERANCE = 1e-4  # pixels; without noise, the error left is about its square
 # The share by which the flux may move before its effects are found again. On the simulated flight
 # detector that costs 0.4 µas, and saves a fifth of the time.
 _FLUX_TOLERANCE = 0.015
-_NOT_CONVERGED = float(Flag.NOT_CONVERGED)
 
 
 @step
@@ -151,7 +150,7 @@ def fit_block(owner: Array, alive: int, length: int, packed: Any, scratch: Scrat
     for place, result in ((at.OFFSET, t), (at.FLUX, flux), (at.LEVEL, level), (at.DOF, dof)):
         store(lanes, place, result)
     lost = (active | negated(is_number(t))) & (flux > 0.0) & (dof > 0.0)
-    store(lanes, at.FOUND, load(lanes, at.FOUND) + where(lost, _NOT_CONVERGED, 0.0))
+    store(lanes, at.FOUND, load(lanes, at.FOUND) + where(lost, Flag.NOT_CONVERGED.value, 0.0))
     return free
 
 

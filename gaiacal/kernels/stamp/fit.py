@@ -43,8 +43,6 @@ FIXED = 1e30  # a precision
 _PLACES = np.arange(LANES, dtype=np.float32)
 _CORE = 0.3  # of the peak
 _DETECTED = 3.0  # flux over its error
-_TOO_FEW, _NO_STAR = int(Flag.TOO_FEW_SAMPLES), int(Flag.NO_STAR)
-_NOT_CONVERGED, _OUTSIDE = int(Flag.NOT_CONVERGED), int(Flag.OUTSIDE_WINDOW)
 # A fit stops at a step of this share of the root of its error in pixels, since a step leaves about
 # its square; and of this share of the flux. Stored profiles' positions depend a little on both.
 _LAST_STEP, _LAST_FLUX_STEP = 0.25, 0.03
@@ -251,7 +249,7 @@ def _fit(windows: Any, part: Any, work: Any, planes: Array, result: Any, guessed
     (_, rows, columns), normal, change = pixels.shape, np.empty((5, 4)), np.empty(4)
     width = columns * ((len(part.tables.running.points) - TAPS + 1) // STEPS_PER_PIXEL)
     for number, n in enumerate(part.rows):
-        star, covariance, flag = result.stars[n], result.covariance[n], _NOT_CONVERGED
+        star, covariance, flag = result.stars[n], result.covariance[n], Flag.NOT_CONVERGED.value
         fits_sky = math.isnan(noise[0, n])
         choose_window(part, number, work)
         _fetch(pixels, n, planes, 0)
@@ -270,7 +268,7 @@ def _fit(windows: Any, part: Any, work: Any, planes: Array, result: Any, guessed
             normal[BACKGROUND, BACKGROUND] += 0.0 if fits_sky else FIXED
             result.dof[n] = used - 3 - fits_sky
             if result.dof[n] < 1 or not solve(4, normal, covariance, change):
-                flag = _TOO_FEW if result.dof[n] < 1 else _NO_STAR
+                flag = Flag.TOO_FEW_SAMPLES.value if result.dof[n] < 1 else Flag.NO_STAR.value
                 break
             for k in range(4):
                 chi2 -= change[k] * normal[4, k]
@@ -285,8 +283,11 @@ def _fit(windows: Any, part: Any, work: Any, planes: Array, result: Any, guessed
             if moved < small and abs(change[FLUX]) < _LAST_FLUX_STEP * abs(star[FLUX]):
                 flag = 0
                 break
-        if not star[FLUX] > _DETECTED * math.sqrt(abs(covariance[FLUX, FLUX])) and flag != _TOO_FEW:
-            flag = _NO_STAR
+        if (
+            not star[FLUX] > _DETECTED * math.sqrt(abs(covariance[FLUX, FLUX]))
+            and flag != Flag.TOO_FEW_SAMPLES.value
+        ):
+            flag = Flag.NO_STAR.value
         elif not (-0.5 < star[POSITION] < rows - 0.5 and -1 < star[OFFSET] < width - 0.5):
-            flag = flag or _OUTSIDE
+            flag = flag or Flag.OUTSIDE_WINDOW.value
         result.flag[n] = flag

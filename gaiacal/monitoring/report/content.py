@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from gaiacal.arrays import Array, rms
+from gaiacal.arrays import Array, grouped, rms, significant
 from gaiacal.bank.health.alarms import Alarm
 from gaiacal.bank.health.sums import UNITS
 from gaiacal.instrument.clock import DAY, iso, time_of
@@ -17,8 +17,7 @@ from gaiacal.kernels.stamp.images import centred_image
 from gaiacal.kernels.stamp.packing import Line
 from gaiacal.monitoring.monitor import measurement_frame
 from gaiacal.profiles.effects import Conditions
-from gaiacal.profiles.responses import amount_responses
-from gaiacal.profiles.signals import UnitSignals
+from gaiacal.profiles.signals import TYPICAL, UnitSignals
 from gaiacal.profiles.stamp import StampProfile
 from gaiacal.profiles.unit_model import UnitModel
 from gaiacal.profiles.variables import BRIGHTNESS, describe
@@ -37,28 +36,18 @@ _SPREAD = (0.1, 0.5, 0.9)  # quantiles over the units
 
 def rounded(values: Any, digits: int = 3) -> Any:
     """Nested lists of short numbers, with None for NaN."""
-    if np.ndim(values):
-        return [
-            rounded(each, digits) if isinstance(each, list) else _short(each, digits)
-            for each in np.asarray(values).tolist()
-        ]
-    return _short(float(values), digits)
-
-
-def _short(value: float, digits: int) -> float | None:
-    if not math.isfinite(value):
-        return None
-    short = float(f"{value:.{digits}g}")
-    return int(short) if short.is_integer() else short
+    if not isinstance(values, float):
+        values = np.asarray(values, float).tolist()
+    if isinstance(values, list):
+        return [rounded(each, digits) for each in values]
+    short = significant(values, digits)
+    return (int(short) if short.is_integer() else short) if math.isfinite(short) else None
 
 
 def report_data(bank: Snapshot, standing: Sequence[Alarm]) -> dict[str, Any]:
     instrument, series = bank.instrument, _series(bank, standing)
-    by_unit: dict[int, list[Interval]] = {}
-    for interval in bank.intervals:
-        by_unit.setdefault(interval.unit, []).append(interval)
     units = {}
-    for index, intervals in by_unit.items():
+    for index, intervals in grouped(bank.intervals, lambda each: each.unit).items():
         unit = instrument.units[index]
         spans = [[iso(each.start), iso(each.end)] for each in intervals]
         units["-".join(map(str, unit))] = _unit(bank, intervals[-1]) | {
@@ -83,7 +72,7 @@ def _unit(bank: Snapshot, interval: Interval) -> dict[str, Any]:
     shown = kelvin[np.unique(np.linspace(0, len(kelvin) - 1, _CURVES).round().astype(int))]
     colours = instrument.bins.coordinate(shown)
     values = signals.typical_family.values(colours)
-    fits = values - signals.family.values(colours) + calibration.uncorrected_family.values(colours)
+    fits = calibration.typical_templates(colours)
     noise = signals.signal(colours[len(colours) // 2]).uncertainty
     inner = slice(4, -4)  # the margins are extrapolated
     return {
@@ -127,42 +116,23 @@ def _stamp(signals: UnitSignals, stamp: StampProfile) -> dict[str, Any]:
 
 def _effects(model: UnitModel) -> dict[str, Any]:
     """How far each variable, each group and time move a typical star's image, in µas."""
-    signals, effects = model.signals, model.signals.effects
-    colour = signals.family.typical_colour
-    responses = amount_responses(signals.family, effects.shapes)
+    family, effects = model.signals.family, model.signals.effects
+    scale, curves = model.instrument.uas_per_pixel, []
 
-    def moved(conditions: Conditions) -> float:
-        change = effects.amounts(colour, 0.0, conditions) - effects.amounts(
-            colour, 0.0, Conditions()
-        )
-        return float(change @ responses.mean(axis=0)) * model.instrument.uas_per_pixel
+    def moved(conditions: Conditions) -> Any:
+        return rounded((effects.shift(family, conditions) - effects.shift(family, TYPICAL)) * scale)
 
-    curves = []
     for name, (low, high) in model.variables.items():
         x = (np.geomspace if name == BRIGHTNESS.name else np.linspace)(low, high, _POINTS)
-        y = [moved(Conditions({name: value})) for value in x.tolist()]
-        curves.append(
-            {"name": name, "unit": describe(name).unit, "x": rounded(x, 5), "y": rounded(y)}
-        )
+        y = moved(Conditions({name: x}))
+        curves.append({"name": name, "unit": describe(name).unit, "x": rounded(x, 5), "y": y})
     if effects.drifts:
         times = effects.layout.knots[:-1]
-        y = [moved(Conditions(time=time)) for time in times]
-        curves.append(
-            {
-                "name": "time",
-                "unit": "UTC",
-                "x": rounded(np.divide(times, DAY), 10),
-                "y": rounded(y),
-            }
-        )
-    scale = model.instrument.uas_per_pixel
+        days, y = rounded(np.divide(times, DAY), 10), [moved(Conditions(time=t)) for t in times]
+        curves.append({"name": "time", "unit": "UTC", "x": days, "y": y})
+    errors = rounded(effects.group_errors * scale)
     groups = [
-        [
-            effects.layout.group_name(n),
-            stars,
-            rounded(moved(Conditions(group=n))),
-            rounded(effects.group_errors[n] * scale),
-        ]
+        [effects.layout.group_name(n), stars, moved(Conditions(group=n)), errors[n]]
         for n, stars in enumerate(effects.group_stars)
     ]
     return {"curves": curves, "groups": groups if effects.layout.keys else []}
@@ -268,14 +238,9 @@ def _course(signals: UnitSignals) -> Array:
     if not effects.drifts:
         return np.zeros((3, 0))
     times = effects.layout.knots[:-1]  # the last is extrapolated
-    amounts = np.array(
-        [effects.amounts(family.typical_colour, 0.0, Conditions(time=time)) for time in times]
+    moments = [Conditions(time=time) for time in times]
+    signals_then = (
+        signals.values(np.array([family.typical_colour]), 0.0, each) for each in moments
     )
-    changes = amounts[:, 1:] @ effects.shapes if effects.shapes.size else np.zeros((len(times), 1))
-    return np.array(
-        [
-            np.divide(times, DAY),
-            amounts @ amount_responses(family, effects.shapes).mean(axis=0),
-            [full_width(family.x, family.typical + change) for change in changes],
-        ]
-    )
+    widths = [full_width(family.x, values[0]) for values in signals_then]
+    return np.array([np.divide(times, DAY), [effects.shift(family, c) for c in moments], widths])

@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import pyarrow as pa
 
 from gaiacal.instrument.clock import utc_stamps
@@ -24,6 +25,13 @@ def unit_of(field: Any) -> str:
     return str((field.metadata or {}).get(UNIT_KEY, b"").decode())
 
 
+def field_of(name: str, kind: Any, unit: object) -> Any:
+    """An Arrow field that states this unit, if there is one."""
+    return pa.field(
+        name, kind, metadata=None if unit is None or not str(unit) else {UNIT_KEY: str(unit)}
+    )
+
+
 def without_views(table: Any) -> Any:
     """Polars hands over text as views, on which few of Arrow's functions work."""
 
@@ -39,17 +47,13 @@ def without_views(table: Any) -> Any:
 
 def astropy_to_arrow(table: Any) -> Any:
     """Masks become nulls, `Time` becomes UTC, and units go into each field's metadata."""
-    fields, arrays = [], []
-    for name in table.colnames:
-        column = table[name]
-        arrays.append(_astropy_column(column))
-        unit = getattr(column, "unit", None)
-        metadata = None if unit is None else {UNIT_KEY: str(unit)}
-        fields.append(pa.field(name, arrays[-1].type, metadata=metadata))
-    return pa.table(arrays, schema=pa.schema(fields))
+    arrays = {name: column_to_arrow(table[name]) for name in table.colnames}
+    fields = [field_of(n, a.type, getattr(table[n], "unit", None)) for n, a in arrays.items()]
+    return pa.table(list(arrays.values()), schema=pa.schema(fields))
 
 
-def _astropy_column(column: Any) -> Any:
+def column_to_arrow(column: Any) -> Any:
+    """An astropy column, or any NumPy array, as an Arrow array."""
     is_time, values = hasattr(column, "jd1"), getattr(column, "unmasked", column)
     values = utc_stamps(values) if is_time else np.asarray(values)
     mask = np.broadcast_to(getattr(column, "mask", False), values.shape).ravel()
@@ -61,8 +65,12 @@ def _astropy_column(column: Any) -> Any:
     if flat.dtype.kind == "S":
         flat = np.char.decode(flat, "utf-8", "replace")
     array = pa.array(flat.astype(flat.dtype.newbyteorder("="), copy=False), mask=np.array(mask))
-    array = array.cast(pa.timestamp("ns", "UTC")) if is_time else array
-    for size in reversed(values.shape[1:]):
+    return nested(array.cast(pa.timestamp("ns", "UTC")) if is_time else array, values.shape[1:])
+
+
+def nested(array: Any, shape: tuple[int, ...]) -> Any:
+    """A flat Arrow array as cells of this shape."""
+    for size in reversed(shape):
         array = pa.FixedSizeListArray.from_arrays(array, size)
     return array
 
@@ -81,7 +89,6 @@ def objects_to_arrow(cells: Any) -> Any:
 
 def arrow_to_pandas(table: Any) -> Any:
     """Integers stay exact beside empty cells."""
-    import pandas as pd
 
     frame = table.to_pandas(ignore_metadata=True)
     for place, column in enumerate(table.columns):

@@ -18,7 +18,7 @@ from gaiacal.arrays import canonical
 from gaiacal.atomic import PathLike
 from gaiacal.errors import GaiacalWarning, TableError
 from gaiacal.tables.columns import cells
-from gaiacal.tables.columns.conversion import UNIT_KEY
+from gaiacal.tables.columns.conversion import field_of
 from gaiacal.tables.columns.names import is_known, is_numeric, is_sample
 from gaiacal.tables.columns.samples import ARRAY_NAMES
 from gaiacal.tables.formats import text
@@ -76,13 +76,7 @@ class Delimited:
     @property
     def schema(self) -> Any:
         described = zip(self.header.names, self.types, self.header.units, strict=True)
-        return pa.schema(
-            [
-                pa.field(name, kind, metadata={UNIT_KEY: unit} if unit else None)
-                for name, kind, unit in described
-                if name
-            ]
-        )
+        return pa.schema([field_of(*each) for each in described if each[0]])
 
     def tables(self) -> Iterator[Any]:
         for chunk in self._chunks():

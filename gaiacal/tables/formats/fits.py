@@ -13,7 +13,11 @@ from gaiacal.atomic import PathLike
 from gaiacal.errors import TableError
 from gaiacal.instrument import clock
 from gaiacal.tables.columns import cells
-from gaiacal.tables.columns.conversion import UNIT_KEY, astropy_to_arrow
+from gaiacal.tables.columns.conversion import (
+    column_to_arrow,
+    field_of,
+    nested,
+)
 from gaiacal.tables.columns.names import event_rank
 from gaiacal.tables.formats.astro import like_the_first, quietly
 from gaiacal.tables.formats.endings import BATCH_ROWS, is_gzipped, read_whole
@@ -46,59 +50,35 @@ def _batches(hdu: Any, header: dict[str, Any], whole: Array, path: PathLike) -> 
         for number, column in enumerate(hdu.columns, 1):
             array = quietly(_column, hdu, number - 1, rows, heap)
             array, unit = _in_utc(array, column, header, number, path)
-            fields.append(
-                pa.field(column.name, array.type, metadata={UNIT_KEY: unit} if unit else None)
-            )
+            fields.append(field_of(column.name, array.type, unit))
             arrays.append(array)
         yield pa.table(arrays, schema=pa.schema(fields))
 
 
 def _column(hdu: Any, place: int, rows: slice, heap: Array) -> Any:
-    from astropy.io import fits
-    from astropy.table import Table
-
     column = hdu.columns[place]
     kind, in_heap = str(column.format.format), getattr(column.format, "p_format", None)
-    if isinstance(hdu, fits.TableHDU) or (in_heap or kind) not in _HEAP_TYPES or kind == "L":
-        values = hdu.data.field(place)[rows]
-        if values.dtype.kind in "SU":
-            values = np.char.rstrip(np.asarray(values))
-        array = (
-            astropy_to_arrow(Table([np.asarray(values)], names=["cells"]))
-            .column(0)
-            .combine_chunks()
-        )
-        if isinstance(hdu, fits.TableHDU) or kind == "L":  # astropy gives 0 or false for a null
-            raw = np.ndarray.view(hdu.data, np.ndarray)[hdu.data.dtype.names[place]][rows]
-            blank = (
-                np.isin(np.char.strip(raw), [b"", str(column.null).strip().encode()])
-                if raw.dtype.kind == "S"
-                else raw == 0
-            )
-            array = (
-                pa.array(np.asarray(values), mask=blank)
-                if raw.ndim == 1 and values.dtype.kind in "bif"
-                else array
-            )
-        return array
     raw = np.ndarray.view(hdu.data, np.ndarray)[hdu.data.dtype.names[place]][rows]
+    as_text = hdu.header["XTENSION"] == "TABLE"
+    if as_text or (in_heap or kind) not in _HEAP_TYPES or kind == "L":
+        values = np.asarray(hdu.data.field(place)[rows])
+        if (as_text or kind == "L") and raw.ndim == 1 and values.dtype.kind in "bif":
+            # astropy gives 0 or false for a null.
+            nulls = [b"", str(column.null).strip().encode()]
+            return pa.array(
+                values, mask=np.isin(np.char.strip(raw), nulls) if as_text else raw == 0
+            )
+        return column_to_arrow(np.char.rstrip(values) if values.dtype.kind in "SU" else values)
     if not in_heap:
-        array = _physical(raw.ravel(), column)
-        for size in reversed(raw.shape[1:]):
-            array = pa.FixedSizeListArray.from_arrays(array, size)
-        return array
+        return nested(_physical(raw.ravel(), column), raw.shape[1:])
     lengths, offsets = raw.astype(np.int64).reshape(-1, 2).T
     stored = np.dtype(_HEAP_TYPES[in_heap])
-    parts = [
-        heap[at : at + n * stored.itemsize]
-        for at, n in zip(offsets.tolist(), lengths.tolist(), strict=True)
-    ]
-    values = np.concatenate([heap[:0], *parts]).view(stored)
-    entries = (
-        pa.array(values == ord("T"), mask=values == 0)
-        if in_heap == "L"
-        else _physical(values, column)
-    )
+    parts = map(slice, offsets.tolist(), (offsets + lengths * stored.itemsize).tolist())
+    values = np.concatenate([heap[:0], *(heap[part] for part in parts)]).view(stored)
+    if in_heap == "L":
+        entries = pa.array(values == ord("T"), mask=values == 0)
+    else:
+        entries = _physical(values, column)
     return pa.LargeListArray.from_arrays(np.append(0, lengths.cumsum()), entries)
 
 
@@ -120,7 +100,6 @@ def _in_utc(
     array: Any, column: Any, header: dict[str, Any], number: int, path: PathLike
 ) -> tuple[Any, str]:
     """Columns of times, by TIMESYS or their own TCTYPn; and any column's unit."""
-    from astropy.time import Time
 
     name = canonical(column.name)
     unit = str(column.unit or "")
@@ -138,7 +117,6 @@ def _in_utc(
         )
     whole: Any
     part: Any
-    late_days = clock.GPS_BEHIND_TAI_S / 86_400 * (system == "GPS")
     if (
         pa.types.is_fixed_size_list(array.type) and array.type.list_size == 2
     ):  # a Julian date in two parts
@@ -163,19 +141,11 @@ def _in_utc(
         part = (cells.numbers(array) + header.get("TIMEZERO", header.get("TIMEOFFS", 0))) * per
     else:
         return array, unit
-    whole, part = np.broadcast_arrays(whole, part + late_days)
     known = (whole + part > 0) & (whole + part < 125_000)
-    stamps = clock.utc_stamps(
-        Time(
-            np.where(known, whole, 60_000),
-            np.where(known, part, 0),
-            format="mjd",
-            scale=clock.TIME_SCALES[system],
-        )
-    )
+    instants = clock.from_scale(np.where(known, whole, 60_000), np.where(known, part, 0), system)
     if is_mjd:
-        return pa.array(stamps.astype(np.int64) / clock.DAY + clock.MJD_OF_1970, mask=~known), unit
-    return pa.array(stamps, pa.timestamp("ns", "UTC"), mask=~known), ""
+        return pa.array(instants / clock.DAY + clock.MJD_OF_1970, mask=~known), unit
+    return pa.array(instants, pa.timestamp("ns", "UTC"), mask=~known), ""
 
 
 def _reference_mjd(header: dict[str, Any]) -> float | None:

@@ -13,7 +13,7 @@ import pyarrow as pa
 import pyarrow.parquet
 
 from gaiacal.errors import TableError
-from gaiacal.tables.columns.conversion import UNIT_KEY, astropy_to_arrow
+from gaiacal.tables.columns.conversion import astropy_to_arrow, field_of
 from gaiacal.tables.formats.astro import quietly
 from gaiacal.tables.formats.endings import BATCH_ROWS, is_parquet_name
 
@@ -84,15 +84,10 @@ def read_parquet(path: Path, groups: range, constants: dict[str, Any]) -> Iterat
         pyarrow.parquet.ParquetFile(source, buffer_size=2**20, pre_buffer=False) as file,
     ):
         schema, described = file.schema_arrow, _astropy_header(file.schema_arrow)
-        batches = (
-            file.iter_batches(BATCH_ROWS, row_groups=groups, use_threads=False) if groups else ()
-        )
-        empty = True
-        for batch in batches:
-            empty = False
+        batches = file.iter_batches(BATCH_ROWS, row_groups=groups, use_threads=False)
+        empty = not any(file.metadata.row_group(group).num_rows for group in groups)
+        for batch in [schema.empty_table()] if empty else batches:
             yield _with(constants, _restored(pa.table(batch.columns, schema=schema), described))
-        if empty:
-            yield _with(constants, _restored(schema.empty_table(), described))
 
 
 def _with(constants: dict[str, Any], table: Any) -> Any:
@@ -121,10 +116,6 @@ def _restored(table: Any, header: dict[str, Any]) -> Any:
         pyarrow.parquet.write_table(table, stream := io.BytesIO(), compression="none")
         stream.seek(0)
         return astropy_to_arrow(quietly(Table.read, stream, format="parquet"))
-    units = {
-        column["name"]: str(column["unit"]) for column in header["datatype"] if "unit" in column
-    }
-    fields = [
-        f.with_metadata({UNIT_KEY: units[f.name]}) if f.name in units else f for f in table.schema
-    ]
+    units = {column["name"]: column.get("unit") for column in header["datatype"]}
+    fields = [field_of(each.name, each.type, units.get(each.name)) for each in table.schema]
     return pa.table(table.columns, schema=pa.schema(fields))

@@ -11,7 +11,7 @@ import attrs
 import numpy as np
 import pandas as pd
 
-from gaiacal.arrays import Array, read_only
+from gaiacal.arrays import Array, group_rows, grouped, read_only
 from gaiacal.instrument.clock import FOREVER, NO_TIME, SECOND
 from gaiacal.jit import kernel, step
 from gaiacal.windows.batch import WindowBatch
@@ -138,9 +138,8 @@ class InputDigests:
         Data that were once one block and now come in several, or the reverse, are found whole.
         Where only some windows are the same, the earlier block's whole range of time is left out.
         """
-        by_key: dict[int, list[Block]] = {}
-        for block, _ in sorted(self.counts.items(), key=lambda item: (-item[1], item[0])):
-            by_key.setdefault(block[1], []).append(block)
+        counts = self.counts
+        by_key = grouped(sorted(counts, key=lambda b: (-counts[b], b)), lambda block: block[1])
         return {
             block: ranges
             for key, blocks in by_key.items()
@@ -183,12 +182,7 @@ def given_before(
 ) -> Array:
     """Whether each window is among the `repeats`."""
     repeated = np.zeros(len(keys), bool)
-    if repeats:
-        distinct, places = number_keys(keys)
-        ranges = [repeats.get((source, key), []) for key in distinct.tolist()]
-        for depth in range(max(map(len, ranges), default=0)):
-            ends = np.array(
-                [of_block[depth] if depth < len(of_block) else (1, 0) for of_block in ranges]
-            )
-            repeated |= (times >= ends[places, 0]) & (times <= ends[places, 1])
+    for key, rows in group_rows(keys).items():
+        for first, last in repeats.get((source, key), ()):
+            repeated[rows] |= (first <= times[rows]) & (times[rows] <= last)
     return repeated
