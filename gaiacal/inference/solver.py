@@ -32,7 +32,7 @@ from gaiacal.kernels.matrices import add_lower, mirror
 from gaiacal.threads import stream_map, thread_count
 
 Result = TypeVar("Result")
-_UNSEEN, _DATA_SETS = (0.1, 0.6), (16, 64)  # chi-squares, for few data sets and for many
+_UNSEEN, _DATA_SETS = (0.1, 1.0), (16, 120)  # chi-squares, for few data sets and for many
 A_FEW = 2  # data sets
 
 

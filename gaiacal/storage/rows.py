@@ -3,9 +3,10 @@
 import io
 import json
 import math
+import zipfile
 import zlib
 from collections.abc import Iterable, Mapping
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, NamedTuple, Self, TypeAlias
 
 import attrs
 import numpy as np
@@ -216,16 +217,20 @@ class Checkpoint(NamedTuple):
     had: str
 
     @classmethod
-    def of(
-        cls, arrays: Arrays, prints: Array | None = None, had: Iterable[str] = ()
-    ) -> "Checkpoint":
-        stream = io.BytesIO()
-        (np.savez if prints is None else np.savez_compressed)(stream, **arrays)  # sums are noise
-        return cls(
-            stream.getvalue(),
-            None if prints is None else prints.astype("<u8").tobytes(),
-            to_json(sorted(had)),
-        )
+    def of(cls, arrays: Arrays, prints: Array | None = None, had: Iterable[str] = ()) -> Self:
+        stored = None if prints is None else prints.astype("<u8").tobytes()
+        # Sums are noise, and do not compress.
+        return cls(_archive(arrays, level=int(prints is not None)), stored, to_json(sorted(had)))
+
+
+def _archive(arrays: Arrays, level: int) -> bytes:
+    """As `numpy.savez_compressed` would write it, which has no choice of zlib's `level`."""
+    stream = io.BytesIO()
+    with zipfile.ZipFile(stream, "w", zipfile.ZIP_DEFLATED, compresslevel=level) as archive:
+        for name, values in arrays.items():
+            with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
+                np.save(member, values, allow_pickle=False)
+    return stream.getvalue()
 
 
 def arrays_from(blob: bytes) -> Arrays:
@@ -235,13 +240,9 @@ def arrays_from(blob: bytes) -> Arrays:
 
 def stamp_row(profile: StampProfile) -> dict[str, Any]:
     fields, arrays = _parted(attrs.asdict(profile))
-    stream = io.BytesIO()
     # Single precision is ample, but for the ranges of time.
-    short: dict[str, Any] = {
-        k: v.astype("f8" if k == "ranges" else "f4") for k, v in arrays.items()
-    }
-    np.savez_compressed(stream, **short)
-    return {"description": to_json(fields), "arrays": stream.getvalue()}
+    short = {name: each.astype("f8" if name == "ranges" else "f4") for name, each in arrays.items()}
+    return {"description": to_json(fields), "arrays": _archive(short, level=6)}
 
 
 def stamp_from(row: Mapping[str, Any]) -> StampProfile:

@@ -36,7 +36,7 @@ from gaiacal.windows.stamps import Stamps, centre_across
 _MOST_SAMPLED, _IN_A_SPAN = 100_000, (400, 12_000)  # windows in the samples
 _FEWEST = 12  # in all
 _STAGES = (0.2, 1)  # the share of the unknowns in each stage of the fit
-_RICH, _LEAST_SHARE = 2000, 0.6  # windows in a sample that call for all unknowns; fewer need less
+_RICH, _LEAST_SHARE = 2000, 0.5  # windows in a sample that call for all unknowns; fewer need less
 _LOST_CHI2 = 6.0  # to compression, over a window's 216 pixels
 _TIGHT = 100.0  # the precision of a one-dimensional position as a reference, over its own
 _SHIFT = 5e-4  # pixels: the expected size of `_shifts`
