@@ -1,5 +1,7 @@
 """Systematic errors, measured on noise-free windows."""
 
+import warnings
+
 import attrs
 import numpy as np
 import pytest
@@ -11,8 +13,6 @@ from gaiacal.simulation import Dirt, Optics, Population, Wavefront
 from gaiacal.templates.sampling import grid
 from helpers import drawn, gaussians
 from rig import GAIA, UAS, calibrated, error_uas, errors_uas, noise_free, one_unit
-
-pytestmark = pytest.mark.slow
 
 ONE_COLOUR = Population(temperatures=(5800, 5800))
 
@@ -26,7 +26,6 @@ def test_a_hundred_thousand_windows(bank, simulator):
     assert error_uas(bank, simulator) < 5
 
 
-@pytest.mark.slow
 def test_a_million_windows_and_their_stated_uncertainty():
     found = over_optics(10**6)
     assert found["error"] <= 1.0
@@ -84,6 +83,17 @@ def test_generic_learns_any_width(sigma, length):
         )
 
 
+def test_stars_that_differ_in_width_put_no_ripples_in_the_profile():
+    """Ripples of one cycle a pixel would let each star's position make up for its width."""
+    rng = np.random.default_rng(8)
+    places, widths = rng.uniform(5, 6, 8000), rng.lognormal(np.log(0.7), 0.18, (8000, 1))
+    windows = drawn(gaussians((0.8, 0, widths), (0.2, 0, 2.2 * widths)), places, rng=rng)
+    with calibrated(windows, "generic") as bank, warnings.catch_warnings(action="ignore"):
+        errors = bank.locate(windows).position - places
+    in_phase = np.nanmean((errors - errors.mean()) * np.exp(2j * np.pi * places))
+    assert 2 * abs(in_phase) < 0.003
+
+
 def test_cosmic_rays_and_companions_on_one_side():
     simulator = one_unit(2, dirt=Dirt(0.03, 0.03, one_sided=True))
     with calibrated(simulator.windows(400_000)) as bank:
@@ -130,7 +140,6 @@ def test_a_few_very_bright_stars_do_not_own_the_fit():
 
 
 @pytest.mark.filterwarnings("ignore:the typical chi-square")  # noise-free, but for a wrong place
-@pytest.mark.slow
 def test_variation_across_the_ccd():
     simulator = one_unit(3, 80, Wavefront.of({4: 4, 8: 4}))
     windows = noise_free(simulator, 20_000)

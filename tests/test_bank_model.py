@@ -125,4 +125,3 @@ class BankMachine(RuleBasedStateMachine):
 
 TestBankMachine = BankMachine.TestCase
 TestBankMachine.settings = settings(max_examples=6, stateful_step_count=14, phases=[Phase.generate])
-TestBankMachine = pytest.mark.slow(TestBankMachine)

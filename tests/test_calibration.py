@@ -41,7 +41,6 @@ def test_accumulation_does_not_depend_on_order_or_batching(dirty_fit, order, cut
 
 @settings(max_examples=4)
 @given(st.integers(0, 1000), st.integers(2, 7), st.integers(1, 3))
-@pytest.mark.slow
 def test_the_bank_does_not_depend_on_order_batching_or_threads(
     bank, simulator, seed, parts, threads
 ):
@@ -210,7 +209,6 @@ def test_held_out_stars_are_stored_and_show_a_fault(bank):
             assert "heater, by" not in str(advised.summary())
 
 
-@pytest.mark.slow
 def test_ten_daily_runs_are_as_good_as_one(tmp_path, simulator):
     days = [blind(simulator.windows(10_000, start=f"2016-01-{day:02}")) for day in range(1, 11)]
     for day in days:
@@ -220,7 +218,6 @@ def test_ten_daily_runs_are_as_good_as_one(tmp_path, simulator):
         assert daily.summary().windows == pytest.approx(100_000, abs=50)
 
 
-@pytest.mark.slow
 def test_later_runs_add_colours_and_longer_windows(tmp_path, simulator):
     manager = CalibrationManager(tmp_path / "b.db")
     manager.calibrate(
@@ -368,7 +365,6 @@ def test_a_withdrawn_unit_does_not_stop_the_recalibration_of_others(tmp_path, si
 
 
 @pytest.mark.parametrize("count", [1000, 20_000])
-@pytest.mark.slow
 def test_windows_with_corrected_references_replace_the_old(tmp_path, simulator, count):
     windows, manager = blind(simulator.windows(count)), CalibrationManager(tmp_path / "b.db")
     manager.calibrate(windows.assign(reference_position=windows.reference_position + 0.01))

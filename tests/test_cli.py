@@ -18,7 +18,6 @@ from gaiacal.study import demo
 from helpers import read, run
 
 
-@pytest.mark.slow
 def test_the_demo(tmp_path, monkeypatch):
     """On two rows of CCDs, since all seven take minutes."""
     units = list(product((1, 2), (3, 4), range(1, 10)))
@@ -46,7 +45,6 @@ def test_the_demo_spares_a_users_bank(own_bank):
     assert own_bank.read_bytes() == before
 
 
-@pytest.mark.slow
 def test_the_study(tmp_path):
     assert run("study", "--instances", 60, "--out", tmp_path).status == 0
     fits, learned = (

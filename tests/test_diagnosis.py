@@ -43,7 +43,6 @@ def test_an_absurd_sample_costs_one_window(tmp_path, simulator):
     assert CalibrationManager(tmp_path / "bank.db").calibrate(windows).used > 2980
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("untimed", [0, 1])
 def test_runs_that_disagree_keep_their_profile_and_the_lack_of_times_is_named(tmp_path, untimed):
     simulator = one_unit(2, 70, changes=[Change("refocus", 1, "2016-01-02")])
@@ -63,7 +62,6 @@ def test_a_morning_and_then_its_day_count_once(tmp_path, simulator):
         assert 5950 < bank.summary().windows <= 6000
 
 
-@pytest.mark.slow
 def test_a_step_in_the_input_is_named_and_followed():
     simulator = one_unit(changes=[Change("shift", 200, "2016-01-03T12:00")])
     with calibrated(simulator.windows(40_000, days=5)) as bank:

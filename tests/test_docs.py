@@ -31,7 +31,6 @@ def blocks(text):
     return re.findall(r"^```(\w+)\n(.*?)^```", text, re.DOTALL | re.MULTILINE)
 
 
-@pytest.mark.slow
 def test_the_examples_run(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     rng, names = np.random.default_rng(0), {}
@@ -52,7 +51,6 @@ def test_the_examples_run(tmp_path, monkeypatch):
                     assert run(*words).status == (3 if "exits with 3" in line else 0), line
 
 
-@pytest.mark.slow
 def test_the_notebook_runs(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     cells, names = json.loads((ROOT / "docs" / "dr4.ipynb").read_text())["cells"], {}
@@ -77,7 +75,6 @@ def test_the_example_instrument(tmp_path):
     assert [ccd.read_noise for ccd in instrument.ccds] == [9, 5, 5] * 2
 
 
-@pytest.mark.slow
 def test_the_example_scripts(tmp_path, monkeypatch, capsys):
     monkeypatch.setattr("sys.argv", ["example", str(tmp_path / "bank.db")])
     for script in ("example_build_bank.py", "example_reduce.py"):
@@ -134,7 +131,8 @@ def options_of(command):
 def test_every_option_in_the_prose_exists():
     prose = re.sub(r"^```.*?^```", "", "\n".join(PAGES.values()), flags=re.DOTALL | re.MULTILINE)
     named = set(re.findall(r"(?<![\w-])--[a-z][\w-]+", prose))
-    assert named - options_of(typer.main.get_command(app)) == {"--help"}
+    of_the_tests = {"--all", "--record-durations"}
+    assert named - options_of(typer.main.get_command(app)) == {"--help", *of_the_tests}
 
 
 def public_callables():

@@ -54,7 +54,6 @@ def test_the_fit_gives_the_missions_solution(outside):
     assert np.allclose(ours["parallax_error"], theirs["varpiError"], rtol=0.002)
 
 
-@pytest.mark.slow
 def test_epochs_give_positions_and_parallaxes_with_true_errors(tmp_path):
     sky = simulate_epochs(200, 30)
     _, windows = converted(tmp_path, sky.images, sky.astrometry)

@@ -17,7 +17,6 @@ from rig import blind
 
 
 @pytest.mark.parametrize(("how", "kills"), [(signal.SIGKILL, 5), (signal.SIGINT, 2)])
-@pytest.mark.slow
 def test_a_killed_run_leaves_the_bank_as_before_or_fully_updated(tmp_path, how, kills):
     found = kill_repeatedly(tmp_path, kills, how, units=3)
     assert found["as before"] + found["fully updated"] == kills

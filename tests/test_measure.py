@@ -13,7 +13,6 @@ def field(tmp_path):
     return tmp_path / "a.fits", images.draw_field(tmp_path / "a.fits", images.comatic(1.2), 0, 500)
 
 
-@pytest.mark.slow
 def test_seeing_and_coma_are_followed(tmp_path):
     for row in images.changing_seeing(tmp_path):
         assert row["measured"] > 0.97 and row["flux / true"] == pytest.approx(1, abs=0.02)
@@ -65,7 +64,6 @@ def test_units_times_extensions_and_the_sky(tmp_path, field):
     assert stars.dec.to_numpy() == pytest.approx(stars.y * 1e-4, abs=1e-6)
 
 
-@pytest.mark.slow
 def test_against_a_windowed_centroid(outside, tmp_path):
     found = images.undersampled(outside, tmp_path)
     assert found["gaiacal"] < found["sep"] / 3

@@ -31,7 +31,6 @@ def mission(tmp_path_factory):
         yield simulator, windows, bank, record
 
 
-@pytest.mark.slow
 def test_sharing_beats_a_unit_alone_and_the_summary_says_how_good_it_is(mission):
     simulator, windows, bank, record = mission
     test = exact(simulator)
@@ -45,7 +44,6 @@ def test_sharing_beats_a_unit_alone_and_the_summary_says_how_good_it_is(mission)
         )
 
 
-@pytest.mark.slow
 def test_two_runs_are_as_good_as_one_and_a_slim_copy_locates_alike(mission, tmp_path):
     simulator, windows, bank, _ = mission
     for part in (windows[::2], windows[1::2]):
@@ -65,7 +63,6 @@ def test_two_runs_are_as_good_as_one_and_a_slim_copy_locates_alike(mission, tmp_
         CalibrationManager(tmp_path / "slim.db").calibrate(windows)
 
 
-@pytest.mark.slow
 def test_the_advice_to_add_sources_does_what_it_says(mission):
     simulator, windows, bank, _ = mission
     with calibrated(windows[:1500]) as few:
@@ -75,13 +72,11 @@ def test_the_advice_to_add_sources_does_what_it_says(mission):
         assert rms(errors_uas(bank, test)) < 0.6 * rms(np.nan_to_num(errors_uas(few, test)))
 
 
-@pytest.mark.slow
 def test_the_report_has_the_course_and_its_events(mission, tmp_path):
     page = write_report(mission[2], tmp_path / "r.html").read_text()
     assert "Course over the mission" in page and "decontamination, 2016-08" in page
 
 
-@pytest.mark.slow
 def test_an_odd_ccd_is_found_and_spares_its_neighbours(mission):
     simulator, windows, bank, _ = mission
     odd, test = (
@@ -125,7 +120,6 @@ def test_optics_that_are_not_the_instrument_files_cost_little(aperture_m):
         assert error < 1.5 * error_uas(right, simulator) and error < 2 * stated
 
 
-@pytest.mark.slow
 def test_each_ccd_has_its_own_density_of_traps():
     units = [(1, row, strip) for row in (3, 4) for strip in (3, 4, 5, 6)]
     simulator = Simulator.in_flight(units=units, mission=Mission(trap_scatter=0.5))
@@ -160,7 +154,6 @@ def test_a_large_refocusing_shuts_no_epoch_out_and_is_not_taken_for_noise(unit):
     assert error < 90 and 1 / 1.6 < error / stated < 1.6
 
 
-@pytest.mark.slow
 def test_a_field_of_units_states_its_error_and_finds_no_read_noise():
     units = [(1, row, strip) for row in range(1, 5) for strip in range(4, 9)]
     simulator = Simulator.in_flight(1, units=units, detector=Detector())
@@ -180,7 +173,6 @@ def test_stars_of_one_colour_do_not_pay_for_the_drift_of_colours_that_were_not_s
     assert pulls.std() == pytest.approx(1, abs=0.04)
 
 
-@pytest.mark.slow
 def test_many_units_of_a_linear_detector_vary_with_nothing():
     units = [
         (telescope, row, strip) for telescope in (1, 2) for row in (3, 4) for strip in (4, 5, 6)
@@ -189,7 +181,6 @@ def test_many_units_of_a_linear_detector_vary_with_nothing():
         assert not any(bank.model(*unit).variables for unit in units)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(("windows", "hidden"), [(300, True), (8000, False)])
 def test_traps_that_are_too_faint_to_be_found_are_in_the_uncertainty(tmp_path, windows, hidden):
     simulator = Simulator.in_flight(units=[(1, 4, 5)])

@@ -41,19 +41,16 @@ def path(original, tmp_path):
 
 
 @pytest.mark.parametrize("change", [("shift", 10), ("refocus", 0.2)])
-@pytest.mark.slow
 def test_a_small_step_is_found_and_dated(path, change):
     delay, misdating = first_alarm(path, changed(*change))
     assert 1 <= delay <= 2
     assert abs(misdating) <= 1
 
 
-@pytest.mark.slow
 def test_a_slow_ramp_is_found_within_twelve_days(path):
     assert 1 <= first_alarm(path, changed("shift", 0.6, ramp=True))[0] <= 12
 
 
-@pytest.mark.slow
 def test_a_ramp_is_told_from_a_step_and_raises_one_alarm(path):
     (alarm,) = Monitor(path).check(days(changed("shift", 3, ramp=True), 40)).alarms
     assert (alarm.kind, alarm.size_unit) == ("position ramp", "µas a day")
@@ -68,7 +65,6 @@ def test_a_ramp_is_told_from_a_step_and_raises_one_alarm(path):
         (("shift", 20_000), "position"),
     ],
 )
-@pytest.mark.slow
 def test_the_real_causes_show_in_their_measures(path, change, measure):
     (alarm,) = Monitor(path).check(days(changed(*change))).alarms
     assert measure in (alarm.measure, *alarm.also)
@@ -107,7 +103,6 @@ def test_width_is_a_stretch_in_parts_per_million(tmp_path):
     assert Monitor(tmp_path / "b.db").series().width.item() == pytest.approx(2000, abs=100)
 
 
-@pytest.mark.slow
 def test_a_steady_unit_is_quiet_and_its_errors_are_true(path):
     before = TemplateBank.open(path).to_frame()
     record = Monitor(path).check(days(STEADY, 150, count=3000))
@@ -135,7 +130,6 @@ def test_dirty_periods_are_measured_alike_however_many_share_a_run(tmp_path, mon
     assert ((series[0].position - series[1].position) / series[0].position_error).std() < 0.15
 
 
-@pytest.mark.slow
 def test_the_templates_own_error_raises_no_alarm(tmp_path):
     manager = CalibrationManager(tmp_path / "b.db")
     manager.calibrate(blind(STEADY.windows(1000)))
@@ -192,7 +186,6 @@ def test_the_smallest_size_worth_an_alarm(path):
 
 
 @pytest.mark.parametrize("hour", [0, 12])
-@pytest.mark.slow
 def test_recalibration_from_the_command_line(path, tmp_path, hour):
     simulator = changed("refocus", 2, time=BEGINS + pd.Timedelta(hours=hour))
     write_table(pd.concat(days(simulator, 16)), tmp_path / "days.parquet")
@@ -217,7 +210,6 @@ def test_recalibration_from_the_command_line(path, tmp_path, hour):
     assert (status, json.loads(out)["standing"]) == (0, [])
 
 
-@pytest.mark.slow
 def test_a_change_of_a_whole_telescope_is_one_event(tmp_path):
     units = [(telescope, 2, strip) for telescope in (1, 2) for strip in range(2, 6)]
     simulator = Simulator(units=units, changes=[Change("refocus", 3, BEGINS, telescope=2)])

@@ -13,8 +13,6 @@ from gaiacal.tables.columns.table import Columns
 from gaiacal.tables.reader import WindowReader
 from rig import GAIA
 
-pytestmark = pytest.mark.slow
-
 
 def test_sdss_stars_repeat_better_than_a_weighted_centroid(outside):
     found = real_data.sdss(outside)
@@ -85,7 +83,6 @@ def test_the_sharpest_hst_profile_does_not_make_the_first_steps_diverge(outside)
     assert found["no references"] < found["centroid"] / 5
 
 
-@pytest.mark.slow
 def test_real_spectra_are_calibrated_as_well_as_bp_rp_allows(outside):
     found = real_data.real_spectra(outside, 0)
     assert found["within the bins"] < 1.1 * found["floor"]

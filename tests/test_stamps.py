@@ -153,7 +153,6 @@ def test_two_dimensional_optics_agree_with_hcipy():
     assert np.abs(ours - theirs).max() < 2e-3 * ours.max()
 
 
-@pytest.mark.slow
 def test_bright_stars_from_the_archive(tmp_path):
     """AF1, whose samples are two pixels wide, with gates, smear and saturation."""
     windows = bright.download(tmp_path / "w.parquet", 60, 20, 0).query("ccd_strip == 1")

@@ -11,8 +11,6 @@ from gaiacal.arrays import rms
 from gaiacal.simulation import Population, Simulator, Untidiness, simulate_epochs
 from helpers import read, run
 
-pytestmark = pytest.mark.slow
-
 
 @pytest.fixture(scope="module")
 def mission(tmp_path_factory):

@@ -52,7 +52,6 @@ def test_a_linear_detector_gets_no_terms(bank):
     assert not bank.model(1, 4, 5).variables
 
 
-@pytest.mark.slow
 def test_a_users_variable():
     with calibrated(detector.along_a_variable(0, 50.0, 200_000), variables="mirror_k") as bank:
         assert rms(errors_uas(bank, detector.along_a_variable(0, 50.0, 8000, exact=True))) < 4
@@ -115,7 +114,6 @@ def test_too_many_variables_or_groups_are_refused(tmp_path, windows):
             CalibrationManager(tmp_path / "bank.db", **options).calibrate(measured)
 
 
-@pytest.mark.slow
 def test_daily_runs_follow_a_drift_and_a_pinned_revision_stays(tmp_path):
     simulator = one_unit(changes=[Change("refocus", 0.15, "2016-01-01", ramp=True)])
     manager, exact = CalibrationManager(tmp_path / "bank.db"), noise_free(simulator, days=1)
@@ -130,7 +128,6 @@ def test_daily_runs_follow_a_drift_and_a_pinned_revision_stays(tmp_path):
         assert bank.locate(exact).equals(then)
 
 
-@pytest.mark.slow
 def test_later_runs_of_a_strong_drift_leave_the_first_days_where_they_were(tmp_path):
     simulator = one_unit(2, 70, changes=[Change("refocus", 2.0, "2016-01-01", ramp=True)])
     manager, first = CalibrationManager(tmp_path / "bank.db"), noise_free(simulator, days=2)
@@ -147,7 +144,6 @@ def along_a_focus(windows):
     return windows.assign(heat=windows.pop("time").astype("int64") / 1e14)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("column", ["true_magnitude", "heat"])
 def test_later_runs_may_widen_a_range_over_which_the_shape_changes(tmp_path, column):
     simulator, with_columns, options = one_unit(2, 70), lambda windows: windows, {}

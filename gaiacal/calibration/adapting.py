@@ -82,7 +82,7 @@ def with_error_bars(state: UnitFit, sample: WindowBatch) -> UnitFit:
     )
 
 
-def lenient_in_time(state: UnitFit, sample: WindowBatch) -> UnitFit:
+def accepting_every_epoch(state: UnitFit, sample: WindowBatch) -> UnitFit:
     """The state with so much uncertainty that the screens reject no epoch whole.
 
     Over months, a profile may change by much more than one with no course in time allows. Later,

@@ -158,7 +158,7 @@ class _FirstProfile:
         (after,), self._rounds = solved([state], [total]), self._rounds + 1
         return self._no_worse(state, after), has_settled(state, after, total)
 
-    def extended(self, state: UnitFit) -> None:
+    def with_time_steps(self, state: UnitFit) -> None:
         """A first profile has no course in time."""
 
     def _no_worse(self, before: UnitFit, after: UnitFit) -> UnitFit:

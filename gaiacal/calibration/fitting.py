@@ -1,4 +1,12 @@
-"""What the loop does with one-dimensional windows: first with a sample, and then with all."""
+"""What the loop does with one-dimensional windows: first with a sample, and then with all.
+
+A span is one unit in one validity interval, and each window belongs to one. In a round of the loop,
+a window's own flux and position are fitted with its span's present profile, and the screens accept
+or reject it. If it is accepted, it adds to the span's sums. `Gatherer.pull` does those three things,
+for the sample here and for all windows in `passes.py`. The sums of like spans are then solved
+together, which gives each a better profile. A window whose source is held out adds nothing until
+the end, when it first tests the model and then joins the last solution.
+"""
 
 from collections.abc import Callable, Collection, Mapping
 from functools import partial
@@ -30,11 +38,12 @@ from gaiacal.windows.batch import WindowBatch
 Result = TypeVar("Result")
 Fits = dict[int, UnitFit]  # by span
 Totals = dict[int, Statistics]
-Finished = tuple[UnitFit, Gathered]  # a last fit, whose `earlier` has all its sums; and its pass
+# A span's last fit, and its last pass. The fit's `earlier` has all the sums, for the next run.
+Finished = tuple[UnitFit, Gathered]
 
-_SWEEPS = 2  # of the evidence in a round
+_SWEEPS = 2  # times that the evidence chooses the priors' scales anew, in each round
 _MANY_SPANS = 64  # fewer can afford one sweep more for a new model
-_OF_A_SAMPLE = 0.1  # of the usual limit on a last step, so that one round on all windows will do
+_OF_A_SAMPLE = 0.1  # of the usual limit on a last update, so that one round on all windows will do
 _NOT_CONVERGED = (
     "its fit did not converge; check that the windows hold single stars of one detector, or allow "
     "more --iterations"
@@ -56,18 +65,21 @@ class Fitting:
     meter: Meter
     problems: dict[int, str] = attrs.field(factory=dict)
 
-    def finished(self, first_fit: Callable[[int], UnitFit], iterations: int) -> dict[int, Finished]:
+    def fit_all(self, first_fit: Callable[[int], UnitFit], iterations: int) -> dict[int, Finished]:
         """Find each span's first profile, and then fit each group of like spans together."""
         fits, done = self.each(self.samples, first_fit, FIRST_PROFILE), dict[int, Finished]()
         for group in alike_groups(dict(sorted(fits.items()))):
             model, whole = self.planned({span: fits.pop(span) for span in group}), _AllWindows(self)
-            done |= whole.concluded(loop.fit(model, (_Sample(self), whole), iterations))
+            done |= whole.conclude(loop.fit(model, (_Sample(self), whole), iterations))
         return dict(sorted(done.items()))
 
     def each(
         self, spans: Collection[int], work: Callable[[int], Result], cost: float = 0.0
     ) -> dict[int, Result]:
-        """The result of `work` for each span, but for those where it fails. Each costs so much."""
+        """The result of `work` for each span, but for those where it fails.
+
+        Each span moves the progress meter on by `cost`.
+        """
 
         def attempt(span: int) -> dict[int, Result]:
             try:
@@ -89,7 +101,8 @@ class Fitting:
 
     def solved(self, model: Fits, totals: Totals, final: bool = False) -> Fits:
         """Solve the spans that have sums together or, if that fails, each alone."""
-        is_new = any(fit.own_course is None for fit in model.values())  # in layout or band
+        # A fit has no `own_course` until it has been solved with its present unknowns and priors.
+        is_new = any(fit.own_course is None for fit in model.values())
         sweeps = 0 if final else _SWEEPS + (is_new and len(totals) < _MANY_SPANS)
 
         def together(spans: Collection[int]) -> list[UnitFit]:
@@ -102,9 +115,11 @@ class Fitting:
             return dict(zip(totals, together(totals), strict=True)) if totals else {}
         except CalibrationError:
             return self.each(totals, lambda span: together([span])[0])
+        finally:
+            release_unused()
 
     def with_steps(self, model: Fits, windows: Mapping[int, WindowBatch]) -> Fits | None:
-        """The model with the clearest new step of each telescope or unit, if any has one."""
+        """The model with the clearest new step in time of each telescope or unit, if there is any."""
         timed = [span for span, fit in model.items() if fit.layout.regressors.knots]
         series, stepped = self.each(timed, lambda span: Series.of(windows[span], model[span])), {}
         for spans in grouped(series, lambda span: telescope_of(model[span])).values():
@@ -127,7 +142,7 @@ class _Sample:
     def sums(self, model: Fits) -> Totals:
         def of_span(span: int) -> Statistics:
             sample = self._run.samples[span]
-            total = sample_statistics(adapting.lenient_in_time(model[span], sample), sample)
+            total = sample_statistics(adapting.accepting_every_epoch(model[span], sample), sample)
             coverage.require_coverage(total.counts, model[span].task.settings.min_stars)
             return total
 
@@ -142,23 +157,25 @@ class _Sample:
         sampled = [n for n, fit in after.items() if 2 * len(run.samples[n]) < fit.task.windows]
         return after, all(has_settled(model[n], after[n], sums[n], _OF_A_SAMPLE) for n in sampled)
 
-    def extended(self, model: Fits) -> None:
-        """Steps are looked for once all windows have been fitted."""
+    def with_time_steps(self, model: Fits) -> None:
+        """Steps in time are looked for once all windows have been fitted."""
 
 
 @attrs.define
 class _AllWindows:
     """Every window. Some sources are held out until the end.
 
-    A span's windows are read again only while its model moves too far for its sums to hold.
+    A span's windows are read again while its model moves too far for its sums to hold, and after
+    a step in time. If the iterations run out, a span fails only if its last update was large.
     """
 
     _run: Fitting
     _gathered: dict[int, Gathered] = attrs.field(factory=dict)
     _settled: list[int] = attrs.field(factory=list)  # the spans whose sums still hold
-    _far: list[int] = attrs.field(factory=list)  # those whose last step was too large to trust
+    _far: list[int] = attrs.field(factory=list)  # those whose last update was too large
 
     def screened(self, model: Fits) -> Fits:
+        """The sample sets the screens, which the pass then applies to every window."""
         run = self._run
         model = run.each(model, lambda n: adapting.with_source_errors(model[n], run.samples[n]))
         # A strip's CCDs are read alike, so together they show their read noise.
@@ -181,26 +198,29 @@ class _AllWindows:
         run, totals = self._run, {span: each.total for span, each in self._gathered.items()}
         again = [span for span in model if span not in totals]
         run.meter.begin_round(len(model), sum(len(run.samples[span]) for span in again))
-        lenient = run.each(again, lambda n: adapting.lenient_in_time(model[n], run.samples[n]))
+        lenient = run.each(
+            again, lambda n: adapting.accepting_every_epoch(model[n], run.samples[n])
+        )
         self._gathered |= run.accumulation.run(lenient)
         return dict(sorted((totals | run.each(lenient, of_span)).items()))
 
     def solved(self, model: Fits, sums: Totals) -> tuple[Fits, bool]:
         run, windows = self._run, {span: model[span].task.windows for span in sums}
+        # Many more windows than the first profile had may show finer detail: a wider band limit.
         rich = [n for n in sums if windows[n] > 2 * max(len(run.samples[n]), BAND_WINDOWS)]
         banded = run.each(rich, lambda span: with_best_band(model[span], sums[span], rounds=3))
         after, self._far, self._settled = run.solved(model | banded, sums), [], []
         for span, fit in after.items():
             gathered = self._gathered[span]
-            step = gathered.fit, fit, gathered.total
-            if not windows[span] or has_settled(*step, gathered.division.in_matrix):
+            update = gathered.fit, fit, gathered.total
+            if not windows[span] or has_settled(*update, gathered.division.in_matrix):
                 self._settled.append(span)
-            elif movement(*step) > SETTLED:
+            elif movement(*update) > SETTLED:
                 self._far.append(span)
         return after, len(self._settled) == len(after)
 
-    def extended(self, model: Fits) -> Fits | None:
-        """The search takes the most windows that are in memory."""
+    def with_time_steps(self, model: Fits) -> Fits | None:
+        """Look for steps in the largest set of each span's windows that is in memory."""
         windows = {
             span: max(self._run.samples[span], (new.kept or new.held_out).batch, key=len)
             for span, new in self._gathered.items()
@@ -208,8 +228,8 @@ class _AllWindows:
         self._settled = []
         return self._run.with_steps(model, windows)
 
-    def concluded(self, model: Fits) -> dict[int, Finished]:
-        """Validate the model on the held-out sources, then add those and solve with the errors."""
+    def conclude(self, model: Fits) -> dict[int, Finished]:
+        """Validate the model on the held-out sources, then add those and find the uncertainties."""
         run, gathered = self._run, self._gathered
         run.problems |= dict.fromkeys(self._far, _NOT_CONVERGED)
         model = {span: fit for span, fit in model.items() if span not in self._far}

@@ -112,7 +112,7 @@ class Run:
 
     def execute(self) -> CalibrationRecord:
         fitting, inherited = self._fitting, self._inherited
-        finished = fitting.finished(inherited.first_fit, self._request.settings.iterations)
+        finished = fitting.fit_all(inherited.first_fit, self._request.settings.iterations)
         ours = [span for span in finished if span in self._intake.windows]
         totals = (fit.earlier for fit, _ in finished.values())
         information = sum(total.counts.information for total in totals if total)

@@ -1,4 +1,4 @@
-"""Solving kin together, with the priors' scales and band chosen by the evidence."""
+"""Solving like units together, with the priors' scales and band chosen by the evidence."""
 
 from collections.abc import Callable, Sequence
 
@@ -40,11 +40,14 @@ def solved(
     final: bool = False,
     tick: Callable[[], None] = lambda: None,
 ) -> list[UnitFit]:
-    """Kin after a Newton step, and at most so many sweeps of the evidence. Each gets a `tick`."""
+    """Take a Newton step with like units, after at most so many sweeps of the evidence.
+
+    `tick` is called after each sweep. Only a `final` solution is sure to have its errors.
+    """
     members = [fit.member(total) for fit, total in zip(fits, totals, strict=True)]
     components = COMPONENTS if fits[0].layout.regressors.axes else _OF_FEATURES
     priors = Priors(members, fits[0].task.instrument.shape[1:], components)
-    # Until the end, kin need no errors, unless to fix their pixel phases.
+    # Until the end, no errors are needed, unless to fix the pixel phases.
     quick = not final and fits[0].working.use_references and bool(fits[0].layout.regressors.axes)
 
     def chosen(n: int) -> dict[str, float]:
@@ -101,7 +104,7 @@ def _scales_of(fits: Sequence[UnitFit], data: Sequence[DataSet]) -> Scales:
 
 
 def _with_posterior(
-    fit: UnitFit, posterior: Posterior, data: DataSet, total: Statistics, kin: int, final: bool
+    fit: UnitFit, posterior: Posterior, data: DataSet, total: Statistics, units: int, final: bool
 ) -> UnitFit:
     layout, counts, working = fit.layout, total.counts, fit.working
     support = Support.of(working.family)
@@ -112,7 +115,7 @@ def _with_posterior(
     coefficients, law = Learned.of(posterior, data)
     if not np.isfinite(coefficients).all():
         raise CalibrationError("its fit diverged; check the samples for absurd values")
-    coefficients = profile.without_negligible(layout, coefficients, counts.information * kin**0.5)
+    coefficients = profile.without_negligible(layout, coefficients, counts.information * units**0.5)
     family = profile.family_of(layout, coefficients, support, counts.typical_colour)
     effects = attrs.evolve(
         profile.effects_of(layout, coefficients, support, working.effects.group_saturation),

@@ -83,7 +83,7 @@ class _Search:
         hats, knots = setting.timing.hats(time), setting.timing.knots
         if self._locally:
             return hats.T
-        # Of a unit that has kin, these residuals lack the common course and its jumps already.
+        # Beside other units, these residuals lack the common course and its jumps already.
         jumps = [jump for jump in setting.layout.jumps if jump.found or not setting.common]
         order = 0 if setting.common and order == _SMOOTH else order
         at_knots = [np.zeros((0, len(knots))), *map(setting.timing.settling, jumps)]

@@ -120,7 +120,7 @@ class UnitFit:
         own_course: See the function of that name; as the effects' coefficients are laid out.
         setting: That of the last solution, with its telescope's courses.
         signal_uncertainty: See `UnitSignals`; only a final solution has it.
-        typical_chi2: Of the pilot's sample, over that of noise alone.
+        typical_chi2: The median chi-square of the sample, over that of noise alone.
         anchor: That of the bank's sums, if they have one.
         read_noise: In electrons, if its strip's windows showed another than they state.
         validation: What held-out stars have shown, in this run and in earlier ones.

@@ -58,7 +58,7 @@ def telescope_of(fit: UnitFit) -> Hashable:
 
 
 def planned(fits: Sequence[UnitFit], samples: Sequence[WindowBatch]) -> list[UnitFit]:
-    """Kin, in layouts that hold these samples, the steps that were found and the bank's sums.
+    """Give like units layouts that hold their samples, their steps and the bank's sums.
 
     The first one's shapes stay, if it has smooth ones already.
     """
@@ -141,7 +141,7 @@ def _axes(
         fitted.flux > fit.task.settings.min_signal_to_noise * fitted.flux_error
     )
     fitted = fitted[stars]
-    # In the kin's gauge, the same star has another flux.
+    # In the gauge that all share, the same star has another flux.
     fitted = attrs.evolve(
         fitted, flux=fitted.flux * (family.typical @ extent.gauge(family.x)[0] / CORE_FLUX)
     )
@@ -154,7 +154,7 @@ def _axes(
 def _groups(
     fits: Sequence[UnitFit], samples: Sequence[WindowBatch]
 ) -> list[tuple[tuple[str, ...], list[tuple[str, ...]]]]:
-    """Each one's keys and groups. Where they may, kin take the same group for their first."""
+    """Each one's keys and groups. Where they may, all take the same group for their first."""
     olds = [fit.layout.regressors if fit.layout.regressors.axes else None for fit in fits]
     found = [
         planning.unit_groups(old, fit.task.rows.keys, fit.task.labels, sample.keys)
@@ -167,9 +167,9 @@ def _groups(
     ]
 
 
-def _knots(fit: UnitFit, kin: Sequence[UnitFit]) -> tuple[list[int], list[Jump]]:
+def _knots(fit: UnitFit, alike: Sequence[UnitFit]) -> tuple[list[int], list[Jump]]:
     task = fit.task
-    telescope = [other.task for other in kin if telescope_of(other) == telescope_of(fit)]
+    telescope = [other.task for other in alike if telescope_of(other) == telescope_of(fit)]
     if len(telescope) < MIN_UNITS or not task.days:
         telescope = [task]
     jumps = [

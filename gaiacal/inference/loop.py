@@ -17,9 +17,12 @@ class Data(Protocol[Model, Sums]):
         """Add up the normal equations of the windows that pass the screens."""
 
     def solved(self, model: Model, sums: Sums) -> tuple[Model, bool]:
-        """Take a Newton step, with priors that the evidence chooses; and say if it was small."""
+        """Update the model from the sums, with priors that the evidence chooses.
 
-    def extended(self, model: Model) -> Model | None:
+        Also returns whether it has settled, which it has if the update was small.
+        """
+
+    def with_time_steps(self, model: Model) -> Model | None:
         """Give the model any steps in time that its residuals call for. None if there are none."""
 
 
@@ -33,7 +36,7 @@ def fit(model: Model, stages: Iterable[Data[Model, Sums]], iterations: int) -> M
             model = data.screened(model)
             model, settled = data.solved(model, data.sums(model))
             if settled:
-                if not left or (extended := data.extended(model)) is None:
+                if not left or (stepped := data.with_time_steps(model)) is None:
                     break
-                model = extended
+                model = stepped
     return model

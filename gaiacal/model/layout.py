@@ -72,7 +72,7 @@ class Layout:
         smooth: [shape, x], likewise.
         slope: Minus that of a typical profile, as amounts of the fine shapes.
         depths: For each regressor, how many of its shapes it scales.
-        has_stored_sums: Whether its unit or any kin adds to those of an earlier run.
+        has_stored_sums: Whether any unit of its group adds to the sums of an earlier run.
     """
 
     regressors: RegressorLayout

@@ -1,7 +1,7 @@
 """Choosing the unknowns from the windows: the variables' ranges, the groups and the shapes.
 
-Units with like profiles are kin. They get the same shapes and coordinates, so that a coefficient
-means the same in each and can be shared.
+Units with like profiles form a group. They get the same shapes and coordinates, so that a
+coefficient means the same in each and can be shared.
 """
 
 from collections.abc import Mapping, Sequence
@@ -47,7 +47,7 @@ _REACH = 0.15  # of the range: how far beyond those tails a value may still wide
 _MARGIN = 0.005  # of the range, for the windows that are not in the sample
 _FLUX_RANGE = 15.0  # flux errors: a narrower range of brightness is mostly noise
 _SAME_FLUX = 0.1  # as a share
-_OWN_RANGE = 0.25  # of the kin's range: a unit that covers less keeps its own
+_OWN_RANGE = 0.25  # of the range of all like units: a unit that covers less keeps its own
 _AGEING_DAYS = 90.0  # in less, a detector is taken not to age
 _ALIKE_WIDTH, _ALIKE_CENTRE = 2.1, 1.0  # a ratio, and pixels
 _UNSEEN = 0.5  # the chi-square that a fine shape's prior must reach, or it is left out
@@ -59,7 +59,7 @@ _AT_KNOT = ((14, 7, 2, 1, 5), (16, 14, 6, 2, 4))
 
 
 def alike(first: Extent, second: Extent) -> bool:
-    """Whether units can be kin."""
+    """Whether two units' profiles are so alike that they can share their unknowns."""
     return (
         first.referenced == second.referenced
         and (first.referenced or first.taper_radius == second.taper_radius)
@@ -69,7 +69,7 @@ def alike(first: Extent, second: Extent) -> bool:
 
 
 class SharedShapes(NamedTuple):
-    """The fields of a `Layout` that kin have in common."""
+    """The fields of a `Layout` that like units have in common."""
 
     fine: FineShapes
     smooth: Array
@@ -163,7 +163,7 @@ def unit_axes(
 
 
 def common_axes(each: Sequence[Sequence[Axis]]) -> list[list[Axis]]:
-    """Kin's axes, widened to one range for each variable."""
+    """The axes of like units, widened to one range for each variable."""
     common = {}
     for name, axes in grouped(chain.from_iterable(each), lambda axis: axis.name).items():
         typical = float(np.median([axis.typical for axis in axes]))

@@ -71,7 +71,7 @@ def common_band(bands: Sequence[Band]) -> Band:
 
 
 class Priors:
-    """Those of some kin, whose sums stay the same while the solution improves."""
+    """The priors of a group of like units, whose sums stay the same while a solution improves."""
 
     def __init__(
         self,

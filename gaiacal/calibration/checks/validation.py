@@ -116,7 +116,7 @@ class HeldOutStars(NamedTuple):
         return {**self.others, **self.axes}
 
     def validation(self, instrument: FocalPlane, common: Mapping[str, Trend]) -> Validation:
-        """`common` are the clear trends of its kin together."""
+        """What these stars show. `common` are the clear trends of all like units together."""
         trends = trends_among([self])
         trends |= {
             name: trend

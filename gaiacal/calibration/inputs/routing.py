@@ -16,7 +16,7 @@ from gaiacal.windows.batch import WindowBatch
 from gaiacal.windows.digest import TimeRange, block_keys
 from gaiacal.windows.flags import FAILED, Flag
 
-# The pilot's sample is drawn evenly from five ranges of colour and three of window length, and
+# The sample is drawn evenly from five ranges of colour and three of window length, and
 # from one more stratum for windows that a flag may bar, so the rare kinds are in it too.
 # Each group is sampled by itself too, so that none is missed.
 _COLOURS, _LONGER_THAN, _DOUBTFUL_STRATUM = 5, (8, 14), 15

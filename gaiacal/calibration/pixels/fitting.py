@@ -161,7 +161,7 @@ class _Pixels:
         self._tick(self._share * (self._steps == 1))
         return _Model(after, scales), settled
 
-    def extended(self, model: _Model) -> None:
+    def with_time_steps(self, model: _Model) -> None:
         """Steps in time are those of the one-dimensional profile."""
 
 

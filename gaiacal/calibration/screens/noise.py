@@ -1,4 +1,4 @@
-"""Learning what the noise model lacks, from the pilot's sample."""
+"""Learning what the noise model lacks, from a sample of the windows."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
