@@ -90,8 +90,8 @@ def test_stars_that_differ_in_width_put_no_ripples_in_the_profile():
     windows = drawn(gaussians((0.8, 0, widths), (0.2, 0, 2.2 * widths)), places, rng=rng)
     with calibrated(windows, "generic") as bank, warnings.catch_warnings(action="ignore"):
         errors = bank.locate(windows).position - places
-    in_phase = np.nanmean((errors - errors.mean()) * np.exp(2j * np.pi * places))
-    assert 2 * abs(in_phase) < 0.003
+        assert bank.model().signals.sample.band_limit < 1
+    assert np.std(errors) < 0.012
 
 
 def test_cosmic_rays_and_companions_on_one_side():

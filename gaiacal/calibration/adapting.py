@@ -4,6 +4,7 @@ import attrs
 import numpy as np
 
 from gaiacal.arrays import Array, group_rows
+from gaiacal.calibration.checks.residuals import source_numbers
 from gaiacal.calibration.screens import coverage
 from gaiacal.calibration.screens.noise import (
     Wings,
@@ -25,7 +26,7 @@ from gaiacal.windows.reasons import Reason
 
 FIRST_DOUBT = 0.02  # pixels
 _IN_MATRIX = (500, 2000)  # windows of a sample: two for each unknown, within these limits
-_MANY_POOR = 0.3  # as a share of the windows
+_MANY_POOR = 0.3  # as a share of the sources
 
 
 def screened(state: UnitFit, sample: WindowBatch, with_noise: bool = True) -> tuple[UnitFit, Fit]:
@@ -86,18 +87,21 @@ def accepting_every_epoch(state: UnitFit, sample: WindowBatch) -> UnitFit:
     """The state with so much uncertainty that the screens reject no epoch whole.
 
     Over months, a profile may change by much more than one with no course in time allows. Later,
-    where many windows between two knots fit poorly, the profile is at fault and not the stars.
+    where many sources between two knots fit poorly, the profile is at fault and not the stars.
     """
     if not state.setting and not state.earlier and state.layout.regressors.axes[-1].varies:
         widened = np.maximum(state.working.uncertainty, FIRST_DOUBT)
         state = state.with_working(uncertainty=widened, expected_chi2=ExpectedChi2())
     knots, working = state.layout.regressors.knots, state.working
     fitted, errors = fit(sample, working.packed), np.array(working.effects.knot_errors)
+    source = source_numbers(sample.source)
     poor = state.reasons(sample, fitted) == Reason.POOR_FIT
     excess = fitted.position_error**2 * (fitted.chi2 - working.expected_chi2(fitted.flux))
     rows = np.flatnonzero(fitted.located & (sample.time != NO_TIME) & (len(knots) > 2))
     for after, epoch in group_rows(np.searchsorted(knots[1:-1], sample.time[rows])).items():
-        if poor[within := rows[epoch]].sum() > max(_MANY_POOR * len(within), 2):
+        within = rows[epoch]
+        sources = len(set(source[within]))
+        if len(set(source[within][poor[within]])) > max(_MANY_POOR * sources, 2):
             error = np.sqrt(max(np.median(excess[within] * fitted.dof[within]), 0))
             errors[after : after + 2] = errors[after : after + 2].clip(error)
     return state.with_working(effects=attrs.evolve(working.effects, knot_errors=errors))

@@ -2,7 +2,7 @@
 
 A span is one unit in one validity interval, and each window belongs to one. In a round of the loop,
 a window's own flux and position are fitted with its span's present profile, and the screens accept
-or reject it. If it is accepted, it adds to the span's sums. `Gatherer.pull` does those three things,
+or reject it. If it is accepted, it adds to the span's sums. `Gatherer.pull` does all that,
 for the sample here and for all windows in `passes.py`. The sums of like spans are then solved
 together, which gives each a better profile. A window whose source is held out adds nothing until
 the end, when it first tests the model and then joins the last solution.
@@ -99,11 +99,15 @@ class Fitting:
         fits = planned(list(model.values()), [self.samples[span] for span in model])
         return dict(zip(model, fits, strict=True))
 
-    def solved(self, model: Fits, totals: Totals, final: bool = False) -> Fits:
-        """Solve the spans that have sums together or, if that fails, each alone."""
-        # A fit has no `own_course` until it has been solved with its present unknowns and priors.
+    def solved(self, model: Fits, totals: Totals, sweeps: int = _SWEEPS) -> Fits:
+        """Solve the spans that have sums together or, if that fails, each alone.
+
+        With no `sweeps` the priors stay, and the solution is the final one.
+        """
+        # A fit has no `own_course` until it is solved with its present unknowns and priors.
         is_new = any(fit.own_course is None for fit in model.values())
-        sweeps = 0 if final else _SWEEPS + (is_new and len(totals) < _MANY_SPANS)
+        final = not sweeps
+        sweeps += is_new and not final and len(totals) < _MANY_SPANS
 
         def together(spans: Collection[int]) -> list[UnitFit]:
             fits, sums = [model[span] for span in spans], [totals[span] for span in spans]
@@ -119,7 +123,7 @@ class Fitting:
             release_unused()
 
     def with_steps(self, model: Fits, windows: Mapping[int, WindowBatch]) -> Fits | None:
-        """The model with the clearest new step in time of each telescope or unit, if there is any."""
+        """The model with the clearest new step in time of each telescope or unit, if any."""
         timed = [span for span, fit in model.items() if fit.layout.regressors.knots]
         series, stepped = self.each(timed, lambda span: Series.of(windows[span], model[span])), {}
         for spans in grouped(series, lambda span: telescope_of(model[span])).values():
@@ -209,7 +213,8 @@ class _AllWindows:
         # Many more windows than the first profile had may show finer detail: a wider band limit.
         rich = [n for n in sums if windows[n] > 2 * max(len(run.samples[n]), BAND_WINDOWS)]
         banded = run.each(rich, lambda span: with_best_band(model[span], sums[span], rounds=3))
-        after, self._far, self._settled = run.solved(model | banded, sums), [], []
+        sweeps = 1 if 2 * len(self._settled) > len(sums) else _SWEEPS  # most sums are as they were
+        after, self._far, self._settled = run.solved(model | banded, sums, sweeps), [], []
         for span, fit in after.items():
             gathered = self._gathered[span]
             update = gathered.fit, fit, gathered.total
@@ -235,7 +240,7 @@ class _AllWindows:
         model = {span: fit for span, fit in model.items() if span not in self._far}
         model |= self._validated(model)
         totals = run.each(model, lambda span: gathered[span].add_held_out())
-        final = run.solved(model, totals, final=True)
+        final = run.solved(model, totals, sweeps=0)
         final = run.each(final, lambda n: adapting.with_error_bars(final[n], run.samples[n]))
         return {n: (attrs.evolve(fit, earlier=totals[n]), gathered[n]) for n, fit in final.items()}
 

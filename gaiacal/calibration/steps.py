@@ -26,6 +26,7 @@ from gaiacal.windows.flags import Flag
 
 _HARMLESS = int(Flag.POOR_FIT | Flag.MASKED_SAMPLES)
 _BINS, _PER_BIN = 240, 8
+_SETTLING = 40  # windows on either side of a jump: fewer cannot show a further step
 _SMOOTH, _SUPPLE = 2, 7  # polynomial orders: beside a step; and one that a step must beat
 _CLEAR = 50.0  # the chi-square that a step must explain, given all the times that are tried
 _CLEAR_SIGMAS = 8.0  # by which the chi-square of many units must exceed that of noise
@@ -74,6 +75,10 @@ class _Search:
         self._smooth = self._functions(self._times)
         self.gains = self._binned.gains_of_steps(self._smooth)
         self.gains[np.minimum(counts.cumsum() - counts, counts[::-1].cumsum()[::-1]) < _PER_BIN] = 0
+        if not locally:  # what follows a listed event for a short while is part of its settling
+            ends = np.searchsorted(series.time, [jump.end for jump in series.setting.layout.jumps])
+            apart = np.subtract.outer(counts.cumsum() - counts, ends)
+            self.gains[(np.abs(apart) < _SETTLING).any(axis=1)] = 0
         self.channels = int(self._binned.weights.any(axis=1).sum())
 
     def _functions(self, time: Array, order: int = _SMOOTH) -> Array:
@@ -83,10 +88,9 @@ class _Search:
         hats, knots = setting.timing.hats(time), setting.timing.knots
         if self._locally:
             return hats.T
-        # Beside other units, these residuals lack the common course and its jumps already.
-        jumps = [jump for jump in setting.layout.jumps if jump.found or not setting.common]
+        # Beside other units, these residuals lack the common course already.
         order = 0 if setting.common and order == _SMOOTH else order
-        at_knots = [np.zeros((0, len(knots))), *map(setting.timing.settling, jumps)]
+        at_knots = [np.zeros((0, len(knots))), *map(setting.timing.settling, setting.layout.jumps)]
         if setting.common and len(setting.courses):
             at_knots.append(setting.courses @ setting.common.hats(knots))
         t = np.interp(time, self._series.time[[0, -1]], (-1, 1))

@@ -74,7 +74,8 @@ def sweep(
         prior, strongest = priors[key], reach.max(initial=0)
         if strongest and (key in scales or not prior.after or prior.after & known):
             tried[key] = max(scales.get(key, 0.0), (_PROBE / strongest) ** 0.5)
-            probed = (reach[:_PROBED] > _PROBE_DEPTH * strongest).sum()
+            # Loadings that reach equally far are tried together, as a `mixing` needs.
+            probed = (reach >= max(reach[:_PROBED][-1], _PROBE_DEPTH * strongest)).sum()
             counts[key] = int(max(probed, (reach * tried[key] ** 2 > limit).sum()))
     curves: dict[str, dict[Key, _Curve]] = defaultdict(dict)
 

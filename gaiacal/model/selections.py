@@ -198,6 +198,8 @@ class Features(Selection):
 def _from_the_typical(setting: Setting) -> Array:
     """The regressors, less their value where the variables are typical. Base products hold only
     a shift, which so stays put while later runs widen a range: see `Timing` for why it must.
+
+    Nor can they then stand in for the features, by being constant where most stars are.
     """
     layout, functions = setting.layout, setting.identity
     nodes = chebpts1(ORDERS)
@@ -220,9 +222,7 @@ class Variables(Selection):
             places = tuple(p for p, order in zip(product[::2], product[1::2], strict=True) if order)
             if (layout.names[places[0]] in (*BUILT_IN, AGE.name)) == self.built_in:
                 members.setdefault((places, only_shifts(product)), []).append(row)
-        functions = (
-            _from_the_typical(setting) if members and not self.built_in else setting.identity
-        )
+        functions = _from_the_typical(setting) if members else setting.identity
         for (places, high), rows in members.items():
             axes = [layout.axes[place - FIRST_AXIS] for place in places if place >= FIRST_AXIS]
             causes = frozenset(axis.name for axis in axes)
