@@ -52,11 +52,13 @@ class Learned(NamedTuple):
     """What a solution gives the components that build on it."""
 
     coefficients: Array
-    law: Array | None = None  # their part that all units have alike, as from traps
+    law: Array | None = (
+        None  # what the detector adds: the part that all units share, at its density
+    )
 
     @classmethod
     def of(cls, posterior: Posterior, data: DataSet) -> "Learned":
-        names = {each.prior.name for each in data.factors if each.prior.lends}
+        names = {each.prior.name for each in data.factors if each.prior.lends or each.prior.borrows}
         return cls(posterior.coefficients, posterior.part(names))
 
 
