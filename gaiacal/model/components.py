@@ -96,7 +96,7 @@ COMPONENTS = (
     Term("origin", _SLOPE, Features([0]), _OPTICS, 0.05, 2.0, field_order=5),
     Term("chromaticity", _SLOPE, Features([1]), _OPTICS, 5e-3, 1.5, field_order=4),
     Term("chromaticity 2–7", _SLOPE, Features(range(2, 8)), _OPTICS, 1e-3, 1.5, field_order=3),
-    Term("skew", _SLOPE, _ACROSS, _OPTICS, 4e-4, 2.5, 0.3, 2),
+    Term("skew", _SLOPE, _ACROSS, _OPTICS),
     Term("mounting", _SLOPE, Features([0]), (Scope.CCD,), 2e-4),
     # What diffraction makes likely, where the optics are known.
     Term("optics", (Shapes.DIFFRACTION,), Features(range(8)), _OPTICS, 0.3, 2.0, 0.003, 4),
