@@ -13,12 +13,13 @@ import pandas as pd
 import pyarrow as pa
 
 from gaiacal.arrays import Array
+from gaiacal.bank.refit import SECOND_COLUMNS, refit
+from gaiacal.bank.stamp_refit import refit_stamps
 from gaiacal.bank.stamps import ACROSS_COLUMNS, StampWindows
 from gaiacal.errors import MissingTemplateError
 from gaiacal.kernels.line.fit import RESULT_COLUMNS, Fit, fit
 from gaiacal.kernels.line.packing import PackedProfiles
 from gaiacal.kernels.line.prediction import expected_samples
-from gaiacal.kernels.line.refit import SECOND_COLUMNS, refit
 from gaiacal.kernels.stamp.images import FLUX, OFFSET, POSITION
 from gaiacal.kernels.stamp.packing import PackedStamp
 from gaiacal.storage.snapshot import Snapshot
@@ -140,7 +141,7 @@ class Locator:
             fitted = fit(batch, *profiles, result[rows])
             if options.refit:
                 colours = reader.second_colours(part, batch.colour)
-                refit(batch, colours, *profiles, fitted, second[:, rows])
+                second[:, rows] = refit(batch, colours, *profiles, fitted)
             if found and (chosen := self._stamp_windows(batch, found, interval)):
                 places, windows = chosen
                 pairs = (colours[places], second[:, start + places]) if options.refit else None
@@ -234,7 +235,6 @@ def _from_pixels(
     located = windows.located(summed)
     if pairs is None:
         return windows.results(located, summed)
-    from gaiacal.bank.stamp_refit import refit_stamps  # which takes long to load
 
     colours, second = pairs
     parted = refit_stamps(windows, located, summed, colours)

@@ -12,9 +12,9 @@ import pandas as pd
 from gaiacal.atomic import PathLike, refuse_to_overwrite
 from gaiacal.bank.bank import BankLike, TemplateBank, opened
 from gaiacal.bank.locator import DIAGNOSED, SKY_COLUMNS, LocateOptions
+from gaiacal.bank.refit import SECOND_COLUMNS
 from gaiacal.bank.stamps import ACROSS_COLUMNS
 from gaiacal.kernels.line.fit import RESULT_COLUMNS
-from gaiacal.kernels.line.refit import SECOND_COLUMNS
 from gaiacal.tables.catalogs import CatalogLike
 from gaiacal.tables.columns.table import Columns
 from gaiacal.tables.formats.endings import format_of

@@ -9,26 +9,22 @@ import numpy as np
 from scipy import ndimage
 
 from gaiacal.arrays import Array, in_parts
+from gaiacal.bank.pairs import Samples, fit_pairs
 from gaiacal.bank.stamps import PARTED, Located, StampWindows
 from gaiacal.kernels.line.fit import Fit
-from gaiacal.kernels.stamp.fit import FIXED, LEAST_VARIANCE, StampFit, first_guess
-from gaiacal.kernels.stamp.images import BACKGROUND, FLUX, OFFSET, POSITION
+from gaiacal.kernels.stamp.fit import StampFit, first_guess
+from gaiacal.kernels.stamp.images import BACKGROUND, FLUX
 from gaiacal.windows.flags import Flag
 from gaiacal.windows.stamps import Stamps
 
 _MOST_REPAIRED, _A_HIT = 24, 2  # pixels; and across scan
 _OUTLIER, _BESIDE = 6.0, 3.0  # σ: a hit, and the pixels that touch one
 _ROUNDS, _SPIKE = 8, 4.0
-_IN_THE_WINGS, _MOST_MISFIT = (
-    4.0,
-    0.2,
-)  # a misfit's share of the height: over the core's, and at most
+_IN_THE_WINGS = 4.0  # a misfit's share of the height there, over that in the core
+_MOST_MISFIT = 0.2  # as a share of the height
 _PAIR_COST, _PIXEL_COST = 30.0, 20.0  # what each must gain in chi-square
 _CLOSEST, _CLEAR = 0.6, 4.0  # pixels between two stars; and the fainter's flux over its error
-_ITERATIONS, _LONGEST_STEP, _MOST_FADING = 20, 0.5, 0.7  # of a step: in pixels, and as a share
 # A pair's unknowns are the first star's, and then the second's but for the background.
-_STARS = np.array([[POSITION, OFFSET, FLUX, BACKGROUND], [4, 5, 6, BACKGROUND]])
-_PLACES, _FLUXES = _STARS[:, [POSITION, OFFSET]].ravel(), _STARS[:, FLUX]
 _AT_ONCE = 4096
 _AROUND = np.ones((1, 3, 3), bool)
 
@@ -44,10 +40,8 @@ def refit_stamps(
     for rows in in_parts(tried, _AT_ONCE):
         part, single = windows.take(rows), found.take(rows)
         single.fit.stars[~single.fit.located] = first_guess(part.stamps)[~single.fit.located]
-        (repair, hit), (pair, second) = (
-            _repaired(part, single),
-            _parted(part, single, second_colour[rows]),
-        )
+        repair, hit = _repaired(part, single)
+        pair, second = _parted(part, single, second_colour[rows])
         masked, expected = hit.sum(axis=(1, 2)), part.expected_chi2(single.fit.stars[:, FLUX])
         of_single, of_repair, of_pair = (
             each.fit.chi2 * each.fit.dof / expected for each in (single, repair, pair)
@@ -70,13 +64,15 @@ def refit_stamps(
     return seconds
 
 
-def _residuals(windows: StampWindows, light: Array, sky: Array) -> tuple[Array, Array]:
-    """And their weights; both are zero where a pixel is masked."""
-    stamps, sky = windows.stamps, sky[:, None, None]
-    variance = light.clip(0) + sky.clip(0) + stamps.read_variance[:, None, None]
-    left = stamps.pixels - sky - light
-    known = np.isfinite(left)
-    return np.where(known, left, 0), np.where(known, 1 / np.maximum(variance, LEAST_VARIANCE), 0)
+def _samples(stamps: Stamps) -> Samples:
+    pixels = stamps.pixels.reshape(len(stamps), -1)
+    return Samples(pixels, stamps.read_variance, np.isnan(stamps.background))
+
+
+def _residuals(windows: StampWindows, light: Array, sky: Array) -> list[Array]:
+    """What the light and the sky leave of each pixel, and the weights; zero where it is masked."""
+    found = _samples(windows.stamps).residuals(light.reshape(len(light), -1), sky, slice(None))
+    return [each.reshape(light.shape) for each in found]
 
 
 def _light(windows: StampWindows, stars: Array) -> Array:
@@ -139,57 +135,22 @@ def _parted(windows: StampWindows, single: Located, colour: Array) -> tuple[Loca
     spare = ndimage.uniform_filter(left, (1, 2, 2), mode="constant") + left / 4
     row, column = np.unravel_index(spare.reshape(len(left), -1).argmax(axis=1), left.shape[1:])
     flux = np.clip(4 * left.max(axis=(1, 2)), 0.01 * first[:, FLUX], 0.7 * first[:, FLUX])
-    values = np.column_stack([first, row, column * stamps.binning, flux])
-    other = attrs.evolve(windows, batch=attrs.evolve(windows.batch, colour=colour))
-    for _ in range(_ITERATIONS):
-        step, covariance, chi2 = _scoring_step((windows, other), values)
-        reach = np.abs(step[:, _PLACES]).max(axis=1) / _LONGEST_STEP
-        fading = (-step[:, _FLUXES] / values[:, _FLUXES]).max(axis=1) / _MOST_FADING
-        values += step / np.maximum(reach, fading).clip(1)[:, None]
-    errors = np.sqrt(np.abs(covariance.diagonal(axis1=1, axis2=2)))
-    errors *= np.sqrt(windows.expected_chi2(values[:, _FLUXES].max(axis=1)))[:, None]
-    places, dof = values[:, _PLACES].reshape(-1, 2, 2), single.fit.dof - 3
+    second = np.column_stack([row, column * stamps.binning, flux, first[:, BACKGROUND]])
+    both = windows, attrs.evolve(windows, batch=attrs.evolve(windows.batch, colour=colour))
+
+    def draw(rows: Array, star: int, values: Array) -> Array:
+        images = both[star].take(rows).images(values)
+        return np.reshape([images.by_position, images.by_offset, images.values], (3, len(rows), -1))
+
+    pair = fit_pairs(draw, _samples(stamps), np.arange(len(stamps)), first, second)
+    errors = pair.errors * np.sqrt(windows.expected_chi2(pair.stars[:, 0, FLUX]))[:, None, None]
+    places, dof = pair.stars[..., :FLUX], single.fit.dof - 3
     ends = np.multiply(left.shape[1:], np.outer(stamps.binning, [0, 1]).clip(1))[:, None] - 0.5
     clear = ((places > -0.5) & (places < ends)).all(axis=(1, 2)) & (dof > 0)
     clear &= np.linalg.norm(places[:, 0] - places[:, 1], axis=1) > _CLOSEST
-    clear &= (values > _CLEAR * errors)[:, _FLUXES].all(axis=1) & (np.abs(step) <= errors).all(
-        axis=1
-    )
-    each, fainter = np.arange(len(values))[:, None], values[:, _FLUXES].argmin(axis=1)
-    ours, theirs = _STARS[1 - fainter], _STARS[fainter]
-    fit = StampFit(
-        values[each, ours],
-        covariance[each[..., None], ours[..., None], ours[:, None]],
-        chi2 / dof.clip(1),
-        dof,
-        np.where(clear, 0, Flag.NOT_CONVERGED).astype(np.int32),
-    )
-    second, errors = values[each, theirs].T, errors[each, theirs].T
-    place = (
-        windows.batch.window_start + second[POSITION],
-        np.sqrt(errors[POSITION] ** 2 + single.doubt),
-    )
-    return Located(fit, single.doubt), np.column_stack([*place, second[FLUX], errors[FLUX]])
-
-
-def _scoring_step(both: tuple[StampWindows, ...], values: Array) -> tuple[Array, Array, Array]:
-    """For a pair's unknowns, each star in its own colour: the step, covariance and chi-square."""
-    shape, diagonal = both[0].stamps.pixels.shape, np.eye(values.shape[1], dtype=bool)
-    design, light = np.ones((len(diagonal), *shape)), np.zeros(shape)
-    for windows, unknowns in zip(both, _STARS, strict=True):
-        images, flux = windows.images(values[:, unknowns]), values[:, unknowns[FLUX], None, None]
-        design[unknowns[:BACKGROUND]] = (
-            flux * images.by_position,
-            flux * images.by_offset,
-            images.values,
-        )
-        light += flux * images.values
-    left, weights = _residuals(both[0], light, values[:, BACKGROUND])
-    design = (
-        np.nan_to_num(design * np.sqrt(weights)).reshape(len(diagonal), shape[0], -1).swapaxes(0, 1)
-    )
-    normal, pulls = design @ design.mT, (left * np.sqrt(weights)).reshape(shape[0], -1, 1)
-    normal[:, diagonal] = normal[:, diagonal] * (1 + 1e-9) + 1 / FIXED
-    normal[~np.isnan(both[0].stamps.background), BACKGROUND, BACKGROUND] = FIXED
-    covariance = np.linalg.inv(normal)
-    return (covariance @ design @ pulls)[..., 0], covariance, np.square(pulls).sum(axis=(1, 2))
+    clear &= (pair.stars > _CLEAR * errors)[..., FLUX].all(axis=1) & np.isfinite(pair.chi2)
+    flag = np.where(clear, 0, Flag.NOT_CONVERGED).astype(np.int32)
+    fit = StampFit(pair.stars[:, 0], pair.covariance[:, 0], pair.chi2 / dof.clip(1), dof, flag)
+    (position, _, flux, _), (error, _, flux_error, _) = pair.stars[:, 1].T, errors[:, 1].T
+    place = windows.batch.window_start + position, np.sqrt(error**2 + single.doubt)
+    return Located(fit, single.doubt), np.column_stack([*place, flux, flux_error])

@@ -42,15 +42,14 @@ class Residuals(NamedTuple):
     ) -> Self:
         """The first three are as for `fit`."""
         fitted, shapes = fit_with_shapes(batch, packed, profile)
-        floor, slope, factor, scatter = (
-            packed.headers[name].astype(float)[profile]
-            for name in ("chi2_floor", "chi2_slope", "noise_factor", "scatter_variance")
+        factor, scatter = (
+            packed.headers[name][profile] for name in ("noise_factor", "scatter_variance")
         )
         node = (batch.colour + 1) * ((COLOUR_NODES - 1) / 2)
         below = np.minimum(node.astype(int), COLOUR_NODES - 2)
         lower, upper = (packed.headers["uncertainty"][profile, below + n] for n in (0, 1))
         of_colour = (lower + (node - below) * (upper - lower)) ** 2
-        expected, whole = floor + slope * fitted.flux, fitted.position_error**2
+        expected, whole = packed.expected_chi2(profile, fitted.flux), fitted.position_error**2
         noise = np.maximum(whole - of_colour - fitted.doubt - scatter, _LEAST_NOISE * whole)
         noise *= expected / factor
         return cls(

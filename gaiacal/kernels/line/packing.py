@@ -230,6 +230,12 @@ class PackedProfiles:
         packed.headers["scatter_variance"] += signals.unmodelled**2
         return packed
 
+    def expected_chi2(self, profile: Array | int, flux: Array) -> Array:
+        """The reduced chi-square of a good fit, for stars with these profiles and fluxes."""
+        return np.asarray(
+            self.headers["chi2_floor"][profile] + self.headers["chi2_slope"][profile] * flux
+        )
+
     @property
     def arrays(self) -> tuple[Array, Array, Array]:
         """As the kernels take them."""

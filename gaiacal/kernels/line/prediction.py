@@ -5,14 +5,15 @@ from typing import Any
 import numpy as np
 
 from gaiacal.arrays import Array, aligned_zeros
-from gaiacal.jit import kernel
+from gaiacal.jit import kernel, step
 from gaiacal.kernels.line import lanes as at
-from gaiacal.kernels.line import two_stars as two
 from gaiacal.kernels.line.conditions import place_window
 from gaiacal.kernels.line.fit import kernel_windows
-from gaiacal.kernels.line.packing import ACTIVE, PackedProfiles
+from gaiacal.kernels.line.packing import ACTIVE, POWERS, PackedProfiles
+from gaiacal.kernels.line.quintics import combine_shapes
 from gaiacal.kernels.line.scoring import apply_effects
 from gaiacal.kernels.simd import LANES
+from gaiacal.profiles.family import NODES_PER_PIXEL
 from gaiacal.windows.batch import WindowBatch
 
 _SHIFT, _DOUBT = (at.CONDITIONS + column * at.ROW for column in (at.AMOUNTS, at.DOUBT))
@@ -47,13 +48,28 @@ def unit_samples(
     return results
 
 
+@step
+def _draw(header: Any, shapes: Array, place: float, lane: int, scratch: Any, out: Array) -> None:
+    """Fill [value or derivative, sample] for the star in that lane. Its wings fall as 1/x²."""
+    node = int(np.rint(-place * NODES_PER_PIXEL))
+    pixel, phase = divmod(node - header.first_node, NODES_PER_PIXEL)
+    first, features, quintics = header.first_node + phase, scratch.features[lane:], scratch.quintics
+    combine_shapes(header, header.shapes, shapes, first, header.pixels, features, quintics, LANES)
+    last, t = (header.last_node - first) // NODES_PER_PIXEL, -place - node / NODES_PER_PIXEL
+    for k in range(out.shape[1]):
+        inside, value, slope = max(0, min(pixel + k, last)), 0.0, 0.0
+        for power in range(POWERS - 1, -1, -1):
+            slope = slope * t + value
+            value = value * t + quintics[np.uint64(inside * POWERS + power)]
+        if inside != pixel + k:
+            value = max(value, 0.0) * ((inside - pixel - place) / (k - place)) ** 2
+            slope = -2 * value / (k - place)
+        out[0, k], out[1, k] = value, -slope
+
+
 @kernel
 def _predict(windows: Any, stars: Array, packed: Any, scratch: Any, results: Any) -> None:
-    window, owner, page = (
-        two.new_window(len(windows.samples)),
-        np.zeros(LANES, np.int32),
-        scratch.lanes,
-    )
+    owner, page = np.zeros(LANES, np.int32), scratch.lanes
     for first in range(0, stars.shape[1], LANES):
         known = active = 0
         for lane in range(min(LANES, stars.shape[1] - first)):
@@ -77,10 +93,6 @@ def _predict(windows: Any, stars: Array, packed: Any, scratch: Any, results: Any
             if known >> lane & 1:
                 row, header = first + lane, packed[0][owner[lane]]
                 place = stars[0, row] + page[_SHIFT + lane]
-                two.fetch_at(header, packed[1], scratch.features[lane:], place, window)
-                two.evaluate(header, 0, place, window)
-                for k in range(len(window.samples)):
-                    results[0][row, 0, k] = window.columns[0, k]
-                    results[0][row, 1, k] = window.columns[1, k]
+                _draw(header, packed[1], place, lane, scratch, results[0][row])
                 doubt = at.colour_uncertainty(header, page[at.COLOUR + lane]) ** 2
                 results[1][row] = doubt + header.scatter_variance + page[_DOUBT + lane]
