@@ -10,7 +10,7 @@ from drift import BEGINS, day_of, first_alarm
 from gaiacal import CalibrationManager, Monitor, TemplateBank, write_table
 from gaiacal.errors import TableError
 from gaiacal.monitoring import passes
-from gaiacal.monitoring.detection import first_change, threshold
+from gaiacal.monitoring.detection import BinnedMeasures, threshold
 from gaiacal.simulation import Change, Dirt, Simulator
 from gaiacal.storage.schema import MEASURES
 from gaiacal.tables.passes.survey import Reservoir
@@ -141,18 +141,13 @@ def test_the_templates_own_error_raises_no_alarm(tmp_path):
 
 def test_false_alarms_of_the_detector_on_noise():
     rng, sigmas = np.random.default_rng(0), threshold(126 * 8, 1)
-    alarms = sum(
-        first_change(
-            np.arange(200),
-            rng.normal(size=200) + rng.normal(0, 0.3),
-            np.ones(200),
-            0.09,
-            False,
-            sigmas,
+    days, level = np.arange(200), (np.array([1 / 0.09]), np.zeros(1))
+    alarms = 0
+    for _ in range(5 * 126 * 8):
+        noise = rng.normal(size=(1, 200)) + rng.normal(0, 0.3)
+        alarms += any(
+            BinnedMeasures(days, 1, days, np.ones((1, 200)), noise, *level).changes(sigmas)
         )
-        is not None
-        for _ in range(5 * 126 * 8)
-    )
     assert alarms <= 4  # in 1,000 days of the whole focal plane; 10 are allowed
     assert threshold(126 * 8, 1 / 24) > sigmas > threshold(8, 1)
 
@@ -160,14 +155,14 @@ def test_false_alarms_of_the_detector_on_noise():
 def test_data_given_twice_count_once_and_parts_of_a_day_add(path):
     given = days(changed("shift", 30))
     first = Monitor(path).check([*given[:-1], given[-1][:5000]])
-    Monitor(path).check(given[-1][5000:])
+    whole = Monitor(path).check(given[-1][5000:])
     series = Monitor(path).series()
     assert (series.windows == 20_000).all()
     again = Monitor(path).check(pd.concat(given))
-    assert (again.skipped, again.alarms) == ({"given before": 180_000}, first.alarms)
+    assert (again.skipped, again.alarms) == ({"given before": 180_000}, whole.standing)
     assert Monitor(path).series().equals(series)
     later = Monitor(path).check(day_of(changed("shift", 30), 9))
-    assert (later.alarms, later.standing) == ((), first.alarms)
+    assert (later.alarms, [each.time for each in later.standing]) == ((), [first.alarms[0].time])
 
 
 def test_a_second_change_raises_a_second_alarm(path):

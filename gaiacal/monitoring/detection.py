@@ -1,28 +1,26 @@
-"""Sequential detection of steps and ramps: a generalised likelihood ratio test.
+"""Finding all the steps and ramps in a unit's measures, from the whole series at once.
 
-After each period, every recent period is tried as the start of a step and of a ramp. The level
-before it is unknown within the templates' uncertainty, and is fitted along with the change.
-A change is then dated within its period, from all the linear measures together.
+Each measure has a level, known within the templates' uncertainty, and each change has one date for
+all measures. The clearest step, pulse or ramp that the others leave is added, and then every change
+is dated anew beside the rest, or dropped, until nothing is left that passes the threshold.
 """
 
-import math
+from collections.abc import Iterator
 from statistics import NormalDist
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
+import attrs
 import numpy as np
 
 from gaiacal.arrays import Array
-from gaiacal.calibration.checks.changes import RAMP, STEP, changes_at, changes_in_channels
-from gaiacal.jit import kernel
+from gaiacal.calibration.checks.changes import ChangeTests, Tested
 
-_LOOK_BACK = 256  # periods
-LOOK_AHEAD = 10  # periods after the detection that refine it, where they are in already
 _FALSE_ALARMS_A_DAY = 0.001  # aimed at, for the whole instrument
 _TRIALS = 3  # the independent tests that the overlapping ones of one period amount to
-_FINER = 12  # times tried within each part of a period
-_SURE = 12.0  # the chi-square beyond which a time is ruled out
-_BETTER = 6.0  # and by which a ramp must beat a step, the simpler account
-_NEAR = 4  # periods before the best part in which finer times are tried
+_SURE = 12.0  # the chi-square beyond which a date is ruled out
+_BETTER = 6.0  # the chi-square by which a ramp or a pulse must beat a step, the simpler account
+CLEAR = 4.0  # σ from which a measure counts as having moved with a change
+_MOST = 40  # changes in one series
 
 
 def threshold(series: int, period_days: float) -> float:
@@ -31,126 +29,130 @@ def threshold(series: int, period_days: float) -> float:
     return max(5.0, -NormalDist().inv_cdf(chance / 2))
 
 
-class Detection(NamedTuple):
-    began: int  # places in the series
-    settled: int
-    detected: int
+class _Start(NamedTuple):
+    """The bin at which a step or a ramp begins, and the last at which it may."""
+
+    first: int
     ramp: bool
-    size: float  # of the step, or of the ramp in one period
-    sigma: float
+    latest: int = 0
 
 
-@kernel
-def _best_change(data: Any, now: int, latest: int, smallest: float) -> Any:
-    """The likeliest change up to `now` that began by `latest`: (χ² gained, start, ramp, size)."""
-    (starts, series, line, priors), first, end = data, max(now + 1 - _LOOK_BACK, 0), now + 1
-    pulls, precisions = changes_at(
-        starts[first : latest + 1], (starts[:end], 1.0), series[:end], line[:end], priors
-    )
-    best = (0.0, 0, False, 0.0)
-    for start in range(latest, first - 1, -1):
-        for kind in (STEP, RAMP):
-            pull = pulls[kind, start - first]
-            size = pull / precisions[kind, start - first]
-            reached = abs(size) * (starts[now] + 0.5 - starts[start] if kind == RAMP else 1.0)
-            # On a tie, as for a change in the last period, a step is the simpler account.
-            if reached >= smallest and size * pull > best[0] * (1 + 1e-6):
-                best = (size * pull, start, kind == RAMP, size)
-    return best
-
-
-@kernel
-def _scan(data: Any, sigmas: float, smallest: float) -> Any:
-    periods = len(data[0])
-    for now in range(periods):
-        first = _best_change(data, now, now, smallest)
-        if first[0] > sigmas**2:
-            later = _best_change(data, min(now + LOOK_AHEAD, periods - 1), now, smallest)
-            return now, later if later[0] > first[0] else first
-    return -1, (0.0, 0, False, 0.0)
-
-
-def first_change(
-    t: Array,
-    y: Array,
-    variance: Array,
-    level_variance: float,
-    free_slope: bool,
-    sigmas: float,
-    smallest: float = 0.0,
-) -> Detection | None:
-    """The first change that the series would have raised, had it come in period by period.
-
-    `t` counts periods. The undisturbed level is zero within `level_variance`, even if infinite.
-    """
-    if not len(t):
-        return None
-    weights = 1 / variance
-    priors = (1 / max(level_variance, 1e-300), 0.0 if free_slope else 1e18 * float(weights.max()))
-    t = np.asarray(t - t[0], float)
-    data = t, np.column_stack([weights, weights * y]), np.vander(t, 2, True), np.array(priors)
-    now, (gain, start, ramp, size) = _scan(data, float(sigmas), float(smallest))
-    if now < 0:
-        return None
-    after = slice(start + 1, start + 1 + LOOK_AHEAD)
-    partial = False  # a step within a period leaves that period between the two levels
-    if not ramp and len(y[after]):
-        gap = y[start] - np.average(y[after], weights=weights[after])
-        partial = gap * size < 0 and gap**2 > 4 * (variance[start] + 1 / weights[after].sum())
-    return Detection(start, start + int(partial), now, ramp, size, math.sqrt(gain))
-
-
-class Dating(NamedTuple):
-    """Times are in periods since 1970."""
+class Detection(NamedTuple):
+    """One change. Times count periods, and arrays have an entry for each measure."""
 
     ramp: bool
     began: float
-    settled: float
-    sizes: Array  # for each measure: of the step, or of the ramp in one period
-    errors: Array
+    settled: float  # surely after a step
+    detected: float  # when it stood out from the noise
+    sizes: Array  # of the step, or of the ramp in one period
+    sigmas: Array
+    offsets: Array  # that it and the earlier changes have reached before the next one
 
 
-def dated(
-    starts: Array, length: float, parts: Array, level_weights: Array, latest: float
-) -> Dating:
-    """The likeliest step or ramp that began by `latest`.
+@attrs.frozen(eq=False)
+class BinnedMeasures:
+    """Some measures of one unit, in bins of time.
 
     Args:
-        starts: Of each part, rising.
-        length: Of a part, in periods.
-        parts: [part, measure, 2]: the sum of the weights, and the weighted sum of the values.
-        level_weights: For each measure, how well its level before the change is known to be zero.
-        latest: The end of the period that raised the alarm.
+        starts, length: Of the bins, in periods.
+        edges: The bins at which a change is looked for. It is then dated among all bins.
+        weights, values: [measure, bin].
+        level_weights: How well each measure is known to be zero before any change.
+        smallest: The least change of each measure that counts.
     """
-    t, origin, level = starts - starts[0], starts[0], np.ones((len(starts), 1))
 
-    def tried(times: Array, kind: int) -> tuple[Array, Array, Array]:
-        """The chi-square gained, the sizes and their weights, for a change at each time."""
-        found = changes_in_channels(
-            times, (t, length), parts.swapaxes(0, 1), level, level_weights[:, None]
+    starts: Array
+    length: float
+    edges: Array
+    weights: Array
+    values: Array
+    level_weights: Array
+    smallest: Array
+
+    def changes(self, sigmas: float) -> Iterator[Detection]:
+        """Those that pass this threshold, in order of time."""
+        found, seen = list[_Start](), list[list[_Start]]()
+        while found not in seen and len(found) < _MOST and (new := self._clearest(found, sigmas)):
+            seen.append(found)
+            found = [*found, *new]
+            for _ in range(3 * len(found)):
+                found = [*found[1:], *self._dated(found[1:], sigmas)] if found else []
+            found.sort()
+        return self._described(found, sigmas)
+
+    def _design(self, found: list[_Start]) -> Array:
+        """[bin, function]: the level, and each change."""
+        since = [self.starts + self.length / 2 - self.starts[each.first] for each in found]
+        forms = [t.clip(0) if each.ramp else t > 0 for t, each in zip(since, found, strict=True)]
+        return np.column_stack([np.ones(len(self.starts)), *forms])
+
+    def _tests(self, found: list[_Start]) -> ChangeTests:
+        priors = np.pad(self.level_weights[:, None], ((0, 0), (0, len(found))))
+        return ChangeTests(self.weights, self.values, self._design(found), priors)
+
+    def _large(self, tested: Tested, reach: Array | float = 1.0) -> Array:
+        """The gains of those changes that are large enough to count."""
+        return np.where(np.abs(tested.sizes) * reach >= self.smallest[:, None], tested.gains, 0)
+
+    def _gains(self, tests: ChangeTests) -> Array:
+        """[measure, step or ramp, bin]"""
+        ramps = tests.ramps(self.starts, middles := self.starts + self.length / 2)
+        both = self._large(tests.steps()), self._large(ramps, middles[-1] - self.starts)
+        return np.stack(both, axis=1)
+
+    def _clearest(self, found: list[_Start], sigmas: float) -> list[_Start]:
+        """A further step or ramp, or the two steps of a pulse; or nothing."""
+        tests, edges = self._tests(found), self.edges
+        gains = self._gains(tests)[..., edges].max(axis=0)
+        ramp, edge = np.unravel_index(gains.argmax(), gains.shape)
+        best, new = max(gains.max(), sigmas**2), [_Start(edges[edge], bool(ramp))]
+        new *= bool(gains.max() > sigmas**2)
+        for length in 2 ** np.arange(max(len(edges) - 1, 0).bit_length()):
+            pulses = self._large(tests.pulses(edges[:-length], edges[length:])).max(axis=0)
+            if pulses.max() - _BETTER > best:
+                best, first = pulses.max() - _BETTER, pulses.argmax()
+                new = [_Start(edges[first], False), _Start(edges[first + length], False)]
+        return new
+
+    def _dated(self, others: list[_Start], sigmas: float) -> list[_Start]:
+        """The likeliest change beside the others, by the measures that show it; or nothing."""
+        gains = self._gains(self._tests(others))
+        if (clearest := gains.max(axis=(1, 2))).max() <= sigmas**2:
+            return []
+        of_steps, of_ramps = gains[clearest >= min(CLEAR, sigmas) ** 2].sum(axis=0)
+        ramp = bool(of_ramps.max() > of_steps.max() + _BETTER)
+        gain = of_ramps if ramp else of_steps
+        possible = np.flatnonzero(gain > gain.max() - _SURE)
+        # Before a period is over, a step cannot be told from a larger one later in it.
+        choices = (
+            np.intersect1d(possible, self.edges)
+            if np.isin(possible, self.edges).any()
+            else possible
         )
-        pull, precision = (each[:, kind].T for each in found)
-        return (pull**2 / precision).sum(axis=1), pull / precision, precision
+        return [_Start(int(choices[gain[choices].argmax()]), ramp, int(possible[-1]))]
 
-    coarse = t[t < latest - origin]
-    coarse = coarse[:: len(coarse) // 400 + 1]
-    step_gains, ramp_gains = tried(coarse, STEP)[0], tried(coarse, RAMP)[0]
-    reach = max(_NEAR * length, 2 * np.diff(coarse).max(initial=0))
-    near = coarse[step_gains.argmax()] + np.linspace(-reach, reach, 2 * _NEAR * _FINER + 1)
-    times = np.unique(
-        np.concatenate([coarse, near, np.floor(near), np.ceil(near)]).clip(0, latest - origin)
-    )
-    gains, sizes, precisions = tried(times, STEP)
-    if ramp_gains.max() > gains.max() + _BETTER:
-        began = np.floor(coarse[ramp_gains.argmax()] + 0.5)
-        _, sizes, precisions = tried(np.array([began]), RAMP)
-        return Dating(True, origin + began, origin + began, sizes[0], precisions[0] ** -0.5)
-    # Before a period is over, a step cannot be told from a smaller one at the start of its last
-    # part.
-    possible = gains > gains.max() - _SURE
-    whole = np.flatnonzero(possible & (times % 1 == 0))
-    best = whole[gains[whole].argmax()] if len(whole) else gains.argmax()
-    settled = min(times[possible].max() + length / _FINER, times[best] + 1)
-    return Dating(
-        False, origin + times[best], origin + settled, sizes[best], precisions[best] ** -0.5
-    )
+    def _described(self, found: list[_Start], sigmas: float) -> Iterator[Detection]:
+        """A large step within a bin is found as two, at both ends of it, and is given as one."""
+        tests, design, together = self._tests(found), self._design(found), np.zeros(len(found) + 1)
+        for n, (each, following) in enumerate(zip(found, [*found[1:], None], strict=False), 1):
+            if not together.any():
+                first = each
+            together[n] = 1
+            if (
+                following
+                and not (each.ramp or following.ramp)
+                and following.first == each.first + 1
+            ):
+                continue
+            end = max(following.first - 1, each.first) if following else -1
+            both = np.array([together, np.append(0, design[end, 1:])])
+            sizes, offsets = both @ tests.amounts.T
+            errors = np.sqrt(np.vecdot(both @ tests.covariance, both)).T
+            significance = np.abs(sizes) / errors[0]
+            shown = np.cumsum(self.weights[significance.argmax()] * design[:, n] ** 2)
+            seen = np.searchsorted(shown, shown[-1] * min(sigmas / significance.max(), 1) ** 2)
+            began, settled, detected = self.starts[[first.first, each.latest, seen]]
+            settled = began if each.ramp else min(settled + self.length, began + 1)
+            offsets *= np.abs(offsets) > 3 * errors[1]
+            yield Detection(each.ramp, began, settled, detected, sizes, significance, offsets)
+            together[:] = 0

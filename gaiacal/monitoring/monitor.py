@@ -15,7 +15,7 @@ from gaiacal.bank.frames import with_times
 from gaiacal.bank.health.alarms import Alarm, stored_alarms, telescope_events
 from gaiacal.bank.health.verdict import Health
 from gaiacal.errors import TableError
-from gaiacal.instrument.clock import DAY, NO_TIME, SECOND, iso, period_length, time_of
+from gaiacal.instrument.clock import DAY, SECOND, iso, period_length, time_of
 from gaiacal.instrument.focal_plane import UNIT_KEYS
 from gaiacal.monitoring import passes
 from gaiacal.monitoring.detection import threshold
@@ -36,6 +36,7 @@ MAX_PERIODS = 250_000  # units × periods in one run
 # These two are not normal far out in their tails, and small changes in them do no harm.
 _SMALLEST = {"chi2": 0.02, "rejected": 0.01}
 _TELLING = {"reference_position", "colour", CATALOG}
+_GROWN = 1.5  # the factor on a step's cost that makes its alarm new again
 _REMEDIES = {
     "no time": "give a time column (or mjd, obmt_rev or transit_id)",
     "no template": "calibrate those units and times first",
@@ -128,7 +129,10 @@ class Monitor:
             for head in heads
         ]
         survey = inputs.fold("Surveying", partial(passes.survey, meter))
-        blocks = map(span_and_slot, survey.given.keys)
+        blocks, smallest = (
+            list(map(span_and_slot, survey.given.keys)),
+            {**_SMALLEST, **self.smallest},
+        )
         covered = {
             (bank.instrument.units[bank.intervals[n].unit], slot) for n, slot in blocks if n >= 0
         }
@@ -140,23 +144,22 @@ class Monitor:
         sigmas = self.sigma or threshold(
             len(bank.instrument.units) * len(MEASURES), period_ns / DAY
         )
-        first_new = bank.monitor_log.next_alarm_id()
+        before = grouped(stored_alarms(bank), lambda alarm: (alarm.unit, alarm.period_s))
         if measured := windows - survey.tallies.total():
             typical = passes.centres(meter, *survey.reservoir.sample())
             totals = inputs.fold("Measuring", partial(passes.measure, meter, typical))
-            self._store(meter, typical.index.to_numpy(), totals, sigmas)
+            _store(meter, typical.index.to_numpy(), totals)
             series = {index: interval.series for index, interval in enumerate(bank.intervals)}
             ingested.remember_blocks(bank.store, purpose, survey.given.digests(had), series)
-            bank.monitor_log.add_files(_last_times(inputs, survey.given, period_ns))
+        for interval in (bank.intervals[n] for n in {n for n, _ in blocks if n >= 0}):
+            found = MeasurementSeries.load(bank, interval, period_ns).alarms(sigmas, smallest)
+            bank.monitor_log.set_alarms(interval.series, period_ns // SECOND, found)
         unresolved = [alarm for alarm in stored_alarms(bank) if not alarm.resolved]
         raised = tuple(
             alarm
             for alarm in unresolved
-            if alarm.id >= first_new
-            or (
-                alarm.period_s * SECOND == period_ns
-                and (alarm.unit, time_of(alarm.detected) // period_ns) in covered
-            )
+            if _is_news(alarm, before.get((alarm.unit, alarm.period_s), []))
+            or (alarm.unit, time_of(alarm.detected) // period_ns) in covered
         )
         monitored = bank.monitor_log.monitored_units()
         return MonitorRecord(
@@ -173,27 +176,20 @@ class Monitor:
             diagnose_input(heads, meter.reader, bank.diagnosis.facts),
         )
 
-    def _store(
-        self, meter: passes.ResidualMeter, keys: Array, totals: passes.Totals, sigmas: float
-    ) -> None:
-        bank, parts = meter.bank.snapshot, passes.centred(totals)
-        indices, slots = np.array([span_and_slot(key) for key in keys.tolist()]).T
-        for index, rows in group_rows(indices).items():
-            series = MeasurementSeries.load(bank, bank.intervals[index], meter.period_ns)
-            series = series.extended(slots[rows], totals.sums[rows], parts[rows])
-            bank.monitor_log.add_alarms(
-                list(series.new_alarms(sigmas, _SMALLEST | dict(self.smallest)))
-            )
+
+def _store(meter: passes.ResidualMeter, keys: Array, totals: passes.Totals) -> None:
+    bank, parts = meter.bank.snapshot, passes.centred(totals)
+    indices, slots = np.array([span_and_slot(key) for key in keys.tolist()]).T
+    for index, rows in group_rows(indices).items():
+        series = MeasurementSeries.load(bank, bank.intervals[index], meter.period_ns)
+        series.add(slots[rows], totals.sums[rows], parts[rows])
 
 
-def _last_times(inputs: InputTables, given: InputDigests, period_ns: int) -> dict[str, int]:
-    """For each file: the end of its last measured period."""
-    found: dict[str, int] = {}
-    for source, key in given.rows:
-        index, slot = span_and_slot(key)
-        if index >= 0 and (path := str(getattr(inputs.sources[source], "path", ""))):
-            found[path] = max(found.get(path, NO_TIME), (slot + 1) * period_ns)
-    return found
+def _is_news(alarm: Alarm, earlier: list[Alarm]) -> bool:
+    """Whether it is none of the earlier alarms of its unit, or has grown since."""
+    growth = 1 if alarm.pattern == "ramp" else _GROWN
+    costs = [each.cost_uas or 0.0 for each in earlier if each.is_near(alarm.time)]
+    return not costs or (alarm.cost_uas or 0.0) > growth * max(costs)
 
 
 def _repeats(

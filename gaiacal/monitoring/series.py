@@ -8,9 +8,13 @@ import numpy as np
 
 from gaiacal.arrays import Array
 from gaiacal.bank.health import sums
-from gaiacal.instrument.clock import DAY, SECOND, iso, time_of
+from gaiacal.instrument.clock import DAY, SECOND, iso
 from gaiacal.instrument.timeline import Interval
-from gaiacal.monitoring.detection import LOOK_AHEAD, Dating, Detection, dated, first_change
+from gaiacal.monitoring.detection import (
+    CLEAR,
+    BinnedMeasures,
+    Detection,
+)
 from gaiacal.monitoring.passes import shapes_to_ppm
 from gaiacal.profiles.responses import shape_costs
 from gaiacal.storage.rows import Row
@@ -19,8 +23,8 @@ from gaiacal.storage.snapshot import Snapshot
 
 _SELF_LEVELLING = ("chi2", "rejected")  # the calibration does not say what these should be
 _AGAINST_REFERENCES = MEASURES[:3]
-_BEFORE = 20  # periods before a change that give its level, when it is dated
-_PARTS_SHAPE = (sums.PARTS, sums.LINEAR_MEASURES, 2)
+_RECENT = 20  # periods, whose stars stand for those that a change harms
+_SAME_CHANGE = 2  # periods within which a change of chi-square is part of one in another measure
 
 
 @attrs.frozen(eq=False)
@@ -34,6 +38,7 @@ class MeasurementSeries:
     slots: Array  # periods since 1970
     calibrations: Array  # what each was measured against
     sums: Array
+    parts: Array  # [period, part, measure, weight or sum]
 
     @classmethod
     def load(cls, bank: Snapshot, interval: Interval, period_ns: int) -> Self:
@@ -44,78 +49,65 @@ class MeasurementSeries:
             np.array([row[k] for row in found], int) for k in ("id", "calibration")
         )
         slots = starts.astype(np.int64) // period_ns
-        return cls(bank, interval, period_ns, ids, slots, calibrations, sums.unpacked(found))
+        stored = bank.monitor_log.parts(interval.series, period_ns // SECOND)
+        parts = np.zeros((len(ids), sums.PARTS, sums.LINEAR_MEASURES, 2))
+        for part, number in zip(parts, ids.tolist(), strict=True):
+            part.flat = np.frombuffer(stored[number], "<f4") if number in stored else 0  # format 1
+        return cls(bank, interval, period_ns, ids, slots, calibrations, sums.unpacked(found), parts)
 
-    def extended(self, slots: Array, totals: Array, parts: Array) -> Self:
-        """With these periods' sums added, in the bank too."""
-        every, log = np.union1d(self.slots, slots), self.bank.monitor_log
-        old, new = np.searchsorted(every, self.slots), np.searchsorted(every, slots)
-        ids, calibrations = np.zeros((2, len(every)), int)
-        merged = np.zeros((len(every), sums.WIDTH))
-        ids[old], calibrations[old], merged[old] = self.ids, self.calibrations, self.sums
-        calibrations[new] = self.interval.calibration
-        merged[new] += totals
-        parts = parts + [
-            self._parts(number) if number else 0 * parts[0] for number in ids[new].tolist()
-        ]
-        log.remove_measurements(ids[new][ids[new] > 0].tolist())
-        common = self._cells | {"calibration": self.interval.calibration}
-        values, errors = (part.tolist() for part in sums.measures(merged[new]))
-        ids[new] = log.add_measurements(
-            [
-                common
-                | dict(zip(MEASURES, values[n], strict=True))
-                | {f"{name}_error": error for name, error in zip(MEASURES, errors[n], strict=True)}
-                | {
-                    "period_start": iso(slot * self.period_ns),
-                    "windows": total[sums.WINDOWS],
-                    "sums": total.astype("<f8").tobytes(),
-                    "parts": parts[n].astype("<f4").tobytes(),
-                }
-                for n, (slot, total) in enumerate(zip(slots.tolist(), merged[new], strict=True))
-            ]
-        )
-        return attrs.evolve(self, ids=ids, slots=every, calibrations=calibrations, sums=merged)
+    def add(self, slots: Array, totals: Array, parts: Array) -> None:
+        """Add these periods' sums and parts to those that the bank has."""
+        _, old, new = np.intersect1d(self.slots, slots, return_indices=True)
+        totals[new] += self.sums[old]
+        parts[new] += self.parts[old]
+        rows = []
+        for slot, total, part, values, errors in zip(
+            slots.tolist(), totals, parts, *sums.measures(totals), strict=True
+        ):
+            row = self._cells | dict(zip(MEASURES, values, strict=True))
+            row |= {f"{name}_error": error for name, error in zip(MEASURES, errors, strict=True)}
+            row |= {"period_start": iso(slot * self.period_ns), "windows": total[sums.WINDOWS]}
+            row |= {"sums": total.astype("<f8").tobytes(), "parts": part.astype("<f4").tobytes()}
+            rows.append(row | {"calibration": self.interval.calibration})
+        self.bank.monitor_log.remove_measurements(self.ids[old].tolist())
+        self.bank.monitor_log.add_measurements(rows)
 
-    def new_alarms(self, sigmas: float, smallest: Mapping[str, float]) -> Iterator[Row]:
-        """Rows for the changes after each measure's last stored alarm. Thin periods are pooled."""
-        edges = sums.pools(self.sums)
-        if not edges[-1]:
-            return
-        stored = self.bank.monitor_log.alarms(self.interval.series, self.period_ns // SECOND)
-        totals = sums.pooled(self.sums, edges)
-        firsts = self.slots[edges[:-1]]
-        lasts = self.slots[edges[1:] - 1]
+    def alarms(self, sigmas: float, smallest: Mapping[str, float]) -> list[Row]:
+        """A row for each change, and each measure that moved with it. Thin periods are pooled."""
+        if not (edges := sums.pools(self.sums))[-1]:
+            return []
+        linear, others = (list(each.changes(sigmas)) for each in self._binned(edges, smallest))
+        rows = [row for each in linear for row in self._rows(each, 0, self._cost(each.offsets))]
+        for each in others:
+            near = [found for found in linear if abs(found.began - each.began) <= _SAME_CHANGE]
+            if near:  # it takes the better date, and never leads
+                sigma = np.minimum(each.sigmas, 0.99 * near[0].sigmas.max())
+                each = near[0]._replace(sizes=each.sizes, sigmas=sigma)
+            rows += self._rows(each, sums.LINEAR_MEASURES, 0.0)
+        return rows
+
+    def _binned(self, edges: Array, smallest: Mapping[str, float]) -> Iterator[BinnedMeasures]:
+        """The measures that are kept in parts of a period, and then the other two.
+
+        The parts of a pool add up to its value and its weight, which allow for more.
+        """
+        totals, first = sums.pooled(self.sums, edges), edges[:-1] * sums.PARTS
         values, variances, levels = self._measured(totals, self.calibrations[edges[1:] - 1])
-        for column, measure in enumerate(MEASURES):
-            earlier = [
-                time_of(r["detected"]) // self.period_ns for r in stored if r["measure"] == measure
-            ]
-            while True:
-                # After an alarm, what goes on at the new level or rate is no longer news.
-                since = max(earlier) + 1 if earlier else firsts[0]
-                fresh = np.flatnonzero(np.isfinite(values[:, column]) & (firsts >= since))
-                found = first_change(
-                    (firsts + lasts)[fresh] / 2,
-                    values[fresh, column],
-                    variances[fresh, column],
-                    np.inf if earlier else levels[column],
-                    bool(earlier),
-                    sigmas,
-                    smallest.get(measure, 0.0),
-                )
-                if found is None:
-                    break
-                began, detected = int(firsts[fresh[found.began]]), int(lasts[fresh[found.detected]])
-                settled = (
-                    int(lasts[fresh[found.began]]) + 1 if found.settled > found.began else began
-                )
-                known = np.full(len(levels), np.inf) if earlier else levels
-                dating = self._dated(max(since, began - _BEFORE), detected, known)
-                yield self._alarm(
-                    column, found, (began, settled, detected), dating, trust=not earlier
-                )
-                earlier.append(detected)
+        parts = self.parts[: edges[-1]].reshape(-1, sums.LINEAR_MEASURES, 2)
+        weights, summed = np.pad(parts, ((0, 0), (0, len(_SELF_LEVELLING)), (0, 0))).transpose(
+            2, 0, 1
+        )
+        weights[first] += 1e-30  # what has no parts stands at its pool's start
+        pool = np.repeat(range(len(first)), np.diff(edges) * sums.PARTS)
+        of_pool, pooled = np.add.reduceat([weights, summed], first, axis=1)
+        values = np.nan_to_num(summed / weights.clip(1e-300) + (values - pooled / of_pool)[pool])
+        weights = np.nan_to_num(weights / (variances * of_pool)[pool])
+        starts = (self.slots[: edges[-1], None] + np.arange(sums.PARTS) / sums.PARTS).ravel()
+        least = np.array([smallest.get(measure, 0.0) for measure in MEASURES])
+        for kind, length in ((slice(sums.LINEAR_MEASURES), 1 / sums.PARTS), (slice(-2, None), 1)):
+            used = np.union1d(first, np.flatnonzero(weights[:, kind].any(axis=1)))
+            series = weights[used, kind].T, values[used, kind].T, 1 / levels[kind], least[kind]
+            yield BinnedMeasures(starts[used], length, np.searchsorted(used, first), *series)
 
     def _measured(self, totals: Array, calibrations: Array) -> tuple[Array, Array, Array]:
         """Values and variances [pool, measure], and the variance of each measure's level."""
@@ -133,71 +125,25 @@ class MeasurementSeries:
         free = (*_SELF_LEVELLING, *(_AGAINST_REFERENCES if signals.origin == "profile" else ()))
         return values, variances, np.where(np.isin(MEASURES, free) | ~(levels > 0), np.inf, levels)
 
-    def _dated(self, first: int, detected: int, levels: Array) -> Dating | None:
-        """From the periods from `first` on. None if any of those is from bank format 1."""
-        rows = np.flatnonzero(self.slots >= first)
-        rows = rows[: np.searchsorted(self.slots[rows], detected) + 1 + LOOK_AHEAD]
-        parts = np.concatenate([self._parts(number) for number in self.ids[rows].tolist()])
-        if not parts.any():
-            return None
-        starts = (self.slots[rows, None] + np.arange(sums.PARTS) / sums.PARTS).ravel()
-        return dated(
-            starts, 1 / sums.PARTS, parts, 1 / levels[: sums.LINEAR_MEASURES], detected + 1
-        )
-
-    def _alarm(
-        self,
-        column: int,
-        found: Detection,
-        slots: tuple[int, int, int],
-        dating: Dating | None,
-        trust: bool,
-    ) -> Row:
-        """A change in chi-square or in rejections keeps its own date, unless others show it."""
-        ramp, size, times = found.ramp, found.size, tuple(map(float, slots))
-        cost = 0.0
-        if dating is not None:
-            clear = np.abs(dating.sizes) > 3 * dating.errors
-            linear = column < sums.LINEAR_MEASURES
-            if (clear[column] if linear else clear.any()) and (trust or not dating.ramp):
-                ramp, times = dating.ramp, (dating.began, dating.settled, times[2])
-                size = float(dating.sizes[column]) if linear else size
-                ramp = ramp if linear else found.ramp
-            reached = self.slots[-1] + 0.5 - dating.began if dating.ramp else 1.0
-            cost = self._cost(np.where(clear, dating.sizes, 0) * reached)
-        instants = (round(slot * (self.period_ns // SECOND)) * SECOND for slot in times)
-        return self._cells | {
-            "measure": MEASURES[column],
-            "pattern": "ramp" if ramp else "step",
-            "size": size * (DAY / self.period_ns if ramp else 1),
-            "sigma": found.sigma,
-            "cost_uas": cost,
-            **dict(zip(("began", "settled", "detected"), map(iso, instants), strict=True)),
-        }
+    def _rows(self, found: Detection, first: int, cost: float) -> Iterator[Row]:
+        """Of the measures from the `first` on that moved clearly, or else most."""
+        slots = found.began, found.settled, np.floor(found.detected)
+        times = (iso(round(slot * (self.period_ns // SECOND)) * SECOND) for slot in slots)
+        row = self._cells | dict(zip(("began", "settled", "detected"), times, strict=True))
+        row |= {"pattern": "ramp" if found.ramp else "step", "cost_uas": cost}
+        sizes = found.sizes * (DAY / self.period_ns if found.ramp else 1)
+        for n in np.flatnonzero(found.sigmas >= min(CLEAR, found.sigmas.max())):
+            yield row | {"measure": MEASURES[first + n], "size": sizes[n], "sigma": found.sigmas[n]}
 
     def _cost(self, sizes: Array) -> float:
         """The RMS change in these stars' positions, in µas; with no references, from shapes."""
-        weight, colour, magnitude, colour_squared, _, magnitude_squared = self.sums[
-            -_BEFORE:, sums.DESIGN
-        ].sum(axis=0)
-        if weight:
-            spreads = np.array(
-                [
-                    weight,
-                    colour_squared - colour**2 / weight,
-                    magnitude_squared - magnitude**2 / weight,
-                ]
-            )
-            return float(np.sqrt(np.maximum(spreads, 0) @ sizes[:3] ** 2 / weight))
+        recent = self.sums[-_RECENT:, sums.DESIGN].sum(axis=0)
+        if weight := recent[0]:
+            variances = (recent[[3, 5]] / weight - (recent[1:3] / weight) ** 2).clip(0)
+            return float(np.sqrt(np.append(1, variances) @ sizes[:3] ** 2))
         family = self.bank.model(self.interval).signals.family
         moves = sizes[3:] / shapes_to_ppm(family.fwhm) * shape_costs(family)
         return float(np.linalg.norm(moves)) * self.bank.instrument.uas_per_pixel
-
-    def _parts(self, measurement: int) -> Array:
-        stored = self.bank.monitor_log.parts(measurement)
-        if not stored:
-            return np.zeros(_PARTS_SHAPE)
-        return np.frombuffer(stored, "<f4").reshape(_PARTS_SHAPE).astype(float)
 
     @property
     def _cells(self) -> Row:

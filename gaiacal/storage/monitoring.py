@@ -1,10 +1,9 @@
 """The monitor's tables: measured periods and alarms."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 
 import attrs
 
-from gaiacal.instrument.clock import iso
 from gaiacal.instrument.focal_plane import Unit
 from gaiacal.storage.store import Row, Store
 
@@ -17,23 +16,13 @@ class MonitorLog:
 
     def measurements(self, series: int | None = None, period_s: int | None = None) -> list[Row]:
         """All, or those of one interval at one length of period."""
-        return self._select("measurements", series, period_s)
+        where = ("series = ? and period_s = ?", series, period_s) if series else ()
+        return self._store.select("measurements", *where)
 
-    def alarms(self, series: int | None = None, period_s: int | None = None) -> list[Row]:
-        return self._select("alarms", series, period_s)
-
-    def files_since(self, time: int) -> list[str]:
-        """Those that were monitored and have windows from after an instant."""
-        found = self._store.select("monitored_files", "last_time >= ?", iso(time))
-        return list(dict.fromkeys(row["path"] for row in found))
-
-    def add_files(self, last_times: Mapping[str, int]) -> None:
-        self._store.insert(
-            "monitored_files", [{"path": k, "last_time": iso(v)} for k, v in last_times.items()]
-        )
-
-    def next_alarm_id(self) -> int:
-        return self._store.next_id("alarms")
+    def alarms(self) -> list[Row]:
+        """Each has its `cost_uas`, which is None in format 1."""
+        costs = {row["id"]: row["cost_uas"] for row in self._store.select("alarm_costs")}
+        return [row | {"cost_uas": costs.get(row["id"])} for row in self._store.select("alarms")]
 
     def monitored_units(self) -> list[Unit]:
         found = self._store.query(
@@ -57,13 +46,11 @@ class MonitorLog:
         )
         return sorted(found, key=lambda row: row["period_start"])
 
-    def parts(self, measurement: int) -> bytes | None:
-        found = self._store.select("period_parts", "id = ?", measurement)
-        return found[0]["parts"] if found else None
-
-    def alarm_costs(self) -> dict[int, float]:
-        """In µas, by the alarm's id."""
-        return {row["id"]: row["cost_uas"] for row in self._store.select("alarm_costs")}
+    def parts(self, series: int, period_s: int) -> dict[int, bytes]:
+        """By the measurement's id."""
+        where = "id in (select id from measurements where series = ? and period_s = ?)"
+        found = self._store.select("period_parts", where, series, period_s)
+        return {row["id"]: row["parts"] for row in found}
 
     def remove_measurements(self, ids: Sequence[int]) -> None:
         for number in ids:
@@ -78,10 +65,10 @@ class MonitorLog:
     def add_measurements(self, rows: Sequence[Row]) -> list[int]:
         return self._store.insert("measurements", rows, beside="period_parts")
 
-    def add_alarms(self, rows: Sequence[Row]) -> None:
-        self._store.insert("alarms", rows, beside="alarm_costs")
-
-    def _select(self, table: str, series: int | None, period_s: int | None) -> list[Row]:
-        if series is None:
-            return self._store.select(table)
-        return self._store.select(table, "series = ? and period_s = ?", series, period_s)
+    def set_alarms(self, series: int, period_s: int, rows: Sequence[Row]) -> None:
+        """In place of those that this series had."""
+        where = "id in (select id from alarms where series = ? and period_s = ?)"
+        for table in ("alarm_costs", "alarms"):
+            self._store.delete(table, where, series, period_s)
+        if rows:
+            self._store.insert("alarms", rows, beside="alarm_costs")

@@ -2,11 +2,13 @@
 
 from collections import Counter
 from collections.abc import Iterable, Sequence
+from operator import itemgetter
 from statistics import median_low
 from typing import Any
 
 import attrs
 
+from gaiacal.arrays import grouped
 from gaiacal.bank.health.sums import UNITS
 from gaiacal.instrument.clock import SECOND, time_of
 from gaiacal.instrument.focal_plane import Unit
@@ -50,7 +52,7 @@ class Alarm:
     period_s: int
     also: tuple[str, ...]
     resolved: bool
-    id: int = attrs.field(repr=False)
+    id: int = attrs.field(repr=False, eq=False)
     cost_uas: float | None = None
     cost_text: str = attrs.field(default="", repr=False)
 
@@ -68,6 +70,11 @@ class Alarm:
     def size_text(self) -> str:
         """The size with its unit."""
         return f"{float(f'{self.size:.3g}'):+,g} {self.size_unit}".strip()
+
+    def is_near(self, time: str) -> bool:
+        """Whether a change that began at this UTC `time` may be the same one."""
+        periods = _SAME_CHANGE * (3 if self.pattern == "ramp" else 1)
+        return abs(time_of(self.time) - time_of(time)) <= periods * self.period_s * SECOND
 
     def to_dict(self) -> dict[str, Any]:
         """As `gaiacal monitor --json` has it."""
@@ -143,38 +150,22 @@ def _is_resolved(bank: Snapshot, row: Row) -> bool:
 
 def stored_alarms(bank: Snapshot) -> list[Alarm]:
     """Every alarm in the bank. A change that shows in several measures is one alarm."""
-    groups: dict[tuple[int, int], list[list[Row]]] = {}
-    for row in sorted(bank.monitor_log.alarms(), key=lambda row: row["detected"]):
-        of_series = groups.setdefault((row["series"], row["period_s"]), [])
-        slack = _SAME_CHANGE * row["period_s"] * SECOND
-        if of_series and time_of(row["began"]) <= time_of(of_series[-1][0]["detected"]) + slack:
-            of_series[-1].append(row)
-        else:
-            of_series.append([row])
-    alarms, costs, scale = [], bank.monitor_log.alarm_costs(), bank.instrument.uas_per_pixel
-    for group in (group for of_series in groups.values() for group in of_series):
-        first = [row for row in group if row["detected"] == group[0]["detected"]]
-        lead = max(first, key=lambda row: row["sigma"])
-        unit = rows.unit_of(bank.instrument, lead)
-        cost = max((costs[row["id"]] for row in group if row["id"] in costs), default=None)
-        alarms.append(
-            Alarm(
-                bank.instrument.units[unit],
-                lead["measure"],
-                lead["pattern"],
-                lead["size"],
-                lead["sigma"],
-                lead["began"],
-                lead["settled"],
-                lead["detected"],
-                lead["period_s"],
-                tuple(sorted({row["measure"] for row in group} - {lead["measure"]})),
-                _is_resolved(bank, lead),
-                min(row["id"] for row in group),
-                cost,
-                "" if cost is None else bank.instrument.angle_text(cost / scale),
-            )
+    alarms, instrument = [], bank.instrument
+    changes = grouped(bank.monitor_log.alarms(), itemgetter("series", "period_s", "began"))
+    for group in changes.values():
+        lead, cost = max(group, key=itemgetter("sigma")), group[0]["cost_uas"]
+        alarm = Alarm(
+            instrument.units[rows.unit_of(instrument, lead)],
+            *itemgetter("measure", "pattern", "size", "sigma", "began", "settled")(lead),
+            lead["detected"],
+            lead["period_s"],
+            tuple(sorted({row["measure"] for row in group} - {lead["measure"]})),
+            _is_resolved(bank, lead),
+            group[0]["id"],
+            cost,
+            "" if cost is None else instrument.angle_text(cost / instrument.uas_per_pixel),
         )
+        alarms.append(alarm)
     return sorted(alarms, key=lambda alarm: (alarm.time, alarm.unit))
 
 
@@ -183,18 +174,9 @@ def telescope_events(alarms: Sequence[Alarm], monitored: Sequence[Unit]) -> list
     for telescope, units in sorted(Counter(unit.telescope for unit in monitored).items()):
         left = [alarm for alarm in alarms if alarm.unit.telescope == telescope]
         while left:
-            starts = [time_of(alarm.time) for alarm in left]
+            times = sorted({alarm.time for alarm in left})
             together = max(
-                (
-                    [
-                        a
-                        for a, start in zip(left, starts, strict=True)
-                        if abs(start - centre)
-                        <= _SAME_CHANGE * a.period_s * SECOND * (3 if a.pattern == "ramp" else 1)
-                    ]
-                    for centre in sorted(set(starts))
-                ),
-                key=len,
+                ([each for each in left if each.is_near(time)] for time in times), key=len
             )
             if len({alarm.unit for alarm in together}) < max(_MIN_EVENT_UNITS, units / 2):
                 break

@@ -7,7 +7,7 @@ import pandas as pd
 from scipy.ndimage import convolve1d
 
 from gaiacal.arrays import Array
-from gaiacal.calibration.checks.changes import STEP, changes_in_channels
+from gaiacal.calibration.checks.changes import ChangeTests
 from gaiacal.calibration.screens.screening import WorkingProfile
 from gaiacal.kernels.line.fit import Fit, ShapeResiduals, fit_with_shapes
 from gaiacal.kernels.line.packing import PackedProfiles
@@ -18,7 +18,6 @@ from gaiacal.windows.batch import NO_SOURCE, WindowBatch
 
 _CHANNELS = 5
 _LEAST_NOISE = 1e-5  # of a position's whole variance, which the kernel has in single precision
-_LEAST_PRECISION = 1e-5  # of a step, over the weight of all windows
 
 
 class Residuals(NamedTuple):
@@ -143,10 +142,7 @@ class ResidualChannels(NamedTuple):
 
     def gains_of_steps(self, smooth: Array) -> Array:
         """For a step at each window: the chi-square that it explains beyond `smooth`."""
-        places, priors = np.arange(len(smooth)), np.zeros((_CHANNELS, smooth.shape[1]))
-        series = np.stack([self.weights, self.weights * self.values], axis=-1)
-        pulls, precisions = changes_in_channels(places, (places, 1.0), series, smooth, priors)
-        floor = _LEAST_PRECISION * self.weights.sum(axis=1, keepdims=True)
+        priors = np.zeros((_CHANNELS, smooth.shape[1]))
         return np.asarray(
-            (pulls[:, STEP] ** 2 / np.maximum(precisions[:, STEP], floor)).sum(axis=0)
+            ChangeTests(self.weights, self.values, smooth, priors).steps().gains.sum(0)
         )

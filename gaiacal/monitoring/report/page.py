@@ -17,7 +17,6 @@ from gaiacal.bank.health.alarms import (
     telescope_events,
 )
 from gaiacal.bank.health.verdict import Health
-from gaiacal.instrument.clock import SECOND, time_of
 from gaiacal.instrument.focal_plane import Unit
 from gaiacal.monitoring.report.content import report_data
 from gaiacal.storage.snapshot import Snapshot
@@ -85,16 +84,11 @@ def _context(bank: TemplateBank) -> dict[str, Any]:
 
 
 def _commands(bank: Snapshot, standing: list[Alarm]) -> dict[str, str]:
-    """To paste into a shell. Files are named where the bank knows them."""
-    path = shlex.quote(str(bank.store.path))
+    """To paste into a shell, in the bank's folder. The page may be passed on, so it has no path."""
+    command = f"gaiacal monitor FILES --bank {shlex.quote(bank.store.path.name)}"
     period_s = standing[0].period_s if standing else 86_400
     period = "" if period_s == 86_400 else f" --period {period_s}s"
-    since = min((time_of(alarm.time) - alarm.period_s * SECOND for alarm in standing), default=0)
-    files = shlex.join(bank.monitor_log.files_since(since)) or "FILES"
-    return {
-        "recalibrate": f"gaiacal monitor {files} --bank {path}{period} --recalibrate",
-        "monitor": f"gaiacal monitor FILES --bank {path}",
-    }
+    return {"recalibrate": f"{command}{period} --recalibrate", "monitor": command}
 
 
 def _finding(found: Alarm | Event) -> dict[str, str]:
