@@ -10,9 +10,9 @@ from typing import NamedTuple
 
 import attrs
 import numpy as np
+from numpy.polynomial.chebyshev import chebvander
 
 from gaiacal.arrays import Array, array_field, as_tuple
-from gaiacal.jit import kernel
 from gaiacal.profiles.noise import ExpectedChi2
 
 
@@ -83,21 +83,8 @@ class StampProfile:
     def regressors(self, values: Array, gate: Array) -> Array:
         """[window, regressor] from [window, coordinate], clamped. NaN stands for the middle."""
         middle, width = self.ranges.mean(axis=1), np.ptp(self.ranges, axis=1)
-        scale, orders = 2 / np.where(width, width, np.inf), self.orders.astype(int)
-        polynomials = _products(np.asarray((values - middle) * scale, float), orders)
+        coordinates = np.nan_to_num((values - middle) * 2 / np.where(width, width, np.inf))
+        orders = self.orders.astype(int)
+        table = chebvander(coordinates.T.clip(-1, 1), orders.max()).mT
+        polynomials = table[range(len(table)), orders].prod(axis=1).T
         return np.hstack([polynomials, gate[:, None] == np.array(self.gates)])
-
-
-@kernel
-def _products(coordinates: Array, orders: Array) -> Array:
-    """[window, product] of Chebyshev polynomials."""
-    result = np.ones((len(coordinates), len(orders)))
-    table = np.ones(max(orders.max(), 1) + 1)
-    for n in range(len(coordinates)):
-        for axis, u in enumerate(coordinates[n]):
-            table[1] = 0.0 if np.isnan(u) else max(-1.0, min(u, 1.0))
-            for order in range(2, len(table)):
-                table[order] = 2 * table[1] * table[order - 1] - table[order - 2]
-            for product in range(len(orders)):
-                result[n, product] *= table[np.uint64(orders[product, axis])]
-    return result
