@@ -93,7 +93,7 @@ def exposure(path, x, y, flux):
 
 def last_fit(windows, instrument=None, **settings):
     """The state of one unit's fit at the end of a calibration, and the sample of its windows."""
-    found, finished = [], Fitting.finished
+    found, finished = [], Fitting.fit_all
 
     def watched(fitting, *arguments):
         ((span, (fit, _)),) = (result := finished(fitting, *arguments)).items()
@@ -101,7 +101,7 @@ def last_fit(windows, instrument=None, **settings):
         return result
 
     with (
-        mock.patch.object(Fitting, "finished", watched),
+        mock.patch.object(Fitting, "fit_all", watched),
         calibrated(windows, instrument, **settings),
     ):
         return found

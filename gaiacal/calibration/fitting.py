@@ -44,6 +44,9 @@ Finished = tuple[UnitFit, Gathered]
 _SWEEPS = 2  # times that the evidence chooses the priors' scales anew, in each round
 _MANY_SPANS = 64  # fewer can afford one sweep more for a new model
 _OF_A_SAMPLE = 0.1  # of the usual limit on a last update, so that one round on all windows will do
+# The limit on a last update doubles with each round, up to this factor. An update that is still so
+# small by then comes from a window or two that the screens take and drop in turn.
+_MOST_LEEWAY = 8.0
 _NOT_CONVERGED = (
     "its fit did not converge; check that the windows hold single stars of one detector, or allow "
     "more --iterations"
@@ -177,6 +180,7 @@ class _AllWindows:
     _gathered: dict[int, Gathered] = attrs.field(factory=dict)
     _settled: list[int] = attrs.field(factory=list)  # the spans whose sums still hold
     _far: list[int] = attrs.field(factory=list)  # those whose last update was too large
+    _leeway: float = 1.0
 
     def screened(self, model: Fits) -> Fits:
         """The sample sets the screens, which the pass then applies to every window."""
@@ -218,10 +222,13 @@ class _AllWindows:
         for span, fit in after.items():
             gathered = self._gathered[span]
             update = gathered.fit, fit, gathered.total
-            if not windows[span] or has_settled(*update, gathered.division.in_matrix):
+            if not windows[span] or has_settled(
+                *update, self._leeway * gathered.division.in_matrix
+            ):
                 self._settled.append(span)
             elif movement(*update) > SETTLED:
                 self._far.append(span)
+        self._leeway = min(2 * self._leeway, _MOST_LEEWAY)
         return after, len(self._settled) == len(after)
 
     def with_time_steps(self, model: Fits) -> Fits | None:
@@ -230,7 +237,7 @@ class _AllWindows:
             span: max(self._run.samples[span], (new.kept or new.held_out).batch, key=len)
             for span, new in self._gathered.items()
         }
-        self._settled = []
+        self._settled, self._leeway = [], 1.0
         return self._run.with_steps(model, windows)
 
     def conclude(self, model: Fits) -> dict[int, Finished]:
