@@ -27,9 +27,9 @@ plugins:
 markdown_extensions: [abbr, pymdownx.highlight, pymdownx.superfences, {toc: {permalink: true}}]
 validation: {anchors: warn, omitted_files: warn}
 nav:
-  - Start: [index.md, tutorial.md, dr4.md]
+  - Start: [index.md, tutorial.md, by-hand.md, dr4.md]
   - Guides:
-      [bright.md, images.md, variables.md, doubles.md, bank.md, monitoring.md, extending.md]
+      [templates.md, bright.md, images.md, variables.md, doubles.md, bank.md, monitoring.md, extending.md]
   - How it works: [method.md, architecture.md]
   - Results: [accuracy.md, real-data.md, performance.md, paper.md]
   - Reference: [conventions.md, files.md, api.md]

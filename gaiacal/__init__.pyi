@@ -9,6 +9,7 @@ from .bank.reduction import LocateRecord as LocateRecord
 from .bank.reduction import locate_files as locate_files
 from .bank.summary import BankSummary as BankSummary
 from .calibration.manager import CalibrationManager as CalibrationManager
+from .calibration.manager import fit_unit as fit_unit
 from .calibration.results.record import CalibrationRecord as CalibrationRecord
 from .calibration.results.record import UnitRecord as UnitRecord
 from .calibration.unit_fit import FitSettings as FitSettings
@@ -34,7 +35,7 @@ from .monitoring.monitor import Monitor as Monitor
 from .monitoring.record import MonitorRecord as MonitorRecord
 from .monitoring.report.page import write_report as write_report
 from .profiles.family import SignalFamily as SignalFamily
-from .profiles.unit_model import UnitModel as UnitModel
+from .profiles.signal import Signal as Signal
 from .profiles.variables import Component as Component
 from .study.budget import Budget as Budget
 from .study.budget import calibration_budget as calibration_budget
@@ -47,8 +48,8 @@ from .tables.writing import write_table as write_table
 from .templates.basis import Basis as Basis
 from .templates.basis import Weight as Weight
 from .templates.settings import TemplateSettings as TemplateSettings
-from .templates.signal import Signal as Signal
 from .templates.template import Template as Template
+from .templates.unit_model import UnitModel as UnitModel
 from .threads import set_threads as set_threads
 from .version import __version__ as __version__
 from .windows.diagnosis import Diagnosis as Diagnosis

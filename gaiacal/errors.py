@@ -34,8 +34,10 @@ class ConflictError(GaiacalError, ValueError):
     """New data or settings contradict what the bank already holds."""
 
 
-class MissingTemplateError(GaiacalError, LookupError):
+class MissingTemplateError(GaiacalError, KeyError):
     """The bank has no template for that unit at that time."""
+
+    __str__ = Exception.__str__  # a KeyError would quote its message
 
 
 class CalibrationError(GaiacalError, RuntimeError):

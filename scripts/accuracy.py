@@ -12,9 +12,9 @@ from matplotlib.figure import Figure
 
 from gaiacal import CalibrationManager, TemplateBank
 from gaiacal.arrays import rms
+from gaiacal.plotting import PALETTE
 from gaiacal.simulation import Dirt, Population, Wavefront
 from gaiacal.simulation.wavefront import COMA, FOCUS
-from gaiacal.templates.signal import PALETTE
 from rig import UAS, blind, calibrated, error_uas, errors_uas, noise_free, one_unit, show
 
 OPTICS = ((0, 50.0), (1, 60.0), (2, 70.0), (3, 80.0))  # seed, and RMS wavefront error in nm

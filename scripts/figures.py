@@ -3,12 +3,15 @@
 The focal plane and the course are from what scripts/mission.py left in its folder.
 """
 
+import contextlib
+import re
 import shutil
 import subprocess
 import tempfile
 import warnings
 from pathlib import Path
 
+import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 from matplotlib.colors import LogNorm
@@ -22,6 +25,7 @@ from gaiacal.monitoring.report.content import telescope_courses
 from rig import GAIA, GAIACAL, calibrated, one_unit
 
 FOLDER = Path(__file__).parents[1] / "docs" / "figures"
+PAGE = FOLDER.parent / "by-hand.md"
 ALONG = "offset along scan (pixels)"
 
 
@@ -93,6 +97,24 @@ def whole_mission() -> None:
     save(figure, "course", ylabel="change in FWHM (%)")
 
 
+def by_hand() -> None:
+    """The pictures that the code of docs/by-hand.md draws."""
+    blocks = re.findall(
+        r"```python\n(.*?)```\n\n!\[.*?figures/(.*?)\.png", PAGE.read_text("utf-8"), re.S
+    )
+    names = {}
+    with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
+        for code, name in blocks:
+            exec(code, names)
+            pictures = []
+            for number in plt.get_fignums():
+                (figure := plt.figure(number)).set_size_inches(5.5, 3.2)
+                figure.canvas.draw()
+                pictures.append(np.asarray(figure.canvas.buffer_rgba()))
+            plt.imsave(FOLDER / f"{name}.png", np.hstack(pictures))
+            plt.close("all")
+
+
 def report() -> None:
     """The first screen of the demo's. It needs Chromium."""
     with tempfile.TemporaryDirectory() as folder, sync_playwright() as playwright:
@@ -117,4 +139,5 @@ if __name__ == "__main__":
     one_dimension()
     two_dimensions()
     whole_mission()
+    by_hand()
     report()

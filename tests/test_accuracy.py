@@ -9,8 +9,8 @@ import pytest
 from accuracy import over_optics
 from gaiacal import FitSettings, Signal, Source
 from gaiacal.arrays import rms
+from gaiacal.profiles.sampling import grid
 from gaiacal.simulation import Dirt, Optics, Population, Wavefront
-from gaiacal.templates.sampling import grid
 from helpers import drawn, gaussians
 from rig import GAIA, UAS, calibrated, error_uas, errors_uas, noise_free, one_unit
 

@@ -15,11 +15,11 @@ from hypothesis import strategies as st
 from gaiacal import CalibrationManager, Flag, Monitor, TemplateBank, read_events
 from gaiacal.arrays import rms
 from gaiacal.errors import BankError, CalibrationError, ConflictError, MissingTemplateError
-from gaiacal.profiles.unit_model import UnitModel
 from gaiacal.simulation import Change
 from gaiacal.storage import schema
 from gaiacal.storage.revision import Revision
 from gaiacal.storage.snapshot import founding
+from gaiacal.templates.unit_model import UnitModel
 from helpers import read, run
 from rig import UAS, blind, error_uas, errors_uas, noise_free
 

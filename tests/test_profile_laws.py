@@ -7,8 +7,8 @@ from hypothesis import strategies as st
 from matplotlib.figure import Figure
 
 from gaiacal import Basis, Signal, Template, Weight
+from gaiacal.profiles.sampling import grid
 from gaiacal.templates.basis import KINDS, READINGS, ideal_signal, successive_derivatives
-from gaiacal.templates.sampling import grid
 from helpers import gaussians
 from rig import GAIA, UAS
 

@@ -6,6 +6,7 @@ from scipy.ndimage import gaussian_filter1d, uniform_filter1d
 
 from gaiacal import Source
 from gaiacal.instrument.spectrum import CHANNELS_NM
+from gaiacal.profiles.sampling import grid
 from gaiacal.simulation import (
     Change,
     Optics,
@@ -16,7 +17,6 @@ from gaiacal.simulation import (
     WavefrontField,
 )
 from gaiacal.simulation.optics import _spectral_nodes
-from gaiacal.templates.sampling import grid
 from helpers import SAMPLES
 from rig import GAIA, UAS, one_unit
 

@@ -1,12 +1,12 @@
 """The template bank, as its users see it."""
 
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from functools import cached_property
 from numbers import Real
 from pathlib import Path
-from typing import Any, Self, TypeAlias
+from typing import TYPE_CHECKING, Any, Self, TypeAlias
 
 import attrs
 import numpy as np
@@ -24,15 +24,15 @@ from gaiacal.errors import (
     BankError,
     GaiacalWarning,
     MissingExtraError,
+    MissingTemplateError,
     SettingError,
     TableError,
     require_version,
 )
 from gaiacal.instrument import clock
 from gaiacal.instrument.colour import ColourScale
-from gaiacal.instrument.focal_plane import FocalPlane
+from gaiacal.instrument.focal_plane import FocalPlane, Unit
 from gaiacal.instrument.source import Source
-from gaiacal.profiles.unit_model import UnitModel
 from gaiacal.storage.revision import Revision, save_slim
 from gaiacal.storage.snapshot import WAIT_S, Snapshot
 from gaiacal.storage.verification import verify
@@ -44,19 +44,29 @@ from gaiacal.tables.reader import Digitisation
 from gaiacal.tables.streams import InMemory
 from gaiacal.templates.settings import TemplateSettings
 from gaiacal.templates.template import Template
+from gaiacal.templates.unit_model import UnitModel
 from gaiacal.version import __version__
 
 _SAMPLED = 2000  # windows, for the typical chi-square
 
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+def _snapshot(bank: Snapshot | PathLike) -> Snapshot:
+    return bank if isinstance(bank, Snapshot) else Snapshot.open(bank)
+
+
 @attrs.frozen(eq=False, slots=False, repr=False)
-class TemplateBank:
+class TemplateBank(Mapping[Unit, UnitModel]):
     """One revision of a bank file. Later writes to the file do not change what it answers.
 
-    Get one from `open`. It may be shared by threads, and sent to other processes.
+    It maps each calibrated `Unit` to its newest `UnitModel`. It may be shared by threads, and sent
+    to other processes.
 
     Args:
-        snapshot: The stored revision, which gaiacal's own layers read.
+        snapshot: The bank's path. `open` does the same, and has options.
 
     Examples:
         >>> with TemplateBank.open("bank.db") as bank:
@@ -66,7 +76,9 @@ class TemplateBank:
         (6, True)
     """
 
-    snapshot: Snapshot
+    snapshot: Snapshot = attrs.field(converter=_snapshot)
+
+    __eq__, __hash__ = object.__eq__, object.__hash__  # a mapping's would compare all models
 
     @classmethod
     def open(
@@ -102,7 +114,20 @@ class TemplateBank:
         self.close()
 
     def __repr__(self) -> str:
-        return f"<TemplateBank {self.snapshot.label!r}, revision {self.revision}>"
+        return (
+            f"<TemplateBank {self.snapshot.label!r}, revision {self.revision}: {len(self)} unit(s)>"
+        )
+
+    def __getitem__(self, unit: Unit) -> UnitModel:
+        if unit not in self.instrument.units:
+            raise MissingTemplateError(f"{self.instrument.name} has no unit {unit!r}; give a Unit")
+        return self.model(unit)
+
+    def __iter__(self) -> Iterator[Unit]:
+        return (self.instrument.units[index] for index in self.snapshot.newest_intervals)
+
+    def __len__(self) -> int:
+        return len(self.snapshot.newest_intervals)
 
     def __reduce__(self) -> tuple[Any, ...]:
         """Another process gets the same revision of the same bank, for reading, or an error."""
@@ -140,7 +165,7 @@ class TemplateBank:
 
     def model(
         self,
-        telescope: int | None = None,
+        telescope: int | Unit | None = None,
         row: int | None = None,
         strip: int | None = None,
         *,
@@ -150,15 +175,15 @@ class TemplateBank:
 
         Args:
             telescope, row, strip: The unit, each from 1. Leave out what the instrument has only
-                one of.
+                one of. A `Unit` may stand for all three.
             time: In UTC; it picks the validity interval. By default the newest.
         """
         return self.snapshot.model(self.snapshot.interval_at(telescope, row, strip, time))
 
     def template(
         self,
-        telescope: int | None = None,
-        row: int | None = None,
+        telescope: int | Unit | None = None,
+        row: Any = None,
         strip: int | None = None,
         temperature: float | Source | None = None,
         *,
@@ -180,6 +205,8 @@ class TemplateBank:
             **columns: Any other variable or key by its column's name, such as `flux` in
                 electrons, `injection_distance` in lines, or `gate`. By default a typical value.
         """
+        if isinstance(telescope, tuple) and temperature is None:
+            temperature, row = row, None
         if source is not None and temperature is not None:
             raise SettingError("give a temperature or a source, not both")
         model, star = self.model(telescope, row, strip, time=time), source or temperature
@@ -203,7 +230,8 @@ class TemplateBank:
             windows: A table or its file, or several; one row of a table; or an array of samples in
                 electrons, [window, sample] or of a single window.
             catalog: A catalog, its file or its table, for the colours that the windows lack.
-            correct: False uses the plain templates, whose misfit then biases the positions.
+            correct: False fits each window's template in place of its signal. The misfit then
+                biases `position` by the further column `template_bias`, in pixels.
             refit: Try the windows that fit poorly as two stars, and with bad samples left out.
             digitisation: For samples in ADU.
             **columns: Columns to add, such as `background=25`. A plain array is taken to be from
@@ -221,6 +249,30 @@ class TemplateBank:
             if not batch.first_row:
                 self._warn(batch, options, parts[-1])
         return parts[0] if len(parts) == 1 else pd.concat(parts, ignore_index=True)
+
+    def coefficients(
+        self,
+        windows: WindowsLike,
+        *,
+        catalog: CatalogLike | None = None,
+        digitisation: Digitisation | None = None,
+        **columns: Any,
+    ) -> pd.DataFrame:
+        """The template of each window, for reduction code that fits its own.
+
+        Args:
+            windows, catalog, digitisation, **columns: As for `locate`.
+
+        Returns:
+            A row for each window, with `c0`, `c1`, … in the basis of its unit's model; the
+            `calibration` that an export lists that basis under; and the `flag` of `locate`.
+        """
+        options = LocateOptions(catalog, True, digitisation, False)
+        parts = [
+            self.locator.coefficients(each, options) for each in self._batches(windows, columns)
+        ]
+        table = pd.concat(parts, ignore_index=True)
+        return table.set_axis(windows.index) if isinstance(windows, pd.DataFrame) else table
 
     def predict(
         self,
@@ -261,7 +313,7 @@ class TemplateBank:
 
     def image_psf(
         self,
-        telescope: int | None = None,
+        telescope: int | Unit | None = None,
         row: int | None = None,
         strip: int | None = None,
         *,
@@ -319,6 +371,14 @@ class TemplateBank:
         """The bank at a glance, as `gaiacal bank info` prints it."""
         return BankSummary.of(self.snapshot)
 
+    def plot(self, axes: "Axes | None" = None) -> "Axes":
+        """Draw a map of each unit's median uncertainty, on Matplotlib `axes` or on new ones."""
+        of_each = {unit: model.bin_templates().values() for unit, model in self.items()}
+        values = {
+            unit: float(np.median([t.uncertainty for t in of])) for unit, of in of_each.items()
+        }
+        return self.instrument.plot(axes, values, "uncertainty (µas)")
+
     def verify(self) -> None:
         """Check the whole file. Raises `BankError` with what is wrong."""
         verify(self.snapshot)
@@ -342,7 +402,7 @@ class TemplateBank:
 
     def withdraw(
         self,
-        telescope: int | None = None,
+        telescope: int | Unit | None = None,
         row: int | None = None,
         strip: int | None = None,
         *,

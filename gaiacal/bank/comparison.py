@@ -10,10 +10,10 @@ from gaiacal.bank.prediction import PLAINLY, predicted
 from gaiacal.errors import ConflictError
 from gaiacal.instrument.clock import FOREVER, NO_TIME, iso
 from gaiacal.instrument.focal_plane import UNIT_KEYS
-from gaiacal.profiles.unit_model import UnitModel
 from gaiacal.profiles.variables import BRIGHTNESS
 from gaiacal.storage.snapshot import Snapshot
 from gaiacal.tables.columns.table import Columns, as_table
+from gaiacal.templates.unit_model import UnitModel
 from gaiacal.windows.batch import MAX_SAMPLES
 from gaiacal.windows.flags import FAILED, Flag
 
@@ -82,9 +82,8 @@ def _shifts(
     """
     x, stamp = first.signals.family.x, second.signals.stamp and first.signals.stamp
     shifts, phases = [], np.linspace(-0.5, 0.5, len(stars))
-    for size in filter(
-        None, [(min(round(np.ptp(x) - 0.8), MAX_SAMPLES),), stamp and stamp.residual.shape]
-    ):
+    sizes: list[tuple[int, ...]] = [(min(round(np.ptp(x) - 0.8), MAX_SAMPLES),)]
+    for size in [*sizes, stamp.residual.shape] if stamp else sizes:
         place = (size[0] - 1) / 2 - x.mean() + phases
         values = {"position": place, "ac_offset": np.nan, "flux": stars["flux"]}
         blank = Columns(as_table(np.zeros((len(stars), *size))).join(stars))

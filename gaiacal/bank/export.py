@@ -1,149 +1,146 @@
 """A bank's templates in formats that need no gaiacal."""
 
 import io
-from collections.abc import Iterator
+from collections.abc import Callable
+from contextlib import ExitStack
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
-from gaiacal.arrays import Array
-from gaiacal.atomic import PathLike, atomic_file, refuse_to_overwrite
+from gaiacal.atomic import PathLike, as_path, atomic_file, refuse_to_overwrite
 from gaiacal.bank.bank import TemplateBank
+from gaiacal.bank.formula import FORMULA, axes_table, colours_table, mixing_table, terms_table
 from gaiacal.bank.locator import Locator
 from gaiacal.bank.prediction import fine_image
-from gaiacal.errors import MissingTemplateError, TableError
-from gaiacal.instrument.clock import iso
-from gaiacal.profiles.regressors import GROUP_PRODUCTS, KNOT_PRODUCTS
-from gaiacal.profiles.unit_model import UnitModel
+from gaiacal.errors import FileError, GaiacalError, MissingTemplateError, TableError
+from gaiacal.instrument.focal_plane import UNIT_KEYS
 from gaiacal.tables.formats.astro import to_astropy
 from gaiacal.tables.formats.endings import format_of, is_gzipped_name
-from gaiacal.tables.writing import check_output, to_arrow, write_tables
+from gaiacal.tables.streams import batches_of
+from gaiacal.tables.writing import check_output, to_arrow, write_into
+from gaiacal.templates.unit_model import UnitModel
 
 Models = dict[int, UnitModel]  # by calibration
 _STEPS, _BINS_APART = 4, 5  # of two-dimensional signals: points a pixel, and between colours
+# The tables beside the templates, and columns by which each is known. Format 3 wrote the last.
+_MARKS = {
+    "bases": "calibration psi0",
+    "axes": "calibration variable typical",
+    "terms": "calibration knot a0",
+    "mixing": "calibration amount flux_factor",
+    "colours": "bp_rp nu_eff temperature",
+    "profiles": "calibration template signal_error",
+    "stamps": "calibration y signal",
+    "shapes": "calibration flux_factor family",
+}
 
 
 def export_bank(bank: TemplateBank, path: PathLike) -> list[Path]:
-    """Write TEMPLATES, BASES and PROFILES, and any TERMS, SHAPES and STAMPS; return the files.
+    """Write the bank's tables, all or none, and return the files.
 
     FITS holds them all. In other formats `path` holds the templates, and the others stand beside
-    it with `_bases` and so on in their names.
+    it with `_bases` and so on in their names. Those replace only the tables of an earlier export.
     """
-    templates, path = bank.to_frame(), Path(path)
+    templates, path = bank.to_frame(), as_path(path)
     if templates.empty:
         raise MissingTemplateError(f"{bank.path} has no templates at this revision; choose another")
-    models = {each.calibration: bank.snapshot.model(each) for each in bank.snapshot.intervals}
-    tables = {
-        "templates": iter([templates]),
-        "bases": _bases(models),
-        "profiles": _profiles(models),
-    }
-    if any(model.signals.effects.changes_anything for model in models.values()):
-        tables |= {"terms": _terms(models), "shapes": _shapes(models)}
-    if any(model.signals.stamp for model in models.values()):
-        tables["stamps"] = _stamps(models, bank.locator)
     check_output(path, 130 * len(templates))
-    if format_of(path) == "fits":
-        refuse_to_overwrite(path, [bank.path])
+    refuse_to_overwrite(path, [bank.path])
+    others = {} if format_of(path) == "fits" else _paths_beside(path)
+    models = {each.calibration: bank.snapshot.model(each) for each in bank.snapshot.intervals}
+    tables = {"templates": templates, "bases": _joined(models, _basis)}
+    tables |= {"axes": _joined(models, axes_table), "terms": _filled(_joined(models, terms_table))}
+    tables |= {"mixing": _joined(models, mixing_table), "colours": colours_table(bank.colour_scale)}
+    tables["profiles"] = _joined(models, _profiles)
+    if with_stamps := {number: model for number, model in models.items() if model.signals.stamp}:
+        tables["stamps"] = _joined(with_stamps, partial(_stamps, bank.locator))
+    if not others:
         _write_fits(bank, tables, path)
         return [path]
+    paths = {"templates": path} | others
+    with ExitStack() as whole:  # each takes its name only once all are written
+        for name, table in tables.items():
+            stream = whole.enter_context(atomic_file(paths[name]))
+            write_into(
+                stream, [to_arrow(table).replace_schema_metadata({"formula": FORMULA})], paths[name]
+            )
+            stream.flush()
+    for name in others.keys() - tables.keys():
+        others[name].unlink(missing_ok=True)
+    return [paths[name] for name in tables]
+
+
+def _paths_beside(path: Path) -> dict[str, Path]:
+    """For each of the other tables. Raises if one is taken by anything but an earlier export."""
     ending = "".join(path.suffixes[-2:]) if is_gzipped_name(path) else path.suffix
-    stem = path.name.removesuffix(ending)
-    paths = [path, *(path.with_name(f"{stem}_{name}{ending}") for name in list(tables)[1:])]
-    for target in paths:
-        refuse_to_overwrite(target, [bank.path])
-        check_output(target)
-    for target, batches in zip(paths, tables.values(), strict=True):
-        write_tables(batches, target)
+    paths = {
+        name: path.with_name(f"{path.name.removesuffix(ending)}_{name}{ending}") for name in _MARKS
+    }
+    for name, other in paths.items():
+        if other.exists() and not (
+            _has(other, _MARKS[name]) and _has(path, "calibration c0 added_in")
+        ):
+            raise FileError(
+                f"the export would also replace {other}, which is no part of an earlier one; "
+                "choose another name, or export to .fits",
+                other,
+            )
     return paths
 
 
-def _bases(models: Models) -> Iterator[pd.DataFrame]:
-    for calibration, model in models.items():
-        basis, key = model.basis, {"calibration": calibration, **model.unit.cells}
-        functions = {f"psi{term}": values for term, values in enumerate(basis.functions)}
-        yield pd.DataFrame(key | {"x": basis.x, "weight": basis.weight.factors} | functions)
+def _has(path: Path, columns: str) -> bool:
+    try:
+        return {*columns.split()} <= {*next(batches_of(path)).names}
+    except GaiacalError:
+        return False
 
 
-def _by_bin(model: UnitModel) -> tuple[Array, pd.DataFrame]:
-    """The usable bins' colours, and a row for each of those bins and each x."""
-    bins = pd.DataFrame(model.bin_temperatures.items(), columns=["bin", "temperature"])
-    grid = bins.merge(pd.DataFrame({"x": model.signals.family.x}), how="cross")
-    return model.instrument.bins.coordinate(bins["temperature"].to_numpy()), grid
+def _joined(models: Models, table_of: Callable[[UnitModel], pd.DataFrame]) -> pd.DataFrame:
+    """The rows of every model, each after its calibration and its unit."""
+    tables = {(number, *model.unit): table_of(model) for number, model in models.items()}
+    joined = pd.concat(tables, names=(keys := ["calibration", *UNIT_KEYS]))
+    return joined.reset_index(keys).reset_index(drop=True)
 
 
-def _profiles(models: Models) -> Iterator[pd.DataFrame]:
-    for calibration, model in models.items():
-        colours, grid = _by_bin(model)
-        signals = [model.signals.signal(colour) for colour in colours]
-        yield pd.DataFrame({"calibration": calibration, **model.unit.cells, **grid}).assign(
-            template=model.typical_templates(colours).ravel(),
-            signal=np.concatenate([signal.values for signal in signals]),
-            signal_error=np.concatenate([signal.uncertainty for signal in signals]),
-        )
+def _filled(terms: pd.DataFrame) -> pd.DataFrame:
+    """With an order of 0 and an empty label where a row has none, and always with the knots."""
+    terms = terms.reindex(
+        columns=terms.columns.union(["knot_before", "knot", "knot_after"], sort=False)
+    )
+    orders, labels = (terms.filter(regex=f"^{kind}_") for kind in ("order", "label"))
+    return terms.assign(**orders.fillna(0).astype(int), **labels.fillna(""))
 
 
-def _stamps(models: Models, locator: Locator) -> Iterator[pd.DataFrame]:
+def _basis(model: UnitModel) -> pd.DataFrame:
+    table = pd.DataFrame({"x": model.basis.x, "weight": model.basis.weight.factors})
+    return table.join(pd.DataFrame(model.basis.functions.T).add_prefix("psi"))
+
+
+def _profiles(model: UnitModel) -> pd.DataFrame:
+    tables, x = [], model.signals.family.x
+    for number, kelvin in model.bin_temperatures.items():
+        template = model.template(kelvin)
+        assert template.signal is not None
+        key = {"bin": number, "temperature": kelvin, "x": x}
+        values = {"signal": template.signal.values, "signal_error": template.signal.uncertainty}
+        tables.append(pd.DataFrame(key | {"template": template(x)} | values))
+    return pd.concat(tables)
+
+
+def _stamps(locator: Locator, model: UnitModel) -> pd.DataFrame:
     """The two-dimensional signal of a typical, sharp star, at a few colours."""
-    for calibration, model in models.items():
-        for kelvin in list(model.bin_temperatures.values())[::_BINS_APART] * bool(
-            model.signals.stamp
-        ):
-            grid, origin = fine_image(locator, model, _STEPS, None, {"temperature": kelvin})
-            y, x = (np.indices(grid.shape).reshape(2, -1) - origin[::-1, None]) / _STEPS
-            key = {"calibration": calibration, **model.unit.cells, "temperature": kelvin}
-            yield pd.DataFrame(key | {"x": x, "y": y, "signal": grid.ravel().astype("f4")})
+    tables = []
+    for kelvin in list(model.bin_temperatures.values())[::_BINS_APART]:
+        grid, origin = fine_image(locator, model, _STEPS, None, {"temperature": kelvin})
+        y, x = (np.indices(grid.shape).reshape(2, -1) - origin[::-1, None]) / _STEPS
+        key = {"temperature": kelvin, "x": x, "y": y}
+        tables.append(pd.DataFrame(key | {"signal": grid.ravel().astype("f4")}))
+    return pd.concat(tables)
 
 
-def _terms(models: Models) -> Iterator[pd.DataFrame]:
-    """A row for each term: its three polynomials, its group or knot, and its coefficients."""
-    for calibration, model in models.items():
-        signals, effects, layout = (
-            model.signals,
-            model.signals.effects,
-            model.signals.effects.layout,
-        )
-        owners = [(term, "", "") for term in layout.products.tolist()]
-        owners += [
-            (term, layout.group_name(n), "")
-            for n in range(1, len(layout.groups))
-            for term in GROUP_PRODUCTS
-        ]
-        owners += [(term, "", str(iso(knot))) for knot in layout.knots for term in KNOT_PRODUCTS]
-        ranges = [(-1.0, 1.0, np.nan), (*signals.family.ac_range, np.nan)]
-        ranges += [
-            (a.low, a.high, np.nan if a.variable.log_offset is None else a.variable.log_offset)
-            for a in layout.axes
-        ]
-        rows = []
-        for term, group, knot in owners:
-            rows.append({"calibration": calibration, "group": group, "knot": knot})
-            for which, (place, order) in zip(
-                ("first", "second", "third"), np.reshape(term, (3, 2)).tolist(), strict=True
-            ):
-                cells = (layout.names[place], order, *map(float, ranges[place]))
-                names = (which + end for end in ("", "_order", "_low", "_high", "_log_offset"))
-                rows[-1].update(zip(names, cells, strict=True))
-        table = pd.DataFrame(rows).join(pd.DataFrame(effects.coefficients).add_prefix("a"))
-        yield table[effects.coefficients.any(axis=1)]
-
-
-def _shapes(models: Models) -> Iterator[pd.DataFrame]:
-    """For each bin, mid-CCD: the signal with no terms, its flux factor, and the terms' shapes."""
-    for calibration, model in models.items():
-        family, effects = model.signals.family, model.signals.effects
-        colours, grid = _by_bin(model)
-        table = pd.DataFrame({"calibration": calibration, "bin": grid["bin"]})
-        table["colour"] = colours.repeat(len(family.x))
-        table["flux_factor"] = np.polynomial.Chebyshev(effects.flux_factor)(table["colour"])
-        table["x"], table["family"] = grid["x"], family.values(colours).ravel()
-        for n, shape in enumerate(effects.shapes.astype("f4"), 1):
-            table[f"shape{n}"] = np.resize(shape, len(table))
-        yield table if effects.changes_anything else table[:0]
-
-
-def _write_fits(bank: TemplateBank, tables: dict[str, Iterator[pd.DataFrame]], path: Path) -> None:
+def _write_fits(bank: TemplateBank, tables: dict[str, pd.DataFrame], path: Path) -> None:
     from astropy.io import fits
 
     if is_gzipped_name(path):
@@ -155,8 +152,10 @@ def _write_fits(bank: TemplateBank, tables: dict[str, Iterator[pd.DataFrame]], p
         BASIS=bank.settings.basis,
         UASPIX=bank.instrument.uas_per_pixel,
     )
-    for name, batches in tables.items():
-        hdus.append(fits.table_to_hdu(to_astropy(to_arrow(pd.concat(batches)), ascii_only=True)))
+    for line in FORMULA.splitlines():
+        hdus[0].header.add_comment(line)
+    for name, table in tables.items():
+        hdus.append(fits.table_to_hdu(to_astropy(to_arrow(table), ascii_only=True)))
         hdus[-1].name = name
     content = io.BytesIO()
     hdus.writeto(content)

@@ -27,8 +27,10 @@ def template_frame(bank: Snapshot, history: bool) -> pd.DataFrame:
     records = []
     for interval in bank.interval_rows(history):
         templates = bank.template_rows(interval["calibration"])
-        records += [interval | template for template in templates]
-    stored = list(schema.tables(bank.settings.terms)["templates"])[1:]
+        cost = bank.model(rows.interval_from(bank.instrument, interval)).template_cost
+        records += [interval | template | {"cost_uas": cost} for template in templates]
+    terms = bank.store.terms if history else bank.settings.terms
+    stored = [*list(schema.tables(terms)["templates"])[1:], "cost_uas"]
     columns = [*UNIT_KEYS, "valid_from", "valid_to", *stored, "calibration", "added_in"]
     frame = pd.DataFrame(records, columns=[*columns, "retired_in"]).astype({"retired_in": "Int64"})
     return with_times(frame if history else frame[columns], "valid_from", "valid_to")

@@ -2,8 +2,8 @@
 
 import os
 import threading
-from collections.abc import Callable, Iterable
-from functools import lru_cache, partial
+from collections.abc import Callable, Iterable, Iterator
+from functools import lru_cache
 from itertools import islice
 from typing import Any
 
@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from gaiacal.arrays import Array
+from gaiacal.arrays import Array, group_rows, in_parts
 from gaiacal.bank.refit import SECOND_COLUMNS, refit
 from gaiacal.bank.stamp_refit import refit_stamps
 from gaiacal.bank.stamps import ACROSS_COLUMNS, StampWindows
@@ -30,6 +30,8 @@ from gaiacal.tables.inspection import diagnose_input, fit_warnings
 from gaiacal.tables.pixels import TwoDimensional, read_windows
 from gaiacal.tables.reader import Digitisation, WindowReader, given_digitisation
 from gaiacal.tables.writing import names_beside
+from gaiacal.templates.locating import template_bias
+from gaiacal.templates.unit_model import UnitModel
 from gaiacal.threads import parallel_map, thread_count
 from gaiacal.windows.batch import WindowBatch
 from gaiacal.windows.diagnosis import Diagnosis
@@ -38,6 +40,8 @@ from gaiacal.windows.flags import Flag
 _CHUNK_ROWS, _CHUNK_STAMPS = 65_536, 16_400  # a power of two would put all pixels in one cache set
 _NOT_LOADED = -2
 SKY_COLUMNS = ("al_mas", "al_error_mas")
+BIAS_COLUMN = "template_bias"
+_TEMPLATES_AT_ONCE = 4096  # windows, each with a profile of its own
 DIAGNOSED = ["chi2", "flag", "flux", "ac_offset"]  # the results that `diagnose` reads
 _TYPICAL_STAMPS = 9  # profiles, whose median chi-square stands for all
 _MAX_LOADED = 4096  # intervals, of about 25 kB each
@@ -95,15 +99,8 @@ class Locator:
 
     def __init__(self, snapshot: Snapshot) -> None:
         self._snapshot, self._levels = snapshot, snapshot.saturation_levels()
-        self._caches = {
-            correct: ProfileCache(len(snapshot.intervals), partial(self._packed, correct))
-            for correct in (True, False)
-        }
+        self.profiles = ProfileCache(len(snapshot.intervals), self._packed).profiles
         self._stamp = lru_cache(_MAX_STAMPS)(self._packed_stamp)
-
-    def profiles(self, interval: Array, correct: bool = True) -> tuple[PackedProfiles, Array]:
-        """Packed profiles, and each interval's place among them."""
-        return self._caches[correct].profiles(interval)
 
     def reader(self, options: LocateOptions) -> WindowReader:
         snapshot = self._snapshot
@@ -129,6 +126,7 @@ class Locator:
         results = {name: getattr(result, name) for name in RESULT_COLUMNS}
         results |= dict(zip(SECOND_COLUMNS, second, strict=True)) if options.refit else {}
         results |= {name: np.full(len(columns), np.nan) for name in ACROSS_COLUMNS if has_stamps}
+        results |= {} if options.correct else {BIAS_COLUMN: np.full(len(columns), np.nan)}
         centres = np.full(len(columns) * has_stamps, np.nan)
         most = _CHUNK_ROWS if layout.pixels is None and layout.across == 1 else _CHUNK_STAMPS
         size = max(4096, min(most, -(-len(columns) // thread_count())))
@@ -137,8 +135,10 @@ class Locator:
             part, rows = columns.part(start, start + size), slice(start, start + size)
             batch, found = read_windows(reader, part, layout, has_stamps)
             interval = timeline.find(batch.unit, batch.time)
-            profiles = self.profiles(interval, options.correct)
+            profiles = self.profiles(interval)
             fitted = fit(batch, *profiles, result[rows])
+            if not options.correct:
+                results[BIAS_COLUMN][rows] = self._with_templates(batch, interval, fitted)
             if options.refit:
                 colours = reader.second_colours(part, batch.colour)
                 second[:, rows] = refit(batch, colours, *profiles, fitted)
@@ -154,6 +154,41 @@ class Locator:
 
         parallel_map(fit_chunk, range(0, max(len(columns), 1), size))
         return _joined(columns, layout, results | _on_the_sky(columns, result, centres))
+
+    def coefficients(self, columns: Columns, options: LocateOptions) -> pd.DataFrame:
+        """For each window: its calibration, the coefficients of its template, and its flag."""
+        snapshot, batch = self._snapshot, self.reader(options).batch(columns)
+        interval = snapshot.timeline.find(batch.unit, batch.time)
+        fitted = fit(batch, *self.profiles(interval))
+        values = np.full((len(batch), snapshot.settings.terms), np.nan)
+        for model, rows in self._by_model(interval, fitted):
+            values[rows] = model.window_coefficients(batch.take(rows), fitted[rows])
+        calibration = np.array([*(each.calibration for each in snapshot.intervals), 0])[interval]
+        return (
+            pd.DataFrame(values).add_prefix("c").assign(calibration=calibration, flag=fitted.flag)
+        )
+
+    def _by_model(self, interval: Array, fitted: Fit) -> Iterator[tuple[UnitModel, Array]]:
+        """The rows that have a position, in parts that each have one model."""
+        for index, rows in group_rows(np.where(fitted.located, interval, -1)).items():
+            for part in in_parts(rows, _TEMPLATES_AT_ONCE) if index >= 0 else ():
+                yield self._snapshot.model(self._snapshot.intervals[index]), part
+
+    def _with_templates(self, batch: WindowBatch, interval: Array, fitted: Fit) -> Array:
+        """Fit each window's own template in place of its signal. Returns `template_bias`."""
+        (packed, place), bias = self.profiles(interval), np.full(len(batch), np.nan)
+        for model, rows in self._by_model(interval, fitted):
+            windows = batch.take(rows)
+            by_signal = fit(windows, packed, place[rows])
+            coefficients = model.window_coefficients(windows, by_signal)
+            templates = model.packed_templates(packed, place[rows[0]], coefficients)
+            templates.headers["scatter_variance"] += by_signal.doubt
+            templates.headers["saturation"] = packed.saturation(place[rows], by_signal.group)
+            plain = fit(attrs.evolve(windows, flag=by_signal.flag), templates, np.arange(len(rows)))
+            bias[rows] = template_bias(windows, (packed, place[rows]), templates, plain)
+            for name in RESULT_COLUMNS:
+                getattr(fitted, name)[rows] = getattr(plain, name)
+        return bias
 
     def predict(self, columns: Columns, options: LocateOptions, stars: Array) -> Array:
         """[value or derivative, window, along, any across] of `stars` [window, unknown]."""
@@ -219,11 +254,9 @@ class Locator:
         misfits = fit_warnings(chi2, flag.astype(int), built.typical_chi2)
         return attrs.evolve(found, warnings=(*found.warnings, *misfits))
 
-    def _packed(self, correct: bool, index: int) -> PackedProfiles:
-        """With `correct` the signals themselves, and else their templates."""
+    def _packed(self, index: int) -> PackedProfiles:
         model = self._snapshot.model(self._snapshot.intervals[index])
-        family = None if correct else model.uncorrected_family
-        return PackedProfiles.of_signals(model.signals, self._snapshot.reads.rows, family)
+        return PackedProfiles.of_signals(model.signals, self._snapshot.reads.rows)
 
 
 def _from_pixels(

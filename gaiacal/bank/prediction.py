@@ -11,8 +11,8 @@ from gaiacal.arrays import Array
 from gaiacal.bank.locator import LocateOptions, Locator
 from gaiacal.errors import MissingTemplateError, SettingError
 from gaiacal.instrument.clock import iso
-from gaiacal.profiles.unit_model import UnitModel
 from gaiacal.tables.columns.table import Columns, as_table
+from gaiacal.templates.unit_model import UnitModel
 
 PLAINLY = LocateOptions(None, True, None, False)
 

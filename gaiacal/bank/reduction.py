@@ -11,7 +11,7 @@ import pandas as pd
 
 from gaiacal.atomic import PathLike, refuse_to_overwrite
 from gaiacal.bank.bank import BankLike, TemplateBank, opened
-from gaiacal.bank.locator import DIAGNOSED, SKY_COLUMNS, LocateOptions
+from gaiacal.bank.locator import BIAS_COLUMN, DIAGNOSED, SKY_COLUMNS, LocateOptions
 from gaiacal.bank.refit import SECOND_COLUMNS
 from gaiacal.bank.stamps import ACROSS_COLUMNS
 from gaiacal.kernels.line.fit import RESULT_COLUMNS
@@ -90,7 +90,8 @@ def locate_files(
         if len(inputs.sources) > 1:  # their columns may differ
             schemas = [work(head)[1].schema for head in inputs.heads()]
             schema = common_schema(
-                schemas, (*RESULT_COLUMNS, *SECOND_COLUMNS, *SKY_COLUMNS, *ACROSS_COLUMNS)
+                schemas,
+                (*RESULT_COLUMNS, *SECOND_COLUMNS, *SKY_COLUMNS, *ACROSS_COLUMNS, BIAS_COLUMN),
             )
 
         def tables() -> Iterator[Any]:

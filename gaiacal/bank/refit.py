@@ -52,8 +52,7 @@ class _PoorFits:
     ) -> None:
         self._packed, self._profile, self._headers = packed, profile, packed.headers[profile]
         self._single = fit(batch, packed, profile)
-        of_group = packed.effects["group_saturation"][profile, self._single.group]
-        level = np.where(of_group > 0, of_group, self._headers["saturation"])
+        level = packed.saturation(profile, self._single.group)
         values = np.where(batch.samples < level, batch.samples, np.float32(np.nan))
         self._batch = attrs.evolve(batch, samples=values)
         self._stars = self._batch, attrs.evolve(self._batch, colour=second_colour.astype(float))

@@ -26,6 +26,7 @@ class BankSummary:
         intervals, templates: All that are in force.
         windows, rejected: Those used, and by reason those that were not.
         median_uncertainty_uas, rms_bias_uas: Over the templates.
+        template_cost_uas: The RMS over the units of `UnitModel.template_cost`.
         variables: For each variable, and for time: the units whose profile varies with it.
         groups: For each group, such as "gate 12": its windows.
         health: The number of units in each state; see `Health`.
@@ -57,6 +58,7 @@ class BankSummary:
     alarms: tuple[str, ...] = ()
     diagnosis: tuple[str, ...] = ()
     quality: tuple[str, ...] = ()
+    template_cost_uas: float | None = None
 
     @classmethod
     def of(cls, bank: Snapshot) -> Self:
@@ -101,6 +103,7 @@ class BankSummary:
             tuple(map(str, summarised(standing, events))),
             tuple(bank.diagnosis.lines),
             tuple(quality.lines(bank.instrument) if (quality := Quality.of(bank)) else ()),
+            rms([bank.model(each).template_cost for each in newest]) if newest else None,
         )
 
     def lines(self) -> dict[str, str]:
@@ -118,7 +121,10 @@ class BankSummary:
         }
         if self.templates:
             lines["uncertainty"] = f"{self.median_uncertainty_uas:.2f} µas (median)"
-            lines["Eq. 5 bias"] = f"{self.rms_bias_uas:.2f} µas (RMS, before locate corrects it)"
+            lines["templates"] += (
+                f"\nused for the signals, they move a star by {self.template_cost_uas:.1f} µas RMS"
+                f"\nthe paper's estimate of that (Eq. 5) is {self.rms_bias_uas:.1f} µas"
+            )
         more = {
             "quality": self.quality,
             "varies with": [

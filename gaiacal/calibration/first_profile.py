@@ -29,7 +29,7 @@ from gaiacal.model.profile import family_of
 from gaiacal.model.shapes import CORE_FLUX, SAFE_LIMIT, Band, Extent, FineShapes, moffat_profile
 from gaiacal.profiles.family import NODES_PER_PIXEL, SignalFamily, Support
 from gaiacal.profiles.regressors import BASE_PRODUCTS, FEATURES, RegressorLayout
-from gaiacal.templates.sampling import STEPS_PER_PIXEL
+from gaiacal.profiles.sampling import STEPS_PER_PIXEL
 from gaiacal.windows.batch import WindowBatch
 from gaiacal.windows.flags import FAILED, Flag
 

@@ -1,5 +1,7 @@
 """The calibration manager."""
 
+import tempfile
+import warnings
 from collections.abc import Iterable, Mapping
 from contextlib import AbstractContextManager, suppress
 from pathlib import Path
@@ -15,20 +17,32 @@ from gaiacal.bank.bank import TemplateBank, bank_path
 from gaiacal.bank.quality import Quality
 from gaiacal.calibration.inputs.modelled import Modelled
 from gaiacal.calibration.inputs.planning import Cuts
+from gaiacal.calibration.results.expansion import write_models
 from gaiacal.calibration.results.record import CalibrationRecord
 from gaiacal.calibration.run import Request, Run
 from gaiacal.calibration.unit_fit import FitSettings
-from gaiacal.errors import CalibrationError, ConflictError, MissingTemplateError, SettingError
+from gaiacal.errors import (
+    CalibrationError,
+    ConflictError,
+    GaiacalWarning,
+    MissingTemplateError,
+    SettingError,
+)
 from gaiacal.instrument import clock
 from gaiacal.instrument.colour import ColourScale
 from gaiacal.instrument.focal_plane import FocalPlane, Unit
 from gaiacal.profiles.variables import Component
-from gaiacal.storage.snapshot import WAIT_S, Snapshot, changing, founding
+from gaiacal.storage.revision import Revision
+from gaiacal.storage.snapshot import TEMPLATES, WAIT_S, Snapshot, changing, founding
 from gaiacal.tables.catalogs import CatalogLike
 from gaiacal.tables.columns.names import UNIT_COLUMNS
 from gaiacal.tables.passes.inputs import InputTables, Progress, WindowsLike
 from gaiacal.tables.reader import Digitisation
+from gaiacal.templates.basis import Basis
 from gaiacal.templates.settings import TemplateSettings
+from gaiacal.templates.unit_model import UnitModel
+
+_OTHER_BASIS = "leave the setting out, or change it with gaiacal bank templates (fit_templates)"
 
 
 def _instrument(source: PathLike | FocalPlane | None) -> FocalPlane | None:
@@ -44,13 +58,15 @@ class CalibrationManager:
     """Builds a bank from windows, or adds to it.
 
     The instrument and the `TemplateSettings` that are left as None are the bank's own; a new
-    bank gets Gaia and the defaults. Values that contradict the bank are refused.
+    bank gets Gaia and the defaults. Values that contradict the bank are refused, except by
+    `fit_templates`, which changes them.
 
     Args:
         bank: Its path, or an open bank. It is made if need be.
         instrument: "gaia", "generic", a TOML file or a `FocalPlane`.
         basis, terms, pedestal, weight_reading, reference_function, basis_scope: As in
-            `TemplateSettings`. One that is left out is the bank's own.
+            `TemplateSettings`. One that is left out is the bank's own. `basis` may also be any
+            `Basis`, which then serves all units as it is.
         variables: Numeric columns on which the profile may depend, beside the built-in ones.
         split: Columns of labels; each group of them gets its own profile.
         components: `Component`s, for columns whose effect you describe yourself.
@@ -65,7 +81,7 @@ class CalibrationManager:
 
     bank: Path = attrs.field(converter=bank_path)
     instrument: FocalPlane | None = attrs.field(default=None, converter=_instrument)
-    basis: str | None = attrs.field(default=None, kw_only=True)
+    basis: str | Basis | None = attrs.field(default=None, kw_only=True)
     terms: int | None = attrs.field(default=None, kw_only=True)
     pedestal: float | None = attrs.field(default=None, kw_only=True)
     weight_reading: str | None = attrs.field(default=None, kw_only=True)
@@ -119,6 +135,29 @@ class CalibrationManager:
         request = Request(self.fit, self._modelled, catalog, digitisation, note, new_intervals)
         request = attrs.evolve(request, replace=bool(replace))
         return self._execute(windows, request, scheduler, progress)
+
+    def fit_templates(self) -> int:
+        """Make new templates from the stored signals, with this manager's basis and its settings.
+
+        It needs no windows, and the positions that `locate` gives stay as they are. Returns the
+        number of the new revision.
+        """
+        with changing(self.bank, self.wait_s) as bank, threadpool_limits(1):
+            kept = attrs.asdict(bank.settings)
+            if self.basis is not None:  # these two go with the basis
+                del kept["reference_function"]
+                kept["basis_scope"] = kept["basis_scope"].replace("fixed", "interval")
+            settings = _checked(TemplateSettings(**kept | self._chosen), bank.instrument)
+            if isinstance(self.basis, Basis):
+                bank.add_basis(self.basis)
+            elif settings.basis_scope == "fixed" and settings != bank.settings:
+                raise SettingError(
+                    f"{self.bank} has a basis that it was given; name another basis too"
+                )
+            revision = Revision(bank, TEMPLATES, attrs.asdict(settings))
+            signals = {each.series: bank.model(each).signals for each in bank.intervals}
+            write_models(attrs.evolve(bank, settings=settings), revision, bank.intervals, signals)
+        return revision.number
 
     def recalibrate(
         self,
@@ -191,6 +230,8 @@ class CalibrationManager:
     def _run(self, inputs: InputTables, request: Request) -> CalibrationRecord:
         with self._locked() as bank:
             self._refuse_conflicts(bank, inputs, may_pool=request.since is not None)
+            if isinstance(self.basis, Basis) and not bank.revision:
+                bank.add_basis(self.basis)
             record = Run(bank, inputs, request).execute()
             if record.revision is None and "given before" not in record.rejected:
                 raise CalibrationError(_nothing_calibrated(inputs, bank.instrument, record), record)
@@ -209,23 +250,19 @@ class CalibrationManager:
 
     @property
     def _chosen(self) -> dict[str, Any]:
+        """The `TemplateSettings` that were given."""
         chosen = {name: getattr(self, name) for name in attrs.fields_dict(TemplateSettings)}
+        if isinstance(self.basis, Basis):
+            if self.terms not in (None, self.basis.terms):
+                raise SettingError(f"this basis has {self.basis.terms} terms; leave terms out")
+            chosen |= {"basis": self.basis.kind, "terms": self.basis.terms, "basis_scope": "fixed"}
         return {name: value for name, value in chosen.items() if value is not None}
 
     def _locked(self) -> AbstractContextManager[Snapshot]:
         if self.bank.exists():
             return changing(self.bank, self.wait_s)
-        instrument, settings = (
-            self.instrument or FocalPlane.load(),
-            TemplateSettings(**self._chosen),
-        )
-        needs_optics = "ideal" in (settings.basis, settings.reference_function)
-        if needs_optics and not all(telescope.has_optics for telescope in instrument.telescopes):
-            raise SettingError(
-                f"the ideal profile needs an aperture and a focal length, which "
-                f"{instrument.name} lacks; give them in a TOML file, or use the "
-                "learned or tuned basis"
-            )
+        instrument = self.instrument or FocalPlane.load()
+        settings = _checked(TemplateSettings(**self._chosen), instrument)
         return founding(self.bank, instrument, settings, ColourScale.gaia_dr3())
 
     def _refuse_conflicts(self, bank: Snapshot, inputs: InputTables, may_pool: bool) -> None:
@@ -255,9 +292,45 @@ class CalibrationManager:
             if value != (kept := getattr(bank.settings, name)):
                 raise ConflictError(
                     f"{self.bank} was built with {name} {kept}, which conflicts "
-                    f"with {value}; {remedy}",
+                    f"with {value}; {_OTHER_BASIS}",
                     value,
                 )
+        if (
+            isinstance(self.basis, Basis)
+            and bank.revision
+            and self.basis.as_stored() != bank.newest_basis()
+        ):
+            raise ConflictError(f"{self.bank} has another basis of that name; {_OTHER_BASIS}")
+
+
+def fit_unit(windows: WindowsLike, instrument: PathLike | FocalPlane | None = None) -> UnitModel:
+    """Calibrate one unit from its windows, and return its model. No file is left behind.
+
+    Args:
+        windows: A table or a file's path, or several of either, all of one unit.
+        instrument: "gaia", which is the default, "generic", a TOML file or a `FocalPlane`.
+    """
+    with tempfile.TemporaryDirectory(prefix="gaiacal-") as folder:
+        record = CalibrationManager(path := Path(folder) / "unit.db", instrument).calibrate(windows)
+        if len(record.units) > 1:
+            raise SettingError(
+                f"these windows are of {len(record.units)} units; give those of one, or use a bank"
+            )
+        for warning in record.diagnosis.warnings:
+            warnings.warn(warning, GaiacalWarning, stacklevel=2)
+        with TemplateBank.open(path) as bank:
+            return bank[record.units[0].unit]
+
+
+def _checked(settings: TemplateSettings, instrument: FocalPlane) -> TemplateSettings:
+    needs_optics = "ideal" in (settings.basis, settings.reference_function)
+    has_optics = all(telescope.has_optics for telescope in instrument.telescopes)
+    if needs_optics and not has_optics and settings.basis_scope != "fixed":
+        raise SettingError(
+            f"the ideal profile needs an aperture and a focal length, which {instrument.name} "
+            "lacks; give them in a TOML file, or use the learned or tuned basis"
+        )
+    return settings
 
 
 def _names_units(inputs: InputTables) -> bool:

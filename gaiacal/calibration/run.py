@@ -19,7 +19,7 @@ from gaiacal.calibration.passes import Accumulation, Gathered
 from gaiacal.calibration.pixels.profiles import has_stamps, sampled_pixels, stamp_profiles
 from gaiacal.calibration.pixels.saturation import saturation_levels
 from gaiacal.calibration.results.diagnosis import diagnose
-from gaiacal.calibration.results.expansion import expand
+from gaiacal.calibration.results.expansion import write_models
 from gaiacal.calibration.results.outcome import Outcome, signals_of, unseen_traps
 from gaiacal.calibration.results.record import CalibrationRecord, UnitRecord
 from gaiacal.calibration.screens import coverage
@@ -181,19 +181,11 @@ class Run:
             home = None if plan.replaces else plan.spans[span].home_of
             series[span], unused = (home.series, unused) if home else (unused, unused + 1)
         intervals = plan.intervals(bank.intervals, series)
-        calibrations = expand(bank, intervals, {series[n]: o.signals for n, o in outcomes.items()})
         inputs = list(self._intake.inputs(self._tables.names))
         settings = self._request.recorded(bank, sorted(set().union(*self._cuts.values())))
         revision = Revision(bank, "calibrate", settings, inputs, self._request.note)
         revision.keep_diagnosis(attrs.asdict(diagnosis))
-        stored = revision.add_calibrations(list(calibrations.values()))
-        ids = dict(zip(calibrations, stored, strict=True))
-        revision.set_intervals(
-            [
-                attrs.evolve(each, calibration=ids.get(each.series, each.calibration))
-                for each in intervals
-            ]
-        )
+        write_models(bank, revision, intervals, {series[n]: o.signals for n, o in outcomes.items()})
         for interval in plan.replaced(outcomes):
             revision.forget(interval.series)
         had = frozenset().union(*self._intake.had)

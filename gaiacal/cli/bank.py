@@ -110,12 +110,28 @@ def export(
 ) -> None:
     """Write coefficients, bases and sampled profiles for use without gaiacal.
 
-    FITS holds the three tables; other formats add NAME_bases and NAME_profiles beside the file.
+    FITS holds all the tables; other formats add NAME_bases and so on beside the file.
     """
     from gaiacal.bank.export import export_bank
 
     with gaiacal.TemplateBank.open(one_bank(bank, named), revision=revision) as opened:
         show("\n".join(map(str, export_bank(opened, output))))
+
+
+@app.command()
+def templates(
+    bank: BankArgument = None,
+    named: BankOption = None,
+    basis: options.Basis = None,
+    terms: options.Terms = None,
+    wait: options.Wait = 30.0,
+) -> None:
+    """Make new templates from the stored signals, as a revision. Positions stay as they are."""
+    with options.usage():
+        manager = gaiacal.CalibrationManager(
+            one_bank(bank, named), basis=basis, terms=terms, wait_s=wait
+        )
+    show(f"The new templates are in revision {manager.fit_templates()}.")
 
 
 @app.command()

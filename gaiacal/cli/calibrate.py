@@ -19,10 +19,8 @@ def calibrate(
     ] = None,
     catalog: options.Catalog = None,
     max_ruwe: Annotated[float, Option(help="The catalog's sources above this are not used.")] = 1.4,
-    basis: Annotated[
-        str | None, Option(metavar="learned|tuned|ideal", help="[default: learned]")
-    ] = None,
-    terms: Annotated[int | None, Option(help="Terms in each template.  [default: 6]")] = None,
+    basis: options.Basis = None,
+    terms: options.Terms = None,
     pedestal: Annotated[
         float | None, Option(help="The p of the weight (F + p) / (1 + p).  [default: 0.5]")
     ] = None,
@@ -86,7 +84,7 @@ def calibrate(
 ) -> None:
     """Build a template bank from windows, or add to it.
 
-    The instrument, and the settings from --basis to --basis-scope, are fixed when a bank is
+    The instrument, and the settings from --basis to --basis-scope, are set when a bank is
     made; later runs take them from the bank, and --variable and --split too.
     """
     from gaiacal.instrument.clock import instant, iso

@@ -59,6 +59,13 @@ Wait = Annotated[
     float,
     typer.Option(min=0, max=1e6, metavar="SECONDS", help="How long to wait for another writer."),
 ]
+Basis = Annotated[
+    str | None,
+    typer.Option(metavar="learned|tuned|ideal", help="[default: the bank's, or learned]"),
+]
+Terms = Annotated[
+    int | None, typer.Option(help="Terms in each template.  [default: the bank's, or 6]")
+]
 Seed = Annotated[int, typer.Option(min=0, help="The same seed gives the same result.")]
 Json = Annotated[bool, typer.Option("--json", help="Print one JSON object.")]
 

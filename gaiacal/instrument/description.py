@@ -1,6 +1,5 @@
 """Instrument descriptions in TOML."""
 
-import math
 import tomllib
 from importlib import resources
 from pathlib import Path
@@ -19,11 +18,10 @@ from gaiacal.instrument.telescope import Telescope
 Part = TypeVar("Part")
 
 _BUILT_IN = ("gaia", "generic")
-_AS_GIVEN = ("variables", "split", "gates")
-_KEYS = ("name", "rows", "strips", "uas_per_pixel", "telescope", "ccd", "override", "bins")
+_AS_GIVEN = ("uas_per_pixel", "variables", "split", "gates")
+_KEYS = ("name", "rows", "strips", "telescope", "ccd", "override", "bins")
 _TOP_LEVEL = (*_KEYS, *_AS_GIVEN, "variable", "event")
 _MAX_BYTES = 1_000_000
-_UAS_PER_RADIAN = math.degrees(3600e6)
 
 
 def read_description(source: PathLike) -> dict[str, Any]:
@@ -63,10 +61,6 @@ def parse_description(description: dict[str, Any]) -> dict[str, Any]:
         fields["variables"] = column_names(description["variable"]) + column_names(
             description.get("variables", ())
         )
-    if "uas_per_pixel" in description:
-        fields["uas_per_pixel"] = description["uas_per_pixel"]
-    elif focal_length_m := telescopes[0].focal_length_m:
-        fields["uas_per_pixel"] = ccds[0].pixel_um * 1e-6 / focal_length_m * _UAS_PER_RADIAN
     return fields
 
 

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Mapping
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import attrs
 import numpy as np
@@ -16,7 +16,10 @@ from gaiacal.instrument.colour import TemperatureBins
 from gaiacal.instrument.description import parse_description, read_description
 from gaiacal.instrument.events import InstrumentEvent
 from gaiacal.instrument.telescope import Telescope
+from gaiacal.plotting import axes_for
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 GAIA_UAS_PER_PIXEL = 58_930.0
 # The columns that name a unit, each with the other names that a user's table may give it.
 UNIT_KEYS = {"telescope": (), "ccd_row": (), "ccd_strip": ("af_strip", "strip")}
@@ -50,7 +53,7 @@ def _gates(shares: Mapping[Any, float]) -> dict[str, float]:
     return {str(gate): float(share) for gate, share in shares.items()}
 
 
-@attrs.frozen
+@attrs.frozen(repr=False)
 class FocalPlane:
     """Telescopes that share a full grid of CCDs, and the colour bins to calibrate them in.
 
@@ -58,7 +61,8 @@ class FocalPlane:
         name: For reports.
         telescopes, ccds: Each pair of these is a unit.
         bins: The temperatures at which templates are stored.
-        uas_per_pixel: The scale along scan.
+        uas_per_pixel: The scale along scan. By default that of the first telescope and CCD, or
+            Gaia's if the focal length is unknown.
         variables, split: Columns that profiles depend on, and that split them, by default.
         gates: Each gate's exposure, as a share of the whole.
         events: The times at which profiles may jump, such as refocusings.
@@ -68,7 +72,7 @@ class FocalPlane:
     telescopes: tuple[Telescope, ...] = attrs.field(converter=as_tuple, repr=False)
     ccds: tuple[CCD, ...] = attrs.field(converter=as_tuple, repr=False)  # row by row
     bins: TemperatureBins = attrs.field(factory=TemperatureBins)
-    uas_per_pixel: float = attrs.field(default=GAIA_UAS_PER_PIXEL)
+    uas_per_pixel: float = attrs.field()
     # These may be added to a bank's instrument later, so they play no part in equality.
     variables: tuple[str, ...] = attrs.field(default=(), converter=column_names, eq=False)
     split: tuple[str, ...] = attrs.field(default=(), converter=column_names, eq=False)
@@ -76,6 +80,19 @@ class FocalPlane:
     events: tuple[InstrumentEvent, ...] = attrs.field(
         default=(), converter=as_tuple, eq=False, repr=False
     )
+
+    @uas_per_pixel.default
+    def _from_the_optics(self) -> float:
+        if not (self.ccds and self.telescopes and (metres := self.telescopes[0].focal_length_m)):
+            return GAIA_UAS_PER_PIXEL
+        return self.ccds[0].pixel_um * 1e-6 / metres * math.degrees(3600e6)
+
+    def __repr__(self) -> str:
+        telescopes, rows, strips = self.shape
+        scale = f", {self.uas_per_pixel:,.0f} µas a pixel" * self.has_scale
+        return (
+            f"<FocalPlane {self.name!r}: {telescopes} telescope(s), {rows} × {strips} CCDs{scale}>"
+        )
 
     def __attrs_post_init__(self) -> None:
         numbers = [telescope.number for telescope in self.telescopes]
@@ -124,12 +141,15 @@ class FocalPlane:
         """Every unit; a unit's place here is its index."""
         return tuple(Unit(t + 1, r + 1, s + 1) for t, r, s in np.ndindex(self.shape))
 
-    def index(self, telescope: int | None, row: int | None, strip: int | None) -> int:
+    def index(
+        self, telescope: "int | Unit | None", row: int | None = None, strip: int | None = None
+    ) -> int:
         """A unit's place in `units`.
 
         `telescope`, `row` and `strip` count from 1. Where there is only one, it may be None.
+        A `Unit` may stand for all three.
         """
-        index, asked = 0, (telescope, row, strip)
+        index, asked = 0, telescope if isinstance(telescope, tuple) else (telescope, row, strip)
         for name, number, size in zip(Unit._fields, asked, self.shape, strict=True):
             if number is None and size == 1:
                 number = 1
@@ -138,13 +158,47 @@ class FocalPlane:
             index = index * size + int(number) - 1
         return index
 
-    def telescope_of(self, unit: int) -> Telescope:
-        """That of a `unit`, given by its index."""
-        return self.telescopes[unit // len(self.ccds)]
+    def telescope_of(self, unit: int | Unit) -> Telescope:
+        """That of a `unit`, which may be given by its index."""
+        return self.telescopes[self._place(unit) // len(self.ccds)]
 
-    def ccd_of(self, unit: int) -> CCD:
-        """That of a `unit`, given by its index."""
-        return self.ccds[unit % len(self.ccds)]
+    def ccd_of(self, unit: int | Unit) -> CCD:
+        """That of a `unit`, which may be given by its index."""
+        return self.ccds[self._place(unit) % len(self.ccds)]
+
+    def _place(self, unit: int | Unit) -> int:
+        return self.index(unit) if isinstance(unit, tuple) else unit
+
+    def plot(
+        self,
+        axes: "Axes | None" = None,
+        values: Mapping[Unit, float] | None = None,
+        label: str = "read noise (electrons)",
+    ) -> "Axes":
+        """Draw a map of the CCDs, with a stripe in each for every telescope.
+
+        Args:
+            axes: Matplotlib's. By default new ones.
+            values: A number for some of the units. By default each one's read noise.
+            label: What those numbers are.
+        """
+        (telescopes, rows, strips), grid = self.shape, np.full(len(self.units), np.nan)
+        for unit in self.units if values is None else values:
+            grid[self.index(unit)] = (
+                self.ccd_of(unit).read_noise if values is None else values[unit]
+            )
+        axes = axes_for(axes, "row", "strip")
+        cells = grid.reshape(self.shape).swapaxes(0, 1).reshape(rows * telescopes, strips)
+        image = axes.imshow(cells, extent=(0.5, strips + 0.5, rows + 0.5, 0.5), aspect="auto")
+        axes.hlines(np.arange(1.5, rows), 0.5, strips + 0.5, "white", linewidth=3)
+        axes.vlines(np.arange(1.5, strips), 0.5, rows + 0.5, "white", linewidth=3)
+        axes.set(xticks=range(1, strips + 1), yticks=range(1, rows + 1))
+        axes.set_title(
+            self.name + " (telescope 1 is uppermost in each CCD)" * (telescopes > 1),
+            parse_math=False,
+        )
+        axes.figure.colorbar(image, label=label)
+        return axes
 
     @property
     def has_scale(self) -> bool:
@@ -156,8 +210,8 @@ class FocalPlane:
         value, unit = (pixels * self.uas_per_pixel, "µas") if self.has_scale else (pixels, "px")
         return f"{float(f'{value:.2g}'):,.10g} {unit}"
 
-    def exposure_s(self, unit: int, labels: Mapping[str, str]) -> float:
-        """In seconds, for the index of a `unit` and a window's `labels` by key.
+    def exposure_s(self, unit: int | Unit, labels: Mapping[str, str]) -> float:
+        """In seconds, for a `unit` or its index, and a window's `labels` by key.
 
         A gate that is not in `gates` shortens nothing.
         """

@@ -1,15 +1,19 @@
 """A star."""
 
-from typing import Self
+from typing import TYPE_CHECKING, Self
 
 import attrs
 
 from gaiacal.arrays import finite
 from gaiacal.instrument.colour import ColourScale, nu_eff_from_bp_rp
-from gaiacal.instrument.spectrum import Spectrum, electrons
+from gaiacal.instrument.spectrum import CHANNELS_NM, Spectrum, electrons
+from gaiacal.plotting import axes_for
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 
-@attrs.frozen
+@attrs.frozen(repr=False)
 class Source:
     """A point source.
 
@@ -20,6 +24,16 @@ class Source:
 
     spectrum: Spectrum = attrs.field(validator=attrs.validators.instance_of(Spectrum))
     magnitude: float = attrs.field(default=15.0, validator=finite)
+
+    def __repr__(self) -> str:
+        return f"<Source G {self.magnitude:g}, bp_rp {self.bp_rp:.2f}, {self.temperature:,.0f} K>"
+
+    def plot(self, axes: "Axes | None" = None) -> "Axes":
+        """Draw the photons that Gaia's G band detects, on Matplotlib `axes` or on new ones."""
+        axes = axes_for(axes, "share of the photons in 20 nm", "wavelength (nm)")
+        axes.plot(CHANNELS_NM, self.spectrum.shares, label=f"{self.temperature:,.0f} K")
+        axes.legend()
+        return axes
 
     @classmethod
     def blackbody(cls, temperature: float, magnitude: float = 15.0) -> Self:

@@ -28,8 +28,8 @@ from gaiacal.profiles.regressors import (
     feature_values,
     product_values,
 )
+from gaiacal.profiles.sampling import STEPS_PER_PIXEL
 from gaiacal.profiles.variables import ORDERS
-from gaiacal.templates.sampling import STEPS_PER_PIXEL
 
 _FEATURE_PRODUCTS = np.insert(FEATURES, [0, 1, 2, 2], [0, 1, 0, 0], axis=1)
 _SHARE = MAX_COORDINATES  # in the kernel, the row after the coordinates

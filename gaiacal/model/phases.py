@@ -20,7 +20,7 @@ from gaiacal.model.shapes import Band
 from gaiacal.profiles.family import SignalFamily, Support
 from gaiacal.profiles.regressors import feature_values
 from gaiacal.profiles.responses import position_responses
-from gaiacal.templates.sampling import STEPS_PER_PIXEL
+from gaiacal.profiles.sampling import STEPS_PER_PIXEL
 
 _HARMONICS = 2j * np.pi * np.array([[1], [2]])
 _WARP = 0.7  # c over the squared transfer at half a cycle a pixel: about what HST's profiles show

@@ -29,6 +29,7 @@ from gaiacal.profiles.regressors import (
     only_shifts,
     variables_of,
 )
+from gaiacal.profiles.sampling import resample
 from gaiacal.profiles.variables import (
     ACROSS,
     AGE,
@@ -39,7 +40,6 @@ from gaiacal.profiles.variables import (
     Component,
     Variable,
 )
-from gaiacal.templates.sampling import resample
 from gaiacal.windows.batch import BatchRows, WindowBatch
 
 _TAIL = 1e-3  # of the sample at each end, which may hold stand-ins such as −999

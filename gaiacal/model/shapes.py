@@ -16,7 +16,7 @@ from gaiacal.arrays import Array
 from gaiacal.profiles.family import SignalFamily, Support
 from gaiacal.profiles.regressors import AMOUNT_COUNT
 from gaiacal.profiles.responses import typical_weights
-from gaiacal.templates.sampling import STEPS_PER_PIXEL, resample
+from gaiacal.profiles.sampling import STEPS_PER_PIXEL, resample
 
 LIMITS = 1.8 / 1.07 ** np.arange(44)[::-1]  # cycles a pixel, where the spectrum is down to 0.001
 SAFE_LIMIT = int(np.searchsorted(LIMITS, 1.0)) - 1  # the last below one cycle a pixel

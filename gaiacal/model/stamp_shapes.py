@@ -11,8 +11,8 @@ from gaiacal.arrays import Array
 from gaiacal.inference.sums import Unknowns
 from gaiacal.model.shapes import SAFE_LIMIT, Band, Extent, prior_shapes
 from gaiacal.profiles.family import NODES_PER_PIXEL, Support
+from gaiacal.profiles.sampling import STEPS_PER_PIXEL
 from gaiacal.profiles.stamp import IN_A_GATE, StampComponent, StampProfile
-from gaiacal.templates.sampling import STEPS_PER_PIXEL
 
 _CHANGE, _SHIFT = 0.3, 0.1  # the sizes of an axis' changes beside its mean; of its slope, in pixels
 _BESIDE_A_LINE = 0.15  # times those, along scan, where the one-dimensional profile has most of it

@@ -105,7 +105,7 @@ class BinnedMeasures:
         tests, edges = self._tests(found), self.edges
         gains = self._gains(tests)[..., edges].max(axis=0)
         ramp, edge = np.unravel_index(gains.argmax(), gains.shape)
-        best, new = max(gains.max(), sigmas**2), [_Start(edges[edge], bool(ramp))]
+        best, new = max(gains.max(), sigmas**2), [_Start(int(edges[edge]), bool(ramp))]
         new *= bool(gains.max() > sigmas**2)
         for length in 2 ** np.arange(max(len(edges) - 1, 0).bit_length()):
             pulses = self._large(tests.pulses(edges[:-length], edges[length:])).max(axis=0)

@@ -14,8 +14,8 @@ from gaiacal.instrument.clock import DAY
 from gaiacal.profiles.family import SignalFamily
 from gaiacal.profiles.regressors import AMOUNT_COUNT, BASE_PRODUCTS, RegressorLayout, product_values
 from gaiacal.profiles.responses import amount_responses
+from gaiacal.profiles.sampling import resample
 from gaiacal.profiles.variables import AGE, BRIGHTNESS, BUILT_IN
-from gaiacal.templates.sampling import resample
 
 RANGE_LIMIT = 1.03  # a coordinate beyond this is out of range; noise in the flux needs the margin
 UNKNOWN_GROUP_ERROR = 0.005  # pixels: about what Gaia's gates differ by
@@ -112,7 +112,8 @@ class Effects:
         names = (axis.name for axis in self.layout.axes if axis.name != AGE.name)
         return [name for name in names if name in self.variables or name not in BUILT_IN]
 
-    def _factor(self, colour: ArrayLike, across: ArrayLike) -> Array:
+    def scale(self, colour: ArrayLike, across: ArrayLike) -> Array:
+        """The factor f at these coordinates."""
         in_colour = chebval(np.asarray(colour), self.flux_factor)
         return np.asarray(in_colour * chebval(np.asarray(across), self.across_factor))
 
@@ -121,7 +122,7 @@ class Effects:
         if time := self.newest if conditions.time is None else conditions.time:
             values[AGE.name] = time / DAY
         if BRIGHTNESS.name in values:
-            values[BRIGHTNESS.name] = values[BRIGHTNESS.name] * self._factor(colour, across)
+            values[BRIGHTNESS.name] = values[BRIGHTNESS.name] * self.scale(colour, across)
         return self.layout.coordinates(colour, across, values)
 
     def out_of_range(self, colour: float, conditions: Conditions) -> list[str]:
@@ -142,7 +143,7 @@ class Effects:
         amounts, x = self.amounts(colour, across, conditions), family.x
         values = family.values(colour, across)
         if self.shapes.size:
-            values += (amounts[:, 1:] * self._factor(colour, across)[:, None]) @ self.shapes
+            values += (amounts[:, 1:] * self.scale(colour, across)[:, None]) @ self.shapes
         pairs = zip(values, amounts[:, 0], strict=True)
         return np.array([resample(x, signal, x - shift) for signal, shift in pairs])
 

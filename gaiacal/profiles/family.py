@@ -11,8 +11,8 @@ from numpy.typing import ArrayLike
 from gaiacal.arrays import Array, array_field, as_tuple
 from gaiacal.errors import SettingError
 from gaiacal.profiles.regressors import FEATURES, feature_values
-from gaiacal.templates.sampling import STEPS_PER_PIXEL, full_width, resample
-from gaiacal.templates.signal import Signal
+from gaiacal.profiles.sampling import STEPS_PER_PIXEL, full_width, resample
+from gaiacal.profiles.signal import Signal
 
 COLOUR_POINTS = np.cos(np.pi * (np.arange(12) + 0.5) / 12)  # Chebyshev's: a fit to them is even
 _COLOUR_GRID, _ACROSS_GRID = (grid.ravel() for grid in np.meshgrid(COLOUR_POINTS, [-0.87, 0, 0.87]))

@@ -24,7 +24,11 @@ def position_responses(family: SignalFamily, free_background: bool = False) -> A
         profile, slope = (
             each - (weights @ each / weights.sum(axis=1))[:, None] for each in (profile, slope)
         )
-    # Eq. 5 of the paper, with the flux fitted too.
+    return responses_under(profile, slope, weights)
+
+
+def responses_under(profile: Array, slope: Array, weights: Array) -> Array:
+    """Eq. 5 of the paper for a unit error at each x, on the last axis, with the flux fitted too."""
     share = (weights * profile * slope).sum(-1) / (weights * profile**2).sum(-1)
     free = slope - share[..., None] * profile
     return np.asarray(weights * free / (weights * free**2).sum(axis=-1, keepdims=True))

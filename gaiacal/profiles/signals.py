@@ -1,6 +1,5 @@
 """A unit's signals under all conditions, and how well they are known."""
 
-from functools import cached_property
 from typing import Any
 
 import attrs
@@ -13,9 +12,8 @@ from gaiacal.instrument.colour import TemperatureBins
 from gaiacal.profiles.effects import NO_EFFECTS, Conditions, Effects
 from gaiacal.profiles.family import SignalFamily
 from gaiacal.profiles.noise import ExcessNoise, ExpectedChi2
-from gaiacal.profiles.regressors import FEATURES
+from gaiacal.profiles.signal import Signal
 from gaiacal.profiles.stamp import StampProfile
-from gaiacal.templates.signal import Signal
 
 COLOUR_NODES = 33  # at which uncertainties are kept, evenly spaced in the colour coordinate
 SIGNAL_UNCERTAINTY_SHAPE = (7, 25)  # colours, x
@@ -55,15 +53,6 @@ class UnitSignals:
     excess: ExcessNoise = attrs.field(factory=ExcessNoise)
     unmodelled: float = 0.0  # pixels: what held-out stars showed the model to lack
     stamp: StampProfile | None = None  # if it had two-dimensional windows
-
-    @cached_property
-    def typical_family(self) -> SignalFamily:
-        """With the effects of typical conditions in it."""
-        if not self.effects.changes_anything:
-            return self.family
-        varies_across = self.family.orders[:, 1].any()
-        features = np.flatnonzero(varies_across | (FEATURES[:, 1] == 0)).tolist()
-        return self.family.refitted(self.values, features)
 
     def values(self, colour: Array, across: ArrayLike, conditions: Conditions = TYPICAL) -> Array:
         """The signals [colour, x] on the family's grid."""

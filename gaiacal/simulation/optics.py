@@ -13,8 +13,8 @@ from gaiacal.instrument.diffraction import SHIFTS, Diffraction
 from gaiacal.instrument.source import Source
 from gaiacal.instrument.spectrum import CHANNELS_NM
 from gaiacal.instrument.telescope import Telescope
+from gaiacal.profiles.signal import Signal
 from gaiacal.simulation.wavefront import TERMS, Wavefront, aspect_of, zernikes
-from gaiacal.templates.signal import Signal
 
 _NODES_ALONG, _NODES_ACROSS = 24, 10
 _WAVENUMBERS = 2 * np.pi / CHANNELS_NM

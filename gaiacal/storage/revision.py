@@ -1,4 +1,4 @@
-"""A copy of one revision that has all that `locate` needs, and nothing that `calibrate` does."""
+"""Writing a new revision of a bank, and a slim copy of one."""
 
 import hashlib
 from collections.abc import Mapping, Sequence
@@ -10,10 +10,10 @@ import attrs
 from gaiacal.atomic import PathLike
 from gaiacal.errors import FileError, SettingError
 from gaiacal.instrument.timeline import Interval, Timeline
-from gaiacal.profiles.unit_model import UnitModel
 from gaiacal.storage import rows
 from gaiacal.storage.ingested import forget_blocks
 from gaiacal.storage.snapshot import SLIM, Snapshot, founding
+from gaiacal.templates.unit_model import UnitModel
 from gaiacal.version import __version__
 
 
@@ -58,7 +58,7 @@ class Revision:
             row |= effects | {"effect_shapes": self._shapes_id(shapes)}
             ids += self._store.insert("calibrations", [row], beside="effects")
             templates = [each | {"calibration": ids[-1]} for each in rows.template_rows(model)]
-            self._store.insert("templates", templates)
+            self._store.add_templates(templates, model.basis.terms)
             if stamp := model.signals.stamp:
                 self._store.insert("stamps", [rows.stamp_row(stamp) | {"id": ids[-1]}])
         return ids

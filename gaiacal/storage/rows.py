@@ -19,14 +19,14 @@ from gaiacal.profiles.effects import Effects
 from gaiacal.profiles.family import SignalFamily
 from gaiacal.profiles.noise import ExcessNoise, ExpectedChi2
 from gaiacal.profiles.regressors import AMOUNT_COUNT, RegressorLayout
+from gaiacal.profiles.sampling import STEPS_PER_PIXEL
 from gaiacal.profiles.signals import SIGNAL_UNCERTAINTY_SHAPE, CalibrationSample, UnitSignals
 from gaiacal.profiles.stamp import StampProfile
-from gaiacal.profiles.unit_model import UnitModel
 from gaiacal.profiles.variables import FROM_THE_FIT
 from gaiacal.storage.store import Row
 from gaiacal.storage.upgrades import upgraded_effects
 from gaiacal.templates.basis import Basis, Weight
-from gaiacal.templates.sampling import STEPS_PER_PIXEL
+from gaiacal.templates.unit_model import UnitModel
 
 Arrays: TypeAlias = dict[str, Any]
 

@@ -173,20 +173,21 @@ def tables(terms: int) -> dict[str, dict[str, type]]:
 
 def add_tables(database: Database, terms: int, after_version: int) -> None:
     """Those of later formats, within the caller's transaction; sqlite-utils would commit it."""
-    for name, columns in tables(terms).items():
+    for name in tables(terms):
         if after_version < ADDED_IN.get(name, 1):
-            links = [
-                (column, _REFERENCES[column], "id") for column in columns if column in _REFERENCES
-            ]
-            every = {"id": int, **columns, "checksum": int}
-            database.conn.execute(
-                database.create_table_sql(name, every, pk="id", foreign_keys=links)
-            )
-            if indexed := _INDEXES.get(name):
-                index = f"idx_{name}_{'_'.join(indexed)}"
-                database.conn.execute(f"create index {index} on {name} ({', '.join(indexed)})")
-            database.conn.execute("insert into seals values (?, 0, 0)", (name,))
+            add_table(database, name, terms)
     database.conn.execute(f"pragma user_version = {FORMAT_VERSION}")
+
+
+def add_table(database: Database, name: str, terms: int) -> None:
+    """An empty one with its index and its seal, within the caller's transaction."""
+    columns = {"id": int, **tables(terms)[name], "checksum": int}
+    links = [(column, _REFERENCES[column], "id") for column in columns if column in _REFERENCES]
+    database.conn.execute(database.create_table_sql(name, columns, pk="id", foreign_keys=links))
+    if indexed := _INDEXES.get(name):
+        index = f"idx_{name}_{'_'.join(indexed)}"
+        database.conn.execute(f"create index {index} on {name} ({', '.join(indexed)})")
+    database.conn.execute("insert or replace into seals values (?, 0, 0)", (name,))
 
 
 def create(database: Database, terms: int) -> None:

@@ -16,16 +16,18 @@ from gaiacal.instrument import clock
 from gaiacal.instrument.colour import ColourScale
 from gaiacal.instrument.focal_plane import UNIT_KEYS, FocalPlane, Unit
 from gaiacal.instrument.timeline import Interval, Timeline
-from gaiacal.profiles.unit_model import UnitModel
 from gaiacal.storage import rows
 from gaiacal.storage.monitoring import MonitorLog
 from gaiacal.storage.store import WAIT_S, Row, Store, checksum
 from gaiacal.storage.upgrades import upgraded_instrument
+from gaiacal.templates.basis import Basis
 from gaiacal.templates.settings import TemplateSettings
+from gaiacal.templates.unit_model import UnitModel
 from gaiacal.windows.batch import BatchRows
 from gaiacal.windows.diagnosis import Diagnosis
 
 SLIM = "slim"  # the action of a slim copy's first revision
+TEMPLATES = "templates"  # that of a revision which changes the `TemplateSettings`
 _MAX_CACHED = 1024  # models
 _AMONG = "in (select value from json_each(?))"
 
@@ -76,6 +78,8 @@ class Snapshot:
             )
         revision = newest if revision is None else int(revision)
         instrument = upgraded_instrument(meta["instrument"])
+        changed = store.select("revisions", "action = ? and id <= ?", TEMPLATES, revision)
+        settings = json.loads(changed[-1]["settings"]) if changed else meta["settings"]
         live = "added_in <= ? and (retired_in is null or retired_in > ?)"
         found = store.select("intervals", live, revision, revision)
         intervals = [rows.interval_from(instrument, row) for row in found]
@@ -83,7 +87,7 @@ class Snapshot:
             store,
             revision,
             instrument,
-            TemplateSettings(**meta["settings"]),
+            TemplateSettings(**settings),
             ColourScale(**meta["colour_scale"]),
             tuple(sorted(intervals, key=lambda interval: (interval.unit, interval.start))),
         )
@@ -127,7 +131,11 @@ class Snapshot:
         return {Unit(*row.values()) for row in self.store.query(query, self.revision)}
 
     def interval_at(
-        self, telescope: int | None, row: int | None, strip: int | None, time: clock.TimeLike | None
+        self,
+        telescope: int | Unit | None,
+        row: int | None,
+        strip: int | None,
+        time: clock.TimeLike | None,
     ) -> Interval:
         """With no time, the unit's newest."""
         unit = self.instrument.index(telescope, row, strip)
@@ -227,6 +235,14 @@ class Snapshot:
     def kept_inputs(self) -> set[str]:
         """The optional inputs that came with any of those windows."""
         return {name for row in self._checkpoints for name in json.loads(row["had"])}
+
+    def newest_basis(self) -> Basis:
+        """The basis that was stored last, which is the only one in use if its scope is "fixed"."""
+        return rows.basis_from(self.store.get("bases", self.store.next_id("bases") - 1))
+
+    def add_basis(self, basis: Basis) -> None:
+        """Within a transaction."""
+        self.store.insert("bases", [rows.basis_row(basis.as_stored())])
 
     def unused_series(self) -> int:
         return self.store.next_id("intervals", "series")

@@ -296,6 +296,22 @@ class Store:
     def version(self) -> int:
         return int(self.query("pragma user_version")[0]["user_version"])
 
+    @property
+    def terms(self) -> int:
+        """How many coefficients a row of templates has room for."""
+        names = (row["name"] for row in self.query("pragma table_info(templates)"))
+        return sum(name[1:].isdecimal() for name in names)
+
+    def add_templates(self, rows: Sequence[Row], terms: int) -> None:
+        """Insert rows with so many coefficients, within a transaction. The table grows to fit."""
+        if terms > self.terms:
+            rows = [*self.select("templates"), *rows]
+            with self.access() as database:
+                database.conn.execute("drop table templates")
+                schema.add_table(database, "templates", terms)
+        empty = dict.fromkeys(f"c{term}" for term in range(self.terms))
+        self.insert("templates", [empty | row for row in rows])
+
     def has(self, table: str) -> bool:
         """Whether this file's format has the table."""
         return table not in schema.ADDED_IN or schema.ADDED_IN[table] <= self.version

@@ -13,7 +13,7 @@ def verify(bank: Snapshot) -> None:
         findings = [row["integrity_check"] for row in store.query("pragma integrity_check(3)")]
         if findings != ["ok"]:
             raise store.damaged(" ".join("; ".join(findings).split()))
-        for table, columns in schema.tables(bank.settings.terms).items():
+        for table, columns in schema.tables(store.terms).items():
             if not store.has(table):
                 continue
             found = [row["name"] for row in store.query(f"pragma table_info({table})")]

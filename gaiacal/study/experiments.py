@@ -8,6 +8,8 @@ import numpy as np
 import pandas as pd
 
 from gaiacal.arrays import Array, rms
+from gaiacal.profiles.sampling import resample
+from gaiacal.profiles.signal import Signal
 from gaiacal.study.budget import calibration_budget
 from gaiacal.study.judging import (
     PEDESTAL,
@@ -20,8 +22,6 @@ from gaiacal.study.judging import (
 )
 from gaiacal.study.sets import INNER, MIXES, SAS, WIDE_X, SignalSet, X, values_and_slopes
 from gaiacal.templates.basis import READINGS, Basis
-from gaiacal.templates.sampling import resample
-from gaiacal.templates.signal import Signal
 from gaiacal.threads import parallel_map
 
 PEDESTALS = (0.001, 0.01, 0.1, 0.5, 1.0)

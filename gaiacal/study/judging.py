@@ -6,9 +6,9 @@ from gaiacal.arrays import Array, rms
 from gaiacal.instrument.focal_plane import GAIA_UAS_PER_PIXEL
 from gaiacal.kernels.line.fit import fit
 from gaiacal.kernels.line.packing import PackedProfiles
+from gaiacal.profiles.signal import Signal
 from gaiacal.study.sets import INNER, SignalSet, X, optics
 from gaiacal.templates.basis import IDEAL_WIDENING, Basis, Weight, ideal_signal
-from gaiacal.templates.signal import Signal
 from gaiacal.templates.template import astrometric_bias
 from gaiacal.windows.batch import WindowBatch
 

@@ -7,11 +7,11 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
+from gaiacal.plotting import PALETTE
 from gaiacal.study.experiments import SPLIT_K
 from gaiacal.study.judging import bias_uas, fitted, ideal_parent, paper_basis
 from gaiacal.study.sets import SignalSet, values_and_slopes
 from gaiacal.templates.basis import READINGS
-from gaiacal.templates.signal import PALETTE
 
 _PAPER = {"color": "0.75", "alpha": 0.6, "linewidth": 0}
 

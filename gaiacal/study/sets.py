@@ -10,6 +10,8 @@ import numpy as np
 from gaiacal.arrays import Array
 from gaiacal.instrument.focal_plane import FocalPlane
 from gaiacal.instrument.spectrum import channel_shares, planck_photons
+from gaiacal.profiles.sampling import grid, resample
+from gaiacal.profiles.signal import Signal
 from gaiacal.simulation.optics import Optics
 from gaiacal.simulation.wavefront import (
     MAX_RMS_NM,
@@ -18,8 +20,6 @@ from gaiacal.simulation.wavefront import (
     noll_orders,
     random_coefficients,
 )
-from gaiacal.templates.sampling import grid, resample
-from gaiacal.templates.signal import Signal
 from gaiacal.threads import parallel_map
 
 X = grid(-6.5, 6.5)  # the paper's ±65 µm at 1 µm

@@ -61,13 +61,20 @@ def write_table(table: Any, path: PathLike) -> None:
 def write_tables(tables: Iterable[Any], path: PathLike) -> None:
     """Write one or more tables with the same columns as one."""
     check_output(path)
-    kind, batches = format_of(path), map(to_arrow, tables)
+    with atomic_file(path) as file:
+        write_into(file, map(to_arrow, tables), path)
+
+
+def write_into(stream: IO[bytes], tables: Iterable[Any], path: PathLike) -> None:
+    """Write Arrow tables as one, in the format that the ending of this path names."""
+    kind, batches = format_of(path), iter(tables)
     first = next(batches)
     every = chain([first], batches)
-    with atomic_file(path) as file, ExitStack() as stack:
-        stream: IO[bytes] = file
+    with ExitStack() as stack:
         if is_gzipped_name(path):
-            stream = cast(IO[bytes], stack.enter_context(gzip.GzipFile("", "wb", 3, file, mtime=0)))
+            stream = cast(
+                IO[bytes], stack.enter_context(gzip.GzipFile("", "wb", 3, stream, mtime=0))
+            )
         if kind == "parquet":
             _write_parquet(first.schema, every, stream)
         elif kind in ("csv", "tsv"):

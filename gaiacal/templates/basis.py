@@ -7,14 +7,15 @@ import attrs
 import numpy as np
 from numpy.typing import ArrayLike
 
-from gaiacal.arrays import Array, array_field, one_of, positive
+from gaiacal.arrays import Array, array_field, one_of, positive, requires
 from gaiacal.errors import SettingError
 from gaiacal.instrument.ccd import CCD
 from gaiacal.instrument.diffraction import Diffraction
 from gaiacal.instrument.spectrum import Spectrum
 from gaiacal.instrument.telescope import Telescope
-from gaiacal.templates.sampling import resample
-from gaiacal.templates.signal import Signal, axes_for
+from gaiacal.plotting import axes_for
+from gaiacal.profiles.sampling import grid, resample
+from gaiacal.profiles.signal import Signal
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -83,17 +84,17 @@ def ideal_signal(telescope: Telescope, ccd: CCD, x: Array, widening: float = 1.0
     return Signal(x, Diffraction(telescope, ccd).ideal(x / widening, shares)[0] / widening)
 
 
-@attrs.frozen
+@attrs.frozen(repr=False)
 class Basis:
     """Functions [term, x] that are orthonormal under `weight` (Eq. 13).
 
     Args:
-        kind: "learned", "tuned" or "ideal".
+        kind: "learned", "tuned", "ideal", or a name of your own.
         weight: Under which the functions are orthonormal; it has the grid.
         functions: [term, x].
     """
 
-    kind: str = attrs.field(validator=one_of(*KINDS))
+    kind: str = attrs.field(validator=requires(lambda name: name.strip(), "a name"))
     weight: Weight
     functions: Array = array_field(ndim=2)
 
@@ -102,6 +103,15 @@ class Basis:
             raise SettingError("a basis and its weight must share one grid")
         if not np.allclose(self.project(self.functions), np.eye(self.terms), atol=1e-5):
             raise SettingError("the functions are not orthonormal; use Basis.orthonormalised")
+
+    def __repr__(self) -> str:
+        return f"<Basis {self.kind!r}: {self.terms} terms, {self.x[0]:g} to {self.x[-1]:g} pixels>"
+
+    @classmethod
+    def with_positive_peaks(cls, kind: str, functions: Array, weight: Weight) -> Self:
+        """As `orthonormalised`, for `functions` whose signs are arbitrary, such as components."""
+        largest = np.take_along_axis(functions, np.abs(functions).argmax(1, keepdims=True), 1)
+        return cls.orthonormalised(kind, functions * np.sign(largest), weight)
 
     @classmethod
     def orthonormalised(cls, kind: str, functions: ArrayLike, weight: Weight) -> Self:
@@ -158,13 +168,10 @@ class Basis:
         stack = np.array([signal.on(weight.x) for signal in signals]) * root
         _, strengths, components = np.linalg.svd(stack, full_matrices=False)
         functions = components[strengths > 1e-11 * strengths[0]][: _checked(terms)] / root
-        # A component's sign is arbitrary; make its largest value positive.
-        largest = np.take_along_axis(functions, np.abs(functions).argmax(1, keepdims=True), 1)
-        functions *= np.sign(largest)
         if missing := terms - len(functions):
             spares = successive_derivatives(mean, weight.x, missing + 1)[1:]
             functions = np.concatenate([functions, spares])
-        return cls.orthonormalised("learned", functions, weight)
+        return cls.with_positive_peaks("learned", functions, weight)
 
     @property
     def x(self) -> Array:
@@ -188,14 +195,21 @@ class Basis:
         """With only its first so many `terms`."""
         return attrs.evolve(self, functions=self.functions[: _checked(terms)])
 
-    def in_single_precision(self) -> Self:
-        """Rounded as a bank stores it."""
-        weight = attrs.evolve(self.weight, reference=self.weight.reference.astype(np.float32))
-        return type(self)(self.kind, weight, self.functions.astype(np.float32))
+    def as_stored(self) -> Self:
+        """As a bank stores it: at every tenth of a pixel, and in single precision."""
+        x, basis = grid(self.x[0], self.x[-1]), self
+        weight = attrs.evolve(
+            self.weight,
+            x=x,
+            reference=np.interp(x, self.x, self.weight.reference).astype(np.float32),
+        )
+        if len(x) != len(self.x) or not np.allclose(x, self.x):
+            basis = self.orthonormalised(self.kind, self(x), weight)
+        return type(self)(self.kind, weight, basis.functions.astype(np.float32))
 
     def plot(self, axes: "Axes | None" = None) -> "Axes":
         """Draw each function, on Matplotlib `axes` or on new ones."""
-        axes = axes_for(axes, f"{self.kind} basis function")
+        axes = axes_for(axes, f"functions of the basis {self.kind!r}")
         for order, function in enumerate(self.functions):
             axes.plot(self.x, function, label=f"ψ{order}")
         axes.legend(ncols=2)

@@ -1,9 +1,12 @@
-"""The settings that a bank keeps for life."""
+"""The settings by which a bank's signals become templates."""
 
 import attrs
 
 from gaiacal.arrays import one_of, requires, whole_number
+from gaiacal.errors import SettingError
 from gaiacal.templates.basis import KINDS, MAX_TERMS, READINGS
+
+_SCOPES = ("interval", "mission", "fixed")
 
 
 @attrs.frozen
@@ -11,22 +14,30 @@ class TemplateSettings:
     """How signals become templates.
 
     Args:
-        basis: "learned", "tuned" or "ideal".
+        basis: "learned", "tuned" or "ideal"; or the name of a `Basis` that the bank was given.
         terms: How many functions a template has.
         pedestal: p in the weight (F + p) / (1 + p) of Eq. 18.
         weight_reading: "multiply" or "variance": see `Weight`.
         reference_function: F: the symmetrised "mean" signal, or the "ideal" profile 6% wider.
-        basis_scope: A basis for each "interval", or one for the whole "mission".
+        basis_scope: A basis for each "interval", or one for the whole "mission". It is "fixed"
+            for a `Basis` that the bank was given.
     """
 
-    basis: str = attrs.field(default="learned", validator=one_of(*KINDS))
+    basis: str = "learned"
     terms: int = attrs.field(default=6, validator=whole_number(1, MAX_TERMS))
     pedestal: float = attrs.field(
         default=0.5, validator=requires(lambda p: 1e-6 <= p <= 1e6, "from 1e-6 to 1e6")
     )
     weight_reading: str = attrs.field(default="multiply", validator=one_of(*READINGS))
     reference_function: str = attrs.field(validator=one_of("mean", "ideal"))
-    basis_scope: str = attrs.field(default="interval", validator=one_of("interval", "mission"))
+    basis_scope: str = attrs.field(default="interval", validator=one_of(*_SCOPES))
+
+    def __attrs_post_init__(self) -> None:
+        if self.basis_scope != "fixed" and self.basis not in KINDS:
+            raise SettingError(
+                f"basis must be a Basis or one of {', '.join(KINDS)}, not {self.basis!r}",
+                self.basis,
+            )
 
     @reference_function.default
     def _as_in_the_paper(self) -> str:

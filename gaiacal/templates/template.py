@@ -6,14 +6,19 @@ from typing import TYPE_CHECKING, Self
 
 import attrs
 import numpy as np
+import pandas as pd
 from numpy.typing import ArrayLike
 
 from gaiacal.arrays import Array, array_field, positive, rms
 from gaiacal.errors import SettingError
 from gaiacal.instrument.focal_plane import GAIA_UAS_PER_PIXEL
+from gaiacal.kernels.line.fit import RESULT_COLUMNS, fit
+from gaiacal.kernels.line.packing import PackedProfiles
+from gaiacal.profiles.family import MARGIN_STEPS, NODES_PER_PIXEL, Support
+from gaiacal.profiles.sampling import resample
+from gaiacal.profiles.signal import Signal
 from gaiacal.templates.basis import Basis
-from gaiacal.templates.sampling import resample
-from gaiacal.templates.signal import Signal
+from gaiacal.windows.batch import WindowBatch
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -34,16 +39,16 @@ def astrometric_bias(
     return -((signal - template) * weighted).sum(axis=-1) / (slope * weighted).sum(axis=-1)
 
 
-@attrs.frozen
+@attrs.frozen(repr=False)
 class Template:
     """The fit of Eq. 10. Called with `x`, it gives the share of the flux in a pixel there.
 
     Args:
         basis: Its functions.
         coefficients: One for each function.
-        signal: That which it was fitted to.
-        uas_per_pixel: The scale of `bias`.
-        uncertainty: The position error from the signal's own noise, in µas.
+        signal: That which it was fitted to, if any. Without one, `bias` and the like are NaN.
+        uas_per_pixel: The scale of `bias`; by default the signal's, or else Gaia's.
+        uncertainty: The position error from the signal's own noise, in µas; likewise.
         flag: What `locate` would set for such a star.
 
     Examples:
@@ -53,21 +58,70 @@ class Template:
         3
     """
 
-    basis: Basis = attrs.field(repr=lambda basis: f"<{basis.kind}, {basis.terms} terms>")
+    basis: Basis
     coefficients: Array = array_field()
-    signal: Signal = attrs.field(repr=False)  # type: ignore[misc]  # array_field has no default
-    uas_per_pixel: float = attrs.field(default=GAIA_UAS_PER_PIXEL, validator=positive, repr=False)
-    uncertainty: float = attrs.field(default=math.nan, eq=False)  # from its own noise, in µas
-    flag: int = 0  # the colour bits of `Flag`, for a template from a bank
+    signal: Signal | None = attrs.field(default=None, repr=False)
+    uas_per_pixel: float = attrs.field(validator=positive, repr=False)
+    uncertainty: float = attrs.field(eq=False)
+    flag: int = 0
+
+    @uas_per_pixel.default
+    def _scale_of_the_signal(self) -> float:
+        return self.signal.uas_per_pixel if self.signal else GAIA_UAS_PER_PIXEL
+
+    @uncertainty.default
+    def _that_of_the_signal(self) -> float:
+        return self.signal.position_uncertainty * self.uas_per_pixel if self.signal else math.nan
 
     def __attrs_post_init__(self) -> None:
         if len(self.coefficients) != self.basis.terms:
             raise SettingError(f"this basis takes {self.basis.terms} coefficients")
 
+    def __repr__(self) -> str:
+        numbers = ", ".join(f"{each:.4g}" for each in self.coefficients)
+        return f"<Template in the {self.basis.kind} basis: {numbers}>"
+
     @classmethod
-    def fit(cls, signal: Signal, basis: Basis, uas_per_pixel: float = GAIA_UAS_PER_PIXEL) -> Self:
-        """The projection of a `signal` on a `basis` (Eq. 15). `uas_per_pixel` scales its bias."""
-        return cls(basis, basis.project(signal.on(basis.x)), signal, uas_per_pixel)
+    def fit(cls, signal: Signal, basis: Basis, uas_per_pixel: float | None = None) -> Self:
+        """The projection of a `signal` on a `basis` (Eq. 15).
+
+        `uas_per_pixel` scales its bias, and is by default the signal's.
+        """
+        coefficients = basis.project(signal.on(basis.x))
+        return cls(basis, coefficients, signal, uas_per_pixel or signal.uas_per_pixel)
+
+    def locate(
+        self,
+        samples: ArrayLike,
+        *,
+        background: ArrayLike | None = None,
+        read_noise: ArrayLike = 0.0,
+    ) -> pd.DataFrame:
+        """Fit windows with this template, and return a table like that of `TemplateBank.locate`.
+
+        Args:
+            samples: In electrons: one window, or [window, sample]. NaN masks a sample. Positions
+                count from the first, in pixels.
+            background: Electrons a sample, for all windows or for each. By default it is fitted.
+            read_noise: In electrons, likewise.
+        """
+        try:
+            values: Array = np.atleast_2d(np.ma.filled(np.ma.asarray(samples, float), np.nan))
+            sky, noise = np.asarray(background, float), np.asarray(read_noise, float)
+            batch = WindowBatch.of(values.T, background=sky, read_noise=noise)
+        except (ValueError, TypeError) as error:
+            raise SettingError(
+                "give samples as [window, sample], and background and read_noise as one number or "
+                f"one for each window ({error})"
+            ) from error
+        first, last = np.rint(self.basis.x[[0, -1]] * NODES_PER_PIXEL).astype(int).tolist()
+        support = Support(first + MARGIN_STEPS // 2, last - MARGIN_STEPS // 2)
+        profile = self(support.x)[None]
+        packed = PackedProfiles.of_each(support.first_step, profile[None], profile)
+        packed.headers["uncertainty"] = np.nan_to_num(self.uncertainty / self.uas_per_pixel)
+        found = fit(batch, packed)
+        found.flag[:] |= self.flag
+        return pd.DataFrame({name: getattr(found, name) for name in RESULT_COLUMNS})
 
     @cached_property
     def values(self) -> Array:
@@ -84,12 +138,12 @@ class Template:
     @property
     def discrepancy(self) -> Array:
         """Signal minus template (Eq. 1), on the basis' grid."""
-        return self.signal.on(self.basis.x) - self.values
+        return self.signal.on(self.basis.x) - self.values if self.signal else np.nan * self.values
 
     @property
     def rms_discrepancy(self) -> float:
         """As a share of the signal's peak."""
-        return rms(self.discrepancy) / float(self.signal.values.max())
+        return rms(self.discrepancy) / float((self.signal or self).values.max())
 
     @property
     def chi2(self) -> float:
@@ -99,7 +153,7 @@ class Template:
     @property
     def bias(self) -> float:
         """Eq. 5 against its own signal, in the photon limit, in µas."""
-        return self.bias_against(self.signal)
+        return self.bias_against(self.signal) if self.signal else math.nan
 
     def bias_against(self, signal: Signal) -> float:
         """The error, in µas, of a star with that signal when it is located with this template."""
@@ -109,6 +163,8 @@ class Template:
 
     def plot(self, axes: "Axes | None" = None) -> "Axes":
         """Draw it, its signal and their magnified difference, on Matplotlib `axes` or new ones."""
+        if self.signal is None:
+            return Signal(self.basis.x, self.values).plot(axes, "template")
         axes = self.signal.plot(axes)
         axes.plot(self.basis.x, self.values, "--", label=f"template (bias {self.bias:.2g} µas)")
         largest = max(float(np.abs(self.discrepancy).max()), 1e-12)

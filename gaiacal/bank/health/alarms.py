@@ -156,7 +156,12 @@ def stored_alarms(bank: Snapshot) -> list[Alarm]:
         lead, cost = max(group, key=itemgetter("sigma")), group[0]["cost_uas"]
         alarm = Alarm(
             instrument.units[rows.unit_of(instrument, lead)],
-            *itemgetter("measure", "pattern", "size", "sigma", "began", "settled")(lead),
+            lead["measure"],
+            lead["pattern"],
+            lead["size"],
+            lead["sigma"],
+            lead["began"],
+            lead["settled"],
             lead["detected"],
             lead["period_s"],
             tuple(sorted({row["measure"] for row in group} - {lead["measure"]})),

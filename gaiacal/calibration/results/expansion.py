@@ -2,13 +2,18 @@
 
 from collections.abc import Mapping, Sequence
 
+import attrs
+
 from gaiacal.arrays import grouped
 from gaiacal.instrument.timeline import Interval
+from gaiacal.profiles.signal import Signal
 from gaiacal.profiles.signals import UnitSignals
-from gaiacal.profiles.unit_model import UnitModel
+from gaiacal.storage.revision import Revision
 from gaiacal.storage.snapshot import Snapshot
 from gaiacal.templates.basis import IDEAL_WIDENING, Basis, Weight, ideal_signal
-from gaiacal.templates.signal import Signal
+from gaiacal.templates.locating import TrialStars
+from gaiacal.templates.mixing import learned_basis
+from gaiacal.templates.unit_model import UnitModel
 
 
 def expand(
@@ -43,24 +48,41 @@ def expand(
     return calibrations
 
 
+def write_models(
+    bank: Snapshot,
+    revision: Revision,
+    intervals: Sequence[Interval],
+    fresh: Mapping[int, UnitSignals],
+) -> None:
+    """Give the revision these intervals, with templates for the `fresh` signals, by series."""
+    models = expand(bank, intervals, fresh)
+    ids = dict(zip(models, revision.add_calibrations(list(models.values())), strict=True))
+    revision.set_intervals(
+        [
+            attrs.evolve(each, calibration=ids.get(each.series, each.calibration))
+            for each in intervals
+        ]
+    )
+
+
 def _basis(bank: Snapshot, unit: int, members: list[UnitSignals]) -> Basis:
     settings, instrument = bank.settings, bank.instrument
-    signals = []
+    if settings.basis_scope == "fixed":
+        return bank.newest_basis()
+    means = []
     for member in members:
-        family, kelvin = (
-            member.typical_family,
-            list(member.bin_temperatures(instrument.bins).values()),
+        colours = instrument.bins.coordinate(
+            list(member.bin_temperatures(instrument.bins).values())
         )
-        values = family.values(instrument.bins.coordinate(kelvin))
-        if settings.basis != "learned":  # only the mean matters
-            values = values.mean(axis=0, keepdims=True)
-        signals += [Signal(family.x, profile) for profile in values]
+        means.append(Signal(member.family.x, member.values(colours, 0.0).mean(axis=0)))
     optics = instrument.telescope_of(unit), instrument.ccd_of(unit)
-    reference = Signal.mean(signals).symmetrised()
+    reference = Signal.mean(means).symmetrised()
     if settings.reference_function == "ideal":
         reference = ideal_signal(*optics, reference.x, IDEAL_WIDENING)
     weight = Weight.around(reference, settings.pedestal, settings.weight_reading)
     if settings.basis == "ideal":
-        return Basis.ideal(*optics, weight.x, settings.terms, weight).in_single_precision()
-    build = Basis.learned if settings.basis == "learned" else Basis.tuned
-    return build(signals, settings.terms, weight).in_single_precision()
+        return Basis.ideal(*optics, weight.x, settings.terms, weight).as_stored()
+    if settings.basis == "tuned":
+        return Basis.tuned(means, settings.terms, weight).as_stored()
+    stars = [(each, TrialStars.of(each, instrument.bins).amounts(each)) for each in members]
+    return learned_basis(stars, settings.terms, weight).as_stored()

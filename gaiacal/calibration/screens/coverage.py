@@ -8,8 +8,8 @@ from gaiacal.instrument.colour import TemperatureBins
 from gaiacal.model.counts import PHASE_BINS, WindowCounts
 from gaiacal.profiles.family import NODES_PER_PIXEL, SignalFamily, Support
 from gaiacal.profiles.noise import ExpectedChi2
+from gaiacal.profiles.sampling import STEPS_PER_PIXEL
 from gaiacal.profiles.signals import UnitSignals
-from gaiacal.templates.sampling import STEPS_PER_PIXEL
 from gaiacal.windows.reasons import named_rejections
 
 _MAX_PHASE_GAP = 0.5  # pixels

@@ -17,8 +17,8 @@ from gaiacal.kernels.line.scores import STAR
 from gaiacal.profiles.effects import NO_EFFECTS, Effects
 from gaiacal.profiles.family import SignalFamily
 from gaiacal.profiles.noise import ExcessNoise, ExpectedChi2
+from gaiacal.profiles.sampling import resample
 from gaiacal.profiles.signals import COLOUR_NODES
-from gaiacal.templates.sampling import resample
 from gaiacal.windows.batch import MAX_SAMPLES, BatchRows, WindowBatch
 from gaiacal.windows.flags import FAILED, Flag
 from gaiacal.windows.reasons import FIRST_RULE, Reason

@@ -74,6 +74,11 @@ class Fit:
         return self.conditions[:, lanes.GROUP].astype(int)
 
     @property
+    def amounts(self) -> Array:
+        """[window, amount] of each window's effects: see `Effects`."""
+        return self.conditions[:, lanes.AMOUNTS :]
+
+    @property
     def doubt(self) -> Array:
         """The part of position_error² that comes from the window's group and time."""
         return self.conditions[:, lanes.DOUBT]

@@ -26,9 +26,9 @@ from gaiacal.profiles.regressors import (
     MAX_COORDINATES,
     MAX_KNOTS,
 )
+from gaiacal.profiles.sampling import STEPS_PER_PIXEL
 from gaiacal.profiles.signals import COLOUR_NODES, UnitSignals
 from gaiacal.profiles.variables import ACROSS, AGE, BACKGROUND, BUILT_IN, MAX_GROUPS, ORDERS
-from gaiacal.templates.sampling import STEPS_PER_PIXEL
 from gaiacal.windows.batch import BatchRows
 
 FIRST_AMOUNT_SLOT = (ACROSS.order + 1) * ORDERS  # the shapes' amounts follow the family's features
@@ -219,12 +219,10 @@ class PackedProfiles:
         return cls(packed.headers, _joined([packed.coefficients, table]), effect)
 
     @classmethod
-    def of_signals(
-        cls, signals: UnitSignals, rows: BatchRows, family: SignalFamily | None = None
-    ) -> Self:
-        """A bank's signals, or with `family` another in the place of theirs."""
+    def of_signals(cls, signals: UnitSignals, rows: BatchRows) -> Self:
+        """A bank's signals, for batches that have these `rows`."""
         noise = signals.expected_chi2, signals.saturation, signals.excess
-        packed = cls.of(family or signals.family, *noise, signals.effects, rows)
+        packed = cls.of(signals.family, *noise, signals.effects, rows)
         packed.headers["uncertainty"] = signals.uncertainty
         packed.headers["uncertainty_limit"] = signals.uncertainty_limit
         packed.headers["scatter_variance"] += signals.unmodelled**2
@@ -235,6 +233,11 @@ class PackedProfiles:
         return np.asarray(
             self.headers["chi2_floor"][profile] + self.headers["chi2_slope"][profile] * flux
         )
+
+    def saturation(self, profile: Array, group: Array) -> Array:
+        """The electrons at which samples clip, for windows with these profiles and groups."""
+        of_group = self.effects["group_saturation"][profile, group]
+        return np.where(of_group > 0, of_group, self.headers["saturation"][profile])
 
     @property
     def arrays(self) -> tuple[Array, Array, Array]:
@@ -270,6 +273,20 @@ class PackedProfiles:
         headers["chi2_floor"] = headers["noise_factor"] = 1
         padding = np.zeros(PADDING, np.float32)
         return cls(headers, _joined([padding, table.ravel(), padding]), np.zeros(count, EFFECT))
+
+    def combinations(self, profile: int, functions: Array, coefficients: Array) -> "PackedProfiles":
+        """A profile for each row of `coefficients` [window, function], with that `profile`'s noise.
+
+        The `functions` [function, x] are on its grid.
+        """
+        header, count = self.headers[profile], len(coefficients)
+        packed = PackedProfiles.of_each(0, functions[:, None], functions)
+        tables = packed.coefficients[PADDING:-PADDING].reshape(len(functions), -1)
+        headers, padding = np.full(count, header), packed.coefficients[:PADDING]
+        headers["start"] = PADDING + np.arange(count) * tables.shape[1]
+        headers["shapes"], headers["effect"] = 1, NONE
+        mixed = (coefficients.astype(np.float32) @ tables).ravel()
+        return PackedProfiles(headers, _joined([padding, mixed, padding]), np.zeros(1, EFFECT))
 
     @classmethod
     def stack(cls, packs: Sequence["PackedProfiles"]) -> Self:

@@ -32,7 +32,7 @@ from gaiacal.kernels.stamp.images import (
     padded,
 )
 from gaiacal.kernels.stamp.packing import TAPS, Shapes
-from gaiacal.templates.sampling import STEPS_PER_PIXEL
+from gaiacal.profiles.sampling import STEPS_PER_PIXEL
 from gaiacal.windows.flags import FAILED, Flag
 from gaiacal.windows.stamps import Stamps
 

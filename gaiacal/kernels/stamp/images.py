@@ -13,8 +13,8 @@ from gaiacal.arrays import Array, aligned_zeros
 from gaiacal.jit import kernel, step
 from gaiacal.kernels.simd import LANES, load, spread, store
 from gaiacal.kernels.stamp.packing import TAPS, Line, Part, Shapes
+from gaiacal.profiles.sampling import STEPS_PER_PIXEL
 from gaiacal.profiles.stamp import StampProfile
-from gaiacal.templates.sampling import STEPS_PER_PIXEL
 from gaiacal.windows.stamps import Stamps
 
 # A star's unknowns. Places count from the first pixel.

@@ -8,8 +8,8 @@ import numpy as np
 
 from gaiacal.arrays import Array, group_rows
 from gaiacal.kernels.simd import LANES
+from gaiacal.profiles.sampling import STEPS_PER_PIXEL
 from gaiacal.profiles.stamp import StampProfile
-from gaiacal.templates.sampling import STEPS_PER_PIXEL
 from gaiacal.windows.stamps import MAX_BINNING, Stamps
 
 TAPS = 4  # control points of a cubic B-spline

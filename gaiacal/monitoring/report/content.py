@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from gaiacal.arrays import Array, grouped, rms, significant
+from gaiacal.arrays import Array, grouped, significant
 from gaiacal.bank.health.alarms import Alarm
 from gaiacal.bank.health.sums import UNITS
 from gaiacal.instrument.clock import DAY, iso, time_of
@@ -17,14 +17,14 @@ from gaiacal.kernels.stamp.images import centred_image
 from gaiacal.kernels.stamp.packing import Line
 from gaiacal.monitoring.monitor import measurement_frame
 from gaiacal.profiles.effects import Conditions
+from gaiacal.profiles.sampling import full_width, resample
 from gaiacal.profiles.signals import TYPICAL, UnitSignals
 from gaiacal.profiles.stamp import StampProfile
-from gaiacal.profiles.unit_model import UnitModel
 from gaiacal.profiles.variables import BRIGHTNESS, describe
 from gaiacal.storage.schema import MEASURES
 from gaiacal.storage.snapshot import Snapshot
-from gaiacal.templates.sampling import full_width, resample
 from gaiacal.templates.template import astrometric_bias
+from gaiacal.templates.unit_model import UnitModel
 from gaiacal.windows.reasons import in_words
 
 _MAX_POINTS = 50_000  # periods of all units together; beyond this, neighbours are averaged
@@ -71,13 +71,13 @@ def _unit(bank: Snapshot, interval: Interval) -> dict[str, Any]:
     kelvin = templates["temperature"].to_numpy()
     shown = kelvin[np.unique(np.linspace(0, len(kelvin) - 1, _CURVES).round().astype(int))]
     colours = instrument.bins.coordinate(shown)
-    values = signals.typical_family.values(colours)
-    fits = calibration.typical_templates(colours)
+    values = signals.values(colours, 0.0)
+    fits = np.array([calibration.template(each)(signals.family.x) for each in shown])
     noise = signals.signal(colours[len(colours) // 2]).uncertainty
     inner = slice(4, -4)  # the margins are extrapolated
     return {
         "maps": {
-            "bias": rounded(rms(templates["bias_uas"])),
+            "cost": rounded(calibration.template_cost),
             "uncertainty": rounded(templates["uncertainty_uas"].median()),
             "chromaticity": rounded(_chromaticity(signals, values) * instrument.uas_per_pixel),
             "stars": signals.sample.windows,

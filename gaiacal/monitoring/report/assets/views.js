@@ -77,7 +77,7 @@ function drawOverview() {
     { title: "Drift in position", note: latest, unit: "µas", ...recent("position") },
     { title: "Drift in width", note: latest, unit: "ppm", ...recent("width") },
     { title: "Template uncertainty", note: "median over colours", unit: "µas", valueOf: stored("uncertainty") },
-    { title: "Bias", note: "Eq. 5, RMS over colours", unit: "µas", valueOf: stored("bias"), least: 0.1 },
+    { title: "Cost of the templates", note: "used in place of the signals", unit: "µas", valueOf: stored("cost"), least: 0.1 },
     { title: "Chromaticity", note: "coolest minus hottest", unit: "µas", valueOf: stored("chromaticity"), signed: true },
     { title: "Star count", note: "in the newest interval", unit: "windows", valueOf: stored("stars") },
   ].map((map) => focalPlaneMap(DATA, map)));

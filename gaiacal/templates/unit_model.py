@@ -7,22 +7,26 @@ from typing import Any
 
 import attrs
 import numpy as np
+from numpy.typing import ArrayLike
 
-from gaiacal.arrays import Array
+from gaiacal.arrays import Array, rms
 from gaiacal.errors import GaiacalWarning, SettingError
 from gaiacal.instrument import clock
 from gaiacal.instrument.focal_plane import FocalPlane, Unit
 from gaiacal.instrument.source import Source
 from gaiacal.instrument.spectrum import electrons
+from gaiacal.kernels.line.fit import Fit, fit
+from gaiacal.kernels.line.packing import PackedProfiles
 from gaiacal.profiles.effects import UNKNOWN_GROUP_ERROR, Conditions
-from gaiacal.profiles.family import SignalFamily
-from gaiacal.profiles.regressors import label_of
-from gaiacal.profiles.signals import COLOUR_NODES, UnitSignals
+from gaiacal.profiles.regressors import chebyshev, label_of
+from gaiacal.profiles.signal import Signal
+from gaiacal.profiles.signals import UnitSignals
 from gaiacal.profiles.variables import BRIGHTNESS, BUILT_IN, KEY_DEFAULTS
 from gaiacal.templates.basis import Basis
-from gaiacal.templates.sampling import resample
-from gaiacal.templates.signal import Signal
+from gaiacal.templates.locating import TrialStars
+from gaiacal.templates.mixing import all_amounts, mixing_of
 from gaiacal.templates.template import Template
+from gaiacal.windows.batch import WindowBatch
 from gaiacal.windows.flags import Flag
 
 
@@ -43,11 +47,11 @@ def number_in(name: str, value: Any, unit: str | None = None) -> float:
 class UnitModel:
     """One unit's signals in one interval, and the basis in which they become templates.
 
-    `TemplateBank.model` gives one.
+    `TemplateBank.model` and `fit_unit` give one.
 
     Args:
         signals: The signal as a function of colour, place, brightness and the other variables.
-        basis: The functions of its templates, at the middle of the CCD.
+        basis: The functions of its templates, which are the same for every star.
         instrument: The focal plane.
         unit: Whose model it is.
     """
@@ -77,7 +81,9 @@ class UnitModel:
 
     def signal(self, temperature: float | Source | None = None, **conditions: Any) -> Signal:
         """What `locate` fits to a star. `temperature` and `conditions` are as for `template`."""
-        return self.template(temperature, **conditions).signal
+        signal = self.template(temperature, **conditions).signal
+        assert signal is not None
+        return signal
 
     def template(
         self,
@@ -123,8 +129,9 @@ class UnitModel:
             warnings.warn(message, GaiacalWarning, stacklevel=3)
         across = float(signals.family.across(number_in("ac_position", ac_position, "pixel")))
         signal = signals.signal(colour, across, conditions)
-        fitted = Template.fit(signal, self.basis_at(across), scale)
-        return attrs.evolve(fitted, uncertainty=uncertainty * scale, flag=flag)
+        signal = attrs.evolve(signal, uas_per_pixel=scale, position_uncertainty=uncertainty)
+        amounts = signals.effects.amounts(colour, across, conditions)
+        return Template(self.basis, self.coefficients(colour, across, amounts), signal, flag=flag)
 
     def conditions(
         self, magnitude: float | None, time: clock.TimeLike | None, columns: dict[str, Any]
@@ -158,34 +165,42 @@ class UnitModel:
         """Those that a bank lists: one for each usable bin, under typical conditions."""
         return {index: self.template(kelvin) for index, kelvin in self.bin_temperatures.items()}
 
-    def basis_at(self, across: float) -> Basis:
-        """At a coordinate from −1 to 1 across the CCD. A learned basis bends with the signals."""
-        family, basis = self.signals.family, self.basis
-        if basis.kind != "learned" or across == 0 or not family.orders[:, 1].any():
-            return basis
-        family, colours = self.signals.typical_family, np.linspace(-1, 1, COLOUR_NODES)
-        middle, here = (resample(family.x, family.values(colours, a), basis.x) for a in (0, across))
-        bends = np.linalg.lstsq(basis.project(middle), here - middle, rcond=1e-6)[0]
-        return Basis.orthonormalised(basis.kind, basis.functions + bends, basis.weight)
+    @cached_property
+    def mixing(self) -> Array:
+        """[amount, order in colour, term]: the table behind `coefficients`."""
+        return mixing_of(self.signals, self.basis)
+
+    def coefficients(self, colour: ArrayLike, across: ArrayLike, amounts: Array) -> Array:
+        """[..., term] of stars at these coordinates, from −1 to 1, of `colour` and `across` scan,
+        whose other conditions give these `amounts` of the signals' effects.
+        """
+        by_order = np.tensordot(all_amounts(np.asarray(across), amounts), self.mixing, 1)
+        in_colour = chebyshev(colour, np.arange(self.mixing.shape[1]))
+        return np.asarray((in_colour[..., None] * by_order).sum(axis=-2))
+
+    def window_coefficients(self, batch: WindowBatch, fitted: Fit) -> Array:
+        """[window, term] for a `batch` of windows, which the signals have `fitted`."""
+        return self.coefficients(
+            batch.colour, self.signals.family.across(batch.ac_position), fitted.amounts
+        )
+
+    def packed_templates(
+        self, packed: PackedProfiles, place: int, coefficients: Array
+    ) -> PackedProfiles:
+        """For the kernels: the templates of these `coefficients`, with the noise of the signals at
+        that `place` among the `packed` ones.
+        """
+        return packed.combinations(place, self.basis(self.signals.family.x), coefficients)
 
     @cached_property
-    def uncorrected_family(self) -> SignalFamily:
-        """The signal family without the templates' discrepancy, for `locate(correct=False)`."""
-        family, basis = self.signals.typical_family, self.basis
-        # Coefficients are linear in the signal, so each shape has its own discrepancy.
-        fits = basis.project(resample(family.x, family.shapes, basis.x)) @ basis(family.x)
-        discrepancy = family.shapes - fits
-        if basis.kind == "learned":  # since it bends, the discrepancy of mid-CCD holds everywhere
-            in_colour, in_across = family.orders.T
-            at_middle = np.cos(in_across * np.pi / 2) * (in_colour[:, None] == in_colour)
-            discrepancy = (at_middle * (in_across == 0)[:, None]) @ discrepancy
-        shapes = self.signals.family.all_shapes[list(family.features)]
-        return attrs.evolve(family, shapes=shapes - discrepancy)
-
-    def typical_templates(self, colours: Array) -> Array:
-        """[colour, x]: what `locate(correct=False)` fits at these coordinates of `colours`."""
-        discrepancy = self.signals.family.values(colours) - self.uncorrected_family.values(colours)
-        return self.signals.typical_family.values(colours) - discrepancy
+    def template_cost(self) -> float:
+        """What the templates cost, in µas: the RMS distance between where they and where the
+        signals put a star, over noise-free windows of all calibrated conditions.
+        """
+        batch, packed, fitted = TrialStars.of(self.signals, self.instrument.bins)
+        templates = self.packed_templates(packed, 0, self.window_coefficients(batch, fitted))
+        apart = fit(batch, templates, np.arange(len(batch))).position - fitted.position
+        return rms(apart[np.isfinite(apart)]) * self.instrument.uas_per_pixel
 
     def _colour(self, temperature: float) -> tuple[float, int]:
         bins, flag = self.instrument.bins, 0

@@ -7,29 +7,17 @@ import attrs
 import numpy as np
 from numpy.typing import ArrayLike
 
-from gaiacal.arrays import Array, array_field, frozen_array
+from gaiacal.arrays import Array, array_field, frozen_array, positive
 from gaiacal.errors import SettingError
-from gaiacal.templates.sampling import STENCIL, full_width, grid, resample, slope_operator
+from gaiacal.instrument.focal_plane import GAIA_UAS_PER_PIXEL
+from gaiacal.plotting import axes_for
+from gaiacal.profiles.sampling import STENCIL, full_width, grid, resample, slope_operator
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-# Okabe and Ito's colours, which stay distinct for the colour-blind.
-PALETTE = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
 
-
-def axes_for(axes: "Axes | None", y_label: str) -> "Axes":
-    """The caller's axes, or new ones, labelled for a function of the along-scan offset."""
-    if axes is None:
-        import matplotlib.pyplot as plt
-
-        axes = plt.subplots(layout="constrained")[1]
-        axes.set_prop_cycle(color=PALETTE)
-    axes.set(xlabel="offset from the star (pixels)", ylabel=y_label)
-    return axes
-
-
-@attrs.frozen
+@attrs.frozen(repr=False)
 class Signal:
     """The share of a star's flux in a pixel centred `x` pixels from it, with its uncertainty.
 
@@ -37,6 +25,8 @@ class Signal:
         x: An even grid, in pixels.
         values: The share of a star's light in a sample at each x.
         uncertainty: The standard error of each value, if it is known.
+        uas_per_pixel: The scale of the instrument, by default Gaia's.
+        position_uncertainty: What its own noise adds to a star's position, in pixels, if known.
     """
 
     x: Array = array_field()
@@ -47,6 +37,12 @@ class Signal:
         eq=False,
         repr=False,
     )
+
+    uas_per_pixel: float = attrs.field(default=GAIA_UAS_PER_PIXEL, validator=positive, repr=False)
+    position_uncertainty: float = attrs.field(default=np.nan, eq=False, repr=False)
+
+    def __repr__(self) -> str:
+        return f"<Signal from {self.x[0]:g} to {self.x[-1]:g} pixels, FWHM {self.fwhm:.3f}>"
 
     def __attrs_post_init__(self) -> None:
         if not self.x.shape == self.values.shape == self.uncertainty.shape:
@@ -59,13 +55,19 @@ class Signal:
 
     @classmethod
     def mean(cls, signals: Sequence["Signal"]) -> Self:
-        """The average (Eq. 19), over the range that most of the signals cover."""
+        """The average (Eq. 19), over the range that most of the signals cover.
+
+        Its uncertainty is their mean one, since signals of one calibration share their errors.
+        """
         if not signals:
             raise SettingError("give at least one signal")
         x = signals[0].x
         if not all(np.array_equal(signal.x, x) for signal in signals):
             x = grid(*np.median([signal.x[[0, -1]] for signal in signals], axis=0))
-        return cls(x, np.mean([signal.on(x) for signal in signals], axis=0))
+        values = np.mean([each.on(x) for each in signals], axis=0)
+        errors = np.mean([np.interp(x, each.x, each.uncertainty) for each in signals], axis=0)
+        in_position = float(np.mean([each.position_uncertainty for each in signals]))
+        return cls(x, values, errors, signals[0].uas_per_pixel, in_position)
 
     def __call__(self, x: ArrayLike) -> Array:
         return resample(self.x, self.values, x)
@@ -91,15 +93,17 @@ class Signal:
 
     def mirrored(self) -> Self:
         """Reflected about x = 0."""
-        return type(self)(-self.x[::-1], self.values[::-1], self.uncertainty[::-1])
+        return attrs.evolve(
+            self, x=-self.x[::-1], values=self.values[::-1], uncertainty=self.uncertainty[::-1]
+        )
 
     def symmetrised(self) -> Self:
         """The even part (Eq. 20)."""
-        return type(self)(self.x, (self.values + self(-self.x)) / 2)
+        return attrs.evolve(self, values=(self.values + self(-self.x)) / 2)
 
     def widened(self, factor: float) -> Self:
         """Stretched about x = 0 by a `factor`, with the same flux."""
-        return type(self)(self.x, self(self.x / factor) / factor)
+        return attrs.evolve(self, values=self(self.x / factor) / factor)
 
     def plot(self, axes: "Axes | None" = None, label: str = "signal") -> "Axes":
         """Draw it with a band of 1σ and a `label`, on Matplotlib `axes` or on new ones."""

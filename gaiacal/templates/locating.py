@@ -1,0 +1,96 @@
+"""Fitting windows with their own templates, in place of the signals."""
+
+from typing import NamedTuple
+
+import attrs
+import numpy as np
+
+from gaiacal.arrays import Array
+from gaiacal.instrument.colour import TemperatureBins
+from gaiacal.kernels.line.fit import Fit, fit
+from gaiacal.kernels.line.packing import PackedProfiles
+from gaiacal.kernels.line.prediction import expected_samples, unit_samples
+from gaiacal.profiles.family import NODES_PER_PIXEL, Support
+from gaiacal.profiles.regressors import label_code
+from gaiacal.profiles.signals import UnitSignals
+from gaiacal.profiles.variables import BACKGROUND, BRIGHTNESS, FROM_THE_FIT
+from gaiacal.templates.mixing import all_amounts, faint_reach
+from gaiacal.windows.batch import MAX_SAMPLES, BatchRows, WindowBatch
+
+_STARS = 400
+_SKY, _FAINTEST = 25.0, 1000.0  # electrons: a sample's background, and a star's flux
+_FAINT = 30_000.0  # electrons, or G 16: fainter stars get shorter windows
+_COUNTS = -0.75  # the power of the flux in the sky's star counts: twice as many a magnitude
+
+
+class TrialStars(NamedTuple):
+    """Noise-free windows that run through all that a unit's signal varies with."""
+
+    batch: WindowBatch
+    packed: PackedProfiles
+    fitted: Fit
+
+    @classmethod
+    def of(cls, signals: UnitSignals, bins: TemperatureBins) -> "TrialStars":
+        """With colours like the calibrators', and from the brightest of those to faint stars."""
+        rng, family, sample = np.random.default_rng(0), signals.family, signals.sample
+        layout, support = signals.effects.layout, Support.of(signals.family)
+        values = {axis.name: axis.quantiles(rng.random(_STARS)) for axis in layout.axes}
+        brightest = np.max(values.get(BRIGHTNESS.name, 3 * sample.typical_flux))
+        ends = np.power([min(_FAINTEST, brightest / 3), brightest], _COUNTS)
+        flux = rng.uniform(ends[1], ends[0], _STARS) ** (1 / _COUNTS)
+        variables = tuple(name for name in signals.effects.columns if name not in FROM_THE_FIT)
+        groups = rng.choice(len(layout.groups), _STARS, p=_shares(signals.effects.group_stars))
+        codes = [list(map(label_code, layout.keys, labels)) for labels in layout.groups]
+        length = min(support.pixels - 1, MAX_SAMPLES)
+        batch = WindowBatch.of(
+            np.zeros((max(length, 4), _STARS)),
+            colour=bins.spread(sample.stars_by_bin, family.typical_colour, _STARS),
+            ac_position=np.quantile(family.ac_range, rng.random(_STARS)),
+            background=values.get(BACKGROUND.name, _SKY),
+            time=rng.integers(sample.first_time, sample.last_time + 1, _STARS),
+            variables=np.reshape([values[name] for name in variables], (-1, _STARS)),
+            keys=np.array(codes, np.int64)[groups].T,
+        )
+        packed = PackedProfiles.of_signals(signals, BatchRows(variables, layout.keys))
+        place = (len(batch.samples) - 1) / 2 - family.x.mean() + rng.uniform(-0.5, 0.5, _STARS)
+        samples = expected_samples(batch, packed, 0, place, flux)[0] + batch.background
+        away = np.abs(np.arange(len(samples)) - (len(samples) - 1) / 2)
+        samples[np.outer(away > faint_reach(family), flux < _FAINT)] = np.nan
+        batch = attrs.evolve(batch, samples=samples.astype(np.float32))
+        batch = attrs.evolve(batch, samples=samples.astype(np.float32))
+        return cls(batch, packed, fit(batch, packed))
+
+    def amounts(self, signals: UnitSignals) -> Array:
+        """[star, ingredient], for the `signals` that these stars were made of."""
+        return all_amounts(signals.family.across(self.batch.ac_position), self.fitted.amounts)
+
+
+def _shares(stars: tuple[int, ...]) -> Array | None:
+    """A small group gets more than its share, so that its templates are good too."""
+    return np.sqrt(stars) / np.sqrt(stars).sum() if any(stars) else None
+
+
+def template_bias(
+    batch: WindowBatch, signals: tuple[PackedProfiles, Array], templates: PackedProfiles, plain: Fit
+) -> Array:
+    """Eq. 5 in pixels, for each window's own samples and variance, with its flux fitted too.
+
+    Args:
+        batch, plain: The windows, and their fits with the `templates`, of which each has its own.
+        signals: Packed, and each window's place among them.
+    """
+    star = plain.position - batch.window_start, plain.flux
+    signal, signal_slope = unit_samples(batch, *signals, *star)[0].swapaxes(0, 1).astype(float)
+    ours = unit_samples(batch, templates, np.arange(len(batch)), *star)[0].astype(float)
+    floor = plain.background + batch.read_noise**2 + templates.headers["extra_variance"]
+    variance = np.maximum(plain.flux[:, None] * ours[:, 0] + floor[:, None], 1)
+    header, x = templates.headers[:, None], np.arange(len(batch.samples)) - star[0][:, None]
+    node = np.rint(x * NODES_PER_PIXEL)
+    used = (header["first_node"] <= node) & (node <= header["last_node"])
+    used &= header["saturation"] > batch.samples.T
+    sky = np.isnan(batch.background)[:, None, None] * np.ones_like(ours[:, :1])
+    design = np.nan_to_num(np.hstack([ours, sky]))
+    weighted = np.nan_to_num(design * (used / variance)[:, None])
+    response = np.linalg.solve(weighted @ design.mT + 1e-30 * np.eye(3), weighted)[:, 1]
+    return np.asarray(np.vecdot(response, signal) / np.vecdot(response, signal_slope))
