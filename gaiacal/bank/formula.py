@@ -1,6 +1,6 @@
 """The tables of an export from which any window's template follows, and their formula."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 
 import numpy as np
 import pandas as pd
@@ -69,7 +69,7 @@ def terms_table(model: UnitModel) -> pd.DataFrame:
     return table[amounts.any(axis=1)].dropna(axis=1, how="all")
 
 
-def _terms(model: UnitModel) -> Iterator[dict[str, object]]:
+def _terms(model: UnitModel) -> Iterator[Mapping[str, object]]:
     layout = model.signals.effects.layout
 
     def orders(product: tuple[int, ...]) -> dict[str, object]:

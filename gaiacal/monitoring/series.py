@@ -52,7 +52,8 @@ class MeasurementSeries:
         stored = bank.monitor_log.parts(interval.series, period_ns // SECOND)
         parts = np.zeros((len(ids), sums.PARTS, sums.LINEAR_MEASURES, 2))
         for part, number in zip(parts, ids.tolist(), strict=True):
-            part.ravel()[:] = np.frombuffer(stored[number], "<f4") if number in stored else 0  # format 1
+            if number in stored:  # format 1 has none
+                part.ravel()[:] = np.frombuffer(stored[number], "<f4")
         return cls(bank, interval, period_ns, ids, slots, calibrations, sums.unpacked(found), parts)
 
     def add(self, slots: Array, totals: Array, parts: Array) -> None:
