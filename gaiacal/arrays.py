@@ -124,6 +124,13 @@ def one_or_several(given: Any) -> list[Any]:
     return list(given) if several and not getattr(given, "isscalar", False) else [given]
 
 
+def among(values: Array, ordered: Array) -> Array:
+    """Whether each value is one of these sorted ones."""
+    if not len(ordered):
+        return np.zeros(len(values), bool)
+    return np.asarray(ordered.take(np.searchsorted(ordered, values), mode="clip") == values)
+
+
 def in_parts(rows: Array, size: int) -> Iterator[Array]:
     """These rows, at most so many at a time."""
     return (rows[first : first + size] for first in range(0, len(rows), size))

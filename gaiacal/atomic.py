@@ -1,10 +1,13 @@
 """Files that appear whole or not at all."""
 
 import os
+import re
 import secrets
+import sqlite3
 import stat
+import tempfile
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import closing, contextmanager, suppress
 from pathlib import Path
 from typing import BinaryIO, TypeAlias
 
@@ -34,16 +37,39 @@ def encoding_of(content: bytes) -> str | None:
     return None if found is None else found.encoding
 
 
+def sqlite_address(path: Path) -> str:
+    """A file's URI. SQLite takes no host, so that of a Windows share becomes part of the path."""
+    return re.sub("^file://(?!/)", "file:////", path.absolute().as_uri())
+
+
 def refuse_to_replace_a_bank(output: PathLike) -> None:
-    header = b""
-    with suppress(OSError):
-        if as_path(output).is_file():
-            with Path(output).open("rb") as stream:
-                header = stream.read(72)
-    if header.startswith(b"SQLite format 3") and header[68:] == BANK_ID:
+    """SQLite reads the header, since closing the file otherwise would drop this process's locks."""
+    found, address = 0, f"{sqlite_address(as_path(output))}?immutable=1&mode=ro"
+    if Path(output).is_file():
+        with suppress(sqlite3.Error), closing(sqlite3.connect(address, uri=True)) as database:
+            database.execute("pragma writable_schema = on")  # so it reads a file that is cut short
+            (found,) = database.execute("pragma application_id").fetchone()
+    if found == int.from_bytes(BANK_ID):
         raise FileError(
             f"{output} is a template bank, and is never replaced; choose another name", output
         )
+
+
+def require_writable(path: PathLike) -> None:
+    """Raise before any work is done, if no file can be made in the folder of this one."""
+    folder = next(each for each in as_path(path).resolve().parents if each.exists())
+    try:
+        tempfile.TemporaryFile(dir=folder).close()
+    except OSError as error:
+        raise _cannot_write(path, error) from error
+
+
+def _cannot_write(path: PathLike, error: OSError) -> FileError:
+    return FileError(
+        f"cannot write {path}: {error.strerror or error}; check the folder, its permissions and "
+        "its free space",
+        path,
+    )
 
 
 def refuse_to_overwrite(output: PathLike, inputs: Iterable[PathLike | None]) -> None:
@@ -89,11 +115,7 @@ def atomic_file(path: PathLike, *, replace: bool = True) -> Iterator[BinaryIO]:
         taken = isinstance(error, FileExistsError) and not replace and target.exists()
         if taken or isinstance(error, GaiacalError):
             raise
-        raise FileError(
-            f"cannot write {path}: {error.strerror or error}; check the folder, its "
-            "permissions and its free space",
-            path,
-        ) from error
+        raise _cannot_write(path, error) from error
     finally:
         with suppress(OSError):
             partial.unlink()

@@ -106,7 +106,8 @@ def test_every_column_of_the_bank_is_documented(bank_path):
 
 @pytest.mark.parametrize("path", [README, *DOCS], ids=lambda p: p.name)
 def test_links_lead_somewhere(path):
-    for name, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", path.read_text("utf-8")):
+    prose = re.sub(r"(?ms)^```.*?^```", "", path.read_text("utf-8"))
+    for name, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", prose):
         target = path.parent / (name or path.name)
         assert target.exists()
         if anchor:

@@ -17,6 +17,7 @@ from gaiacal.arrays import Array
 from gaiacal.atomic import PathLike, as_path
 from gaiacal.bank import frames
 from gaiacal.bank.comparison import compare
+from gaiacal.bank.keywords import in_order, of_a_star, with_columns
 from gaiacal.bank.locator import LocateOptions, Locator
 from gaiacal.bank.prediction import fine_image, predicted
 from gaiacal.bank.summary import BankSummary
@@ -26,13 +27,13 @@ from gaiacal.errors import (
     MissingExtraError,
     MissingTemplateError,
     SettingError,
-    TableError,
     require_version,
 )
 from gaiacal.instrument import clock
 from gaiacal.instrument.colour import ColourScale
 from gaiacal.instrument.focal_plane import FocalPlane, Unit
 from gaiacal.instrument.source import Source
+from gaiacal.profiles.variables import BRIGHTNESS
 from gaiacal.storage.revision import Revision, save_slim
 from gaiacal.storage.snapshot import WAIT_S, Snapshot
 from gaiacal.storage.verification import verify
@@ -61,6 +62,8 @@ def _snapshot(bank: Snapshot | PathLike) -> Snapshot:
 @attrs.frozen(eq=False, slots=False, repr=False)
 class TemplateBank(Mapping[Unit, UnitModel]):
     """One revision of a bank file. Later writes to the file do not change what it answers.
+
+    Its error bars and flags allow for what the monitor had found when it was first used.
 
     It maps each calibrated `Unit` to its newest `UnitModel`. It may be shared by threads, and sent
     to other processes.
@@ -178,7 +181,7 @@ class TemplateBank(Mapping[Unit, UnitModel]):
                 one of. A `Unit` may stand for all three.
             time: In UTC; it picks the validity interval. By default the newest.
         """
-        return self.snapshot.model(self.snapshot.interval_at(telescope, row, strip, time))
+        return self.locator.model(self.snapshot.interval_at(telescope, row, strip, time))
 
     def template(
         self,
@@ -233,7 +236,7 @@ class TemplateBank(Mapping[Unit, UnitModel]):
             correct: False fits each window's template in place of its signal. The misfit then
                 biases `position` by the further column `template_bias`, in pixels.
             refit: Try the windows that fit poorly as two stars, and with bad samples left out.
-            digitisation: For samples in ADU.
+            digitisation: For samples in ADU. By default that of the bank's last calibration.
             **columns: Columns to add, such as `background=25`. A plain array is taken to be from
                 the bank's only calibrated unit, unless these name one.
 
@@ -287,6 +290,8 @@ class TemplateBank(Mapping[Unit, UnitModel]):
     ) -> Array | tuple[Array, ...]:
         """A star's own expected electrons in each window, with no background.
 
+        It warns of any flag that `locate` would give these windows for their columns.
+
         Args:
             windows: As for `locate`. Their samples give only the shape.
             position: In pixels, as `locate` gives it. One value, or one for each window.
@@ -296,19 +301,18 @@ class TemplateBank(Mapping[Unit, UnitModel]):
             derivatives: Whether to give a tuple: the electrons, their derivative by `position`
                 and, if there are two-dimensional windows, that by `ac_offset`.
             catalog: A catalog, its file or its table, for the colours that the windows lack.
-            **columns: Columns to add or replace, such as `temperature=3500`.
+            **columns: Columns to add or replace, such as `temperature=3500` or `source=`.
+                Here and above, a Series goes by its labels, and numbers may be quantities.
 
         Returns:
             [window, sample]; or [window, along, across] if any window has two dimensions, with a
             one-dimensional window's samples at index 0 across. NaN where there is no profile.
         """
         values = {"position": position, "ac_offset": np.nan if ac_offset is None else ac_offset}
-        result = predicted(
-            self.locator,
-            list(self._batches(windows, _one_colour(columns))),
-            LocateOptions(catalog, True, None, False),
-            values | {"flux": flux},
-        )
+        values = {k: in_order(k, v, windows) for k, v in (values | {"flux": flux}).items()}
+        batches = list(self._batches(windows, self._of_a_star(columns)))
+        options = LocateOptions(catalog, True, Digitisation(1.0), False)
+        result = predicted(self.locator, batches, options, values, warn=True)
         return tuple(result) if derivatives else result[0]
 
     def image_psf(
@@ -318,6 +322,7 @@ class TemplateBank(Mapping[Unit, UnitModel]):
         strip: int | None = None,
         *,
         flux: float | None = None,
+        magnitude: float | None = None,
         oversampling: int = 4,
         **columns: Any,
     ) -> Any:
@@ -326,25 +331,35 @@ class TemplateBank(Mapping[Unit, UnitModel]):
         Args:
             telescope, row, strip: The unit, as for `model`.
             flux: In electrons. By default that of a typical calibration star.
+            magnitude: In G, in place of `flux`. By default that of any `source`.
             oversampling: Points a pixel.
             **columns: As for `predict`, such as `temperature`, `time`, `gate` or `ac_rate`.
         """
         model = self.model(telescope, row, strip, time=columns.get("time"))
-        grid, origin = fine_image(self.locator, model, oversampling, flux, _one_colour(columns))
+        star, columns = columns.get("source"), self._of_a_star(columns)
+        magnitude = star.magnitude if magnitude is None and star else magnitude
+        if flux is None and magnitude is not None:
+            gate = {"gate": columns["gate"]} if "gate" in columns else {}
+            flux = model.conditions(magnitude, None, gate)[0].values.get(BRIGHTNESS.name)
+        grid, origin = fine_image(self.locator, model, oversampling, flux, columns, warn=True)
         return MissingExtraError.imported("photutils.psf", "images").ImagePSF(
             grid, origin=origin, oversampling=oversampling
         )
+
+    def _of_a_star(self, keywords: dict[str, Any]) -> dict[str, Any]:
+        return of_a_star(keywords, {name for names in self.snapshot.reads.rows for name in names})
 
     def _batches(self, windows: WindowsLike, columns: dict[str, Any]) -> Iterator[Columns]:
         units = self.snapshot.newest_intervals
         if _is_plain_samples(windows) and len(units) == 1 < len(self.instrument.units):
             columns = self.instrument.units[min(units)].cells | columns
+        columns = {name: in_order(name, value, windows) for name, value in columns.items()}
         with InputTables.open(windows) as inputs:
             for source in inputs.sources:
                 whole = (
                     [Columns(source.table)] if isinstance(source, InMemory) else source.batches()
                 )
-                yield from (_with_columns(batch, columns) if columns else batch for batch in whole)
+                yield from (with_columns(batch, columns) if columns else batch for batch in whole)
 
     def _warn(self, columns: Columns, options: LocateOptions, located: pd.DataFrame) -> None:
         sample = located.iloc[:: len(located) // _SAMPLED + 1]
@@ -455,24 +470,6 @@ def _is_plain_samples(windows: object) -> bool:
     if isinstance(windows, list | tuple):
         return bool(windows) and (isinstance(windows[0], Real) or _is_plain_samples(windows[0]))
     return isinstance(windows, np.ndarray) and windows.dtype.names is None
-
-
-def _one_colour(columns: dict[str, Any]) -> dict[str, Any]:
-    """A colour that is given by keyword takes the place of those that the table has."""
-    kinds = ("temperature", "nu_eff", "bp_rp")
-    return dict.fromkeys(kinds, np.nan) | columns if columns.keys() & kinds else columns
-
-
-def _with_columns(batch: Columns, columns: dict[str, Any]) -> Columns:
-    table = batch.alone().table
-    try:
-        frame = table if hasattr(table, "iloc") else arrow_to_pandas(table)
-        frame = frame.assign(**columns)
-    except (ValueError, TypeError) as error:
-        raise TableError(
-            f"give each added column one value, or one for each window ({error})"
-        ) from error
-    return Columns(frame, batch.label, batch.first_row)
 
 
 def _reopen(path: Path, revision: int, fingerprint: int, version: str) -> TemplateBank:

@@ -5,7 +5,7 @@ import threading
 from collections.abc import Callable, Iterable, Iterator
 from functools import lru_cache
 from itertools import islice
-from typing import Any
+from typing import Any, Generic, TypeVar
 
 import attrs
 import numpy as np
@@ -13,20 +13,25 @@ import pandas as pd
 import pyarrow as pa
 
 from gaiacal.arrays import Array, group_rows, in_parts
+from gaiacal.bank.health.history import histories
+from gaiacal.bank.reading import reader_for
 from gaiacal.bank.refit import SECOND_COLUMNS, refit
 from gaiacal.bank.stamp_refit import refit_stamps
 from gaiacal.bank.stamps import ACROSS_COLUMNS, StampWindows
 from gaiacal.errors import MissingTemplateError
+from gaiacal.instrument.timeline import Interval
+from gaiacal.kernels.line.doubts import allow_for_the_unseen, flag_hits_and_pairs
 from gaiacal.kernels.line.fit import RESULT_COLUMNS, Fit, fit
 from gaiacal.kernels.line.packing import PackedProfiles
 from gaiacal.kernels.line.prediction import expected_samples
 from gaiacal.kernels.stamp.images import FLUX, OFFSET, POSITION
 from gaiacal.kernels.stamp.packing import PackedStamp
+from gaiacal.profiles.coverage import OTHER_COLOURS, Coverage
 from gaiacal.storage.snapshot import Snapshot
 from gaiacal.tables.catalogs import Catalog, given_catalog
 from gaiacal.tables.columns.samples import SampleLayout
 from gaiacal.tables.columns.table import Columns
-from gaiacal.tables.inspection import diagnose_input, fit_warnings
+from gaiacal.tables.inspection import diagnose_input, fit_warnings, has_other_colours
 from gaiacal.tables.pixels import TwoDimensional, read_windows
 from gaiacal.tables.reader import Digitisation, WindowReader, given_digitisation
 from gaiacal.tables.writing import names_beside
@@ -41,6 +46,10 @@ _CHUNK_ROWS, _CHUNK_STAMPS = 65_536, 16_400  # a power of two would put all pixe
 _NOT_LOADED = -2
 SKY_COLUMNS = ("al_mas", "al_error_mas")
 BIAS_COLUMN = "template_bias"
+_OF_PIXELS = int(Flag.SATURATED | Flag.MASKED_SAMPLES | Flag.REPAIRED | Flag.DOUBLE)
+_OF_THE_COLUMNS = (
+    Flag.REPAIRED - Flag.DEFAULT_COLOUR | Flag.UNSEEN
+)  # the bits between the first two
 _TEMPLATES_AT_ONCE = 4096  # windows, each with a profile of its own
 DIAGNOSED = ["chi2", "flag", "flux", "ac_offset"]  # the results that `diagnose` reads
 _TYPICAL_STAMPS = 9  # profiles, whose median chi-square stands for all
@@ -48,23 +57,30 @@ _MAX_LOADED = 4096  # intervals, of about 25 kB each
 _MAX_STAMPS = 512  # two-dimensional profiles, of about 300 kB
 
 
+Stackable = TypeVar("Stackable", PackedProfiles, Coverage)
+
+
 @attrs.frozen(eq=False)
-class _Loaded:
-    singles: dict[int, PackedProfiles]
-    stack: PackedProfiles
+class _Loaded(Generic[Stackable]):
+    singles: dict[int, Stackable]
+    stack: Stackable
     place: Array  # in the stack, for each interval and for −1; or `_NOT_LOADED`
 
 
-class ProfileCache:
-    """Keeps in memory the packed profiles of the intervals that windows have asked for."""
+class IntervalCache(Generic[Stackable]):
+    """Keeps in memory the profiles or the coverage of the intervals that windows have asked for."""
 
-    def __init__(self, intervals: int, load: Callable[[int], PackedProfiles]) -> None:
-        self._intervals, self._load = intervals, load
-        self._loaded = self._stacked({})
+    def __init__(
+        self, intervals: int, kind: type[Stackable], load: Callable[[int], Stackable]
+    ) -> None:
+        self._intervals = intervals
+        self._kind: type[Stackable] = kind
+        self._load: Callable[[int], Stackable] = load
+        self._loaded: _Loaded[Stackable] = self._stacked({})
         self._locks: dict[int, threading.Lock] = {}  # by process: a fork may copy a held lock
 
-    def profiles(self, interval: Array) -> tuple[PackedProfiles, Array]:
-        """A lookup, and each interval's place in it."""
+    def __call__(self, interval: Array) -> tuple[Stackable, Array]:
+        """A stack, and each interval's place in it."""
         loaded = self._loaded
         place = loaded.place.take(interval)
         if place.min(initial=0) == _NOT_LOADED:
@@ -78,10 +94,10 @@ class ProfileCache:
             place = loaded.place.take(interval)
         return loaded.stack, place
 
-    def _stacked(self, singles: dict[int, PackedProfiles]) -> _Loaded:
+    def _stacked(self, singles: dict[int, Stackable]) -> _Loaded[Stackable]:
         place = np.append(np.full(self._intervals, _NOT_LOADED), -1).astype(np.int32)
         place[list(singles)] = np.arange(len(singles))
-        return _Loaded(singles, PackedProfiles.stack(list(singles.values())), place)
+        return _Loaded(singles, self._kind.stack(list(singles.values())), place)
 
 
 @attrs.frozen(eq=False)
@@ -98,22 +114,30 @@ class Locator:
     """Fits each window with the model of its unit and time."""
 
     def __init__(self, snapshot: Snapshot) -> None:
-        self._snapshot, self._levels = snapshot, snapshot.saturation_levels()
-        self.profiles = ProfileCache(len(snapshot.intervals), self._packed).profiles
+        self._snapshot, self._histories = snapshot, histories(snapshot)
+        self.profiles = IntervalCache(len(snapshot.intervals), PackedProfiles, self._packed)
+        self._coverage = IntervalCache(len(snapshot.intervals), Coverage, self._covered)
+        self.model = lru_cache(_MAX_LOADED)(self._model)
         self._stamp = lru_cache(_MAX_STAMPS)(self._packed_stamp)
 
     def reader(self, options: LocateOptions) -> WindowReader:
-        snapshot = self._snapshot
-        return WindowReader(
-            snapshot.instrument,
-            snapshot.colour_scale,
-            options.catalog,
-            options.digitisation,
-            with_time=snapshot.reads.time,
-            with_reference=False,
-            saturation_levels=self._levels,
-            **snapshot.reads.rows._asdict(),
+        wanted = {"with_time": self._snapshot.reads.time, "with_reference": False}
+        return reader_for(self._snapshot, options.catalog, options.digitisation, **wanted)
+
+    def _model(self, interval: Interval) -> UnitModel:
+        """The interval's model, with all that the bank knows of it."""
+        return attrs.evolve(
+            self._snapshot.model(interval), history=self._histories[interval.series]
         )
+
+    def _covered(self, index: int) -> Coverage:
+        return self.model(self._snapshot.intervals[index]).coverage
+
+    def _doubted(self, batch: WindowBatch, interval: Array, fitted: Fit, of_all: float) -> None:
+        """Allow for what the calibrations have not seen. `of_all` is a cost of every window."""
+        allow_for_the_unseen(batch, *self._coverage(interval), fitted, of_all)
+        if (timeline := self._snapshot.timeline).is_split:
+            fitted.flag[timeline.guessed(batch.unit, batch.time)] |= Flag.NO_TIME.value
 
     def locate(self, columns: Columns, options: LocateOptions) -> Any:
         """The table, in its own type, with the results in place of the samples."""
@@ -128,6 +152,7 @@ class Locator:
         results |= {name: np.full(len(columns), np.nan) for name in ACROSS_COLUMNS if has_stamps}
         results |= {} if options.correct else {BIAS_COLUMN: np.full(len(columns), np.nan)}
         centres = np.full(len(columns) * has_stamps, np.nan)
+        of_colours = OTHER_COLOURS * has_other_colours(columns, reader)
         most = _CHUNK_ROWS if layout.pixels is None and layout.across == 1 else _CHUNK_STAMPS
         size = max(4096, min(most, -(-len(columns) // thread_count())))
 
@@ -139,6 +164,7 @@ class Locator:
             fitted = fit(batch, *profiles, result[rows])
             if not options.correct:
                 results[BIAS_COLUMN][rows] = self._with_templates(batch, interval, fitted)
+            flag_hits_and_pairs(batch, *profiles, fitted)
             if options.refit:
                 colours = reader.second_colours(part, batch.colour)
                 second[:, rows] = refit(batch, colours, *profiles, fitted)
@@ -146,23 +172,29 @@ class Locator:
                 places, windows = chosen
                 pairs = (colours[places], second[:, start + places]) if options.refit else None
                 values = _from_pixels(windows, fitted[places], pairs)
+                # Sums across scan need no smear, so they stand where that is not known.
+                better = found.smear_known[places] | (values["flag"] & _OF_PIXELS > 0)
                 for name, column in values.items():
-                    results[name][start + places] = column
+                    own = results[name][start + places]
+                    results[name][start + places] = np.where(
+                        better | (name not in RESULT_COLUMNS), column, own
+                    )
                 centres[start + places] = windows.centre_of_light(values["ac_offset"])
-            if timeline.is_split:
-                fitted.flag[timeline.guessed(batch.unit, batch.time)] |= Flag.NO_TIME.value
+            self._doubted(batch, interval, fitted, of_colours)
 
         parallel_map(fit_chunk, range(0, max(len(columns), 1), size))
         return _joined(columns, layout, results | _on_the_sky(columns, result, centres))
 
     def coefficients(self, columns: Columns, options: LocateOptions) -> pd.DataFrame:
         """For each window: its calibration, the coefficients of its template, and its flag."""
-        snapshot, batch = self._snapshot, self.reader(options).batch(columns)
+        snapshot, batch = self._snapshot, (reader := self.reader(options)).batch(columns)
         interval = snapshot.timeline.find(batch.unit, batch.time)
         fitted = fit(batch, *self.profiles(interval))
         values = np.full((len(batch), snapshot.settings.terms), np.nan)
         for model, rows in self._by_model(interval, fitted):
             values[rows] = model.window_coefficients(batch.take(rows), fitted[rows])
+        flag_hits_and_pairs(batch, *self.profiles(interval), fitted)
+        self._doubted(batch, interval, fitted, OTHER_COLOURS * has_other_colours(columns, reader))
         calibration = np.array([*(each.calibration for each in snapshot.intervals), 0])[interval]
         return (
             pd.DataFrame(values).add_prefix("c").assign(calibration=calibration, flag=fitted.flag)
@@ -192,7 +224,8 @@ class Locator:
 
     def predict(self, columns: Columns, options: LocateOptions, stars: Array) -> Array:
         """[value or derivative, window, along, any across] of `stars` [window, unknown]."""
-        batch, found = read_windows(self.reader(options), columns, SampleLayout.of(columns))
+        reader = self.reader(options)
+        batch, found = read_windows(reader, columns, SampleLayout.of(columns))
         interval = self._snapshot.timeline.find(batch.unit, batch.time)
         position, flux = stars[:, POSITION], stars[:, FLUX]
         summed = expected_samples(batch, *self.profiles(interval), position, flux).transpose(
@@ -218,6 +251,16 @@ class Locator:
             )
         return result
 
+    def doubts(self, columns: Columns, options: LocateOptions, light: Array) -> list[Flag]:
+        """The flags that these windows would get for their columns, if they held this `light`."""
+        batch = (reader := self.reader(options)).batch(columns)
+        interval = self._snapshot.timeline.find(batch.unit, batch.time)
+        sums = np.nansum(light.reshape(*light.shape[:2], -1), axis=2)[:, : len(batch.samples)].T
+        samples = (sums + np.nan_to_num(batch.background)).astype(np.float32)
+        fitted = fit(attrs.evolve(batch, samples=samples), *self.profiles(interval))
+        self._doubted(batch, interval, fitted, OTHER_COLOURS * has_other_colours(columns, reader))
+        return Flag.within(int(np.bitwise_or.reduce(fitted.flag)) & _OF_THE_COLUMNS)
+
     def _stamp_windows(
         self, batch: WindowBatch, found: TwoDimensional, interval: Array
     ) -> tuple[Array, StampWindows] | None:
@@ -242,7 +285,7 @@ class Locator:
     ) -> Diagnosis:
         """What is odd about the input, judged by its first rows and a sample of its `results`."""
         built = self._snapshot.diagnosis
-        found = diagnose_input(heads, self.reader(options), built.facts)
+        found = diagnose_input(heads, self.reader(options))
         chi2, flag, flux, across = results.reindex(columns=DIAGNOSED).to_numpy(float).T
         if (in_pixels := np.isfinite(across)).any():
             # Single pixels fit worse than their sums, by as much as the profiles have recorded.

@@ -9,17 +9,14 @@ import numpy as np
 
 from gaiacal.arrays import Array, in_parts
 from gaiacal.bank.pairs import Pairs, Samples, fit_pairs
-from gaiacal.kernels.line.fit import POOR_FIT_LIMITS, RESULT_COLUMNS, Fit, chi2_quantiles, fit
+from gaiacal.kernels.line.doubts import PAIR_COST, SAMPLE_COST, SUSPECT
+from gaiacal.kernels.line.fit import POOR_FIT_LIMITS, RESULT_COLUMNS, Fit, fit
 from gaiacal.kernels.line.packing import PackedProfiles
 from gaiacal.kernels.line.prediction import unit_samples
 from gaiacal.windows.batch import WindowBatch
 from gaiacal.windows.flags import FAILED, Flag
 
 SECOND_COLUMNS = ("second_position", "second_position_error", "second_flux", "second_flux_error")
-# A window is tried well below `POOR_FIT`: a weak hit on the core moves a star and hardly shows.
-_TRIED = chi2_quantiles(2.6)
-# What an account must gain in chi-square. Noise gains as much in about one window of 5,000.
-_SAMPLE_COST, _PAIR_COST = 19.0, 21.0
 _CLEAR = 5.0  # by which it must beat the other kind, unless both put the star in one place
 _CLOSEST = 0.35  # of the profile's width: a closer pair is not parted
 _PLACE, _FLUX = 0, 1
@@ -32,9 +29,9 @@ def refit(
     """Amend `fitted`. Returns [`SECOND_COLUMNS`, window], which are NaN where there is no pair."""
     second = np.full((len(SECOND_COLUMNS), len(batch)), np.nan)
     lost = fitted.flag & FAILED == Flag.NOT_CONVERGED
-    for rows in in_parts(np.flatnonzero((fitted.chi2 > _TRIED[-1]) | lost), _AT_ONCE):
+    for rows in in_parts(np.flatnonzero((fitted.chi2 > SUSPECT[-1]) | lost), _AT_ONCE):
         single = fit(batch.take(rows), packed, profile[rows])
-        usual = _TRIED[single.dof] * packed.expected_chi2(profile[rows], single.flux)
+        usual = SUSPECT[single.dof] * packed.expected_chi2(profile[rows], single.flux)
         if (rows := rows[lost[rows] | (single.chi2 > usual) & (single.dof > 1)]).size:
             found = fitted[rows]
             windows = _PoorFits(batch.take(rows), second_colour[rows], packed, profile[rows])
@@ -65,8 +62,8 @@ class _PoorFits:
     def amend(self, found: Fit) -> Array:
         """Put the better account in place of the single star. Returns the `SECOND_COLUMNS`."""
         (repair, of_repair), start = self._repaired(), self._batch.window_start
-        pair = self._parted(self._expected * (of_repair - _SAMPLE_COST) > 0.6 * self._dof)
-        of_pair, (place, flux, _) = pair.chi2 / self._expected + _PAIR_COST, pair.stars.T
+        pair = self._parted(self._expected * (of_repair - SAMPLE_COST) > 0.6 * self._dof)
+        of_pair, (place, flux, _) = pair.chi2 / self._expected + PAIR_COST, pair.stars.T
         place_error, flux_error, _ = pair.errors.T * np.sqrt(self._headers["noise_factor"])
         is_pair, pair_chi2 = of_pair < of_repair, pair.chi2 / (self._dof - 2).clip(1)
         chi2, dof = np.where(is_pair, [pair_chi2, self._dof - 2], [repair.chi2, repair.dof])
@@ -101,7 +98,7 @@ class _PoorFits:
     ) -> Array:
         """A sample beyond the profile's reach counts as noise. Infinite where there is no star."""
         unseen = self._dof[rows] - left_out - single.dof
-        score = single.chi2 * single.dof / self._expected[rows] + unseen + _SAMPLE_COST * left_out
+        score = single.chi2 * single.dof / self._expected[rows] + unseen + SAMPLE_COST * left_out
         return np.where(single.located, score, np.inf)
 
     def _repaired(self) -> tuple[Fit, Array]:

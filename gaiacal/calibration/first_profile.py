@@ -232,8 +232,8 @@ def _first_look(task: Task, sample: WindowBatch) -> UnitFit:
     referenced = _referenced(task, batch, look, task.extent)
     if task.origin == "reference" and not referenced:
         raise CalibrationError(
-            "its origin is that of the reference positions, and these windows have none, so a new "
-            "interval would move it; give windows with a reference_position"
+            "its origin is that of the reference positions, and these windows have none, so a "
+            "new interval would move it; give a reference_position, or use --ignore-references"
         )
     peak_x = look.reference_offset(batch) if referenced else 0.0
     support = reach(batch.samples[:, look.rows], peak_x - look.centroid)
@@ -286,8 +286,7 @@ def _referenced(task: Task, batch: WindowBatch, look: FirstLook, earlier: Extent
     if referenced and earlier and not earlier.referenced:
         raise ConflictError(
             f"{task.name} was calibrated without reference positions, so its origin is its own, "
-            "and these windows have them; use --ignore-references, --new-interval, or --replace "
-            "with all its windows"
+            "and these windows have them; use --ignore-references, or --replace with all its windows"
         )
     return referenced
 

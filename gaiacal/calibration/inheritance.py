@@ -118,7 +118,11 @@ class Inheritance:
     def _task(self, span: int) -> Task:
         bank, intake, planned = self._bank, self._intake, self._plan.spans[span]
         earlier = sum(each.unit == planned.unit for each in self._plan.spans[:span])
-        newest = bank.newest_intervals.get(planned.unit) if self._keeps_origin else None
+        # A new interval must not move a unit's positions to another origin unasked.
+        is_new = (
+            span not in self._homes and self._settings.use_references and not self._plan.replaces
+        )
+        newest = bank.newest_intervals.get(planned.unit) if is_new or self._keeps_origin else None
         task = Task(
             bank.instrument,
             bank.colour_scale,
@@ -130,7 +134,6 @@ class Inheritance:
             intake.days.get(span, set()),
             (planned.start, planned.end),
             earlier // _ERA,
-            # A recalibration must not move a unit's positions to another origin.
             bank.model(newest).signals.origin if newest and span in intake.windows else None,
             components=self._modelled.components,
         )

@@ -2,13 +2,12 @@
 
 import tempfile
 import warnings
-from collections.abc import Iterable, Mapping
-from contextlib import AbstractContextManager, suppress
+from collections.abc import Iterable, Mapping, Sequence
+from contextlib import AbstractContextManager
 from pathlib import Path
 from typing import Any
 
 import attrs
-import numpy as np
 from threadpoolctl import threadpool_limits
 
 from gaiacal.arrays import column_names, one_or_several, requires
@@ -16,7 +15,7 @@ from gaiacal.atomic import PathLike
 from gaiacal.bank.bank import TemplateBank, bank_path
 from gaiacal.bank.quality import Quality
 from gaiacal.calibration.inputs.modelled import Modelled
-from gaiacal.calibration.inputs.planning import Cuts
+from gaiacal.calibration.inputs.planning import Cuts, after_changes
 from gaiacal.calibration.results.expansion import write_models
 from gaiacal.calibration.results.record import CalibrationRecord
 from gaiacal.calibration.run import Request, Run
@@ -25,7 +24,6 @@ from gaiacal.errors import (
     CalibrationError,
     ConflictError,
     GaiacalWarning,
-    MissingTemplateError,
     SettingError,
 )
 from gaiacal.instrument import clock
@@ -162,7 +160,7 @@ class CalibrationManager:
     def recalibrate(
         self,
         windows: WindowsLike,
-        changes: Mapping[Unit, tuple[clock.TimeLike, clock.TimeLike]],
+        changes: Mapping[Unit, Sequence[clock.TimeLike]],
         *,
         catalog: CatalogLike | None = None,
         digitisation: Digitisation | None = None,
@@ -176,35 +174,22 @@ class CalibrationManager:
 
         Args:
             windows: A table or a file's path, or several of either.
-            changes: For each unit: when the change began, and from when to use windows, in UTC. A
-                `MonitorRecord` has them.
+            changes: For each unit: when the change began, and from when to use windows, in UTC;
+                and then the same for any later change. A `MonitorRecord` has them.
             catalog, digitisation, scheduler, progress: As for `calibrate`.
         """
         if not isinstance(changes, Mapping):
             raise SettingError(f"changes must be those of a monitor's record, not {changes!r}")
-        cuts, since, late = {}, {}, 0
         with TemplateBank.open(self.bank, wait_s=self.wait_s) as opened:
-            bank = opened.snapshot
-            for unit, (began, settled) in changes.items():
-                merged_until = clock.ALWAYS
-                with suppress(MissingTemplateError):  # as after a withdrawal
-                    sample = bank.model(bank.interval_at(*unit, began)).signals.sample
-                    merged_until = (sample.last_time // clock.SECOND + 1) * clock.SECOND
-                cut = max(clock.instant(began), merged_until)
-                late += cut > clock.instant(began)
-                cuts[unit] = [np.datetime64(cut, "ns")]
-                since[bank.instrument.index(*unit)] = max(cut, clock.instant(settled))
-            limits = np.array(
-                [since.get(n, clock.FOREVER) for n in range(len(bank.instrument.units))]
-            )
+            cuts, wanted, late = after_changes(opened.snapshot, changes)
         note = "after a drift alarm"
-        request = Request(self.fit, self._modelled, catalog, digitisation, note, cuts, limits)
+        request = Request(self.fit, self._modelled, catalog, digitisation, note, cuts, wanted)
         try:
             record = self._execute(windows, request, scheduler, progress)
         except CalibrationError as error:
             if not late or error.value is None or error.value.failed:  # type: ignore[attr-defined]
                 raise
-            first = min(clock.instant(began) for began, _ in changes.values())
+            first = min(clock.instant(times[0]) for times in changes.values())
             raise CalibrationError(
                 f"{self.bank} has already merged these windows from after the change, so "
                 f"calibrate all the interval's files again with --replace --new-interval "
@@ -229,7 +214,7 @@ class CalibrationManager:
 
     def _run(self, inputs: InputTables, request: Request) -> CalibrationRecord:
         with self._locked() as bank:
-            self._refuse_conflicts(bank, inputs, may_pool=request.since is not None)
+            self._refuse_conflicts(bank, inputs, may_pool=request.wanted is not None)
             if isinstance(self.basis, Basis) and not bank.revision:
                 bank.add_basis(self.basis)
             record = Run(bank, inputs, request).execute()

@@ -1,12 +1,12 @@
 """One calibration run, inside the bank's transaction."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Hashable, Mapping
 from typing import Any
 
 import attrs
 import numpy as np
 
-from gaiacal.arrays import Array
+from gaiacal.bank.reading import reader_for
 from gaiacal.calibration.checkpoint import KeptWindows, sums_to_arrays
 from gaiacal.calibration.fitting import Fitting
 from gaiacal.calibration.inheritance import Inheritance
@@ -20,11 +20,13 @@ from gaiacal.calibration.pixels.profiles import has_stamps, sampled_pixels, stam
 from gaiacal.calibration.pixels.saturation import saturation_levels
 from gaiacal.calibration.results.diagnosis import diagnose
 from gaiacal.calibration.results.expansion import write_models
-from gaiacal.calibration.results.outcome import Outcome, signals_of, unseen_traps
+from gaiacal.calibration.results.outcome import Outcome, seen_by, signals_of, unseen_traps
 from gaiacal.calibration.results.record import CalibrationRecord, UnitRecord
 from gaiacal.calibration.screens import coverage
 from gaiacal.calibration.unit_fit import FitSettings, UnitFit
+from gaiacal.calibration.unit_groups import days_seen, telescope_of
 from gaiacal.instrument.clock import DAY, iso
+from gaiacal.instrument.timeline import Timeline
 from gaiacal.memory import release_unused
 from gaiacal.profiles.signals import UnitSignals
 from gaiacal.storage import ingested
@@ -34,7 +36,7 @@ from gaiacal.storage.snapshot import Snapshot
 from gaiacal.tables.catalogs import Catalog, given_catalog
 from gaiacal.tables.passes.digests import InputDigests, fingerprints
 from gaiacal.tables.passes.inputs import InputTables
-from gaiacal.tables.reader import Digitisation, WindowReader, given_digitisation
+from gaiacal.tables.reader import Digitisation, given_digitisation
 from gaiacal.threads import stream_map
 from gaiacal.windows.batch import Windows
 from gaiacal.windows.diagnosis import Diagnosis
@@ -42,6 +44,7 @@ from gaiacal.windows.digest import block_keys
 from gaiacal.windows.reasons import Reason, named_rejections
 
 _MORE = 1.1  # a ratio of windows, which other screens cannot explain
+_MOST_KNOWN = 100_000  # windows of a unit and day, whose every fingerprint the bank keeps
 
 
 @attrs.frozen(eq=False)
@@ -54,7 +57,7 @@ class Request:
     digitisation: Digitisation = attrs.field(converter=given_digitisation)
     note: str
     cuts: Cuts
-    since: Array | None = None  # by unit, in a recalibration: earlier windows are not wanted
+    wanted: Timeline | None = None  # in a recalibration: the times whose windows are to be used
     replace: bool = False
 
     def recorded(self, bank: Snapshot, cuts: Collection[int]) -> dict[str, Any]:
@@ -73,22 +76,24 @@ class Run:
         request = attrs.evolve(request, modelled=request.modelled.with_those_of(bank))
         self._bank, self._tables, self._request = bank, inputs, request
         self._cuts = cuts_by_unit(bank.instrument, request.cuts)
-        self._plan = Plan.of(bank, self._cuts, request.replace)
-        reader = WindowReader(
-            bank.instrument,
-            bank.colour_scale,
+        cuts = {
+            n: {*self._cuts.get(n, ()), *bank.open_cuts.get(n, ())}
+            for n in {*self._cuts, *bank.open_cuts}
+        }
+        self._plan = Plan.of(bank, cuts, request.replace)
+        reader = reader_for(
+            bank,
             request.catalog,
             request.digitisation,
             with_reference=request.settings.use_references,
             with_source=True,
-            saturation_levels=bank.saturation_levels(),
             **request.modelled.rows(bank, inputs)._asdict(),
         )
         if has_pixels := has_stamps(inputs):
             learned = {} if request.replace else bank.stamp_levels
             levels = saturation_levels(reader, inputs, learned)
             reader = attrs.evolve(reader, saturation_levels=levels)
-        router = routing.Router(reader, self._plan.timeline, request.since)
+        router = routing.Router(reader, self._plan.timeline, request.wanted)
         self._intake, samples = Intake.survey(bank, inputs, self._plan, router)
         self._inherited = inherited = Inheritance(
             bank,
@@ -97,7 +102,7 @@ class Run:
             samples,
             request.settings,
             request.modelled,
-            request.since is not None,
+            request.wanted is not None,
         )
         router = self._intake.router
         self._pixels = sampled_pixels(inputs, router, inherited.pixels) if has_pixels else {}
@@ -116,7 +121,8 @@ class Run:
         ours = [span for span in finished if span in self._intake.windows]
         totals = (fit.earlier for fit, _ in finished.values())
         information = sum(total.counts.information for total in totals if total)
-        outcomes = fitting.each(ours, lambda n: self._outcome(n, *finished[n], information))
+        days = days_seen([fit for fit, _ in finished.values()])
+        outcomes = fitting.each(ours, lambda n: self._outcome(n, *finished[n], information, days))
         kept = {span: finished[span][1].kept for span in outcomes}
         finished.clear()
         release_unused()
@@ -126,8 +132,15 @@ class Run:
         revision = self._write(outcomes, kept, diagnosis) if outcomes else None
         return attrs.evolve(self._record(outcomes, revision), diagnosis=diagnosis)
 
-    def _outcome(self, span: int, fit: UnitFit, gathered: Gathered, information: float) -> Outcome:
-        """`information` is that of all spans together, in pixels⁻²."""
+    def _outcome(
+        self,
+        span: int,
+        fit: UnitFit,
+        gathered: Gathered,
+        information: float,
+        days: Mapping[Hashable, set[int]],
+    ) -> Outcome:
+        """`information` is that of all spans together, in pixels⁻²; `days` are from `days_seen`."""
         counts = gathered.total.counts
         reasons = counts.reasons.copy()
         if span in self._inherited.earlier:
@@ -143,7 +156,10 @@ class Run:
         traps = unseen_traps(fit.working, information)
         if gathered.kept:  # in place of the sums, whose memory can go
             fit = attrs.evolve(fit, earlier=None)
-        return Outcome(fit, signals_of(fit, counts, traps), reasons, traps)
+        sample, stored = self._inherited.samples[span], self._inherited.signals(span)
+        own = days.get(telescope_of(fit), fit.task.days)
+        signals = signals_of(fit, counts, traps, seen_by(fit, counts, sample, own, stored))
+        return Outcome(fit, signals, reasons, traps)
 
     def _with_stamps(self, outcomes: dict[int, Outcome]) -> dict[int, Outcome]:
         """Fit the two-dimensional profiles again, if these windows add to their samples."""
@@ -183,6 +199,7 @@ class Run:
         intervals = plan.intervals(bank.intervals, series)
         inputs = list(self._intake.inputs(self._tables.names))
         settings = self._request.recorded(bank, sorted(set().union(*self._cuts.values())))
+        settings["open_cuts"] = plan.open_cuts(intervals)
         revision = Revision(bank, "calibrate", settings, inputs, self._request.note)
         revision.keep_diagnosis(attrs.asdict(diagnosis))
         write_models(bank, revision, intervals, {series[n]: o.signals for n, o in outcomes.items()})
@@ -213,17 +230,13 @@ class Run:
 
     def _remember(self, series: Mapping[int, int]) -> None:
         """The blocks of the spans that keep sums, and with them those that they had kept whole."""
-        blocks = [self._intake.given.digests(self._intake.had)] * bool(series)
+        blocks = [self._intake.given.digests(self._intake.had, _MOST_KNOWN)] * bool(series)
         for span, old in self._inherited.windows.items():
             if span in series:
                 batch, given = old.windows.batch, InputDigests()
-                given.add(
-                    0,
-                    block_keys(np.full(len(batch), span), batch.time, DAY),
-                    fingerprints(batch),
-                    batch.time,
-                )
-                blocks.append(given.digests([old.had]))
+                keys = block_keys(np.full(len(batch), span), batch.time, DAY)
+                given.add(0, 0, keys, fingerprints(batch), batch)
+                blocks.append(given.digests([old.had], _MOST_KNOWN))
         for each in blocks:
             ingested.remember_blocks(self._bank.store, "calibrate", each, series)
 
@@ -253,7 +266,8 @@ class Run:
                     attrs.evolve(record, rejected=rejected, problem=self._fitting.problems[index])
                 )
         notes = tuple(
-            f"No interval starts at {iso(cut)} or later: no windows after it were calibrated."
+            f"No interval starts at {iso(cut)} or later: no windows after it were calibrated. "
+            "Until some are, locate flags such windows as UNSEEN."
             for cut in self._plan.unmade_cuts(outcomes.keys() or self._intake.windows.keys())[:1]
         )
         return CalibrationRecord(

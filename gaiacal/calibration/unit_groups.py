@@ -6,6 +6,7 @@ from collections.abc import Hashable, Mapping, Sequence
 import attrs
 import numpy as np
 
+from gaiacal.arrays import grouped
 from gaiacal.calibration.screens.thresholds import clipping_level
 from gaiacal.calibration.statistics import Statistics
 from gaiacal.calibration.unit_fit import UnitFit
@@ -55,6 +56,16 @@ def _joins(fit: UnitFit, first: UnitFit) -> bool:
 def telescope_of(fit: UnitFit) -> Hashable:
     """The same for the units whose profiles change together, in one interval."""
     return fit.task.name.telescope, fit.task.bounds
+
+
+def days_seen(fits: Sequence[UnitFit]) -> dict[Hashable, set[int]]:
+    """By `telescope_of`: the days with windows, where units are enough to share their course."""
+    alike = grouped(fits, telescope_of).items()
+    return {
+        telescope: set().union(*(fit.task.days for fit in each))
+        for telescope, each in alike
+        if len(each) >= MIN_UNITS
+    }
 
 
 def planned(fits: Sequence[UnitFit], samples: Sequence[WindowBatch]) -> list[UnitFit]:

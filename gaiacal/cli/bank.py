@@ -12,6 +12,7 @@ from gaiacal.atomic import refuse_to_overwrite
 from gaiacal.cli import options
 from gaiacal.cli.options import BankArgument, BankOption, one_bank
 from gaiacal.cli.terminal import show
+from gaiacal.errors import SettingError
 
 app = typer.Typer(
     help="Inspect, check, compare and export template banks.",
@@ -145,6 +146,29 @@ def slim(
     with gaiacal.TemplateBank.open(one_bank(bank, named), revision=revision) as opened:
         opened.save_slim(output)
     show(f"Wrote {output} ({output.stat().st_size / 1e6:.1f} MB).")
+
+
+@app.command()
+def dismiss(
+    time: Annotated[str, Option(help="About when the change began, in UTC.", show_default=False)],
+    reason: Annotated[str, Option(help="Kept in the bank.", show_default=False)],
+    bank: BankArgument = None,
+    named: BankOption = None,
+    unit: Annotated[
+        str | None, Option(metavar="TELESCOPE,ROW,STRIP", help="[default: every unit]")
+    ] = None,
+    wait: options.Wait = 30.0,
+) -> None:
+    """Set aside the standing alarms of a time, as no fault of the instrument."""
+    from gaiacal.instrument.clock import instant, iso
+
+    monitor, began = gaiacal.Monitor(one_bank(bank, named), wait_s=wait), str(iso(instant(time)))
+    alarms = [each for each in monitor.alarms() if not each.resolved and each.is_near(began)]
+    if not (alarms := [a for a in alarms if not unit or a.unit == options.unit_of(unit)]):
+        raise SettingError(f"no such alarm stands near {began}; gaiacal bank info lists all")
+    for alarm in alarms:
+        monitor.dismiss(alarm, reason)
+        show(f"Dismissed: {alarm}")
 
 
 @app.command()

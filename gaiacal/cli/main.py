@@ -87,7 +87,9 @@ def main() -> None:
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # its threads would fight ours
     atexit.register(gc.freeze)  # sweeping the libraries' objects on the way out takes 0.4 s
     if threading.current_thread() is threading.main_thread():
-        signal.signal(signal.SIGTERM, _stop)
+        for number in (signal.SIGTERM, getattr(signal, "SIGHUP", signal.SIGTERM)):
+            if signal.getsignal(number) != signal.SIG_IGN:  # as under nohup
+                signal.signal(number, _stop)
     warnings.showwarning = _show_warning
     log = logging.getLogger("gaiacal")
     log.handlers, log.propagate = [_Notices()], False

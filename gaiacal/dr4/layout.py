@@ -139,7 +139,12 @@ class Images:
             by_strip(self.table, name).ravel()
             for name in ("sample_pos_al", "sample_size_al", "shear_term_al")
         )
-        return start + middle * np.nan_to_num(shear), step * layout.sign
+        if middle.any() and np.isnan(shear).all():
+            raise TableError(
+                "EPOCH_IMAGE has two-dimensional windows but no shear_term_al, which places their "
+                "pixels on the sky; download it with that column"
+            )
+        return start + np.where(middle != 0, middle * shear, 0), step * layout.sign
 
 
 def _is_marker(values: Array) -> Array:

@@ -8,6 +8,7 @@ from scipy.spatial import KDTree
 
 from gaiacal.arrays import Array
 from gaiacal.calibration.pixels.fitting import StampSample, fit_profiles
+from gaiacal.images.detection import densest
 from gaiacal.images.field import Field
 from gaiacal.kernels.stamp.fit import StampFit, fit_stamps
 from gaiacal.kernels.stamp.images import FLUX, images_of
@@ -39,6 +40,7 @@ class Measured(NamedTuple):
     overlap: Array  # with its nearest neighbour, from 0 to 1
     profile: StampProfile
     left: Array  # the image without the stars, in electrons
+    excess: Array  # the variance that the file states under it, over that of the usual gain
 
 
 class Crowd:
@@ -100,7 +102,18 @@ class Crowd:
             np.exp(-2 * math.log(2) * apart**2),
             self._profile,
             (self._pixels - self._model)[margin:-margin, margin:-margin],
+            self._excess(),
         )
+
+    def _excess(self) -> Array:
+        """A shallower part of a mosaic has fewer electrons for each of the image's units."""
+        if (stated := self._field.variance) is None:
+            return np.ones(len(self._drawn))
+        index, gain = self._index(slice(None), self._reach), self._field.summary.gain
+        usual = self._model[index].clip(0) + self._variance[:, None, None]
+        ratios = np.pad(stated, self._margin, mode="edge")[index] * gain**2 / usual
+        weights = self._drawn.clip(0) * np.isfinite(ratios) + 1e-30
+        return np.asarray(np.average(np.nan_to_num(ratios, posinf=0), (1, 2), weights).clip(1))
 
     def _total_light(self) -> float:
         """Within a stamp, for a factor of 1."""
@@ -182,12 +195,7 @@ def _of_usual_width(stamps: Stamps, model: Array, variance: Array) -> Array:
     scale = (probe * peaked * model).sum(axis=(1, 2))
     sharpness = np.nansum(probe * (stamps.pixels - model), axis=(1, 2)) / scale
     noise = np.sqrt((probe**2 * (model.clip(0) + variance[:, None, None])).sum(axis=(1, 2))) / scale
-    ordered, half = np.sort(sharpness), len(sharpness) // 2
-    first = int((ordered[half:] - ordered[: len(ordered) - half]).argmin())  # the densest half
-    middle, spread = (
-        ordered[[first, first + half]].mean(),
-        np.ptp(ordered[[first, first + half]]) / 1.35,
-    )
+    middle, spread = densest(sharpness)
     return np.asarray(np.abs(sharpness - middle) < 4 * np.hypot(max(spread, 0.02), noise))
 
 

@@ -26,6 +26,17 @@ class Size(NamedTuple):
     saturation: float  # the height above the sky from which stars swell, or infinite
 
 
+def densest(values: Array) -> tuple[float, float]:
+    """The middle and the scatter of the quarter of the values that lie closest together.
+
+    Stars are alike and galaxies are not, so this finds the stars even where they are fewer.
+    """
+    ordered, count = np.sort(values), min(max(len(values) // 4, 6), len(values) // 2)
+    first = int((ordered[count:] - ordered[: len(ordered) - count]).argmin())
+    near = ordered[first : first + count + 1]
+    return float(np.median(near)), float(np.ptp(near)) * 0.4 * len(values) / max(count, 1)
+
+
 def _smooth(sigma: float, axis: int, pair: tuple[Array, ...]) -> None:
     ndimage.gaussian_filter1d(pair[0], sigma, axis, output=pair[1], truncate=3)
 
@@ -71,7 +82,7 @@ def star_size(image: Cleaned, saturated: Array) -> Size | None:
     widths = np.sqrt(np.maximum(squares, 1))
     fainter = heights < 0.5 * heights.max()
     enough = fainter.sum() >= max(3, 0.1 * len(widths))
-    fwhm = float(np.median(widths[fainter] if enough else widths))
+    fwhm = float(np.exp(densest(np.log(widths[fainter] if enough else widths))[0]))
     top = heights > 0.6 * heights.max()
     swollen = top & (widths > _SWOLLEN * fwhm)
     saturates = swollen.sum() >= 3 and swollen.sum() > 0.5 * top.sum()

@@ -119,6 +119,7 @@ class Field:
     extraction: Extraction
     significance: Array  # of each detection, in σ
     correlation: float  # the noise of a star's sum, over that of independent pixels
+    variance: Array | None  # of each pixel, if the file states it
 
     @classmethod
     def of(cls, frame: Frame, extraction: Extraction, axes: str) -> Self | ImageSummary:
@@ -157,7 +158,17 @@ class Field:
         )
         said = (*frame.warnings, *[_IN_COLOURS] * in_colours)
         summary = ImageSummary(frame.name, fwhm=size.fwhm, window=(length, width), warnings=said)
-        field = cls(summary, image, saturated, found, found, extraction, significance, correlation)
+        field = cls(
+            summary,
+            image,
+            saturated,
+            found,
+            found,
+            extraction,
+            significance,
+            correlation,
+            frame.variance,
+        )
         reasons = field.reasons(heights, axes)
         kept = found[reasons == ""]
         dropped = dict(Counter(reasons[reasons != ""].tolist()).most_common())
@@ -270,10 +281,14 @@ def _with_header(summary: ImageSummary, frame: Frame, field: Field, kept: Array)
     if gain is not None and estimate:
         if abs(math.log(estimate[0] / gain)) > math.log(_CONTRADICTED) + 2 * estimate[1]:
             warning = (
-                f"the gain of {gain:.3g} ({source}) is in use, but the stars' noise suggests "
-                f"{estimate[0]:.2g}. A header may give a camera's setting, or the gain of one "
-                f"frame in a stack; if so, {remedy}"
+                f"the stars' noise suggests a gain of {estimate[0]:.2g}, not {gain:.3g} ({source})"
             )
+            if not field.extraction.gain:
+                gain, source = estimate[0], "estimated from the stars' noise"
+                warning += (
+                    ", and theirs is in use. A header may give a camera's setting, or the gain of "
+                    f"one frame in a stack; for exact fluxes, {remedy}"
+                )
     elif gain is None:
         if estimate and scale.counts and abs(math.log(estimate[0])) < max(3 * estimate[1], 0.4):
             gain = 1.0

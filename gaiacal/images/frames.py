@@ -11,7 +11,7 @@ import numpy as np
 from gaiacal.arrays import Array
 from gaiacal.atomic import PathLike
 from gaiacal.errors import TableError
-from gaiacal.images.headers import time_of_exposure
+from gaiacal.images.headers import time_of_exposure, with_even_gain
 from gaiacal.images.world import World, cards_of, world_of
 from gaiacal.tables.formats.astro import quietly
 from gaiacal.tables.formats.endings import reading, require_file
@@ -87,6 +87,8 @@ def read_frames(path: PathLike) -> Iterator[Frame]:
                     saturated = bits & of_saturation != 0
                     pixels[(bits & ~harmless != 0) & ~saturated] = np.nan
                 variance = None if errors is None else _variance(errors, plane)
+                pixels *= (even := with_even_gain(pixels, header))
+                variance = None if variance is None else variance * even**2
                 yield Frame(name, str(number), pixels, header, variance, saturated, *world)
             del hdu.data
 

@@ -6,6 +6,9 @@ from collections.abc import Mapping
 from contextlib import suppress
 from typing import Any, NamedTuple
 
+import numpy as np
+
+from gaiacal.arrays import Array
 from gaiacal.errors import SettingError
 from gaiacal.instrument import clock
 
@@ -90,6 +93,26 @@ def scale_of(header: Mapping[str, Any], gain: float | None) -> Scale:
     return Scale(math.prod(value for _, value in known), ", ".join(sources))
 
 
+def with_even_gain(pixels: Array, header: Mapping[str, Any]) -> Array:
+    """The factor [row, column] that puts each amplifier's section in the first one's counts.
+
+    It is 1 unless that makes their skies more alike, since a flat field may have done it already.
+    """
+    factors, skies, first = np.ones(pixels.shape, np.float32), [], number(header, "GAINA")
+    for letter in "ABCDEFGH":
+        gain, ends = (
+            number(header, f"GAIN{letter}"),
+            re.findall(r"\d+", str(header.get(f"DATASEC{letter}"))),
+        )
+        if first and gain and len(ends) == 4:
+            (left, right), (low, high) = np.sort(np.array(ends, int).reshape(2, 2))
+            section = np.s_[low - 1 : high, left - 1 : right]
+            factors[section] = factor = gain[1] / first[1]
+            skies.append(np.nanmedian(pixels[section]) * np.array([1, factor]))
+    before, after = np.ptp(skies, axis=0) if skies else (0, 0)
+    return factors if after < before else np.ones(1, np.float32)
+
+
 def time_of_exposure(header: Mapping[str, Any]) -> tuple[int, str, str] | None:
     """Its start in UTC, the cards that gave it, and a warning if others disagree."""
     date = next((key for key in _DATES if str(header.get(key, "")).strip()), None)
@@ -122,7 +145,7 @@ def time_of_exposure(header: Mapping[str, Any]) -> tuple[int, str, str] | None:
     ]
     doubt = f"the time is that of {source}, but {', and '.join(others)}" * bool(others)
     if system not in clock.TIME_SCALES:
-        doubt = f"its times are in {system}, which is unknown, and were taken for UTC"
+        return clock.NO_TIME, "", f"its times are in {system}, which is unknown, so it has none"
     return time, source, doubt
 
 

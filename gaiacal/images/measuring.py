@@ -19,7 +19,7 @@ from gaiacal.images.extraction import fields_of, listed_images, no_stars
 from gaiacal.images.field import Extraction, Field, ImageSummary
 from gaiacal.images.frames import Frame, given_by_headers
 from gaiacal.images.picture import draw
-from gaiacal.images.targets import Targets
+from gaiacal.images.targets import Targets, strays
 from gaiacal.kernels.stamp.images import FLUX
 from gaiacal.tables.columns.table import Table
 from gaiacal.tables.streams import is_path
@@ -172,6 +172,9 @@ def _measured(
         return field.summary, None
     measured = Crowd(field, places).measured()
     table, dropped = _rows(measured, field, frame), {}
+    if rows is not None:
+        beside = strays(places, rows, len(field.found), field.summary.fwhm)
+        table.loc[beside & measured.fit.located, "flag"] |= Flag.DOUBLE.value
     if rows is None:
         least = field.extraction.min_signal_to_noise or MIN_SIGNAL_TO_NOISE
         ratio = (table["flux"] / table["flux_error"]).fillna(pd.Series(field.significance))
@@ -222,7 +225,8 @@ def _rows(measured: Measured, field: Field, frame: Frame) -> pd.DataFrame:
     if measured.profile.windows < FEWEST:  # nothing is known of the misfit, but each star's own
         scale, poor = np.maximum(fit.chi2, 1), np.zeros(len(fit.chi2), bool)
     else:
-        poor = fit.is_poor(scale := expected(np.abs(fit.stars[:, FLUX])))
+        scale = np.maximum(expected(np.abs(fit.stars[:, FLUX])), measured.excess)
+        poor = fit.is_poor(scale)
     doubts = {
         Flag.POOR_FIT: poor,
         Flag.SATURATED: measured.saturated,

@@ -11,7 +11,8 @@ from gaiacal.arrays import Array
 from gaiacal.errors import MissingExtraError
 from gaiacal.tables.formats.astro import quietly
 
-_BOX = 48  # pixels, of those that are looked at
+_BOXES = (48, 24, 12)  # pixels, of those that are looked at
+_UNEVEN = 0.5  # of a pixel's noise: a sky that smaller boxes change by more needs those
 _LOOKED_AT = 1_500_000  # pixels: more are not needed for a smooth sky
 _LAG = 3  # pixels between two whose difference gives the noise; nearer ones may be correlated
 _HOT_PIXEL = 0.04  # a star's four neighbours have at least this share of its peak
@@ -69,6 +70,11 @@ def cleaned(pixels: Array, in_colours: bool = False) -> Cleaned:
     noise = np.maximum(
         _background(differences).background_rms, 1e-6 * np.nanmax(np.abs(coarse)) + 1e-30
     )
+    for box in _BOXES[1:]:  # for a nebula or a galaxy
+        finer = _background(coarse - sky, box, 1).background
+        if np.median(np.abs(finer) / noise) < _UNEVEN:
+            break
+        sky = sky + finer
     image = Cleaned(
         pixels, ~np.isfinite(pixels), sky.astype(np.float32), noise.astype(np.float32), step
     )
@@ -97,14 +103,16 @@ def _plane(pixels: Array) -> Array:
     return plane
 
 
-def _background(pixels: Array) -> Any:
-    blank, box = ~np.isfinite(pixels), [min(_BOX, side) for side in pixels.shape]
+def _background(pixels: Array, size: int = _BOXES[0], smoothed: int = 3) -> Any:
+    """From boxes of this `size`, of which the median of so many on a side is taken."""
+    blank, box = ~np.isfinite(pixels), [min(size, side) for side in pixels.shape]
     return quietly(
         photutils("background").Background2D,
         np.where(blank, 0, pixels),
         box,
         mask=blank,
         exclude_percentile=95,
+        filter_size=smoothed,
     )
 
 

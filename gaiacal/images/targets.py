@@ -19,6 +19,16 @@ from gaiacal.tables.streams import batches_of
 from gaiacal.tables.writing import to_arrow
 
 _FAR_OFF = -1000  # a pixel that no image has
+_STALE = 4.0  # FWHM
+
+
+def strays(places: Array, listed: Array, found: int, fwhm: float) -> Array:
+    """Whether each place has no star that was found, and is near one that no list has.
+
+    The list may be stale, and mean that star. The first places are those that were `found`.
+    """
+    others = KDTree(np.delete(places[:found], listed[listed < found], axis=0))
+    return np.asarray((np.arange(len(places)) >= found) & (others.query(places)[0] < _STALE * fwhm))
 
 
 @attrs.frozen(eq=False)

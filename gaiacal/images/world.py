@@ -1,12 +1,12 @@
 """An image's sky coordinates, as astropy reads them, and always in the ICRS."""
 
 import re
-import warnings
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from gaiacal.arrays import Array
+from gaiacal.quiet import overheard
 
 _NUMBER_CARD = re.compile(r"(CRVAL|CRPIX|CDELT|CROTA)\d|(CD|PC|PV)\d_\d+|[AB]P?_\d_\d|EQUINOX")
 _HARMLESS = re.compile(r"datfix|unitfix|obsfix|RADECSYS|more axes|MJDREF|OBSGEO")
@@ -43,8 +43,7 @@ def world_of(header: Any, hdus: Any) -> tuple[World | None, tuple[str, ...]]:
 
     if "CTYPE1" not in header:
         return None, ()
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
+    with overheard() as heard:
         try:
             wcs = WCS(_mended(header), hdus)
             if not wcs.has_celestial:
@@ -57,18 +56,14 @@ def world_of(header: Any, hdus: Any) -> tuple[World | None, tuple[str, ...]]:
         except (ValueError, KeyError, MemoryError, VerifyError) as error:  # wcslib's words
             why = " ".join(str(error).split())[:200]
             return None, (f"its WCS cannot be used ({why}), so it has x and y alone",)
-    said = (
-        " ".join(str(each.message).split())
-        for each in caught
-        if "FITSFixed" in each.category.__name__
-    )
+    said = (" ".join(text.split()) for text in heard)
     return world, tuple(
         f"astropy says of its WCS: {text[:200]}" for text in said if not _HARMLESS.search(text)
     )
 
 
 def _mended(header: Any) -> Any:
-    """Numbers for those that were written as text, which wcslib would pass over."""
+    """Without what wcslib would pass over or misread: numbers as text, and SCAMP's terms on TAN."""
     from astropy.io import fits
 
     cards = fits.Header([card for card in header.cards if _is_sound(card)])
@@ -78,6 +73,9 @@ def _mended(header: Any) -> Any:
     for key in ("RADESYS", "RADECSYS"):
         if system := _SYSTEMS.get(str(cards.get(key, "")).strip()):
             cards[key] = system
+    if any(re.fullmatch(r"PV2_\d+", key) for key in cards) and "A_ORDER" not in cards:
+        for key in ("CTYPE1", "CTYPE2"):
+            cards[key] = re.sub("-TAN$", "-TPV", str(cards.get(key, "")).strip())
     return cards
 
 

@@ -1,7 +1,6 @@
 """Time. Inside gaiacal an instant is an int64 count of UTC nanoseconds since 1970."""
 
 import re
-import warnings
 from datetime import date, datetime
 from functools import lru_cache
 from typing import Any, NamedTuple, TypeAlias
@@ -10,6 +9,7 @@ import numpy as np
 
 from gaiacal.arrays import Array
 from gaiacal.errors import SettingError
+from gaiacal.quiet import overheard
 
 TimeLike: TypeAlias = str | date | datetime | np.datetime64
 
@@ -46,8 +46,7 @@ def utc_stamps(time: Any) -> Array:
     """datetime64 from an astropy Time. A leap second has none, so it becomes the instant before."""
     from astropy.utils import iers
 
-    with iers.conf.set_temp("auto_download", False), warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # of years for which no leap seconds are known
+    with overheard(), iers.conf.set_temp("auto_download", False):  # of unknown leap seconds
         parts = time.utc.ymdhms
     months = ((parts["year"] - 1970) * 12 + parts["month"] - 1).astype("datetime64[M]")
     minutes = ((parts["day"].astype(np.int64) - 1) * 24 + parts["hour"]) * 60 + parts["minute"]

@@ -13,13 +13,13 @@ import attrs
 import numpy as np
 
 from gaiacal.arrays import Array
+from gaiacal.bank.health.alarms import CLEAR
 from gaiacal.calibration.checks.changes import ChangeTests, Tested
 
 _FALSE_ALARMS_A_DAY = 0.001  # aimed at, for the whole instrument
 _TRIALS = 3  # the independent tests that the overlapping ones of one period amount to
 _SURE = 12.0  # the chi-square beyond which a date is ruled out
 _BETTER = 6.0  # the chi-square by which a ramp or a pulse must beat a step, the simpler account
-CLEAR = 4.0  # σ from which a measure counts as having moved with a change
 _MOST = 40  # changes in one series
 
 
@@ -30,10 +30,11 @@ def threshold(series: int, period_days: float) -> float:
 
 
 class _Start(NamedTuple):
-    """The bin at which a step or a ramp begins, and the last at which it may."""
+    """The bin at which a step or a ramp begins, and the first and the last at which it may."""
 
     first: int
     ramp: bool
+    earliest: int = 0
     latest: int = 0
 
 
@@ -42,7 +43,7 @@ class Detection(NamedTuple):
 
     ramp: bool
     began: float
-    settled: float  # surely after a step
+    settled: float  # surely after a step; which as long before `began` had surely not happened
     detected: float  # when it stood out from the noise
     sizes: Array  # of the step, or of the ramp in one period
     sigmas: Array
@@ -129,7 +130,7 @@ class BinnedMeasures:
             if np.isin(possible, self.edges).any()
             else possible
         )
-        return [_Start(int(choices[gain[choices].argmax()]), ramp, int(possible[-1]))]
+        return [_Start(int(choices[gain[choices].argmax()]), ramp, *possible[[0, -1]].tolist())]
 
     def _described(self, found: list[_Start], sigmas: float) -> Iterator[Detection]:
         """A large step within a bin is found as two, at both ends of it, and is given as one."""
@@ -151,8 +152,9 @@ class BinnedMeasures:
             significance = np.abs(sizes) / errors[0]
             shown = np.cumsum(self.weights[significance.argmax()] * design[:, n] ** 2)
             seen = np.searchsorted(shown, shown[-1] * min(sigmas / significance.max(), 1) ** 2)
-            began, settled, detected = self.starts[[first.first, each.latest, seen]]
-            settled = began if each.ramp else min(settled + self.length, began + 1)
+            began, detected = self.starts[[first.first, seen]]
+            doubt = np.abs(self.starts[[first.earliest, each.latest]] - began).max() + self.length
+            settled = began if each.ramp else began + min(doubt, 1)
             offsets *= np.abs(offsets) > 3 * errors[1]
             yield Detection(each.ramp, began, settled, detected, sizes, significance, offsets)
             together[:] = 0

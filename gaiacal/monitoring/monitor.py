@@ -1,7 +1,7 @@
 """The watch on a bank."""
 
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import partial
 from pathlib import Path
 
@@ -9,12 +9,13 @@ import attrs
 import numpy as np
 import pandas as pd
 
-from gaiacal.arrays import Array, group_rows, grouped, optional_positive, requires
+from gaiacal.arrays import Array, among, group_rows, grouped, optional_positive, requires
 from gaiacal.bank.bank import TemplateBank, bank_path
 from gaiacal.bank.frames import with_times
-from gaiacal.bank.health.alarms import Alarm, stored_alarms, telescope_events
+from gaiacal.bank.health.alarms import Alarm, Event, stored_alarms, telescope_events
 from gaiacal.bank.health.verdict import Health
-from gaiacal.errors import TableError
+from gaiacal.bank.reading import reader_for
+from gaiacal.errors import SettingError, TableError
 from gaiacal.instrument.clock import DAY, SECOND, iso, period_length, time_of
 from gaiacal.instrument.focal_plane import UNIT_KEYS
 from gaiacal.monitoring import passes
@@ -26,17 +27,16 @@ from gaiacal.storage.schema import MEASURES, tables
 from gaiacal.storage.snapshot import WAIT_S, Snapshot, changing
 from gaiacal.tables.catalogs import CatalogLike, given_catalog
 from gaiacal.tables.inspection import CATALOG, diagnose_input, input_facts
-from gaiacal.tables.passes.digests import Block, InputDigests
+from gaiacal.tables.passes.digests import InputDigests
 from gaiacal.tables.passes.inputs import InputTables, Progress, WindowsLike
-from gaiacal.tables.reader import Digitisation, WindowReader, given_digitisation
-from gaiacal.windows.digest import TimeRange, span_and_slot
-
-MAX_PERIODS = 250_000  # units × periods in one run
+from gaiacal.tables.passes.repeats import Repeats, plausible_times
+from gaiacal.tables.reader import Digitisation, given_digitisation
+from gaiacal.windows.digest import Digest, span_and_slot
 
 # These two are not normal far out in their tails, and small changes in them do no harm.
 _SMALLEST = {"chi2": 0.02, "rejected": 0.01}
 _TELLING = {"reference_position", "colour", CATALOG}
-_GROWN = 1.5  # the factor on a step's cost that makes its alarm new again
+_MOST_KNOWN = 256  # windows of a period, whose every fingerprint the bank keeps
 _REMEDIES = {
     "no time": "give a time column (or mjd, obmt_rev or transit_id)",
     "no template": "calibrate those units and times first",
@@ -91,14 +91,8 @@ class Monitor:
             InputTables.open(windows, scheduler, progress) as inputs,
             changing(self.bank, self.wait_s) as bank,
         ):
-            listed = given_catalog(catalog)
-            reader = WindowReader(
-                bank.instrument,
-                bank.colour_scale,
-                listed,
-                given_digitisation(digitisation),
-                **bank.reads.rows._asdict(),
-            )
+            settings = given_catalog(catalog), given_digitisation(digitisation)
+            reader = reader_for(bank, *settings, with_source=True)
             return self._check(
                 inputs, passes.ResidualMeter(TemplateBank(bank), reader, period_length(self.period))
             )
@@ -118,6 +112,24 @@ class Monitor:
         with TemplateBank.open(self.bank) as bank:
             return Health.of(bank.snapshot)
 
+    def dismiss(self, alarm: Alarm | Event, reason: str) -> None:
+        """Set an alarm aside, so that it no longer stands or widens error bars.
+
+        The bank keeps the reason. The alarm stands again if its cost grows by half.
+
+        Args:
+            alarm: One of `alarms`, or an event with all its alarms.
+            reason: Why it is no fault of the instrument.
+        """
+        if not isinstance(reason, str) or not reason.strip():
+            raise SettingError("give a reason for the dismissal")
+        rows = [
+            each.unit.cells | {"began": each.time, "cost_uas": each.cost_uas, "reason": reason}
+            for each in (alarm.alarms if isinstance(alarm, Event) else [alarm])
+        ]
+        with changing(self.bank, self.wait_s) as bank:
+            bank.monitor_log.dismiss(rows)
+
     def _check(self, inputs: InputTables, meter: passes.ResidualMeter) -> MonitorRecord:
         bank, period_ns = meter.bank.snapshot, meter.period_ns
         purpose, heads = f"monitor {period_ns // SECOND}", list(inputs.heads())
@@ -129,28 +141,36 @@ class Monitor:
             for head in heads
         ]
         survey = inputs.fold("Surveying", partial(passes.survey, meter))
+        plausible, strays = plausible_times(survey.given, period_ns)
         blocks, smallest = (
             list(map(span_and_slot, survey.given.keys)),
             {**_SMALLEST, **self.smallest},
         )
         covered = {
-            (bank.instrument.units[bank.intervals[n].unit], slot) for n, slot in blocks if n >= 0
+            (bank.instrument.units[bank.intervals[n].unit], slot)
+            for n, slot in blocks
+            if n >= 0 and plausible[0] <= slot * period_ns <= plausible[1]
         }
         windows = sum(survey.given.counts.values())
         _refuse_unusable(inputs, survey.tallies, len(covered) * (survey.tallies.total() < windows))
-        if repeats := _repeats(meter, purpose, survey.given, had):
-            meter = attrs.evolve(meter, repeats=repeats)
+        before = grouped(stored_alarms(bank), lambda alarm: (alarm.unit, alarm.period_s))
+        if (repeats := _repeats(meter, purpose, survey.given, had)) or strays:
+            meter = attrs.evolve(meter, repeats=repeats, plausible=plausible)
             survey = inputs.fold("Surveying what is new", partial(passes.survey, meter))
         sigmas = self.sigma or threshold(
             len(bank.instrument.units) * len(MEASURES), period_ns / DAY
         )
-        before = grouped(stored_alarms(bank), lambda alarm: (alarm.unit, alarm.period_s))
         if measured := windows - survey.tallies.total():
-            typical = passes.centres(meter, *survey.reservoir.sample())
+            counts = Counter[int]()
+            for (_, key), count in survey.given.counts.items():
+                counts[key] += count
+            typical = passes.centres(meter, *survey.reservoir.sample(), counts)
             totals = inputs.fold("Measuring", partial(passes.measure, meter, typical))
             _store(meter, typical.index.to_numpy(), totals)
             series = {index: interval.series for index, interval in enumerate(bank.intervals)}
-            ingested.remember_blocks(bank.store, purpose, survey.given.digests(had), series)
+            ingested.remember_blocks(
+                bank.store, purpose, survey.given.digests(had, _MOST_KNOWN), series
+            )
         for interval in (bank.intervals[n] for n in {n for n, _ in blocks if n >= 0}):
             found = MeasurementSeries.load(bank, interval, period_ns).alarms(sigmas, smallest)
             bank.monitor_log.set_alarms(interval.series, period_ns // SECOND, found)
@@ -161,7 +181,7 @@ class Monitor:
             if _is_news(alarm, before.get((alarm.unit, alarm.period_s), []))
             or (alarm.unit, time_of(alarm.detected) // period_ns) in covered
         )
-        monitored = bank.monitor_log.monitored_units()
+        monitored, told = bank.monitor_log.monitored_units(), diagnose_input(heads, meter.reader)
         return MonitorRecord(
             windows,
             measured,
@@ -173,7 +193,7 @@ class Monitor:
             tuple(telescope_events(unresolved, monitored)),
             tuple(monitored),
             Health.of(bank, unresolved),
-            diagnose_input(heads, meter.reader, bank.diagnosis.facts),
+            attrs.evolve(told, warnings=(*told.warnings, *strays)),
         )
 
 
@@ -187,29 +207,44 @@ def _store(meter: passes.ResidualMeter, keys: Array, totals: passes.Totals) -> N
 
 def _is_news(alarm: Alarm, earlier: list[Alarm]) -> bool:
     """Whether it is none of the earlier alarms of its unit, or has grown since."""
-    growth = 1 if alarm.pattern == "ramp" else _GROWN
-    costs = [each.cost_uas or 0.0 for each in earlier if each.is_near(alarm.time)]
-    return not costs or (alarm.cost_uas or 0.0) > growth * max(costs)
+    return not any(alarm.was_known_as(each.time, each.cost_uas) for each in earlier)
 
 
 def _repeats(
     meter: passes.ResidualMeter, purpose: str, given: InputDigests, had: list[set[str]]
-) -> dict[Block, list[TimeRange]]:
+) -> Repeats:
     """What to leave out. A period whose windows come again with more to tell is measured afresh."""
     bank = meter.bank.snapshot
     of_unit = grouped(bank.intervals, lambda interval: interval.unit)
     relatives = {n: [i.series for i in of_unit[each.unit]] for n, each in enumerate(bank.intervals)}
     known = ingested.known_blocks(bank.store, purpose, given.keys, relatives)
-    for source, key in given.repeats(known):
-        index, slot = span_and_slot(key)
-        if any(old.smallest and (had[source] - old.had) & _TELLING for old in known.get(key, ())):
+    blocks = grouped((block for block in given.rows if block[1] in known), lambda block: block[1])
+    prints = given.prints()
+    for key, ours in blocks.items():
+        news = [given[block]._replace(had=frozenset(had[block[0]])) for block in ours]
+        olds = np.concatenate([old.smallest for old in known[key]])
+        if len(olds) and among(olds, prints).all() and _tell_more(news, known[key]):
+            index, slot = span_and_slot(key)
             del known[key]
             for series in relatives[index]:
                 ingested.forget_blocks(bank.store, purpose, series, slot)
                 bank.monitor_log.remove_period(
                     series, meter.period_ns // SECOND, iso(slot * meter.period_ns)
                 )
-    return {block: ranges for block, ranges in given.repeats(known).items() if block[1] >= 0}
+    return Repeats.of(given, known)
+
+
+def _tell_more(news: Sequence[Digest], olds: Sequence[Digest]) -> bool:
+    """Whether the blocks of a period hold more windows than its old ones, other references, or a
+    column that those lacked.
+    """
+    (count, references), (old_count, old_references) = (
+        (sum(each.windows for each in side), sum(each.references for each in side))
+        for side in (news, olds)
+    )
+    gained = _TELLING & {name for new in news for old in olds for name in new.had - old.had}
+    corrected = references and old_references and references != old_references
+    return count > old_count or (count == old_count and bool(gained or corrected))
 
 
 def measurement_frame(bank: Snapshot) -> pd.DataFrame:
@@ -221,11 +256,7 @@ def measurement_frame(bank: Snapshot) -> pd.DataFrame:
 
 
 def _refuse_unusable(inputs: InputTables, skipped: Counter[str], periods: int) -> None:
-    if periods > MAX_PERIODS:
-        raise TableError(
-            f"{inputs.label}: the windows fall in {periods:,} periods of all units together; "
-            f"the limit is {MAX_PERIODS:,}, so use a longer --period or fewer files"
-        )
+    passes.require_few_periods(inputs.label, periods)
     if not periods:
         reason = skipped.most_common(1)[0][0] if skipped else "the table is empty"
         raise TableError(

@@ -10,7 +10,7 @@ import pandas as pd
 from gaiacal.arrays import Array
 from gaiacal.bank.bank import TemplateBank
 from gaiacal.bank.health import sums
-from gaiacal.calibration.checks.residuals import Residuals
+from gaiacal.calibration.checks.residuals import Residuals, source_numbers
 from gaiacal.calibration.screens.screening import (
     MEDIAN_SQUARE,
     MIN_SIGNAL_TO_NOISE,
@@ -18,32 +18,37 @@ from gaiacal.calibration.screens.screening import (
     fits_poorly,
     too_faint,
 )
+from gaiacal.errors import TableError
 from gaiacal.instrument.clock import NO_TIME
 from gaiacal.jit import kernel
 from gaiacal.kernels.line.fit import chi2_quantile
 from gaiacal.tables.columns.table import Columns
 from gaiacal.tables.inspection import COLOUR_COLUMNS
-from gaiacal.tables.passes.digests import Block, fingerprints, given_before, number_keys
+from gaiacal.tables.passes.digests import fingerprints, number_keys
+from gaiacal.tables.passes.repeats import Repeats, is_stray
 from gaiacal.tables.passes.survey import Reservoir, Survey
 from gaiacal.tables.reader import WindowReader
 from gaiacal.windows.batch import WindowBatch
-from gaiacal.windows.digest import TimeRange, block_keys
+from gaiacal.windows.digest import ALL_TIME, TimeRange, block_keys
 from gaiacal.windows.flags import Flag
 
 # Why a window is not measured. These stand in for its interval's index.
-_NO_TEMPLATE, _NO_TIME, _DOUBTFUL, _NOT_CLEAN, _GIVEN_BEFORE = range(-1, -6, -1)
+_NO_TEMPLATE, _NO_TIME, _DOUBTFUL, _NOT_CLEAN, _GIVEN_BEFORE, _STRAY = range(-1, -7, -1)
 _SKIPPED = {
     _NO_TEMPLATE: "no template",
     _NO_TIME: "no time",
     _DOUBTFUL: "doubtful colour",
     _NOT_CLEAN: "not clean in the catalog",
     _GIVEN_BEFORE: "given before",
+    _STRAY: "stray date",
 }
 _UNCALIBRATED = int(
     Flag.COLOUR_UNCALIBRATED | Flag.OUT_OF_RANGE | Flag.UNKNOWN_GROUP | Flag.VARIABLE_MISSING
 )
 
 _MAX_FLUX = 30.0  # times the typical calibration star's: brighter ones weigh no more
+MAX_PERIODS = 250_000  # units × periods in one run
+_OF_A_SOURCE = 0.03  # the least share of a window's variance that all those of its source have
 _BAD_COLOUR = int(Flag.COLOUR_CLAMPED | Flag.DEFAULT_COLOUR)
 
 
@@ -64,7 +69,8 @@ class ResidualMeter:
     bank: TemplateBank
     reader: WindowReader
     period_ns: int
-    repeats: Mapping[Block, list[TimeRange]] = attrs.field(factory=dict)
+    repeats: Repeats = attrs.Factory(Repeats)
+    plausible: TimeRange = ALL_TIME
 
     def route(self, source: int, columns: Columns) -> tuple[WindowBatch, Array, Array]:
         """The windows; their intervals, or why they are `_SKIPPED`; and their blocks' keys.
@@ -74,12 +80,13 @@ class ResidualMeter:
         batch = self.reader.batch(columns)
         interval = self.bank.snapshot.timeline.find(batch.unit, batch.time)
         interval[batch.time == NO_TIME] = _NO_TIME
-        keys = block_keys(interval, batch.time, self.period_ns)
+        if self.plausible != ALL_TIME:
+            interval[(interval >= 0) & is_stray(batch.time, self.plausible)] = _STRAY
         if self.repeats:
-            interval[(interval >= 0) & given_before(self.repeats, source, keys, batch.time)] = (
-                _GIVEN_BEFORE
-            )
-            keys = block_keys(interval, batch.time, self.period_ns)
+            keys, prints = block_keys(interval, batch.time, self.period_ns), fingerprints(batch)
+            repeated = self.repeats.among(source, columns.first_row, keys, prints, batch.time)
+            interval[(interval >= 0) & repeated] = _GIVEN_BEFORE
+        keys = block_keys(interval, batch.time, self.period_ns)
         if columns.first_of(*COLOUR_COLUMNS) or self.reader.catalog is not None:
             interval[(interval >= 0) & (batch.flag & _BAD_COLOUR > 0)] = _DOUBTFUL
         interval[(interval >= 0) & (batch.excluded > 0)] = _NOT_CLEAN
@@ -97,20 +104,35 @@ class ResidualMeter:
         return Residuals.of(batch, packed, profile, had.reference_scatter), had
 
 
+def require_few_periods(label: str, periods: int) -> None:
+    if periods > MAX_PERIODS:
+        raise TableError(
+            f"{label}: the windows fall in over {MAX_PERIODS:,} periods of all units together, "
+            "which is the limit; use a longer --period or fewer files"
+        )
+
+
 def survey(meter: ResidualMeter, tables: Iterable[tuple[int, Columns]]) -> Survey:
-    result = Survey(Reservoir(200_000, least=24, most=400))
+    result, periods = Survey(Reservoir(200_000, least=24, most=400)), set[int]()
     for source, columns in tables:
         batch, interval, keys = meter.route(source, columns)
         prints = fingerprints(batch)
-        result.given.add(source, keys, prints, batch.time)
+        periods.update(key for key in pd.unique(keys).tolist() if key >= 0)
+        require_few_periods(columns.label, len(periods))
+        result.given.add(source, columns.first_row, keys, prints, batch)
         skipped = np.bincount(-interval[interval < 0])
         result.tallies.update({_SKIPPED[-int(n)]: int(skipped[n]) for n in np.flatnonzero(skipped)})
         result.reservoir.add(batch, keys, prints, interval >= 0)
     return result
 
 
-def centres(meter: ResidualMeter, sample: WindowBatch, keys: Array) -> pd.DataFrame:
-    """By key: what is typical in that period, so that a large change is measured, not rejected."""
+def centres(
+    meter: ResidualMeter, sample: WindowBatch, keys: Array, windows: Mapping[int, int]
+) -> pd.DataFrame:
+    """By key: what is typical in that period, so that a large change is measured, not rejected.
+
+    And its number of `windows`, and how many others of a window's source those hold on average.
+    """
     found, _ = meter.residuals(sample, meter.bank.snapshot.timeline.find(sample.unit, sample.time))
     chi2 = found.fit.chi2 / found.expected_chi2 / chi2_quantile(0.0, found.fit.dof)
     frame = pd.DataFrame({"offset": found.offset, "chi2": chi2, "variance": found.variance}, keys)
@@ -120,11 +142,16 @@ def centres(meter: ResidualMeter, sample: WindowBatch, keys: Array) -> pd.DataFr
     typical, allowance = frame.groupby(level=0).median(), 1 + 4 / np.sqrt(groups.size())
     scattered = typical["square"] > typical["variance"] * allowance**2
     shifted = typical["offset"] ** 2 > typical["variance"] * (allowance - 1) ** 2
+    visits = frame.groupby([keys, source_numbers(sample.source)]).size()
+    pairs, sampled = (visits * (visits - 1)).groupby(level=0).sum(), groups.size()
+    counts = typical.index.map(windows).to_series(typical.index)
     return pd.DataFrame(
         {
             "offset": typical["offset"].where(shifted, 0),
             "extra_variance": (typical["square"] - typical["variance"]).where(scattered, 0),
             "chi2": typical["chi2"].where(typical["chi2"] > allowance**0.5, 1),
+            "others": pairs / sampled * (counts - 1) / (sampled - 1),
+            "windows": counts,
         }
     ).fillna(0)
 
@@ -212,11 +239,15 @@ def _terms(
     found: Residuals, had: Calibrated, colour: Array, typical: Array, uas_per_pixel: float
 ) -> tuple[dict[int, Array], Array]:
     """What each window adds to each place in a row of sums, and to its part of the period."""
-    fitted, (counted, used, variance) = found.fit, _usable(found, had.rejection_sigma, typical)
+    fitted, (counted, used, variance) = found.fit, _usable(found, had.rejection_sigma, typical[:3])
     referenced = used & np.isfinite(found.offset)
     brightness = np.where(used, fitted.flux / had.typical_flux, 1)
     chi2 = np.where(used, fitted.chi2, 0)
-    share = np.minimum(1, _MAX_FLUX / brightness)
+    # A source repeats the error of its reference in all its windows, and perhaps in every period.
+    of_reference, (others, windows) = np.nan_to_num(1 - found.noise / variance), typical[3:]
+    repeated = others * np.maximum(of_reference, _OF_A_SOURCE)
+    share = np.minimum(1, _MAX_FLUX / brightness) / (1 + repeated)
+    lasting = (repeated + of_reference) / (1 + repeated) / windows
     weight = np.where(referenced, share / (variance * uas_per_pixel**2), 0)
     offset = np.where(referenced, found.offset * uas_per_pixel, 0)
     template = found.of_colour + fitted.doubt
@@ -230,7 +261,7 @@ def _terms(
         sums.CHI2_SQUARED: chi2**2,
         sums.OFFSET_SQUARED: weight * offset**2,
         sums.TEMPLATE_VARIANCE: np.where(referenced, weight * template * uas_per_pixel**2, 0),
-        sums.TEMPLATE_SHARE: np.where(used, share * information, 0),
+        sums.TEMPLATE_SHARE: np.where(used, share * information + lasting, 0),
     }
     terms |= {sums.OFFSET.start + n: weight * offset * axis for n, axis in enumerate(axes)}
     terms |= {

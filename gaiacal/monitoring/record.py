@@ -40,20 +40,22 @@ class MonitorRecord:
     diagnosis: Diagnosis = attrs.field(factory=Diagnosis, repr=False)
 
     @property
-    def changes(self) -> dict[Unit, tuple[str, str]]:
-        """For `CalibrationManager.recalibrate`: when each unit's latest change began, and settled.
+    def changes(self) -> dict[Unit, tuple[str, ...]]:
+        """For `CalibrationManager.recalibrate`: when each unit's change began and when it had
+        settled, and then the same for any later one.
 
         An event counts for all its telescope's monitored units, and dates their change.
         """
-        changes: dict[Unit, tuple[str, str]] = {}
+        changes: dict[Unit, dict[str, str]] = {}
         for found in summarised(self.alarms + self.standing, self.events):
             if isinstance(found, Event):
                 units = [unit for unit in self.monitored if unit.telescope == found.telescope]
-                times = found.time, median_low(alarm.settled for alarm in found.alarms)
+                settled = max(found.time, median_low(alarm.settled for alarm in found.alarms))
             else:
-                units, times = [found.unit], (found.time, found.settled)
-            changes |= {unit: max(times, changes.get(unit, times)) for unit in units}
-        return changes
+                units, settled = [found.unit], found.settled
+            for unit in units:
+                changes.setdefault(unit, {})[found.time] = settled
+        return {unit: sum(sorted(times.items()), ()) for unit, times in changes.items()}
 
     def to_dict(self) -> dict[str, Any]:
         """As `gaiacal monitor --json` prints it."""

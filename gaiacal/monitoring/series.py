@@ -8,20 +8,16 @@ import numpy as np
 
 from gaiacal.arrays import Array
 from gaiacal.bank.health import sums
+from gaiacal.bank.health.alarms import CLEAR
 from gaiacal.instrument.clock import DAY, SECOND, iso
 from gaiacal.instrument.timeline import Interval
-from gaiacal.monitoring.detection import (
-    CLEAR,
-    BinnedMeasures,
-    Detection,
-)
+from gaiacal.monitoring.detection import BinnedMeasures, Detection
 from gaiacal.monitoring.passes import shapes_to_ppm
 from gaiacal.profiles.responses import shape_costs
 from gaiacal.storage.rows import Row
-from gaiacal.storage.schema import MEASURES
+from gaiacal.storage.schema import MEASURES, SELF_LEVELLING
 from gaiacal.storage.snapshot import Snapshot
 
-_SELF_LEVELLING = ("chi2", "rejected")  # the calibration does not say what these should be
 _AGAINST_REFERENCES = MEASURES[:3]
 _RECENT = 20  # periods, whose stars stand for those that a change harms
 _SAME_CHANGE = 2  # periods within which a change of chi-square is part of one in another measure
@@ -95,7 +91,7 @@ class MeasurementSeries:
         totals, first = sums.pooled(self.sums, edges), edges[:-1] * sums.PARTS
         values, variances, levels = self._measured(totals, self.calibrations[edges[1:] - 1])
         parts = self.parts[: edges[-1]].reshape(-1, sums.LINEAR_MEASURES, 2)
-        weights, summed = np.pad(parts, ((0, 0), (0, len(_SELF_LEVELLING)), (0, 0))).transpose(
+        weights, summed = np.pad(parts, ((0, 0), (0, len(SELF_LEVELLING)), (0, 0))).transpose(
             2, 0, 1
         )
         weights[first] += 1e-30  # what has no parts stands at its pool's start
@@ -123,7 +119,7 @@ class MeasurementSeries:
         if signals.effects.drifts:  # their error then differs from day to day
             variances += shared * current[:, None]
         levels = np.where(np.isfinite(values) & current[:, None], shared, 0).max(axis=0)
-        free = (*_SELF_LEVELLING, *(_AGAINST_REFERENCES if signals.origin == "profile" else ()))
+        free = (*SELF_LEVELLING, *(_AGAINST_REFERENCES if signals.origin == "profile" else ()))
         return values, variances, np.where(np.isin(MEASURES, free) | ~(levels > 0), np.inf, levels)
 
     def _rows(self, found: Detection, first: int, cost: float) -> Iterator[Row]:

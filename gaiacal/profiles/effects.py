@@ -126,8 +126,10 @@ class Effects:
         return self.layout.coordinates(colour, across, values)
 
     def out_of_range(self, colour: float, conditions: Conditions) -> list[str]:
-        """The variables that matter and are beyond their calibrated range."""
-        beyond = np.abs(self.coordinates(colour, 0.0, conditions)) > RANGE_LIMIT
+        """The variables that matter and are beyond their calibrated range, but for faintness."""
+        coordinates = self.coordinates(colour, 0.0, conditions)
+        faint = np.equal(self.layout.names, BRIGHTNESS.name) & (coordinates < 0)
+        beyond = (np.abs(coordinates) > RANGE_LIMIT) & ~faint
         return [name for name in np.compress(beyond, self.layout.names) if name in self.matter]
 
     def amounts(self, colour: ArrayLike, across: ArrayLike, conditions: Conditions) -> Array:

@@ -1,6 +1,8 @@
 """A unit's signals under all conditions, and how well they are known."""
 
-from typing import Any
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import attrs
 import numpy as np
@@ -14,10 +16,19 @@ from gaiacal.profiles.family import SignalFamily
 from gaiacal.profiles.noise import ExcessNoise, ExpectedChi2
 from gaiacal.profiles.signal import Signal
 from gaiacal.profiles.stamp import StampProfile
+from gaiacal.profiles.variables import KEY_DEFAULTS
 
 COLOUR_NODES = 33  # at which uncertainties are kept, evenly spaced in the colour coordinate
 SIGNAL_UNCERTAINTY_SHAPE = (7, 25)  # colours, x
 TYPICAL = Conditions()
+
+
+class Seen(NamedTuple):
+    """Where and when a calibration's windows were. Older banks did not record that."""
+
+    days: Sequence[Sequence[float]] = ()  # since 1970: the start and the end of each stretch
+    across: Sequence[float] = ()  # the ends of their range, in the coordinate from −1 to 1
+    gated_peak: float | None = None  # electrons: a window with a higher sample may have had a gate
 
 
 @attrs.frozen
@@ -35,6 +46,7 @@ class CalibrationSample:
     first_time: int = NO_TIME
     last_time: int = NO_TIME
     validation: dict[str, Any] = attrs.field(factory=dict)  # on the newest run's held-out stars
+    seen: Seen = attrs.field(factory=Seen)
 
 
 @attrs.frozen
@@ -75,6 +87,14 @@ class UnitSignals:
         if self.effects.changes_anything:
             variance = variance + self.effects.variance(colour, conditions)
         return np.sqrt(variance)
+
+    @property
+    def gated_peak(self) -> float:
+        """See `Seen`. For an older bank with gates, it is the peak of a typical star."""
+        gates = {labels.get("gate") for labels in self.effects.layout.group_labels}
+        if gates <= {None, KEY_DEFAULTS["gate"]}:
+            return math.inf
+        return self.sample.seen.gated_peak or self.sample.typical_flux * self.family.typical.max()
 
     def supports(self, colour: ArrayLike) -> Array:
         """Whether the calibration had enough stars near each colour."""

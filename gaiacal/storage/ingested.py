@@ -16,11 +16,12 @@ def _stored(
 ) -> Iterator[tuple[Row, Digest]]:
     where = "purpose = ? and series = ? and slot between ? and ?"
     for row in store.select("ingested", where, purpose, series, first, last):
-        digest = Digest(row["windows"], int(row["digest"], 16))
+        digest = Digest(row["windows"], int(row["digest"][:16], 16))
+        digest = digest._replace(references=int(row["digest"][16:] or "0", 16))
         for sketch in store.select("sketches", "id = ?", row["id"]):
             digest = digest._replace(
                 times=(time_of(sketch["first_time"]), time_of(sketch["last_time"])),
-                smallest=frozenset(np.frombuffer(sketch["smallest"], "<u8").tolist()),
+                smallest=np.frombuffer(sketch["smallest"], "<u8"),
                 had=frozenset(json.loads(sketch["had"])),
             )
         yield row, digest
@@ -47,9 +48,12 @@ def remember_blocks(
         span, slot = span_and_slot(key)
         if span in series:
             row = {"purpose": purpose, "series": series[span], "slot": slot}
-            row |= {"windows": digest.windows, "digest": f"{digest.total:016x}"}
+            row |= {
+                "windows": digest.windows,
+                "digest": f"{digest.total:016x}{digest.references:x}",
+            }
             row |= {"first_time": iso(digest.times[0]), "last_time": iso(digest.times[1])}
-            smallest = np.array(sorted(digest.smallest), "<u8").tobytes()
+            smallest = digest.smallest.astype("<u8").tobytes()
             rows.append(row | {"had": json.dumps(sorted(digest.had)), "smallest": smallest})
     store.insert("ingested", rows, beside="sketches")
 

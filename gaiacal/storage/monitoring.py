@@ -1,9 +1,11 @@
 """The monitor's tables: measured periods and alarms."""
 
 from collections.abc import Sequence
+from operator import itemgetter
 
 import attrs
 
+from gaiacal.arrays import grouped
 from gaiacal.instrument.focal_plane import Unit
 from gaiacal.storage.store import Row, Store
 
@@ -23,6 +25,27 @@ class MonitorLog:
         """Each has its `cost_uas`, which is None in format 1."""
         costs = {row["id"]: row["cost_uas"] for row in self._store.select("alarm_costs")}
         return [row | {"cost_uas": costs.get(row["id"])} for row in self._store.select("alarms")]
+
+    def dismissals(self) -> list[Row]:
+        return self._store.select("dismissals")
+
+    def dismiss(self, rows: Sequence[Row]) -> None:
+        self._store.insert("dismissals", rows)
+
+    def watched(self) -> dict[int, list[tuple[float, float]]]:
+        """By series: the periods in which it was checked, in days since 1970.
+
+        Shapes alone check only a calibration that has no reference positions.
+        """
+        found = self._store.query(
+            "select series, strftime('%s', period_start) / 86400.0 as day, period_s "
+            "from measurements m join calibrations c on c.id = m.calibration "
+            "where position is not null or (origin = 'profile' and width is not null)"
+        )
+        return {
+            series: [(row["day"], row["day"] + row["period_s"] / 86_400) for row in rows]
+            for series, rows in grouped(found, itemgetter("series")).items()
+        }
 
     def monitored_units(self) -> list[Unit]:
         found = self._store.query(

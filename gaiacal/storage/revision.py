@@ -57,6 +57,8 @@ class Revision:
             effects, shapes = rows.effects_row(model.signals)
             row |= effects | {"effect_shapes": self._shapes_id(shapes)}
             ids += self._store.insert("calibrations", [row], beside="effects")
+            seen = rows.to_json(model.signals.sample.seen._asdict())
+            self._store.insert("coverage", [{"id": ids[-1], "seen": seen}])
             templates = [each | {"calibration": ids[-1]} for each in rows.template_rows(model)]
             self._store.add_templates(templates, model.basis.terms)
             if stamp := model.signals.stamp:

@@ -15,6 +15,7 @@ MEASURES = (
     "chi2",
     "rejected",
 )
+SELF_LEVELLING = MEASURES[-2:]  # a calibration does not say what these should be
 APPLICATION_ID = int.from_bytes(BANK_ID)
 FORMAT_VERSION = 4
 # The format in which each later table first stands. No table has changed since it was added, so
@@ -31,6 +32,7 @@ ADDED_IN = dict.fromkeys(
     ),
     2,
 ) | dict.fromkeys(("checkpoints", "stamps"), 3)
+ADDED_IN |= dict.fromkeys(("coverage", "dismissals"), 4)
 
 _UNIT = dict.fromkeys(UNIT_KEYS, int)
 _REFERENCES = {
@@ -145,6 +147,8 @@ def tables(terms: int) -> dict[str, dict[str, type]]:
         "statistics": {"arrays": bytes},  # its id is the series
         "checkpoints": {"fingerprints": bytes, "had": str},  # beside statistics of format 3
         "stamps": {"description": str, "arrays": bytes},  # its id is the calibration's
+        "coverage": {"seen": str},  # likewise
+        "dismissals": {**_UNIT, "began": str, "cost_uas": float, "reason": str},
         "ingested": {"purpose": str, "series": int, "slot": int, "windows": int, "digest": str},
         "measurements": {
             "series": int,

@@ -1,6 +1,7 @@
 """One revision of a bank file, as records."""
 
 import json
+import math
 from collections.abc import Iterator, Sequence
 from contextlib import closing, contextmanager
 from functools import cached_property
@@ -16,6 +17,7 @@ from gaiacal.instrument import clock
 from gaiacal.instrument.colour import ColourScale
 from gaiacal.instrument.focal_plane import UNIT_KEYS, FocalPlane, Unit
 from gaiacal.instrument.timeline import Interval, Timeline
+from gaiacal.profiles.signals import Seen
 from gaiacal.storage import rows
 from gaiacal.storage.monitoring import MonitorLog
 from gaiacal.storage.store import WAIT_S, Row, Store, checksum
@@ -60,7 +62,8 @@ class Snapshot:
         store = Store.open(path, writable, wait_s)
         try:
             with store.transaction(write=False):
-                return cls.of(store, revision)
+                store.pin((snapshot := cls.of(store, revision)).revision)
+                return snapshot
         except BaseException:
             store.close()
             raise
@@ -161,6 +164,9 @@ class Snapshot:
                     "effect_shapes", more["effect_shapes"]
                 )
                 signals = rows.with_effects(signals, more, shapes["shapes"] if shapes else b"")
+            for more in self.store.select("coverage", "id = ?", interval.calibration):
+                sample = attrs.evolve(signals.sample, seen=Seen(**json.loads(more["seen"])))
+                signals = attrs.evolve(signals, sample=sample)
             for stamp in self.store.select("stamps", "id = ?", interval.calibration):
                 signals = attrs.evolve(signals, stamp=rows.stamp_from(stamp))
             model = UnitModel(signals, basis, self.instrument, unit)
@@ -172,19 +178,15 @@ class Snapshot:
     @cached_property
     def reads(self) -> Reads:
         """What the models in force need of a window table, beyond the usual columns."""
-        found = []
+        found, wanted = [], json.dumps([interval.calibration for interval in self.intervals])
         if self.store.has("effects"):
-            wanted = json.dumps([interval.calibration for interval in self.intervals])
             query = f"select distinct reads from effects where id {_AMONG} order by reads"
             found = [json.loads(row["reads"]) for row in self.store.query(query, wanted)]
         variables, keys = (
             dict.fromkeys(name for reads in found for name in reads[n]) for n in (0, 1)
         )
-        timed = (
-            self.timeline.is_split
-            or bool(self.stamp_levels)
-            or any(drifts for _, _, drifts in found)
-        )
+        dated = f"select 1 from calibrations where last_time is not null and id {_AMONG} limit 1"
+        timed = self.timeline.is_split or bool(self.open_cuts or self.store.query(dated, wanted))
         return Reads(BatchRows(tuple(variables), tuple(keys)), timed)
 
     @cached_property
@@ -193,6 +195,18 @@ class Snapshot:
         found = self.store.has("stamps") and self.store.query("select id, description from stamps")
         levels = {row["id"]: json.loads(row["description"])["saturation"] for row in found or ()}
         return {i.unit: levels[i.calibration] for i in self.intervals if i.calibration in levels}
+
+    @cached_property
+    def gated_peak(self) -> float:
+        """In electrons: a window with a higher sample may have had a gate."""
+        intervals = self.newest_intervals.values() if "gate" in self.reads.rows.keys else ()
+        peaks = (self.model(each).signals.gated_peak for each in intervals)
+        return min(peaks, default=math.inf)
+
+    @property
+    def open_cuts(self) -> dict[int, list[int]]:
+        """By unit: the instants at which a new interval is to start, once it has windows."""
+        return {int(unit): cuts for unit, cuts in self.run_settings.get("open_cuts", {}).items()}
 
     def saturation_levels(self) -> Array:
         """Electrons a pixel, by unit: as learned, or else the instrument's."""

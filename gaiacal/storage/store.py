@@ -20,7 +20,7 @@ from typing import Any, Self, TypeAlias
 
 from sqlite_utils import Database
 
-from gaiacal.atomic import PathLike, as_path, atomic_file
+from gaiacal.atomic import PathLike, as_path, atomic_file, require_writable, sqlite_address
 from gaiacal.errors import BankError, SettingError
 from gaiacal.storage import schema
 
@@ -30,6 +30,8 @@ WAIT_S = 30.0
 _COMMIT_WAITS = 120  # times `wait_s`: an hour by default
 _log = logging.getLogger(__name__)
 _RESTORE = "restore it from a copy, or build it again"
+_CHECKSUM = "select checksum from revisions where id = ?"
+_NO_LOCK = (sqlite3.SQLITE_BUSY, sqlite3.SQLITE_IOERR_LOCK, sqlite3.SQLITE_IOERR_RDLOCK)
 
 
 def checksum(values: Iterable[Any]) -> int:
@@ -47,10 +49,11 @@ def _as_stored(value: Any, kind: type) -> Any:
     return float(value) + 0.0 if kind is float else kind(value)
 
 
-def _identity(path: Path) -> tuple[int, int] | None:
+def _identity(path: Path) -> tuple[int, ...]:
+    """Which file this is, and when it last changed."""
     with suppress(OSError):
-        return (status := path.stat()).st_dev, status.st_ino
-    return None
+        return (status := path.stat()).st_dev, status.st_ino, status.st_ctime_ns
+    return ()
 
 
 class Store:
@@ -67,6 +70,7 @@ class Store:
         self._database: Database | None = None
         self._process, self._lock = os.getpid(), threading.RLock()
         self._is_draft, self._closed = is_draft, False
+        self._locks, self._pinned = True, dict[int, list[Any]]()
 
     @classmethod
     def open(cls, path: PathLike, writable: bool = False, wait_s: float = WAIT_S) -> Self:
@@ -77,6 +81,8 @@ class Store:
                 path,
             )
         try:
+            if writable:
+                require_writable(path)
             store.check_format()
         except BaseException:
             store.close()
@@ -86,6 +92,7 @@ class Store:
     @classmethod
     def draft(cls, path: PathLike, terms: int) -> Self:
         """A new bank in SQLite's temporary space. Nothing is at the path until `save`."""
+        require_writable(path)
         store = cls(path, writable=True, is_draft=True)
         with store.access() as database:
             schema.create(database, terms)
@@ -121,7 +128,7 @@ class Store:
             raise BankError(f"{self.label} has been closed; use it within its with block")
         with self._lock:
             try:
-                self._database = self._database or self._connect()
+                self._database = self._unchanged() or self._connect()
                 yield self._database
             except (sqlite3.Error, UnicodeDecodeError) as error:
                 raise self._explained(error) from error
@@ -242,12 +249,32 @@ class Store:
         update = "update seals set rows = rows + ?, checksum = checksum + ? where name = ?"
         self.query(update, rows, total, table)
 
+    def pin(self, revision: int) -> None:
+        """From now on, refuse to read a file that does not have this very revision."""
+        with self.access() as database:
+            self._pinned[revision] = database.execute(_CHECKSUM, (revision,)).fetchall()
+
+    def _unchanged(self) -> Database | None:
+        """The connection, unless a run or a copy has written over the file since."""
+        database, now = self._database, _identity(self.path)
+        written = now[:2] == self._file[:2] and now != self._file and self._pinned
+        if database is None or not written or database.conn.in_transaction:
+            return database
+        database.close()
+        self._database = None
+        return None
+
     def _connect(self) -> Database:
-        if not self._is_draft and _identity(self.path) != self._file:
-            raise BankError(f"{self.label} has been replaced since it was opened; open it again")
+        replaced = BankError(f"{self.label} has been replaced since it was opened; open it again")
+        if (now := _identity(self.path))[:2] != self._file[:2] and not self._is_draft:
+            raise replaced
         # Even a reader asks for "rw", so that it can undo the journal of a killed writer. SQLite
         # falls back to reading where it may not write, and never creates the file.
-        address = "" if self._is_draft else f"{self.path.as_uri()}?mode=rw"
+        address = (
+            ""
+            if self._is_draft
+            else f"{sqlite_address(self.path)}?mode=rw&nolock={1 - self._locks}"
+        )
         connection = sqlite3.connect(
             address, timeout=self._wait_s, isolation_level=None, check_same_thread=False, uri=True
         )
@@ -256,6 +283,10 @@ class Store:
             # Spilling locks readers out, so it waits until a write has 100 MB in memory.
             connection.execute("pragma cache_spill = 25000")
             connection.execute(f"pragma query_only = {not (self.writable or self._is_draft)}")
+            for revision, known in self._pinned.items():
+                if connection.execute(_CHECKSUM, (revision,)).fetchall() != known:
+                    raise replaced
+            self._file = now
             return Database(connection, execute_plugins=False)
         except BaseException:
             connection.close()
@@ -275,7 +306,19 @@ class Store:
         return int(header["user_version"])
 
     def check_format(self) -> None:
-        version = self.format_version()
+        try:
+            version = self.format_version()
+        except BankError as error:
+            # Some network file systems have no locks. A writer that is at work has a journal.
+            if (
+                self.writable
+                or error.value not in _NO_LOCK
+                or Path(f"{self.path}-journal").exists()
+            ):
+                raise
+            self.close()
+            self._locks = self._closed = False
+            version = self.format_version()
         if version > schema.FORMAT_VERSION:
             raise BankError(
                 f"{self.label} has format version {version}, newer than the "
@@ -327,7 +370,13 @@ class Store:
         if code in (sqlite3.SQLITE_BUSY, sqlite3.SQLITE_LOCKED):
             return BankError(
                 f"{self.label} is locked by another writer, and was still busy after "
-                f"{self._wait_s:g} s; try again when that has finished, or wait longer"
+                f"{self._wait_s:g} s; try again when that has finished, or wait longer",
+                code,
+            )
+        if (exact := getattr(error, "sqlite_errorcode", 0)) in _NO_LOCK:
+            return BankError(
+                f"{self.label} is on a file system with no locks; write to a copy on a local disk",
+                exact,
             )
         if code in (sqlite3.SQLITE_FULL, sqlite3.SQLITE_IOERR):
             return BankError(

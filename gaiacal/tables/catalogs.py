@@ -24,13 +24,14 @@ from gaiacal.windows.reasons import RULES
 
 @attrs.frozen(eq=False)
 class Catalog:
-    """A row for each source, sorted by id. Each has a `bp_rp`, a `temperature`, or neither.
+    """A row for each source, sorted by id. Its colour is a `bp_rp`, a `temperature`, or unknown.
 
     Args:
         source_id: 64-bit integers, sorted.
         bp_rp, temperature: In magnitudes and K; NaN where unknown.
         broken_rule: For each source, the rule that bars it from calibration, or 0.
         name: For messages.
+        teff: The star's own temperature in K, which stands in for an unknown colour, with a flag.
     """
 
     source_id: Array
@@ -38,6 +39,7 @@ class Catalog:
     temperature: Array
     broken_rule: Array  # 0 for a clean source, else 1 + the place in `RULES`
     name: str = "the catalog"
+    teff: Array = attrs.Factory(lambda self: np.full(len(self), np.nan), takes_self=True)
 
     def __attrs_post_init__(self) -> None:
         if not len(self) or (np.diff(self.source_id) <= 0).any():
@@ -60,6 +62,8 @@ class Catalog:
 
 CatalogLike: TypeAlias = Catalog | PathLike | Table
 MAX_SOURCES = 100_000_000
+_SAME_COLOUR = 0.005  # in magnitudes, or as a share
+_MAGNITUDES = (1.0, 30.0)  # Gaia's lie within these; placeholders such as 0 and 99 do not
 
 
 @attrs.frozen
@@ -89,7 +93,7 @@ class Selection:
 
 
 def read_catalog(catalog: CatalogLike, selection: Selection | None = None) -> Catalog:
-    """Read a Gaia archive or VizieR export. Where an id comes twice, its first row counts.
+    """Read a Gaia archive or VizieR export. An id whose rows differ in colour gets none.
 
     Args:
         catalog: A file's path, or a table.
@@ -108,9 +112,14 @@ def read_catalog(catalog: CatalogLike, selection: Selection | None = None) -> Ca
             raise columns.error("it has no source_id column; include that in the export")
         broken = (selection or Selection()).broken_rules(columns)
         parts.append((columns.identifiers(id_column), *_colours(columns), broken))
-    ids, bp_rp, temperature, broken = map(np.concatenate, zip(*parts, strict=True))
-    distinct, rows = np.unique(ids, return_index=True)
-    rows = rows[distinct != cells.NO_ID]
+    ids, *colours, broken = map(np.concatenate, zip(*parts, strict=True))
+    distinct, rows, place = np.unique(ids, return_index=True, return_inverse=True)
+    rows, first = rows[distinct != cells.NO_ID], rows[place]
+    np.maximum.at(broken, first, broken)
+    for values in colours:
+        np.fmax.at(highest := values.copy(), first, values)
+        np.fmin.at(values, first, values)
+        values[~np.isclose(values, highest, _SAME_COLOUR, _SAME_COLOUR)] = np.nan
     if not len(rows):
         raise TableError(f"{name}: no row has an integer source_id; export the catalog again")
     nameless = int((ids == cells.NO_ID).sum())
@@ -119,7 +128,8 @@ def read_catalog(catalog: CatalogLike, selection: Selection | None = None) -> Ca
         if count:
             message = f"{name}: {count:,} row(s) {what}, and were left out"
             warnings.warn(message, GaiacalWarning, stacklevel=2)
-    return Catalog(ids[rows], bp_rp[rows], temperature[rows], broken[rows], name)
+    bp_rp, temperature, teff = (values[rows] for values in colours)
+    return Catalog(ids[rows], bp_rp, temperature, broken[rows], name, teff)
 
 
 def given_catalog(catalog: CatalogLike | None) -> Catalog | None:
@@ -127,8 +137,8 @@ def given_catalog(catalog: CatalogLike | None) -> Catalog | None:
     return None if catalog is None else read_catalog(catalog)
 
 
-def _colours(columns: Columns) -> tuple[Array, Array]:
-    """bp_rp or temperature from the best column that each row has."""
+def _colours(columns: Columns) -> tuple[Array, Array, Array]:
+    """Each row's bp_rp or temperature, from the best column that it has; and its teff."""
     kinds = (("temperature",), names.NU_EFF, names.BP_RP, names.BP, names.PSEUDOCOLOUR, names.TEFF)
     if not any(columns.first_of(*kind) for kind in kinds):
         raise columns.error("it has no colours; include nu_eff_used_in_astrometry or bp_rp")
@@ -141,16 +151,16 @@ def _colours(columns: Columns) -> tuple[Array, Array]:
         return np.asarray(reader(columns, name))
 
     bp_rp = read(read_wavenumber_as_bp_rp, names.NU_EFF)
+    bands = np.array([_number(columns, *names.BP), _number(columns, *names.RP)])
+    bp, rp = np.where((bands > _MAGNITUDES[0]) & (bands < _MAGNITUDES[1]), bands, np.nan)
     for spare in (
         read(read_bp_rp, names.BP_RP),
-        _number(columns, *names.BP) - _number(columns, *names.RP),
+        bp - rp,
         read(read_wavenumber_as_bp_rp, names.PSEUDOCOLOUR),
     ):
         bp_rp = filled(bp_rp, spare)
     stated = read(read_temperature, ("temperature",))
-    return np.where(np.isnan(stated), bp_rp, np.nan), filled(
-        stated, read(read_temperature, names.TEFF)
-    )
+    return np.where(np.isnan(stated), bp_rp, np.nan), stated, read(read_temperature, names.TEFF)
 
 
 def _number(columns: Columns, *choices: str) -> Array:

@@ -1,15 +1,17 @@
 """What a window table gives and lacks, and what a user should be told of that."""
 
 import difflib
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 
+import attrs
 import numpy as np
 
 from gaiacal.arrays import Array
 from gaiacal.profiles.variables import INJECTION
 from gaiacal.tables.columns.names import TIME_COLUMNS, is_known
+from gaiacal.tables.columns.samples import SampleLayout
 from gaiacal.tables.columns.table import Columns
-from gaiacal.tables.reader import WindowReader
+from gaiacal.tables.reader import Digitisation, WindowReader
 from gaiacal.windows.diagnosis import Diagnosis, InputFacts
 from gaiacal.windows.flags import Flag
 
@@ -83,39 +85,35 @@ def input_facts(columns: Columns, reader: WindowReader) -> InputFacts:
     if reader.catalog is not None:
         found["colour"] = found["colour"] or CATALOG
     used = {name: column for name, column in found.items() if column}
-    return InputFacts(used, reader.digitisation.gain, reader.digitisation.bias_level)
+    return InputFacts(
+        used, *attrs.astuple(reader.digitisation_of(columns, SampleLayout.of(columns)))
+    )
 
 
-def _differences(facts: InputFacts, built: InputFacts, reader: WindowReader) -> list[str]:
-    """Warnings, if the bank was `built` from another kind of input than this."""
-    found = []
-    if (facts.gain or 1, facts.bias_level) != (built.gain or 1, built.bias_level):
-        found.append(
-            f"the bank was built with gain {built.gain or 1:g} and bias level "
-            f"{built.bias_level:g}, and these windows are read with {facts.gain or 1:g} and "
-            f"{facts.bias_level:g}, so error bars may be wrong; check --gain and --bias-level"
-        )
-    ours, theirs = facts.used.get("colour"), built.used.get("colour")
-    stated_by_hand = {ours, theirs} == {CATALOG, "temperature"}
-    if (
-        ours
-        and theirs
-        and ours != theirs
-        and not stated_by_hand
-        and reader.instrument.bins.count > 1
-    ):
-        found.append(
-            f"the bank's colours came from {theirs}, and these come from {ours}, which can "
-            f"cost tens of µas; give the colours as {theirs}"
+def has_other_colours(columns: Columns, reader: WindowReader) -> bool:
+    """Whether a table's colours are of another kind than those that the bank was built from."""
+    ours = columns.first_filled(*COLOUR_COLUMNS) or (reader.catalog and CATALOG)
+    theirs = reader.built_from and reader.built_from.used.get("colour")
+    alike = ours == theirs or {ours, theirs} == {CATALOG, "temperature"}
+    return bool(ours and theirs and not alike and reader.instrument.bins.count > 1)
+
+
+def _differences(columns: Columns, facts: InputFacts, reader: WindowReader) -> Iterator[str]:
+    """Warnings, if the bank was built from another kind of input than this."""
+    built = reader.built_from or facts
+    if has_other_colours(columns, reader):
+        yield (
+            f"the bank's colours came from {built.used['colour']}, and these come from "
+            f"{facts.used['colour']}, which can cost tens of µas and so widens error bars; give "
+            f"the colours as {built.used['colour']}"
         )
     stated = all(ccd.background is not None for ccd in reader.instrument.ccds)
     if not stated and ("background" in facts.used) != ("background" in built.used):
         ours, theirs = ("given", "fitted") if "background" in facts.used else ("fitted", "given")
-        found.append(
+        yield (
             f"the bank was built with the background {theirs}, and here it is {ours}, which "
             "can bias positions; give a background column for both or for neither"
         )
-    return found
 
 
 def wanted_inputs(reader: WindowReader) -> list[str]:
@@ -140,6 +138,8 @@ def column_notes(facts: InputFacts, reader: WindowReader) -> list[str]:
     if all(ccd.background is not None for ccd in reader.instrument.ccds) and "background" in absent:
         absent.remove("background")
     lines = [f"Optional columns used: {', '.join(used) or 'none'}."]
+    if reader.digitisation == Digitisation() != Digitisation(facts.gain, facts.bias_level):
+        lines.append(f"The bank's own gain was used: {facts.gain or 1:g} electrons an ADU.")
     return lines + [f"No {name} column: {_OPTIONAL[name][1]}." for name in absent]
 
 
@@ -197,10 +197,8 @@ def fit_warnings(chi2: Array, flag: Array, usual: float) -> list[str]:
     return [chi2_warning(typical)] if odd and not flagged else []
 
 
-def diagnose_input(
-    heads: Iterable[Columns], reader: WindowReader, built: InputFacts | None
-) -> Diagnosis:
-    """From the first rows of each table, and the facts of the bank's own input."""
+def diagnose_input(heads: Iterable[Columns], reader: WindowReader) -> Diagnosis:
+    """What is to be said of some tables, from the first rows of each."""
     notes, warnings, first = [], [], None
     for columns in heads:
         facts = input_facts(columns, reader)
@@ -211,5 +209,5 @@ def diagnose_input(
         first = first or facts
         notes += column_notes(facts, reader)
         warnings += lookalikes(columns, facts, reader)
-        warnings += _differences(facts, built, reader) if built else []
+        warnings += _differences(columns, facts, reader)
     return Diagnosis(dict.fromkeys(notes), dict.fromkeys(warnings), first)

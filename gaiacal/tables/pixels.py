@@ -22,6 +22,7 @@ class TwoDimensional(NamedTuple):
     stamps: Stamps  # with saturated pixels masked
     saturated: Array
     highest: Array  # pixel of each, before that
+    smear_known: Array  # for every row of the table
 
 
 def read_windows(
@@ -39,25 +40,29 @@ def read_windows(
         values = cells.numbers(columns.raw(name)) if name in columns else np.nan * tops[0]
         return np.where(np.isfinite(values), values, otherwise)
 
-    # A window with any other binning is known by its sums alone.
-    usable = np.isin(binning := number("ac_binning", 1), range(1, MAX_BINNING + 1))
-    if not (rows := np.flatnonzero(usable & (across > 1) & (batch.unit >= 0))).size:
-        return batch, None
-    across, unit, instrument = across[rows], batch.unit[rows], reader.instrument
-    level, highest = reader.saturation_levels[unit], np.fmax.reduce(tops)[rows]
-    gate, exposure_s = number("gate", 0)[rows], instrument.per_unit("exposure_s")[unit]
-    for label, share in instrument.gates.items():
+    gate, exposure_s = number("gate", 0), reader.instrument.per_unit("exposure_s")[batch.unit]
+    for label, share in reader.instrument.gates.items():
         if label.isdecimal():
             exposure_s[gate == int(label)] *= share
+    smear = np.nan_to_num(np.abs(number("ac_rate", 0)) * exposure_s)
+    # A window with any other binning, or a smear wider than itself, is known by its sums alone.
+    usable = np.isin(binning := number("ac_binning", 1), range(1, MAX_BINNING + 1))
+    usable &= smear <= across * binning
+    if not (rows := np.flatnonzero(usable & (across > 1) & (batch.unit >= 0))).size:
+        return batch, None
+    across, level = across[rows], reader.saturation_levels[batch.unit[rows]]
+    highest = np.fmax.reduce(tops)[rows]
+    known = reader.instrument.per_unit("tdi_phases")[batch.unit] == 0
+    known |= np.isfinite(number("ac_rate", np.nan))
     stamps = Stamps.of(
         _by_window(pixels, rows, level),
         background=batch.background[rows] / across,
         read_variance=batch.read_noise[rows] ** 2 / across,
-        smear=np.nan_to_num(np.abs(number("ac_rate", 0)[rows]) * exposure_s),
+        smear=smear[rows],
         binning=binning[rows],
-        gate=gate,
+        gate=gate[rows],
     )
-    return batch, TwoDimensional(rows, stamps, highest >= level, highest)
+    return batch, TwoDimensional(rows, stamps, highest >= level, highest, known)
 
 
 def _by_window(pixels: Array, rows: Array, level: Array) -> Array:

@@ -1,5 +1,6 @@
 """From a user's table to a `WindowBatch`."""
 
+import math
 from functools import cached_property
 
 import attrs
@@ -26,6 +27,7 @@ from gaiacal.tables.columns.names import TIME_COLUMNS, UNIT_COLUMNS
 from gaiacal.tables.columns.samples import SampleLayout
 from gaiacal.tables.columns.table import Columns
 from gaiacal.windows.batch import WindowBatch
+from gaiacal.windows.diagnosis import InputFacts
 from gaiacal.windows.flags import Flag
 from gaiacal.windows.reasons import RULES, VETOES
 
@@ -66,6 +68,8 @@ class WindowReader:
     with_source: bool = False
     variables: tuple[str, ...] = ()  # the columns for `WindowBatch.variables`
     keys: tuple[str, ...] = ()
+    built_from: InputFacts | None = None  # how the bank's own windows were read
+    gated_peak: float = math.inf  # see `Seen`
     saturation_levels: Array = attrs.field(  # electrons a pixel, by unit; NaN if unknown
         default=attrs.Factory(lambda self: self.instrument.per_unit("full_well"), takes_self=True)
     )
@@ -100,6 +104,8 @@ class WindowReader:
             fields["variables"] = np.array([_variable(columns, name) for name in self.variables])
         if self.keys:
             fields["keys"] = np.array([label_codes(columns, key) for key in self.keys])
+            if self.gated_peak < math.inf and "gate" not in columns:
+                flag[np.fmax.reduce(samples) >= self.gated_peak] |= Flag.VARIABLE_MISSING.value
         listed = None
         if self.catalog is not None:
             if "source_id" not in columns:
@@ -142,16 +148,23 @@ class WindowReader:
             flag[~known] |= Flag.UNKNOWN_UNIT.value
         return index
 
+    def digitisation_of(self, columns: Columns, layout: SampleLayout) -> Digitisation:
+        """That which was given; or the bank's own, unless the samples say they are electrons."""
+        built, stated = self.built_from, columns.is_in(layout.names[0], "electron")
+        if self.digitisation != Digitisation() or built is None or stated:
+            return self.digitisation
+        return Digitisation(built.gain, built.bias_level)
+
     def electrons(self, columns: Columns, layout: SampleLayout) -> Array:
         """[along, across, window]"""
         pixels, stated = layout.read(columns), columns.unit(layout.names[0])
-        gain, bias_level = self.digitisation.gain, self.digitisation.bias_level
+        gain, bias_level = attrs.astuple(self.digitisation_of(columns, layout))
         if gain is None and stated and not columns.is_in(layout.names[0], "electron"):
             raise columns.error(
                 f"its samples are in {stated}; give --gain (and --bias-level) to "
                 "turn them into electrons"
             )
-        if gain is not None or bias_level:
+        if gain not in (None, 1) or bias_level:
             pixels = (pixels - np.float32(bias_level)) * np.float32(gain or 1)
         return pixels
 
@@ -215,6 +228,9 @@ class WindowReader:
             found = self._temperature(self.catalog.bp_rp[listed])
             found = filled(found, self.catalog.temperature[listed])
             kelvin = filled(kelvin, np.where(listed >= 0, found, np.nan))
+            # A star's own temperature is better than nothing, but dust may have reddened its light.
+            flag[np.isnan(kelvin)] |= Flag.DEFAULT_COLOUR.value
+            kelvin = filled(kelvin, np.where(listed >= 0, self.catalog.teff[listed], np.nan))
         if kelvin is None:
             kelvin = np.full(len(columns), np.nan)
         if (unknown := np.isnan(kelvin)).any():

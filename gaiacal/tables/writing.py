@@ -11,7 +11,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from gaiacal.arrays import canonical
-from gaiacal.atomic import PathLike, atomic_file, refuse_to_replace_a_bank
+from gaiacal.atomic import PathLike, atomic_file, refuse_to_replace_a_bank, require_writable
 from gaiacal.errors import GaiacalWarning, TableError
 from gaiacal.tables.columns import cells
 from gaiacal.tables.columns.conversion import unit_of
@@ -38,6 +38,7 @@ def to_arrow(table: Any) -> Any:
 def check_output(path: PathLike, rows: int | None = None) -> None:
     """Raise now if a table of this many rows could not be written there."""
     refuse_to_replace_a_bank(path)
+    require_writable(path)
     kind = format_of(path)
     if kind == "parquet" and is_gzipped_name(path):
         raise TableError(f"{path}: Parquet is compressed already; leave .gz out")

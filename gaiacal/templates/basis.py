@@ -109,7 +109,7 @@ class Basis:
 
     @classmethod
     def with_positive_peaks(cls, kind: str, functions: Array, weight: Weight) -> Self:
-        """As `orthonormalised`, for `functions` whose signs are arbitrary, such as components."""
+        """As `orthonormalised` with this `kind` and `weight`, for `functions` of arbitrary sign."""
         largest = np.take_along_axis(functions, np.abs(functions).argmax(1, keepdims=True), 1)
         return cls.orthonormalised(kind, functions * np.sign(largest), weight)
 

@@ -15,8 +15,10 @@ from gaiacal.instrument import clock
 from gaiacal.instrument.focal_plane import FocalPlane, Unit
 from gaiacal.instrument.source import Source
 from gaiacal.instrument.spectrum import electrons
+from gaiacal.kernels.line.doubts import allow_for_the_unseen
 from gaiacal.kernels.line.fit import Fit, fit
 from gaiacal.kernels.line.packing import PackedProfiles
+from gaiacal.profiles.coverage import Coverage, History
 from gaiacal.profiles.effects import UNKNOWN_GROUP_ERROR, Conditions
 from gaiacal.profiles.regressors import chebyshev, label_of
 from gaiacal.profiles.signal import Signal
@@ -54,12 +56,20 @@ class UnitModel:
         basis: The functions of its templates, which are the same for every star.
         instrument: The focal plane.
         unit: Whose model it is.
+        history: What its bank knows of its interval, such as alarms.
     """
 
     signals: UnitSignals = attrs.field(repr=False)
     basis: Basis = attrs.field(repr=False)
     instrument: FocalPlane = attrs.field(repr=False)
     unit: Unit
+    history: History = attrs.field(factory=History, repr=False, eq=False)
+
+    @cached_property
+    def coverage(self) -> Coverage:
+        """What its calibration has seen, and what it costs a window to lie outside that."""
+        events = [each for each in self.instrument.events if each.concerns(self.unit.telescope)]
+        return Coverage.of(self.signals, events, self.history)
 
     @property
     def variables(self) -> dict[str, tuple[float, float]]:
@@ -111,8 +121,9 @@ class UnitModel:
         signals, scale = self.signals, self.instrument.uas_per_pixel
         colour, flag = self._colour(number_in("temperature", temperature, "K"))
         conditions, known = self.conditions(magnitude, time, columns)
-        uncertainty = float(signals.uncertainty_at(colour, conditions))
-        doubts = []
+        place = number_in("ac_position", ac_position, "pixel")
+        uncertainty, unseen = self._uncertainty(colour, place, conditions)
+        flag, doubts = flag | unseen, ["no stars of that time, place or faintness"] * bool(unseen)
         if not signals.supports(colour):
             flag |= Flag.COLOUR_UNCALIBRATED
             doubts.append(f"too few stars near {self.instrument.bins.temperature(colour):.0f} K")
@@ -127,7 +138,7 @@ class UnitModel:
             message = f"this unit was calibrated with {' and '.join(doubts)}: its template there "
             message += f"is uncertain by {uncertainty * scale:.0f} µas or more"
             warnings.warn(message, GaiacalWarning, stacklevel=3)
-        across = float(signals.family.across(number_in("ac_position", ac_position, "pixel")))
+        across = float(signals.family.across(place))
         signal = signals.signal(colour, across, conditions)
         signal = attrs.evolve(signal, uas_per_pixel=scale, position_uncertainty=uncertainty)
         amounts = signals.effects.amounts(colour, across, conditions)
@@ -201,6 +212,25 @@ class UnitModel:
         templates = self.packed_templates(packed, 0, self.window_coefficients(batch, fitted))
         apart = fit(batch, templates, np.arange(len(batch))).position - fitted.position
         return rms(apart[np.isfinite(apart)]) * self.instrument.uas_per_pixel
+
+    def _uncertainty(
+        self, colour: float, place: float, conditions: Conditions
+    ) -> tuple[float, int]:
+        """Of a template's positions, in pixels; and `UNSEEN` if `locate` would give that to a
+        typical calibration star. What is left out is taken to be as in the calibration.
+        """
+        sample, bounds, fitted = self.signals.sample, self.coverage.bounds[0], Fit.empty(1)
+        place = (bounds["ac_low"] + bounds["ac_high"]) / 2 if math.isnan(place) else place
+        time = sample.last_time if conditions.time is None else conditions.time
+        star = WindowBatch.of(np.zeros((4, 1)), colour=colour, ac_position=place, time=time)
+        fitted.flux[:] = conditions.values.get(BRIGHTNESS.name, sample.typical_flux)
+        photons = sample.windows / sample.information * sample.typical_flux / max(fitted.flux[0], 1)
+        fitted.flag[:], fitted.position_error[:] = 0, math.sqrt(photons)
+        allow_for_the_unseen(star, self.coverage, np.zeros(1, np.int32), fitted)
+        cost = math.sqrt(max(fitted.position_error[0] ** 2 - photons, 0))
+        return math.hypot(self.signals.uncertainty_at(colour, conditions), cost), int(
+            fitted.flag[0]
+        )
 
     def _colour(self, temperature: float) -> tuple[float, int]:
         bins, flag = self.instrument.bins, 0

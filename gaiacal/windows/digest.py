@@ -33,5 +33,11 @@ class Digest(NamedTuple):
     windows: int
     total: int  # of their fingerprints
     times: TimeRange = ALL_TIME
-    smallest: frozenset[int] = frozenset()  # of those fingerprints
+    smallest: Array = np.zeros(0, np.uint64)  # of those fingerprints, in rising order
     had: frozenset[str] = frozenset()  # the optional inputs that came with them
+    references: int = 0  # a checksum of their reference positions, or 0 if that is not known
+
+    @property
+    def is_whole(self) -> bool:
+        """Whether it has the fingerprint of every one of its windows."""
+        return len(self.smallest) == self.windows

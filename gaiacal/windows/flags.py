@@ -35,6 +35,8 @@ class Flag(enum.IntEnum):
     DOUBLE = 262144  # two stars were fitted, and `position` is the brighter one's
     UNRESOLVED = 524288  # it looks like two stars, too close to part; it stays `POOR_FIT`
     COMPANION_OUTSIDE = 1048576  # it looks like a second star beyond the window; the same
+    # The window has a position, and an error bar that allows for what the calibration has not seen.
+    UNSEEN = 2097152  # its time, place or faintness costs over half its error bar, or has no bound
 
     @classmethod
     def within(cls, bits: int) -> list["Flag"]:

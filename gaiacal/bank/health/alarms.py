@@ -11,13 +11,18 @@ import attrs
 from gaiacal.arrays import grouped
 from gaiacal.bank.health.sums import UNITS
 from gaiacal.instrument.clock import SECOND, time_of
-from gaiacal.instrument.focal_plane import Unit
+from gaiacal.instrument.focal_plane import UNIT_KEYS, Unit
 from gaiacal.storage import rows
 from gaiacal.storage.rows import Row
 from gaiacal.storage.snapshot import Snapshot
 
 _SAME_CHANGE = 3  # periods within which two starts are taken for one
 _MIN_EVENT_UNITS = 3
+_GROWN = 1.5  # the factor on a step's cost that makes its alarm new again
+# The shares of the clearest measure's σ from which another counts in naming a cause. Ice moves the
+# wings by over the second share of the width's σ, and focus by less.
+_NOTABLE, _OF_ICE = 0.1, 0.3
+CLEAR = 4.0  # σ from which a measure counts as having moved with a change
 
 
 @attrs.frozen
@@ -35,10 +40,13 @@ class Alarm:
         detected: The start of the period that raised the alarm.
         period_s: The length of the periods, in seconds.
         also: Other measures that changed with it.
-        resolved: Whether its interval has since been closed or withdrawn.
+        resolved: Whether it was dismissed, or its interval has since been closed or withdrawn.
         id: Its number in the bank.
         cost_uas: The RMS error that it causes in positions; None for an alarm of bank format 1.
         cost_text: The same for people: in pixels, if the instrument's scale is unknown.
+        cause: The likely one, from the measures that moved together; empty if they do not tell.
+        dismissed: The reason that an engineer gave for dismissing it; else empty.
+        series: The number of its interval in the bank.
     """
 
     unit: Unit
@@ -55,6 +63,9 @@ class Alarm:
     id: int = attrs.field(repr=False, eq=False)
     cost_uas: float | None = None
     cost_text: str = attrs.field(default="", repr=False)
+    cause: str = ""
+    dismissed: str = ""
+    series: int = attrs.field(default=0, repr=False, eq=False)
 
     @property
     def kind(self) -> str:
@@ -76,16 +87,26 @@ class Alarm:
         periods = _SAME_CHANGE * (3 if self.pattern == "ramp" else 1)
         return abs(time_of(self.time) - time_of(time)) <= periods * self.period_s * SECOND
 
+    def was_known_as(self, time: str, cost_uas: float | None) -> bool:
+        """Whether it is the change that began at this UTC `time`, and has not outgrown that
+        `cost_uas`.
+        """
+        growth = 1 if self.pattern == "ramp" and not self.dismissed else _GROWN
+        return self.is_near(time) and (self.cost_uas or 0.0) <= growth * (cost_uas or 0.0)
+
     def to_dict(self) -> dict[str, Any]:
         """As `gaiacal monitor --json` has it."""
-        fields = attrs.asdict(self, filter=lambda field, _: field.name not in ("unit", "id"))
+        fields = attrs.asdict(
+            self, filter=lambda field, _: field.name not in ("unit", "id", "series")
+        )
         return self.unit.cells | {"kind": self.kind, "size_unit": self.size_unit} | fields
 
     def __str__(self) -> str:
         also = f"; also {', '.join(self.also)}" if self.also else ""
         change = f"{self.kind} of {self.size_text} ({self.sigma:.1f}σ)"
         cost = f"; costs {self.cost_text}" if self.cost_text else ""
-        return f"{self.unit}: {change} from {self.time}{cost}{also}"
+        cause = f"; likely cause: {self.cause}" if self.cause else ""
+        return f"{self.unit}: {change} from {self.time}{cost}{also}{cause}"
 
 
 @attrs.frozen
@@ -127,7 +148,8 @@ class Event:
     def __str__(self) -> str:
         place = f"telescope {self.telescope}, {len(self.alarms)} units together"
         cost = self.costliest.cost_text and f"; costs up to {self.costliest.cost_text}"
-        return f"{place}: {self.kind} from {self.time}{cost}"
+        cause = self.costliest.cause and f"; likely cause: {self.costliest.cause}"
+        return f"{place}: {self.kind} from {self.time}{cost}{cause}"
 
 
 def _cost(found: "Alarm | Event") -> float:
@@ -148,9 +170,25 @@ def _is_resolved(bank: Snapshot, row: Row) -> bool:
     return interval.end <= max(soon, bank.model(interval).signals.sample.last_time + 2 * SECOND)
 
 
+def _likely_cause(rows: Sequence[Row]) -> str:
+    """From the measures that moved. Any change of shape moves positions too, so shapes decide."""
+    least = _NOTABLE * max(row["sigma"] for row in rows)
+    sigma = Counter({row["measure"]: row["sigma"] for row in rows if row["sigma"] > least})
+    size = Counter({row["measure"]: row["size"] for row in rows})
+    wings = max(sigma["asymmetry"], sigma["kurtosis"])
+    if sigma["magnitude_slope"] or (size["width"] and size["asymmetry"] / size["width"] > 1):
+        return "a charge-transfer trail"
+    if not sigma["width"]:
+        return "a shift" * bool(sigma["position"] and not wings and not sigma["colour_slope"])
+    if wings > _OF_ICE * sigma["width"]:
+        return "ice"
+    return "focus" if _OF_ICE * sigma["width"] > CLEAR else "focus or ice"
+
+
 def stored_alarms(bank: Snapshot) -> list[Alarm]:
     """Every alarm in the bank. A change that shows in several measures is one alarm."""
     alarms, instrument = [], bank.instrument
+    dismissals = grouped(bank.monitor_log.dismissals(), itemgetter(*UNIT_KEYS))
     changes = grouped(bank.monitor_log.alarms(), itemgetter("series", "period_s", "began"))
     for group in changes.values():
         lead, cost = max(group, key=itemgetter("sigma")), group[0]["cost_uas"]
@@ -169,7 +207,12 @@ def stored_alarms(bank: Snapshot) -> list[Alarm]:
             group[0]["id"],
             cost,
             "" if cost is None else instrument.angle_text(cost / instrument.uas_per_pixel),
+            _likely_cause(group),
+            series=lead["series"],
         )
+        for row in dismissals.get(alarm.unit, ()):
+            dismissed = attrs.evolve(alarm, dismissed=row["reason"], resolved=True)
+            alarm = dismissed if dismissed.was_known_as(row["began"], row["cost_uas"]) else alarm
         alarms.append(alarm)
     return sorted(alarms, key=lambda alarm: (alarm.time, alarm.unit))
 

@@ -1,29 +1,30 @@
 """The survey of a run's input: which windows are new, where they belong, and a sample of them."""
 
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from functools import partial
 from typing import Any, Self
 
 import attrs
-import numpy as np
 
 from gaiacal.arrays import group_rows
 from gaiacal.calibration.inputs import routing
 from gaiacal.calibration.inputs.planning import Plan
-from gaiacal.errors import SettingError, TableError
-from gaiacal.instrument.clock import NO_TIME
+from gaiacal.errors import ConflictError, SettingError, TableError
+from gaiacal.instrument.clock import DAY, NO_TIME, iso
 from gaiacal.storage import ingested
 from gaiacal.storage.snapshot import Snapshot
 from gaiacal.tables.inspection import diagnose_input, input_facts
 from gaiacal.tables.passes.digests import MODULUS, InputDigests
 from gaiacal.tables.passes.inputs import InputTables
+from gaiacal.tables.passes.repeats import Repeats, plausible_times
 from gaiacal.windows.batch import WindowBatch
 from gaiacal.windows.diagnosis import Diagnosis
-from gaiacal.windows.digest import ALL_TIME, UNTIMED, span_and_slot
+from gaiacal.windows.digest import ALL_TIME, UNTIMED, Digest, span_and_slot
 
 MAX_SPANS = 13_000  # units × intervals with data in one run
 _REDO = "To build their intervals from these windows alone, give them with --replace"
+_MANY_REPEATED = 0.01
 
 
 @attrs.frozen(eq=False)
@@ -45,15 +46,12 @@ class Intake:
         cls, bank: Snapshot, inputs: InputTables, plan: Plan, router: routing.Router
     ) -> tuple[Self, dict[int, WindowBatch]]:
         """And each span's sample. With `plan.replaces`, what the bank has had plays no part."""
-        kept = {} if plan.replaces else bank.kept_fingerprints()
-        router = attrs.evolve(router, known=np.sort(np.concatenate([router.known, *kept.values()])))
         survey = inputs.fold("Surveying", partial(routing.survey, router))
         if not survey.given.rows:
             raise TableError(
                 f"{inputs.label}: the table is empty; give one with a row for each window"
             )
         spans = {span_and_slot(key)[0] for _, key in survey.given.rows}
-        plan.refuse_splits(bank, {plan.spans[span].unit for span in spans if span >= 0})
         if len(spans) > MAX_SPANS:
             raise SettingError(
                 f"these windows fall in {len(spans):,} intervals of all units together; give at "
@@ -67,41 +65,24 @@ class Intake:
             if span.home_of and not plan.replaces
         }
         known = ingested.known_blocks(bank.store, "calibrate", survey.given.keys, series)
-        repeats = {
-            block: ranges for block, ranges in survey.given.repeats(known).items() if block[1] >= 0
-        }
-        diagnosis = diagnose_input(heads, router.reader, bank.diagnosis.facts)
-        notes, warnings = list(diagnosis.notes), list(diagnosis.warnings)
-        gained = {
-            n
-            for s, key in repeats
-            for old in known.get(key, ())
-            if old.smallest
-            for n in had[s] - old.had
-        }
-        if repeats:
-            router = attrs.evolve(router, repeats=repeats)
+        kept = [] if plan.replaces else list(bank.kept_fingerprints().values())
+        first, repeats = survey.given, Repeats.of(survey.given, known, kept)
+        plausible, strays = plausible_times(first, DAY)
+        diagnosis = diagnose_input(heads, router.reader)
+        notes, warnings = list(diagnosis.notes), [*diagnosis.warnings, *strays]
+        if repeats or strays:
+            router = attrs.evolve(router, repeats=repeats, plausible=plausible)
             survey = inputs.fold("Surveying what is new", partial(routing.survey, router))
-        again = {s for s, key in survey.given.rows if span_and_slot(key)[0] == routing.GIVEN_BEFORE}
-        if again:
-            if kept and not repeats:
-                gained = set().union(*(had[source] for source in again)) - bank.kept_inputs()
-            if gained:
-                warnings.append(
-                    f"these windows were given before without {', '.join(sorted(gained))}, and the "
-                    f"bank keeps them as they were then. {_REDO}"
-                )
-            elif any(ranges != [ALL_TIME] for ranges in repeats.values()):
-                notes.append(
-                    "Some of these windows were given before, among others. So that none counts "
-                    f"twice, all from the times that those cover were left out. {_REDO}."
-                )
-            else:
-                notes.append(f"Windows that were given before count once. {_REDO}.")
-        if (share := survey.given.repeated_share) > 0.05:
-            warnings.append(
-                f"about {share:.0%} of the windows repeat another of the same table and count "
-                "twice, so uncertainties are too small; drop the duplicate rows"
+        new = {span for key in survey.given.keys if (span := span_and_slot(key)[0]) >= 0}
+        plan.refuse_splits(bank, {plan.spans[span].unit for span in new})
+        if repeats:
+            _refuse_losses(first, survey.given, known, repeats)
+            _refuse_gains(bank, survey.given, known, repeats, had)
+            notes.append(f"Windows that were given before count once. {_REDO}.")
+        if (share := survey.given.repeated_share) > _MANY_REPEATED:
+            raise TableError(
+                f"{inputs.label}: about {share:.0%} of the windows repeat another, among too many "
+                "to be told apart; drop the duplicate rows, or give fewer windows in a run"
             )
         windows, unassigned, days = Counter[int](), Counter[str](), dict[int, set[int]]()
         for (_, key), count in survey.given.counts.items():
@@ -147,6 +128,39 @@ class Intake:
                 "windows": counts[source],
                 "digest": f"{digests[source] % MODULUS:016x}",
             }
+
+
+def _refuse_losses(
+    given: InputDigests, new: InputDigests, known: Mapping[int, list[Digest]], repeats: Repeats
+) -> None:
+    """Raise if a range of time that is left out holds more windows than were given before."""
+    before, after = given.counts, new.counts
+    for block, ranges in repeats.ranges.items():
+        had = sum(old.windows for old in known.get(block[1], ()))
+        if ranges != [ALL_TIME] and 0 < had < before[block] - after.get(block, 0):
+            raise ConflictError(
+                f"some windows of {str(iso(ranges[0][0]))[:10]} were given before, among too many "
+                f"to be told from the new ones; give only the new ones. {_REDO}"
+            )
+
+
+def _refuse_gains(
+    bank: Snapshot,
+    new: InputDigests,
+    known: Mapping[int, list[Digest]],
+    repeats: Repeats,
+    had: list[set[str]],
+) -> None:
+    """Raise if windows come again with columns that they lacked, which would be of no use."""
+    again = {source for source, key in new.rows if span_and_slot(key)[0] == routing.GIVEN_BEFORE}
+    olds = [old.had for each in known.values() for old in each if len(old.smallest)]
+    before = bank.kept_inputs().union(*olds)
+    gained = set().union(*(had[source] for source in again)) - before
+    if gained and (len(repeats.known) or (olds and repeats.ranges)):
+        raise ConflictError(
+            f"these windows were given before without {', '.join(sorted(gained))}, and the bank "
+            f"cannot take them again. {_REDO}"
+        )
 
 
 def _mixed_times(bank: Snapshot, plan: Plan, days: dict[int, set[int]]) -> list[str]:

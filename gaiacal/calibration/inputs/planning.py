@@ -1,13 +1,15 @@
 """How a run's windows map onto the bank's intervals."""
 
 from collections.abc import Collection, Iterable, Mapping, Sequence
+from contextlib import suppress
 from itertools import pairwise
 from typing import Self
 
 import attrs
+import numpy as np
 
 from gaiacal.arrays import grouped, one_or_several
-from gaiacal.errors import ConflictError
+from gaiacal.errors import ConflictError, MissingTemplateError
 from gaiacal.instrument import clock
 from gaiacal.instrument.clock import ALWAYS, FOREVER, NO_TIME, iso
 from gaiacal.instrument.focal_plane import FocalPlane, Unit
@@ -23,6 +25,31 @@ def cuts_by_unit(instrument: FocalPlane, cuts: Cuts) -> dict[int, set[int]]:
         return {instrument.index(*unit): set(map(clock.instant, cuts[unit])) for unit in cuts}
     instants = set(map(clock.instant, one_or_several(cuts)))
     return dict.fromkeys(range(len(instrument.units)), instants)
+
+
+def after_changes(
+    bank: Snapshot, changes: Mapping[Unit, Sequence[clock.TimeLike]]
+) -> tuple[Cuts, Timeline, int]:
+    """Where to cut, and the times whose windows are surely between the changes.
+
+    Also how many of the cuts come late, since the bank has merged windows from after them.
+    """
+    cuts, wanted, late = dict[Unit, list[clock.TimeLike]](), [], 0
+    for unit, times in changes.items():
+        instants, end = list(map(clock.instant, times)), FOREVER
+        for began, settled in sorted(zip(instants[::2], instants[1::2], strict=True), reverse=True):
+            cut = began
+            with suppress(MissingTemplateError):  # as after a withdrawal
+                sample = bank.model(
+                    bank.interval_at(*unit, np.datetime64(cut, "ns"))
+                ).signals.sample
+                cut = max(cut, (sample.last_time // clock.SECOND + 1) * clock.SECOND)
+            late += cut > began
+            cuts.setdefault(unit, []).append(np.datetime64(cut, "ns"))
+            wanted.append((bank.instrument.index(*unit), max(cut, settled), end))
+            end = min(end, 2 * began - settled)
+    spans = [span for span in wanted if span[1] < span[2]]
+    return cuts, Timeline.of(spans, len(bank.instrument.units)), late
 
 
 @attrs.frozen
@@ -92,6 +119,13 @@ class Plan:
     def replaced(self, calibrated: Collection[int]) -> set[Interval]:
         """The intervals that go, once these spans are calibrated."""
         return {old for n in calibrated if self.replaces and (old := self.spans[n].overlaps)}
+
+    def open_cuts(self, intervals: Sequence[Interval]) -> dict[int, list[int]]:
+        """By unit: the cuts that these intervals lack, and that a later run could make."""
+        made = {(each.unit, time) for each in intervals for time in (each.start, each.end)}
+        spans = (s for s in self.spans if s.end != s.uncut_end and not s.splits_data)
+        found = grouped((s for s in spans if (s.unit, s.end) not in made), lambda span: span.unit)
+        return {unit: [span.end for span in spans] for unit, spans in found.items()}
 
     def unmade_cuts(self, calibrated: Collection[int]) -> list[int]:
         """Where the newest interval of a calibrated unit runs on past a cut."""

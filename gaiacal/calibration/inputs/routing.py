@@ -1,19 +1,20 @@
 """The first pass over the windows: where each belongs, what they are, and a sample of them."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 
 import attrs
 import numpy as np
 
 from gaiacal.arrays import Array
-from gaiacal.instrument.clock import DAY
+from gaiacal.instrument.clock import DAY, NO_TIME
 from gaiacal.instrument.timeline import Timeline
 from gaiacal.tables.columns.table import Columns
-from gaiacal.tables.passes.digests import Block, fingerprints, given_before
+from gaiacal.tables.passes.digests import fingerprints
+from gaiacal.tables.passes.repeats import Repeats, is_stray
 from gaiacal.tables.passes.survey import Reservoir, Survey
 from gaiacal.tables.reader import WindowReader
 from gaiacal.windows.batch import WindowBatch
-from gaiacal.windows.digest import TimeRange, block_keys
+from gaiacal.windows.digest import ALL_TIME, TimeRange, block_keys
 from gaiacal.windows.flags import FAILED, Flag
 
 # The sample is drawn evenly from five ranges of colour and three of window length, and
@@ -23,11 +24,12 @@ _COLOURS, _LONGER_THAN, _DOUBTFUL_STRATUM = 5, (8, 14), 15
 _STRATA, _GROUP_STRATA = 16, 65_521
 STRATA_A_SPAN = _STRATA * _GROUP_STRATA
 # In place of a span's index: why a window has none.
-_UNKNOWN_UNIT, _NOT_ASKED_FOR, GIVEN_BEFORE = -1, -2, -3
+_UNKNOWN_UNIT, _NOT_ASKED_FOR, GIVEN_BEFORE, _STRAY = -1, -2, -3, -4
 UNASSIGNED = {
     _UNKNOWN_UNIT: "unknown unit",
     _NOT_ASKED_FOR: "not asked for",
     GIVEN_BEFORE: "given before",
+    _STRAY: "stray date",
 }
 IN_CATALOG = "in the catalog"
 _DOUBTFUL = int(FAILED | Flag.DEFAULT_COLOUR | Flag.COLOUR_CLAMPED | Flag.SATURATED)
@@ -39,25 +41,25 @@ class Router:
 
     reader: WindowReader
     timeline: Timeline
-    since: Array | None = None  # by unit: earlier windows are not wanted
-    repeats: Mapping[Block, list[TimeRange]] = attrs.field(factory=dict)
-    known: Array = attrs.field(factory=lambda: np.zeros(0, np.uint64))  # sorted: of kept windows
+    wanted: Timeline | None = None  # in a recalibration: the times whose windows are to be used
+    repeats: Repeats = attrs.Factory(Repeats)
+    plausible: TimeRange = ALL_TIME
 
-    def route(self, source: int, columns: Columns) -> tuple[WindowBatch, Array, Array]:
-        """The windows, their spans and their fingerprints."""
-        return self.placed(source, self.reader.batch(columns))
-
-    def placed(self, source: int, batch: WindowBatch) -> tuple[WindowBatch, Array, Array]:
-        """The same, of windows that have been read."""
+    def route(
+        self, source: int, columns: Columns, batch: WindowBatch | None = None
+    ) -> tuple[WindowBatch, Array, Array]:
+        """The windows, their spans and their fingerprints. `batch` has them, if they were read."""
+        batch = self.reader.batch(columns) if batch is None else batch
         span, prints = self.timeline.find(batch.unit, batch.time), fingerprints(batch)
-        if self.since is not None:
-            span[(span >= 0) & (batch.time < self.since.take(batch.unit))] = _NOT_ASKED_FOR
+        if self.wanted:
+            unwanted = (self.wanted.find(batch.unit, batch.time) < 0) | (batch.time == NO_TIME)
+            span[(span >= 0) & unwanted] = _NOT_ASKED_FOR
+        if self.plausible != ALL_TIME:
+            span[(span >= 0) & is_stray(batch.time, self.plausible)] = _STRAY
         if self.repeats:
             keys = block_keys(span, batch.time, DAY)
-            span[(span >= 0) & given_before(self.repeats, source, keys, batch.time)] = GIVEN_BEFORE
-        if len(self.known):
-            had = self.known.take(np.searchsorted(self.known, prints), mode="clip") == prints
-            span[(span >= 0) & had] = GIVEN_BEFORE
+            repeated = self.repeats.among(source, columns.first_row, keys, prints, batch.time)
+            span[(span >= 0) & repeated] = GIVEN_BEFORE
         return batch, span, prints
 
 
@@ -82,6 +84,7 @@ def survey(router: Router, tables: Iterable[tuple[int, Columns]]) -> Survey:
             result.tallies[IN_CATALOG] += int(
                 (reader.catalog.find(columns.identifiers("source_id")) >= 0).sum()
             )
-        result.given.add(source, block_keys(span, batch.time, DAY), prints, batch.time)
+        keys = block_keys(span, batch.time, DAY)
+        result.given.add(source, columns.first_row, keys, prints, batch)
         result.reservoir.add(batch, strata_of(batch, span), prints, span >= 0)
     return result

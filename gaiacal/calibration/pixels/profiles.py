@@ -107,7 +107,7 @@ def _sampled(router: Router, tables: Iterable[tuple[int, Columns]]) -> _Samples:
     for source, columns in tables:
         batch, found = read_windows(router.reader, columns, SampleLayout.of(columns))
         if found:
-            _, spans, prints = router.placed(source, batch)
+            _, spans, prints = router.route(source, columns, batch)
             windows = PixelWindows(batch.take(found.rows), *found[1:3], prints[found.rows])
             spans = np.where(windows.batch.excluded == 0, spans[found.rows], -1)
             parts = {

@@ -1,6 +1,6 @@
 """A finished fit, as the bank is to have it."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 
 import attrs
 import numpy as np
@@ -12,20 +12,24 @@ from gaiacal.calibration.screens import coverage
 from gaiacal.calibration.screens.screening import WorkingProfile
 from gaiacal.calibration.unit_fit import UnitFit
 from gaiacal.errors import CalibrationError
+from gaiacal.instrument.clock import DAY, NO_TIME
 from gaiacal.instrument.focal_plane import Unit
+from gaiacal.kernels.line.fit import fit as fit_windows
 from gaiacal.model.counts import WindowCounts
 from gaiacal.model.flux import across_factor, flux_factor, normalised, total_flux
 from gaiacal.model.profile import for_the_bank
 from gaiacal.model.shapes import LIMITS
 from gaiacal.profiles.effects import Conditions
 from gaiacal.profiles.noise import ExpectedChi2
-from gaiacal.profiles.signals import CalibrationSample, UnitSignals
-from gaiacal.profiles.variables import BRIGHTNESS, INJECTION
+from gaiacal.profiles.regressors import label_code
+from gaiacal.profiles.signals import CalibrationSample, Seen, UnitSignals
+from gaiacal.profiles.variables import BRIGHTNESS, INJECTION, KEY_DEFAULTS
 from gaiacal.windows.batch import WindowBatch
 from gaiacal.windows.reasons import named_rejections
 
 _LEAST_FLUX = 0.1  # of a working profile, whose core has `CORE_FLUX`
 _HIDDEN_CHI2 = 40.0  # spread over the many regressors of traps, so much may not call for any
+_EVEN = 1.8  # standard deviations from its mean, to just beyond the ends of an even distribution
 
 
 @attrs.frozen(eq=False)
@@ -79,7 +83,34 @@ def unseen_traps(working: WorkingProfile, information: float) -> float:
     return float(np.std(effects.shift(working.family, Conditions({BRIGHTNESS.name: fluxes}))))
 
 
-def signals_of(fit: UnitFit, counts: WindowCounts, traps: float) -> UnitSignals:
+def seen_by(
+    fit: UnitFit,
+    counts: WindowCounts,
+    sample: WindowBatch,
+    days: Collection[int],
+    stored: UnitSignals | None,
+) -> Seen:
+    """What a fit rests on: these days, this sample of its windows, and any `stored` signals."""
+    old, (middle, scatter) = stored.sample.seen if stored else Seen(), counts.across
+    known = {*days, *(day for first, end in old.days for day in range(int(first), int(end)))}
+    if stored and not old.days and (last := stored.sample.last_time) != NO_TIME:
+        known |= {*range(stored.sample.first_time // DAY, last // DAY + 1)}
+    starts = sorted(day for day in known if day - 1 not in known)
+    ends = sorted(day + 1 for day in known if day + 1 not in known)
+    across = np.clip([middle - _EVEN * scatter, middle + _EVEN * scatter], -1, 1).tolist()
+    peaks = [old.gated_peak or np.inf]
+    if "gate" in (keys := fit.task.rows.keys):
+        gated = sample.keys[keys.index("gate")] != label_code("gate", KEY_DEFAULTS["gate"])
+        gated &= fit.accepts(sample, fit_windows(sample, fit.working.packed))
+        peaks += np.fmax.reduce(sample.samples[:, gated]).tolist()
+    return Seen(
+        list(zip(starts, ends, strict=True)),
+        across if middle or scatter else (),
+        min(peaks) if min(peaks) < np.inf else None,
+    )
+
+
+def signals_of(fit: UnitFit, counts: WindowCounts, traps: float, seen: Seen) -> UnitSignals:
     """The signals of a final solution, whose uncertainty allows for these `unseen_traps`.
 
     Raises `CalibrationError` if they cannot be used.
@@ -105,6 +136,7 @@ def signals_of(fit: UnitFit, counts: WindowCounts, traps: float) -> UnitSignals:
         working.sigmas,
         *counts.span,
         fit.validation.bins,
+        seen,
     )
     in_colour = flux_factor(working.family, fit.task.diffraction)
     in_place = across_factor(working.family, fit.task.diffraction)

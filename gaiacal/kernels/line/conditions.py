@@ -124,15 +124,11 @@ def _flux_factor(effect: Any, colour: float, across: float) -> float:
 
 @step
 def place_brightness(effect: Any, flux: float, page: Array, slot: Any) -> int:
-    """Returns flags."""
+    """Returns flags. A star that is too faint gets a wider error bar instead: see `Coverage`."""
     factor = _flux_factor(effect, page[at.COLOUR + slot], page[at.ACROSS + slot])
     coordinate = _coordinate(effect, FIRST_AXIS, flux * factor)
     page[BRIGHTNESS + slot] = coordinate
-    return (
-        Flag.OUT_OF_RANGE.value
-        if effect.matters[FIRST_AXIS] and abs(coordinate) > RANGE_LIMIT
-        else 0
-    )
+    return Flag.OUT_OF_RANGE.value if effect.matters[FIRST_AXIS] and coordinate > RANGE_LIMIT else 0
 
 
 @step

@@ -88,7 +88,12 @@ def _commands(bank: Snapshot, standing: list[Alarm]) -> dict[str, str]:
     command = f"gaiacal monitor FILES --bank {shlex.quote(bank.store.path.name)}"
     period_s = standing[0].period_s if standing else 86_400
     period = "" if period_s == 86_400 else f" --period {period_s}s"
-    return {"recalibrate": f"{command}{period} --recalibrate", "monitor": command}
+    dismiss = f"gaiacal bank dismiss {shlex.quote(bank.store.path.name)} --time DATE --reason TEXT"
+    return {
+        "recalibrate": f"{command}{period} --recalibrate",
+        "monitor": command,
+        "dismiss": dismiss,
+    }
 
 
 def _finding(found: Alarm | Event) -> dict[str, str]:
@@ -104,6 +109,8 @@ def _finding(found: Alarm | Event) -> dict[str, str]:
         "unit": _key(costliest.unit),
         "cost": f"{up_to}{costliest.cost_text}" if costliest.cost_text else "unknown",
         "kind": found.kind.replace("_", " "),
+        "cause": costliest.cause,
+        "dismissed": costliest.dismissed,
         "size": f"{up_to}{lead.size_text}",
         "sigma": f"{lead.sigma:.0f}σ",
         "began": _day(found.time),

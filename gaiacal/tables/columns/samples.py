@@ -5,6 +5,7 @@ from typing import Any, Self
 
 import attrs
 import numpy as np
+import pyarrow as pa
 import pyarrow.compute as pc
 
 from gaiacal.arrays import Array
@@ -39,11 +40,17 @@ class SampleLayout:
             for name in columns.names
             if (match := PIXEL_NAME.fullmatch(name))
         )
-        of_pixels = None
+        shape = (pixels[-1][0] + 1, pixels[-1][1] + 1) if pixels else (0, 0)
         if pixels:
-            shape = (pixels[-1][0] + 1, pixels[-1][1] + 1)
-            if [pixel[:2] for pixel in pixels] == list(np.ndindex(shape)):
-                of_pixels = cls(tuple(name for *_, name in pixels), shape[1])
+            _check_size(columns, *shape)
+        if [pixel[:2] for pixel in pixels] != list(np.ndindex(shape)) or 0 < shape[0] != len(
+            along
+        ) > 0:
+            raise columns.error(
+                "the alNN_acNN columns must fill a rectangle from al00_ac00, with a row for each "
+                "of any sums s0, s1, …; add the missing ones, or drop them all"
+            )
+        of_pixels = cls(tuple(name for *_, name in pixels), shape[1])
         if along:
             for expected, (number, name) in enumerate(along):
                 if number < expected:
@@ -54,12 +61,8 @@ class SampleLayout:
                         "… with no gap (leave a masked sample's cells empty)"
                     )
             _check_size(columns, len(along))
-            same_length = of_pixels and shape[0] == len(along) and 1 < shape[1] <= MAX_ACROSS
-            return cls(tuple(name for _, name in along), pixels=of_pixels if same_length else None)
+            return cls(tuple(name for _, name in along), pixels=of_pixels if shape[1] > 1 else None)
         if pixels:
-            _check_size(columns, *shape)
-            if of_pixels is None:
-                raise columns.error("the alNN_acNN columns must fill a rectangle from al00_ac00")
             return of_pixels
         if array := columns.first_of(*ARRAY_NAMES) or _only_array(columns):
             return cls((array,))
@@ -80,7 +83,7 @@ class SampleLayout:
         """By the columns' names or types, so whatever its first rows hold."""
         if len(self.names) > 1:
             return self.two_dimensional() is not None
-        kind = cells.plain(columns.raw(self.names[0])).type
+        kind = _as_lists(cells.plain(columns.raw(self.names[0]))).type
         return is_nested(kind) and is_nested(kind.value_type)
 
     def read(self, columns: Columns) -> Array:
@@ -111,13 +114,21 @@ def _check_size(columns: Columns, along: int, across: int = 1) -> None:
         )
 
 
+def _as_lists(arrays: Any) -> Any:
+    """Text such as [1, 2, 3] or [[1, 2], [3, 4]] as lists of cells. Other columns pass."""
+    if not cells.is_text(arrays):
+        return arrays
+    rows = pc.split_pattern_regex(cells.tidy(arrays), r"[\])}]\s*[,;]?\s*[\[({]")
+    lists = pc.split_pattern_regex(pc.utf8_trim(rows.values, "[](){} "), r"\s*[,;]\s*|\s+")
+    if len(lists) == len(rows) - rows.null_count:
+        return lists.take(pc.if_else(rows.is_valid(), rows.offsets[:-1], None))
+    return pa.ListArray.from_arrays(rows.offsets, lists, mask=rows.is_null())
+
+
 def _from_arrays(columns: Columns, name: str) -> Array:
-    arrays = cells.plain(columns.raw(name))
+    arrays = _as_lists(cells.plain(columns.raw(name)))
     if arrays.null_count == len(arrays):
         return np.full((MIN_SAMPLES, 1, len(arrays)), np.nan, np.float32)
-    if cells.is_text(arrays):
-        inner = pc.utf8_trim(cells.tidy(arrays), "[](){} ")
-        arrays = pc.split_pattern_regex(inner, r"\s*[,;]\s*|\s+")
     if not is_nested(arrays.type):
         raise columns.error(f"column {name} must hold an array of samples in each row")
     window, along, values = _entries(arrays)

@@ -81,7 +81,7 @@ def _frame_of(cells: Any) -> Any:
             return pd.DataFrame([dict(cells)])
         return pd.DataFrame({k: list(v) if np.ndim(v) > 1 else v for k, v in cells.items()})
     if getattr(getattr(cells, "dtype", None), "names", None):
-        return pd.DataFrame.from_records(np.atleast_1d(cells))
+        return _frame_of({name: np.atleast_1d(cells)[name] for name in cells.dtype.names})
     if len(cells) and isinstance(cells, list | tuple) and isinstance(cells[0], Mapping):
         return pd.DataFrame(cells)
     samples = np.atleast_2d(np.ma.filled(np.ma.asarray(cells, float), np.nan))
@@ -94,8 +94,15 @@ def _frame_of(cells: Any) -> Any:
 class Columns:
     """A run of a table's rows. Columns go by their `canonical` names, and are read on demand."""
 
-    def __init__(self, table: Any, label: str = "the table", first_row: int = 0) -> None:
-        self.table = as_table(table)
+    def __init__(
+        self,
+        table: Any,
+        label: str = "the table",
+        first_row: int = 0,
+        units: Mapping[str, str] | None = None,
+    ) -> None:
+        """`units` are those of a DataFrame's columns, which cannot state them itself."""
+        self.table, self._units = as_table(table), units or {}
         self.label = label
         self.first_row = first_row
         self._is_arrow = isinstance(self.table, pa.Table)
@@ -130,7 +137,7 @@ class Columns:
     def alone(self) -> "Columns":
         """These rows as a table of their own."""
         rows = getattr(self.table, "iloc", self.table)[self.rows.start : self.rows.stop]
-        return Columns(rows, self.label, self.first_row)
+        return Columns(rows, self.label, self.first_row, self._units)
 
     def copied(self) -> "Columns":
         """These rows, which then keep no larger table in memory."""
@@ -164,7 +171,11 @@ class Columns:
         return self._whole[name][self.rows.start : self.rows.stop]
 
     def unit(self, name: str) -> str:
-        return unit_of(self.table.field(self.names.index(name))) if self._is_arrow else ""
+        return (
+            unit_of(self.table.field(self.names.index(name)))
+            if self._is_arrow
+            else self._units.get(name, "")
+        )
 
     def is_in(self, name: str, unit: str) -> bool:
         """Whether the column states this unit, in any usual spelling."""
@@ -236,6 +247,8 @@ def unwrapped(series: Any) -> Any:
     if isinstance(series.dtype, np.dtype) and series.dtype.kind in "fiu":
         values = series.to_numpy()
         return values.astype(values.dtype.newbyteorder("="), copy=False)
+    if series.dtype == object and np.ma.MaskedArray in {*map(type, series)}:
+        return objects_to_arrow(series)  # Arrow itself would drop the masks
     try:
         return pa.array(series, from_pandas=True)
     except (pa.ArrowException, OverflowError, TypeError):

@@ -11,6 +11,7 @@ import pyarrow.compute as pc
 
 from gaiacal.atomic import PathLike
 from gaiacal.errors import GaiacalWarning, TableError
+from gaiacal.quiet import overheard
 from gaiacal.tables.columns.cells import is_text, plain
 from gaiacal.tables.columns.conversion import astropy_to_arrow, is_nested, unit_of
 from gaiacal.tables.formats import text
@@ -21,10 +22,9 @@ _ECSV_CHUNK_BYTES = 2**23
 
 def quietly(read: Any, *arguments: Any, **options: Any) -> Any:
     """Archive exports break small rules of their formats; a truncated file is another matter."""
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
+    with overheard() as heard:
         result = read(*arguments, **options)
-    if any("truncated" in str(warning.message) for warning in caught):
+    if any("truncated" in text for text in heard):
         raise EOFError("the file is truncated")
     return result
 

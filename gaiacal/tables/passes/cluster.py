@@ -100,6 +100,8 @@ class Cluster:
             try:
                 return future.result(timeout=_POLL_S)
             except TimeoutError:
+                if future.status == "error":  # the task's own
+                    raise
                 if self._threads():
                     last_seen = time.monotonic()
                 elif time.monotonic() - last_seen > NO_WORKERS_S:

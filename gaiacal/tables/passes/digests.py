@@ -11,7 +11,7 @@ import attrs
 import numpy as np
 import pandas as pd
 
-from gaiacal.arrays import Array, group_rows, grouped, read_only
+from gaiacal.arrays import Array, among, group_rows, grouped, read_only
 from gaiacal.instrument.clock import FOREVER, NO_TIME, SECOND
 from gaiacal.jit import kernel, step
 from gaiacal.windows.batch import WindowBatch
@@ -23,7 +23,8 @@ MODULUS = 2**64
 _SKETCH = 48  # fingerprints a block: a tenth of it, given again, is missed once in 150 times
 _NONE = np.uint64(MODULUS - 1)
 _SLACK_NS = 10**6  # for times that have been through another format
-_COUNT, _SUM, _FIRST, _LAST, _SMALLEST = range(5)
+_COUNT, _SUM, _REFERENCES, _FIRST, _LAST, _SMALLEST = range(6)
+_MOST_EXACT = 4_000_000  # windows of a run that are each known by their fingerprint: 100 MB
 
 
 @step
@@ -56,6 +57,11 @@ def fingerprints(batch: WindowBatch) -> Array:
     return _fingerprint(*map(read_only, (*columns, batch.window_start)))
 
 
+def row_numbers(source: int, first_row: int, count: int) -> Array:
+    """Numbers for some rows of a source, which tell them from all others of a run."""
+    return np.arange(count) + (source << 40) + first_row
+
+
 def number_keys(keys: Array) -> tuple[Array, Array]:
     """The distinct keys in order of appearance, and each row's place among them."""
     # Keys are few. By default pandas sizes its table for all the rows, which is slower.
@@ -64,12 +70,14 @@ def number_keys(keys: Array) -> tuple[Array, Array]:
 
 
 @kernel
-def _enter(table: Array, rows: Array, prints: Array, times: Array) -> None:
+def _enter(table: Array, rows: Array, prints: Array, times: Array, references: Array) -> None:
     signed = table.view(np.int64)
     for window in range(len(rows)):
         row, value = rows[window], prints[window]
         signed[row, _COUNT] += 1
         table[row, _SUM] += value
+        if abs(references[window]) < 1e9:
+            table[row, _REFERENCES] += np.uint64(abs(references[window]) * 2**16)
         signed[row, _FIRST] = min(signed[row, _FIRST], times[window])
         signed[row, _LAST] = max(signed[row, _LAST], times[window])
         place = _SMALLEST + _SKETCH - 1
@@ -82,15 +90,43 @@ def _enter(table: Array, rows: Array, prints: Array, times: Array) -> None:
 
 @attrs.define
 class InputDigests:
-    """A `Digest` for each block."""
+    """A `Digest` for each block; and every window's fingerprint, unless there are too many."""
 
     rows: dict[Block, int] = attrs.field(factory=dict)
     table: Array = attrs.field(factory=lambda: np.zeros((0, _SMALLEST + _SKETCH), np.uint64))
 
-    def add(self, source: int, keys: Array, prints: Array, times: Array) -> None:
+    every: list[Array] | None = attrs.Factory(list)  # [fingerprint, row number or key, window]
+
+    def add(
+        self, source: int, first_row: int, keys: Array, prints: Array, batch: WindowBatch
+    ) -> None:
+        """Enter a batch that starts at this row of this source."""
         distinct, places = number_keys(keys)
         rows = self._rows_of([(source, key) for key in distinct.tolist()])
-        _enter(self.table, rows.take(places), prints, np.array(times))
+        columns = map(read_only, (batch.time, batch.reference_position))
+        _enter(self.table, rows.take(places), prints, *columns)
+        every = np.array([prints.view(np.int64), row_numbers(source, first_row, len(keys)), keys])
+        self._keep([every if keys.min(initial=0) >= 0 else every[:, keys >= 0]])
+
+    def _keep(self, more: list[Array] | None) -> None:
+        every = None if self.every is None or more is None else self.every + more
+        self.every = every if sum(part.shape[1] for part in every or ()) <= _MOST_EXACT else None
+
+    def _column(self, place: int) -> Array:
+        return np.concatenate([np.zeros(0, np.int64), *(part[place] for part in self.every or ())])
+
+    def prints(self) -> Array:
+        """The sorted fingerprints of all windows or, if too many, the smallest of each block."""
+        every = self.table[:, _SMALLEST:] if self.every is None else self._column(0)
+        return np.sort(every.view(np.uint64), axis=None)
+
+    def copies(self) -> Array:
+        """The sorted `row_numbers` of the windows that are known to repeat an earlier one."""
+        prints, rows = self._column(0), self._column(1)
+        if np.diff(np.sort(prints)).all():
+            return rows[:0]
+        order = np.lexsort((rows, prints))
+        return np.sort(rows[order[1:]][np.diff(prints[order]) == 0])
 
     def merge(self, other: "InputDigests") -> Self:
         rows = self._rows_of(list(other.rows))
@@ -104,6 +140,7 @@ class InputDigests:
             :, :_SKETCH
         ]
         self.table[rows] = ours
+        self._keep(other.every)
         return self
 
     @property
@@ -113,17 +150,30 @@ class InputDigests:
     def __getitem__(self, block: Block) -> Digest:
         row = self.table[self.rows[block]]
         first, last = row.view(np.int64)[_FIRST:_SMALLEST].tolist()
-        smallest = frozenset(row[_SMALLEST:][: int(row[_COUNT])].tolist())
-        return Digest(int(row[_COUNT]), int(row[_SUM]), (first, last), smallest)
+        count, total, references = row[:_FIRST].tolist()
+        return Digest(count, total, (first, last), row[_SMALLEST:][:count], frozenset(), references)
 
     @property
     def keys(self) -> set[int]:
         return {key for _, key in self.rows}
 
-    def digests(self, had: Sequence[Iterable[str]]) -> Iterator[tuple[int, Digest]]:
-        """Each block's, with its key. `had` is by source."""
+    def digests(self, had: Sequence[Iterable[str]], most: int) -> Iterator[tuple[int, Digest]]:
+        """Each block's, with its key. `had` is by source. A block of at most so many windows gets
+        all their fingerprints.
+        """
+        prints, sources, keys = (
+            self._column(0).view(np.uint64),
+            self._column(1) >> 40,
+            self._column(2),
+        )
+        distinct, places = number_keys(keys)
+        rows = group_rows(places * len(had) + sources)
+        place = {key: n * len(had) for n, key in enumerate(distinct.tolist())}
         for source, key in sorted(self.rows):
-            yield key, self[source, key]._replace(had=frozenset(had[source]))
+            digest = self[source, key]._replace(had=frozenset(had[source]))
+            if key in place and digest.windows <= most:
+                digest = digest._replace(smallest=np.sort(prints[rows[place[key] + source]]))
+            yield key, digest
 
     @property
     def repeated_share(self) -> float:
@@ -132,20 +182,19 @@ class InputDigests:
         present = smallest != _NONE
         return float((present[:, 1:] & (np.diff(smallest) == 0)).sum() / max(present.sum(), 1))
 
-    def repeats(self, known: Mapping[int, Sequence[Digest]]) -> dict[Block, list[TimeRange]]:
-        """For each block that an earlier run or another source has had: the times to leave out.
+    def repeats(
+        self, known: Mapping[int, Sequence[Digest]]
+    ) -> Iterator[tuple[Block, list[TimeRange]]]:
+        """The times to leave out of each block that the `known` ones or another source hold.
 
         Data that were once one block and now come in several, or the reverse, are found whole.
-        Where only some windows are the same, the earlier block's whole range of time is left out.
+        Where only some windows are the same, it is the earlier block's whole range of time.
         """
         counts = self.counts
         by_key = grouped(sorted(counts, key=lambda b: (-counts[b], b)), lambda block: block[1])
-        return {
-            block: ranges
-            for key, blocks in by_key.items()
-            if len(blocks) > 1 or key in known
-            for block, ranges in self._repeats_among(blocks, list(known.get(key, ())))
-        }
+        for key, blocks in by_key.items():
+            if known.get(key) or (len(blocks) > 1 and self.every is None):
+                yield from self._repeats_among(blocks, list(known.get(key, ())))
 
     def _repeats_among(
         self, blocks: list[Block], seen: list[Digest]
@@ -160,29 +209,18 @@ class InputDigests:
             if together or whole(ours.total):
                 yield block, [ALL_TIME]
                 continue
-            shared = [other.times for other in seen if other.smallest & ours.smallest]
+            shared = [other.times for other in seen if among(other.smallest, ours.smallest).any()]
             if shared:
                 yield (
                     block,
                     [(max(a - _SLACK_NS, NO_TIME), min(b + _SLACK_NS, FOREVER)) for a, b in shared],
                 )
-            seen.append(ours)
+            seen += [ours] * (self.every is None)  # else `copies` knows which they are
 
     def _rows_of(self, blocks: list[Block]) -> Array:
         rows = np.array([self.rows.setdefault(block, len(self.rows)) for block in blocks], np.intp)
         if (missing := len(self.rows) - len(self.table)) > 0:
             more = np.full((max(missing, len(self.table) // 2), self.table.shape[1]), _NONE)
-            more.view(np.int64)[:, :_SMALLEST] = 0, 0, FOREVER, NO_TIME
+            more.view(np.int64)[:, :_SMALLEST] = 0, 0, 0, FOREVER, NO_TIME
             self.table = np.concatenate([self.table, more])
         return rows
-
-
-def given_before(
-    repeats: Mapping[Block, list[TimeRange]], source: int, keys: Array, times: Array
-) -> Array:
-    """Whether each window is among the `repeats`."""
-    repeated = np.zeros(len(keys), bool)
-    for key, rows in group_rows(keys).items():
-        for first, last in repeats.get((source, key), ()):
-            repeated[rows] |= (first <= times[rows]) & (times[rows] <= last)
-    return repeated
