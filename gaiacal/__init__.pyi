@@ -17,6 +17,7 @@ from .dr4.conversion import Dr4Record as Dr4Record
 from .dr4.conversion import convert_dr4 as convert_dr4
 from .dr4.epochs import fit_astrometry as fit_astrometry
 from .dr4.sources import fit_sources as fit_sources
+from .dr4.sources import plot_source as plot_source
 from .errors import GaiacalError as GaiacalError
 from .errors import GaiacalWarning as GaiacalWarning
 from .images.extraction import extract_windows as extract_windows

@@ -136,6 +136,13 @@ def in_parts(rows: Array, size: int) -> Iterator[Array]:
     return (rows[first : first + size] for first in range(0, len(rows), size))
 
 
+def medians(values: Array, groups: Array) -> Array:
+    """For each value, the median of its group. The groups are numbered from 0, with none empty."""
+    ordered, counts = values[np.lexsort((values, groups))], np.bincount(groups)
+    starts = counts.cumsum() - counts
+    return ((ordered[starts + (counts - 1) // 2] + ordered[starts + counts // 2]) / 2)[groups]
+
+
 def robust_scatter(values: Array) -> float:
     """The standard deviation of a normal distribution with the same median absolute deviation."""
     return float(1.4826 * np.median(np.abs(values - np.median(values))))

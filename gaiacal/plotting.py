@@ -2,8 +2,12 @@
 
 from typing import TYPE_CHECKING
 
+from gaiacal.atomic import PathLike, as_path, atomic_file
+from gaiacal.errors import FileError
+
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 # Okabe and Ito's colours, which stay distinct for the colour-blind.
 PALETTE = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
@@ -20,3 +24,16 @@ def axes_for(
         axes.set_prop_cycle(color=PALETTE)
     axes.set(xlabel=x_label, ylabel=y_label)
     return axes
+
+
+def picture_format(path: PathLike) -> str:
+    """That which a file's name asks for."""
+    if (ending := as_path(path).suffix.lower()[1:]) not in ("png", "pdf", "svg"):
+        raise FileError(f"{path}: a picture's name must end in .png, .pdf or .svg")
+    return ending
+
+
+def save(figure: "Figure", path: PathLike) -> None:
+    """Write a figure, whole or not at all."""
+    with atomic_file(path) as stream:
+        figure.savefig(stream, format=picture_format(path), dpi=110)

@@ -64,7 +64,7 @@ class BankMachine(RuleBasedStateMachine):
 
         def calibrate():
             return CalibrationManager(self.path, PAIR).calibrate(
-                observed(strip, day), new_intervals=[midnight(day)] * cut
+                observed(strip, day), new_intervals={(1, 1, strip): [midnight(day)] * cut}
             )
 
         if cut and held and min(held) < day <= max(held):

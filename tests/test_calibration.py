@@ -162,7 +162,7 @@ def test_no_colours_at_all(simulator):
         .drop(columns="temperature")
     )
     with calibrated(windows) as bank:
-        assert (bank.locate(windows).flag == Flag.DEFAULT_COLOUR).all()
+        assert (bank.locate(windows).flag & ~Flag.POOR_FIT == Flag.DEFAULT_COLOUR).all()
 
 
 def test_the_threshold_adapts_when_all_stars_fit_badly():

@@ -23,7 +23,7 @@ def test_colour_comes_from_the_best_column_of_each_row():
         )
     )
     assert catalog.bp_rp == pytest.approx([1, 2, 3.02987, 0.5, NAN, NAN], nan_ok=True)
-    assert catalog.temperature[4:] == pytest.approx([6000, NAN], nan_ok=True)
+    assert catalog.teff[4:] == pytest.approx([6000, NAN], nan_ok=True)
 
 
 def test_a_vizier_export(tmp_path):

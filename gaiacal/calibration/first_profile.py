@@ -286,7 +286,7 @@ def _referenced(task: Task, batch: WindowBatch, look: FirstLook, earlier: Extent
     if referenced and earlier and not earlier.referenced:
         raise ConflictError(
             f"{task.name} was calibrated without reference positions, so its origin is its own, "
-            "and these windows have them; use --ignore-references, or --replace with all its windows"
+            "and these windows have them; use --ignore-references, or give all with --replace"
         )
     return referenced
 

@@ -3,7 +3,7 @@
 from pathlib import Path
 from typing import Annotated
 
-from typer import Argument, Option
+from typer import Argument, BadParameter, Option
 
 import gaiacal
 from gaiacal.atomic import refuse_to_overwrite
@@ -40,29 +40,51 @@ def sources(
     bank: options.Bank,
     output: options.Output,
     catalog: options.Catalog = None,
+    epochs: Annotated[
+        Path | None,
+        Option(metavar="FILE", help="Also write every window's position, for orbit fitters."),
+    ] = None,
     revision: options.Revision = None,
     scheduler: options.Scheduler = None,
     threads: options.Threads = None,
 ) -> None:
-    """Fit each source's position, parallax and proper motion, from the windows that dr4 wrote.
+    """Look for each source's companion and fit its parallax, from the windows that dr4 wrote.
 
-    The output has a row for each source. Where one has no solution, the column problem says why.
+    The output has a row for each source. Where a value is missing, the column problem says why.
     """
     from gaiacal.tables.writing import check_output
 
     refuse_to_overwrite(output, [*files, bank, catalog])
     check_output(output)
+    if epochs and epochs.resolve() in {each.resolve() for each in (output, catalog) if each}:
+        raise BadParameter("--epochs needs a file of its own")
     with (
         gaiacal.TemplateBank.open(bank, revision=revision) as templates,
         progress_bars() as progress,
     ):
         table = gaiacal.fit_sources(
-            files, templates, catalog=catalog, scheduler=scheduler, progress=progress
+            files, templates, catalog=catalog, epochs=epochs, scheduler=scheduler, progress=progress
         )
     gaiacal.write_table(table, output)
-    solved = table[table["problem"] == ""]
+    solved = table.dropna(subset="parallax")
     show(f"Solved {len(solved):,} of {len(table):,} sources, and wrote them to {output}.")
     if len(solved):
         show(f"The median error of a parallax is {solved['parallax_error'].median():.3f} mas.")
+    show(f"{table['has_companion'].sum():,} have a companion. gaiacal picture draws any source.")
     if len(solved) < len(table):
         show("The column problem says why each of the others has no solution.")
+
+
+def picture(
+    files: options.Files,
+    bank: options.Bank,
+    source: Annotated[int, Option(metavar="ID", help="Its source_id.", show_default=False)],
+    output: Annotated[
+        Path, Option("--output", "-o", metavar="FILE.png", help="Or a PDF or SVG file.")
+    ],
+    catalog: options.Catalog = None,
+) -> None:
+    """Draw what one source's windows say of a companion."""
+    from gaiacal.plotting import save
+
+    save(gaiacal.plot_source(files, bank, source, catalog=catalog), output)

@@ -36,6 +36,7 @@ for command in (
     monitor.report,
     dr4.dr4,
     dr4.sources,
+    dr4.picture,
     images.measure,
     images.extract,
     tours.study,

@@ -14,7 +14,7 @@ import pandas as pd
 from scipy.optimize import brentq
 from scipy.special import chdtri
 
-from gaiacal.arrays import Array, group_rows
+from gaiacal.arrays import Array, group_rows, medians
 from gaiacal.dr4.products import STRIPS
 
 PARAMETERS = ("ra_offset", "dec_offset", "parallax", "pmra", "pmdec")
@@ -141,7 +141,7 @@ def _fit_source(seen: Observations, design: Array, transit: Array) -> _SourceFit
     variance = seen.error**2 * _detections(seen.transit_id, transit)[transit] + excess
     values = _robust_start(design, seen.position, variance)
     residual = seen.position - design @ values
-    within = _outlier_weights((residual - _medians(residual, transit)[transit]) / variance**0.5)
+    within = _outlier_weights((residual - medians(residual, transit)) / variance**0.5)
 
     total = np.bincount(transit, within / variance).clip(1e-300)
     *mean_design, mean_position = (
@@ -196,13 +196,6 @@ def _robust_start(design: Array, position: Array, variance: Array) -> Array:
             break
         weight = 1 / (sigma * np.maximum(np.abs(position - model), 2 * sigma))
     return values
-
-
-def _medians(values: Array, transit: Array) -> Array:
-    """The median of each transit's values."""
-    ordered, counts = values[np.lexsort((values, transit))], np.bincount(transit)
-    starts = counts.cumsum() - counts
-    return (ordered[starts + (counts - 1) // 2] + ordered[starts + counts // 2]) / 2
 
 
 def _outlier_weights(pulls: Array, fitted: int = 0) -> Array:

@@ -27,6 +27,7 @@ class Shards:
     def __init__(self, folder: Path, input_bytes: int) -> None:
         self._paths = [folder / str(number) for number in range(input_bytes // _SHARD_BYTES + 1)]
         self.nameless = 0  # rows that had no source, and were left out
+        self.rows = 0  # the others
 
     @classmethod
     @contextmanager
@@ -42,6 +43,7 @@ class Shards:
         mixed = source_id.view(np.uint64) * np.uint64(0x9E3779B97F4A7C15) >> np.uint64(40)
         groups = group_rows(np.where(source_id == NO_ID, -1, mixed.astype(np.int64) % len(self)))
         self.nameless += len(groups.pop(-1, ()))
+        self.rows += sum(map(len, groups.values()))
         for shard, rows in groups.items():
             try:
                 with (

@@ -21,6 +21,7 @@ from gaiacal.images.frames import Frame, given_by_headers
 from gaiacal.images.picture import draw
 from gaiacal.images.targets import Targets, strays
 from gaiacal.kernels.stamp.images import FLUX
+from gaiacal.plotting import picture_format
 from gaiacal.tables.columns.table import Table
 from gaiacal.tables.streams import is_path
 from gaiacal.tables.writing import check_output, names_beside, write_tables
@@ -85,8 +86,8 @@ def measure_images(
         refuse_to_overwrite(path, [*paths, stars if is_path(stars) else None])  # type: ignore[list-item]
     if output is not None:
         check_output(output)
-    if picture is not None and as_path(picture).suffix.lower() not in (".png", ".pdf", ".svg"):
-        raise FileError(f"{picture}: a picture's name must end in .png, .pdf or .svg")
+    if picture is not None:
+        picture_format(picture)
     if banks is not None and any(as_path(banks).glob("[xy]-*.db")):
         raise FileError(
             f"{banks} holds the banks of another run, which are never replaced; choose another "

@@ -3,10 +3,11 @@
 import numpy as np
 import pandas as pd
 
-from gaiacal.atomic import PathLike, as_path, atomic_file
+from gaiacal.atomic import PathLike, as_path
 from gaiacal.images.crowd import Measured
 from gaiacal.images.field import Field
 from gaiacal.kernels.stamp.images import centred_image
+from gaiacal.plotting import save
 
 _MOST_PIXELS = 1500  # on a side
 
@@ -42,5 +43,4 @@ def draw(path: PathLike, field: Field, measured: Measured, stars: pd.DataFrame) 
     frame.set_title(as_path(field.summary.name).name, parse_math=False)
     middle.set(title="The profile at the middle", xlabel="pixels")
     left.set_title("With the stars taken off")
-    with atomic_file(path) as stream:
-        figure.savefig(stream, format=as_path(path).suffix[1:] or "png", dpi=110)
+    save(figure, path)

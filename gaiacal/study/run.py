@@ -7,8 +7,9 @@ import numpy as np
 import pandas as pd
 from threadpoolctl import threadpool_limits
 
-from gaiacal.atomic import PathLike, atomic_file
+from gaiacal.atomic import PathLike
 from gaiacal.errors import SettingError
+from gaiacal.plotting import save
 from gaiacal.study import experiments, plots
 from gaiacal.study.experiments import compare
 from gaiacal.study.sets import LAS, SAS, SignalSet, profiles
@@ -58,7 +59,6 @@ def run_study(
     for name, table in tables.items():
         write_table(table, Path(out) / f"{name}.csv")
     for name, figure in plots.figures(tables, small, large):
-        with atomic_file(Path(out) / f"{name}.png") as stream:
-            figure.savefig(stream, format="png")
+        save(figure, Path(out) / f"{name}.png")
     done()
     return tables

@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 from gaiacal.arrays import Array, rms
 from gaiacal.errors import GaiacalWarning, SettingError
 from gaiacal.instrument import clock
+from gaiacal.instrument.clock import NO_TIME
 from gaiacal.instrument.focal_plane import FocalPlane, Unit
 from gaiacal.instrument.source import Source
 from gaiacal.instrument.spectrum import electrons
@@ -221,7 +222,7 @@ class UnitModel:
         """
         sample, bounds, fitted = self.signals.sample, self.coverage.bounds[0], Fit.empty(1)
         place = (bounds["ac_low"] + bounds["ac_high"]) / 2 if math.isnan(place) else place
-        time = sample.last_time if conditions.time is None else conditions.time
+        time = NO_TIME if conditions.time is None else conditions.time
         star = WindowBatch.of(np.zeros((4, 1)), colour=colour, ac_position=place, time=time)
         fitted.flux[:] = conditions.values.get(BRIGHTNESS.name, sample.typical_flux)
         photons = sample.windows / sample.information * sample.typical_flux / max(fitted.flux[0], 1)

@@ -16,7 +16,7 @@ from gaiacal.windows.flags import FAILED, Flag
 
 # A window is looked at well below `POOR_FIT`: a weak hit on the core moves a star and hardly shows.
 SUSPECT = chi2_quantiles(2.6)
-_CERTAIN = chi2_quantiles(3.5)  # so much misfit has some such cause, whichever it is
+_CERTAIN = chi2_quantiles(3.8)  # so much misfit has some such cause, whichever it is
 # What a bad sample or a companion must explain of chi-square. Noise gives as much in about one
 # window of 5,000.
 SAMPLE_COST, PAIR_COST = 19.0, 21.0
@@ -30,9 +30,11 @@ def flag_hits_and_pairs(
     if (rows := np.flatnonzero(fitted.chi2 > SUSPECT[len(batch.samples)])).size:
         again, shapes = fit_with_shapes(batch.take(rows), packed, profile[rows])
         of_shape = (np.square(shapes.amounts) * shapes.weights).sum(axis=0) / PAIR_COST
+        of_shape *= shapes.amounts[0] > 0  # a companion widens a star
         named = np.maximum(np.abs(shapes.spike) / SAMPLE_COST, of_shape)
         excess = np.clip(named, again.chi2 / _CERTAIN[again.dof], again.chi2 / SUSPECT[again.dof])
-        odd = excess > packed.expected_chi2(profile[rows], again.flux)
+        # Where stars usually misfit, all of that may lie in one shape.
+        odd = excess > 1 + (packed.expected_chi2(profile[rows], again.flux) - 1) * again.dof
         fitted.flag[rows[odd & (again.dof > 1)]] |= Flag.POOR_FIT.value
 
 

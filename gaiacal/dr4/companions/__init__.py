@@ -1,0 +1,1 @@
+"""Companions and contrast limits, from all of a source's windows together."""

@@ -1,0 +1,194 @@
+"""One source's windows, modelled as one star or as a pair.
+
+Each window has a flux and a position of its own, so attitude and variability play no part. The
+source may also differ from its colour's profile in any way that is the same at every scan angle.
+Residuals and derivatives are given in σ, with what those unknowns can explain taken out.
+"""
+
+from functools import cached_property
+from typing import NamedTuple, Self
+
+import attrs
+import numpy as np
+
+from gaiacal.arrays import Array, medians
+from gaiacal.kernels.line.fit import chi2_quantile
+from gaiacal.kernels.line.packing import PackedProfiles
+from gaiacal.kernels.line.prediction import unit_samples
+from gaiacal.profiles.family import NODES_PER_PIXEL
+from gaiacal.windows.batch import WindowBatch
+
+# The places of a pair's unknowns. The companion is so many mas from the primary at 2017.5, has the
+# logarithm of a flux ratio and a colour coordinate beyond the primary's, and moves in mas a year.
+EAST, NORTH, LOG_RATIO, COLOUR, EASTWARD, NORTHWARD = range(6)
+_WIDER, _REDDER = 0.5, 0.15  # pixels, and of the colour coordinate: steps for derivatives
+_OUTLIER = 3.5  # σ of a window's chi-square, beside the others of its transit
+_LONGEST_STEP = 0.5  # pixels
+
+
+@attrs.frozen(eq=False)
+class Scans:
+    """One source's windows, and how each lay on the sky.
+
+    Args:
+        batch: The sums across scan.
+        packed, profile: The profiles, and each window's place among them.
+        per_mas: [window, east or north]: how many pixels a mas is along scan.
+        years: From 2017.5.
+        transit: A number for each window's transit.
+    """
+
+    batch: WindowBatch
+    packed: PackedProfiles
+    profile: Array
+    per_mas: Array
+    years: Array
+    transit: Array
+
+    def take(self, rows: Array) -> Self:
+        columns = (each[rows] for each in (self.profile, self.per_mas, self.years, self.transit))
+        return type(self)(self.batch.take(rows), self.packed, *columns)
+
+    def star(self, place: Array, flux: Array, redder: float = 0.0) -> Array:
+        """[value or slope, window, sample] for a flux of 1, at pixels after the first sample."""
+        batch = attrs.evolve(self.batch, colour=np.clip(self.batch.colour + redder, -1, 1))
+        return unit_samples(batch, self.packed, self.profile, place, flux)[0].swapaxes(0, 1)
+
+    def apart(self, pair: Array) -> Array:
+        """How far the companion is from the primary in each window, in pixels."""
+        offsets = pair[[EAST, NORTH]] + np.outer(self.years, pair[[EASTWARD, NORTHWARD]])
+        return np.asarray(np.vecdot(offsets, self.per_mas))
+
+
+class Light(NamedTuple):
+    """[window, sample] for a total flux of 1."""
+
+    whole: Array
+    slope: Array  # by the primary's position
+    by_pair: Array  # the derivatives by the pair's unknowns, on a last axis
+
+
+@attrs.frozen(eq=False, slots=False)
+class Scene:
+    """A model of a source's windows.
+
+    Args:
+        scans: The windows.
+        place, flux: The primary's pixels after the first sample, and both stars' electrons.
+        pair: See `EAST`; or None for a single star.
+        kept: Whether each window counts.
+    """
+
+    scans: Scans
+    place: Array
+    flux: Array
+    pair: Array | None
+    kept: Array
+
+    @cached_property
+    def light(self) -> Light:
+        scans, pair = self.scans, self.pair
+        if pair is None:
+            whole, slope = scans.star(self.place, self.flux)
+            return Light(whole, slope, np.zeros((*whole.shape, 0)))
+        # The catalog's colour is that of both stars together.
+        share, place = 1 / (1 + np.exp(-pair[LOG_RATIO])), self.place + scans.apart(pair)
+        first, second, redder = (
+            scans.star(at, self.flux, colour - share * pair[COLOUR])
+            for at, colour in ((self.place, 0), (place, pair[COLOUR]), (place, pair[COLOUR] + 0.05))
+        )
+        bluer = scans.star(self.place, self.flux, -share * pair[COLOUR] - 0.05)
+        by_colour = share * (1 - share) * (redder - second + bluer - first)[0] / 0.05
+        moves = share * second[1] * scans.per_mas.T[..., None]
+        by_ratio = share * (1 - share) * (second - first)[0]
+        by_pair = np.dstack([*moves, by_ratio, by_colour, *moves * scans.years[:, None]])
+        whole, slope = (1 - share) * first + share * second
+        return Light(whole, slope, by_pair)
+
+    @cached_property
+    def weights(self) -> Array:
+        """[window, sample]: the flux over each sample's noise; 0 where it is not used."""
+        batch, headers = self.scans.batch, self.scans.packed.headers[self.scans.profile]
+        floor = batch.background.clip(0) + batch.read_noise**2 + headers["extra_variance"]
+        variance = (self.flux[:, None] * self.light.whole).clip(0) + floor.clip(1)[:, None]
+        nodes = NODES_PER_PIXEL * (np.arange(len(batch.samples))[:, None] - self.place)
+        used = (headers["first_node"] <= nodes) & (nodes <= headers["last_node"])
+        return np.where(
+            (used & np.isfinite(batch.samples)).T, self.flux[:, None] / variance**0.5, 0
+        )
+
+    @cached_property
+    def _own(self) -> tuple[Array, Array]:
+        """[window, sample, flux or position]: the derivatives in σ; and their covariance."""
+        design = np.dstack(self.light[:2]) * self.weights[..., None]
+        return design, np.linalg.inv(design.mT @ design + 1e-6 * np.eye(2))
+
+    def beyond_own(self, changes: Array) -> Array:
+        """What a window's own unknowns leave of changes [window, sample, change], in σ."""
+        (design, covariance), changes = self._own, changes * self.weights[..., None]
+        return np.asarray(changes - design @ (covariance @ (design.mT @ changes)))
+
+    @cached_property
+    def _misfit(self) -> Array:
+        """[window, sample, 1], as a share of the flux."""
+        batch = self.scans.batch
+        light = np.nan_to_num(batch.samples - batch.background) / self.flux
+        return np.asarray((light.T - self.light.whole)[..., None])
+
+    @cached_property
+    def common(self) -> Array:
+        """[window, sample, change]: an orthonormal set of the changes that all windows share.
+
+        They are in width, skew and kurtosis, to second order in colour, and in the sky.
+        """
+        scans, place, flux, whole = self.scans, self.place, self.flux, self.light.whole
+        before, after = (scans.star(place + step, flux) for step in (-_WIDER, _WIDER))
+        single = scans.star(place, flux)
+        changes = [
+            *(before + after - 2 * single),
+            (after - before)[1],
+            0 * whole + 1 / flux[:, None],
+        ]
+        changes += [scans.star(place, flux, step)[0] - single[0] for step in (-_REDDER, _REDDER)]
+        left = self.beyond_own(np.dstack(changes)) * self.kept[:, None, None]
+        flat = left.reshape(-1, len(changes))
+        flat = flat / (np.linalg.norm(flat, axis=0) + 1e-30)
+        sizes, axes = np.linalg.eigh(flat.T @ flat)
+        return (flat @ (axes / np.sqrt(sizes.clip(1e-6)))).reshape(left.shape)
+
+    def beyond_all(self, changes: Array) -> Array:
+        """What the common changes leave too."""
+        left = self.beyond_own(changes)
+        return np.asarray(left - self.common @ np.tensordot(self.common, left, ((0, 1), (0, 1))))
+
+    @cached_property
+    def residuals(self) -> Array:
+        """[window, sample]"""
+        return self.beyond_all(self._misfit)[..., 0]
+
+    @property
+    def chi2(self) -> Array:
+        """Of each window, and not reduced."""
+        return np.asarray(np.square(self.residuals).sum(axis=1))
+
+    @property
+    def place_error(self) -> Array:
+        """In pixels, from the noise of the samples."""
+        return np.sqrt(self._own[1][:, 1, 1])
+
+    def screened(self) -> Self:
+        """Without the windows that fit much worse than their transit, as after a cosmic ray."""
+        dof = (np.count_nonzero(self.weights, axis=1) - 2).clip(1)
+        excess = self.chi2 / dof / chi2_quantile(0.0, dof)
+        usual = np.maximum(medians(excess, self.scans.transit), max(np.median(excess), 1))
+        return attrs.evolve(self, kept=self.chi2 < usual * dof * chi2_quantile(_OUTLIER, dof))
+
+    def stepped(self, change: Array | None = None) -> Self:
+        """With this change of the pair, and a Gauss-Newton step in each window's own unknowns."""
+        (design, covariance), pair, left = self._own, self.pair, self._misfit
+        if pair is not None and change is not None:
+            pair, left = pair + change, left - self.light.by_pair @ change[:, None]
+        step = (covariance @ (design.mT @ (left * self.weights[..., None])))[..., 0]
+        place = self.place + step[:, 1].clip(-_LONGEST_STEP, _LONGEST_STEP)
+        flux = self.flux * (1 + step[:, 0].clip(-0.5, 1))
+        return attrs.evolve(self, place=place, flux=flux, pair=pair)

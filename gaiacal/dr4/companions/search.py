@@ -1,0 +1,128 @@
+"""Looking for a companion all over the sky near a source, to first order in its flux."""
+
+from typing import NamedTuple, Self
+
+import attrs
+import numpy as np
+from scipy.ndimage import gaussian_filter1d
+from scipy.special import log_ndtr, ndtri_exp
+
+from gaiacal.arrays import Array
+from gaiacal.dr4.companions.scene import Scene
+from gaiacal.windows.batch import MAX_SAMPLES
+
+RADII = np.array([*range(12, 50, 13), 50, 65, 80, *range(100, 481, 20)])  # mas
+ANGLES = np.radians(np.arange(0, 360, 4))  # from north through east
+THRESHOLD = 4.0  # σ, after the trials: one single star in 30,000 reaches it by chance
+_TRIALS = 500  # the independent places that those amount to
+_AT_A_PLACE = -ndtri_exp(log_ndtr(-THRESHOLD) - np.log(_TRIALS))  # σ, before the trials
+_PHASES, _REACH = 5, 9  # offsets along scan in each pixel, and whole pixels to either side
+_OFFSETS = (np.arange(-_REACH * _PHASES, (_REACH + 1) * _PHASES) + 0.5) / _PHASES
+_BLENDED = 100.0  # mas: within this, a bright companion takes the fitted position with it
+
+
+def _fading(offsets: Array) -> Array:
+    """A close companion's trace fades as its offset squared. Without that it interpolates well."""
+    return offsets**2 / (1 + offsets**2)
+
+
+def _companions(scene: Scene) -> Array:
+    """[window, sample, offset]: the light of a companion at each of the `_OFFSETS`."""
+    batch, length = scene.scans.batch, len(scene.scans.batch.samples)
+    blank = attrs.evolve(batch, samples=np.zeros((MAX_SAMPLES, len(batch)), np.float32))
+    scans, starts = (
+        attrs.evolve(scene.scans, batch=blank),
+        range(0, length + 2 * _REACH, MAX_SAMPLES),
+    )
+    lines = [
+        np.hstack([scans.star(scene.place + offset - start, scene.flux)[0] for start in starts])
+        for offset in _OFFSETS[-_PHASES:]
+    ]
+    shifts = np.add.outer(np.arange(length), np.arange(2 * _REACH, -1, -1))
+    return np.dstack(lines)[:, shifts].reshape(len(batch), length, -1)
+
+
+class Search(NamedTuple):
+    """A companion's flux over the source's, and its error, at each of the `RADII` and `ANGLES`."""
+
+    ratio: Array
+    error: Array
+
+    @classmethod
+    def of(cls, scene: Scene, rest: Scene | None = None) -> Self:
+        """Of what a scene leaves. The errors allow for how its transits scatter, which is judged
+        from `rest`, a scene with the companion in it, or else without the clearest peak.
+        """
+        traces = (
+            scene.beyond_own(_companions(scene) / _fading(_OFFSETS)) * scene.kept[:, None, None]
+        )
+        members = scene.scans.transit == np.unique(scene.scans.transit[scene.kept])[:, None]
+
+        def by_transit(values: Array) -> Array:
+            return np.tensordot(members.astype(float), values, 1)
+
+        def pulls(residuals: Array) -> Array:
+            return by_transit((residuals[:, None] @ traces)[:, 0])
+
+        squares = by_transit(np.square(traces).sum(axis=1))
+        shared = by_transit(traces.mT @ scene.common)
+        sky = np.multiply.outer(RADII, [np.sin(ANGLES), np.cos(ANGLES)]).swapaxes(0, 1)
+        offsets = np.tensordot(by_transit(scene.scans.per_mas) / members.sum(1)[:, None], sky, 1)
+        summed = _SkySums(offsets)
+        precision = summed(squares, 2) - sum(
+            summed(each) ** 2 for each in shared.transpose(2, 0, 1)
+        )
+        ratio = summed(pulls(scene.residuals)) / (precision := precision.clip(1e-9))
+        if rest is None:
+            peak = np.unravel_index((ratio * precision**0.5).argmax(), ratio.shape)
+            place = scene.place + scene.scans.per_mas @ sky[:, *peak]
+            light = scene.scans.star(place, scene.flux)[0]
+            left = scene.residuals - ratio[peak] * scene.beyond_all(light[..., None])[..., 0]
+        scatter = np.square(pulls(left if rest is None else rest.residuals)) / squares.clip(1e-30)
+        excess = gaussian_filter1d(scatter.mean(axis=0), _PHASES).clip(1)
+        return cls(ratio, np.sqrt(summed(squares * excess, 2) / summed(squares, 2) / precision))
+
+    @property
+    def sigmas(self) -> Array:
+        """At each place, before the trials."""
+        return np.asarray(self.ratio / self.error)
+
+    @property
+    def significance(self) -> float:
+        """Of the clearest peak in σ, after allowing for all the places that were tried."""
+        chance = log_ndtr(-self.sigmas.max()) + np.log(_TRIALS)
+        return abs(float(ndtri_exp(min(chance, np.log(0.5)))))
+
+    @property
+    def peak(self) -> tuple[Array, float]:
+        """The clearest: its mas to the east and north, and its flux ratio."""
+        radius, angle = np.unravel_index(self.sigmas.argmax(), self.ratio.shape)
+        place = RADII[radius] * np.array([np.sin(ANGLES[angle]), np.cos(ANGLES[angle])])
+        return place, float(self.ratio[radius, angle])
+
+    @property
+    def limits(self) -> Array:
+        """At each radius: the contrast in magnitudes at which a companion would be found half the
+        time. It is NaN where not even an equal star would be.
+        """
+        ratios = np.geomspace(1e-6, 1, 200)
+        traces = ratios / (1 + ratios) ** (2 * np.exp(-np.square(RADII / _BLENDED)))[:, None]
+        needed = _AT_A_PLACE * np.median(self.error, axis=1)
+        found = [np.interp(n, t, ratios, right=np.nan) for n, t in zip(needed, traces, strict=True)]
+        return -2.5 * np.log10(found)
+
+
+class _SkySums:
+    """Adds up tables [transit, offset] over the transits, for each place on the sky."""
+
+    def __init__(self, offsets: Array) -> None:
+        """`offsets` [transit, radius, angle] are each place's along scan, in pixels."""
+        steps = np.clip((offsets - _OFFSETS[0]) * _PHASES, 0, len(_OFFSETS) - 1.001)
+        self._share, self._fading = steps % 1, _fading(offsets)
+        self._index = steps.astype(int) + len(_OFFSETS) * np.arange(len(steps))[:, None, None]
+
+    def __call__(self, table: Array, power: int = 1) -> Array:
+        """For a table that is of this power in the companion's trace."""
+        values = table.take(self._index)
+        values += self._share * np.diff(table.ravel()).take(self._index)
+        return np.asarray((values * self._fading**power).sum(axis=0))
