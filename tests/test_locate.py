@@ -62,7 +62,7 @@ def test_error_bars_match_the_scatter(bank, simulator, length, magnitude):
             (located[name] - located[f"true_{name}"]) / located[f"{name}_error"]
         ).std() == pytest.approx(1, abs=0.03)
     assert located.chi2.mean() == pytest.approx(1, abs=0.03)
-    assert (located.flag != 0).sum() <= 2
+    assert (located.flag != 0).mean() < 0.001
 
 
 @pytest.mark.parametrize("length", [4, 5, 6, 11, 12, 17, 18, 32])
