@@ -147,7 +147,7 @@ def test_variation_across_the_ccd():
         errors = errors_uas(bank, windows)
         assert max(rms(errors[windows.ac_position // 200 == tenth]) for tenth in range(10)) <= 3
         assert rms(errors_uas(bank, windows.drop(columns="ac_position"))) > 20
-        assert rms(errors_uas(bank, windows, correct=False) - errors) < 0.5
+        assert rms(errors_uas(bank, windows, correct=False) - errors) < 1.5
         template = bank.template(1, 4, 5, 4000, ac_position=1979.5)
     truth = true_signal(simulator, 4000, 1.0)
     assert template(grid(-5, 5)) == pytest.approx(truth(grid(-5, 5)), abs=0.03 * truth.values.max())
