@@ -91,6 +91,8 @@ if __name__ == "__main__":
         columns=["length", "FWHM", "flux", "fault", "outcome", "ratio"],
     )
     print(pd.crosstab(cases.fault, cases.outcome, margins=True))
+    if len(warned := cases[cases.outcome == "warned"]):
+        show("Off, with a warning", warned.to_dict("records"))
     silent = cases[cases.outcome == "SILENTLY WRONG"]
     if len(silent):
         show("Silently wrong", silent.to_dict("records"))

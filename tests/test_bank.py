@@ -293,15 +293,16 @@ def test_a_released_bank_opens_whole_and_gives_its_positions(released, tmp_path)
         with TemplateBank.open(path, revision=revision) as bank:
             bank.verify()
             located = bank.locate(rows)
-        for name, tolerance in (
-            ("position", 0.05 / UAS),
-            ("position_error", 1e-7),
-            ("flux", 0.5),
-            ("flag", 0),
-        ):
+        for name, tolerance in (("position", 0.05 / UAS), ("flux", 0.5)):
             assert located[name].to_numpy() == pytest.approx(
                 rows[f"expected_{name}"].to_numpy(), abs=tolerance, nan_ok=True
             )
+        # Error bars and flags now heed the alarm in these banks, which began on 4 January.
+        gained = (located.position_error - rows.expected_position_error).fillna(0)
+        assert gained.min() > -1e-7 and gained[rows.time < "2016-01-02"].max() < 1e-7
+        assert (located.flag | Flag.UNSEEN).equals(
+            (rows.expected_flag | Flag.UNSEEN).astype("int32")
+        )
     assert [alarm.kind for alarm in Monitor(path).alarms()] == ["position step"]
     assert len(Monitor(path).series()) == 4
     record = CalibrationManager(path).calibrate(

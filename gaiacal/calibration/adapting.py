@@ -79,7 +79,8 @@ def with_error_bars(state: UnitFit, sample: WindowBatch) -> UnitFit:
     coverage.require_one_frame(offsets[np.isfinite(offsets)], state.working.reference_scatter)
     chi2 = float(np.median((fitted.chi2 / chi2_quantile(0.0, fitted.dof))[used]))
     return attrs.evolve(
-        state.with_working(excess=excess_noise(state.working, sample.take(used))), typical_chi2=chi2
+        state.with_working(excess=excess_noise(state.working, sample.take(used), chi2)),
+        typical_chi2=chi2,
     )
 
 

@@ -72,7 +72,8 @@ class LocatedWindows:
         single = np.where(usable, [fitted.position - batch.window_start, fitted.flux], np.nan)
         batch = attrs.evolve(batch, background=filled(batch.background, fitted.background))
         per_mas = seen.design[:, :2] / np.where(usable, axis[1], 1)[:, None]
-        return cls(seen, Scans(batch, *profiles, per_mas, seen.years, seen.transits), single, axis)
+        scans = Scans(batch, *profiles, per_mas, seen.angle_deg, seen.years, seen.transits)
+        return cls(seen, scans, single, axis)
 
     def finding(self, rows: Array) -> tuple[Array, Finding | None]:
         """Those of one source's rows that can be searched, and what they say if they are enough."""

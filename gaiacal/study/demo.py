@@ -13,9 +13,10 @@ from gaiacal.atomic import PathLike
 from gaiacal.bank.bank import TemplateBank
 from gaiacal.calibration.manager import CalibrationManager
 from gaiacal.dr4.conversion import convert_dr4
-from gaiacal.dr4.sources import fit_sources
+from gaiacal.dr4.sources import fit_sources, plot_source
 from gaiacal.errors import BankError, FileError
 from gaiacal.monitoring.monitor import Monitor
+from gaiacal.plotting import save
 from gaiacal.simulation import (
     Change,
     Detector,
@@ -31,7 +32,6 @@ from gaiacal.tables.writing import write_tables
 _NOTE = "gaiacal demo"
 _PER_UNIT, _DAILY_PER_UNIT, _DAYS = 3000, 600, 12
 _SOURCES, _TRANSITS = 50, 80  # as many sources as the archive gives to one request
-_in_flight = Simulator.in_flight
 _STARS = Population((13, 17))
 _CHANGES = (
     Change("refocus", 3.0, "2016-01-10", telescope=2),
@@ -42,7 +42,8 @@ _CHANGES = (
 def run_demo(bank: PathLike, seed: int, progress: Progress) -> Iterator[str]:
     """Build and monitor `bank`, and yield the story a paragraph at a time."""
     _clear(Path(bank))
-    yield _from_the_archive(Path(bank).with_name("dr4"), seed, progress)
+    download, companion = _from_the_archive(Path(bank).with_name("dr4"), seed, progress)
+    yield download
     dirt = Dirt(cosmic_rays=0.01, companions=0.01)
     simulator = Simulator(
         population=_STARS, dirt=dirt, changes=_CHANGES, detector=Detector.flight()
@@ -69,15 +70,17 @@ def run_demo(bank: PathLike, seed: int, progress: Progress) -> Iterator[str]:
         f"4. {_DAYS} more days. Injected: an 80 µas shift of telescope 1, row 3, strip 6\n"
         f"   on 2016-01-07, and a 3 nm refocus of telescope 2 on 2016-01-10\n{found}"
     )
+    yield companion
 
 
-def _from_the_archive(folder: Path, seed: int, progress: Progress) -> str:
+def _from_the_archive(folder: Path, seed: int, progress: Progress) -> tuple[str, str]:
+    """The story of the download, and that of its clearest companion."""
     bank, windows = folder / "bank.db", folder / "windows.parquet"
     if folder.exists() and not bank.exists():
         raise FileError(f"{folder} exists and is not the demo's own; choose another with --out")
     _clear(bank)
     progress("Simulating a download", 0, None)
-    sky = simulate_epochs(_SOURCES, _TRANSITS, seed, _in_flight(), untidiness=Untidiness())
+    sky = simulate_epochs(_SOURCES, _TRANSITS, seed, Simulator.in_flight(), untidiness=Untidiness())
     with tempfile.TemporaryDirectory() as scratch:
         convert_dr4(sky.images, sky.astrometry, converted := Path(scratch) / windows.name)
         record = CalibrationManager(bank).calibrate(converted, note=_NOTE, progress=progress)
@@ -85,11 +88,16 @@ def _from_the_archive(folder: Path, seed: int, progress: Progress) -> str:
     fitted = fit_sources(windows, bank, progress=progress)
     both = fitted.merge(sky.sources.query("ratio == 0"), on="source_id", suffixes=("", "_true"))
     errors = 1000 * (both["parallax"] - both["parallax_true"])
+    source_id = int(fitted["source_id"][fitted["significance"].idxmax()])
+    save(plot_source(windows, bank, source_id), picture := folder / "companion.png")
     return (
         f"1. An untidy download of {_SOURCES} sources over the whole mission, through dr4,\n"
         f"   calibrate and sources, into {folder}\n{record}\n"
         f"The parallaxes of its {len(both)} single stars are off by {rms(errors):.0f} µas RMS, "
-        f"and their error bars say {1000 * rms(both['parallax_error']):.0f}."
+        f"and their error bars say {1000 * rms(both['parallax_error']):.0f}.",
+        f"5. The download has {len(fitted) - len(both)} pairs, of which the search finds "
+        f"{fitted['has_companion'].sum() - both['has_companion'].sum()}. It gives\n"
+        f"   {both['has_companion'].sum()} single stars a companion. The clearest is in {picture}",
     )
 
 

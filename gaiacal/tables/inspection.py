@@ -184,8 +184,8 @@ def is_far_from_one(chi2: float, stars: int) -> bool:
 
 def fit_warnings(chi2: Array, flag: Array, usual: float) -> list[str]:
     """From a sample of located windows. `usual` is the calibration stars' median chi-square."""
-    fitted = np.isfinite(chi2)
-    if fitted.sum() < _MIN_FITS:
+    fitted = np.isfinite(chi2) & (flag & Flag.POOR_FIT == 0)  # as the calibration's are
+    if fitted.sum() < max(_MIN_FITS, np.isfinite(chi2).sum() / 2):
         return []
     typical = float(np.median(chi2[fitted])) / _MEDIAN_CHI2
     # Noise-free windows, as tests use, are no fault; and the calibration has told of its own
@@ -193,8 +193,7 @@ def fit_warnings(chi2: Array, flag: Array, usual: float) -> list[str]:
     odd = typical > _NOISE_FREE and all(
         is_far_from_one(typical / each, fitted.sum()) for each in (1, usual)
     )
-    flagged = (flag[fitted] & Flag.POOR_FIT > 0).mean() > 0.5
-    return [chi2_warning(typical)] if odd and not flagged else []
+    return [chi2_warning(typical)] if odd else []
 
 
 def diagnose_input(heads: Iterable[Columns], reader: WindowReader) -> Diagnosis:

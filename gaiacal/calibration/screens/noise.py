@@ -14,11 +14,13 @@ from gaiacal.kernels.line.prediction import expected_samples
 from gaiacal.profiles.family import Support
 from gaiacal.profiles.noise import ExcessNoise, ExpectedChi2
 from gaiacal.profiles.responses import position_responses
+from gaiacal.tables.inspection import is_far_from_one
 from gaiacal.windows.batch import WindowBatch
 from gaiacal.windows.flags import Flag
 
 _ENOUGH = 4000  # windows for a robust variance
 _MIN_STARS = 60
+_NOISE_FREE = 0.02  # a chi-square: windows with less are simulated, and keep their photons' errors
 _PLAINLY_MORE = 1.3  # times the stated variance, in one unit's wings
 _SIGMAS, _NOTABLE = 4.5, 0.2  # by which a strip's read variance must differ; the second is a share
 _MOSTLY = 0.8  # of the windows: where fewer lack a background, the others fix the wings
@@ -162,14 +164,15 @@ def extra_variance(working: WorkingProfile, batch: WindowBatch, fitted: Fit) -> 
     return trial.excess.variance if explained else 0.0
 
 
-def excess_noise(working: WorkingProfile, batch: WindowBatch) -> ExcessNoise:
-    """What the error bars need, where the typical chi-square of these good windows is too high.
+def excess_noise(working: WorkingProfile, batch: WindowBatch, chi2: float) -> ExcessNoise:
+    """What the error bars need, where the typical `chi2` of these good windows is not 1.
 
     Noise moves a position as it moves the third derivative's score, since both are odd. A width
     that differs from star to star raises chi-square much more, and moves positions only as far
     as the profile is lopsided or undersampled.
     """
-    if working.expected_chi2 == ExpectedChi2():
+    quiet = _NOISE_FREE < chi2 < 1 and is_far_from_one(chi2, len(batch))
+    if working.expected_chi2 == ExpectedChi2() and not quiet:
         return ExcessNoise(working.excess.variance)
     if len(batch) < _MIN_STARS / 3:
         return working.excess
@@ -180,7 +183,10 @@ def excess_noise(working: WorkingProfile, batch: WindowBatch) -> ExcessNoise:
     rows = rows[np.argsort(fitted.flux[rows])]
     flux, variance = fitted.flux[rows], fitted.position_error[rows] ** 2
     amounts, weights = shapes.amounts[:, rows], shapes.weights[:, rows]
-    odd = expected_chi2_of(flux, amounts[1] ** 2 * weights[1] / MEDIAN_SQUARE, dof=0.6)
+    squares = amounts[1] ** 2 * weights[1] / MEDIAN_SQUARE
+    if quiet:  # the gain is too low, or the read noise too high
+        return ExcessNoise(working.excess.variance, min(float(np.median(squares)), 1))
+    odd = expected_chi2_of(flux, squares, dof=0.6)
     bright, family = slice(len(rows) // 2, None), working.family
     widths = _beyond_noise(amounts[0, bright], weights[0, bright] / odd(flux[bright]))
     by_stretch = rms(

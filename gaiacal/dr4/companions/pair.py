@@ -8,7 +8,7 @@ import numpy as np
 
 from gaiacal.arrays import Array
 from gaiacal.dr4.companions.scene import EAST, EASTWARD, LOG_RATIO, NORTH, Scene
-from gaiacal.dr4.companions.search import RADII, THRESHOLD, Search
+from gaiacal.dr4.companions.search import BLENDED, RADII, THRESHOLD, Search
 
 SEPARATIONS = (25, 50, 100, 200, 400)  # mas, of the limits
 _MEASURES = ("east_mas", "north_mas", "contrast_mag")
@@ -23,7 +23,12 @@ _ITERATIONS, _SETTLED = 15, 0.1  # the second is the chi-square of a last step
 _CLEAR = 16.0  # the chi-square that tells a side from its mirror image
 _MOVED = 25.0  # and a motion from none
 _VAGUE = 0.3  # magnitudes: a contrast with a larger error cannot be told from the separation
-_THIRD = 0.02  # of the companion's flux: a fainter trace may be the error of its own profile
+_THIRD = 0.05  # of the companion's trace: a fainter one may be the error of its own profile
+_MISFIT = 3.0  # a transit's typical reduced chi-square, beyond which the pair explains too little
+_PROFILE_ERROR = 0.005  # as a share: a bright pair's profiles are known no better
+# What the profiles' own errors add: in mas, and in magnitudes. Within some tens of mas, where only
+# the widening is seen, they trade the separation against the contrast too.
+_FLOORS, _TRADED_MAS = np.array([0.2, 0.2, 0.02]), 10.0
 
 
 class PairFit(NamedTuple):
@@ -59,11 +64,25 @@ class PairFit(NamedTuple):
         assert self.scene.pair is not None
         return self.scene.pair
 
+    @property
+    def explains(self) -> bool:
+        """Whether the pair leaves little misfit in most windows."""
+        scene = self.scene
+        dof = np.count_nonzero(scene.weights, axis=1).clip(3) - 2
+        usual = scene.scans.packed.expected_chi2(scene.scans.profile, scene.flux)
+        usual += _PROFILE_ERROR**2 * scene.flux / dof
+        return bool(np.quantile(scene.chi2 / dof / usual, 0.75) < _MISFIT)
+
     def with_the_brighter_first(self) -> Self:
         if self.pair[LOG_RATIO] <= 0:
             return self
         place = self.scene.place + self.scene.scans.apart(self.pair)
         return self._replace(scene=attrs.evolve(self.scene, place=place, pair=-self.pair))
+
+
+def _visible(place: Array) -> float:
+    """About what share of a companion's light, so many mas away, one star cannot account for."""
+    return float(1 - np.exp(-(place @ place) / BLENDED**2))
 
 
 def _started(single: Scene, pair: Array) -> Scene:
@@ -103,7 +122,7 @@ class Finding(NamedTuple):
         mirrored = best.pair[[EAST, NORTH]] @ other.pair[[EAST, NORTH]] < 0
         rival = np.ptp(misfits) / best.excess if mirrored else np.inf
         search = Search.of(attrs.evolve(single, kept=single.kept & best.scene.kept), best.scene)
-        return cls(single, search, best, rival, Search.of(best.scene))
+        return cls(single, search, best, rival, Search.of(attrs.evolve(best.scene, settled=True)))
 
     @property
     def has_companion(self) -> bool:
@@ -112,7 +131,7 @@ class Finding(NamedTuple):
     @property
     def is_parted(self) -> bool:
         """Whether the companion's separation and its contrast can be told apart."""
-        if not (self.fit and self.has_companion):
+        if not (self.fit and self.has_companion and self.fit.explains):
             return False
         return bool(_MAGNITUDES * self.fit.covariance[LOG_RATIO, LOG_RATIO] ** 0.5 < _VAGUE)
 
@@ -131,12 +150,13 @@ class Finding(NamedTuple):
             return row, problems
         pair, errors = self.fit.pair, np.sqrt(self.fit.covariance.diagonal())
         values = np.array([pair[:3] * [1, 1, -_MAGNITUDES], errors[:3] * [1, 1, _MAGNITUDES]])
+        traded = (_TRADED_MAS / np.hypot(*pair[:2])) ** 2 * np.append(pair[:2] / 2, 1)
+        values[1] = np.linalg.norm([values[1], _FLOORS, traded], axis=0)
         if not self.is_parted:
             values[:] = np.nan
-            problems.append(
-                "the pair is too close or too faint to tell its separation from its contrast, so "
-                "the five parameters are those of the two stars' common light"
-            )
+            why = "the pair is too close or too faint to tell its separation from its contrast"
+            why = why if self.fit.explains else "one companion does not explain its windows"
+            problems.append(f"{why}, so the five parameters are those of all the light together")
         elif self.rival < _CLEAR or -pair[LOG_RATIO] < 3 * errors[LOG_RATIO]:
             values[:, :2] = np.nan
             problems.append(
@@ -151,7 +171,8 @@ class Finding(NamedTuple):
         motion = fit.pair[EASTWARD:]
         if motion @ np.linalg.solve(fit.covariance[EASTWARD:, EASTWARD:], motion) > _MOVED:
             yield f"the pair has moved in the mission, by about {np.hypot(*motion):.2g} mas a year"
-        if self.further and self.further.significance > THRESHOLD:
-            (east, north), ratio = self.further.peak
-            if ratio > _THIRD / (1 + np.exp(-fit.pair[LOG_RATIO])):
-                yield f"a third star seems to be {east:.0f} mas east and {north:.0f} mas north"
+        if self.further and self.further.significance > 2 * THRESHOLD:
+            place, ratio = self.further.peak
+            share = 1 / (1 + np.exp(-fit.pair[LOG_RATIO]))
+            if ratio * _visible(place) > _THIRD * share * _visible(fit.pair[:2]):
+                yield "a third star seems to be {:.0f} mas east and {:.0f} mas north".format(*place)

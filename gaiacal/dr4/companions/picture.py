@@ -39,9 +39,8 @@ def drawn(finding: Finding, source_id: int) -> "Figure":
     curve.legend()
 
     scans = figure.add_subplot(133, xlabel="scan angle (degrees)", ylabel="pixels from the star")
-    axis = scene.scans.per_mas[scene.kept]
     x = np.arange(scene.residuals.shape[1]) - scene.place[scene.kept, None]
-    angle, left = np.degrees(np.arctan2(*axis.T))[:, None] + 0 * x, scene.residuals[scene.kept]
+    angle, left = scene.scans.angle_deg[scene.kept, None] + 0 * x, scene.residuals[scene.kept]
     most = max(float(np.quantile(np.abs(left), 0.99)), 4)
     order = np.argsort(np.abs(left), axis=None)
     points = (each.ravel()[order] for each in (angle, x, 6 + 0 * x, left))

@@ -34,7 +34,7 @@ class Scans:
         batch: The sums across scan.
         packed, profile: The profiles, and each window's place among them.
         per_mas: [window, east or north]: how many pixels a mas is along scan.
-        years: From 2017.5.
+        angle_deg, years: The scan angle, and the time from 2017.5.
         transit: A number for each window's transit.
     """
 
@@ -42,11 +42,12 @@ class Scans:
     packed: PackedProfiles
     profile: Array
     per_mas: Array
+    angle_deg: Array
     years: Array
     transit: Array
 
     def take(self, rows: Array) -> Self:
-        columns = (each[rows] for each in (self.profile, self.per_mas, self.years, self.transit))
+        columns = (each[rows] for each in attrs.astuple(self, recurse=False)[2:])
         return type(self)(self.batch.take(rows), self.packed, *columns)
 
     def star(self, place: Array, flux: Array, redder: float = 0.0) -> Array:
@@ -77,6 +78,7 @@ class Scene:
         place, flux: The primary's pixels after the first sample, and both stars' electrons.
         pair: See `EAST`; or None for a single star.
         kept: Whether each window counts.
+        settled: Whether the pair has been fitted, so that its unknowns are among the common ones.
     """
 
     scans: Scans
@@ -84,6 +86,7 @@ class Scene:
     flux: Array
     pair: Array | None
     kept: Array
+    settled: bool = False
 
     @cached_property
     def light(self) -> Light:
@@ -150,6 +153,7 @@ class Scene:
             0 * whole + 1 / flux[:, None],
         ]
         changes += [scans.star(place, flux, step)[0] - single[0] for step in (-_REDDER, _REDDER)]
+        changes += [*self.light.by_pair.transpose(2, 0, 1)] * self.settled
         left = self.beyond_own(np.dstack(changes)) * self.kept[:, None, None]
         flat = left.reshape(-1, len(changes))
         flat = flat / (np.linalg.norm(flat, axis=0) + 1e-30)

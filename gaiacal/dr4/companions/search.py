@@ -11,14 +11,14 @@ from gaiacal.arrays import Array
 from gaiacal.dr4.companions.scene import Scene
 from gaiacal.windows.batch import MAX_SAMPLES
 
-RADII = np.array([*range(12, 50, 13), 50, 65, 80, *range(100, 481, 20)])  # mas
+RADII = np.array([*range(12, 50, 13), 50, 65, 80, *range(100, 701, 25)])  # mas
 ANGLES = np.radians(np.arange(0, 360, 4))  # from north through east
 THRESHOLD = 4.0  # σ, after the trials: one single star in 30,000 reaches it by chance
 _TRIALS = 500  # the independent places that those amount to
 _AT_A_PLACE = -ndtri_exp(log_ndtr(-THRESHOLD) - np.log(_TRIALS))  # σ, before the trials
-_PHASES, _REACH = 5, 9  # offsets along scan in each pixel, and whole pixels to either side
+_PHASES, _REACH = 5, 12  # offsets along scan in each pixel, and whole pixels to either side
 _OFFSETS = (np.arange(-_REACH * _PHASES, (_REACH + 1) * _PHASES) + 0.5) / _PHASES
-_BLENDED = 100.0  # mas: within this, a bright companion takes the fitted position with it
+BLENDED = 100.0  # mas: within this, a bright companion takes the fitted position with it
 
 
 def _fading(offsets: Array) -> Array:
@@ -106,7 +106,7 @@ class Search(NamedTuple):
         time. It is NaN where not even an equal star would be.
         """
         ratios = np.geomspace(1e-6, 1, 200)
-        traces = ratios / (1 + ratios) ** (2 * np.exp(-np.square(RADII / _BLENDED)))[:, None]
+        traces = ratios / (1 + ratios) ** (2 * np.exp(-np.square(RADII / BLENDED)))[:, None]
         needed = _AT_A_PLACE * np.median(self.error, axis=1)
         found = [np.interp(n, t, ratios, right=np.nan) for n, t in zip(needed, traces, strict=True)]
         return -2.5 * np.log10(found)
