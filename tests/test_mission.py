@@ -83,13 +83,13 @@ def test_an_odd_ccd_is_found_and_spares_its_neighbours(mission):
         windows.eval("ccd_row == 4 and ccd_strip == 5 and time > '2017-03-01T00:00Z'"),
         exact(simulator),
     )
-    with calibrated(windows.assign(window_start=windows.window_start + odd * 200 / UAS)) as other:
+    with calibrated(windows.assign(window_start=windows.window_start + odd * 400 / UAS)) as other:
         (warning,) = [each for each in other.snapshot.diagnosis.warnings if "steps by" in each]
         moved = pd.Series(errors_uas(bank, test) - errors_uas(other, test))
     steps = moved.groupby([test.ccd_row, test.ccd_strip, test.time > "2017-03-01"]).mean()
     steps = steps.unstack().diff(axis=1)[True]
     assert "row 4, strip 5" in warning and "at about 2017-0" in warning
-    assert steps[4, 5] == pytest.approx(200, abs=50) and steps.drop((4, 5)).abs().max() < 12
+    assert steps[4, 5] == pytest.approx(400, abs=50) and steps.drop((4, 5)).abs().max() < 12
 
 
 def test_a_strips_read_noise_is_corrected_with_a_note():
