@@ -47,7 +47,7 @@ def read_windows(
     smear = np.nan_to_num(np.abs(number("ac_rate", 0)) * exposure_s)
     # A window with any other binning, or a smear wider than itself, is known by its sums alone.
     usable = np.isin(binning := number("ac_binning", 1), range(1, MAX_BINNING + 1))
-    usable &= smear <= across * binning
+    usable &= (smear <= across * binning) & ~np.isinf(batch.background + batch.read_noise)
     if not (rows := np.flatnonzero(usable & (across > 1) & (batch.unit >= 0))).size:
         return batch, None
     across, level = across[rows], reader.saturation_levels[batch.unit[rows]]
