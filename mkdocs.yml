@@ -3,18 +3,17 @@ site_description: Calibrate Gaia's astrometric focal plane, and locate stars wit
 strict: true
 use_directory_urls: false
 theme:
-  name: material
+  variant: classic
   font: false
   features: [navigation.sections, content.code.copy, toc.follow]
 extra_css: [site.css]
-hooks: [scripts/site_hooks.py]
 plugins:
   - search
   - mkdocstrings:
       handlers:
         python:
           options:
-            extensions: ["scripts/site_hooks.py:Signatures"]
+            extensions: ["scripts/site_markdown.py:Signatures"]
             show_root_heading: true
             show_root_full_path: false
             show_source: false
@@ -24,10 +23,10 @@ plugins:
             members_order: source
             docstring_section_style: list
             docstring_options: {warnings: false, returns_multiple_items: false, returns_named_value: false}
-markdown_extensions: [abbr, pymdownx.highlight, pymdownx.superfences, {toc: {permalink: true}}]
+markdown_extensions: ["site_markdown:Site", abbr, pymdownx.highlight, pymdownx.superfences, {toc: {permalink: true}}]
 validation: {anchors: warn, omitted_files: warn}
 nav:
-  - Start: [index.md, tutorial.md, by-hand.md, dr4.md]
+  - Start: [index.md, tutorial.md, by-hand.md, dr4.md, companions.md]
   - Guides:
       [templates.md, bright.md, images.md, variables.md, doubles.md, bank.md, monitoring.md, extending.md]
   - How it works: [method.md, architecture.md]

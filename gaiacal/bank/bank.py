@@ -20,6 +20,7 @@ from gaiacal.bank.comparison import compare
 from gaiacal.bank.keywords import in_order, of_a_star, with_columns
 from gaiacal.bank.locator import LocateOptions, Locator
 from gaiacal.bank.prediction import fine_image, predicted
+from gaiacal.bank.quality import Quality
 from gaiacal.bank.summary import BankSummary
 from gaiacal.errors import (
     BankError,
@@ -387,11 +388,14 @@ class TemplateBank(Mapping[Unit, UnitModel]):
         return BankSummary.of(self.snapshot)
 
     def plot(self, axes: "Axes | None" = None) -> "Axes":
-        """Draw a map of each unit's median uncertainty, on Matplotlib `axes` or on new ones."""
-        of_each = {unit: model.bin_templates().values() for unit, model in self.items()}
-        values = {
-            unit: float(np.median([t.uncertainty for t in of])) for unit, of in of_each.items()
-        }
+        """Draw a map of each unit's uncertainty, on Matplotlib `axes` or on new ones."""
+        quality, units, scale = (
+            Quality.of(self.snapshot),
+            self.instrument.units,
+            self.instrument.uas_per_pixel,
+        )
+        newest = self.snapshot.newest_intervals.items()
+        values = {units[n]: quality.by_series[each.series] * scale for n, each in newest if quality}
         return self.instrument.plot(axes, values, "uncertainty (µas)")
 
     def verify(self) -> None:

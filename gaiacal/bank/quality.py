@@ -29,6 +29,7 @@ class Quality(NamedTuple):
     windows: int
     units: int
     is_mission: bool
+    by_series: dict[int, float]
 
     @classmethod
     def of(cls, bank: Snapshot) -> "Quality | None":
@@ -58,6 +59,7 @@ class Quality(NamedTuple):
             sum(each.sample.windows for each in every),
             len(bank.newest_intervals),
             len(bank.newest_intervals) > 1 and last - first > _MISSION_DAYS * DAY,
+            {each.series: v**0.5 for each, v in zip(bank.intervals, variances, strict=True)},
         )
 
     def lines(self, instrument: FocalPlane) -> list[str]:

@@ -26,6 +26,8 @@ class BankSummary:
         intervals, templates: All that are in force.
         windows, rejected: Those used, and by reason those that were not.
         median_uncertainty_uas, rms_bias_uas: Over the templates.
+        uncertainty_uas: The bank's one figure: the RMS error that it adds to the position of a
+            window like those of its calibration.
         template_cost_uas: The RMS over the units of `UnitModel.template_cost`.
         variables: For each variable, and for time: the units whose profile varies with it.
         groups: For each group, such as "gate 12": its windows.
@@ -59,6 +61,7 @@ class BankSummary:
     diagnosis: tuple[str, ...] = ()
     quality: tuple[str, ...] = ()
     template_cost_uas: float | None = None
+    uncertainty_uas: float | None = None
 
     @classmethod
     def of(cls, bank: Snapshot) -> Self:
@@ -104,12 +107,14 @@ class BankSummary:
             tuple(bank.diagnosis.lines),
             tuple(quality.lines(bank.instrument) if (quality := Quality.of(bank)) else ()),
             rms([bank.model(each).template_cost for each in newest]) if newest else None,
+            quality and quality.overall * bank.instrument.uas_per_pixel,
         )
 
     def lines(self) -> dict[str, str]:
         """What `gaiacal bank info` prints, by heading."""
         lines = {
             "bank": f"{self.path} ({self.size_bytes / 1e6:.1f} MB, format {self.format_version})",
+            "uncertainty": "\n".join(self.quality) or "unknown",
             "revision": str(self.revision),
             "instrument": self.instrument,
             "units": f"{self.calibrated_units} of {self.units} calibrated",
@@ -120,13 +125,11 @@ class BankSummary:
             or "none",
         }
         if self.templates:
-            lines["uncertainty"] = f"{self.median_uncertainty_uas:.2f} µas (median)"
             lines["templates"] += (
                 f"\nused for the signals, they move a star by {self.template_cost_uas:.1f} µas RMS"
-                f"\nthe paper's estimate of that (Eq. 5) is {self.rms_bias_uas:.1f} µas"
+                f"\nthe paper's formula for that bias gives {self.rms_bias_uas:.1f} µas"
             )
         more = {
-            "quality": self.quality,
             "varies with": [
                 ", ".join(f"{name} ({n} unit(s))" for name, n in self.variables.items())
             ],

@@ -197,9 +197,12 @@ class WindowReader:
         return samples, in_window.sum(axis=0)
 
     def _times(self, columns: Columns, flag: Array) -> Array:
-        time = np.full(len(columns), clock.NO_TIME)
-        for name in TIME_COLUMNS:
-            if name in columns and (missing := time == clock.NO_TIME).any():
+        names = [name for name in TIME_COLUMNS if name in columns]
+        time = read_times(columns, names[0]) if names else np.full(len(columns), clock.NO_TIME)
+        if time.min(initial=0) > clock.ALWAYS:
+            return time
+        for name in names[1:]:
+            if (missing := time == clock.NO_TIME).any():
                 time = np.where(missing, read_times(columns, name), time)
         if (unreadable := time == cells.UNREADABLE_TIME).any():
             flag[unreadable] |= Flag.BAD_VALUE.value

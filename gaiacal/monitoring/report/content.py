@@ -10,6 +10,7 @@ import pandas as pd
 from gaiacal.arrays import Array, grouped, significant
 from gaiacal.bank.health.alarms import Alarm
 from gaiacal.bank.health.sums import UNITS
+from gaiacal.bank.quality import Quality
 from gaiacal.instrument.clock import DAY, iso, time_of
 from gaiacal.instrument.focal_plane import UNIT_KEYS
 from gaiacal.instrument.timeline import Interval
@@ -46,11 +47,12 @@ def rounded(values: Any, digits: int = 3) -> Any:
 
 def report_data(bank: Snapshot, standing: Sequence[Alarm]) -> dict[str, Any]:
     instrument, series = bank.instrument, _series(bank, standing)
-    units = {}
+    units, quality = {}, Quality.of(bank)
     for index, intervals in grouped(bank.intervals, lambda each: each.unit).items():
         unit = instrument.units[index]
+        assert quality is not None
         spans = [[iso(each.start), iso(each.end)] for each in intervals]
-        units["-".join(map(str, unit))] = _unit(bank, intervals[-1]) | {
+        units["-".join(map(str, unit))] = _unit(bank, intervals[-1], quality) | {
             "intervals": spans,
             "series": series.get(unit),
         }
@@ -65,7 +67,7 @@ def report_data(bank: Snapshot, standing: Sequence[Alarm]) -> dict[str, Any]:
     }
 
 
-def _unit(bank: Snapshot, interval: Interval) -> dict[str, Any]:
+def _unit(bank: Snapshot, interval: Interval, quality: Quality) -> dict[str, Any]:
     instrument, calibration = bank.instrument, bank.model(interval)
     signals, templates = calibration.signals, pd.DataFrame(bank.template_rows(interval.calibration))
     kelvin = templates["temperature"].to_numpy()
@@ -78,7 +80,7 @@ def _unit(bank: Snapshot, interval: Interval) -> dict[str, Any]:
     return {
         "maps": {
             "cost": rounded(calibration.template_cost),
-            "uncertainty": rounded(templates["uncertainty_uas"].median()),
+            "uncertainty": rounded(quality.by_series[interval.series] * instrument.uas_per_pixel),
             "chromaticity": rounded(_chromaticity(signals, values) * instrument.uas_per_pixel),
             "stars": signals.sample.windows,
         },

@@ -76,11 +76,12 @@ function drawOverview() {
   document.getElementById("maps")?.append(...[
     { title: "Drift in position", note: latest, unit: "µas", ...recent("position") },
     { title: "Drift in width", note: latest, unit: "ppm", ...recent("width") },
-    { title: "Template uncertainty", note: "median over colours", unit: "µas", valueOf: stored("uncertainty") },
+    { title: "Uncertainty", note: "that the bank adds to a position", unit: "µas", valueOf: stored("uncertainty") },
     { title: "Cost of the templates", note: "used in place of the signals", unit: "µas", valueOf: stored("cost"), least: 0.1 },
     { title: "Chromaticity", note: "coolest minus hottest", unit: "µas", valueOf: stored("chromaticity"), signed: true },
     { title: "Star count", note: "in the newest interval", unit: "windows", valueOf: stored("stars") },
-  ].map((map) => focalPlaneMap(DATA, map)));
+  ].filter((map) => Object.values(DATA.units).some((unit) => (map.valueOf(unit) ?? null) !== null))
+    .map((map) => focalPlaneMap(DATA, map)));
   document.getElementById("series")?.append(...timeCharts(Object.keys(DATA.units),
     (measure) => DATA.telescopes.flatMap((_, n) => [true, false].map((past) => telescopeLine(n + 1, measure, past)))));
 }
@@ -104,7 +105,7 @@ function profileCharts(unit) {
     chart({ ...along, title: "Residuals", note: "signal minus template", yLabel: "ppm of the flux",
       lines: [noise, ...curves(unit.residuals)] }),
     chart({ ...byColour, title: "Uncertainty and bias", yLabel: ANGLE,
-      lines: [{ x, y: unit.uncertainty, name: "uncertainty" }, { x, y: unit.bias, name: "bias (Eq. 5)" }].map(scaled) }),
+      lines: [{ x, y: unit.uncertainty, name: "uncertainty" }, { x, y: unit.bias, name: "bias from the misfit" }].map(scaled) }),
     ...unit.coefficients.map((y, n) =>
       chart({ ...byColour, title: `Coefficient c${n}`, yLabel: "weighted share of the flux", lines: [{ x, y }] })),
   ];

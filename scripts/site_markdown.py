@@ -1,4 +1,4 @@
-"""What lets MkDocs build pages that also read well as plain Markdown."""
+"""What lets Zensical build pages that also read well as plain Markdown."""
 
 import inspect
 import re
@@ -9,6 +9,8 @@ from typing import Any
 import attrs
 import griffe
 from latex2mathml.converter import convert
+from markdown import Extension, Markdown
+from markdown.preprocessors import Preprocessor
 
 import gaiacal
 import gaiacal.simulation
@@ -41,14 +43,19 @@ def abbreviations() -> str:
     return "".join(f"\n*[{word}]: {rows[word]}" for word in ON_HOVER)
 
 
-def on_page_markdown(markdown: str, **_: Any) -> str:
+class _ForTheSite(Preprocessor):
     """Formulae become MathML, which needs no script; links out of docs/ become their text."""
-    markdown = re.sub(
-        r"^```math\n(.*?)^```",
-        lambda block: "".join(
-            f"<p>{convert(line, display='block')}</p>" for line in block[1].splitlines()
-        ),
-        markdown,
-        flags=re.DOTALL | re.MULTILINE,
-    )
-    return re.sub(r"\[([^]]*)\]\(\.\./[^)]*\)", r"\1", markdown) + "\n" + abbreviations()
+
+    def run(self, lines: list[str]) -> list[str]:
+        def formulae(block: re.Match[str]) -> str:
+            each = (f"<p>{convert(line, display='block')}</p>" for line in block[1].splitlines())
+            return self.md.htmlStash.store("".join(each))
+
+        page = re.sub(r"(?ms)^```math\n(.*?)^```", formulae, "\n".join(lines))
+        page = re.sub(r"\[([^]]*)\]\(\.\./[^)]*\)", r"\1", page)
+        return f"{page}\n{abbreviations()}".split("\n")
+
+
+class Site(Extension):
+    def extendMarkdown(self, md: Markdown) -> None:
+        md.preprocessors.register(_ForTheSite(md), "for_the_site", 28)  # just before the fences
