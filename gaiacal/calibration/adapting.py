@@ -1,4 +1,4 @@
-"""Screens, noise and a support that suit a sample of windows."""
+"""Adapting a fit's screens and noise model to a sample of its windows."""
 
 import attrs
 import numpy as np
@@ -25,13 +25,15 @@ from gaiacal.windows.flags import FAILED, Flag
 from gaiacal.windows.reasons import Reason
 
 FIRST_DOUBT = 0.02  # pixels
-_IN_MATRIX = (500, 2000)  # windows of a sample: two for each unknown, within these limits
-_MANY_POOR = 0.3  # as a share of the sources
+_IN_MATRIX = (500, 2000)  # a sample's windows in the matrix: two an unknown, within these limits
+_MANY_POOR = 0.3  # if more of an epoch's sources fit poorly, the profile is at fault
 
 
 def screened(state: UnitFit, sample: WindowBatch, with_noise: bool = True) -> tuple[UnitFit, Fit]:
-    """With screens that suit the sample, and its fits. `with_noise` learns the sky, if that is
-    fitted, and any variance that the noise model lacks.
+    """The state with screens adapted to the sample, and the fits of the sample's windows.
+
+    `with_noise` also learns the sky, if that is fitted, and any variance that the noise model
+    lacks.
     """
     settings, fitted = state.task.settings, fit(sample, state.working.packed)
     bright = bright_stars(state, sample, fitted)
@@ -57,13 +59,13 @@ def with_source_errors(state: UnitFit, sample: WindowBatch) -> UnitFit:
 
 
 def wings_of(state: UnitFit, sample: WindowBatch) -> Wings:
-    """What the windows that pass the screens show of the read noise."""
+    """The residuals that show the read noise, from the windows that pass the screens."""
     used = state.accepts(sample, fit(sample, state.working.packed))
     return wing_residuals(state.working, sample.take(used))
 
 
 def with_read_noise(state: UnitFit, found: tuple[float, float] | None) -> UnitFit:
-    """The state with the read noise that its strip shows: the stated and the true, in electrons."""
+    """The state with its strip's read noise. `found` is (stated, true) in electrons, or None."""
     if not found:
         return state
     excess = attrs.evolve(state.working.excess, variance=found[1] ** 2 - found[0] ** 2)
@@ -71,7 +73,7 @@ def with_read_noise(state: UnitFit, found: tuple[float, float] | None) -> UnitFi
 
 
 def with_error_bars(state: UnitFit, sample: WindowBatch) -> UnitFit:
-    """With its last screens, and the noise that those must allow for."""
+    """The state with its final screens, and the excess noise that error bars must allow for."""
     state, fitted = screened(state, sample, with_noise=bool(state.working.excess.variance))
     if not (used := state.accepts(sample, fitted)).any():
         return state
@@ -87,7 +89,7 @@ def with_error_bars(state: UnitFit, sample: WindowBatch) -> UnitFit:
 def accepting_every_epoch(state: UnitFit, sample: WindowBatch) -> UnitFit:
     """The state with so much uncertainty that the screens reject no epoch whole.
 
-    Over months, a profile may change by much more than one with no course in time allows. Later,
+    Over months, a profile may change by much more than a model with no drift allows. Later,
     where many sources between two knots fit poorly, the profile is at fault and not the stars.
     """
     if not state.setting and not state.earlier and state.layout.regressors.axes[-1].varies:
@@ -109,8 +111,10 @@ def accepting_every_epoch(state: UnitFit, sample: WindowBatch) -> UnitFit:
 
 
 def sample_statistics(fit: UnitFit, sample: WindowBatch, whole: bool = False) -> Statistics:
-    """The sums of a sample and of the bank. Some windows stand for the others in the matrix,
-    unless it must be `whole`: the evidence for a band would take that noise for detail.
+    """The statistics of a sample, added to any that the bank has.
+
+    A weighted subset of the windows stands for all in the matrix, unless it must be `whole`. The
+    choice of a band needs that, since the evidence would take the subset's noise for detail.
     """
     # Without references, a step goes astray along the pixel phases unless its matrix is exact.
     # And a thinned sample would leave some knots no windows.
@@ -122,13 +126,13 @@ def sample_statistics(fit: UnitFit, sample: WindowBatch, whole: bool = False) ->
 
 
 def bright_stars(state: UnitFit, sample: WindowBatch, fitted: Fit) -> Array:
-    """The `candidates` that are not too faint, however well they fit."""
+    """A mask of the `candidates` that are not too faint, however well or badly they fit."""
     least = state.task.settings.min_signal_to_noise * fitted.flux_error
     return np.asarray(candidates(state.working, sample) & (fitted.flux > least))
 
 
 def candidates(working: WorkingProfile | None, sample: WindowBatch) -> Array:
-    """The windows that no flag from their reading bars."""
+    """A mask of the windows that were not excluded, or barred by a flag, when they were read."""
     barring = FAILED | Flag.COLOUR_CLAMPED | Flag.SATURATED
     barring |= Flag.DEFAULT_COLOUR if working and working.needs_colour else 0
     return (sample.flag & int(barring) == 0) & (sample.excluded == 0)

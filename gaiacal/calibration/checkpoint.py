@@ -30,7 +30,8 @@ from gaiacal.profiles.regressors import KNOT_PRODUCTS, RegressorLayout, label_co
 from gaiacal.profiles.variables import KEY_DEFAULTS
 from gaiacal.windows.batch import BatchRows, WindowBatch, Windows
 
-# Windows of one interval. Over months, with many knots and an ageing detector, sums are larger.
+# The most windows of one interval that are kept in place of their sums. The second limit is for
+# intervals of months, whose many knots and ageing detector make the sums larger.
 MAX_KEPT, MAX_KEPT_OF_MONTHS = 4000, 16_000
 _STATE, _OTHER = "json", "other "
 _NOT_SCREENS = ("family", "effects", "rows", "uncertainty", "source_errors")
@@ -54,7 +55,7 @@ def named_arrays(record: Any, prefix: str) -> dict[str, Array]:
 
 
 class KeptWindows(NamedTuple):
-    """All that an interval has been given."""
+    """All the windows that an interval has been given, which the bank keeps in place of sums."""
 
     windows: Windows
     rows: BatchRows
@@ -71,7 +72,7 @@ class KeptWindows(NamedTuple):
         return arrays | _packed(state | {"others": list(others)})
 
     def in_rows(self, rows: BatchRows) -> "KeptWindows":
-        """For a run that reads these, which may be more."""
+        """The windows with the variables and keys in `rows`, which may be more than they had."""
         batch = self.windows.batch.in_rows(self.rows, rows)
         labels = dict(self.labels)
         for key in set(rows.keys) - set(self.rows.keys) & KEY_DEFAULTS.keys():
@@ -81,7 +82,7 @@ class KeptWindows(NamedTuple):
 
 
 def sums_to_arrays(fit: UnitFit) -> dict[str, Array]:
-    """A fit and its sums, which are in `earlier`, as a bank keeps them."""
+    """The arrays in which a bank keeps a fit and its sums. The sums are in `fit.earlier`."""
     old = fit.layout
     regressors = thinned(old.regressors, old.amounts_of(fit.coefficients))
     if dropped := (len(old.regressors.knots) - len(regressors.knots)) * len(KNOT_PRODUCTS):

@@ -37,11 +37,13 @@ _MAX_REFERENCE_OFFSET = 3.0  # pixels
 _MAX_REACH = 17 * NODES_PER_PIXEL
 # Round by round, the highest order in colour for each order across scan.
 _WARM_UP, _FEATURES = ((1, -1, -1), (2, 0, -1)), (4, 1, 0)
-_FIRST_INFORMATION = 1e5  # of a window, in pixels⁻²
+_FIRST_INFORMATION = 1e5  # the information that is assumed of a window, in pixels⁻²
 _CAUTIOUS = {"mean (fine) @ interval": 0.1}  # first scales, where a bold step could warp a profile
-_PROBE, _WORSE, _HALVINGS = 400, 1.5, 4  # windows, and a ratio of their chi-squares
+# A step is tried on about `_PROBE` windows, and halved while their chi-square is `_WORSE` times
+# what it was.
+_PROBE, _WORSE, _HALVINGS = 400, 1.5, 4
 BAND_WINDOWS = 5000  # stars that are enough for a first profile, and for its band
-_ROOM = 2  # steps of the band, while that is not yet known
+_ROOM = 2  # the steps by which the shapes let the band widen, while it is not yet known
 
 
 @attrs.frozen(eq=False)
@@ -49,7 +51,7 @@ class FirstLook:
     """Centroids and widths of the windows that clearly hold a star."""
 
     rows: Array
-    centroid: Array  # after the first sample
+    centroid: Array  # in pixels from the first sample
     fwhm: float
     shapes: Array  # [sample, window] over each window's sum; NaN where there is no sample
 
@@ -73,7 +75,7 @@ class FirstLook:
         return cls(rows, centroid, fwhm, shapes)
 
     def reference_offset(self, batch: WindowBatch) -> float:
-        """Where the peak is, after the reference position."""
+        """The typical offset of the peak from the reference position, in pixels."""
         offsets = self.centroid + (batch.window_start - batch.reference_position)[self.rows]
         offsets = offsets[np.isfinite(offsets)]
         offset, scatter = float(np.median(offsets)), robust_scatter(offsets)
@@ -121,7 +123,10 @@ def started(task: Task, sample: WindowBatch) -> UnitFit:
 
 
 def _enough_of(sample: WindowBatch, state: UnitFit) -> WindowBatch:
-    """With references a part of the sample will do, since the main fit goes on with all."""
+    """The part of the sample from which to find a first profile.
+
+    With references a part will do, since the main fit goes on with all of the sample.
+    """
     if len(sample) < BAND_WINDOWS or not state.working.use_references:
         return sample
     stars = bright_stars(state, sample, fit(sample, state.working.packed)).sum()
@@ -159,10 +164,10 @@ class _FirstProfile:
         return self._no_worse(state, after), has_settled(state, after, total)
 
     def with_time_steps(self, state: UnitFit) -> None:
-        """A first profile has no course in time."""
+        """A first profile does not depend on time, so it has no steps."""
 
     def _no_worse(self, before: UnitFit, after: UnitFit) -> UnitFit:
-        """Halve a step while it spoils the fits. One that warps a profile is far from linear."""
+        """Halve a step while it spoils the fits. A step that warps a profile is far from linear."""
         probe = self._stars.take(np.arange(0, len(self._stars), len(self._stars) // _PROBE + 1))
 
         def misfit(state: UnitFit) -> float:
@@ -180,9 +185,9 @@ class _FirstProfile:
 
 
 def on_final_support(state: UnitFit, sample: WindowBatch) -> UnitFit:
-    """As far as the good windows reach; cosmic rays may have misled the first look.
+    """The state with a profile that reaches as far as the good windows do.
 
-    Its layout then has to be planned anew.
+    Cosmic rays may have misled the first look. The layout has to be planned anew afterwards.
     """
     working, fitted = state.working, fit(sample, state.working.packed)
     if (used := state.accepts(sample, fitted)).sum() < state.task.settings.min_stars:
@@ -193,7 +198,10 @@ def on_final_support(state: UnitFit, sample: WindowBatch) -> UnitFit:
 
 
 def _in_first_layout(state: UnitFit, highest: tuple[int, ...], windows: int) -> UnitFit:
-    """With these features alone, and as near its present profile as they come."""
+    """The state in a layout that has only features, with as nearly the same profile as it can.
+
+    `highest` has the highest order in colour for each order across scan.
+    """
     family, old, band = state.working.family, state.layout, state.band
     fine = FineShapes.of(Support.of(family), old.extent, band.widened(_ROOM))
     depths = feature_depths(
@@ -239,7 +247,7 @@ def _first_look(task: Task, sample: WindowBatch) -> UnitFit:
     support = reach(batch.samples[:, look.rows], peak_x - look.centroid)
     extent = Extent.near(peak_x, look.fwhm, referenced)
     if task.extent and not (referenced or task.extent.referenced):
-        extent = task.extent  # its taper is the origin
+        extent = task.extent  # the earlier extent's taper defines the origin
     coverage.require_room(look.fwhm, support, peak_x)
     ac_range, band = ccd.ac_range or across_range((), batch.ac_position), Band.expected(extent.fwhm)
     if not referenced:  # more detail would let the first steps warp it; the evidence adds it later
@@ -265,7 +273,7 @@ def _first_look(task: Task, sample: WindowBatch) -> UnitFit:
 
 
 def resumed(state: UnitFit, sample: WindowBatch) -> UnitFit:
-    """The bank's fit, ready for these windows."""
+    """The fit that the bank stored, with its screens and support adapted to this new sample."""
     assert state.earlier is not None
     last_time = state.earlier.counts.span[1]
     task, batch = state.task, sample.take(candidates(state.working, sample))

@@ -42,8 +42,10 @@ Totals = dict[int, Statistics]
 Finished = tuple[UnitFit, Gathered]
 
 _SWEEPS = 2  # times that the evidence chooses the priors' scales anew, in each round
-_MANY_SPANS = 64  # fewer can afford one sweep more for a new model
-_OF_A_SAMPLE = 0.1  # of the usual limit on a last update, so that one round on all windows will do
+_MANY_SPANS = 64  # with fewer spans, a new model can afford one sweep more
+# The limit on a sample's last update is this share of the usual one, so that one round on all
+# windows will do.
+_OF_A_SAMPLE = 0.1
 # The limit on a last update doubles with each round, up to this factor. An update that is still so
 # small by then comes from a window or two that the screens take and drop in turn.
 _MOST_LEEWAY = 8.0
@@ -58,9 +60,9 @@ class Fitting:
     """Fits all spans of a run. One that fails is noted in `problems`, and does not stop the others.
 
     Args:
-        samples: Of each span's windows; empty where the bank's sums are all that it has.
+        samples: A sample of each span's windows; empty where the span has only the bank's sums.
         accumulation: The pass over all windows.
-        meter: For progress.
+        meter: Reports the progress.
     """
 
     samples: Mapping[int, WindowBatch]
@@ -79,7 +81,7 @@ class Fitting:
     def each(
         self, spans: Collection[int], work: Callable[[int], Result], cost: float = 0.0
     ) -> dict[int, Result]:
-        """The result of `work` for each span, but for those where it fails.
+        """The result of `work` for each span. A span where it fails goes to `problems` instead.
 
         Each span moves the progress meter on by `cost`.
         """
@@ -139,7 +141,10 @@ class Fitting:
 
 @attrs.define
 class _Sample:
-    """A sample of each span's windows, which is in memory. It brings the model near its end."""
+    """The loop's first stage, on a sample of each span's windows that is in memory.
+
+    It brings the model close to the final solution.
+    """
 
     _run: Fitting
 
@@ -170,7 +175,7 @@ class _Sample:
 
 @attrs.define
 class _AllWindows:
-    """Every window. Some sources are held out until the end.
+    """The loop's second stage, on every window. Some sources are held out until the end.
 
     A span's windows are read again while its model moves too far for its sums to hold, and after
     a step in time. If the iterations run out, a span fails only if its last update was large.
@@ -252,7 +257,7 @@ class _AllWindows:
         return {n: (attrs.evolve(fit, earlier=totals[n]), gathered[n]) for n, fit in final.items()}
 
     def _validated(self, model: Fits) -> Fits:
-        """The model with what each span's held-out stars show, and what all show together."""
+        """The model with each span's validation on its held-out stars, and the trends of all."""
         each = self._run.each
         stars = each(model, lambda n: held_out_stars(model[n], *self._gathered[n].held_out))
         tested = [found for found in stars.values() if found]

@@ -20,11 +20,14 @@ from gaiacal.profiles.signals import UnitSignals
 from gaiacal.storage.snapshot import Snapshot
 from gaiacal.windows.batch import BatchRows, WindowBatch
 
-_ERA = 8  # of a unit's intervals, which are solved together
+_ERA = 8  # so many of a unit's intervals are solved together
 
 
 class Inheritance:
-    """Intervals that get no windows lend what they know to those that do, and do not change."""
+    """Each span's sample, and the fit, windows and pixels that the bank has kept of it.
+
+    Intervals that get no windows may join the fit to inform those that do, and are not changed.
+    """
 
     def __init__(
         self,
@@ -79,7 +82,11 @@ class Inheritance:
         return self._bank.model(home).signals if (home := self._homes.get(span)) else None
 
     def _lenders(self) -> Iterator[int]:
-        """Every unit's intervals at the time of a poor one's windows, and that one's neighbours."""
+        """The stored spans with no new windows that are to inform the spans with few windows.
+
+        They are every unit's intervals at the time of those few windows, and the intervals just
+        before and after a span with few.
+        """
         spans, bank, new = self._plan.spans, self._bank, self._intake.windows
         gone, today = self._plan.replaced(new), bank.with_todays_sums()
 
@@ -99,7 +106,10 @@ class Inheritance:
                 yield n
 
     def first_fit(self, span: int) -> UnitFit:
-        """Raises `CalibrationError` if its windows cannot give a profile."""
+        """The fit that a span starts from: a first profile, or the one that the bank stored.
+
+        Raises `CalibrationError` if the span's windows cannot give a profile.
+        """
         task, sample, home = self._task(span), self.samples[span], self._homes.get(span)
         if home is None or span in self.windows:
             return started(task, sample)

@@ -1,6 +1,7 @@
 """The pass that adds all windows to the sums of their unit and interval.
 
-Workers give the gradient, and send back the windows that stand in the matrix or are held out.
+Workers add up the gradient. They send back the windows that are held out, and the weighted subset
+from which the matrix of the normal equations is made.
 """
 
 from collections.abc import Mapping
@@ -30,10 +31,11 @@ from gaiacal.windows.batch import NO_SOURCE, WindowBatch, Windows
 
 _MAX_HELD_OUT = (200_000, 80_000)  # windows, which wait in memory: in all, and of one interval
 _MIN_TO_HOLD_OUT = 100
-# Windows in the matrix: of a run at least; and of one interval's, as a share and at most.
+# How many windows go into the matrix: the least for a run, the share of an interval's windows, and
+# the most for an interval.
 _IN_MATRIX = (16_000, 0.02, 200_000)
-_WAITING = 200_000  # windows, before they are added to the matrices
-_IN_CACHE = 16_384  # windows, whose fits stay in the processor's cache
+_WAITING = 200_000  # so many windows may wait before they are added to the matrices
+_IN_CACHE = 16_384  # the fits of so many windows stay in the processor's cache
 _MAX_OTHER_COLUMNS = 48
 _ODD = np.uint64(0xD6E8FEB86659FD93)
 
@@ -41,7 +43,7 @@ _ODD = np.uint64(0xD6E8FEB86659FD93)
 class _Share(NamedTuple):
     """Some windows of one interval, divided by what they are needed for."""
 
-    gradient: Pull  # of the windows that are in neither of the other two
+    gradient: Pull  # from the windows that are neither for the matrix nor held out
     for_matrix: WindowBatch
     held_out: Windows
 
@@ -54,9 +56,9 @@ class _Division:
 
     span: int
     fit: UnitFit  # without the bank's sums, which workers do not need
-    held_out: float  # the share of the sources
+    held_out: float  # the share of the sources that are held out
     sampled: Mapping[int, float]  # by stratum: the share that is in the sample, if not all is
-    in_matrix: float  # the share of all windows
+    in_matrix: float  # the share of all windows that go into the matrix
     in_sample: float
     mean_peak: float
 
@@ -142,12 +144,12 @@ class Gathered:
 
 @attrs.frozen(eq=False)
 class Accumulation:
-    """The pass, for any of a run's intervals.
+    """The pass that adds up all the windows, for any of a run's intervals.
 
     Args:
-        inputs, router, meter: The run's.
-        samples: Of each interval's windows.
-        sampled: By stratum: the share of its windows that is in those, if not all are.
+        inputs, router, meter: The run's tables, its router and its progress meter.
+        samples: A sample of each interval's windows.
+        sampled: By stratum: the share of its windows that are in the samples, if not all are.
         kept: For each interval: the windows that the bank keeps, which are added as well.
     """
 
@@ -185,7 +187,7 @@ class Accumulation:
         spans = len(self.samples)
         room = min(_MAX_HELD_OUT[0] / spans, _MAX_HELD_OUT[1])
         held_out = min(fit.task.settings.held_out, room / max(windows, 1))
-        # A knot that a sample leaves few windows would seem to the evidence to have moved.
+        # If the subset left a knot few windows, the evidence would take their noise for a drift.
         least = max(least // spans, MAX_KEPT) if len(fit.layout.regressors.knots) <= 2 else least
         wanted = np.clip(share * windows, least, most)
         ages = fit.layout.regressors.axes[-1].varies

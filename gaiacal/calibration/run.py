@@ -43,8 +43,10 @@ from gaiacal.windows.diagnosis import Diagnosis
 from gaiacal.windows.digest import block_keys
 from gaiacal.windows.reasons import Reason, named_rejections
 
-_MORE = 1.1  # a ratio of windows, which other screens cannot explain
-_MOST_KNOWN = 100_000  # windows of a unit and day, whose every fingerprint the bank keeps
+# A stored stamp profile stays if it rests on this many times more windows: screens alone cannot
+# explain so large a difference.
+_MORE = 1.1
+_MOST_KNOWN = 100_000  # up to so many windows of a unit and day, the bank keeps every fingerprint
 
 
 @attrs.frozen(eq=False)
@@ -140,7 +142,10 @@ class Run:
         information: float,
         days: Mapping[Hashable, set[int]],
     ) -> Outcome:
-        """`information` is that of all spans together, in pixels⁻²; `days` are from `days_seen`."""
+        """One span's `Outcome`, from its last fit and its last pass.
+
+        `information` is that of all spans together, in pixels⁻², and `days` are from `days_seen`.
+        """
         counts = gathered.total.counts
         reasons = counts.reasons.copy()
         if span in self._inherited.earlier:
@@ -154,7 +159,7 @@ class Run:
             reasons -= gathered.fit.gatherer.pull(old.windows.batch).counts.reasons
         coverage.require_stars(int(reasons[Reason.USED]), 1, named_rejections(reasons))
         traps = unseen_traps(fit.working, information)
-        if gathered.kept:  # in place of the sums, whose memory can go
+        if gathered.kept:  # the windows are kept in place of the sums, whose memory can go
             fit = attrs.evolve(fit, earlier=None)
         sample, stored = self._inherited.samples[span], self._inherited.signals(span)
         own = days.get(telescope_of(fit), fit.task.days)
@@ -229,7 +234,10 @@ class Run:
         return revision.number
 
     def _remember(self, series: Mapping[int, int]) -> None:
-        """The blocks of the spans that keep sums, and with them those that they had kept whole."""
+        """Record digests of the windows of the spans that keep sums, to recognise them later.
+
+        This includes any windows that the bank had kept whole for those spans until now.
+        """
         blocks = [self._intake.given.digests(self._intake.had, _MOST_KNOWN)] * bool(series)
         for span, old in self._inherited.windows.items():
             if span in series:

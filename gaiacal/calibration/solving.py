@@ -27,8 +27,8 @@ _OF_FEATURES = [
 ]
 # The chi-square by which a last step may move each window in the matrix. It leaves 4% of the noise.
 SETTLED = 1.0
-_SETTLED_UNREFERENCED = 0.005  # of any window: without references, steps shrink only slowly
-_UNALIKE = 3.0  # a typical reduced chi-square
+_SETTLED_UNREFERENCED = 0.005  # the limit without references, where steps shrink only slowly
+_UNALIKE = 3.0  # above this typical reduced chi-square, stars are taken to differ in width
 _PRICE_OF_RIPPLES = 0.5  # in log evidence a star: a chi-square of 1, of a window's 4 to 30
 _NO_SOLUTION = "its equations have no solution; check the windows' background and read_noise"
 
@@ -86,7 +86,10 @@ def movement(before: UnitFit, after: UnitFit, total: Statistics) -> float:
 
 
 def has_settled(before: UnitFit, after: UnitFit, total: Statistics, in_matrix: float = 1.0) -> bool:
-    """Whether a step may be the last, if this share of the windows was in its matrix."""
+    """Whether a step was small enough to be the last.
+
+    `in_matrix` is the share of the windows that were in the step's matrix.
+    """
     limit = SETTLED * in_matrix
     if not after.working.use_references:
         limit = min(limit, _SETTLED_UNREFERENCED)
@@ -136,7 +139,10 @@ def _with_posterior(
 
 
 def with_best_band(fit: UnitFit, total: Statistics, rounds: int) -> UnitFit:
-    """Climb the evidence of its features alone in their scales, the band limit and the floor."""
+    """The fit with the band limit, the floor and the scales that the evidence prefers.
+
+    They are found by hill climbing, with only the components of the features free.
+    """
     member, grid = fit.member(total), fit.task.instrument.shape[1:]
     held = fit.coefficients * (fit.layout.unknowns.shape < fit.layout.first_fine)
     tried: dict[Band, list[DataSet]] = {}

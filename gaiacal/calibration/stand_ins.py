@@ -28,14 +28,14 @@ from gaiacal.profiles.variables import BACKGROUND, BRIGHTNESS, KEY_DEFAULTS
 from gaiacal.windows.batch import MAX_SAMPLES, WindowBatch
 
 _WINDOWS = 4096
-_SKY = 2e-3  # of a typical star's peak, where nothing is known of the background
+_SKY = 2e-3  # the sky as a share of a typical star's peak, if the background is unknown
 _ROUNDS = 3
 _CENTRE, _FWHM, _REFERENCED, _FLOOR, _NEEDS_COLOUR = 0, 1, 2, 4, 5  # places in the old "state"
 _EARLIER_TREND = "something that an earlier run named"
 
 
 def from_older_format(signals: UnitSignals, arrays: Mapping[str, Array], task: Task) -> UnitFit:
-    """`arrays` are the interval's statistics."""
+    """A fit and its sums in today's model, from the interval's stored `signals` and `arrays`."""
     state, sample = arrays["state"], signals.sample
     counts = WindowCounts(
         **{name: arrays[name] for name in attrs.fields_dict(WindowCounts) if name in arrays}
@@ -97,7 +97,7 @@ def from_older_format(signals: UnitSignals, arrays: Mapping[str, Array], task: T
 
 
 def _evenly_spread(dimensions: int) -> Array:
-    """[dimension, window] in the unit cube: multiples of the square roots of primes."""
+    """Points [dimension, window] that fill the unit cube evenly: multiples of primes' roots."""
     primes = [n for n in range(2, 200) if all(n % factor for factor in range(2, n))]
     return np.asarray(np.outer(np.sqrt(primes[:dimensions]), np.arange(_WINDOWS) + 0.5) % 1)
 
@@ -169,7 +169,11 @@ def _stand_ins(
 def _reference_error(
     signals: UnitSignals, arrays: Mapping[str, Array], counts: WindowCounts
 ) -> float:
-    """In pixels: what the old matrix, [node, pixels back], says less of a shift than photons do."""
+    """The error of the references that the old sums imply, in pixels.
+
+    It explains how much less information the old matrix, [node, pixels back], has on a shift than
+    the photons alone would give.
+    """
     support, family = Support.of(signals.family), signals.family
     slope = (
         np.gradient(family.typical, family.x)[support.at_nodes]

@@ -1,4 +1,4 @@
-"""From windows to what they say of a unit's coefficients."""
+"""Fitting and screening windows, and adding them to a unit's normal equations and counts."""
 
 from functools import reduce
 from typing import NamedTuple, Self
@@ -20,13 +20,14 @@ from gaiacal.windows.batch import WindowBatch
 from gaiacal.windows.reasons import REASONS, Reason
 
 _CAPTURED = 0.3  # chi-square over flux, beyond which a fit is on a cosmic ray and not on its star
-_AT_ONCE = 2048  # windows, whose roots take up to 15 MB
-_A_THREAD = 600  # windows in the matrix: fewer are not worth one
-_EVEN_SHARE = 0.3  # of the matrix's windows; the others are chosen in proportion to their light
+_AT_ONCE = 2048  # windows scored at once; the roots of their information take up to 15 MB
+_A_THREAD = 600  # fewer windows in the matrix than this are not worth a thread
+# This share of the matrix's windows is chosen evenly, and the others in proportion to their light.
+_EVEN_SHARE = 0.3
 
 
 class Pull(NamedTuple):
-    """All that some windows add, but for their part of the matrix."""
+    """The gradient and the counts that some windows add, without their part of the matrix."""
 
     gradient: Array
     counts: WindowCounts
@@ -37,14 +38,14 @@ class Pull(NamedTuple):
 
 @attrs.define
 class Statistics:
-    """All that a unit's windows say of it. It does not depend on their order or batching."""
+    """A unit's normal equations and counts. They do not depend on the windows' order or batches."""
 
     sums: Sums
     counts: WindowCounts
     phases: Array | None = None  # see `phase_sums`; only where there are no references
 
     def add(self, other: "Statistics | Pull") -> Self:
-        """A `Pull` must be about these sums' anchor."""
+        """Add other statistics to these, in place. A `Pull` must be about these sums' anchor."""
         self.counts += other.counts
         if isinstance(other, Pull):
             self.sums.gradient[:] += other.gradient
@@ -66,7 +67,7 @@ def matrix_shares(batch: WindowBatch, mean_share: Array | float, mean_peak: Arra
 
 
 def mean_peak(batch: WindowBatch) -> float:
-    """Of the windows' highest samples, but for absurd ones."""
+    """The mean of the windows' highest samples, with absurd values clipped."""
     peaks = np.nan_to_num(np.fmax.reduce(batch.samples).astype(float), posinf=0, neginf=0)
     return max(float(peaks.clip(0, np.quantile(peaks, 0.99)).mean()), 1.0) if len(peaks) else 1.0
 
@@ -98,7 +99,7 @@ class Gatherer:
     def pull(self, batch: WindowBatch, matrix: tuple[Sums, Array] | None = None) -> Pull:
         """Fit and screen windows, and return the gradient of those that pass.
 
-        `matrix` has sums to add them to, and their weights as for `statistics`.
+        `matrix` has sums, to whose matrix the windows are also added, and the windows' weights.
         """
         working = self.working
         fitted = fit(batch, working.packed)

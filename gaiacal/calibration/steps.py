@@ -1,4 +1,4 @@
-"""Looking for a step in time, which a smooth course would blur.
+"""Looking for a sudden step in time, which a smooth model of the drift would blur.
 
 A step is tried at the edge of every bin of time, beside smooth functions. It counts only if it
 explains more than finer smooth functions would. A telescope's units are searched together, and then
@@ -27,18 +27,18 @@ from gaiacal.windows.flags import Flag
 _HARMLESS = int(Flag.POOR_FIT | Flag.MASKED_SAMPLES)
 _BINS, _PER_BIN = 240, 8
 _SETTLING = 40  # windows on either side of a jump: fewer cannot show a further step
-_SMOOTH, _SUPPLE = 2, 7  # polynomial orders: beside a step; and one that a step must beat
+_SMOOTH, _SUPPLE = 2, 7  # the orders of the polynomial beside a step, and of the one it must beat
 _CLEAR = 50.0  # the chi-square that a step must explain, given all the times that are tried
 _CLEAR_SIGMAS = 8.0  # by which the chi-square of many units must exceed that of noise
 _ONE_UNITS_SAY = 20.0  # the most chi-square that one unit adds to that of many
-_ADVOCATES = 2  # sources
+_ADVOCATES = 2  # a step must stand without so many of the sources that favour it most
 _SMALLEST = 2.5e-4  # pixels: a run that starts this far from the bank may just have drifted
-_OUTLIER = 5.0  # σ from the median of its time
-_DATED = (0.12, 0.88)  # quantiles of a step's time: a ramp between them errs least
+_OUTLIER = 5.0  # a window so many σ from the median of its bin of time is left out
+_DATED = (0.12, 0.88)  # quantiles of a step's likely time: a ramp between them errs least
 
 
 class Series(NamedTuple):
-    """One unit's residuals against its profile with no course of its own, in the order of time."""
+    """One unit's residuals in the order of time, against its profile less its own drift."""
 
     time: Array
     residuals: ResidualChannels
@@ -62,7 +62,7 @@ class Series(NamedTuple):
 
 
 class _Search:
-    """Of one series, in bins that begin at `edges`."""
+    """The search for a step in one series, in bins of time that begin at `edges`."""
 
     def __init__(self, series: Series, edges: Array, locally: bool) -> None:
         self._series, self._edges, self._locally = series, edges, locally
@@ -82,7 +82,11 @@ class _Search:
         self.channels = int(self._binned.weights.any(axis=1).sum())
 
     def _functions(self, time: Array, order: int = _SMOOTH) -> Array:
-        """[time, function]: the model's own hats, or else the few that span all its time."""
+        """The smooth functions [time, function] that are fitted beside a step.
+
+        A local search uses the model's own piecewise-linear functions. Otherwise they are a few
+        that span the whole time: polynomials, the settling after jumps, and the courses.
+        """
         setting = self._series.setting
         assert setting.timing is not None
         hats, knots = setting.timing.hats(time), setting.timing.knots
@@ -97,7 +101,7 @@ class _Search:
         return np.hstack([legvander(t, order), (np.vstack(at_knots) @ hats).T])
 
     def rival(self, edge: int) -> float:
-        """What finer smooth functions explain beyond noise, near this edge."""
+        """The chi-square beyond noise that finer smooth functions explain, near this edge."""
         finer = self._functions(self._times, _SUPPLE)
         if self._locally and (timing := self._series.setting.timing):
             at = np.searchsorted(timing.knots, self._edges[edge], "right")
@@ -114,7 +118,10 @@ class _Search:
         return float(gain - self.channels * (ranks[0] - ranks[1]))
 
     def votes(self, edge: int) -> tuple[Array, float]:
-        """The chi-square that each window gains by being after a step near this edge; its size."""
+        """The chi-square that each window gains by being after a step at this edge.
+
+        Also returns the step's size, in pixels.
+        """
         after = np.arange(len(self._edges)) >= edge
         amounts = self._binned.explained(np.column_stack([self._smooth, after]))[1]
         time, residuals = self._series.time, self._series.residuals
@@ -203,7 +210,10 @@ def _without_its_advocates(
 def step_before(
     batch: WindowBatch, earlier: WorkingProfile, settings: FitSettings, last_time: int
 ) -> Step | None:
-    """Between the windows that gave the `earlier` profile and the first day of these."""
+    """The step between the bank's windows and the first day of these, or None.
+
+    The bank's windows gave the `earlier` profile, and end at `last_time`.
+    """
     if last_time == NO_TIME:
         return None
     effects = earlier.effects
@@ -228,7 +238,7 @@ def step_before(
 
 
 def _robust(residuals: ResidualChannels, place: Array) -> ResidualChannels:
-    """Without the windows that are far from the median of their time."""
+    """The residuals with no weight for windows far from the median of their bin of time."""
     if not len(place):
         return residuals
     # The second channel follows the first, and has tails of its own.
@@ -241,14 +251,20 @@ def _robust(residuals: ResidualChannels, place: Array) -> ResidualChannels:
 
 
 def _cost(sizes: Array, residuals: ResidualChannels) -> float:
-    """From the references where there are any, and else from the shapes."""
+    """How far a step with these `sizes` in the channels moves positions, in pixels.
+
+    It is measured from the references where there are any, and else from the shapes.
+    """
     return float(np.linalg.norm(sizes[:2] if residuals.weights[0].any() else sizes[2:]))
 
 
 def _in_time(
     batch: WindowBatch, working: WorkingProfile, settings: FitSettings
 ) -> tuple[Array, ResidualChannels]:
-    """The rising times of the windows that hold a clear, clean star, however well it fits."""
+    """The times and residuals of the windows that hold a clear, clean star, in order of time.
+
+    A star that fits poorly is included too.
+    """
     found = Residuals.against(batch, working)
     fitted, plain = found.fit, (batch.excluded == 0) & (batch.time != NO_TIME)
     plain &= ~too_faint(fitted.flux, fitted.flux_error, settings.min_signal_to_noise)

@@ -27,20 +27,20 @@ from gaiacal.profiles.variables import Component
 from gaiacal.windows.batch import BatchRows, WindowBatch
 from gaiacal.windows.reasons import Reason
 
-SELF_RELIANT = 50_000  # windows in an interval: it then gains little from other units
-_SPREAD_ACROSS = 0.02  # of the coordinate: with less, no change across scan is fitted
+SELF_RELIANT = 50_000  # an interval with so many windows gains little from other units
+_SPREAD_ACROSS = 0.02  # if the across-scan coordinate scatters less, no change with it is fitted
 
 
 @attrs.frozen
 class FitSettings:
-    """How windows become signals. They may differ from run to run.
+    """The thresholds and limits for fitting signals to windows. They may differ between runs.
 
     Args:
         min_stars: The fewest usable windows from which a unit is calibrated.
         min_signal_to_noise: The least flux of a calibration star, over its error.
         rejection_sigma: How far chi-square or the reference may be off, in σ.
         iterations: The most rounds in each stage of the fit.
-        held_out: The share of the stars that validate a first solve.
+        held_out: The share of the stars that are held out to validate the fit, and then added.
         use_references: False to ignore `reference_position`.
     """
 
@@ -67,7 +67,7 @@ class Step(NamedTuple):
 
 @attrs.frozen
 class Task:
-    """Whose windows are being fitted, and what is known of them beforehand."""
+    """The unit and interval that are being fitted, and what is known of them beforehand."""
 
     instrument: FocalPlane
     colour_scale: ColourScale
@@ -75,12 +75,12 @@ class Task:
     windows: int
     settings: FitSettings
     rows: BatchRows
-    labels: Mapping[int, str]  # by their codes
-    days: Collection[int]  # since 1970: those that have windows
+    labels: Mapping[int, str]  # the groups' labels, by their codes
+    days: Collection[int]  # the days that have windows, counted from 1970
     bounds: tuple[int, int] = (ALWAYS, FOREVER)  # of the interval
     era: int = 0  # intervals of different eras share nothing
-    origin: str | None = None  # that it must keep, if any
-    extent: Extent | None = None  # likewise
+    origin: str | None = None  # the origin that the fit must keep, if any
+    extent: Extent | None = None  # the extent that the fit must keep, if any
     components: tuple[Component, ...] = ()  # the user's own
 
     @property
@@ -89,14 +89,17 @@ class Task:
 
     @property
     def optics(self) -> Optics | None:
-        """If they and the stars' colours are known."""
+        """The unit's optics, or None unless both they and the stars' colours are known."""
         telescope, bins = self.instrument.telescope_of(self.unit), self.instrument.bins
         diffraction = Diffraction(telescope, self.instrument.ccd_of(self.unit))
         return Optics(diffraction, bins) if telescope.has_optics and bins.count > 1 else None
 
     @property
     def diffraction(self) -> WingHeight | None:
-        """λF / (2π² D) in pixels, if the optics and the stars' colours are known."""
+        """The height of the diffraction wings as a function of colour, λF / (2π² D) in pixels.
+
+        It is None unless the optics and the stars' colours are known.
+        """
         telescope, bins = self.instrument.telescope_of(self.unit), self.instrument.bins
         pixel_um = self.instrument.ccd_of(self.unit).pixel_um
 
@@ -109,20 +112,24 @@ class Task:
 
 @attrs.frozen(eq=False, slots=False)
 class UnitFit:
-    """Windows are linearised about the `working` profile, which the `coefficients` make.
+    """The present state of one unit's fit in one interval.
+
+    Windows are linearised about the `working` profile, which the `coefficients` make.
 
     Args:
         task, layout, band, coefficients, working: As their classes say.
-        scales: Those of its factors that are in use, by name.
+        scales: The prior scales of the factors that are in use, by name.
         earlier: The bank's sums, in this layout.
-        steps: Those that were found in time.
+        steps: The steps in time that were found.
         law: See `Learned`.
-        own_course: See the function of that name; as the effects' coefficients are laid out.
-        setting: That of the last solution, with its telescope's courses.
+        own_course: The part of the solution that is this interval's alone, laid out like the
+            effects' coefficients. See the function of that name.
+        setting: The `Setting` of the last solution, with the telescope's courses.
         signal_uncertainty: See `UnitSignals`; only a final solution has it.
         typical_chi2: The median chi-square of the sample, over that of noise alone.
-        anchor: That of the bank's sums, if they have one.
-        read_noise: In electrons, if its strip's windows showed another than they state.
+        anchor: The `Anchor` of the bank's sums, if they have one.
+        read_noise: The stated and the measured read noise in electrons, if the strip's windows
+            showed that they differ.
         validation: What held-out stars have shown, in this run and in earlier ones.
     """
 
@@ -145,7 +152,7 @@ class UnitFit:
 
     @property
     def windows(self) -> int:
-        """Those of this run, and those in the bank's sums."""
+        """The number of windows in this run and in the bank's sums together."""
         return self.task.windows + (self.earlier.counts.used if self.earlier else 0)
 
     @cached_property
@@ -156,7 +163,7 @@ class UnitFit:
         )
 
     def with_working(self, **changes: object) -> Self:
-        """With these fields of the working profile changed."""
+        """A copy with these fields of the working profile changed."""
         return attrs.evolve(self, working=attrs.evolve(self.working, **changes))  # type: ignore[arg-type]
 
     def accepts(self, batch: WindowBatch, fitted: Fit) -> Array:
@@ -166,7 +173,7 @@ class UnitFit:
         return self.working.judge(batch, fitted, self.task.settings.min_signal_to_noise)[0]
 
     def completed(self, gathered: Statistics) -> Statistics:
-        """What was gathered about the working profile, now with its phases and the bank's sums."""
+        """Add the phase sums and the bank's sums to what was gathered about the working profile."""
         if not self.working.use_references:
             gathered.phases = phase_sums(self.working.family, gathered.counts)
         return gathered.add(self.earlier) if self.earlier else gathered
@@ -185,7 +192,7 @@ class UnitFit:
             counts.across[1] > _SPREAD_ACROSS,
             counts.bins,
             counts.groups,
-            # Without references, its fine detail would let few stars warp the profile.
+            # Without references, the optics' fine detail would let few stars warp the profile.
             self.task.optics if self.layout.extent.referenced else None,
             self.anchor,
         )

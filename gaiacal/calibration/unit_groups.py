@@ -1,4 +1,4 @@
-"""Which fits share their unknowns, and giving those one layout."""
+"""Grouping the fits that can share their unknowns, and giving each group matching layouts."""
 
 from collections import Counter
 from collections.abc import Hashable, Mapping, Sequence
@@ -29,7 +29,11 @@ _NEW_GROUP_ERROR = 0.03  # pixels: lets a new group's stars past the screens, ho
 
 
 def alike_groups(fits: Mapping[int, UnitFit]) -> list[list[int]]:
-    """Their keys, in groups. Sums keep their smooth shapes, so only fits without may join them."""
+    """The keys of the fits, in groups that can share their unknowns.
+
+    Stored sums are tied to their smooth shapes. So a fit with such sums joins only a group that has
+    the same shapes, while a fit without may join any group that is alike.
+    """
     groups: list[list[int]] = []
     usual = Counter(fit.layout.extent for fit in fits.values())
     for key in sorted(
@@ -54,12 +58,12 @@ def _joins(fit: UnitFit, first: UnitFit) -> bool:
 
 
 def telescope_of(fit: UnitFit) -> Hashable:
-    """The same for the units whose profiles change together, in one interval."""
+    """A key that is the same for the units of one telescope and interval, which drift together."""
     return fit.task.name.telescope, fit.task.bounds
 
 
 def days_seen(fits: Sequence[UnitFit]) -> dict[Hashable, set[int]]:
-    """By `telescope_of`: the days with windows, where units are enough to share their course."""
+    """The days with windows, for each `telescope_of` that has enough units to share its drift."""
     alike = grouped(fits, telescope_of).items()
     return {
         telescope: set().union(*(fit.task.days for fit in each))
@@ -71,7 +75,7 @@ def days_seen(fits: Sequence[UnitFit]) -> dict[Hashable, set[int]]:
 def planned(fits: Sequence[UnitFit], samples: Sequence[WindowBatch]) -> list[UnitFit]:
     """Give like units layouts that hold their samples, their steps and the bank's sums.
 
-    The first one's shapes stay, if it has smooth ones already.
+    The first fit's shapes are kept, if it has smooth shapes already.
     """
     first, instrument = fits[0].layout, fits[0].task.instrument
     band = max(fit.band for fit in fits)._replace(floor=max(fit.band.floor for fit in fits))
@@ -85,7 +89,7 @@ def planned(fits: Sequence[UnitFit], samples: Sequence[WindowBatch]) -> list[Uni
         lambda n: _axes(fits[n], samples[n], timings[n][0], first.extent), range(len(fits))
     )
     windows = [fit.windows for fit in fits]
-    # What a few units could not see of a shape, none would miss.
+    # A shape that a few units together could not detect is not needed by any.
     information = A_FEW * max(
         count * each + (fit.earlier.counts.information if fit.earlier else 0)
         for count, (_, each), fit in zip(windows, found, fits, strict=True)
@@ -118,7 +122,10 @@ def planned(fits: Sequence[UnitFit], samples: Sequence[WindowBatch]) -> list[Uni
 
 
 def in_layout(fit: UnitFit, layout: Layout, sample: WindowBatch | None = None) -> UnitFit:
-    """With as nearly the same profile as that layout makes. A `sample` shows where groups clip."""
+    """The fit converted to another layout, with as nearly the same profile as that can make.
+
+    If a `sample` is given, the level at which each group saturates is found from it.
+    """
     working, old, earlier = fit.working, fit.layout, fit.earlier
     change = old.expressed_in(layout)
     coefficients, law = fit.coefficients @ change, None if fit.law is None else fit.law @ change
@@ -146,13 +153,13 @@ def in_layout(fit: UnitFit, layout: Layout, sample: WindowBatch | None = None) -
 def _axes(
     fit: UnitFit, sample: WindowBatch, knots: Sequence[int], extent: Extent
 ) -> tuple[list[Axis], float]:
-    """And the mean information of a window, in pixels⁻²."""
+    """A unit's axes, and the mean information of one of its windows, in pixels⁻²."""
     fitted, family = fit_windows(sample, fit.working.packed), fit.working.family
     stars = fitted.located & (
         fitted.flux > fit.task.settings.min_signal_to_noise * fitted.flux_error
     )
     fitted = fitted[stars]
-    # In the gauge that all share, the same star has another flux.
+    # Convert the fluxes to the normalisation of the profile that all these units share.
     fitted = attrs.evolve(
         fitted, flux=fitted.flux * (family.typical @ extent.gauge(family.x)[0] / CORE_FLUX)
     )
@@ -165,7 +172,7 @@ def _axes(
 def _groups(
     fits: Sequence[UnitFit], samples: Sequence[WindowBatch]
 ) -> list[tuple[tuple[str, ...], list[tuple[str, ...]]]]:
-    """Each one's keys and groups. Where they may, all take the same group for their first."""
+    """Each fit's keys and groups. Where they may, all take the same group as their first."""
     olds = [fit.layout.regressors if fit.layout.regressors.axes else None for fit in fits]
     found = [
         planning.unit_groups(old, fit.task.rows.keys, fit.task.labels, sample.keys)

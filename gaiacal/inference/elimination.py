@@ -12,7 +12,7 @@ _STRIP = 128  # rows
 
 
 class Elimination(NamedTuple):
-    """Of some unknowns o, in favour of the rest r."""
+    """The factors that eliminate a block's own unknowns o, and leave the rest r."""
 
     inverse: Array  # L⁻¹
     coupling: Array  # K
@@ -20,7 +20,7 @@ class Elimination(NamedTuple):
 
     @classmethod
     def of(cls, own: Array, cross: Array, gradient: Array) -> Self:
-        """From Hₒₒ without the prior's 1, Hₒᵣ and qₒ."""
+        """Factorise a block, given Hₒₒ without the prior's identity matrix, Hₒᵣ and qₒ."""
         own = np.array(own, order="F")
         own[np.diag_indices(len(own))] += 1
         if len(own):
@@ -38,14 +38,14 @@ class Elimination(NamedTuple):
         return float(self.pull @ self.pull / 2 + np.log(self.inverse.diagonal()).sum())
 
     def reduced(self, matrix: Array, gradient: Array) -> tuple[Array, Array]:
-        """Those of the rest."""
+        """The matrix and the gradient of the remaining unknowns, after the elimination."""
         return matrix - self.coupling.T @ self.coupling, gradient - self.pull @ self.coupling
 
     def mean(self, of_rest: Array) -> Array:
         return np.asarray((self.pull - self.coupling @ of_rest) @ self.inverse)
 
     def covariance(self, of_rest: Array) -> Array:
-        """Of all unknowns: these, and then the rest."""
+        """The joint covariance of the eliminated unknowns and then the remaining ones."""
         (gain, cross), count = self._gain_and_cross(of_rest), len(self.pull)
         whole = np.empty((count + len(of_rest),) * 2)
         whole[:count, :count] = self.inverse.T @ self.inverse
@@ -55,7 +55,7 @@ class Elimination(NamedTuple):
         return whole
 
     def blocks(self, of_rest: Array, parts: Iterable[slice]) -> Iterator[Array]:
-        """The covariance within each of these parts of its own unknowns, and no more."""
+        """The covariance within each of these slices of the eliminated unknowns."""
         gain, cross = self._gain_and_cross(of_rest)
         for part in parts:
             columns = self.inverse[part.start :, part]
@@ -70,5 +70,5 @@ class Elimination(NamedTuple):
 
 
 def _strips(size: int) -> Iterator[slice]:
-    """Of a triangle, so that a product passes over most of its zeros."""
+    """Slices of a triangular matrix's rows, so that a product can skip most of its zeros."""
     return (slice(first, first + _STRIP) for first in range(0, size, _STRIP))

@@ -1,7 +1,7 @@
 """Choosing the priors' scales, and which factors exist, by the evidence.
 
 Given the other factors, let λ be the eigenvalues of a factor's information and q its gradient
-along their axes, both for a scale of 1. Over having no such factor, a scale σ has the log evidence
+along their axes, both for a scale of 1. Compared with no factor, a scale σ has the log evidence
 
     E(σ) = ½ Σ [σ² q² / (1 + σ² λ) − ln(1 + σ² λ)].
 
@@ -10,8 +10,8 @@ at a scale too small to matter. The owners of one name add their E, each as a mi
 common scale or, with a small chance, any other. So an odd owner gets a scale of its own, and has no
 say in the common one.
 
-Factors overlap, and each would rise to explain alone what they all lack. So a scale grows by at
-most the square of MacKay's ratio, √(Σ u² / Σ (1 − var u)), which shares that out.
+Factors overlap, and each one's scale would rise to explain the whole misfit alone. So a scale grows
+by at most the square of MacKay's ratio, √(Σ u² / Σ (1 − var u)), which shares the misfit out.
 """
 
 from collections import Counter, defaultdict
@@ -26,30 +26,38 @@ from gaiacal.inference.solver import A_FEW, Posterior, Solution, reaches, unseen
 
 Result = TypeVar("Result")
 _SCALES = np.geomspace(1e-7, 10, 81)
-# What the log evidence must gain.
-_NEW_CAUSE = 8.0  # noise gives that once in 30,000
+# The log evidence needed for a cause's first factor, for a further one, and for an owner's own
+# scale.
+_NEW_CAUSE = 8.0  # noise gains this much once in 30,000 times
 _FURTHER_FACTOR = 1.5
 _ODD_OWNER = 10.0
 _PROBE = 0.2  # the chi-square that a factor may add while it is tried
-_PROBE_DEPTH, _PROBED = 0.05, 6  # of that, and in number: its weaker loadings are not tried
-_STRONG = 10.0  # a chi-square: two factors that explain as much might both give way to the other
-# Of such a factor's scale in one sweep. Between these, it keeps room for what it holds.
+# A trial uses a factor's first `_PROBED` loadings, but none that reaches less than this share of
+# the strongest one's chi-square.
+_PROBE_DEPTH, _PROBED = 0.05, 6
+# A factor that explains more chi-square is strong. Two such might each give way to the other.
+_STRONG = 10.0
+# In one sweep, a strong factor keeps at least a share of its scale that lies between these two.
+# Within them, the scale stays large enough for the factor's present values.
 _STEEPEST_FALL, _GENTLEST_FALL = 0.15, 0.6
 _ROUNDING = 1e-4  # the least λ: with none, rounding in q would call for any scale
-_SETTLED = 0.5  # the log evidence that is not worth another sweep, for one scale
+_SETTLED = 0.5  # one scale's gain in log evidence that is not worth another sweep
 
 
 class _Curve(NamedTuple):
     evidence: Array  # E at each of `_SCALES`
     explained: float  # the chi-square that the factor holds at present, if the others stay
-    held: float  # the size of its unknowns there, in units of its scale
-    tried: float  # that scale
+    held: float  # the present size of its unknowns, in units of the tried scale
+    tried: float  # the scale at which the factor was tried
     power: float  # the sum of the squares of its unknowns
-    measured: float  # how many of them the data fix, in effect
+    measured: float  # the effective number of its unknowns that the data fix
 
 
 def starting_scales(data: Sequence[DataSet], known: Mapping[Key, float]) -> Scales:
-    """Those that are `known`, and the expected ones of other factors that always exist."""
+    """The scales to start from: the `known` ones, else those that the priors expect.
+
+    A factor whose prior fixes its scale always gets the expected one.
+    """
     return {
         factor.key: scale
         for each in data
@@ -62,8 +70,11 @@ def starting_scales(data: Sequence[DataSet], known: Mapping[Key, float]) -> Scal
 def sweep(
     data: Sequence[DataSet], scales: Scales, work: Callable[[int, Posterior], Result]
 ) -> tuple[Scales, bool, list[Result]]:
-    """Each factor's best scale, given the others' present ones; whether those were as good; and
-    `work` on each posterior at the present ones, which has no covariance.
+    """Choose each factor's best scale, given the others' present ones.
+
+    Returns the new scales, whether the present ones were about as good, and the results of `work`
+    on each data set's posterior. Those posteriors are at the present scales, and have no
+    covariance.
     """
     priors = {factor.key: factor.prior for each in data for factor in each.factors}
     trust = {factor.key: each.trust for each in data for factor in each.factors}
@@ -117,7 +128,7 @@ def _evidence(mean: Array, covariance: Array, scale: float, trust: float) -> Arr
 
 
 class _Choice:
-    """Of the scales of one name."""
+    """Chooses the scales of all the factors that have one name."""
 
     def __init__(self, prior: ScalePrior, curves: Mapping[Key, _Curve], before: Scales) -> None:
         self.prior, self._keys = prior, sorted(curves, key=repr)
@@ -155,7 +166,7 @@ class _Choice:
         return {key: scale for key, scale in zip(self._keys, common.tolist(), strict=True) if scale}
 
     def is_as_good(self, chosen: Scales, in_use: bool) -> bool:
-        """Whether the scales before were, to within a little evidence."""
+        """Whether the previous scales had nearly as much evidence as the `chosen` ones."""
         after = np.array([chosen.get(key, 0.0) for key in self._keys])
         now, then = (
             self._curves[range(len(after)), np.searchsorted(_SCALES[:-1], 0.99 * scales)]
@@ -166,7 +177,10 @@ class _Choice:
 
 
 def _in_use(choices: Sequence[_Choice]) -> list[bool]:
-    """Two factors may explain one thing, so a cause loses only one strong factor at a time."""
+    """Decide which factors stay in use.
+
+    Two factors may explain the same thing, so only one strong factor is dropped at a time.
+    """
 
     def margin(choice: _Choice) -> float:
         supported = any(

@@ -19,7 +19,7 @@ class Data(Protocol[Model, Sums]):
     def solved(self, model: Model, sums: Sums) -> tuple[Model, bool]:
         """Update the model from the sums, with priors that the evidence chooses.
 
-        Also returns whether it has settled, which it has if the update was small.
+        Also returns whether the model has settled, which means that the update was small.
         """
 
     def with_time_steps(self, model: Model) -> Model | None:

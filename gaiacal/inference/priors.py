@@ -24,16 +24,16 @@ Scales: TypeAlias = dict[Key, float]  # 0, or absent, where a factor is not in u
 
 @attrs.frozen
 class ScalePrior:
-    """What is expected of one scale.
+    """The prior of one factor's scale σ.
 
     Args:
-        name: Its key.
+        name: Identifies the scale. It is the first part of a factor's `Key`.
         expected: The scale of a factor that always exists; None if the data must call for it.
-        scatter: Of the scale's logarithm around that; 0 fixes it.
-        causes: What it stands for. The first factor of a cause needs the most evidence.
-        after: If any, it is tried only once a factor with one of these causes is in use.
-        lends, borrows: The loadings of a factor that borrows are what those that lend were found to
-            add. It could then stand in for them, so they keep their scales while it is in use.
+        scatter: The scatter of the scale's logarithm around `expected`; 0 fixes the scale.
+        causes: The effects that the factor models. A cause's first factor needs the most evidence.
+        after: If not empty, the factor is tried only once one with any of these causes is in use.
+        lends, borrows: A borrowing factor's loadings are the fitted effect of the lending factors.
+            It could then replace them, so their scales do not fall while it is in use.
     """
 
     name: str
@@ -47,11 +47,12 @@ class ScalePrior:
 
 @attrs.frozen(eq=False)
 class Loadings:
-    """What a unit of each of a factor's unknowns adds to the coefficients.
+    """How much each of a factor's unknowns, at a value of 1, adds to the coefficients.
 
     Args:
-        rows: A sparse [unknown, coefficient].
-        sizes: Falling. A row adds about its size² × `DataSet.information` to chi-square.
+        rows: A sparse matrix [unknown, coefficient].
+        sizes: Each row's size, largest first. A row adds about its size² × `DataSet.information` to
+            chi-square.
         mixing: If given, the loadings are this square matrix times the rows, and all are in use.
     """
 
@@ -64,7 +65,8 @@ class Loadings:
 class Factor:
     """One part of a data set's prior.
 
-    It uses at `most` the first so many of its loadings, and is seen by a `share` of the data.
+    `most` limits how many of its leading loadings are used, and `share` is the part of the data
+    set's information that bears on it.
     """
 
     prior: ScalePrior
@@ -82,17 +84,18 @@ class Factor:
 
 @attrs.frozen(eq=False)
 class DataSet:
-    """Sums, and their prior.
+    """One data set's normal equations, and the prior of its coefficients.
 
     Args:
-        sums: The data.
-        offset: μ.
+        sums: The normal equations.
+        offset: The prior's mean μ.
         factors: The rest of the prior.
         information: See `Loadings.sizes`.
-        path: Its place in a tree whose branches share more than the whole does. Any tree gives the
-            same result, but a good one gives it sooner. All paths are equally long, and differ.
-        trust: The share of their weight that the data have in calling for a factor; below 1 where
-            they scatter by more than their weights say.
+        path: The data set's place in a tree, whose branches group the sets that share the most. Any
+            tree gives the same result, but a good one gives it sooner. All paths are equally long,
+            and differ.
+        trust: Scales the data's weight when the evidence decides whether a factor exists. It is
+            below 1 where the data scatter by more than their weights say.
     """
 
     sums: Sums

@@ -4,8 +4,9 @@ With Z the scaled loadings of `priors`, the unknowns u have the precision and th
 
     H = 1 + Σ Z A Zᵀ          q = Σ Z (g − A (μ − θ₀))          summed over the data sets.
 
-H is an arrow within arrows. Each branch eliminates the unknowns o that no other branch has, and
-hands up what it says of the rest r. With L Lᵀ = Hₒₒ, K = L⁻¹ Hₒᵣ and y = L⁻¹ qₒ, that is
+H is a nested block-arrowhead matrix. Each branch eliminates the unknowns o that no other branch
+has, and gives its parent the equations of the rest r. With L Lᵀ = Hₒₒ, K = L⁻¹ Hₒᵣ and y = L⁻¹ qₒ,
+it passes on
 
     Hᵣᵣ − Kᵀ K          qᵣ − Kᵀ y          and  y·y / 2 − ln det L  to the log evidence.
 
@@ -32,7 +33,8 @@ from gaiacal.kernels.matrices import add_lower, mirror
 from gaiacal.threads import stream_map, thread_count
 
 Result = TypeVar("Result")
-_UNSEEN, _DATA_SETS = (0.1, 1.0), (16, 120)  # chi-squares, for few data sets and for many
+# The chi-square limits of `unseen`, and the numbers of data sets at which they apply.
+_UNSEEN, _DATA_SETS = (0.1, 1.0), (16, 120)
 A_FEW = 2  # data sets
 
 
@@ -46,7 +48,7 @@ class Link(NamedTuple):
 
 @attrs.frozen(eq=False, slots=False)
 class Posterior:
-    """Of one data set's coefficients, θ = μ + amounts × rows."""
+    """The posterior of one data set's coefficients, θ = μ + amounts × rows."""
 
     offset: Array
     rows: Any
@@ -65,16 +67,19 @@ class Posterior:
         return np.asarray(amounts @ self.rows)
 
     def of_only(self, names: Container[str]) -> Self:
-        """Without the other factors, such as those that were merely tried."""
+        """The posterior with only the named factors, to drop those that were merely tried."""
         return attrs.evolve(self, by_name={n: self.by_name[n] for n in self.by_name if n in names})
 
     def covariance(self, functionals: Any) -> Array:
-        """Of the values of [functional, coefficient], dense or sparse."""
+        """The covariance of linear `functionals` [functional, coefficient], dense or sparse."""
         on_amounts = functionals @ self.rows.T
         return np.asarray(on_amounts @ (on_amounts @ self.amount_covariance).T)
 
     def told(self, functionals: Array, change: Array, covariance: Array) -> Self:
-        """Once other knowledge has changed these functionals, and given them this covariance."""
+        """The posterior after outside knowledge moves `functionals` by `change`.
+
+        `covariance` is their new covariance.
+        """
         assert self.amount_covariance is not None
         before = self.covariance(functionals)
         gain = np.linalg.solve(before, functionals @ self.rows.T @ self.amount_covariance)
@@ -91,7 +96,7 @@ def _places(sizes: Mapping[Any, int]) -> dict[Any, slice]:
 
 
 class _Leaf:
-    """One data set. Its unknowns for its parent are the amounts of the loadings that it shares."""
+    """One data set in the tree. Its parent sees only the amounts of its shared loadings."""
 
     def __init__(self, number: int, data: DataSet, choice: "_Unknowns") -> None:
         self._number, self._data, self._choice = number, data, choice
@@ -138,7 +143,7 @@ class _Leaf:
         return *eliminated.reduced(matrix[rest, rest], vector[rest]), float(evidence)
 
     def downward(self, link: Link, mean: Array, covariance: Array | None, visit: "_Visit") -> None:
-        """From those of its parent's unknowns."""
+        """Find this data set's posterior from the mean and covariance of its parent's unknowns."""
         shares = link.weight * mean[link.parent]
         eliminated = self._eliminated
         own = eliminated.mean(np.bincount(link.child, shares, self.size))
@@ -170,7 +175,7 @@ class _Leaf:
         visit.data(self._number, Posterior(self._data.offset, self._rows, by_name, whole))
 
     def _of_amounts(self, covariance: Array) -> Array:
-        """From that of its own unknowns and of the shared amounts."""
+        """The covariance of all amounts, from that of the own unknowns and the shared amounts."""
         whole, (picks, _, weight) = np.zeros((self._rows.shape[0],) * 2), self._own_link
         places, weight = (
             np.append(picks, np.arange(self.size)),
@@ -185,7 +190,10 @@ class _Leaf:
 
 
 def _stacked(used: Mapping[Loadings, int], columns: int) -> Any:
-    """The first few rows of each. SciPy's slices and `vstack` would take ten times as long."""
+    """Stack the first rows of each of the loadings, as many as are `used`.
+
+    SciPy's slices and `vstack` would take ten times as long.
+    """
     parts = [(np.zeros(0), np.zeros(0, int), np.zeros(1, int))]
     for loadings, count in used.items():
         rows, end = loadings.rows, loadings.rows.indptr[count]
@@ -213,7 +221,10 @@ class _Branch:
         return Link(np.arange(len(parent)), parent, np.ones(len(parent)))
 
     def upward(self) -> tuple[Array, Array, float]:
-        """The matrix and the gradient of the rest, and the log evidence so far."""
+        """Eliminate the branch's own unknowns.
+
+        Returns the matrix and the gradient of the rest, and the log evidence so far.
+        """
         count, evidence = sum(self._own.values()), 0.0
         vector = np.zeros(count + sum(self.sizes.values()))
         matrix, own, rest = np.zeros((len(vector), len(vector))), slice(count), slice(count, None)
@@ -229,7 +240,10 @@ class _Branch:
         ), evidence + self._eliminated.evidence
 
     def downward(self, link: Link, mean: Array, covariance: Array | None, visit: "_Visit") -> None:
-        """From the mean of its parent's unknowns, and their covariance if that is wanted."""
+        """Pass the posterior on to the children.
+
+        `mean` and `covariance` are those of the parent's unknowns; the latter is None if unwanted.
+        """
         mean = np.append(self._eliminated.mean(mean[link.parent]), mean[link.parent])
         if covariance is not None:
             covariance = self._eliminated.covariance(covariance[np.ix_(link.parent, link.parent)])
@@ -244,7 +258,11 @@ class _Branch:
         )
 
     def _each(self, work: Callable[[int], Result]) -> Iterator[Result]:
-        """Threads go to the first level of the tree that has a branch for each, or the widest."""
+        """Apply `work` to each child's number.
+
+        Threads are used at the tree's first level that has a branch for each thread, or else at its
+        widest.
+        """
         numbers = range(len(self._children))
         widest = max(len(getattr(child, "_children", ())) for child in self._children)
         here = len(numbers) > min(widest, thread_count() - 1)
@@ -279,14 +297,17 @@ def _tree(
 
 
 def unseen(data: Sequence[DataSet]) -> float:
-    """An unknown that could add less chi-square than this is left out. Few cost little to keep."""
+    """The chi-square that an unknown must be able to add, or it is left out.
+
+    The limit is lower for few data sets, where unknowns cost little to keep.
+    """
     return float(np.interp(len(data), _DATA_SETS, _UNSEEN))
 
 
 def reaches(data: Iterable[DataSet]) -> dict[Key, Array]:
     """For each factor: the chi-square that each of its loadings could add, at a scale of 1.
 
-    That is in all its data sets together; or, where they are many, in `A_FEW` of them.
+    The chi-square is summed over the factor's data sets or, if they are many, over `A_FEW` of them.
     """
     found: dict[Key, tuple[Array, list[float]]] = {}
     for each in data:
@@ -300,12 +321,15 @@ def reaches(data: Iterable[DataSet]) -> dict[Key, Array]:
 
 
 class Solution:
-    """Of several data sets at given scales. Raises `LinAlgError` if their sums are not sound."""
+    """The joint solution of several data sets, at given scales of their priors.
+
+    Raises `LinAlgError` if their normal equations are not positive definite.
+    """
 
     def __init__(
         self, data: Sequence[DataSet], scales: Scales, counts: Mapping[Key, int] | None = None
     ) -> None:
-        """`counts` has the loadings to use of each factor; by default those that can be seen."""
+        """`counts` says how many loadings each factor uses; by default, all above `unseen`."""
         if counts is None:
             limit, reached = unseen(data), reaches(data).items()
             counts = {key: int((r * scales.get(key, 0.0) ** 2 > limit).sum()) for key, r in reached}
@@ -323,10 +347,11 @@ class Solution:
         with_covariance: bool = False,
         of_factor: Callable[[Key, Array, Array], None] | None = None,
     ) -> list[Result]:
-        """`work` on each data set's number and posterior, on threads, with few in memory at once.
-        It may be called once.
+        """Call `work` with each data set's number and posterior, and return the results.
 
-        `of_factor` is told the mean and the covariance of each factor's unknowns.
+        It runs on threads, with few posteriors in memory at once, and may be called only once.
+        `of_factor` is called with each factor's key, and the mean and the covariance of its
+        unknowns.
         """
         results: dict[int, Result] = {}
 

@@ -5,8 +5,9 @@ information I for the shapes' amounts adds φ ⊗ u to the gradient g and φ φ�
 
     ln likelihood = g · (θ − θ₀) − (θ − θ₀) · A (θ − θ₀) / 2
 
-The last regressors form a chain, such as hats in time, whose links meet only their neighbours. So
-A is an arrow: a dense head, a block-tridiagonal band, and the side between them.
+The last regressors form a chain of links, such as piecewise-linear functions of time, each of which
+overlaps only its neighbours. So A has three parts: a dense head for the other regressors, a
+block-tridiagonal band for the chain, and the side that couples the two.
 """
 
 from functools import cached_property, lru_cache
@@ -22,9 +23,10 @@ from gaiacal.jit import kernel, step
 from gaiacal.kernels.matrices import add_transposed_product, mirror
 from gaiacal.kernels.products import Pairing, Regressors, Scores, add_products
 
-# The side is most of the matrix, and is kept in single precision. These shares of the diagonal are
-# added to it, since their geometric mean outweighs that rounding. They hold a solution near the
-# anchor, so they are left out of sums that move on: run after run they would hold it to the past.
+# The side is most of the matrix, and is kept in single precision. To outweigh that rounding, the
+# diagonals of the head and the band are raised by these shares; their geometric mean is what
+# counts. This slack pulls a solution towards the anchor, so sums that are carried on leave it out:
+# run after run, it would hold the solution to the past.
 _HEAD_SLACK, _BAND_SLACK = 1e-11, 1e-3
 
 
@@ -33,9 +35,9 @@ class Unknowns:
     """Which shapes each regressor scales, in the order of the regressors.
 
     Args:
-        present: [regressor, shape].
+        present: [regressor, shape]: whether that pair is an unknown.
         links: How many links the chain has.
-        per_link: The regressors of each; all links scale the same shapes.
+        per_link: How many regressors each link has. All links scale the same shapes.
     """
 
     present: Array
@@ -68,18 +70,20 @@ class Unknowns:
         return (len(self) - self.head) // max(self.links, 1)
 
     def spread(self, values: Array) -> Array:
-        """A value for each unknown, as [regressor, shape]."""
+        """Arrange one value for each unknown as [regressor, shape], with zeros elsewhere."""
         table = np.zeros(self.present.shape)
         table[self.present] = values
         return table
 
     def gradient(self, regressors: Regressors, scores: Scores) -> Array:
-        """Σ φ ⊗ u"""
+        """The gradient g = Σ φ ⊗ u, with an entry for each unknown."""
         return scores.summed(regressors, len(self.present))[self.present]
 
     def products(self, functions: Array, shapes: Array) -> Any:
-        """A sparse [function × combination, unknown], from [function, regressor] and
-        [combination, shape]. What falls on no unknown is left out.
+        """Each function times each combination of shapes, in terms of the unknowns.
+
+        `functions` is [function, regressor], and `shapes` is [combination, shape]. The result is a
+        sparse [function × combination, unknown]. Terms that match no unknown are left out.
         """
         function, regressor = np.nonzero(functions)
         combination, shape = np.nonzero(shapes)
@@ -93,12 +97,15 @@ class Unknowns:
 
 @attrs.frozen(eq=False)
 class Sums:
-    """A and g, about the coefficients θ₀ in `anchor`. Only lower triangles are kept."""
+    """The matrix A and the gradient g, about the coefficients θ₀ in `anchor`.
+
+    Only the lower triangle of A is kept.
+    """
 
     unknowns: Unknowns
     anchor: Array
     gradient: Array
-    head: Array  # row after row
+    head: Array  # the lower triangle, packed row after row
     side: Array  # [unknown of the chain, unknown of the head]
     band: Array  # [unknown of the chain, unknown of the link before and then of its own]
 
@@ -115,7 +122,7 @@ class Sums:
         )
 
     def add_information(self, regressors: Regressors, roots: Array) -> None:
-        """Add to A, from [observation, row, shape], whose square is each observation's I."""
+        """Add observations to A. Each one's `roots` R [observation, row, shape] give I = Rᵀ R."""
         sums, cells = (self.head, self.side, self.band), regressors.columns
 
         def add(columns: Array, wanted: Array, rows: Array) -> None:
@@ -139,7 +146,7 @@ class Sums:
         self.band[:] += other.band
 
     def scale(self, factor: float) -> None:
-        """Weigh the data so much more."""
+        """Multiply the data's weight by `factor`, in place."""
         for part in (self.gradient, self.head, self.side, self.band):
             part *= factor
 
@@ -149,21 +156,24 @@ class Sums:
         return self.gradient - self.times(coefficients - self.anchor, slack)
 
     def about(self, anchor: Array) -> Self:
-        """The same likelihood. Rounding in A matters only as far as θ is from the anchor."""
+        """The same likelihood, expanded about another anchor.
+
+        Rounding in A matters only as far as θ is from the anchor.
+        """
         return attrs.evolve(self, anchor=anchor, gradient=self.gradient_at(anchor, slack=False))
 
     def times(self, change: Array, slack: bool = True) -> Array:
-        """A × change"""
+        """The product A × `change`."""
         return _times(self.head, self.side, self.band, np.ascontiguousarray(change, float), slack)
 
     def chi2_of(self, change: Array) -> float:
         return float(change @ self.times(change))
 
     def projected(self, rows: Any, slack: bool = True) -> Array:
-        """rows × A × rowsᵀ, for sparse rows."""
+        """The dense matrix rows × A × rowsᵀ, for sparse `rows`."""
         head, count = self.unknowns.head, rows.shape[0]
         half, result = np.zeros((head, count)), np.zeros((count, count))
-        lower = lapack.dtpttr(head, self.head)[0].T  # its sum with its transpose is to be the head
+        lower = lapack.dtpttr(head, self.head)[0].T  # the head will be lower + lowerᵀ
         lower[np.diag_indices(head)] *= (1 + slack * _HEAD_SLACK) / 2
         add_transposed_product(half, rows, 0, lower)
         add_transposed_product(half, rows, head, self.side)
@@ -177,7 +187,10 @@ class Sums:
         return result
 
     def transformed(self, unknowns: Unknowns, effects: Any, anchor: Array) -> "Sums":
-        """For other unknowns, whose `effects` [new, old] on the present ones are sparse."""
+        """These sums in terms of other unknowns.
+
+        `effects` is a sparse [new, old]: what each new unknown adds to the present ones.
+        """
         matrix, result = self.projected(effects, slack=False), Sums.empty(unknowns, anchor)
         head, width = unknowns.head, unknowns.link_size
         result.gradient[:] = effects @ self.gradient_at(anchor @ effects, slack=False)
@@ -203,7 +216,10 @@ class Sums:
 
 @lru_cache(maxsize=1024)
 def _pairing(unknowns: Unknowns, columns: tuple[int, ...], wanted: tuple[bool, ...]) -> Any:
-    """Of one cell, if it has any unknowns. Data sets that are alike have the same cells."""
+    """The `Pairing` of one cell's columns, or None if the wanted ones have no unknowns.
+
+    It is cached, since data sets that are alike have the same cells.
+    """
     numbers = np.where(np.array(columns)[:, None] >= 0, unknowns.place[list(columns)], -1)
     return Pairing.of(numbers, np.array(wanted)) if (numbers[list(wanted)] >= 0).any() else None
 
@@ -226,7 +242,7 @@ def _times(head: Array, side: Array, band: Array, change: Array, slack: bool) ->
 
 @step
 def _add_row(entries: Array, row: int, start: int, change: Array, result: Array) -> None:
-    """Entries below the diagonal, and their mirror image."""
+    """Add to `result` what one row's entries below the diagonal, and their mirror image, give."""
     given, into, total = change[start:], result[start:], 0.0
     for j in range(len(entries)):
         total += entries[j] * given[j]

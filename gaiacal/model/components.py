@@ -20,12 +20,14 @@ from gaiacal.model.selections import (
     Wander,
 )
 
-DEPARTURE_SCATTER = 2.5  # the least, of the logarithm of a scale in the narrower scopes
+DEPARTURE_SCATTER = 2.5  # the least scatter of a scale's logarithm in the narrower scopes
 
 
 class Shapes(enum.Enum):
-    """What a component's coefficients scale. They count in pixels of like effect; but `FINE`
-    counts in shares of the profile.
+    """The kinds of shape that a component's coefficients scale.
+
+    A coefficient's unit is the shift, in pixels, that would change a window as much. Those of
+    `FINE` are shares of the profile instead.
     """
 
     FINE = "band-limited shapes that keep the flux and the origin"
@@ -44,12 +46,12 @@ OF_DIFFRACTION = (Shapes.DIFFRACTION, Shapes.WAVEFRONT, Shapes.FOCUS, Shapes.BLU
 
 
 class Scope(enum.IntEnum):
-    """Who shares the coefficients. Each narrower scope departs from the wider ones."""
+    """Which units and intervals share coefficients. A narrower scope adds to the wider ones."""
 
-    INTERVAL = 0  # of one unit
+    INTERVAL = 0  # one interval of one unit
     UNIT = 1
-    CCD = 2  # behind all telescopes
-    FIELD = 3  # a telescope's units, smoothly
+    CCD = 2  # one CCD, for all telescopes
+    FIELD = 3  # a telescope's units, as a smooth function of their place
     TELESCOPE = 4
     INSTRUMENT = 5
 
@@ -59,14 +61,14 @@ class Term:
     """A built-in component, with a scale for each of its shapes, scopes and sets of regressors.
 
     Args:
-        name: For those scales.
-        shapes: Without reference positions, `SLOPE` and `SHIFT` are left out.
+        name: Begins the names of its scales.
+        shapes: What it scales. Without reference positions, `SLOPE` and `SHIFT` are left out.
         regressors: What the coefficients are multiplied by in each window.
-        scopes: Those that hold no more than a narrower one are left out.
+        scopes: Who shares it. A scope that joins no more members than a narrower one is left out.
         size: The expected scale in the widest scope, or None if the evidence must call for it.
-        scatter: Of that scale's logarithm; 0 fixes it.
+        scatter: The scatter of that scale's logarithm; 0 fixes the scale.
         departure: The expected scale in the other scopes, as a share of `size`.
-        field_order: The highest of the polynomials over the field.
+        field_order: The highest order of the polynomials over the field.
     """
 
     name: str
@@ -92,7 +94,7 @@ COMPONENTS = (
     Term("colour 2–3", _FINE, Features([2, 3]), _OPTICS, 0.05, 1.0, field_order=3),
     Term("colour 4–7", _FINE, Features(range(4, 8)), _OPTICS, 3e-3, 1.4, field_order=0),
     Term("across", _FINE, _ACROSS, _OPTICS, 3e-3, 2.5, 0.3, 0),
-    # Where the reference positions put it.
+    # The profile's origin, as the reference positions fix it.
     Term("origin", _SLOPE, Features([0]), _OPTICS, 0.05, 2.0, field_order=5),
     Term("chromaticity", _SLOPE, Features([1]), _OPTICS, 5e-3, 1.5, field_order=4),
     Term("chromaticity 2–7", _SLOPE, Features(range(2, 8)), _OPTICS, 1e-3, 1.5, field_order=3),

@@ -23,14 +23,15 @@ def phase_counts(offsets: Array) -> Array:
 
 @attrs.frozen(eq=False)
 class WindowCounts:
-    """Like the equations, it adds."""
+    """Counts and totals of a unit's windows. Like the normal equations, they can be added."""
 
     reasons: Array
     sums: Array
     phases: Array
     bins: Array
-    times: Array  # the first and the last
-    # Of the stars that fit poorly too, since rejection can depend on the phase. Not in format 1.
+    times: Array  # of the first window and the last
+    # Like `phases`, but with the stars that fit poorly too, since rejection can depend on the
+    # phase. Bank format 1 lacks this.
     all_phases: Array = attrs.field(factory=lambda: np.zeros(PHASE_BINS, np.int64))
     groups: Array = attrs.field(factory=lambda: np.zeros(MAX_GROUPS, np.int64))
 
@@ -79,7 +80,7 @@ class WindowCounts:
         return float(self.sums[_COLOUR] / self.used)
 
     def colours(self, bins: TemperatureBins) -> Array:
-        """A few coordinates that stand for those of all."""
+        """A few colour coordinates that represent the colours of all the used windows."""
         return bins.spread(self.bins, self.typical_colour, _STAND_INS)
 
     @property

@@ -1,4 +1,4 @@
-"""The few functions of time that a telescope's units follow.
+"""Courses: the few functions of time that all of a telescope's units follow.
 
 Focus and ice change every unit's profile, each in its own way. So the coefficient of unit u's knot
 k in channel c, a shape times an order in colour, is about
@@ -22,9 +22,9 @@ from gaiacal.model.selections import Timing
 MIN_UNITS = 3
 _MAX_COURSES = 3
 _ROUNDS = 8
-_CLEAR = 1.25  # times the most chi-square that a course could take from noise
-_ONE_UNITS = 0.8  # of a course's chi-square: that is the unit's own affair
-_NOISE = 1e-9  # on a diagonal, as a share
+_CLEAR = 1.25  # a course must explain this many times the most that noise could give it
+_ONE_UNITS = 0.8  # a unit with more than this share of a course's chi-square is left out
+_NOISE = 1e-9  # the share that is added to a diagonal, to keep a matrix invertible
 
 
 class Channels(NamedTuple):
@@ -37,7 +37,7 @@ class Channels(NamedTuple):
     def of(
         cls, sums: Sums, coefficients: Array, knots: Sequence[int], common: Timing
     ) -> "Channels":
-        """With all other unknowns held at these coefficients."""
+        """One unit's equations at the `common` knots, with all else held at `coefficients`."""
         head, width, count = sums.unknowns.head, sums.unknowns.link_size, len(knots)
         band, channel, knot = (
             sums.band.reshape(count, width, 2, width),
@@ -60,7 +60,10 @@ class Channels(NamedTuple):
 
 
 def learned_courses(units: Sequence[Channels], timing: Timing, chi2: float) -> Array:
-    """[course, knot], strongest first, each of zero mean and unit RMS. Noise has this `chi2`."""
+    """The courses as [course, knot], strongest first, each of zero mean and unit RMS.
+
+    `chi2` is the reduced chi-square that noise alone gives.
+    """
     matrix, vector = (np.concatenate(each) for each in zip(*units, strict=True))
     owner = np.repeat(range(len(units)), [len(unit.vector) for unit in units])
     walk, courses = timing.walk(), np.ones((1, len(timing.knots)))
@@ -84,7 +87,7 @@ def learned_courses(units: Sequence[Channels], timing: Timing, chi2: float) -> A
 
 
 def _responses(matrix: Array, vector: Array, courses: Array) -> tuple[Array, Array]:
-    """[channel, course], and the chi-square that they explain in each channel."""
+    """The best responses [channel, course], and the chi-square explained in each channel."""
     normal, pull = courses @ matrix @ courses.T, vector @ courses.T
     normal += (_NOISE * normal[:, :1, :1] + 1e-30) * np.eye(len(courses))
     responses = np.linalg.solve(normal, pull[..., None])[..., 0]
@@ -92,7 +95,7 @@ def _responses(matrix: Array, vector: Array, courses: Array) -> tuple[Array, Arr
 
 
 def _guess(matrix: Array, vector: Array, courses: Array) -> Array:
-    """The first principal component of what these courses leave."""
+    """A guess at the next course: the first principal component of what these courses leave."""
     fitted = _responses(matrix, vector, courses)[0] @ courses
     weights = matrix.sum(axis=2)
     weights += _NOISE * weights.max() + 1e-30
@@ -104,7 +107,7 @@ def _guess(matrix: Array, vector: Array, courses: Array) -> Array:
 
 
 def _refined(matrix: Array, vector: Array, courses: Array, walk: Array, timing: Timing) -> Array:
-    """The first course is the constant, and stays."""
+    """Improve the courses by alternating least squares. The first is the constant, and stays."""
     count, knots = len(courses) - 1, len(timing.knots)
     root = np.kron(np.eye(count), walk)
     for _ in range(_ROUNDS):
@@ -119,7 +122,7 @@ def _refined(matrix: Array, vector: Array, courses: Array, walk: Array, timing: 
 
 
 def _orthonormal(courses: Array, timing: Timing) -> Array:
-    """Gram-Schmidt, over the windows."""
+    """The courses made orthonormal by Gram-Schmidt, under the windows' weights at the knots."""
     gram = courses * timing.weights @ courses.T / timing.weights.sum()
     factor = np.linalg.cholesky(gram + np.diag(gram.diagonal() * _NOISE + 1e-30))
     return np.asarray(np.linalg.solve(factor, courses))

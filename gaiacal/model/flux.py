@@ -55,14 +55,14 @@ def total_flux(
 
 
 def flux_factor(family: SignalFamily, diffraction: WingHeight | None) -> Chebyshev:
-    """What scales the family to unit flux, as a polynomial in colour."""
+    """The factor that scales the family to unit flux, as a polynomial in colour."""
     totals = np.maximum(total_flux(family, COLOUR_POINTS, diffraction), 0.5)
     degree = min(_colour_degree(family), FLUX_FACTOR_ORDERS - 1)
     return Chebyshev.fit(COLOUR_POINTS, 1 / totals, degree, domain=(-1, 1))
 
 
 def across_factor(family: SignalFamily, diffraction: WingHeight | None) -> Chebyshev:
-    """What the `flux_factor` lacks away from the CCD's middle, as a polynomial across scan."""
+    """The further factor needed away from the CCD's middle, as a polynomial across scan."""
     across = np.array([-1.0, 0.0, 1.0])
     totals = total_flux(family, np.full(3, family.typical_colour), diffraction, across).clip(0.5)
     return Chebyshev.fit(across, totals[1] / totals, 2)

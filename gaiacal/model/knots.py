@@ -1,4 +1,4 @@
-"""Where the course in time may bend, and where it may jump."""
+"""Choosing the knots in time, at which a profile's drift may bend or jump."""
 
 from collections.abc import Collection, Sequence
 
@@ -9,14 +9,15 @@ from gaiacal.arrays import Array
 from gaiacal.instrument.clock import DAY, SECOND
 from gaiacal.profiles.regressors import MAX_KNOTS, Jump, RegressorLayout
 
-A_WHOLE_FIELD = 20  # units of a telescope, which together show how it settles
+A_WHOLE_FIELD = 20  # so many units of a telescope together show how it settles after a jump
 _GRID = (17, 33)  # the most knots that a run's days get, with few windows and with many
-_MANY = 20_000  # windows in a unit
-# After a jump, and after the start of a long run. The second are for many units together.
+_MANY = 20_000  # a unit with so many windows gets the finer grid
+# Extra knots lie so many days after a jump, and after the start of a long run. The second set is
+# for many units together.
 _SETTLING_DAYS = ((5, 16, 45), (5, 13, 26, 46, 80))
-_ROOM = 1.5  # times such days: a grid with shorter steps does not need them
-_NEAR = 0.3  # of the grid's step: its knots give way to those that are so near
-KEPT_DRIFTING, _KEPT_STEADY = 33, 12  # between runs, beside those of the jumps
+_ROOM = 1.5  # an extra knot is needed only if the grid's step exceeds this times its days
+_NEAR = 0.3  # a grid knot within this share of a step from a fixed knot is dropped
+KEPT_DRIFTING, _KEPT_STEADY = 33, 12  # knots kept between runs, beside those of the jumps
 
 
 def planned_knots(
@@ -27,21 +28,24 @@ def planned_knots(
     earlier: RegressorLayout | None = None,
     taken: Sequence[bool] = (),
 ) -> tuple[list[int], list[Jump]]:
-    """At both ends of each day with windows, or of longer steps if there are many; and at jumps.
+    """Choose the knots and the jumps for windows on these days.
+
+    There are knots at the jumps, and at both ends of each day with windows. If the days are many,
+    the grid has longer steps.
 
     Args:
-        days: Since 1970.
-        windows: How many there are in each unit that is to have these knots.
-        bounds: Of the interval.
-        jumps: That may fall within those days.
+        days: The days that have windows, counted from 1970.
+        windows: The number of windows in each unit that is to have these knots.
+        bounds: The start and the end of the validity interval.
+        jumps: The candidate jumps, which may or may not fall within those days.
         earlier: The layout of sums that are to be added to.
-        taken: Whether it has windows between each knot and the next. Sums cannot be taken apart,
-            so no knot goes there.
+        taken: Whether the earlier sums have windows between each knot and the next. Sums cannot be
+            taken apart, so no new knot goes there.
     """
     old, old_jumps = (earlier.knots, earlier.jumps) if earlier else ((), ())
     if not days:
         return list(old), list(old_jumps)
-    # Knots with none of those windows beside them may give way to a step that was found since.
+    # An old knot with no earlier windows beside it may give way to a step that was found since.
     between = np.pad(np.array(taken, bool), 1)
     bound = (between[:-1] | between[1:])[: len(old)]
     old, taken = (
@@ -88,9 +92,10 @@ def planned_knots(
 
 
 def thinned(layout: RegressorLayout, coefficients: Array) -> RegressorLayout:
-    """With few enough knots to keep, and fewer while nothing drifts: each costs about 50 kB.
+    """The layout with few enough knots to store, and fewer still while nothing drifts.
 
-    Those go first where the solution [regressor, amount] is straight, old and dense.
+    Each knot costs about 50 kB. The first to go are old, crowded knots at which the solution
+    `coefficients` [regressor, amount] hardly bends.
     """
     knots, jumps = np.array(layout.knots, np.int64), list(layout.jumps)
     values = coefficients[layout.first_knot :].reshape(len(knots), -1) if len(knots) else knots

@@ -38,7 +38,10 @@ _POINTS = 600  # more than any layout has products
 
 @kernel
 def _products(stars: Array, conditions: Array, rows: Array, slots: Array) -> Array:
-    """[product, window]. The last are for the knot before each window, and for that after it."""
+    """The values [product, window] of the products of polynomials that `slots` names.
+
+    The last ones are weighted for the knot before each window, and then for the knot after it.
+    """
     values = np.empty((len(slots), len(rows) + LANES), np.float32)
     table = np.ones((_SHARE + 1, ORDERS * LANES), np.float32)
     given = np.zeros_like(table)
@@ -62,15 +65,18 @@ def _products(stars: Array, conditions: Array, rows: Array, slots: Array) -> Arr
 
 @attrs.frozen(eq=False, slots=False)
 class Layout:
-    """Regressors are the `FEATURES`, which scale fine shapes, and then those of `regressors`,
-    which scale a shift and smooth shapes. Shapes are the shift, the smooth and the fine.
+    """The regressors and the shapes of one unit's model, and which pairs are unknowns.
+
+    The regressors are the `FEATURES`, which scale the fine shapes, and then those of `regressors`,
+    which scale a shift and the smooth shapes. The shapes' order is: shift, smooth, fine.
 
     Args:
-        regressors: With no axes while a first profile is found.
-        ac_range: The across-scan pixels at which that coordinate is −1 and 1, if any.
-        fine: Their support may be wider than the unit's own, and they may be other units' too.
-        smooth: [shape, x], likewise.
-        slope: Minus that of a typical profile, as amounts of the fine shapes.
+        regressors: The variables, groups and knots. It has no axes while a first profile is found.
+        ac_range: The across-scan pixels at which the coordinate is −1 and 1; empty if unknown.
+        fine: The fine shapes. Other units may share them, so their support may be wider than this
+            unit's own.
+        smooth: The smooth shapes [shape, x], on the same support.
+        slope: Minus the slope of a typical profile, as amounts of the fine shapes.
         depths: For each regressor, how many of its shapes it scales.
         has_stored_sums: Whether any unit of its group adds to the sums of an earlier run.
     """
@@ -89,15 +95,19 @@ class Layout:
 
     @cached_property
     def _typical(self) -> Array:
-        """The profile of that slope, at any scale and half a step early."""
+        """The profile that `slope` integrates to. Its scale is arbitrary, and it is half a grid
+        step early.
+        """
         return np.asarray(-(self.slope @ self.fine.values).cumsum())
 
     @cached_property
     def moving(self) -> Array:
-        """The `slope`. With stored sums, less so much of its profile that the core keeps its flux.
+        """The change that moves the profile, as amounts of the fine shapes.
 
-        Else other components could join it in scaling the profile. Sums cannot see a scale, so
-        those of runs that disagree would shrink the profile, and their difference, to nothing.
+        It is the `slope`. With stored sums, enough of the profile is subtracted for the core to
+        keep its flux. Otherwise this change and other components could together scale the profile.
+        Sums cannot see a scale, so the sums of runs that disagree would shrink the profile, and
+        with it their difference, to nothing.
         """
         if not self.has_stored_sums:
             return self.slope
@@ -106,7 +116,7 @@ class Layout:
 
     @cached_property
     def centre(self) -> float:
-        """Of a typical profile's core, in pixels."""
+        """The centre of a typical profile's core, in pixels."""
         core = np.maximum(self._typical - self._typical.max() / 2, 0)
         return float(np.average(self.fine.support.x, weights=core)) + 0.5 / STEPS_PER_PIXEL
 
@@ -123,13 +133,13 @@ class Layout:
         return Unknowns(present, len(self.regressors.knots), len(KNOT_PRODUCTS))
 
     def of_fine(self, amounts: Array) -> Array:
-        """[..., shape] from amounts of all the fine shapes."""
+        """Turn amounts of the fine shapes into amounts [..., shape] of this layout's shapes."""
         result = np.zeros((*amounts.shape[:-1], self.unknowns.present.shape[1]))
         result[..., self.first_fine :] = amounts[..., : result.shape[-1] - self.first_fine]
         return result
 
     def shapes_on(self, support: Support) -> Array:
-        """[shape, x]; zero for the shift."""
+        """The values [shape, x] of all shapes on this support. The shift's row is zero."""
         every = np.vstack([np.zeros(len(self.fine.support.x)), self.smooth, self.fine.values])
         return every[: self.unknowns.present.shape[1], support.within(self.fine.support)]
 
@@ -139,13 +149,19 @@ class Layout:
         return np.pad(table, ((0, 0), (0, AMOUNT_COUNT - self.first_fine)))
 
     def cells(self, conditions: Array) -> Array:
-        """Windows of one group, between the same two knots, have the same regressors."""
+        """Each window's cell, which stands for its group and the two knots around it.
+
+        Windows of one cell have the same regressors.
+        """
         knots = len(self.regressors.knots)
         cells = conditions[:, GROUP] * (knots + 1) + (conditions[:, KNOT] + 1) * bool(knots)
         return cells.astype(np.intp)
 
     def values(self, stars: Array, conditions: Array, cells: Array, rows: Array) -> Regressors:
-        """Of the windows at these rows of the `STAR`s, of `Fit.conditions` and of the `cells`."""
+        """The regressors of the windows at these `rows`.
+
+        The rows index `stars`, which are `STAR`s, and also `Fit.conditions` and `cells`.
+        """
         slots, columns = self._columns
         return Regressors(_products(stars, conditions, rows, slots), cells[rows], columns)
 
@@ -176,8 +192,9 @@ class Layout:
         return product_slots(np.vstack(products)), np.array(columns)
 
     def expressed_in(self, other: "Layout") -> Any:
-        """A sparse [unknown, unknown of the other]: the same change of the profile, as far as the
-        other can make it.
+        """A sparse matrix [unknown, unknown of `other`] that converts coefficients to `other`.
+
+        They then make the same change of the profile, as far as that layout can.
         """
         shapes = np.zeros((self.unknowns.present.shape[1], other.unknowns.present.shape[1]))
         common = min(self.first_fine, other.first_fine)
@@ -199,7 +216,10 @@ class Layout:
 
     @cached_property
     def base_as_features(self) -> Array:
-        """[base product, feature]. Where there is only one colour, its coordinate is 0."""
+        """Each base product in terms of the features, as [base product, feature].
+
+        Where there is only one colour, its coordinate is 0.
+        """
         colour, across = np.random.default_rng(0).uniform(-1, 1, (2, _POINTS))
         present = self.depths[: len(FEATURES)] > 0
         colour *= present[feature_place(1, 0)]
@@ -209,8 +229,10 @@ class Layout:
         return _fitted(base, feature_values(colour, across) * present)
 
     def _regressors_in(self, other: "Layout") -> Array:
-        """[regressor, regressor of the other], from a fit over the other's ranges. Every
-        polynomial comes with all those of lower order, so it is exact if those are no wider.
+        """Each regressor in terms of those of `other`, as [regressor, regressor of `other`].
+
+        It is fitted over the other layout's ranges. Every polynomial comes with all those of lower
+        order, so the fit is exact if those ranges are no wider.
         """
         ours, theirs, count = self.regressors, other.regressors, len(FEATURES)
         change, rng = np.zeros((len(self.depths), len(other.depths))), np.random.default_rng(0)
@@ -252,6 +274,9 @@ class Layout:
 
 
 def _fitted(values: Array, basis: Array) -> Array:
-    """[value, function of the basis], from both at the same points. Rounding is set to zero."""
+    """Least-squares amounts [value, function of the basis] that make `values` from `basis`.
+
+    Both are given at the same points. Amounts as small as rounding are set to zero.
+    """
     amounts = np.linalg.lstsq(basis, values, rcond=1e-13)[0].T
     return np.where(np.abs(amounts) > 1e-9, amounts, 0)

@@ -33,7 +33,7 @@ def fine_shapes(layout: Layout, band: Band) -> tuple[Array, Array]:
 
 
 def _combinations(layout: Layout, shapes: Shapes, band: Band) -> tuple[Array, Array]:
-    """[combination, shape], each times its size; and those sizes."""
+    """The combinations [combination, shape] of this kind, each times its size, and the sizes."""
     identity = np.eye(layout.unknowns.present.shape[1])
     if shapes is Shapes.FINE:
         combinations, sizes = fine_shapes(layout, band)
@@ -48,7 +48,10 @@ def _combinations(layout: Layout, shapes: Shapes, band: Band) -> tuple[Array, Ar
 def loadings_of(
     layout: Layout, selection: Selection, shapes: Shapes, prior: Band | Optics, setting: Setting
 ) -> list[Found]:
-    """For each of the selection's sets. The `prior` is that which these shapes need."""
+    """The loadings of each of the selection's sets of regressors, with these shapes.
+
+    `prior` is the `Optics` for the shapes of diffraction, and otherwise the `Band`.
+    """
     if not (sets := list(selection.sets(setting))):
         return []
     if isinstance(prior, Optics):
@@ -67,7 +70,11 @@ def timeless_loadings(
 def _products(
     layout: Layout, found: RegressorSet, combinations: Array, sizes: Array
 ) -> Found | None:
-    """Units that have other unknowns get other rows, and then do not share the factor."""
+    """The loadings of each function of a set times each combination of shapes, largest first.
+
+    Units with different unknowns get different rows. The set's `meaning` records which, so that
+    such units do not share the factor.
+    """
     rows = layout.unknowns.products(found.functions, combinations)
     sizes = np.outer(found.sizes, sizes).ravel()
     order = np.argsort(-sizes.round(12), kind="stable")
@@ -77,8 +84,10 @@ def _products(
 
 
 def _of_the_optics(layout: Layout, found: RegressorSet, optics: Optics, shapes: Shapes) -> Found:
-    """The set's functions are the orders in colour. Each takes what its own shapes can make
-    of its part of a change.
+    """The loadings of the changes that diffraction predicts.
+
+    The set's functions are the orders in colour. Each order's part of a change is fitted with the
+    shapes that this order has.
     """
     fine, present = layout.fine, layout.unknowns.present
     slope = layout.slope @ fine.values
@@ -97,10 +106,14 @@ def _of_the_optics(layout: Layout, found: RegressorSet, optics: Optics, shapes: 
 
 
 def law_loadings(member: Member, law: Array | None) -> Loadings | None:
-    """All that traps do goes with their density. A change of shape with brightness alone is
-    taken for brighter-fatter, which is alike in all CCDs.
+    """The loading that scales the traps' effect in one CCD, or None if there is no effect.
 
-    The law's constant is hidden in the origin. It follows from where traps do least.
+    `law` has the coefficients of the detector's effect. All that traps do is proportional to their
+    density. A change of shape with brightness alone is left out: it is taken for brighter-fatter,
+    which is alike in all CCDs.
+
+    A constant shift by the traps cannot be told from the origin, so the shift is set to zero where
+    traps do least.
     """
     if law is None:
         return None
@@ -121,7 +134,7 @@ def law_loadings(member: Member, law: Array | None) -> Loadings | None:
 def response_loadings(
     member: Member, setting: Setting, found: RegressorSet, coefficients: Array
 ) -> Loadings | None:
-    """Of a change in one course."""
+    """The loadings of a change in one course, from this unit's fitted response to that course."""
     assert setting.common is not None and setting.timing is not None and found.course is not None
     unknowns, knots = member.layout.unknowns, member.layout.regressors.knots
     courses = np.vstack([np.ones(len(knots)), setting.courses @ setting.common.hats(knots)])

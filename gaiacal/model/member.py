@@ -18,7 +18,7 @@ from gaiacal.profiles.regressors import MAX_KNOTS, Jump, hats_at
 
 
 class Member(NamedTuple):
-    """One unit in one interval."""
+    """One unit in one interval, with all that the priors need to know of it."""
 
     unit: Unit
     start: int  # of the interval
@@ -27,27 +27,31 @@ class Member(NamedTuple):
     band: Band
     stars: int
     information: float  # Σ 1 / position_error², in pixels⁻²
-    chi2: float  # of a typical star
+    chi2: float  # the reduced chi-square of a typical star
     spread_across: bool
     bins: Array  # its stars in each bin of colour
-    groups: Array  # and in each group
+    groups: Array  # its stars in each group
     optics: Optics | None = None
-    anchor: Anchor | None = None  # of the bank's sums
+    anchor: Anchor | None = None  # the anchor of the bank's sums, if it has any
 
 
 def setting_of(member: Member, timing: Timing | None, common: Timing | None) -> Setting:
-    """Units with their telescope's knots take its timing, and so can share their loadings."""
+    """A member's `Setting`, given its own timing and its telescope's `common` one.
+
+    A unit with the same knots and jumps as its telescope takes the common timing, so that such
+    units can share their loadings.
+    """
     if timing and common and np.array_equal(timing.knots, common.knots):
         timing = common if {*timing.jumps} == {*common.jumps} else timing
     return Setting(member.layout.regressors, timing, timing and common)
 
 
 def timing_of(member: Member) -> Timing | None:
-    """None unless it has windows with a time."""
+    """A member's knots and their weights, or None unless it has windows with a time."""
     layout, width = member.layout.regressors, member.sums.unknowns.link_size
     if not layout.knots:
         return None
-    # The first unknown of each knot, with itself and with that of the knot before.
+    # The matrix entries of each knot's first unknown: with itself, and with the previous knot's.
     diagonal, before = member.sums.band[::width, width], member.sums.band[::width, 0]
     weights = np.maximum(diagonal + before + np.append(before[1:], 0), 0)
     anchor = member.anchor.at(layout.knots) if member.anchor else weights
@@ -57,7 +61,10 @@ def timing_of(member: Member) -> Timing | None:
 def common_timing(
     members: Sequence[Member], timings: Sequence[Timing | None], telescope: int
 ) -> Timing | None:
-    """With the knots and the jumps that most of the telescope's units have."""
+    """A telescope's timing, with the knots and the jumps that over a third of its units have.
+
+    It is None if too few of the units have windows with a time.
+    """
     pairs = [
         (m, t) for m, t in zip(members, timings, strict=True) if t and m.unit.telescope == telescope
     ]

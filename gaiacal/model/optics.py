@@ -24,17 +24,18 @@ from gaiacal.model.shapes import FineShapes
 from gaiacal.profiles.family import COLOUR_POINTS
 from gaiacal.profiles.variables import ORDERS
 
-# Legendre's orders along and across the pupil. What is constant along it does nothing.
+# The Legendre orders of each wavefront term, along and across the pupil. Terms that are constant
+# along it do not change the profile, and are left out.
 ALONG, ACROSS = np.array([(i, n - i) for n in range(1, 7) for i in range(n, max(n - 5, 0), -1)]).T
-FOCUS = 1  # the place of that term
+FOCUS = 1  # the index of the focus term
 _PUPIL_NODES = (12, 5)
 _WAVEFRONTS = 128
 _RMS_NM = (25.0, 70.0)
-_SIZES = 0.5**ACROSS / (ALONG + ACROSS) * np.isin(ALONG + ACROSS, range(2, 6))  # of the terms
+_SIZES = 0.5**ACROSS / (ALONG + ACROSS) * np.isin(ALONG + ACROSS, range(2, 6))  # relative, by term
 _BLUR, _REDDENING = 0.02, 0.1  # the scatter of a CCD's variance in pixels², and of its passband
 _MIDDLE_NM = 650.0
 _SMALL_NM = 0.5  # a change of the wavefront that acts linearly
-_NEGLIGIBLE = 1e-3  # of the largest change
+_NEGLIGIBLE = 1e-3  # a change below this share of the largest is dropped
 
 
 class Optics(NamedTuple):
@@ -56,7 +57,10 @@ class Optics(NamedTuple):
 
 
 def transfer_functions(wavefronts: Array) -> Array:
-    """O as [wavefront, spectral channel, shift], from [wavefront, term] in nm RMS."""
+    """The transfer function O as [wavefront, spectral channel, shift].
+
+    `wavefronts` is [wavefront, term], in nm RMS.
+    """
     (along, of_along), (across, of_across) = map(leggauss, _PUPIL_NODES)
     shift = SHIFTS[:, None]
     ahead, behind = (legvander((1 - shift) * along + each, ALONG.max()) for each in (shift, -shift))
@@ -71,7 +75,10 @@ def transfer_functions(wavefronts: Array) -> Array:
 
 @cache
 def _random_transfers() -> list[Array]:
-    """Those of many wavefronts: as they are, after any small change, and after one of focus."""
+    """The transfer functions of many random wavefronts, in three versions.
+
+    These are: as drawn, after a small random change, and after a small change of focus.
+    """
     rng = np.random.default_rng(0)
     drawn, changes = rng.normal(0, _SIZES / np.linalg.norm(_SIZES), (2, _WAVEFRONTS, len(ALONG)))
     drawn *= rng.uniform(*_RMS_NM, (_WAVEFRONTS, 1))
@@ -81,7 +88,10 @@ def _random_transfers() -> list[Array]:
 
 @lru_cache(maxsize=8)
 def changes_of(optics: Optics, fine: FineShapes, centre: float) -> dict[Shapes, list[Array]]:
-    """For each kind: independent changes [change, order in colour, x], and their falling sizes."""
+    """The independent changes of a profile, for each kind of shape in `OF_DIFFRACTION`.
+
+    Each kind has its changes [change, order in colour, x] and their sizes, largest first.
+    """
     blur, reddening = np.random.default_rng(1).normal(size=(2, _WAVEFRONTS, 1, 1))
     blurring = -_BLUR * (2 * np.pi * optics.diffraction.frequencies) ** 2 / 2
     detector = (
@@ -97,7 +107,10 @@ def changes_of(optics: Optics, fine: FineShapes, centre: float) -> dict[Shapes, 
 
 
 def _independent(changes: Array, weights: Array) -> list[Array]:
-    """Principal components. The largest alters a window as much as a shift of one pixel does."""
+    """The principal components of these changes, and their sizes.
+
+    They are scaled so that the largest alters a window as much as a shift of one pixel does.
+    """
     flat = (changes * np.sqrt(weights)).reshape(len(changes), -1)
     variances, axes = (each[..., ::-1] for each in np.linalg.eigh(flat @ flat.T))
     kept, largest = variances > _NEGLIGIBLE**2 * variances[0], variances[0] ** 0.5

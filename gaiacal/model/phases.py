@@ -1,7 +1,7 @@
 """Real stars are spread evenly over the pixel, which pins down a profile that has no references.
 
-Without them, a profile warped with a period of one pixel fits every window as well as the true
-one, and moves each star by an amount that depends on its phase φ. That shows as a mean
+With no references, a profile warped with a period of one pixel fits every window as well as the
+true one, and moves each star by an amount that depends on its phase φ. That shows as a mean
 cₘ = ⟨exp(2πi m φ)⟩ other than zero. A change δθ in the profile moves a star by r(φ) · δθ, so
 
     cₘ(θ) = cₘ + Jₘ · θ,   Jₘ = −2πi m ⟨exp(2πi m φ) r(φ)⟩,
@@ -31,7 +31,10 @@ _REACH = 18 * STEPS_PER_PIXEL  # beyond any support, so that all runs share one 
 
 
 def phase_sums(family: SignalFamily, counts: WindowCounts) -> Array:
-    """[constraint, 1 + x]: Σ c, then Σ J, for windows that were fitted with `family`."""
+    """The sums Σ c and Σ J over windows that were fitted with `family`.
+
+    The result is [constraint, 1 + x], with Σ c in the first column.
+    """
     responses = position_responses(family)
     phases = family.x[Support.of(family).at_nodes][: len(responses)]
     sums = np.zeros((len(_HARMONICS), 2 * _REACH + 2), complex)
@@ -50,11 +53,11 @@ def with_even_phases(
     sums: Array,
     counts: WindowCounts,
 ) -> Posterior:
-    """With the stars' phases as further data.
+    """The posterior with the even spread of the stars' pixel phases as further data.
 
-    They play no part in the evidence, and are left out where the band limit rules out a warp of
-    that size: those stars' phases are really uneven. A band limit beyond one cycle a pixel rules
-    out nothing, and only picks the smoothest of the warps, so there the prior gives way.
+    The phases play no part in the evidence. They are ignored if they call for a larger warp than
+    the band limit allows: those stars' phases are really uneven. A band limit beyond one cycle a
+    pixel rules out no warp, and only picks the smoothest, so there the prior gives way.
     """
     slopes = sums[:, 1 + _REACH + family.first_step :][:, : len(family.x)] / counts.used
     features = feature_values(counts.typical_colour, counts.across[0])
@@ -74,8 +77,8 @@ def with_even_phases(
     after = np.linalg.inv(
         np.linalg.inv(covariance * np.outer(widening, widening)) + np.eye(len(misses)) / noise
     )
-    # If the phases see no warp, they limit its size, and would only add noise.
+    # If the phases show no warp, they only limit its size: moving the mean would just add noise.
     moved = posterior.told(rows, after @ misses / noise * bool(surprise), covariance)
-    # The origin is a convention, so the doubt about a warp must not spread to it.
+    # The origin is a convention, so the uncertainty of a warp must not spread to it.
     doubts = block_diag(after, posterior.covariance(origin))
     return moved.told(np.vstack([rows, origin]), np.zeros(len(doubts)), doubts)

@@ -42,18 +42,21 @@ from gaiacal.profiles.variables import (
 )
 from gaiacal.windows.batch import BatchRows, WindowBatch
 
-_TAIL = 1e-3  # of the sample at each end, which may hold stand-ins such as −999
+_TAIL = 1e-3  # the share ignored at each end of a sample, where stand-ins such as −999 may lie
 _REACH = 0.15  # of the range: how far beyond those tails a value may still widen it
 _MARGIN = 0.005  # of the range, for the windows that are not in the sample
 _FLUX_RANGE = 15.0  # flux errors: a narrower range of brightness is mostly noise
-_SAME_FLUX = 0.1  # as a share
-_OWN_RANGE = 0.25  # of the range of all like units: a unit that covers less keeps its own
-_AGEING_DAYS = 90.0  # in less, a detector is taken not to age
-_ALIKE_WIDTH, _ALIKE_CENTRE = 2.1, 1.0  # a ratio, and pixels
+_SAME_FLUX = 0.1  # fluxes that differ by less than this share count as equal
+_OWN_RANGE = 0.25  # a unit that covers less of all like units' range keeps its own range
+_AGEING_DAYS = 90.0  # over a shorter time, a detector is taken not to age
+_ALIKE_WIDTH, _ALIKE_CENTRE = 2.1, 1.0  # the limits of `alike`: a ratio, and a distance in pixels
 _UNSEEN = 0.5  # the chi-square that a fine shape's prior must reach, or it is left out
-_FEW_WINDOWS_ROOM = 0.25  # of that prior's size, since few windows can be fitted anew
-_MANY = 50_000  # windows in a unit, which call for the second of each of these depths:
-_BY_ORDER = ((0, 16, 8, 4, 2), (0, 16, 16, 12, 8))  # of a product
+# Few windows can be fitted anew later, so their shapes need only allow for this share of the
+# prior's size.
+_FEW_WINDOWS_ROOM = 0.25
+# How many shapes each regressor scales. A unit with `_MANY` windows gets the second of each pair.
+_MANY = 50_000
+_BY_ORDER = ((0, 16, 8, 4, 2), (0, 16, 16, 12, 8))  # by a product's total order
 _IN_GROUP = ((16, 8, 3, 1, 4), (16, 16, 8, 4, 12))
 _AT_KNOT = ((14, 7, 2, 1, 5), (16, 14, 6, 2, 4))
 
@@ -79,7 +82,7 @@ class SharedShapes(NamedTuple):
     def of(
         cls, families: Sequence[SignalFamily], extent: Extent, band: Band, earlier: Layout | None
     ) -> "SharedShapes":
-        """For these profiles. Those of an `earlier` layout stay, but for their length."""
+        """The shapes for these profiles. An `earlier` layout's shapes stay, extended if need be."""
         support = reduce(Support.__or__, map(Support.of, families))
         if earlier is not None:
             old = earlier.fine
@@ -89,7 +92,7 @@ class SharedShapes(NamedTuple):
             smooth = resample(old.support.x, earlier.smooth, fine.support.x)
             return cls(fine, smooth, fine.amounts(earlier.slope @ old.values, old.support.x))
         fine, x = FineShapes.of(support, extent, band), support.x
-        # Those that reach furthest, since the others' wings would have to be guessed.
+        # Use the profiles that reach furthest, since the others' wings would have to be guessed.
         longest = sorted(families, key=lambda family: -len(family.x))[: -(-len(families) // 2)]
         typical = np.array([family.on(x).typical for family in longest])
         mean = SignalFamily(support.first_step, typical.mean(axis=0, keepdims=True))
@@ -101,7 +104,10 @@ class SharedShapes(NamedTuple):
 def feature_depths(
     fine: FineShapes, information: float, windows: int, colours: bool, across: bool
 ) -> Array:
-    """For each feature, the fine shapes that so much information could see, if it were large."""
+    """How many fine shapes each feature scales.
+
+    A shape is kept if this much `information` could detect it, were the feature's effect large.
+    """
     room = _FEW_WINDOWS_ROOM if windows < _MANY and not fine.band.floor else 1
     sizes = np.zeros(len(FEATURES))
     for each in COMPONENTS:
@@ -116,11 +122,12 @@ def feature_depths(
 
 
 def regressor_depths(layout: RegressorLayout, windows: int, referenced: bool) -> Array:
-    """How many of the shift and the smooth shapes each scales. Few windows need few."""
+    """How many of the shift and the smooth shapes each regressor scales. Few windows need few."""
     many, products = windows >= _MANY, layout.products[len(BASE_PRODUCTS) :].tolist()
     return np.array(
         [
-            # These have no prior. Their sums tell how the other regressors follow colour and place.
+            # The base products have no prior. Their sums tell how the other regressors follow
+            # colour and place.
             *[2 - referenced] * len(BASE_PRODUCTS),
             *(1 if only_shifts(each) else _BY_ORDER[many][sum(each[1::2])] for each in products),
             *_IN_GROUP[many] * (len(layout.groups) - 1),
@@ -130,7 +137,10 @@ def regressor_depths(layout: RegressorLayout, windows: int, referenced: bool) ->
 
 
 def across_range(earlier: tuple[float, ...], ac_position: Array) -> tuple[float, ...]:
-    """That of the earlier windows and of this sample together; empty if none has a position."""
+    """The range across scan that holds the `earlier` range and this sample.
+
+    It is empty if no window has a position across scan.
+    """
     if (axis := _axis(ACROSS, ac_position)) is None:
         return earlier
     ends = [*earlier, axis.low, axis.high]
@@ -145,7 +155,10 @@ def unit_axes(
     fitted: Fit,
     knots: Sequence[int],
 ) -> list[Axis]:
-    """Those that hold the `earlier` windows, and these that are bright enough to use."""
+    """A unit's axes, with ranges that hold the `earlier` windows and these `stars`.
+
+    The stars are the sample's windows that are bright enough to use.
+    """
     values = dict(zip(rows.variables, stars.variables, strict=True))
     values |= {BRIGHTNESS.name: fitted.flux, BACKGROUND.name: stars.background}
     if earlier:
@@ -178,7 +191,10 @@ def common_axes(each: Sequence[Sequence[Axis]]) -> list[list[Axis]]:
 
 
 def _equally_bright(sample: WindowBatch, fitted: Fit) -> bool:
-    """By the samples' own sums: an early profile's fluxes differ with the pixel phase."""
+    """Whether all these stars have about the same flux.
+
+    It compares the sums of their samples, since an early profile's fluxes vary with pixel phase.
+    """
     sky = np.where(np.isnan(sample.background), np.fmin.reduce(sample.samples), sample.background)
     low, high = np.quantile(np.nansum(sample.samples - sky, axis=0), (0.01, 0.99))
     return bool(high - low < max(_FLUX_RANGE * np.median(fitted.flux_error), _SAME_FLUX * high))
@@ -209,7 +225,10 @@ def _widened(old: Axis, new: Axis | None) -> Axis:
 def unit_groups(
     old: RegressorLayout | None, wanted: Sequence[str], labels: Mapping[int, str], codes: Array
 ) -> tuple[tuple[str, ...], list[tuple[str, ...]]]:
-    """The commonest group of an interval's first run stays its first."""
+    """A unit's keys and groups: the `old` groups, and then new ones from the commonest down.
+
+    So the commonest group of an interval's first run stays its first group.
+    """
     keys, groups = tuple(wanted), []
     if old:
         added = tuple(key for key in wanted if key in KEY_DEFAULTS and key not in old.keys)

@@ -1,4 +1,4 @@
-"""From the list of components to the solver's data sets, for units that are fitted together."""
+"""Building the solver's data sets from the components, for units that are fitted together."""
 
 from collections import Counter
 from collections.abc import Hashable, Iterator, Sequence
@@ -40,7 +40,8 @@ _SHAPES_OF_MISFIT = 6.0  # about a window's degrees of freedom, over those that 
 # A polynomial of the first order over the field has this share of a component's scale, and each
 # further order this share of the one before.
 _FIELD_SIZE, _FIELD_DECAY = 0.2, 0.5
-# By order: the most loadings of a factor, each of which has an unknown for every polynomial.
+# The most loadings that a factor may use, by its order over the field. Each loading has an unknown
+# for every polynomial of that order.
 _OVER_THE_FIELD = (None, 24, 18, 12, 10, 8)
 _BRIGHTER = 4.0  # a gated window's information, over the mean
 _ONE = np.ones(1)
@@ -49,7 +50,7 @@ _UNITS_A_POLYNOMIAL = 2
 
 
 class Learned(NamedTuple):
-    """What a solution gives the components that build on it."""
+    """The parts of a solution that the next solution's components build on."""
 
     coefficients: Array
     law: Array | None = (
@@ -68,7 +69,7 @@ def own_course(posterior: Posterior) -> Array:
 
 
 def common_band(bands: Sequence[Band]) -> Band:
-    """Together, units see more detail than most of them do alone."""
+    """The band that these units share. Together they see more detail than most of them alone."""
     return sorted(bands, key=lambda band: band[::-1])[3 * len(bands) // 4].widened(len(bands) > 3)
 
 
@@ -81,7 +82,7 @@ class Priors:
         grid: tuple[int, ...],
         components: Sequence[Term] = COMPONENTS,
     ) -> None:
-        """`grid` has the numbers of rows and strips."""
+        """`grid` has the focal plane's numbers of rows and strips."""
         self._members, self._grid = members, grid
         enough = sum(member.stars for member in members) >= _MIN_STARS
         colours = np.count_nonzero(np.sum([member.bins for member in members], axis=0))
@@ -141,8 +142,9 @@ class Priors:
         return table[layout.unknowns.present]
 
     def _factors(self, number: int, learned: Learned | None) -> Iterator[Factor]:
-        """Those that build on a solution if there is one, and else the others."""
-        # Scopes that have the same loadings must have the one object, which the solver takes once.
+        """A member's factors: with `learned` those that build on a solution, and else the rest."""
+        # Scopes with the same loadings must share one object, so that the solver stacks it only
+        # once.
         member, loadings_for = (
             self._members[number],
             cache(partial(self._loadings, number, learned=learned)),
@@ -174,7 +176,7 @@ class Priors:
                         yield Factor(prior, owner, loadings, weights, most, share)
 
     def _scopes(self, component: Term, member: Member) -> Iterator[tuple[Scope, int, Array]]:
-        """From the narrowest, each with an order over the field and the weights of that order."""
+        """A component's scopes, narrowest first, each with an order over the field and weights."""
         owners = np.inf
         for scope in sorted(component.scopes):
             if scope is Scope.FIELD:
@@ -214,8 +216,10 @@ class Priors:
 
 @lru_cache(maxsize=1024)
 def _with_colours(component: Term, colours: int) -> Term:
-    """Orders that so few colours cannot tell from the mean keep their expected scales. Else the
-    evidence would raise them all at once, each to explain what only the mean has to.
+    """The component, with its scales fixed if there are too few colours to fit its orders.
+
+    Such orders cannot be told from the mean. The evidence would raise them all at once, each to
+    explain what only the mean has to.
     """
     unseen = isinstance(each := component.regressors, Features) and min(each.in_colour) >= max(
         colours, 1

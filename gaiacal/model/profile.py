@@ -32,18 +32,18 @@ from gaiacal.profiles.variables import AGE, BUILT_IN
 _BASE = len(BASE_PRODUCTS)
 _NEGLIGIBLE_CHI2 = 1.0  # a feature that explains less is left out, which makes `locate` faster
 _MATTERS = 1e-3  # the chi-square a window that a variable must explain: 3% of an error bar
-_HORIZON = 0.25  # of the time covered: how far a drift is extrapolated
+_HORIZON = 0.25  # a drift is extrapolated by this share of the time covered
 _TRUST = 0.3  # the error of that extrapolation, as a share of its size
 _ACROSS = np.array([[-1.22], [0], [1.22]])  # three places with a mean of 0 and a scatter of 1
-_WITH_PHASE = 0.015  # of the detector's shift
+_WITH_PHASE = 0.015  # the share of the detector's shift that varies with pixel phase
 # A posterior knows nothing of the components and unknowns that were too faint to be kept. From 10²
 # to 10⁷ simulated windows, and over whole missions, the real error is 1.0 to 1.6 times its own.
 _LEFT_OUT = 1.3
-_RESPONSES = 3  # their mean and first harmonic hold nearly all of five pixel phases
+_RESPONSES = 3  # the mean and first harmonic hold nearly all of the responses at five phases
 
 
 def without_negligible(layout: Layout, coefficients: Array, information: float) -> Array:
-    """With zeros for the features that so much information could not tell from zero."""
+    """The coefficients, with zeros for features that this `information` cannot tell from zero."""
     table = layout.unknowns.spread(coefficients)
     features = table[1 : len(FEATURES)]
     features[np.square(features).sum(axis=1) * information < _NEGLIGIBLE_CHI2] = 0
@@ -51,7 +51,7 @@ def without_negligible(layout: Layout, coefficients: Array, information: float) 
 
 
 def family_of(layout: Layout, coefficients: Array, support: Support, colour: float) -> SignalFamily:
-    """`colour` is the stars' typical one."""
+    """The signal family that these coefficients make. `colour` is the stars' typical colour."""
     table = layout.unknowns.spread(coefficients)[: len(FEATURES)]
     kept = np.flatnonzero(table.any(axis=1))
     shapes = table[kept] @ layout.shapes_on(support)
@@ -79,10 +79,12 @@ def effects_of(
 
 @attrs.frozen(eq=False)
 class PositionErrors:
-    """Those that the coefficients' own noise gives a typical star, in the mean over pixel phase.
+    """The errors that noise in the coefficients gives a typical star's position.
+
+    They are averaged over pixel phase.
 
     Args:
-        covariance: [regressor, regressor] of what each adds to a position, in pixels².
+        covariance: [regressor, regressor]: the covariance of the regressors' shifts, in pixels².
         weights: Σ weight × φ φᵀ over the windows, for the regressors beside the features.
     """
 
@@ -120,7 +122,10 @@ class PositionErrors:
         return np.asarray(np.linalg.solve(base + ridge, self.weights[:_BASE]))
 
     def by_colour(self, counts: WindowCounts) -> Array:
-        """In pixels, at `COLOUR_NODES`, in the windows' mean conditions and over their places."""
+        """The position error in pixels at each of the `COLOUR_NODES`.
+
+        It holds for the windows' mean conditions, and is averaged over their places across scan.
+        """
         colour, across = (
             np.linspace(-1, 1, COLOUR_NODES),
             counts.across[0] + counts.across[1] * _ACROSS,
@@ -130,8 +135,10 @@ class PositionErrors:
         return np.sqrt(np.maximum((values @ self.covariance * values).sum(axis=-1), 0).mean(axis=0))
 
     def given_to(self, effects: Effects, counts: WindowCounts, bins: TemperatureBins) -> Effects:
-        """Each regressor counts as it departs from its mean, whose error is `by_colour`'s. The
-        errors of groups and knots are averaged over the stars' colours.
+        """The effects with their errors filled in.
+
+        Each regressor counts only by its departure from its mean, since `by_colour` has the error
+        of the mean. The errors of groups and knots are averaged over the stars' colours.
         """
         layout, static = effects.layout, len(effects.layout.products)
         if not effects.changes_anything:
@@ -144,8 +151,10 @@ class PositionErrors:
         points = layout.coordinates(counts.colours(bins), 0.0, {})
 
         def errors(rows: slice, products: tuple[tuple[int, ...], ...], others: Array) -> Array:
-            """Of each group or knot, with its `others` [group or knot, regressor]. Where there is
-            one too many, the first is for the windows that are in none.
+            """The position error of each group or knot, whose regressors are at these `rows`.
+
+            `others` [group or knot, regressor] has the values of the other regressors there. If it
+            has one row too many, the first is for the windows that are in none.
             """
             count = len(range(layout.size)[rows]) // len(products)
             which = np.eye(len(others), count, count - len(others))
@@ -157,7 +166,8 @@ class PositionErrors:
             variances = np.vecdot(np.tensordot(values, covariance, 1), values)
             return np.sqrt(np.maximum(variances, 0).mean(axis=1))
 
-        # The polynomials in time alone are nearly hats, so their errors count with the knots'.
+        # The polynomials in time alone are nearly sums of the knots' functions, so their errors
+        # count with the knots'.
         of_age = layout.products[:, 0] == layout.names.index(AGE.name)
         of_age &= layout.products[:, 3] == 0
         ages = layout.coordinates(0.0, 0.0, {AGE.name: np.divide(layout.knots, DAY)})
@@ -196,10 +206,10 @@ def signal_uncertainty(layout: Layout, posterior: Posterior, support: Support) -
 
 
 def _beyond_the_orders(layout: RegressorLayout, coefficients: Array) -> Array:
-    """[product, product]: the covariance of the shifts that polynomials cannot follow, like kinks.
+    """The covariance [product, product] of shifts that polynomials cannot follow, like kinks.
 
-    A Chebyshev series errs by about as much as its last terms: here, the orders that only shift.
-    And a little of what the detector does changes with pixel phase, which no regressor has.
+    A Chebyshev series errs by about as much as its last terms, which here are the orders that only
+    shift. Also, a little of the detector's effect changes with pixel phase, which no regressor has.
     """
     products = layout.products
     last = {(axis, order) for axis, order, *_ in products.tolist() if only_shifts((axis, order, 0))}
@@ -215,13 +225,18 @@ def _beyond_the_orders(layout: RegressorLayout, coefficients: Array) -> Array:
 
 
 def _shortened(values: Array) -> Array:
-    """To 16 binary digits, or 0.008 µas in 500: every run stores these, and zeros compress."""
+    """The values rounded to 16 binary digits, which is 0.008 µas in 500.
+
+    Every run stores these values, and trailing zeros compress well.
+    """
     fraction, exponent = np.frexp(values)
     return np.asarray(np.ldexp(np.rint(fraction * 2**16), exponent - 16))
 
 
 def for_the_bank(effects: Effects, family: SignalFamily, colours: Array) -> Effects:
-    """In single precision; with no knots if nothing drifts, and else one more in the future.
+    """The effects as a bank stores them, in single precision.
+
+    If nothing drifts they have no knots. Otherwise they get one more knot, in the future.
 
     The rate of a drift is averaged over the `colours`.
     """

@@ -29,19 +29,23 @@ from gaiacal.profiles.regressors import (
 )
 from gaiacal.profiles.variables import AGE, BUILT_IN, ORDERS
 
-TIME = "drift"  # the cause of whatever has knots
+TIME = "drift"  # the cause of every factor that varies between knots
 # By how much a function is expected to be smaller with each further order.
 _FEATURE_DECAY = (0.3, 0.05)  # in colour, and across scan
 _DECAY, _COLOUR_DECAY = 0.45, 0.35
 _HIGH_DECAY = 0.7  # among the high orders, which follow kinks
-_BANDS = (0, 1, 3, 7, 15, 127)  # the functions of time that share a scale: the trend, then bends
+# The edges of the bands of functions of time that share a scale: the trend, then ever finer bends.
+_BANDS = (0, 1, 3, 7, 15, 127)
 _SETTLING_DAYS = (6.0, 20.0, 70.0)
-_SETTLING_SIZE = 0.5  # of a jump's
+_SETTLING_SIZE = 0.5  # the size of what fades after a jump, as a share of the jump's
 _WANDER = 1.5  # how far a course of unit RMS is expected to walk over the whole time
 
 
 class RegressorSet(NamedTuple):
-    """See `ScalePrior` for the causes. Units share a set only if its `meaning` is the same."""
+    """Functions of the regressors that share one scale.
+
+    `ScalePrior` explains `causes` and `after`. Units share a set only if its `meaning` is the same.
+    """
 
     label: str
     functions: Array  # [function, regressor], each times its size
@@ -50,8 +54,8 @@ class RegressorSet(NamedTuple):
     after: frozenset[str] = frozenset()
     meaning: Hashable = None
     mixing: Array | None = None  # see `Loadings`
-    course: int | None = None  # the one that it varies
-    group: int | None = None  # the only one whose windows have it
+    course: int | None = None  # the number of the course that it varies
+    group: int | None = None  # the only group whose windows have it
 
 
 @attrs.frozen(eq=False)
@@ -73,18 +77,21 @@ class Timing:
         return hats_at(self.knots, times).T
 
     def centred(self, functions: Array) -> Array:
-        """[function, knot] that average to zero over the windows."""
+        """The functions [function, knot], less their means over the windows."""
         return np.asarray(functions - np.average(functions, 1, self.weights, keepdims=True))
 
     def anchored(self, functions: Array) -> Array:
-        """The same, under the anchor."""
+        """The functions [function, knot], less their means under the anchor's weights."""
         return np.asarray(functions - np.average(functions, 1, self.anchor, keepdims=True))
 
     def rms(self, functions: Array) -> Array:
         return np.sqrt(functions**2 @ self.weights / self.weights.sum())
 
     def bends(self) -> Array:
-        """A trend, then the functions of a cubic spline's prior, smoothest first."""
+        """Smooth functions [function, knot]: a trend, then a cubic spline's prior modes.
+
+        The smoothest come first.
+        """
         t = (self.knots - self.knots[0]) / np.ptp(self.knots)
         line = np.column_stack([np.ones(len(t)), t])
         beyond_line = np.eye(len(t)) - line @ np.linalg.pinv(line)
@@ -92,20 +99,20 @@ class Timing:
         return np.vstack([t, (bends * np.sqrt(np.maximum(variances, 1e-30))).T[:1:-1]])
 
     def settling(self, jump: Jump) -> Array:
-        """A step at the jump, and what may fade after it."""
+        """Functions [function, knot] for a jump: a step, then exponentials that fade after it."""
         days = (self.knots - jump.end) / DAY
         fading = [_SETTLING_SIZE * np.exp(-np.abs(days) / time) for time in _SETTLING_DAYS]
         return np.array([np.ones(len(days)), *fading]) * (days >= 0)
 
     def walk(self) -> Array:
-        """[function, knot]: the root of the prior of a course, a random walk with its jumps."""
+        """A square root [function, knot] of a course's prior, which is a random walk with jumps."""
         steps = np.triu(np.ones((len(self.knots),) * 2))[1:]
         steps *= _WANDER * np.sqrt(np.diff(self.knots) / np.ptp(self.knots))[:, None]
         return self.centred(np.vstack([steps, *map(self.settling, self.jumps)]))
 
 
 class Anchor(NamedTuple):
-    """That of a `Timing`, as it is kept while the knots change."""
+    """The anchor weights of a `Timing`, kept by time so that they outlast a change of knots."""
 
     times: list[int]
     weights: list[float]
@@ -120,11 +127,11 @@ class Anchor(NamedTuple):
 
 
 class Setting(NamedTuple):
-    """What a unit's regressors are. Without knots it has no timings."""
+    """A unit's regressors, and their timing. Without knots it has no timings."""
 
     layout: RegressorLayout
     timing: Timing | None = None
-    common: Timing | None = None  # its telescope's
+    common: Timing | None = None  # the timing of the unit's telescope
     courses: Array = np.zeros((0, 0))  # [course, common knot]
 
     @property
@@ -133,7 +140,10 @@ class Setting(NamedTuple):
         return np.eye(self.layout.size, len(FEATURES) + self.layout.size, len(FEATURES))
 
     def in_time(self, functions: Array, timing: Timing, orders: Array) -> Array:
-        """From [function, knot of `timing`], each times these sizes of the `KNOT_PRODUCTS`."""
+        """Express functions [function, knot of `timing`] in the regressors.
+
+        Each is multiplied by each row of `orders`, which has sizes for the `KNOT_PRODUCTS`.
+        """
         at_knots = functions @ timing.hats(self.layout.knots)
         at_knots[~at_knots.any(axis=1), 0] = 1e-30  # every unit needs a loading for each function
         return np.pad(
@@ -146,7 +156,7 @@ class Selection(ABC):
     def sets(self, setting: Setting) -> Iterator[RegressorSet]: ...
 
     def timing(self, setting: Setting) -> Timing | None:
-        """That on which its sets depend, beside the layout."""
+        """The timing on which the sets depend, or None if they need only the layout."""
         return None
 
 
@@ -196,10 +206,13 @@ class Features(Selection):
 
 
 def _from_the_typical(setting: Setting) -> Array:
-    """The regressors, less their value where the variables are typical. Base products hold only
-    a shift, which so stays put while later runs widen a range: see `Timing` for why it must.
+    """The regressors, each less its value where the variables are typical.
 
-    Nor can they then stand in for the features, by being constant where most stars are.
+    The base products scale only a shift, so it is the shift there that stays put while later runs
+    widen a range. `Timing` says why it must.
+
+    This also keeps the regressors from standing in for the features, by being constant where most
+    stars are.
     """
     layout, functions = setting.layout, setting.identity
     nodes = chebpts1(ORDERS)
@@ -229,7 +242,8 @@ class Variables(Selection):
             orders = layout.products[rows, 1::2].sum(axis=1)
             sizes = (_HIGH_DECAY if high else _DECAY) ** (orders - orders.min())
             after = causes if high or len(places) > 1 else frozenset()
-            if causes == {AGE.name}:  # alone it is the traps' mean, which their density scales too
+            # Age alone is the traps' mean effect, which their density scales too.
+            if causes == {AGE.name}:
                 after = causes
             yield RegressorSet(
                 " × ".join(layout.names[place] for place in places) + ", high orders" * high,
@@ -243,7 +257,7 @@ class Variables(Selection):
 
 @attrs.frozen
 class Groups(Selection):
-    """How each group differs from the first, in these of the `GROUP_PRODUCTS`."""
+    """How each group differs from the first. `products` are places in `GROUP_PRODUCTS`."""
 
     products: tuple[int, ...] = attrs.field(converter=as_tuple)
 
@@ -260,10 +274,10 @@ class Groups(Selection):
 
 @attrs.frozen
 class Drift(Selection):
-    """A unit's own course in time.
+    """A unit's own drift in time.
 
-    It has smooth functions, in bands of ever finer bends; a step and what settles after it, at each
-    listed event; and each step that was found.
+    Its sets are: smooth functions, in bands of ever finer bends; a step and its settling at each
+    listed event; and a plain step wherever one was found.
     """
 
     def timing(self, setting: Setting) -> Timing | None:
@@ -313,7 +327,8 @@ class Wander(Selection):
         if (timing := setting.common) and len(courses := setting.courses):
             walk, weighted = timing.walk(), courses * timing.weights
             walk -= walk @ weighted.T @ np.linalg.solve(courses @ weighted.T, courses)
-            # The functions are hats, which are sparse, and the mixing makes the walk of them.
+            # The functions are the knots' piecewise-linear ones, which are sparse. The mixing
+            # combines them into the random walk.
             mixing = np.linalg.qr(np.vstack([timing.anchored(walk), 0 * timing.weights])).R
             hats = setting.in_time(np.eye(len(mixing)), timing, np.ones((1, len(KNOT_PRODUCTS))))
             for n in range(len(courses)):
@@ -321,7 +336,7 @@ class Wander(Selection):
 
 
 class Once(Selection):
-    """A single number, for shapes that have their regressors in them."""
+    """A single unknown, for shapes that already include their dependence on the regressors."""
 
     def sets(self, setting: Setting) -> Iterator[RegressorSet]:
         every = np.ones((1, len(FEATURES) + setting.layout.size))

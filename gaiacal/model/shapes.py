@@ -1,7 +1,7 @@
 """The shapes that the model's coefficients scale, and what a profile is expected to look like.
 
-That is a Gaussian process: band-limited, with a smooth taper, and falling off in the wings. The
-band limit matters most. A profile times any function of period one pixel fits the data equally
+The prior is a Gaussian process: band-limited, with a smooth taper, and falling off in the wings.
+The band limit matters most. A profile times any function of period one pixel fits the data equally
 well, and so, with no references, does a profile warped with that period; only the band limit tells
 them apart.
 """
@@ -23,18 +23,18 @@ SAFE_LIMIT = int(np.searchsorted(LIMITS, 1.0)) - 1  # the last below one cycle a
 # Measured and sharp profiles have a faint floor of detail far beyond their main band.
 FLOORS = (0.0, 3e-5, 1e-4, 3e-4, 1e-3, 3e-3, 1e-2)
 CORE_FLUX = 0.7  # the tapered flux that the working profiles are held to
-SMOOTH_SIZES = 0.75 ** np.arange(AMOUNT_COUNT - 1)  # each is expected to be that much smaller
+SMOOTH_SIZES = 0.75 ** np.arange(AMOUNT_COUNT - 1)  # the smooth shapes' expected relative sizes
 
 _FLOOR_LIMIT = 2.0  # cycles a pixel
-_TYPICAL_CYCLES = 2.0  # of the band limit, in a profile's width
-_TAPER_RADIUS = 2.5  # pixels, for each two of the profile's width
-_CORE = 0.6  # of the width: where the prior has fallen to half
-_NEGLIGIBLE = 3e-6  # of the strongest shape
+_TYPICAL_CYCLES = 2.0  # the cycles of the expected band limit that fit in a profile's width
+_TAPER_RADIUS = 2.5  # pixels of radius for every two pixels of the profile's width
+_CORE = 0.6  # the prior has fallen to half at this share of the width from the centre
+_NEGLIGIBLE = 3e-6  # a shape below this share of the strongest is dropped
 _HEADROOM, _HEADROOM_SIZE = 5, 0.03  # steps by which a basis lets the band widen, and their weight
-_SKY = 0.01  # of the peak, in the weights under which fine shapes are orthogonal
-_EVEN_SKY = 0.2  # so much evens the weights, and the smooth shapes go to the core
+_SKY = 0.01  # the sky, over the peak, in the weights under which fine shapes are orthogonal
+_EVEN_SKY = 0.2  # a sky so bright evens the weights, which puts the smooth shapes in the core
 _SLOPE_DETAIL = 0.05  # the size of the weakest shapes that a slope has
-_SEEN_SHAPES = 3.0  # the weight of the differences that profiles show, which changes look like
+_SEEN_SHAPES = 3.0  # the weight of seen differences between profiles, which changes resemble
 
 
 @attrs.frozen
@@ -47,7 +47,7 @@ class Extent:
 
     @classmethod
     def near(cls, centre: float, fwhm: float, referenced: bool) -> Self:
-        """Rounded, so that similar units have the same shapes."""
+        """An extent with rounded values, so that similar units have the same shapes."""
         width = 2 ** (round(4 * np.log2(fwhm)) / 4)
         return cls(round(2 * centre) / 2 if referenced else 0.0, width, referenced)
 
@@ -56,7 +56,7 @@ class Extent:
         return _TAPER_RADIUS * max(1, round(self.fwhm / 2))
 
     def gauge(self, x: Array) -> Array:
-        """[2, x]: the core's flux and moment, under Tukey's biweight."""
+        """Weights [2, x] that measure the core's flux and first moment, with Tukey's biweight."""
         offset = x - self.centre
         taper = np.maximum(1 - (offset / self.taper_radius) ** 2, 0) ** 2 / STEPS_PER_PIXEL
         return np.array([taper, taper * offset])
@@ -74,7 +74,7 @@ class Band(NamedTuple):
 
     @property
     def aliases(self) -> bool:
-        """Whether it is so wide that it hardly pins the profile down."""
+        """Whether the band is so wide that it hardly pins the profile down."""
         return bool(self.floor) or self.limit > SAFE_LIMIT
 
     def widened(self, steps: int) -> "Band":
@@ -111,10 +111,10 @@ class FineShapes:
     """A basis for whole profiles: a mean, its slope, and changes in the order of their prior size.
 
     Args:
-        support, extent: Of the profiles.
-        band: That which it was made for. It also spans narrower and somewhat wider ones.
+        support, extent: The profiles' range in x, and their centre and width.
+        band: The band that the basis was made for. It also spans narrower and somewhat wider ones.
         values: [shape, x]. A unit of each change alters a window about as much as a pixel's shift.
-        sizes: Of each under that band's prior, in pixels.
+        sizes: Each shape's expected size under that band's prior, in pixels.
     """
 
     support: Support
@@ -137,7 +137,7 @@ class FineShapes:
         return FineShapes(support, extent, band, values, np.append([1.0, 1.0], sizes[kept]))
 
     def holds(self, support: Support, band: Band) -> bool:
-        """Whether it serves for this prior, and leaves it room to widen."""
+        """Whether the basis covers this support and band, and leaves the band room to widen."""
         room = band.limit <= self.band.limit + _HEADROOM // 2 and (
             self.band.widened(1).aliases or not band.aliases
         )
@@ -145,7 +145,7 @@ class FineShapes:
 
     @cached_property
     def weights(self) -> Array:
-        """For each x: those under which the changes are orthogonal."""
+        """The weight at each x under which the changes are orthogonal."""
         return _weights(self.support, self.extent)
 
     @cached_property
@@ -156,28 +156,33 @@ class FineShapes:
         return np.vstack([duals, others - others @ first.T @ duals])
 
     def slope_of(self, family: SignalFamily) -> Array:
-        """The amounts of minus its typical slope, without the detail that the prior would have to
-        take out again wherever that is scaled up.
+        """Minus the family's typical slope, as amounts of the shapes.
+
+        Fine detail is damped, since the prior would have to take it out again wherever the slope is
+        scaled up.
         """
         amounts = self.amounts(-np.gradient(family.typical, family.x), family.x)
         return np.asarray(amounts * self.sizes**4 / (self.sizes**4 + _SLOPE_DETAIL**4))
 
     def amounts(self, functions: Array, x: Array | None = None) -> Array:
-        """[..., shape]: the projection of [..., x], by default on the support's own grid."""
+        """Project functions [..., x] on the basis, which gives amounts [..., shape].
+
+        `x` is their grid; by default it is the support's own.
+        """
         if x is not None and not np.array_equal(x, self.support.x):
             functions = resample(x, functions, self.support.x)
         return np.asarray(functions @ self._duals.T)
 
 
 def _weights(support: Support, extent: Extent) -> Array:
-    """Those of a Moffat profile, under which its slope has a norm of 1."""
+    """The inverse variances of a Moffat profile, scaled so that its slope has a norm of 1."""
     moffat = CORE_FLUX / extent.fwhm * moffat_profile(support.x - extent.centre, extent.fwhm)
     weights = 1 / (moffat + _SKY * moffat.max())
     return np.asarray(weights / (weights @ np.gradient(moffat, support.x) ** 2))
 
 
 def moffat_profile(offset: Array, fwhm: float) -> Array:
-    """Of unit peak, with wings that fall as 1 / x⁴."""
+    """A Moffat profile of unit peak, with wings that fall as 1 / x⁴."""
     return np.asarray((1 + 4 * (2**0.5 - 1) * (offset / fwhm) ** 2) ** -2.0)
 
 

@@ -15,12 +15,16 @@ from gaiacal.profiles.sampling import STEPS_PER_PIXEL
 from gaiacal.profiles.stamp import IN_A_GATE, StampComponent, StampProfile
 
 _CHANGE, _SHIFT = 0.3, 0.1  # the sizes of an axis' changes beside its mean; of its slope, in pixels
-_BESIDE_A_LINE = 0.15  # times those, along scan, where the one-dimensional profile has most of it
-_CORE, _HALO = (0.8, 0.39), (0.2, 0.9)  # of the first profile: shares, and σ over its FWHM
-# Steps of the band beyond what the width suggests, and beyond one cycle a pixel. The evidence does
-# not choose it here, and in an image wings make the width seem larger.
+# The factor on those sizes along scan, where a one-dimensional profile has most of the shape
+# already.
+_BESIDE_A_LINE = 0.15
+# The first profile's two Gaussians: each one's share of the flux, and its σ over the FWHM.
+_CORE, _HALO = (0.8, 0.39), (0.2, 0.9)
+# How many steps the band is widened beyond what the width suggests, and may go beyond one cycle a
+# pixel. The evidence does not choose the band here, and in an image wings make the width seem
+# larger.
 _WIDER_ON_A_LINE, _WIDER = 1, 3
-_SKY = 0.005  # in `compressed`, as a share of the peak
+_SKY = 0.005  # the sky that `compressed` assumes, as a share of the peak
 
 
 class StampLayout(NamedTuple):
@@ -28,11 +32,11 @@ class StampLayout(NamedTuple):
 
     components: Sequence[StampComponent]
     products: Array  # [2, product]: its shape along, and across; the largest first
-    sizes: Array  # of each, as a shift in pixels that would change a window as much
+    sizes: Array  # each product's, as a shift in pixels that would change a window as much
     unknowns: Unknowns
 
     def shallower(self, share: float) -> "StampLayout":
-        """With this share of each regressor's products."""
+        """The layout with only this share of each regressor's products."""
         depths = np.ceil(share * self.unknowns.present.sum(axis=1)).astype(int)
         count = depths.max()
         unknowns = Unknowns(np.arange(count) < depths[:, None])
@@ -44,7 +48,7 @@ class StampLayout(NamedTuple):
         )
 
     def coefficients(self, values: Array, shape: tuple[int, ...]) -> Array:
-        """[regressor, along, across], from the values of the unknowns."""
+        """The table of coefficients [regressor, along, across] for these values of the unknowns."""
         table = np.zeros(shape)
         table[:, self.products[0], self.products[1]] = self.unknowns.spread(values)
         table[0, 0, 0] = 1
@@ -72,7 +76,11 @@ def first_profile(
     gates: Sequence[float] = (),
     on_a_line: bool = False,
 ) -> tuple[StampProfile, StampLayout]:
-    """Pairs are along and across, in pixels. A profile that is `on_a_line` may move along it."""
+    """A plain two-dimensional profile to start from, and the layout of its unknowns.
+
+    `fwhm` and `reach` are along and across scan, in pixels. A profile that is `on_a_line` builds on
+    a one-dimensional profile, and may move along scan.
+    """
     along, across = map(_axis_shapes, fwhm, reach, [_WIDER_ON_A_LINE if on_a_line else _WIDER] * 2)
     along[1:] *= _BESIDE_A_LINE if on_a_line else 1
     norms = [np.linalg.norm(each, axis=1) / np.linalg.norm(each[0]) for each in (along, across)]
@@ -102,10 +110,11 @@ def first_profile(
 
 
 def compressed(profile: StampProfile, flux: float, lost_chi2: float = 1.5) -> StampProfile:
-    """With few shapes on each axis, which makes it faster: the leading singular vectors of C.
+    """The profile with fewer shapes on each axis, which makes it faster.
 
-    What goes is orthogonal to the slope along scan or to the mean across it, so it hardly moves a
-    star; and it adds less than `lost_chi2` to the chi-square of one of this flux, in electrons.
+    The new shapes are the leading singular vectors of the coefficients. What is dropped is
+    orthogonal to the slope along scan or to the mean across it, so it hardly moves a star. It adds
+    less than `lost_chi2` to the chi-square of a star of this `flux`, in electrons.
     """
     along, across, table = profile.along, profile.across, profile.coefficients
     if min(table.shape[1:]) < 3:
@@ -125,14 +134,18 @@ def compressed(profile: StampProfile, flux: float, lost_chi2: float = 1.5) -> St
 
 
 def _under_noise(shapes: Array) -> Array:
-    """[·, shape], whose products are those of the shapes under the photon noise of the first."""
+    """A small matrix [·, shape] whose columns have the same inner products as the shapes.
+
+    The products are weighted by the photon noise of the first shape.
+    """
     variance = np.abs(shapes[:, :1]) + _SKY * shapes[:, 0].max()
     return np.asarray(np.linalg.qr(shapes / np.sqrt(STEPS_PER_PIXEL * variance), "r"))
 
 
 def _leading(shapes: Array, amounts: Array, lost: float) -> tuple[Array, Array]:
-    """The first of these shapes, and as few others as hold all but `lost` of their `amounts`
-    [shape, ...]. Returns the new in terms of the old, and the map from old amounts to new.
+    """Keep the first shape, and as few others as hold all but `lost` of `amounts` [shape, ...].
+
+    Returns the new shapes in terms of the old, and the map from old amounts to new.
     """
     first, wholes = shapes[:, :1], shapes @ amounts.reshape(len(amounts), -1)
     axes, sizes, _ = np.linalg.svd(wholes - first @ np.linalg.pinv(first) @ wholes, False)

@@ -1,1 +1,1 @@
-"""What residuals say against a fit."""
+"""Checks of a fit against its residuals."""

@@ -15,8 +15,10 @@ import numpy as np
 
 from gaiacal.arrays import Array
 
-_RIDGE = 1e-9  # as a share: some of the smooth functions may be alike where there are data
-_DISTINCT = 1e-5  # of a change's square: with less, it is one of the smooth functions
+_RIDGE = 1e-9  # the share added to a diagonal: smooth functions may be alike where there are data
+# A change is taken for one of the smooth functions if they leave less than this share of its
+# weighted square.
+_DISTINCT = 1e-5
 
 
 class Tested(NamedTuple):
@@ -45,16 +47,16 @@ class ChangeTests:
         self._after = _from_each_on(self._terms)
 
     def steps(self) -> Tested:
-        """Of a step at the start of each bin."""
+        """Test a step at the start of each bin."""
         return self._tested(self._after[:, :-1], self._after[:, :-1, 0])
 
     def pulses(self, first: Array, end: Array) -> Tested:
-        """Of a change that holds from each `first` bin up to its `end`."""
+        """Test a change that holds from each `first` bin up to its `end`."""
         within = self._after[:, first] - self._after[:, end]
         return self._tested(within, within[..., 0])
 
     def ramps(self, starts: Array, middles: Array) -> Tested:
-        """Of a ramp from each bin's start that rises by 1 in a unit of these times."""
+        """Test a ramp from each bin's start, which rises by 1 in one unit of these times."""
         starts, middles = starts[:, None] - middles[-1], middles[:, None] - middles[-1]
         moments = _from_each_on(self._terms * middles)[:, :-1]
         overlaps = moments - starts * self._after[:, :-1]
@@ -62,7 +64,10 @@ class ChangeTests:
         return self._tested(overlaps, (squares - starts * (moments + overlaps)[..., :1])[..., 0])
 
     def _tested(self, overlaps: Array, squares: Array) -> Tested:
-        """From cᵀ times the weights, the weighted residuals and W F; and from cᵀ W c."""
+        """The sizes and the gains of changes c, from their `overlaps` and their `squares` cᵀ W c.
+
+        The overlaps are cᵀ times the weights, times the weighted residuals, and times W F.
+        """
         pulls, shared = overlaps[..., 1], overlaps[..., 2:]
         precisions = squares - np.vecdot(shared @ self.covariance, shared)
         sizes = pulls / np.where(precisions > _DISTINCT * np.abs(squares), precisions, np.inf)

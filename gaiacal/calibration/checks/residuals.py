@@ -1,4 +1,4 @@
-"""What windows that were fitted with a profile say against it."""
+"""The residuals of windows against the profile that they were fitted with."""
 
 from typing import NamedTuple, Self
 
@@ -17,18 +17,20 @@ from gaiacal.profiles.signals import COLOUR_NODES
 from gaiacal.windows.batch import NO_SOURCE, WindowBatch
 
 _CHANNELS = 5
-_LEAST_NOISE = 1e-5  # of a position's whole variance, which the kernel has in single precision
+# The least noise, as a share of a position's whole variance, which the kernel has only in single
+# precision.
+_LEAST_NOISE = 1e-5
 
 
 class Residuals(NamedTuple):
-    """Of each window, in pixels. Calibration's checks and the monitor both measure these."""
+    """Each window's residuals, in pixels. Calibration's checks and the monitor both use these."""
 
     fit: Fit
     shapes: ShapeResiduals  # their weights allow for the `expected_chi2`
     expected_chi2: Array
     offset: Array  # from the reference position
     noise: Array  # the variance of the fitted position, without the profile's own
-    variance: Array  # that, with the reference's
+    variance: Array  # `noise` plus the variance of the reference position
     of_colour: Array  # the profile's own variance at this colour; `fit.doubt` is the rest of it
 
     @classmethod
@@ -39,7 +41,7 @@ class Residuals(NamedTuple):
         profile: Array | int,
         reference_scatter: Array | float,
     ) -> Self:
-        """The first three are as for `fit`."""
+        """Fit the windows and measure their residuals. The first three arguments are `fit`'s."""
         fitted, shapes = fit_with_shapes(batch, packed, profile)
         factor, scatter = (
             packed.headers[name][profile] for name in ("noise_factor", "scatter_variance")
@@ -63,7 +65,7 @@ class Residuals(NamedTuple):
 
     @classmethod
     def against(cls, batch: WindowBatch, working: WorkingProfile) -> Self:
-        """With no offsets, unless references fix its origin."""
+        """The residuals against a working profile. Offsets are NaN unless it uses references."""
         found = cls.of(batch, working.packed, 0, working.reference_scatter)
         found = found._replace(variance=found.variance + working.source_errors.of(batch))
         return found if working.use_references else found._replace(offset=np.nan * found.offset)
@@ -84,12 +86,12 @@ class ResidualChannels(NamedTuple):
 
     values: Array
     weights: Array
-    typical_error: float = 0.0  # of the brighter stars' positions, in pixels
+    typical_error: float = 0.0  # the position error of the brighter stars, in pixels
     source: Array | None = None  # of each window, as in `WindowBatch`
 
     @classmethod
     def of(cls, found: Residuals, batch: WindowBatch, rows: Array, family: SignalFamily) -> Self:
-        """Of the windows at these rows."""
+        """The channels of the windows at these rows."""
         if not len(rows):
             return cls(np.zeros((_CHANNELS, 0)), np.zeros((_CHANNELS, 0)), 0.0, batch.source[rows])
         offset, variance, colour = found.offset[rows], found.variance[rows], batch.colour[rows]
@@ -109,7 +111,10 @@ class ResidualChannels(NamedTuple):
         )
 
     def binned(self, place: Array, count: int) -> "ResidualChannels":
-        """Weighted means. A channel or bin counts less if its sources scatter too much."""
+        """The weighted means in `count` bins, where `place` is each window's bin.
+
+        A channel or a bin gets less weight if its sources scatter too much.
+        """
         if self.source is not None:
             source = source_numbers(self.source)
             pair, pairs = pd.factorize(source * count + place)
@@ -121,7 +126,7 @@ class ResidualChannels(NamedTuple):
         )
         dof = np.maximum(counts - 1, 0)
         overall = squares.sum(axis=1, keepdims=True) / dof.sum(axis=1, keepdims=True).clip(1)
-        # With its neighbours, and twice as far above 1 as chance would put it.
+        # Pool each bin's scatter with its neighbours', and discount the 2σ that chance could add.
         nearby, dof = (convolve1d(each, np.ones(5), mode="constant") for each in (squares, dof))
         local = nearby / dof.clip(1) / (1 + 2 * np.sqrt(2 / dof.clip(1)))
         return ResidualChannels(means, weights / np.maximum(np.maximum(overall, local), 1))
@@ -134,7 +139,7 @@ class ResidualChannels(NamedTuple):
         return ResidualChannels(sums / np.maximum(weights, 1e-300), weights)
 
     def explained(self, design: Array) -> tuple[Array, Array]:
-        """By channel: the chi-square that `design` [window, function] takes, and its amounts."""
+        """By channel: the chi-square that `design` [window, function] explains, and its amounts."""
         weighted = design.T * self.weights[:, None]
         normal, pulls = weighted @ design, weighted @ self.values[..., None]
         amounts = np.linalg.pinv(normal, 1e-11, hermitian=True) @ pulls

@@ -16,10 +16,12 @@ from gaiacal.windows.batch import WindowBatch
 
 _BINS = 6
 _TREND_BINS, _TREND_ORDER = 24, 5
-_CHANCE = 1e-7  # of a false trend, for each column and unit
-_SMALLEST = 0.02  # of a typical error bar: a smaller trend is not worth a word
+_CHANCE = 1e-7  # the chance of a false trend, for each column and unit
+_SMALLEST = 0.02  # a trend below this share of a typical error bar is not reported
 _MIN_STARS = 100
-_OF_THE_FAMILY = ("phase", "temperature")  # here its own noise shows, from 4 times the stars
+# Against these columns the signal family's own noise shows too, which comes from 4 times as many
+# stars as are held out.
+_OF_THE_FAMILY = ("phase", "temperature")
 
 
 class Trend(NamedTuple):
@@ -36,7 +38,10 @@ class Trend(NamedTuple):
 
 
 class Validation(NamedTuple):
-    """`bins` has, for each axis, [centre, stars, mean residual in µas, its error, mean chi-square].
+    """What held-out stars show: their binned residuals, and their trends by column.
+
+    `bins` has, for each axis, rows of [centre, stars, mean residual in µas, its error, mean
+    chi-square].
 
     The residual is None where there are no reference positions.
     """
@@ -49,7 +54,10 @@ class Validation(NamedTuple):
         return {column: trend for column, trend in self.trends.items() if trend.clear}
 
     def after(self, earlier: "Validation") -> "Validation":
-        """With what earlier runs showed. These stars weigh against that only as far as they can."""
+        """This validation combined with that of `earlier` runs.
+
+        An earlier trend is averaged with the new one by weight, so a few stars cannot undo it.
+        """
         trends = self.clear_trends
         for column, old in earlier.clear_trends.items():
             new = self.trends.get(column, Trend(0.0, 0.0, False, old.labels))
@@ -62,7 +70,7 @@ class Validation(NamedTuple):
         def stars(rows: list[list[Any]]) -> int:
             return sum(row[1] for row in rows)
 
-        # The newest of like size, since it tests the newest profile.
+        # Prefer the new bins, which test the newest profile, unless the old have far more stars.
         richer = {
             axis: rows
             for axis, rows in earlier.bins.items()
@@ -72,9 +80,9 @@ class Validation(NamedTuple):
 
 
 class HeldOutStars(NamedTuple):
-    """One unit's, as its profile fits them."""
+    """One unit's held-out stars, with their residuals against its profile."""
 
-    axes: dict[str, Array]  # which are always binned
+    axes: dict[str, Array]  # the columns by which the residuals are always binned
     others: Mapping[str, Array]
     residuals: ResidualChannels
     chi2: Array
@@ -90,9 +98,9 @@ class HeldOutStars(NamedTuple):
         instrument: FocalPlane,
         total_flux: float,
     ) -> "HeldOutStars":
-        """Of the windows at these rows.
+        """The held-out stars among the windows at these rows.
 
-        `others` are the table's other columns, and `total_flux` that of the working profile.
+        `others` are the table's other columns, and `total_flux` is the working profile's flux.
         """
         residuals = ResidualChannels.of(found, batch, rows, working.family)
         batch, fitted = batch.take(rows), found.fit[rows]
@@ -139,7 +147,7 @@ class HeldOutStars(NamedTuple):
 
 
 def trends_among(units: Sequence[HeldOutStars]) -> dict[str, Trend]:
-    """Those that all these units have alike, by column."""
+    """The trend against each column, in the held-out stars of all these units together."""
     values, weights, errors, sources = zip(*(each.residuals for each in units), strict=True)
     residuals = ResidualChannels(
         np.hstack(values), np.hstack(weights), float(np.median(errors)), np.concatenate(sources)
@@ -162,7 +170,7 @@ def _trend(column: str, values: Array, residuals: ResidualChannels) -> Trend | N
     if len(distinct) < 2 or len(ordered) < _MIN_STARS:
         return None
     labels = len(distinct) <= MAX_GROUPS
-    # By rank, so that a few absurd values cannot hide a trend.
+    # Bin by rank, so that a few absurd values cannot hide a trend.
     edges = (
         distinct[1:] if labels else ordered[np.arange(1, _TREND_BINS) * len(ordered) // _TREND_BINS]
     )

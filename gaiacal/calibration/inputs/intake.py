@@ -29,9 +29,9 @@ _MANY_REPEATED = 0.01
 
 @attrs.frozen(eq=False)
 class Intake:
-    """Spans go by their place in the run's `Plan`."""
+    """What the survey found in a run's input. A span is known by its place in the run's `Plan`."""
 
-    router: routing.Router  # which leaves out what was given before
+    router: routing.Router  # it leaves out the windows that were given before
     given: InputDigests
     labels: dict[int, str]
     windows: dict[int, int]  # by span
@@ -45,7 +45,10 @@ class Intake:
     def survey(
         cls, bank: Snapshot, inputs: InputTables, plan: Plan, router: routing.Router
     ) -> tuple[Self, dict[int, WindowBatch]]:
-        """And each span's sample. With `plan.replaces`, what the bank has had plays no part."""
+        """Survey the input, and return the intake and each span's sample.
+
+        With `plan.replaces`, windows that the bank was given before count as new.
+        """
         survey = inputs.fold("Surveying", partial(routing.survey, router))
         if not survey.given.rows:
             raise TableError(
@@ -164,7 +167,7 @@ def _refuse_gains(
 
 
 def _mixed_times(bank: Snapshot, plan: Plan, days: dict[int, set[int]]) -> list[str]:
-    """A warning, if only one of an interval's old windows and its new ones have times."""
+    """A warning if an interval's old windows have times and its new ones do not, or the reverse."""
     if plan.replaces or all(
         (bank.model(home).signals.sample.last_time != NO_TIME) == bool(timed)
         for span, timed in days.items()

@@ -68,7 +68,7 @@ class Modelled:
                 )
 
     def with_those_of(self, bank: Snapshot) -> "Modelled":
-        """And those of the bank's instrument and its last run."""
+        """These columns and components, plus those of the bank's instrument and its last run."""
         instrument, last = bank.instrument, bank.run_settings
         variables = (*instrument.variables, *last.get("variables", ()), *self.variables)
         split = (*instrument.split, *last.get("split", ()), *self.split)
@@ -84,7 +84,10 @@ class Modelled:
         return Modelled(column_names(variables), column_names(split), tuple(components))
 
     def rows(self, bank: Snapshot, inputs: InputTables) -> BatchRows:
-        """What to read. A built-in variable, or a key with a default, is read where it is given."""
+        """The variables and keys to read from the input.
+
+        A built-in variable, or a key with a default, is read only where it is given.
+        """
         heads, in_use = list(inputs.heads()), bank.reads.rows
         required = [*self.variables, *(key for key in self.split if key not in KEY_DEFAULTS)]
         for columns in heads:
@@ -107,12 +110,12 @@ class Modelled:
         )
 
     def additions_to(self, known: Sequence[str]) -> list[str]:
-        """Those that an interval with these variables and keys lacks."""
+        """The requested columns that an interval with the `known` variables and keys lacks."""
         had = (*known, *KEY_DEFAULTS, *BUILT_IN)
         return [name for name in (*self.variables, *self.split) if name not in had]
 
     def refuse_additions(self, known: Sequence[str], unit: str) -> None:
-        """An interval cannot be taken apart by a column that it was made without."""
+        """Raise if a column is new to an interval, whose sums cannot be taken apart by it."""
         if new := self.additions_to(known):
             raise ConflictError(
                 f"{unit}: its interval began without {' and '.join(new)}, which cannot be added "

@@ -30,9 +30,11 @@ def cuts_by_unit(instrument: FocalPlane, cuts: Cuts) -> dict[int, set[int]]:
 def after_changes(
     bank: Snapshot, changes: Mapping[Unit, Sequence[clock.TimeLike]]
 ) -> tuple[Cuts, Timeline, int]:
-    """Where to cut, and the times whose windows are surely between the changes.
+    """Plan a recalibration after these changes of the instrument.
 
-    Also how many of the cuts come late, since the bank has merged windows from after them.
+    Returns the cuts at which new intervals start, the times whose windows are surely between the
+    changes, and the number of late cuts. A cut is late if the bank has already merged windows from
+    after its change.
     """
     cuts, wanted, late = dict[Unit, list[clock.TimeLike]](), [], 0
     for unit, times in changes.items():
@@ -67,7 +69,7 @@ class PlannedInterval:
 
 @attrs.frozen(eq=False)
 class Plan:
-    """Spans that cover all time for every unit."""
+    """A run's division of all time into spans, for every unit."""
 
     spans: tuple[PlannedInterval, ...]
     timeline: Timeline
@@ -77,7 +79,10 @@ class Plan:
     def of(
         cls, bank: Snapshot, cuts: Mapping[int, Collection[int]], replaces: bool = False
     ) -> Self:
-        """`cuts` has, by unit, the instants at which a new interval is to start."""
+        """Divide each unit's time at the bank's boundaries and at the `cuts`.
+
+        `cuts` has, by unit, the instants at which a new interval is to start.
+        """
         units = len(bank.instrument.units)
         by_unit = grouped(bank.intervals, lambda interval: interval.unit)
         spans = []
@@ -117,7 +122,7 @@ class Plan:
                 )
 
     def replaced(self, calibrated: Collection[int]) -> set[Interval]:
-        """The intervals that go, once these spans are calibrated."""
+        """The bank's intervals that are removed once these spans are calibrated."""
         return {old for n in calibrated if self.replaces and (old := self.spans[n].overlaps)}
 
     def open_cuts(self, intervals: Sequence[Interval]) -> dict[int, list[int]]:
@@ -128,7 +133,7 @@ class Plan:
         return {unit: [span.end for span in spans] for unit, spans in found.items()}
 
     def unmade_cuts(self, calibrated: Collection[int]) -> list[int]:
-        """Where the newest interval of a calibrated unit runs on past a cut."""
+        """The cuts that are not made, since a calibrated unit's newest interval runs past them."""
         newest = {span.unit: span for _, span in self._filled(calibrated)}.values()
         return sorted({span.end for span in newest if span.end != span.uncut_end})
 
@@ -142,7 +147,10 @@ class Plan:
         ]
 
     def intervals(self, old: Sequence[Interval], series: Mapping[int, int]) -> list[Interval]:
-        """All intervals, once the spans in `series` are calibrated; theirs get calibration 0."""
+        """All of the bank's intervals, once the spans in `series` are calibrated.
+
+        The intervals of those spans get 0 as a placeholder for their calibration.
+        """
         filled = self._filled(series)
         newest = {span.unit: index for index, span in filled}
         result = [interval for interval in old if interval.unit not in newest]

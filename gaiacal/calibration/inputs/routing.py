@@ -48,7 +48,7 @@ class Router:
     def route(
         self, source: int, columns: Columns, batch: WindowBatch | None = None
     ) -> tuple[WindowBatch, Array, Array]:
-        """The windows, their spans and their fingerprints. `batch` has them, if they were read."""
+        """The windows, their spans and their fingerprints. Pass `batch` if it is read already."""
         batch = self.reader.batch(columns) if batch is None else batch
         span, prints = self.timeline.find(batch.unit, batch.time), fingerprints(batch)
         if self.wanted:

@@ -24,13 +24,14 @@ from gaiacal.profiles.stamp import StampProfile
 from gaiacal.threads import parallel_map
 from gaiacal.windows.stamps import Stamps
 
-_AT_ONCE, _MATRIX_AT_ONCE = 1024, 64  # windows: either takes about 10 MB
+_AT_ONCE, _MATRIX_AT_ONCE = 1024, 64  # windows at once, for gradient and matrix: about 10 MB each
 _ROUNDING = 1e-5  # the share that is added to a diagonal, to outweigh single precision
-_IN_MATRIX = 30_000, (400, 1200)  # windows: of all profiles, and of each
-_STEEPNESS = (2.0, 8.0)  # a pixel
+_IN_MATRIX = 30_000, (400, 1200)  # windows in the matrices of all profiles, and limits for each
+_STEEPNESS = (2.0, 8.0)  # the rates, per pixel, at which `_thinned` favours off-centre stars
 _SIGMAS = 4.0  # beyond which a fit is too poor to use
-_SCATTER, _DEPARTURE = 1.2, 0.3  # of a scale's logarithm; a unit's own scale over its telescope's
-_SPOILED = 2.0  # a ratio of a star's chi-squares
+# The scatter of a scale's logarithm, and a unit's own scale over its telescope's.
+_SCATTER, _DEPARTURE = 1.2, 0.3
+_SPOILED = 2.0  # a step spoils a star's fit if its chi-square grows by this factor
 _SETTLED = 1.1  # the factor by which a last step may improve a profile's typical chi-square
 _SAME_MATRIX = 0.25  # the share of the weight that new stars may have while a matrix serves again
 
@@ -40,10 +41,10 @@ class StampSample:
     """The calibration stars of one profile.
 
     Args:
-        stamps: Their pixels.
-        values: [window, coordinate] for the regressors.
-        stars: [window, unknown], roughly.
-        path: What it shares its profile with, and what it is called.
+        stamps: The stars' pixels.
+        values: [window, coordinate]: the coordinates from which the regressors are made.
+        stars: [window, unknown]: a rough position, offset, flux and background of each star.
+        path: The key of the group that shares a mean profile, and this sample's own key.
         line, reference: See `Shapes` and `fit_stamps`.
     """
 
@@ -64,9 +65,9 @@ class Fitted(NamedTuple):
     profile: StampProfile
     fit: StampFit
     weights: Array  # of each star; 0 if it is not used
-    rare: Array  # whether it must be in the matrix
+    rare: Array  # whether each star must be in the matrix
     sums: Sums | None = None
-    in_matrix: Array = np.zeros(1)  # the weights with which that was made
+    in_matrix: Array = np.zeros(1)  # the stars' weights when the matrix was made
     counted: Array = np.zeros(1, bool)  # whether each star is itself in it
 
 
@@ -82,9 +83,9 @@ def fit_profiles(
     iterations: int,
     tick: Callable[[float], None] = lambda _: None,
 ) -> list[Fitted]:
-    """Fit a profile to each sample, in one layout after another; those may grow.
+    """Fit a profile to each sample, in one layout after another. A later layout may be larger.
 
-    `tick` is told in each layout what share of the whole work that was.
+    `tick` is called in each layout with that layout's share of the whole work.
     """
     model = _Model(parallel_map(lambda each: _screened(each, start, each.stars), samples), {})
     work = np.array([len(layout.unknowns) for layout in layouts]) ** 1.5
@@ -98,23 +99,25 @@ def fit_profiles(
 class _Pixels:
     """What the loop does with two-dimensional windows, in one layout of the unknowns.
 
-    A step is taken back if it spoils the fits of stars that the matrix lacks. They show what the
-    others do not, and join it. So is a step that fits worse with an old matrix, which is made anew.
+    A step is taken back if it spoils the fits of stars that are not in the matrix. Those stars show
+    what the others do not, so they join the matrix. A step from a reused matrix is also taken back
+    if it fits worse, and the matrix is then made anew.
     """
 
     _samples: Sequence[StampSample]
     _layout: StampLayout
     _keeps_matrix: bool  # not in a first layout, where the pixels' weights change too much
-    _share: float  # of the work
+    _share: float  # this layout's share of the whole work
     _tick: Callable[[float], None]
     _steps: int = 0
     _stepped: set[int] = attrs.field(factory=set)  # the profiles that have kept a step
 
     def screened(self, model: _Model) -> _Model:
-        """The stars were fitted and screened already, to check the last step.
+        """Reset the weights and the matrix at a layout's first step, and otherwise do nothing.
 
-        The misfit that a layout starts with is its own to take away, and no reason to weigh the
-        stars less. Else each step would fit only a little more than the one before.
+        The stars were fitted and screened already, to check the last step. The misfit that a layout
+        starts with is the layout's to remove, and no reason to weigh the stars less. Otherwise each
+        step would fit only a little more than the one before.
         """
         if self._steps:
             return model
@@ -162,7 +165,7 @@ class _Pixels:
         return _Model(after, scales), settled
 
     def with_time_steps(self, model: _Model) -> None:
-        """Steps in time are those of the one-dimensional profile."""
+        """Only the one-dimensional profile has steps in time, so there are none to find here."""
 
 
 def _screened(sample: StampSample, profile: StampProfile, stars: Array) -> Fitted:
@@ -179,7 +182,7 @@ def _screened(sample: StampSample, profile: StampProfile, stars: Array) -> Fitte
 
 
 class _Linearised(NamedTuple):
-    """Some stars about their best fits. Arrays are [window, along, across]."""
+    """Some stars' images, linearised about their best fits. Arrays are [window, along, across]."""
 
     images: Images
     flux: Array
@@ -199,7 +202,10 @@ class _Linearised(NamedTuple):
         return cls(images, flux, weights, np.where(known, stamps.pixels - sky - light, 0))
 
     def scores(self, products: Array) -> Array:
-        """[window, product]. At their best fits, the stars' own unknowns take nothing from them."""
+        """The score of each product of shapes, as [window, product].
+
+        The stars are at their best fits, so eliminating their own unknowns does not change it.
+        """
         return self._projected(self.residuals, products)
 
     def _projected(self, pixels: Array, products: Array) -> Array:
@@ -212,9 +218,9 @@ class _Linearised(NamedTuple):
         unknowns eliminated. Only its lower triangle holds, and the products must rise across scan.
 
         Args:
-            regressors: [window, unknown].
-            products: [along or across, unknown].
-            own_precisions: [window, unknown of the star]: what is known of those beforehand.
+            regressors: [window, unknown]: the value of each unknown's regressor.
+            products: [along or across, unknown]: each unknown's shape on each axis.
+            own_precisions: [window, unknown of the star]: the prior precisions of those unknowns.
         """
         images, (along, across) = self.images, products
         # A product is separable, so each row of pixels is summed across scan first.
@@ -241,7 +247,10 @@ class _Linearised(NamedTuple):
 
 
 def _with_sums(sample: StampSample, state: Fitted, layout: StampLayout, most: int) -> Fitted:
-    """All stars are in the gradient, and about the `most` in the matrix."""
+    """The state with its normal equations.
+
+    All used stars are in the gradient, and about `most` of them in the matrix.
+    """
     packed, stamps = PackedStamp(state.profile), sample.stamps
     table = state.profile.regressors(sample.values, stamps.gate)
     anchor, sums = layout.unknowns_of(state.profile.coefficients), state.sums
@@ -287,7 +296,7 @@ def _add_to_matrix(
 
 
 def _thinned(regressors: Array, stamps: Stamps, stars: Array, weights: Array, most: int) -> Array:
-    """Weights with which some stars stand for all. Those that few others resemble are all kept."""
+    """Weights with which about `most` stars stand for all. Unusual stars are always kept."""
     if np.count_nonzero(weights) <= most:
         return weights
     # Only the stars that are furthest from their window's middle show the ends of the shapes.
@@ -301,7 +310,7 @@ def _thinned(regressors: Array, stamps: Stamps, stars: Array, weights: Array, mo
 
 
 def _loadings(layout: StampLayout) -> list[Loadings]:
-    """For each regressor: each of its unknowns by itself."""
+    """The loadings of each regressor, in which each of its unknowns varies independently."""
     identity = sparse.eye_array(len(layout.unknowns), format="csr")
     places = (row[row >= 0] for row in layout.unknowns.place)
     return [Loadings(identity[each], layout.sizes[: len(each)]) for each in places]

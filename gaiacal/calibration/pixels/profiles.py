@@ -33,11 +33,11 @@ from gaiacal.windows.batch import BatchRows, WindowBatch
 from gaiacal.windows.flags import Flag
 from gaiacal.windows.stamps import Stamps, centre_across
 
-_MOST_SAMPLED, _IN_A_SPAN = 100_000, (400, 12_000)  # windows in the samples
-_FEWEST = 12  # in all
+_MOST_SAMPLED, _IN_A_SPAN = 100_000, (400, 12_000)  # sampled windows in all, and limits for a span
+_FEWEST = 12  # with fewer windows in all, no profile is fitted
 _STAGES = (0.2, 1)  # the share of the unknowns in each stage of the fit
 _RICH, _LEAST_SHARE = 2000, 0.5  # windows in a sample that call for all unknowns; fewer need less
-_LOST_CHI2 = 6.0  # to compression, over a window's 216 pixels
+_LOST_CHI2 = 6.0  # the chi-square that compression may add, over a window's 216 pixels
 _TIGHT = 100.0  # the precision of a one-dimensional position as a reference, over its own
 _SHIFT = 5e-4  # pixels: the expected size of `_shifts`
 _UNFIT = int(Flag.DEFAULT_COLOUR | Flag.COLOUR_CLAMPED | Flag.UNKNOWN_GROUP | Flag.OUT_OF_RANGE)
@@ -57,7 +57,7 @@ class PixelWindows(NamedTuple):
         )
 
     def to_arrays(self, rows: BatchRows) -> dict[str, Array]:
-        """As a bank keeps them, beside its other arrays. The batch has these `rows`."""
+        """The arrays in which a bank keeps these windows. `rows` names the batch's rows."""
         arrays = named_arrays(self.batch, "summed ") | named_arrays(self.stamps, "pixels ")
         arrays["pixels rows"] = np.array(json.dumps(rows))
         return arrays | {"pixels saturated": self.saturated, "pixels prints": self.prints}
@@ -120,7 +120,10 @@ def _sampled(router: Router, tables: Iterable[tuple[int, Columns]]) -> _Samples:
 def sampled_pixels(
     inputs: InputTables, router: Router, kept: Mapping[int, PixelWindows]
 ) -> dict[int, PixelWindows]:
-    """By span: a sample of these windows and the `kept` ones. Empty if none of these has pixels."""
+    """By span: a sample of the input's two-dimensional windows and the `kept` ones.
+
+    It is empty if the input has no such windows.
+    """
     new = inputs.fold("Sampling pixels", partial(_sampled, router))
     return new.merge(_Samples(dict(kept))).spans if new.spans else {}
 
@@ -132,7 +135,7 @@ def stamp_profiles(
     iterations: int,
     tick: Callable[[float], None],
 ) -> dict[int, StampProfile]:
-    """By span, for those of the one-dimensional `signals` that have two-dimensional windows."""
+    """Fit a two-dimensional profile for each span that has both `signals` and such windows."""
     rows, units = BatchRows(reader.variables, reader.keys), reader.instrument.units
     samples = {
         span: _sample(
@@ -180,7 +183,11 @@ def stamp_profiles(
 def _sample(
     windows: PixelWindows, signals: UnitSignals, rows: BatchRows, path: tuple[int, int]
 ) -> StampSample:
-    """A whole window is held to its one-dimensional position, which keeps the two origins one."""
+    """One span's usable windows, ready for the two-dimensional fit.
+
+    A window with no masked or saturated samples is held to its one-dimensional position, so that
+    both profiles have the same origin.
+    """
     packed = PackedProfiles.of_signals(signals, rows)
     summed = fit(windows.batch, packed)
     usable = summed.located & (summed.flag & _UNFIT & ~int(np.median(summed.flag & _UNFIT)) == 0)
@@ -200,9 +207,10 @@ def _sample(
 
 
 def _shifts(sample: StampSample, state: Fitted, profile: StampProfile) -> Array:
-    """What makes free fits of whole windows agree with their sums, which few shapes do not ensure.
+    """Each regressor's shift that makes free fits of whole windows agree with their sums' fits.
 
-    The two have most of their noise in common, so this adds little.
+    A profile with few shapes does not ensure that by itself. The two fits have most of their noise
+    in common, so the shifts add little noise.
     """
     assert sample.reference is not None
     free = fit_stamps(sample.shapes(profile), state.fit.stars)

@@ -14,9 +14,9 @@ from gaiacal.tables.passes.inputs import InputTables
 from gaiacal.tables.pixels import read_windows
 from gaiacal.tables.reader import WindowReader
 
-_PEAKS = 2000  # of a unit
-_DEPTH = 0.015  # of a pile of peaks, as a share of its level
-_LEAST, _CONTRAST = 4, 6  # windows in a pile; and times as many as just below it
+_PEAKS = 2000  # so many of each unit's highest peaks are kept
+_DEPTH = 0.015  # the depth of a pile of peaks, as a share of its level
+_LEAST, _CONTRAST = 4, 6  # a pile's fewest windows, and its least density over that just below it
 _BELOW_THE_PILE = 0.98
 _SAME_LEVEL = 1 + 4 * _DEPTH
 
@@ -36,7 +36,7 @@ class _Peaks:
 def saturation_levels(
     reader: WindowReader, inputs: InputTables, learned: Mapping[int, float | None]
 ) -> Array:
-    """Each unit's level in electrons a pixel.
+    """Each unit's saturation level, in electrons a pixel.
 
     The level is where peaks pile up, in that unit or else in the others.
     A level that earlier runs `learned` stays, unless these windows show a clearly lower one. It
@@ -71,7 +71,9 @@ def _peaks(reader: WindowReader, tables: Iterable[tuple[int, Columns]]) -> _Peak
 
 
 def pile_of(peaks: Array) -> float | None:
-    """Just below the highest of the peaks that many reach and few exceed, as cosmic rays may.
+    """The level just below the highest pile of peaks, or None if there is no pile.
+
+    A pile is a level that many peaks reach and few exceed; cosmic rays may exceed it.
 
     A pile is narrow if samples are clipped, and wider if the wells fill. The narrower it is, the
     fewer peaks chance would put in it.

@@ -1,4 +1,4 @@
-"""What a calibration run has to say of its result."""
+"""The notes and warnings that a calibration run gives about its result."""
 
 from collections import Counter
 from collections.abc import Iterator, Sequence
@@ -19,11 +19,11 @@ from gaiacal.windows.diagnosis import Diagnosis
 from gaiacal.windows.reasons import Reason, named_rejections
 
 _MANY_REJECTED = 0.2
-_FEW = 30  # stars, so that a handful raise no warning
+_FEW = 30  # stars added to the denominator, so that a handful raise no warning
 _LISTED = 5
-_DOMINANT = 0.8  # of a star's error: an uncertainty that widens its error bar by 30%
+_DOMINANT = 0.8  # an uncertainty of this share of a star's error widens its error bar by 30%
 _POOR = ("poor fit", "companion", "cosmic ray", "wrong reference")
-# What would model a trend against something that the model has already.
+# The remedy for a trend against a column that the model has already.
 _REMEDIES = {
     "phase": "more stars, or reference positions, would help",
     "temperature": "check the colours, or add the cause with --variable",
@@ -35,7 +35,10 @@ _REMEDIES = {
 def diagnose(
     of_input: Diagnosis, fits: Sequence[Outcome], bank: Snapshot, modelled: Sequence[str]
 ) -> Diagnosis:
-    """`bank` is as it was before the run, and `modelled` are the run's variables."""
+    """The input's diagnosis, with notes and warnings about the fits added.
+
+    `bank` is as it was before the run, and `modelled` are the run's variables.
+    """
     if not fits:
         return of_input
     warnings = (

@@ -19,7 +19,7 @@ from gaiacal.templates.unit_model import UnitModel
 def expand(
     bank: Snapshot, intervals: Sequence[Interval], fresh: Mapping[int, UnitSignals]
 ) -> dict[int, UnitModel]:
-    """By series: calibrations for the `fresh` signals, and for others whose basis they change.
+    """The models, by series, of the `fresh` signals and of any others whose basis they change.
 
     Intervals that share a basis get a new one when another joins them or when all of them have
     new signals. Otherwise they keep it, so a daily run does not rewrite the past.

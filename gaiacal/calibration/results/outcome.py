@@ -1,4 +1,4 @@
-"""A finished fit, as the bank is to have it."""
+"""Turning a finished fit into the signals that the bank stores."""
 
 from collections.abc import Collection, Mapping
 
@@ -27,14 +27,14 @@ from gaiacal.profiles.variables import BRIGHTNESS, INJECTION, KEY_DEFAULTS
 from gaiacal.windows.batch import WindowBatch
 from gaiacal.windows.reasons import named_rejections
 
-_LEAST_FLUX = 0.1  # of a working profile, whose core has `CORE_FLUX`
-_HIDDEN_CHI2 = 40.0  # spread over the many regressors of traps, so much may not call for any
+_LEAST_FLUX = 0.1  # the least total flux of a working profile, whose core has `CORE_FLUX`
+_HIDDEN_CHI2 = 40.0  # so much chi-square, spread over the traps' many regressors, may go undetected
 _EVEN = 1.8  # standard deviations from its mean, to just beyond the ends of an even distribution
 
 
 @attrs.frozen(eq=False)
 class Outcome:
-    """Of one unit and interval."""
+    """The result of calibrating one unit in one interval."""
 
     fit: UnitFit  # with the screens of all runs, and as `earlier` any sums that are to be kept
     signals: UnitSignals
@@ -54,7 +54,7 @@ def _total_flux(fit: UnitFit) -> float:
 def held_out_stars(
     fit: UnitFit, batch: WindowBatch, others: Mapping[str, Array]
 ) -> HeldOutStars | None:
-    """Those that pass the screens, if any do. `others` are the windows' other columns."""
+    """The held-out stars that pass the screens, or None. `others` are their other columns."""
     found = Residuals.against(batch, fit.working)
     if not len(rows := np.flatnonzero(fit.accepts(batch, found.fit))):
         return None
@@ -90,7 +90,10 @@ def seen_by(
     days: Collection[int],
     stored: UnitSignals | None,
 ) -> Seen:
-    """What a fit rests on: these days, this sample of its windows, and any `stored` signals."""
+    """The days, the range across scan and the lowest gated peak of the windows behind a fit.
+
+    They come from these `days`, the `counts`, this `sample` and any `stored` signals.
+    """
     old, (middle, scatter) = stored.sample.seen if stored else Seen(), counts.across
     known = {*days, *(day for first, end in old.days for day in range(int(first), int(end)))}
     if stored and not old.days and (last := stored.sample.last_time) != NO_TIME:

@@ -14,16 +14,17 @@ from gaiacal.windows.reasons import in_words
 
 @attrs.frozen
 class UnitRecord:
-    """One unit in one interval. `problem` says why it was not calibrated, if it was not.
+    """What a run did for one unit in one interval.
 
     Args:
         unit, valid_from: The unit, and its interval's start in UTC.
-        windows, used, rejected: How many came, how many counted, and the others by reason.
-        templates: The temperature bins that have one.
+        windows, used, rejected: How many windows were read, how many were used, and how many were
+            rejected for each reason.
+        templates: The number of temperature bins that have a template.
         uncertainty_uas: The position error from the templates' own noise.
-        origin: "reference" or "profile".
+        origin: What fixes the zero of positions: "reference" or "profile".
         notes: Remarks on this unit.
-        problem: Why it failed, if it did.
+        problem: Why the unit was not calibrated, or None if it was.
     """
 
     unit: Unit
@@ -45,11 +46,13 @@ class UnitRecord:
 
 @attrs.frozen
 class CalibrationRecord:
-    """Every window read is either used or counted under one reason in `rejected`.
+    """What a calibration run did.
+
+    Every window read is either used or counted under one reason in `rejected`.
 
     Args:
-        revision: The bank's, after the run.
-        windows: How many were read.
+        revision: The bank's revision after the run, or None if the bank did not change.
+        windows: How many windows were read.
         units: A record for each unit and interval.
         unassigned: Windows that reached no unit, by reason.
         notes: Remarks on the run.
@@ -67,27 +70,27 @@ class CalibrationRecord:
 
     @property
     def calibrated(self) -> tuple[UnitRecord, ...]:
-        """Those of the `units` that succeeded."""
+        """The records of the units that were calibrated."""
         return tuple(unit for unit in self.units if unit.problem is None)
 
     @property
     def failed(self) -> tuple[UnitRecord, ...]:
-        """Those that have a `problem`."""
+        """The records of the units that failed, each with its `problem`."""
         return tuple(unit for unit in self.units if unit.problem is not None)
 
     @property
     def used(self) -> int:
-        """How many windows counted."""
+        """How many windows were used."""
         return sum(unit.used for unit in self.units)
 
     @property
     def rejected(self) -> dict[str, int]:
-        """How many did not, by reason."""
+        """How many windows were rejected, by reason."""
         counts = sum((Counter(unit.rejected) for unit in self.units), Counter(self.unassigned))
         return dict(counts.most_common())
 
     def to_frame(self) -> pd.DataFrame:
-        """A row for each unit and interval."""
+        """A table with a row for each unit and interval."""
 
         rows = [each.unit.cells | attrs.asdict(each) for each in self.units]
         return pd.DataFrame(rows).drop(columns="unit", errors="ignore")

@@ -14,8 +14,9 @@ from gaiacal.windows.reasons import named_rejections
 
 _MAX_PHASE_GAP = 0.5  # pixels
 _MAX_UNCERTAINTY = 0.05  # pixels
-_FOR_A_GAP, _IN_THE_GAP = 100, 0.05  # offsets; and their share within 0.3σ, which is 0.24 for noise
-_MAX_MISFIT = 0.3  # RMS, as a share of the profile
+# A gap needs so many offsets, with less than this share within 0.3σ of zero. Noise puts 0.24 there.
+_FOR_A_GAP, _IN_THE_GAP = 100, 0.05
+_MAX_MISFIT = 0.3  # the RMS misfit of a typical star, as a share of the profile
 
 
 def require_stars(usable: int, wanted: int, rejected: dict[str, int]) -> None:
@@ -51,7 +52,10 @@ def require_coverage(counts: WindowCounts, min_stars: int) -> None:
 
 
 def require_common_profile(family: SignalFamily, chi2: ExpectedChi2, flux: float) -> None:
-    """`chi2` is what stars reach with this profile, and `flux` that of a typical one."""
+    """Raise `CalibrationError` if the stars seem to share no profile.
+
+    `chi2` is what stars reach with this profile, and `flux` is that of a typical star.
+    """
     excess = (chi2(np.array(flux)) - 1) * len(family.x) / STEPS_PER_PIXEL / flux
     if excess > _MAX_MISFIT**2 or family.typical.min() < -0.2 * family.typical.max():
         raise CalibrationError(
@@ -76,7 +80,7 @@ def require_one_frame(offsets: Array, scatter: float) -> None:
 
 
 def require_quality(signals: UnitSignals) -> None:
-    """The last gate before a bank: no unusable template gets past it."""
+    """Raise `CalibrationError` if the signals are unusable: the last check before the bank."""
     family = signals.family
     require_room(family.fwhm, Support.of(family), float(family.x[family.typical.argmax()]))
     require_common_profile(family, signals.expected_chi2, signals.sample.typical_flux)

@@ -20,10 +20,11 @@ from gaiacal.windows.flags import Flag
 
 _ENOUGH = 4000  # windows for a robust variance
 _MIN_STARS = 60
-_NOISE_FREE = 0.02  # a chi-square: windows with less are simulated, and keep their photons' errors
-_PLAINLY_MORE = 1.3  # times the stated variance, in one unit's wings
-_SIGMAS, _NOTABLE = 4.5, 0.2  # by which a strip's read variance must differ; the second is a share
-_MOSTLY = 0.8  # of the windows: where fewer lack a background, the others fix the wings
+_NOISE_FREE = 0.02  # windows with a lower chi-square are simulated, and keep their photons' errors
+_PLAINLY_MORE = 1.3  # one unit's wings must show this many times the stated variance
+# A strip's read variance must differ from the stated one by so many σ, and by this share.
+_SIGMAS, _NOTABLE = 4.5, 0.2
+_MOSTLY = 0.8  # if a smaller share of the windows lack a background, the others fix the wings
 _WING = 0.3  # a profile's edge over its fall from 0.6 of the way out, for a wing like 1 / x³
 
 
@@ -90,7 +91,7 @@ class Wings(NamedTuple):
     differences: Array  # see `_at_the_ends`
     variances: Array
     read_noise: Array  # as stated
-    core: Array  # odd residuals of the brighter stars, squared: 1 on average if the gain is right
+    core: Array  # the brighter stars' squared odd residuals: 1 on average if the gain is right
 
 
 def wing_residuals(working: WorkingProfile, batch: WindowBatch) -> Wings:
@@ -105,9 +106,10 @@ def wing_residuals(working: WorkingProfile, batch: WindowBatch) -> Wings:
 
 
 def strip_variance(units: Sequence[Wings]) -> list[tuple[float, float] | None]:
-    """For each: the read noise that it states and the one that all show, if those differ clearly.
+    """Each unit's stated and measured read noise, in electrons, from a whole strip's windows.
 
-    Not where the cores are as much too noisy as the wings, as with a wrong gain.
+    All are None unless the two differ clearly. They are None too if the cores have much of the same
+    excess noise as the wings, as they do with a wrong gain.
     """
     together = Wings(*map(np.concatenate, zip(*units, strict=True)))
     if len(together.core) < _MIN_STARS:
@@ -138,7 +140,7 @@ def _extra(wings: Wings) -> tuple[float, float]:
 
 
 def extra_variance(working: WorkingProfile, batch: WindowBatch, fitted: Fit) -> float:
-    """What the wings scatter by beyond the model, if adding that to every sample explains the core.
+    """The wings' variance beyond the noise model, if adding it to all samples explains the core.
 
     That is so where the sky has been subtracted, and is not so where the gain is wrong.
     """
@@ -165,7 +167,7 @@ def extra_variance(working: WorkingProfile, batch: WindowBatch, fitted: Fit) -> 
 
 
 def excess_noise(working: WorkingProfile, batch: WindowBatch, chi2: float) -> ExcessNoise:
-    """What the error bars need, where the typical `chi2` of these good windows is not 1.
+    """The excess noise that error bars need, if the typical `chi2` of these good windows is not 1.
 
     Noise moves a position as it moves the third derivative's score, since both are odd. A width
     that differs from star to star raises chi-square much more, and moves positions only as far

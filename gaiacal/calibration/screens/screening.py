@@ -24,9 +24,9 @@ from gaiacal.windows.flags import FAILED, Flag
 from gaiacal.windows.reasons import FIRST_RULE, Reason
 
 MIN_SIGNAL_TO_NOISE = 10.0
-MEDIAN_SQUARE = 0.4549  # of a unit normal
+MEDIAN_SQUARE = 0.4549  # the median square of a unit normal variable
 _EXACT = 1e-7  # pixels: the error of a reference position that has none
-_ONE_SAMPLE = 0.8  # of a poor fit's excess chi-square, if a cosmic ray is to blame
+_ONE_SAMPLE = 0.8  # a cosmic ray is blamed if one sample has this share of the excess chi-square
 _JUDGED = (
     *("window_start", "colour", "ac_position", "background", "read_noise"),
     *("reference_position", "reference_error", "time", "excluded"),
@@ -46,7 +46,7 @@ _RULES = np.dtype(
     align=True,
 )
 
-# A flag that bars a window, in order of precedence.
+# The flags that bar a window, each with its reason, in order of precedence.
 _BARRING = np.array(
     [
         (Flag.UNKNOWN_UNIT, Reason.UNKNOWN_UNIT),
@@ -69,7 +69,7 @@ def too_faint(flux: Any, flux_error: Any, min_signal_to_noise: float) -> Any:
 
 @register_jitable
 def fits_poorly(chi2: Any, limit: Any, expected: Any) -> Any:
-    """`limit` is the reduced chi-square that noise seldom passes, and `expected` scales it."""
+    """Whether a reduced chi-square is too high. Noise seldom passes `limit` × `expected`."""
     return chi2 > limit * expected
 
 
@@ -84,8 +84,8 @@ class SourceErrors(NamedTuple):
     A source with n windows and an error σ weighs as if each had (n − 1) σ² more variance.
     """
 
-    source: Array = np.zeros(0, np.int64)  # rising
-    variance: Array = np.zeros(0)  # that much, in pixels²
+    source: Array = np.zeros(0, np.int64)  # the sources' ids, in rising order
+    variance: Array = np.zeros(0)  # each source's (n − 1) σ², in pixels²
 
     def of(self, batch: WindowBatch) -> Array:
         """The variance that each window's reference gains."""
@@ -117,12 +117,15 @@ class WorkingProfile:
 
     @cached_property
     def packed(self) -> PackedProfiles:
-        """Its errors are those of the noise model alone; the screens scale them."""
+        """The profile as the kernels take it.
+
+        Its errors are those of the noise model alone; the screens scale them.
+        """
         noise = self.expected_chi2, self.saturation, ExcessNoise(self.excess.variance)
         return PackedProfiles.of(self.family, *noise, self.effects, self.rows, learning=True)
 
     def on(self, x: Array) -> Self:
-        """On another stretch of the standard grid."""
+        """The same working profile on another stretch `x` of the standard grid."""
         effects = attrs.evolve(self.effects, shapes=resample(self.family.x, self.effects.shapes, x))
         return attrs.evolve(self, family=self.family.on(x), effects=effects)
 
@@ -158,7 +161,10 @@ class WorkingProfile:
         )
 
     def blended(self, earlier: "WorkingProfile", share: float) -> Self:
-        """With the screens of all runs: these, of this `share` of the windows, and the earlier."""
+        """This profile with its screens averaged with those of the `earlier` runs.
+
+        `share` is this run's share of all the windows.
+        """
 
         def mean(ours: Any, theirs: Any, power: int = 1) -> Any:
             powers = np.power([ours, theirs], power)
@@ -206,7 +212,7 @@ def _judge(
             reasons[row] = Reason.TOO_FAINT.value
         if reasons[row]:
             continue
-        # The working profile's own doubt widens the tests, so rare colours are not shut out.
+        # The working profile's uncertainty widens the tests, so rare colours are not shut out.
         doubt = rule.uncertainty[int((colour[row] + 1) * (COLOUR_NODES - 1) / 2 + 0.5)] ** 2
         expected_chi2 = header.chi2_floor + header.chi2_slope * flux[row]
         doubt += conditions[row, DOUBT]

@@ -15,7 +15,7 @@ from gaiacal.windows.batch import NO_SOURCE, WindowBatch
 _MEDIAN_CHI2 = chi2_quantiles(0.0)
 
 _MIN_STARS = 10
-_DIRTY = 0.01  # of the windows
+_DIRTY = 0.01  # with a larger share of outliers, the threshold is 1σ tighter
 
 
 def _median(values: Array) -> float:
@@ -25,7 +25,7 @@ def _median(values: Array) -> float:
 def adapted(
     working: WorkingProfile, batch: WindowBatch, fitted: Fit, candidates: Array, sigmas: float
 ) -> WorkingProfile:
-    """The screen for these fits. With too few stars to tell, it stays as it is."""
+    """The working profile with screens adapted to these fits; unchanged if the stars are few."""
     rows = np.flatnonzero(candidates & fitted.located)
     if len(rows) < _MIN_STARS:
         return working
@@ -59,7 +59,7 @@ def adapted(
 def source_errors(
     working: WorkingProfile, batch: WindowBatch, fitted: Fit, sampled: float
 ) -> SourceErrors:
-    """What the offsets from the references show of errors that all of a source's windows share.
+    """The errors that all of a source's windows share, from their offsets from the references.
 
     The windows have passed the screens, and are the `sampled` share of the unit's.
     """
@@ -107,7 +107,7 @@ def expected_chi2_of(flux: Array, excess: Array, dof: float) -> ExpectedChi2:
 
 
 def _extra_scatter(squares: Array, variance: Array) -> float:
-    """What must be added in quadrature to the errors to explain the median offset."""
+    """The scatter to add in quadrature to the errors, so that they explain the median offset."""
     if _median(squares / variance) < MEDIAN_SQUARE * (1.1 + 3.5 / math.sqrt(len(squares))) ** 2:
         return 0.0
     return math.sqrt(max(_median(squares / MEDIAN_SQUARE - variance), 0))
