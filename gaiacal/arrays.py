@@ -17,24 +17,24 @@ Validator: TypeAlias = Callable[[Any, "attrs.Attribute[Any]", Any], None]
 
 
 def frozen_array(values: ArrayLike) -> Array:
-    """A read-only float64 copy."""
+    """A read-only float64 copy of the values."""
     array = np.array(values, dtype=float)
     array.flags.writeable = False
     return array
 
 
 def as_tuple(values: Iterable[Any]) -> tuple[Any, ...]:
-    """A converter whose type, unlike that of `tuple`, mypy can follow."""
+    """Convert to a tuple. mypy can follow this converter's type, but not that of `tuple` itself."""
     return tuple(values)
 
 
 def canonical(name: object) -> str:
-    """A column's name whatever its case, padding and word separators."""
+    """A column's name in lower case, without padding, and with underscores between its words."""
     return "_".join(str(name).lower().replace("-", " ").split())
 
 
 def column_names(names: str | Iterable[str]) -> tuple[str, ...]:
-    """A converter for one name or several: each canonical, and once."""
+    """Convert one column name or several to a tuple of `canonical` names, without repeats."""
     listed = one_or_several(names)
     if not all(isinstance(name, str) and name.strip() for name in listed):
         raise SettingError(f"give the names of columns, not {names!r}", names)
@@ -42,7 +42,7 @@ def column_names(names: str | Iterable[str]) -> tuple[str, ...]:
 
 
 def array_field(ndim: int = 1) -> Any:
-    """A read-only array of finite numbers that compares by value and has a short repr."""
+    """A field for a read-only array of finite numbers. It compares by value, with a short repr."""
 
     def check(_: Any, attribute: "attrs.Attribute[Any]", value: Array) -> None:
         if value.ndim != ndim or not np.isfinite(value).all():
@@ -58,7 +58,7 @@ def array_field(ndim: int = 1) -> Any:
 
 
 def requires(test: Callable[[Any], object], wanted: str) -> Validator:
-    """A validator that says what it wanted."""
+    """A validator that raises `SettingError` if `test` fails, and says what was `wanted`."""
 
     def check(_: Any, attribute: "attrs.Attribute[Any]", value: Any) -> None:
         try:
@@ -98,7 +98,7 @@ def aligned_zeros(shape: tuple[int, ...], dtype: type = float) -> Array:
 
 
 def group_rows(keys: Array) -> dict[int, Array]:
-    """The row numbers that hold each integer key, in their own order."""
+    """For each integer key, the numbers of the rows that hold it, in rising order."""
     if not len(keys):
         return {}
     low = keys.min()
@@ -111,7 +111,7 @@ def group_rows(keys: Array) -> dict[int, Array]:
 
 
 def grouped(items: Iterable[Item], key: Callable[[Item], Key]) -> dict[Key, list[Item]]:
-    """The items that have each key, in their own order."""
+    """Group the items by their key. Each group keeps the items' order."""
     groups: dict[Key, list[Item]] = {}
     for item in items:
         groups.setdefault(key(item), []).append(item)
@@ -125,14 +125,14 @@ def one_or_several(given: Any) -> list[Any]:
 
 
 def among(values: Array, ordered: Array) -> Array:
-    """Whether each value is one of these sorted ones."""
+    """Whether each of the `values` is in the sorted array `ordered`."""
     if not len(ordered):
         return np.zeros(len(values), bool)
     return np.asarray(ordered.take(np.searchsorted(ordered, values), mode="clip") == values)
 
 
 def in_parts(rows: Array, size: int) -> Iterator[Array]:
-    """These rows, at most so many at a time."""
+    """Split `rows` into consecutive parts of at most `size`."""
     return (rows[first : first + size] for first in range(0, len(rows), size))
 
 
@@ -158,7 +158,7 @@ def rms(values: ArrayLike) -> float:
 
 
 def read_only(values: Array) -> Array:
-    """A view of one fixed numba type, so that a kernel is compiled only once."""
+    """A contiguous, read-only view. Its numba type is fixed, so a kernel compiles only once."""
     view = np.ascontiguousarray(values).view()
     view.flags.writeable = False
     return view

@@ -22,7 +22,7 @@ BANK_ID = b"GCAL"  # SQLite's application id, at byte 68 of a bank
 
 
 def as_path(path: object) -> Path:
-    """From an argument that should be one."""
+    """Convert an argument to a `Path`, or raise `SettingError` if it is not a path."""
     if not isinstance(path, str | os.PathLike) or "\0" in (text := os.fsdecode(path)) or not text:
         raise SettingError(f"give a file's path, not {path!r:.80}", path)
     return Path(text)
@@ -38,12 +38,16 @@ def encoding_of(content: bytes) -> str | None:
 
 
 def sqlite_address(path: Path) -> str:
-    """A file's URI. SQLite takes no host, so that of a Windows share becomes part of the path."""
+    """A file's URI for SQLite. It takes no host, so a Windows share's host goes into the path."""
     return re.sub("^file://(?!/)", "file:////", path.absolute().as_uri())
 
 
 def refuse_to_replace_a_bank(output: PathLike) -> None:
-    """SQLite reads the header, since closing the file otherwise would drop this process's locks."""
+    """Raise if `output` is a template bank.
+
+    The header is read through SQLite, since opening and closing the file in any other way would
+    drop this process's locks on it.
+    """
     found, address = 0, f"{sqlite_address(as_path(output))}?immutable=1&mode=ro"
     if Path(output).is_file():
         with suppress(sqlite3.Error), closing(sqlite3.connect(address, uri=True)) as database:
@@ -122,7 +126,10 @@ def atomic_file(path: PathLike, *, replace: bool = True) -> Iterator[BinaryIO]:
 
 
 def _open_draft(partial: Path) -> tuple[int, bool]:
-    """An unnamed file where the system has them, since even SIGKILL leaves none behind."""
+    """Open a file to write into. Returns its descriptor, and whether it is unnamed.
+
+    An unnamed file is used where the system has them, since even SIGKILL leaves none behind.
+    """
     if hasattr(os, "O_TMPFILE") and Path("/proc/self/fd").is_dir():
         with suppress(OSError):
             return os.open(partial.parent, os.O_TMPFILE | os.O_WRONLY, 0o666), True

@@ -57,7 +57,7 @@ class MissingExtraError(GaiacalError, ImportError):
 
     @classmethod
     def imported(cls, module: str, extra: str) -> Any:
-        """A module of that extra."""
+        """Import a `module`, or raise this error to name the `extra` that provides it."""
         try:
             return importlib.import_module(module)
         except ImportError as error:
@@ -65,7 +65,7 @@ class MissingExtraError(GaiacalError, ImportError):
 
 
 def require_version(sender: str) -> None:
-    """Work that another process sent must be done by the same gaiacal."""
+    """Raise unless this worker has the same version of gaiacal as the `sender` of its work."""
     if sender != version.__version__:
         raise ClusterError(
             f"this worker has gaiacal {version.__version__}, and its work comes from {sender}; "

@@ -41,8 +41,9 @@ def sources_of(module: str) -> list[str]:
 class _Cache(FunctionCache):
     def __init__(self, function: Callable[..., Any]) -> None:
         super().__init__(function)
-        # numba watches only a kernel's own file, not those of its steps and its constants. And it
-        # cannot read an index that names a class which has gone, so each source has its own.
+        # numba watches only a kernel's own file, not the files of its steps and its constants. It
+        # also cannot read an index that names a class which no longer exists. So each version of
+        # the sources gets an index of its own.
         sources = b"".join(_source_and_imports(name)[0] for name in sources_of(function.__module__))
         name = f"{self._impl.filename_base}-{zlib.crc32(sources):08x}"
         self._cache_file = IndexDataCacheFile(self._cache_path, name, "")

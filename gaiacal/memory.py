@@ -9,5 +9,5 @@ def release_unused() -> None:
     """Return freed memory, which the threads of a later stage could not use otherwise."""
     if arrow := sys.modules.get("pyarrow"):
         arrow.default_memory_pool().release_unused()
-    with contextlib.suppress(AttributeError, OSError, TypeError):  # only the GNU C library has it
+    with contextlib.suppress(AttributeError, OSError, TypeError):  # only glibc has malloc_trim
         ctypes.CDLL(None).malloc_trim(0)

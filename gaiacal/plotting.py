@@ -27,7 +27,7 @@ def axes_for(
 
 
 def picture_format(path: PathLike) -> str:
-    """That which a file's name asks for."""
+    """The picture format that a file's ending names: "png", "pdf" or "svg"."""
     if (ending := as_path(path).suffix.lower()[1:]) not in ("png", "pdf", "svg"):
         raise FileError(f"{path}: a picture's name must end in .png, .pdf or .svg")
     return ending

@@ -17,7 +17,10 @@ _one_at_a_time = threading.RLock()  # astropy itself uses `catch_warnings`
 
 @attrs.frozen(eq=False)
 class _Listener:
-    """Stands in a filter for the pattern of a message, and notes those of its own thread."""
+    """Takes the place of a warning filter's message pattern.
+
+    It matches only the warnings that its own thread raises, and records their texts.
+    """
 
     thread: int
     heard: list[str]
@@ -30,7 +33,7 @@ class _Listener:
 
 @contextmanager
 def overheard() -> Iterator[list[str]]:
-    """Gives the texts of the warnings that this thread raises in the block, and shows none."""
+    """Hide the warnings that this thread raises in the block, and yield a list of their texts."""
     listener = _Listener(threading.get_ident(), [])
 
     with _one_at_a_time:

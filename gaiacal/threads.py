@@ -26,7 +26,7 @@ def set_threads(count: int | None) -> None:
     """Set the number of threads. None means `GAIACAL_THREADS`, or else every core.
 
     Args:
-        count: How many, or None for every core.
+        count: The number of threads, or None for that default.
     """
     global _chosen
     if count is not None and (not isinstance(count, Integral) or count < 1):
@@ -56,7 +56,7 @@ def _mark_worker() -> None:
 def stream_map(work: Callable[[Item], Result], items: Iterable[Item]) -> Iterator[Result]:
     """`map` on threads: results in order, and only a few items in memory at once.
 
-    A lone item leaves the threads to its own work.
+    A single item runs in the calling thread, so that its own work can use the threads.
     """
     count = thread_count()
     if count == 1 or (isinstance(items, Sized) and len(items) == 1):
@@ -76,7 +76,7 @@ def stream_map(work: Callable[[Item], Result], items: Iterable[Item]) -> Iterato
 
 
 def read_ahead(items: Iterator[Item]) -> Iterator[Item]:
-    """The same items, each fetched on another thread while the one before is in use."""
+    """Yield the items, fetching each on another thread while the one before is in use."""
     if thread_count() == 1:
         yield from items
         return

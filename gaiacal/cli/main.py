@@ -66,7 +66,7 @@ def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
 
 
 class _Notices(logging.Handler):
-    """What the library has to say while it works, such as that it is compiling; each once."""
+    """Shows each of the library's notices once, such as that it is compiling."""
 
     def __init__(self) -> None:
         super().__init__()
@@ -79,13 +79,13 @@ class _Notices(logging.Handler):
 
 
 def _stop(number: int, _: object) -> None:
-    """As an exception, so that temporary files are removed and a bank is rolled back."""
+    """Exit by an exception, so that temporary files are removed and a bank is rolled back."""
     sys.exit(128 + number)
 
 
 def main() -> None:
-    """Run, and turn a failure into one line and exit status 1."""
-    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # its threads would fight ours
+    """Run the command, and turn a failure into one line and exit status 1."""
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # OpenBLAS's threads would fight ours
     atexit.register(gc.freeze)  # sweeping the libraries' objects on the way out takes 0.4 s
     if threading.current_thread() is threading.main_thread():
         for number in (signal.SIGTERM, getattr(signal, "SIGHUP", signal.SIGTERM)):

@@ -80,7 +80,10 @@ BankOption = Annotated[
 
 
 def one_bank(argument: Path | None, option: Path | None) -> Path:
-    """Every command takes --bank. One with no other files takes the bank by its place too."""
+    """The bank that was given, either as an argument or with --bank.
+
+    Every command takes --bank. One with no other files takes the bank as an argument too.
+    """
     if (argument is None) == (option is None):
         raise typer.BadParameter("give one bank, by its place or with --bank")
     return argument or option or Path()

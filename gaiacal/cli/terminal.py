@@ -12,7 +12,10 @@ _LOG_EVERY_S = 10
 
 
 def harmless(text: object) -> str:
-    """With control codes spelled out: anyone may have written a file's names and notes."""
+    """The text with its control codes spelled out.
+
+    Anyone may have written the names and the notes in a file.
+    """
     return _CONTROL.sub(lambda found: ascii(found[0])[1:-1], str(text))
 
 

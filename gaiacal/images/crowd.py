@@ -23,8 +23,9 @@ _REACH, _LEAST_REACH, _MOST_REACH = 2.4, 4, 24  # of a stamp: in FWHM, and in pi
 _CALIBRATORS, FEWEST = 350, 4
 _CLEAR = 15.0  # a calibrator's flux over its error
 _LONELY = 0.1  # the most light of others under a calibrator, over its own
-_ROUNDS = (3, 3)  # on the profile, before and after the neighbours are fitted with it
-_SWEEPS, _TURNS, _TOUCHING = 3, 5, 2.5  # stars within so many FWHM take turns
+# Rounds of fitting the profile, before and after the neighbours are fitted with it.
+_ROUNDS = (3, 3)
+_SWEEPS, _TURNS, _TOUCHING = 3, 5, 2.5  # stars within `_TOUCHING` FWHM are fitted in turns
 _AT_ONCE = 1024
 _WANDER = 1.2  # FWHM: a star that moves further has gone to another
 
@@ -37,10 +38,10 @@ class Measured(NamedTuple):
     saturated: Array
     masked: Array  # a bad pixel, or the image's edge, has some of its light
     light: float  # the profile's sum over a stamp, which turns its factor into a flux
-    overlap: Array  # with its nearest neighbour, from 0 to 1
+    overlap: Array  # of the star with its nearest neighbour, from 0 to 1
     profile: StampProfile
     left: Array  # the image without the stars, in electrons
-    excess: Array  # the variance that the file states under it, over that of the usual gain
+    excess: Array  # the variance that the file states under the star, over that of the usual gain
 
 
 class Crowd:
@@ -106,7 +107,10 @@ class Crowd:
         )
 
     def _excess(self) -> Array:
-        """A shallower part of a mosaic has fewer electrons for each of the image's units."""
+        """For each star, the variance that the file states over that of the usual gain; at least 1.
+
+        A shallower part of a mosaic has fewer electrons for each of the image's units.
+        """
         if (stated := self._field.variance) is None:
             return np.ones(len(self._drawn))
         index, gain = self._index(slice(None), self._reach), self._field.summary.gain
@@ -116,7 +120,7 @@ class Crowd:
         return np.asarray(np.average(np.nan_to_num(ratios, posinf=0), (1, 2), weights).clip(1))
 
     def _total_light(self) -> float:
-        """Within a stamp, for a factor of 1."""
+        """The profile's sum over a stamp, for a star whose fitted factor is 1."""
         rows = np.flatnonzero(self._fit.located)[:_CALIBRATORS]
         light = self._drawn[rows].sum(axis=(1, 2)) / self._fit.stars[rows, FLUX]
         return float(np.median(light)) if len(rows) else 1.0
@@ -126,7 +130,7 @@ class Crowd:
         return centres[:, :1, None] + steps[:, None], centres[:, 1:, None] + steps
 
     def _alone(self, rows: Array) -> tuple[Stamps, Array]:
-        """Their stamps without their neighbours' light, and that light."""
+        """The stamps of these stars without their neighbours' light, and that light."""
         index = self._index(rows, self._reach)
         others = self._model[index] - self._drawn[rows]
         stamps = Stamps.of(
@@ -164,7 +168,7 @@ class Crowd:
         return fit, np.nan_to_num(drawn).astype(np.float32)
 
     def _learn(self, rounds: int) -> None:
-        """From the brightest stars that are whole, and have little of their neighbours' light."""
+        """Fit the profile to the brightest stars that are whole and hardly blended."""
         fit = self._fit
         rows = np.flatnonzero(fit.located & (fit.stars[:, FLUX] > _CLEAR * fit.errors[:, FLUX]))
         rows = rows[np.argsort(-fit.stars[rows, FLUX])][: 6 * _CALIBRATORS]
@@ -184,11 +188,11 @@ class Crowd:
 
 
 def _of_usual_width(stamps: Stamps, model: Array, variance: Array) -> Array:
-    """Galaxies and pairs are wider than stars, and cosmic rays narrower."""
+    """Whether each stamp has a star's width. Galaxies and pairs are wider, cosmic rays narrower."""
     if len(stamps) < FEWEST:
         return np.ones(len(stamps), bool)
     peaked = model / model.max(axis=(1, 2), keepdims=True)
-    # Positive in the core and negative around it, and blind to the flux.
+    # The probe is positive in the core and negative around it, and blind to the flux.
     probe = peaked**2 - peaked * (peaked**3).sum(axis=(1, 2), keepdims=True) / (peaked**2).sum(
         axis=(1, 2), keepdims=True
     )

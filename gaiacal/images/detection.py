@@ -14,10 +14,13 @@ from gaiacal.threads import parallel_map, thread_count
 
 _PEAK_SIGMAS = 5.0
 _FWHM = 2.355  # of a Gaussian, in its σ
-_MEASURED = 400  # of the stars that give the width
-_CORRELATED = 0.85  # the difference between neighbouring pixels, over that between distant ones
-_LEAST_GAIN_ERROR = 0.2  # in its logarithm
-_MOSTLY_SHAPE = 1.0  # such a disagreement, beyond its noise: what was measured is no noise
+_MEASURED = 400  # about the most stars that are measured for the width
+# Noise is correlated if neighbouring pixels differ by less than this share of what distant ones do.
+_CORRELATED = 0.85
+_LEAST_GAIN_ERROR = 0.2  # in the logarithm of the gain
+# If bright and faint stars disagree on the gain's logarithm by this much beyond its noise, what was
+# measured is their shape and not noise.
+_MOSTLY_SHAPE = 1.0
 _SWOLLEN = 1.2  # times the usual width: such bright stars are saturated
 
 
@@ -42,7 +45,11 @@ def _smooth(sigma: float, axis: int, pair: tuple[Array, ...]) -> None:
 
 
 def _smoothed(image: Cleaned, sigma: float) -> tuple[Array, Array, float]:
-    """And the height that is significant in it; and its noise over that of independent pixels."""
+    """Smooth an image with a Gaussian of this `sigma`.
+
+    Returns the smoothed image, the height that is significant in it, and its noise over that of
+    independent pixels.
+    """
     smooth, source = np.empty_like(image.stars), image.stars
     for axis in (1, 0):  # on threads, in bands along the other axis
         bands = (np.array_split(each, thread_count(), 1 - axis) for each in (source, smooth))
@@ -56,7 +63,11 @@ def _smoothed(image: Cleaned, sigma: float) -> tuple[Array, Array, float]:
 
 
 def star_size(image: Cleaned, saturated: Array) -> Size | None:
-    """From the area within half the peak, of all clear stars and not only the brightest."""
+    """The stars' width, and the height at which they saturate; None if there is no star.
+
+    The width comes from the area above half the peak, of all clear stars and not only the
+    brightest.
+    """
     smooth, threshold, _ = _smoothed(image, 1.0)
     segments = quietly(photutils("segmentation").detect_sources, smooth, threshold, 4)
     if segments is None:
@@ -90,8 +101,10 @@ def star_size(image: Cleaned, saturated: Array) -> Size | None:
 
 
 def find_stars(image: Cleaned, fwhm: float, saturated: Array) -> tuple[Array, Array, Array, float]:
-    """[star, row and column], heights and their significance in σ, smoothed so that noise on a star
-    makes no peak; and the factor by which the correlation of pixels raises a star's noise.
+    """Find an image's stars, after smoothing it so that noise on a star makes no peak.
+
+    Returns their places [star, row and column], their heights, their significance in σ, and the
+    factor by which the correlation of pixels raises a star's noise.
     """
     smooth, threshold, excess = _smoothed(image, max(0.8 * fwhm / _FWHM, 0.7))
     box = 2 * max(round(fwhm / 3), 1) + 1
@@ -114,7 +127,10 @@ def find_stars(image: Cleaned, fwhm: float, saturated: Array) -> tuple[Array, Ar
 
 
 def gain_from_errors(image: Cleaned, variance: Array, peaks: Array) -> float | None:
-    """Electrons a unit: the variance grows by the signal over that."""
+    """The gain in electrons for one of the image's units, from its stated `variance`; or None.
+
+    Under a star, the variance grows by the signal over the gain.
+    """
     row, column = peaks.T
     signal, floor = image.stars[row, column], np.nanmedian(variance[::7, ::7])
     rise = variance[row, column] - floor
@@ -123,7 +139,9 @@ def gain_from_errors(image: Cleaned, variance: Array, peaks: Array) -> float | N
 
 
 def gain_from_stars(image: Cleaned, peaks: Array, fwhm: float) -> tuple[float, float] | None:
-    """Electrons a unit, and the error of its logarithm.
+    """The gain that the stars' noise shows, and the error of its logarithm; or None.
+
+    The gain is in electrons for one of the image's units.
 
     A well-sampled star has nothing at the frequency of a chessboard, so what is there is noise.
     """
@@ -157,7 +175,7 @@ def _gain(noise: Array, light: Array, of_sky: Array) -> tuple[float, float]:
     per_electron = max(
         float(np.median((noise / 0.455 - of_sky) / light)), 1e-3 * float(np.median(of_sky / light))
     )
-    for _ in range(8):  # the most likely, without the stars that something else has spoiled
+    for _ in range(8):  # maximum likelihood, without the stars that something else has spoiled
         expected = of_sky + per_electron * light
         weight = light / expected**2 * (noise < 12 * expected)
         per_electron = max(weight @ (noise - of_sky) / (weight @ light), 0.1 * per_electron)

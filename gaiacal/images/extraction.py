@@ -26,7 +26,11 @@ def listed_images(images: PathLike | Iterable[PathLike]) -> list[PathLike]:
 def fields_of(
     paths: list[PathLike], extraction: Extraction | None, faintest: float, axes: str = ""
 ) -> Iterator[tuple[Frame, Field | ImageSummary]]:
-    """`faintest` is the default signal-to-noise ratio. With no `axes`, the extraction has one."""
+    """Yield each frame of these files with its stars, or with a summary if it has none.
+
+    `faintest` is the default for the least signal-to-noise ratio. With no `axes`, the extraction's
+    own axis is used.
+    """
     if not isinstance(extraction := extraction or Extraction(), Extraction):
         raise SettingError(f"extraction must be an Extraction, not {extraction!r}", extraction)
     least = extraction.min_signal_to_noise or faintest
@@ -47,7 +51,9 @@ def extract_windows(
     *,
     report: Callable[[ImageSummary], None] | None = None,
 ) -> pd.DataFrame:
-    """A window for each isolated, unsaturated star. Pixel centres are at whole numbers, from 0.
+    """Cut a window around each isolated, unsaturated star in some images.
+
+    Pixel centres are at whole numbers, from 0.
 
     Args:
         images: FITS files. Every science image in each is read.

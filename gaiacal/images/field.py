@@ -20,7 +20,7 @@ from gaiacal.tables.columns.samples import MAX_ACROSS
 from gaiacal.windows.batch import MAX_SAMPLES, MIN_SAMPLES
 
 _NEIGHBOUR = 0.04  # of a star's peak: anything fainter does not spoil its isolation
-_LINEAR = 0.9  # of the saturation level
+_LINEAR = 0.9  # a pixel counts as saturated from this share of the saturation level
 _BRIDGED = 0.02  # of a star's peak: a bad pixel with less light near it takes its neighbours' mean
 _MIN_SIDE = 8  # pixels
 _CONTRADICTED = 2.0  # the factor by which the stars' noise must differ from a header's gain
@@ -44,9 +44,9 @@ class Extraction:
     """How to find stars in images, and cut windows around them.
 
     Args:
-        axis: "x" or "y": that along which `extract_windows` cuts. `measure_images` does both.
+        axis: "x" or "y": the axis along which `extract_windows` cuts. `measure_images` does both.
         length: Samples in a window. By default about 4.5 times the stars' FWHM.
-        across: Pixels summed across it. By default about 2.5 times that.
+        across: Pixels summed across a window. By default about 2.5 times the stars' FWHM.
         gain: Electrons per ADU. By default the header's, else from an error array or the stars.
         bias_level: In ADU. Without it the background is set to the sky's measured variance, so
             the noise is right either way.
@@ -71,11 +71,11 @@ class ImageSummary:
     """What was found in one image, and what was assumed.
 
     Args:
-        name: The file's, with the extension or plane where it has several.
-        stars: Those that were kept.
-        dropped: The others, by reason.
-        fwhm: In pixels.
-        window: Its length and its width, in pixels.
+        name: The file's name, with the extension or plane where it has several.
+        stars: The number of stars that were kept.
+        dropped: The numbers of stars that were dropped, by reason.
+        fwhm: The stars' FWHM, in pixels.
+        window: A window's length and width, in pixels.
         unit: The header's BUNIT.
         gain, gain_source: Electrons for one of that unit, and where the number is from.
         time, time_source: The exposure's start in UTC, and the cards that gave it.
@@ -114,8 +114,8 @@ class Field:
     summary: ImageSummary
     image: Cleaned
     saturated: Array
-    found: Array  # all that were detected
-    kept: Array  # those that are fit for windows
+    found: Array  # all the stars that were detected
+    kept: Array  # the stars that are fit for windows
     extraction: Extraction
     significance: Array  # of each detection, in σ
     correlation: float  # the noise of a star's sum, over that of independent pixels
@@ -123,7 +123,10 @@ class Field:
 
     @classmethod
     def of(cls, frame: Frame, extraction: Extraction, axes: str) -> Self | ImageSummary:
-        """With the stars that are usable along these axes; only a summary, if it has none."""
+        """Find a frame's stars, and keep those that are usable along these `axes`.
+
+        If the frame shows no stars, only a summary is returned.
+        """
         pixels = frame.pixels
         if (
             min(pixels.shape) < _MIN_SIDE
@@ -178,7 +181,7 @@ class Field:
         return attrs.evolve(field, summary=summary, kept=kept)
 
     def with_advice(self) -> ImageSummary:
-        """The summary; and what to do, if no star is fit for a window."""
+        """The summary, with advice on what to do if no star is fit for a window."""
         if len(self.kept):
             return self.summary
         dropped = self.summary.dropped
@@ -233,7 +236,11 @@ class Field:
         return pd.DataFrame(table)
 
     def _cut(self, places: Array, axis: str) -> tuple[Array, tuple[Array, Array], Any, Any]:
-        """Samples, their start, the place across, and if they leave the image or saturate."""
+        """Cut a window along an `axis` at each of the `places`.
+
+        Returns the samples; each window's start and its place across; whether it leaves the image;
+        and whether it is saturated.
+        """
         stars, bad, saturated = (
             a if axis == "y" else a.T for a in (self.image.stars, self.image.bad, self.saturated)
         )
@@ -250,8 +257,8 @@ class Field:
         columns = across[:, None, None] - width // 2 + np.arange(width)
         beyond = (rows < 0) | (rows >= len(stars)) | (columns < 0) | (columns >= stars.shape[1])
         pixels, full = at(stars, rows, columns).astype(float), at(saturated, rows, columns)
-        # A bad pixel's bridge does where the star is faint; in its core, the whole sample is
-        # masked.
+        # The mean of its neighbours can stand for a bad pixel where the star is faint. In the
+        # star's core, the whole sample is masked.
         leeway = np.maximum(
             _BRIDGED * pixels.max(axis=(1, 2), initial=0), 3 * np.median(self.image.noise[::9, ::9])
         )

@@ -34,7 +34,7 @@ _SATURATED = {"HST": 256 | 2048, "JWST": 2}
 class Frame:
     """One two-dimensional image, in its own unit."""
 
-    name: str  # the file's, with the part where it has several
+    name: str  # the file's name, with the part where it has several
     part: str  # the extension, which stands for a detector
     pixels: Array  # NaN where bad
     header: dict[str, Any]
@@ -45,7 +45,7 @@ class Frame:
 
 
 def read_frames(path: PathLike) -> Iterator[Frame]:
-    """Every science image, each plane of a cube, and each cadence of a target pixel file."""
+    """Yield every science image, each plane of a cube, and each cadence of a target pixel file."""
     from astropy.io import fits
 
     require_file(path)
@@ -116,7 +116,7 @@ def _sides(hdu: Any) -> list[int]:
 
 
 def _kind(hdu: Any) -> str:
-    """Also out of names like CCD1.ERR."""
+    """An extension's name without its number; or the ERR or the like of a name such as CCD1.ERR."""
     last = re.split(r"[._ ]", hdu.name.upper())[-1]
     if _ERROR.fullmatch(last) or _QUALITY.fullmatch(last):
         return str(last)
@@ -124,7 +124,10 @@ def _kind(hdu: Any) -> str:
 
 
 def _companion(hdu: Any, after: list[Any], kind: re.Pattern[str], science: list[Any]) -> Any:
-    """That of the same version, or else the one that comes before the next science image."""
+    """The error or quality extension that belongs to a science image, or None.
+
+    It is the one with the same EXTVER, or else the one that comes before the next science image.
+    """
     found = [other for other in after if kind.fullmatch(_kind(other))]
     if "EXTVER" in hdu.header and (same := [other for other in found if other.ver == hdu.ver]):
         return same[0]
@@ -146,7 +149,10 @@ def _variance(hdu: Any, plane: int) -> Array:
 
 
 def _mask_bits(header: dict[str, Any], quality: Any) -> tuple[int, int]:
-    """Those that spoil no pixel, and those of saturation: as the mask names them, if it does."""
+    """A mask's bits that spoil no pixel, and its bits of saturation.
+
+    They go by the names in the mask's header if it has any, and else by the telescope.
+    """
     named = {
         key.rpartition("MP_")[2]: 1 << bit
         for key, bit in cards_of(quality.header).items()

@@ -35,14 +35,15 @@ _DAYS = {
     "JD": 2_400_000.5,
 }
 _PER_UNIT = "for one of its units"
-_AGREE_S = 2.0  # beyond the exposure, since some cards give its middle or its end
+# Seconds by which cards may differ beyond the exposure time, since some give its middle or its end.
+_AGREE_S = 2.0
 _RATE = re.compile(r"(/|per)s(ec(onds?)?)?$|s(ec)?(\*\*|\^)?\(?-1\)?$")
 _ELECTRONS = re.compile(r"(e-?|el|electrons?|photons?|ph)")
 _COUNTS = re.compile(r"(adus?|dns?|counts?|cts?|datanumbers?|datavalue|)")
 
 
 class Scale(NamedTuple):
-    """Electrons for one of the image's units, if the header tells; and how it does, or why not."""
+    """The electrons for one of an image's units, if known, and the cards or the reason for that."""
 
     electrons: float | None
     source: str
@@ -62,7 +63,7 @@ def number(header: Mapping[str, Any], *keys: str) -> tuple[str, float] | None:
 
 
 def scale_of(header: Mapping[str, Any], gain: float | None) -> Scale:
-    """`gain` is the user's, in electrons a count."""
+    """The `Scale` that a header gives. `gain` is the user's, in electrons a count, if any."""
     stated = str(header.get("BUNIT", "")).strip()
     unit = re.sub(r"\s|/pix(el)?", "", stated.lower())
     unit, rate = _RATE.subn("", unit)
@@ -96,7 +97,8 @@ def scale_of(header: Mapping[str, Any], gain: float | None) -> Scale:
 def with_even_gain(pixels: Array, header: Mapping[str, Any]) -> Array:
     """The factor [row, column] that puts each amplifier's section in the first one's counts.
 
-    It is 1 unless that makes their skies more alike, since a flat field may have done it already.
+    The factor is 1 unless it makes the sections' skies more alike, since a flat field may have
+    evened them already.
     """
     factors, skies, first = np.ones(pixels.shape, np.float32), [], number(header, "GAINA")
     for letter in "ABCDEFGH":
@@ -114,7 +116,7 @@ def with_even_gain(pixels: Array, header: Mapping[str, Any]) -> Array:
 
 
 def time_of_exposure(header: Mapping[str, Any]) -> tuple[int, str, str] | None:
-    """Its start in UTC, the cards that gave it, and a warning if others disagree."""
+    """An exposure's start in UTC, the cards that gave it, and a warning if others disagree."""
     date = next((key for key in _DATES if str(header.get(key, "")).strip()), None)
     text, found = str(header[date]).strip() if date else "", []
     if old := re.fullmatch(r"(\d\d)/(\d\d)/(\d\d)", text):  # the standard's form before 1999

@@ -32,9 +32,10 @@ MIN_SIGNAL_TO_NOISE = 10.0
 _RESULTS = ("image", "x", "y", "x_error", "y_error", "xy_correlation", "flux", "flux_error", "flag")
 _FROM_HEADERS = ("time", "ra", "dec")
 _BLENDED = 0.2  # the overlap of two stars, about 1.1 FWHM apart, from which they are `DOUBLE`
-_UNDERSAMPLED, _CLEAR_PX = 2.2, 0.1  # a FWHM, and an error
+# In pixels: the widest FWHM that is undersampled, and the largest error of a clear star.
+_UNDERSAMPLED, _CLEAR_PX = 2.2, 0.1
 _CHANCE = 3.0  # times the power that a random sample of phases has
-_MISFIT = 2.0  # a typical reduced chi-square that is worth a word
+_MISFIT = 2.0  # a typical reduced chi-square above this gets a warning
 
 
 @attrs.frozen(eq=False)
@@ -43,7 +44,7 @@ class MeasureRecord:
 
     Args:
         stars: A row for each star in each image; None if they went to a file.
-        images: What was found and assumed in each.
+        images: What was found and assumed in each image.
         banks: For each image, the banks for x and for y, if they were kept.
     """
 
@@ -206,9 +207,10 @@ def _profile_warnings(measured: Measured) -> Iterator[str]:
 
 
 def _with_even_phases(measured: Measured, fwhm: float) -> Array:
-    """The places, less any crowding within the pixel, which stars do not have.
+    """The stars' places, corrected for any crowding of their phases within the pixel.
 
-    An undersampled profile fits as well when it is warped with the period of a pixel.
+    Real stars are spread evenly, but an undersampled profile fits just as well when it is warped
+    with the period of a pixel.
     """
     places, fit = measured.places, measured.fit
     clear = fit.located & (fit.errors[:, :2].max(axis=1) < _CLEAR_PX)
@@ -216,7 +218,7 @@ def _with_even_phases(measured: Measured, fwhm: float) -> Array:
         return places
     turns = np.exp(2j * np.pi * places)
     crowding = turns[clear].mean(axis=0)
-    # As much of it as stands clear of chance.
+    # Keep only as much of the crowding as stands clear of chance.
     crowding *= np.maximum(1 - _CHANCE / (clear.sum() * np.abs(crowding) ** 2 + 1e-30), 0)
     return np.asarray(places + (turns * crowding.conj()).imag / np.pi)
 

@@ -9,11 +9,11 @@ from gaiacal.images.field import Field
 from gaiacal.kernels.stamp.images import centred_image
 from gaiacal.plotting import save
 
-_MOST_PIXELS = 1500  # on a side
+_MOST_PIXELS = 1500  # the most that are drawn on a side
 
 
 def draw(path: PathLike, field: Field, measured: Measured, stars: pd.DataFrame) -> None:
-    """The frame with its stars marked, the profile at its middle, and what the stars leave."""
+    """Draw the frame with its stars marked, the profile at its middle, and the residual image."""
     from matplotlib.colors import AsinhNorm, LogNorm
     from matplotlib.figure import Figure
 

@@ -11,12 +11,12 @@ from gaiacal.arrays import Array
 from gaiacal.errors import MissingExtraError
 from gaiacal.tables.formats.astro import quietly
 
-_BOXES = (48, 24, 12)  # pixels, of those that are looked at
+_BOXES = (48, 24, 12)  # the sides of the sky's boxes, in the pixels that are looked at
 _UNEVEN = 0.5  # of a pixel's noise: a sky that smaller boxes change by more needs those
 _LOOKED_AT = 1_500_000  # pixels: more are not needed for a smooth sky
 _LAG = 3  # pixels between two whose difference gives the noise; nearer ones may be correlated
 _HOT_PIXEL = 0.04  # a star's four neighbours have at least this share of its peak
-_TRACK = 0.03  # and the median of its eight this share, which a cosmic ray's track has not
+_TRACK = 0.03  # the median of its eight has this share, unlike a cosmic ray's track
 _AROUND = [(i, j) for i in (-1, 0, 1) for j in (-1, 0, 1) if i or j]
 
 
@@ -28,12 +28,12 @@ class Cleaned(NamedTuple):
     step: int
 
     def sky_at(self, row: Array, column: Array) -> tuple[Array, Array]:
-        """Its level and its noise."""
+        """The sky's level and its noise at these pixels."""
         place = row // self.step, column // self.step
         return self.sky[place], self.noise[place]
 
     def whole(self, coarse: Array) -> Array:
-        """At every pixel."""
+        """Expand a `coarse` map, which has every `step`-th pixel, to the size of the image."""
         return coarse.repeat(self.step, 0).repeat(self.step, 1)[
             : len(self.stars), : self.stars.shape[1]
         ]
@@ -44,7 +44,11 @@ def photutils(part: str) -> Any:
 
 
 def is_colour_mosaic(pixels: Array, header: Mapping[str, Any]) -> bool:
-    """Whether the sky differs between the four pixels of a cell, by much of its noise."""
+    """Whether an image has the Bayer pattern of a colour camera.
+
+    It has if the header says so, or if the sky differs between the four pixels of a cell by much of
+    its noise.
+    """
     if str(header.get("BAYERPAT", "")).strip().upper() in ("RGGB", "BGGR", "GRBG", "GBRG"):
         return True
     rows, columns = (min(side // 2 * 2, 1024) for side in pixels.shape)
@@ -57,7 +61,10 @@ def is_colour_mosaic(pixels: Array, header: Mapping[str, Any]) -> bool:
 
 
 def cleaned(pixels: Array, in_colours: bool = False) -> Cleaned:
-    """The noise comes from differences of pixels, so a sky that slopes adds nothing to it."""
+    """Subtract an image's sky, measure its noise, and bridge its bad and hot pixels.
+
+    The noise comes from differences of pixels, so a sky that slopes adds nothing to it.
+    """
     for axis in (0, 1) if in_colours else ():  # these weights give each colour an even share
         pixels = ndimage.convolve1d(pixels, [0.25, 0.5, 0.25], axis, mode="mirror")
     step = math.ceil(math.sqrt(pixels.size / _LOOKED_AT))
@@ -104,7 +111,7 @@ def _plane(pixels: Array) -> Array:
 
 
 def _background(pixels: Array, size: int = _BOXES[0], smoothed: int = 3) -> Any:
-    """From boxes of this `size`, of which the median of so many on a side is taken."""
+    """photutils' background in boxes of this `size`, median-filtered over `smoothed` a side."""
     blank, box = ~np.isfinite(pixels), [min(size, side) for side in pixels.shape]
     return quietly(
         photutils("background").Background2D,
@@ -117,7 +124,7 @@ def _background(pixels: Array, size: int = _BOXES[0], smoothed: int = 3) -> Any:
 
 
 def _neighbours(stars: Array, bad: Array, row: Array, column: Array) -> Array:
-    """The mean of the good ones among each pixel's four."""
+    """The mean of the good pixels among each pixel's four neighbours."""
     total, count = np.zeros((2, len(row)), np.float32)
     for i, j in ((-1, 0), (1, 0), (0, -1), (0, 1)):
         place = (row + i).clip(0, len(stars) - 1), (column + j).clip(0, stars.shape[1] - 1)

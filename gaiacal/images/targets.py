@@ -19,13 +19,14 @@ from gaiacal.tables.streams import batches_of
 from gaiacal.tables.writing import to_arrow
 
 _FAR_OFF = -1000  # a pixel that no image has
-_STALE = 4.0  # FWHM
+_STALE = 4.0  # FWHM: how far a stale list's place may be from its star
 
 
 def strays(places: Array, listed: Array, found: int, fwhm: float) -> Array:
-    """Whether each place has no star that was found, and is near one that no list has.
+    """Whether each place has no detected star, but lies near a detected star that is not listed.
 
-    The list may be stale, and mean that star. The first places are those that were `found`.
+    The list may be stale, and mean that star. The first `found` of the `places` are the detections,
+    and `listed` has the indices of the listed stars.
     """
     others = KDTree(np.delete(places[:found], listed[listed < found], axis=0))
     return np.asarray((np.arange(len(places)) >= found) & (others.query(places)[0] < _STALE * fwhm))
@@ -36,7 +37,7 @@ class Targets:
     table: pd.DataFrame
     coordinates: Array  # [star]: x and y in pixels, or ra and dec in degrees
     on_the_sky: bool
-    images: Array | None  # the only one in which each is wanted
+    images: Array | None  # for each star, the only image in which it is wanted
 
     @classmethod
     def read(cls, source: PathLike | Table) -> Self:
@@ -60,7 +61,10 @@ class Targets:
         )
 
     def in_image(self, frame: Frame, field: Field) -> tuple[pd.DataFrame, Array, Array]:
-        """Their rows; the places of all stars, found or listed; and where they are among those.
+        """Match the listed stars with the stars that were found in one image.
+
+        Returns the list's rows for this image; the places of all stars, found or listed; and each
+        row's index among those places.
 
         A listed star is the one that was found within a FWHM of it, unless another is nearer.
         """
@@ -82,7 +86,7 @@ class Targets:
         return self.table[in_frame], np.vstack([field.found, places[~found]]), rows[again.ravel()]
 
     def missed(self, images: list[str]) -> str:
-        """A message, if any rows name none of these images."""
+        """A message about the rows of the list that name none of these images, if any."""
         lost = ~np.any([self._are_for(name) for name in images], axis=0)
         if self.images is None or not lost.any():
             return ""
@@ -93,7 +97,10 @@ class Targets:
         )
 
     def _are_for(self, image: str) -> Array:
-        """A row may give the image's path, its file's name, or that without the ending."""
+        """Whether each row of the list is meant for this `image`.
+
+        A row may give the image's path, its file's name, or that name without the ending.
+        """
         if self.images is None:
             return np.ones(len(self.table), bool)
         name, listed = Path(image).name, [Path(str(each).strip()) for each in self.images]

@@ -15,7 +15,7 @@ _SYSTEMS = {"J2000": "FK5", "B1950": "FK4"}
 
 
 class World(NamedTuple):
-    """Places are [star, 2]: x and y in pixels, or ra and dec in degrees."""
+    """An image's WCS. Places are [star, 2]: x and y in pixels, or ra and dec in degrees."""
 
     wcs: Any
     frame: Any
@@ -36,7 +36,7 @@ class World(NamedTuple):
 
 
 def world_of(header: Any, hdus: Any) -> tuple[World | None, tuple[str, ...]]:
-    """None if the header has none that can be used; and what the user should know."""
+    """A header's `World`, or None if it has no usable WCS; and any warnings for the user."""
     from astropy.io.fits import VerifyError
     from astropy.wcs import WCS
     from astropy.wcs.utils import wcs_to_celestial_frame
@@ -63,7 +63,10 @@ def world_of(header: Any, hdus: Any) -> tuple[World | None, tuple[str, ...]]:
 
 
 def _mended(header: Any) -> Any:
-    """Without what wcslib would pass over or misread: numbers as text, and SCAMP's terms on TAN."""
+    """A copy of the header, with the cards mended that wcslib would pass over or misread.
+
+    Those include numbers that are written as text, and SCAMP's distortion terms on TAN.
+    """
     from astropy.io import fits
 
     cards = fits.Header([card for card in header.cards if _is_sound(card)])
@@ -90,5 +93,5 @@ def _is_sound(card: Any) -> bool:
 
 
 def cards_of(*headers: Any) -> dict[str, Any]:
-    """Without those that cannot be read. Later headers override earlier ones."""
+    """The headers' cards that can be read. Later headers override earlier ones."""
     return {card.keyword: card.value for each in headers for card in each.cards if _is_sound(card)}

@@ -36,7 +36,7 @@ class CCD:
         default=None, validator=attrs.validators.optional(not_negative)
     )
     saturation: float | None = attrs.field(default=None, validator=optional_positive)
-    full_well: float | None = attrs.field(default=None, validator=optional_positive)  # a pixel
+    full_well: float | None = attrs.field(default=None, validator=optional_positive)  # per pixel
     diffusion_um: float = attrs.field(default=0.0, validator=not_negative)  # Gaussian sigma
     tdi_phases: int = attrs.field(default=0, validator=whole_number(0, 64))  # 0: no TDI
     exposure_s: float = attrs.field(default=1.0, validator=positive)
@@ -51,7 +51,10 @@ class CCD:
     reads: int = attrs.field(default=1, validator=whole_number(1, 4096), eq=False)
 
     def transfer(self, frequency: Array) -> Array:
-        """What pixel, diffusion (the MTF) and TDI leave of a `frequency` in cycles a pixel."""
+        """The transfer function of pixel, diffusion (the MTF) and TDI.
+
+        `frequency` is in cycles a pixel.
+        """
         diffusion = np.exp(-2 * (np.pi * frequency * self.diffusion_um / self.pixel_um) ** 2)
         steps = np.sinc(frequency / self.tdi_phases) if self.tdi_phases else 1.0
         return np.sinc(frequency) * diffusion * steps

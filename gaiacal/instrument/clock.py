@@ -25,14 +25,15 @@ NAMED_MONTH = (
     r",]*(\d\d?(st|nd|rd|th)?[-/ ,]+)?\d{4}\b|\s*\d{4}[-/ "
     r"]*(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)"
 )
-# UTC+2 is east of Greenwich, but dateutil takes it as POSIX does. Both `re` and Arrow read these.
+# UTC+2 is east of Greenwich, but dateutil takes it for west, as POSIX does. These patterns rewrite
+# such zones as plain offsets. Both `re` and Arrow can read them.
 ZONE_SPELLINGS = (
     (r"(?i)\s*(?:UTC|GMT|UT)\s*\+(\d(?::?\d\d)?)\s*(?:\(.*\))?$", r" UTC+0\1"),
     (r"(?i)\s*(?:UTC|GMT|UT)\s*-(\d(?::?\d\d)?)\s*(?:\(.*\))?$", r" UTC-0\1"),
     (r"(?i)\s*(?:UTC|GMT|UT)\s*([+-]\d\d)\s*(?:\(.*\))?$", r" UTC\1:00"),
     (r"(?i)\s*(?:UTC|GMT|UT)\s*([+-]\d\d):?(\d\d)\s*(?:\(.*\))?$", r"\1:\2"),
 )
-# The FITS standard's names, and astropy's.
+# Time scales: from the FITS standard's names to astropy's.
 TIME_SCALES = {name: name.lower() for name in ("TAI", "TT", "TDB", "TCB", "TCG")}
 TIME_SCALES |= dict.fromkeys(("UTC", "GMT", "UT", "UT1"), "utc")
 TIME_SCALES |= {"IAT": "tai", "GPS": "tai", "TDT": "tt", "ET": "tt"}
@@ -43,10 +44,10 @@ _PERIOD_UNITS_S = {"s": 1, "min": 60, "h": 3600, "rev": _REVOLUTION_S, "d": 86_4
 
 
 def utc_stamps(time: Any) -> Array:
-    """datetime64 from an astropy Time. A leap second has none, so it becomes the instant before."""
+    """An astropy Time as datetime64 in UTC. A leap second becomes the instant before it."""
     from astropy.utils import iers
 
-    with overheard(), iers.conf.set_temp("auto_download", False):  # of unknown leap seconds
+    with overheard(), iers.conf.set_temp("auto_download", False):  # hides leap-second warnings
         parts = time.utc.ymdhms
     months = ((parts["year"] - 1970) * 12 + parts["month"] - 1).astype("datetime64[M]")
     minutes = ((parts["day"].astype(np.int64) - 1) * 24 + parts["hour"]) * 60 + parts["minute"]
@@ -63,9 +64,9 @@ def from_scale(whole: Any, part: Any, system: str) -> Array:
 
 
 def instant(time: Any) -> int:
-    """One datetime, astropy Time, or text in ISO 8601 or with a month's name.
+    """The instant of a datetime, an astropy Time, or text in ISO 8601 or with a month's name.
 
-    With no zone it is UTC.
+    A time with no zone is in UTC.
     """
     import pandas as pd
 
@@ -89,7 +90,7 @@ def instant(time: Any) -> int:
 
 
 def iso(time: int) -> str | None:
-    """ISO 8601 text in UTC, or None for an open end."""
+    """An instant as ISO 8601 text in UTC, or None for an open end or an unknown time."""
     if time in (NO_TIME, ALWAYS, FOREVER):
         return None
     unit: Any = "ns" if time % SECOND else "s"
@@ -110,20 +111,20 @@ def period_length(period: str) -> int:
 
 
 def from_mjd(mjd: Array) -> Array:
-    """From UTC modified Julian dates. NaN, and dates outside 1858–2200, give `NO_TIME`."""
+    """Instants from UTC modified Julian dates. NaN, and dates outside 1858–2200, give `NO_TIME`."""
     valid = (mjd >= 0) & (mjd < 125_000)
     microseconds = np.rint((np.where(valid, mjd, 0) - MJD_OF_1970) * 86_400e6)
     return np.where(valid, microseconds.astype(np.int64) * 1000, NO_TIME)
 
 
 def from_obmt(revolutions: Array) -> Array:
-    """From on-board mission time, by its linear relation to TCB."""
+    """Instants from on-board mission time in revolutions, by its linear relation to TCB."""
     valid = (revolutions >= 0) & (revolutions < 20_000)
     return _from_tcb_days(np.where(valid, revolutions - 1717.6256, np.nan) / 4)
 
 
 def from_tcb(nanoseconds: Array) -> Array:
-    """From the archive's count since 2010-01-01 TCB."""
+    """Instants from the archive's count of nanoseconds since 2010-01-01 TCB."""
     valid = (nanoseconds > 0) & (nanoseconds < 2e18)
     return _from_tcb_days(np.where(valid, nanoseconds, np.nan) / DAY - 5 * 365.25)
 

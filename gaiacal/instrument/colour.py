@@ -1,4 +1,4 @@
-"""A star's colour: from the catalog's measures to a temperature, and the bins of that."""
+"""A star's colour: from the catalog's measures to a temperature, and bins of temperature."""
 
 from functools import cache
 
@@ -50,7 +50,7 @@ class ColourScale:
         return ColourScale(float(grid[0]), 0.01, *(np.interp(grid, colours, c) for c in columns))
 
     def temperature(self, bp_rp: ArrayLike) -> Array:
-        """Kelvin, clamped to the ends of the scale. NaN stays NaN."""
+        """The temperature in K for each `bp_rp`, clamped to the scale's ends. NaN stays NaN."""
         table = self.inverse_temperature
         place = np.clip(np.subtract(bp_rp, self.first_bp_rp) / self.bp_rp_step, 0, len(table) - 1)
         below = np.fmin(place, len(table) - 2).astype(np.intp)
@@ -72,9 +72,9 @@ class TemperatureBins:
     """Bins of equal width in log temperature. One bin means that colour is ignored.
 
     Args:
-        count: With one bin, colour is ignored.
+        count: The number of bins.
         coolest, hottest: The range, in K.
-        default: For a star without a colour, in K.
+        default: The temperature of a star without a colour, in K.
     """
 
     count: int = attrs.field(default=20, validator=whole_number(1, 200))
@@ -95,12 +95,12 @@ class TemperatureBins:
 
     @property
     def edges(self) -> Array:
-        """In K, rising; one more than there are bins."""
+        """The bins' edges in K, rising. There is one more than there are bins."""
         return np.geomspace(self.coolest, self.hottest, self.count + 1)
 
     @property
     def centres(self) -> Array:
-        """In K: the geometric mean of each bin's edges."""
+        """The bins' centres in K: the geometric mean of each bin's edges."""
         return np.sqrt(self.edges[:-1] * self.edges[1:])
 
     def index(self, temperature: ArrayLike) -> Array:
@@ -114,7 +114,7 @@ class TemperatureBins:
         return beyond & (self.count > 1)
 
     def coordinate(self, temperature: ArrayLike) -> Array:
-        """That of a `temperature` in K: from −1 (the hottest) to +1 (the coolest), clamped."""
+        """The colour coordinate of a `temperature` in K: −1 (hottest) to +1 (coolest), clamped."""
         if self.count == 1:
             return np.zeros(np.shape(temperature))
         blue, red = 1 / (self.hottest + COLOUR_OFFSET_K), 1 / (self.coolest + COLOUR_OFFSET_K)
@@ -122,12 +122,12 @@ class TemperatureBins:
         return (2 / (red - blue)) / shifted - (red + blue) / (red - blue)
 
     def spread(self, stars: ArrayLike, typical: float, count: int) -> Array:
-        """Colour coordinates that stand for some stars.
+        """Colour coordinates that are spread as a population of stars is.
 
         Args:
-            stars: How many each bin has.
+            stars: The number of stars in each bin.
             typical: Their mean coordinate, which serves if they are all in one bin.
-            count: How many are wanted.
+            count: The number of coordinates that are wanted.
         """
         if np.count_nonzero(stars) < 2:
             return np.full(count, typical)
@@ -135,6 +135,6 @@ class TemperatureBins:
         return np.interp((np.arange(count) + 0.5) / count, shares, self.coordinate(self.edges))
 
     def temperature(self, coordinate: ArrayLike) -> Array:
-        """The inverse of `coordinate`."""
+        """The temperature in K at a colour `coordinate`."""
         blue, red = 1 / (self.hottest + COLOUR_OFFSET_K), 1 / (self.coolest + COLOUR_OFFSET_K)
         return 2 / (np.multiply(coordinate, red - blue) + red + blue) - COLOUR_OFFSET_K

@@ -44,7 +44,7 @@ def read_description(source: PathLike) -> dict[str, Any]:
 
 
 def parse_description(description: dict[str, Any]) -> dict[str, Any]:
-    """The fields of a `FocalPlane`."""
+    """The fields of a `FocalPlane`, from the tables of a TOML description."""
     _check_keys(description, _TOP_LEVEL, "the top level")
     telescopes = [
         _build(Telescope, {"number": number} | table, "[[telescope]]")

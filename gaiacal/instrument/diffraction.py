@@ -9,7 +9,7 @@ from gaiacal.instrument.spectrum import CHANNELS_NM
 from gaiacal.instrument.telescope import Telescope
 
 _nodes, _weights = np.polynomial.legendre.leggauss(56)  # enough for ±18 pixels of Gaia at 330 nm
-SHIFTS = (_nodes + 1) / 2  # of the pupil against itself, in along-scan apertures
+SHIFTS = (_nodes + 1) / 2  # shifts of the pupil against itself, in along-scan apertures
 
 
 @attrs.frozen
@@ -25,7 +25,7 @@ class Diffraction:
 
     @property
     def frequencies(self) -> Array:
-        """[channel, shift], in cycles a pixel."""
+        """The frequencies [channel, shift] of the integral, in cycles a pixel."""
         return self._cutoffs * SHIFTS
 
     def waves(self, x: Array) -> Array:
@@ -34,7 +34,7 @@ class Diffraction:
         return amplitude[..., None] * np.exp(2j * np.pi * self.frequencies[..., None] * x)
 
     def ideal(self, x: Array, shares: Array, terms: int = 1) -> Array:
-        """[term, x]: the unaberrated polychromatic profile and its derivatives (Eqs. 6, 7, 9)."""
+        """The unaberrated polychromatic profile and its derivatives [term, x] (Eqs. 6, 7, 9)."""
         angular = 2j * np.pi * self.frequencies
         factors = [np.outer(shares, 1 - SHIFTS) * angular**order for order in range(terms)]
         return np.tensordot(factors, self.waves(x)).real

@@ -18,9 +18,9 @@ class InstrumentEvent:
     """A time at which profiles may jump, and after which they may change fast.
 
     Args:
-        name: For reports, such as "refocusing".
+        name: What reports call the event, such as "refocusing".
         start: When it began: a UTC time, which is kept as nanoseconds since 1970.
-        end: When it was over, likewise. By default at once.
+        end: When it was over, in the same form. By default the same as `start`.
         telescope: The number of the only telescope that it concerns, or None for all.
     """
 

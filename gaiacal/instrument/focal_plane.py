@@ -58,12 +58,13 @@ class FocalPlane:
     """Telescopes that share a full grid of CCDs, and the colour bins to calibrate them in.
 
     Args:
-        name: For reports.
+        name: What reports call the instrument.
         telescopes, ccds: Each pair of these is a unit.
         bins: The temperatures at which templates are stored.
         uas_per_pixel: The scale along scan. By default that of the first telescope and CCD, or
             Gaia's if the focal length is unknown.
-        variables, split: Columns that profiles depend on, and that split them, by default.
+        variables, split: The default columns that profiles depend on, and that split a unit's
+            windows into groups.
         gates: Each gate's exposure, as a share of the whole.
         events: The times at which profiles may jump, such as refocusings.
     """
@@ -106,7 +107,7 @@ class FocalPlane:
 
     @classmethod
     def load(cls, source: "PathLike | FocalPlane" = "gaia") -> "FocalPlane":
-        """From a `source`: "gaia", "generic", or the path of a TOML description."""
+        """Load a focal plane from a `source`: "gaia", "generic", or the path of a TOML file."""
         if isinstance(source, FocalPlane):
             return source
         try:
@@ -122,7 +123,7 @@ class FocalPlane:
 
     @classmethod
     def from_dict(cls, fields: dict[str, Any]) -> "FocalPlane":
-        """From the `fields` that `attrs.asdict` gave."""
+        """Rebuild a focal plane from the `fields` that `attrs.asdict` gave."""
         parts: dict[str, Any] = {
             "telescopes": [Telescope(**each) for each in fields["telescopes"]],
             "ccds": [CCD(**each) for each in fields["ccds"]],
@@ -159,11 +160,11 @@ class FocalPlane:
         return index
 
     def telescope_of(self, unit: int | Unit) -> Telescope:
-        """That of a `unit`, which may be given by its index."""
+        """The telescope of a `unit`, which may be given by its index."""
         return self.telescopes[self._place(unit) // len(self.ccds)]
 
     def ccd_of(self, unit: int | Unit) -> CCD:
-        """That of a `unit`, which may be given by its index."""
+        """The CCD of a `unit`, which may be given by its index."""
         return self.ccds[self._place(unit) % len(self.ccds)]
 
     def _place(self, unit: int | Unit) -> int:
@@ -178,7 +179,7 @@ class FocalPlane:
         """Draw a map of the CCDs, with a stripe in each for every telescope.
 
         Args:
-            axes: Matplotlib's. By default new ones.
+            axes: The Matplotlib axes to draw on. By default new ones.
             values: A number for some of the units. By default each one's read noise.
             label: What those numbers are.
         """
@@ -206,12 +207,15 @@ class FocalPlane:
         return self.uas_per_pixel != GAIA_UAS_PER_PIXEL or self.telescopes[0].has_optics
 
     def angle_text(self, pixels: float) -> str:
-        """To two digits: in µas, or in pixels if their angle is unknown."""
+        """An angle of so many `pixels` as text, to two digits.
+
+        It is in µas, or in pixels if a pixel's angle is unknown.
+        """
         value, unit = (pixels * self.uas_per_pixel, "µas") if self.has_scale else (pixels, "px")
         return f"{float(f'{value:.2g}'):,.10g} {unit}"
 
     def exposure_s(self, unit: int | Unit, labels: Mapping[str, str]) -> float:
-        """In seconds, for a `unit` or its index, and a window's `labels` by key.
+        """The exposure in seconds, for a `unit` or its index, and a window's `labels` by key.
 
         A gate that is not in `gates` shortens nothing.
         """

@@ -18,8 +18,8 @@ class Source:
     """A point source.
 
     Args:
-        spectrum: That of the light that arrives.
-        magnitude: In G.
+        spectrum: The spectrum of the light that arrives.
+        magnitude: The G magnitude.
     """
 
     spectrum: Spectrum = attrs.field(validator=attrs.validators.instance_of(Spectrum))
@@ -37,7 +37,7 @@ class Source:
 
     @classmethod
     def blackbody(cls, temperature: float, magnitude: float = 15.0) -> Self:
-        """Of a `temperature` in K, and a `magnitude` in G."""
+        """A blackbody source with a `temperature` in K, and a `magnitude` in G."""
         return cls(Spectrum.blackbody(temperature), magnitude)
 
     @classmethod
@@ -47,7 +47,7 @@ class Source:
 
     @property
     def bp_rp(self) -> float:
-        """Its colour, in magnitudes."""
+        """The source's BP − RP colour, in magnitudes."""
         return self.spectrum.bp_rp
 
     @property

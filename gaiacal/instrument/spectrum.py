@@ -56,7 +56,7 @@ def channel_shares(photons: Array) -> Array:
 
 @attrs.frozen
 class Spectrum:
-    """Photons per nm from 320 to 1,100 nm, in steps of 1 nm and in arbitrary units.
+    """A spectrum: photons per nm from 320 to 1,100 nm, in steps of 1 nm and in arbitrary units.
 
     Args:
         photons: On the passbands' grid of wavelengths, at any scale.
@@ -74,20 +74,26 @@ class Spectrum:
 
     @classmethod
     def blackbody(cls, temperature: float) -> Self:
-        """Of a `temperature` in K."""
+        """The spectrum of a blackbody with this `temperature` in K."""
         if not temperature > 0:
             raise SettingError(f"temperature must be above 0 K, not {temperature}", temperature)
         return cls(planck_photons(temperature))
 
     @classmethod
     def tabulated(cls, wavelength_nm: ArrayLike, f_lambda: ArrayLike) -> Self:
-        """From `f_lambda`, energy a nm at any scale, at each `wavelength_nm`; dark beyond those."""
+        """A spectrum from `f_lambda`, the energy per nm at any scale, at each `wavelength_nm`.
+
+        It is dark beyond those wavelengths.
+        """
         wavelength, energy = np.asarray(wavelength_nm, float), np.asarray(f_lambda, float)
         order = np.argsort(wavelength)
         return cls(WAVELENGTH_NM * np.interp(WAVELENGTH_NM, wavelength[order], energy[order], 0, 0))
 
     def reddened(self, a_v: float) -> Self:
-        """Seen through `a_v` magnitudes of dust: Cardelli, Clayton & Mathis (1989), R_V = 3.1."""
+        """This spectrum as seen through `a_v` magnitudes of dust.
+
+        The law is that of Cardelli, Clayton & Mathis (1989), with R_V = 3.1.
+        """
         wavenumber = 1000 / WAVELENGTH_NM
         a = [1, 0.17699, -0.50447, -0.02427, 0.72085, 0.01979, -0.77530, 0.32999]
         b = [0, 1.41338, 2.28305, 1.07233, -5.38434, -0.62251, 5.30260, -2.09002]
@@ -98,7 +104,7 @@ class Spectrum:
 
     @property
     def bp_rp(self) -> float:
-        """Its colour, in magnitudes."""
+        """The spectrum's BP − RP colour, in magnitudes."""
         return float(bp_rp_of(self.photons))
 
     @property

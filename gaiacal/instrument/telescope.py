@@ -11,8 +11,8 @@ class Telescope:
     """A telescope with a rectangular pupil. Its optics may be left unknown.
 
     Args:
-        number: From 1.
-        name: For reports.
+        number: The telescope's number, from 1.
+        name: What reports call it.
         aperture_along_m, aperture_across_m, focal_length_m: In metres, or None if unknown.
     """
 

@@ -27,7 +27,7 @@ class Interval:
 class Timeline:
     """Half-open spans (unit, start, end), which may not overlap within a unit."""
 
-    boundaries: Array  # of all units
+    boundaries: Array  # the starts and ends of all units' spans, sorted
     spans: Array  # [unit, place among the boundaries]; place 0 is for windows with no time
     several: Array  # whether each unit has more than one span
 
@@ -63,5 +63,5 @@ class Timeline:
         return self.spans.take(unit.astype(np.intp) * self.spans.shape[1] + place)
 
     def guessed(self, unit: Array, time: Array) -> Array:
-        """Where the lack of a time made `find` choose among several spans."""
+        """Whether, for lack of a time, `find` had to choose among several spans for each window."""
         return (time == NO_TIME) & self.several.take(unit)

@@ -15,37 +15,41 @@ from gaiacal.jit import step
 from gaiacal.kernels.simd import maximum, spread
 
 LONGEST_STEP = 0.5  # pixels
-_RIDGE = 1e-9  # on each pivot, as a share
-_SINGULAR = 1e-6  # a pivot over its diagonal entry
+_RIDGE = 1e-9  # each pivot grows by this share
+_SINGULAR = 1e-6  # N is singular if a pivot is below this share of its diagonal entry
 
 
 @step
 def sample_variance(light: Any, read_variance: Any) -> Any:
-    """In electrons², of a sample that has this much `light`, the background included."""
+    """The variance in electrons² of a sample with this much `light`, the background included."""
     return maximum(light + read_variance, maximum(read_variance, 1.0))
 
 
 @step
 def no_overlaps() -> tuple[Any, Any, Any]:
-    """Dᵀ W v, of no samples yet."""
+    """The overlaps Dᵀ W v of a vector v, before any sample is added."""
     return spread(0.0), spread(0.0), spread(0.0)
 
 
 @step
 def with_overlap(overlaps: Any, weighted: Any, profile: Any, slope: Any) -> tuple[Any, Any, Any]:
-    """Dᵀ W v with one more sample, whose weight × v is `weighted`."""
+    """The overlaps Dᵀ W v with one more sample, whose weight × v is `weighted`."""
     return overlaps[0] + weighted * profile, overlaps[1] + weighted * slope, overlaps[2] + weighted
 
 
 @step
 def no_normal() -> Any:
-    """The entries of N, of no samples yet."""
+    """The entries of N, before any sample is added."""
     return no_overlaps(), no_overlaps()
 
 
 @step
 def with_sample(normal: Any, weight: Any, profile: Any, slope: Any) -> Any:
-    """The profile's overlaps; then the slope's with itself and with 1, and the sum of weights."""
+    """The entries of N with one more sample.
+
+    They are the profile's overlaps; then the slope's with itself and with 1, and the sum of the
+    weights.
+    """
     of_profile, (ss, s1, ones), weighted = normal[0], normal[1], weight * slope
     of_profile = with_overlap(of_profile, weight * profile, profile, slope)
     return of_profile, (ss + weighted * slope, s1 + weighted, ones + weight)
@@ -53,7 +57,7 @@ def with_sample(normal: Any, weight: Any, profile: Any, slope: Any) -> Any:
 
 @step
 def factor_normal(normal: Any, free: Any) -> Any:
-    """L D Lᵀ of N, with the background where `free` is 1.
+    """Factor N as L D Lᵀ. The background is an unknown only where `free` is 1.
 
     The slope comes last, so the last of the reciprocal pivots is its variance.
     """
@@ -88,7 +92,7 @@ def less_dot(value: Any, amounts: Any, overlaps: Any) -> Any:
 
 @step
 def solve(size: int, normal: Array, covariance: Array, change: Array) -> bool:
-    """Fill N⁻¹ and the step, by Gauss and Jordan. False if N is nearly singular.
+    """Fill `covariance` (N⁻¹) and `change` (the step) by Gauss-Jordan. False if nearly singular.
 
     `normal` has the lower triangle of N, and Dᵀ W (samples − m) in a last row. An unknown whose
     entries are zero stays as it is.

@@ -44,7 +44,8 @@ def _add_product(total: Array, ends: Array, places: Array, values: Array, dense:
 def add_lower(target: Array, places: Array, source: Array, picks: Array, weight: Array) -> None:
     """target[places[i], places[j]] += weight[i] × weight[j] × source[picks[i], picks[j]]
 
-    That holds on the diagonal and below it. Runs of neighbours are taken together.
+    The result is right only on the target's diagonal and below it. Runs of neighbouring entries are
+    added together.
     """
     apart = (np.diff(places) != 1) | (np.diff(picks) != 1) | (np.diff(weight) != 0)
     ends = np.append(np.flatnonzero(apart) + 1, len(places))
@@ -60,7 +61,10 @@ def add_lower(target: Array, places: Array, source: Array, picks: Array, weight:
 
 @kernel
 def mirror(matrix: Array, with_upper: bool = False) -> Array:
-    """In place: the lower triangle's image above it; or, `with_upper`, matrix + matrixᵀ."""
+    """Make a matrix symmetric, in place, and return it.
+
+    The lower triangle is copied into the upper; or, `with_upper`, it becomes matrix + matrixᵀ.
+    """
     for top in range(0, len(matrix), _TILE):
         for left in range(0, top + 1, _TILE):
             for i in range(top, min(top + _TILE, len(matrix))):

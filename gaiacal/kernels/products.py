@@ -19,7 +19,7 @@ _TOGETHER = 3  # vectors, as many as the processor has registers for
 
 
 class Regressors(NamedTuple):
-    """Observations in one cell have the same regressors in use."""
+    """The regressors φ of some observations. Those in one cell have the same regressors in use."""
 
     values: Array  # [column, observation]
     cell: Array  # of each observation
@@ -27,7 +27,10 @@ class Regressors(NamedTuple):
 
 
 class Scores(NamedTuple):
-    """u = values × basis. With far fewer values than shapes, sums of those are the cheaper."""
+    """Observations' scores, as u = values × basis.
+
+    There are far fewer values than shapes, so it is cheaper to sum the values.
+    """
 
     values: Array  # [observation, value], in whole vectors
     basis: Array  # of each observation
@@ -59,17 +62,17 @@ def _add_scores(
 
 
 class Pairing(NamedTuple):
-    """Which products are wanted. A column is a place among the observations' regressors."""
+    """Which products of unknowns are wanted. A column is a place among the regressors in use."""
 
     unknowns: Array  # [unknown, 4]: its shape, column and number, and how many slots it meets
     slots: Array  # [slot, 2]: its column, and its first shape
-    numbers: Array  # [slot, lane]: of the unknowns there, or −1
+    numbers: Array  # the numbers of the unknowns there, or −1
 
     @classmethod
     def of(cls, numbers: Array, wanted: Array) -> Self:
-        """The unknowns of the `wanted` columns with each other, and with all others.
+        """Pair the unknowns of the `wanted` columns with each other, and with all others.
 
-        `numbers` [column, shape] are −1 where there is none.
+        `numbers` [column, shape] number the unknowns, and are −1 where there is none.
         """
         present = numbers >= 0
         order = np.lexsort((-present.sum(axis=1), wanted))
@@ -91,9 +94,10 @@ class Pairing(NamedTuple):
 
 @kernel
 def add_products(values: Array, roots: Array, rows: Array, pairing: Any, sums: Any) -> None:
-    """Of these `rows` of φ [column, observation] and of the roots of I [observation, row, shape].
+    """Add Σ φ φᵀ ⊗ I over the observations in `rows` to the `sums`.
 
-    `sums` are the head, the side and the band of `Sums`.
+    `values` are φ [column, observation], and `roots` those of I [observation, row, shape]. `sums`
+    are the head, the side and the band of `Sums`.
     """
     (_, depth, shapes), unknowns = roots.shape, pairing.unknowns
     width = shapes + -shapes % (2 * LANES) + _SKEW
@@ -123,7 +127,7 @@ def _fetch(values: Array, roots: Array, phi: Array, fetched: Array) -> None:
 
 @step
 def _fill_information(roots: Array, shape: int, count: int, information: Array) -> None:
-    """[observation, any shape], with this one."""
+    """Fill `information` [observation, shape] with the entries of I in the row of this `shape`."""
     _, depth, width = roots.shape
     for n in range(count):
         for first in range(0, width - _SKEW, 2 * LANES):

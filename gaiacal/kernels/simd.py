@@ -56,7 +56,7 @@ def _spread(builder: Any, number: Any, kind: Any) -> Any:
 def _lanewise(result: Any, emit: Callable[..., Any]) -> Callable[..., Any]:
     """The typing of an intrinsic whose `emit(builder, *operands)` sees only vectors and masks.
 
-    A `result` of `Vector` becomes `Wide` where an operand is.
+    A `result` of `Vector` becomes `Wide` if any operand is `Wide`.
     """
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
@@ -123,7 +123,7 @@ for _operator, _symbol in (
 ):
     _binary(Mask, _comparison(_symbol), _operator)
 
-# Where the first operand is NaN, these two give the second.
+# Where the first operand is NaN, `maximum` and `minimum` give the second.
 maximum = _binary(Vector, lambda emit, a, b: emit.select(emit.fcmp_ordered(">", a, b), a, b))
 minimum = _binary(Vector, lambda emit, a, b: emit.select(emit.fcmp_ordered("<", a, b), a, b))
 spread, spread_wide = (_unary(kind, lambda _, a: a) for kind in (Vector, Wide))
@@ -137,7 +137,7 @@ lane_bits = _unary(  # a mask as an integer, lane 0 lowest
 
 
 def _folded(combine: Callable[..., Any]) -> Any:
-    """A number from all lanes of a vector, by halves."""
+    """An intrinsic that combines all lanes of a vector into one number, half by half."""
 
     def emit(builder: Any, vector: Any) -> Any:
         while (half := vector.type.count // 2) > 0:
@@ -211,7 +211,10 @@ def transpose(_: Any, source: Any, start: Any, target: Any, offset: Any) -> Any:
 
 @step
 def fill_chebyshev(coordinate: Any, work: Array, at: int, orders: int) -> None:
-    """A vector for each order from 0, from `at` on: Tₙ₊₁ = 2 u Tₙ − Tₙ₋₁."""
+    """Store a vector of Chebyshev polynomials for each order from 0, in `work` from `at` on.
+
+    They follow from Tₙ₊₁ = 2 u Tₙ − Tₙ₋₁.
+    """
     previous, current = coordinate, 0.0 * coordinate + 1.0
     for order in range(orders):
         store(work, at + order * LANES, current)

@@ -20,11 +20,11 @@ class Change:
 
     Args:
         cause: "refocus", "contamination", "shift" or "trail".
-        size: For those, in order: nm of Zernike focus; optical depth at 500 nm; µas; and the share
-            of a 100,000-electron star's charge that is delayed.
+        size: For those causes, in order: nm of Zernike focus; optical depth at 500 nm; µas; and the
+            share of a 100,000-electron star's charge that is delayed.
         time: When it begins, in UTC.
         ramp: Whether it grows by `size` each day from then on.
-        telescope, row, strip: Of the units that it affects; by default any.
+        telescope, row, strip: These select the units that it affects. By default it affects all.
     """
 
     cause: str = attrs.field(validator=one_of(*CAUSES))
@@ -36,18 +36,18 @@ class Change:
     strip: int | None = None
 
     def affects(self, unit: Unit) -> bool:
-        """Whether it holds in this `unit`."""
+        """Whether the change affects this `unit`."""
         wanted = (self.telescope, self.row, self.strip)
         return all(part in (None, given) for part, given in zip(wanted, unit, strict=True))
 
     def amount(self, time: Array) -> Array:
-        """Its size at each `time`, in nanoseconds since 1970."""
+        """The change's size at each `time`, which is in nanoseconds since 1970."""
         days = (time - self.time) / clock.DAY
         return self.size * (np.maximum(days, 0) if self.ramp else days >= 0)
 
 
 def transmission(optical_depth: float) -> Array:
-    """Of a layer that scatters as 1/λ², in each spectral channel."""
+    """The transmission in each spectral channel of a layer that scatters as 1/λ²."""
     return np.exp(-optical_depth * (500 / CHANNELS_NM) ** 2)
 
 

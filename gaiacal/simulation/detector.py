@@ -22,7 +22,7 @@ def _transfer(
     """Pass samples [line, window] over traps that hold `held` [window, species], in place."""
     for line in range(len(samples)):
         for k in range(len(gamma)):
-            for window in range(samples.shape[1]):  # innermost: none waits for another
+            for window in range(samples.shape[1]):  # innermost, since windows are independent
                 charge, captured = samples[line, window], 0.0
                 if charge > 0.01:
                     cloud = charge**beta
@@ -78,7 +78,7 @@ class Traps:
         return samples, held
 
     def held_after(self, lines: Array, background: Array, period: int) -> Array:
-        """Electrons [window, species], so many `lines` after a charge injection.
+        """The electrons [window, species] in the traps, so many `lines` after a charge injection.
 
         `background` is in electrons a sample, and the injections' `period` in lines.
         """
@@ -94,7 +94,7 @@ class Traps:
 
 @lru_cache(maxsize=8)
 def _history(traps: Traps, backgrounds: tuple[float, ...], period: int) -> Array:
-    """[line, background, species] through one period, once the periods repeat."""
+    """The traps' charge [line, background, species] through one period, in the steady state."""
     sky = np.array([backgrounds])
     held = traps.transferred(
         sky.repeat(period, axis=0) + _INJECTED * (np.arange(period) < _INJECTED_LINES)[:, None]
@@ -110,10 +110,10 @@ class Gate:
     """A TDI gate, which bright stars get. It sees its own part of the CCD, and so of the optics.
 
     Args:
-        number: As in the instrument's `gates`, which give its exposure.
-        brighter_than: The G magnitude above which it is used, unless a later gate is.
-        focus_nm: Its Zernike focus, over that of no gate.
-        shift_uas: Of its images.
+        number: The gate's number in the instrument's `gates`, which give its exposure.
+        brighter_than: It is used for stars brighter than this G magnitude, unless a later gate is.
+        focus_nm: Its Zernike focus in nm, relative to that with no gate.
+        shift_uas: The shift of its images, in µas.
     """
 
     number: int = attrs.field(validator=whole_number(1, 99))
@@ -124,14 +124,15 @@ class Gate:
 
 @attrs.frozen
 class Detector:
-    """By default it is linear. `Detector.flight()` has the effects at about Gaia's sizes.
+    """A simulated detector, linear by default. `flight()` has the effects at about Gaia's sizes.
 
     Args:
-        traps: With them, windows get an `injection_distance`.
+        traps: The charge traps, if any. With them, windows get an `injection_distance`.
         injection_period: Lines between two charge injections.
         brighter_fatter: The share by which an image widens if its peak fills the well.
-        gates: From faint to bright. With any, windows get a `gate`.
-        flight_lengths: 18 samples down to G 16 and 12 beyond; in strip 1, 18, 12 and 6.
+        gates: The TDI gates, from faint to bright. With any, windows get a `gate`.
+        flight_lengths: Whether windows have the lengths of flight: 18 samples down to G 16 and 12
+            beyond; in strip 1, 18, 12 and 6.
     """
 
     traps: Traps | None = None
@@ -142,13 +143,17 @@ class Detector:
 
     @classmethod
     def flight(cls) -> Self:
-        """Traps, brighter-fatter of 1.5%, gates for stars above G 12.5, and the flight windows."""
+        """Gaia's detector in flight.
+
+        It has traps, brighter-fatter of 1.5%, gates for stars brighter than G 12.5, and the flight
+        windows.
+        """
         limits = {12: 12.5, 11: 12.0, 10: 11.5, 9: 10.8, 8: 10.0, 7: 9.2, 4: 8.5}
         gates = [Gate(n, limit, 0.5 * (13 - n), 60.0 * (13 - n)) for n, limit in limits.items()]
         return cls(Traps(), brighter_fatter=0.015, gates=gates, flight_lengths=True)
 
     def gate_of(self, magnitude: Array) -> Array:
-        """For each G `magnitude`, its place in `gates`, from 1; 0 for none."""
+        """For each G `magnitude`, the place of its gate in `gates`, from 1; 0 for no gate."""
         place = np.zeros(len(magnitude), int)
         for number, gate in enumerate(self.gates, 1):
             place[magnitude < gate.brighter_than] = number
@@ -161,13 +166,13 @@ class Detector:
         injection_distance: Array,
         trap_density: Array | None = None,
     ) -> Array:
-        """What is read out.
+        """The samples [sample, window] that the detector records, in electrons and without noise.
 
         Args:
-            electrons: [sample, window]: those expected of the star.
+            electrons: [sample, window]: the electrons that are expected of the star.
             background: For each window, in electrons a sample.
-            injection_distance: Likewise, in lines.
-            trap_density: Likewise, a factor on what the traps take and give back.
+            injection_distance: For each window, the lines since the last charge injection.
+            trap_density: For each window, a factor on what the traps take and give back.
         """
         samples = electrons + background
         if self.brighter_fatter:

@@ -12,9 +12,10 @@ class Dirt:
 
     Args:
         cosmic_rays: The share of the windows with 200 to 50,000 more electrons in one sample.
-        companions: The share with one of 1% to 100% of the star's flux, 0.5 to 5 pixels after it.
+        companions: The share with a companion of 1% to 100% of the star's flux, 0.5 to 5 pixels
+            after it.
         wrong_references: The share whose reference is 0.02 to 1 pixel too late.
-        reference_noise: Of every reference position, in pixels.
+        reference_noise: The scatter of every reference position, in pixels.
         saturation: Electrons at which samples clip, if any.
         one_sided: Whether cosmic rays, too, fall only after the star.
     """

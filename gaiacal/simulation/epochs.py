@@ -29,9 +29,9 @@ from gaiacal.tables.writing import write_table
 _STRIPS, _ACROSS = 9, 12
 _STRIP_NS = 4.86e9  # from one CCD to the next
 _SHEAR_MAS, _ATTITUDE_MAS = 0.4, 0.05
-_PIXEL_ASPECT = 3  # across scan, over along it
+_PIXEL_ASPECT = 3  # a pixel's size across scan, over that along it
 _SATURATION_FLAGS = 0x340  # with "part discarded" and "cosmetic defect", as in flight
-_REVOLUTIONS = (1200, 8800)  # without a mission
+_REVOLUTIONS = (1200, 8800)  # the range of times, if there is no mission
 _PARAMETERS = ["ra_offset", "dec_offset", "parallax", "pmra", "pmdec"]
 
 
@@ -44,7 +44,7 @@ class Epochs(NamedTuple):
     windows: pd.DataFrame
 
     def write(self, folder: PathLike) -> list[Path]:
-        """As four Parquet files, whose paths it returns in the order of the fields."""
+        """Write four Parquet files into `folder`, and return their paths in the fields' order."""
         names = ("epoch_image", "epoch_astrometry", "true_sources", "true_windows")
         paths = [Path(folder) / f"{name}.parquet" for name in names]
         for table, path in zip(self, paths, strict=True):
@@ -74,8 +74,9 @@ def simulate_epochs(
 
     Args:
         sources: How many stars.
-        transits: Of each, all in row 4 of telescope 1, so that few stars make a calibration.
-            If the simulator has a `mission`, they fall on its telescopes, rows and times instead.
+        transits: How many each star has. All are in row 4 of telescope 1, so that few stars make a
+            calibration. If the simulator has a `mission`, they fall on its telescopes, rows and
+            times instead.
         seed: The same one gives the same sky.
         simulator: Gaia's optics, detector and stars. By default G 11.5–17, with the flight
             detector. Without its `noise`, samples and attitude are exact.
@@ -251,7 +252,7 @@ def _draw_transits(
 
 
 def _along_scan(seen: pd.DataFrame, tcb_ns: Array) -> Array:
-    """[transit, CCD]: the true positions, in mas."""
+    """The true positions along scan [transit, CCD], in mas."""
     names = [*_PARAMETERS, "angle", "parallax_factor", "barycentric_ns"]
     a, d, parallax, pmra, pmdec, angle, factor, delay = seen[names].to_numpy().T[..., None]
     years = (tcb_ns + delay) / (365.25 * clock.DAY) - 7.5

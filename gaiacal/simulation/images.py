@@ -17,7 +17,7 @@ from gaiacal.simulation.mission import CcdTraits
 from gaiacal.simulation.optics import Optics
 from gaiacal.simulation.wavefront import FOCUS, Wavefront, WavefrontField
 
-_STEPS = 32  # a pixel; cubic interpolation between them is good to 2e-8
+_STEPS = 32  # grid points a pixel; cubic interpolation between them is good to 2e-8
 _REACH = 18  # pixels
 _X = np.arange(-_REACH * _STEPS, _REACH * _STEPS + 1) / _STEPS
 _FOCUS_NODES, _DEPTH_NODES = 4, 3
@@ -39,9 +39,9 @@ def blackbody_place(temperature: Array) -> Array:
     return (1 / temperature - _INVERSE_K[0]) / (_INVERSE_K[1] - _INVERSE_K[0])
 
 
-@lru_cache(maxsize=256)  # of 1 MB each: all of Gaia, before and after a refocus
+@lru_cache(maxsize=256)  # entries of 1 MB: all of Gaia, before and after a refocus
 def _monochromatic(field: WavefrontField, unit: int, refocus_nm: float) -> Array:
-    """[channel, x, across] at the CCD's two edges and its middle."""
+    """A unit's monochromatic profiles [channel, x, across], at the CCD's two edges and middle."""
     ccd = field.instrument.ccd_of(unit)
     blurring = CCD(pixel_um=ccd.pixel_um, diffusion_um=ccd.diffusion_um, tdi_phases=ccd.tdi_phases)
     optics = _optics(field.instrument.telescope_of(unit), blurring)
@@ -108,7 +108,7 @@ class UnitImages:
         return cls(table)
 
     def draw(self, spectrum: Array, across: Array, first_x: Array, length: int) -> Array:
-        """[sample, star] for unit flux. A fractional `spectrum` lies between two rows."""
+        """Images [sample, star] for unit flux. A fractional `spectrum` lies between two rows."""
         return _draw(self.table, spectrum, across, first_x, length)
 
 

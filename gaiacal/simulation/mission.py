@@ -14,7 +14,7 @@ from gaiacal.instrument.focal_plane import FocalPlane
 _RELAXATION_DAYS = 300.0
 _ICE_DAYS = 200.0
 _ICE_LEFT = 0.5  # of the earlier rate, after each decontamination
-_FLARES, _FLARE_SHARE = 3, 0.25  # of the damage, which comes at once
+_FLARES, _FLARE_SHARE = 3, 0.25  # solar flares, and the share of the damage that they do
 _NOT_ASTROMETRIC = {"gaia": (4, 9)}  # row and strip
 
 
@@ -22,7 +22,7 @@ class CcdTraits(NamedTuple):
     """One CCD's departures from the nominal one."""
 
     height_nm: float = 0.0  # as Zernike focus
-    tilt_nm: float = 0.0  # the same, from its middle to its edge across scan
+    tilt_nm: float = 0.0  # the change of that focus from its middle to its edge across scan
     blur: float = 0.0  # added to the variance of its response, in pixels²
     red_response: float = 0.0  # the logarithm of its gain at 1,000 nm over that at 700
     trap_density: float = 1.0
@@ -37,17 +37,18 @@ class Mission:
 
     Args:
         seed: Chooses the signs, the sizes within a factor of 1.5, and each CCD's traits.
-        start, end: In UTC. By default those of Gaia DR4.
+        start, end: The mission's span, in UTC. By default that of Gaia DR4.
         relaxation_nm: By how much each telescope's Zernike focus relaxes.
-        refocus_nm: Its step at a refocusing.
-        settling_nm, settling_days: Its jump at a decontamination, and the time in which that fades.
+        refocus_nm: The step of the focus at a refocusing.
+        settling_nm, settling_days: The jump of the focus at a decontamination, and the time in
+            which that fades.
         ice_depth: The optical depth at 500 nm that the first ice tends to.
         damage_growth: The density of traps at the end over that at the start. At the end it is
             that of the detector.
         height_nm, tilt_nm: The scatter of the CCDs' focus, and of its change from middle to edge.
-        blur: The scatter of their variance of charge diffusion, in pixels².
-        red_response: That of the logarithm of their gain at 1,000 nm over that at 700.
-        trap_scatter: That of the logarithm of their density of traps.
+        blur: The scatter of the CCDs' variance of charge diffusion, in pixels².
+        red_response: The scatter of the logarithm of their gain at 1,000 nm over that at 700.
+        trap_scatter: The scatter of the logarithm of their density of traps.
     """
 
     seed: int = attrs.field(default=0, validator=whole_number(0, 2**63))
@@ -71,14 +72,14 @@ class Mission:
 
     @classmethod
     def varied(cls, seed: int) -> Self:
-        """With each size and time drawn from half to twice its default, by this seed."""
+        """A mission whose sizes and times a `seed` draws from half to twice their defaults."""
         rng = np.random.default_rng([seed, 0])
         sizes = [field for field in attrs.fields(cls) if isinstance(field.default, float)]
         return cls(seed, **{size.name: size.default * 2 ** rng.uniform(-1, 1) for size in sizes})
 
     @property
     def span(self) -> tuple[int, int]:
-        """In nanoseconds since 1970."""
+        """The mission's start and end, in nanoseconds since 1970."""
         return clock.instant(self.start), clock.instant(self.end)
 
     def has(self, instrument: FocalPlane, unit: Array) -> Array:
@@ -111,8 +112,9 @@ class Mission:
         return np.asarray(focus)
 
     def ice(self, instrument: FocalPlane, telescope: int, time: Array) -> Array:
-        """The optical depth at 500 nm in a `telescope` of the `instrument`, at each `time` (ns
-        since 1970).
+        """The ice's optical depth at 500 nm in a `telescope` of the `instrument`, at each `time`.
+
+        Times are in nanoseconds since 1970.
         """
         rng = np.random.default_rng([self.seed, 2, telescope])
         cleared = np.sort([0, *(e.end for e in instrument.events if e.telescope is None)])
@@ -132,7 +134,7 @@ class Mission:
         return np.asarray((1 + (self.damage_growth - 1) * grown) / self.damage_growth)
 
     def traits(self, ccd: int) -> CcdTraits:
-        """Of a `ccd`, given by its place in the instrument's."""
+        """The traits of a `ccd`, which is given by its place in the instrument's `ccds`."""
         return _traits(self, ccd)
 
 

@@ -52,7 +52,7 @@ class Optics:
     pupil, with no grid and no aliasing.
 
     Args:
-        telescope, ccd: Those of the unit.
+        telescope, ccd: The unit's telescope and CCD.
         x: Offsets from the geometric image, in pixels.
     """
 
@@ -66,7 +66,7 @@ class Optics:
         return np.concatenate([waves.real, waves.imag], axis=1)
 
     def monochromatic(self, wavefront: Wavefront) -> Array:
-        """[spectral channel, x]: the profiles of a `wavefront`, each of unit flux."""
+        """The profiles [spectral channel, x] of a `wavefront`, each of unit flux."""
         differences, weights = _overlap(aspect_of(self.telescope))
         path_nm = (differences @ wavefront.coefficients_nm).astype(np.float32)
         turn = float(np.abs(path_nm).max() * np.ptp(_WAVENUMBERS) / 2)

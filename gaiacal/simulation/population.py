@@ -20,7 +20,7 @@ def _range(low: float, high: float) -> Validator:
 
 @attrs.frozen
 class Population:
-    """Magnitudes and colours.
+    """The magnitudes and colours of the simulated stars.
 
     By default stars are blackbodies whose `bp_rp` is log-normal around 1.33, so that one in seven
     is cooler than 3,000 K, with a tenth spread evenly from 2,000 to 30,000 K in log temperature.
@@ -28,7 +28,7 @@ class Population:
     Args:
         magnitudes: The brightest and the faintest, in G.
         temperatures: The coolest and the hottest in K, to spread all stars evenly.
-        spectra: To be drawn in place of blackbodies.
+        spectra: Spectra to draw from, in place of blackbodies.
     """
 
     magnitudes: tuple[float, float] = attrs.field(default=(13.0, 16.0), validator=_range(5, 25))
@@ -38,12 +38,12 @@ class Population:
     spectra: tuple[Spectrum, ...] = attrs.field(default=(), converter=as_tuple, repr=False)
 
     def draw_magnitudes(self, rng: np.random.Generator, count: int) -> Array:
-        """`count` of them in G, from `rng`."""
+        """Draw `count` G magnitudes from `rng`."""
         bright, faint = 10 ** (_COUNTS_SLOPE * np.array(self.magnitudes))
         return np.log10(rng.uniform(bright, faint, count)) / _COUNTS_SLOPE
 
     def draw_temperatures(self, rng: np.random.Generator, count: int) -> Array:
-        """`count` of them in K, from `rng`."""
+        """Draw `count` temperatures in K from `rng`."""
         coolest, hottest = self.temperatures or (2000.0, 30000.0)
         even = coolest * (hottest / coolest) ** rng.random(count)
         if self.temperatures:

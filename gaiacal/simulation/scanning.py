@@ -13,7 +13,7 @@ _LIGHT_TIME_NS = 504e9  # from the Sun to Gaia
 
 
 class Scans(NamedTuple):
-    """An entry for each transit."""
+    """The times and the geometry of a star's transits, with an entry for each."""
 
     revolutions: Array  # on-board time
     angle: Array  # the scan's position angle, in radians
@@ -33,8 +33,8 @@ def scanning_law(
     apart. The field of view is made just wide enough to give the number of `transits`.
 
     Args:
-        rng: Chooses the place.
-        transits: How many.
+        rng: Chooses the star's place.
+        transits: The number of transits.
         revolutions: The whole revolutions of the mission.
         observed: Tells, for times in revolutions, whether there are data.
     """

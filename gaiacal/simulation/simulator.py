@@ -32,7 +32,7 @@ class Companions(NamedTuple):
     """Second stars, with an entry for each window that has one."""
 
     windows: Array
-    ratio: Array  # of its flux to the first star's
+    ratio: Array  # of the second star's flux to the first's
     offset: Array  # from the first star, in pixels
     spectrum: Array  # a place in the population's spectra
 
@@ -50,13 +50,13 @@ class Simulator:
     Args:
         field: The instrument and its wavefronts.
         population: The stars.
-        units: Those that are observed; by default all.
+        units: The units that are observed; by default all.
         length: Samples in every window.
         background, background_scatter: Electrons a sample, and the scatter of its logarithm.
         noise, references: Whether windows have noise, and a `reference_position`.
         dirt: Cosmic rays, companions and other faults.
         changes: Steps and ramps in time.
-        detector: Linear by default; see `Detector.flight`.
+        detector: The detector's effects. By default it is linear; see `Detector.flight`.
         mission: How the instrument ages, and how its CCDs differ. By default not at all.
     """
 
@@ -94,7 +94,7 @@ class Simulator:
 
     @property
     def instrument(self) -> FocalPlane:
-        """That of its `field`."""
+        """The focal plane of the simulator's `field`."""
         return self.field.instrument
 
     def windows(
@@ -103,9 +103,9 @@ class Simulator:
         """A table of windows, with their truth.
 
         Args:
-            count: How many, shared evenly among the units.
+            count: The number of windows, shared evenly among the units.
             seed: The same one gives the same windows.
-            start, days: Their times are random within so many days from then, in UTC.
+            start, days: The windows' times are random within so many `days` from `start`, in UTC.
         """
         with threadpool_limits(1):
             return pd.concat(self.batches(count, seed, start, days), ignore_index=True)
@@ -140,11 +140,11 @@ class Simulator:
         spectra: Array | None = None,
         companions: Companions | None = None,
     ) -> pd.DataFrame:
-        """One window for each entry.
+        """Simulate one window for each entry of `ids`, `unit` and `time`.
 
         Args:
             rng: The source of all that is random.
-            ids: For `source_id`.
+            ids: The values of the `source_id` column.
             unit: Places in the instrument's `units`.
             time: Nanoseconds since 1970.
             stars: G magnitudes and temperatures in K. By default they are drawn from the

@@ -24,7 +24,7 @@ _CHUNK = 64  # windows drawn at a time
 
 
 def optical_images(telescope: Telescope, ccd: CCD, wavefront: Wavefront, nm: Array) -> Array:
-    """[wavelength, along, across] at `OFFSETS`: the share of the flux in a pixel's area there."""
+    """Images [wavelength, along, across] at `OFFSETS`, as shares of the flux in a pixel's area."""
     pupil, aspect = (np.arange(_PUPIL) + 0.5) * 2 / _PUPIL - 1, aspect_of(telescope)
     path_nm = zernikes(pupil[:, None], pupil, aspect) @ wavefront.coefficients_nm
     images = []
@@ -39,7 +39,7 @@ def optical_images(telescope: Telescope, ccd: CCD, wavefront: Wavefront, nm: Arr
 
 @lru_cache(maxsize=4)
 def _splines(field: WavefrontField, unit: int) -> list[RectBivariateSpline]:
-    """For each of `_INVERSE_K`, with the pixel, the diffusion and the steps of the charge."""
+    """A spline of a unit's image for each of `_INVERSE_K`, with pixel, diffusion and TDI steps."""
     telescope, ccd = field.instrument.telescope_of(unit), field.instrument.ccd_of(unit)
     images = optical_images(telescope, ccd, field.at(unit), CHANNELS_NM[::_CHANNEL_STEP])
     shares = channel_shares(planck_photons(1 / _INVERSE_K))[:, ::_CHANNEL_STEP]
@@ -57,7 +57,9 @@ def _splines(field: WavefrontField, unit: int) -> list[RectBivariateSpline]:
 def spread_across(
     field: WavefrontField, unit: Array, kelvin: Array, stars: Array, size: tuple[int, int]
 ) -> Array:
-    """[window, along, across]: each pixel's light, over its sample's for a sharp, centred star.
+    """How each sample's light is spread across scan, as [window, along, across].
+
+    A value is a pixel's light, over that of its whole sample for a sharp, centred star.
 
     `stars` are [window, 6]: the place along and across from the first pixel; the smear; and a
     companion's flux ratio, with its offsets along and across.

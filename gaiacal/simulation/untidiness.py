@@ -8,7 +8,7 @@ from gaiacal.arrays import Array, fraction, not_negative
 from gaiacal.instrument.spectrum import WAVELENGTH_NM, Spectrum, planck_photons
 from gaiacal.simulation.dirt import log_uniform
 
-_SPECTRA = 96  # each costs as much to draw in every unit as thousands of windows do
+_SPECTRA = 96  # each spectrum costs as much to draw in every unit as thousands of windows do
 _MOLECULAR_BANDS_NM = (480, 520, 560, 590, 625, 670, 715, 770, 845, 895)
 _BALMER_JUMP_NM, _DEFAULT_NU_EFF, _DEFAULT_NU_EFF_ERROR = 380, 1.43, 0.085
 _BLEND_MAS = 120.0  # beyond which the mission's centroid leaves a pair's centre of light

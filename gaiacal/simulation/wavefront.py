@@ -19,7 +19,7 @@ _FIELD_TERMS = 6  # a quadratic in the two field angles
 
 
 def noll_orders(index: int) -> tuple[int, int]:
-    """Radial and azimuthal order; a negative azimuthal order means a sine."""
+    """The radial and azimuthal order of a Noll index. A negative azimuthal order means a sine."""
     radial = math.ceil((math.sqrt(8 * index + 1) - 3) / 2)
     place = index - radial * (radial + 1) // 2
     azimuthal = place - (place + radial) % 2
@@ -27,7 +27,7 @@ def noll_orders(index: int) -> tuple[int, int]:
 
 
 def zernikes(along: Array, across: Array, aspect: float) -> Array:
-    """All terms on a new last axis, at pupil coordinates from −1 to 1 on each side."""
+    """All Zernike terms, on a new last axis, at pupil coordinates from −1 to 1 on each side."""
     point = (along + 1j * across * aspect) / math.hypot(1, aspect)
     radius, angle = np.abs(point), np.angle(point)
     terms = []
@@ -47,7 +47,7 @@ def zernikes(along: Array, across: Array, aspect: float) -> Array:
 
 
 def aspect_of(telescope: Telescope) -> float:
-    """Across over along. A pupil of unstated width is square."""
+    """A pupil's size across scan over that along it. A pupil of unstated width is square."""
     if telescope.aperture_across_m is None or telescope.aperture_along_m is None:
         return 1.0
     return telescope.aperture_across_m / telescope.aperture_along_m
@@ -67,7 +67,7 @@ class Wavefront:
     """The error of the optical path over the pupil.
 
     Args:
-        coefficients_nm: Zernike's, in nm; the first is Noll's index 1.
+        coefficients_nm: The Zernike coefficients, in nm; the first is Noll's index 1.
     """
 
     coefficients_nm: Array = array_field()
@@ -78,7 +78,7 @@ class Wavefront:
 
     @classmethod
     def of(cls, noll_terms_nm: dict[int, float]) -> Self:
-        """From `noll_terms_nm`: nm by Noll's index, such as `{4: 30, 8: -20}`."""
+        """A wavefront from `noll_terms_nm`: nm by Noll's index, such as `{4: 30, 8: -20}`."""
         if not set(noll_terms_nm) <= set(range(1, TERMS + 1)):
             raise SettingError(f"Noll indices run from 1 to {TERMS}", noll_terms_nm)
         return cls(np.array([noll_terms_nm.get(index, 0.0) for index in range(1, TERMS + 1)]))
@@ -87,16 +87,16 @@ class Wavefront:
         return type(self)(self.coefficients_nm + other.coefficients_nm)
 
     def rms_nm(self, telescope: Telescope) -> float:
-        """Over the telescope's own pupil, without piston."""
+        """The RMS error in nm over the pupil of this `telescope`, without piston."""
         covariance = _covariance(aspect_of(telescope))
         return math.sqrt(max(0, self.coefficients_nm @ covariance @ self.coefficients_nm))
 
     def scaled_to(self, rms_nm: float, telescope: Telescope) -> Self:
-        """The same shape, with `rms_nm` over the pupil of this `telescope`."""
+        """This wavefront, scaled to an RMS of `rms_nm` over the pupil of this `telescope`."""
         return type(self)(self.coefficients_nm * rms_nm / self.rms_nm(telescope))
 
     def without_tilt(self, telescope: Telescope) -> Self:
-        """Less the plane that fits best over the pupil of this `telescope`."""
+        """This wavefront, less the plane that fits it best over the pupil of this `telescope`."""
         covariance, tilts = _covariance(aspect_of(telescope)), slice(TILT - 1, TILT + 1)
         levelled = self.coefficients_nm.copy()
         levelled[tilts] -= np.linalg.solve(covariance[tilts, tilts], covariance[tilts] @ levelled)
@@ -123,7 +123,7 @@ class WavefrontField:
 
     @classmethod
     def random(cls, instrument: FocalPlane, rms_nm: float = 50.0, seed: int = 0) -> Self:
-        """Drawn by a `seed`, with an error of `rms_nm` over all the `instrument`'s units."""
+        """A random field from a `seed`, with an error of `rms_nm` over the `instrument`'s units."""
         if not 0 <= rms_nm <= MAX_RMS_NM:
             raise SettingError(f"the wavefront error must be 0 to {MAX_RMS_NM} nm RMS", rms_nm)
         drawn = random_coefficients(
@@ -141,9 +141,10 @@ class WavefrontField:
     def uniform(
         cls, instrument: FocalPlane, wavefront: Wavefront, across_ccd: Wavefront | None = None
     ) -> Self:
-        """One `wavefront` for the whole `instrument`.
+        """A field with one `wavefront` for the whole `instrument`.
 
-        With `across_ccd`, it changes by that over each CCD from the middle row.
+        With `across_ccd`, the wavefront changes by that much over each CCD's width, and is
+        `wavefront` itself in the middle row.
         """
         telescopes, rows, _ = instrument.shape
         coefficients = np.zeros((telescopes, _FIELD_TERMS, TERMS))
@@ -153,7 +154,10 @@ class WavefrontField:
         return cls(instrument, coefficients)
 
     def at(self, unit: int, across: float = 0.0) -> Wavefront:
-        """At a place on a unit's CCD, from −1 to 1 across scan. Tilt is left to the geometry."""
+        """The wavefront at a place on the CCD of a `unit`, with `across` from −1 to 1.
+
+        Tilt is taken out, since it belongs to the geometry.
+        """
         telescope, row, strip = self.instrument.units[unit]
         _, rows, strips = self.instrument.shape
         u, v = (2 * strip - 1) / strips - 1, (2 * row - 1 + across) / rows - 1

@@ -7,10 +7,10 @@ from gaiacal.errors import SettingError
 
 
 class Budget(NamedTuple):
-    """What one unit needs.
+    """What one unit needs to reach a precision.
 
     Args:
-        windows: How many.
+        windows: The number of calibration windows.
         hours: How long it takes to see them.
     """
 
@@ -34,7 +34,7 @@ def calibration_budget(
 
     Args:
         precision_uas: The error that a template may add.
-        window_precision_uas: One calibration window's.
+        window_precision_uas: The error of position of one calibration window.
         parameters: The number of unknowns; about 12 for all colours.
         stars_per_square_degree, ccd_width_arcmin, scan_rate_arcsec_per_s: These give the rate of
             windows.

@@ -74,7 +74,7 @@ def run_demo(bank: PathLike, seed: int, progress: Progress) -> Iterator[str]:
 
 
 def _from_the_archive(folder: Path, seed: int, progress: Progress) -> tuple[str, str]:
-    """The story of the download, and that of its clearest companion."""
+    """Simulate and reduce a download. Returns its paragraph, and that of its clearest companion."""
     bank, windows = folder / "bank.db", folder / "windows.parquet"
     if folder.exists() and not bank.exists():
         raise FileError(f"{folder} exists and is not the demo's own; choose another with --out")

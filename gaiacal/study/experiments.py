@@ -28,14 +28,14 @@ PEDESTALS = (0.001, 0.01, 0.1, 0.5, 1.0)
 MAX_TERMS = 12
 SPLIT_K = 8800.0
 TEMPERATURE_ERRORS = (0.0, -0.01, 0.01, -0.05, 0.05)
-# The paper's Table 2: the mean and the scatter, in µas, for each of those errors.
+# The paper's Table 2: the mean and the scatter, in µas, for each of `TEMPERATURE_ERRORS`.
 _TABLE_2 = ((3.50, 2.46), (3.20, 2.41), (3.82, 2.53), (1.93, 2.50), (5.00, 2.90))
 GRID_K = np.geomspace(3000, 30_000, 20)
 BETWEEN_K = np.sqrt(GRID_K[1:] * GRID_K[:-1])
 
 
 def wavefront_errors(*sets: SignalSet) -> pd.DataFrame:
-    """Table 1."""
+    """The paper's Table 1: the wavefront errors of each set."""
     return pd.DataFrame(
         [
             {
@@ -102,7 +102,7 @@ def temperature_split(large: SignalSet) -> pd.DataFrame:
 
 
 def temperature_errors(large: SignalSet) -> pd.DataFrame:
-    """Table 2: templates of the nominal temperature, on stars of another."""
+    """The paper's Table 2: templates of the nominal temperature, on stars of another."""
     values, slopes = values_and_slopes(large.wide)
     paper = dict(zip(TEMPERATURE_ERRORS, _TABLE_2, strict=True))
     rows = []
@@ -126,7 +126,7 @@ def temperature_errors(large: SignalSet) -> pd.DataFrame:
 
 
 def spectral_sensitivity(large: SignalSet, on_grid: Array) -> pd.DataFrame:
-    """`on_grid` is [wavefront, temperature, x] at `GRID_K`."""
+    """The tuned basis' errors at each of `GRID_K`. `on_grid` is [wavefront, temperature, x]."""
     values, slopes = values_and_slopes(on_grid)
     rows = []
     for reading in READINGS:
@@ -146,7 +146,7 @@ def spectral_sensitivity(large: SignalSet, on_grid: Array) -> pd.DataFrame:
 
 
 def learned_basis(on_grid: Array, between: Array) -> pd.DataFrame:
-    """Each wavefront's own basis from `GRID_K`, judged at `BETWEEN_K`."""
+    """The errors at `BETWEEN_K` of a basis that is learned for each wavefront at `GRID_K`."""
     values, slopes = values_and_slopes(between)
     bases = [Basis.learned([Signal(X, row) for row in signals[:, INNER]], 8) for signals in on_grid]
     rows = []
@@ -160,7 +160,7 @@ def learned_basis(on_grid: Array, between: Array) -> pd.DataFrame:
 
 
 def unstated_choices(count: int, seed: int) -> pd.DataFrame:
-    """SAS at six terms of the ideal basis, with one unstated choice changed at a time."""
+    """The errors of SAS at six ideal terms, with one of the paper's unstated choices changed."""
     default = SignalSet.draw(SAS, count, seed)
     centroids = default.wide[:, 0, INNER] @ X / default.wide[:, 0, INNER].sum(axis=1)
     peaks = WIDE_X[default.wide[:, 0].argmax(axis=1)]
@@ -213,7 +213,7 @@ def budgets() -> pd.DataFrame:
 
 
 def compare(tables: Mapping[str, pd.DataFrame]) -> pd.DataFrame:
-    """At six terms and a pedestal of 0.5, for each reading of the weight."""
+    """Our figures beside the paper's, at six terms and a pedestal of 0.5, for each reading."""
     fits = tables["fits"].query(f"terms == {TERMS} and pedestal == {PEDESTAL}")
     small, ideal, tuned = (
         fits[(fits["set"] == name) & (fits["basis"] == kind)]

@@ -24,7 +24,7 @@ def ideal_parent(widening: float = 1.0) -> Signal:
 def paper_basis(
     signals: SignalSet, kind: str, reading: str, pedestal: float = PEDESTAL, terms: int = TERMS
 ) -> Basis:
-    """With the reference function that the paper takes for that set."""
+    """The "ideal" or "tuned" basis for a set, with the paper's reference function for that set."""
     reference = Signal(X, signals.mean.symmetrised().values[INNER])
     if signals.recipe.name == "SAS":
         reference = ideal_parent(IDEAL_WIDENING)
@@ -45,7 +45,10 @@ def bias_uas(
 
 
 def located_uas(values: Array, templates: Array) -> Array:
-    """What `locate`'s kernel makes of noise-free windows, each signal with its plain template."""
+    """The errors in µas of `locate`'s kernel on noise-free windows, as [signal, pixel phase].
+
+    Each signal is fitted with its plain template.
+    """
     packed = PackedProfiles.of_each(-64, templates[:, None, 1:-1], templates[:, 1:-1])
     samples = values[:, _FIRST_SAMPLES[:, None] + 10 * np.arange(12)].reshape(-1, 12).T
     batch = WindowBatch.of(

@@ -53,7 +53,7 @@ class Recipe:
     keep_tilt: bool = False
 
     def wavefronts(self, rng: np.random.Generator, count: int) -> list[Wavefront]:
-        """Their RMS errors follow a gamma distribution with Table 1's mean and scatter."""
+        """Draw wavefronts with gamma-distributed RMS errors, of Table 1's mean and scatter."""
         shape, telescope = (self.mean_rms_nm / self.scatter_rms_nm) ** 2, optics().telescope
         sizes = np.minimum(rng.gamma(shape, self.mean_rms_nm / shape, count), MAX_RMS_NM)
         drawn = [Wavefront(row) for row in random_coefficients(rng, (count,)) * MIXES[self.mix]]
@@ -67,7 +67,7 @@ LAS = Recipe("LAS", 77.72, 39.04, 30_000.0)
 
 
 def profiles(wavefronts: list[Wavefront], temperatures: Callable[[int], Array]) -> Array:
-    """[wavefront, temperature, x] on `WIDE_X`, for each wavefront's own temperatures."""
+    """Profiles [wavefront, temperature, x] on `WIDE_X`, at each wavefront's own temperatures."""
 
     def one(number: int) -> Array:
         shares = channel_shares(planck_photons(temperatures(number)))
@@ -106,5 +106,5 @@ class SignalSet:
 
 
 def values_and_slopes(wide: Array) -> tuple[Array, Array]:
-    """On the paper's grid."""
+    """The values and the slopes, on the paper's grid `X`, of signals on `WIDE_X`."""
     return wide[..., INNER], wide @ resample(WIDE_X, np.eye(len(WIDE_X)), X, derivative=True)

@@ -24,13 +24,13 @@ from gaiacal.windows.reasons import RULES
 
 @attrs.frozen(eq=False)
 class Catalog:
-    """A row for each source, sorted by id. Its colour is a `bp_rp`, a `temperature`, or unknown.
+    """A catalog of sources, sorted by id. A colour is a `bp_rp`, a `temperature`, or unknown.
 
     Args:
         source_id: 64-bit integers, sorted.
         bp_rp, temperature: In magnitudes and K; NaN where unknown.
         broken_rule: For each source, the rule that bars it from calibration, or 0.
-        name: For messages.
+        name: What messages call the catalog.
         teff: The star's own temperature in K, which stands in for an unknown colour, with a flag.
     """
 
@@ -62,7 +62,7 @@ class Catalog:
 
 CatalogLike: TypeAlias = Catalog | PathLike | Table
 MAX_SOURCES = 100_000_000
-_SAME_COLOUR = 0.005  # in magnitudes, or as a share
+_SAME_COLOUR = 0.005  # the absolute and relative tolerance for the colours of a repeated id
 _MAGNITUDES = (1.0, 30.0)  # Gaia's lie within these; placeholders such as 0 and 99 do not
 
 
@@ -133,12 +133,15 @@ def read_catalog(catalog: CatalogLike, selection: Selection | None = None) -> Ca
 
 
 def given_catalog(catalog: CatalogLike | None) -> Catalog | None:
-    """The catalog that an argument gives, which may be None."""
+    """Read the catalog that an argument gives. None stays None."""
     return None if catalog is None else read_catalog(catalog)
 
 
 def _colours(columns: Columns) -> tuple[Array, Array, Array]:
-    """Each row's bp_rp or temperature, from the best column that it has; and its teff."""
+    """Each row's bp_rp, temperature and teff, from the best columns that the row has.
+
+    bp_rp is NaN where a temperature is stated.
+    """
     kinds = (("temperature",), names.NU_EFF, names.BP_RP, names.BP, names.PSEUDOCOLOUR, names.TEFF)
     if not any(columns.first_of(*kind) for kind in kinds):
         raise columns.error("it has no colours; include nu_eff_used_in_astrometry or bp_rp")

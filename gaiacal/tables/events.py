@@ -42,7 +42,7 @@ class ListedEvent(NamedTuple):
 def read_events(
     path: "PathLike | Table", matching: str | Iterable[str] = ()
 ) -> list[np.datetime64]:
-    """When each event ended, in UTC.
+    """Read a table of events, and return the time at which each ended, in UTC.
 
     Args:
         path: A file or a table. Its times are in a column such as `end` or `End Date`; else in
@@ -93,7 +93,10 @@ def _time_column(columns: Columns) -> str:
 
 
 def _year_first(column: Any) -> tuple[Any, str]:
-    """Dates like 23/09/2014, if a day beyond the twelfth shows their order; and that in words."""
+    """Rewrite dates like 23/09/2014 with the year first, if a day above 12 shows their order.
+
+    Returns the column, and a few words that name the order, for messages.
+    """
     if not cells.is_text(column):
         return column, ""
     found = [_YEAR_LAST.match(text or "") for text in column.to_pylist()]

@@ -163,7 +163,7 @@ def lookalikes(columns: Columns, facts: InputFacts, reader: WindowReader) -> lis
 
 
 def chi2_warning(typical: float, where: str = "") -> str:
-    """For a median reduced chi-square that is far from 1."""
+    """The warning for a median reduced chi-square that is far from 1."""
     causes = (
         "a gain that is too high, a background or read_noise that is too low, or seeing or a "
         "profile that differs from star to star"
@@ -177,19 +177,26 @@ def chi2_warning(typical: float, where: str = "") -> str:
 
 
 def is_far_from_one(chi2: float, stars: int) -> bool:
-    """By more than would put error bars 20% off, and than the median of so few scatters."""
+    """Whether a median chi-square is far from 1.
+
+    The limit is a misfit that puts error bars 20% off, plus the scatter of the median of so few
+    `stars`.
+    """
     limit = 1.4 + 3 / max(stars, 1) ** 0.5
     return not 1 / limit < chi2 < limit
 
 
 def fit_warnings(chi2: Array, flag: Array, usual: float) -> list[str]:
-    """From a sample of located windows. `usual` is the calibration stars' median chi-square."""
-    fitted = np.isfinite(chi2) & (flag & Flag.POOR_FIT == 0)  # as the calibration's are
+    """A warning if the chi-square of a sample of located windows is far from what is expected.
+
+    `usual` is the calibration stars' median chi-square.
+    """
+    fitted = np.isfinite(chi2) & (flag & Flag.POOR_FIT == 0)  # as in the calibration
     if fitted.sum() < max(_MIN_FITS, np.isfinite(chi2).sum() / 2):
         return []
     typical = float(np.median(chi2[fitted])) / _MEDIAN_CHI2
-    # Noise-free windows, as tests use, are no fault; and the calibration has told of its own
-    # misfit.
+    # Noise-free windows, as tests use, are no fault. Nor is the misfit that the calibration had
+    # too, since it warned of that itself.
     odd = typical > _NOISE_FREE and all(
         is_far_from_one(typical / each, fitted.sum()) for each in (1, usual)
     )
@@ -197,7 +204,7 @@ def fit_warnings(chi2: Array, flag: Array, usual: float) -> list[str]:
 
 
 def diagnose_input(heads: Iterable[Columns], reader: WindowReader) -> Diagnosis:
-    """What is to be said of some tables, from the first rows of each."""
+    """The notes and warnings about some input tables, from the first rows of each."""
     notes, warnings, first = [], [], None
     for columns in heads:
         facts = input_facts(columns, reader)

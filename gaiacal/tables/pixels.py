@@ -14,21 +14,21 @@ from gaiacal.tables.reader import WindowReader
 from gaiacal.windows.batch import WindowBatch
 from gaiacal.windows.stamps import MAX_BINNING, Stamps
 
-_IN_CACHE = 256  # windows
+_IN_CACHE = 256  # windows that are transposed at a time
 
 
 class TwoDimensional(NamedTuple):
-    rows: Array  # of the table
+    rows: Array  # the table's rows that have two dimensions
     stamps: Stamps  # with saturated pixels masked
     saturated: Array
-    highest: Array  # pixel of each, before that
+    highest: Array  # each window's highest pixel, before masking
     smear_known: Array  # for every row of the table
 
 
 def read_windows(
     reader: WindowReader, columns: Columns, layout: SampleLayout, with_stamps: bool = True
 ) -> tuple[WindowBatch, TwoDimensional | None]:
-    """All windows, summed across scan; and those with two dimensions, if any are wanted."""
+    """Read all windows, summed across scan; and, `with_stamps`, any two-dimensional ones."""
     if not with_stamps or (source := layout.two_dimensional()) is None:
         return reader.batch(columns, layout), None
     pixels = reader.electrons(columns, source)
@@ -66,7 +66,7 @@ def read_windows(
 
 
 def _by_window(pixels: Array, rows: Array, level: Array) -> Array:
-    """[window, along, across] of these rows, with NaN from their level up."""
+    """The pixels of these rows as [window, along, across], with NaN from each one's `level` up."""
     source = pixels.reshape(-1, pixels.shape[2])
     source = source if len(rows) == source.shape[1] else source.take(rows, axis=1)
     if min(source.shape) < LANES:
@@ -79,7 +79,10 @@ def _by_window(pixels: Array, rows: Array, level: Array) -> Array:
 
 @kernel
 def _turn(source: Array, level: Array, target: Array) -> None:
-    """In tiles, of which the last on each axis overlaps the one before."""
+    """Transpose `source` into `target`, with NaN from each window's `level` up.
+
+    It works in tiles. The last tile on each axis overlaps the one before.
+    """
     (places, count), tiles = source.shape, np.empty((2, LANES * LANES), np.float32)
     tile, turned = tiles[0], tiles[1]
     for start in range(0, count, _IN_CACHE):

@@ -32,12 +32,12 @@ from gaiacal.windows.flags import Flag
 from gaiacal.windows.reasons import RULES, VETOES
 
 _TWO_DIMENSIONAL_G = 13.0  # a brighter star's samples are sums of pixels, which may have clipped
-_SHARPEST = 0.5  # the most of a sample's light that one of those has
+_SHARPEST = 0.5  # the largest share of a sample's light that one of its pixels has
 
 
 @attrs.frozen
 class Digitisation:
-    """electrons = (sample − bias_level) × gain
+    """How samples become electrons: electrons = (sample − bias_level) × gain.
 
     Args:
         gain: Electrons per ADU, or None for samples in electrons.
@@ -49,7 +49,7 @@ class Digitisation:
 
 
 def given_digitisation(value: Digitisation | None) -> Digitisation:
-    """From an argument, which may be None."""
+    """Check a `digitisation` argument. None means that the samples are in electrons."""
     if not isinstance(value, Digitisation | None):
         raise SettingError(f"digitisation must be a Digitisation(gain, bias_level), not {value!r}")
     return value or Digitisation()
@@ -77,7 +77,10 @@ class WindowReader:
     def batch(
         self, columns: Columns, layout: SampleLayout | None = None, pixels: Array | None = None
     ) -> WindowBatch:
-        """`pixels` are the `electrons` of any two-dimensional windows, if they have been read."""
+        """Read the rows of `columns` as a `WindowBatch`.
+
+        `pixels` are the `electrons` of any two-dimensional windows, if they have been read.
+        """
         flag = np.zeros(len(columns), np.int32)
         unit = self._units(columns, flag)
         layout = layout or SampleLayout.of(columns)
@@ -94,7 +97,8 @@ class WindowReader:
         placed += ["reference_position", "reference_error"] if self.with_reference else []
         fields |= {name: columns.numbers(name, "pixel") for name in placed if name in columns}
         if "reference_position" in fields and (layout.pixels or summed is not None):
-            # Its saturated samples are masked, and the others can calibrate.
+            # A window with pixels and a reference has its saturated samples masked, so the others
+            # can calibrate.
             flag[np.isfinite(fields["reference_position"])] &= ~Flag.SATURATED.value
         if self.with_time:
             fields["time"] = self._times(columns, flag)
@@ -149,14 +153,18 @@ class WindowReader:
         return index
 
     def digitisation_of(self, columns: Columns, layout: SampleLayout) -> Digitisation:
-        """That which was given; or the bank's own, unless the samples say they are electrons."""
+        """The digitisation to use for this table.
+
+        It is the one that was given, or else the bank's own, unless the samples state that they are
+        in electrons.
+        """
         built, stated = self.built_from, columns.is_in(layout.names[0], "electron")
         if self.digitisation != Digitisation() or built is None or stated:
             return self.digitisation
         return Digitisation(built.gain, built.bias_level)
 
     def electrons(self, columns: Columns, layout: SampleLayout) -> Array:
-        """[along, across, window]"""
+        """The samples in electrons, as [along, across, window]."""
         pixels, stated = layout.read(columns), columns.unit(layout.names[0])
         gain, bias_level = attrs.astuple(self.digitisation_of(columns, layout))
         if gain is None and stated and not columns.is_in(layout.names[0], "electron"):
@@ -255,7 +263,10 @@ def _electrons(columns: Columns, name: str, usual: Array) -> Array:
 
 
 def _vetoes(columns: Columns) -> Array:
-    """For `WindowBatch.excluded`. Any text that does not say "false" is a reason to bar it."""
+    """The `veto` column as codes for `WindowBatch.excluded`.
+
+    Any text that does not mean "false" bars its window.
+    """
     labels, places = read_labels(columns, "veto")
     numbers = np.nan_to_num(cells.numbers(cells.truth_as_numbers(pa.array(labels, pa.string()))))
     codes = [

@@ -15,7 +15,7 @@ from gaiacal.tables.formats.delimited import Delimited
 from gaiacal.tables.formats.endings import BATCH_ROWS, MAX_COLUMNS, format_of, reading, require_file
 from gaiacal.tables.formats.fits import read_fits
 
-_PART_ROWS = 1_000_000  # about as many go to one worker at a time
+_PART_ROWS = 1_000_000  # about this many rows go to one worker at a time
 
 
 class TableStream(Protocol):
@@ -26,10 +26,10 @@ class TableStream(Protocol):
 
     @property
     def rows(self) -> int | None:
-        """Their number, if that is known without reading them."""
+        """The number of rows, if that is known without reading them."""
 
     def batches(self) -> Iterator[Columns]:
-        """At least one, even for an empty table."""
+        """Yield the rows in batches. There is at least one, even for an empty table."""
 
     def parts(self) -> list["TableStream"]: ...
 
@@ -141,7 +141,10 @@ def is_path(thing: Any) -> bool:
 
 
 def open_streams(thing: Any, name: str = "the table", as_typed: bool = False) -> list[TableStream]:
-    """As `open_stream`; but a folder of Parquet, as from Dask or Spark, gives one for each file."""
+    """Open a table as `open_stream` does, or a folder of Parquet as a stream for each file.
+
+    Dask and Spark write such folders.
+    """
     if not is_path(thing) or not as_path(thing).is_dir():
         return [open_stream(thing, name, as_typed)]
     files = parquet.files_in(Path(thing))
@@ -149,12 +152,12 @@ def open_streams(thing: Any, name: str = "the table", as_typed: bool = False) ->
 
 
 def batches_of(thing: Any, name: str = "the table") -> Iterator[Columns]:
-    """Of a table, a file or a folder."""
+    """Yield the batches of a table, a file or a folder."""
     return (columns for stream in open_streams(thing, name) for columns in stream.batches())
 
 
 def open_stream(thing: Any, name: str = "the table", as_typed: bool = False) -> TableStream:
-    """From a file's path, or from a table in memory that is to go by `name`."""
+    """Open a file's path, or a table in memory that messages are to call `name`."""
     if not is_path(thing):
         return InMemory(name, thing)
     require_file(thing)

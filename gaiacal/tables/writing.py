@@ -54,7 +54,7 @@ def write_table(table: Any, path: PathLike) -> None:
 
     Args:
         table: A DataFrame, or an astropy or Arrow table.
-        path: Its ending gives the format.
+        path: The file to write. Its ending gives the format.
     """
     write_tables([table], path)
 
@@ -138,7 +138,10 @@ def _for_text(column: Any) -> Any:
 
 
 def _guarded(text: Any) -> Any:
-    """An apostrophe keeps a spreadsheet from taking text for a formula. Our reader removes it."""
+    """Put an apostrophe before text that a spreadsheet would take for a formula.
+
+    gaiacal's own reader removes it again.
+    """
     formula = pc.and_not(
         pc.match_substring_regex(text, _FORMULA), pc.match_substring_regex(text, cells.NUMBER)
     )
@@ -146,7 +149,10 @@ def _guarded(text: Any) -> Any:
 
 
 def names_beside(given: Sequence[Any], results: Collection[str]) -> Iterator[Any]:
-    """The names of a user's columns beside our results. None gives way to a result."""
+    """The names that a user's columns get beside our `results`.
+
+    A name that clashes with a result gets the prefix `input_`, so that no column is lost.
+    """
     for name in given:
         clashes = canonical(name) in results
         while clashes and (name in given or name in results):
@@ -155,7 +161,7 @@ def names_beside(given: Sequence[Any], results: Collection[str]) -> Iterator[Any
 
 
 def common_schema(schemas: list[Any], last: Collection[str] = ()) -> Any:
-    """Every column of any schema, in a type that holds all its values; text if need be.
+    """A schema with every column of the `schemas`, in a type that holds all its values, or text.
 
     A column goes out in the first unit that it comes in, or in none if one table states none.
     """

@@ -32,7 +32,7 @@ _GROUP_SLOTS, _KNOT_SLOTS = (
     tuple(product_slots(np.array(each))[:, 0].tolist()) for each in (GROUP_PRODUCTS, KNOT_PRODUCTS)
 )
 _PER_GROUP, _PER_KNOT = len(GROUP_PRODUCTS), len(KNOT_PRODUCTS)
-_SPARE = MAX_COORDINATES * ORDERS * LANES  # a vector after the polynomials
+_SPARE = MAX_COORDINATES * ORDERS * LANES  # where a spare vector starts, after the polynomials
 BRIGHTNESS = CONDITIONS + FIRST_AXIS * ROW
 
 
@@ -46,7 +46,10 @@ def _coordinate(effect: Any, axis: int, value: float) -> float:
 
 @step
 def place_window(effect: Any, windows: Any, row: Any, page: Array, slot: Any) -> int:
-    """Fill its conditions, but for the brightness, which has to be fitted. Returns flags."""
+    """Fill a window's conditions in the page, except its brightness, which has to be fitted.
+
+    Returns the window's flags.
+    """
     bits, cells = 0, CONDITIONS + slot
     page[cells], page[cells + ROW] = page[at.COLOUR + slot], page[at.ACROSS + slot]
     for axis in range(FIRST_AXIS + 1, effect.axes):
@@ -89,7 +92,7 @@ def place_window(effect: Any, windows: Any, row: Any, page: Array, slot: Any) ->
 
 @step
 def _group(effect: Any, keys: Array, row: Any) -> int:
-    """The number of groups, if it is in none of them."""
+    """The index of a window's group, or the number of groups if it is in none of them."""
     code = 0
     for key in range(len(keys)):
         code += keys[key, row] if effect.key_rows >> key & 1 else 0
@@ -113,7 +116,7 @@ def _knot(effect: Any, time: int) -> tuple[int, float, float]:
 
 @step
 def _flux_factor(effect: Any, colour: float, across: float) -> float:
-    """Clenshaw's sum in colour, times the polynomial across scan."""
+    """The factor on a star's flux: Clenshaw's sum in colour, times a polynomial across scan."""
     last = before = np.float32(0)
     for order in range(FLUX_FACTOR_ORDERS - 1, 0, -1):
         last, before = effect.flux_factor[order] + (colour + colour) * last - before, last
@@ -124,7 +127,11 @@ def _flux_factor(effect: Any, colour: float, across: float) -> float:
 
 @step
 def place_brightness(effect: Any, flux: float, page: Array, slot: Any) -> int:
-    """Returns flags. A star that is too faint gets a wider error bar instead: see `Coverage`."""
+    """Fill a window's brightness coordinate in the page, and return its flags.
+
+    A star that is too bright is flagged. One that is too faint gets a wider error bar instead: see
+    `Coverage`.
+    """
     factor = _flux_factor(effect, page[at.COLOUR + slot], page[at.ACROSS + slot])
     coordinate = _coordinate(effect, FIRST_AXIS, flux * factor)
     page[BRIGHTNESS + slot] = coordinate
@@ -133,7 +140,10 @@ def place_brightness(effect: Any, flux: float, page: Array, slot: Any) -> int:
 
 @step
 def fill_polynomials(coordinates: int, scratch: Scratch) -> None:
-    """Those of the axes; `fill_features` has made the first two coordinates'."""
+    """Fill the Chebyshev polynomials of the effects' axes.
+
+    `fill_features` has made those of the first two coordinates, colour and place across scan.
+    """
     for axis in range(FIRST_AXIS, coordinates):
         coordinate = minimum(maximum(load(scratch.lanes, CONDITIONS + axis * ROW), -1.0), 1.0)
         fill_chebyshev(coordinate, scratch.polynomials, axis * ORDERS * LANES, ORDERS)
@@ -141,7 +151,7 @@ def fill_polynomials(coordinates: int, scratch: Scratch) -> None:
 
 @step
 def fill_amounts(effect: Any, coefficients: Array, start: int, lane: int, scratch: Scratch) -> None:
-    """Of one lane's effects, which become the features of their shapes."""
+    """Fill the amounts of one lane's effects, which become the features of the effects' shapes."""
     table, cells = scratch.polynomials[lane:], scratch.lanes[CONDITIONS + lane :]
     amounts, place = spread(0.0), start + effect.start
     for product in range(effect.products):

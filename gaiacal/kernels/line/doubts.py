@@ -1,4 +1,4 @@
-"""The doubts about fitted windows that their chi-square does not show."""
+"""Flags and wider error bars for fitted windows whose faults their chi-square does not show."""
 
 import math
 from typing import Any
@@ -14,13 +14,14 @@ from gaiacal.profiles.coverage import UNKNOWN, Coverage
 from gaiacal.windows.batch import WindowBatch
 from gaiacal.windows.flags import FAILED, Flag
 
-# A window is looked at well below `POOR_FIT`: a weak hit on the core moves a star and hardly shows.
+# A window is examined from this chi-square on, which is well below the limit of `POOR_FIT`: a weak
+# hit on the core moves a star and hardly shows.
 SUSPECT = chi2_quantiles(2.6)
-_CERTAIN = chi2_quantiles(3.8)  # so much misfit has some such cause, whichever it is
-# What a bad sample or a companion must explain of chi-square. Noise gives as much in about one
-# window of 5,000.
+_CERTAIN = chi2_quantiles(3.8)  # a window with this much misfit is flagged, whatever the cause
+# The chi-square that a bad sample, or a companion, must explain for a window to be flagged. Noise
+# gives as much in about one window of 5,000.
 SAMPLE_COST, PAIR_COST = 19.0, 21.0
-_FLAGGED = 0.5  # of an error bar
+_FLAGGED = 0.5  # a cost above this share of a window's error bar flags it as `UNSEEN`
 
 
 def flag_hits_and_pairs(
@@ -33,7 +34,7 @@ def flag_hits_and_pairs(
         of_shape *= shapes.amounts[0] > 0  # a companion widens a star
         named = np.maximum(np.abs(shapes.spike) / SAMPLE_COST, of_shape)
         excess = np.clip(named, again.chi2 / _CERTAIN[again.dof], again.chi2 / SUSPECT[again.dof])
-        # Where stars usually misfit, all of that may lie in one shape.
+        # Where stars usually misfit, all of the usual excess chi-square may lie in one shape.
         odd = excess > 1 + (packed.expected_chi2(profile[rows], again.flux) - 1) * again.dof
         fitted.flag[rows[odd & (again.dof > 1)]] |= Flag.POOR_FIT.value
 
@@ -43,7 +44,8 @@ def allow_for_the_unseen(
 ) -> None:
     """Widen the error bars of windows that are unlike the calibration's, and flag the worst.
 
-    `place` is each window's in the `coverage`, and `of_all` a cost in pixels that every one has.
+    `place` is the index of each window's calibration in the `coverage`. `of_all` is a further error
+    of position, in pixels, that every window has.
     """
     windows = tuple(map(read_only, (place, batch.time, batch.ac_position, batch.colour)))
     results = fitted.flux, fitted.position_error, fitted.flag

@@ -17,14 +17,14 @@ RESULT_COLUMNS = ("position", "position_error", "flux", "flux_error", "chi2", "f
 
 
 def chi2_quantile(sigmas: Array | float, dof: Array) -> Array:
-    """The reduced chi-square this far up a normal tail (Wilson and Hilferty)."""
+    """The reduced chi-square that lies `sigmas` up a normal tail (Wilson and Hilferty)."""
     spread = (2 / 9) / np.maximum(dof, 1)
     root = 1 - spread + sigmas * np.sqrt(spread)
     return root * root * root
 
 
 def chi2_quantiles(sigmas: float) -> Array:
-    """The same for every number of degrees of freedom that a window can have."""
+    """`chi2_quantile` for every number of degrees of freedom that a window can have."""
     return chi2_quantile(sigmas, np.arange(MAX_SAMPLES + 1))
 
 
@@ -41,7 +41,7 @@ class Fit:
     flux_error: Array
     chi2: Array  # reduced
     flag: Array
-    background: Array  # empty unless `detailed`, like the rest
+    background: Array  # empty unless `detailed`, like the two fields below
     dof: Array
     conditions: Array  # [window, column]: see `lanes.CONDITIONS`. Zero without effects
 
@@ -75,7 +75,7 @@ class Fit:
 
     @property
     def amounts(self) -> Array:
-        """[window, amount] of each window's effects: see `Effects`."""
+        """The amounts [window, amount] of each window's effects: see `Effects`."""
         return self.conditions[:, lanes.AMOUNTS :]
 
     @property
@@ -91,7 +91,7 @@ class ShapeResiduals(NamedTuple):
     """How each window's shape differs from its profile's."""
 
     amounts: Array  # [3, window] of a stretch, of the third derivative and of the fourth
-    weights: Array  # their inverse variances
+    weights: Array  # the amounts' inverse variances
     spike: Array  # the chi-square that the worst sample adds, with the sign of its residual
 
 
@@ -114,7 +114,7 @@ class _Windows(NamedTuple):
 def fit(
     batch: WindowBatch, packed: PackedProfiles, profile: Array | int = 0, out: Fit | None = None
 ) -> Fit:
-    """Fit each window with the `profile`-th of `lookup`, or flag it where that is −1."""
+    """Fit each window with the profile at index `profile` in `packed`; if that is −1, flag it."""
     out = out or Fit.empty(len(batch), detailed=True)
     _run(batch, packed, profile, out, np.empty((0, 0), np.float32))
     return out

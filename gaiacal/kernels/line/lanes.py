@@ -55,13 +55,13 @@ ROW = PAGE + LANES
     DOF,
     FOUND,
     ACTIVE,  # 1 where the profile has effects
-    LENGTH,  # up to the last sample that is present
+    LENGTH,  # the number of samples up to the last that is present
     SHAPES,
 ) = range(0, 21 * ROW, ROW)
 SHAPE_ROWS = 7  # see `ShapeResiduals`
 CONDITIONS = SHAPES + SHAPE_ROWS * ROW
-# The rows from `CONDITIONS` on, which are also the columns of `Fit.conditions`. First come the
-# coordinates; a knot is the one before the window, and its share that of the one after.
+# The rows from `CONDITIONS` on, which are also the columns of `Fit.conditions`. The coordinates
+# come first. `KNOT` is the knot before the window's time, and `KNOT_SHARE` the weight of the next.
 GROUP, KNOT, KNOT_SHARE, DOUBT, AMOUNTS = range(MAX_COORDINATES, MAX_COORDINATES + 5)
 CONDITION_ROWS = AMOUNTS + AMOUNT_COUNT
 SAMPLES = CONDITIONS + CONDITION_ROWS * ROW
@@ -91,7 +91,7 @@ def aligned_floats(size: int) -> Array:
 
 @step
 def scratch_in(space: Array, lanes: Array) -> Scratch:
-    """Divide `space`, which holds `SCRATCH_SIZE` numbers."""
+    """Divide `space`, which holds `SCRATCH_SIZE` numbers, among the fields of a `Scratch`."""
     run = MAX_SAMPLES * LANES
     return Scratch(
         lanes,
@@ -113,7 +113,7 @@ def across_coordinate(header: Any, ac_position: float) -> float:
 
 @step
 def colour_uncertainty(header: Any, colour: Any) -> Any:
-    """Of a position, from the profile's own noise."""
+    """The uncertainty in pixels that the profile's own noise gives a position, at this colour."""
     node = (colour + np.float32(1)) * np.float32((COLOUR_NODES - 1) / 2)
     below = max(0, min(int(node), COLOUR_NODES - 2))
     lower, upper = header.uncertainty[below], header.uncertainty[below + 1]
@@ -145,7 +145,7 @@ def load_samples(length: int, scratch: Scratch) -> None:
 
 @step
 def first_guess(length: int, scratch: Scratch) -> tuple[Any, Any, Any]:
-    """The first sample's offset from the star, the flux and the background, roughly."""
+    """Rough values of the first sample's offset from the star, the flux and the background."""
     lowest = spread(1e30)
     for k in range(length):
         usable = load(scratch.usable, k * LANES) > 0.0
@@ -179,7 +179,10 @@ def first_guess(length: int, scratch: Scratch) -> tuple[Any, Any, Any]:
 
 @step
 def fill_features(scratch: Scratch) -> None:
-    """Each polynomial across scan times each in colour, in the order of `feature_slots`."""
+    """Fill the features: each polynomial across scan times each in colour.
+
+    They are in the order of `feature_slots`.
+    """
     polynomials = scratch.polynomials
     fill_chebyshev(load(scratch.lanes, COLOUR), polynomials, 0, ORDERS)
     fill_chebyshev(load(scratch.lanes, ACROSS), polynomials, ORDERS * LANES, _ACROSS_ORDERS)
@@ -192,7 +195,7 @@ def fill_features(scratch: Scratch) -> None:
 
 @step
 def fetch_lane(header: Any, shapes: int, coefficients: Array, lane: int, scratch: Scratch) -> None:
-    """Combine the profile of one lane's star, at that lane's `NODE`."""
+    """Combine the shapes into the profile of one lane's star, at that lane's `NODE`."""
     node, length = int(scratch.lanes[NODE + lane]), int(scratch.lanes[LENGTH + lane])
     features, out = scratch.features[lane:], scratch.by_window[lane * LANES :]
     combine_shapes(header, shapes, coefficients, node, length, features, out, PLANE)
@@ -200,7 +203,7 @@ def fetch_lane(header: Any, shapes: int, coefficients: Array, lane: int, scratch
 
 @step
 def finish_fetch(length: int, scratch: Scratch) -> Any:
-    """Turn the quintics to a lane for each window. Returns the number of samples in use."""
+    """Transpose the quintics to a lane for each window. Returns the number of samples in use."""
     for plane in range(vectors_for(length)):
         transpose(scratch.by_window, plane * PLANE, scratch.quintics, plane * PLANE)
     node = load(scratch.lanes, NODE)

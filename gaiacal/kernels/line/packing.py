@@ -37,7 +37,7 @@ FROM_BACKGROUND, FROM_TIME, ABSENT = (
     -2,
     -3,
 )  # in place of an axis' row in `WindowBatch.variables`
-NONE, PLACED, ACTIVE = range(3)  # a profile has no effects; has regressors to learn; has amounts
+NONE, PLACED, ACTIVE = range(3)  # a profile has no effects; only regressors to learn; or amounts
 _MAX_PRODUCTS = 160
 _KNOT_ROOM = MAX_KNOTS + 1
 
@@ -65,7 +65,7 @@ EFFECT = np.dtype(
         ("flux_factor", np.float32, FLUX_FACTOR_ORDERS),
         ("across_factor", np.float32, 3),
         *((name, _AXIS[name], MAX_COORDINATES) for name in _AXIS.names or ()),
-        ("slots", np.uint16, (_MAX_PRODUCTS, 3)),  # of each one's polynomials; `pairs` have two
+        ("slots", np.uint16, (_MAX_PRODUCTS, 3)),  # of each product's polynomials; `pairs` use two
         ("codes", np.int64, MAX_GROUPS),
         ("group_variance", np.float32, MAX_GROUPS + 1),  # the last is an unknown group's
         ("group_saturation", np.float32, MAX_GROUPS + 1),
@@ -82,12 +82,14 @@ PADDING = 256  # zeros around the coefficients, for windows that overhang a prof
 
 
 def product_slots(products: Array) -> Array:
-    """[product, 3]: where the kernels keep each one's polynomials."""
+    """Where the kernels keep each product's polynomials, as [product, 3]."""
     return products[:, ::2] * ORDERS + products[:, 1::2]
 
 
 def pack_effects(effects: Effects, rows: BatchRows, learning: bool) -> tuple[Array, Array]:
-    """An `EFFECT`, and a vector of coefficients for each product in use, then each group and knot.
+    """Pack `effects` as an `EFFECT` record and a table of coefficients.
+
+    The table has a vector for each product in use, and then those of each group and each knot.
 
     While `learning`, every coordinate is wanted, and not only those of the products in use.
     """
@@ -130,7 +132,7 @@ def pack_effects(effects: Effects, rows: BatchRows, learning: bool) -> tuple[Arr
 
 
 def _quintic_operator() -> Array:
-    """From nine grid values to the quintic that matches them best within `REACH`."""
+    """The matrix from nine grid values to the quintic that matches them best within `REACH`."""
     steps = np.arange(-MARGIN_STEPS, MARGIN_STEPS + 1)
     points = REACH * np.cos(np.pi * (np.arange(POWERS) + 0.5) / POWERS)
     interpolate = np.vander(points * STEPS_PER_PIXEL, len(steps)) @ np.linalg.inv(np.vander(steps))
@@ -142,9 +144,9 @@ _TO_QUINTIC = _quintic_operator()
 HEADER = np.dtype(
     [
         ("start", np.int64),  # in the stack's coefficients
-        ("pixels", np.int64),  # the quintics of one shape and phase
+        ("pixels", np.int64),  # the number of quintics of one shape and phase
         ("shapes", np.int64),
-        ("rough_shapes", np.int64),  # the first few, which give a good flux
+        ("rough_shapes", np.int64),  # how many of the first shapes give a good flux
         ("effect", np.int64),  # `NONE`, `PLACED` or `ACTIVE`
         ("first_node", np.int64),
         ("last_node", np.int64),
@@ -186,7 +188,7 @@ class PackedProfiles:
 
     headers: Array
     coefficients: Array
-    effects: Array  # an `EFFECT` for each
+    effects: Array  # an `EFFECT` for each profile
 
     @classmethod
     def of(
@@ -199,7 +201,7 @@ class PackedProfiles:
         rows: BatchRows,
         learning: bool = False,
     ) -> Self:
-        """One profile, whose family starts at a node."""
+        """Pack one profile. Its `family` must start at a node."""
         shapes, slots = family.shapes, feature_slots(family.orders)
         if effects.coefficients[:, 1:].any():
             shapes = np.concatenate([shapes, effects.shapes])
@@ -220,7 +222,7 @@ class PackedProfiles:
 
     @classmethod
     def of_signals(cls, signals: UnitSignals, rows: BatchRows) -> Self:
-        """A bank's signals, for batches that have these `rows`."""
+        """Pack a bank's signals, for batches that have these `rows`."""
         noise = signals.expected_chi2, signals.saturation, signals.excess
         packed = cls.of(signals.family, *noise, signals.effects, rows)
         packed.headers["uncertainty"] = signals.uncertainty
@@ -241,12 +243,12 @@ class PackedProfiles:
 
     @property
     def arrays(self) -> tuple[Array, Array, Array]:
-        """As the kernels take them."""
+        """The headers, the coefficients and the effects, as the kernels take them."""
         return self.headers, self.coefficients, self.effects
 
     @classmethod
     def of_each(cls, first_step: int, shapes: Array, typical: Array) -> Self:
-        """Many profiles [profile, shape, x] on one grid, with what they look like [profile, x]."""
+        """Pack many profiles on one grid: `shapes` [profile, shape, x], `typical` [profile, x]."""
         near = sliding_window_view(shapes, 2 * MARGIN_STEPS + 1, axis=2)[:, :, ::2]
         count, shape_count, nodes, _ = near.shape
         pixels = math.ceil(nodes / NODES_PER_PIXEL)
@@ -277,7 +279,7 @@ class PackedProfiles:
     def combinations(self, profile: int, functions: Array, coefficients: Array) -> "PackedProfiles":
         """A profile for each row of `coefficients` [window, function], with that `profile`'s noise.
 
-        The `functions` [function, x] are on its grid.
+        The `functions` [function, x] must be on the grid of that profile.
         """
         header, count = self.headers[profile], len(coefficients)
         packed = PackedProfiles.of_each(0, functions[:, None], functions)
@@ -290,7 +292,7 @@ class PackedProfiles:
 
     @classmethod
     def stack(cls, packs: Sequence["PackedProfiles"]) -> Self:
-        """Several single profiles as one; each keeps its place in the sequence."""
+        """Join several single profiles into one pack, in the order of the sequence."""
         if not packs:
             return cls(np.zeros(0, HEADER), np.zeros(0, np.float32), np.zeros(0, EFFECT))
         headers = np.concatenate([packed.headers for packed in packs], dtype=HEADER)

@@ -18,7 +18,7 @@ from gaiacal.kernels.simd import LANES
 from gaiacal.profiles.family import NODES_PER_PIXEL
 from gaiacal.windows.flags import FAILED, Flag
 
-_DETECTION = 3.0  # the flux over its error
+_DETECTION = 3.0  # the least flux of a star, over its error
 _BUCKETS = 256  # of the counting sort; one more collects the windows that cannot be fitted
 
 

@@ -22,9 +22,10 @@ _SHIFT, _DOUBT = (at.CONDITIONS + column * at.ROW for column in (at.AMOUNTS, at.
 def expected_samples(
     batch: WindowBatch, packed: PackedProfiles, profile: Array | int, position: Array, flux: Array
 ) -> Array:
-    """[value or its derivative by position, sample, window] in electrons, with no background.
+    """The samples that stars at these positions and fluxes give, in electrons, with no background.
 
-    It is NaN where `profile` is −1, or the position or the flux is not finite.
+    The result is [value or its derivative by position, sample, window]. It is NaN where `profile`
+    is −1, or where the position or the flux is not finite.
     """
     samples = unit_samples(batch, packed, profile, position - batch.window_start, flux)[0]
     return np.asarray(samples.transpose(1, 2, 0) * np.asarray(flux, float))
@@ -33,8 +34,10 @@ def expected_samples(
 def unit_samples(
     batch: WindowBatch, packed: PackedProfiles, profile: Array | int, place: Array, flux: Array
 ) -> tuple[Array, Array]:
-    """The same over the flux, as [window, value or derivative, sample], for places after the first
-    sample. And the variance that each one's profile adds to its position, in pixels².
+    """`expected_samples` over the flux, and the variance that each profile adds to a position.
+
+    `place` counts from each window's first sample. The samples are
+    [window, value or derivative, sample], and the variances are in pixels².
     """
     profiles = np.broadcast_to(np.asarray(profile, np.int32), len(batch))
     results = (

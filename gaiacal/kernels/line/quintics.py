@@ -25,7 +25,7 @@ def combine_shapes(
     out: Array,
     stride: int,
 ) -> None:
-    """One star's quintics [sample, power] from `node` on, as vectors `stride` apart in `out`.
+    """Write one star's quintics [sample, power] from `node` on to `out`, vectors `stride` apart.
 
     Only the first `shapes` count, and the star's `features` are a vector apart. Samples beyond the
     profile get finite rubbish, and must be given no weight.
@@ -59,7 +59,10 @@ def combine_shapes(
 
 @step
 def vectors_for(samples: int) -> int:
-    """That hold their quintics. `combine_shapes` may write one more, and five at least."""
+    """The number of vectors that hold the quintics of this many `samples`.
+
+    `combine_shapes` may write one more, and always writes at least five.
+    """
     return (samples * POWERS + LANES - 1) >> 4
 
 
@@ -71,7 +74,7 @@ def place_of(sample: int) -> int:
 
 @step
 def value_and_slope(quintics: Array, at: int, t: Any) -> tuple[Any, Any]:
-    """Horner's rule, `t` pixels from the node."""
+    """A quintic's value and slope at `t` pixels from its node, by Horner's rule."""
     slope = load(quintics, at + 5 * LANES)
     value = slope * t + load(quintics, at + 4 * LANES)
     for power in (3, 2, 1, 0):
@@ -82,7 +85,7 @@ def value_and_slope(quintics: Array, at: int, t: Any) -> tuple[Any, Any]:
 
 @step
 def higher_derivatives(quintics: Array, at: int, t: Any) -> tuple[Any, Any, Any]:
-    """The second, third and fourth."""
+    """A quintic's second, third and fourth derivatives at `t` pixels from its node."""
     c2, c3 = load(quintics, at + 2 * LANES), load(quintics, at + 3 * LANES)
     c4, c5 = load(quintics, at + 4 * LANES), load(quintics, at + 5 * LANES)
     second = 2 * c2 + t * (6 * c3 + t * (12 * c4 + t * 20 * c5))

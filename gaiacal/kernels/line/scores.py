@@ -1,9 +1,9 @@
 """The kernel that gives each window's scores, and the root of its information, for some shapes.
 
-Its flux, its position (as far as a reference leaves it free) and its background (if it is not
-given) are eliminated: docs/method.md has the formulae. Its residuals are those at its own place, so
-the solution has no bias and no blur. The shapes are taken as if the star were at the nearest node,
-at most 0.1 pixel away, which costs about 1% in precision.
+A window's flux, its position (as far as a reference leaves it free) and its background (if it is
+not given) are eliminated: docs/method.md has the formulae. The residuals are taken at the star's
+own place, so the solution has no bias and no blur. The shapes are taken as if the star were at the
+nearest node, at most 0.1 pixel away, which costs about 1% in precision.
 """
 
 import math
@@ -32,15 +32,15 @@ STAR = np.dtype(
         ("across", float),
         ("flux", float),
         ("level", float),  # the background
-        ("free", float),  # 1 if that was fitted
+        ("free", float),  # 1 if the background was fitted
         ("read_variance", float),
         ("precision", float),  # of the reference position; 0 with none
         ("pull", float),  # the first sample's offset from the reference, minus `first_x`
-        ("scale", float),  # of the samples' weights
-        ("share", float),  # of its own weight that the window is given
+        ("scale", float),  # a factor on the samples' weights
+        ("share", float),  # the share of its own weight that the window is given
         ("level_precision", float),  # of the background, from other windows; 0 if it is given
-        ("level_pull", float),  # their background minus `level`
-        ("information", float),  # its weight as 1 / position_error²
+        ("level_pull", float),  # the other windows' background minus `level`
+        ("information", float),  # the window's weight, as 1 / position_error²
         ("time", np.int64),
     ]
 )
@@ -50,7 +50,10 @@ _PROFILE, _SLOPE, _LEVEL, _CURVE, _WEIGHT, _RESIDUAL = range(6)  # the first thr
 
 @step
 def _fill_features(star: Any, conditions: Array, features: Array) -> None:
-    """Each polynomial across scan times each in colour, and then the amounts of the effects."""
+    """Fill the features of one star.
+
+    They are each polynomial across scan times each in colour, and then the amounts of the effects.
+    """
     previous, current = star.colour, 1.0
     for order in range(ORDERS):
         for across, factor in enumerate((1.0, star.across, 2 * star.across**2 - 1)):
@@ -64,7 +67,10 @@ def _fill_features(star: Any, conditions: Array, features: Array) -> None:
 def _linearise(
     header: Any, star: Any, node: int, samples: Array, quintics: Array, out: Array
 ) -> None:
-    """Fill [row, column]. The reference and other windows' background are the first two rows."""
+    """Fill `out` [row, column] with the design, the weight and the residual of each sample.
+
+    The first two rows are the priors: the reference, and the background of other windows.
+    """
     out[0, _WEIGHT], out[0, _RESIDUAL] = star.precision / star.flux**2, star.pull * star.flux
     out[1, _WEIGHT], out[1, _RESIDUAL] = star.level_precision, star.level_pull
     t = star.first_x - node / NODES_PER_PIXEL
@@ -84,7 +90,10 @@ def _linearise(
 
 @step
 def _fill_scores(star: Any, table: Array, scores: Array) -> Any:
-    """That of a shift, then Q r for each sample. Returns the factored normal matrix."""
+    """Fill `scores` with the score of a shift, and then Q r for each sample.
+
+    Returns the factored normal matrix.
+    """
     normal = (0.0, 0.0, 0.0), (table[0, _WEIGHT], 0.0, table[1, _WEIGHT])
     for row in table[_PRIORS:]:
         normal = fisher.with_sample(normal, row[_WEIGHT], row[_PROFILE], row[_SLOPE])
@@ -108,7 +117,7 @@ def _fill_scores(star: Any, table: Array, scores: Array) -> Any:
 def _fill_roots(
     star: Any, table: Array, factors: Any, shapes: Any, taken: Array, roots: Array
 ) -> None:
-    """What is left of each shape once the star's own unknowns are fitted, over each row's noise.
+    """Fill `roots`: what the star's own unknowns leave of each shape, over each row's noise.
 
     `shapes` are [node, shape] and the first sample's node. Shape 0 is a shift: minus the slope.
     """
@@ -154,14 +163,14 @@ def score_windows(
     shapes: Array,
     with_roots: bool,
 ) -> tuple[Scores, Array]:
-    """Their scores, and roots [window, row, shape] whose squares are the information.
+    """The windows' scores, and roots [window, row, shape] whose squares are the information.
 
     Args:
-        windows: Their samples, their `STAR`s and their `Fit.conditions`.
-        rows: Those that are wanted, best sorted by the node of `first_x`.
+        windows: The windows' samples, their `STAR` records and their `Fit.conditions`.
+        rows: The windows that are wanted, best sorted by the node of `first_x`.
         packed: The one profile that they were fitted with.
         shapes: [node of that profile, shape], in single precision.
-        with_roots: False leaves those empty.
+        with_roots: If False, the roots are left empty.
     """
     samples, stars, conditions = windows
     nodes = np.rint(stars["first_x"][rows] * NODES_PER_PIXEL).astype(np.int64)

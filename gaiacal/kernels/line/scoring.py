@@ -62,7 +62,7 @@ def _normal_equations(
 
 @step
 def apply_effects(owner: Array, lanes: int, packed: Any, scratch: Scratch) -> None:
-    """For the lanes whose bits are in `lanes`, at their present `FLUX`."""
+    """Find the effects of the lanes whose bits are in `lanes`, at their present `FLUX`."""
     headers, coefficients, effects = packed
     coordinates = 0
     for lane in range(LANES):
@@ -156,7 +156,7 @@ def fit_block(owner: Array, alive: int, length: int, packed: Any, scratch: Scrat
 
 @step
 def _sample(k: int, scratch: Scratch) -> tuple[Any, Any, Any, Any]:
-    """Profile, slope, weight and residual."""
+    """The profile, the slope, the weight and the residual of sample `k`, in each lane."""
     lanes = scratch.lanes
     value, slope = value_and_slope(scratch.quintics, place_of(k), load(lanes, at.OFFSET))
     model = load(lanes, at.FLUX) * value + load(lanes, at.LEVEL)

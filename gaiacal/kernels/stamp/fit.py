@@ -39,12 +39,13 @@ from gaiacal.windows.stamps import Stamps
 LEAST_VARIANCE = 0.25  # electrons²
 _ITERATIONS = 30
 _SETTLED = 3e-4  # pixels: a last step, where there is no noise
-FIXED = 1e30  # a precision
+FIXED = 1e30  # a precision that holds an unknown fixed
 _PLACES = np.arange(LANES, dtype=np.float32)
-_CORE = 0.3  # of the peak
-_DETECTED = 3.0  # flux over its error
-# A fit stops at a step of this share of the root of its error in pixels, since a step leaves about
-# its square; and of this share of the flux. Stored profiles' positions depend a little on both.
+_CORE = 0.3  # a row or a column is in the core if it reaches this share of the peak
+_DETECTED = 3.0  # the least flux of a star, over its error
+# A fit stops once its step in position is below `_LAST_STEP` times the root of its error in pixels,
+# since a step leaves an error of about its own square, and its step in flux is below
+# `_LAST_FLUX_STEP` of the flux. Stored profiles' positions depend a little on both.
 _LAST_STEP, _LAST_FLUX_STEP = 0.25, 0.03
 
 
@@ -66,7 +67,10 @@ class StampFit(NamedTuple):
         return np.sqrt(np.abs(self.covariance.diagonal(axis1=1, axis2=2)))
 
     def is_poor(self, usual: Array, sigmas: float = 5.0) -> Array:
-        """Real profiles differ from star to star, so a misfit is allowed twice its `usual` size."""
+        """Whether each fit's chi-square is `sigmas` too high, given its `usual` value.
+
+        Real profiles differ from star to star, so the usual excess over 1 is allowed three times.
+        """
         return np.asarray(self.chi2 > chi2_quantile(sigmas, self.dof) * (3 * usual - 2))
 
     def take(self, rows: Array) -> "StampFit":
@@ -78,7 +82,7 @@ class StampFit(NamedTuple):
 
 
 def first_guess(stamps: Stamps) -> Array:
-    """[window, unknown], from the centroids of the squared light."""
+    """Starting values [window, unknown] for a fit, from the centroids of the squared light."""
     stars = np.empty((len(stamps), 4))
     _guess(stamps.pixels, stamps.background, stars, _planes(stamps, 2))
     stars[:, OFFSET] *= stamps.binning
@@ -94,7 +98,11 @@ def _planes(stamps: Stamps, count: int) -> Array:
 
 @step
 def _fetch(source: Array, n: int, planes: Array, plane: int) -> None:
-    """One window. But for the last few, whole vectors may run on into the next."""
+    """Copy window `n` into a plane.
+
+    It is read in whole vectors, which may run on into the next window. The last few windows are
+    read pixel by pixel instead.
+    """
     (count, rows, columns), (_, height, width) = source.shape, planes.shape
     if (count - 1 - n) * rows * columns < LANES:
         for i in range(rows):
@@ -119,7 +127,10 @@ def _centroid(sums: Array) -> float:
 
 @kernel
 def _guess(pixels: Array, background: Array, stars: Array, planes: Array) -> None:
-    """Masked pixels in the core were probably the brightest, and count as the peak."""
+    """Fill `stars` with first guesses.
+
+    Masked pixels in the core were probably the brightest, and count as the peak.
+    """
     (count, rows, columns), width = pixels.shape, planes.shape[2]
     by_row, by_column = np.zeros((2, rows), np.float32), np.zeros((2, width), np.float32)
     for n in range(count):
@@ -161,10 +172,10 @@ def fit_stamps(
     neighbours: Array | None = None,
     guessed: bool = False,
 ) -> StampFit:
-    """From `start` [window, unknown].
+    """Fit the star of each window, beginning at `start` [window, unknown].
 
     Args:
-        shapes, start: For the same windows.
+        shapes, start: The windows with their profiles, and the starting values of the same windows.
         reference: [window, 2]: a position, and its precision in pixels⁻².
         neighbours: [window, along, across]: light that was taken off, but whose noise is there.
         guessed: Whether the offset is only a `first_guess`, which a cheap step is to improve.
@@ -197,7 +208,7 @@ def fit_stamps(
 
 @step
 def _weighed(planes: Array, images: Array, at: int, star: Array, read_variance: float) -> Any:
-    """Of one vector of pixels: 1 where they count, their weights and their residuals.
+    """For one vector of pixels: 1 where they count, their weights and their residuals.
 
     The planes are the pixels, and their neighbours' light.
     """
@@ -222,7 +233,10 @@ def _step_across(planes: Array, images: Array, rows: int, star: Array, read_vari
 def _add_pixels(
     planes: Array, images: Array, rows: int, star: Array, read_variance: float, normal: Array
 ) -> tuple[float, int]:
-    """Fill the lower triangle, with the gradient in the last row. Returns chi-square and pixels."""
+    """Fill the lower triangle of `normal`, with the gradient in its last row.
+
+    Returns chi-square, and the number of pixels that were used.
+    """
     plane, flux = planes[0].size, spread(star[FLUX])
     pp = op = oo = fp = fo = ff = bp = bo = bf = bb = rp = ro = rf = rb = spread(0.0)
     chi2 = used = spread(0.0)

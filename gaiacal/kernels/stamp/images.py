@@ -31,18 +31,22 @@ def padded(size: tuple[int, ...]) -> tuple[int, int]:
 
 
 class Work(NamedTuple):
-    """Sides are in whole vectors. A kind is the value, or a derivative by the star's place."""
+    """Working space for one star's image.
+
+    The arrays' sides are in whole vectors. A kind is the value, or a derivative by the star's
+    place.
+    """
 
     matrix: Array  # C
-    widths: Array  # of its rows
+    widths: Array  # how many entries of each row of C are in use
     along: Array  # [shape, kind, row]
     across: Array  # [block of columns, shape, kind, lane]
     half: Array  # C × across, for one block
     images: Array  # [kind, row, column]
-    flat_along: Array  # the same memory
+    flat_along: Array  # flat views of `along` and `half`
     flat_half: Array
-    terms: Array  # where the coefficients start of each regressor that is not zero
-    factors: Array  # those regressors
+    terms: Array  # for each regressor that is not zero, where its coefficients start
+    factors: Array  # the values of those regressors
 
     @classmethod
     def of(cls, part: Part, size: tuple[int, ...]) -> "Work":
@@ -63,8 +67,10 @@ class Work(NamedTuple):
 
 @step
 def _taps(splines: Any, offset: float, block: int, factor: float) -> Any:
-    """For the samples of a block, the first of which is at this offset from the star: where their
-    control points start, and the weights of those in values and in derivatives by its place.
+    """The spline's taps for a block of samples, where sample 0 is at `offset` from the star.
+
+    Returns where the control points start, their weights in the values, and their weights in the
+    derivatives by the star's place.
     """
     phases, shapes, samples = splines.points.shape
     place = max(-1e6, min(offset * STEPS_PER_PIXEL + splines.middle, 1e6))
@@ -90,7 +96,7 @@ def _singles(factor: float, a: float, b: float, c: float, d: float) -> Any:
 
 @step
 def _spline(points: Array, taps: Any, shape: int, base: Any) -> Any:
-    """Its values above a `base`, and their derivatives."""
+    """One shape's values above a `base`, and their derivatives, for a block of samples."""
     (first, w, d), (_, shapes, samples) = taps, points.shape
     first, apart = first + shape * samples, shapes * samples
     p0, p1 = load(points, first) - base, load(points, first + apart) - base
@@ -103,7 +109,7 @@ def _spline(points: Array, taps: Any, shape: int, base: Any) -> Any:
 
 @step
 def choose_window(part: Any, number: int, work: Any) -> None:
-    """The window at this place in `part.rows`."""
+    """Fill `work.matrix` with C for the window at the place `number` in `part.rows`."""
     size, coefficients, used = work.matrix.size, part.tables.coefficients, 0
     for r, regressor in enumerate(part.regressors[number]):
         work.terms[used], work.factors[used] = r * size, regressor
@@ -143,7 +149,8 @@ def _fill_across(part: Any, row: int, offset: float, block: int, depth: int, wor
     low = _taps(splines, y - box / 2, block, 1 / box)
     high = _taps(splines, y + box / 2, block, 1 / box)
     for n in range(depth):
-        # Taken off first, or single precision would lose the difference of two near sums.
+        # This base is subtracted first, or single precision would lose the difference of two nearly
+        # equal sums.
         base = load(splines.points, low[0] + n * samples)
         below = _spline(splines.points, low, n, base)
         above = _spline(splines.points, high, n, base)
@@ -154,7 +161,7 @@ def _fill_across(part: Any, row: int, offset: float, block: int, depth: int, wor
 
 @step
 def _fill_half(block: int, along: int, across: int, work: Any) -> None:
-    """Two rows at a time, so that no sum waits for another."""
+    """Fill `work.half` with C × across, two rows at a time so that no sum waits for another."""
     first = 2 * block * work.across.shape[1] * LANES
     for m in range(0, along, 2):
         other = min(m + 1, along - 1)
@@ -175,8 +182,9 @@ def _fill_half(block: int, along: int, across: int, work: Any) -> None:
 
 @step
 def fill_images(part: Any, row: int, star: Array, rows: int, work: Any, rough: Any) -> None:
-    """Of the window that was chosen last, for unit flux. If `rough`, from few shapes, and with
-    no derivative by position.
+    """Fill `work.images` for unit flux, for the window that `choose_window` was given last.
+
+    If `rough`, few shapes are used, and there is no derivative by position.
     """
     depth = min(len(work.half), _ROUGH[0]) if rough else len(work.half)
     across = min(work.across.shape[1], _ROUGH[1]) if rough else work.across.shape[1]
@@ -193,7 +201,7 @@ def fill_images(part: Any, row: int, star: Array, rows: int, work: Any, rough: A
 
 @step
 def _fill_rows(along: Array, half: Array, depth: int, first: int, work: Any) -> None:
-    """As many at once as the processor has registers for."""
+    """Fill six rows of an image at once, which is as many as the processor has registers for."""
     (_, height, width), a = work.images.shape, spread(0.0)
     b = c = d = e = f = a
     for m in range(depth):
@@ -206,7 +214,10 @@ def _fill_rows(along: Array, half: Array, depth: int, first: int, work: Any) -> 
 
 
 class Images(NamedTuple):
-    """Of some stars, each of unit flux. All are [window, sample or along, shape or across]."""
+    """Stars' images for unit flux, with their derivatives and the shapes that make them.
+
+    The images are [window, along, across], and the shapes [window, sample, shape].
+    """
 
     values: Array
     by_position: Array
@@ -216,7 +227,7 @@ class Images(NamedTuple):
 
 
 def images_of(shapes: Shapes, stars: Array, with_shapes: bool = False) -> Images:
-    """`stars` are [window, unknown]. One with no place has NaN."""
+    """The images of `stars` [window, unknown]. A star with no place gets NaN."""
     count, *size = shapes.stamps.pixels.shape
     values, by_position, by_offset = np.full((3, count, *size), np.nan, np.float32)
     depths = shapes.profiles[0].profile.coefficients.shape[1:] if with_shapes else (0, 0)
@@ -233,7 +244,7 @@ def images_of(shapes: Shapes, stars: Array, with_shapes: bool = False) -> Images
 def centred_image(
     profile: StampProfile, values: Array, size: tuple[int, ...], line: Line | None = None
 ) -> Array:
-    """[along, across] of a sharp star of unit flux in the middle, at these coordinates."""
+    """The image [along, across] of a sharp, centred star of unit flux, at coordinates `values`."""
     stamps = Stamps.of(np.zeros((1, *size)), background=0.0, read_variance=0.0)
     star = np.array([[*np.subtract(size, 1) / 2, 1, 0]])
     return np.array(

@@ -23,7 +23,7 @@ class Splines(NamedTuple):
 
     @classmethod
     def of(cls, table: Array, binning: int = 1) -> Self:
-        """From [point, shape], whose first and last values go on for ever."""
+        """Make splines from a `table` [point, shape], whose end values go on for ever."""
         steps = STEPS_PER_PIXEL * binning
         margin = (LANES + 2) * steps
         count, reach = (len(table) + 2 * margin) // steps, steps // 2 - STEPS_PER_PIXEL // 2
@@ -40,7 +40,7 @@ class Tables(NamedTuple):
     along: Splines
     running: Splines  # sums of the shapes across, up to half a step beyond each point
     coefficients: Array  # [regressor, along, across], in whole vectors across
-    widths: Array  # [regressor, along]: how many of those are not zero
+    widths: Array  # how many coefficients across are in use
 
 
 @attrs.frozen(eq=False)
@@ -68,7 +68,7 @@ class Line(NamedTuple):
     """Each window's own first shape along scan, for unit flux."""
 
     samples: Array  # [window, value or its derivative by position, sample]; or with no samples
-    anchor: Array  # the position at which that was evaluated
+    anchor: Array  # the position at which the shape was evaluated
 
 
 class Part(NamedTuple):
@@ -77,7 +77,7 @@ class Part(NamedTuple):
     tables: Tables
     rows: Array
     regressors: Array  # for those rows
-    smear: Array  # for all windows, like the rest
+    smear: Array  # for all windows, like the fields below
     shift: Array  # see `StampProfile`
     line: Line
 
@@ -87,11 +87,11 @@ class Shapes:
     """What the images of some windows depend on.
 
     Args:
-        profiles: Those that the windows have.
-        owner: Each window's place among them.
+        profiles: The profiles that the windows have.
+        owner: Each window's place among the `profiles`.
         values: [window, coordinate] for the regressors.
-        stamps: For their gate, smear and binning.
-        line: By default the profile's own first shape serves.
+        stamps: The windows, for their gate, smear and binning.
+        line: Each window's own first shape along scan. By default the profile's is used.
     """
 
     profiles: Sequence[PackedStamp]
@@ -104,7 +104,7 @@ class Shapes:
     def of(
         cls, profile: StampProfile, values: Array, stamps: Stamps, line: Line | None = None
     ) -> Self:
-        """With one profile for all."""
+        """The shapes of windows that all have the same `profile`."""
         return cls([PackedStamp(profile)], np.zeros(len(stamps), int), values, stamps, line)
 
     def parts(self) -> Iterator[Part]:

@@ -14,7 +14,7 @@ from gaiacal.arrays import Array
 from gaiacal.instrument.clock import ALWAYS, NAMED_MONTH, NO_TIME, ZONE_SPELLINGS
 
 EMPTY_WORDS = ("", "null", "nan", "-nan", "--", "-", "na", "n/a", "#n/a", "<na>", "none", "nat")
-# As programs write them, and spreadsheets in their own languages.
+# Spellings of true and false, as programs write them, and spreadsheets in several languages.
 _TRUE = r"(?i)^(b')?\.?(t|true|y|yes|on|wahr|vrai|verdadero|verdadeiro|vero|waar)\.?'?$"
 _FALSE = r"(?i)^(b')?\.?(f|false|n|no|off|falsch|faux|falso|onwaar)\.?'?$"
 UNREADABLE_TIME = ALWAYS
@@ -30,7 +30,7 @@ def is_text(column: Any) -> bool:
 
 
 def plain(column: Any) -> Any:
-    """One Arrow array, not chunked and not dictionary-encoded."""
+    """The column as one Arrow array, neither chunked nor dictionary-encoded."""
     if isinstance(column, np.ndarray):
         return pa.array(column, from_pandas=True)
     if isinstance(column, pa.ChunkedArray):
@@ -39,7 +39,7 @@ def plain(column: Any) -> Any:
 
 
 def tidy(column: Any) -> Any:
-    """As text without padding, and null for each of the `EMPTY_WORDS`."""
+    """The column as text without padding, with null for each of the `EMPTY_WORDS`."""
     text = pc.utf8_trim_whitespace(plain(column).cast(pa.string()))
     return pc.if_else(pc.is_in(pc.utf8_lower(text), pa.array(EMPTY_WORDS)), None, text)
 
@@ -56,7 +56,7 @@ def parse_numbers(text: Any) -> Any:
 
 
 def numbers(column: Any) -> Array:
-    """Integers or floats; NaN where empty and infinite where unreadable."""
+    """The column as NumPy integers or floats; NaN where empty and infinite where unreadable."""
     if isinstance(column, np.ndarray):
         return column
     column = plain(column)
@@ -67,14 +67,14 @@ def numbers(column: Any) -> Array:
 
 
 def holds_numbers(column: Any) -> bool:
-    """Whether an Arrow array has nothing else, even if as text."""
+    """Whether an Arrow array holds only numbers, even if they are written as text."""
     if is_text(column):
         return bool(np.isfinite(numbers(column)).all())
     return bool(pa.types.is_integer(column.type) or pa.types.is_floating(column.type))
 
 
 def truth_as_numbers(column: Any) -> Any:
-    """Text, with 1 and 0 for every spelling of true and false."""
+    """The column as text, with "1" and "0" for every spelling of true and false."""
     text = tidy(column)
     for pattern, number in ((_TRUE, "1"), (_FALSE, "0"), (r"^0,0*$", "0")):
         text = pc.replace_substring_regex(text, pattern, number)
@@ -82,7 +82,7 @@ def truth_as_numbers(column: Any) -> Any:
 
 
 def damaged_ids(column: Any) -> Array:
-    """Where a 64-bit identifier has been through a float, and so has lost digits."""
+    """Whether each 64-bit identifier has been through a float, and so has lost digits."""
     column = plain(column)
     if pa.types.is_floating(column.type):
         exact = 2.0 ** (24 if column.type == pa.float32() else 53)
@@ -92,7 +92,8 @@ def damaged_ids(column: Any) -> Array:
             pc.match_substring_regex(column, rf"^\s*{pattern}\s*$").fill_null(False)
             for pattern in (r"\d([.,]\d+)?[eE]\+?\d\d", r"\d{16,19}[.,]0*")
         )
-        # Written like 123.0, they are whole if one has a value that no float has or prints as.
+        # Ids that are written like 123.0 are intact if any of them has a value that a float could
+        # neither hold nor print.
         digits = pc.replace_substring_regex(column.filter(pointed)[:1000], r"[.,].*|\s", "")
         whole = any(int(n) != int(float(n)) and not n.endswith("0") for n in digits.to_pylist())
         return np.asarray((rounded if whole else pc.or_(rounded, pointed)).to_numpy(False))
@@ -100,7 +101,7 @@ def damaged_ids(column: Any) -> Array:
 
 
 def identifiers(column: Any) -> Array:
-    """Exact int64 values, also out of designations like "Gaia DR3 42"; else `NO_ID`."""
+    """The column as exact int64 ids, also from designations like "Gaia DR3 42"; else `NO_ID`."""
     column = plain(column)
     if pa.types.is_floating(column.type):
         values = numbers(column)
@@ -113,7 +114,11 @@ def identifiers(column: Any) -> Array:
 
 
 def times(column: Any) -> Array:
-    """Instants; `NO_TIME` where empty and `UNREADABLE_TIME` where the order is in doubt."""
+    """The column as instants, in nanoseconds since 1970.
+
+    An empty cell gives `NO_TIME`. One that cannot be read, or whose order of day and month is in
+    doubt, gives `UNREADABLE_TIME`.
+    """
     column = plain(column)
     if pa.types.is_date(column.type):
         column = column.cast(pa.timestamp("s"))

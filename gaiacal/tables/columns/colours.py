@@ -12,7 +12,7 @@ _BP_RP = (-5.0, 15.0)
 
 
 def read_temperature(columns: Columns, name: str) -> Array:
-    """In K; NaN where there is no plausible value."""
+    """A column of temperatures in K; NaN where there is no plausible value."""
     values = columns.numbers(name, "K")
     return _within(columns, name, values, _TEMPERATURES_K, "give temperatures in K")
 

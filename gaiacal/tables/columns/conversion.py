@@ -1,4 +1,4 @@
-"""Between the table types of pandas, Arrow and astropy."""
+"""Conversions between the table types of pandas, Arrow and astropy."""
 
 from typing import Any
 
@@ -33,7 +33,7 @@ def field_of(name: str, kind: Any, unit: object) -> Any:
 
 
 def without_views(table: Any) -> Any:
-    """Polars hands over text as views, on which few of Arrow's functions work."""
+    """Replace Polars' text views by plain text, since few of Arrow's functions work on views."""
 
     def solid(kind: Any) -> Any:
         if pa.types.is_dictionary(kind):
@@ -46,7 +46,10 @@ def without_views(table: Any) -> Any:
 
 
 def astropy_to_arrow(table: Any) -> Any:
-    """Masks become nulls, `Time` becomes UTC, and units go into each field's metadata."""
+    """Convert an astropy table to Arrow.
+
+    Masks become nulls, `Time` becomes UTC, and units go into each field's metadata.
+    """
     arrays = {name: column_to_arrow(table[name]) for name in table.colnames}
     fields = [field_of(n, a.type, getattr(table[n], "unit", None)) for n, a in arrays.items()]
     return pa.table(list(arrays.values()), schema=pa.schema(fields))
@@ -76,7 +79,10 @@ def nested(array: Any, shape: tuple[int, ...]) -> Any:
 
 
 def objects_to_arrow(cells: Any) -> Any:
-    """Python objects of any mix: arrays become lists, and what has no common type becomes text."""
+    """Convert any mix of Python objects to an Arrow array.
+
+    NumPy arrays become lists, and objects with no common type become text.
+    """
     cells = [
         np.ma.filled(cell.astype(float), np.nan).tolist() if isinstance(cell, np.ndarray) else cell
         for cell in cells
@@ -88,7 +94,7 @@ def objects_to_arrow(cells: Any) -> Any:
 
 
 def arrow_to_pandas(table: Any) -> Any:
-    """Integers stay exact beside empty cells."""
+    """Convert an Arrow table to pandas. Integers stay exact, even in a column with empty cells."""
 
     frame = table.to_pandas(ignore_metadata=True)
     for place, column in enumerate(table.columns):

@@ -26,7 +26,7 @@ def read_labels(columns: Columns, key: str) -> tuple[list[str | None], Array]:
 
 
 def label_codes(columns: Columns, key: str) -> Array:
-    """For `WindowBatch.keys`."""
+    """Each row's label in the column `key`, as a code for `WindowBatch.keys`; 0 for no label."""
     labels, places = read_labels(columns, key)
     codes = [0 if label is None else label_code(key, label) for label in labels]
     return np.array(codes, np.int64).take(places)

@@ -18,10 +18,11 @@ BP, RP = ("phot_bp_mean_mag", "bpmag"), ("phot_rp_mean_mag", "rpmag")
 PSEUDOCOLOUR = ("pseudocolour", "pscol")
 TEFF = ("teff_gspphot", "teff_val", "teff", "teff50")
 
-STAR_PLACES = ("x", "y", "ra", "dec")  # of a list of stars; in other tables they are the user's own
-DESCRIPTIONS = ("description", "event", "reason", "comment", "remark", "name")  # of events
+STAR_PLACES = ("x", "y", "ra", "dec")  # in a list of stars; elsewhere they are the user's own
+# The columns that may describe an event.
+DESCRIPTIONS = ("description", "event", "reason", "comment", "remark", "name")
 _WHEN = r"(_?(t|date|time|utc|obmt|revs?|mjd|jd|year|valid|event|gap))*_?"
-_EVENT_TIMES = (  # the first that a table has dates its events
+_EVENT_TIMES = (  # patterns of column names; the first that matches dates the events
     "end",
     rf"{_WHEN}(end(s|ed)?|stop|finish|until|to){_WHEN}",
     r"(.*[\W_])?(end(s|ed)?|stop|finish|until)([\W_].*)?",
@@ -66,7 +67,10 @@ _RELEASE_ID = re.compile(
 
 
 def source_id_column(names: Sequence[str]) -> str | None:
-    """Under the archive's name, or that of any release, such as `dr2_source_id` or `GaiaDR4`."""
+    """The name of the column of source ids, or None.
+
+    It may be the archive's name, or that of any release, such as `dr2_source_id` or `GaiaDR4`.
+    """
     found = [name for name in SOURCE_ID if name in names] + list(
         filter(_RELEASE_ID.fullmatch, names)
     )
@@ -74,7 +78,7 @@ def source_id_column(names: Sequence[str]) -> str | None:
 
 
 def event_rank(name: str) -> int | None:
-    """Lower for a better column to date an event's end by; None if it is no such column."""
+    """A column's rank as the time at which events end: lower is better, and None is unsuitable."""
     return next((n for n, each in enumerate(_EVENT_TIMES) if re.fullmatch(each, name)), None)
 
 

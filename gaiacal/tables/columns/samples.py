@@ -22,11 +22,11 @@ MAX_ACROSS = 64
 
 @attrs.frozen
 class SampleLayout:
-    """The columns that hold the samples: one an entry, in order, or a single one of arrays."""
+    """The columns that hold the samples: one for each, in order, or a single column of arrays."""
 
     names: tuple[str, ...]
-    across: int = 1  # pixels, where each has a column
-    pixels: "SampleLayout | None" = None  # of the two-dimensional windows, beside their sums
+    across: int = 1  # pixels across scan, if each pixel has a column
+    pixels: "SampleLayout | None" = None  # the pixels' columns, if the table has their sums too
 
     @classmethod
     def of(cls, columns: Columns) -> Self:
@@ -76,18 +76,21 @@ class SampleLayout:
         return self.names + (self.pixels.names if self.pixels else ())
 
     def two_dimensional(self) -> "SampleLayout | None":
-        """Where any two-dimensional windows would be."""
+        """The layout of the columns that may hold two-dimensional windows, or None."""
         return self.pixels or (self if self.across > 1 or len(self.names) == 1 else None)
 
     def may_have_pixels(self, columns: Columns) -> bool:
-        """By the columns' names or types, so whatever its first rows hold."""
+        """Whether the table may hold two-dimensional windows.
+
+        Only the columns' names and types decide, so the answer does not depend on the first rows.
+        """
         if len(self.names) > 1:
             return self.two_dimensional() is not None
         kind = _as_lists(cells.plain(columns.raw(self.names[0]))).type
         return is_nested(kind) and is_nested(kind.value_type)
 
     def read(self, columns: Columns) -> Array:
-        """[along, across, window] in the table's own unit; NaN where empty."""
+        """The samples as [along, across, window], in the table's own unit; NaN where empty."""
         if len(self.names) == 1:
             return _from_arrays(columns, self.names[0])
         samples = np.empty((len(self.names), len(columns)), np.float32)
@@ -115,7 +118,7 @@ def _check_size(columns: Columns, along: int, across: int = 1) -> None:
 
 
 def _as_lists(arrays: Any) -> Any:
-    """Text such as [1, 2, 3] or [[1, 2], [3, 4]] as lists of cells. Other columns pass."""
+    """Split text such as [1, 2, 3] or [[1, 2], [3, 4]] into lists. Other types are unchanged."""
     if not cells.is_text(arrays):
         return arrays
     rows = pc.split_pattern_regex(cells.tidy(arrays), r"[\])}]\s*[,;]?\s*[\[({]")

@@ -27,7 +27,7 @@ class AstropyTable(Protocol):
 
 
 class ArrowFrame(Protocol):
-    """Such as Arrow's own tables, and Polars'."""
+    """A table with the Arrow stream interface, such as Arrow's own or one from Polars."""
 
     def __arrow_c_stream__(self, requested_schema: Any = None) -> Any: ...
 
@@ -36,7 +36,7 @@ Table: TypeAlias = pd.DataFrame | AstropyTable | ArrowFrame | Mapping[str, Any] 
 
 
 def is_table(thing: Any) -> bool:
-    """Rather than a collection of tables or of paths."""
+    """Whether this is one table, rather than a collection of tables or of paths."""
     marks = ("columns", "colnames", "items", "__arrow_c_stream__", "__arrow_c_array__")
     return isinstance(thing, np.ndarray) or any(hasattr(thing, mark) for mark in marks)
 
@@ -126,7 +126,7 @@ class Columns:
 
     @property
     def other_names(self) -> list[str]:
-        """Those that are not samples."""
+        """The names of the columns that are not samples."""
         return [name for name in self.names if not re.fullmatch(r"s_?\d+|al\d+_ac\d+", name)]
 
     def part(self, start: int, stop: int) -> Self:
@@ -140,7 +140,7 @@ class Columns:
         return Columns(rows, self.label, self.first_row, self._units)
 
     def copied(self) -> "Columns":
-        """These rows, which then keep no larger table in memory."""
+        """A copy of these rows, which keeps no larger table in memory."""
         table = self.alone().table
         return Columns(table.take(np.arange(len(table))), self.label, self.first_row)
 
@@ -148,14 +148,14 @@ class Columns:
         return next((name for name in names if name in self), None)
 
     def first_filled(self, *names: str) -> str | None:
-        """The first of these that the table has, unless its first thousands of cells are empty."""
+        """The first of these columns that the table has with a value in its first 4,096 rows."""
         for name in filter(self.__contains__, names):
             if not len(own := self.raw(name)[:4096]) or cells.plain(own).null_count < len(own):
                 return name
         return None
 
     def raw(self, name: str) -> Any:
-        """A NumPy array of numbers, or an Arrow array."""
+        """A column's cells as they are stored: a NumPy array of numbers, or an Arrow array."""
         if name not in self._whole:
             if self._counts[name] > 1:
                 raise self.error(f"two columns are named {name}; rename or drop one")
@@ -183,7 +183,10 @@ class Columns:
         return given == unit or given.lower().removesuffix("s") in _SAME_UNITS.get(unit, ())
 
     def numbers(self, name: str, unit: str | None = None) -> Array:
-        """NaN where empty and infinite where unreadable; in `unit`, if the column states one."""
+        """A column as numbers: NaN where empty and infinite where unreadable.
+
+        If the column states a unit, the numbers are converted to `unit`.
+        """
         try:
             values = cells.numbers(self.raw(name))
         except pa.ArrowException as error:
@@ -193,7 +196,7 @@ class Columns:
         return self.converted(name, values, unit) if unit and self.unit(name) else values
 
     def identifiers(self, name: str) -> Array:
-        """Exact 64-bit integers, or `NO_ID`."""
+        """A column of ids as exact 64-bit integers, with `NO_ID` where a cell has none."""
         self.refuse_damaged_ids(name)
         return cells.identifiers(self.raw(name))
 
@@ -209,7 +212,10 @@ class Columns:
             )
 
     def require_some(self, name: str, good: Array, bad: Array, remedy: str) -> None:
-        """A bad cell costs only its row; but a column that starts with nothing else is misread."""
+        """Raise if a column's first batch has several `bad` cells and no `good` one.
+
+        A bad cell usually costs only its row, but such a column is probably being misread.
+        """
         if self.first_row == 0 and not good.any() and bad.sum() > 2:
             raise self.cell_error(name, int(bad.argmax()), remedy)
 
@@ -243,7 +249,7 @@ _SAME_UNITS = {
 
 
 def unwrapped(series: Any) -> Any:
-    """A NumPy array of numbers, or an Arrow array."""
+    """A pandas Series as a NumPy array of numbers, or else as an Arrow array."""
     if isinstance(series.dtype, np.dtype) and series.dtype.kind in "fiu":
         values = series.to_numpy()
         return values.astype(values.dtype.newbyteorder("="), copy=False)

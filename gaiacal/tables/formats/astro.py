@@ -21,7 +21,10 @@ _ECSV_CHUNK_BYTES = 2**23
 
 
 def quietly(read: Any, *arguments: Any, **options: Any) -> Any:
-    """Archive exports break small rules of their formats; a truncated file is another matter."""
+    """Call `read` with its warnings hidden, since archive exports break small format rules.
+
+    A warning that the file is truncated raises `EOFError`.
+    """
     with overheard() as heard:
         result = read(*arguments, **options)
     if any("truncated" in text for text in heard):
@@ -57,7 +60,10 @@ def read_votable(path: PathLike) -> Iterator[Any]:
 
 
 def like_the_first(path: PathLike, tables: list[Any], names: Callable[[Any], Any]) -> list[Any]:
-    """Of a file's tables. Those with the first one's columns go on from it; others are named."""
+    """The tables of a file that have its first table's columns, and so continue that table.
+
+    A warning says how many others were left out.
+    """
     same = [each for each in tables if names(each) == names(tables[0])]
     if len(same) < len(tables):
         warnings.warn(
@@ -100,7 +106,7 @@ def _values_and_mask(column: Any, ascii_only: bool) -> tuple[Any, Any]:
     if pa.types.is_boolean(kind) and not mask.any():
         return column.to_numpy(False), mask
     if kind == pa.uint64() and (pc.max(column).as_py() or 0) >= 2**63:
-        if ascii_only and not mask.any():  # FITS has an offset for these
+        if ascii_only and not mask.any():  # FITS stores uint64 with an offset
             return column.to_numpy(), mask
         column, kind = column.cast(pa.string()), pa.string()  # no digit is lost
     if pa.types.is_integer(kind) or pa.types.is_boolean(kind):

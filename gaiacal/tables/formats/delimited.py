@@ -30,7 +30,7 @@ _HEAD_BYTES = 2**19
 _BROKEN = "unreadable row"  # in place of the samples of a row whose cells cannot be told apart
 _TOTAL = r"((grand|sub)[ -]?)?totals?|sum|mean|average|median|count"
 _FENCE = r"```\w*|~~~+|[-=+|: ]*(---|===)[-=+|: ]*"
-# The first cell of a row that may be one of those; or a unit in the first cell.
+# Matches the first cell of a row that may be a total, a rule or a row of units.
 SUSPECT = rf"(?i)^\s*({_TOTAL}|{_FENCE}|\[.*\])\s*:?\s*$"
 _FOOTER = re.compile(r"\(\d+ rows?\)|[^\W\d]+[:.]? \S.*")
 
@@ -47,7 +47,9 @@ class Delimited:
 
     @classmethod
     def inspect(cls, path: PathLike, as_typed: bool = False) -> Self:
-        """Reads the file once, since a column's type may show only in its last row.
+        """Work out a file's layout and column types.
+
+        This reads the whole file, since a column's type may show only in its last row.
 
         With `as_typed`, the user's own columns stay text, so that 1.10 is written out as 1.10.
         """
@@ -163,7 +165,11 @@ class Delimited:
         return [cells.plain(column) for column in table.columns]
 
     def _irregular_cells(self, chunk: bytes, tell: bool) -> list[Any]:
-        """Slowly. A row that cannot be lined up is marked if it is a window, and else refused."""
+        """Split a chunk into columns row by row, which is slow.
+
+        A row that does not line up with the header is marked as unreadable if it is a window. In
+        any other table it raises an error.
+        """
         names, rows = self._names, []
         holds_samples = [is_sample(name) or name in ARRAY_NAMES for name in names]
         known = set(filter(is_known, names))
@@ -229,7 +235,7 @@ def _typed(name: str, column: Any, mark: str | None, kind: Any) -> Any:
 
 
 def decoration(row: Sequence[str], width: int) -> str | None:
-    """What a row is, if it is no data."""
+    """What a row is if it holds no data, such as "a rule" or "a summary"; else None."""
     first, *others = [cell.strip() for cell in row if cell.strip()] or [""]
     if all(re.fullmatch(_FENCE, cell) for cell in (first, *others)):
         return "a rule"

@@ -63,7 +63,10 @@ def is_gzipped(path: PathLike) -> bool:
 
 
 def open_bytes(path: PathLike) -> IO[bytes]:
-    """Gzip is known by its content, since browsers unpack files without renaming them."""
+    """Open a file, and unpack it if it is gzipped.
+
+    Gzip is recognised by the content, since browsers unpack files without renaming them.
+    """
     return cast(IO[bytes], gzip.open(path)) if is_gzipped(path) else Path(path).open("rb")
 
 
@@ -80,7 +83,7 @@ def read_whole(path: PathLike) -> bytes:
 
 @contextmanager
 def reading(path: PathLike, kind: str) -> Iterator[None]:
-    """Put what the formats' libraries raise in plain words."""
+    """Turn the errors of the formats' libraries into gaiacal's own, in plain words."""
     try:
         yield
     except GaiacalError:

@@ -27,7 +27,7 @@ _DAYS = {"s": 1 / 86_400, "min": 1 / 1440, "h": 1 / 24, "d": 1.0, "a": 365.25, "
 
 
 def read_fits(path: PathLike) -> Iterator[Any]:
-    """Its tables, mapped from disk and converted a batch at a time."""
+    """Yield a FITS file's tables, mapped from disk and converted to Arrow a batch at a time."""
     from astropy.io import fits
 
     content = read_whole(path) if is_gzipped(path) else None
@@ -83,7 +83,7 @@ def _column(hdu: Any, place: int, rows: slice, heap: Array) -> Any:
 
 
 def _physical(stored: Array, column: Any) -> Any:
-    """TZERO + TSCAL × stored; TNULL is compared with the stored value."""
+    """The physical values, TZERO + TSCAL × stored. TNULL is compared with the stored value."""
     stored = np.array(stored, stored.dtype.newbyteorder("="))
     whole, scale, zero = stored.dtype.kind in "iu", column.bscale or 1, column.bzero or 0
     mask = stored == int(column.null) if whole and column.null not in (None, "") else None
@@ -99,7 +99,10 @@ def _physical(stored: Array, column: Any) -> Any:
 def _in_utc(
     array: Any, column: Any, header: dict[str, Any], number: int, path: PathLike
 ) -> tuple[Any, str]:
-    """Columns of times, by TIMESYS or their own TCTYPn; and any column's unit."""
+    """Convert a column of times to UTC, from the scale that TIMESYS or its own TCTYPn names.
+
+    Other columns are unchanged. Returns the column and its unit.
+    """
 
     name = canonical(column.name)
     unit = str(column.unit or "")

@@ -15,8 +15,8 @@ from gaiacal.tables.columns.names import is_heading, is_sample
 from gaiacal.tables.formats.endings import MAX_COLUMNS
 
 DELIMITERS = (",", ";", "\t", "|", " ")  # a space stands for any run of blanks
-_NO_TITLE_HAS = 4  # known names
-_SEARCHED = 200  # lines that are not comments
+_NO_TITLE_HAS = 4  # a line with this many known column names is no title
+_SEARCHED = 200  # lines, comments aside, that are searched for the header
 _RULE = re.compile(r"[-=\s,;|+]*---[-=\s,;|+]*")
 _UNIT = re.compile(r"(.*\S)\s*[\[(]([^\[\]()]*)[\])]")
 _USUAL_UNIT = re.compile(
@@ -35,7 +35,7 @@ def split_line(line: str, delimiter: str) -> list[str]:
 
 
 def split_unit(cell: str) -> tuple[str, str]:
-    """A known column may state its unit, as in "nu_eff [1/nm]"."""
+    """Split a heading into name and unit. A known column may state one, as in "nu_eff [1/nm]"."""
     match = _UNIT.fullmatch(cell)
     if match and is_heading(canonical(match[1])):
         return match[1], match[2].strip()
@@ -44,7 +44,7 @@ def split_unit(cell: str) -> tuple[str, str]:
 
 @attrs.frozen
 class Header:
-    """Names and units by column; a column with the name "" is empty and is dropped."""
+    """A text table's names and units, by column. A column named "" is empty, and is dropped."""
 
     delimiter: str
     names: tuple[str, ...]
@@ -114,7 +114,10 @@ def _counts_up(cells: list[str]) -> bool:
 
 
 def _best_line(lines: list[str], path: PathLike) -> tuple[int, str]:
-    """The line and delimiter with the most known names; a comment only as a last resort."""
+    """The number and the delimiter of the line that has the most known column names.
+
+    A comment is taken for the header only as a last resort.
+    """
     content = [n for n, line in enumerate(lines) if line.strip() and not line.startswith("#")]
     if not content and not any(line.strip("# \r\n") for line in lines):
         raise TableError(f"{path} is empty; give a table with a header and rows")
@@ -128,7 +131,8 @@ def _best_line(lines: list[str], path: PathLike) -> tuple[int, str]:
                 names = [canonical(split_unit(cell)[0]) for cell in cells if cell[:1].isalpha()]
                 unsplit = len(cells) == 1 and re.search("[,;|\t]", cells[0])
                 known: float = sum(map(is_heading, names)) * (not unsplit)
-                # A title may have such words too, but the line after it is not cut as it is.
+                # A title may have such words too, but it splits into another number of cells than
+                # the line after it.
                 after = next((lines[n] for n in content if n > place), lines[place].lstrip("# "))
                 in_words = delimiter == " " and re.search("[,;|]", lines[place])
                 if (known < _NO_TITLE_HAS or in_words) and len(split_line(after, delimiter)) != len(

@@ -29,7 +29,7 @@ def _any(mask: Any) -> bool:
 
 
 def _either_way(mark: str) -> str:
-    """Like 1,234: thousands or a decimal."""
+    """A pattern for numbers like 1,234, whose `mark` may separate thousands or decimals."""
     return rf"^[+\-−]?[1-9]\d{{0,2}}[{mark}]\d{{3}}$"
 
 
@@ -63,7 +63,7 @@ def decimal_marks(names: Sequence[str], columns: Sequence[Any], path: PathLike) 
 
 
 def with_decimal_points(text: Any, mark: str | None) -> Any:
-    """Tidied text, with the cells that are numbers written plainly."""
+    """Rewrite the numbers in a column of tidied text with decimal points and no separators."""
     if mark is None or not _any(_matches(text, f"[,{_BLANK}−{'.' if mark == ',' else ''}]")):
         return text
     bare = pc.replace_substring_regex(text, f"[{_OTHER[mark]}{_BLANK}]", "")
@@ -72,7 +72,10 @@ def with_decimal_points(text: Any, mark: str | None) -> Any:
 
 
 def _would_change(raw: Any, numbers: int, so_far: Any) -> bool:
-    """Whether a carried column holds labels, such as +7, or 1.1 and 1.10; or only words like NA."""
+    """Whether reading one of the user's own columns as numbers would change it.
+
+    It would if the column holds labels, such as +7, or both 1.1 and 1.10; or only words like NA.
+    """
     typed = pc.utf8_trim_whitespace(raw)
     if not numbers:
         return so_far == pa.null() and _any(pc.not_equal(typed, ""))
@@ -81,7 +84,10 @@ def _would_change(raw: Any, numbers: int, so_far: Any) -> bool:
 
 
 def narrowest_type(name: str, raw: Any, mark: str | None, so_far: Any) -> Any:
-    """Null, int64, float64 or string: the first that holds these cells too, and loses nothing."""
+    """The first of null, int64, float64 and string that holds these cells without loss.
+
+    It is never narrower than `so_far`, the type of the column's earlier cells.
+    """
     if so_far == pa.string():
         return so_far
     text = with_decimal_points(tidy(raw), mark).drop_null()

@@ -29,7 +29,7 @@ def row_group_sizes(path: Path) -> tuple[int, ...]:
 
 
 def files_in(folder: Path) -> list[Path]:
-    """In the order of their numbers, and without the writers' own hidden files."""
+    """A folder's Parquet files, in the order of their numbers, without writers' hidden files."""
 
     def order(path: Path) -> list[Any]:
         return [int(part) if part.isdecimal() else part for part in re.split(r"(\d+)", str(path))]
@@ -78,7 +78,7 @@ def _as_numbers(text: Any) -> Any:
 
 
 def read_parquet(path: Path, groups: range, constants: dict[str, Any]) -> Iterator[Any]:
-    """These row groups, with a column for each of the `constants`."""
+    """Yield these row groups of a file in batches, with a column for each of the `constants`."""
     with (
         pa.OSFile(os.fspath(path)) as source,
         pyarrow.parquet.ParquetFile(source, buffer_size=2**20, pre_buffer=False) as file,
@@ -107,7 +107,10 @@ def _astropy_header(schema: Any) -> dict[str, Any]:
 
 
 def _restored(table: Any, header: dict[str, Any]) -> Any:
-    """astropy keeps units in a header, and writes a mask or a `Time` as columns of their own."""
+    """Restore the units, masks and times of a table that astropy wrote.
+
+    astropy keeps units in a header, and writes a mask or a `Time` as columns of their own.
+    """
     if not header:
         return table
     if header.get("meta", {}).get("__serialized_columns__"):

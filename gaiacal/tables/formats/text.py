@@ -41,7 +41,7 @@ def file_encoding(path: PathLike) -> str:
 
 
 def chunks(path: PathLike, size: int, encoding: str) -> Iterator[bytes]:
-    """About `size` characters at a time, cut between lines and not within a quoted cell."""
+    """Yield about `size` characters at a time, cut between lines and not within a quoted cell."""
     with io.TextIOWrapper(open_bytes(path), encoding, newline="") as stream:
         while chunk := stream.read(size):
             lines, quotes = [chunk], chunk.count('"')
@@ -53,5 +53,5 @@ def chunks(path: PathLike, size: int, encoding: str) -> Iterator[bytes]:
                     f"{path} has a line over the limit of {MAX_LINE_BYTES >> 20} MB; "
                     "give a table with a row on each line"
                 )
-            # Without a byte-order mark, or the end-of-file mark of DOS.
+            # Drop any byte-order mark, and the end-of-file mark of DOS.
             yield "".join(lines).removeprefix("\ufeff").removesuffix("\x1a").encode()

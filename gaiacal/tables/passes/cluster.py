@@ -29,7 +29,7 @@ def _run(function: Callable[..., Result], packed: "_Opaque") -> Result:
 
 @attrs.frozen(eq=False)
 class _Opaque:
-    """Keeps Dask from searching the arguments for tasks."""
+    """A wrapper that keeps Dask from searching a task's arguments for other tasks."""
 
     arguments: tuple[Any, ...]
     version: str = __version__
@@ -37,7 +37,7 @@ class _Opaque:
 
 @attrs.frozen
 class Cluster:
-    """Tasks only read and compute, so Dask may repeat those of a lost worker."""
+    """A connection to Dask. Tasks only read and compute, so a lost worker's may be repeated."""
 
     address: str
     client: Any
@@ -60,7 +60,8 @@ class Cluster:
                 "start one with `dask scheduler`, or leave --scheduler out"
             ) from error
         with client, dask.config.set({"distributed.admin.large-graph-warning-threshold": "1GB"}):
-            # Asked by name, since another version may lack whatever function of ours would ask.
+            # Ask through importlib, since another version of gaiacal may lack any function of ours
+            # that could answer.
             for worker, version in client.run(
                 partial(metadata.version, "gaiacal"), on_error="return"
             ).items():
@@ -74,7 +75,7 @@ class Cluster:
     def map(
         self, function: Callable[..., Result], tasks: Iterable[tuple[Any, ...]]
     ) -> Iterator[Result]:
-        """Results in order, each exactly once, with a bounded number under way."""
+        """Run the tasks, a bounded number at a time, and yield each result once, in order."""
         running: deque[Any] = deque()
         limit = 2 * max(self._threads(), 1)
         for arguments in tasks:
@@ -100,7 +101,7 @@ class Cluster:
             try:
                 return future.result(timeout=_POLL_S)
             except TimeoutError:
-                if future.status == "error":  # the task's own
+                if future.status == "error":  # the task itself raised the TimeoutError
                     raise
                 if self._threads():
                     last_seen = time.monotonic()

@@ -1,7 +1,8 @@
-"""What identifies the windows of a run, so that none counts twice.
+"""Digests that identify the windows of a run, so that none counts twice.
 
-It rests on a fingerprint of each window's content, so it does not depend on the order of the
-rows, on batching, or on the format that they came in.
+They rest on a fingerprint of each window's content, so they do not depend on the order of the rows,
+on batching, or on the file format. A source is one of the run's input tables, and a key
+(`block_keys`) stands for one span and one slot of time.
 """
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
@@ -20,11 +21,13 @@ from gaiacal.windows.digest import ALL_TIME, Digest, TimeRange
 _ODD = np.uint64(0x9E3779B97F4A7C15)
 Block: TypeAlias = tuple[int, int]  # (source, key): the windows of one input that share a key
 MODULUS = 2**64
-_SKETCH = 48  # fingerprints a block: a tenth of it, given again, is missed once in 150 times
+# How many of its smallest fingerprints a block keeps. If a tenth of the block is given again, that
+# is missed once in 150 times.
+_SKETCH = 48
 _NONE = np.uint64(MODULUS - 1)
 _SLACK_NS = 10**6  # for times that have been through another format
 _COUNT, _SUM, _REFERENCES, _FIRST, _LAST, _SMALLEST = range(6)
-_MOST_EXACT = 4_000_000  # windows of a run that are each known by their fingerprint: 100 MB
+_MOST_EXACT = 4_000_000  # the most windows of a run whose every fingerprint is kept: 100 MB
 
 
 @step
@@ -43,7 +46,8 @@ def _fingerprint(samples: Array, bits: Array, unit: Array, time: Array, start: A
             word = _mixed(salt | np.uint64(bits[k, row]))
             prints[row] += np.uint64(0) if np.isnan(samples[k, row]) else word
     for row in range(len(unit)):
-        # Whole seconds, off the round values, so that an MJD's rounding changes nothing.
+        # The time counts in whole seconds, whose boundaries are moved off round values, so that an
+        # MJD's rounding changes nothing.
         second = (time[row] // 1000 + 247_311) // (SECOND // 1000)
         pixel = np.int64(np.rint(start[row] * 8)) if abs(start[row]) < 1e17 else 0
         word = _mixed(prints[row] + np.uint64(second))
@@ -52,13 +56,13 @@ def _fingerprint(samples: Array, bits: Array, unit: Array, time: Array, start: A
 
 
 def fingerprints(batch: WindowBatch) -> Array:
-    """64 evenly spread bits for each window, from its samples, unit, time and start."""
+    """Each window's fingerprint: a 64-bit hash of its samples, unit, time and start."""
     columns = (batch.samples, batch.samples.view(np.uint32), batch.unit, batch.time)
     return _fingerprint(*map(read_only, (*columns, batch.window_start)))
 
 
 def row_numbers(source: int, first_row: int, count: int) -> Array:
-    """Numbers for some rows of a source, which tell them from all others of a run."""
+    """Numbers for `count` rows of a source, from `first_row` on, that are unique in the run."""
     return np.arange(count) + (source << 40) + first_row
 
 
@@ -90,7 +94,7 @@ def _enter(table: Array, rows: Array, prints: Array, times: Array, references: A
 
 @attrs.define
 class InputDigests:
-    """A `Digest` for each block; and every window's fingerprint, unless there are too many."""
+    """A `Digest` for each block of a run, and every window's fingerprint unless too many."""
 
     rows: dict[Block, int] = attrs.field(factory=dict)
     table: Array = attrs.field(factory=lambda: np.zeros((0, _SMALLEST + _SKETCH), np.uint64))
@@ -158,8 +162,10 @@ class InputDigests:
         return {key for _, key in self.rows}
 
     def digests(self, had: Sequence[Iterable[str]], most: int) -> Iterator[tuple[int, Digest]]:
-        """Each block's, with its key. `had` is by source. A block of at most so many windows gets
-        all their fingerprints.
+        """Yield each block's key and `Digest`.
+
+        `had` lists the optional inputs of each source. A block of at most `most` windows gets all
+        their fingerprints, if the run has kept them.
         """
         prints, sources, keys = (
             self._column(0).view(np.uint64),
@@ -185,10 +191,10 @@ class InputDigests:
     def repeats(
         self, known: Mapping[int, Sequence[Digest]]
     ) -> Iterator[tuple[Block, list[TimeRange]]]:
-        """The times to leave out of each block that the `known` ones or another source hold.
+        """Yield each block that repeats a `known` one or another source's, with times to omit.
 
-        Data that were once one block and now come in several, or the reverse, are found whole.
-        Where only some windows are the same, it is the earlier block's whole range of time.
+        If data were once one block and now come in several, or the reverse, all of them are left
+        out. If only some windows are the same, the earlier block's whole range of time is left out.
         """
         counts = self.counts
         by_key = grouped(sorted(counts, key=lambda b: (-counts[b], b)), lambda block: block[1])
@@ -215,7 +221,7 @@ class InputDigests:
                     block,
                     [(max(a - _SLACK_NS, NO_TIME), min(b + _SLACK_NS, FOREVER)) for a, b in shared],
                 )
-            seen += [ours] * (self.every is None)  # else `copies` knows which they are
+            seen += [ours] * (self.every is None)  # otherwise `copies` finds the run's own repeats
 
     def _rows_of(self, blocks: list[Block]) -> Array:
         rows = np.array([self.rows.setdefault(block, len(self.rows)) for block in blocks], np.intp)

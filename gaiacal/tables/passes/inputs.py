@@ -65,7 +65,7 @@ class InputTables:
         progress: Progress | None = None,
         as_typed: bool = False,
     ) -> Iterator["InputTables"]:
-        """From a table, a path, or an iterable of those. `as_typed`: see `Delimited.inspect`."""
+        """Open a table, a path, or several of those. For `as_typed`, see `Delimited.inspect`."""
         several = isinstance(inputs, Iterable) and not is_path(inputs) and not is_table(inputs)
         given = list(inputs) if several else [inputs]
         if given and not any(
@@ -97,7 +97,7 @@ class InputTables:
 
     @property
     def paths(self) -> list[Path]:
-        """Of the sources that are files."""
+        """The paths of the inputs that are files."""
         return [path for source in self.sources if (path := getattr(source, "path", None))]
 
     @property
@@ -112,7 +112,7 @@ class InputTables:
 
     @property
     def size(self) -> int:
-        """The rough size in bytes. A row in memory counts as much as a window's does in a file."""
+        """The inputs' rough size in bytes. A row in memory counts as much as a window in a file."""
         rows = sum(source.rows for source in self.sources if isinstance(source, InMemory))
         return 200 * rows + sum(path.stat().st_size for path in self.paths)
 
@@ -149,9 +149,11 @@ class InputTables:
     def map(
         self, stage: str | None, work: Callable[..., Result], with_source: bool = False
     ) -> Iterator[Result]:
-        """`work` on each batch, in order; `with_source`, it takes that source's number first.
+        """Run `work` on each batch, and yield the results in order.
 
-        With no `stage`, progress is the caller's affair.
+        If `with_source` is true, `work` takes the number of the batch's source first.
+
+        With no `stage`, no progress is reported.
         """
         skip = int(not with_source)
         if not self.cluster:
@@ -176,7 +178,10 @@ class InputTables:
                     self.progress(stage, done, total)
 
     def _bounded_parts(self) -> Iterator[tuple[int, TableStream]]:
-        """A file of unknown length is read here, so that no worker has to return all of it."""
+        """Yield the parts to send to workers, each with the number of its source.
+
+        A file of unknown length is read here, so that no worker has to return all of it.
+        """
         for number, source in enumerate(self.sources):
             read = (InMemory(c.label, c.table, c.first_row) for c in source.batches())
             yield from (

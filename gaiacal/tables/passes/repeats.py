@@ -12,8 +12,9 @@ from gaiacal.instrument.clock import DAY, NO_TIME, iso
 from gaiacal.tables.passes.digests import Block, InputDigests, row_numbers
 from gaiacal.windows.digest import ALL_TIME, UNTIMED, Digest, TimeRange, span_and_slot
 
-_STRAY_GAP = 100 * DAY  # from the others, or as far as those span
-_STRAY_SHARE, _STRAY_WINDOWS = 0.02, 5  # at most: of all windows, and in one slot of time
+_STRAY_GAP = 100 * DAY  # the least gap from the other times; their own span, if that is longer
+# Strays are at most this share of all windows at each end of the times, and this many in one slot.
+_STRAY_SHARE, _STRAY_WINDOWS = 0.02, 5
 
 
 @attrs.frozen(eq=False)
@@ -23,7 +24,8 @@ class Repeats:
     Args:
         known: The sorted fingerprints of earlier windows.
         copies: The sorted `row_numbers` of windows that repeat an earlier row of this run.
-        ranges: For a block too large for all its fingerprints to be kept: the times to leave out.
+        ranges: The times to leave out of each block that repeats another, where there were too many
+            windows to keep every fingerprint.
     """
 
     known: Array = attrs.Factory(lambda: np.zeros(0, np.uint64))
@@ -34,7 +36,10 @@ class Repeats:
     def of(
         cls, given: InputDigests, stored: Mapping[int, Sequence[Digest]], kept: Sequence[Array] = ()
     ) -> Self:
-        """From what a run is `given`, the bank's blocks by key, and its other fingerprints."""
+        """Find the repeats among the windows that a run is `given`.
+
+        `stored` has the digests of the bank's blocks by key, and `kept` its other fingerprints.
+        """
         whole = [old.smallest for olds in stored.values() for old in olds if old.is_whole]
         known = np.sort(np.concatenate([np.zeros(0, np.uint64), *kept, *whole]))
         sketched = {key: [old for old in olds if not old.is_whole] for key, olds in stored.items()}
@@ -57,13 +62,15 @@ class Repeats:
 
 
 def is_stray(times: Array, plausible: TimeRange) -> Array:
-    """Whether each time is known, and outside that range."""
+    """Whether each time is known, and lies outside the `plausible` range."""
     return np.asarray((times != NO_TIME) & ((times < plausible[0]) | (times > plausible[1])))
 
 
 def plausible_times(given: InputDigests, slot_ns: int) -> tuple[TimeRange, list[str]]:
-    """The times without the few that lie far from all others, as a mistyped year does; and a
-    warning that names those. The blocks that are `given` have slots of this length.
+    """The range of a run's times without its strays, and a warning that names any strays.
+
+    Strays are a few times that lie far from all the others, as one with a mistyped year does.
+    `slot_ns` is the length of the slots of the blocks that are `given`.
     """
     counts = Counter[int]()
     for (_, key), count in given.counts.items():

@@ -14,7 +14,7 @@ from gaiacal.tables.columns.table import Columns
 from gaiacal.tables.passes.digests import MODULUS, InputDigests, number_keys
 from gaiacal.windows.batch import WindowBatch
 
-_WAITING = 15_000  # windows, before a sample is trimmed
+_WAITING = 15_000  # the fewest new windows that make a sample be trimmed
 _MAX_LABELS = 2 * MAX_GROUPS  # of one key, in all units together
 
 
@@ -54,7 +54,7 @@ class Reservoir:
 
     @property
     def shares(self) -> dict[int, float]:
-        """Of each stratum's windows that are kept, where not all are."""
+        """The share of each stratum's windows that is kept, for the strata that are full."""
         return {stratum: limit / MODULUS for stratum, limit in self._thresholds.items()}
 
     def _trim(self) -> None:
@@ -67,7 +67,7 @@ class Reservoir:
         self.parts = [(WindowBatch.concatenate(batches).take(kept), strata[kept], prints[kept])]
 
     def _lowest(self, strata: Array, prints: Array) -> tuple[Array, Array]:
-        """The rows to keep, by stratum; and the last of each stratum that is full."""
+        """The rows to keep, by stratum; and the last kept row of each stratum that is full."""
         distinct, places = number_keys(strata)
         ranks = np.argsort(np.argsort(distinct)).astype(np.uint64)
         # One sort: the stratum's rank above the fingerprint's leading bits.
@@ -86,8 +86,8 @@ class Survey:
     reservoir: Reservoir
     given: InputDigests = attrs.field(factory=InputDigests)
 
-    labels: dict[int, str] = attrs.field(factory=dict)  # of all keys, by their codes
-    tallies: Counter[str] = attrs.field(factory=Counter)  # of whatever else a pass counts
+    labels: dict[int, str] = attrs.field(factory=dict)  # the labels of all keys, by code
+    tallies: Counter[str] = attrs.field(factory=Counter)  # whatever else a pass counts
 
     def add_labels(self, columns: Columns, key: str) -> None:
         found = {label for label in read_labels(columns, key)[0][: 4 * _MAX_LABELS] if label}
