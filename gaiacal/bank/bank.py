@@ -82,7 +82,7 @@ class TemplateBank(Mapping[Unit, UnitModel]):
 
     snapshot: Snapshot = attrs.field(converter=_snapshot)
 
-    __eq__, __hash__ = object.__eq__, object.__hash__  # a mapping's would compare all models
+    __eq__, __hash__ = object.__eq__, object.__hash__  # Mapping's would compare all models
 
     @classmethod
     def open(
@@ -96,7 +96,7 @@ class TemplateBank(Mapping[Unit, UnitModel]):
         """Open a bank. Use it in a `with` block, or `close` it.
 
         Args:
-            path: Its file.
+            path: The bank's file.
             revision: The number of an earlier revision to pin. By default the newest.
             writable: Whether `withdraw` may be used.
             wait_s: How long to wait for another writer, in seconds.
@@ -134,37 +134,37 @@ class TemplateBank(Mapping[Unit, UnitModel]):
         return len(self.snapshot.newest_intervals)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        """Another process gets the same revision of the same bank, for reading, or an error."""
+        """Another process reopens the same revision of the same bank to read, or gets an error."""
         return _reopen, (self.path, self.revision, self.snapshot.fingerprint, __version__)
 
     @property
     def path(self) -> Path:
-        """Its file."""
+        """The path of the bank's file."""
         return self.snapshot.store.path
 
     @property
     def revision(self) -> int:
-        """The one that it answers from; they count from 1."""
+        """The number of the revision that the bank answers from. Revisions count from 1."""
         return self.snapshot.revision
 
     @property
     def instrument(self) -> FocalPlane:
-        """The one that it was made for."""
+        """The instrument that the bank was made for."""
         return self.snapshot.instrument
 
     @property
     def settings(self) -> TemplateSettings:
-        """How its signals became templates."""
+        """The settings by which the bank's signals became templates."""
         return self.snapshot.settings
 
     @property
     def colour_scale(self) -> ColourScale:
-        """How it turns `bp_rp` and `nu_eff` into temperatures."""
+        """The scale by which the bank turns `bp_rp` and `nu_eff` into temperatures."""
         return self.snapshot.colour_scale
 
     @cached_property
     def locator(self) -> Locator:
-        """What fits batches of windows with this revision's models."""
+        """The `Locator` that fits batches of windows with this revision's models."""
         return Locator(self.snapshot)
 
     def model(
@@ -175,7 +175,7 @@ class TemplateBank(Mapping[Unit, UnitModel]):
         *,
         time: clock.TimeLike | None = None,
     ) -> UnitModel:
-        """What `locate` fits in one unit.
+        """The model that `locate` fits to the windows of one unit.
 
         Args:
             telescope, row, strip: The unit, each from 1. Leave out what the instrument has only
@@ -296,14 +296,14 @@ class TemplateBank(Mapping[Unit, UnitModel]):
         Args:
             windows: As for `locate`. Their samples give only the shape.
             position: In pixels, as `locate` gives it. One value, or one for each window.
-            flux: In electrons, likewise.
+            flux: In electrons. One value, or one for each window.
             ac_offset: Pixels from the centre of a two-dimensional window's first sample across
-                scan, likewise. By default its middle.
+                scan. One value, or one for each window. By default the window's middle.
             derivatives: Whether to give a tuple: the electrons, their derivative by `position`
                 and, if there are two-dimensional windows, that by `ac_offset`.
             catalog: A catalog, its file or its table, for the colours that the windows lack.
             **columns: Columns to add or replace, such as `temperature=3500` or `source=`.
-                Here and above, a Series goes by its labels, and numbers may be quantities.
+                In all arguments, a Series is matched by its index, and numbers may be quantities.
 
         Returns:
             [window, sample]; or [window, along, across] if any window has two dimensions, with a
@@ -371,7 +371,7 @@ class TemplateBank(Mapping[Unit, UnitModel]):
         """A row for each stored template.
 
         Args:
-            history: Also list the superseded and the withdrawn.
+            history: Also list the templates that were superseded or withdrawn.
         """
         return frames.template_frame(self.snapshot, history)
 
@@ -414,7 +414,7 @@ class TemplateBank(Mapping[Unit, UnitModel]):
         """How far another bank would move positions from where this one puts them, in µas.
 
         Args:
-            other: That bank, open or by its path.
+            other: The other bank, open or by its path.
         """
         with opened(other) as second:
             return compare(self.snapshot, second.snapshot)
@@ -430,11 +430,11 @@ class TemplateBank(Mapping[Unit, UnitModel]):
     ) -> "TemplateBank":
         """Take one unit's interval out of use, and return the new revision.
 
-        Earlier revisions keep it. Its statistics go, so that its time can be calibrated afresh.
+        Earlier revisions keep it. Its sums are deleted, so that its time can be calibrated afresh.
 
         Args:
             telescope, row, strip: The unit, as for `model`.
-            reason: For the bank's history.
+            reason: Why the interval is withdrawn. The bank's history keeps this.
             time: A UTC time within the interval. By default the newest.
         """
         if not isinstance(reason, str) or not reason.strip():
@@ -458,7 +458,7 @@ BankLike: TypeAlias = TemplateBank | PathLike
 
 @contextmanager
 def opened(bank: BankLike) -> Iterator[TemplateBank]:
-    """One that was open already stays so."""
+    """Open a bank for a `with` block. A bank that was already open is left open afterwards."""
     if isinstance(bank, TemplateBank):
         yield bank
     else:

@@ -17,7 +17,7 @@ from gaiacal.templates.unit_model import UnitModel
 from gaiacal.windows.batch import MAX_SAMPLES
 from gaiacal.windows.flags import FAILED, Flag
 
-_STARS = 600  # that stand for all
+_STARS = 600  # trial stars, which stand for all stars
 _FLUX, _BACKGROUND = 1e5, 50.0  # in electrons, unless a model varies with them
 _FIGURES = ("status", "mean_uas", "rms_uas", "max_uas")
 
@@ -77,8 +77,9 @@ def _trial_stars(first: UnitModel, second: UnitModel, start: int, end: int) -> p
 def _shifts(
     stars: pd.DataFrame, first: UnitModel, second: UnitModel, locators: tuple[Locator, Locator]
 ) -> Array:
-    """In pixels, for the first model's noise-free windows: of one dimension, and of two if both
-    models have them.
+    """How far the second bank moves the first model's noise-free windows, in pixels.
+
+    The windows are one-dimensional, and also two-dimensional if both models have such a profile.
     """
     x, stamp = first.signals.family.x, second.signals.stamp and first.signals.stamp
     shifts, phases = [], np.linspace(-0.5, 0.5, len(stars))

@@ -23,7 +23,8 @@ from gaiacal.tables.writing import check_output, to_arrow, write_into
 from gaiacal.templates.unit_model import UnitModel
 
 Models = dict[int, UnitModel]  # by calibration
-_STEPS, _BINS_APART = 4, 5  # of two-dimensional signals: points a pixel, and between colours
+# For two-dimensional signals: the points a pixel, and the bins between the exported colours.
+_STEPS, _BINS_APART = 4, 5
 # The tables beside the templates, and columns by which each is known. Format 3 wrote the last.
 _MARKS = {
     "bases": "calibration psi0",
@@ -60,7 +61,7 @@ def export_bank(bank: TemplateBank, path: PathLike) -> list[Path]:
         _write_fits(bank, tables, path)
         return [path]
     paths = {"templates": path} | others
-    with ExitStack() as whole:  # each takes its name only once all are written
+    with ExitStack() as whole:  # each file takes its name only once all are written
         for name, table in tables.items():
             stream = whole.enter_context(atomic_file(paths[name]))
             write_into(
@@ -73,7 +74,10 @@ def export_bank(bank: TemplateBank, path: PathLike) -> list[Path]:
 
 
 def _paths_beside(path: Path) -> dict[str, Path]:
-    """For each of the other tables. Raises if one is taken by anything but an earlier export."""
+    """The path of each table that is written beside the templates.
+
+    Raises if one of those paths is taken by anything but an earlier export.
+    """
     ending = "".join(path.suffixes[-2:]) if is_gzipped_name(path) else path.suffix
     paths = {
         name: path.with_name(f"{path.name.removesuffix(ending)}_{name}{ending}") for name in _MARKS
@@ -98,14 +102,14 @@ def _has(path: Path, columns: str) -> bool:
 
 
 def _joined(models: Models, table_of: Callable[[UnitModel], pd.DataFrame]) -> pd.DataFrame:
-    """The rows of every model, each after its calibration and its unit."""
+    """One table of every model's rows, with its calibration and unit in the first columns."""
     tables = {(number, *model.unit): table_of(model) for number, model in models.items()}
     joined = pd.concat(tables, names=(keys := ["calibration", *UNIT_KEYS]))
     return joined.reset_index(keys).reset_index(drop=True)
 
 
 def _filled(terms: pd.DataFrame) -> pd.DataFrame:
-    """With an order of 0 and an empty label where a row has none, and always with the knots."""
+    """The terms with missing orders set to 0 and missing labels empty, and all the knot columns."""
     terms = terms.reindex(
         columns=terms.columns.union(["knot_before", "knot", "knot_after"], sort=False)
     )

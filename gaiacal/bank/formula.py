@@ -13,7 +13,7 @@ from gaiacal.profiles.variables import ACROSS, AGE
 from gaiacal.templates.mixing import ACROSS_ORDERS
 from gaiacal.templates.unit_model import UnitModel
 
-# In ASCII and short lines, for a FITS header.
+# The formula is in ASCII and short lines, so that it fits in a FITS header.
 FORMULA = """\
 A window's template is the sum over n of c<n> * psi<n>(x) of BASES, where x
 is a sample's offset from the star in pixels. Use the rows of one

@@ -12,7 +12,7 @@ VALIDATION_COLUMNS = ("centre", "stars", "residual_uas", "error_uas", "chi2")
 
 
 def with_times(frame: pd.DataFrame, *columns: str) -> pd.DataFrame:
-    """With these columns of ISO text as UTC timestamps."""
+    """The frame with these columns of ISO text converted to UTC timestamps."""
     return frame.assign(
         **{
             name: pd.to_datetime(frame[name], utc=True, format="ISO8601").astype(

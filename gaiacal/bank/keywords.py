@@ -18,7 +18,10 @@ _ALSO_READ = ("gate", "ac_rate", "ac_binning", "g_mag")
 
 
 def in_order(name: str, value: Any, windows: object) -> Any:
-    """A Series' values in the order of a DataFrame's rows, by their labels. Others pass."""
+    """A Series' values, matched by index to the rows of a DataFrame of windows.
+
+    Any other value is returned unchanged.
+    """
     if not isinstance(value, pd.Series):
         return value
     if isinstance(windows, pd.DataFrame) and not value.index.equals(windows.index):
@@ -34,7 +37,7 @@ def in_order(name: str, value: Any, windows: object) -> Any:
 def of_a_star(keywords: Mapping[str, Any], own: Collection[str]) -> dict[str, Any]:
     """The columns that these keywords stand for. A colour takes the place of the table's own.
 
-    Raises `SettingError` for one that is neither a usual column nor among the bank's `own`.
+    Raises `SettingError` for a keyword that is neither a usual column nor one of the bank's `own`.
     """
     columns = dict(keywords)
     for name in ("temperature", "source"):

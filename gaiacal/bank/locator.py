@@ -49,7 +49,7 @@ BIAS_COLUMN = "template_bias"
 _OF_PIXELS = int(Flag.SATURATED | Flag.MASKED_SAMPLES | Flag.REPAIRED | Flag.DOUBLE)
 _OF_THE_COLUMNS = (
     Flag.REPAIRED - Flag.DEFAULT_COLOUR | Flag.UNSEEN
-)  # the bits between the first two
+)  # the flags from `DEFAULT_COLOUR` up to but not including `REPAIRED`, and `UNSEEN`
 _TEMPLATES_AT_ONCE = 4096  # windows, each with a profile of its own
 DIAGNOSED = ["chi2", "flag", "flux", "ac_offset"]  # the results that `diagnose` reads
 _TYPICAL_STAMPS = 9  # profiles, whose median chi-square stands for all
@@ -64,7 +64,7 @@ Stackable = TypeVar("Stackable", PackedProfiles, Coverage)
 class _Loaded(Generic[Stackable]):
     singles: dict[int, Stackable]
     stack: Stackable
-    place: Array  # in the stack, for each interval and for −1; or `_NOT_LOADED`
+    place: Array  # each interval's index in the stack, or `_NOT_LOADED`; a last entry serves −1
 
 
 class IntervalCache(Generic[Stackable]):
@@ -80,7 +80,7 @@ class IntervalCache(Generic[Stackable]):
         self._locks: dict[int, threading.Lock] = {}  # by process: a fork may copy a held lock
 
     def __call__(self, interval: Array) -> tuple[Stackable, Array]:
-        """A stack, and each interval's place in it."""
+        """A stack that holds these intervals, and each interval's index in it."""
         loaded = self._loaded
         place = loaded.place.take(interval)
         if place.min(initial=0) == _NOT_LOADED:
@@ -102,7 +102,7 @@ class IntervalCache(Generic[Stackable]):
 
 @attrs.frozen(eq=False)
 class LocateOptions:
-    """See `TemplateBank.locate`."""
+    """The options of `TemplateBank.locate`, which describes them."""
 
     catalog: Catalog | None = attrs.field(converter=given_catalog)
     correct: bool = attrs.field(converter=bool)
@@ -134,7 +134,10 @@ class Locator:
         return self.model(self._snapshot.intervals[index]).coverage
 
     def _doubted(self, batch: WindowBatch, interval: Array, fitted: Fit, of_all: float) -> None:
-        """Allow for what the calibrations have not seen. `of_all` is a cost of every window."""
+        """Widen error bars and set flags for what the calibrations have not seen.
+
+        `of_all` is a cost, in pixels, that every window has.
+        """
         allow_for_the_unseen(batch, *self._coverage(interval), fitted, of_all)
         if (timeline := self._snapshot.timeline).is_split:
             fitted.flag[timeline.guessed(batch.unit, batch.time)] |= Flag.NO_TIME.value
@@ -172,7 +175,7 @@ class Locator:
                 places, windows = chosen
                 pairs = (colours[places], second[:, start + places]) if options.refit else None
                 values = _from_pixels(windows, fitted[places], pairs)
-                # Sums across scan need no smear, so they stand where that is not known.
+                # Sums across scan need no smear, so they are kept where the smear is not known.
                 better = found.smear_known[places] | (values["flag"] & _OF_PIXELS > 0)
                 for name, column in values.items():
                     own = results[name][start + places]
@@ -201,7 +204,7 @@ class Locator:
         )
 
     def _by_model(self, interval: Array, fitted: Fit) -> Iterator[tuple[UnitModel, Array]]:
-        """The rows that have a position, in parts that each have one model."""
+        """Yield (model, rows) for the rows that have a position, in parts that share a model."""
         for index, rows in group_rows(np.where(fitted.located, interval, -1)).items():
             for part in in_parts(rows, _TEMPLATES_AT_ONCE) if index >= 0 else ():
                 yield self._snapshot.model(self._snapshot.intervals[index]), part
@@ -223,7 +226,11 @@ class Locator:
         return bias
 
     def predict(self, columns: Columns, options: LocateOptions, stars: Array) -> Array:
-        """[value or derivative, window, along, any across] of `stars` [window, unknown]."""
+        """The expected electrons of `stars` [window, unknown], and their derivatives.
+
+        The result is [value or derivative, window, along], with a last axis across scan if the
+        table has two-dimensional windows.
+        """
         reader = self.reader(options)
         batch, found = read_windows(reader, columns, SampleLayout.of(columns))
         interval = self._snapshot.timeline.find(batch.unit, batch.time)
@@ -283,7 +290,7 @@ class Locator:
     def diagnose(
         self, heads: Iterable[Columns], options: LocateOptions, results: pd.DataFrame
     ) -> Diagnosis:
-        """What is odd about the input, judged by its first rows and a sample of its `results`."""
+        """Diagnose the input, from its first rows and a sample of its `results`."""
         built = self._snapshot.diagnosis
         found = diagnose_input(heads, self.reader(options))
         chi2, flag, flux, across = results.reindex(columns=DIAGNOSED).to_numpy(float).T
@@ -305,8 +312,9 @@ class Locator:
 def _from_pixels(
     windows: StampWindows, summed: Fit, pairs: tuple[Array, Array] | None
 ) -> dict[str, Array]:
-    """The results by column. A refit has `pairs`: any companions' colours, and the `SECOND_COLUMNS`
-    that the sums gave.
+    """Fit two-dimensional windows by their pixels, and return the results by column.
+
+    For a refit, `pairs` holds any companions' colours, and the `SECOND_COLUMNS` that the sums gave.
     """
     located = windows.located(summed)
     if pairs is None:
@@ -321,7 +329,10 @@ def _from_pixels(
 
 
 def _on_the_sky(columns: Columns, result: Fit, centres: Array) -> dict[str, Array]:
-    """`centres` are the fitted ones across scan, which know more than the table's plain ones."""
+    """The `SKY_COLUMNS` in mas, if the table says where its samples lie on the sky.
+
+    `centres` are the fitted centres across scan, which are better than the table's plain centroids.
+    """
     if "al_start_mas" not in columns or "al_step_mas" not in columns:
         return {}
     start, step = (columns.numbers(name, "mas") for name in ("al_start_mas", "al_step_mas"))

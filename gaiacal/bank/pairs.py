@@ -14,10 +14,11 @@ from gaiacal.kernels.stamp.fit import FIXED, LEAST_VARIANCE
 
 _ITERATIONS = 25
 _MOST_FADING = 0.7  # the share of a star's flux that one step may take
-_SETTLED = 0.02  # a last step, over its error
+_SETTLED = 0.02  # a fit has settled once each step is below this share of its error
 
-# Takes some rows, 0 or 1 for the star, and its unknowns there. Gives [image, window, sample] for a
-# flux of 1: the derivative by each place, and then the image itself.
+# A function that draws one star of each pair. It takes some rows, 0 or 1 for the star, and that
+# star's unknowns in those rows. It returns [image, window, sample] for a flux of 1: the derivative
+# by each place, and then the image itself.
 Draw: TypeAlias = Callable[[Array, int, Array], Array]
 
 
@@ -29,7 +30,7 @@ class Samples(NamedTuple):
     fits_background: Array
 
     def residuals(self, light: Array, sky: Array, rows: Array | slice) -> tuple[Array, Array]:
-        """What the stars' light and the sky leave in these rows, and the weights of that."""
+        """The residuals of these rows after the stars' light and the sky, and their weights."""
         variance = light.clip(0) + (sky.clip(0) + self.read_variance[rows])[:, None]
         known = np.isfinite(left := self.values[rows] - sky[:, None] - light)
         return np.where(known, left, 0), np.where(known, 1 / variance.clip(LEAST_VARIANCE), 0)
@@ -48,9 +49,13 @@ class Pairs(NamedTuple):
 
 
 def fit_pairs(draw: Draw, samples: Samples, windows: Array, first: Array, second: Array) -> Pairs:
-    """Fit the `windows` at these rows, from these unknowns [window, unknown] of their stars."""
+    """Fit two stars to each of the `windows`, which are rows of `samples`.
+
+    `first` and `second` are the stars' starting values, as [window, unknown].
+    """
     count, size = first.shape
-    # Where each star's unknowns are among the pair's.
+    # A pair's unknowns are the first star's, and then the second's except for the background.
+    # `of_star` says where each star's unknowns are among them.
     of_star = np.array([range(size), [*range(size, 2 * size - 1), size - 1]])
     places, fluxes = of_star[:, :-2].ravel(), of_star[:, -2]
     values, rows = np.hstack([first, second[:, :-1]]), np.arange(count)

@@ -26,10 +26,13 @@ def predicted(
     values: Mapping[str, Any],
     warn: bool = False,
 ) -> Array:
-    """[value or derivative, window, along, any across], padded with NaN to the largest window.
+    """The expected electrons and their derivatives, padded with NaN to the largest window.
 
-    `values` are the stars' first unknowns, by their names as arguments. With `warn`, it tells of
-    the flags that `locate` would give for the windows' columns.
+    The result is [value or derivative, window, along], with a last axis across scan if any window
+    has two dimensions.
+
+    `values` holds the stars' `position`, `ac_offset` and `flux`, in that order. With `warn`, this
+    warns of the flags that `locate` would give for the windows' columns.
     """
     stars = np.zeros((sum(map(len, batches)), 4))
     for place, (name, given) in enumerate(values.items()):
@@ -68,9 +71,10 @@ def star_stamps(
     columns: Mapping[str, Any],
     warn: bool = False,
 ) -> pd.DataFrame:
-    """Noise-free windows with no background: of one star at steps × steps pixel phases.
+    """Noise-free windows of one star at steps × steps pixel phases, with no background.
 
-    The first is on the middle pixel, and the others before it. `columns` replace the model's own.
+    The star is on the middle pixel in the first window, and less than a pixel before it in the
+    others. `columns` replace the model's typical conditions.
     """
     if (stamp := model.signals.stamp) is None:
         raise MissingTemplateError(f"{model.unit} had no two-dimensional windows; add some")
@@ -101,8 +105,9 @@ def fine_image(
     columns: Mapping[str, Any],
     warn: bool = False,
 ) -> tuple[Array, Array]:
-    """Each pixel's share of the flux [across, along], at `steps` points a pixel; and the star's
-    place along and across, in those points.
+    """One star's image at `steps` points a pixel, and its place along and across in those points.
+
+    The image is [across, along], and holds the share of the flux in a pixel centred at each point.
     """
     windows = star_stamps(locator, model, steps, flux, columns, warn)
     assert model.signals.stamp is not None

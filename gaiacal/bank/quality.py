@@ -12,20 +12,22 @@ from gaiacal.profiles.effects import Conditions
 from gaiacal.profiles.signals import UnitSignals
 from gaiacal.storage.snapshot import Snapshot
 
-_STARS, _DATES = 48, 200  # over which an uncertainty is averaged
+_STARS, _DATES = 48, 200  # an uncertainty is taken over this many stars and dates
 _MISSION_DAYS = 365
 _WINDOWS_A_SOURCE = 700 / 124  # in a unit, in Gaia DR4: 80 transits of nine CCDs
-# Times the windows. Alone, a unit's error falls as their square root. A mission's falls ever more
-# slowly, since each unit then borrows less. These follow from the errors in docs/dr4.md.
+# The factor on the number of windows that halves the error. A lone unit's error falls as the square
+# root of that number. A mission's falls ever more slowly, since each unit then borrows less from
+# the others, so its factor depends on the windows in a unit. The figures follow from the errors in
+# docs/dr4.md.
 _TO_HALVE, _IN_A_UNIT, _TO_HALVE_A_MISSION = 4, (280, 1700), (6, 16)
 
 
 class Quality(NamedTuple):
-    """The RMS uncertainty in pixels, of a star like those that a calibration used."""
+    """The RMS position uncertainty, in pixels, of a star like those that a calibration used."""
 
     overall: float
-    unit: tuple[str, float]  # the weakest
-    date: tuple[str, float] | None  # likewise, if anything drifts
+    unit: tuple[str, float]  # the weakest unit, and its uncertainty
+    date: tuple[str, float] | None  # the weakest date and its uncertainty, if anything drifts
     windows: int
     units: int
     is_mission: bool
@@ -33,7 +35,7 @@ class Quality(NamedTuple):
 
     @classmethod
     def of(cls, bank: Snapshot) -> "Quality | None":
-        """Over all intervals in force, if there are any."""
+        """The quality over all of a bank's intervals in force, or None if it has none."""
         if not bank.intervals:
             return None
         instrument, every = bank.instrument, [bank.model(each).signals for each in bank.intervals]
@@ -82,7 +84,7 @@ class Quality(NamedTuple):
 
 
 def _steady_variance(signals: UnitSignals, bins: TemperatureBins) -> float:
-    """In the mean over the stars' colours and the variables' ranges, without the course's."""
+    """A position's variance without the part from drift, averaged over colours and variables."""
     rng = np.random.default_rng(0)
     colours = bins.spread(signals.sample.stars_by_bin, signals.family.typical_colour, _STARS)
     axes = signals.effects.layout.axes

@@ -10,7 +10,7 @@ from gaiacal.tables.reader import Digitisation, WindowReader
 def reader_for(
     bank: Snapshot, catalog: Catalog | None, digitisation: Digitisation, **changes: Any
 ) -> WindowReader:
-    """A reader with the bank's own settings, but for these `changes` to its fields."""
+    """A reader with the bank's own settings, except for these `changes` to its fields."""
     fields: dict[str, Any] = {"built_from": bank.diagnosis.facts, **bank.reads.rows._asdict()}
     fields |= {"saturation_levels": bank.saturation_levels(), "gated_peak": bank.gated_peak}
     return WindowReader(

@@ -69,7 +69,7 @@ def locate_files(
     """`TemplateBank.locate` from files to one file, in constant memory.
 
     Args:
-        bank: Open, or by its path.
+        bank: An open bank, or its path.
         files: A path or a table, or several of either.
         output: The file to write. Its ending gives the format.
         catalog, correct, refit, digitisation: As for `TemplateBank.locate`.

@@ -1,7 +1,7 @@
 """Trying one-dimensional windows that fit poorly as one star with bad samples, and as two stars.
 
-Each account of a window has a score: its chi-square, plus a cost for what it adds to a single star.
-The lowest score wins, if it fits well and the choice is clear.
+Each explanation of a window has a score: its chi-square, plus a cost for what it adds to a single
+star. The lowest score wins, if it fits well and the choice is clear.
 """
 
 import attrs
@@ -17,8 +17,9 @@ from gaiacal.windows.batch import WindowBatch
 from gaiacal.windows.flags import FAILED, Flag
 
 SECOND_COLUMNS = ("second_position", "second_position_error", "second_flux", "second_flux_error")
-_CLEAR = 5.0  # by which it must beat the other kind, unless both put the star in one place
-_CLOSEST = 0.35  # of the profile's width: a closer pair is not parted
+# The score by which a pair must beat a repair, or the reverse, unless both agree on the position.
+_CLEAR = 5.0
+_CLOSEST = 0.35  # a pair closer than this share of the profile's width counts as unresolved
 _PLACE, _FLUX = 0, 1
 _AT_ONCE = 4096
 
@@ -26,7 +27,10 @@ _AT_ONCE = 4096
 def refit(
     batch: WindowBatch, second_colour: Array, packed: PackedProfiles, profile: Array, fitted: Fit
 ) -> Array:
-    """Amend `fitted`. Returns [`SECOND_COLUMNS`, window], which are NaN where there is no pair."""
+    """Refit the windows that fit poorly, and amend `fitted` in place.
+
+    Returns the second stars as [`SECOND_COLUMNS`, window], with NaN where there is no pair.
+    """
     second = np.full((len(SECOND_COLUMNS), len(batch)), np.nan)
     lost = fitted.flag & FAILED == Flag.NOT_CONVERGED
     for rows in in_parts(np.flatnonzero((fitted.chi2 > SUSPECT[-1]) | lost), _AT_ONCE):
@@ -60,7 +64,7 @@ class _PoorFits:
         self._width = 0.85 / self._headers["peak"]
 
     def amend(self, found: Fit) -> Array:
-        """Put the better account in place of the single star. Returns the `SECOND_COLUMNS`."""
+        """Replace the single stars in `found` by any better fit. Returns the `SECOND_COLUMNS`."""
         (repair, of_repair), start = self._repaired(), self._batch.window_start
         pair = self._parted(self._expected * (of_repair - SAMPLE_COST) > 0.6 * self._dof)
         of_pair, (place, flux, _) = pair.chi2 / self._expected + PAIR_COST, pair.stars.T
@@ -96,7 +100,10 @@ class _PoorFits:
     def _score(
         self, single: Fit, left_out: Array | int, rows: Array | slice = slice(None)
     ) -> Array:
-        """A sample beyond the profile's reach counts as noise. Infinite where there is no star."""
+        """The score of a single star's fit with some samples left out; infinite with no star.
+
+        A sample beyond the profile's reach counts as noise.
+        """
         unseen = self._dof[rows] - left_out - single.dof
         score = single.chi2 * single.dof / self._expected[rows] + unseen + SAMPLE_COST * left_out
         return np.where(single.located, score, np.inf)
@@ -124,7 +131,11 @@ class _PoorFits:
         return unit_samples(batch, self._packed, profile, values[:, _PLACE], values[:, _FLUX])
 
     def _parted(self, tried: Array) -> Pairs:
-        """Start a companion at the sample with most light to spare, then on either side."""
+        """Fit two stars to the `tried` windows.
+
+        The companion starts at the sample with the most excess light, and then on either side of
+        the star.
+        """
         single, batch, headers, width = self._single, self._batch, self._headers, self._width
         sky = np.where(
             self._samples.fits_background, np.fmin.reduce(batch.samples), batch.background

@@ -17,14 +17,13 @@ from gaiacal.kernels.stamp.images import BACKGROUND, FLUX
 from gaiacal.windows.flags import Flag
 from gaiacal.windows.stamps import Stamps
 
-_MOST_REPAIRED, _A_HIT = 24, 2  # pixels; and across scan
-_OUTLIER, _BESIDE = 6.0, 3.0  # σ: a hit, and the pixels that touch one
+_MOST_REPAIRED, _A_HIT = 24, 2  # the most pixels masked; the widest hit across scan
+_OUTLIER, _BESIDE = 6.0, 3.0  # thresholds in σ: for a hit, and for the pixels that touch one
 _ROUNDS, _SPIKE = 8, 4.0
-_IN_THE_WINGS = 4.0  # a misfit's share of the height there, over that in the core
+_IN_THE_WINGS = 4.0  # how much larger the relative misfit is in the wings than in the core
 _MOST_MISFIT = 0.2  # as a share of the height
-_PAIR_COST, _PIXEL_COST = 30.0, 20.0  # what each must gain in chi-square
-_CLOSEST, _CLEAR = 0.6, 4.0  # pixels between two stars; and the fainter's flux over its error
-# A pair's unknowns are the first star's, and then the second's but for the background.
+_PAIR_COST, _PIXEL_COST = 30.0, 20.0  # the chi-square that a pair, or a masked pixel, must gain
+_CLOSEST, _CLEAR = 0.6, 4.0  # pixels between two stars; and the fainter one's flux over its error
 _AT_ONCE = 4096
 _AROUND = np.ones((1, 3, 3), bool)
 
@@ -70,7 +69,7 @@ def _samples(stamps: Stamps) -> Samples:
 
 
 def _residuals(windows: StampWindows, light: Array, sky: Array) -> list[Array]:
-    """What the light and the sky leave of each pixel, and the weights; zero where it is masked."""
+    """Each pixel's residual after the light and the sky, and its weight; both are 0 if masked."""
     found = _samples(windows.stamps).residuals(light.reshape(len(light), -1), sky, slice(None))
     return [each.reshape(light.shape) for each in found]
 
@@ -80,7 +79,10 @@ def _light(windows: StampWindows, stars: Array) -> Array:
 
 
 def _repaired(windows: StampWindows, single: Located) -> tuple[Located, Array]:
-    """Without the pixels that are far too bright; and those. Each round judges all of them anew."""
+    """The fit without the pixels that are far too bright, and the mask of those pixels.
+
+    Each round judges all pixels anew.
+    """
     stamps, result = windows.stamps, single.take(np.arange(len(single.doubt)))
     hit, start, rows = _spikes(stamps), single.fit.stars.copy(), np.arange(len(stamps))
     # A hit may be brighter than the star, and then the first fit is on it.
@@ -102,7 +104,7 @@ def _repaired(windows: StampWindows, single: Located) -> tuple[Located, Array]:
 
 
 def _spikes(stamps: Stamps) -> Array:
-    """Pixels that stand too far above their neighbours on either axis for most stars."""
+    """The pixels that stand higher above their neighbours, on either axis, than most stars do."""
     light = stamps.light()
     light -= np.median(light, axis=(1, 2), keepdims=True)
     noise = _OUTLIER * 1.48 * np.median(np.abs(light), axis=(1, 2), keepdims=True)
@@ -127,10 +129,13 @@ def _pulls(windows: StampWindows, fit: StampFit) -> Array:
 
 
 def _parted(windows: StampWindows, single: Located, colour: Array) -> tuple[Located, Array]:
-    """The brighter star, which is not `located` unless both are clear; and the other's columns."""
+    """Fit two stars. Returns the brighter one's fit, and the fainter one's `SECOND_COLUMNS`.
+
+    The fit does not count as `located` unless both stars are clear.
+    """
     stamps, first = windows.stamps, single.fit.stars.copy()
     first[:, FLUX] = first[:, FLUX].clip(1)
-    # The companion starts at the pixel with most light to spare.
+    # The companion starts at the pixel with the most excess light.
     left = _residuals(windows, _light(windows, first), first[:, BACKGROUND])[0]
     spare = ndimage.uniform_filter(left, (1, 2, 2), mode="constant") + left / 4
     row, column = np.unravel_index(spare.reshape(len(left), -1).argmax(axis=1), left.shape[1:])

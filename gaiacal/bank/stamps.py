@@ -23,15 +23,15 @@ ACROSS_COLUMNS = ("ac_offset", "ac_offset_error")
 PARTIAL = int(Flag.SATURATED | Flag.MASKED_SAMPLES)
 PARTED = int(Flag.DOUBLE | Flag.UNRESOLVED | Flag.COMPANION_OUTSIDE)
 _OF_THE_FIT = int(FAILED | Flag.POOR_FIT | Flag.REPAIRED | PARTED) & ~int(Flag.BAD_VALUE)
-_FINE_DETAIL = 0.25  # of chi-square: what a profile's few shapes leave, which moves no star
+_FINE_DETAIL = 0.25  # the chi-square that a profile's few shapes leave, which moves no star
 _PASSES = 5
-# A star that has moved or changed its flux by more, in pixels and as a share, gets another pass.
+# A star gets another pass if it moved by more pixels, or its flux changed by a larger share.
 _MOVED, _BRIGHTENED = 1e-3, 5e-4
-_SIGMAS = (3, 30)  # which each of those changes must exceed too
+_SIGMAS = (3, 30)  # the move, or the change of flux, must also exceed this many σ
 
 
 def coordinates_of(batch: WindowBatch, flux: Array) -> Array:
-    """[window, coordinate], as `IN_A_BANK` has them."""
+    """The windows' coordinates [window, coordinate], in the order that `IN_A_BANK` uses."""
     days = np.where(batch.time == NO_TIME, np.nan, batch.time / DAY)
     return np.column_stack([batch.colour, batch.ac_position, np.log(np.maximum(flux, 1)), days])
 
@@ -46,10 +46,10 @@ def line_of(
 
 
 class Located(NamedTuple):
-    """What the pixels say."""
+    """The fit of some two-dimensional windows to their pixels."""
 
     fit: StampFit
-    doubt: Array  # the variance that its profile adds to each position
+    doubt: Array  # the variance that the profile adds to each position
 
     def take(self, rows: Array) -> "Located":
         return Located(self.fit.take(rows), self.doubt[rows])
@@ -61,12 +61,12 @@ class Located(NamedTuple):
 
 @attrs.frozen(eq=False)
 class StampWindows:
-    """Windows, each with both its profiles.
+    """Two-dimensional windows, each with its one-dimensional and its two-dimensional profile.
 
     Args:
         batch, stamps: Their sums across scan, and their pixels.
-        profiles, owner: See `Shapes`.
-        packed, place: The same for the one-dimensional profiles.
+        profiles, owner: The two-dimensional profiles, and each window's index among them.
+        packed, place: The one-dimensional profiles, and each window's index among them.
     """
 
     batch: WindowBatch
@@ -81,12 +81,12 @@ class StampWindows:
         return StampWindows(*parts, self.packed, self.place[rows])
 
     def expected_chi2(self, flux: Array) -> Array:
-        """Of a good fit."""
+        """The reduced chi-square that a good fit of each window has at this flux."""
         lines = np.array([attrs.astuple(each.profile.expected_chi2) for each in self.profiles])
         return ExpectedChi2(*lines[self.owner].T)(np.abs(flux))
 
     def centre_of_light(self, offset: Array) -> Array:
-        """See `StampProfile`. NaN where that is not known."""
+        """The `centre_across` of stars at these offsets, or NaN if the profile does not know it."""
         known = np.array([each.profile.centre_of_light for each in self.profiles], float)
         return np.asarray(offset + known[self.owner])
 
@@ -94,7 +94,7 @@ class StampWindows:
         return fit.is_poor(self.expected_chi2(fit.stars[:, FLUX]))
 
     def shapes(self, stars: Array) -> tuple[Shapes, Array]:
-        """And the variance that they add to each position."""
+        """The `Shapes` for these stars, and the variance that the profile adds to each position."""
         line, doubt = line_of(self.batch, self.packed, self.place, stars)
         values = coordinates_of(self.batch, stars[:, FLUX])
         return Shapes(self.profiles, self.owner, values, self.stamps, line), doubt
@@ -103,7 +103,11 @@ class StampWindows:
         return images_of(self.shapes(stars)[0], stars)
 
     def fit(self, start: Array, guessed: bool = False, passes: int = _PASSES) -> Located:
-        """The profile depends on the flux, and is taken as linear in the position within a pass."""
+        """Fit the windows from these starting values, again for any star that changes much.
+
+        Passes are needed because the profile depends on the flux, and is taken as linear in the
+        position within a pass.
+        """
         shapes, doubt = self.shapes(start)
         result = Located(fit := fit_stamps(shapes, start, guessed=guessed), doubt)
         change, errors = np.abs(fit.stars - start), fit.errors * (fit.chi2[:, None] > 0.01)
@@ -115,7 +119,10 @@ class StampWindows:
         return result
 
     def located(self, summed: Fit) -> Located:
-        """From where their sums put them, if those fit. `flag` has `POOR_FIT` too."""
+        """Fit the windows, and flag those that fit poorly.
+
+        Each starts from the fit of its sums across scan, if that fit was good.
+        """
         start, trusted = first_guess(self.stamps), summed.flag & (FAILED | Flag.POOR_FIT) == 0
         np.copyto(start[:, POSITION], summed.position - self.batch.window_start, where=trusted)
         np.copyto(start[:, FLUX], summed.flux, where=trusted)
@@ -127,7 +134,7 @@ class StampWindows:
         return result
 
     def results(self, found: Located, summed: Fit) -> dict[str, Array]:
-        """The columns of `locate`. A window whose pixels give nothing better keeps its sums'."""
+        """The columns of `locate`. A window keeps its sums' results if its pixels do no better."""
         fit, before = found.fit, summed.flag
         whole, mended = before & PARTIAL == 0, int(Flag.REPAIRED | Flag.DOUBLE)
         unsuited = ~fit.located & summed.located & whole

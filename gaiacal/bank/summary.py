@@ -20,12 +20,12 @@ class BankSummary:
     """A bank at a glance. All but two counts are for each unit's newest interval.
 
     Args:
-        path, format_version, revision, size_bytes: Of the file.
-        instrument, basis, terms: Its settings.
-        units, calibrated_units: The instrument's, and those with templates.
-        intervals, templates: All that are in force.
-        windows, rejected: Those used, and by reason those that were not.
-        median_uncertainty_uas, rms_bias_uas: Over the templates.
+        path, format_version, revision, size_bytes: The file's path, format, revision and size.
+        instrument, basis, terms: The instrument's name, the kind of basis and its number of terms.
+        units, calibrated_units: How many units the instrument has, and how many have templates.
+        intervals, templates: How many are in force, over all intervals.
+        windows, rejected: How many windows were used, and how many were not, by reason.
+        median_uncertainty_uas, rms_bias_uas: The templates' median uncertainty and RMS bias.
         uncertainty_uas: The bank's one figure: the RMS error that it adds to the position of a
             window like those of its calibration.
         template_cost_uas: The RMS over the units of `UnitModel.template_cost`.
@@ -33,8 +33,8 @@ class BankSummary:
         groups: For each group, such as "gate 12": its windows.
         health: The number of units in each state; see `Health`.
         concerns: Why units are unchecked or without a template.
-        alarms: Those that stand, the costliest first.
-        diagnosis: That of the newest `calibrate`.
+        alarms: The unresolved alarms, the costliest first.
+        diagnosis: The diagnosis of the newest `calibrate`.
         quality: In words: how good the bank is, and what would improve it.
     """
 
@@ -65,7 +65,7 @@ class BankSummary:
 
     @classmethod
     def of(cls, bank: Snapshot) -> Self:
-        """From the snapshot of a `bank`. `TemplateBank.summary` is the usual way."""
+        """Summarise the snapshot of a `bank`. Users call `TemplateBank.summary` instead."""
         newest = bank.newest_intervals.values()
         samples = [bank.model(interval).signals.sample for interval in newest]
         templates = [row for interval in newest for row in bank.template_rows(interval.calibration)]
@@ -150,7 +150,7 @@ class BankSummary:
         )
 
     def to_html(self) -> str:
-        """Those lines as a table."""
+        """The summary's `lines` as an HTML table."""
         cells = (
             f"<tr><th>{name}</th><td>{html.escape(text)}</td></tr>".replace("\n", "<br>")
             for name, text in self.lines().items()

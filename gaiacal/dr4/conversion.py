@@ -1,4 +1,4 @@
-"""From the two products to a window table, in flat memory."""
+"""Converting EPOCH_IMAGE and EPOCH_ASTROMETRY to a window table, in constant memory."""
 
 from collections import Counter
 from collections.abc import Iterator
@@ -20,9 +20,9 @@ from gaiacal.tables.streams import is_path
 from gaiacal.tables.writing import check_output, write_tables
 from gaiacal.windows.batch import MIN_SAMPLES
 
-_MAX_OFFSET = 0.1  # pixels, of the median
+_MAX_OFFSET = 0.1  # pixels: the largest median offset from the mission's centroids that passes
 _EDGES = np.linspace(-2, 2, 2001)  # pixels, for the offsets' histogram
-_ENOUGH = 10  # windows, to judge a kind by
+_ENOUGH = 10  # the fewest two-dimensional windows that are checked on their own
 
 
 @attrs.frozen
@@ -31,7 +31,7 @@ class Dr4Record:
 
     Args:
         windows: The rows written.
-        counts: Of whatever was left out, or barred from calibration.
+        counts: How much was left out, or barred from calibration, by reason.
         layouts: How the samples were read.
         checked: The windows whose plain centroid was compared with the mission's.
         agreeing: The share of those within a quarter of a pixel.
@@ -67,7 +67,7 @@ def convert_dr4(images: WindowsLike, astrometry: WindowsLike, output: PathLike) 
 
     Args:
         images: EPOCH_IMAGE: files, folders, the archive's zip, tables, or what astroquery returns.
-        astrometry: EPOCH_ASTROMETRY for the same sources, likewise.
+        astrometry: EPOCH_ASTROMETRY for the same sources, in any of those forms.
         output: The file to write. Its ending gives the format.
     """
     products = IMAGE, WHOLE_ASTROMETRY
@@ -112,7 +112,7 @@ def convert_dr4(images: WindowsLike, astrometry: WindowsLike, output: PathLike) 
 
 
 def _agreement(histogram: Array) -> tuple[int, float, float, float]:
-    """The count, the share that agree, the median and the robust scatter."""
+    """The count of some offsets, the share that agree, their median and their robust scatter."""
     total, centres = int(histogram.sum()), (_EDGES[1:] + _EDGES[:-1]) / 2
     low, median, high = centres[
         np.searchsorted(histogram.cumsum(), total * np.array([0.16, 0.5, 0.84]))

@@ -109,7 +109,7 @@ def _is_empty_reply(path: Path) -> bool:
 
 
 def _is_stray(path: Path) -> bool:
-    """Whether a file in a folder or a zip is no product, as our own output is. It warns if so."""
+    """Whether a file in a folder or a zip is no product, such as our own output. It warns if so."""
     if _is_empty_reply(path):
         return True
     if _PRODUCT_NAME.match(path.name) or path.suffix.lower() == ".zip":

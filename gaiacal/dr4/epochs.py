@@ -20,7 +20,7 @@ from gaiacal.windows.flags import FAILED, Flag
 
 
 def fit_astrometry(epochs: WindowsLike) -> pd.DataFrame:
-    """Fit each source's position, parallax and proper motion, in flat memory.
+    """Fit each source's position, parallax and proper motion, in constant memory.
 
     Windows that the mission rejected stay out, a crossing that was detected twice counts once, and
     outliers are down-weighted. Transits that scatter too much widen the error bars.
@@ -66,7 +66,7 @@ def _as_located(epochs: Any) -> InputTables | None:
 
 
 def mission_observations(table: Any, counts: Array | None = None) -> Observations:
-    """The windows of a plain table of EPOCH_ASTROMETRY, whose rows stand for `counts` each.
+    """The windows of a plain table of EPOCH_ASTROMETRY. `counts` has the number in each row.
 
     By default, a row has as many windows as centroids.
     """
@@ -111,7 +111,10 @@ def located_observations(table: Any) -> Observations:
 
 
 def fit_once(seen: Observations) -> tuple[pd.DataFrame, int]:
-    """The sources' table, and the number of transits that were in the input more than once."""
+    """Fit the sources, counting a repeated transit once.
+
+    Returns the sources' table, and the number of transits that were in the input more than once.
+    """
     rows = np.flatnonzero(seen.complete & seen.accepted)
     usable = seen.take(rows)
     transit = usable.transits

@@ -22,7 +22,7 @@ MIN_TRANSITS = 8
 _FITTED = (*PARAMETERS, *(f"{name}_error" for name in PARAMETERS), "uwe", "excess_noise")
 _TRANSIT_GAP_YEARS = 2e-5  # ten minutes: a transit lasts under one, and the next is 106 later
 _FULL_WEIGHT, _NO_WEIGHT = 5.0, 8.0  # residuals in σ, between which a weight falls from 1 to 0
-_CHANCE = 0.00135  # 3σ: of widening the error bars of a source that has no excess noise
+_CHANCE = 0.00135  # the chance (3σ) of widening the error bars of a source with no excess noise
 _WORST_CONDITION = 1e7
 _START_ITERATIONS, _ITERATIONS = 100, 3
 
@@ -34,11 +34,11 @@ class Observations(NamedTuple):
     transit_id: Array
     position: Array
     error: Array
-    excess_noise: Array  # the mission's, for the source
+    excess_noise: Array  # the mission's excess noise for the source
     years: Array
     angle_deg: Array
     parallax_factor: Array
-    accepted: Array  # by the mission
+    accepted: Array  # whether the mission accepted the window
 
     def take(self, rows: Array) -> "Observations":
         return Observations(*(column[rows] for column in self))
@@ -60,7 +60,7 @@ class Observations(NamedTuple):
 
     @property
     def transits(self) -> Array:
-        """Numbers for the transits, from 0. A crossing that was detected twice has one."""
+        """Each window's transit, numbered from 0. A crossing detected twice gets one number."""
         order = np.lexsort((self.years, self.source_id))
         source, years = self.source_id[order], self.years[order]
         same = (source[1:] == source[:-1]) & (np.diff(years) < _TRANSIT_GAP_YEARS)
@@ -70,10 +70,10 @@ class Observations(NamedTuple):
 
 
 class Solution(NamedTuple):
-    """The sources' parameters, and what those say of each window."""
+    """The sources' parameters, and the fitted position and weight of each window."""
 
-    sources: pd.DataFrame  # a row for each, in the order of their ids
-    place: Array  # of each window's source in that table
+    sources: pd.DataFrame  # a row for each source, in the order of their ids
+    place: Array  # the row of each window's source in that table
     model: Array  # the fitted position, in mas
     model_variance: Array
     weight: Array  # 1 for a window that counts in full, less for an outlier, and 0 if left out
@@ -163,7 +163,7 @@ def _fit_source(seen: Observations, design: Array, transit: Array) -> _SourceFit
         raise _Unsolvable("its scan angles and times are too alike to tell the parameters apart")
 
     weight = within * between[transit]
-    # Without the excess noise, which is chosen to make every source fit.
+    # The UWE leaves out the excess noise, since that is chosen to make every source fit.
     chi2 = weight @ ((seen.position - design @ values) / seen.error) ** 2
     uwe = np.sqrt(chi2 / max(weight.sum() - len(PARAMETERS), 1))
     return _SourceFit(values, covariance, weight, uwe, np.sqrt(excess + shared))
@@ -201,7 +201,8 @@ def _robust_start(design: Array, position: Array, variance: Array) -> Array:
 def _outlier_weights(pulls: Array, fitted: int = 0) -> Array:
     """Weights from 1 to 0, for residuals in σ of a fit with so many `fitted` parameters.
 
-    What a fifth of them exceed is noise and no outlier, however large it is.
+    A size that a fifth of the residuals exceed counts as noise and not as an outlier, however large
+    it is.
     """
     sizes = np.sort(np.abs(pulls))[fitted:]  # a robust fit passes through that many points
     scale = max(sizes[int(0.8 * (len(sizes) - 1))] / 1.28, 1)

@@ -17,12 +17,12 @@ from gaiacal.windows.stamps import centre_across
 PACKINGS = ("end to end", "each padded at its end", "each padded to a rectangle")
 TOLERANCE = 0.25  # pixels: how near the mission's a plain centroid must be
 AGREEING = 0.8  # the share of the clear windows that must be so near
-_CLEAR = 15.0  # a peak over its noise
+_CLEAR = 15.0  # a star is clear if its peak is over this many times its noise
 
 
 @attrs.frozen
 class Layout:
-    """One reading of the samples.
+    """One possible arrangement of the samples in EPOCH_IMAGE.
 
     Args:
         packing: How the nine windows of a transit lie in its array.
@@ -51,7 +51,7 @@ class Images:
 
     @cached_property
     def shape(self) -> Array:
-        """[along or across, transit, strip]; zero where there is no window."""
+        """The windows' sizes, as [along or across, transit, strip]; 0 where there is no window."""
         shape = np.nan_to_num(
             [by_strip(self.table, f"n_samp_{axis}") for axis in ("al", "ac")]
         ).astype(int)
@@ -78,7 +78,10 @@ class Images:
 
     @cached_property
     def _rectangle(self) -> tuple[Array, Array]:
-        """Each transit's own largest, or that of all if all rows have one length."""
+        """The size along and across to which each transit's windows would be padded.
+
+        It is the transit's own largest, or the largest of all if all rows have one length.
+        """
         along, across = self.shape.max(axis=2)
         if (
             np.ptp(self._samples[0]) == 0
@@ -100,7 +103,7 @@ class Images:
         return samples, np.nan_to_num(middle)
 
     def pixels(self, layout: Layout, length: int, width: int) -> Array:
-        """[along, across, window]; NaN but for the two-dimensional windows."""
+        """The pixels [along, across, window] of the two-dimensional windows; NaN for the others."""
         result = np.full((length, width, self.shape[0].size), np.nan, np.float32)
         for numbers, pixels in self._windows(layout) if width > 1 else ():
             if pixels.shape[2] > 1:
@@ -108,7 +111,7 @@ class Images:
         return result
 
     def _windows(self, layout: Layout) -> Iterator[tuple[Array, Array]]:
-        """For each shape of window: their numbers, and [window, along, across]."""
+        """Yield the numbers and pixels [window, along, across] of the windows of each shape."""
         (lengths, values), (along, across) = self._samples, self.shape
         sizes = along * across
         within = (
@@ -148,7 +151,7 @@ class Images:
 
 
 def _is_marker(values: Array) -> Array:
-    """Of a missing sample: an impossible number, or a round one that is far too common."""
+    """Which values mark a missing sample: impossible numbers, and too common round ones."""
     marked = ~(np.abs(values) < 1e8) | (values < -500)
     for marker in (0, -1, -99, 32_767, 65_535):
         exact, near = values == marker, np.abs(values - marker) <= 1
@@ -158,7 +161,10 @@ def _is_marker(values: Array) -> Array:
 
 
 def _centroid(samples: Array) -> tuple[Array, Array]:
-    """Of what is above a fifth of the peak, along the last axis; and whether the peak is clear."""
+    """The centroid of the light above a fifth of the peak, and whether the peak is clear.
+
+    Both are taken along the last axis.
+    """
     with np.errstate(invalid="ignore", divide="ignore"):
         star = samples - np.fmin.reduce(samples, axis=-1, keepdims=True)
         peak = np.fmax.reduce(star, axis=-1, keepdims=True)
@@ -168,9 +174,9 @@ def _centroid(samples: Array) -> tuple[Array, Array]:
 
 
 def centroid_offsets(samples: Array, start: Array, step: Array, mission: Array) -> Array:
-    """In pixels: a plain centroid minus the mission's.
+    """Each window's plain centroid minus the mission's, in pixels.
 
-    NaN unless both are there, and the star clear.
+    It is NaN unless both centroids exist and the star is clear.
     """
     centroid, clear = _centroid(samples)
     with np.errstate(invalid="ignore", divide="ignore"):
@@ -178,7 +184,7 @@ def centroid_offsets(samples: Array, start: Array, step: Array, mission: Array) 
 
 
 def choose_layout(images: Images, mission: Array, length: int) -> Layout:
-    """Of the readings that the sizes allow, that whose centroids best match the `mission`'s."""
+    """The layout, of those that the sizes allow, whose centroids best match the `mission`'s."""
     lengths, sizes = lists_of(images.table, SAMPLES)[0], images.shape.prod(axis=0)
     packings = [packing for packing in PACKINGS if images.fits(packing).all()]
     if not packings:

@@ -44,7 +44,7 @@ ASTROMETRY = Product(
     {"obs_time_bary_corr": 0, "used_by_agis_al": 1, "outlier_flag": 0}
     | {"agis_source_excess_noise": np.nan},
 )
-# Making windows takes more of that product than a fit does.
+# Making windows takes more columns of EPOCH_ASTROMETRY than a fit does.
 WHOLE_ASTROMETRY = ASTROMETRY._replace(
     optional=dict(ASTROMETRY.optional)
     | dict.fromkeys(("ipd_error_al", "ccd_proc_flags", "multipeak", "blended", "gates"), np.nan)
@@ -81,7 +81,7 @@ _TIMES = {"obs_time_tcb": units.times_as_ns, "epoch_yr": units.years_from_epoch}
 
 
 def read_product(batches: Iterable[Columns], product: Product) -> Iterator[Any]:
-    """Plain tables from the batches that hold this product. Those of the other are passed over."""
+    """Yield plain tables from the batches that hold this product, and skip the other product's."""
     found, radians = False, False
     for columns in batches:
         names = set(map(bare, columns.names))
@@ -168,7 +168,10 @@ def _in_degrees(table: Any) -> Any:
 
 
 def _lists(columns: Columns, name: str) -> tuple[Array, Array]:
-    """The number of values in each row, and all of them; NaN for an empty one, and 1 for true."""
+    """The number of values in each row of a column, and all those values as floats.
+
+    An empty value becomes NaN, and true becomes 1.
+    """
     column = cells.plain(columns.raw(name))
     if cells.is_text(column):
         # Brackets around a lone number hold no array.
@@ -210,8 +213,8 @@ def lists_of(table: Any, name: str) -> tuple[Array, Array]:
 def by_window(table: Any, name: str, counts: Array) -> Array:
     """A value for each window, where the rows of a plain table stand for `counts` windows.
 
-    One value holds for all of its row's windows. Of ten, the first is the sky mapper's. A row that
-    stands for one window takes the mean of its values.
+    A single value holds for all of its row's windows. If a row has ten values, the first is the sky
+    mapper's. A row that stands for one window takes the mean of its values.
     """
     lengths, values = lists_of(table, name)
     transit = (STRIPS, STRIPS + 1)
@@ -235,5 +238,5 @@ def by_window(table: Any, name: str, counts: Array) -> Array:
 
 
 def by_strip(table: Any, name: str) -> Array:
-    """[transit, AF1–9], from a plain table with a row for each transit."""
+    """A column's values as [transit, AF1–9], from a plain table with a row for each transit."""
     return by_window(table, name, np.full(len(table), STRIPS)).reshape(-1, STRIPS)

@@ -24,14 +24,14 @@ from gaiacal.windows.batch import WindowBatch
 from gaiacal.windows.flags import FAILED, Flag
 
 _TRIAL_COLOURS = np.linspace(1.1, 1.9, 17)  # nu_eff, in 1/µm
-_UNFIT = FAILED | Flag.SATURATED | Flag.UNKNOWN_GROUP  # for the search
+_UNFIT = FAILED | Flag.SATURATED | Flag.UNKNOWN_GROUP  # these keep a window out of the search
 _NOT_SEARCHED = (
     f"fewer than {MIN_TRANSITS} transits are whole and unsaturated, too few to seek a companion"
 )
 
 
 class ShardResult(NamedTuple):
-    """What was made of the sources of one shard."""
+    """The results for the sources of one shard."""
 
     sources: pd.DataFrame
     repeated: int  # transits that were in the input more than once
@@ -45,8 +45,8 @@ class LocatedWindows:
     Args:
         seen: Their positions on the sky, each taken for a single star's.
         scans: Their samples.
-        single: [place or flux, window] of one star in their sums; NaN if those are of no use.
-        axis: [start, step or attitude error, window] in mas.
+        single: One star's fit to their sums, as [place or flux, window]; NaN if they are unusable.
+        axis: Where their samples lie on the sky, as [start, step or attitude error, window] in mas.
     """
 
     seen: Observations
@@ -76,7 +76,10 @@ class LocatedWindows:
         return cls(seen, scans, single, axis)
 
     def finding(self, rows: Array) -> tuple[Array, Finding | None]:
-        """Those of one source's rows that can be searched, and what they say if they are enough."""
+        """Search one source's rows for a companion.
+
+        Returns the rows that could be used, and the finding, or None if they have too few transits.
+        """
         rows = rows[np.isfinite(self.single[0, rows])]
         if len(np.unique(self.scans.transit[rows])) < MIN_TRANSITS:
             return rows, None
@@ -86,7 +89,7 @@ class LocatedWindows:
         return rows, Finding.of(Scene(scans, place, flux, None, np.ones(len(rows), bool)))
 
     def move_to_primary(self, rows: Array, searched: Array, pair: Scene) -> None:
-        """Give a source's `rows` the primary's positions, or none where the pair has none."""
+        """Give a source's `rows` the primary's positions, or NaN where the pair's fit has none."""
         start, step, attitude = self.axis[:, searched]
         place = np.where(pair.kept, pair.place + pair.scans.batch.window_start, np.nan)
         self.seen.position[rows] = np.nan
@@ -96,7 +99,7 @@ class LocatedWindows:
 
 
 def fit_shard(bank: TemplateBank, options: LocateOptions, tables: list[Any]) -> ShardResult | None:
-    """None for a shard with no source."""
+    """Locate, search and fit the sources of one shard. Returns None if the shard is empty."""
     if not tables:
         return None
     windows, found, problems = LocatedWindows.of(bank, options, tables), [], []
@@ -123,7 +126,10 @@ def fit_shard(bank: TemplateBank, options: LocateOptions, tables: list[Any]) -> 
 
 
 def _coloured(bank: TemplateBank, options: LocateOptions, table: Any) -> list[Any]:
-    """The windows that have a colour; and the others, with the one that fits their source best."""
+    """Split a table into the windows that have a colour, and the others.
+
+    The others are given the colour that fits their source best.
+    """
     unknown = bank.locator.reader(options).batch(Columns(table)).flag & Flag.DEFAULT_COLOUR > 0
     if not unknown.any():
         return [table]

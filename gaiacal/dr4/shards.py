@@ -1,4 +1,4 @@
-"""Sorting rows by source through temporary files, so that memory stays flat."""
+"""Sorting rows by source through temporary files, in constant memory."""
 
 import tempfile
 from collections.abc import Iterator
@@ -14,20 +14,20 @@ from gaiacal.arrays import Array, group_rows
 from gaiacal.errors import FileError
 from gaiacal.tables.columns.cells import NO_ID
 
-_SHARD_BYTES = 2**23  # of input: the sources of one shard are worked on in memory
+_SHARD_BYTES = 2**23  # bytes of input in a shard, whose sources are worked on in memory
 _PACKED = pa.ipc.IpcWriteOptions(compression="lz4", use_threads=False)
 
 
 class Shards:
     """Tables on disk, each with all the rows of its sources, whatever order those came in.
 
-    Two sets of shards that were made for the same size part the sources in the same way.
+    Two sets of shards that were made for the same size divide the sources in the same way.
     """
 
     def __init__(self, folder: Path, input_bytes: int) -> None:
         self._paths = [folder / str(number) for number in range(input_bytes // _SHARD_BYTES + 1)]
         self.nameless = 0  # rows that had no source, and were left out
-        self.rows = 0  # the others
+        self.rows = 0  # rows that were stored
 
     @classmethod
     @contextmanager
@@ -58,7 +58,7 @@ class Shards:
                 ) from error
 
     def __iter__(self) -> Iterator[list[Any]]:
-        """Each shard, as a table for each run of inputs that had the same columns and units."""
+        """Yield each shard as a list of tables, one for each run of like columns and units."""
         for path in self._paths:
             file, pieces = pa.BufferReader(path.read_bytes() if path.exists() else b""), []
             while file.tell() < file.size():

@@ -71,7 +71,7 @@ def fit_sources(
             if missing := [n for n in _NEEDED if n not in head and n not in _FROM_LOCATE]:
                 raise head.error(f"it lacks {', '.join(missing)}; give what gaiacal dr4 wrote")
             bank.locator.locate(head, options)
-        # Chi-square is left out: that of a few sources, which may be double, says little of a bank.
+        # Chi-square is not diagnosed: a few sources, which may be double, say little about a bank.
         for warning in bank.locator.diagnose(inputs.heads(), options, pd.DataFrame()).warnings:
             warnings.warn(warning, GaiacalWarning, stacklevel=2)
         for _, columns in inputs.batches("Sorting by source"):

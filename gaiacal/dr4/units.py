@@ -14,8 +14,8 @@ YEAR = 365.25 * clock.DAY
 _ORIGIN_NS = 14_610 * clock.DAY  # the archive's origin of time, 2010-01-01, from 1970
 _ORIGIN_JD = 2_455_197.5
 _OBSERVING = (4 * YEAR, 16 * YEAR)  # since that origin: Gaia observed from 2014 to 2025
-# The ways of counting time that cannot be taken for each other within Gaia's life. Each has its
-# step and the archive's origin as it would count that, both in ns.
+# The ways of counting time that cannot be mistaken for each other within Gaia's life. Each has its
+# step, and the time from its own zero to the archive's origin, both in ns.
 _COUNTS = (
     (1, 0.0),
     (1, float(_ORIGIN_NS)),
@@ -58,7 +58,7 @@ def times_as_ns(columns: Columns, name: str, values: Array) -> Array:
 
 
 def years_from_epoch(columns: Columns, name: str, values: Array) -> Array:
-    """Julian years from 2017.5, from a column of those; NaN where Gaia was not observing."""
+    """A column of Julian years from 2017.5, checked: it is NaN where Gaia was not observing."""
     years = columns.converted(name, values, "yr") if columns.unit(name) else values
     first, last = epoch_years(np.array(_OBSERVING), np.zeros(2))
     return np.where((first < years) & (years < last), years, np.nan)

@@ -1,4 +1,4 @@
-"""A row for each AF window of some joined transits."""
+"""Joining the two products' transits into a table with a row for each AF window."""
 
 from collections import Counter
 from typing import Any, NamedTuple
@@ -18,7 +18,7 @@ from gaiacal.instrument.focal_plane import FocalPlane
 from gaiacal.tables.columns.cells import NO_ID
 from gaiacal.windows.reasons import VETOES
 
-_PIXELS_ACROSS = 12  # of every AF window, however it is binned
+_PIXELS_ACROSS = 12  # the width of every AF window, however it is binned
 _HARMLESS_FLAGS = 0x2000 | 0x8000  # a fall-back for the bias; a clamped profile of the mission's
 # Saturation comes with "part discarded" and "cosmetic defect". Single pixels of it can be masked.
 _SATURATED, _WITH_SATURATION = 0x100, 0x100 | 0x200 | 0x40
@@ -31,14 +31,20 @@ class Converted(NamedTuple):
     table: Any  # None if no transit is in both products
     layout: Layout | None
     offsets: (
-        Array  # of the plain centroids from the mission's, in pixels, for windows that it trusts
+        # Plain centroids minus the mission's, in pixels, for those windows whose centroid it
+        # trusts.
+        Array
     )
-    two_dimensional: Array  # for each of those
+    two_dimensional: Array  # whether each of those windows has two dimensions
     counts: Counter[str]
 
 
 def convert(images: Any, astrometry: Any, length: int, width: int) -> Converted:
-    """Both tables must hold all the transits of their sources. No window is longer or wider."""
+    """Make the window table from plain tables of the two products.
+
+    Both tables must hold all the transits of their sources. No window may have more than `length`
+    samples along scan, or `width` across.
+    """
     counts = Counter[str]()
     if len(astrometry) and lists_of(astrometry, "centroid_pos_al")[0].max() == 1:
         raise TableError(
@@ -61,7 +67,7 @@ def convert(images: Any, astrometry: Any, length: int, width: int) -> Converted:
     astrometry, entries = astrometry.take(rows), (rows[:, None] * STRIPS + range(STRIPS)).ravel()
 
     def column(name: str, *tables: Any) -> Array:
-        """From the first table that has a value."""
+        """A column's value for each window, from the first table that has one."""
         values = [by_strip(table, name).ravel() for table in tables or (astrometry,)]
         return np.where(np.isnan(values[0]), values[-1], values[0])
 
@@ -71,7 +77,7 @@ def convert(images: Any, astrometry: Any, length: int, width: int) -> Converted:
     maskable = (flags & _SATURATED > 0) & (images.shape[1].ravel() > 1)
     flagged = flags & 0xFFFF & ~(_HARMLESS_FLAGS | _WITH_SATURATION * maskable) > 0
     flagged |= (column("multipeak") > 0) | (column("blended") > 0) | ~seen.accepted[entries]
-    # An outlier may owe to the attitude, which the window's reference would share.
+    # An outlier may be due to an error of attitude, which the window's reference would share.
     flagged |= (solution.weight[entries] < 0.5) & np.isfinite(solution.model[entries])
     mission = seen.position[entries]
     layout = choose_layout(images, np.where(flagged, np.nan, mission), length)
@@ -98,7 +104,7 @@ def convert(images: Any, astrometry: Any, length: int, width: int) -> Converted:
     time = clock.from_tcb(column("obs_time_tcb"))
     time = np.where(time == clock.NO_TIME, clock.from_obmt(transits.obmt_rev), time)
     row, excess = column("ccd_row", images.table), np.nan_to_num(seen.excess_noise[entries])
-    # The mission's error has that of its attitude and geometry too, which the samples' frame
+    # The mission's error includes the errors of its attitude and geometry, which the samples' frame
     # shares.
     attitude = np.sqrt(
         np.nan_to_num(np.maximum(seen.error[entries] ** 2 - column("ipd_error_al") ** 2, 0))

@@ -16,15 +16,15 @@ from gaiacal.arrays import Array
 from gaiacal.bank.health.alarms import CLEAR
 from gaiacal.calibration.checks.changes import ChangeTests, Tested
 
-_FALSE_ALARMS_A_DAY = 0.001  # aimed at, for the whole instrument
-_TRIALS = 3  # the independent tests that the overlapping ones of one period amount to
+_FALSE_ALARMS_A_DAY = 0.001  # the target, for the whole instrument
+_TRIALS = 3  # one period's overlapping tests amount to this many independent ones
 _SURE = 12.0  # the chi-square beyond which a date is ruled out
-_BETTER = 6.0  # the chi-square by which a ramp or a pulse must beat a step, the simpler account
-_MOST = 40  # changes in one series
+_BETTER = 6.0  # the chi-square by which a ramp or a pulse must beat a step, which is simpler
+_MOST = 40  # the most changes that are looked for in one series
 
 
 def threshold(series: int, period_days: float) -> float:
-    """In standard deviations, given how many series are tested and how often."""
+    """The alarm threshold in σ, given how many series are tested and how often."""
     chance = _FALSE_ALARMS_A_DAY * min(period_days, 1) / (series * _TRIALS)
     return max(5.0, -NormalDist().inv_cdf(chance / 2))
 
@@ -43,11 +43,11 @@ class Detection(NamedTuple):
 
     ramp: bool
     began: float
-    settled: float  # surely after a step; which as long before `began` had surely not happened
+    settled: float  # a step surely came before this, and at most as long before `began`
     detected: float  # when it stood out from the noise
     sizes: Array  # of the step, or of the ramp in one period
     sigmas: Array
-    offsets: Array  # that it and the earlier changes have reached before the next one
+    offsets: Array  # the total of this and all earlier changes, just before the next one
 
 
 @attrs.frozen(eq=False)
@@ -55,9 +55,9 @@ class BinnedMeasures:
     """Some measures of one unit, in bins of time.
 
     Args:
-        starts, length: Of the bins, in periods.
+        starts, length: The bins' starts and their length, in periods.
         edges: The bins at which a change is looked for. It is then dated among all bins.
-        weights, values: [measure, bin].
+        weights, values: The measures' weights and values, as [measure, bin].
         level_weights: How well each measure is known to be zero before any change.
         smallest: The least change of each measure that counts.
     """
@@ -71,7 +71,7 @@ class BinnedMeasures:
     smallest: Array
 
     def changes(self, sigmas: float) -> Iterator[Detection]:
-        """Those that pass this threshold, in order of time."""
+        """The changes that pass this threshold, in order of time."""
         found, seen = list[_Start](), list[list[_Start]]()
         while found not in seen and len(found) < _MOST and (new := self._clearest(found, sigmas)):
             seen.append(found)
@@ -82,7 +82,7 @@ class BinnedMeasures:
         return self._described(found, sigmas)
 
     def _design(self, found: list[_Start]) -> Array:
-        """[bin, function]: the level, and each change."""
+        """The design matrix [bin, function]: a column for the level, and one for each change."""
         since = [self.starts + self.length / 2 - self.starts[each.first] for each in found]
         forms = [t.clip(0) if each.ramp else t > 0 for t, each in zip(since, found, strict=True)]
         return np.column_stack([np.ones(len(self.starts)), *forms])
@@ -96,13 +96,13 @@ class BinnedMeasures:
         return np.where(np.abs(tested.sizes) * reach >= self.smallest[:, None], tested.gains, 0)
 
     def _gains(self, tests: ChangeTests) -> Array:
-        """[measure, step or ramp, bin]"""
+        """The chi-square that a further change would gain, as [measure, step or ramp, bin]."""
         ramps = tests.ramps(self.starts, middles := self.starts + self.length / 2)
         both = self._large(tests.steps()), self._large(ramps, middles[-1] - self.starts)
         return np.stack(both, axis=1)
 
     def _clearest(self, found: list[_Start], sigmas: float) -> list[_Start]:
-        """A further step or ramp, or the two steps of a pulse; or nothing."""
+        """The clearest further change: a step, a ramp, the two steps of a pulse, or nothing."""
         tests, edges = self._tests(found), self.edges
         gains = self._gains(tests)[..., edges].max(axis=0)
         ramp, edge = np.unravel_index(gains.argmax(), gains.shape)
@@ -133,7 +133,11 @@ class BinnedMeasures:
         return [_Start(int(choices[gain[choices].argmax()]), ramp, *possible[[0, -1]].tolist())]
 
     def _described(self, found: list[_Start], sigmas: float) -> Iterator[Detection]:
-        """A large step within a bin is found as two, at both ends of it, and is given as one."""
+        """Yield a `Detection` for each change that was found.
+
+        A large step within a bin is found as two steps, at both ends of the bin, and is given as
+        one.
+        """
         tests, design, together = self._tests(found), self._design(found), np.zeros(len(found) + 1)
         for n, (each, following) in enumerate(zip(found, [*found[1:], None], strict=False), 1):
             if not together.any():

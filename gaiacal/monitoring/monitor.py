@@ -1,4 +1,4 @@
-"""The watch on a bank."""
+"""The `Monitor`, which checks new windows against a bank and raises alarms."""
 
 from collections import Counter
 from collections.abc import Mapping, Sequence
@@ -33,10 +33,10 @@ from gaiacal.tables.passes.repeats import Repeats, plausible_times
 from gaiacal.tables.reader import Digitisation, given_digitisation
 from gaiacal.windows.digest import Digest, span_and_slot
 
-# These two are not normal far out in their tails, and small changes in them do no harm.
+# These two measures are not normal far out in their tails, and small changes in them do no harm.
 _SMALLEST = {"chi2": 0.02, "rejected": 0.01}
 _TELLING = {"reference_position", "colour", CATALOG}
-_MOST_KNOWN = 256  # windows of a period, whose every fingerprint the bank keeps
+_MOST_KNOWN = 256  # the bank keeps every fingerprint of a period with up to this many windows
 _REMEDIES = {
     "no time": "give a time column (or mjd, obmt_rev or transit_id)",
     "no template": "calibrate those units and times first",
@@ -48,10 +48,10 @@ class Monitor:
     """Measures new windows against a bank, stores the series there, and never changes a template.
 
     Args:
-        bank: Its path, or an open bank.
+        bank: An open bank, or its path.
         period: The length of a measurement, such as "1d" or "6h".
         smallest: For each measure, the least change that is worth an alarm, in its unit.
-        sigma: The threshold. By default it follows from the number of tests.
+        sigma: The alarm threshold, in σ. By default it follows from the number of tests.
         wait_s: Seconds to wait for another writer.
 
     Examples:
@@ -206,14 +206,18 @@ def _store(meter: passes.ResidualMeter, keys: Array, totals: passes.Totals) -> N
 
 
 def _is_news(alarm: Alarm, earlier: list[Alarm]) -> bool:
-    """Whether it is none of the earlier alarms of its unit, or has grown since."""
+    """Whether an alarm is none of its unit's earlier alarms, or has grown since."""
     return not any(alarm.was_known_as(each.time, each.cost_uas) for each in earlier)
 
 
 def _repeats(
     meter: passes.ResidualMeter, purpose: str, given: InputDigests, had: list[set[str]]
 ) -> Repeats:
-    """What to leave out. A period whose windows come again with more to tell is measured afresh."""
+    """Find the windows that were measured before, so that they can be left out.
+
+    If a period's windows come again with more information, its stored measurement is deleted
+    instead, and the period is measured afresh.
+    """
     bank = meter.bank.snapshot
     of_unit = grouped(bank.intervals, lambda interval: interval.unit)
     relatives = {n: [i.series for i in of_unit[each.unit]] for n, each in enumerate(bank.intervals)}

@@ -48,17 +48,17 @@ _UNCALIBRATED = int(
 
 _MAX_FLUX = 30.0  # times the typical calibration star's: brighter ones weigh no more
 MAX_PERIODS = 250_000  # units × periods in one run
-_OF_A_SOURCE = 0.03  # the least share of a window's variance that all those of its source have
+_OF_A_SOURCE = 0.03  # the least share of a window's variance that is common to its source's windows
 _BAD_COLOUR = int(Flag.COLOUR_CLAMPED | Flag.DEFAULT_COLOUR)
 
 
 class Calibrated(NamedTuple):
-    """For each window: what the calibration of its interval had."""
+    """Figures from the calibration of each window's interval, with an entry for each window."""
 
     reference_scatter: Array  # pixels
     information: Array  # pixels⁻²
     typical_flux: Array
-    rejection_sigma: Array  # so that both use the same stars
+    rejection_sigma: Array  # so that the monitor and the calibration use the same stars
     fwhm: Array
 
 
@@ -73,7 +73,9 @@ class ResidualMeter:
     plausible: TimeRange = ALL_TIME
 
     def route(self, source: int, columns: Columns) -> tuple[WindowBatch, Array, Array]:
-        """The windows; their intervals, or why they are `_SKIPPED`; and their blocks' keys.
+        """Read a table. Returns its windows, their intervals, and their blocks' keys.
+
+        A window that is not measured has one of the `_SKIPPED` codes in place of its interval.
 
         A window's key does not depend on its colour or on a catalog, which may come later.
         """
@@ -129,9 +131,12 @@ def survey(meter: ResidualMeter, tables: Iterable[tuple[int, Columns]]) -> Surve
 def centres(
     meter: ResidualMeter, sample: WindowBatch, keys: Array, windows: Mapping[int, int]
 ) -> pd.DataFrame:
-    """By key: what is typical in that period, so that a large change is measured, not rejected.
+    """Each period's typical offset, extra variance and chi-square, in a row for each key.
 
-    And its number of `windows`, and how many others of a window's source those hold on average.
+    These let a large change be measured, rather than rejected.
+
+    A row also has the period's number of `windows`, and the mean number of `others` in it that
+    share a window's source.
     """
     found, _ = meter.residuals(sample, meter.bank.snapshot.timeline.find(sample.unit, sample.time))
     chi2 = found.fit.chi2 / found.expected_chi2 / chi2_quantile(0.0, found.fit.dof)
@@ -158,7 +163,7 @@ def centres(
 
 @attrs.define
 class Totals:
-    """For each key of the `centres`: a row of `sums`, and the period's parts."""
+    """A row of `sums` and the period's parts, for each key that `centres` lists."""
 
     sums: Array
     parts: Array
@@ -169,7 +174,7 @@ class Totals:
 
 
 def shapes_to_ppm(fwhm: Any) -> Array:
-    """From `ShapeResiduals` to ppm of the width, and of Gram-Charlier skewness and kurtosis."""
+    """Factors from `ShapeResiduals` to ppm of width, and of Gram-Charlier skewness and kurtosis."""
     sigma = fwhm / 2.355
     return 1e6 * np.array([sigma**0, -6 / sigma**3, 24 / sigma**4])
 
@@ -221,7 +226,7 @@ def measure(
 
 
 def _usable(found: Residuals, sigmas: Array, typical: Array) -> tuple[Array, Array, Array]:
-    """The windows that count, those that pass the calibration's screens, and their variances."""
+    """Which windows count, which of those pass the calibration's screens, and their variances."""
     fitted, (centre, extra_variance, typical_chi2) = found.fit, typical
     variance = found.variance + extra_variance
     counted = (fitted.flag & _UNCALIBRATED == 0) & ~too_faint(

@@ -13,16 +13,16 @@ from gaiacal.windows.diagnosis import Diagnosis
 
 @attrs.frozen
 class MonitorRecord:
-    """These windows raise the `alarms`; `standing` are earlier ones, not yet resolved.
+    """What one run of the monitor measured, and the alarms that it found.
 
     Args:
         windows, measured: How many were read, and how many of them counted.
-        periods: How many were measured.
+        periods: How many periods were measured.
         skipped: The other windows, by reason.
-        threshold_sigma: That of an alarm.
-        alarms, standing: Those that this run raised, and earlier ones that are unresolved.
+        threshold_sigma: The significance at which an alarm is raised.
+        alarms, standing: The alarms that this run raised, and earlier ones that are unresolved.
         events: Changes that many units share.
-        monitored: How many units these windows were of.
+        monitored: The units that have measurements in the bank, from this run or an earlier one.
         health: Every unit's state.
         diagnosis: What the input had, and what looks wrong with it.
     """
@@ -41,8 +41,10 @@ class MonitorRecord:
 
     @property
     def changes(self) -> dict[Unit, tuple[str, ...]]:
-        """For `CalibrationManager.recalibrate`: when each unit's change began and when it had
-        settled, and then the same for any later one.
+        """The times of each unit's changes, for `CalibrationManager.recalibrate`.
+
+        A unit's tuple has the time at which its first change began and the time by which it had
+        settled, and then the same two for each later change.
 
         An event counts for all its telescope's monitored units, and dates their change.
         """
@@ -58,7 +60,7 @@ class MonitorRecord:
         return {unit: sum(sorted(times.items()), ()) for unit, times in changes.items()}
 
     def to_dict(self) -> dict[str, Any]:
-        """As `gaiacal monitor --json` prints it."""
+        """The record as `gaiacal monitor --json` prints it."""
         counts = ("windows", "measured", "periods", "skipped", "threshold_sigma")
         lists = {
             name: [each.to_dict() for each in by_cost(getattr(self, name))]

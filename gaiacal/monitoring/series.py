@@ -30,9 +30,9 @@ class MeasurementSeries:
     bank: Snapshot
     interval: Interval
     period_ns: int
-    ids: Array  # in the bank
+    ids: Array  # the measurements' ids in the bank
     slots: Array  # periods since 1970
-    calibrations: Array  # what each was measured against
+    calibrations: Array  # the calibration that each period was measured against
     sums: Array
     parts: Array  # [period, part, measure, weight or sum]
 
@@ -77,16 +77,17 @@ class MeasurementSeries:
         rows = [row for each in linear for row in self._rows(each, 0, self._cost(each.offsets))]
         for each in others:
             near = [found for found in linear if abs(found.began - each.began) <= _SAME_CHANGE]
-            if near:  # it takes the better date, and never leads
+            if near:  # take the better date of the nearby change, and never lead its alarm
                 sigma = np.minimum(each.sigmas, 0.99 * near[0].sigmas.max())
                 each = near[0]._replace(sizes=each.sizes, sigmas=sigma)
             rows += self._rows(each, sums.LINEAR_MEASURES, 0.0)
         return rows
 
     def _binned(self, edges: Array, smallest: Mapping[str, float]) -> Iterator[BinnedMeasures]:
-        """The measures that are kept in parts of a period, and then the other two.
+        """Yield the measures that are kept in parts of a period, and then the `SELF_LEVELLING`.
 
-        The parts of a pool add up to its value and its weight, which allow for more.
+        A pool's parts are adjusted to add up to the pool's own value and weight, since those allow
+        for more sources of error.
         """
         totals, first = sums.pooled(self.sums, edges), edges[:-1] * sums.PARTS
         values, variances, levels = self._measured(totals, self.calibrations[edges[1:] - 1])
@@ -94,7 +95,7 @@ class MeasurementSeries:
         weights, summed = np.pad(parts, ((0, 0), (0, len(SELF_LEVELLING)), (0, 0))).transpose(
             2, 0, 1
         )
-        weights[first] += 1e-30  # what has no parts stands at its pool's start
+        weights[first] += 1e-30  # a measure with no parts is placed at its pool's start
         pool = np.repeat(range(len(first)), np.diff(edges) * sums.PARTS)
         of_pool, pooled = np.add.reduceat([weights, summed], first, axis=1)
         values = np.nan_to_num(summed / weights.clip(1e-300) + (values - pooled / of_pool)[pool])
@@ -123,7 +124,10 @@ class MeasurementSeries:
         return values, variances, np.where(np.isin(MEASURES, free) | ~(levels > 0), np.inf, levels)
 
     def _rows(self, found: Detection, first: int, cost: float) -> Iterator[Row]:
-        """Of the measures from the `first` on that moved clearly, or else most."""
+        """A change's alarm rows: one for each measure that moved clearly, or else for the clearest.
+
+        `first` is the index in `MEASURES` of the detection's first measure.
+        """
         slots = found.began, found.settled, np.floor(found.detected)
         times = (iso(round(slot * (self.period_ns // SECOND)) * SECOND) for slot in slots)
         row = self._cells | dict(zip(("began", "settled", "detected"), times, strict=True))
@@ -133,7 +137,10 @@ class MeasurementSeries:
             yield row | {"measure": MEASURES[first + n], "size": sizes[n], "sigma": found.sigmas[n]}
 
     def _cost(self, sizes: Array) -> float:
-        """The RMS change in these stars' positions, in µas; with no references, from shapes."""
+        """The RMS change in the recent stars' positions, in µas, that these sizes amount to.
+
+        With no references, it is estimated from the changes of shape.
+        """
         recent = self.sums[-_RECENT:, sums.DESIGN].sum(axis=0)
         if weight := recent[0]:
             variances = (recent[[3, 5]] / weight - (recent[1:3] / weight) ** 2).clip(0)

@@ -1,7 +1,7 @@
-"""What a calibration has seen, and what it may cost a window to lie outside that.
+"""The conditions that a calibration has seen, and the cost to a window that lies outside them.
 
-A cost is an error of position in pixels. It joins the window's error bar. The window is flagged too
-if the cost is over half of that bar, or if no bound is known.
+A cost is an error of position in pixels, and is added to the window's error bar. The window is also
+flagged if the cost is over half of that bar, or if no bound on the cost is known.
 """
 
 from collections.abc import Sequence
@@ -18,41 +18,41 @@ from gaiacal.profiles.responses import amount_responses, position_responses
 from gaiacal.profiles.signals import UnitSignals
 from gaiacal.profiles.variables import BRIGHTNESS
 
-UNKNOWN = 2e-3  # pixels: what a refocusing may cost, which stands for any cost that has no bound
+UNKNOWN = 2e-3  # pixels: what a refocusing may cost; used for any cost that has no known bound
 OTHER_COLOURS = 5e-4  # pixels, for colours of another kind than the calibration's
-_A_DAY = 4.7e-6  # pixels: 100 µas in a year, for an instrument in flight that nobody watches
+_A_DAY = 4.7e-6  # pixels a day (100 µas a year): the drift of an unmonitored instrument in flight
 _ACROSS = 1e-3  # pixels, for half the CCD's width beyond the calibration stars
 _STEEPER = 1.5  # traps follow a power law, so their effect steepens towards fainter stars
-# Without references, the shift with colour that stays in is 0.2 to 0.65 of the change in the
-# profile's odd part, times its half width. That is from simulated wavefronts of 20 to 90 nm.
+# Without references, a shift with colour remains. It is 0.2 to 0.65 of the change in the profile's
+# odd part, times the profile's half width, as found on simulated wavefronts of 20 to 90 nm.
 _OF_THE_ODD_PART = 0.5
 _FAR, _INSTANT = 1e5, 1e-8  # days
 
 BOUNDS = np.dtype(
     [
-        ("first_node", np.int64),  # in the table of costs in time
+        ("first_node", np.int64),  # this calibration's first column in `Coverage.in_time`
         ("last_node", np.int64),
         ("newest", float),  # the day that stands for a window with no time
         ("ac_low", float),  # the pixels across scan that had calibration stars
         ("ac_high", float),
-        ("per_pixel", float),  # the cost beyond those
-        ("unplaced", float),  # that of a window with no place across scan
-        ("faintest", float),  # the calibration's flux, in electrons
+        ("per_pixel", float),  # the cost for each pixel beyond that range
+        ("unplaced", float),  # the cost for a window with no place across scan
+        ("faintest", float),  # the lowest calibrated flux, in electrons
         ("per_log_flux", float),
-        ("colour", float),  # the typical star's
+        ("colour", float),  # the typical star's colour coordinate
         ("per_colour", float),
     ]
 )
 
 
 class Change(NamedTuple):
-    """What an alarm says of a unit. Times are days since 1970."""
+    """A step or ramp that the monitor found in a unit. Times are days since 1970."""
 
     began: float
-    doubt: float  # by which the start of a step may be earlier or later
-    cost: float  # with all the earlier changes, just before the next one; or negative if unknown
+    doubt: float  # the days by which a step may have begun earlier or later
+    cost: float  # of this and all earlier changes, just before the next; negative if unknown
     ramp: bool
-    series: int  # of the interval in which it was found
+    series: int  # the number of the interval in which the change was found
     period_s: int
 
 
@@ -62,7 +62,7 @@ class History:
 
     Args:
         series: The number of the interval.
-        cuts: At which a new interval was asked for, and could not be made.
+        cuts: The times at which a new interval was asked for, but could not be made.
         watched: The start and the end of each period that the monitor has measured.
         changes: The alarms of all the unit's intervals, in order of time.
     """
@@ -75,12 +75,12 @@ class History:
 
 @attrs.frozen(eq=False)
 class Coverage:
-    """Of one or more calibrations.
+    """What one or more calibrations have seen, and the costs of lying outside it.
 
     Args:
-        bounds: A row of `BOUNDS` for each.
-        in_time: [day or cost, node], which is linear between nodes. A cost with no bound is
-            negative.
+        bounds: A row of `BOUNDS` for each calibration.
+        in_time: The cost against time, as [day or cost, node]. It is linear between nodes, and
+            negative where it has no known bound.
     """
 
     bounds: Array
@@ -88,7 +88,7 @@ class Coverage:
 
     @classmethod
     def of(cls, signals: UnitSignals, events: Sequence[InstrumentEvent], history: History) -> Self:
-        """Of one calibration. The `events` are those of its telescope."""
+        """The coverage of one calibration. The `events` are those of its telescope."""
         family, seen, bounds = signals.family, signals.sample.seen, np.zeros(1, BOUNDS)
         timeline = _Timeline(signals, events, history)
         in_time = timeline.costs()
@@ -116,7 +116,7 @@ class Coverage:
 
     @classmethod
     def stack(cls, each: Sequence["Coverage"]) -> Self:
-        """Several single ones as one; each keeps its place in the sequence."""
+        """Join the coverages of single calibrations into one, in the order given."""
         bounds = np.concatenate([np.zeros(0, BOUNDS), *(one.bounds for one in each)])
         ends = np.cumsum(bounds["last_node"] + 1)
         bounds["first_node"], bounds["last_node"] = ends - bounds["last_node"] - 1, ends - 1
@@ -124,7 +124,10 @@ class Coverage:
 
 
 class _Timeline:
-    """The cost of each time in one interval. Stretches are [stretch, start or end] in days."""
+    """Works out the cost of a window at each time in one interval.
+
+    Stretches of time are held as [stretch, start or end], in days.
+    """
 
     def __init__(
         self, signals: UnitSignals, events: Sequence[InstrumentEvent], history: History
@@ -139,7 +142,7 @@ class _Timeline:
         self._undated = [*_jumps(signals), *self._steps()]
 
     def costs(self) -> Array:
-        """[day or cost, node]"""
+        """The cost as a piecewise-linear function of time: [day or cost, node]."""
         ends = np.unique([-_FAR, *self._seen.ravel(), _FAR])
         steps = [*ends, *self._barriers, *(time for each in self._undated for time in each[:2])]
         steps += [change.began for change in self._history.changes]
@@ -154,7 +157,10 @@ class _Timeline:
         return np.array([days[~flat], cost[~flat]])
 
     def _age(self, days: Array) -> Array:
-        """The days to the nearest that was seen; infinite if events or cuts part them from all."""
+        """How far each day is from the nearest one that was calibrated or monitored, in days.
+
+        It is infinite where events or cuts separate the day from all of those.
+        """
         if not len(self._seen):  # the calibration had no times, and is taken to precede any cut
             return np.where(np.searchsorted(self._barriers, days), np.inf, 0.0)
         starts, ends = np.sort(self._seen, axis=0).T
@@ -165,7 +171,10 @@ class _Timeline:
         return np.where(begun > ended, 0, np.abs(apart).min(axis=0))
 
     def _of_alarms(self, days: Array) -> Array:
-        """An alarm's cost holds until the next alarm, or until a later day was calibrated."""
+        """The cost that alarms add on each of these days.
+
+        An alarm's cost holds until the next alarm, or until a later day was calibrated.
+        """
         ours = [each for each in self._history.changes if each.series == self._history.series]
         cost = np.zeros(len(days))
         for period_s in {each.period_s for each in ours}:

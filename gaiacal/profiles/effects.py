@@ -24,11 +24,12 @@ FLUX_FACTOR_ORDERS = 5
 
 @attrs.frozen
 class Conditions:
-    """Those of one window, beyond its colour and place. What is left out is typical.
+    """One window's conditions, apart from its colour and place. Any left out are typical.
 
     Args:
-        values: By variable, each in its own unit. Brightness is `flux`, in electrons.
-        group: The place among the layout's groups.
+        values: The variables' values by name, each in its own unit. Brightness is `flux`, in
+            electrons.
+        group: The index of the window's group among the layout's groups.
         time: Nanoseconds since 1970. By default that of the newest calibration windows.
     """
 
@@ -39,7 +40,9 @@ class Conditions:
 
 @attrs.frozen
 class Effects:
-    """signal(x) = family(x − a₀) + f(colour, across) × Σₖ aₖ × shapeₖ(x − a₀)
+    """The small changes that a window's conditions make to the signal family.
+
+    signal(x) = family(x − a₀) + f(colour, across) × Σₖ aₖ × shapeₖ(x − a₀)
 
     The amounts aₖ = Σₜ regressorₜ × Cₜₖ are in pixels: a₀ is a shift, and a unit of each shape
     changes a window by as much chi-square as a shift by one pixel. f is the factor by which the
@@ -49,16 +52,16 @@ class Effects:
         layout: The regressors.
         shapes: [shape, x] on the family's grid; with no x if only the shift is in use.
         coefficients: C, as [regressor, amount]. Those that the data do not support have zeros.
-        covariance: Of the position error that the variables add, in pixels².
+        covariance: The covariance of the position error that the variables add, in pixels².
         group_errors: What each group adds to the error of a position, in pixels.
-        knot_errors: And each knot.
-        growth: Of that error beyond the first and the last knot, in pixels a day.
+        knot_errors: What each knot in time adds to the error of a position, in pixels.
+        growth: How fast the knots' error grows beyond the first and last knot, in pixels a day.
         newest: The last knot with windows before it; any later one is extrapolated.
         matter: The variables beyond whose range a window is flagged.
         group_stars: The calibration windows of each group.
         group_saturation: Where a group's samples clip, in electrons; 0 for the unit's level.
         flux_factor: The Chebyshev coefficients of f in colour, at the middle of the CCD.
-        across_factor: Those of the polynomial across scan that multiplies it.
+        across_factor: The Chebyshev coefficients of the polynomial across scan that multiplies f.
     """
 
     layout: RegressorLayout
@@ -85,17 +88,17 @@ class Effects:
 
     @property
     def ages(self) -> bool:
-        """Whether what other variables do changes in time."""
+        """Whether the effects of the other variables change with time."""
         return AGE.name in self._in_use
 
     @cached_property
     def variables(self) -> list[str]:
-        """Those, beside time, that the data showed the profile to vary with."""
+        """The variables, other than time, with which the profile was found to vary."""
         return [axis.name for axis in self.layout.axes if axis.name in self._in_use - {AGE.name}]
 
     @property
     def causes(self) -> list[str]:
-        """All that the profile was found to vary with, beside colour and place."""
+        """Everything with which the profile was found to vary, apart from colour and place."""
         return [*self.variables, *["time"] * self.drifts]
 
     @cached_property
@@ -126,14 +129,14 @@ class Effects:
         return self.layout.coordinates(colour, across, values)
 
     def out_of_range(self, colour: float, conditions: Conditions) -> list[str]:
-        """The variables that matter and are beyond their calibrated range, but for faintness."""
+        """The variables that matter and are beyond their calibrated range. Low flux is exempt."""
         coordinates = self.coordinates(colour, 0.0, conditions)
         faint = np.equal(self.layout.names, BRIGHTNESS.name) & (coordinates < 0)
         beyond = (np.abs(coordinates) > RANGE_LIMIT) & ~faint
         return [name for name in np.compress(beyond, self.layout.names) if name in self.matter]
 
     def amounts(self, colour: ArrayLike, across: ArrayLike, conditions: Conditions) -> Array:
-        """a, on a new last axis."""
+        """The amounts aₖ under these conditions, in pixels, on a new last axis."""
         time = self.newest if conditions.time is None else conditions.time
         coordinates = self.coordinates(colour, across, conditions)
         return self.layout.values(coordinates, conditions.group, time) @ self.coefficients
@@ -150,12 +153,12 @@ class Effects:
         return np.array([resample(x, signal, x - shift) for signal, shift in pairs])
 
     def shift(self, family: SignalFamily, conditions: Conditions) -> Array:
-        """How far they move the image of a star of typical colour, in pixels."""
+        """How far these conditions move the image of a star of typical colour, in pixels."""
         responses = amount_responses(family, self.shapes).mean(axis=0)
         return np.asarray(self.amounts(family.typical_colour, 0.0, conditions) @ responses)
 
     def variance(self, colour: ArrayLike, conditions: Conditions) -> Array:
-        """What the coefficients' own noise adds to that of a position, in pixels²."""
+        """The variance that the coefficients' own noise adds to a position, in pixels²."""
         products = product_values(self.coordinates(colour, 0.0, conditions), self.layout.products)
         variance = np.maximum(((products @ self.covariance) * products).sum(axis=-1), 0)
         variance += self.group_errors[conditions.group] ** 2
@@ -166,7 +169,7 @@ class Effects:
         return variance
 
 
-# Those of a first profile, and of an interval that was calibrated in bank format 1.
+# The empty effects of a first profile, and of an interval that was calibrated in bank format 1.
 NO_EFFECTS = Effects(
     RegressorLayout(()),
     np.zeros((AMOUNT_COUNT - 1, 0)),

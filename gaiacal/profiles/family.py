@@ -14,15 +14,17 @@ from gaiacal.profiles.regressors import FEATURES, feature_values
 from gaiacal.profiles.sampling import STEPS_PER_PIXEL, full_width, resample
 from gaiacal.profiles.signal import Signal
 
-COLOUR_POINTS = np.cos(np.pi * (np.arange(12) + 0.5) / 12)  # Chebyshev's: a fit to them is even
+COLOUR_POINTS = np.cos(np.pi * (np.arange(12) + 0.5) / 12)  # Chebyshev nodes, for a uniform fit
 _COLOUR_GRID, _ACROSS_GRID = (grid.ravel() for grid in np.meshgrid(COLOUR_POINTS, [-0.87, 0, 0.87]))
 NODES_PER_PIXEL = 5  # every other point of the standard grid
-MARGIN_STEPS = 4  # of that grid, which a profile must extend beyond its first and last node
+MARGIN_STEPS = 4  # grid steps by which a profile must extend beyond its first and last node
 
 
 @attrs.frozen
 class SignalFamily:
-    """signal(x; colour, across) = Σ feature(colour, across) × shape(x).
+    """A unit's signal at every colour and place across scan.
+
+    signal(x; colour, across) = Σ feature(colour, across) × shape(x).
 
     `features` are places in `FEATURES`. Colour and across are coordinates from −1 to 1.
 
@@ -38,7 +40,7 @@ class SignalFamily:
     shapes: Array = array_field(ndim=2)
     features: tuple[int, ...] = attrs.field(default=(0,), converter=as_tuple)
     ac_range: tuple[float, ...] = attrs.field(default=(-1.0, 1.0), converter=as_tuple)
-    typical_colour: float = 0.0  # that of the stars which made it
+    typical_colour: float = 0.0  # the calibration stars' mean colour coordinate
 
     def __attrs_post_init__(self) -> None:
         if len(self.features) != len(self.shapes) or self.features[0] != 0:
@@ -46,7 +48,7 @@ class SignalFamily:
 
     @property
     def x(self) -> Array:
-        """Its grid, in pixels."""
+        """The family's grid, in pixels."""
         return (self.first_step + np.arange(self.shapes.shape[1])) / STEPS_PER_PIXEL
 
     @property
@@ -69,11 +71,11 @@ class SignalFamily:
         return np.nan_to_num(np.clip(scaled, -1, 1))
 
     def values(self, colour: ArrayLike, across: ArrayLike = 0.0) -> Array:
-        """[..., x]: the signals at `colour` and `across`, coordinates from −1 to 1."""
+        """The signals [..., x] at `colour` and `across`, which are coordinates from −1 to 1."""
         return feature_values(colour, across, self.orders) @ self.shapes
 
     def signal(self, colour: float, across: float = 0.0) -> Signal:
-        """That at `colour` and `across`, coordinates from −1 to 1."""
+        """The signal at `colour` and `across`, which are coordinates from −1 to 1."""
         return Signal(self.x, self.values(colour, across))
 
     def refitted(self, values: Callable[[Array, Array], Array], features: Sequence[int]) -> Self:
@@ -83,7 +85,7 @@ class SignalFamily:
         return attrs.evolve(self, shapes=shapes, features=features)
 
     def on(self, x: Array) -> Self:
-        """On `x`, another stretch of the standard grid, in pixels."""
+        """The family resampled on `x`, another stretch of the standard grid, in pixels."""
         if np.array_equal(x, self.x):
             return self
         first_step = round(x[0] * STEPS_PER_PIXEL)
@@ -91,13 +93,13 @@ class SignalFamily:
 
     @property
     def all_shapes(self) -> Array:
-        """[feature, x] for every one of `FEATURES`."""
+        """The shapes [feature, x] for all of `FEATURES`, with zeros for those not in use."""
         shapes = np.zeros((len(FEATURES), self.shapes.shape[1]))
         shapes[list(self.features)] = self.shapes
         return shapes
 
     def in_single_precision(self) -> Self:
-        """Rounded as a bank stores it, which moves a position by about 0.002 µas."""
+        """The family rounded as a bank stores it, which moves a position by about 0.002 µas."""
         return attrs.evolve(self, shapes=self.shapes.astype(np.float32))
 
 
@@ -135,9 +137,9 @@ class Support:
 
     @property
     def at_nodes(self) -> slice:
-        """Picks the nodes out of `x`."""
+        """The slice that picks the nodes out of `x`."""
         return slice(MARGIN_STEPS, -MARGIN_STEPS, 2)
 
     def within(self, wider: "Support") -> slice:
-        """Picks `x` out of a wider support's."""
+        """The slice that picks this support's `x` out of a wider support's."""
         return slice(first := 2 * (self.first - wider.first), first + len(self.x))

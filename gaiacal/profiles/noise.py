@@ -21,12 +21,14 @@ class ExpectedChi2:
 
 @attrs.frozen
 class ExcessNoise:
-    """position_error² = factor × (that from photons and the read noise)² + scatter² + …
+    """Noise in real windows beyond what photons and the read noise explain.
+
+    position_error² = factor × (the error from photons and the read noise)² + scatter² + …
 
     Args:
-        variance: Added to that of every sample, in electrons², as for a sky that was subtracted.
-        factor: On the variance of all samples, as for a gain that is too high.
-        scatter: Of positions, in pixels, from profiles that differ from star to star.
+        variance: Electrons² added to every sample's variance, as for a sky that was subtracted.
+        factor: The factor on every sample's variance, as for a gain that is too high.
+        scatter: The scatter of positions, in pixels, from profiles that differ from star to star.
     """
 
     variance: float = 0.0

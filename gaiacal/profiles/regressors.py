@@ -38,8 +38,8 @@ MAX_KNOTS = 128
 
 # A product is a coordinate and an order for each of three Chebyshev polynomials.
 _IN_COLOUR = tuple((0, order, 0, 0, 0, 0) for order in range(4))
-BASE_PRODUCTS = (*_IN_COLOUR, (1, 1, 0, 0, 0, 0))  # which the signal family has already
-KNOT_PRODUCTS = BASE_PRODUCTS  # what each knot's hat scales
+BASE_PRODUCTS = (*_IN_COLOUR, (1, 1, 0, 0, 0, 0))  # the signal family has these already
+KNOT_PRODUCTS = BASE_PRODUCTS  # each knot's piecewise-linear hat multiplies these
 GROUP_PRODUCTS = (*_IN_COLOUR, (FIRST_AXIS, 1, 0, 0, 0, 0))  # brightness is the first axis
 
 
@@ -74,7 +74,10 @@ def label_code(key: str, label: str) -> int:
 
 
 def only_shifts(product: Sequence[int]) -> bool:
-    """High orders matter to positions, but are too small to see in shapes, and cost much more."""
+    """Whether this product is of such a high order that it scales only the shift.
+
+    High orders matter to positions, but are too small to see in shapes, and cost much more.
+    """
     return sum(product[1::2]) > (4 if product[2] < FIRST_AXIS else 3)
 
 
@@ -83,7 +86,7 @@ class Jump(NamedTuple):
 
     start: int
     end: int
-    found: bool = False  # in the windows, and not in the instrument's list
+    found: bool = False  # whether it was found in the windows, rather than listed as an event
 
 
 @attrs.frozen
@@ -115,18 +118,18 @@ class Axis:
         return np.asarray(warped, float) if offset is None else np.exp(warped) - offset
 
     def quantiles(self, shares: Array) -> Array:
-        """Values for `shares` from 0 to 1, which put half of them on each side of the typical."""
+        """The variable's values at `shares` from 0 to 1 of its range; 0.5 is the typical value."""
         ends = self.warped([self.low, self.typical, self.high])
         return self.unwarped(np.interp(shares, (0, 0.5, 1), ends))
 
     @property
     def middle_and_scale(self) -> tuple[float, float]:
-        """coordinate = (warped value − middle) × scale"""
+        """The two numbers in: coordinate = (warped value − middle) × scale."""
         low, high = self.warped([self.low, self.high]).tolist()
         return (low + high) / 2, 2 / (high - low) if high > low else 0.0
 
     def coordinate(self, values: ArrayLike) -> Array:
-        """From −1 to 1 within the range, and not clamped."""
+        """The coordinate of these values: from −1 to 1 within the range, and not clamped."""
         middle, scale = self.middle_and_scale
         return (self.warped(values) - middle) * scale
 
@@ -145,7 +148,7 @@ class RegressorLayout:
         keys: The columns that split the unit into groups.
         groups: Each group's labels, one for each key.
         knots: Rising instants, in nanoseconds since 1970.
-        jumps: Among those.
+        jumps: The pairs of knots between which the profile may change at once.
     """
 
     axes: tuple[Axis, ...] = attrs.field(converter=as_tuple)
@@ -156,12 +159,12 @@ class RegressorLayout:
 
     @cached_property
     def names(self) -> list[str]:
-        """Of the coordinates."""
+        """The names of the coordinates."""
         return [COLOUR.name, ACROSS.name, *(axis.name for axis in self.axes)]
 
     @cached_property
     def products(self) -> Array:
-        """[product, 6]: the regressors that hold for every window."""
+        """The regressors that apply to every window, as [product, 6]."""
         found = list(BASE_PRODUCTS)
         varying = [COLOUR.name, ACROSS.name, *(axis.name for axis in self.axes if axis.varies)]
         place = {name: self.names.index(name) for name in varying}
@@ -189,7 +192,7 @@ class RegressorLayout:
         return self.first_knot + len(self.knots) * len(KNOT_PRODUCTS)
 
     def of_group(self, group: int) -> slice:
-        """Empty for the first group."""
+        """The slice of the regressors that belong to a group. It is empty for the first group."""
         end = len(self.products) + group * len(GROUP_PRODUCTS)
         return slice(end - len(GROUP_PRODUCTS) * bool(group), end)
 
@@ -206,7 +209,7 @@ class RegressorLayout:
         return ", ".join(map(" ".join, zip(self.keys, self.groups[group], strict=True)))
 
     def coordinates(self, colour: ArrayLike, across: ArrayLike, values: Mapping[str, Any]) -> Array:
-        """[..., coordinate]. A variable that is not in `values` has its typical one."""
+        """The coordinates [..., coordinate]. A variable not in `values` takes its typical value."""
         of_axes = (axis.coordinate(values.get(axis.name, axis.typical)) for axis in self.axes)
         return np.stack(np.broadcast_arrays(colour, across, *of_axes), axis=-1)
 
@@ -231,7 +234,7 @@ class RegressorLayout:
 
     @classmethod
     def from_dict(cls, fields: Mapping[str, Any]) -> Self:
-        """Each variable is as it was described when the bank was written."""
+        """Rebuild a layout, with each variable as it was described when the bank was written."""
         axes = [Axis(**axis | {"variable": _variable(axis["variable"])}) for axis in fields["axes"]]
         jumps = (Jump(*jump) for jump in fields.get("jumps", ()))
         return cls(axes, fields["keys"], map(tuple, fields["groups"]), fields["knots"], jumps)
@@ -244,21 +247,21 @@ def _variable(fields: Mapping[str, Any]) -> Variable:
 
 
 def hats_at(knots: ArrayLike, time: ArrayLike) -> Array:
-    """[..., knot]: the weights of linear interpolation, held beyond the ends."""
+    """The weights [..., knot] of linear interpolation in time, held constant beyond the ends."""
     places = np.arange(np.size(knots))
     place = np.interp(np.asarray(time, float), np.asarray(knots, float), places)
     return np.maximum(1 - np.abs(np.subtract.outer(place, places)), 0)
 
 
 def product_values(coordinates: Array, products: ArrayLike) -> Array:
-    """[..., product] from [..., coordinate], which are clamped."""
+    """The values [..., product] of these products at the clamped coordinates [..., coordinate]."""
     products = np.asarray(products)
     polynomials = chebyshev(coordinates, np.arange(products[:, 1::2].max() + 1))
     return np.asarray(polynomials[..., products[:, ::2], products[:, 1::2]].prod(axis=-1))
 
 
 def variables_of(columns: Sequence[str], components: Sequence[Component]) -> list[Variable]:
-    """Those of a calibration that reads these columns as variables, in the order of its axes."""
+    """The variables of a calibration that reads these columns, in the order of its axes."""
     names = [BRIGHTNESS.name, *(name for name in BUILT_IN if name in (*columns, "background"))]
     names += [name for name in columns if name not in BUILT_IN]
     described = {name: describe(name, names[:place]) for place, name in enumerate(names)}

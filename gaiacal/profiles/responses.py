@@ -9,7 +9,7 @@ _SKY = 2e-3  # background and read variance of a typical star, as a share of its
 
 
 def typical_weights(family: SignalFamily, sky: float = _SKY) -> Array:
-    """[phase, x]: those of a typical star's samples, at five pixel phases."""
+    """The weights [phase, x] of a typical star's samples, at five pixel phases."""
     profile, steps = family.typical, np.arange(len(family.x))[Support.of(family).at_nodes]
     in_window = np.zeros((NODES_PER_PIXEL, len(profile)))
     in_window[np.arange(len(steps)) % NODES_PER_PIXEL, steps] = 1
@@ -17,7 +17,9 @@ def typical_weights(family: SignalFamily, sky: float = _SKY) -> Array:
 
 
 def position_responses(family: SignalFamily, free_background: bool = False) -> Array:
-    """[phase, x]: an error e in the profile moves a typical star by Σ response × e."""
+    """The responses [phase, x]: an error e in the profile moves a typical star by Σ
+    response × e.
+    """
     profile, weights = family.typical, typical_weights(family)
     slope = np.gradient(profile, family.x)
     if free_background:
@@ -28,7 +30,10 @@ def position_responses(family: SignalFamily, free_background: bool = False) -> A
 
 
 def responses_under(profile: Array, slope: Array, weights: Array) -> Array:
-    """Eq. 5 of the paper for a unit error at each x, on the last axis, with the flux fitted too."""
+    """How far a unit error in the profile at each x (the last axis) moves a star.
+
+    This is Eq. 5 of the paper, with the flux fitted too.
+    """
     share = (weights * profile * slope).sum(-1) / (weights * profile**2).sum(-1)
     free = slope - share[..., None] * profile
     return np.asarray(weights * free / (weights * free**2).sum(axis=-1, keepdims=True))
@@ -44,7 +49,7 @@ def shape_costs(family: SignalFamily) -> Array:
 
 
 def amount_responses(family: SignalFamily, shapes: Array) -> Array:
-    """[phase, mode]: how far a unit of each amount moves a typical star's image."""
+    """How far a unit of each amount moves a typical star's image, as [phase, amount]."""
     responses = position_responses(family)
     of_shapes = -responses @ shapes.T if shapes.size else np.zeros((len(responses), len(shapes)))
     return np.column_stack([np.ones(len(responses)), of_shapes])

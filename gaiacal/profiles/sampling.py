@@ -20,7 +20,7 @@ def grid(first: float, last: float) -> Array:
 
 
 def resample(nodes: Array, values: Array, x: ArrayLike, derivative: bool = False) -> Array:
-    """Values [..., node], or their slope, at `x`: [..., *x.shape].
+    """Interpolate values [..., node], or their slope, at `x`. The result is [..., *x.shape].
 
     Beyond the nodes a profile falls as 1/x², like a diffraction wing.
     """

@@ -26,7 +26,7 @@ class Signal:
         values: The share of a star's light in a sample at each x.
         uncertainty: The standard error of each value, if it is known.
         uas_per_pixel: The scale of the instrument, by default Gaia's.
-        position_uncertainty: What its own noise adds to a star's position, in pixels, if known.
+        position_uncertainty: The position error from the signal's own noise, in pixels, if known.
     """
 
     x: Array = array_field()
@@ -88,25 +88,25 @@ class Signal:
         return full_width(self.x, self.values)
 
     def shifted(self, pixels: float) -> Self:
-        """The same shape, moved by so many `pixels` towards larger x."""
+        """The same signal, moved towards larger x by this number of `pixels`."""
         return attrs.evolve(self, values=self(self.x - pixels))
 
     def mirrored(self) -> Self:
-        """Reflected about x = 0."""
+        """The signal reflected about x = 0."""
         return attrs.evolve(
             self, x=-self.x[::-1], values=self.values[::-1], uncertainty=self.uncertainty[::-1]
         )
 
     def symmetrised(self) -> Self:
-        """The even part (Eq. 20)."""
+        """The signal's even part (Eq. 20)."""
         return attrs.evolve(self, values=(self.values + self(-self.x)) / 2)
 
     def widened(self, factor: float) -> Self:
-        """Stretched about x = 0 by a `factor`, with the same flux."""
+        """The signal stretched about x = 0 by a `factor`, with the same flux."""
         return attrs.evolve(self, values=self(self.x / factor) / factor)
 
     def plot(self, axes: "Axes | None" = None, label: str = "signal") -> "Axes":
-        """Draw it with a band of 1σ and a `label`, on Matplotlib `axes` or on new ones."""
+        """Draw the signal with a band of 1σ and a `label`, on Matplotlib `axes` or on new ones."""
         axes = axes_for(axes, "share of the flux in a pixel")
         (line,) = axes.plot(self.x, self.values, label=label)
         low, high = self.values - self.uncertainty, self.values + self.uncertainty

@@ -18,7 +18,7 @@ from gaiacal.profiles.signal import Signal
 from gaiacal.profiles.stamp import StampProfile
 from gaiacal.profiles.variables import KEY_DEFAULTS
 
-COLOUR_NODES = 33  # at which uncertainties are kept, evenly spaced in the colour coordinate
+COLOUR_NODES = 33  # uncertainties are kept at this many evenly spaced colour coordinates
 SIGNAL_UNCERTAINTY_SHAPE = (7, 25)  # colours, x
 TYPICAL = Conditions()
 
@@ -27,7 +27,7 @@ class Seen(NamedTuple):
     """Where and when a calibration's windows were. Older banks did not record that."""
 
     days: Sequence[Sequence[float]] = ()  # since 1970: the start and the end of each stretch
-    across: Sequence[float] = ()  # the ends of their range, in the coordinate from −1 to 1
+    across: Sequence[float] = ()  # the ends of their range across scan, as coordinates from −1 to 1
     gated_peak: float | None = None  # electrons: a window with a higher sample may have had a gate
 
 
@@ -58,13 +58,13 @@ class UnitSignals:
     expected_chi2: ExpectedChi2
     saturation: float | None
     sample: CalibrationSample
-    uncertainty_limit: float  # a colour with more is uncalibrated
+    uncertainty_limit: float  # a colour with a larger uncertainty counts as uncalibrated
     uncertainty: Array = array_field()  # of a position, in pixels, at `COLOUR_NODES` colours
     signal_uncertainty: Array = array_field(ndim=2)  # on an even grid of colour and x
     effects: Effects = NO_EFFECTS
     excess: ExcessNoise = attrs.field(factory=ExcessNoise)
     unmodelled: float = 0.0  # pixels: what held-out stars showed the model to lack
-    stamp: StampProfile | None = None  # if it had two-dimensional windows
+    stamp: StampProfile | None = None  # the two-dimensional profile, if there is one
 
     def values(self, colour: Array, across: ArrayLike, conditions: Conditions = TYPICAL) -> Array:
         """The signals [colour, x] on the family's grid."""
@@ -82,7 +82,7 @@ class UnitSignals:
         return Signal(x, self.values(np.array([colour]), across, conditions)[0], uncertainty)
 
     def uncertainty_at(self, colour: ArrayLike, conditions: Conditions = TYPICAL) -> Array:
-        """Of a position, in pixels: from the family, the effects and what is not modelled."""
+        """A position's uncertainty in pixels, from the family, effects and unmodelled errors."""
         variance = self._family_uncertainty(colour) ** 2 + self.unmodelled**2
         if self.effects.changes_anything:
             variance = variance + self.effects.variance(colour, conditions)
@@ -90,7 +90,11 @@ class UnitSignals:
 
     @property
     def gated_peak(self) -> float:
-        """See `Seen`. For an older bank with gates, it is the peak of a typical star."""
+        """The level, in electrons, above which a window's highest sample suggests a gate.
+
+        It is infinite if no gate was calibrated. For an older bank with gates, which did not record
+        it, it is the peak of a typical star.
+        """
         gates = {labels.get("gate") for labels in self.effects.layout.group_labels}
         if gates <= {None, KEY_DEFAULTS["gate"]}:
             return math.inf

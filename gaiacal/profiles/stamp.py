@@ -22,7 +22,7 @@ class StampComponent(NamedTuple):
     name: str
     orders: tuple[int, ...]  # of a Chebyshev polynomial in each coordinate
     size: float  # the expected scale
-    depth: int  # how many products, the largest first
+    depth: int  # how many products of shapes it scales, the largest first
 
 
 # The coordinates are colour, place across scan, the logarithm of the flux, and time.
@@ -49,20 +49,22 @@ IN_AN_IMAGE = (
 
 @attrs.frozen
 class StampProfile:
-    """Shapes are cubic B-splines, with a control point at each step of the standard grid.
+    """A star's two-dimensional profile, as a function of its window's coordinates.
+
+    The shapes are cubic B-splines, with a control point at each step of the standard grid.
 
     Args:
-        along, across: [point, shape], with the middle point at the star.
-        orders: [regressor, coordinate] of the polynomials.
-        ranges: [coordinate, 2]: the values at which each is −1 and 1.
-        coefficients: C.
-        residual: The calibration stars' mean [along, across], as a share of their flux.
-        gates: Those that have a regressor of their own, after the polynomials.
+        along, across: Each axis' shapes as [point, shape], with the middle point at the star.
+        orders: The orders of the polynomials, as [regressor, coordinate].
+        ranges: [coordinate, 2]: the values at which each coordinate is −1 and 1.
+        coefficients: C[r, m, n] in the formula at the top of this module.
+        residual: The calibration stars' mean residual [along, across], as a share of their flux.
+        gates: The gates that have a regressor of their own, after the polynomials.
         flux_factor: A star's flux over the factor that scales the profile.
-        expected_chi2: Of the calibration stars.
-        saturation: Electrons a pixel from which one is masked, if that is known.
-        windows: How many it rests on.
-        shifts: For each regressor, in pixels: its image is that of a star so much further along.
+        expected_chi2: The reduced chi-square of a typical calibration star.
+        saturation: The level, in electrons, from which a pixel is masked, if it is known.
+        windows: How many windows the profile was fitted to.
+        shifts: How far a unit of each regressor moves the star's image along scan, in pixels.
         centre_of_light: A star's `centre_across` minus its offset, in pixels, if that is known.
     """
 
@@ -81,7 +83,10 @@ class StampProfile:
     centre_of_light: float | None = None
 
     def regressors(self, values: Array, gate: Array) -> Array:
-        """[window, regressor] from [window, coordinate], clamped. NaN stands for the middle."""
+        """The regressors [window, regressor] at `values` [window, coordinate].
+
+        Values are clamped to their ranges, and NaN stands for the middle of a range.
+        """
         middle, width = self.ranges.mean(axis=1), np.ptp(self.ranges, axis=1)
         coordinates = np.nan_to_num((values - middle) * 2 / np.where(width, width, np.inf))
         orders = self.orders.astype(int)

@@ -11,7 +11,7 @@ import attrs
 from gaiacal.arrays import column_names, finite, requires, whole_number
 from gaiacal.errors import SettingError
 
-ORDERS = 8  # of the polynomials in any one variable: 0 to 7
+ORDERS = 8  # the polynomials in any one variable have orders 0 to 7
 PAIR_ORDERS = tuple((m, n) for m in range(1, 4) for n in range(1, 5 - m))
 
 
@@ -21,13 +21,14 @@ class Variable:
 
     Args:
         name: Its column in a window table, if it is read from one.
-        unit: That of its values, for messages and charts.
+        unit: The unit of its values, for messages and charts.
         order: The highest order of its polynomials.
-        products: For each variable that it multiplies, the highest order of that one beside its
-            own first order, its second, and so on. These must not rise.
+        products: For each other variable that it multiplies, that variable's highest order in a
+            product with this one's first order, its second, and so on. These must not rise.
         log_offset: If given, the profile is smooth in log(value + this) rather than in the value.
         aliases: Other names of its column.
-        pair: Two variables whose products, of the `PAIR_ORDERS`, its first order multiplies.
+        pair: Two other variables. This one's first order multiplies their products of the orders in
+            `PAIR_ORDERS`.
     """
 
     name: str
@@ -58,7 +59,7 @@ INJECTION = Variable(
 BACKGROUND = Variable(
     "background", "electrons", 2, {BRIGHTNESS.name: (4, 2), INJECTION.name: (2,)}, log_offset=10.0
 )
-# Radiation damage grows, and with it all that traps do. The course of the optics has knots instead.
+# Radiation damage grows, and with it every effect of traps. Drift of the optics has knots instead.
 AGE = Variable(
     "time",
     "days since 1970",
@@ -69,13 +70,13 @@ AGE = Variable(
 
 BUILT_IN = {variable.name: variable for variable in (BRIGHTNESS, INJECTION, BACKGROUND)}
 
-FROM_THE_FIT = (BRIGHTNESS.name, BACKGROUND.name)  # which every fit has, so they are not read again
+FROM_THE_FIT = (BRIGHTNESS.name, BACKGROUND.name)  # every fit has these, so they are not read again
 
 MAX_NAMED = 4  # variables that a user may add
 MAX_KEYS = 4  # columns that split a unit's templates
 MAX_GROUPS = 32  # combinations of their labels in one unit and interval
 KEY_DEFAULTS = {"gate": "0"}  # the label of a window that has none
-_MAX_TERMS = 18  # of one component: the kernels have room for `MAX_NAMED` such
+_MAX_TERMS = 18  # in one component; the kernels have room for `MAX_NAMED` components of this size
 
 
 def _column(name: str) -> str:
@@ -100,7 +101,8 @@ class Component:
         order: The highest order of the polynomial, from 1 to 7.
         times: What else the effect depends on, each with its highest order from 1 to 3:
             "colour", "ac_position" (to order 1), "flux", "background", "injection_distance", or the
-            column of another component or variable. The order falls by one with each of the column.
+            column of another component or variable. That order falls by one with each higher order
+            of `column`.
         log_offset: If given, the polynomial is in log(value + `log_offset`), for an effect that
             levels off. It is in the column's unit, and must bring every value to 1 or more.
 
@@ -136,7 +138,7 @@ class Component:
 
     @property
     def variable(self) -> Variable:
-        """The column as the model describes it."""
+        """The `Variable` that describes this component's column to the model."""
         products = {
             name: tuple(range(int(top), 0, -1))[: self.order] for name, top in self.times.items()
         }
@@ -144,7 +146,10 @@ class Component:
 
 
 def describe(name: str, earlier: Sequence[str] = ()) -> Variable:
-    """A built-in variable; or a user's column, which also multiplies the `earlier` such columns."""
+    """The built-in variable of this name, or else a default one for a user's column.
+
+    A user's column also multiplies the user's columns among the `earlier` names.
+    """
     products = {COLOUR.name: (3, 1), ACROSS.name: (1,), BRIGHTNESS.name: (1,)}
     others = {other: (1,) for other in earlier if other not in BUILT_IN}
     return BUILT_IN.get(name) or Variable(name, products=products | others)

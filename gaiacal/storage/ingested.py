@@ -30,7 +30,7 @@ def _stored(
 def known_blocks(
     store: Store, purpose: str, keys: Iterable[int], series_of_span: Mapping[int, Iterable[int]]
 ) -> dict[int, list[Digest]]:
-    """By key: the blocks that the bank has had in the spans and slots of these keys."""
+    """The blocks that the bank has already had in the spans and slots of these keys, by key."""
     known: dict[int, list[Digest]] = {}
     for span, places in grouped(map(span_and_slot, keys), lambda place: place[0]).items():
         for series in series_of_span.get(span, ()):
@@ -42,7 +42,7 @@ def known_blocks(
 def remember_blocks(
     store: Store, purpose: str, blocks: Iterable[tuple[int, Digest]], series: Mapping[int, int]
 ) -> None:
-    """Record the blocks, each with its key, of the spans that `series` maps."""
+    """Record these (key, digest) blocks. Those whose span is not in `series` are left out."""
     rows = []
     for key, digest in blocks:
         span, slot = span_and_slot(key)
@@ -59,7 +59,7 @@ def remember_blocks(
 
 
 def forget_blocks(store: Store, purpose: str, series: int, slot: int | None = None) -> None:
-    """Those of one slot, or of all, so that their windows can be given again."""
+    """Forget a series' blocks in one slot, or in all, so that their windows can be given again."""
     where = "purpose = ?1 and series = ?2 and (?3 is null or slot = ?3)"
     store.delete(
         "sketches", f"id in (select id from ingested where {where})", purpose, series, slot

@@ -17,12 +17,12 @@ class MonitorLog:
     _store: Store
 
     def measurements(self, series: int | None = None, period_s: int | None = None) -> list[Row]:
-        """All, or those of one interval at one length of period."""
+        """All stored measurements, or those of one interval at one length of period."""
         where = ("series = ? and period_s = ?", series, period_s) if series else ()
         return self._store.select("measurements", *where)
 
     def alarms(self) -> list[Row]:
-        """Each has its `cost_uas`, which is None in format 1."""
+        """The rows of all alarms, each with its `cost_uas`, which is None in format 1."""
         costs = {row["id"]: row["cost_uas"] for row in self._store.select("alarm_costs")}
         return [row | {"cost_uas": costs.get(row["id"])} for row in self._store.select("alarms")]
 
@@ -33,9 +33,10 @@ class MonitorLog:
         self._store.insert("dismissals", rows)
 
     def watched(self) -> dict[int, list[tuple[float, float]]]:
-        """By series: the periods in which it was checked, in days since 1970.
+        """The periods in which each series was checked: (start, end) in days since 1970.
 
-        Shapes alone check only a calibration that has no reference positions.
+        A period that measured shapes but no positions counts only if its calibration had no
+        reference positions.
         """
         found = self._store.query(
             "select series, strftime('%s', period_start) / 86400.0 as day, period_s "
@@ -61,7 +62,7 @@ class MonitorLog:
         return row["first"], row["last"]
 
     def latest_measurements(self, series: int, count: int) -> list[Row]:
-        """In order of time, at the length of period of the very latest."""
+        """A series' last `count` measurements of the newest one's length, in order of time."""
         latest = "from measurements where series = ?1{} order by period_start desc limit {}"
         same = f" and period_s = (select period_s {latest.format('', 1)})"
         found = self._store.select(
@@ -70,7 +71,7 @@ class MonitorLog:
         return sorted(found, key=lambda row: row["period_start"])
 
     def parts(self, series: int, period_s: int) -> dict[int, bytes]:
-        """By the measurement's id."""
+        """The packed parts of each of a series' periods, by the measurement's id."""
         where = "id in (select id from measurements where series = ? and period_s = ?)"
         found = self._store.select("period_parts", where, series, period_s)
         return {row["id"]: row["parts"] for row in found}
@@ -89,7 +90,7 @@ class MonitorLog:
         return self._store.insert("measurements", rows, beside="period_parts")
 
     def set_alarms(self, series: int, period_s: int, rows: Sequence[Row]) -> None:
-        """In place of those that this series had."""
+        """Replace the alarms of this series, at this length of period, with these rows."""
         where = "id in (select id from alarms where series = ? and period_s = ?)"
         for table in ("alarm_costs", "alarms"):
             self._store.delete(table, where, series, period_s)

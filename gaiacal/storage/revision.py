@@ -98,7 +98,7 @@ class Revision:
         self.forget(interval.series)
 
     def forget(self, series: int) -> None:
-        """All that an interval which is out of use was made from."""
+        """Delete the sums, checkpoint and record of inputs of an interval that is out of use."""
         for table in ("statistics", "checkpoints"):
             self._store.delete(table, "id = ?", series)
         forget_blocks(self._store, "calibrate", series)

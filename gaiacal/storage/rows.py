@@ -1,4 +1,7 @@
-"""Between records and the rows of the bank's tables. Arrays are little-endian float32."""
+"""Conversions between records and the rows of the bank's tables.
+
+Arrays are little-endian float32.
+"""
 
 import io
 import json
@@ -58,7 +61,7 @@ def _unpack(blob: bytes, *shape: int) -> Array:
 
 
 def _compress(values: Array) -> bytes:
-    """All first bytes, then all second bytes and so on, which compresses better."""
+    """Compress floats as all first bytes, then all second bytes and so on, which packs better."""
     return zlib.compress(np.frombuffer(_pack(values), np.uint8).reshape(-1, 4).T.tobytes())
 
 
@@ -154,13 +157,13 @@ def signals_from(row: Row) -> UnitSignals:
 
 
 def _parted(fields: Row) -> tuple[Row, Arrays]:
-    """A record's fields: those that JSON can hold, and the arrays."""
+    """Split a record's fields into those that JSON can hold, and the arrays."""
     arrays = {name: value for name, value in fields.items() if isinstance(value, np.ndarray)}
     return {name: value for name, value in fields.items() if name not in arrays}, arrays
 
 
 def effects_row(signals: UnitSignals) -> tuple[Row, bytes]:
-    """A calibration's row of effects; and their shapes, which seldom change and are kept apart."""
+    """A calibration's row of effects, and their shapes, which seldom change and are kept apart."""
     effects = signals.effects
     fields, arrays = _parted(attrs.asdict(effects, recurse=False))
     fields["layout"] = effects.layout.to_dict()
@@ -210,7 +213,10 @@ def template_rows(model: UnitModel) -> list[Row]:
 
 
 class Checkpoint(NamedTuple):
-    """The cells from which an interval's fit goes on. The last two are of windows kept whole."""
+    """The stored cells from which an interval's fit can continue.
+
+    `fingerprints` and `had` describe the windows of an interval that keeps them whole.
+    """
 
     arrays: bytes  # a NumPy .npz archive of plain numbers
     fingerprints: bytes | None
@@ -224,7 +230,7 @@ class Checkpoint(NamedTuple):
 
 
 def _archive(arrays: Arrays, level: int) -> bytes:
-    """As `numpy.savez_compressed` would write it, which has no choice of zlib's `level`."""
+    """An .npz archive as `numpy.savez_compressed` writes it, but at this zlib `level`."""
     stream = io.BytesIO()
     with zipfile.ZipFile(stream, "w", zipfile.ZIP_DEFLATED, compresslevel=level) as archive:
         for name, values in arrays.items():
@@ -240,7 +246,7 @@ def arrays_from(blob: bytes) -> Arrays:
 
 def stamp_row(profile: StampProfile) -> dict[str, Any]:
     fields, arrays = _parted(attrs.asdict(profile))
-    # Single precision is ample, but for the ranges of time.
+    # Single precision is ample, except for the ranges of time.
     short = {name: each.astype("f8" if name == "ranges" else "f4") for name, each in arrays.items()}
     return {"description": to_json(fields), "arrays": _archive(short, level=6)}
 

@@ -18,8 +18,8 @@ MEASURES = (
 SELF_LEVELLING = MEASURES[-2:]  # a calibration does not say what these should be
 APPLICATION_ID = int.from_bytes(BANK_ID)
 FORMAT_VERSION = 4
-# The format in which each later table first stands. No table has changed since it was added, so
-# a migration adds empty ones, and a reader takes those that an older file lacks as empty.
+# The format version that added each later table. No table has changed since it was added, so a
+# migration only adds empty tables, and a reader treats any that an older file lacks as empty.
 ADDED_IN = dict.fromkeys(
     (
         "effects",
@@ -140,14 +140,14 @@ def tables(terms: int) -> dict[str, dict[str, type]]:
             "last_time": str,
             "had": str,
             "smallest": bytes,
-        },  # as `ingested`
+        },  # its id is that of the row in `ingested`
         "period_parts": {"parts": bytes},  # its id is the measurement's
         "alarm_costs": {"cost_uas": float},  # its id is the alarm's
         "monitored_files": {"path": str, "last_time": str},
         "statistics": {"arrays": bytes},  # its id is the series
         "checkpoints": {"fingerprints": bytes, "had": str},  # beside statistics of format 3
         "stamps": {"description": str, "arrays": bytes},  # its id is the calibration's
-        "coverage": {"seen": str},  # likewise
+        "coverage": {"seen": str},  # its id is the calibration's
         "dismissals": {**_UNIT, "began": str, "cost_uas": float, "reason": str},
         "ingested": {"purpose": str, "series": int, "slot": int, "windows": int, "digest": str},
         "measurements": {
@@ -176,7 +176,10 @@ def tables(terms: int) -> dict[str, dict[str, type]]:
 
 
 def add_tables(database: Database, terms: int, after_version: int) -> None:
-    """Those of later formats, within the caller's transaction; sqlite-utils would commit it."""
+    """Add the tables of the formats after this version, within the caller's transaction.
+
+    The SQL is run directly, because sqlite-utils would commit that transaction.
+    """
     for name in tables(terms):
         if after_version < ADDED_IN.get(name, 1):
             add_table(database, name, terms)
@@ -184,7 +187,7 @@ def add_tables(database: Database, terms: int, after_version: int) -> None:
 
 
 def add_table(database: Database, name: str, terms: int) -> None:
-    """An empty one with its index and its seal, within the caller's transaction."""
+    """Add an empty table with its index and its seal, within the caller's transaction."""
     columns = {"id": int, **tables(terms)[name], "checksum": int}
     links = [(column, _REFERENCES[column], "id") for column in columns if column in _REFERENCES]
     database.conn.execute(database.create_table_sql(name, columns, pk="id", foreign_keys=links))

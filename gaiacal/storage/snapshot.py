@@ -29,7 +29,7 @@ from gaiacal.windows.batch import BatchRows
 from gaiacal.windows.diagnosis import Diagnosis
 
 SLIM = "slim"  # the action of a slim copy's first revision
-TEMPLATES = "templates"  # that of a revision which changes the `TemplateSettings`
+TEMPLATES = "templates"  # the action of a revision that changes the `TemplateSettings`
 _MAX_CACHED = 1024  # models
 _AMONG = "in (select value from json_each(?))"
 
@@ -70,7 +70,7 @@ class Snapshot:
 
     @classmethod
     def of(cls, store: Store, revision: int | None = None) -> Self:
-        """By default the newest revision. Call it within a transaction."""
+        """Read one revision of a store, by default the newest. Call this within a transaction."""
         for table in ("meta", "revisions", "intervals"):
             store.check_seal(table)
         meta = {row["key"]: json.loads(row["value"]) for row in store.select("meta")}
@@ -102,7 +102,7 @@ class Snapshot:
 
     @property
     def fingerprint(self) -> int:
-        """The same for this revision in any copy of the file, and different in another bank."""
+        """A checksum that is the same for this revision in any copy, and differs between banks."""
         wanted = json.dumps([interval.calibration for interval in self.intervals])
         query = f"select coalesce(sum(checksum), 0) as total from calibrations where id {_AMONG}"
         return checksum([self.store.query(query, wanted), self.revision_rows(last=1)])
@@ -122,7 +122,7 @@ class Snapshot:
 
     @cached_property
     def newest_intervals(self) -> dict[int, Interval]:
-        """By unit."""
+        """Each unit's newest interval, by the unit's index."""
         return {interval.unit: interval for interval in self.intervals}
 
     @cached_property
@@ -140,7 +140,7 @@ class Snapshot:
         strip: int | None,
         time: clock.TimeLike | None,
     ) -> Interval:
-        """With no time, the unit's newest."""
+        """The unit's interval that holds this time; with no time, its newest interval."""
         unit = self.instrument.index(telescope, row, strip)
         when = clock.NO_TIME if time is None else clock.instant(time)
         index = int(self.timeline.find(np.array([unit]), np.array([when]))[0])
@@ -191,25 +191,25 @@ class Snapshot:
 
     @cached_property
     def stamp_levels(self) -> dict[int, float | None]:
-        """By unit with a two-dimensional profile: where its pixels saturate, if that is known."""
+        """The pixels' saturation level, or None, for each unit with a two-dimensional profile."""
         found = self.store.has("stamps") and self.store.query("select id, description from stamps")
         levels = {row["id"]: json.loads(row["description"])["saturation"] for row in found or ()}
         return {i.unit: levels[i.calibration] for i in self.intervals if i.calibration in levels}
 
     @cached_property
     def gated_peak(self) -> float:
-        """In electrons: a window with a higher sample may have had a gate."""
+        """The level, in electrons, above which a window's highest sample suggests a gate."""
         intervals = self.newest_intervals.values() if "gate" in self.reads.rows.keys else ()
         peaks = (self.model(each).signals.gated_peak for each in intervals)
         return min(peaks, default=math.inf)
 
     @property
     def open_cuts(self) -> dict[int, list[int]]:
-        """By unit: the instants at which a new interval is to start, once it has windows."""
+        """For each unit, the instants at which a new interval is to start, once it has windows."""
         return {int(unit): cuts for unit, cuts in self.run_settings.get("open_cuts", {}).items()}
 
     def saturation_levels(self) -> Array:
-        """Electrons a pixel, by unit: as learned, or else the instrument's."""
+        """Each unit's saturation in electrons a pixel: as learned, or else the instrument's."""
         levels = self.instrument.per_unit("full_well").copy()
         for unit, level in self.stamp_levels.items():
             levels[unit] = level or levels[unit]
@@ -217,14 +217,14 @@ class Snapshot:
 
     @cached_property
     def run_settings(self) -> dict[str, Any]:
-        """Those of the newest `calibrate`."""
+        """The settings of the newest `calibrate`."""
         newest = "id = (select max(id) from revisions where action in ('calibrate', ?) and id <= ?)"
         found = self.store.select("revisions", newest, SLIM, self.revision)
         return json.loads(found[0]["settings"]) if found else {}
 
     @cached_property
     def diagnosis(self) -> Diagnosis:
-        """That of the newest `calibrate`; empty if that wrote format 1."""
+        """The diagnosis of the newest `calibrate`. It is empty if that run wrote format 1."""
         newest = "id = (select max(id) from diagnoses where id <= ?)"
         found = self.store.select("diagnoses", newest, self.revision)
         return Diagnosis.from_dict(json.loads(found[0]["findings"])) if found else Diagnosis()
@@ -242,12 +242,12 @@ class Snapshot:
         return {row["id"] for row in self._checkpoints}
 
     def kept_fingerprints(self) -> dict[int, Array]:
-        """By series: those of the windows, where an interval keeps them whole."""
+        """The windows' fingerprints, by series, for the intervals that keep their windows whole."""
         whole = (row for row in self._checkpoints if row["fingerprints"] is not None)
         return {row["id"]: np.frombuffer(row["fingerprints"], "<u8") for row in whole}
 
     def kept_inputs(self) -> set[str]:
-        """The optional inputs that came with any of those windows."""
+        """The optional inputs that came with any of the windows that are kept whole."""
         return {name for row in self._checkpoints for name in json.loads(row["had"])}
 
     def newest_basis(self) -> Basis:
@@ -255,19 +255,19 @@ class Snapshot:
         return rows.basis_from(self.store.get("bases", self.store.next_id("bases") - 1))
 
     def add_basis(self, basis: Basis) -> None:
-        """Within a transaction."""
+        """Store a basis. Call this within a transaction."""
         self.store.insert("bases", [rows.basis_row(basis.as_stored())])
 
     def unused_series(self) -> int:
         return self.store.next_id("intervals", "series")
 
     def revision_rows(self, last: int | None = None) -> list[Row]:
-        """Those up to this one: all, or the `last` few."""
+        """The rows of the revisions up to this one: all, or the `last` few."""
         first = self.revision - last + 1 if last else 1
         return self.store.select("revisions", "id between ? and ?", first, self.revision)
 
     def interval_rows(self, history: bool = False) -> list[Row]:
-        """As they stood at this revision; with `history`, the retired ones too."""
+        """The intervals' rows as they stood at this revision; with `history`, retired ones too."""
         live = "" if history else " and (retired_in is null or retired_in > ?1)"
         found = self.store.select("intervals", f"added_in <= ?1{live}", self.revision)
         for row in found:

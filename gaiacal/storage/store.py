@@ -41,7 +41,7 @@ def checksum(values: Iterable[Any]) -> int:
 
 
 def _as_stored(value: Any, kind: type) -> Any:
-    """Exactly what SQLite will give back."""
+    """The value exactly as SQLite will give it back from a column of this kind."""
     if value is None or (kind is float and math.isnan(value)):
         return None
     if kind is str:
@@ -105,7 +105,7 @@ class Store:
             atomic_file(self.path, replace=False) as stream,
             tempfile.TemporaryDirectory(prefix="gaiacal-") as folder,
         ):
-            # Through a file, since it may be too large for memory.
+            # Copy through a file, since the bank may be too large for memory.
             with closing(sqlite3.connect(copy := Path(folder) / "bank")) as target:
                 target.executescript("pragma journal_mode = off; pragma synchronous = off")
                 database.conn.backup(target)
@@ -135,7 +135,7 @@ class Store:
 
     @contextmanager
     def transaction(self, write: bool = True) -> Iterator[None]:
-        """All or nothing. A writing one shuts out other writers, but not readers."""
+        """Run a block as one transaction. A write shuts out other writers, but not readers."""
         if write and not self.writable:
             raise BankError(f"{self.label} is open for reading; open it with writable=True")
         self.query("begin immediate" if write else "begin")
@@ -150,7 +150,10 @@ class Store:
             raise
 
     def _commit(self) -> None:
-        """It has to wait for every reader. The work is done, so it waits long, and says so."""
+        """Commit, which has to wait for every reader.
+
+        The work is already done, so this waits a long time, and logs a warning that it is waiting.
+        """
         deadline, told = time.monotonic() + max(_COMMIT_WAITS * self._wait_s, self._wait_s), False
         with self.access() as database:
             while True:
@@ -200,7 +203,7 @@ class Store:
     def insert(self, table: str, rows: Sequence[Mapping[str, Any]], beside: str = "") -> list[int]:
         """Add rows within a transaction, and return their ids.
 
-        A table `beside` it takes its own columns of the same rows, under the same ids.
+        If `beside` names a second table, that gets its own columns of the rows, under the same ids.
         """
         self._migrate()
         with self.access() as database:
@@ -255,7 +258,7 @@ class Store:
             self._pinned[revision] = database.execute(_CHECKSUM, (revision,)).fetchall()
 
     def _unchanged(self) -> Database | None:
-        """The connection, unless a run or a copy has written over the file since."""
+        """The open connection; None if there is none, or the file has since been written over."""
         database, now = self._database, _identity(self.path)
         written = now[:2] == self._file[:2] and now != self._file and self._pinned
         if database is None or not written or database.conn.in_transaction:
@@ -328,8 +331,9 @@ class Store:
             raise self.damaged(f"there is no format version {version}")
 
     def _migrate(self) -> None:
-        """Bring the file to today's format. That is part of the caller's transaction, so a run
-        that writes nothing leaves a bank as an earlier release can read it.
+        """Bring the file to the current format, within the caller's transaction.
+
+        A run that writes nothing therefore leaves a bank that an earlier release can still read.
         """
         if self.version < schema.FORMAT_VERSION:
             with self.access() as database:  # no later table has template terms
@@ -346,7 +350,7 @@ class Store:
         return sum(name[1:].isdecimal() for name in names)
 
     def add_templates(self, rows: Sequence[Row], terms: int) -> None:
-        """Insert rows with so many coefficients, within a transaction. The table grows to fit."""
+        """Insert rows of `terms` coefficients, within a transaction. The table grows to fit."""
         if terms > self.terms:
             rows = [*self.select("templates"), *rows]
             with self.access() as database:

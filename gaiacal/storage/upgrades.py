@@ -1,5 +1,7 @@
-"""What the rows of bank formats 1 and 2 lack. They are upgraded as they are read, since a bank
-may be read-only. Their sums come in through `calibration/stand_ins.py`, which needs the fit.
+"""Filling in what the rows of bank formats 1 and 2 lack.
+
+Rows are upgraded as they are read, since a bank may be read-only. Old sums are converted in
+`calibration/stand_ins.py` instead, because that needs the fit.
 """
 
 from typing import Any
@@ -23,7 +25,7 @@ def upgraded_instrument(fields: dict[str, Any]) -> FocalPlane:
 
 
 def upgraded_effects(fields: dict[str, Any]) -> dict[str, Any]:
-    """The fields of `Effects`. In format 2, a knot has no product with the place across scan."""
+    """The fields of `Effects`, with zeros for the knots' across-scan terms that format 2 lacks."""
     layout, rows, each = fields["layout"], fields["coefficients"], len(KNOT_PRODUCTS) - 1
     if len(rows) < layout.size:
         rows = np.insert(rows, range(layout.first_knot + each, len(rows) + 1, each), 0, axis=0)

@@ -21,7 +21,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 READINGS = ("multiply", "variance")
-IDEAL_WIDENING = 1.06  # of the paper's reference function for small aberrations
+IDEAL_WIDENING = 1.06  # the paper widens its reference function by this, for small aberrations
 KINDS = ("learned", "tuned", "ideal")
 MAX_TERMS = 24
 _BASIS_TEMPERATURE_K = 6000.0
@@ -29,15 +29,17 @@ _BASIS_TEMPERATURE_K = 6000.0
 
 @attrs.frozen
 class Weight:
-    """Eq. 18: w = (F + p) / (1 + p), for a reference function F of unit peak and a pedestal p.
+    """The weight of Eq. 18, w = (F + p) / (1 + p).
+
+    F is a reference function of unit peak, and p a pedestal.
 
     The paper can be read in two ways. Its prose has `w` multiply each squared residual
     ("multiply"); its equations have `w` take the place of the variance ("variance").
 
     Args:
         x: The grid, in pixels.
-        reference: F, at each x.
-        pedestal: p.
+        reference: The reference function F, at each x.
+        pedestal: The pedestal p.
         reading: Which of the paper's two readings to take.
     """
 
@@ -48,13 +50,13 @@ class Weight:
 
     @classmethod
     def around(cls, reference: Signal, pedestal: float = 0.5, reading: str = "multiply") -> Self:
-        """With a `reference` signal for F. `pedestal` and `reading` are as in the class."""
+        """The weight with a `reference` signal for F, and this `pedestal` and `reading`."""
         shape = np.maximum(reference.values, 0) / reference.values.max()
         return cls(reference.x, shape, pedestal, reading)
 
     @property
     def factors(self) -> Array:
-        """What multiplies each point in a scalar product (Eq. 13)."""
+        """The factor on each point in a scalar product (Eq. 13)."""
         w = (self.reference + self.pedestal) / (1 + self.pedestal)
         return w if self.reading == "multiply" else 1 / w
 
@@ -90,8 +92,8 @@ class Basis:
 
     Args:
         kind: "learned", "tuned", "ideal", or a name of your own.
-        weight: Under which the functions are orthonormal; it has the grid.
-        functions: [term, x].
+        weight: The weight under which the functions are orthonormal. It holds the grid.
+        functions: The functions' values, as [term, x].
     """
 
     kind: str = attrs.field(validator=requires(lambda name: name.strip(), "a name"))
@@ -109,7 +111,9 @@ class Basis:
 
     @classmethod
     def with_positive_peaks(cls, kind: str, functions: Array, weight: Weight) -> Self:
-        """As `orthonormalised` with this `kind` and `weight`, for `functions` of arbitrary sign."""
+        """Like `orthonormalised` with this `kind` and `weight`, but first flip each of the
+        `functions` so that its largest extreme is positive.
+        """
         largest = np.take_along_axis(functions, np.abs(functions).argmax(1, keepdims=True), 1)
         return cls.orthonormalised(kind, functions * np.sign(largest), weight)
 
@@ -127,7 +131,7 @@ class Basis:
         """The diffraction-limited profile and its derivatives (Eqs. 6–9).
 
         Args:
-            telescope, ccd: Those that make the profile.
+            telescope, ccd: The telescope and the CCD that make the profile.
             x: An even grid, in pixels.
             terms: How many functions.
             weight: By default built on the same profile, 6% wider.
@@ -142,7 +146,7 @@ class Basis:
         """The even part of the mean signal (Eqs. 19–20), and its derivatives.
 
         Args:
-            signals: Those to be averaged.
+            signals: The signals to average.
             terms: How many functions.
             weight: By default built on that even part.
         """
@@ -158,7 +162,7 @@ class Basis:
         """The principal components of one unit's signals.
 
         Args:
-            signals: Of several colours.
+            signals: The unit's signals at several colours.
             terms: How many functions. If the signals span fewer, derivatives of their mean follow.
             weight: By default built on the even part of that mean.
         """
@@ -175,12 +179,12 @@ class Basis:
 
     @property
     def x(self) -> Array:
-        """Its grid, in pixels."""
+        """The basis' grid, in pixels."""
         return self.weight.x
 
     @property
     def terms(self) -> int:
-        """How many functions it has."""
+        """The number of functions in the basis."""
         return len(self.functions)
 
     def __call__(self, x: ArrayLike) -> Array:
@@ -192,11 +196,11 @@ class Basis:
         return (values * self.weight.factors) @ self.functions.T
 
     def truncated(self, terms: int) -> Self:
-        """With only its first so many `terms`."""
+        """The basis cut down to its first `terms` functions."""
         return attrs.evolve(self, functions=self.functions[: _checked(terms)])
 
     def as_stored(self) -> Self:
-        """As a bank stores it: at every tenth of a pixel, and in single precision."""
+        """The basis as a bank stores it: at every tenth of a pixel, and in single precision."""
         x, basis = grid(self.x[0], self.x[-1]), self
         weight = attrs.evolve(
             self.weight,

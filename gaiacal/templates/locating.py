@@ -32,7 +32,7 @@ class TrialStars(NamedTuple):
 
     @classmethod
     def of(cls, signals: UnitSignals, bins: TemperatureBins) -> "TrialStars":
-        """With colours like the calibrators', and from the brightest of those to faint stars."""
+        """Make stars with colours like the calibration stars', from their brightest to faint."""
         rng, family, sample = np.random.default_rng(0), signals.family, signals.sample
         layout, support = signals.effects.layout, Support.of(signals.family)
         values = {axis.name: axis.quantiles(rng.random(_STARS)) for axis in layout.axes}
@@ -62,23 +62,28 @@ class TrialStars(NamedTuple):
         return cls(batch, packed, fit(batch, packed))
 
     def amounts(self, signals: UnitSignals) -> Array:
-        """[star, ingredient], for the `signals` that these stars were made of."""
+        """The amounts [star, ingredient], given the `signals` from which these stars were made."""
         return all_amounts(signals.family.across(self.batch.ac_position), self.fitted.amounts)
 
 
 def _shares(stars: tuple[int, ...]) -> Array | None:
-    """A small group gets more than its share, so that its templates are good too."""
+    """Each group's share of the trial stars.
+
+    A small group gets more than its proportion, so that its templates are good too.
+    """
     return np.sqrt(stars) / np.sqrt(stars).sum() if any(stars) else None
 
 
 def template_bias(
     batch: WindowBatch, signals: tuple[PackedProfiles, Array], templates: PackedProfiles, plain: Fit
 ) -> Array:
-    """Eq. 5 in pixels, for each window's own samples and variance, with its flux fitted too.
+    """The position bias in pixels that each window's template causes.
+
+    This is Eq. 5 for the window's own samples and variance, with its flux fitted too.
 
     Args:
-        batch, plain: The windows, and their fits with the `templates`, of which each has its own.
-        signals: Packed, and each window's place among them.
+        batch, plain: The windows, and their fits with the `templates` (one for each window).
+        signals: The packed signals, and each window's index among them.
     """
     star = plain.position - batch.window_start, plain.flux
     signal, signal_slope = unit_samples(batch, *signals, *star)[0].swapaxes(0, 1).astype(float)

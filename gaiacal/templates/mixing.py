@@ -29,18 +29,19 @@ ACROSS_ORDERS = np.arange(ACROSS.order + 1)
 _SKIES = np.array(
     [1e-3, 5e-3, 0.03, 0.3]
 )  # the sky's variance over the peak, from bright stars to faint
-_RESIDUAL_WEIGHT = 1e-3  # of a misfit that moves no star, beside one that does
-_UNSEEN_WEIGHT = 1e-3  # of a colour that the calibration had too few stars of
-_DIMENSIONS, _ROUNDS = 18, 25  # beyond the basis' own, in which it is sought; and of that search
+_RESIDUAL_WEIGHT = 1e-3  # the weight of a misfit that moves no star, relative to one that does
+_UNSEEN_WEIGHT = 1e-3  # the weight of a colour at which the calibration had too few stars
+# The search for a basis: the dimensions that it has beyond the basis' own, and its rounds.
+_DIMENSIONS, _ROUNDS = 18, 25
 
 
 def all_amounts(across: Array, of_effects: Array) -> Array:
-    """[..., ingredient], from coordinates across scan and the amounts of the `Effects`."""
+    """The amounts [..., ingredient], from coordinates across scan and the `Effects`' amounts."""
     return np.concatenate([chebyshev(across, ACROSS_ORDERS), of_effects], axis=-1)
 
 
 def mixing_of(signals: UnitSignals, basis: Basis) -> Array:
-    """[ingredient, order in colour, term]"""
+    """The table [ingredient, order in colour, term] that turns amounts into coefficients."""
     ingredients, root = _ingredients(signals, basis.x), np.sqrt(basis.weight.factors)
     coefficients = basis.project(ingredients)
     if basis.kind == "learned":
@@ -81,7 +82,7 @@ def learned_basis(
         spreads = maps @ moments @ maps.mT
         normal = np.tensordot(spreads, metrics, (0, 0)).swapaxes(1, 2).reshape(functions.size, -1)
         left = ((maps @ moments - spreads @ functions) @ metrics).sum(axis=0)
-        # The ridge keeps a function that no star needs as it is.
+        # The ridge leaves a function unchanged if no star needs it.
         step = np.linalg.solve(normal + 1e-13 * normal.max() * np.eye(len(normal)), left.ravel())
         functions = np.linalg.qr((functions + step.reshape(functions.shape)).T)[0].T
     largest_first = np.linalg.eigh(functions @ moments.sum(axis=0) @ functions.T)[1].T[::-1]
@@ -89,7 +90,7 @@ def learned_basis(
 
 
 def faint_reach(family: SignalFamily) -> float:
-    """Half a faint star's window, in pixels. Gaia makes those six samples shorter than others."""
+    """Half a faint star's window, in pixels. Gaia's faint windows are six samples shorter."""
     return max(Support.of(family).pixels // 2 - 3, 1.4 * family.fwhm, 3)
 
 
@@ -98,7 +99,7 @@ def _colour_weights(signals: UnitSignals) -> Array:
 
 
 def _ingredients(signals: UnitSignals, x: Array) -> Array:
-    """[colour, ingredient, x] at the `COLOUR_POINTS`."""
+    """The signal's ingredients [colour, ingredient, x] at the `COLOUR_POINTS`."""
     family, effects = signals.family.on(x), signals.effects
     in_colour, across = family.orders.T
     features = chebyshev(COLOUR_POINTS, in_colour)[:, None] * (across == ACROSS_ORDERS[:, None])
@@ -111,8 +112,10 @@ def _ingredients(signals: UnitSignals, x: Array) -> Array:
 
 
 def _responses(signals: UnitSignals, x: Array) -> Array:
-    """[colour, kind of window, x]: a misfit e moves a star by response · e, in units in which the
-    mean square over the kinds is that of the largest such move.
+    """The responses [colour, kind of window, x]: a misfit e moves a star by response · e.
+
+    They are scaled so that their squares, over all kinds and x, sum to 1 at the least sensitive
+    colour.
     """
     family, steps = signals.family.on(x), np.arange(len(x))
     profiles = family.values(COLOUR_POINTS)[:, None]

@@ -18,7 +18,8 @@ class TemplateSettings:
         terms: How many functions a template has.
         pedestal: p in the weight (F + p) / (1 + p) of Eq. 18.
         weight_reading: "multiply" or "variance": see `Weight`.
-        reference_function: F: the symmetrised "mean" signal, or the "ideal" profile 6% wider.
+        reference_function: F in that weight: the symmetrised "mean" signal, or the "ideal" profile
+            6% wider.
         basis_scope: A basis for each "interval", or one for the whole "mission". It is "fixed"
             for a `Basis` that the bank was given.
     """

@@ -29,7 +29,7 @@ _VARIANCE_FLOOR = 1e-3  # of the peak: a measured wing may touch zero
 def astrometric_bias(
     signal: Array, slope: Array, template: Array, variance: Array | None = None
 ) -> Array:
-    """Eq. 5 in pixels, over the last axis: located minus true position.
+    """The located minus the true position, in pixels: Eq. 5, summed over the last axis.
 
     The default variance is the photon limit, the signal itself.
     """
@@ -41,15 +41,16 @@ def astrometric_bias(
 
 @attrs.frozen(repr=False)
 class Template:
-    """The fit of Eq. 10. Called with `x`, it gives the share of the flux in a pixel there.
+    """A signal's fit in a basis (Eq. 10). Calling it gives the share of the flux in a pixel at x.
 
     Args:
-        basis: Its functions.
-        coefficients: One for each function.
-        signal: That which it was fitted to, if any. Without one, `bias` and the like are NaN.
+        basis: The functions that the template is a sum of.
+        coefficients: The coefficient of each function.
+        signal: The signal that it was fitted to, if any. Without one, `bias` and the like are NaN.
         uas_per_pixel: The scale of `bias`; by default the signal's, or else Gaia's.
-        uncertainty: The position error from the signal's own noise, in µas; likewise.
-        flag: What `locate` would set for such a star.
+        uncertainty: The position error from the signal's own noise, in µas; by default the
+            signal's.
+        flag: The flags that `locate` would set for such a star.
 
     Examples:
         >>> signal = bank.template(1, 4, 5, temperature=4500).signal
@@ -101,9 +102,9 @@ class Template:
 
         Args:
             samples: In electrons: one window, or [window, sample]. NaN masks a sample. Positions
-                count from the first, in pixels.
+                count from the first sample, in pixels.
             background: Electrons a sample, for all windows or for each. By default it is fitted.
-            read_noise: In electrons, likewise.
+            read_noise: In electrons, for all windows or for each.
         """
         try:
             values: Array = np.atleast_2d(np.ma.filled(np.ma.asarray(samples, float), np.nan))
@@ -142,7 +143,7 @@ class Template:
 
     @property
     def rms_discrepancy(self) -> float:
-        """As a share of the signal's peak."""
+        """The RMS of the discrepancy, as a share of the signal's peak."""
         return rms(self.discrepancy) / float((self.signal or self).values.max())
 
     @property
@@ -152,17 +153,20 @@ class Template:
 
     @property
     def bias(self) -> float:
-        """Eq. 5 against its own signal, in the photon limit, in µas."""
+        """The position bias against the template's own signal, in µas (Eq. 5, photon limit)."""
         return self.bias_against(self.signal) if self.signal else math.nan
 
     def bias_against(self, signal: Signal) -> float:
-        """The error, in µas, of a star with that signal when it is located with this template."""
+        """The position error, in µas, of a star with that signal, located with this template."""
         x = self.basis.x
         pixels = astrometric_bias(signal.on(x), signal.derivative(x), self.values)
         return float(pixels) * self.uas_per_pixel
 
     def plot(self, axes: "Axes | None" = None) -> "Axes":
-        """Draw it, its signal and their magnified difference, on Matplotlib `axes` or new ones."""
+        """Draw the template, its signal and their magnified difference.
+
+        They go on Matplotlib `axes`, or on new ones.
+        """
         if self.signal is None:
             return Signal(self.basis.x, self.values).plot(axes, "template")
         axes = self.signal.plot(axes)

@@ -56,8 +56,8 @@ class UnitModel:
         signals: The signal as a function of colour, place, brightness and the other variables.
         basis: The functions of its templates, which are the same for every star.
         instrument: The focal plane.
-        unit: Whose model it is.
-        history: What its bank knows of its interval, such as alarms.
+        unit: The unit that the model describes.
+        history: What the bank knows of the model's interval, such as alarms.
     """
 
     signals: UnitSignals = attrs.field(repr=False)
@@ -68,13 +68,16 @@ class UnitModel:
 
     @cached_property
     def coverage(self) -> Coverage:
-        """What its calibration has seen, and what it costs a window to lie outside that."""
+        """The conditions that the calibration has seen, and the cost of lying outside them."""
         events = [each for each in self.instrument.events if each.concerns(self.unit.telescope)]
         return Coverage.of(self.signals, events, self.history)
 
     @property
     def variables(self) -> dict[str, tuple[float, float]]:
-        """Beside colour and place, what the signal varies with, and the calibrated ranges."""
+        """The calibrated range of each variable that the signal varies with.
+
+        Colour, place and time are not listed.
+        """
         effects, colour = self.signals.effects, self.signals.family.typical_colour
         ranges = {axis.name: np.array([axis.low, axis.high]) for axis in effects.layout.axes}
         factors = {BRIGHTNESS.name: np.polynomial.Chebyshev(effects.flux_factor)(colour)}
@@ -82,7 +85,7 @@ class UnitModel:
 
     @property
     def groups(self) -> list[dict[str, str]]:
-        """Each group's label for each key. The first is the one that `template` takes unasked."""
+        """Each group's label for each key. `template` uses the first group by default."""
         return self.signals.effects.layout.group_labels
 
     @property
@@ -91,7 +94,10 @@ class UnitModel:
         return self.signals.effects.drifts
 
     def signal(self, temperature: float | Source | None = None, **conditions: Any) -> Signal:
-        """What `locate` fits to a star. `temperature` and `conditions` are as for `template`."""
+        """The signal that `locate` fits to a star.
+
+        `temperature` and `conditions` are as for `template`.
+        """
         signal = self.template(temperature, **conditions).signal
         assert signal is not None
         return signal
@@ -148,8 +154,9 @@ class UnitModel:
     def conditions(
         self, magnitude: float | None, time: clock.TimeLike | None, columns: dict[str, Any]
     ) -> tuple[Conditions, bool]:
-        """`template`'s `magnitude`, `time` and `columns` in the model's terms, and whether their
-        group is known.
+        """Turn `template`'s `magnitude`, `time` and `columns` into the model's `Conditions`.
+
+        Also return whether the group that they name was calibrated.
         """
         effects, groups = self.signals.effects, self.groups
         names = {*BUILT_IN, *(axis.name for axis in effects.layout.axes)}
@@ -174,24 +181,26 @@ class UnitModel:
         return self.signals.bin_temperatures(self.instrument.bins)
 
     def bin_templates(self) -> dict[int, Template]:
-        """Those that a bank lists: one for each usable bin, under typical conditions."""
+        """The templates that a bank lists: one for each usable bin, under typical conditions."""
         return {index: self.template(kelvin) for index, kelvin in self.bin_temperatures.items()}
 
     @cached_property
     def mixing(self) -> Array:
-        """[amount, order in colour, term]: the table behind `coefficients`."""
+        """The table [amount, order in colour, term] from which `coefficients` are computed."""
         return mixing_of(self.signals, self.basis)
 
     def coefficients(self, colour: ArrayLike, across: ArrayLike, amounts: Array) -> Array:
-        """[..., term] of stars at these coordinates, from −1 to 1, of `colour` and `across` scan,
-        whose other conditions give these `amounts` of the signals' effects.
+        """The template coefficients [..., term] of some stars.
+
+        `colour` and `across` are the stars' coordinates, from −1 to 1. `amounts` are what their
+        other conditions give for the signals' effects.
         """
         by_order = np.tensordot(all_amounts(np.asarray(across), amounts), self.mixing, 1)
         in_colour = chebyshev(colour, np.arange(self.mixing.shape[1]))
         return np.asarray((in_colour[..., None] * by_order).sum(axis=-2))
 
     def window_coefficients(self, batch: WindowBatch, fitted: Fit) -> Array:
-        """[window, term] for a `batch` of windows, which the signals have `fitted`."""
+        """The template coefficients [window, term] of a `batch`, once `fitted` with the signals."""
         return self.coefficients(
             batch.colour, self.signals.family.across(batch.ac_position), fitted.amounts
         )
@@ -199,15 +208,17 @@ class UnitModel:
     def packed_templates(
         self, packed: PackedProfiles, place: int, coefficients: Array
     ) -> PackedProfiles:
-        """For the kernels: the templates of these `coefficients`, with the noise of the signals at
-        that `place` among the `packed` ones.
+        """The templates of these `coefficients`, packed for the kernels.
+
+        They take the noise model of the signals at index `place` among the `packed` profiles.
         """
         return packed.combinations(place, self.basis(self.signals.family.x), coefficients)
 
     @cached_property
     def template_cost(self) -> float:
-        """What the templates cost, in µas: the RMS distance between where they and where the
-        signals put a star, over noise-free windows of all calibrated conditions.
+        """The RMS distance, in µas, between where the templates and the signals put a star.
+
+        It is measured on noise-free windows of all calibrated conditions.
         """
         batch, packed, fitted = TrialStars.of(self.signals, self.instrument.bins)
         templates = self.packed_templates(packed, 0, self.window_coefficients(batch, fitted))
@@ -217,8 +228,10 @@ class UnitModel:
     def _uncertainty(
         self, colour: float, place: float, conditions: Conditions
     ) -> tuple[float, int]:
-        """Of a template's positions, in pixels; and `UNSEEN` if `locate` would give that to a
-        typical calibration star. What is left out is taken to be as in the calibration.
+        """The uncertainty of a template's positions in pixels, and its flag.
+
+        The flag is `UNSEEN` if `locate` would give that to a typical calibration star under these
+        conditions. Any condition that is left out is taken to be as in the calibration.
         """
         sample, bounds, fitted = self.signals.sample, self.coverage.bounds[0], Fit.empty(1)
         place = (bounds["ac_low"] + bounds["ac_high"]) / 2 if math.isnan(place) else place

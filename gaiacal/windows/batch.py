@@ -1,4 +1,4 @@
-"""Windows, as columns."""
+"""Batches of windows, held as columns."""
 
 from collections.abc import Sequence
 from typing import NamedTuple, Self
@@ -11,7 +11,7 @@ from gaiacal.errors import SettingError
 from gaiacal.instrument.clock import NO_TIME
 
 MIN_SAMPLES, MAX_SAMPLES = 4, 32
-NO_SOURCE = -(2**63)  # of a window with no source_id, which counts as a source of its own
+NO_SOURCE = -(2**63)  # marks a window with no source_id; it counts as a source of its own
 
 _TYPES = {
     "samples": np.float32,
@@ -25,7 +25,7 @@ _TYPES = {
 
 
 class BatchRows(NamedTuple):
-    """What the rows of a batch's `variables` and `keys` hold."""
+    """The names of the rows of a batch's `variables` and `keys`."""
 
     variables: tuple[str, ...] = ()
     keys: tuple[str, ...] = ()
@@ -38,7 +38,7 @@ class WindowBatch:
     samples: Array  # [sample, window] in electrons; NaN is masked or past the end
     unit: Array  # the index in the focal plane, or −1
     time: Array  # see `clock`
-    source: Array  # its `source_id`, where that was read
+    source: Array  # the `source_id`, if that column was read
     colour: Array  # the coordinate of `TemperatureBins`
     window_start: Array
     background: Array  # NaN: fit it
@@ -46,7 +46,7 @@ class WindowBatch:
     ac_position: Array
     reference_position: Array
     reference_error: Array
-    flag: Array  # what was found while reading
+    flag: Array  # the flags that were set while the table was read
     excluded: Array  # 0, or the catalog's rule that bars the star from calibration
     variables: Array  # [variable, window], in the order in which the reader was given them
     keys: Array  # [key, window]: the `label_code` of each, or 0 for none
@@ -61,7 +61,7 @@ class WindowBatch:
 
     @classmethod
     def of(cls, samples: Array, **columns: Array | float) -> Self:
-        """From samples and any other fields; single values are repeated."""
+        """Build a batch from samples and any other fields. Single values are repeated."""
         count = samples.shape[-1]
         defaults = {
             "unit": 0,
@@ -101,7 +101,7 @@ class WindowBatch:
 
     @property
     def stated_reference_error(self) -> Array:
-        """In pixels: zero where it is not given, and never so large that its square overflows."""
+        """The reference error in pixels: 0 if not given, and capped to keep its square finite."""
         return np.minimum(np.abs(np.nan_to_num(self.reference_error)), 1e9)
 
     def take(self, rows: Array) -> Self:
@@ -115,7 +115,10 @@ class WindowBatch:
         )
 
     def in_rows(self, old: BatchRows, new: BatchRows) -> Self:
-        """With other rows of `variables` and `keys`. A new variable is unknown, and so is a key."""
+        """The batch with its `variables` and `keys` rearranged from the `old` rows to the `new`.
+
+        A variable or key that the batch did not have is unknown.
+        """
         variables, keys = (
             np.full((len(new.variables), len(self)), np.nan),
             np.zeros((len(new.keys), len(self)), np.int64),

@@ -1,4 +1,4 @@
-"""How a run read its windows, and what it has to say of them."""
+"""How a run read its windows, and its notes and warnings about them."""
 
 from collections.abc import Mapping
 from typing import Any, Self
@@ -15,7 +15,7 @@ class InputFacts:
     Args:
         used: For each optional input, the column that gave it.
         gain: Electrons per ADU, or None for samples in electrons.
-        bias_level: In ADU.
+        bias_level: The samples' bias level, in ADU.
     """
 
     used: Mapping[str, str] = attrs.field(factory=dict)
@@ -25,12 +25,12 @@ class InputFacts:
 
 @attrs.frozen
 class Diagnosis:
-    """What a run has to say of its input and its result.
+    """A run's notes and warnings about its input and its result.
 
     Args:
         notes: Facts: the columns in use, the origin, the terms that the data called for.
         warnings: What may make results wrong, each with its likely cause and a remedy.
-        facts: How the tables were read. `locate` compares its own input with this.
+        facts: How the tables were read. `locate` compares its own input with these facts.
         typical_chi2: The calibration stars' median reduced chi-square.
     """
 
@@ -41,7 +41,7 @@ class Diagnosis:
 
     @classmethod
     def from_dict(cls, fields: dict[str, Any]) -> Self:
-        """From the `fields` that `attrs.asdict` gave."""
+        """Rebuild a diagnosis from the `fields` that `attrs.asdict` gave."""
         facts = InputFacts(**fields["facts"]) if fields["facts"] else None
         return cls(fields["notes"], fields["warnings"], facts, fields["typical_chi2"])
 

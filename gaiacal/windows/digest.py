@@ -1,4 +1,7 @@
-"""What identifies a block of windows: those of one input in one span and one slot of time."""
+"""Keys and digests that identify blocks of windows.
+
+A block is the windows of one input in one span (a unit's interval) and one slot of time.
+"""
 
 from typing import NamedTuple, TypeAlias
 
@@ -28,16 +31,16 @@ def span_and_slot(key: int) -> tuple[int, int]:
 
 
 class Digest(NamedTuple):
-    """Of one block."""
+    """A summary of one block of windows, by which the block is recognised if it comes again."""
 
     windows: int
-    total: int  # of their fingerprints
+    total: int  # the sum of the windows' fingerprints
     times: TimeRange = ALL_TIME
-    smallest: Array = np.zeros(0, np.uint64)  # of those fingerprints, in rising order
-    had: frozenset[str] = frozenset()  # the optional inputs that came with them
+    smallest: Array = np.zeros(0, np.uint64)  # the smallest fingerprints, in rising order
+    had: frozenset[str] = frozenset()  # the optional inputs that came with the windows
     references: int = 0  # a checksum of their reference positions, or 0 if that is not known
 
     @property
     def is_whole(self) -> bool:
-        """Whether it has the fingerprint of every one of its windows."""
+        """Whether the digest holds the fingerprint of every window in the block."""
         return len(self.smallest) == self.windows

@@ -7,13 +7,13 @@ import enum
 class Flag(enum.IntEnum):
     """The bits of `locate`'s `flag` column. A clean window has none.
 
-    Test one with `stars.flag & Flag.POOR_FIT`. Those below `POOR_FIT` mean that the window has no
-    position. The manual's page of conventions explains each.
+    Test one with `stars.flag & Flag.POOR_FIT`. Bits below `POOR_FIT` mean that the window has no
+    position. The manual's page of conventions explains each flag.
     """
 
     # The window has no position.
     UNKNOWN_UNIT = 1  # the instrument has no such telescope, row or strip
-    NO_TEMPLATE = 2  # the bank has none for this unit at this time
+    NO_TEMPLATE = 2  # the bank has no template for this unit at this time
     BAD_VALUE = 4  # a cell is unreadable, infinite or impossible
     TOO_FEW_SAMPLES = 8  # no more usable samples than unknowns
     NO_STAR = 16  # the flux is below three times its error
@@ -34,7 +34,7 @@ class Flag(enum.IntEnum):
     REPAIRED = 131072  # one or two bad samples were left out
     DOUBLE = 262144  # two stars were fitted, and `position` is the brighter one's
     UNRESOLVED = 524288  # it looks like two stars, too close to part; it stays `POOR_FIT`
-    COMPANION_OUTSIDE = 1048576  # it looks like a second star beyond the window; the same
+    COMPANION_OUTSIDE = 1048576  # a second star seems to lie beyond the window; it stays `POOR_FIT`
     # The window has a position, and an error bar that allows for what the calibration has not seen.
     UNSEEN = 2097152  # its time, place or faintness costs over half its error bar, or has no bound
 

@@ -8,12 +8,15 @@ from gaiacal.arrays import Array
 
 # Why a source is not used for calibration. A source counts under the first rule it breaks.
 RULES = ("high RUWE", "multiple peaks", "variable", "duplicated source", "not a single star")
-# And why a window table's own `veto` column bars a window. Any other text counts as the last.
+# Why a table's own `veto` column bars a window. Any other text there counts as "flagged".
 VETOES = ("source fits badly", "too few transits", "flagged")
 
 
 class Reason(enum.IntEnum):
-    """What became of a window. The catalog's `RULES` follow. Banks store these numbers."""
+    """Whether a window was used, or why not. Banks store these numbers.
+
+    The catalog's `RULES` and then the `VETOES` are numbered on from `FIRST_RULE`.
+    """
 
     USED = 0
     HELD_OUT = 1  # for validation, and used afterwards
@@ -30,7 +33,7 @@ class Reason(enum.IntEnum):
     COMPANION = 12
     POOR_FIT = 13
     WRONG_REFERENCE = 14
-    MISSING_VARIABLE = 15  # or label
+    MISSING_VARIABLE = 15  # a variable or a group's label is missing
     VARIABLE_OUT_OF_RANGE = 16
 
 

@@ -18,15 +18,15 @@ def _in_single_precision(pixels: Array) -> Array:
 
 @attrs.frozen(eq=False)
 class Stamps:
-    """Every field has an entry for each window, on its first axis.
+    """Many two-dimensional windows. Every field has an entry for each, on its first axis.
 
     Args:
         pixels: [window, along, across] in electrons; NaN is masked, or past the end.
         background: Electrons a sample; NaN to fit it.
-        read_variance: Of a sample, beyond that of its photons.
+        read_variance: A sample's variance, apart from its photon noise.
         smear: How far the star drifts across scan while it is exposed, in pixels.
         binning: Pixels in a sample across scan.
-        gate: Its number, or 0.
+        gate: The gate's number, or 0 for none.
     """
 
     pixels: Array = attrs.field(converter=_in_single_precision)
@@ -43,7 +43,10 @@ class Stamps:
 
     @classmethod
     def of(cls, pixels: Array, **columns: Array | float) -> Self:
-        """Single values are repeated. By default there is no smear, binning or gate."""
+        """Build stamps from pixels and any other fields. Single values are repeated.
+
+        By default there is no smear, binning or gate.
+        """
         given = {"smear": 0.0, "binning": 1.0, "gate": 0.0} | columns
         fields = {name: np.full(len(pixels), values, float) for name, values in given.items()}
         return cls(pixels, **fields)
@@ -70,7 +73,7 @@ class Stamps:
         return type(self)(*(column[rows] for column in self._columns()))
 
     def without(self, masked: Array) -> Self:
-        """With these pixels masked too."""
+        """A copy in which these pixels are masked too."""
         return attrs.evolve(self, pixels=np.where(masked, np.float32(np.nan), self.pixels))
 
     def light(self) -> Array:
@@ -88,8 +91,8 @@ class Stamps:
 def centre_across(pixels: Array) -> Array:
     """The mean index across scan of the light in [window, along, across].
 
-    With no threshold, since that would make it depend on the pixel phase. A masked pixel counts as
-    the brightest of its row or of its column, whichever is less.
+    No threshold is applied, since the result would then depend on the pixel phase. A masked pixel
+    counts as the brightest of its row or of its column, whichever is less.
     """
     tops = [np.fmax.reduce(pixels, axis=axis, keepdims=True) for axis in (1, 2)]
     filled = np.where(np.isnan(pixels), np.fmin(*tops), pixels)

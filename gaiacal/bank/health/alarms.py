@@ -19,8 +19,8 @@ from gaiacal.storage.snapshot import Snapshot
 _SAME_CHANGE = 3  # periods within which two starts are taken for one
 _MIN_EVENT_UNITS = 3
 _GROWN = 1.5  # the factor on a step's cost that makes its alarm new again
-# The shares of the clearest measure's σ from which another counts in naming a cause. Ice moves the
-# wings by over the second share of the width's σ, and focus by less.
+# In naming a cause, a measure counts if its σ is over `_NOTABLE` times the clearest measure's. Ice
+# moves the wings by over `_OF_ICE` times the width's σ, and focus by less.
 _NOTABLE, _OF_ICE = 0.1, 0.3
 CLEAR = 4.0  # σ from which a measure counts as having moved with a change
 
@@ -30,10 +30,10 @@ class Alarm:
     """One change in one unit, described by the measure that shows it most clearly.
 
     Args:
-        unit: Where it is.
-        measure: One of those in docs/monitoring.md.
+        unit: The unit that changed.
+        measure: The measure's name, as listed in docs/monitoring.md.
         pattern: "step" or "ramp".
-        size: In `size_unit`.
+        size: The size of the change, in `size_unit`.
         sigma: Its significance.
         time: When it began, in ISO 8601: within its period, where the data can tell.
         settled: A time that is surely after a step.
@@ -43,8 +43,8 @@ class Alarm:
         resolved: Whether it was dismissed, or its interval has since been closed or withdrawn.
         id: Its number in the bank.
         cost_uas: The RMS error that it causes in positions; None for an alarm of bank format 1.
-        cost_text: The same for people: in pixels, if the instrument's scale is unknown.
-        cause: The likely one, from the measures that moved together; empty if they do not tell.
+        cost_text: That cost as text; it is in pixels if the instrument's scale is unknown.
+        cause: The likely cause, from the measures that moved together; empty if they do not tell.
         dismissed: The reason that an engineer gave for dismissing it; else empty.
         series: The number of its interval in the bank.
     """
@@ -69,12 +69,12 @@ class Alarm:
 
     @property
     def kind(self) -> str:
-        """Its measure and its pattern, such as "position step"."""
+        """The alarm's measure and pattern, such as "position step"."""
         return f"{self.measure} {self.pattern}"
 
     @property
     def size_unit(self) -> str:
-        """That of its measure; for a ramp, a day's."""
+        """The unit of `size`: the measure's own unit, and for a ramp that unit a day."""
         return (UNITS[self.measure] + " a day" * (self.pattern == "ramp")).strip()
 
     @property
@@ -88,14 +88,14 @@ class Alarm:
         return abs(time_of(self.time) - time_of(time)) <= periods * self.period_s * SECOND
 
     def was_known_as(self, time: str, cost_uas: float | None) -> bool:
-        """Whether it is the change that began at this UTC `time`, and has not outgrown that
-        `cost_uas`.
+        """Whether this alarm is the change that began at this UTC `time`, and its cost has not
+        outgrown the `cost_uas` known then.
         """
         growth = 1 if self.pattern == "ramp" and not self.dismissed else _GROWN
         return self.is_near(time) and (self.cost_uas or 0.0) <= growth * (cost_uas or 0.0)
 
     def to_dict(self) -> dict[str, Any]:
-        """As `gaiacal monitor --json` has it."""
+        """The alarm as `gaiacal monitor --json` prints it."""
         fields = attrs.asdict(
             self, filter=lambda field, _: field.name not in ("unit", "id", "series")
         )
@@ -114,10 +114,10 @@ class Event:
     """A change that most of a telescope's monitored units share.
 
     Args:
-        telescope: Its number.
+        telescope: The telescope's number.
         time: When the change began, in UTC.
-        kind: Such as "position step".
-        alarms: Those of its units.
+        kind: The alarms' commonest kind, such as "position step".
+        alarms: The alarms of the units that share the change.
     """
 
     telescope: int
@@ -132,11 +132,11 @@ class Event:
 
     @property
     def cost_uas(self) -> float | None:
-        """The RMS error in the positions of the unit that it harms most."""
+        """The RMS error in the positions of the unit that the event harms most, in µas."""
         return self.costliest.cost_uas
 
     def to_dict(self) -> dict[str, Any]:
-        """As `gaiacal monitor --json` has it."""
+        """The event as `gaiacal monitor --json` prints it."""
         return {
             "telescope": self.telescope,
             "time": self.time,
@@ -157,12 +157,14 @@ def _cost(found: "Alarm | Event") -> float:
 
 
 def by_cost(found: Iterable[Alarm | Event]) -> list[Alarm | Event]:
-    """The costliest first."""
+    """The alarms and events, sorted with the costliest first."""
     return sorted(found, key=_cost, reverse=True)
 
 
 def _is_resolved(bank: Snapshot, row: Row) -> bool:
-    """Whether the interval is gone, or was closed as soon after the change as it could be."""
+    """Whether an alarm's interval is gone, or was closed as soon as it could be after the
+    change.
+    """
     interval = bank.intervals_by_series.get(row["series"])
     if interval is None or interval == bank.newest_intervals[interval.unit]:
         return interval is None
@@ -171,7 +173,10 @@ def _is_resolved(bank: Snapshot, row: Row) -> bool:
 
 
 def _likely_cause(rows: Sequence[Row]) -> str:
-    """From the measures that moved. Any change of shape moves positions too, so shapes decide."""
+    """The likely cause of a change, from the measures that moved; empty if they do not tell.
+
+    Any change of shape moves positions too, so the measures of shape decide.
+    """
     least = _NOTABLE * max(row["sigma"] for row in rows)
     sigma = Counter({row["measure"]: row["sigma"] for row in rows if row["sigma"] > least})
     size = Counter({row["measure"]: row["size"] for row in rows})

@@ -9,7 +9,7 @@ from gaiacal.storage.snapshot import Snapshot
 
 
 def histories(bank: Snapshot) -> dict[int, History]:
-    """By series: the cuts that are still open, and what the monitor has measured and found."""
+    """Each interval's `History`, by series: its open cuts, monitored periods and alarms."""
     instrument, watched, found = bank.instrument, bank.monitor_log.watched(), {}
     heeded = [a for a in stored_alarms(bank) if not a.dismissed and a.measure not in SELF_LEVELLING]
     alarms = grouped(heeded, lambda alarm: instrument.index(*alarm.unit))

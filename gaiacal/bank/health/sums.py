@@ -9,7 +9,7 @@ from gaiacal.arrays import Array
 from gaiacal.storage.schema import MEASURES
 
 UNITS = dict(zip(MEASURES, ("µas", "µas/mag", "µas/mag", "ppm", "ppm", "ppm", "", ""), strict=True))
-MIN_WINDOWS = 30  # in a period, for its errors to be normal enough to test
+MIN_WINDOWS = 30  # a period needs this many for its errors to be normal enough to test
 
 # Places in a row of sums. Banks store these rows: only append.
 (
@@ -22,8 +22,8 @@ MIN_WINDOWS = 30  # in a period, for its errors to be normal enough to test
     TEMPLATE_VARIANCE,
     TEMPLATE_SHARE,  # this period's information over that of the calibration
 ) = range(8)
-OFFSET = slice(8, 11)  # weighted, times 1, colour and magnitude
-DESIGN = slice(11, 17)  # weighted products of those three
+OFFSET = slice(8, 11)  # the weighted offset, times 1, colour and magnitude
+DESIGN = slice(11, 17)  # the weighted products of 1, colour and magnitude
 SHAPE_WEIGHT, SHAPE, SHAPE_SQUARED = slice(17, 20), slice(20, 23), slice(23, 26)
 WIDTH = 26
 
@@ -55,7 +55,9 @@ def measures(sums: Array) -> tuple[Array, Array]:
 
 
 def pools(sums: Array) -> Array:
-    """The first period of each run of them that is enough to measure; then the end of the last.
+    """Group consecutive periods into pools that each have enough windows to measure.
+
+    Returns each pool's first period, and then the end of the last pool.
 
     Periods at the end that are not enough yet are in no pool.
     """
@@ -73,7 +75,7 @@ def pooled(sums: Array, edges: Array) -> Array:
 
 
 def unpacked(rows: Sequence[Mapping[str, Any]]) -> Array:
-    """[period, `WIDTH`] from stored measurements."""
+    """The sums [period, `WIDTH`] in these stored measurements."""
     return np.frombuffer(b"".join(row["sums"] for row in rows), "<f8").reshape(-1, WIDTH)
 
 
@@ -96,7 +98,10 @@ def _offsets(sums: Array) -> tuple[Array, Array]:
 
 
 def usual_rejection_errors(sums: Array) -> Array:
-    """From the share of all periods together: one with few rejections would understate its own."""
+    """The error of each period's rejected share, from the share over all periods together.
+
+    A period with few rejections would understate its own error.
+    """
     share = 1 - sums[:, USED].sum() / max(sums[:, WINDOWS].sum(), 1)
     return np.sqrt(share * (1 - share) / np.maximum(sums[:, WINDOWS], 1))
 

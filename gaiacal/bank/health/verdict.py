@@ -39,7 +39,7 @@ class Health:
 
     @classmethod
     def of(cls, bank: Snapshot, alarms: Sequence[Alarm] | None = None) -> Self:
-        """`alarms` are the bank's, if they are at hand."""
+        """Judge each unit of a `bank`. Pass the bank's `alarms` if they are already at hand."""
         drifting = {
             a.unit for a in (stored_alarms(bank) if alarms is None else alarms) if not a.resolved
         }
@@ -68,7 +68,7 @@ class Health:
 
     @property
     def concerns(self) -> dict[str, list[Unit]]:
-        """By reason: the units that were once calibrated and are not known to be sound."""
+        """The units that were once calibrated and are now unchecked or withdrawn, by reason."""
         units = (unit for unit, reason in self.reasons.items() if reason != NEVER_CALIBRATED)
         return grouped(units, lambda unit: f"{self.states[unit]}: {self.reasons[unit]}")
 
@@ -79,7 +79,7 @@ class Health:
 
     @property
     def lines(self) -> list[str]:
-        """One for each of the `concerns`."""
+        """A line of text for each of the `concerns`."""
         return [
             f"{units[0]}{f' and {len(units) - 1} more' * (len(units) > 1)}, {reason}"
             for reason, units in self.concerns.items()
@@ -90,7 +90,7 @@ class Health:
 
 
 def _why_unchecked(bank: Snapshot, interval: Interval, newest: int) -> str:
-    """Empty if the unit has been checked."""
+    """Why the unit counts as unchecked, or an empty text if it has been checked."""
     rows = bank.monitor_log.latest_measurements(interval.series, _LOOK_BACK)
     if not rows:
         return "not monitored since it was calibrated; run gaiacal monitor on newer windows"

@@ -1,4 +1,4 @@
-"""Fitting a pair to all of a source's windows, and saying what that can tell."""
+"""Fitting a pair of stars to all of a source's windows, and judging what the fit shows."""
 
 from collections.abc import Iterator
 from typing import Any, NamedTuple, Self
@@ -10,24 +10,25 @@ from gaiacal.arrays import Array
 from gaiacal.dr4.companions.scene import EAST, EASTWARD, LOG_RATIO, NORTH, Scene
 from gaiacal.dr4.companions.search import BLENDED, RADII, THRESHOLD, Search
 
-SEPARATIONS = (25, 50, 100, 200, 400)  # mas, of the limits
+SEPARATIONS = (25, 50, 100, 200, 400)  # mas, at which contrast limits are reported
 _MEASURES = ("east_mas", "north_mas", "contrast_mag")
 COLUMNS = (
     *("has_companion", "significance", *_MEASURES, *(f"{name}_error" for name in _MEASURES)),
     *("axis_deg", *(f"limit_{mas}mas_mag" for mas in SEPARATIONS), "note"),
 )
-_MAGNITUDES = 2.5 / np.log(10)  # in a factor of e
+_MAGNITUDES = 2.5 / np.log(10)  # the magnitudes in a factor of e
 _PRIOR = np.array([1e3, 1e3, 10, 0.4, 10, 10])  # the expected size of each of a pair's unknowns
 _LONGEST_STEP = np.array([25, 25, 0.5, 0.2, 5, 5])
-_ITERATIONS, _SETTLED = 15, 0.1  # the second is the chi-square of a last step
+_ITERATIONS, _SETTLED = 15, 0.1  # a fit has settled once a step's chi-square is below the second
 _CLEAR = 16.0  # the chi-square that tells a side from its mirror image
-_MOVED = 25.0  # and a motion from none
+_MOVED = 25.0  # the chi-square that tells a motion from none
 _VAGUE = 0.3  # magnitudes: a contrast with a larger error cannot be told from the separation
-_THIRD = 0.05  # of the companion's trace: a fainter one may be the error of its own profile
+_THIRD = 0.05  # a third star below this share of the companion's trace may be a profile error
 _MISFIT = 3.0  # a transit's typical reduced chi-square, beyond which the pair explains too little
-_PROFILE_ERROR = 0.005  # as a share: a bright pair's profiles are known no better
-# What the profiles' own errors add: in mas, and in magnitudes. Within some tens of mas, where only
-# the widening is seen, they trade the separation against the contrast too.
+_PROFILE_ERROR = 0.005  # a relative error: a bright pair's profiles are known no better
+# The errors that the profiles themselves add: east and north in mas, and contrast in magnitudes.
+# Within some tens of mas, where only the image's widening is seen, errors of the profiles also
+# trade the separation against the contrast.
 _FLOORS, _TRADED_MAS = np.array([0.2, 0.2, 0.02]), 10.0
 
 
@@ -40,7 +41,7 @@ class PairFit(NamedTuple):
 
     @classmethod
     def near(cls, single: Scene, place: Array, ratio: float) -> Self:
-        """From a companion at this place in mas, beside the fit of a `single` star."""
+        """Fit a pair, from the fit of a `single` star and a companion at this place in mas."""
         scene = _started(single, np.array([*place, np.log(ratio), 0, 0, 0]))
         for number in range(_ITERATIONS):
             assert scene.pair is not None
@@ -81,12 +82,16 @@ class PairFit(NamedTuple):
 
 
 def _visible(place: Array) -> float:
-    """About what share of a companion's light, so many mas away, one star cannot account for."""
+    """Roughly the share of a companion's light, at this place in mas, that one star cannot fit."""
     return float(1 - np.exp(-(place @ place) / BLENDED**2))
 
 
 def _started(single: Scene, pair: Array) -> Scene:
-    """A fit of one star may have settled on either of two, or between them."""
+    """The scene from which a pair's fit starts.
+
+    The fit of one star may have settled on either of the two, or between them, so each window takes
+    the best of those three starts.
+    """
     apart, share = single.scans.apart(pair), 1 / (1 + np.exp(-pair[LOG_RATIO]))
     trials = [
         attrs.evolve(single, pair=pair, place=single.place - back * apart).stepped()
@@ -108,7 +113,7 @@ class Finding(NamedTuple):
 
     @classmethod
     def of(cls, single: Scene) -> Self:
-        """From a first fit of one star to each window."""
+        """Search for a companion and fit any that shows, from a first fit of one star a window."""
         single = single.screened().screened()
         search = Search.of(single)
         if search.significance < THRESHOLD:
@@ -137,11 +142,11 @@ class Finding(NamedTuple):
 
     @property
     def limits(self) -> Array:
-        """At each of the `RADII`. Beside a companion, they are those for a further one."""
+        """The contrast limits at the `RADII`; for a further companion, if one was found."""
         return (self.further if self.further and self.has_companion else self.search).limits
 
     def row(self) -> tuple[dict[str, Any], list[str]]:
-        """Its `COLUMNS`, and why any of them is NaN."""
+        """The source's values for the `COLUMNS`, and the reasons why any of them is NaN."""
         limits = np.interp(SEPARATIONS, RADII, self.limits)
         row: dict[str, Any] = {"has_companion": self.has_companion, "note": ""}
         row |= {f"limit_{mas}mas_mag": each for mas, each in zip(SEPARATIONS, limits, strict=True)}

@@ -12,7 +12,7 @@ if TYPE_CHECKING:
 
 
 def drawn(finding: Finding, source_id: int) -> "Figure":
-    """The significance on the sky, the contrast curve, and the residuals against scan angle."""
+    """Draw the significance on the sky, the contrast curve, and the residuals by scan angle."""
     from matplotlib.figure import Figure
 
     figure, row, scene = Figure((15, 4.8), layout="constrained"), finding.row()[0], finding.single

@@ -18,11 +18,12 @@ from gaiacal.kernels.line.prediction import unit_samples
 from gaiacal.profiles.family import NODES_PER_PIXEL
 from gaiacal.windows.batch import WindowBatch
 
-# The places of a pair's unknowns. The companion is so many mas from the primary at 2017.5, has the
-# logarithm of a flux ratio and a colour coordinate beyond the primary's, and moves in mas a year.
+# The indices of a pair's unknowns, which are all the companion's relative to the primary: its
+# offset in mas at 2017.5, the logarithm of the flux ratio, the difference in the colour coordinate,
+# and its motion in mas a year.
 EAST, NORTH, LOG_RATIO, COLOUR, EASTWARD, NORTHWARD = range(6)
 _WIDER, _REDDER = 0.5, 0.15  # pixels, and of the colour coordinate: steps for derivatives
-_OUTLIER = 3.5  # σ of a window's chi-square, beside the others of its transit
+_OUTLIER = 3.5  # the σ by which a window's chi-square may exceed the others of its transit
 _LONGEST_STEP = 0.5  # pixels
 
 
@@ -51,7 +52,10 @@ class Scans:
         return type(self)(self.batch.take(rows), self.packed, *columns)
 
     def star(self, place: Array, flux: Array, redder: float = 0.0) -> Array:
-        """[value or slope, window, sample] for a flux of 1, at pixels after the first sample."""
+        """One star's samples [value or slope, window, sample], for a flux of 1.
+
+        `place` is in pixels after the first sample, and `redder` is added to the colour coordinate.
+        """
         batch = attrs.evolve(self.batch, colour=np.clip(self.batch.colour + redder, -1, 1))
         return unit_samples(batch, self.packed, self.profile, place, flux)[0].swapaxes(0, 1)
 
@@ -62,10 +66,10 @@ class Scans:
 
 
 class Light(NamedTuple):
-    """[window, sample] for a total flux of 1."""
+    """A scene's light [window, sample] and its derivatives, for a total flux of 1."""
 
     whole: Array
-    slope: Array  # by the primary's position
+    slope: Array  # the derivative by the primary's position
     by_pair: Array  # the derivatives by the pair's unknowns, on a last axis
 
 
@@ -75,8 +79,9 @@ class Scene:
 
     Args:
         scans: The windows.
-        place, flux: The primary's pixels after the first sample, and both stars' electrons.
-        pair: See `EAST`; or None for a single star.
+        place: The primary's position in each window, in pixels after the first sample.
+        flux: The electrons of both stars together, in each window.
+        pair: The pair's unknowns, indexed by `EAST` and the rest; or None for a single star.
         kept: Whether each window counts.
         settled: Whether the pair has been fitted, so that its unknowns are among the common ones.
     """
@@ -110,7 +115,7 @@ class Scene:
 
     @cached_property
     def weights(self) -> Array:
-        """[window, sample]: the flux over each sample's noise; 0 where it is not used."""
+        """The flux over each sample's noise, as [window, sample]; 0 where a sample is not used."""
         batch, headers = self.scans.batch, self.scans.packed.headers[self.scans.profile]
         floor = batch.background.clip(0) + batch.read_noise**2 + headers["extra_variance"]
         variance = (self.flux[:, None] * self.light.whole).clip(0) + floor.clip(1)[:, None]
@@ -122,25 +127,25 @@ class Scene:
 
     @cached_property
     def _own(self) -> tuple[Array, Array]:
-        """[window, sample, flux or position]: the derivatives in σ; and their covariance."""
+        """The derivatives [window, sample, flux or position] in σ, and the fit's covariance."""
         design = np.dstack(self.light[:2]) * self.weights[..., None]
         return design, np.linalg.inv(design.mT @ design + 1e-6 * np.eye(2))
 
     def beyond_own(self, changes: Array) -> Array:
-        """What a window's own unknowns leave of changes [window, sample, change], in σ."""
+        """The `changes` [window, sample, change] in σ, less what flux and position can fit."""
         (design, covariance), changes = self._own, changes * self.weights[..., None]
         return np.asarray(changes - design @ (covariance @ (design.mT @ changes)))
 
     @cached_property
     def _misfit(self) -> Array:
-        """[window, sample, 1], as a share of the flux."""
+        """The samples minus the model, as [window, sample, 1] in shares of the flux."""
         batch = self.scans.batch
         light = np.nan_to_num(batch.samples - batch.background) / self.flux
         return np.asarray((light.T - self.light.whole)[..., None])
 
     @cached_property
     def common(self) -> Array:
-        """[window, sample, change]: an orthonormal set of the changes that all windows share.
+        """An orthonormal set [window, sample, change] of the changes that all windows share.
 
         They are in width, skew and kurtosis, to second order in colour, and in the sky.
         """
@@ -161,34 +166,36 @@ class Scene:
         return (flat @ (axes / np.sqrt(sizes.clip(1e-6)))).reshape(left.shape)
 
     def beyond_all(self, changes: Array) -> Array:
-        """What the common changes leave too."""
+        """Like `beyond_own`, but with what the `common` changes can fit taken out too."""
         left = self.beyond_own(changes)
         return np.asarray(left - self.common @ np.tensordot(self.common, left, ((0, 1), (0, 1))))
 
     @cached_property
     def residuals(self) -> Array:
-        """[window, sample]"""
+        """The residuals [window, sample] in σ, less what the own and common unknowns can fit."""
         return self.beyond_all(self._misfit)[..., 0]
 
     @property
     def chi2(self) -> Array:
-        """Of each window, and not reduced."""
+        """Each window's chi-square, not reduced."""
         return np.asarray(np.square(self.residuals).sum(axis=1))
 
     @property
     def place_error(self) -> Array:
-        """In pixels, from the noise of the samples."""
+        """The error of each window's position in pixels, from the noise of the samples."""
         return np.sqrt(self._own[1][:, 1, 1])
 
     def screened(self) -> Self:
-        """Without the windows that fit much worse than their transit, as after a cosmic ray."""
+        """The scene without windows that fit far worse than their transit, as with cosmic rays."""
         dof = (np.count_nonzero(self.weights, axis=1) - 2).clip(1)
         excess = self.chi2 / dof / chi2_quantile(0.0, dof)
         usual = np.maximum(medians(excess, self.scans.transit), max(np.median(excess), 1))
         return attrs.evolve(self, kept=self.chi2 < usual * dof * chi2_quantile(_OUTLIER, dof))
 
     def stepped(self, change: Array | None = None) -> Self:
-        """With this change of the pair, and a Gauss-Newton step in each window's own unknowns."""
+        """The scene after this change of the pair, and a Gauss-Newton step in each window's own
+        flux and position.
+        """
         (design, covariance), pair, left = self._own, self.pair, self._misfit
         if pair is not None and change is not None:
             pair, left = pair + change, left - self.light.by_pair @ change[:, None]

@@ -14,7 +14,7 @@ from gaiacal.windows.batch import MAX_SAMPLES
 RADII = np.array([*range(12, 50, 13), 50, 65, 80, *range(100, 701, 25)])  # mas
 ANGLES = np.radians(np.arange(0, 360, 4))  # from north through east
 THRESHOLD = 4.0  # σ, after the trials: one single star in 30,000 reaches it by chance
-_TRIALS = 500  # the independent places that those amount to
+_TRIALS = 500  # the grid of `RADII` and `ANGLES` amounts to this many independent places
 _AT_A_PLACE = -ndtri_exp(log_ndtr(-THRESHOLD) - np.log(_TRIALS))  # σ, before the trials
 _PHASES, _REACH = 5, 12  # offsets along scan in each pixel, and whole pixels to either side
 _OFFSETS = (np.arange(-_REACH * _PHASES, (_REACH + 1) * _PHASES) + 0.5) / _PHASES
@@ -22,12 +22,15 @@ BLENDED = 100.0  # mas: within this, a bright companion takes the fitted positio
 
 
 def _fading(offsets: Array) -> Array:
-    """A close companion's trace fades as its offset squared. Without that it interpolates well."""
+    """The factor by which a companion's trace fades at small offsets, as the offset squared.
+
+    With this factor divided out, the trace interpolates well.
+    """
     return offsets**2 / (1 + offsets**2)
 
 
 def _companions(scene: Scene) -> Array:
-    """[window, sample, offset]: the light of a companion at each of the `_OFFSETS`."""
+    """The light [window, sample, offset] of a companion at each of the `_OFFSETS`."""
     batch, length = scene.scans.batch, len(scene.scans.batch.samples)
     blank = attrs.evolve(batch, samples=np.zeros((MAX_SAMPLES, len(batch)), np.float32))
     scans, starts = (
@@ -50,8 +53,10 @@ class Search(NamedTuple):
 
     @classmethod
     def of(cls, scene: Scene, rest: Scene | None = None) -> Self:
-        """Of what a scene leaves. The errors allow for how its transits scatter, which is judged
-        from `rest`, a scene with the companion in it, or else without the clearest peak.
+        """Search the residuals of a scene.
+
+        The errors allow for how the transits scatter. That is judged from `rest`, a scene with the
+        companion in it, or else from the residuals without the clearest peak.
         """
         traces = (
             scene.beyond_own(_companions(scene) / _fading(_OFFSETS)) * scene.kept[:, None, None]
@@ -84,26 +89,27 @@ class Search(NamedTuple):
 
     @property
     def sigmas(self) -> Array:
-        """At each place, before the trials."""
+        """The significance in σ at each place, before allowing for the number of places tried."""
         return np.asarray(self.ratio / self.error)
 
     @property
     def significance(self) -> float:
-        """Of the clearest peak in σ, after allowing for all the places that were tried."""
+        """The clearest peak's significance in σ, after allowing for all the places tried."""
         chance = log_ndtr(-self.sigmas.max()) + np.log(_TRIALS)
         return abs(float(ndtri_exp(min(chance, np.log(0.5)))))
 
     @property
     def peak(self) -> tuple[Array, float]:
-        """The clearest: its mas to the east and north, and its flux ratio."""
+        """The clearest peak's place, in mas to the east and north, and its flux ratio."""
         radius, angle = np.unravel_index(self.sigmas.argmax(), self.ratio.shape)
         place = RADII[radius] * np.array([np.sin(ANGLES[angle]), np.cos(ANGLES[angle])])
         return place, float(self.ratio[radius, angle])
 
     @property
     def limits(self) -> Array:
-        """At each radius: the contrast in magnitudes at which a companion would be found half the
-        time. It is NaN where not even an equal star would be.
+        """The contrast in magnitudes at which a companion is found half the time, at each radius.
+
+        It is NaN where not even an equally bright star would be.
         """
         ratios = np.geomspace(1e-6, 1, 200)
         traces = ratios / (1 + ratios) ** (2 * np.exp(-np.square(RADII / BLENDED)))[:, None]
@@ -116,13 +122,13 @@ class _SkySums:
     """Adds up tables [transit, offset] over the transits, for each place on the sky."""
 
     def __init__(self, offsets: Array) -> None:
-        """`offsets` [transit, radius, angle] are each place's along scan, in pixels."""
+        """`offsets` [transit, radius, angle] are each place's offsets along scan, in pixels."""
         steps = np.clip((offsets - _OFFSETS[0]) * _PHASES, 0, len(_OFFSETS) - 1.001)
         self._share, self._fading = steps % 1, _fading(offsets)
         self._index = steps.astype(int) + len(_OFFSETS) * np.arange(len(steps))[:, None, None]
 
     def __call__(self, table: Array, power: int = 1) -> Array:
-        """For a table that is of this power in the companion's trace."""
+        """Sum a table over the transits. `power` is that of the companion's trace in the table."""
         values = table.take(self._index)
         values += self._share * np.diff(table.ravel()).take(self._index)
         return np.asarray((values * self._fading**power).sum(axis=0))

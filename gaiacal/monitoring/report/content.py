@@ -104,7 +104,7 @@ def _unit(bank: Snapshot, interval: Interval, quality: Quality) -> dict[str, Any
 
 
 def _stamp(signals: UnitSignals, stamp: StampProfile) -> dict[str, Any]:
-    """[across, along] of a typical star with no smear, and of the stars' mean residual."""
+    """The images [across, along] of a typical star with no smear, and of the mean residual."""
     size, family = stamp.residual.shape, signals.family
     middle = np.array([(size[0] - 1) / 2])
     line = resample(family.x, family.typical, np.arange(size[0]) - middle)
@@ -141,7 +141,7 @@ def _effects(model: UnitModel) -> dict[str, Any]:
 
 
 def _chromaticity(signals: UnitSignals, values: Array) -> float:
-    """In pixels: Eq. 5 for the coolest star minus that for the hottest, with one template."""
+    """The bias (Eq. 5) of the coolest star minus the hottest's, with one template, in pixels."""
     if len(values) < 2:
         return math.nan
     family = signals.family
@@ -159,7 +159,7 @@ def _state(periods: pd.DataFrame, measure: str) -> Any:
 
 
 def _series(bank: Snapshot, standing: Sequence[Alarm]) -> dict[Any, dict[str, Any]]:
-    """By unit, for the length of period that the bank has most of."""
+    """Each unit's series of measurements, at the length of period that the bank has most of."""
     frame = measurement_frame(bank)
     if frame.empty:
         return {}
@@ -180,7 +180,7 @@ def _series(bank: Snapshot, standing: Sequence[Alarm]) -> dict[Any, dict[str, An
     series = {}
     for unit, of_unit in frame.groupby(list(UNIT_KEYS)):
         in_force = of_unit["series"] == current.get(unit)
-        # Since the last change; if that is in the newest period, that period is all there is.
+        # Average the periods since the last change, or the newest alone if the change is within it.
         since = min(changed.get(unit, 0), of_unit["day"].max())
         recent = of_unit[in_force & (of_unit["day"] >= since)].tail(_RECENT)
         interval_end = of_unit["series"].map(ends).fillna(-np.inf)
@@ -197,8 +197,10 @@ def _series(bank: Snapshot, standing: Sequence[Alarm]) -> dict[Any, dict[str, An
 
 
 def telescope_courses(bank: Snapshot) -> list[dict[str, Any]]:
-    """For each telescope that drifts: days since 1970; the low, median and high of its units'
-    shifts in µas and changes of width in percent; and its events.
+    """How each drifting telescope changes in time.
+
+    An entry has days since 1970; the low, median and high of the units' shifts in µas and of their
+    changes of width in percent; and the telescope's events.
     """
     instrument, courses = bank.instrument, []
     for telescope in range(1, instrument.shape[0] + 1):
@@ -235,7 +237,7 @@ def telescope_courses(bank: Snapshot) -> list[dict[str, Any]]:
 
 
 def _course(signals: UnitSignals) -> Array:
-    """[3, knot]: the day, and a typical star's shift and full width in pixels."""
+    """A typical star's drift, as [3, knot]: the day, and its shift and full width in pixels."""
     family, effects = signals.family, signals.effects
     if not effects.drifts:
         return np.zeros((3, 0))

@@ -27,7 +27,7 @@ def write_report(bank: BankLike, path: PathLike) -> Path:
     """Write a bank's report, as one HTML file that works offline, and return where it is.
 
     Args:
-        bank: Open, or by its path.
+        bank: An open bank, or its path.
         path: The file to write. It may not be a bank.
     """
     if not isinstance(bank, TemplateBank):
@@ -84,7 +84,10 @@ def _context(bank: TemplateBank) -> dict[str, Any]:
 
 
 def _commands(bank: Snapshot, standing: list[Alarm]) -> dict[str, str]:
-    """To paste into a shell, in the bank's folder. The page may be passed on, so it has no path."""
+    """The commands that the report offers, to paste into a shell in the bank's folder.
+
+    They name no folder, because the page may be passed on.
+    """
     command = f"gaiacal monitor FILES --bank {shlex.quote(bank.store.path.name)}"
     period_s = standing[0].period_s if standing else 86_400
     period = "" if period_s == 86_400 else f" --period {period_s}s"
