@@ -30,11 +30,7 @@ NO_ASTROMETRY, NO_IMAGE = (f"transits with no {what}, left out" for what in ("as
 class Converted(NamedTuple):
     table: Any  # None if no transit is in both products
     layout: Layout | None
-    offsets: (
-        # Plain centroids minus the mission's, in pixels, for those windows whose centroid it
-        # trusts.
-        Array
-    )
+    offsets: Array  # plain centroids minus the mission's, in pixels, for windows that it trusts
     two_dimensional: Array  # whether each of those windows has two dimensions
     counts: Counter[str]
 
