@@ -28,7 +28,7 @@ validation: {anchors: warn, omitted_files: warn}
 nav:
   - Start: [index.md, tutorial.md, by-hand.md, dr4.md, companions.md]
   - Guides:
-      [templates.md, bright.md, images.md, variables.md, doubles.md, bank.md, monitoring.md, extending.md]
+      [templates.md, monitoring.md, bank.md, coverage.md, variables.md, bright.md, doubles.md, images.md, extending.md]
   - How it works: [method.md, architecture.md]
   - Results: [accuracy.md, real-data.md, performance.md, paper.md]
-  - Reference: [conventions.md, files.md, api.md]
+  - Reference: [conventions.md, files.md, bank-format.md, api.md]

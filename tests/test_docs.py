@@ -100,7 +100,7 @@ def test_every_column_of_the_bank_is_documented(bank_path):
         query = "select c.name from sqlite_master t, pragma_table_info(t.name) c"
         columns = {re.sub(r"^c\d$", "c0", name) for (name,) in database.execute(query)}
     assert {name.removesuffix("_error") for name in columns} <= set(
-        re.findall(r"`(\w+)`", PAGES["bank"])
+        re.findall(r"`(\w+)`", PAGES["bank-format"])
     )
 
 
