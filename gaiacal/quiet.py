@@ -37,6 +37,7 @@ def overheard() -> Iterator[list[str]]:
     listener = _Listener(threading.get_ident(), [])
 
     with _one_at_a_time:
+        warnings.filterwarnings("ignore", "(?!)")  # matches none, but forgets which were shown
         filters: Any = warnings.filters
         filters.insert(0, ours := ("ignore", listener, Warning, None, 0))
         try:

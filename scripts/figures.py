@@ -116,13 +116,13 @@ def by_hand() -> None:
 
 
 def report() -> None:
-    """The first screen of the demo's. It needs Chromium."""
+    """The first screen of the demo's report, and its companion. It needs Chromium."""
     with tempfile.TemporaryDirectory() as folder, sync_playwright() as playwright:
         subprocess.run([*GAIACAL, "demo", "--out", "demo"], cwd=folder, check=True)
         browser = playwright.chromium.launch(executable_path=shutil.which("chromium"))
         page = browser.new_page(viewport={"width": 1280, "height": 900})
-        text = Path(folder, "demo", "report.html").read_text()
-        page.set_content(text.replace(f"{Path(folder).resolve()}/", ""))
+        page.set_content(Path(folder, "demo", "report.html").read_text())
+        shutil.copy(Path(folder, "demo", "dr4", "companion.png"), FOLDER)
         page.screenshot(path=FOLDER / "report.png")
 
 

@@ -337,8 +337,8 @@ class TemplateBank(Mapping[Unit, UnitModel]):
             **columns: As for `predict`, such as `temperature`, `time`, `gate` or `ac_rate`.
         """
         model = self.model(telescope, row, strip, time=columns.get("time"))
-        star, columns = columns.get("source"), self._of_a_star(columns)
-        magnitude = star.magnitude if magnitude is None and star else magnitude
+        star, columns = columns.get("source", columns.get("temperature")), self._of_a_star(columns)
+        magnitude = star.magnitude if magnitude is None and isinstance(star, Source) else magnitude
         if flux is None and magnitude is not None:
             gate = {"gate": columns["gate"]} if "gate" in columns else {}
             flux = model.conditions(magnitude, None, gate)[0].values.get(BRIGHTNESS.name)

@@ -40,6 +40,8 @@ def of_a_star(keywords: Mapping[str, Any], own: Collection[str]) -> dict[str, An
     Raises `SettingError` for a keyword that is neither a usual column nor one of the bank's `own`.
     """
     columns = dict(keywords)
+    if "source" in columns and columns.keys() & COLOUR_COLUMNS:
+        raise SettingError("give a colour or a source, not both")
     for name in ("temperature", "source"):
         if isinstance(columns.get(name), Source):
             columns["temperature"] = columns.pop(name).temperature

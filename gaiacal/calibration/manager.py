@@ -197,7 +197,7 @@ class CalibrationManager:
                 error.value,
             ) from error
         note = (
-            f"In {late} unit(s) the old interval already held windows from after the change, "
+            f"For {late} change(s) the old interval already held windows from after the change, "
             "so it ends after the last of those."
         )
         return attrs.evolve(record, notes=(*record.notes, note)) if late else record

@@ -18,6 +18,7 @@ from gaiacal.dr4.orbit_epochs import orbit_epochs
 from gaiacal.dr4.products import LOCATED, read_product
 from gaiacal.instrument.colour import nu_eff_from_bp_rp
 from gaiacal.kernels.line.fit import fit
+from gaiacal.kernels.line.prediction import unit_samples
 from gaiacal.tables.columns.colours import filled
 from gaiacal.tables.columns.table import Columns
 from gaiacal.windows.batch import WindowBatch
@@ -94,7 +95,10 @@ class LocatedWindows:
         place = np.where(pair.kept, pair.place + pair.scans.batch.window_start, np.nan)
         self.seen.position[rows] = np.nan
         self.seen.position[searched] = start + step * place
-        self.seen.error[searched] = np.hypot(step * pair.place_error, attitude)
+        scans = pair.scans
+        variance = unit_samples(scans.batch, scans.packed, scans.profile, pair.place, pair.flux)[1]
+        variance += pair.place_error**2 * scans.packed.headers["noise_factor"][scans.profile]
+        self.seen.error[searched] = np.hypot(step * variance**0.5, attitude)
         self.seen.excess_noise[rows] = 0  # the mission's is mostly the companion's doing
 
 

@@ -65,7 +65,9 @@ def fit_sources(
         Shards.temporary(inputs.size) as shards,
     ):
         if epochs is not None:
-            refuse_to_overwrite(epochs, inputs.paths)
+            refuse_to_overwrite(
+                epochs, [*inputs.paths, options.catalog.name if options.catalog else None]
+            )
             check_output(epochs, inputs.rows)
         for head in inputs.heads():  # so that an error names its file, and comes before the work
             if missing := [n for n in _NEEDED if n not in head and n not in _FROM_LOCATE]:

@@ -187,7 +187,7 @@ class Field:
         dropped = self.summary.dropped
         reason = max(dropped, key=dropped.__getitem__, default="too faint")
         advice = f"it has no usable star, most being {reason}; {_REMEDIES[reason]}"
-        return attrs.evolve(self.summary, warnings=(advice,))
+        return attrs.evolve(self.summary, warnings=(advice, *self.summary.warnings))
 
     def reasons(self, heights: Array, axes: str) -> Array:
         """Why each star that was found is dropped, or ""."""

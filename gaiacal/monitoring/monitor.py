@@ -99,17 +99,17 @@ class Monitor:
 
     def series(self) -> pd.DataFrame:
         """A row for each stored period of each unit, with every measure and its error."""
-        with TemplateBank.open(self.bank) as bank:
+        with TemplateBank.open(self.bank, wait_s=self.wait_s) as bank:
             return measurement_frame(bank.snapshot)
 
     def alarms(self) -> list[Alarm]:
         """Every alarm that the bank holds, resolved or not."""
-        with TemplateBank.open(self.bank) as bank:
+        with TemplateBank.open(self.bank, wait_s=self.wait_s) as bank:
             return stored_alarms(bank.snapshot)
 
     def health(self) -> Health:
         """Whether each unit is healthy, drifting, unchecked or without a template."""
-        with TemplateBank.open(self.bank) as bank:
+        with TemplateBank.open(self.bank, wait_s=self.wait_s) as bank:
             return Health.of(bank.snapshot)
 
     def dismiss(self, alarm: Alarm | Event, reason: str) -> None:

@@ -183,7 +183,7 @@ class _Timeline:
                 changes, [*(each.began for each in changes[1:]), self.newest], strict=True
             ):
                 since, level = days - change.began, own[np.searchsorted(days, change.began) - 1]
-                share = since / max(end - change.began, _INSTANT) if change.ramp else 1
+                share = since / max(end - change.began, period_s / 86_400) if change.ramp else 1
                 if change.cost < 0 or not change.ramp or change.cost > level:
                     own = np.where(since > 0, level + (change.cost - level) * share, own)
                 later = self._calibrated[self._calibrated[:, 1] > change.began + change.doubt, 0]

@@ -1,4 +1,4 @@
-"""The bank's tables, and the path from older formats. docs/bank.md describes each column."""
+"""The bank's tables, and the path from older formats. docs/bank-format.md describes each column."""
 
 from sqlite_utils import Database
 

@@ -68,7 +68,7 @@ class Store:
             raise SettingError(f"wait_s must be from 0 to 1e6 seconds, not {wait_s!r}", wait_s)
         self.writable, self._wait_s = writable, wait_s
         self._database: Database | None = None
-        self._process, self._lock = os.getpid(), threading.RLock()
+        self._process, self._lock, self._turn = os.getpid(), threading.RLock(), threading.RLock()
         self._is_draft, self._closed = is_draft, False
         self._locks, self._pinned = True, dict[int, list[Any]]()
 
@@ -122,7 +122,11 @@ class Store:
     def access(self) -> Iterator[Database]:
         """The database, for one thread at a time, with SQLite's errors put in plain words."""
         if self._process != os.getpid():  # a connection must not cross a fork
-            self._process, self._lock = os.getpid(), threading.RLock()
+            self._process, self._lock, self._turn = (
+                os.getpid(),
+                threading.RLock(),
+                threading.RLock(),
+            )
             self._database = self._database if self._is_draft else None
         if self._closed:
             raise BankError(f"{self.label} has been closed; use it within its with block")
@@ -138,16 +142,17 @@ class Store:
         """Run a block as one transaction. A write shuts out other writers, but not readers."""
         if write and not self.writable:
             raise BankError(f"{self.label} is open for reading; open it with writable=True")
-        self.query("begin immediate" if write else "begin")
-        try:
-            yield
-            self._commit()
-        except BaseException:
-            with suppress(BankError):  # after a full disk, SQLite has rolled back already
-                self.query("rollback")
-            with suppress(BankError):  # a read plays back any journal that is left
-                self.query("select count(*) as n from seals")
-            raise
+        with self._turn:  # one transaction at a time, which any thread may read within
+            self.query("begin immediate" if write else "begin")
+            try:
+                yield
+                self._commit()
+            except BaseException:
+                with suppress(BankError):  # after a full disk, SQLite has rolled back already
+                    self.query("rollback")
+                with suppress(BankError):  # a read plays back any journal that is left
+                    self.query("select count(*) as n from seals")
+                raise
 
     def _commit(self) -> None:
         """Commit, which has to wait for every reader.

@@ -58,7 +58,6 @@ class TrialStars(NamedTuple):
         away = np.abs(np.arange(len(samples)) - (len(samples) - 1) / 2)
         samples[np.outer(away > faint_reach(family), flux < _FAINT)] = np.nan
         batch = attrs.evolve(batch, samples=samples.astype(np.float32))
-        batch = attrs.evolve(batch, samples=samples.astype(np.float32))
         return cls(batch, packed, fit(batch, packed))
 
     def amounts(self, signals: UnitSignals) -> Array:

@@ -78,7 +78,7 @@ class Intake:
             survey = inputs.fold("Surveying what is new", partial(routing.survey, router))
         new = {span for key in survey.given.keys if (span := span_and_slot(key)[0]) >= 0}
         plan.refuse_splits(bank, {plan.spans[span].unit for span in new})
-        if repeats:
+        if any(span_and_slot(key)[0] == routing.GIVEN_BEFORE for key in survey.given.keys):
             _refuse_losses(first, survey.given, known, repeats)
             _refuse_gains(bank, survey.given, known, repeats, had)
             notes.append(f"Windows that were given before count once. {_REDO}.")

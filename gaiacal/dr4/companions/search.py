@@ -109,13 +109,13 @@ class Search(NamedTuple):
     def limits(self) -> Array:
         """The contrast in magnitudes at which a companion is found half the time, at each radius.
 
-        It is NaN where not even an equally bright star would be.
+        It is 0 where not even an equally bright star would be.
         """
         ratios = np.geomspace(1e-6, 1, 200)
         traces = ratios / (1 + ratios) ** (2 * np.exp(-np.square(RADII / BLENDED)))[:, None]
         needed = _AT_A_PLACE * np.median(self.error, axis=1)
-        found = [np.interp(n, t, ratios, right=np.nan) for n, t in zip(needed, traces, strict=True)]
-        return -2.5 * np.log10(found)
+        found = [np.interp(n, t, ratios) for n, t in zip(needed, traces, strict=True)]
+        return np.abs(2.5 * np.log10(found))
 
 
 class _SkySums:

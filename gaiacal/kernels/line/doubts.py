@@ -68,7 +68,7 @@ def _widen(windows: Any, table: Array, in_time: Array, of_all: float, results: A
         if costs[after] != cost:
             cost += (costs[after] - cost) * (day - days[node]) / (days[after] - days[node])
         aside = bounds.unplaced
-        if not math.isnan(across[row]):
+        if math.isfinite(across[row]):
             beyond = max(bounds.ac_low - across[row], across[row] - bounds.ac_high, 0.0)
             aside = min(bounds.per_pixel * beyond, UNKNOWN) if bounds.per_pixel else 0.0
         variance = cost**2 + aside**2 + of_all**2

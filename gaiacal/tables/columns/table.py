@@ -142,7 +142,7 @@ class Columns:
     def copied(self) -> "Columns":
         """A copy of these rows, which keeps no larger table in memory."""
         table = self.alone().table
-        return Columns(table.take(np.arange(len(table))), self.label, self.first_row)
+        return Columns(table.take(np.arange(len(table))), self.label, self.first_row, self._units)
 
     def first_of(self, *names: str) -> str | None:
         return next((name for name in names if name in self), None)

@@ -198,20 +198,25 @@ class InputDigests:
         """
         counts = self.counts
         by_key = grouped(sorted(counts, key=lambda b: (-counts[b], b)), lambda block: block[1])
+        if self.every is not None and not any(known.values()):
+            return
+        digests = self.digests([()] * (max(counts, default=(0,))[0] + 1), _MOST_EXACT)
+        exact = {block: digest for block, (_, digest) in zip(sorted(counts), digests, strict=True)}
         for key, blocks in by_key.items():
             if known.get(key) or (len(blocks) > 1 and self.every is None):
-                yield from self._repeats_among(blocks, list(known.get(key, ())))
+                yield from self._repeats_among(
+                    {b: exact[b] for b in blocks}, list(known.get(key, ()))
+                )
 
     def _repeats_among(
-        self, blocks: list[Block], seen: list[Digest]
+        self, blocks: Mapping[Block, Digest], seen: list[Digest]
     ) -> Iterator[tuple[Block, list[TimeRange]]]:
         def whole(total: int) -> bool:
             totals = [digest.total for digest in seen]
             return total % MODULUS in (*totals, sum(totals) % MODULUS)
 
-        together = whole(sum(self[block].total for block in blocks))
-        for block in blocks:
-            ours = self[block]
+        together = whole(sum(ours.total for ours in blocks.values()))
+        for block, ours in blocks.items():
             if together or whole(ours.total):
                 yield block, [ALL_TIME]
                 continue
