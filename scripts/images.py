@@ -244,6 +244,7 @@ def ordinary_frame(path: Path) -> dict[str, object]:
     sky = sep.Background(np.nan_to_num(pixels, nan=np.nanmedian(pixels)))
     light = np.nan_to_num(pixels - sky.back())
     sep.set_extract_pixstack(light.size)
+    sep.set_sub_object_limit(100_000)
     found = pd.DataFrame(
         sep.extract(light, 1.5, err=sky.globalrms)[["x", "y", "a", "b", "flux", "npix", "flag"]]
     )

@@ -22,6 +22,7 @@ _LEAST_GAIN_ERROR = 0.2  # in the logarithm of the gain
 # measured is their shape and not noise.
 _MOSTLY_SHAPE = 1.0
 _SWOLLEN = 1.2  # times the usual width: such bright stars are saturated
+_STARLIKE = 1.5  # times the commonest width: anything wider is no star
 
 
 class Size(NamedTuple):
@@ -93,7 +94,8 @@ def star_size(image: Cleaned, saturated: Array) -> Size | None:
     widths = np.sqrt(np.maximum(squares, 1))
     fainter = heights < 0.5 * heights.max()
     enough = fainter.sum() >= max(3, 0.1 * len(widths))
-    fwhm = float(np.exp(densest(np.log(widths[fainter] if enough else widths))[0]))
+    usual = widths[fainter] if enough else widths
+    fwhm = float(np.median(usual[usual < _STARLIKE * np.exp(densest(np.log(usual))[0])]))
     top = heights > 0.6 * heights.max()
     swollen = top & (widths > _SWOLLEN * fwhm)
     saturates = swollen.sum() >= 3 and swollen.sum() > 0.5 * top.sum()
