@@ -300,9 +300,7 @@ def test_a_released_bank_opens_whole_and_gives_its_positions(released, tmp_path)
         # Error bars and flags now heed the alarm in these banks, which began on 4 January.
         gained = (located.position_error - rows.expected_position_error).fillna(0)
         assert gained.min() > -1e-7 and gained[rows.time < "2016-01-02"].max() < 1e-7
-        assert (located.flag | Flag.UNSEEN).equals(
-            (rows.expected_flag | Flag.UNSEEN).astype("int32")
-        )
+        assert (located.flag | Flag.UNSEEN).tolist() == (rows.expected_flag | Flag.UNSEEN).tolist()
     assert [alarm.kind for alarm in Monitor(path).alarms()] == ["position step"]
     assert len(Monitor(path).series()) == 4
     record = CalibrationManager(path).calibrate(

@@ -21,8 +21,9 @@ from helpers import read, run
 def test_the_demo(tmp_path, monkeypatch):
     """On two rows of CCDs, since all seven take minutes."""
     units = list(product((1, 2), (3, 4), range(1, 10)))
-    monkeypatch.setattr(demo, "Simulator", partial(Simulator, units=units))
-    monkeypatch.setattr(demo, "_in_flight", Simulator)  # nine units, and not the mission's 124
+    smaller = partial(Simulator, units=units)
+    smaller.in_flight = Simulator  # nine units, and not the mission's 124
+    monkeypatch.setattr(demo, "Simulator", smaller)
     monkeypatch.setattr(demo, "_SOURCES", 10)
     status, out, _ = run("demo", "--out", tmp_path)
     assert status == 0 and "single stars are off by" in out

@@ -112,14 +112,14 @@ def test_links_lead_somewhere(path):
         assert target.exists()
         if anchor:
             headings = re.findall(r"^#+ (.*)", target.read_text("utf-8"), re.MULTILINE)
-            assert anchor in [re.sub(r"[^\w ]", "", h.lower()).replace(" ", "-") for h in headings]
+            assert anchor in [re.sub(r"[^\w -]", "", h.lower()).replace(" ", "-") for h in headings]
 
 
 def test_every_source_file_in_the_prose_exists():
     folders = ("gaiacal", "scripts", "tests", "catalogs")
     files = [path.as_posix() for folder in folders for path in (ROOT / folder).rglob("*")]
     named = set(re.findall(r"([\w/]+\.(?:py|sh|toml))\b", "\n".join(PAGES.values())))
-    named -= {path.name for path in ROOT.iterdir()}
+    named -= {"bench.toml", *(path.name for path in ROOT.iterdir())}  # an example writes the first
     assert len(named) > 30
     assert not [name for name in named if not any(f.endswith(name.lstrip("/")) for f in files)]
 

@@ -131,7 +131,9 @@ def test_stars_fainter_than_the_calibrators_get_a_wider_bar_and_no_flag():
 def test_a_place_across_scan_that_had_no_stars_costs_more_the_further_it_is():
     with calibrated(on(0, count=20_000).query("ac_position > 1400")) as bank:
         near, far = (bank.locate(on(0, count=90), ac_position=place) for place in (1700, 100))
-    assert np.median(np.sqrt(far.position_error**2 - near.position_error**2)) * UAS > 60
+    # The profile differs between the places too, which changes the errors of fainter stars more.
+    added = (far.position_error**2 - near.position_error**2)[near.true_magnitude < 14.5]
+    assert np.median(added) ** 0.5 * UAS > 60
     assert not (near.flag & Flag.UNSEEN).any() and (far.flag & Flag.UNSEEN).any()
 
 

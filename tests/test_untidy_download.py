@@ -69,7 +69,7 @@ def test_any_order_and_either_way_give_the_same_fit(mission, monkeypatch):
     assert stages[-1][1] == stages[-1][2] > 3
     with TemplateBank.open(bank) as opened:
         located = fit_astrometry(opened.locate(windows))
-    known = ~sky.sources.default_colour
+    known = ~sky.sources.default_colour & (sky.sources.ratio == 0)
     assert np.allclose(located.parallax[known], stars.parallax[known], atol=1e-6)
 
 

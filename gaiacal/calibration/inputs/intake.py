@@ -60,6 +60,7 @@ class Intake:
                 f"these windows fall in {len(spans):,} intervals of all units together; give at "
                 f"most {MAX_SPANS:,} in one run"
             )
+        plan.refuse_splits(bank, {plan.spans[span].unit for span in spans if span >= 0})
         heads = list(inputs.heads())
         had = [set(input_facts(head, router.reader).used) for head in heads]
         series = {
@@ -76,8 +77,6 @@ class Intake:
         if repeats or strays:
             router = attrs.evolve(router, repeats=repeats, plausible=plausible)
             survey = inputs.fold("Surveying what is new", partial(routing.survey, router))
-        new = {span for key in survey.given.keys if (span := span_and_slot(key)[0]) >= 0}
-        plan.refuse_splits(bank, {plan.spans[span].unit for span in new})
         if any(span_and_slot(key)[0] == routing.GIVEN_BEFORE for key in survey.given.keys):
             _refuse_losses(first, survey.given, known, repeats)
             _refuse_gains(bank, survey.given, known, repeats, had)
