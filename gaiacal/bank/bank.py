@@ -389,11 +389,9 @@ class TemplateBank(Mapping[Unit, UnitModel]):
 
     def plot(self, axes: "Axes | None" = None) -> "Axes":
         """Draw a map of each unit's uncertainty, on Matplotlib `axes` or on new ones."""
-        quality, units, scale = (
-            Quality.of(self.snapshot),
-            self.instrument.units,
-            self.instrument.uas_per_pixel,
-        )
+        quality = Quality.of(self.snapshot)
+        units = self.instrument.units
+        scale = self.instrument.uas_per_pixel
         newest = self.snapshot.newest_intervals.items()
         values = {units[n]: quality.by_series[each.series] * scale for n, each in newest if quality}
         return self.instrument.plot(axes, values, "uncertainty (µas)")

@@ -42,11 +42,9 @@ def _mjd(time: object) -> np.ndarray:
 
 def axes_table(model: UnitModel) -> pd.DataFrame:
     """A row for each column that the templates may depend on."""
-    bins, effects, (low, high) = (
-        model.instrument.bins,
-        model.signals.effects,
-        model.signals.family.ac_range,
-    )
+    bins = model.instrument.bins
+    effects = model.signals.effects
+    (low, high) = model.signals.family.ac_range
     rows = [
         ("temperature", "inverse", COLOUR_OFFSET_K, bins.hottest, bins.coolest, bins.default),
         (ACROSS.name, "linear", 0.0, low, high, (low + high) / 2),

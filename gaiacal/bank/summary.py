@@ -78,10 +78,8 @@ class BankSummary:
                     {found.layout.group_name(n): stars for n, stars in enumerate(found.group_stars)}
                 )
         standing = [alarm for alarm in stored_alarms(bank) if not alarm.resolved]
-        events, health = (
-            telescope_events(standing, bank.monitor_log.monitored_units()),
-            Health.of(bank, standing),
-        )
+        events = telescope_events(standing, bank.monitor_log.monitored_units())
+        health = Health.of(bank, standing)
         uncertainties = [row["uncertainty_uas"] for row in templates]
         return cls(
             bank.label,

@@ -111,10 +111,8 @@ def calibrate(
             fit=fit,
             wait_s=wait,
         )
-        digitisation, selection = (
-            gaiacal.Digitisation(gain, bias_level),
-            gaiacal.Selection(max_ruwe),
-        )
+        digitisation = gaiacal.Digitisation(gain, bias_level)
+        selection = gaiacal.Selection(max_ruwe)
         cuts: list[Any] = list(new_interval or ())
         for cut in cuts:
             instant(cut)

@@ -93,10 +93,8 @@ class Images:
 
     def summed(self, layout: Layout, length: int) -> tuple[Array, Array]:
         """Samples [window, along], summed across scan; and each star's mean index across scan."""
-        samples, middle = (
-            np.full((self.shape[0].size, length), np.nan),
-            np.zeros(self.shape[0].size),
-        )
+        samples = np.full((self.shape[0].size, length), np.nan)
+        middle = np.zeros(self.shape[0].size)
         for numbers, pixels in self._windows(layout):
             middle[numbers] = centre_across(pixels) if pixels.shape[2] > 1 else 0
             samples[numbers, : pixels.shape[1]] = pixels.sum(axis=2)

@@ -81,14 +81,10 @@ def convert(images: Any, astrometry: Any, length: int, width: int) -> Converted:
     start, step = images.axis(layout, middle)
     gaia, uwe = FocalPlane.load(), solution.sources["uwe"].to_numpy()[solution.place[entries]]
     transit_id = astrometry["transit_id"].to_numpy().repeat(STRIPS)
-    transits, strip = (
-        clock.decode_transits(transit_id),
-        np.tile(np.arange(1, STRIPS + 1), len(rows)),
-    )
-    gate, across = (
-        np.nan_to_num(column("gates", images.table, astrometry)).astype(np.int16),
-        images.shape[1].ravel(),
-    )
+    transits = clock.decode_transits(transit_id)
+    strip = np.tile(np.arange(1, STRIPS + 1), len(rows))
+    gate = np.nan_to_num(column("gates", images.table, astrometry)).astype(np.int16)
+    across = images.shape[1].ravel()
     if unknown := set(map(str, np.unique(gate[across > 0]).tolist())) - {"0", *gaia.gates}:
         raise TableError(
             f"gate {min(unknown)} is none of Gaia's (0, {', '.join(gaia.gates)}), so its "

@@ -102,10 +102,8 @@ def with_even_gain(pixels: Array, header: Mapping[str, Any]) -> Array:
     """
     factors, skies, first = np.ones(pixels.shape, np.float32), [], number(header, "GAINA")
     for letter in "ABCDEFGH":
-        gain, ends = (
-            number(header, f"GAIN{letter}"),
-            re.findall(r"\d+", str(header.get(f"DATASEC{letter}"))),
-        )
+        gain = number(header, f"GAIN{letter}")
+        ends = re.findall(r"\d+", str(header.get(f"DATASEC{letter}")))
         if first and gain and len(ends) == 4:
             (left, right), (low, high) = np.sort(np.array(ends, int).reshape(2, 2))
             section = np.s_[low - 1 : high, left - 1 : right]

@@ -152,10 +152,8 @@ class _Leaf:
         for factor, part in zip(
             factors, _places(self._choice.sizes(factors)).values(), strict=True
         ):
-            values, mixing = (
-                shares[part].reshape(len(factor.weights), -1).sum(axis=0),
-                factor.loadings.mixing,
-            )
+            values = shares[part].reshape(len(factor.weights), -1).sum(axis=0)
+            mixing = factor.loadings.mixing
             by_name[factor.prior.name] = (
                 self._places[factor.loadings].start,
                 values if mixing is None else values @ mixing,

@@ -74,10 +74,8 @@ def factor_normal(normal: Any, free: Any) -> Any:
 @step
 def solve_normal(factors: Any, overlaps: Any) -> tuple[Any, Any, Any]:
     """The amounts of profile, slope and background that best explain what has these overlaps."""
-    (l_profile, l_slope, l_cross, d_background, d_profile, d_slope), (rp, rs, r1) = (
-        factors,
-        overlaps,
-    )
+    (l_profile, l_slope, l_cross, d_background, d_profile, d_slope) = factors
+    (rp, rs, r1) = overlaps
     of_profile = rp - l_profile * r1
     slope = (rs - l_slope * r1 - l_cross * of_profile) * d_slope
     profile = of_profile * d_profile - l_cross * slope

@@ -95,10 +95,8 @@ def _binary(result: Any, emit: Callable[..., Any], *operators: Any) -> Any:
 
 def _builtin(name: str) -> Callable[..., Any]:
     def emit(builder: Any, vector: Any) -> Any:
-        kind, bits = (
-            ir.FunctionType(vector.type, [vector.type]),
-            32 if vector.type == _FLOATS else 64,
-        )
+        kind = ir.FunctionType(vector.type, [vector.type])
+        bits = 32 if vector.type == _FLOATS else 64
         function = cgutils.get_or_insert_function(builder.module, kind, f"llvm.{name}.v16f{bits}")
         return builder.call(function, [vector])
 

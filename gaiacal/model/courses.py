@@ -39,11 +39,9 @@ class Channels(NamedTuple):
     ) -> "Channels":
         """One unit's equations at the `common` knots, with all else held at `coefficients`."""
         head, width, count = sums.unknowns.head, sums.unknowns.link_size, len(knots)
-        band, channel, knot = (
-            sums.band.reshape(count, width, 2, width),
-            np.arange(width),
-            np.arange(count),
-        )
+        band = sums.band.reshape(count, width, 2, width)
+        channel = np.arange(width)
+        knot = np.arange(count)
         matrix = np.zeros((width, count, count))
         matrix[:, knot, knot] = band[:, channel, 1, channel].T
         matrix[:, knot[1:], knot[:-1]] = matrix[:, knot[:-1], knot[1:]] = band[

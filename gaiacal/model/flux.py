@@ -32,10 +32,8 @@ def total_flux(
         wings = np.zeros_like(inside)
         for distance in (offset, -offset):
             edge = distance.max() + 0.1
-            outer, inner = (
-                distance > 0.7 * edge,
-                (distance > 0.45 * edge) & (distance <= 0.7 * edge),
-            )
+            outer = distance > 0.7 * edge
+            inner = (distance > 0.45 * edge) & (distance <= 0.7 * edge)
             if not inner.any():
                 continue
             far, rest, power = distance[outer], values[..., outer], _HALO_POWER

@@ -145,10 +145,8 @@ class Priors:
         """A member's factors: with `learned` those that build on a solution, and else the rest."""
         # Scopes with the same loadings must share one object, so that the solver stacks it only
         # once.
-        member, loadings_for = (
-            self._members[number],
-            cache(partial(self._loadings, number, learned=learned)),
-        )
+        member = self._members[number]
+        loadings_for = cache(partial(self._loadings, number, learned=learned))
         for component in self._components:
             selection = component.regressors
             builds = isinstance(selection, Courses) or component.shapes[0] in _LEARNED

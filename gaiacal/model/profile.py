@@ -126,10 +126,8 @@ class PositionErrors:
 
         It holds for the windows' mean conditions, and is averaged over their places across scan.
         """
-        colour, across = (
-            np.linspace(-1, 1, COLOUR_NODES),
-            counts.across[0] + counts.across[1] * _ACROSS,
-        )
+        colour = np.linspace(-1, 1, COLOUR_NODES)
+        across = counts.across[0] + counts.across[1] * _ACROSS
         base = product_values(np.stack(np.broadcast_arrays(colour, across), -1), BASE_PRODUCTS)
         values = np.concatenate([feature_values(colour, across), base @ self._following], axis=-1)
         return np.sqrt(np.maximum((values @ self.covariance * values).sum(axis=-1), 0).mean(axis=0))
@@ -143,10 +141,8 @@ class PositionErrors:
         layout, static = effects.layout, len(effects.layout.products)
         if not effects.changes_anything:
             return effects
-        covariance, departure = (
-            self.covariance[len(FEATURES) :, len(FEATURES) :],
-            np.eye(layout.size),
-        )
+        covariance = self.covariance[len(FEATURES) :, len(FEATURES) :]
+        departure = np.eye(layout.size)
         departure[:_BASE] -= self._following
         points = layout.coordinates(counts.colours(bins), 0.0, {})
 
@@ -247,10 +243,8 @@ def for_the_bank(effects: Effects, family: SignalFamily, colours: Array) -> Effe
         values = rows[first:].reshape(len(knots), len(KNOT_PRODUCTS), AMOUNT_COUNT)
         in_colour = product_values(layout.coordinates(colours, 0.0, {}), KNOT_PRODUCTS)
         moves = in_colour @ values @ amount_responses(family, effects.shapes).T
-        days, smooth = (
-            np.diff(knots) / DAY,
-            ~np.isin(knots[:-1], [jump.start for jump in layout.jumps]),
-        )
+        days = np.diff(knots) / DAY
+        smooth = ~np.isin(knots[:-1], [jump.start for jump in layout.jumps])
         rates = np.sqrt(np.square(np.diff(moves, axis=0)).mean(axis=(1, 2))) / days * smooth
         since = max([knots[0], *(jump.end for jump in layout.jumps)])
         ahead = _HORIZON * max((knots[-1] - since) / DAY, days[-1])

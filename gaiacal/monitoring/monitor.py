@@ -142,10 +142,8 @@ class Monitor:
         ]
         survey = inputs.fold("Surveying", partial(passes.survey, meter))
         plausible, strays = plausible_times(survey.given, period_ns)
-        blocks, smallest = (
-            list(map(span_and_slot, survey.given.keys)),
-            {**_SMALLEST, **self.smallest},
-        )
+        blocks = list(map(span_and_slot, survey.given.keys))
+        smallest = {**_SMALLEST, **self.smallest}
         covered = {
             (bank.instrument.units[bank.intervals[n].unit], slot)
             for n, slot in blocks

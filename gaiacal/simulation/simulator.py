@@ -296,10 +296,8 @@ class Simulator:
             depth += mission.ice(self.instrument, telescope, time)
         images = np.zeros((length, len(time)))
         for refocus_nm, ice, weights in state_weights(focus, depth):
-            profiles, rows = (
-                UnitImages.of(self.field, unit, shares, refocus_nm, ice, traits),
-                weights != 0,
-            )
+            profiles = UnitImages.of(self.field, unit, shares, refocus_nm, ice, traits)
+            rows = weights != 0
             drawn = profiles.draw(spectrum[rows], across[rows], first_x[rows], length)
             images[:, rows] += weights[rows] * drawn
         images *= flux

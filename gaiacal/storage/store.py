@@ -122,11 +122,9 @@ class Store:
     def access(self) -> Iterator[Database]:
         """The database, for one thread at a time, with SQLite's errors put in plain words."""
         if self._process != os.getpid():  # a connection must not cross a fork
-            self._process, self._lock, self._turn = (
-                os.getpid(),
-                threading.RLock(),
-                threading.RLock(),
-            )
+            self._process = os.getpid()
+            self._lock = threading.RLock()
+            self._turn = threading.RLock()
             self._database = self._database if self._is_draft else None
         if self._closed:
             raise BankError(f"{self.label} has been closed; use it within its with block")

@@ -119,10 +119,8 @@ class WindowBatch:
 
         A variable or key that the batch did not have is unknown.
         """
-        variables, keys = (
-            np.full((len(new.variables), len(self)), np.nan),
-            np.zeros((len(new.keys), len(self)), np.int64),
-        )
+        variables = np.full((len(new.variables), len(self)), np.nan)
+        keys = np.zeros((len(new.keys), len(self)), np.int64)
         for target, source, ours, theirs in zip(
             (variables, keys), (self.variables, self.keys), new, old, strict=True
         ):

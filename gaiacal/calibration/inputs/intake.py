@@ -96,10 +96,8 @@ class Intake:
                 days.setdefault(span, set()).update({day} - {UNTIMED})
         warnings += _mixed_times(bank, plan, days)
         if router.reader.catalog is not None:
-            matched, total = (
-                survey.tallies[routing.IN_CATALOG],
-                windows.total() + unassigned.total(),
-            )
+            matched = survey.tallies[routing.IN_CATALOG]
+            total = windows.total() + unassigned.total()
             (notes if 2 * matched > total else warnings).append(_catalog_note(matched, total))
         diagnosis = attrs.evolve(diagnosis, notes=notes, warnings=warnings)
         sample, strata = survey.reservoir.sample()

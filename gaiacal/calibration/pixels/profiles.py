@@ -146,10 +146,8 @@ def stamp_profiles(
     samples = {span: each for span, each in samples.items() if len(each.stamps)}
     if sum(len(each.stamps) for each in samples.values()) < _FEWEST:
         return {}
-    stamps, values = (
-        Stamps.joined([s.stamps for s in samples.values()]),
-        np.vstack([s.values for s in samples.values()]),
-    )
+    stamps = Stamps.joined([s.stamps for s in samples.values()])
+    values = np.vstack([s.values for s in samples.values()])
     gates, counts = np.unique(stamps.gate, return_counts=True)
     width = float(np.max(stamps.pixels.shape[2] + stamps.smear))
     start, layout = first_profile(

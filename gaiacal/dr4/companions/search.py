@@ -33,10 +33,8 @@ def _companions(scene: Scene) -> Array:
     """The light [window, sample, offset] of a companion at each of the `_OFFSETS`."""
     batch, length = scene.scans.batch, len(scene.scans.batch.samples)
     blank = attrs.evolve(batch, samples=np.zeros((MAX_SAMPLES, len(batch)), np.float32))
-    scans, starts = (
-        attrs.evolve(scene.scans, batch=blank),
-        range(0, length + 2 * _REACH, MAX_SAMPLES),
-    )
+    scans = attrs.evolve(scene.scans, batch=blank)
+    starts = range(0, length + 2 * _REACH, MAX_SAMPLES)
     lines = [
         np.hstack([scans.star(scene.place + offset - start, scene.flux)[0] for start in starts])
         for offset in _OFFSETS[-_PHASES:]

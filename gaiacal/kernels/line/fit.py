@@ -123,10 +123,8 @@ def fit(
 def fit_with_shapes(
     batch: WindowBatch, packed: PackedProfiles, profile: Array | int = 0
 ) -> tuple[Fit, ShapeResiduals]:
-    out, rows = (
-        Fit.empty(len(batch), detailed=True),
-        np.zeros((lanes.SHAPE_ROWS, len(batch)), np.float32),
-    )
+    out = Fit.empty(len(batch), detailed=True)
+    rows = np.zeros((lanes.SHAPE_ROWS, len(batch)), np.float32)
     _run(batch, packed, profile, out, rows)
     return out, ShapeResiduals(rows[:3], rows[3:6], rows[6])
 

@@ -32,11 +32,9 @@ from gaiacal.profiles.variables import ACROSS, AGE, BACKGROUND, BUILT_IN, MAX_GR
 from gaiacal.windows.batch import BatchRows
 
 FIRST_AMOUNT_SLOT = (ACROSS.order + 1) * ORDERS  # the shapes' amounts follow the family's features
-FROM_BACKGROUND, FROM_TIME, ABSENT = (
-    -1,
-    -2,
-    -3,
-)  # in place of an axis' row in `WindowBatch.variables`
+FROM_BACKGROUND = -1
+FROM_TIME = -2
+ABSENT = -3
 NONE, PLACED, ACTIVE = range(3)  # a profile has no effects; only regressors to learn; or amounts
 _MAX_PRODUCTS = 160
 _KNOT_ROOM = MAX_KNOTS + 1

@@ -152,10 +152,8 @@ def fit_windows(windows: Any, packed: Any, limits: Array, results: Any, shapes: 
     """Fill `results` (see `Fit`), and `shapes` (see `ShapeResiduals`) unless it has no rows."""
     length, total = windows.samples.shape
     any_effects = (packed[0].effect > 0).any()
-    page, space = (
-        at.aligned_floats(at.SAMPLES + length * at.ROW),
-        at.aligned_floats(at.SCRATCH_SIZE),
-    )
+    page = at.aligned_floats(at.SAMPLES + length * at.ROW)
+    space = at.aligned_floats(at.SCRATCH_SIZE)
     starts, all_slots = np.zeros(_BUCKETS + 1, np.uint32), np.zeros(at.PAGE, np.uint32)
     owner = np.zeros(at.PAGE, np.int32)
     for first in range(0, total, at.PAGE):

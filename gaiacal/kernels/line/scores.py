@@ -82,10 +82,8 @@ def _linearise(
         row[_PROFILE], row[_SLOPE], row[_LEVEL], row[_CURVE] = q[0], q[1], 1, q[2] + 3 * t * q[3]
         row[_WEIGHT] = row[_RESIDUAL] = 0
         if inside and sample < header.saturation:
-            row[_WEIGHT], row[_RESIDUAL] = (
-                star.scale / variance,
-                sample - star.level - star.flux * value,
-            )
+            row[_WEIGHT] = star.scale / variance
+            row[_RESIDUAL] = sample - star.level - star.flux * value
 
 
 @step

@@ -158,10 +158,8 @@ def _guess(pixels: Array, background: Array, stars: Array, planes: Array) -> Non
                 sums += light
                 by_row[1, i] += total(light)
             store(by_column, width + first, sums)
-        stars[n, POSITION], stars[n, OFFSET] = (
-            _centroid(by_row[1]),
-            _centroid(by_column[1, :columns]),
-        )
+        stars[n, POSITION] = _centroid(by_row[1])
+        stars[n, OFFSET] = _centroid(by_column[1, :columns])
         stars[n, FLUX], stars[n, BACKGROUND] = max(by_row[1].sum(), 1.0), sky
 
 

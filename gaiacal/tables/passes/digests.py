@@ -167,11 +167,9 @@ class InputDigests:
         `had` lists the optional inputs of each source. A block of at most `most` windows gets all
         their fingerprints, if the run has kept them.
         """
-        prints, sources, keys = (
-            self._column(0).view(np.uint64),
-            self._column(1) >> 40,
-            self._column(2),
-        )
+        prints = self._column(0).view(np.uint64)
+        sources = self._column(1) >> 40
+        keys = self._column(2)
         distinct, places = number_keys(keys)
         rows = group_rows(places * len(had) + sources)
         place = {key: n * len(had) for n, key in enumerate(distinct.tolist())}
