@@ -1,7 +1,7 @@
 """Array types, and the `attrs` fields that the domain classes share."""
 
 import math
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any, TypeAlias, TypeVar
 
 import attrs
@@ -48,13 +48,14 @@ def array_field(ndim: int = 1) -> Any:
         if value.ndim != ndim or not np.isfinite(value).all():
             raise SettingError(f"{attribute.name} must be a {ndim}-D array of finite numbers")
 
+    by_value = attrs.cmp_using(eq=np.array_equal)
     return attrs.field(
-        converter=frozen_array,
-        validator=check,
-        eq=attrs.cmp_using(eq=np.array_equal),
-        hash=False,
-        repr=lambda value: f"<array {'×'.join(map(str, value.shape))}>",
+        converter=frozen_array, validator=check, eq=by_value, hash=False, repr=_shape
     )
+
+
+def _shape(values: Array) -> str:
+    return f"<array {'×'.join(map(str, values.shape))}>"
 
 
 def requires(test: Callable[[Any], object], wanted: str) -> Validator:
@@ -134,6 +135,17 @@ def among(values: Array, ordered: Array) -> Array:
 def in_parts(rows: Array, size: int) -> Iterator[Array]:
     """Split `rows` into consecutive parts of at most `size`."""
     return (rows[first : first + size] for first in range(0, len(rows), size))
+
+
+def joined_with_nan(parts: Sequence[Array], axis: int) -> Array:
+    """Concatenate arrays along one axis. On the others, the smaller ones are padded with NaN."""
+    shape = np.max([part.shape for part in parts], axis=0)
+    ends = np.cumsum([part.shape[axis] for part in parts])
+    shape[axis] = ends[-1]
+    joined = np.full(shape, np.nan, parts[0].dtype)
+    for part, target in zip(parts, np.split(joined, ends[:-1], axis), strict=True):
+        target[tuple(map(slice, part.shape))] = part
+    return joined
 
 
 def medians(values: Array, groups: Array) -> Array:

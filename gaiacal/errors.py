@@ -52,16 +52,13 @@ class MissingExtraError(GaiacalError, ImportError):
     """An optional dependency is not installed."""
 
     @classmethod
-    def of(cls, extra: str) -> "MissingExtraError":
-        return cls(f"this needs the '{extra}' extra: in a clone, run pip install '.[{extra}]'")
-
-    @classmethod
     def imported(cls, module: str, extra: str) -> Any:
         """Import a `module`, or raise this error to name the `extra` that provides it."""
         try:
             return importlib.import_module(module)
         except ImportError as error:
-            raise cls.of(extra) from error
+            remedy = f"in a clone, run pip install '.[{extra}]'"
+            raise cls(f"this needs the '{extra}' extra: {remedy}") from error
 
 
 def require_version(sender: str) -> None:

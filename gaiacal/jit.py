@@ -1,7 +1,6 @@
 """The decorator for compiled kernels."""
 
 import logging
-import re
 import zlib
 from collections.abc import Callable
 from functools import cache
@@ -14,28 +13,14 @@ from numba.core.caching import FunctionCache, IndexDataCacheFile
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 _OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}}
-_IMPORT = re.compile(r"^from (gaiacal[\w.]*) import (\w*)", re.MULTILINE)
 _log = logging.getLogger(__name__)
 COMPILING = "Compiling gaiacal's kernels. This takes up to a minute, on the first run only."
 
 
 @cache
-def _source_and_imports(module: str) -> tuple[bytes, list[str]]:
-    path = Path(__file__).parents[1].joinpath(*module.split(".")).with_suffix(".py")
-    source = path.read_bytes() if path.is_file() else b""
-    found = _IMPORT.findall(source.decode())
-    return source, [name for home, first in found for name in (home, f"{home}.{first}")]
-
-
-@cache
-def sources_of(module: str) -> list[str]:
-    """The module and all of gaiacal's that it imports, directly or not."""
-    found, waiting = set(), [module]
-    while waiting:
-        if (name := waiting.pop()) not in found:
-            found.add(name)
-            waiting += _source_and_imports(name)[1]
-    return sorted(name for name in found if _source_and_imports(name)[0])
+def _checksum_of_the_package() -> int:
+    sources = sorted(Path(__file__).parent.rglob("*.py"))
+    return zlib.crc32(b"".join(path.read_bytes() for path in sources))
 
 
 class _Cache(FunctionCache):
@@ -44,8 +29,7 @@ class _Cache(FunctionCache):
         # numba watches only a kernel's own file, not the files of its steps and its constants. It
         # also cannot read an index that names a class which no longer exists. So each version of
         # the sources gets an index of its own.
-        sources = b"".join(_source_and_imports(name)[0] for name in sources_of(function.__module__))
-        name = f"{self._impl.filename_base}-{zlib.crc32(sources):08x}"
+        name = f"{self._impl.filename_base}-{_checksum_of_the_package():08x}"
         self._cache_file = IndexDataCacheFile(self._cache_path, name, "")
 
     def load_overload(self, signature: Any, context: Any) -> Any:

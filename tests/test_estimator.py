@@ -9,7 +9,6 @@ from gaiacal.calibration.screens.thresholds import clipping_level
 from gaiacal.calibration.solving import with_best_band
 from gaiacal.inference.evidence import starting_scales
 from gaiacal.inference.solver import Solution
-from gaiacal.jit import sources_of
 from gaiacal.kernels.line.fit import fit as fit_windows
 from gaiacal.model.flux import total_flux
 from gaiacal.model.priors import Learned, Priors
@@ -129,13 +128,3 @@ def test_the_flux_beyond_the_windows_is_found(known_optics):
     family = SignalFamily(-80, [0.6 / np.pi / (0.36 + x**2)], [0])  # 5% lies beyond
     height = (lambda colour: np.full_like(colour, 0.6 / np.pi)) if known_optics else None
     assert total_flux(family, np.zeros(1), height) == pytest.approx(1, abs=0.003)
-
-
-def test_a_kernels_cache_watches_the_constants_of_other_layers():
-    watched = sources_of("gaiacal.kernels.line.scores")
-    assert {
-        "gaiacal.kernels.simd",
-        "gaiacal.profiles.variables",
-        "gaiacal.windows.flags",
-    } <= set(watched)
-    assert "gaiacal.cli.main" not in watched

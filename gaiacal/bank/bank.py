@@ -13,6 +13,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from gaiacal import errors
 from gaiacal.arrays import Array
 from gaiacal.atomic import PathLike, as_path
 from gaiacal.bank import frames
@@ -22,14 +23,7 @@ from gaiacal.bank.locator import LocateOptions, Locator
 from gaiacal.bank.prediction import fine_image, predicted
 from gaiacal.bank.quality import Quality
 from gaiacal.bank.summary import BankSummary
-from gaiacal.errors import (
-    BankError,
-    GaiacalWarning,
-    MissingExtraError,
-    MissingTemplateError,
-    SettingError,
-    require_version,
-)
+from gaiacal.errors import GaiacalWarning, MissingTemplateError, SettingError
 from gaiacal.instrument import clock
 from gaiacal.instrument.colour import ColourScale
 from gaiacal.instrument.focal_plane import FocalPlane, Unit
@@ -101,11 +95,8 @@ class TemplateBank(Mapping[Unit, UnitModel]):
             writable: Whether `withdraw` may be used.
             wait_s: How long to wait for another writer, in seconds.
         """
-        return cls(
-            Snapshot.open(
-                path.path if isinstance(path, TemplateBank) else path, revision, writable, wait_s
-            )
-        )
+        file = path.path if isinstance(path, TemplateBank) else path
+        return cls(Snapshot.open(file, revision, writable, wait_s))
 
     def close(self) -> None:
         """Close the file. A `with` block does this."""
@@ -246,7 +237,7 @@ class TemplateBank(Mapping[Unit, UnitModel]):
             `position_error` in pixels, `flux` and `flux_error` in electrons, `chi2` and `flag`.
             Two-dimensional windows also get `ac_offset` and `ac_offset_error`, in pixels.
         """
-        options, parts = LocateOptions(catalog, correct, digitisation, refit), []
+        options, parts = LocateOptions(catalog, digitisation, correct, refit), []
         for batch in self._batches(windows, columns):
             located = self.locator.locate(batch, options)
             parts.append(located if hasattr(located, "iloc") else arrow_to_pandas(located))
@@ -271,10 +262,8 @@ class TemplateBank(Mapping[Unit, UnitModel]):
             A row for each window, with `c0`, `c1`, … in the basis of its unit's model; the
             `calibration` that an export lists that basis under; and the `flag` of `locate`.
         """
-        options = LocateOptions(catalog, True, digitisation, False)
-        parts = [
-            self.locator.coefficients(each, options) for each in self._batches(windows, columns)
-        ]
+        options, batches = LocateOptions(catalog, digitisation), self._batches(windows, columns)
+        parts = (self.locator.coefficients(batch, options) for batch in batches)
         table = pd.concat(parts, ignore_index=True)
         return table.set_axis(windows.index) if isinstance(windows, pd.DataFrame) else table
 
@@ -312,7 +301,7 @@ class TemplateBank(Mapping[Unit, UnitModel]):
         values = {"position": position, "ac_offset": np.nan if ac_offset is None else ac_offset}
         values = {k: in_order(k, v, windows) for k, v in (values | {"flux": flux}).items()}
         batches = list(self._batches(windows, self._of_a_star(columns)))
-        options = LocateOptions(catalog, True, Digitisation(1.0), False)
+        options = LocateOptions(catalog, Digitisation(1.0))
         result = predicted(self.locator, batches, options, values, warn=True)
         return tuple(result) if derivatives else result[0]
 
@@ -342,10 +331,9 @@ class TemplateBank(Mapping[Unit, UnitModel]):
         if flux is None and magnitude is not None:
             gate = {"gate": columns["gate"]} if "gate" in columns else {}
             flux = model.conditions(magnitude, None, gate)[0].values.get(BRIGHTNESS.name)
-        grid, origin = fine_image(self.locator, model, oversampling, flux, columns, warn=True)
-        return MissingExtraError.imported("photutils.psf", "images").ImagePSF(
-            grid, origin=origin, oversampling=oversampling
-        )
+        grid, origin = fine_image(self.locator, model, oversampling, columns | {"flux": flux}, True)
+        photutils = errors.MissingExtraError.imported("photutils.psf", "images")
+        return photutils.ImagePSF(grid, origin=origin, oversampling=oversampling)
 
     def _of_a_star(self, keywords: dict[str, Any]) -> dict[str, Any]:
         return of_a_star(keywords, {name for names in self.snapshot.reads.rows for name in names})
@@ -441,9 +429,8 @@ class TemplateBank(Mapping[Unit, UnitModel]):
         with store.transaction():
             newest = Snapshot.of(store)
             interval = newest.interval_at(telescope, row, strip, time)
-            which = self.instrument.units[interval.unit].cells | {
-                "valid_from": clock.iso(interval.start)
-            }
+            which = self.instrument.units[interval.unit].cells
+            which["valid_from"] = clock.iso(interval.start)
             Revision(newest, "withdraw", which, note=reason).withdraw(interval)
             return TemplateBank(Snapshot.of(store))
 
@@ -475,11 +462,11 @@ def _is_plain_samples(windows: object) -> bool:
 
 
 def _reopen(path: Path, revision: int, fingerprint: int, version: str) -> TemplateBank:
-    require_version(version)
+    errors.require_version(version)
     bank = TemplateBank.open(path, revision=revision)
     if bank.snapshot.fingerprint != fingerprint:
         bank.close()
-        raise BankError(
+        raise errors.BankError(
             f"{path} is not the bank that was sent here: it has been replaced; put that one "
             "back, or open the new one and start again"
         )

@@ -19,7 +19,8 @@ from gaiacal.windows.flags import FAILED, Flag
 
 _STARS = 600  # trial stars, which stand for all stars
 _FLUX, _BACKGROUND = 1e5, 50.0  # in electrons, unless a model varies with them
-_FIGURES = ("status", "mean_uas", "rms_uas", "max_uas")
+_COLUMNS = [*UNIT_KEYS, "valid_from", "valid_to", "status", "mean_uas", "rms_uas", "max_uas"]
+_ALONE = ("only in first", "only in second")
 
 
 def compare(first: Snapshot, second: Snapshot) -> pd.DataFrame:
@@ -34,34 +35,32 @@ def compare(first: Snapshot, second: Snapshot) -> pd.DataFrame:
     for unit in sorted(sides[0].keys() | sides[1].keys()):
         ours, theirs = (side.get(unit, []) for side in sides)
         pairs = [(a, b) for a in ours for b in theirs if a.start < b.end and b.start < a.end]
-        cells = first.instrument.units[unit].cells
+        name = first.instrument.units[unit]
         for a, b in pairs:
-            span = {"valid_from": iso(max(a.start, b.start)), "valid_to": iso(min(a.end, b.end))}
-            stars = _trial_stars(
-                first.model(a), second.model(b), max(a.start, b.start), min(a.end, b.end)
+            ends, models = (
+                (max(a.start, b.start), min(a.end, b.end)),
+                (first.model(a), second.model(b)),
             )
-            shifts = _shifts(stars, first.model(a), second.model(b), locators)
+            shifts = _shifts(_trial_stars(*models, *ends), *models, locators)
             shifts *= first.instrument.uas_per_pixel
             figures: tuple[object, ...] = ("no colour in common",)
             if len(shifts):
                 figures = ("in both", shifts.mean(), rms(shifts), np.abs(shifts).max())
-            records.append(cells | span | dict(zip(_FIGURES, figures, strict=False)))
-        for side, (status, listed) in enumerate(
-            (("only in first", ours), ("only in second", theirs))
-        ):
+            records.append([*name, *map(iso, ends), *figures])
+        for side, (status, listed) in enumerate(zip(_ALONE, (ours, theirs), strict=True)):
             for interval in set(listed) - {pair[side] for pair in pairs}:
-                span = {"valid_from": iso(interval.start), "valid_to": iso(interval.end)}
-                records.append(cells | span | {"status": status})
-    columns = [*UNIT_KEYS, "valid_from", "valid_to", *_FIGURES]
-    return with_times(pd.DataFrame(records, columns=columns), "valid_from", "valid_to")
+                records.append([*name, iso(interval.start), iso(interval.end), status])
+    table = pd.DataFrame(
+        [dict(zip(_COLUMNS, row, strict=False)) for row in records], None, _COLUMNS
+    )
+    return with_times(table, "valid_from", "valid_to")
 
 
 def _trial_stars(first: UnitModel, second: UnitModel, start: int, end: int) -> pd.DataFrame:
     """Stars that run through whatever either model varies with, between two instants."""
     rng, sample = np.random.default_rng(0), first.signals.sample
-    stars = pd.DataFrame([*first.groups, *second.groups]).sample(
-        _STARS, replace=True, random_state=0, ignore_index=True
-    )
+    groups = pd.DataFrame([*first.groups, *second.groups])
+    stars = groups.sample(_STARS, replace=True, random_state=0, ignore_index=True)
     stars = stars.assign(**first.unit.cells, flux=_FLUX, background=_BACKGROUND)
     stars["temperature"] = np.resize(list(first.bin_temperatures.values()), _STARS)
     stars["ac_position"] = np.quantile(first.signals.family.ac_range, rng.uniform(0.1, 0.9, _STARS))

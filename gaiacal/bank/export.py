@@ -10,8 +10,9 @@ import numpy as np
 import pandas as pd
 
 from gaiacal.atomic import PathLike, as_path, atomic_file, refuse_to_overwrite
+from gaiacal.bank import formula
 from gaiacal.bank.bank import TemplateBank
-from gaiacal.bank.formula import FORMULA, axes_table, colours_table, mixing_table, terms_table
+from gaiacal.bank.formula import FORMULA, KNOT_COLUMNS
 from gaiacal.bank.locator import Locator
 from gaiacal.bank.prediction import fine_image
 from gaiacal.errors import FileError, GaiacalError, MissingTemplateError, TableError
@@ -26,6 +27,7 @@ Models = dict[int, UnitModel]  # by calibration
 # For two-dimensional signals: the points a pixel, and the bins between the exported colours.
 _STEPS, _BINS_APART = 4, 5
 # The tables beside the templates, and columns by which each is known. Format 3 wrote the last.
+_OF_TEMPLATES = "calibration c0 added_in"
 _MARKS = {
     "bases": "calibration psi0",
     "axes": "calibration variable typical",
@@ -52,8 +54,10 @@ def export_bank(bank: TemplateBank, path: PathLike) -> list[Path]:
     others = {} if format_of(path) == "fits" else _paths_beside(path)
     models = {each.calibration: bank.snapshot.model(each) for each in bank.snapshot.intervals}
     tables = {"templates": templates, "bases": _joined(models, _basis)}
-    tables |= {"axes": _joined(models, axes_table), "terms": _filled(_joined(models, terms_table))}
-    tables |= {"mixing": _joined(models, mixing_table), "colours": colours_table(bank.colour_scale)}
+    tables["axes"] = _joined(models, formula.axes_table)
+    tables["terms"] = _filled(_joined(models, formula.terms_table))
+    tables["mixing"] = _joined(models, formula.mixing_table)
+    tables["colours"] = formula.colours_table(bank.colour_scale)
     tables["profiles"] = _joined(models, _profiles)
     if with_stamps := {number: model for number, model in models.items() if model.signals.stamp}:
         tables["stamps"] = _joined(with_stamps, partial(_stamps, bank.locator))
@@ -64,9 +68,8 @@ def export_bank(bank: TemplateBank, path: PathLike) -> list[Path]:
     with ExitStack() as whole:  # each file takes its name only once all are written
         for name, table in tables.items():
             stream = whole.enter_context(atomic_file(paths[name]))
-            write_into(
-                stream, [to_arrow(table).replace_schema_metadata({"formula": FORMULA})], paths[name]
-            )
+            described = to_arrow(table).replace_schema_metadata({"formula": FORMULA})
+            write_into(stream, [described], paths[name])
             stream.flush()
     for name in others.keys() - tables.keys():
         others[name].unlink(missing_ok=True)
@@ -79,13 +82,10 @@ def _paths_beside(path: Path) -> dict[str, Path]:
     Raises if one of those paths is taken by anything but an earlier export.
     """
     ending = "".join(path.suffixes[-2:]) if is_gzipped_name(path) else path.suffix
-    paths = {
-        name: path.with_name(f"{path.name.removesuffix(ending)}_{name}{ending}") for name in _MARKS
-    }
+    stem = path.name.removesuffix(ending)
+    paths = {name: path.with_name(f"{stem}_{name}{ending}") for name in _MARKS}
     for name, other in paths.items():
-        if other.exists() and not (
-            _has(other, _MARKS[name]) and _has(path, "calibration c0 added_in")
-        ):
+        if other.exists() and not (_has(other, _MARKS[name]) and _has(path, _OF_TEMPLATES)):
             raise FileError(
                 f"the export would also replace {other}, which is no part of an earlier one; "
                 "choose another name, or export to .fits",
@@ -110,9 +110,7 @@ def _joined(models: Models, table_of: Callable[[UnitModel], pd.DataFrame]) -> pd
 
 def _filled(terms: pd.DataFrame) -> pd.DataFrame:
     """The terms with missing orders set to 0 and missing labels empty, and all the knot columns."""
-    terms = terms.reindex(
-        columns=terms.columns.union(["knot_before", "knot", "knot_after"], sort=False)
-    )
+    terms = terms.reindex(columns=terms.columns.union(KNOT_COLUMNS, sort=False))
     orders, labels = (terms.filter(regex=f"^{kind}_") for kind in ("order", "label"))
     return terms.assign(**orders.fillna(0).astype(int), **labels.fillna(""))
 
@@ -137,7 +135,7 @@ def _stamps(locator: Locator, model: UnitModel) -> pd.DataFrame:
     """The two-dimensional signal of a typical, sharp star, at a few colours."""
     tables = []
     for kelvin in list(model.bin_temperatures.values())[::_BINS_APART]:
-        grid, origin = fine_image(locator, model, _STEPS, None, {"temperature": kelvin})
+        grid, origin = fine_image(locator, model, _STEPS, {"temperature": kelvin})
         y, x = (np.indices(grid.shape).reshape(2, -1) - origin[::-1, None]) / _STEPS
         key = {"temperature": kelvin, "x": x, "y": y}
         tables.append(pd.DataFrame(key | {"signal": grid.ravel().astype("f4")}))
@@ -161,7 +159,6 @@ def _write_fits(bank: TemplateBank, tables: dict[str, pd.DataFrame], path: Path)
     for name, table in tables.items():
         hdus.append(fits.table_to_hdu(to_astropy(to_arrow(table), ascii_only=True)))
         hdus[-1].name = name
-    content = io.BytesIO()
-    hdus.writeto(content)
+    hdus.writeto(content := io.BytesIO())
     with atomic_file(path) as stream:
         stream.write(content.getbuffer())

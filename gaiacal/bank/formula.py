@@ -32,6 +32,7 @@ calibration, which TEMPLATES gives for each unit and interval.
 5. The flux in step 1 is the fitted one in electrons, times the same sum
    of MIXING's flux_factor. Repeat from step 1 as the fit improves.
 """
+KNOT_COLUMNS = ["knot_before", "knot", "knot_after"]
 _NEVER = 1e12  # days: the neighbour of a first or last knot
 _NAMES = {"colour": "temperature", AGE.name: "mjd"}
 
@@ -81,7 +82,7 @@ def _terms(model: UnitModel) -> Iterator[Mapping[str, object]]:
         yield from (orders(product) | of_group for product in GROUP_PRODUCTS)
     days = [-_NEVER, *_mjd(layout.knots), _NEVER]
     for knots in zip(days, days[1:], days[2:], strict=False):
-        hat = dict(zip(("knot_before", "knot", "knot_after"), knots, strict=True))
+        hat = dict(zip(KNOT_COLUMNS, knots, strict=True))
         yield from (orders(product) | hat for product in KNOT_PRODUCTS)
 
 
@@ -90,9 +91,8 @@ def mixing_table(model: UnitModel) -> pd.DataFrame:
     effects, mixing = model.signals.effects, model.mixing
     amount, order = np.indices(mixing.shape[:2]).reshape(2, -1)
     factor = np.zeros(mixing.shape[:2])
-    factor[: len(ACROSS_ORDERS), : len(effects.flux_factor)] = np.outer(
-        effects.across_factor, effects.flux_factor
-    )
+    of_the_family = np.outer(effects.across_factor, effects.flux_factor)
+    factor[: len(ACROSS_ORDERS), : len(effects.flux_factor)] = of_the_family
     table = pd.DataFrame({"amount": amount, "order": order, "flux_factor": factor.ravel()})
     table = table.join(pd.DataFrame(mixing.reshape(len(table), -1)).add_prefix("c"))
     return table[np.append(ACROSS_ORDERS >= 0, effects.coefficients.any(axis=0))[amount]]
@@ -100,7 +100,5 @@ def mixing_table(model: UnitModel) -> pd.DataFrame:
 
 def colours_table(scale: ColourScale) -> pd.DataFrame:
     """The temperature of each `bp_rp` and `nu_eff`. Interpolate its inverse between the rows."""
-    bp_rp = scale.bp_rp(temperature := 1 / scale.inverse_temperature)
-    return pd.DataFrame(
-        {"bp_rp": bp_rp, "nu_eff": nu_eff_from_bp_rp(bp_rp), "temperature": temperature}
-    )
+    bp_rp = scale.bp_rp(kelvin := 1 / scale.inverse_temperature)
+    return pd.DataFrame({"bp_rp": bp_rp, "nu_eff": nu_eff_from_bp_rp(bp_rp), "temperature": kelvin})

@@ -13,14 +13,8 @@ VALIDATION_COLUMNS = ("centre", "stars", "residual_uas", "error_uas", "chi2")
 
 def with_times(frame: pd.DataFrame, *columns: str) -> pd.DataFrame:
     """The frame with these columns of ISO text converted to UTC timestamps."""
-    return frame.assign(
-        **{
-            name: pd.to_datetime(frame[name], utc=True, format="ISO8601").astype(
-                "datetime64[ns, UTC]"
-            )
-            for name in columns
-        }
-    )
+    times = {name: pd.to_datetime(frame[name], utc=True, format="ISO8601") for name in columns}
+    return frame.assign(**times).astype(dict.fromkeys(columns, "datetime64[ns, UTC]"))
 
 
 def template_frame(bank: Snapshot, history: bool) -> pd.DataFrame:
@@ -38,27 +32,17 @@ def template_frame(bank: Snapshot, history: bool) -> pd.DataFrame:
 
 def revision_frame(bank: Snapshot) -> pd.DataFrame:
     revisions = pd.DataFrame(bank.revision_rows())
-    withdrawn: list[dict[str, int]] = [
-        json.loads(settings) if action == "withdraw" else {}
-        for action, settings in zip(revisions["action"], revisions["settings"], strict=True)
-    ]
-    revisions["unit"] = [
-        str(Unit(*(cells[key] for key in UNIT_KEYS))) if cells else "" for cells in withdrawn
-    ]
+    revisions["unit"] = ""
+    for place, settings in revisions.query("action == 'withdraw'")["settings"].items():
+        revisions.loc[place, "unit"] = str(Unit(*map(json.loads(settings).get, UNIT_KEYS)))
     return with_times(revisions.rename(columns={"id": "revision"}), "created")
 
 
 def validation_frame(bank: Snapshot) -> pd.DataFrame:
-    records = []
+    records, keys = [], [*UNIT_KEYS, "valid_from"]
     for row in bank.interval_rows():
         calibration = bank.model(rows.interval_from(bank.instrument, row))
         for axis, bins in calibration.signals.sample.validation.items():
-            for values in bins:
-                records.append(
-                    row | {"axis": axis} | dict(zip(VALIDATION_COLUMNS, values, strict=True))
-                )
-    columns = [*UNIT_KEYS, "valid_from", "axis", *VALIDATION_COLUMNS]
-    frame = pd.DataFrame(records, columns=columns).astype(
-        {"residual_uas": float, "error_uas": float}
-    )
-    return with_times(frame, "valid_from")
+            records += [[*(row[key] for key in keys), axis, *values] for values in bins]
+    frame = pd.DataFrame(records, columns=[*keys, "axis", *VALIDATION_COLUMNS])
+    return with_times(frame.astype({"residual_uas": float, "error_uas": float}), "valid_from")

@@ -58,22 +58,16 @@ def of_a_star(keywords: Mapping[str, Any], own: Collection[str]) -> dict[str, An
 def with_columns(batch: Columns, columns: Mapping[str, Any]) -> Columns:
     """A table with these columns added or replaced. Quantities and other columns keep units."""
     table, units = batch.alone().table, {name: batch.unit(name) for name in batch.names}
-    units |= {
-        name: str(value.unit) if hasattr(value, "to_value") and hasattr(value, "unit") else ""
-        for name, value in columns.items()
-    }
-    plain = {
-        name: utc_stamps(value)[()]
-        if hasattr(value, "jd1")
-        else value.value
-        if units[name]
-        else value
-        for name, value in columns.items()
-    }
+    plain = dict(columns)
+    for name, value in columns.items():
+        units[name] = ""
+        if hasattr(value, "jd1"):
+            plain[name] = utc_stamps(value)[()]
+        elif hasattr(value, "to_value") and hasattr(value, "unit"):
+            plain[name], units[name] = value.value, str(value.unit)
     try:
         frame = (table if hasattr(table, "iloc") else arrow_to_pandas(table)).assign(**plain)
     except (ValueError, TypeError) as error:
-        raise TableError(
-            f"give each added column one value, or one for each window ({error})"
-        ) from error
+        message = f"give each added column one value, or one for each window ({error})"
+        raise TableError(message) from error
     return Columns(frame, batch.label, batch.first_row, units)

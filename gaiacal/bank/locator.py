@@ -46,10 +46,10 @@ _CHUNK_ROWS, _CHUNK_STAMPS = 65_536, 16_400  # a power of two would put all pixe
 _NOT_LOADED = -2
 SKY_COLUMNS = ("al_mas", "al_error_mas")
 BIAS_COLUMN = "template_bias"
+RESULTS = (*RESULT_COLUMNS, *SECOND_COLUMNS, *SKY_COLUMNS, *ACROSS_COLUMNS, BIAS_COLUMN)
 _OF_PIXELS = int(Flag.SATURATED | Flag.MASKED_SAMPLES | Flag.REPAIRED | Flag.DOUBLE)
-_OF_THE_COLUMNS = (
-    Flag.REPAIRED - Flag.DEFAULT_COLOUR | Flag.UNSEEN
-)  # the flags from `DEFAULT_COLOUR` up to but not including `REPAIRED`, and `UNSEEN`
+# The flags from `DEFAULT_COLOUR` up to but not including `REPAIRED`, and `UNSEEN`.
+_OF_THE_COLUMNS = Flag.REPAIRED - Flag.DEFAULT_COLOUR | Flag.UNSEEN
 _TEMPLATES_AT_ONCE = 4096  # windows, each with a profile of its own
 DIAGNOSED = ["chi2", "flag", "flux", "ac_offset"]  # the results that `diagnose` reads
 _TYPICAL_STAMPS = 9  # profiles, whose median chi-square stands for all
@@ -70,10 +70,8 @@ class _Loaded(Generic[Stackable]):
 class IntervalCache(Generic[Stackable]):
     """Keeps in memory the profiles or the coverage of the intervals that windows have asked for."""
 
-    def __init__(
-        self, intervals: int, kind: type[Stackable], load: Callable[[int], Stackable]
-    ) -> None:
-        self._intervals = intervals
+    def __init__(self, count: int, kind: type[Stackable], load: Callable[[int], Stackable]) -> None:
+        self._intervals = count
         self._kind: type[Stackable] = kind
         self._load: Callable[[int], Stackable] = load
         self._loaded: _Loaded[Stackable] = self._stacked({})
@@ -104,17 +102,21 @@ class IntervalCache(Generic[Stackable]):
 class LocateOptions:
     """The options of `TemplateBank.locate`, which describes them."""
 
-    catalog: Catalog | None = attrs.field(converter=given_catalog)
-    correct: bool = attrs.field(converter=bool)
-    digitisation: Digitisation = attrs.field(converter=given_digitisation)
-    refit: bool = attrs.field(converter=bool)
+    catalog: Catalog | None = attrs.field(default=None, converter=given_catalog)
+    digitisation: Digitisation = attrs.field(default=None, converter=given_digitisation)
+    correct: bool = attrs.field(default=True, converter=bool)
+    refit: bool = attrs.field(default=False, converter=bool)
+
+    @property
+    def catalog_name(self) -> str | None:
+        return self.catalog.name if self.catalog else None
 
 
 class Locator:
     """Fits each window with the model of its unit and time."""
 
     def __init__(self, snapshot: Snapshot) -> None:
-        self._snapshot, self._histories = snapshot, histories(snapshot)
+        self._snapshot, self._history = snapshot, histories(snapshot)
         self.profiles = IntervalCache(len(snapshot.intervals), PackedProfiles, self._packed)
         self._coverage = IntervalCache(len(snapshot.intervals), Coverage, self._covered)
         self.model = lru_cache(_MAX_LOADED)(self._model)
@@ -126,19 +128,16 @@ class Locator:
 
     def _model(self, interval: Interval) -> UnitModel:
         """The interval's model, with all that the bank knows of it."""
-        return attrs.evolve(
-            self._snapshot.model(interval), history=self._histories[interval.series]
-        )
+        return attrs.evolve(self._snapshot.model(interval), history=self._history[interval.series])
 
     def _covered(self, index: int) -> Coverage:
         return self.model(self._snapshot.intervals[index]).coverage
 
-    def _doubted(self, batch: WindowBatch, interval: Array, fitted: Fit, of_all: float) -> None:
-        """Widen error bars and set flags for what the calibrations have not seen.
-
-        `of_all` is a cost, in pixels, that every window has.
-        """
-        allow_for_the_unseen(batch, *self._coverage(interval), fitted, of_all)
+    def _widen(self, batch: WindowBatch, interval: Array, fitted: Fit, other_colours: bool) -> None:
+        """Widen error bars and set flags for what the calibrations have not seen."""
+        allow_for_the_unseen(
+            batch, *self._coverage(interval), fitted, OTHER_COLOURS * other_colours
+        )
         if (timeline := self._snapshot.timeline).is_split:
             fitted.flag[timeline.guessed(batch.unit, batch.time)] |= Flag.NO_TIME.value
 
@@ -147,15 +146,15 @@ class Locator:
         reader, timeline = self.reader(options), self._snapshot.timeline
         layout, result = SampleLayout.of(columns), Fit.empty(len(columns))
         second = np.full((len(SECOND_COLUMNS), len(columns) * options.refit), np.nan)
-        has_stamps = bool(
-            self._snapshot.stamp_levels and options.correct and layout.two_dimensional()
+        has_stamps = options.correct and bool(
+            self._snapshot.stamp_levels and layout.two_dimensional()
         )
         results = {name: getattr(result, name) for name in RESULT_COLUMNS}
         results |= dict(zip(SECOND_COLUMNS, second, strict=True)) if options.refit else {}
         results |= {name: np.full(len(columns), np.nan) for name in ACROSS_COLUMNS if has_stamps}
         results |= {} if options.correct else {BIAS_COLUMN: np.full(len(columns), np.nan)}
         centres = np.full(len(columns) * has_stamps, np.nan)
-        of_colours = OTHER_COLOURS * has_other_colours(columns, reader)
+        other_colours = has_other_colours(columns, reader)
         most = _CHUNK_ROWS if layout.pixels is None and layout.across == 1 else _CHUNK_STAMPS
         size = max(4096, min(most, -(-len(columns) // thread_count())))
 
@@ -178,12 +177,10 @@ class Locator:
                 # Sums across scan need no smear, so they are kept where the smear is not known.
                 better = found.smear_known[places] | (values["flag"] & _OF_PIXELS > 0)
                 for name, column in values.items():
-                    own = results[name][start + places]
-                    results[name][start + places] = np.where(
-                        better | (name not in RESULT_COLUMNS), column, own
-                    )
+                    chosen_rows = better | (name not in RESULT_COLUMNS)
+                    results[name][start + places[chosen_rows]] = column[chosen_rows]
                 centres[start + places] = windows.centre_of_light(values["ac_offset"])
-            self._doubted(batch, interval, fitted, of_colours)
+            self._widen(batch, interval, fitted, other_colours)
 
         parallel_map(fit_chunk, range(0, max(len(columns), 1), size))
         return _joined(columns, layout, results | _on_the_sky(columns, result, centres))
@@ -197,11 +194,10 @@ class Locator:
         for model, rows in self._by_model(interval, fitted):
             values[rows] = model.window_coefficients(batch.take(rows), fitted[rows])
         flag_hits_and_pairs(batch, *self.profiles(interval), fitted)
-        self._doubted(batch, interval, fitted, OTHER_COLOURS * has_other_colours(columns, reader))
+        self._widen(batch, interval, fitted, has_other_colours(columns, reader))
         calibration = np.array([*(each.calibration for each in snapshot.intervals), 0])[interval]
-        return (
-            pd.DataFrame(values).add_prefix("c").assign(calibration=calibration, flag=fitted.flag)
-        )
+        table = pd.DataFrame(values).add_prefix("c")
+        return table.assign(calibration=calibration, flag=fitted.flag)
 
     def _by_model(self, interval: Array, fitted: Fit) -> Iterator[tuple[UnitModel, Array]]:
         """Yield (model, rows) for the rows that have a position, in parts that share a model."""
@@ -221,8 +217,7 @@ class Locator:
             templates.headers["saturation"] = packed.saturation(place[rows], by_signal.group)
             plain = fit(attrs.evolve(windows, flag=by_signal.flag), templates, np.arange(len(rows)))
             bias[rows] = template_bias(windows, (packed, place[rows]), templates, plain)
-            for name in RESULT_COLUMNS:
-                getattr(fitted, name)[rows] = getattr(plain, name)
+            fitted.put(rows, plain)
         return bias
 
     def predict(self, columns: Columns, options: LocateOptions, stars: Array) -> Array:
@@ -235,9 +230,7 @@ class Locator:
         batch, found = read_windows(reader, columns, SampleLayout.of(columns))
         interval = self._snapshot.timeline.find(batch.unit, batch.time)
         position, flux = stars[:, POSITION], stars[:, FLUX]
-        summed = expected_samples(batch, *self.profiles(interval), position, flux).transpose(
-            0, 2, 1
-        )
+        summed = expected_samples(batch, *self.profiles(interval), position, flux).mT
         if found is None:
             return summed
         result = np.full((3, len(batch), *found.stamps.pixels.shape[1:]), np.nan)
@@ -258,14 +251,14 @@ class Locator:
             )
         return result
 
-    def doubts(self, columns: Columns, options: LocateOptions, light: Array) -> list[Flag]:
+    def flags(self, columns: Columns, options: LocateOptions, light: Array) -> list[Flag]:
         """The flags that these windows would get for their columns, if they held this `light`."""
         batch = (reader := self.reader(options)).batch(columns)
         interval = self._snapshot.timeline.find(batch.unit, batch.time)
         sums = np.nansum(light.reshape(*light.shape[:2], -1), axis=2)[:, : len(batch.samples)].T
         samples = (sums + np.nan_to_num(batch.background)).astype(np.float32)
         fitted = fit(attrs.evolve(batch, samples=samples), *self.profiles(interval))
-        self._doubted(batch, interval, fitted, OTHER_COLOURS * has_other_colours(columns, reader))
+        self._widen(batch, interval, fitted, has_other_colours(columns, reader))
         return Flag.within(int(np.bitwise_or.reduce(fitted.flag)) & _OF_THE_COLUMNS)
 
     def _stamp_windows(
@@ -297,9 +290,7 @@ class Locator:
         if (in_pixels := np.isfinite(across)).any():
             # Single pixels fit worse than their sums, by as much as the profiles have recorded.
             stamps = filter(None, map(self._stamp, reversed(range(len(self._snapshot.intervals)))))
-            expected = [
-                each.profile.expected_chi2(flux) for each in islice(stamps, _TYPICAL_STAMPS)
-            ]
+            expected = [one.profile.expected_chi2(flux) for one in islice(stamps, _TYPICAL_STAMPS)]
             chi2 = np.where(in_pixels, chi2 / np.median(expected, axis=0), chi2)
         misfits = fit_warnings(chi2, flag.astype(int), built.typical_chi2)
         return attrs.evolve(found, warnings=(*found.warnings, *misfits))
@@ -339,14 +330,13 @@ def _on_the_sky(columns: Columns, result: Fit, centres: Array) -> dict[str, Arra
     with np.errstate(invalid="ignore"):
         if len(centres) and "al_shear_mas" in columns and "ac_centre" in columns:
             moved = centres - columns.numbers("ac_centre", "pixel")
-            start = start + np.nan_to_num(
-                moved * columns.numbers("al_shear_mas", "mas"), posinf=0, neginf=0
-            )
-        values = start + step * result.position, np.abs(step) * result.position_error
-    return {
-        name: np.where(np.isfinite(values[0]), column, np.nan)
-        for name, column in zip(SKY_COLUMNS, values, strict=True)
-    }
+            sheared = moved * columns.numbers("al_shear_mas", "mas")
+            start = start + np.where(np.isfinite(sheared), sheared, 0)
+        al_mas = start + step * result.position
+        values = np.where(
+            np.isfinite(al_mas), [al_mas, np.abs(step) * result.position_error], np.nan
+        )
+    return dict(zip(SKY_COLUMNS, values, strict=True))
 
 
 def _joined(columns: Columns, layout: SampleLayout, results: dict[str, Array]) -> Any:

@@ -71,9 +71,8 @@ def fit_pairs(draw: Draw, samples: Samples, windows: Array, first: Array, second
         if not (rows := rows[~done & np.isfinite(moved)]).size:
             break
     each, own = np.arange(count)[:, None, None], of_star[np.argsort(-values[:, fluxes])]
-    return Pairs(
-        values[each, own], covariance[each[..., None], own[..., None], own[:, :, None]], chi2
-    )
+    of_each_star = covariance[each[..., None], own[..., None], own[:, :, None]]
+    return Pairs(values[each, own], of_each_star, chi2)
 
 
 def _step(

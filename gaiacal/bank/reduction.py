@@ -6,15 +6,11 @@ from functools import partial
 from typing import Any
 
 import attrs
-import numpy as np
 import pandas as pd
 
 from gaiacal.atomic import PathLike, refuse_to_overwrite
 from gaiacal.bank.bank import BankLike, TemplateBank, opened
-from gaiacal.bank.locator import BIAS_COLUMN, DIAGNOSED, SKY_COLUMNS, LocateOptions
-from gaiacal.bank.refit import SECOND_COLUMNS
-from gaiacal.bank.stamps import ACROSS_COLUMNS
-from gaiacal.kernels.line.fit import RESULT_COLUMNS
+from gaiacal.bank.locator import DIAGNOSED, RESULTS, LocateOptions
 from gaiacal.tables.catalogs import CatalogLike
 from gaiacal.tables.columns.table import Columns
 from gaiacal.tables.formats.endings import format_of
@@ -50,7 +46,7 @@ class LocateRecord:
         return "\n".join([*lines, *self.diagnosis.lines])
 
 
-def _locate(bank: TemplateBank, options: LocateOptions, columns: Columns) -> tuple[str, Any]:
+def _locate(bank: TemplateBank, options: LocateOptions, _: int, columns: Columns) -> Any:
     return columns.label, to_arrow(bank.locator.locate(columns.alone(), options))
 
 
@@ -76,32 +72,21 @@ def locate_files(
         scheduler: The address of a Dask scheduler. By default this machine's threads work.
         progress: Called with a stage's name, the work done and its total, if known.
     """
-    options, flags = LocateOptions(catalog, correct, digitisation, refit), Counter[int]()
+    options, flags = LocateOptions(catalog, digitisation, correct, refit), Counter[int]()
     sample: list[pd.DataFrame] = []
     with (
         opened(bank) as bank,
         InputTables.open(files, scheduler, progress, format_of(output) in ("csv", "tsv")) as inputs,
     ):
-        refuse_to_overwrite(
-            output, [*inputs.paths, bank.path, options.catalog.name if options.catalog else None]
-        )
+        refuse_to_overwrite(output, [*inputs.paths, bank.path, options.catalog_name])
         check_output(output, inputs.rows)
         work, schema = partial(_locate, bank, options), None
         if len(inputs.sources) > 1:  # their columns may differ
-            schemas = [work(head)[1].schema for head in inputs.heads()]
-            schema = common_schema(
-                schemas,
-                (*RESULT_COLUMNS, *SECOND_COLUMNS, *SKY_COLUMNS, *ACROSS_COLUMNS, BIAS_COLUMN),
-            )
+            schema = common_schema([work(0, head)[1].schema for head in inputs.heads()], RESULTS)
 
         def tables() -> Iterator[Any]:
             for label, table in inputs.map("Locating", work):
-                flag = table["flag"].to_numpy()
-                values, counts = np.unique(flag[flag != 0], return_counts=True)
-                flags.update(
-                    {0: len(flag) - int(counts.sum())}
-                    | dict(zip(values.tolist(), counts.tolist(), strict=True))
-                )
+                flags.update(pd.Series(table["flag"].to_numpy()).value_counts().to_dict())
                 if sum(map(len, sample)) < _SAMPLED:
                     known = [name for name in DIAGNOSED if name in table.column_names]
                     sample.append(table.select(known)[:_SAMPLED].to_pandas())

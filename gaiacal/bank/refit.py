@@ -10,7 +10,7 @@ import numpy as np
 from gaiacal.arrays import Array, in_parts
 from gaiacal.bank.pairs import Pairs, Samples, fit_pairs
 from gaiacal.kernels.line.doubts import PAIR_COST, SAMPLE_COST, SUSPECT
-from gaiacal.kernels.line.fit import POOR_FIT_LIMITS, RESULT_COLUMNS, Fit, fit
+from gaiacal.kernels.line.fit import POOR_FIT_LIMITS, Fit, fit
 from gaiacal.kernels.line.packing import PackedProfiles
 from gaiacal.kernels.line.prediction import unit_samples
 from gaiacal.windows.batch import WindowBatch
@@ -40,8 +40,7 @@ def refit(
             found = fitted[rows]
             windows = _PoorFits(batch.take(rows), second_colour[rows], packed, profile[rows])
             second[:, rows] = windows.amend(found)
-            for name in RESULT_COLUMNS:
-                getattr(fitted, name)[rows] = getattr(found, name)
+            fitted.put(rows, found)
     return second
 
 
@@ -91,15 +90,14 @@ class _PoorFits:
         found.flag[:] |= verdict.astype(np.int32)
         doubt = [self._drawn(np.arange(len(start)), n, pair.stars[:, n])[1] for n in (0, 1)]
         both = np.array([start + place, np.sqrt(place_error**2 + doubt), flux, flux_error])
+        as_pair = [*both[:, 0], pair_chi2]
         for ours, if_repaired, if_parted in zip(
-            found.columns(), repair.columns(), [*both[:, 0], pair_chi2], strict=False
+            found.columns(), repair.columns(), as_pair, strict=False
         ):
             ours[repaired], ours[parted] = if_repaired[repaired], if_parted[parted]
         return np.where(parted, both[:, 1], np.nan)
 
-    def _score(
-        self, single: Fit, left_out: Array | int, rows: Array | slice = slice(None)
-    ) -> Array:
+    def _score(self, single: Fit, left_out: int, rows: Array | slice = slice(None)) -> Array:
         """The score of a single star's fit with some samples left out; infinite with no star.
 
         A sample beyond the profile's reach counts as noise.
@@ -121,8 +119,7 @@ class _PoorFits:
             scores[np.isnan(batch.samples[sample, rows]) | (found.dof < left_out)] = np.inf
             chosen = np.arange(count) * length + scores.reshape(count, length).argmin(axis=1)
             gains, batch = scores[chosen] < lowest, trials.take(chosen)
-            for ours, theirs in zip(best.columns(), found[chosen].columns(), strict=True):
-                ours[gains] = theirs[gains]
+            best.put(gains, found[chosen[gains]])
             lowest = np.minimum(lowest, scores[chosen])
         return best, lowest
 
@@ -137,14 +134,9 @@ class _PoorFits:
         the star.
         """
         single, batch, headers, width = self._single, self._batch, self._headers, self._width
-        sky = np.where(
-            self._samples.fits_background, np.fmin.reduce(batch.samples), batch.background
-        )
+        sky = batch.sky_guess
         light = np.nan_to_num(batch.samples - sky)
-        guess = (
-            light.argmax(axis=0) - headers["peak_x"],
-            light.max(axis=0).clip(1) / headers["peak"],
-        )
+        guess = light.argmax(0) - headers["peak_x"], light.max(0).clip(1) / headers["peak"]
         fitted = single.position - batch.window_start, single.flux
         star = np.column_stack([*np.where(single.located, fitted, guess), sky])
         image = self._drawn(np.arange(len(star)), 0, star)[0][:, 0] * star[:, _FLUX, None]

@@ -43,14 +43,10 @@ def refit_stamps(
         pair, second = _parted(part, single, second_colour[rows])
         masked, expected = hit.sum(axis=(1, 2)), part.expected_chi2(single.fit.stars[:, FLUX])
         of_single, of_repair, of_pair = (
-            each.fit.chi2 * each.fit.dof / expected for each in (single, repair, pair)
+            f.chi2 * f.dof / expected for f, _ in (single, repair, pair)
         )
-        mends = (
-            (masked > 0)
-            & (masked <= _MOST_REPAIRED)
-            & repair.fit.located
-            & ~part.is_poor(repair.fit)
-        )
+        mends = (masked > 0) & (masked <= _MOST_REPAIRED)
+        mends &= repair.fit.located & ~part.is_poor(repair.fit)
         # A companion, too, can be masked away, but is wider than a hit.
         mends &= (hit.any(axis=1).sum(axis=1) <= _A_HIT) | (summed.flag[rows] & PARTED == 0)
         parts = (single.fit.flag != 0) & pair.fit.located & ~part.is_poor(pair.fit)
@@ -122,9 +118,8 @@ def _pulls(windows: StampWindows, fit: StampFit) -> Array:
     left, weights = _residuals(windows, light, fit.stars[:, BACKGROUND])
     height = ndimage.maximum_filter(light, footprint=_AROUND) ** 2 * weights
     misfit = (windows.expected_chi2(fit.stars[:, FLUX]) - 1) * fit.dof.clip(0)
-    share = np.minimum(
-        _IN_THE_WINGS**2 * misfit / (height.sum(axis=(1, 2)) + 1e-30), _MOST_MISFIT**2
-    )
+    share = _IN_THE_WINGS**2 * misfit / (height.sum(axis=(1, 2)) + 1e-30)
+    share = np.minimum(share, _MOST_MISFIT**2)
     return np.asarray(left * np.sqrt(weights / (1 + height * np.nan_to_num(share)[:, None, None])))
 
 

@@ -72,14 +72,11 @@ class BankSummary:
         rejected = sum((Counter(sample.rejected) for sample in samples), Counter[str]())
         effects = [bank.model(interval).signals.effects for interval in newest]
         groups = Counter[str]()
-        for found in effects:
-            if found.layout.keys:
-                groups.update(
-                    {found.layout.group_name(n): stars for n, stars in enumerate(found.group_stars)}
-                )
+        for found in (each for each in effects if each.layout.keys):
+            groups.update({found.layout.group_name(n): s for n, s in enumerate(found.group_stars)})
         standing = [alarm for alarm in stored_alarms(bank) if not alarm.resolved]
         events = telescope_events(standing, bank.monitor_log.monitored_units())
-        health = Health.of(bank, standing)
+        health = Health.of(bank)
         uncertainties = [row["uncertainty_uas"] for row in templates]
         return cls(
             bank.label,
@@ -110,6 +107,7 @@ class BankSummary:
 
     def lines(self) -> dict[str, str]:
         """What `gaiacal bank info` prints, by heading."""
+        rejected = (f"{count:,} {in_words(why)}" for why, count in self.rejected.items())
         lines = {
             "bank": f"{self.path} ({self.size_bytes / 1e6:.1f} MB, format {self.format_version})",
             "uncertainty": "\n".join(self.quality) or "unknown",
@@ -119,33 +117,28 @@ class BankSummary:
             "intervals": f"{self.intervals:,}",
             "templates": f"{self.templates:,}, of {self.terms} terms in the {self.basis} basis",
             "windows used": f"{self.windows:,}",
-            "rejected": "\n".join(f"{n:,} {in_words(why)}" for why, n in self.rejected.items())
-            or "none",
+            "rejected": "\n".join(rejected) or "none",
         }
         if self.templates:
             lines["templates"] += (
                 f"\nused for the signals, they move a star by {self.template_cost_uas:.1f} µas RMS"
                 f"\nthe paper's formula for that bias gives {self.rms_bias_uas:.1f} µas"
             )
+        states = ", ".join(f"{n} {state}" for state, n in self.health.items() if n)
         more = {
             "varies with": [
                 ", ".join(f"{name} ({n} unit(s))" for name, n in self.variables.items())
             ],
             "groups": ["; ".join(f"{name}: {n:,} windows" for name, n in self.groups.items())],
-            "health": [
-                ", ".join(f"{n} {state}" for state, n in self.health.items() if n),
-                *self.concerns,
-            ],
+            "health": [states, *self.concerns],
             "alarms": self.alarms,
             "last run": self.diagnosis,
         }
         return lines | {name: "\n".join(texts) for name, texts in more.items() if any(texts)}
 
     def __str__(self) -> str:
-        return "\n".join(
-            f"{name:<14}{text}".replace("\n", "\n" + " " * 14)
-            for name, text in self.lines().items()
-        )
+        rows = (f"{name:<14}{text}" for name, text in self.lines().items())
+        return "\n".join(row.replace("\n", "\n" + " " * 14) for row in rows)
 
     def to_html(self) -> str:
         """The summary's `lines` as an HTML table."""

@@ -5,14 +5,7 @@ import numpy as np
 
 from gaiacal.arrays import Array, group_rows
 from gaiacal.calibration.checks.residuals import source_numbers
-from gaiacal.calibration.screens import coverage
-from gaiacal.calibration.screens.noise import (
-    Wings,
-    excess_noise,
-    extra_variance,
-    learned_sky,
-    wing_residuals,
-)
+from gaiacal.calibration.screens import coverage, noise
 from gaiacal.calibration.screens.screening import WorkingProfile
 from gaiacal.calibration.screens.thresholds import adapted, source_errors
 from gaiacal.calibration.statistics import Statistics, matrix_shares, mean_peak
@@ -39,14 +32,13 @@ def screened(state: UnitFit, sample: WindowBatch, with_noise: bool = True) -> tu
     bright = bright_stars(state, sample, fitted)
     working = adapted(state.working, sample, fitted, bright, settings.rejection_sigma)
     state = attrs.evolve(state, working=working)
-    as_expected = working.expected_chi2 == ExpectedChi2() and not working.excess.variance
-    if not with_noise or (as_expected and not np.isnan(sample.background).any()):
+    if not with_noise or (working.is_as_expected and not np.isnan(sample.background).any()):
         return state, fitted
     used = state.accepts(sample, fitted)
     good, excess = (sample.take(used), fitted[used]), working.excess
     if not state.read_noise:
-        excess = attrs.evolve(excess, variance=extra_variance(working, *good))
-    state = state.with_working(excess=excess, sky=learned_sky(working, *good))
+        excess = attrs.evolve(excess, variance=noise.extra_variance(working, *good))
+    state = state.with_working(excess=excess, sky=noise.learned_sky(working, *good))
     return (state, fitted) if excess == working.excess else screened(state, sample, False)
 
 
@@ -58,10 +50,9 @@ def with_source_errors(state: UnitFit, sample: WindowBatch) -> UnitFit:
     return state.with_working(source_errors=errors)
 
 
-def wings_of(state: UnitFit, sample: WindowBatch) -> Wings:
+def wings_of(state: UnitFit, sample: WindowBatch) -> noise.Wings:
     """The residuals that show the read noise, from the windows that pass the screens."""
-    used = state.accepts(sample, fit(sample, state.working.packed))
-    return wing_residuals(state.working, sample.take(used))
+    return noise.wing_residuals(state.working, sample.take(state.accepts(sample)))
 
 
 def with_read_noise(state: UnitFit, found: tuple[float, float] | None) -> UnitFit:
@@ -80,10 +71,8 @@ def with_error_bars(state: UnitFit, sample: WindowBatch) -> UnitFit:
     offsets = (fitted.position - sample.reference_position)[used]
     coverage.require_one_frame(offsets[np.isfinite(offsets)], state.working.reference_scatter)
     chi2 = float(np.median((fitted.chi2 / chi2_quantile(0.0, fitted.dof))[used]))
-    return attrs.evolve(
-        state.with_working(excess=excess_noise(state.working, sample.take(used), chi2)),
-        typical_chi2=chi2,
-    )
+    excess = noise.excess_noise(state.working, sample.take(used), chi2)
+    return attrs.evolve(state.with_working(excess=excess), typical_chi2=chi2)
 
 
 def accepting_every_epoch(state: UnitFit, sample: WindowBatch) -> UnitFit:

@@ -43,9 +43,7 @@ def _packed(state: Mapping[str, Any]) -> dict[str, Array]:
 
 def fields_among(kind: type, arrays: Mapping[str, Array], prefix: str) -> dict[str, Array]:
     """The arrays that are fields of an `attrs` class, under their names without the prefix."""
-    return {
-        name: arrays[prefix + name] for name in attrs.fields_dict(kind) if prefix + name in arrays
-    }
+    return {key: arrays[prefix + key] for key in attrs.fields_dict(kind) if prefix + key in arrays}
 
 
 def named_arrays(record: Any, prefix: str) -> dict[str, Array]:
@@ -66,10 +64,8 @@ class KeptWindows(NamedTuple):
     def to_arrays(self) -> dict[str, Array]:
         state = self._asdict() | {"had": sorted(self.had), "extent": attrs.astuple(self.extent)}
         batch, others = state.pop("windows")
-        arrays = named_arrays(batch, "") | {
-            _OTHER + str(n): values for n, values in enumerate(others.values())
-        }
-        return arrays | _packed(state | {"others": list(others)})
+        arrays = {_OTHER + str(n): values for n, values in enumerate(others.values())}
+        return named_arrays(batch, "") | arrays | _packed(state | {"others": list(others)})
 
     def in_rows(self, rows: BatchRows) -> "KeptWindows":
         """The windows with the variables and keys in `rows`, which may be more than they had."""
@@ -92,9 +88,7 @@ def sums_to_arrays(fit: UnitFit) -> dict[str, Array]:
     state = {
         "regressors": layout.regressors.to_dict(),
         "ac_range": layout.ac_range,
-        "supports": [
-            attrs.astuple(each) for each in (layout.fine.support, Support.of(working.family))
-        ],
+        "supports": [*map(attrs.astuple, (layout.fine.support, Support.of(working.family)))],
         "extent": attrs.astuple(layout.extent),
         "bands": [layout.fine.band, fit.band],
         "scales": fit.scales,
@@ -130,21 +124,14 @@ def kept_sums(arrays: Mapping[str, Array], task: Task) -> UnitFit:
     state = json.loads(arrays[_STATE].tobytes())
     wide, support = (Support(*each) for each in state["supports"])
     of_shapes, band = (Band(*each) for each in state["bands"])
-    fine = FineShapes(
-        wide, Extent(*state["extent"]), of_shapes, **fields_among(FineShapes, arrays, "fine ")
-    )
-    regressors = RegressorLayout.from_dict(state["regressors"])
-    layout = Layout(
-        regressors,
-        tuple(state["ac_range"]),
-        fine,
-        **fields_among(Layout, arrays, ""),
-        has_stored_sums=True,
-    )
+    extent, of_fine = Extent(*state["extent"]), fields_among(FineShapes, arrays, "fine ")
+    fine = FineShapes(wide, extent, of_shapes, **of_fine)
+    regressors, ac_range = RegressorLayout.from_dict(state["regressors"]), tuple(state["ac_range"])
+    of_layout = fields_among(Layout, arrays, "")
+    layout = Layout(regressors, ac_range, fine, **of_layout, has_stored_sums=True)
     counts = WindowCounts(**fields_among(WindowCounts, arrays, "counts "))
-    total = Statistics(
-        Sums(layout.unknowns, **fields_among(Sums, arrays, "sums ")), counts, arrays.get("phases")
-    )
+    sums = Sums(layout.unknowns, **fields_among(Sums, arrays, "sums "))
+    total = Statistics(sums, counts, arrays.get("phases"))
     coefficients, screens = total.sums.anchor, state["screens"]
     screens |= {
         "expected_chi2": ExpectedChi2(**screens["expected_chi2"]),

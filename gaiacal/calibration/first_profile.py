@@ -6,13 +6,8 @@ import attrs
 import numpy as np
 
 from gaiacal.arrays import Array, robust_scatter
-from gaiacal.calibration.adapting import (
-    FIRST_DOUBT,
-    bright_stars,
-    candidates,
-    sample_statistics,
-    screened,
-)
+from gaiacal.calibration import adapting
+from gaiacal.calibration.adapting import FIRST_DOUBT, candidates, sample_statistics, screened
 from gaiacal.calibration.screens import coverage
 from gaiacal.calibration.screens.screening import WorkingProfile
 from gaiacal.calibration.screens.thresholds import clipping_level
@@ -89,9 +84,8 @@ class FirstLook:
     def profile(self, support: Support, extent: Extent, peak_x: float) -> Array:
         """The windows stacked on their centroids and smoothed, on the support's grid."""
         x = support.x
-        steps = np.rint(
-            (np.arange(len(self.shapes))[:, None] - self.centroid + peak_x - x[0]) * STEPS_PER_PIXEL
-        )
+        offsets = np.arange(len(self.shapes))[:, None] - self.centroid + peak_x
+        steps = np.rint((offsets - x[0]) * STEPS_PER_PIXEL)
         inside = np.isfinite(self.shapes) & (steps >= 0) & (steps < len(x))
         places = steps[inside].astype(int)
         smoothing = np.exp(-0.5 * ((x[:, None] - x) / max(0.3, 0.12 * self.fwhm)) ** 2)
@@ -129,7 +123,7 @@ def _enough_of(sample: WindowBatch, state: UnitFit) -> WindowBatch:
     """
     if len(sample) < BAND_WINDOWS or not state.working.use_references:
         return sample
-    stars = bright_stars(state, sample, fit(sample, state.working.packed)).sum()
+    stars = adapting.bright_stars(state, sample, fit(sample, state.working.packed)).sum()
     return sample.take(np.arange(0, len(sample), stars // BAND_WINDOWS + 1))
 
 
@@ -204,29 +198,16 @@ def _in_first_layout(state: UnitFit, highest: tuple[int, ...], windows: int) -> 
     """
     family, old, band = state.working.family, state.layout, state.band
     fine = FineShapes.of(Support.of(family), old.extent, band.widened(_ROOM))
-    depths = feature_depths(
-        fine,
-        _FIRST_INFORMATION * windows,
-        state.task.windows,
-        state.task.instrument.bins.count > 1,
-        bool(old.ac_range),
-    )
+    information, colours = _FIRST_INFORMATION * windows, state.task.instrument.bins.count > 1
+    depths = feature_depths(fine, information, state.task.windows, colours, bool(old.ac_range))
     depths *= FEATURES[:, 0] <= np.take(highest, FEATURES[:, 1])
-    slope = fine.slope_of(family)
-    layout = attrs.evolve(
-        old,
-        fine=fine,
-        smooth=fine.values[:0],
-        slope=slope,
-        depths=np.append(depths, [0] * len(BASE_PRODUCTS)),
-    )
+    depths, slope = np.append(depths, [0] * len(BASE_PRODUCTS)), fine.slope_of(family)
+    layout = attrs.evolve(old, fine=fine, smooth=fine.values[:0], slope=slope, depths=depths)
     table = np.zeros(layout.unknowns.present.shape)
     table[: len(FEATURES)] = layout.of_fine(fine.amounts(family.all_shapes))
     coefficients = table[layout.unknowns.present]
-    state = state.with_working(
-        family=family_of(layout, coefficients, fine.support, family.typical_colour)
-    )
-    return attrs.evolve(state, layout=layout, coefficients=coefficients)
+    family = family_of(layout, coefficients, fine.support, family.typical_colour)
+    return attrs.evolve(state.with_working(family=family), layout=layout, coefficients=coefficients)
 
 
 def _first_look(task: Task, sample: WindowBatch) -> UnitFit:
@@ -252,24 +233,15 @@ def _first_look(task: Task, sample: WindowBatch) -> UnitFit:
     ac_range, band = ccd.ac_range or across_range((), batch.ac_position), Band.expected(extent.fwhm)
     if not referenced:  # more detail would let the first steps warp it; the evidence adds it later
         band = min(band, Band(SAFE_LIMIT + 1))
-    family = SignalFamily(
-        support.first_step,
-        look.profile(support, extent, peak_x)[None],
-        ac_range=ac_range or (-1, 1),
-    )
+    stacked = look.profile(support, extent, peak_x)
+    family = SignalFamily(support.first_step, stacked[None], ac_range=ac_range or (-1, 1))
     saturation = ccd.saturation or clipping_level(batch.samples)
     working = WorkingProfile(
         family, referenced, needs_colour, saturation, uncertainty=FIRST_DOUBT, rows=task.rows
     )
     nothing, fine = np.zeros(0), FineShapes.of(support, extent, band.widened(_ROOM))
-    return UnitFit(
-        task,
-        Layout(RegressorLayout(()), ac_range, fine, nothing, nothing, nothing),
-        band,
-        nothing,
-        working,
-        {} if referenced else _CAUTIOUS,
-    )
+    layout = Layout(RegressorLayout(()), ac_range, fine, nothing, nothing, nothing)
+    return UnitFit(task, layout, band, nothing, working, {} if referenced else _CAUTIOUS)
 
 
 def resumed(state: UnitFit, sample: WindowBatch) -> UnitFit:
@@ -280,9 +252,8 @@ def resumed(state: UnitFit, sample: WindowBatch) -> UnitFit:
     look = FirstLook.at(batch)
     if _referenced(task, batch, look, state.layout.extent):
         look.reference_offset(batch)
-    state = state.with_working(
-        saturation=state.working.saturation or clipping_level(batch.samples), rows=task.rows
-    )
+    saturation = state.working.saturation or clipping_level(batch.samples)
+    state = state.with_working(saturation=saturation, rows=task.rows)
     step = step_before(sample, state.working, task.settings, last_time)
     state = screened(attrs.evolve(state, steps=(step,) if step else ()), sample)[0]
     return on_final_support(state, sample)

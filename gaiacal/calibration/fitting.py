@@ -211,9 +211,8 @@ class _AllWindows:
         run, totals = self._run, {span: each.total for span, each in self._gathered.items()}
         again = [span for span in model if span not in totals]
         run.meter.begin_round(len(model), sum(len(run.samples[span]) for span in again))
-        lenient = run.each(
-            again, lambda n: adapting.accepting_every_epoch(model[n], run.samples[n])
-        )
+        samples = run.samples
+        lenient = run.each(again, lambda n: adapting.accepting_every_epoch(model[n], samples[n]))
         self._gathered |= run.accumulation.run(lenient)
         return dict(sorted((totals | run.each(lenient, of_span)).items()))
 
@@ -227,9 +226,8 @@ class _AllWindows:
         for span, fit in after.items():
             gathered = self._gathered[span]
             update = gathered.fit, fit, gathered.total
-            if not windows[span] or has_settled(
-                *update, self._leeway * gathered.division.in_matrix
-            ):
+            in_matrix = self._leeway * gathered.division.in_matrix
+            if not windows[span] or has_settled(*update, in_matrix):
                 self._settled.append(span)
             elif movement(*update) > SETTLED:
                 self._far.append(span)
@@ -259,7 +257,7 @@ class _AllWindows:
     def _validated(self, model: Fits) -> Fits:
         """The model with each span's validation on its held-out stars, and the trends of all."""
         each = self._run.each
-        stars = each(model, lambda n: held_out_stars(model[n], *self._gathered[n].held_out))
+        stars = each(model, lambda n: held_out_stars(model[n], self._gathered[n].held_out))
         tested = [found for found in stars.values() if found]
         common = trends_among(tested) if len(tested) > 1 else {}
         common = {column: trend for column, trend in common.items() if trend.clear}

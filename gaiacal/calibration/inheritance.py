@@ -42,9 +42,7 @@ class Inheritance:
         self._bank, self._plan, self._intake = bank, plan, intake
         self._settings, self._modelled, self._keeps_origin = settings, modelled, keeps_origin
         self._rows = BatchRows(intake.router.reader.variables, intake.router.reader.keys)
-        self._homes = {
-            n: home for n in samples if not plan.replaces and (home := plan.spans[n].home_of)
-        }
+        self._homes = {n: home for n, home in plan.homes.items() if n in samples}
         self._homes |= {n: home for n in self._lenders() if (home := plan.spans[n].home_of)}
         self.samples = dict(samples)
         self.earlier: dict[int, tuple[UnitFit, WindowCounts]] = {}  # as stored, without the sums
@@ -52,19 +50,14 @@ class Inheritance:
         self.pixels: dict[int, PixelWindows] = {}
         whole = bank.kept_fingerprints().keys()
         for span, home in self._homes.items():
-            parts = (
-                [samples[span]]
-                if span in samples
-                else [next(iter(samples.values())).take(np.zeros(0, int))]
-            )
+            any_sample = next(iter(samples.values()))
+            parts = [samples.get(span, any_sample.take(np.zeros(0, int)))]
             if home.series in whole:
                 kept = checkpoint.kept_windows(self._checkpoint(span))
+                known = [*kept.rows.variables, *kept.rows.keys]
                 if span in samples:
-                    modelled.refuse_additions(
-                        [*kept.rows.variables, *kept.rows.keys],
-                        str(bank.instrument.units[home.unit]),
-                    )
-                elif modelled.additions_to([*kept.rows.variables, *kept.rows.keys]):
+                    modelled.refuse_additions(known, str(bank.instrument.units[home.unit]))
+                elif modelled.additions_to(known):
                     continue
                 self.windows[span] = kept.in_rows(self._rows)
                 parts.append(self.windows[span].windows.batch)
@@ -91,10 +84,8 @@ class Inheritance:
         gone, today = self._plan.replaced(new), bank.with_todays_sums()
 
         def windows(n: int) -> int:
-            home = spans[n].home_of
-            return new[n] + (
-                bank.model(home).signals.sample.windows if home and home not in gone else 0
-            )
+            stored = (home := spans[n].home_of) and home not in gone and bank.model(home).signals
+            return new[n] + (stored.sample.windows if stored else 0)
 
         poor = {n for n in new if windows(n) < SELF_RELIANT}
         days = [day for n in poor for day in self._intake.days[n]]
@@ -129,10 +120,9 @@ class Inheritance:
         bank, intake, planned = self._bank, self._intake, self._plan.spans[span]
         earlier = sum(each.unit == planned.unit for each in self._plan.spans[:span])
         # A new interval must not move a unit's positions to another origin unasked.
-        is_new = (
-            span not in self._homes and self._settings.use_references and not self._plan.replaces
-        )
-        newest = bank.newest_intervals.get(planned.unit) if is_new or self._keeps_origin else None
+        is_new = span not in self._homes and not self._plan.replaces
+        keeps_origin = self._keeps_origin or (is_new and self._settings.use_references)
+        newest = bank.newest_intervals.get(planned.unit) if keeps_origin else None
         task = Task(
             bank.instrument,
             bank.colour_scale,

@@ -20,12 +20,7 @@ from gaiacal.calibration.results.expansion import write_models
 from gaiacal.calibration.results.record import CalibrationRecord
 from gaiacal.calibration.run import Request, Run
 from gaiacal.calibration.unit_fit import FitSettings
-from gaiacal.errors import (
-    CalibrationError,
-    ConflictError,
-    GaiacalWarning,
-    SettingError,
-)
+from gaiacal.errors import CalibrationError, ConflictError, GaiacalWarning, SettingError
 from gaiacal.instrument import clock
 from gaiacal.instrument.colour import ColourScale
 from gaiacal.instrument.focal_plane import FocalPlane, Unit
@@ -149,9 +144,7 @@ class CalibrationManager:
             if isinstance(self.basis, Basis):
                 bank.add_basis(self.basis)
             elif settings.basis_scope == "fixed" and settings != bank.settings:
-                raise SettingError(
-                    f"{self.bank} has a basis that it was given; name another basis too"
-                )
+                raise SettingError(f"{self.bank} has a basis that it was given; name another too")
             revision = Revision(bank, TEMPLATES, attrs.asdict(settings))
             signals = {each.series: bank.model(each).signals for each in bank.intervals}
             write_models(attrs.evolve(bank, settings=settings), revision, bank.intervals, signals)
@@ -219,12 +212,11 @@ class CalibrationManager:
                 bank.add_basis(self.basis)
             record = Run(bank, inputs, request).execute()
             if record.revision is None and "given before" not in record.rejected:
-                raise CalibrationError(_nothing_calibrated(inputs, bank.instrument, record), record)
+                raise CalibrationError(_why_nothing(inputs, bank.instrument, record), record)
             after = Snapshot.of(bank.store)
             quality = Quality.of(after) if record.revision else None
-        return attrs.evolve(
-            record, quality=tuple(quality.lines(after.instrument) if quality else ())
-        )
+        lines = quality.lines(after.instrument) if quality else ()
+        return attrs.evolve(record, quality=tuple(lines))
 
     @property
     def _modelled(self) -> Modelled:
@@ -262,12 +254,8 @@ class CalibrationManager:
                 f"{self.bank} was built for the instrument {built_for.name}, and this "
                 f"one ({self.instrument.name}) differs; {remedy}"
             )
-        if (
-            self.instrument is None
-            and not may_pool
-            and len(built_for.units) == 1
-            and _names_units(inputs)
-        ):
+        pooled = self.instrument is not None or may_pool
+        if not pooled and len(built_for.units) == 1 and _names_units(inputs):
             raise ConflictError(
                 f"{self.bank} is for the one detector of the instrument {built_for.name}, "
                 "but these windows name telescopes and CCDs; use a new bank, or "
@@ -280,11 +268,8 @@ class CalibrationManager:
                     f"with {value}; {_OTHER_BASIS}",
                     value,
                 )
-        if (
-            isinstance(self.basis, Basis)
-            and bank.revision
-            and self.basis.as_stored() != bank.newest_basis()
-        ):
+        given = self.basis.as_stored() if isinstance(self.basis, Basis) else None
+        if given and bank.revision and given != bank.newest_basis():
             raise ConflictError(f"{self.bank} has another basis of that name; {_OTHER_BASIS}")
 
 
@@ -323,9 +308,7 @@ def _names_units(inputs: InputTables) -> bool:
     return all(columns.first_of(*names) for names in UNIT_COLUMNS)
 
 
-def _nothing_calibrated(
-    inputs: InputTables, instrument: FocalPlane, record: CalibrationRecord
-) -> str:
+def _why_nothing(inputs: InputTables, instrument: FocalPlane, record: CalibrationRecord) -> str:
     if "not asked for" in record.rejected and not record.failed:
         return f"{inputs.label}: no window is from after the change; give the files that are"
     if not record.failed:
@@ -336,7 +319,5 @@ def _nothing_calibrated(
         )
     first, others = record.failed[0], len(record.failed) - 1
     more = f" ({others} more units also failed)" if others else ""
-    return (
-        f"{inputs.label}: no unit could be calibrated. For {first.label}, {first.problem}{more}"
-        + "".join(f". Also, {warning}" for warning in record.diagnosis.warnings)
-    )
+    more += "".join(f". Also, {warning}" for warning in record.diagnosis.warnings)
+    return f"{inputs.label}: no unit could be calibrated. For {first.label}, {first.problem}{more}"

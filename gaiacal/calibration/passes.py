@@ -168,7 +168,7 @@ class Accumulation:
             old = self.kept.get(span, Windows(self.samples[span].take(np.zeros(0, int)), {}))
             gathered[span].take(divisions[span].divided(old, fingerprints(old.batch)))
         worker = _Worker(self.router, divisions)
-        for windows, shares in self.inputs.map(None, worker, with_source=True):
+        for windows, shares in self.inputs.map(None, worker):
             self.meter.advance(windows * READING)
             for span, share in shares.items():
                 gathered[span].take(share)

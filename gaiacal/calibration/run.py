@@ -78,10 +78,8 @@ class Run:
         request = attrs.evolve(request, modelled=request.modelled.with_those_of(bank))
         self._bank, self._tables, self._request = bank, inputs, request
         self._cuts = cuts_by_unit(bank.instrument, request.cuts)
-        cuts = {
-            n: {*self._cuts.get(n, ()), *bank.open_cuts.get(n, ())}
-            for n in {*self._cuts, *bank.open_cuts}
-        }
+        asked, waiting = self._cuts, bank.open_cuts
+        cuts = {n: {*asked.get(n, ()), *waiting.get(n, ())} for n in {*asked, *waiting}}
         self._plan = Plan.of(bank, cuts, request.replace)
         reader = reader_for(
             bank,
@@ -97,14 +95,9 @@ class Run:
             reader = attrs.evolve(reader, saturation_levels=levels)
         router = routing.Router(reader, self._plan.timeline, request.wanted)
         self._intake, samples = Intake.survey(bank, inputs, self._plan, router)
+        asked_for = request.settings, request.modelled, request.wanted is not None
         self._inherited = inherited = Inheritance(
-            bank,
-            self._plan,
-            self._intake,
-            samples,
-            request.settings,
-            request.modelled,
-            request.wanted is not None,
+            bank, self._plan, self._intake, samples, *asked_for
         )
         router = self._intake.router
         self._pixels = sampled_pixels(inputs, router, inherited.pixels) if has_pixels else {}
@@ -112,10 +105,10 @@ class Run:
         pixels = sum(len(each.batch) for each in self._pixels.values())
         meter = Meter.of(inputs.progress, len(inherited.samples), sum(windows), sampled, pixels)
         kept = {span: each.windows for span, each in inherited.windows.items()}
-        accumulation = Accumulation(
-            inputs, router, meter, inherited.samples, self._intake.sampled, kept
+        samples, shares = inherited.samples, self._intake.sampled
+        self._fitting = Fitting(
+            samples, Accumulation(inputs, router, meter, samples, shares, kept), meter
         )
-        self._fitting = Fitting(inherited.samples, accumulation, meter)
 
     def execute(self) -> CalibrationRecord:
         fitting, inherited = self._fitting, self._inherited
@@ -191,15 +184,12 @@ class Run:
         return {n: attrs.evolve(o, signals=with_stamp(n, o.signals)) for n, o in outcomes.items()}
 
     def _write(
-        self,
-        outcomes: dict[int, Outcome],
-        kept: Mapping[int, Windows | None],
-        diagnosis: Diagnosis,
+        self, outcomes: dict[int, Outcome], kept: Mapping[int, Windows | None], diagnosis: Diagnosis
     ) -> int:
         bank, plan, series = self._bank, self._plan, {}
-        unused = bank.unused_series()
+        unused, homes = bank.unused_series(), plan.homes
         for span in outcomes:
-            home = None if plan.replaces else plan.spans[span].home_of
+            home = homes.get(span)
             series[span], unused = (home.series, unused) if home else (unused, unused + 1)
         intervals = plan.intervals(bank.intervals, series)
         inputs = list(self._intake.inputs(self._tables.names))
@@ -219,13 +209,8 @@ class Run:
             if parts is None:
                 return Checkpoint.of(sums_to_arrays(fit) | more)
             windows = parts.take(np.argsort(prints := fingerprints(parts.batch), kind="stable"))
-            whole = KeptWindows(
-                windows,
-                fit.task.rows,
-                fit.task.labels,
-                had | (old.had if old else had),
-                fit.layout.extent,
-            )
+            columns = had | (old.had if old else had)
+            whole = KeptWindows(windows, fit.task.rows, fit.task.labels, columns, fit.layout.extent)
             return Checkpoint.of(whole.to_arrays() | more, np.sort(prints), whole.had)
 
         for span, packed in zip(outcomes, stream_map(checkpoint, outcomes), strict=True):
@@ -257,27 +242,23 @@ class Run:
                 signals = outcome.signals
                 kelvin = list(signals.bin_temperatures(instrument.bins).values())
                 uncertainty = np.median(signals.uncertainty_at(instrument.bins.coordinate(kelvin)))
-                units.append(
-                    attrs.evolve(
-                        record,
-                        used=int(outcome.reasons[Reason.USED]),
-                        rejected=named_rejections(outcome.reasons),
-                        templates=len(kelvin),
-                        uncertainty_uas=float(uncertainty) * instrument.uas_per_pixel,
-                        origin=signals.origin,
-                        notes=tuple(coverage.shortfalls(signals, instrument.bins)),
-                    )
+                record = attrs.evolve(
+                    record,
+                    used=int(outcome.reasons[Reason.USED]),
+                    rejected=named_rejections(outcome.reasons),
+                    templates=len(kelvin),
+                    uncertainty_uas=float(uncertainty) * instrument.uas_per_pixel,
+                    origin=signals.origin,
+                    notes=tuple(coverage.shortfalls(signals, instrument.bins)),
                 )
             else:
-                rejected = {"unit not calibrated": windows}
-                units.append(
-                    attrs.evolve(record, rejected=rejected, problem=self._fitting.problems[index])
-                )
+                rejected, problem = {"unit not calibrated": windows}, self._fitting.problems[index]
+                record = attrs.evolve(record, rejected=rejected, problem=problem)
+            units.append(record)
         notes = tuple(
             f"No interval starts at {iso(cut)} or later: no windows after it were calibrated. "
             "Until some are, locate flags such windows as UNSEEN."
             for cut in self._plan.unmade_cuts(outcomes.keys() or self._intake.windows.keys())[:1]
         )
-        return CalibrationRecord(
-            revision, sum(self._intake.given.counts.values()), units, self._intake.unassigned, notes
-        )
+        read = sum(self._intake.given.counts.values())
+        return CalibrationRecord(revision, read, units, dict(self._intake.unassigned), notes)

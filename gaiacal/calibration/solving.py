@@ -120,15 +120,14 @@ def _with_posterior(
         raise CalibrationError("its fit diverged; check the samples for absurd values")
     coefficients = profile.without_negligible(layout, coefficients, counts.information * units**0.5)
     family = profile.family_of(layout, coefficients, support, counts.typical_colour)
+    effects = profile.effects_of(layout, coefficients, support, working.effects.group_saturation)
     effects = attrs.evolve(
-        profile.effects_of(layout, coefficients, support, working.effects.group_saturation),
-        group_stars=counts.groups[: len(layout.regressors.groups)].tolist(),
+        effects, group_stars=counts.groups[: len(effects.layout.groups)].tolist()
     )
     fit = fit.with_working(family=family, effects=effects)
     if posterior.amount_covariance is not None:
-        errors = profile.PositionErrors.of(
-            layout, posterior, total.sums, family, working.sky is not None
-        )
+        fits_sky = working.sky is not None
+        errors = profile.PositionErrors.of(layout, posterior, total.sums, family, fits_sky)
         effects = errors.given_to(effects, counts, fit.task.instrument.bins)
         fit = fit.with_working(effects=effects, uncertainty=errors.by_colour(counts))
     signal = profile.signal_uncertainty(layout, posterior, support) if final else None
@@ -149,9 +148,8 @@ def with_best_band(fit: UnitFit, total: Statistics, rounds: int) -> UnitFit:
 
     def data(band: Band) -> list[DataSet]:
         if band not in tried:
-            (alone,) = Priors([member._replace(band=band)], grid, _OF_FEATURES).data_sets(
-                [Learned(held)]
-            )
+            priors = Priors([member._replace(band=band)], grid, _OF_FEATURES)
+            (alone,) = priors.data_sets([Learned(held)])
             tried[band] = [attrs.evolve(alone, offset=alone.offset + held)]
         return tried[band]
 
@@ -173,7 +171,7 @@ def with_best_band(fit: UnitFit, total: Statistics, rounds: int) -> UnitFit:
     # Where stars differ in width, ripples would let each one's position make up for its width. So
     # a band that allows ripples must then explain much of every star's misfit.
     unalike = not fit.working.use_references and member.chi2 > _UNALIKE
-    price, band = _PRICE_OF_RIPPLES * member.stars * unalike, fit.band
+    price, band = _PRICE_OF_RIPPLES * total.counts.used * unalike, fit.band
     try:
         for _ in range(rounds):
             found = sweep(data(band), scales(band), lambda *_: None)[0]

@@ -11,6 +11,7 @@ import attrs
 import numpy as np
 
 from gaiacal.arrays import Array
+from gaiacal.calibration.checkpoint import fields_among
 from gaiacal.calibration.checks.validation import Trend, Validation
 from gaiacal.calibration.first_profile import started
 from gaiacal.calibration.solving import solved, with_best_band
@@ -37,31 +38,20 @@ _EARLIER_TREND = "something that an earlier run named"
 def from_older_format(signals: UnitSignals, arrays: Mapping[str, Array], task: Task) -> UnitFit:
     """A fit and its sums in today's model, from the interval's stored `signals` and `arrays`."""
     state, sample = arrays["state"], signals.sample
-    counts = WindowCounts(
-        **{name: arrays[name] for name in attrs.fields_dict(WindowCounts) if name in arrays}
-    )
+    counts = WindowCounts(**fields_among(WindowCounts, arrays, ""))
     stars = signals.effects.group_stars
     counts.groups[: len(stars)] = stars
     counts.groups[0] += counts.used - counts.groups.sum()
     batch, labels = _stand_ins(signals, counts, task)
-    days = (
-        range(counts.span[0] // DAY, counts.span[1] // DAY + 1) if counts.span[0] != NO_TIME else ()
-    )
+    first, last = counts.span
+    days = range(first // DAY, last // DAY + 1) if first != NO_TIME else ()
     extent = Extent(float(state[_CENTRE]), float(state[_FWHM]), bool(state[_REFERENCED]))
     settings = attrs.evolve(task.settings, min_stars=10, min_signal_to_noise=1.0, iterations=30)
-    alone = attrs.evolve(
-        task,
-        windows=counts.used,
-        settings=settings,
-        labels=labels,
-        days=days,
-        origin=None,
-        extent=extent,
-    )
+    alone = attrs.evolve(task, windows=counts.used, settings=settings, labels=labels, days=days)
+    alone = attrs.evolve(alone, origin=None, extent=extent)
     if extent.referenced:
-        batch = attrs.evolve(
-            batch, reference_error=np.full(len(batch), _reference_error(signals, arrays, counts))
-        )
+        error = _reference_error(signals, arrays, counts)
+        batch = attrs.evolve(batch, reference_error=np.full(len(batch), error))
     else:
         batch = attrs.evolve(batch, reference_position=np.full(len(batch), np.nan))
     band = Band(int(np.abs(LIMITS - sample.band_limit).argmin()), float(state[_FLOOR]))
@@ -71,10 +61,8 @@ def from_older_format(signals: UnitSignals, arrays: Mapping[str, Array], task: T
         fit = fit.with_working(uncertainty=1.0, flux_cap=np.inf)
         total = fit.gatherer.statistics(batch, np.ones(len(batch)))
         total.sums.scale(counts.information / total.counts.information)
-        total.counts = counts
-        total = fit.completed(
-            attrs.evolve(total, counts=attrs.evolve(counts, all_phases=np.ones_like(counts.phases)))
-        )
+        total.counts = attrs.evolve(counts, all_phases=np.ones_like(counts.phases))
+        total = fit.completed(total)
         (fit,) = solved([with_best_band(fit, total, 1)], [total], sweeps=4)
     total.counts, more = counts, json.loads(arrays["more"].tobytes()) if "more" in arrays else {}
     fit = fit.with_working(
@@ -118,52 +106,36 @@ def _stand_ins(
     if np.count_nonzero(counts.bins) > 1:
         colour = np.interp(next(even), shares, bins.coordinate(bins.edges))
     across = counts.across[0] + counts.across[1] * 3**0.5 * (2 * next(even) - 1)
-    group = np.searchsorted(
-        np.cumsum(np.sqrt(counts.groups)) / np.sqrt(counts.groups).sum(), next(even)
-    )
-    old = effects.layout.group_labels
-    labels = [[each.get(key, KEY_DEFAULTS.get(key, "")) for each in old] for key in task.rows.keys]
-    codes = [
-        [label_code(key, label) for label in each]
-        for key, each in zip(task.rows.keys, labels, strict=True)
-    ]
+    stars = np.sqrt(counts.groups)
+    group = np.searchsorted(np.cumsum(stars) / stars.sum(), next(even))
+    labels, codes = dict[int, str](), []
+    for key in task.rows.keys:
+        own = [each.get(key, KEY_DEFAULTS.get(key, "")) for each in effects.layout.group_labels]
+        codes.append([label_code(key, label) for label in own])
+        labels |= dict(zip(codes[-1], own, strict=True))
     support, (first, last) = Support.of(family), counts.span
     length = min(support.pixels, MAX_SAMPLES)
     position = -support.first / NODES_PER_PIXEL - 0.4 + next(even) - 0.5
+    place = np.interp(across, (-1, 1), family.ac_range) if any(counts.across) else np.nan
+    typical_flux = signals.sample.typical_flux
     batch = WindowBatch.of(
         np.zeros((length, _WINDOWS)),
         unit=task.unit,
         colour=colour,
-        ac_position=np.interp(across, (-1, 1), family.ac_range)
-        if counts.across != (0, 0)
-        else np.nan,
+        ac_position=place,
         time=first + (next(even) * (last - first)).astype(np.int64),
-        background=drawn(
-            BACKGROUND.name, _SKY * signals.sample.typical_flux * family.typical.max()
-        ),
+        background=drawn(BACKGROUND.name, _SKY * typical_flux * family.typical.max()),
         read_noise=task.instrument.ccd_of(task.unit).read_noise,
         reference_position=position,
         variables=np.reshape([drawn(name, np.nan) for name in task.rows.variables], (-1, _WINDOWS)),
         keys=np.reshape([np.take(each, group) for each in codes], (-1, _WINDOWS)),
     )
-    flux = (
-        drawn(BRIGHTNESS.name, counts.typical_flux)
-        * signals.sample.typical_flux
-        / counts.typical_flux
-    )
-    stars = expected_samples(
-        batch, PackedProfiles.of_signals(signals, task.rows), 0, position, flux
-    )[0]
-    x = np.arange(length)[:, None] - position
-    inside = (support.first - 0.5 < x * NODES_PER_PIXEL) & (
-        x * NODES_PER_PIXEL < support.last + 0.5
-    )
-    batch = attrs.evolve(
-        batch, samples=np.where(inside, stars + batch.background, np.nan).astype(np.float32)
-    )
-    return batch, {
-        c: label for each in zip(codes, labels, strict=True) for c, label in zip(*each, strict=True)
-    }
+    flux = drawn(BRIGHTNESS.name, counts.typical_flux) * typical_flux / counts.typical_flux
+    packed = PackedProfiles.of_signals(signals, task.rows)
+    light = expected_samples(batch, packed, 0, position, flux)[0] + batch.background
+    nodes = (np.arange(length)[:, None] - position) * NODES_PER_PIXEL
+    inside = (support.first - 0.5 < nodes) & (nodes < support.last + 0.5)
+    return attrs.evolve(batch, samples=np.where(inside, light, np.nan).astype(np.float32)), labels
 
 
 def _reference_error(
@@ -175,14 +147,10 @@ def _reference_error(
     the photons alone would give.
     """
     support, family = Support.of(signals.family), signals.family
-    slope = (
-        np.gradient(family.typical, family.x)[support.at_nodes]
-        * signals.sample.typical_flux
-        / counts.typical_flux
-    )
-    node, back = np.nonzero(
-        NODES_PER_PIXEL * np.arange(support.pixels) <= np.arange(support.nodes)[:, None]
-    )
+    scale = signals.sample.typical_flux / counts.typical_flux
+    slope = np.gradient(family.typical, family.x)[support.at_nodes] * scale
+    earlier = NODES_PER_PIXEL * np.arange(support.pixels) <= np.arange(support.nodes)[:, None]
+    node, back = np.nonzero(earlier)
     entries = arrays["matrix"][:, 0] * slope[node] * slope[node - NODES_PER_PIXEL * back]
     of_shift = max((entries * (1 + (back > 0))).sum(), 1e-6 * counts.information)
     return float(np.sqrt(max(counts.used * (1 / of_shift - 1.2 / counts.information), 0)))

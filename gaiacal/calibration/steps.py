@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 from numpy.polynomial.legendre import legvander
 
-from gaiacal.arrays import Array
+from gaiacal.arrays import Array, rms
 from gaiacal.calibration.checks.residuals import ResidualChannels, Residuals, source_numbers
 from gaiacal.calibration.screens.screening import WorkingProfile, too_faint
 from gaiacal.calibration.unit_fit import FitSettings, Step, UnitFit
@@ -69,9 +69,8 @@ class _Search:
         place = np.searchsorted(edges, series.time, "right") - 1
         self._binned = series.residuals.binned(place, len(edges))
         counts = np.bincount(place, minlength=len(edges))
-        self._times = edges + np.bincount(
-            place, series.time - edges[place], len(edges)
-        ) / counts.clip(1)
+        since = np.bincount(place, series.time - edges[place], len(edges))
+        self._times = edges + since / counts.clip(1)
         self._smooth = self._functions(self._times)
         self.gains = self._binned.gains_of_steps(self._smooth)
         self.gains[np.minimum(counts.cumsum() - counts, counts[::-1].cumsum()[::-1]) < _PER_BIN] = 0
@@ -108,13 +107,9 @@ class _Search:
             near = timing.knots[max(at - 2, 0) : at + 2]
             bends = np.interp(np.arange(3 * len(near) - 2) / 3, range(len(near)), near)
             finer = np.hstack([finer, attrs.evolve(timing, knots=bends).hats(self._times).T])
-        gain = (
-            self._binned.explained(finer)[0].sum() - self._binned.explained(self._smooth)[0].sum()
-        )
-        ranks = [
-            np.linalg.matrix_rank(each[self._binned.weights.any(axis=0)])
-            for each in (finer, self._smooth)
-        ]
+        both, filled = (finer, self._smooth), self._binned.weights.any(axis=0)
+        gain = np.subtract(*(self._binned.explained(each)[0].sum() for each in both))
+        ranks = [np.linalg.matrix_rank(each[filled]) for each in both]
         return float(gain - self.channels * (ranks[0] - ranks[1]))
 
     def votes(self, edge: int) -> tuple[Array, float]:
@@ -126,17 +121,14 @@ class _Search:
         amounts = self._binned.explained(np.column_stack([self._smooth, after]))[1]
         time, residuals = self._series.time, self._series.residuals
         sizes, left = amounts[:, -1:], residuals.values - amounts[:, :-1] @ self._functions(time).T
-        return (residuals.weights * sizes * (2 * left - sizes)).sum(axis=0), _cost(
-            sizes[:, 0], residuals
-        )
+        gains = (residuals.weights * sizes * (2 * left - sizes)).sum(axis=0)
+        return gains, _cost(sizes[:, 0], residuals)
 
 
 def steps_among(units: Sequence[Series]) -> list[Step | None]:
     """For each of one telescope's units: the clearest step that its model lacks, if any."""
     found: list[Step | None] = [None] * len(units)
-    numbers = [
-        n for n, each in enumerate(units) if len(each.time) >= 4 * _PER_BIN and each.setting.timing
-    ]
+    numbers = [n for n, u in enumerate(units) if len(u.time) >= 4 * _PER_BIN and u.setting.timing]
     if len(numbers) >= MIN_UNITS and (step := _step_in([units[n] for n in numbers], locally=True)):
         return [step] * len(units)
     for n in numbers:
@@ -148,9 +140,8 @@ def steps_among(units: Sequence[Series]) -> list[Step | None]:
 def _step_in(units: Sequence[Series], locally: bool) -> Step | None:
     time = np.sort(np.concatenate([each.time for each in units]))
     knots = np.concatenate([each.setting.layout.knots for each in units])
-    edges = np.union1d(
-        time[:: max(len(time) // (_BINS * min(len(units), 2)), _PER_BIN)], knots[knots > time[0]]
-    )
+    per_bin = max(len(time) // (_BINS * min(len(units), 2)), _PER_BIN)
+    edges = np.union1d(time[::per_bin], knots[knots > time[0]])
     searches = [_Search(each, edges, locally) for each in units]
     if not (gains := _clear_gains(searches)).any():
         return None
@@ -164,19 +155,13 @@ def _step_in(units: Sequence[Series], locally: bool) -> Step | None:
         return _step_in(others, locally)
     order = np.argsort(np.concatenate([each.time for each in units]), kind="stable")
     # The likelihood of a step just after each window, within a few bins of the edge.
-    first, last = np.searchsorted(
-        time, edges[np.clip([edge - 6, edge + 6], 0, len(edges) - 1)]
-    ).clip(0, len(time) - 1)
+    near = edges[np.clip([edge - 6, edge + 6], 0, len(edges) - 1)]
+    first, last = np.searchsorted(time, near).clip(0, len(time) - 1)
     evidence = -np.concatenate(votes)[order][first:last].cumsum() / 2
     chance = np.cumsum(np.exp(evidence - evidence.max()) * (np.diff(time[first : last + 1]) + 1))
     before, after = first + np.searchsorted(chance, np.multiply(_DATED, chance[-1]))
     start, end = int(time[before]), int(time[after + 1])
-    return Step(
-        start,
-        max(end, start + SECOND // 1000),
-        float(np.sqrt(np.mean(np.square(sizes)))),
-        len(units) > 1,
-    )
+    return Step(start, max(end, start + SECOND // 1000), rms(sizes), len(units) > 1)
 
 
 def _clear_gains(searches: Sequence[_Search]) -> Array:
@@ -186,12 +171,8 @@ def _clear_gains(searches: Sequence[_Search]) -> Array:
         channels = sum(each.channels for each in searches)
         needed = max(channels + _CLEAR_SIGMAS * (2 * channels) ** 0.5, _CLEAR)
         # No one unit may speak for all; where they are few, most of them must agree.
-        gains = np.where(
-            np.minimum(gains, max(_ONE_UNITS_SAY, 1.5 * needed / len(searches))).sum(axis=0)
-            > needed,
-            gains,
-            0,
-        )
+        say = max(_ONE_UNITS_SAY, 1.5 * needed / len(searches))
+        gains = np.where(np.minimum(gains, say).sum(axis=0) > needed, gains, 0)
     return np.asarray(gains.sum(axis=0) * (gains.sum(axis=0) >= needed))
 
 
@@ -227,9 +208,8 @@ def step_before(
     size = _cost(mean.values[:, 0], mean)
     leeway = _SMALLEST + 4 * float(np.median(earlier.uncertainty))
     if effects.drifts:
-        rate = np.abs(effects.coefficients[effects.layout.first_knot :]).max() / np.ptp(
-            effects.layout.knots
-        )
+        drift = np.abs(effects.coefficients[effects.layout.first_knot :]).max()
+        rate = drift / np.ptp(effects.layout.knots)
         leeway += 3 * rate * (first + DAY - last_time)
     if (mean.values**2 * mean.weights).sum() < 2 * _CLEAR or size < leeway:
         return None

@@ -15,7 +15,7 @@ from gaiacal.instrument.clock import ALWAYS, FOREVER
 from gaiacal.instrument.colour import ColourScale
 from gaiacal.instrument.diffraction import Diffraction
 from gaiacal.instrument.focal_plane import FocalPlane, Unit
-from gaiacal.kernels.line.fit import Fit
+from gaiacal.kernels.line.fit import Fit, fit
 from gaiacal.model.flux import WingHeight
 from gaiacal.model.layout import Layout
 from gaiacal.model.member import Member
@@ -28,7 +28,6 @@ from gaiacal.windows.batch import BatchRows, WindowBatch
 from gaiacal.windows.reasons import Reason
 
 SELF_RELIANT = 50_000  # an interval with so many windows gains little from other units
-_SPREAD_ACROSS = 0.02  # if the across-scan coordinate scatters less, no change with it is fitted
 
 
 @attrs.frozen
@@ -158,16 +157,16 @@ class UnitFit:
     @cached_property
     def gatherer(self) -> Gatherer:
         least = self.task.settings.min_signal_to_noise
-        return Gatherer(
-            self.working, self.layout, self.coefficients, self.task.instrument.bins, least
-        )
+        bins = self.task.instrument.bins
+        return Gatherer(self.working, self.layout, self.coefficients, bins, least)
 
     def with_working(self, **changes: object) -> Self:
         """A copy with these fields of the working profile changed."""
         return attrs.evolve(self, working=attrs.evolve(self.working, **changes))  # type: ignore[arg-type]
 
-    def accepts(self, batch: WindowBatch, fitted: Fit) -> Array:
-        return self.reasons(batch, fitted) == Reason.USED
+    def accepts(self, batch: WindowBatch, fitted: Fit | None = None) -> Array:
+        """Whether each window passes the screens. Pass their fits if they are at hand."""
+        return self.reasons(batch, fitted or fit(batch, self.working.packed)) == Reason.USED
 
     def reasons(self, batch: WindowBatch, fitted: Fit) -> Array:
         return self.working.judge(batch, fitted, self.task.settings.min_signal_to_noise)[0]
@@ -179,20 +178,19 @@ class UnitFit:
         return gathered.add(self.earlier) if self.earlier else gathered
 
     def member(self, total: Statistics) -> Member:
-        counts = total.counts
+        """What the priors need to know of this fit, with these statistics."""
+        task, layout, counts = self.task, self.layout, total.counts
+        chi2 = float(self.working.expected_chi2(np.array(counts.typical_flux)))
+        # Without references, the optics' fine detail would let few stars warp the profile.
+        optics = task.optics if layout.extent.referenced else None
         return Member(
-            self.task.name,
-            self.task.bounds[0],
-            self.layout,
+            task.name,
+            task.bounds[0],
+            layout,
             total.sums,
             self.band,
-            counts.used,
-            counts.information,
-            float(self.working.expected_chi2(np.array(counts.typical_flux))),
-            counts.across[1] > _SPREAD_ACROSS,
-            counts.bins,
-            counts.groups,
-            # Without references, the optics' fine detail would let few stars warp the profile.
-            self.task.optics if self.layout.extent.referenced else None,
+            counts,
+            chi2,
+            optics,
             self.anchor,
         )

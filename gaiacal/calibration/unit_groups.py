@@ -36,9 +36,7 @@ def alike_groups(fits: Mapping[int, UnitFit]) -> list[list[int]]:
     """
     groups: list[list[int]] = []
     usual = Counter(fit.layout.extent for fit in fits.values())
-    for key in sorted(
-        fits, key=lambda key: (not fits[key].earlier, -usual[fits[key].layout.extent])
-    ):
+    for key in sorted(fits, key=lambda n: (not fits[n].earlier, -usual[fits[n].layout.extent])):
         home = next((group for group in groups if _joins(fits[key], fits[group[0]])), None)
         if home is None:
             groups.append(home := [])
@@ -64,12 +62,8 @@ def telescope_of(fit: UnitFit) -> Hashable:
 
 def days_seen(fits: Sequence[UnitFit]) -> dict[Hashable, set[int]]:
     """The days with windows, for each `telescope_of` that has enough units to share its drift."""
-    alike = grouped(fits, telescope_of).items()
-    return {
-        telescope: set().union(*(fit.task.days for fit in each))
-        for telescope, each in alike
-        if len(each) >= MIN_UNITS
-    }
+    alike = [each for each in grouped(fits, telescope_of).values() if len(each) >= MIN_UNITS]
+    return {telescope_of(each[0]): set().union(*(f.task.days for f in each)) for each in alike}
 
 
 def planned(fits: Sequence[UnitFit], samples: Sequence[WindowBatch]) -> list[UnitFit]:
@@ -81,9 +75,8 @@ def planned(fits: Sequence[UnitFit], samples: Sequence[WindowBatch]) -> list[Uni
     band = max(fit.band for fit in fits)._replace(floor=max(fit.band.floor for fit in fits))
     band = max(band, common_band([fit.band for fit in fits]))
     families = [fit.working.family for fit in fits]
-    shapes = planning.SharedShapes.of(
-        families, first.extent, band, first if len(first.smooth) else None
-    )
+    earlier = first if len(first.smooth) else None
+    shapes = planning.SharedShapes.of(families, first.extent, band, earlier)
     timings = [_knots(fit, fits) for fit in fits]
     found = parallel_map(
         lambda n: _axes(fits[n], samples[n], timings[n][0], first.extent), range(len(fits))
@@ -99,25 +92,21 @@ def planned(fits: Sequence[UnitFit], samples: Sequence[WindowBatch]) -> list[Uni
 
     def layout_of(number: int, axes: list[Axis]) -> Layout:
         fit, regressors = fits[number], RegressorLayout(axes, *groups[number], *timings[number])
-        ac_range = instrument.ccd_of(fit.task.unit).ac_range or planning.across_range(
+        ac_range = instrument.ccd_of(fit.task.unit).ac_range
+        ac_range = ac_range or planning.across_range(
             fit.layout.ac_range, samples[number].ac_position
         )
-        depths = np.append(
-            planning.feature_depths(
-                shapes.fine, information, max(windows), instrument.bins.count > 1, bool(ac_range)
-            ),
-            planning.regressor_depths(regressors, max(windows), first.extent.referenced),
-        )
+        colours, most = instrument.bins.count > 1, max(windows)
+        features = planning.feature_depths(shapes.fine, information, most, colours, bool(ac_range))
         if fit.earlier and shapes.fine is fit.layout.fine:
-            depths[: len(FEATURES)] = np.maximum(
-                depths[: len(FEATURES)], fit.layout.depths[: len(FEATURES)]
-            )
+            features = np.maximum(features, fit.layout.depths[: len(FEATURES)])
+        others = planning.regressor_depths(regressors, most, first.extent.referenced)
+        depths = np.append(features, others)
         key = regressors, ac_range, depths.tobytes()
         return layouts.setdefault(key, Layout(regressors, ac_range, *shapes, depths, stored))
 
-    chosen = [
-        layout_of(*each) for each in enumerate(planning.common_axes([axes for axes, _ in found]))
-    ]
+    common = planning.common_axes([axes for axes, _ in found])
+    chosen = [layout_of(number, axes) for number, axes in enumerate(common)]
     return parallel_map(lambda n: in_layout(fits[n], chosen[n], samples[n]), range(len(fits)))
 
 
@@ -155,14 +144,12 @@ def _axes(
 ) -> tuple[list[Axis], float]:
     """A unit's axes, and the mean information of one of its windows, in pixels⁻²."""
     fitted, family = fit_windows(sample, fit.working.packed), fit.working.family
-    stars = fitted.located & (
-        fitted.flux > fit.task.settings.min_signal_to_noise * fitted.flux_error
-    )
+    least = fit.task.settings.min_signal_to_noise * fitted.flux_error
+    stars = fitted.located & (fitted.flux > least)
     fitted = fitted[stars]
     # Convert the fluxes to the normalisation of the profile that all these units share.
-    fitted = attrs.evolve(
-        fitted, flux=fitted.flux * (family.typical @ extent.gauge(family.x)[0] / CORE_FLUX)
-    )
+    scale = family.typical @ extent.gauge(family.x)[0] / CORE_FLUX
+    fitted = attrs.evolve(fitted, flux=fitted.flux * scale)
     earlier = fit.layout.regressors if fit.earlier else None
     rows, components = fit.task.rows, fit.task.components
     axes = planning.unit_axes(earlier, rows, components, sample.take(stars), fitted, knots)
@@ -190,17 +177,13 @@ def _knots(fit: UnitFit, alike: Sequence[UnitFit]) -> tuple[list[int], list[Jump
     telescope = [other.task for other in alike if telescope_of(other) == telescope_of(fit)]
     if len(telescope) < MIN_UNITS or not task.days:
         telescope = [task]
-    jumps = [
-        Jump(event.start, max(event.end, event.start + SECOND))
-        for event in task.instrument.events
-        if event.concerns(task.name.telescope)
-    ]
+    events = (each for each in task.instrument.events if each.concerns(task.name.telescope))
+    jumps = [Jump(event.start, max(event.end, event.start + SECOND)) for event in events]
     jumps += [Jump(step.start, step.end, found=True) for step in fit.steps]
     days, earlier, taken = set().union(*(each.days for each in telescope)), None, []
     if fit.earlier:
         sums, earlier = fit.earlier.sums, fit.layout.regressors
         width = sums.unknowns.link_size or 1
         taken = (sums.band[width::width, :1] != 0).ravel().tolist()
-    return planned_knots(
-        days, [each.windows for each in telescope], task.bounds, jumps, earlier, taken
-    )
+    windows = [each.windows for each in telescope]
+    return planned_knots(days, windows, task.bounds, jumps, earlier, taken)

@@ -44,15 +44,9 @@ def history(bank: BankArgument = None, named: BankOption = None) -> None:
     with gaiacal.TemplateBank.open(one_bank(bank, named)) as opened:
         for row in opened.history().itertuples():
             inputs = ", ".join(each["name"] for each in json.loads(row.inputs))
-            cells = (
-                f"{row.created:%Y-%m-%d %H:%M:%S}",
-                row.program_version,
-                row.action,
-                row.unit,
-                inputs,
-                row.note,
-            )
-            show("  ".join([f"{row.revision:>5}", *filter(None, cells)]))
+            cells = row.program_version, row.action, row.unit, inputs, row.note
+            when = f"{row.revision:>5}  {row.created:%Y-%m-%d %H:%M:%S}"
+            show("  ".join([when, *filter(None, cells)]))
 
 
 @app.command()
@@ -95,10 +89,9 @@ def diff(
     if output is not None:
         refuse_to_overwrite(output, [bank, other])
         gaiacal.write_table(table, output)
+    table = table.dropna(axis=1, how="all")
     show(
-        table.dropna(axis=1, how="all")
-        .to_string(index=False, na_rep="", float_format="{:.3f}".format)
-        .replace("NaT", "  -")
+        table.to_string(index=False, na_rep="", float_format="{:.3f}".format).replace("NaT", "  -")
     )
 
 
@@ -128,10 +121,9 @@ def templates(
     wait: options.Wait = 30.0,
 ) -> None:
     """Make new templates from the stored signals, as a revision. Positions stay as they are."""
+    path = one_bank(bank, named)
     with options.usage():
-        manager = gaiacal.CalibrationManager(
-            one_bank(bank, named), basis=basis, terms=terms, wait_s=wait
-        )
+        manager = gaiacal.CalibrationManager(path, basis=basis, terms=terms, wait_s=wait)
     show(f"The new templates are in revision {manager.fit_templates()}.")
 
 

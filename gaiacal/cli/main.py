@@ -26,21 +26,10 @@ app = typer.Typer(
     rich_markup_mode=None,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
-for command in (
-    tours.demo,
-    simulate.simulate,
-    simulate.simulate_dr4,
-    calibrate.calibrate,
-    locate.locate,
-    monitor.monitor,
-    monitor.report,
-    dr4.dr4,
-    dr4.sources,
-    dr4.picture,
-    images.measure,
-    images.extract,
-    tours.study,
-):
+_COMMANDS: list[Any] = [tours.demo, simulate.simulate, simulate.simulate_dr4]
+_COMMANDS += [calibrate.calibrate, locate.locate, monitor.monitor, monitor.report]
+_COMMANDS += [dr4.dr4, dr4.sources, dr4.picture, images.measure, images.extract, tours.study]
+for command in _COMMANDS:
     app.command()(command)
 app.add_typer(bank.app, name="bank")
 

@@ -19,9 +19,8 @@ def _sizes(entries: list[str]) -> dict[str, float]:
         pairs = [entry.rpartition("=") for entry in entries]
         return {name or "position": float(size) for name, _, size in pairs}
     except ValueError as error:
-        raise typer.BadParameter(
-            "write --min-size like 5 (µas of position) or width=200"
-        ) from error
+        remedy = "write --min-size like 5 (µas of position) or width=200"
+        raise typer.BadParameter(remedy) from error
 
 
 def monitor(
@@ -60,13 +59,10 @@ def monitor(
     The series is stored in the bank. The exit status is 3 if these windows raise an alarm.
     """
     with options.usage():
-        watch = gaiacal.Monitor(
-            bank, period, smallest=_sizes(min_size or []), sigma=sigma, wait_s=wait
-        )
-        shared: dict[str, Any] = {
-            "digitisation": gaiacal.Digitisation(gain, bias_level),
-            "scheduler": scheduler,
-        }
+        smallest = _sizes(min_size or [])
+        watch = gaiacal.Monitor(bank, period, smallest=smallest, sigma=sigma, wait_s=wait)
+        digitisation = gaiacal.Digitisation(gain, bias_level)
+    shared: dict[str, Any] = {"digitisation": digitisation, "scheduler": scheduler}
     shared["catalog"] = None if catalog is None else gaiacal.read_catalog(catalog)
     with progress_bars() as progress:
         record = watch.check(files, progress=progress, **shared)

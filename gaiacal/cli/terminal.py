@@ -32,9 +32,8 @@ def progress_bars() -> Iterator[Callable[[str, int, int | None], None]]:
     from rich.progress import Progress
 
     stages: dict[str, Any] = {}
-    with Progress(
-        console=Console(stderr=True), transient=True, redirect_stdout=sys.stdout.isatty()
-    ) as bars:
+    console, redirect = Console(stderr=True), sys.stdout.isatty()
+    with Progress(console=console, transient=True, redirect_stdout=redirect) as bars:
 
         def show(stage: str, done: int, total: int | None) -> None:
             if stage not in stages:

@@ -47,17 +47,15 @@ class Dr4Record:
     scatter_px: float
 
     def __str__(self) -> str:
-        return "\n".join(
-            [
-                f"Wrote {self.windows:,} windows.",
-                *(f"  {count:>10,}  {what}" for what, count in self.counts.items()),
-                *(f"Layout: {layout}." for layout in self.layouts),
-                f"Agreement of a plain centroid with centroid_pos_al: {self.agreeing:.1%} of "
-                f"{self.checked:,} "
-                f"clear windows within {TOLERANCE} px; median {self.offset_px:+.3f}, scatter "
-                f"{self.scatter_px:.3f} px.",
-            ]
+        lines = [f"Wrote {self.windows:,} windows."]
+        lines += [f"  {count:>10,}  {what}" for what, count in self.counts.items()]
+        lines += [f"Layout: {layout}." for layout in self.layouts]
+        lines.append(
+            f"Agreement of a plain centroid with centroid_pos_al: {self.agreeing:.1%} of "
+            f"{self.checked:,} clear windows within {TOLERANCE} px; median {self.offset_px:+.3f}, "
+            f"scatter {self.scatter_px:.3f} px."
         )
+        return "\n".join(lines)
 
 
 def convert_dr4(images: WindowsLike, astrometry: WindowsLike, output: PathLike) -> Dr4Record:
@@ -71,10 +69,10 @@ def convert_dr4(images: WindowsLike, astrometry: WindowsLike, output: PathLike) 
         output: The file to write. Its ending gives the format.
     """
     products = IMAGE, WHOLE_ASTROMETRY
-    given = [
-        list(downloads.listed(inputs, product.name))
-        for inputs, product in zip((images, astrometry), products, strict=True)
-    ]
+    given = (
+        [*downloads.listed(images, IMAGE.name)],
+        [*downloads.listed(astrometry, products[1].name)],
+    )
     refuse_to_overwrite(output, filter(is_path, given[0] + given[1]))
     check_output(output)
     counts, layouts, largest = Counter[str](), Counter[str](), np.array([MIN_SAMPLES, 1])
@@ -98,9 +96,8 @@ def convert_dr4(images: WindowsLike, astrometry: WindowsLike, output: PathLike) 
                 part = convert(pair[0][0], pair[1][0], *largest.tolist())
                 counts.update(part.counts)
                 for kind, histogram in enumerate(histograms):
-                    histogram += np.histogram(
-                        part.offsets[part.two_dimensional == kind].clip(-2, 2), _EDGES
-                    )[0]
+                    offsets = part.offsets[part.two_dimensional == kind]
+                    histogram += np.histogram(offsets.clip(-2, 2), _EDGES)[0]
                 if part.table is not None:
                     layouts[str(part.layout)] += int(part.two_dimensional.sum()) or not layouts
                     windows += len(part.table)
@@ -114,15 +111,10 @@ def convert_dr4(images: WindowsLike, astrometry: WindowsLike, output: PathLike) 
 def _agreement(histogram: Array) -> tuple[int, float, float, float]:
     """The count of some offsets, the share that agree, their median and their robust scatter."""
     total, centres = int(histogram.sum()), (_EDGES[1:] + _EDGES[:-1]) / 2
-    low, median, high = centres[
-        np.searchsorted(histogram.cumsum(), total * np.array([0.16, 0.5, 0.84]))
-    ]
-    return (
-        total,
-        float(histogram[np.abs(centres) < TOLERANCE].sum() / max(total, 1)),
-        float(median),
-        float(high - low) / 2,
-    )
+    ranks = total * np.array([0.16, 0.5, 0.84])
+    low, median, high = centres[np.searchsorted(histogram.cumsum(), ranks)].tolist()
+    agreeing = float(histogram[np.abs(centres) < TOLERANCE].sum() / max(total, 1))
+    return total, agreeing, median, (high - low) / 2
 
 
 def _checked(
@@ -141,17 +133,13 @@ def _checked(
             "checked; include some stars brighter than G 19, and check that the samples are in "
             "electrons"
         )
-    for kind, histogram in zip(
-        ("", "two-dimensional "), (histograms.sum(axis=0), histograms[1]), strict=True
-    ):
+    for kind, histogram in (("", histograms.sum(axis=0)), ("two-dimensional ", histograms[1])):
         total, agreeing, median, _ = _agreement(histogram)
         if total >= (_ENOUGH if kind else 1) and (agreeing < AGREEING or abs(median) > _MAX_OFFSET):
             raise TableError(
                 f"the samples do not agree with the mission's centroid_pos_al: of {total:,} "
-                f"{kind}windows, "
-                f"{agreeing:.0%} have a centroid within {TOLERANCE} px of it, and the median is "
-                f"{median:+.2f} px "
-                f"off. The best layout was: {layouts[0]}. This file's is not the draft's, so "
-                "nothing was written"
+                f"{kind}windows, {agreeing:.0%} have a centroid within {TOLERANCE} px of it, and "
+                f"the median is {median:+.2f} px off. The best layout was: {layouts[0]}. This "
+                "file's is not the draft's, so nothing was written"
             )
     return record

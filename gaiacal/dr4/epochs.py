@@ -48,11 +48,8 @@ def fit_astrometry(epochs: WindowsLike) -> pd.DataFrame:
     with Shards.temporary(size) as shards:
         for seen in observations:
             shards.add(pa.table(seen._asdict()), seen.source_id)
-        fits = (
-            fit_once(Observations(*(column.to_numpy() for column in table.columns)))
-            for shard in shards
-            for table in shard
-        )
+        columns = ([each.to_numpy() for each in t.columns] for shard in shards for t in shard)
+        fits = (fit_once(Observations(*each)) for each in columns)
         return gathered(fits, shards.nameless)
 
 

@@ -48,9 +48,8 @@ class Observations(NamedTuple):
         """[window, parameter]: the derivatives of the position by the five parameters."""
         with np.errstate(invalid="ignore"):
             sin, cos = np.sin(np.radians(self.angle_deg)), np.cos(np.radians(self.angle_deg))
-            return np.transpose(
-                [sin, cos, self.parallax_factor, self.years * sin, self.years * cos]
-            )
+            motion = self.years * sin, self.years * cos
+        return np.transpose([sin, cos, self.parallax_factor, *motion])
 
     @property
     def complete(self) -> Array:
@@ -121,16 +120,11 @@ def solve(seen: Observations) -> Solution:
 
 
 def _too_few(transits: int, complete: Array, accepted: Array) -> str:
-    causes = {
-        "the mission rejected {:,}": (~accepted).sum(),
-        "{:,} lack a position, its error, a time, a scan angle or a parallax factor": (
-            accepted & ~complete
-        ).sum(),
-    }
-    lost = " and ".join(cause.format(count) for cause, count in causes.items() if count)
-    return f"it has {transits} usable transits, and the fit needs {MIN_TRANSITS}" + (
-        f"; of its {len(complete):,} windows, {lost}" if lost else ""
-    )
+    lacks = "lack a position, its error, a time, a scan angle or a parallax factor"
+    causes = {"the mission rejected {:,}": ~accepted, f"{{:,}} {lacks}": accepted & ~complete}
+    lost = " and ".join(cause.format(rows.sum()) for cause, rows in causes.items() if rows.any())
+    message = f"it has {transits} usable transits, and the fit needs {MIN_TRANSITS}"
+    return f"{message}; of its {len(complete):,} windows, {lost}" if lost else message
 
 
 def _fit_source(seen: Observations, design: Array, transit: Array) -> _SourceFit:

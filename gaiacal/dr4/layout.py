@@ -37,10 +37,8 @@ class Layout:
     def __str__(self) -> str:
         order = "across" if self.across_first else "along"
         sign = "as given" if self.sign > 0 else "negated"
-        return (
-            f"windows {self.packing}; two-dimensional ones run {order} scan first; "
-            f"sample_size_al {sign}"
-        )
+        runs = f"two-dimensional ones run {order} scan first"
+        return f"windows {self.packing}; {runs}; sample_size_al {sign}"
 
 
 @attrs.frozen(eq=False, slots=False)
@@ -52,9 +50,8 @@ class Images:
     @cached_property
     def shape(self) -> Array:
         """The windows' sizes, as [along or across, transit, strip]; 0 where there is no window."""
-        shape = np.nan_to_num(
-            [by_strip(self.table, f"n_samp_{axis}") for axis in ("al", "ac")]
-        ).astype(int)
+        sizes = [by_strip(self.table, name) for name in ("n_samp_al", "n_samp_ac")]
+        shape = np.nan_to_num(sizes).astype(int)
         if shape[0].max(initial=0) > MAX_SAMPLES:
             raise TableError(
                 f"n_samp_al reaches {shape[0].max()}, and a window may have {MAX_SAMPLES} samples"
@@ -70,9 +67,8 @@ class Images:
         """Whether each transit's array has a size that this packing allows."""
         lengths, sizes = self._samples[0], self.shape.prod(axis=0)
         if packing == PACKINGS[0]:  # a table of fixed width pads the whole row
-            return (lengths == sizes.sum(axis=1)) | (
-                (lengths > sizes.sum(axis=1)) & (np.ptp(lengths) == 0)
-            )
+            padding = lengths - sizes.sum(axis=1)
+            return (padding == 0) | ((padding > 0) & (np.ptp(lengths) == 0))
         along, across = self._rectangle if packing == PACKINGS[2] else (sizes.max(axis=1), 1)
         return (lengths % STRIPS == 0) & (lengths // STRIPS >= along * across)
 
@@ -82,13 +78,10 @@ class Images:
 
         It is the transit's own largest, or the largest of all if all rows have one length.
         """
-        along, across = self.shape.max(axis=2)
-        if (
-            np.ptp(self._samples[0]) == 0
-            and not (along * across * STRIPS == self._samples[0]).all()
-        ):
+        (along, across), lengths = self.shape.max(axis=2), self._samples[0]
+        if np.ptp(lengths) == 0 and not (along * across * STRIPS == lengths).all():
             along = np.full_like(along, max(along.max(), 1))
-            across = np.maximum(self._samples[0] // STRIPS // along, across)
+            across = np.maximum(lengths // STRIPS // along, across)
         return along, across
 
     def summed(self, layout: Layout, length: int) -> tuple[Array, Array]:
@@ -112,27 +105,19 @@ class Images:
         """Yield the numbers and pixels [window, along, across] of the windows of each shape."""
         (lengths, values), (along, across) = self._samples, self.shape
         sizes = along * across
-        within = (
-            sizes.cumsum(axis=1) - sizes
-            if layout.packing == PACKINGS[0]
-            else np.outer(lengths // STRIPS, range(STRIPS))
-        )
-        starts = ((lengths.cumsum() - lengths)[:, None] + within).ravel()
-        outer = (
-            (along, across)
-            if layout.packing != PACKINGS[2]
-            else [side[:, None].repeat(STRIPS, 1) for side in self._rectangle]
-        )
+        within = np.outer(lengths // STRIPS, range(STRIPS))
+        if layout.packing == PACKINGS[0]:
+            within = sizes.cumsum(axis=1) - sizes
+        starts, outer = ((lengths.cumsum() - lengths)[:, None] + within).ravel(), [along, across]
+        if layout.packing == PACKINGS[2]:
+            outer = [side[:, None].repeat(STRIPS, 1) for side in self._rectangle]
         for n_al, n_ac in np.unique(self.shape.reshape(2, -1), axis=1).T.tolist():
             if n_al:
                 alike = np.flatnonzero((along == n_al) & (across == n_ac))
                 i, j = np.indices((n_al, n_ac))
                 stride = outer[layout.across_first].ravel()[alike, None, None]
-                pixels = values[
-                    starts[alike, None, None]
-                    + (i * stride + j if layout.across_first else j * stride + i)
-                ]
-                yield alike, pixels
+                places = i * stride + j if layout.across_first else j * stride + i
+                yield alike, values[starts[alike, None, None] + places]
 
     def axis(self, layout: Layout, middle: Array) -> tuple[Array, Array]:
         """Each window's sky coordinate of its first sample, and its step, in mas."""
@@ -186,11 +171,7 @@ def choose_layout(images: Images, mission: Array, length: int) -> Layout:
     lengths, sizes = lists_of(images.table, SAMPLES)[0], images.shape.prod(axis=0)
     packings = [packing for packing in PACKINGS if images.fits(packing).all()]
     if not packings:
-        row = int(
-            min(
-                (images.fits(packing) for packing in PACKINGS), key=lambda fits: (~fits).sum()
-            ).argmin()
-        )
+        row = int(max(map(images.fits, PACKINGS), key=np.count_nonzero).argmin())
         raise TableError(
             f"source {images.table['source_id'][row]}, transit {images.table['transit_id'][row]}: "
             f"{SAMPLES} has {lengths[row]} values, for windows of {sizes[row].tolist()} samples. "

@@ -16,7 +16,7 @@ from gaiacal.dr4 import units
 from gaiacal.dr4.downloads import KEY_COLUMNS, bare
 from gaiacal.errors import TableError
 from gaiacal.tables.columns import cells
-from gaiacal.tables.columns.conversion import is_nested
+from gaiacal.tables.columns.conversion import field_of, is_nested
 from gaiacal.tables.columns.table import Columns
 
 STRIPS = 9
@@ -32,17 +32,12 @@ class Product(NamedTuple):
     optional: Mapping[str, float]  # each with the value that stands in if the column is absent
 
 
+_OF_A_SCAN = ("scan_pos_angle", "parallax_factor_al")
+_VERDICTS = {"used_by_agis_al": 1, "agis_source_excess_noise": np.nan}
 ASTROMETRY = Product(
     "EPOCH_ASTROMETRY",
-    (
-        "centroid_pos_al",
-        "centroid_pos_error_al",
-        "obs_time_tcb",
-        "scan_pos_angle",
-        "parallax_factor_al",
-    ),
-    {"obs_time_bary_corr": 0, "used_by_agis_al": 1, "outlier_flag": 0}
-    | {"agis_source_excess_noise": np.nan},
+    ("centroid_pos_al", "centroid_pos_error_al", "obs_time_tcb", *_OF_A_SCAN),
+    {"obs_time_bary_corr": 0, "outlier_flag": 0, **_VERDICTS},
 )
 # Making windows takes more columns of EPOCH_ASTROMETRY than a fit does.
 WHOLE_ASTROMETRY = ASTROMETRY._replace(
@@ -58,16 +53,8 @@ IMAGE = Product(
 )
 LOCATED = Product(
     "located windows",
-    (
-        "al_mas",
-        "al_error_mas",
-        "attitude_error_mas",
-        "flag",
-        "epoch_yr",
-        "scan_pos_angle",
-        "parallax_factor_al",
-    ),
-    {"chi2": np.nan, "used_by_agis_al": 1, "agis_source_excess_noise": np.nan},
+    ("al_mas", "al_error_mas", "attitude_error_mas", "flag", "epoch_yr", *_OF_A_SCAN),
+    {"chi2": np.nan, **_VERDICTS},
 )
 # The units that columns are wanted in. Wavenumbers are told apart by their size.
 _UNITS = {
@@ -105,27 +92,17 @@ def read_product(batches: Iterable[Columns], product: Product) -> Iterator[Any]:
 
 def _selected(columns: Columns, product: Product) -> Columns:
     """The product's own columns, under the archive's names."""
-    places = {bare(name): n for n, name in reversed(list(enumerate(columns.names)))}
-    if missing := [name for name in ("source_id", *product.required) if bare(name) not in places]:
+    own = {bare(name): name for name in reversed(columns.names)}
+    if missing := [name for name in ("source_id", *product.required) if bare(name) not in own]:
         raise columns.error(
             f"it is not a table of {product.name} as gaiacal knows it: it lacks "
             f"{', '.join(missing)}, and has {', '.join(columns.other_names[:60])}"
         )
     names = ("source_id", "transit_id", *product.required, *product.optional)
-    wanted = {name: places[bare(name)] for name in names if bare(name) in places}
-    if isinstance(table := columns.alone().table, pa.Table):
-        table = table.select(list(wanted.values()))
-        fields = [field.with_name(name) for field, name in zip(table.schema, wanted, strict=True)]
-        table = pa.table(table.columns, schema=pa.schema(fields))
-    else:
-        if max(wanted.values()) >= table.shape[1]:  # a named index counts as columns, at the end
-            table = table.assign(**{n: table.index.get_level_values(n) for n in _levels(table)})
-        table = table.iloc[:, list(wanted.values())].set_axis(list(wanted), axis=1)
-    return Columns(table, columns.label, columns.first_row)
-
-
-def _levels(frame: Any) -> list[str]:
-    return [name for name in frame.index.names if name is not None and name not in frame.columns]
+    wanted = {name: own[bare(name)] for name in names if bare(name) in own}
+    arrays = {name: cells.plain(columns.raw(given)) for name, given in wanted.items()}
+    fields = [field_of(name, arrays[name].type, columns.unit(wanted[name])) for name in wanted]
+    return Columns(pa.table(arrays, pa.schema(fields)), columns.label, columns.first_row)
 
 
 def _plain(columns: Columns, product: Product) -> Any:
@@ -178,9 +155,8 @@ def _lists(columns: Columns, name: str) -> tuple[Array, Array]:
         column = pc.replace_substring_regex(column, cells.ACCOUNTANTS_MINUS, r"-\1\2")
         column = pc.replace_substring_regex(column, r"(\d{4}-\d\d-\d\d) (\d\d:)", r"\1T\2")
         inner = pc.utf8_trim_whitespace(pc.replace_substring_regex(column, r"[\[\](){}'\"]", ""))
-        column = pc.split_pattern_regex(
-            pc.if_else(pc.equal(inner, ""), None, inner), r"\s*,\s*|\s+"
-        )
+        inner = pc.if_else(pc.equal(inner, ""), None, inner)
+        column = pc.split_pattern_regex(inner, r"\s*,\s*|\s+")
     lengths = np.ones(len(column), int)
     while is_nested(column.type):
         ends = np.append(0, pc.list_value_length(column).fill_null(0).to_numpy().cumsum())

@@ -67,9 +67,8 @@ class LocatedWindows:
         profiles = bank.locator.profiles(bank.snapshot.timeline.find(batch.unit, batch.time))
         fitted = fit(batch, *profiles)
         usable = (fitted.flag & _UNFIT == 0) & seen.complete & seen.accepted
-        usable[usable] = ~pd.DataFrame({"time": seen.years, "at": seen.position})[
-            usable
-        ].duplicated()
+        copies = pd.DataFrame({"time": seen.years, "at": seen.position})[usable].duplicated()
+        usable[usable] = ~copies
         single = np.where(usable, [fitted.position - batch.window_start, fitted.flux], np.nan)
         batch = attrs.evolve(batch, background=filled(batch.background, fitted.background))
         per_mas = seen.design[:, :2] / np.where(usable, axis[1], 1)[:, None]

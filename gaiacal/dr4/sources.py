@@ -58,16 +58,14 @@ def fit_sources(
         the contrast limits `limit_25mas_mag` to `limit_400mas_mag`; and a `note` if the pair has
         moved, or seems to have a third star. `problem` says why a value is NaN.
     """
-    options = LocateOptions(catalog, True, None, False)
+    options = LocateOptions(catalog)
     with (
         opened(bank) as bank,
         InputTables.open(windows, scheduler, progress) as inputs,
         Shards.temporary(inputs.size) as shards,
     ):
         if epochs is not None:
-            refuse_to_overwrite(
-                epochs, [*inputs.paths, options.catalog.name if options.catalog else None]
-            )
+            refuse_to_overwrite(epochs, [*inputs.paths, options.catalog_name])
             check_output(epochs, inputs.rows)
         for head in inputs.heads():  # so that an error names its file, and comes before the work
             if missing := [n for n in _NEEDED if n not in head and n not in _FROM_LOCATE]:
@@ -112,9 +110,7 @@ def plot_source(
             if "source_id" in columns
             and (own := columns.identifiers("source_id") == source_id).any()
         ]
-        found = tables and LocatedWindows.of(
-            bank, LocateOptions(catalog, True, None, False), tables
-        )
+        found = tables and LocatedWindows.of(bank, LocateOptions(catalog), tables)
         if not found or not (finding := found.finding(np.arange(len(found.scans.batch)))[1]):
             raise TableError(
                 f"{inputs.label} has too few usable windows of source {source_id}; check the id"

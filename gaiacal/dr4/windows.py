@@ -50,10 +50,7 @@ def convert(images: Any, astrometry: Any, length: int, width: int) -> Converted:
     images, astrometry = (_distinct(table, counts) for table in (images, astrometry))
     seen = mission_observations(astrometry, np.full(len(astrometry), STRIPS))
     solution = solve(seen)
-    keys = [
-        pd.MultiIndex.from_arrays([t[name].to_numpy() for name in ("source_id", "transit_id")])
-        for t in (images, astrometry)
-    ]
+    keys = [pd.MultiIndex.from_arrays(_ids(table)) for table in (images, astrometry)]
     rows = keys[1].get_indexer(keys[0])
     counts[NO_ASTROMETRY] += int((rows < 0).sum())
     counts[NO_IMAGE] += len(astrometry) - int((rows >= 0).sum())
@@ -67,9 +64,8 @@ def convert(images: Any, astrometry: Any, length: int, width: int) -> Converted:
         values = [by_strip(table, name).ravel() for table in tables or (astrometry,)]
         return np.where(np.isnan(values[0]), values[-1], values[0])
 
-    flags = np.bitwise_or.reduce(
-        [np.nan_to_num(column("ccd_proc_flags", t)).astype(int) for t in (astrometry, images.table)]
-    )
+    both = [column("ccd_proc_flags", table) for table in (astrometry, images.table)]
+    flags = np.bitwise_or.reduce(np.nan_to_num(both).astype(int))
     maskable = (flags & _SATURATED > 0) & (images.shape[1].ravel() > 1)
     flagged = flags & 0xFFFF & ~(_HARMLESS_FLAGS | _WITH_SATURATION * maskable) > 0
     flagged |= (column("multipeak") > 0) | (column("blended") > 0) | ~seen.accepted[entries]
@@ -90,20 +86,16 @@ def convert(images: Any, astrometry: Any, length: int, width: int) -> Converted:
             f"gate {min(unknown)} is none of Gaia's (0, {', '.join(gaia.gates)}), so its "
             "exposure is unknown"
         )
-    exposure_s = (
-        gaia.ccds[0].exposure_s * pd.Series(gate.astype(str)).map(gaia.gates).fillna(1.0).to_numpy()
-    )
+    exposure_s = gaia.ccds[0].exposure_s * gaia.exposure_shares(gate)
     time = clock.from_tcb(column("obs_time_tcb"))
     time = np.where(time == clock.NO_TIME, clock.from_obmt(transits.obmt_rev), time)
     row, excess = column("ccd_row", images.table), np.nan_to_num(seen.excess_noise[entries])
     # The mission's error includes the errors of its attitude and geometry, which the samples' frame
     # shares.
-    attitude = np.sqrt(
-        np.nan_to_num(np.maximum(seen.error[entries] ** 2 - column("ipd_error_al") ** 2, 0))
-    )
-    veto = np.select(
-        [np.isnan(uwe), uwe > _MAX_UWE, flagged], [VETOES[1], VETOES[0], VETOES[2]], ""
-    )
+    attitude = np.sqrt(np.fmax(seen.error[entries] ** 2 - column("ipd_error_al") ** 2, 0))
+    veto = np.select([uwe > _MAX_UWE, np.isnan(uwe), flagged], VETOES, "")
+    sky = column("background", images.table) * exposure_s * np.maximum(across, _PIXELS_ACROSS)
+    reads = np.where(across > 1, across, gaia.per_unit("reads")[strip - 1])
     with np.errstate(invalid="ignore", divide="ignore"):
         table = {
             "source_id": seen.source_id[entries],
@@ -118,11 +110,8 @@ def convert(images: Any, astrometry: Any, length: int, width: int) -> Converted:
             "ac_position": column("mu"),
             "ac_rate": column("ac_rate"),
             "injection_distance": column("source_dist_to_last_ci"),
-            "background": column("background", images.table)
-            * exposure_s
-            * np.maximum(across, _PIXELS_ACROSS),
-            "read_noise": gaia.per_unit("read_noise")[strip - 1]
-            * np.sqrt(np.where(across > 1, across, gaia.per_unit("reads")[strip - 1])),
+            "background": sky,
+            "read_noise": gaia.per_unit("read_noise")[strip - 1] * np.sqrt(reads),
             "al_start_mas": start,
             "al_step_mas": step,
             "scan_pos_angle": seen.angle_deg[entries],
@@ -147,20 +136,14 @@ def convert(images: Any, astrometry: Any, length: int, width: int) -> Converted:
         table |= {f"al{i:02}_ac{j:02}": pixels[i, j] for i, j in np.ndindex(length, width)}
     present = np.isfinite(samples).any(axis=1)
     counts["windows with no samples, left out"] += int((~present).sum())
-    counts.update(
-        {
-            f"windows barred from calibration: {why}": int((veto[present] == why).sum())
-            for why in VETOES
-        }
-    )
-    counts["sources with too few transits for a reference"] += int(
-        solution.sources["uwe"].isna().sum()
-    )
+    for why in VETOES:
+        counts[f"windows barred from calibration: {why}"] += int((veto[present] == why).sum())
+    unsolved = int(solution.sources["uwe"].isna().sum())
+    counts["sources with too few transits for a reference"] += unsolved
     offsets = centroid_offsets(samples, start, step, np.where(flagged, np.nan, mission))
     checked = np.isfinite(offsets)
-    return Converted(
-        pa.table(table).filter(present), layout, offsets[checked], across[checked] > 1, counts
-    )
+    windows = pa.table(table).filter(present)
+    return Converted(windows, layout, offsets[checked], across[checked] > 1, counts)
 
 
 def _measured_colour(nu_eff: Array, error: Array) -> Array:
@@ -172,12 +155,15 @@ def _measured_colour(nu_eff: Array, error: Array) -> Array:
     return np.where(default, np.nan, nu_eff)
 
 
+def _ids(table: Any) -> list[Array]:
+    return [table[name].to_numpy() for name in ("source_id", "transit_id")]
+
+
 def _distinct(table: Any, counts: Counter[str]) -> Any:
     """The rows that have a `transit_id`, in order of source and transit, and each once."""
     named = table["transit_id"].to_numpy() != NO_ID
     counts["rows with no transit_id, left out"] += int((~named).sum())
     table = table.filter(named)
-    ids = np.array([table[name].to_numpy() for name in ("source_id", "transit_id")])
-    first = np.unique(ids, axis=1, return_index=True)[1]
+    first = np.unique(_ids(table), axis=1, return_index=True)[1]
     counts["rows given twice, used once"] += len(table) - len(first)
     return table.take(first)

@@ -59,21 +59,16 @@ class Crowd:
         self._model = np.zeros_like(self._pixels)
         self._variance = (gain * field.image.sky_at(*self._centres.clip(0, shape - 1).T)[1]) ** 2.0
         self._drawn = np.zeros((len(places), 2 * reach + 1, 2 * reach + 1), np.float32)
+        ranges = np.column_stack([0 * shape, shape])
         self._profile, self._layout = first_profile(
-            (fwhm, fwhm),
-            (reach + 1.0, reach + 1.0),
-            IN_AN_IMAGE,
-            np.column_stack([0 * shape, shape]),
+            (fwhm, fwhm), (reach + 1, reach + 1), IN_AN_IMAGE, ranges
         )
         self._whole = self._profile  # with all its shapes, to be fitted further
         core = np.nansum(self._pixels[self._index(slice(None), 1)], axis=(1, 2)).clip(1)
-        self._first = np.column_stack(
-            [places - self._centres + reach, core * max(fwhm**2 / 6, 1), np.zeros(len(places))]
-        )
-        count = len(places)
-        self._fit = StampFit(
-            self._first.copy(), np.ones((count, 4, 4)), np.ones(count), *np.zeros((2, count), int)
-        )
+        flux, count = core * max(fwhm**2 / 6, 1), len(places)
+        self._first = np.column_stack([places - self._centres + reach, flux, np.zeros(count)])
+        dof, flag = np.zeros((2, count), int)
+        self._fit = StampFit(self._first.copy(), np.ones((count, 4, 4)), np.ones(count), dof, flag)
         self._turn = _turns(self._start, core, _TOUCHING * fwhm)
         nearest = KDTree(self._start).query(self._start, 2, p=np.inf)[0][:, 1]
         self._accompanied = nearest <= 2 * reach
@@ -86,12 +81,10 @@ class Crowd:
         fit, field, margin, every = self._fit, self._field, self._margin, slice(None)
         places = self._centres - self._reach + fit.stars[:, :2]
         drawn, index = self._drawn[every], self._index(every, self._reach)
-        saturated = np.pad(field.saturated, margin)[
-            self._index(every, math.ceil(field.summary.fwhm))
-        ]
-        lost = np.isnan(self._pixels[index]) & (
-            drawn > 0.05 * drawn.max(axis=(1, 2), keepdims=True)
-        )
+        core = self._index(every, math.ceil(field.summary.fwhm))
+        saturated = np.pad(field.saturated, margin)[core]
+        lit = drawn > 0.05 * drawn.max(axis=(1, 2), keepdims=True)
+        lost = np.isnan(self._pixels[index]) & lit
         found = np.where(fit.located[:, None], places, -1e3 * (1 + np.arange(len(places))[:, None]))
         apart = KDTree(found).query(found, 2)[0][:, 1] / field.summary.fwhm
         return Measured(
@@ -133,28 +126,20 @@ class Crowd:
         """The stamps of these stars without their neighbours' light, and that light."""
         index = self._index(rows, self._reach)
         others = self._model[index] - self._drawn[rows]
-        stamps = Stamps.of(
-            self._pixels[index] - others, background=0.0, read_variance=self._variance[rows]
-        )
-        return stamps, others
+        pixels = self._pixels[index] - others
+        return Stamps.of(pixels, background=0.0, read_variance=self._variance[rows]), others
 
     def _sweep(self, sweeps: int) -> None:
-        for sweep in range(sweeps):
-            for turn in range(_TURNS):
-                rows = np.flatnonzero((self._turn == turn) & (self._accompanied | (not sweep)))
-                parts = np.array_split(rows, 2 + len(rows) // _AT_ONCE) if len(rows) else []
-                parts = [part for part in parts if len(part)]
-                for part, (fit, drawn) in zip(
-                    parts, parallel_map(self._refitted, parts), strict=True
-                ):
-                    self._fit.put(part, fit)
-                    index = np.ravel_multi_index(
-                        np.broadcast_arrays(*self._index(part, self._reach)), self._model.shape
-                    )
-                    np.add.at(
-                        self._model.ravel(), index.ravel(), (drawn - self._drawn[part]).ravel()
-                    )
-                    self._drawn[part] = drawn
+        for sweep, turn in np.ndindex(sweeps, _TURNS):
+            rows = np.flatnonzero((self._turn == turn) & (self._accompanied | (not sweep)))
+            parts = [part for part in np.array_split(rows, 2 + len(rows) // _AT_ONCE) if len(part)]
+            for part, (fit, drawn) in zip(parts, parallel_map(self._refitted, parts), strict=True):
+                self._fit.put(part, fit)
+                # `add.at` is much faster with a flat index.
+                row, column = self._index(part, self._reach)
+                index = (row * self._model.shape[1] + column).ravel()
+                np.add.at(self._model.ravel(), index, (drawn - self._drawn[part]).ravel())
+                self._drawn[part] = drawn
 
     def _refitted(self, rows: Array) -> tuple[StampFit, Array]:
         (stamps, others), first = self._alone(rows), self._first[rows]
@@ -176,10 +161,8 @@ class Crowd:
         hidden = (np.isnan(stamps.pixels) * drawn).sum(axis=(1, 2)) / fit.stars[rows, FLUX]
         crowded = (np.abs(others) * drawn).sum(axis=(1, 2)) / np.square(drawn).sum(axis=(1, 2))
         chosen = np.flatnonzero((hidden < 0.03) & (crowded < _LONELY))
-        chosen = chosen[
-            _of_usual_width(stamps.take(chosen), drawn[chosen], self._variance[rows[chosen]])
-        ]
-        if len(chosen := chosen[:_CALIBRATORS]) >= FEWEST:
+        usual = _of_usual_width(stamps.take(chosen), drawn[chosen], self._variance[rows[chosen]])
+        if len(chosen := chosen[usual][:_CALIBRATORS]) >= FEWEST:
             rows = rows[chosen]
             sample = StampSample(stamps.take(chosen), self._start[rows], fit.stars[rows])
             (state,) = fit_profiles([sample], self._whole, [self._layout], rounds)
@@ -193,9 +176,8 @@ def _of_usual_width(stamps: Stamps, model: Array, variance: Array) -> Array:
         return np.ones(len(stamps), bool)
     peaked = model / model.max(axis=(1, 2), keepdims=True)
     # The probe is positive in the core and negative around it, and blind to the flux.
-    probe = peaked**2 - peaked * (peaked**3).sum(axis=(1, 2), keepdims=True) / (peaked**2).sum(
-        axis=(1, 2), keepdims=True
-    )
+    cubes, squares = ((peaked**n).sum(axis=(1, 2), keepdims=True) for n in (3, 2))
+    probe = peaked**2 - peaked * cubes / squares
     scale = (probe * peaked * model).sum(axis=(1, 2))
     sharpness = np.nansum(probe * (stamps.pixels - model), axis=(1, 2)) / scale
     noise = np.sqrt((probe**2 * (model.clip(0) + variance[:, None, None])).sum(axis=(1, 2))) / scale

@@ -82,11 +82,8 @@ def star_size(image: Cleaned, saturated: Array) -> Size | None:
             heights = np.where(segment, smooth[box], 0) / smooth[box][segment].max()
             parts = ndimage.label(heights > 0.25)[0]
             near = parts == parts.flat[heights.argmax()]
-            share = np.where(
-                ndimage.binary_fill_holes(heights > 0.5) & (heights <= 0.5),
-                1,
-                np.clip(2 * heights - 0.5, 0, 1) * near,
-            )
+            hole = ndimage.binary_fill_holes(heights > 0.5) & (heights <= 0.5)
+            share = np.where(hole, 1, np.clip(2 * heights - 0.5, 0, 1) * near)
             found.append((4 * share.sum() / math.pi - _FWHM**2, image.stars[box][segment].max()))
     if not found:
         return None
@@ -174,9 +171,8 @@ def gain_from_stars(image: Cleaned, peaks: Array, fwhm: float) -> tuple[float, f
 
 
 def _gain(noise: Array, light: Array, of_sky: Array) -> tuple[float, float]:
-    per_electron = max(
-        float(np.median((noise / 0.455 - of_sky) / light)), 1e-3 * float(np.median(of_sky / light))
-    )
+    typical = float(np.median((noise / 0.455 - of_sky) / light))
+    per_electron = max(typical, 1e-3 * float(np.median(of_sky / light)))
     for _ in range(8):  # maximum likelihood, without the stars that something else has spoiled
         expected = of_sky + per_electron * light
         weight = light / expected**2 * (noise < 12 * expected)

@@ -128,57 +128,40 @@ class Field:
         If the frame shows no stars, only a summary is returned.
         """
         pixels = frame.pixels
-        if (
-            min(pixels.shape) < _MIN_SIDE
-            or np.isfinite(pixels).mean() < 0.1
-            or np.nanmin(pixels) == np.nanmax(pixels)
-        ):
+        small = min(pixels.shape) < _MIN_SIDE
+        if small or np.isfinite(pixels).mean() < 0.1 or np.nanmin(pixels) == np.nanmax(pixels):
             why = f"it is blank, or under {_MIN_SIDE} pixels on a side; give another image"
             return ImageSummary(frame.name, warnings=(why,))
         highest, in_colours = np.nanmax(pixels), is_colour_mosaic(pixels, frame.header)
         image = cleaned(pixels, in_colours)
+        stated = (number(frame.header, "SATURATE", "SATLEVEL") or ("", 0))[1]
         level = (
-            extraction.saturation or (number(frame.header, "SATURATE", "SATLEVEL") or ("", 0))[1]
+            extraction.saturation
+            or stated
+            or (highest if (pixels == highest).sum() > 2 else np.inf)
         )
-        level = level or (highest if (pixels == highest).sum() > 2 else np.inf)
         saturated = (pixels >= _LINEAR * level) & ~image.bad
         saturated |= False if frame.saturated is None else frame.saturated
         saturated = ndimage.binary_dilation(saturated, np.ones((3, 3))) if in_colours else saturated
-        size = detection.star_size(image, saturated) or detection.star_size(
-            image, saturated & False
-        )
-        if size is None:
-            return ImageSummary(
-                frame.name, warnings=("no star stands out of its noise; give a deeper image",)
-            )
-        saturated |= image.stars >= (
-            math.inf if extraction.saturation else _LINEAR * size.saturation
-        )
+        size = detection.star_size(image, saturated)
+        if not (size := size or detection.star_size(image, saturated & False)):
+            why = "no star stands out of its noise; give a deeper image"
+            return ImageSummary(frame.name, warnings=(why,))
+        if not extraction.saturation:
+            saturated |= image.stars >= _LINEAR * size.saturation
         length = extraction.length or int(np.clip(2 * round(2.25 * size.fwhm), 8, MAX_SAMPLES))
         width = extraction.across or min(2 * round(size.fwhm) + 1, MAX_ACROSS)
-        found, heights, significance, correlation = detection.find_stars(
-            image, size.fwhm, saturated
-        )
+        found, heights, sigmas, correlation = detection.find_stars(image, size.fwhm, saturated)
         said = (*frame.warnings, *[_IN_COLOURS] * in_colours)
         summary = ImageSummary(frame.name, fwhm=size.fwhm, window=(length, width), warnings=said)
         field = cls(
-            summary,
-            image,
-            saturated,
-            found,
-            found,
-            extraction,
-            significance,
-            correlation,
-            frame.variance,
+            summary, image, saturated, found, found, extraction, sigmas, correlation, frame.variance
         )
         reasons = field.reasons(heights, axes)
         kept = found[reasons == ""]
         dropped = dict(Counter(reasons[reasons != ""].tolist()).most_common())
-        summary = _with_header(
-            attrs.evolve(summary, stars=len(kept), dropped=dropped), frame, field, kept
-        )
-        return attrs.evolve(field, summary=summary, kept=kept)
+        summary = attrs.evolve(summary, stars=len(kept), dropped=dropped)
+        return attrs.evolve(field, summary=_with_header(summary, frame, field, kept), kept=kept)
 
     def with_advice(self) -> ImageSummary:
         """The summary, with advice on what to do if no star is fit for a window."""
@@ -199,12 +182,10 @@ class Field:
             faults["saturated"] |= saturated
             faults["with bad pixels"] |= np.isnan(samples).sum(axis=1) > max(2, length // 6)
             noise = self.image.sky_at(*places.T)[1] * math.sqrt(length * width)
-            faults["too faint"] |= (
-                np.nansum(samples, axis=1) < (self.extraction.min_signal_to_noise or 0) * noise
-            )
-            reach = np.array([length // 2, width // 2][:: 1 if axis == "y" else -1]) + math.ceil(
-                self.summary.fwhm
-            )
+            least = (self.extraction.min_signal_to_noise or 0) * noise
+            faults["too faint"] |= np.nansum(samples, axis=1) < least
+            sides = (length, width) if axis == "y" else (width, length)
+            reach = np.floor_divide(sides, 2) + math.ceil(self.summary.fwhm)
             pairs = KDTree(places / reach).query_pairs(1.0, p=np.inf, output_type="ndarray")
             # Peaks that touch are one star with a flat top.
             touching = np.abs(places[pairs[:, 0]] - places[pairs[:, 1]]).max(axis=1) <= 1
@@ -241,9 +222,8 @@ class Field:
         Returns the samples; each window's start and its place across; whether it leaves the image;
         and whether it is saturated.
         """
-        stars, bad, saturated = (
-            a if axis == "y" else a.T for a in (self.image.stars, self.image.bad, self.saturated)
-        )
+        maps = self.image.stars, self.image.bad, self.saturated
+        stars, bad, saturated = (each if axis == "y" else each.T for each in maps)
         length, width = self.summary.window
         along, across = places.T if axis == "y" else places.T[::-1]
 
@@ -259,18 +239,13 @@ class Field:
         pixels, full = at(stars, rows, columns).astype(float), at(saturated, rows, columns)
         # The mean of its neighbours can stand for a bad pixel where the star is faint. In the
         # star's core, the whole sample is masked.
-        leeway = np.maximum(
-            _BRIDGED * pixels.max(axis=(1, 2), initial=0), 3 * np.median(self.image.noise[::9, ::9])
-        )
+        noise = np.median(self.image.noise[::9, ::9])
+        leeway = np.maximum(_BRIDGED * pixels.max(axis=(1, 2), initial=0), 3 * noise)
         spoilt = beyond | full | (at(bad, rows, columns) & (pixels > leeway[:, None, None]))
         masked, profile = spoilt.any(axis=2), np.maximum(pixels.sum(axis=1), 0) ** 2 + 1e-30
         middle = (profile * columns[:, 0]).sum(axis=1) / profile.sum(axis=1)
-        return (
-            np.where(masked, np.nan, pixels.sum(axis=2)),
-            (first, middle),
-            beyond.any(axis=(1, 2)),
-            full.any(axis=(1, 2)),
-        )
+        samples = np.where(masked, np.nan, pixels.sum(axis=2))
+        return samples, (first, middle), beyond.any(axis=(1, 2)), full.any(axis=(1, 2))
 
 
 def _with_header(summary: ImageSummary, frame: Frame, field: Field, kept: Array) -> ImageSummary:
@@ -278,18 +253,16 @@ def _with_header(summary: ImageSummary, frame: Frame, field: Field, kept: Array)
     # Resampling takes away the noise by which the stars show the gain.
     estimate = field.correlation == 1 and detection.gain_from_stars(image, kept, summary.fwhm)
     gain, source = scale.electrons, scale.source
-    if (
-        gain is None
-        and frame.variance is not None
-        and (gain := detection.gain_from_errors(image, frame.variance, kept))
-    ):
-        source = "from the error array"
+    if gain is None and frame.variance is not None:
+        gain, source = (
+            detection.gain_from_errors(image, frame.variance, kept),
+            "from the error array",
+        )
     remedy = f"give --gain, in electrons {scale.per}"
     if gain is not None and estimate:
         if abs(math.log(estimate[0] / gain)) > math.log(_CONTRADICTED) + 2 * estimate[1]:
-            warning = (
-                f"the stars' noise suggests a gain of {estimate[0]:.2g}, not {gain:.3g} ({source})"
-            )
+            warning = f"the stars' noise suggests a gain of {estimate[0]:.2g}"
+            warning += f", not {gain:.3g} ({source})"
             if not field.extraction.gain:
                 gain, source = estimate[0], "estimated from the stars' noise"
                 warning += (

@@ -22,6 +22,7 @@ _QUALITY = re.compile(r"DQ|MASK|FLAGS?|QUAL(ITY)?|BPM")
 _OTHER = re.compile(
     r"WHT|WEIGHT|CTX|CON|AREA|SAMP|TIME|APERTURE|VAR_\w+|\w*D2IM\w*|WCSDVARR|BKG|BACKGROUND|SKY|PSF|EXP|PIXELDQ"
 )
+_NOT_SCIENCE = re.compile("|".join(kind.pattern for kind in (_ERROR, _QUALITY, _OTHER)))
 # Bits that spoil no pixel: HST's warm pixels, and JWST's jumps that were fitted around.
 _HARMLESS = {"HST": 32 | 64, "JWST": ~3}
 _NOT_A_FAULT = re.compile(
@@ -51,20 +52,11 @@ def read_frames(path: PathLike) -> Iterator[Frame]:
     require_file(path)
     with reading(path, "a FITS image"), quietly(fits.open, path, lazy_load_hdus=False) as hdus:
         images = [hdu for hdu in hdus if hdu.is_image and len(_sides(hdu)) in (2, 3)]
-        science = [
-            h
-            for h in images
-            if not any(kind.fullmatch(_kind(h)) for kind in (_ERROR, _QUALITY, _OTHER))
-        ]
+        science = [hdu for hdu in images if not _NOT_SCIENCE.fullmatch(_kind(hdu))]
         if "NMGY" in hdus[0].header:  # an SDSS frame's other images are its calibration
             science = science[:1]
-        stacks = [
-            h
-            for h in hdus
-            if isinstance(h, fits.BinTableHDU)
-            and "FLUX" in h.columns.names
-            and h.data["FLUX"].ndim == 3
-        ]
+        tables = (hdu for hdu in hdus if isinstance(hdu, fits.BinTableHDU))
+        stacks = [h for h in tables if "FLUX" in h.columns.names and h.data["FLUX"].ndim == 3]
         if not science and not stacks:
             raise TableError(f"{path} holds no two-dimensional image; give a FITS file that does")
         for hdu in stacks:
@@ -166,16 +158,13 @@ def _mask_bits(header: dict[str, Any], quality: Any) -> tuple[int, int]:
 def _cadences(path: PathLike, hdu: Any, header: dict[str, Any]) -> Iterator[Frame]:
     names = hdu.columns.names
     header = {key: value for key, value in header.items() if not key.startswith("DATE")}
-    header |= {
-        "BUNIT": hdu.columns["FLUX"].unit or "",
-        "EXPTIME": header.get("TIMEDEL", 0) * header.get("DEADC", 1) * 86_400,
-    }
+    header["BUNIT"] = hdu.columns["FLUX"].unit or ""
+    header["EXPTIME"] = header.get("TIMEDEL", 0) * header.get("DEADC", 1) * 86_400
     for number, row in enumerate(hdu.data):
         # TIME is at the barycentre, unless TIMECORR takes that off.
         if "TIME" in names and "BJDREFI" in header:
             barycentric = row["TIME"] - (float(row["TIMECORR"]) if "TIMECORR" in names else 0)
             header = header | {"JD": header["BJDREFI"] + header.get("BJDREFF", 0) + barycentric}
         variance = np.array(row["FLUX_ERR"], np.float32) ** 2 if "FLUX_ERR" in names else None
-        yield Frame(
-            f"{path}[{number}]", hdu.name, np.array(row["FLUX"], np.float32), header, variance
-        )
+        pixels = np.array(row["FLUX"], np.float32)
+        yield Frame(f"{path}[{number}]", hdu.name, pixels, header, variance)

@@ -13,27 +13,13 @@ from gaiacal.errors import SettingError
 from gaiacal.instrument import clock
 
 _DATES = ("DATE-OBS", "DATE-BEG", "DATE_OBS", "DATEOBS")
-_CLOCKS = (
-    "TIME-OBS",
-    "TIME_OBS",
-    "UTC-OBS",
-    "UT-OBS",
-    "UTSTART",
-    "UT-START",
-    "UT",
-    "UTC",
-    "TIME-BEG",
-    "TAIHMS",
-    "TIME",
-)
-_DAYS = {
-    "MJD-OBS": 0,
-    "MJD-BEG": 0,
-    "EXPSTART": 0,
-    "MJD": 0,
-    "JD-OBS": 2_400_000.5,
-    "JD": 2_400_000.5,
-}
+# The cards that may give the time of day, and a day's number with its zero, the best first.
+_CLOCKS = ["TIME-OBS", "TIME_OBS", "UTC-OBS", "UT-OBS", "UTSTART", "UT-START", "UT", "UTC"]
+_CLOCKS += ["TIME-BEG", "TAIHMS", "TIME"]
+_TIME_OF_DAY = re.compile(r"\s*\d\d?:\d\d(:\d\d?(\.\d*)?)?\s*")
+_GAINS = ("EGAIN", "GAIN", "CCDGAIN", "ATODGAIN", "GAINA")
+_DAYS = dict.fromkeys(("MJD-OBS", "MJD-BEG", "EXPSTART", "MJD"), 0.0)
+_DAYS |= dict.fromkeys(("JD-OBS", "JD"), 2_400_000.5)
 _PER_UNIT = "for one of its units"
 # Seconds by which cards may differ beyond the exposure time, since some give its middle or its end.
 _AGREE_S = 2.0
@@ -54,9 +40,8 @@ class Scale(NamedTuple):
 def number(header: Mapping[str, Any], *keys: str) -> tuple[str, float] | None:
     """The first of these cards with a positive number, also as text like '4.0 e/ADU'."""
     for key in keys:
-        found = re.match(
-            r"\s*\+?(\d+\.?\d*|\.\d+)([eEdD][+-]?\d+)?", str(header.get(key, "")).replace(",", ".")
-        )
+        text = str(header.get(key, "")).replace(",", ".")
+        found = re.match(r"\s*\+?(\d+\.?\d*|\.\d+)([eEdD][+-]?\d+)?", text)
         if found and 0 < (value := float(found[0].lower().replace("d", "e"))) < math.inf:
             return key, value
     return None
@@ -67,22 +52,18 @@ def scale_of(header: Mapping[str, Any], gain: float | None) -> Scale:
     stated = str(header.get("BUNIT", "")).strip()
     unit = re.sub(r"\s|/pix(el)?", "", stated.lower())
     unit, rate = _RATE.subn("", unit)
-    per_count = (
-        ("given", gain) if gain else number(header, "EGAIN", "GAIN", "CCDGAIN", "ATODGAIN", "GAINA")
-    )
+    per_count = ("given", gain) if gain else number(header, *_GAINS)
+    own = number(header, "NMGY", "PHOTMJSR")
     factors: list[tuple[str, float] | None] = []
     if _ELECTRONS.fullmatch(unit):
         factors = [("given", gain)] if gain else []
     elif _COUNTS.fullmatch(unit):
         factors = [per_count]
-    elif unit.startswith(("nanomagg", "nmgy", "mjy/sr")) and (
-        own := number(header, "NMGY", "PHOTMJSR")
-    ):
+    elif unit.startswith(("nanomagg", "nmgy", "mjy/sr")) and own:
         factors, rate = [(own[0], 1 / own[1]), per_count], own[0] == "PHOTMJSR"
     else:
-        return Scale(
-            gain, "given" if gain else f"BUNIT {stated} does not tell it", False, _PER_UNIT
-        )
+        source = "given" if gain else f"BUNIT {stated} does not tell it"
+        return Scale(gain, source, False, _PER_UNIT)
     if rate:
         factors.append(number(header, "EXPTIME", "EFFEXPTM", "XPOSURE", "EXPOSURE", "TEXPTIME"))
     known = [factor for factor in factors if factor]
@@ -121,11 +102,7 @@ def time_of_exposure(header: Mapping[str, Any]) -> tuple[int, str, str] | None:
         text = f"19{old[3]}-{old[2]}-{old[1]}"
     if ":" in text:
         found.append((text, str(date)))
-    clocks = [
-        key
-        for key in _CLOCKS
-        if re.fullmatch(r"\s*\d\d?:\d\d(:\d\d?(\.\d*)?)?\s*", str(header.get(key, "")))
-    ]
+    clocks = [key for key in _CLOCKS if _TIME_OF_DAY.fullmatch(str(header.get(key, "")))]
     found += [(f"{text} {header[key].strip()}", f"{date} and {key}") for key in clocks if date]
     for key, origin in _DAYS.items():
         if (days := number(header, key)) and 15_000 < days[1] - origin < 100_000:

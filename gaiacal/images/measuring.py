@@ -99,14 +99,14 @@ def measure_images(
 
     def tables(scratch: Path) -> Iterator[pd.DataFrame]:
         found = False
-        for number, (frame, field) in enumerate(
-            fields_of(paths, extraction, MIN_SIGNAL_TO_NOISE, AXES), 1
-        ):
+        fields = fields_of(paths, extraction, MIN_SIGNAL_TO_NOISE, AXES)
+        for number, (frame, field) in enumerate(fields, 1):
             summary, table = field, None
             if isinstance(field, Field):
                 summary, table = _measured(frame, field, targets, _numbered(picture, number))
                 if banks is not None:
-                    summary = _with_banks(field, summary, scratch, number, made)
+                    pair = tuple(scratch / f"{axis}-{number}.db" for axis in AXES)
+                    summary = _with_banks(field, summary, pair, made)
             assert isinstance(summary, ImageSummary)
             summaries.append(summary)
             if report:
@@ -132,10 +132,8 @@ def measure_images(
             write_tables((each.drop(columns=absent) for each in measured), output)
         if banks is not None:
             as_path(banks).mkdir(parents=True, exist_ok=True)
-            made = {
-                name: tuple(Path(shutil.move(p, as_path(banks))) for p in pair)
-                for name, pair in made.items()
-            }
+            for name, pair in made.items():
+                made[name] = tuple(Path(shutil.move(path, as_path(banks))) for path in pair)
     return MeasureRecord(table, tuple(summaries), made)
 
 
@@ -145,13 +143,8 @@ def _numbered(picture: PathLike | None, number: int) -> Path | None:
 
 
 def _with_banks(
-    field: Field,
-    summary: ImageSummary,
-    folder: Path,
-    number: int,
-    made: dict[str, tuple[Path, ...]],
+    field: Field, summary: ImageSummary, paths: tuple[Path, ...], made: dict[str, tuple[Path, ...]]
 ) -> ImageSummary:
-    paths = tuple(folder / f"{axis}-{number}.db" for axis in AXES)
     try:
         for axis, path in zip(AXES, paths, strict=True):
             windows = field.windows(axis, field.kept)

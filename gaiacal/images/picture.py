@@ -23,22 +23,19 @@ def draw(path: PathLike, field: Field, measured: Measured, stars: pd.DataFrame) 
     noise, step = float(np.median(field.image.noise)) * gain, max(rows, columns) // _MOST_PIXELS + 1
     style = {"origin": "lower", "extent": (-0.5, columns - 0.5, -0.5, rows - 0.5), "cmap": "gray_r"}
     for axes, pixels in ((frame, field.image.stars * gain), (left, measured.left)):
-        axes.imshow(
-            pixels[::step, ::step], norm=AsinhNorm(3 * noise, -3 * noise, 60 * noise), **style
-        )
+        norm = AsinhNorm(3 * noise, -3 * noise, 60 * noise)
+        axes.imshow(pixels[::step, ::step], norm=norm, **style)
         axes.set(xlabel="x (pixels)", ylabel="y (pixels)", xlim=(0, columns), ylim=(0, rows))
     for clean, colour, label in ((True, "#009E73", "no flag"), (False, "#D55E00", "flagged")):
         x, y = stars.loc[(stars["flag"] == 0) == clean, ["x", "y"]].dropna().to_numpy().T
-        frame.scatter(
-            x, y, 40, "none", edgecolors=colour, linewidths=0.6, label=f"{len(x):,} {label}"
-        )
+        label = f"{len(x):,} {label}"
+        frame.scatter(x, y, 40, "none", edgecolors=colour, linewidths=0.6, label=label)
     frame.legend(loc="upper right", framealpha=0.9)
     profile, reach = measured.profile, (len(measured.profile.residual) - 1) // 2 or 4
     image = centred_image(profile, np.full(2, np.nan), (2 * reach + 1,) * 2)
     extent = np.multiply([-1, 1, -1, 1], reach + 0.5)
-    shown = middle.imshow(
-        image.clip(1e-4 * image.max()), origin="lower", extent=extent, norm=LogNorm()
-    )
+    image = image.clip(1e-4 * image.max())
+    shown = middle.imshow(image, origin="lower", extent=extent, norm=LogNorm())
     figure.colorbar(shown, ax=middle, label="share of the flux", location="bottom", shrink=0.8)
     frame.set_title(as_path(field.summary.name).name, parse_math=False)
     middle.set(title="The profile at the middle", xlabel="pixels")

@@ -34,9 +34,8 @@ class Cleaned(NamedTuple):
 
     def whole(self, coarse: Array) -> Array:
         """Expand a `coarse` map, which has every `step`-th pixel, to the size of the image."""
-        return coarse.repeat(self.step, 0).repeat(self.step, 1)[
-            : len(self.stars), : self.stars.shape[1]
-        ]
+        rows, columns = self.stars.shape
+        return coarse.repeat(self.step, 0).repeat(self.step, 1)[:rows, :columns]
 
 
 def photutils(part: str) -> Any:
@@ -69,22 +68,19 @@ def cleaned(pixels: Array, in_colours: bool = False) -> Cleaned:
         pixels = ndimage.convolve1d(pixels, [0.25, 0.5, 0.25], axis, mode="mirror")
     step = math.ceil(math.sqrt(pixels.size / _LOOKED_AT))
     coarse = pixels[::step, ::step]
-    differences = (coarse - np.roll(pixels[::step], _LAG, axis=1)[:, ::step]) / np.float32(
-        math.sqrt(2)
-    )
+    beside = np.roll(pixels[::step], _LAG, axis=1)[:, ::step]
+    differences = (coarse - beside) / np.float32(math.sqrt(2))
     plane = _plane(coarse)  # taken out first, since photutils levels the sky off towards the edges
     sky = _background(coarse - plane).background + plane
-    noise = np.maximum(
-        _background(differences).background_rms, 1e-6 * np.nanmax(np.abs(coarse)) + 1e-30
-    )
+    rounding = 1e-6 * np.nanmax(np.abs(coarse)) + 1e-30
+    noise = np.maximum(_background(differences).background_rms, rounding)
     for box in _BOXES[1:]:  # for a nebula or a galaxy
         finer = _background(coarse - sky, box, 1).background
         if np.median(np.abs(finer) / noise) < _UNEVEN:
             break
         sky = sky + finer
-    image = Cleaned(
-        pixels, ~np.isfinite(pixels), sky.astype(np.float32), noise.astype(np.float32), step
-    )
+    sky, noise = sky.astype(np.float32), noise.astype(np.float32)
+    image = Cleaned(pixels, ~np.isfinite(pixels), sky, noise, step)
     stars = np.where(image.bad, 0, pixels - image.whole(image.sky))
     row, column = np.nonzero(stars > 6 * image.whole(image.noise))
     beside = _neighbours(stars, image.bad, row, column) + 1.5 * image.sky_at(row, column)[1]
@@ -113,14 +109,8 @@ def _plane(pixels: Array) -> Array:
 def _background(pixels: Array, size: int = _BOXES[0], smoothed: int = 3) -> Any:
     """photutils' background in boxes of this `size`, median-filtered over `smoothed` a side."""
     blank, box = ~np.isfinite(pixels), [min(size, side) for side in pixels.shape]
-    return quietly(
-        photutils("background").Background2D,
-        np.where(blank, 0, pixels),
-        box,
-        mask=blank,
-        exclude_percentile=95,
-        filter_size=smoothed,
-    )
+    options = {"mask": blank, "exclude_percentile": 95, "filter_size": smoothed}
+    return quietly(photutils("background").Background2D, np.where(blank, 0, pixels), box, **options)
 
 
 def _neighbours(stars: Array, bad: Array, row: Array, column: Array) -> Array:

@@ -56,9 +56,8 @@ class Targets:
             if "image" in columns:
                 images.append(tables[-1].iloc[:, columns.names.index("image")].astype(str))
         named = np.concatenate(images) if images else None
-        return cls(
-            pd.concat(tables, ignore_index=True), np.concatenate(coordinates), on_the_sky, named
-        )
+        table = pd.concat(tables, ignore_index=True)
+        return cls(table, np.concatenate(coordinates), on_the_sky, named)
 
     def in_image(self, frame: Frame, field: Field) -> tuple[pd.DataFrame, Array, Array]:
         """Match the listed stars with the stars that were found in one image.
@@ -106,11 +105,7 @@ class Targets:
         name, listed = Path(image).name, [Path(str(each).strip()) for each in self.images]
         file = name.partition("[")[0]
         names = {name, file, file.partition(".")[0]}
-        return np.array(
-            [
-                each.resolve() == Path(image).resolve()
-                or (each.name in names and not each.parent.name)
-                for each in listed
-            ],
-            bool,
+        by_name = np.array([each.name in names and not each.parent.name for each in listed], bool)
+        return by_name | np.array(
+            [each.resolve() == Path(image).resolve() for each in listed], bool
         )

@@ -56,10 +56,8 @@ def world_of(header: Any, hdus: Any) -> tuple[World | None, tuple[str, ...]]:
         except (ValueError, KeyError, MemoryError, VerifyError) as error:  # wcslib's words
             why = " ".join(str(error).split())[:200]
             return None, (f"its WCS cannot be used ({why}), so it has x and y alone",)
-    said = (" ".join(text.split()) for text in heard)
-    return world, tuple(
-        f"astropy says of its WCS: {text[:200]}" for text in said if not _HARMLESS.search(text)
-    )
+    said = (" ".join(text.split()) for text in heard if not _HARMLESS.search(text))
+    return world, tuple(f"astropy says of its WCS: {text[:200]}" for text in said)
 
 
 def _mended(header: Any) -> Any:

@@ -58,13 +58,12 @@ def starting_scales(data: Sequence[DataSet], known: Mapping[Key, float]) -> Scal
 
     A factor whose prior fixes its scale always gets the expected one.
     """
-    return {
-        factor.key: scale
-        for each in data
-        for factor in each.factors
-        if (scale := (factor.prior.scatter and known.get(factor.key)) or factor.prior.expected)
-        or (scale := known.get(factor.key))
-    }
+    scales = {}
+    for factor in (factor for each in data for factor in each.factors):
+        prior, old = factor.prior, known.get(factor.key)
+        if scale := (old or prior.expected) if prior.scatter else (prior.expected or old):
+            scales[factor.key] = scale
+    return scales
 
 
 def sweep(
@@ -104,9 +103,7 @@ def sweep(
         )
 
     results = Solution(data, tried, counts).each(work, of_factor=measure)
-    choices = [
-        _Choice(priors[next(iter(curves[name]))], curves[name], scales) for name in sorted(curves)
-    ]
+    choices = [_Choice(priors[next(iter(own))], own, scales) for _, own in sorted(curves.items())]
     better = {key: scale for key, scale in scales.items() if key[0] not in curves}
     settled = True
     for choice, in_use in zip(choices, _in_use(choices), strict=True):

@@ -83,11 +83,9 @@ class Posterior:
         assert self.amount_covariance is not None
         before = self.covariance(functionals)
         gain = np.linalg.solve(before, functionals @ self.rows.T @ self.amount_covariance)
-        return attrs.evolve(
-            self,
-            offset=self.offset + change @ gain @ self.rows,
-            amount_covariance=self.amount_covariance + gain.T @ (covariance - before) @ gain,
-        )
+        offset = self.offset + change @ gain @ self.rows
+        after = self.amount_covariance + gain.T @ (covariance - before) @ gain
+        return attrs.evolve(self, offset=offset, amount_covariance=after)
 
 
 def _places(sizes: Mapping[Any, int]) -> dict[Any, slice]:
@@ -109,9 +107,8 @@ class _Leaf:
             used[factor.loadings] = max(used.get(factor.loadings, 0), choice.counts[factor.key])
         self._places, self._rows = _places(used), _stacked(used, len(data.offset))
         self.size = max((self._places[factor.loadings].stop for factor in self._shared), default=0)
-        self._mixings = [
-            (part, each.mixing) for each, part in self._places.items() if each.mixing is not None
-        ]
+        mixings = ((part, each.mixing) for each, part in self._places.items())
+        self._mixings = [(part, mixing) for part, mixing in mixings if mixing is not None]
         self._own_places = _places(choice.sizes(self._own))
         self._own_link = self._link(self._own, self._own_places)
 
@@ -122,9 +119,8 @@ class _Leaf:
         parts = [(np.zeros(0, int), np.zeros(0, int), np.zeros(0))]
         for factor in factors:
             count, part = self._choice.counts[factor.key], places[factor.key]
-            amounts = (
-                self._places[factor.loadings].start + np.arange(part.stop - part.start) % count
-            )
+            first = self._places[factor.loadings].start
+            amounts = first + np.arange(part.stop - part.start) % count
             weights = self._choice.scales[factor.key] * factor.weights.repeat(count)
             parts.append((amounts, np.arange(part.start, part.stop), weights))
         return Link(*map(np.concatenate, zip(*parts, strict=True)))
@@ -149,15 +145,12 @@ class _Leaf:
         own = eliminated.mean(np.bincount(link.child, shares, self.size))
         shares, by_name = np.append(shares, own * self._own_link.weight), {}
         factors = (*self._shared, *self._own)
-        for factor, part in zip(
-            factors, _places(self._choice.sizes(factors)).values(), strict=True
-        ):
-            values = shares[part].reshape(len(factor.weights), -1).sum(axis=0)
-            mixing = factor.loadings.mixing
-            by_name[factor.prior.name] = (
-                self._places[factor.loadings].start,
-                values if mixing is None else values @ mixing,
-            )
+        places = _places(self._choice.sizes(factors))
+        for factor in factors:
+            values = shares[places[factor.key]].reshape(len(factor.weights), -1).sum(axis=0)
+            if factor.loadings.mixing is not None:
+                values = values @ factor.loadings.mixing
+            by_name[factor.prior.name] = self._places[factor.loadings].start, values
         whole = None
         if covariance is not None:
             of_shared = np.zeros((self.size, self.size))
@@ -175,10 +168,8 @@ class _Leaf:
     def _of_amounts(self, covariance: Array) -> Array:
         """The covariance of all amounts, from that of the own unknowns and the shared amounts."""
         whole, (picks, _, weight) = np.zeros((self._rows.shape[0],) * 2), self._own_link
-        places, weight = (
-            np.append(picks, np.arange(self.size)),
-            np.append(weight, np.ones(self.size)),
-        )
+        places = np.append(picks, np.arange(self.size))
+        weight = np.append(weight, np.ones(self.size))
         add_lower(whole, places, covariance, np.arange(len(places)), weight)
         mirror(whole)
         for part, mixing in self._mixings:
@@ -203,9 +194,7 @@ def _stacked(used: Mapping[Loadings, int], columns: int) -> Any:
 class _Branch:
     """Data sets that are neighbours in the tree, and the unknowns that they alone have."""
 
-    def __init__(
-        self, children: Sequence["_Branch | _Leaf"], everywhere: Mapping[Key, int]
-    ) -> None:
+    def __init__(self, children: Sequence["_Node"], everywhere: Mapping[Key, int]) -> None:
         self._children = children
         self.members: Counter[Key] = sum((child.members for child in children), Counter())
         sizes = {key: size for child in children for key, size in child.sizes.items()}
@@ -232,10 +221,8 @@ class _Branch:
             vector[link.parent] += link.weight * gradient[link.child]
             evidence += part
         mirror(matrix)
-        self._eliminated = Elimination.of(matrix[own, own], matrix[own, rest], vector[own])
-        return *self._eliminated.reduced(
-            matrix[rest, rest], vector[rest]
-        ), evidence + self._eliminated.evidence
+        self._eliminated = done = Elimination.of(matrix[own, own], matrix[own, rest], vector[own])
+        return *done.reduced(matrix[rest, rest], vector[rest]), evidence + done.evidence
 
     def downward(self, link: Link, mean: Array, covariance: Array | None, visit: "_Visit") -> None:
         """Pass the posterior on to the children.
@@ -249,11 +236,8 @@ class _Branch:
                 for key, part in _places(self._own).items():
                     visit.factor(key, mean[part], covariance[part, part])
         del self._eliminated
-        list(
-            self._each(
-                lambda n: self._children[n].downward(self._links[n], mean, covariance, visit)
-            )
-        )
+        children, links = self._children, self._links
+        list(self._each(lambda n: children[n].downward(links[n], mean, covariance, visit)))
 
     def _each(self, work: Callable[[int], Result]) -> Iterator[Result]:
         """Apply `work` to each child's number.
@@ -265,6 +249,9 @@ class _Branch:
         widest = max(len(getattr(child, "_children", ())) for child in self._children)
         here = len(numbers) > min(widest, thread_count() - 1)
         return stream_map(work, numbers) if here else map(work, numbers)
+
+
+_Node = _Branch | _Leaf
 
 
 class _Visit(NamedTuple):
@@ -284,9 +271,7 @@ class _Unknowns(NamedTuple):
         return {factor.key: self.counts[factor.key] * len(factor.weights) for factor in factors}
 
 
-def _tree(
-    leaves: Sequence[tuple[tuple[Any, ...], _Leaf]], members: Mapping[Key, int]
-) -> _Branch | _Leaf:
+def _tree(leaves: Sequence[tuple[tuple[Any, ...], _Leaf]], members: Mapping[Key, int]) -> _Node:
     if len(leaves) == 1:
         return leaves[0][1]
     branches = grouped(leaves, lambda leaf: leaf[0][0]).values()
@@ -310,9 +295,8 @@ def reaches(data: Iterable[DataSet]) -> dict[Key, Array]:
     found: dict[Key, tuple[Array, list[float]]] = {}
     for each in data:
         for factor in each.factors:
-            sizes, weights = found.setdefault(
-                factor.key, (factor.loadings.sizes[: factor.most], [])
-            )
+            first = factor.loadings.sizes[: factor.most]
+            sizes, weights = found.setdefault(factor.key, (first, []))
             weight = each.information * factor.share * np.square(factor.weights).mean()
             weights.append(weight * (factor.loadings.sizes[0] / sizes[0]) ** 2)
     return {key: sizes**2 * sum(w) * min(A_FEW / len(w), 1) for key, (sizes, w) in found.items()}
@@ -334,9 +318,8 @@ class Solution:
         members = Counter(factor.key for each in data for factor in each.factors)
         choice = _Unknowns(scales, counts, members)
         self._count = len(data)
-        self._root = _tree(
-            [(each.path, _Leaf(n, each, choice)) for n, each in enumerate(data)], members
-        )
+        leaves = [(each.path, _Leaf(n, each, choice)) for n, each in enumerate(data)]
+        self._root = _tree(leaves, members)
         self.log_evidence = self._root.upward()[2]
 
     def each(
@@ -357,8 +340,6 @@ class Solution:
             results[number] = work(number, posterior)
 
         visit = _Visit(keep, of_factor, with_covariance)
-        wanted = with_covariance or of_factor is not None
-        self._root.downward(
-            self._root.link({}), np.zeros(0), np.zeros((0, 0)) if wanted else None, visit
-        )
+        covariance = np.zeros((0, 0)) if with_covariance or of_factor else None
+        self._root.downward(self._root.link({}), np.zeros(0), covariance, visit)
         return [results[number] for number in range(self._count)]

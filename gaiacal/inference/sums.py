@@ -112,14 +112,9 @@ class Sums:
     @classmethod
     def empty(cls, unknowns: Unknowns, anchor: Array) -> Self:
         head, chain = unknowns.head, len(unknowns) - unknowns.head
-        return cls(
-            unknowns,
-            anchor,
-            np.zeros(len(unknowns)),
-            np.zeros(head * (head + 1) // 2),
-            np.zeros((chain, head), np.float32),
-            np.zeros((chain, 2 * unknowns.link_size)),
-        )
+        triangle, side = np.zeros(head * (head + 1) // 2), np.zeros((chain, head), np.float32)
+        band = np.zeros((chain, 2 * unknowns.link_size))
+        return cls(unknowns, anchor, np.zeros(len(unknowns)), triangle, side, band)
 
     def add_information(self, regressors: Regressors, roots: Array) -> None:
         """Add observations to A. Each one's `roots` R [observation, row, shape] give I = Rᵀ R."""
@@ -181,9 +176,8 @@ class Sums:
         mirror(result, True)
         if (chained := np.flatnonzero(np.diff((second := rows[:, head:]).indptr))).size:
             second = second[chained]
-            result[np.ix_(chained, chained)] += (
-                second @ (second @ self._whole_band(slack)).toarray().T
-            )
+            half = (second @ self._whole_band(slack)).toarray()
+            result[np.ix_(chained, chained)] += second @ half.T
         return result
 
     def transformed(self, unknowns: Unknowns, effects: Any, anchor: Array) -> "Sums":
@@ -197,9 +191,8 @@ class Sums:
         result.head[:], result.side[:] = matrix[np.tril_indices(head)], matrix[head:, :head]
         chain = np.pad(np.tril(matrix[head:, head:]), ((0, 0), (width, 0)))
         for first in range(0, len(chain), width or 1):
-            result.band[first : first + width] = chain[first : first + width, first:][
-                :, : 2 * width
-            ]
+            rows = slice(first, first + width)
+            result.band[rows] = chain[rows, first : first + 2 * width]
         return result
 
     def _whole_band(self, slack: bool) -> Any:

@@ -134,9 +134,8 @@ def _from_tcb_days(days_from_j2015: Array) -> Array:
 
     valid = np.isfinite(days_from_j2015)
     # TDB stands in for TT; they differ by under 2 ms.
-    whole, part = erfa.taiutc(
-        *erfa.tttai(*erfa.tcbtdb(2_457_023.75, np.nan_to_num(days_from_j2015)))
-    )
+    tdb = erfa.tcbtdb(2_457_023.75, np.nan_to_num(days_from_j2015))
+    whole, part = erfa.taiutc(*erfa.tttai(*tdb))
     return from_mjd(np.where(valid, whole - 2_400_000.5 + part, np.nan))
 
 
@@ -146,17 +145,12 @@ class Transits(NamedTuple):
     obmt_rev: Array
     telescope: Array
     row: Array
-    ac_position: Array
 
 
 def decode_transits(transit_id: Array) -> Transits:
     obmt_ns = 204_800 * ((transit_id >> 17) & (2**42 - 1))
-    return Transits(
-        obmt_rev=obmt_ns / (_REVOLUTION_S * SECOND),
-        telescope=1 + ((transit_id >> 15) & 3),
-        row=(transit_id >> 12) & 7,
-        ac_position=transit_id & 0xFFF,
-    )
+    telescope, row = 1 + ((transit_id >> 15) & 3), (transit_id >> 12) & 7
+    return Transits(obmt_ns / (_REVOLUTION_S * SECOND), telescope, row)
 
 
 @lru_cache(maxsize=4096)  # the units share their intervals' ends

@@ -53,14 +53,12 @@ def parse_description(description: dict[str, Any]) -> dict[str, Any]:
     ccds = _ccds(description)
     fields = {"name": description["name"], "telescopes": telescopes, "ccds": ccds}
     fields["bins"] = _build(TemperatureBins, description.get("bins", {}), "[bins]")
-    fields["events"] = [
-        _build(InstrumentEvent, table, "[[event]]") for table in _tables(description, "event")
-    ]
+    events = _tables(description, "event")
+    fields["events"] = [_build(InstrumentEvent, table, "[[event]]") for table in events]
     fields |= {key: description[key] for key in _AS_GIVEN if key in description}
     if "variable" in description:  # as the command's option is spelled
-        fields["variables"] = column_names(description["variable"]) + column_names(
-            description.get("variables", ())
-        )
+        plural = column_names(description.get("variables", ()))
+        fields["variables"] = column_names(description["variable"]) + plural
     return fields
 
 

@@ -91,9 +91,8 @@ class FocalPlane:
     def __repr__(self) -> str:
         telescopes, rows, strips = self.shape
         scale = f", {self.uas_per_pixel:,.0f} µas a pixel" * self.has_scale
-        return (
-            f"<FocalPlane {self.name!r}: {telescopes} telescope(s), {rows} × {strips} CCDs{scale}>"
-        )
+        parts = f"{telescopes} telescope(s), {rows} × {strips} CCDs"
+        return f"<FocalPlane {self.name!r}: {parts}{scale}>"
 
     def __attrs_post_init__(self) -> None:
         numbers = [telescope.number for telescope in self.telescopes]
@@ -185,19 +184,16 @@ class FocalPlane:
         """
         (telescopes, rows, strips), grid = self.shape, np.full(len(self.units), np.nan)
         for unit in self.units if values is None else values:
-            grid[self.index(unit)] = (
-                self.ccd_of(unit).read_noise if values is None else values[unit]
-            )
+            value = self.ccd_of(unit).read_noise if values is None else values[unit]
+            grid[self.index(unit)] = value
         axes = axes_for(axes, "row", "strip")
         cells = grid.reshape(self.shape).swapaxes(0, 1).reshape(rows * telescopes, strips)
         image = axes.imshow(cells, extent=(0.5, strips + 0.5, rows + 0.5, 0.5), aspect="auto")
         axes.hlines(np.arange(1.5, rows), 0.5, strips + 0.5, "white", linewidth=3)
         axes.vlines(np.arange(1.5, strips), 0.5, rows + 0.5, "white", linewidth=3)
         axes.set(xticks=range(1, strips + 1), yticks=range(1, rows + 1))
-        axes.set_title(
-            self.name + " (telescope 1 is uppermost in each CCD)" * (telescopes > 1),
-            parse_math=False,
-        )
+        order = " (telescope 1 is uppermost in each CCD)" * (telescopes > 1)
+        axes.set_title(self.name + order, parse_math=False)
         axes.figure.colorbar(image, label=label)
         return axes
 
@@ -220,6 +216,11 @@ class FocalPlane:
         A gate that is not in `gates` shortens nothing.
         """
         return self.ccd_of(unit).exposure_s * self.gates.get(labels.get("gate", "0"), 1.0)
+
+    def exposure_shares(self, gate: Array) -> Array:
+        """The share of the whole exposure for each `gate` number; 1 for one not in `gates`."""
+        numbers, place = np.unique(gate, return_inverse=True)
+        return np.array([self.gates.get(f"{number:g}", 1.0) for number in numbers])[place]
 
     def per_unit(self, ccd_field: str) -> Array:
         """The CCDs' `ccd_field` by unit index; NaN where it is None, and for the index −1."""

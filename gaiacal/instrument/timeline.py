@@ -33,9 +33,8 @@ class Timeline:
 
     @classmethod
     def of(cls, spans: Sequence[tuple[int, int, int]], units: int) -> Self:
-        boundaries = np.array(
-            sorted({ALWAYS, *(t for span in spans for t in span[1:])} - {FOREVER})
-        )
+        ends = {time for span in spans for time in span[1:]}
+        boundaries = np.array(sorted({ALWAYS, *ends} - {FOREVER}))
         places = {time: place for place, time in enumerate([*boundaries.tolist(), FOREVER], 1)}
         table = np.full((units + 1, len(places)), -1, np.int32)  # the last row is for unit −1
         counts, reached = np.zeros(units + 1, int), dict[int, int]()

@@ -113,13 +113,8 @@ _binary(Vector, lambda emit, a, b: emit.fmul(a, b, flags=_CONTRACT), operator.mu
 _binary(Vector, lambda emit, a, b: emit.fdiv(a, b), operator.truediv)
 _binary(Mask, lambda emit, a, b: emit.and_(a, b), operator.and_, operator.iand)
 _binary(Mask, lambda emit, a, b: emit.or_(a, b), operator.or_, operator.ior)
-for _operator, _symbol in (
-    (operator.lt, "<"),
-    (operator.le, "<="),
-    (operator.gt, ">"),
-    (operator.ge, ">="),
-):
-    _binary(Mask, _comparison(_symbol), _operator)
+for _name, _symbol in {"lt": "<", "le": "<=", "gt": ">", "ge": ">="}.items():
+    _binary(Mask, _comparison(_symbol), getattr(operator, _name))
 
 # Where the first operand is NaN, `maximum` and `minimum` give the second.
 maximum = _binary(Vector, lambda emit, a, b: emit.select(emit.fcmp_ordered(">", a, b), a, b))

@@ -20,8 +20,6 @@ from gaiacal.model.selections import (
     Wander,
 )
 
-DEPARTURE_SCATTER = 2.5  # the least scatter of a scale's logarithm in the narrower scopes
-
 
 class Shapes(enum.Enum):
     """The kinds of shape that a component's coefficients scale.

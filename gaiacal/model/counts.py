@@ -37,13 +37,8 @@ class WindowCounts:
 
     @classmethod
     def empty(cls, bins: int) -> Self:
-        return cls(
-            np.zeros(REASONS, np.int64),
-            np.zeros(5),
-            np.zeros(PHASE_BINS, np.int64),
-            np.zeros(bins, np.int64),
-            np.array([FOREVER, NO_TIME]),
-        )
+        reasons, phases, by_bin = (np.zeros(size, np.int64) for size in (REASONS, PHASE_BINS, bins))
+        return cls(reasons, np.zeros(5), phases, by_bin, np.array([FOREVER, NO_TIME]))
 
     def add(self, stars: Array, edges: Array) -> None:
         """Count the `STAR`s of used windows. `edges` are the falling colours between the bins."""
@@ -57,15 +52,8 @@ class WindowCounts:
 
     def __add__(self, other: "WindowCounts") -> "WindowCounts":
         times = np.array([min(self.times[0], other.times[0]), max(self.times[1], other.times[1])])
-        return WindowCounts(
-            self.reasons + other.reasons,
-            self.sums + other.sums,
-            self.phases + other.phases,
-            self.bins + other.bins,
-            times,
-            self.all_phases + other.all_phases,
-            self.groups + other.groups,
-        )
+        pairs = zip(*(attrs.astuple(each, recurse=False) for each in (self, other)), strict=True)
+        return attrs.evolve(WindowCounts(*(ours + theirs for ours, theirs in pairs)), times=times)
 
     @property
     def used(self) -> int:

@@ -11,7 +11,7 @@ as regressors, and their changes as further unknowns, which brings in their unce
 """
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -34,9 +34,7 @@ class Channels(NamedTuple):
     vector: Array
 
     @classmethod
-    def of(
-        cls, sums: Sums, coefficients: Array, knots: Sequence[int], common: Timing
-    ) -> "Channels":
+    def of(cls, sums: Sums, coefficients: Array, knots: Sequence[int], common: Timing) -> Self:
         """One unit's equations at the `common` knots, with all else held at `coefficients`."""
         head, width, count = sums.unknowns.head, sums.unknowns.link_size, len(knots)
         band = sums.band.reshape(count, width, 2, width)
@@ -44,17 +42,12 @@ class Channels(NamedTuple):
         knot = np.arange(count)
         matrix = np.zeros((width, count, count))
         matrix[:, knot, knot] = band[:, channel, 1, channel].T
-        matrix[:, knot[1:], knot[:-1]] = matrix[:, knot[:-1], knot[1:]] = band[
-            1:, channel, 0, channel
-        ].T
-        values, gradient = (
-            each[head:].reshape(count, width).T
-            for each in (coefficients, sums.gradient_at(coefficients))
-        )
-        hats = common.hats(knots)
-        return cls(
-            hats @ matrix @ hats.T, (gradient + (matrix @ values[..., None])[..., 0]) @ hats.T
-        )
+        beside = band[1:, channel, 0, channel].T
+        matrix[:, knot[1:], knot[:-1]] = matrix[:, knot[:-1], knot[1:]] = beside
+        values = coefficients[head:].reshape(count, width).T
+        gradient = sums.gradient_at(coefficients)[head:].reshape(count, width).T
+        hats, at_zero = common.hats(knots), gradient + (matrix @ values[..., None])[..., 0]
+        return cls(hats @ matrix @ hats.T, at_zero @ hats.T)
 
 
 def learned_courses(units: Sequence[Channels], timing: Timing, chi2: float) -> Array:
@@ -67,18 +60,16 @@ def learned_courses(units: Sequence[Channels], timing: Timing, chi2: float) -> A
     walk, courses = timing.walk(), np.ones((1, len(timing.knots)))
     explained = _responses(matrix, vector, courses)[1]
     while len(courses) <= min(_MAX_COURSES, len(timing.knots) - 1) and len(set(owner)) >= MIN_UNITS:
-        more = _refined(
-            matrix, vector, np.vstack([courses, _guess(matrix, vector, courses)]), walk, timing
-        )
+        guess = np.vstack([courses, _guess(matrix, vector, courses)])
+        more = _refined(matrix, vector, guess, walk, timing)
         now = _responses(matrix, vector, more)[1]
         gains = np.bincount(owner, now - explained)
         if gains.sum() < _CLEAR * chi2 * (len(vector) ** 0.5 + len(walk) ** 0.5) ** 2:
             break
         if gains.max() > _ONE_UNITS * (gains.sum() - len(vector)):
             others = owner != gains.argmax()
-            matrix, vector, owner, explained = (
-                a[others] for a in (matrix, vector, owner, explained)
-            )
+            matrix, vector = matrix[others], vector[others]
+            owner, explained = owner[others], explained[others]
         else:
             courses, explained = more, now
     return courses[1:]
@@ -99,9 +90,8 @@ def _guess(matrix: Array, vector: Array, courses: Array) -> Array:
     weights += _NOISE * weights.max() + 1e-30
     pulls = (vector - (matrix @ fitted[..., None])[..., 0]) / np.sqrt(weights)
     typical = weights.mean(axis=0)
-    return np.asarray(
-        np.linalg.eigh(pulls.T @ pulls)[1][:, -1] / np.sqrt(typical + 0.1 * typical.mean())
-    )
+    first = np.linalg.eigh(pulls.T @ pulls)[1][:, -1]
+    return np.asarray(first / np.sqrt(typical + 0.1 * typical.mean()))
 
 
 def _refined(matrix: Array, vector: Array, courses: Array, walk: Array, timing: Timing) -> Array:

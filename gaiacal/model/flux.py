@@ -42,9 +42,8 @@ def total_flux(
                 spacing = far.mean() / distance[inner].mean()
                 power = float(np.clip(np.log(max(fall, 1)) / np.log(spacing), 2, 8))
             else:  # a profile with no such wings must not be given them
-                height = np.clip(
-                    1.5 * (rest * far**2).mean(axis=-1), 0, diffraction(colour) * total
-                )
+                seen = 1.5 * (rest * far**2).mean(axis=-1)
+                height = np.clip(seen, 0, diffraction(colour) * total)
                 wings, rest = wings + height / edge, rest - height[..., None] / far**2
             halo = np.maximum((rest * far**power).mean(axis=-1), 0)
             wings = wings + halo * edge ** (1 - power) / (power - 1)

@@ -48,19 +48,15 @@ def planned_knots(
     # An old knot with no earlier windows beside it may give way to a step that was found since.
     between = np.pad(np.array(taken, bool), 1)
     bound = (between[:-1] | between[1:])[: len(old)]
-    old, taken = (
-        tuple(np.compress(bound, old).tolist()),
-        between[1:][: len(old)][bound][:-1].tolist(),
-    )
+    taken = between[1:][: len(old)][bound][:-1].tolist()
+    old = tuple(np.compress(bound, old).tolist())
 
     def free(time: int) -> bool:
         return time in old or not [False, *taken, False][np.searchsorted(old, time)]
 
     step, slots = 1, np.array(sorted(days), np.int64)
-    while (
-        len(grid := np.union1d(slots // step, slots // step + 1) * step)
-        > _GRID[max(windows) >= _MANY]
-    ):
+    most = _GRID[max(windows) >= _MANY]
+    while len(grid := np.union1d(slots // step, slots // step + 1) * step) > most:
         step *= 2
     first, last = max(int(slots[0]) * DAY, bounds[0]), min(int(slots[-1] + 1) * DAY, bounds[1])
     last -= SECOND * (last == bounds[1] and last - first > SECOND)  # the next interval may differ
@@ -68,9 +64,8 @@ def planned_knots(
     for jump in jumps:
         inside = min([first, *old]) <= jump.start and jump.end <= max([last, *old])
         apart = all(jump.end <= other.start or other.end <= jump.start for other in chosen)
-        room = (
-            len(old) + _GRID[1] + (2 + len(after)) * (len(chosen) - len(old_jumps) + 2) <= MAX_KNOTS
-        )
+        of_jumps = (2 + len(after)) * (len(chosen) - len(old_jumps) + 2)
+        room = len(old) + _GRID[1] + of_jumps <= MAX_KNOTS
         clear = np.searchsorted(old, jump.start, "right") == np.searchsorted(old, jump.end)
         if inside and apart and room and clear and free(jump.start) and free(jump.end):
             chosen.append(jump)

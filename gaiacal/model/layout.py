@@ -1,6 +1,7 @@
 """One unit's unknowns in one interval: which shapes each regressor scales."""
 
 from functools import cached_property
+from itertools import product
 from typing import Any
 
 import attrs
@@ -172,22 +173,11 @@ class Layout:
         static = np.vstack([_FEATURE_PRODUCTS, layout.products])
         used = np.flatnonzero(self.depths[: len(static)])
         in_group = np.arange(len(GROUP_PRODUCTS) * (len(layout.groups) > 1))
-        columns = [
-            [
-                *used,
-                *(
-                    len(FEATURES) + layout.of_group(group).start + in_group
-                    if group
-                    else in_group * 0 - 1
-                ),
-                *(
-                    len(FEATURES) + layout.first_knot + knot * per_knot + n if knot >= 0 else -1
-                    for n in range(2 * per_knot)
-                ),
-            ]
-            for group in range(len(layout.groups))
-            for knot in range(-1, len(layout.knots))
-        ]
+        columns, of_knots = [], len(FEATURES) + layout.first_knot + np.arange(2 * per_knot)
+        for group, knot in product(range(len(layout.groups)), range(-1, len(layout.knots))):
+            of_group = len(FEATURES) + layout.of_group(group).start + in_group
+            at_knot = np.where(knot >= 0, of_knots + knot * per_knot, -1)
+            columns.append([*used, *np.where(group > 0, of_group, -1), *at_knot])
         products = [static[used], np.array(GROUP_PRODUCTS)[in_group], np.array(KNOT_PRODUCTS * 2)]
         return product_slots(np.vstack(products)), np.array(columns)
 
@@ -223,9 +213,8 @@ class Layout:
         colour, across = np.random.default_rng(0).uniform(-1, 1, (2, _POINTS))
         present = self.depths[: len(FEATURES)] > 0
         colour *= present[feature_place(1, 0)]
-        base = product_values(
-            np.column_stack([colour, across * bool(self.ac_range)]), BASE_PRODUCTS
-        )
+        points = np.column_stack([colour, across * bool(self.ac_range)])
+        base = product_values(points, BASE_PRODUCTS)
         return _fitted(base, feature_values(colour, across) * present)
 
     def _regressors_in(self, other: "Layout") -> Array:
@@ -247,24 +236,17 @@ class Layout:
         change[:count, :count] = _fitted(feature_values(colour, places[0]), theirs_only)
         if not (ours.axes and theirs.axes):
             return change
-        values = {
-            axis.name: axis.unwarped(
-                np.interp(rng.random(_POINTS), (0, 1), axis.warped([axis.low, axis.high]))
-            )
-            for axis in theirs.axes
-        }
-        points = [
-            each.coordinates(colour, place, values)
-            for each, place in zip((ours, theirs), places, strict=True)
-        ]
+        values = {}
+        for axis in theirs.axes:
+            ends = axis.warped([axis.low, axis.high])
+            values[axis.name] = axis.unwarped(np.interp(rng.random(_POINTS), (0, 1), ends))
+        points = [ours.coordinates(colour, places[0], values)]
+        points += [theirs.coordinates(colour, places[1], values)]
         rest = change[count:, count:]
-        rest[: len(ours.products), : len(theirs.products)] = _fitted(
-            *map(product_values, points, (ours.products, theirs.products))
-        )
-        in_group, at_knot = (
-            _fitted(*(product_values(each, products) for each in points))
-            for products in (GROUP_PRODUCTS, KNOT_PRODUCTS)
-        )
+        static = _fitted(*map(product_values, points, (ours.products, theirs.products)))
+        rest[: len(ours.products), : len(theirs.products)] = static
+        in_group = _fitted(*(product_values(each, GROUP_PRODUCTS) for each in points))
+        at_knot = _fitted(*(product_values(each, KNOT_PRODUCTS) for each in points))
         for group in range(1, min(len(ours.groups), len(theirs.groups))):
             rest[ours.of_group(group), theirs.of_group(group)] = in_group
         if ours.knots and theirs.knots:

@@ -127,7 +127,7 @@ def law_loadings(member: Member, law: Array | None) -> Loadings | None:
     table[first, 0] -= regressors.values(mildest, time=early) @ table[first:, 0]
     if not (effect := table[unknowns.present]).any():
         return None
-    size = max(member.sums.chi2_of(effect), 0) / member.information
+    size = max(member.sums.chi2_of(effect), 0) / member.counts.information
     return Loadings(sparse.csr_array(effect[None]), np.array([size**0.5])) if size else None
 
 
@@ -140,9 +140,8 @@ def response_loadings(
     courses = np.vstack([np.ones(len(knots)), setting.courses @ setting.common.hats(knots)])
     weights = np.sqrt(setting.timing.weights)[:, None]
     values = coefficients[unknowns.head :].reshape(len(knots), -1)
-    response = np.linalg.lstsq(courses.T * weights, values * weights, rcond=1e-3)[0][
-        1 + found.course
-    ]
+    responses = np.linalg.lstsq(courses.T * weights, values * weights, rcond=1e-3)[0]
+    response = responses[1 + found.course]
     if not response.any():
         return None
     every = np.append(np.zeros(unknowns.head), np.tile(response, unknowns.links))

@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gaiacal.arrays import Array
 from gaiacal.inference.sums import Sums
 from gaiacal.instrument.focal_plane import Unit
+from gaiacal.model.counts import WindowCounts
 from gaiacal.model.courses import MIN_UNITS
 from gaiacal.model.layout import Layout
 from gaiacal.model.optics import Optics
@@ -25,12 +25,8 @@ class Member(NamedTuple):
     layout: Layout
     sums: Sums
     band: Band
-    stars: int
-    information: float  # Σ 1 / position_error², in pixels⁻²
+    counts: WindowCounts
     chi2: float  # the reduced chi-square of a typical star
-    spread_across: bool
-    bins: Array  # its stars in each bin of colour
-    groups: Array  # its stars in each group
     optics: Optics | None = None
     anchor: Anchor | None = None  # the anchor of the bank's sums, if it has any
 
@@ -65,9 +61,8 @@ def common_timing(
 
     It is None if too few of the units have windows with a time.
     """
-    pairs = [
-        (m, t) for m, t in zip(members, timings, strict=True) if t and m.unit.telescope == telescope
-    ]
+    pairs = [(member, timing) for member, timing in zip(members, timings, strict=True) if timing]
+    pairs = [pair for pair in pairs if pair[0].unit.telescope == telescope]
     if (units := len({member.unit for member, _ in pairs})) < MIN_UNITS:
         return None
     counts = Counter(knot for _, timing in pairs for knot in timing.knots.tolist())
@@ -77,9 +72,5 @@ def common_timing(
     jumps.update(Jump(m.start, m.start) for m, _ in pairs if m.start > knots[0])
     weights = np.sum([timing.weights @ hats_at(knots, timing.knots) for _, timing in pairs], axis=0)
     anchors = [member.anchor.at(knots) for member, _ in pairs if member.anchor]
-    return Timing(
-        knots,
-        weights,
-        tuple(jump for jump, count in jumps.items() if 3 * count > units),
-        np.average(anchors, axis=0) if anchors else weights,
-    )
+    usual_jumps = tuple(jump for jump, count in jumps.items() if 3 * count > units)
+    return Timing(knots, weights, usual_jumps, np.average(anchors, axis=0) if anchors else weights)

@@ -94,9 +94,8 @@ def changes_of(optics: Optics, fine: FineShapes, centre: float) -> dict[Shapes, 
     """
     blur, reddening = np.random.default_rng(1).normal(size=(2, _WAVEFRONTS, 1, 1))
     blurring = -_BLUR * (2 * np.pi * optics.diffraction.frequencies) ** 2 / 2
-    detector = (
-        1 + blur * blurring + reddening * _REDDENING * np.log(CHANNELS_NM / _MIDDLE_NM)[:, None]
-    )
+    redder = _REDDENING * np.log(CHANNELS_NM / _MIDDLE_NM)[:, None]
+    detector = 1 + blur * blurring + reddening * redder
     transfers = [each * detector for each in _random_transfers()]
     transfers.append(transfers[0] * (1 + blurring / 10))
     plain, *changed = (optics.profiles(each, fine, centre) for each in transfers)

@@ -74,9 +74,8 @@ def with_even_phases(
     if surprise > _MAX_SURPRISE**2:
         return posterior
     widening = np.sqrt(variances * max(_GIVING_WAY * surprise, 1) / covariance.diagonal())
-    after = np.linalg.inv(
-        np.linalg.inv(covariance * np.outer(widening, widening)) + np.eye(len(misses)) / noise
-    )
+    precision = np.linalg.inv(covariance * np.outer(widening, widening))
+    after = np.linalg.inv(precision + np.eye(len(misses)) / noise)
     # If the phases show no warp, they only limit its size: moving the mean would just add noise.
     moved = posterior.told(rows, after @ misses / noise * bool(surprise), covariance)
     # The origin is a convention, so the uncertainty of a warp must not spread to it.

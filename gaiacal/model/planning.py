@@ -112,13 +112,11 @@ def feature_depths(
     sizes = np.zeros(len(FEATURES))
     for each in COMPONENTS:
         if Shapes.FINE in each.shapes and isinstance(each.regressors, Features) and each.size:
-            sizes[each.regressors.places] += (
-                room * each.size * np.exp(each.scatter) * each.regressors.sizes
-            )
+            largest = room * each.size * np.exp(each.scatter)
+            sizes[each.regressors.places] += largest * each.regressors.sizes
     depths = 2 + (np.outer(sizes, fine.sizes[2:]) ** 2 * information > _UNSEEN).sum(axis=1)
-    return np.asarray(
-        depths * (FEATURES[:, 0] * (not colours) + FEATURES[:, 1] * (not across) == 0)
-    )
+    unknown = FEATURES[:, 0] * (not colours) + FEATURES[:, 1] * (not across)
+    return np.asarray(depths * (unknown == 0))
 
 
 def regressor_depths(layout: RegressorLayout, windows: int, referenced: bool) -> Array:
@@ -195,8 +193,7 @@ def _equally_bright(sample: WindowBatch, fitted: Fit) -> bool:
 
     It compares the sums of their samples, since an early profile's fluxes vary with pixel phase.
     """
-    sky = np.where(np.isnan(sample.background), np.fmin.reduce(sample.samples), sample.background)
-    low, high = np.quantile(np.nansum(sample.samples - sky, axis=0), (0.01, 0.99))
+    low, high = np.quantile(np.nansum(sample.samples - sample.sky_guess, axis=0), (0.01, 0.99))
     return bool(high - low < max(_FLUX_RANGE * np.median(fitted.flux_error), _SAME_FLUX * high))
 
 
@@ -215,10 +212,9 @@ def _axis(variable: Variable, values: Array) -> Axis | None:
 def _widened(old: Axis, new: Axis | None) -> Axis:
     if new is None:
         return old
-    if old.name == BRIGHTNESS.name and not old.varies and not new.varies:
-        same = abs(np.log(new.typical / old.typical)) < _SAME_FLUX
-        if same:
-            return old
+    steady = old.name == BRIGHTNESS.name and not old.varies and not new.varies
+    if steady and abs(np.log(new.typical / old.typical)) < _SAME_FLUX:
+        return old
     return attrs.evolve(old, low=min(old.low, new.low), high=max(old.high, new.high))
 
 

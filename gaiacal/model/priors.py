@@ -13,14 +13,7 @@ from gaiacal.arrays import Array
 from gaiacal.inference.priors import DataSet, Factor, ScalePrior
 from gaiacal.inference.solver import Posterior
 from gaiacal.instrument.focal_plane import Unit
-from gaiacal.model.components import (
-    COMPONENTS,
-    DEPARTURE_SCATTER,
-    OF_DIFFRACTION,
-    Scope,
-    Shapes,
-    Term,
-)
+from gaiacal.model.components import COMPONENTS, OF_DIFFRACTION, Scope, Shapes, Term
 from gaiacal.model.courses import MIN_UNITS, Channels, learned_courses
 from gaiacal.model.loadings import (
     Found,
@@ -35,6 +28,8 @@ from gaiacal.model.selections import Courses, Features, Selection, Timing
 from gaiacal.model.shapes import Band
 from gaiacal.threads import parallel_map
 
+_DEPARTURE_SCATTER = 2.5  # the least scatter of a scale's logarithm in the narrower scopes
+_SPREAD_ACROSS = 0.02  # if the across-scan coordinate scatters less, no change with it is fitted
 _MIN_STARS = 40  # with fewer, the noise is too little known for the evidence to call for anything
 _SHAPES_OF_MISFIT = 6.0  # about a window's degrees of freedom, over those that a misfit is in
 # A polynomial of the first order over the field has this share of a component's scale, and each
@@ -47,15 +42,15 @@ _BRIGHTER = 4.0  # a gated window's information, over the mean
 _ONE = np.ones(1)
 _LEARNED = (Shapes.RESPONSE, Shapes.LAW)
 _UNITS_A_POLYNOMIAL = 2
+_Level = tuple[Scope, int, bool]  # a scope, an order over the field, and whether it is the widest
+Causes = frozenset[str]
 
 
 class Learned(NamedTuple):
     """The parts of a solution that the next solution's components build on."""
 
     coefficients: Array
-    law: Array | None = (
-        None  # what the detector adds: the part that all units share, at its density
-    )
+    law: Array | None = None  # what the detector adds: the part that all units share
 
     @classmethod
     def of(cls, posterior: Posterior, data: DataSet) -> "Learned":
@@ -77,16 +72,13 @@ class Priors:
     """The priors of a group of like units, whose sums stay the same while a solution improves."""
 
     def __init__(
-        self,
-        members: Sequence[Member],
-        grid: tuple[int, ...],
-        components: Sequence[Term] = COMPONENTS,
+        self, members: Sequence[Member], grid: tuple[int, ...], terms: Sequence[Term] = COMPONENTS
     ) -> None:
         """`grid` has the focal plane's numbers of rows and strips."""
         self._members, self._grid = members, grid
-        enough = sum(member.stars for member in members) >= _MIN_STARS
-        colours = np.count_nonzero(np.sum([member.bins for member in members], axis=0))
-        self._components = [_with_colours(c, colours) for c in components if c.size or enough]
+        enough = sum(member.counts.used for member in members) >= _MIN_STARS
+        colours = np.count_nonzero(np.sum([member.counts.bins for member in members], axis=0))
+        self._components = [_with_colours(c, colours) for c in terms if c.size or enough]
         self._band = common_band([member.band for member in members])
         self._units = Counter(unit.telescope for unit in {member.unit for member in members})
         self._owners = {scope: len({_owner(scope, m) for m in members}) for scope in Scope}
@@ -113,7 +105,7 @@ class Priors:
                 member.sums,
                 self._offset(member),
                 [*self._fixed[number], *self._factors(number, learned[number])],
-                member.information,
+                member.counts.information,
                 (member.unit.telescope, member.unit, member.start),
                 # The weights allow for a misfit that is spread over all samples. Where stars differ
                 # from each other it is all in the first few shapes, whose scores then scatter more.
@@ -125,14 +117,13 @@ class Priors:
     def _learn_courses(self, telescope: int, timing: Timing, learned: Sequence[Learned]) -> None:
         members = self._members
         numbers = [n for n, setting in enumerate(self.settings) if setting.common is timing]
-        channels = parallel_map(
-            lambda n: Channels.of(
-                members[n].sums, learned[n].coefficients, members[n].layout.regressors.knots, timing
-            ),
-            numbers,
-        )
+
+        def channels(n: int) -> Channels:
+            knots = members[n].layout.regressors.knots
+            return Channels.of(members[n].sums, learned[n].coefficients, knots, timing)
+
         chi2 = min(float(np.median([members[n].chi2 for n in numbers])), _SHAPES_OF_MISFIT)
-        courses = learned_courses(channels, timing, chi2)
+        courses = learned_courses(parallel_map(channels, numbers), timing, chi2)
         for n in numbers:
             self.settings[n] = self.settings[n]._replace(courses=courses)
 
@@ -151,24 +142,19 @@ class Priors:
             selection = component.regressors
             builds = isinstance(selection, Courses) or component.shapes[0] in _LEARNED
             across = isinstance(selection, Features) and 0 not in selection.across
-            if builds != (learned is not None) or (across and not member.spread_across):
+            if builds != (learned is not None) or (
+                across and member.counts.across[1] <= _SPREAD_ACROSS
+            ):
                 continue
             scopes = list(self._scopes(component, member))
             for shapes in component.shapes:
                 for scope, order, weights in scopes:
                     band = self._band if scope >= Scope.CCD else member.band
                     band = band if shapes is Shapes.FINE else self._band
+                    level = scope, order, scope is scopes[-1][0]
                     for found, loadings in loadings_for(selection, shapes, band):
-                        prior = _scale_prior(
-                            component,
-                            shapes,
-                            scope,
-                            order,
-                            scope is scopes[-1][0],
-                            found.label,
-                            found.causes,
-                            found.after,
-                        )
+                        named = found.label, found.causes, found.after
+                        prior = _scale_prior(component, shapes, level, *named)
                         owner = _owner(scope, member), found.meaning
                         most, share = _OVER_THE_FIELD[order], _share(member, found.group)
                         yield Factor(prior, owner, loadings, weights, most, share)
@@ -179,10 +165,8 @@ class Priors:
         for scope in sorted(component.scopes):
             if scope is Scope.FIELD:
                 units = self._units[member.unit.telescope]
-                for order, weights in field_polynomials(
-                    member.unit, self._grid, component.field_order, units
-                ):
-                    yield scope, order, weights
+                found = field_polynomials(member.unit, self._grid, component.field_order, units)
+                yield from ((scope, order, weights) for order, weights in found)
             elif self._owners[scope] < owners:
                 owners = self._owners[scope]
                 yield scope, 0, _ONE
@@ -193,16 +177,12 @@ class Priors:
         member, setting = self._members[number], self.settings[number]
         if shapes in _LEARNED:
             assert learned is not None
-            found = (
-                (
-                    each,
-                    law_loadings(member, learned.law)
-                    if shapes is Shapes.LAW
-                    else response_loadings(member, setting, each, learned.coefficients),
-                )
-                for each in selection.sets(setting)
-            )
-            return [(each, loadings) for each, loadings in found if loadings]
+            sets = list(selection.sets(setting))
+            if shapes is Shapes.LAW:
+                found = [law_loadings(member, learned.law) for _ in sets]
+            else:
+                found = [response_loadings(member, setting, s, learned.coefficients) for s in sets]
+            return [(each, rows) for each, rows in zip(sets, found, strict=True) if rows]
         if (prior := self._members[0].optics if shapes in OF_DIFFRACTION else band) is None:
             return []
         if (timing := selection.timing(setting)) is None:
@@ -219,9 +199,8 @@ def _with_colours(component: Term, colours: int) -> Term:
     Such orders cannot be told from the mean. The evidence would raise them all at once, each to
     explain what only the mean has to.
     """
-    unseen = isinstance(each := component.regressors, Features) and min(each.in_colour) >= max(
-        colours, 1
-    )
+    selection = component.regressors
+    unseen = isinstance(selection, Features) and min(selection.in_colour) >= max(colours, 1)
     return attrs.evolve(component, scatter=0.0) if unseen else component
 
 
@@ -229,7 +208,7 @@ def _share(member: Member, group: int | None) -> float:
     """The most of a unit's information that a group's windows may hold, if they are bright."""
     if group is None:
         return 1.0
-    return min(_BRIGHTER * (member.groups[group] + 1) / member.stars, 1.0)
+    return min(_BRIGHTER * (member.counts.groups[group] + 1) / member.counts.used, 1.0)
 
 
 def _owner(scope: Scope, member: Member) -> Hashable:
@@ -244,33 +223,20 @@ def _owner(scope: Scope, member: Member) -> Hashable:
 
 @lru_cache(maxsize=4096)
 def _scale_prior(
-    component: Term,
-    shapes: Shapes,
-    scope: Scope,
-    order: int,
-    widest: bool,
-    label: str,
-    causes: frozenset[str],
-    after: frozenset[str],
+    component: Term, shapes: Shapes, level: _Level, label: str, causes: Causes, after: Causes
 ) -> ScalePrior:
+    scope, order, widest = level
     share = _FIELD_SIZE * _FIELD_DECAY ** (order - 1) if order else component.departure
     where = f"{'@' if widest else '±'} {scope.name.lower()}{f' {order}' * bool(order)}"
     name = " ".join(filter(None, (component.name, label, f"({shapes.name.lower()})", where)))
-    size = component.size and component.size * (
-        1 if widest else max(share, component.departure * _FIELD_DECAY**order)
-    )
-    scatter = (
-        component.scatter
-        if widest or not component.scatter
-        else max(component.scatter, DEPARTURE_SCATTER)
-    )
+    size, scatter = component.size, component.scatter
+    if not widest:
+        size = size and size * max(share, component.departure * _FIELD_DECAY**order)
+        scatter = scatter and max(scatter, _DEPARTURE_SCATTER)
     if after:  # a refinement, which is not tried in each unit until all units together show it
         causes |= {refinement := f"{component.name} {label} {shapes.name}"}
-        after = (
-            after
-            if widest or component.scopes[0] is not Scope.INSTRUMENT
-            else frozenset({refinement})
-        )
+        if not widest and component.scopes[0] is Scope.INSTRUMENT:
+            after = frozenset({refinement})
     lends = scope is Scope.INSTRUMENT  # the law of the traps is what all units have alike
     return ScalePrior(name, size, scatter, causes, after, lends=lends, borrows=shapes is Shapes.LAW)
 

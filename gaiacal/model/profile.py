@@ -1,6 +1,7 @@
 """From coefficients and their posterior to a signal family, its effects and their errors."""
 
 from collections.abc import Iterable
+from typing import Any, Self
 
 import attrs
 import numpy as np
@@ -55,9 +56,8 @@ def family_of(layout: Layout, coefficients: Array, support: Support, colour: flo
     table = layout.unknowns.spread(coefficients)[: len(FEATURES)]
     kept = np.flatnonzero(table.any(axis=1))
     shapes = table[kept] @ layout.shapes_on(support)
-    return SignalFamily(
-        support.first_step, shapes, kept.tolist(), layout.ac_range or (-1, 1), colour
-    )
+    ac_range = layout.ac_range or (-1, 1)
+    return SignalFamily(support.first_step, shapes, kept.tolist(), ac_range, colour)
 
 
 def effects_of(
@@ -93,19 +93,13 @@ class PositionErrors:
 
     @classmethod
     def of(
-        cls,
-        layout: Layout,
-        posterior: Posterior,
-        sums: Sums,
-        family: SignalFamily,
-        free_background: bool,
-    ) -> "PositionErrors":
+        cls, layout: Layout, posterior: Posterior, sums: Sums, family: SignalFamily, fits_sky: bool
+    ) -> Self:
         unknowns, every = layout.unknowns, np.eye(len(layout.depths))
-        responses = (
-            -position_responses(family, free_background) @ layout.shapes_on(Support.of(family)).T
-        )
+        of_profile = position_responses(family, fits_sky)
+        responses = -of_profile @ layout.shapes_on(Support.of(family)).T
         responses[:, 0] = 1
-        axes = np.linalg.svd(position_responses(family, free_background), full_matrices=False)[0]
+        axes = np.linalg.svd(of_profile, full_matrices=False)[0]
         covariance = sum(
             posterior.covariance(unknowns.products(every, response[None]))
             for response in axes.T[:_RESPONSES] @ responses
@@ -171,16 +165,14 @@ class PositionErrors:
         at_knots[:, :static] = product_values(ages, layout.products) * of_age
         in_groups = np.zeros((len(layout.groups), layout.size))
         part, centred = departure[:static, :static] * ~of_age, self.weights @ departure
-        of_products = covariance[:static, :static] + _beyond_the_orders(
-            layout, effects.coefficients
-        )
+        beyond = _beyond_the_orders(layout, effects.coefficients)
+        of_products = covariance[:static, :static] + beyond
 
         def matters(name: str) -> bool:
             rows = np.flatnonzero((layout.products[:, ::2] == layout.names.index(name)).any(axis=1))
             amounts = effects.coefficients[rows]
-            return bool(
-                (centred[np.ix_(rows, rows)] @ amounts * amounts).sum() > _MATTERS * counts.used
-            )
+            chi2 = (centred[np.ix_(rows, rows)] @ amounts * amounts).sum()
+            return bool(chi2 > _MATTERS * counts.used)
 
         return attrs.evolve(
             effects,
@@ -209,14 +201,12 @@ def _beyond_the_orders(layout: RegressorLayout, coefficients: Array) -> Array:
     """
     products = layout.products
     last = {(axis, order) for axis, order, *_ in products.tolist() if only_shifts((axis, order, 0))}
-    shifts = np.array(
-        [
-            (products[:, :2] == each).all(axis=1) * coefficients[: len(products), 0]
-            for each in sorted(last)
-        ]
-    ).reshape(-1, len(products))
     of_traps = np.isin(np.take(layout.names, products[:, 0]), [*BUILT_IN])
-    shifts = np.vstack([shifts, _WITH_PHASE * of_traps * coefficients[: len(products), 0]])
+    shares = [
+        *((products[:, :2] == each).all(axis=1) for each in sorted(last)),
+        _WITH_PHASE * of_traps,
+    ]
+    shifts = np.array(shares) * coefficients[: len(products), 0]
     return np.asarray(shifts.T @ shifts)
 
 
@@ -262,9 +252,6 @@ def for_the_bank(effects: Effects, family: SignalFamily, colours: Array) -> Effe
         "group_errors": effects.group_errors,
         "knot_errors": errors,
     }
-    return attrs.evolve(
-        effects,
-        layout=attrs.evolve(layout, knots=knots, jumps=layout.jumps if knots else ()),
-        growth=growth,
-        **{name: array.astype(np.float32) for name, array in arrays.items()},  # type: ignore[arg-type]
-    )
+    single: dict[str, Any] = {name: array.astype(np.float32) for name, array in arrays.items()}
+    layout = attrs.evolve(layout, knots=knots, jumps=layout.jumps if knots else ())
+    return attrs.evolve(effects, layout=layout, growth=growth, **single)

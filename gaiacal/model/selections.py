@@ -146,9 +146,8 @@ class Setting(NamedTuple):
         """
         at_knots = functions @ timing.hats(self.layout.knots)
         at_knots[~at_knots.any(axis=1), 0] = 1e-30  # every unit needs a loading for each function
-        return np.pad(
-            np.kron(at_knots, orders), ((0, 0), (len(FEATURES) + self.layout.first_knot, 0))
-        )
+        before = len(FEATURES) + self.layout.first_knot
+        return np.pad(np.kron(at_knots, orders), ((0, 0), (before, 0)))
 
 
 class Selection(ABC):
@@ -170,13 +169,9 @@ def _of_time(
     functions = timing.centred(functions)
     sizes = timing.rms(functions)
     largest = max(float(sizes.max()), 1e-3 * np.abs(functions).max(), 1e-30)
-    return RegressorSet(
-        label,
-        setting.in_time(timing.anchored(functions) / largest, timing, np.diag(_AT_KNOT)),
-        np.kron(sizes / largest, _AT_KNOT),
-        frozenset({TIME, label}),
-        frozenset({after} - {""}),
-    )
+    rows = setting.in_time(timing.anchored(functions) / largest, timing, np.diag(_AT_KNOT))
+    causes, before = frozenset({TIME, label}), frozenset({after} - {""})
+    return RegressorSet(label, rows, np.kron(sizes / largest, _AT_KNOT), causes, before)
 
 
 @attrs.frozen
@@ -241,17 +236,12 @@ class Variables(Selection):
             causes = frozenset(axis.name for axis in axes)
             orders = layout.products[rows, 1::2].sum(axis=1)
             sizes = (_HIGH_DECAY if high else _DECAY) ** (orders - orders.min())
-            after = causes if high or len(places) > 1 else frozenset()
             # Age alone is the traps' mean effect, which their density scales too.
-            if causes == {AGE.name}:
-                after = causes
+            after = causes if high or len(places) > 1 or causes == {AGE.name} else frozenset()
+            label = " × ".join(layout.names[place] for place in places) + ", high orders" * high
+            ranges = tuple((axis.low, axis.high) for axis in axes)
             yield RegressorSet(
-                " × ".join(layout.names[place] for place in places) + ", high orders" * high,
-                functions[rows] * sizes[:, None],
-                sizes,
-                causes,
-                after,
-                tuple((axis.low, axis.high) for axis in axes),
+                label, functions[rows] * sizes[:, None], sizes, causes, after, ranges
             )
 
 
@@ -267,9 +257,8 @@ class Groups(Selection):
         for group in range(1, len(layout.groups)):
             functions = setting.identity[layout.of_group(group)][rows] * sizes[:, None]
             meaning = layout.groups[0], layout.axes[0].low, layout.axes[0].high
-            yield RegressorSet(
-                layout.group_name(group), functions, sizes, meaning=meaning, group=group
-            )
+            label = layout.group_name(group)
+            yield RegressorSet(label, functions, sizes, meaning=meaning, group=group)
 
 
 @attrs.frozen

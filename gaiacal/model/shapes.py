@@ -138,9 +138,8 @@ class FineShapes:
 
     def holds(self, support: Support, band: Band) -> bool:
         """Whether the basis covers this support and band, and leaves the band room to widen."""
-        room = band.limit <= self.band.limit + _HEADROOM // 2 and (
-            self.band.widened(1).aliases or not band.aliases
-        )
+        room = band.limit <= self.band.limit + _HEADROOM // 2
+        room &= self.band.widened(1).aliases or not band.aliases
         return room and self.support | support == self.support
 
     @cached_property
@@ -205,9 +204,8 @@ def smooth_shapes(family: SignalFamily, seen: Array, extent: Extent, band: Band)
 
     stretch = (-(x - extent.centre) * slope - profile)[None]
     stretch /= np.sqrt(overlaps(stretch, stretch))
-    others = np.vstack(
-        [prior_shapes(Support.of(family), extent, Band(band.limit))[1:], _SEEN_SHAPES * seen]
-    )
+    expected = prior_shapes(Support.of(family), extent, Band(band.limit))[1:]
+    others = np.vstack([expected, _SEEN_SHAPES * seen])
     others -= overlaps(others, stretch) @ stretch
     best = np.linalg.eigh(overlaps(others, others))[1][:, ::-1]
     shapes = np.vstack([stretch, best.T @ others, np.zeros((AMOUNT_COUNT, len(x)))])

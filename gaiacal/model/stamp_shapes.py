@@ -43,14 +43,12 @@ class StampLayout(NamedTuple):
         return StampLayout(self.components, self.products[:, :count], self.sizes[:count], unknowns)
 
     def unknowns_of(self, coefficients: Array) -> Array:
-        return np.asarray(
-            coefficients[:, self.products[0], self.products[1]][self.unknowns.present]
-        )
+        return np.asarray(coefficients[:, *self.products][self.unknowns.present])
 
     def coefficients(self, values: Array, shape: tuple[int, ...]) -> Array:
         """The table of coefficients [regressor, along, across] for these values of the unknowns."""
         table = np.zeros(shape)
-        table[:, self.products[0], self.products[1]] = self.unknowns.spread(values)
+        table[:, *self.products] = self.unknowns.spread(values)
         table[0, 0, 0] = 1
         return table
 
@@ -89,24 +87,16 @@ def first_profile(
     sizes[1, 0] *= on_a_line
     every = [*components, *[IN_A_GATE] * len(gates)]
     depths = np.array([each.depth for each in every])
-    order = np.argsort(-sizes, axis=None, kind="stable")[
-        : min(depths.max(), np.count_nonzero(sizes))
-    ]
+    count = min(depths.max(), np.count_nonzero(sizes))
+    order = np.argsort(-sizes, axis=None, kind="stable")[:count]
     products = np.array(np.unravel_index(order, sizes.shape))
-    layout = StampLayout(
-        every, products, sizes.ravel()[order], Unknowns(np.arange(len(order)) < depths[:, None])
-    )
+    unknowns = Unknowns(np.arange(count) < depths[:, None])
+    layout = StampLayout(every, products, sizes.ravel()[order], unknowns)
     shape = (len(every), *products.max(axis=1) + 1)
-    profile = StampProfile(
-        along[: shape[1]].T,
-        across[: shape[2]].T,
-        np.array([each.orders for each in components]),
-        ranges,
-        layout.coefficients(np.zeros(len(layout.unknowns)), shape),
-        np.zeros((1, 1)),
-        gates,
-    )
-    return profile, layout
+    along, across = along[: shape[1]].T, across[: shape[2]].T
+    orders = np.array([each.orders for each in components])
+    table = layout.coefficients(np.zeros(len(unknowns)), shape)
+    return StampProfile(along, across, orders, ranges, table, np.zeros((1, 1)), gates), layout
 
 
 def compressed(profile: StampProfile, flux: float, lost_chi2: float = 1.5) -> StampProfile:
@@ -125,12 +115,9 @@ def compressed(profile: StampProfile, flux: float, lost_chi2: float = 1.5) -> St
     across, columns, table = across @ new, columns @ new, table @ onto.T
     # In a bank each window has its own first shape along scan, so nothing may move into that.
     new, onto = _leading(rows[:, 1:], (table[:, 1:] @ columns.T).transpose(1, 0, 2), lost)
-    return attrs.evolve(
-        profile,
-        along=np.hstack([along[:, :1], along[:, 1:] @ new]),
-        across=across,
-        coefficients=np.hstack([table[:, :1], onto @ table[:, 1:]]),
-    )
+    along = np.hstack([along[:, :1], along[:, 1:] @ new])
+    table = np.hstack([table[:, :1], onto @ table[:, 1:]])
+    return attrs.evolve(profile, along=along, across=across, coefficients=table)
 
 
 def _under_noise(shapes: Array) -> Array:

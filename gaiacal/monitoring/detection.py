@@ -125,11 +125,8 @@ class BinnedMeasures:
         gain = of_ramps if ramp else of_steps
         possible = np.flatnonzero(gain > gain.max() - _SURE)
         # Before a period is over, a step cannot be told from a larger one later in it.
-        choices = (
-            np.intersect1d(possible, self.edges)
-            if np.isin(possible, self.edges).any()
-            else possible
-        )
+        at_edges = np.intersect1d(possible, self.edges)
+        choices = at_edges if len(at_edges) else possible
         return [_Start(int(choices[gain[choices].argmax()]), ramp, *possible[[0, -1]].tolist())]
 
     def _described(self, found: list[_Start], sigmas: float) -> Iterator[Detection]:
@@ -143,11 +140,7 @@ class BinnedMeasures:
             if not together.any():
                 first = each
             together[n] = 1
-            if (
-                following
-                and not (each.ramp or following.ramp)
-                and following.first == each.first + 1
-            ):
+            if following and not each.ramp and following[:2] == (each.first + 1, False):
                 continue
             end = max(following.first - 1, each.first) if following else -1
             both = np.array([together, np.append(0, design[end, 1:])])

@@ -29,7 +29,7 @@ from gaiacal.tables.catalogs import CatalogLike, given_catalog
 from gaiacal.tables.inspection import CATALOG, diagnose_input, input_facts
 from gaiacal.tables.passes.digests import InputDigests
 from gaiacal.tables.passes.inputs import InputTables, Progress, WindowsLike
-from gaiacal.tables.passes.repeats import Repeats, plausible_times
+from gaiacal.tables.passes.repeats import Repeats
 from gaiacal.tables.reader import Digitisation, given_digitisation
 from gaiacal.windows.digest import Digest, span_and_slot
 
@@ -93,9 +93,8 @@ class Monitor:
         ):
             settings = given_catalog(catalog), given_digitisation(digitisation)
             reader = reader_for(bank, *settings, with_source=True)
-            return self._check(
-                inputs, passes.ResidualMeter(TemplateBank(bank), reader, period_length(self.period))
-            )
+            meter = passes.ResidualMeter(TemplateBank(bank), reader, period_length(self.period))
+            return self._check(inputs, meter)
 
     def series(self) -> pd.DataFrame:
         """A row for each stored period of each unit, with every measure and its error."""
@@ -133,31 +132,25 @@ class Monitor:
     def _check(self, inputs: InputTables, meter: passes.ResidualMeter) -> MonitorRecord:
         bank, period_ns = meter.bank.snapshot, meter.period_ns
         purpose, heads = f"monitor {period_ns // SECOND}", list(inputs.heads())
-        had = [
-            {
-                *input_facts(head, meter.reader).used,
-                *[CATALOG] * (meter.reader.catalog is not None),
-            }
-            for head in heads
-        ]
+        joined = [CATALOG] * (meter.reader.catalog is not None)
+        had = [{*input_facts(head, meter.reader).used, *joined} for head in heads]
         survey = inputs.fold("Surveying", partial(passes.survey, meter))
-        plausible, strays = plausible_times(survey.given, period_ns)
+        repeats = _repeats(meter, purpose, survey.given, had)
         blocks = list(map(span_and_slot, survey.given.keys))
         smallest = {**_SMALLEST, **self.smallest}
         covered = {
             (bank.instrument.units[bank.intervals[n].unit], slot)
             for n, slot in blocks
-            if n >= 0 and plausible[0] <= slot * period_ns <= plausible[1]
+            if n >= 0 and repeats.plausible[0] <= slot * period_ns <= repeats.plausible[1]
         }
         windows = sum(survey.given.counts.values())
         _refuse_unusable(inputs, survey.tallies, len(covered) * (survey.tallies.total() < windows))
         before = grouped(stored_alarms(bank), lambda alarm: (alarm.unit, alarm.period_s))
-        if (repeats := _repeats(meter, purpose, survey.given, had)) or strays:
-            meter = attrs.evolve(meter, repeats=repeats, plausible=plausible)
+        if repeats:
+            meter = attrs.evolve(meter, repeats=repeats)
             survey = inputs.fold("Surveying what is new", partial(passes.survey, meter))
-        sigmas = self.sigma or threshold(
-            len(bank.instrument.units) * len(MEASURES), period_ns / DAY
-        )
+        tested = len(bank.instrument.units) * len(MEASURES)
+        sigmas = self.sigma or threshold(tested, period_ns / DAY)
         if measured := windows - survey.tallies.total():
             counts = Counter[int]()
             for (_, key), count in survey.given.counts.items():
@@ -166,9 +159,8 @@ class Monitor:
             totals = inputs.fold("Measuring", partial(passes.measure, meter, typical))
             _store(meter, typical.index.to_numpy(), totals)
             series = {index: interval.series for index, interval in enumerate(bank.intervals)}
-            ingested.remember_blocks(
-                bank.store, purpose, survey.given.digests(had, _MOST_KNOWN), series
-            )
+            digests = survey.given.digests(had, _MOST_KNOWN)
+            ingested.remember_blocks(bank.store, purpose, digests, series)
         for interval in (bank.intervals[n] for n in {n for n, _ in blocks if n >= 0}):
             found = MeasurementSeries.load(bank, interval, period_ns).alarms(sigmas, smallest)
             bank.monitor_log.set_alarms(interval.series, period_ns // SECOND, found)
@@ -190,8 +182,8 @@ class Monitor:
             tuple(alarm for alarm in unresolved if alarm not in raised),
             tuple(telescope_events(unresolved, monitored)),
             tuple(monitored),
-            Health.of(bank, unresolved),
-            attrs.evolve(told, warnings=(*told.warnings, *strays)),
+            Health.of(bank),
+            attrs.evolve(told, warnings=(*told.warnings, *repeats.warnings)),
         )
 
 
@@ -216,7 +208,7 @@ def _repeats(
     If a period's windows come again with more information, its stored measurement is deleted
     instead, and the period is measured afresh.
     """
-    bank = meter.bank.snapshot
+    bank, period_ns = meter.bank.snapshot, meter.period_ns
     of_unit = grouped(bank.intervals, lambda interval: interval.unit)
     relatives = {n: [i.series for i in of_unit[each.unit]] for n, each in enumerate(bank.intervals)}
     known = ingested.known_blocks(bank.store, purpose, given.keys, relatives)
@@ -230,20 +222,16 @@ def _repeats(
             del known[key]
             for series in relatives[index]:
                 ingested.forget_blocks(bank.store, purpose, series, slot)
-                bank.monitor_log.remove_period(
-                    series, meter.period_ns // SECOND, iso(slot * meter.period_ns)
-                )
-    return Repeats.of(given, known)
+                bank.monitor_log.remove_period(series, period_ns // SECOND, iso(slot * period_ns))
+    return Repeats.of(given, period_ns, known)
 
 
 def _tell_more(news: Sequence[Digest], olds: Sequence[Digest]) -> bool:
     """Whether the blocks of a period hold more windows than its old ones, other references, or a
     column that those lacked.
     """
-    (count, references), (old_count, old_references) = (
-        (sum(each.windows for each in side), sum(each.references for each in side))
-        for side in (news, olds)
-    )
+    count, old_count = (sum(each.windows for each in side) for side in (news, olds))
+    references, old_references = (sum(each.references for each in side) for side in (news, olds))
     gained = _TELLING & {name for new in news for old in olds for name in new.had - old.had}
     corrected = references and old_references and references != old_references
     return count > old_count or (count == old_count and bool(gained or corrected))

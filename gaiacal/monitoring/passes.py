@@ -11,13 +11,7 @@ from gaiacal.arrays import Array
 from gaiacal.bank.bank import TemplateBank
 from gaiacal.bank.health import sums
 from gaiacal.calibration.checks.residuals import Residuals, source_numbers
-from gaiacal.calibration.screens.screening import (
-    MEDIAN_SQUARE,
-    MIN_SIGNAL_TO_NOISE,
-    far_from_reference,
-    fits_poorly,
-    too_faint,
-)
+from gaiacal.calibration.screens import screening
 from gaiacal.errors import TableError
 from gaiacal.instrument.clock import NO_TIME
 from gaiacal.jit import kernel
@@ -25,23 +19,17 @@ from gaiacal.kernels.line.fit import chi2_quantile
 from gaiacal.tables.columns.table import Columns
 from gaiacal.tables.inspection import COLOUR_COLUMNS
 from gaiacal.tables.passes.digests import fingerprints, number_keys
-from gaiacal.tables.passes.repeats import Repeats, is_stray
+from gaiacal.tables.passes.repeats import LEFT_OUT, Repeats
 from gaiacal.tables.passes.survey import Reservoir, Survey
 from gaiacal.tables.reader import WindowReader
 from gaiacal.windows.batch import WindowBatch
-from gaiacal.windows.digest import ALL_TIME, TimeRange, block_keys
+from gaiacal.windows.digest import block_keys
 from gaiacal.windows.flags import Flag
 
 # Why a window is not measured. These stand in for its interval's index.
-_NO_TEMPLATE, _NO_TIME, _DOUBTFUL, _NOT_CLEAN, _GIVEN_BEFORE, _STRAY = range(-1, -7, -1)
-_SKIPPED = {
-    _NO_TEMPLATE: "no template",
-    _NO_TIME: "no time",
-    _DOUBTFUL: "doubtful colour",
-    _NOT_CLEAN: "not clean in the catalog",
-    _GIVEN_BEFORE: "given before",
-    _STRAY: "stray date",
-}
+_NO_TEMPLATE, _NO_TIME, _DOUBTFUL, _NOT_CLEAN = -1, -2, -5, -6
+_SKIPPED = {_NO_TEMPLATE: "no template", _NO_TIME: "no time", **LEFT_OUT}
+_SKIPPED |= {_DOUBTFUL: "doubtful colour", _NOT_CLEAN: "not clean in the catalog"}
 _UNCALIBRATED = int(
     Flag.COLOUR_UNCALIBRATED | Flag.OUT_OF_RANGE | Flag.UNKNOWN_GROUP | Flag.VARIABLE_MISSING
 )
@@ -70,7 +58,6 @@ class ResidualMeter:
     reader: WindowReader
     period_ns: int
     repeats: Repeats = attrs.Factory(Repeats)
-    plausible: TimeRange = ALL_TIME
 
     def route(self, source: int, columns: Columns) -> tuple[WindowBatch, Array, Array]:
         """Read a table. Returns its windows, their intervals, and their blocks' keys.
@@ -82,12 +69,7 @@ class ResidualMeter:
         batch = self.reader.batch(columns)
         interval = self.bank.snapshot.timeline.find(batch.unit, batch.time)
         interval[batch.time == NO_TIME] = _NO_TIME
-        if self.plausible != ALL_TIME:
-            interval[(interval >= 0) & is_stray(batch.time, self.plausible)] = _STRAY
-        if self.repeats:
-            keys, prints = block_keys(interval, batch.time, self.period_ns), fingerprints(batch)
-            repeated = self.repeats.among(source, columns.first_row, keys, prints, batch.time)
-            interval[(interval >= 0) & repeated] = _GIVEN_BEFORE
+        self.repeats.mark(interval, batch, (source, columns.first_row), self.period_ns)
         keys = block_keys(interval, batch.time, self.period_ns)
         if columns.first_of(*COLOUR_COLUMNS) or self.reader.catalog is not None:
             interval[(interval >= 0) & (batch.flag & _BAD_COLOUR > 0)] = _DOUBTFUL
@@ -143,7 +125,8 @@ def centres(
     frame = pd.DataFrame({"offset": found.offset, "chi2": chi2, "variance": found.variance}, keys)
     frame = frame.replace([np.inf, -np.inf], np.nan)
     groups = frame.groupby(level=0)
-    frame["square"] = (frame["offset"] - groups["offset"].transform("median")) ** 2 / MEDIAN_SQUARE
+    apart = frame["offset"] - groups["offset"].transform("median")
+    frame["square"] = apart**2 / screening.MEDIAN_SQUARE
     typical, allowance = frame.groupby(level=0).median(), 1 + 4 / np.sqrt(groups.size())
     scattered = typical["square"] > typical["variance"] * allowance**2
     shifted = typical["offset"] ** 2 > typical["variance"] * (allowance - 1) ** 2
@@ -229,15 +212,14 @@ def _usable(found: Residuals, sigmas: Array, typical: Array) -> tuple[Array, Arr
     """Which windows count, which of those pass the calibration's screens, and their variances."""
     fitted, (centre, extra_variance, typical_chi2) = found.fit, typical
     variance = found.variance + extra_variance
-    counted = (fitted.flag & _UNCALIBRATED == 0) & ~too_faint(
-        fitted.flux, fitted.flux_error, MIN_SIGNAL_TO_NOISE
-    )
+    counted = fitted.flag & _UNCALIBRATED == 0
+    counted &= ~screening.too_faint(fitted.flux, fitted.flux_error, screening.MIN_SIGNAL_TO_NOISE)
     used = counted & fitted.located & (fitted.flag & Flag.SATURATED.value == 0)
     limit = chi2_quantile(sigmas, fitted.dof)
-    used &= ~fits_poorly(fitted.chi2, limit, found.expected_chi2 * typical_chi2)
+    used &= ~screening.fits_poorly(fitted.chi2, limit, found.expected_chi2 * typical_chi2)
     # The centre comes from a small sample and may be off, so it only ever lets more stars in.
     distance = np.minimum(np.abs(found.offset), np.abs(found.offset - centre))
-    return counted, used & ~far_from_reference(distance, variance, sigmas), variance
+    return counted, used & ~screening.far_from_reference(distance, variance, sigmas), variance
 
 
 def _terms(
@@ -269,9 +251,8 @@ def _terms(
         sums.TEMPLATE_SHARE: np.where(used, share * information + lasting, 0),
     }
     terms |= {sums.OFFSET.start + n: weight * offset * axis for n, axis in enumerate(axes)}
-    terms |= {
-        sums.DESIGN.start + n: weight * axes[i] * axes[j] for n, (i, j) in enumerate(sums.PAIRS)
-    }
+    for n, (i, j) in enumerate(sums.PAIRS, sums.DESIGN.start):
+        terms[n] = weight * axes[i] * axes[j]
     linear = [terms[sums.DESIGN.start], terms[sums.OFFSET.start]]
     for n in (1, 2):  # the slopes' sums, which `centred` takes about their means afterwards
         linear += [weight * axes[n], terms[sums.OFFSET.start + n]]

@@ -66,13 +66,9 @@ class MonitorRecord:
             name: [each.to_dict() for each in by_cost(getattr(self, name))]
             for name in ("alarms", "standing", "events")
         }
-        said = {
-            "units": self.health.counts,
-            "concerns": self.health.lines,
-            "notes": list(self.diagnosis.notes),
-            "warnings": list(self.diagnosis.warnings),
-        }
-        return lists | {name: getattr(self, name) for name in counts} | said
+        health = {"units": self.health.counts, "concerns": self.health.lines}
+        said = {"notes": list(self.diagnosis.notes), "warnings": list(self.diagnosis.warnings)}
+        return lists | {name: getattr(self, name) for name in counts} | health | said
 
     def __str__(self) -> str:
         lines = [

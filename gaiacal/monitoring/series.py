@@ -15,10 +15,9 @@ from gaiacal.monitoring.detection import BinnedMeasures, Detection
 from gaiacal.monitoring.passes import shapes_to_ppm
 from gaiacal.profiles.responses import shape_costs
 from gaiacal.storage.rows import Row
-from gaiacal.storage.schema import MEASURES, SELF_LEVELLING
+from gaiacal.storage.schema import AGAINST_REFERENCES, MEASURES, SELF_LEVELLING
 from gaiacal.storage.snapshot import Snapshot
 
-_AGAINST_REFERENCES = MEASURES[:3]
 _RECENT = 20  # periods, whose stars stand for those that a change harms
 _SAME_CHANGE = 2  # periods within which a change of chi-square is part of one in another measure
 
@@ -41,9 +40,7 @@ class MeasurementSeries:
         found = bank.monitor_log.measurements(interval.series, period_ns // SECOND)
         found.sort(key=lambda row: row["period_start"])
         starts = np.array([row["period_start"][:-1] for row in found], "datetime64[ns]")
-        ids, calibrations = (
-            np.array([row[k] for row in found], int) for k in ("id", "calibration")
-        )
+        ids, calibrations = (np.array([r[k] for r in found], int) for k in ("id", "calibration"))
         slots = starts.astype(np.int64) // period_ns
         stored = bank.monitor_log.parts(interval.series, period_ns // SECOND)
         parts = np.zeros((len(ids), sums.PARTS, sums.LINEAR_MEASURES, 2))
@@ -92,9 +89,8 @@ class MeasurementSeries:
         totals, first = sums.pooled(self.sums, edges), edges[:-1] * sums.PARTS
         values, variances, levels = self._measured(totals, self.calibrations[edges[1:] - 1])
         parts = self.parts[: edges[-1]].reshape(-1, sums.LINEAR_MEASURES, 2)
-        weights, summed = np.pad(parts, ((0, 0), (0, len(SELF_LEVELLING)), (0, 0))).transpose(
-            2, 0, 1
-        )
+        parts = np.pad(parts, ((0, 0), (0, len(SELF_LEVELLING)), (0, 0)))
+        weights, summed = parts.transpose(2, 0, 1)
         weights[first] += 1e-30  # a measure with no parts is placed at its pool's start
         pool = np.repeat(range(len(first)), np.diff(edges) * sums.PARTS)
         of_pool, pooled = np.add.reduceat([weights, summed], first, axis=1)
@@ -120,7 +116,7 @@ class MeasurementSeries:
         if signals.effects.drifts:  # their error then differs from day to day
             variances += shared * current[:, None]
         levels = np.where(np.isfinite(values) & current[:, None], shared, 0).max(axis=0)
-        free = (*SELF_LEVELLING, *(_AGAINST_REFERENCES if signals.origin == "profile" else ()))
+        free = (*SELF_LEVELLING, *(AGAINST_REFERENCES if signals.origin == "profile" else ()))
         return values, variances, np.where(np.isin(MEASURES, free) | ~(levels > 0), np.inf, levels)
 
     def _rows(self, found: Detection, first: int, cost: float) -> Iterator[Row]:

@@ -97,9 +97,8 @@ class Coverage:
             (low, high), typical = family.ac_range, family.typical
             bounds["ac_low"], bounds["ac_high"] = np.interp(seen.across, (-1, 1), (low, high))
             bounds["per_pixel"] = _ACROSS * 2 / (high - low)
-            places = family.values(
-                family.typical_colour, np.linspace(seen.across[0], seen.across[1], 9)
-            )
+            across = np.linspace(seen.across[0], seen.across[1], 9)
+            places = family.values(family.typical_colour, across)
             bounds["unplaced"] = rms(position_responses(family).mean(axis=0) @ (places - typical).T)
         if BRIGHTNESS.name in signals.effects.variables:
             low = max(signals.effects.layout.axes[0].low, 1)
@@ -179,9 +178,8 @@ class _Timeline:
         cost = np.zeros(len(days))
         for period_s in {each.period_s for each in ours}:
             changes, own = [each for each in ours if each.period_s == period_s], 0 * cost
-            for change, end in zip(
-                changes, [*(each.began for each in changes[1:]), self.newest], strict=True
-            ):
+            ends = [*(each.began for each in changes[1:]), self.newest]
+            for change, end in zip(changes, ends, strict=True):
                 since, level = days - change.began, own[np.searchsorted(days, change.began) - 1]
                 share = since / max(end - change.began, period_s / 86_400) if change.ramp else 1
                 if change.cost < 0 or not change.ramp or change.cost > level:

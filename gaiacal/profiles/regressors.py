@@ -223,9 +223,8 @@ class RegressorLayout:
         if group:
             result[..., self.of_group(group)] = product_values(coordinates, GROUP_PRODUCTS)
         if self.knots and time is not None:
-            at_knots = (
-                product_values(coordinates, KNOT_PRODUCTS)[..., None, :] * self.hats(time)[:, None]
-            )
+            products = product_values(coordinates, KNOT_PRODUCTS)
+            at_knots = products[..., None, :] * self.hats(time)[:, None]
             result[..., self.first_knot :] = at_knots.reshape(*at_knots.shape[:-2], -1)
         return result
 

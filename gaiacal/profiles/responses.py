@@ -23,9 +23,8 @@ def position_responses(family: SignalFamily, free_background: bool = False) -> A
     profile, weights = family.typical, typical_weights(family)
     slope = np.gradient(profile, family.x)
     if free_background:
-        profile, slope = (
-            each - (weights @ each / weights.sum(axis=1))[:, None] for each in (profile, slope)
-        )
+        shares = weights / weights.sum(axis=1, keepdims=True)
+        profile, slope = (each - (shares @ each)[:, None] for each in (profile, slope))
     return responses_under(profile, slope, weights)
 
 

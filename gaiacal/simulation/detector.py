@@ -57,9 +57,8 @@ class Traps:
 
     def __attrs_post_init__(self) -> None:
         species = self.capacities, self.release_lines, self.capture_rates
-        if len(set(map(len, species))) > 1 or not all(
-            value > 0 for each in species for value in each
-        ):
+        positive = all(value > 0 for each in species for value in each)
+        if len(set(map(len, species))) > 1 or not positive:
             raise SettingError(
                 "give each species a positive capacity, release time and capture rate"
             )
@@ -72,9 +71,8 @@ class Traps:
         samples = np.array(samples, float)
         held = np.zeros((samples.shape[1], len(self.capacities))) if held is None else held.copy()
         gamma, alpha = np.array(self.capacities, float), np.array(self.capture_rates, float)
-        _transfer(
-            samples, held, gamma, alpha, self.beta, -np.expm1(-1 / np.array(self.release_lines))
-        )
+        release = -np.expm1(-1 / np.array(self.release_lines))
+        _transfer(samples, held, gamma, alpha, self.beta, release)
         return samples, held
 
     def held_after(self, lines: Array, background: Array, period: int) -> Array:
@@ -87,18 +85,16 @@ class Traps:
         levels = np.log1p(background)
         grid = np.linspace(levels.min(), levels.max() + 1e-6, 12 if np.ptp(levels) else 2)
         table = _history(self, tuple(np.expm1(grid)), period)
-        return np.asarray(
-            RegularGridInterpolator((np.arange(period), grid), table)((lines, levels))
-        )
+        held = RegularGridInterpolator((np.arange(period), grid), table)
+        return np.asarray(held((lines, levels)))
 
 
 @lru_cache(maxsize=8)
 def _history(traps: Traps, backgrounds: tuple[float, ...], period: int) -> Array:
     """The traps' charge [line, background, species] through one period, in the steady state."""
     sky = np.array([backgrounds])
-    held = traps.transferred(
-        sky.repeat(period, axis=0) + _INJECTED * (np.arange(period) < _INJECTED_LINES)[:, None]
-    )[1]
+    injected = _INJECTED * (np.arange(period) < _INJECTED_LINES)[:, None]
+    held = traps.transferred(sky + injected)[1]
     history = [traps.transferred(sky.repeat(_INJECTED_LINES, axis=0) + _INJECTED, held)[1]]
     while len(history) < period:
         history.append(traps.transferred(sky, history[-1])[1])

@@ -89,9 +89,8 @@ def simulate_epochs(
         untidiness: For a download as untidy as flight. Without it, the stars are single
             blackbodies at random times and scan angles, and the mission accepts every transit.
     """
-    if not all(
-        isinstance(n, int) and n >= least for n, least in ((sources, 1), (transits, 1), (seed, 0))
-    ):
+    numbers = (sources, 1), (transits, 1), (seed, 0)
+    if not all(isinstance(number, int) and number >= least for number, least in numbers):
         raise SettingError(
             "give whole numbers: at least 1 source and 1 transit, and a seed of 0 or more"
         )
@@ -116,9 +115,8 @@ def simulate_epochs(
     windows, shares = _observe(rng, simulator, seen, tcb_ns, step, ac_rate)
     across, present = windows["n_samp_ac"].to_numpy(), windows["present"].to_numpy()
     cosmic_rays = untidiness.cosmic_rays if untidiness else 0.0
-    samples = read_out(
-        rng if simulator.noise else None, windows, across, shares, across_first, cosmic_rays
-    )
+    noise = rng if simulator.noise else None
+    samples = read_out(noise, windows, across, shares, across_first, cosmic_rays)
     levels = np.where(across > 1, full_well or np.inf, np.inf).astype(np.float32)
     saturated = np.array([each.max() for each in samples]) >= levels
     samples = [
@@ -278,16 +276,11 @@ def _observe(
     if "spectrum" in of:
         second = (each[paired] for each in (of["ratio"], offset, of["second_spectrum"]))
         more = {"spectra": of["spectrum"], "companions": Companions(paired, *second)}
-    windows = attrs.evolve(simulator, noise=False).observe(
-        rng,
-        of["source_id"],
-        unit,
-        clock.from_tcb(tcb_ns[:, 1:].ravel()),
-        (of["g"], of["temperature"]),
-        **more,
-    )
+    time, stars = clock.from_tcb(tcb_ns[:, 1:].ravel()), (of["g"], of["temperature"])
+    exact = attrs.evolve(simulator, noise=False)
+    windows = exact.observe(rng, of["source_id"], unit, time, stars, **more)
     gate = windows.get("gate", 0 * windows["ccd_row"])
-    exposure_s = gaia.ccds[0].exposure_s * gate.astype(str).map(gaia.gates).fillna(1.0)
+    exposure_s = gaia.ccds[0].exposure_s * gaia.exposure_shares(gate)
     across = np.where(of["g"] < 13, np.where(strips == 0, _ACROSS // 2, _ACROSS), 1)
     middle = (across - 1) / 2 + rng.uniform(-0.5, 0.5, len(across)) * (across > 1)
     windows["read_noise"] /= np.where(across > 1, gaia.per_unit("reads")[unit] ** 0.5, 1)
@@ -297,9 +290,8 @@ def _observe(
         places = [place, binning * middle + (binning - 1) / 2, ac_rate * of["drift"] * exposure_s]
         places += [of["ratio"], offset, of["second_across_mas"] / abs(step_mas) / _PIXEL_ASPECT]
         size = int(windows[two].filter(regex=r"^s\d").notna().sum(axis=1).max()), _ACROSS
-        shares = spread_across(
-            simulator.field, unit[two], of["temperature"][two], np.transpose(places)[two], size
-        )
+        kelvin, where = of["temperature"][two], np.transpose(places)[two]
+        shares = spread_across(simulator.field, unit[two], kelvin, where, size)
     present = mission.has(gaia, unit) if mission else True
     windows = windows.assign(gate=gate, exposure_s=exposure_s, n_samp_ac=across, present=present)
     return windows.assign(place=place, middle=middle), shares

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from gaiacal.arrays import Array
+from gaiacal.arrays import Array, joined_with_nan
 from gaiacal.simulation.dirt import log_uniform, struck
 
 
@@ -31,25 +31,19 @@ def read_out(
         level = sky[alike, None, None]
         pixels = (expected[alike, :n_al, None] - level) * spread + level / n_ac
         if rng:
-            pixels = rng.poisson(np.maximum(pixels, 0)) + rng.normal(
-                0, noise[alike, None, None], pixels.shape
-            )
+            pixels = rng.poisson(np.maximum(pixels, 0))
+            pixels = pixels + rng.normal(0, noise[alike, None, None], pixels.shape)
             hit = struck(rng, cosmic_rays, len(alike))
             place = (rng.integers(size, size=len(hit)) for size in (n_al, n_ac))
             pixels[hit, *place] += log_uniform(rng, 200, 50_000, len(hit))
-        for row, window in zip(
-            alike, pixels if across_first else pixels.swapaxes(1, 2), strict=True
-        ):
+        ordered = pixels if across_first else pixels.swapaxes(1, 2)
+        for row, window in zip(alike, ordered, strict=True):
             samples[row] = window.ravel().astype(np.float32)
     return samples
 
 
 def packed(windows: list[Array], padded: bool) -> Array:
     """One transit's windows in one array: end to end, or each padded to the largest."""
-    size = max(map(len, windows)) * padded
-    return np.concatenate(
-        [
-            np.append(window, np.full(max(size - len(window), 0), np.nan, window.dtype))
-            for window in windows
-        ]
-    )
+    if padded:
+        return joined_with_nan([window[None] for window in windows], 0).ravel()
+    return np.concatenate(windows)

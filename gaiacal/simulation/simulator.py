@@ -12,7 +12,7 @@ from gaiacal.arrays import Array, as_tuple, group_rows, not_negative, whole_numb
 from gaiacal.errors import SettingError
 from gaiacal.instrument import clock
 from gaiacal.instrument.colour import ColourScale
-from gaiacal.instrument.focal_plane import FocalPlane, Unit
+from gaiacal.instrument.focal_plane import UNIT_KEYS, FocalPlane, Unit
 from gaiacal.instrument.spectrum import electrons
 from gaiacal.simulation.changes import CAUSES, Change, trailed
 from gaiacal.simulation.detector import LEAD, Detector
@@ -164,7 +164,7 @@ class Simulator:
         detector, names = self.detector, np.array(instrument.units, np.int16)[unit].T
         gate = detector.gate_of(magnitude)
         numbers = np.array([0, *(each.number for each in detector.gates)], np.int16)
-        flux *= np.array([instrument.gates.get(str(number), 1.0) for number in numbers])[gate]
+        flux *= instrument.exposure_shares(numbers)[gate]
         lengths = self._lengths(magnitude, names[2])
         widest = int(self._lengths(np.array(self.population.magnitudes), np.array(0)).max())
         lead = LEAD * bool(detector.traps or detector.brighter_fatter)
@@ -185,31 +185,23 @@ class Simulator:
         images = np.empty((lead + widest + bool(lead), len(sources)))
         for index, rows in group_rows(unit[sources]).items():
             of_unit = sources[rows]
-            images[:, rows] = self._images(
-                index,
-                shares,
-                spectrum[rows],
-                across[of_unit],
-                places[rows] + lead,
-                fluxes[rows],
-                time[of_unit],
-                gate[of_unit],
-                len(images),
-            )
+            own = spectrum[rows], across[of_unit], places[rows] + lead, fluxes[rows]
+            seen = *own, time[of_unit], gate[of_unit]
+            images[:, rows] = self._images(index, shares, seen, len(images))
         images[:, pairs] += images[:, count:]
         background, more = np.full(count, self.background), dict[str, Array]()
         if self.background_scatter:
             background = background * rng.lognormal(0, self.background_scatter, count)
         distance = np.zeros(count, int)
         if detector.traps:
-            distance = more["injection_distance"] = rng.integers(
-                LEAD, detector.injection_period, count
-            )
+            distance = rng.integers(LEAD, detector.injection_period, count)
+            more["injection_distance"] = distance
         if detector.gates:
             more["gate"] = numbers[gate]
-        samples = detector.recorded(
-            images[:, :count], background, distance, self._trap_density(unit, time)
-        )[lead : lead + widest]
+        density = self._trap_density(unit, time)
+        samples = detector.recorded(images[:, :count], background, distance, density)[lead:][
+            :widest
+        ]
         if self.noise:
             samples = rng.poisson(samples) + read_noise * rng.standard_normal(samples.shape)
         hit = struck(rng, dirt.cosmic_rays, count)
@@ -217,15 +209,12 @@ class Simulator:
         samples[hit_sample, hit] += log_uniform(rng, 200, 50_000, len(hit))
         samples = np.minimum(samples, dirt.saturation or np.inf)
         samples[np.arange(widest)[:, None] >= lengths] = np.nan
-        low, high = np.array([ccd.ac_range or (0, 2000) for ccd in instrument.ccds])[
-            unit % len(instrument.ccds)
-        ].T
+        ranges = np.array([ccd.ac_range or (0, 2000) for ccd in instrument.ccds])
+        low, high = ranges[unit % len(instrument.ccds)].T
         table = {
             "source_id": ids,
             "time": pd.to_datetime(time // 1000, unit="us", utc=True),
-            "telescope": names[0],
-            "ccd_row": names[1],
-            "ccd_strip": names[2],
+            **dict(zip(UNIT_KEYS, names, strict=True)),
             **colour_column,
             "window_start": start,
             "ac_position": low + (across + 1) / 2 * (high - low),
@@ -267,19 +256,9 @@ class Simulator:
         temperature = self.population.draw_temperatures(rng, count)
         return {"temperature": temperature}, blackbody_place(temperature), blackbody_shares()
 
-    def _images(
-        self,
-        unit: int,
-        shares: Array,
-        spectrum: Array,
-        across: Array,
-        place: Array,
-        flux: Array,
-        time: Array,
-        gate: Array,
-        length: int,
-    ) -> Array:
+    def _images(self, unit: int, shares: Array, stars: tuple[Array, ...], length: int) -> Array:
         """Expected electrons [sample, star] in one unit, with the changes that affect it."""
+        spectrum, across, place, flux, time, gate = stars
         amount = {cause: np.zeros(len(time)) for cause in CAUSES}
         amount["refocus"] += np.take([0, *(each.focus_nm for each in self.detector.gates)], gate)
         amount["shift"] += np.take([0, *(each.shift_uas for each in self.detector.gates)], gate)

@@ -126,15 +126,12 @@ class WavefrontField:
         """A random field from a `seed`, with an error of `rms_nm` over the `instrument`'s units."""
         if not 0 <= rms_nm <= MAX_RMS_NM:
             raise SettingError(f"the wavefront error must be 0 to {MAX_RMS_NM} nm RMS", rms_nm)
-        drawn = random_coefficients(
-            np.random.default_rng(seed), (instrument.shape[0], _FIELD_TERMS)
-        )
+        rng = np.random.default_rng(seed)
+        drawn = random_coefficients(rng, (instrument.shape[0], _FIELD_TERMS))
         drawn *= np.array([1, 0.6, 0.6, 0.3, 0.3, 0.3])[:, None]
         unscaled = cls(instrument, drawn)
-        errors = [
-            unscaled.at(unit).rms_nm(instrument.telescope_of(unit))
-            for unit in range(len(instrument.units))
-        ]
+        units = range(len(instrument.units))
+        errors = [unscaled.at(unit).rms_nm(instrument.telescope_of(unit)) for unit in units]
         return cls(instrument, drawn * rms_nm / rms(errors))
 
     @classmethod

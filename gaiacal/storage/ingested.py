@@ -19,11 +19,9 @@ def _stored(
         digest = Digest(row["windows"], int(row["digest"][:16], 16))
         digest = digest._replace(references=int(row["digest"][16:] or "0", 16))
         for sketch in store.select("sketches", "id = ?", row["id"]):
-            digest = digest._replace(
-                times=(time_of(sketch["first_time"]), time_of(sketch["last_time"])),
-                smallest=np.frombuffer(sketch["smallest"], "<u8"),
-                had=frozenset(json.loads(sketch["had"])),
-            )
+            times = time_of(sketch["first_time"]), time_of(sketch["last_time"])
+            smallest, had = np.frombuffer(sketch["smallest"], "<u8"), json.loads(sketch["had"])
+            digest = digest._replace(times=times, smallest=smallest, had=frozenset(had))
         yield row, digest
 
 
@@ -61,7 +59,4 @@ def remember_blocks(
 def forget_blocks(store: Store, purpose: str, series: int, slot: int | None = None) -> None:
     """Forget a series' blocks in one slot, or in all, so that their windows can be given again."""
     where = "purpose = ?1 and series = ?2 and (?3 is null or slot = ?3)"
-    store.delete(
-        "sketches", f"id in (select id from ingested where {where})", purpose, series, slot
-    )
-    store.delete("ingested", where, purpose, series, slot)
+    store.delete("ingested", where, purpose, series, slot, beside="sketches")

@@ -65,9 +65,8 @@ class MonitorLog:
         """A series' last `count` measurements of the newest one's length, in order of time."""
         latest = "from measurements where series = ?1{} order by period_start desc limit {}"
         same = f" and period_s = (select period_s {latest.format('', 1)})"
-        found = self._store.select(
-            "measurements", f"id in (select id {latest.format(same, '?2')})", series, count
-        )
+        where = f"id in (select id {latest.format(same, '?2')})"
+        found = self._store.select("measurements", where, series, count)
         return sorted(found, key=lambda row: row["period_start"])
 
     def parts(self, series: int, period_s: int) -> dict[int, bytes]:
@@ -78,21 +77,18 @@ class MonitorLog:
 
     def remove_measurements(self, ids: Sequence[int]) -> None:
         for number in ids:
-            for table in ("measurements", "period_parts"):
-                self._store.delete(table, "id = ?", number)
+            self._store.delete("measurements", "id = ?", number, beside="period_parts")
 
     def remove_period(self, series: int, period_s: int, start: str | None) -> None:
         where = "series = ? and period_s = ? and period_start = ?"
-        found = self._store.select("measurements", where, series, period_s, start)
-        self.remove_measurements([row["id"] for row in found])
+        self._store.delete("measurements", where, series, period_s, start, beside="period_parts")
 
     def add_measurements(self, rows: Sequence[Row]) -> list[int]:
         return self._store.insert("measurements", rows, beside="period_parts")
 
     def set_alarms(self, series: int, period_s: int, rows: Sequence[Row]) -> None:
         """Replace the alarms of this series, at this length of period, with these rows."""
-        where = "id in (select id from alarms where series = ? and period_s = ?)"
-        for table in ("alarm_costs", "alarms"):
-            self._store.delete(table, where, series, period_s)
+        where = "series = ? and period_s = ?"
+        self._store.delete("alarms", where, series, period_s, beside="alarm_costs")
         if rows:
             self._store.insert("alarms", rows, beside="alarm_costs")

@@ -31,19 +31,10 @@ class Revision:
         self._bank, self._store = bank, bank.store
         if not isinstance(note, str):
             raise SettingError(f"a note must be text, not {note!r}", note)
-        (self.number,) = self._store.insert(
-            "revisions",
-            [
-                {
-                    "created": datetime.now(UTC).strftime("%Y-%m-%dT%H:%M:%SZ"),
-                    "action": action,
-                    "program_version": __version__,
-                    "settings": rows.to_json(settings or {}),
-                    "inputs": rows.to_json(inputs),
-                    "note": note,
-                }
-            ],
-        )
+        row = {"created": datetime.now(UTC).strftime("%Y-%m-%dT%H:%M:%SZ"), "action": action}
+        row |= {"settings": rows.to_json(settings or {}), "inputs": rows.to_json(inputs)}
+        row |= {"program_version": __version__, "note": note}
+        (self.number,) = self._store.insert("revisions", [row])
 
     def add_calibrations(self, models: Sequence[UnitModel]) -> list[int]:
         """Store models with their templates, and return their ids."""
@@ -80,14 +71,9 @@ class Revision:
         retired = [self._store.get("intervals", i.id) for i in bank.intervals if i not in wanted]
         self._store.replace("intervals", [row | {"retired_in": self.number} for row in retired])
         existing = set(bank.intervals)
-        self._store.insert(
-            "intervals",
-            [
-                rows.interval_row(bank.instrument, interval, self.number)
-                for interval in intervals
-                if interval not in existing
-            ],
-        )
+        new = [each for each in intervals if each not in existing]
+        added = [rows.interval_row(bank.instrument, each, self.number) for each in new]
+        self._store.insert("intervals", added)
 
     def keep_checkpoint(self, series: int, checkpoint: rows.Checkpoint) -> None:
         for table in ("statistics", "checkpoints"):
@@ -99,8 +85,7 @@ class Revision:
 
     def forget(self, series: int) -> None:
         """Delete the sums, checkpoint and record of inputs of an interval that is out of use."""
-        for table in ("statistics", "checkpoints"):
-            self._store.delete(table, "id = ?", series)
+        self._store.delete("statistics", "id = ?", series, beside="checkpoints")
         forget_blocks(self._store, "calibrate", series)
 
     def keep_diagnosis(self, diagnosis: Mapping[str, Any]) -> None:

@@ -33,15 +33,9 @@ from gaiacal.templates.unit_model import UnitModel
 
 Arrays: TypeAlias = dict[str, Any]
 
-_EVIDENCE_NUMBERS = (
-    "windows",
-    "information",
-    "typical_flux",
-    "band_limit",
-    "reference_scatter",
-    "rejection_sigma",
-)
-_EVIDENCE_JSON = ("stars_by_bin", "rejected", "validation")
+# The fields of a `CalibrationSample` that are stored as they are, and as JSON.
+_SAMPLE_NUMBERS = [f.name for f in attrs.fields(CalibrationSample) if f.type is float] + ["windows"]
+_SAMPLE_JSON = ("stars_by_bin", "rejected", "validation")
 
 
 def to_json(value: Any) -> str:
@@ -82,9 +76,8 @@ def interval_row(instrument: FocalPlane, interval: Interval, revision: int) -> R
 
 def interval_from(instrument: FocalPlane, row: Row) -> Interval:
     start, end = time_of(row["valid_from"], ALWAYS), time_of(row["valid_to"], FOREVER)
-    return Interval(
-        unit_of(instrument, row), start, end, row["series"], row["calibration"], row["id"]
-    )
+    unit = unit_of(instrument, row)
+    return Interval(unit, start, end, row["series"], row["calibration"], row["id"])
 
 
 def basis_row(basis: Basis) -> Row:
@@ -125,8 +118,8 @@ def signals_row(signals: UnitSignals) -> Row:
         "ac_high": family.ac_range[1],
         "first_time": iso(sample.first_time),
         "last_time": iso(sample.last_time),
-        **{name: getattr(sample, name) for name in _EVIDENCE_NUMBERS},
-        **{name: to_json(getattr(sample, name)) for name in _EVIDENCE_JSON},
+        **{name: getattr(sample, name) for name in _SAMPLE_NUMBERS},
+        **{name: to_json(getattr(sample, name)) for name in _SAMPLE_JSON},
     }
 
 
@@ -141,8 +134,8 @@ def signals_from(row: Row) -> UnitSignals:
     sample = CalibrationSample(
         first_time=time_of(row["first_time"]),
         last_time=time_of(row["last_time"]),
-        **{name: row[name] for name in _EVIDENCE_NUMBERS},
-        **{name: json.loads(row[name]) for name in _EVIDENCE_JSON},
+        **{name: row[name] for name in _SAMPLE_NUMBERS},
+        **{name: json.loads(row[name]) for name in _SAMPLE_JSON},
     )
     return UnitSignals(
         family,

@@ -5,33 +5,16 @@ from sqlite_utils import Database
 from gaiacal.atomic import BANK_ID
 from gaiacal.instrument.focal_plane import UNIT_KEYS
 
-MEASURES = (
-    "position",
-    "colour_slope",
-    "magnitude_slope",
-    "width",
-    "asymmetry",
-    "kurtosis",
-    "chi2",
-    "rejected",
-)
-SELF_LEVELLING = MEASURES[-2:]  # a calibration does not say what these should be
+AGAINST_REFERENCES = ("position", "colour_slope", "magnitude_slope")
+SELF_LEVELLING = ("chi2", "rejected")  # a calibration does not say what these should be
+MEASURES = (*AGAINST_REFERENCES, "width", "asymmetry", "kurtosis", *SELF_LEVELLING)
 APPLICATION_ID = int.from_bytes(BANK_ID)
 FORMAT_VERSION = 4
 # The format version that added each later table. No table has changed since it was added, so a
 # migration only adds empty tables, and a reader treats any that an older file lacks as empty.
-ADDED_IN = dict.fromkeys(
-    (
-        "effects",
-        "effect_shapes",
-        "diagnoses",
-        "sketches",
-        "period_parts",
-        "alarm_costs",
-        "monitored_files",
-    ),
-    2,
-) | dict.fromkeys(("checkpoints", "stamps"), 3)
+ADDED_IN = dict.fromkeys(("effects", "effect_shapes", "diagnoses", "sketches"), 2)
+ADDED_IN |= dict.fromkeys(("period_parts", "alarm_costs", "monitored_files"), 2)
+ADDED_IN |= dict.fromkeys(("checkpoints", "stamps"), 3)
 ADDED_IN |= dict.fromkeys(("coverage", "dismissals"), 4)
 
 _UNIT = dict.fromkeys(UNIT_KEYS, int)
@@ -135,12 +118,8 @@ def tables(terms: int) -> dict[str, dict[str, type]]:
         },
         "effect_shapes": {"digest": str, "shapes": bytes},
         "diagnoses": {"findings": str},  # its id is the revision
-        "sketches": {
-            "first_time": str,
-            "last_time": str,
-            "had": str,
-            "smallest": bytes,
-        },  # its id is that of the row in `ingested`
+        # A sketch's id is that of its row in `ingested`.
+        "sketches": {"first_time": str, "last_time": str, "had": str, "smallest": bytes},
         "period_parts": {"parts": bytes},  # its id is the measurement's
         "alarm_costs": {"cost_uas": float},  # its id is the alarm's
         "monitored_files": {"path": str, "last_time": str},

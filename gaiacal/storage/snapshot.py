@@ -86,14 +86,9 @@ class Snapshot:
         live = "added_in <= ? and (retired_in is null or retired_in > ?)"
         found = store.select("intervals", live, revision, revision)
         intervals = [rows.interval_from(instrument, row) for row in found]
-        return cls(
-            store,
-            revision,
-            instrument,
-            TemplateSettings(**settings),
-            ColourScale(**meta["colour_scale"]),
-            tuple(sorted(intervals, key=lambda interval: (interval.unit, interval.start))),
-        )
+        intervals.sort(key=lambda interval: (interval.unit, interval.start))
+        colours, settings = ColourScale(**meta["colour_scale"]), TemplateSettings(**settings)
+        return cls(store, revision, instrument, settings, colours, tuple(intervals))
 
     @property
     def label(self) -> str:
@@ -160,10 +155,8 @@ class Snapshot:
             unit = self.instrument.units[interval.unit]
             signals = rows.signals_from(row)
             for more in self.store.select("effects", "id = ?", interval.calibration):
-                shapes = more["effect_shapes"] and self.store.get(
-                    "effect_shapes", more["effect_shapes"]
-                )
-                signals = rows.with_effects(signals, more, shapes["shapes"] if shapes else b"")
+                shapes = self.store.get("effect_shapes", n) if (n := more["effect_shapes"]) else {}
+                signals = rows.with_effects(signals, more, shapes.get("shapes", b""))
             for more in self.store.select("coverage", "id = ?", interval.calibration):
                 sample = attrs.evolve(signals.sample, seen=Seen(**json.loads(more["seen"])))
                 signals = attrs.evolve(signals, sample=sample)
@@ -182,9 +175,7 @@ class Snapshot:
         if self.store.has("effects"):
             query = f"select distinct reads from effects where id {_AMONG} order by reads"
             found = [json.loads(row["reads"]) for row in self.store.query(query, wanted)]
-        variables, keys = (
-            dict.fromkeys(name for reads in found for name in reads[n]) for n in (0, 1)
-        )
+        variables, keys = ({name: 1 for reads in found for name in reads[n]} for n in (0, 1))
         dated = f"select 1 from calibrations where last_time is not null and id {_AMONG} limit 1"
         timed = self.timeline.is_split or bool(self.open_cuts or self.store.query(dated, wanted))
         return Reads(BatchRows(tuple(variables), tuple(keys)), timed)
@@ -273,9 +264,7 @@ class Snapshot:
         for row in found:
             if (row["retired_in"] or 0) > self.revision:
                 row["retired_in"] = None
-        return sorted(
-            found, key=lambda row: (rows.unit_of(self.instrument, row), row["valid_from"] or "")
-        )
+        return sorted(found, key=lambda row: (*map(row.get, UNIT_KEYS), row["valid_from"] or ""))
 
     def template_rows(self, calibration: int) -> list[Row]:
         if found := self.store.select("templates", "calibration = ?", calibration):

@@ -157,27 +157,21 @@ class Store:
 
         The work is already done, so this waits a long time, and logs a warning that it is waiting.
         """
-        deadline, told = time.monotonic() + max(_COMMIT_WAITS * self._wait_s, self._wait_s), False
-        with self.access() as database:
-            while True:
-                try:
-                    database.execute("commit")
-                    return
-                except sqlite3.OperationalError as error:
-                    if error.sqlite_errorcode & 0xFF != sqlite3.SQLITE_BUSY:
-                        raise
-                    reading = (
-                        f"another program is reading {self.label}, perhaps with a cursor left open"
-                    )
-                    if time.monotonic() >= deadline:
-                        raise BankError(
-                            f"{reading}, so nothing could be written; close that and run again"
-                        ) from error
-                    if not told:
-                        _log.warning(
-                            "%s; the work is done, and will be written once that ends", reading
-                        )
-                    told = True
+        deadline, told = time.monotonic() + _COMMIT_WAITS * self._wait_s, False
+        reading = f"another program is reading {self.label}, perhaps with a cursor left open"
+        while True:
+            try:
+                self.query("commit")
+                return
+            except BankError as error:
+                if error.value != sqlite3.SQLITE_BUSY:
+                    raise
+                if time.monotonic() >= deadline:
+                    remedy = "so nothing could be written; close that and run again"
+                    raise BankError(f"{reading}, {remedy}") from error
+            if not told:
+                _log.warning("%s; the work is done, and will be written once that ends", reading)
+            told = True
 
     def query(self, sql: str, *parameters: Any) -> list[Row]:
         with self.access() as database:
@@ -225,7 +219,10 @@ class Store:
             self.insert(beside, [{**row, "id": id} for row, id in zip(rows, ids, strict=True)])
         return ids
 
-    def delete(self, table: str, where: str, *parameters: Any) -> None:
+    def delete(self, table: str, where: str, *parameters: Any, beside: str = "") -> None:
+        """Remove rows within a transaction; from the table `beside`, those with the same ids."""
+        if beside:
+            self.delete(beside, f"id in (select id from {table} where {where})", *parameters)
         if not self.has(table):
             return
         gone = self._totals(table, where, *parameters)
@@ -276,11 +273,8 @@ class Store:
             raise replaced
         # Even a reader asks for "rw", so that it can undo the journal of a killed writer. SQLite
         # falls back to reading where it may not write, and never creates the file.
-        address = (
-            ""
-            if self._is_draft
-            else f"{sqlite_address(self.path)}?mode=rw&nolock={1 - self._locks}"
-        )
+        address = f"{sqlite_address(self.path)}?mode=rw&nolock={1 - self._locks}"
+        address = "" if self._is_draft else address
         connection = sqlite3.connect(
             address, timeout=self._wait_s, isolation_level=None, check_same_thread=False, uri=True
         )
@@ -300,16 +294,17 @@ class Store:
 
     def format_version(self) -> int:
         with self.transaction(write=False):
-            header = {
-                name: self.query(f"pragma {name}")[0][name]
-                for name in ("page_count", "page_size", "application_id", "user_version")
-            }
+            application, version = self._pragma("application_id"), self.version
+            whole = self._pragma("page_count") * self._pragma("page_size")
             size = self.path.stat().st_size
-        if header["application_id"] != schema.APPLICATION_ID:
+        if application != schema.APPLICATION_ID:
             raise self._foreign()
-        if size < header["page_count"] * header["page_size"]:
+        if size < whole:
             raise self.damaged("the file is cut short")
-        return int(header["user_version"])
+        return version
+
+    def _pragma(self, name: str) -> int:
+        return int(self.query(f"pragma {name}")[0][name])
 
     def check_format(self) -> None:
         try:
@@ -344,7 +339,7 @@ class Store:
 
     @property
     def version(self) -> int:
-        return int(self.query("pragma user_version")[0]["user_version"])
+        return self._pragma("user_version")
 
     @property
     def terms(self) -> int:

@@ -17,15 +17,8 @@ from gaiacal.dr4.sources import fit_sources, plot_source
 from gaiacal.errors import BankError, FileError
 from gaiacal.monitoring.monitor import Monitor
 from gaiacal.plotting import save
-from gaiacal.simulation import (
-    Change,
-    Detector,
-    Dirt,
-    Population,
-    Simulator,
-    Untidiness,
-    simulate_epochs,
-)
+from gaiacal.simulation import Change, Detector, Dirt, Population, Simulator, Untidiness
+from gaiacal.simulation.epochs import simulate_epochs
 from gaiacal.tables.passes.inputs import Progress
 from gaiacal.tables.writing import write_tables
 
@@ -45,9 +38,8 @@ def run_demo(bank: PathLike, seed: int, progress: Progress) -> Iterator[str]:
     download, companion = _from_the_archive(Path(bank).with_name("dr4"), seed, progress)
     yield download
     dirt = Dirt(cosmic_rays=0.01, companions=0.01)
-    simulator = Simulator(
-        population=_STARS, dirt=dirt, changes=_CHANGES, detector=Detector.flight()
-    )
+    flight = Detector.flight()
+    simulator = Simulator(population=_STARS, dirt=dirt, changes=_CHANGES, detector=flight)
     units = len(simulator.units or simulator.instrument.units)
     windows = []
     for batch in simulator.batches(_PER_UNIT * units, seed):
@@ -77,7 +69,7 @@ def _from_the_archive(folder: Path, seed: int, progress: Progress) -> tuple[str,
     """Simulate and reduce a download. Returns its paragraph, and that of its clearest companion."""
     bank, windows = folder / "bank.db", folder / "windows.parquet"
     if folder.exists() and not bank.exists():
-        raise FileError(f"{folder} exists and is not the demo's own; choose another with --out")
+        raise _not_ours(folder)
     _clear(bank)
     progress("Simulating a download", 0, None)
     sky = simulate_epochs(_SOURCES, _TRANSITS, seed, Simulator.in_flight(), untidiness=Untidiness())
@@ -105,9 +97,7 @@ def _clear(path: Path) -> None:
     """Remove the bank of an earlier demo, and nothing else."""
     later = path.with_name("later.parquet")
     if not path.exists() and later.exists():
-        raise FileError(
-            f"{later} exists and is not the demo's own; choose another folder with --out"
-        )
+        raise _not_ours(later)
     if not path.exists():
         return
     try:
@@ -117,10 +107,12 @@ def _clear(path: Path) -> None:
     except BankError:
         ours = False
     if not ours:
-        raise FileError(
-            f"{path} exists and is not the demo's own; choose another folder with --out"
-        )
+        raise _not_ours(path)
     path.unlink()
+
+
+def _not_ours(path: Path) -> FileError:
+    return FileError(f"{path} exists and is not the demo's own; choose another folder with --out")
 
 
 def _accuracy(simulator: Simulator, path: PathLike, seed: int) -> str:
@@ -132,9 +124,8 @@ def _accuracy(simulator: Simulator, path: PathLike, seed: int) -> str:
             fresh = attrs.evolve(clean, population=Population(magnitudes))
             noisy = bank.locate(fresh.windows(20_000, seed))
             exact = bank.locate(attrs.evolve(fresh, noise=False).windows(20_000, seed))
-            error, systematic = (
-                rms((t["position"] - t["true_position"]).dropna()) for t in (noisy, exact)
-            )
+            error = rms((noisy["position"] - noisy["true_position"]).dropna())
+            systematic = rms((exact["position"] - exact["true_position"]).dropna())
             # The stated error includes the templates' own, which the photon limit does not.
             limit = np.sqrt(np.nanmean(exact["position_error"] ** 2) - systematic**2)
             lines.append(

@@ -1,7 +1,7 @@
 """The experiments, and the paper's figures beside ours. Each gives a table."""
 
 from collections.abc import Mapping
-from itertools import product
+from itertools import chain, product
 
 import attrs
 import numpy as np
@@ -10,16 +10,9 @@ import pandas as pd
 from gaiacal.arrays import Array, rms
 from gaiacal.profiles.sampling import resample
 from gaiacal.profiles.signal import Signal
+from gaiacal.study import judging
 from gaiacal.study.budget import calibration_budget
-from gaiacal.study.judging import (
-    PEDESTAL,
-    TERMS,
-    bias_uas,
-    figures,
-    fitted,
-    located_uas,
-    paper_basis,
-)
+from gaiacal.study.judging import bias_uas, figures, fitted, located_uas, paper_basis
 from gaiacal.study.sets import INNER, MIXES, SAS, WIDE_X, SignalSet, X, values_and_slopes
 from gaiacal.templates.basis import READINGS, Basis
 from gaiacal.threads import parallel_map
@@ -36,20 +29,14 @@ BETWEEN_K = np.sqrt(GRID_K[1:] * GRID_K[:-1])
 
 def wavefront_errors(*sets: SignalSet) -> pd.DataFrame:
     """The paper's Table 1: the wavefront errors of each set."""
-    return pd.DataFrame(
-        [
-            {
-                "set": each.recipe.name,
-                "instances": len(sizes := each.rms_nm),
-                "mean_nm": sizes.mean(),
-                "sd_nm": sizes.std(),
-                "paper_mean_nm": each.recipe.mean_rms_nm,
-                "paper_sd_nm": each.recipe.scatter_rms_nm,
-                "median_temperature": np.median(each.temperatures),
-            }
-            for each in sets
-        ]
-    )
+    rows = []
+    for each in sets:
+        recipe, sizes = each.recipe, each.rms_nm
+        row = {"set": recipe.name, "instances": len(sizes)}
+        row |= {"mean_nm": sizes.mean(), "sd_nm": sizes.std()}
+        row |= {"paper_mean_nm": recipe.mean_rms_nm, "paper_sd_nm": recipe.scatter_rms_nm}
+        rows.append(row | {"median_temperature": np.median(each.temperatures)})
+    return pd.DataFrame(rows)
 
 
 def terms_and_pedestal(signals: SignalSet, kind: str) -> pd.DataFrame:
@@ -58,47 +45,27 @@ def terms_and_pedestal(signals: SignalSet, kind: str) -> pd.DataFrame:
     def rows(choice: tuple[str, float]) -> list[dict[str, object]]:
         reading, pedestal = choice
         basis, found = paper_basis(signals, kind, reading, pedestal, MAX_TERMS), []
+        case = {"set": signals.recipe.name, "basis": kind, "reading": reading, "pedestal": pedestal}
         for terms in range(1, MAX_TERMS + 1):
             templates = fitted(basis.truncated(terms), values)
-            in_its_weight = bias_uas(values, slopes, templates, 1 / basis.weight.factors)
-            found.append(
-                {
-                    "set": signals.recipe.name,
-                    "basis": kind,
-                    "reading": reading,
-                    "pedestal": pedestal,
-                    "terms": terms,
-                    **figures(values, slopes, templates),
-                    "own_weight_rms_uas": rms(in_its_weight),
-                }
-            )
+            own = rms(bias_uas(values, slopes, templates, 1 / basis.weight.factors))
+            row = case | {"terms": terms, **figures(values, slopes, templates)}
+            found.append(row | {"own_weight_rms_uas": own})
         return found
 
-    return pd.DataFrame(
-        [row for part in parallel_map(rows, product(READINGS, PEDESTALS)) for row in part]
-    )
+    return pd.DataFrame(chain(*parallel_map(rows, product(READINGS, PEDESTALS))))
 
 
 def temperature_split(large: SignalSet) -> pd.DataFrame:
     values, slopes = values_and_slopes(large.wide[:, 0])
-    cool = large.temperatures < SPLIT_K
-    return pd.DataFrame(
-        [
-            {
-                "reading": reading,
-                "side": side,
-                "instances": chosen.sum(),
-                **figures(
-                    values[chosen],
-                    slopes[chosen],
-                    fitted(paper_basis(large, "tuned", reading), values[chosen]),
-                ),
-            }
-            for reading in READINGS
-            for side, chosen in (("below 8800 K", cool), ("above 8800 K", ~cool))
-            if chosen.any()
-        ]
-    )
+    cool, rows = large.temperatures < SPLIT_K, []
+    for reading in READINGS:
+        templates = fitted(paper_basis(large, "tuned", reading), values)
+        for side, chosen in (("below 8800 K", cool), ("above 8800 K", ~cool)):
+            if chosen.any():
+                found = figures(values[chosen], slopes[chosen], templates[chosen])
+                rows.append({"reading": reading, "side": side, "instances": chosen.sum(), **found})
+    return pd.DataFrame(rows)
 
 
 def temperature_errors(large: SignalSet) -> pd.DataFrame:
@@ -111,17 +78,10 @@ def temperature_errors(large: SignalSet) -> pd.DataFrame:
         biases = bias_uas(values, slopes, templates[:, None])
         for place, error in enumerate(large.errors):
             change = biases[:, place] - biases[:, 0]
-            rows.append(
-                {
-                    "reading": reading,
-                    "temperature_error_percent": 100 * error,
-                    **figures(values[:, place], slopes[:, place], templates),
-                    "change_mean_uas": change.mean(),
-                    "change_sd_uas": change.std(),
-                    "paper_mean_uas": paper[error][0],
-                    "paper_sd_uas": paper[error][1],
-                }
-            )
+            row = {"reading": reading, "temperature_error_percent": 100 * error}
+            row |= figures(values[:, place], slopes[:, place], templates)
+            row |= {"change_mean_uas": change.mean(), "change_sd_uas": change.std()}
+            rows.append(row | {"paper_mean_uas": paper[error][0], "paper_sd_uas": paper[error][1]})
     return pd.DataFrame(rows)
 
 
@@ -134,14 +94,8 @@ def spectral_sensitivity(large: SignalSet, on_grid: Array) -> pd.DataFrame:
         biases = bias_uas(values, slopes, templates)
         for n, kelvin in enumerate(GRID_K):
             first = {f"instance_{k + 1}_uas": bias for k, bias in enumerate(biases[:4, n])}
-            rows.append(
-                {
-                    "reading": reading,
-                    "temperature": kelvin,
-                    **figures(values[:, n], slopes[:, n], templates[:, n]),
-                    **first,
-                }
-            )
+            found = figures(values[:, n], slopes[:, n], templates[:, n])
+            rows.append({"reading": reading, "temperature": kelvin, **found, **first})
     return pd.DataFrame(rows)
 
 
@@ -151,9 +105,8 @@ def learned_basis(on_grid: Array, between: Array) -> pd.DataFrame:
     bases = [Basis.learned([Signal(X, row) for row in signals[:, INNER]], 8) for signals in on_grid]
     rows = []
     for terms in range(1, 9):
-        templates = np.array(
-            [fitted(b.truncated(terms), v) for b, v in zip(bases, values, strict=True)]
-        )
+        pairs = zip(bases, values, strict=True)
+        templates = np.array([fitted(basis.truncated(terms), own) for basis, own in pairs])
         signal, slope, template = (each.reshape(-1, len(X)) for each in (values, slopes, templates))
         rows.append({"terms": terms, **figures(signal, slope, template, located=len(signal))})
     return pd.DataFrame(rows)
@@ -165,56 +118,35 @@ def unstated_choices(count: int, seed: int) -> pd.DataFrame:
     centroids = default.wide[:, 0, INNER] @ X / default.wide[:, 0, INNER].sum(axis=1)
     peaks = WIDE_X[default.wide[:, 0].argmax(axis=1)]
     variants = {"as in the study": default}
-    variants |= {
-        f"Zernike mix: {mix}": SignalSet.draw(attrs.evolve(SAS, mix=mix), count, seed)
-        for mix in MIXES
-        if mix != "default"
-    }
-    variants["tilt over the pupil kept"] = SignalSet.draw(
-        attrs.evolve(SAS, keep_tilt=True), count, seed
-    )
+    recipes = {f"Zernike mix: {mix}": attrs.evolve(SAS, mix=mix) for mix in list(MIXES)[1:]}
+    recipes["tilt over the pupil kept"] = attrs.evolve(SAS, keep_tilt=True)
+    variants |= {name: SignalSet.draw(recipe, count, seed) for name, recipe in recipes.items()}
     for name, centres in (("centred on the centroid", centroids), ("centred on the peak", peaks)):
-        moved = [
-            resample(WIDE_X, row, WIDE_X + centre)
-            for row, centre in zip(default.wide, centres, strict=True)
-        ]
+        pairs = zip(default.wide, centres, strict=True)
+        moved = [resample(WIDE_X, row, WIDE_X + centre) for row, centre in pairs]
         variants[name] = attrs.evolve(default, wide=np.array(moved))
     rows = []
     for (name, signals), reading in product(variants.items(), READINGS):
         values, slopes = values_and_slopes(signals.wide[:, 0])
         basis = paper_basis(signals, "ideal", reading)
         templates = fitted(basis, values)
-        variances = {
-            "photon": None,
-            "own_weight": 1 / basis.weight.factors,
-            "uniform": np.ones(len(X)),
-        }
-        rows.append(
-            {
-                "choice": name,
-                "reading": reading,
-                **{
-                    f"{kind}_rms_uas": rms(bias_uas(values, slopes, templates, v))
-                    for kind, v in variances.items()
-                },
-                "located_rms_uas": rms(located_uas(values, templates)),
-            }
-        )
+        row: dict[str, object] = {"choice": name, "reading": reading}
+        variances = {"photon": None, "own_weight": 1 / basis.weight.factors, "uniform": 1 + 0 * X}
+        for kind, variance in variances.items():
+            row[f"{kind}_rms_uas"] = rms(bias_uas(values, slopes, templates, variance))
+        rows.append(row | {"located_rms_uas": rms(located_uas(values, templates))})
     return pd.DataFrame(rows)
 
 
 def budgets() -> pd.DataFrame:
     return pd.DataFrame(
-        [
-            {"precision_uas": precision, **calibration_budget(precision)._asdict()}
-            for precision in (10, 3, 1, 0.3)
-        ]
+        {"precision_uas": uas, **calibration_budget(uas)._asdict()} for uas in (10, 3, 1, 0.3)
     )
 
 
 def compare(tables: Mapping[str, pd.DataFrame]) -> pd.DataFrame:
     """Our figures beside the paper's, at six terms and a pedestal of 0.5, for each reading."""
-    fits = tables["fits"].query(f"terms == {TERMS} and pedestal == {PEDESTAL}")
+    fits = tables["fits"].query(f"terms == {judging.TERMS} and pedestal == {judging.PEDESTAL}")
     small, ideal, tuned = (
         fits[(fits["set"] == name) & (fits["basis"] == kind)]
         for name, kind in (("SAS", "ideal"), ("LAS", "ideal"), ("LAS", "tuned"))
@@ -236,13 +168,8 @@ def compare(tables: Mapping[str, pd.DataFrame]) -> pd.DataFrame:
         {"figure": figure, "paper": paper} | dict(zip(table["reading"], table[column], strict=True))
         for figure, paper, table, column in entries
     ]
-    learned = tables["learned"].set_index("terms").loc[TERMS]
-    rows += [
-        {
-            "figure": f"LAS, learned basis: {name} RMS (µas)",
-            "paper": "",
-            READINGS[0]: learned[column],
-        }
-        for name, column in (("Eq. 5", "eq5_rms_uas"), ("located", "located_rms_uas"))
-    ]
+    learned = tables["learned"].set_index("terms").loc[judging.TERMS]
+    for name, column in (("Eq. 5", "eq5_rms_uas"), ("located", "located_rms_uas")):
+        figure = f"LAS, learned basis: {name} RMS (µas)"
+        rows.append({"figure": figure, "paper": "", READINGS[0]: learned[column]})
     return pd.DataFrame(rows)

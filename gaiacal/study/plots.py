@@ -31,17 +31,13 @@ def figures(
 ) -> Iterator[tuple[str, Figure]]:
     yield "sets", _sets(small, large)
     for reading in READINGS:
-        yield (
-            f"fits_{reading}",
-            _fits(tables["fits"][tables["fits"]["reading"] == reading], reading),
-        )
+        yield f"fits_{reading}", _fits(tables["fits"].query("reading == @reading"), reading)
     yield "spectral", _spectral(tables, large)
 
 
 def _sets(small: SignalSet, large: SignalSet) -> Figure:
-    figure, ((errors, temperatures, parents),) = _panels(
-        1, 3, "The two simulated sets, and their parent functions"
-    )
+    figure, panels = _panels(1, 3, "The two simulated sets, and their parent functions")
+    errors, temperatures, parents = panels.flat
     for signals, style in ((small, "--"), (large, "-")):
         options = {"histtype": "step", "linestyle": style, "label": signals.recipe.name}
         errors.hist(signals.rms_nm, np.linspace(0, 250, 40), **options)
@@ -56,9 +52,7 @@ def _sets(small: SignalSet, large: SignalSet) -> Figure:
 
 
 def _fits(fits: pd.DataFrame, reading: str) -> Figure:
-    title = (
-        f'Simulated fits with the weight read as "{reading}"; the grey band is the paper\'s 1–3 µas'
-    )
+    title = f'Simulated fits with the weight read as "{reading}"; grey is the paper\'s 1–3 µas'
     figure, panels = _panels(4, 3, title, sharex=True, sharey="row")
     labels = {
         "discrepancy_mean_percent": "fit discrepancy (% of the peak)",
@@ -66,15 +60,12 @@ def _fits(fits: pd.DataFrame, reading: str) -> Figure:
         "eq5_rms_uas": "RMS of Eq. 5 (µas)",
         "located_rms_uas": "RMS error of locate (µas)",
     }
-    for column, ((name, kind), own) in zip(
-        panels.T, fits.groupby(["set", "basis"], sort=False), strict=True
-    ):
+    cases = fits.groupby(["set", "basis"], sort=False)
+    for column, ((name, kind), own) in zip(panels.T, cases, strict=True):
         column[0].set_title(f"{name}, {kind} basis")
         for axes, (quantity, label) in zip(column, labels.items(), strict=True):
             for pedestal, curve in own.groupby("pedestal"):
-                axes.semilogy(
-                    curve["terms"], curve[quantity].abs(), ".-", label=f"p = {pedestal:g}"
-                )
+                axes.semilogy(curve["terms"], abs(curve[quantity]), ".-", label=f"p = {pedestal:g}")
             axes.set(xlabel="terms", ylabel=label)
             axes.label_outer()
         column[2].axhspan(1, 3, **_PAPER)
@@ -83,9 +74,8 @@ def _fits(fits: pd.DataFrame, reading: str) -> Figure:
 
 
 def _spectral(tables: Mapping[str, pd.DataFrame], large: SignalSet) -> Figure:
-    figure, panels = _panels(
-        2, 3, 'Spectral sensitivity of simulated LAS signals (weight read as "multiply")'
-    )
+    title = 'Spectral sensitivity of simulated LAS signals (weight read as "multiply")'
+    figure, panels = _panels(2, 3, title)
     split, instances, collective, one, five, learned = panels.flat
     values, slopes = values_and_slopes(large.wide)
     templates = fitted(paper_basis(large, "tuned", READINGS[0]), values[:, :1])
@@ -98,14 +88,11 @@ def _spectral(tables: Mapping[str, pd.DataFrame], large: SignalSet) -> Figure:
     for axes, places in ((one, (1, 2)), (five, (3, 4))):
         changes = biases[:, places] - biases[:, :1]
         edges = np.linspace(-1, 1, 41) * np.quantile(np.abs(changes), 0.97)
-        axes.hist(
-            changes, edges, histtype="step", label=[f"{large.errors[n]:+.0%}" for n in places]
-        )
+        labels = [f"{large.errors[n]:+.0%}" for n in places]
+        axes.hist(changes, edges, histtype="step", label=labels)
         axes.set(title="Temperature error", xlabel="change in Eq. 5 (µas)", ylabel="instances")
 
-    table = tables["spectral"][tables["spectral"]["reading"] == READINGS[0]].set_index(
-        "temperature"
-    )
+    table = tables["spectral"].query(f"reading == {READINGS[0]!r}").set_index("temperature")
     instances.semilogx(table.filter(like="instance_"))
     names = {
         "eq5_mean_uas": "Eq. 5, mean",
@@ -120,9 +107,8 @@ def _spectral(tables: Mapping[str, pd.DataFrame], large: SignalSet) -> Figure:
     table = tables["learned"].set_index("terms")
     learned.semilogy(table[["eq5_rms_uas", "located_rms_uas"]], ".-", label=["Eq. 5", "locate"])
     learned.axhspan(1, 3, label="the paper", **_PAPER)
-    learned.set(
-        title="Learned basis, unseen temperatures", xlabel="terms", ylabel="RMS error (µas)"
-    )
+    learned.set_title("Learned basis, unseen temperatures")
+    learned.set(xlabel="terms", ylabel="RMS error (µas)")
     for axes in (split, collective, one, five, learned):
         axes.legend(fontsize="small")
     return figure

@@ -11,12 +11,7 @@ from gaiacal.arrays import Array, positive, requires
 from gaiacal.atomic import PathLike
 from gaiacal.errors import GaiacalWarning, SettingError, TableError
 from gaiacal.tables.columns import cells, names
-from gaiacal.tables.columns.colours import (
-    filled,
-    read_bp_rp,
-    read_temperature,
-    read_wavenumber_as_bp_rp,
-)
+from gaiacal.tables.columns.colours import filled, read_bp_rp, read_nu_eff, read_temperature
 from gaiacal.tables.columns.table import Columns, Table
 from gaiacal.tables.streams import batches_of, is_path
 from gaiacal.windows.reasons import RULES
@@ -146,39 +141,26 @@ def _colours(columns: Columns) -> tuple[Array, Array, Array]:
     if not any(columns.first_of(*kind) for kind in kinds):
         raise columns.error("it has no colours; include nu_eff_used_in_astrometry or bp_rp")
 
-    def read(reader: Any, choices: tuple[str, ...]) -> Array:
-        name = columns.first_of(*choices)
-        if name is None:
-            return np.full(len(columns), np.nan)
-        _warn_of_unreadable(columns, name)
-        return np.asarray(reader(columns, name))
-
-    bp_rp = read(read_wavenumber_as_bp_rp, names.NU_EFF)
     bands = np.array([_number(columns, *names.BP), _number(columns, *names.RP)])
     bp, rp = np.where((bands > _MAGNITUDES[0]) & (bands < _MAGNITUDES[1]), bands, np.nan)
-    for spare in (
-        read(read_bp_rp, names.BP_RP),
-        bp - rp,
-        read(read_wavenumber_as_bp_rp, names.PSEUDOCOLOUR),
-    ):
-        bp_rp = filled(bp_rp, spare)
-    stated = read(read_temperature, ("temperature",))
-    return np.where(np.isnan(stated), bp_rp, np.nan), stated, read(read_temperature, names.TEFF)
+    bp_rp = _number(columns, *names.NU_EFF, read=read_nu_eff)
+    bp_rp = filled(filled(bp_rp, _number(columns, *names.BP_RP, read=read_bp_rp)), bp - rp)
+    bp_rp = filled(bp_rp, _number(columns, *names.PSEUDOCOLOUR, read=read_nu_eff))
+    stated = _number(columns, "temperature", read=read_temperature)
+    teff = _number(columns, *names.TEFF, read=read_temperature)
+    return np.where(np.isnan(stated), bp_rp, np.nan), stated, teff
 
 
-def _number(columns: Columns, *choices: str) -> Array:
+def _number(columns: Columns, *choices: str, read: Any = Columns.numbers) -> Array:
+    """The first of these columns that the table has, as `read` gives it; else NaN."""
     if (name := columns.first_of(*choices)) is None:
         return np.full(len(columns), np.nan)
-    _warn_of_unreadable(columns, name)
-    values = columns.numbers(name)
-    return np.where(np.isfinite(values), values, np.nan)
-
-
-def _warn_of_unreadable(columns: Columns, name: str) -> None:
     if (unreadable := np.isinf(columns.numbers(name))).any():
         remedy = f"{unreadable.sum():,} such cell(s) count as empty until they are plain numbers"
         message = columns.cell_error(name, int(unreadable.argmax()), remedy)
         warnings.warn(str(message), GaiacalWarning, stacklevel=2)
+    values = read(columns, name)
+    return np.where(np.isfinite(values), values, np.nan)
 
 
 def _is_set(columns: Columns, *choices: str) -> Array:

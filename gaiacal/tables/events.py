@@ -115,9 +115,8 @@ def _times(columns: Columns, name: str) -> tuple[Array, str]:
         return cells.times(column), f"UTC{order}"
     values, unit = columns.numbers(name).astype(float), columns.unit(name).lower().strip()
     said = re.split(r"[\W_]+", f"{unit} {name}")
-    kind = next(
-        (k for word in said for k, words in _KINDS.items() if re.fullmatch(words, word)), ""
-    )
+    kinds = (k for word in said for k, words in _KINDS.items() if re.fullmatch(words, word))
+    kind = next(kinds, "")
     if not kind and unit in ("d", "day", "days"):
         kind = _JD if np.nanmin(values, initial=np.inf) > _JD_OF_MJD_0 else _MJD
     like_years = len(values) and ((_LIKE_YEARS[0] < values) & (values < _LIKE_YEARS[1])).all()

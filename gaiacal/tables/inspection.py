@@ -1,13 +1,13 @@
 """What a window table gives and lacks, and what a user should be told of that."""
 
 import difflib
+import re
 from collections.abc import Iterable, Iterator
 
-import attrs
 import numpy as np
 
 from gaiacal.arrays import Array
-from gaiacal.profiles.variables import INJECTION
+from gaiacal.profiles.variables import INJECTION, describe
 from gaiacal.tables.columns.names import TIME_COLUMNS, is_known
 from gaiacal.tables.columns.samples import SampleLayout
 from gaiacal.tables.columns.table import Columns
@@ -17,77 +17,44 @@ from gaiacal.windows.flags import Flag
 
 COLOUR_COLUMNS = ("temperature", "nu_eff", "bp_rp")
 CATALOG = "the catalog"
-# Each optional input: its columns; what its absence costs; and names that people give it.
-_OPTIONAL = {
-    "reference_position": (
-        ("reference_position",),
-        "each profile fixes its own origin, and chromatic shifts stay in",
-        "ref_position ref_pos refpos reference ref predicted_position expected_position x_ref "
-        "ref_x",
-    ),
-    "colour": (
-        COLOUR_COLUMNS,
-        "all stars get one colour, which can cost hundreds of µas",
-        "teff t_eff temp teff_gspphot color colour bprp nueff nu_eff_used_in_astrometry "
-        "pseudocolour",
-    ),
-    "background": (
-        ("background",),
-        "it is fitted in each window, which widens faint stars' errors",
-        "bg bkg bkgd sky sky_level back",
-    ),
-    "read_noise": (
-        ("read_noise",),
-        "the instrument's is used",
-        "ron rn rdnoise readnoise readout_noise noise",
-    ),
-    "time": (
-        TIME_COLUMNS,
-        "drift is not followed",
-        "date datetime timestamp epoch jd utc date_obs obs_time obmt",
-    ),
-    "window_start": (
-        ("window_start",),
-        "positions count from each window's first sample",
-        "start x0 first_pixel win_start",
-    ),
-    "ac_position": (
-        ("ac_position",),
-        "a change across the CCD is not followed",
-        "ac ac_pos mu across",
-    ),
-    INJECTION.name: (
-        (INJECTION.name, *INJECTION.aliases),
-        "traps that empty are not followed",
-        "ci_distance dist_to_last_ci",
-    ),
+# Each optional input, and what its absence costs.
+_WITHOUT = {
+    "reference_position": "each profile fixes its own origin, and chromatic shifts stay in",
+    "colour": "all stars get one colour, which can cost hundreds of µas",
+    "background": "it is fitted in each window, which widens faint stars' errors",
+    "read_noise": "the instrument's is used",
+    "time": "drift is not followed",
+    "window_start": "positions count from each window's first sample",
+    "ac_position": "a change across the CCD is not followed",
+    INJECTION.name: "traps that empty are not followed",
 }
-_FILLER = {
-    "px",
-    "pix",
-    "pixel",
-    "pixels",
-    "k",
-    "e",
-    "electrons",
-    "adu",
-    "utc",
-    "mag",
-    "level",
-    "value",
+# The columns that give each input, and the other names that people use for it.
+_COLUMNS: dict[str, tuple[str, ...]] = {name: (name, *describe(name).aliases) for name in _WITHOUT}
+_COLUMNS |= {"colour": COLOUR_COLUMNS, "time": TIME_COLUMNS}
+_OTHER_NAMES = {
+    "reference_position": "ref_position ref_pos refpos reference ref predicted_position "
+    "expected_position x_ref ref_x",
+    "colour": "teff t_eff temp teff_gspphot color colour bprp nueff nu_eff_used_in_astrometry "
+    "pseudocolour",
+    "background": "bg bkg bkgd sky sky_level back",
+    "read_noise": "ron rn rdnoise readnoise readout_noise noise",
+    "time": "date datetime timestamp epoch jd utc date_obs obs_time obmt",
+    "window_start": "start x0 first_pixel win_start",
+    "ac_position": "ac ac_pos mu across",
+    INJECTION.name: "ci_distance dist_to_last_ci",
 }
+_FILLER = re.compile("px|pix(els?)?|k|e|electrons|adu|utc|mag|level|value")
 _MIN_FITS, _MEDIAN_CHI2, _NOISE_FREE = 100, 0.9, 0.05
 _LOCATING = ("colour", "background", "read_noise", "window_start", "ac_position")
 
 
 def input_facts(columns: Columns, reader: WindowReader) -> InputFacts:
-    found = {name: columns.first_filled(*own) for name, (own, _, _) in _OPTIONAL.items()}
+    found = {name: columns.first_filled(*own) for name, own in _COLUMNS.items()}
     if reader.catalog is not None:
         found["colour"] = found["colour"] or CATALOG
     used = {name: column for name, column in found.items() if column}
-    return InputFacts(
-        used, *attrs.astuple(reader.digitisation_of(columns, SampleLayout.of(columns)))
-    )
+    digitisation = reader.digitisation_of(columns, SampleLayout.of(columns))
+    return InputFacts(used, digitisation.gain, digitisation.bias_level)
 
 
 def has_other_colours(columns: Columns, reader: WindowReader) -> bool:
@@ -119,7 +86,7 @@ def _differences(columns: Columns, facts: InputFacts, reader: WindowReader) -> I
 def wanted_inputs(reader: WindowReader) -> list[str]:
     """The optional inputs that could matter to this reader."""
     instrument = reader.instrument
-    wanted = {name: reader.with_reference or name in _LOCATING for name in _OPTIONAL}
+    wanted = {name: reader.with_reference or name in _LOCATING for name in _WITHOUT}
     wanted["colour"] = instrument.bins.count > 1
     wanted["time"] = reader.with_time
     wanted[INJECTION.name] = INJECTION.name in reader.variables or (
@@ -131,28 +98,26 @@ def wanted_inputs(reader: WindowReader) -> list[str]:
 def column_notes(facts: InputFacts, reader: WindowReader) -> list[str]:
     """Which optional columns were used, which were absent, and what that costs."""
     wanted = wanted_inputs(reader)
-    used = dict.fromkeys(
-        (*(facts.used[n] for n in wanted if n in facts.used), *reader.variables, *reader.keys)
-    )
+    given = [facts.used[name] for name in wanted if name in facts.used]
+    used = dict.fromkeys((*given, *reader.variables, *reader.keys))
     absent = [name for name in wanted if name not in facts.used]
     if all(ccd.background is not None for ccd in reader.instrument.ccds) and "background" in absent:
         absent.remove("background")
     lines = [f"Optional columns used: {', '.join(used) or 'none'}."]
     if reader.digitisation == Digitisation() != Digitisation(facts.gain, facts.bias_level):
         lines.append(f"The bank's own gain was used: {facts.gain or 1:g} electrons an ADU.")
-    return lines + [f"No {name} column: {_OPTIONAL[name][1]}." for name in absent]
+    return lines + [f"No {name} column: {_WITHOUT[name]}." for name in absent]
 
 
 def lookalikes(columns: Columns, facts: InputFacts, reader: WindowReader) -> list[str]:
     """Warnings of unused columns whose names are like those of absent ones."""
-    taken = {*reader.variables, *reader.keys}
+    taken = {*reader.variables, *reader.keys}.union(*_COLUMNS.values())
     spare = [n for n in columns.other_names if not n.startswith("true_") and n not in taken]
-    spare = [n for n in spare if not any(n in spellings for spellings, _, _ in _OPTIONAL.values())]
     found = []
     for name in wanted_inputs(reader):
-        proper, _, usual = _OPTIONAL[name]
+        proper, usual = _COLUMNS[name], _OTHER_NAMES[name]
         for column in () if name in facts.used else spare:
-            bare = "_".join(word for word in column.split("_") if word not in _FILLER)
+            bare = "_".join(word for word in column.split("_") if not _FILLER.fullmatch(word))
             close = difflib.get_close_matches(bare, proper, 1, 0.82)
             if bare in usual.split() or (close and not is_known(column)):
                 found.append(
@@ -197,10 +162,8 @@ def fit_warnings(chi2: Array, flag: Array, usual: float) -> list[str]:
     typical = float(np.median(chi2[fitted])) / _MEDIAN_CHI2
     # Noise-free windows, as tests use, are no fault. Nor is the misfit that the calibration had
     # too, since it warned of that itself.
-    odd = typical > _NOISE_FREE and all(
-        is_far_from_one(typical / each, fitted.sum()) for each in (1, usual)
-    )
-    return [chi2_warning(typical)] if odd else []
+    odd = all(is_far_from_one(typical / each, fitted.sum()) for each in (1, usual))
+    return [chi2_warning(typical)] if odd and typical > _NOISE_FREE else []
 
 
 def diagnose_input(heads: Iterable[Columns], reader: WindowReader) -> Diagnosis:

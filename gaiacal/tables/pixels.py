@@ -40,10 +40,8 @@ def read_windows(
         values = cells.numbers(columns.raw(name)) if name in columns else np.nan * tops[0]
         return np.where(np.isfinite(values), values, otherwise)
 
-    gate, exposure_s = number("gate", 0), reader.instrument.per_unit("exposure_s")[batch.unit]
-    for label, share in reader.instrument.gates.items():
-        if label.isdecimal():
-            exposure_s[gate == int(label)] *= share
+    gate, instrument = number("gate", 0), reader.instrument
+    exposure_s = instrument.per_unit("exposure_s")[batch.unit] * instrument.exposure_shares(gate)
     smear = np.nan_to_num(np.abs(number("ac_rate", 0)) * exposure_s)
     # A window with any other binning, or a smear wider than itself, is known by its sums alone.
     usable = np.isin(binning := number("ac_binning", 1), range(1, MAX_BINNING + 1))

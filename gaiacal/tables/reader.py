@@ -16,14 +16,9 @@ from gaiacal.instrument.focal_plane import FocalPlane
 from gaiacal.profiles.variables import describe
 from gaiacal.tables.catalogs import Catalog
 from gaiacal.tables.columns import cells
-from gaiacal.tables.columns.colours import (
-    filled,
-    read_bp_rp,
-    read_temperature,
-    read_wavenumber_as_bp_rp,
-)
+from gaiacal.tables.columns.colours import filled, read_bp_rp, read_nu_eff, read_temperature
 from gaiacal.tables.columns.labels import label_codes, read_labels
-from gaiacal.tables.columns.names import TIME_COLUMNS, UNIT_COLUMNS
+from gaiacal.tables.columns.names import NOISE, PLACES, REFERENCES, TIME_COLUMNS, UNIT_COLUMNS
 from gaiacal.tables.columns.samples import SampleLayout
 from gaiacal.tables.columns.table import Columns
 from gaiacal.windows.batch import WindowBatch
@@ -86,15 +81,14 @@ class WindowReader:
         layout = layout or SampleLayout.of(columns)
         samples, summed = self._samples(columns, layout, pixels, unit, flag)
         fields: dict[str, Array | float] = {"unit": unit, "flag": flag}
-        usual = {name: self._defaults[name].take(unit) for name in ("background", "read_noise")}
+        usual = {name: self._defaults[name].take(unit) for name in NOISE}
         if summed is None:
             usual["read_noise"] *= np.sqrt(self._defaults["reads"]).take(unit)
         fields |= {name: _electrons(columns, name, values) for name, values in usual.items()}
         if summed is not None:
             fields["background"] = fields["background"] * summed
             fields["read_noise"] = fields["read_noise"] * np.sqrt(summed)
-        placed = ["window_start", "ac_position"]
-        placed += ["reference_position", "reference_error"] if self.with_reference else []
+        placed = PLACES + REFERENCES if self.with_reference else PLACES
         fields |= {name: columns.numbers(name, "pixel") for name in placed if name in columns}
         if "reference_position" in fields and (layout.pixels or summed is not None):
             # A window with pixels and a reference has its saturated samples masked, so the others
@@ -124,8 +118,7 @@ class WindowReader:
 
     @cached_property
     def _defaults(self) -> dict[str, Array]:
-        names = ("background", "read_noise", "reads")
-        return {name: self.instrument.per_unit(name) for name in names}
+        return {name: self.instrument.per_unit(name) for name in (*NOISE, "reads")}
 
     def _units(self, columns: Columns, flag: Array) -> Array:
         index, known = np.zeros(len(columns), np.int32), np.ones(len(columns), bool)
@@ -192,9 +185,8 @@ class WindowReader:
                 samples = np.where(full, np.float32(np.nan), samples)
             if "g_mag" in columns:
                 bright = sums_alone & (cells.numbers(columns.raw("g_mag")) < _TWO_DIMENSIONAL_G)
-                flag[bright & (_SHARPEST * np.fmax.reduce(samples) >= level)] |= (
-                    Flag.SATURATED.value
-                )
+                may_clip = _SHARPEST * np.fmax.reduce(samples) >= level
+                flag[bright & may_clip] |= Flag.SATURATED.value
             return samples, None
         in_window = ~np.isnan(pixels).all(axis=0)
         with np.errstate(invalid="ignore", over="ignore"):
@@ -228,7 +220,7 @@ class WindowReader:
         kelvin = None
         if f"{prefix}temperature" in columns:
             kelvin = read_temperature(columns, f"{prefix}temperature")
-        for name, read in (("nu_eff", read_wavenumber_as_bp_rp), ("bp_rp", read_bp_rp)):
+        for name, read in (("nu_eff", read_nu_eff), ("bp_rp", read_bp_rp)):
             if prefix + name in columns and (kelvin is None or np.isnan(kelvin).any()):
                 kelvin = filled(kelvin, self._temperature(read(columns, prefix + name)))
         return kelvin

@@ -87,11 +87,8 @@ class ParquetFile:
         for end in range(1, len(self.group_rows) + 1):
             sizes = self.group_rows[start:end]
             if sum(sizes) >= _PART_ROWS or end == len(self.group_rows):
-                parts.append(
-                    attrs.evolve(
-                        self, group_rows=sizes, first_group=self.first_group + start, first_row=row
-                    )
-                )
+                first = self.first_group + start
+                parts.append(attrs.evolve(self, group_rows=sizes, first_group=first, first_row=row))
                 start, row = end, row + sum(sizes)
         return parts or [self]
 
@@ -125,13 +122,11 @@ class SequentialFile:
 def _checked(tables: Iterator[Any], name: str, kind: str, first_row: int) -> Iterator[Columns]:
     with reading(name, kind):
         for table in tables:
-            if table.num_columns > MAX_COLUMNS:
-                raise TableError(
-                    f"{name} has {table.num_columns:,} columns; the limit is {MAX_COLUMNS:,}"
-                )
+            if (count := table.num_columns) > MAX_COLUMNS:
+                raise TableError(f"{name} has {count:,} columns; the limit is {MAX_COLUMNS:,}")
             columns = Columns(table, name, first_row)
             if "source_id" in columns:
-                columns.refuse_damaged_ids("source_id")
+                columns.identifiers("source_id")  # refuses ids that have lost digits
             yield columns
             first_row += len(table)
 

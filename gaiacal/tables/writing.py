@@ -9,6 +9,8 @@ from typing import IO, Any, cast
 
 import pyarrow as pa
 import pyarrow.compute as pc
+import pyarrow.csv
+import pyarrow.parquet
 
 from gaiacal.arrays import canonical
 from gaiacal.atomic import PathLike, atomic_file, refuse_to_replace_a_bank, require_writable
@@ -73,9 +75,8 @@ def write_into(stream: IO[bytes], tables: Iterable[Any], path: PathLike) -> None
     every = chain([first], batches)
     with ExitStack() as stack:
         if is_gzipped_name(path):
-            stream = cast(
-                IO[bytes], stack.enter_context(gzip.GzipFile("", "wb", 3, stream, mtime=0))
-            )
+            packed = stack.enter_context(gzip.GzipFile("", "wb", 3, stream, mtime=0))
+            stream = cast(IO[bytes], packed)
         if kind == "parquet":
             _write_parquet(first.schema, every, stream)
         elif kind in ("csv", "tsv"):
@@ -89,28 +90,23 @@ def write_into(stream: IO[bytes], tables: Iterable[Any], path: PathLike) -> None
 
 
 def _write_parquet(schema: Any, tables: Iterable[Any], stream: IO[bytes]) -> None:
-    import pyarrow.parquet
 
     # Measurements seldom repeat, and trying a dictionary on them is most of the cost of writing.
     # Their low bytes are noise, but their high ones compress once the bytes are sorted by place.
     ranged = [f for f in schema if not pa.types.is_floating(f.type)]
+    narrow = [f for f in ranged if not pa.types.is_primitive(f.type) or f.type.bit_width < 64]
     options = {
-        "use_dictionary": [
-            f.name for f in ranged if not pa.types.is_primitive(f.type) or f.type.bit_width < 64
-        ],
+        "use_dictionary": [f.name for f in narrow],
         "use_byte_stream_split": [f.name for f in schema if f.type in (pa.float32(), pa.float64())],
         "compression": "zstd",
         "write_statistics": [f.name for f in ranged],
     }
-    with pyarrow.parquet.ParquetWriter(
-        stream, schema, write_batch_size=16_384, **options
-    ) as writer:
+    with pyarrow.parquet.ParquetWriter(stream, schema, write_batch_size=2**14, **options) as writer:
         for table in tables:
             writer.write_table(table)
 
 
 def _write_text(schema: Any, tables: Iterable[Any], delimiter: str, stream: IO[bytes]) -> None:
-    import pyarrow.csv
 
     names = _guarded(pa.array(schema.names, pa.string())).to_pylist()
     quoted = ['"' + n.replace('"', '""') + '"' if set(n) & set(',;\t"\r\n') else n for n in names]
@@ -130,9 +126,7 @@ def _for_text(column: Any) -> Any:
     if pa.types.is_primitive(kind) or pa.types.is_decimal(kind):
         return column
     if not cells.is_text(column):
-        words = [
-            c.decode(errors="replace") if isinstance(c, bytes) else c for c in column.to_pylist()
-        ]
+        words = (c.decode(errors="replace") if isinstance(c, bytes) else c for c in column.tolist())
         column = pa.array([None if word is None else str(word) for word in words], pa.string())
     return _guarded(column.cast(pa.string()))
 
@@ -142,9 +136,8 @@ def _guarded(text: Any) -> Any:
 
     gaiacal's own reader removes it again.
     """
-    formula = pc.and_not(
-        pc.match_substring_regex(text, _FORMULA), pc.match_substring_regex(text, cells.NUMBER)
-    )
+    number = pc.match_substring_regex(text, cells.NUMBER)
+    formula = pc.and_not(pc.match_substring_regex(text, _FORMULA), number)
     return pc.if_else(formula, pc.binary_join_element_wise("'", text, ""), text)
 
 
@@ -181,9 +174,7 @@ def common_schema(schemas: list[Any], last: Collection[str] = ()) -> Any:
                 message = (
                     f"column {field.name} is in {unit} in one table and has no unit in another"
                 )
-                warnings.warn(
-                    f"{message}, so it goes out as given, with none", GaiacalWarning, stacklevel=2
-                )
+                warnings.warn(f"{message}, so it goes out as given, with none", GaiacalWarning, 2)
         fields[field.name] = merged
     ordered = sorted(fields.values(), key=lambda field: field.name in last)
     return pa.schema([field.with_nullable(True) for field in ordered])

@@ -202,11 +202,8 @@ class Basis:
     def as_stored(self) -> Self:
         """The basis as a bank stores it: at every tenth of a pixel, and in single precision."""
         x, basis = grid(self.x[0], self.x[-1]), self
-        weight = attrs.evolve(
-            self.weight,
-            x=x,
-            reference=np.interp(x, self.x, self.weight.reference).astype(np.float32),
-        )
+        reference = np.interp(x, self.x, self.weight.reference).astype(np.float32)
+        weight = attrs.evolve(self.weight, x=x, reference=reference)
         if len(x) != len(self.x) or not np.allclose(x, self.x):
             basis = self.orthonormalised(self.kind, self(x), weight)
         return type(self)(self.kind, weight, basis.functions.astype(np.float32))

@@ -26,9 +26,8 @@ from gaiacal.profiles.variables import ACROSS, ORDERS
 from gaiacal.templates.basis import Basis, Weight
 
 ACROSS_ORDERS = np.arange(ACROSS.order + 1)
-_SKIES = np.array(
-    [1e-3, 5e-3, 0.03, 0.3]
-)  # the sky's variance over the peak, from bright stars to faint
+# The sky's variance over the peak, from bright stars to faint.
+_SKIES = np.array([1e-3, 5e-3, 0.03, 0.3])
 _RESIDUAL_WEIGHT = 1e-3  # the weight of a misfit that moves no star, relative to one that does
 _UNSEEN_WEIGHT = 1e-3  # the weight of a colour at which the calibration had too few stars
 # The search for a basis: the dimensions that it has beyond the basis' own, and its rounds.
@@ -63,14 +62,11 @@ def learned_basis(
     """
     x, root = weight.x, np.sqrt(weight.factors)
     # For each colour: a few signals with the same second moments as all those stars have.
-    stars = np.concatenate(
-        [
-            np.linalg.qr(amounts, mode="r")
-            @ _ingredients(signals, x)
-            * np.sqrt(_colour_weights(signals))[:, None, None]
-            for signals, amounts in members
-        ]
-    )
+    parts = []
+    for signals, amounts in members:
+        weights = np.sqrt(_colour_weights(signals))[:, None, None]
+        parts.append(np.linalg.qr(amounts, mode="r") @ _ingredients(signals, x) * weights)
+    stars = np.concatenate(parts)
     moves = np.concatenate([_responses(signals, x) for signals, _ in members]) / root
     rows = stars.reshape(-1, len(x)) * root
     space = np.linalg.eigh(rows.T @ rows)[1][:, ::-1][:, : terms + _DIMENSIONS]

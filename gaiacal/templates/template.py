@@ -173,8 +173,7 @@ class Template:
         axes.plot(self.basis.x, self.values, "--", label=f"template (bias {self.bias:.2g} µas)")
         largest = max(float(np.abs(self.discrepancy).max()), 1e-12)
         power = max(0, math.floor(math.log10(0.3 * self.signal.values.max() / largest)))
-        axes.plot(
-            self.basis.x, self.discrepancy * 10.0**power, label=f"discrepancy × $10^{{{power}}}$"
-        )
+        label = f"discrepancy × $10^{{{power}}}$"
+        axes.plot(self.basis.x, self.discrepancy * 10.0**power, label=label)
         axes.legend()
         return axes

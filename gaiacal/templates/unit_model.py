@@ -201,9 +201,8 @@ class UnitModel:
 
     def window_coefficients(self, batch: WindowBatch, fitted: Fit) -> Array:
         """The template coefficients [window, term] of a `batch`, once `fitted` with the signals."""
-        return self.coefficients(
-            batch.colour, self.signals.family.across(batch.ac_position), fitted.amounts
-        )
+        across = self.signals.family.across(batch.ac_position)
+        return self.coefficients(batch.colour, across, fitted.amounts)
 
     def packed_templates(
         self, packed: PackedProfiles, place: int, coefficients: Array
@@ -242,9 +241,8 @@ class UnitModel:
         fitted.flag[:], fitted.position_error[:] = 0, math.sqrt(photons)
         allow_for_the_unseen(star, self.coverage, np.zeros(1, np.int32), fitted)
         cost = math.sqrt(max(fitted.position_error[0] ** 2 - photons, 0))
-        return math.hypot(self.signals.uncertainty_at(colour, conditions), cost), int(
-            fitted.flag[0]
-        )
+        uncertainty = math.hypot(self.signals.uncertainty_at(colour, conditions), cost)
+        return uncertainty, int(fitted.flag[0])
 
     def _colour(self, temperature: float) -> tuple[float, int]:
         bins, flag = self.instrument.bins, 0

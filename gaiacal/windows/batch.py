@@ -6,7 +6,7 @@ from typing import NamedTuple, Self
 import attrs
 import numpy as np
 
-from gaiacal.arrays import Array
+from gaiacal.arrays import Array, joined_with_nan
 from gaiacal.errors import SettingError
 from gaiacal.instrument.clock import NO_TIME
 
@@ -22,6 +22,13 @@ _TYPES = {
     "excluded": np.int8,
     "keys": np.int64,
 }
+
+
+# What a field is where it is not given. Any other is 0.
+_DEFAULTS = dict.fromkeys(
+    ("background", "ac_position", "reference_position", "reference_error"), np.nan
+)
+_DEFAULTS |= {"time": NO_TIME, "source": NO_SOURCE}
 
 
 class BatchRows(NamedTuple):
@@ -63,38 +70,20 @@ class WindowBatch:
     def of(cls, samples: Array, **columns: Array | float) -> Self:
         """Build a batch from samples and any other fields. Single values are repeated."""
         count = samples.shape[-1]
-        defaults = {
-            "unit": 0,
-            "time": NO_TIME,
-            "source": NO_SOURCE,
-            "colour": 0,
-            "window_start": 0,
-            "read_noise": 0,
-            "flag": 0,
-            "excluded": 0,
-        }
         fields = {"samples": np.ascontiguousarray(samples, dtype=np.float32)}
         for name in ("variables", "keys"):
             fields[name] = np.asarray(
                 columns.pop(name, np.zeros((0, count))), _TYPES.get(name, float)
             )
         for name in attrs.fields_dict(WindowBatch).keys() - fields.keys():
-            given = columns.pop(name, defaults.get(name, np.nan))
+            given = columns.pop(name, _DEFAULTS.get(name, 0))
             fields[name] = np.broadcast_to(np.asarray(given, _TYPES.get(name, float)), count)
         return cls(**fields, **columns)  # type: ignore[arg-type]
 
     @classmethod
     def concatenate(cls, batches: Sequence["WindowBatch"]) -> Self:
-        length = max(len(batch.samples) for batch in batches)
-        ends = np.cumsum([len(batch) for batch in batches])
-        samples = np.full((length, ends[-1]), np.nan, np.float32)
-        for batch, end in zip(batches, ends, strict=True):
-            samples[: len(batch.samples), end - len(batch) : end] = batch.samples
-        names = attrs.fields_dict(WindowBatch).keys() - {"samples"}
-        joined = {
-            name: np.concatenate([getattr(b, name) for b in batches], axis=-1) for name in names
-        }
-        return cls(samples, **joined)
+        columns = zip(*(attrs.astuple(batch, recurse=False) for batch in batches), strict=True)
+        return cls(joined_with_nan(next(columns), 1), *(np.concatenate(c, -1) for c in columns))
 
     def __len__(self) -> int:
         return self.samples.shape[1]
@@ -104,15 +93,17 @@ class WindowBatch:
         """The reference error in pixels: 0 if not given, and capped to keep its square finite."""
         return np.minimum(np.abs(np.nan_to_num(self.reference_error)), 1e9)
 
+    @property
+    def sky_guess(self) -> Array:
+        """The background in electrons where it is given, and else the window's lowest sample."""
+        return np.where(np.isnan(self.background), np.fmin.reduce(self.samples), self.background)
+
     def take(self, rows: Array) -> Self:
         """The windows at these row numbers, or where this mask is true."""
         rows = np.flatnonzero(rows) if rows.dtype == bool else rows
-        return type(self)(
-            **{
-                name: column.take(rows, axis=-1) if column.strides[-1] else column[..., rows]
-                for name, column in self._columns().items()
-            }
-        )
+        # A column that repeats one value has no stride, and `take` would first copy all of it.
+        columns = self._columns().values()
+        return type(self)(*(c.take(rows, -1) if c.strides[-1] else c[..., rows] for c in columns))
 
     def in_rows(self, old: BatchRows, new: BatchRows) -> Self:
         """The batch with its `variables` and `keys` rearranged from the `old` rows to the `new`.
@@ -121,12 +112,10 @@ class WindowBatch:
         """
         variables = np.full((len(new.variables), len(self)), np.nan)
         keys = np.zeros((len(new.keys), len(self)), np.int64)
-        for target, source, ours, theirs in zip(
-            (variables, keys), (self.variables, self.keys), new, old, strict=True
-        ):
-            for row, name in enumerate(ours):
-                if name in theirs:
-                    target[row] = source[theirs.index(name)]
+        for name in set(old.variables) & set(new.variables):
+            variables[new.variables.index(name)] = self.variables[old.variables.index(name)]
+        for name in set(old.keys) & set(new.keys):
+            keys[new.keys.index(name)] = self.keys[old.keys.index(name)]
         return attrs.evolve(self, variables=variables, keys=keys)
 
     def _columns(self) -> dict[str, Array]:
@@ -141,18 +130,11 @@ class Windows(NamedTuple):
 
     @classmethod
     def joined(cls, parts: Sequence["Windows"]) -> "Windows":
-        others = {
-            name: np.concatenate(
-                [
-                    part.others.get(name, np.full(len(part.batch), np.nan, np.float32))
-                    for part in parts
-                ]
-            )
-            for name in sorted({name for part in parts for name in part.others})
-        }
+        others = {}
+        for name in sorted({name for part in parts for name in part.others}):
+            columns = (p.others.get(name, np.full(len(p.batch), np.nan, np.float32)) for p in parts)
+            others[name] = np.concatenate(list(columns))
         return cls(WindowBatch.concatenate([part.batch for part in parts]), others)
 
     def take(self, rows: Array) -> "Windows":
-        return Windows(
-            self.batch.take(rows), {name: values[rows] for name, values in self.others.items()}
-        )
+        return Windows(self.batch.take(rows), {name: v[rows] for name, v in self.others.items()})

@@ -6,7 +6,7 @@ from typing import Self
 import attrs
 import numpy as np
 
-from gaiacal.arrays import Array
+from gaiacal.arrays import Array, joined_with_nan
 from gaiacal.errors import SettingError
 
 MAX_BINNING = 4
@@ -53,18 +53,8 @@ class Stamps:
 
     @classmethod
     def joined(cls, parts: Sequence["Stamps"]) -> Self:
-        shape = np.max([part.pixels.shape[1:] for part in parts], axis=0)
-        pixels = [
-            np.pad(
-                p.pixels,
-                [(0, 0), *((0, n) for n in shape - p.pixels.shape[1:])],
-                constant_values=np.nan,
-            )
-            for p in parts
-        ]
-        names = list(attrs.fields_dict(Stamps))[1:]
-        others = (np.concatenate([getattr(part, name) for part in parts]) for name in names)
-        return cls(np.concatenate(pixels), *others)
+        columns = zip(*(attrs.astuple(part, recurse=False) for part in parts), strict=True)
+        return cls(joined_with_nan(next(columns), 0), *map(np.concatenate, columns))
 
     def __len__(self) -> int:
         return len(self.pixels)
@@ -80,9 +70,8 @@ class Stamps:
         """The pixels above their background, and 0 where they are masked."""
         lowest = np.fmin.reduce(self.pixels, axis=(1, 2), initial=np.inf)
         sky = np.where(np.isnan(self.background), lowest, self.background)
-        return np.nan_to_num(
-            self.pixels - sky.astype(np.float32)[:, None, None], posinf=0, neginf=0
-        )
+        light = self.pixels - sky.astype(np.float32)[:, None, None]
+        return np.nan_to_num(light, posinf=0, neginf=0)
 
     def _columns(self) -> tuple[Array, ...]:
         return attrs.astuple(self, recurse=False)

@@ -18,6 +18,7 @@ from gaiacal.storage.snapshot import Snapshot
 
 _SAME_CHANGE = 3  # periods within which two starts are taken for one
 _MIN_EVENT_UNITS = 3
+_AS_STORED = ("measure", "pattern", "size", "sigma", "settled", "detected", "period_s", "series")
 _GROWN = 1.5  # the factor on a step's cost that makes its alarm new again
 # In naming a cause, a measure counts if its σ is over `_NOTABLE` times the clearest measure's. Ice
 # moves the wings by over `_OF_ICE` times the width's σ, and focus by less.
@@ -96,9 +97,7 @@ class Alarm:
 
     def to_dict(self) -> dict[str, Any]:
         """The alarm as `gaiacal monitor --json` prints it."""
-        fields = attrs.asdict(
-            self, filter=lambda field, _: field.name not in ("unit", "id", "series")
-        )
+        fields = attrs.asdict(self, filter=attrs.filters.exclude("unit", "id", "series"))
         return self.unit.cells | {"kind": self.kind, "size_unit": self.size_unit} | fields
 
     def __str__(self) -> str:
@@ -137,13 +136,8 @@ class Event:
 
     def to_dict(self) -> dict[str, Any]:
         """The event as `gaiacal monitor --json` prints it."""
-        return {
-            "telescope": self.telescope,
-            "time": self.time,
-            "kind": self.kind,
-            "units": len(self.alarms),
-            "cost_uas": self.cost_uas,
-        }
+        fields = attrs.asdict(self, filter=attrs.filters.exclude("alarms"))
+        return fields | {"units": len(self.alarms), "cost_uas": self.cost_uas}
 
     def __str__(self) -> str:
         place = f"telescope {self.telescope}, {len(self.alarms)} units together"
@@ -199,21 +193,16 @@ def stored_alarms(bank: Snapshot) -> list[Alarm]:
         lead, cost = max(group, key=itemgetter("sigma")), group[0]["cost_uas"]
         alarm = Alarm(
             instrument.units[rows.unit_of(instrument, lead)],
-            lead["measure"],
-            lead["pattern"],
-            lead["size"],
-            lead["sigma"],
-            lead["began"],
-            lead["settled"],
-            lead["detected"],
-            lead["period_s"],
-            tuple(sorted({row["measure"] for row in group} - {lead["measure"]})),
-            _is_resolved(bank, lead),
-            group[0]["id"],
-            cost,
-            "" if cost is None else instrument.angle_text(cost / instrument.uas_per_pixel),
-            _likely_cause(group),
-            series=lead["series"],
+            **{name: lead[name] for name in _AS_STORED},
+            time=lead["began"],
+            also=tuple(sorted({row["measure"] for row in group} - {lead["measure"]})),
+            resolved=_is_resolved(bank, lead),
+            id=group[0]["id"],
+            cost_uas=cost,
+            cost_text=""
+            if cost is None
+            else instrument.angle_text(cost / instrument.uas_per_pixel),
+            cause=_likely_cause(group),
         )
         for row in dismissals.get(alarm.unit, ()):
             dismissed = attrs.evolve(alarm, dismissed=row["reason"], resolved=True)
@@ -228,15 +217,12 @@ def telescope_events(alarms: Sequence[Alarm], monitored: Sequence[Unit]) -> list
         left = [alarm for alarm in alarms if alarm.unit.telescope == telescope]
         while left:
             times = sorted({alarm.time for alarm in left})
-            together = max(
-                ([each for each in left if each.is_near(time)] for time in times), key=len
-            )
+            together = max(([a for a in left if a.is_near(time)] for time in times), key=len)
             if len({alarm.unit for alarm in together}) < max(_MIN_EVENT_UNITS, units / 2):
                 break
             kind = Counter(alarm.kind for alarm in together).most_common(1)[0][0]
-            events.append(
-                Event(telescope, median_low(a.time for a in together), kind, tuple(together))
-            )
+            began = median_low(alarm.time for alarm in together)
+            events.append(Event(telescope, began, kind, tuple(together)))
             left = [alarm for alarm in left if alarm not in together]
     return events
 

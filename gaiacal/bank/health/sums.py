@@ -46,8 +46,9 @@ def measures(sums: Array) -> tuple[Array, Array]:
         chi2_variance = np.maximum(sums[:, CHI2_SQUARED] / used - chi2**2, 0.01) / used
         share = (windows - used + 1) / (windows + 2)
         values = np.column_stack([offsets, shapes, chi2, 1 - used / windows])
+        share_variance = share * (1 - share) / windows
         variances = np.column_stack(
-            [offset_variances, shape_variances, chi2_variance, share * (1 - share) / windows]
+            [offset_variances, shape_variances, chi2_variance, share_variance]
         )
     counts = np.column_stack([*[sums[:, REFERENCED]] * 3, *[used] * 4, windows])
     known = (counts >= MIN_WINDOWS) & np.isfinite(values) & np.isfinite(variances) & (variances > 0)
@@ -114,7 +115,6 @@ def template_variances(sums: Array, errors: Array) -> Array:
     """
     variances = 2 * errors**2 * sums[:, [TEMPLATE_SHARE]]
     with np.errstate(divide="ignore", invalid="ignore"):
-        variances[:, 0] = np.fmax(
-            variances[:, 0], sums[:, TEMPLATE_VARIANCE] / sums[:, DESIGN.start]
-        )
+        stated = sums[:, TEMPLATE_VARIANCE] / sums[:, DESIGN.start]
+    variances[:, 0] = np.fmax(variances[:, 0], stated)
     return variances

@@ -1,25 +1,20 @@
 """Each unit's state: healthy, drifting, unchecked or without a template."""
 
 from collections import Counter
-from collections.abc import Sequence
 from typing import Self
 
 import attrs
 
 from gaiacal.arrays import grouped
 from gaiacal.bank.health import sums
-from gaiacal.bank.health.alarms import Alarm, stored_alarms
+from gaiacal.bank.health.alarms import stored_alarms
 from gaiacal.instrument.clock import DAY, FOREVER, SECOND, time_of
 from gaiacal.instrument.focal_plane import Unit
 from gaiacal.instrument.timeline import Interval
 from gaiacal.storage.snapshot import Snapshot
 
-HEALTHY, DRIFTING, UNCHECKED, NO_TEMPLATE = STATES = (
-    "healthy",
-    "drifting",
-    "unchecked",
-    "without a template",
-)
+STATES = ("healthy", "drifting", "unchecked", "without a template")
+HEALTHY, DRIFTING, UNCHECKED, NO_TEMPLATE = STATES
 NEVER_CALIBRATED = "never calibrated"
 _STALE = 7  # periods, and at least days, behind the bank's newest measurement
 _LOOK_BACK = 128  # periods
@@ -38,11 +33,9 @@ class Health:
     reasons: dict[Unit, str] = attrs.field(repr=False)
 
     @classmethod
-    def of(cls, bank: Snapshot, alarms: Sequence[Alarm] | None = None) -> Self:
-        """Judge each unit of a `bank`. Pass the bank's `alarms` if they are already at hand."""
-        drifting = {
-            a.unit for a in (stored_alarms(bank) if alarms is None else alarms) if not a.resolved
-        }
+    def of(cls, bank: Snapshot) -> Self:
+        """Judge each unit of a `bank`. Users call `Monitor.health` instead."""
+        drifting = {alarm.unit for alarm in stored_alarms(bank) if not alarm.resolved}
         newest, once = time_of(bank.monitor_log.monitored_range()[1]), bank.units_ever_calibrated()
         states, reasons = {}, {}
         for index, unit in enumerate(bank.instrument.units):
@@ -50,10 +43,8 @@ class Health:
             if unit in drifting:
                 states[unit] = DRIFTING
             elif interval is None or interval.end != FOREVER:
-                states[unit] = NO_TEMPLATE
-                reasons[unit] = (
-                    "withdrawn; calibrate it again" if unit in once else NEVER_CALIBRATED
-                )
+                reason = "withdrawn; calibrate it again" if unit in once else NEVER_CALIBRATED
+                states[unit], reasons[unit] = NO_TEMPLATE, reason
             elif reason := _why_unchecked(bank, interval, newest):
                 states[unit], reasons[unit] = UNCHECKED, reason
             else:

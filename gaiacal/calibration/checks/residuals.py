@@ -43,9 +43,8 @@ class Residuals(NamedTuple):
     ) -> Self:
         """Fit the windows and measure their residuals. The first three arguments are `fit`'s."""
         fitted, shapes = fit_with_shapes(batch, packed, profile)
-        factor, scatter = (
-            packed.headers[name][profile] for name in ("noise_factor", "scatter_variance")
-        )
+        factor = packed.headers["noise_factor"][profile]
+        scatter = packed.headers["scatter_variance"][profile]
         node = (batch.colour + 1) * ((COLOUR_NODES - 1) / 2)
         below = np.minimum(node.astype(int), COLOUR_NODES - 2)
         lower, upper = (packed.headers["uncertainty"][profile, below + n] for n in (0, 1))
@@ -53,15 +52,10 @@ class Residuals(NamedTuple):
         expected, whole = packed.expected_chi2(profile, fitted.flux), fitted.position_error**2
         noise = np.maximum(whole - of_colour - fitted.doubt - scatter, _LEAST_NOISE * whole)
         noise *= expected / factor
-        return cls(
-            fitted,
-            shapes._replace(weights=shapes.weights / expected),
-            expected,
-            fitted.position - batch.reference_position,
-            noise,
-            noise + np.square(reference_scatter) + batch.stated_reference_error**2,
-            of_colour,
-        )
+        shapes = shapes._replace(weights=shapes.weights / expected)
+        offset = fitted.position - batch.reference_position
+        variance = noise + np.square(reference_scatter) + batch.stated_reference_error**2
+        return cls(fitted, shapes, expected, offset, noise, variance, of_colour)
 
     @classmethod
     def against(cls, batch: WindowBatch, working: WorkingProfile) -> Self:
@@ -69,6 +63,11 @@ class Residuals(NamedTuple):
         found = cls.of(batch, working.packed, 0, working.reference_scatter)
         found = found._replace(variance=found.variance + working.source_errors.of(batch))
         return found if working.use_references else found._replace(offset=np.nan * found.offset)
+
+
+def _totals(values: Array, place: Array, count: int) -> Array:
+    """The sums [channel, bin] of values [channel, window], where `place` is each window's bin."""
+    return np.array([np.bincount(place, row, count) for row in values])
 
 
 def source_numbers(source: Array) -> Array:
@@ -103,12 +102,9 @@ class ResidualChannels(NamedTuple):
         values = np.vstack([offset, offset / colour, shapes.amounts.take(rows, 1) * costs])
         weights = np.vstack([weight, weight * colour**2, shapes.weights.take(rows, 1) / costs**2])
         known = np.isfinite(values * weights)
-        return cls(
-            np.where(known, values, 0),
-            np.where(known, weights, 0),
-            float(np.mean(found.fit.position_error[rows] ** -2)) ** -0.5,
-            batch.source[rows],
-        )
+        values, weights = np.where(known, [values, weights], 0)
+        typical_error = float(np.mean(found.fit.position_error[rows] ** -2)) ** -0.5
+        return cls(values, weights, typical_error, batch.source[rows])
 
     def binned(self, place: Array, count: int) -> "ResidualChannels":
         """The weighted means in `count` bins, where `place` is each window's bin.
@@ -120,10 +116,8 @@ class ResidualChannels(NamedTuple):
             pair, pairs = pd.factorize(source * count + place)
             return self._means(pair, len(pairs)).binned(pairs % count, count)
         means, weights, *_ = self._means(place, count)
-        squares, counts = (
-            np.array([np.bincount(place, row, count) for row in rows])
-            for rows in (self.weights * (self.values - means[:, place]) ** 2, self.weights > 0)
-        )
+        squares = _totals(self.weights * (self.values - means[:, place]) ** 2, place, count)
+        counts = _totals(self.weights > 0, place, count)
         dof = np.maximum(counts - 1, 0)
         overall = squares.sum(axis=1, keepdims=True) / dof.sum(axis=1, keepdims=True).clip(1)
         # Pool each bin's scatter with its neighbours', and discount the 2σ that chance could add.
@@ -132,10 +126,8 @@ class ResidualChannels(NamedTuple):
         return ResidualChannels(means, weights / np.maximum(np.maximum(overall, local), 1))
 
     def _means(self, place: Array, count: int) -> "ResidualChannels":
-        weights, sums = (
-            np.array([np.bincount(place, row, count) for row in rows])
-            for rows in (self.weights, self.weights * self.values)
-        )
+        weights = _totals(self.weights, place, count)
+        sums = _totals(self.weights * self.values, place, count)
         return ResidualChannels(sums / np.maximum(weights, 1e-300), weights)
 
     def explained(self, design: Array) -> tuple[Array, Array]:
@@ -148,6 +140,5 @@ class ResidualChannels(NamedTuple):
     def gains_of_steps(self, smooth: Array) -> Array:
         """For a step at each window: the chi-square that it explains beyond `smooth`."""
         priors = np.zeros((_CHANNELS, smooth.shape[1]))
-        return np.asarray(
-            ChangeTests(self.weights, self.values, smooth, priors).steps().gains.sum(0)
-        )
+        tests = ChangeTests(self.weights, self.values, smooth, priors)
+        return np.asarray(tests.steps().gains.sum(0))

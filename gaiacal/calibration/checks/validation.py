@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.polynomial.legendre import legvander
 from scipy.special import chdtri
 
 from gaiacal.arrays import Array, group_rows, significant
@@ -12,7 +13,7 @@ from gaiacal.calibration.screens.screening import WorkingProfile
 from gaiacal.instrument.focal_plane import FocalPlane
 from gaiacal.instrument.spectrum import G_ZERO_POINT
 from gaiacal.profiles.variables import ACROSS, BACKGROUND, MAX_GROUPS
-from gaiacal.windows.batch import WindowBatch
+from gaiacal.windows.batch import Windows
 
 _BINS = 6
 _TREND_BINS, _TREND_ORDER = 24, 5
@@ -63,20 +64,18 @@ class Validation(NamedTuple):
             new = self.trends.get(column, Trend(0.0, 0.0, False, old.labels))
             weight = old.weight + new.weight
             variance = (old.variance * old.weight + new.variance * new.weight) / weight
-            trends[column] = Trend(
-                variance, weight, new.clear or 4 * variance > old.variance, old.labels
-            )
+            clear = new.clear or 4 * variance > old.variance
+            trends[column] = Trend(variance, weight, clear, old.labels)
 
         def stars(rows: list[list[Any]]) -> int:
             return sum(row[1] for row in rows)
 
         # Prefer the new bins, which test the newest profile, unless the old have far more stars.
-        richer = {
-            axis: rows
-            for axis, rows in earlier.bins.items()
-            if stars(rows) > 2 * stars(self.bins.get(axis, []))
-        }
-        return Validation(self.bins | richer, trends)
+        bins = dict(self.bins)
+        for axis, rows in earlier.bins.items():
+            if stars(rows) > 2 * stars(bins.get(axis, [])):
+                bins[axis] = rows
+        return Validation(bins, trends)
 
 
 class HeldOutStars(NamedTuple):
@@ -90,20 +89,18 @@ class HeldOutStars(NamedTuple):
     @classmethod
     def of(
         cls,
-        batch: WindowBatch,
-        others: Mapping[str, Array],
+        windows: Windows,
         found: Residuals,
-        rows: Array,
         working: WorkingProfile,
         instrument: FocalPlane,
         total_flux: float,
     ) -> "HeldOutStars":
-        """The held-out stars among the windows at these rows.
+        """The held-out stars of these windows, with the residuals that were `found` for them.
 
-        `others` are the table's other columns, and `total_flux` is the working profile's flux.
+        `total_flux` is the working profile's flux.
         """
-        residuals = ResidualChannels.of(found, batch, rows, working.family)
-        batch, fitted = batch.take(rows), found.fit[rows]
+        (batch, others), fitted = windows, found.fit
+        residuals = ResidualChannels.of(found, batch, np.arange(len(batch)), working.family)
         groups = working.effects.layout.group_labels
         exposures = [instrument.exposure_s(int(batch.unit[0]), labels) for labels in groups]
         exposure_s = np.take(exposures, fitted.group)
@@ -115,9 +112,7 @@ class HeldOutStars(NamedTuple):
             BACKGROUND.name: batch.background,
             **dict(zip(working.rows.variables, batch.variables, strict=True)),
         }
-        others = {name: values[rows] for name, values in others.items()}
-        others["window_start"] = batch.window_start
-        return cls(axes, others, residuals, fitted.chi2)
+        return cls(axes, others | {"window_start": batch.window_start}, residuals, fitted.chi2)
 
     @property
     def columns(self) -> dict[str, Array]:
@@ -126,38 +121,25 @@ class HeldOutStars(NamedTuple):
     def validation(self, instrument: FocalPlane, common: Mapping[str, Trend]) -> Validation:
         """What these stars show. `common` are the clear trends of all like units together."""
         trends = trends_among([self])
-        trends |= {
-            name: trend
-            for name, trend in common.items()
-            if not trends.get(name, trend._replace(clear=False)).clear
-        }
-        columns, bins = self.columns, {}
-        for axis in (
-            *self.axes,
-            *(name for name, trend in trends.items() if trend.clear and name in columns),
-        ):
-            if rows := _bins(columns[axis], self.residuals, self.chi2, instrument.uas_per_pixel):
-                if axis == "temperature":
-                    rows = [
-                        [significant(instrument.bins.temperature(row[0]), 4), *row[1:]]
-                        for row in rows
-                    ]
+        trends |= {**common, **{name: trend for name, trend in trends.items() if trend.clear}}
+        clear = (name for name, trend in trends.items() if trend.clear and name in self.columns)
+        scale, bins = instrument.uas_per_pixel, {}
+        for axis in (*self.axes, *clear):
+            if rows := _bins(self.columns[axis], self.residuals, self.chi2, scale):
                 bins[axis] = rows
+        for row in bins.get("temperature", ()):
+            row[0] = significant(instrument.bins.temperature(row[0]), 4)
         return Validation(bins, trends)
 
 
 def trends_among(units: Sequence[HeldOutStars]) -> dict[str, Trend]:
     """The trend against each column, in the held-out stars of all these units together."""
     values, weights, errors, sources = zip(*(each.residuals for each in units), strict=True)
-    residuals = ResidualChannels(
-        np.hstack(values), np.hstack(weights), float(np.median(errors)), np.concatenate(sources)
-    )
+    error, source = float(np.median(errors)), np.concatenate(sources)
+    residuals = ResidualChannels(np.hstack(values), np.hstack(weights), error, source)
     found = {}
-    tables = [each.columns for each in units]
-    for name in dict.fromkeys(name for table in tables for name in table):
-        column = np.concatenate(
-            [table.get(name, np.nan * each.chi2) for table, each in zip(tables, units, strict=True)]
-        )
+    for name in dict.fromkeys(name for each in units for name in each.columns):
+        column = np.concatenate([each.columns.get(name, np.nan * each.chi2) for each in units])
         if trend := _trend(name, column, residuals):
             found[name] = trend
     return found
@@ -171,18 +153,11 @@ def _trend(column: str, values: Array, residuals: ResidualChannels) -> Trend | N
         return None
     labels = len(distinct) <= MAX_GROUPS
     # Bin by rank, so that a few absurd values cannot hide a trend.
-    edges = (
-        distinct[1:] if labels else ordered[np.arange(1, _TREND_BINS) * len(ordered) // _TREND_BINS]
-    )
-    count, weights = len(edges) + 1, residuals.weights if known.all() else residuals.weights * known
-    binned = residuals._replace(weights=weights).binned(
-        np.searchsorted(edges, values, "right"), count
-    )
-    design = (
-        np.eye(count)
-        if labels
-        else np.polynomial.legendre.legvander(np.linspace(-1, 1, count), _TREND_ORDER)
-    )
+    ranks = np.arange(1, _TREND_BINS) * len(ordered) // _TREND_BINS
+    edges = distinct[1:] if labels else ordered[ranks]
+    count, place = len(edges) + 1, np.searchsorted(edges, values, "right")
+    binned = residuals._replace(weights=residuals.weights * known).binned(place, count)
+    design = np.eye(count) if labels else legvander(np.linspace(-1, 1, count), _TREND_ORDER)
     chi2 = binned.explained(design)[0] - binned.explained(np.ones((count, 1)))[0]
     dof, totals = design.shape[1] - 1, binned.weights.sum(axis=1)
     chi2 /= 1 + (column in _OF_THE_FAMILY)

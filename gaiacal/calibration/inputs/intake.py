@@ -1,7 +1,7 @@
 """The survey of a run's input: which windows are new, where they belong, and a sample of them."""
 
 from collections import Counter
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from functools import partial
 from typing import Any, Self
 
@@ -17,10 +17,10 @@ from gaiacal.storage.snapshot import Snapshot
 from gaiacal.tables.inspection import diagnose_input, input_facts
 from gaiacal.tables.passes.digests import MODULUS, InputDigests
 from gaiacal.tables.passes.inputs import InputTables
-from gaiacal.tables.passes.repeats import Repeats, plausible_times
+from gaiacal.tables.passes.repeats import GIVEN_BEFORE, Repeats, Stored
 from gaiacal.windows.batch import WindowBatch
 from gaiacal.windows.diagnosis import Diagnosis
-from gaiacal.windows.digest import ALL_TIME, UNTIMED, Digest, span_and_slot
+from gaiacal.windows.digest import ALL_TIME, UNTIMED, span_and_slot
 
 MAX_SPANS = 13_000  # units × intervals with data in one run
 _REDO = "To build their intervals from these windows alone, give them with --replace"
@@ -51,9 +51,7 @@ class Intake:
         """
         survey = inputs.fold("Surveying", partial(routing.survey, router))
         if not survey.given.rows:
-            raise TableError(
-                f"{inputs.label}: the table is empty; give one with a row for each window"
-            )
+            raise TableError(f"{inputs.label}: the table is empty; give a row for each window")
         spans = {span_and_slot(key)[0] for _, key in survey.given.rows}
         if len(spans) > MAX_SPANS:
             raise SettingError(
@@ -63,23 +61,18 @@ class Intake:
         plan.refuse_splits(bank, {plan.spans[span].unit for span in spans if span >= 0})
         heads = list(inputs.heads())
         had = [set(input_facts(head, router.reader).used) for head in heads]
-        series = {
-            n: [span.home_of.series]
-            for n, span in enumerate(plan.spans)
-            if span.home_of and not plan.replaces
-        }
+        series = {n: [home.series] for n, home in plan.homes.items()}
         known = ingested.known_blocks(bank.store, "calibrate", survey.given.keys, series)
         kept = [] if plan.replaces else list(bank.kept_fingerprints().values())
-        first, repeats = survey.given, Repeats.of(survey.given, known, kept)
-        plausible, strays = plausible_times(first, DAY)
+        first, repeats = survey.given, Repeats.of(survey.given, DAY, known, kept)
         diagnosis = diagnose_input(heads, router.reader)
-        notes, warnings = list(diagnosis.notes), [*diagnosis.warnings, *strays]
-        if repeats or strays:
-            router = attrs.evolve(router, repeats=repeats, plausible=plausible)
+        notes, warnings = list(diagnosis.notes), [*diagnosis.warnings, *repeats.warnings]
+        if repeats:
+            router = attrs.evolve(router, repeats=repeats)
             survey = inputs.fold("Surveying what is new", partial(routing.survey, router))
-        if any(span_and_slot(key)[0] == routing.GIVEN_BEFORE for key in survey.given.keys):
+        if again := {n for n, key in survey.given.rows if span_and_slot(key)[0] == GIVEN_BEFORE}:
             _refuse_losses(first, survey.given, known, repeats)
-            _refuse_gains(bank, survey.given, known, repeats, had)
+            _refuse_gains(bank, known, repeats, set().union(*(had[source] for source in again)))
             notes.append(f"Windows that were given before count once. {_REDO}.")
         if (share := survey.given.repeated_share) > _MANY_REPEATED:
             raise TableError(
@@ -101,19 +94,12 @@ class Intake:
             (notes if 2 * matched > total else warnings).append(_catalog_note(matched, total))
         diagnosis = attrs.evolve(diagnosis, notes=notes, warnings=warnings)
         sample, strata = survey.reservoir.sample()
-        intake = cls(
-            router,
-            survey.given,
-            survey.labels,
-            dict(sorted(windows.items())),
-            days,
-            dict(unassigned),
-            had,
-            diagnosis,
-            survey.reservoir.shares,
-        )
+        by_span, shares = dict(sorted(windows.items())), survey.reservoir.shares
         rows = group_rows(strata // routing.STRATA_A_SPAN)
-        return intake, {span: sample.take(rows[span]) for span in intake.windows}
+        intake = cls(
+            router, survey.given, survey.labels, by_span, days, unassigned, had, diagnosis, shares
+        )
+        return intake, {span: sample.take(rows[span]) for span in by_span}
 
     def inputs(self, names: list[str]) -> Iterator[dict[str, Any]]:
         """What a revision records of each source."""
@@ -123,16 +109,11 @@ class Intake:
             counts[block[0]] += digest.windows
             digests[block[0]] += digest.total
         for source, name in enumerate(names):
-            yield {
-                "name": name,
-                "windows": counts[source],
-                "digest": f"{digests[source] % MODULUS:016x}",
-            }
+            total = f"{digests[source] % MODULUS:016x}"
+            yield {"name": name, "windows": counts[source], "digest": total}
 
 
-def _refuse_losses(
-    given: InputDigests, new: InputDigests, known: Mapping[int, list[Digest]], repeats: Repeats
-) -> None:
+def _refuse_losses(given: InputDigests, new: InputDigests, known: Stored, repeats: Repeats) -> None:
     """Raise if a range of time that is left out holds more windows than were given before."""
     before, after = given.counts, new.counts
     for block, ranges in repeats.ranges.items():
@@ -144,18 +125,10 @@ def _refuse_losses(
             )
 
 
-def _refuse_gains(
-    bank: Snapshot,
-    new: InputDigests,
-    known: Mapping[int, list[Digest]],
-    repeats: Repeats,
-    had: list[set[str]],
-) -> None:
+def _refuse_gains(bank: Snapshot, known: Stored, repeats: Repeats, columns: set[str]) -> None:
     """Raise if windows come again with columns that they lacked, which would be of no use."""
-    again = {source for source, key in new.rows if span_and_slot(key)[0] == routing.GIVEN_BEFORE}
     olds = [old.had for each in known.values() for old in each if len(old.smallest)]
-    before = bank.kept_inputs().union(*olds)
-    gained = set().union(*(had[source] for source in again)) - before
+    gained = columns - bank.kept_inputs().union(*olds)
     if gained and (len(repeats.known) or (olds and repeats.ranges)):
         raise ConflictError(
             f"these windows were given before without {', '.join(sorted(gained))}, and the bank "
@@ -165,11 +138,8 @@ def _refuse_gains(
 
 def _mixed_times(bank: Snapshot, plan: Plan, days: dict[int, set[int]]) -> list[str]:
     """A warning if an interval's old windows have times and its new ones do not, or the reverse."""
-    if plan.replaces or all(
-        (bank.model(home).signals.sample.last_time != NO_TIME) == bool(timed)
-        for span, timed in days.items()
-        if (home := plan.spans[span].home_of)
-    ):
+    had = {n: bank.model(home).signals.sample for n, home in plan.homes.items() if n in days}
+    if all((sample.last_time != NO_TIME) == bool(days[n]) for n, sample in had.items()):
         return []
     return [
         "windows with a time and windows without are now in one interval, so any drift between "
@@ -179,11 +149,7 @@ def _mixed_times(bank: Snapshot, plan: Plan, days: dict[int, set[int]]) -> list[
 
 def _catalog_note(matched: int, total: int) -> str:
     others = "the others are not checked by its rules, and are used if they have a colour"
+    share = f"{matched:,} of {total:,} windows"
     if 2 * matched <= total:
-        return (
-            f"the catalog matched only {matched:,} of {total:,} windows; {others}. Check its "
-            "source_ids"
-        )
-    return (
-        f"The catalog matched {matched:,} of {total:,} windows{f'; {others}' * (matched < total)}."
-    )
+        return f"the catalog matched only {share}; {others}. Check its source_ids"
+    return f"The catalog matched {share}{f'; {others}' * (matched < total)}."

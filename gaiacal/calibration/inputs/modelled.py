@@ -104,10 +104,8 @@ class Modelled:
 
         variables = (*filter(given, BUILT_IN), *self.variables, *in_use.variables)
         keys = (*filter(given, self.split), *in_use.keys)
-        return BatchRows(
-            tuple(name for name in dict.fromkeys(variables) if name not in FROM_THE_FIT),
-            tuple(dict.fromkeys(keys)),
-        )
+        read = (name for name in dict.fromkeys(variables) if name not in FROM_THE_FIT)
+        return BatchRows(tuple(read), tuple(dict.fromkeys(keys)))
 
     def additions_to(self, known: Sequence[str]) -> list[str]:
         """The requested columns that an interval with the `known` variables and keys lacks."""

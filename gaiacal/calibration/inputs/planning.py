@@ -42,9 +42,8 @@ def after_changes(
         for began, settled in sorted(zip(instants[::2], instants[1::2], strict=True), reverse=True):
             cut = began
             with suppress(MissingTemplateError):  # as after a withdrawal
-                sample = bank.model(
-                    bank.interval_at(*unit, np.datetime64(cut, "ns"))
-                ).signals.sample
+                interval = bank.interval_at(*unit, np.datetime64(cut, "ns"))
+                sample = bank.model(interval).signals.sample
                 cut = max(cut, (sample.last_time // clock.SECOND + 1) * clock.SECOND)
             late += cut > began
             cuts.setdefault(unit, []).append(np.datetime64(cut, "ns"))
@@ -96,21 +95,19 @@ class Plan:
                     sample = bank.model(interval).signals.sample
                     if sample.first_time != NO_TIME:
                         first, last = sample.first_time, sample.last_time
-                spans += [
-                    PlannedInterval(
-                        unit,
-                        a,
-                        b,
-                        end,
-                        interval if a <= first < b else None,
-                        first < b <= last,
-                        interval if a <= last and first < b else None,
+                for a, b in pairwise([start, *inside, end]):
+                    home = interval if a <= first < b else None
+                    overlaps = interval if a <= last and first < b else None
+                    spans.append(
+                        PlannedInterval(unit, a, b, end, home, first < b <= last, overlaps)
                     )
-                    for a, b in pairwise([start, *inside, end])
-                ]
-        return cls(
-            tuple(spans), Timeline.of([(s.unit, s.start, s.end) for s in spans], units), replaces
-        )
+        timeline = Timeline.of([(span.unit, span.start, span.end) for span in spans], units)
+        return cls(tuple(spans), timeline, replaces)
+
+    @property
+    def homes(self) -> dict[int, Interval]:
+        """By span: the bank's interval that its windows add to, unless the run replaces those."""
+        return {n: s.home_of for n, s in enumerate(self.spans) if s.home_of and not self.replaces}
 
     def refuse_splits(self, bank: Snapshot, units: Collection[int]) -> None:
         for span in self.spans:

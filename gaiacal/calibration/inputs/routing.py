@@ -10,11 +10,11 @@ from gaiacal.instrument.clock import DAY, NO_TIME
 from gaiacal.instrument.timeline import Timeline
 from gaiacal.tables.columns.table import Columns
 from gaiacal.tables.passes.digests import fingerprints
-from gaiacal.tables.passes.repeats import Repeats, is_stray
+from gaiacal.tables.passes.repeats import LEFT_OUT, Repeats
 from gaiacal.tables.passes.survey import Reservoir, Survey
 from gaiacal.tables.reader import WindowReader
 from gaiacal.windows.batch import WindowBatch
-from gaiacal.windows.digest import ALL_TIME, TimeRange, block_keys
+from gaiacal.windows.digest import block_keys
 from gaiacal.windows.flags import FAILED, Flag
 
 # The sample is drawn evenly from five ranges of colour and three of window length, and
@@ -24,13 +24,8 @@ _COLOURS, _LONGER_THAN, _DOUBTFUL_STRATUM = 5, (8, 14), 15
 _STRATA, _GROUP_STRATA = 16, 65_521
 STRATA_A_SPAN = _STRATA * _GROUP_STRATA
 # In place of a span's index: why a window has none.
-_UNKNOWN_UNIT, _NOT_ASKED_FOR, GIVEN_BEFORE, _STRAY = -1, -2, -3, -4
-UNASSIGNED = {
-    _UNKNOWN_UNIT: "unknown unit",
-    _NOT_ASKED_FOR: "not asked for",
-    GIVEN_BEFORE: "given before",
-    _STRAY: "stray date",
-}
+_UNKNOWN_UNIT, _NOT_ASKED_FOR = -1, -2
+UNASSIGNED = {_UNKNOWN_UNIT: "unknown unit", _NOT_ASKED_FOR: "not asked for"} | LEFT_OUT
 IN_CATALOG = "in the catalog"
 _DOUBTFUL = int(FAILED | Flag.DEFAULT_COLOUR | Flag.COLOUR_CLAMPED | Flag.SATURATED)
 
@@ -43,7 +38,6 @@ class Router:
     timeline: Timeline
     wanted: Timeline | None = None  # in a recalibration: the times whose windows are to be used
     repeats: Repeats = attrs.Factory(Repeats)
-    plausible: TimeRange = ALL_TIME
 
     def route(
         self, source: int, columns: Columns, batch: WindowBatch | None = None
@@ -54,12 +48,7 @@ class Router:
         if self.wanted:
             unwanted = (self.wanted.find(batch.unit, batch.time) < 0) | (batch.time == NO_TIME)
             span[(span >= 0) & unwanted] = _NOT_ASKED_FOR
-        if self.plausible != ALL_TIME:
-            span[(span >= 0) & is_stray(batch.time, self.plausible)] = _STRAY
-        if self.repeats:
-            keys = block_keys(span, batch.time, DAY)
-            repeated = self.repeats.among(source, columns.first_row, keys, prints, batch.time)
-            span[(span >= 0) & repeated] = GIVEN_BEFORE
+        self.repeats.mark(span, batch, (source, columns.first_row), DAY)
         return batch, span, prints
 
 
@@ -81,9 +70,8 @@ def survey(router: Router, tables: Iterable[tuple[int, Columns]]) -> Survey:
             result.add_labels(columns, key)
         batch, span, prints = router.route(source, columns)
         if reader.catalog is not None:
-            result.tallies[IN_CATALOG] += int(
-                (reader.catalog.find(columns.identifiers("source_id")) >= 0).sum()
-            )
+            listed = reader.catalog.find(columns.identifiers("source_id")) >= 0
+            result.tallies[IN_CATALOG] += int(listed.sum())
         keys = block_keys(span, batch.time, DAY)
         result.given.add(source, columns.first_row, keys, prints, batch)
         result.reservoir.add(batch, strata_of(batch, span), prints, span >= 0)

@@ -121,13 +121,11 @@ class _Pixels:
         """
         if self._steps:
             return model
-        trusted = [
-            each._replace(weights=each.weights / np.median(each.weights[each.weights > 0]))
-            if each.weights.any()
-            else each
-            for each in model.profiles
-        ]
-        return model._replace(profiles=[each._replace(sums=None) for each in trusted])
+        profiles = []
+        for each in model.profiles:
+            typical = np.median(each.weights[each.weights > 0]) if each.weights.any() else 1
+            profiles.append(each._replace(weights=each.weights / typical, sums=None))
+        return model._replace(profiles=profiles)
 
     def sums(self, model: _Model) -> list[Fitted]:
         most = int(np.clip(_IN_MATRIX[0] // len(self._samples), *_IN_MATRIX[1]))

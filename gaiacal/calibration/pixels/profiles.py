@@ -52,9 +52,8 @@ class PixelWindows(NamedTuple):
     prints: Array
 
     def take(self, rows: Array) -> "PixelWindows":
-        return PixelWindows(
-            self.batch.take(rows), self.stamps.take(rows), *(a[rows] for a in self[2:])
-        )
+        batch, stamps = self.batch.take(rows), self.stamps.take(rows)
+        return PixelWindows(batch, stamps, self.saturated[rows], self.prints[rows])
 
     def to_arrays(self, rows: BatchRows) -> dict[str, Array]:
         """The arrays in which a bank keeps these windows. `rows` names the batch's rows."""
@@ -110,9 +109,7 @@ def _sampled(router: Router, tables: Iterable[tuple[int, Columns]]) -> _Samples:
             _, spans, prints = router.route(source, columns, batch)
             windows = PixelWindows(batch.take(found.rows), *found[1:3], prints[found.rows])
             spans = np.where(windows.batch.excluded == 0, spans[found.rows], -1)
-            parts = {
-                span: windows.take(rows) for span, rows in group_rows(spans).items() if span >= 0
-            }
+            parts = {n: windows.take(rows) for n, rows in group_rows(spans).items() if n >= 0}
             result.merge(_Samples(parts))
     return result
 
@@ -137,13 +134,11 @@ def stamp_profiles(
 ) -> dict[int, StampProfile]:
     """Fit a two-dimensional profile for each span that has both `signals` and such windows."""
     rows, units = BatchRows(reader.variables, reader.keys), reader.instrument.units
-    samples = {
-        span: _sample(
-            found[span], signals[span], rows, (units[found[span].batch.unit[0]].telescope, span)
-        )
-        for span in sorted(found.keys() & signals.keys())
-    }
-    samples = {span: each for span, each in samples.items() if len(each.stamps)}
+    samples = {}
+    for span in sorted(found.keys() & signals.keys()):
+        telescope = units[found[span].batch.unit[0]].telescope
+        if len((sample := _sample(found[span], signals[span], rows, (telescope, span))).stamps):
+            samples[span] = sample
     if sum(len(each.stamps) for each in samples.values()) < _FEWEST:
         return {}
     stamps = Stamps.joined([s.stamps for s in samples.values()])
@@ -166,14 +161,12 @@ def stamp_profiles(
     for (span, sample), state in zip(samples.items(), fitted, strict=True):
         if (used := state.weights > 0).any():
             flux = float(np.quantile(sample.stars[used, FLUX], 0.9))
-            profile = compressed(state.profile, flux, _LOST_CHI2)
+            profile, stars = compressed(state.profile, flux, _LOST_CHI2), state.fit.stars[used]
             profiles[span] = attrs.evolve(
                 profile,
                 shifts=_shifts(sample, state, profile).tolist(),
-                flux_factor=float(
-                    np.median(sample.stars[used, FLUX] / state.fit.stars[used, FLUX])
-                ),
-                centre_of_light=_centre_of_light(sample.stamps.take(used), state.fit.stars[used]),
+                flux_factor=float(np.median(sample.stars[used, FLUX] / stars[:, FLUX])),
+                centre_of_light=_centre_of_light(sample.stamps.take(used), stars),
             )
     return profiles
 
@@ -213,18 +206,14 @@ def _shifts(sample: StampSample, state: Fitted, profile: StampProfile) -> Array:
     assert sample.reference is not None
     free = fit_stamps(sample.shapes(profile), state.fit.stars)
     place, precision = sample.reference.T
-    whole = (
-        (state.weights > 0)
-        & free.located
-        & (precision * free.errors[:, POSITION] ** 2 > _TIGHT / 4)
-    )
+    held = precision * free.errors[:, POSITION] ** 2 > _TIGHT / 4
+    whole = held & (state.weights > 0) & free.located
     weights = np.sqrt(precision[whole] / _TIGHT)
     design = profile.regressors(sample.values, sample.stamps.gate)[whole] * weights[:, None]
     apart = (free.stars[:, POSITION] - place)[whole] * weights
     ridge = np.mean(apart**2) / _SHIFT**2 if whole.any() else 1.0
-    return np.linalg.solve(
-        design.T @ design + (ridge + 1e-9) * np.eye(design.shape[1]), apart @ design
-    )
+    normal = design.T @ design + (ridge + 1e-9) * np.eye(design.shape[1])
+    return np.linalg.solve(normal, apart @ design)
 
 
 def _centre_of_light(stamps: Stamps, stars: Array) -> float:

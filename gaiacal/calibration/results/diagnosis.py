@@ -3,7 +3,6 @@
 from collections import Counter
 from collections.abc import Iterator, Sequence
 
-import attrs
 import numpy as np
 
 from gaiacal.arrays import grouped
@@ -49,16 +48,9 @@ def diagnose(
         *_steps(fits, bank),
         *_origins(fits, bank),
     )
-    return attrs.evolve(
-        of_input,
-        notes=(
-            *of_input.notes,
-            *_model_notes(fits, modelled),
-            *_hidden_traps(fits, bank.instrument),
-        ),
-        warnings=(*of_input.warnings, *warnings),
-        typical_chi2=float(np.median([fit.fit.typical_chi2 for fit in fits])),
-    )
+    notes = (*of_input.notes, *_model_notes(fits, modelled), *_hidden_traps(fits, bank.instrument))
+    typical_chi2 = float(np.median([each.fit.typical_chi2 for each in fits]))
+    return Diagnosis(notes, (*of_input.warnings, *warnings), of_input.facts, typical_chi2)
 
 
 def _where(some: Sequence[Outcome], fits: Sequence[Outcome]) -> str:
@@ -191,12 +183,9 @@ def _steps(fits: Sequence[Outcome], bank: Snapshot) -> Iterator[str]:
     if len(found) > _LISTED:
         yield f"the profiles have {len(found) - _LISTED} smaller steps too"
     spans = {fit.unit: fit.signals.sample for fit in fits if not fit.fit.steps}
+    standing = (a for a in stored_alarms(bank) if not a.resolved and a.unit in spans)
     merged = [
-        alarm
-        for alarm in stored_alarms(bank)
-        if not alarm.resolved
-        and alarm.unit in spans
-        and spans[alarm.unit].first_time < time_of(alarm.time) < spans[alarm.unit].last_time
+        a for a in standing if spans[a.unit].first_time < time_of(a.time) < spans[a.unit].last_time
     ]
     if merged:
         where = _where([fit for fit in fits if fit.unit in {alarm.unit for alarm in merged}], fits)

@@ -15,10 +15,10 @@ from gaiacal.templates.locating import TrialStars
 from gaiacal.templates.mixing import learned_basis
 from gaiacal.templates.unit_model import UnitModel
 
+Signals = Mapping[int, UnitSignals]  # by series
 
-def expand(
-    bank: Snapshot, intervals: Sequence[Interval], fresh: Mapping[int, UnitSignals]
-) -> dict[int, UnitModel]:
+
+def expand(bank: Snapshot, intervals: Sequence[Interval], fresh: Signals) -> dict[int, UnitModel]:
     """The models, by series, of the `fresh` signals and of any others whose basis they change.
 
     Intervals that share a basis get a new one when another joins them or when all of them have
@@ -49,20 +49,13 @@ def expand(
 
 
 def write_models(
-    bank: Snapshot,
-    revision: Revision,
-    intervals: Sequence[Interval],
-    fresh: Mapping[int, UnitSignals],
+    bank: Snapshot, revision: Revision, intervals: Sequence[Interval], fresh: Signals
 ) -> None:
     """Give the revision these intervals, with templates for the `fresh` signals, by series."""
     models = expand(bank, intervals, fresh)
     ids = dict(zip(models, revision.add_calibrations(list(models.values())), strict=True))
-    revision.set_intervals(
-        [
-            attrs.evolve(each, calibration=ids.get(each.series, each.calibration))
-            for each in intervals
-        ]
-    )
+    new = [attrs.evolve(i, calibration=ids.get(i.series, i.calibration)) for i in intervals]
+    revision.set_intervals(new)
 
 
 def _basis(bank: Snapshot, unit: int, members: list[UnitSignals]) -> Basis:
@@ -71,9 +64,8 @@ def _basis(bank: Snapshot, unit: int, members: list[UnitSignals]) -> Basis:
         return bank.newest_basis()
     means = []
     for member in members:
-        colours = instrument.bins.coordinate(
-            list(member.bin_temperatures(instrument.bins).values())
-        )
+        kelvin = list(member.bin_temperatures(instrument.bins).values())
+        colours = instrument.bins.coordinate(kelvin)
         means.append(Signal(member.family.x, member.values(colours, 0.0).mean(axis=0)))
     optics = instrument.telescope_of(unit), instrument.ccd_of(unit)
     reference = Signal.mean(means).symmetrised()

@@ -1,6 +1,6 @@
 """Turning a finished fit into the signals that the bank stores."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection
 
 import attrs
 import numpy as np
@@ -14,7 +14,6 @@ from gaiacal.calibration.unit_fit import UnitFit
 from gaiacal.errors import CalibrationError
 from gaiacal.instrument.clock import DAY, NO_TIME
 from gaiacal.instrument.focal_plane import Unit
-from gaiacal.kernels.line.fit import fit as fit_windows
 from gaiacal.model.counts import WindowCounts
 from gaiacal.model.flux import across_factor, flux_factor, normalised, total_flux
 from gaiacal.model.profile import for_the_bank
@@ -24,7 +23,7 @@ from gaiacal.profiles.noise import ExpectedChi2
 from gaiacal.profiles.regressors import label_code
 from gaiacal.profiles.signals import CalibrationSample, Seen, UnitSignals
 from gaiacal.profiles.variables import BRIGHTNESS, INJECTION, KEY_DEFAULTS
-from gaiacal.windows.batch import WindowBatch
+from gaiacal.windows.batch import WindowBatch, Windows
 from gaiacal.windows.reasons import named_rejections
 
 _LEAST_FLUX = 0.1  # the least total flux of a working profile, whose core has `CORE_FLUX`
@@ -51,16 +50,13 @@ def _total_flux(fit: UnitFit) -> float:
     return float(total_flux(family, np.array(family.typical_colour), fit.task.diffraction))
 
 
-def held_out_stars(
-    fit: UnitFit, batch: WindowBatch, others: Mapping[str, Array]
-) -> HeldOutStars | None:
-    """The held-out stars that pass the screens, or None. `others` are their other columns."""
-    found = Residuals.against(batch, fit.working)
-    if not len(rows := np.flatnonzero(fit.accepts(batch, found.fit))):
+def held_out_stars(fit: UnitFit, windows: Windows) -> HeldOutStars | None:
+    """The held-out stars that pass the screens, or None."""
+    stars = windows.take(fit.accepts(windows.batch))
+    if not len(stars.batch):
         return None
-    return HeldOutStars.of(
-        batch, others, found, rows, fit.working, fit.task.instrument, _total_flux(fit)
-    )
+    found = Residuals.against(stars.batch, fit.working)
+    return HeldOutStars.of(stars, found, fit.working, fit.task.instrument, _total_flux(fit))
 
 
 def unseen_traps(working: WorkingProfile, information: float) -> float:
@@ -104,13 +100,10 @@ def seen_by(
     peaks = [old.gated_peak or np.inf]
     if "gate" in (keys := fit.task.rows.keys):
         gated = sample.keys[keys.index("gate")] != label_code("gate", KEY_DEFAULTS["gate"])
-        gated &= fit.accepts(sample, fit_windows(sample, fit.working.packed))
+        gated &= fit.accepts(sample)
         peaks += np.fmax.reduce(sample.samples[:, gated]).tolist()
-    return Seen(
-        list(zip(starts, ends, strict=True)),
-        across if middle or scatter else (),
-        min(peaks) if min(peaks) < np.inf else None,
-    )
+    stretches, peak = list(zip(starts, ends, strict=True)), min(peaks)
+    return Seen(stretches, across if middle or scatter else (), peak if peak < np.inf else None)
 
 
 def signals_of(fit: UnitFit, counts: WindowCounts, traps: float, seen: Seen) -> UnitSignals:
@@ -143,7 +136,9 @@ def signals_of(fit: UnitFit, counts: WindowCounts, traps: float, seen: Seen) -> 
     )
     in_colour = flux_factor(working.family, fit.task.diffraction)
     in_place = across_factor(working.family, fit.task.diffraction)
-    colours = counts.colours(fit.task.instrument.bins)
+    effects = for_the_bank(
+        working.effects, working.family, counts.colours(fit.task.instrument.bins)
+    )
     signals = UnitSignals(
         normalised(working.family, in_colour, in_place).in_single_precision(),
         "reference" if working.use_references else "profile",
@@ -154,9 +149,7 @@ def signals_of(fit: UnitFit, counts: WindowCounts, traps: float, seen: Seen) -> 
         uncertainty,
         (fit.signal_uncertainty / scale).astype(np.float32),
         attrs.evolve(
-            for_the_bank(working.effects, working.family, colours),
-            flux_factor=in_colour.coef.tolist(),
-            across_factor=in_place.coef.tolist(),
+            effects, flux_factor=in_colour.coef.tolist(), across_factor=in_place.coef.tolist()
         ),
         working.excess,
         float(np.hypot(traps, max([0, *(t.size for t in fit.validation.clear_trends.values())]))),

@@ -97,18 +97,14 @@ class CalibrationRecord:
 
     def __str__(self) -> str:
         lines = [f"Read {self.windows:,} windows and used {self.used:,}."]
-        lines += [
-            f"  rejected {count:>10,}  {in_words(reason)}"
-            for reason, count in self.rejected.items()
-        ]
+        lines += [f"  rejected {n:>10,}  {in_words(why)}" for why, n in self.rejected.items()]
         if self.revision is None:
             lines.append("The bank is unchanged.")
         else:
             templates = sum(unit.templates for unit in self.calibrated)
             units = len({record.unit for record in self.calibrated})
-            lines.append(
-                f"Revision {self.revision}: {templates:,} template(s) for {units} unit(s)."
-            )
+            made = f"{templates:,} template(s) for {units} unit(s)"
+            lines.append(f"Revision {self.revision}: {made}.")
         lines += self.quality
         lines += _listed("Not calibrated", [(u, u.problem) for u in self.failed if u.problem])
         lines += _listed("Missing", [(u, note) for u in self.units for note in u.notes])

@@ -29,9 +29,8 @@ def require_stars(usable: int, wanted: int, rejected: dict[str, int]) -> None:
 
 
 def require_room(fwhm: float, support: Support, peak_x: float) -> None:
-    room = 2 * min(
-        support.last / NODES_PER_PIXEL - peak_x, peak_x - support.first / NODES_PER_PIXEL
-    )
+    first, last = support.first / NODES_PER_PIXEL, support.last / NODES_PER_PIXEL
+    room = 2 * min(last - peak_x, peak_x - first)
     if fwhm > 0.75 * room:
         raise CalibrationError(
             f"the windows are too short: they reach {max(room, 0) / 2:.1f} pixels from a star that "

@@ -45,9 +45,8 @@ def learned_sky(
     level, flux, colour = fitted.background[free], fitted.flux[free], batch.colour[free]
     read_variance = batch.read_noise[free] ** 2 + working.excess.variance
     noise = (max(np.median(level), 0) + read_variance + 0.02 * flux + 1) / 3
-    design = np.column_stack(
-        [np.ones(len(flux)), flux[:, None] * np.vander(colour - colour.mean(), 3, True)]
-    )
+    by_colour = flux[:, None] * np.vander(colour - colour.mean(), 3, True)
+    design = np.column_stack([np.ones(len(flux)), by_colour])
     expected, doubt = _from_the_wings(working)
     prior = np.diag([0, doubt**-2, 1e4, 1e4])
     if np.std(np.log(flux)) < 20 * np.median(fitted.flux_error[free] / flux):
@@ -100,9 +99,8 @@ def wing_residuals(working: WorkingProfile, batch: WindowBatch) -> Wings:
     rows = np.flatnonzero((fitted.flag & ~int(Flag.POOR_FIT) == 0) & (batch.excluded == 0))
     bright = rows[np.argsort(fitted.flux[rows])[len(rows) // 2 :]]
     core = shapes.amounts[1, bright] ** 2 * shapes.weights[1, bright]
-    return Wings(
-        *_at_the_ends(working, batch.take(rows), fitted[rows]), batch.read_noise[rows], core
-    )
+    at_the_ends = _at_the_ends(working, batch.take(rows), fitted[rows])
+    return Wings(*at_the_ends, batch.read_noise[rows], core)
 
 
 def strip_variance(units: Sequence[Wings]) -> list[tuple[float, float] | None]:
@@ -144,13 +142,10 @@ def extra_variance(working: WorkingProfile, batch: WindowBatch, fitted: Fit) -> 
 
     That is so where the sky has been subtracted, and is not so where the gain is wrong.
     """
-    if len(batch) < _MIN_STARS or (
-        working.expected_chi2 == ExpectedChi2() and not working.excess.variance
-    ):
+    if len(batch) < _MIN_STARS or working.is_as_expected:
         return working.excess.variance
-    rows = np.argsort(fitted.flux)[
-        np.linspace(0, len(batch) - 1, min(len(batch), _ENOUGH)).astype(int)
-    ]
+    ranks = np.linspace(0, len(batch) - 1, min(len(batch), _ENOUGH)).astype(int)
+    rows = np.argsort(fitted.flux)[ranks]
     faint = rows[: len(rows) // 2]
     differences, variances = _at_the_ends(working, batch.take(faint), fitted[faint])
     observed, expected = robust_scatter(differences) ** 2, float(np.median(variances))
@@ -159,9 +154,8 @@ def extra_variance(working: WorkingProfile, batch: WindowBatch, fitted: Fit) -> 
     trial = attrs.evolve(working, excess=ExcessNoise(float(observed - expected)))
     again, scores = fit_with_shapes(batch.take(rows), trial.packed)
     chi2 = np.where(again.located, again.chi2 / chi2_quantile(0.0, again.dof), 1)[: len(faint)]
-    odd = np.where(again.located, scores.amounts[1] ** 2 * scores.weights[1] / MEDIAN_SQUARE, 1)[
-        len(faint) :
-    ]
+    squares = scores.amounts[1] ** 2 * scores.weights[1] / MEDIAN_SQUARE
+    odd = np.where(again.located, squares, 1)[len(faint) :]
     explained = np.median(chi2) > 0.8 and np.median(odd) < min(np.sqrt(observed / expected), 2)
     return trial.excess.variance if explained else 0.0
 
@@ -176,8 +170,6 @@ def excess_noise(working: WorkingProfile, batch: WindowBatch, chi2: float) -> Ex
     quiet = _NOISE_FREE < chi2 < 1 and is_far_from_one(chi2, len(batch))
     if working.expected_chi2 == ExpectedChi2() and not quiet:
         return ExcessNoise(working.excess.variance)
-    if len(batch) < _MIN_STARS / 3:
-        return working.excess
     fitted, shapes = fit_with_shapes(batch, working.packed)
     rows = np.flatnonzero(fitted.located & (fitted.dof > 1))
     if len(rows) < _MIN_STARS / 3:
@@ -191,9 +183,8 @@ def excess_noise(working: WorkingProfile, batch: WindowBatch, chi2: float) -> Ex
     odd = expected_chi2_of(flux, squares, dof=0.6)
     bright, family = slice(len(rows) // 2, None), working.family
     widths = _beyond_noise(amounts[0, bright], weights[0, bright] / odd(flux[bright]))
-    by_stretch = rms(
-        position_responses(family) @ (family.x * np.gradient(family.typical, family.x))
-    )
+    stretch = family.x * np.gradient(family.typical, family.x)
+    by_stretch = rms(position_responses(family) @ stretch)
     scatter = odd.slope * np.median((flux * variance)[bright]) + widths * by_stretch**2
     return ExcessNoise(working.excess.variance, odd.floor, float(np.sqrt(scatter)))
 

@@ -124,6 +124,11 @@ class WorkingProfile:
         noise = self.expected_chi2, self.saturation, ExcessNoise(self.excess.variance)
         return PackedProfiles.of(self.family, *noise, self.effects, self.rows, learning=True)
 
+    @property
+    def is_as_expected(self) -> bool:
+        """Whether the stated noise alone explains the stars' chi-square."""
+        return self.expected_chi2 == ExpectedChi2() and not self.excess.variance
+
     def on(self, x: Array) -> Self:
         """The same working profile on another stretch `x` of the standard grid."""
         effects = attrs.evolve(self.effects, shapes=resample(self.family.x, self.effects.shapes, x))
@@ -170,10 +175,9 @@ class WorkingProfile:
             powers = np.power([ours, theirs], power)
             return (np.average(powers, 0, [share, 1 - share]) ** (1 / power)).tolist()
 
-        chi2, noise = (
-            mean(attrs.astuple(getattr(self, name)), attrs.astuple(getattr(earlier, name)))
-            for name in ("expected_chi2", "excess")
-        )
+        chi2 = mean(attrs.astuple(self.expected_chi2), attrs.astuple(earlier.expected_chi2))
+        noise = mean(attrs.astuple(self.excess), attrs.astuple(earlier.excess))
+        sky = self.sky and earlier.sky and tuple(mean(self.sky, earlier.sky))
         return attrs.evolve(
             self,
             expected_chi2=ExpectedChi2(*chi2),
@@ -181,9 +185,7 @@ class WorkingProfile:
             reference_scatter=mean(self.reference_scatter, earlier.reference_scatter, 2),
             flux_cap=max(self.flux_cap, earlier.flux_cap),
             sigmas=self.sigmas if 2 * share > 1 else earlier.sigmas,
-            sky=tuple(mean(self.sky, earlier.sky))
-            if self.sky and earlier.sky
-            else self.sky or earlier.sky,
+            sky=sky or self.sky or earlier.sky,
         )
 
 
@@ -216,12 +218,10 @@ def _judge(
         doubt = rule.uncertainty[int((colour[row] + 1) * (COLOUR_NODES - 1) / 2 + 0.5)] ** 2
         expected_chi2 = header.chi2_floor + header.chi2_slope * flux[row]
         doubt += conditions[row, DOUBT]
-        variance = (
-            max(error[row] ** 2 - conditions[row, DOUBT], 1e-6 * error[row] ** 2) * expected_chi2
-        )
-        if fits_poorly(
-            chi2[row], rule.chi2_limits[dof[row]], expected_chi2 * (1 + doubt / variance)
-        ):
+        variance = max(error[row] ** 2 - conditions[row, DOUBT], 1e-6 * error[row] ** 2)
+        variance *= expected_chi2
+        usual = expected_chi2 * (1 + doubt / variance)
+        if fits_poorly(chi2[row], rule.chi2_limits[dof[row]], usual):
             reasons[row] = Reason.POOR_FIT.value
             continue
         star, best = stars[row], position[row]
@@ -242,10 +242,8 @@ def _judge(
         star.flux, star.level = flux[row], level[row]
         star.read_variance = read_noise[row] ** 2 + header.extra_variance
         star.free = 1.0 if math.isnan(background[row]) else 0.0
-        star.level_precision, star.level_pull = (
-            star.free * rule.sky_precision,
-            rule.sky - level[row],
-        )
+        star.level_precision = star.free * rule.sky_precision
+        star.level_pull = rule.sky - level[row]
         star.scale, star.share = 1 / expected_chi2, min(1.0, rule.flux_cap / flux[row])
         star.information = star.share / variance
     return reasons

@@ -31,17 +31,14 @@ def adapted(
         return working
     rows = rows[np.argsort(fitted.flux[rows])]
     flux = fitted.flux[rows]
-    expected_chi2 = expected_chi2_of(
-        flux, fitted.chi2[rows] / _MEDIAN_CHI2[fitted.dof[rows]], fitted.dof[rows].mean()
-    )
+    excess = fitted.chi2[rows] / _MEDIAN_CHI2[fitted.dof[rows]]
+    expected_chi2 = expected_chi2_of(flux, excess, fitted.dof[rows].mean())
     scatter = working.reference_scatter
     offsets = fitted.position[rows] - batch.reference_position[rows]
     referenced = np.isfinite(offsets)
     if working.use_references and referenced.sum() >= _MIN_STARS:
-        variance = np.abs(fitted.position_error[rows] ** 2 - fitted.doubt[rows]) * expected_chi2(
-            flux
-        )
-        variance += batch.stated_reference_error[rows] ** 2
+        of_photons = np.abs(fitted.position_error[rows] ** 2 - fitted.doubt[rows])
+        variance = of_photons * expected_chi2(flux) + batch.stated_reference_error[rows] ** 2
         scatter = _extra_scatter(offsets[referenced] ** 2, variance[referenced])
     # Many outliers mean more that lie just within the threshold, and those would bias the profile.
     outliers = fitted.chi2[rows] > chi2_quantiles(sigmas)[fitted.dof[rows]] * expected_chi2(flux)
@@ -64,9 +61,8 @@ def source_errors(
     The windows have passed the screens, and are the `sampled` share of the unit's.
     """
     offset = fitted.position - batch.reference_position
-    rows = np.flatnonzero(
-        np.isfinite(offset) & (batch.source != NO_SOURCE) & working.use_references
-    )
+    known = np.isfinite(offset) & (batch.source != NO_SOURCE)
+    rows = np.flatnonzero(known & working.use_references)
     ids, source, counts = np.unique(batch.source[rows], return_inverse=True, return_counts=True)
     if not (repeated := counts > 1).any():
         return SourceErrors()
@@ -84,9 +80,8 @@ def source_errors(
 
 def expected_chi2_of(flux: Array, excess: Array, dof: float) -> ExpectedChi2:
     """A line through the median excess of chi-square, for stars in rising order of flux."""
-    shares = (
-        (0, 0.4, 0.7, 0.9, 1) if len(flux) >= 200 else (0, 0.5, 1) if len(flux) >= 16 else (0, 1)
-    )
+    shares: tuple[float, ...] = (0, 0.5, 1) if len(flux) >= 16 else (0, 1)
+    shares = (0, 0.4, 0.7, 0.9, 1) if len(flux) >= 200 else shares
     edges = np.rint(np.multiply(shares, len(flux))).astype(int)
     groups = [slice(*pair) for pair in pairwise(edges)]
     x, y = (np.array([_median(values[group]) for group in groups]) for values in (flux, excess))

@@ -31,7 +31,7 @@ def drawn(finding: Finding, source_id: int) -> "Figure":
             "color": "#D55E00",
             "marker": "o",
             "fillstyle": "none",
-            "linestyle": "none",
+            "ls": "none",
         }
         curve.plot(np.hypot(east, north), row["contrast_mag"], label="the companion", **style)
         sky.plot(np.arctan2(east, north), np.hypot(east, north), markersize=14, **style)

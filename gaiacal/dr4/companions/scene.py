@@ -121,9 +121,8 @@ class Scene:
         variance = (self.flux[:, None] * self.light.whole).clip(0) + floor.clip(1)[:, None]
         nodes = NODES_PER_PIXEL * (np.arange(len(batch.samples))[:, None] - self.place)
         used = (headers["first_node"] <= nodes) & (nodes <= headers["last_node"])
-        return np.where(
-            (used & np.isfinite(batch.samples)).T, self.flux[:, None] / variance**0.5, 0
-        )
+        used &= np.isfinite(batch.samples)
+        return np.where(used.T, self.flux[:, None] / variance**0.5, 0)
 
     @cached_property
     def _own(self) -> tuple[Array, Array]:
@@ -152,11 +151,8 @@ class Scene:
         scans, place, flux, whole = self.scans, self.place, self.flux, self.light.whole
         before, after = (scans.star(place + step, flux) for step in (-_WIDER, _WIDER))
         single = scans.star(place, flux)
-        changes = [
-            *(before + after - 2 * single),
-            (after - before)[1],
-            0 * whole + 1 / flux[:, None],
-        ]
+        sky = 0 * whole + 1 / flux[:, None]
+        changes = [*(before + after - 2 * single), (after - before)[1], sky]
         changes += [scans.star(place, flux, step)[0] - single[0] for step in (-_REDDER, _REDDER)]
         changes += [*self.light.by_pair.transpose(2, 0, 1)] * self.settled
         left = self.beyond_own(np.dstack(changes)) * self.kept[:, None, None]

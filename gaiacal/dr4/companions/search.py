@@ -56,9 +56,8 @@ class Search(NamedTuple):
         The errors allow for how the transits scatter. That is judged from `rest`, a scene with the
         companion in it, or else from the residuals without the clearest peak.
         """
-        traces = (
-            scene.beyond_own(_companions(scene) / _fading(_OFFSETS)) * scene.kept[:, None, None]
-        )
+        traces = scene.beyond_own(_companions(scene) / _fading(_OFFSETS))
+        traces *= scene.kept[:, None, None]
         members = scene.scans.transit == np.unique(scene.scans.transit[scene.kept])[:, None]
 
         def by_transit(values: Array) -> Array:
@@ -72,9 +71,8 @@ class Search(NamedTuple):
         sky = np.multiply.outer(RADII, [np.sin(ANGLES), np.cos(ANGLES)]).swapaxes(0, 1)
         offsets = np.tensordot(by_transit(scene.scans.per_mas) / members.sum(1)[:, None], sky, 1)
         summed = _SkySums(offsets)
-        precision = summed(squares, 2) - sum(
-            summed(each) ** 2 for each in shared.transpose(2, 0, 1)
-        )
+        of_common = sum(summed(each) ** 2 for each in shared.transpose(2, 0, 1))
+        precision = summed(squares, 2) - of_common
         ratio = summed(pulls(scene.residuals)) / (precision := precision.clip(1e-9))
         if rest is None:
             peak = np.unravel_index((ratio * precision**0.5).argmax(), ratio.shape)

@@ -62,11 +62,8 @@ def place_window(effect: Any, windows: Any, row: Any, page: Array, slot: Any) ->
         coordinate = effect.typical[axis]
         if math.isfinite(value):
             coordinate = _coordinate(effect, axis, value)
-            bits |= (
-                Flag.OUT_OF_RANGE.value
-                if effect.matters[axis] and abs(coordinate) > RANGE_LIMIT
-                else 0
-            )
+            if effect.matters[axis] and abs(coordinate) > RANGE_LIMIT:
+                bits |= Flag.OUT_OF_RANGE.value
         elif effect.required[axis]:
             bits |= Flag.VARIABLE_MISSING.value
         page[cells + axis * ROW] = max(-1.0, min(coordinate, 1.0))
@@ -165,9 +162,8 @@ def fill_amounts(effect: Any, coefficients: Array, start: int, lane: int, scratc
     if group > 0:
         first_row = place + (group - 1) * _PER_GROUP * LANES
         for product in range(_PER_GROUP):
-            amounts += table[_GROUP_SLOTS[product] * LANES] * load(
-                coefficients, first_row + product * LANES
-            )
+            of_group = load(coefficients, first_row + product * LANES)
+            amounts += table[_GROUP_SLOTS[product] * LANES] * of_group
     if effect.drifts:
         share, knot = cells[at.KNOT_SHARE * ROW], int(cells[at.KNOT * ROW])
         first_row = place + ((effect.groups - 1) * _PER_GROUP + knot * _PER_KNOT) * LANES
@@ -180,6 +176,5 @@ def fill_amounts(effect: Any, coefficients: Array, start: int, lane: int, scratc
     cells[at.AMOUNTS * ROW] = scratch.polynomials[_SPARE]
     for shape in range(1, AMOUNT_COUNT):
         cells[(at.AMOUNTS + shape) * ROW] = amount = scratch.polynomials[_SPARE + shape]
-        scratch.features[np.uint64((FIRST_AMOUNT_SLOT + shape - 1) * LANES + lane)] = (
-            amount * factor
-        )
+        slot = np.uint64((FIRST_AMOUNT_SLOT + shape - 1) * LANES + lane)
+        scratch.features[slot] = amount * factor

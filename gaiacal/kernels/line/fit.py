@@ -48,21 +48,21 @@ class Fit:
     @classmethod
     def empty(cls, count: int, detailed: bool = False) -> Self:
         details = count if detailed else 0
-        position, position_error, flux, flux_error, chi2 = np.empty((5, count))
+        flag, dof = np.empty(count, np.int32), np.empty(details, np.int8)
+        conditions = np.zeros((details, lanes.CONDITION_ROWS), np.float32)
+        position, error, flux, flux_error, chi2 = np.empty((5, count))
         return cls(
-            position,
-            position_error,
-            flux,
-            flux_error,
-            chi2,
-            np.empty(count, np.int32),
-            np.empty(details),
-            np.empty(details, np.int8),
-            np.zeros((details, lanes.CONDITION_ROWS), np.float32),
+            position, error, flux, flux_error, chi2, flag, np.empty(details), dof, conditions
         )
 
     def __getitem__(self, rows: slice | Array) -> Self:
         return type(self)(*(column[rows] if len(column) else column for column in self.columns()))
+
+    def put(self, rows: Array, other: "Fit") -> None:
+        """Replace the results at these rows, as far as both fits have their details."""
+        for ours, theirs in zip(self.columns(), other.columns(), strict=True):
+            if len(ours) and len(theirs):
+                ours[rows] = theirs
 
     @property
     def located(self) -> Array:

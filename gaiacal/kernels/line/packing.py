@@ -36,6 +36,7 @@ FROM_BACKGROUND = -1
 FROM_TIME = -2
 ABSENT = -3
 NONE, PLACED, ACTIVE = range(3)  # a profile has no effects; only regressors to learn; or amounts
+_NOT_COLUMNS = {BACKGROUND.name: FROM_BACKGROUND, AGE.name: FROM_TIME}
 _MAX_PRODUCTS = 160
 _KNOT_ROOM = MAX_KNOTS + 1
 
@@ -96,18 +97,14 @@ def pack_effects(effects: Effects, rows: BatchRows, learning: bool) -> tuple[Arr
     wanted = layout.names if learning else [*effects.columns, *[AGE.name] * effects.ages]
     for place, axis in enumerate(layout.axes, FIRST_AXIS):
         row = rows.variables.index(axis.name) if axis.name in rows.variables else ABSENT
-        effect["row"][place] = {BACKGROUND.name: FROM_BACKGROUND, AGE.name: FROM_TIME}.get(
-            axis.name, row
-        )
+        effect["row"][place] = _NOT_COLUMNS.get(axis.name, row)
         offset = axis.variable.log_offset
         effect["log_offset"][place] = np.nan if offset is None else offset
         effect["middle"][place], effect["scale"][place] = axis.middle_and_scale
         effect["typical"][place] = axis.coordinate(axis.typical)
         effect["matters"][place] = axis.name in effects.matter
-        effect["required"][place] = axis.name in effects.matter or axis.name not in (
-            *BUILT_IN,
-            AGE.name,
-        )
+        is_named = axis.name not in (*BUILT_IN, AGE.name)
+        effect["required"][place] = is_named or axis.name in effects.matter
         effect["axes"] = place + 1 if axis.name in wanted else effect["axes"]
     used = np.flatnonzero(effects.coefficients[:static].any(axis=1))
     used = used[np.argsort(layout.products[used, -1] > 0, kind="stable")]
@@ -148,22 +145,9 @@ HEADER = np.dtype(
         ("effect", np.int64),  # `NONE`, `PLACED` or `ACTIVE`
         ("first_node", np.int64),
         ("last_node", np.int64),
-        *(
-            (name, np.float32)
-            for name in (
-                "peak_x",
-                "peak",
-                "ac_middle",
-                "ac_scale",
-                "saturation",
-                "chi2_floor",
-                "chi2_slope",
-                "uncertainty_limit",
-                "extra_variance",
-                "noise_factor",
-                "scatter_variance",
-            )
-        ),
+        *((name, np.float32) for name in ("peak_x", "peak", "ac_middle", "ac_scale", "saturation")),
+        *((name, np.float32) for name in ("chi2_floor", "chi2_slope", "uncertainty_limit")),
+        *((name, np.float32) for name in ("extra_variance", "noise_factor", "scatter_variance")),
         ("feature", np.uint16, MAX_SHAPES),  # see `feature_slots`
         ("uncertainty", np.float32, COLOUR_NODES),
     ],
@@ -230,9 +214,8 @@ class PackedProfiles:
 
     def expected_chi2(self, profile: Array | int, flux: Array) -> Array:
         """The reduced chi-square of a good fit, for stars with these profiles and fluxes."""
-        return np.asarray(
-            self.headers["chi2_floor"][profile] + self.headers["chi2_slope"][profile] * flux
-        )
+        floor, slope = self.headers["chi2_floor"][profile], self.headers["chi2_slope"][profile]
+        return np.asarray(floor + slope * flux)
 
     def saturation(self, profile: Array, group: Array) -> Array:
         """The electrons at which samples clip, for windows with these profiles and groups."""
@@ -252,8 +235,8 @@ class PackedProfiles:
         pixels = math.ceil(nodes / NODES_PER_PIXEL)
         table = np.zeros((count, shape_count, pixels * NODES_PER_PIXEL, POWERS), np.float32)
         table[:, :, :nodes] = near @ _TO_QUINTIC.T
-        table = table.reshape(count, shape_count, pixels, NODES_PER_PIXEL, POWERS).transpose(
-            0, 3, 1, 2, 4
+        table = np.moveaxis(
+            table.reshape(count, shape_count, pixels, NODES_PER_PIXEL, POWERS), 3, 1
         )
 
         headers = np.zeros(count, HEADER)
@@ -266,9 +249,8 @@ class PackedProfiles:
         smooth[:, STEPS_PER_PIXEL:] += typical[:, :-STEPS_PER_PIXEL]
         smooth[:, :-STEPS_PER_PIXEL] += typical[:, STEPS_PER_PIXEL:]
         core = np.maximum(smooth - smooth.max(axis=1, keepdims=True) / 2, 1e-30)
-        headers["peak_x"] = (
-            core @ np.arange(core.shape[1]) / core.sum(axis=1) + first_step
-        ) / STEPS_PER_PIXEL
+        middle = core @ np.arange(core.shape[1]) / core.sum(axis=1)
+        headers["peak_x"] = (middle + first_step) / STEPS_PER_PIXEL
         headers["saturation"] = headers["uncertainty_limit"] = math.inf
         headers["chi2_floor"] = headers["noise_factor"] = 1
         padding = np.zeros(PADDING, np.float32)

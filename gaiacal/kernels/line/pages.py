@@ -128,11 +128,9 @@ def _empty_page(
                 bits |= place_brightness(effect, page[at.FLUX + slot], page, np.intp(slot))
                 place -= cells[at.AMOUNTS * at.ROW]
                 variance += cells[at.DOUBT * at.ROW]
-                if conditions.size:
-                    for column in range(
-                        at.CONDITION_ROWS if header.effect == ACTIVE else at.AMOUNTS
-                    ):
-                        conditions[row, column] = cells[column * at.ROW]
+                filled = at.CONDITION_ROWS if header.effect == ACTIVE else at.AMOUNTS
+                for column in range(filled if conditions.size else 0):
+                    conditions[row, column] = cells[column * at.ROW]
         flags[row] = bits
         blank = np.nan if bits & FAILED else 0.0
         position[row] = window_start[row] + place + blank

@@ -40,10 +40,8 @@ def unit_samples(
     [window, value or derivative, sample], and the variances are in pixels².
     """
     profiles = np.broadcast_to(np.asarray(profile, np.int32), len(batch))
-    results = (
-        np.full((len(batch), 2, len(batch.samples)), np.nan, np.float32),
-        np.full(len(batch), np.nan),
-    )
+    samples = np.full((len(batch), 2, len(batch.samples)), np.nan, np.float32)
+    results = samples, np.full(len(batch), np.nan)
     pages = (aligned_zeros((size,), np.float32) for size in (at.SCRATCH_SIZE, at.SAMPLES))
     scratch = at.scratch_in.py_func(*pages)  # type: ignore[attr-defined]
     stars = np.array([place, np.broadcast_to(flux, len(batch))], float)
@@ -77,11 +75,8 @@ def _predict(windows: Any, stars: Array, packed: Any, scratch: Any, results: Any
         known = active = 0
         for lane in range(min(LANES, stars.shape[1] - first)):
             row = first + lane
-            if (
-                windows.profile[row] >= 0
-                and abs(stars[0, row]) < 1e6
-                and np.isfinite(stars[1, row])
-            ):
+            placed = abs(stars[0, row]) < 1e6 and np.isfinite(stars[1, row])
+            if placed and windows.profile[row] >= 0:
                 owner[lane], known = windows.profile[row], known | 1 << lane
                 header = packed[0][owner[lane]]
                 page[at.COLOUR + lane], page[at.FLUX + lane] = windows.colour[row], stars[1, row]

@@ -100,9 +100,8 @@ def _fill_scores(star: Any, table: Array, scores: Array) -> Any:
     for row in table[_PRIORS:]:
         # A fitted position scatters, which leaves this much curvature in the mean residual.
         row[_RESIDUAL] += factors[5] / star.flux * row[_CURVE]
-        pulls = fisher.with_overlap(
-            pulls, row[_WEIGHT] * row[_RESIDUAL], row[_PROFILE], row[_SLOPE]
-        )
+        weighted = row[_WEIGHT] * row[_RESIDUAL]
+        pulls = fisher.with_overlap(pulls, weighted, row[_PROFILE], row[_SLOPE])
     absorbed = fisher.solve_normal(factors, pulls)
     for k, row in enumerate(table[_PRIORS:], 1):
         left = fisher.less_dot(row[_RESIDUAL], absorbed, row)

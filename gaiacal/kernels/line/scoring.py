@@ -118,11 +118,8 @@ def fit_block(owner: Array, alive: int, length: int, packed: Any, scratch: Scrat
         variance = d_slope / (new_flux * new_flux)
         flux_variance = d_profile + l_cross * l_cross * d_slope
         chi2 = fisher.less_dot(squares, change, pulls)
-        for place, result in (
-            (at.VARIANCE, variance),
-            (at.FLUX_ERROR, flux_variance),
-            (at.CHI2, chi2),
-        ):
+        results = (at.VARIANCE, variance), (at.FLUX_ERROR, flux_variance), (at.CHI2, chi2)
+        for place, result in results:
             store(lanes, place, where(active, result, load(lanes, place)))
 
         # A large misfit can make the steps swing from side to side: damp them.

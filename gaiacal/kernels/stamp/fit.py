@@ -193,14 +193,8 @@ def fit_stamps(
         np.array(np.zeros((0, 0, 0)) if neighbours is None else neighbours, np.float32, order="C"),
     )
     for part in shapes.parts():
-        _fit(
-            windows,
-            part,
-            Work.of(part, stamps.pixels.shape[1:]),
-            _planes(stamps, 2),
-            result,
-            guessed,
-        )
+        work = Work.of(part, stamps.pixels.shape[1:])
+        _fit(windows, part, work, _planes(stamps, 2), result, guessed)
     return result
 
 
@@ -295,10 +289,8 @@ def _fit(windows: Any, part: Any, work: Any, planes: Array, result: Any, guessed
             if moved < small and abs(change[FLUX]) < _LAST_FLUX_STEP * abs(star[FLUX]):
                 flag = 0
                 break
-        if (
-            not star[FLUX] > _DETECTED * math.sqrt(abs(covariance[FLUX, FLUX]))
-            and flag != Flag.TOO_FEW_SAMPLES.value
-        ):
+        detected = star[FLUX] > _DETECTED * math.sqrt(abs(covariance[FLUX, FLUX]))
+        if not detected and flag != Flag.TOO_FEW_SAMPLES.value:
             flag = Flag.NO_STAR.value
         elif not (-0.5 < star[POSITION] < rows - 0.5 and -1 < star[OFFSET] < width - 0.5):
             flag = flag or Flag.OUTSIDE_WINDOW.value

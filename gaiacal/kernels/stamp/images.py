@@ -170,12 +170,8 @@ def _fill_half(block: int, along: int, across: int, work: Any) -> None:
             value = load(work.across, first + 2 * n * LANES)
             slope = load(work.across, first + (2 * n + 1) * LANES)
             ours, theirs = work.matrix[np.uint64(m), n], work.matrix[np.uint64(other), n]
-            a, da, b, db = (
-                a + ours * value,
-                da + ours * slope,
-                b + theirs * value,
-                db + theirs * slope,
-            )
+            a, da = a + ours * value, da + ours * slope
+            b, db = b + theirs * value, db + theirs * slope
         for place, vector in ((2 * m, a), (2 * m + 1, da), (2 * other, b), (2 * other + 1, db)):
             store(work.half, place * LANES, vector)
 
@@ -247,9 +243,8 @@ def centred_image(
     """The image [along, across] of a sharp, centred star of unit flux, at coordinates `values`."""
     stamps = Stamps.of(np.zeros((1, *size)), background=0.0, read_variance=0.0)
     star = np.array([[*np.subtract(size, 1) / 2, 1, 0]])
-    return np.array(
-        images_of(Shapes.of(profile, values[None], stamps, line), star).values[0], float
-    )
+    shapes = Shapes.of(profile, values[None], stamps, line)
+    return np.array(images_of(shapes, star).values[0], float)
 
 
 @kernel

@@ -117,11 +117,6 @@ class Shapes:
             packed = self.profiles[kind // MAX_BINNING]
             regressors = packed.profile.regressors(self.values[rows], stamps.gate[rows])
             shift[rows] = regressors[:, : len(packed.profile.shifts)] @ packed.profile.shifts
-            yield Part(
-                packed.tables(kind % MAX_BINNING + 1),
-                rows,
-                np.ascontiguousarray(regressors, np.float32),
-                stamps.smear,
-                shift,
-                line,
-            )
+            tables = packed.tables(kind % MAX_BINNING + 1)
+            regressors = np.ascontiguousarray(regressors, np.float32)
+            yield Part(tables, rows, regressors, stamps.smear, shift, line)

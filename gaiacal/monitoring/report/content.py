@@ -52,10 +52,8 @@ def report_data(bank: Snapshot, standing: Sequence[Alarm]) -> dict[str, Any]:
         unit = instrument.units[index]
         assert quality is not None
         spans = [[iso(each.start), iso(each.end)] for each in intervals]
-        units["-".join(map(str, unit))] = _unit(bank, intervals[-1], quality) | {
-            "intervals": spans,
-            "series": series.get(unit),
-        }
+        in_time = {"intervals": spans, "series": series.get(unit)}
+        units["-".join(map(str, unit))] = _unit(bank, intervals[-1], quality) | in_time
     return {
         "shape": instrument.shape,
         "telescopes": [telescope.name for telescope in instrument.telescopes],
@@ -110,10 +108,7 @@ def _stamp(signals: UnitSignals, stamp: StampProfile) -> dict[str, Any]:
     line = resample(family.x, family.typical, np.arange(size[0]) - middle)
     values = np.array([family.typical_colour, *[np.nan] * 3])
     image = centred_image(stamp, values, size, Line(np.array([[line, 0 * line]]), middle))
-    return {
-        "profile": rounded(image.T, 2),
-        "residual": rounded(1e6 * stamp.residual.T, 2),
-    }
+    return {"profile": rounded(image.T, 2), "residual": rounded(1e6 * stamp.residual.T, 2)}
 
 
 def _effects(model: UnitModel) -> dict[str, Any]:
@@ -183,13 +178,11 @@ def _series(bank: Snapshot, standing: Sequence[Alarm]) -> dict[Any, dict[str, An
         # Average the periods since the last change, or the newest alone if the change is within it.
         since = min(changed.get(unit, 0), of_unit["day"].max())
         recent = of_unit[in_force & (of_unit["day"] >= since)].tail(_RECENT)
-        interval_end = of_unit["series"].map(ends).fillna(-np.inf)
+        ended = of_unit["day"] + period_s / 86_400 > of_unit["series"].map(ends).fillna(-np.inf)
         series[unit] = {
             "day": rounded(of_unit["day"], 10),
             "recent": {name: _state(recent, name) for name in ("position", "width")},
-            "superseded": np.flatnonzero(
-                of_unit["day"] + period_s / 86_400 > interval_end
-            ).tolist(),
+            "superseded": np.flatnonzero(ended).tolist(),
             **{name: rounded(of_unit[name], 4 if name == "chi2" else 3) for name in MEASURES},
             **{name: rounded(of_unit[name], 2) for name in errors},
         }
@@ -215,24 +208,20 @@ def telescope_courses(bank: Snapshot) -> list[dict[str, Any]]:
         if not units:
             continue
         days = np.unique(np.concatenate([each[0] for each in units]).round(1))
-        shifts, widths = (
-            np.array([np.interp(days, each[0], each[row]) for each in units]) for row in (1, 2)
-        )
+        shifts = np.array([np.interp(days, each[0], each[1]) for each in units])
+        widths = np.array([np.interp(days, each[0], each[2]) for each in units])
         shifts = (shifts - shifts.mean(axis=1, keepdims=True)) * instrument.uas_per_pixel
         widths = 100 * (widths / widths.mean(axis=1, keepdims=True) - 1)
         events = [(e.start, e.name) for e in instrument.events if e.concerns(telescope)]
         events += [(step, "a step that was found") for step in sorted(steps)]
-        courses.append(
-            {
-                "telescope": telescope,
-                "day": days.tolist(),
-                "shift": np.quantile(shifts, _SPREAD, axis=0).round(1).tolist(),
-                "width": np.quantile(widths, _SPREAD, axis=0).round(4).tolist(),
-                "events": [
-                    {"x": time / DAY, "title": f"{name}, {iso(time)}"} for time, name in events
-                ],
-            }
-        )
+        course = {
+            "telescope": telescope,
+            "day": days.tolist(),
+            "shift": np.quantile(shifts, _SPREAD, axis=0).round(1).tolist(),
+            "width": np.quantile(widths, _SPREAD, axis=0).round(4).tolist(),
+            "events": [{"x": time / DAY, "title": f"{name}, {iso(time)}"} for time, name in events],
+        }
+        courses.append(course)
     return courses
 
 
@@ -243,8 +232,6 @@ def _course(signals: UnitSignals) -> Array:
         return np.zeros((3, 0))
     times = effects.layout.knots[:-1]  # the last is extrapolated
     moments = [Conditions(time=time) for time in times]
-    signals_then = (
-        signals.values(np.array([family.typical_colour]), 0.0, each) for each in moments
-    )
-    widths = [full_width(family.x, values[0]) for values in signals_then]
+    colour = np.array([family.typical_colour])
+    widths = [full_width(family.x, signals.values(colour, 0.0, each)[0]) for each in moments]
     return np.array([np.divide(times, DAY), [effects.shift(family, c) for c in moments], widths])

@@ -9,13 +9,7 @@ import jinja2
 
 from gaiacal.atomic import PathLike, atomic_file, refuse_to_overwrite, refuse_to_replace_a_bank
 from gaiacal.bank.bank import BankLike, TemplateBank
-from gaiacal.bank.health.alarms import (
-    Alarm,
-    Event,
-    stored_alarms,
-    summarised,
-    telescope_events,
-)
+from gaiacal.bank.health.alarms import Alarm, Event, stored_alarms, summarised, telescope_events
 from gaiacal.bank.health.verdict import Health
 from gaiacal.instrument.focal_plane import Unit
 from gaiacal.monitoring.report.content import report_data
@@ -36,9 +30,7 @@ def write_report(bank: BankLike, path: PathLike) -> Path:
     refuse_to_overwrite(path, [bank.path])
     refuse_to_replace_a_bank(path)
     assets = resources.files("gaiacal.monitoring.report") / "assets"
-    sources = {
-        asset.name: asset.read_text("utf-8") for asset in assets.iterdir() if asset.is_file()
-    }
+    sources = {each.name: each.read_text("utf-8") for each in assets.iterdir() if each.is_file()}
     environment = jinja2.Environment(
         loader=jinja2.DictLoader(sources), autoescape=True, undefined=jinja2.StrictUndefined
     )
@@ -55,9 +47,8 @@ def _context(bank: TemplateBank) -> dict[str, Any]:
     findings = {}
     for resolved in (False, True):
         listed = [alarm for alarm in alarms if alarm.resolved == resolved]
-        findings[resolved] = [
-            _finding(each) for each in summarised(listed, telescope_events(listed, monitored))
-        ]
+        found = summarised(listed, telescope_events(listed, monitored))
+        findings[resolved] = list(map(_finding, found))
     standing = [alarm for alarm in alarms if not alarm.resolved]
 
     marks = [
@@ -70,7 +61,7 @@ def _context(bank: TemplateBank) -> dict[str, Any]:
         "summary": bank.summary(),
         "standing": findings[False],
         "resolved": findings[True],
-        "health": Health.of(snapshot, alarms),
+        "health": Health.of(snapshot),
         "diagnosis": snapshot.diagnosis,
         "one_detector": len(bank.instrument.units) == 1,
         "angle": lambda uas: bank.instrument.angle_text(uas / bank.instrument.uas_per_pixel),
@@ -88,13 +79,13 @@ def _commands(bank: Snapshot, standing: list[Alarm]) -> dict[str, str]:
 
     They name no folder, because the page may be passed on.
     """
-    command = f"gaiacal monitor FILES --bank {shlex.quote(bank.store.path.name)}"
-    period_s = standing[0].period_s if standing else 86_400
+    name, period_s = shlex.quote(bank.store.path.name), standing[0].period_s if standing else 86_400
+    monitor = f"gaiacal monitor FILES --bank {name}"
     period = "" if period_s == 86_400 else f" --period {period_s}s"
-    dismiss = f"gaiacal bank dismiss {shlex.quote(bank.store.path.name)} --time DATE --reason TEXT"
+    dismiss = f"gaiacal bank dismiss {name} --time DATE --reason TEXT"
     return {
-        "recalibrate": f"{command}{period} --recalibrate",
-        "monitor": command,
+        "recalibrate": f"{monitor}{period} --recalibrate",
+        "monitor": monitor,
         "dismiss": dismiss,
     }
 

@@ -21,7 +21,8 @@ def read_bp_rp(columns: Columns, name: str) -> Array:
     return _within(columns, name, columns.numbers(name), _BP_RP, "give bp_rp in magnitudes")
 
 
-def read_wavenumber_as_bp_rp(columns: Columns, name: str) -> Array:
+def read_nu_eff(columns: Columns, name: str) -> Array:
+    """A column of effective wavenumbers, converted to bp_rp; NaN where there is no usable value."""
     values = columns.numbers(name, "1/um")
     per_nm = (values > _WAVENUMBERS[0] / 1000) & (values < _WAVENUMBERS[1] / 1000)
     if per_nm.any():

@@ -9,6 +9,7 @@ import pyarrow as pa
 from gaiacal.instrument.clock import utc_stamps
 
 UNIT_KEY = b"unit"
+_SOLID = {pa.string_view(): pa.large_string(), pa.binary_view(): pa.large_binary()}
 
 
 def is_astropy(table: Any) -> bool:
@@ -16,9 +17,7 @@ def is_astropy(table: Any) -> bool:
 
 
 def is_nested(kind: Any) -> bool:
-    return (
-        pa.types.is_list(kind) or pa.types.is_large_list(kind) or pa.types.is_fixed_size_list(kind)
-    )
+    return isinstance(kind, pa.ListType | pa.LargeListType | pa.FixedSizeListType)
 
 
 def unit_of(field: Any) -> str:
@@ -27,9 +26,7 @@ def unit_of(field: Any) -> str:
 
 def field_of(name: str, kind: Any, unit: object) -> Any:
     """An Arrow field that states this unit, if there is one."""
-    return pa.field(
-        name, kind, metadata=None if unit is None or not str(unit) else {UNIT_KEY: str(unit)}
-    )
+    return pa.field(name, kind, metadata={UNIT_KEY: str(unit)} if str(unit or "") else None)
 
 
 def without_views(table: Any) -> Any:
@@ -38,9 +35,7 @@ def without_views(table: Any) -> Any:
     def solid(kind: Any) -> Any:
         if pa.types.is_dictionary(kind):
             return pa.dictionary(pa.int32(), solid(kind.value_type))
-        return {pa.string_view(): pa.large_string(), pa.binary_view(): pa.large_binary()}.get(
-            kind, kind
-        )
+        return _SOLID.get(kind, kind)
 
     return table.cast(pa.schema([field.with_type(solid(field.type)) for field in table.schema]))
 
@@ -62,9 +57,7 @@ def column_to_arrow(column: Any) -> Any:
     mask = np.broadcast_to(getattr(column, "mask", False), values.shape).ravel()
     flat = values.ravel()
     if flat.dtype.kind == "O":
-        return objects_to_arrow(
-            [None if hide else cell for cell, hide in zip(flat, mask, strict=True)]
-        )
+        return objects_to_arrow(np.where(mask, np.array(None), flat))
     if flat.dtype.kind == "S":
         flat = np.char.decode(flat, "utf-8", "replace")
     array = pa.array(flat.astype(flat.dtype.newbyteorder("="), copy=False), mask=np.array(mask))

@@ -4,6 +4,7 @@ import re
 from collections.abc import Sequence
 
 from gaiacal.instrument.focal_plane import UNIT_KEYS
+from gaiacal.profiles.variables import INJECTION
 from gaiacal.tables.columns.samples import ARRAY_NAMES, PIXEL_NAME, SAMPLE_NAME
 
 UNIT_COLUMNS = tuple((name, *others) for name, others in UNIT_KEYS.items())
@@ -32,32 +33,13 @@ _EVENT_TIMES = (  # patterns of column names; the first that matches dates the e
 )
 
 IDENTIFIERS = {*SOURCE_ID, "transit_id"}
-_NUMERIC = {
-    "temperature",
-    "window_start",
-    "background",
-    "read_noise",
-    "ac_position",
-    "reference_position",
-    "reference_error",
-    "injection_distance",
-    "source_dist_to_last_ci",
-    "al_start_mas",
-    "al_step_mas",
-    "al_shear_mas",
-    "ac_centre",
-    "mjd",
-    "obmt_rev",
-    "ruwe",
-    "start",
-    "end",
-    *NU_EFF,
-    *BP_RP,
-    *BP,
-    *RP,
-    *PSEUDOCOLOUR,
-    *TEFF,
-}
+# A window's places in pixels, its reference's, and its noise in electrons.
+PLACES, REFERENCES = ("window_start", "ac_position"), ("reference_position", "reference_error")
+NOISE = ("background", "read_noise")
+_ON_THE_SKY = ("al_start_mas", "al_step_mas", "al_shear_mas", "ac_centre")
+_COLOURS = ("temperature", *NU_EFF, *BP_RP, *BP, *RP, *PSEUDOCOLOUR, *TEFF)
+_NUMERIC = {*PLACES, *REFERENCES, *NOISE, *_ON_THE_SKY, *_COLOURS, INJECTION.name, "ruwe"}
+_NUMERIC |= {*INJECTION.aliases, "mjd", "obmt_rev", "start", "end"}
 _OTHER = {*TIME_COLUMNS, *ARRAY_NAMES, *(name for names in UNIT_COLUMNS for name in names)}
 
 
@@ -71,9 +53,7 @@ def source_id_column(names: Sequence[str]) -> str | None:
 
     It may be the archive's name, or that of any release, such as `dr2_source_id` or `GaiaDR4`.
     """
-    found = [name for name in SOURCE_ID if name in names] + list(
-        filter(_RELEASE_ID.fullmatch, names)
-    )
+    found = [*(name for name in SOURCE_ID if name in names), *filter(_RELEASE_ID.fullmatch, names)]
     return found[0] if found else None
 
 
@@ -84,9 +64,8 @@ def event_rank(name: str) -> int | None:
 
 def is_heading(name: str) -> bool:
     """Whether any of gaiacal's readers would know this column."""
-    return (
-        is_known(name) or name in STAR_PLACES or (len(name) < 24 and event_rank(name) is not None)
-    )
+    dates_events = len(name) < 24 and event_rank(name) is not None
+    return is_known(name) or name in STAR_PLACES or dates_events
 
 
 def is_identifier(name: str) -> bool:

@@ -11,12 +11,11 @@ import pyarrow.compute as pc
 from gaiacal.arrays import Array
 from gaiacal.tables.columns import cells
 from gaiacal.tables.columns.conversion import is_nested
-from gaiacal.tables.columns.table import Columns
+from gaiacal.tables.columns.table import ARRAY_NAMES, Columns
 from gaiacal.windows.batch import MAX_SAMPLES, MIN_SAMPLES
 
 SAMPLE_NAME = re.compile(r"s_?(\d+)")
 PIXEL_NAME = re.compile(r"al(\d+)_ac(\d+)")
-ARRAY_NAMES = ("samples", "window", "s")
 MAX_ACROSS = 64
 
 
@@ -30,22 +29,12 @@ class SampleLayout:
 
     @classmethod
     def of(cls, columns: Columns) -> Self:
-        along = sorted(
-            (int(match[1]), name)
-            for name in columns.names
-            if (match := SAMPLE_NAME.fullmatch(name))
-        )
-        pixels = sorted(
-            (int(match[1]), int(match[2]), name)
-            for name in columns.names
-            if (match := PIXEL_NAME.fullmatch(name))
-        )
+        along, pixels = _numbered(columns, SAMPLE_NAME), _numbered(columns, PIXEL_NAME)
         shape = (pixels[-1][0] + 1, pixels[-1][1] + 1) if pixels else (0, 0)
         if pixels:
             _check_size(columns, *shape)
-        if [pixel[:2] for pixel in pixels] != list(np.ndindex(shape)) or 0 < shape[0] != len(
-            along
-        ) > 0:
+        rectangle = [pixel[:2] for pixel in pixels] == list(np.ndindex(shape))
+        if not rectangle or (pixels and along and shape[0] != len(along)):
             raise columns.error(
                 "the alNN_acNN columns must fill a rectangle from al00_ac00, with a row for each "
                 "of any sums s0, s1, …; add the missing ones, or drop them all"
@@ -100,12 +89,14 @@ class SampleLayout:
         return samples.reshape(len(self.names) // self.across, self.across, len(columns))
 
 
+def _numbered(columns: Columns, pattern: re.Pattern[str]) -> list[tuple[Any, ...]]:
+    """The columns whose names fit a pattern, each as its numbers and then its name, sorted."""
+    matches = filter(None, map(pattern.fullmatch, columns.names))
+    return sorted((*map(int, match.groups()), match[0]) for match in matches)
+
+
 def _only_array(columns: Columns) -> str | None:
-    arrays = [
-        name
-        for name in columns.names
-        if not isinstance(column := columns.raw(name), np.ndarray) and is_nested(column.type)
-    ]
+    arrays = [name for name in columns.names if is_nested(getattr(columns.raw(name), "type", None))]
     return arrays[0] if len(arrays) == 1 else None
 
 

@@ -2,7 +2,6 @@
 
 import copy
 import re
-from collections import Counter
 from collections.abc import Mapping
 from typing import Any, Protocol, Self, TypeAlias
 
@@ -21,6 +20,8 @@ from gaiacal.tables.columns.conversion import (
     without_views,
 )
 
+ARRAY_NAMES = ("samples", "window", "s")  # for a column that has an array of samples in each row
+
 
 class AstropyTable(Protocol):
     colnames: list[str]
@@ -35,9 +36,12 @@ class ArrowFrame(Protocol):
 Table: TypeAlias = pd.DataFrame | AstropyTable | ArrowFrame | Mapping[str, Any] | Array
 
 
+_ARROW_MARKS = ("__arrow_c_stream__", "__arrow_c_array__")
+
+
 def is_table(thing: Any) -> bool:
     """Whether this is one table, rather than a collection of tables or of paths."""
-    marks = ("columns", "colnames", "items", "__arrow_c_stream__", "__arrow_c_array__")
+    marks = ("columns", "colnames", "items", *_ARROW_MARKS)
     return isinstance(thing, np.ndarray) or any(hasattr(thing, mark) for mark in marks)
 
 
@@ -51,12 +55,9 @@ def as_table(table: Any) -> Any:
         return table
     try:
         if is_astropy(table):
-            return astropy_to_arrow(
-                table if hasattr(table, "add_row") else table.table[[table.index]]
-            )
-        if not hasattr(table, "iloc") and any(
-            hasattr(table, f"__arrow_c_{kind}__") for kind in ("stream", "array")
-        ):
+            is_row = not hasattr(table, "add_row")
+            return astropy_to_arrow(table.table[[table.index]] if is_row else table)
+        if not hasattr(table, "iloc") and any(hasattr(table, mark) for mark in _ARROW_MARKS):
             return without_views(pa.table(table))
         if isinstance(table, Mapping | np.ndarray | list | tuple) or hasattr(table, "iloc"):
             return _frame_of(table)
@@ -74,9 +75,7 @@ def _frame_of(cells: Any) -> Any:
         cells = cells.to_dict()
     if isinstance(cells, Mapping):
         arrays = {name: value for name, value in cells.items() if np.ndim(value)}
-        samples = next(
-            (arrays[name] for name in arrays if name in ("samples", "window", "s")), None
-        )
+        samples = next((arrays[name] for name in ARRAY_NAMES if name in arrays), None)
         if not arrays or (samples is not None and np.ndim(samples[0]) == 0):  # one window
             return pd.DataFrame([dict(cells)])
         return pd.DataFrame({k: list(v) if np.ndim(v) > 1 else v for k, v in cells.items()})
@@ -110,11 +109,9 @@ class Columns:
         self.names = [canonical(name) for name in given]
         if not self._is_arrow:  # a named index counts as columns, after the others
             levels = {canonical(name): name for name in self.table.index.names if name is not None}
-            self._levels = {
-                level: name for level, name in levels.items() if level not in self.names
-            }
+            self._levels = {key: name for key, name in levels.items() if key not in self.names}
             self.names += self._levels
-        self._counts = Counter(self.names)
+        self._names = frozenset(self.names)
         self.rows = range(len(self.table))
         self._whole: dict[str, Any] = {}
 
@@ -122,7 +119,7 @@ class Columns:
         return len(self.rows)
 
     def __contains__(self, name: str) -> bool:
-        return name in self._counts
+        return name in self._names
 
     @property
     def other_names(self) -> list[str]:
@@ -157,25 +154,24 @@ class Columns:
     def raw(self, name: str) -> Any:
         """A column's cells as they are stored: a NumPy array of numbers, or an Arrow array."""
         if name not in self._whole:
-            if self._counts[name] > 1:
+            first, *twins = (self._at(n) for n, own in enumerate(self.names) if own == name)
+            # The archive itself repeats a column, so twins that agree are no ambiguity.
+            if not all(cells.plain(first).equals(cells.plain(twin)) for twin in twins):
                 raise self.error(f"two columns are named {name}; rename or drop one")
-            place = self.names.index(name)
-            if self._is_arrow:
-                self._whole[name] = self.table.column(place)
-            elif name in self._levels:
-                self._whole[name] = unwrapped(
-                    self.table.index.get_level_values(self._levels[name]).to_series()
-                )
-            else:
-                self._whole[name] = unwrapped(self.table.iloc[:, place])
+            self._whole[name] = first
         return self._whole[name][self.rows.start : self.rows.stop]
 
+    def _at(self, place: int) -> Any:
+        if self._is_arrow:
+            return self.table.column(place)
+        if (name := self.names[place]) in self._levels:
+            return unwrapped(self.table.index.get_level_values(self._levels[name]).to_series())
+        return unwrapped(self.table.iloc[:, place])
+
     def unit(self, name: str) -> str:
-        return (
-            unit_of(self.table.field(self.names.index(name)))
-            if self._is_arrow
-            else self._units.get(name, "")
-        )
+        if self._is_arrow:
+            return unit_of(self.table.field(self.names.index(name)))
+        return self._units.get(name, "")
 
     def is_in(self, name: str, unit: str) -> bool:
         """Whether the column states this unit, in any usual spelling."""
@@ -197,19 +193,9 @@ class Columns:
 
     def identifiers(self, name: str) -> Array:
         """A column of ids as exact 64-bit integers, with `NO_ID` where a cell has none."""
-        self.refuse_damaged_ids(name)
+        if (damaged := cells.damaged_ids(self.raw(name))).any():
+            raise self.cell_error(name, int(damaged.argmax()), _DAMAGED_ID)
         return cells.identifiers(self.raw(name))
-
-    def refuse_damaged_ids(self, name: str) -> None:
-        damaged = cells.damaged_ids(self.raw(name))
-        if damaged.any():
-            raise self.cell_error(
-                name,
-                int(damaged.argmax()),
-                "it has been through a float and "
-                "lost digits; export the table again with this column as a "
-                "64-bit integer or as text",
-            )
 
     def require_some(self, name: str, good: Array, bad: Array, remedy: str) -> None:
         """Raise if a column's first batch has several `bad` cells and no `good` one.
@@ -242,6 +228,10 @@ class Columns:
             raise self.error(f"column {name} is in {given}; convert it to {wanted}") from error
 
 
+_DAMAGED_ID = (
+    "it has been through a float and lost digits; export the table again with this column as a "
+    "64-bit integer or as text"
+)
 _SAME_UNITS = {
     "electron": ("electron", "e", "e-", "ct", "count", "ph", "photon", "electron / pix"),
     "pixel": ("pixel", "pix", "px"),

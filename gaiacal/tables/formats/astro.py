@@ -1,6 +1,7 @@
 """FITS, ECSV and VOTable, through astropy."""
 
 import io
+import re
 import warnings
 from collections.abc import Callable, Iterator
 from typing import IO, Any
@@ -48,9 +49,7 @@ def read_votable(path: PathLike) -> Iterator[Any]:
     from astropy.io import votable
 
     content = read_whole(path)
-    if b"<STREAM" in content and any(
-        b"href" in part.split(b">")[0] for part in content.split(b"<STREAM")[1:]
-    ):
+    if re.search(rb"<STREAM[^>]*href", content):
         raise TableError(f"{path} only links to its data; export a VOTable that holds them")
     parsed = quietly(votable.parse, io.BytesIO(content), verify="ignore")
     tables = [quietly(each.to_table, use_names_over_ids=True) for each in parsed.iter_tables()]
@@ -127,10 +126,8 @@ def _values_and_mask(column: Any, ascii_only: bool) -> tuple[Any, Any]:
 def write_astropy(table: Any, kind: str, stream: IO[bytes]) -> None:
     converted = quietly(to_astropy, table, ascii_only=kind == "fits")
     if kind == "ecsv":
-        content = io.StringIO()
-        quietly(converted.write, content, format="ascii.ecsv")
-        stream.write(content.getvalue().encode())
+        quietly(converted.write, written := io.StringIO(), format="ascii.ecsv")
+        stream.write(written.getvalue().encode())
     else:
-        binary = io.BytesIO()
-        quietly(converted.write, binary, format=kind)
+        quietly(converted.write, binary := io.BytesIO(), format=kind)
         stream.write(binary.getbuffer())

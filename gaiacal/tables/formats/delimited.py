@@ -10,6 +10,7 @@ from itertools import islice
 from typing import Any, Self
 
 import attrs
+import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.csv
@@ -60,19 +61,14 @@ class Delimited:
         first = table._cells(head[table.header.size :])
         marks = decimal_marks(names, [cells.tidy(column) for column in first], path)
         types = [pa.float64() if is_sample(name) else pa.null() for name in names]
-        for n, (name, column) in enumerate(zip(names, first, strict=True)):
-            plain = (
-                marks[n] != ","
-                and not pc.any(pc.match_substring_regex(column, r"\d[,'’\s]\d")).as_py()
-            )
-            types[n] = pa.string() if as_typed and plain and not is_known(name) else types[n]
+        for n, name in enumerate(names if as_typed else ()):
+            grouped = pc.any(pc.match_substring_regex(first[n], r"\d[,'’\s]\d")).as_py()
+            if marks[n] != "," and not grouped and not is_known(name):
+                types[n] = pa.string()
         for chunk in table._chunks():
-            types = [
-                kind if is_sample(name) else narrowest_type(name, column, mark, kind)
-                for name, column, mark, kind in zip(
-                    names, table._cells(chunk, tell=True), marks, types, strict=True
-                )
-            ]
+            for n, column in enumerate(table._cells(chunk, tell=True)):
+                if not is_sample(names[n]):
+                    types[n] = narrowest_type(names[n], column, marks[n], types[n])
         return cls(path, encoding, table.header, tuple(marks), tuple(types))
 
     @property
@@ -81,10 +77,9 @@ class Delimited:
         return pa.schema([field_of(*each) for each in described if each[0]])
 
     def tables(self) -> Iterator[Any]:
+        names = self.header.names
         for chunk in self._chunks():
-            described = zip(
-                self.header.names, self._cells(chunk), self.marks, self.types, strict=True
-            )
+            described = zip(names, self._cells(chunk), self.marks, self.types, strict=True)
             columns = [_typed(name, *rest) for name, *rest in described if name]
             yield pa.table(columns, schema=self.schema)
 
@@ -113,10 +108,8 @@ class Delimited:
             repeated_header = pc.and_(repeated_header, pc.is_in(trimmed, pa.array([name, ""])))
             if not pc.any(pc.or_(blank, repeated_header)).as_py():
                 return columns
-        repeated_header = pc.and_(
-            repeated_header, pc.not_equal(columns[-1 if self.header.names[-1] else 0], "")
-        )
-        keep = pc.invert(pc.or_(blank, repeated_header))
+        filled = pc.not_equal(columns[-1 if self.header.names[-1] else 0], "")
+        keep = pc.invert(pc.or_(blank, pc.and_(repeated_header, filled)))
         return [column.filter(keep) for column in columns]
 
     def _refuse_other_headers(self, columns: list[Any]) -> None:
@@ -127,35 +120,28 @@ class Delimited:
         probes = [c for name, c in zip(self._names, columns, strict=True) if name in known][:4]
         rows = reduce(pc.and_, (pc.match_substring_regex(c, r"^\W*[A-Za-z]") for c in probes))
         for row in pc.indices_nonzero(rows).to_pylist():
-            typed = [split_unit(column[row].as_py()) for column in columns]
-            names = [canonical(name) for name, _ in typed]
-            units_differ = any(
-                own and own != unit for (_, own), unit in zip(typed, self.header.units, strict=True)
-            )
-            reordered = any(
-                name and name != expected for name, expected in zip(names, self._names, strict=True)
-            )
-            if len(set(names) & set(known)) > min(len(known) // 2, 3) and (
-                reordered or units_differ
-            ):
+            typed, units = zip(*(split_unit(each[row].as_py()) for each in columns), strict=True)
+            names = list(map(canonical, typed))
+            pairs = zip([*names, *units], [*self._names, *self.header.units], strict=True)
+            differs = any(own and own != first for own, first in pairs)
+            if differs and len(set(names) & set(known)) > min(len(known) // 2, 3):
                 raise TableError(
                     f"{self.path} has a later header that differs from its first "
                     f"({', '.join(names[:12])}, …); save its parts as files of their own"
                 )
 
     def _regular_cells(self, chunk: bytes) -> list[Any] | None:
-        if self.header.delimiter == " " or b"\n#" in chunk or chunk.startswith(b"#"):
+        delimiter = self.header.delimiter
+        if delimiter == " " or b"\n#" in chunk or chunk.startswith(b"#"):
             return None
-        if b'"' in chunk and (
-            chunk.count(b'"') % 2 or self.header.delimiter.encode() + b' "' in chunk
-        ):
+        if b'"' in chunk and (chunk.count(b'"') % 2 or delimiter.encode() + b' "' in chunk):
             return None
         places = [str(place) for place in range(len(self.header.names))]
         try:
             table = pyarrow.csv.read_csv(
                 pa.py_buffer(chunk),
-                pyarrow.csv.ReadOptions(
-                    column_names=places, block_size=len(chunk) + 1, use_threads=False
+                pa.csv.ReadOptions(
+                    use_threads=False, block_size=len(chunk) + 1, column_names=places
                 ),
                 pyarrow.csv.ParseOptions(delimiter=self.header.delimiter, newlines_in_values=True),
                 pyarrow.csv.ConvertOptions(column_types=dict.fromkeys(places, pa.string())),
@@ -185,9 +171,8 @@ class Delimited:
             # Writers leave out an empty last cell; but if a number is lost, it may be any of them.
             only_a_remark = len(row) == len(names) - 1 and not is_known(names[-1])
             only_a_remark &= row is not found[-1] or chunk.endswith((b"\n", b"\r"))
-            broken = bool(lost and not (only_a_remark and self.header.last_is_text)) or any(
-                row[len(names) :]
-            )
+            short = bool(lost) and not (only_a_remark and self.header.last_is_text)
+            broken = short or any(row[len(names) :])
             if broken and len(known.intersection(map(canonical, row))) > 3:
                 raise TableError(
                     f"{self.path} has a later header with other columns than its first; save its "
@@ -196,12 +181,7 @@ class Delimited:
             if broken and not any(holds_samples):
                 raise misaligned(self.path, self.encoding, self.header.delimiter, row, len(names))
             row = (row + [""] * len(names))[: len(names)]
-            if broken:
-                row = [
-                    _BROKEN if is_sample else cell
-                    for cell, is_sample in zip(row, holds_samples, strict=True)
-                ]
-            rows.append(row)
+            rows.append(np.where(holds_samples, _BROKEN, row).tolist() if broken else row)
         return [pa.array([row[place] for row in rows], pa.string()) for place in range(len(names))]
 
     def _rows(self, content: str, quotes_pair_up: bool) -> list[list[str]]:
@@ -257,9 +237,7 @@ def misaligned(
     chunks = text.chunks(path, _CHUNK_BYTES, encoding)
     lines = (line for chunk in chunks for line in chunk.decode().splitlines())
     cells = [cell.strip() for cell in row]
-    line = next(
-        (n for n, each in enumerate(lines, 1) if split_line(each, delimiter) == cells), None
-    )
+    line = next((n for n, raw in enumerate(lines, 1) if split_line(raw, delimiter) == cells), None)
     remedy = (
         f"put quotes round any cell that has {delimiter!r} in it, and write decimal points"
         if len(row) > width

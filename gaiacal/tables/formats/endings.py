@@ -18,6 +18,7 @@ MAX_LINE_BYTES = 2**20
 MAX_WHOLE_BYTES = 2**29  # of a file that cannot be streamed: VOTable and gzipped FITS
 MAX_WHOLE_ROWS = {"fits": 20_000_000, "ecsv": 2_000_000, "votable": 2_000_000}  # when written
 
+_UNREADABLE = (OSError, ValueError, LookupError, TypeError, EOFError, zlib.error, pa.ArrowException)
 _ENDINGS = {
     "csv": ("csv", "txt", "dat"),
     "tsv": ("tsv", "tab"),
@@ -90,15 +91,7 @@ def reading(path: PathLike, kind: str) -> Iterator[None]:
         raise
     except PermissionError as error:
         raise FileError(f"cannot read {path}: {error.strerror}; check its permissions") from error
-    except (
-        OSError,
-        ValueError,
-        LookupError,
-        TypeError,
-        EOFError,
-        zlib.error,
-        pa.ArrowException,
-    ) as error:
+    except _UNREADABLE as error:
         cause = " ".join(str(error).split())[:200]
         raise TableError(
             f"{path} cannot be read as {kind} ({cause}); check that it is complete, and "

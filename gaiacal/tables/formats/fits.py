@@ -13,11 +13,7 @@ from gaiacal.atomic import PathLike
 from gaiacal.errors import TableError
 from gaiacal.instrument import clock
 from gaiacal.tables.columns import cells
-from gaiacal.tables.columns.conversion import (
-    column_to_arrow,
-    field_of,
-    nested,
-)
+from gaiacal.tables.columns.conversion import column_to_arrow, field_of, nested
 from gaiacal.tables.columns.names import event_rank
 from gaiacal.tables.formats.astro import like_the_first, quietly
 from gaiacal.tables.formats.endings import BATCH_ROWS, is_gzipped, read_whole
@@ -42,9 +38,8 @@ def read_fits(path: PathLike) -> Iterator[Any]:
 
 
 def _batches(hdu: Any, header: dict[str, Any], whole: Array, path: PathLike) -> Iterator[Any]:
-    heap = whole[
-        hdu.fileinfo()["datLoc"] + header.get("THEAP", header["NAXIS1"] * header["NAXIS2"]) :
-    ]
+    size = header["NAXIS1"] * header["NAXIS2"]
+    heap = whole[hdu.fileinfo()["datLoc"] + header.get("THEAP", size) :]
     for start in range(0, max(header["NAXIS2"], 1), BATCH_ROWS):
         fields, arrays, rows = [], [], slice(start, start + BATCH_ROWS)
         for number, column in enumerate(hdu.columns, 1):
@@ -65,9 +60,8 @@ def _column(hdu: Any, place: int, rows: slice, heap: Array) -> Any:
         if (as_text or kind == "L") and raw.ndim == 1 and values.dtype.kind in "bif":
             # astropy gives 0 or false for a null.
             nulls = [b"", str(column.null).strip().encode()]
-            return pa.array(
-                values, mask=np.isin(np.char.strip(raw), nulls) if as_text else raw == 0
-            )
+            mask = np.isin(np.char.strip(raw), nulls) if as_text else raw == 0
+            return pa.array(values, mask=mask)
         return column_to_arrow(np.char.rstrip(values) if values.dtype.kind in "SU" else values)
     if not in_heap:
         return nested(_physical(raw.ravel(), column), raw.shape[1:])
@@ -120,9 +114,7 @@ def _in_utc(
         )
     whole: Any
     part: Any
-    if (
-        pa.types.is_fixed_size_list(array.type) and array.type.list_size == 2
-    ):  # a Julian date in two parts
+    if getattr(array.type, "list_size", 0) == 2:  # a Julian date in two parts
         whole, part = cells.numbers(array.flatten()).reshape(-1, 2).T
         whole = whole + (_reference_mjd(header) or -2_400_000.5)
     elif clock.TIME_SCALES[system] == "utc" and (is_mjd or cells.is_text(array)):
@@ -134,13 +126,8 @@ def _in_utc(
     elif is_mjd:
         whole, part = cells.numbers(array), 0.0
     elif (reference := _reference_mjd(header)) is not None:
-        per = _DAYS.get(
-            str(header.get(f"TCUNI{number}") or unit or header.get("TIMEUNIT", "s")).removesuffix(
-                "ay"
-            ),
-            np.nan,
-        )
-        whole = reference
+        step = str(header.get(f"TCUNI{number}") or unit or header.get("TIMEUNIT", "s"))
+        whole, per = reference, _DAYS.get(step.removesuffix("ay"), np.nan)
         part = (cells.numbers(array) + header.get("TIMEZERO", header.get("TIMEOFFS", 0))) * per
     else:
         return array, unit
@@ -157,8 +144,6 @@ def _reference_mjd(header: dict[str, Any]) -> float | None:
             whole = header[f"{key}I" if f"{key}I" in header else key]
             part = header.get(f"{key}F", 0)
             return float(whole + offset + part)
-    return (
-        clock.instant(header["DATEREF"]) / clock.DAY + clock.MJD_OF_1970
-        if "DATEREF" in header
-        else None
-    )
+    if "DATEREF" in header:
+        return clock.instant(header["DATEREF"]) / clock.DAY + clock.MJD_OF_1970
+    return None

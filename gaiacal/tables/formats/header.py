@@ -65,9 +65,8 @@ class Header:
         for after in (place + 1, place + 2):  # VizieR puts units and a rule under the names
             if after < len(lines) and _RULE.fullmatch(lines[after]):
                 stated = split_line(lines[after - 1], delimiter)
-                if after == place + 1 or not any(
-                    cell[:1].isdigit() and "/" not in cell for cell in stated
-                ):
+                numbers = any(cell[:1].isdigit() and "/" not in cell for cell in stated)
+                if after == place + 1 or not numbers:
                     units = stated if after > place + 1 and len(stated) == len(names) else units
                     first = after + 1
                 break
@@ -81,9 +80,7 @@ class Header:
         rows = [split_line(line, delimiter) for line in lines[first : first + _SEARCHED]]
         rows = [row for row in rows if any(row) and not row[0].startswith("#")]
         width = Counter(map(len, rows)).most_common(1)[0][0] if rows else len(names)
-        filled = {
-            place for row in rows if len(row) == width for place, cell in enumerate(row) if cell
-        }
+        filled = {n for row in rows if len(row) == width for n, cell in enumerate(row) if cell}
         if width == len(names) + 1 and width - 1 in filled and _counts_up([row[0] for row in rows]):
             names, units = ["", *names], ["", *units]  # R's row names
         elif max(filled, default=0) >= len(names):
@@ -99,9 +96,8 @@ class Header:
         ]
         last = [row[-1] for row in rows if len(row) == len(names)]
         last_is_text = not any(re.match(NUMBER, cell) for cell in last)
-        return cls(
-            delimiter, tuple(names), tuple(units + extra), sum(map(len, raw[:first])), last_is_text
-        )
+        size = sum(map(len, raw[:first]))
+        return cls(delimiter, tuple(names), tuple(units + extra), size, last_is_text)
 
 
 def are_units(cells: list[str]) -> bool:
@@ -135,9 +131,8 @@ def _best_line(lines: list[str], path: PathLike) -> tuple[int, str]:
                 # the line after it.
                 after = next((lines[n] for n in content if n > place), lines[place].lstrip("# "))
                 in_words = delimiter == " " and re.search("[,;|]", lines[place])
-                if (known < _NO_TITLE_HAS or in_words) and len(split_line(after, delimiter)) != len(
-                    cells
-                ):
+                uneven = len(split_line(after, delimiter)) != len(cells)
+                if uneven and (known < _NO_TITLE_HAS or in_words):
                     known /= _NO_TITLE_HAS
                 elif known and in_words:
                     known -= 0.9

@@ -1,6 +1,7 @@
 """Decimal commas, thousands separators, and the type of a column of text."""
 
 from collections.abc import Sequence
+from itertools import compress
 from typing import Any
 
 import pyarrow as pa
@@ -40,9 +41,7 @@ def decimal_marks(names: Sequence[str], columns: Sequence[Any], path: PathLike) 
         comma, point = (_matches(column, _number(mark)) for mark in ",.")
         only = {",": pc.and_not(comma, point), ".": pc.and_not(point, comma)}
         shown.append({mark for mark, mask in only.items() if _any(mask)})
-    in_file = set().union(
-        *(evidence for name, evidence in zip(names, shown, strict=True) if is_numeric(name))
-    )
+    in_file = set().union(*compress(shown, map(is_numeric, names)))
     marks: list[str | None] = []
     for name, column, own in zip(names, columns, shown, strict=True):
         possible = own or in_file

@@ -34,12 +34,11 @@ def files_in(folder: Path) -> list[Path]:
     def order(path: Path) -> list[Any]:
         return [int(part) if part.isdecimal() else part for part in re.split(r"(\d+)", str(path))]
 
+    def is_hidden(path: Path) -> bool:
+        return any(part[0] in "._" and "=" not in part for part in path.relative_to(folder).parts)
+
     found = [
-        path
-        for path in folder.rglob("*")
-        if path.is_file()
-        and is_parquet_name(path)
-        and not any(part[0] in "._" and "=" not in part for part in path.relative_to(folder).parts)
+        p for p in folder.rglob("*") if p.is_file() and is_parquet_name(p) and not is_hidden(p)
     ]
     if not found:
         raise TableError(
@@ -53,18 +52,14 @@ def partitions(folder: Path, files: list[Path]) -> list[dict[str, Any]]:
     found = [_labels(path.relative_to(folder).parent) for path in files]
     columns = {}
     for key in dict.fromkeys(key for labels in found for key in labels):
-        text = pa.array(
-            [None if labels.get(key) == _NO_PARTITION else labels.get(key) for labels in found],
-            pa.string(),
-        )
-        columns[key] = _as_numbers(text)
+        columns[key] = _as_numbers(pa.array([labels.get(key) for labels in found], pa.string()))
     return [{key: column[n] for key, column in columns.items()} for n in range(len(files))]
 
 
-def _labels(folder: Path) -> dict[str, str]:
+def _labels(folder: Path) -> dict[str, str | None]:
     """The keys and values in a path such as `telescope=1/ccd_strip=5`."""
     pairs = (part.split("=", 1) for part in folder.parts if "=" in part)
-    return {unquote(key): unquote(value) for key, value in pairs}
+    return {unquote(key): None if text == _NO_PARTITION else unquote(text) for key, text in pairs}
 
 
 def _as_numbers(text: Any) -> Any:

@@ -45,15 +45,12 @@ class Cluster:
     @classmethod
     @contextmanager
     def connect(cls, address: str) -> Iterator["Cluster"]:
-        try:
-            import dask
-            from distributed import Client
-        except ImportError as error:
-            raise MissingExtraError.of("cluster") from error
+        distributed = MissingExtraError.imported("distributed", "cluster")
+        dask = MissingExtraError.imported("dask", "cluster")
         if not isinstance(address, str) or not address.strip():
             raise ClusterError("the scheduler's address is empty; give one like tcp://host:8786")
         try:
-            client = Client(address, timeout=CONNECT_S, set_as_default=False)
+            client = distributed.Client(address, timeout=CONNECT_S, set_as_default=False)
         except (OSError, ValueError, TypeError) as error:
             raise ClusterError(
                 f"cannot reach a Dask scheduler at {address}; check the address, "
@@ -62,9 +59,8 @@ class Cluster:
         with client, dask.config.set({"distributed.admin.large-graph-warning-threshold": "1GB"}):
             # Ask through importlib, since another version of gaiacal may lack any function of ours
             # that could answer.
-            for worker, version in client.run(
-                partial(metadata.version, "gaiacal"), on_error="return"
-            ).items():
+            versions = client.run(partial(metadata.version, "gaiacal"), on_error="return")
+            for worker, version in versions.items():
                 if isinstance(version, str) and version != metadata.version("gaiacal"):
                     raise ClusterError(
                         f"the worker at {worker} has gaiacal {version}, and this is {__version__}; "

@@ -136,13 +136,11 @@ class InputDigests:
         rows = self._rows_of(list(other.rows))
         ours, theirs = self.table[rows], other.table[: len(rows)]
         ours[:, :_FIRST] += theirs[:, :_FIRST]
-        for column, outer in ((_FIRST, np.minimum), (_LAST, np.maximum)):
-            ours.view(np.int64)[:, column] = outer(
-                *(each.view(np.int64)[:, column] for each in (ours, theirs))
-            )
-        ours[:, _SMALLEST:] = np.sort(np.hstack([ours[:, _SMALLEST:], theirs[:, _SMALLEST:]]))[
-            :, :_SKETCH
-        ]
+        times, others = ours.view(np.int64), theirs.view(np.int64)
+        times[:, _FIRST] = np.minimum(times[:, _FIRST], others[:, _FIRST])
+        times[:, _LAST] = np.maximum(times[:, _LAST], others[:, _LAST])
+        both = np.hstack([ours[:, _SMALLEST:], theirs[:, _SMALLEST:]])
+        ours[:, _SMALLEST:] = np.sort(both)[:, :_SKETCH]
         self.table[rows] = ours
         self._keep(other.every)
         return self
@@ -202,9 +200,7 @@ class InputDigests:
         exact = {block: digest for block, (_, digest) in zip(sorted(counts), digests, strict=True)}
         for key, blocks in by_key.items():
             if known.get(key) or (len(blocks) > 1 and self.every is None):
-                yield from self._repeats_among(
-                    {b: exact[b] for b in blocks}, list(known.get(key, ()))
-                )
+                yield from self._repeats_among({b: exact[b] for b in blocks}, [*known.get(key, ())])
 
     def _repeats_among(
         self, blocks: Mapping[Block, Digest], seen: list[Digest]
@@ -219,11 +215,9 @@ class InputDigests:
                 yield block, [ALL_TIME]
                 continue
             shared = [other.times for other in seen if among(other.smallest, ours.smallest).any()]
-            if shared:
-                yield (
-                    block,
-                    [(max(a - _SLACK_NS, NO_TIME), min(b + _SLACK_NS, FOREVER)) for a, b in shared],
-                )
+            ranges = [(max(a - _SLACK_NS, NO_TIME), min(b + _SLACK_NS, FOREVER)) for a, b in shared]
+            if ranges:
+                yield block, ranges
             seen += [ours] * (self.every is None)  # otherwise `copies` finds the run's own repeats
 
     def _rows_of(self, blocks: list[Block]) -> Array:

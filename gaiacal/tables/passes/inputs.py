@@ -2,10 +2,10 @@
 
 import threading
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager, nullcontext
 from functools import cached_property, reduce
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Protocol, Self, TypeAlias, TypeVar
+from typing import Any, Protocol, Self, TypeAlias, TypeVar
 
 import attrs
 
@@ -13,11 +13,9 @@ from gaiacal.atomic import PathLike
 from gaiacal.errors import SettingError, TableError
 from gaiacal.memory import release_unused
 from gaiacal.tables.columns.table import Columns, Table, is_table
+from gaiacal.tables.passes.cluster import Cluster
 from gaiacal.tables.streams import InMemory, TableStream, is_path, open_streams
 from gaiacal.threads import parallel_map, read_ahead, stream_map, thread_count
-
-if TYPE_CHECKING:
-    from gaiacal.tables.passes.cluster import Cluster
 
 Progress: TypeAlias = Callable[[str, int, int | None], None]  # stage, done, total if known
 
@@ -42,10 +40,8 @@ def _fold_part(work: Callable[[Any], Partial], source: int, part: TableStream) -
     return work((source, columns) for columns in part.batches())
 
 
-def _map_part(
-    work: Callable[..., Result], first: tuple[int, ...], part: TableStream
-) -> list[Result]:
-    return [work(*first, columns) for columns in part.batches()]
+def _map_part(work: Callable[..., Result], source: int, part: TableStream) -> list[Result]:
+    return [work(source, columns) for columns in part.batches()]
 
 
 @attrs.frozen
@@ -54,7 +50,7 @@ class InputTables:
 
     sources: tuple[TableStream, ...]
     progress: Progress = _silent
-    cluster: "Cluster | None" = None
+    cluster: Cluster | None = None
 
     @classmethod
     @contextmanager
@@ -72,24 +68,15 @@ class InputTables:
             is_path(each) or (is_table(each) and getattr(each, "ndim", 2) != 1) for each in given
         ):
             given, several = [given if several else inputs], False  # plain samples, or rows
-        sources = tuple(
-            stream
-            for number, each in enumerate(given, 1)
-            for stream in open_streams(
-                each, f"table {number}" if several else "the table", as_typed
-            )
-        )
+        sources: list[TableStream] = []
+        for number, each in enumerate(given, 1):
+            sources += open_streams(each, f"table {number}" if several else "the table", as_typed)
         if progress is not None and not callable(progress):
             raise SettingError(f"progress must be a function, not {progress!r}", progress)
         if not sources:
             raise TableError("there are no tables; give at least one")
-        with ExitStack() as stack:
-            cluster = None
-            if scheduler is not None:
-                from gaiacal.tables.passes.cluster import Cluster
-
-                cluster = stack.enter_context(Cluster.connect(scheduler))
-            yield cls(sources, progress or _silent, cluster)
+        with nullcontext() if scheduler is None else Cluster.connect(scheduler) as cluster:
+            yield cls(tuple(sources), progress or _silent, cluster)
 
     @property
     def names(self) -> list[str]:
@@ -128,7 +115,7 @@ class InputTables:
         """Share the batches, each with its source's number, among calls of `work`, and merge."""
         if self.cluster:
             tasks = [
-                (work, n, part) for n, source in enumerate(self.sources) for part in source.parts()
+                (work, n, part) for n, each in enumerate(self.sources) for part in each.parts()
             ]
             results = self._counted(stage, self.cluster.map(_fold_part, tasks), len(tasks))
             return reduce(lambda total, part: total.merge(part), results)
@@ -146,19 +133,14 @@ class InputTables:
         release_unused()
         return reduce(lambda total, part: total.merge(part), partials)
 
-    def map(
-        self, stage: str | None, work: Callable[..., Result], with_source: bool = False
-    ) -> Iterator[Result]:
-        """Run `work` on each batch, and yield the results in order.
-
-        If `with_source` is true, `work` takes the number of the batch's source first.
+    def map(self, stage: str | None, work: Callable[[int, Columns], Result]) -> Iterator[Result]:
+        """Run `work` on each batch with its source's number, and yield the results in order.
 
         With no `stage`, no progress is reported.
         """
-        skip = int(not with_source)
         if not self.cluster:
-            return stream_map(lambda batch: work(*batch[skip:]), read_ahead(self.batches(stage)))
-        tasks = ((work, (number,)[skip:], part) for number, part in self._bounded_parts())
+            return stream_map(lambda batch: work(*batch), read_ahead(self.batches(stage)))
+        tasks = ((work, number, part) for number, part in self._bounded_parts())
         results = self._counted(stage, self.cluster.map(_map_part, tasks), None)
         return (result for part in results for result in part)
 
@@ -184,9 +166,8 @@ class InputTables:
         """
         for number, source in enumerate(self.sources):
             read = (InMemory(c.label, c.table, c.first_row) for c in source.batches())
-            yield from (
-                (number, part) for part in (read if source.rows is None else source.parts())
-            )
+            for part in read if source.rows is None else source.parts():
+                yield number, part
 
     def _counted(
         self, stage: str | None, results: Iterator[Result], total: int | None

@@ -9,34 +9,44 @@ import numpy as np
 
 from gaiacal.arrays import Array, among, group_rows
 from gaiacal.instrument.clock import DAY, NO_TIME, iso
-from gaiacal.tables.passes.digests import Block, InputDigests, row_numbers
-from gaiacal.windows.digest import ALL_TIME, UNTIMED, Digest, TimeRange, span_and_slot
+from gaiacal.tables.passes.digests import Block, InputDigests, fingerprints, row_numbers
+from gaiacal.windows.batch import WindowBatch
+from gaiacal.windows.digest import ALL_TIME, UNTIMED, Digest, TimeRange, block_keys, span_and_slot
 
 _STRAY_GAP = 100 * DAY  # the least gap from the other times; their own span, if that is longer
 # Strays are at most this share of all windows at each end of the times, and this many in one slot.
 _STRAY_SHARE, _STRAY_WINDOWS = 0.02, 5
 
 
+GIVEN_BEFORE, STRAY = -3, -4  # these stand in place of the index of a window's interval
+Stored = Mapping[int, Sequence[Digest]]
+LEFT_OUT = {GIVEN_BEFORE: "given before", STRAY: "stray date"}
+
+
 @attrs.frozen(eq=False)
 class Repeats:
-    """The windows that the bank has had, or that come more than once in a run.
+    """The windows that the bank has had, that come more than once in a run, or have a stray date.
 
     Args:
         known: The sorted fingerprints of earlier windows.
         copies: The sorted `row_numbers` of windows that repeat an earlier row of this run.
         ranges: The times to leave out of each block that repeats another, where there were too many
             windows to keep every fingerprint.
+        plausible: The range of the run's times without its strays.
+        warnings: A warning that names the strays, if there are any.
     """
 
     known: Array = attrs.Factory(lambda: np.zeros(0, np.uint64))
     copies: Array = attrs.Factory(lambda: np.zeros(0, np.int64))
     ranges: Mapping[Block, list[TimeRange]] = attrs.Factory(dict)
+    plausible: TimeRange = ALL_TIME
+    warnings: Sequence[str] = ()
 
     @classmethod
     def of(
-        cls, given: InputDigests, stored: Mapping[int, Sequence[Digest]], kept: Sequence[Array] = ()
+        cls, given: InputDigests, slot_ns: int, stored: Stored, kept: Sequence[Array] = ()
     ) -> Self:
-        """Find the repeats among the windows that a run is `given`.
+        """Find the repeats among the windows that a run is `given`, in slots of time of `slot_ns`.
 
         `stored` has the digests of the bank's blocks by key, and `kept` its other fingerprints.
         """
@@ -46,27 +56,33 @@ class Repeats:
         ranges = {block: found for block, found in given.repeats(sketched) if block[1] >= 0}
         if len(known) and given.every is not None:
             known = known[among(known, given.prints())]
-        return cls(known, given.copies(), ranges)
+        return cls(known, given.copies(), ranges, *_plausible_times(given, slot_ns))
 
     def __bool__(self) -> bool:
-        return bool(len(self.known) or len(self.copies) or self.ranges)
+        return bool(len(self.known) or len(self.copies) or self.ranges or self.warnings)
 
-    def among(self, source: int, first_row: int, keys: Array, prints: Array, times: Array) -> Array:
-        """Whether each window of a batch, which starts at this row of this source, is a repeat."""
-        repeated = among(prints, self.known)
-        repeated |= among(row_numbers(source, first_row, len(keys)), self.copies)
-        for key, rows in group_rows(keys).items() if self.ranges else ():
-            for first, last in self.ranges.get((source, key), ()):
+    def mark(
+        self, interval: Array, batch: WindowBatch, start: tuple[int, int], slot_ns: int
+    ) -> None:
+        """Put `GIVEN_BEFORE` or `STRAY` in place of the `interval` of each such window.
+
+        `start` is the number of the batch's table, and its first row in that table.
+        """
+        if not self:
+            return
+        times, (first, last) = batch.time, self.plausible
+        interval[(interval >= 0) & (times != NO_TIME) & ((times < first) | (times > last))] = STRAY
+        repeated = among(fingerprints(batch), self.known)
+        repeated |= among(row_numbers(*start, len(batch)), self.copies)
+        for key, rows in (
+            group_rows(block_keys(interval, times, slot_ns)).items() if self.ranges else ()
+        ):
+            for first, last in self.ranges.get((start[0], key), ()):
                 repeated[rows] |= (first <= times[rows]) & (times[rows] <= last)
-        return repeated
+        interval[(interval >= 0) & repeated] = GIVEN_BEFORE
 
 
-def is_stray(times: Array, plausible: TimeRange) -> Array:
-    """Whether each time is known, and lies outside the `plausible` range."""
-    return np.asarray((times != NO_TIME) & ((times < plausible[0]) | (times > plausible[1])))
-
-
-def plausible_times(given: InputDigests, slot_ns: int) -> tuple[TimeRange, list[str]]:
+def _plausible_times(given: InputDigests, slot_ns: int) -> tuple[TimeRange, list[str]]:
     """The range of a run's times without its strays, and a warning that names any strays.
 
     Strays are a few times that lie far from all the others, as one with a mistyped year does.
