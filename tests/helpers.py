@@ -96,8 +96,8 @@ def last_fit(windows, instrument=None, **settings):
     found, finished = [], Fitting.fit_all
 
     def watched(fitting, *arguments):
-        ((span, (fit, _)),) = (result := finished(fitting, *arguments)).items()
-        found.extend([attrs.evolve(fit, earlier=None), fitting.samples[span]])
+        ((interval, (fit, _)),) = (result := finished(fitting, *arguments)).items()
+        found.extend([attrs.evolve(fit, earlier=None), fitting.samples[interval]])
         return result
 
     with (

@@ -49,7 +49,7 @@ def normal_equations(fit, batch, stars):
         if fit.working.use_references:  # which are one more sample, of the position alone
             precision = 1 / (window.stated_reference_error[0] ** 2 + 1e-14)
             own, reference = (
-                1 / (stars.position_error[n] ** 2 - stars.doubt[n]),
+                1 / (stars.position_error[n] ** 2 - stars.model_variance[n]),
                 window.reference_position[0],
             )
             pull = (reference - position) * own / (own + precision)
@@ -107,7 +107,7 @@ def posterior(data, scales):
     for number, each in enumerate(data):
         for factor in each.factors:
             if scale := scales.get(factor.key):
-                rows, mixing = factor.loadings.rows.toarray(), factor.loadings.mixing
+                rows, mixing = factor.basis.rows.toarray(), factor.basis.mixing
                 rows = rows[: factor.most] if mixing is None else mixing @ rows
                 columns.setdefault(factor.key, {})[number] = scale * np.kron(factor.weights, rows.T)
     widths = {key: next(iter(blocks.values())).shape[1] for key, blocks in columns.items()}

@@ -9,7 +9,7 @@ from scipy import sparse
 
 import plain_estimator
 from gaiacal.inference.evidence import _evidence, starting_scales, sweep
-from gaiacal.inference.priors import DataSet, Factor, Loadings, ScalePrior
+from gaiacal.inference.priors import DataSet, Factor, PriorBasis, ScalePrior
 from gaiacal.inference.solver import Solution
 from gaiacal.inference.sums import Sums, Unknowns
 from gaiacal.kernels.matrices import add_transposed_product
@@ -44,15 +44,15 @@ def summed(regressors, roots, residuals, _, rows=slice(None)):
     return sums
 
 
-def loadings(rows, mixing=None):
-    return Loadings(sparse.csr_array(rows), np.ones(len(rows)), mixing)
+def basis(rows, mixing=None):
+    return PriorBasis(sparse.csr_array(rows), np.ones(len(rows)), mixing)
 
 
 def problem(seed, sets):
     """Data sets in a tree, with factors of every scope; and their scales."""
     rng = np.random.default_rng(seed)
-    shared, alone = (loadings(rng.normal(size=(3, SIZE))) for _ in range(2))
-    mixed = loadings(rng.normal(size=(2, SIZE)), rng.normal(size=(2, 2)))
+    shared, alone = (basis(rng.normal(size=(3, SIZE))) for _ in range(2))
+    mixed = basis(rng.normal(size=(2, SIZE)), rng.normal(size=(2, 2)))
     data = [
         DataSet(
             summed(*observed(rng)),
@@ -131,7 +131,7 @@ def test_more_data_never_raise_an_uncertainty(seed, sets):
 
 def settled_scales(truths, priors):
     """Each prior is that of a factor of all unknowns, in each data set alone."""
-    rng, every = np.random.default_rng(0), loadings(np.eye(SIZE))
+    rng, every = np.random.default_rng(0), basis(np.eye(SIZE))
     data = [
         DataSet(
             summed(*observed(rng, truth)),

@@ -26,7 +26,7 @@ def test_focus_makes_the_simulators_profiles():
     wavefront = np.zeros((1, len(pupil.ALONG)))
     # Zernike's 2√3 r² is 2√3 u² / (1 + aspect²) along the pupil, and u² is 2 P₂ / 3 + 1 / 3.
     wavefront[0, pupil.FOCUS] = 60 * 4 / 15**0.5 / (1 + (0.5 / 1.45) ** 2)
-    optics = pupil.Optics(Diffraction(TELESCOPE, CCD), GAIA.bins)
+    optics = pupil.KnownOptics(Diffraction(TELESCOPE, CCD), GAIA.bins)
     made = optics.profiles(pupil.transfer_functions(wavefront), FINE, 0.0)
     assert np.abs(simulated({4: 60}) - simulated({})).max() > 0.1
     assert made[0, :, :16] == pytest.approx(simulated({4: 60}), abs=2e-5)

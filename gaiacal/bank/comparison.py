@@ -24,7 +24,7 @@ _ALONE = ("only in first", "only in second")
 
 
 def compare(first: Snapshot, second: Snapshot) -> pd.DataFrame:
-    """A row for each unit and each span in which both banks have templates for it."""
+    """A row for each unit and each range of time in which both banks have templates for it."""
     if first.instrument.shape != second.instrument.shape:
         raise ConflictError(
             f"{first.label} is for {first.instrument.name} and {second.label} for "

@@ -20,8 +20,8 @@ from gaiacal.bank.stamp_refit import refit_stamps
 from gaiacal.bank.stamps import ACROSS_COLUMNS, StampWindows
 from gaiacal.errors import MissingTemplateError
 from gaiacal.instrument.timeline import Interval
-from gaiacal.kernels.line.doubts import allow_for_the_unseen, flag_hits_and_pairs
 from gaiacal.kernels.line.fit import RESULT_COLUMNS, Fit, fit
+from gaiacal.kernels.line.flagging import allow_for_the_unseen, flag_hits_and_pairs
 from gaiacal.kernels.line.packing import PackedProfiles
 from gaiacal.kernels.line.prediction import expected_samples
 from gaiacal.kernels.stamp.images import FLUX, OFFSET, POSITION
@@ -213,7 +213,7 @@ class Locator:
             by_signal = fit(windows, packed, place[rows])
             coefficients = model.window_coefficients(windows, by_signal)
             templates = model.packed_templates(packed, place[rows[0]], coefficients)
-            templates.headers["scatter_variance"] += by_signal.doubt
+            templates.headers["scatter_variance"] += by_signal.model_variance
             templates.headers["saturation"] = packed.saturation(place[rows], by_signal.group)
             plain = fit(attrs.evolve(windows, flag=by_signal.flag), templates, np.arange(len(rows)))
             bias[rows] = template_bias(windows, (packed, place[rows]), templates, plain)

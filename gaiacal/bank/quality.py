@@ -47,8 +47,8 @@ class Quality(NamedTuple):
             start, end = signals.sample.first_time, signals.sample.last_time
             steady = _steady_variance(signals, instrument.bins)
             covered = (start <= dates) & (dates <= end)
-            row[covered] = steady + _course_variance(signals, dates[covered])
-            variances.append(steady + _course_variance(signals, np.linspace(start, end)).mean())
+            row[covered] = steady + _drift_variance(signals, dates[covered])
+            variances.append(steady + _drift_variance(signals, np.linspace(start, end)).mean())
         worst, date = int(np.argmax(variances)), None
         drifts = any(each.effects.drifts for each in every)
         if drifts and last - first > DAY:
@@ -91,9 +91,9 @@ def _steady_variance(signals: UnitSignals, bins: TemperatureBins) -> float:
     values = {axis.name: axis.quantiles(rng.random(_STARS)) for axis in axes}
     time = (signals.sample.first_time + signals.sample.last_time) // 2
     variance = signals.uncertainty_at(colours, Conditions(values, time=time)) ** 2
-    return float(variance.mean() - _course_variance(signals, np.array([time]))[0])
+    return float(variance.mean() - _drift_variance(signals, np.array([time]))[0])
 
 
-def _course_variance(signals: UnitSignals, times: Array) -> Array:
+def _drift_variance(signals: UnitSignals, times: Array) -> Array:
     knots = np.array(signals.effects.layout.knots, float)
     return np.interp(times, knots, signals.effects.knot_errors) ** 2 if len(knots) else 0.0 * times

@@ -9,8 +9,8 @@ import numpy as np
 
 from gaiacal.arrays import Array, in_parts
 from gaiacal.bank.pairs import Pairs, Samples, fit_pairs
-from gaiacal.kernels.line.doubts import PAIR_COST, SAMPLE_COST, SUSPECT
 from gaiacal.kernels.line.fit import POOR_FIT_LIMITS, Fit, fit
+from gaiacal.kernels.line.flagging import PAIR_COST, SAMPLE_COST, SUSPECT
 from gaiacal.kernels.line.packing import PackedProfiles
 from gaiacal.kernels.line.prediction import unit_samples
 from gaiacal.windows.batch import WindowBatch
@@ -88,8 +88,10 @@ class _PoorFits:
         repaired, parted = verdict == Flag.REPAIRED, verdict == Flag.DOUBLE
         found.flag[repaired | parted] &= ~(Flag.POOR_FIT | Flag.NOT_CONVERGED)
         found.flag[:] |= verdict.astype(np.int32)
-        doubt = [self._drawn(np.arange(len(start)), n, pair.stars[:, n])[1] for n in (0, 1)]
-        both = np.array([start + place, np.sqrt(place_error**2 + doubt), flux, flux_error])
+        model_variance = [
+            self._drawn(np.arange(len(start)), n, pair.stars[:, n])[1] for n in (0, 1)
+        ]
+        both = np.array([start + place, np.sqrt(place_error**2 + model_variance), flux, flux_error])
         as_pair = [*both[:, 0], pair_chi2]
         for ours, if_repaired, if_parted in zip(
             found.columns(), repair.columns(), as_pair, strict=False

@@ -79,7 +79,7 @@ def _repaired(windows: StampWindows, single: Located) -> tuple[Located, Array]:
 
     Each round judges all pixels anew.
     """
-    stamps, result = windows.stamps, single.take(np.arange(len(single.doubt)))
+    stamps, result = windows.stamps, single.take(np.arange(len(single.model_variance)))
     hit, start, rows = _spikes(stamps), single.fit.stars.copy(), np.arange(len(stamps))
     # A hit may be brighter than the star, and then the first fit is on it.
     spiked = np.flatnonzero(hit.any(axis=(1, 2)))
@@ -152,5 +152,5 @@ def _parted(windows: StampWindows, single: Located, colour: Array) -> tuple[Loca
     flag = np.where(clear, 0, Flag.NOT_CONVERGED).astype(np.int32)
     fit = StampFit(pair.stars[:, 0], pair.covariance[:, 0], pair.chi2 / dof.clip(1), dof, flag)
     (position, _, flux, _), (error, _, flux_error, _) = pair.stars[:, 1].T, errors[:, 1].T
-    place = windows.batch.window_start + position, np.sqrt(error**2 + single.doubt)
-    return Located(fit, single.doubt), np.column_stack([*place, flux, flux_error])
+    place = windows.batch.window_start + position, np.sqrt(error**2 + single.model_variance)
+    return Located(fit, single.model_variance), np.column_stack([*place, flux, flux_error])

@@ -41,22 +41,22 @@ def line_of(
 ) -> tuple[Line, Array]:
     """The one-dimensional profile of each star [window, unknown], and its variance in pixels²."""
     position, flux = stars[:, POSITION], np.maximum(stars[:, FLUX], 1)
-    samples, doubt = unit_samples(batch, packed, place, position, flux)
-    return Line(samples, position), doubt
+    samples, model_variance = unit_samples(batch, packed, place, position, flux)
+    return Line(samples, position), model_variance
 
 
 class Located(NamedTuple):
     """The fit of some two-dimensional windows to their pixels."""
 
     fit: StampFit
-    doubt: Array  # the variance that the profile adds to each position
+    model_variance: Array  # the variance that the profile adds to each position
 
     def take(self, rows: Array) -> "Located":
-        return Located(self.fit.take(rows), self.doubt[rows])
+        return Located(self.fit.take(rows), self.model_variance[rows])
 
     def put(self, rows: Array, other: "Located") -> None:
         self.fit.put(rows, other.fit)
-        self.doubt[rows] = other.doubt
+        self.model_variance[rows] = other.model_variance
 
 
 @attrs.frozen(eq=False)
@@ -95,9 +95,9 @@ class StampWindows:
 
     def shapes(self, stars: Array) -> tuple[Shapes, Array]:
         """The `Shapes` for these stars, and the variance that the profile adds to each position."""
-        line, doubt = line_of(self.batch, self.packed, self.place, stars)
+        line, model_variance = line_of(self.batch, self.packed, self.place, stars)
         values = coordinates_of(self.batch, stars[:, FLUX])
-        return Shapes(self.profiles, self.owner, values, self.stamps, line), doubt
+        return Shapes(self.profiles, self.owner, values, self.stamps, line), model_variance
 
     def images(self, stars: Array) -> Images:
         return images_of(self.shapes(stars)[0], stars)
@@ -108,8 +108,8 @@ class StampWindows:
         Passes are needed because the profile depends on the flux, and is taken as linear in the
         position within a pass.
         """
-        shapes, doubt = self.shapes(start)
-        result = Located(fit := fit_stamps(shapes, start, guessed=guessed), doubt)
+        shapes, model_variance = self.shapes(start)
+        result = Located(fit := fit_stamps(shapes, start, guessed=guessed), model_variance)
         change, errors = np.abs(fit.stars - start), fit.errors * (fit.chi2[:, None] > 0.01)
         allowed = errors[:, [POSITION, FLUX]] * _SIGMAS
         far = change[:, POSITION] > np.maximum(_MOVED, allowed[:, 0])
@@ -148,7 +148,7 @@ class StampWindows:
         along = np.where(whole, along, np.maximum(along, misfit - _FINE_DETAIL))
         results = {
             "position": self.batch.window_start + stars[POSITION],
-            "position_error": np.sqrt(errors[POSITION] ** 2 * along + found.doubt),
+            "position_error": np.sqrt(errors[POSITION] ** 2 * along + found.model_variance),
             "flux": stars[FLUX],
             "flux_error": errors[FLUX] * np.sqrt(misfit),
             "chi2": fit.chi2 + blank,

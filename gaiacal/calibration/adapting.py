@@ -17,7 +17,7 @@ from gaiacal.windows.batch import WindowBatch
 from gaiacal.windows.flags import FAILED, Flag
 from gaiacal.windows.reasons import Reason
 
-FIRST_DOUBT = 0.02  # pixels
+FIRST_UNCERTAINTY = 0.02  # pixels
 _IN_MATRIX = (500, 2000)  # a sample's windows in the matrix: two an unknown, within these limits
 _MANY_POOR = 0.3  # if more of an epoch's sources fit poorly, the profile is at fault
 
@@ -82,7 +82,7 @@ def accepting_every_epoch(state: UnitFit, sample: WindowBatch) -> UnitFit:
     where many sources between two knots fit poorly, the profile is at fault and not the stars.
     """
     if not state.setting and not state.earlier and state.layout.regressors.axes[-1].varies:
-        widened = np.maximum(state.working.uncertainty, FIRST_DOUBT)
+        widened = np.maximum(state.working.uncertainty, FIRST_UNCERTAINTY)
         state = state.with_working(uncertainty=widened, expected_chi2=ExpectedChi2())
     knots, working = state.layout.regressors.knots, state.working
     fitted, errors = fit(sample, working.packed), np.array(working.effects.knot_errors)

@@ -28,6 +28,7 @@ from gaiacal.profiles.family import Support
 from gaiacal.profiles.noise import ExcessNoise, ExpectedChi2
 from gaiacal.profiles.regressors import KNOT_PRODUCTS, RegressorLayout, label_code
 from gaiacal.profiles.variables import KEY_DEFAULTS
+from gaiacal.storage.upgrades import upgraded_checkpoint
 from gaiacal.windows.batch import BatchRows, WindowBatch, Windows
 
 # The most windows of one interval that are kept in place of their sums. The second limit is for
@@ -82,7 +83,9 @@ def sums_to_arrays(fit: UnitFit) -> dict[str, Array]:
     old = fit.layout
     regressors = thinned(old.regressors, old.amounts_of(fit.coefficients))
     if dropped := (len(old.regressors.knots) - len(regressors.knots)) * len(KNOT_PRODUCTS):
-        fit = in_layout(fit, attrs.evolve(old, regressors=regressors, depths=old.depths[:-dropped]))
+        fit = in_layout(
+            fit, attrs.evolve(old, regressors=regressors, shape_counts=old.shape_counts[:-dropped])
+        )
     layout, working, total = fit.layout, fit.working, fit.earlier
     assert total is not None
     state = {
@@ -127,7 +130,7 @@ def kept_sums(arrays: Mapping[str, Array], task: Task) -> UnitFit:
     extent, of_fine = Extent(*state["extent"]), fields_among(FineShapes, arrays, "fine ")
     fine = FineShapes(wide, extent, of_shapes, **of_fine)
     regressors, ac_range = RegressorLayout.from_dict(state["regressors"]), tuple(state["ac_range"])
-    of_layout = fields_among(Layout, arrays, "")
+    of_layout = fields_among(Layout, upgraded_checkpoint(arrays), "")
     layout = Layout(regressors, ac_range, fine, **of_layout, has_stored_sums=True)
     counts = WindowCounts(**fields_among(WindowCounts, arrays, "counts "))
     sums = Sums(layout.unknowns, **fields_among(Sums, arrays, "sums "))

@@ -7,7 +7,7 @@ import numpy as np
 
 from gaiacal.arrays import Array, robust_scatter
 from gaiacal.calibration import adapting
-from gaiacal.calibration.adapting import FIRST_DOUBT, candidates, sample_statistics, screened
+from gaiacal.calibration.adapting import FIRST_UNCERTAINTY, candidates, sample_statistics, screened
 from gaiacal.calibration.screens import coverage
 from gaiacal.calibration.screens.screening import WorkingProfile
 from gaiacal.calibration.screens.thresholds import clipping_level
@@ -19,7 +19,7 @@ from gaiacal.errors import CalibrationError, ConflictError
 from gaiacal.inference import loop
 from gaiacal.kernels.line.fit import fit
 from gaiacal.model.layout import Layout
-from gaiacal.model.planning import across_range, feature_depths
+from gaiacal.model.planning import across_range, feature_shape_counts
 from gaiacal.model.profile import family_of
 from gaiacal.model.shapes import CORE_FLUX, SAFE_LIMIT, Band, Extent, FineShapes, moffat_profile
 from gaiacal.profiles.family import NODES_PER_PIXEL, SignalFamily, Support
@@ -199,10 +199,14 @@ def _in_first_layout(state: UnitFit, highest: tuple[int, ...], windows: int) -> 
     family, old, band = state.working.family, state.layout, state.band
     fine = FineShapes.of(Support.of(family), old.extent, band.widened(_ROOM))
     information, colours = _FIRST_INFORMATION * windows, state.task.instrument.bins.count > 1
-    depths = feature_depths(fine, information, state.task.windows, colours, bool(old.ac_range))
-    depths *= FEATURES[:, 0] <= np.take(highest, FEATURES[:, 1])
-    depths, slope = np.append(depths, [0] * len(BASE_PRODUCTS)), fine.slope_of(family)
-    layout = attrs.evolve(old, fine=fine, smooth=fine.values[:0], slope=slope, depths=depths)
+    shape_counts = feature_shape_counts(
+        fine, information, state.task.windows, colours, bool(old.ac_range)
+    )
+    shape_counts *= FEATURES[:, 0] <= np.take(highest, FEATURES[:, 1])
+    shape_counts, slope = np.append(shape_counts, [0] * len(BASE_PRODUCTS)), fine.slope_of(family)
+    layout = attrs.evolve(
+        old, fine=fine, smooth=fine.values[:0], slope=slope, shape_counts=shape_counts
+    )
     table = np.zeros(layout.unknowns.present.shape)
     table[: len(FEATURES)] = layout.of_fine(fine.amounts(family.all_shapes))
     coefficients = table[layout.unknowns.present]
@@ -237,7 +241,7 @@ def _first_look(task: Task, sample: WindowBatch) -> UnitFit:
     family = SignalFamily(support.first_step, stacked[None], ac_range=ac_range or (-1, 1))
     saturation = ccd.saturation or clipping_level(batch.samples)
     working = WorkingProfile(
-        family, referenced, needs_colour, saturation, uncertainty=FIRST_DOUBT, rows=task.rows
+        family, referenced, needs_colour, saturation, uncertainty=FIRST_UNCERTAINTY, rows=task.rows
     )
     nothing, fine = np.zeros(0), FineShapes.of(support, extent, band.widened(_ROOM))
     layout = Layout(RegressorLayout(()), ac_range, fine, nothing, nothing, nothing)
@@ -247,7 +251,7 @@ def _first_look(task: Task, sample: WindowBatch) -> UnitFit:
 def resumed(state: UnitFit, sample: WindowBatch) -> UnitFit:
     """The fit that the bank stored, with its screens and support adapted to this new sample."""
     assert state.earlier is not None
-    last_time = state.earlier.counts.span[1]
+    last_time = state.earlier.counts.time_range[1]
     task, batch = state.task, sample.take(candidates(state.working, sample))
     look = FirstLook.at(batch)
     if _referenced(task, batch, look, state.layout.extent):

@@ -16,7 +16,7 @@ from gaiacal.arrays import Array, group_rows
 from gaiacal.calibration.checkpoint import MAX_KEPT, MAX_KEPT_OF_MONTHS
 from gaiacal.calibration.inputs.routing import Router, strata_of
 from gaiacal.calibration.meter import READING, SUMMING, Meter
-from gaiacal.calibration.statistics import Pull, Statistics, matrix_shares, mean_peak
+from gaiacal.calibration.statistics import Gradient, Statistics, matrix_shares, mean_peak
 from gaiacal.calibration.unit_fit import UnitFit
 from gaiacal.kernels.line.fit import RESULT_COLUMNS
 from gaiacal.profiles.variables import INJECTION
@@ -43,7 +43,7 @@ _ODD = np.uint64(0xD6E8FEB86659FD93)
 class _Share(NamedTuple):
     """Some windows of one interval, divided by what they are needed for."""
 
-    gradient: Pull  # from the windows that are neither for the matrix nor held out
+    gradient: Gradient  # from the windows that are neither for the matrix nor held out
     for_matrix: WindowBatch
     held_out: Windows
 
@@ -54,7 +54,7 @@ class _Division:
     that the order, the batches and the workers change nothing.
     """
 
-    span: int
+    interval: int
     fit: UnitFit  # without the bank's sums, which workers do not need
     held_out: float  # the share of the sources that are held out
     sampled: Mapping[int, float]  # by stratum: the share that is in the sample, if not all is
@@ -66,7 +66,7 @@ class _Division:
         """Each window's weight in the matrix, which is zero for most of them if they are many."""
         if self.in_matrix == 1:
             return np.ones(len(batch))
-        strata, place = number_keys(strata_of(batch, self.span))
+        strata, place = number_keys(strata_of(batch, self.interval))
         sampled = np.take([self.sampled.get(stratum, 1.0) for stratum in strata.tolist()], place)
         shares = matrix_shares(batch, sampled * self.in_matrix / self.in_sample, self.mean_peak)
         return np.asarray((fingerprints(batch) * _ODD < shares * 2.0**64) / shares)
@@ -80,7 +80,9 @@ class _Division:
         held, weighted = drawn < self.held_out * 2**32, self.weights(batch) > 0
         rest = np.flatnonzero(~held & ~weighted)
         parts = np.array_split(rest, len(rest) // _IN_CACHE + 1)
-        gradient = reduce(Pull.plus, (self.fit.gatherer.pull(batch.take(rows)) for rows in parts))
+        gradient = reduce(
+            Gradient.plus, (self.fit.gatherer.pull(batch.take(rows)) for rows in parts)
+        )
         return _Share(gradient, batch.take(~held & weighted), windows.take(held))
 
     def statistics(self, batch: WindowBatch) -> Statistics:
@@ -93,12 +95,12 @@ class _Worker:
     divisions: Mapping[int, _Division]
 
     def __call__(self, source: int, columns: Columns) -> tuple[int, dict[int, _Share]]:
-        batch, spans, prints = self.router.route(source, columns)
+        batch, intervals, prints = self.router.route(source, columns)
         windows, shares = Windows(batch, _other_numbers(columns, self.router.reader)), {}
-        for span, rows in group_rows(spans).items():
-            if division := self.divisions.get(span):
+        for interval, rows in group_rows(intervals).items():
+            if division := self.divisions.get(interval):
                 part = windows if len(rows) == len(batch) else windows.take(rows)
-                shares[span] = division.divided(part, prints[rows])
+                shares[interval] = division.divided(part, prints[rows])
         return len(batch), shares
 
 
@@ -162,16 +164,18 @@ class Accumulation:
 
     def run(self, fits: Mapping[int, UnitFit]) -> dict[int, Gathered]:
         divisions, gathered = {}, {}
-        for span, fit in fits.items():
-            divisions[span], keeps_windows = self._division(span, fit)
-            gathered[span] = Gathered(divisions[span], keeps_windows)
-            old = self.kept.get(span, Windows(self.samples[span].take(np.zeros(0, int)), {}))
-            gathered[span].take(divisions[span].divided(old, fingerprints(old.batch)))
+        for interval, fit in fits.items():
+            divisions[interval], keeps_windows = self._division(interval, fit)
+            gathered[interval] = Gathered(divisions[interval], keeps_windows)
+            old = self.kept.get(
+                interval, Windows(self.samples[interval].take(np.zeros(0, int)), {})
+            )
+            gathered[interval].take(divisions[interval].divided(old, fingerprints(old.batch)))
         worker = _Worker(self.router, divisions)
         for windows, shares in self.inputs.map(None, worker):
             self.meter.advance(windows * READING)
-            for span, share in shares.items():
-                gathered[span].take(share)
+            for interval, share in shares.items():
+                gathered[interval].take(share)
             if sum(len(part) for each in gathered.values() for part in each.waiting) > _WAITING:
                 self._add_waiting(gathered)
         self._add_waiting(gathered)
@@ -181,18 +185,20 @@ class Accumulation:
         for added in stream_map(Gathered.add_waiting, gathered.values()):
             self.meter.advance(added * SUMMING)
 
-    def _division(self, span: int, fit: UnitFit) -> tuple[_Division, bool]:
+    def _division(self, interval: int, fit: UnitFit) -> tuple[_Division, bool]:
         """How to divide an interval's windows, and whether the bank is to keep its windows."""
-        windows, sample, (least, share, most) = fit.task.windows, self.samples[span], _IN_MATRIX
-        spans = len(self.samples)
-        room = min(_MAX_HELD_OUT[0] / spans, _MAX_HELD_OUT[1])
+        windows, sample, (least, share, most) = fit.task.windows, self.samples[interval], _IN_MATRIX
+        intervals = len(self.samples)
+        room = min(_MAX_HELD_OUT[0] / intervals, _MAX_HELD_OUT[1])
         held_out = min(fit.task.settings.held_out, room / max(windows, 1))
         # If the subset left a knot few windows, the evidence would take their noise for a drift.
-        least = max(least // spans, MAX_KEPT) if len(fit.layout.regressors.knots) <= 2 else least
+        least = (
+            max(least // intervals, MAX_KEPT) if len(fit.layout.regressors.knots) <= 2 else least
+        )
         wanted = np.clip(share * windows, least, most)
         ages = fit.layout.regressors.axes[-1].varies
         division = _Division(
-            span,
+            interval,
             attrs.evolve(fit, earlier=None),
             held_out * (windows >= _MIN_TO_HOLD_OUT),
             self.sampled,

@@ -72,7 +72,7 @@ class Request:
 
 
 class Run:
-    """Surveys the windows, fits each span that has any, and writes one revision."""
+    """Surveys the windows, fits each interval that has any, and writes one revision."""
 
     def __init__(self, bank: Snapshot, inputs: InputTables, request: Request) -> None:
         request = attrs.evolve(request, modelled=request.modelled.with_those_of(bank))
@@ -104,7 +104,7 @@ class Run:
         sampled, windows = sum(map(len, inherited.samples.values())), self._intake.windows.values()
         pixels = sum(len(each.batch) for each in self._pixels.values())
         meter = Meter.of(inputs.progress, len(inherited.samples), sum(windows), sampled, pixels)
-        kept = {span: each.windows for span, each in inherited.windows.items()}
+        kept = {interval: each.windows for interval, each in inherited.windows.items()}
         samples, shares = inherited.samples, self._intake.sampled
         self._fitting = Fitting(
             samples, Accumulation(inputs, router, meter, samples, shares, kept), meter
@@ -113,12 +113,12 @@ class Run:
     def execute(self) -> CalibrationRecord:
         fitting, inherited = self._fitting, self._inherited
         finished = fitting.fit_all(inherited.first_fit, self._request.settings.iterations)
-        ours = [span for span in finished if span in self._intake.windows]
+        ours = [interval for interval in finished if interval in self._intake.windows]
         totals = (fit.earlier for fit, _ in finished.values())
         information = sum(total.counts.information for total in totals if total)
         days = days_seen([fit for fit, _ in finished.values()])
         outcomes = fitting.each(ours, lambda n: self._outcome(n, *finished[n], information, days))
-        kept = {span: finished[span][1].kept for span in outcomes}
+        kept = {interval: finished[interval][1].kept for interval in outcomes}
         finished.clear()
         release_unused()
         outcomes = self._with_stamps(outcomes)
@@ -129,32 +129,32 @@ class Run:
 
     def _outcome(
         self,
-        span: int,
+        interval: int,
         fit: UnitFit,
         gathered: Gathered,
         information: float,
         days: Mapping[Hashable, set[int]],
     ) -> Outcome:
-        """One span's `Outcome`, from its last fit and its last pass.
+        """One interval's `Outcome`, from its last fit and its last pass.
 
-        `information` is that of all spans together, in pixels⁻², and `days` are from `days_seen`.
+        `information` is that of all intervals, in pixels⁻², and `days` are from `days_seen`.
         """
         counts = gathered.total.counts
         reasons = counts.reasons.copy()
-        if span in self._inherited.earlier:
-            before, earlier_counts = self._inherited.earlier[span]
+        if interval in self._inherited.earlier:
+            before, earlier_counts = self._inherited.earlier[interval]
             reasons -= earlier_counts.reasons
             share = reasons[Reason.USED] / counts.used
             chi2 = share * fit.typical_chi2 + (1 - share) * before.typical_chi2
             working = fit.working.blended(before.working, share)
             fit = attrs.evolve(fit, working=working, typical_chi2=chi2)
-        if old := self._inherited.windows.get(span):
+        if old := self._inherited.windows.get(interval):
             reasons -= gathered.fit.gatherer.pull(old.windows.batch).counts.reasons
         coverage.require_stars(int(reasons[Reason.USED]), 1, named_rejections(reasons))
         traps = unseen_traps(fit.working, information)
         if gathered.kept:  # the windows are kept in place of the sums, whose memory can go
             fit = attrs.evolve(fit, earlier=None)
-        sample, stored = self._inherited.samples[span], self._inherited.signals(span)
+        sample, stored = self._inherited.samples[interval], self._inherited.signals(interval)
         own = days.get(telescope_of(fit), fit.task.days)
         signals = signals_of(fit, counts, traps, seen_by(fit, counts, sample, own, stored))
         return Outcome(fit, signals, reasons, traps)
@@ -163,8 +163,10 @@ class Run:
         """Fit the two-dimensional profiles again, if these windows add to their samples."""
         inherited, router, found = self._inherited, self._intake.router, {}
         if outcomes and (sampled := self._pixels):
-            signals = {span: each for span in sampled if (each := inherited.signals(span))}
-            signals |= {span: each.signals for span, each in outcomes.items()}
+            signals = {
+                interval: each for interval in sampled if (each := inherited.signals(interval))
+            }
+            signals |= {interval: each.signals for interval, each in outcomes.items()}
             meter, cost = self._fitting.meter, PIXELS * sum(len(n.batch) for n in sampled.values())
             iterations = self._request.settings.iterations
             found = stamp_profiles(
@@ -172,12 +174,12 @@ class Run:
             )
             inherited.pixels |= sampled
 
-        def with_stamp(span: int, signals: UnitSignals) -> UnitSignals:
-            new, old = found.get(span), (stored := inherited.signals(span)) and stored.stamp
+        def with_stamp(interval: int, signals: UnitSignals) -> UnitSignals:
+            new, old = found.get(interval), (stored := inherited.signals(interval)) and stored.stamp
             # A bank of format 3 may have a profile without the windows that it rests on.
             if old and (not new or old.windows > _MORE * new.windows):
                 new = old
-            level = float(router.reader.saturation_levels[self._plan.spans[span].unit])
+            level = float(router.reader.saturation_levels[self._plan.intervals[interval].unit])
             stamp = new and attrs.evolve(new, saturation=level if np.isfinite(level) else None)
             return attrs.evolve(signals, stamp=stamp)
 
@@ -188,23 +190,27 @@ class Run:
     ) -> int:
         bank, plan, series = self._bank, self._plan, {}
         unused, homes = bank.unused_series(), plan.homes
-        for span in outcomes:
-            home = homes.get(span)
-            series[span], unused = (home.series, unused) if home else (unused, unused + 1)
-        intervals = plan.intervals(bank.intervals, series)
+        for interval in outcomes:
+            home = homes.get(interval)
+            series[interval], unused = (home.series, unused) if home else (unused, unused + 1)
+        intervals = plan.bank_intervals(bank.intervals, series)
         inputs = list(self._intake.inputs(self._tables.names))
         settings = self._request.recorded(bank, sorted(set().union(*self._cuts.values())))
         settings["open_cuts"] = plan.open_cuts(intervals)
         revision = Revision(bank, "calibrate", settings, inputs, self._request.note)
         revision.keep_diagnosis(attrs.asdict(diagnosis))
         write_models(bank, revision, intervals, {series[n]: o.signals for n, o in outcomes.items()})
-        for interval in plan.replaced(outcomes):
-            revision.forget(interval.series)
+        for gone in plan.replaced(outcomes):
+            revision.forget(gone.series)
         had = frozenset().union(*self._intake.had)
 
-        def checkpoint(span: int) -> Checkpoint:
-            outcome, parts, old = outcomes[span], kept[span], self._inherited.windows.get(span)
-            fit, pixels = outcome.fit, self._inherited.pixels.get(span)
+        def checkpoint(interval: int) -> Checkpoint:
+            outcome, parts, old = (
+                outcomes[interval],
+                kept[interval],
+                self._inherited.windows.get(interval),
+            )
+            fit, pixels = outcome.fit, self._inherited.pixels.get(interval)
             more = pixels.to_arrays(fit.task.rows) if pixels else {}
             if parts is None:
                 return Checkpoint.of(sums_to_arrays(fit) | more)
@@ -213,21 +219,23 @@ class Run:
             whole = KeptWindows(windows, fit.task.rows, fit.task.labels, columns, fit.layout.extent)
             return Checkpoint.of(whole.to_arrays() | more, np.sort(prints), whole.had)
 
-        for span, packed in zip(outcomes, stream_map(checkpoint, outcomes), strict=True):
-            revision.keep_checkpoint(series[span], packed)
-        self._remember({span: number for span, number in series.items() if kept[span] is None})
+        for interval, packed in zip(outcomes, stream_map(checkpoint, outcomes), strict=True):
+            revision.keep_checkpoint(series[interval], packed)
+        self._remember(
+            {interval: number for interval, number in series.items() if kept[interval] is None}
+        )
         return revision.number
 
     def _remember(self, series: Mapping[int, int]) -> None:
-        """Record digests of the windows of the spans that keep sums, to recognise them later.
+        """Record digests of the windows of the intervals that keep sums, to recognise them later.
 
-        This includes any windows that the bank had kept whole for those spans until now.
+        This includes any windows that the bank had kept whole for those intervals until now.
         """
         blocks = [self._intake.given.digests(self._intake.had, _MOST_KNOWN)] * bool(series)
-        for span, old in self._inherited.windows.items():
-            if span in series:
+        for interval, old in self._inherited.windows.items():
+            if interval in series:
                 batch, given = old.windows.batch, InputDigests()
-                keys = block_keys(np.full(len(batch), span), batch.time, DAY)
+                keys = block_keys(np.full(len(batch), interval), batch.time, DAY)
                 given.add(0, 0, keys, fingerprints(batch), batch)
                 blocks.append(given.digests([old.had], _MOST_KNOWN))
         for each in blocks:
@@ -236,8 +244,8 @@ class Run:
     def _record(self, outcomes: dict[int, Outcome], revision: int | None) -> CalibrationRecord:
         instrument, units = self._bank.instrument, []
         for index, windows in self._intake.windows.items():
-            span = self._plan.spans[index]
-            record = UnitRecord(instrument.units[span.unit], iso(span.start), windows)
+            interval = self._plan.intervals[index]
+            record = UnitRecord(instrument.units[interval.unit], iso(interval.start), windows)
             if outcome := outcomes.get(index):
                 signals = outcome.signals
                 kelvin = list(signals.bin_temperatures(instrument.bins).values())

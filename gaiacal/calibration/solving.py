@@ -12,9 +12,9 @@ from gaiacal.inference.evidence import starting_scales, sweep
 from gaiacal.inference.priors import DataSet, Scales
 from gaiacal.inference.solver import Posterior, Solution
 from gaiacal.model import profile
-from gaiacal.model.components import COMPONENTS, Shapes
+from gaiacal.model.components import COMPONENTS, ShapeKind
 from gaiacal.model.phases import with_even_phases
-from gaiacal.model.priors import Learned, Priors, own_course
+from gaiacal.model.priors import Learned, Priors, own_drift
 from gaiacal.model.selections import Features
 from gaiacal.model.shapes import FLOORS, LIMITS, SAFE_LIMIT, Band
 from gaiacal.profiles.family import Support
@@ -23,7 +23,7 @@ from gaiacal.threads import parallel_map
 _OF_FEATURES = [
     each
     for each in COMPONENTS
-    if isinstance(each.regressors, Features) and each.shapes[0] in (Shapes.FINE, Shapes.SLOPE)
+    if isinstance(each.regressors, Features) and each.shapes[0] in (ShapeKind.FINE, ShapeKind.SLOPE)
 ]
 # The chi-square by which a last step may move each window in the matrix. It leaves 4% of the noise.
 SETTLED = 1.0
@@ -60,7 +60,7 @@ def solved(
         return _with_posterior(fit, posterior, data[n], totals[n], len(fits), final)
 
     try:
-        data = priors.data_sets([Learned(fit.coefficients, fit.law) for fit in fits])
+        data = priors.data_sets([Learned(fit.coefficients, fit.cti_model) for fit in fits])
         scales = _scales_of(fits, data)
         for left in range(sweeps - 1, -1, -1):
             scales, settled, found = sweep(data, scales, lambda _, posterior: posterior)
@@ -115,7 +115,7 @@ def _with_posterior(
         posterior = with_even_phases(
             posterior, layout, fit.band, working.family, total.phases, counts
         )
-    coefficients, law = Learned.of(posterior, data)
+    coefficients, cti_model = Learned.of(posterior, data)
     if not np.isfinite(coefficients).all():
         raise CalibrationError("its fit diverged; check the samples for absurd values")
     coefficients = profile.without_negligible(layout, coefficients, counts.information * units**0.5)
@@ -131,9 +131,13 @@ def _with_posterior(
         effects = errors.given_to(effects, counts, fit.task.instrument.bins)
         fit = fit.with_working(effects=effects, uncertainty=errors.by_colour(counts))
     signal = profile.signal_uncertainty(layout, posterior, support) if final else None
-    alone = layout.amounts_of(own_course(posterior))
+    alone = layout.amounts_of(own_drift(posterior))
     return attrs.evolve(
-        fit, coefficients=coefficients, law=law, own_course=alone, signal_uncertainty=signal
+        fit,
+        coefficients=coefficients,
+        cti_model=cti_model,
+        own_drift=alone,
+        signal_uncertainty=signal,
     )
 
 
@@ -185,4 +189,4 @@ def with_best_band(fit: UnitFit, total: Statistics, rounds: int) -> UnitFit:
                 break
     except np.linalg.LinAlgError as error:
         raise CalibrationError(_NO_SOLUTION) from error
-    return attrs.evolve(fit, band=band, own_course=None)
+    return attrs.evolve(fit, band=band, own_drift=None)

@@ -43,7 +43,7 @@ def from_older_format(signals: UnitSignals, arrays: Mapping[str, Array], task: T
     counts.groups[: len(stars)] = stars
     counts.groups[0] += counts.used - counts.groups.sum()
     batch, labels = _stand_ins(signals, counts, task)
-    first, last = counts.span
+    first, last = counts.time_range
     days = range(first // DAY, last // DAY + 1) if first != NO_TIME else ()
     extent = Extent(float(state[_CENTRE]), float(state[_FWHM]), bool(state[_REFERENCED]))
     settings = attrs.evolve(task.settings, min_stars=10, min_signal_to_noise=1.0, iterations=30)
@@ -113,7 +113,7 @@ def _stand_ins(
         own = [each.get(key, KEY_DEFAULTS.get(key, "")) for each in effects.layout.group_labels]
         codes.append([label_code(key, label) for label in own])
         labels |= dict(zip(codes[-1], own, strict=True))
-    support, (first, last) = Support.of(family), counts.span
+    support, (first, last) = Support.of(family), counts.time_range
     length = min(support.pixels, MAX_SAMPLES)
     position = -support.first / NODES_PER_PIXEL - 0.4 + next(even) - 0.5
     place = np.interp(across, (-1, 1), family.ac_range) if any(counts.across) else np.nan

@@ -26,14 +26,14 @@ _A_THREAD = 600  # fewer windows in the matrix than this are not worth a thread
 _EVEN_SHARE = 0.3
 
 
-class Pull(NamedTuple):
+class Gradient(NamedTuple):
     """The gradient and the counts that some windows add, without their part of the matrix."""
 
     gradient: Array
     counts: WindowCounts
 
-    def plus(self, other: "Pull") -> "Pull":
-        return Pull(self.gradient + other.gradient, self.counts + other.counts)
+    def plus(self, other: "Gradient") -> "Gradient":
+        return Gradient(self.gradient + other.gradient, self.counts + other.counts)
 
 
 @attrs.define
@@ -44,10 +44,10 @@ class Statistics:
     counts: WindowCounts
     phases: Array | None = None  # see `phase_sums`; only where there are no references
 
-    def add(self, other: "Statistics | Pull") -> Self:
-        """Add other statistics to these, in place. A `Pull` must be about these sums' anchor."""
+    def add(self, other: "Statistics | Gradient") -> Self:
+        """Add other statistics to these, in place. A `Gradient` must be about their anchor."""
         self.counts += other.counts
-        if isinstance(other, Pull):
+        if isinstance(other, Gradient):
             self.sums.gradient[:] += other.gradient
             return self
         self.sums.absorb(other.sums)
@@ -96,7 +96,7 @@ class Gatherer:
 
         return reduce(Statistics.add, parallel_map(part, range(count)))
 
-    def pull(self, batch: WindowBatch, matrix: tuple[Sums, Array] | None = None) -> Pull:
+    def pull(self, batch: WindowBatch, matrix: tuple[Sums, Array] | None = None) -> Gradient:
         """Fit and screen windows, and return the gradient of those that pass.
 
         `matrix` has sums, to whose matrix the windows are also added, and the windows' weights.
@@ -122,7 +122,7 @@ class Gatherer:
                 if into:
                     weighted = regressors.values * np.sqrt(into[1][part])
                     into[0].add_information(regressors._replace(values=weighted), roots)
-        return Pull(gradient, self._counts(batch, fitted, reasons, stars, used))
+        return Gradient(gradient, self._counts(batch, fitted, reasons, stars, used))
 
     def _counts(
         self, batch: WindowBatch, fitted: Fit, reasons: Array, stars: Array, used: Array

@@ -19,8 +19,8 @@ from gaiacal.calibration.checks.residuals import ResidualChannels, Residuals, so
 from gaiacal.calibration.screens.screening import WorkingProfile, too_faint
 from gaiacal.calibration.unit_fit import FitSettings, Step, UnitFit
 from gaiacal.instrument.clock import DAY, NO_TIME, SECOND
-from gaiacal.model.courses import MIN_UNITS
 from gaiacal.model.selections import Setting
+from gaiacal.model.time_modes import MIN_UNITS
 from gaiacal.windows.batch import WindowBatch
 from gaiacal.windows.flags import Flag
 
@@ -46,10 +46,10 @@ class Series(NamedTuple):
 
     @classmethod
     def of(cls, batch: WindowBatch, fit: UnitFit) -> "Series":
-        assert fit.setting is not None and fit.own_course is not None
+        assert fit.setting is not None and fit.own_drift is not None
         effects = fit.working.effects
         coefficients, first = effects.coefficients.copy(), effects.layout.first_knot
-        coefficients[first:] -= fit.own_course[first:]
+        coefficients[first:] -= fit.own_drift[first:]
         still = attrs.evolve(fit.working, effects=attrs.evolve(effects, coefficients=coefficients))
         time, residuals = _in_time(batch, still, fit.task.settings)
         place = np.arange(len(time)) // max(2 * _PER_BIN, len(time) // _BINS)
@@ -61,7 +61,7 @@ class Series(NamedTuple):
         return self._replace(residuals=self.residuals._replace(weights=weights))
 
 
-class _Search:
+class _StepSearch:
     """The search for a step in one series, in bins of time that begin at `edges`."""
 
     def __init__(self, series: Series, edges: Array, locally: bool) -> None:
@@ -84,18 +84,18 @@ class _Search:
         """The smooth functions [time, function] that are fitted beside a step.
 
         A local search uses the model's own piecewise-linear functions. Otherwise they are a few
-        that span the whole time: polynomials, the settling after jumps, and the courses.
+        that cover the whole time: polynomials, the settling after jumps, and the time modes.
         """
         setting = self._series.setting
         assert setting.timing is not None
         hats, knots = setting.timing.hats(time), setting.timing.knots
         if self._locally:
             return hats.T
-        # Beside other units, these residuals lack the common course already.
+        # Beside other units, these residuals lack the common time mode already.
         order = 0 if setting.common and order == _SMOOTH else order
         at_knots = [np.zeros((0, len(knots))), *map(setting.timing.settling, setting.layout.jumps)]
-        if setting.common and len(setting.courses):
-            at_knots.append(setting.courses @ setting.common.hats(knots))
+        if setting.common and len(setting.time_modes):
+            at_knots.append(setting.time_modes @ setting.common.hats(knots))
         t = np.interp(time, self._series.time[[0, -1]], (-1, 1))
         return np.hstack([legvander(t, order), (np.vstack(at_knots) @ hats).T])
 
@@ -142,7 +142,7 @@ def _step_in(units: Sequence[Series], locally: bool) -> Step | None:
     knots = np.concatenate([each.setting.layout.knots for each in units])
     per_bin = max(len(time) // (_BINS * min(len(units), 2)), _PER_BIN)
     edges = np.union1d(time[::per_bin], knots[knots > time[0]])
-    searches = [_Search(each, edges, locally) for each in units]
+    searches = [_StepSearch(each, edges, locally) for each in units]
     if not (gains := _clear_gains(searches)).any():
         return None
     edge = int(gains.argmax())
@@ -151,7 +151,7 @@ def _step_in(units: Sequence[Series], locally: bool) -> Step | None:
         return None
     votes, sizes = zip(*(each.votes(edge) for each in searches), strict=True)
     others = _without_its_advocates(units, votes, edges[edge])
-    if not _clear_gains([_Search(each, edges, locally) for each in others])[edge]:
+    if not _clear_gains([_StepSearch(each, edges, locally) for each in others])[edge]:
         return _step_in(others, locally)
     order = np.argsort(np.concatenate([each.time for each in units]), kind="stable")
     # The likelihood of a step just after each window, within a few bins of the edge.
@@ -164,7 +164,7 @@ def _step_in(units: Sequence[Series], locally: bool) -> Step | None:
     return Step(start, max(end, start + SECOND // 1000), rms(sizes), len(units) > 1)
 
 
-def _clear_gains(searches: Sequence[_Search]) -> Array:
+def _clear_gains(searches: Sequence[_StepSearch]) -> Array:
     """The chi-square that a step at each edge explains in these units; 0 unless that is clear."""
     gains, needed = np.array([each.gains for each in searches]), _CLEAR
     if len(searches) > 1:

@@ -19,7 +19,7 @@ from gaiacal.kernels.line.fit import Fit, fit
 from gaiacal.model.flux import WingHeight
 from gaiacal.model.layout import Layout
 from gaiacal.model.member import Member
-from gaiacal.model.optics import Optics
+from gaiacal.model.optics import KnownOptics
 from gaiacal.model.phases import phase_sums
 from gaiacal.model.selections import Anchor, Setting
 from gaiacal.model.shapes import Band, Extent
@@ -87,11 +87,11 @@ class Task:
         return self.instrument.units[self.unit]
 
     @property
-    def optics(self) -> Optics | None:
+    def optics(self) -> KnownOptics | None:
         """The unit's optics, or None unless both they and the stars' colours are known."""
         telescope, bins = self.instrument.telescope_of(self.unit), self.instrument.bins
         diffraction = Diffraction(telescope, self.instrument.ccd_of(self.unit))
-        return Optics(diffraction, bins) if telescope.has_optics and bins.count > 1 else None
+        return KnownOptics(diffraction, bins) if telescope.has_optics and bins.count > 1 else None
 
     @property
     def diffraction(self) -> WingHeight | None:
@@ -120,10 +120,10 @@ class UnitFit:
         scales: The prior scales of the factors that are in use, by name.
         earlier: The bank's sums, in this layout.
         steps: The steps in time that were found.
-        law: See `Learned`.
-        own_course: The part of the solution that is this interval's alone, laid out like the
+        cti_model: See `Learned`.
+        own_drift: The part of the solution that is this interval's alone, laid out like the
             effects' coefficients. See the function of that name.
-        setting: The `Setting` of the last solution, with the telescope's courses.
+        setting: The `Setting` of the last solution, with the telescope's time modes.
         signal_uncertainty: See `UnitSignals`; only a final solution has it.
         typical_chi2: The median chi-square of the sample, over that of noise alone.
         anchor: The `Anchor` of the bank's sums, if they have one.
@@ -140,8 +140,8 @@ class UnitFit:
     scales: Mapping[str, float] = attrs.field(factory=dict)
     earlier: Statistics | None = None
     steps: tuple[Step, ...] = ()
-    law: Array | None = None
-    own_course: Array | None = None
+    cti_model: Array | None = None
+    own_drift: Array | None = None
     setting: Setting | None = None
     signal_uncertainty: Array | None = None
     typical_chi2: float = 1.0

@@ -14,12 +14,12 @@ from gaiacal.inference.solver import A_FEW
 from gaiacal.instrument.clock import SECOND
 from gaiacal.kernels.line.fit import fit as fit_windows
 from gaiacal.model import planning
-from gaiacal.model.courses import MIN_UNITS
 from gaiacal.model.knots import planned_knots
 from gaiacal.model.layout import Layout
 from gaiacal.model.priors import common_band
 from gaiacal.model.profile import effects_of, family_of
 from gaiacal.model.shapes import CORE_FLUX, Extent
+from gaiacal.model.time_modes import MIN_UNITS
 from gaiacal.profiles.family import NODES_PER_PIXEL, Support
 from gaiacal.profiles.regressors import FEATURES, Axis, Jump, RegressorLayout
 from gaiacal.threads import parallel_map
@@ -97,13 +97,15 @@ def planned(fits: Sequence[UnitFit], samples: Sequence[WindowBatch]) -> list[Uni
             fit.layout.ac_range, samples[number].ac_position
         )
         colours, most = instrument.bins.count > 1, max(windows)
-        features = planning.feature_depths(shapes.fine, information, most, colours, bool(ac_range))
+        features = planning.feature_shape_counts(
+            shapes.fine, information, most, colours, bool(ac_range)
+        )
         if fit.earlier and shapes.fine is fit.layout.fine:
-            features = np.maximum(features, fit.layout.depths[: len(FEATURES)])
-        others = planning.regressor_depths(regressors, most, first.extent.referenced)
-        depths = np.append(features, others)
-        key = regressors, ac_range, depths.tobytes()
-        return layouts.setdefault(key, Layout(regressors, ac_range, *shapes, depths, stored))
+            features = np.maximum(features, fit.layout.shape_counts[: len(FEATURES)])
+        others = planning.regressor_shape_counts(regressors, most, first.extent.referenced)
+        shape_counts = np.append(features, others)
+        key = regressors, ac_range, shape_counts.tobytes()
+        return layouts.setdefault(key, Layout(regressors, ac_range, *shapes, shape_counts, stored))
 
     common = planning.common_axes([axes for axes, _ in found])
     chosen = [layout_of(number, axes) for number, axes in enumerate(common)]
@@ -117,7 +119,10 @@ def in_layout(fit: UnitFit, layout: Layout, sample: WindowBatch | None = None) -
     """
     working, old, earlier = fit.working, fit.layout, fit.earlier
     change = old.expressed_in(layout)
-    coefficients, law = fit.coefficients @ change, None if fit.law is None else fit.law @ change
+    coefficients, cti_model = (
+        fit.coefficients @ change,
+        None if fit.cti_model is None else fit.cti_model @ change,
+    )
     if earlier:
         sums = earlier.sums.transformed(layout.unknowns, layout.expressed_in(old), coefficients)
         earlier = Statistics(sums, earlier.counts, earlier.phases)
@@ -135,7 +140,12 @@ def in_layout(fit: UnitFit, layout: Layout, sample: WindowBatch | None = None) -
         effects=attrs.evolve(effects, group_errors=_NEW_GROUP_ERROR * is_new),
     )
     return attrs.evolve(
-        fit, layout=layout, coefficients=coefficients, earlier=earlier, law=law, own_course=None
+        fit,
+        layout=layout,
+        coefficients=coefficients,
+        earlier=earlier,
+        cti_model=cti_model,
+        own_drift=None,
     )
 
 

@@ -10,7 +10,7 @@ import numpy as np
 from gaiacal.arrays import Array
 from gaiacal.atomic import PathLike, refuse_to_overwrite
 from gaiacal.dr4 import downloads
-from gaiacal.dr4.layout import AGREEING, TOLERANCE, Images
+from gaiacal.dr4.layout import AGREEING, TOLERANCE, EpochImages
 from gaiacal.dr4.products import IMAGE, WHOLE_ASTROMETRY, read_product
 from gaiacal.dr4.shards import Shards
 from gaiacal.dr4.windows import NO_ASTROMETRY, NO_IMAGE, convert
@@ -82,7 +82,9 @@ def convert_dr4(images: WindowsLike, astrometry: WindowsLike, output: PathLike) 
         for inputs, product, shards in zip(given, products, (first, second), strict=True):
             for table in read_product(downloads.batches(inputs, product.name), product):
                 if product is IMAGE:
-                    largest = np.maximum(largest, Images(table).shape.max(axis=(1, 2), initial=0))
+                    largest = np.maximum(
+                        largest, EpochImages(table).shape.max(axis=(1, 2), initial=0)
+                    )
                 shards.add(table, table["source_id"].to_numpy())
             counts["rows with no source_id, left out"] += shards.nameless
 

@@ -68,7 +68,7 @@ class Observations(NamedTuple):
         return numbers
 
 
-class Solution(NamedTuple):
+class Astrometry(NamedTuple):
     """The sources' parameters, and the fitted position and weight of each window."""
 
     sources: pd.DataFrame  # a row for each source, in the order of their ids
@@ -90,7 +90,7 @@ class _SourceFit(NamedTuple):
     excess_noise: float
 
 
-def solve(seen: Observations) -> Solution:
+def solve(seen: Observations) -> Astrometry:
     """Fit every source. One that cannot be solved gets NaN, and the reason as its `problem`."""
     design, complete, transits = seen.design, seen.complete, seen.transits
     model, variance = np.full((2, len(design)), np.nan)
@@ -116,7 +116,7 @@ def solve(seen: Observations) -> Solution:
         table.append(row)
     types = {"source_id": np.int64, "transits": np.int64} | dict.fromkeys(_FITTED, np.float64)
     sources = pd.DataFrame(table, columns=[*types, "problem"]).astype(types | {"problem": str})
-    return Solution(sources, place, model, variance, weight)
+    return Astrometry(sources, place, model, variance, weight)
 
 
 def _too_few(transits: int, complete: Array, accepted: Array) -> str:

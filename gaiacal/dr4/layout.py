@@ -21,7 +21,7 @@ _CLEAR = 15.0  # a star is clear if its peak is over this many times its noise
 
 
 @attrs.frozen
-class Layout:
+class SampleOrder:
     """One possible arrangement of the samples in EPOCH_IMAGE.
 
     Args:
@@ -42,7 +42,7 @@ class Layout:
 
 
 @attrs.frozen(eq=False, slots=False)
-class Images:
+class EpochImages:
     """Some transits' EPOCH_IMAGE rows. Windows are numbered through them, nine a transit."""
 
     table: Any
@@ -84,7 +84,7 @@ class Images:
             across = np.maximum(lengths // STRIPS // along, across)
         return along, across
 
-    def summed(self, layout: Layout, length: int) -> tuple[Array, Array]:
+    def summed(self, layout: SampleOrder, length: int) -> tuple[Array, Array]:
         """Samples [window, along], summed across scan; and each star's mean index across scan."""
         samples = np.full((self.shape[0].size, length), np.nan)
         middle = np.zeros(self.shape[0].size)
@@ -93,7 +93,7 @@ class Images:
             samples[numbers, : pixels.shape[1]] = pixels.sum(axis=2)
         return samples, np.nan_to_num(middle)
 
-    def pixels(self, layout: Layout, length: int, width: int) -> Array:
+    def pixels(self, layout: SampleOrder, length: int, width: int) -> Array:
         """The pixels [along, across, window] of the two-dimensional windows; NaN for the others."""
         result = np.full((length, width, self.shape[0].size), np.nan, np.float32)
         for numbers, pixels in self._windows(layout) if width > 1 else ():
@@ -101,7 +101,7 @@ class Images:
                 result[: pixels.shape[1], : pixels.shape[2], numbers] = pixels.transpose(1, 2, 0)
         return result
 
-    def _windows(self, layout: Layout) -> Iterator[tuple[Array, Array]]:
+    def _windows(self, layout: SampleOrder) -> Iterator[tuple[Array, Array]]:
         """Yield the numbers and pixels [window, along, across] of the windows of each shape."""
         (lengths, values), (along, across) = self._samples, self.shape
         sizes = along * across
@@ -119,7 +119,7 @@ class Images:
                 places = i * stride + j if layout.across_first else j * stride + i
                 yield alike, values[starts[alike, None, None] + places]
 
-    def axis(self, layout: Layout, middle: Array) -> tuple[Array, Array]:
+    def axis(self, layout: SampleOrder, middle: Array) -> tuple[Array, Array]:
         """Each window's sky coordinate of its first sample, and its step, in mas."""
         start, step, shear = (
             by_strip(self.table, name).ravel()
@@ -166,7 +166,7 @@ def centroid_offsets(samples: Array, start: Array, step: Array, mission: Array) 
         return np.where(clear, centroid - (mission - start) / step, np.nan)
 
 
-def choose_layout(images: Images, mission: Array, length: int) -> Layout:
+def choose_layout(images: EpochImages, mission: Array, length: int) -> SampleOrder:
     """The layout, of those that the sizes allow, whose centroids best match the `mission`'s."""
     lengths, sizes = lists_of(images.table, SAMPLES)[0], images.shape.prod(axis=0)
     packings = [packing for packing in PACKINGS if images.fits(packing).all()]
@@ -179,9 +179,9 @@ def choose_layout(images: Images, mission: Array, length: int) -> Layout:
         )
     scores = {}
     for packing, across_first in product(packings, (True, False)):
-        samples, middle = images.summed(Layout(packing, across_first, 1), length)
+        samples, middle = images.summed(SampleOrder(packing, across_first, 1), length)
         for sign in (1, -1):
-            layout = Layout(packing, across_first, sign)
+            layout = SampleOrder(packing, across_first, sign)
             offsets = centroid_offsets(samples, *images.axis(layout, middle), mission)
             scores[layout] = np.nansum(np.maximum(1 - (offsets / TOLERANCE) ** 2, 0))
     return max(scores, key=scores.__getitem__)

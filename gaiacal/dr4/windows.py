@@ -10,7 +10,7 @@ import pyarrow as pa
 from gaiacal.arrays import Array
 from gaiacal.dr4.epochs import mission_observations
 from gaiacal.dr4.five_parameters import solve
-from gaiacal.dr4.layout import Images, Layout, centroid_offsets, choose_layout
+from gaiacal.dr4.layout import EpochImages, SampleOrder, centroid_offsets, choose_layout
 from gaiacal.dr4.products import STRIPS, by_strip, lists_of
 from gaiacal.errors import TableError
 from gaiacal.instrument import clock
@@ -29,7 +29,7 @@ NO_ASTROMETRY, NO_IMAGE = (f"transits with no {what}, left out" for what in ("as
 
 class Converted(NamedTuple):
     table: Any  # None if no transit is in both products
-    layout: Layout | None
+    layout: SampleOrder | None
     offsets: Array  # plain centroids minus the mission's, in pixels, for windows that it trusts
     two_dimensional: Array  # whether each of those windows has two dimensions
     counts: Counter[str]
@@ -54,7 +54,7 @@ def convert(images: Any, astrometry: Any, length: int, width: int) -> Converted:
     rows = keys[1].get_indexer(keys[0])
     counts[NO_ASTROMETRY] += int((rows < 0).sum())
     counts[NO_IMAGE] += len(astrometry) - int((rows >= 0).sum())
-    images, rows = Images(images.filter(rows >= 0)), rows[rows >= 0]
+    images, rows = EpochImages(images.filter(rows >= 0)), rows[rows >= 0]
     if not len(rows):
         return Converted(None, None, np.zeros(0), np.zeros(0, bool), counts)
     astrometry, entries = astrometry.take(rows), (rows[:, None] * STRIPS + range(STRIPS)).ravel()

@@ -285,7 +285,7 @@ def _with_header(summary: ImageSummary, frame: Frame, field: Field, kept: Array)
                 f"{scale.source}, and the stars do not show the gain, so fluxes and error "
                 f"bars may be far off; {remedy}"
             )
-    time, cards, doubt = time_of_exposure(frame.header) or (clock.NO_TIME, "", "")
+    time, cards, caveat = time_of_exposure(frame.header) or (clock.NO_TIME, "", "")
     unit = str(frame.header.get("BUNIT", "")).strip()
     return attrs.evolve(
         summary,
@@ -294,5 +294,5 @@ def _with_header(summary: ImageSummary, frame: Frame, field: Field, kept: Array)
         gain_source=source,
         time=clock.iso(time),
         time_source=cards,
-        warnings=(*summary.warnings, *filter(None, (warning, doubt))),
+        warnings=(*summary.warnings, *filter(None, (warning, caveat))),
     )

@@ -120,10 +120,10 @@ def time_of_exposure(header: Mapping[str, Any]) -> tuple[int, str, str] | None:
         for instant, other in times
         if abs(instant - time) > (exposure[1] + _AGREE_S) * clock.SECOND
     ]
-    doubt = f"the time is that of {source}, but {', and '.join(others)}" * bool(others)
+    caveat = f"the time is that of {source}, but {', and '.join(others)}" * bool(others)
     if system not in clock.TIME_SCALES:
         return clock.NO_TIME, "", f"its times are in {system}, which is unknown, so it has none"
-    return time, source, doubt
+    return time, source, caveat
 
 
 def _in_utc(instant: int, system: str) -> int:

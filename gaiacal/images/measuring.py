@@ -223,13 +223,13 @@ def _rows(measured: Measured, field: Field, frame: Frame) -> pd.DataFrame:
     else:
         scale = np.maximum(expected(np.abs(fit.stars[:, FLUX])), measured.excess)
         poor = fit.is_poor(scale)
-    doubts = {
+    flagged = {
         Flag.POOR_FIT: poor,
         Flag.SATURATED: measured.saturated,
         Flag.MASKED_SAMPLES: measured.masked & ~measured.saturated,
         Flag.DOUBLE: measured.overlap > _BLENDED,
     }
-    flag = fit.flag | sum(each.value * (where & fit.located) for each, where in doubts.items())
+    flag = fit.flag | sum(each.value * (where & fit.located) for each, where in flagged.items())
     blank = np.where(fit.located, 0, np.nan)
     # A neighbour's own errors add to a star's, and resampling makes noise look smaller than it is.
     scale = np.sqrt(scale / (1 - np.minimum(measured.overlap, 0.95) ** 2)) * field.correlation

@@ -32,8 +32,8 @@ _NEW_CAUSE = 8.0  # noise gains this much once in 30,000 times
 _FURTHER_FACTOR = 1.5
 _ODD_OWNER = 10.0
 _PROBE = 0.2  # the chi-square that a factor may add while it is tried
-# A trial uses a factor's first `_PROBED` loadings, but none that reaches less than this share of
-# the strongest one's chi-square.
+# A trial uses a factor's first `_PROBED` basis vectors, but none that reaches less than this share
+# of the strongest one's chi-square.
 _PROBE_DEPTH, _PROBED = 0.05, 6
 # A factor that explains more chi-square is strong. Two such might each give way to the other.
 _STRONG = 10.0
@@ -84,7 +84,7 @@ def sweep(
         prior, strongest = priors[key], reach.max(initial=0)
         if strongest and (key in scales or not prior.after or prior.after & known):
             tried[key] = max(scales.get(key, 0.0), (_PROBE / strongest) ** 0.5)
-            # Loadings that reach equally far are tried together, as a `mixing` needs.
+            # Basis vectors that reach equally far are tried together, as a `mixing` needs.
             probed = (reach >= max(reach[:_PROBED][-1], _PROBE_DEPTH * strongest)).sum()
             counts[key] = int(max(probed, (reach * tried[key] ** 2 > limit).sum()))
     curves: dict[str, dict[Key, _Curve]] = defaultdict(dict)

@@ -2,7 +2,7 @@
 
 The coefficients of one data set are an offset plus a sum of factors,
 
-    θ = μ + Σ σ × Σₖ weightₖ × uₖ × loadings,        every u ~ N(0, 1).
+    θ = μ + Σ σ × Σₖ weightₖ × uₖ × basis,        every u ~ N(0, 1).
 
 Factors with the same name and owner have the same unknowns u, in whichever data set they stand.
 The weights make what is shared vary from one data set to the next, as over a field of view. Each
@@ -32,7 +32,7 @@ class ScalePrior:
         scatter: The scatter of the scale's logarithm around `expected`; 0 fixes the scale.
         causes: The effects that the factor models. A cause's first factor needs the most evidence.
         after: If not empty, the factor is tried only once one with any of these causes is in use.
-        lends, borrows: A borrowing factor's loadings are the fitted effect of the lending factors.
+        lends, borrows: A borrowing factor's basis is the fitted effect of the lending factors.
             It could then replace them, so their scales do not fall while it is in use.
     """
 
@@ -46,14 +46,14 @@ class ScalePrior:
 
 
 @attrs.frozen(eq=False)
-class Loadings:
+class PriorBasis:
     """How much each of a factor's unknowns, at a value of 1, adds to the coefficients.
 
     Args:
         rows: A sparse matrix [unknown, coefficient].
         sizes: Each row's size, largest first. A row adds about its size² × `DataSet.information` to
             chi-square.
-        mixing: If given, the loadings are this square matrix times the rows, and all are in use.
+        mixing: If given, the basis is this square matrix times the rows, and all of it is in use.
     """
 
     rows: Any
@@ -65,13 +65,13 @@ class Loadings:
 class Factor:
     """One part of a data set's prior.
 
-    `most` limits how many of its leading loadings are used, and `share` is the part of the data
-    set's information that bears on it.
+    `most` limits how many of its leading basis vectors are used, and `share` is the part of the
+    data set's information that bears on it.
     """
 
     prior: ScalePrior
     owner: Hashable
-    loadings: Loadings
+    basis: PriorBasis
     weights: Array = attrs.field(factory=lambda: np.ones(1))
     most: int | None = None
     share: float = 1.0
@@ -90,7 +90,7 @@ class DataSet:
         sums: The normal equations.
         offset: The prior's mean μ.
         factors: The rest of the prior.
-        information: See `Loadings.sizes`.
+        information: See `PriorBasis.sizes`.
         path: The data set's place in a tree, whose branches group the sets that share the most. Any
             tree gives the same result, but a good one gives it sooner. All paths are equally long,
             and differ.

@@ -1,6 +1,6 @@
 """The posterior of all unknowns, by elimination along the tree of data sets.
 
-With Z the scaled loadings of `priors`, the unknowns u have the precision and the gradient
+With Z the scaled prior bases of `priors`, the unknowns u have the precision and the gradient
 
     H = 1 + Σ Z A Zᵀ          q = Σ Z (g − A (μ − θ₀))          summed over the data sets.
 
@@ -28,7 +28,7 @@ from scipy import sparse
 
 from gaiacal.arrays import Array, grouped
 from gaiacal.inference.elimination import Elimination
-from gaiacal.inference.priors import DataSet, Factor, Key, Loadings, Scales
+from gaiacal.inference.priors import DataSet, Factor, Key, PriorBasis, Scales
 from gaiacal.kernels.matrices import add_lower, mirror
 from gaiacal.threads import stream_map, thread_count
 
@@ -94,19 +94,19 @@ def _places(sizes: Mapping[Any, int]) -> dict[Any, slice]:
 
 
 class _Leaf:
-    """One data set in the tree. Its parent sees only the amounts of its shared loadings."""
+    """One data set in the tree. Its parent sees only the amounts of its shared vectors."""
 
-    def __init__(self, number: int, data: DataSet, choice: "_Unknowns") -> None:
+    def __init__(self, number: int, data: DataSet, choice: "_FactorChoice") -> None:
         self._number, self._data, self._choice = number, data, choice
         factors = [factor for factor in data.factors if choice.counts.get(factor.key)]
         self._shared = [factor for factor in factors if choice.members[factor.key] > 1]
         self._own = [factor for factor in factors if choice.members[factor.key] == 1]
         self.sizes, self.members = choice.sizes(self._shared), Counter(f.key for f in self._shared)
-        used: dict[Loadings, int] = {}
+        used: dict[PriorBasis, int] = {}
         for factor in (*self._shared, *self._own):
-            used[factor.loadings] = max(used.get(factor.loadings, 0), choice.counts[factor.key])
+            used[factor.basis] = max(used.get(factor.basis, 0), choice.counts[factor.key])
         self._places, self._rows = _places(used), _stacked(used, len(data.offset))
-        self.size = max((self._places[factor.loadings].stop for factor in self._shared), default=0)
+        self.size = max((self._places[factor.basis].stop for factor in self._shared), default=0)
         mixings = ((part, each.mixing) for each, part in self._places.items())
         self._mixings = [(part, mixing) for part, mixing in mixings if mixing is not None]
         self._own_places = _places(choice.sizes(self._own))
@@ -119,7 +119,7 @@ class _Leaf:
         parts = [(np.zeros(0, int), np.zeros(0, int), np.zeros(0))]
         for factor in factors:
             count, part = self._choice.counts[factor.key], places[factor.key]
-            first = self._places[factor.loadings].start
+            first = self._places[factor.basis].start
             amounts = first + np.arange(part.stop - part.start) % count
             weights = self._choice.scales[factor.key] * factor.weights.repeat(count)
             parts.append((amounts, np.arange(part.start, part.stop), weights))
@@ -148,9 +148,9 @@ class _Leaf:
         places = _places(self._choice.sizes(factors))
         for factor in factors:
             values = shares[places[factor.key]].reshape(len(factor.weights), -1).sum(axis=0)
-            if factor.loadings.mixing is not None:
-                values = values @ factor.loadings.mixing
-            by_name[factor.prior.name] = self._places[factor.loadings].start, values
+            if factor.basis.mixing is not None:
+                values = values @ factor.basis.mixing
+            by_name[factor.prior.name] = self._places[factor.basis].start, values
         whole = None
         if covariance is not None:
             of_shared = np.zeros((self.size, self.size))
@@ -178,14 +178,14 @@ class _Leaf:
         return whole
 
 
-def _stacked(used: Mapping[Loadings, int], columns: int) -> Any:
-    """Stack the first rows of each of the loadings, as many as are `used`.
+def _stacked(used: Mapping[PriorBasis, int], columns: int) -> Any:
+    """Stack the first rows of each prior basis, as many as are `used`.
 
     SciPy's slices and `vstack` would take ten times as long.
     """
     parts = [(np.zeros(0), np.zeros(0, int), np.zeros(1, int))]
-    for loadings, count in used.items():
-        rows, end = loadings.rows, loadings.rows.indptr[count]
+    for basis, count in used.items():
+        rows, end = basis.rows, basis.rows.indptr[count]
         parts.append((rows.data[:end], rows.indices[:end], np.diff(rows.indptr[: count + 1])))
     values, places, lengths = map(np.concatenate, zip(*parts, strict=True))
     return sparse.csr_array((values, places, lengths.cumsum()), (len(lengths) - 1, columns))
@@ -260,8 +260,8 @@ class _Visit(NamedTuple):
     with_covariance: bool
 
 
-class _Unknowns(NamedTuple):
-    """For each factor: its scale, how many of its loadings are in use, and its data sets."""
+class _FactorChoice(NamedTuple):
+    """For each factor: its scale, how many of its basis vectors are in use, and its data sets."""
 
     scales: Scales
     counts: Mapping[Key, int]
@@ -288,17 +288,17 @@ def unseen(data: Sequence[DataSet]) -> float:
 
 
 def reaches(data: Iterable[DataSet]) -> dict[Key, Array]:
-    """For each factor: the chi-square that each of its loadings could add, at a scale of 1.
+    """For each factor: the chi-square that each of its basis vectors could add, at a scale of 1.
 
     The chi-square is summed over the factor's data sets or, if they are many, over `A_FEW` of them.
     """
     found: dict[Key, tuple[Array, list[float]]] = {}
     for each in data:
         for factor in each.factors:
-            first = factor.loadings.sizes[: factor.most]
+            first = factor.basis.sizes[: factor.most]
             sizes, weights = found.setdefault(factor.key, (first, []))
             weight = each.information * factor.share * np.square(factor.weights).mean()
-            weights.append(weight * (factor.loadings.sizes[0] / sizes[0]) ** 2)
+            weights.append(weight * (factor.basis.sizes[0] / sizes[0]) ** 2)
     return {key: sizes**2 * sum(w) * min(A_FEW / len(w), 1) for key, (sizes, w) in found.items()}
 
 
@@ -311,12 +311,12 @@ class Solution:
     def __init__(
         self, data: Sequence[DataSet], scales: Scales, counts: Mapping[Key, int] | None = None
     ) -> None:
-        """`counts` says how many loadings each factor uses; by default, all above `unseen`."""
+        """`counts` says how many vectors each factor uses; by default, all above `unseen`."""
         if counts is None:
             limit, reached = unseen(data), reaches(data).items()
             counts = {key: int((r * scales.get(key, 0.0) ** 2 > limit).sum()) for key, r in reached}
         members = Counter(factor.key for each in data for factor in each.factors)
-        choice = _Unknowns(scales, counts, members)
+        choice = _FactorChoice(scales, counts, members)
         self._count = len(data)
         leaves = [(each.path, _Leaf(n, each, choice)) for n, each in enumerate(data)]
         self._root = _tree(leaves, members)

@@ -1,4 +1,4 @@
-"""Which span of time each window falls in."""
+"""Which interval each window falls in."""
 
 from collections.abc import Sequence
 from typing import Self
@@ -13,7 +13,7 @@ from gaiacal.instrument.clock import ALWAYS, FOREVER, NO_TIME, iso
 
 @attrs.frozen
 class Interval:
-    """The half-open span of time in which one calibration holds for one unit."""
+    """The half-open range of time in which one calibration holds for one unit."""
 
     unit: int
     start: int
@@ -25,21 +25,21 @@ class Interval:
 
 @attrs.frozen(eq=False)
 class Timeline:
-    """Half-open spans (unit, start, end), which may not overlap within a unit."""
+    """Half-open intervals (unit, start, end), which may not overlap within a unit."""
 
-    boundaries: Array  # the starts and ends of all units' spans, sorted
-    spans: Array  # [unit, place among the boundaries]; place 0 is for windows with no time
-    several: Array  # whether each unit has more than one span
+    boundaries: Array  # the starts and ends of all units' intervals, sorted
+    indices: Array  # [unit, place among the boundaries]; place 0 is for windows with no time
+    several: Array  # whether each unit has more than one interval
 
     @classmethod
-    def of(cls, spans: Sequence[tuple[int, int, int]], units: int) -> Self:
-        ends = {time for span in spans for time in span[1:]}
+    def of(cls, intervals: Sequence[tuple[int, int, int]], units: int) -> Self:
+        ends = {time for interval in intervals for time in interval[1:]}
         boundaries = np.array(sorted({ALWAYS, *ends} - {FOREVER}))
         places = {time: place for place, time in enumerate([*boundaries.tolist(), FOREVER], 1)}
         table = np.full((units + 1, len(places)), -1, np.int32)  # the last row is for unit −1
         counts, reached = np.zeros(units + 1, int), dict[int, int]()
-        for index in sorted(range(len(spans)), key=spans.__getitem__):
-            unit, start, end = spans[index]
+        for index in sorted(range(len(intervals)), key=intervals.__getitem__):
+            unit, start, end = intervals[index]
             if start < reached.get(unit, ALWAYS) or end <= start:
                 raise ConflictError(
                     f"the interval from {iso(start)} to {iso(end)} is empty or "
@@ -55,12 +55,12 @@ class Timeline:
         return len(self.boundaries) > 1
 
     def find(self, unit: Array, time: Array) -> Array:
-        """The index of each window's span, or −1. With no time, a window gets the newest."""
+        """The index of each window's interval, or −1. With no time, a window gets the newest."""
         if not self.is_split:
-            return self.spans[:, 0].take(unit)
+            return self.indices[:, 0].take(unit)
         place = np.searchsorted(self.boundaries, time, side="right")
-        return self.spans.take(unit.astype(np.intp) * self.spans.shape[1] + place)
+        return self.indices.take(unit.astype(np.intp) * self.indices.shape[1] + place)
 
     def guessed(self, unit: Array, time: Array) -> Array:
-        """Whether, for lack of a time, `find` had to choose among several spans for each window."""
+        """Whether, for lack of a time, `find` had to choose among intervals for each window."""
         return (time == NO_TIME) & self.several.take(unit)

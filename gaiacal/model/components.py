@@ -10,18 +10,18 @@ import enum
 import attrs
 
 from gaiacal.model.selections import (
-    Courses,
+    Dependence,
     Drift,
     Features,
     Groups,
     Once,
-    Selection,
+    TimeModes,
     Variables,
     Wander,
 )
 
 
-class Shapes(enum.Enum):
+class ShapeKind(enum.Enum):
     """The kinds of shape that a component's coefficients scale.
 
     A coefficient's unit is the shift, in pixels, that would change a window as much. Those of
@@ -36,11 +36,11 @@ class Shapes(enum.Enum):
     WAVEFRONT = "what any small change of such a wavefront does to them"
     FOCUS = "what a change of focus does to them"
     BLUR = "what more charge diffusion does to them"
-    RESPONSE = "what each course does to this unit, as the last solution has it"
-    LAW = "what the detector does to all units, as the last solution has it"
+    RESPONSE = "what each time mode does to this unit, as the last solution has it"
+    CTI = "what the detector does to all units, as the last solution has it"
 
 
-OF_DIFFRACTION = (Shapes.DIFFRACTION, Shapes.WAVEFRONT, Shapes.FOCUS, Shapes.BLUR)
+OF_DIFFRACTION = (ShapeKind.DIFFRACTION, ShapeKind.WAVEFRONT, ShapeKind.FOCUS, ShapeKind.BLUR)
 
 
 class Scope(enum.IntEnum):
@@ -70,8 +70,8 @@ class Term:
     """
 
     name: str
-    shapes: tuple[Shapes, ...]
-    regressors: Selection
+    shapes: tuple[ShapeKind, ...]
+    regressors: Dependence
     scopes: tuple[Scope, ...]
     size: float | None = None
     scatter: float = 2.0
@@ -79,7 +79,7 @@ class Term:
     field_order: int = 2
 
 
-_FINE, _SLOPE, _SMALL = (Shapes.FINE,), (Shapes.SLOPE,), (Shapes.SHIFT, Shapes.SMOOTH)
+_FINE, _SLOPE, _SMALL = (ShapeKind.FINE,), (ShapeKind.SLOPE,), (ShapeKind.SHIFT, ShapeKind.SMOOTH)
 _OPTICS = (Scope.TELESCOPE, Scope.FIELD, Scope.UNIT, Scope.INTERVAL)
 _DETECTOR = (Scope.INSTRUMENT, Scope.UNIT, Scope.INTERVAL)
 _ALONE, _ACROSS = (Scope.INTERVAL,), Features(range(4), across=(1, 2))
@@ -99,20 +99,21 @@ COMPONENTS = (
     Term("skew", _SLOPE, _ACROSS, _OPTICS),
     Term("mounting", _SLOPE, Features([0]), (Scope.CCD,), 2e-4),
     # What diffraction makes likely, where the optics are known.
-    Term("optics", (Shapes.DIFFRACTION,), Features(range(8)), _OPTICS, 0.3, 2.0, 0.003, 4),
-    Term("CCD defocus", (Shapes.FOCUS, Shapes.BLUR), Features(range(8)), _ALONE, 0.015),
-    Term("gradient", (Shapes.WAVEFRONT,), _ACROSS, _OPTICS, 0.02, 2.0, 0.03, 3),
-    Term("tilt", (Shapes.FOCUS,), Features(range(4), across=[1]), _ALONE, 0.005),
+    Term("optics", (ShapeKind.DIFFRACTION,), Features(range(8)), _OPTICS, 0.3, 2.0, 0.003, 4),
+    Term("CCD defocus", (ShapeKind.FOCUS, ShapeKind.BLUR), Features(range(8)), _ALONE, 0.015),
+    Term("gradient", (ShapeKind.WAVEFRONT,), _ACROSS, _OPTICS, 0.02, 2.0, 0.03, 3),
+    Term("tilt", (ShapeKind.FOCUS,), Features(range(4), across=[1]), _ALONE, 0.005),
     # Variables and groups.
     Term("detector", _SMALL, Variables(built_in=True), _DETECTOR),
-    Term("trap density", (Shapes.LAW,), Once(), (Scope.CCD,)),
+    Term("trap density", (ShapeKind.CTI,), Once(), (Scope.CCD,)),
     Term("your variables", _SMALL, Variables(built_in=False), _OPTICS),
     Term("groups", _SMALL, Groups([0]), _OPTICS, 3e-3, 2.0, 0.3, 1),
     Term("groups' slopes", _SMALL, Groups(range(1, 5)), _OPTICS, 2e-4, 2.0, 0.3, 1),
-    Term("groups' focus", (Shapes.FOCUS,), Groups(range(4)), _OPTICS, 3e-3, 2.0, 0.3, 1),
+    Term("groups' focus", (ShapeKind.FOCUS,), Groups(range(4)), _OPTICS, 3e-3, 2.0, 0.3, 1),
     # Time.
-    Term("response", _SMALL, Courses(across=True), _OPTICS[:3], field_order=4),
-    Term("refocus", (Shapes.FOCUS,), Courses(), _OPTICS[:3], 0.004, 2.0, 0.1, 3),
-    Term("course", (Shapes.RESPONSE,), Wander(), (Scope.TELESCOPE,), 1.0, 0.0),
+    Term("response", _SMALL, TimeModes(across=True), _OPTICS[:3], field_order=4),
+    Term("refocus", (ShapeKind.FOCUS,), TimeModes(), _OPTICS[:3], 0.004, 2.0, 0.1, 3),
+    # The time modes themselves. Banks keep scales under a term's name.
+    Term("course", (ShapeKind.RESPONSE,), Wander(), (Scope.TELESCOPE,), 1.0, 0.0),
     Term("drift", _SMALL, Drift(), _ALONE),
 )

@@ -82,6 +82,6 @@ class WindowCounts:
         return float(mean), float(np.sqrt(max(self.sums[_ACROSS_SQUARED] / self.used - mean**2, 0)))
 
     @property
-    def span(self) -> tuple[int, int]:
+    def time_range(self) -> tuple[int, int]:
         first, last = self.times.tolist()
         return (NO_TIME, NO_TIME) if last == NO_TIME else (first, last)

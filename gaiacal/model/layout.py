@@ -78,7 +78,7 @@ class Layout:
             unit's own.
         smooth: The smooth shapes [shape, x], on the same support.
         slope: Minus the slope of a typical profile, as amounts of the fine shapes.
-        depths: For each regressor, how many of its shapes it scales.
+        shape_counts: For each regressor, how many of its shapes it scales.
         has_stored_sums: Whether any unit of its group adds to the sums of an earlier run.
     """
 
@@ -87,7 +87,7 @@ class Layout:
     fine: FineShapes
     smooth: Array
     slope: Array
-    depths: Array
+    shape_counts: Array
     has_stored_sums: bool = False
 
     @property
@@ -127,9 +127,11 @@ class Layout:
 
     @cached_property
     def unknowns(self) -> Unknowns:
-        first = np.where(np.arange(len(self.depths)) < len(FEATURES), self.first_fine, 0)[:, None]
-        shapes = np.arange(self.first_fine + self.depths[: len(FEATURES)].max())
-        present = (first <= shapes) & (shapes < first + self.depths[:, None])
+        first = np.where(np.arange(len(self.shape_counts)) < len(FEATURES), self.first_fine, 0)[
+            :, None
+        ]
+        shapes = np.arange(self.first_fine + self.shape_counts[: len(FEATURES)].max())
+        present = (first <= shapes) & (shapes < first + self.shape_counts[:, None])
         present[:, 0] &= self.extent.referenced
         return Unknowns(present, len(self.regressors.knots), len(KNOT_PRODUCTS))
 
@@ -171,7 +173,7 @@ class Layout:
         """The slots of the products that a window may have; and their regressors in each cell."""
         layout, per_knot = self.regressors, len(KNOT_PRODUCTS)
         static = np.vstack([_FEATURE_PRODUCTS, layout.products])
-        used = np.flatnonzero(self.depths[: len(static)])
+        used = np.flatnonzero(self.shape_counts[: len(static)])
         in_group = np.arange(len(GROUP_PRODUCTS) * (len(layout.groups) > 1))
         columns, of_knots = [], len(FEATURES) + layout.first_knot + np.arange(2 * per_knot)
         for group, knot in product(range(len(layout.groups)), range(-1, len(layout.knots))):
@@ -211,7 +213,7 @@ class Layout:
         Where there is only one colour, its coordinate is 0.
         """
         colour, across = np.random.default_rng(0).uniform(-1, 1, (2, _POINTS))
-        present = self.depths[: len(FEATURES)] > 0
+        present = self.shape_counts[: len(FEATURES)] > 0
         colour *= present[feature_place(1, 0)]
         points = np.column_stack([colour, across * bool(self.ac_range)])
         base = product_values(points, BASE_PRODUCTS)
@@ -224,7 +226,10 @@ class Layout:
         order, so the fit is exact if those ranges are no wider.
         """
         ours, theirs, count = self.regressors, other.regressors, len(FEATURES)
-        change, rng = np.zeros((len(self.depths), len(other.depths))), np.random.default_rng(0)
+        change, rng = (
+            np.zeros((len(self.shape_counts), len(other.shape_counts))),
+            np.random.default_rng(0),
+        )
         colour, across = rng.uniform(-1, 1, (2, _POINTS))
         places = [across * 0] * 2
         if self.ac_range and other.ac_range:
@@ -232,7 +237,7 @@ class Layout:
             places = [np.interp(pixels, self.ac_range, (-1, 1)), across]
         elif other.ac_range:
             places[1] = across
-        theirs_only = feature_values(colour, places[1]) * (other.depths[:count] > 0)
+        theirs_only = feature_values(colour, places[1]) * (other.shape_counts[:count] > 0)
         change[:count, :count] = _fitted(feature_values(colour, places[0]), theirs_only)
         if not (ours.axes and theirs.axes):
             return change

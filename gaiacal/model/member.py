@@ -9,11 +9,11 @@ import numpy as np
 from gaiacal.inference.sums import Sums
 from gaiacal.instrument.focal_plane import Unit
 from gaiacal.model.counts import WindowCounts
-from gaiacal.model.courses import MIN_UNITS
 from gaiacal.model.layout import Layout
-from gaiacal.model.optics import Optics
+from gaiacal.model.optics import KnownOptics
 from gaiacal.model.selections import Anchor, Setting, Timing
 from gaiacal.model.shapes import Band
+from gaiacal.model.time_modes import MIN_UNITS
 from gaiacal.profiles.regressors import MAX_KNOTS, Jump, hats_at
 
 
@@ -27,7 +27,7 @@ class Member(NamedTuple):
     band: Band
     counts: WindowCounts
     chi2: float  # the reduced chi-square of a typical star
-    optics: Optics | None = None
+    optics: KnownOptics | None = None
     anchor: Anchor | None = None  # the anchor of the bank's sums, if it has any
 
 
@@ -35,7 +35,7 @@ def setting_of(member: Member, timing: Timing | None, common: Timing | None) -> 
     """A member's `Setting`, given its own timing and its telescope's `common` one.
 
     A unit with the same knots and jumps as its telescope takes the common timing, so that such
-    units can share their loadings.
+    units can share their prior bases.
     """
     if timing and common and np.array_equal(timing.knots, common.knots):
         timing = common if {*timing.jumps} == {*common.jumps} else timing

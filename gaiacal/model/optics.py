@@ -19,7 +19,7 @@ from gaiacal.arrays import Array
 from gaiacal.instrument.colour import TemperatureBins
 from gaiacal.instrument.diffraction import SHIFTS, Diffraction
 from gaiacal.instrument.spectrum import CHANNELS_NM, channel_shares, planck_photons
-from gaiacal.model.components import OF_DIFFRACTION, Shapes
+from gaiacal.model.components import OF_DIFFRACTION, ShapeKind
 from gaiacal.model.shapes import FineShapes
 from gaiacal.profiles.family import COLOUR_POINTS
 from gaiacal.profiles.variables import ORDERS
@@ -38,7 +38,7 @@ _SMALL_NM = 0.5  # a change of the wavefront that acts linearly
 _NEGLIGIBLE = 1e-3  # a change below this share of the largest is dropped
 
 
-class Optics(NamedTuple):
+class KnownOptics(NamedTuple):
     """An instrument's optics and colours, as far as they are known beforehand."""
 
     diffraction: Diffraction
@@ -87,7 +87,9 @@ def _random_transfers() -> list[Array]:
 
 
 @lru_cache(maxsize=8)
-def changes_of(optics: Optics, fine: FineShapes, centre: float) -> dict[Shapes, list[Array]]:
+def changes_of(
+    optics: KnownOptics, fine: FineShapes, centre: float
+) -> dict[ShapeKind, list[Array]]:
     """The independent changes of a profile, for each kind of shape in `OF_DIFFRACTION`.
 
     Each kind has its changes [change, order in colour, x] and their sizes, largest first.

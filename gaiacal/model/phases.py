@@ -79,5 +79,5 @@ def with_even_phases(
     # If the phases show no warp, they only limit its size: moving the mean would just add noise.
     moved = posterior.told(rows, after @ misses / noise * bool(surprise), covariance)
     # The origin is a convention, so the uncertainty of a warp must not spread to it.
-    doubts = block_diag(after, posterior.covariance(origin))
-    return moved.told(np.vstack([rows, origin]), np.zeros(len(doubts)), doubts)
+    covariance = block_diag(after, posterior.covariance(origin))
+    return moved.told(np.vstack([rows, origin]), np.zeros(len(covariance)), covariance)

@@ -16,7 +16,7 @@ from gaiacal.arrays import Array, grouped
 from gaiacal.errors import SettingError
 from gaiacal.instrument.clock import DAY
 from gaiacal.kernels.line.fit import Fit
-from gaiacal.model.components import COMPONENTS, Shapes
+from gaiacal.model.components import COMPONENTS, ShapeKind
 from gaiacal.model.layout import Layout
 from gaiacal.model.selections import Features
 from gaiacal.model.shapes import Band, Extent, FineShapes, smooth_shapes
@@ -101,7 +101,7 @@ class SharedShapes(NamedTuple):
         return cls(fine, smooth, fine.slope_of(mean))
 
 
-def feature_depths(
+def feature_shape_counts(
     fine: FineShapes, information: float, windows: int, colours: bool, across: bool
 ) -> Array:
     """How many fine shapes each feature scales.
@@ -111,15 +111,15 @@ def feature_depths(
     room = _FEW_WINDOWS_ROOM if windows < _MANY and not fine.band.floor else 1
     sizes = np.zeros(len(FEATURES))
     for each in COMPONENTS:
-        if Shapes.FINE in each.shapes and isinstance(each.regressors, Features) and each.size:
+        if ShapeKind.FINE in each.shapes and isinstance(each.regressors, Features) and each.size:
             largest = room * each.size * np.exp(each.scatter)
             sizes[each.regressors.places] += largest * each.regressors.sizes
-    depths = 2 + (np.outer(sizes, fine.sizes[2:]) ** 2 * information > _UNSEEN).sum(axis=1)
+    shape_counts = 2 + (np.outer(sizes, fine.sizes[2:]) ** 2 * information > _UNSEEN).sum(axis=1)
     unknown = FEATURES[:, 0] * (not colours) + FEATURES[:, 1] * (not across)
-    return np.asarray(depths * (unknown == 0))
+    return np.asarray(shape_counts * (unknown == 0))
 
 
-def regressor_depths(layout: RegressorLayout, windows: int, referenced: bool) -> Array:
+def regressor_shape_counts(layout: RegressorLayout, windows: int, referenced: bool) -> Array:
     """How many of the shift and the smooth shapes each regressor scales. Few windows need few."""
     many, products = windows >= _MANY, layout.products[len(BASE_PRODUCTS) :].tolist()
     return np.array(

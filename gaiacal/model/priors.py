@@ -13,19 +13,19 @@ from gaiacal.arrays import Array
 from gaiacal.inference.priors import DataSet, Factor, ScalePrior
 from gaiacal.inference.solver import Posterior
 from gaiacal.instrument.focal_plane import Unit
-from gaiacal.model.components import COMPONENTS, OF_DIFFRACTION, Scope, Shapes, Term
-from gaiacal.model.courses import MIN_UNITS, Channels, learned_courses
-from gaiacal.model.loadings import (
-    Found,
-    fine_shapes,
-    law_loadings,
-    loadings_of,
-    response_loadings,
-    timeless_loadings,
-)
+from gaiacal.model.components import COMPONENTS, OF_DIFFRACTION, Scope, ShapeKind, Term
 from gaiacal.model.member import Member, common_timing, setting_of, timing_of
-from gaiacal.model.selections import Courses, Features, Selection, Timing
+from gaiacal.model.prior_bases import (
+    Found,
+    cti_basis,
+    fine_shapes,
+    prior_bases,
+    response_basis,
+    timeless_bases,
+)
+from gaiacal.model.selections import Dependence, Features, TimeModes, Timing
 from gaiacal.model.shapes import Band
+from gaiacal.model.time_modes import MIN_UNITS, Channels, learned_time_modes
 from gaiacal.threads import parallel_map
 
 _DEPARTURE_SCATTER = 2.5  # the least scatter of a scale's logarithm in the narrower scopes
@@ -35,12 +35,12 @@ _SHAPES_OF_MISFIT = 6.0  # about a window's degrees of freedom, over those that 
 # A polynomial of the first order over the field has this share of a component's scale, and each
 # further order this share of the one before.
 _FIELD_SIZE, _FIELD_DECAY = 0.2, 0.5
-# The most loadings that a factor may use, by its order over the field. Each loading has an unknown
+# The most basis vectors that a factor may use, by its order over the field. Each has an unknown
 # for every polynomial of that order.
 _OVER_THE_FIELD = (None, 24, 18, 12, 10, 8)
 _BRIGHTER = 4.0  # a gated window's information, over the mean
 _ONE = np.ones(1)
-_LEARNED = (Shapes.RESPONSE, Shapes.LAW)
+_LEARNED = (ShapeKind.RESPONSE, ShapeKind.CTI)
 _UNITS_A_POLYNOMIAL = 2
 _Level = tuple[Scope, int, bool]  # a scope, an order over the field, and whether it is the widest
 Causes = frozenset[str]
@@ -50,7 +50,7 @@ class Learned(NamedTuple):
     """The parts of a solution that the next solution's components build on."""
 
     coefficients: Array
-    law: Array | None = None  # what the detector adds: the part that all units share
+    cti_model: Array | None = None  # what the detector adds: the part that all units share
 
     @classmethod
     def of(cls, posterior: Posterior, data: DataSet) -> "Learned":
@@ -58,7 +58,7 @@ class Learned(NamedTuple):
         return cls(posterior.coefficients, posterior.part(names))
 
 
-def own_course(posterior: Posterior) -> Array:
+def own_drift(posterior: Posterior) -> Array:
     """The part of the coefficients that is one interval's alone, at the knots and elsewhere."""
     return posterior.part({name for name in posterior.by_name if name.endswith(" interval")})
 
@@ -98,7 +98,7 @@ class Priors:
     def data_sets(self, learned: Sequence[Learned]) -> list[DataSet]:
         for telescope, timing in self._common.items():
             if timing:
-                self._learn_courses(telescope, timing, learned)
+                self._learn_time_modes(telescope, timing, learned)
         self._made.clear()
         return [
             DataSet(
@@ -114,7 +114,7 @@ class Priors:
             for number, member in enumerate(self._members)
         ]
 
-    def _learn_courses(self, telescope: int, timing: Timing, learned: Sequence[Learned]) -> None:
+    def _learn_time_modes(self, telescope: int, timing: Timing, learned: Sequence[Learned]) -> None:
         members = self._members
         numbers = [n for n, setting in enumerate(self.settings) if setting.common is timing]
 
@@ -123,9 +123,9 @@ class Priors:
             return Channels.of(members[n].sums, learned[n].coefficients, knots, timing)
 
         chi2 = min(float(np.median([members[n].chi2 for n in numbers])), _SHAPES_OF_MISFIT)
-        courses = learned_courses(parallel_map(channels, numbers), timing, chi2)
+        time_modes = learned_time_modes(parallel_map(channels, numbers), timing, chi2)
         for n in numbers:
-            self.settings[n] = self.settings[n]._replace(courses=courses)
+            self.settings[n] = self.settings[n]._replace(time_modes=time_modes)
 
     def _offset(self, member: Member) -> Array:
         layout, table = member.layout, np.zeros(member.layout.unknowns.present.shape)
@@ -134,13 +134,12 @@ class Priors:
 
     def _factors(self, number: int, learned: Learned | None) -> Iterator[Factor]:
         """A member's factors: with `learned` those that build on a solution, and else the rest."""
-        # Scopes with the same loadings must share one object, so that the solver stacks it only
-        # once.
+        # Scopes with the same basis share one object, so that the solver stacks it only once.
         member = self._members[number]
-        loadings_for = cache(partial(self._loadings, number, learned=learned))
+        bases_for = cache(partial(self._prior_bases, number, learned=learned))
         for component in self._components:
             selection = component.regressors
-            builds = isinstance(selection, Courses) or component.shapes[0] in _LEARNED
+            builds = isinstance(selection, TimeModes) or component.shapes[0] in _LEARNED
             across = isinstance(selection, Features) and 0 not in selection.across
             if builds != (learned is not None) or (
                 across and member.counts.across[1] <= _SPREAD_ACROSS
@@ -150,14 +149,14 @@ class Priors:
             for shapes in component.shapes:
                 for scope, order, weights in scopes:
                     band = self._band if scope >= Scope.CCD else member.band
-                    band = band if shapes is Shapes.FINE else self._band
+                    band = band if shapes is ShapeKind.FINE else self._band
                     level = scope, order, scope is scopes[-1][0]
-                    for found, loadings in loadings_for(selection, shapes, band):
+                    for found, basis in bases_for(selection, shapes, band):
                         named = found.label, found.causes, found.after
                         prior = _scale_prior(component, shapes, level, *named)
                         owner = _owner(scope, member), found.meaning
                         most, share = _OVER_THE_FIELD[order], _share(member, found.group)
-                        yield Factor(prior, owner, loadings, weights, most, share)
+                        yield Factor(prior, owner, basis, weights, most, share)
 
     def _scopes(self, component: Term, member: Member) -> Iterator[tuple[Scope, int, Array]]:
         """A component's scopes, narrowest first, each with an order over the field and weights."""
@@ -171,24 +170,29 @@ class Priors:
                 owners = self._owners[scope]
                 yield scope, 0, _ONE
 
-    def _loadings(
-        self, number: int, selection: Selection, shapes: Shapes, band: Band, learned: Learned | None
+    def _prior_bases(
+        self,
+        number: int,
+        selection: Dependence,
+        shapes: ShapeKind,
+        band: Band,
+        learned: Learned | None,
     ) -> list[Found]:
         member, setting = self._members[number], self.settings[number]
         if shapes in _LEARNED:
             assert learned is not None
             sets = list(selection.sets(setting))
-            if shapes is Shapes.LAW:
-                found = [law_loadings(member, learned.law) for _ in sets]
+            if shapes is ShapeKind.CTI:
+                found = [cti_basis(member, learned.cti_model) for _ in sets]
             else:
-                found = [response_loadings(member, setting, s, learned.coefficients) for s in sets]
+                found = [response_basis(member, setting, s, learned.coefficients) for s in sets]
             return [(each, rows) for each, rows in zip(sets, found, strict=True) if rows]
         if (prior := self._members[0].optics if shapes in OF_DIFFRACTION else band) is None:
             return []
         if (timing := selection.timing(setting)) is None:
-            return timeless_loadings(member.layout, selection, shapes, prior)
+            return timeless_bases(member.layout, selection, shapes, prior)
         if (key := (selection, shapes, prior, member.layout, timing)) not in self._made:
-            self._made[key] = loadings_of(member.layout, selection, shapes, prior, setting)
+            self._made[key] = prior_bases(member.layout, selection, shapes, prior, setting)
         return self._made[key]
 
 
@@ -223,7 +227,7 @@ def _owner(scope: Scope, member: Member) -> Hashable:
 
 @lru_cache(maxsize=4096)
 def _scale_prior(
-    component: Term, shapes: Shapes, level: _Level, label: str, causes: Causes, after: Causes
+    component: Term, shapes: ShapeKind, level: _Level, label: str, causes: Causes, after: Causes
 ) -> ScalePrior:
     scope, order, widest = level
     share = _FIELD_SIZE * _FIELD_DECAY ** (order - 1) if order else component.departure
@@ -238,7 +242,9 @@ def _scale_prior(
         if not widest and component.scopes[0] is Scope.INSTRUMENT:
             after = frozenset({refinement})
     lends = scope is Scope.INSTRUMENT  # the law of the traps is what all units have alike
-    return ScalePrior(name, size, scatter, causes, after, lends=lends, borrows=shapes is Shapes.LAW)
+    return ScalePrior(
+        name, size, scatter, causes, after, lends=lends, borrows=shapes is ShapeKind.CTI
+    )
 
 
 @lru_cache(maxsize=4096)

@@ -95,7 +95,7 @@ class PositionErrors:
     def of(
         cls, layout: Layout, posterior: Posterior, sums: Sums, family: SignalFamily, fits_sky: bool
     ) -> Self:
-        unknowns, every = layout.unknowns, np.eye(len(layout.depths))
+        unknowns, every = layout.unknowns, np.eye(len(layout.shape_counts))
         of_profile = position_responses(family, fits_sky)
         responses = -of_profile @ layout.shapes_on(Support.of(family)).T
         responses[:, 0] = 1
@@ -187,7 +187,7 @@ def signal_uncertainty(layout: Layout, posterior: Posterior, support: Support) -
     """The scatter of the signal family on a coarse grid [colour, x], mid-CCD."""
     (colours, points), shapes = SIGNAL_UNCERTAINTY_SHAPE, layout.shapes_on(support)
     picks = shapes[:, np.rint(np.linspace(0, shapes.shape[1] - 1, points)).astype(int)].T
-    features = np.zeros((colours, len(layout.depths)))
+    features = np.zeros((colours, len(layout.shape_counts)))
     features[:, : len(FEATURES)] = feature_values(np.linspace(-1, 1, colours), 0.0)
     variances = posterior.covariance(layout.unknowns.products(features, picks).toarray()).diagonal()
     return np.sqrt(np.maximum(variances, 0)).reshape(colours, points)

@@ -38,7 +38,7 @@ _HIGH_DECAY = 0.7  # among the high orders, which follow kinks
 _BANDS = (0, 1, 3, 7, 15, 127)
 _SETTLING_DAYS = (6.0, 20.0, 70.0)
 _SETTLING_SIZE = 0.5  # the size of what fades after a jump, as a share of the jump's
-_WANDER = 1.5  # how far a course of unit RMS is expected to walk over the whole time
+_WANDER = 1.5  # how far a time mode of unit RMS is expected to walk over the whole time
 
 
 class RegressorSet(NamedTuple):
@@ -53,8 +53,8 @@ class RegressorSet(NamedTuple):
     causes: frozenset[str] = frozenset()
     after: frozenset[str] = frozenset()
     meaning: Hashable = None
-    mixing: Array | None = None  # see `Loadings`
-    course: int | None = None  # the number of the course that it varies
+    mixing: Array | None = None  # see `PriorBasis`
+    mode: int | None = None  # the number of the time mode that it varies
     group: int | None = None  # the only group whose windows have it
 
 
@@ -105,7 +105,7 @@ class Timing:
         return np.array([np.ones(len(days)), *fading]) * (days >= 0)
 
     def walk(self) -> Array:
-        """A square root [function, knot] of a course's prior, which is a random walk with jumps."""
+        """A square root [function, knot] of a time mode's prior, a random walk with jumps."""
         steps = np.triu(np.ones((len(self.knots),) * 2))[1:]
         steps *= _WANDER * np.sqrt(np.diff(self.knots) / np.ptp(self.knots))[:, None]
         return self.centred(np.vstack([steps, *map(self.settling, self.jumps)]))
@@ -132,7 +132,7 @@ class Setting(NamedTuple):
     layout: RegressorLayout
     timing: Timing | None = None
     common: Timing | None = None  # the timing of the unit's telescope
-    courses: Array = np.zeros((0, 0))  # [course, common knot]
+    time_modes: Array = np.zeros((0, 0))  # [time mode, common knot]
 
     @property
     def identity(self) -> Array:
@@ -145,12 +145,12 @@ class Setting(NamedTuple):
         Each is multiplied by each row of `orders`, which has sizes for the `KNOT_PRODUCTS`.
         """
         at_knots = functions @ timing.hats(self.layout.knots)
-        at_knots[~at_knots.any(axis=1), 0] = 1e-30  # every unit needs a loading for each function
+        at_knots[~at_knots.any(axis=1), 0] = 1e-30  # every unit needs a vector for each function
         before = len(FEATURES) + self.layout.first_knot
         return np.pad(np.kron(at_knots, orders), ((0, 0), (before, 0)))
 
 
-class Selection(ABC):
+class Dependence(ABC):
     @abstractmethod
     def sets(self, setting: Setting) -> Iterator[RegressorSet]: ...
 
@@ -175,7 +175,7 @@ def _of_time(
 
 
 @attrs.frozen
-class Features(Selection):
+class Features(Dependence):
     """The features that have these orders in colour, and these across scan."""
 
     in_colour: tuple[int, ...] = attrs.field(converter=as_tuple)
@@ -219,7 +219,7 @@ def _from_the_typical(setting: Setting) -> Array:
 
 
 @attrs.frozen
-class Variables(Selection):
+class Variables(Dependence):
     """The polynomials of the built-in variables or of the user's, and their products."""
 
     built_in: bool
@@ -246,7 +246,7 @@ class Variables(Selection):
 
 
 @attrs.frozen
-class Groups(Selection):
+class Groups(Dependence):
     """How each group differs from the first. `products` are places in `GROUP_PRODUCTS`."""
 
     products: tuple[int, ...] = attrs.field(converter=as_tuple)
@@ -262,7 +262,7 @@ class Groups(Selection):
 
 
 @attrs.frozen
-class Drift(Selection):
+class Drift(Dependence):
     """A unit's own drift in time.
 
     Its sets are: smooth functions, in bands of ever finer bends; a step and its settling at each
@@ -287,7 +287,7 @@ class Drift(Selection):
 
 
 @attrs.frozen
-class Courses(Selection):
+class TimeModes(Dependence):
     """The few functions of time that a telescope's units follow, times the orders in colour.
 
     With `across`, a further set has each of them times the place across scan.
@@ -299,9 +299,9 @@ class Courses(Selection):
         return setting.common
 
     def sets(self, setting: Setting) -> Iterator[RegressorSet]:
-        for number, course in enumerate(setting.courses):
+        for number, mode in enumerate(setting.time_modes):
             assert setting.common is not None
-            found = _of_time(f"course {number}", course[None], setting, setting.common)
+            found = _of_time(f"course {number}", mode[None], setting, setting.common)
             functions, sizes = found.functions, found.sizes
             yield found._replace(functions=functions[:-1], sizes=sizes[:-1])
             if self.across:
@@ -309,22 +309,22 @@ class Courses(Selection):
                 yield found._replace(label=label, functions=functions[-1:], sizes=sizes[-1:])
 
 
-class Wander(Selection):
-    """Any change of a course itself, other than into another course."""
+class Wander(Dependence):
+    """Any change of a time mode itself, other than into another time mode."""
 
     def sets(self, setting: Setting) -> Iterator[RegressorSet]:
-        if (timing := setting.common) and len(courses := setting.courses):
-            walk, weighted = timing.walk(), courses * timing.weights
-            walk -= walk @ weighted.T @ np.linalg.solve(courses @ weighted.T, courses)
+        if (timing := setting.common) and len(time_modes := setting.time_modes):
+            walk, weighted = timing.walk(), time_modes * timing.weights
+            walk -= walk @ weighted.T @ np.linalg.solve(time_modes @ weighted.T, time_modes)
             # The functions are the knots' piecewise-linear ones, which are sparse. The mixing
             # combines them into the random walk.
             mixing = np.linalg.qr(np.vstack([timing.anchored(walk), 0 * timing.weights])).R
             hats = setting.in_time(np.eye(len(mixing)), timing, np.ones((1, len(KNOT_PRODUCTS))))
-            for n in range(len(courses)):
-                yield RegressorSet(f"{n}", hats, np.ones(len(hats)), mixing=mixing, course=n)
+            for n in range(len(time_modes)):
+                yield RegressorSet(f"{n}", hats, np.ones(len(hats)), mixing=mixing, mode=n)
 
 
-class Once(Selection):
+class Once(Dependence):
     """A single unknown, for shapes that already include their dependence on the regressors."""
 
     def sets(self, setting: Setting) -> Iterator[RegressorSet]:

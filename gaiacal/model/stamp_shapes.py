@@ -37,9 +37,9 @@ class StampLayout(NamedTuple):
 
     def shallower(self, share: float) -> "StampLayout":
         """The layout with only this share of each regressor's products."""
-        depths = np.ceil(share * self.unknowns.present.sum(axis=1)).astype(int)
-        count = depths.max()
-        unknowns = Unknowns(np.arange(count) < depths[:, None])
+        shape_counts = np.ceil(share * self.unknowns.present.sum(axis=1)).astype(int)
+        count = shape_counts.max()
+        unknowns = Unknowns(np.arange(count) < shape_counts[:, None])
         return StampLayout(self.components, self.products[:, :count], self.sizes[:count], unknowns)
 
     def unknowns_of(self, coefficients: Array) -> Array:
@@ -86,11 +86,11 @@ def first_profile(
     sizes[0, :2] = 0  # the flux and the origin are conventions
     sizes[1, 0] *= on_a_line
     every = [*components, *[IN_A_GATE] * len(gates)]
-    depths = np.array([each.depth for each in every])
-    count = min(depths.max(), np.count_nonzero(sizes))
+    shape_counts = np.array([each.depth for each in every])
+    count = min(shape_counts.max(), np.count_nonzero(sizes))
     order = np.argsort(-sizes, axis=None, kind="stable")[:count]
     products = np.array(np.unravel_index(order, sizes.shape))
-    unknowns = Unknowns(np.arange(count) < depths[:, None])
+    unknowns = Unknowns(np.arange(count) < shape_counts[:, None])
     layout = StampLayout(every, products, sizes.ravel()[order], unknowns)
     shape = (len(every), *products.max(axis=1) + 1)
     along, across = along[: shape[1]].T, across[: shape[2]].T

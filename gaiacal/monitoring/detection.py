@@ -150,9 +150,9 @@ class BinnedMeasures:
             shown = np.cumsum(self.weights[significance.argmax()] * design[:, n] ** 2)
             seen = np.searchsorted(shown, shown[-1] * min(sigmas / significance.max(), 1) ** 2)
             began, detected = self.starts[[first.first, seen]]
-            doubt = np.abs(self.starts[[first.earliest, each.latest]] - began).max()
-            doubt += 2 * self.length  # its own bin; and the next, where a second may hide
-            settled = began if each.ramp else began + min(doubt, 1)
+            date_error = np.abs(self.starts[[first.earliest, each.latest]] - began).max()
+            date_error += 2 * self.length  # its own bin; and the next, where a second may hide
+            settled = began if each.ramp else began + min(date_error, 1)
             offsets *= np.abs(offsets) > 3 * errors[1]
             yield Detection(each.ramp, began, settled, detected, sizes, significance, offsets)
             together[:] = 0

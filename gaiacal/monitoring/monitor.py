@@ -31,7 +31,7 @@ from gaiacal.tables.passes.digests import InputDigests
 from gaiacal.tables.passes.inputs import InputTables, Progress, WindowsLike
 from gaiacal.tables.passes.repeats import Repeats
 from gaiacal.tables.reader import Digitisation, given_digitisation
-from gaiacal.windows.digest import Digest, span_and_slot
+from gaiacal.windows.digest import Digest, interval_and_slot
 
 # These two measures are not normal far out in their tails, and small changes in them do no harm.
 _SMALLEST = {"chi2": 0.02, "rejected": 0.01}
@@ -136,7 +136,7 @@ class Monitor:
         had = [{*input_facts(head, meter.reader).used, *joined} for head in heads]
         survey = inputs.fold("Surveying", partial(passes.survey, meter))
         repeats = _repeats(meter, purpose, survey.given, had)
-        blocks = list(map(span_and_slot, survey.given.keys))
+        blocks = list(map(interval_and_slot, survey.given.keys))
         smallest = {**_SMALLEST, **self.smallest}
         covered = {
             (bank.instrument.units[bank.intervals[n].unit], slot)
@@ -189,7 +189,7 @@ class Monitor:
 
 def _store(meter: passes.ResidualMeter, keys: Array, totals: passes.Totals) -> None:
     bank, parts = meter.bank.snapshot, passes.centred(totals)
-    indices, slots = np.array([span_and_slot(key) for key in keys.tolist()]).T
+    indices, slots = np.array([interval_and_slot(key) for key in keys.tolist()]).T
     for index, rows in group_rows(indices).items():
         series = MeasurementSeries.load(bank, bank.intervals[index], meter.period_ns)
         series.add(slots[rows], totals.sums[rows], parts[rows])
@@ -218,7 +218,7 @@ def _repeats(
         news = [given[block]._replace(had=frozenset(had[block[0]])) for block in ours]
         olds = np.concatenate([old.smallest for old in known[key]])
         if len(olds) and among(olds, prints).all() and _tell_more(news, known[key]):
-            index, slot = span_and_slot(key)
+            index, slot = interval_and_slot(key)
             del known[key]
             for series in relatives[index]:
                 ingested.forget_blocks(bank.store, purpose, series, slot)

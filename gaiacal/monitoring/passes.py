@@ -237,7 +237,7 @@ def _terms(
     lasting = (repeated + of_reference) / (1 + repeated) / windows
     weight = np.where(referenced, share / (variance * uas_per_pixel**2), 0)
     offset = np.where(referenced, found.offset * uas_per_pixel, 0)
-    template = found.of_colour + fitted.doubt
+    template = found.of_colour + fitted.model_variance
     information = template / (found.of_colour * found.noise * had.information)
     axes = (1.0, colour, -2.5 * np.log10(brightness))
     terms = {

@@ -45,11 +45,11 @@ BOUNDS = np.dtype(
 )
 
 
-class Change(NamedTuple):
+class FoundChange(NamedTuple):
     """A step or ramp that the monitor found in a unit. Times are days since 1970."""
 
     began: float
-    doubt: float  # the days by which a step may have begun earlier or later
+    date_error: float  # the days by which a step may have begun earlier or later
     cost: float  # of this and all earlier changes, just before the next; negative if unknown
     ramp: bool
     series: int  # the number of the interval in which the change was found
@@ -70,7 +70,7 @@ class History:
     series: int = 0
     cuts: Sequence[float] = ()
     watched: Sequence[tuple[float, float]] = ()
-    changes: Sequence[Change] = ()
+    changes: Sequence[FoundChange] = ()
 
 
 @attrs.frozen(eq=False)
@@ -90,7 +90,7 @@ class Coverage:
     def of(cls, signals: UnitSignals, events: Sequence[InstrumentEvent], history: History) -> Self:
         """The coverage of one calibration. The `events` are those of its telescope."""
         family, seen, bounds = signals.family, signals.sample.seen, np.zeros(1, BOUNDS)
-        timeline = _Timeline(signals, events, history)
+        timeline = _CostInTime(signals, events, history)
         in_time = timeline.costs()
         bounds["last_node"], bounds["newest"] = in_time.shape[1] - 1, timeline.newest
         if seen.across:
@@ -122,7 +122,7 @@ class Coverage:
         return cls(bounds, np.hstack([np.zeros((2, 0)), *(one.in_time for one in each)]))
 
 
-class _Timeline:
+class _CostInTime:
     """Works out the cost of a window at each time in one interval.
 
     Stretches of time are held as [stretch, start or end], in days.
@@ -184,7 +184,9 @@ class _Timeline:
                 share = since / max(end - change.began, period_s / 86_400) if change.ramp else 1
                 if change.cost < 0 or not change.ramp or change.cost > level:
                     own = np.where(since > 0, level + (change.cost - level) * share, own)
-                later = self._calibrated[self._calibrated[:, 1] > change.began + change.doubt, 0]
+                later = self._calibrated[
+                    self._calibrated[:, 1] > change.began + change.date_error, 0
+                ]
                 own[(since > 0) & (days > later.min(initial=np.inf))] = 0
             cost = np.where(np.abs(own) > np.abs(cost), own, cost)
         return cost
@@ -193,7 +195,11 @@ class _Timeline:
         """The stretches in which the monitor's steps may lie, and their costs."""
         changes = self._history.changes
         return [
-            (each.began - each.doubt, each.began + each.doubt, max(each.cost, before.cost))
+            (
+                each.began - each.date_error,
+                each.began + each.date_error,
+                max(each.cost, before.cost),
+            )
             for before, each in zip([*changes[:1], *changes], changes, strict=False)
         ]
 

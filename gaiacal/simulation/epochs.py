@@ -15,7 +15,7 @@ from gaiacal.instrument.colour import ColourScale, nu_eff_from_bp_rp
 from gaiacal.simulation.detector import Detector
 from gaiacal.simulation.population import Population
 from gaiacal.simulation.readout import packed, read_out
-from gaiacal.simulation.scanning import Scans, scanning_law
+from gaiacal.simulation.scanning import ScanGeometry, scanning_law
 from gaiacal.simulation.simulator import Companions, Simulator
 from gaiacal.simulation.stamps import spread_across
 from gaiacal.simulation.untidiness import (
@@ -228,7 +228,7 @@ def _draw_transits(
             scanning_law(rng, transits, whole, lambda t: np.searchsorted(gaps, t) % 2 == 0)
             for _ in truth.index
         ]
-        scans = Scans(*map(np.concatenate, zip(*each, strict=True)))
+        scans = ScanGeometry(*map(np.concatenate, zip(*each, strict=True)))
         seen = seen.assign(**scans._asdict(), row=rows[(scans.across * len(rows)).astype(int)])
         seen["telescope"] = scans.telescope.clip(telescopes[0], telescopes[-1])
         cycles = scans.revolutions / 4 / seen["period_days"]

@@ -12,7 +12,7 @@ _PRECESSION_REVOLUTIONS, _YEAR_REVOLUTIONS = 63.12 * 4, 1461.0
 _LIGHT_TIME_NS = 504e9  # from the Sun to Gaia
 
 
-class Scans(NamedTuple):
+class ScanGeometry(NamedTuple):
     """The times and the geometry of a star's transits, with an entry for each."""
 
     revolutions: Array  # on-board time
@@ -26,7 +26,7 @@ class Scans(NamedTuple):
 
 def scanning_law(
     rng: np.random.Generator, transits: int, revolutions: Array, observed: Callable[[Array], Array]
-) -> Scans:
+) -> ScanGeometry:
     """The transits of one star at a random place, in ecliptic coordinates.
 
     The spin axis circles the Sun at 45° in 63 days, so transits come in clusters that lie weeks
@@ -51,7 +51,7 @@ def scanning_law(
     sun, axis = _sun_and_axis(times[chosen])
     scan = np.cross(axis, star)
     turning = (_sun_and_axis(times[chosen] + 0.01)[1] - axis).T
-    return Scans(
+    return ScanGeometry(
         times[chosen],
         np.arctan2(scan @ east, scan @ np.cross(star, east)),
         (scan * sun).sum(axis=1),

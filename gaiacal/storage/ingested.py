@@ -8,7 +8,7 @@ import numpy as np
 from gaiacal.arrays import grouped
 from gaiacal.instrument.clock import iso, time_of
 from gaiacal.storage.store import Row, Store
-from gaiacal.windows.digest import Digest, key_of, span_and_slot
+from gaiacal.windows.digest import Digest, interval_and_slot, key_of
 
 
 def _stored(
@@ -26,26 +26,26 @@ def _stored(
 
 
 def known_blocks(
-    store: Store, purpose: str, keys: Iterable[int], series_of_span: Mapping[int, Iterable[int]]
+    store: Store, purpose: str, keys: Iterable[int], series_of: Mapping[int, Iterable[int]]
 ) -> dict[int, list[Digest]]:
-    """The blocks that the bank has already had in the spans and slots of these keys, by key."""
+    """The blocks that the bank has already had in the intervals and slots of these keys, by key."""
     known: dict[int, list[Digest]] = {}
-    for span, places in grouped(map(span_and_slot, keys), lambda place: place[0]).items():
-        for series in series_of_span.get(span, ()):
+    for interval, places in grouped(map(interval_and_slot, keys), lambda place: place[0]).items():
+        for series in series_of.get(interval, ()):
             for row, digest in _stored(store, purpose, series, min(places)[1], max(places)[1]):
-                known.setdefault(key_of(span, row["slot"]), []).append(digest)
+                known.setdefault(key_of(interval, row["slot"]), []).append(digest)
     return known
 
 
 def remember_blocks(
     store: Store, purpose: str, blocks: Iterable[tuple[int, Digest]], series: Mapping[int, int]
 ) -> None:
-    """Record these (key, digest) blocks. Those whose span is not in `series` are left out."""
+    """Record these (key, digest) blocks. Those whose interval is not in `series` are left out."""
     rows = []
     for key, digest in blocks:
-        span, slot = span_and_slot(key)
-        if span in series:
-            row = {"purpose": purpose, "series": series[span], "slot": slot}
+        interval, slot = interval_and_slot(key)
+        if interval in series:
+            row = {"purpose": purpose, "series": series[interval], "slot": slot}
             row |= {
                 "windows": digest.windows,
                 "digest": f"{digest.total:016x}{digest.references:x}",

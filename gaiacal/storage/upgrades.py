@@ -1,14 +1,16 @@
-"""Filling in what the rows of bank formats 1 and 2 lack.
+"""Filling in what the rows of earlier bank formats lack.
 
 Rows are upgraded as they are read, since a bank may be read-only. Old sums are converted in
 `calibration/stand_ins.py` instead, because that needs the fit.
 """
 
+from collections.abc import Mapping
 from typing import Any
 
 import attrs
 import numpy as np
 
+from gaiacal.arrays import Array
 from gaiacal.instrument.focal_plane import FocalPlane
 from gaiacal.profiles.regressors import KNOT_PRODUCTS
 
@@ -30,3 +32,8 @@ def upgraded_effects(fields: dict[str, Any]) -> dict[str, Any]:
     if len(rows) < layout.size:
         rows = np.insert(rows, range(layout.first_knot + each, len(rows) + 1, each), 0, axis=0)
     return fields | {"coefficients": rows}
+
+
+def upgraded_checkpoint(arrays: Mapping[str, Array]) -> dict[str, Array]:
+    """A checkpoint's arrays under today's names. Format 3 kept `shape_counts` as `depths`."""
+    return {"shape_counts" if name == "depths" else name: each for name, each in arrays.items()}

@@ -16,8 +16,8 @@ from gaiacal.instrument.clock import NO_TIME
 from gaiacal.instrument.focal_plane import FocalPlane, Unit
 from gaiacal.instrument.source import Source
 from gaiacal.instrument.spectrum import electrons
-from gaiacal.kernels.line.doubts import allow_for_the_unseen
 from gaiacal.kernels.line.fit import Fit, fit
+from gaiacal.kernels.line.flagging import allow_for_the_unseen
 from gaiacal.kernels.line.packing import PackedProfiles
 from gaiacal.profiles.coverage import Coverage, History
 from gaiacal.profiles.effects import UNKNOWN_GROUP_ERROR, Conditions
@@ -130,19 +130,19 @@ class UnitModel:
         conditions, known = self.conditions(magnitude, time, columns)
         place = number_in("ac_position", ac_position, "pixel")
         uncertainty, unseen = self._uncertainty(colour, place, conditions)
-        flag, doubts = flag | unseen, ["no stars of that time, place or faintness"] * bool(unseen)
+        flag, gaps = flag | unseen, ["no stars of that time, place or faintness"] * bool(unseen)
         if not signals.supports(colour):
             flag |= Flag.COLOUR_UNCALIBRATED
-            doubts.append(f"too few stars near {self.instrument.bins.temperature(colour):.0f} K")
+            gaps.append(f"too few stars near {self.instrument.bins.temperature(colour):.0f} K")
         if beyond := signals.effects.out_of_range(colour, conditions):
             flag |= Flag.OUT_OF_RANGE
-            doubts.append(f"no stars of that {' or '.join(beyond)}")
+            gaps.append(f"no stars of that {' or '.join(beyond)}")
         if not known:
             flag = flag | Flag.UNKNOWN_GROUP
             uncertainty = math.hypot(uncertainty, UNKNOWN_GROUP_ERROR)
-            doubts.append("no stars of that group")
-        if doubts:
-            message = f"this unit was calibrated with {' and '.join(doubts)}: its template there "
+            gaps.append("no stars of that group")
+        if gaps:
+            message = f"this unit was calibrated with {' and '.join(gaps)}: its template there "
             message += f"is uncertain by {uncertainty * scale:.0f} µas or more"
             warnings.warn(message, GaiacalWarning, stacklevel=3)
         across = float(signals.family.across(place))

@@ -1,6 +1,6 @@
 """Keys and digests that identify blocks of windows.
 
-A block is the windows of one input in one span (a unit's interval) and one slot of time.
+A block is the windows of one input in one unit's interval and one slot of time.
 """
 
 from typing import NamedTuple, TypeAlias
@@ -16,18 +16,18 @@ _SLOT_BITS = 36  # enough for periods of a second
 UNTIMED = -(2 ** (_SLOT_BITS - 1))
 
 
-def block_keys(span: Array, time: Array, slot_ns: int) -> Array:
+def block_keys(interval: Array, time: Array, slot_ns: int) -> Array:
     slot = np.where(time == NO_TIME, UNTIMED, time // slot_ns)
-    return (span.astype(np.int64) << _SLOT_BITS) + (slot - UNTIMED)
+    return (interval.astype(np.int64) << _SLOT_BITS) + (slot - UNTIMED)
 
 
-def key_of(span: int, slot: int) -> int:
-    return (span << _SLOT_BITS) + slot - UNTIMED
+def key_of(interval: int, slot: int) -> int:
+    return (interval << _SLOT_BITS) + slot - UNTIMED
 
 
-def span_and_slot(key: int) -> tuple[int, int]:
-    span, rest = divmod(key, 1 << _SLOT_BITS)
-    return span, rest + UNTIMED
+def interval_and_slot(key: int) -> tuple[int, int]:
+    interval, rest = divmod(key, 1 << _SLOT_BITS)
+    return interval, rest + UNTIMED
 
 
 class Digest(NamedTuple):

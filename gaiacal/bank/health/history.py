@@ -3,7 +3,7 @@
 from gaiacal.arrays import grouped
 from gaiacal.bank.health.alarms import Alarm, stored_alarms
 from gaiacal.instrument.clock import DAY, time_of
-from gaiacal.profiles.coverage import UNKNOWN, Change, History
+from gaiacal.profiles.coverage import UNKNOWN, FoundChange, History
 from gaiacal.storage.schema import SELF_LEVELLING
 from gaiacal.storage.snapshot import Snapshot
 
@@ -20,8 +20,8 @@ def histories(bank: Snapshot) -> dict[int, History]:
     return found
 
 
-def _change(alarm: Alarm, uas_per_pixel: float) -> Change:
+def _change(alarm: Alarm, uas_per_pixel: float) -> FoundChange:
     began, settled = time_of(alarm.time) / DAY, time_of(alarm.settled) / DAY
     cost = -UNKNOWN if alarm.cost_uas is None else alarm.cost_uas / uas_per_pixel
     ramp = alarm.pattern == "ramp"
-    return Change(began, settled - began, cost, ramp, alarm.series, alarm.period_s)
+    return FoundChange(began, settled - began, cost, ramp, alarm.series, alarm.period_s)

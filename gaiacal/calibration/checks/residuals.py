@@ -31,7 +31,9 @@ class Residuals(NamedTuple):
     offset: Array  # from the reference position
     noise: Array  # the variance of the fitted position, without the profile's own
     variance: Array  # `noise` plus the variance of the reference position
-    of_colour: Array  # the profile's own variance at this colour; `fit.doubt` is the rest of it
+    of_colour: (
+        Array  # the profile's own variance at this colour; `fit.model_variance` is the rest of it
+    )
 
     @classmethod
     def of(
@@ -50,7 +52,9 @@ class Residuals(NamedTuple):
         lower, upper = (packed.headers["uncertainty"][profile, below + n] for n in (0, 1))
         of_colour = (lower + (node - below) * (upper - lower)) ** 2
         expected, whole = packed.expected_chi2(profile, fitted.flux), fitted.position_error**2
-        noise = np.maximum(whole - of_colour - fitted.doubt - scatter, _LEAST_NOISE * whole)
+        noise = np.maximum(
+            whole - of_colour - fitted.model_variance - scatter, _LEAST_NOISE * whole
+        )
         noise *= expected / factor
         shapes = shapes._replace(weights=shapes.weights / expected)
         offset = fitted.position - batch.reference_position

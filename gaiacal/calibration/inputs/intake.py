@@ -20,21 +20,21 @@ from gaiacal.tables.passes.inputs import InputTables
 from gaiacal.tables.passes.repeats import GIVEN_BEFORE, Repeats, Stored
 from gaiacal.windows.batch import WindowBatch
 from gaiacal.windows.diagnosis import Diagnosis
-from gaiacal.windows.digest import ALL_TIME, UNTIMED, span_and_slot
+from gaiacal.windows.digest import ALL_TIME, UNTIMED, interval_and_slot
 
-MAX_SPANS = 13_000  # units × intervals with data in one run
+MAX_INTERVALS = 13_000  # units × intervals with data in one run
 _REDO = "To build their intervals from these windows alone, give them with --replace"
 _MANY_REPEATED = 0.01
 
 
 @attrs.frozen(eq=False)
 class Intake:
-    """What the survey found in a run's input. A span is known by its place in the run's `Plan`."""
+    """What the survey found in a run's input. An interval is known by its place in the `Plan`."""
 
     router: routing.Router  # it leaves out the windows that were given before
     given: InputDigests
     labels: dict[int, str]
-    windows: dict[int, int]  # by span
+    windows: dict[int, int]  # by interval
     days: dict[int, set[int]]
     unassigned: dict[str, int]
     had: list[set[str]]  # by source: the optional inputs that it has
@@ -45,20 +45,22 @@ class Intake:
     def survey(
         cls, bank: Snapshot, inputs: InputTables, plan: Plan, router: routing.Router
     ) -> tuple[Self, dict[int, WindowBatch]]:
-        """Survey the input, and return the intake and each span's sample.
+        """Survey the input, and return the intake and each interval's sample.
 
         With `plan.replaces`, windows that the bank was given before count as new.
         """
         survey = inputs.fold("Surveying", partial(routing.survey, router))
         if not survey.given.rows:
             raise TableError(f"{inputs.label}: the table is empty; give a row for each window")
-        spans = {span_and_slot(key)[0] for _, key in survey.given.rows}
-        if len(spans) > MAX_SPANS:
+        intervals = {interval_and_slot(key)[0] for _, key in survey.given.rows}
+        if len(intervals) > MAX_INTERVALS:
             raise SettingError(
-                f"these windows fall in {len(spans):,} intervals of all units together; give at "
-                f"most {MAX_SPANS:,} in one run"
+                f"these windows fall in {len(intervals):,} intervals of all units; give at "
+                f"most {MAX_INTERVALS:,} in one run"
             )
-        plan.refuse_splits(bank, {plan.spans[span].unit for span in spans if span >= 0})
+        plan.refuse_splits(
+            bank, {plan.intervals[interval].unit for interval in intervals if interval >= 0}
+        )
         heads = list(inputs.heads())
         had = [set(input_facts(head, router.reader).used) for head in heads]
         series = {n: [home.series] for n, home in plan.homes.items()}
@@ -70,7 +72,9 @@ class Intake:
         if repeats:
             router = attrs.evolve(router, repeats=repeats)
             survey = inputs.fold("Surveying what is new", partial(routing.survey, router))
-        if again := {n for n, key in survey.given.rows if span_and_slot(key)[0] == GIVEN_BEFORE}:
+        if again := {
+            n for n, key in survey.given.rows if interval_and_slot(key)[0] == GIVEN_BEFORE
+        }:
             _refuse_losses(first, survey.given, known, repeats)
             _refuse_gains(bank, known, repeats, set().union(*(had[source] for source in again)))
             notes.append(f"Windows that were given before count once. {_REDO}.")
@@ -81,12 +85,12 @@ class Intake:
             )
         windows, unassigned, days = Counter[int](), Counter[str](), dict[int, set[int]]()
         for (_, key), count in survey.given.counts.items():
-            span, day = span_and_slot(key)
-            if span < 0:
-                unassigned[routing.UNASSIGNED[span]] += count
+            interval, day = interval_and_slot(key)
+            if interval < 0:
+                unassigned[routing.UNASSIGNED[interval]] += count
             else:
-                windows[span] += count
-                days.setdefault(span, set()).update({day} - {UNTIMED})
+                windows[interval] += count
+                days.setdefault(interval, set()).update({day} - {UNTIMED})
         warnings += _mixed_times(bank, plan, days)
         if router.reader.catalog is not None:
             matched = survey.tallies[routing.IN_CATALOG]
@@ -94,12 +98,20 @@ class Intake:
             (notes if 2 * matched > total else warnings).append(_catalog_note(matched, total))
         diagnosis = attrs.evolve(diagnosis, notes=notes, warnings=warnings)
         sample, strata = survey.reservoir.sample()
-        by_span, shares = dict(sorted(windows.items())), survey.reservoir.shares
-        rows = group_rows(strata // routing.STRATA_A_SPAN)
+        by_interval, shares = dict(sorted(windows.items())), survey.reservoir.shares
+        rows = group_rows(strata // routing.STRATA_AN_INTERVAL)
         intake = cls(
-            router, survey.given, survey.labels, by_span, days, unassigned, had, diagnosis, shares
+            router,
+            survey.given,
+            survey.labels,
+            by_interval,
+            days,
+            unassigned,
+            had,
+            diagnosis,
+            shares,
         )
-        return intake, {span: sample.take(rows[span]) for span in by_span}
+        return intake, {interval: sample.take(rows[interval]) for interval in by_interval}
 
     def inputs(self, names: list[str]) -> Iterator[dict[str, Any]]:
         """What a revision records of each source."""

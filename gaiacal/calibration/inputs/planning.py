@@ -49,8 +49,8 @@ def after_changes(
             cuts.setdefault(unit, []).append(np.datetime64(cut, "ns"))
             wanted.append((bank.instrument.index(*unit), max(cut, settled), end))
             end = min(end, 2 * began - settled)
-    spans = [span for span in wanted if span[1] < span[2]]
-    return cuts, Timeline.of(spans, len(bank.instrument.units)), late
+    ranges = [each for each in wanted if each[1] < each[2]]
+    return cuts, Timeline.of(ranges, len(bank.instrument.units)), late
 
 
 @attrs.frozen
@@ -68,9 +68,9 @@ class PlannedInterval:
 
 @attrs.frozen(eq=False)
 class Plan:
-    """A run's division of all time into spans, for every unit."""
+    """A run's division of all time into intervals, for every unit."""
 
-    spans: tuple[PlannedInterval, ...]
+    intervals: tuple[PlannedInterval, ...]
     timeline: Timeline
     replaces: bool  # the intervals that get windows are built from those alone
 
@@ -84,7 +84,7 @@ class Plan:
         """
         units = len(bank.instrument.units)
         by_unit = grouped(bank.intervals, lambda interval: interval.unit)
-        spans = []
+        planned = []
         for unit in range(units):
             intervals = {each.start: each for each in by_unit.get(unit, ())}
             old = sorted({ALWAYS, FOREVER, *intervals, *(each.end for each in intervals.values())})
@@ -98,64 +98,70 @@ class Plan:
                 for a, b in pairwise([start, *inside, end]):
                     home = interval if a <= first < b else None
                     overlaps = interval if a <= last and first < b else None
-                    spans.append(
+                    planned.append(
                         PlannedInterval(unit, a, b, end, home, first < b <= last, overlaps)
                     )
-        timeline = Timeline.of([(span.unit, span.start, span.end) for span in spans], units)
-        return cls(tuple(spans), timeline, replaces)
+        timeline = Timeline.of([(each.unit, each.start, each.end) for each in planned], units)
+        return cls(tuple(planned), timeline, replaces)
 
     @property
     def homes(self) -> dict[int, Interval]:
-        """By span: the bank's interval that its windows add to, unless the run replaces those."""
-        return {n: s.home_of for n, s in enumerate(self.spans) if s.home_of and not self.replaces}
+        """The bank's interval that each planned one adds to, unless the run replaces those."""
+        return {
+            n: s.home_of for n, s in enumerate(self.intervals) if s.home_of and not self.replaces
+        }
 
     def refuse_splits(self, bank: Snapshot, units: Collection[int]) -> None:
-        for span in self.spans:
-            if span.splits_data and span.unit in units and not self.replaces:
+        for each in self.intervals:
+            if each.splits_data and each.unit in units and not self.replaces:
                 raise ConflictError(
-                    f"{bank.instrument.units[span.unit]}: a new interval at {iso(span.end)} would "
+                    f"{bank.instrument.units[each.unit]}: a new interval at {iso(each.end)} would "
                     "overlap one that already holds windows from before and after that time; "
                     "give all its windows again, with --replace"
                 )
 
     def replaced(self, calibrated: Collection[int]) -> set[Interval]:
-        """The bank's intervals that are removed once these spans are calibrated."""
-        return {old for n in calibrated if self.replaces and (old := self.spans[n].overlaps)}
+        """The bank's intervals that are removed once these intervals are calibrated."""
+        return {old for n in calibrated if self.replaces and (old := self.intervals[n].overlaps)}
 
     def open_cuts(self, intervals: Sequence[Interval]) -> dict[int, list[int]]:
         """By unit: the cuts that these intervals lack, and that a later run could make."""
         made = {(each.unit, time) for each in intervals for time in (each.start, each.end)}
-        spans = (s for s in self.spans if s.end != s.uncut_end and not s.splits_data)
-        found = grouped((s for s in spans if (s.unit, s.end) not in made), lambda span: span.unit)
-        return {unit: [span.end for span in spans] for unit, spans in found.items()}
+        cuts = (s for s in self.intervals if s.end != s.uncut_end and not s.splits_data)
+        found = grouped((s for s in cuts if (s.unit, s.end) not in made), lambda each: each.unit)
+        return {unit: [each.end for each in own] for unit, own in found.items()}
 
     def unmade_cuts(self, calibrated: Collection[int]) -> list[int]:
         """The cuts that are not made, since a calibrated unit's newest interval runs past them."""
-        newest = {span.unit: span for _, span in self._filled(calibrated)}.values()
-        return sorted({span.end for span in newest if span.end != span.uncut_end})
+        newest = {interval.unit: interval for _, interval in self._filled(calibrated)}.values()
+        return sorted({interval.end for interval in newest if interval.end != interval.uncut_end})
 
     def _filled(self, calibrated: Collection[int]) -> list[tuple[int, PlannedInterval]]:
-        """The spans that have templates, in the units that have a calibrated one."""
-        touched, gone = {self.spans[index].unit for index in calibrated}, self.replaced(calibrated)
+        """The intervals that have templates, in the units that have a calibrated one."""
+        touched, gone = (
+            {self.intervals[index].unit for index in calibrated},
+            self.replaced(calibrated),
+        )
         return [
-            (index, span)
-            for index, span in enumerate(self.spans)
-            if span.unit in touched and (index in calibrated or span.home_of not in (None, *gone))
+            (index, interval)
+            for index, interval in enumerate(self.intervals)
+            if interval.unit in touched
+            and (index in calibrated or interval.home_of not in (None, *gone))
         ]
 
-    def intervals(self, old: Sequence[Interval], series: Mapping[int, int]) -> list[Interval]:
-        """All of the bank's intervals, once the spans in `series` are calibrated.
+    def bank_intervals(self, old: Sequence[Interval], series: Mapping[int, int]) -> list[Interval]:
+        """All of the bank's intervals, once the intervals in `series` are calibrated.
 
-        The intervals of those spans get 0 as a placeholder for their calibration.
+        The intervals of those intervals get 0 as a placeholder for their calibration.
         """
         filled = self._filled(series)
-        newest = {span.unit: index for index, span in filled}
-        result = [interval for interval in old if interval.unit not in newest]
-        for index, span in filled:
-            # A cut with no calibrated span after it is not made: the newest stays open-ended.
-            end = span.uncut_end if newest[span.unit] == index else span.end
+        newest = {interval.unit: index for index, interval in filled}
+        result = [each for each in old if each.unit not in newest]
+        for index, interval in filled:
+            # A cut with no calibrated interval after it is not made: the newest stays open-ended.
+            end = interval.uncut_end if newest[interval.unit] == index else interval.end
             if index in series:
-                result.append(Interval(span.unit, span.start, end, series[index], 0))
-            elif span.home_of:
-                result.append(attrs.evolve(span.home_of, start=span.start, end=end))
+                result.append(Interval(interval.unit, interval.start, end, series[index], 0))
+            elif interval.home_of:
+                result.append(attrs.evolve(interval.home_of, start=interval.start, end=end))
         return result

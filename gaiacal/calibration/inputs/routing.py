@@ -22,8 +22,8 @@ from gaiacal.windows.flags import FAILED, Flag
 # Each group is sampled by itself too, so that none is missed.
 _COLOURS, _LONGER_THAN, _DOUBTFUL_STRATUM = 5, (8, 14), 15
 _STRATA, _GROUP_STRATA = 16, 65_521
-STRATA_A_SPAN = _STRATA * _GROUP_STRATA
-# In place of a span's index: why a window has none.
+STRATA_AN_INTERVAL = _STRATA * _GROUP_STRATA
+# In place of an interval's index: why a window has none.
 _UNKNOWN_UNIT, _NOT_ASKED_FOR = -1, -2
 UNASSIGNED = {_UNKNOWN_UNIT: "unknown unit", _NOT_ASKED_FOR: "not asked for"} | LEFT_OUT
 IN_CATALOG = "in the catalog"
@@ -32,7 +32,7 @@ _DOUBTFUL = int(FAILED | Flag.DEFAULT_COLOUR | Flag.COLOUR_CLAMPED | Flag.SATURA
 
 @attrs.frozen(eq=False)
 class Router:
-    """Reads windows, and finds the span of each, or one of the `UNASSIGNED`."""
+    """Reads windows, and finds the interval of each, or one of the `UNASSIGNED`."""
 
     reader: WindowReader
     timeline: Timeline
@@ -42,23 +42,23 @@ class Router:
     def route(
         self, source: int, columns: Columns, batch: WindowBatch | None = None
     ) -> tuple[WindowBatch, Array, Array]:
-        """The windows, their spans and their fingerprints. Pass `batch` if it is read already."""
+        """The windows, their intervals and their fingerprints. Pass `batch` if already read."""
         batch = self.reader.batch(columns) if batch is None else batch
-        span, prints = self.timeline.find(batch.unit, batch.time), fingerprints(batch)
+        interval, prints = self.timeline.find(batch.unit, batch.time), fingerprints(batch)
         if self.wanted:
             unwanted = (self.wanted.find(batch.unit, batch.time) < 0) | (batch.time == NO_TIME)
-            span[(span >= 0) & unwanted] = _NOT_ASKED_FOR
-        self.repeats.mark(span, batch, (source, columns.first_row), DAY)
-        return batch, span, prints
+            interval[(interval >= 0) & unwanted] = _NOT_ASKED_FOR
+        self.repeats.mark(interval, batch, (source, columns.first_row), DAY)
+        return batch, interval, prints
 
 
-def strata_of(batch: WindowBatch, span: Array | int) -> Array:
+def strata_of(batch: WindowBatch, interval: Array | int) -> Array:
     stratum = np.minimum(((batch.colour + 1) * (_COLOURS / 2)).astype(np.int8), _COLOURS - 1)
     for longer_than in _LONGER_THAN:
         if len(batch.samples) > longer_than:
             stratum += np.isfinite(batch.samples[longer_than]) * np.int8(_COLOURS)
     stratum[(batch.flag & _DOUBTFUL > 0) | (batch.excluded > 0)] = _DOUBTFUL_STRATUM
-    strata = np.asarray(span, np.int64) * STRATA_A_SPAN + stratum
+    strata = np.asarray(interval, np.int64) * STRATA_AN_INTERVAL + stratum
     return strata + batch.keys.sum(axis=0) % _GROUP_STRATA * _STRATA if len(batch.keys) else strata
 
 
@@ -68,11 +68,11 @@ def survey(router: Router, tables: Iterable[tuple[int, Columns]]) -> Survey:
     for source, columns in tables:
         for key in reader.keys:
             result.add_labels(columns, key)
-        batch, span, prints = router.route(source, columns)
+        batch, interval, prints = router.route(source, columns)
         if reader.catalog is not None:
             listed = reader.catalog.find(columns.identifiers("source_id")) >= 0
             result.tallies[IN_CATALOG] += int(listed.sum())
-        keys = block_keys(span, batch.time, DAY)
+        keys = block_keys(interval, batch.time, DAY)
         result.given.add(source, columns.first_row, keys, prints, batch)
-        result.reservoir.add(batch, strata_of(batch, span), prints, span >= 0)
+        result.reservoir.add(batch, strata_of(batch, interval), prints, interval >= 0)
     return result

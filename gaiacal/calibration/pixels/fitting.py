@@ -11,7 +11,7 @@ from gaiacal.arrays import Array, in_parts
 from gaiacal.calibration.screens.thresholds import expected_chi2_of
 from gaiacal.inference import loop
 from gaiacal.inference.evidence import starting_scales, sweep
-from gaiacal.inference.priors import DataSet, Factor, Loadings, ScalePrior, Scales
+from gaiacal.inference.priors import DataSet, Factor, PriorBasis, ScalePrior, Scales
 from gaiacal.inference.solver import Posterior
 from gaiacal.inference.sums import Sums
 from gaiacal.kernels.line.fit import chi2_quantile
@@ -134,8 +134,8 @@ class _Pixels:
 
     def solved(self, model: _Model, sums: list[Fitted]) -> tuple[_Model, bool]:
         samples, layout, numbers = self._samples, self._layout, range(len(sums))
-        loadings = _loadings(layout)
-        data = [_data_set(samples[n], sums[n], layout, loadings, len(sums) > 1) for n in numbers]
+        basis = _prior_bases(layout)
+        data = [_data_set(samples[n], sums[n], layout, basis, len(sums) > 1) for n in numbers]
 
         def stepped(n: int, posterior: Posterior) -> Fitted:
             sample, old = samples[n], sums[n]
@@ -307,19 +307,19 @@ def _thinned(regressors: Array, stamps: Stamps, stars: Array, weights: Array, mo
     return np.asarray(weights / chances * (np.diff(np.floor(chances.cumsum()), prepend=0) > 0))
 
 
-def _loadings(layout: StampLayout) -> list[Loadings]:
-    """The loadings of each regressor, in which each of its unknowns varies independently."""
+def _prior_bases(layout: StampLayout) -> list[PriorBasis]:
+    """The prior basis of each regressor, in which each of its unknowns varies independently."""
     identity = sparse.eye_array(len(layout.unknowns), format="csr")
     places = (row[row >= 0] for row in layout.unknowns.place)
-    return [Loadings(identity[each], layout.sizes[: len(each)]) for each in places]
+    return [PriorBasis(identity[each], layout.sizes[: len(each)]) for each in places]
 
 
 def _data_set(
-    sample: StampSample, state: Fitted, layout: StampLayout, loadings: list[Loadings], shares: bool
+    sample: StampSample, state: Fitted, layout: StampLayout, basis: list[PriorBasis], shares: bool
 ) -> DataSet:
     assert state.sums is not None
     factors = []
-    for number, (component, rows) in enumerate(zip(layout.components, loadings, strict=True)):
+    for number, (component, rows) in enumerate(zip(layout.components, basis, strict=True)):
         name, size = f"{component.name} {number}", component.size
         factors.append(Factor(ScalePrior(name, size, _SCATTER), sample.path[0], rows))
         if shares:

@@ -1,7 +1,7 @@
 """The two-dimensional part of a run.
 
-The profiles come from a sample of each span's windows, chosen by their fingerprints. The bank keeps
-that sample, so that the windows of a later run join it.
+The profiles come from a sample of each interval's windows, chosen by their fingerprints. The bank
+keeps that sample, so that the windows of a later run join it.
 """
 
 import json
@@ -33,7 +33,10 @@ from gaiacal.windows.batch import BatchRows, WindowBatch
 from gaiacal.windows.flags import Flag
 from gaiacal.windows.stamps import Stamps, centre_across
 
-_MOST_SAMPLED, _IN_A_SPAN = 100_000, (400, 12_000)  # sampled windows in all, and limits for a span
+_MOST_SAMPLED, _IN_AN_INTERVAL = (
+    100_000,
+    (400, 12_000),
+)  # sampled windows in all, and limits for an interval
 _FEWEST = 12  # with fewer windows in all, no profile is fitted
 _STAGES = (0.2, 1)  # the share of the unknowns in each stage of the fit
 _RICH, _LEAST_SHARE = 2000, 0.5  # windows in a sample that call for all unknowns; fewer need less
@@ -76,24 +79,28 @@ class PixelWindows(NamedTuple):
 
 
 @attrs.define
-class _Samples:
-    """By span: the windows with the lowest fingerprints."""
+class _StampDraw:
+    """By interval: the windows with the lowest fingerprints."""
 
-    spans: dict[int, PixelWindows] = attrs.field(factory=dict)
+    intervals: dict[int, PixelWindows] = attrs.field(factory=dict)
 
-    def merge(self, other: "_Samples") -> Self:
-        most = int(np.clip(_MOST_SAMPLED // len({0, *self.spans, *other.spans}), *_IN_A_SPAN))
-        for span, new in other.spans.items():
-            if old := self.spans.get(span):
+    def merge(self, other: "_StampDraw") -> Self:
+        most = int(
+            np.clip(_MOST_SAMPLED // len({0, *self.intervals, *other.intervals}), *_IN_AN_INTERVAL)
+        )
+        for interval, new in other.intervals.items():
+            if old := self.intervals.get(interval):
                 new = PixelWindows(
                     WindowBatch.concatenate([old.batch, new.batch]),
                     Stamps.joined([old.stamps, new.stamps]),
                     np.append(old.saturated, new.saturated),
                     np.append(old.prints, new.prints),
                 )
-            self.spans[span] = new
-        for span, each in self.spans.items():
-            self.spans[span] = each.take(np.unique(each.prints, return_index=True)[1][:most])
+            self.intervals[interval] = new
+        for interval, each in self.intervals.items():
+            self.intervals[interval] = each.take(
+                np.unique(each.prints, return_index=True)[1][:most]
+            )
         return self
 
 
@@ -101,28 +108,28 @@ def has_stamps(inputs: InputTables) -> bool:
     return any(SampleLayout.of(head).may_have_pixels(head) for head in inputs.heads())
 
 
-def _sampled(router: Router, tables: Iterable[tuple[int, Columns]]) -> _Samples:
-    result = _Samples()
+def _sampled(router: Router, tables: Iterable[tuple[int, Columns]]) -> _StampDraw:
+    result = _StampDraw()
     for source, columns in tables:
         batch, found = read_windows(router.reader, columns, SampleLayout.of(columns))
         if found:
-            _, spans, prints = router.route(source, columns, batch)
+            _, intervals, prints = router.route(source, columns, batch)
             windows = PixelWindows(batch.take(found.rows), *found[1:3], prints[found.rows])
-            spans = np.where(windows.batch.excluded == 0, spans[found.rows], -1)
-            parts = {n: windows.take(rows) for n, rows in group_rows(spans).items() if n >= 0}
-            result.merge(_Samples(parts))
+            intervals = np.where(windows.batch.excluded == 0, intervals[found.rows], -1)
+            parts = {n: windows.take(rows) for n, rows in group_rows(intervals).items() if n >= 0}
+            result.merge(_StampDraw(parts))
     return result
 
 
 def sampled_pixels(
     inputs: InputTables, router: Router, kept: Mapping[int, PixelWindows]
 ) -> dict[int, PixelWindows]:
-    """By span: a sample of the input's two-dimensional windows and the `kept` ones.
+    """By interval: a sample of the input's two-dimensional windows and the `kept` ones.
 
     It is empty if the input has no such windows.
     """
     new = inputs.fold("Sampling pixels", partial(_sampled, router))
-    return new.merge(_Samples(dict(kept))).spans if new.spans else {}
+    return new.merge(_StampDraw(dict(kept))).intervals if new.intervals else {}
 
 
 def stamp_profiles(
@@ -132,13 +139,17 @@ def stamp_profiles(
     iterations: int,
     tick: Callable[[float], None],
 ) -> dict[int, StampProfile]:
-    """Fit a two-dimensional profile for each span that has both `signals` and such windows."""
+    """Fit a two-dimensional profile for each interval that has both `signals` and such windows."""
     rows, units = BatchRows(reader.variables, reader.keys), reader.instrument.units
     samples = {}
-    for span in sorted(found.keys() & signals.keys()):
-        telescope = units[found[span].batch.unit[0]].telescope
-        if len((sample := _sample(found[span], signals[span], rows, (telescope, span))).stamps):
-            samples[span] = sample
+    for interval in sorted(found.keys() & signals.keys()):
+        telescope = units[found[interval].batch.unit[0]].telescope
+        if len(
+            (
+                sample := _sample(found[interval], signals[interval], rows, (telescope, interval))
+            ).stamps
+        ):
+            samples[interval] = sample
     if sum(len(each.stamps) for each in samples.values()) < _FEWEST:
         return {}
     stamps = Stamps.joined([s.stamps for s in samples.values()])
@@ -146,7 +157,10 @@ def stamp_profiles(
     gates, counts = np.unique(stamps.gate, return_counts=True)
     width = float(np.max(stamps.pixels.shape[2] + stamps.smear))
     start, layout = first_profile(
-        (float(np.median([signals[span].family.fwhm for span in samples])), _width_across(stamps)),
+        (
+            float(np.median([signals[interval].family.fwhm for interval in samples])),
+            _width_across(stamps),
+        ),
         (stamps.pixels.shape[1] / 2 + 1, width / 2 + 1),
         IN_A_BANK,
         np.nan_to_num([np.fmin.reduce(values), np.fmax.reduce(values)]).T,
@@ -158,11 +172,11 @@ def stamp_profiles(
     stages = [layout.shallower(share) for share in shares]
     fitted = fit_profiles(list(samples.values()), start, stages, iterations, tick)
     profiles = {}
-    for (span, sample), state in zip(samples.items(), fitted, strict=True):
+    for (interval, sample), state in zip(samples.items(), fitted, strict=True):
         if (used := state.weights > 0).any():
             flux = float(np.quantile(sample.stars[used, FLUX], 0.9))
             profile, stars = compressed(state.profile, flux, _LOST_CHI2), state.fit.stars[used]
-            profiles[span] = attrs.evolve(
+            profiles[interval] = attrs.evolve(
                 profile,
                 shifts=_shifts(sample, state, profile).tolist(),
                 flux_factor=float(np.median(sample.stars[used, FLUX] / stars[:, FLUX])),
@@ -174,7 +188,7 @@ def stamp_profiles(
 def _sample(
     windows: PixelWindows, signals: UnitSignals, rows: BatchRows, path: tuple[int, int]
 ) -> StampSample:
-    """One span's usable windows, ready for the two-dimensional fit.
+    """One interval's usable windows, ready for the two-dimensional fit.
 
     A window with no masked or saturated samples is held to its one-dimensional position, so that
     both profiles have the same origin.

@@ -174,18 +174,20 @@ def _steps(fits: Sequence[Outcome], bank: Snapshot) -> Iterator[str]:
         step, _, first = alike[0]
         where = _where([fit for *_, fit in alike], fits)
         where = f" in telescope {first.unit.telescope}" if step.together else where
-        doubt = f" ± {(end - start) / 2 / DAY:.0f} days" * (end - start > 2 * DAY)
+        margin = f" ± {(end - start) / 2 / DAY:.0f} days" * (end - start > 2 * DAY)
         yield (
             f"the profile{where} steps by {bank.instrument.angle_text(step.size)} at about "
-            f"{iso((start + end) // 2 // SECOND * SECOND)}{doubt}, which the instrument's "
+            f"{iso((start + end) // 2 // SECOND * SECOND)}{margin}, which the instrument's "
             f"events do not list; {'the model follows that step' if fitted else remedy}"
         )
     if len(found) > _LISTED:
         yield f"the profiles have {len(found) - _LISTED} smaller steps too"
-    spans = {fit.unit: fit.signals.sample for fit in fits if not fit.fit.steps}
-    standing = (a for a in stored_alarms(bank) if not a.resolved and a.unit in spans)
+    intervals = {fit.unit: fit.signals.sample for fit in fits if not fit.fit.steps}
+    standing = (a for a in stored_alarms(bank) if not a.resolved and a.unit in intervals)
     merged = [
-        a for a in standing if spans[a.unit].first_time < time_of(a.time) < spans[a.unit].last_time
+        a
+        for a in standing
+        if intervals[a.unit].first_time < time_of(a.time) < intervals[a.unit].last_time
     ]
     if merged:
         where = _where([fit for fit in fits if fit.unit in {alarm.unit for alarm in merged}], fits)

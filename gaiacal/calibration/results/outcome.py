@@ -130,7 +130,7 @@ def signals_of(fit: UnitFit, counts: WindowCounts, traps: float, seen: Seen) -> 
         float(LIMITS[fit.band.limit]),
         working.reference_scatter,
         working.sigmas,
-        *counts.span,
+        *counts.time_range,
         fit.validation.bins,
         seen,
     )

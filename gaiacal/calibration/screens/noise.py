@@ -47,8 +47,8 @@ def learned_sky(
     noise = (max(np.median(level), 0) + read_variance + 0.02 * flux + 1) / 3
     by_colour = flux[:, None] * np.vander(colour - colour.mean(), 3, True)
     design = np.column_stack([np.ones(len(flux)), by_colour])
-    expected, doubt = _from_the_wings(working)
-    prior = np.diag([0, doubt**-2, 1e4, 1e4])
+    expected, uncertainty = _from_the_wings(working)
+    prior = np.diag([0, uncertainty**-2, 1e4, 1e4])
     if np.std(np.log(flux)) < 20 * np.median(fitted.flux_error[free] / flux):
         prior[1, 1] *= 1e8  # the fluxes differ by their noise, which the levels share
     kept, spread = np.ones(len(flux), bool), robust_scatter(level) ** 2
@@ -120,8 +120,8 @@ def strip_variance(units: Sequence[Wings]) -> list[tuple[float, float] | None]:
         return [None] * len(units)
     found = []
     for unit in units:
-        theirs, doubt = _extra(unit) if len(unit.core) else (extra, 0.0)
-        variance = theirs if abs(theirs - extra) > _SIGMAS * doubt else extra
+        theirs, uncertainty = _extra(unit) if len(unit.core) else (extra, 0.0)
+        variance = theirs if abs(theirs - extra) > _SIGMAS * uncertainty else extra
         found.append((stated, max(stated**2 + variance, 0.0) ** 0.5))
     return list(found)
 

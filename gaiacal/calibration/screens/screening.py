@@ -11,7 +11,7 @@ from numba.extending import register_jitable
 from gaiacal.arrays import Array, read_only
 from gaiacal.jit import kernel, step
 from gaiacal.kernels.line.fit import Fit, chi2_quantiles, fit_with_shapes
-from gaiacal.kernels.line.lanes import AMOUNTS, DOUBT, across_coordinate
+from gaiacal.kernels.line.lanes import AMOUNTS, MODEL_VARIANCE, across_coordinate
 from gaiacal.kernels.line.packing import PackedProfiles
 from gaiacal.kernels.line.scores import STAR
 from gaiacal.profiles.effects import NO_EFFECTS, Effects
@@ -215,12 +215,14 @@ def _judge(
         if reasons[row]:
             continue
         # The working profile's uncertainty widens the tests, so rare colours are not shut out.
-        doubt = rule.uncertainty[int((colour[row] + 1) * (COLOUR_NODES - 1) / 2 + 0.5)] ** 2
+        model_variance = (
+            rule.uncertainty[int((colour[row] + 1) * (COLOUR_NODES - 1) / 2 + 0.5)] ** 2
+        )
         expected_chi2 = header.chi2_floor + header.chi2_slope * flux[row]
-        doubt += conditions[row, DOUBT]
-        variance = max(error[row] ** 2 - conditions[row, DOUBT], 1e-6 * error[row] ** 2)
+        model_variance += conditions[row, MODEL_VARIANCE]
+        variance = max(error[row] ** 2 - conditions[row, MODEL_VARIANCE], 1e-6 * error[row] ** 2)
         variance *= expected_chi2
-        usual = expected_chi2 * (1 + doubt / variance)
+        usual = expected_chi2 * (1 + model_variance / variance)
         if fits_poorly(chi2[row], rule.chi2_limits[dof[row]], usual):
             reasons[row] = Reason.POOR_FIT.value
             continue
@@ -230,7 +232,7 @@ def _judge(
             spread = rule.reference_scatter**2 + _EXACT**2
             spread += stated[row] ** 2 if math.isfinite(stated[row]) else 0.0
             offset = position[row] - reference[row]
-            if far_from_reference(offset, variance + spread + doubt, rule.sigmas):
+            if far_from_reference(offset, variance + spread + model_variance, rule.sigmas):
                 reasons[row] = Reason.WRONG_REFERENCE.value
                 continue
             spread += repeated[row]

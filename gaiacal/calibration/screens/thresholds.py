@@ -37,7 +37,7 @@ def adapted(
     offsets = fitted.position[rows] - batch.reference_position[rows]
     referenced = np.isfinite(offsets)
     if working.use_references and referenced.sum() >= _MIN_STARS:
-        of_photons = np.abs(fitted.position_error[rows] ** 2 - fitted.doubt[rows])
+        of_photons = np.abs(fitted.position_error[rows] ** 2 - fitted.model_variance[rows])
         variance = of_photons * expected_chi2(flux) + batch.stated_reference_error[rows] ** 2
         scatter = _extra_scatter(offsets[referenced] ** 2, variance[referenced])
     # Many outliers mean more that lie just within the threshold, and those would bias the profile.

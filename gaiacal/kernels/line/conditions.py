@@ -68,7 +68,7 @@ def place_window(effect: Any, windows: Any, row: Any, page: Array, slot: Any) ->
             bits |= Flag.VARIABLE_MISSING.value
         page[cells + axis * ROW] = max(-1.0, min(coordinate, 1.0))
     group = _group(effect, windows.keys, row) if effect.by_group else 0
-    doubt = np.float64(effect.group_variance[group])
+    model_variance = np.float64(effect.group_variance[group])
     if effect.group_saturation[group] > 0:
         page[at.SATURATION + slot] = effect.group_saturation[group]
     if group == effect.groups:
@@ -80,8 +80,8 @@ def place_window(effect: Any, windows: Any, row: Any, page: Array, slot: Any) ->
             bits, time = bits | Flag.NO_TIME.value, effect.newest
         if time != NO_TIME:
             knot, share, error = _knot(effect, time)
-            doubt += error * error
-    page[cells + at.GROUP * ROW], page[cells + at.DOUBT * ROW] = group, doubt
+            model_variance += error * error
+    page[cells + at.GROUP * ROW], page[cells + at.MODEL_VARIANCE * ROW] = group, model_variance
     page[cells + at.KNOT * ROW], page[cells + at.KNOT_SHARE * ROW] = knot, share
     page[cells + at.AMOUNTS * ROW] = 0.0
     return bits

@@ -79,9 +79,9 @@ class Fit:
         return self.conditions[:, lanes.AMOUNTS :]
 
     @property
-    def doubt(self) -> Array:
+    def model_variance(self) -> Array:
         """The part of position_error² that comes from the window's group and time."""
-        return self.conditions[:, lanes.DOUBT]
+        return self.conditions[:, lanes.MODEL_VARIANCE]
 
     def columns(self) -> tuple[Array, ...]:
         return attrs.astuple(self, recurse=False)
@@ -95,7 +95,7 @@ class ShapeResiduals(NamedTuple):
     spike: Array  # the chi-square that the worst sample adds, with the sign of its residual
 
 
-class _Windows(NamedTuple):
+class _KernelBatch(NamedTuple):
     """A batch, as the kernel takes it."""
 
     samples: Array
@@ -140,8 +140,8 @@ def _run(
     fit_windows(windows, packed.arrays, POOR_FIT_LIMITS, out.columns(), shapes)
 
 
-def kernel_windows(batch: WindowBatch, profile: Array, packed: PackedProfiles) -> _Windows:
+def kernel_windows(batch: WindowBatch, profile: Array, packed: PackedProfiles) -> _KernelBatch:
     columns = attrs.asdict(batch, recurse=False) | {"profile": profile}
     if not packed.effects["knots"].any():
         columns["time"] = batch.time[:0]  # it may be one value, which would have to be repeated
-    return _Windows(*(read_only(columns[name]) for name in _Windows._fields))
+    return _KernelBatch(*(read_only(columns[name]) for name in _KernelBatch._fields))

@@ -62,7 +62,7 @@ SHAPE_ROWS = 7  # see `ShapeResiduals`
 CONDITIONS = SHAPES + SHAPE_ROWS * ROW
 # The rows from `CONDITIONS` on, which are also the columns of `Fit.conditions`. The coordinates
 # come first. `KNOT` is the knot before the window's time, and `KNOT_SHARE` the weight of the next.
-GROUP, KNOT, KNOT_SHARE, DOUBT, AMOUNTS = range(MAX_COORDINATES, MAX_COORDINATES + 5)
+GROUP, KNOT, KNOT_SHARE, MODEL_VARIANCE, AMOUNTS = range(MAX_COORDINATES, MAX_COORDINATES + 5)
 CONDITION_ROWS = AMOUNTS + AMOUNT_COUNT
 SAMPLES = CONDITIONS + CONDITION_ROWS * ROW
 _QUINTICS = (MAX_SAMPLES * POWERS // LANES + 1) * PLANE

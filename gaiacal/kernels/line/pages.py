@@ -127,7 +127,7 @@ def _empty_page(
                 effect, cells = packed[2][profile[row]], page[at.CONDITIONS + slot :]
                 bits |= place_brightness(effect, page[at.FLUX + slot], page, np.intp(slot))
                 place -= cells[at.AMOUNTS * at.ROW]
-                variance += cells[at.DOUBT * at.ROW]
+                variance += cells[at.MODEL_VARIANCE * at.ROW]
                 filled = at.CONDITION_ROWS if header.effect == ACTIVE else at.AMOUNTS
                 for column in range(filled if conditions.size else 0):
                     conditions[row, column] = cells[column * at.ROW]

@@ -16,7 +16,9 @@ from gaiacal.kernels.simd import LANES
 from gaiacal.profiles.family import NODES_PER_PIXEL
 from gaiacal.windows.batch import WindowBatch
 
-_SHIFT, _DOUBT = (at.CONDITIONS + column * at.ROW for column in (at.AMOUNTS, at.DOUBT))
+_SHIFT, _MODEL_VARIANCE = (
+    at.CONDITIONS + column * at.ROW for column in (at.AMOUNTS, at.MODEL_VARIANCE)
+)
 
 
 def expected_samples(
@@ -81,7 +83,7 @@ def _predict(windows: Any, stars: Array, packed: Any, scratch: Any, results: Any
                 header = packed[0][owner[lane]]
                 page[at.COLOUR + lane], page[at.FLUX + lane] = windows.colour[row], stars[1, row]
                 page[at.ACROSS + lane] = at.across_coordinate(header, windows.ac_position[row])
-                page[_SHIFT + lane] = page[_DOUBT + lane] = 0
+                page[_SHIFT + lane] = page[_MODEL_VARIANCE + lane] = 0
                 if header.effect:
                     place_window(packed[2][owner[lane]], windows, row, page, lane)
                     active |= int(header.effect == ACTIVE) << lane
@@ -92,5 +94,7 @@ def _predict(windows: Any, stars: Array, packed: Any, scratch: Any, results: Any
                 row, header = first + lane, packed[0][owner[lane]]
                 place = stars[0, row] + page[_SHIFT + lane]
                 _draw(header, packed[1], place, lane, scratch, results[0][row])
-                doubt = at.colour_uncertainty(header, page[at.COLOUR + lane]) ** 2
-                results[1][row] = doubt + header.scatter_variance + page[_DOUBT + lane]
+                model_variance = at.colour_uncertainty(header, page[at.COLOUR + lane]) ** 2
+                results[1][row] = (
+                    model_variance + header.scatter_variance + page[_MODEL_VARIANCE + lane]
+                )

@@ -226,10 +226,10 @@ def images_of(shapes: Shapes, stars: Array, with_shapes: bool = False) -> Images
     """The images of `stars` [window, unknown]. A star with no place gets NaN."""
     count, *size = shapes.stamps.pixels.shape
     values, by_position, by_offset = np.full((3, count, *size), np.nan, np.float32)
-    depths = shapes.profiles[0].profile.coefficients.shape[1:] if with_shapes else (0, 0)
+    shape_counts = shapes.profiles[0].profile.coefficients.shape[1:] if with_shapes else (0, 0)
     along, across = (
         np.zeros((count * with_shapes, *each), np.float32)
-        for each in zip(size, depths, strict=True)
+        for each in zip(size, shape_counts, strict=True)
     )
     result = Images(values, by_position, by_offset, along, across)
     for part in shapes.parts():

@@ -51,8 +51,8 @@ def report_data(bank: Snapshot, standing: Sequence[Alarm]) -> dict[str, Any]:
     for index, intervals in grouped(bank.intervals, lambda each: each.unit).items():
         unit = instrument.units[index]
         assert quality is not None
-        spans = [[iso(each.start), iso(each.end)] for each in intervals]
-        in_time = {"intervals": spans, "series": series.get(unit)}
+        dates = [[iso(each.start), iso(each.end)] for each in intervals]
+        in_time = {"intervals": dates, "series": series.get(unit)}
         units["-".join(map(str, unit))] = _unit(bank, intervals[-1], quality) | in_time
     return {
         "shape": instrument.shape,

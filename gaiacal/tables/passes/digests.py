@@ -2,7 +2,7 @@
 
 They rest on a fingerprint of each window's content, so they do not depend on the order of the rows,
 on batching, or on the file format. A source is one of the run's input tables, and a key
-(`block_keys`) stands for one span and one slot of time.
+(`block_keys`) stands for one interval and one slot of time.
 """
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence

@@ -11,7 +11,14 @@ from gaiacal.arrays import Array, among, group_rows
 from gaiacal.instrument.clock import DAY, NO_TIME, iso
 from gaiacal.tables.passes.digests import Block, InputDigests, fingerprints, row_numbers
 from gaiacal.windows.batch import WindowBatch
-from gaiacal.windows.digest import ALL_TIME, UNTIMED, Digest, TimeRange, block_keys, span_and_slot
+from gaiacal.windows.digest import (
+    ALL_TIME,
+    UNTIMED,
+    Digest,
+    TimeRange,
+    block_keys,
+    interval_and_slot,
+)
 
 _STRAY_GAP = 100 * DAY  # the least gap from the other times; their own span, if that is longer
 # Strays are at most this share of all windows at each end of the times, and this many in one slot.
@@ -90,7 +97,7 @@ def _plausible_times(given: InputDigests, slot_ns: int) -> tuple[TimeRange, list
     """
     counts = Counter[int]()
     for (_, key), count in given.counts.items():
-        counts[span_and_slot(key)[1]] += count
+        counts[interval_and_slot(key)[1]] += count
     del counts[UNTIMED]
     if counts.total() * _STRAY_SHARE < 1:
         return ALL_TIME, []

@@ -1,4 +1,4 @@
-"""What each of a component's unknowns adds to a unit's coefficients."""
+"""Prior bases: the vectors that a component's unknowns add to a unit's coefficients."""
 
 from functools import lru_cache
 from typing import TypeAlias
@@ -7,17 +7,17 @@ import numpy as np
 from scipy import sparse
 
 from gaiacal.arrays import Array
-from gaiacal.inference.priors import Loadings
-from gaiacal.model.components import Shapes
+from gaiacal.inference.priors import PriorBasis
+from gaiacal.model.components import ShapeKind
 from gaiacal.model.layout import Layout
 from gaiacal.model.member import Member
-from gaiacal.model.optics import Optics, changes_of
-from gaiacal.model.selections import RegressorSet, Selection, Setting
+from gaiacal.model.optics import KnownOptics, changes_of
+from gaiacal.model.selections import Dependence, RegressorSet, Setting
 from gaiacal.model.shapes import SMOOTH_SIZES, Band, prior_shapes
 from gaiacal.profiles.regressors import FEATURES
 from gaiacal.profiles.variables import AGE, BRIGHTNESS, INJECTION
 
-Found: TypeAlias = tuple[RegressorSet, Loadings]
+Found: TypeAlias = tuple[RegressorSet, PriorBasis]
 _ONE = np.ones(1)
 # Coordinates at which traps do little: bright, just after an injection, and early.
 _MILDEST = {BRIGHTNESS.name: 0.8, INJECTION.name: -0.8, AGE.name: -0.9}
@@ -32,45 +32,49 @@ def fine_shapes(layout: Layout, band: Band) -> tuple[Array, Array]:
     return layout.of_fine(np.vstack([amounts[0], axes.T @ amounts[1:]])), sizes
 
 
-def _combinations(layout: Layout, shapes: Shapes, band: Band) -> tuple[Array, Array]:
+def _combinations(layout: Layout, shapes: ShapeKind, band: Band) -> tuple[Array, Array]:
     """The combinations [combination, shape] of this kind, each times its size, and the sizes."""
     identity = np.eye(layout.unknowns.present.shape[1])
-    if shapes is Shapes.FINE:
+    if shapes is ShapeKind.FINE:
         combinations, sizes = fine_shapes(layout, band)
         return combinations[1:], sizes
-    if shapes is Shapes.SMOOTH:
+    if shapes is ShapeKind.SMOOTH:
         sizes = SMOOTH_SIZES[: len(layout.smooth)]
         return identity[1 : layout.first_fine] * sizes[:, None], sizes
-    moves = layout.of_fine(layout.moving) if shapes is Shapes.SLOPE else identity[0]
+    moves = layout.of_fine(layout.moving) if shapes is ShapeKind.SLOPE else identity[0]
     return moves[None] * layout.extent.referenced, _ONE
 
 
-def loadings_of(
-    layout: Layout, selection: Selection, shapes: Shapes, prior: Band | Optics, setting: Setting
+def prior_bases(
+    layout: Layout,
+    selection: Dependence,
+    shapes: ShapeKind,
+    prior: Band | KnownOptics,
+    setting: Setting,
 ) -> list[Found]:
-    """The loadings of each of the selection's sets of regressors, with these shapes.
+    """The prior basis of each of the selection's sets of regressors, with these shapes.
 
-    `prior` is the `Optics` for the shapes of diffraction, and otherwise the `Band`.
+    `prior` is the `KnownOptics` for the shapes of diffraction, and otherwise the `Band`.
     """
     if not (sets := list(selection.sets(setting))):
         return []
-    if isinstance(prior, Optics):
+    if isinstance(prior, KnownOptics):
         return [_of_the_optics(layout, each, prior, shapes) for each in sets]
     combinations = _combinations(layout, shapes, prior)
     return [*filter(None, (_products(layout, each, *combinations) for each in sets))]
 
 
 @lru_cache(maxsize=512)
-def timeless_loadings(
-    layout: Layout, selection: Selection, shapes: Shapes, prior: Band | Optics
+def timeless_bases(
+    layout: Layout, selection: Dependence, shapes: ShapeKind, prior: Band | KnownOptics
 ) -> list[Found]:
-    return loadings_of(layout, selection, shapes, prior, Setting(layout.regressors))
+    return prior_bases(layout, selection, shapes, prior, Setting(layout.regressors))
 
 
 def _products(
     layout: Layout, found: RegressorSet, combinations: Array, sizes: Array
 ) -> Found | None:
-    """The loadings of each function of a set times each combination of shapes, largest first.
+    """A prior basis: each function of a set times each combination of shapes, largest first.
 
     Units with different unknowns get different rows. The set's `meaning` records which, so that
     such units do not share the factor.
@@ -80,11 +84,13 @@ def _products(
     order = np.argsort(-sizes.round(12), kind="stable")
     order = order[np.diff(rows.indptr)[order] * sizes[order] > 0]
     found = found._replace(meaning=(found.meaning, hash(tuple(order.tolist()))))
-    return (found, Loadings(rows[order], sizes[order])) if len(order) else None
+    return (found, PriorBasis(rows[order], sizes[order])) if len(order) else None
 
 
-def _of_the_optics(layout: Layout, found: RegressorSet, optics: Optics, shapes: Shapes) -> Found:
-    """The loadings of the changes that diffraction predicts.
+def _of_the_optics(
+    layout: Layout, found: RegressorSet, optics: KnownOptics, shapes: ShapeKind
+) -> Found:
+    """The prior basis of the changes that diffraction predicts.
 
     The set's functions are the orders in colour. Each order's part of a change is fitted with the
     shapes that this order has.
@@ -102,23 +108,23 @@ def _of_the_optics(layout: Layout, found: RegressorSet, optics: Optics, shapes: 
         amounts = np.linalg.lstsq(basis.T, (changes[:, order] * root).T)[0].T[:, None, :-1]
         factors = function[regressors, None] * found.sizes[0] / found.sizes[order]
         table[:, regressors[:, None], places] = amounts * factors
-    return found, Loadings(sparse.csr_array(table[:, present]), sizes * found.sizes[0])
+    return found, PriorBasis(sparse.csr_array(table[:, present]), sizes * found.sizes[0])
 
 
-def law_loadings(member: Member, law: Array | None) -> Loadings | None:
-    """The loading that scales the traps' effect in one CCD, or None if there is no effect.
+def cti_basis(member: Member, cti_model: Array | None) -> PriorBasis | None:
+    """The prior basis that scales the traps' effect in one CCD, or None if there is no effect.
 
-    `law` has the coefficients of the detector's effect. All that traps do is proportional to their
-    density. A change of shape with brightness alone is left out: it is taken for brighter-fatter,
-    which is alike in all CCDs.
+    `cti_model` has the coefficients of the detector's effect. All that traps do is proportional to
+    their density. A change of shape with brightness alone is left out: it is taken for
+    brighter-fatter, which is alike in all CCDs.
 
     A constant shift by the traps cannot be told from the origin, so the shift is set to zero where
     traps do least.
     """
-    if law is None:
+    if cti_model is None:
         return None
     unknowns, regressors = member.layout.unknowns, member.layout.regressors
-    table, first = unknowns.spread(law), len(FEATURES)
+    table, first = unknowns.spread(cti_model), len(FEATURES)
     names = (set(each) for each in np.take(regressors.names, regressors.products[:, ::2]))
     traps = [INJECTION.name in each or {AGE.name, BRIGHTNESS.name} <= each for each in names]
     table[np.setdiff1d(range(len(table)), first + np.flatnonzero(traps)), 1:] = 0
@@ -128,22 +134,22 @@ def law_loadings(member: Member, law: Array | None) -> Loadings | None:
     if not (effect := table[unknowns.present]).any():
         return None
     size = max(member.sums.chi2_of(effect), 0) / member.counts.information
-    return Loadings(sparse.csr_array(effect[None]), np.array([size**0.5])) if size else None
+    return PriorBasis(sparse.csr_array(effect[None]), np.array([size**0.5])) if size else None
 
 
-def response_loadings(
+def response_basis(
     member: Member, setting: Setting, found: RegressorSet, coefficients: Array
-) -> Loadings | None:
-    """The loadings of a change in one course, from this unit's fitted response to that course."""
-    assert setting.common is not None and setting.timing is not None and found.course is not None
+) -> PriorBasis | None:
+    """The prior basis of a change in one time mode, from this unit's fitted response to it."""
+    assert setting.common is not None and setting.timing is not None and found.mode is not None
     unknowns, knots = member.layout.unknowns, member.layout.regressors.knots
-    courses = np.vstack([np.ones(len(knots)), setting.courses @ setting.common.hats(knots)])
+    time_modes = np.vstack([np.ones(len(knots)), setting.time_modes @ setting.common.hats(knots)])
     weights = np.sqrt(setting.timing.weights)[:, None]
     values = coefficients[unknowns.head :].reshape(len(knots), -1)
-    responses = np.linalg.lstsq(courses.T * weights, values * weights, rcond=1e-3)[0]
-    response = responses[1 + found.course]
+    responses = np.linalg.lstsq(time_modes.T * weights, values * weights, rcond=1e-3)[0]
+    response = responses[1 + found.mode]
     if not response.any():
         return None
     every = np.append(np.zeros(unknowns.head), np.tile(response, unknowns.links))
     rows = sparse.csr_array(found.functions[:, unknowns.regressor] * every)
-    return Loadings(rows, found.sizes * np.linalg.norm(response), found.mixing)
+    return PriorBasis(rows, found.sizes * np.linalg.norm(response), found.mixing)
