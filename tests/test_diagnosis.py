@@ -15,7 +15,16 @@ def test_error_bars_are_right_or_the_user_is_told(fault):
     assert outcome == "right" or (outcome == "warned" and fault not in ("none", "no background"))
 
 
-def test_the_doubt_about_an_undersampled_profile_does_not_spread_to_its_origin():
+@pytest.mark.parametrize("fwhm", [0.75, 0.85])
+def test_error_bars_cover_a_profile_that_is_sharper_than_its_band_limit(fwhm):
+    windows = stress.drawn(12, fwhm, 1e5, 4000)
+    with calibrated(windows, "generic") as bank:
+        stars = bank.locate(windows)
+    error = stars.position - stars.true_position
+    assert 0.4 < ((error - error.mean()) / stars.position_error).std() < 1.2
+
+
+def test_the_uncertainty_of_an_undersampled_profile_does_not_spread_to_its_origin():
     windows = stress.drawn(12, 1.2, 1e5, 3000)
     with calibrated(windows, "generic") as bank:
         stars = bank.locate(windows)

@@ -52,6 +52,17 @@ def test_parallaxes_have_true_error_bars_and_match_the_missions(mission):
     assert (stars.parallax_error / theirs.parallax_error).median() < 1.1
 
 
+def test_a_smear_that_is_not_known_moves_no_star_and_widens_the_error_across_scan(mission):
+    _, windows, bank, _ = mission
+    table = pd.read_parquet(windows).dropna(subset="al00_ac00")
+    with TemplateBank.open(bank) as opened:
+        right, found = opened.locate(table), opened.locate(table.drop(columns="ac_rate"))
+    clean = (right.flag == 0) & (found.flag == 0)
+    assert clean.sum() > 100
+    assert rms(((found.al_mas - right.al_mas) / right.al_error_mas)[clean]) < 0.5
+    assert rms(((found.ac_offset - right.ac_offset) / found.ac_offset_error)[clean]) < 1.2
+
+
 def test_a_source_of_unknown_colour_is_fitted_with_its_own(mission):
     sky, windows, bank, stars = mission
     known = ~sky.sources.default_colour & (sky.sources.ratio == 0)

@@ -56,12 +56,13 @@ def _snapshot(bank: Snapshot | PathLike) -> Snapshot:
 
 @attrs.frozen(eq=False, slots=False, repr=False)
 class TemplateBank(Mapping[Unit, UnitModel]):
-    """One revision of a bank file. Later writes to the file do not change what it answers.
+    """An open bank: the calibrated profiles and templates of all units, for locating stars.
 
-    Its error bars and flags allow for what the monitor had found when it was first used.
+    It reads one revision of the file, so later calibrations do not change its results. Error bars
+    and flags allow for the monitor's alarms as they stood when this object was first used.
 
-    It maps each calibrated `Unit` to its newest `UnitModel`. It may be shared by threads, and sent
-    to other processes.
+    As a mapping, it gives each calibrated `Unit`'s newest `UnitModel`. It may be shared by threads,
+    and sent to other processes.
 
     Args:
         snapshot: The bank's path. `open` does the same, and has options.
@@ -169,9 +170,9 @@ class TemplateBank(Mapping[Unit, UnitModel]):
         """The model that `locate` fits to the windows of one unit.
 
         Args:
-            telescope, row, strip: The unit, each from 1. Leave out what the instrument has only
-                one of. A `Unit` may stand for all three.
-            time: In UTC; it picks the validity interval. By default the newest.
+            telescope, row, strip: The unit's numbers, counted from 1, or one `Unit` in place of
+                all three. A number may be left out if the instrument has only one such part.
+            time: A UTC time within the wanted validity interval. By default the newest interval.
         """
         return self.locator.model(self.snapshot.interval_at(telescope, row, strip, time))
 
@@ -194,10 +195,10 @@ class TemplateBank(Mapping[Unit, UnitModel]):
             telescope, row, strip: The unit, as for `model`.
             temperature: The colour temperature in K, or a `Source`.
             source: A star, which gives the temperature and the magnitude.
-            magnitude: In G. By default that of a typical calibration star.
-            time: In UTC. By default that of the newest calibration windows.
-            ac_position: Across scan, in pixels. By default the middle of the CCD.
-            **columns: Any other variable or key by its column's name, such as `flux` in
+            magnitude: The star's G magnitude. By default that of a typical calibration star.
+            time: When it is observed, in UTC. By default the time of the newest calibration data.
+            ac_position: Its position across scan, in pixels. By default the middle of the CCD.
+            **columns: Any other condition, named as in a window table, such as `flux` in
                 electrons, `injection_distance` in lines, or `gate`. By default a typical value.
         """
         if isinstance(telescope, tuple) and temperature is None:
@@ -225,12 +226,14 @@ class TemplateBank(Mapping[Unit, UnitModel]):
             windows: A table or its file, or several; one row of a table; or an array of samples in
                 electrons, [window, sample] or of a single window.
             catalog: A catalog, its file or its table, for the colours that the windows lack.
-            correct: False fits each window's template in place of its signal. The misfit then
-                biases `position` by the further column `template_bias`, in pixels.
-            refit: Try the windows that fit poorly as two stars, and with bad samples left out.
-            digitisation: For samples in ADU. By default that of the bank's last calibration.
-            **columns: Columns to add, such as `background=25`. A plain array is taken to be from
-                the bank's only calibrated unit, unless these name one.
+            correct: True fits each window with the full calibrated profile, its signal. False fits
+                the template, which approximates that, and adds the column `template_bias`: the
+                resulting error of `position`, in pixels.
+            refit: Whether to fit poor windows again, as two stars or without their bad samples.
+            digitisation: The gain and bias level of samples in ADU. By default those of the
+                bank's last calibration.
+            **columns: Columns to add to the windows, such as `background=25`. For a plain array,
+                give `telescope`, `ccd_row` and `ccd_strip`, unless only one unit is calibrated.
 
         Returns:
             The input's rows and columns, without the samples and with `position` and
@@ -259,8 +262,8 @@ class TemplateBank(Mapping[Unit, UnitModel]):
             windows, catalog, digitisation, **columns: As for `locate`.
 
         Returns:
-            A row for each window, with `c0`, `c1`, … in the basis of its unit's model; the
-            `calibration` that an export lists that basis under; and the `flag` of `locate`.
+            A row for each window: its template's coefficients `c0`, `c1`, …; `calibration`, the
+            number under which `gaiacal bank export` lists their basis; and `flag`, as in `locate`.
         """
         options, batches = LocateOptions(catalog, digitisation), self._batches(windows, columns)
         parts = (self.locator.coefficients(batch, options) for batch in batches)
@@ -278,14 +281,14 @@ class TemplateBank(Mapping[Unit, UnitModel]):
         catalog: CatalogLike | None = None,
         **columns: Any,
     ) -> Array | tuple[Array, ...]:
-        """A star's own expected electrons in each window, with no background.
+        """Predict the electrons that a star puts in each sample of each window, without background.
 
-        It warns of any flag that `locate` would give these windows for their columns.
+        It warns if `locate` would flag the windows' conditions, such as an uncalibrated colour.
 
         Args:
-            windows: As for `locate`. Their samples give only the shape.
-            position: In pixels, as `locate` gives it. One value, or one for each window.
-            flux: In electrons. One value, or one for each window.
+            windows: As for `locate`. The samples' values are ignored; they only set the size.
+            position: The star's position in pixels, as from `locate`. One, or one for each window.
+            flux: The star's total flux in electrons. One value, or one for each window.
             ac_offset: Pixels from the centre of a two-dimensional window's first sample across
                 scan. One value, or one for each window. By default the window's middle.
             derivatives: Whether to give a tuple: the electrons, their derivative by `position`
@@ -320,9 +323,9 @@ class TemplateBank(Mapping[Unit, UnitModel]):
 
         Args:
             telescope, row, strip: The unit, as for `model`.
-            flux: In electrons. By default that of a typical calibration star.
-            magnitude: In G, in place of `flux`. By default that of any `source`.
-            oversampling: Points a pixel.
+            flux: The star's flux in electrons. By default that of a typical calibration star.
+            magnitude: Its G magnitude, used if `flux` is not given. A `source=` supplies one.
+            oversampling: The number of grid points per pixel, along each axis.
             **columns: As for `predict`, such as `temperature`, `time`, `gate` or `ac_rate`.
         """
         model = self.model(telescope, row, strip, time=columns.get("time"))
@@ -368,7 +371,10 @@ class TemplateBank(Mapping[Unit, UnitModel]):
         return frames.revision_frame(self.snapshot)
 
     def validation(self) -> pd.DataFrame:
-        """Residuals of held-out stars, in µas, against phase, colour, place and each variable."""
+        """A table of the position residuals, in µas, of the stars held out of each unit's fit.
+
+        They are binned by pixel phase, colour, position across scan and each variable.
+        """
         return frames.validation_frame(self.snapshot)
 
     def summary(self) -> BankSummary:
@@ -389,15 +395,20 @@ class TemplateBank(Mapping[Unit, UnitModel]):
         verify(self.snapshot)
 
     def save_slim(self, path: PathLike) -> None:
-        """Write this revision alone, with no sums: a small bank for locating and for passing on.
+        """Write a small copy of this revision, which gives the same positions.
+
+        The copy has no history and no normal equations, so no windows can be added to it.
 
         Args:
-            path: A new file. It gives the same positions, but cannot be calibrated further.
+            path: The new file to write.
         """
         save_slim(self.snapshot, path)
 
     def diff(self, other: "BankLike") -> pd.DataFrame:
-        """How far another bank would move positions from where this one puts them, in µas.
+        """Compare the positions that two banks give to the same simulated, noise-free stars.
+
+        The table has a row for each unit and range of time. Its `mean_uas`, `rms_uas` and `max_uas`
+        describe the other bank's positions minus this one's, in µas.
 
         Args:
             other: The other bank, open or by its path.
@@ -414,9 +425,10 @@ class TemplateBank(Mapping[Unit, UnitModel]):
         reason: str,
         time: clock.TimeLike | None = None,
     ) -> "TemplateBank":
-        """Take one unit's interval out of use, and return the new revision.
+        """Take one validity interval of one unit out of use, and return the bank's new revision.
 
-        Earlier revisions keep it. Its sums are deleted, so that its time can be calibrated afresh.
+        Earlier revisions keep the interval's templates. Its accumulated data are deleted, so that
+        its time can be calibrated afresh. The bank must have been opened with `writable=True`.
 
         Args:
             telescope, row, strip: The unit, as for `model`.

@@ -176,10 +176,14 @@ class Locator:
                 values = _from_pixels(windows, fitted[places], pairs)
                 # Sums across scan need no smear, so they are kept where the smear is not known.
                 better = found.smear_known[places] | (values["flag"] & _OF_PIXELS > 0)
+                centre = windows.centre_of_light(values["ac_offset"])
+                centres[start + places[better]] = centre[better]
+                values["ac_offset_error"][~better] = windows.error_without_smear(
+                    centre, values["ac_offset_error"], ~better
+                )
                 for name, column in values.items():
                     chosen_rows = better | (name not in RESULT_COLUMNS)
                     results[name][start + places[chosen_rows]] = column[chosen_rows]
-                centres[start + places] = windows.centre_of_light(values["ac_offset"])
             self._widen(batch, interval, fitted, other_colours)
 
         parallel_map(fit_chunk, range(0, max(len(columns), 1), size))
@@ -252,7 +256,10 @@ class Locator:
         return result
 
     def flags(self, columns: Columns, options: LocateOptions, light: Array) -> list[Flag]:
-        """The flags that these windows would get for their columns, if they held this `light`."""
+        """The flags that `locate` would set for the windows' conditions, such as their colour.
+
+        `light` has the predicted electrons, which are fitted in place of the samples of `columns`.
+        """
         batch = (reader := self.reader(options)).batch(columns)
         interval = self._snapshot.timeline.find(batch.unit, batch.time)
         sums = np.nansum(light.reshape(*light.shape[:2], -1), axis=2)[:, : len(batch.samples)].T

@@ -17,7 +17,7 @@ from gaiacal.kernels.stamp.packing import Line, PackedStamp, Shapes
 from gaiacal.profiles.noise import ExpectedChi2
 from gaiacal.windows.batch import WindowBatch
 from gaiacal.windows.flags import FAILED, Flag
-from gaiacal.windows.stamps import Stamps
+from gaiacal.windows.stamps import Stamps, centre_across
 
 ACROSS_COLUMNS = ("ac_offset", "ac_offset_error")
 PARTIAL = int(Flag.SATURATED | Flag.MASKED_SAMPLES)
@@ -89,6 +89,15 @@ class StampWindows:
         """The `centre_across` of stars at these offsets, or NaN if the profile does not know it."""
         known = np.array([each.profile.centre_of_light for each in self.profiles], float)
         return np.asarray(offset + known[self.owner])
+
+    def error_without_smear(self, centre: Array, error: Array, rows: Array) -> Array:
+        """These rows' `error` across scan, widened for a fit that did not know their smear.
+
+        A smear does not move the plain centroid, so its distance from the fitted `centre` shows how
+        far the fit is off.
+        """
+        plain = centre_across(self.stamps.pixels[rows]) * self.stamps.binning[rows]
+        return np.asarray(np.hypot(error[rows], np.nan_to_num(plain - centre[rows])))
 
     def is_poor(self, fit: StampFit) -> Array:
         return fit.is_poor(self.expected_chi2(fit.stars[:, FLUX]))

@@ -17,20 +17,24 @@ from gaiacal.windows.reasons import in_words
 
 @attrs.frozen
 class BankSummary:
-    """A bank at a glance. All but two counts are for each unit's newest interval.
+    """A bank's contents, quality and health, as `gaiacal bank info` prints them.
+
+    The figures are for each unit's newest validity interval, except `intervals` and `templates`.
 
     Args:
         path, format_version, revision, size_bytes: The file's path, format, revision and size.
         instrument, basis, terms: The instrument's name, the kind of basis and its number of terms.
         units, calibrated_units: How many units the instrument has, and how many have templates.
-        intervals, templates: How many are in force, over all intervals.
+        intervals, templates: How many validity intervals this revision has, and how many templates.
         windows, rejected: How many windows were used, and how many were not, by reason.
-        median_uncertainty_uas, rms_bias_uas: The templates' median uncertainty and RMS bias.
-        uncertainty_uas: The bank's one figure: the RMS error that it adds to the position of a
-            window like those of its calibration.
-        template_cost_uas: The RMS over the units of `UnitModel.template_cost`.
-        variables: For each variable, and for time: the units whose profile varies with it.
-        groups: For each group, such as "gate 12": its windows.
+        median_uncertainty_uas, rms_bias_uas: The templates' median position uncertainty, and the
+            RMS of their `Template.bias`, in µas.
+        uncertainty_uas: The headline figure: the RMS error, in µas, that the bank adds to the
+            position of a window like those of its calibration.
+        template_cost_uas: How far positions move if templates are fitted in place of the full
+            profiles: the RMS over all units, in µas.
+        variables: For each variable, and for time: how many units' profiles vary with it.
+        groups: For each group, such as "gate 12": its number of windows.
         health: The number of units in each state; see `Health`.
         concerns: Why units are unchecked or without a template.
         alarms: The unresolved alarms, the costliest first.

@@ -43,8 +43,8 @@ Finished = tuple[UnitFit, Gathered]
 
 _SWEEPS = 2  # times that the evidence chooses the priors' scales anew, in each round
 _MANY_INTERVALS = 64  # with fewer intervals, a new model can afford one sweep more
-# The limit on a sample's last update is this share of the usual one, so that one round on all
-# windows will do.
+# A fit to the sample has converged once its update is below this share of the usual limit. It is
+# then so close that one round on all windows will do.
 _OF_A_SAMPLE = 0.1
 # The limit on a last update doubles with each round, up to this factor. An update that is still so
 # small by then comes from a window or two that the screens take and drop in turn.
@@ -103,7 +103,7 @@ class Fitting:
         return results
 
     def planned(self, model: Fits) -> Fits:
-        """The same profiles, with unknowns for all that the samples and the steps call for."""
+        """The fits with new layouts, which cover their samples' conditions and steps in time."""
         fits = planned(list(model.values()), [self.samples[interval] for interval in model])
         return dict(zip(model, fits, strict=True))
 

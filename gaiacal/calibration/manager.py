@@ -50,20 +50,20 @@ def _components(given: Component | Iterable[Component]) -> tuple[Component, ...]
 class CalibrationManager:
     """Builds a bank from windows, or adds to it.
 
-    The instrument and the `TemplateSettings` that are left as None are the bank's own; a new
-    bank gets Gaia and the defaults. Values that contradict the bank are refused, except by
-    `fit_templates`, which changes them.
+    An instrument or template setting that is left as None is taken from the bank; a new bank gets
+    Gaia and the defaults. A value that differs from the bank's is refused. To change a bank's
+    template settings, call `fit_templates`.
 
     Args:
-        bank: Its path, or an open bank. It is made if need be.
+        bank: The bank's path, or an open bank. The file is created if it does not exist.
         instrument: "gaia", "generic", a TOML file or a `FocalPlane`.
         basis, terms, pedestal, weight_reading, reference_function, basis_scope: As in
             `TemplateSettings`. One that is left out is the bank's own. `basis` may also be any
             `Basis`, which then serves all units as it is.
         variables: Numeric columns on which the profile may depend, beside the built-in ones.
-        split: Columns of labels; each group of them gets its own profile.
+        split: Columns of labels, such as `gate`. Each combination of labels gets its own profile.
         components: `Component`s, for columns whose effect you describe yourself.
-        fit: Thresholds, which may differ from run to run.
+        fit: The `FitSettings`: thresholds and limits, which may differ from run to run.
         wait_s: Seconds to wait for another writer.
 
     Examples:
@@ -117,10 +117,14 @@ class CalibrationManager:
 
         Args:
             windows: A table or a file's path, or several of either.
-            catalog: A catalog, its file or its table, for colours and for which stars are clean.
-            new_intervals: UTC times at which validity intervals start, for all units or by unit.
-            replace: Build the intervals that these windows fall in from them alone.
-            digitisation: For samples in ADU.
+            catalog: A catalog, its file or its table. It supplies missing colours, and keeps the
+                sources that fail its `Selection` out of the fit.
+            new_intervals: UTC times at which to start new validity intervals in all units, or a
+                mapping from each `Unit` to its own times.
+            replace: Whether to discard the bank's earlier data in the intervals that these windows
+                fall in. By default the windows are added to those data.
+            digitisation: The gain and bias level of samples in ADU. By default those of the
+                bank's last calibration; a new bank takes the samples to be in electrons.
             scheduler: The address of a Dask scheduler. By default this machine's threads work.
             note: For the bank's history.
             progress: Called with a stage's name, the work done and its total, if known.
@@ -167,12 +171,12 @@ class CalibrationManager:
 
         Args:
             windows: A table or a file's path, or several of either.
-            changes: For each unit: when the change began, and from when to use windows, in UTC;
-                and then the same for any later change. A `MonitorRecord` has them.
+            changes: Usually `MonitorRecord.changes`. It maps each `Unit` to a flat sequence of UTC
+                times, two for each change: when it began, and from when windows may be used.
             catalog, digitisation, scheduler, progress: As for `calibrate`.
         """
-        if not isinstance(changes, Mapping):
-            raise SettingError(f"changes must be those of a monitor's record, not {changes!r}")
+        if not isinstance(changes, Mapping) or any(len(times) % 2 for times in changes.values()):
+            raise SettingError(f"changes must give each unit two times a change, not {changes!r}")
         with TemplateBank.open(self.bank, wait_s=self.wait_s) as opened:
             cuts, wanted, late = after_changes(opened.snapshot, changes)
         note = "after a drift alarm"

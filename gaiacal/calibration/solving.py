@@ -40,9 +40,10 @@ def solved(
     final: bool = False,
     tick: Callable[[], None] = lambda: None,
 ) -> list[UnitFit]:
-    """Take a Newton step with like units, after at most so many sweeps of the evidence.
+    """Solve a group of similar units together, by one Newton step, and return their new fits.
 
-    `tick` is called after each sweep. Only a `final` solution is sure to have its errors.
+    First the evidence chooses the priors' scales, up to `sweeps` times; `tick` is called after
+    each. Unless the solution is `final`, its uncertainties may be left uncomputed.
     """
     members = [fit.member(total) for fit, total in zip(fits, totals, strict=True)]
     components = COMPONENTS if fits[0].layout.regressors.axes else _OF_FEATURES

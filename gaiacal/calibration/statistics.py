@@ -57,9 +57,10 @@ class Statistics:
 
 
 def matrix_shares(batch: WindowBatch, mean_share: Array | float, mean_peak: Array | float) -> Array:
-    """Each window's chance to stand in the matrix for others, where there are too many for all.
+    """Each window's probability of being picked for the normal matrix, higher if it is bright.
 
-    The gradient is always that of every window, so this costs no precision once a step is small.
+    With many windows, the matrix is estimated from about `mean_share` of them. The gradient still
+    comes from every window, so this costs no precision once the Newton step is small.
     """
     light = np.nan_to_num(np.fmax.reduce(batch.samples) / mean_peak).clip(0)
     shares = mean_share * (_EVEN_SHARE + (1 - _EVEN_SHARE) * light)

@@ -36,9 +36,10 @@ class FitSettings:
 
     Args:
         min_stars: The fewest usable windows from which a unit is calibrated.
-        min_signal_to_noise: The least flux of a calibration star, over its error.
-        rejection_sigma: How far chi-square or the reference may be off, in σ.
-        iterations: The most rounds in each stage of the fit.
+        min_signal_to_noise: The lowest flux / flux error at which a window is used.
+        rejection_sigma: A window is rejected if its chi-square, or its offset from its reference
+            position, is an outlier by this many σ. The limit drops by 1 if over 1% fit poorly.
+        iterations: The most iterations in each stage of the fit, such as that on all windows.
         held_out: The share of the stars that are held out to validate the fit, and then added.
         use_references: False to ignore `reference_position`.
     """
@@ -116,11 +117,14 @@ class UnitFit:
     Windows are linearised about the `working` profile, which the `coefficients` make.
 
     Args:
-        task, layout, band, coefficients, working: As their classes say.
+        task: The unit, the interval and the settings.
+        layout, coefficients: The model's unknowns, and their present values.
+        band: The band limit of the profile's prior.
+        working: The present profile, with the screens that accept or reject windows.
         scales: The prior scales of the factors that are in use, by name.
-        earlier: The bank's sums, in this layout.
+        earlier: The bank's normal equations and counts from earlier runs, in this layout.
         steps: The steps in time that were found.
-        cti_model: See `Learned`.
+        cti_model: The part of the coefficients that the detector's effects make in all units.
         own_drift: The part of the solution that is this interval's alone, laid out like the
             effects' coefficients. See the function of that name.
         setting: The `Setting` of the last solution, with the telescope's time modes.

@@ -20,7 +20,7 @@ app = typer.Typer(
     rich_markup_mode=None,
 )
 
-Part = Annotated[int | None, Option(help="Of the unit, in place of --unit.")]
+Part = Annotated[int | None, Option(help="One of the unit's three numbers, in place of --unit.")]
 
 
 @app.command()
@@ -134,7 +134,7 @@ def slim(
     named: BankOption = None,
     revision: options.Revision = None,
 ) -> None:
-    """Write a small copy with no sums and no history, for locating and for passing on."""
+    """Write a small copy of a bank, which can locate stars but cannot be calibrated further."""
     with gaiacal.TemplateBank.open(one_bank(bank, named), revision=revision) as opened:
         opened.save_slim(output)
     show(f"Wrote {output} ({output.stat().st_size / 1e6:.1f} MB).")
@@ -151,7 +151,7 @@ def dismiss(
     ] = None,
     wait: options.Wait = 30.0,
 ) -> None:
-    """Set aside the standing alarms of a time, as no fault of the instrument."""
+    """Dismiss the unresolved alarms that began near a time, so that they widen no error bars."""
     from gaiacal.instrument.clock import instant, iso
 
     monitor, began = gaiacal.Monitor(one_bank(bank, named), wait_s=wait), str(iso(instant(time)))

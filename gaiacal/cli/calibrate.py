@@ -18,17 +18,17 @@ def calibrate(
         str | None, Option(metavar="gaia|generic|FILE.toml", help="[default: the bank's, or gaia]")
     ] = None,
     catalog: options.Catalog = None,
-    max_ruwe: Annotated[float, Option(help="The catalog's sources above this are not used.")] = 1.4,
+    max_ruwe: Annotated[float, Option(help="Skip catalog sources with a higher RUWE.")] = 1.4,
     basis: options.Basis = None,
     terms: options.Terms = None,
     pedestal: Annotated[
-        float | None, Option(help="The p of the weight (F + p) / (1 + p).  [default: 0.5]")
+        float | None, Option(help="p in the templates' weight (F + p) / (1 + p).  [default: 0.5]")
     ] = None,
     weight_reading: Annotated[
         str | None,
         Option(
             metavar="multiply|variance",
-            help="Whether that weight multiplies or divides.  [default: multiply]",
+            help="Multiply or divide squared residuals by the weight.  [default: multiply]",
         ),
     ] = None,
     reference_function: Annotated[
@@ -68,12 +68,12 @@ def calibrate(
         Option(metavar="TEXT", help="Only events with this in their description. May be repeated."),
     ] = None,
     replace: Annotated[
-        bool, Option("--replace", help="Build these windows' intervals from them alone.")
+        bool, Option("--replace", help="Discard earlier data in these windows' intervals.")
     ] = False,
     ignore_references: Annotated[
         bool, Option("--ignore-references", help="Self-calibrate, even with reference positions.")
     ] = False,
-    min_stars: Annotated[int, Option(help="The fewest stars that may start a unit.")] = 12,
+    min_stars: Annotated[int, Option(help="The fewest usable windows to calibrate a unit.")] = 12,
     iterations: Annotated[int, Option(help="The most rounds in each stage of the fit.")] = 30,
     note: Annotated[str, Option(help="Kept in the bank's history.")] = "",
     gain: options.Gain = None,

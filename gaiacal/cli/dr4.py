@@ -23,7 +23,9 @@ def dr4(
     astrometry: Annotated[
         list[Path],
         Option(
-            metavar="FILE", help="EPOCH_ASTROMETRY, likewise. May be repeated.", show_default=False
+            metavar="FILE",
+            help="EPOCH_ASTROMETRY: a file, a folder or the archive's zip. May be repeated.",
+            show_default=False,
         ),
     ],
     output: options.Output,
@@ -78,9 +80,9 @@ def sources(
 def picture(
     files: options.Files,
     bank: options.Bank,
-    source: Annotated[int, Option(metavar="ID", help="Its source_id.", show_default=False)],
+    source: Annotated[int, Option(metavar="ID", help="The source_id to draw.", show_default=False)],
     output: Annotated[
-        Path, Option("--output", "-o", metavar="FILE.png", help="Or a PDF or SVG file.")
+        Path, Option("--output", "-o", metavar="FILE.png", help="Where to draw: PNG, PDF or SVG.")
     ],
     catalog: options.Catalog = None,
 ) -> None:

@@ -18,9 +18,12 @@ Across = Annotated[int | None, Option(help="Pixels summed across it.  [default: 
 Gain = Annotated[
     float | None, Option(help="Electrons per ADU.  [default: the header's, or an estimate]")
 ]
-BiasLevel = Annotated[float | None, Option(help="ADU.  [default: from the sky's noise]")]
+BiasLevel = Annotated[
+    float | None, Option(help="The bias level, in ADU.  [default: from the sky's noise]")
+]
 Saturation = Annotated[
-    float | None, Option(help="ADU.  [default: the header's, or where stars clip or swell]")
+    float | None,
+    Option(help="Saturation, in the image's unit.  [default: the header's, or estimated]"),
 ]
 MinSnr = Annotated[float, Option(help="The least flux, over its noise.")]
 

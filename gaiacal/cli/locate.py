@@ -14,7 +14,7 @@ def locate(
     bank: options.Bank,
     output: options.Output,
     catalog: options.Catalog = None,
-    correction: Annotated[bool, typer.Option(help="Correct for the templates' misfit.")] = True,
+    correction: Annotated[bool, typer.Option(help="Fit the full profiles, not templates.")] = True,
     refit: Annotated[
         bool,
         typer.Option("--refit", help="Try poor fits as two stars, and with bad samples left out."),

@@ -51,7 +51,7 @@ def simulate(
     ] = (13.0, 16.0),
     temperatures: Annotated[
         tuple[float, float] | None,
-        Option(metavar="COOL HOT", help="Even in log K.  [default: like the sky]"),
+        Option(metavar="COOL HOT", help="Colour temperatures in K.  [default: like the sky]"),
     ] = None,
     length: Annotated[
         int | None, Option(help="Samples in a window.  [default: 18, 12 or 6, by magnitude]")
@@ -62,8 +62,8 @@ def simulate(
     days: Annotated[float, Option(help="How long it lasts.")] = 1.0,
     noise: Annotated[bool, Option(help="Poisson and read noise.")] = True,
     references: Annotated[bool, Option(help="A reference_position column.")] = True,
-    cosmic_rays: Annotated[float, Option(help="The share of windows with one.")] = 0.0,
-    companions: Annotated[float, Option(help="The share of stars with one.")] = 0.0,
+    cosmic_rays: Annotated[float, Option(help="The share of windows with a cosmic ray.")] = 0.0,
+    companions: Annotated[float, Option(help="The share of stars with a companion.")] = 0.0,
     detector: Annotated[
         str,
         Option(
@@ -116,7 +116,7 @@ def simulate(
 def simulate_dr4(
     out: Annotated[Path, Option(metavar="DIR", help="The folder to write into.")] = Path("dr4"),
     sources: Annotated[int, Option(min=1, max=20_000, help="How many stars.")] = 300,
-    transits: Annotated[int, Option(min=1, max=500, help="Of each, over the mission.")] = 80,
+    transits: Annotated[int, Option(min=1, max=500, help="Transits of each star.")] = 80,
     magnitudes: Annotated[
         tuple[float, float],
         Option(metavar="BRIGHT FAINT", help="The range of G; most lie mid-way."),

@@ -57,8 +57,10 @@ def extract_windows(
 
     Args:
         images: FITS files. Every science image in each is read.
-        extraction: The axis, and whatever is not to be found from the images.
-        report: Called with what was found in each image. Without it, only warnings are raised.
+        extraction: The settings, such as axis, window size and gain. By default windows run along
+            y, and the rest is estimated from the images.
+        report: Called with each image's `ImageSummary`. Without it, the summaries' warnings are
+            issued as `GaiacalWarning`s.
     """
     tables, summaries = [], []
     for _, field in fields_of(listed_images(images), extraction, _MIN_SIGNAL_TO_NOISE):

@@ -72,9 +72,10 @@ def measure_images(
 
     Args:
         images: FITS files. Every science image in each is read.
-        output: A file for the stars, written in flat memory. Without it they are in the record.
-        extraction: Whatever is not to be found from the images. By default, stars are measured
-            down to a signal-to-noise ratio of 10.
+        output: A file to which the stars are written, image by image. Without it they are returned
+            in `MeasureRecord.stars`.
+        extraction: The settings, such as gain and saturation. By default they are estimated from
+            the images, and stars are measured down to a signal-to-noise ratio of 10.
         stars: A table or its file, with `x` and `y` in pixels or `ra` and `dec` in degrees, and
             perhaps `image`. Only these stars then get rows, and their columns are carried.
         banks: A folder in which to keep, for each image, a one-dimensional bank for each axis.

@@ -76,9 +76,10 @@ class Posterior:
         return np.asarray(on_amounts @ (on_amounts @ self.amount_covariance).T)
 
     def told(self, functionals: Array, change: Array, covariance: Array) -> Self:
-        """The posterior after outside knowledge moves `functionals` by `change`.
+        """The posterior updated by a further measurement of linear functions of the coefficients.
 
-        `covariance` is their new covariance.
+        The measurement moves the mean of these `functionals` [functional, coefficient] by `change`,
+        and leaves them with this `covariance`.
         """
         assert self.amount_covariance is not None
         before = self.covariance(functionals)

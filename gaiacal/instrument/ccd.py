@@ -12,18 +12,18 @@ def _optional_pair(values: tuple[float, ...] | list[float] | None) -> tuple[floa
 
 @attrs.frozen
 class CCD:
-    """One detector. Noise, background and saturation are in electrons a sample.
+    """One detector of the focal plane.
 
     Args:
-        row, strip: Its place, counting from 1.
+        row, strip: Its place in the focal plane, counting from 1.
         pixel_um: A pixel's length along scan, in µm.
-        read_noise: Electrons a sample, as it is read.
-        background: Electrons a sample, or None to fit it in each window.
-        saturation: Electrons a sample, or None to learn it from the windows.
-        full_well: Electrons a pixel, for two-dimensional windows.
-        diffusion_um: The Gaussian sigma of the MTF, in µm.
-        tdi_phases: Clock phases a pixel; 0 without TDI.
-        exposure_s: In seconds, without a gate.
+        read_noise: The noise of one read, in electrons.
+        background: The background in electrons per sample, or None to fit it in each window.
+        saturation: The electrons at which a sample saturates, or None to learn it from the windows.
+        full_well: The electrons at which one pixel of a two-dimensional window saturates.
+        diffusion_um: The Gaussian sigma of the blur from charge diffusion, in µm.
+        tdi_phases: The clock phases per pixel in time-delayed integration (TDI); 0 without TDI.
+        exposure_s: The exposure time without a gate, in seconds.
         ac_range: The first and last pixel across scan, or None to take the data's.
         reads: How many reads, each with `read_noise`, add up to a one-dimensional sample.
     """

@@ -122,11 +122,11 @@ class TemperatureBins:
         return (2 / (red - blue)) / shifted - (red + blue) / (red - blue)
 
     def spread(self, stars: ArrayLike, typical: float, count: int) -> Array:
-        """Colour coordinates that are spread as a population of stars is.
+        """The colour coordinates, from −1 to 1, at even quantiles of a population of stars.
 
         Args:
             stars: The number of stars in each bin.
-            typical: Their mean coordinate, which serves if they are all in one bin.
+            typical: The stars' mean coordinate, which is repeated if they are all in one bin.
             count: The number of coordinates that are wanted.
         """
         if np.count_nonzero(stars) < 2:

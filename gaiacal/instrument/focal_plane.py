@@ -38,7 +38,7 @@ class Unit(NamedTuple):
 
     @property
     def cells(self) -> dict[str, Any]:
-        """The unit as it stands in a row of a table."""
+        """The unit as a dict of a window table's `telescope`, `ccd_row` and `ccd_strip`."""
         return dict(zip(UNIT_KEYS, self, strict=True))
 
     def __str__(self) -> str:
@@ -59,13 +59,14 @@ class FocalPlane:
 
     Args:
         name: What reports call the instrument.
-        telescopes, ccds: Each pair of these is a unit.
+        telescopes, ccds: The telescopes in order, and the CCDs row by row. Each CCD behind each
+            telescope is one unit.
         bins: The temperatures at which templates are stored.
-        uas_per_pixel: The scale along scan. By default that of the first telescope and CCD, or
-            Gaia's if the focal length is unknown.
-        variables, split: The default columns that profiles depend on, and that split a unit's
-            windows into groups.
-        gates: Each gate's exposure, as a share of the whole.
+        uas_per_pixel: A pixel's angle along scan, in µas. By default that of the first telescope
+            and CCD, or Gaia's if the focal length is unknown.
+        variables: Numeric columns on which profiles may depend, beside the built-in ones.
+        split: Columns of labels, such as `gate`. Each combination of labels gets its own profile.
+        gates: The exposure under each gate number, as a share of the ungated exposure.
         events: The times at which profiles may jump, such as refocusings.
     """
 
@@ -223,6 +224,9 @@ class FocalPlane:
         return np.array([self.gates.get(f"{number:g}", 1.0) for number in numbers])[place]
 
     def per_unit(self, ccd_field: str) -> Array:
-        """The CCDs' `ccd_field` by unit index; NaN where it is None, and for the index −1."""
+        """An array of each unit's value of a `ccd_field`, such as "read_noise"; NaN for None.
+
+        It is in the order of `units`, with a further NaN at the end for the unknown unit, −1.
+        """
         values = [getattr(ccd, ccd_field) for ccd in self.ccds] * len(self.telescopes)
         return np.array([*values, None], dtype=float)

@@ -45,6 +45,13 @@ def phase_sums(family: SignalFamily, counts: WindowCounts) -> Array:
     return np.concatenate([sums.real, sums.imag])
 
 
+def _with_phases(covariance: Array, variances: Array, noise: float) -> Array:
+    """A warp's covariance, widened to these `variances` and then measured with this `noise`."""
+    widening = np.sqrt(variances / covariance.diagonal())
+    precision = np.linalg.inv(covariance * np.outer(widening, widening))
+    return np.asarray(np.linalg.inv(precision + np.eye(len(variances)) / noise))
+
+
 def with_even_phases(
     posterior: Posterior,
     layout: Layout,
@@ -69,15 +76,18 @@ def with_even_phases(
     covariance, noise = posterior.covariance(rows), _HIGHER_HARMONICS / (2 * counts.used)
     # How large a warp may be, if no band limit pins the profile down.
     at_nyquist = abs(np.exp(1j * np.pi * family.x) @ family.typical) / family.typical.sum()
-    variances = np.maximum(covariance.diagonal(), (_WARP * at_nyquist**2) ** 2 * band.aliases)
+    warp = (_WARP * at_nyquist**2) ** 2
+    variances = np.maximum(covariance.diagonal(), warp * band.aliases)
     surprise = max(misses @ misses - 2 * len(misses) * noise, 0) / variances.sum()
     if surprise > _MAX_SURPRISE**2:
         return posterior
-    widening = np.sqrt(variances * max(_GIVING_WAY * surprise, 1) / covariance.diagonal())
-    precision = np.linalg.inv(covariance * np.outer(widening, widening))
-    after = np.linalg.inv(precision + np.eye(len(misses)) / noise)
+    variances *= max(_GIVING_WAY * surprise, 1)
+    after = _with_phases(covariance, variances, noise)
     # If the phases show no warp, they only limit its size: moving the mean would just add noise.
     moved = posterior.told(rows, after @ misses / noise * bool(surprise), covariance)
+    # The search for a limit is held back just below one cycle a pixel. A limit right there was not
+    # chosen by the data, so it makes the profile no surer than a wider one does.
+    after = _with_phases(covariance, np.maximum(variances, warp * band.widened(1).aliases), noise)
     # The origin is a convention, so the uncertainty of a warp must not spread to it.
     covariance = block_diag(after, posterior.covariance(origin))
     return moved.told(np.vstack([rows, origin]), np.zeros(len(covariance)), covariance)

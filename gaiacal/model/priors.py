@@ -133,7 +133,11 @@ class Priors:
         return table[layout.unknowns.present]
 
     def _factors(self, number: int, learned: Learned | None) -> Iterator[Factor]:
-        """A member's factors: with `learned` those that build on a solution, and else the rest."""
+        """Yield the prior factors of the unit at index `number`.
+
+        Given the last solution as `learned`, it yields only the factors that depend on that, such
+        as the time modes'. Given None, it yields only the others.
+        """
         # Scopes with the same basis share one object, so that the solver stacks it only once.
         member = self._members[number]
         bases_for = cache(partial(self._prior_bases, number, learned=learned))
@@ -159,7 +163,11 @@ class Priors:
                         yield Factor(prior, owner, basis, weights, most, share)
 
     def _scopes(self, component: Term, member: Member) -> Iterator[tuple[Scope, int, Array]]:
-        """A component's scopes, narrowest first, each with an order over the field and weights."""
+        """Yield (scope, order, weights) for each level at which a component is shared.
+
+        The narrowest comes first. For `Scope.FIELD`, the weights are the polynomials of that order
+        at the unit's place in the focal plane. Other scopes have order 0 and one weight of 1.
+        """
         owners = np.inf
         for scope in sorted(component.scopes):
             if scope is Scope.FIELD:
@@ -251,7 +259,10 @@ def _scale_prior(
 def field_polynomials(
     unit: Unit, grid: tuple[int, ...], highest: int, units: int
 ) -> list[tuple[int, Array]]:
-    """For each order from 1 that so many units can bear: its products of Legendre polynomials."""
+    """The Legendre polynomials over the focal plane at this unit's CCD, as (order, values).
+
+    Orders run from 1 to `highest`, but stop where there would be under two `units` a polynomial.
+    """
     rows, strips = (
         legvander((2 * place - 1) / size - 1, size - 1)[0] * np.sqrt(2 * np.arange(size) + 1)
         for place, size in zip(unit[1:], grid, strict=True)

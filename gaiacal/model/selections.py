@@ -62,9 +62,10 @@ class RegressorSet(NamedTuple):
 class Timing:
     """Knots in time, and how the windows' information is shared among them.
 
-    The signal family is the profile's mean under the `anchor`'s weights: those of the first run
-    that kept sums. A family that followed a drift would rescale the earlier windows' flux by 1 + ε
-    while their shift changed by δ. That moves them by δ ε, which sums, being linear, cannot see.
+    Drift is measured from the profile's mean over the knots, and the signal family is that mean.
+    Its weights, `anchor`, stay those of the first run that stored normal equations. If the mean
+    followed the drift, earlier windows' flux would change by 1 + ε while their shift changed by δ.
+    Their positions would then err by δ ε, which the stored equations, being linear, cannot show.
     """
 
     knots: Array
@@ -127,7 +128,10 @@ class Anchor(NamedTuple):
 
 
 class Setting(NamedTuple):
-    """A unit's regressors, and their timing. Without knots it has no timings."""
+    """What a unit's `RegressorSet`s are built from: its regressors, knots and time modes.
+
+    `timing` and `common` are None if the unit has no knots in time.
+    """
 
     layout: RegressorLayout
     timing: Timing | None = None
@@ -176,7 +180,7 @@ def _of_time(
 
 @attrs.frozen
 class Features(Dependence):
-    """The features that have these orders in colour, and these across scan."""
+    """A dependence on colour and across-scan position, by polynomials of the given orders."""
 
     in_colour: tuple[int, ...] = attrs.field(converter=as_tuple)
     across: tuple[int, ...] = attrs.field(default=(0,), converter=as_tuple)

@@ -63,7 +63,11 @@ class Extent:
 
 
 class Band(NamedTuple):
-    """The spectrum of the prior."""
+    """The spatial frequencies that the prior allows in a profile.
+
+    `limit` picks the band limit from `LIMITS`. `floor` is the relative level of any faint detail
+    beyond that limit, out to two cycles a pixel.
+    """
 
     limit: int  # a place in `LIMITS`
     floor: float = 0.0

@@ -45,12 +45,15 @@ _REMEDIES = {
 
 @attrs.frozen
 class Monitor:
-    """Measures new windows against a bank, stores the series there, and never changes a template.
+    """Detects changes of the instrument, by comparing new windows with a bank's profiles.
+
+    It stores its measurements and alarms in the bank, and never changes a template.
 
     Args:
         bank: An open bank, or its path.
-        period: The length of a measurement, such as "1d" or "6h".
-        smallest: For each measure, the least change that is worth an alarm, in its unit.
+        period: The time over which windows are averaged into one measurement, such as "1d" or "6h".
+        smallest: The least change that raises an alarm, by measure, such as `{"position": 5}`.
+            Position is in µas and width in ppm; docs/monitoring.md lists the others.
         sigma: The alarm threshold, in σ. By default it follows from the number of tests.
         wait_s: Seconds to wait for another writer.
 

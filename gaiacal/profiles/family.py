@@ -79,7 +79,11 @@ class SignalFamily:
         return Signal(self.x, self.values(colour, across))
 
     def refitted(self, values: Callable[[Array, Array], Array], features: Sequence[int]) -> Self:
-        """The family of these features that is closest to `values(colours, places across)`."""
+        """A family on the same grid, fitted by least squares to a function's signals.
+
+        `values(colour, across)` gives those signals [point, x]. `features` are the rows of
+        `FEATURES` that the new family is to have.
+        """
         design = feature_values(_COLOUR_GRID, _ACROSS_GRID, FEATURES[list(features)])
         shapes = np.linalg.pinv(design) @ values(_COLOUR_GRID, _ACROSS_GRID)
         return attrs.evolve(self, shapes=shapes, features=features)

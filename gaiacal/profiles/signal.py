@@ -19,7 +19,9 @@ if TYPE_CHECKING:
 
 @attrs.frozen(repr=False)
 class Signal:
-    """The share of a star's flux in a pixel centred `x` pixels from it, with its uncertainty.
+    """A star's profile along scan, including the pixel's response, with its uncertainty.
+
+    `signal(x)` is the share of the star's flux in a pixel centred x pixels from it.
 
     Args:
         x: An even grid, in pixels.

@@ -33,11 +33,12 @@ def calibration_budget(
     and pixel phases take more: docs/accuracy.md measures their effective number of `parameters`.
 
     Args:
-        precision_uas: The error that a template may add.
-        window_precision_uas: The error of position of one calibration window.
+        precision_uas: The position error that a template may add, in µas.
+        window_precision_uas: The position error of one calibration window, in µas.
         parameters: The number of unknowns; about 12 for all colours.
-        stars_per_square_degree, ccd_width_arcmin, scan_rate_arcsec_per_s: These give the rate of
-            windows.
+        stars_per_square_degree: The density of calibration stars on the sky.
+        ccd_width_arcmin: The CCD's width across scan, in arcminutes.
+        scan_rate_arcsec_per_s: The speed of the scan, in arcseconds per second.
     """
     for name, value in dict(locals()).items():
         if not 0 < value < math.inf:

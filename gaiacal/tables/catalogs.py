@@ -24,9 +24,10 @@ class Catalog:
     Args:
         source_id: 64-bit integers, sorted.
         bp_rp, temperature: In magnitudes and K; NaN where unknown.
-        broken_rule: For each source, the rule that bars it from calibration, or 0.
+        broken_rule: For each source, 0 if it may be used in calibration; else the number, from 1,
+            of the first `Selection` rule that it breaks.
         name: What messages call the catalog.
-        teff: The star's own temperature in K, which stands in for an unknown colour, with a flag.
+        teff: The effective temperature in K. It is used, with a flag, where the colour is unknown.
     """
 
     source_id: Array
@@ -88,11 +89,13 @@ class Selection:
 
 
 def read_catalog(catalog: CatalogLike, selection: Selection | None = None) -> Catalog:
-    """Read a Gaia archive or VizieR export. An id whose rows differ in colour gets none.
+    """Read a catalog of sources and their colours from a Gaia archive or VizieR export.
+
+    A `source_id` that is listed more than once, with different colours, gets no colour.
 
     Args:
         catalog: A file's path, or a table.
-        selection: The limits for a source that may calibrate.
+        selection: The limits that a source must meet to be used in calibration.
     """
     if isinstance(catalog, Catalog):
         return catalog

@@ -35,8 +35,9 @@ class Digitisation:
     """How samples become electrons: electrons = (sample − bias_level) × gain.
 
     Args:
-        gain: Electrons per ADU, or None for samples in electrons.
-        bias_level: In ADU.
+        gain: Electrons per ADU, or None for samples in electrons. If both fields are left out, a
+            bank that was calibrated in ADU applies its own; give a gain of 1 to prevent that.
+        bias_level: The electronic offset that is subtracted from each sample, in ADU.
     """
 
     gain: float | None = attrs.field(default=None, validator=optional_positive)
@@ -44,7 +45,7 @@ class Digitisation:
 
 
 def given_digitisation(value: Digitisation | None) -> Digitisation:
-    """Check a `digitisation` argument. None means that the samples are in electrons."""
+    """Check a `digitisation` argument. None gives the default, which defers to the bank's."""
     if not isinstance(value, Digitisation | None):
         raise SettingError(f"digitisation must be a Digitisation(gain, bias_level), not {value!r}")
     return value or Digitisation()

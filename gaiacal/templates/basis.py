@@ -29,9 +29,10 @@ _BASIS_TEMPERATURE_K = 6000.0
 
 @attrs.frozen
 class Weight:
-    """The weight of Eq. 18, w = (F + p) / (1 + p).
+    """The weight of each point of a profile in the fit of a template: w = (F + p) / (1 + p).
 
-    F is a reference function of unit peak, and p a pedestal.
+    F is a reference profile of unit peak, and p a constant pedestal. This is Eq. 18 of the paper,
+    Gai, Busonero & Cancelliere (2013).
 
     The paper can be read in two ways. Its prose has `w` multiply each squared residual
     ("multiply"); its equations have `w` take the place of the variance ("variance").
@@ -88,7 +89,9 @@ def ideal_signal(telescope: Telescope, ccd: CCD, x: Array, widening: float = 1.0
 
 @attrs.frozen(repr=False)
 class Basis:
-    """Functions [term, x] that are orthonormal under `weight` (Eq. 13).
+    """The functions that templates are sums of. They are orthonormal under `weight` (Eq. 13).
+
+    Equation numbers are those of Gai, Busonero & Cancelliere (2013).
 
     Args:
         kind: "learned", "tuned", "ideal", or a name of your own.

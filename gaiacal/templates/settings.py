@@ -11,15 +11,17 @@ _SCOPES = ("interval", "mission", "fixed")
 
 @attrs.frozen
 class TemplateSettings:
-    """How signals become templates.
+    """The settings by which calibrated profiles, the signals, are approximated by templates.
 
     Args:
-        basis: "learned", "tuned" or "ideal"; or the name of a `Basis` that the bank was given.
+        basis: "learned" from each unit's signals; "tuned", the derivatives of the mean signal;
+            "ideal", those of a perfect telescope's; or the name of a `Basis` that was supplied.
         terms: How many functions a template has.
-        pedestal: p in the weight (F + p) / (1 + p) of Eq. 18.
-        weight_reading: "multiply" or "variance": see `Weight`.
-        reference_function: F in that weight: the symmetrised "mean" signal, or the "ideal" profile
-            6% wider.
+        pedestal: The constant p in the fit's weight (F + p) / (1 + p); see `Weight`.
+        weight_reading: "multiply" to multiply squared residuals by the weight, or "variance" to
+            divide them by it.
+        reference_function: The profile F in the weight: "mean" for the symmetrised mean signal,
+            or "ideal" for a perfect telescope's, widened by 6%.
         basis_scope: A basis for each "interval", or one for the whole "mission". It is "fixed"
             for a `Basis` that the bank was given.
     """

@@ -41,13 +41,16 @@ def astrometric_bias(
 
 @attrs.frozen(repr=False)
 class Template:
-    """A signal's fit in a basis (Eq. 10). Calling it gives the share of the flux in a pixel at x.
+    """A star's profile, approximated by a sum of a few basis functions (Eq. 10).
+
+    `template(x)` is the share of the star's flux in a pixel centred x pixels from it. Equation
+    numbers are those of Gai, Busonero & Cancelliere (2013).
 
     Args:
         basis: The functions that the template is a sum of.
         coefficients: The coefficient of each function.
         signal: The signal that it was fitted to, if any. Without one, `bias` and the like are NaN.
-        uas_per_pixel: The scale of `bias`; by default the signal's, or else Gaia's.
+        uas_per_pixel: A pixel's angle in µas, for `bias`; by default the signal's, or else Gaia's.
         uncertainty: The position error from the signal's own noise, in µas; by default the
             signal's.
         flag: The flags that `locate` would set for such a star.
@@ -101,10 +104,11 @@ class Template:
         """Fit windows with this template, and return a table like that of `TemplateBank.locate`.
 
         Args:
-            samples: In electrons: one window, or [window, sample]. NaN masks a sample. Positions
-                count from the first sample, in pixels.
-            background: Electrons a sample, for all windows or for each. By default it is fitted.
-            read_noise: In electrons, for all windows or for each.
+            samples: One window's samples in electrons, or an array [window, sample]. NaN masks a
+                sample. Positions count from the first sample, in pixels.
+            background: The background in electrons per sample: one value, or one for each window.
+                By default it is fitted.
+            read_noise: The read noise in electrons: one value, or one for each window.
         """
         try:
             values: Array = np.atleast_2d(np.ma.filled(np.ma.asarray(samples, float), np.nan))

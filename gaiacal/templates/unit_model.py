@@ -48,7 +48,7 @@ def number_in(name: str, value: Any, unit: str | None = None) -> float:
 
 @attrs.frozen
 class UnitModel:
-    """One unit's signals in one interval, and the basis in which they become templates.
+    """One unit's calibration in one validity interval: its profile and template for any star.
 
     `TemplateBank.model` and `fit_unit` give one.
 
@@ -85,7 +85,10 @@ class UnitModel:
 
     @property
     def groups(self) -> list[dict[str, str]]:
-        """Each group's label for each key. `template` uses the first group by default."""
+        """The groups of windows that have their own profile, each like `{"gate": "12"}`.
+
+        `template` uses the first group by default.
+        """
         return self.signals.effects.layout.group_labels
 
     @property
@@ -115,10 +118,10 @@ class UnitModel:
 
         Args:
             temperature: The colour temperature in K, or a `Source`, which has a magnitude too.
-            magnitude: In G. By default that of a typical calibration star.
-            time: In UTC. By default that of the newest calibration windows.
-            ac_position: Across scan, in pixels. By default the middle of the CCD.
-            **columns: Any other variable or key by its column's name, such as `flux` in
+            magnitude: The star's G magnitude. By default that of a typical calibration star.
+            time: When it is observed, in UTC. By default the time of the newest calibration data.
+            ac_position: Its position across scan, in pixels. By default the middle of the CCD.
+            **columns: Any other condition, named as in a window table, such as `flux` in
                 electrons, `injection_distance` in lines, or `gate`. By default a typical value,
                 and the first of `groups`.
         """
@@ -192,8 +195,9 @@ class UnitModel:
     def coefficients(self, colour: ArrayLike, across: ArrayLike, amounts: Array) -> Array:
         """The template coefficients [..., term] of some stars.
 
-        `colour` and `across` are the stars' coordinates, from −1 to 1. `amounts` are what their
-        other conditions give for the signals' effects.
+        `colour` and `across` are the stars' colours and positions across scan, scaled to run from
+        −1 to 1. `amounts` [..., shape] are the shift and the changes of shape that their other
+        conditions cause, from `Effects.amounts`.
         """
         by_order = np.tensordot(all_amounts(np.asarray(across), amounts), self.mixing, 1)
         in_colour = chebyshev(colour, np.arange(self.mixing.shape[1]))

@@ -35,15 +35,16 @@ class Alarm:
         measure: The measure's name, as listed in docs/monitoring.md.
         pattern: "step" or "ramp".
         size: The size of the change, in `size_unit`.
-        sigma: Its significance.
-        time: When it began, in ISO 8601: within its period, where the data can tell.
-        settled: A time that is surely after a step.
+        sigma: The significance of the change, in σ.
+        time: When the change began, as ISO 8601 text in UTC. It is dated more finely than a
+            period where the data allow.
+        settled: A UTC time by which a step had surely happened. Recalibration uses later windows.
         detected: The start of the period that raised the alarm.
         period_s: The length of the periods, in seconds.
         also: Other measures that changed with it.
         resolved: Whether it was dismissed, or its interval has since been closed or withdrawn.
         id: Its number in the bank.
-        cost_uas: The RMS error that it causes in positions; None for an alarm of bank format 1.
+        cost_uas: The RMS position error that the change causes, in µas; None in bank format 1.
         cost_text: That cost as text; it is in pixels if the instrument's scale is unknown.
         cause: The likely cause, from the measures that moved together; empty if they do not tell.
         dismissed: The reason that an engineer gave for dismissing it; else empty.
@@ -89,8 +90,10 @@ class Alarm:
         return abs(time_of(self.time) - time_of(time)) <= periods * self.period_s * SECOND
 
     def was_known_as(self, time: str, cost_uas: float | None) -> bool:
-        """Whether this alarm is the change that began at this UTC `time`, and its cost has not
-        outgrown the `cost_uas` known then.
+        """Whether this alarm only repeats an earlier one, which began at the UTC `time`.
+
+        It does not if its position error has grown by over half from the earlier `cost_uas`, in
+        µas. For a ramp that was not dismissed, any growth counts.
         """
         growth = 1 if self.pattern == "ramp" and not self.dismissed else _GROWN
         return self.is_near(time) and (self.cost_uas or 0.0) <= growth * (cost_uas or 0.0)

@@ -152,7 +152,7 @@ class Plan:
     def bank_intervals(self, old: Sequence[Interval], series: Mapping[int, int]) -> list[Interval]:
         """All of the bank's intervals, once the intervals in `series` are calibrated.
 
-        The intervals of those intervals get 0 as a placeholder for their calibration.
+        The newly calibrated ones get 0 as a placeholder for their calibration's number.
         """
         filled = self._filled(series)
         newest = {interval.unit: index for index, interval in filled}

@@ -21,8 +21,10 @@ class UnitRecord:
         windows, used, rejected: How many windows were read, how many were used, and how many were
             rejected for each reason.
         templates: The number of temperature bins that have a template.
-        uncertainty_uas: The position error from the templates' own noise.
-        origin: What fixes the zero of positions: "reference" or "profile".
+        uncertainty_uas: The position error that the calibration's own noise causes, in µas. It is
+            the median over the temperature bins.
+        origin: What fixes the zero point of positions: "reference" for the windows' reference
+            positions, or "profile" for the centroid of the profile's core.
         notes: Remarks on this unit.
         problem: Why the unit was not calibrated, or None if it was.
     """
