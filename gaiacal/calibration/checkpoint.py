@@ -83,9 +83,8 @@ def sums_to_arrays(fit: UnitFit) -> dict[str, Array]:
     old = fit.layout
     regressors = thinned(old.regressors, old.amounts_of(fit.coefficients))
     if dropped := (len(old.regressors.knots) - len(regressors.knots)) * len(KNOT_PRODUCTS):
-        fit = in_layout(
-            fit, attrs.evolve(old, regressors=regressors, shape_counts=old.shape_counts[:-dropped])
-        )
+        counts = old.shape_counts[:-dropped]
+        fit = in_layout(fit, attrs.evolve(old, regressors=regressors, shape_counts=counts))
     layout, working, total = fit.layout, fit.working, fit.earlier
     assert total is not None
     state = {

@@ -199,14 +199,12 @@ def _in_first_layout(state: UnitFit, highest: tuple[int, ...], windows: int) -> 
     family, old, band = state.working.family, state.layout, state.band
     fine = FineShapes.of(Support.of(family), old.extent, band.widened(_ROOM))
     information, colours = _FIRST_INFORMATION * windows, state.task.instrument.bins.count > 1
-    shape_counts = feature_shape_counts(
+    counts = feature_shape_counts(
         fine, information, state.task.windows, colours, bool(old.ac_range)
     )
-    shape_counts *= FEATURES[:, 0] <= np.take(highest, FEATURES[:, 1])
-    shape_counts, slope = np.append(shape_counts, [0] * len(BASE_PRODUCTS)), fine.slope_of(family)
-    layout = attrs.evolve(
-        old, fine=fine, smooth=fine.values[:0], slope=slope, shape_counts=shape_counts
-    )
+    counts *= FEATURES[:, 0] <= np.take(highest, FEATURES[:, 1])
+    counts, slope = np.append(counts, [0] * len(BASE_PRODUCTS)), fine.slope_of(family)
+    layout = attrs.evolve(old, fine=fine, smooth=fine.values[:0], slope=slope, shape_counts=counts)
     table = np.zeros(layout.unknowns.present.shape)
     table[: len(FEATURES)] = layout.of_fine(fine.amounts(family.all_shapes))
     coefficients = table[layout.unknowns.present]

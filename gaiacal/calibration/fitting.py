@@ -1,11 +1,12 @@
 """What the loop does with one-dimensional windows: first with a sample, and then with all.
 
-Each window belongs to one validity interval of one unit, here called its interval. In a round of
-the loop, a window's own flux and position are fitted with its interval's present profile, and the
-screens accept or reject it. If it is accepted, it adds to the interval's sums. `Gatherer.pull` does
-all that, for the sample here and for all windows in `passes.py`. The sums of like intervals are
-then solved together, which gives each a better profile. A window whose source is held out adds
-nothing until the end, when it first tests the model and then joins the last solution.
+Each window belongs to one validity interval of one unit, here called its interval. A round of the
+loop sets each interval's screens, sums the windows that pass them, and solves for better profiles.
+What is done to each window is in `statistics.py`. Intervals whose profiles have the same shapes and
+regressors, as all of Gaia's usually do, are solved together, so that they share components.
+
+A window whose source is held out adds nothing until the end, when it first tests the model and then
+joins the last solution. It joins sooner if its interval would otherwise have too few windows.
 """
 
 from collections.abc import Callable, Collection, Mapping
@@ -74,10 +75,7 @@ class Fitting:
         """Find each interval's first profile, and then fit each group of like ones together."""
         fits, done = self.each(self.samples, first_fit, FIRST_PROFILE), dict[int, Finished]()
         for group in alike_groups(dict(sorted(fits.items()))):
-            model, whole = (
-                self.planned({interval: fits.pop(interval) for interval in group}),
-                _AllWindows(self),
-            )
+            model, whole = self.planned({n: fits.pop(n) for n in group}), _AllWindows(self)
             done |= whole.conclude(loop.fit(model, (_Sample(self), whole), iterations))
         return dict(sorted(done.items()))
 
@@ -118,10 +116,7 @@ class Fitting:
         sweeps += is_new and not final and len(totals) < _MANY_INTERVALS
 
         def together(intervals: Collection[int]) -> list[UnitFit]:
-            fits, sums = (
-                [model[interval] for interval in intervals],
-                [totals[interval] for interval in intervals],
-            )
+            fits, sums = [model[n] for n in intervals], [totals[n] for n in intervals]
             tick = partial(self.meter.advance, len(intervals) * SOLUTION)
             return solved(fits, sums, sweeps, final, tick)
 
@@ -136,14 +131,10 @@ class Fitting:
     def with_steps(self, model: Fits, windows: Mapping[int, WindowBatch]) -> Fits | None:
         """The model with the clearest new step in time of each telescope or unit, if any."""
         timed = [interval for interval, fit in model.items() if fit.layout.regressors.knots]
-        series, stepped = (
-            self.each(timed, lambda interval: Series.of(windows[interval], model[interval])),
-            {},
-        )
+        series, stepped = self.each(timed, lambda n: Series.of(windows[n], model[n])), {}
         for intervals in grouped(series, lambda interval: telescope_of(model[interval])).values():
-            for interval, step in zip(
-                intervals, steps_among([series[n] for n in intervals]), strict=True
-            ):
+            steps = steps_among([series[n] for n in intervals])
+            for interval, step in zip(intervals, steps, strict=True):
                 old = model[interval].steps
                 if step and not any(step.start <= o.end and o.start <= step.end for o in old):
                     stepped[interval] = attrs.evolve(model[interval], steps=(*old, step))
@@ -160,14 +151,16 @@ class _Sample:
     _run: Fitting
 
     def screened(self, model: Fits) -> Fits:
+        """The model with its screens and its noise adapted to each interval's sample."""
         return self._run.each(model, lambda n: adapting.screened(model[n], self._run.samples[n])[0])
 
     def sums(self, model: Fits) -> Totals:
+        """The normal equations and the counts of each sample's accepted windows."""
+
         def of_interval(interval: int) -> Statistics:
             sample = self._run.samples[interval]
-            total = sample_statistics(
-                adapting.accepting_every_epoch(model[interval], sample), sample
-            )
+            lenient = adapting.accepting_every_epoch(model[interval], sample)
+            total = sample_statistics(lenient, sample)
             coverage.require_coverage(total.counts, model[interval].task.settings.min_stars)
             return total
 
@@ -176,6 +169,7 @@ class _Sample:
         return self._run.each(model, of_interval, SUMMING * windows / max(len(model), 1))
 
     def solved(self, model: Fits, sums: Totals) -> tuple[Fits, bool]:
+        """The updated model, and whether the update was small."""
         run = self._run
         after = run.solved(model, sums)
         # Where the sample is most of the windows, a round on all of them costs no more.
@@ -207,15 +201,14 @@ class _AllWindows:
         # A strip's CCDs are read alike, so together they show their read noise.
         for intervals in grouped(model, lambda interval: model[interval].task.name.strip).values():
             if len(model[intervals[0]].task.instrument.units) > 1:
-                wings = [
-                    adapting.wings_of(model[interval], run.samples[interval])
-                    for interval in intervals
-                ]
+                wings = [adapting.wings_of(model[n], run.samples[n]) for n in intervals]
                 for interval, found in zip(intervals, strip_variance(wings), strict=True):
                     model[interval] = adapting.with_read_noise(model[interval], found)
         return model
 
     def sums(self, model: Fits) -> Totals:
+        """Pass over the windows of the intervals that have not settled, and return all the sums."""
+
         def of_interval(interval: int) -> Statistics:
             gathered, least = self._gathered[interval], model[interval].task.settings.min_stars
             if model[interval].completed(gathered.total).counts.used < least:
@@ -223,9 +216,7 @@ class _AllWindows:
             coverage.require_coverage(gathered.total.counts, least)
             return gathered.total
 
-        self._gathered = {
-            interval: self._gathered[interval] for interval in self._settled if interval in model
-        }
+        self._gathered = {n: self._gathered[n] for n in self._settled if n in model}
         run, totals = self._run, {interval: each.total for interval, each in self._gathered.items()}
         again = [interval for interval in model if interval not in totals]
         run.meter.begin_round(len(model), sum(len(run.samples[interval]) for interval in again))
@@ -235,12 +226,11 @@ class _AllWindows:
         return dict(sorted((totals | run.each(lenient, of_interval)).items()))
 
     def solved(self, model: Fits, sums: Totals) -> tuple[Fits, bool]:
+        """The updated model, and whether every interval has settled."""
         run, windows = self._run, {interval: model[interval].task.windows for interval in sums}
         # Many more windows than the first profile had may show finer detail: a wider band limit.
         rich = [n for n in sums if windows[n] > 2 * max(len(run.samples[n]), BAND_WINDOWS)]
-        banded = run.each(
-            rich, lambda interval: with_best_band(model[interval], sums[interval], rounds=3)
-        )
+        banded = run.each(rich, lambda n: with_best_band(model[n], sums[n], rounds=3))
         sweeps = 1 if 2 * len(self._settled) > len(sums) else _SWEEPS  # most sums are as they were
         after, self._far, self._settled = run.solved(model | banded, sums, sweeps), [], []
         for interval, fit in after.items():

@@ -84,9 +84,8 @@ class Inheritance:
         gone, today = self._plan.replaced(new), bank.with_todays_sums()
 
         def windows(n: int) -> int:
-            stored = (
-                (home := intervals[n].home_of) and home not in gone and bank.model(home).signals
-            )
+            home = intervals[n].home_of
+            stored = home and home not in gone and bank.model(home).signals
             return new[n] + (stored.sample.windows if stored else 0)
 
         poor = {n for n in new if windows(n) < SELF_RELIANT}
@@ -94,16 +93,9 @@ class Inheritance:
         first, last = (min(days) * DAY, (max(days) + 1) * DAY) if days else (FOREVER - 1, FOREVER)
         for n, interval in enumerate(intervals if poor else ()):
             beside = any(m in poor and intervals[m].unit == interval.unit for m in (n - 1, n + 1))
-            usable = (
-                interval.home_of
-                and interval.home_of not in gone
-                and interval.home_of.series in today
-            )
-            if (
-                usable
-                and n not in new
-                and (beside or (interval.start < last and first < interval.end))
-            ):
+            home, overlaps = interval.home_of, interval.start < last and first < interval.end
+            usable = home and home not in gone and home.series in today
+            if usable and n not in new and (beside or overlaps):
                 yield n
 
     def first_fit(self, interval: int) -> UnitFit:

@@ -32,9 +32,8 @@ class Meter:
         Of the windows, `sampled` are in the samples, and `pixels` in the two-dimensional samples.
         """
         total = intervals * (FIRST_PROFILE + _SOLUTIONS * SOLUTION) + _ROUNDS * sampled * SUMMING
-        return cls(
-            progress, total + windows * READING + pixels * PIXELS, rounds=_ROUNDS * intervals
-        )
+        total += windows * READING + pixels * PIXELS
+        return cls(progress, total, rounds=_ROUNDS * intervals)
 
     def begin_round(self, intervals: int, windows: int) -> None:
         """Note that a round of the loop begins. A round that was not foreseen adds to the total."""

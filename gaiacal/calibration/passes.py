@@ -80,9 +80,8 @@ class _Division:
         held, weighted = drawn < self.held_out * 2**32, self.weights(batch) > 0
         rest = np.flatnonzero(~held & ~weighted)
         parts = np.array_split(rest, len(rest) // _IN_CACHE + 1)
-        gradient = reduce(
-            Gradient.plus, (self.fit.gatherer.pull(batch.take(rows)) for rows in parts)
-        )
+        gather = self.fit.gatherer.gather
+        gradient = reduce(Gradient.plus, (gather(batch.take(rows)) for rows in parts))
         return _Share(gradient, batch.take(~held & weighted), windows.take(held))
 
     def statistics(self, batch: WindowBatch) -> Statistics:
@@ -167,9 +166,8 @@ class Accumulation:
         for interval, fit in fits.items():
             divisions[interval], keeps_windows = self._division(interval, fit)
             gathered[interval] = Gathered(divisions[interval], keeps_windows)
-            old = self.kept.get(
-                interval, Windows(self.samples[interval].take(np.zeros(0, int)), {})
-            )
+            none = self.samples[interval].take(np.zeros(0, int))
+            old = self.kept.get(interval, Windows(none, {}))
             gathered[interval].take(divisions[interval].divided(old, fingerprints(old.batch)))
         worker = _Worker(self.router, divisions)
         for windows, shares in self.inputs.map(None, worker):
@@ -192,9 +190,8 @@ class Accumulation:
         room = min(_MAX_HELD_OUT[0] / intervals, _MAX_HELD_OUT[1])
         held_out = min(fit.task.settings.held_out, room / max(windows, 1))
         # If the subset left a knot few windows, the evidence would take their noise for a drift.
-        least = (
-            max(least // intervals, MAX_KEPT) if len(fit.layout.regressors.knots) <= 2 else least
-        )
+        if len(fit.layout.regressors.knots) <= 2:
+            least = max(least // intervals, MAX_KEPT)
         wanted = np.clip(share * windows, least, most)
         ages = fit.layout.regressors.axes[-1].varies
         division = _Division(

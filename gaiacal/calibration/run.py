@@ -149,7 +149,7 @@ class Run:
             working = fit.working.blended(before.working, share)
             fit = attrs.evolve(fit, working=working, typical_chi2=chi2)
         if old := self._inherited.windows.get(interval):
-            reasons -= gathered.fit.gatherer.pull(old.windows.batch).counts.reasons
+            reasons -= gathered.fit.gatherer.gather(old.windows.batch).counts.reasons
         coverage.require_stars(int(reasons[Reason.USED]), 1, named_rejections(reasons))
         traps = unseen_traps(fit.working, information)
         if gathered.kept:  # the windows are kept in place of the sums, whose memory can go
@@ -163,9 +163,7 @@ class Run:
         """Fit the two-dimensional profiles again, if these windows add to their samples."""
         inherited, router, found = self._inherited, self._intake.router, {}
         if outcomes and (sampled := self._pixels):
-            signals = {
-                interval: each for interval in sampled if (each := inherited.signals(interval))
-            }
+            signals = {n: each for n in sampled if (each := inherited.signals(n))}
             signals |= {interval: each.signals for interval, each in outcomes.items()}
             meter, cost = self._fitting.meter, PIXELS * sum(len(n.batch) for n in sampled.values())
             iterations = self._request.settings.iterations
@@ -205,11 +203,8 @@ class Run:
         had = frozenset().union(*self._intake.had)
 
         def checkpoint(interval: int) -> Checkpoint:
-            outcome, parts, old = (
-                outcomes[interval],
-                kept[interval],
-                self._inherited.windows.get(interval),
-            )
+            outcome, parts = outcomes[interval], kept[interval]
+            old = self._inherited.windows.get(interval)
             fit, pixels = outcome.fit, self._inherited.pixels.get(interval)
             more = pixels.to_arrays(fit.task.rows) if pixels else {}
             if parts is None:
@@ -221,9 +216,7 @@ class Run:
 
         for interval, packed in zip(outcomes, stream_map(checkpoint, outcomes), strict=True):
             revision.keep_checkpoint(series[interval], packed)
-        self._remember(
-            {interval: number for interval, number in series.items() if kept[interval] is None}
-        )
+        self._remember({n: number for n, number in series.items() if kept[n] is None})
         return revision.number
 
     def _remember(self, series: Mapping[int, int]) -> None:

@@ -1,4 +1,19 @@
-"""Fitting and screening windows, and adding them to a unit's normal equations and counts."""
+"""What happens to a one-dimensional window in each round of the loop.
+
+`Gatherer.gather` takes it through four steps:
+
+1. Fit. The window's own flux and position, and its sky if that is unknown, are fitted with the
+   present profile of its unit and interval.
+2. Screen. It is rejected, under the first reason that applies, if it was flagged or excluded when
+   it was read, is too faint, fits poorly, or is far from its reference position. Every round judges
+   it afresh, so a window that a poor profile rejected comes back with a better one.
+3. Linearise. Its residuals are projected on the shapes that the profile may change by, with its own
+   flux and position eliminated.
+4. Add. That projection, times the window's regressors, is added to the normal equations: always to
+   the gradient g and, if the window was picked for it, to the matrix A.
+
+`fitting.py` then solves the equations for better profiles, and the next round begins.
+"""
 
 from functools import reduce
 from typing import NamedTuple, Self
@@ -93,16 +108,17 @@ class Gatherer:
 
         def part(first: int) -> Statistics:
             rows, result = np.arange(first, len(batch), count), self.nothing()
-            return result.add(self.pull(batch.take(rows), (result.sums, weights[rows])))
+            return result.add(self.gather(batch.take(rows), (result.sums, weights[rows])))
 
         return reduce(Statistics.add, parallel_map(part, range(count)))
 
-    def pull(self, batch: WindowBatch, matrix: tuple[Sums, Array] | None = None) -> Gradient:
+    def gather(self, batch: WindowBatch, matrix: tuple[Sums, Array] | None = None) -> Gradient:
         """Fit and screen windows, and return the gradient of those that pass.
 
         `matrix` has sums, to whose matrix the windows are also added, and the windows' weights.
         """
         working = self.working
+        # Steps 1 and 2: fit and screen.
         fitted = fit(batch, working.packed)
         reasons, stars = working.judge(batch, fitted, self.min_signal_to_noise)
         working.explain(batch, reasons)
@@ -115,6 +131,7 @@ class Gatherer:
         windows = batch.samples, stars, fitted.conditions
         gradient = np.zeros(len(self.coefficients))
         in_matrix = matrix[1][used] > 0 if matrix else np.zeros(len(used), bool)
+        # Steps 3 and 4: linearise and add.
         for rows, into in ((used[in_matrix], matrix), (used[~in_matrix], None)):
             for part in in_parts(rows, _AT_ONCE):
                 scores, roots = score_windows(windows, part, working.packed, shapes, bool(into))

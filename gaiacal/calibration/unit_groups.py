@@ -119,10 +119,8 @@ def in_layout(fit: UnitFit, layout: Layout, sample: WindowBatch | None = None) -
     """
     working, old, earlier = fit.working, fit.layout, fit.earlier
     change = old.expressed_in(layout)
-    coefficients, cti_model = (
-        fit.coefficients @ change,
-        None if fit.cti_model is None else fit.cti_model @ change,
-    )
+    coefficients = fit.coefficients @ change
+    cti_model = None if fit.cti_model is None else fit.cti_model @ change
     if earlier:
         sums = earlier.sums.transformed(layout.unknowns, layout.expressed_in(old), coefficients)
         earlier = Statistics(sums, earlier.counts, earlier.phases)

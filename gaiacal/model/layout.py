@@ -127,9 +127,8 @@ class Layout:
 
     @cached_property
     def unknowns(self) -> Unknowns:
-        first = np.where(np.arange(len(self.shape_counts)) < len(FEATURES), self.first_fine, 0)[
-            :, None
-        ]
+        is_feature = np.arange(len(self.shape_counts)) < len(FEATURES)
+        first = np.where(is_feature, self.first_fine, 0)[:, None]
         shapes = np.arange(self.first_fine + self.shape_counts[: len(FEATURES)].max())
         present = (first <= shapes) & (shapes < first + self.shape_counts[:, None])
         present[:, 0] &= self.extent.referenced
@@ -226,10 +225,8 @@ class Layout:
         order, so the fit is exact if those ranges are no wider.
         """
         ours, theirs, count = self.regressors, other.regressors, len(FEATURES)
-        change, rng = (
-            np.zeros((len(self.shape_counts), len(other.shape_counts))),
-            np.random.default_rng(0),
-        )
+        change = np.zeros((len(self.shape_counts), len(other.shape_counts)))
+        rng = np.random.default_rng(0)
         colour, across = rng.uniform(-1, 1, (2, _POINTS))
         places = [across * 0] * 2
         if self.ac_range and other.ac_range:

@@ -184,9 +184,8 @@ class _CostInTime:
                 share = since / max(end - change.began, period_s / 86_400) if change.ramp else 1
                 if change.cost < 0 or not change.ramp or change.cost > level:
                     own = np.where(since > 0, level + (change.cost - level) * share, own)
-                later = self._calibrated[
-                    self._calibrated[:, 1] > change.began + change.date_error, 0
-                ]
+                starts, ends = self._calibrated.T
+                later = starts[ends > change.began + change.date_error]
                 own[(since > 0) & (days > later.min(initial=np.inf))] = 0
             cost = np.where(np.abs(own) > np.abs(cost), own, cost)
         return cost

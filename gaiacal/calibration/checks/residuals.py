@@ -31,9 +31,7 @@ class Residuals(NamedTuple):
     offset: Array  # from the reference position
     noise: Array  # the variance of the fitted position, without the profile's own
     variance: Array  # `noise` plus the variance of the reference position
-    of_colour: (
-        Array  # the profile's own variance at this colour; `fit.model_variance` is the rest of it
-    )
+    of_colour: Array  # the profile's variance at this colour; `fit.model_variance` has the rest
 
     @classmethod
     def of(
@@ -52,9 +50,7 @@ class Residuals(NamedTuple):
         lower, upper = (packed.headers["uncertainty"][profile, below + n] for n in (0, 1))
         of_colour = (lower + (node - below) * (upper - lower)) ** 2
         expected, whole = packed.expected_chi2(profile, fitted.flux), fitted.position_error**2
-        noise = np.maximum(
-            whole - of_colour - fitted.model_variance - scatter, _LEAST_NOISE * whole
-        )
+        noise = (whole - of_colour - fitted.model_variance - scatter).clip(_LEAST_NOISE * whole)
         noise *= expected / factor
         shapes = shapes._replace(weights=shapes.weights / expected)
         offset = fitted.position - batch.reference_position

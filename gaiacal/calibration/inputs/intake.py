@@ -58,9 +58,7 @@ class Intake:
                 f"these windows fall in {len(intervals):,} intervals of all units; give at "
                 f"most {MAX_INTERVALS:,} in one run"
             )
-        plan.refuse_splits(
-            bank, {plan.intervals[interval].unit for interval in intervals if interval >= 0}
-        )
+        plan.refuse_splits(bank, {plan.intervals[n].unit for n in intervals if n >= 0})
         heads = list(inputs.heads())
         had = [set(input_facts(head, router.reader).used) for head in heads]
         series = {n: [home.series] for n, home in plan.homes.items()}
@@ -72,9 +70,8 @@ class Intake:
         if repeats:
             router = attrs.evolve(router, repeats=repeats)
             survey = inputs.fold("Surveying what is new", partial(routing.survey, router))
-        if again := {
-            n for n, key in survey.given.rows if interval_and_slot(key)[0] == GIVEN_BEFORE
-        }:
+        again = {n for n, key in survey.given.rows if interval_and_slot(key)[0] == GIVEN_BEFORE}
+        if again:
             _refuse_losses(first, survey.given, known, repeats)
             _refuse_gains(bank, known, repeats, set().union(*(had[source] for source in again)))
             notes.append(f"Windows that were given before count once. {_REDO}.")

@@ -143,10 +143,9 @@ class Plan:
             self.replaced(calibrated),
         )
         return [
-            (index, interval)
-            for index, interval in enumerate(self.intervals)
-            if interval.unit in touched
-            and (index in calibrated or interval.home_of not in (None, *gone))
+            (index, each)
+            for index, each in enumerate(self.intervals)
+            if each.unit in touched and (index in calibrated or each.home_of not in (None, *gone))
         ]
 
     def bank_intervals(self, old: Sequence[Interval], series: Mapping[int, int]) -> list[Interval]:

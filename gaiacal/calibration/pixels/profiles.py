@@ -33,10 +33,8 @@ from gaiacal.windows.batch import BatchRows, WindowBatch
 from gaiacal.windows.flags import Flag
 from gaiacal.windows.stamps import Stamps, centre_across
 
-_MOST_SAMPLED, _IN_AN_INTERVAL = (
-    100_000,
-    (400, 12_000),
-)  # sampled windows in all, and limits for an interval
+_MOST_SAMPLED = 100_000  # windows of all intervals together
+_IN_AN_INTERVAL = 400, 12_000  # the limits on one interval's sample
 _FEWEST = 12  # with fewer windows in all, no profile is fitted
 _STAGES = (0.2, 1)  # the share of the unknowns in each stage of the fit
 _RICH, _LEAST_SHARE = 2000, 0.5  # windows in a sample that call for all unknowns; fewer need less
@@ -85,9 +83,8 @@ class _StampDraw:
     intervals: dict[int, PixelWindows] = attrs.field(factory=dict)
 
     def merge(self, other: "_StampDraw") -> Self:
-        most = int(
-            np.clip(_MOST_SAMPLED // len({0, *self.intervals, *other.intervals}), *_IN_AN_INTERVAL)
-        )
+        count = len({0, *self.intervals, *other.intervals})
+        most = int(np.clip(_MOST_SAMPLED // count, *_IN_AN_INTERVAL))
         for interval, new in other.intervals.items():
             if old := self.intervals.get(interval):
                 new = PixelWindows(
@@ -98,9 +95,8 @@ class _StampDraw:
                 )
             self.intervals[interval] = new
         for interval, each in self.intervals.items():
-            self.intervals[interval] = each.take(
-                np.unique(each.prints, return_index=True)[1][:most]
-            )
+            lowest = np.unique(each.prints, return_index=True)[1][:most]
+            self.intervals[interval] = each.take(lowest)
         return self
 
 
@@ -144,11 +140,8 @@ def stamp_profiles(
     samples = {}
     for interval in sorted(found.keys() & signals.keys()):
         telescope = units[found[interval].batch.unit[0]].telescope
-        if len(
-            (
-                sample := _sample(found[interval], signals[interval], rows, (telescope, interval))
-            ).stamps
-        ):
+        sample = _sample(found[interval], signals[interval], rows, (telescope, interval))
+        if len(sample.stamps):
             samples[interval] = sample
     if sum(len(each.stamps) for each in samples.values()) < _FEWEST:
         return {}
@@ -157,10 +150,7 @@ def stamp_profiles(
     gates, counts = np.unique(stamps.gate, return_counts=True)
     width = float(np.max(stamps.pixels.shape[2] + stamps.smear))
     start, layout = first_profile(
-        (
-            float(np.median([signals[interval].family.fwhm for interval in samples])),
-            _width_across(stamps),
-        ),
+        (float(np.median([signals[n].family.fwhm for n in samples])), _width_across(stamps)),
         (stamps.pixels.shape[1] / 2 + 1, width / 2 + 1),
         IN_A_BANK,
         np.nan_to_num([np.fmin.reduce(values), np.fmax.reduce(values)]).T,

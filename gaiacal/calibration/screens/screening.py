@@ -215,11 +215,9 @@ def _judge(
         if reasons[row]:
             continue
         # The working profile's uncertainty widens the tests, so rare colours are not shut out.
-        model_variance = (
-            rule.uncertainty[int((colour[row] + 1) * (COLOUR_NODES - 1) / 2 + 0.5)] ** 2
-        )
+        node = int((colour[row] + 1) * (COLOUR_NODES - 1) / 2 + 0.5)
+        model_variance = rule.uncertainty[node] ** 2 + conditions[row, MODEL_VARIANCE]
         expected_chi2 = header.chi2_floor + header.chi2_slope * flux[row]
-        model_variance += conditions[row, MODEL_VARIANCE]
         variance = max(error[row] ** 2 - conditions[row, MODEL_VARIANCE], 1e-6 * error[row] ** 2)
         variance *= expected_chi2
         usual = expected_chi2 * (1 + model_variance / variance)

@@ -16,9 +16,8 @@ from gaiacal.kernels.simd import LANES
 from gaiacal.profiles.family import NODES_PER_PIXEL
 from gaiacal.windows.batch import WindowBatch
 
-_SHIFT, _MODEL_VARIANCE = (
-    at.CONDITIONS + column * at.ROW for column in (at.AMOUNTS, at.MODEL_VARIANCE)
-)
+_SHIFT = at.CONDITIONS + at.AMOUNTS * at.ROW
+_MODEL_VARIANCE = at.CONDITIONS + at.MODEL_VARIANCE * at.ROW
 
 
 def expected_samples(
@@ -94,7 +93,5 @@ def _predict(windows: Any, stars: Array, packed: Any, scratch: Any, results: Any
                 row, header = first + lane, packed[0][owner[lane]]
                 place = stars[0, row] + page[_SHIFT + lane]
                 _draw(header, packed[1], place, lane, scratch, results[0][row])
-                model_variance = at.colour_uncertainty(header, page[at.COLOUR + lane]) ** 2
-                results[1][row] = (
-                    model_variance + header.scatter_variance + page[_MODEL_VARIANCE + lane]
-                )
+                variance = at.colour_uncertainty(header, page[at.COLOUR + lane]) ** 2
+                results[1][row] = variance + header.scatter_variance + page[_MODEL_VARIANCE + lane]
