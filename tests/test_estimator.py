@@ -79,6 +79,22 @@ def test_the_sums_are_those_of_plain_numpy(whole_model):
     assert rms((sums.gradient - gradient)[seen] / scale) < 5e-4  # of its noise
 
 
+def test_a_hit_that_the_fit_of_its_window_did_not_see_is_not_in_the_sums(case):
+    """The first sample lies at the end of the profile, where rounding decides if it counts."""
+    fit, batch = last_fit(blind(case[0]), "generic")
+    fit = fit.with_working(uncertainty=0.02)
+    batch = attrs.evolve(
+        batch, samples=np.roll(batch.samples, 1, axis=0), window_start=batch.window_start - 1
+    )
+    hit = attrs.evolve(batch, samples=batch.samples + 2e4 * np.eye(12, 1, dtype=np.float32))
+    unseen = np.flatnonzero(fit.accepts(hit) & fit.accepts(batch))
+    clean, spoilt = (
+        fit.gatherer.statistics(b.take(unseen), np.ones(len(unseen))).sums for b in (batch, hit)
+    )
+    assert len(unseen) > 500
+    assert np.abs(spoilt.gradient - clean.gradient).max() < 0.1 * np.abs(clean.gradient).max()
+
+
 def test_the_profile_is_that_of_an_independent_fit(case):
     windows, bank = case
     samples, signal = windows[SAMPLES].to_numpy(), bank.model().signal()

@@ -74,7 +74,8 @@ class Intake:
         if again:
             _refuse_losses(first, survey.given, known, repeats)
             _refuse_gains(bank, known, repeats, set().union(*(had[source] for source in again)))
-            notes.append(f"Windows that were given before count once. {_REDO}.")
+            redo = f" {_REDO}." if known or kept else ""
+            notes.append(f"Windows that repeat, or that the bank has had, count once.{redo}")
         if (share := survey.given.repeated_share) > _MANY_REPEATED:
             raise TableError(
                 f"{inputs.label}: about {share:.0%} of the windows repeat another, among too many "

@@ -206,7 +206,7 @@ def _judge(
 ) -> Array:
     start, colour, ac_position, background, read_noise, reference, stated = windows[:7]
     time, excluded, repeated = windows[7:]
-    position, error, flux, flux_error, chi2, flag, level, dof, conditions = fitted
+    position, error, flux, flux_error, chi2, flag, level, dof, conditions, node = fitted
     header, rule, reasons = rules[0][0], rules[1][0], np.zeros(len(stars), np.int8)
     for row in range(len(stars)):
         reasons[row] = _barred(flag[row], excluded[row], rule.needs_colour)
@@ -215,8 +215,8 @@ def _judge(
         if reasons[row]:
             continue
         # The working profile's uncertainty widens the tests, so rare colours are not shut out.
-        node = int((colour[row] + 1) * (COLOUR_NODES - 1) / 2 + 0.5)
-        model_variance = rule.uncertainty[node] ** 2 + conditions[row, MODEL_VARIANCE]
+        nearest = int((colour[row] + 1) * (COLOUR_NODES - 1) / 2 + 0.5)
+        model_variance = rule.uncertainty[nearest] ** 2 + conditions[row, MODEL_VARIANCE]
         expected_chi2 = header.chi2_floor + header.chi2_slope * flux[row]
         variance = max(error[row] ** 2 - conditions[row, MODEL_VARIANCE], 1e-6 * error[row] ** 2)
         variance *= expected_chi2
@@ -237,7 +237,7 @@ def _judge(
             star.precision, star.pull = 1 / spread, offset * spread / (variance + spread)
             best = reference[row] + star.pull
         star.first_x = start[row] - best - conditions[row, AMOUNTS]
-        star.colour, star.time = colour[row], time[row]
+        star.colour, star.time, star.fitted_node = colour[row], time[row], node[row]
         star.across = across_coordinate(header, ac_position[row])
         star.flux, star.level = flux[row], level[row]
         star.read_variance = read_noise[row] ** 2 + header.extra_variance

@@ -41,19 +41,19 @@ class Fit:
     flux_error: Array
     chi2: Array  # reduced
     flag: Array
-    background: Array  # empty unless `detailed`, like the two fields below
+    background: Array  # empty unless `detailed`, like the fields below
     dof: Array
     conditions: Array  # [window, column]: see `lanes.CONDITIONS`. Zero without effects
+    node: Array  # the profile's node at the first sample; it decided which samples were in reach
 
     @classmethod
     def empty(cls, count: int, detailed: bool = False) -> Self:
         details = count if detailed else 0
         flag, dof = np.empty(count, np.int32), np.empty(details, np.int8)
         conditions = np.zeros((details, lanes.CONDITION_ROWS), np.float32)
+        level, node = np.empty(details), np.zeros(details, np.int16)
         position, error, flux, flux_error, chi2 = np.empty((5, count))
-        return cls(
-            position, error, flux, flux_error, chi2, flag, np.empty(details), dof, conditions
-        )
+        return cls(position, error, flux, flux_error, chi2, flag, level, dof, conditions, node)
 
     def __getitem__(self, rows: slice | Array) -> Self:
         return type(self)(*(column[rows] if len(column) else column for column in self.columns()))

@@ -115,7 +115,7 @@ def _empty_page(
     windows: Any, packed: Any, first: int, slots: Array, limits: Array, page: Array, results: Any
 ) -> None:
     samples, profile, window_start = windows.samples, windows.profile, windows.window_start
-    position, position_error, flux, flux_error, chi2, flags, level, dof, conditions = results
+    position, position_error, flux, flux_error, chi2, flags, level, dof, conditions, node = results
     for index in range(len(slots)):
         row, slot = np.uint64(first + index), slots[index]
         bits, place, variance, noise_factor = flags[row], 0.0, 0.0, 1.0
@@ -143,6 +143,7 @@ def _empty_page(
         if level.size:
             level[row] = page[at.LEVEL + slot] + blank
             dof[row] = 0 if bits & FAILED else int(page[at.DOF + slot])
+            node[row] = 0 if bits & FAILED else int(page[at.NODE + slot])
 
 
 @kernel

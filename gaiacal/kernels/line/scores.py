@@ -42,6 +42,7 @@ STAR = np.dtype(
         ("level_pull", float),  # the other windows' background minus `level`
         ("information", float),  # the window's weight, as 1 / position_error²
         ("time", np.int64),
+        ("fitted_node", np.int64),  # see `Fit.node`
     ]
 )
 
@@ -74,9 +75,11 @@ def _linearise(
     out[0, _WEIGHT], out[0, _RESIDUAL] = star.precision / star.flux**2, star.pull * star.flux
     out[1, _WEIGHT], out[1, _RESIDUAL] = star.level_precision, star.level_pull
     t = star.first_x - node / NODES_PER_PIXEL
+    # A sample that the window's own fit left out has not been screened, and may hold a cosmic ray.
+    low, high = min(node, star.fitted_node), max(node, star.fitted_node)
     for k, sample in enumerate(samples):
         q, row = quintics[k * POWERS :], out[_PRIORS + k]
-        inside = header.first_node <= node + k * NODES_PER_PIXEL <= header.last_node
+        inside = header.first_node - low <= k * NODES_PER_PIXEL <= header.last_node - high
         variance = max(star.flux * q[0] + star.level + star.read_variance, star.read_variance, 1.0)
         value = q[0] + t * (q[1] + t * (q[2] + t * (q[3] + t * (q[4] + t * q[5]))))
         row[_PROFILE], row[_SLOPE], row[_LEVEL], row[_CURVE] = q[0], q[1], 1, q[2] + 3 * t * q[3]
