@@ -14,7 +14,7 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 _OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}}
 _log = logging.getLogger(__name__)
-COMPILING = "Compiling gaiacal's kernels. This takes up to a minute, on the first run only."
+COMPILING = "Compiling gaiacal's kernels. This takes up to a minute, and each is compiled once."
 
 
 @cache

@@ -46,6 +46,7 @@ def test_a_companion_is_placed_on_the_right_side_and_spares_the_parallax(sky, tr
     alone = row_of(first(sky), sky)
     pair = row_of(with_companions(first(sky), sky[1], *truth), sky)
     assert pair.has_companion and (pair.problem, pair.note) == ("", "")
+    assert pair.limit_25mas_mag < alone.limit_25mas_mag + 0.5  # a third star is no easier to find
     for name, value in zip(("east_mas", "north_mas", "contrast_mag"), truth, strict=True):
         assert abs(pair[name] - value) < 3.5 * pair[f"{name}_error"] < 8
     for name in ("parallax", "ra_offset", "dec_offset"):

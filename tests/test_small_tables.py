@@ -190,7 +190,7 @@ def test_a_download_folder_may_hold_notes_and_an_earlier_output(tmp_path, sky):
         tmp_path, "Downloaded on Monday, from the archive.\nAsk, if in doubt, me.\n", "README.txt"
     )
     for _ in range(2):
-        with pytest.warns(GaiacalWarning, match="is no epoch product"):
+        with pytest.warns(GaiacalWarning, match="is not an epoch product"):
             assert gaiacal.convert_dr4(tmp_path, tmp_path, tmp_path / "out.parquet").windows == 324
 
 

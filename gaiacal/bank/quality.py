@@ -77,7 +77,7 @@ class Quality(NamedTuple):
             wanted = f"{significant(more / self.units / _WINDOWS_A_SOURCE, 2):,.0f} more sources"
             wanted += f" ({significant(more, 2):,.0f} more windows)"
         return [
-            f"The bank adds {angle(self.overall)} RMS to the error of a window like these.",
+            f"The bank adds {angle(self.overall)} RMS to the position error of a typical window.",
             *[f"It is weakest {', and '.join(places)}."] * bool(places),
             f"About {wanted} would halve that.",
         ]

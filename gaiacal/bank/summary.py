@@ -119,13 +119,13 @@ class BankSummary:
             "instrument": self.instrument,
             "units": f"{self.calibrated_units} of {self.units} calibrated",
             "intervals": f"{self.intervals:,}",
-            "templates": f"{self.templates:,}, of {self.terms} terms in the {self.basis} basis",
-            "windows used": f"{self.windows:,}",
+            "templates": f"{self.templates:,}, of {self.terms} terms in the basis '{self.basis}'",
+            "windows used": f"{self.windows:,}, in each unit's newest interval",
             "rejected": "\n".join(rejected) or "none",
         }
         if self.templates:
             lines["templates"] += (
-                f"\nused for the signals, they move a star by {self.template_cost_uas:.1f} µas RMS"
+                f"\nin place of profiles they move a star by {self.template_cost_uas:.1f} µas RMS"
                 f"\nthe paper's formula for that bias gives {self.rms_bias_uas:.1f} µas"
             )
         states = ", ".join(f"{n} {state}" for state, n in self.health.items() if n)

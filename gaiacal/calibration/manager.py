@@ -313,7 +313,7 @@ def _names_units(inputs: InputTables) -> bool:
 
 
 def _why_nothing(inputs: InputTables, instrument: FocalPlane, record: CalibrationRecord) -> str:
-    if "not asked for" in record.rejected and not record.failed:
+    if "not after a change" in record.rejected and not record.failed:
         return f"{inputs.label}: no window is from after the change; give the files that are"
     if not record.failed:
         telescopes, rows, strips = instrument.shape

@@ -72,7 +72,9 @@ def sources(
     show(f"Solved {len(solved):,} of {len(table):,} sources, and wrote them to {output}.")
     if len(solved):
         show(f"The median error of a parallax is {solved['parallax_error'].median():.3f} mas.")
-    show(f"{table['has_companion'].sum():,} have a companion. gaiacal picture draws any source.")
+    show(
+        f"Sources with a companion: {table['has_companion'].sum():,}. `gaiacal picture` draws one."
+    )
     if len(solved) < len(table):
         show("The column problem says why each of the others has no solution.")
 

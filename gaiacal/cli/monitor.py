@@ -66,15 +66,19 @@ def monitor(
     shared["catalog"] = None if catalog is None else gaiacal.read_catalog(catalog)
     with progress_bars() as progress:
         record = watch.check(files, progress=progress, **shared)
-    result, redone = record.to_dict(), None
+    result, lines = record.to_dict(), [str(record)]
     try:
         if recalibrate and record.changes:
             with progress_bars() as progress:
                 manager = gaiacal.CalibrationManager(bank, wait_s=wait)
                 redone = manager.recalibrate(files, record.changes, progress=progress, **shared)
             result["recalibrated_revision"] = redone.revision
+            lines += [
+                "\nRecalibrated the changed units, from the windows after the change:",
+                str(redone),
+            ]
     finally:  # the alarms are told even if the recalibration fails
-        show(json.dumps(result) if as_json else f"{record}\n{redone or ''}".rstrip())
+        show(json.dumps(result) if as_json else "\n".join(lines))
     if record.alarms:
         raise typer.Exit(ALARM_STATUS)
 

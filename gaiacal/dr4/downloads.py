@@ -122,5 +122,5 @@ def _is_stray(path: Path) -> bool:
         names = set()
     if names & set(map(bare, KEY_COLUMNS.values())) and bare("al_start_mas") not in names:
         return False
-    warnings.warn(f"{path.name} is no epoch product, and was left out", GaiacalWarning, 1)
+    warnings.warn(f"{path.name} is not an epoch product, and was skipped", GaiacalWarning, 1)
     return True

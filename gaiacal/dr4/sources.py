@@ -113,6 +113,6 @@ def plot_source(
         found = tables and LocatedWindows.of(bank, LocateOptions(catalog), tables)
         if not found or not (finding := found.finding(np.arange(len(found.scans.batch)))[1]):
             raise TableError(
-                f"{inputs.label} has too few usable windows of source {source_id}; check the id"
+                f"{inputs.label} has no source {source_id} with enough usable windows; check the id"
             )
         return drawn(finding, source_id)

@@ -26,7 +26,7 @@ _WITHOUT = {
     "time": "drift is not followed",
     "window_start": "positions count from each window's first sample",
     "ac_position": "a change across the CCD is not followed",
-    INJECTION.name: "traps that empty are not followed",
+    INJECTION.name: "the effect of the time since a charge injection is not modelled",
 }
 # The columns that give each input, and the other names that people use for it.
 _COLUMNS: dict[str, tuple[str, ...]] = {name: (name, *describe(name).aliases) for name in _WITHOUT}

@@ -104,7 +104,7 @@ class Alarm:
         return self.unit.cells | {"kind": self.kind, "size_unit": self.size_unit} | fields
 
     def __str__(self) -> str:
-        also = f"; also {', '.join(self.also)}" if self.also else ""
+        also = f"; these measures changed too: {', '.join(self.also)}" if self.also else ""
         change = f"{self.kind} of {self.size_text} ({self.sigma:.1f}σ)"
         cost = f"; costs {self.cost_text}" if self.cost_text else ""
         cause = f"; likely cause: {self.cause}" if self.cause else ""

@@ -25,7 +25,7 @@ _STRATA, _GROUP_STRATA = 16, 65_521
 STRATA_AN_INTERVAL = _STRATA * _GROUP_STRATA
 # In place of an interval's index: why a window has none.
 _UNKNOWN_UNIT, _NOT_ASKED_FOR = -1, -2
-UNASSIGNED = {_UNKNOWN_UNIT: "unknown unit", _NOT_ASKED_FOR: "not asked for"} | LEFT_OUT
+UNASSIGNED = {_UNKNOWN_UNIT: "unknown unit", _NOT_ASKED_FOR: "not after a change"} | LEFT_OUT
 IN_CATALOG = "in the catalog"
 _DOUBTFUL = int(FAILED | Flag.DEFAULT_COLOUR | Flag.COLOUR_CLAMPED | Flag.SATURATED)
 

@@ -27,7 +27,7 @@ _REMEDIES = {
     "phase": "more stars, or reference positions, would help",
     "temperature": "check the colours, or add the cause with --variable",
     "magnitude": "check the references and saturation, or add the cause with --variable",
-    "ac_position": "the change across the CCD is not smooth; --split could part its regions",
+    "ac_position": "if the CCD has distinct regions, label them in a column and give it to --split",
 }
 
 
@@ -64,7 +64,8 @@ def _model_notes(fits: Sequence[Outcome], modelled: Sequence[str]) -> Iterator[s
     signals = [fit.signals for fit in fits]
     origins = {"reference": "the reference positions", "profile": "each profile's own centre"}
     counts = Counter(origins[each.origin] for each in signals)
-    yield f"Origin: {'; '.join(f'{k} ({n})' if len(counts) > 1 else k for k, n in counts.items())}."
+    named = (f"{origin} ({n})" if len(counts) > 1 else origin for origin, n in counts.items())
+    yield f"The origin, or zero point of positions, is set by {'; '.join(named)}."
     effects = [each.effects for each in signals]
     causes = Counter(name for each in effects for name in each.causes)
     if causes:

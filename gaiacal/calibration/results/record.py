@@ -109,7 +109,7 @@ class CalibrationRecord:
             lines.append(f"Revision {self.revision}: {made}.")
         lines += self.quality
         lines += _listed("Not calibrated", [(u, u.problem) for u in self.failed if u.problem])
-        lines += _listed("Missing", [(u, note) for u in self.units for note in u.notes])
+        lines += _listed("Not covered", [(u, note) for u in self.units for note in u.notes])
         return "\n".join([*lines, *self.notes, *self.diagnosis.lines])
 
 
@@ -117,6 +117,6 @@ def _listed(heading: str, remarks: list[tuple[UnitRecord, str]]) -> list[str]:
     """One line for the remarks that differ only in their numbers."""
     kinds = grouped(remarks, lambda each: re.sub(r"[\d,.]+|\(.*\)", "", each[1]))
     return [
-        f"{heading}: {first.label}: {remark}" + f"; likewise {len(others)} more" * bool(others)
+        f"{heading}: {first.label}: {remark}" + f"; and {len(others)} more alike" * bool(others)
         for (first, remark), *others in kinds.values()
     ]

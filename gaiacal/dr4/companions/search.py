@@ -30,7 +30,11 @@ def _fading(offsets: Array) -> Array:
 
 
 def _companions(scene: Scene) -> Array:
-    """The light [window, sample, offset] of a companion at each of the `_OFFSETS`."""
+    """The light [window, sample, offset] of a companion at each of the `_OFFSETS`.
+
+    The part that only brightens and moves the primary is left out, since the scene's own unknowns
+    take that up. What remains fades at small offsets, in a pair's scene too.
+    """
     batch, length = scene.scans.batch, len(scene.scans.batch.samples)
     blank = attrs.evolve(batch, samples=np.zeros((MAX_SAMPLES, len(batch)), np.float32))
     scans = attrs.evolve(scene.scans, batch=blank)
@@ -40,7 +44,8 @@ def _companions(scene: Scene) -> Array:
         for offset in _OFFSETS[-_PHASES:]
     ]
     shifts = np.add.outer(np.arange(length), np.arange(2 * _REACH, -1, -1))
-    return np.dstack(lines)[:, shifts].reshape(len(batch), length, -1)
+    light, slope = scene.scans.star(scene.place, scene.flux)[..., None]
+    return np.dstack(lines)[:, shifts].reshape(len(batch), length, -1) - light - slope * _OFFSETS
 
 
 class Search(NamedTuple):
