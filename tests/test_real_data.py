@@ -64,6 +64,13 @@ def test_flight_doubles_stand_out_from_single_stars(outside):
     assert poor["STELLAR+STELLAR"] > 0.9 > 0.15 > poor["bright single"]
 
 
+@pytest.mark.filterwarnings("ignore:the typical chi-square")
+def test_flight_hits_are_repaired_and_the_wings_of_single_stars_are_not(outside):
+    located = real_data.flight_windows(outside, refit=True)[1]
+    repaired = (located.flag & Flag.REPAIRED > 0).groupby(located.labels).sum()
+    assert repaired["COSMIC+STELLAR"] >= 12 and repaired["bright single"] == 0
+
+
 @pytest.mark.filterwarnings("ignore:.*the header has no gain")
 def test_positions_repeat_between_exposures(outside):
     assert (

@@ -33,9 +33,15 @@ def refit_stamps(
 ) -> dict[int, Array]:
     """Amend what was `found`. Returns the `SECOND_COLUMNS` of each row that has a pair."""
     fit, seconds = found.fit, dict[int, Array]()
-    # Where a misfit is usual, chi-square says little of a hit in the wings.
-    unusual = (fit.flag & Flag.POOR_FIT > 0) | (windows.expected_chi2(fit.stars[:, FLUX]) > 2)
-    tried = np.flatnonzero((unusual | ~fit.located) & (summed.flag & Flag.BAD_VALUE == 0))
+    # Where a misfit is usual, chi-square says little of a hit in the wings. But the wings misfit
+    # too, so there a hit must also be sharper than a star's light is.
+    unusual = (fit.flag & Flag.POOR_FIT > 0) | ~fit.located
+    hidden = np.flatnonzero(~unusual & (windows.expected_chi2(fit.stars[:, FLUX]) > 2))
+    for rows in in_parts(hidden, _AT_ONCE):
+        part = windows.take(rows)
+        sharp = _spikes(part.stamps) & (_pulls(part, fit.take(rows)) > _OUTLIER)
+        unusual[rows] = sharp.any(axis=(1, 2))
+    tried = np.flatnonzero(unusual & (summed.flag & Flag.BAD_VALUE == 0))
     for rows in in_parts(tried, _AT_ONCE):
         part, single = windows.take(rows), found.take(rows)
         single.fit.stars[~single.fit.located] = first_guess(part.stamps)[~single.fit.located]
