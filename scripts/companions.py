@@ -80,7 +80,13 @@ def main(windows: Path, bank: Path, truth: pd.DataFrame) -> None:
     }
     show("Sources", [counts])
     magnitudes = pd.cut(single["g"], [0, 13.4, 16, 21])
-    print(single.filter(like="limit_").groupby(magnitudes, observed=True).median().round(1))
+    print(
+        single.filter(like="limit_")
+        .groupby(magnitudes, observed=True)
+        .median()
+        .round(1)
+        .to_string()
+    )
     chosen = single.query("13.4 < g < 16 and not has_companion")[:80]
     show("Companions at the stated limit", found_at_the_limits(windows, bank, chosen))
 

@@ -174,10 +174,10 @@ class Template:
         if self.signal is None:
             return Signal(self.basis.x, self.values).plot(axes, "template")
         axes = self.signal.plot(axes)
-        axes.plot(self.basis.x, self.values, "--", label=f"template (bias {self.bias:.2g} µas)")
+        axes.plot(self.basis.x, self.values, "--", label=f"template (bias {self.bias:,.1f} µas)")
         largest = max(float(np.abs(self.discrepancy).max()), 1e-12)
         power = max(0, math.floor(math.log10(0.3 * self.signal.values.max() / largest)))
         label = f"discrepancy × $10^{{{power}}}$"
         axes.plot(self.basis.x, self.discrepancy * 10.0**power, label=label)
-        axes.legend()
+        axes.legend(loc="upper right", fontsize="small")
         return axes
