@@ -262,8 +262,8 @@ class TemplateBank(Mapping[Unit, UnitModel]):
             windows, catalog, digitisation, **columns: As for `locate`.
 
         Returns:
-            A row for each window: its template's coefficients `c0`, `c1`, …; `calibration`, the
-            number under which `gaiacal bank export` lists their basis; and `flag`, as in `locate`.
+            A row for each window, with its template's coefficients `c0`, `c1`, …; `calibration`,
+            the number under which an export lists their basis; and `flag`, as in `locate`.
         """
         options, batches = LocateOptions(catalog, digitisation), self._batches(windows, columns)
         parts = (self.locator.coefficients(batch, options) for batch in batches)
