@@ -1,11 +1,9 @@
 """Fitting windows with the right templates."""
 
-import os
-import threading
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from functools import lru_cache
 from itertools import islice
-from typing import Any, Generic, TypeVar
+from typing import Any
 
 import attrs
 import numpy as np
@@ -14,6 +12,7 @@ import pyarrow as pa
 
 from gaiacal.arrays import Array, group_rows, in_parts
 from gaiacal.bank.health.history import histories
+from gaiacal.bank.interval_cache import MAX_LOADED, IntervalCache
 from gaiacal.bank.reading import reader_for
 from gaiacal.bank.refit import SECOND_COLUMNS, refit
 from gaiacal.bank.stamp_refit import refit_stamps
@@ -43,59 +42,18 @@ from gaiacal.windows.diagnosis import Diagnosis
 from gaiacal.windows.flags import Flag
 
 _CHUNK_ROWS, _CHUNK_STAMPS = 65_536, 16_400  # a power of two would put all pixels in one cache set
-_NOT_LOADED = -2
 SKY_COLUMNS = ("al_mas", "al_error_mas")
 BIAS_COLUMN = "template_bias"
 RESULTS = (*RESULT_COLUMNS, *SECOND_COLUMNS, *SKY_COLUMNS, *ACROSS_COLUMNS, BIAS_COLUMN)
 _OF_PIXELS = int(Flag.SATURATED | Flag.MASKED_SAMPLES | Flag.REPAIRED | Flag.DOUBLE)
-# The flags from `DEFAULT_COLOUR` up to but not including `REPAIRED`, and `UNSEEN`.
-_OF_THE_COLUMNS = Flag.REPAIRED - Flag.DEFAULT_COLOUR | Flag.UNSEEN
+# The flags that a window gets for its columns, whatever its samples are.
+_OF_THE_COLUMNS = int(Flag.DEFAULT_COLOUR | Flag.COLOUR_CLAMPED | Flag.COLOUR_UNCALIBRATED)
+_OF_THE_COLUMNS |= Flag.NO_TIME | Flag.VARIABLE_MISSING | Flag.OUT_OF_RANGE
+_OF_THE_COLUMNS |= Flag.UNKNOWN_GROUP | Flag.UNSEEN
 _TEMPLATES_AT_ONCE = 4096  # windows, each with a profile of its own
 DIAGNOSED = ["chi2", "flag", "flux", "ac_offset"]  # the results that `diagnose` reads
 _TYPICAL_STAMPS = 9  # profiles, whose median chi-square stands for all
-_MAX_LOADED = 4096  # intervals, of about 25 kB each
 _MAX_STAMPS = 512  # two-dimensional profiles, of about 300 kB
-
-
-Stackable = TypeVar("Stackable", PackedProfiles, Coverage)
-
-
-@attrs.frozen(eq=False)
-class _Loaded(Generic[Stackable]):
-    singles: dict[int, Stackable]
-    stack: Stackable
-    place: Array  # each interval's index in the stack, or `_NOT_LOADED`; a last entry serves −1
-
-
-class IntervalCache(Generic[Stackable]):
-    """Keeps in memory the profiles or the coverage of the intervals that windows have asked for."""
-
-    def __init__(self, count: int, kind: type[Stackable], load: Callable[[int], Stackable]) -> None:
-        self._intervals = count
-        self._kind: type[Stackable] = kind
-        self._load: Callable[[int], Stackable] = load
-        self._loaded: _Loaded[Stackable] = self._stacked({})
-        self._locks: dict[int, threading.Lock] = {}  # by process: a fork may copy a held lock
-
-    def __call__(self, interval: Array) -> tuple[Stackable, Array]:
-        """A stack that holds these intervals, and each interval's index in it."""
-        loaded = self._loaded
-        place = loaded.place.take(interval)
-        if place.min(initial=0) == _NOT_LOADED:
-            wanted = set(np.flatnonzero(np.bincount(interval[interval >= 0])).tolist())
-            with self._locks.setdefault(os.getpid(), threading.Lock()):
-                loaded = self._loaded
-                if not wanted <= loaded.singles.keys():
-                    kept = loaded.singles if len(loaded.singles) < _MAX_LOADED else {}
-                    new = {n: loaded.singles.get(n) or self._load(n) for n in wanted - kept.keys()}
-                    loaded = self._loaded = self._stacked(kept | new)
-            place = loaded.place.take(interval)
-        return loaded.stack, place
-
-    def _stacked(self, singles: dict[int, Stackable]) -> _Loaded[Stackable]:
-        place = np.append(np.full(self._intervals, _NOT_LOADED), -1).astype(np.int32)
-        place[list(singles)] = np.arange(len(singles))
-        return _Loaded(singles, self._kind.stack(list(singles.values())), place)
 
 
 @attrs.frozen(eq=False)
@@ -119,7 +77,7 @@ class Locator:
         self._snapshot, self._history = snapshot, histories(snapshot)
         self.profiles = IntervalCache(len(snapshot.intervals), PackedProfiles, self._packed)
         self._coverage = IntervalCache(len(snapshot.intervals), Coverage, self._covered)
-        self.model = lru_cache(_MAX_LOADED)(self._model)
+        self.model = lru_cache(MAX_LOADED)(self._model)
         self._stamp = lru_cache(_MAX_STAMPS)(self._packed_stamp)
 
     def reader(self, options: LocateOptions) -> WindowReader:
