@@ -37,10 +37,8 @@ def compare(first: Snapshot, second: Snapshot) -> pd.DataFrame:
         pairs = [(a, b) for a in ours for b in theirs if a.start < b.end and b.start < a.end]
         name = first.instrument.units[unit]
         for a, b in pairs:
-            ends, models = (
-                (max(a.start, b.start), min(a.end, b.end)),
-                (first.model(a), second.model(b)),
-            )
+            ends = max(a.start, b.start), min(a.end, b.end)
+            models = first.model(a), second.model(b)
             shifts = _shifts(_trial_stars(*models, *ends), *models, locators)
             shifts *= first.instrument.uas_per_pixel
             figures: tuple[object, ...] = ("no colour in common",)

@@ -199,9 +199,8 @@ class Simulator:
         if detector.gates:
             more["gate"] = numbers[gate]
         density = self._trap_density(unit, time)
-        samples = detector.recorded(images[:, :count], background, distance, density)[lead:][
-            :widest
-        ]
+        recorded = detector.recorded(images[:, :count], background, distance, density)
+        samples = recorded[lead : lead + widest]
         if self.noise:
             samples = rng.poisson(samples) + read_noise * rng.standard_normal(samples.shape)
         hit = struck(rng, dirt.cosmic_rays, count)

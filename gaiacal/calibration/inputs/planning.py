@@ -138,10 +138,8 @@ class Plan:
 
     def _filled(self, calibrated: Collection[int]) -> list[tuple[int, PlannedInterval]]:
         """The intervals that have templates, in the units that have a calibrated one."""
-        touched, gone = (
-            {self.intervals[index].unit for index in calibrated},
-            self.replaced(calibrated),
-        )
+        touched = {self.intervals[index].unit for index in calibrated}
+        gone = self.replaced(calibrated)
         return [
             (index, each)
             for index, each in enumerate(self.intervals)

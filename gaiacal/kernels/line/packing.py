@@ -32,9 +32,8 @@ from gaiacal.profiles.variables import ACROSS, AGE, BACKGROUND, BUILT_IN, MAX_GR
 from gaiacal.windows.batch import BatchRows
 
 FIRST_AMOUNT_SLOT = (ACROSS.order + 1) * ORDERS  # the shapes' amounts follow the family's features
-FROM_BACKGROUND = -1
-FROM_TIME = -2
-ABSENT = -3
+# In place of a row of the batch's variables: where an axis takes its value from.
+FROM_BACKGROUND, FROM_TIME, ABSENT = -1, -2, -3
 NONE, PLACED, ACTIVE = range(3)  # a profile has no effects; only regressors to learn; or amounts
 _NOT_COLUMNS = {BACKGROUND.name: FROM_BACKGROUND, AGE.name: FROM_TIME}
 _MAX_PRODUCTS = 160

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from gaiacal.arrays import Array, canonical
+from gaiacal.arrays import Array, canonical, grouped
 from gaiacal.errors import TableError
 from gaiacal.tables.columns import cells
 from gaiacal.tables.columns.conversion import (
@@ -111,7 +111,7 @@ class Columns:
             levels = {canonical(name): name for name in self.table.index.names if name is not None}
             self._levels = {key: name for key, name in levels.items() if key not in self.names}
             self.names += self._levels
-        self._names = frozenset(self.names)
+        self._places = grouped(range(len(self.names)), self.names.__getitem__)
         self.rows = range(len(self.table))
         self._whole: dict[str, Any] = {}
 
@@ -119,7 +119,7 @@ class Columns:
         return len(self.rows)
 
     def __contains__(self, name: str) -> bool:
-        return name in self._names
+        return name in self._places
 
     @property
     def other_names(self) -> list[str]:
@@ -154,7 +154,7 @@ class Columns:
     def raw(self, name: str) -> Any:
         """A column's cells as they are stored: a NumPy array of numbers, or an Arrow array."""
         if name not in self._whole:
-            first, *twins = (self._at(n) for n, own in enumerate(self.names) if own == name)
+            first, *twins = map(self._at, self._places[name])
             # The archive itself repeats a column, so twins that agree are no ambiguity.
             if not all(cells.plain(first).equals(cells.plain(twin)) for twin in twins):
                 raise self.error(f"two columns are named {name}; rename or drop one")
