@@ -10,7 +10,7 @@ from typer import Argument, Option
 import gaiacal
 from gaiacal.atomic import refuse_to_overwrite
 from gaiacal.cli import options
-from gaiacal.cli.options import BankArgument, BankOption, one_bank
+from gaiacal.cli.options import BankArgument, BankCommand
 from gaiacal.cli.terminal import show
 from gaiacal.errors import SettingError
 
@@ -23,25 +23,22 @@ app = typer.Typer(
 Part = Annotated[int | None, Option(help="One of the unit's three numbers, in place of --unit.")]
 
 
-@app.command()
+@app.command(cls=BankCommand)
 def info(
-    bank: BankArgument = None,
-    named: BankOption = None,
-    revision: options.Revision = None,
-    as_json: options.Json = False,
+    bank: BankArgument, revision: options.Revision = None, as_json: options.Json = False
 ) -> None:
     """Show what a bank holds."""
     import attrs
 
-    with gaiacal.TemplateBank.open(one_bank(bank, named), revision=revision) as opened:
+    with gaiacal.TemplateBank.open(bank, revision=revision) as opened:
         summary = opened.summary()
     show(json.dumps(attrs.asdict(summary)) if as_json else summary)
 
 
-@app.command()
-def history(bank: BankArgument = None, named: BankOption = None) -> None:
+@app.command(cls=BankCommand)
+def history(bank: BankArgument) -> None:
     """List a bank's revisions."""
-    with gaiacal.TemplateBank.open(one_bank(bank, named)) as opened:
+    with gaiacal.TemplateBank.open(bank) as opened:
         for row in opened.history().itertuples():
             inputs = ", ".join(each["name"] for each in json.loads(row.inputs))
             cells = row.program_version, row.action, row.unit, inputs, row.note
@@ -49,21 +46,20 @@ def history(bank: BankArgument = None, named: BankOption = None) -> None:
             show("  ".join([when, *filter(None, cells)]))
 
 
-@app.command()
-def verify(bank: BankArgument = None, named: BankOption = None) -> None:
+@app.command(cls=BankCommand)
+def verify(bank: BankArgument) -> None:
     """Check a bank's integrity, checksums and intervals."""
-    with gaiacal.TemplateBank.open(path := one_bank(bank, named)) as opened:
+    with gaiacal.TemplateBank.open(bank) as opened:
         opened.verify()
-    show(f"{path}: OK. Its integrity, checksums and intervals are sound.")
+    show(f"{bank}: OK. Its integrity, checksums and intervals are sound.")
 
 
-@app.command()
+@app.command(cls=BankCommand)
 def diff(
-    bank: BankArgument = None,
+    bank: BankArgument,
     other: Annotated[
         Path | None, Argument(metavar="[OTHER]", help="[default: the same bank]")
     ] = None,
-    named: BankOption = None,
     first: Annotated[
         int | None,
         Option(
@@ -80,7 +76,6 @@ def diff(
     ] = None,
 ) -> None:
     """Show how far positions move, in µas for each unit, between two banks or revisions."""
-    bank, other = (named, bank) if named and not other else (one_bank(bank, named), other)
     with gaiacal.TemplateBank.open(other or bank, revision=second) as newer:
         if other is None and first is None:
             first = max(newer.revision - 1, 1)
@@ -95,57 +90,44 @@ def diff(
     )
 
 
-@app.command()
-def export(
-    output: options.Output,
-    bank: BankArgument = None,
-    named: BankOption = None,
-    revision: options.Revision = None,
-) -> None:
+@app.command(cls=BankCommand)
+def export(output: options.Output, bank: BankArgument, revision: options.Revision = None) -> None:
     """Write coefficients, bases and sampled profiles for use without gaiacal.
 
     FITS holds all the tables; other formats add NAME_bases and so on beside the file.
     """
     from gaiacal.bank.export import export_bank
 
-    with gaiacal.TemplateBank.open(one_bank(bank, named), revision=revision) as opened:
+    with gaiacal.TemplateBank.open(bank, revision=revision) as opened:
         show("\n".join(map(str, export_bank(opened, output))))
 
 
-@app.command()
+@app.command(cls=BankCommand)
 def templates(
-    bank: BankArgument = None,
-    named: BankOption = None,
+    bank: BankArgument,
     basis: options.Basis = None,
     terms: options.Terms = None,
     wait: options.Wait = 30.0,
 ) -> None:
     """Make new templates from the stored signals, as a revision. Positions stay as they are."""
-    path = one_bank(bank, named)
     with options.usage():
-        manager = gaiacal.CalibrationManager(path, basis=basis, terms=terms, wait_s=wait)
+        manager = gaiacal.CalibrationManager(bank, basis=basis, terms=terms, wait_s=wait)
     show(f"The new templates are in revision {manager.fit_templates()}.")
 
 
-@app.command()
-def slim(
-    output: options.Output,
-    bank: BankArgument = None,
-    named: BankOption = None,
-    revision: options.Revision = None,
-) -> None:
+@app.command(cls=BankCommand)
+def slim(output: options.Output, bank: BankArgument, revision: options.Revision = None) -> None:
     """Write a small copy of a bank, which can locate stars but cannot be calibrated further."""
-    with gaiacal.TemplateBank.open(one_bank(bank, named), revision=revision) as opened:
+    with gaiacal.TemplateBank.open(bank, revision=revision) as opened:
         opened.save_slim(output)
     show(f"Wrote {output} ({output.stat().st_size / 1e6:.1f} MB).")
 
 
-@app.command()
+@app.command(cls=BankCommand)
 def dismiss(
-    time: Annotated[str, Option(help="About when the change began, in UTC.", show_default=False)],
-    reason: Annotated[str, Option(help="Kept in the bank.", show_default=False)],
-    bank: BankArgument = None,
-    named: BankOption = None,
+    time: Annotated[str, Option(help="About when the change began, in UTC.")],
+    reason: Annotated[str, Option(help="Kept in the bank.")],
+    bank: BankArgument,
     unit: Annotated[
         str | None, Option(metavar="TELESCOPE,ROW,STRIP", help="[default: every unit]")
     ] = None,
@@ -154,7 +136,7 @@ def dismiss(
     """Dismiss the unresolved alarms that began near a time, so that they widen no error bars."""
     from gaiacal.instrument.clock import instant, iso
 
-    monitor, began = gaiacal.Monitor(one_bank(bank, named), wait_s=wait), str(iso(instant(time)))
+    monitor, began = gaiacal.Monitor(bank, wait_s=wait), str(iso(instant(time)))
     alarms = [each for each in monitor.alarms() if not each.resolved and each.is_near(began)]
     if not (alarms := [a for a in alarms if not unit or a.unit == options.unit_of(unit)]):
         raise SettingError(f"no such alarm stands near {began}; gaiacal bank info lists all")
@@ -163,11 +145,10 @@ def dismiss(
         show(f"Dismissed: {alarm}")
 
 
-@app.command()
+@app.command(cls=BankCommand)
 def withdraw(
-    reason: Annotated[str, Option(help="Kept in the bank's history.", show_default=False)],
-    bank: BankArgument = None,
-    named: BankOption = None,
+    reason: Annotated[str, Option(help="Kept in the bank's history.")],
+    bank: BankArgument,
     unit: Annotated[
         str | None, Option(metavar="TELESCOPE,ROW,STRIP", help="Such as 1,4,5.")
     ] = None,
@@ -184,6 +165,6 @@ def withdraw(
         if (telescope, row, strip) != (None, None, None):
             raise typer.BadParameter("give --unit, or --telescope, --row and --strip, but not both")
         telescope, row, strip = options.unit_of(unit)
-    with gaiacal.TemplateBank.open(one_bank(bank, named), writable=True, wait_s=wait) as opened:
+    with gaiacal.TemplateBank.open(bank, writable=True, wait_s=wait) as opened:
         newest = opened.withdraw(telescope, row, strip, reason=reason, time=time)
     show(f"Withdrawn in revision {newest.revision}.")

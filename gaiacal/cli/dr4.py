@@ -13,19 +13,13 @@ from gaiacal.cli.terminal import progress_bars, show
 
 def dr4(
     images: Annotated[
-        list[Path],
-        Argument(
-            metavar="EPOCH_IMAGE...",
-            help="Files, folders or the archive's zip.",
-            show_default=False,
-        ),
+        list[Path], Argument(metavar="EPOCH_IMAGE...", help="Files, folders or the archive's zip.")
     ],
     astrometry: Annotated[
         list[Path],
         Option(
             metavar="FILE",
             help="EPOCH_ASTROMETRY: a file, a folder or the archive's zip. May be repeated.",
-            show_default=False,
         ),
     ],
     output: options.Output,
@@ -82,7 +76,7 @@ def sources(
 def picture(
     files: options.Files,
     bank: options.Bank,
-    source: Annotated[int, Option(metavar="ID", help="The source_id to draw.", show_default=False)],
+    source: Annotated[int, Option(metavar="ID", help="The source_id to draw.")],
     output: Annotated[
         Path, Option("--output", "-o", metavar="FILE.png", help="Where to draw: PNG, PDF or SVG.")
     ],

@@ -10,9 +10,7 @@ from gaiacal.atomic import refuse_to_overwrite
 from gaiacal.cli import options
 from gaiacal.cli.terminal import show
 
-Images = Annotated[
-    list[Path], Argument(metavar="IMAGE...", help="FITS images.", show_default=False)
-]
+Images = Annotated[list[Path], Argument(metavar="IMAGE...", help="FITS images.")]
 Length = Annotated[int | None, Option(help="Samples in a window.  [default: about 4.5 FWHM]")]
 Across = Annotated[int | None, Option(help="Pixels summed across it.  [default: about 2.5 FWHM]")]
 Gain = Annotated[

@@ -13,6 +13,7 @@ from typing import Annotated, Any
 import typer
 
 from gaiacal.cli import bank, calibrate, dr4, images, locate, monitor, simulate, tours
+from gaiacal.cli.options import BankCommand
 from gaiacal.cli.terminal import harmless, show
 from gaiacal.errors import GaiacalError
 from gaiacal.version import __version__
@@ -30,7 +31,7 @@ _COMMANDS: list[Any] = [tours.demo, simulate.simulate, simulate.simulate_dr4]
 _COMMANDS += [calibrate.calibrate, locate.locate, monitor.monitor, monitor.report]
 _COMMANDS += [dr4.dr4, dr4.sources, dr4.picture, images.measure, images.extract, tours.study]
 for command in _COMMANDS:
-    app.command()(command)
+    app.command(cls=BankCommand if command is monitor.report else None)(command)
 app.add_typer(bank.app, name="bank")
 
 

@@ -84,12 +84,8 @@ def monitor(
 
 
 def report(
-    output: Annotated[
-        Path,
-        Option("--output", "-o", metavar="FILE.html", help="Where to write.", show_default=False),
-    ],
-    bank: options.BankArgument = None,
-    named: options.BankOption = None,
+    output: Annotated[Path, Option("--output", "-o", metavar="FILE.html", help="Where to write.")],
+    bank: options.BankArgument,
 ) -> None:
     """Write a bank's health as one HTML file that works offline."""
-    show(gaiacal.write_report(options.one_bank(bank, named), output))
+    show(gaiacal.write_report(bank, output))

@@ -3,9 +3,10 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
+from typer.core import TyperCommand
 
 from gaiacal.errors import SettingError
 from gaiacal.threads import set_threads
@@ -15,21 +16,13 @@ Files = Annotated[
     typer.Argument(
         metavar="FILE...",
         help="Window tables: .csv, .tsv (also .gz), .parquet, .fits, .ecsv or .vot.",
-        show_default=False,
     ),
 ]
-Bank = Annotated[
-    Path,
-    typer.Option("--bank", metavar="BANK", help="The template bank's file.", show_default=False),
-]
+Bank = Annotated[Path, typer.Option("--bank", metavar="BANK", help="The template bank's file.")]
 Output = Annotated[
     Path,
     typer.Option(
-        "--output",
-        "-o",
-        metavar="FILE",
-        help="Where to write; the ending gives the format.",
-        show_default=False,
+        "--output", "-o", metavar="FILE", help="Where to write; the ending gives the format."
     ),
 ]
 Catalog = Annotated[
@@ -70,23 +63,18 @@ Seed = Annotated[int, typer.Option(min=0, help="The same seed gives the same res
 Json = Annotated[bool, typer.Option("--json", help="Print one JSON object.")]
 
 
-BankArgument = Annotated[
-    Path | None,
-    typer.Argument(metavar="[BANK]", help="The bank's file, as for --bank.", show_default=False),
-]
-BankOption = Annotated[
-    Path | None, typer.Option("--bank", metavar="BANK", help="The template bank's file.")
-]
+BankArgument = Annotated[Path, typer.Argument(help="The bank's file. --bank BANK gives it too.")]
 
 
-def one_bank(argument: Path | None, option: Path | None) -> Path:
-    """The bank that was given, either as an argument or with --bank.
+class BankCommand(TyperCommand):
+    """A command whose first argument is a bank. Like every other command, it takes --bank too."""
 
-    Every command takes --bank. One with no other files takes the bank as an argument too.
-    """
-    if (argument is None) == (option is None):
-        raise typer.BadParameter("give one bank, by its place or with --bank")
-    return argument or option or Path()
+    def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
+        words = [w for arg in args for w in arg.split("=", arg.startswith("--bank="))]
+        if "--bank" in words[:-1]:
+            at = words.index("--bank")
+            words = [words[at + 1], *words[:at], *words[at + 2 :]]
+        return super().parse_args(ctx, words)
 
 
 def unit_of(text: str) -> tuple[int, int, int]:
