@@ -6,7 +6,6 @@ import numpy as np
 
 from gaiacal.arrays import Array
 from gaiacal.jit import kernel
-from gaiacal.kernels.simd import LANES, load, store, transpose, where
 from gaiacal.tables.columns import cells
 from gaiacal.tables.columns.samples import SampleLayout
 from gaiacal.tables.columns.table import Columns
@@ -14,7 +13,7 @@ from gaiacal.tables.reader import WindowReader
 from gaiacal.windows.batch import WindowBatch
 from gaiacal.windows.stamps import MAX_BINNING, Stamps
 
-_IN_CACHE = 256  # windows that are transposed at a time
+_IN_CACHE = 64  # windows that are transposed at a time
 
 
 class TwoDimensional(NamedTuple):
@@ -53,7 +52,7 @@ def read_windows(
     known = reader.instrument.per_unit("tdi_phases")[batch.unit] == 0
     known |= np.isfinite(number("ac_rate", np.nan))
     stamps = Stamps.of(
-        _by_window(pixels, rows, level),
+        _by_window(pixels, rows, level.astype(np.float32)),
         background=batch.background[rows] / across,
         read_variance=batch.read_noise[rows] ** 2 / across,
         smear=smear[rows],
@@ -63,33 +62,13 @@ def read_windows(
     return batch, TwoDimensional(rows, stamps, highest >= level, highest, known)
 
 
+@kernel
 def _by_window(pixels: Array, rows: Array, level: Array) -> Array:
     """The pixels of these rows as [window, along, across], with NaN from each one's `level` up."""
-    source = pixels.reshape(-1, pixels.shape[2])
-    source = source if len(rows) == source.shape[1] else source.take(rows, axis=1)
-    if min(source.shape) < LANES:
-        result = np.where(level[:, None] <= source.T, np.float32(np.nan), source.T)
-    else:
-        result = np.empty(source.shape[::-1], np.float32)
-        _turn(np.ascontiguousarray(source), level.astype(np.float32), result)
-    return result.reshape(len(rows), *pixels.shape[:2])
-
-
-@kernel
-def _turn(source: Array, level: Array, target: Array) -> None:
-    """Transpose `source` into `target`, with NaN from each window's `level` up.
-
-    It works in tiles. The last tile on each axis overlaps the one before.
-    """
-    (places, count), tiles = source.shape, np.empty((2, LANES * LANES), np.float32)
-    tile, turned = tiles[0], tiles[1]
-    for start in range(0, count, _IN_CACHE):
-        for top in range(0, places, LANES):
-            for left in range(start, min(start + _IN_CACHE, count), LANES):
-                place, n = min(top, places - LANES), min(left, count - LANES)
-                for k in range(LANES):
-                    values = load(source, (place + k) * count + n)
-                    store(tile, k * LANES, where(values >= load(level, n), np.nan, values))
-                transpose(tile, 0, turned, 0)
-                for k in range(LANES):
-                    store(target, (n + k) * places + place, load(turned, k * LANES))
+    result = np.empty((len(rows), *pixels.shape[:2]), np.float32)
+    for first in range(0, len(rows), _IN_CACHE):
+        for i, j in np.ndindex(pixels.shape[:2]):
+            for n in range(first, min(first + _IN_CACHE, len(rows))):
+                pixel = pixels[i, j, np.uint64(rows[n])]
+                result[n, i, j] = np.float32(np.nan) if pixel >= level[n] else pixel
+    return result

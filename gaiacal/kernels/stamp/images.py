@@ -19,15 +19,13 @@ from gaiacal.windows.stamps import Stamps
 
 # A star's unknowns. Places count from the first pixel.
 POSITION, OFFSET, FLUX, BACKGROUND = range(4)
-_ROWS, _TOGETHER = 6, 3  # vectors at once, in `_fill_rows` and `choose_window`
 _ROUGH = (4, 10)  # shapes along and across
 _LEAST_SMEAR = 0.1  # pixels, added in quadrature: a box of no width would be 0 / 0
 
 
 def padded(size: tuple[int, ...]) -> tuple[int, int]:
     """The rows and columns of the working space for windows of this size."""
-    rows = size[0] + -size[0] % _ROWS
-    return rows + -rows % LANES, size[1] + -size[1] % LANES
+    return size[0] + -size[0] % LANES, size[1] + -size[1] % LANES
 
 
 class Work(NamedTuple):
@@ -43,10 +41,6 @@ class Work(NamedTuple):
     across: Array  # [block of columns, shape, kind, lane]
     half: Array  # C × across, for one block
     images: Array  # [kind, row, column]
-    flat_along: Array  # flat views of `along` and `half`
-    flat_half: Array
-    terms: Array  # for each regressor that is not zero, where its coefficients start
-    factors: Array  # the values of those regressors
 
     @classmethod
     def of(cls, part: Part, size: tuple[int, ...]) -> "Work":
@@ -58,11 +52,8 @@ class Work(NamedTuple):
             (along, 2, LANES),
             (3, rows, columns),
         )
-        matrix, of_along, across, half, images = (aligned_zeros(s, np.float32) for s in shapes)
-        widths = part.tables.widths.max(axis=0)
-        flat, count = (of_along.ravel(), half.ravel()), part.regressors.shape[1]
-        terms = np.zeros(count, np.intp), np.zeros(count, np.float32)
-        return cls(matrix, widths, of_along, across, half, images, *flat, *terms)
+        matrix, *others = (aligned_zeros(shape, np.float32) for shape in shapes)
+        return cls(matrix, part.tables.widths.max(axis=0), *others)
 
 
 @step
@@ -110,20 +101,11 @@ def _spline(points: Array, taps: Any, shape: int, base: Any) -> Any:
 @step
 def choose_window(part: Any, number: int, work: Any) -> None:
     """Fill `work.matrix` with C for the window at the place `number` in `part.rows`."""
-    size, coefficients, used = work.matrix.size, part.tables.coefficients, 0
-    for r, regressor in enumerate(part.regressors[number]):
-        work.terms[used], work.factors[used] = r * size, regressor
-        used += regressor != 0
-    for at in range(0, size, _TOGETHER * LANES):
-        second, third = min(at + LANES, size - LANES), min(at + 2 * LANES, size - LANES)
-        a = b = c = spread(0.0)
-        for k in range(used):
-            first, factor = work.terms[k], work.factors[k]
-            a += factor * load(coefficients, first + at)
-            b += factor * load(coefficients, first + second)
-            c += factor * load(coefficients, first + third)
-        for place, vector in ((at, a), (second, b), (third, c)):
-            store(work.matrix, place, vector)
+    for at in range(0, work.matrix.size, LANES):
+        total = spread(0.0)
+        for r, regressor in enumerate(part.regressors[number]):
+            total += regressor * load(part.tables.coefficients, r * work.matrix.size + at)
+        store(work.matrix, at, total)
 
 
 @step
@@ -161,52 +143,39 @@ def _fill_across(part: Any, row: int, offset: float, block: int, depth: int, wor
 
 @step
 def _fill_half(block: int, along: int, across: int, work: Any) -> None:
-    """Fill `work.half` with C × across, two rows at a time so that no sum waits for another."""
+    """Fill `work.half` with C × across."""
     first = 2 * block * work.across.shape[1] * LANES
-    for m in range(0, along, 2):
-        other = min(m + 1, along - 1)
-        a = da = b = db = spread(0.0)
-        for n in range(min(max(work.widths[m], work.widths[other]), across)):
-            value = load(work.across, first + 2 * n * LANES)
-            slope = load(work.across, first + (2 * n + 1) * LANES)
-            ours, theirs = work.matrix[np.uint64(m), n], work.matrix[np.uint64(other), n]
-            a, da = a + ours * value, da + ours * slope
-            b, db = b + theirs * value, db + theirs * slope
-        for place, vector in ((2 * m, a), (2 * m + 1, da), (2 * other, b), (2 * other + 1, db)):
-            store(work.half, place * LANES, vector)
+    for m in range(along):
+        value = slope = spread(0.0)
+        for n in range(min(work.widths[m], across)):
+            value += work.matrix[m, n] * load(work.across, first + 2 * n * LANES)
+            slope += work.matrix[m, n] * load(work.across, first + (2 * n + 1) * LANES)
+        store(work.half, 2 * m * LANES, value)
+        store(work.half, (2 * m + 1) * LANES, slope)
 
 
 @step
 def fill_images(part: Any, row: int, star: Array, rows: int, work: Any, rough: Any) -> None:
     """Fill `work.images` for unit flux, for the window that `choose_window` was given last.
 
-    If `rough`, few shapes are used, and there is no derivative by position.
+    If `rough`, few shapes are used.
     """
     depth = min(len(work.half), _ROUGH[0]) if rough else len(work.half)
     across = min(work.across.shape[1], _ROUGH[1]) if rough else work.across.shape[1]
-    (_, height, width), along, half = work.images.shape, work.flat_along, work.flat_half
+    _, height, width = work.images.shape
     _fill_along(part, row, star[POSITION] + part.shift[row], depth, work)
     for block in range(width // LANES):
         _fill_across(part, row, star[OFFSET], block, across, work)
         _fill_half(block, depth, across, work)
-        for kind, of_along, of_half in ((0, 0, 0), (1, height, 0), (2, 0, LANES)):
-            for i in range(0, 0 if rough and kind == 1 else rows, _ROWS):
-                first = (kind * height + i) * width + block * LANES
-                _fill_rows(along[of_along + i :], half[of_half:], depth, first, work)
-
-
-@step
-def _fill_rows(along: Array, half: Array, depth: int, first: int, work: Any) -> None:
-    """Fill six rows of an image at once, which is as many as the processor has registers for."""
-    (_, height, width), a = work.images.shape, spread(0.0)
-    b = c = d = e = f = a
-    for m in range(depth):
-        across, at = load(half, 2 * m * LANES), np.uint64(2 * m * height)
-        a, b = a + along[at] * across, b + along[at + np.uint64(1)] * across
-        c, d = c + along[at + np.uint64(2)] * across, d + along[at + np.uint64(3)] * across
-        e, f = e + along[at + np.uint64(4)] * across, f + along[at + np.uint64(5)] * across
-    for row, vector in enumerate((a, b, c, d, e, f)):
-        store(work.images, first + row * width, vector)
+        for i in range(rows):
+            value = by_position = by_offset = spread(0.0)
+            for m in range(depth):
+                half = load(work.half, 2 * m * LANES)
+                value += work.along[m, 0, i] * half
+                by_position += work.along[m, 1, i] * half
+                by_offset += work.along[m, 0, i] * load(work.half, (2 * m + 1) * LANES)
+            for kind, vector in enumerate((value, by_position, by_offset)):
+                store(work.images, (kind * height + i) * width + block * LANES, vector)
 
 
 class Images(NamedTuple):
