@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any, TypeAlias, TypeVar
 
 import attrs
+import cattrs
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
@@ -14,6 +15,11 @@ Item = TypeVar("Item")
 Key = TypeVar("Key")
 Array: TypeAlias = NDArray[Any]
 Validator: TypeAlias = Callable[[Any, "attrs.Attribute[Any]", Any], None]
+
+
+# Between a record and the plain values that JSON holds, as in `structure(fields, Diagnosis)`.
+_CONVERTER = cattrs.Converter(detailed_validation=False)
+structure, unstructure = _CONVERTER.structure, _CONVERTER.unstructure
 
 
 def frozen_array(values: ArrayLike) -> Array:

@@ -8,7 +8,7 @@ import os
 import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sized
-from concurrent.futures import Future, ThreadPoolExecutor, as_completed
+from concurrent.futures import ThreadPoolExecutor
 from itertools import islice
 from numbers import Integral
 from typing import TypeVar
@@ -53,26 +53,40 @@ def _mark_worker() -> None:
     _inside.worker = True
 
 
-def stream_map(work: Callable[[Item], Result], items: Iterable[Item]) -> Iterator[Result]:
+def in_order(futures: Iterable[Item], ahead: int) -> Iterator[Item]:
+    """Yield `futures`, which start as they are made, while so many later ones are running."""
+    running: deque[Item] = deque()
+    for future in futures:
+        running.append(future)
+        if len(running) > ahead:
+            yield running.popleft()
+    yield from running
+
+
+def stream_map(
+    work: Callable[[Item], Result], items: Iterable[Item], ahead: int = 0
+) -> Iterator[Result]:
     """`map` on threads: results in order, and only a few items in memory at once.
 
-    A single item runs in the calling thread, so that its own work can use the threads.
+    `ahead` lets so many more items start before an earlier one has finished. A single item runs in
+    the calling thread, so that its own work can use the threads.
     """
     count = thread_count()
     if count == 1 or (isinstance(items, Sized) and len(items) == 1):
         yield from map(work, items)
         return
     pool = ThreadPoolExecutor(count, initializer=_mark_worker)
-    running: deque[Future[Result]] = deque()
     try:
-        for item in items:
-            running.append(pool.submit(work, item))
-            if len(running) > count:
-                yield running.popleft().result()
-        while running:
-            yield running.popleft().result()
+        for future in in_order((pool.submit(work, item) for item in items), count + ahead):
+            yield future.result()
     finally:
         pool.shutdown(cancel_futures=True)
+
+
+def parallel_map(work: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
+    """`map` on threads, for items that are all in memory."""
+    items = list(items)
+    return list(stream_map(work, items, len(items)))
 
 
 def read_ahead(items: Iterator[Item]) -> Iterator[Item]:
@@ -85,27 +99,3 @@ def read_ahead(items: Iterator[Item]) -> Iterator[Item]:
         while fetched := coming.result():
             coming = pool.submit(list, islice(items, 1))
             yield from fetched
-
-
-def parallel_map(
-    work: Callable[[Item], Result],
-    items: Iterable[Item],
-    on_error: Callable[[], None] | None = None,
-) -> list[Result]:
-    """`map` on threads, for items that are all in memory. `on_error` can tell long work to stop."""
-    items = list(items)
-    count = min(thread_count(), len(items))
-    if count <= 1:
-        return [work(item) for item in items]
-    pool = ThreadPoolExecutor(count, initializer=_mark_worker)
-    try:
-        futures = [pool.submit(work, item) for item in items]
-        for future in as_completed(futures):
-            future.result()
-        return [future.result() for future in futures]
-    except BaseException:
-        if on_error:
-            on_error()
-        raise
-    finally:
-        pool.shutdown(cancel_futures=True)

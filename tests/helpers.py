@@ -16,7 +16,7 @@ from gaiacal import set_threads
 from gaiacal.calibration.fitting import Fitting
 from gaiacal.cli.main import main
 from gaiacal.tables.columns.conversion import arrow_to_pandas
-from gaiacal.tables.streams import open_stream
+from gaiacal.tables.streams import batches_of
 from rig import calibrated
 
 COMMAND = (sys.executable, "-m", "gaiacal")
@@ -57,9 +57,7 @@ def start(*words, **options):
 
 
 def read(path):
-    return pd.concat(
-        [arrow_to_pandas(c.table) for c in open_stream(path).batches()], ignore_index=True
-    )
+    return pd.concat([arrow_to_pandas(c.table) for c in batches_of(path)], ignore_index=True)
 
 
 def drawn(profile, positions, flux=1e5, length=12, rng=None, **columns):

@@ -4,6 +4,7 @@ import pytest
 from astropy.time import Time
 
 from gaiacal import FocalPlane
+from gaiacal.arrays import structure
 from gaiacal.errors import SettingError
 from gaiacal.instrument import clock
 
@@ -13,7 +14,7 @@ def test_gaia():
     assert (gaia.shape, len(gaia.units), gaia.uas_per_pixel) == ((2, 7, 9), 126, 58_930)
     assert [gaia.ccd_of(gaia.index(2, 7, strip)).read_noise for strip in (1, 2)] == [8.56, 4.33]
     assert [gaia.index(*unit) for unit in gaia.units] == list(range(126))
-    assert FocalPlane.from_dict(attrs.asdict(gaia)) == gaia
+    assert structure(attrs.asdict(gaia), FocalPlane) == gaia
 
 
 def test_generic_is_one_detector_and_one_colour():

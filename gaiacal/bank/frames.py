@@ -24,7 +24,7 @@ def template_frame(bank: Snapshot, history: bool) -> pd.DataFrame:
         cost = bank.model(rows.interval_from(bank.instrument, interval)).template_cost
         records += [interval | template | {"cost_uas": cost} for template in templates]
     terms = bank.store.terms if history else bank.settings.terms
-    stored = [*list(schema.tables(terms)["templates"])[1:], "cost_uas"]
+    stored = [*schema.tables(terms)["templates"][1:], "cost_uas"]
     columns = [*UNIT_KEYS, "valid_from", "valid_to", *stored, "calibration", "added_in"]
     frame = pd.DataFrame(records, columns=[*columns, "retired_in"]).astype({"retired_in": "Int64"})
     return with_times(frame if history else frame[columns], "valid_from", "valid_to")

@@ -1,56 +1,31 @@
 """Keeping in memory what the intervals of a bank hold, for those that windows have asked for."""
 
-import os
-import threading
 from collections.abc import Callable
-from typing import Generic, TypeVar
+from functools import lru_cache
+from typing import TypeVar
 
-import attrs
 import numpy as np
 
 from gaiacal.arrays import Array
-from gaiacal.kernels.line.packing import PackedProfiles
-from gaiacal.profiles.coverage import Coverage
 
-_NOT_LOADED = -2
 MAX_LOADED = 4096  # intervals, of about 25 kB each
-
-Stackable = TypeVar("Stackable", PackedProfiles, Coverage)
-
-
-@attrs.frozen(eq=False)
-class _Loaded(Generic[Stackable]):
-    singles: dict[int, Stackable]
-    stack: Stackable
-    place: Array  # each interval's index in the stack, or `_NOT_LOADED`; a last entry serves −1
+Single = TypeVar("Single")
+Stack = TypeVar("Stack")
 
 
-class IntervalCache(Generic[Stackable]):
-    """Keeps in memory the profiles or the coverage of the intervals that windows have asked for."""
+def by_interval(
+    load: Callable[[int], Single], stack: Callable[[list[Single]], Stack]
+) -> Callable[[Array], tuple[Stack, Array]]:
+    """A function from windows' intervals to a `stack` of what `load` gives for those.
 
-    def __init__(self, count: int, kind: type[Stackable], load: Callable[[int], Stackable]) -> None:
-        self._intervals = count
-        self._kind: type[Stackable] = kind
-        self._load: Callable[[int], Stackable] = load
-        self._loaded: _Loaded[Stackable] = self._stacked({})
-        self._locks: dict[int, threading.Lock] = {}  # by process: a fork may copy a held lock
+    It also returns each window's index in that stack, which is −1 where its interval is.
+    """
+    loaded = lru_cache(MAX_LOADED)(load)
+    stacked = lru_cache(2)(lambda intervals: stack([loaded(each) for each in intervals]))
 
-    def __call__(self, interval: Array) -> tuple[Stackable, Array]:
-        """A stack that holds these intervals, and each interval's index in it."""
-        loaded = self._loaded
-        place = loaded.place.take(interval)
-        if place.min(initial=0) == _NOT_LOADED:
-            wanted = set(np.flatnonzero(np.bincount(interval[interval >= 0])).tolist())
-            with self._locks.setdefault(os.getpid(), threading.Lock()):
-                loaded = self._loaded
-                if not wanted <= loaded.singles.keys():
-                    kept = loaded.singles if len(loaded.singles) < MAX_LOADED else {}
-                    new = {n: loaded.singles.get(n) or self._load(n) for n in wanted - kept.keys()}
-                    loaded = self._loaded = self._stacked(kept | new)
-            place = loaded.place.take(interval)
-        return loaded.stack, place
+    def find(interval: Array) -> tuple[Stack, Array]:
+        present = np.bincount(interval + 1)[1:] > 0
+        places = np.append(present.cumsum() - 1, -1).astype(np.int32)
+        return stacked(tuple(np.flatnonzero(present).tolist())), places.take(interval)
 
-    def _stacked(self, singles: dict[int, Stackable]) -> _Loaded[Stackable]:
-        place = np.append(np.full(self._intervals, _NOT_LOADED), -1).astype(np.int32)
-        place[list(singles)] = np.arange(len(singles))
-        return _Loaded(singles, self._kind.stack(list(singles.values())), place)
+    return find

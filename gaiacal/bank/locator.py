@@ -12,7 +12,7 @@ import pyarrow as pa
 
 from gaiacal.arrays import Array, group_rows, in_parts
 from gaiacal.bank.health.history import histories
-from gaiacal.bank.interval_cache import MAX_LOADED, IntervalCache
+from gaiacal.bank.interval_cache import MAX_LOADED, by_interval
 from gaiacal.bank.reading import reader_for
 from gaiacal.bank.refit import SECOND_COLUMNS, refit
 from gaiacal.bank.stamp_refit import refit_stamps
@@ -75,10 +75,11 @@ class Locator:
 
     def __init__(self, snapshot: Snapshot) -> None:
         self._snapshot, self._history = snapshot, histories(snapshot)
-        self.profiles = IntervalCache(len(snapshot.intervals), PackedProfiles, self._packed)
-        self._coverage = IntervalCache(len(snapshot.intervals), Coverage, self._covered)
+        self.profiles = by_interval(self._packed, PackedProfiles.stack)
+        self._coverage = by_interval(self._covered, Coverage.stack)
         self.model = lru_cache(MAX_LOADED)(self._model)
         self._stamp = lru_cache(_MAX_STAMPS)(self._packed_stamp)
+        self._stamps = by_interval(self._stamp, list)
 
     def reader(self, options: LocateOptions) -> WindowReader:
         wanted = {"with_time": self._snapshot.reads.time, "with_reference": False}
@@ -231,14 +232,16 @@ class Locator:
     ) -> tuple[Array, StampWindows] | None:
         """The table's rows that have a two-dimensional profile, and their windows."""
         (packed, place), rows, stamps = self.profiles(interval), found.rows, found.stamps
-        wanted = np.flatnonzero(np.bincount(interval[rows] + 1)[1:]).tolist()
-        profiles = {index: stamp for index in wanted if (stamp := self._stamp(index))}
-        owners = np.full(len(self._snapshot.intervals) + 1, -1)
-        owners[list(profiles)] = range(len(profiles))
-        if not (known := owners[interval[rows]] >= 0).all():
-            rows, stamps = rows[known], stamps.take(known)
-        batch, owner = batch.take(rows) if len(rows) < len(batch) else batch, owners[interval[rows]]
-        windows = StampWindows(batch, stamps, list(profiles.values()), owner, packed, place[rows])
+        profiles, owner = self._stamps(interval[rows])
+        present = np.array([*map(bool, profiles), False])
+        if not (known := present[owner]).all():
+            rows, stamps, owner = (
+                rows[known],
+                stamps.take(known),
+                present.cumsum()[owner[known]] - 1,
+            )
+        batch = batch.take(rows) if len(rows) < len(batch) else batch
+        windows = StampWindows(batch, stamps, [*filter(None, profiles)], owner, packed, place[rows])
         return (rows, windows) if len(rows) else None
 
     def _packed_stamp(self, index: int) -> PackedStamp | None:
@@ -278,7 +281,7 @@ def _from_pixels(
 
     colours, second = pairs
     parted = refit_stamps(windows, located, summed, colours)
-    second[:, located.fit.flag == Flag.REPAIRED.value] = np.nan
+    second[:, located.flag == Flag.REPAIRED.value] = np.nan
     for row, values in parted.items():
         second[:, row] = values
     return windows.results(located, summed) | dict(zip(SECOND_COLUMNS, second, strict=True))

@@ -82,7 +82,7 @@ def locate_files(
         check_output(output, inputs.rows)
         work, schema = partial(_locate, bank, options), None
         if len(inputs.sources) > 1:  # their columns may differ
-            schema = common_schema([work(0, head)[1].schema for head in inputs.heads()], RESULTS)
+            schema = common_schema([work(0, head)[1].schema for head in inputs.heads], RESULTS)
 
         def tables() -> Iterator[Any]:
             for label, table in inputs.map("Locating", work):
@@ -93,5 +93,5 @@ def locate_files(
                 yield table if schema is None else conformed(table, schema, label)
 
         write_tables(tables(), output)
-        diagnosis = bank.locator.diagnose(inputs.heads(), options, pd.concat(sample))
+        diagnosis = bank.locator.diagnose(inputs.heads, options, pd.concat(sample))
         return LocateRecord(dict(+flags), diagnosis)

@@ -10,7 +10,7 @@ from scipy import ndimage
 
 from gaiacal.arrays import Array, in_parts
 from gaiacal.bank.pairs import Samples, fit_pairs
-from gaiacal.bank.stamps import PARTED, Located, StampWindows
+from gaiacal.bank.stamps import PARTED, StampWindows
 from gaiacal.kernels.line.fit import Fit
 from gaiacal.kernels.stamp.fit import StampFit, first_guess
 from gaiacal.kernels.stamp.images import BACKGROUND, FLUX
@@ -29,10 +29,10 @@ _AROUND = np.ones((1, 3, 3), bool)
 
 
 def refit_stamps(
-    windows: StampWindows, found: Located, summed: Fit, second_colour: Array
+    windows: StampWindows, fit: StampFit, summed: Fit, second_colour: Array
 ) -> dict[int, Array]:
-    """Amend what was `found`. Returns the `SECOND_COLUMNS` of each row that has a pair."""
-    fit, seconds = found.fit, dict[int, Array]()
+    """Amend the `fit` in place. Returns the `SECOND_COLUMNS` of each row that has a pair."""
+    seconds = dict[int, Array]()
     # Where a misfit is usual, chi-square says little of a hit in the wings. But the wings misfit
     # too, so there a hit must also be sharper than a star's light is.
     unusual = (fit.flag & Flag.POOR_FIT > 0) | ~fit.located
@@ -43,23 +43,21 @@ def refit_stamps(
         unusual[rows] = sharp.any(axis=(1, 2))
     tried = np.flatnonzero(unusual & (summed.flag & Flag.BAD_VALUE == 0))
     for rows in in_parts(tried, _AT_ONCE):
-        part, single = windows.take(rows), found.take(rows)
-        single.fit.stars[~single.fit.located] = first_guess(part.stamps)[~single.fit.located]
+        part, single = windows.take(rows), fit.take(rows)
+        single.stars[~single.located] = first_guess(part.stamps)[~single.located]
         repair, hit = _repaired(part, single)
         pair, second = _parted(part, single, second_colour[rows])
-        masked, expected = hit.sum(axis=(1, 2)), part.expected_chi2(single.fit.stars[:, FLUX])
-        of_single, of_repair, of_pair = (
-            f.chi2 * f.dof / expected for f, _ in (single, repair, pair)
-        )
+        masked, expected = hit.sum(axis=(1, 2)), part.expected_chi2(single.stars[:, FLUX])
+        of_single, of_repair, of_pair = (f.chi2 * f.dof / expected for f in (single, repair, pair))
         mends = (masked > 0) & (masked <= _MOST_REPAIRED)
-        mends &= repair.fit.located & ~part.is_poor(repair.fit)
+        mends &= repair.located & ~part.is_poor(repair)
         # A companion, too, can be masked away, but is wider than a hit.
         mends &= (hit.any(axis=1).sum(axis=1) <= _A_HIT) | (summed.flag[rows] & PARTED == 0)
-        parts = (single.fit.flag != 0) & pair.fit.located & ~part.is_poor(pair.fit)
+        parts = (single.flag != 0) & pair.located & ~part.is_poor(pair)
         parts &= of_pair + _PAIR_COST < np.where(mends, of_repair + _PIXEL_COST * masked, of_single)
         mends &= ~parts
         for chosen, better, flag in ((mends, repair, Flag.REPAIRED), (parts, pair, Flag.DOUBLE)):
-            found.put(rows[chosen], better.take(chosen))
+            fit.put(rows[chosen], better.take(chosen))
             fit.flag[rows[chosen]] = flag
         seconds |= dict(zip(rows[parts].tolist(), second[parts], strict=True))
     return seconds
@@ -80,13 +78,13 @@ def _light(windows: StampWindows, stars: Array) -> Array:
     return np.asarray(stars[:, FLUX, None, None] * windows.images(stars).values)
 
 
-def _repaired(windows: StampWindows, single: Located) -> tuple[Located, Array]:
+def _repaired(windows: StampWindows, single: StampFit) -> tuple[StampFit, Array]:
     """The fit without the pixels that are far too bright, and the mask of those pixels.
 
     Each round judges all pixels anew.
     """
     stamps, result = windows.stamps, single.take(np.arange(len(single.model_variance)))
-    hit, start, rows = _spikes(stamps), single.fit.stars.copy(), np.arange(len(stamps))
+    hit, start, rows = _spikes(stamps), single.stars.copy(), np.arange(len(stamps))
     # A hit may be brighter than the star, and then the first fit is on it.
     spiked = np.flatnonzero(hit.any(axis=(1, 2)))
     start[spiked] = first_guess(stamps.without(hit).take(spiked))
@@ -94,13 +92,13 @@ def _repaired(windows: StampWindows, single: Located) -> tuple[Located, Array]:
         tried = windows.take(rows)
         found = attrs.evolve(tried, stamps=tried.stamps.without(hit[rows])).fit(start[rows])
         result.put(rows, found)
-        start[rows], pulls = found.fit.stars, _pulls(tried, found.fit)
+        start[rows], pulls = found.stars, _pulls(tried, found)
         # A strong hit drags the fit, and makes good pixels look bright too.
         least = np.maximum(pulls.max(axis=(1, 2), keepdims=True) / 3 ** (number + 1), _OUTLIER)
         now = ndimage.binary_dilation(pulls > least, _AROUND, 2, pulls > least * _BESIDE / _OUTLIER)
         again = (now != hit[rows]).any(axis=(1, 2)) | (least[:, 0, 0] > _OUTLIER)
         hit[rows] = now
-        if not (rows := rows[again & found.fit.located]).size:
+        if not (rows := rows[again & found.located]).size:
             break
     return result, hit
 
@@ -129,12 +127,12 @@ def _pulls(windows: StampWindows, fit: StampFit) -> Array:
     return np.asarray(left * np.sqrt(weights / (1 + height * np.nan_to_num(share)[:, None, None])))
 
 
-def _parted(windows: StampWindows, single: Located, colour: Array) -> tuple[Located, Array]:
+def _parted(windows: StampWindows, single: StampFit, colour: Array) -> tuple[StampFit, Array]:
     """Fit two stars. Returns the brighter one's fit, and the fainter one's `SECOND_COLUMNS`.
 
     The fit does not count as `located` unless both stars are clear.
     """
-    stamps, first = windows.stamps, single.fit.stars.copy()
+    stamps, first = windows.stamps, single.stars.copy()
     first[:, FLUX] = first[:, FLUX].clip(1)
     # The companion starts at the pixel with the most excess light.
     left = _residuals(windows, _light(windows, first), first[:, BACKGROUND])[0]
@@ -150,13 +148,13 @@ def _parted(windows: StampWindows, single: Located, colour: Array) -> tuple[Loca
 
     pair = fit_pairs(draw, _samples(stamps), np.arange(len(stamps)), first, second)
     errors = pair.errors * np.sqrt(windows.expected_chi2(pair.stars[:, 0, FLUX]))[:, None, None]
-    places, dof = pair.stars[..., :FLUX], single.fit.dof - 3
+    places, dof = pair.stars[..., :FLUX], single.dof - 3
     ends = np.multiply(left.shape[1:], np.outer(stamps.binning, [0, 1]).clip(1))[:, None] - 0.5
     clear = ((places > -0.5) & (places < ends)).all(axis=(1, 2)) & (dof > 0)
     clear &= np.linalg.norm(places[:, 0] - places[:, 1], axis=1) > _CLOSEST
     clear &= (pair.stars > _CLEAR * errors)[..., FLUX].all(axis=1) & np.isfinite(pair.chi2)
     flag = np.where(clear, 0, Flag.NOT_CONVERGED).astype(np.int32)
-    fit = StampFit(pair.stars[:, 0], pair.covariance[:, 0], pair.chi2 / dof.clip(1), dof, flag)
+    brighter = pair.stars[:, 0], pair.covariance[:, 0], pair.chi2 / dof.clip(1), dof, flag
     (position, _, flux, _), (error, _, flux_error, _) = pair.stars[:, 1].T, errors[:, 1].T
     place = windows.batch.window_start + position, np.sqrt(error**2 + single.model_variance)
-    return Located(fit, single.model_variance), np.column_stack([*place, flux, flux_error])
+    return StampFit(*brighter, single.model_variance), np.column_stack([*place, flux, flux_error])

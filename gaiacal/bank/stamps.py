@@ -1,7 +1,6 @@
 """Locating and predicting two-dimensional windows, on top of their one-dimensional profiles."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import attrs
 import numpy as np
@@ -43,20 +42,6 @@ def line_of(
     position, flux = stars[:, POSITION], np.maximum(stars[:, FLUX], 1)
     samples, model_variance = unit_samples(batch, packed, place, position, flux)
     return Line(samples, position), model_variance
-
-
-class Located(NamedTuple):
-    """The fit of some two-dimensional windows to their pixels."""
-
-    fit: StampFit
-    model_variance: Array  # the variance that the profile adds to each position
-
-    def take(self, rows: Array) -> "Located":
-        return Located(self.fit.take(rows), self.model_variance[rows])
-
-    def put(self, rows: Array, other: "Located") -> None:
-        self.fit.put(rows, other.fit)
-        self.model_variance[rows] = other.model_variance
 
 
 @attrs.frozen(eq=False)
@@ -111,23 +96,23 @@ class StampWindows:
     def images(self, stars: Array) -> Images:
         return images_of(self.shapes(stars)[0], stars)
 
-    def fit(self, start: Array, guessed: bool = False, passes: int = _PASSES) -> Located:
+    def fit(self, start: Array, guessed: bool = False, passes: int = _PASSES) -> StampFit:
         """Fit the windows from these starting values, again for any star that changes much.
 
         Passes are needed because the profile depends on the flux, and is taken as linear in the
         position within a pass.
         """
         shapes, model_variance = self.shapes(start)
-        result = Located(fit := fit_stamps(shapes, start, guessed=guessed), model_variance)
+        fit = fit_stamps(shapes, start, guessed=guessed)._replace(model_variance=model_variance)
         change, errors = np.abs(fit.stars - start), fit.errors * (fit.chi2[:, None] > 0.01)
         allowed = errors[:, [POSITION, FLUX]] * _SIGMAS
         far = change[:, POSITION] > np.maximum(_MOVED, allowed[:, 0])
         far |= change[:, FLUX] > np.maximum(_BRIGHTENED * start[:, FLUX], allowed[:, 1])
         if passes and (rows := np.flatnonzero(far & fit.located)).size:
-            result.put(rows, self.take(rows).fit(fit.stars[rows], passes=passes - 1))
-        return result
+            fit.put(rows, self.take(rows).fit(fit.stars[rows], passes=passes - 1))
+        return fit
 
-    def located(self, summed: Fit) -> Located:
+    def located(self, summed: Fit) -> StampFit:
         """Fit the windows, and flag those that fit poorly.
 
         Each starts from the fit of its sums across scan, if that fit was good.
@@ -138,13 +123,13 @@ class StampWindows:
         result = self.fit(start, guessed=True)
         # Sums of whole rows may show a companion that single pixels hide in their own misfit.
         poor = (summed.flag & (Flag.POOR_FIT | PARTED) > 0) & (summed.flag & PARTIAL == 0)
-        poor |= self.is_poor(result.fit)
-        result.fit.flag[poor & result.fit.located] |= Flag.POOR_FIT.value
+        poor |= self.is_poor(result)
+        result.flag[poor & result.located] |= Flag.POOR_FIT.value
         return result
 
-    def results(self, found: Located, summed: Fit) -> dict[str, Array]:
+    def results(self, fit: StampFit, summed: Fit) -> dict[str, Array]:
         """The columns of `locate`. A window keeps its sums' results if its pixels do no better."""
-        fit, before = found.fit, summed.flag
+        before = summed.flag
         whole, mended = before & PARTIAL == 0, int(Flag.REPAIRED | Flag.DOUBLE)
         unsuited = ~fit.located & summed.located & whole
         keeps = (before & (PARTED | Flag.REPAIRED) > 0) & (fit.flag & mended == 0)
@@ -157,7 +142,7 @@ class StampWindows:
         along = np.where(whole, along, np.maximum(along, misfit - _FINE_DETAIL))
         results = {
             "position": self.batch.window_start + stars[POSITION],
-            "position_error": np.sqrt(errors[POSITION] ** 2 * along + found.model_variance),
+            "position_error": np.sqrt(errors[POSITION] ** 2 * along + fit.model_variance),
             "flux": stars[FLUX],
             "flux_error": errors[FLUX] * np.sqrt(misfit),
             "chi2": fit.chi2 + blank,

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import attrs
 import numpy as np
 
-from gaiacal.arrays import Array
+from gaiacal.arrays import Array, structure, unstructure
 from gaiacal.calibration.checks.validation import Trend, Validation
 from gaiacal.calibration.screens.screening import WorkingProfile
 from gaiacal.calibration.statistics import Statistics
@@ -70,12 +70,20 @@ class KeptWindows(NamedTuple):
 
     def in_rows(self, rows: BatchRows) -> "KeptWindows":
         """The windows with the variables and keys in `rows`, which may be more than they had."""
-        batch = self.windows.batch.in_rows(self.rows, rows)
-        labels = dict(self.labels)
-        for key in set(rows.keys) - set(self.rows.keys) & KEY_DEFAULTS.keys():
-            batch.keys[rows.keys.index(key)] = code = label_code(key, KEY_DEFAULTS[key])
-            labels[code] = KEY_DEFAULTS[key]
-        return self._replace(windows=self.windows._replace(batch=batch), rows=rows, labels=labels)
+        batch, more = with_default_labels(self.windows.batch, self.rows, rows)
+        windows = self.windows._replace(batch=batch)
+        return self._replace(windows=windows, rows=rows, labels={**self.labels, **more})
+
+
+def with_default_labels(
+    batch: WindowBatch, old: BatchRows, new: BatchRows
+) -> tuple[WindowBatch, dict[int, str]]:
+    """The batch in `new` rows, with the default for any key that it lacked; and those labels."""
+    batch, labels = batch.in_rows(old, new), {}
+    for key in set(new.keys) - set(old.keys) & KEY_DEFAULTS.keys():
+        batch.keys[new.keys.index(key)] = code = label_code(key, KEY_DEFAULTS[key])
+        labels[code] = KEY_DEFAULTS[key]
+    return batch, labels
 
 
 def sums_to_arrays(fit: UnitFit) -> dict[str, Array]:
@@ -88,7 +96,7 @@ def sums_to_arrays(fit: UnitFit) -> dict[str, Array]:
     layout, working, total = fit.layout, fit.working, fit.earlier
     assert total is not None
     state = {
-        "regressors": layout.regressors.to_dict(),
+        "regressors": unstructure(layout.regressors),
         "ac_range": layout.ac_range,
         "supports": [*map(attrs.astuple, (layout.fine.support, Support.of(working.family)))],
         "extent": attrs.astuple(layout.extent),
@@ -128,7 +136,7 @@ def kept_sums(arrays: Mapping[str, Array], task: Task) -> UnitFit:
     of_shapes, band = (Band(*each) for each in state["bands"])
     extent, of_fine = Extent(*state["extent"]), fields_among(FineShapes, arrays, "fine ")
     fine = FineShapes(wide, extent, of_shapes, **of_fine)
-    regressors, ac_range = RegressorLayout.from_dict(state["regressors"]), tuple(state["ac_range"])
+    regressors, ac_range = structure(state["regressors"], RegressorLayout), tuple(state["ac_range"])
     of_layout = fields_among(Layout, upgraded_checkpoint(arrays), "")
     layout = Layout(regressors, ac_range, fine, **of_layout, has_stored_sums=True)
     counts = WindowCounts(**fields_among(WindowCounts, arrays, "counts "))

@@ -54,7 +54,7 @@ class FirstLook:
     def at(cls, batch: WindowBatch) -> Self:
         present = np.isfinite(batch.samples)
         samples = np.where(present, batch.samples, np.nan)
-        level = np.where(np.isnan(batch.background), np.fmin.reduce(samples), batch.background)
+        level = attrs.evolve(batch, samples=samples).sky_guess
         with np.errstate(invalid="ignore", over="ignore"):
             star = np.where(present, samples - level, 0)
             peak = star.max(axis=0)
@@ -128,7 +128,7 @@ def _enough_of(sample: WindowBatch, state: UnitFit) -> WindowBatch:
 
 
 @attrs.define
-class _FirstProfile:
+class _FirstProfile(loop.Data[UnitFit, Statistics]):
     """What the loop does with one unit's stars, while the model has only these orders."""
 
     _stars: WindowBatch
@@ -156,9 +156,6 @@ class _FirstProfile:
             state = with_best_band(state, total, rounds=2)
         (after,), self._rounds = solved([state], [total]), self._rounds + 1
         return self._no_worse(state, after), has_settled(state, after, total)
-
-    def with_time_steps(self, state: UnitFit) -> None:
-        """A first profile does not depend on time, so it has no steps."""
 
     def _no_worse(self, before: UnitFit, after: UnitFit) -> UnitFit:
         """Halve a step while it spoils the fits. A step that warps a profile is far from linear."""

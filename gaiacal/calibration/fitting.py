@@ -142,7 +142,7 @@ class Fitting:
 
 
 @attrs.define
-class _Sample:
+class _Sample(loop.Data[Fits, Totals]):
     """The loop's first stage, on a sample of each interval's windows that is in memory.
 
     It brings the model close to the final solution.
@@ -176,12 +176,9 @@ class _Sample:
         sampled = [n for n, fit in after.items() if 2 * len(run.samples[n]) < fit.task.windows]
         return after, all(has_settled(model[n], after[n], sums[n], _OF_A_SAMPLE) for n in sampled)
 
-    def with_time_steps(self, model: Fits) -> None:
-        """Steps in time are looked for once all windows have been fitted."""
-
 
 @attrs.define
-class _AllWindows:
+class _AllWindows(loop.Data[Fits, Totals]):
     """The loop's second stage, on every window. Some sources are held out until the end.
 
     An interval's windows are read again while its model moves too far for its sums to hold, and

@@ -308,7 +308,7 @@ def _checked(settings: TemplateSettings, instrument: FocalPlane) -> TemplateSett
 
 
 def _names_units(inputs: InputTables) -> bool:
-    columns = next(inputs.heads())
+    columns = inputs.heads[0]
     return all(columns.first_of(*names) for names in UNIT_COLUMNS)
 
 

@@ -5,14 +5,14 @@ from which the matrix of the normal equations is made.
 """
 
 from collections.abc import Mapping
-from functools import reduce
+from functools import partial, reduce
 from typing import NamedTuple
 
 import attrs
 import numpy as np
 import pyarrow as pa
 
-from gaiacal.arrays import Array, group_rows
+from gaiacal.arrays import Array, group_rows, in_parts
 from gaiacal.calibration.checkpoint import MAX_KEPT, MAX_KEPT_OF_MONTHS
 from gaiacal.calibration.inputs.routing import Router, strata_of
 from gaiacal.calibration.meter import READING, SUMMING, Meter
@@ -43,7 +43,7 @@ _ODD = np.uint64(0xD6E8FEB86659FD93)
 class _Share(NamedTuple):
     """Some windows of one interval, divided by what they are needed for."""
 
-    gradient: Gradient  # from the windows that are neither for the matrix nor held out
+    gradients: list[Gradient]  # from the windows that are neither for the matrix nor held out
     for_matrix: WindowBatch
     held_out: Windows
 
@@ -79,28 +79,24 @@ class _Division:
         drawn = np.where(batch.source == NO_SOURCE, prints, of_source).astype(np.uint32)
         held, weighted = drawn < self.held_out * 2**32, self.weights(batch) > 0
         rest = np.flatnonzero(~held & ~weighted)
-        parts = np.array_split(rest, len(rest) // _IN_CACHE + 1)
-        gather = self.fit.gatherer.gather
-        gradient = reduce(Gradient.plus, (gather(batch.take(rows)) for rows in parts))
-        return _Share(gradient, batch.take(~held & weighted), windows.take(held))
+        parts = in_parts(rest, _IN_CACHE)
+        gradients = [self.fit.gatherer.gather(batch.take(rows)) for rows in parts]
+        return _Share(gradients, batch.take(~held & weighted), windows.take(held))
 
     def statistics(self, batch: WindowBatch) -> Statistics:
         return self.fit.gatherer.statistics(batch, self.weights(batch))
 
 
-@attrs.frozen(eq=False)
-class _Worker:
-    router: Router
-    divisions: Mapping[int, _Division]
-
-    def __call__(self, source: int, columns: Columns) -> tuple[int, dict[int, _Share]]:
-        batch, intervals, prints = self.router.route(source, columns)
-        windows, shares = Windows(batch, _other_numbers(columns, self.router.reader)), {}
-        for interval, rows in group_rows(intervals).items():
-            if division := self.divisions.get(interval):
-                part = windows if len(rows) == len(batch) else windows.take(rows)
-                shares[interval] = division.divided(part, prints[rows])
-        return len(batch), shares
+def _divide(
+    router: Router, divisions: Mapping[int, _Division], source: int, columns: Columns
+) -> tuple[int, dict[int, _Share]]:
+    batch, intervals, prints = router.route(source, columns)
+    windows, shares = Windows(batch, _other_numbers(columns, router.reader)), {}
+    for interval, rows in group_rows(intervals).items():
+        if division := divisions.get(interval):
+            part = windows if len(rows) == len(batch) else windows.take(rows)
+            shares[interval] = division.divided(part, prints[rows])
+    return len(batch), shares
 
 
 class Gathered:
@@ -114,7 +110,7 @@ class Gathered:
         self._kept: list[Windows] = []
 
     def take(self, share: _Share) -> None:
-        self.total.add(share.gradient)
+        reduce(Statistics.add, share.gradients, self.total)
         self.waiting.append(share.for_matrix)
         self._held_out.append(share.held_out)
         self._kept += [Windows(share.for_matrix, {}), share.held_out] * self._keeps_windows
@@ -169,8 +165,7 @@ class Accumulation:
             none = self.samples[interval].take(np.zeros(0, int))
             old = self.kept.get(interval, Windows(none, {}))
             gathered[interval].take(divisions[interval].divided(old, fingerprints(old.batch)))
-        worker = _Worker(self.router, divisions)
-        for windows, shares in self.inputs.map(None, worker):
+        for windows, shares in self.inputs.map(None, partial(_divide, self.router, divisions)):
             self.meter.advance(windows * READING)
             for interval, share in shares.items():
                 gathered[interval].take(share)

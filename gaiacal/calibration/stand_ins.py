@@ -6,12 +6,13 @@ information. Fitting those gives sums of today's model, with the old posterior a
 
 import json
 from collections.abc import Mapping
+from typing import Any
 
 import attrs
 import numpy as np
 
 from gaiacal.arrays import Array
-from gaiacal.calibration.checkpoint import fields_among
+from gaiacal.calibration.checkpoint import fields_among, with_default_labels
 from gaiacal.calibration.checks.validation import Trend, Validation
 from gaiacal.calibration.first_profile import started
 from gaiacal.calibration.solving import solved, with_best_band
@@ -25,7 +26,8 @@ from gaiacal.model.shapes import LIMITS, Band, Extent
 from gaiacal.profiles.family import NODES_PER_PIXEL, Support
 from gaiacal.profiles.regressors import label_code
 from gaiacal.profiles.signals import UnitSignals
-from gaiacal.profiles.variables import BACKGROUND, BRIGHTNESS, KEY_DEFAULTS
+from gaiacal.profiles.variables import BACKGROUND, BRIGHTNESS
+from gaiacal.templates.locating import typical_windows
 from gaiacal.windows.batch import MAX_SAMPLES, WindowBatch
 
 _WINDOWS = 4096
@@ -84,55 +86,30 @@ def from_older_format(signals: UnitSignals, arrays: Mapping[str, Array], task: T
     return attrs.evolve(fit, task=task, earlier=total, validation=validation)
 
 
-def _evenly_spread(dimensions: int) -> Array:
-    """Points [dimension, window] that fill the unit cube evenly: multiples of primes' roots."""
-    primes = [n for n in range(2, 200) if all(n % factor for factor in range(2, n))]
-    return np.asarray(np.outer(np.sqrt(primes[:dimensions]), np.arange(_WINDOWS) + 0.5) % 1)
-
-
 def _stand_ins(
     signals: UnitSignals, counts: WindowCounts, task: Task
 ) -> tuple[WindowBatch, dict[int, str]]:
-    family, bins, effects = signals.family, task.instrument.bins, signals.effects
-    axes = {axis.name: axis for axis in effects.layout.axes}
-    even = iter(_evenly_spread(7 + len(task.rows.variables)))
-
-    def drawn(name: str, otherwise: float) -> Array:
-        shares = next(even)
-        return axes[name].quantiles(shares) if name in axes else np.full(_WINDOWS, otherwise)
-
-    shares = np.append(0, counts.bins.cumsum()) / counts.bins.sum()
-    colour = np.full(_WINDOWS, counts.typical_colour)
-    if np.count_nonzero(counts.bins) > 1:
-        colour = np.interp(next(even), shares, bins.coordinate(bins.edges))
-    across = counts.across[0] + counts.across[1] * 3**0.5 * (2 * next(even) - 1)
-    stars = np.sqrt(counts.groups)
-    group = np.searchsorted(np.cumsum(stars) / stars.sum(), next(even))
-    labels, codes = dict[int, str](), []
-    for key in task.rows.keys:
-        own = [each.get(key, KEY_DEFAULTS.get(key, "")) for each in effects.layout.group_labels]
-        codes.append([label_code(key, label) for label in own])
-        labels |= dict(zip(codes[-1], own, strict=True))
-    support, (first, last) = Support.of(family), counts.time_range
-    length = min(support.pixels, MAX_SAMPLES)
-    position = -support.first / NODES_PER_PIXEL - 0.4 + next(even) - 0.5
-    place = np.interp(across, (-1, 1), family.ac_range) if any(counts.across) else np.nan
-    typical_flux = signals.sample.typical_flux
-    batch = WindowBatch.of(
-        np.zeros((length, _WINDOWS)),
-        unit=task.unit,
-        colour=colour,
-        ac_position=place,
-        time=first + (next(even) * (last - first)).astype(np.int64),
-        background=drawn(BACKGROUND.name, _SKY * typical_flux * family.typical.max()),
-        read_noise=task.instrument.ccd_of(task.unit).read_noise,
-        reference_position=position,
-        variables=np.reshape([drawn(name, np.nan) for name in task.rows.variables], (-1, _WINDOWS)),
-        keys=np.reshape([np.take(each, group) for each in codes], (-1, _WINDOWS)),
-    )
-    flux = drawn(BRIGHTNESS.name, counts.typical_flux) * typical_flux / counts.typical_flux
+    family, rng, support = signals.family, np.random.default_rng(0), Support.of(signals.family)
+    length, typical_flux = min(support.pixels, MAX_SAMPLES), signals.sample.typical_flux
+    batch, rows, values = typical_windows(signals, task.instrument.bins, rng, (length, _WINDOWS))
+    batch, labels = with_default_labels(batch, rows, task.rows)
+    for group in signals.effects.layout.group_labels:
+        labels |= {label_code(key, label): label for key, label in group.items()}
+    across = counts.across[0] + counts.across[1] * 3**0.5 * rng.uniform(-1, 1, _WINDOWS)
+    position = -support.first / NODES_PER_PIXEL - 0.4 + rng.uniform(-0.5, 0.5, _WINDOWS)
+    columns: dict[str, Any] = attrs.asdict(batch) | {
+        "unit": task.unit,
+        "ac_position": np.interp(across, (-1, 1), family.ac_range)
+        if any(counts.across)
+        else np.nan,
+        "background": values.get(BACKGROUND.name, _SKY * typical_flux * family.typical.max()),
+        "read_noise": task.instrument.ccd_of(task.unit).read_noise,
+        "reference_position": position,
+    }
+    batch = WindowBatch.of(**columns)
+    flux = values.get(BRIGHTNESS.name, counts.typical_flux) * typical_flux / counts.typical_flux
     packed = PackedProfiles.of_signals(signals, task.rows)
-    light = expected_samples(batch, packed, 0, position, flux)[0] + batch.background
+    light = expected_samples(batch, packed, 0, position, np.asarray(flux))[0] + batch.background
     nodes = (np.arange(length)[:, None] - position) * NODES_PER_PIXEL
     inside = (support.first - 0.5 < nodes) & (nodes < support.last + 0.5)
     return attrs.evolve(batch, samples=np.where(inside, light, np.nan).astype(np.float32)), labels

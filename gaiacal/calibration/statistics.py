@@ -47,9 +47,6 @@ class Gradient(NamedTuple):
     gradient: Array
     counts: WindowCounts
 
-    def plus(self, other: "Gradient") -> "Gradient":
-        return Gradient(self.gradient + other.gradient, self.counts + other.counts)
-
 
 @attrs.define
 class Statistics:

@@ -12,7 +12,7 @@ from typing import Any
 from gaiacal.errors import GaiacalWarning, TableError
 from gaiacal.tables.columns.table import Columns, is_table
 from gaiacal.tables.formats.endings import format_of, reading
-from gaiacal.tables.streams import is_path, open_stream
+from gaiacal.tables.streams import batches_of, is_path
 
 # The column by which each of the two products that gaiacal reads is known.
 KEY_COLUMNS = {"EPOCH_ASTROMETRY": "centroid_pos_al", "EPOCH_IMAGE": "af19_samples"}
@@ -70,7 +70,7 @@ def batches(inputs: Iterable[Any], product: str) -> Iterator[Columns]:
                 except zipfile.BadZipFile as error:
                     raise OSError(str(error)) from error
         else:
-            yield from open_stream(each).batches()
+            yield from batches_of(each)
 
 
 def _members(path: Any, folder: Path, product: str) -> Iterator[Columns]:
@@ -81,7 +81,7 @@ def _members(path: Any, folder: Path, product: str) -> Iterator[Columns]:
                 with archive.open(member) as source, (folder / name).open("wb") as copy:
                     shutil.copyfileobj(source, copy)
                 stray = _is_stray(folder / name)
-                for columns in () if stray else open_stream(folder / name).batches():
+                for columns in () if stray else batches_of(folder / name):
                     yield Columns(columns.table, f"{path}: {member}", columns.first_row)
                 (folder / name).unlink()
 
@@ -115,7 +115,7 @@ def _is_stray(path: Path) -> bool:
     if _PRODUCT_NAME.match(path.name) or path.suffix.lower() == ".zip":
         return False
     try:
-        names = {bare(name) for name in next(open_stream(path).batches()).names}
+        names = {bare(name) for name in next(batches_of(path)).names}
     except TableError:
         if not _NOTES.fullmatch(path.name):
             raise

@@ -67,12 +67,12 @@ def fit_sources(
         if epochs is not None:
             refuse_to_overwrite(epochs, [*inputs.paths, options.catalog_name])
             check_output(epochs, inputs.rows)
-        for head in inputs.heads():  # so that an error names its file, and comes before the work
+        for head in inputs.heads:  # so that an error names its file, and comes before the work
             if missing := [n for n in _NEEDED if n not in head and n not in _FROM_LOCATE]:
                 raise head.error(f"it lacks {', '.join(missing)}; give what gaiacal dr4 wrote")
             bank.locator.locate(head, options)
         # Chi-square is not diagnosed: a few sources, which may be double, say little about a bank.
-        for warning in bank.locator.diagnose(inputs.heads(), options, pd.DataFrame()).warnings:
+        for warning in bank.locator.diagnose(inputs.heads, options, pd.DataFrame()).warnings:
             warnings.warn(warning, GaiacalWarning, stacklevel=2)
         for _, columns in inputs.batches("Sorting by source"):
             shards.add(to_arrow(columns.alone().table), columns.identifiers("source_id"))

@@ -67,8 +67,7 @@ class Crowd:
         core = np.nansum(self._pixels[self._index(slice(None), 1)], axis=(1, 2)).clip(1)
         flux, count = core * max(fwhm**2 / 6, 1), len(places)
         self._first = np.column_stack([places - self._centres + reach, flux, np.zeros(count)])
-        dof, flag = np.zeros((2, count), int)
-        self._fit = StampFit(self._first.copy(), np.ones((count, 4, 4)), np.ones(count), dof, flag)
+        self._fit = StampFit.at(self._first)
         self._turn = _turns(self._start, core, _TOUCHING * fwhm)
         nearest = KDTree(self._start).query(self._start, 2, p=np.inf)[0][:, 1]
         self._accompanied = nearest <= 2 * reach

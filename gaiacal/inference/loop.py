@@ -24,6 +24,7 @@ class Data(Protocol[Model, Sums]):
 
     def with_time_steps(self, model: Model) -> Model | None:
         """Give the model any steps in time that its residuals call for. None if there are none."""
+        return None
 
 
 def fit(model: Model, stages: Iterable[Data[Model, Sums]], iterations: int) -> Model:

@@ -121,17 +121,6 @@ class FocalPlane:
         except SettingError as error:
             raise SettingError(f"instrument {source}: {error}", error.value) from error
 
-    @classmethod
-    def from_dict(cls, fields: dict[str, Any]) -> "FocalPlane":
-        """Rebuild a focal plane from the `fields` that `attrs.asdict` gave."""
-        parts: dict[str, Any] = {
-            "telescopes": [Telescope(**each) for each in fields["telescopes"]],
-            "ccds": [CCD(**each) for each in fields["ccds"]],
-            "bins": TemperatureBins(**fields["bins"]),
-            "events": [InstrumentEvent(**each) for each in fields.get("events", ())],
-        }
-        return cls(**(fields | parts))
-
     @property
     def shape(self) -> tuple[int, int, int]:
         """The numbers of telescopes, rows and strips."""

@@ -2,7 +2,6 @@
 
 from collections import Counter
 from collections.abc import Mapping, Sequence
-from functools import partial
 from pathlib import Path
 
 import attrs
@@ -134,10 +133,10 @@ class Monitor:
 
     def _check(self, inputs: InputTables, meter: passes.ResidualMeter) -> MonitorRecord:
         bank, period_ns = meter.bank.snapshot, meter.period_ns
-        purpose, heads = f"monitor {period_ns // SECOND}", list(inputs.heads())
+        purpose, heads = f"monitor {period_ns // SECOND}", inputs.heads
         joined = [CATALOG] * (meter.reader.catalog is not None)
         had = [{*input_facts(head, meter.reader).used, *joined} for head in heads]
-        survey = inputs.fold("Surveying", partial(passes.survey, meter))
+        survey = passes.survey(meter, inputs, "Surveying")
         repeats = _repeats(meter, purpose, survey.given, had)
         blocks = list(map(interval_and_slot, survey.given.keys))
         smallest = {**_SMALLEST, **self.smallest}
@@ -151,7 +150,7 @@ class Monitor:
         before = grouped(stored_alarms(bank), lambda alarm: (alarm.unit, alarm.period_s))
         if repeats:
             meter = attrs.evolve(meter, repeats=repeats)
-            survey = inputs.fold("Surveying what is new", partial(passes.survey, meter))
+            survey = passes.survey(meter, inputs, "Surveying what is new")
         tested = len(bank.instrument.units) * len(MEASURES)
         sigmas = self.sigma or threshold(tested, period_ns / DAY)
         if measured := windows - survey.tallies.total():
@@ -159,8 +158,7 @@ class Monitor:
             for (_, key), count in survey.given.counts.items():
                 counts[key] += count
             typical = passes.centres(meter, *survey.reservoir.sample(), counts)
-            totals = inputs.fold("Measuring", partial(passes.measure, meter, typical))
-            _store(meter, typical.index.to_numpy(), totals)
+            _store(meter, typical.index.to_numpy(), passes.measure(meter, inputs, typical))
             series = {index: interval.series for index, interval in enumerate(bank.intervals)}
             digests = survey.given.digests(had, _MOST_KNOWN)
             ingested.remember_blocks(bank.store, purpose, digests, series)

@@ -1,6 +1,6 @@
 """The two passes over the windows: a robust look at each period, then its sums."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from typing import Any, NamedTuple, Self
 
 import attrs
@@ -14,11 +14,11 @@ from gaiacal.calibration.checks.residuals import Residuals, source_numbers
 from gaiacal.calibration.screens import screening
 from gaiacal.errors import TableError
 from gaiacal.instrument.clock import NO_TIME
-from gaiacal.jit import kernel
 from gaiacal.kernels.line.fit import chi2_quantile
 from gaiacal.tables.columns.table import Columns
 from gaiacal.tables.inspection import COLOUR_COLUMNS
 from gaiacal.tables.passes.digests import fingerprints, number_keys
+from gaiacal.tables.passes.inputs import InputTables
 from gaiacal.tables.passes.repeats import LEFT_OUT, Repeats
 from gaiacal.tables.passes.survey import Reservoir, Survey
 from gaiacal.tables.reader import WindowReader
@@ -96,18 +96,18 @@ def require_few_periods(label: str, periods: int) -> None:
         )
 
 
-def survey(meter: ResidualMeter, tables: Iterable[tuple[int, Columns]]) -> Survey:
-    result, periods = Survey(Reservoir(200_000, least=24, most=400)), set[int]()
-    for source, columns in tables:
+def survey(meter: ResidualMeter, inputs: InputTables, stage: str) -> Survey:
+    """Pass over the windows for their digests, and a sample of each period."""
+
+    def add(result: Survey, source: int, columns: Columns) -> None:
         batch, interval, keys = meter.route(source, columns)
-        prints = fingerprints(batch)
-        periods.update(key for key in pd.unique(keys).tolist() if key >= 0)
-        require_few_periods(columns.label, len(periods))
-        result.given.add(source, columns.first_row, keys, prints, batch)
+        result.given.add(source, columns.first_row, keys, prints := fingerprints(batch), batch)
+        require_few_periods(columns.label, sum(key >= 0 for key in result.given.keys))
         skipped = np.bincount(-interval[interval < 0])
         result.tallies.update({_SKIPPED[-int(n)]: int(skipped[n]) for n in np.flatnonzero(skipped)})
         result.reservoir.add(batch, keys, prints, interval >= 0)
-    return result
+
+    return inputs.fold(stage, lambda: Survey(Reservoir(200_000, least=24, most=400)), add)
 
 
 def centres(
@@ -176,36 +176,30 @@ def centred(totals: Totals) -> Array:
     return parts
 
 
-@kernel
-def _add_parts(parts: Array, place: Array, part: Array, terms: Array) -> None:
-    for window in range(len(place)):
-        for term in range(len(terms)):
-            parts[place[window], part[window], term >> 1, term & 1] += terms[term, window]
+def measure(meter: ResidualMeter, inputs: InputTables, typical: pd.DataFrame) -> Totals:
+    """Pass over the windows for the sums of each period that `typical` lists."""
+    bins, scale = meter.bank.instrument.bins, meter.bank.instrument.uas_per_pixel
+    bp_rp = meter.bank.colour_scale.bp_rp(bins.temperature(np.linspace(-1, 1, 257)))
 
+    def empty() -> Totals:
+        parts = np.zeros((len(typical), sums.PARTS, sums.LINEAR_MEASURES, 2), np.float32)
+        return Totals(np.zeros((len(typical), sums.WIDTH)), parts)
 
-def measure(
-    meter: ResidualMeter, typical: pd.DataFrame, tables: Iterable[tuple[int, Columns]]
-) -> Totals:
-    totals = np.zeros((len(typical), sums.WIDTH))
-    parts = np.zeros((len(typical), sums.PARTS, sums.LINEAR_MEASURES, 2), np.float32)
-    bins, nodes = meter.bank.instrument.bins, np.linspace(-1, 1, 257)
-    scale = meter.bank.instrument.uas_per_pixel
-    bp_rp = meter.bank.colour_scale.bp_rp(bins.temperature(nodes))
-    for source, columns in tables:
+    def add(totals: Totals, source: int, columns: Columns) -> None:
         batch, interval, keys = meter.route(source, columns)
         if not len(rows := np.flatnonzero(interval >= 0)):
-            continue
-        batch = batch.take(rows)
-        distinct, place = number_keys(keys[rows])
-        place = np.searchsorted(typical.index.to_numpy(), distinct).take(place)
+            return
+        batch, place = batch.take(rows), typical.index.get_indexer(keys[rows])
         found, had = meter.residuals(batch, interval[rows])
         colour = bp_rp.take(np.rint((batch.colour + 1) * 128).astype(int))
         terms, linear = _terms(found, had, colour, typical.to_numpy().T.take(place, 1), scale)
         for column, values in terms.items():
-            totals[:, column] += np.bincount(place, values, len(totals))
+            totals.sums[:, column] += np.bincount(place, values, len(typical))
         part = (batch.time % meter.period_ns // 1000 * sums.PARTS) // (meter.period_ns // 1000)
-        _add_parts(parts, place, part, linear)
-    return Totals(totals, parts)
+        for into, values in zip(totals.parts.reshape(-1, len(linear)).T, linear, strict=True):
+            np.add.at(into, place * sums.PARTS + part, values)
+
+    return inputs.fold("Measuring", empty, add)
 
 
 def _usable(found: Residuals, sigmas: Array, typical: Array) -> tuple[Array, Array, Array]:

@@ -29,7 +29,6 @@ class MeasurementSeries:
     bank: Snapshot
     interval: Interval
     period_ns: int
-    ids: Array  # the measurements' ids in the bank
     slots: Array  # periods since 1970
     calibrations: Array  # the calibration that each period was measured against
     sums: Array
@@ -47,7 +46,7 @@ class MeasurementSeries:
         for part, number in zip(parts, ids.tolist(), strict=True):
             if number in stored:  # format 1 has none
                 part.ravel()[:] = np.frombuffer(stored[number], "<f4")
-        return cls(bank, interval, period_ns, ids, slots, calibrations, sums.unpacked(found), parts)
+        return cls(bank, interval, period_ns, slots, calibrations, sums.unpacked(found), parts)
 
     def add(self, slots: Array, totals: Array, parts: Array) -> None:
         """Add these periods' sums and parts to those that the bank has."""
@@ -63,7 +62,10 @@ class MeasurementSeries:
             row |= {"period_start": iso(slot * self.period_ns), "windows": total[sums.WINDOWS]}
             row |= {"sums": total.astype("<f8").tobytes(), "parts": part.astype("<f4").tobytes()}
             rows.append(row | {"calibration": self.interval.calibration})
-        self.bank.monitor_log.remove_measurements(self.ids[old].tolist())
+        for start in (iso(slot * self.period_ns) for slot in self.slots[old].tolist()):
+            self.bank.monitor_log.remove_period(
+                self.interval.series, self.period_ns // SECOND, start
+            )
         self.bank.monitor_log.add_measurements(rows)
 
     def alarms(self, sigmas: float, smallest: Mapping[str, float]) -> list[Row]:

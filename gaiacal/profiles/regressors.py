@@ -3,7 +3,7 @@
 import hashlib
 from collections.abc import Mapping, Sequence
 from functools import cached_property
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple
 
 import attrs
 import numpy as np
@@ -227,22 +227,6 @@ class RegressorLayout:
             at_knots = products[..., None, :] * self.hats(time)[:, None]
             result[..., self.first_knot :] = at_knots.reshape(*at_knots.shape[:-2], -1)
         return result
-
-    def to_dict(self) -> dict[str, Any]:
-        return attrs.asdict(self, recurse=False) | {"axes": list(map(attrs.asdict, self.axes))}
-
-    @classmethod
-    def from_dict(cls, fields: Mapping[str, Any]) -> Self:
-        """Rebuild a layout, with each variable as it was described when the bank was written."""
-        axes = [Axis(**axis | {"variable": _variable(axis["variable"])}) for axis in fields["axes"]]
-        jumps = (Jump(*jump) for jump in fields.get("jumps", ()))
-        return cls(axes, fields["keys"], map(tuple, fields["groups"]), fields["knots"], jumps)
-
-
-def _variable(fields: Mapping[str, Any]) -> Variable:
-    products = {name: tuple(orders) for name, orders in fields["products"].items()}
-    tuples = {name: tuple(fields.get(name, ())) for name in ("aliases", "pair")}
-    return Variable(**{**fields, **tuples, "products": products})
 
 
 def hats_at(knots: ArrayLike, time: ArrayLike) -> Array:

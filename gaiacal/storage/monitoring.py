@@ -75,10 +75,6 @@ class MonitorLog:
         found = self._store.select("period_parts", where, series, period_s)
         return {row["id"]: row["parts"] for row in found}
 
-    def remove_measurements(self, ids: Sequence[int]) -> None:
-        for number in ids:
-            self._store.delete("measurements", "id = ?", number, beside="period_parts")
-
     def remove_period(self, series: int, period_s: int, start: str | None) -> None:
         where = "series = ? and period_s = ? and period_start = ?"
         self._store.delete("measurements", where, series, period_s, start, beside="period_parts")

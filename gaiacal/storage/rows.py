@@ -14,7 +14,7 @@ from typing import Any, NamedTuple, Self, TypeAlias
 import attrs
 import numpy as np
 
-from gaiacal.arrays import Array
+from gaiacal.arrays import Array, structure, unstructure
 from gaiacal.instrument.clock import ALWAYS, FOREVER, iso, time_of
 from gaiacal.instrument.focal_plane import FocalPlane
 from gaiacal.instrument.timeline import Interval
@@ -158,8 +158,7 @@ def _parted(fields: Row) -> tuple[Row, Arrays]:
 def effects_row(signals: UnitSignals) -> tuple[Row, bytes]:
     """A calibration's row of effects, and their shapes, which seldom change and are kept apart."""
     effects = signals.effects
-    fields, arrays = _parted(attrs.asdict(effects, recurse=False))
-    fields["layout"] = effects.layout.to_dict()
+    fields, arrays = _parted(unstructure(effects))
     shapes = _pack(arrays.pop("shapes"))
     arrays["covariance"] = np.triu(arrays["covariance"])
     fields["sizes"] = {name: array.shape for name, array in arrays.items()}
@@ -184,7 +183,7 @@ def with_effects(signals: UnitSignals, row: Row, shapes: bytes) -> UnitSignals:
         part, left = np.split(left, [math.prod(size)])
         fields[name] = part.reshape(size)
     fields["covariance"] = fields["covariance"] + np.triu(fields["covariance"], 1).T
-    fields["layout"] = RegressorLayout.from_dict(fields["layout"])
+    fields["layout"] = structure(fields["layout"], RegressorLayout)
     return attrs.evolve(signals, effects=Effects(**upgraded_effects(fields)))
 
 

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple, Self
 import attrs
 import numpy as np
 
-from gaiacal.arrays import Array
+from gaiacal.arrays import Array, structure
 from gaiacal.atomic import PathLike
 from gaiacal.errors import BankError, MissingTemplateError
 from gaiacal.instrument import clock
@@ -218,7 +218,7 @@ class Snapshot:
         """The diagnosis of the newest `calibrate`. It is empty if that run wrote format 1."""
         newest = "id = (select max(id) from diagnoses where id <= ?)"
         found = self.store.select("diagnoses", newest, self.revision)
-        return Diagnosis.from_dict(json.loads(found[0]["findings"])) if found else Diagnosis()
+        return structure(json.loads(found[0]["findings"]), Diagnosis) if found else Diagnosis()
 
     def checkpoint(self, interval: Interval) -> rows.Arrays:
         """The arrays from which the interval's fit goes on."""

@@ -18,8 +18,6 @@ from contextlib import closing, contextmanager, suppress
 from pathlib import Path
 from typing import Any, Self, TypeAlias
 
-from sqlite_utils import Database
-
 from gaiacal.atomic import PathLike, as_path, atomic_file, require_writable, sqlite_address
 from gaiacal.errors import BankError, SettingError
 from gaiacal.storage import schema
@@ -31,6 +29,7 @@ _COMMIT_WAITS = 120  # times `wait_s`: an hour by default
 _log = logging.getLogger(__name__)
 _RESTORE = "restore it from a copy, or build it again"
 _CHECKSUM = "select checksum from revisions where id = ?"
+_KINDS = {"INTEGER": int, "TEXT": str, "BLOB": bytes}  # any other column holds floats
 _NO_LOCK = (sqlite3.SQLITE_BUSY, sqlite3.SQLITE_IOERR_LOCK, sqlite3.SQLITE_IOERR_RDLOCK)
 
 
@@ -67,7 +66,7 @@ class Store:
         if not isinstance(wait_s, int | float) or not 0 <= wait_s <= 1e6:
             raise SettingError(f"wait_s must be from 0 to 1e6 seconds, not {wait_s!r}", wait_s)
         self.writable, self._wait_s = writable, wait_s
-        self._database: Database | None = None
+        self._database: sqlite3.Connection | None = None
         self._process, self._lock, self._turn = os.getpid(), threading.RLock(), threading.RLock()
         self._is_draft, self._closed = is_draft, False
         self._locks, self._pinned = True, dict[int, list[Any]]()
@@ -108,7 +107,7 @@ class Store:
             # Copy through a file, since the bank may be too large for memory.
             with closing(sqlite3.connect(copy := Path(folder) / "bank")) as target:
                 target.executescript("pragma journal_mode = off; pragma synchronous = off")
-                database.conn.backup(target)
+                database.backup(target)
             with copy.open("rb") as source:
                 shutil.copyfileobj(source, stream)
 
@@ -119,12 +118,11 @@ class Store:
         self._database, self._closed = None, True
 
     @contextmanager
-    def access(self) -> Iterator[Database]:
+    def access(self) -> Iterator[sqlite3.Connection]:
         """The database, for one thread at a time, with SQLite's errors put in plain words."""
         if self._process != os.getpid():  # a connection must not cross a fork
             self._process = os.getpid()
-            self._lock = threading.RLock()
-            self._turn = threading.RLock()
+            self._lock, self._turn = threading.RLock(), threading.RLock()
             self._database = self._database if self._is_draft else None
         if self._closed:
             raise BankError(f"{self.label} has been closed; use it within its with block")
@@ -202,17 +200,17 @@ class Store:
 
         If `beside` names a second table, that gets its own columns of the rows, under the same ids.
         """
-        self._migrate()
+        if self.version < schema.FORMAT_VERSION:  # until a write, an earlier release can read it
+            with self.access() as database:
+                schema.create(database, self.terms)
+        kinds, first, stored = list(self.columns(table).items())[1:-1], self.next_id(table), []
+        for offset, row in enumerate(rows):
+            values = [int(row.get("id", first + offset))]
+            values += [_as_stored(row[name], kind) for name, kind in kinds]
+            stored.append((*values, checksum(values)))
+        marks = ", ".join("?" * (len(kinds) + 2))
         with self.access() as database:
-            kinds = list(database.table(table).columns_dict.items())[1:-1]
-            first, stored = self.next_id(table), []
-            for offset, row in enumerate(rows):
-                values = [int(row.get("id", first + offset))]
-                values += [_as_stored(row[name], kind) for name, kind in kinds]
-                stored.append((*values, checksum(values)))
-            marks = ", ".join("?" * (len(kinds) + 2))
-            # Not sqlite-utils' insert_all, which would commit.
-            database.conn.executemany(f"insert into {table} values ({marks})", stored)
+            database.executemany(f"insert into {table} values ({marks})", stored)
         self._seal(table, len(stored), sum(values[-1] for values in stored))
         ids = [values[0] for values in stored]
         if beside:
@@ -257,17 +255,17 @@ class Store:
         with self.access() as database:
             self._pinned[revision] = database.execute(_CHECKSUM, (revision,)).fetchall()
 
-    def _unchanged(self) -> Database | None:
+    def _unchanged(self) -> sqlite3.Connection | None:
         """The open connection; None if there is none, or the file has since been written over."""
         database, now = self._database, _identity(self.path)
         written = now[:2] == self._file[:2] and now != self._file and self._pinned
-        if database is None or not written or database.conn.in_transaction:
+        if database is None or not written or database.in_transaction:
             return database
         database.close()
         self._database = None
         return None
 
-    def _connect(self) -> Database:
+    def _connect(self) -> sqlite3.Connection:
         replaced = BankError(f"{self.label} has been replaced since it was opened; open it again")
         if (now := _identity(self.path))[:2] != self._file[:2] and not self._is_draft:
             raise replaced
@@ -287,7 +285,7 @@ class Store:
                 if connection.execute(_CHECKSUM, (revision,)).fetchall() != known:
                     raise replaced
             self._file = now
-            return Database(connection, execute_plugins=False)
+            return connection
         except BaseException:
             connection.close()
             raise
@@ -328,14 +326,10 @@ class Store:
         if version < 1:
             raise self.damaged(f"there is no format version {version}")
 
-    def _migrate(self) -> None:
-        """Bring the file to the current format, within the caller's transaction.
-
-        A run that writes nothing therefore leaves a bank that an earlier release can still read.
-        """
-        if self.version < schema.FORMAT_VERSION:
-            with self.access() as database:  # no later table has template terms
-                schema.add_tables(database, 1, self.version)
+    def columns(self, table: str) -> dict[str, type]:
+        """The type of each of a table's columns, by name."""
+        found = self.query(f"pragma table_info({table})")
+        return {row["name"]: _KINDS.get(row["type"], float) for row in found}
 
     @property
     def version(self) -> int:
@@ -344,16 +338,15 @@ class Store:
     @property
     def terms(self) -> int:
         """How many coefficients a row of templates has room for."""
-        names = (row["name"] for row in self.query("pragma table_info(templates)"))
-        return sum(name[1:].isdecimal() for name in names)
+        return sum(name[1:].isdecimal() for name in self.columns("templates"))
 
     def add_templates(self, rows: Sequence[Row], terms: int) -> None:
         """Insert rows of `terms` coefficients, within a transaction. The table grows to fit."""
         if terms > self.terms:
             rows = [*self.select("templates"), *rows]
+            self.delete("templates", "true")
             with self.access() as database:
-                database.conn.execute("drop table templates")
-                schema.add_table(database, "templates", terms)
+                schema.create(database.execute("drop table templates").connection, terms)
         empty = dict.fromkeys(f"c{term}" for term in range(self.terms))
         self.insert("templates", [empty | row for row in rows])
 

@@ -10,14 +10,14 @@ from typing import Any
 import attrs
 import numpy as np
 
-from gaiacal.arrays import Array
+from gaiacal.arrays import Array, structure
 from gaiacal.instrument.focal_plane import FocalPlane
 from gaiacal.profiles.regressors import KNOT_PRODUCTS
 
 
 def upgraded_instrument(fields: dict[str, Any]) -> FocalPlane:
     """A bank's instrument. Format 2 did not keep Gaia's events, nor format 1 its gates."""
-    instrument = FocalPlane.from_dict(fields)
+    instrument = structure(fields, FocalPlane)
     if fields["name"] != "gaia" or "events" in fields:
         return instrument
     gaia = FocalPlane.load()

@@ -16,8 +16,7 @@ def verify(bank: Snapshot) -> None:
         for table, columns in schema.tables(store.terms).items():
             if not store.has(table):
                 continue
-            found = [row["name"] for row in store.query(f"pragma table_info({table})")]
-            if found != ["id", *columns, "checksum"]:
+            if list(store.columns(table)) != ["id", *columns, "checksum"]:
                 raise store.damaged(f"table {table} is missing or has other columns")
             store.check_seal(table)
             page = f"id in (select id from {table} where id > ? order by id limit {_PAGE_ROWS})"

@@ -3,7 +3,7 @@
 import os
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any, Protocol
+from typing import Any
 
 import attrs
 
@@ -18,27 +18,15 @@ from gaiacal.tables.formats.fits import read_fits
 _PART_ROWS = 1_000_000  # about this many rows go to one worker at a time
 
 
-class TableStream(Protocol):
-    """A table, or a part of one. It can be read again and again, and sent to a worker."""
-
-    @property
-    def name(self) -> str: ...
-
-    @property
-    def rows(self) -> int | None:
-        """The number of rows, if that is known without reading them."""
-
-    def batches(self) -> Iterator[Columns]:
-        """Yield the rows in batches. There is at least one, even for an empty table."""
-
-    def parts(self) -> list["TableStream"]: ...
-
-
 @attrs.frozen(eq=False)
 class InMemory:
     name: str
     table: Any = attrs.field(converter=as_table)
     first_row: int = 0
+
+    @classmethod
+    def of(cls, batch: Columns) -> "InMemory":
+        return cls(batch.label, batch.table, batch.first_row)
 
     @property
     def rows(self) -> int:
@@ -48,12 +36,9 @@ class InMemory:
         whole = Columns(self.table, self.name, self.first_row)
         return (whole.part(n, n + BATCH_ROWS) for n in range(0, max(self.rows, 1), BATCH_ROWS))
 
-    def parts(self) -> list[TableStream]:
-        rows = getattr(self.table, "iloc", self.table)
-        return [
-            InMemory(self.name, rows[start : start + _PART_ROWS], self.first_row + start)
-            for start in range(0, max(self.rows, 1), _PART_ROWS)
-        ]
+    def parts(self) -> list["InMemory"]:
+        rows, starts = getattr(self.table, "iloc", self.table), range(0, self.rows or 1, _PART_ROWS)
+        return [InMemory(self.name, rows[n : n + _PART_ROWS], self.first_row + n) for n in starts]
 
 
 @attrs.frozen
@@ -81,9 +66,8 @@ class ParquetFile:
         tables = parquet.read_parquet(self.path, groups, self.constants)
         return _checked(tables, self.name, "Parquet", self.first_row)
 
-    def parts(self) -> list[TableStream]:
-        parts: list[TableStream] = []
-        start, row = 0, self.first_row
+    def parts(self) -> list["ParquetFile"]:
+        parts, start, row = [], 0, self.first_row
         for end in range(1, len(self.group_rows) + 1):
             sizes = self.group_rows[start:end]
             if sum(sizes) >= _PART_ROWS or end == len(self.group_rows):
@@ -107,7 +91,7 @@ class SequentialFile:
     def batches(self) -> Iterator[Columns]:
         return _checked(self._tables(), self.name, self.kind, 0)
 
-    def parts(self) -> list[TableStream]:
+    def parts(self) -> list["SequentialFile"]:
         return [self]
 
     def _tables(self) -> Iterator[Any]:
@@ -117,6 +101,11 @@ class SequentialFile:
         else:
             read = {"fits": read_fits, "ecsv": astro.read_ecsv, "votable": astro.read_votable}
             yield from read[self.kind](self.path)
+
+
+# A table, or a part of one. It can be read again and again, and sent to a worker. Its `rows` are
+# None unless known without reading, and it has at least one batch, even if it is empty.
+TableStream = InMemory | ParquetFile | SequentialFile
 
 
 def _checked(tables: Iterator[Any], name: str, kind: str, first_row: int) -> Iterator[Columns]:
@@ -136,27 +125,21 @@ def is_path(thing: Any) -> bool:
 
 
 def open_streams(thing: Any, name: str = "the table", as_typed: bool = False) -> list[TableStream]:
-    """Open a table as `open_stream` does, or a folder of Parquet as a stream for each file.
+    """Open a file's path, or a table in memory that messages are to call `name`.
 
-    Dask and Spark write such folders.
+    A folder of Parquet, as Dask and Spark write, gives a stream for each file.
     """
-    if not is_path(thing) or not as_path(thing).is_dir():
-        return [open_stream(thing, name, as_typed)]
-    files = parquet.files_in(Path(thing))
-    return list(map(ParquetFile.open, files, parquet.partitions(Path(thing), files)))
+    if not is_path(thing):
+        return [InMemory(name, thing)]
+    if as_path(thing).is_dir():
+        files = parquet.files_in(Path(thing))
+        return list(map(ParquetFile.open, files, parquet.partitions(Path(thing), files)))
+    require_file(thing)
+    if (kind := format_of(thing)) == "parquet":
+        return [ParquetFile.open(thing)]
+    return [SequentialFile(str(thing), Path(thing).absolute(), kind, as_typed)]
 
 
 def batches_of(thing: Any, name: str = "the table") -> Iterator[Columns]:
     """Yield the batches of a table, a file or a folder."""
     return (columns for stream in open_streams(thing, name) for columns in stream.batches())
-
-
-def open_stream(thing: Any, name: str = "the table", as_typed: bool = False) -> TableStream:
-    """Open a file's path, or a table in memory that messages are to call `name`."""
-    if not is_path(thing):
-        return InMemory(name, thing)
-    require_file(thing)
-    kind = format_of(thing)
-    if kind == "parquet":
-        return ParquetFile.open(thing)
-    return SequentialFile(str(thing), Path(thing).absolute(), kind, as_typed)

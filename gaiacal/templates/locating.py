@@ -13,7 +13,7 @@ from gaiacal.kernels.line.prediction import expected_samples, unit_samples
 from gaiacal.profiles.family import NODES_PER_PIXEL, Support
 from gaiacal.profiles.regressors import label_code
 from gaiacal.profiles.signals import UnitSignals
-from gaiacal.profiles.variables import BACKGROUND, BRIGHTNESS, FROM_THE_FIT
+from gaiacal.profiles.variables import AGE, BACKGROUND, BRIGHTNESS, FROM_THE_FIT
 from gaiacal.templates.mixing import all_amounts, faint_reach
 from gaiacal.windows.batch import MAX_SAMPLES, BatchRows, WindowBatch
 
@@ -33,31 +33,18 @@ class TrialStars(NamedTuple):
     @classmethod
     def of(cls, signals: UnitSignals, bins: TemperatureBins) -> "TrialStars":
         """Make stars with colours like the calibration stars', from their brightest to faint."""
-        rng, family, sample = np.random.default_rng(0), signals.family, signals.sample
-        layout, support = signals.effects.layout, Support.of(signals.family)
-        values = {axis.name: axis.quantiles(rng.random(_STARS)) for axis in layout.axes}
-        brightest = np.max(values.get(BRIGHTNESS.name, 3 * sample.typical_flux))
+        rng, family = np.random.default_rng(0), signals.family
+        length = max(min(Support.of(family).pixels - 1, MAX_SAMPLES), 4)
+        blank, rows, values = typical_windows(signals, bins, rng, (length, _STARS))
+        brightest = np.max(values.get(BRIGHTNESS.name, 3 * signals.sample.typical_flux))
         ends = np.power([min(_FAINTEST, brightest / 3), brightest], _COUNTS)
         flux = rng.uniform(ends[1], ends[0], _STARS) ** (1 / _COUNTS)
-        variables = tuple(name for name in signals.effects.columns if name not in FROM_THE_FIT)
-        groups = rng.choice(len(layout.groups), _STARS, p=_shares(signals.effects.group_stars))
-        codes = [list(map(label_code, layout.keys, labels)) for labels in layout.groups]
-        length = min(support.pixels - 1, MAX_SAMPLES)
-        batch = WindowBatch.of(
-            np.zeros((max(length, 4), _STARS)),
-            colour=bins.spread(sample.stars_by_bin, family.typical_colour, _STARS),
-            ac_position=np.quantile(family.ac_range, rng.random(_STARS)),
-            background=values.get(BACKGROUND.name, _SKY),
-            time=rng.integers(sample.first_time, sample.last_time + 1, _STARS),
-            variables=np.reshape([values[name] for name in variables], (-1, _STARS)),
-            keys=np.array(codes, np.int64)[groups].T,
-        )
-        packed = PackedProfiles.of_signals(signals, BatchRows(variables, layout.keys))
-        place = (len(batch.samples) - 1) / 2 - family.x.mean() + rng.uniform(-0.5, 0.5, _STARS)
-        samples = expected_samples(batch, packed, 0, place, flux)[0] + batch.background
-        away = np.abs(np.arange(len(samples)) - (len(samples) - 1) / 2)
+        packed = PackedProfiles.of_signals(signals, rows)
+        place = (length - 1) / 2 - family.x.mean() + rng.uniform(-0.5, 0.5, _STARS)
+        samples = expected_samples(blank, packed, 0, place, flux)[0] + blank.background
+        away = np.abs(np.arange(length) - (length - 1) / 2)
         samples[np.outer(away > faint_reach(family), flux < _FAINT)] = np.nan
-        batch = attrs.evolve(batch, samples=samples.astype(np.float32))
+        batch = attrs.evolve(blank, samples=samples.astype(np.float32))
         return cls(batch, packed, fit(batch, packed))
 
     def amounts(self, signals: UnitSignals) -> Array:
@@ -65,12 +52,30 @@ class TrialStars(NamedTuple):
         return all_amounts(signals.family.across(self.batch.ac_position), self.fitted.amounts)
 
 
-def _shares(stars: tuple[int, ...]) -> Array | None:
-    """Each group's share of the trial stars.
+def typical_windows(
+    signals: UnitSignals, bins: TemperatureBins, rng: np.random.Generator, size: tuple[int, int]
+) -> tuple[WindowBatch, BatchRows, dict[str, Array]]:
+    """Empty windows [sample, window] whose conditions are spread like the calibration's own.
 
-    A small group gets more than its proportion, so that its templates are good too.
+    Also returns the names of the batch's rows, and the values that were drawn for each variable.
+    A small group gets more than its proportion, so that it is well represented too.
     """
-    return np.sqrt(stars) / np.sqrt(stars).sum() if any(stars) else None
+    effects, sample, family, count = signals.effects, signals.sample, signals.family, size[1]
+    values = {axis.name: axis.quantiles(rng.random(count)) for axis in effects.layout.axes}
+    variables = tuple(name for name in values if name not in (*FROM_THE_FIT, AGE.name))
+    stars = np.sqrt(effects.group_stars or [1])
+    groups = rng.choice(len(stars), count, p=stars / stars.sum())
+    codes = [list(map(label_code, effects.layout.keys, labels)) for labels in effects.layout.groups]
+    batch = WindowBatch.of(
+        np.zeros(size),
+        colour=bins.spread(sample.stars_by_bin, family.typical_colour, count),
+        ac_position=np.quantile(family.ac_range, rng.random(count)),
+        background=values.get(BACKGROUND.name, _SKY),
+        time=rng.integers(sample.first_time, sample.last_time + 1, count),
+        variables=np.reshape([values[name] for name in variables], (-1, count)),
+        keys=np.array(codes, np.int64)[groups].T,
+    )
+    return batch, BatchRows(variables, effects.layout.keys), values
 
 
 def template_bias(

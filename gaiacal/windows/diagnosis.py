@@ -1,7 +1,6 @@
 """How a run read its windows, and its notes and warnings about them."""
 
 from collections.abc import Mapping
-from typing import Any, Self
 
 import attrs
 
@@ -38,12 +37,6 @@ class Diagnosis:
     warnings: tuple[str, ...] = attrs.field(default=(), converter=as_tuple)
     facts: InputFacts | None = attrs.field(default=None, repr=False)
     typical_chi2: float = attrs.field(default=1.0, repr=False)
-
-    @classmethod
-    def from_dict(cls, fields: dict[str, Any]) -> Self:
-        """Rebuild a diagnosis from the `fields` that `attrs.asdict` gave."""
-        facts = InputFacts(**fields["facts"]) if fields["facts"] else None
-        return cls(fields["notes"], fields["warnings"], facts, fields["typical_chi2"])
 
     @property
     def lines(self) -> list[str]:

@@ -2,7 +2,6 @@
 
 from collections import Counter
 from collections.abc import Iterator
-from functools import partial
 from typing import Any, Self
 
 import attrs
@@ -49,7 +48,7 @@ class Intake:
 
         With `plan.replaces`, windows that the bank was given before count as new.
         """
-        survey = inputs.fold("Surveying", partial(routing.survey, router))
+        survey = router.survey(inputs, "Surveying")
         if not survey.given.rows:
             raise TableError(f"{inputs.label}: the table is empty; give a row for each window")
         intervals = {interval_and_slot(key)[0] for _, key in survey.given.rows}
@@ -59,7 +58,7 @@ class Intake:
                 f"most {MAX_INTERVALS:,} in one run"
             )
         plan.refuse_splits(bank, {plan.intervals[n].unit for n in intervals if n >= 0})
-        heads = list(inputs.heads())
+        heads = inputs.heads
         had = [set(input_facts(head, router.reader).used) for head in heads]
         series = {n: [home.series] for n, home in plan.homes.items()}
         known = ingested.known_blocks(bank.store, "calibrate", survey.given.keys, series)
@@ -69,7 +68,7 @@ class Intake:
         notes, warnings = list(diagnosis.notes), [*diagnosis.warnings, *repeats.warnings]
         if repeats:
             router = attrs.evolve(router, repeats=repeats)
-            survey = inputs.fold("Surveying what is new", partial(routing.survey, router))
+            survey = router.survey(inputs, "Surveying what is new")
         again = {n for n, key in survey.given.rows if interval_and_slot(key)[0] == GIVEN_BEFORE}
         if again:
             _refuse_losses(first, survey.given, known, repeats)

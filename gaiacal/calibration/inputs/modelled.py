@@ -88,7 +88,7 @@ class Modelled:
 
         A built-in variable, or a key with a default, is read only where it is given.
         """
-        heads, in_use = list(inputs.heads()), bank.reads.rows
+        heads, in_use = inputs.heads, bank.reads.rows
         required = [*self.variables, *(key for key in self.split if key not in KEY_DEFAULTS)]
         for columns in heads:
             for name in required:

@@ -1,7 +1,5 @@
 """The first pass over the windows: where each belongs, what they are, and a sample of them."""
 
-from collections.abc import Iterable
-
 import attrs
 import numpy as np
 
@@ -10,6 +8,7 @@ from gaiacal.instrument.clock import DAY, NO_TIME
 from gaiacal.instrument.timeline import Timeline
 from gaiacal.tables.columns.table import Columns
 from gaiacal.tables.passes.digests import fingerprints
+from gaiacal.tables.passes.inputs import InputTables
 from gaiacal.tables.passes.repeats import LEFT_OUT, Repeats
 from gaiacal.tables.passes.survey import Reservoir, Survey
 from gaiacal.tables.reader import WindowReader
@@ -51,6 +50,22 @@ class Router:
         self.repeats.mark(interval, batch, (source, columns.first_row), DAY)
         return batch, interval, prints
 
+    def survey(self, inputs: InputTables, stage: str) -> Survey:
+        """Pass over the windows for their digests, their labels and a sample of each interval."""
+        least = 200 if self.reader.keys else 300
+        return inputs.fold(stage, lambda: Survey(Reservoir(200_000, least, most=4000)), self._add)
+
+    def _add(self, survey: Survey, source: int, columns: Columns) -> None:
+        for key in self.reader.keys:
+            survey.add_labels(columns, key)
+        batch, interval, prints = self.route(source, columns)
+        if (catalog := self.reader.catalog) is not None:
+            listed = catalog.find(columns.identifiers("source_id")) >= 0
+            survey.tallies[IN_CATALOG] += int(listed.sum())
+        keys = block_keys(interval, batch.time, DAY)
+        survey.given.add(source, columns.first_row, keys, prints, batch)
+        survey.reservoir.add(batch, strata_of(batch, interval), prints, interval >= 0)
+
 
 def strata_of(batch: WindowBatch, interval: Array | int) -> Array:
     stratum = np.minimum(((batch.colour + 1) * (_COLOURS / 2)).astype(np.int8), _COLOURS - 1)
@@ -60,19 +75,3 @@ def strata_of(batch: WindowBatch, interval: Array | int) -> Array:
     stratum[(batch.flag & _DOUBTFUL > 0) | (batch.excluded > 0)] = _DOUBTFUL_STRATUM
     strata = np.asarray(interval, np.int64) * STRATA_AN_INTERVAL + stratum
     return strata + batch.keys.sum(axis=0) % _GROUP_STRATA * _STRATA if len(batch.keys) else strata
-
-
-def survey(router: Router, tables: Iterable[tuple[int, Columns]]) -> Survey:
-    reader = router.reader
-    result = Survey(Reservoir(200_000, least=200 if reader.keys else 300, most=4000))
-    for source, columns in tables:
-        for key in reader.keys:
-            result.add_labels(columns, key)
-        batch, interval, prints = router.route(source, columns)
-        if reader.catalog is not None:
-            listed = reader.catalog.find(columns.identifiers("source_id")) >= 0
-            result.tallies[IN_CATALOG] += int(listed.sum())
-        keys = block_keys(interval, batch.time, DAY)
-        result.given.add(source, columns.first_row, keys, prints, batch)
-        result.reservoir.add(batch, strata_of(batch, interval), prints, interval >= 0)
-    return result

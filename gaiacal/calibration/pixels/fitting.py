@@ -96,7 +96,7 @@ def fit_profiles(
 
 
 @attrs.define
-class _Pixels:
+class _Pixels(loop.Data[_Model, list[Fitted]]):
     """What the loop does with two-dimensional windows, in one layout of the unknowns.
 
     A step is taken back if it spoils the fits of stars that are not in the matrix. Those stars show
@@ -161,9 +161,6 @@ class _Pixels:
         settled = self._steps > 1 and len(self._stepped) == len(sums) and bool(typical)
         self._tick(self._share * (self._steps == 1))
         return _Model(after, scales), settled
-
-    def with_time_steps(self, model: _Model) -> None:
-        """Only the one-dimensional profile has steps in time, so there are none to find here."""
 
 
 def _screened(sample: StampSample, profile: StampProfile, stars: Array) -> Fitted:

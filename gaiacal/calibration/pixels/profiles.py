@@ -5,7 +5,7 @@ keeps that sample, so that the windows of a later run join it.
 """
 
 import json
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Mapping
 from functools import partial
 from typing import NamedTuple, Self
 
@@ -101,20 +101,17 @@ class _StampDraw:
 
 
 def has_stamps(inputs: InputTables) -> bool:
-    return any(SampleLayout.of(head).may_have_pixels(head) for head in inputs.heads())
+    return any(SampleLayout.of(head).may_have_pixels(head) for head in inputs.heads)
 
 
-def _sampled(router: Router, tables: Iterable[tuple[int, Columns]]) -> _StampDraw:
-    result = _StampDraw()
-    for source, columns in tables:
-        batch, found = read_windows(router.reader, columns, SampleLayout.of(columns))
-        if found:
-            _, intervals, prints = router.route(source, columns, batch)
-            windows = PixelWindows(batch.take(found.rows), *found[1:3], prints[found.rows])
-            intervals = np.where(windows.batch.excluded == 0, intervals[found.rows], -1)
-            parts = {n: windows.take(rows) for n, rows in group_rows(intervals).items() if n >= 0}
-            result.merge(_StampDraw(parts))
-    return result
+def _add_stamps(router: Router, draw: _StampDraw, source: int, columns: Columns) -> None:
+    batch, found = read_windows(router.reader, columns, SampleLayout.of(columns))
+    if found:
+        _, intervals, prints = router.route(source, columns, batch)
+        windows = PixelWindows(batch.take(found.rows), *found[1:3], prints[found.rows])
+        intervals = np.where(windows.batch.excluded == 0, intervals[found.rows], -1)
+        parts = {n: windows.take(rows) for n, rows in group_rows(intervals).items() if n >= 0}
+        draw.merge(_StampDraw(parts))
 
 
 def sampled_pixels(
@@ -124,7 +121,7 @@ def sampled_pixels(
 
     It is empty if the input has no such windows.
     """
-    new = inputs.fold("Sampling pixels", partial(_sampled, router))
+    new = inputs.fold("Sampling pixels", _StampDraw, partial(_add_stamps, router))
     return new.merge(_StampDraw(dict(kept))).intervals if new.intervals else {}
 
 

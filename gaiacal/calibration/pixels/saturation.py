@@ -1,6 +1,6 @@
 """Finding the level at which a detector's pixels saturate."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from functools import partial
 from typing import Self
 
@@ -42,7 +42,7 @@ def saturation_levels(
     A level that earlier runs `learned` stays, unless these windows show a clearly lower one. It
     decides which samples are masked, and windows are known again by their other samples.
     """
-    found = inputs.fold("Looking for saturation", partial(_peaks, reader)).units
+    found = inputs.fold("Looking for saturation", _Peaks, partial(_add_peaks, reader)).units
     piles = {unit: level for unit, peaks in found.items() if (level := pile_of(peaks))}
     every = np.concatenate([[], *found.values()])
     usual = np.median([*piles.values()]) if piles else pile_of(every)
@@ -58,16 +58,12 @@ def saturation_levels(
     return levels
 
 
-def _peaks(reader: WindowReader, tables: Iterable[tuple[int, Columns]]) -> _Peaks:
-    result = _Peaks()
-    for _, columns in tables:
-        batch, found = read_windows(reader, columns, SampleLayout.of(columns))
-        if found:
-            known = np.isfinite(found.highest)
-            units, highest = batch.unit[found.rows][known], found.highest[known]
-            peaks = {unit: highest[rows] for unit, rows in group_rows(units).items()}
-            result.merge(_Peaks(peaks))
-    return result
+def _add_peaks(reader: WindowReader, total: _Peaks, _: int, columns: Columns) -> None:
+    batch, found = read_windows(reader, columns, SampleLayout.of(columns))
+    if found:
+        known = np.isfinite(found.highest)
+        units, highest = batch.unit[found.rows][known], found.highest[known]
+        total.merge(_Peaks({unit: highest[rows] for unit, rows in group_rows(units).items()}))
 
 
 def pile_of(peaks: Array) -> float | None:

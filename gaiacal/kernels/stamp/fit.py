@@ -40,7 +40,6 @@ LEAST_VARIANCE = 0.25  # electrons²
 _ITERATIONS = 30
 _SETTLED = 3e-4  # pixels: a last step, where there is no noise
 FIXED = 1e30  # a precision that holds an unknown fixed
-_PLACES = np.arange(LANES, dtype=np.float32)
 _CORE = 0.3  # a row or a column is in the core if it reaches this share of the peak
 _DETECTED = 3.0  # the least flux of a star, over its error
 # A fit stops once its step in position is below `_LAST_STEP` times the root of its error in pixels,
@@ -57,6 +56,15 @@ class StampFit(NamedTuple):
     chi2: Array  # reduced
     dof: Array
     flag: Array
+    model_variance: Array  # what the profile adds to the variance of each position, once filled in
+
+    @classmethod
+    def at(cls, start: Array) -> "StampFit":
+        """Stars at their starting values [window, unknown], which have not been fitted yet."""
+        count = len(start)
+        covariance, chi2 = np.full((count, 4, 4), np.nan), np.full(count, np.nan)
+        dof, flag = np.zeros(count, np.int64), np.zeros(count, np.int32)
+        return cls(np.array(start, float, order="C"), covariance, chi2, dof, flag, np.zeros(count))
 
     @property
     def located(self) -> Array:
@@ -98,22 +106,10 @@ def _planes(stamps: Stamps, count: int) -> Array:
 
 @step
 def _fetch(source: Array, n: int, planes: Array, plane: int) -> None:
-    """Copy window `n` into a plane.
-
-    It is read in whole vectors, which may run on into the next window. The last few windows are
-    read pixel by pixel instead.
-    """
-    (count, rows, columns), (_, height, width) = source.shape, planes.shape
-    if (count - 1 - n) * rows * columns < LANES:
-        for i in range(rows):
-            for j in range(columns):
-                planes[plane, i, j] = source[n, i, j]
-        return
-    for first in range(0, width, LANES):
-        inside = load(_PLACES, 0) < columns - first
-        for i in range(rows):
-            values = load(source, (n * rows + i) * columns + first)
-            store(planes, (plane * height + i) * width + first, where(inside, values, np.nan))
+    """Copy window `n` into a plane."""
+    for i in range(source.shape[1]):
+        for j in range(source.shape[2]):
+            planes[plane, i, j] = source[n, i, j]
 
 
 @step
@@ -178,14 +174,7 @@ def fit_stamps(
         neighbours: [window, along, across]: light that was taken off, but whose noise is there.
         guessed: Whether the offset is only a `first_guess`, which a cheap step is to improve.
     """
-    stamps, count = shapes.stamps, len(start)
-    result = StampFit(
-        np.array(start, float, order="C"),
-        np.full((count, 4, 4), np.nan),
-        np.full(count, np.nan),
-        np.zeros(count, np.int64),
-        np.zeros(count, np.int32),
-    )
+    stamps, count, result = shapes.stamps, len(start), StampFit.at(start)
     windows = (
         stamps.pixels,
         np.array([stamps.background, stamps.read_variance], float),

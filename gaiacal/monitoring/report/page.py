@@ -8,7 +8,7 @@ from typing import Any
 import jinja2
 
 from gaiacal.atomic import PathLike, atomic_file, refuse_to_overwrite, refuse_to_replace_a_bank
-from gaiacal.bank.bank import BankLike, TemplateBank
+from gaiacal.bank.bank import BankLike, TemplateBank, bank_path, opened
 from gaiacal.bank.health.alarms import Alarm, Event, stored_alarms, summarised, telescope_events
 from gaiacal.bank.health.verdict import Health
 from gaiacal.instrument.focal_plane import Unit
@@ -24,10 +24,7 @@ def write_report(bank: BankLike, path: PathLike) -> Path:
         bank: An open bank, or its path.
         path: The file to write. It may not be a bank.
     """
-    if not isinstance(bank, TemplateBank):
-        with TemplateBank.open(bank) as opened:
-            return write_report(opened, path)
-    refuse_to_overwrite(path, [bank.path])
+    refuse_to_overwrite(path, [bank_path(bank)])
     refuse_to_replace_a_bank(path)
     assets = resources.files("gaiacal.monitoring.report") / "assets"
     sources = {each.name: each.read_text("utf-8") for each in assets.iterdir() if each.is_file()}
@@ -35,7 +32,8 @@ def write_report(bank: BankLike, path: PathLike) -> Path:
         loader=jinja2.DictLoader(sources), autoescape=True, undefined=jinja2.StrictUndefined
     )
     environment.policies["json.dumps_kwargs"] = {"separators": (",", ":"), "allow_nan": False}
-    page = environment.get_template("report.html").render(assets=sources, **_context(bank))
+    with opened(bank) as bank:
+        page = environment.get_template("report.html").render(assets=sources, **_context(bank))
     with atomic_file(path) as stream:
         stream.write(page.encode(errors="backslashreplace"))
     return Path(path)

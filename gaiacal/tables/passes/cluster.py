@@ -1,7 +1,6 @@
 """Running work on Dask."""
 
 import time
-from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from functools import partial
@@ -12,6 +11,7 @@ import attrs
 from threadpoolctl import threadpool_limits
 
 from gaiacal.errors import ClusterError, MissingExtraError, require_version
+from gaiacal.threads import in_order
 from gaiacal.version import __version__
 
 Result = TypeVar("Result")
@@ -72,14 +72,8 @@ class Cluster:
         self, function: Callable[..., Result], tasks: Iterable[tuple[Any, ...]]
     ) -> Iterator[Result]:
         """Run the tasks, a bounded number at a time, and yield each result once, in order."""
-        running: deque[Any] = deque()
-        limit = 2 * max(self._threads(), 1)
-        for arguments in tasks:
-            running.append(self.client.submit(_run, function, _Opaque(arguments), pure=False))
-            if len(running) >= limit:
-                yield self._result(running.popleft())
-        while running:
-            yield self._result(running.popleft())
+        futures = (self.client.submit(_run, function, _Opaque(each), pure=False) for each in tasks)
+        return map(self._result, in_order(futures, 2 * max(self._threads(), 1) - 1))
 
     def _threads(self) -> int:
         try:

@@ -1,9 +1,10 @@
 """Several tables as one stream of work, for threads or for a cluster."""
 
 import threading
+from collections import defaultdict, deque
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, nullcontext
-from functools import cached_property, reduce
+from functools import cached_property, partial, reduce
 from pathlib import Path
 from typing import Any, Protocol, Self, TypeAlias, TypeVar
 
@@ -11,11 +12,10 @@ import attrs
 
 from gaiacal.atomic import PathLike
 from gaiacal.errors import SettingError, TableError
-from gaiacal.memory import release_unused
 from gaiacal.tables.columns.table import Columns, Table, is_table
 from gaiacal.tables.passes.cluster import Cluster
 from gaiacal.tables.streams import InMemory, TableStream, is_path, open_streams
-from gaiacal.threads import parallel_map, read_ahead, stream_map, thread_count
+from gaiacal.threads import read_ahead, stream_map
 
 Progress: TypeAlias = Callable[[str, int, int | None], None]  # stage, done, total if known
 
@@ -32,12 +32,11 @@ Partial = TypeVar("Partial", bound=Mergeable)
 Result = TypeVar("Result")
 
 
-def _silent(stage: str, done: int, total: int | None) -> None:
-    pass
-
-
-def _fold_part(work: Callable[[Any], Partial], source: int, part: TableStream) -> Partial:
-    return work((source, columns) for columns in part.batches())
+def _fold_part(
+    empty: Callable[[], Partial], add: Callable[..., object], source: int, part: TableStream
+) -> Partial:
+    _map_part(partial(add, total := empty()), source, part)
+    return total
 
 
 def _map_part(work: Callable[..., Result], source: int, part: TableStream) -> list[Result]:
@@ -49,8 +48,8 @@ class InputTables:
     """The inputs of one run."""
 
     sources: tuple[TableStream, ...]
-    progress: Progress = _silent
-    cluster: Cluster | None = None
+    progress: Progress
+    cluster: Cluster | None
 
     @classmethod
     @contextmanager
@@ -76,7 +75,7 @@ class InputTables:
         if not sources:
             raise TableError("there are no tables; give at least one")
         with nullcontext() if scheduler is None else Cluster.connect(scheduler) as cluster:
-            yield cls(tuple(sources), progress or _silent, cluster)
+            yield cls(tuple(sources), progress or (lambda *_: None), cluster)
 
     @property
     def names(self) -> list[str]:
@@ -104,34 +103,24 @@ class InputTables:
         return 200 * rows + sum(path.stat().st_size for path in self.paths)
 
     @cached_property
-    def _heads(self) -> list[Columns]:
+    def heads(self) -> list[Columns]:
+        """Each source's first rows."""
         return [next(source.batches()).part(0, _HEAD_ROWS).copied() for source in self.sources]
 
-    def heads(self) -> Iterator[Columns]:
-        """Each source's first rows."""
-        return iter(self._heads)
-
-    def fold(self, stage: str, work: Callable[[Iterable[tuple[int, Columns]]], Partial]) -> Partial:
-        """Share the batches, each with its source's number, among calls of `work`, and merge."""
+    def fold(
+        self, stage: str, empty: Callable[[], Partial], add: Callable[[Partial, int, Columns], Any]
+    ) -> Partial:
+        """`add` each batch and its source's number to a worker's own total, and merge those."""
         if self.cluster:
             tasks = [
-                (work, n, part) for n, each in enumerate(self.sources) for part in each.parts()
+                (empty, add, n, p) for n, each in enumerate(self.sources) for p in each.parts()
             ]
-            results = self._counted(stage, self.cluster.map(_fold_part, tasks), len(tasks))
-            return reduce(lambda total, part: total.merge(part), results)
-        batches, lock, stop = self.batches(stage), threading.Lock(), threading.Event()
-
-        def share() -> Iterator[tuple[int, Columns]]:
-            while not stop.is_set():
-                with lock:
-                    batch = next(batches, None)
-                if batch is None:
-                    return
-                yield batch
-
-        partials = parallel_map(lambda _: work(share()), range(thread_count()), on_error=stop.set)
-        release_unused()
-        return reduce(lambda total, part: total.merge(part), partials)
+            totals = self._counted(stage, self.cluster.map(_fold_part, tasks), len(tasks))
+        else:
+            by_thread = defaultdict[int, Partial](empty)
+            deque(self.map(stage, lambda *batch: add(by_thread[threading.get_ident()], *batch)), 0)
+            totals = iter(by_thread.values())
+        return reduce(lambda total, part: total.merge(part), totals)
 
     def map(self, stage: str | None, work: Callable[[int, Columns], Result]) -> Iterator[Result]:
         """Run `work` on each batch with its source's number, and yield the results in order.
@@ -140,7 +129,12 @@ class InputTables:
         """
         if not self.cluster:
             return stream_map(lambda batch: work(*batch), read_ahead(self.batches(stage)))
-        tasks = ((work, number, part) for number, part in self._bounded_parts())
+        # A file of unknown length is read here, so that no worker has to return all of it.
+        tasks = (
+            (work, number, part)
+            for number, source in enumerate(self.sources)
+            for part in (source.parts() if source.rows else map(InMemory.of, source.batches()))
+        )
         results = self._counted(stage, self.cluster.map(_map_part, tasks), None)
         return (result for part in results for result in part)
 
@@ -158,16 +152,6 @@ class InputTables:
                 done += len(columns)
                 if stage:
                     self.progress(stage, done, total)
-
-    def _bounded_parts(self) -> Iterator[tuple[int, TableStream]]:
-        """Yield the parts to send to workers, each with the number of its source.
-
-        A file of unknown length is read here, so that no worker has to return all of it.
-        """
-        for number, source in enumerate(self.sources):
-            read = (InMemory(c.label, c.table, c.first_row) for c in source.batches())
-            for part in read if source.rows is None else source.parts():
-                yield number, part
 
     def _counted(
         self, stage: str | None, results: Iterator[Result], total: int | None
