@@ -6,6 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from gaiacal import CalibrationManager, FitSettings, Flag, GaiacalWarning, TemplateBank, set_threads
+from gaiacal.calibration.statistics import statistics_of
 from gaiacal.errors import CalibrationError, ConflictError, MissingTemplateError, TableError
 from gaiacal.simulation import Dirt, Population
 from gaiacal.templates.basis import ideal_signal
@@ -25,9 +26,9 @@ def test_accumulation_does_not_depend_on_order_or_batching(dirty_fit, order, cut
     fit, batch = dirty_fit
 
     def gathered(parts):
-        total = fit.gatherer.nothing()
+        total = fit.no_statistics()
         for rows in parts:
-            total.add(fit.gatherer.statistics(batch.take(rows), np.ones(len(rows))))
+            total.add(statistics_of(fit, batch.take(rows), np.ones(len(rows))))
         return total
 
     whole, split = gathered([np.arange(120)]), gathered(np.split(np.array(order), sorted(cuts)))

@@ -7,6 +7,7 @@ import plain_estimator
 from gaiacal.arrays import rms
 from gaiacal.calibration.screens.thresholds import clipping_level
 from gaiacal.calibration.solving import with_best_band
+from gaiacal.calibration.statistics import statistics_of
 from gaiacal.inference.evidence import starting_scales
 from gaiacal.inference.solver import Solution
 from gaiacal.kernels.line.fit import fit as fit_windows
@@ -67,7 +68,7 @@ def test_the_sums_are_those_of_plain_numpy(whole_model):
     """To the rounding of single precision."""
     fit, batch = whole_model
     batch = batch.take(np.arange(400))
-    sums = fit.gatherer.statistics(batch, np.ones(len(batch))).sums
+    sums = statistics_of(fit, batch, np.ones(len(batch))).sums
     stars = fit_windows(batch, fit.working.packed)
     matrix, gradient = plain_estimator.normal_equations(fit, batch, stars)
     seen = np.flatnonzero(matrix.diagonal() > 1e-9 * matrix.max())
@@ -89,7 +90,7 @@ def test_a_hit_that_the_fit_of_its_window_did_not_see_is_not_in_the_sums(case):
     hit = attrs.evolve(batch, samples=batch.samples + 2e4 * np.eye(12, 1, dtype=np.float32))
     unseen = np.flatnonzero(fit.accepts(hit) & fit.accepts(batch))
     clean, spoilt = (
-        fit.gatherer.statistics(b.take(unseen), np.ones(len(unseen))).sums for b in (batch, hit)
+        statistics_of(fit, b.take(unseen), np.ones(len(unseen))).sums for b in (batch, hit)
     )
     assert len(unseen) > 500
     assert np.abs(spoilt.gradient - clean.gradient).max() < 0.1 * np.abs(clean.gradient).max()
@@ -108,7 +109,7 @@ def test_the_profile_is_that_of_an_independent_fit(case):
 
 def test_the_solution_is_that_of_plain_numpy(whole_model):
     fit, batch = whole_model
-    total = fit.gatherer.statistics(batch, np.ones(len(batch)))
+    total = statistics_of(fit, batch, np.ones(len(batch)))
     data = Priors([fit.member(total)], (7, 9)).data_sets([Learned(fit.coefficients)])
     scales = starting_scales(data, {f.key: fit.scales.get(f.prior.name) for f in data[0].factors})
     (ours,) = Solution(data, scales).each(lambda _, posterior: posterior.coefficients)
@@ -119,7 +120,7 @@ def test_the_solution_is_that_of_plain_numpy(whole_model):
 
 def test_the_evidence_refuses_a_band_limit_that_is_too_low(case):
     fit, batch = last_fit(blind(case[0]), "generic")
-    total, narrow = fit.gatherer.statistics(batch, np.ones(len(batch))), Band.expected(6.0)
+    total, narrow = statistics_of(fit, batch, np.ones(len(batch))), Band.expected(6.0)
     assert with_best_band(attrs.evolve(fit, band=narrow), total, 3).band.limit > narrow.limit + 8
 
 

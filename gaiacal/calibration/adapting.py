@@ -8,8 +8,8 @@ from gaiacal.calibration.checks.residuals import source_numbers
 from gaiacal.calibration.screens import coverage, noise
 from gaiacal.calibration.screens.screening import WorkingProfile
 from gaiacal.calibration.screens.thresholds import adapted, source_errors
-from gaiacal.calibration.statistics import Statistics, matrix_shares, mean_peak
-from gaiacal.calibration.unit_fit import UnitFit
+from gaiacal.calibration.statistics import matrix_shares, mean_peak, statistics_of
+from gaiacal.calibration.unit_fit import Statistics, UnitFit
 from gaiacal.instrument.clock import NO_TIME
 from gaiacal.kernels.line.fit import Fit, chi2_quantile, fit
 from gaiacal.profiles.noise import ExpectedChi2
@@ -87,7 +87,7 @@ def accepting_every_epoch(state: UnitFit, sample: WindowBatch) -> UnitFit:
     knots, working = state.layout.regressors.knots, state.working
     fitted, errors = fit(sample, working.packed), np.array(working.effects.knot_errors)
     source = source_numbers(sample.source)
-    poor = state.reasons(sample, fitted) == Reason.POOR_FIT
+    poor = state.judge(sample, fitted)[0] == Reason.POOR_FIT
     excess = fitted.position_error**2 * (fitted.chi2 - working.expected_chi2(fitted.flux))
     rows = np.flatnonzero(fitted.located & (sample.time != NO_TIME) & (len(knots) > 2))
     for after, epoch in group_rows(np.searchsorted(knots[1:-1], sample.time[rows])).items():
@@ -111,7 +111,7 @@ def sample_statistics(fit: UnitFit, sample: WindowBatch, whole: bool = False) ->
     wanted = len(sample) if whole else np.clip(2 * len(fit.layout.unknowns), *_IN_MATRIX)
     shares = matrix_shares(sample, wanted / max(len(sample), 1), mean_peak(sample))
     weights = (np.diff(np.floor(shares.cumsum() + 0.5), prepend=0) > 0) / shares
-    return fit.completed(fit.gatherer.statistics(sample, weights))
+    return fit.completed(statistics_of(fit, sample, weights))
 
 
 def bright_stars(state: UnitFit, sample: WindowBatch, fitted: Fit) -> Array:

@@ -14,8 +14,7 @@ import numpy as np
 from gaiacal.arrays import Array, structure, unstructure
 from gaiacal.calibration.checks.validation import Trend, Validation
 from gaiacal.calibration.screens.screening import WorkingProfile
-from gaiacal.calibration.statistics import Statistics
-from gaiacal.calibration.unit_fit import Task, UnitFit
+from gaiacal.calibration.unit_fit import Statistics, Task, UnitFit
 from gaiacal.calibration.unit_groups import in_layout
 from gaiacal.inference.sums import Sums
 from gaiacal.model.counts import WindowCounts

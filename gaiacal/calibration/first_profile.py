@@ -12,9 +12,8 @@ from gaiacal.calibration.screens import coverage
 from gaiacal.calibration.screens.screening import WorkingProfile
 from gaiacal.calibration.screens.thresholds import clipping_level
 from gaiacal.calibration.solving import has_settled, solved, with_best_band
-from gaiacal.calibration.statistics import Statistics
 from gaiacal.calibration.steps import step_before
-from gaiacal.calibration.unit_fit import Task, UnitFit
+from gaiacal.calibration.unit_fit import Statistics, Task, UnitFit
 from gaiacal.errors import CalibrationError, ConflictError
 from gaiacal.inference import loop
 from gaiacal.kernels.line.fit import fit

@@ -26,9 +26,8 @@ from gaiacal.calibration.results.outcome import held_out_stars
 from gaiacal.calibration.screens import coverage
 from gaiacal.calibration.screens.noise import strip_variance
 from gaiacal.calibration.solving import SETTLED, has_settled, movement, solved, with_best_band
-from gaiacal.calibration.statistics import Statistics
 from gaiacal.calibration.steps import Series, steps_among
-from gaiacal.calibration.unit_fit import UnitFit
+from gaiacal.calibration.unit_fit import Statistics, UnitFit
 from gaiacal.calibration.unit_groups import alike_groups, planned, telescope_of
 from gaiacal.errors import CalibrationError
 from gaiacal.inference import loop

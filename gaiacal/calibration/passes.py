@@ -16,8 +16,8 @@ from gaiacal.arrays import Array, group_rows, in_parts
 from gaiacal.calibration.checkpoint import MAX_KEPT, MAX_KEPT_OF_MONTHS
 from gaiacal.calibration.inputs.routing import Router, strata_of
 from gaiacal.calibration.meter import READING, SUMMING, Meter
-from gaiacal.calibration.statistics import Gradient, Statistics, matrix_shares, mean_peak
-from gaiacal.calibration.unit_fit import UnitFit
+from gaiacal.calibration.statistics import gather, matrix_shares, mean_peak, statistics_of
+from gaiacal.calibration.unit_fit import Gradient, Statistics, UnitFit
 from gaiacal.kernels.line.fit import RESULT_COLUMNS
 from gaiacal.profiles.variables import INJECTION
 from gaiacal.tables.columns import cells
@@ -80,11 +80,11 @@ class _Division:
         held, weighted = drawn < self.held_out * 2**32, self.weights(batch) > 0
         rest = np.flatnonzero(~held & ~weighted)
         parts = in_parts(rest, _IN_CACHE)
-        gradients = [self.fit.gatherer.gather(batch.take(rows)) for rows in parts]
+        gradients = [gather(self.fit, batch.take(rows)) for rows in parts]
         return _Share(gradients, batch.take(~held & weighted), windows.take(held))
 
     def statistics(self, batch: WindowBatch) -> Statistics:
-        return self.fit.gatherer.statistics(batch, self.weights(batch))
+        return statistics_of(self.fit, batch, self.weights(batch))
 
 
 def _divide(
@@ -104,7 +104,7 @@ class Gathered:
 
     def __init__(self, division: _Division, keeps_windows: bool) -> None:
         self.division, self._keeps_windows = division, keeps_windows
-        self.fit, self.total = division.fit, division.fit.gatherer.nothing()
+        self.fit, self.total = division.fit, division.fit.no_statistics()
         self.waiting: list[WindowBatch] = []
         self._held_out: list[Windows] = []
         self._kept: list[Windows] = []

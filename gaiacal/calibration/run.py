@@ -23,6 +23,7 @@ from gaiacal.calibration.results.expansion import write_models
 from gaiacal.calibration.results.outcome import Outcome, seen_by, signals_of, unseen_traps
 from gaiacal.calibration.results.record import CalibrationRecord, UnitRecord
 from gaiacal.calibration.screens import coverage
+from gaiacal.calibration.statistics import gather
 from gaiacal.calibration.unit_fit import FitSettings, UnitFit
 from gaiacal.calibration.unit_groups import days_seen, telescope_of
 from gaiacal.instrument.clock import DAY, iso
@@ -149,7 +150,7 @@ class Run:
             working = fit.working.blended(before.working, share)
             fit = attrs.evolve(fit, working=working, typical_chi2=chi2)
         if old := self._inherited.windows.get(interval):
-            reasons -= gathered.fit.gatherer.gather(old.windows.batch).counts.reasons
+            reasons -= gather(gathered.fit, old.windows.batch).counts.reasons
         coverage.require_stars(int(reasons[Reason.USED]), 1, named_rejections(reasons))
         traps = unseen_traps(fit.working, information)
         if gathered.kept:  # the windows are kept in place of the sums, whose memory can go

@@ -5,8 +5,7 @@ from collections.abc import Callable, Sequence
 import attrs
 import numpy as np
 
-from gaiacal.calibration.statistics import Statistics
-from gaiacal.calibration.unit_fit import UnitFit
+from gaiacal.calibration.unit_fit import Statistics, UnitFit
 from gaiacal.errors import CalibrationError
 from gaiacal.inference.evidence import starting_scales, sweep
 from gaiacal.inference.priors import DataSet, Scales

@@ -16,6 +16,7 @@ from gaiacal.calibration.checkpoint import fields_among, with_default_labels
 from gaiacal.calibration.checks.validation import Trend, Validation
 from gaiacal.calibration.first_profile import started
 from gaiacal.calibration.solving import solved, with_best_band
+from gaiacal.calibration.statistics import statistics_of
 from gaiacal.calibration.unit_fit import Task, UnitFit
 from gaiacal.calibration.unit_groups import planned
 from gaiacal.instrument.clock import DAY, NO_TIME
@@ -61,7 +62,7 @@ def from_older_format(signals: UnitSignals, arrays: Mapping[str, Array], task: T
     for _ in range(_ROUNDS):
         # Noise-free windows pass any screen, but for what the model does not follow yet.
         fit = fit.with_working(uncertainty=1.0, flux_cap=np.inf)
-        total = fit.gatherer.statistics(batch, np.ones(len(batch)))
+        total = statistics_of(fit, batch, np.ones(len(batch)))
         total.sums.scale(counts.information / total.counts.information)
         total.counts = attrs.evolve(counts, all_phases=np.ones_like(counts.phases))
         total = fit.completed(total)

@@ -1,6 +1,6 @@
 """What happens to a one-dimensional window in each round of the loop.
 
-`Gatherer.gather` takes it through four steps:
+`gather` takes it through four steps:
 
 1. Fit. The window's own flux and position, and its sky if that is unknown, are fitted with the
    present profile of its unit and interval.
@@ -16,19 +16,15 @@
 """
 
 from functools import reduce
-from typing import NamedTuple, Self
 
-import attrs
 import numpy as np
 
 from gaiacal.arrays import Array, in_parts
-from gaiacal.calibration.screens.screening import WorkingProfile
+from gaiacal.calibration.unit_fit import Gradient, Statistics, UnitFit
 from gaiacal.inference.sums import Sums
-from gaiacal.instrument.colour import TemperatureBins
 from gaiacal.kernels.line.fit import Fit, fit
 from gaiacal.kernels.line.scores import score_windows
 from gaiacal.model.counts import WindowCounts, phase_counts
-from gaiacal.model.layout import Layout
 from gaiacal.profiles.family import NODES_PER_PIXEL, Support
 from gaiacal.threads import parallel_map, thread_count
 from gaiacal.windows.batch import WindowBatch
@@ -39,33 +35,6 @@ _AT_ONCE = 2048  # windows scored at once; the roots of their information take u
 _A_THREAD = 600  # fewer windows in the matrix than this are not worth a thread
 # This share of the matrix's windows is chosen evenly, and the others in proportion to their light.
 _EVEN_SHARE = 0.3
-
-
-class Gradient(NamedTuple):
-    """The gradient and the counts that some windows add, without their part of the matrix."""
-
-    gradient: Array
-    counts: WindowCounts
-
-
-@attrs.define
-class Statistics:
-    """A unit's normal equations and counts. They do not depend on the windows' order or batches."""
-
-    sums: Sums
-    counts: WindowCounts
-    phases: Array | None = None  # see `phase_sums`; only where there are no references
-
-    def add(self, other: "Statistics | Gradient") -> Self:
-        """Add other statistics to these, in place. A `Gradient` must be about their anchor."""
-        self.counts += other.counts
-        if isinstance(other, Gradient):
-            self.sums.gradient[:] += other.gradient
-            return self
-        self.sums.absorb(other.sums)
-        if other.phases is not None:
-            self.phases = other.phases + (0 if self.phases is None else self.phases)
-        return self
 
 
 def matrix_shares(batch: WindowBatch, mean_share: Array | float, mean_peak: Array | float) -> Array:
@@ -85,70 +54,55 @@ def mean_peak(batch: WindowBatch) -> float:
     return max(float(peaks.clip(0, np.quantile(peaks, 0.99)).mean()), 1.0) if len(peaks) else 1.0
 
 
-@attrs.frozen(eq=False)
-class Gatherer:
-    """Linearises windows about a working profile, whose `coefficients` are in that `layout`."""
+def statistics_of(state: UnitFit, batch: WindowBatch, weights: Array) -> Statistics:
+    """Add up windows. Each counts by its weight in the matrix, and once in the gradient."""
+    count = min(thread_count(), 1 + int(np.count_nonzero(weights)) // _A_THREAD)
 
-    working: WorkingProfile
-    layout: Layout
-    coefficients: Array
-    bins: TemperatureBins
-    min_signal_to_noise: float
+    def part(first: int) -> Statistics:
+        rows, result = np.arange(first, len(batch), count), state.no_statistics()
+        return result.add(gather(state, batch.take(rows), (result.sums, weights[rows])))
 
-    def nothing(self) -> Statistics:
-        sums = Sums.empty(self.layout.unknowns, self.coefficients)
-        return Statistics(sums, WindowCounts.empty(self.bins.count))
+    return reduce(Statistics.add, parallel_map(part, range(count)))
 
-    def statistics(self, batch: WindowBatch, weights: Array) -> Statistics:
-        """Add up windows. Each counts by its weight in the matrix, and once in the gradient."""
-        count = min(thread_count(), 1 + int(np.count_nonzero(weights)) // _A_THREAD)
 
-        def part(first: int) -> Statistics:
-            rows, result = np.arange(first, len(batch), count), self.nothing()
-            return result.add(self.gather(batch.take(rows), (result.sums, weights[rows])))
+def gather(
+    state: UnitFit, batch: WindowBatch, matrix: tuple[Sums, Array] | None = None
+) -> Gradient:
+    """Fit and screen windows, and return the gradient of those that pass, about the `state`.
 
-        return reduce(Statistics.add, parallel_map(part, range(count)))
-
-    def gather(self, batch: WindowBatch, matrix: tuple[Sums, Array] | None = None) -> Gradient:
-        """Fit and screen windows, and return the gradient of those that pass.
-
-        `matrix` has sums, to whose matrix the windows are also added, and the windows' weights.
-        """
-        working = self.working
-        # Steps 1 and 2: fit and screen.
-        fitted = fit(batch, working.packed)
-        reasons, stars = working.judge(batch, fitted, self.min_signal_to_noise)
-        working.explain(batch, reasons)
-        used, cells = np.flatnonzero(reasons == Reason.USED), self.layout.cells(fitted.conditions)
-        # By cell, and then by node. NumPy sorts 16 bits quickly, and an overflow only costs time.
-        nodes = np.rint(stars["first_x"][used] * NODES_PER_PIXEL).astype(np.intp)
-        used = used[np.argsort((cells[used] * 64 + nodes % 64).astype(np.uint16), kind="stable")]
-        support = Support.of(working.family)
-        shapes = self.layout.shapes_on(support)[:, support.at_nodes].T.astype(np.float32, order="C")
-        windows = batch.samples, stars, fitted.conditions
-        gradient = np.zeros(len(self.coefficients))
-        in_matrix = matrix[1][used] > 0 if matrix else np.zeros(len(used), bool)
-        # Steps 3 and 4: linearise and add.
-        for rows, into in ((used[in_matrix], matrix), (used[~in_matrix], None)):
-            for part in in_parts(rows, _AT_ONCE):
-                scores, roots = score_windows(windows, part, working.packed, shapes, bool(into))
-                regressors = self.layout.values(stars, fitted.conditions, cells, part)
-                gradient += self.layout.unknowns.gradient(regressors, scores)
-                if into:
-                    weighted = regressors.values * np.sqrt(into[1][part])
-                    into[0].add_information(regressors._replace(values=weighted), roots)
-        return Gradient(gradient, self._counts(batch, fitted, reasons, stars, used))
-
-    def _counts(
-        self, batch: WindowBatch, fitted: Fit, reasons: Array, stars: Array, used: Array
-    ) -> WindowCounts:
-        counts = WindowCounts.empty(self.bins.count)
-        counts.reasons[:] = np.bincount(reasons, minlength=REASONS)
-        counts.groups[:] = np.bincount(fitted.group[used], minlength=len(counts.groups))
-        counts.add(stars[used], self.bins.coordinate(self.bins.edges[1:-1]))
-        if not self.working.use_references:
-            counts.all_phases[:] = _all_phases(batch, fitted, reasons)
-        return counts
+    `matrix` has sums, to whose matrix the windows are also added, and the windows' weights.
+    """
+    working, layout = state.working, state.layout
+    # Steps 1 and 2: fit and screen.
+    fitted = fit(batch, working.packed)
+    reasons, stars = state.judge(batch, fitted)
+    working.explain(batch, reasons)
+    used, cells = np.flatnonzero(reasons == Reason.USED), layout.cells(fitted.conditions)
+    # By cell, and then by node. NumPy sorts 16 bits quickly, and an overflow only costs time.
+    nodes = np.rint(stars["first_x"][used] * NODES_PER_PIXEL).astype(np.intp)
+    used = used[np.argsort((cells[used] * 64 + nodes % 64).astype(np.uint16), kind="stable")]
+    support = Support.of(working.family)
+    shapes = layout.shapes_on(support)[:, support.at_nodes].T.astype(np.float32, order="C")
+    windows = batch.samples, stars, fitted.conditions
+    gradient = np.zeros(len(state.coefficients))
+    in_matrix = matrix[1][used] > 0 if matrix else np.zeros(len(used), bool)
+    # Steps 3 and 4: linearise and add.
+    for rows, into in ((used[in_matrix], matrix), (used[~in_matrix], None)):
+        for part in in_parts(rows, _AT_ONCE):
+            scores, roots = score_windows(windows, part, working.packed, shapes, bool(into))
+            regressors = layout.values(stars, fitted.conditions, cells, part)
+            gradient += layout.unknowns.gradient(regressors, scores)
+            if into:
+                weighted = regressors.values * np.sqrt(into[1][part])
+                into[0].add_information(regressors._replace(values=weighted), roots)
+    bins = state.task.instrument.bins
+    counts = WindowCounts.empty(bins.count)
+    counts.reasons[:] = np.bincount(reasons, minlength=REASONS)
+    counts.groups[:] = np.bincount(fitted.group[used], minlength=len(counts.groups))
+    counts.add(stars[used], bins.coordinate(bins.edges[1:-1]))
+    if not working.use_references:
+        counts.all_phases[:] = _all_phases(batch, fitted, reasons)
+    return Gradient(gradient, counts)
 
 
 def _all_phases(batch: WindowBatch, fitted: Fit, reasons: Array) -> Array:

@@ -1,7 +1,6 @@
-"""The fit of one unit in one interval as it stands, and the settings that it follows."""
+"""The fit of one unit in one interval as it stands, its sums, and the settings that it follows."""
 
 from collections.abc import Collection, Mapping
-from functools import cached_property
 from typing import NamedTuple, Self
 
 import attrs
@@ -10,12 +9,13 @@ import numpy as np
 from gaiacal.arrays import Array, positive, requires, whole_number
 from gaiacal.calibration.checks.validation import Validation
 from gaiacal.calibration.screens.screening import WorkingProfile
-from gaiacal.calibration.statistics import Gatherer, Statistics
+from gaiacal.inference.sums import Sums
 from gaiacal.instrument.clock import ALWAYS, FOREVER
 from gaiacal.instrument.colour import ColourScale
 from gaiacal.instrument.diffraction import Diffraction
 from gaiacal.instrument.focal_plane import FocalPlane, Unit
 from gaiacal.kernels.line.fit import Fit, fit
+from gaiacal.model.counts import WindowCounts
 from gaiacal.model.flux import WingHeight
 from gaiacal.model.layout import Layout
 from gaiacal.model.member import Member
@@ -110,7 +110,34 @@ class Task:
         return height if self.optics else None
 
 
-@attrs.frozen(eq=False, slots=False)
+class Gradient(NamedTuple):
+    """The gradient and the counts that some windows add, without their part of the matrix."""
+
+    gradient: Array
+    counts: WindowCounts
+
+
+@attrs.define
+class Statistics:
+    """A unit's normal equations and counts. They do not depend on the windows' order or batches."""
+
+    sums: Sums
+    counts: WindowCounts
+    phases: Array | None = None  # see `phase_sums`; only where there are no references
+
+    def add(self, other: "Statistics | Gradient") -> Self:
+        """Add other statistics to these, in place. A `Gradient` must be about their anchor."""
+        self.counts += other.counts
+        if isinstance(other, Gradient):
+            self.sums.gradient[:] += other.gradient
+            return self
+        self.sums.absorb(other.sums)
+        if other.phases is not None:
+            self.phases = other.phases + (0 if self.phases is None else self.phases)
+        return self
+
+
+@attrs.frozen(eq=False)
 class UnitFit:
     """The present state of one unit's fit in one interval.
 
@@ -158,22 +185,22 @@ class UnitFit:
         """The number of windows in this run and in the bank's sums together."""
         return self.task.windows + (self.earlier.counts.used if self.earlier else 0)
 
-    @cached_property
-    def gatherer(self) -> Gatherer:
-        least = self.task.settings.min_signal_to_noise
-        bins = self.task.instrument.bins
-        return Gatherer(self.working, self.layout, self.coefficients, bins, least)
-
     def with_working(self, **changes: object) -> Self:
         """A copy with these fields of the working profile changed."""
         return attrs.evolve(self, working=attrs.evolve(self.working, **changes))  # type: ignore[arg-type]
 
     def accepts(self, batch: WindowBatch, fitted: Fit | None = None) -> Array:
         """Whether each window passes the screens. Pass their fits if they are at hand."""
-        return self.reasons(batch, fitted or fit(batch, self.working.packed)) == Reason.USED
+        return self.judge(batch, fitted or fit(batch, self.working.packed))[0] == Reason.USED
 
-    def reasons(self, batch: WindowBatch, fitted: Fit) -> Array:
-        return self.working.judge(batch, fitted, self.task.settings.min_signal_to_noise)[0]
+    def judge(self, batch: WindowBatch, fitted: Fit) -> tuple[Array, Array]:
+        """Each window's `Reason`, and for those that are used, its `STAR`."""
+        return self.working.judge(batch, fitted, self.task.settings.min_signal_to_noise)
+
+    def no_statistics(self) -> Statistics:
+        """Empty sums about the present coefficients, to which windows can be added."""
+        sums = Sums.empty(self.layout.unknowns, self.coefficients)
+        return Statistics(sums, WindowCounts.empty(self.task.instrument.bins.count))
 
     def completed(self, gathered: Statistics) -> Statistics:
         """Add the phase sums and the bank's sums to what was gathered about the working profile."""

@@ -8,8 +8,7 @@ import numpy as np
 
 from gaiacal.arrays import grouped
 from gaiacal.calibration.screens.thresholds import clipping_level
-from gaiacal.calibration.statistics import Statistics
-from gaiacal.calibration.unit_fit import UnitFit
+from gaiacal.calibration.unit_fit import Statistics, UnitFit
 from gaiacal.inference.solver import A_FEW
 from gaiacal.instrument.clock import SECOND
 from gaiacal.kernels.line.fit import fit as fit_windows
