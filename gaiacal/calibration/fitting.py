@@ -9,7 +9,7 @@ A window whose source is held out adds nothing until the end, when it first test
 joins the last solution. It joins sooner if its interval would otherwise have too few windows.
 """
 
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection
 from functools import partial
 from typing import TypeVar
 
@@ -20,8 +20,9 @@ from gaiacal.calibration import adapting
 from gaiacal.calibration.adapting import sample_statistics
 from gaiacal.calibration.checks.validation import Validation, trends_among
 from gaiacal.calibration.first_profile import BAND_WINDOWS
+from gaiacal.calibration.inheritance import Inheritance
 from gaiacal.calibration.meter import FIRST_PROFILE, SOLUTION, SUMMING, Meter
-from gaiacal.calibration.passes import Accumulation, Gathered
+from gaiacal.calibration.passes import Gathered, accumulated
 from gaiacal.calibration.results.outcome import held_out_stars
 from gaiacal.calibration.screens import coverage
 from gaiacal.calibration.screens.noise import strip_variance
@@ -33,7 +34,6 @@ from gaiacal.errors import CalibrationError
 from gaiacal.inference import loop
 from gaiacal.memory import release_unused
 from gaiacal.threads import stream_map
-from gaiacal.windows.batch import WindowBatch
 
 Result = TypeVar("Result")
 Fits = dict[int, UnitFit]  # by interval
@@ -55,24 +55,18 @@ _NOT_CONVERGED = (
 )
 
 
-@attrs.define
 class Fitting:
-    """Fits all intervals of a run. One that fails is noted in `problems`, and stops no other.
+    """Fits all intervals of a run. One that fails is noted in `problems`, and stops no other."""
 
-    Args:
-        samples: A sample of each interval's windows; empty where it has only the bank's sums.
-        accumulation: The pass over all windows.
-        meter: Reports the progress.
-    """
+    def __init__(self, inherited: Inheritance, meter: Meter) -> None:
+        self.inherited, self.meter = inherited, meter
+        self.samples = inherited.samples  # empty for an interval that has only the bank's sums
+        self.problems: dict[int, str] = {}
 
-    samples: Mapping[int, WindowBatch]
-    accumulation: Accumulation
-    meter: Meter
-    problems: dict[int, str] = attrs.field(factory=dict)
-
-    def fit_all(self, first_fit: Callable[[int], UnitFit], iterations: int) -> dict[int, Finished]:
+    def fit_all(self, iterations: int) -> dict[int, Finished]:
         """Find each interval's first profile, and then fit each group of like ones together."""
-        fits, done = self.each(self.samples, first_fit, FIRST_PROFILE), dict[int, Finished]()
+        fits = self.each(self.samples, self.inherited.first_fit, FIRST_PROFILE)
+        done: dict[int, Finished] = {}
         for group in alike_groups(dict(sorted(fits.items()))):
             model, whole = self.planned({n: fits.pop(n) for n in group}), _AllWindows(self)
             done |= whole.conclude(loop.fit(model, (_Sample(self), whole), iterations))
@@ -126,18 +120,6 @@ class Fitting:
             return self.each(totals, lambda interval: together([interval])[0])
         finally:
             release_unused()
-
-    def with_steps(self, model: Fits, windows: Mapping[int, WindowBatch]) -> Fits | None:
-        """The model with the clearest new step in time of each telescope or unit, if any."""
-        timed = [interval for interval, fit in model.items() if fit.layout.regressors.knots]
-        series, stepped = self.each(timed, lambda n: Series.of(windows[n], model[n])), {}
-        for intervals in grouped(series, lambda interval: telescope_of(model[interval])).values():
-            steps = steps_among([series[n] for n in intervals])
-            for interval, step in zip(intervals, steps, strict=True):
-                old = model[interval].steps
-                if step and not any(step.start <= o.end and o.start <= step.end for o in old):
-                    stepped[interval] = attrs.evolve(model[interval], steps=(*old, step))
-        return self.planned(model | stepped) if stepped else None
 
 
 @attrs.define
@@ -218,7 +200,7 @@ class _AllWindows(loop.Data[Fits, Totals]):
         run.meter.begin_round(len(model), sum(len(run.samples[interval]) for interval in again))
         samples = run.samples
         lenient = run.each(again, lambda n: adapting.accepting_every_epoch(model[n], samples[n]))
-        self._gathered |= run.accumulation.run(lenient)
+        self._gathered |= accumulated(lenient, run.inherited, run.meter)
         return dict(sorted((totals | run.each(lenient, of_interval)).items()))
 
     def solved(self, model: Fits, sums: Totals) -> tuple[Fits, bool]:
@@ -241,13 +223,23 @@ class _AllWindows(loop.Data[Fits, Totals]):
         return after, len(self._settled) == len(after)
 
     def with_time_steps(self, model: Fits) -> Fits | None:
-        """Look for steps in the largest set of each interval's windows that is in memory."""
-        windows = {
-            interval: max(self._run.samples[interval], (new.kept or new.held_out).batch, key=len)
-            for interval, new in self._gathered.items()
-        }
+        """The model with the clearest new step in time of each telescope or unit, if any."""
+
+        def series_of(n: int) -> Series:
+            """From the largest set of the interval's windows that is in memory."""
+            new, sample = self._gathered[n], self._run.samples[n]
+            return Series.of(max(sample, (new.kept or new.held_out).batch, key=len), model[n])
+
         self._settled, self._leeway = [], 1.0
-        return self._run.with_steps(model, windows)
+        timed = [interval for interval, fit in model.items() if fit.layout.regressors.knots]
+        series, stepped = self._run.each(timed, series_of), {}
+        for intervals in grouped(series, lambda interval: telescope_of(model[interval])).values():
+            steps = steps_among([series[n] for n in intervals])
+            for interval, step in zip(intervals, steps, strict=True):
+                old = model[interval].steps
+                if step and not any(step.start <= o.end and o.start <= step.end for o in old):
+                    stepped[interval] = attrs.evolve(model[interval], steps=(*old, step))
+        return self._run.planned(model | stepped) if stepped else None
 
     def conclude(self, model: Fits) -> dict[int, Finished]:
         """Validate the model on the held-out sources, then add those and find the uncertainties."""

@@ -1,6 +1,6 @@
 """What a run starts from: each interval's sample, and what the bank has of it and of others."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 
 import attrs
 import numpy as np
@@ -10,11 +10,11 @@ from gaiacal.calibration import checkpoint
 from gaiacal.calibration.first_profile import resumed, started
 from gaiacal.calibration.inputs.intake import Intake
 from gaiacal.calibration.inputs.modelled import Modelled
-from gaiacal.calibration.inputs.planning import Plan
 from gaiacal.calibration.pixels.profiles import PixelWindows
 from gaiacal.calibration.stand_ins import from_older_format
 from gaiacal.calibration.unit_fit import SELF_RELIANT, FitSettings, Task, UnitFit
 from gaiacal.instrument.clock import DAY, FOREVER, NO_TIME
+from gaiacal.instrument.timeline import Interval
 from gaiacal.model.counts import WindowCounts
 from gaiacal.profiles.signals import UnitSignals
 from gaiacal.storage.snapshot import Snapshot
@@ -30,21 +30,14 @@ class Inheritance:
     """
 
     def __init__(
-        self,
-        bank: Snapshot,
-        plan: Plan,
-        intake: Intake,
-        samples: Mapping[int, WindowBatch],
-        settings: FitSettings,
-        modelled: Modelled,
-        keeps_origin: bool,
+        self, bank: Snapshot, intake: Intake, settings: FitSettings, modelled: Modelled
     ) -> None:
-        self._bank, self._plan, self._intake = bank, plan, intake
-        self._settings, self._modelled, self._keeps_origin = settings, modelled, keeps_origin
+        self.intake, self._bank, self._plan = intake, bank, intake.plan
+        self._settings, self._modelled = settings, modelled
+        self.samples = samples = intake.samples  # the bank's windows join them, in place
         self._rows = BatchRows(intake.router.reader.variables, intake.router.reader.keys)
-        self._homes = {n: home for n, home in plan.homes.items() if n in samples}
-        self._homes |= {n: home for n in self._lenders() if (home := plan.intervals[n].home_of)}
-        self.samples = dict(samples)
+        self._homes = {n: home for n, home in self._plan.homes.items() if n in samples}
+        self._homes |= self._lenders()
         self.earlier: dict[int, tuple[UnitFit, WindowCounts]] = {}  # as stored, without the sums
         self.windows: dict[int, checkpoint.KeptWindows] = {}
         self.pixels: dict[int, PixelWindows] = {}
@@ -61,7 +54,7 @@ class Inheritance:
                     continue
                 self.windows[interval] = kept.in_rows(self._rows)
                 parts.append(self.windows[interval].windows.batch)
-            self.samples[interval] = WindowBatch.concatenate(parts)
+            samples[interval] = WindowBatch.concatenate(parts)
 
     def _checkpoint(self, interval: int) -> dict[str, Array]:
         """The arrays that the bank keeps of an interval. Two-dimensional windows go to `pixels`."""
@@ -74,13 +67,13 @@ class Inheritance:
         """The signals that the bank has for an interval, unless the run replaces them."""
         return self._bank.model(home).signals if (home := self._homes.get(interval)) else None
 
-    def _lenders(self) -> Iterator[int]:
+    def _lenders(self) -> Iterator[tuple[int, Interval]]:
         """The stored intervals with no new windows that are to inform those with few windows.
 
         They are every unit's intervals at the time of those few windows, and the intervals just
         before and after an interval with few.
         """
-        intervals, bank, new = self._plan.intervals, self._bank, self._intake.windows
+        intervals, bank, new = self._plan.intervals, self._bank, self.intake.windows
         gone, today = self._plan.replaced(new), bank.with_todays_sums()
 
         def windows(n: int) -> int:
@@ -89,14 +82,14 @@ class Inheritance:
             return new[n] + (stored.sample.windows if stored else 0)
 
         poor = {n for n in new if windows(n) < SELF_RELIANT}
-        days = [day for n in poor for day in self._intake.days[n]]
+        days = [day for n in poor for day in self.intake.days[n]]
         first, last = (min(days) * DAY, (max(days) + 1) * DAY) if days else (FOREVER - 1, FOREVER)
         for n, interval in enumerate(intervals if poor else ()):
             beside = any(m in poor and intervals[m].unit == interval.unit for m in (n - 1, n + 1))
             home, overlaps = interval.home_of, interval.start < last and first < interval.end
-            usable = home and home not in gone and home.series in today
-            if usable and n not in new and (beside or overlaps):
-                yield n
+            wanted = n not in new and (beside or overlaps)
+            if wanted and home and home not in gone and home.series in today:
+                yield n, home
 
     def first_fit(self, interval: int) -> UnitFit:
         """The fit that an interval starts from: a first profile, or the one that the bank stored.
@@ -107,7 +100,7 @@ class Inheritance:
         if home is None or interval in self.windows:
             return started(task, sample)
         arrays, signals = self._checkpoint(interval), self._bank.model(home).signals
-        if interval in self._intake.windows:
+        if interval in self.intake.windows:
             layout = signals.effects.layout
             self._modelled.refuse_additions([*layout.names, *layout.keys], str(task.name))
         if checkpoint.is_of_this_format(arrays):
@@ -119,11 +112,12 @@ class Inheritance:
         return resumed(fit, sample)
 
     def _task(self, interval: int) -> Task:
-        bank, intake, planned = self._bank, self._intake, self._plan.intervals[interval]
+        bank, intake, planned = self._bank, self.intake, self._plan.intervals[interval]
         earlier = sum(each.unit == planned.unit for each in self._plan.intervals[:interval])
         # A new interval must not move a unit's positions to another origin unasked.
         is_new = interval not in self._homes and not self._plan.replaces
-        keeps_origin = self._keeps_origin or (is_new and self._settings.use_references)
+        recalibrates = intake.router.wanted is not None
+        keeps_origin = recalibrates or (is_new and self._settings.use_references)
         newest = bank.newest_intervals.get(planned.unit) if keeps_origin else None
         task = Task(
             bank.instrument,

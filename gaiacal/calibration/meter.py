@@ -2,8 +2,6 @@
 
 import math
 
-import attrs
-
 from gaiacal.tables.passes.inputs import Progress
 
 # What each piece of work usually takes, in milliseconds of one core.
@@ -14,26 +12,20 @@ _ROUNDS = 2  # rounds in a usual run: one on the samples, and one on all windows
 _NEARLY = 0.98
 
 
-@attrs.define
 class Meter:
-    """Counts the work that is done against the work that is foreseen."""
+    """Counts the work that is done against the work that is foreseen.
 
-    _progress: Progress
-    _total: float
-    _done: float = 0.0
-    _rounds: int = 0  # the foreseen rounds that have not begun, counted once for each interval
+    Of a run's `windows`, `sampled` are in the samples, and `pixels` in the two-dimensional samples.
+    """
 
-    @classmethod
-    def of(
-        cls, progress: Progress, intervals: int, windows: int, sampled: int, pixels: int
-    ) -> "Meter":
-        """A meter for a run of so many intervals and windows.
-
-        Of the windows, `sampled` are in the samples, and `pixels` in the two-dimensional samples.
-        """
-        total = intervals * (FIRST_PROFILE + _SOLUTIONS * SOLUTION) + _ROUNDS * sampled * SUMMING
-        total += windows * READING + pixels * PIXELS
-        return cls(progress, total, rounds=_ROUNDS * intervals)
+    def __init__(
+        self, progress: Progress, intervals: int, windows: int, sampled: int, pixels: int
+    ) -> None:
+        self._progress, self._done = progress, 0.0
+        self._total = intervals * (FIRST_PROFILE + _SOLUTIONS * SOLUTION)
+        self._total += _ROUNDS * sampled * SUMMING + windows * READING + pixels * PIXELS
+        # The foreseen rounds that have not begun, counted once for each interval.
+        self._rounds = _ROUNDS * intervals
 
     def begin_round(self, intervals: int, windows: int) -> None:
         """Note that a round of the loop begins. A round that was not foreseen adds to the total."""

@@ -14,6 +14,7 @@ import pyarrow as pa
 
 from gaiacal.arrays import Array, group_rows, in_parts
 from gaiacal.calibration.checkpoint import MAX_KEPT, MAX_KEPT_OF_MONTHS
+from gaiacal.calibration.inheritance import Inheritance
 from gaiacal.calibration.inputs.routing import Router, strata_of
 from gaiacal.calibration.meter import READING, SUMMING, Meter
 from gaiacal.calibration.statistics import gather, matrix_shares, mean_peak, statistics_of
@@ -24,7 +25,6 @@ from gaiacal.tables.columns import cells
 from gaiacal.tables.columns.names import TEFF, is_known
 from gaiacal.tables.columns.table import Columns
 from gaiacal.tables.passes.digests import fingerprints, number_keys
-from gaiacal.tables.passes.inputs import InputTables
 from gaiacal.tables.reader import WindowReader
 from gaiacal.threads import stream_map
 from gaiacal.windows.batch import NO_SOURCE, WindowBatch, Windows
@@ -48,27 +48,41 @@ class _Share(NamedTuple):
     held_out: Windows
 
 
-@attrs.frozen(eq=False)
 class _Division:
     """Decides what each window of one interval is for. It goes by the window's content alone, so
     that the order, the batches and the workers change nothing.
+
+    Attributes:
+        fit: It lacks the bank's sums, which workers do not need.
+        in_matrix: The share of all windows that go into the matrix.
+        keeps_windows: Whether the bank is to keep the windows in place of their sums.
     """
 
-    interval: int
-    fit: UnitFit  # without the bank's sums, which workers do not need
-    held_out: float  # the share of the sources that are held out
-    sampled: Mapping[int, float]  # by stratum: the share that is in the sample, if not all is
-    in_matrix: float  # the share of all windows that go into the matrix
-    in_sample: float
-    mean_peak: float
+    def __init__(self, interval: int, fit: UnitFit, inherited: Inheritance) -> None:
+        self._interval, self.fit = interval, attrs.evolve(fit, earlier=None)
+        windows, (least, share, most) = fit.task.windows, _IN_MATRIX
+        sample, intervals = inherited.samples[interval], len(inherited.samples)
+        self._in_sample, self._mean_peak = len(sample) / max(windows, 1), mean_peak(sample)
+        self._sampled = inherited.intake.sampled
+        room = min(_MAX_HELD_OUT[0] / intervals, _MAX_HELD_OUT[1])
+        held_out = min(fit.task.settings.held_out, room / max(windows, 1))
+        self._held_out = held_out * (windows >= _MIN_TO_HOLD_OUT)  # a share of the sources
+        # If the subset left a knot few windows, the evidence would take their noise for a drift.
+        if len(fit.layout.regressors.knots) <= 2:
+            least = max(least // intervals, MAX_KEPT)
+        wanted = np.clip(share * windows, least, most)
+        self.in_matrix = wanted / windows if windows > 1.5 * wanted else 1.0
+        ages = fit.layout.regressors.axes[-1].varies
+        few = windows <= (min(MAX_KEPT_OF_MONTHS, least) if ages else MAX_KEPT)
+        self.keeps_windows = few and not fit.earlier
 
     def weights(self, batch: WindowBatch) -> Array:
         """Each window's weight in the matrix, which is zero for most of them if they are many."""
         if self.in_matrix == 1:
             return np.ones(len(batch))
-        strata, place = number_keys(strata_of(batch, self.interval))
-        sampled = np.take([self.sampled.get(stratum, 1.0) for stratum in strata.tolist()], place)
-        shares = matrix_shares(batch, sampled * self.in_matrix / self.in_sample, self.mean_peak)
+        strata, place = number_keys(strata_of(batch, self._interval))
+        sampled = np.take([self._sampled.get(stratum, 1.0) for stratum in strata.tolist()], place)
+        shares = matrix_shares(batch, sampled * self.in_matrix / self._in_sample, self._mean_peak)
         return np.asarray((fingerprints(batch) * _ODD < shares * 2.0**64) / shares)
 
     def divided(self, windows: Windows, prints: Array) -> _Share:
@@ -77,7 +91,7 @@ class _Division:
         of_source = batch.source.view(np.uint64) * _ODD >> np.uint64(32)
         # The sample was chosen by the fingerprints' high bits, so this takes the low ones.
         drawn = np.where(batch.source == NO_SOURCE, prints, of_source).astype(np.uint32)
-        held, weighted = drawn < self.held_out * 2**32, self.weights(batch) > 0
+        held, weighted = drawn < self._held_out * 2**32, self.weights(batch) > 0
         rest = np.flatnonzero(~held & ~weighted)
         parts = in_parts(rest, _IN_CACHE)
         gradients = [gather(self.fit, batch.take(rows)) for rows in parts]
@@ -102,8 +116,8 @@ def _divide(
 class Gathered:
     """What a pass has found of one interval. `total` lacks the held-out windows at first."""
 
-    def __init__(self, division: _Division, keeps_windows: bool) -> None:
-        self.division, self._keeps_windows = division, keeps_windows
+    def __init__(self, division: _Division) -> None:
+        self.division = division
         self.fit, self.total = division.fit, division.fit.no_statistics()
         self.waiting: list[WindowBatch] = []
         self._held_out: list[Windows] = []
@@ -113,7 +127,7 @@ class Gathered:
         reduce(Statistics.add, share.gradients, self.total)
         self.waiting.append(share.for_matrix)
         self._held_out.append(share.held_out)
-        self._kept += [Windows(share.for_matrix, {}), share.held_out] * self._keeps_windows
+        self._kept += [Windows(share.for_matrix, {}), share.held_out] * self.division.keeps_windows
 
     def add_waiting(self) -> int:
         """Add the windows that wait for the matrix, and return their number."""
@@ -139,67 +153,30 @@ class Gathered:
         return Windows.joined(self._kept) if self._kept else None
 
 
-@attrs.frozen(eq=False)
-class Accumulation:
-    """The pass that adds up all the windows, for any of a run's intervals.
+def accumulated(
+    fits: Mapping[int, UnitFit], inherited: Inheritance, meter: Meter
+) -> dict[int, Gathered]:
+    """Add up all the windows of these intervals: the run's, and any that the bank keeps."""
+    divisions = {interval: _Division(interval, fit, inherited) for interval, fit in fits.items()}
+    gathered = {interval: Gathered(division) for interval, division in divisions.items()}
 
-    Args:
-        inputs, router, meter: The run's tables, its router and its progress meter.
-        samples: A sample of each interval's windows.
-        sampled: By stratum: the share of its windows that are in the samples, if not all are.
-        kept: For each interval: the windows that the bank keeps, which are added as well.
-    """
-
-    inputs: InputTables
-    router: Router
-    meter: Meter
-    samples: Mapping[int, WindowBatch]
-    sampled: Mapping[int, float]
-    kept: Mapping[int, Windows]
-
-    def run(self, fits: Mapping[int, UnitFit]) -> dict[int, Gathered]:
-        divisions, gathered = {}, {}
-        for interval, fit in fits.items():
-            divisions[interval], keeps_windows = self._division(interval, fit)
-            gathered[interval] = Gathered(divisions[interval], keeps_windows)
-            none = self.samples[interval].take(np.zeros(0, int))
-            old = self.kept.get(interval, Windows(none, {}))
-            gathered[interval].take(divisions[interval].divided(old, fingerprints(old.batch)))
-        for windows, shares in self.inputs.map(None, partial(_divide, self.router, divisions)):
-            self.meter.advance(windows * READING)
-            for interval, share in shares.items():
-                gathered[interval].take(share)
-            if sum(len(part) for each in gathered.values() for part in each.waiting) > _WAITING:
-                self._add_waiting(gathered)
-        self._add_waiting(gathered)
-        return gathered
-
-    def _add_waiting(self, gathered: Mapping[int, Gathered]) -> None:
+    def add_waiting() -> None:
         for added in stream_map(Gathered.add_waiting, gathered.values()):
-            self.meter.advance(added * SUMMING)
+            meter.advance(added * SUMMING)
 
-    def _division(self, interval: int, fit: UnitFit) -> tuple[_Division, bool]:
-        """How to divide an interval's windows, and whether the bank is to keep its windows."""
-        windows, sample, (least, share, most) = fit.task.windows, self.samples[interval], _IN_MATRIX
-        intervals = len(self.samples)
-        room = min(_MAX_HELD_OUT[0] / intervals, _MAX_HELD_OUT[1])
-        held_out = min(fit.task.settings.held_out, room / max(windows, 1))
-        # If the subset left a knot few windows, the evidence would take their noise for a drift.
-        if len(fit.layout.regressors.knots) <= 2:
-            least = max(least // intervals, MAX_KEPT)
-        wanted = np.clip(share * windows, least, most)
-        ages = fit.layout.regressors.axes[-1].varies
-        division = _Division(
-            interval,
-            attrs.evolve(fit, earlier=None),
-            held_out * (windows >= _MIN_TO_HOLD_OUT),
-            self.sampled,
-            wanted / windows if windows > 1.5 * wanted else 1.0,
-            len(sample) / max(windows, 1),
-            mean_peak(sample),
-        )
-        few = windows <= (min(MAX_KEPT_OF_MONTHS, least) if ages else MAX_KEPT)
-        return division, few and not fit.earlier
+    for interval, division in divisions.items():
+        none = inherited.samples[interval].take(np.zeros(0, int))
+        old = kept.windows if (kept := inherited.windows.get(interval)) else Windows(none, {})
+        gathered[interval].take(division.divided(old, fingerprints(old.batch)))
+    intake = inherited.intake
+    for windows, shares in intake.inputs.map(None, partial(_divide, intake.router, divisions)):
+        meter.advance(windows * READING)
+        for interval, share in shares.items():
+            gathered[interval].take(share)
+        if sum(len(part) for each in gathered.values() for part in each.waiting) > _WAITING:
+            add_waiting()
+    add_waiting()
+    return gathered
 
 
 def _other_numbers(columns: Columns, reader: WindowReader) -> dict[str, Array]:

@@ -1,6 +1,7 @@
 """One calibration run, inside the bank's transaction."""
 
-from collections.abc import Collection, Hashable, Mapping
+from collections.abc import Collection, Mapping
+from itertools import count
 from typing import Any
 
 import attrs
@@ -15,7 +16,6 @@ from gaiacal.calibration.inputs.intake import Intake
 from gaiacal.calibration.inputs.modelled import Modelled
 from gaiacal.calibration.inputs.planning import Cuts, Plan, cuts_by_unit
 from gaiacal.calibration.meter import PIXELS, Meter
-from gaiacal.calibration.passes import Accumulation, Gathered
 from gaiacal.calibration.pixels.profiles import has_stamps, sampled_pixels, stamp_profiles
 from gaiacal.calibration.pixels.saturation import saturation_levels
 from gaiacal.calibration.results.diagnosis import diagnose
@@ -24,7 +24,7 @@ from gaiacal.calibration.results.outcome import Outcome, seen_by, signals_of, un
 from gaiacal.calibration.results.record import CalibrationRecord, UnitRecord
 from gaiacal.calibration.screens import coverage
 from gaiacal.calibration.statistics import gather
-from gaiacal.calibration.unit_fit import FitSettings, UnitFit
+from gaiacal.calibration.unit_fit import FitSettings
 from gaiacal.calibration.unit_groups import days_seen, telescope_of
 from gaiacal.instrument.clock import DAY, iso
 from gaiacal.instrument.timeline import Timeline
@@ -39,7 +39,6 @@ from gaiacal.tables.passes.digests import InputDigests, fingerprints
 from gaiacal.tables.passes.inputs import InputTables
 from gaiacal.tables.reader import Digitisation, given_digitisation
 from gaiacal.threads import stream_map
-from gaiacal.windows.batch import Windows
 from gaiacal.windows.diagnosis import Diagnosis
 from gaiacal.windows.digest import block_keys
 from gaiacal.windows.reasons import Reason, named_rejections
@@ -77,11 +76,9 @@ class Run:
 
     def __init__(self, bank: Snapshot, inputs: InputTables, request: Request) -> None:
         request = attrs.evolve(request, modelled=request.modelled.with_those_of(bank))
-        self._bank, self._tables, self._request = bank, inputs, request
+        self._bank, self._request = bank, request
         self._cuts = cuts_by_unit(bank.instrument, request.cuts)
-        asked, waiting = self._cuts, bank.open_cuts
-        cuts = {n: {*asked.get(n, ()), *waiting.get(n, ())} for n in {*asked, *waiting}}
-        self._plan = Plan.of(bank, cuts, request.replace)
+        self._plan = Plan.of(bank, self._cuts, request.replace)
         reader = reader_for(
             bank,
             request.catalog,
@@ -95,75 +92,58 @@ class Run:
             levels = saturation_levels(reader, inputs, learned)
             reader = attrs.evolve(reader, saturation_levels=levels)
         router = routing.Router(reader, self._plan.timeline, request.wanted)
-        self._intake, samples = Intake.survey(bank, inputs, self._plan, router)
-        asked_for = request.settings, request.modelled, request.wanted is not None
-        self._inherited = inherited = Inheritance(
-            bank, self._plan, self._intake, samples, *asked_for
-        )
-        router = self._intake.router
-        self._pixels = sampled_pixels(inputs, router, inherited.pixels) if has_pixels else {}
-        sampled, windows = sum(map(len, inherited.samples.values())), self._intake.windows.values()
+        self._intake = intake = Intake(bank, inputs, self._plan, router)
+        self._inherited = inherited = Inheritance(bank, intake, request.settings, request.modelled)
+        self._pixels = sampled_pixels(inputs, intake.router, inherited.pixels) if has_pixels else {}
+        sampled, windows = sum(map(len, inherited.samples.values())), intake.windows.values()
         pixels = sum(len(each.batch) for each in self._pixels.values())
-        meter = Meter.of(inputs.progress, len(inherited.samples), sum(windows), sampled, pixels)
-        kept = {interval: each.windows for interval, each in inherited.windows.items()}
-        samples, shares = inherited.samples, self._intake.sampled
-        self._fitting = Fitting(
-            samples, Accumulation(inputs, router, meter, samples, shares, kept), meter
-        )
+        meter = Meter(inputs.progress, len(inherited.samples), sum(windows), sampled, pixels)
+        self._fitting = Fitting(inherited, meter)
 
     def execute(self) -> CalibrationRecord:
-        fitting, inherited = self._fitting, self._inherited
-        finished = fitting.fit_all(inherited.first_fit, self._request.settings.iterations)
-        ours = [interval for interval in finished if interval in self._intake.windows]
-        totals = (fit.earlier for fit, _ in finished.values())
-        information = sum(total.counts.information for total in totals if total)
-        days = days_seen([fit for fit, _ in finished.values()])
-        outcomes = fitting.each(ours, lambda n: self._outcome(n, *finished[n], information, days))
-        kept = {interval: finished[interval][1].kept for interval in outcomes}
-        finished.clear()
+        outcomes, diagnosis = self._outcomes(), self._intake.diagnosis
         release_unused()
-        outcomes = self._with_stamps(outcomes)
-        variables = self._intake.router.reader.variables
-        diagnosis = diagnose(self._intake.diagnosis, list(outcomes.values()), self._bank, variables)
-        revision = self._write(outcomes, kept, diagnosis) if outcomes else None
-        return attrs.evolve(self._record(outcomes, revision), diagnosis=diagnosis)
+        if not outcomes:
+            return self._record(outcomes, None, diagnosis)
+        outcomes, variables = self._with_stamps(outcomes), self._intake.router.reader.variables
+        diagnosis = diagnose(diagnosis, list(outcomes.values()), self._bank, variables)
+        return self._record(outcomes, self._write(outcomes, diagnosis), diagnosis)
 
-    def _outcome(
-        self,
-        interval: int,
-        fit: UnitFit,
-        gathered: Gathered,
-        information: float,
-        days: Mapping[Hashable, set[int]],
-    ) -> Outcome:
-        """One interval's `Outcome`, from its last fit and its last pass.
+    def _outcomes(self) -> dict[int, Outcome]:
+        """Fit all intervals, and return the outcomes of those that got windows."""
+        inherited = self._inherited
+        finished = self._fitting.fit_all(self._request.settings.iterations)
+        information = sum(gathered.total.counts.information for _, gathered in finished.values())
+        days = days_seen([fit for fit, _ in finished.values()])
 
-        `information` is that of all intervals, in pixels⁻², and `days` are from `days_seen`.
-        """
-        counts = gathered.total.counts
-        reasons = counts.reasons.copy()
-        if interval in self._inherited.earlier:
-            before, earlier_counts = self._inherited.earlier[interval]
-            reasons -= earlier_counts.reasons
-            share = reasons[Reason.USED] / counts.used
-            chi2 = share * fit.typical_chi2 + (1 - share) * before.typical_chi2
-            working = fit.working.blended(before.working, share)
-            fit = attrs.evolve(fit, working=working, typical_chi2=chi2)
-        if old := self._inherited.windows.get(interval):
-            reasons -= gather(gathered.fit, old.windows.batch).counts.reasons
-        coverage.require_stars(int(reasons[Reason.USED]), 1, named_rejections(reasons))
-        traps = unseen_traps(fit.working, information)
-        if gathered.kept:  # the windows are kept in place of the sums, whose memory can go
-            fit = attrs.evolve(fit, earlier=None)
-        sample, stored = self._inherited.samples[interval], self._inherited.signals(interval)
-        own = days.get(telescope_of(fit), fit.task.days)
-        signals = signals_of(fit, counts, traps, seen_by(fit, counts, sample, own, stored))
-        return Outcome(fit, signals, reasons, traps)
+        def outcome(interval: int) -> Outcome:
+            fit, gathered = finished[interval]
+            counts = gathered.total.counts
+            reasons = counts.reasons.copy()
+            if interval in inherited.earlier:
+                before, earlier_counts = inherited.earlier[interval]
+                reasons -= earlier_counts.reasons
+                share = reasons[Reason.USED] / counts.used
+                chi2 = share * fit.typical_chi2 + (1 - share) * before.typical_chi2
+                working = fit.working.blended(before.working, share)
+                fit = attrs.evolve(fit, working=working, typical_chi2=chi2)
+            if old := inherited.windows.get(interval):
+                reasons -= gather(gathered.fit, old.windows.batch).counts.reasons
+            coverage.require_stars(int(reasons[Reason.USED]), 1, named_rejections(reasons))
+            traps = unseen_traps(fit.working, information)
+            if kept := gathered.kept:  # in place of the sums, whose memory can go
+                fit = attrs.evolve(fit, earlier=None)
+            sample, stored = inherited.samples[interval], inherited.signals(interval)
+            own = days.get(telescope_of(fit), fit.task.days)
+            signals = signals_of(fit, counts, traps, seen_by(fit, counts, sample, own, stored))
+            return Outcome(fit, signals, reasons, traps, kept)
+
+        return self._fitting.each([n for n in finished if n in self._intake.windows], outcome)
 
     def _with_stamps(self, outcomes: dict[int, Outcome]) -> dict[int, Outcome]:
         """Fit the two-dimensional profiles again, if these windows add to their samples."""
         inherited, router, found = self._inherited, self._intake.router, {}
-        if outcomes and (sampled := self._pixels):
+        if sampled := self._pixels:
             signals = {n: each for n in sampled if (each := inherited.signals(n))}
             signals |= {interval: each.signals for interval, each in outcomes.items()}
             meter, cost = self._fitting.meter, PIXELS * sum(len(n.batch) for n in sampled.values())
@@ -184,16 +164,12 @@ class Run:
 
         return {n: attrs.evolve(o, signals=with_stamp(n, o.signals)) for n, o in outcomes.items()}
 
-    def _write(
-        self, outcomes: dict[int, Outcome], kept: Mapping[int, Windows | None], diagnosis: Diagnosis
-    ) -> int:
-        bank, plan, series = self._bank, self._plan, {}
-        unused, homes = bank.unused_series(), plan.homes
-        for interval in outcomes:
-            home = homes.get(interval)
-            series[interval], unused = (home.series, unused) if home else (unused, unused + 1)
+    def _write(self, outcomes: dict[int, Outcome], diagnosis: Diagnosis) -> int:
+        bank, plan = self._bank, self._plan
+        unused, homes = count(bank.unused_series()), plan.homes
+        series = {n: homes[n].series if n in homes else next(unused) for n in outcomes}
         intervals = plan.bank_intervals(bank.intervals, series)
-        inputs = list(self._intake.inputs(self._tables.names))
+        inputs = list(self._intake.recorded())
         settings = self._request.recorded(bank, sorted(set().union(*self._cuts.values())))
         settings["open_cuts"] = plan.open_cuts(intervals)
         revision = Revision(bank, "calibrate", settings, inputs, self._request.note)
@@ -204,9 +180,9 @@ class Run:
         had = frozenset().union(*self._intake.had)
 
         def checkpoint(interval: int) -> Checkpoint:
-            outcome, parts = outcomes[interval], kept[interval]
+            fit, parts = outcomes[interval].fit, outcomes[interval].kept
             old = self._inherited.windows.get(interval)
-            fit, pixels = outcome.fit, self._inherited.pixels.get(interval)
+            pixels = self._inherited.pixels.get(interval)
             more = pixels.to_arrays(fit.task.rows) if pixels else {}
             if parts is None:
                 return Checkpoint.of(sums_to_arrays(fit) | more)
@@ -217,7 +193,7 @@ class Run:
 
         for interval, packed in zip(outcomes, stream_map(checkpoint, outcomes), strict=True):
             revision.keep_checkpoint(series[interval], packed)
-        self._remember({n: number for n, number in series.items() if kept[n] is None})
+        self._remember({n: number for n, number in series.items() if not outcomes[n].kept})
         return revision.number
 
     def _remember(self, series: Mapping[int, int]) -> None:
@@ -235,7 +211,9 @@ class Run:
         for each in blocks:
             ingested.remember_blocks(self._bank.store, "calibrate", each, series)
 
-    def _record(self, outcomes: dict[int, Outcome], revision: int | None) -> CalibrationRecord:
+    def _record(
+        self, outcomes: dict[int, Outcome], revision: int | None, diagnosis: Diagnosis
+    ) -> CalibrationRecord:
         instrument, units = self._bank.instrument, []
         for index, windows in self._intake.windows.items():
             interval = self._plan.intervals[index]
@@ -262,5 +240,5 @@ class Run:
             "Until some are, locate flags such windows as UNSEEN."
             for cut in self._plan.unmade_cuts(outcomes.keys() or self._intake.windows.keys())[:1]
         )
-        read = sum(self._intake.given.counts.values())
-        return CalibrationRecord(revision, read, units, dict(self._intake.unassigned), notes)
+        read, unassigned = sum(self._intake.given.counts.values()), dict(self._intake.unassigned)
+        return CalibrationRecord(revision, read, units, unassigned, notes, diagnosis)

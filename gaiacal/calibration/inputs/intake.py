@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Iterator
-from typing import Any, Self
+from typing import Any
 
 import attrs
 
@@ -17,8 +17,6 @@ from gaiacal.tables.inspection import diagnose_input, input_facts
 from gaiacal.tables.passes.digests import MODULUS, InputDigests
 from gaiacal.tables.passes.inputs import InputTables
 from gaiacal.tables.passes.repeats import GIVEN_BEFORE, Repeats, Stored
-from gaiacal.windows.batch import WindowBatch
-from gaiacal.windows.diagnosis import Diagnosis
 from gaiacal.windows.digest import ALL_TIME, UNTIMED, interval_and_slot
 
 MAX_INTERVALS = 13_000  # units × intervals with data in one run
@@ -26,28 +24,22 @@ _REDO = "To build their intervals from these windows alone, give them with --rep
 _MANY_REPEATED = 0.01
 
 
-@attrs.frozen(eq=False)
 class Intake:
-    """What the survey found in a run's input. An interval is known by its place in the `Plan`."""
+    """Surveys a run's input. An interval is known by its place in the `plan`.
 
-    router: routing.Router  # it leaves out the windows that were given before
-    given: InputDigests
-    labels: dict[int, str]
-    windows: dict[int, int]  # by interval
-    days: dict[int, set[int]]
-    unassigned: dict[str, int]
-    had: list[set[str]]  # by source: the optional inputs that it has
-    diagnosis: Diagnosis
-    sampled: dict[int, float]  # see `Reservoir.shares`
+    With `plan.replaces`, windows that the bank was given before count as new.
 
-    @classmethod
-    def survey(
-        cls, bank: Snapshot, inputs: InputTables, plan: Plan, router: routing.Router
-    ) -> tuple[Self, dict[int, WindowBatch]]:
-        """Survey the input, and return the intake and each interval's sample.
+    Attributes:
+        router: It leaves out the windows that were given before.
+        had: By source: the optional inputs that it has.
+        windows, days, samples: By interval: how many windows it gets, their days, and a sample.
+        sampled: See `Reservoir.shares`.
+    """
 
-        With `plan.replaces`, windows that the bank was given before count as new.
-        """
+    def __init__(
+        self, bank: Snapshot, inputs: InputTables, plan: Plan, router: routing.Router
+    ) -> None:
+        self.inputs, self.plan = inputs, plan
         survey = router.survey(inputs, "Surveying")
         if not survey.given.rows:
             raise TableError(f"{inputs.label}: the table is empty; give a row for each window")
@@ -59,7 +51,7 @@ class Intake:
             )
         plan.refuse_splits(bank, {plan.intervals[n].unit for n in intervals if n >= 0})
         heads = inputs.heads
-        had = [set(input_facts(head, router.reader).used) for head in heads]
+        self.had = [set(input_facts(head, router.reader).used) for head in heads]
         series = {n: [home.series] for n, home in plan.homes.items()}
         known = ingested.known_blocks(bank.store, "calibrate", survey.given.keys, series)
         kept = [] if plan.replaces else list(bank.kept_fingerprints().values())
@@ -72,7 +64,7 @@ class Intake:
         again = {n for n, key in survey.given.rows if interval_and_slot(key)[0] == GIVEN_BEFORE}
         if again:
             _refuse_losses(first, survey.given, known, repeats)
-            _refuse_gains(bank, known, repeats, set().union(*(had[source] for source in again)))
+            _refuse_gains(bank, known, repeats, set().union(*(self.had[n] for n in again)))
             redo = f" {_REDO}." if known or kept else ""
             notes.append(f"Windows that repeat, or that the bank has had, count once.{redo}")
         if (share := survey.given.repeated_share) > _MANY_REPEATED:
@@ -93,31 +85,22 @@ class Intake:
             matched = survey.tallies[routing.IN_CATALOG]
             total = windows.total() + unassigned.total()
             (notes if 2 * matched > total else warnings).append(_catalog_note(matched, total))
-        diagnosis = attrs.evolve(diagnosis, notes=notes, warnings=warnings)
+        self.diagnosis = attrs.evolve(diagnosis, notes=notes, warnings=warnings)
+        self.router, self.given, self.labels = router, survey.given, survey.labels
+        self.windows, self.unassigned, self.days = dict(sorted(windows.items())), unassigned, days
         sample, strata = survey.reservoir.sample()
-        by_interval, shares = dict(sorted(windows.items())), survey.reservoir.shares
         rows = group_rows(strata // routing.STRATA_AN_INTERVAL)
-        intake = cls(
-            router,
-            survey.given,
-            survey.labels,
-            by_interval,
-            days,
-            unassigned,
-            had,
-            diagnosis,
-            shares,
-        )
-        return intake, {interval: sample.take(rows[interval]) for interval in by_interval}
+        self.samples = {interval: sample.take(rows[interval]) for interval in self.windows}
+        self.sampled = survey.reservoir.shares
 
-    def inputs(self, names: list[str]) -> Iterator[dict[str, Any]]:
+    def recorded(self) -> Iterator[dict[str, Any]]:
         """What a revision records of each source."""
         counts, digests = Counter[int](), Counter[int]()
         for block in self.given.rows:
             digest = self.given[block]
             counts[block[0]] += digest.windows
             digests[block[0]] += digest.total
-        for source, name in enumerate(names):
+        for source, name in enumerate(self.inputs.names):
             total = f"{digests[source] % MODULUS:016x}"
             yield {"name": name, "windows": counts[source], "digest": total}
 

@@ -75,21 +75,20 @@ class Plan:
     replaces: bool  # the intervals that get windows are built from those alone
 
     @classmethod
-    def of(
-        cls, bank: Snapshot, cuts: Mapping[int, Collection[int]], replaces: bool = False
-    ) -> Self:
-        """Divide each unit's time at the bank's boundaries and at the `cuts`.
+    def of(cls, bank: Snapshot, cuts: Mapping[int, Collection[int]], replaces: bool) -> Self:
+        """Divide each unit's time at the bank's boundaries, its open cuts and the `cuts`.
 
         `cuts` has, by unit, the instants at which a new interval is to start.
         """
-        units = len(bank.instrument.units)
+        units, waiting = len(bank.instrument.units), bank.open_cuts
         by_unit = grouped(bank.intervals, lambda interval: interval.unit)
         planned = []
         for unit in range(units):
             intervals = {each.start: each for each in by_unit.get(unit, ())}
             old = sorted({ALWAYS, FOREVER, *intervals, *(each.end for each in intervals.values())})
+            new = sorted({*cuts.get(unit, ()), *waiting.get(unit, ())})
             for start, end in pairwise(old):
-                inside = sorted({cut for cut in cuts.get(unit, ()) if start < cut < end})
+                inside = [cut for cut in new if start < cut < end]
                 interval, first, last = intervals.get(start), start, start
                 if interval and inside:
                     sample = bank.model(interval).signals.sample

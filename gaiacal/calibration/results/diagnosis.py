@@ -38,8 +38,6 @@ def diagnose(
 
     `bank` is as it was before the run, and `modelled` are the run's variables.
     """
-    if not fits:
-        return of_input
     warnings = (
         *_noise(fits),
         *_pixel_phase(fits),

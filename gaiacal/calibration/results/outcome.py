@@ -39,6 +39,7 @@ class Outcome:
     signals: UnitSignals
     reasons: Array  # what became of this run's windows, as in `WindowCounts`
     unseen_traps: float  # see the function of that name
+    kept: Windows | None  # all its windows, if the bank is to keep them in place of the sums
 
     @property
     def unit(self) -> Unit:
