@@ -55,10 +55,8 @@ def wings_of(state: UnitFit, sample: WindowBatch) -> noise.Wings:
     return noise.wing_residuals(state.working, sample.take(state.accepts(sample)))
 
 
-def with_read_noise(state: UnitFit, found: tuple[float, float] | None) -> UnitFit:
-    """The state with its strip's read noise. `found` is (stated, true) in electrons, or None."""
-    if not found:
-        return state
+def with_read_noise(state: UnitFit, found: tuple[float, float]) -> UnitFit:
+    """The state with its strip's read noise. `found` is (stated, true) in electrons."""
     excess = attrs.evolve(state.working.excess, variance=found[1] ** 2 - found[0] ** 2)
     return attrs.evolve(state.with_working(excess=excess), read_noise=found)
 

@@ -179,8 +179,8 @@ class _AllWindows(loop.Data[Fits, Totals]):
         # A strip's CCDs are read alike, so together they show their read noise.
         for intervals in grouped(model, lambda interval: model[interval].task.name.strip).values():
             if len(model[intervals[0]].task.instrument.units) > 1:
-                wings = [adapting.wings_of(model[n], run.samples[n]) for n in intervals]
-                for interval, found in zip(intervals, strip_variance(wings), strict=True):
+                wings = {n: adapting.wings_of(model[n], run.samples[n]) for n in intervals}
+                for interval, found in strip_variance(wings).items():
                     model[interval] = adapting.with_read_noise(model[interval], found)
         return model
 

@@ -105,7 +105,8 @@ class Run:
         release_unused()
         if not outcomes:
             return self._record(outcomes, None, diagnosis)
-        outcomes, variables = self._with_stamps(outcomes), self._intake.router.reader.variables
+        outcomes = self._with_stamps(outcomes)
+        variables = self._intake.router.reader.variables
         diagnosis = diagnose(diagnosis, list(outcomes.values()), self._bank, variables)
         return self._record(outcomes, self._write(outcomes, diagnosis), diagnosis)
 
@@ -240,5 +241,6 @@ class Run:
             "Until some are, locate flags such windows as UNSEEN."
             for cut in self._plan.unmade_cuts(outcomes.keys() or self._intake.windows.keys())[:1]
         )
-        read, unassigned = sum(self._intake.given.counts.values()), dict(self._intake.unassigned)
+        read = sum(self._intake.given.counts.values())
+        unassigned = dict(self._intake.unassigned)
         return CalibrationRecord(revision, read, units, unassigned, notes, diagnosis)

@@ -1,6 +1,7 @@
 """Solving like units together, with the priors' scales and band chosen by the evidence."""
 
 from collections.abc import Callable, Sequence
+from functools import cache
 
 import attrs
 import numpy as np
@@ -148,14 +149,12 @@ def with_best_band(fit: UnitFit, total: Statistics, rounds: int) -> UnitFit:
     """
     member, grid = fit.member(total), fit.task.instrument.shape[1:]
     held = fit.coefficients * (fit.layout.unknowns.shape < fit.layout.first_fine)
-    tried: dict[Band, list[DataSet]] = {}
 
+    @cache
     def data(band: Band) -> list[DataSet]:
-        if band not in tried:
-            priors = Priors([member._replace(band=band)], grid, _OF_FEATURES)
-            (alone,) = priors.data_sets([Learned(held)])
-            tried[band] = [attrs.evolve(alone, offset=alone.offset + held)]
-        return tried[band]
+        priors = Priors([member._replace(band=band)], grid, _OF_FEATURES)
+        (alone,) = priors.data_sets([Learned(held)])
+        return [attrs.evolve(alone, offset=alone.offset + held)]
 
     def scales(band: Band) -> Scales:
         return _scales_of([fit], data(band))

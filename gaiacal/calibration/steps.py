@@ -15,6 +15,7 @@ import pandas as pd
 from numpy.polynomial.legendre import legvander
 
 from gaiacal.arrays import Array, rms
+from gaiacal.calibration.checks.changes import ChangeTests
 from gaiacal.calibration.checks.residuals import ResidualChannels, Residuals, source_numbers
 from gaiacal.calibration.screens.screening import WorkingProfile, too_faint
 from gaiacal.calibration.unit_fit import FitSettings, Step, UnitFit
@@ -72,13 +73,16 @@ class _StepSearch:
         since = np.bincount(place, series.time - edges[place], len(edges))
         self._times = edges + since / counts.clip(1)
         self._smooth = self._functions(self._times)
-        self.gains = self._binned.gains_of_steps(self._smooth)
+        weights, values = self._binned.weights, self._binned.values
+        priors = np.zeros((len(values), self._smooth.shape[1]))
+        # For a step at each edge: the chi-square that it explains beyond the smooth functions.
+        self.gains = ChangeTests(weights, values, self._smooth, priors).steps().gains.sum(axis=0)
         self.gains[np.minimum(counts.cumsum() - counts, counts[::-1].cumsum()[::-1]) < _PER_BIN] = 0
         if not locally:  # what follows a listed event for a short while is part of its settling
             ends = np.searchsorted(series.time, [jump.end for jump in series.setting.layout.jumps])
             apart = np.subtract.outer(counts.cumsum() - counts, ends)
             self.gains[(np.abs(apart) < _SETTLING).any(axis=1)] = 0
-        self.channels = int(self._binned.weights.any(axis=1).sum())
+        self.channels = int(weights.any(axis=1).sum())
 
     def _functions(self, time: Array, order: int = _SMOOTH) -> Array:
         """The smooth functions [time, function] that are fitted beside a step.

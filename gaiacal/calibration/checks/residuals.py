@@ -7,7 +7,6 @@ import pandas as pd
 from scipy.ndimage import convolve1d
 
 from gaiacal.arrays import Array
-from gaiacal.calibration.checks.changes import ChangeTests
 from gaiacal.calibration.screens.screening import WorkingProfile
 from gaiacal.kernels.line.fit import Fit, ShapeResiduals, fit_with_shapes
 from gaiacal.kernels.line.packing import PackedProfiles
@@ -136,9 +135,3 @@ class ResidualChannels(NamedTuple):
         normal, pulls = weighted @ design, weighted @ self.values[..., None]
         amounts = np.linalg.pinv(normal, 1e-11, hermitian=True) @ pulls
         return (pulls * amounts).sum(axis=(1, 2)), amounts[..., 0]
-
-    def gains_of_steps(self, smooth: Array) -> Array:
-        """For a step at each window: the chi-square that it explains beyond `smooth`."""
-        priors = np.zeros((_CHANNELS, smooth.shape[1]))
-        tests = ChangeTests(self.weights, self.values, smooth, priors)
-        return np.asarray(tests.steps().gains.sum(0))

@@ -88,31 +88,24 @@ class HeldOutStars(NamedTuple):
 
     @classmethod
     def of(
-        cls,
-        windows: Windows,
-        found: Residuals,
-        working: WorkingProfile,
-        instrument: FocalPlane,
-        total_flux: float,
+        cls, windows: Windows, working: WorkingProfile, instrument: FocalPlane, total_flux: float
     ) -> "HeldOutStars":
-        """The held-out stars of these windows, with the residuals that were `found` for them.
-
-        `total_flux` is the working profile's flux.
-        """
-        (batch, others), fitted = windows, found.fit
+        """The held-out stars of these windows. `total_flux` is the working profile's flux."""
+        batch, others = windows
+        found = Residuals.against(batch, working)
         residuals = ResidualChannels.of(found, batch, np.arange(len(batch)), working.family)
         groups = working.effects.layout.group_labels
         exposures = [instrument.exposure_s(int(batch.unit[0]), labels) for labels in groups]
-        exposure_s = np.take(exposures, fitted.group)
+        exposure_s = np.take(exposures, found.fit.group)
         axes = {
-            "phase": (fitted.position - batch.window_start + 0.5) % 1 - 0.5,
+            "phase": (found.fit.position - batch.window_start + 0.5) % 1 - 0.5,
             "temperature": batch.colour,
-            "magnitude": G_ZERO_POINT - 2.5 * np.log10(fitted.flux * total_flux / exposure_s),
+            "magnitude": G_ZERO_POINT - 2.5 * np.log10(found.fit.flux * total_flux / exposure_s),
             ACROSS.name: batch.ac_position,
             BACKGROUND.name: batch.background,
             **dict(zip(working.rows.variables, batch.variables, strict=True)),
         }
-        return cls(axes, others | {"window_start": batch.window_start}, residuals, fitted.chi2)
+        return cls(axes, others | {"window_start": batch.window_start}, residuals, found.fit.chi2)
 
     @property
     def columns(self) -> dict[str, Array]:

@@ -6,7 +6,7 @@ from typing import Any
 
 import attrs
 
-from gaiacal.arrays import group_rows
+from gaiacal.arrays import group_rows, grouped
 from gaiacal.calibration.inputs import routing
 from gaiacal.calibration.inputs.planning import Plan
 from gaiacal.errors import ConflictError, SettingError, TableError
@@ -95,14 +95,11 @@ class Intake:
 
     def recorded(self) -> Iterator[dict[str, Any]]:
         """What a revision records of each source."""
-        counts, digests = Counter[int](), Counter[int]()
-        for block in self.given.rows:
-            digest = self.given[block]
-            counts[block[0]] += digest.windows
-            digests[block[0]] += digest.total
+        blocks = grouped(self.given.rows, lambda block: block[0])
         for source, name in enumerate(self.inputs.names):
-            total = f"{digests[source] % MODULUS:016x}"
-            yield {"name": name, "windows": counts[source], "digest": total}
+            digests = [self.given[block] for block in blocks.get(source, ())]
+            total = f"{sum(each.total for each in digests) % MODULUS:016x}"
+            yield {"name": name, "windows": sum(each.windows for each in digests), "digest": total}
 
 
 def _refuse_losses(given: InputDigests, new: InputDigests, known: Stored, repeats: Repeats) -> None:

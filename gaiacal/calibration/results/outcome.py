@@ -6,7 +6,6 @@ import attrs
 import numpy as np
 
 from gaiacal.arrays import Array
-from gaiacal.calibration.checks.residuals import Residuals
 from gaiacal.calibration.checks.validation import HeldOutStars
 from gaiacal.calibration.screens import coverage
 from gaiacal.calibration.screens.screening import WorkingProfile
@@ -56,8 +55,7 @@ def held_out_stars(fit: UnitFit, windows: Windows) -> HeldOutStars | None:
     stars = windows.take(fit.accepts(windows.batch))
     if not len(stars.batch):
         return None
-    found = Residuals.against(stars.batch, fit.working)
-    return HeldOutStars.of(stars, found, fit.working, fit.task.instrument, _total_flux(fit))
+    return HeldOutStars.of(stars, fit.working, fit.task.instrument, _total_flux(fit))
 
 
 def unseen_traps(working: WorkingProfile, information: float) -> float:

@@ -1,6 +1,6 @@
 """Learning what the noise model lacks, from a sample of the windows."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import attrs
@@ -103,27 +103,27 @@ def wing_residuals(working: WorkingProfile, batch: WindowBatch) -> Wings:
     return Wings(*at_the_ends, batch.read_noise[rows], core)
 
 
-def strip_variance(units: Sequence[Wings]) -> list[tuple[float, float] | None]:
+def strip_variance(units: Mapping[int, Wings]) -> dict[int, tuple[float, float]]:
     """Each unit's stated and measured read noise, in electrons, from a whole strip's windows.
 
-    All are None unless the two differ clearly. They are None too if the cores have much of the same
+    It is empty unless the two differ clearly. It is empty too if the cores have much of the same
     excess noise as the wings, as they do with a wrong gain.
     """
-    together = Wings(*map(np.concatenate, zip(*units, strict=True)))
+    together = Wings(*map(np.concatenate, zip(*units.values(), strict=True)))
     if len(together.core) < _MIN_STARS:
-        return [None] * len(units)
+        return {}
     stated, (extra, error) = float(np.median(together.read_noise)), _extra(together)
     of_wings = np.log1p(extra / np.quantile(together.variances, 0.25))
     of_core = np.log(np.median(together.core) / MEDIAN_SQUARE + 1e-30)
     clear = abs(extra) > max(_SIGMAS * error, _NOTABLE * stated**2) and abs(of_wings) > _NOTABLE / 2
     if not clear or abs(of_core) > abs(of_wings) / 2 or stated**2 + extra <= 0:
-        return [None] * len(units)
-    found = []
-    for unit in units:
+        return {}
+    found = {}
+    for key, unit in units.items():
         theirs, uncertainty = _extra(unit) if len(unit.core) else (extra, 0.0)
         variance = theirs if abs(theirs - extra) > _SIGMAS * uncertainty else extra
-        found.append((stated, max(stated**2 + variance, 0.0) ** 0.5))
-    return list(found)
+        found[key] = stated, max(stated**2 + variance, 0.0) ** 0.5
+    return found
 
 
 def _extra(wings: Wings) -> tuple[float, float]:
