@@ -16,10 +16,9 @@ from typing import Any, Self
 import attrs
 import numpy as np
 from scipy import sparse
-from scipy.linalg import lapack
+from scipy.linalg import blas, lapack
 
 from gaiacal.arrays import Array, group_rows
-from gaiacal.jit import kernel, step
 from gaiacal.kernels.matrices import add_transposed_product, mirror
 from gaiacal.kernels.products import Pairing, Regressors, Scores, add_products
 
@@ -159,7 +158,14 @@ class Sums:
 
     def times(self, change: Array, slack: bool = True) -> Array:
         """The product A × `change`."""
-        return _times(self.head, self.side, self.band, np.ascontiguousarray(change, float), slack)
+        head, band = self.unknowns.head, self._half_band(slack)
+        first, chain = change[:head], change[head:]
+        diagonal = self.head[np.arange(1, head + 1).cumsum() - 1]
+        of_head = blas.dspmv(head, 1, self.head, first) + slack * _HEAD_SLACK * diagonal * first
+        # Unlike `@`, `einsum` makes no copy of the side in double precision.
+        of_head += np.einsum("i,ij", chain, self.side)
+        of_chain = np.einsum("ij,j", self.side, first) + band @ chain + chain @ band
+        return np.append(of_head, of_chain)
 
     def chi2_of(self, change: Array) -> float:
         return float(change @ self.times(change))
@@ -173,12 +179,11 @@ class Sums:
         add_transposed_product(half, rows, 0, lower)
         add_transposed_product(half, rows, head, self.side)
         add_transposed_product(result, rows, 0, half)
-        mirror(result, True)
         if (chained := np.flatnonzero(np.diff((second := rows[:, head:]).indptr))).size:
             second = second[chained]
-            half = (second @ self._whole_band(slack)).toarray()
+            half = (second @ self._half_band(slack)).toarray()
             result[np.ix_(chained, chained)] += second @ half.T
-        return result
+        return mirror(result, True)
 
     def transformed(self, unknowns: Unknowns, effects: Any, anchor: Array) -> "Sums":
         """These sums in terms of other unknowns.
@@ -195,16 +200,15 @@ class Sums:
             result.band[rows] = chain[rows, first : first + 2 * width]
         return result
 
-    def _whole_band(self, slack: bool) -> Any:
-        """The chain's part of A, as a sparse matrix."""
+    def _half_band(self, slack: bool) -> Any:
+        """A sparse lower triangle L, such that L + Lᵀ is the chain's part of A."""
         size, width = len(self.band), self.unknowns.link_size or 1
         rows, columns = np.indices(self.band.shape)
         columns += (rows // width - 1) * width
         # The first link has none before it, and those places hold zeros.
         ends = np.arange(size + 1) * self.band.shape[1]
         halves = np.where(rows == columns, (1 + slack * _BAND_SLACK) / 2, 1) * self.band
-        lower = sparse.csr_array((halves.ravel(), columns.clip(0).ravel(), ends), (size, size))
-        return lower + lower.T
+        return sparse.csr_array((halves.ravel(), columns.clip(0).ravel(), ends), (size, size))
 
 
 @lru_cache(maxsize=1024)
@@ -215,30 +219,3 @@ def _pairing(unknowns: Unknowns, columns: tuple[int, ...], wanted: tuple[bool, .
     """
     numbers = np.where(np.array(columns)[:, None] >= 0, unknowns.place[list(columns)], -1)
     return Pairing.of(numbers, np.array(wanted)) if (numbers[list(wanted)] >= 0).any() else None
-
-
-@kernel
-def _times(head: Array, side: Array, band: Array, change: Array, slack: bool) -> Array:
-    result, first_link, width = np.zeros(len(change)), side.shape[1], band.shape[1] // 2
-    for i in range(first_link):
-        row = head[i * (i + 1) >> 1 :]
-        _add_row(row[:i], i, 0, change, result)
-        result[i] += row[i] * (1 + slack * _HEAD_SLACK) * change[i]
-    for link_row in range(len(side)):
-        i, start = first_link + link_row, first_link + (link_row // width - 1) * width
-        skipped = width * (link_row < width)  # the first link has none before it
-        _add_row(side[link_row], i, 0, change, result)
-        _add_row(band[link_row, skipped : i - start], i, start + skipped, change, result)
-        result[i] += band[link_row, i - start] * (1 + slack * _BAND_SLACK) * change[i]
-    return result
-
-
-@step
-def _add_row(entries: Array, row: int, start: int, change: Array, result: Array) -> None:
-    """Add to `result` what one row's entries below the diagonal, and their mirror image, give."""
-    given, into, total = change[start:], result[start:], 0.0
-    for j in range(len(entries)):
-        total += entries[j] * given[j]
-    for j in range(len(entries)):
-        into[j] += entries[j] * change[row]
-    result[row] += total
