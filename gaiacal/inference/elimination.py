@@ -1,41 +1,32 @@
 """One step of block elimination: the formulae are at the top of `solver`."""
 
 from collections.abc import Iterable, Iterator
-from typing import NamedTuple, Self
 
 import numpy as np
-from scipy.linalg import lapack
+from scipy.linalg import cholesky, lapack
 
 from gaiacal.arrays import Array
 
 _STRIP = 128  # rows
 
 
-class Elimination(NamedTuple):
-    """The factors that eliminate a block's own unknowns o, and leave the rest r."""
+class Elimination:
+    """The factors that eliminate a block's own unknowns o, and leave the rest r.
 
-    inverse: Array  # L⁻¹
-    coupling: Array  # K
-    pull: Array  # y
+    `inverse` is L⁻¹, `coupling` is K and `pull` is y.
+    """
 
-    @classmethod
-    def of(cls, own: Array, cross: Array, gradient: Array) -> Self:
+    def __init__(self, own: Array, cross: Array, gradient: Array) -> None:
         """Factorise a block, given Hₒₒ without the prior's identity matrix, Hₒᵣ and qₒ."""
         own = np.array(own, order="F")
         own[np.diag_indices(len(own))] += 1
         if len(own):
-            own, failed = lapack.dpotrf(own, lower=True, overwrite_a=True)
-            if failed:
-                raise np.linalg.LinAlgError("the matrix is not positive")
+            own = cholesky(own, lower=True, overwrite_a=True, check_finite=False)
             own = lapack.dtrtri(own, lower=True, overwrite_c=True)[0]
-        coupling = np.empty(cross.shape)
+        self.inverse, self.coupling, self.pull = own, np.empty(cross.shape), own @ gradient
         for part in _strips(len(own)):
-            np.matmul(own[part, : part.stop], cross[: part.stop], out=coupling[part])
-        return cls(own, coupling, own @ gradient)
-
-    @property
-    def evidence(self) -> float:
-        return float(self.pull @ self.pull / 2 + np.log(self.inverse.diagonal()).sum())
+            np.matmul(own[part, : part.stop], cross[: part.stop], out=self.coupling[part])
+        self.evidence = float(self.pull @ self.pull / 2 + np.log(own.diagonal()).sum())
 
     def reduced(self, matrix: Array, gradient: Array) -> tuple[Array, Array]:
         """The matrix and the gradient of the remaining unknowns, after the elimination."""

@@ -134,7 +134,7 @@ class _Leaf:
             matrix[part], vector[part] = mixing @ matrix[part], mixing @ vector[part]
             matrix[:, part] = matrix[:, part] @ mixing.T
         rows, rest = matrix[picks] * weight[:, None], slice(self.size)
-        eliminated = Elimination.of(rows[:, picks] * weight, rows[:, rest], vector[picks] * weight)
+        eliminated = Elimination(rows[:, picks] * weight, rows[:, rest], vector[picks] * weight)
         evidence = (sums.gradient + gradient) @ (offset - sums.anchor) / 2 + eliminated.evidence
         self._eliminated = eliminated
         return *eliminated.reduced(matrix[rest, rest], vector[rest]), float(evidence)
@@ -164,7 +164,8 @@ class _Leaf:
             if visit.with_covariance:
                 whole = self._of_amounts(eliminated.covariance(of_shared))
         del self._eliminated
-        visit.data(self._number, Posterior(self._data.offset, self._rows, by_name, whole))
+        posterior = Posterior(self._data.offset, self._rows, by_name, whole)
+        visit.results[self._number] = visit.work(self._number, posterior)
 
     def _of_amounts(self, covariance: Array) -> Array:
         """The covariance of all amounts, from that of the own unknowns and the shared amounts."""
@@ -222,7 +223,7 @@ class _Branch:
             vector[link.parent] += link.weight * gradient[link.child]
             evidence += part
         mirror(matrix)
-        self._eliminated = done = Elimination.of(matrix[own, own], matrix[own, rest], vector[own])
+        self._eliminated = done = Elimination(matrix[own, own], matrix[own, rest], vector[own])
         return *done.reduced(matrix[rest, rest], vector[rest]), evidence + done.evidence
 
     def downward(self, link: Link, mean: Array, covariance: Array | None, visit: "_Visit") -> None:
@@ -256,7 +257,8 @@ _Node = _Branch | _Leaf
 
 
 class _Visit(NamedTuple):
-    data: Callable[[int, Posterior], None]
+    work: Callable[[int, Posterior], Any]
+    results: dict[int, Any]  # of `work`, by the data set's number
     factor: Callable[[Key, Array, Array], None] | None
     with_covariance: bool
 
@@ -318,7 +320,6 @@ class Solution:
             counts = {key: int((r * scales.get(key, 0.0) ** 2 > limit).sum()) for key, r in reached}
         members = Counter(factor.key for each in data for factor in each.factors)
         choice = _FactorChoice(scales, counts, members)
-        self._count = len(data)
         leaves = [(each.path, _Leaf(n, each, choice)) for n, each in enumerate(data)]
         self._root = _tree(leaves, members)
         self.log_evidence = self._root.upward()[2]
@@ -335,12 +336,7 @@ class Solution:
         `of_factor` is called with each factor's key, and the mean and the covariance of its
         unknowns.
         """
-        results: dict[int, Result] = {}
-
-        def keep(number: int, posterior: Posterior) -> None:
-            results[number] = work(number, posterior)
-
-        visit = _Visit(keep, of_factor, with_covariance)
+        visit = _Visit(work, {}, of_factor, with_covariance)
         covariance = np.zeros((0, 0)) if with_covariance or of_factor else None
         self._root.downward(self._root.link({}), np.zeros(0), covariance, visit)
-        return [results[number] for number in range(self._count)]
+        return [visit.results[number] for number in sorted(visit.results)]
