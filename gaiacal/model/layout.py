@@ -25,7 +25,6 @@ from gaiacal.profiles.regressors import (
     KNOT_PRODUCTS,
     MAX_COORDINATES,
     RegressorLayout,
-    feature_place,
     feature_values,
     product_values,
 )
@@ -213,7 +212,7 @@ class Layout:
         """
         colour, across = np.random.default_rng(0).uniform(-1, 1, (2, _POINTS))
         present = self.shape_counts[: len(FEATURES)] > 0
-        colour *= present[feature_place(1, 0)]
+        colour *= present[FEATURES[:, 0] > 0].any()
         points = np.column_stack([colour, across * bool(self.ac_range)])
         base = product_values(points, BASE_PRODUCTS)
         return _fitted(base, feature_values(colour, across) * present)

@@ -25,7 +25,7 @@ from gaiacal.model.prior_bases import (
 )
 from gaiacal.model.selections import Dependence, Features, TimeModes, Timing
 from gaiacal.model.shapes import Band
-from gaiacal.model.time_modes import MIN_UNITS, Channels, learned_time_modes
+from gaiacal.model.time_modes import Channels, learned_time_modes
 from gaiacal.threads import parallel_map
 
 _DEPARTURE_SCATTER = 2.5  # the least scatter of a scale's logarithm in the narrower scopes
@@ -83,11 +83,8 @@ class Priors:
         self._units = Counter(unit.telescope for unit in {member.unit for member in members})
         self._owners = {scope: len({_owner(scope, m) for m in members}) for scope in Scope}
         timings = [timing_of(member) for member in members]
-        self._common = {
-            telescope: common_timing(members, timings, telescope)
-            for telescope, units in self._units.items()
-            if units >= MIN_UNITS and enough
-        }
+        telescopes = self._units if enough else ()
+        self._common = {each: common_timing(members, timings, each) for each in telescopes}
         self.settings = [
             setting_of(member, timing, self._common.get(member.unit.telescope))
             for member, timing in zip(members, timings, strict=True)

@@ -64,17 +64,9 @@ def effects_of(
     layout: Layout, coefficients: Array, support: Support, group_saturation: Iterable[float]
 ) -> Effects:
     """The effects that these coefficients make, with no errors yet."""
-    regressors = layout.regressors
-    return Effects(
-        regressors,
-        layout.shapes_on(support)[1 : layout.first_fine],
-        layout.amounts_of(coefficients),
-        np.zeros((len(regressors.products),) * 2),
-        np.zeros(len(regressors.groups)),
-        np.zeros(len(regressors.knots)),
-        newest=regressors.knots[-1] if regressors.knots else None,
-        group_saturation=group_saturation,
-    )
+    smooth = layout.shapes_on(support)[1 : layout.first_fine]
+    effects = Effects.without_errors(layout.regressors, smooth, layout.amounts_of(coefficients))
+    return attrs.evolve(effects, group_saturation=group_saturation)
 
 
 @attrs.frozen(eq=False)

@@ -4,7 +4,8 @@ A cost is an error of position in pixels, and is added to the window's error bar
 flagged if the cost is over half of that bar, or if no bound on the cost is known.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from itertools import pairwise
 from typing import NamedTuple, Self
 
 import attrs
@@ -138,7 +139,7 @@ class _CostInTime:
         self.newest = float(self._seen.max(initial=0)) - _INSTANT
         ends = [time / DAY for event in events for time in (event.start, event.end)]
         self._barriers = np.unique([*ends * bool(len(self._seen)), *history.cuts])
-        self._undated = [*_jumps(signals), *self._steps()]
+        self._undated = list(_undated(signals, history.changes))
 
     def costs(self) -> Array:
         """The cost as a piecewise-linear function of time: [day or cost, node]."""
@@ -190,24 +191,17 @@ class _CostInTime:
             cost = np.where(np.abs(own) > np.abs(cost), own, cost)
         return cost
 
-    def _steps(self) -> list[tuple[float, float, float]]:
-        """The stretches in which the monitor's steps may lie, and their costs."""
-        changes = self._history.changes
-        return [
-            (
-                each.began - each.date_error,
-                each.began + each.date_error,
-                max(each.cost, before.cost),
-            )
-            for before, each in zip([*changes[:1], *changes], changes, strict=False)
-        ]
 
+def _undated(signals: UnitSignals, changes: Sequence[FoundChange]) -> Iterator[tuple[float, ...]]:
+    """The start, end and cost of each stretch in which the profile steps at an unknown time.
 
-def _jumps(signals: UnitSignals) -> list[tuple[float, float, float]]:
-    """The stretches across which the model jumps at a time that is not known, and their costs."""
-    effects, colours, found = signals.effects, np.array([-0.6, 0.0, 0.6]), []
+    These are the model's jumps, and then the monitor's steps.
+    """
+    effects, colours = signals.effects, np.array([-0.6, 0.0, 0.6])
     for jump in effects.layout.jumps:
         before, after = (effects.amounts(colours, 0.0, Conditions(time=t)) for t in jump[:2])
         size = rms((after - before) @ amount_responses(signals.family, effects.shapes).T)
-        found.append((jump.start / DAY, jump.end / DAY, size / 2))
-    return found
+        yield jump.start / DAY, jump.end / DAY, size / 2
+    for previous, step in pairwise([*changes[:1], *changes]):
+        cost = max(step.cost, previous.cost)
+        yield step.began - step.date_error, step.began + step.date_error, cost

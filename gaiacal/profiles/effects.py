@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import attrs
 import numpy as np
@@ -77,6 +77,13 @@ class Effects:
     group_saturation: tuple[float, ...] = attrs.field(default=(), converter=as_tuple)
     flux_factor: tuple[float, ...] = attrs.field(default=(1.0,), converter=as_tuple)
     across_factor: tuple[float, ...] = attrs.field(default=(1.0, 0.0, 0.0), converter=as_tuple)
+
+    @classmethod
+    def without_errors(cls, layout: RegressorLayout, shapes: Array, coefficients: Array) -> Self:
+        covariance = np.zeros((len(layout.products),) * 2)
+        errors = np.zeros(len(layout.groups)), np.zeros(len(layout.knots))
+        newest = max(layout.knots, default=None)
+        return cls(layout, shapes, coefficients, covariance, *errors, newest=newest)
 
     @cached_property
     def changes_anything(self) -> bool:
@@ -170,11 +177,8 @@ class Effects:
 
 
 # The empty effects of a first profile, and of an interval that was calibrated in bank format 1.
-NO_EFFECTS = Effects(
+NO_EFFECTS = Effects.without_errors(
     RegressorLayout(()),
     np.zeros((AMOUNT_COUNT - 1, 0)),
     np.zeros((len(BASE_PRODUCTS), AMOUNT_COUNT)),
-    np.zeros((len(BASE_PRODUCTS), len(BASE_PRODUCTS))),
-    np.zeros(1),
-    np.zeros(0),
 )

@@ -43,11 +43,6 @@ KNOT_PRODUCTS = BASE_PRODUCTS  # each knot's piecewise-linear hat multiplies the
 GROUP_PRODUCTS = (*_IN_COLOUR, (FIRST_AXIS, 1, 0, 0, 0, 0))  # brightness is the first axis
 
 
-def feature_place(in_colour: int, across: int) -> int:
-    """Where the feature of these orders is in `FEATURES`."""
-    return int(FEATURES.tolist().index([in_colour, across]))
-
-
 def feature_values(colour: ArrayLike, across: ArrayLike, orders: Array = FEATURES) -> Array:
     """The features at coordinates from −1 to 1, on a new last axis."""
     return chebyshev(colour, orders[:, 0]) * chebyshev(across, orders[:, 1])
