@@ -38,12 +38,6 @@ def with_overlap(overlaps: Any, weighted: Any, profile: Any, slope: Any) -> tupl
 
 
 @step
-def no_normal() -> Any:
-    """The entries of N, before any sample is added."""
-    return no_overlaps(), no_overlaps()
-
-
-@step
 def with_sample(normal: Any, weight: Any, profile: Any, slope: Any) -> Any:
     """The entries of N with one more sample.
 

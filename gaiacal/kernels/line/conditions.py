@@ -67,7 +67,7 @@ def place_window(effect: Any, windows: Any, row: Any, page: Array, slot: Any) ->
         elif effect.required[axis]:
             bits |= Flag.VARIABLE_MISSING.value
         page[cells + axis * ROW] = max(-1.0, min(coordinate, 1.0))
-    group = _group(effect, windows.keys, row) if effect.by_group else 0
+    group = _group(effect, windows.keys, row) if effect.key_rows else 0
     model_variance = np.float64(effect.group_variance[group])
     if effect.group_saturation[group] > 0:
         page[at.SATURATION + slot] = effect.group_saturation[group]

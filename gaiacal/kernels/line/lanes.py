@@ -181,7 +181,7 @@ def first_guess(length: int, scratch: Scratch) -> tuple[Any, Any, Any]:
 def fill_features(scratch: Scratch) -> None:
     """Fill the features: each polynomial across scan times each in colour.
 
-    They are in the order of `feature_slots`.
+    A feature's slot is its order in colour, plus `ORDERS` times its order across scan.
     """
     polynomials = scratch.polynomials
     fill_chebyshev(load(scratch.lanes, COLOUR), polynomials, 0, ORDERS)

@@ -40,29 +40,20 @@ _MAX_PRODUCTS = 160
 _KNOT_ROOM = MAX_KNOTS + 1
 
 _COUNTS = ("axes", "pairs", "products", "groups", "knots", "start", "key_rows")
-_AXIS = np.dtype(
-    [
-        ("row", np.int64),
-        ("log_offset", float),  # NaN: linear
-        ("middle", float),
-        ("scale", float),
-        ("typical", float),  # a coordinate
-        ("required", np.uint8),
-        ("matters", np.uint8),
-    ],
-    align=True,
-)
 EFFECT = np.dtype(
     [
         # Counts; and where rows of coefficients start, after the profile's own start.
         *((name, np.int64) for name in _COUNTS),
         ("newest", np.int64),
         ("growth", float),  # pixels a nanosecond
-        ("by_group", bool),
         ("drifts", bool),
         ("flux_factor", np.float32, FLUX_FACTOR_ORDERS),
         ("across_factor", np.float32, 3),
-        *((name, _AXIS[name], MAX_COORDINATES) for name in _AXIS.names or ()),
+        ("row", np.int64, MAX_COORDINATES),
+        ("log_offset", float, MAX_COORDINATES),  # NaN: linear
+        # `typical` is a coordinate.
+        *((name, float, MAX_COORDINATES) for name in ("middle", "scale", "typical")),
+        *((name, np.uint8, MAX_COORDINATES) for name in ("required", "matters")),
         ("slots", np.uint16, (_MAX_PRODUCTS, 3)),  # of each product's polynomials; `pairs` use two
         ("codes", np.int64, MAX_GROUPS),
         ("group_variance", np.float32, MAX_GROUPS + 1),  # the last is an unknown group's
@@ -113,7 +104,7 @@ def pack_effects(effects: Effects, rows: BatchRows, learning: bool) -> tuple[Arr
     effect["across_factor"] = effects.across_factor
     groups = effect["groups"] = len(layout.groups)
     effect["key_rows"] = sum(1 << rows.keys.index(key) for key in layout.keys if key in rows.keys)
-    effect["by_group"], effect["codes"][:groups] = effect["key_rows"], layout.group_codes
+    effect["codes"][:groups] = layout.group_codes
     effect["group_variance"][: groups + 1] = np.square([*effects.group_errors, UNKNOWN_GROUP_ERROR])
     effect["group_saturation"][: len(effects.group_saturation)] = effects.group_saturation
     knots = effect["knots"] = len(layout.knots)
@@ -147,16 +138,11 @@ HEADER = np.dtype(
         *((name, np.float32) for name in ("peak_x", "peak", "ac_middle", "ac_scale", "saturation")),
         *((name, np.float32) for name in ("chi2_floor", "chi2_slope", "uncertainty_limit")),
         *((name, np.float32) for name in ("extra_variance", "noise_factor", "scatter_variance")),
-        ("feature", np.uint16, MAX_SHAPES),  # see `feature_slots`
+        ("feature", np.uint16, MAX_SHAPES),  # where the kernels keep each shape's feature
         ("uncertainty", np.float32, COLOUR_NODES),
     ],
     align=True,
 )
-
-
-def feature_slots(orders: Array) -> Array:
-    """Where the kernels keep the features of these [order in colour, order across scan]."""
-    return orders @ (1, ORDERS)
 
 
 def _joined(parts: list[Array]) -> Array:
@@ -183,7 +169,7 @@ class PackedProfiles:
         learning: bool = False,
     ) -> Self:
         """Pack one profile. Its `family` must start at a node."""
-        shapes, slots = family.shapes, feature_slots(family.orders)
+        shapes, slots = family.shapes, family.orders @ (1, ORDERS)
         if effects.coefficients[:, 1:].any():
             shapes = np.concatenate([shapes, effects.shapes])
             slots = np.append(slots, FIRST_AMOUNT_SLOT + np.arange(AMOUNT_COUNT - 1))

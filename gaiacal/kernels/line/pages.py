@@ -26,8 +26,7 @@ _BUCKETS = 256  # of the counting sort; one more collects the windows that canno
 def _sort_page(windows: Any, first: int, flags: Array, starts: Array, slots: Array) -> int:
     """Give each window its slot in the page. Returns how many can be fitted; they come first."""
     profile, background, read_noise = windows.profile, windows.background, windows.read_noise
-    for bucket in range(len(starts)):
-        starts[bucket] = 0
+    starts[:] = 0
     for index in range(len(slots)):
         row = np.uint64(first + index)
         bits = windows.flag[row]

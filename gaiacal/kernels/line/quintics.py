@@ -67,14 +67,12 @@ def vectors_for(samples: int) -> int:
 
 
 @step
-def place_of(sample: int) -> int:
-    """Where a sample's first coefficient is in transposed quintics [sample, power, window]."""
-    return sample * POWERS * LANES
+def value_and_slope(quintics: Array, sample: int, t: Any) -> tuple[Any, Any]:
+    """A sample's value and slope at `t` pixels from its node, by Horner's rule.
 
-
-@step
-def value_and_slope(quintics: Array, at: int, t: Any) -> tuple[Any, Any]:
-    """A quintic's value and slope at `t` pixels from its node, by Horner's rule."""
+    The `quintics` are transposed: [sample, power, window].
+    """
+    at = sample * POWERS * LANES
     slope = load(quintics, at + 5 * LANES)
     value = slope * t + load(quintics, at + 4 * LANES)
     for power in (3, 2, 1, 0):
@@ -84,8 +82,9 @@ def value_and_slope(quintics: Array, at: int, t: Any) -> tuple[Any, Any]:
 
 
 @step
-def higher_derivatives(quintics: Array, at: int, t: Any) -> tuple[Any, Any, Any]:
-    """A quintic's second, third and fourth derivatives at `t` pixels from its node."""
+def higher_derivatives(quintics: Array, sample: int, t: Any) -> tuple[Any, Any, Any]:
+    """A sample's second, third and fourth derivatives at `t` pixels from its node."""
+    at = sample * POWERS * LANES
     c2, c3 = load(quintics, at + 2 * LANES), load(quintics, at + 3 * LANES)
     c4, c5 = load(quintics, at + 4 * LANES), load(quintics, at + 5 * LANES)
     second = 2 * c2 + t * (6 * c3 + t * (12 * c4 + t * 20 * c5))

@@ -16,7 +16,7 @@ from gaiacal.kernels.line import lanes as at
 from gaiacal.kernels.line.conditions import fill_amounts, fill_polynomials, place_brightness
 from gaiacal.kernels.line.lanes import Scratch
 from gaiacal.kernels.line.packing import REACH
-from gaiacal.kernels.line.quintics import higher_derivatives, place_of, value_and_slope
+from gaiacal.kernels.line.quintics import higher_derivatives, value_and_slope
 from gaiacal.kernels.simd import (
     LANES,
     absolute,
@@ -43,17 +43,25 @@ _FLUX_TOLERANCE = 0.015
 
 
 @step
-def _normal_equations(
-    length: int, t: Any, flux: Any, level: Any, free: Any, scratch: Scratch
-) -> Any:
+def _sample(k: int, star: Any, scratch: Scratch) -> tuple[Any, Any, Any, Any]:
+    """The profile, the slope, the weight and the residual of sample `k`, in each lane.
+
+    `star` is the offset from the node, the flux and the background.
+    """
+    t, flux, level = star
+    value, slope = value_and_slope(scratch.quintics, k, t)
+    variance = fisher.sample_variance(flux * value + level, load(scratch.lanes, at.READ_VARIANCE))
+    weight = load(scratch.used, k * LANES) / variance
+    return value, slope, weight, load(scratch.samples, k * LANES) - level - flux * value
+
+
+@step
+def _normal_equations(length: int, star: Any, free: Any, scratch: Scratch) -> Any:
     """The factored normal matrix, its right-hand sides, and the sum of squares."""
-    read_variance = load(scratch.lanes, at.READ_VARIANCE)
-    normal, pulls, squares = fisher.no_normal(), fisher.no_overlaps(), spread(0.0)
+    normal = fisher.no_overlaps(), fisher.no_overlaps()
+    pulls, squares = fisher.no_overlaps(), spread(0.0)
     for k in range(length):
-        value, slope = value_and_slope(scratch.quintics, place_of(k), t)
-        star = flux * value
-        weight = load(scratch.used, k * LANES) / fisher.sample_variance(star + level, read_variance)
-        residual = load(scratch.samples, k * LANES) - level - star
+        value, slope, weight, residual = _sample(k, star, scratch)
         normal = fisher.with_sample(normal, weight, value, slope)
         pulls = fisher.with_overlap(pulls, weight * residual, value, slope)
         squares += weight * residual * residual
@@ -110,7 +118,7 @@ def fit_block(owner: Array, alive: int, length: int, packed: Any, scratch: Scrat
                     shapes = header.rough_shapes if rough >> lane & 1 else header.shapes
                     at.fetch_lane(header, shapes, coefficients, lane, scratch)
             count = at.finish_fetch(length, scratch)
-        factors, pulls, squares = _normal_equations(length, t, flux, level, free, scratch)
+        factors, pulls, squares = _normal_equations(length, (t, flux, level), free, scratch)
         more_flux, moment, more_level = change = fisher.solve_normal(factors, pulls)
         new_flux = flux + more_flux
         shift = minimum(maximum(moment / new_flux, -LONGEST_STEP), LONGEST_STEP)
@@ -152,27 +160,11 @@ def fit_block(owner: Array, alive: int, length: int, packed: Any, scratch: Scrat
 
 
 @step
-def _sample(k: int, scratch: Scratch) -> tuple[Any, Any, Any, Any]:
-    """The profile, the slope, the weight and the residual of sample `k`, in each lane."""
-    lanes = scratch.lanes
-    value, slope = value_and_slope(scratch.quintics, place_of(k), load(lanes, at.OFFSET))
-    model = load(lanes, at.FLUX) * value + load(lanes, at.LEVEL)
-    variance = fisher.sample_variance(model, load(lanes, at.READ_VARIANCE))
-    weight = load(scratch.used, k * LANES) / variance
-    return value, slope, weight, load(scratch.samples, k * LANES) - model
-
-
-@step
 def measure_shapes(length: int, free: Any, scratch: Scratch) -> None:
     """Fill the rows of `ShapeResiduals`: score tests with flux, position and background free."""
-    normal = fisher.no_normal()
-    for k in range(length):
-        value, slope, weight, _ = _sample(k, scratch)
-        normal = fisher.with_sample(normal, weight, value, slope)
-    factors = fisher.factor_normal(normal, free)
-
     lanes = scratch.lanes
-    t, flux = load(lanes, at.OFFSET), load(lanes, at.FLUX)
+    t, flux, _ = star = load(lanes, at.OFFSET), load(lanes, at.FLUX), load(lanes, at.LEVEL)
+    factors = _normal_equations(length, star, free, scratch)[0]
     first_x = load(lanes, at.NODE) * (1 / NODES_PER_PIXEL) + t
     # A fitted position scatters, which leaves this much curvature in the mean residual.
     blur = 0.5 * flux * load(lanes, at.VARIANCE)
@@ -180,8 +172,8 @@ def measure_shapes(length: int, free: Any, scratch: Scratch) -> None:
         of_change = of_residual = fisher.no_overlaps()
         dd = dr = spread(0.0)
         for k in range(length):
-            value, slope, weight, residual = _sample(k, scratch)
-            second, third, fourth = higher_derivatives(scratch.quintics, place_of(k), t)
+            value, slope, weight, residual = _sample(k, star, scratch)
+            second, third, fourth = higher_derivatives(scratch.quintics, k, t)
             stretch = (0.0 - first_x - k) * slope
             direction = stretch if change == 0 else third if change == 1 else fourth
             wd, wr = weight * direction, weight * (residual + blur * second)
@@ -196,7 +188,7 @@ def measure_shapes(length: int, free: Any, scratch: Scratch) -> None:
 
     worst = spread(0.0)
     for k in range(length):
-        value, slope, weight, residual = _sample(k, scratch)
+        value, slope, weight, residual = _sample(k, star, scratch)
         design = value, slope, spread(1.0)
         pull = weight * value, weight * slope, weight
         free_share = fisher.less_dot(1.0, fisher.solve_normal(factors, design), pull)

@@ -70,19 +70,14 @@ def _taps(splines: Any, offset: float, block: int, factor: float) -> Any:
     v, sixth, half = 1 - u, factor / 6, -factor * STEPS_PER_PIXEL / 2
     return (
         phase * shapes * samples + max(0, min(sample + block * LANES, samples - LANES)),
-        _singles(sixth, v * v * v, 4 + u * u * (3 * u - 6), 4 + v * v * (3 * v - 6), u * u * u),
-        _singles(half, -v * v, u * (3 * u - 4), -v * (3 * v - 4), u * u),
+        _scaled(sixth, v * v * v, 4 + u * u * (3 * u - 6), 4 + v * v * (3 * v - 6), u * u * u),
+        _scaled(half, -v * v, u * (3 * u - 4), -v * (3 * v - 4), u * u),
     )
 
 
 @step
-def _singles(factor: float, a: float, b: float, c: float, d: float) -> Any:
-    return (
-        np.float32(factor * a),
-        np.float32(factor * b),
-        np.float32(factor * c),
-        np.float32(factor * d),
-    )
+def _scaled(factor: float, a: float, b: float, c: float, d: float) -> Any:
+    return factor * a, factor * b, factor * c, factor * d
 
 
 @step
