@@ -51,7 +51,7 @@ if TYPE_CHECKING:
 
 
 def _snapshot(bank: Snapshot | PathLike) -> Snapshot:
-    return bank if isinstance(bank, Snapshot) else Snapshot.open(bank)
+    return bank if isinstance(bank, Snapshot) else TemplateBank.open(bank).snapshot
 
 
 @attrs.frozen(eq=False, slots=False, repr=False)

@@ -4,6 +4,7 @@ import json
 
 import pandas as pd
 
+from gaiacal.instrument.clock import iso
 from gaiacal.instrument.focal_plane import UNIT_KEYS, Unit
 from gaiacal.storage import rows, schema
 from gaiacal.storage.snapshot import Snapshot
@@ -39,10 +40,10 @@ def revision_frame(bank: Snapshot) -> pd.DataFrame:
 
 
 def validation_frame(bank: Snapshot) -> pd.DataFrame:
-    records, keys = [], [*UNIT_KEYS, "valid_from"]
-    for row in bank.interval_rows():
-        calibration = bank.model(rows.interval_from(bank.instrument, row))
-        for axis, bins in calibration.signals.sample.validation.items():
-            records += [[*(row[key] for key in keys), axis, *values] for values in bins]
-    frame = pd.DataFrame(records, columns=[*keys, "axis", *VALIDATION_COLUMNS])
+    records = []
+    for interval in bank.intervals:
+        model = bank.model(interval)
+        for axis, bins in model.signals.sample.validation.items():
+            records += [[*model.unit, iso(interval.start), axis, *values] for values in bins]
+    frame = pd.DataFrame(records, columns=[*UNIT_KEYS, "valid_from", "axis", *VALIDATION_COLUMNS])
     return with_times(frame.astype({"residual_uas": float, "error_uas": float}), "valid_from")

@@ -92,7 +92,7 @@ class BankSummary:
             len(bank.instrument.units),
             len(samples),
             len(bank.intervals),
-            bank.count_templates(bank.intervals),
+            bank.count_templates(),
             sum(sample.windows for sample in samples),
             dict(rejected),
             float(np.median(uncertainties)) if templates else None,

@@ -36,16 +36,15 @@ class MeasurementSeries:
 
     @classmethod
     def load(cls, bank: Snapshot, interval: Interval, period_ns: int) -> Self:
-        found = bank.monitor_log.measurements(interval.series, period_ns // SECOND)
+        found = bank.monitor_log.series(interval.series, period_ns // SECOND)
         found.sort(key=lambda row: row["period_start"])
         starts = np.array([row["period_start"][:-1] for row in found], "datetime64[ns]")
-        ids, calibrations = (np.array([r[k] for r in found], int) for k in ("id", "calibration"))
+        calibrations = np.array([row["calibration"] for row in found], int)
         slots = starts.astype(np.int64) // period_ns
-        stored = bank.monitor_log.parts(interval.series, period_ns // SECOND)
-        parts = np.zeros((len(ids), sums.PARTS, sums.LINEAR_MEASURES, 2))
-        for part, number in zip(parts, ids.tolist(), strict=True):
-            if number in stored:  # format 1 has none
-                part.ravel()[:] = np.frombuffer(stored[number], "<f4")
+        parts = np.zeros((len(found), sums.PARTS, sums.LINEAR_MEASURES, 2))
+        for part, row in zip(parts, found, strict=True):
+            if "parts" in row:  # format 1 has none
+                part.ravel()[:] = np.frombuffer(row["parts"], "<f4")
         return cls(bank, interval, period_ns, slots, calibrations, sums.unpacked(found), parts)
 
     def add(self, slots: Array, totals: Array, parts: Array) -> None:
@@ -62,10 +61,8 @@ class MeasurementSeries:
             row |= {"period_start": iso(slot * self.period_ns), "windows": total[sums.WINDOWS]}
             row |= {"sums": total.astype("<f8").tobytes(), "parts": part.astype("<f4").tobytes()}
             rows.append(row | {"calibration": self.interval.calibration})
-        for start in (iso(slot * self.period_ns) for slot in self.slots[old].tolist()):
-            self.bank.monitor_log.remove_period(
-                self.interval.series, self.period_ns // SECOND, start
-            )
+        for row in (rows[n] for n in new):
+            self.bank.monitor_log.remove_period(row["series"], row["period_s"], row["period_start"])
         self.bank.monitor_log.add_measurements(rows)
 
     def alarms(self, sigmas: float, smallest: Mapping[str, float]) -> list[Row]:

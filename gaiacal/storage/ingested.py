@@ -1,7 +1,7 @@
 """The bank's memory of the blocks of windows that it has been given."""
 
 import json
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Mapping
 
 import numpy as np
 
@@ -11,18 +11,13 @@ from gaiacal.storage.store import Row, Store
 from gaiacal.windows.digest import Digest, interval_and_slot, key_of
 
 
-def _stored(
-    store: Store, purpose: str, series: int, first: int, last: int
-) -> Iterator[tuple[Row, Digest]]:
-    where = "purpose = ? and series = ? and slot between ? and ?"
-    for row in store.select("ingested", where, purpose, series, first, last):
-        digest = Digest(row["windows"], int(row["digest"][:16], 16))
-        digest = digest._replace(references=int(row["digest"][16:] or "0", 16))
-        for sketch in store.select("sketches", "id = ?", row["id"]):
-            times = time_of(sketch["first_time"]), time_of(sketch["last_time"])
-            smallest, had = np.frombuffer(sketch["smallest"], "<u8"), json.loads(sketch["had"])
-            digest = digest._replace(times=times, smallest=smallest, had=frozenset(had))
-        yield row, digest
+def _digest(row: Row) -> Digest:
+    total, references = int(row["digest"][:16], 16), int(row["digest"][16:] or "0", 16)
+    if "smallest" not in row:  # format 1 has no sketches
+        return Digest(row["windows"], total, references=references)
+    times = time_of(row["first_time"]), time_of(row["last_time"])
+    smallest, had = np.frombuffer(row["smallest"], "<u8"), frozenset(json.loads(row["had"]))
+    return Digest(row["windows"], total, times, smallest, had, references)
 
 
 def known_blocks(
@@ -30,10 +25,12 @@ def known_blocks(
 ) -> dict[int, list[Digest]]:
     """The blocks that the bank has already had in the intervals and slots of these keys, by key."""
     known: dict[int, list[Digest]] = {}
+    where = "purpose = ? and series = ? and slot between ? and ?"
     for interval, places in grouped(map(interval_and_slot, keys), lambda place: place[0]).items():
+        slots = min(places)[1], max(places)[1]
         for series in series_of.get(interval, ()):
-            for row, digest in _stored(store, purpose, series, min(places)[1], max(places)[1]):
-                known.setdefault(key_of(interval, row["slot"]), []).append(digest)
+            for row in store.select("ingested", where, purpose, series, *slots, beside="sketches"):
+                known.setdefault(key_of(interval, row["slot"]), []).append(_digest(row))
     return known
 
 
@@ -46,10 +43,8 @@ def remember_blocks(
         interval, slot = interval_and_slot(key)
         if interval in series:
             row = {"purpose": purpose, "series": series[interval], "slot": slot}
-            row |= {
-                "windows": digest.windows,
-                "digest": f"{digest.total:016x}{digest.references:x}",
-            }
+            row["windows"] = digest.windows
+            row["digest"] = f"{digest.total:016x}{digest.references:x}"
             row |= {"first_time": iso(digest.times[0]), "last_time": iso(digest.times[1])}
             smallest = digest.smallest.astype("<u8").tobytes()
             rows.append(row | {"had": json.dumps(sorted(digest.had)), "smallest": smallest})

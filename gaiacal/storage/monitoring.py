@@ -16,15 +16,17 @@ class MonitorLog:
 
     _store: Store
 
-    def measurements(self, series: int | None = None, period_s: int | None = None) -> list[Row]:
-        """All stored measurements, or those of one interval at one length of period."""
-        where = ("series = ? and period_s = ?", series, period_s) if series else ()
-        return self._store.select("measurements", *where)
+    def measurements(self) -> list[Row]:
+        return self._store.select("measurements")
+
+    def series(self, series: int, period_s: int) -> list[Row]:
+        """One interval's measurements at one length of period, with `parts` except in format 1."""
+        where = "series = ? and period_s = ?"
+        return self._store.select("measurements", where, series, period_s, beside="period_parts")
 
     def alarms(self) -> list[Row]:
-        """The rows of all alarms, each with its `cost_uas`, which is None in format 1."""
-        costs = {row["id"]: row["cost_uas"] for row in self._store.select("alarm_costs")}
-        return [row | {"cost_uas": costs.get(row["id"])} for row in self._store.select("alarms")]
+        """The rows of all alarms, each with its `cost_uas` except in format 1."""
+        return self._store.select("alarms", beside="alarm_costs")
 
     def dismissals(self) -> list[Row]:
         return self._store.select("dismissals")
@@ -68,12 +70,6 @@ class MonitorLog:
         where = f"id in (select id {latest.format(same, '?2')})"
         found = self._store.select("measurements", where, series, count)
         return sorted(found, key=lambda row: row["period_start"])
-
-    def parts(self, series: int, period_s: int) -> dict[int, bytes]:
-        """The packed parts of each of a series' periods, by the measurement's id."""
-        where = "id in (select id from measurements where series = ? and period_s = ?)"
-        found = self._store.select("period_parts", where, series, period_s)
-        return {row["id"]: row["parts"] for row in found}
 
     def remove_period(self, series: int, period_s: int, start: str | None) -> None:
         where = "series = ? and period_s = ? and period_start = ?"

@@ -18,12 +18,12 @@ from gaiacal.arrays import Array, structure, unstructure
 from gaiacal.instrument.clock import ALWAYS, FOREVER, iso, time_of
 from gaiacal.instrument.focal_plane import FocalPlane
 from gaiacal.instrument.timeline import Interval
-from gaiacal.profiles.effects import Effects
+from gaiacal.profiles.effects import NO_EFFECTS, Effects
 from gaiacal.profiles.family import SignalFamily
 from gaiacal.profiles.noise import ExcessNoise, ExpectedChi2
 from gaiacal.profiles.regressors import AMOUNT_COUNT, RegressorLayout
 from gaiacal.profiles.sampling import STEPS_PER_PIXEL
-from gaiacal.profiles.signals import SIGNAL_UNCERTAINTY_SHAPE, CalibrationSample, UnitSignals
+from gaiacal.profiles.signals import SIGNAL_UNCERTAINTY_SHAPE, CalibrationSample, Seen, UnitSignals
 from gaiacal.profiles.stamp import StampProfile
 from gaiacal.profiles.variables import FROM_THE_FIT
 from gaiacal.storage.store import Row
@@ -40,10 +40,6 @@ _SAMPLE_JSON = ("stars_by_bin", "rejected", "validation")
 
 def to_json(value: Any) -> str:
     return json.dumps(value, separators=(",", ":"), allow_nan=False)
-
-
-def unit_of(instrument: FocalPlane, row: Row) -> int:
-    return instrument.index(row["telescope"], row["ccd_row"], row["ccd_strip"])
 
 
 def _pack(values: Array) -> bytes:
@@ -76,7 +72,7 @@ def interval_row(instrument: FocalPlane, interval: Interval, revision: int) -> R
 
 def interval_from(instrument: FocalPlane, row: Row) -> Interval:
     start, end = time_of(row["valid_from"], ALWAYS), time_of(row["valid_to"], FOREVER)
-    unit = unit_of(instrument, row)
+    unit = instrument.index(row["telescope"], row["ccd_row"], row["ccd_strip"])
     return Interval(unit, start, end, row["series"], row["calibration"], row["id"])
 
 
@@ -123,7 +119,9 @@ def signals_row(signals: UnitSignals) -> Row:
     }
 
 
-def signals_from(row: Row) -> UnitSignals:
+def signals_from(row: Row, shapes: bytes, stamp: StampProfile | None) -> UnitSignals:
+    """The signals of a calibration's row, joined with any that it has of effects and coverage."""
+    noise = json.loads(row.get("noise", "{}"))
     family = SignalFamily(
         round(row["first_x"] * STEPS_PER_PIXEL),
         _unpack(row["shapes"], -1, row["points"]),
@@ -134,6 +132,7 @@ def signals_from(row: Row) -> UnitSignals:
     sample = CalibrationSample(
         first_time=time_of(row["first_time"]),
         last_time=time_of(row["last_time"]),
+        seen=Seen(**json.loads(row.get("seen", "{}"))),
         **{name: row[name] for name in _SAMPLE_NUMBERS},
         **{name: json.loads(row[name]) for name in _SAMPLE_JSON},
     )
@@ -146,6 +145,10 @@ def signals_from(row: Row) -> UnitSignals:
         row["uncertainty_limit"],
         _unpack(row["uncertainty"], -1),
         _unpack(row["signal_uncertainty"], *SIGNAL_UNCERTAINTY_SHAPE),
+        effects=_effects_from(row, shapes) if row.get("description") else NO_EFFECTS,
+        unmodelled=noise.pop("unmodelled", 0.0),
+        excess=ExcessNoise(**noise),
+        stamp=stamp,
     )
 
 
@@ -171,20 +174,15 @@ def effects_row(signals: UnitSignals) -> tuple[Row, bytes]:
     }, shapes
 
 
-def with_effects(signals: UnitSignals, row: Row, shapes: bytes) -> UnitSignals:
-    """The inverse of `effects_row`."""
-    noise = json.loads(row["noise"])
-    signals = attrs.evolve(signals, unmodelled=noise.pop("unmodelled"), excess=ExcessNoise(**noise))
-    if not row["description"]:
-        return signals
+def _effects_from(row: Row, shapes: bytes) -> Effects:
     fields, left = json.loads(row["description"]), _decompress(row["arrays"])
-    fields["shapes"] = _unpack(shapes, AMOUNT_COUNT - 1, len(signals.family.x) * bool(shapes))
+    fields["shapes"] = _unpack(shapes, AMOUNT_COUNT - 1, row["points"] * bool(shapes))
     for name, size in fields.pop("sizes").items():
         part, left = np.split(left, [math.prod(size)])
         fields[name] = part.reshape(size)
     fields["covariance"] = fields["covariance"] + np.triu(fields["covariance"], 1).T
     fields["layout"] = structure(fields["layout"], RegressorLayout)
-    return attrs.evolve(signals, effects=Effects(**upgraded_effects(fields)))
+    return Effects(**upgraded_effects(fields))
 
 
 def template_rows(model: UnitModel) -> list[Row]:

@@ -2,9 +2,9 @@
 
 import json
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator
 from contextlib import closing, contextmanager
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any, NamedTuple, Self
 
 import attrs
@@ -17,10 +17,9 @@ from gaiacal.instrument import clock
 from gaiacal.instrument.colour import ColourScale
 from gaiacal.instrument.focal_plane import UNIT_KEYS, FocalPlane, Unit
 from gaiacal.instrument.timeline import Interval, Timeline
-from gaiacal.profiles.signals import Seen
 from gaiacal.storage import rows
 from gaiacal.storage.monitoring import MonitorLog
-from gaiacal.storage.store import WAIT_S, Row, Store, checksum
+from gaiacal.storage.store import Row, Store, checksum
 from gaiacal.storage.upgrades import upgraded_instrument
 from gaiacal.templates.basis import Basis
 from gaiacal.templates.settings import TemplateSettings
@@ -28,10 +27,13 @@ from gaiacal.templates.unit_model import UnitModel
 from gaiacal.windows.batch import BatchRows
 from gaiacal.windows.diagnosis import Diagnosis
 
+WAIT_S = 30.0  # by default, for another writer
 SLIM = "slim"  # the action of a slim copy's first revision
 TEMPLATES = "templates"  # the action of a revision that changes the `TemplateSettings`
 _MAX_CACHED = 1024  # models
-_AMONG = "in (select value from json_each(?))"
+# The intervals that are in force at the revision `?1`, and their calibrations.
+_LIVE = "added_in <= ?1 and (retired_in is null or retired_in > ?1)"
+_IN_FORCE = f"in (select calibration from intervals where {_LIVE})"
 
 
 class Reads(NamedTuple):
@@ -49,16 +51,9 @@ class Snapshot:
     settings: TemplateSettings
     colour_scale: ColourScale
     intervals: tuple[Interval, ...]  # by unit, then by start
-    _models: dict[int, UnitModel] = attrs.field(factory=dict, init=False)
 
     @classmethod
-    def open(
-        cls,
-        path: PathLike,
-        revision: int | None = None,
-        writable: bool = False,
-        wait_s: float = WAIT_S,
-    ) -> Self:
+    def open(cls, path: PathLike, revision: int | None, writable: bool, wait_s: float) -> Self:
         store = Store.open(path, writable, wait_s)
         try:
             with store.transaction(write=False):
@@ -83,8 +78,7 @@ class Snapshot:
         instrument = upgraded_instrument(meta["instrument"])
         changed = store.select("revisions", "action = ? and id <= ?", TEMPLATES, revision)
         settings = json.loads(changed[-1]["settings"]) if changed else meta["settings"]
-        live = "added_in <= ? and (retired_in is null or retired_in > ?)"
-        found = store.select("intervals", live, revision, revision)
+        found = store.select("intervals", _LIVE, revision)
         intervals = [rows.interval_from(instrument, row) for row in found]
         intervals.sort(key=lambda interval: (interval.unit, interval.start))
         colours, settings = ColourScale(**meta["colour_scale"]), TemplateSettings(**settings)
@@ -98,9 +92,9 @@ class Snapshot:
     @property
     def fingerprint(self) -> int:
         """A checksum that is the same for this revision in any copy, and differs between banks."""
-        wanted = json.dumps([interval.calibration for interval in self.intervals])
-        query = f"select coalesce(sum(checksum), 0) as total from calibrations where id {_AMONG}"
-        return checksum([self.store.query(query, wanted), self.revision_rows(last=1)])
+        query = f"select coalesce(sum(checksum), 0) as total from calibrations where id {_IN_FORCE}"
+        row = self.store.select("revisions", "id = ?", self.revision)
+        return checksum([self.store.query(query, self.revision), row])
 
     @property
     def is_slim(self) -> bool:
@@ -147,38 +141,32 @@ class Snapshot:
             )
         return self.intervals[index]
 
-    def model(self, interval: Interval) -> UnitModel:
-        model = self._models.get(interval.calibration)
-        if model is None:
-            row = self.store.get("calibrations", interval.calibration)
-            basis = rows.basis_from(self.store.get("bases", row["basis"]))
-            unit = self.instrument.units[interval.unit]
-            signals = rows.signals_from(row)
-            for more in self.store.select("effects", "id = ?", interval.calibration):
-                shapes = self.store.get("effect_shapes", n) if (n := more["effect_shapes"]) else {}
-                signals = rows.with_effects(signals, more, shapes.get("shapes", b""))
-            for more in self.store.select("coverage", "id = ?", interval.calibration):
-                sample = attrs.evolve(signals.sample, seen=Seen(**json.loads(more["seen"])))
-                signals = attrs.evolve(signals, sample=sample)
-            for stamp in self.store.select("stamps", "id = ?", interval.calibration):
-                signals = attrs.evolve(signals, stamp=rows.stamp_from(stamp))
-            model = UnitModel(signals, basis, self.instrument, unit)
-            if len(self._models) >= _MAX_CACHED:
-                self._models.clear()
-            self._models[interval.calibration] = model
-        return model
+    @cached_property
+    def model(self) -> Callable[[Interval], UnitModel]:
+        """The function that gives an interval's model. It keeps those that were used last."""
+        return lru_cache(_MAX_CACHED)(self._read_model)
+
+    def _read_model(self, interval: Interval) -> UnitModel:
+        store, row = self.store, self.store.get("calibrations", interval.calibration)
+        for table in ("effects", "coverage"):
+            for more in store.select(table, "id = ?", interval.calibration):
+                row |= more
+        shapes = store.get("effect_shapes", n)["shapes"] if (n := row.get("effect_shapes")) else b""
+        stamps = store.select("stamps", "id = ?", interval.calibration)
+        signals = rows.signals_from(row, shapes, rows.stamp_from(stamps[0]) if stamps else None)
+        basis = rows.basis_from(store.get("bases", row["basis"]))
+        return UnitModel(signals, basis, self.instrument, self.instrument.units[interval.unit])
 
     @cached_property
     def reads(self) -> Reads:
         """What the models in force need of a window table, beyond the usual columns."""
-        found, wanted = [], json.dumps([interval.calibration for interval in self.intervals])
-        if self.store.has("effects"):
-            query = f"select distinct reads from effects where id {_AMONG} order by reads"
-            found = [json.loads(row["reads"]) for row in self.store.query(query, wanted)]
+        query = f"select distinct reads from effects where id {_IN_FORCE} order by reads"
+        stored = self.store.query(query, self.revision) if self.store.has("effects") else []
+        found = [json.loads(row["reads"]) for row in stored]
         variables, keys = ({name: 1 for reads in found for name in reads[n]} for n in (0, 1))
-        dated = f"select 1 from calibrations where last_time is not null and id {_AMONG} limit 1"
-        timed = self.timeline.is_split or bool(self.open_cuts or self.store.query(dated, wanted))
-        return Reads(BatchRows(tuple(variables), tuple(keys)), timed)
+        dated = f"select 1 from calibrations where last_time is not null and id {_IN_FORCE} limit 1"
+        timed = self.timeline.is_split or self.open_cuts or self.store.query(dated, self.revision)
+        return Reads(BatchRows(tuple(variables), tuple(keys)), bool(timed))
 
     @cached_property
     def stamp_levels(self) -> dict[int, float | None]:
@@ -252,15 +240,14 @@ class Snapshot:
     def unused_series(self) -> int:
         return self.store.next_id("intervals", "series")
 
-    def revision_rows(self, last: int | None = None) -> list[Row]:
-        """The rows of the revisions up to this one: all, or the `last` few."""
-        first = self.revision - last + 1 if last else 1
-        return self.store.select("revisions", "id between ? and ?", first, self.revision)
+    def revision_rows(self) -> list[Row]:
+        """The rows of the revisions up to this one."""
+        return self.store.select("revisions", "id <= ?", self.revision)
 
-    def interval_rows(self, history: bool = False) -> list[Row]:
+    def interval_rows(self, history: bool) -> list[Row]:
         """The intervals' rows as they stood at this revision; with `history`, retired ones too."""
-        live = "" if history else " and (retired_in is null or retired_in > ?1)"
-        found = self.store.select("intervals", f"added_in <= ?1{live}", self.revision)
+        where = "added_in <= ?1" if history else _LIVE
+        found = self.store.select("intervals", where, self.revision)
         for row in found:
             if (row["retired_in"] or 0) > self.revision:
                 row["retired_in"] = None
@@ -271,10 +258,9 @@ class Snapshot:
             return found
         raise self.store.damaged(f"calibration {calibration} has no templates")
 
-    def count_templates(self, intervals: Sequence[Interval]) -> int:
-        wanted = json.dumps([interval.calibration for interval in intervals])
-        query = f"select count(*) as n from templates where calibration {_AMONG}"
-        return int(self.store.query(query, wanted)[0]["n"])
+    def count_templates(self) -> int:
+        query = f"select count(*) as n from templates where calibration {_IN_FORCE}"
+        return int(self.store.query(query, self.revision)[0]["n"])
 
 
 @contextmanager

@@ -24,7 +24,6 @@ from gaiacal.storage import schema
 
 Row: TypeAlias = dict[str, Any]
 
-WAIT_S = 30.0
 _COMMIT_WAITS = 120  # times `wait_s`: an hour by default
 _log = logging.getLogger(__name__)
 _RESTORE = "restore it from a copy, or build it again"
@@ -58,9 +57,7 @@ def _identity(path: Path) -> tuple[int, ...]:
 class Store:
     """One bank file. It may be shared between threads, and it reconnects after a fork."""
 
-    def __init__(
-        self, path: PathLike, writable: bool, wait_s: float = WAIT_S, is_draft: bool = False
-    ) -> None:
+    def __init__(self, path: PathLike, writable: bool, wait_s: float, is_draft: bool) -> None:
         self.label, self.path = str(path), as_path(path).absolute()
         self._file = _identity(self.path)
         if not isinstance(wait_s, int | float) or not 0 <= wait_s <= 1e6:
@@ -72,8 +69,8 @@ class Store:
         self._locks, self._pinned = True, dict[int, list[Any]]()
 
     @classmethod
-    def open(cls, path: PathLike, writable: bool = False, wait_s: float = WAIT_S) -> Self:
-        store = cls(path, writable, wait_s)
+    def open(cls, path: PathLike, writable: bool, wait_s: float) -> Self:
+        store = cls(path, writable, wait_s, is_draft=False)
         if not store.path.is_file():
             raise BankError(
                 f"there is no bank at {path}; check the name, or build one with gaiacal calibrate",
@@ -90,9 +87,12 @@ class Store:
 
     @classmethod
     def draft(cls, path: PathLike, terms: int) -> Self:
-        """A new bank in SQLite's temporary space. Nothing is at the path until `save`."""
+        """A new bank in SQLite's temporary space. Nothing is at the path until `save`.
+
+        No other connection can reach it, so it never has to wait.
+        """
         require_writable(path)
-        store = cls(path, writable=True, is_draft=True)
+        store = cls(path, writable=True, wait_s=0, is_draft=True)
         with store.access() as database:
             schema.create(database, terms)
         return store
@@ -177,14 +177,23 @@ class Store:
             names = [column[0] for column in cursor.description or ()]
             return [dict(zip(names, values, strict=True)) for values in cursor.fetchall()]
 
-    def select(self, table: str, where: str = "true", *parameters: Any) -> list[Row]:
-        """Whole rows, each checked against its checksum, in order of id."""
+    def select(
+        self, table: str, where: str = "true", *parameters: Any, beside: str = ""
+    ) -> list[Row]:
+        """Whole rows, each checked against its checksum, in order of id.
+
+        A row also gets the columns of the row with its id in the table `beside`, if there is one.
+        """
         if not self.has(table):
             return []
         rows = self.query(f"select * from {table} where {where} order by id", *parameters)
         for row in rows:
             if row.pop("checksum", None) != checksum(row.values()):
                 raise self.damaged(f"row {row.get('id')} of {table} does not match its checksum")
+        if beside:
+            same = self.select(beside, f"id in (select id from {table} where {where})", *parameters)
+            more = {row["id"]: row for row in same}
+            return [row | more.get(row["id"], {}) for row in rows]
         return rows
 
     def get(self, table: str, id: int) -> Row:

@@ -12,7 +12,6 @@ from gaiacal.arrays import grouped
 from gaiacal.bank.health.sums import UNITS
 from gaiacal.instrument.clock import SECOND, time_of
 from gaiacal.instrument.focal_plane import UNIT_KEYS, Unit
-from gaiacal.storage import rows
 from gaiacal.storage.rows import Row
 from gaiacal.storage.snapshot import Snapshot
 
@@ -193,9 +192,9 @@ def stored_alarms(bank: Snapshot) -> list[Alarm]:
     dismissals = grouped(bank.monitor_log.dismissals(), itemgetter(*UNIT_KEYS))
     changes = grouped(bank.monitor_log.alarms(), itemgetter("series", "period_s", "began"))
     for group in changes.values():
-        lead, cost = max(group, key=itemgetter("sigma")), group[0]["cost_uas"]
+        lead, cost = max(group, key=itemgetter("sigma")), group[0].get("cost_uas")
         alarm = Alarm(
-            instrument.units[rows.unit_of(instrument, lead)],
+            Unit(*(lead[key] for key in UNIT_KEYS)),
             **{name: lead[name] for name in _AS_STORED},
             time=lead["began"],
             also=tuple(sorted({row["measure"] for row in group} - {lead["measure"]})),
