@@ -69,20 +69,25 @@ class Store:
         self._locks, self._pinned = True, dict[int, list[Any]]()
 
     @classmethod
-    def open(cls, path: PathLike, writable: bool, wait_s: float) -> Self:
+    def open(cls, path: PathLike, writable: bool, wait_s: float, locks: bool = True) -> Self:
         store = cls(path, writable, wait_s, is_draft=False)
         if not store.path.is_file():
             raise BankError(
                 f"there is no bank at {path}; check the name, or build one with gaiacal calibrate",
                 path,
             )
+        if writable:
+            require_writable(path)
+        store._locks = locks
         try:
-            if writable:
-                require_writable(path)
-            store.check_format()
-        except BaseException:
+            store._check_format()
+        except BaseException as error:
             store.close()
-            raise
+            # Some network file systems have no locks. A writer that is at work has a journal.
+            refused = locks and isinstance(error, BankError) and error.value in _NO_LOCK
+            if writable or not refused or Path(f"{store.path}-journal").exists():
+                raise
+            return cls.open(path, writable, wait_s, locks=False)
         return store
 
     @classmethod
@@ -299,7 +304,7 @@ class Store:
             connection.close()
             raise
 
-    def format_version(self) -> int:
+    def _check_format(self) -> None:
         with self.transaction(write=False):
             application, version = self._pragma("application_id"), self.version
             whole = self._pragma("page_count") * self._pragma("page_size")
@@ -308,25 +313,6 @@ class Store:
             raise self._foreign()
         if size < whole:
             raise self.damaged("the file is cut short")
-        return version
-
-    def _pragma(self, name: str) -> int:
-        return int(self.query(f"pragma {name}")[0][name])
-
-    def check_format(self) -> None:
-        try:
-            version = self.format_version()
-        except BankError as error:
-            # Some network file systems have no locks. A writer that is at work has a journal.
-            if (
-                self.writable
-                or error.value not in _NO_LOCK
-                or Path(f"{self.path}-journal").exists()
-            ):
-                raise
-            self.close()
-            self._locks = self._closed = False
-            version = self.format_version()
         if version > schema.FORMAT_VERSION:
             raise BankError(
                 f"{self.label} has format version {version}, newer than the "
@@ -334,6 +320,9 @@ class Store:
             )
         if version < 1:
             raise self.damaged(f"there is no format version {version}")
+
+    def _pragma(self, name: str) -> int:
+        return int(self.query(f"pragma {name}")[0][name])
 
     def columns(self, table: str) -> dict[str, type]:
         """The type of each of a table's columns, by name."""
