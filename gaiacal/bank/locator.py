@@ -53,7 +53,6 @@ _OF_THE_COLUMNS |= Flag.UNKNOWN_GROUP | Flag.UNSEEN
 _TEMPLATES_AT_ONCE = 4096  # windows, each with a profile of its own
 DIAGNOSED = ["chi2", "flag", "flux", "ac_offset"]  # the results that `diagnose` reads
 _TYPICAL_STAMPS = 9  # profiles, whose median chi-square stands for all
-_MAX_STAMPS = 512  # two-dimensional profiles, of about 300 kB
 
 
 @attrs.frozen(eq=False)
@@ -78,8 +77,7 @@ class Locator:
         self.profiles = by_interval(self._packed, PackedProfiles.stack)
         self._coverage = by_interval(self._covered, Coverage.stack)
         self.model = lru_cache(MAX_LOADED)(self._model)
-        self._stamp = lru_cache(_MAX_STAMPS)(self._packed_stamp)
-        self._stamps = by_interval(self._stamp, list)
+        self._stamps = by_interval(self._packed_stamp, list)
 
     def reader(self, options: LocateOptions) -> WindowReader:
         wanted = {"with_time": self._snapshot.reads.time, "with_reference": False}
@@ -131,8 +129,13 @@ class Locator:
                 second[:, rows] = refit(batch, colours, *profiles, fitted)
             if found and (chosen := self._stamp_windows(batch, found, interval)):
                 places, windows = chosen
-                pairs = (colours[places], second[:, start + places]) if options.refit else None
-                values = _from_pixels(windows, fitted[places], pairs)
+                summed = fitted[places]
+                located = windows.located(summed)
+                if options.refit:
+                    second[:, start + places] = refit_stamps(
+                        windows, located, summed, colours[places], second[:, start + places]
+                    )
+                values = windows.results(located, summed)
                 # Sums across scan need no smear, so they are kept where the smear is not known.
                 better = found.smear_known[places] | (values["flag"] & _OF_PIXELS > 0)
                 centre = windows.centre_of_light(values["ac_offset"])
@@ -233,13 +236,9 @@ class Locator:
         """The table's rows that have a two-dimensional profile, and their windows."""
         (packed, place), rows, stamps = self.profiles(interval), found.rows, found.stamps
         profiles, owner = self._stamps(interval[rows])
-        present = np.array([*map(bool, profiles), False])
-        if not (known := present[owner]).all():
-            rows, stamps, owner = (
-                rows[known],
-                stamps.take(known),
-                present.cumsum()[owner[known]] - 1,
-            )
+        if not (known := np.array([*map(bool, profiles), False])[owner]).all():
+            rows, stamps = rows[known], stamps.take(known)
+            profiles, owner = self._stamps(interval[rows])
         batch = batch.take(rows) if len(rows) < len(batch) else batch
         windows = StampWindows(batch, stamps, [*filter(None, profiles)], owner, packed, place[rows])
         return (rows, windows) if len(rows) else None
@@ -257,8 +256,9 @@ class Locator:
         chi2, flag, flux, across = results.reindex(columns=DIAGNOSED).to_numpy(float).T
         if (in_pixels := np.isfinite(across)).any():
             # Single pixels fit worse than their sums, by as much as the profiles have recorded.
-            stamps = filter(None, map(self._stamp, reversed(range(len(self._snapshot.intervals)))))
-            expected = [one.profile.expected_chi2(flux) for one in islice(stamps, _TYPICAL_STAMPS)]
+            models = map(self._snapshot.model, reversed(self._snapshot.intervals))
+            stamps = filter(None, (model.signals.stamp for model in models))
+            expected = [one.expected_chi2(flux) for one in islice(stamps, _TYPICAL_STAMPS)]
             chi2 = np.where(in_pixels, chi2 / np.median(expected, axis=0), chi2)
         misfits = fit_warnings(chi2, flag.astype(int), built.typical_chi2)
         return attrs.evolve(found, warnings=(*found.warnings, *misfits))
@@ -266,25 +266,6 @@ class Locator:
     def _packed(self, index: int) -> PackedProfiles:
         model = self._snapshot.model(self._snapshot.intervals[index])
         return PackedProfiles.of_signals(model.signals, self._snapshot.reads.rows)
-
-
-def _from_pixels(
-    windows: StampWindows, summed: Fit, pairs: tuple[Array, Array] | None
-) -> dict[str, Array]:
-    """Fit two-dimensional windows by their pixels, and return the results by column.
-
-    For a refit, `pairs` holds any companions' colours, and the `SECOND_COLUMNS` that the sums gave.
-    """
-    located = windows.located(summed)
-    if pairs is None:
-        return windows.results(located, summed)
-
-    colours, second = pairs
-    parted = refit_stamps(windows, located, summed, colours)
-    second[:, located.flag == Flag.REPAIRED.value] = np.nan
-    for row, values in parted.items():
-        second[:, row] = values
-    return windows.results(located, summed) | dict(zip(SECOND_COLUMNS, second, strict=True))
 
 
 def _on_the_sky(columns: Columns, result: Fit, centres: Array) -> dict[str, Array]:

@@ -29,10 +29,9 @@ _AROUND = np.ones((1, 3, 3), bool)
 
 
 def refit_stamps(
-    windows: StampWindows, fit: StampFit, summed: Fit, second_colour: Array
-) -> dict[int, Array]:
-    """Amend the `fit` in place. Returns the `SECOND_COLUMNS` of each row that has a pair."""
-    seconds = dict[int, Array]()
+    windows: StampWindows, fit: StampFit, summed: Fit, second_colour: Array, seconds: Array
+) -> Array:
+    """Amend in place the `fit`, and the `SECOND_COLUMNS` that the sums gave, which it returns."""
     # Where a misfit is usual, chi-square says little of a hit in the wings. But the wings misfit
     # too, so there a hit must also be sharper than a star's light is.
     unusual = (fit.flag & Flag.POOR_FIT > 0) | ~fit.located
@@ -59,7 +58,8 @@ def refit_stamps(
         for chosen, better, flag in ((mends, repair, Flag.REPAIRED), (parts, pair, Flag.DOUBLE)):
             fit.put(rows[chosen], better.take(chosen))
             fit.flag[rows[chosen]] = flag
-        seconds |= dict(zip(rows[parts].tolist(), second[parts], strict=True))
+        seconds[:, rows[mends]] = np.nan
+        seconds[:, rows[parts]] = second[parts].T
     return seconds
 
 
