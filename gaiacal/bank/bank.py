@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, nullcontext
 from functools import cached_property
 from numbers import Real
 from pathlib import Path
@@ -245,7 +245,9 @@ class TemplateBank(Mapping[Unit, UnitModel]):
             located = self.locator.locate(batch, options)
             parts.append(located if hasattr(located, "iloc") else arrow_to_pandas(located))
             if not batch.first_row:
-                self._warn(batch, options, parts[-1])
+                sample = parts[-1].iloc[:: len(batch) // _SAMPLED + 1]
+                for warning in self.locator.diagnose([batch], options, sample).warnings:
+                    warnings.warn(warning, GaiacalWarning, stacklevel=2)
         return parts[0] if len(parts) == 1 else pd.concat(parts, ignore_index=True)
 
     def coefficients(
@@ -353,11 +355,6 @@ class TemplateBank(Mapping[Unit, UnitModel]):
                 )
                 yield from (with_columns(batch, columns) if columns else batch for batch in whole)
 
-    def _warn(self, columns: Columns, options: LocateOptions, located: pd.DataFrame) -> None:
-        sample = located.iloc[:: len(located) // _SAMPLED + 1]
-        for warning in self.locator.diagnose([columns], options, sample).warnings:
-            warnings.warn(warning, GaiacalWarning, stacklevel=3)
-
     def to_frame(self, *, history: bool = False) -> pd.DataFrame:
         """A row for each stored template.
 
@@ -453,14 +450,9 @@ class TemplateBank(Mapping[Unit, UnitModel]):
 BankLike: TypeAlias = TemplateBank | PathLike
 
 
-@contextmanager
-def opened(bank: BankLike) -> Iterator[TemplateBank]:
+def opened(bank: BankLike) -> AbstractContextManager[TemplateBank]:
     """Open a bank for a `with` block. A bank that was already open is left open afterwards."""
-    if isinstance(bank, TemplateBank):
-        yield bank
-    else:
-        with TemplateBank.open(bank) as own:
-            yield own
+    return nullcontext(bank) if isinstance(bank, TemplateBank) else TemplateBank.open(bank)
 
 
 def bank_path(bank: BankLike) -> Path:

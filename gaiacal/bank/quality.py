@@ -26,11 +26,8 @@ class Quality(NamedTuple):
     """The RMS position uncertainty, in pixels, of a star like those that a calibration used."""
 
     overall: float
-    unit: tuple[str, float]  # the weakest unit, and its uncertainty
-    date: tuple[str, float] | None  # the weakest date and its uncertainty, if anything drifts
-    windows: int
-    units: int
-    is_mission: bool
+    weakest: dict[str, float]  # the uncertainty in the weakest unit, and around the weakest date
+    wanted: str  # what would halve the overall one
     by_series: dict[int, float]
 
     @classmethod
@@ -49,38 +46,36 @@ class Quality(NamedTuple):
             covered = (start <= dates) & (dates <= end)
             row[covered] = steady + _drift_variance(signals, dates[covered])
             variances.append(steady + _drift_variance(signals, np.linspace(start, end)).mean())
-        worst, date = int(np.argmax(variances)), None
-        drifts = any(each.effects.drifts for each in every)
-        if drifts and last - first > DAY:
+        overall, worst, weakest = rms(np.sqrt(variances)), int(np.argmax(variances)), {}
+        if (largest := variances[worst] ** 0.5) > 1.001 * overall:
+            weakest[f"in {instrument.units[bank.intervals[worst].unit]}"] = largest
+        if any(each.effects.drifts for each in every) and last - first > DAY:
             mean = np.nansum(in_time, axis=0) / np.isfinite(in_time).sum(axis=0).clip(1)
-            date = str(iso(int(dates[mean.argmax()])))[:10], float(mean.max() ** 0.5)
-        return cls(
-            rms(np.sqrt(variances)),
-            (str(instrument.units[bank.intervals[worst].unit]), variances[worst] ** 0.5),
-            date,
-            sum(each.sample.windows for each in every),
-            len(bank.newest_intervals),
-            len(bank.newest_intervals) > 1 and last - first > _MISSION_DAYS * DAY,
-            {each.series: v**0.5 for each, v in zip(bank.intervals, variances, strict=True)},
-        )
+            weakest[f"around {str(iso(int(dates[mean.argmax()])))[:10]}"] = mean.max() ** 0.5
+        wanted = _to_halve(bank, sum(each.sample.windows for each in every), last - first)
+        by_series = {each.series: v**0.5 for each, v in zip(bank.intervals, variances, strict=True)}
+        return cls(overall, weakest, wanted, by_series)
 
     def lines(self, instrument: FocalPlane) -> list[str]:
-        angle, places = instrument.angle_text, []
-        if self.unit[1] > 1.001 * self.overall:
-            places.append(f"in {self.unit[0]} ({angle(self.unit[1])})")
-        if self.date:
-            places.append(f"around {self.date[0]} ({angle(self.date[1])})")
-        factor = np.interp(self.windows / self.units, _IN_A_UNIT, _TO_HALVE_A_MISSION)
-        more = self.windows * (float(factor if self.is_mission else _TO_HALVE) - 1)
-        wanted = f"{significant(more, 2):,.0f} more windows"
-        if self.is_mission and instrument.name == "gaia":
-            wanted = f"{significant(more / self.units / _WINDOWS_A_SOURCE, 2):,.0f} more sources"
-            wanted += f" ({significant(more, 2):,.0f} more windows)"
+        angle = instrument.angle_text
+        places = [f"{place} ({angle(error)})" for place, error in self.weakest.items()]
         return [
             f"The bank adds {angle(self.overall)} RMS to the position error of a typical window.",
             *[f"It is weakest {', and '.join(places)}."] * bool(places),
-            f"About {wanted} would halve that.",
+            f"About {self.wanted} would halve that.",
         ]
+
+
+def _to_halve(bank: Snapshot, windows: int, span_ns: int) -> str:
+    """What would halve the error of a bank that rests on so many windows, over so long a time."""
+    units = len(bank.newest_intervals)
+    is_mission = units > 1 and span_ns > _MISSION_DAYS * DAY
+    factor = np.interp(windows / units, _IN_A_UNIT, _TO_HALVE_A_MISSION)
+    more = windows * (float(factor if is_mission else _TO_HALVE) - 1)
+    wanted = f"{significant(more, 2):,.0f} more windows"
+    if is_mission and bank.instrument.name == "gaia":
+        return f"{significant(more / units / _WINDOWS_A_SOURCE, 2):,.0f} more sources ({wanted})"
+    return wanted
 
 
 def _steady_variance(signals: UnitSignals, bins: TemperatureBins) -> float:

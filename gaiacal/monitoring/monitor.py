@@ -154,10 +154,7 @@ class Monitor:
         tested = len(bank.instrument.units) * len(MEASURES)
         sigmas = self.sigma or threshold(tested, period_ns / DAY)
         if measured := windows - survey.tallies.total():
-            counts = Counter[int]()
-            for (_, key), count in survey.given.counts.items():
-                counts[key] += count
-            typical = passes.centres(meter, *survey.reservoir.sample(), counts)
+            typical = passes.centres(meter, *survey.reservoir.sample(), survey.given.counts)
             _store(meter, typical.index.to_numpy(), passes.measure(meter, inputs, typical))
             series = {index: interval.series for index, interval in enumerate(bank.intervals)}
             digests = survey.given.digests(had, _MOST_KNOWN)

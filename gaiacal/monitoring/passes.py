@@ -17,7 +17,7 @@ from gaiacal.instrument.clock import NO_TIME
 from gaiacal.kernels.line.fit import chi2_quantile
 from gaiacal.tables.columns.table import Columns
 from gaiacal.tables.inspection import COLOUR_COLUMNS
-from gaiacal.tables.passes.digests import fingerprints, number_keys
+from gaiacal.tables.passes.digests import Block, fingerprints, number_keys
 from gaiacal.tables.passes.inputs import InputTables
 from gaiacal.tables.passes.repeats import LEFT_OUT, Repeats
 from gaiacal.tables.passes.survey import Reservoir, Survey
@@ -111,7 +111,7 @@ def survey(meter: ResidualMeter, inputs: InputTables, stage: str) -> Survey:
 
 
 def centres(
-    meter: ResidualMeter, sample: WindowBatch, keys: Array, windows: Mapping[int, int]
+    meter: ResidualMeter, sample: WindowBatch, keys: Array, windows: Mapping[Block, int]
 ) -> pd.DataFrame:
     """Each period's typical offset, extra variance and chi-square, in a row for each key.
 
@@ -132,7 +132,7 @@ def centres(
     shifted = typical["offset"] ** 2 > typical["variance"] * (allowance - 1) ** 2
     visits = frame.groupby([keys, source_numbers(sample.source)]).size()
     pairs, sampled = (visits * (visits - 1)).groupby(level=0).sum(), groups.size()
-    counts = typical.index.map(windows).to_series(typical.index)
+    counts = pd.Series(windows).groupby(level=1).sum().loc[typical.index]
     return pd.DataFrame(
         {
             "offset": typical["offset"].where(shifted, 0),
