@@ -13,23 +13,6 @@ from gaiacal.instrument.clock import NO_TIME
 MIN_SAMPLES, MAX_SAMPLES = 4, 32
 NO_SOURCE = -(2**63)  # marks a window with no source_id; it counts as a source of its own
 
-_TYPES = {
-    "samples": np.float32,
-    "unit": np.int32,
-    "time": np.int64,
-    "source": np.int64,
-    "flag": np.int32,
-    "excluded": np.int8,
-    "keys": np.int64,
-}
-
-
-# What a field is where it is not given. Any other is 0.
-_DEFAULTS = dict.fromkeys(
-    ("background", "ac_position", "reference_position", "reference_error"), np.nan
-)
-_DEFAULTS |= {"time": NO_TIME, "source": NO_SOURCE}
-
 
 class BatchRows(NamedTuple):
     """The names of the rows of a batch's `variables` and `keys`."""
@@ -40,44 +23,57 @@ class BatchRows(NamedTuple):
 
 @attrs.frozen(eq=False)
 class WindowBatch:
-    """Many windows. Every field has an entry for each, on its last axis; NaN means unknown."""
+    """Many windows. Every field has an entry for each, on its last axis; NaN means unknown.
 
-    samples: Array  # [sample, window] in electrons; NaN is masked or past the end
-    unit: Array  # the index in the focal plane, or −1
-    time: Array  # see `clock`
-    source: Array  # the `source_id`, if that column was read
-    colour: Array  # the coordinate of `TemperatureBins`
+    A field is float64, and 0 where it is not given, unless its metadata say otherwise.
+
+    Args:
+        samples: [sample, window] in electrons; NaN is masked or past the end.
+        unit: The index in the focal plane, or −1.
+        time: An instant; see `clock`.
+        source: The `source_id`, if that column was read.
+        colour: The coordinate of `TemperatureBins`.
+        background: NaN to fit it.
+        flag: The flags that were set while the table was read.
+        excluded: 0, or the catalog's rule that bars the star from calibration.
+        variables: [variable, window], in the order in which the reader was given them.
+        keys: [key, window]: the `label_code` of each, or 0 for none.
+    """
+
+    samples: Array = attrs.field(metadata={"dtype": np.float32})
+    unit: Array = attrs.field(metadata={"dtype": np.int32})
+    time: Array = attrs.field(metadata={"dtype": np.int64, "missing": NO_TIME})
+    source: Array = attrs.field(metadata={"dtype": np.int64, "missing": NO_SOURCE})
+    colour: Array
     window_start: Array
-    background: Array  # NaN: fit it
+    background: Array = attrs.field(metadata={"missing": np.nan})
     read_noise: Array
-    ac_position: Array
-    reference_position: Array
-    reference_error: Array
-    flag: Array  # the flags that were set while the table was read
-    excluded: Array  # 0, or the catalog's rule that bars the star from calibration
-    variables: Array  # [variable, window], in the order in which the reader was given them
-    keys: Array  # [key, window]: the `label_code` of each, or 0 for none
+    ac_position: Array = attrs.field(metadata={"missing": np.nan})
+    reference_position: Array = attrs.field(metadata={"missing": np.nan})
+    reference_error: Array = attrs.field(metadata={"missing": np.nan})
+    flag: Array = attrs.field(metadata={"dtype": np.int32})
+    excluded: Array = attrs.field(metadata={"dtype": np.int8})
+    variables: Array
+    keys: Array = attrs.field(metadata={"dtype": np.int64})
 
     def __attrs_post_init__(self) -> None:
         # The kernels do not check bounds, so this is what keeps them within their arrays.
         if self.samples.ndim != 2 or not MIN_SAMPLES <= len(self.samples) <= MAX_SAMPLES:
             raise SettingError(f"a window has {MIN_SAMPLES} to {MAX_SAMPLES} samples")
-        for name, column in self._columns().items():
-            if column.shape[-1] != len(self) or column.dtype != _TYPES.get(name, np.float64):
-                raise SettingError(f"{name} has the wrong length or type; use WindowBatch.of")
+        for field, column in zip(attrs.fields(WindowBatch), self._columns(), strict=True):
+            if column.shape[-1] != len(self) or column.dtype != field.metadata.get("dtype", float):
+                raise SettingError(f"{field.name} has the wrong length or type; use WindowBatch.of")
 
     @classmethod
     def of(cls, samples: Array, **columns: Array | float) -> Self:
         """Build a batch from samples and any other fields. Single values are repeated."""
         count = samples.shape[-1]
         fields = {"samples": np.ascontiguousarray(samples, dtype=np.float32)}
-        for name in ("variables", "keys"):
-            fields[name] = np.asarray(
-                columns.pop(name, np.zeros((0, count))), _TYPES.get(name, float)
-            )
-        for name in attrs.fields_dict(WindowBatch).keys() - fields.keys():
-            given = columns.pop(name, _DEFAULTS.get(name, 0))
-            fields[name] = np.broadcast_to(np.asarray(given, _TYPES.get(name, float)), count)
+        for field in attrs.fields(WindowBatch)[1:]:
+            has_rows = field.name in BatchRows._fields
+            missing = np.zeros((0, count)) if has_rows else field.metadata.get("missing", 0)
+            given = np.asarray(columns.pop(field.name, missing), field.metadata.get("dtype", float))
+            fields[field.name] = given if has_rows else np.broadcast_to(given, count)
         return cls(**fields, **columns)  # type: ignore[arg-type]
 
     @classmethod
@@ -102,7 +98,7 @@ class WindowBatch:
         """The windows at these row numbers, or where this mask is true."""
         rows = np.flatnonzero(rows) if rows.dtype == bool else rows
         # A column that repeats one value has no stride, and `take` would first copy all of it.
-        columns = self._columns().values()
+        columns = self._columns()
         return type(self)(*(c.take(rows, -1) if c.strides[-1] else c[..., rows] for c in columns))
 
     def in_rows(self, old: BatchRows, new: BatchRows) -> Self:
@@ -118,8 +114,8 @@ class WindowBatch:
             keys[new.keys.index(name)] = self.keys[old.keys.index(name)]
         return attrs.evolve(self, variables=variables, keys=keys)
 
-    def _columns(self) -> dict[str, Array]:
-        return attrs.asdict(self, recurse=False)
+    def _columns(self) -> tuple[Array, ...]:
+        return attrs.astuple(self, recurse=False)
 
 
 class Windows(NamedTuple):
