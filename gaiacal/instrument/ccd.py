@@ -6,10 +6,6 @@ import numpy as np
 from gaiacal.arrays import Array, not_negative, optional_positive, positive, requires, whole_number
 
 
-def _optional_pair(values: tuple[float, ...] | list[float] | None) -> tuple[float, ...] | None:
-    return None if values is None else tuple(values)
-
-
 @attrs.frozen
 class CCD:
     """One detector of the focal plane.
@@ -42,7 +38,7 @@ class CCD:
     exposure_s: float = attrs.field(default=1.0, validator=positive)
     ac_range: tuple[float, ...] | None = attrs.field(  # None: taken from the data
         default=None,
-        converter=_optional_pair,
+        converter=attrs.converters.optional(tuple),
         validator=requires(
             lambda pair: pair is None or (len(pair) == 2 and pair[1] - pair[0] > 0),
             "a first and a larger last across-scan coordinate",

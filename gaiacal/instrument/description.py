@@ -1,7 +1,7 @@
 """Instrument descriptions in TOML."""
 
 import tomllib
-from importlib import resources
+from itertools import product
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -25,18 +25,18 @@ _MAX_BYTES = 1_000_000
 
 
 def read_description(source: PathLike) -> dict[str, Any]:
+    path = as_path(source)
+    if source in _BUILT_IN:
+        path = Path(__file__).with_name(f"{source}.toml")
     try:
-        if str(as_path(source)) == source and source in _BUILT_IN:
-            content = (resources.files("gaiacal.instrument") / f"{source}.toml").read_bytes()
-        else:
-            with Path(source).open("rb") as stream:
-                content = stream.read(_MAX_BYTES + 1)
+        with path.open("rb") as stream:
+            content = stream.read(_MAX_BYTES + 1)
         if len(content) > _MAX_BYTES:
             raise SettingError("a description may be 1 MB at most; is this the right file?")
         text = content.decode(encoding_of(content) or "utf-8").removeprefix("\ufeff")
         if not text.strip():
             raise SettingError("the file is empty; describe the instrument, or give generic")
-        return {"name": Path(source).stem} | tomllib.loads("\n".join(text.splitlines()))
+        return {"name": path.stem} | tomllib.loads("\n".join(text.splitlines()))
     except OSError as error:
         raise SettingError(f"{error.strerror}; give gaia, generic or a TOML file") from error
     except (tomllib.TOMLDecodeError, UnicodeError) as error:
@@ -67,20 +67,16 @@ def _ccds(description: dict[str, Any]) -> list[CCD]:
     corner = _build(CCD, last, "rows and strips")
     common = description.get("ccd", {})
     _build(CCD, common, "[ccd]")
-    overrides = _tables(description, "override")
-    unused = list(overrides)
-    ccds = []
-    for row in range(1, corner.row + 1):
-        for strip in range(1, corner.strip + 1):
-            fields = dict(common)
-            for override in overrides:
-                if override.get("row", row) == row and override.get("strip", strip) == strip:
-                    fields |= override
-                    unused = [other for other in unused if other is not override]
-            ccds.append(_build(CCD, fields | {"row": row, "strip": strip}, "[[override]]"))
-    if unused:
-        raise SettingError(f"[[override]] {unused[0]} matches no CCD; check its row and strip")
-    return ccds
+    places = product(range(1, corner.row + 1), range(1, corner.strip + 1))
+    grid = [common | {"row": row, "strip": strip} for row, strip in places]
+    for override in _tables(description, "override"):
+        place = {key: override[key] for key in ("row", "strip") if key in override}
+        chosen = [fields for fields in grid if place.items() <= fields.items()]
+        if not chosen:
+            raise SettingError(f"[[override]] {override} matches no CCD; check its row and strip")
+        for fields in chosen:
+            fields.update({key: override[key] for key in override if key not in place})
+    return [_build(CCD, fields, "[[override]]") for fields in grid]
 
 
 def _tables(description: dict[str, Any], key: str) -> list[dict[str, Any]]:
