@@ -2,11 +2,13 @@
 
 import os
 from collections.abc import Iterator
+from itertools import accumulate
 from pathlib import Path
 from typing import Any
 
 import attrs
 
+from gaiacal.arrays import grouped
 from gaiacal.atomic import PathLike, as_path
 from gaiacal.errors import TableError
 from gaiacal.tables.columns.table import Columns, as_table
@@ -43,38 +45,32 @@ class InMemory:
 
 @attrs.frozen
 class ParquetFile:
+    """A Parquet file, or a run of its row `groups`."""
+
     name: str
     path: Path
-    group_rows: tuple[int, ...]
-    first_group: int = 0
-    first_row: int = 0
-
-    constants: dict[str, Any] = attrs.field(factory=dict)  # from the folders that it is in
+    starts: tuple[int, ...]  # the first row of each of the file's groups, and then the file's end
+    groups: range
+    constants: dict[str, Any]  # from the folders that it is in
 
     @classmethod
-    def open(cls, path: PathLike, constants: dict[str, Any] | None = None) -> "ParquetFile":
+    def open(cls, path: PathLike, constants: dict[str, Any]) -> "ParquetFile":
         with reading(path, "Parquet"):
             sizes = parquet.row_group_sizes(Path(path))
-        return cls(str(path), Path(path).absolute(), sizes, constants=constants or {})
+        starts = (0, *accumulate(sizes))
+        return cls(str(path), Path(path).absolute(), starts, range(len(sizes)), constants)
 
     @property
     def rows(self) -> int:
-        return sum(self.group_rows)
+        return self.starts[self.groups.stop] - self.starts[self.groups.start]
 
     def batches(self) -> Iterator[Columns]:
-        groups = range(self.first_group, self.first_group + len(self.group_rows))
-        tables = parquet.read_parquet(self.path, groups, self.constants)
-        return _checked(tables, self.name, "Parquet", self.first_row)
+        tables = parquet.read_parquet(self.path, self.groups, self.constants)
+        return _checked(tables, self.name, "Parquet", self.starts[self.groups.start])
 
     def parts(self) -> list["ParquetFile"]:
-        parts, start, row = [], 0, self.first_row
-        for end in range(1, len(self.group_rows) + 1):
-            sizes = self.group_rows[start:end]
-            if sum(sizes) >= _PART_ROWS or end == len(self.group_rows):
-                first = self.first_group + start
-                parts.append(attrs.evolve(self, group_rows=sizes, first_group=first, first_row=row))
-                start, row = end, row + sum(sizes)
-        return parts or [self]
+        runs = grouped(self.groups, lambda group: self.starts[group] // _PART_ROWS).values()
+        return [attrs.evolve(self, groups=range(run[0], run[-1] + 1)) for run in runs] or [self]
 
 
 @attrs.define
@@ -136,7 +132,7 @@ def open_streams(thing: Any, name: str = "the table", as_typed: bool = False) ->
         return list(map(ParquetFile.open, files, parquet.partitions(Path(thing), files)))
     require_file(thing)
     if (kind := format_of(thing)) == "parquet":
-        return [ParquetFile.open(thing)]
+        return [ParquetFile.open(thing, {})]
     return [SequentialFile(str(thing), Path(thing).absolute(), kind, as_typed)]
 
 
