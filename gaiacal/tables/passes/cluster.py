@@ -21,18 +21,10 @@ NO_WORKERS_S = 60
 _POLL_S = 2
 
 
-def _run(function: Callable[..., Result], packed: "_Opaque") -> Result:
-    require_version(packed.version)  # a worker may have joined since the start
+def _run(task: Callable[[], Result], version: str) -> Result:
+    require_version(version)  # a worker may have joined since the start
     with threadpool_limits(1):
-        return function(*packed.arguments)
-
-
-@attrs.frozen(eq=False)
-class _Opaque:
-    """A wrapper that keeps Dask from searching a task's arguments for other tasks."""
-
-    arguments: tuple[Any, ...]
-    version: str = __version__
+        return task()
 
 
 @attrs.frozen
@@ -72,7 +64,9 @@ class Cluster:
         self, function: Callable[..., Result], tasks: Iterable[tuple[Any, ...]]
     ) -> Iterator[Result]:
         """Run the tasks, a bounded number at a time, and yield each result once, in order."""
-        futures = (self.client.submit(_run, function, _Opaque(each), pure=False) for each in tasks)
+        # Binding the arguments keeps Dask from searching them for other tasks.
+        bound = (partial(function, *arguments) for arguments in tasks)
+        futures = (self.client.submit(_run, task, __version__, pure=False) for task in bound)
         return map(self._result, in_order(futures, 2 * max(self._threads(), 1) - 1))
 
     def _threads(self) -> int:
