@@ -1,7 +1,6 @@
 """From a user's table to a `WindowBatch`."""
 
 import math
-from functools import cached_property
 
 import attrs
 import numpy as np
@@ -82,9 +81,9 @@ class WindowReader:
         layout = layout or SampleLayout.of(columns)
         samples, summed = self._samples(columns, layout, pixels, unit, flag)
         fields: dict[str, Array | float] = {"unit": unit, "flag": flag}
-        usual = {name: self._defaults[name].take(unit) for name in NOISE}
+        usual = {name: self.instrument.per_unit(name).take(unit) for name in NOISE}
         if summed is None:
-            usual["read_noise"] *= np.sqrt(self._defaults["reads"]).take(unit)
+            usual["read_noise"] *= np.sqrt(self.instrument.per_unit("reads")).take(unit)
         fields |= {name: _electrons(columns, name, values) for name, values in usual.items()}
         if summed is not None:
             fields["background"] = fields["background"] * summed
@@ -116,10 +115,6 @@ class WindowReader:
         if self.instrument.bins.count > 1:
             fields["colour"] = self._colours(columns, listed, flag)
         return WindowBatch.of(samples, **fields)
-
-    @cached_property
-    def _defaults(self) -> dict[str, Array]:
-        return {name: self.instrument.per_unit(name) for name in (*NOISE, "reads")}
 
     def _units(self, columns: Columns, flag: Array) -> Array:
         index, known = np.zeros(len(columns), np.int32), np.ones(len(columns), bool)
@@ -213,16 +208,15 @@ class WindowReader:
     def second_colours(self, columns: Columns, first: Array) -> Array:
         """The colour coordinate of any companion: from a `second_…` column, or else the `first`."""
         kelvin = self._stated_temperatures(columns, "second_")
-        if kelvin is None:
-            return first
         return np.where(np.isnan(kelvin), first, self.instrument.bins.coordinate(kelvin))
 
-    def _stated_temperatures(self, columns: Columns, prefix: str = "") -> Array | None:
-        kelvin = None
+    def _stated_temperatures(self, columns: Columns, prefix: str = "") -> Array:
+        """Each row's temperature from the best colour column that it has; NaN if it has none."""
+        kelvin = np.full(len(columns), np.nan)
         if f"{prefix}temperature" in columns:
             kelvin = read_temperature(columns, f"{prefix}temperature")
         for name, read in (("nu_eff", read_nu_eff), ("bp_rp", read_bp_rp)):
-            if prefix + name in columns and (kelvin is None or np.isnan(kelvin).any()):
+            if prefix + name in columns and np.isnan(kelvin).any():
                 kelvin = filled(kelvin, self._temperature(read(columns, prefix + name)))
         return kelvin
 
@@ -235,8 +229,6 @@ class WindowReader:
             # A star's own temperature is better than nothing, but dust may have reddened its light.
             flag[np.isnan(kelvin)] |= Flag.DEFAULT_COLOUR.value
             kelvin = filled(kelvin, np.where(listed >= 0, self.catalog.teff[listed], np.nan))
-        if kelvin is None:
-            kelvin = np.full(len(columns), np.nan)
         if (unknown := np.isnan(kelvin)).any():
             flag[unknown] |= Flag.DEFAULT_COLOUR.value
             kelvin = np.where(unknown, bins.default, kelvin)
@@ -296,8 +288,7 @@ def read_times(columns: Columns, name: str) -> Array:
         time = clock.from_mjd(values) if days else clock.from_obmt(values)
         time[(time == clock.NO_TIME) & ~np.isnan(values)] = cells.UNREADABLE_TIME
         remedy = "give " + ("Julian date − 2400000.5" if days else "on-board time in revolutions")
-    if columns.first_row == 0:
-        columns.require_some(name, time > clock.ALWAYS, time == cells.UNREADABLE_TIME, remedy)
+    columns.require_some(name, time > clock.ALWAYS, time == cells.UNREADABLE_TIME, remedy)
     return time
 
 

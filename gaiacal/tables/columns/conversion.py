@@ -12,10 +12,6 @@ UNIT_KEY = b"unit"
 _SOLID = {pa.string_view(): pa.large_string(), pa.binary_view(): pa.large_binary()}
 
 
-def is_astropy(table: Any) -> bool:
-    return hasattr(table, "colnames")
-
-
 def is_nested(kind: Any) -> bool:
     return isinstance(kind, pa.ListType | pa.LargeListType | pa.FixedSizeListType)
 

@@ -14,7 +14,6 @@ from gaiacal.errors import TableError
 from gaiacal.tables.columns import cells
 from gaiacal.tables.columns.conversion import (
     astropy_to_arrow,
-    is_astropy,
     objects_to_arrow,
     unit_of,
     without_views,
@@ -54,7 +53,7 @@ def as_table(table: Any) -> Any:
     if isinstance(table, pa.Table | pd.DataFrame):
         return table
     try:
-        if is_astropy(table):
+        if hasattr(table, "colnames"):  # an astropy Table, or one of its rows
             is_row = not hasattr(table, "add_row")
             return astropy_to_arrow(table.table[[table.index]] if is_row else table)
         if not hasattr(table, "iloc") and any(hasattr(table, mark) for mark in _ARROW_MARKS):

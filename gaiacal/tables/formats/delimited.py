@@ -71,17 +71,14 @@ class Delimited:
                     types[n] = narrowest_type(names[n], column, marks[n], types[n])
         return cls(path, encoding, table.header, tuple(marks), tuple(types))
 
-    @property
-    def schema(self) -> Any:
-        described = zip(self.header.names, self.types, self.header.units, strict=True)
-        return pa.schema([field_of(*each) for each in described if each[0]])
-
     def tables(self) -> Iterator[Any]:
         names = self.header.names
+        fields = zip(names, self.types, self.header.units, strict=True)
+        schema = pa.schema([field_of(name, *rest) for name, *rest in fields if name])
         for chunk in self._chunks():
             described = zip(names, self._cells(chunk), self.marks, self.types, strict=True)
             columns = [_typed(name, *rest) for name, *rest in described if name]
-            yield pa.table(columns, schema=self.schema)
+            yield pa.table(columns, schema=schema)
 
     @property
     def _names(self) -> list[str]:
@@ -165,7 +162,8 @@ class Delimited:
                 continue
             if what := decoration(row, len(names)):
                 if tell:
-                    tell_left_out(self.path, row, what)
+                    message = f"{self.path}: the row {_shown(row)} was taken for {what}"
+                    warnings.warn(f"{message}, and left out", GaiacalWarning, stacklevel=1)
                 continue
             lost = [name for name in names[len(row) :] if name and not is_sample(name)]
             # Writers leave out an empty last cell; but if a number is lost, it may be any of them.
@@ -179,7 +177,7 @@ class Delimited:
                     "parts as files of their own"
                 )
             if broken and not any(holds_samples):
-                raise misaligned(self.path, self.encoding, self.header.delimiter, row, len(names))
+                raise self._misaligned(row)
             row = (row + [""] * len(names))[: len(names)]
             rows.append(np.where(holds_samples, _BROKEN, row).tolist() if broken else row)
         return [pa.array([row[place] for row in rows], pa.string()) for place in range(len(names))]
@@ -193,6 +191,24 @@ class Delimited:
             except csv.Error:
                 pass
         return [split_line(line, delimiter) for line in re.split(r"\r\n|\r|\n", content)]
+
+    def _misaligned(self, row: Sequence[str]) -> TableError:
+        """The error for a row with a cell too many or too few. It names the row's line."""
+        delimiter, width = self.header.delimiter, len(self.header.names)
+        chunks = text.chunks(self.path, _CHUNK_BYTES, self.encoding)
+        lines = (line for chunk in chunks for line in chunk.decode().splitlines())
+        cells = [cell.strip() for cell in row]
+        numbers = (n for n, line in enumerate(lines, 1) if split_line(line, delimiter) == cells)
+        place = f"{self.path}, line {number}" if (number := next(numbers, None)) else self.path
+        remedy = (
+            f"put quotes round any cell that has {delimiter!r} in it, and write decimal points"
+            if len(row) > width
+            else "fill in the missing cells; or, if the file was cut short, fetch it again"
+        )
+        return TableError(
+            f"{place}: the row {_shown(row)} has {len(row)} cell(s), and the header {width}; "
+            f"{remedy}"
+        )
 
 
 def _typed(name: str, column: Any, mark: str | None, kind: Any) -> Any:
@@ -224,29 +240,6 @@ def decoration(row: Sequence[str], width: int) -> str | None:
     if are_units([cell.strip("[]() ") for cell in row]) and len(row) == width:
         return "a row of units"
     return "a remark" if len(row) == 1 < width and _FOOTER.fullmatch(first) else None
-
-
-def tell_left_out(path: PathLike, row: Sequence[str], what: str) -> None:
-    message = f"{path}: the row {_shown(row)} was taken for {what}, and left out"
-    warnings.warn(message, GaiacalWarning, stacklevel=1)
-
-
-def misaligned(
-    path: PathLike, encoding: str, delimiter: str, row: Sequence[str], width: int
-) -> TableError:
-    chunks = text.chunks(path, _CHUNK_BYTES, encoding)
-    lines = (line for chunk in chunks for line in chunk.decode().splitlines())
-    cells = [cell.strip() for cell in row]
-    line = next((n for n, raw in enumerate(lines, 1) if split_line(raw, delimiter) == cells), None)
-    remedy = (
-        f"put quotes round any cell that has {delimiter!r} in it, and write decimal points"
-        if len(row) > width
-        else "fill in the missing cells; or, if the file was cut short, fetch it again"
-    )
-    return TableError(
-        f"{path}{f', line {line}' if line else ''}: the row {_shown(row)} has {len(row)} cell(s), "
-        f"and the header {width}; {remedy}"
-    )
 
 
 def _shown(row: Sequence[str]) -> str:

@@ -81,11 +81,10 @@ class Repeats:
         interval[(interval >= 0) & (times != NO_TIME) & ((times < first) | (times > last))] = STRAY
         repeated = among(fingerprints(batch), self.known)
         repeated |= among(row_numbers(*start, len(batch)), self.copies)
-        for key, rows in (
-            group_rows(block_keys(interval, times, slot_ns)).items() if self.ranges else ()
-        ):
-            for first, last in self.ranges.get((start[0], key), ()):
-                repeated[rows] |= (first <= times[rows]) & (times[rows] <= last)
+        if self.ranges:
+            for key, rows in group_rows(block_keys(interval, times, slot_ns)).items():
+                for first, last in self.ranges.get((start[0], key), ()):
+                    repeated[rows] |= (first <= times[rows]) & (times[rows] <= last)
         interval[(interval >= 0) & repeated] = GIVEN_BEFORE
 
 

@@ -46,10 +46,8 @@ class Reservoir:
         return self
 
     def sample(self) -> tuple[WindowBatch, Array]:
-        """The windows kept, and their strata in rising order."""
+        """The windows kept, and their strata in rising order. A batch must have been added."""
         self._trim()
-        if not self.parts:
-            return WindowBatch.of(np.zeros((4, 0))), np.zeros(0, np.int64)
         return self.parts[0][:2]
 
     @property
@@ -58,8 +56,6 @@ class Reservoir:
         return {stratum: limit / MODULUS for stratum, limit in self._thresholds.items()}
 
     def _trim(self) -> None:
-        if not self.parts:
-            return
         batches, *keys = zip(*self.parts, strict=True)
         strata, prints = map(np.concatenate, keys)
         kept, last = self._lowest(strata, prints)
