@@ -86,7 +86,7 @@ class LocatedWindows:
         scans = self.scans.take(rows)
         scans = attrs.evolve(scans, transit=np.unique(scans.transit, return_inverse=True)[1])
         place, flux = self.single[:, rows]
-        return rows, Finding.of(Scene(scans, place, flux, None, np.ones(len(rows), bool)))
+        return rows, Finding.of(Scene(scans, place, flux, np.ones(len(rows), bool)))
 
     def move_to_primary(self, rows: Array, searched: Array, pair: Scene) -> None:
         """Give a source's `rows` the primary's positions, or NaN where the pair's fit has none."""

@@ -44,7 +44,6 @@ class PairFit(NamedTuple):
         """Fit a pair, from the fit of a `single` star and a companion at this place in mas."""
         scene = _started(single, np.array([*place, np.log(ratio), 0, 0, 0]))
         for number in range(_ITERATIONS):
-            assert scene.pair is not None
             scene = scene.screened() if number in (2, 5) else scene
             design = scene.beyond_all(scene.light.by_pair) * scene.kept[:, None, None]
             normal = np.tensordot(design, design, ((0, 1), (0, 1))) + np.diag(_PRIOR**-2.0)
@@ -62,7 +61,6 @@ class PairFit(NamedTuple):
 
     @property
     def pair(self) -> Array:
-        assert self.scene.pair is not None
         return self.scene.pair
 
     @property
@@ -107,7 +105,7 @@ class Finding(NamedTuple):
 
     single: Scene
     search: Search  # of the single star's residuals
-    fit: PairFit | None = None
+    fit: PairFit | None = None  # only if there is a companion
     rival: float = 0.0  # the chi-square by which the fit beats its mirror image
     further: Search | None = None  # of the pair's residuals
 
@@ -127,31 +125,30 @@ class Finding(NamedTuple):
         mirrored = best.pair[[EAST, NORTH]] @ other.pair[[EAST, NORTH]] < 0
         rival = np.ptp(misfits) / best.excess if mirrored else np.inf
         search = Search.of(attrs.evolve(single, kept=single.kept & best.scene.kept), best.scene)
-        return cls(single, search, best, rival, Search.of(attrs.evolve(best.scene, settled=True)))
-
-    @property
-    def has_companion(self) -> bool:
-        return self.fit is not None and self.search.significance >= THRESHOLD
+        if search.significance >= THRESHOLD:
+            further = Search.of(attrs.evolve(best.scene, settled=True))
+            return cls(single, search, best, rival, further)
+        return cls(single, search)
 
     @property
     def is_parted(self) -> bool:
         """Whether the companion's separation and its contrast can be told apart."""
-        if not (self.fit and self.has_companion and self.fit.explains):
+        if not (self.fit and self.fit.explains):
             return False
         return bool(_MAGNITUDES * self.fit.covariance[LOG_RATIO, LOG_RATIO] ** 0.5 < _VAGUE)
 
     @property
     def limits(self) -> Array:
         """The contrast limits at the `RADII`; for a further companion, if one was found."""
-        return (self.further if self.further and self.has_companion else self.search).limits
+        return (self.further or self.search).limits
 
     def row(self) -> tuple[dict[str, Any], list[str]]:
         """The source's values for the `COLUMNS`, and the reasons why any of them is NaN."""
         limits = np.interp(SEPARATIONS, RADII, self.limits)
-        row: dict[str, Any] = {"has_companion": self.has_companion, "note": ""}
+        row: dict[str, Any] = {"has_companion": self.fit is not None, "note": ""}
         row |= {f"limit_{mas}mas_mag": each for mas, each in zip(SEPARATIONS, limits, strict=True)}
         row["significance"], problems = self.search.significance, list[str]()
-        if not (self.fit and self.has_companion):
+        if not self.fit:
             return row, problems
         pair, errors = self.fit.pair, np.sqrt(self.fit.covariance.diagonal())
         values = np.array([pair[:3] * [1, 1, -_MAGNITUDES], errors[:3] * [1, 1, _MAGNITUDES]])

@@ -42,6 +42,6 @@ def drawn(finding: Finding, source_id: int) -> "Figure":
     dots = scans.scatter(*points, marker="s", cmap="RdBu_r", vmin=-most, vmax=most)
     figure.colorbar(dots, ax=scans, label="σ", shrink=0.8)
     scans.set_title("Residuals of a single star")
-    verdict = "a companion" if finding.has_companion else "no companion"
+    verdict = "a companion" if finding.fit else "no companion"
     figure.suptitle(f"Source {source_id}: {verdict}, at {row['significance']:.1f}σ")
     return figure

@@ -81,22 +81,22 @@ class Scene:
         scans: The windows.
         place: The primary's position in each window, in pixels after the first sample.
         flux: The electrons of both stars together, in each window.
-        pair: The pair's unknowns, indexed by `EAST` and the rest; or None for a single star.
         kept: Whether each window counts.
+        pair: The pair's unknowns, indexed by `EAST` and the rest. A single star has none.
         settled: Whether the pair has been fitted, so that its unknowns are among the common ones.
     """
 
     scans: Scans
     place: Array
     flux: Array
-    pair: Array | None
     kept: Array
+    pair: Array = attrs.field(factory=lambda: np.zeros(0))
     settled: bool = False
 
     @cached_property
     def light(self) -> Light:
         scans, pair = self.scans, self.pair
-        if pair is None:
+        if not len(pair):
             whole, slope = scans.star(self.place, self.flux)
             return Light(whole, slope, np.zeros((*whole.shape, 0)))
         # The catalog's colour is that of both stars together.
@@ -193,7 +193,7 @@ class Scene:
         flux and position.
         """
         (design, covariance), pair, left = self._own, self.pair, self._misfit
-        if pair is not None and change is not None:
+        if change is not None:
             pair, left = pair + change, left - self.light.by_pair @ change[:, None]
         step = (covariance @ (design.mT @ (left * self.weights[..., None])))[..., 0]
         place = self.place + step[:, 1].clip(-_LONGEST_STEP, _LONGEST_STEP)
