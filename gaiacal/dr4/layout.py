@@ -96,7 +96,7 @@ class EpochImages:
     def pixels(self, layout: SampleOrder, length: int, width: int) -> Array:
         """The pixels [along, across, window] of the two-dimensional windows; NaN for the others."""
         result = np.full((length, width, self.shape[0].size), np.nan, np.float32)
-        for numbers, pixels in self._windows(layout) if width > 1 else ():
+        for numbers, pixels in self._windows(layout):
             if pixels.shape[2] > 1:
                 result[: pixels.shape[1], : pixels.shape[2], numbers] = pixels.transpose(1, 2, 0)
         return result
@@ -143,27 +143,19 @@ def _is_marker(values: Array) -> Array:
     return marked
 
 
-def _centroid(samples: Array) -> tuple[Array, Array]:
-    """The centroid of the light above a fifth of the peak, and whether the peak is clear.
-
-    Both are taken along the last axis.
-    """
-    with np.errstate(invalid="ignore", divide="ignore"):
-        star = samples - np.fmin.reduce(samples, axis=-1, keepdims=True)
-        peak = np.fmax.reduce(star, axis=-1, keepdims=True)
-        core = np.nan_to_num(np.maximum(star - 0.2 * peak, 0))
-        noise = np.sqrt(np.abs(np.fmax.reduce(samples, axis=-1)) + 20)
-        return core @ np.arange(core.shape[-1]) / core.sum(axis=-1), peak[..., 0] > _CLEAR * noise
-
-
 def centroid_offsets(samples: Array, start: Array, step: Array, mission: Array) -> Array:
     """Each window's plain centroid minus the mission's, in pixels.
 
-    It is NaN unless both centroids exist and the star is clear.
+    The plain centroid is that of the light above a fifth of the peak. The result is NaN unless both
+    centroids exist and the star is clear.
     """
-    centroid, clear = _centroid(samples)
     with np.errstate(invalid="ignore", divide="ignore"):
-        return np.where(clear, centroid - (mission - start) / step, np.nan)
+        star = samples - np.fmin.reduce(samples, axis=1, keepdims=True)
+        peak = np.fmax.reduce(star, axis=1)
+        core = np.nan_to_num(np.maximum(star - 0.2 * peak[:, None], 0))
+        centroid = core @ np.arange(core.shape[1]) / core.sum(axis=1)
+        noise = np.sqrt(np.abs(np.fmax.reduce(samples, axis=1)) + 20)
+        return np.where(peak > _CLEAR * noise, centroid - (mission - start) / step, np.nan)
 
 
 def choose_layout(images: EpochImages, mission: Array, length: int) -> SampleOrder:
