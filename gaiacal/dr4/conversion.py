@@ -11,7 +11,7 @@ from gaiacal.arrays import Array
 from gaiacal.atomic import PathLike, refuse_to_overwrite
 from gaiacal.dr4 import downloads
 from gaiacal.dr4.layout import AGREEING, TOLERANCE, EpochImages
-from gaiacal.dr4.products import IMAGE, WHOLE_ASTROMETRY, read_product
+from gaiacal.dr4.products import IMAGE, SAMPLES, WHOLE_ASTROMETRY, read_product
 from gaiacal.dr4.shards import Shards
 from gaiacal.dr4.windows import NO_ASTROMETRY, NO_IMAGE, convert
 from gaiacal.errors import TableError
@@ -68,39 +68,30 @@ def convert_dr4(images: WindowsLike, astrometry: WindowsLike, output: PathLike) 
         astrometry: EPOCH_ASTROMETRY for the same sources, in any of those forms.
         output: The file to write. Its ending gives the format.
     """
-    products = IMAGE, WHOLE_ASTROMETRY
-    given = (
-        [*downloads.listed(images, IMAGE.name)],
-        [*downloads.listed(astrometry, products[1].name)],
-    )
-    refuse_to_overwrite(output, filter(is_path, given[0] + given[1]))
+    image_inputs = list(downloads.listed(images, IMAGE.name))
+    astrometry_inputs = list(downloads.listed(astrometry, WHOLE_ASTROMETRY.name))
+    refuse_to_overwrite(output, filter(is_path, image_inputs + astrometry_inputs))
     check_output(output)
     counts, layouts, largest = Counter[str](), Counter[str](), np.array([MIN_SAMPLES, 1])
-    histograms, records = np.zeros((2, len(_EDGES) - 1), int), []
-    size = downloads.size_of(given[0] + given[1])
-    with Shards.temporary(size) as first, Shards.temporary(size) as second:
-        for inputs, product, shards in zip(given, products, (first, second), strict=True):
-            for table in read_product(downloads.batches(inputs, product.name), product):
-                if product is IMAGE:
-                    largest = np.maximum(
-                        largest, EpochImages(table).shape.max(axis=(1, 2), initial=0)
-                    )
-                shards.add(table, table["source_id"].to_numpy())
-            counts["rows with no source_id, left out"] += shards.nameless
+    records = []
+    with Shards.temporary(downloads.size_of(image_inputs + astrometry_inputs)) as shards:
+        for table in read_product(downloads.batches(image_inputs, IMAGE.name), IMAGE):
+            largest = np.maximum(largest, EpochImages(table).shape.max(axis=(1, 2), initial=0))
+            shards.add(table, table["source_id"].to_numpy())
+        batches = downloads.batches(astrometry_inputs, WHOLE_ASTROMETRY.name)
+        for table in read_product(batches, WHOLE_ASTROMETRY):
+            shards.add(table, table["source_id"].to_numpy())
+        counts["rows with no source_id, left out"] = shards.nameless
 
         def tables() -> Iterator[Any]:
-            windows = 0
-            for pair in zip(first, second, strict=True):
-                if not all(pair):
-                    counts[NO_ASTROMETRY] += sum(map(len, pair[0]))
-                    counts[NO_IMAGE] += sum(map(len, pair[1]))
-                    continue
-                part = convert(pair[0][0], pair[1][0], *largest.tolist())
-                counts.update(part.counts)
-                for kind, histogram in enumerate(histograms):
-                    offsets = part.offsets[part.two_dimensional == kind]
-                    histogram += np.histogram(offsets.clip(-2, 2), _EDGES)[0]
-                if part.table is not None:
+            windows, histograms = 0, np.zeros((2, len(_EDGES) - 1))
+            for shard in shards:  # it has a table for each product, unless it lacks one
+                if len(shard) == 1:
+                    reason = NO_ASTROMETRY if SAMPLES in shard[0].column_names else NO_IMAGE
+                    counts[reason] += len(shard[0])
+                elif part := convert(shard[0], shard[1], counts, *largest.tolist()):
+                    offsets, bins = part.offsets.clip(-2, 2), ((0, 1, 2), _EDGES)
+                    histograms += np.histogram2d(part.two_dimensional, offsets, bins)[0]
                     layouts[str(part.layout)] += int(part.two_dimensional.sum()) or not layouts
                     windows += len(part.table)
                     yield part.table

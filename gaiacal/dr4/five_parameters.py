@@ -72,7 +72,6 @@ class Astrometry(NamedTuple):
     """The sources' parameters, and the fitted position and weight of each window."""
 
     sources: pd.DataFrame  # a row for each source, in the order of their ids
-    place: Array  # the row of each window's source in that table
     model: Array  # the fitted position, in mas
     model_variance: Array
     weight: Array  # 1 for a window that counts in full, less for an outlier, and 0 if left out
@@ -94,12 +93,11 @@ def solve(seen: Observations) -> Astrometry:
     """Fit every source. One that cannot be solved gets NaN, and the reason as its `problem`."""
     design, complete, transits = seen.design, seen.complete, seen.transits
     model, variance = np.full((2, len(design)), np.nan)
-    place, weight = np.zeros(len(design), int), np.zeros(len(design))
+    weight = np.zeros(len(design))
     table: list[dict[str, Any]] = []
     for source_id, rows in group_rows(seen.source_id).items():
         used = rows[complete[rows] & seen.accepted[rows]]
         numbers, transit = np.unique(transits[used], return_inverse=True)
-        place[rows] = len(table)
         row: dict[str, Any] = {"source_id": source_id, "transits": len(numbers), "problem": ""}
         try:
             if len(numbers) < MIN_TRANSITS:
@@ -116,7 +114,7 @@ def solve(seen: Observations) -> Astrometry:
         table.append(row)
     types = {"source_id": np.int64, "transits": np.int64} | dict.fromkeys(_FITTED, np.float64)
     sources = pd.DataFrame(table, columns=[*types, "problem"]).astype(types | {"problem": str})
-    return Astrometry(sources, place, model, variance, weight)
+    return Astrometry(sources, model, variance, weight)
 
 
 def _too_few(transits: int, complete: Array, accepted: Array) -> str:

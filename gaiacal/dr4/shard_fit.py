@@ -1,7 +1,7 @@
 """Locating the sources of one shard, looking for their companions, and fitting their parameters."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple, Self
+from typing import Any, Self
 
 import attrs
 import numpy as np
@@ -29,14 +29,6 @@ _UNFIT = FAILED | Flag.SATURATED | Flag.UNKNOWN_GROUP  # these keep a window out
 _NOT_SEARCHED = (
     f"fewer than {MIN_TRANSITS} transits are whole and unsaturated, too few to seek a companion"
 )
-
-
-class ShardResult(NamedTuple):
-    """The results for the sources of one shard."""
-
-    sources: pd.DataFrame
-    repeated: int  # transits that were in the input more than once
-    epochs: pd.DataFrame
 
 
 @attrs.frozen(eq=False)
@@ -101,10 +93,13 @@ class LocatedWindows:
         self.seen.excess_noise[rows] = 0  # the mission's is mostly the companion's doing
 
 
-def fit_shard(bank: TemplateBank, options: LocateOptions, tables: list[Any]) -> ShardResult | None:
-    """Locate, search and fit the sources of one shard. Returns None if the shard is empty."""
-    if not tables:
-        return None
+def fit_shard(
+    bank: TemplateBank, options: LocateOptions, tables: list[Any]
+) -> tuple[pd.DataFrame, int, pd.DataFrame]:
+    """Locate, search and fit the sources of one shard.
+
+    Returns the sources' table, the number of repeated transits, and the table of epochs.
+    """
     windows, found, problems = LocatedWindows.of(bank, options, tables), [], []
     for rows in group_rows(windows.seen.source_id).values():
         row: dict[str, Any] = {"has_companion": False, "note": ""}
@@ -125,7 +120,7 @@ def fit_shard(bank: TemplateBank, options: LocateOptions, tables: list[Any]) -> 
     kelvin = bank.instrument.bins.temperature(windows.scans.batch.colour)
     nu_eff = nu_eff_from_bp_rp(bank.colour_scale.bp_rp(kelvin))
     image_error = np.sqrt((seen.error**2 - windows.axis[2] ** 2).clip(0))
-    return ShardResult(sources, repeated, orbit_epochs(seen, image_error, nu_eff))
+    return sources, repeated, orbit_epochs(seen, image_error, nu_eff)
 
 
 def _coloured(bank: TemplateBank, options: LocateOptions, table: Any) -> list[Any]:

@@ -21,13 +21,12 @@ _PACKED = pa.ipc.IpcWriteOptions(compression="lz4", use_threads=False)
 class Shards:
     """Tables on disk, each with all the rows of its sources, whatever order those came in.
 
-    Two sets of shards that were made for the same size divide the sources in the same way.
+    A shard exists once it has a row, so none is empty.
     """
 
     def __init__(self, folder: Path, input_bytes: int) -> None:
-        self._paths = [folder / str(number) for number in range(input_bytes // _SHARD_BYTES + 1)]
+        self._folder, self._most = folder, input_bytes // _SHARD_BYTES + 1
         self.nameless = 0  # rows that had no source, and were left out
-        self.rows = 0  # rows that were stored
 
     @classmethod
     @contextmanager
@@ -36,18 +35,17 @@ class Shards:
             yield cls(Path(folder), input_bytes)
 
     def __len__(self) -> int:
-        return len(self._paths)
+        return len(list(self._folder.iterdir()))
 
     def add(self, table: Any, source_id: Array) -> None:
         """Share out the rows of an Arrow table."""
         mixed = source_id.view(np.uint64) * np.uint64(0x9E3779B97F4A7C15) >> np.uint64(40)
-        groups = group_rows(np.where(source_id == NO_ID, -1, mixed.astype(np.int64) % len(self)))
+        groups = group_rows(np.where(source_id == NO_ID, -1, mixed.astype(np.int64) % self._most))
         self.nameless += len(groups.pop(-1, ()))
-        self.rows += sum(map(len, groups.values()))
         for shard, rows in groups.items():
             try:
                 with (
-                    self._paths[shard].open("ab") as file,
+                    (self._folder / f"{shard:09}").open("ab") as file,
                     pa.ipc.new_stream(file, table.schema, options=_PACKED) as stream,
                 ):
                     stream.write_table(table.take(rows))
@@ -59,8 +57,8 @@ class Shards:
 
     def __iter__(self) -> Iterator[list[Any]]:
         """Yield each shard as a list of tables, one for each run of like columns and units."""
-        for path in self._paths:
-            file, pieces = pa.BufferReader(path.read_bytes() if path.exists() else b""), []
+        for path in sorted(self._folder.iterdir()):
+            file, pieces = pa.BufferReader(path.read_bytes()), []
             while file.tell() < file.size():
                 pieces.append(pa.ipc.open_stream(file).read_all())
             runs = groupby(pieces, lambda piece: piece.schema.serialize().to_pybytes())

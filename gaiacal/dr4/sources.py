@@ -80,12 +80,12 @@ def fit_sources(
 
         def tables() -> Iterator[pd.DataFrame]:
             work = partial(fit_shard, bank, options)
-            for result in filter(None, inputs.share("Fitting sources", work, shards)):
-                fits.append(result[:2])
-                yield result.epochs
+            for sources, repeated, positions in inputs.share("Fitting sources", work, shards):
+                fits.append((sources, repeated))
+                yield positions
 
         with threadpool_limits(1):
-            if epochs is None or not shards.rows:
+            if epochs is None or not shards:
                 deque(tables(), 0)
             else:
                 write_tables(tables(), epochs)

@@ -28,20 +28,20 @@ NO_ASTROMETRY, NO_IMAGE = (f"transits with no {what}, left out" for what in ("as
 
 
 class Converted(NamedTuple):
-    table: Any  # None if no transit is in both products
-    layout: SampleOrder | None
+    table: Any
+    layout: SampleOrder
     offsets: Array  # plain centroids minus the mission's, in pixels, for windows that it trusts
     two_dimensional: Array  # whether each of those windows has two dimensions
-    counts: Counter[str]
 
 
-def convert(images: Any, astrometry: Any, length: int, width: int) -> Converted:
-    """Make the window table from plain tables of the two products.
+def convert(
+    images: Any, astrometry: Any, counts: Counter[str], length: int, width: int
+) -> Converted | None:
+    """Make the window table from plain tables of the two products; None if they share no transit.
 
     Both tables must hold all the transits of their sources. No window may have more than `length`
-    samples along scan, or `width` across.
+    samples along scan, or `width` across. What is left out or barred is added to `counts`.
     """
-    counts = Counter[str]()
     if len(astrometry) and lists_of(astrometry, "centroid_pos_al")[0].max() == 1:
         raise TableError(
             "EPOCH_ASTROMETRY has one centroid_pos_al a row, so its windows' strips are unknown; "
@@ -56,8 +56,9 @@ def convert(images: Any, astrometry: Any, length: int, width: int) -> Converted:
     counts[NO_IMAGE] += len(astrometry) - int((rows >= 0).sum())
     images, rows = EpochImages(images.filter(rows >= 0)), rows[rows >= 0]
     if not len(rows):
-        return Converted(None, None, np.zeros(0), np.zeros(0, bool), counts)
+        return None
     astrometry, entries = astrometry.take(rows), (rows[:, None] * STRIPS + range(STRIPS)).ravel()
+    seen = seen.take(entries)
 
     def column(name: str, *tables: Any) -> Array:
         """A column's value for each window, from the first table that has one."""
@@ -68,16 +69,16 @@ def convert(images: Any, astrometry: Any, length: int, width: int) -> Converted:
     flags = np.bitwise_or.reduce(np.nan_to_num(both).astype(int))
     maskable = (flags & _SATURATED > 0) & (images.shape[1].ravel() > 1)
     flagged = flags & 0xFFFF & ~(_HARMLESS_FLAGS | _WITH_SATURATION * maskable) > 0
-    flagged |= (column("multipeak") > 0) | (column("blended") > 0) | ~seen.accepted[entries]
+    flagged |= (column("multipeak") > 0) | (column("blended") > 0) | ~seen.accepted
     # An outlier may be due to an error of attitude, which the window's reference would share.
     flagged |= (solution.weight[entries] < 0.5) & np.isfinite(solution.model[entries])
-    mission = seen.position[entries]
-    layout = choose_layout(images, np.where(flagged, np.nan, mission), length)
+    trusted = np.where(flagged, np.nan, seen.position)
+    layout = choose_layout(images, trusted, length)
     samples, middle = images.summed(layout, length)
     start, step = images.axis(layout, middle)
-    gaia, uwe = FocalPlane.load(), solution.sources["uwe"].to_numpy()[solution.place[entries]]
-    transit_id = astrometry["transit_id"].to_numpy().repeat(STRIPS)
-    transits = clock.decode_transits(transit_id)
+    gaia, transits = FocalPlane.load(), clock.decode_transits(seen.transit_id)
+    place = solution.sources["source_id"].searchsorted(seen.source_id)
+    uwe = solution.sources["uwe"].to_numpy()[place]
     strip = np.tile(np.arange(1, STRIPS + 1), len(rows))
     gate = np.nan_to_num(column("gates", images.table, astrometry)).astype(np.int16)
     across = images.shape[1].ravel()
@@ -89,17 +90,17 @@ def convert(images: Any, astrometry: Any, length: int, width: int) -> Converted:
     exposure_s = gaia.ccds[0].exposure_s * gaia.exposure_shares(gate)
     time = clock.from_tcb(column("obs_time_tcb"))
     time = np.where(time == clock.NO_TIME, clock.from_obmt(transits.obmt_rev), time)
-    row, excess = column("ccd_row", images.table), np.nan_to_num(seen.excess_noise[entries])
+    row, excess = column("ccd_row", images.table), np.nan_to_num(seen.excess_noise)
     # The mission's error includes the errors of its attitude and geometry, which the samples' frame
     # shares.
-    attitude = np.sqrt(np.fmax(seen.error[entries] ** 2 - column("ipd_error_al") ** 2, 0))
+    attitude = np.sqrt(np.fmax(seen.error**2 - column("ipd_error_al") ** 2, 0))
     veto = np.select([uwe > _MAX_UWE, np.isnan(uwe), flagged], VETOES, "")
     sky = column("background", images.table) * exposure_s * np.maximum(across, _PIXELS_ACROSS)
     reads = np.where(across > 1, across, gaia.per_unit("reads")[strip - 1])
     with np.errstate(invalid="ignore", divide="ignore"):
         table = {
-            "source_id": seen.source_id[entries],
-            "transit_id": transit_id,
+            "source_id": seen.source_id,
+            "transit_id": seen.transit_id,
             "telescope": transits.telescope.astype(np.int16),
             "ccd_row": np.where(np.isnan(row), transits.row, row).astype(np.int16),
             "ccd_strip": strip.astype(np.int16),
@@ -114,13 +115,13 @@ def convert(images: Any, astrometry: Any, length: int, width: int) -> Converted:
             "read_noise": gaia.per_unit("read_noise")[strip - 1] * np.sqrt(reads),
             "al_start_mas": start,
             "al_step_mas": step,
-            "scan_pos_angle": seen.angle_deg[entries],
-            "parallax_factor_al": seen.parallax_factor[entries],
-            "epoch_yr": seen.years[entries],
-            "centroid_pos_al": mission,
-            "centroid_pos_error_al": seen.error[entries],
+            "scan_pos_angle": seen.angle_deg,
+            "parallax_factor_al": seen.parallax_factor,
+            "epoch_yr": seen.years,
+            "centroid_pos_al": seen.position,
+            "centroid_pos_error_al": seen.error,
             "attitude_error_mas": attitude,
-            "used_by_agis_al": seen.accepted[entries],
+            "used_by_agis_al": seen.accepted,
             "agis_source_excess_noise": excess,
             "reference_position": (solution.model[entries] - start) / step,
             "reference_error": np.sqrt(solution.model_variance[entries] + excess**2 + attitude**2)
@@ -140,10 +141,9 @@ def convert(images: Any, astrometry: Any, length: int, width: int) -> Converted:
         counts[f"windows barred from calibration: {why}"] += int((veto[present] == why).sum())
     unsolved = int(solution.sources["uwe"].isna().sum())
     counts["sources with too few transits for a reference"] += unsolved
-    offsets = centroid_offsets(samples, start, step, np.where(flagged, np.nan, mission))
+    offsets = centroid_offsets(samples, start, step, trusted)
     checked = np.isfinite(offsets)
-    windows = pa.table(table).filter(present)
-    return Converted(windows, layout, offsets[checked], across[checked] > 1, counts)
+    return Converted(pa.table(table).filter(present), layout, offsets[checked], across[checked] > 1)
 
 
 def _measured_colour(nu_eff: Array, error: Array) -> Array:
