@@ -4,6 +4,10 @@ import re
 from typing import Any, NamedTuple
 
 import numpy as np
+from astropy.coordinates import SkyCoord
+from astropy.io import fits
+from astropy.wcs import WCS
+from astropy.wcs.utils import wcs_to_celestial_frame
 
 from gaiacal.arrays import Array
 from gaiacal.quiet import overheard
@@ -21,15 +25,11 @@ class World(NamedTuple):
     frame: Any
 
     def to_icrs(self, places: Array) -> Array:
-        from astropy.coordinates import SkyCoord
-
         world, axes = self.wcs.all_pix2world(places, 0).T, self.wcs.wcs
         sky = SkyCoord(world[axes.lng], world[axes.lat], unit="deg", frame=self.frame).icrs
         return np.column_stack([sky.ra.deg, sky.dec.deg])
 
     def from_icrs(self, places: Array) -> Array:
-        from astropy.coordinates import SkyCoord
-
         sky = SkyCoord(*places.T, unit="deg").transform_to(self.frame).spherical
         world = np.column_stack([sky.lon.deg, sky.lat.deg])[:, :: -1 if self.wcs.wcs.lng else 1]
         return np.asarray(self.wcs.all_world2pix(world, 0, quiet=True))
@@ -37,10 +37,6 @@ class World(NamedTuple):
 
 def world_of(header: Any, hdus: Any) -> tuple[World | None, tuple[str, ...]]:
     """A header's `World`, or None if it has no usable WCS; and any warnings for the user."""
-    from astropy.io.fits import VerifyError
-    from astropy.wcs import WCS
-    from astropy.wcs.utils import wcs_to_celestial_frame
-
     if "CTYPE1" not in header:
         return None, ()
     with overheard() as heard:
@@ -53,7 +49,7 @@ def world_of(header: Any, hdus: Any) -> tuple[World | None, tuple[str, ...]]:
             if kind != "RA" and kind not in _FRAMES:
                 raise ValueError(f"its longitude is {kind}")
             world = World(wcs, _FRAMES.get(kind) or wcs_to_celestial_frame(wcs))
-        except (ValueError, KeyError, MemoryError, VerifyError) as error:  # wcslib's words
+        except (ValueError, KeyError, MemoryError, fits.VerifyError) as error:  # wcslib's words
             why = " ".join(str(error).split())[:200]
             return None, (f"its WCS cannot be used ({why}), so it has x and y alone",)
     said = (" ".join(text.split()) for text in heard if not _HARMLESS.search(text))
@@ -65,8 +61,6 @@ def _mended(header: Any) -> Any:
 
     Those include numbers that are written as text, and SCAMP's distortion terms on TAN.
     """
-    from astropy.io import fits
-
     cards = fits.Header([card for card in header.cards if _is_sound(card)])
     for key in filter(_NUMBER_CARD.fullmatch, list(cards)):
         if isinstance(cards[key], str):
@@ -81,11 +75,9 @@ def _mended(header: Any) -> Any:
 
 
 def _is_sound(card: Any) -> bool:
-    from astropy.io.fits import VerifyError
-
     try:
         _ = card.value
-    except VerifyError:
+    except fits.VerifyError:
         return False
     return True
 
