@@ -1,7 +1,6 @@
 """Fitting all of an image's stars, each on what its neighbours leave, and their profile."""
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 from scipy.spatial import KDTree
@@ -14,7 +13,7 @@ from gaiacal.kernels.stamp.fit import StampFit, fit_stamps
 from gaiacal.kernels.stamp.images import FLUX, images_of
 from gaiacal.kernels.stamp.packing import Shapes
 from gaiacal.model.stamp_shapes import compressed, first_profile
-from gaiacal.profiles.stamp import IN_AN_IMAGE, StampProfile
+from gaiacal.profiles.stamp import IN_AN_IMAGE
 from gaiacal.threads import parallel_map
 from gaiacal.windows.flags import Flag
 from gaiacal.windows.stamps import Stamps
@@ -30,25 +29,16 @@ _AT_ONCE = 1024
 _WANDER = 1.2  # FWHM: a star that moves further has gone to another
 
 
-class Measured(NamedTuple):
-    """A result for each star. Its place in `fit` counts from its stamp's corner."""
-
-    places: Array  # [star, row and column]
-    fit: StampFit
-    saturated: Array
-    masked: Array  # a bad pixel, or the image's edge, has some of its light
-    light: float  # the profile's sum over a stamp, which turns its factor into a flux
-    overlap: Array  # of the star with its nearest neighbour, from 0 to 1
-    profile: StampProfile
-    left: Array  # the image without the stars, in electrons
-    excess: Array  # the variance that the file states under the star, over that of the usual gain
-
-
 class Crowd:
-    """The stars near some places [star, row and column], which may lie beyond the image."""
+    """The fitted stars near some places [star, row and column], which may lie beyond the image.
+
+    Attributes:
+        fit: A result for each star. Its place there counts from its stamp's corner.
+        profile: The profile that the stars were fitted with.
+    """
 
     def __init__(self, field: Field, places: Array) -> None:
-        self._field, self._start, fwhm = field, places.astype(float), field.summary.fwhm
+        self._field, self._start, fwhm = field, places.astype(float), field.fwhm
         wanted = (field.extraction.length or 0) // 2 or math.ceil(_REACH * fwhm)
         self._reach = reach = int(np.clip(wanted, _LEAST_REACH, _MOST_REACH))
         shape, gain = np.array(field.image.stars.shape), np.float32(field.summary.gain)
@@ -60,50 +50,56 @@ class Crowd:
         self._variance = (gain * field.image.sky_at(*self._centres.clip(0, shape - 1).T)[1]) ** 2.0
         self._drawn = np.zeros((len(places), 2 * reach + 1, 2 * reach + 1), np.float32)
         ranges = np.column_stack([0 * shape, shape])
-        self._profile, self._layout = first_profile(
+        self.profile, self._layout = first_profile(
             (fwhm, fwhm), (reach + 1, reach + 1), IN_AN_IMAGE, ranges
         )
-        self._whole = self._profile  # with all its shapes, to be fitted further
+        self._whole = self.profile  # with all its shapes, to be fitted further
         core = np.nansum(self._pixels[self._index(slice(None), 1)], axis=(1, 2)).clip(1)
         flux, count = core * max(fwhm**2 / 6, 1), len(places)
         self._first = np.column_stack([places - self._centres + reach, flux, np.zeros(count)])
-        self._fit = StampFit.at(self._first)
+        self.fit = StampFit.at(self._first)
         self._turn = _turns(self._start, core, _TOUCHING * fwhm)
         nearest = KDTree(self._start).query(self._start, 2, p=np.inf)[0][:, 1]
         self._accompanied = nearest <= 2 * reach
 
-    def measured(self) -> Measured:
         self._sweep(1)
         for rounds in _ROUNDS:
             self._learn(rounds)
             self._sweep(_SWEEPS)
-        fit, field, margin, every = self._fit, self._field, self._margin, slice(None)
-        places = self._centres - self._reach + fit.stars[:, :2]
-        drawn, index = self._drawn[every], self._index(every, self._reach)
-        core = self._index(every, math.ceil(field.summary.fwhm))
-        saturated = np.pad(field.saturated, margin)[core]
-        lit = drawn > 0.05 * drawn.max(axis=(1, 2), keepdims=True)
-        lost = np.isnan(self._pixels[index]) & lit
-        found = np.where(fit.located[:, None], places, -1e3 * (1 + np.arange(len(places))[:, None]))
-        apart = KDTree(found).query(found, 2)[0][:, 1] / field.summary.fwhm
-        return Measured(
-            places,
-            fit,
-            np.asarray(saturated.any(axis=(1, 2))),
-            lost.any(axis=(1, 2)),
-            self._total_light(),
-            np.exp(-2 * math.log(2) * apart**2),
-            self._profile,
-            (self._pixels - self._model)[margin:-margin, margin:-margin],
-            self._excess(),
-        )
 
-    def _excess(self) -> Array:
+    def places(self) -> Array:
+        """The fitted places [star, row and column] in the image."""
+        return np.asarray(self._centres - self._reach + self.fit.stars[:, :2])
+
+    def saturated(self) -> Array:
+        """Whether each star has a saturated pixel in its core."""
+        core = self._index(slice(None), math.ceil(self._field.fwhm))
+        return np.asarray(np.pad(self._field.saturated, self._margin)[core].any(axis=(1, 2)))
+
+    def masked(self) -> Array:
+        """Whether a bad pixel, or the image's edge, has some of each star's light."""
+        lit = self._drawn > 0.05 * self._drawn.max(axis=(1, 2), keepdims=True)
+        lost = np.isnan(self._pixels[self._index(slice(None), self._reach)]) & lit
+        return np.asarray(lost.any(axis=(1, 2)))
+
+    def overlap(self) -> Array:
+        """Each star's overlap with its nearest neighbour, from 0 to 1."""
+        far_off = -1e3 * (1 + np.arange(len(self._drawn))[:, None])
+        found = np.where(self.fit.located[:, None], self.places(), far_off)
+        apart = KDTree(found).query(found, 2)[0][:, 1] / self._field.fwhm
+        return np.asarray(np.exp(-2 * math.log(2) * apart**2))
+
+    def left(self) -> Array:
+        """The image without the stars, in electrons."""
+        inside = slice(self._margin, -self._margin)
+        return np.asarray((self._pixels - self._model)[inside, inside])
+
+    def excess(self) -> Array:
         """For each star, the variance that the file states over that of the usual gain; at least 1.
 
         A shallower part of a mosaic has fewer electrons for each of the image's units.
         """
-        if (stated := self._field.variance) is None:
+        if (stated := self._field.frame.variance) is None:
             return np.ones(len(self._drawn))
         index, gain = self._index(slice(None), self._reach), self._field.summary.gain
         usual = self._model[index].clip(0) + self._variance[:, None, None]
@@ -111,10 +107,10 @@ class Crowd:
         weights = self._drawn.clip(0) * np.isfinite(ratios) + 1e-30
         return np.asarray(np.average(np.nan_to_num(ratios, posinf=0), (1, 2), weights).clip(1))
 
-    def _total_light(self) -> float:
+    def total_light(self) -> float:
         """The profile's sum over a stamp, for a star whose fitted factor is 1."""
-        rows = np.flatnonzero(self._fit.located)[:_CALIBRATORS]
-        light = self._drawn[rows].sum(axis=(1, 2)) / self._fit.stars[rows, FLUX]
+        rows = np.flatnonzero(self.fit.located)[:_CALIBRATORS]
+        light = self._drawn[rows].sum(axis=(1, 2)) / self.fit.stars[rows, FLUX]
         return float(np.median(light)) if len(rows) else 1.0
 
     def _index(self, rows: Array | slice, reach: int) -> tuple[Array, Array]:
@@ -133,7 +129,7 @@ class Crowd:
             rows = np.flatnonzero((self._turn == turn) & (self._accompanied | (not sweep)))
             parts = [part for part in np.array_split(rows, 2 + len(rows) // _AT_ONCE) if len(part)]
             for part, (fit, drawn) in zip(parts, parallel_map(self._refitted, parts), strict=True):
-                self._fit.put(part, fit)
+                self.fit.put(part, fit)
                 # `add.at` is much faster with a flat index.
                 row, column = self._index(part, self._reach)
                 index = (row * self._model.shape[1] + column).ravel()
@@ -142,18 +138,18 @@ class Crowd:
 
     def _refitted(self, rows: Array) -> tuple[StampFit, Array]:
         (stamps, others), first = self._alone(rows), self._first[rows]
-        shapes = Shapes.of(self._profile, self._start[rows], stamps)
-        start = np.where(self._fit.located[rows, None], self._fit.stars[rows], first)
+        shapes = Shapes.of(self.profile, self._start[rows], stamps)
+        start = np.where(self.fit.located[rows, None], self.fit.stars[rows], first)
         fit = fit_stamps(shapes, start, neighbours=others)
         moved = np.hypot(*(fit.stars - first)[:, :2].T)
-        fit.flag[(moved > max(_WANDER * self._field.summary.fwhm, 2)) & fit.located] = Flag.NO_STAR
+        fit.flag[(moved > max(_WANDER * self._field.fwhm, 2)) & fit.located] = Flag.NO_STAR
         stars = np.where(fit.located[:, None], fit.stars, np.nan)
         drawn = images_of(shapes, stars).values * stars[:, FLUX, None, None]
         return fit, np.nan_to_num(drawn).astype(np.float32)
 
     def _learn(self, rounds: int) -> None:
         """Fit the profile to the brightest stars that are whole and hardly blended."""
-        fit = self._fit
+        fit = self.fit
         rows = np.flatnonzero(fit.located & (fit.stars[:, FLUX] > _CLEAR * fit.errors[:, FLUX]))
         rows = rows[np.argsort(-fit.stars[rows, FLUX])][: 6 * _CALIBRATORS]
         (stamps, others), drawn = self._alone(rows), self._drawn[rows]
@@ -166,7 +162,7 @@ class Crowd:
             sample = StampSample(stamps.take(chosen), self._start[rows], fit.stars[rows])
             (state,) = fit_profiles([sample], self._whole, [self._layout], rounds)
             self._whole = state.profile
-            self._profile = compressed(state.profile, float(fit.stars[rows, FLUX].max()))
+            self.profile = compressed(state.profile, float(fit.stars[rows, FLUX].max()))
 
 
 def _of_usual_width(stamps: Stamps, model: Array, variance: Array) -> Array:

@@ -2,7 +2,6 @@
 
 import math
 from functools import partial
-from typing import NamedTuple
 
 import numpy as np
 from scipy import ndimage
@@ -23,11 +22,6 @@ _LEAST_GAIN_ERROR = 0.2  # in the logarithm of the gain
 _MOSTLY_SHAPE = 1.0
 _SWOLLEN = 1.2  # times the usual width: such bright stars are saturated
 _STARLIKE = 1.5  # times the commonest width: anything wider is no star
-
-
-class Size(NamedTuple):
-    fwhm: float  # pixels; for a ring, its outer diameter
-    saturation: float  # the height above the sky from which stars swell, or infinite
 
 
 def densest(values: Array) -> tuple[float, float]:
@@ -63,11 +57,12 @@ def _smoothed(image: Cleaned, sigma: float) -> tuple[Array, Array, float]:
     return smooth, image.whole(noise * np.float32(_PEAK_SIGMAS * max(excess, 1.0))), float(excess)
 
 
-def star_size(image: Cleaned, saturated: Array) -> Size | None:
-    """The stars' width, and the height at which they saturate; None if there is no star.
+def star_size(image: Cleaned, saturated: Array) -> tuple[float, float] | None:
+    """The stars' FWHM in pixels, and the height at which they saturate; None if there is no star.
 
     The width comes from the area above half the peak, of all clear stars and not only the
-    brightest.
+    brightest. For a ring it is the outer diameter. The height is that above the sky from which
+    stars swell, or infinite.
     """
     smooth, threshold, _ = _smoothed(image, 1.0)
     segments = quietly(photutils("segmentation").detect_sources, smooth, threshold, 4)
@@ -96,7 +91,7 @@ def star_size(image: Cleaned, saturated: Array) -> Size | None:
     top = heights > 0.6 * heights.max()
     swollen = top & (widths > _SWOLLEN * fwhm)
     saturates = swollen.sum() >= 3 and swollen.sum() > 0.5 * top.sum()
-    return Size(fwhm, float(np.quantile(heights[swollen], 0.1)) if saturates else math.inf)
+    return fwhm, float(np.quantile(heights[swollen], 0.1)) if saturates else math.inf
 
 
 def find_stars(image: Cleaned, fwhm: float, saturated: Array) -> tuple[Array, Array, Array, float]:

@@ -9,8 +9,8 @@ import pandas as pd
 from gaiacal.arrays import one_or_several
 from gaiacal.atomic import PathLike
 from gaiacal.errors import GaiacalWarning, SettingError, TableError
-from gaiacal.images.field import Extraction, Field, ImageSummary
-from gaiacal.images.frames import Frame, read_frames
+from gaiacal.images.field import Extraction, Field, ImageSummary, NoStars
+from gaiacal.images.frames import read_frames
 from gaiacal.tables.streams import is_path
 
 _MIN_SIGNAL_TO_NOISE = 60.0
@@ -25,8 +25,8 @@ def listed_images(images: PathLike | Iterable[PathLike]) -> list[PathLike]:
 
 def fields_of(
     paths: list[PathLike], extraction: Extraction | None, faintest: float, axes: str = ""
-) -> Iterator[tuple[Frame, Field | ImageSummary]]:
-    """Yield each frame of these files with its stars, or with a summary if it has none.
+) -> Iterator[tuple[ImageSummary, Field | None]]:
+    """Yield the summary of each frame of these files, and its stars unless it shows none.
 
     `faintest` is the default for the least signal-to-noise ratio. With no `axes`, the extraction's
     own axis is used.
@@ -37,7 +37,12 @@ def fields_of(
     extraction = attrs.evolve(extraction, min_signal_to_noise=least)
     for path in paths:
         for frame in read_frames(path):
-            yield frame, Field.of(frame, extraction, axes or extraction.axis)
+            try:
+                field = Field(frame, extraction, axes or extraction.axis)
+            except NoStars as why:
+                yield ImageSummary(frame.name, warnings=(str(why),)), None
+            else:
+                yield field.summary, field
 
 
 def no_stars(summaries: list[ImageSummary]) -> TableError:
@@ -63,10 +68,10 @@ def extract_windows(
             issued as `GaiacalWarning`s.
     """
     tables, summaries = [], []
-    for _, field in fields_of(listed_images(images), extraction, _MIN_SIGNAL_TO_NOISE):
-        summaries.append(field.with_advice() if isinstance(field, Field) else field)
-        if isinstance(field, Field) and len(field.kept):
-            tables.append(field.windows(field.extraction.axis, field.kept))
+    for summary, field in fields_of(listed_images(images), extraction, _MIN_SIGNAL_TO_NOISE):
+        summaries.append(field.with_advice() if field else summary)
+        if field and len(field.kept):
+            tables.append(field.windows(field.extraction.axis))
         if report:
             report(summaries[-1])
     if not tables:

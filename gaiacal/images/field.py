@@ -2,7 +2,7 @@
 
 import math
 from collections import Counter
-from typing import Any, Self
+from typing import Any
 
 import attrs
 import numpy as np
@@ -14,7 +14,7 @@ from gaiacal.arrays import Array, finite, one_of, optional_positive, whole_numbe
 from gaiacal.images import detection
 from gaiacal.images.frames import Frame
 from gaiacal.images.headers import number, scale_of, time_of_exposure
-from gaiacal.images.sky import Cleaned, cleaned, is_colour_mosaic
+from gaiacal.images.sky import at, cleaned, is_colour_mosaic
 from gaiacal.instrument import clock
 from gaiacal.tables.columns.samples import MAX_ACROSS
 from gaiacal.windows.batch import MAX_SAMPLES, MIN_SAMPLES
@@ -107,61 +107,62 @@ class ImageSummary:
         return "\n".join([*lines, *(f"  WARNING  {warning}." for warning in self.warnings)])
 
 
-@attrs.frozen(eq=False)
+class NoStars(Exception):
+    """A frame shows no stars, for the reason in the message."""
+
+
 class Field:
-    """An image's stars. Places are [star, row and column]."""
+    """An image's stars. Places are [star, row and column].
 
-    summary: ImageSummary
-    image: Cleaned
-    saturated: Array
-    found: Array  # all the stars that were detected
-    kept: Array  # the stars that are fit for windows
-    extraction: Extraction
-    significance: Array  # of each detection, in σ
-    correlation: float  # the noise of a star's sum, over that of independent pixels
-    variance: Array | None  # of each pixel, if the file states it
+    Attributes:
+        found: All the stars that were detected.
+        significance: Of each detection, in σ.
+        kept: The stars that are fit for windows.
+        correlation: The noise of a star's sum, over that of independent pixels.
+    """
 
-    @classmethod
-    def of(cls, frame: Frame, extraction: Extraction, axes: str) -> Self | ImageSummary:
-        """Find a frame's stars, and keep those that are usable along these `axes`.
-
-        If the frame shows no stars, only a summary is returned.
-        """
+    def __init__(self, frame: Frame, extraction: Extraction, axes: str) -> None:
+        """Find a frame's stars and keep those that are usable along `axes`, or raise `NoStars`."""
+        self.frame, self.extraction = frame, extraction
         pixels = frame.pixels
         small = min(pixels.shape) < _MIN_SIDE
         if small or np.isfinite(pixels).mean() < 0.1 or np.nanmin(pixels) == np.nanmax(pixels):
-            why = f"it is blank, or under {_MIN_SIDE} pixels on a side; give another image"
-            return ImageSummary(frame.name, warnings=(why,))
+            raise NoStars(f"it is blank, or under {_MIN_SIDE} pixels on a side; give another image")
         highest, in_colours = np.nanmax(pixels), is_colour_mosaic(pixels, frame.header)
-        image = cleaned(pixels, in_colours)
+        self.image = image = cleaned(pixels, in_colours)
         stated = (number(frame.header, "SATURATE", "SATLEVEL") or ("", 0))[1]
-        level = (
-            extraction.saturation
-            or stated
-            or (highest if (pixels == highest).sum() > 2 else np.inf)
-        )
-        saturated = (pixels >= _LINEAR * level) & ~image.bad
+        clipped = highest if (pixels == highest).sum() > 2 else np.inf
+        saturated = (pixels >= _LINEAR * (extraction.saturation or stated or clipped)) & ~image.bad
         saturated |= False if frame.saturated is None else frame.saturated
         saturated = ndimage.binary_dilation(saturated, np.ones((3, 3))) if in_colours else saturated
         size = detection.star_size(image, saturated)
         if not (size := size or detection.star_size(image, saturated & False)):
-            why = "no star stands out of its noise; give a deeper image"
-            return ImageSummary(frame.name, warnings=(why,))
+            raise NoStars("no star stands out of its noise; give a deeper image")
+        self.fwhm, swelling = size
         if not extraction.saturation:
-            saturated |= image.stars >= _LINEAR * size.saturation
-        length = extraction.length or int(np.clip(2 * round(2.25 * size.fwhm), 8, MAX_SAMPLES))
-        width = extraction.across or min(2 * round(size.fwhm) + 1, MAX_ACROSS)
-        found, heights, sigmas, correlation = detection.find_stars(image, size.fwhm, saturated)
-        said = (*frame.warnings, *[_IN_COLOURS] * in_colours)
-        summary = ImageSummary(frame.name, fwhm=size.fwhm, window=(length, width), warnings=said)
-        field = cls(
-            summary, image, saturated, found, found, extraction, sigmas, correlation, frame.variance
+            saturated |= image.stars >= _LINEAR * swelling
+        self.saturated = saturated
+        length = extraction.length or int(np.clip(2 * round(2.25 * self.fwhm), 8, MAX_SAMPLES))
+        self.window = length, extraction.across or min(2 * round(self.fwhm) + 1, MAX_ACROSS)
+        stars = detection.find_stars(image, self.fwhm, saturated)
+        self.found, heights, self.significance, self.correlation = stars
+        reasons = self._reasons(heights, axes)
+        self.kept = self.found[reasons == ""]
+        gain, gain_source, doubt = self._gain()
+        time, time_source, caveat = time_of_exposure(frame.header) or (clock.NO_TIME, "", "")
+        self.summary = ImageSummary(
+            frame.name,
+            stars=len(self.kept),
+            dropped=dict(Counter(reasons[reasons != ""].tolist()).most_common()),
+            fwhm=self.fwhm,
+            window=self.window,
+            unit=str(frame.header.get("BUNIT", "")).strip(),
+            gain=gain,
+            gain_source=gain_source,
+            time=clock.iso(time),
+            time_source=time_source,
+            warnings=(*frame.warnings, *filter(None, (_IN_COLOURS * in_colours, doubt, caveat))),
         )
-        reasons = field.reasons(heights, axes)
-        kept = found[reasons == ""]
-        dropped = dict(Counter(reasons[reasons != ""].tolist()).most_common())
-        summary = attrs.evolve(summary, stars=len(kept), dropped=dropped)
-        return attrs.evolve(field, summary=_with_header(summary, frame, field, kept), kept=kept)
 
     def with_advice(self) -> ImageSummary:
         """The summary, with advice on what to do if no star is fit for a window."""
@@ -172,9 +173,9 @@ class Field:
         advice = f"it has no usable star, most being {reason}; {_REMEDIES[reason]}"
         return attrs.evolve(self.summary, warnings=(advice, *self.summary.warnings))
 
-    def reasons(self, heights: Array, axes: str) -> Array:
+    def _reasons(self, heights: Array, axes: str) -> Array:
         """Why each star that was found is dropped, or ""."""
-        (length, width), places = self.summary.window, self.found
+        (length, width), places = self.window, self.found
         faults = {reason: np.zeros(len(places), bool) for reason in _REMEDIES}
         for axis in axes:
             samples, _, outside, saturated = self._cut(places, axis)
@@ -185,7 +186,7 @@ class Field:
             least = (self.extraction.min_signal_to_noise or 0) * noise
             faults["too faint"] |= np.nansum(samples, axis=1) < least
             sides = (length, width) if axis == "y" else (width, length)
-            reach = np.floor_divide(sides, 2) + math.ceil(self.summary.fwhm)
+            reach = np.floor_divide(sides, 2) + math.ceil(self.fwhm)
             pairs = KDTree(places / reach).query_pairs(1.0, p=np.inf, output_type="ndarray")
             # Peaks that touch are one star with a flat top.
             touching = np.abs(places[pairs[:, 0]] - places[pairs[:, 1]]).max(axis=1) <= 1
@@ -194,13 +195,13 @@ class Field:
                 faults["with a neighbour"][star[heights[other] > _NEIGHBOUR * heights[star]]] = True
         return np.select(list(faults.values()), list(faults), "")
 
-    def windows(self, axis: str, places: Array) -> pd.DataFrame:
-        """A window table along an axis, with saturated pixels masked."""
-        length, width = self.summary.window
+    def windows(self, axis: str) -> pd.DataFrame:
+        """A window table of the kept stars along an axis."""
+        length, width = self.window
         gain = self.summary.gain
         bias_level = self.extraction.bias_level
-        samples, (first, across), *_ = self._cut(places, axis)
-        sky, noise = self.image.sky_at(*places.clip(0, np.subtract(self.image.stars.shape, 1)).T)
+        samples, (first, across), *_ = self._cut(self.kept, axis)
+        sky, noise = self.image.sky_at(*self.kept.T)
         background = variance = width * (noise.astype(float) * gain) ** 2
         if bias_level is not None:
             background = width * np.maximum(sky.astype(float) - bias_level, 0) * gain
@@ -224,12 +225,8 @@ class Field:
         """
         maps = self.image.stars, self.image.bad, self.saturated
         stars, bad, saturated = (each if axis == "y" else each.T for each in maps)
-        length, width = self.summary.window
+        length, width = self.window
         along, across = places.T if axis == "y" else places.T[::-1]
-
-        def at(values: Array, rows: Array, columns: Array) -> Array:
-            return values[rows.clip(0, len(stars) - 1), columns.clip(0, stars.shape[1] - 1)]
-
         # An even window leans towards the star.
         lean = at(stars, along + 1, across) > at(stars, along - 1, across)
         first = along - length // 2 + lean * (1 - length % 2)
@@ -247,52 +244,42 @@ class Field:
         samples = np.where(masked, np.nan, pixels.sum(axis=2))
         return samples, (first, middle), beyond.any(axis=(1, 2)), full.any(axis=(1, 2))
 
-
-def _with_header(summary: ImageSummary, frame: Frame, field: Field, kept: Array) -> ImageSummary:
-    image, scale, warning = field.image, scale_of(frame.header, field.extraction.gain), ""
-    # Resampling takes away the noise by which the stars show the gain.
-    estimate = field.correlation == 1 and detection.gain_from_stars(image, kept, summary.fwhm)
-    gain, source = scale.electrons, scale.source
-    if gain is None and frame.variance is not None:
-        gain, source = (
-            detection.gain_from_errors(image, frame.variance, kept),
-            "from the error array",
-        )
-    remedy = f"give --gain, in electrons {scale.per}"
-    if gain is not None and estimate:
-        if abs(math.log(estimate[0] / gain)) > math.log(_CONTRADICTED) + 2 * estimate[1]:
-            warning = f"the stars' noise suggests a gain of {estimate[0]:.2g}"
-            warning += f", not {gain:.3g} ({source})"
-            if not field.extraction.gain:
-                gain, source = estimate[0], "estimated from the stars' noise"
-                warning += (
-                    ", and theirs is in use. A header may give a camera's setting, or the gain of "
-                    f"one frame in a stack; for exact fluxes, {remedy}"
-                )
-    elif gain is None:
-        if estimate and scale.counts and abs(math.log(estimate[0])) < max(3 * estimate[1], 0.4):
-            gain = 1.0
-            source = f"assumed: {scale.source}, and the stars' noise suggests {estimate[0]:.2g}"
-        elif estimate:
-            gain, source = estimate[0], "estimated from the stars' noise"
-            warning = (
-                f"{scale.source}, so the gain is an estimate, good to a factor of "
-                f"{math.exp(estimate[1]):.1f}; {remedy}"
-            )
-        else:  # a unit that is no count may be of any size: make its noise that of a usual sky
-            gain, source = 1.0 if scale.counts else 20 / float(np.median(image.noise)), "assumed"
+    def _gain(self) -> tuple[float, str, str]:
+        """The electrons for one of the image's units, the source of that, and any warning."""
+        image, scale = self.image, scale_of(self.frame.header, self.extraction.gain)
+        # Resampling takes away the noise by which the stars show the gain.
+        estimate = self.correlation == 1 and detection.gain_from_stars(image, self.kept, self.fwhm)
+        gain, source = scale.electrons, scale.source
+        if gain is None and self.frame.variance is not None:
+            gain = detection.gain_from_errors(image, self.frame.variance, self.kept)
+            source = "from the error array"
+        remedy = f"give --gain, in electrons {scale.per}"
+        if not estimate:
+            if gain is not None:
+                return gain, source, ""
+            # A unit that is no count may be of any size: make its noise that of a usual sky.
+            gain = 1.0 if scale.counts else 20 / float(np.median(image.noise))
             warning = (
                 f"{scale.source}, and the stars do not show the gain, so fluxes and error "
                 f"bars may be far off; {remedy}"
             )
-    time, cards, caveat = time_of_exposure(frame.header) or (clock.NO_TIME, "", "")
-    unit = str(frame.header.get("BUNIT", "")).strip()
-    return attrs.evolve(
-        summary,
-        unit=unit,
-        gain=gain,
-        gain_source=source,
-        time=clock.iso(time),
-        time_source=cards,
-        warnings=(*summary.warnings, *filter(None, (warning, caveat))),
-    )
+            return gain, "assumed", warning
+        shown, error = estimate
+        if gain is not None:
+            if abs(math.log(shown / gain)) <= math.log(_CONTRADICTED) + 2 * error:
+                return gain, source, ""
+            warning = f"the stars' noise suggests a gain of {shown:.2g}, not {gain:.3g} ({source})"
+            if self.extraction.gain:
+                return gain, source, warning
+            warning += (
+                ", and theirs is in use. A header may give a camera's setting, or the gain of "
+                f"one frame in a stack; for exact fluxes, {remedy}"
+            )
+        elif scale.counts and abs(math.log(shown)) < max(3 * error, 0.4):
+            return 1.0, f"assumed: {scale.source}, and the stars' noise suggests {shown:.2g}", ""
+        else:
+            warning = (
+                f"{scale.source}, so the gain is an estimate, good to a factor of "
+                f"{math.exp(error):.1f}; {remedy}"
+            )
+        return shown, "estimated from the stars' noise", warning

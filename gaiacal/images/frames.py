@@ -7,6 +7,7 @@ from typing import Any
 
 import attrs
 import numpy as np
+from astropy.io import fits
 
 from gaiacal.arrays import Array
 from gaiacal.atomic import PathLike
@@ -36,7 +37,6 @@ class Frame:
     """One two-dimensional image, in its own unit."""
 
     name: str  # the file's name, with the part where it has several
-    part: str  # the extension, which stands for a detector
     pixels: Array  # NaN where bad
     header: dict[str, Any]
     variance: Array | None = None
@@ -47,8 +47,6 @@ class Frame:
 
 def read_frames(path: PathLike) -> Iterator[Frame]:
     """Yield every science image, each plane of a cube, and each cadence of a target pixel file."""
-    from astropy.io import fits
-
     require_file(path)
     with reading(path, "a FITS image"), quietly(fits.open, path, lazy_load_hdus=False) as hdus:
         images = [hdu for hdu in hdus if hdu.is_image and len(_sides(hdu)) in (2, 3)]
@@ -81,14 +79,12 @@ def read_frames(path: PathLike) -> Iterator[Frame]:
                 variance = None if errors is None else _variance(errors, plane)
                 pixels *= (even := with_even_gain(pixels, header))
                 variance = None if variance is None else variance * even**2
-                yield Frame(name, str(number), pixels, header, variance, saturated, *world)
+                yield Frame(name, pixels, header, variance, saturated, *world)
             del hdu.data
 
 
 def given_by_headers(paths: Iterable[PathLike]) -> set[str]:
     """Which of `time`, `ra` and `dec` any of these files gives."""
-    from astropy.io import fits
-
     given: set[str] = set()
     for path in paths:
         require_file(path)
@@ -167,4 +163,4 @@ def _cadences(path: PathLike, hdu: Any, header: dict[str, Any]) -> Iterator[Fram
             header = header | {"JD": header["BJDREFI"] + header.get("BJDREFF", 0) + barycentric}
         variance = np.array(row["FLUX_ERR"], np.float32) ** 2 if "FLUX_ERR" in names else None
         pixels = np.array(row["FLUX"], np.float32)
-        yield Frame(f"{path}[{number}]", hdu.name, pixels, header, variance)
+        yield Frame(f"{path}[{number}]", pixels, header, variance)

@@ -14,10 +14,10 @@ from gaiacal.arrays import Array
 from gaiacal.atomic import PathLike, as_path, refuse_to_overwrite
 from gaiacal.calibration.manager import CalibrationManager
 from gaiacal.errors import CalibrationError, FileError, GaiacalWarning, TableError
-from gaiacal.images.crowd import FEWEST, Crowd, Measured
+from gaiacal.images.crowd import FEWEST, Crowd
 from gaiacal.images.extraction import fields_of, listed_images, no_stars
 from gaiacal.images.field import Extraction, Field, ImageSummary
-from gaiacal.images.frames import Frame, given_by_headers
+from gaiacal.images.frames import given_by_headers
 from gaiacal.images.picture import draw
 from gaiacal.images.targets import Targets, strays
 from gaiacal.kernels.stamp.images import FLUX
@@ -29,7 +29,6 @@ from gaiacal.windows.flags import Flag
 
 AXES = "xy"
 MIN_SIGNAL_TO_NOISE = 10.0
-_RESULTS = ("image", "x", "y", "x_error", "y_error", "xy_correlation", "flux", "flux_error", "flag")
 _FROM_HEADERS = ("time", "ra", "dec")
 _BLENDED = 0.2  # the overlap of two stars, about 1.1 FWHM apart, from which they are `DOUBLE`
 # In pixels: the widest FWHM that is undersampled, and the largest error of a clear star.
@@ -99,22 +98,19 @@ def measure_images(
     made: dict[str, tuple[Path, ...]] = {}
 
     def tables(scratch: Path) -> Iterator[pd.DataFrame]:
-        found = False
         fields = fields_of(paths, extraction, MIN_SIGNAL_TO_NOISE, AXES)
-        for number, (frame, field) in enumerate(fields, 1):
-            summary, table = field, None
-            if isinstance(field, Field):
-                summary, table = _measured(frame, field, targets, _numbered(picture, number))
+        for number, (summary, field) in enumerate(fields, 1):
+            if field:
+                summary, table = _measured(field, targets, _numbered(picture, number))
                 if banks is not None:
                     pair = tuple(scratch / f"{axis}-{number}.db" for axis in AXES)
                     summary = _with_banks(field, summary, pair, made)
-            assert isinstance(summary, ImageSummary)
             summaries.append(summary)
             if report:
                 report(summary)
-            if table is not None and len(table):
-                found = True
+            if summary.stars:
                 yield table
+        found = any(summary.stars for summary in summaries)
         if targets and (missed := targets.missed([each.name for each in summaries])):
             if not found:
                 raise TableError(missed)
@@ -148,8 +144,8 @@ def _with_banks(
 ) -> ImageSummary:
     try:
         for axis, path in zip(AXES, paths, strict=True):
-            windows = field.windows(axis, field.kept)
-            windows["along"] = windows["window_start"] + field.summary.window[0] / 2
+            windows = field.windows(axis)
+            windows["along"] = windows["window_start"] + field.window[0] / 2
             CalibrationManager(path, "generic", variables="along").calibrate(windows)
     except (CalibrationError, TableError):
         warning = "too few of its stars are isolated and alike for one-dimensional banks"
@@ -159,35 +155,35 @@ def _with_banks(
 
 
 def _measured(
-    frame: Frame, field: Field, targets: Targets | None, picture: Path | None
-) -> tuple[ImageSummary, pd.DataFrame | None]:
+    field: Field, targets: Targets | None, picture: Path | None
+) -> tuple[ImageSummary, pd.DataFrame]:
     places, rows, carried = field.found.astype(float), None, pd.DataFrame()
     if targets is not None:
-        carried, places, rows = targets.in_image(frame, field)
+        carried, places, rows = targets.in_image(field)
     if not len(places):
-        return field.summary, None
-    measured = Crowd(field, places).measured()
-    table, dropped = _rows(measured, field, frame), {}
+        return field.summary, pd.DataFrame()
+    crowd = Crowd(field, places)
+    table, dropped = _rows(crowd, field), {}
     if rows is not None:
-        beside = strays(places, rows, len(field.found), field.summary.fwhm)
-        table.loc[beside & measured.fit.located, "flag"] |= Flag.DOUBLE.value
-    if rows is None:
+        beside = strays(places, rows, len(field.found), field.fwhm)
+        table.loc[beside & crowd.fit.located, "flag"] |= Flag.DOUBLE.value
+    else:
         least = field.extraction.min_signal_to_noise or MIN_SIGNAL_TO_NOISE
         ratio = (table["flux"] / table["flux_error"]).fillna(pd.Series(field.significance))
         rows = np.flatnonzero(ratio >= least)
         dropped = {"too faint": len(table) - len(rows)} if len(rows) < len(table) else {}
     if picture is not None:
-        draw(picture, field, measured, table.iloc[rows])
-    carried.columns = list(names_beside(list(carried.columns), {*_RESULTS, *_FROM_HEADERS}))
+        draw(picture, field, crowd, table.iloc[rows])
+    carried.columns = list(names_beside(list(carried.columns), set(table.columns)))
     table = pd.concat([each.reset_index(drop=True) for each in (table.iloc[rows], carried)], axis=1)
-    said = (*field.summary.warnings, *_profile_warnings(measured))
+    said = (*field.summary.warnings, *_profile_warnings(crowd))
     if not len(table) and targets is None:
         said = ("all its stars are too faint; lower --min-snr",)
     return attrs.evolve(field.summary, stars=len(table), dropped=dropped, warnings=said), table
 
 
-def _profile_warnings(measured: Measured) -> Iterator[str]:
-    profile, fit = measured.profile, measured.fit
+def _profile_warnings(crowd: Crowd) -> Iterator[str]:
+    profile, fit = crowd.profile, crowd.fit
     if profile.windows < FEWEST:
         yield (
             "too few of its stars are bright and alone to show the profile, so a simple one of "
@@ -200,13 +196,13 @@ def _profile_warnings(measured: Measured) -> Iterator[str]:
         )
 
 
-def _with_even_phases(measured: Measured, fwhm: float) -> Array:
+def _with_even_phases(crowd: Crowd, fwhm: float) -> Array:
     """The stars' places, corrected for any crowding of their phases within the pixel.
 
     Real stars are spread evenly, but an undersampled profile fits just as well when it is warped
     with the period of a pixel.
     """
-    places, fit = measured.places, measured.fit
+    places, fit = crowd.places(), crowd.fit
     clear = fit.located & (fit.errors[:, :2].max(axis=1) < _CLEAR_PX)
     if fwhm > _UNDERSAMPLED or not clear.any():
         return places
@@ -217,24 +213,25 @@ def _with_even_phases(measured: Measured, fwhm: float) -> Array:
     return np.asarray(places + (turns * crowding.conj()).imag / np.pi)
 
 
-def _rows(measured: Measured, field: Field, frame: Frame) -> pd.DataFrame:
-    fit, expected = measured.fit, measured.profile.expected_chi2
-    if measured.profile.windows < FEWEST:  # nothing is known of the misfit, but each star's own
+def _rows(crowd: Crowd, field: Field) -> pd.DataFrame:
+    fit, expected = crowd.fit, crowd.profile.expected_chi2
+    saturated, overlap, light = crowd.saturated(), crowd.overlap(), crowd.total_light()
+    if crowd.profile.windows < FEWEST:  # nothing is known of the misfit, but each star's own
         scale, poor = np.maximum(fit.chi2, 1), np.zeros(len(fit.chi2), bool)
     else:
-        scale = np.maximum(expected(np.abs(fit.stars[:, FLUX])), measured.excess)
+        scale = np.maximum(expected(np.abs(fit.stars[:, FLUX])), crowd.excess())
         poor = fit.is_poor(scale)
     flagged = {
         Flag.POOR_FIT: poor,
-        Flag.SATURATED: measured.saturated,
-        Flag.MASKED_SAMPLES: measured.masked & ~measured.saturated,
-        Flag.DOUBLE: measured.overlap > _BLENDED,
+        Flag.SATURATED: saturated,
+        Flag.MASKED_SAMPLES: crowd.masked() & ~saturated,
+        Flag.DOUBLE: overlap > _BLENDED,
     }
     flag = fit.flag | sum(each.value * (where & fit.located) for each, where in flagged.items())
     blank = np.where(fit.located, 0, np.nan)
     # A neighbour's own errors add to a star's, and resampling makes noise look smaller than it is.
-    scale = np.sqrt(scale / (1 - np.minimum(measured.overlap, 0.95) ** 2)) * field.correlation
-    y, x = _with_even_phases(measured, field.summary.fwhm).T + blank
+    scale = np.sqrt(scale / (1 - np.minimum(overlap, 0.95) ** 2)) * field.correlation
+    y, x = _with_even_phases(crowd, field.fwhm).T + blank
     errors = fit.errors.T * scale + blank
     table = pd.DataFrame(
         {
@@ -243,8 +240,8 @@ def _rows(measured: Measured, field: Field, frame: Frame) -> pd.DataFrame:
             "y": y,
             "x_error": errors[1],
             "y_error": errors[0],
-            "flux": fit.stars[:, FLUX] * measured.light + blank,
-            "flux_error": errors[FLUX] * measured.light,
+            "flux": fit.stars[:, FLUX] * light + blank,
+            "flux_error": errors[FLUX] * light,
             "flag": np.asarray(flag, np.int32),
             "xy_correlation": fit.covariance[:, 0, 1] / fit.errors[:, :2].prod(axis=1) + blank,
             "time": pd.Series(field.summary.time, range(len(x)), "datetime64[ns, UTC]"),
@@ -252,7 +249,7 @@ def _rows(measured: Measured, field: Field, frame: Frame) -> pd.DataFrame:
             "dec": np.nan,
         }
     )
-    if frame.world is not None and fit.located.any():
+    if field.frame.world is not None and fit.located.any():
         places = table.loc[fit.located, ["x", "y"]].to_numpy()
-        table.loc[fit.located, ["ra", "dec"]] = frame.world.to_icrs(places)
+        table.loc[fit.located, ["ra", "dec"]] = field.frame.world.to_icrs(places)
     return table

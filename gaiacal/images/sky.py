@@ -38,6 +38,11 @@ class Cleaned(NamedTuple):
         return coarse.repeat(self.step, 0).repeat(self.step, 1)[:rows, :columns]
 
 
+def at(values: Array, rows: Array, columns: Array) -> Array:
+    """An image's values at these pixels. One beyond the edge has that of the nearest within."""
+    return values[rows.clip(0, len(values) - 1), columns.clip(0, values.shape[1] - 1)]
+
+
 def photutils(part: str) -> Any:
     return MissingExtraError.imported(f"photutils.{part}", "images")
 
@@ -83,12 +88,9 @@ def cleaned(pixels: Array, in_colours: bool = False) -> Cleaned:
     image = Cleaned(pixels, ~np.isfinite(pixels), sky, noise, step)
     stars = np.where(image.bad, 0, pixels - image.whole(image.sky))
     row, column = np.nonzero(stars > 6 * image.whole(image.noise))
-    beside = _neighbours(stars, image.bad, row, column) + 1.5 * image.sky_at(row, column)[1]
-    around = [
-        stars[(row + i).clip(0, len(stars) - 1), (column + j).clip(0, stars.shape[1] - 1)]
-        for i, j in _AROUND
-    ]
-    typical = np.median(around, axis=0) + 1.2 * image.sky_at(row, column)[1]
+    noise_there = image.sky_at(row, column)[1]
+    beside = _neighbours(stars, image.bad, row, column) + 1.5 * noise_there
+    typical = np.median([at(stars, row + i, column + j) for i, j in _AROUND], 0) + 1.2 * noise_there
     hot = (beside < _HOT_PIXEL * stars[row, column]) | (typical < _TRACK * stars[row, column])
     image.bad[row[hot], column[hot]] = True
     stars[image.bad] = _neighbours(stars, image.bad, *np.nonzero(image.bad))
@@ -117,7 +119,7 @@ def _neighbours(stars: Array, bad: Array, row: Array, column: Array) -> Array:
     """The mean of the good pixels among each pixel's four neighbours."""
     total, count = np.zeros((2, len(row)), np.float32)
     for i, j in ((-1, 0), (1, 0), (0, -1), (0, 1)):
-        place = (row + i).clip(0, len(stars) - 1), (column + j).clip(0, stars.shape[1] - 1)
-        total += np.where(bad[place], 0, stars[place])
-        count += ~bad[place]
+        good = ~at(bad, row + i, column + j)
+        total += np.where(good, at(stars, row + i, column + j), 0)
+        count += good
     return total / np.maximum(count, 1)

@@ -12,7 +12,6 @@ from gaiacal.arrays import Array
 from gaiacal.atomic import PathLike
 from gaiacal.errors import TableError
 from gaiacal.images.field import Field
-from gaiacal.images.frames import Frame
 from gaiacal.tables.columns.conversion import arrow_to_pandas
 from gaiacal.tables.columns.table import Table
 from gaiacal.tables.streams import batches_of
@@ -59,7 +58,7 @@ class Targets:
         table = pd.concat(tables, ignore_index=True)
         return cls(table, np.concatenate(coordinates), on_the_sky, named)
 
-    def in_image(self, frame: Frame, field: Field) -> tuple[pd.DataFrame, Array, Array]:
+    def in_image(self, field: Field) -> tuple[pd.DataFrame, Array, Array]:
         """Match the listed stars with the stars that were found in one image.
 
         Returns the list's rows for this image; the places of all stars, found or listed; and each
@@ -67,6 +66,7 @@ class Targets:
 
         A listed star is the one that was found within a FWHM of it, unless another is nearer.
         """
+        frame = field.frame
         in_frame = self._are_for(frame.name)
         places = self.coordinates[in_frame].astype(float)
         if self.on_the_sky:
@@ -79,7 +79,7 @@ class Targets:
         rows, found = len(field.found) + np.arange(len(places)), np.zeros(len(places), bool)
         if len(field.found) and len(places):
             distance, nearest = KDTree(field.found).query(places)
-            found = distance < max(field.summary.fwhm, 2)
+            found = distance < max(field.fwhm, 2)
             found &= KDTree(places).query(field.found[nearest])[1] == np.arange(len(places))
             rows = np.where(found, nearest, len(field.found) + np.cumsum(~found) - 1)
         return self.table[in_frame], np.vstack([field.found, places[~found]]), rows[again.ravel()]
