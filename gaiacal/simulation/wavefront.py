@@ -6,6 +6,7 @@ from typing import Self
 
 import attrs
 import numpy as np
+from scipy.special import eval_jacobi
 
 from gaiacal.arrays import Array, array_field, rms
 from gaiacal.errors import SettingError
@@ -17,33 +18,20 @@ TILT, FOCUS, COMA = 2, 4, 8  # Noll indices; tilt and coma are those along scan
 MAX_RMS_NM = 250  # beyond this the quadrature over the pupil is too coarse
 _FIELD_TERMS = 6  # a quadratic in the two field angles
 
-
-def noll_orders(index: int) -> tuple[int, int]:
-    """The radial and azimuthal order of a Noll index. A negative azimuthal order means a sine."""
-    radial = math.ceil((math.sqrt(8 * index + 1) - 3) / 2)
-    place = index - radial * (radial + 1) // 2
-    azimuthal = place - (place + radial) % 2
-    return radial, azimuthal if index % 2 == 0 else -azimuthal
+# Each term's radial and azimuthal order, by Noll's rule.
+_NOLL = np.arange(1, TERMS + 1)
+RADIAL = np.ceil((np.sqrt(8 * _NOLL + 1) - 3) / 2).astype(int)
+_PLACE = _NOLL - RADIAL * (RADIAL + 1) // 2  # among the terms of its radial order
+_AZIMUTHAL = _PLACE - (_PLACE + RADIAL) % 2
 
 
 def zernikes(along: Array, across: Array, aspect: float) -> Array:
     """All Zernike terms, on a new last axis, at pupil coordinates from −1 to 1 on each side."""
-    point = (along + 1j * across * aspect) / math.hypot(1, aspect)
-    radius, angle = np.abs(point), np.angle(point)
-    terms = []
-    for index in range(1, TERMS + 1):
-        n, signed = noll_orders(index)
-        m = abs(signed)
-        radial = sum(
-            (-1) ** k
-            * math.comb(n - k, k)
-            * math.comb(n - 2 * k, (n - m) // 2 - k)
-            * radius ** (n - 2 * k)
-            for k in range((n - m) // 2 + 1)
-        )
-        azimuthal = np.sin(m * angle) if signed < 0 else np.cos(m * angle)
-        terms.append(math.sqrt((n + 1) * (2 if m else 1)) * radial * azimuthal)
-    return np.stack(terms, axis=-1)
+    point = (along + 1j * across * aspect)[..., None] / math.hypot(1, aspect)
+    radial = eval_jacobi((RADIAL - _AZIMUTHAL) // 2, 0, _AZIMUTHAL, 2 * np.abs(point) ** 2 - 1)
+    wave = point**_AZIMUTHAL
+    azimuthal = np.where((_NOLL % 2 == 1) & (_AZIMUTHAL > 0), wave.imag, wave.real)  # odd: a sine
+    return np.sqrt((RADIAL + 1) * np.where(_AZIMUTHAL, 2, 1)) * radial * azimuthal
 
 
 def aspect_of(telescope: Telescope) -> float:
@@ -105,7 +93,7 @@ class Wavefront:
 
 def random_coefficients(rng: np.random.Generator, shape: tuple[int, ...] = ()) -> Array:
     """Normal Zernike coefficients from focus on, with a scatter of 1 / radial order."""
-    scatter = np.array([0, 0, 0] + [1 / noll_orders(index)[0] for index in range(4, TERMS + 1)])
+    scatter = np.concatenate([[0, 0, 0], 1 / RADIAL[3:]])
     return rng.normal(size=(*shape, TERMS)) * scatter
 
 

@@ -13,25 +13,18 @@ from gaiacal.instrument.spectrum import channel_shares, planck_photons
 from gaiacal.profiles.sampling import grid, resample
 from gaiacal.profiles.signal import Signal
 from gaiacal.simulation.optics import Optics
-from gaiacal.simulation.wavefront import (
-    MAX_RMS_NM,
-    TERMS,
-    Wavefront,
-    noll_orders,
-    random_coefficients,
-)
+from gaiacal.simulation.wavefront import MAX_RMS_NM, RADIAL, Wavefront, random_coefficients
 from gaiacal.threads import parallel_map
 
 X = grid(-6.5, 6.5)  # the paper's ±65 µm at 1 µm
 WIDE_X = grid(-9, 9)  # for derivatives that are right up to the ends of X
 INNER = slice(25, -25)
 
-_ORDERS = np.array([noll_orders(index) for index in range(1, TERMS + 1)])
-MIXES = {  # factors on the default scatter, which is 1 / radial order
-    "default": np.ones(TERMS),
-    "equal": _ORDERS[:, 0].astype(float),
-    "low orders": (np.arange(TERMS) < 11).astype(float),
-    "even only": (_ORDERS[:, 0] % 2 == 0).astype(float),
+MIXES: dict[str, Array] = {  # factors on the default scatter, which is 1 / radial order
+    "default": np.ones_like(RADIAL),
+    "equal": RADIAL,
+    "low orders": np.arange(len(RADIAL)) < 11,
+    "even only": RADIAL % 2 == 0,
 }
 
 
