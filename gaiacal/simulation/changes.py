@@ -53,10 +53,8 @@ def transmission(optical_depth: float) -> Array:
 
 def trailed(electrons: Array, share: Array, flux: Array) -> Array:
     """Delay part of each sample's charge [sample, star]; faint stars lose more, as to traps."""
+    from scipy.signal import lfilter
+
     captured = electrons * np.clip(share * (flux / _TRAIL_FLUX) ** -0.3, 0, 1)
-    released, held = 1 - np.exp(-1 / _TRAIL_PIXELS), np.zeros(electrons.shape[1])
-    result = electrons - captured
-    for sample, caught in zip(result, captured, strict=True):
-        sample += released * held
-        held = (1 - released) * held + caught
-    return result
+    kept = np.exp(-1 / _TRAIL_PIXELS)  # the share of the held charge that stays for another sample
+    return electrons - captured + lfilter([0, 1 - kept], [1, -kept], captured, axis=0)

@@ -15,9 +15,9 @@ from gaiacal.instrument.colour import ColourScale, nu_eff_from_bp_rp
 from gaiacal.simulation.detector import Detector
 from gaiacal.simulation.population import Population
 from gaiacal.simulation.readout import packed, read_out
-from gaiacal.simulation.scanning import ScanGeometry, scanning_law
+from gaiacal.simulation.scanning import scanning_law
 from gaiacal.simulation.simulator import Companions, Simulator
-from gaiacal.simulation.stamps import spread_across
+from gaiacal.simulation.stamps import PIXEL_ASPECT, spread_across
 from gaiacal.simulation.untidiness import (
     Untidiness,
     archived_colour,
@@ -29,7 +29,6 @@ from gaiacal.tables.writing import write_table
 _STRIPS, _ACROSS = 9, 12
 _STRIP_NS = 4.86e9  # from one CCD to the next
 _SHEAR_MAS, _ATTITUDE_MAS = 0.4, 0.05
-_PIXEL_ASPECT = 3  # a pixel's size across scan, over that along it
 _SATURATION_FLAGS = 0x340  # with "part discarded" and "cosmetic defect", as in flight
 _REVOLUTIONS = (1200, 8800)  # the range of times, if there is no mission
 _PARAMETERS = ["ra_offset", "dec_offset", "parallax", "pmra", "pmdec"]
@@ -224,14 +223,11 @@ def _draw_transits(
         first, last = revolutions_at(mission.span) if mission else _REVOLUTIONS
         gaps = np.sort(revolutions_at([(event.start, event.end) for event in gaia.events]), None)
         whole = np.arange(np.ceil(first), np.floor(last))
-        each = [
-            scanning_law(rng, transits, whole, lambda t: np.searchsorted(gaps, t) % 2 == 0)
-            for _ in truth.index
-        ]
-        scans = ScanGeometry(*map(np.concatenate, zip(*each, strict=True)))
-        seen = seen.assign(**scans._asdict(), row=rows[(scans.across * len(rows)).astype(int)])
-        seen["telescope"] = scans.telescope.clip(telescopes[0], telescopes[-1])
-        cycles = scans.revolutions / 4 / seen["period_days"]
+        scans = [scanning_law(rng, transits, whole, gaps) for _ in truth.index]
+        seen = seen.join(pd.concat(scans, ignore_index=True))
+        seen["row"] = rows[(seen["across"] * len(rows)).astype(int)]
+        seen["telescope"] = seen["telescope"].clip(telescopes[0], telescopes[-1])
+        cycles = seen["revolutions"] / 4 / seen["period_days"]
         varied = seen["g"] + seen["amplitude"] * np.sin(2 * np.pi * cycles)
         seen["g"] = varied.clip(*simulator.population.magnitudes)
     else:
@@ -288,7 +284,7 @@ def _observe(
     shares, two, binning = np.zeros((len(across), 0, 0)), across > 1, _ACROSS // across
     if two.any():
         places = [place, binning * middle + (binning - 1) / 2, ac_rate * of["drift"] * exposure_s]
-        places += [of["ratio"], offset, of["second_across_mas"] / abs(step_mas) / _PIXEL_ASPECT]
+        places += [of["ratio"], offset, of["second_across_mas"] / abs(step_mas) / PIXEL_ASPECT]
         size = int(windows[two].filter(regex=r"^s\d").notna().sum(axis=1).max()), _ACROSS
         kelvin, where = of["temperature"][two], np.transpose(places)[two]
         shares = spread_across(simulator.field, unit[two], kelvin, where, size)

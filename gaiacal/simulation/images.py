@@ -3,7 +3,6 @@
 from collections.abc import Iterator
 from functools import lru_cache
 
-import attrs
 import numpy as np
 from numpy.polynomial.chebyshev import chebpts1
 
@@ -29,14 +28,10 @@ def _optics(telescope: Telescope, ccd: CCD) -> Optics:
     return Optics(telescope, ccd, _X)
 
 
-@lru_cache(maxsize=1)
-def blackbody_shares() -> Array:
-    return channel_shares(planck_photons(1 / _INVERSE_K))
-
-
-def blackbody_place(temperature: Array) -> Array:
-    """Where temperatures fall among the rows of `blackbody_shares`."""
-    return (1 / temperature - _INVERSE_K[0]) / (_INVERSE_K[1] - _INVERSE_K[0])
+def blackbodies(temperature: Array) -> tuple[Array, Array]:
+    """Where temperatures fall among the rows of a table of spectra, and that table."""
+    place = (1 / temperature - _INVERSE_K[0]) / (_INVERSE_K[1] - _INVERSE_K[0])
+    return place, channel_shares(planck_photons(1 / _INVERSE_K))
 
 
 @lru_cache(maxsize=256)  # entries of 1 MB: all of Gaia, before and after a refocus
@@ -47,6 +42,20 @@ def _monochromatic(field: WavefrontField, unit: int, refocus_nm: float) -> Array
     optics = _optics(field.instrument.telescope_of(unit), blurring)
     focus = Wavefront.of({FOCUS: refocus_nm})
     return np.stack([optics.monochromatic(field.at(unit, a) + focus) for a in (-1, 0, 1)], axis=-1)
+
+
+def profile_table(
+    field: WavefrontField, unit: int, shares: Array, state: tuple[float, float], traits: CcdTraits
+) -> Array:
+    """One unit's profiles [spectrum, x, across], in one of the states of `state_weights`."""
+    refocus_nm, depth = state
+    padded = np.concatenate([shares, np.zeros((max(0, 4 - len(shares)), shares.shape[1]))])
+    response = np.exp(traits.red_response * (CHANNELS_NM - 700) / 300)
+    detected = padded * transmission(depth) * response
+    table = np.tensordot(detected, _monochromatic(field, unit, refocus_nm), 1)
+    if traits.blur:  # to first order, a convolution adds half its variance times the curvature
+        table[:, 1:-1] += traits.blur / 2 * _STEPS**2 * np.diff(table, 2, axis=1)
+    return table
 
 
 @step
@@ -62,7 +71,8 @@ def _cubic(place: float, size: int) -> tuple[int, tuple[float, float, float, flo
 
 
 @kernel
-def _draw(table: Array, spectrum: Array, across: Array, first_x: Array, length: int) -> Array:
+def draw(table: Array, spectrum: Array, across: Array, first_x: Array, length: int) -> Array:
+    """Images [sample, star] for unit flux. A fractional `spectrum` lies between two rows."""
     spectra, points, _ = table.shape
     images = np.zeros((length, len(first_x)))
     for star in range(len(first_x)):
@@ -83,47 +93,18 @@ def _draw(table: Array, spectrum: Array, across: Array, first_x: Array, length: 
     return images
 
 
-@attrs.frozen(eq=False)
-class UnitImages:
-    """One unit's profiles for a set of spectra, in one state of the instrument."""
-
-    table: Array  # [spectrum, x, across]
-
-    @classmethod
-    def of(
-        cls,
-        field: WavefrontField,
-        unit: int,
-        shares: Array,
-        refocus_nm: float,
-        depth: float,
-        traits: CcdTraits,
-    ) -> "UnitImages":
-        padded = np.concatenate([shares, np.zeros((max(0, 4 - len(shares)), shares.shape[1]))])
-        response = np.exp(traits.red_response * (CHANNELS_NM - 700) / 300)
-        detected = padded * transmission(depth) * response
-        table = np.tensordot(detected, _monochromatic(field, unit, refocus_nm), 1)
-        if traits.blur:  # to first order, a convolution adds half its variance times the curvature
-            table[:, 1:-1] += traits.blur / 2 * _STEPS**2 * np.diff(table, 2, axis=1)
-        return cls(table)
-
-    def draw(self, spectrum: Array, across: Array, first_x: Array, length: int) -> Array:
-        """Images [sample, star] for unit flux. A fractional `spectrum` lies between two rows."""
-        return _draw(self.table, spectrum, across, first_x, length)
-
-
-def state_weights(focus_nm: Array, depth: Array) -> Iterator[tuple[float, float, Array]]:
-    """A few states of the optics, each with the weight of its image in each star's.
+def state_weights(focus_nm: Array, depth: Array) -> Iterator[tuple[tuple[float, float], Array]]:
+    """A few states of the optics, as (focus, depth), each with its image's weight in each star's.
 
     Where the stars have many states, their images are interpolated, to about 1e-7 of the peak.
     """
     states, state = np.unique(focus_nm + 1j * depth, return_inverse=True)
     if len(states) <= _FOCUS_NODES * _DEPTH_NODES:
-        yield from ((each.real, each.imag, state == n) for n, each in enumerate(states))
+        yield from (((each.real, each.imag), state == n) for n, each in enumerate(states))
         return
     for focus, in_focus in _lagrange(focus_nm, _FOCUS_NODES + int(np.ptp(focus_nm) / 10)):
         for ice, in_ice in _lagrange(depth, _DEPTH_NODES + int(np.ptp(depth) / 0.2)):
-            yield focus, ice, in_focus * in_ice
+            yield (focus, ice), in_focus * in_ice
 
 
 def _lagrange(values: Array, count: int) -> Iterator[tuple[float, Array]]:

@@ -1,6 +1,5 @@
 """How an instrument ages over years, and how its CCDs differ."""
 
-from functools import lru_cache
 from typing import NamedTuple, Self
 
 import attrs
@@ -135,16 +134,10 @@ class Mission:
 
     def traits(self, ccd: int) -> CcdTraits:
         """The traits of a `ccd`, which is given by its place in the instrument's `ccds`."""
-        return _traits(self, ccd)
-
-
-@lru_cache(maxsize=256)
-def _traits(mission: Mission, ccd: int) -> CcdTraits:
-    scatters = (mission.height_nm, mission.tilt_nm, mission.blur, mission.red_response)
-    height, tilt, blur, red, traps = np.random.default_rng([mission.seed, 4, ccd]).normal(
-        0, [*scatters, mission.trap_scatter]
-    )
-    return CcdTraits(height, tilt, blur, red, np.exp(traps))
+        scatters = self.height_nm, self.tilt_nm, self.blur, self.red_response, self.trap_scatter
+        rng = np.random.default_rng([self.seed, 4, ccd])
+        height, tilt, blur, red, traps = rng.normal(0, scatters)
+        return CcdTraits(height, tilt, blur, red, np.exp(traps))
 
 
 def _near(rng: np.random.Generator) -> float:

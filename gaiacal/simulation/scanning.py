@@ -1,9 +1,7 @@
 """When and at what angle a star crosses the focal plane."""
 
-from collections.abc import Callable
-from typing import NamedTuple
-
 import numpy as np
+import pandas as pd
 
 from gaiacal.arrays import Array
 
@@ -12,22 +10,10 @@ _PRECESSION_REVOLUTIONS, _YEAR_REVOLUTIONS = 63.12 * 4, 1461.0
 _LIGHT_TIME_NS = 504e9  # from the Sun to Gaia
 
 
-class ScanGeometry(NamedTuple):
-    """The times and the geometry of a star's transits, with an entry for each."""
-
-    revolutions: Array  # on-board time
-    angle: Array  # the scan's position angle, in radians
-    parallax_factor: Array
-    barycentric_ns: Array  # to be added to the time
-    telescope: Array
-    across: Array  # the place across the field of view, from 0 to just under 1
-    drift: Array  # the speed across scan, from −1 to 1
-
-
 def scanning_law(
-    rng: np.random.Generator, transits: int, revolutions: Array, observed: Callable[[Array], Array]
-) -> ScanGeometry:
-    """The transits of one star at a random place, in ecliptic coordinates.
+    rng: np.random.Generator, transits: int, revolutions: Array, gaps: Array
+) -> pd.DataFrame:
+    """A row for each transit of one star at a random place, in ecliptic coordinates.
 
     The spin axis circles the Sun at 45° in 63 days, so transits come in clusters that lie weeks
     apart. The field of view is made just wide enough to give the number of `transits`.
@@ -36,7 +22,7 @@ def scanning_law(
         rng: Chooses the star's place.
         transits: The number of transits.
         revolutions: The whole revolutions of the mission.
-        observed: Tells, for times in revolutions, whether there are data.
+        gaps: The starts and ends of the times without data, in revolutions and in rising order.
     """
     star = rng.normal(size=3)
     star /= np.linalg.norm(star)
@@ -45,21 +31,23 @@ def scanning_law(
     azimuth = np.arctan2(np.cross(axis, sun) @ star, (sun - axis * np.cos(_SOLAR_ASPECT)) @ star)
     phase = (azimuth + _BASIC_ANGLE / 2 * np.array([[-1], [1]])) / (2 * np.pi) % 1
     times, telescope = (revolutions + phase).ravel(), np.repeat([1, 2], len(revolutions))
-    height = np.where(observed(times), _sun_and_axis(times)[1] @ star, np.inf)
+    observed = np.searchsorted(gaps, times) % 2 == 0
+    height = np.where(observed, _sun_and_axis(times)[1] @ star, np.inf)
     nearest = np.argsort(np.abs(height))[: transits + 1]
     edge, chosen = abs(height[nearest[-1]]), nearest[np.argsort(times[nearest[:-1]])]
     sun, axis = _sun_and_axis(times[chosen])
     scan = np.cross(axis, star)
     turning = (_sun_and_axis(times[chosen] + 0.01)[1] - axis).T
-    return ScanGeometry(
-        times[chosen],
-        np.arctan2(scan @ east, scan @ np.cross(star, east)),
-        (scan * sun).sum(axis=1),
-        -_LIGHT_TIME_NS * sun @ star,
-        telescope[chosen],
-        (height[chosen] / edge + 1) / 2,
-        star @ turning / np.linalg.norm(turning, axis=0),
-    )
+    geometry = {
+        "revolutions": times[chosen],  # on-board time
+        "angle": np.arctan2(scan @ east, scan @ np.cross(star, east)),  # position angle, in radians
+        "parallax_factor": (scan * sun).sum(axis=1),
+        "barycentric_ns": -_LIGHT_TIME_NS * sun @ star,  # to be added to the time
+        "telescope": telescope[chosen],
+        "across": (height[chosen] / edge + 1) / 2,  # the field of view, from 0 to just under 1
+        "drift": star @ turning / np.linalg.norm(turning, axis=0),  # across scan, from −1 to 1
+    }
+    return pd.DataFrame(geometry)
 
 
 def _sun_and_axis(revolutions: Array) -> tuple[Array, Array]:

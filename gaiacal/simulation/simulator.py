@@ -17,7 +17,7 @@ from gaiacal.instrument.spectrum import electrons
 from gaiacal.simulation.changes import CAUSES, Change, trailed
 from gaiacal.simulation.detector import LEAD, Detector
 from gaiacal.simulation.dirt import Dirt, log_uniform, struck
-from gaiacal.simulation.images import UnitImages, blackbody_place, blackbody_shares, state_weights
+from gaiacal.simulation.images import blackbodies, draw, profile_table, state_weights
 from gaiacal.simulation.mission import CcdTraits, Mission
 from gaiacal.simulation.population import Population
 from gaiacal.simulation.wavefront import WavefrontField
@@ -157,7 +157,7 @@ class Simulator:
         colour_column, spectrum, shares = self._draw_spectra(rng, count)
         if stars is not None:
             magnitude, colour_column = stars[0], {"temperature": stars[1]}
-            spectrum, shares = blackbody_place(stars[1]), blackbody_shares()
+            spectrum, shares = blackbodies(stars[1])
         if spectra is not None:
             spectrum, shares = spectra, np.array([each.shares for each in self.population.spectra])
         flux = electrons(magnitude, 1.0) * instrument.per_unit("exposure_s")[unit]
@@ -251,9 +251,9 @@ class Simulator:
             chosen = rng.integers(len(spectra), size=count)
             colours = np.array([spectrum.bp_rp for spectrum in spectra])
             shares = np.array([spectrum.shares for spectrum in spectra])
-            return {"bp_rp": colours[chosen]}, chosen.astype(float), shares
+            return {"bp_rp": colours[chosen]}, chosen, shares
         temperature = self.population.draw_temperatures(rng, count)
-        return {"temperature": temperature}, blackbody_place(temperature), blackbody_shares()
+        return {"temperature": temperature}, *blackbodies(temperature)
 
     def _images(self, unit: int, shares: Array, stars: tuple[Array, ...], length: int) -> Array:
         """Expected electrons [sample, star] in one unit, with the changes that affect it."""
@@ -273,10 +273,10 @@ class Simulator:
             focus += traits.height_nm + traits.tilt_nm * across
             depth += mission.ice(self.instrument, telescope, time)
         images = np.zeros((length, len(time)))
-        for refocus_nm, ice, weights in state_weights(focus, depth):
-            profiles = UnitImages.of(self.field, unit, shares, refocus_nm, ice, traits)
+        for state, weights in state_weights(focus, depth):
+            profiles = profile_table(self.field, unit, shares, state, traits)
             rows = weights != 0
-            drawn = profiles.draw(spectrum[rows], across[rows], first_x[rows], length)
+            drawn = draw(profiles, spectrum[rows], across[rows], first_x[rows], length)
             images[:, rows] += weights[rows] * drawn
         images *= flux
         return trailed(images, amount["trail"], flux) if amount["trail"].any() else images

@@ -16,7 +16,7 @@ from gaiacal.simulation.wavefront import Wavefront, WavefrontField, aspect_of, z
 STEP, _REACH = 0.2, 16  # pixels
 OFFSETS = np.arange(-_REACH / STEP, _REACH / STEP) * STEP
 _PUPIL = 72  # points on a side
-_ASPECT = 3.0  # of a pixel: across scan, over along it
+PIXEL_ASPECT = 3.0  # a pixel's size across scan, over that along it
 _INVERSE_K = np.linspace(1 / 50_000, 1 / 1800, 7)
 _CHANNEL_STEP = 3
 _SMEAR_NODES = 8
@@ -30,7 +30,7 @@ def optical_images(telescope: Telescope, ccd: CCD, wavefront: Wavefront, nm: Arr
     images = []
     for wavelength in nm:
         cutoff = float(telescope.cutoff(wavelength, ccd.pixel_um))
-        cutoffs = cutoff, cutoff * aspect * _ASPECT
+        cutoffs = cutoff, cutoff * aspect * PIXEL_ASPECT
         along, across = (np.exp(-1j * np.pi * each * np.outer(OFFSETS, pupil)) for each in cutoffs)
         field = along @ np.exp(2j * np.pi * path_nm / wavelength) @ across.T / _PUPIL**2
         images.append(np.abs(field) ** 2 * np.prod(cutoffs))
@@ -46,7 +46,7 @@ def _splines(field: WavefrontField, unit: int) -> list[RectBivariateSpline]:
     frequency = np.fft.fftfreq(len(OFFSETS), STEP)
     along, across = (
         np.sinc(frequency) * np.exp(-2 * (np.pi * frequency * ccd.diffusion_um / size) ** 2)
-        for size in (ccd.pixel_um, _ASPECT * ccd.pixel_um)
+        for size in (ccd.pixel_um, PIXEL_ASPECT * ccd.pixel_um)
     )
     along = along * np.sinc(frequency / ccd.tdi_phases if ccd.tdi_phases else 0)
     spectra = np.fft.fft2(np.tensordot(shares / shares.sum(axis=1)[:, None], images, 1))
