@@ -9,7 +9,6 @@ import attrs
 import numpy as np
 
 from gaiacal.arrays import rms
-from gaiacal.atomic import PathLike
 from gaiacal.bank.bank import TemplateBank
 from gaiacal.calibration.manager import CalibrationManager
 from gaiacal.dr4.conversion import convert_dr4
@@ -32,10 +31,10 @@ _CHANGES = (
 )
 
 
-def run_demo(bank: PathLike, seed: int, progress: Progress) -> Iterator[str]:
+def run_demo(bank: Path, seed: int, progress: Progress) -> Iterator[str]:
     """Build and monitor `bank`, and yield the story a paragraph at a time."""
-    _clear(Path(bank))
-    download, companion = _from_the_archive(Path(bank).with_name("dr4"), seed, progress)
+    _clear(bank)
+    download, companion = _from_the_archive(bank.with_name("dr4"), seed, progress)
     yield download
     dirt = Dirt(cosmic_rays=0.01, companions=0.01)
     flight = Detector.flight()
@@ -54,7 +53,7 @@ def run_demo(bank: PathLike, seed: int, progress: Progress) -> Iterator[str]:
     yield f"3. Fresh stars, against the truth\n{_accuracy(simulator, bank, seed + 1)}"
 
     watched = simulator.batches(_DAILY_PER_UNIT * _DAYS * units, seed + 2, "2016-01-02", _DAYS)
-    files = Path(bank).with_name("later.parquet")  # kept, to try the report's advice on
+    files = bank.with_name("later.parquet")  # kept, to try the report's advice on
     single = {f"s{k}": np.float32 for k in range(18)}
     write_tables((batch.filter(regex="^(?!true_)").astype(single) for batch in watched), files)
     found = Monitor(bank).check(files, progress=progress)
@@ -115,7 +114,7 @@ def _not_ours(path: Path) -> FileError:
     return FileError(f"{path} exists and is not the demo's own; choose another folder with --out")
 
 
-def _accuracy(simulator: Simulator, path: PathLike, seed: int) -> str:
+def _accuracy(simulator: Simulator, path: Path, seed: int) -> str:
     clean = attrs.evolve(simulator, dirt=Dirt(), references=False)
     lines = ["  G       RMS error   photon limit   systematic   (µas)"]
     with TemplateBank.open(path) as bank:

@@ -1,7 +1,8 @@
-"""The experiments, and the paper's figures beside ours. Each gives a table."""
+"""The experiments, and the paper's figures beside ours. Each yields the rows of a table."""
 
-from collections.abc import Mapping
-from itertools import chain, product
+from collections.abc import Iterator, Mapping
+from itertools import chain, product, starmap
+from typing import TypeAlias
 
 import attrs
 import numpy as np
@@ -17,6 +18,8 @@ from gaiacal.study.sets import INNER, MIXES, SAS, WIDE_X, SignalSet, X, values_a
 from gaiacal.templates.basis import READINGS, Basis
 from gaiacal.threads import parallel_map
 
+Rows: TypeAlias = Iterator[dict[str, object]]
+
 PEDESTALS = (0.001, 0.01, 0.1, 0.5, 1.0)
 MAX_TERMS = 12
 SPLIT_K = 8800.0
@@ -27,52 +30,46 @@ GRID_K = np.geomspace(3000, 30_000, 20)
 BETWEEN_K = np.sqrt(GRID_K[1:] * GRID_K[:-1])
 
 
-def wavefront_errors(*sets: SignalSet) -> pd.DataFrame:
+def wavefront_errors(*sets: SignalSet) -> Rows:
     """The paper's Table 1: the wavefront errors of each set."""
-    rows = []
     for each in sets:
         recipe, sizes = each.recipe, each.rms_nm
         row = {"set": recipe.name, "instances": len(sizes)}
         row |= {"mean_nm": sizes.mean(), "sd_nm": sizes.std()}
         row |= {"paper_mean_nm": recipe.mean_rms_nm, "paper_sd_nm": recipe.scatter_rms_nm}
-        rows.append(row | {"median_temperature": np.median(each.temperatures)})
-    return pd.DataFrame(rows)
+        yield row | {"median_temperature": np.median(each.temperatures)}
 
 
-def terms_and_pedestal(signals: SignalSet, kind: str) -> pd.DataFrame:
+def terms_and_pedestal(signals: SignalSet, kind: str) -> Rows:
     values, slopes = values_and_slopes(signals.wide[:, 0])
 
-    def rows(choice: tuple[str, float]) -> list[dict[str, object]]:
-        reading, pedestal = choice
-        basis, found = paper_basis(signals, kind, reading, pedestal, MAX_TERMS), []
+    def rows(reading: str, pedestal: float) -> Rows:
+        basis = paper_basis(signals, kind, reading, pedestal, MAX_TERMS)
         case = {"set": signals.recipe.name, "basis": kind, "reading": reading, "pedestal": pedestal}
         for terms in range(1, MAX_TERMS + 1):
             templates = fitted(basis.truncated(terms), values)
             own = rms(bias_uas(values, slopes, templates, 1 / basis.weight.factors))
             row = case | {"terms": terms, **figures(values, slopes, templates)}
-            found.append(row | {"own_weight_rms_uas": own})
-        return found
+            yield row | {"own_weight_rms_uas": own}
 
-    return pd.DataFrame(chain(*parallel_map(rows, product(READINGS, PEDESTALS))))
+    cases = starmap(rows, product(READINGS, PEDESTALS))
+    yield from chain(*parallel_map(list, cases))  # each case runs as its thread lists it
 
 
-def temperature_split(large: SignalSet) -> pd.DataFrame:
+def temperature_split(large: SignalSet) -> Rows:
     values, slopes = values_and_slopes(large.wide[:, 0])
-    cool, rows = large.temperatures < SPLIT_K, []
+    cool = large.temperatures < SPLIT_K
     for reading in READINGS:
         templates = fitted(paper_basis(large, "tuned", reading), values)
         for side, chosen in (("below 8800 K", cool), ("above 8800 K", ~cool)):
             if chosen.any():
                 found = figures(values[chosen], slopes[chosen], templates[chosen])
-                rows.append({"reading": reading, "side": side, "instances": chosen.sum(), **found})
-    return pd.DataFrame(rows)
+                yield {"reading": reading, "side": side, "instances": chosen.sum(), **found}
 
 
-def temperature_errors(large: SignalSet) -> pd.DataFrame:
+def temperature_errors(large: SignalSet) -> Rows:
     """The paper's Table 2: templates of the nominal temperature, on stars of another."""
     values, slopes = values_and_slopes(large.wide)
-    paper = dict(zip(TEMPERATURE_ERRORS, _TABLE_2, strict=True))
-    rows = []
     for reading in READINGS:
         templates = fitted(paper_basis(large, "tuned", reading), values[:, 0])
         biases = bias_uas(values, slopes, templates[:, None])
@@ -81,38 +78,33 @@ def temperature_errors(large: SignalSet) -> pd.DataFrame:
             row = {"reading": reading, "temperature_error_percent": 100 * error}
             row |= figures(values[:, place], slopes[:, place], templates)
             row |= {"change_mean_uas": change.mean(), "change_sd_uas": change.std()}
-            rows.append(row | {"paper_mean_uas": paper[error][0], "paper_sd_uas": paper[error][1]})
-    return pd.DataFrame(rows)
+            yield row | {"paper_mean_uas": _TABLE_2[place][0], "paper_sd_uas": _TABLE_2[place][1]}
 
 
-def spectral_sensitivity(large: SignalSet, on_grid: Array) -> pd.DataFrame:
+def spectral_sensitivity(large: SignalSet, on_grid: Array) -> Rows:
     """The tuned basis' errors at each of `GRID_K`. `on_grid` is [wavefront, temperature, x]."""
     values, slopes = values_and_slopes(on_grid)
-    rows = []
     for reading in READINGS:
         templates = fitted(paper_basis(large, "tuned", reading), values)
         biases = bias_uas(values, slopes, templates)
         for n, kelvin in enumerate(GRID_K):
             first = {f"instance_{k + 1}_uas": bias for k, bias in enumerate(biases[:4, n])}
             found = figures(values[:, n], slopes[:, n], templates[:, n])
-            rows.append({"reading": reading, "temperature": kelvin, **found, **first})
-    return pd.DataFrame(rows)
+            yield {"reading": reading, "temperature": kelvin, **found, **first}
 
 
-def learned_basis(on_grid: Array, between: Array) -> pd.DataFrame:
+def learned_basis(on_grid: Array, between: Array) -> Rows:
     """The errors at `BETWEEN_K` of a basis that is learned for each wavefront at `GRID_K`."""
     values, slopes = values_and_slopes(between)
     bases = [Basis.learned([Signal(X, row) for row in signals[:, INNER]], 8) for signals in on_grid]
-    rows = []
     for terms in range(1, 9):
         pairs = zip(bases, values, strict=True)
         templates = np.array([fitted(basis.truncated(terms), own) for basis, own in pairs])
         signal, slope, template = (each.reshape(-1, len(X)) for each in (values, slopes, templates))
-        rows.append({"terms": terms, **figures(signal, slope, template, located=len(signal))})
-    return pd.DataFrame(rows)
+        yield {"terms": terms, **figures(signal, slope, template, located=len(signal))}
 
 
-def unstated_choices(count: int, seed: int) -> pd.DataFrame:
+def unstated_choices(count: int, seed: int) -> Rows:
     """The errors of SAS at six ideal terms, with one of the paper's unstated choices changed."""
     default = SignalSet.draw(SAS, count, seed)
     centroids = default.wide[:, 0, INNER] @ X / default.wide[:, 0, INNER].sum(axis=1)
@@ -125,7 +117,6 @@ def unstated_choices(count: int, seed: int) -> pd.DataFrame:
         pairs = zip(default.wide, centres, strict=True)
         moved = [resample(WIDE_X, row, WIDE_X + centre) for row, centre in pairs]
         variants[name] = attrs.evolve(default, wide=np.array(moved))
-    rows = []
     for (name, signals), reading in product(variants.items(), READINGS):
         values, slopes = values_and_slopes(signals.wide[:, 0])
         basis = paper_basis(signals, "ideal", reading)
@@ -134,17 +125,15 @@ def unstated_choices(count: int, seed: int) -> pd.DataFrame:
         variances = {"photon": None, "own_weight": 1 / basis.weight.factors, "uniform": 1 + 0 * X}
         for kind, variance in variances.items():
             row[f"{kind}_rms_uas"] = rms(bias_uas(values, slopes, templates, variance))
-        rows.append(row | {"located_rms_uas": rms(located_uas(values, templates))})
-    return pd.DataFrame(rows)
+        yield row | {"located_rms_uas": rms(located_uas(values, templates))}
 
 
-def budgets() -> pd.DataFrame:
-    return pd.DataFrame(
-        {"precision_uas": uas, **calibration_budget(uas)._asdict()} for uas in (10, 3, 1, 0.3)
-    )
+def budgets() -> Rows:
+    for uas in (10, 3, 1, 0.3):
+        yield {"precision_uas": uas, **calibration_budget(uas)._asdict()}
 
 
-def compare(tables: Mapping[str, pd.DataFrame]) -> pd.DataFrame:
+def compare(tables: Mapping[str, pd.DataFrame]) -> Rows:
     """Our figures beside the paper's, at six terms and a pedestal of 0.5, for each reading."""
     fits = tables["fits"].query(f"terms == {judging.TERMS} and pedestal == {judging.PEDESTAL}")
     small, ideal, tuned = (
@@ -152,6 +141,7 @@ def compare(tables: Mapping[str, pd.DataFrame]) -> pd.DataFrame:
         for name, kind in (("SAS", "ideal"), ("LAS", "ideal"), ("LAS", "tuned"))
     )
     warmer = tables["temperature_errors"].query("temperature_error_percent == 5")
+    learned = tables["learned"].query(f"terms == {judging.TERMS}").assign(reading=READINGS[0])
     entries = (
         ("SAS, ideal basis: fit discrepancy (%)", "a few 0.1", small, "discrepancy_mean_percent"),
         ("SAS, ideal basis: Eq. 5 RMS (µas)", "1 to 3", small, "eq5_rms_uas"),
@@ -163,13 +153,8 @@ def compare(tables: Mapping[str, pd.DataFrame]) -> pd.DataFrame:
         ("LAS, tuned basis: located RMS (µas)", "", tuned, "located_rms_uas"),
         ("Temperature +5%: mean change (µas)", "1.5", warmer, "change_mean_uas"),
         ("Temperature +5%: scatter of the change (µas)", "about 1.5", warmer, "change_sd_uas"),
+        ("LAS, learned basis: Eq. 5 RMS (µas)", "", learned, "eq5_rms_uas"),
+        ("LAS, learned basis: located RMS (µas)", "", learned, "located_rms_uas"),
     )
-    rows = [
-        {"figure": figure, "paper": paper} | dict(zip(table["reading"], table[column], strict=True))
-        for figure, paper, table, column in entries
-    ]
-    learned = tables["learned"].set_index("terms").loc[judging.TERMS]
-    for name, column in (("Eq. 5", "eq5_rms_uas"), ("located", "located_rms_uas")):
-        figure = f"LAS, learned basis: {name} RMS (µas)"
-        rows.append({"figure": figure, "paper": "", READINGS[0]: learned[column]})
-    return pd.DataFrame(rows)
+    for figure, paper, table, column in entries:
+        yield {"figure": figure, "paper": paper, **table.set_index("reading")[column]}
