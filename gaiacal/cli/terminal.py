@@ -5,7 +5,7 @@ import sys
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import Any, TextIO
+from typing import TextIO
 
 _CONTROL = re.compile("[\x00-\x08\x0b-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069]")
 _LOG_EVERY_S = 10
@@ -31,19 +31,16 @@ def progress_bars() -> Iterator[Callable[[str, int, int | None], None]]:
     from rich.console import Console
     from rich.progress import Progress
 
-    stages: dict[str, Any] = {}
     console, redirect = Console(stderr=True), sys.stdout.isatty()
     with Progress(console=console, transient=True, redirect_stdout=redirect) as bars:
 
         def show(stage: str, done: int, total: int | None) -> None:
-            if stage not in stages:
-                for finished in stages.values():
-                    bars.remove_task(finished)
-                stages.clear()
-                stages[stage] = bars.add_task(stage, total=total)
-            bars.update(stages[stage], completed=done)
+            if stage != bars.tasks[0].description:
+                bars.remove_task(bars.task_ids[0])
+                bars.add_task(stage, total=total)
+            bars.update(bars.task_ids[0], completed=done)
 
-        show("Starting", 0, None)
+        bars.add_task("Starting", total=None)
         yield show
 
 
