@@ -111,6 +111,7 @@ def test_one_bad_window_gets_a_flag_and_costs_only_itself(bank, case):
         assert located.position[17] == pytest.approx(clean.true_position[17], abs=1e-5)
 
 
+@pytest.mark.filterwarnings("ignore:the bank was built with the background")  # if that is NaN
 @given(st.lists(st.floats(width=32), min_size=15, max_size=15))
 def test_no_numbers_give_a_clean_flag_without_a_result(bank, numbers):
     window = pd.DataFrame([numbers], columns=[*SAMPLES, "background", "read_noise", "ac_position"])
