@@ -85,7 +85,7 @@ def accepting_every_epoch(state: UnitFit, sample: WindowBatch) -> UnitFit:
     knots, working = state.layout.regressors.knots, state.working
     fitted, errors = fit(sample, working.packed), np.array(working.effects.knot_errors)
     source = source_numbers(sample.source)
-    poor = state.judge(sample, fitted)[0] == Reason.POOR_FIT
+    poor = working.judge(sample, fitted)[0] == Reason.POOR_FIT
     excess = fitted.position_error**2 * (fitted.chi2 - working.expected_chi2(fitted.flux))
     rows = np.flatnonzero(fitted.located & (sample.time != NO_TIME) & (len(knots) > 2))
     for after, epoch in group_rows(np.searchsorted(knots[1:-1], sample.time[rows])).items():
@@ -114,7 +114,7 @@ def sample_statistics(fit: UnitFit, sample: WindowBatch, whole: bool = False) ->
 
 def bright_stars(state: UnitFit, sample: WindowBatch, fitted: Fit) -> Array:
     """A mask of the `candidates` that are not too faint, however well or badly they fit."""
-    least = state.task.settings.min_signal_to_noise * fitted.flux_error
+    least = state.working.min_signal_to_noise * fitted.flux_error
     return np.asarray(candidates(state.working, sample) & (fitted.flux > least))
 
 

@@ -34,7 +34,7 @@ from gaiacal.windows.batch import BatchRows, WindowBatch, Windows
 # intervals of months, whose many knots and ageing detector make the sums larger.
 MAX_KEPT, MAX_KEPT_OF_MONTHS = 4000, 16_000
 _STATE, _OTHER = "json", "other "
-_NOT_SCREENS = ("family", "effects", "rows", "uncertainty", "source_errors")
+_NOT_SCREENS = ("family", "effects", "rows", "uncertainty", "source_errors", "min_signal_to_noise")
 
 
 def _packed(state: Mapping[str, Any]) -> dict[str, Array]:

@@ -234,9 +234,9 @@ def _first_look(task: Task, sample: WindowBatch) -> UnitFit:
     stacked = look.profile(support, extent, peak_x)
     family = SignalFamily(support.first_step, stacked[None], ac_range=ac_range or (-1, 1))
     saturation = ccd.saturation or clipping_level(batch.samples)
-    working = WorkingProfile(
-        family, referenced, needs_colour, saturation, uncertainty=FIRST_UNCERTAINTY, rows=task.rows
-    )
+    working = WorkingProfile(family, referenced, needs_colour, saturation, rows=task.rows)
+    least = settings.min_signal_to_noise
+    working = attrs.evolve(working, uncertainty=FIRST_UNCERTAINTY, min_signal_to_noise=least)
     nothing, fine = np.zeros(0), FineShapes.of(support, extent, band.widened(_ROOM))
     layout = Layout(RegressorLayout(()), ac_range, fine, nothing, nothing, nothing)
     return UnitFit(task, layout, band, nothing, working, {} if referenced else _CAUTIOUS)
@@ -251,8 +251,9 @@ def resumed(state: UnitFit, sample: WindowBatch) -> UnitFit:
     if _referenced(task, batch, look, state.layout.extent):
         look.reference_offset(batch)
     saturation = state.working.saturation or clipping_level(batch.samples)
-    state = state.with_working(saturation=saturation, rows=task.rows)
-    step = step_before(sample, state.working, task.settings, last_time)
+    least = task.settings.min_signal_to_noise
+    state = state.with_working(saturation=saturation, rows=task.rows, min_signal_to_noise=least)
+    step = step_before(sample, state.working, last_time)
     state = screened(attrs.evolve(state, steps=(step,) if step else ()), sample)[0]
     return on_final_support(state, sample)
 

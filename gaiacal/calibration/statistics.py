@@ -75,7 +75,7 @@ def gather(
     working, layout = state.working, state.layout
     # Steps 1 and 2: fit and screen.
     fitted = fit(batch, working.packed)
-    reasons, stars = state.judge(batch, fitted)
+    reasons, stars = working.judge(batch, fitted)
     working.explain(batch, reasons)
     used, cells = np.flatnonzero(reasons == Reason.USED), layout.cells(fitted.conditions)
     # By cell, and then by node. NumPy sorts 16 bits quickly, and an overflow only costs time.

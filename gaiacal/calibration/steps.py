@@ -18,7 +18,7 @@ from gaiacal.arrays import Array, rms
 from gaiacal.calibration.checks.changes import ChangeTests
 from gaiacal.calibration.checks.residuals import ResidualChannels, Residuals, source_numbers
 from gaiacal.calibration.screens.screening import WorkingProfile, too_faint
-from gaiacal.calibration.unit_fit import FitSettings, Step, UnitFit
+from gaiacal.calibration.unit_fit import Step, UnitFit
 from gaiacal.instrument.clock import DAY, NO_TIME, SECOND
 from gaiacal.model.selections import Setting
 from gaiacal.model.time_modes import MIN_UNITS
@@ -52,7 +52,7 @@ class Series(NamedTuple):
         coefficients, first = effects.coefficients.copy(), effects.layout.first_knot
         coefficients[first:] -= fit.own_drift[first:]
         still = attrs.evolve(fit.working, effects=attrs.evolve(effects, coefficients=coefficients))
-        time, residuals = _in_time(batch, still, fit.task.settings)
+        time, residuals = _in_time(batch, still)
         place = np.arange(len(time)) // max(2 * _PER_BIN, len(time) // _BINS)
         return cls(time, _robust(residuals, place), fit.setting)
 
@@ -192,9 +192,7 @@ def _without_its_advocates(
     return list(map(Series.without, units, np.split(left_out, ends)))
 
 
-def step_before(
-    batch: WindowBatch, earlier: WorkingProfile, settings: FitSettings, last_time: int
-) -> Step | None:
+def step_before(batch: WindowBatch, earlier: WorkingProfile, last_time: int) -> Step | None:
     """The step between the bank's windows and the first day of these, or None.
 
     The bank's windows gave the `earlier` profile, and end at `last_time`.
@@ -202,7 +200,7 @@ def step_before(
     if last_time == NO_TIME:
         return None
     effects = earlier.effects
-    time, later = _in_time(batch.take(batch.time > last_time), earlier, settings)
+    time, later = _in_time(batch.take(batch.time > last_time), earlier)
     if not len(time) or (count := np.searchsorted(time, time[0] + DAY)) < 10 * _PER_BIN:
         return None
     first, place = int(time[0]), np.zeros(count, int)
@@ -242,16 +240,14 @@ def _cost(sizes: Array, residuals: ResidualChannels) -> float:
     return float(np.linalg.norm(sizes[:2] if residuals.weights[0].any() else sizes[2:]))
 
 
-def _in_time(
-    batch: WindowBatch, working: WorkingProfile, settings: FitSettings
-) -> tuple[Array, ResidualChannels]:
+def _in_time(batch: WindowBatch, working: WorkingProfile) -> tuple[Array, ResidualChannels]:
     """The times and residuals of the windows that hold a clear, clean star, in order of time.
 
     A star that fits poorly is included too.
     """
     found = Residuals.against(batch, working)
     fitted, plain = found.fit, (batch.excluded == 0) & (batch.time != NO_TIME)
-    plain &= ~too_faint(fitted.flux, fitted.flux_error, settings.min_signal_to_noise)
+    plain &= ~too_faint(fitted.flux, fitted.flux_error, working.min_signal_to_noise)
     harmless = _HARMLESS | Flag.DEFAULT_COLOUR * (not working.needs_colour)
     rows = np.flatnonzero(plain & (fitted.flag & ~harmless == 0))
     rows = rows[np.argsort(batch.time[rows], kind="stable")]

@@ -191,11 +191,8 @@ class UnitFit:
 
     def accepts(self, batch: WindowBatch, fitted: Fit | None = None) -> Array:
         """Whether each window passes the screens. Pass their fits if they are at hand."""
-        return self.judge(batch, fitted or fit(batch, self.working.packed))[0] == Reason.USED
-
-    def judge(self, batch: WindowBatch, fitted: Fit) -> tuple[Array, Array]:
-        """Each window's `Reason`, and for those that are used, its `STAR`."""
-        return self.working.judge(batch, fitted, self.task.settings.min_signal_to_noise)
+        reasons, _ = self.working.judge(batch, fitted or fit(batch, self.working.packed))
+        return reasons == Reason.USED
 
     def no_statistics(self) -> Statistics:
         """Empty sums about the present coefficients, to which windows can be added."""

@@ -151,7 +151,7 @@ def _axes(
 ) -> tuple[list[Axis], float]:
     """A unit's axes, and the mean information of one of its windows, in pixels⁻²."""
     fitted, family = fit_windows(sample, fit.working.packed), fit.working.family
-    least = fit.task.settings.min_signal_to_noise * fitted.flux_error
+    least = fit.working.min_signal_to_noise * fitted.flux_error
     stars = fitted.located & (fitted.flux > least)
     fitted = fitted[stars]
     # Convert the fluxes to the normalisation of the profile that all these units share.

@@ -33,6 +33,7 @@ _JUDGED = (
 )
 _RULES = np.dtype(
     [
+        ("min_signal_to_noise", float),
         ("flux_cap", float),
         ("sigmas", float),
         ("chi2_limits", float, MAX_SAMPLES + 1),
@@ -108,6 +109,7 @@ class WorkingProfile:
     flux_cap: float = math.inf  # a brighter star weighs as much as one of this flux
     uncertainty: Array | float = 0.0  # of the profile, in pixels, by colour
     sigmas: float = 4.0  # beyond which a chi-square or an offset from the reference is rejected
+    min_signal_to_noise: float = MIN_SIGNAL_TO_NOISE  # of the flux
 
     effects: Effects = NO_EFFECTS
     rows: BatchRows = attrs.field(factory=BatchRows)
@@ -139,16 +141,14 @@ class WorkingProfile:
         sky = (self.sky[0], self.sky[1] ** -2) if self.sky else (0, 0)
         limits = self.flux_cap, self.sigmas, chi2_quantiles(self.sigmas), self.reference_scatter
         rule = *limits, *sky, self.use_references, self.needs_colour, self.uncertainty
-        return np.array([rule], _RULES)
+        return np.array([(self.min_signal_to_noise, *rule)], _RULES)
 
-    def judge(
-        self, batch: WindowBatch, fitted: Fit, min_signal_to_noise: float
-    ) -> tuple[Array, Array]:
+    def judge(self, batch: WindowBatch, fitted: Fit) -> tuple[Array, Array]:
         """Each window's `Reason`, and for those that are used, its `STAR`."""
         columns = (*(getattr(batch, name) for name in _JUDGED), self.source_errors.of(batch))
         windows = tuple(map(read_only, columns))
         stars, rules = np.empty(len(batch), STAR), (self.packed.headers, self._rule)
-        return _judge(windows, fitted.columns(), rules, float(min_signal_to_noise), stars), stars
+        return _judge(windows, fitted.columns(), rules, stars), stars
 
     def explain(self, batch: WindowBatch, reasons: Array) -> None:
         """Name the likely cause of each poor fit. This changes the counts, not the profile."""
@@ -201,16 +201,14 @@ def _barred(flag: int, excluded: int, needs_colour: bool) -> int:
 
 
 @kernel
-def _judge(
-    windows: Any, fitted: Any, rules: Any, min_signal_to_noise: float, stars: Array
-) -> Array:
+def _judge(windows: Any, fitted: Any, rules: Any, stars: Array) -> Array:
     start, colour, ac_position, background, read_noise, reference, stated = windows[:7]
     time, excluded, repeated = windows[7:]
     position, error, flux, flux_error, chi2, flag, level, dof, conditions, node = fitted
     header, rule, reasons = rules[0][0], rules[1][0], np.zeros(len(stars), np.int8)
     for row in range(len(stars)):
         reasons[row] = _barred(flag[row], excluded[row], rule.needs_colour)
-        if not reasons[row] and too_faint(flux[row], flux_error[row], min_signal_to_noise):
+        if not reasons[row] and too_faint(flux[row], flux_error[row], rule.min_signal_to_noise):
             reasons[row] = Reason.TOO_FAINT.value
         if reasons[row]:
             continue
