@@ -14,6 +14,7 @@ from functools import partial
 from typing import TypeVar
 
 import attrs
+from numpy.linalg import LinAlgError
 
 from gaiacal.arrays import grouped
 from gaiacal.calibration import adapting
@@ -49,6 +50,7 @@ _OF_A_SAMPLE = 0.1
 # The limit on a last update doubles with each round, up to this factor. An update that is still so
 # small by then comes from a window or two that the screens take and drop in turn.
 _MOST_LEEWAY = 8.0
+_NO_SOLUTION = "its equations have no solution; check the windows' background and read_noise"
 _NOT_CONVERGED = (
     "its fit did not converge; check that the windows hold single stars of one detector, or allow "
     "more --iterations"
@@ -85,7 +87,9 @@ class Fitting:
                 return {interval: work(interval)}
             except CalibrationError as error:
                 self.problems[interval] = str(error)
-                return {}
+            except LinAlgError:
+                self.problems[interval] = _NO_SOLUTION
+            return {}
 
         results: dict[int, Result] = {}
         for found in stream_map(attempt, intervals):
@@ -116,7 +120,7 @@ class Fitting:
         release_unused()
         try:
             return dict(zip(totals, together(totals), strict=True)) if totals else {}
-        except CalibrationError:
+        except (CalibrationError, LinAlgError):
             return self.each(totals, lambda interval: together([interval])[0])
         finally:
             release_unused()

@@ -30,7 +30,6 @@ SETTLED = 1.0
 _SETTLED_UNREFERENCED = 0.005  # the limit without references, where steps shrink only slowly
 _UNALIKE = 3.0  # above this typical reduced chi-square, stars are taken to differ in width
 _PRICE_OF_RIPPLES = 0.5  # in log evidence a star: a chi-square of 1, of a window's 4 to 30
-_NO_SOLUTION = "its equations have no solution; check the windows' background and read_noise"
 
 
 def solved(
@@ -43,7 +42,8 @@ def solved(
     """Solve a group of similar units together, by one Newton step, and return their new fits.
 
     First the evidence chooses the priors' scales, up to `sweeps` times; `tick` is called after
-    each. Unless the solution is `final`, its uncertainties may be left uncomputed.
+    each. Unless the solution is `final`, its uncertainties may be left uncomputed. Raises
+    `LinAlgError` if the equations have no solution.
     """
     members = [fit.member(total) for fit, total in zip(fits, totals, strict=True)]
     components = COMPONENTS if fits[0].layout.regressors.axes else _OF_FEATURES
@@ -60,25 +60,22 @@ def solved(
         fit = attrs.evolve(fits[n], scales=others | chosen(n), setting=priors.settings[n])
         return _with_posterior(fit, posterior, data[n], totals[n], len(fits), final)
 
-    try:
-        data = priors.data_sets([Learned(fit.coefficients, fit.cti_model) for fit in fits])
-        scales = _scales_of(fits, data)
-        for left in range(sweeps - 1, -1, -1):
-            scales, settled, found = sweep(data, scales, lambda _, posterior: posterior)
-            tick()
-            if quick and (settled or not left):
-                found = [each.of_only(chosen(n)) for n, each in enumerate(found)]
-                return parallel_map(lambda pair: updated(*pair), enumerate(found))
-            data = priors.data_sets(list(map(Learned.of, found, data)))
-            scales = starting_scales(data, scales)
-            del found
-            if settled:
-                break
-        solution = Solution(data, scales)
+    data = priors.data_sets([Learned(fit.coefficients, fit.cti_model) for fit in fits])
+    scales = _scales_of(fits, data)
+    for left in range(sweeps - 1, -1, -1):
+        scales, settled, found = sweep(data, scales, lambda _, posterior: posterior)
         tick()
-        return solution.each(updated, with_covariance=not quick)
-    except np.linalg.LinAlgError as error:
-        raise CalibrationError(_NO_SOLUTION) from error
+        if quick and (settled or not left):
+            found = [each.of_only(chosen(n)) for n, each in enumerate(found)]
+            return parallel_map(lambda pair: updated(*pair), enumerate(found))
+        data = priors.data_sets(list(map(Learned.of, found, data)))
+        scales = starting_scales(data, scales)
+        del found
+        if settled:
+            break
+    solution = Solution(data, scales)
+    tick()
+    return solution.each(updated, with_covariance=not quick)
 
 
 def movement(before: UnitFit, after: UnitFit, total: Statistics) -> float:
@@ -175,17 +172,14 @@ def with_best_band(fit: UnitFit, total: Statistics, rounds: int) -> UnitFit:
     # a band that allows ripples must then explain much of every star's misfit.
     unalike = not fit.working.use_references and member.chi2 > _UNALIKE
     price, band = _PRICE_OF_RIPPLES * total.counts.used * unalike, fit.band
-    try:
-        for _ in range(rounds):
-            found = sweep(data(band), scales(band), lambda *_: None)[0]
-            fit = attrs.evolve(fit, scales={**fit.scales, **{k[0]: s for k, s in found.items()}})
-            best, before = climbed(band), band
-            if best[1].aliases:  # see if a floor explains it better
-                safe = Band(min(best[1].limit, SAFE_LIMIT))
-                best = max(best, *(climbed(safe._replace(floor=floor)) for floor in FLOORS))
-                best = max(best, (Solution(data(safe), scales(safe)).log_evidence + price, safe))
-            if (band := best[1]) == before:
-                break
-    except np.linalg.LinAlgError as error:
-        raise CalibrationError(_NO_SOLUTION) from error
+    for _ in range(rounds):
+        found = sweep(data(band), scales(band), lambda *_: None)[0]
+        fit = attrs.evolve(fit, scales={**fit.scales, **{k[0]: s for k, s in found.items()}})
+        best, before = climbed(band), band
+        if best[1].aliases:  # see if a floor explains it better
+            safe = Band(min(best[1].limit, SAFE_LIMIT))
+            best = max(best, *(climbed(safe._replace(floor=floor)) for floor in FLOORS))
+            best = max(best, (Solution(data(safe), scales(safe)).log_evidence + price, safe))
+        if (band := best[1]) == before:
+            break
     return attrs.evolve(fit, band=band, own_drift=None)
