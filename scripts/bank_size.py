@@ -15,7 +15,7 @@ from gaiacal.instrument import clock
 from gaiacal.instrument.timeline import Interval
 from gaiacal.simulation import Change, Detector, Simulator
 from gaiacal.storage.revision import Revision
-from gaiacal.storage.rows import Checkpoint
+from gaiacal.storage.rows import checkpoint_row
 from gaiacal.storage.snapshot import changing
 from rig import UNIT, blind, show
 
@@ -64,7 +64,7 @@ def multiply_intervals(path: Path, count: int) -> None:
     cuts = clock.instant("2016-01-01") + clock.DAY * np.arange(1, count)
     with changing(path, 0) as bank:
         revision, intervals = Revision(bank, "calibrate"), []
-        statistics = [Checkpoint.of(bank.checkpoint(i)) for i in bank.intervals]
+        statistics = [checkpoint_row(bank.checkpoint(i)) for i in bank.intervals]
         for start, end in pairwise([clock.ALWAYS, *cuts.tolist(), clock.FOREVER]):
             ids = revision.add_calibrations([bank.model(i) for i in bank.intervals])
             for old, calibration, arrays in zip(bank.intervals, ids, statistics, strict=True):

@@ -113,10 +113,6 @@ def sums_to_arrays(fit: UnitFit) -> dict[str, Array]:
     return arrays | {"uncertainty": np.asarray(working.uncertainty)} | _packed(state)
 
 
-def is_of_this_format(arrays: Mapping[str, Array]) -> bool:
-    return _STATE in arrays
-
-
 def kept_windows(arrays: Mapping[str, Array]) -> KeptWindows:
     state = json.loads(arrays[_STATE].tobytes())
     others = {name: arrays[_OTHER + str(n)] for n, name in enumerate(state["others"])}

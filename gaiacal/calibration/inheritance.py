@@ -74,7 +74,7 @@ class Inheritance:
         before and after an interval with few.
         """
         intervals, bank, new = self._plan.intervals, self._bank, self.intake.windows
-        gone, today = self._plan.replaced(new), bank.with_todays_sums()
+        gone = self._plan.replaced(new)
 
         def windows(n: int) -> int:
             home = intervals[n].home_of
@@ -88,7 +88,7 @@ class Inheritance:
             beside = any(m in poor and intervals[m].unit == interval.unit for m in (n - 1, n + 1))
             home, overlaps = interval.home_of, interval.start < last and first < interval.end
             wanted = n not in new and (beside or overlaps)
-            if wanted and home and home not in gone and home.series in today:
+            if wanted and home and home not in gone and home.series in bank.checkpoint_rows:
                 yield n, home
 
     def first_fit(self, interval: int) -> UnitFit:
@@ -103,7 +103,7 @@ class Inheritance:
         if interval in self.intake.windows:
             layout = signals.effects.layout
             self._modelled.refuse_additions([*layout.names, *layout.keys], str(task.name))
-        if checkpoint.is_of_this_format(arrays):
+        if home.series in self._bank.checkpoint_rows:
             fit = checkpoint.kept_sums(arrays, task)
         else:
             fit = from_older_format(signals, arrays, task)

@@ -32,7 +32,7 @@ from gaiacal.memory import release_unused
 from gaiacal.profiles.signals import UnitSignals
 from gaiacal.storage import ingested
 from gaiacal.storage.revision import Revision
-from gaiacal.storage.rows import Checkpoint
+from gaiacal.storage.rows import checkpoint_row
 from gaiacal.storage.snapshot import Snapshot
 from gaiacal.tables.catalogs import Catalog, given_catalog
 from gaiacal.tables.passes.digests import InputDigests, fingerprints
@@ -180,17 +180,17 @@ class Run:
             revision.forget(gone.series)
         had = frozenset().union(*self._intake.had)
 
-        def checkpoint(interval: int) -> Checkpoint:
+        def checkpoint(interval: int) -> dict[str, Any]:
             fit, parts = outcomes[interval].fit, outcomes[interval].kept
             old = self._inherited.windows.get(interval)
             pixels = self._inherited.pixels.get(interval)
             more = pixels.to_arrays(fit.task.rows) if pixels else {}
             if parts is None:
-                return Checkpoint.of(sums_to_arrays(fit) | more)
+                return checkpoint_row(sums_to_arrays(fit) | more)
             windows = parts.take(np.argsort(prints := fingerprints(parts.batch), kind="stable"))
             columns = had | (old.had if old else had)
             whole = KeptWindows(windows, fit.task.rows, fit.task.labels, columns, fit.layout.extent)
-            return Checkpoint.of(whole.to_arrays() | more, np.sort(prints), whole.had)
+            return checkpoint_row(whole.to_arrays() | more, np.sort(prints), whole.had)
 
         for interval, packed in zip(outcomes, stream_map(checkpoint, outcomes), strict=True):
             revision.keep_checkpoint(series[interval], packed)

@@ -75,9 +75,9 @@ class Revision:
         added = [rows.interval_row(bank.instrument, each, self.number) for each in new]
         self._store.insert("intervals", added)
 
-    def keep_checkpoint(self, series: int, checkpoint: rows.Checkpoint) -> None:
+    def keep_checkpoint(self, series: int, checkpoint: Mapping[str, Any]) -> None:
         for table in ("statistics", "checkpoints"):
-            self._store.replace(table, [{"id": series} | checkpoint._asdict()])
+            self._store.replace(table, [{"id": series, **checkpoint}])
 
     def withdraw(self, interval: Interval) -> None:
         self.set_intervals([other for other in self._bank.intervals if other != interval])

@@ -9,7 +9,7 @@ import math
 import zipfile
 import zlib
 from collections.abc import Iterable, Mapping
-from typing import Any, NamedTuple, Self, TypeAlias
+from typing import Any, TypeAlias
 
 import attrs
 import numpy as np
@@ -202,21 +202,14 @@ def template_rows(model: UnitModel) -> list[Row]:
     ]
 
 
-class Checkpoint(NamedTuple):
+def checkpoint_row(arrays: Arrays, prints: Array | None = None, had: Iterable[str] = ()) -> Row:
     """The stored cells from which an interval's fit can continue.
 
-    `fingerprints` and `had` describe the windows of an interval that keeps them whole.
+    `prints` and `had` describe the windows of an interval that keeps them whole.
     """
-
-    arrays: bytes  # a NumPy .npz archive of plain numbers
-    fingerprints: bytes | None
-    had: str
-
-    @classmethod
-    def of(cls, arrays: Arrays, prints: Array | None = None, had: Iterable[str] = ()) -> Self:
-        stored = None if prints is None else prints.astype("<u8").tobytes()
-        # Sums are noise, and do not compress.
-        return cls(_archive(arrays, level=int(prints is not None)), stored, to_json(sorted(had)))
+    stored = None if prints is None else prints.astype("<u8").tobytes()
+    archive = _archive(arrays, level=int(prints is not None))  # sums are noise, and do not compress
+    return {"arrays": archive, "fingerprints": stored, "had": to_json(sorted(had))}
 
 
 def _archive(arrays: Arrays, level: int) -> bytes:

@@ -213,21 +213,18 @@ class Snapshot:
         return rows.arrays_from(self.store.get("statistics", interval.series)["arrays"])
 
     @cached_property
-    def _checkpoints(self) -> list[Row]:
-        return self.store.select("checkpoints")
-
-    def with_todays_sums(self) -> set[int]:
-        """The series whose checkpoints need no migration."""
-        return {row["id"] for row in self._checkpoints}
+    def checkpoint_rows(self) -> dict[int, Row]:
+        """The rows of `checkpoints`, by series. Sums of format 1 or 2 have none."""
+        return {row["id"]: row for row in self.store.select("checkpoints")}
 
     def kept_fingerprints(self) -> dict[int, Array]:
         """The windows' fingerprints, by series, for the intervals that keep their windows whole."""
-        whole = (row for row in self._checkpoints if row["fingerprints"] is not None)
+        whole = (row for row in self.checkpoint_rows.values() if row["fingerprints"] is not None)
         return {row["id"]: np.frombuffer(row["fingerprints"], "<u8") for row in whole}
 
     def kept_inputs(self) -> set[str]:
         """The optional inputs that came with any of the windows that are kept whole."""
-        return {name for row in self._checkpoints for name in json.loads(row["had"])}
+        return {name for row in self.checkpoint_rows.values() for name in json.loads(row["had"])}
 
     def newest_basis(self) -> Basis:
         """The basis that was stored last, which is the only one in use if its scope is "fixed"."""
