@@ -119,27 +119,20 @@ class Inheritance:
         recalibrates = intake.router.wanted is not None
         keeps_origin = recalibrates or (is_new and self._settings.use_references)
         newest = bank.newest_intervals.get(planned.unit) if keeps_origin else None
-        task = Task(
+        kept = self.windows.get(interval)
+        time = kept.windows.batch.time if kept else np.zeros(0, np.int64)
+        return Task(
             bank.instrument,
             bank.colour_scale,
             planned.unit,
-            intake.windows.get(interval, 0),
+            intake.windows.get(interval, 0) + len(time),
             self._settings,
             self._rows,
-            intake.labels,
-            intake.days.get(interval, set()),
+            {**kept.labels, **intake.labels} if kept else intake.labels,
+            {*intake.days.get(interval, ()), *np.unique(time[time != NO_TIME] // DAY).tolist()},
             (planned.start, planned.end),
             earlier // _ERA,
             bank.model(newest).signals.origin if newest and interval in intake.windows else None,
-            components=self._modelled.components,
-        )
-        if not (kept := self.windows.get(interval)):
-            return task
-        time = kept.windows.batch.time
-        return attrs.evolve(
-            task,
-            windows=task.windows + len(time),
-            labels={**kept.labels, **task.labels},
-            days={*task.days, *np.unique(time[time != NO_TIME] // DAY).tolist()},
-            extent=kept.extent,
+            kept.extent if kept else None,
+            self._modelled.components,
         )

@@ -75,7 +75,7 @@ def planned(fits: Sequence[UnitFit], samples: Sequence[WindowBatch]) -> list[Uni
     band = max(band, common_band([fit.band for fit in fits]))
     families = [fit.working.family for fit in fits]
     earlier = first if len(first.smooth) else None
-    shapes = planning.SharedShapes.of(families, first.extent, band, earlier)
+    fine, smooth, slope = planning.shared_shapes(families, first.extent, band, earlier)
     timings = [_knots(fit, fits) for fit in fits]
     found = parallel_map(
         lambda n: _axes(fits[n], samples[n], timings[n][0], first.extent), range(len(fits))
@@ -96,15 +96,13 @@ def planned(fits: Sequence[UnitFit], samples: Sequence[WindowBatch]) -> list[Uni
             fit.layout.ac_range, samples[number].ac_position
         )
         colours, most = instrument.bins.count > 1, max(windows)
-        features = planning.feature_shape_counts(
-            shapes.fine, information, most, colours, bool(ac_range)
-        )
-        if fit.earlier and shapes.fine is fit.layout.fine:
+        features = planning.feature_shape_counts(fine, information, most, colours, bool(ac_range))
+        if fit.earlier and fine is fit.layout.fine:
             features = np.maximum(features, fit.layout.shape_counts[: len(FEATURES)])
         others = planning.regressor_shape_counts(regressors, most, first.extent.referenced)
         shape_counts = np.append(features, others)
-        key = regressors, ac_range, shape_counts.tobytes()
-        return layouts.setdefault(key, Layout(regressors, ac_range, *shapes, shape_counts, stored))
+        layout = Layout(regressors, ac_range, fine, smooth, slope, shape_counts, stored)
+        return layouts.setdefault((regressors, ac_range, shape_counts.tobytes()), layout)
 
     common = planning.common_axes([axes for axes, _ in found])
     chosen = [layout_of(number, axes) for number, axes in enumerate(common)]

@@ -7,7 +7,6 @@ coefficient means the same in each and can be shared.
 from collections.abc import Mapping, Sequence
 from functools import reduce
 from itertools import chain
-from typing import NamedTuple
 
 import attrs
 import numpy as np
@@ -71,34 +70,29 @@ def alike(first: Extent, second: Extent) -> bool:
     )
 
 
-class SharedShapes(NamedTuple):
-    """The fields of a `Layout` that like units have in common."""
+def shared_shapes(
+    families: Sequence[SignalFamily], extent: Extent, band: Band, earlier: Layout | None
+) -> tuple[FineShapes, Array, Array]:
+    """The `fine`, `smooth` and `slope` of a `Layout`, which units with these profiles share.
 
-    fine: FineShapes
-    smooth: Array
-    slope: Array
-
-    @classmethod
-    def of(
-        cls, families: Sequence[SignalFamily], extent: Extent, band: Band, earlier: Layout | None
-    ) -> "SharedShapes":
-        """The shapes for these profiles. An `earlier` layout's shapes stay, extended if need be."""
-        support = reduce(Support.__or__, map(Support.of, families))
-        if earlier is not None:
-            old = earlier.fine
-            if old.holds(support, band):
-                return cls(old, earlier.smooth, earlier.slope)
-            fine = FineShapes.of(support | old.support, old.extent, band)
-            smooth = resample(old.support.x, earlier.smooth, fine.support.x)
-            return cls(fine, smooth, fine.amounts(earlier.slope @ old.values, old.support.x))
-        fine, x = FineShapes.of(support, extent, band), support.x
-        # Use the profiles that reach furthest, since the others' wings would have to be guessed.
-        longest = sorted(families, key=lambda family: -len(family.x))[: -(-len(families) // 2)]
-        typical = np.array([family.on(x).typical for family in longest])
-        mean = SignalFamily(support.first_step, typical.mean(axis=0, keepdims=True))
-        seen = [family.on(x).shapes[1:] for family in longest] + [typical - mean.typical]
-        smooth = smooth_shapes(mean, np.vstack(seen) / len(longest) ** 0.5, extent, band)
-        return cls(fine, smooth, fine.slope_of(mean))
+    An `earlier` layout's shapes stay, extended if need be.
+    """
+    support = reduce(Support.__or__, map(Support.of, families))
+    if earlier is not None:
+        old = earlier.fine
+        if old.holds(support, band):
+            return old, earlier.smooth, earlier.slope
+        fine = FineShapes.of(support | old.support, old.extent, band)
+        smooth = resample(old.support.x, earlier.smooth, fine.support.x)
+        return fine, smooth, fine.amounts(earlier.slope @ old.values, old.support.x)
+    fine, x = FineShapes.of(support, extent, band), support.x
+    # Use the profiles that reach furthest, since the others' wings would have to be guessed.
+    longest = sorted(families, key=lambda family: -len(family.x))[: -(-len(families) // 2)]
+    typical = np.array([family.on(x).typical for family in longest])
+    mean = SignalFamily(support.first_step, typical.mean(axis=0, keepdims=True))
+    seen = [family.on(x).shapes[1:] for family in longest] + [typical - mean.typical]
+    smooth = smooth_shapes(mean, np.vstack(seen) / len(longest) ** 0.5, extent, band)
+    return fine, smooth, fine.slope_of(mean)
 
 
 def feature_shape_counts(
