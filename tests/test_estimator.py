@@ -60,7 +60,7 @@ def whole_model(request):
     fit, batch = last_fit(windows, variables="heat", split="mode")
     fit = fit.with_working(flux_cap=np.inf, reference_scatter=0.0)
     return fit, batch.take(
-        np.flatnonzero(fit.accepts(batch, fit_windows(batch, fit.working.packed)))
+        np.flatnonzero(fit.working.accepts(batch, fit_windows(batch, fit.working.packed)))
     )
 
 
@@ -88,7 +88,7 @@ def test_a_hit_that_the_fit_of_its_window_did_not_see_is_not_in_the_sums(case):
         batch, samples=np.roll(batch.samples, 1, axis=0), window_start=batch.window_start - 1
     )
     hit = attrs.evolve(batch, samples=batch.samples + 2e4 * np.eye(12, 1, dtype=np.float32))
-    unseen = np.flatnonzero(fit.accepts(hit) & fit.accepts(batch))
+    unseen = np.flatnonzero(fit.working.accepts(hit) & fit.working.accepts(batch))
     clean, spoilt = (
         statistics_of(fit, b.take(unseen), np.ones(len(unseen))).sums for b in (batch, hit)
     )

@@ -29,12 +29,12 @@ def screened(state: UnitFit, sample: WindowBatch, with_noise: bool = True) -> tu
     lacks.
     """
     settings, fitted = state.task.settings, fit(sample, state.working.packed)
-    bright = bright_stars(state, sample, fitted)
+    bright = bright_stars(state.working, sample, fitted)
     working = adapted(state.working, sample, fitted, bright, settings.rejection_sigma)
     state = attrs.evolve(state, working=working)
     if not with_noise or (working.is_as_expected and not np.isnan(sample.background).any()):
         return state, fitted
-    used = state.accepts(sample, fitted)
+    used = working.accepts(sample, fitted)
     good, excess = (sample.take(used), fitted[used]), working.excess
     if not state.read_noise:
         excess = attrs.evolve(excess, variance=noise.extra_variance(working, *good))
@@ -45,14 +45,9 @@ def screened(state: UnitFit, sample: WindowBatch, with_noise: bool = True) -> tu
 def with_source_errors(state: UnitFit, sample: WindowBatch) -> UnitFit:
     """The state with screens that suit the sample, and with the errors that sources repeat."""
     state, fitted = screened(state, sample)
-    used, share = state.accepts(sample, fitted), len(sample) / max(state.task.windows, 1)
+    used, share = state.working.accepts(sample, fitted), len(sample) / max(state.task.windows, 1)
     errors = source_errors(state.working, sample.take(used), fitted[used], share)
     return state.with_working(source_errors=errors)
-
-
-def wings_of(state: UnitFit, sample: WindowBatch) -> noise.Wings:
-    """The residuals that show the read noise, from the windows that pass the screens."""
-    return noise.wing_residuals(state.working, sample.take(state.accepts(sample)))
 
 
 def with_read_noise(state: UnitFit, found: tuple[float, float]) -> UnitFit:
@@ -64,7 +59,7 @@ def with_read_noise(state: UnitFit, found: tuple[float, float]) -> UnitFit:
 def with_error_bars(state: UnitFit, sample: WindowBatch) -> UnitFit:
     """The state with its final screens, and the excess noise that error bars must allow for."""
     state, fitted = screened(state, sample, with_noise=bool(state.working.excess.variance))
-    if not (used := state.accepts(sample, fitted)).any():
+    if not (used := state.working.accepts(sample, fitted)).any():
         return state
     offsets = (fitted.position - sample.reference_position)[used]
     coverage.require_one_frame(offsets[np.isfinite(offsets)], state.working.reference_scatter)
@@ -112,10 +107,10 @@ def sample_statistics(fit: UnitFit, sample: WindowBatch, whole: bool = False) ->
     return fit.completed(statistics_of(fit, sample, weights))
 
 
-def bright_stars(state: UnitFit, sample: WindowBatch, fitted: Fit) -> Array:
+def bright_stars(working: WorkingProfile, sample: WindowBatch, fitted: Fit) -> Array:
     """A mask of the `candidates` that are not too faint, however well or badly they fit."""
-    least = state.working.min_signal_to_noise * fitted.flux_error
-    return np.asarray(candidates(state.working, sample) & (fitted.flux > least))
+    least = working.min_signal_to_noise * fitted.flux_error
+    return np.asarray(candidates(working, sample) & (fitted.flux > least))
 
 
 def candidates(working: WorkingProfile | None, sample: WindowBatch) -> Array:

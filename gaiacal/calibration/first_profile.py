@@ -122,7 +122,7 @@ def _enough_of(sample: WindowBatch, state: UnitFit) -> WindowBatch:
     """
     if len(sample) < BAND_WINDOWS or not state.working.use_references:
         return sample
-    stars = adapting.bright_stars(state, sample, fit(sample, state.working.packed)).sum()
+    stars = adapting.bright_stars(state.working, sample, fit(sample, state.working.packed)).sum()
     return sample.take(np.arange(0, len(sample), stars // BAND_WINDOWS + 1))
 
 
@@ -180,7 +180,7 @@ def on_final_support(state: UnitFit, sample: WindowBatch) -> UnitFit:
     Cosmic rays may have misled the first look. The layout has to be planned anew afterwards.
     """
     working, fitted = state.working, fit(sample, state.working.packed)
-    if (used := state.accepts(sample, fitted)).sum() < state.task.settings.min_stars:
+    if (used := working.accepts(sample, fitted)).sum() < state.task.settings.min_stars:
         return state
     support = reach(sample.samples[:, used], (sample.window_start - fitted.position)[used])
     support |= Support.of(working.family) if state.earlier else support

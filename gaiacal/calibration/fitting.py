@@ -26,7 +26,7 @@ from gaiacal.calibration.meter import FIRST_PROFILE, SOLUTION, SUMMING, Meter
 from gaiacal.calibration.passes import Gathered, accumulated
 from gaiacal.calibration.results.outcome import held_out_stars
 from gaiacal.calibration.screens import coverage
-from gaiacal.calibration.screens.noise import strip_variance
+from gaiacal.calibration.screens.noise import strip_variance, wing_residuals
 from gaiacal.calibration.solving import SETTLED, has_settled, movement, solved, with_best_band
 from gaiacal.calibration.steps import Series, steps_among
 from gaiacal.calibration.unit_fit import Statistics, UnitFit
@@ -183,7 +183,7 @@ class _AllWindows(loop.Data[Fits, Totals]):
         # A strip's CCDs are read alike, so together they show their read noise.
         for intervals in grouped(model, lambda interval: model[interval].task.name.strip).values():
             if len(model[intervals[0]].task.instrument.units) > 1:
-                wings = {n: adapting.wings_of(model[n], run.samples[n]) for n in intervals}
+                wings = {n: wing_residuals(model[n].working, run.samples[n]) for n in intervals}
                 for interval, found in strip_variance(wings).items():
                     model[interval] = adapting.with_read_noise(model[interval], found)
         return model

@@ -14,7 +14,6 @@ from gaiacal.instrument.clock import ALWAYS, FOREVER
 from gaiacal.instrument.colour import ColourScale
 from gaiacal.instrument.diffraction import Diffraction
 from gaiacal.instrument.focal_plane import FocalPlane, Unit
-from gaiacal.kernels.line.fit import Fit, fit
 from gaiacal.model.counts import WindowCounts
 from gaiacal.model.flux import WingHeight
 from gaiacal.model.layout import Layout
@@ -24,8 +23,7 @@ from gaiacal.model.phases import phase_sums
 from gaiacal.model.selections import Anchor, Setting
 from gaiacal.model.shapes import Band, Extent
 from gaiacal.profiles.variables import Component
-from gaiacal.windows.batch import BatchRows, WindowBatch
-from gaiacal.windows.reasons import Reason
+from gaiacal.windows.batch import BatchRows
 
 SELF_RELIANT = 50_000  # an interval with so many windows gains little from other units
 
@@ -188,11 +186,6 @@ class UnitFit:
     def with_working(self, **changes: object) -> Self:
         """A copy with these fields of the working profile changed."""
         return attrs.evolve(self, working=attrs.evolve(self.working, **changes))  # type: ignore[arg-type]
-
-    def accepts(self, batch: WindowBatch, fitted: Fit | None = None) -> Array:
-        """Whether each window passes the screens. Pass their fits if they are at hand."""
-        reasons, _ = self.working.judge(batch, fitted or fit(batch, self.working.packed))
-        return reasons == Reason.USED
 
     def no_statistics(self) -> Statistics:
         """Empty sums about the present coefficients, to which windows can be added."""

@@ -52,7 +52,7 @@ def _total_flux(fit: UnitFit) -> float:
 
 def held_out_stars(fit: UnitFit, windows: Windows) -> HeldOutStars | None:
     """The held-out stars that pass the screens, or None."""
-    stars = windows.take(fit.accepts(windows.batch))
+    stars = windows.take(fit.working.accepts(windows.batch))
     if not len(stars.batch):
         return None
     return HeldOutStars.of(stars, fit.working, fit.task.instrument, _total_flux(fit))
@@ -99,7 +99,7 @@ def seen_by(
     peaks = [old.gated_peak or np.inf]
     if "gate" in (keys := fit.task.rows.keys):
         gated = sample.keys[keys.index("gate")] != label_code("gate", KEY_DEFAULTS["gate"])
-        gated &= fit.accepts(sample)
+        gated &= fit.working.accepts(sample)
         peaks += np.fmax.reduce(sample.samples[:, gated]).tolist()
     stretches, peak = list(zip(starts, ends, strict=True)), min(peaks)
     return Seen(stretches, across if middle or scatter else (), peak if peak < np.inf else None)

@@ -93,7 +93,9 @@ class Wings(NamedTuple):
     core: Array  # the brighter stars' squared odd residuals: 1 on average if the gain is right
 
 
-def wing_residuals(working: WorkingProfile, batch: WindowBatch) -> Wings:
+def wing_residuals(working: WorkingProfile, sample: WindowBatch) -> Wings:
+    """The residuals that show the read noise, from the windows that pass the screens."""
+    batch = sample.take(working.accepts(sample))
     batch = batch.take(np.arange(0, len(batch), len(batch) // _ENOUGH + 1))
     fitted, shapes = fit_with_shapes(batch, working.packed)
     rows = np.flatnonzero((fitted.flag & ~int(Flag.POOR_FIT) == 0) & (batch.excluded == 0))

@@ -10,7 +10,7 @@ from numba.extending import register_jitable
 
 from gaiacal.arrays import Array, read_only
 from gaiacal.jit import kernel, step
-from gaiacal.kernels.line.fit import Fit, chi2_quantiles, fit_with_shapes
+from gaiacal.kernels.line.fit import Fit, chi2_quantiles, fit, fit_with_shapes
 from gaiacal.kernels.line.lanes import AMOUNTS, MODEL_VARIANCE, across_coordinate
 from gaiacal.kernels.line.packing import PackedProfiles
 from gaiacal.kernels.line.scores import STAR
@@ -149,6 +149,10 @@ class WorkingProfile:
         windows = tuple(map(read_only, columns))
         stars, rules = np.empty(len(batch), STAR), (self.packed.headers, self._rule)
         return _judge(windows, fitted.columns(), rules, stars), stars
+
+    def accepts(self, batch: WindowBatch, fitted: Fit | None = None) -> Array:
+        """Whether each window passes the screens. Pass their fits if they are at hand."""
+        return self.judge(batch, fitted or fit(batch, self.packed))[0] == Reason.USED
 
     def explain(self, batch: WindowBatch, reasons: Array) -> None:
         """Name the likely cause of each poor fit. This changes the counts, not the profile."""
