@@ -32,19 +32,17 @@ def expand(bank: Snapshot, intervals: Sequence[Interval], fresh: Signals) -> dic
 
     calibrations: dict[int, UnitModel] = {}
     for members in grouped(intervals, shared_by).values():
-        changed = [member.series for member in members if member.series in fresh]
+        changed = [member for member in members if member.series in fresh]
         if not changed:
             continue
-        if len(changed) < len(members) and all(series in old for series in changed):
-            basis = bank.model(old[changed[0]]).basis
-            signals = {series: fresh[series] for series in changed}
-        else:
-            signals = {m.series: fresh.get(m.series) or bank.model(m).signals for m in members}
-            basis = _basis(bank, members[0].unit, list(signals.values()))
-        for member in members:
-            if found := signals.get(member.series):
-                unit = bank.instrument.units[member.unit]
-                calibrations[member.series] = UnitModel(found, basis, bank.instrument, unit)
+        stays = len(changed) < len(members) and all(member.series in old for member in changed)
+        members = changed if stays else members
+        signals = [fresh.get(member.series) or bank.model(member).signals for member in members]
+        first = members[0]
+        basis = bank.model(old[first.series]).basis if stays else _basis(bank, first.unit, signals)
+        for member, found in zip(members, signals, strict=True):
+            unit = bank.instrument.units[member.unit]
+            calibrations[member.series] = UnitModel(found, basis, bank.instrument, unit)
     return calibrations
 
 
