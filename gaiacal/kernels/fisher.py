@@ -5,7 +5,7 @@ With the model m, its derivatives D by the star's unknowns, and weights W = 1 / 
     N = Dᵀ W D          step = N⁻¹ Dᵀ W (samples − m)          covariance = N⁻¹.
 
 Chi-square falls by step · N step. One star in one dimension has D = (profile, slope, 1); its N is
-solved in closed form, for 16 windows at once. Pairs and stamps have more unknowns, and use `solve`.
+solved in closed form, for 16 windows at once. A stamp has four unknowns, and uses `sweep`.
 """
 
 from typing import Any
@@ -83,30 +83,24 @@ def less_dot(value: Any, amounts: Any, overlaps: Any) -> Any:
 
 
 @step
-def solve(size: int, normal: Array, covariance: Array, change: Array) -> bool:
-    """Fill `covariance` (N⁻¹) and `change` (the step) by Gauss-Jordan. False if nearly singular.
+def sweep(normal: Array, swept: Array, size: int) -> bool:
+    """Eliminate `size` unknowns by Gauss-Jordan. False if N is nearly singular.
 
-    `normal` has the lower triangle of N, and Dᵀ W (samples − m) in a last row. An unknown whose
-    entries are zero stays as it is.
+    `normal` has the lower triangle of N, and a last row with Dᵀ W (samples − m) and chi-square.
+    `swept` gets N⁻¹, and a last column with the step and the chi-square that it leaves.
     """
-    for i in range(size):
-        for j in range(size):
-            covariance[i, j] = normal[max(i, j), min(i, j)]
-    sound = True
+    for i in range(size + 1):
+        for j in range(size + 1):
+            swept[i, j] = normal[max(i, j), min(i, j)]
     for k in range(size):
-        sound &= covariance[k, k] > _SINGULAR * normal[k, k] > 0
-        if normal[k, k] == 0:
-            continue
-        pivot, covariance[k, k] = 1 / max(covariance[k, k] * (1 + _RIDGE), 1e-30), 1.0
-        for j in range(size):
-            covariance[k, j] *= pivot
-        for i in range(size):
+        if not swept[k, k] > _SINGULAR * normal[k, k] > 0:
+            return False
+        pivot, swept[k, k] = 1 / max(swept[k, k] * (1 + _RIDGE), 1e-30), 1.0
+        for j in range(size + 1):
+            swept[k, j] *= pivot
+        for i in range(size + 1):
             if i != k:
-                factor, covariance[i, k] = covariance[i, k], 0.0
-                for j in range(size):
-                    covariance[i, j] -= factor * covariance[k, j]
-    for k in range(size):
-        change[k] = 0.0
-        for j in range(size):
-            change[k] += covariance[k, j] * normal[size, j]
-    return sound
+                factor, swept[i, k] = swept[i, k], 0.0
+                for j in range(size + 1):
+                    swept[i, j] -= factor * swept[k, j]
+    return True

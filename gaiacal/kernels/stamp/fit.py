@@ -7,20 +7,9 @@ import numpy as np
 
 from gaiacal.arrays import Array, aligned_zeros
 from gaiacal.jit import kernel, step
-from gaiacal.kernels.fisher import LONGEST_STEP, solve
+from gaiacal.kernels.fisher import LONGEST_STEP, sweep
 from gaiacal.kernels.line.fit import chi2_quantile
-from gaiacal.kernels.simd import (
-    LANES,
-    absolute,
-    highest,
-    load,
-    maximum,
-    minimum,
-    spread,
-    store,
-    total,
-    where,
-)
+from gaiacal.kernels.simd import LANES, absolute, load, maximum, spread, store, total, where
 from gaiacal.kernels.stamp.images import (
     BACKGROUND,
     FLUX,
@@ -29,7 +18,6 @@ from gaiacal.kernels.stamp.images import (
     Work,
     choose_window,
     fill_images,
-    padded,
 )
 from gaiacal.kernels.stamp.packing import TAPS, Shapes
 from gaiacal.profiles.sampling import STEPS_PER_PIXEL
@@ -46,6 +34,8 @@ _DETECTED = 3.0  # the least flux of a star, over its error
 # since a step leaves an error of about its own square, and its step in flux is below
 # `_LAST_FLUX_STEP` of the flux. Stored profiles' positions depend a little on both.
 _LAST_STEP, _LAST_FLUX_STEP = 0.25, 0.03
+# The planes of a fit's working space, which follow the model's derivative by each unknown.
+_RESIDUALS, _WEIGHTS, _PIXELS, _NEIGHBOURS, _PLANES = range(4, 9)
 
 
 class StampFit(NamedTuple):
@@ -92,16 +82,9 @@ class StampFit(NamedTuple):
 def first_guess(stamps: Stamps) -> Array:
     """Starting values [window, unknown] for a fit, from the centroids of the squared light."""
     stars = np.empty((len(stamps), 4))
-    _guess(stamps.pixels, stamps.background, stars, _planes(stamps, 2))
+    _guess(stamps.pixels, stamps.background, stars)
     stars[:, OFFSET] *= stamps.binning
     return stars
-
-
-def _planes(stamps: Stamps, count: int) -> Array:
-    """Working space [plane, row, column] in whole vectors, which is NaN beyond the pixels."""
-    planes = aligned_zeros((count, *padded(stamps.pixels.shape[1:])), np.float32)
-    planes[0] = np.nan
-    return planes
 
 
 @step
@@ -122,41 +105,34 @@ def _centroid(sums: Array) -> float:
 
 
 @kernel
-def _guess(pixels: Array, background: Array, stars: Array, planes: Array) -> None:
+def _guess(pixels: Array, background: Array, stars: Array) -> None:
     """Fill `stars` with first guesses.
 
     Masked pixels in the core were probably the brightest, and count as the peak.
     """
-    (count, rows, columns), width = pixels.shape, planes.shape[2]
-    by_row, by_column = np.zeros((2, rows), np.float32), np.zeros((2, width), np.float32)
+    count, rows, columns = pixels.shape
+    row_tops, row_sums = np.empty((2, rows), np.float32)
+    column_tops, column_sums = np.empty((2, columns), np.float32)
     for n in range(count):
-        _fetch(pixels, n, planes, 0)
-        sky = background[n]
-        if math.isnan(sky):
-            lowest = spread(np.inf)
-            for at in range(0, rows * width, LANES):
-                lowest = minimum(load(planes, at), lowest)
-            sky = -highest(0.0 - lowest)
-        by_row[:], by_column[:] = 0, 0
-        for first in range(0, width, LANES):
-            tops = spread(0.0)
-            for i in range(rows):
-                light = load(planes, i * width + first) - sky
-                light = where(absolute(light) < np.inf, light, 0.0)
-                tops, by_row[0, i] = maximum(light, tops), max(by_row[0, i], highest(light))
-            store(by_column, first, tops)
-        peak = by_row[0].max()
-        for first in range(0, width, LANES):
-            sums, core = spread(0.0), where(load(by_column, first) > _CORE * peak, peak, 0.0)
-            for i in range(rows):
-                light = load(planes, i * width + first) - sky
-                light = where(absolute(light) < np.inf, light, core * (by_row[0, i] > _CORE * peak))
-                sums += light
-                by_row[1, i] += total(light)
-            store(by_column, width + first, sums)
-        stars[n, POSITION] = _centroid(by_row[1])
-        stars[n, OFFSET] = _centroid(by_column[1, :columns])
-        stars[n, FLUX], stars[n, BACKGROUND] = max(by_row[1].sum(), 1.0), sky
+        sky = np.nanmin(pixels[n]) if math.isnan(background[n]) else background[n]
+        row_tops[:] = row_sums[:] = column_tops[:] = column_sums[:] = masked = 0
+        for i in range(rows):
+            for j in range(columns):
+                light = pixels[n, i, j] - np.float32(sky)
+                if math.isfinite(light):
+                    row_tops[i] = max(row_tops[i], light)
+                    column_tops[j] = max(column_tops[j], light)
+                    row_sums[i] += light
+                    column_sums[j] += light
+                else:
+                    masked += 1
+        peak = row_tops.max()
+        for i, j in np.ndindex(rows if masked else 0, columns):
+            if min(row_tops[i], column_tops[j]) > _CORE * peak and not np.isfinite(pixels[n, i, j]):
+                row_sums[i] += peak
+                column_sums[j] += peak
+        stars[n, POSITION], stars[n, OFFSET] = _centroid(row_sums), _centroid(column_sums)
+        stars[n, FLUX], stars[n, BACKGROUND] = max(row_sums.sum(), 1.0), sky
 
 
 def fit_stamps(
@@ -183,96 +159,76 @@ def fit_stamps(
     )
     for part in shapes.parts():
         work = Work.of(part, stamps.pixels.shape[1:])
-        _fit(windows, part, work, _planes(stamps, 2), result, guessed)
+        planes = aligned_zeros((_PLANES, *work.images.shape[1:]), np.float32)
+        planes[_PIXELS] = np.nan  # beyond the window
+        _fit(windows, part, work, planes, result, guessed)
     return result
-
-
-@step
-def _weighed(planes: Array, images: Array, at: int, star: Array, read_variance: float) -> Any:
-    """For one vector of pixels: 1 where they count, their weights and their residuals.
-
-    The planes are the pixels, and their neighbours' light.
-    """
-    pixel, model = load(planes, at), spread(star[FLUX]) * load(images, at)
-    known, light = absolute(pixel) < np.inf, maximum(model + load(planes, planes[0].size + at), 0.0)
-    counted, floor = where(known, 1.0, 0.0), read_variance + max(star[BACKGROUND], 0.0)
-    weight = counted / maximum(light + floor, LEAST_VARIANCE)
-    return counted, weight, where(known, pixel - star[BACKGROUND] - model, 0.0)
-
-
-@step
-def _step_across(planes: Array, images: Array, rows: int, star: Array, read_variance: float) -> Any:
-    oo = ro = spread(0.0)
-    for at in range(0, rows * planes.shape[2], LANES):
-        _, w, r = _weighed(planes, images, at, star, read_variance)
-        o = star[FLUX] * load(images, 2 * planes[0].size + at)
-        oo, ro = oo + w * o * o, ro + w * r * o
-    return total(ro) / (total(oo) + 1e-30)
 
 
 @step
 def _add_pixels(
     planes: Array, images: Array, rows: int, star: Array, read_variance: float, normal: Array
-) -> tuple[float, int]:
-    """Fill the lower triangle of `normal`, with the gradient in its last row.
-
-    Returns chi-square, and the number of pixels that were used.
-    """
-    plane, flux = planes[0].size, spread(star[FLUX])
-    pp = op = oo = fp = fo = ff = bp = bo = bf = bb = rp = ro = rf = rb = spread(0.0)
-    chi2 = used = spread(0.0)
-    for at in range(0, rows * planes.shape[2], LANES):
-        (counted, w, r), f = _weighed(planes, images, at, star, read_variance), load(images, at)
-        p, o = flux * load(images, plane + at), flux * load(images, 2 * plane + at)
-        wp, wo, wf, wr = w * p, w * o, w * f, w * r
-        pp, op, oo = pp + wp * p, op + wo * p, oo + wo * o
-        fp, fo, ff = fp + wf * p, fo + wf * o, ff + wf * f
-        bp, bo, bf, bb = bp + wp, bo + wo, bf + wf, bb + w
-        rp, ro, rf, rb = rp + wr * p, ro + wr * o, rf + wr * f, rb + wr
-        chi2, used = chi2 + wr * r, used + counted
-    normal[0, 0], normal[1, 0], normal[1, 1] = total(pp), total(op), total(oo)
-    normal[2, 0], normal[2, 1], normal[2, 2] = total(fp), total(fo), total(ff)
-    normal[3, 0], normal[3, 1], normal[3, 2] = total(bp), total(bo), total(bf)
-    normal[4, 0], normal[4, 1], normal[4, 2] = total(rp), total(ro), total(rf)
-    normal[3, 3], normal[4, 3] = total(bb), total(rb)
-    return np.float64(total(chi2)), int(total(used))
+) -> int:
+    """Fill `normal` as `sweep` takes it. Returns the number of pixels that were used."""
+    plane, end, used = planes[0].size, rows * planes.shape[2], spread(0.0)
+    flux, floor = spread(star[FLUX]), read_variance + max(star[BACKGROUND], 0.0)
+    for at in range(0, end, LANES):
+        pixel, value = load(planes, _PIXELS * plane + at), load(images, at)
+        light = maximum(flux * value + load(planes, _NEIGHBOURS * plane + at), 0.0)
+        known = absolute(pixel) < np.inf
+        counted = where(known, 1.0, 0.0)
+        slopes = flux * load(images, plane + at), flux * load(images, 2 * plane + at)
+        residual = where(known, pixel - star[BACKGROUND] - flux * value, 0.0)
+        weight = counted / maximum(light + floor, LEAST_VARIANCE)
+        for k, vector in enumerate((*slopes, value, counted, residual, weight)):
+            store(planes, k * plane + at, vector)
+        used += counted
+    for i in range(_RESIDUALS + 1):
+        for j in range(i + 1):
+            sums = spread(0.0)
+            for at in range(0, end, LANES):
+                weighted = load(planes, _WEIGHTS * plane + at) * load(planes, i * plane + at)
+                sums += weighted * load(planes, j * plane + at)
+            normal[i, j] = total(sums)
+    return int(total(used))
 
 
 @kernel
 def _fit(windows: Any, part: Any, work: Any, planes: Array, result: Any, guessed: bool) -> None:
     pixels, noise, reference, neighbours = windows
-    (_, rows, columns), normal, change = pixels.shape, np.empty((5, 4)), np.empty(4)
+    (_, rows, columns), normal, swept = pixels.shape, np.empty((5, 5)), np.empty((5, 5))
+    change = swept[:, _RESIDUALS]  # of each unknown, and then the chi-square that is left
     width = columns * ((len(part.tables.running.points) - TAPS + 1) // STEPS_PER_PIXEL)
     for number, n in enumerate(part.rows):
         star, covariance, flag = result.stars[n], result.covariance[n], Flag.NOT_CONVERGED.value
         fits_sky = math.isnan(noise[0, n])
         choose_window(part, number, work)
-        _fetch(pixels, n, planes, 0)
+        _fetch(pixels, n, planes, _PIXELS)
         if len(neighbours):
-            _fetch(neighbours, n, planes, 1)
+            _fetch(neighbours, n, planes, _NEIGHBOURS)
         for iteration in range(_ITERATIONS if math.isfinite(star.sum()) else 0):
             rough = guessed and not iteration
             fill_images(part, n, star, rows, work, rough)
+            used = _add_pixels(planes, work.images, rows, star, noise[1, n], normal)
             if rough:
-                moved = _step_across(planes, work.images, rows, star, noise[1, n])
+                moved = normal[_RESIDUALS, OFFSET] / (normal[OFFSET, OFFSET] + 1e-30)
                 star[OFFSET] += max(-LONGEST_STEP, min(moved, LONGEST_STEP))
                 continue
-            chi2, used = _add_pixels(planes, work.images, rows, star, noise[1, n], normal)
             normal[POSITION, POSITION] += reference[n, 1]
-            normal[4, POSITION] += reference[n, 1] * (reference[n, 0] - star[POSITION])
+            normal[_RESIDUALS, POSITION] += reference[n, 1] * (reference[n, 0] - star[POSITION])
             normal[BACKGROUND, BACKGROUND] += 0.0 if fits_sky else FIXED
             result.dof[n] = used - 3 - fits_sky
-            if result.dof[n] < 1 or not solve(4, normal, covariance, change):
+            if result.dof[n] < 1 or not sweep(normal, swept, 4):
                 flag = Flag.TOO_FEW_SAMPLES.value if result.dof[n] < 1 else Flag.NO_STAR.value
                 break
-            for k in range(4):
-                chi2 -= change[k] * normal[4, k]
+            for i, j in np.ndindex(4, 4):
+                covariance[i, j] = swept[i, j]
             moved = max(abs(change[POSITION]), abs(change[OFFSET]))
             share = min(1.0, LONGEST_STEP / (moved + 1e-30)) * (0.6 if iteration > 8 else 1.0)
             share *= abs(star[FLUX]) / (abs(star[FLUX]) + max(change[FLUX], 0.0))
             for k in range(4):
                 star[k] += change[k] * (share if k < FLUX else 1.0)
-            result.chi2[n] = max(chi2, 0.0) / result.dof[n]
+            result.chi2[n] = max(change[_RESIDUALS], 0.0) / result.dof[n]
             error = math.sqrt(min(covariance[POSITION, POSITION], covariance[OFFSET, OFFSET]))
             small = _SETTLED if result.chi2[n] < 0.01 else max(_SETTLED, _LAST_STEP * error**0.5)
             if moved < small and abs(change[FLUX]) < _LAST_FLUX_STEP * abs(star[FLUX]):

@@ -23,11 +23,6 @@ _ROUGH = (4, 10)  # shapes along and across
 _LEAST_SMEAR = 0.1  # pixels, added in quadrature: a box of no width would be 0 / 0
 
 
-def padded(size: tuple[int, ...]) -> tuple[int, int]:
-    """The rows and columns of the working space for windows of this size."""
-    return size[0] + -size[0] % LANES, size[1] + -size[1] % LANES
-
-
 class Work(NamedTuple):
     """Working space for one star's image.
 
@@ -36,7 +31,6 @@ class Work(NamedTuple):
     """
 
     matrix: Array  # C
-    widths: Array  # how many entries of each row of C are in use
     along: Array  # [shape, kind, row]
     across: Array  # [block of columns, shape, kind, lane]
     half: Array  # C × across, for one block
@@ -44,7 +38,8 @@ class Work(NamedTuple):
 
     @classmethod
     def of(cls, part: Part, size: tuple[int, ...]) -> "Work":
-        (rows, columns), along = padded(size), part.tables.widths.shape[1]
+        rows, columns = (side + -side % LANES for side in size)
+        along = len(part.tables.widths)
         shapes = (
             part.tables.coefficients.shape[1:],
             (along, 2, rows),
@@ -52,8 +47,7 @@ class Work(NamedTuple):
             (along, 2, LANES),
             (3, rows, columns),
         )
-        matrix, *others = (aligned_zeros(shape, np.float32) for shape in shapes)
-        return cls(matrix, part.tables.widths.max(axis=0), *others)
+        return cls(*(aligned_zeros(shape, np.float32) for shape in shapes))
 
 
 @step
@@ -137,12 +131,12 @@ def _fill_across(part: Any, row: int, offset: float, block: int, depth: int, wor
 
 
 @step
-def _fill_half(block: int, along: int, across: int, work: Any) -> None:
+def _fill_half(part: Any, block: int, along: int, across: int, work: Any) -> None:
     """Fill `work.half` with C × across."""
     first = 2 * block * work.across.shape[1] * LANES
     for m in range(along):
         value = slope = spread(0.0)
-        for n in range(min(work.widths[m], across)):
+        for n in range(min(part.tables.widths[m], across)):
             value += work.matrix[m, n] * load(work.across, first + 2 * n * LANES)
             slope += work.matrix[m, n] * load(work.across, first + (2 * n + 1) * LANES)
         store(work.half, 2 * m * LANES, value)
@@ -161,7 +155,7 @@ def fill_images(part: Any, row: int, star: Array, rows: int, work: Any, rough: A
     _fill_along(part, row, star[POSITION] + part.shift[row], depth, work)
     for block in range(width // LANES):
         _fill_across(part, row, star[OFFSET], block, across, work)
-        _fill_half(block, depth, across, work)
+        _fill_half(part, block, depth, across, work)
         for i in range(rows):
             value = by_position = by_offset = spread(0.0)
             for m in range(depth):

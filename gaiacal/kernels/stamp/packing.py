@@ -40,7 +40,7 @@ class Tables(NamedTuple):
     along: Splines
     running: Splines  # sums of the shapes across, up to half a step beyond each point
     coefficients: Array  # [regressor, along, across], in whole vectors across
-    widths: Array  # how many coefficients across are in use
+    widths: Array  # for each shape along: how many coefficients across are in use
 
 
 @attrs.frozen(eq=False)
@@ -59,7 +59,7 @@ class PackedStamp:
                 Splines.of(np.pad(profile.along, ends)),
                 Splines.of(running, binning),
                 np.pad(values, ((0, 0), (0, 0), (0, -values.shape[2] % LANES))).astype(np.float32),
-                ((values != 0) * np.arange(1, values.shape[2] + 1)).max(axis=2),
+                ((values != 0) * np.arange(1, values.shape[2] + 1)).max(axis=(0, 2)),
             )
         return self._tables[binning]
 
