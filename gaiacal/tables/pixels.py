@@ -5,15 +5,12 @@ from typing import NamedTuple
 import numpy as np
 
 from gaiacal.arrays import Array
-from gaiacal.jit import kernel
 from gaiacal.tables.columns import cells
 from gaiacal.tables.columns.samples import SampleLayout
 from gaiacal.tables.columns.table import Columns
 from gaiacal.tables.reader import WindowReader
 from gaiacal.windows.batch import WindowBatch
 from gaiacal.windows.stamps import MAX_BINNING, Stamps
-
-_IN_CACHE = 64  # windows that are transposed at a time
 
 
 class TwoDimensional(NamedTuple):
@@ -51,8 +48,10 @@ def read_windows(
     highest = np.fmax.reduce(tops)[rows]
     known = reader.instrument.per_unit("tdi_phases")[batch.unit] == 0
     known |= np.isfinite(number("ac_rate", np.nan))
+    by_window = np.moveaxis(pixels, 2, 0)[rows]
+    by_window[by_window >= level.astype(np.float32)[:, None, None]] = np.nan
     stamps = Stamps.of(
-        _by_window(pixels, rows, level.astype(np.float32)),
+        by_window,
         background=batch.background[rows] / across,
         read_variance=batch.read_noise[rows] ** 2 / across,
         smear=smear[rows],
@@ -60,15 +59,3 @@ def read_windows(
         gate=gate[rows],
     )
     return batch, TwoDimensional(rows, stamps, highest >= level, highest, known)
-
-
-@kernel
-def _by_window(pixels: Array, rows: Array, level: Array) -> Array:
-    """The pixels of these rows as [window, along, across], with NaN from each one's `level` up."""
-    result = np.empty((len(rows), *pixels.shape[:2]), np.float32)
-    for first in range(0, len(rows), _IN_CACHE):
-        for i, j in np.ndindex(pixels.shape[:2]):
-            for n in range(first, min(first + _IN_CACHE, len(rows))):
-                pixel = pixels[i, j, np.uint64(rows[n])]
-                result[n, i, j] = np.float32(np.nan) if pixel >= level[n] else pixel
-    return result
