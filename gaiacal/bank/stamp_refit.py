@@ -68,14 +68,12 @@ def _samples(stamps: Stamps) -> Samples:
     return Samples(pixels, stamps.read_variance, np.isnan(stamps.background))
 
 
-def _residuals(windows: StampWindows, light: Array, sky: Array) -> list[Array]:
-    """Each pixel's residual after the light and the sky, and its weight; both are 0 if masked."""
-    found = _samples(windows.stamps).residuals(light.reshape(len(light), -1), sky, slice(None))
-    return [each.reshape(light.shape) for each in found]
-
-
-def _light(windows: StampWindows, stars: Array) -> Array:
-    return np.asarray(stars[:, FLUX, None, None] * windows.images(stars).values)
+def _residuals(windows: StampWindows, stars: Array) -> list[Array]:
+    """Each pixel's light from the `stars`, its residual and its weight, as in `Samples`."""
+    light = np.nan_to_num(stars[:, FLUX, None, None] * windows.images(stars).values)
+    flat, sky = light.reshape(len(light), -1), stars[:, BACKGROUND]
+    found = _samples(windows.stamps).residuals(flat, sky, slice(None))
+    return [each.reshape(light.shape) for each in (light, *found)]
 
 
 def _repaired(windows: StampWindows, single: StampFit) -> tuple[StampFit, Array]:
@@ -83,7 +81,7 @@ def _repaired(windows: StampWindows, single: StampFit) -> tuple[StampFit, Array]
 
     Each round judges all pixels anew.
     """
-    stamps, result = windows.stamps, single.take(np.arange(len(single.model_variance)))
+    stamps, result = windows.stamps, StampFit.at(single.stars)
     hit, start, rows = _spikes(stamps), single.stars.copy(), np.arange(len(stamps))
     # A hit may be brighter than the star, and then the first fit is on it.
     spiked = np.flatnonzero(hit.any(axis=(1, 2)))
@@ -118,8 +116,7 @@ def _spikes(stamps: Stamps) -> Array:
 
 def _pulls(windows: StampWindows, fit: StampFit) -> Array:
     """Each pixel's residual, over its noise and over how much profiles differ at its height."""
-    light = np.nan_to_num(_light(windows, fit.stars))
-    left, weights = _residuals(windows, light, fit.stars[:, BACKGROUND])
+    light, left, weights = _residuals(windows, fit.stars)
     height = ndimage.maximum_filter(light, footprint=_AROUND) ** 2 * weights
     misfit = (windows.expected_chi2(fit.stars[:, FLUX]) - 1) * fit.dof.clip(0)
     share = _IN_THE_WINGS**2 * misfit / (height.sum(axis=(1, 2)) + 1e-30)
@@ -135,7 +132,7 @@ def _parted(windows: StampWindows, single: StampFit, colour: Array) -> tuple[Sta
     stamps, first = windows.stamps, single.stars.copy()
     first[:, FLUX] = first[:, FLUX].clip(1)
     # The companion starts at the pixel with the most excess light.
-    left = _residuals(windows, _light(windows, first), first[:, BACKGROUND])[0]
+    left = _residuals(windows, first)[1]
     spare = ndimage.uniform_filter(left, (1, 2, 2), mode="constant") + left / 4
     row, column = np.unravel_index(spare.reshape(len(left), -1).argmax(axis=1), left.shape[1:])
     flux = np.clip(4 * left.max(axis=(1, 2)), 0.01 * first[:, FLUX], 0.7 * first[:, FLUX])

@@ -106,6 +106,5 @@ class Targets:
         file = name.partition("[")[0]
         names = {name, file, file.partition(".")[0]}
         by_name = np.array([each.name in names and not each.parent.name for each in listed], bool)
-        return by_name | np.array(
-            [each.resolve() == Path(image).resolve() for each in listed], bool
-        )
+        by_path = np.array([each.resolve() == Path(image).resolve() for each in listed], bool)
+        return by_name | by_path

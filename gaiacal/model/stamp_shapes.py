@@ -107,8 +107,6 @@ def compressed(profile: StampProfile, flux: float, lost_chi2: float = 1.5) -> St
     less than `lost_chi2` to the chi-square of a star of this `flux`, in electrons.
     """
     along, across, table = profile.along, profile.across, profile.coefficients
-    if min(table.shape[1:]) < 3:
-        return profile
     rows, columns = (_under_noise(shapes) for shapes in (along, across))
     lost = lost_chi2 / 2 / flux
     new, onto = _leading(columns, (rows @ table).transpose(2, 0, 1), lost)

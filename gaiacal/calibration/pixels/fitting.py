@@ -196,14 +196,7 @@ class _Linearised(NamedTuple):
         weights = known / np.maximum(light.clip(0) + floor, LEAST_VARIANCE)
         return cls(images, flux, weights, np.where(known, stamps.pixels - sky - light, 0))
 
-    def scores(self, products: Array) -> Array:
-        """The score of each product of shapes, as [window, product].
-
-        The stars are at their best fits, so eliminating their own unknowns does not change it.
-        """
-        return self._projected(self.residuals, products)
-
-    def _projected(self, pixels: Array, products: Array) -> Array:
+    def projected(self, pixels: Array, products: Array) -> Array:
         """[..., window, product]: weighted sums of the pixels times each product's image."""
         pulls = self.flux * self.weights * pixels
         return np.asarray((self.images.along.mT @ pulls @ self.images.across)[..., *products])
@@ -235,7 +228,7 @@ class _Linearised(NamedTuple):
         own = np.array([*slopes, images.values, np.ones_like(images.values)], float)
         normal = np.einsum("awij,bwij->wab", own * self.weights, own)
         normal += own_precisions[:, None] * np.eye(len(own))
-        shared = self._projected(own, products).swapaxes(0, 1) * regressors[:, None]
+        shared = self.projected(own, products).swapaxes(0, 1) * regressors[:, None]
         taken = np.linalg.inv(np.linalg.cholesky(normal)) @ shared
         taken = taken.reshape(-1, len(matrix)).astype(np.float32)
         return np.asarray(matrix - taken.T @ taken)
@@ -264,7 +257,9 @@ def _with_sums(sample: StampSample, state: Fitted, layout: StampLayout, most: in
         state = state._replace(counted=state.rare | (weights > 0))
     gradient = np.zeros(len(layout.unknowns))
     for rows in in_parts(np.flatnonzero(state.weights), _AT_ONCE):
-        scores = _Linearised.of(sample, state, packed, rows).scores(layout.products)
+        # The stars are at their best fits, so eliminating their own unknowns changes no score.
+        linearised = _Linearised.of(sample, state, packed, rows)
+        scores = linearised.projected(linearised.residuals, layout.products)
         values = table[rows] * before[rows, None]
         gradient += (values.T @ scores)[layout.unknowns.present]
     sums = attrs.evolve(sums, anchor=anchor, gradient=gradient)

@@ -163,11 +163,12 @@ def stamp_profiles(
         if (used := state.weights > 0).any():
             flux = float(np.quantile(sample.stars[used, FLUX], 0.9))
             profile, stars = compressed(state.profile, flux, _LOST_CHI2), state.fit.stars[used]
+            centres = centre_across(sample.stamps.pixels[used]) * sample.stamps.binning[used]
             profiles[interval] = attrs.evolve(
                 profile,
                 shifts=_shifts(sample, state, profile).tolist(),
                 flux_factor=float(np.median(sample.stars[used, FLUX] / stars[:, FLUX])),
-                centre_of_light=_centre_of_light(sample.stamps.take(used), stars),
+                centre_of_light=float(np.median(centres - stars[:, OFFSET])),
             )
     return profiles
 
@@ -215,10 +216,6 @@ def _shifts(sample: StampSample, state: Fitted, profile: StampProfile) -> Array:
     ridge = np.mean(apart**2) / _SHIFT**2 if whole.any() else 1.0
     normal = design.T @ design + (ridge + 1e-9) * np.eye(design.shape[1])
     return np.linalg.solve(normal, apart @ design)
-
-
-def _centre_of_light(stamps: Stamps, stars: Array) -> float:
-    return float(np.median(centre_across(stamps.pixels) * stamps.binning - stars[:, OFFSET]))
 
 
 def _width_across(stamps: Stamps) -> float:
