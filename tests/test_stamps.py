@@ -8,6 +8,7 @@ import pytest
 import bright
 from gaiacal import CalibrationManager, Flag, Monitor, TemplateBank, write_report
 from gaiacal.arrays import rms
+from gaiacal.bank.interval_cache import by_interval
 from gaiacal.calibration.pixels.saturation import pile_of
 from gaiacal.errors import MissingTemplateError
 from gaiacal.simulation import Wavefront
@@ -232,3 +233,11 @@ def test_pixels_are_found_in_an_array_column_that_starts_with_sums():
     mixed.loc[:2399, ["background", "read_noise"]] = 50.0, 9.5
     with calibrated(mixed[pixels.max(axis=(1, 2)) < LEVEL], "generic") as bank:
         assert bank.locate(mixed[2400:]).ac_offset.notna().all()
+
+
+def test_a_cache_of_intervals_keeps_no_more_than_its_size():
+    loads = []
+    find = by_interval(loads.append, list, size=3)
+    for interval in (0, 1, 2, 0, 3, 1):
+        find(np.array([interval]))
+    assert loads == [0, 1, 2, 3, 1]

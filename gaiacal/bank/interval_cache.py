@@ -8,19 +8,20 @@ import numpy as np
 
 from gaiacal.arrays import Array
 
-MAX_LOADED = 4096  # intervals, of about 25 kB each
+_MAX_LOADED = 4096  # intervals, of about 25 kB each
 Single = TypeVar("Single")
 Stack = TypeVar("Stack")
 
 
 def by_interval(
-    load: Callable[[int], Single], stack: Callable[[list[Single]], Stack]
+    load: Callable[[int], Single], stack: Callable[[list[Single]], Stack], size: int = _MAX_LOADED
 ) -> Callable[[Array], tuple[Stack, Array]]:
     """A function from windows' intervals to a `stack` of what `load` gives for those.
 
-    It also returns each window's index in that stack, which is −1 where its interval is.
+    It also returns each window's index in that stack, which is −1 where its interval is. What
+    `load` gave is kept for the `size` intervals that were used last.
     """
-    loaded = lru_cache(MAX_LOADED)(load)
+    loaded = lru_cache(size)(load)
     stacked = lru_cache(2)(lambda intervals: stack([loaded(each) for each in intervals]))
 
     def find(interval: Array) -> tuple[Stack, Array]:

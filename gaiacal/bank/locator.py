@@ -12,7 +12,7 @@ import pyarrow as pa
 
 from gaiacal.arrays import Array, group_rows, in_parts
 from gaiacal.bank.health.history import histories
-from gaiacal.bank.interval_cache import MAX_LOADED, by_interval
+from gaiacal.bank.interval_cache import by_interval
 from gaiacal.bank.reading import reader_for
 from gaiacal.bank.refit import SECOND_COLUMNS, refit
 from gaiacal.bank.stamp_refit import refit_stamps
@@ -45,13 +45,13 @@ _CHUNK_ROWS, _CHUNK_STAMPS = 65_536, 16_400  # a power of two would put all pixe
 SKY_COLUMNS = ("al_mas", "al_error_mas")
 BIAS_COLUMN = "template_bias"
 RESULTS = (*RESULT_COLUMNS, *SECOND_COLUMNS, *SKY_COLUMNS, *ACROSS_COLUMNS, BIAS_COLUMN)
-_OF_PIXELS = int(Flag.SATURATED | Flag.MASKED_SAMPLES | Flag.REPAIRED | Flag.DOUBLE)
 # The flags that a window gets for its columns, whatever its samples are.
 _OF_THE_COLUMNS = int(Flag.DEFAULT_COLOUR | Flag.COLOUR_CLAMPED | Flag.COLOUR_UNCALIBRATED)
 _OF_THE_COLUMNS |= Flag.NO_TIME | Flag.VARIABLE_MISSING | Flag.OUT_OF_RANGE
 _OF_THE_COLUMNS |= Flag.UNKNOWN_GROUP | Flag.UNSEEN
 _TEMPLATES_AT_ONCE = 4096  # windows, each with a profile of its own
 DIAGNOSED = ["chi2", "flag", "flux", "ac_offset"]  # the results that `diagnose` reads
+_MAX_STAMPS = 512  # two-dimensional profiles in memory, of about 300 kB each
 _TYPICAL_STAMPS = 9  # profiles, whose median chi-square stands for all
 
 
@@ -76,8 +76,8 @@ class Locator:
         self._snapshot, self._history = snapshot, histories(snapshot)
         self.profiles = by_interval(self._packed, PackedProfiles.stack)
         self._coverage = by_interval(self._covered, Coverage.stack)
-        self.model = lru_cache(MAX_LOADED)(self._model)
-        self._stamps = by_interval(self._packed_stamp, list)
+        self.model = lru_cache(_MAX_STAMPS)(self._model)  # a model holds its profile
+        self._stamps = by_interval(self._packed_stamp, list, _MAX_STAMPS)
 
     def reader(self, options: LocateOptions) -> WindowReader:
         wanted = {"with_time": self._snapshot.reads.time, "with_reference": False}
@@ -135,17 +135,10 @@ class Locator:
                     second[:, start + places] = refit_stamps(
                         windows, located, summed, colours[places], second[:, start + places]
                     )
-                values = windows.results(located, summed)
-                # Sums across scan need no smear, so they are kept where the smear is not known.
-                better = found.smear_known[places] | (values["flag"] & _OF_PIXELS > 0)
-                centre = windows.centre_of_light(values["ac_offset"])
-                centres[start + places[better]] = centre[better]
-                values["ac_offset_error"][~better] = windows.error_without_smear(
-                    centre, values["ac_offset_error"], ~better
-                )
+                values, centre = windows.results(located, summed, found.smear_known[places])
+                centres[start + places] = centre
                 for name, column in values.items():
-                    chosen_rows = better | (name not in RESULT_COLUMNS)
-                    results[name][start + places[chosen_rows]] = column[chosen_rows]
+                    results[name][start + places] = column
             self._widen(batch, interval, fitted, other_colours)
 
         parallel_map(fit_chunk, range(0, max(len(columns), 1), size))

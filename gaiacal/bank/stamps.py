@@ -22,6 +22,7 @@ ACROSS_COLUMNS = ("ac_offset", "ac_offset_error")
 PARTIAL = int(Flag.SATURATED | Flag.MASKED_SAMPLES)
 PARTED = int(Flag.DOUBLE | Flag.UNRESOLVED | Flag.COMPANION_OUTSIDE)
 _OF_THE_FIT = int(FAILED | Flag.POOR_FIT | Flag.REPAIRED | PARTED) & ~int(Flag.BAD_VALUE)
+_OF_PIXELS = PARTIAL | int(Flag.REPAIRED | Flag.DOUBLE)
 _FINE_DETAIL = 0.25  # the chi-square that a profile's few shapes leave, which moves no star
 _PASSES = 5
 # A star gets another pass if it moved by more pixels, or its flux changed by a larger share.
@@ -70,20 +71,6 @@ class StampWindows:
         lines = np.array([attrs.astuple(each.profile.expected_chi2) for each in self.profiles])
         return ExpectedChi2(*lines[self.owner].T)(np.abs(flux))
 
-    def centre_of_light(self, offset: Array) -> Array:
-        """The `centre_across` of stars at these offsets, or NaN if the profile does not know it."""
-        known = np.array([each.profile.centre_of_light for each in self.profiles], float)
-        return np.asarray(offset + known[self.owner])
-
-    def error_without_smear(self, centre: Array, error: Array, rows: Array) -> Array:
-        """These rows' `error` across scan, widened for a fit that did not know their smear.
-
-        A smear does not move the plain centroid, so its distance from the fitted `centre` shows how
-        far the fit is off.
-        """
-        plain = centre_across(self.stamps.pixels[rows]) * self.stamps.binning[rows]
-        return np.asarray(np.hypot(error[rows], np.nan_to_num(plain - centre[rows])))
-
     def is_poor(self, fit: StampFit) -> Array:
         return fit.is_poor(self.expected_chi2(fit.stars[:, FLUX]))
 
@@ -127,13 +114,22 @@ class StampWindows:
         result.flag[poor & result.located] |= Flag.POOR_FIT.value
         return result
 
-    def results(self, fit: StampFit, summed: Fit) -> dict[str, Array]:
-        """The columns of `locate`. A window keeps its sums' results if its pixels do no better."""
+    def results(
+        self, fit: StampFit, summed: Fit, smear_known: Array
+    ) -> tuple[dict[str, Array], Array]:
+        """The columns of `locate`, and each star's fitted `centre_across` where that is known.
+
+        A window keeps its sums' results if its pixels do no better.
+        """
         before = summed.flag
         whole, mended = before & PARTIAL == 0, int(Flag.REPAIRED | Flag.DOUBLE)
         unsuited = ~fit.located & summed.located & whole
         keeps = (before & (PARTED | Flag.REPAIRED) > 0) & (fit.flag & mended == 0)
         keeps |= unsuited | (whole & (before & Flag.NO_STAR > 0))
+        flag = np.where(keeps, before, fit.flag | before & ~_OF_THE_FIT)
+        flag[unsuited & (before & PARTED == 0)] |= Flag.POOR_FIT.value
+        # Sums across scan need no smear, so they are kept where the smear is not known.
+        better = smear_known | (flag & _OF_PIXELS > 0)
         blank = np.where(fit.located & ~keeps, 0, np.nan)
         stars, errors = fit.stars.T + blank, fit.errors.T + blank
         # A misfit across scan hardly moves a star along it, while all its pixels are there.
@@ -146,9 +142,14 @@ class StampWindows:
             "flux": stars[FLUX],
             "flux_error": errors[FLUX] * np.sqrt(misfit),
             "chi2": fit.chi2 + blank,
-            "flag": fit.flag | before & ~_OF_THE_FIT,
         }
-        results = {k: np.where(keeps, getattr(summed, k), column) for k, column in results.items()}
-        results["flag"][unsuited & (before & PARTED == 0)] |= Flag.POOR_FIT.value
-        across = stars[OFFSET], errors[OFFSET] * np.sqrt(misfit)
-        return results | dict(zip(ACROSS_COLUMNS, across, strict=True))
+        kept = keeps | ~better
+        results = {k: np.where(kept, getattr(summed, k), column) for k, column in results.items()}
+        results["flag"] = np.where(better, flag, before)
+        known = np.array([each.profile.centre_of_light for each in self.profiles], float)
+        centre, error = stars[OFFSET] + known[self.owner], errors[OFFSET] * np.sqrt(misfit)
+        # A smear does not move the plain centroid, so that shows how far a fit without it is off.
+        plain = centre_across(self.stamps.pixels[~better]) * self.stamps.binning[~better]
+        error[~better] = np.hypot(error[~better], np.nan_to_num(plain - centre[~better]))
+        results |= dict(zip(ACROSS_COLUMNS, (stars[OFFSET], error), strict=True))
+        return results, np.where(better, centre, np.nan)
