@@ -8,7 +8,7 @@ import attrs
 import numpy as np
 
 from gaiacal.arrays import rms
-from gaiacal.bank.health.alarms import stored_alarms, summarised, telescope_events
+from gaiacal.bank.health.alarms import findings
 from gaiacal.bank.health.verdict import Health
 from gaiacal.bank.quality import Quality
 from gaiacal.storage.snapshot import Snapshot
@@ -78,8 +78,6 @@ class BankSummary:
         groups = Counter[str]()
         for found in (each for each in effects if each.layout.keys):
             groups.update({found.layout.group_name(n): s for n, s in enumerate(found.group_stars)})
-        standing = [alarm for alarm in stored_alarms(bank) if not alarm.resolved]
-        events = telescope_events(standing, bank.monitor_log.monitored_units())
         health = Health.of(bank)
         uncertainties = [row["uncertainty_uas"] for row in templates]
         return cls(
@@ -102,7 +100,7 @@ class BankSummary:
             dict(groups),
             health.counts,
             tuple(health.lines),
-            tuple(map(str, summarised(standing, events))),
+            tuple(map(str, findings(bank))),
             tuple(bank.diagnosis.lines),
             tuple(quality.lines(bank.instrument) if (quality := Quality.of(bank)) else ()),
             rms([bank.model(each).template_cost for each in newest]) if newest else None,

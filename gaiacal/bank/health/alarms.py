@@ -132,6 +132,11 @@ class Event:
         return max(self.alarms, key=_cost)
 
     @property
+    def clearest(self) -> Alarm:
+        """The most significant of the alarms that are of the event's `kind`."""
+        return max((a for a in self.alarms if a.kind == self.kind), key=lambda a: a.sigma)
+
+    @property
     def cost_uas(self) -> float | None:
         """The RMS error in the positions of the unit that the event harms most, in µas."""
         return self.costliest.cost_uas
@@ -234,3 +239,9 @@ def summarised(alarms: Sequence[Alarm], events: Sequence[Event]) -> list[Event |
     covered = {alarm for event in events for alarm in event.alarms}
     touched = [event for event in events if not set(event.alarms).isdisjoint(alarms)]
     return by_cost([*touched, *(alarm for alarm in alarms if alarm not in covered)])
+
+
+def findings(bank: Snapshot, resolved: bool = False) -> list[Event | Alarm]:
+    """The bank's standing alarms, or its resolved ones, `summarised` with their events."""
+    alarms = [alarm for alarm in stored_alarms(bank) if alarm.resolved == resolved]
+    return summarised(alarms, telescope_events(alarms, bank.monitor_log.monitored_units()))

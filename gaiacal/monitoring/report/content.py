@@ -45,14 +45,16 @@ def rounded(values: Any, digits: int = 3) -> Any:
     return (int(short) if short.is_integer() else short) if math.isfinite(short) else None
 
 
-def report_data(bank: Snapshot, standing: Sequence[Alarm]) -> dict[str, Any]:
-    instrument, series = bank.instrument, _series(bank, standing)
+def report_data(bank: Snapshot, alarms: Sequence[Alarm]) -> dict[str, Any]:
+    instrument, series = bank.instrument, _series(bank, alarms)
     units, quality = {}, Quality.of(bank)
     for index, intervals in grouped(bank.intervals, lambda each: each.unit).items():
         unit = instrument.units[index]
         assert quality is not None
         dates = [[iso(each.start), iso(each.end)] for each in intervals]
         in_time = {"intervals": dates, "series": series.get(unit)}
+        own = [alarm for alarm in alarms if alarm.unit == unit]
+        in_time["alarms"] = [{"time": a.time, "kind": a.kind, "resolved": a.resolved} for a in own]
         units["-".join(map(str, unit))] = _unit(bank, intervals[-1], quality) | in_time
     return {
         "shape": instrument.shape,
@@ -153,7 +155,7 @@ def _state(periods: pd.DataFrame, measure: str) -> Any:
     return rounded([(periods[measure] * weights).sum() / weights.sum(), weights.sum() ** -0.5])
 
 
-def _series(bank: Snapshot, standing: Sequence[Alarm]) -> dict[Any, dict[str, Any]]:
+def _series(bank: Snapshot, alarms: Sequence[Alarm]) -> dict[Any, dict[str, Any]]:
     """Each unit's series of measurements, at the length of period that the bank has most of."""
     frame = measurement_frame(bank)
     if frame.empty:
@@ -170,7 +172,7 @@ def _series(bank: Snapshot, standing: Sequence[Alarm]) -> dict[Any, dict[str, An
         frame[errors] = frame[errors].div(np.sqrt(groups.size()), axis=0)
         frame = frame.reset_index()
     current = {bank.instrument.units[interval.unit]: interval.series for interval in bank.intervals}
-    changed = {alarm.unit: time_of(alarm.time) / DAY for alarm in standing}
+    changed = {alarm.unit: time_of(alarm.time) / DAY for alarm in alarms if not alarm.resolved}
     ends = {interval.series: interval.end / DAY for interval in bank.intervals}
     series = {}
     for unit, of_unit in frame.groupby(list(UNIT_KEYS)):

@@ -26,7 +26,6 @@ function focalPlaneMap(data, { title, note, unit, valueOf, errorOf = () => 0, si
   const height = rows * cell + 34;
   const foot = Math.ceil(telescopes / 2) * height;
   const plot = svg("svg", { viewBox: `0 0 410 ${foot + 28}` });
-  const alarmed = new Set(data.alarms.filter((alarm) => !alarm.resolved).map((alarm) => alarm.unit));
 
   for (let t = 0; t < telescopes; t++) {
     const [left, top] = [28 + (t % 2) * 200, 18 + Math.floor(t / 2) * height];
@@ -50,7 +49,7 @@ function focalPlaneMap(data, { title, note, unit, valueOf, errorOf = () => 0, si
       const link = svg("a", { href: `#unit-${key}`, "data-unit": key }, svg("title", {}, words),
         svg("rect", { x, y, width: cell - 1.5, height: cell - 1.5, fill: colour }));
       if (!known(value)) link.append(hatched(x, y, cell - 1.5));
-      if (alarmed.has(key)) {
+      if (data.units[key].alarms.some((alarm) => !alarm.resolved)) {
         const style = { fill: "#000", stroke: "#fff", "stroke-width": 1.5, "paint-order": "stroke", "font-size": 8 };
         link.append(label(x + cell / 2 - 0.7, y + cell / 2 + 2, "▲", "middle", style));
       }

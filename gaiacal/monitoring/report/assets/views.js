@@ -23,7 +23,7 @@ function unitName(key) {
 
 function timeCharts(keys, linesOf) {
   const marks = new Map();
-  for (const alarm of DATA.alarms.filter((each) => keys.includes(each.unit))) {
+  for (const alarm of keys.flatMap((key) => DATA.units[key].alarms)) {
     marks.set(`alarm ${alarm.time}`, { x: dayOf(alarm.time), title: alarm.kind, alarm: true, resolved: alarm.resolved });
   }
   for (const time of keys.flatMap((key) => DATA.units[key].intervals.flat()).filter(known)) {
@@ -163,7 +163,7 @@ function unitPage(key) {
   const intervals = unit.intervals.map(([from, to]) => `${from ?? "the start"} to ${to ?? "now"}`);
   const page = [
     html("a", { href: "#" }, "← Overview"), html("h1", {}, unitName(key)),
-    ...DATA.alarms.filter((alarm) => alarm.unit === key).map((alarm) =>
+    ...unit.alarms.map((alarm) =>
       html("p", { class: `verdict ${alarm.resolved ? "" : "bad"}` },
         `${alarm.resolved ? "Resolved" : "▲ Alarm"}: ${alarm.kind.replace("_", " ")} from ${alarm.time}`)),
     html("p", {}, `${short(unit.maps.stars, 12)} windows used; rejected: ${rejected.join(", ") || "none"}. `
