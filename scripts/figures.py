@@ -76,7 +76,7 @@ def whole_mission() -> None:
         widths = np.full(GAIA.shape, np.nan)
         for index in bank.snapshot.newest_intervals:
             widths.flat[index] = bank.model(*GAIA.units[index]).signals.family.fwhm
-        course = telescope_courses(bank.snapshot)[0]
+        course = next(telescope_courses(bank.snapshot))
     figure, both = new(2)
     for number, axes in enumerate(both):
         style = {

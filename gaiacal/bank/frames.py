@@ -31,6 +31,14 @@ def template_frame(bank: Snapshot, history: bool) -> pd.DataFrame:
     return with_times(frame if history else frame[columns], "valid_from", "valid_to")
 
 
+def measurement_frame(bank: Snapshot) -> pd.DataFrame:
+    columns = [name for name in schema.tables(1)["measurements"] if name != "sums"]
+    frame = pd.DataFrame(bank.monitor_log.measurements(), columns=columns)
+    floats = {name + ending: float for name in schema.MEASURES for ending in ("", "_error")}
+    frame = with_times(frame.astype(floats), "period_start")
+    return frame.sort_values([*UNIT_KEYS, "period_start"], ignore_index=True)
+
+
 def revision_frame(bank: Snapshot) -> pd.DataFrame:
     revisions = pd.DataFrame(bank.revision_rows())
     revisions["unit"] = ""

@@ -10,20 +10,19 @@ import pandas as pd
 
 from gaiacal.arrays import Array, among, group_rows, grouped, optional_positive, requires
 from gaiacal.bank.bank import TemplateBank, bank_path
-from gaiacal.bank.frames import with_times
+from gaiacal.bank.frames import measurement_frame
 from gaiacal.bank.health.alarms import Alarm, Event, stored_alarms, telescope_events
 from gaiacal.bank.health.verdict import Health
 from gaiacal.bank.reading import reader_for
 from gaiacal.errors import SettingError, TableError
 from gaiacal.instrument.clock import DAY, SECOND, iso, period_length, time_of
-from gaiacal.instrument.focal_plane import UNIT_KEYS
 from gaiacal.monitoring import passes
 from gaiacal.monitoring.detection import threshold
 from gaiacal.monitoring.record import MonitorRecord
 from gaiacal.monitoring.series import MeasurementSeries
 from gaiacal.storage import ingested
-from gaiacal.storage.schema import MEASURES, tables
-from gaiacal.storage.snapshot import WAIT_S, Snapshot, changing
+from gaiacal.storage.schema import MEASURES
+from gaiacal.storage.snapshot import WAIT_S, changing
 from gaiacal.tables.catalogs import CatalogLike, given_catalog
 from gaiacal.tables.inspection import CATALOG, diagnose_input, input_facts
 from gaiacal.tables.passes.digests import InputDigests
@@ -233,14 +232,6 @@ def _tell_more(news: Sequence[Digest], olds: Sequence[Digest]) -> bool:
     gained = _TELLING & {name for new in news for old in olds for name in new.had - old.had}
     corrected = references and old_references and references != old_references
     return count > old_count or (count == old_count and bool(gained or corrected))
-
-
-def measurement_frame(bank: Snapshot) -> pd.DataFrame:
-    columns = [name for name in tables(1)["measurements"] if name != "sums"]
-    frame = pd.DataFrame(bank.monitor_log.measurements(), columns=columns)
-    frame = frame.astype({name + ending: float for name in MEASURES for ending in ("", "_error")})
-    frame = with_times(frame, "period_start")
-    return frame.sort_values([*UNIT_KEYS, "period_start"], ignore_index=True)
 
 
 def _refuse_unusable(inputs: InputTables, skipped: Counter[str], periods: int) -> None:

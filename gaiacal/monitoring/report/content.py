@@ -1,13 +1,14 @@
 """What the report shows, as plain data."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from gaiacal.arrays import Array, grouped, significant
+from gaiacal.bank.frames import measurement_frame
 from gaiacal.bank.health.alarms import Alarm
 from gaiacal.bank.health.sums import UNITS
 from gaiacal.bank.quality import Quality
@@ -16,7 +17,6 @@ from gaiacal.instrument.focal_plane import UNIT_KEYS
 from gaiacal.instrument.timeline import Interval
 from gaiacal.kernels.stamp.images import centred_image
 from gaiacal.kernels.stamp.packing import Line
-from gaiacal.monitoring.monitor import measurement_frame
 from gaiacal.profiles.effects import Conditions
 from gaiacal.profiles.sampling import full_width, resample
 from gaiacal.profiles.signals import TYPICAL, UnitSignals
@@ -63,7 +63,7 @@ def report_data(bank: Snapshot, alarms: Sequence[Alarm]) -> dict[str, Any]:
         "recent": _RECENT,
         "angle": ["µas", 1] if instrument.has_scale else ["px", 1 / instrument.uas_per_pixel],
         "units": units,
-        "courses": telescope_courses(bank),
+        "courses": list(telescope_courses(bank)),
     }
 
 
@@ -191,24 +191,20 @@ def _series(bank: Snapshot, alarms: Sequence[Alarm]) -> dict[Any, dict[str, Any]
     return series
 
 
-def telescope_courses(bank: Snapshot) -> list[dict[str, Any]]:
+def telescope_courses(bank: Snapshot) -> Iterator[dict[str, Any]]:
     """How each drifting telescope changes in time.
 
     An entry has days since 1970; the low, median and high of the units' shifts in µas and of their
     changes of width in percent; and the telescope's events.
     """
-    instrument, courses = bank.instrument, []
-    for telescope in range(1, instrument.shape[0] + 1):
-        by_unit: dict[int, list[Array]] = {}
-        steps = set[int]()
-        for interval in bank.intervals:
-            signals = bank.model(interval).signals
-            if instrument.units[interval.unit].telescope == telescope:
-                by_unit.setdefault(interval.unit, []).append(_course(signals))
-                steps |= {jump.start for jump in signals.effects.layout.jumps if jump.found}
-        units = [each for parts in by_unit.values() if (each := np.hstack(parts)).size]
-        if not units:
+    instrument, every = bank.instrument, map(bank.model, bank.intervals)
+    for telescope, models in grouped(every, lambda model: model.unit.telescope).items():
+        by_unit = grouped(models, lambda model: model.unit).values()
+        courses = (np.hstack([_course(model.signals) for model in own]) for own in by_unit)
+        if not (units := [each for each in courses if each.size]):
             continue
+        jumps = (jump for model in models for jump in model.signals.effects.layout.jumps)
+        steps = {jump.start for jump in jumps if jump.found}
         days = np.unique(np.concatenate([each[0] for each in units]).round(1))
         shifts = np.array([np.interp(days, each[0], each[1]) for each in units])
         widths = np.array([np.interp(days, each[0], each[2]) for each in units])
@@ -216,23 +212,19 @@ def telescope_courses(bank: Snapshot) -> list[dict[str, Any]]:
         widths = 100 * (widths / widths.mean(axis=1, keepdims=True) - 1)
         events = [(e.start, e.name) for e in instrument.events if e.concerns(telescope)]
         events += [(step, "a step that was found") for step in sorted(steps)]
-        course = {
+        yield {
             "telescope": telescope,
             "day": days.tolist(),
             "shift": np.quantile(shifts, _SPREAD, axis=0).round(1).tolist(),
             "width": np.quantile(widths, _SPREAD, axis=0).round(4).tolist(),
             "events": [{"x": time / DAY, "title": f"{name}, {iso(time)}"} for time, name in events],
         }
-        courses.append(course)
-    return courses
 
 
 def _course(signals: UnitSignals) -> Array:
     """A typical star's drift, as [3, knot]: the day, and its shift and full width in pixels."""
     family, effects = signals.family, signals.effects
-    if not effects.drifts:
-        return np.zeros((3, 0))
-    times = effects.layout.knots[:-1]  # the last is extrapolated
+    times = effects.layout.knots[:-1] if effects.drifts else ()  # the last is extrapolated
     moments = [Conditions(time=time) for time in times]
     colour = np.array([family.typical_colour])
     widths = [full_width(family.x, signals.values(colour, 0.0, each)[0]) for each in moments]
