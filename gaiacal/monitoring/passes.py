@@ -192,12 +192,13 @@ def measure(meter: ResidualMeter, inputs: InputTables, typical: pd.DataFrame) ->
         batch, place = batch.take(rows), typical.index.get_indexer(keys[rows])
         found, had = meter.residuals(batch, interval[rows])
         colour = bp_rp.take(np.rint((batch.colour + 1) * 128).astype(int))
-        terms, linear = _terms(found, had, colour, typical.to_numpy().T.take(place, 1), scale)
+        terms = _terms(found, had, colour, typical.to_numpy().T.take(place, 1), scale)
         for column, values in terms.items():
             totals.sums[:, column] += np.bincount(place, values, len(typical))
         part = (batch.time % meter.period_ns // 1000 * sums.PARTS) // (meter.period_ns // 1000)
-        for into, values in zip(totals.parts.reshape(-1, len(linear)).T, linear, strict=True):
-            np.add.at(into, place * sums.PARTS + part, values)
+        in_parts = totals.parts.reshape(-1, sums.IN_A_PART.size).T
+        for into, column in zip(in_parts, sums.IN_A_PART.flat, strict=True):
+            np.add.at(into, place * sums.PARTS + part, terms[column].astype(np.float32))
 
     return inputs.fold("Measuring", empty, add)
 
@@ -218,8 +219,8 @@ def _usable(found: Residuals, sigmas: Array, typical: Array) -> tuple[Array, Arr
 
 def _terms(
     found: Residuals, had: Calibrated, colour: Array, typical: Array, uas_per_pixel: float
-) -> tuple[dict[int, Array], Array]:
-    """What each window adds to each place in a row of sums, and to its part of the period."""
+) -> dict[int, Array]:
+    """What each window adds to each place in a row of sums."""
     fitted, (counted, used, variance) = found.fit, _usable(found, had.rejection_sigma, typical[:3])
     referenced = used & np.isfinite(found.offset)
     brightness = np.where(used, fitted.flux / had.typical_flux, 1)
@@ -247,13 +248,10 @@ def _terms(
     terms |= {sums.OFFSET.start + n: weight * offset * axis for n, axis in enumerate(axes)}
     for n, (i, j) in enumerate(sums.PAIRS, sums.DESIGN.start):
         terms[n] = weight * axes[i] * axes[j]
-    linear = [terms[sums.DESIGN.start], terms[sums.OFFSET.start]]
-    for n in (1, 2):  # the slopes' sums, which `centred` takes about their means afterwards
-        linear += [weight * axes[n], terms[sums.OFFSET.start + n]]
     for n, to_ppm in enumerate(shapes_to_ppm(had.fwhm)):
         amount = np.where(used, found.shapes.amounts[n], 0) * to_ppm
         precision = np.where(used, found.shapes.weights[n] * share / to_ppm**2, 0)
-        linear += [precision, precision * amount]
-        terms[sums.SHAPE_WEIGHT.start + n], terms[sums.SHAPE.start + n] = linear[-2:]
+        terms[sums.SHAPE_WEIGHT.start + n] = precision
+        terms[sums.SHAPE.start + n] = precision * amount
         terms[sums.SHAPE_SQUARED.start + n] = precision * amount**2
-    return terms, np.array(linear, np.float32)
+    return terms

@@ -29,6 +29,8 @@ WIDTH = 26
 
 # Each period is also kept in parts, to date a step within it: [part, measure, weight or sum].
 PARTS, LINEAR_MEASURES = 24, 6
+# The places in a row of sums that a part has too, as [measure, weight or sum].
+IN_A_PART = np.column_stack([np.r_[np.r_[DESIGN][:3], SHAPE_WEIGHT], np.r_[OFFSET, SHAPE]])
 
 PAIRS = ((0, 0), (0, 1), (0, 2), (1, 1), (1, 2), (2, 2))
 _SYMMETRIC = np.array([[0, 1, 2], [1, 3, 4], [2, 4, 5]])
@@ -69,10 +71,6 @@ def pools(sums: Array) -> Array:
             edges.append(period)
             windows = used = referenced = 0.0
     return np.array(edges)
-
-
-def pooled(sums: Array, edges: Array) -> Array:
-    return np.add.reduceat(sums[: edges[-1]], edges[:-1]) if edges[-1] else sums[:0]
 
 
 def unpacked(rows: Sequence[Mapping[str, Any]]) -> Array:

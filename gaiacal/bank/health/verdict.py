@@ -91,6 +91,6 @@ def _why_unchecked(bank: Snapshot, interval: Interval, newest: int) -> str:
     edges = sums.pools(totals := sums.unpacked(rows))
     if not edges[-1] or time_of(rows[edges[-1] - 1]["period_start"]) < stale:
         return f"too few windows to measure; it takes {sums.MIN_WINDOWS}"
-    if sums.pooled(totals, edges)[-1, sums.REFERENCED] < sums.MIN_WINDOWS:
+    if totals[edges[-2] : edges[-1], sums.REFERENCED].sum() < sums.MIN_WINDOWS:
         return "its shape is steady, but positions are checked only with a reference_position"
     return ""
