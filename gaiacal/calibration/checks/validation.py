@@ -81,8 +81,8 @@ class Validation(NamedTuple):
 class HeldOutStars(NamedTuple):
     """One unit's held-out stars, with their residuals against its profile."""
 
-    axes: dict[str, Array]  # the columns by which the residuals are always binned
-    others: Mapping[str, Array]
+    columns: dict[str, Array]
+    axes: tuple[str, ...]  # the columns by which the residuals are always binned
     residuals: ResidualChannels
     chi2: Array
 
@@ -105,11 +105,8 @@ class HeldOutStars(NamedTuple):
             BACKGROUND.name: batch.background,
             **dict(zip(working.rows.variables, batch.variables, strict=True)),
         }
-        return cls(axes, others | {"window_start": batch.window_start}, residuals, found.fit.chi2)
-
-    @property
-    def columns(self) -> dict[str, Array]:
-        return {**self.others, **self.axes}
+        columns = others | {"window_start": batch.window_start} | axes
+        return cls(columns, tuple(axes), residuals, found.fit.chi2)
 
     def validation(self, instrument: FocalPlane, common: Mapping[str, Trend]) -> Validation:
         """What these stars show. `common` are the clear trends of all like units together."""
