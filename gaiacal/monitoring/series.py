@@ -85,7 +85,8 @@ class MeasurementSeries:
         A pool's parts are adjusted to add up to the pool's own value and weight, since those allow
         for more sources of error.
         """
-        totals, first = np.add.reduceat(self.sums[: edges[-1]], edges[:-1]), edges[:-1] * sums.PARTS
+        totals = np.add.reduceat(self.sums[: edges[-1]], edges[:-1])
+        first = edges[:-1] * sums.PARTS
         values, variances, levels = self._measured(totals, self.calibrations[edges[1:] - 1])
         parts = self.parts[: edges[-1]].reshape(-1, sums.LINEAR_MEASURES, 2)
         parts = np.pad(parts, ((0, 0), (0, len(SELF_LEVELLING)), (0, 0)))

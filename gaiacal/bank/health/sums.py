@@ -29,8 +29,9 @@ WIDTH = 26
 
 # Each period is also kept in parts, to date a step within it: [part, measure, weight or sum].
 PARTS, LINEAR_MEASURES = 24, 6
-# The places in a row of sums that a part has too, as [measure, weight or sum].
-IN_A_PART = np.column_stack([np.r_[np.r_[DESIGN][:3], SHAPE_WEIGHT], np.r_[OFFSET, SHAPE]])
+# The places in a row of sums that a part has too, as [measure, weight or sum]. The first three of
+# `DESIGN` are the weight times 1, colour and magnitude.
+IN_A_PART = np.array([[*np.r_[DESIGN][:3], *np.r_[SHAPE_WEIGHT]], np.r_[OFFSET, SHAPE]]).T
 
 PAIRS = ((0, 0), (0, 1), (0, 2), (1, 1), (1, 2), (2, 2))
 _SYMMETRIC = np.array([[0, 1, 2], [1, 3, 4], [2, 4, 5]])

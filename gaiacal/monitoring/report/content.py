@@ -52,9 +52,9 @@ def report_data(bank: Snapshot, alarms: Sequence[Alarm]) -> dict[str, Any]:
         unit = instrument.units[index]
         assert quality is not None
         dates = [[iso(each.start), iso(each.end)] for each in intervals]
-        in_time = {"intervals": dates, "series": series.get(unit)}
-        own = [alarm for alarm in alarms if alarm.unit == unit]
-        in_time["alarms"] = [{"time": a.time, "kind": a.kind, "resolved": a.resolved} for a in own]
+        own = (alarm for alarm in alarms if alarm.unit == unit)
+        marks = [{"time": a.time, "kind": a.kind, "resolved": a.resolved} for a in own]
+        in_time = {"intervals": dates, "series": series.get(unit), "alarms": marks}
         units["-".join(map(str, unit))] = _unit(bank, intervals[-1], quality) | in_time
     return {
         "shape": instrument.shape,

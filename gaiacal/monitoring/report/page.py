@@ -65,8 +65,9 @@ def _commands(bank: Path, standing: list[Alarm]) -> dict[str, str]:
     """
     name, period_s = shlex.quote(bank.name), standing[0].period_s if standing else 86_400
     period = "" if period_s == 86_400 else f" --period {period_s}s"
+    options = f"{period} --recalibrate" if standing else ""
     return {
-        "monitor": f"gaiacal monitor FILES --bank {name}{period}{' --recalibrate' * bool(standing)}",
+        "monitor": f"gaiacal monitor FILES --bank {name}{options}",
         "dismiss": f"gaiacal bank dismiss {name} --time DATE --reason TEXT",
     }
 
