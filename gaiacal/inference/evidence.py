@@ -189,10 +189,5 @@ def _in_use(choices: Sequence[_Choice]) -> list[bool]:
         return choice.gain - (_FURTHER_FACTOR if supported else _NEW_CAUSE)
 
     candidates = [c for c in choices if c.gain > _NEW_CAUSE or c.is_strong]
-    margins, losing = [margin(choice) for choice in choices], set[str]()
-    in_use = [value > 0 for value in margins]
-    for place in np.argsort(margins, kind="stable").tolist():
-        if not in_use[place] and choices[place].is_strong:
-            in_use[place] = bool(losing)
-            losing.add(choices[place].prior.name)
-    return in_use
+    weakest = min((c for c in choices if c.is_strong), key=margin, default=None)
+    return [(c.is_strong and c is not weakest) or margin(c) > 0 for c in choices]
