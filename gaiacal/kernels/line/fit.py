@@ -132,12 +132,11 @@ def fit_with_shapes(
 def _run(
     batch: WindowBatch, packed: PackedProfiles, profile: Array | int, out: Fit, shapes: Array
 ) -> None:
-
     profiles = np.broadcast_to(np.asarray(profile, np.int32), len(batch))
     if profiles.max(initial=-1) >= len(packed.headers) or len(out.flag) != len(batch):
         raise SettingError("the profiles or the results do not match the batch")
     windows = kernel_windows(batch, profiles, packed)
-    fit_windows(windows, packed.arrays, POOR_FIT_LIMITS, out.columns(), shapes)
+    fit_windows(windows, packed, POOR_FIT_LIMITS, out.columns(), shapes)
 
 
 def kernel_windows(batch: WindowBatch, profile: Array, packed: PackedProfiles) -> _KernelBatch:

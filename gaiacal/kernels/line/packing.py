@@ -7,9 +7,8 @@ whole window. Each quintic holds to 0.22 pixel from its node, so a fit seldom ne
 
 import math
 from collections.abc import Sequence
-from typing import Self
+from typing import NamedTuple, Self
 
-import attrs
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
@@ -149,8 +148,7 @@ def _joined(parts: list[Array]) -> Array:
     return np.concatenate(parts, out=aligned_zeros((sum(map(len, parts)),), np.float32))
 
 
-@attrs.frozen(eq=False)
-class PackedProfiles:
+class PackedProfiles(NamedTuple):
     """One or more profiles: a header for each, and coefficients [phase, shape, pixel, power]."""
 
     headers: Array
@@ -206,11 +204,6 @@ class PackedProfiles:
         """The electrons at which samples clip, for windows with these profiles and groups."""
         of_group = self.effects["group_saturation"][profile, group]
         return np.where(of_group > 0, of_group, self.headers["saturation"][profile])
-
-    @property
-    def arrays(self) -> tuple[Array, Array, Array]:
-        """The headers, the coefficients and the effects, as the kernels take them."""
-        return self.headers, self.coefficients, self.effects
 
     @classmethod
     def of_each(cls, first_step: int, shapes: Array, typical: Array) -> Self:

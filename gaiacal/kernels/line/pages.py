@@ -83,8 +83,8 @@ def _place_page(
 ) -> None:
     for index in range(len(slots)):
         row = np.uint64(first + index)
-        if not flags[row] & FAILED and packed[0][windows.profile[row]].effect:
-            effect = packed[2][windows.profile[row]]
+        if not flags[row] & FAILED and packed.headers[windows.profile[row]].effect:
+            effect = packed.effects[windows.profile[row]]
             flags[row] |= place_window(effect, windows, row, page, np.intp(slots[index]))
 
 
@@ -119,11 +119,11 @@ def _empty_page(
         row, slot = np.uint64(first + index), slots[index]
         bits, place, variance, noise_factor = flags[row], 0.0, 0.0, 1.0
         if not bits & FAILED:
-            header = packed[0][np.uint64(profile[row])]
+            header = packed.headers[np.uint64(profile[row])]
             found, place, variance = _judge(header, slot, len(samples), limits, page)
             bits, noise_factor = bits | found, header.noise_factor
             if header.effect:
-                effect, cells = packed[2][profile[row]], page[at.CONDITIONS + slot :]
+                effect, cells = packed.effects[profile[row]], page[at.CONDITIONS + slot :]
                 bits |= place_brightness(effect, page[at.FLUX + slot], page, np.intp(slot))
                 place -= cells[at.AMOUNTS * at.ROW]
                 variance += cells[at.MODEL_VARIANCE * at.ROW]
@@ -149,7 +149,7 @@ def _empty_page(
 def fit_windows(windows: Any, packed: Any, limits: Array, results: Any, shapes: Array) -> None:
     """Fill `results` (see `Fit`), and `shapes` (see `ShapeResiduals`) unless it has no rows."""
     length, total = windows.samples.shape
-    any_effects = (packed[0].effect > 0).any()
+    any_effects = (packed.headers.effect > 0).any()
     page = at.aligned_floats(at.SAMPLES + length * at.ROW)
     space = at.aligned_floats(at.SCRATCH_SIZE)
     starts, all_slots = np.zeros(_BUCKETS + 1, np.uint32), np.zeros(at.PAGE, np.uint32)
@@ -157,7 +157,7 @@ def fit_windows(windows: Any, packed: Any, limits: Array, results: Any, shapes: 
     for first in range(0, total, at.PAGE):
         slots = all_slots[: min(at.PAGE, total - first)]
         alive = _sort_page(windows, first, results[5], starts, slots)
-        _fill_page(windows, packed[0], first, slots, alive, owner, page)
+        _fill_page(windows, packed.headers, first, slots, alive, owner, page)
         if any_effects:
             _place_page(windows, packed, first, slots, results[5], page)
         _fit_page(owner, alive, length, packed, page, space, len(shapes) > 0)

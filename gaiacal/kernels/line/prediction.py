@@ -46,7 +46,7 @@ def unit_samples(
     pages = (aligned_zeros((size,), np.float32) for size in (at.SCRATCH_SIZE, at.SAMPLES))
     scratch = at.scratch_in.py_func(*pages)  # type: ignore[attr-defined]
     stars = np.array([place, np.broadcast_to(flux, len(batch))], float)
-    _predict(kernel_windows(batch, profiles, packed), stars, packed.arrays, scratch, results)
+    _predict(kernel_windows(batch, profiles, packed), stars, packed, scratch, results)
     return results
 
 
@@ -79,19 +79,19 @@ def _predict(windows: Any, stars: Array, packed: Any, scratch: Any, results: Any
             placed = abs(stars[0, row]) < 1e6 and np.isfinite(stars[1, row])
             if placed and windows.profile[row] >= 0:
                 owner[lane], known = windows.profile[row], known | 1 << lane
-                header = packed[0][owner[lane]]
+                header = packed.headers[owner[lane]]
                 page[at.COLOUR + lane], page[at.FLUX + lane] = windows.colour[row], stars[1, row]
                 page[at.ACROSS + lane] = at.across_coordinate(header, windows.ac_position[row])
                 page[_SHIFT + lane] = page[_MODEL_VARIANCE + lane] = 0
                 if header.effect:
-                    place_window(packed[2][owner[lane]], windows, row, page, lane)
+                    place_window(packed.effects[owner[lane]], windows, row, page, lane)
                     active |= int(header.effect == ACTIVE) << lane
         at.fill_features(scratch)
         apply_effects(owner, active, packed, scratch)
         for lane in range(LANES):
             if known >> lane & 1:
-                row, header = first + lane, packed[0][owner[lane]]
+                row, header = first + lane, packed.headers[owner[lane]]
                 place = stars[0, row] + page[_SHIFT + lane]
-                _draw(header, packed[1], place, lane, scratch, results[0][row])
+                _draw(header, packed.coefficients, place, lane, scratch, results[0][row])
                 variance = at.colour_uncertainty(header, page[at.COLOUR + lane]) ** 2
                 results[1][row] = variance + header.scatter_variance + page[_MODEL_VARIANCE + lane]

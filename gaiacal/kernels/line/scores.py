@@ -177,7 +177,7 @@ def score_windows(
     scores = np.zeros((len(rows), (len(samples) // LANES + 1) * LANES))
     roots = np.zeros((len(rows) * with_roots, len(samples) + _PRIORS, shapes.shape[1]), np.float32)
     given = read_only(samples), stars, conditions, nodes
-    _score_windows(given, rows, packed.arrays[:2], shapes, (scores, roots))
+    _score_windows(given, rows, packed, shapes, (scores, roots))
     distinct, basis = np.unique(nodes - packed.headers["first_node"][0], return_inverse=True)
     places = distinct[:, None] + NODES_PER_PIXEL * np.arange(-1, scores.shape[1] - 1)
     bases = shapes.take(places, axis=0, mode="clip")  # beyond the profile, the scores are zero
