@@ -227,22 +227,20 @@ class Layout:
         change = np.zeros((len(self.shape_counts), len(other.shape_counts)))
         rng = np.random.default_rng(0)
         colour, across = rng.uniform(-1, 1, (2, _POINTS))
-        places = [across * 0] * 2
+        our_across, their_across = across * 0, across * bool(other.ac_range)
         if self.ac_range and other.ac_range:
             pixels = np.interp(across, (-1, 1), other.ac_range)
-            places = [np.interp(pixels, self.ac_range, (-1, 1)), across]
-        elif other.ac_range:
-            places[1] = across
-        theirs_only = feature_values(colour, places[1]) * (other.shape_counts[:count] > 0)
-        change[:count, :count] = _fitted(feature_values(colour, places[0]), theirs_only)
+            our_across = np.interp(pixels, self.ac_range, (-1, 1))
+        theirs_only = feature_values(colour, their_across) * (other.shape_counts[:count] > 0)
+        change[:count, :count] = _fitted(feature_values(colour, our_across), theirs_only)
         if not (ours.axes and theirs.axes):
             return change
         values = {}
         for axis in theirs.axes:
             ends = axis.warped([axis.low, axis.high])
             values[axis.name] = axis.unwarped(np.interp(rng.random(_POINTS), (0, 1), ends))
-        points = [ours.coordinates(colour, places[0], values)]
-        points += [theirs.coordinates(colour, places[1], values)]
+        points = [ours.coordinates(colour, our_across, values)]
+        points += [theirs.coordinates(colour, their_across, values)]
         rest = change[count:, count:]
         static = _fitted(*map(product_values, points, (ours.products, theirs.products)))
         rest[: len(ours.products), : len(theirs.products)] = static
