@@ -14,7 +14,6 @@ from gaiacal.model.selections import (
     Drift,
     Features,
     Groups,
-    Once,
     TimeModes,
     Variables,
     Wander,
@@ -105,7 +104,7 @@ COMPONENTS = (
     Term("tilt", (ShapeKind.FOCUS,), Features(range(4), across=[1]), _ALONE, 0.005),
     # Variables and groups.
     Term("detector", _SMALL, Variables(built_in=True), _DETECTOR),
-    Term("trap density", (ShapeKind.CTI,), Once(), (Scope.CCD,)),
+    Term("trap density", (ShapeKind.CTI,), Features([0]), (Scope.CCD,)),
     Term("your variables", _SMALL, Variables(built_in=False), _OPTICS),
     Term("groups", _SMALL, Groups([0]), _OPTICS, 3e-3, 2.0, 0.3, 1),
     Term("groups' slopes", _SMALL, Groups(range(1, 5)), _OPTICS, 2e-4, 2.0, 0.3, 1),

@@ -1,5 +1,6 @@
 """Prior bases: the vectors that a component's unknowns add to a unit's coefficients."""
 
+from collections.abc import Iterable, Iterator
 from functools import lru_cache
 from typing import TypeAlias
 
@@ -15,7 +16,7 @@ from gaiacal.model.optics import KnownOptics, changes_of
 from gaiacal.model.selections import Dependence, RegressorSet, Setting
 from gaiacal.model.shapes import SMOOTH_SIZES, Band, prior_shapes
 from gaiacal.profiles.regressors import FEATURES
-from gaiacal.profiles.variables import AGE, BRIGHTNESS, INJECTION
+from gaiacal.profiles.variables import AGE, BRIGHTNESS, BUILT_IN, INJECTION
 
 Found: TypeAlias = tuple[RegressorSet, PriorBasis]
 _ONE = np.ones(1)
@@ -56,8 +57,7 @@ def prior_bases(
 
     `prior` is the `KnownOptics` for the shapes of diffraction, and otherwise the `Band`.
     """
-    if not (sets := list(selection.sets(setting))):
-        return []
+    sets = selection.sets(setting)
     if isinstance(prior, KnownOptics):
         return [_of_the_optics(layout, each, prior, shapes) for each in sets]
     combinations = _combinations(layout, shapes, prior)
@@ -111,8 +111,8 @@ def _of_the_optics(
     return found, PriorBasis(sparse.csr_array(table[:, present]), sizes * found.sizes[0])
 
 
-def cti_basis(member: Member, cti_model: Array | None) -> PriorBasis | None:
-    """The prior basis that scales the traps' effect in one CCD, or None if there is no effect.
+def cti_bases(member: Member, sets: Iterable[RegressorSet], cti_model: Array | None) -> list[Found]:
+    """The prior basis that scales the traps' effect in one CCD, if there is such an effect.
 
     `cti_model` has the coefficients of the detector's effect. All that traps do is proportional to
     their density. A change of shape with brightness alone is left out: it is taken for
@@ -122,7 +122,7 @@ def cti_basis(member: Member, cti_model: Array | None) -> PriorBasis | None:
     traps do least.
     """
     if cti_model is None:
-        return None
+        return []
     unknowns, regressors = member.layout.unknowns, member.layout.regressors
     table, first = unknowns.spread(cti_model), len(FEATURES)
     names = (set(each) for each in np.take(regressors.names, regressors.products[:, ::2]))
@@ -132,24 +132,28 @@ def cti_basis(member: Member, cti_model: Array | None) -> PriorBasis | None:
     early = int(np.interp(_MILDEST[AGE.name], (-1, 1), (knots[0], knots[-1]))) if knots else None
     table[first, 0] -= regressors.values(mildest, time=early) @ table[first:, 0]
     if not (effect := table[unknowns.present]).any():
-        return None
+        return []
     size = max(member.sums.chi2_of(effect), 0) / member.counts.information
-    return PriorBasis(sparse.csr_array(effect[None]), np.array([size**0.5])) if size else None
+    basis = PriorBasis(sparse.csr_array(effect[None]), np.array([size**0.5]))
+    return [(each._replace(causes=frozenset(BUILT_IN)), basis) for each in sets if size]
 
 
-def response_basis(
-    member: Member, setting: Setting, found: RegressorSet, coefficients: Array
-) -> PriorBasis | None:
-    """The prior basis of a change in one time mode, from this unit's fitted response to it."""
-    assert setting.common is not None and setting.timing is not None and found.mode is not None
+def response_bases(
+    member: Member, sets: Iterable[RegressorSet], setting: Setting, coefficients: Array
+) -> Iterator[Found]:
+    """The prior basis of a change in each time mode, from this unit's fitted response to it.
+
+    `sets` has one set for each of the setting's time modes.
+    """
+    if not (setting.common and setting.timing and len(setting.time_modes)):
+        return
     unknowns, knots = member.layout.unknowns, member.layout.regressors.knots
     time_modes = np.vstack([np.ones(len(knots)), setting.time_modes @ setting.common.hats(knots)])
     weights = np.sqrt(setting.timing.weights)[:, None]
     values = coefficients[unknowns.head :].reshape(len(knots), -1)
     responses = np.linalg.lstsq(time_modes.T * weights, values * weights, rcond=1e-3)[0]
-    response = responses[1 + found.mode]
-    if not response.any():
-        return None
-    every = np.append(np.zeros(unknowns.head), np.tile(response, unknowns.links))
-    rows = sparse.csr_array(found.functions[:, unknowns.regressor] * every)
-    return PriorBasis(rows, found.sizes * np.linalg.norm(response), found.mixing)
+    for found, response in zip(sets, responses[1:], strict=True):
+        if response.any():
+            every = np.append(np.zeros(unknowns.head), np.tile(response, unknowns.links))
+            rows = sparse.csr_array(found.functions[:, unknowns.regressor] * every)
+            yield found, PriorBasis(rows, found.sizes * np.linalg.norm(response), found.mixing)

@@ -1,8 +1,8 @@
 """Building the solver's data sets from the components, for units that are fitted together."""
 
 from collections import Counter
-from collections.abc import Hashable, Iterator, Sequence
-from functools import cache, lru_cache, partial
+from collections.abc import Hashable, Iterable, Iterator, Sequence
+from functools import lru_cache
 from typing import NamedTuple
 
 import attrs
@@ -17,10 +17,10 @@ from gaiacal.model.components import COMPONENTS, OF_DIFFRACTION, Scope, ShapeKin
 from gaiacal.model.member import Member, common_timing, setting_of, timing_of
 from gaiacal.model.prior_bases import (
     Found,
-    cti_basis,
+    cti_bases,
     fine_shapes,
     prior_bases,
-    response_basis,
+    response_bases,
     timeless_bases,
 )
 from gaiacal.model.selections import Dependence, Features, TimeModes, Timing
@@ -135,9 +135,7 @@ class Priors:
         Given the last solution as `learned`, it yields only the factors that depend on that, such
         as the time modes'. Given None, it yields only the others.
         """
-        # Scopes with the same basis share one object, so that the solver stacks it only once.
         member = self._members[number]
-        bases_for = cache(partial(self._prior_bases, number, learned=learned))
         for component in self._components:
             selection = component.regressors
             builds = isinstance(selection, TimeModes) or component.shapes[0] in _LEARNED
@@ -149,10 +147,10 @@ class Priors:
             scopes = list(self._scopes(component, member))
             for shapes in component.shapes:
                 for scope, order, weights in scopes:
-                    band = self._band if scope >= Scope.CCD else member.band
-                    band = band if shapes is ShapeKind.FINE else self._band
+                    is_own = shapes is ShapeKind.FINE and scope < Scope.CCD
+                    band = member.band if is_own else self._band
                     level = scope, order, scope is scopes[-1][0]
-                    for found, basis in bases_for(selection, shapes, band):
+                    for found, basis in self._prior_bases(number, selection, shapes, band, learned):
                         named = found.label, found.causes, found.after
                         prior = _scale_prior(component, shapes, level, *named)
                         owner = _owner(scope, member), found.meaning
@@ -182,16 +180,13 @@ class Priors:
         shapes: ShapeKind,
         band: Band,
         learned: Learned | None,
-    ) -> list[Found]:
+    ) -> Iterable[Found]:
+        """Scopes with the same basis get one cached object, which the solver stacks only once."""
         member, setting = self._members[number], self.settings[number]
-        if shapes in _LEARNED:
-            assert learned is not None
-            sets = list(selection.sets(setting))
-            if shapes is ShapeKind.CTI:
-                found = [cti_basis(member, learned.cti_model) for _ in sets]
-            else:
-                found = [response_basis(member, setting, s, learned.coefficients) for s in sets]
-            return [(each, rows) for each, rows in zip(sets, found, strict=True) if rows]
+        if learned and shapes is ShapeKind.CTI:
+            return cti_bases(member, selection.sets(setting), learned.cti_model)
+        if learned and shapes is ShapeKind.RESPONSE:
+            return response_bases(member, selection.sets(setting), setting, learned.coefficients)
         if (prior := self._members[0].optics if shapes in OF_DIFFRACTION else band) is None:
             return []
         if (timing := selection.timing(setting)) is None:

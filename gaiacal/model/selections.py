@@ -54,7 +54,6 @@ class RegressorSet(NamedTuple):
     after: frozenset[str] = frozenset()
     meaning: Hashable = None
     mixing: Array | None = None  # see `PriorBasis`
-    mode: int | None = None  # the number of the time mode that it varies
     group: int | None = None  # the only group whose windows have it
 
 
@@ -84,9 +83,6 @@ class Timing:
     def anchored(self, functions: Array) -> Array:
         """The functions [function, knot], less their means under the anchor's weights."""
         return np.asarray(functions - np.average(functions, 1, self.anchor, keepdims=True))
-
-    def rms(self, functions: Array) -> Array:
-        return np.sqrt(functions**2 @ self.weights / self.weights.sum())
 
     def bends(self) -> Array:
         """Smooth functions [function, knot]: a trend, then a cubic spline's prior modes.
@@ -171,7 +167,7 @@ def _of_time(
     label: str, functions: Array, setting: Setting, timing: Timing, after: str = ""
 ) -> RegressorSet:
     functions = timing.centred(functions)
-    sizes = timing.rms(functions)
+    sizes = np.sqrt(np.average(functions**2, 1, timing.weights))
     largest = max(float(sizes.max()), 1e-3 * np.abs(functions).max(), 1e-30)
     rows = setting.in_time(timing.anchored(functions) / largest, timing, np.diag(_AT_KNOT))
     causes, before = frozenset({TIME, label}), frozenset({after} - {""})
@@ -325,12 +321,4 @@ class Wander(Dependence):
             mixing = np.linalg.qr(np.vstack([timing.anchored(walk), 0 * timing.weights])).R
             hats = setting.in_time(np.eye(len(mixing)), timing, np.ones((1, len(KNOT_PRODUCTS))))
             for n in range(len(time_modes)):
-                yield RegressorSet(f"{n}", hats, np.ones(len(hats)), mixing=mixing, mode=n)
-
-
-class Once(Dependence):
-    """A single unknown, for shapes that already include their dependence on the regressors."""
-
-    def sets(self, setting: Setting) -> Iterator[RegressorSet]:
-        every = np.ones((1, len(FEATURES) + setting.layout.size))
-        yield RegressorSet("", every, np.ones(1), frozenset(BUILT_IN))
+                yield RegressorSet(f"{n}", hats, np.ones(len(hats)), mixing=mixing)
