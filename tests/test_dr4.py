@@ -99,6 +99,15 @@ def test_files_folders_and_zips_read_as_the_tables_do(tmp_path, sky, ending):
         pd.testing.assert_frame_equal(found, expected, check_dtype=False, atol=1e-3)
 
 
+def test_a_zipped_folder_is_read_and_a_cut_zip_is_refused(tmp_path, sky):
+    write_table(sky.astrometry, tmp_path / "download" / "EPOCH_ASTROMETRY-1.parquet")
+    zipped = Path(shutil.make_archive(str(tmp_path / "all"), "zip", tmp_path, "download"))
+    pd.testing.assert_frame_equal(fit_astrometry(zipped), fit_astrometry(sky.astrometry))
+    zipped.write_bytes(zipped.read_bytes()[:1000])
+    with pytest.raises(GaiacalError, match="cannot be read as a zip archive"):
+        fit_astrometry(zipped)
+
+
 def test_missing_transits_and_thin_sources_are_counted(tmp_path, sky):
     record, windows = converted(tmp_path, sky.images.iloc[:-2], sky.astrometry.iloc[7:])
     assert len(windows) == (144 - 9) * 9 and {2, 7} <= set(record.counts.values())

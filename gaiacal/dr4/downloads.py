@@ -1,7 +1,6 @@
 """Finding one product's tables in a download: files, folders, zips, or what astroquery returns."""
 
 import re
-import shutil
 import tempfile
 import warnings
 import zipfile
@@ -64,26 +63,20 @@ def batches(inputs: Iterable[Any], product: str) -> Iterator[Columns]:
     """The rows of the files and tables that `listed` gave. Zips are unpacked a file at a time."""
     for each in inputs:
         if is_path(each) and str(each).lower().endswith(".zip") and Path(each).is_file():
-            with reading(each, "a zip archive"), tempfile.TemporaryDirectory() as folder:
-                try:
-                    yield from _members(each, Path(folder), product)
-                except zipfile.BadZipFile as error:
-                    raise OSError(str(error)) from error
+            with reading(each, "a zip archive", zipfile.BadZipFile):
+                yield from _members(each, product)
         else:
             yield from batches_of(each)
 
 
-def _members(path: Any, folder: Path, product: str) -> Iterator[Columns]:
-    with zipfile.ZipFile(path) as archive:
+def _members(path: Any, product: str) -> Iterator[Columns]:
+    with zipfile.ZipFile(path) as archive, tempfile.TemporaryDirectory() as folder:
         for member in archive.namelist():
-            name = re.sub(r"[^\w. -]", "_", member.rpartition("/")[2])
-            if _may_hold(name, product) and not name.endswith(".zip"):
-                with archive.open(member) as source, (folder / name).open("wb") as copy:
-                    shutil.copyfileobj(source, copy)
-                stray = _is_stray(folder / name)
-                for columns in () if stray else batches_of(folder / name):
+            if not member.endswith(("/", ".zip")) and _may_hold(Path(member).name, product):
+                copy = Path(archive.extract(member, folder))  # it drops any ".." from the name
+                for columns in () if _is_stray(copy) else batches_of(copy):
                     yield Columns(columns.table, f"{path}: {member}", columns.first_row)
-                (folder / name).unlink()
+                copy.unlink()
 
 
 def _is_of_another(name: str, product: str) -> bool:

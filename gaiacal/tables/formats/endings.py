@@ -19,7 +19,7 @@ MAX_WHOLE_BYTES = 2**29  # of a file that cannot be streamed: VOTable and gzippe
 MAX_WHOLE_ROWS = {"fits": 20_000_000, "ecsv": 2_000_000, "votable": 2_000_000}  # when written
 
 _UNREADABLE = (OSError, ValueError, LookupError, TypeError, EOFError, zlib.error, pa.ArrowException)
-_ENDINGS = {
+ENDINGS = {
     "csv": ("csv", "txt", "dat"),
     "tsv": ("tsv", "tab"),
     "parquet": ("parquet", "pq", "parq"),
@@ -30,17 +30,12 @@ _ENDINGS = {
 
 
 def is_gzipped_name(path: PathLike) -> bool:
-    return Path(path).suffix.lower() == ".gz"
-
-
-def is_parquet_name(path: Path) -> bool:
-    return path.suffix.lower()[1:] in _ENDINGS["parquet"]
+    return as_path(path).suffix.lower() == ".gz"
 
 
 def format_of(path: PathLike) -> str:
-    as_path(path)
-    name = Path(path).with_suffix("") if is_gzipped_name(path) else Path(path)
-    for kind, endings in _ENDINGS.items():
+    name = as_path(path).with_suffix("") if is_gzipped_name(path) else as_path(path)
+    for kind, endings in ENDINGS.items():
         if name.suffix.lower()[1:] in endings:
             return kind
     raise TableError(
@@ -83,15 +78,15 @@ def read_whole(path: PathLike) -> bytes:
 
 
 @contextmanager
-def reading(path: PathLike, kind: str) -> Iterator[None]:
-    """Turn the errors of the formats' libraries into gaiacal's own, in plain words."""
+def reading(path: PathLike, kind: str, *faults: type[Exception]) -> Iterator[None]:
+    """Turn the errors of the formats' libraries, and any other `faults`, into gaiacal's own."""
     try:
         yield
     except GaiacalError:
         raise
     except PermissionError as error:
         raise FileError(f"cannot read {path}: {error.strerror}; check its permissions") from error
-    except _UNREADABLE as error:
+    except _UNREADABLE + faults as error:
         cause = " ".join(str(error).split())[:200]
         raise TableError(
             f"{path} cannot be read as {kind} ({cause}); check that it is complete, and "

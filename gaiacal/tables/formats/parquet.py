@@ -15,7 +15,7 @@ import pyarrow.parquet
 from gaiacal.errors import TableError
 from gaiacal.tables.columns.conversion import astropy_to_arrow, field_of
 from gaiacal.tables.formats.astro import quietly
-from gaiacal.tables.formats.endings import BATCH_ROWS, is_parquet_name
+from gaiacal.tables.formats.endings import BATCH_ROWS, ENDINGS
 
 _NO_PARTITION = "__HIVE_DEFAULT_PARTITION__"
 _UNNAMED_INDEXES = ("__index_level_", "__null_dask_index__")  # as pandas and Dask write them
@@ -37,9 +37,8 @@ def files_in(folder: Path) -> list[Path]:
     def is_hidden(path: Path) -> bool:
         return any(part[0] in "._" and "=" not in part for part in path.relative_to(folder).parts)
 
-    found = [
-        p for p in folder.rglob("*") if p.is_file() and is_parquet_name(p) and not is_hidden(p)
-    ]
+    named = (path for path in folder.rglob("*") if path.suffix.lower()[1:] in ENDINGS["parquet"])
+    found = [path for path in named if path.is_file() and not is_hidden(path)]
     if not found:
         raise TableError(
             f"{folder} is a folder with no Parquet files; give the tables in it by name", folder
