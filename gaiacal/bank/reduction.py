@@ -8,7 +8,7 @@ from typing import Any
 import attrs
 import pandas as pd
 
-from gaiacal.atomic import PathLike, refuse_to_overwrite
+from gaiacal.atomic import PathLike
 from gaiacal.bank.bank import BankLike, TemplateBank, opened
 from gaiacal.bank.locator import DIAGNOSED, RESULTS, LocateOptions
 from gaiacal.tables.catalogs import CatalogLike
@@ -78,8 +78,7 @@ def locate_files(
         opened(bank) as bank,
         InputTables.open(files, scheduler, progress, format_of(output) in ("csv", "tsv")) as inputs,
     ):
-        refuse_to_overwrite(output, [*inputs.paths, bank.path, options.catalog_name])
-        check_output(output, inputs.rows)
+        check_output(output, inputs.rows, [*inputs.paths, bank.path, options.catalog_name])
         work, schema = partial(_locate, bank, options), None
         if len(inputs.sources) > 1:  # their columns may differ
             schema = common_schema([work(0, head)[1].schema for head in inputs.heads], RESULTS)

@@ -6,7 +6,6 @@ from typing import Annotated
 from typer import Argument, BadParameter, Option
 
 import gaiacal
-from gaiacal.atomic import refuse_to_overwrite
 from gaiacal.cli import options
 from gaiacal.cli.terminal import progress_bars, show
 
@@ -50,8 +49,7 @@ def sources(
     """
     from gaiacal.tables.writing import check_output
 
-    refuse_to_overwrite(output, [*files, bank, catalog])
-    check_output(output)
+    check_output(output, inputs=[*files, bank, catalog])
     if epochs and epochs.resolve() in {each.resolve() for each in (output, catalog) if each}:
         raise BadParameter("--epochs needs a file of its own")
     with (

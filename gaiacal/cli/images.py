@@ -6,7 +6,6 @@ from typing import Annotated
 from typer import Argument, Option
 
 import gaiacal
-from gaiacal.atomic import refuse_to_overwrite
 from gaiacal.cli import options
 from gaiacal.cli.terminal import show
 
@@ -47,8 +46,7 @@ def extract(
 
     with options.usage():
         extraction = gaiacal.Extraction(axis, length, across, gain, bias_level, saturation, min_snr)
-    refuse_to_overwrite(output, images)
-    check_output(output)
+    check_output(output, inputs=images)
     table = gaiacal.extract_windows(images, extraction, report=show)
     gaiacal.write_table(table, output)
     show(f"Wrote {len(table):,} windows along {axis} to {output}.")

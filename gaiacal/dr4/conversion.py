@@ -8,7 +8,7 @@ import attrs
 import numpy as np
 
 from gaiacal.arrays import Array
-from gaiacal.atomic import PathLike, refuse_to_overwrite
+from gaiacal.atomic import PathLike
 from gaiacal.dr4 import downloads
 from gaiacal.dr4.layout import AGREEING, TOLERANCE, EpochImages
 from gaiacal.dr4.products import IMAGE, SAMPLES, WHOLE_ASTROMETRY, read_product
@@ -70,8 +70,7 @@ def convert_dr4(images: WindowsLike, astrometry: WindowsLike, output: PathLike) 
     """
     image_inputs = list(downloads.listed(images, IMAGE.name))
     astrometry_inputs = list(downloads.listed(astrometry, WHOLE_ASTROMETRY.name))
-    refuse_to_overwrite(output, filter(is_path, image_inputs + astrometry_inputs))
-    check_output(output)
+    check_output(output, inputs=filter(is_path, image_inputs + astrometry_inputs))
     counts, layouts, largest = Counter[str](), Counter[str](), np.array([MIN_SAMPLES, 1])
     records = []
     with Shards.temporary(downloads.size_of(image_inputs + astrometry_inputs)) as shards:

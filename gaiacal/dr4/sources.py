@@ -10,10 +10,9 @@ import numpy as np
 import pandas as pd
 from threadpoolctl import threadpool_limits
 
-from gaiacal.atomic import PathLike, refuse_to_overwrite
+from gaiacal.atomic import PathLike
 from gaiacal.bank.bank import BankLike, opened
 from gaiacal.bank.locator import SKY_COLUMNS, LocateOptions
-from gaiacal.dr4.companions.picture import drawn
 from gaiacal.dr4.epochs import gathered
 from gaiacal.dr4.products import LOCATED
 from gaiacal.dr4.shard_fit import LocatedWindows, fit_shard
@@ -65,8 +64,7 @@ def fit_sources(
         Shards.temporary(inputs.size) as shards,
     ):
         if epochs is not None:
-            refuse_to_overwrite(epochs, [*inputs.paths, options.catalog_name])
-            check_output(epochs, inputs.rows)
+            check_output(epochs, inputs.rows, [*inputs.paths, options.catalog_name])
         for head in inputs.heads:  # so that an error names its file, and comes before the work
             if missing := [n for n in _NEEDED if n not in head and n not in _FROM_LOCATE]:
                 raise head.error(f"it lacks {', '.join(missing)}; give what gaiacal dr4 wrote")
@@ -103,6 +101,8 @@ def plot_source(
         windows, bank, catalog: As for `fit_sources`.
         source_id: The source to draw.
     """
+    from gaiacal.dr4.companions.picture import drawn  # Matplotlib is slow to load
+
     with opened(bank) as bank, InputTables.open(windows) as inputs:
         tables = [
             to_arrow(columns.alone().table).filter(own)

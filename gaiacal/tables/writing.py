@@ -12,8 +12,9 @@ import pyarrow.compute as pc
 import pyarrow.csv
 import pyarrow.parquet
 
+from gaiacal import atomic
 from gaiacal.arrays import canonical
-from gaiacal.atomic import PathLike, atomic_file, refuse_to_replace_a_bank, require_writable
+from gaiacal.atomic import PathLike
 from gaiacal.errors import GaiacalWarning, TableError
 from gaiacal.tables.columns import cells
 from gaiacal.tables.columns.conversion import unit_of
@@ -37,10 +38,14 @@ def to_arrow(table: Any) -> Any:
         return pa.table(columns, names=[str(name) for name in table.columns])
 
 
-def check_output(path: PathLike, rows: int | None = None) -> None:
-    """Raise now if a table of this many rows could not be written there."""
-    refuse_to_replace_a_bank(path)
-    require_writable(path)
+def check_output(path: PathLike, rows: int | None = None, inputs: Iterable[Any] = ()) -> None:
+    """Raise now if a table of so many rows could not be written there, or would replace an input.
+
+    The `inputs` are paths. None stands for one that was not given.
+    """
+    atomic.refuse_to_overwrite(path, inputs)
+    atomic.refuse_to_replace_a_bank(path)
+    atomic.require_writable(path)
     kind = format_of(path)
     if kind == "parquet" and is_gzipped_name(path):
         raise TableError(f"{path}: Parquet is compressed already; leave .gz out")
@@ -64,7 +69,7 @@ def write_table(table: Any, path: PathLike) -> None:
 def write_tables(tables: Iterable[Any], path: PathLike) -> None:
     """Write one or more tables with the same columns as one."""
     check_output(path)
-    with atomic_file(path) as file:
+    with atomic.atomic_file(path) as file:
         write_into(file, map(to_arrow, tables), path)
 
 

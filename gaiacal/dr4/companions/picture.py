@@ -1,20 +1,16 @@
 """A picture of what one source's windows say of a companion."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
+from matplotlib.figure import Figure
 
 from gaiacal.dr4.companions.pair import Finding
 from gaiacal.dr4.companions.search import ANGLES, RADII
 
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
 
-
-def drawn(finding: Finding, source_id: int) -> "Figure":
+def drawn(finding: Finding, source_id: int) -> Figure:
     """Draw the significance on the sky, the contrast curve, and the residuals by scan angle."""
-    from matplotlib.figure import Figure
-
     figure, row, scene = Figure((15, 4.8), layout="constrained"), finding.row()[0], finding.single
     sky = figure.add_subplot(131, projection="polar", theta_offset=np.pi / 2)
     sigmas = finding.search.sigmas
