@@ -14,11 +14,7 @@ from gaiacal.cli.options import BankArgument, BankCommand
 from gaiacal.cli.terminal import show
 from gaiacal.errors import SettingError
 
-app = typer.Typer(
-    help="Inspect, check, compare and export template banks.",
-    no_args_is_help=True,
-    rich_markup_mode=None,
-)
+app = typer.Typer(help="Inspect, check, compare and export template banks.", no_args_is_help=True)
 
 Part = Annotated[int | None, Option(help="One of the unit's three numbers, in place of --unit.")]
 

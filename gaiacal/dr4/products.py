@@ -80,9 +80,11 @@ def read_product(batches: Iterable[Columns], product: Product) -> Iterator[Any]:
         for start in range(0, len(whole), _ROWS):
             table = _plain(whole.part(start, start + _ROWS), product)
             if "scan_pos_angle" in whole and not whole.unit("scan_pos_angle"):
-                radians = radians or _has_radians(table)
-                table = _in_degrees(table) if radians else table
-            yield table
+                radians = radians or _has_radians(pa.table(table))
+                if radians:
+                    lengths, angles = lists_of(table, "scan_pos_angle")
+                    table["scan_pos_angle"] = _as_lists(lengths, np.degrees(angles))
+            yield pa.table(table)
     if not found:
         raise TableError(
             f"the inputs given for {product.name} have no rows of it; check their order, and "
@@ -105,8 +107,8 @@ def _selected(columns: Columns, product: Product) -> Columns:
     return Columns(pa.table(arrays, pa.schema(fields)), columns.label, columns.first_row)
 
 
-def _plain(columns: Columns, product: Product) -> Any:
-    table = {
+def _plain(columns: Columns, product: Product) -> dict[str, Any]:
+    table: dict[str, Any] = {
         name: columns.identifiers(name) if name in columns else np.full(len(columns), cells.NO_ID)
         for name in ("source_id", "transit_id")
     }
@@ -121,7 +123,7 @@ def _plain(columns: Columns, product: Product) -> Any:
             elif name in _UNITS and columns.unit(name):
                 values = columns.converted(name, values, _UNITS[name])
         table[name] = _as_lists(lengths, values.astype("f4" if name == SAMPLES else "f8"))
-    return pa.table(table)
+    return table
 
 
 def _as_lists(lengths: Array, values: Array) -> Any:
@@ -136,12 +138,6 @@ def _has_radians(table: Any) -> bool:
         years = units.epoch_years(by_window(table, "obs_time_tcb", ones), np.zeros(1))
     angle = by_window(table, "scan_pos_angle", ones)
     return units.are_radians(angle, table["source_id"].to_numpy(), years)
-
-
-def _in_degrees(table: Any) -> Any:
-    lengths, radians = lists_of(table, "scan_pos_angle")
-    place = table.column_names.index("scan_pos_angle")
-    return table.set_column(place, "scan_pos_angle", _as_lists(lengths, np.degrees(radians)))
 
 
 def _lists(columns: Columns, name: str) -> tuple[Array, Array]:

@@ -55,7 +55,7 @@ class WindowReader:
     """Reads tables for one instrument. Times, references and sources are read only if wanted."""
 
     instrument: FocalPlane
-    colour_scale: ColourScale | None = None  # None: Gaia DR3's
+    colour_scale: ColourScale = attrs.field(factory=ColourScale.gaia_dr3)
     catalog: Catalog | None = None
     digitisation: Digitisation = attrs.field(factory=Digitisation)
     with_time: bool = True
@@ -217,13 +217,13 @@ class WindowReader:
             kelvin = read_temperature(columns, f"{prefix}temperature")
         for name, read in (("nu_eff", read_nu_eff), ("bp_rp", read_bp_rp)):
             if prefix + name in columns and np.isnan(kelvin).any():
-                kelvin = filled(kelvin, self._temperature(read(columns, prefix + name)))
+                kelvin = filled(kelvin, self.colour_scale.temperature(read(columns, prefix + name)))
         return kelvin
 
     def _colours(self, columns: Columns, listed: Array | None, flag: Array) -> Array:
         bins, kelvin = self.instrument.bins, self._stated_temperatures(columns)
         if self.catalog is not None and listed is not None:
-            found = self._temperature(self.catalog.bp_rp[listed])
+            found = self.colour_scale.temperature(self.catalog.bp_rp[listed])
             found = filled(found, self.catalog.temperature[listed])
             kelvin = filled(kelvin, np.where(listed >= 0, found, np.nan))
             # A star's own temperature is better than nothing, but dust may have reddened its light.
@@ -235,9 +235,6 @@ class WindowReader:
         if (outside := bins.outside(kelvin)).any():
             flag[outside] |= Flag.COLOUR_CLAMPED.value
         return bins.coordinate(kelvin)
-
-    def _temperature(self, bp_rp: Array) -> Array:
-        return (self.colour_scale or ColourScale.gaia_dr3()).temperature(bp_rp)
 
 
 def _electrons(columns: Columns, name: str, usual: Array) -> Array:
