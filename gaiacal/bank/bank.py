@@ -6,7 +6,7 @@ from contextlib import AbstractContextManager, nullcontext
 from functools import cached_property
 from numbers import Real
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Self, TypeAlias
+from typing import Any, Self, TypeAlias
 
 import attrs
 import numpy as np
@@ -28,6 +28,7 @@ from gaiacal.instrument import clock
 from gaiacal.instrument.colour import ColourScale
 from gaiacal.instrument.focal_plane import FocalPlane, Unit
 from gaiacal.instrument.source import Source
+from gaiacal.plotting import Axes
 from gaiacal.profiles.variables import BRIGHTNESS
 from gaiacal.storage.revision import Revision, save_slim
 from gaiacal.storage.snapshot import WAIT_S, Snapshot
@@ -44,10 +45,6 @@ from gaiacal.templates.unit_model import UnitModel
 from gaiacal.version import __version__
 
 _SAMPLED = 2000  # windows, for the typical chi-square
-
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
 
 
 def _snapshot(bank: Snapshot | PathLike) -> Snapshot:
@@ -378,7 +375,7 @@ class TemplateBank(Mapping[Unit, UnitModel]):
         """The bank at a glance, as `gaiacal bank info` prints it."""
         return BankSummary.of(self.snapshot)
 
-    def plot(self, axes: "Axes | None" = None) -> "Axes":
+    def plot(self, axes: Axes | None = None) -> Axes:
         """Draw a map of each unit's uncertainty, on Matplotlib `axes` or on new ones."""
         quality = Quality.of(self.snapshot)
         units = self.instrument.units

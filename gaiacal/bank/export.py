@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from gaiacal.atomic import PathLike, as_path, atomic_file, refuse_to_overwrite
+from gaiacal.atomic import PathLike, as_path, atomic_file
 from gaiacal.bank import formula
 from gaiacal.bank.bank import TemplateBank
 from gaiacal.bank.formula import FORMULA, KNOT_COLUMNS
@@ -49,8 +49,7 @@ def export_bank(bank: TemplateBank, path: PathLike) -> list[Path]:
     templates, path = bank.to_frame(), as_path(path)
     if templates.empty:
         raise MissingTemplateError(f"{bank.path} has no templates at this revision; choose another")
-    check_output(path, 130 * len(templates))
-    refuse_to_overwrite(path, [bank.path])
+    check_output(path, 130 * len(templates), [bank.path])
     others = {} if format_of(path) == "fits" else _paths_beside(path)
     models = {each.calibration: bank.snapshot.model(each) for each in bank.snapshot.intervals}
     tables = {"templates": templates, "bases": _joined(models, _basis)}

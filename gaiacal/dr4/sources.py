@@ -4,7 +4,6 @@ import warnings
 from collections import deque
 from collections.abc import Iterator
 from functools import partial
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -18,12 +17,11 @@ from gaiacal.dr4.products import LOCATED
 from gaiacal.dr4.shard_fit import LocatedWindows, fit_shard
 from gaiacal.dr4.shards import Shards
 from gaiacal.errors import GaiacalWarning, TableError
+from gaiacal.plotting import Figure
 from gaiacal.tables.catalogs import CatalogLike
 from gaiacal.tables.passes.inputs import InputTables, Progress, WindowsLike
 from gaiacal.tables.writing import check_output, to_arrow, write_tables
 
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
 _FROM_LOCATE = (*SKY_COLUMNS, "flag")
 _NEEDED = ("source_id", "al_start_mas", "al_step_mas", *LOCATED.required)
 
@@ -92,7 +90,7 @@ def fit_sources(
 
 def plot_source(
     windows: WindowsLike, bank: BankLike, source_id: int, *, catalog: CatalogLike | None = None
-) -> "Figure":
+) -> Figure:
     """Draw what one source's windows say of a companion, and return the Matplotlib figure.
 
     It has the significance on the sky, the contrast limit, and the residuals against scan angle.

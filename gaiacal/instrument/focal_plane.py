@@ -3,7 +3,7 @@
 import math
 from collections.abc import Mapping
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import attrs
 import numpy as np
@@ -16,10 +16,8 @@ from gaiacal.instrument.colour import TemperatureBins
 from gaiacal.instrument.description import parse_description, read_description
 from gaiacal.instrument.events import InstrumentEvent
 from gaiacal.instrument.telescope import Telescope
-from gaiacal.plotting import axes_for
+from gaiacal.plotting import Axes, axes_for
 
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
 GAIA_UAS_PER_PIXEL = 58_930.0
 # The columns that name a unit, each with the other names that a user's table may give it.
 UNIT_KEYS = {"telescope": (), "ccd_row": (), "ccd_strip": ("af_strip", "strip")}
@@ -161,10 +159,10 @@ class FocalPlane:
 
     def plot(
         self,
-        axes: "Axes | None" = None,
+        axes: Axes | None = None,
         values: Mapping[Unit, float] | None = None,
         label: str = "read noise (electrons)",
-    ) -> "Axes":
+    ) -> Axes:
         """Draw a map of the CCDs, with a stripe in each for every telescope.
 
         Args:

@@ -1,16 +1,13 @@
 """A star."""
 
-from typing import TYPE_CHECKING, Self
+from typing import Self
 
 import attrs
 
 from gaiacal.arrays import finite
 from gaiacal.instrument.colour import ColourScale, nu_eff_from_bp_rp
 from gaiacal.instrument.spectrum import CHANNELS_NM, Spectrum, electrons
-from gaiacal.plotting import axes_for
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
+from gaiacal.plotting import Axes, axes_for
 
 
 @attrs.frozen(repr=False)
@@ -28,7 +25,7 @@ class Source:
     def __repr__(self) -> str:
         return f"<Source G {self.magnitude:g}, bp_rp {self.bp_rp:.2f}, {self.temperature:,.0f} K>"
 
-    def plot(self, axes: "Axes | None" = None) -> "Axes":
+    def plot(self, axes: Axes | None = None) -> Axes:
         """Draw the photons that Gaia's G band detects, on Matplotlib `axes` or on new ones."""
         axes = axes_for(axes, "share of the photons in 20 nm", "wavelength (nm)")
         axes.plot(CHANNELS_NM, self.spectrum.shares, label=f"{self.temperature:,.0f} K")

@@ -129,20 +129,14 @@ lane_bits = _unary(  # a mask as an integer, lane 0 lowest
 )
 
 
-def _folded(combine: Callable[..., Any]) -> Any:
-    """An intrinsic that combines all lanes of a vector into one number, half by half."""
-
-    def emit(builder: Any, vector: Any) -> Any:
-        while (half := vector.type.count // 2) > 0:
-            halves = (list(range(first, first + half)) for first in (0, half))
-            vector = combine(builder, *(_shuffle(builder, vector, vector, h) for h in halves))
-        return builder.extract_element(vector, ir.IntType(32)(0))
-
-    return _unary(types.float32, emit)
+def _sum_of_lanes(builder: Any, vector: Any) -> Any:
+    while (half := vector.type.count // 2) > 0:
+        halves = (list(range(first, first + half)) for first in (0, half))
+        vector = builder.fadd(*(_shuffle(builder, vector, vector, each) for each in halves))
+    return builder.extract_element(vector, ir.IntType(32)(0))
 
 
-total = _folded(lambda emit, a, b: emit.fadd(a, b))
-highest = _folded(lambda emit, a, b: emit.select(emit.fcmp_ordered(">", a, b), a, b))
+total = _unary(types.float32, _sum_of_lanes)
 
 
 @intrinsic

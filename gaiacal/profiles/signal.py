@@ -1,7 +1,7 @@
 """A super-resolved profile."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Self
+from typing import Self
 
 import attrs
 import numpy as np
@@ -10,11 +10,8 @@ from numpy.typing import ArrayLike
 from gaiacal.arrays import Array, array_field, frozen_array, positive
 from gaiacal.errors import SettingError
 from gaiacal.instrument.focal_plane import GAIA_UAS_PER_PIXEL
-from gaiacal.plotting import axes_for
+from gaiacal.plotting import Axes, axes_for
 from gaiacal.profiles.sampling import STENCIL, full_width, grid, resample, slope_operator
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
 
 
 @attrs.frozen(repr=False)
@@ -107,7 +104,7 @@ class Signal:
         """The signal stretched about x = 0 by a `factor`, with the same flux."""
         return attrs.evolve(self, values=self(self.x / factor) / factor)
 
-    def plot(self, axes: "Axes | None" = None, label: str = "signal") -> "Axes":
+    def plot(self, axes: Axes | None = None, label: str = "signal") -> Axes:
         """Draw the signal with a band of 1σ and a `label`, on Matplotlib `axes` or on new ones."""
         axes = axes_for(axes, "share of the flux in a pixel")
         (line,) = axes.plot(self.x, self.values, label=label)

@@ -1,7 +1,7 @@
 """Orthonormal functions in which signals are expanded, and the weight that defines them."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Self
+from typing import Self
 
 import attrs
 import numpy as np
@@ -13,12 +13,9 @@ from gaiacal.instrument.ccd import CCD
 from gaiacal.instrument.diffraction import Diffraction
 from gaiacal.instrument.spectrum import Spectrum
 from gaiacal.instrument.telescope import Telescope
-from gaiacal.plotting import axes_for
+from gaiacal.plotting import Axes, axes_for
 from gaiacal.profiles.sampling import grid, resample
 from gaiacal.profiles.signal import Signal
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
 
 READINGS = ("multiply", "variance")
 IDEAL_WIDENING = 1.06  # the paper widens its reference function by this, for small aberrations
@@ -211,7 +208,7 @@ class Basis:
             basis = self.orthonormalised(self.kind, self(x), weight)
         return type(self)(self.kind, weight, basis.functions.astype(np.float32))
 
-    def plot(self, axes: "Axes | None" = None) -> "Axes":
+    def plot(self, axes: Axes | None = None) -> Axes:
         """Draw each function, on Matplotlib `axes` or on new ones."""
         axes = axes_for(axes, f"functions of the basis {self.kind!r}")
         for order, function in enumerate(self.functions):

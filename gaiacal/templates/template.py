@@ -2,7 +2,7 @@
 
 import math
 from functools import cached_property
-from typing import TYPE_CHECKING, Self
+from typing import Self
 
 import attrs
 import numpy as np
@@ -14,14 +14,12 @@ from gaiacal.errors import SettingError
 from gaiacal.instrument.focal_plane import GAIA_UAS_PER_PIXEL
 from gaiacal.kernels.line.fit import RESULT_COLUMNS, fit
 from gaiacal.kernels.line.packing import PackedProfiles
+from gaiacal.plotting import Axes
 from gaiacal.profiles.family import MARGIN_STEPS, NODES_PER_PIXEL, Support
 from gaiacal.profiles.sampling import resample
 from gaiacal.profiles.signal import Signal
 from gaiacal.templates.basis import Basis
 from gaiacal.windows.batch import WindowBatch
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
 
 _VARIANCE_FLOOR = 1e-3  # of the peak: a measured wing may touch zero
 
@@ -166,7 +164,7 @@ class Template:
         pixels = astrometric_bias(signal.on(x), signal.derivative(x), self.values)
         return float(pixels) * self.uas_per_pixel
 
-    def plot(self, axes: "Axes | None" = None) -> "Axes":
+    def plot(self, axes: Axes | None = None) -> Axes:
         """Draw the template, its signal and their magnified difference.
 
         They go on Matplotlib `axes`, or on new ones.
