@@ -120,6 +120,7 @@ MISTAKES = [
     lambda bank, w: CalibrationManager(bank, fit={}).calibrate(w),
     lambda bank, w: CalibrationManager(bank).calibrate(w, new_intervals="noon"),
     lambda bank, w: CalibrationManager(bank).recalibrate(w, 3),
+    lambda bank, w: CalibrationManager(bank).recalibrate(w, {(1, 4, 5): ["2016-01-01T12:00"]}),
 ]
 
 

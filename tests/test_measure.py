@@ -2,6 +2,8 @@ import numpy as np
 import pandas as pd
 import pytest
 from astropy.io import fits
+from numpy.polynomial.polynomial import polyvander2d
+from scipy import ndimage
 
 import images
 from gaiacal import GaiacalError, GaiacalWarning, TemplateBank, measure_images
@@ -18,6 +20,20 @@ def test_seeing_and_coma_are_followed(tmp_path):
         assert row["measured"] > 0.97 and row["flux / true"] == pytest.approx(1, abs=0.02)
         assert [row[f"{axis}, degree 3"] for axis in "xy"] == pytest.approx([1, 1], abs=0.15)
         assert [row[f"{axis}, degree 1"] for axis in "xy"] == pytest.approx([1, 1], abs=0.25)
+
+
+def test_error_bars_cover_the_errors_of_a_resampled_frame(field):
+    path, truth = field
+    with fits.open(path, mode="update") as (hdu,):
+        for axis in (0, 1):
+            hdu.data = ndimage.convolve1d(hdu.data, [0.2, 0.6, 0.2], axis)
+    both = images.matched(measure_images(path).stars, truth).query("flag == 0")
+    assert len(both) > 0.7 * len(truth)
+    for axis in "xy":  # the profile's origin follows its coma over the field
+        error = both[f"{axis}_error"].to_numpy()
+        smooth = polyvander2d(both.x / 500, both.y / 500, (2, 2)) / error[:, None]
+        pulls = (both[axis] - both[f"true_{axis}"]) / error
+        assert 0.4 < np.std(pulls - smooth @ np.linalg.lstsq(smooth, pulls)[0]) < 1.1
 
 
 def test_a_list_of_stars_and_kept_banks(tmp_path, field):
