@@ -101,7 +101,8 @@ def survey(meter: ResidualMeter, inputs: InputTables, stage: str) -> Survey:
 
     def add(result: Survey, source: int, columns: Columns) -> None:
         batch, interval, keys = meter.route(source, columns)
-        result.given.add(source, columns.first_row, keys, prints := fingerprints(batch), batch)
+        prints = fingerprints(batch)
+        result.given.add(source, columns.first_row, keys, prints, batch)
         require_few_periods(columns.label, sum(key >= 0 for key in result.given.keys))
         skipped = np.bincount(-interval[interval < 0])
         result.tallies.update({_SKIPPED[-int(n)]: int(skipped[n]) for n in np.flatnonzero(skipped)})
@@ -196,9 +197,9 @@ def measure(meter: ResidualMeter, inputs: InputTables, typical: pd.DataFrame) ->
         for column, values in terms.items():
             totals.sums[:, column] += np.bincount(place, values, len(typical))
         part = (batch.time % meter.period_ns // 1000 * sums.PARTS) // (meter.period_ns // 1000)
-        in_parts = totals.parts.reshape(-1, sums.IN_A_PART.size).T
-        for into, column in zip(in_parts, sums.IN_A_PART.flat, strict=True):
-            np.add.at(into, place * sums.PARTS + part, terms[column].astype(np.float32))
+        by_term, cell = totals.parts.reshape(-1, sums.IN_A_PART.size).T, place * sums.PARTS + part
+        for into, column in zip(by_term, sums.IN_A_PART.flat, strict=True):
+            np.add.at(into, cell, terms[column].astype(np.float32))
 
     return inputs.fold("Measuring", empty, add)
 
