@@ -5,7 +5,7 @@ from which the matrix of the normal equations is made.
 """
 
 from collections.abc import Mapping
-from functools import partial, reduce
+from functools import partial
 from typing import NamedTuple
 
 import attrs
@@ -124,7 +124,8 @@ class Gathered:
         self._kept: list[Windows] = []
 
     def take(self, share: _Share) -> None:
-        reduce(Statistics.add, share.gradients, self.total)
+        for gradient in share.gradients:
+            self.total.add(gradient)
         self.waiting.append(share.for_matrix)
         self._held_out.append(share.held_out)
         self._kept += [Windows(share.for_matrix, {}), share.held_out] * self.division.keeps_windows

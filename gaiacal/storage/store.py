@@ -344,7 +344,8 @@ class Store:
             rows = [*self.select("templates"), *rows]
             self.delete("templates", "true")
             with self.access() as database:
-                schema.create(database.execute("drop table templates").connection, terms)
+                database.execute("drop table templates")
+                schema.create(database, terms)
         empty = dict.fromkeys(f"c{term}" for term in range(self.terms))
         self.insert("templates", [empty | row for row in rows])
 

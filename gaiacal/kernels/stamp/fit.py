@@ -115,7 +115,8 @@ def _guess(pixels: Array, background: Array, stars: Array) -> None:
     column_tops, column_sums = np.empty((2, columns), np.float32)
     for n in range(count):
         sky = np.nanmin(pixels[n]) if math.isnan(background[n]) else background[n]
-        row_tops[:] = row_sums[:] = column_tops[:] = column_sums[:] = masked = 0
+        row_tops[:] = row_sums[:] = column_tops[:] = column_sums[:] = 0
+        masked = 0
         for i in range(rows):
             for j in range(columns):
                 light = pixels[n, i, j] - np.float32(sky)

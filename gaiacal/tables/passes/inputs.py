@@ -4,7 +4,7 @@ import threading
 from collections import defaultdict, deque
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, nullcontext
-from functools import cached_property, partial, reduce
+from functools import cached_property, reduce
 from pathlib import Path
 from typing import Any, Protocol, Self, TypeAlias, TypeVar
 
@@ -35,7 +35,9 @@ Result = TypeVar("Result")
 def _fold_part(
     empty: Callable[[], Partial], add: Callable[..., object], source: int, part: TableStream
 ) -> Partial:
-    _map_part(partial(add, total := empty()), source, part)
+    total = empty()
+    for columns in part.batches():
+        add(total, source, columns)
     return total
 
 
