@@ -67,7 +67,7 @@ class _StepSearch:
 
     def __init__(self, series: Series, edges: Array, locally: bool) -> None:
         self._series, self._edges, self._locally = series, edges, locally
-        place = np.searchsorted(edges, series.time, "right") - 1
+        self._place = place = np.searchsorted(edges, series.time, "right") - 1
         self._binned = series.residuals.binned(place, len(edges))
         counts = np.bincount(place, minlength=len(edges))
         since = np.bincount(place, series.time - edges[place], len(edges))
@@ -116,17 +116,21 @@ class _StepSearch:
         ranks = [np.linalg.matrix_rank(each[filled]) for each in both]
         return float(gain - self.channels * (ranks[0] - ranks[1]))
 
-    def votes(self, edge: int) -> tuple[Array, float]:
-        """The chi-square that each window gains by being after a step at this edge.
+    def votes(self, edge: int) -> tuple[Array, Array, float]:
+        """What each window says of a step at this edge, and the step's size in pixels.
 
-        Also returns the step's size, in pixels.
+        The first array has the chi-square that a window would gain by being after the step, and
+        the second that by which it fits better with the step than with the smooth functions alone.
         """
-        after = np.arange(len(self._edges)) >= edge
+        after, residuals = np.arange(len(self._edges)) >= edge, self._series.residuals
         amounts = self._binned.explained(np.column_stack([self._smooth, after]))[1]
-        time, residuals = self._series.time, self._series.residuals
-        sizes, left = amounts[:, -1:], residuals.values - amounts[:, :-1] @ self._functions(time).T
-        gains = (residuals.weights * sizes * (2 * left - sizes)).sum(axis=0)
-        return gains, _cost(sizes[:, 0], residuals)
+        sizes, smooth = amounts[:, -1:], self._smooth[self._place].T
+        left = residuals.values - amounts[:, :-1] @ smooth
+        unstepped = residuals.values - self._binned.explained(self._smooth)[1] @ smooth
+        stepped = left - sizes * after[self._place]
+        if_after = (residuals.weights * sizes * (2 * left - sizes)).sum(axis=0)
+        support = (residuals.weights * (unstepped**2 - stepped**2)).sum(axis=0)
+        return if_after, support, _cost(sizes[:, 0], residuals)
 
 
 def steps_among(units: Sequence[Series]) -> list[Step | None]:
@@ -153,8 +157,8 @@ def _step_in(units: Sequence[Series], locally: bool) -> Step | None:
     channels = sum(each.channels for each in searches)
     if gains[edge] - channels < sum(each.rival(edge) for each in searches):
         return None
-    votes, sizes = zip(*(each.votes(edge) for each in searches), strict=True)
-    others = _without_its_advocates(units, votes, edges[edge])
+    votes, support, sizes = zip(*(each.votes(edge) for each in searches), strict=True)
+    others = _without_its_advocates(units, np.concatenate(support))
     if not _clear_gains([_StepSearch(each, edges, locally) for each in others])[edge]:
         return _step_in(others, locally)
     order = np.argsort(np.concatenate([each.time for each in units]), kind="stable")
@@ -180,13 +184,10 @@ def _clear_gains(searches: Sequence[_StepSearch]) -> Array:
     return np.asarray(gains.sum(axis=0) * (gains.sum(axis=0) >= needed))
 
 
-def _without_its_advocates(
-    units: Sequence[Series], votes: Sequence[Array], time: int
-) -> list[Series]:
-    """The series without the sources that speak most for a step at this time."""
+def _without_its_advocates(units: Sequence[Series], of_windows: Array) -> list[Series]:
+    """The series without the sources whose windows gain the most chi-square from a step."""
     source = source_numbers(np.concatenate([each.residuals.source for each in units]))
-    side = np.where(np.concatenate([each.time for each in units]) >= time, 1, -1)
-    support = np.bincount(source, side * np.concatenate(votes))
+    support = np.bincount(source, of_windows)
     left_out = np.isin(source, np.argsort(np.where(support, -support, np.inf))[:_ADVOCATES])
     ends = np.cumsum([len(each.time) for each in units])[:-1]
     return list(map(Series.without, units, np.split(left_out, ends)))
