@@ -43,9 +43,9 @@ from gaiacal.windows.diagnosis import Diagnosis
 from gaiacal.windows.digest import block_keys
 from gaiacal.windows.reasons import Reason, named_rejections
 
-# A stored stamp profile stays if it rests on this many times more windows: screens alone cannot
-# explain so large a difference.
-_MORE = 1.1
+# A stored stamp profile stays if it rests on `_MORE` times as many windows, which screens alone
+# cannot explain. No more than `_ENOUGH` of them count, since a run's sample has a limit.
+_MORE, _ENOUGH = 1.1, 5000
 _MOST_KNOWN = 100_000  # up to so many windows of a unit and day, the bank keeps every fingerprint
 
 
@@ -157,7 +157,7 @@ class Run:
         def with_stamp(interval: int, signals: UnitSignals) -> UnitSignals:
             new, old = found.get(interval), (stored := inherited.signals(interval)) and stored.stamp
             # A bank of format 3 may have a profile without the windows that it rests on.
-            if old and (not new or old.windows > _MORE * new.windows):
+            if old and (not new or min(old.windows, _ENOUGH) > _MORE * new.windows):
                 new = old
             level = float(router.reader.saturation_levels[self._plan.intervals[interval].unit])
             stamp = new and attrs.evolve(new, saturation=level if np.isfinite(level) else None)

@@ -26,12 +26,9 @@ from gaiacal.windows.stamps import Stamps
 
 _AT_ONCE, _MATRIX_AT_ONCE = 1024, 64  # windows at once, for gradient and matrix: about 10 MB each
 _ROUNDING = 1e-5  # the share that is added to a diagonal, to outweigh single precision
-_IN_MATRIX = 30_000, (400, 1200)  # windows in the matrices of all profiles, and limits for each
-_STEEPNESS = (2.0, 8.0)  # the rates, per pixel, at which `_thinned` favours off-centre stars
 _SIGMAS = 4.0  # beyond which a fit is too poor to use
 # The scatter of a scale's logarithm, and a unit's own scale over its telescope's.
 _SCATTER, _DEPARTURE = 1.2, 0.3
-_SPOILED = 2.0  # a step spoils a star's fit if its chi-square grows by this factor
 _SETTLED = 1.1  # the factor by which a last step may improve a profile's typical chi-square
 _SAME_MATRIX = 0.25  # the share of the weight that new stars may have while a matrix serves again
 
@@ -65,10 +62,8 @@ class Fitted(NamedTuple):
     profile: StampProfile
     fit: StampFit
     weights: Array  # of each star; 0 if it is not used
-    rare: Array  # whether each star must be in the matrix
     sums: Sums | None = None
     in_matrix: Array = np.zeros(1)  # the stars' weights when the matrix was made
-    counted: Array = np.zeros(1, bool)  # whether each star is itself in it
 
 
 class _Model(NamedTuple):
@@ -99,9 +94,7 @@ def fit_profiles(
 class _Pixels(loop.Data[_Model, list[Fitted]]):
     """What the loop does with two-dimensional windows, in one layout of the unknowns.
 
-    A step is taken back if it spoils the fits of stars that are not in the matrix. Those stars show
-    what the others do not, so they join the matrix. A step from a reused matrix is also taken back
-    if it fits worse, and the matrix is then made anew.
+    A step from a reused matrix is taken back if it fits worse, and the matrix is then made anew.
     """
 
     _samples: Sequence[StampSample]
@@ -128,9 +121,8 @@ class _Pixels(loop.Data[_Model, list[Fitted]]):
         return model._replace(profiles=profiles)
 
     def sums(self, model: _Model) -> list[Fitted]:
-        most = int(np.clip(_IN_MATRIX[0] // len(self._samples), *_IN_MATRIX[1]))
         pairs = zip(self._samples, model.profiles, strict=True)
-        return parallel_map(lambda pair: _with_sums(*pair, self._layout, most), pairs)
+        return parallel_map(lambda pair: _with_sums(*pair, self._layout), pairs)
 
     def solved(self, model: _Model, sums: list[Fitted]) -> tuple[_Model, bool]:
         samples, layout, numbers = self._samples, self._layout, range(len(sums))
@@ -142,10 +134,6 @@ class _Pixels(loop.Data[_Model, list[Fitted]]):
             table = layout.coefficients(posterior.coefficients, old.profile.coefficients.shape)
             stars = np.where(old.fit.located[:, None], old.fit.stars, sample.stars)
             new = _screened(sample, attrs.evolve(old.profile, coefficients=table), stars)
-            spoiled = (old.weights > 0) & (new.fit.chi2 > _SPOILED * (old.fit.chi2 + 1))
-            if (spoiled := spoiled & ~old.counted).any():
-                _add_to_matrix(data[n].sums, sample, old, layout, old.weights * spoiled)
-                return old._replace(rare=old.rare | spoiled, counted=old.counted | spoiled)
             if model.profiles[n].sums and old.weights.sum() > _SETTLED * new.weights.sum():
                 return old._replace(sums=None)
             kept = old.sums if self._keeps_matrix else None
@@ -173,7 +161,7 @@ def _screened(sample: StampSample, profile: StampProfile, stars: Array) -> Fitte
         profile = attrs.evolve(profile, expected_chi2=expected)
         rows = rows[~fit.is_poor(expected(np.abs(flux)), _SIGMAS)[rows]]
         weights[rows] = 1 / expected(flux[rows])
-    return Fitted(attrs.evolve(profile, windows=len(rows)), fit, weights, weights < 0)
+    return Fitted(attrs.evolve(profile, windows=len(rows)), fit, weights)
 
 
 class _Linearised(NamedTuple):
@@ -234,11 +222,8 @@ class _Linearised(NamedTuple):
         return np.asarray(matrix - taken.T @ taken)
 
 
-def _with_sums(sample: StampSample, state: Fitted, layout: StampLayout, most: int) -> Fitted:
-    """The state with its normal equations.
-
-    All used stars are in the gradient, and about `most` of them in the matrix.
-    """
+def _with_sums(sample: StampSample, state: Fitted, layout: StampLayout) -> Fitted:
+    """The state with the normal equations of its used stars."""
     packed, stamps = PackedStamp(state.profile), sample.stamps
     table = state.profile.regressors(sample.values, stamps.gate)
     anchor, sums = layout.unknowns_of(state.profile.coefficients), state.sums
@@ -252,9 +237,7 @@ def _with_sums(sample: StampSample, state: Fitted, layout: StampLayout, most: in
         before = before * factor
     else:
         sums, before = Sums.empty(layout.unknowns, anchor), state.weights
-        weights = _thinned(table, stamps, np.nan_to_num(state.fit.stars), before, most)
-        _add_to_matrix(sums, sample, state, layout, np.where(state.rare, before, weights))
-        state = state._replace(counted=state.rare | (weights > 0))
+        sums.add_matrix(_matrix(sample, state, packed, table, layout))
     gradient = np.zeros(len(layout.unknowns))
     for rows in in_parts(np.flatnonzero(state.weights), _AT_ONCE):
         # The stars are at their best fits, so eliminating their own unknowns changes no score.
@@ -266,13 +249,12 @@ def _with_sums(sample: StampSample, state: Fitted, layout: StampLayout, most: in
     return state._replace(sums=sums, in_matrix=before)
 
 
-def _add_to_matrix(
-    sums: Sums, sample: StampSample, state: Fitted, layout: StampLayout, weights: Array
-) -> None:
-    packed, stamps = PackedStamp(state.profile), sample.stamps
-    table = state.profile.regressors(sample.values, stamps.gate)
-    known = np.zeros((len(stamps), 4))
-    known[:, BACKGROUND] = np.isfinite(stamps.background) * FIXED
+def _matrix(
+    sample: StampSample, state: Fitted, packed: PackedStamp, table: Array, layout: StampLayout
+) -> Array:
+    """The normal matrix of the used stars, whose regressors are in the `table`."""
+    weights, known = state.weights, np.zeros((len(table), 4))
+    known[:, BACKGROUND] = np.isfinite(sample.stamps.background) * FIXED
     known[:, POSITION] = 0 if sample.reference is None else sample.reference[:, 1]
     products = layout.products[:, layout.unknowns.shape]
     order = np.argsort(products[1], kind="stable")
@@ -282,21 +264,7 @@ def _add_to_matrix(
         linearised = _Linearised.of(sample, state, packed, rows)
         matrix += linearised.information(values.astype(np.float32), products[:, order], known[rows])
     back = np.argsort(order)
-    sums.add_matrix(mirror(matrix)[back][:, back])
-
-
-def _thinned(regressors: Array, stamps: Stamps, stars: Array, weights: Array, most: int) -> Array:
-    """Weights with which about `most` stars stand for all. Unusual stars are always kept."""
-    if np.count_nonzero(weights) <= most:
-        return weights
-    # Only the stars that are furthest from their window's middle show the ends of the shapes.
-    places = np.where(weights[:, None] > 0, stars[:, :2], np.median(stars[weights > 0, :2], axis=0))
-    ends = np.hstack([places, -places]) + np.outer(stamps.smear, [0, 0.5, 0, 0.5])
-    design = np.hstack([regressors, *(np.exp(k * (ends - ends.max(axis=0))) for k in _STEEPNESS)])
-    design *= np.sqrt(weights * stars[:, FLUX].clip(0))[:, None]
-    leverage = (design @ np.linalg.pinv(design.T @ design, hermitian=True) * design).sum(axis=1)
-    chances = np.clip(most * leverage / leverage.sum(), 1e-9, 1)
-    return np.asarray(weights / chances * (np.diff(np.floor(chances.cumsum()), prepend=0) > 0))
+    return mirror(matrix)[back][:, back]
 
 
 def _prior_bases(layout: StampLayout) -> list[PriorBasis]:

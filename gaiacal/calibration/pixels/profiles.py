@@ -34,7 +34,7 @@ from gaiacal.windows.flags import Flag
 from gaiacal.windows.stamps import Stamps, centre_across
 
 _MOST_SAMPLED = 100_000  # windows of all intervals together
-_IN_AN_INTERVAL = 400, 12_000  # the limits on one interval's sample
+_IN_AN_INTERVAL = 400, 6000  # the limits on one interval's sample
 _FEWEST = 12  # with fewer windows in all, no profile is fitted
 _STAGES = (0.2, 1)  # the share of the unknowns in each stage of the fit
 _RICH, _LEAST_SHARE = 2000, 0.5  # windows in a sample that call for all unknowns; fewer need less
