@@ -3,13 +3,12 @@
 from collections.abc import Mapping
 from typing import NamedTuple
 
-import attrs
 import numpy as np
 
 from gaiacal.arrays import Array, rms, robust_scatter
 from gaiacal.calibration.screens.screening import MEDIAN_SQUARE, WorkingProfile
 from gaiacal.calibration.screens.thresholds import expected_chi2_of
-from gaiacal.kernels.line.fit import Fit, chi2_quantile, fit_with_shapes
+from gaiacal.kernels.line.fit import Fit, fit_with_shapes
 from gaiacal.kernels.line.prediction import expected_samples
 from gaiacal.profiles.family import Support
 from gaiacal.profiles.noise import ExcessNoise, ExpectedChi2
@@ -21,8 +20,7 @@ from gaiacal.windows.flags import Flag
 _ENOUGH = 4000  # windows for a robust variance
 _MIN_STARS = 60
 _NOISE_FREE = 0.02  # windows with a lower chi-square are simulated, and keep their photons' errors
-_PLAINLY_MORE = 1.3  # one unit's wings must show this many times the stated variance
-# A strip's read variance must differ from the stated one by so many σ, and by this share.
+# A read variance must differ from the stated one by so many σ, and by this share.
 _SIGMAS, _NOTABLE = 4.5, 0.2
 _MOSTLY = 0.8  # if a smaller share of the windows lack a background, the others fix the wings
 _WING = 0.3  # a profile's edge over its fall from 0.6 of the way out, for a wing like 1 / x³
@@ -105,22 +103,30 @@ def wing_residuals(working: WorkingProfile, sample: WindowBatch) -> Wings:
     return Wings(*at_the_ends, batch.read_noise[rows], core)
 
 
+def extra_variance(wings: Wings) -> float:
+    """The variance in electrons² that samples have beyond the stated one; 0 unless that is clear.
+
+    A wrong read noise or a subtracted sky adds the same to every sample. A wrong gain adds as much
+    of a share to the cores as to the wings, and then the result is 0 too.
+    """
+    if len(wings.variances) < _MIN_STARS:
+        return 0.0
+    stated, (extra, error) = np.median(wings.read_noise) ** 2, _extra(wings)
+    of_wings = np.log1p(extra / np.quantile(wings.variances, 0.25))
+    of_core = np.log(np.median(wings.core) / MEDIAN_SQUARE + 1e-30)
+    clear = abs(extra) > max(_SIGMAS * error, _NOTABLE * stated) and abs(of_wings) > _NOTABLE / 2
+    return extra if clear and abs(of_core) <= abs(of_wings) / 2 and stated + extra > 0 else 0.0
+
+
 def strip_variance(units: Mapping[int, Wings]) -> dict[int, tuple[float, float]]:
     """Each unit's stated and measured read noise, in electrons, from a whole strip's windows.
 
-    It is empty unless the two differ clearly. It is empty too if the cores have much of the same
-    excess noise as the wings, as they do with a wrong gain.
+    It is empty unless they show an `extra_variance` together.
     """
     together = Wings(*map(np.concatenate, zip(*units.values(), strict=True)))
-    if len(together.core) < _MIN_STARS:
+    if not (extra := extra_variance(together)):
         return {}
-    stated, (extra, error) = float(np.median(together.read_noise)), _extra(together)
-    of_wings = np.log1p(extra / np.quantile(together.variances, 0.25))
-    of_core = np.log(np.median(together.core) / MEDIAN_SQUARE + 1e-30)
-    clear = abs(extra) > max(_SIGMAS * error, _NOTABLE * stated**2) and abs(of_wings) > _NOTABLE / 2
-    if not clear or abs(of_core) > abs(of_wings) / 2 or stated**2 + extra <= 0:
-        return {}
-    found = {}
+    stated, found = float(np.median(together.read_noise)), {}
     for key, unit in units.items():
         theirs, uncertainty = _extra(unit) if len(unit.core) else (extra, 0.0)
         variance = theirs if abs(theirs - extra) > _SIGMAS * uncertainty else extra
@@ -137,29 +143,6 @@ def _extra(wings: Wings) -> tuple[float, float]:
         weights = (squares < _SIGMAS**2 * total) / total**2 + 1e-30
         extra = max(float(np.average(squares - wings.variances, weights=weights)), lowest)
     return extra, float(2 / weights.sum()) ** 0.5
-
-
-def extra_variance(working: WorkingProfile, batch: WindowBatch, fitted: Fit) -> float:
-    """The wings' variance beyond the noise model, if adding it to all samples explains the core.
-
-    That is so where the sky has been subtracted, and is not so where the gain is wrong.
-    """
-    if len(batch) < _MIN_STARS or working.is_as_expected:
-        return working.excess.variance
-    ranks = np.linspace(0, len(batch) - 1, min(len(batch), _ENOUGH)).astype(int)
-    rows = np.argsort(fitted.flux)[ranks]
-    faint = rows[: len(rows) // 2]
-    differences, variances = _at_the_ends(working, batch.take(faint), fitted[faint])
-    observed, expected = robust_scatter(differences) ** 2, float(np.median(variances))
-    if observed < expected * (_PLAINLY_MORE + 8 / np.sqrt(len(faint))):
-        return 0.0
-    trial = attrs.evolve(working, excess=ExcessNoise(float(observed - expected)))
-    again, scores = fit_with_shapes(batch.take(rows), trial.packed)
-    chi2 = np.where(again.located, again.chi2 / chi2_quantile(0.0, again.dof), 1)[: len(faint)]
-    squares = scores.amounts[1] ** 2 * scores.weights[1] / MEDIAN_SQUARE
-    odd = np.where(again.located, squares, 1)[len(faint) :]
-    explained = np.median(chi2) > 0.8 and np.median(odd) < min(np.sqrt(observed / expected), 2)
-    return trial.excess.variance if explained else 0.0
 
 
 def excess_noise(working: WorkingProfile, batch: WindowBatch, chi2: float) -> ExcessNoise:
