@@ -6,7 +6,7 @@ import numpy as np
 from gaiacal.arrays import Array, group_rows
 from gaiacal.calibration.checks.residuals import source_numbers
 from gaiacal.calibration.screens import coverage, noise
-from gaiacal.calibration.screens.screening import WorkingProfile
+from gaiacal.calibration.screens.screening import WorkingProfile, too_faint
 from gaiacal.calibration.screens.thresholds import adapted, source_errors
 from gaiacal.calibration.statistics import matrix_shares, mean_peak, statistics_of
 from gaiacal.calibration.unit_fit import Statistics, UnitFit
@@ -81,7 +81,7 @@ def accepting_every_epoch(state: UnitFit, sample: WindowBatch) -> UnitFit:
     knots, working = state.layout.regressors.knots, state.working
     fitted, errors = fit(sample, working.packed), np.array(working.effects.knot_errors)
     source = source_numbers(sample.source)
-    poor = working.judge(sample, fitted)[0] == Reason.POOR_FIT
+    poor = working.judge(sample, fitted) == Reason.POOR_FIT
     excess = fitted.position_error**2 * (fitted.chi2 - working.expected_chi2(fitted.flux))
     rows = np.flatnonzero(fitted.located & (sample.time != NO_TIME) & (len(knots) > 2))
     for after, epoch in group_rows(np.searchsorted(knots[1:-1], sample.time[rows])).items():
@@ -110,8 +110,8 @@ def sample_statistics(fit: UnitFit, sample: WindowBatch, whole: bool = False) ->
 
 def bright_stars(working: WorkingProfile, sample: WindowBatch, fitted: Fit) -> Array:
     """A mask of the `candidates` that are not too faint, however well or badly they fit."""
-    least = working.min_signal_to_noise * fitted.flux_error
-    return np.asarray(candidates(working, sample) & (fitted.flux > least))
+    bright = fitted.located & ~too_faint(fitted, working.min_signal_to_noise)
+    return np.asarray(candidates(working, sample) & bright)
 
 
 def candidates(working: WorkingProfile | None, sample: WindowBatch) -> Array:

@@ -75,7 +75,7 @@ def gather(
     working, layout = state.working, state.layout
     # Steps 1 and 2: fit and screen.
     fitted = fit(batch, working.packed)
-    reasons, stars = working.judge(batch, fitted)
+    reasons, stars = working.judge(batch, fitted), working.stars(batch, fitted)
     working.explain(batch, reasons)
     used, cells = np.flatnonzero(reasons == Reason.USED), layout.cells(fitted.conditions)
     # By cell, and then by node. NumPy sorts 16 bits quickly, and an overflow only costs time.
@@ -90,7 +90,7 @@ def gather(
     for rows, into in ((used[in_matrix], matrix), (used[~in_matrix], None)):
         for part in in_parts(rows, _AT_ONCE):
             scores, roots = score_windows(windows, part, working.packed, shapes, bool(into))
-            regressors = layout.values(stars, fitted.conditions, cells, part)
+            regressors = layout.values(fitted.conditions, cells, part)
             gradient += layout.unknowns.gradient(regressors, scores)
             if into:
                 weighted = regressors.values * np.sqrt(into[1][part])
@@ -99,7 +99,7 @@ def gather(
     counts = WindowCounts.empty(bins.count)
     counts.reasons[:] = np.bincount(reasons, minlength=REASONS)
     counts.groups[:] = np.bincount(fitted.group[used], minlength=len(counts.groups))
-    counts.add(stars[used], bins.coordinate(bins.edges[1:-1]))
+    counts.add(stars.take(used), batch.time[used], bins.coordinate(bins.edges[1:-1]))
     if not working.use_references:
         counts.all_phases[:] = _all_phases(batch, fitted, reasons)
     return Gradient(gradient, counts)

@@ -248,7 +248,7 @@ def _in_time(batch: WindowBatch, working: WorkingProfile) -> tuple[Array, Residu
     """
     found = Residuals.against(batch, working)
     fitted, plain = found.fit, (batch.excluded == 0) & (batch.time != NO_TIME)
-    plain &= ~too_faint(fitted.flux, fitted.flux_error, working.min_signal_to_noise)
+    plain &= ~too_faint(fitted, working.min_signal_to_noise)
     harmless = _HARMLESS | Flag.DEFAULT_COLOUR * (not working.needs_colour)
     rows = np.flatnonzero(plain & (fitted.flag & ~harmless == 0))
     rows = rows[np.argsort(batch.time[rows], kind="stable")]

@@ -7,6 +7,7 @@ import attrs
 import numpy as np
 
 from gaiacal.arrays import grouped
+from gaiacal.calibration.screens.screening import too_faint
 from gaiacal.calibration.screens.thresholds import clipping_level
 from gaiacal.calibration.unit_fit import Statistics, UnitFit
 from gaiacal.inference.solver import A_FEW
@@ -149,8 +150,7 @@ def _axes(
 ) -> tuple[list[Axis], float]:
     """A unit's axes, and the mean information of one of its windows, in pixels⁻²."""
     fitted, family = fit_windows(sample, fit.working.packed), fit.working.family
-    least = fit.working.min_signal_to_noise * fitted.flux_error
-    stars = fitted.located & (fitted.flux > least)
+    stars = fitted.located & ~too_faint(fitted, fit.working.min_signal_to_noise)
     fitted = fitted[stars]
     # Convert the fluxes to the normalisation of the profile that all these units share.
     scale = family.typical @ extent.gauge(family.x)[0] / CORE_FLUX

@@ -40,9 +40,12 @@ class WindowCounts:
         reasons, phases, by_bin = (np.zeros(size, np.int64) for size in (REASONS, PHASE_BINS, bins))
         return cls(reasons, np.zeros(5), phases, by_bin, np.array([FOREVER, NO_TIME]))
 
-    def add(self, stars: Array, edges: Array) -> None:
-        """Count the `STAR`s of used windows. `edges` are the falling colours between the bins."""
-        colour, across, time = stars["colour"], stars["across"], stars["time"]
+    def add(self, stars: Array, time: Array, edges: Array) -> None:
+        """Count used windows, from their `WorkingProfile.stars` and their times.
+
+        `edges` are the falling colours between the bins.
+        """
+        colour, across = stars["colour"], stars["across"]
         terms = stars["information"], colour, across, across**2, np.log(stars["flux"])
         self.sums[:] += [each.sum() for each in terms]
         self.phases[:] += phase_counts(stars["first_x"])

@@ -20,7 +20,6 @@ from gaiacal.profiles.regressors import (
     AMOUNT_COUNT,
     BASE_PRODUCTS,
     FEATURES,
-    FIRST_AXIS,
     GROUP_PRODUCTS,
     KNOT_PRODUCTS,
     MAX_COORDINATES,
@@ -37,7 +36,7 @@ _POINTS = 600  # more than any layout has products
 
 
 @kernel
-def _products(stars: Array, conditions: Array, rows: Array, slots: Array) -> Array:
+def _products(conditions: Array, rows: Array, slots: Array) -> Array:
     """The values [product, window] of the products of polynomials that `slots` names.
 
     The last ones are weighted for the knot before each window, and then for the knot after it.
@@ -48,8 +47,7 @@ def _products(stars: Array, conditions: Array, rows: Array, slots: Array) -> Arr
     axes, hats = slots.max() // ORDERS + 1, len(slots) - 2 * len(KNOT_PRODUCTS)
     for first in range(0, len(rows), LANES):
         for lane, row in enumerate(rows[first : first + LANES]):
-            given[0, lane], given[1, lane] = stars[row].colour, stars[row].across
-            for axis in range(FIRST_AXIS, axes):
+            for axis in range(axes):
                 given[axis, lane] = conditions[row, axis]
             given[_SHARE, lane] = conditions[row, KNOT_SHARE]
         for at in range(0, axes * ORDERS * LANES, ORDERS * LANES):
@@ -158,13 +156,13 @@ class Layout:
         cells = conditions[:, GROUP] * (knots + 1) + (conditions[:, KNOT] + 1) * bool(knots)
         return cells.astype(np.intp)
 
-    def values(self, stars: Array, conditions: Array, cells: Array, rows: Array) -> Regressors:
+    def values(self, conditions: Array, cells: Array, rows: Array) -> Regressors:
         """The regressors of the windows at these `rows`.
 
-        The rows index `stars`, which are `STAR`s, and also `Fit.conditions` and `cells`.
+        The rows index `Fit.conditions` and `cells`.
         """
         slots, columns = self._columns
-        return Regressors(_products(stars, conditions, rows, slots), cells[rows], columns)
+        return Regressors(_products(conditions, rows, slots), cells[rows], columns)
 
     @cached_property
     def _columns(self) -> tuple[Array, Array]:

@@ -208,14 +208,12 @@ def _usable(found: Residuals, sigmas: Array, typical: Array) -> tuple[Array, Arr
     """Which windows count, which of those pass the calibration's screens, and their variances."""
     fitted, (centre, extra_variance, typical_chi2) = found.fit, typical
     variance = found.variance + extra_variance
-    counted = fitted.flag & _UNCALIBRATED == 0
-    counted &= ~screening.too_faint(fitted.flux, fitted.flux_error, screening.MIN_SIGNAL_TO_NOISE)
+    counted = (fitted.flag & _UNCALIBRATED == 0) & ~screening.too_faint(fitted)
     used = counted & fitted.located & (fitted.flag & Flag.SATURATED.value == 0)
-    limit = chi2_quantile(sigmas, fitted.dof)
-    used &= ~screening.fits_poorly(fitted.chi2, limit, found.expected_chi2 * typical_chi2)
+    used &= ~screening.fits_poorly(fitted, sigmas, found.expected_chi2 * typical_chi2)
     # The centre comes from a small sample and may be off, so it only ever lets more stars in.
     distance = np.minimum(np.abs(found.offset), np.abs(found.offset - centre))
-    return counted, used & ~screening.far_from_reference(distance, variance, sigmas), variance
+    return counted, used & ~(distance**2 > sigmas**2 * variance), variance
 
 
 def _terms(

@@ -6,20 +6,16 @@ from typing import Any, NamedTuple, Self
 
 import attrs
 import numpy as np
-from numba.extending import register_jitable
 
-from gaiacal.arrays import Array, read_only
-from gaiacal.jit import kernel, step
-from gaiacal.kernels.line.fit import Fit, chi2_quantiles, fit, fit_with_shapes
-from gaiacal.kernels.line.lanes import AMOUNTS, MODEL_VARIANCE, across_coordinate
+from gaiacal.arrays import Array
+from gaiacal.kernels.line.fit import Fit, chi2_quantile, fit, fit_with_shapes
 from gaiacal.kernels.line.packing import PackedProfiles
-from gaiacal.kernels.line.scores import STAR
 from gaiacal.profiles.effects import NO_EFFECTS, Effects
 from gaiacal.profiles.family import SignalFamily
 from gaiacal.profiles.noise import ExcessNoise, ExpectedChi2
 from gaiacal.profiles.sampling import resample
 from gaiacal.profiles.signals import COLOUR_NODES
-from gaiacal.windows.batch import MAX_SAMPLES, BatchRows, WindowBatch
+from gaiacal.windows.batch import BatchRows, WindowBatch
 from gaiacal.windows.flags import FAILED, Flag
 from gaiacal.windows.reasons import FIRST_RULE, Reason
 
@@ -27,56 +23,29 @@ MIN_SIGNAL_TO_NOISE = 10.0
 MEDIAN_SQUARE = 0.4549  # the median square of a unit normal variable
 _EXACT = 1e-7  # pixels: the error of a reference position that has none
 _ONE_SAMPLE = 0.8  # a cosmic ray is blamed if one sample has this share of the excess chi-square
-_JUDGED = (
-    *("window_start", "colour", "ac_position", "background", "read_noise"),
-    *("reference_position", "reference_error", "time", "excluded"),
-)
-_RULES = np.dtype(
-    [
-        ("min_signal_to_noise", float),
-        ("flux_cap", float),
-        ("sigmas", float),
-        ("chi2_limits", float, MAX_SAMPLES + 1),
-        ("reference_scatter", float),
-        ("sky", float),
-        ("sky_precision", float),
-        ("use_references", bool),
-        ("needs_colour", bool),
-        ("uncertainty", float, COLOUR_NODES),
-    ],
-    align=True,
-)
 
 # The flags that bar a window, each with its reason, in order of precedence.
-_BARRING = np.array(
-    [
-        (Flag.UNKNOWN_UNIT, Reason.UNKNOWN_UNIT),
-        (Flag.BAD_VALUE, Reason.BAD_VALUE),
-        (Flag.SATURATED, Reason.SATURATED),
-        (Flag.TOO_FEW_SAMPLES, Reason.TOO_FEW_SAMPLES),
-        (Flag.NO_STAR, Reason.TOO_FAINT),
-        (FAILED, Reason.NOT_FITTED),
-        (Flag.COLOUR_CLAMPED, Reason.COLOUR_OUT_OF_RANGE),
-        (Flag.VARIABLE_MISSING | Flag.UNKNOWN_GROUP, Reason.MISSING_VARIABLE),
-        (Flag.OUT_OF_RANGE, Reason.VARIABLE_OUT_OF_RANGE),
-    ]
-)
+_BARRING = {
+    Flag.UNKNOWN_UNIT: Reason.UNKNOWN_UNIT,
+    Flag.BAD_VALUE: Reason.BAD_VALUE,
+    Flag.SATURATED: Reason.SATURATED,
+    Flag.TOO_FEW_SAMPLES: Reason.TOO_FEW_SAMPLES,
+    Flag.NO_STAR: Reason.TOO_FAINT,
+    FAILED: Reason.NOT_FITTED,
+    Flag.COLOUR_CLAMPED: Reason.COLOUR_OUT_OF_RANGE,
+    Flag.VARIABLE_MISSING | Flag.UNKNOWN_GROUP: Reason.MISSING_VARIABLE,
+    Flag.OUT_OF_RANGE: Reason.VARIABLE_OUT_OF_RANGE,
+}
 
 
-@register_jitable
-def too_faint(flux: Any, flux_error: Any, min_signal_to_noise: float) -> Any:
-    return flux < min_signal_to_noise * flux_error
+def too_faint(fitted: Fit, min_signal_to_noise: float = MIN_SIGNAL_TO_NOISE) -> Array:
+    """Whether each star's flux is too low for its error. A window with no position is not."""
+    return np.asarray(fitted.flux < min_signal_to_noise * fitted.flux_error)
 
 
-@register_jitable
-def fits_poorly(chi2: Any, limit: Any, expected: Any) -> Any:
-    """Whether a reduced chi-square is too high. Noise seldom passes `limit` × `expected`."""
-    return chi2 > limit * expected
-
-
-@register_jitable
-def far_from_reference(offset: Any, variance: Any, sigmas: Any) -> Any:
-    return offset * offset > sigmas * sigmas * variance
+def fits_poorly(fitted: Fit, sigmas: Array | float, expected: Array) -> Array:
+    """Whether each reduced chi-square is so many `sigmas` above the `expected` one."""
+    return np.asarray(fitted.chi2 > chi2_quantile(sigmas, fitted.dof) * expected)
 
 
 class SourceErrors(NamedTuple):
@@ -136,23 +105,70 @@ class WorkingProfile:
         effects = attrs.evolve(self.effects, shapes=resample(self.family.x, self.effects.shapes, x))
         return attrs.evolve(self, family=self.family.on(x), effects=effects)
 
-    @cached_property
-    def _rule(self) -> Array:
-        sky = (self.sky[0], self.sky[1] ** -2) if self.sky else (0, 0)
-        limits = self.flux_cap, self.sigmas, chi2_quantiles(self.sigmas), self.reference_scatter
-        rule = *limits, *sky, self.use_references, self.needs_colour, self.uncertainty
-        return np.array([(self.min_signal_to_noise, *rule)], _RULES)
-
-    def judge(self, batch: WindowBatch, fitted: Fit) -> tuple[Array, Array]:
-        """Each window's `Reason`, and for those that are used, its `STAR`."""
-        columns = (*(getattr(batch, name) for name in _JUDGED), self.source_errors.of(batch))
-        windows = tuple(map(read_only, columns))
-        stars, rules = np.empty(len(batch), STAR), (self.packed.headers, self._rule)
-        return _judge(windows, fitted.columns(), rules, stars), stars
+    @np.errstate(over="ignore", invalid="ignore")  # a window may have absurd values
+    def judge(self, batch: WindowBatch, fitted: Fit) -> Array:
+        """Each window's `Reason`: the first screen that rejects it, or else 0, which is `USED`."""
+        expected_chi2, variance, offset, spread = self._noise(batch, fitted)
+        # The working profile's uncertainty widens the tests, so rare colours are not shut out.
+        node = np.rint((batch.colour + 1) * ((COLOUR_NODES - 1) / 2)).astype(np.intp)
+        of_profile = np.take(self.uncertainty, node, mode="clip") ** 2 + fitted.model_variance
+        usual = expected_chi2 * (1 + of_profile / variance)
+        barring = _BARRING | {Flag.DEFAULT_COLOUR * self.needs_colour: Reason.NO_COLOUR}
+        screens = [
+            (batch.excluded > 0, batch.excluded + FIRST_RULE - 1),
+            *((fitted.flag & int(flags) > 0, reason) for flags, reason in barring.items()),
+            (too_faint(fitted, self.min_signal_to_noise), Reason.TOO_FAINT),
+            (fits_poorly(fitted, self.sigmas, usual), Reason.POOR_FIT),
+            (offset**2 > self.sigmas**2 * (variance + spread + of_profile), Reason.WRONG_REFERENCE),
+        ]
+        return np.select([rejects for rejects, _ in screens], [why for _, why in screens])
 
     def accepts(self, batch: WindowBatch, fitted: Fit | None = None) -> Array:
         """Whether each window passes the screens. Pass their fits if they are at hand."""
-        return self.judge(batch, fitted or fit(batch, self.packed))[0] == Reason.USED
+        return self.judge(batch, fitted or fit(batch, self.packed)) == Reason.USED
+
+    @np.errstate(over="ignore", invalid="ignore")
+    def stars(self, batch: WindowBatch, fitted: Fit) -> Array:
+        """A record for each window, of where it is linearised and how much it weighs.
+
+        A star's best position is the weighted mean of the fitted one and its reference.
+        """
+        expected_chi2, variance, offset, spread = self._noise(batch, fitted)
+        precision = 1 / (spread + self.source_errors.of(batch))
+        pull, (sky, scatter) = offset / (1 + variance * precision), self.sky or (0.0, np.inf)
+        best = fitted.position - offset + pull + fitted.amounts[:, 0]
+        free, share = np.isnan(batch.background), np.minimum(1, self.flux_cap / fitted.flux)
+        fields = {
+            "first_x": batch.window_start - best,  # the first sample's offset from the star
+            "fitted_node": fitted.node,
+            "colour": batch.colour,
+            "across": fitted.conditions[:, 1],
+            "flux": fitted.flux,
+            "level": fitted.background,
+            "free": free,  # 1 if that background was fitted
+            "read_variance": batch.read_noise**2 + self.excess.variance,
+            "precision": precision,  # of the reference position; 0 with none
+            "pull": pull,  # the best position minus the reference
+            "level_precision": free / scatter**2,  # of the background, from other windows
+            "level_pull": sky - fitted.background,
+            "scale": 1 / expected_chi2,  # a factor on the samples' weights
+            "share": share,  # the share of its own weight that the window is given
+            "information": share / variance,  # the window's weight, as 1 / position_error²
+        }
+        return np.rec.fromarrays(list(fields.values()), [(name, float) for name in fields])
+
+    def _noise(self, batch: WindowBatch, fitted: Fit) -> tuple[Array, Array, Array, Array]:
+        """What the screens and the weights expect of each window.
+
+        That is its reduced chi-square; its position's variance without the profile's; its offset
+        from its reference position; and that reference's variance, which is infinite with none.
+        """
+        expected_chi2, whole = self.expected_chi2(fitted.flux), fitted.position_error**2
+        variance = np.maximum(whole - fitted.model_variance, 1e-6 * whole) * expected_chi2
+        offset, stated = fitted.position - batch.reference_position, batch.stated_reference_error
+        known = np.isfinite(offset) & (stated < 1e9) & self.use_references
+        spread = self.reference_scatter**2 + _EXACT**2 + stated**2
+        return expected_chi2, variance, np.where(known, offset, 0), np.where(known, spread, np.inf)
 
     def explain(self, batch: WindowBatch, reasons: Array) -> None:
         """Name the likely cause of each poor fit. This changes the counts, not the profile."""
@@ -191,61 +207,3 @@ class WorkingProfile:
             sigmas=self.sigmas if 2 * share > 1 else earlier.sigmas,
             sky=sky or self.sky or earlier.sky,
         )
-
-
-@step
-def _barred(flag: int, excluded: int, needs_colour: bool) -> int:
-    if excluded:
-        return FIRST_RULE + excluded - 1
-    if flag:
-        for entry in range(len(_BARRING)):
-            if flag & _BARRING[entry, 0]:
-                return _BARRING[entry, 1]
-    return Reason.NO_COLOUR.value if needs_colour and flag & Flag.DEFAULT_COLOUR.value else 0
-
-
-@kernel
-def _judge(windows: Any, fitted: Any, rules: Any, stars: Array) -> Array:
-    start, colour, ac_position, background, read_noise, reference, stated = windows[:7]
-    time, excluded, repeated = windows[7:]
-    position, error, flux, flux_error, chi2, flag, level, dof, conditions, node = fitted
-    header, rule, reasons = rules[0][0], rules[1][0], np.zeros(len(stars), np.int8)
-    for row in range(len(stars)):
-        reasons[row] = _barred(flag[row], excluded[row], rule.needs_colour)
-        if not reasons[row] and too_faint(flux[row], flux_error[row], rule.min_signal_to_noise):
-            reasons[row] = Reason.TOO_FAINT.value
-        if reasons[row]:
-            continue
-        # The working profile's uncertainty widens the tests, so rare colours are not shut out.
-        nearest = int((colour[row] + 1) * (COLOUR_NODES - 1) / 2 + 0.5)
-        model_variance = rule.uncertainty[nearest] ** 2 + conditions[row, MODEL_VARIANCE]
-        expected_chi2 = header.chi2_floor + header.chi2_slope * flux[row]
-        variance = max(error[row] ** 2 - conditions[row, MODEL_VARIANCE], 1e-6 * error[row] ** 2)
-        variance *= expected_chi2
-        usual = expected_chi2 * (1 + model_variance / variance)
-        if fits_poorly(chi2[row], rule.chi2_limits[dof[row]], usual):
-            reasons[row] = Reason.POOR_FIT.value
-            continue
-        star, best = stars[row], position[row]
-        star.precision = star.pull = 0.0
-        if rule.use_references and math.isfinite(reference[row]) and not abs(stated[row]) > 1e9:
-            spread = rule.reference_scatter**2 + _EXACT**2
-            spread += stated[row] ** 2 if math.isfinite(stated[row]) else 0.0
-            offset = position[row] - reference[row]
-            if far_from_reference(offset, variance + spread + model_variance, rule.sigmas):
-                reasons[row] = Reason.WRONG_REFERENCE.value
-                continue
-            spread += repeated[row]
-            star.precision, star.pull = 1 / spread, offset * spread / (variance + spread)
-            best = reference[row] + star.pull
-        star.first_x = start[row] - best - conditions[row, AMOUNTS]
-        star.colour, star.time, star.fitted_node = colour[row], time[row], node[row]
-        star.across = across_coordinate(header, ac_position[row])
-        star.flux, star.level = flux[row], level[row]
-        star.read_variance = read_noise[row] ** 2 + header.extra_variance
-        star.free = 1.0 if math.isnan(background[row]) else 0.0
-        star.level_precision = star.free * rule.sky_precision
-        star.level_pull = rule.sky - level[row]
-        star.scale, star.share = 1 / expected_chi2, min(1.0, rule.flux_cap / flux[row])
-        star.information = star.share / variance
-    return reasons

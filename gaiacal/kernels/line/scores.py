@@ -25,26 +25,6 @@ from gaiacal.profiles.variables import ORDERS
 
 _PRIORS = 2  # rows of a root beside the samples': the reference's, and the background's
 
-STAR = np.dtype(
-    [
-        ("first_x", float),  # the first sample's offset from the star's best position
-        ("colour", float),
-        ("across", float),
-        ("flux", float),
-        ("level", float),  # the background
-        ("free", float),  # 1 if the background was fitted
-        ("read_variance", float),
-        ("precision", float),  # of the reference position; 0 with none
-        ("pull", float),  # the first sample's offset from the reference, minus `first_x`
-        ("scale", float),  # a factor on the samples' weights
-        ("share", float),  # the share of its own weight that the window is given
-        ("level_precision", float),  # of the background, from other windows; 0 if it is given
-        ("level_pull", float),  # the other windows' background minus `level`
-        ("information", float),  # the window's weight, as 1 / position_error²
-        ("time", np.int64),
-        ("fitted_node", np.int64),  # see `Fit.node`
-    ]
-)
 
 _PROFILE, _SLOPE, _LEVEL, _CURVE, _WEIGHT, _RESIDUAL = range(6)  # the first three are the design
 
@@ -166,7 +146,7 @@ def score_windows(
     """The windows' scores, and roots [window, row, shape] whose squares are the information.
 
     Args:
-        windows: The windows' samples, their `STAR` records and their `Fit.conditions`.
+        windows: The windows' samples, their `WorkingProfile.stars` and their `Fit.conditions`.
         rows: The windows that are wanted, best sorted by the node of `first_x`.
         packed: The one profile that they were fitted with.
         shapes: [node of that profile, shape], in single precision.
