@@ -7,8 +7,6 @@ from scipy.linalg import cholesky, lapack
 
 from gaiacal.arrays import Array
 
-_STRIP = 128  # rows
-
 
 class Elimination:
     """The factors that eliminate a block's own unknowns o, and leave the rest r.
@@ -23,9 +21,7 @@ class Elimination:
         if len(own):
             own = cholesky(own, lower=True, overwrite_a=True, check_finite=False)
             own = lapack.dtrtri(own, lower=True, overwrite_c=True)[0]
-        self.inverse, self.coupling, self.pull = own, np.empty(cross.shape), own @ gradient
-        for part in _strips(len(own)):
-            np.matmul(own[part, : part.stop], cross[: part.stop], out=self.coupling[part])
+        self.inverse, self.coupling, self.pull = own, own @ cross, own @ gradient
         self.evidence = float(self.pull @ self.pull / 2 + np.log(own.diagonal()).sum())
 
     def reduced(self, matrix: Array, gradient: Array) -> tuple[Array, Array]:
@@ -53,13 +49,5 @@ class Elimination:
             yield columns.T @ columns - cross[part] @ gain[part].T
 
     def _gain_and_cross(self, of_rest: Array) -> tuple[Array, Array]:
-        gain = np.empty(self.coupling.shape)
-        for part in _strips(len(gain)):
-            below = slice(part.start, None)
-            np.matmul(self.inverse[below, part].T, self.coupling[below], out=gain[part])
+        gain = self.inverse.T @ self.coupling
         return gain, -gain @ of_rest
-
-
-def _strips(size: int) -> Iterator[slice]:
-    """Slices of a triangular matrix's rows, so that a product can skip most of its zeros."""
-    return (slice(first, first + _STRIP) for first in range(0, size, _STRIP))

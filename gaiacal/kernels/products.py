@@ -5,6 +5,7 @@ regressors, the one with fewer shapes is taken an unknown at a time, and the oth
 lanes are empty and no pair comes twice.
 """
 
+from itertools import pairwise
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -32,33 +33,20 @@ class Scores(NamedTuple):
     There are far fewer values than shapes, so it is cheaper to sum the values.
     """
 
-    values: Array  # [observation, value], in whole vectors
+    values: Array  # [observation, value]
     basis: Array  # of each observation
     bases: Array  # [basis, value, shape]
 
     def summed(self, regressors: Regressors, count: int) -> Array:
         """Σ φ ⊗ u as [regressor, shape]. It is quickest where neighbours share cell and basis."""
         table = np.zeros((count + 1, *self.bases.shape[:2]))  # the last row is for −1
-        _add_scores(*regressors, self.values, self.basis, table)
+        starts = np.flatnonzero(
+            np.diff(regressors.cell, prepend=-1) | np.diff(self.basis, prepend=-1)
+        )
+        for first, end in pairwise([*starts.tolist(), len(self.basis)]):
+            sums = regressors.values[:, first:end] @ self.values[first:end]
+            table[regressors.columns[regressors.cell[first]], self.basis[first]] += sums
         return np.tensordot(table[:-1], self.bases)
-
-
-@kernel
-def _add_scores(
-    values: Array, cell: Array, columns: Array, scores: Array, basis: Array, table: Array
-) -> None:
-    (count, width), first = scores.shape, 0
-    for end in range(1, count + 1):
-        if end < count and cell[end] == cell[first] and basis[end] == basis[first]:
-            continue
-        for column, regressor in enumerate(columns[cell[first]]):
-            into, given = table[regressor, basis[first]], values[column, first:end]
-            for at in range(0, width, LANES):
-                total = load(into, at)
-                for n in range(end - first):
-                    total += given[n] * load(scores, (first + n) * width + at)
-                store(into, at, total)
-        first = end
 
 
 class Pairing(NamedTuple):

@@ -1,7 +1,5 @@
 """Smooth functions that are known on a fine, even grid."""
 
-from functools import lru_cache
-
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -42,13 +40,6 @@ def resample(nodes: Array, values: Array, x: ArrayLike, derivative: bool = False
         return value
     slopes = powers * offset ** np.maximum(powers - 1, 0) @ _TO_POWERS / spacing
     return np.where(beyond, -2 * value / distance, (near * slopes).sum(axis=-1))
-
-
-@lru_cache(maxsize=64)
-def slope_operator(points: int) -> Array:
-    """The matrix that takes values on an even grid to their slopes there, for a step of 1."""
-    steps = np.arange(float(points))
-    return resample(steps, np.eye(points), steps, derivative=True)
 
 
 def full_width(x: Array, values: Array) -> float:

@@ -11,7 +11,7 @@ from gaiacal.arrays import Array, array_field, frozen_array, positive
 from gaiacal.errors import SettingError
 from gaiacal.instrument.focal_plane import GAIA_UAS_PER_PIXEL
 from gaiacal.plotting import Axes, axes_for
-from gaiacal.profiles.sampling import STENCIL, full_width, grid, resample, slope_operator
+from gaiacal.profiles.sampling import STENCIL, full_width, grid, resample
 
 
 @attrs.frozen(repr=False)
@@ -73,8 +73,6 @@ class Signal:
 
     def derivative(self, x: ArrayLike) -> Array:
         """The slope at `x`, in shares of the flux a pixel."""
-        if np.array_equal(x, self.x):
-            return self.values @ slope_operator(len(self.x)) * (len(self.x) - 1) / np.ptp(self.x)
         return resample(self.x, self.values, x, derivative=True)
 
     def on(self, x: Array) -> Array:

@@ -154,7 +154,7 @@ def score_windows(
     """
     samples, stars, conditions = windows
     nodes = np.rint(stars["first_x"][rows] * NODES_PER_PIXEL).astype(np.int64)
-    scores = np.zeros((len(rows), (len(samples) // LANES + 1) * LANES))
+    scores = np.zeros((len(rows), 1 + len(samples)))
     roots = np.zeros((len(rows) * with_roots, len(samples) + _PRIORS, shapes.shape[1]), np.float32)
     given = read_only(samples), stars, conditions, nodes
     _score_windows(given, rows, packed, shapes, (scores, roots))
