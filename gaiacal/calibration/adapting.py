@@ -3,10 +3,9 @@
 import attrs
 import numpy as np
 
-from gaiacal.arrays import Array, group_rows
+from gaiacal.arrays import group_rows
 from gaiacal.calibration.checks.residuals import source_numbers
 from gaiacal.calibration.screens import coverage, noise
-from gaiacal.calibration.screens.screening import WorkingProfile, too_faint
 from gaiacal.calibration.screens.thresholds import adapted, source_errors
 from gaiacal.calibration.statistics import matrix_shares, mean_peak, statistics_of
 from gaiacal.calibration.unit_fit import Statistics, UnitFit
@@ -14,7 +13,6 @@ from gaiacal.instrument.clock import NO_TIME
 from gaiacal.kernels.line.fit import Fit, chi2_quantile, fit
 from gaiacal.profiles.noise import ExpectedChi2
 from gaiacal.windows.batch import WindowBatch
-from gaiacal.windows.flags import FAILED, Flag
 from gaiacal.windows.reasons import Reason
 
 FIRST_UNCERTAINTY = 0.02  # pixels
@@ -29,8 +27,7 @@ def screened(state: UnitFit, sample: WindowBatch, with_noise: bool = True) -> tu
     lacks.
     """
     settings, fitted = state.task.settings, fit(sample, state.working.packed)
-    bright = bright_stars(state.working, sample, fitted)
-    working = adapted(state.working, sample, fitted, bright, settings.rejection_sigma)
+    working = adapted(state.working, sample, fitted, settings.rejection_sigma)
     state = attrs.evolve(state, working=working)
     if not with_noise or (working.is_as_expected and not np.isnan(sample.background).any()):
         return state, fitted
@@ -106,16 +103,3 @@ def sample_statistics(fit: UnitFit, sample: WindowBatch, whole: bool = False) ->
     shares = matrix_shares(sample, wanted / max(len(sample), 1), mean_peak(sample))
     weights = (np.diff(np.floor(shares.cumsum() + 0.5), prepend=0) > 0) / shares
     return fit.completed(statistics_of(fit, sample, weights))
-
-
-def bright_stars(working: WorkingProfile, sample: WindowBatch, fitted: Fit) -> Array:
-    """A mask of the `candidates` that are not too faint, however well or badly they fit."""
-    bright = fitted.located & ~too_faint(fitted, working.min_signal_to_noise)
-    return np.asarray(candidates(working, sample) & bright)
-
-
-def candidates(working: WorkingProfile | None, sample: WindowBatch) -> Array:
-    """A mask of the windows that were not excluded, or barred by a flag, when they were read."""
-    barring = FAILED | Flag.COLOUR_CLAMPED | Flag.SATURATED
-    barring |= Flag.DEFAULT_COLOUR if working and working.needs_colour else 0
-    return (sample.flag & int(barring) == 0) & (sample.excluded == 0)

@@ -6,10 +6,9 @@ import attrs
 import numpy as np
 
 from gaiacal.arrays import Array, robust_scatter
-from gaiacal.calibration import adapting
-from gaiacal.calibration.adapting import FIRST_UNCERTAINTY, candidates, sample_statistics, screened
+from gaiacal.calibration.adapting import FIRST_UNCERTAINTY, sample_statistics, screened
 from gaiacal.calibration.screens import coverage
-from gaiacal.calibration.screens.screening import WorkingProfile
+from gaiacal.calibration.screens.screening import WorkingProfile, barred
 from gaiacal.calibration.screens.thresholds import clipping_level
 from gaiacal.calibration.solving import has_settled, solved, with_best_band
 from gaiacal.calibration.steps import step_before
@@ -25,7 +24,8 @@ from gaiacal.profiles.family import NODES_PER_PIXEL, SignalFamily, Support
 from gaiacal.profiles.regressors import BASE_PRODUCTS, FEATURES, RegressorLayout
 from gaiacal.profiles.sampling import STEPS_PER_PIXEL
 from gaiacal.windows.batch import WindowBatch
-from gaiacal.windows.flags import FAILED, Flag
+from gaiacal.windows.flags import Flag
+from gaiacal.windows.reasons import Reason, named_rejections
 
 _MAX_REFERENCE_OFFSET = 3.0  # pixels
 _MAX_REACH = 17 * NODES_PER_PIXEL
@@ -122,7 +122,7 @@ def _enough_of(sample: WindowBatch, state: UnitFit) -> WindowBatch:
     """
     if len(sample) < BAND_WINDOWS or not state.working.use_references:
         return sample
-    stars = adapting.bright_stars(state.working, sample, fit(sample, state.working.packed)).sum()
+    stars = state.working.candidates(sample, fit(sample, state.working.packed)).sum()
     return sample.take(np.arange(0, len(sample), stars // BAND_WINDOWS + 1))
 
 
@@ -210,12 +210,15 @@ def _in_first_layout(state: UnitFit, highest: tuple[int, ...], windows: int) -> 
 
 def _first_look(task: Task, sample: WindowBatch) -> UnitFit:
     settings, ccd = task.settings, task.instrument.ccd_of(task.unit)
-    batch = sample.take(candidates(None, sample))
+    reasons = barred(sample, sample.flag)
+    batch = sample.take(reasons == Reason.USED)
     coloured = batch.flag & Flag.DEFAULT_COLOUR.value == 0
     needs_colour = bool(coloured.sum() >= min(settings.min_stars, len(batch) / 2))
     batch = batch.take(coloured) if needs_colour else batch
     look = FirstLook.at(batch)
-    coverage.require_stars(len(look.rows), settings.min_stars, _losses(sample, batch, look))
+    lost = named_rejections(np.bincount(reasons))
+    lost["too faint, or with unusable noise or samples"] = len(batch) - len(look.rows)
+    coverage.require_stars(len(look.rows), settings.min_stars, lost)
     referenced = _referenced(task, batch, look, task.extent)
     if task.origin == "reference" and not referenced:
         raise CalibrationError(
@@ -246,7 +249,7 @@ def resumed(state: UnitFit, sample: WindowBatch) -> UnitFit:
     """The fit that the bank stored, with its screens and support adapted to this new sample."""
     assert state.earlier is not None
     last_time = state.earlier.counts.time_range[1]
-    task, batch = state.task, sample.take(candidates(state.working, sample))
+    task, batch = state.task, sample.take(barred(sample, sample.flag) == Reason.USED)
     look = FirstLook.at(batch)
     if _referenced(task, batch, look, state.layout.extent):
         look.reference_offset(batch)
@@ -267,14 +270,3 @@ def _referenced(task: Task, batch: WindowBatch, look: FirstLook, earlier: Extent
             "and these windows have them; use --ignore-references, or give all with --replace"
         )
     return referenced
-
-
-def _losses(sample: WindowBatch, batch: WindowBatch, look: FirstLook) -> dict[str, int]:
-    losses = {
-        "not clean in the catalog": int((sample.excluded > 0).sum()),
-        "bad value": int((sample.flag & FAILED > 0).sum()),
-        "saturated": int((sample.flag & Flag.SATURATED.value > 0).sum()),
-        "colour out of range": int((sample.flag & Flag.COLOUR_CLAMPED.value > 0).sum()),
-        "too faint, or with unusable noise or samples": len(batch) - len(look.rows),
-    }
-    return {reason: count for reason, count in losses.items() if count}

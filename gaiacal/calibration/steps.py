@@ -17,15 +17,13 @@ from numpy.polynomial.legendre import legvander
 from gaiacal.arrays import Array, rms
 from gaiacal.calibration.checks.changes import ChangeTests
 from gaiacal.calibration.checks.residuals import ResidualChannels, Residuals, source_numbers
-from gaiacal.calibration.screens.screening import WorkingProfile, too_faint
+from gaiacal.calibration.screens.screening import WorkingProfile
 from gaiacal.calibration.unit_fit import Step, UnitFit
 from gaiacal.instrument.clock import DAY, NO_TIME, SECOND
 from gaiacal.model.selections import Setting
 from gaiacal.model.time_modes import MIN_UNITS
 from gaiacal.windows.batch import WindowBatch
-from gaiacal.windows.flags import Flag
 
-_HARMLESS = int(Flag.POOR_FIT | Flag.MASKED_SAMPLES)
 _BINS, _PER_BIN = 240, 8
 _SETTLING = 40  # windows on either side of a jump: fewer cannot show a further step
 _SMOOTH, _SUPPLE = 2, 7  # the orders of the polynomial beside a step, and of the one it must beat
@@ -247,9 +245,6 @@ def _in_time(batch: WindowBatch, working: WorkingProfile) -> tuple[Array, Residu
     A star that fits poorly is included too.
     """
     found = Residuals.against(batch, working)
-    fitted, plain = found.fit, (batch.excluded == 0) & (batch.time != NO_TIME)
-    plain &= ~too_faint(fitted, working.min_signal_to_noise)
-    harmless = _HARMLESS | Flag.DEFAULT_COLOUR * (not working.needs_colour)
-    rows = np.flatnonzero(plain & (fitted.flag & ~harmless == 0))
+    rows = np.flatnonzero(working.candidates(batch, found.fit) & (batch.time != NO_TIME))
     rows = rows[np.argsort(batch.time[rows], kind="stable")]
     return batch.time[rows], ResidualChannels.of(found, batch, rows, working.family)

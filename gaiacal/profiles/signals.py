@@ -68,8 +68,6 @@ class UnitSignals:
 
     def values(self, colour: Array, across: ArrayLike, conditions: Conditions = TYPICAL) -> Array:
         """The signals [colour, x] on the family's grid."""
-        if not self.effects.changes_anything:
-            return self.family.values(colour, across)
         return self.effects.values(self.family, colour, across, conditions)
 
     def signal(
@@ -84,9 +82,7 @@ class UnitSignals:
     def uncertainty_at(self, colour: ArrayLike, conditions: Conditions = TYPICAL) -> Array:
         """A position's uncertainty in pixels, from the family, effects and unmodelled errors."""
         variance = self._family_uncertainty(colour) ** 2 + self.unmodelled**2
-        if self.effects.changes_anything:
-            variance = variance + self.effects.variance(colour, conditions)
-        return np.sqrt(variance)
+        return np.sqrt(variance + self.effects.variance(colour, conditions))
 
     @property
     def gated_peak(self) -> float:

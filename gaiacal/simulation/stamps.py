@@ -44,13 +44,11 @@ def _splines(field: WavefrontField, unit: int) -> list[RectBivariateSpline]:
     images = optical_images(telescope, ccd, field.at(unit), CHANNELS_NM[::_CHANNEL_STEP])
     shares = channel_shares(planck_photons(1 / _INVERSE_K))[:, ::_CHANNEL_STEP]
     frequency = np.fft.fftfreq(len(OFFSETS), STEP)
-    along, across = (
-        np.sinc(frequency) * np.exp(-2 * (np.pi * frequency * ccd.diffusion_um / size) ** 2)
-        for size in (ccd.pixel_um, PIXEL_ASPECT * ccd.pixel_um)
-    )
-    along = along * np.sinc(frequency / ccd.tdi_phases if ccd.tdi_phases else 0)
+    sideways = CCD(pixel_um=PIXEL_ASPECT * ccd.pixel_um, diffusion_um=ccd.diffusion_um)
     spectra = np.fft.fft2(np.tensordot(shares / shares.sum(axis=1)[:, None], images, 1))
-    images = np.fft.ifft2(spectra * np.outer(along, across)).real
+    images = np.fft.ifft2(
+        spectra * np.outer(ccd.transfer(frequency), sideways.transfer(frequency))
+    ).real
     return [RectBivariateSpline(OFFSETS, OFFSETS, image) for image in images]
 
 

@@ -11,7 +11,6 @@ import shutil
 import sqlite3
 import tempfile
 import threading
-import time
 import zlib
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import closing, contextmanager, suppress
@@ -160,21 +159,17 @@ class Store:
 
         The work is already done, so this waits a long time, and logs a warning that it is waiting.
         """
-        deadline, told = time.monotonic() + _COMMIT_WAITS * self._wait_s, False
         reading = f"another program is reading {self.label}, perhaps with a cursor left open"
-        while True:
+        for attempt in range(_COMMIT_WAITS):
             try:
                 self.query("commit")
                 return
             except BankError as error:
                 if error.value != sqlite3.SQLITE_BUSY:
                     raise
-                if time.monotonic() >= deadline:
-                    remedy = "so nothing could be written; close that and run again"
-                    raise BankError(f"{reading}, {remedy}") from error
-            if not told:
+            if not attempt:
                 _log.warning("%s; the work is done, and will be written once that ends", reading)
-            told = True
+        raise BankError(f"{reading}, so nothing could be written; close that and run again")
 
     def query(self, sql: str, *parameters: Any) -> list[Row]:
         with self.access() as database:

@@ -21,7 +21,7 @@ _MAX_MISFIT = 0.3  # the RMS misfit of a typical star, as a share of the profile
 
 def require_stars(usable: int, wanted: int, rejected: dict[str, int]) -> None:
     if usable < wanted:
-        lost = ", ".join(f"{count:,} {reason}" for reason, count in rejected.items())
+        lost = ", ".join(f"{count:,} {reason}" for reason, count in rejected.items() if count)
         raise CalibrationError(
             f"too few stars: {usable} usable{f' (rejected: {lost})' if lost else ''}; give at "
             f"least {wanted} together"

@@ -15,7 +15,6 @@ from gaiacal.profiles.noise import ExcessNoise, ExpectedChi2
 from gaiacal.profiles.responses import position_responses
 from gaiacal.tables.inspection import is_far_from_one
 from gaiacal.windows.batch import WindowBatch
-from gaiacal.windows.flags import Flag
 
 _ENOUGH = 4000  # windows for a robust variance
 _MIN_STARS = 60
@@ -96,11 +95,9 @@ def wing_residuals(working: WorkingProfile, sample: WindowBatch) -> Wings:
     batch = sample.take(working.accepts(sample))
     batch = batch.take(np.arange(0, len(batch), len(batch) // _ENOUGH + 1))
     fitted, shapes = fit_with_shapes(batch, working.packed)
-    rows = np.flatnonzero((fitted.flag & ~int(Flag.POOR_FIT) == 0) & (batch.excluded == 0))
-    bright = rows[np.argsort(fitted.flux[rows])[len(rows) // 2 :]]
+    bright = np.argsort(fitted.flux)[len(batch) // 2 :]
     core = shapes.amounts[1, bright] ** 2 * shapes.weights[1, bright]
-    at_the_ends = _at_the_ends(working, batch.take(rows), fitted[rows])
-    return Wings(*at_the_ends, batch.read_noise[rows], core)
+    return Wings(*_at_the_ends(working, batch, fitted), batch.read_noise, core)
 
 
 def extra_variance(wings: Wings) -> float:

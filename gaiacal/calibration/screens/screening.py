@@ -48,6 +48,13 @@ def fits_poorly(fitted: Fit, sigmas: Array | float, expected: Array) -> Array:
     return np.asarray(fitted.chi2 > chi2_quantile(sigmas, fitted.dof) * expected)
 
 
+def barred(batch: WindowBatch, flag: Array, needs_colour: bool = False) -> Array:
+    """The `Reason` for which each window is excluded, or barred by its `flag`; else 0."""
+    barring = _BARRING | {Flag.DEFAULT_COLOUR * needs_colour: Reason.NO_COLOUR}
+    screens = [batch.excluded > 0, *(flag & int(flags) > 0 for flags in barring)]
+    return np.select(screens, [batch.excluded + FIRST_RULE - 1, *barring.values()])
+
+
 class SourceErrors(NamedTuple):
     """Errors that sources repeat in each of their windows, so that those cannot average them away.
 
@@ -113,15 +120,18 @@ class WorkingProfile:
         node = np.rint((batch.colour + 1) * ((COLOUR_NODES - 1) / 2)).astype(np.intp)
         of_profile = np.take(self.uncertainty, node, mode="clip") ** 2 + fitted.model_variance
         usual = expected_chi2 * (1 + of_profile / variance)
-        barring = _BARRING | {Flag.DEFAULT_COLOUR * self.needs_colour: Reason.NO_COLOUR}
-        screens = [
-            (batch.excluded > 0, batch.excluded + FIRST_RULE - 1),
-            *((fitted.flag & int(flags) > 0, reason) for flags, reason in barring.items()),
-            (too_faint(fitted, self.min_signal_to_noise), Reason.TOO_FAINT),
-            (fits_poorly(fitted, self.sigmas, usual), Reason.POOR_FIT),
-            (offset**2 > self.sigmas**2 * (variance + spread + of_profile), Reason.WRONG_REFERENCE),
-        ]
-        return np.select([rejects for rejects, _ in screens], [why for _, why in screens])
+        far = offset**2 > self.sigmas**2 * (variance + spread + of_profile)
+        reasons = barred(batch, fitted.flag, self.needs_colour)
+        screens = [reasons > 0, too_faint(fitted, self.min_signal_to_noise)]
+        screens += [fits_poorly(fitted, self.sigmas, usual), far]
+        return np.select(
+            screens, [reasons, Reason.TOO_FAINT, Reason.POOR_FIT, Reason.WRONG_REFERENCE]
+        )
+
+    def candidates(self, batch: WindowBatch, fitted: Fit) -> Array:
+        """Whether each window is neither barred nor too faint, however well or badly it fits."""
+        allowed = barred(batch, fitted.flag, self.needs_colour) == Reason.USED
+        return np.asarray(allowed & ~too_faint(fitted, self.min_signal_to_noise))
 
     def accepts(self, batch: WindowBatch, fitted: Fit | None = None) -> Array:
         """Whether each window passes the screens. Pass their fits if they are at hand."""

@@ -23,10 +23,10 @@ def _median(values: Array) -> float:
 
 
 def adapted(
-    working: WorkingProfile, batch: WindowBatch, fitted: Fit, candidates: Array, sigmas: float
+    working: WorkingProfile, batch: WindowBatch, fitted: Fit, sigmas: float
 ) -> WorkingProfile:
     """The working profile with screens adapted to these fits; unchanged if the stars are few."""
-    rows = np.flatnonzero(candidates & fitted.located)
+    rows = np.flatnonzero(working.candidates(batch, fitted))
     if len(rows) < _MIN_STARS:
         return working
     rows = rows[np.argsort(fitted.flux[rows])]
