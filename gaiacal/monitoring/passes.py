@@ -101,9 +101,10 @@ def survey(meter: ResidualMeter, inputs: InputTables, stage: str) -> Survey:
 
     def add(result: Survey, source: int, columns: Columns) -> None:
         batch, interval, keys = meter.route(source, columns)
+        periods = result.given.keys.union(number_keys(keys)[0].tolist())
+        require_few_periods(columns.label, sum(key >= 0 for key in periods))  # before they use room
         prints = fingerprints(batch)
         result.given.add(source, columns.first_row, keys, prints, batch)
-        require_few_periods(columns.label, sum(key >= 0 for key in result.given.keys))
         skipped = np.bincount(-interval[interval < 0])
         result.tallies.update({_SKIPPED[-int(n)]: int(skipped[n]) for n in np.flatnonzero(skipped)})
         result.reservoir.add(batch, keys, prints, interval >= 0)
