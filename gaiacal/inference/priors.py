@@ -63,18 +63,13 @@ class PriorBasis:
 
 @attrs.frozen(eq=False)
 class Factor:
-    """One part of a data set's prior.
-
-    `most` limits how many of its leading basis vectors are used, and `share` is the part of the
-    data set's information that bears on it.
-    """
+    """One part of a data set's prior. `most` limits how many of its basis vectors are used."""
 
     prior: ScalePrior
     owner: Hashable
     basis: PriorBasis
     weights: Array = attrs.field(factory=lambda: np.ones(1))
     most: int | None = None
-    share: float = 1.0
     key: Key = attrs.field(init=False)
 
     @key.default

@@ -300,7 +300,7 @@ def reaches(data: Iterable[DataSet]) -> dict[Key, Array]:
         for factor in each.factors:
             first = factor.basis.sizes[: factor.most]
             sizes, weights = found.setdefault(factor.key, (first, []))
-            weight = each.information * factor.share * np.square(factor.weights).mean()
+            weight = each.information * np.square(factor.weights).mean()
             weights.append(weight * (factor.basis.sizes[0] / sizes[0]) ** 2)
     return {key: sizes**2 * sum(w) * min(A_FEW / len(w), 1) for key, (sizes, w) in found.items()}
 

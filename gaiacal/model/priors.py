@@ -38,7 +38,6 @@ _FIELD_SIZE, _FIELD_DECAY = 0.2, 0.5
 # The most basis vectors that a factor may use, by its order over the field. Each has an unknown
 # for every polynomial of that order.
 _OVER_THE_FIELD = (None, 24, 18, 12, 10, 8)
-_BRIGHTER = 4.0  # a gated window's information, over the mean
 _ONE = np.ones(1)
 _LEARNED = (ShapeKind.RESPONSE, ShapeKind.CTI)
 _UNITS_A_POLYNOMIAL = 2
@@ -154,8 +153,7 @@ class Priors:
                         named = found.label, found.causes, found.after
                         prior = _scale_prior(component, shapes, level, *named)
                         owner = _owner(scope, member), found.meaning
-                        most, share = _OVER_THE_FIELD[order], _share(member, found.group)
-                        yield Factor(prior, owner, basis, weights, most, share)
+                        yield Factor(prior, owner, basis, weights, _OVER_THE_FIELD[order])
 
     def _scopes(self, component: Term, member: Member) -> Iterator[tuple[Scope, int, Array]]:
         """Yield (scope, order, weights) for each level at which a component is shared.
@@ -206,13 +204,6 @@ def _with_colours(component: Term, colours: int) -> Term:
     selection = component.regressors
     unseen = isinstance(selection, Features) and min(selection.in_colour) >= max(colours, 1)
     return attrs.evolve(component, scatter=0.0) if unseen else component
-
-
-def _share(member: Member, group: int | None) -> float:
-    """The most of a unit's information that a group's windows may hold, if they are bright."""
-    if group is None:
-        return 1.0
-    return min(_BRIGHTER * (member.counts.groups[group] + 1) / member.counts.used, 1.0)
 
 
 def _owner(scope: Scope, member: Member) -> Hashable:

@@ -54,7 +54,6 @@ class RegressorSet(NamedTuple):
     after: frozenset[str] = frozenset()
     meaning: Hashable = None
     mixing: Array | None = None  # see `PriorBasis`
-    group: int | None = None  # the only group whose windows have it
 
 
 @attrs.frozen(eq=False)
@@ -257,8 +256,7 @@ class Groups(Dependence):
         for group in range(1, len(layout.groups)):
             functions = setting.identity[layout.of_group(group)][rows] * sizes[:, None]
             meaning = layout.groups[0], layout.axes[0].low, layout.axes[0].high
-            label = layout.group_name(group)
-            yield RegressorSet(label, functions, sizes, meaning=meaning, group=group)
+            yield RegressorSet(layout.group_name(group), functions, sizes, meaning=meaning)
 
 
 @attrs.frozen
