@@ -4,7 +4,7 @@ import pytest
 
 import stress
 from gaiacal import CalibrationManager, GaiacalError, Monitor, TemplateBank
-from gaiacal.simulation import Change
+from gaiacal.simulation import Change, Population
 from helpers import run
 from rig import blind, calibrated, error_uas, one_unit
 
@@ -38,6 +38,17 @@ def test_without_a_background_errors_and_fluxes_hold(simulator):
     pulls = (found.position - found.true_position) / found.position_error
     assert pulls.std() == pytest.approx(1, abs=0.05)
     assert (found.flux / found.true_flux).median() == pytest.approx(1, abs=0.02)
+
+
+@pytest.mark.parametrize("absent", [[], ["temperature"]])
+def test_the_noise_of_a_subtracted_sky_is_found_with_or_without_colours(absent):
+    alike = one_unit(population=Population(temperatures=(5000, 5050)))
+    windows, sky = alike.windows(6000).drop(columns=absent), 2000
+    samples = windows.filter(regex=r"^s\d").columns
+    windows[samples] += np.random.default_rng(0).normal(0, sky**0.5, (len(windows), len(samples)))
+    with calibrated(windows) as bank:
+        signals = bank.snapshot.model(bank.snapshot.intervals[0]).signals
+    assert signals.excess.variance == pytest.approx(sky, rel=0.15)
 
 
 def test_clean_input_gets_no_warning_and_a_misnamed_column_does(bank, simulator):
