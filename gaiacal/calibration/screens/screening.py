@@ -201,9 +201,8 @@ class WorkingProfile:
         `share` is this run's share of all the windows.
         """
 
-        def mean(ours: Any, theirs: Any, power: int = 1) -> Any:
-            powers = np.power([ours, theirs], power)
-            return (np.average(powers, 0, [share, 1 - share]) ** (1 / power)).tolist()
+        def mean(ours: Any, theirs: Any) -> Any:
+            return np.average([ours, theirs], 0, [share, 1 - share]).tolist()
 
         chi2 = mean(attrs.astuple(self.expected_chi2), attrs.astuple(earlier.expected_chi2))
         noise = mean(attrs.astuple(self.excess), attrs.astuple(earlier.excess))
@@ -212,7 +211,7 @@ class WorkingProfile:
             self,
             expected_chi2=ExpectedChi2(*chi2),
             excess=ExcessNoise(*noise),
-            reference_scatter=mean(self.reference_scatter, earlier.reference_scatter, 2),
+            reference_scatter=mean(self.reference_scatter**2, earlier.reference_scatter**2) ** 0.5,
             flux_cap=max(self.flux_cap, earlier.flux_cap),
             sigmas=self.sigmas if 2 * share > 1 else earlier.sigmas,
             sky=sky or self.sky or earlier.sky,

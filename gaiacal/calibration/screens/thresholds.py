@@ -5,6 +5,7 @@ from itertools import pairwise
 
 import attrs
 import numpy as np
+from scipy.optimize import nnls
 
 from gaiacal.arrays import Array
 from gaiacal.calibration.screens.screening import MEDIAN_SQUARE, SourceErrors, WorkingProfile
@@ -16,10 +17,6 @@ _MEDIAN_CHI2 = chi2_quantiles(0.0)
 
 _MIN_STARS = 10
 _DIRTY = 0.01  # with a larger share of outliers, the threshold is 1σ tighter
-
-
-def _median(values: Array) -> float:
-    return float(np.partition(values, len(values) // 2)[len(values) // 2])
 
 
 def adapted(
@@ -79,33 +76,29 @@ def source_errors(
 
 
 def expected_chi2_of(flux: Array, excess: Array, dof: float) -> ExpectedChi2:
-    """A line through the median excess of chi-square, for stars in rising order of flux."""
+    """A line through the median excess of chi-square, for stars in rising order of flux.
+
+    It starts at 1 or above, and never falls. Stars of one flux give it no slope.
+    """
     shares: tuple[float, ...] = (0, 0.5, 1) if len(flux) >= 16 else (0, 1)
     shares = (0, 0.4, 0.7, 0.9, 1) if len(flux) >= 200 else shares
     edges = np.rint(np.multiply(shares, len(flux))).astype(int)
     groups = [slice(*pair) for pair in pairwise(edges)]
-    x, y = (np.array([_median(values[group]) for group in groups]) for values in (flux, excess))
+    x, y = (np.array([np.median(values[group]) for group in groups]) for values in (flux, excess))
     noise = 1.25 * np.sqrt(2 / dof / np.diff(edges))
     # Up to a tenth of spoiled windows raises a median by 6%.
     if (y < 1.06 + 3 * noise).all():
         return ExpectedChi2()
-    weights = 1 / (np.maximum(y, 1) * noise) ** 2
-    spread = np.average((x - np.average(x, weights=weights)) ** 2, weights=weights)
-    level = np.average(y, weights=weights)
-    if spread < 1e-4 * x.mean() ** 2:
-        return ExpectedChi2(max(float(level), 1.0))
-    middle = np.average(x, weights=weights)
-    slope = max(np.average((x - middle) * y, weights=weights) / spread, 0)
-    if level - slope * middle < 1:
-        return ExpectedChi2(1.0, max(float((weights * x) @ (y - 1) / ((weights * x) @ x)), 0.0))
-    return ExpectedChi2(float(level - slope * middle), float(slope))
+    root, varied = 1 / (np.maximum(y, 1) * noise), x.std() > 0.01 * x.mean()
+    level, slope = nnls(np.column_stack([root, root * x * varied]), root * (y - 1))[0]
+    return ExpectedChi2(1 + float(level), float(slope))
 
 
 def _extra_scatter(squares: Array, variance: Array) -> float:
     """The scatter to add in quadrature to the errors, so that they explain the median offset."""
-    if _median(squares / variance) < MEDIAN_SQUARE * (1.1 + 3.5 / math.sqrt(len(squares))) ** 2:
+    if np.median(squares / variance) < MEDIAN_SQUARE * (1.1 + 3.5 / math.sqrt(len(squares))) ** 2:
         return 0.0
-    return math.sqrt(max(_median(squares / MEDIAN_SQUARE - variance), 0))
+    return math.sqrt(max(np.median(squares / MEDIAN_SQUARE - variance), 0))
 
 
 def clipping_level(samples: Array) -> float | None:
