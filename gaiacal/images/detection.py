@@ -1,7 +1,6 @@
 """Finding an image's stars: their width, where they saturate, their places and the gain."""
 
 import math
-from functools import partial
 
 import numpy as np
 from scipy import ndimage
@@ -9,7 +8,6 @@ from scipy import ndimage
 from gaiacal.arrays import Array
 from gaiacal.images.sky import Cleaned, photutils
 from gaiacal.tables.formats.astro import quietly
-from gaiacal.threads import parallel_map, thread_count
 
 _PEAK_SIGMAS = 5.0
 _FWHM = 2.355  # of a Gaussian, in its σ
@@ -35,21 +33,13 @@ def densest(values: Array) -> tuple[float, float]:
     return float(np.median(near)), float(np.ptp(near)) * 0.4 * len(values) / max(count, 1)
 
 
-def _smooth(sigma: float, axis: int, pair: tuple[Array, ...]) -> None:
-    ndimage.gaussian_filter1d(pair[0], sigma, axis, output=pair[1], truncate=3)
-
-
 def _smoothed(image: Cleaned, sigma: float) -> tuple[Array, Array, float]:
     """Smooth an image with a Gaussian of this `sigma`.
 
     Returns the smoothed image, the height that is significant in it, and its noise over that of
     independent pixels.
     """
-    smooth, source = np.empty_like(image.stars), image.stars
-    for axis in (1, 0):  # on threads, in bands along the other axis
-        bands = (np.array_split(each, thread_count(), 1 - axis) for each in (source, smooth))
-        parallel_map(partial(_smooth, sigma, axis), zip(*bands, strict=True))
-        source = smooth
+    smooth = ndimage.gaussian_filter(image.stars, sigma, truncate=3)
     noise = image.noise / (2 * math.sqrt(math.pi) * sigma)
     # Resampled images have correlated noise, which smoothing lowers less.
     below = (smooth[:: image.step, :: image.step] / noise)[::3, ::3]
