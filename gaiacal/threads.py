@@ -9,7 +9,6 @@ import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sized
 from concurrent.futures import ThreadPoolExecutor
-from itertools import islice
 from numbers import Integral
 from typing import TypeVar
 
@@ -87,15 +86,3 @@ def parallel_map(work: Callable[[Item], Result], items: Iterable[Item]) -> list[
     """`map` on threads, for items that are all in memory."""
     items = list(items)
     return list(stream_map(work, items, len(items)))
-
-
-def read_ahead(items: Iterator[Item]) -> Iterator[Item]:
-    """Yield the items, fetching each on another thread while the one before is in use."""
-    if thread_count() == 1:
-        yield from items
-        return
-    with ThreadPoolExecutor(1) as pool:
-        coming = pool.submit(list, islice(items, 1))
-        while fetched := coming.result():
-            coming = pool.submit(list, islice(items, 1))
-            yield from fetched

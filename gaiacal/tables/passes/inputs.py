@@ -15,7 +15,7 @@ from gaiacal.errors import SettingError, TableError
 from gaiacal.tables.columns.table import Columns, Table, is_table
 from gaiacal.tables.passes.cluster import Cluster
 from gaiacal.tables.streams import InMemory, TableStream, is_path, open_streams
-from gaiacal.threads import read_ahead, stream_map
+from gaiacal.threads import stream_map
 
 Progress: TypeAlias = Callable[[str, int, int | None], None]  # stage, done, total if known
 
@@ -130,7 +130,7 @@ class InputTables:
         With no `stage`, no progress is reported.
         """
         if not self.cluster:
-            return stream_map(lambda batch: work(*batch), read_ahead(self.batches(stage)))
+            return stream_map(lambda batch: work(*batch), self.batches(stage))
         # A file of unknown length is read here, so that no worker has to return all of it.
         tasks = (
             (work, number, part)
