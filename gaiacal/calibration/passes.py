@@ -29,7 +29,7 @@ from gaiacal.tables.reader import WindowReader
 from gaiacal.threads import stream_map
 from gaiacal.windows.batch import NO_SOURCE, WindowBatch, Windows
 
-_MAX_HELD_OUT = (200_000, 80_000)  # windows, which wait in memory: in all, and of one interval
+_MAX_HELD_OUT = (200_000, 40_000)  # windows, which wait in memory: in all, and of one interval
 _MIN_TO_HOLD_OUT = 100
 # How many windows go into the matrix: the least for a run, the share of an interval's windows, and
 # the most for an interval.

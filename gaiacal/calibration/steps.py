@@ -203,8 +203,8 @@ def step_before(batch: WindowBatch, earlier: WorkingProfile, last_time: int) -> 
     if not len(time) or (count := np.searchsorted(time, time[0] + DAY)) < 10 * _PER_BIN:
         return None
     first, place = int(time[0]), np.zeros(count, int)
-    source = None if later.source is None else later.source[:count]
-    of_a_day = ResidualChannels(later.values[:, :count], later.weights[:, :count], source=source)
+    values, weights = later.values[:, :count], later.weights[:, :count]
+    of_a_day = ResidualChannels(values, weights, source=later.source[:count])
     mean = _robust(of_a_day, place).binned(place, 1)
     size = _cost(mean.values[:, 0], mean)
     leeway = _SMALLEST + 4 * float(np.median(earlier.uncertainty))

@@ -85,7 +85,7 @@ class ResidualChannels(NamedTuple):
     values: Array
     weights: Array
     typical_error: float = 0.0  # the position error of the brighter stars, in pixels
-    source: Array | None = None  # of each window, as in `WindowBatch`
+    source: Array = np.zeros(0, np.int64)  # of each window, as in `WindowBatch`; bins have none
 
     @classmethod
     def of(cls, found: Residuals, batch: WindowBatch, rows: Array, family: SignalFamily) -> Self:
@@ -110,7 +110,7 @@ class ResidualChannels(NamedTuple):
 
         A channel or a bin gets less weight if its sources scatter too much.
         """
-        if self.source is not None:
+        if (self.source != NO_SOURCE).any():
             source = source_numbers(self.source)
             pair, pairs = pd.factorize(source * count + place)
             return self._means(pair, len(pairs)).binned(pairs % count, count)
