@@ -3,6 +3,7 @@
 import logging
 import zlib
 from collections.abc import Callable
+from contextlib import suppress
 from functools import cache
 from pathlib import Path
 from typing import Any, TypeVar, cast
@@ -40,10 +41,8 @@ class _Cache(FunctionCache):
 
     def save_overload(self, signature: Any, data: Any) -> None:
         # A full disk should cost the next run its compile time, not this run its result.
-        try:
+        with suppress(OSError):
             super().save_overload(signature, data)
-        except OSError as error:
-            _log.debug("compiled code was not cached: %s", error)
 
 
 def kernel(function: Function) -> Function:
@@ -52,10 +51,8 @@ def kernel(function: Function) -> Function:
     numba tries `NUMBA_CACHE_DIR`, the package's folder and then the user's cache folder.
     """
     compiled = numba.njit(**_OPTIONS)(function)
-    try:
+    with suppress(RuntimeError):  # no folder is writable, so each run compiles
         compiled._cache = _Cache(function)  # noqa: SLF001  # numba has no public hook for this
-    except RuntimeError:
-        _log.debug("no writable folder for compiled code; set NUMBA_CACHE_DIR")
     return cast(Function, compiled)
 
 

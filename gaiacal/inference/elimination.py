@@ -33,13 +33,9 @@ class Elimination:
 
     def covariance(self, of_rest: Array) -> Array:
         """The joint covariance of the eliminated unknowns and then the remaining ones."""
-        (gain, cross), count = self._gain_and_cross(of_rest), len(self.pull)
-        whole = np.empty((count + len(of_rest),) * 2)
-        whole[:count, :count] = self.inverse.T @ self.inverse
-        whole[:count, :count] -= cross @ gain.T
-        whole[:count, count:], whole[count:, :count] = cross, cross.T
-        whole[count:, count:] = of_rest
-        return whole
+        gain, cross = self._gain_and_cross(of_rest)
+        own = self.inverse.T @ self.inverse - cross @ gain.T
+        return np.block([[own, cross], [cross.T, of_rest]])
 
     def blocks(self, of_rest: Array, parts: Iterable[slice]) -> Iterator[Array]:
         """The covariance within each of these slices of the eliminated unknowns."""

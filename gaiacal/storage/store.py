@@ -13,7 +13,7 @@ import tempfile
 import threading
 import zlib
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from contextlib import closing, contextmanager, suppress
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any, Self, TypeAlias
 
@@ -109,9 +109,8 @@ class Store:
             tempfile.TemporaryDirectory(prefix="gaiacal-") as folder,
         ):
             # Copy through a file, since the bank may be too large for memory.
-            with closing(sqlite3.connect(copy := Path(folder) / "bank")) as target:
-                target.executescript("pragma journal_mode = off; pragma synchronous = off")
-                database.backup(target)
+            copy = Path(folder) / "bank"
+            database.execute("vacuum into ?", (str(copy),))
             with copy.open("rb") as source:
                 shutil.copyfileobj(source, stream)
 
