@@ -51,6 +51,19 @@ def test_the_noise_of_a_subtracted_sky_is_found_with_or_without_colours(absent):
     assert signals.excess.variance == pytest.approx(sky, rel=0.15)
 
 
+@pytest.mark.parametrize("count", [8, 40, 70])
+def test_a_small_later_run_keeps_the_noise_of_a_subtracted_sky(tmp_path, simulator, count):
+    windows, sky = blind(simulator.windows(6000 + count)), 2000
+    samples = windows.filter(regex=r"^s\d").columns
+    windows[samples] += np.random.default_rng(0).normal(0, sky**0.5, (len(windows), len(samples)))
+    manager = CalibrationManager(tmp_path / "bank.db")
+    manager.calibrate(windows[count:])
+    assert manager.calibrate(windows[:count]).used == count
+    with TemplateBank.open(tmp_path / "bank.db") as bank:
+        signals = bank.snapshot.model(bank.snapshot.intervals[0]).signals
+    assert signals.excess.variance == pytest.approx(sky, rel=0.15)
+
+
 def test_clean_input_gets_no_warning_and_a_misnamed_column_does(bank, simulator):
     assert not bank.snapshot.diagnosis.warnings
     with calibrated(simulator.windows(3000).rename(columns={"temperature": "teff"})) as other:

@@ -248,8 +248,8 @@ def _first_look(task: Task, sample: WindowBatch) -> UnitFit:
 def resumed(state: UnitFit, sample: WindowBatch) -> UnitFit:
     """The fit that the bank stored, with its screens and support adapted to this new sample."""
     assert state.earlier is not None
-    last_time = state.earlier.counts.time_range[1]
-    task, batch = state.task, sample.take(barred(sample, sample.flag) == Reason.USED)
+    task, last_time = state.task, state.earlier.counts.time_range[1]
+    batch = sample.take(barred(sample, sample.flag, state.working.needs_colour) == Reason.USED)
     look = FirstLook.at(batch)
     if _referenced(task, batch, look, state.layout.extent):
         look.reference_offset(batch)

@@ -100,19 +100,23 @@ def wing_residuals(working: WorkingProfile, sample: WindowBatch) -> Wings:
     return Wings(*_at_the_ends(working, batch, fitted), batch.read_noise, core)
 
 
-def extra_variance(wings: Wings) -> float:
+def extra_variance(wings: Wings, known: float = 0.0) -> float:
     """The variance in electrons² that samples have beyond the stated one; 0 unless that is clear.
 
     A wrong read noise or a subtracted sky adds the same to every sample. A wrong gain adds as much
-    of a share to the cores as to the wings, and then the result is 0 too.
+    of a share to the cores as to the wings, and then the result is 0 too. A variance that is
+    already `known` stays until the windows can tell it from none.
     """
     if len(wings.variances) < _MIN_STARS:
-        return 0.0
-    stated, (extra, error) = np.median(wings.read_noise) ** 2, _extra(wings)
+        return known
+    extra, error = _extra(wings)
+    stated = np.median(wings.read_noise) ** 2
     of_wings = np.log1p(extra / np.quantile(wings.variances, 0.25))
     of_core = np.log(np.median(wings.core) / MEDIAN_SQUARE + 1e-30)
     clear = abs(extra) > max(_SIGMAS * error, _NOTABLE * stated) and abs(of_wings) > _NOTABLE / 2
-    return extra if clear and abs(of_core) <= abs(of_wings) / 2 and stated + extra > 0 else 0.0
+    if clear and abs(of_core) <= abs(of_wings) / 2 and stated + extra > 0:
+        return extra
+    return known if max(abs(extra), abs(extra - known)) < _SIGMAS * error else 0.0
 
 
 def strip_variance(units: Mapping[int, Wings]) -> dict[int, tuple[float, float]]:
