@@ -117,6 +117,9 @@ def _background(pixels: Array, size: int = _BOXES[0], smoothed: int = 3) -> Any:
 
 def _neighbours(stars: Array, bad: Array, row: Array, column: Array) -> Array:
     """The mean of the good pixels among each pixel's four neighbours."""
-    around = np.add.outer((-1, 1, 0, 0), row), np.add.outer((0, 0, -1, 1), column)
-    good = ~at(bad, *around)
-    return np.where(good, at(stars, *around), 0).sum(axis=0) / np.maximum(good.sum(axis=0), 1)
+    total, count = np.zeros((2, len(row)), np.float32)
+    for i, j in ((-1, 0), (1, 0), (0, -1), (0, 1)):  # one at a time: half an image may be blank
+        good = ~at(bad, row + i, column + j)
+        total += np.where(good, at(stars, row + i, column + j), 0)
+        count += good
+    return total / np.maximum(count, 1)
