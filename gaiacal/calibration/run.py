@@ -44,7 +44,7 @@ from gaiacal.windows.digest import block_keys
 from gaiacal.windows.reasons import Reason, named_rejections
 
 # A stored stamp profile stays if it rests on `_MORE` times as many windows, which screens alone
-# cannot explain. No more than `_ENOUGH` of them count, since a run's sample has a limit.
+# cannot explain. It counts for `_ENOUGH` windows at most, which a full sample of pixels outweighs.
 _MORE, _ENOUGH = 1.1, 5000
 _MOST_KNOWN = 100_000  # up to so many windows of a unit and day, the bank keeps every fingerprint
 

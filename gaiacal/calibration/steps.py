@@ -65,8 +65,8 @@ class _StepSearch:
 
     def __init__(self, series: Series, edges: Array, locally: bool) -> None:
         self._series, self._edges, self._locally = series, edges, locally
-        self._place = place = np.searchsorted(edges, series.time, "right") - 1
-        self._binned = series.residuals.binned(place, len(edges))
+        place = np.searchsorted(edges, series.time, "right") - 1
+        self._place, self._binned = place, series.residuals.binned(place, len(edges))
         counts = np.bincount(place, minlength=len(edges))
         since = np.bincount(place, series.time - edges[place], len(edges))
         self._times = edges + since / counts.clip(1)

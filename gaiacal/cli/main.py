@@ -8,6 +8,7 @@ import signal
 import sys
 import threading
 import warnings
+from functools import cache
 from typing import Annotated, Any
 
 import typer
@@ -33,6 +34,7 @@ _COMMANDS += [dr4.dr4, dr4.sources, dr4.picture, images.measure, images.extract,
 for command in _COMMANDS:
     app.command(cls=BankCommand if command is monitor.report else None)(command)
 app.add_typer(bank.app, name="bank")
+_show_once = cache(show)
 
 
 def _show_version(asked: bool) -> None:
@@ -58,14 +60,8 @@ def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
 class _Notices(logging.Handler):
     """Shows each of the library's notices once, such as that it is compiling."""
 
-    def __init__(self) -> None:
-        super().__init__()
-        self._said: set[str] = set()
-
     def emit(self, record: logging.LogRecord) -> None:
-        if (message := record.getMessage()) not in self._said:
-            self._said.add(message)
-            show(message, sys.stderr)
+        _show_once(record.getMessage(), sys.stderr)
 
 
 def _stop(number: int, _: object) -> None:

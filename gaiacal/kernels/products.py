@@ -1,4 +1,4 @@
-"""The kernels that add observations to normal equations: Σ φ ⊗ u to g, and Σ φ φᵀ ⊗ I to A.
+"""Adding observations to normal equations: Σ φ ⊗ u to g, and Σ φ φᵀ ⊗ I to A.
 
 Each regressor φ scales only some shapes. A vector holds 16 shapes of one regressor: a slot. Of two
 regressors, the one with fewer shapes is taken an unknown at a time, and the other in slots, so few

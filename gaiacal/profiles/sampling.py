@@ -44,9 +44,7 @@ def resample(nodes: Array, values: Array, x: ArrayLike, derivative: bool = False
 
 def full_width(x: Array, values: Array) -> float:
     """The full width at half maximum."""
-    above = np.flatnonzero(values >= values.max() / 2)
-    ends = []
-    for inner, outer in ((above[0], max(above[0] - 1, 0)), (above[-1], above[-1] + 1)):
-        pair = [min(outer, len(x) - 1), inner]
-        ends.append(np.interp(values.max() / 2, values[pair], x[pair]))
-    return float(ends[1] - ends[0])
+    half = values.max() / 2
+    first, last = np.flatnonzero(values >= half)[[0, -1]]
+    rise, fall = [max(first - 1, 0), first], [min(last + 1, len(x) - 1), last]
+    return float(np.interp(half, values[fall], x[fall]) - np.interp(half, values[rise], x[rise]))

@@ -166,7 +166,7 @@ class Store:
             except BankError as error:
                 if error.value != sqlite3.SQLITE_BUSY:
                     raise
-            if not attempt:
+            if not attempt and self._wait_s:
                 _log.warning("%s; the work is done, and will be written once that ends", reading)
         raise BankError(f"{reading}, so nothing could be written; close that and run again")
 

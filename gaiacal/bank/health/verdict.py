@@ -37,7 +37,8 @@ class Health:
         """Judge each unit of a `bank`. Users call `Monitor.health` instead."""
         drifting = {alarm.unit for alarm in stored_alarms(bank) if not alarm.resolved}
         once = {Unit(*(row[key] for key in UNIT_KEYS)) for row in bank.interval_rows(history=True)}
-        newest, states, reasons = time_of(bank.monitor_log.monitored_range()[1]), {}, {}
+        newest = time_of(bank.monitor_log.monitored_range()[1])
+        states, reasons = {}, {}
         for index, unit in enumerate(bank.instrument.units):
             interval = bank.newest_intervals.get(index)
             if unit in drifting:

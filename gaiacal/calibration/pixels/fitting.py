@@ -103,7 +103,6 @@ class _Pixels(loop.Data[_Model, list[Fitted]]):
     _share: float  # this layout's share of the whole work
     _tick: Callable[[float], None]
     _steps: int = 0
-    _stepped: set[int] = attrs.field(factory=set)  # the profiles that have kept a step
 
     def screened(self, model: _Model) -> _Model:
         """Reset the weights and the matrix at a layout's first step, and otherwise do nothing.
@@ -143,12 +142,10 @@ class _Pixels(loop.Data[_Model, list[Fitted]]):
         self._steps += 1
         moved = {n for n in numbers if after[n].fit is not sums[n].fit}
         gains = [after[n].weights.sum() / (sums[n].weights.sum() or 1) for n in moved]
-        self._stepped |= moved
-        # Once each has taken a step, the typical profile decides: a step of all is costly.
+        # The typical profile decides, since a step of all is costly.
         typical = 2 * len(moved) > len(sums) and np.median(gains) <= _SETTLED
-        settled = self._steps > 1 and len(self._stepped) == len(sums) and bool(typical)
         self._tick(self._share * (self._steps == 1))
-        return _Model(after, scales), settled
+        return _Model(after, scales), self._steps > 1 and bool(typical)
 
 
 def _screened(sample: StampSample, profile: StampProfile, stars: Array) -> Fitted:

@@ -1,4 +1,4 @@
-"""Which windows are used, and with what weight. The monitor applies the same tests."""
+"""Which windows are used, and with what weight. The monitor shares the tests of flux and fit."""
 
 import math
 from functools import cached_property
@@ -39,7 +39,7 @@ _BARRING = {
 
 
 def too_faint(fitted: Fit, min_signal_to_noise: float = MIN_SIGNAL_TO_NOISE) -> Array:
-    """Whether each star's flux is too low for its error. A window with no position is not."""
+    """Whether each star's flux is too low for its error; False where the fit failed."""
     return np.asarray(fitted.flux < min_signal_to_noise * fitted.flux_error)
 
 
@@ -145,14 +145,15 @@ class WorkingProfile:
         """
         expected_chi2, variance, offset, spread = self._noise(batch, fitted)
         precision = 1 / (spread + self.source_errors.of(batch))
-        pull, (sky, scatter) = offset / (1 + variance * precision), self.sky or (0.0, np.inf)
+        pull = offset / (1 + variance * precision)
+        sky, scatter = self.sky or (0.0, np.inf)
         best = fitted.position - offset + pull + fitted.amounts[:, 0]
         free, share = np.isnan(batch.background), np.minimum(1, self.flux_cap / fitted.flux)
         fields = {
             "first_x": batch.window_start - best,  # the first sample's offset from the star
             "fitted_node": fitted.node,
             "colour": batch.colour,
-            "across": fitted.conditions[:, 1],
+            "across": fitted.conditions[:, 1],  # a working profile always fills the conditions
             "flux": fitted.flux,
             "level": fitted.background,
             "free": free,  # 1 if that background was fitted
@@ -160,7 +161,7 @@ class WorkingProfile:
             "precision": precision,  # of the reference position; 0 with none
             "pull": pull,  # the best position minus the reference
             "level_precision": free / scatter**2,  # of the background, from other windows
-            "level_pull": sky - fitted.background,
+            "level_pull": sky - fitted.background,  # the usual background minus this one
             "scale": 1 / expected_chi2,  # a factor on the samples' weights
             "share": share,  # the share of its own weight that the window is given
             "information": share / variance,  # the window's weight, as 1 / position_error²
@@ -180,11 +181,9 @@ class WorkingProfile:
         spread = self.reference_scatter**2 + _EXACT**2 + stated**2
         return expected_chi2, variance, np.where(known, offset, 0), np.where(known, spread, np.inf)
 
-    def explain(self, batch: WindowBatch, reasons: Array) -> None:
-        """Name the likely cause of each poor fit. This changes the counts, not the profile."""
+    def name_poor_fits(self, batch: WindowBatch, reasons: Array) -> None:
+        """Put the likely cause of each poor fit into `reasons`. This changes only the counts."""
         rows = np.flatnonzero(reasons == Reason.POOR_FIT)
-        if not len(rows):
-            return
         poor = batch.take(rows)
         fitted, shapes = fit_with_shapes(poor, self.packed)
         one_sample = np.abs(shapes.spike) > _ONE_SAMPLE * (fitted.chi2 - 1) * fitted.dof

@@ -83,14 +83,15 @@ def expected_chi2_of(flux: Array, excess: Array, dof: float) -> ExpectedChi2:
     shares: tuple[float, ...] = (0, 0.5, 1) if len(flux) >= 16 else (0, 1)
     shares = (0, 0.4, 0.7, 0.9, 1) if len(flux) >= 200 else shares
     edges = np.rint(np.multiply(shares, len(flux))).astype(int)
-    groups = [slice(*pair) for pair in pairwise(edges)]
-    x, y = (np.array([np.median(values[group]) for group in groups]) for values in (flux, excess))
+    parts = [slice(*pair) for pair in pairwise(edges)]
+    x, y = (np.array([np.nanmedian(values[part]) for part in parts]) for values in (flux, excess))
     noise = 1.25 * np.sqrt(2 / dof / np.diff(edges))
     # Up to a tenth of spoiled windows raises a median by 6%.
     if (y < 1.06 + 3 * noise).all():
         return ExpectedChi2()
-    root, varied = 1 / (np.maximum(y, 1) * noise), x.std() > 0.01 * x.mean()
-    level, slope = nnls(np.column_stack([root, root * x * varied]), root * (y - 1))[0]
+    design = np.column_stack([np.ones(len(x)), np.where(x.std() > 0.01 * x.mean(), x, 0)])
+    errors = np.maximum(y, 1) * noise
+    level, slope = nnls(design / errors[:, None], (y - 1) / errors)[0]
     return ExpectedChi2(1 + float(level), float(slope))
 
 

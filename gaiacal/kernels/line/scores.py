@@ -24,8 +24,6 @@ from gaiacal.profiles.regressors import AMOUNT_COUNT
 from gaiacal.profiles.variables import ORDERS
 
 _PRIORS = 2  # rows of a root beside the samples': the reference's, and the background's
-
-
 _PROFILE, _SLOPE, _LEVEL, _CURVE, _WEIGHT, _RESIDUAL = range(6)  # the first three are the design
 
 
