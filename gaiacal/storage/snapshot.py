@@ -118,6 +118,10 @@ class Snapshot:
     def intervals_by_series(self) -> dict[int, Interval]:
         return {interval.series: interval for interval in self.intervals}
 
+    def units_ever_calibrated(self) -> set[Unit]:
+        query = f"select distinct {', '.join(UNIT_KEYS)} from intervals where added_in <= ?"
+        return {Unit(*row.values()) for row in self.store.query(query, self.revision)}
+
     def interval_at(
         self,
         telescope: int | Unit | None,

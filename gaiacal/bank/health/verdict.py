@@ -9,7 +9,7 @@ from gaiacal.arrays import grouped
 from gaiacal.bank.health import sums
 from gaiacal.bank.health.alarms import stored_alarms
 from gaiacal.instrument.clock import DAY, FOREVER, SECOND, time_of
-from gaiacal.instrument.focal_plane import UNIT_KEYS, Unit
+from gaiacal.instrument.focal_plane import Unit
 from gaiacal.instrument.timeline import Interval
 from gaiacal.storage.snapshot import Snapshot
 
@@ -36,8 +36,7 @@ class Health:
     def of(cls, bank: Snapshot) -> Self:
         """Judge each unit of a `bank`. Users call `Monitor.health` instead."""
         drifting = {alarm.unit for alarm in stored_alarms(bank) if not alarm.resolved}
-        once = {Unit(*(row[key] for key in UNIT_KEYS)) for row in bank.interval_rows(history=True)}
-        newest = time_of(bank.monitor_log.monitored_range()[1])
+        newest, once = time_of(bank.monitor_log.monitored_range()[1]), bank.units_ever_calibrated()
         states, reasons = {}, {}
         for index, unit in enumerate(bank.instrument.units):
             interval = bank.newest_intervals.get(index)
