@@ -34,7 +34,7 @@ def screened(state: UnitFit, sample: WindowBatch, with_noise: bool = True) -> tu
     used = working.accepts(sample, fitted)
     good, excess = (sample.take(used), fitted[used]), working.excess
     if not state.read_noise and not working.is_as_expected:
-        variance = noise.extra_variance(noise.wing_residuals(working, sample), excess.variance)
+        variance = noise.extra_variance(noise.wing_residuals(working, *good), excess.variance)
         excess = attrs.evolve(excess, variance=max(variance, 0.0))
     state = state.with_working(excess=excess, sky=noise.learned_sky(working, *good))
     return (state, fitted) if excess == working.excess else screened(state, sample, False)

@@ -90,9 +90,12 @@ class Wings(NamedTuple):
     core: Array  # the brighter stars' squared odd residuals: 1 on average if the gain is right
 
 
-def wing_residuals(working: WorkingProfile, sample: WindowBatch) -> Wings:
-    """The residuals that show the read noise, from the windows that pass the screens."""
-    batch = sample.take(working.accepts(sample))
+def wing_residuals(working: WorkingProfile, batch: WindowBatch, fitted: Fit | None = None) -> Wings:
+    """The residuals that show the read noise, from the windows that pass the screens.
+
+    Pass the windows' fits if they are at hand.
+    """
+    batch = batch.take(working.accepts(batch, fitted))
     batch = batch.take(np.arange(0, len(batch), len(batch) // _ENOUGH + 1))
     fitted, shapes = fit_with_shapes(batch, working.packed)
     bright = np.argsort(fitted.flux)[len(batch) // 2 :]
